@@ -1,0 +1,1 @@
+"""Pure JAX functions of arrays. Nothing here knows about encoders, stores or ids."""
