@@ -1,0 +1,188 @@
+"""An encoder with the metric and the mean around it: rows in, codes out; queries in, y out."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from signfull_faiss._blocks import in_blocks, power_of_two_below
+from signfull_faiss._checks import Rows
+from signfull_faiss._encoders import Encoder, Gaussian
+from signfull_faiss._scoring import model as geometry
+from signfull_faiss._scoring import scalars
+from signfull_faiss._scoring.model import ZERO_ROW_RADIUS, Columns, Model, Queries
+from signfull_faiss._table import Encoded
+
+
+@dataclass(frozen=True, eq=False)
+class Codec:
+    encoder: Encoder
+    metric: str
+    estimator: str
+    centred: bool
+    mean: np.ndarray | None = None
+    device: Any = None  # None is JAX's default
+    _models: dict[tuple[int, ...], Model] = field(default_factory=dict, init=False)
+
+    @property
+    def is_trained(self) -> bool:
+        return self.mean is not None or not self.centred
+
+    @property
+    def dtypes(self) -> dict[str, type]:
+        """The scalars that each row keeps."""
+        compact, dtypes = self.encoder.learns, dict[str, type]()
+        if self.centred or self.metric != "cosine":
+            dtypes["radius"] = np.uint16 if compact else np.float32
+        if self.centred and self.metric == "ip":
+            dtypes["lean"] = np.float16 if compact else np.float32
+        if compact:
+            dtypes["gain"] = np.uint8
+        return dtypes
+
+    def on_device(self) -> AbstractContextManager:
+        return nullcontext() if self.device is None else jax.default_device(self.device)
+
+    def model(self, *books: int) -> Model:
+        """The model on the device, with the projections of some books."""
+        if books not in self._models:
+            self._models[books] = jax.device_put(self.host_model(*books), self.device)
+        return self._models[books]
+
+    def host_model(self, *books: int) -> Model:
+        encoder = self.encoder
+        matrix = (
+            None if encoder.projections is None or not books else encoder.projections[list(books)]
+        )
+        fixed = (encoder.nbits, self.metric, self.estimator)
+        return Model(matrix, self.mean, encoder.thresholds, encoder.curve, *fixed)
+
+    def trained(self, x: Rows) -> "Codec":
+        if not self.centred:
+            return self
+        x = _dense(x)
+        if self.metric == "cosine":
+            x, length = in_blocks(_polar, x)
+            x = x[length > 0] if length.any() else x
+        mean = x.mean(axis=0, dtype=np.float64).astype(np.float32)
+        if not self.encoder.learns:
+            return replace(self, mean=mean)
+        directions, radius = in_blocks(_polar, x - mean)
+        return replace(self, mean=mean, encoder=self.encoder.trained(directions[radius > 0]))
+
+    def encode(self, x: Rows) -> tuple[Encoded, np.ndarray]:
+        """The codes and scalars of checked rows, and the projections that route them to lists."""
+        if self.encoder.projections is None:
+            y, radius = self._project_wide(x)
+            codes, defined = np.packbits(y >= 0, axis=1, bitorder="little"), radius > 0
+            lean = gain = None
+        else:
+            codes, gain, y, radius, lean, defined = self._in_blocks(self._encode_block, x)
+        columns = {"radius": radius, "lean": lean}
+        if self.metric == "cosine" and self.centred:
+            columns["radius"] = np.where(defined, radius, np.float32(ZERO_ROW_RADIUS))
+        elif self.metric == "cosine":
+            codes = _reserving_all_set(codes, y, defined)
+        if self.encoder.learns:
+            columns |= {
+                "radius": scalars.pack_radius(columns["radius"]),
+                "gain": scalars.pack_gain(gain),
+            }
+            if (fallen := np.flatnonzero((columns["gain"] == 0) & (radius > 0) & defined)).size:
+                codes, y = codes.copy(), y.copy()
+                y[fallen] = self._in_blocks(lambda b: _split(self.model(1), b)[1], x[fallen])
+                codes[fallen] = np.packbits(y[fallen] >= 0, axis=1, bitorder="little")
+            columns["gain"][(radius == 0) | ~defined] = 1  # any code will do for these
+        kept = {name: columns[name].astype(dtype) for name, dtype in self.dtypes.items()}
+        return Encoded(codes, kept), y
+
+    def queries(self, x: Rows, *books: int) -> Queries:
+        if self.encoder.projections is not None:
+            return self._in_blocks(lambda block: geometry.prepare(self.model(*books), block), x)
+        y, length = self._project_wide(x)
+        if self.estimator == "rho_1":
+            y = np.where(y >= 0, np.float32(1), np.float32(-1))
+        return Queries(y[:, None], length, (length > 0).astype(np.float32))
+
+    def directions(self, codes: np.ndarray, columns: Columns) -> np.ndarray:
+        """The unit vectors that codes stand for."""
+        signs = unpacked(codes)
+        vectors = self.encoder.decode(signs)
+        if "gain" in columns and (fallen := columns["gain"] == 0).any():
+            vectors[fallen] = self.encoder.decode(signs[fallen], book=1)
+        return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-30)
+
+    def decode(self, codes: np.ndarray, columns: Columns) -> np.ndarray:
+        """Approximate rows; under cosine, of unit length."""
+        x = self.directions(codes, columns)
+        if "radius" in columns:
+            x *= scalars.radius(columns)[:, None]
+        if self.mean is not None:
+            x += self.mean
+        if self.metric == "cosine":
+            x /= np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-30)
+            x[self.is_zero(codes, columns)] = 0
+        return x
+
+    def is_zero(self, codes: np.ndarray, columns: Columns) -> np.ndarray:
+        """Which rows were all zero, under cosine."""
+        if self.centred:
+            return scalars.radius(columns) > ZERO_ROW_RADIUS - 1
+        return (codes == 255).all(axis=1)
+
+    def _encode_block(self, x: np.ndarray) -> tuple:
+        direction, y, radius, lean, defined = _split(self.model(0), x)
+        return *self.encoder.signs(direction, y), y, radius, lean, defined
+
+    def _in_blocks(self, kernel: Any, x: Rows) -> Any:
+        most = min(256, power_of_two_below(2**22 // max(self.encoder.d, self.encoder.nbits)))
+        if not sparse.issparse(x):
+            return in_blocks(kernel, x, most=most)
+        # Sparse rows take the dense path, a block at a time, and so get the very same codes.
+        parts = [
+            in_blocks(kernel, _dense(x[at : at + most]), most=most)
+            for at in range(0, x.shape[0], most)
+        ]
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+
+    def _project_wide(self, x: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The projections of the rows' directions, and their lengths."""
+        assert isinstance(self.encoder, Gaussian)
+        x = sparse.csr_array(x, dtype=np.float64)
+        length = np.sqrt(x.power(2).sum(axis=1))
+        x.data = x.data / np.repeat(np.where(length > 0, length, 1), np.diff(x.indptr))
+        return self.encoder.project(x), np.minimum(length, 1e38).astype(np.float32)
+
+
+def unpacked(codes: np.ndarray) -> np.ndarray:
+    return np.unpackbits(codes, axis=1, bitorder="little").astype(np.float32) * 2 - 1
+
+
+_polar = jax.jit(geometry.polar)
+
+
+@jax.jit
+def _split(model: Model, x: Array) -> tuple[Array, Array, Array, Array | None, Array]:
+    direction, radius, defined = geometry.centre(model, x)
+    lean = None
+    if model.metric == "ip" and model.mean is not None:
+        lean = jnp.sum(direction * geometry.polar(model.mean)[0][None], axis=-1)
+    return direction, geometry.project(model, x, direction)[:, 0], radius, lean, defined
+
+
+def _reserving_all_set(codes: np.ndarray, y: np.ndarray, defined: np.ndarray) -> np.ndarray:
+    """Keep the code of all +1 for zero rows: one row in 2^nbits gives up its weakest sign."""
+    clashes = np.flatnonzero(defined & (codes == 255).all(axis=1))
+    weakest = y[clashes].argmin(axis=1)
+    codes = np.where(defined[:, None], codes, np.uint8(255))
+    codes[clashes, weakest // 8] ^= (1 << weakest % 8).astype(np.uint8)
+    return codes
+
+
+def _dense(x: Rows) -> np.ndarray:
+    return x.toarray() if sparse.issparse(x) else x

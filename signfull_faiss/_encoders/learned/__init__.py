@@ -1,0 +1,70 @@
+"""Learned signs: a row is about s @ decoder, so s . (decoder @ q) is about its product with q.
+
+The projections are three books: the decoder; a random frame, for rows that the decoder fits badly;
+and a blend whose signs make the best Hamming query against the first book's codes.
+"""
+
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from signfull_faiss._encoders.base import Encoder, require_small_matrix
+from signfull_faiss._encoders.learned import sweeps, training
+from signfull_faiss._encoders.orthogonal import frame
+from signfull_faiss._scoring import bits
+
+HAMMING_BOOK = 2
+_MOST_BITS = 8192  # encoding holds, and takes time in, nbits^2
+_TOLERANCE = 0.9  # of the frame's fidelity: the decoder still wins a little below it
+
+
+class Learned(Encoder):
+    name = "learned"
+    learns = True
+    collides = False
+
+    def __init__(self, d: int, nbits: int, seed: int, **trained: np.ndarray) -> None:
+        super().__init__(d, nbits, seed)
+        require_small_matrix(self.name, d, nbits, most_d=_MOST_BITS)
+        if nbits > _MOST_BITS:
+            raise ValueError(f"the learned encoder takes nbits up to {_MOST_BITS:,}, got {nbits:,}")
+        self._trained = trained
+        if trained:
+            decoder, start = trained["decoder"], trained["start"]
+            blend = decoder + start * trained["blend"]
+            self.projections = np.stack([decoder, trained["frame"], blend])
+            self.curve = trained["curve"]
+
+    def trained(self, directions: np.ndarray) -> "Learned":
+        random = frame(self.d, self.nbits, self.seed)
+        decoder, start, curve, beats_frame = training.fit(directions, random, self.seed)
+        sample = np.concatenate([directions[:1024], random[:1] / self.d])
+        blend = np.linalg.norm(sample @ decoder.T) / max(np.linalg.norm(sample @ start.T), 1e-30)
+        # The cosine between a vector and what the frame's signs rebuild of it.
+        ratio = self.nbits / self.d
+        fidelity = np.sqrt(2 * ratio / np.pi / (1 + 2 / np.pi * max(ratio - 1, 0)))
+        floor = _TOLERANCE * fidelity if beats_frame else 2
+        scalars = {"blend": np.float32([blend]), "floor": np.float32([floor])}
+        arrays = {"decoder": decoder, "start": start, "frame": random, "curve": curve, **scalars}
+        return Learned(self.d, self.nbits, self.seed, **arrays)
+
+    def signs(self, direction: Array, y: Array) -> tuple[Array, Array]:
+        """A gain of 0 sends the row to the frame."""
+        return _signs(self._tables, self._trained["floor"], direction, y)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return self._trained
+
+    @cached_property
+    def _tables(self) -> sweeps.Tables:
+        return sweeps.tables(self._trained["decoder"], self._trained["start"])
+
+
+@jax.jit
+def _signs(tables: sweeps.Tables, floor: Array, direction: Array, y: Array) -> tuple[Array, Array]:
+    signs = sweeps.descend(tables, sweeps.schedule(training.SWEEPS), direction, y)
+    gain, fidelity = sweeps.measure(tables, signs, direction)
+    return bits.pack(signs > 0), jnp.where(fidelity >= floor, gain, 0)

@@ -1,0 +1,186 @@
+"""One checksummed file of JSON settings and raw arrays. It knows nothing of indexes."""
+
+import contextlib
+import io
+import json
+import math
+import os
+import secrets
+import shutil
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from signfull_faiss._snapshot import Snapshot
+
+MAGIC = b"SIGNFULL"
+VERSION = 1
+
+_PREAMBLE = struct.Struct("<8sIII")  # magic, version, header length, header CRC-32
+_CRC = struct.Struct("<I")
+_ALIGNMENT = 64
+_PIECE = 2**24
+_DTYPES = {"|u1", "<u2", "<u4", "<i8", "<f2", "<f4"}
+
+
+def write(snapshot: Snapshot, target: Any) -> None:
+    """Write to a binary file object, or replace the file at a path in one step."""
+    if hasattr(target, "write"):
+        _write(snapshot, target)
+    else:
+        with replacing(_path(target)) as file:
+            _write(snapshot, file)
+
+
+def read(source: Any, mmap: bool) -> Snapshot:
+    """Read and verify everything. With `mmap`, arrays are read-only maps of the file."""
+    if not hasattr(source, "read"):
+        with open(_path(source), "rb") as file:
+            snapshot = _read(file, mmap)
+            if file.read(1):
+                raise ValueError("this index file is damaged: it has extra bytes after its end")
+            return snapshot
+    if mmap:
+        try:
+            source.fileno()
+        except (AttributeError, io.UnsupportedOperation):
+            raise ValueError("mmap=True needs a path or a file on disk") from None
+        if not isinstance(getattr(source, "raw", source), io.FileIO):
+            raise ValueError("mmap=True needs a path or an uncompressed file on disk")
+    return _read(source, mmap)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A new file that takes the place of `path` once it is whole and on disk."""
+    path = path.resolve()  # write through a symbolic link, and not over it
+    if path.exists() and not path.is_file():
+        raise OSError(f"expected the path of a regular file, got {path}")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
+    temporary = path.with_name(f".{path.name[:32]}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            if path.exists():
+                shutil.copymode(path, temporary)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+    with contextlib.suppress(OSError):  # not every system can sync a folder
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def _write(snapshot: Snapshot, file: IO[bytes]) -> None:
+    arrays = {
+        name: np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+        for name, array in snapshot.arrays.items()
+    }
+    listing = [
+        {
+            "name": name,
+            "dtype": array.dtype.str,
+            "shape": array.shape,
+            "crc32": zlib.crc32(_bytes(array)),
+        }
+        for name, array in arrays.items()
+    ]
+    header = json.dumps({"settings": snapshot.settings, "arrays": listing}).encode()
+    header += b" " * _gap(_PREAMBLE.size + _CRC.size + len(header))
+    preamble = _PREAMBLE.pack(MAGIC, VERSION, len(header), zlib.crc32(header))
+    parts = [preamble + _CRC.pack(zlib.crc32(preamble)) + header]
+    for array in arrays.values():
+        parts += [_bytes(array), bytes(_gap(array.nbytes))]
+    for part in parts:
+        left = memoryview(part)
+        while left:  # an unbuffered file may take only some of what it is given
+            piece = left[:_PIECE]
+            written = file.write(piece)
+            left = left[len(piece) if written is None else written :]
+
+
+def _read(file: IO[bytes], mmap: bool) -> Snapshot:
+    header = _read_header(file)
+    arrays = {}
+    for entry in header["arrays"]:
+        name, dtype, shape = entry["name"], entry["dtype"], tuple(entry["shape"])
+        if dtype not in _DTYPES or min(shape, default=0) < 0:
+            raise ValueError(f"this index file is damaged: {name} is {dtype} of shape {shape}")
+        size, crc = math.prod(shape) * np.dtype(dtype).itemsize, 0
+        mapped = mmap and size > 0
+        start = file.tell() if mapped else 0
+        # The buffer grows with what is really there, so a false size cannot exhaust memory.
+        buffer = bytearray()
+        for piece in _pieces(file, size):
+            crc = zlib.crc32(piece, crc)
+            buffer += b"" if mapped else piece
+        if crc != entry["crc32"] or any(b"".join(_pieces(file, _gap(size)))):
+            raise ValueError(f"this index file is damaged: the checksum of {name} does not match")
+        if mapped:
+            arrays[name] = np.memmap(file, dtype, "r", start, shape)
+            file.seek(start + size + _gap(size))
+        else:
+            arrays[name] = np.frombuffer(buffer, dtype).reshape(shape)
+    return Snapshot(header["settings"], arrays)
+
+
+def _read_header(file: IO[bytes]) -> dict[str, Any]:
+    start = file.read(1)
+    if not isinstance(start, bytes):
+        raise TypeError("expected a file opened in binary mode, 'rb'")
+    for _ in range(len(MAGIC) - 1):
+        start += file.read(1)
+    if not MAGIC.startswith(start):
+        if start[:1] == b"I" and start[:4].isalnum():
+            raise ValueError(
+                "this looks like a plain FAISS file: open it with faiss.read_index or "
+                "read_index_binary; SignFullIndex.from_faiss adopts LSH and binary indexes"
+            )
+        raise ValueError(f"not a signfull_faiss index, or a damaged one: it starts with {start!r}")
+    preamble = start + b"".join(_pieces(file, _PREAMBLE.size - len(start)))
+    _, version, length, crc = _PREAMBLE.unpack(preamble)
+    intact = _CRC.pack(zlib.crc32(preamble)) == b"".join(_pieces(file, _CRC.size))
+    if version > VERSION:
+        raise ValueError(
+            f"this file has format version {version}, newer than the {VERSION} that this release "
+            "reads: upgrade signfull-faiss" + ("" if intact else ", unless the file is damaged")
+        )
+    header = b"".join(_pieces(file, length)) if intact else b""
+    if not intact or zlib.crc32(header) != crc:
+        raise ValueError("this index file is damaged: the checksum of its header does not match")
+    return json.loads(header)
+
+
+def _pieces(file: IO[bytes], size: int) -> Iterator[bytes]:
+    while size > 0:
+        piece = file.read(min(size, _PIECE))
+        if not piece:
+            raise ValueError(
+                "this index file is truncated: it was cut short; copy or save it again"
+            )
+        size -= len(piece)
+        yield piece
+
+
+def _bytes(array: np.ndarray) -> Any:
+    return array.reshape(-1).view(np.uint8).data
+
+
+def _gap(size: int) -> int:
+    return -size % _ALIGNMENT
+
+
+def _path(value: Any) -> Path:
+    if not isinstance(value, str | bytes | os.PathLike):
+        raise TypeError(f"expected a path or a binary file object, got {type(value).__name__}")
+    return Path(os.fsdecode(value))

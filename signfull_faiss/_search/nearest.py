@@ -1,0 +1,98 @@
+"""Candidates for the k nearest."""
+
+import numpy as np
+
+from signfull_faiss._blocks import padded, width_for
+from signfull_faiss._codec import Codec
+from signfull_faiss._scoring import scalars
+from signfull_faiss._scoring.model import Queries
+from signfull_faiss._search.scorer import Scorer, best_first
+from signfull_faiss._stores.base import Found, Probe, Store
+from signfull_faiss._table import Table
+
+# A graph or a list finds few of the rows that a narrow filter admits; so few are all scored.
+_FEW_ALLOWED = 3200
+_WIDE_SPREAD = 0.1  # of log lengths; past it, direction alone no longer picks good candidates
+
+
+def default_count(codec: Codec, table: Table, k: int) -> int:
+    """Enough candidates to lose under 0.01 of the recall of scoring every row."""
+    if table.store.takes_floats:
+        return 2 * k + (0 if k >= 10 else 10 - k)
+    if codec.metric != "cosine" and table.store.scans_all and table.summary(_spread) > _WIDE_SPREAD:
+        return len(table)
+    return max(200, 10 * k)
+
+
+def working_width(table: Table, probe: Probe, k: int) -> int:
+    """About how many rows a search holds for each query."""
+    scans = _all_within_reach(table.store, probe) and probe.count > _FEW_ALLOWED
+    return max(k, _FEW_ALLOWED) if scans else probe.count
+
+
+def candidates(
+    scorer: Scorer, queries: Queries, scan_y: np.ndarray, k: int, probe: Probe
+) -> np.ndarray:
+    """Distinct rows (nq, c) to score for each query, padded with -1.
+
+    `scan_y` (nq, books, nbits) is what the store compares with its signs.
+    """
+    table, nq = scorer.table, len(scan_y)
+    shortlist = k + max(2, k // 5)  # allows for the rounding in rough scores
+    if _all_within_reach(table.store, probe):
+        rows = np.arange(len(table)) if probe.allowed is None else np.flatnonzero(probe.allowed)
+        if len(rows) > _FEW_ALLOWED:
+            return scorer.scan(queries, rows, shortlist)
+        # The same width however few the rows, so that a growing index compiles nothing new.
+        return np.tile(
+            padded(rows, max(len(rows), width_for(min(probe.count, 400))), fill=-1), (nq, 1)
+        )
+    parts = []
+    for book in range(scan_y.shape[1]):
+        fallen = table.summary(fallen_rows) if book else None
+        if fallen is not None and len(fallen) <= probe.count:
+            parts.append(
+                np.tile(fallen if probe.allowed is None else fallen[probe.allowed[fallen]], (nq, 1))
+            )
+            continue
+        rows, _, dots = fetch(table, scan_y, book, probe)
+        if dots is not None and rows.shape[1] > shortlist and scorer.model.estimator != "mle":
+            rows = best_first(scorer.roughly(queries, rows, dots, book), rows, shortlist)[1]
+        parts.append(rows)
+    return np.hstack(parts)
+
+
+def fetch(table: Table, scan_y: np.ndarray, book: int, probe: Probe) -> Found:
+    """The store's candidates among the rows that were encoded for one book."""
+    y = np.ascontiguousarray(scan_y[:, book])
+    found = table.store.search(y, probe._replace(count=min(probe.count, len(table) + 1)))
+    rows = found.rows
+    if scan_y.shape[1] > 1:
+        rows = np.where((table.scalars["gain"][rows] == 0) == book, rows, -1)
+    if rows.shape[1] < probe.count <= 400:  # again, for the sake of one shape
+        dots = None if found.dots is None else padded(found.dots, probe.count, axis=1)
+        return Found(padded(rows, probe.count, axis=1, fill=-1), found.edge, dots)
+    return found._replace(rows=rows)
+
+
+def books(table: Table) -> tuple[int, ...]:
+    return (0, 1) if len(table.summary(fallen_rows)) else (0,)
+
+
+def fallen_rows(table: Table) -> np.ndarray:
+    """The rows of a learned index that fell back to its orthogonal projection."""
+    return np.flatnonzero(table.scalars.get("gain", np.empty(0)) == 0)
+
+
+def _all_within_reach(store: Store, probe: Probe) -> bool:
+    if probe.allowed is None:
+        return store.ntotal <= probe.count and not store.nlist
+    return np.count_nonzero(probe.allowed) <= max(
+        probe.count, 0 if store.scans_all else _FEW_ALLOWED
+    )
+
+
+def _spread(table: Table) -> float:
+    radius = scalars.radius(table.scalars)
+    radius = radius[radius > 1e-19]
+    return float(np.log(radius).std()) if len(radius) else 0.0
