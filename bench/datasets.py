@@ -1,0 +1,79 @@
+"""Prepare and cache the benchmark data. The last 1,000 rows of every set are its queries.
+
+Needs Debian's wordnet-base and dataset-fashion-mnist, and the ``datasets`` extra.
+"""
+
+import gzip
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+
+CACHE = Path(os.environ.get("SIGNFULL_DATA", Path.home() / ".cache" / "signfull_faiss"))
+QUERIES = 1000
+REAL = ("minilm", "e5", "fashion", "mpnet")
+
+_WORDNET = Path("/usr/share/wordnet")
+_FASHION = Path("/usr/share/datasets/fashion-mnist")
+_MODELS = {  # name: (model, database rows, the prefix that the model was trained with)
+    "minilm": ("sentence-transformers/all-MiniLM-L6-v2", 100_000, ""),
+    "e5": ("intfloat/e5-small-v2", 50_000, "query: "),
+    "mpnet": ("sentence-transformers/all-mpnet-base-v2", 30_000, ""),
+}
+
+
+def load(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The database and the queries of a set, as float32 and not normalised."""
+    path = CACHE / f"{name}.npy"
+    if not path.exists():
+        print(f"preparing {path}", file=sys.stderr)
+        rows = _fashion() if name == "fashion" else _embeddings(*_MODELS[name])
+        CACHE.mkdir(parents=True, exist_ok=True)
+        np.save(path.with_suffix(".part.npy"), rows)
+        path.with_suffix(".part.npy").replace(path)
+    rows = np.load(path).astype(np.float32, copy=False)
+    return rows[:-QUERIES], rows[-QUERIES:]
+
+
+def definitions() -> list[str]:
+    """Every WordNet synset as "word: definition", shuffled the same way each time."""
+    _require(_WORDNET, "wordnet-base")
+    texts = []
+    for part in ("noun", "verb", "adj", "adv"):
+        with open(_WORDNET / f"data.{part}", encoding="latin1") as file:
+            for synset in (line for line in file if line[0].isdigit()):
+                fields, _, gloss = synset.partition("|")
+                definition = gloss.partition('; "')[0].strip()  # usage examples follow in quotes
+                texts.append(f"{fields.split()[4].replace('_', ' ')}: {definition}")
+    return [texts[i] for i in np.random.default_rng(0).permutation(len(texts))]
+
+
+def _embeddings(model: str, rows: int, prefix: str) -> np.ndarray:
+    from sentence_transformers import SentenceTransformer
+
+    transformer = SentenceTransformer(model)
+    transformer.max_seq_length = 48
+    texts = [prefix + text for text in definitions()[: rows + QUERIES]]
+    # Batches of equal token counts spend no time on padding.
+    lengths = np.array([len(ids) for ids in transformer.tokenizer(texts)["input_ids"]])
+    batches = np.array_split(np.argsort(lengths, kind="stable"), len(texts) // 64)
+    vectors = [transformer.encode([texts[i] for i in batch], batch_size=128) for batch in batches]
+    return np.concatenate(vectors)[np.argsort(np.concatenate(batches))]
+
+
+def _fashion() -> np.ndarray:
+    _require(_FASHION, "dataset-fashion-mnist")
+    files = (_FASHION / f"{part}-images-idx3-ubyte.gz" for part in ("train", "t10k"))
+    pixels = b"".join(gzip.decompress(file.read_bytes())[16:] for file in files)
+    return np.frombuffer(pixels, np.uint8).reshape(-1, 28 * 28)[: 60_000 + QUERIES]
+
+
+def _require(folder: Path, package: str) -> None:
+    if not folder.exists():
+        raise SystemExit(f"{folder} is missing: run `apt-get install {package}`")
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or REAL:
+        print(name, load(name)[0].shape)
