@@ -1,6 +1,6 @@
 """Prepare and cache the benchmark data. The last 1,000 rows of every set are its queries.
 
-Needs Debian's wordnet-base and dataset-fashion-mnist, and the ``datasets`` extra.
+Needs Debian's wordnet-base and dataset-fashion-mnist, and the ``bench-data`` extra.
 """
 
 import gzip

@@ -90,7 +90,7 @@ def floats(x: Rows, metric: str, numbers: Any) -> Rows:
             values = x.data
         else:
             x = values = np.ascontiguousarray(x, np.float32)
-    limit = np.finfo(np.float32).max if metric == "cosine" else MAX_VALUE
+    limit = largest_value(metric)
     if values.size and not (-limit <= values.min() and values.max() <= limit):
         at = int(np.argmin(np.abs(values) <= limit))
         row = np.searchsorted(x.indptr, at, "right") - 1 if sparse.issparse(x) else at // x.shape[1]
@@ -99,6 +99,14 @@ def floats(x: Rows, metric: str, numbers: Any) -> Rows:
             f"{numbers[row]}; remove NaN and infinity, or rescale the data"
         )
     return x
+
+
+def largest_value(metric: str) -> float:
+    return float(np.finfo(np.float32).max) if metric == "cosine" else MAX_VALUE
+
+
+def dense(x: Rows) -> np.ndarray:
+    return x.toarray() if sparse.issparse(x) else x
 
 
 def ids(values: Any, lowest: int = 0) -> np.ndarray:
@@ -125,6 +133,11 @@ def candidate_ids(values: Any, nq: int) -> np.ndarray:
     if array.ndim != 2 or len(array) != nq:
         raise ValueError(f"expected ids of shape ({nq}, c), one row a query, got {array.shape}")
     return array
+
+
+def require_found(ids: np.ndarray, rows: np.ndarray, count: int) -> None:
+    if (unknown := ids[(rows < 0) & (ids >= 0)]).size:
+        raise ValueError(f"id {unknown[0]} is not among the index's {count:,} vectors")
 
 
 def _array(values: Any) -> np.ndarray:

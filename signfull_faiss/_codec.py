@@ -11,7 +11,7 @@ from jax import Array
 from scipy import sparse
 
 from signfull_faiss._blocks import in_blocks, power_of_two_below
-from signfull_faiss._checks import Rows
+from signfull_faiss._checks import Rows, dense
 from signfull_faiss._encoders import Encoder, Gaussian
 from signfull_faiss._scoring import model as geometry
 from signfull_faiss._scoring import scalars
@@ -63,9 +63,9 @@ class Codec:
         return Model(matrix, self.mean, encoder.thresholds, encoder.curve, *fixed)
 
     def trained(self, x: Rows) -> "Codec":
-        if not self.centred:
+        if self.is_trained:
             return self
-        x = _dense(x)
+        x = dense(x)
         if self.metric == "cosine":
             x, length = in_blocks(_polar, x)
             x = x[length > 0] if length.any() else x
@@ -129,6 +129,17 @@ class Codec:
             x[self.is_zero(codes, columns)] = 0
         return x
 
+    def on_first_book(self, codes: np.ndarray, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+        """Codes and gains by the learned decoder, however badly it fits, for rows that fell back."""
+        directions, model = self.directions(codes, columns), self.model(0)
+
+        def kernel(u: np.ndarray) -> Array:
+            return self.encoder.signs(u, geometry.project(model, u, u)[:, 0])[0]
+
+        codes = in_blocks(kernel, directions)
+        gain = 1 / np.linalg.norm(self.encoder.decode(unpacked(codes)), axis=1)
+        return codes, scalars.pack_gain(np.clip(gain, *scalars.GAIN_RANGE))
+
     def is_zero(self, codes: np.ndarray, columns: Columns) -> np.ndarray:
         """Which rows were all zero, under cosine."""
         if self.centred:
@@ -145,7 +156,7 @@ class Codec:
             return in_blocks(kernel, x, most=most)
         # Sparse rows take the dense path, a block at a time, and so get the very same codes.
         parts = [
-            in_blocks(kernel, _dense(x[at : at + most]), most=most)
+            in_blocks(kernel, dense(x[at : at + most]), most=most)
             for at in range(0, x.shape[0], most)
         ]
         return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
@@ -182,7 +193,3 @@ def _reserving_all_set(codes: np.ndarray, y: np.ndarray, defined: np.ndarray) ->
     codes = np.where(defined[:, None], codes, np.uint8(255))
     codes[clashes, weakest // 8] ^= (1 << weakest % 8).astype(np.uint8)
     return codes
-
-
-def _dense(x: Rows) -> np.ndarray:
-    return x.toarray() if sparse.issparse(x) else x

@@ -5,6 +5,7 @@ from typing import Any
 import faiss
 import numpy as np
 
+from signfull_faiss._checks import require_found
 from signfull_faiss._growable import Growable
 
 _CHUNK = 2**20
@@ -44,8 +45,7 @@ class Ids:
     def require(self, ids: np.ndarray) -> np.ndarray:
         """The rows of ids that must exist; -1 stays -1."""
         rows = self.find(ids)
-        if (unknown := ids[(rows < 0) & (ids >= 0)]).size:
-            raise ValueError(f"id {unknown[0]} is not among the index's {self.count:,} vectors")
+        require_found(ids, rows, self.count)
         return rows
 
     def check_new(self, ids: np.ndarray | None) -> None:
@@ -106,9 +106,8 @@ def _members(selector: Any, ids: np.ndarray) -> np.ndarray:
     FAISS has no call that tests many ids, but a filtered search that matches every row is one.
     """
     blanks = faiss.IndexBinaryFlat(32)
-    blanks.add(np.zeros((len(ids), 4), np.uint8))
-    table = faiss.Int64Vector()
-    faiss.copy_array_to_vector(ids, table)
-    translated = faiss.IDSelectorTranslated(table, selector)
+    named = faiss.IndexBinaryIDMap(blanks)
+    named.add_with_ids(np.zeros((len(ids), 4), np.uint8), ids)
+    translated = faiss.IDSelectorTranslated(named, selector)
     params = faiss.SearchParameters(sel=translated)
     return blanks.range_search(np.zeros((1, 4), np.uint8), 1, params=params)[2]

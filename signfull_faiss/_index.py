@@ -11,8 +11,9 @@ from signfull_faiss import _building as building
 from signfull_faiss import _checks as checks
 from signfull_faiss import _snapshot as snapshots
 from signfull_faiss._codec import Codec
+from signfull_faiss._convert import adopt, export
 from signfull_faiss._lock import ReadWriteLock
-from signfull_faiss._search import requests
+from signfull_faiss._search import pairs, requests
 from signfull_faiss._table import Encoded, Table
 
 
@@ -36,7 +37,7 @@ class SignFullIndex:
     leaves the index as it was.
     """
 
-    __slots__ = ("__weakref__", "_codec", "_lock", "_table", "_warned")
+    __slots__ = ("__weakref__", "_codec", "_lock", "_table", "_unchecked", "_warned")
 
     def __init__(
         self,
@@ -52,6 +53,31 @@ class SignFullIndex:
     ) -> None:
         codec = building.new_codec(d, nbits, metric, encoder, center, estimator, seed)
         self._assemble(codec, building.new_table(codec, store))
+
+    @classmethod
+    def from_faiss(
+        cls, lsh_or_binary_index: Any, projection: Any = None, bitorder: str | None = None
+    ) -> "SignFullIndex":
+        """A cosine index over a copy of the bits and ids of a FAISS index. No vectors are needed.
+
+        Args:
+            lsh_or_binary_index: an `IndexLSH`, or a flat, IVF or HNSW binary index of sign bits;
+                with or without an id map.
+            projection: for a binary index, the matrix (d, nbits) such that the bits are the signs
+                of `x @ projection`. None means the signs of x itself.
+            bitorder: needed for a binary index. "big" if `np.packbits` or sentence-transformers
+                packed the bits, "little" if FAISS did. The first queries check it, and warn.
+        """
+        return cls._of(*adopt.adopt(lsh_or_binary_index, projection, bitorder))
+
+    def to_faiss(self) -> faiss.Index:
+        """A true FAISS index that scans the same signs, for programs that do not have this package.
+
+        It scans every row, whatever the store. What FAISS cannot express is refused with a reason.
+        """
+        with self._lock.reading(), self._codec.on_device():
+            self._require_training("to_faiss")
+            return export.export(self._codec, self._table)
 
     @property
     def d(self) -> int:
@@ -185,7 +211,7 @@ class SignFullIndex:
         if candidates is not None:
             candidates = checks.integer("candidates", candidates, 1, checks.MAX_ROWS)
         with self._lock.reading(), self._codec.on_device():
-            self._require_training("search")
+            self._before_queries("search", x)
             return requests.search(self._codec, self._table, x, k, candidates, params)
 
     def rerank(self, x: Any, ids: Any, k: int) -> tuple[np.ndarray, np.ndarray]:
@@ -193,7 +219,7 @@ class SignFullIndex:
         x = checks.rows(x, self.d)
         k, ids = checks.result_size(x.shape[0], k), checks.candidate_ids(ids, x.shape[0])
         with self._lock.reading(), self._codec.on_device():
-            self._require_training("rerank")
+            self._before_queries("rerank", x)
             return requests.rerank(self._codec, self._table, x, ids, k)
 
     def range_search(
@@ -206,17 +232,27 @@ class SignFullIndex:
         """
         x, threshold = checks.rows(x, self.d), checks.number("threshold", threshold)
         with self._lock.reading(), self._codec.on_device():
-            self._require_training("range_search")
+            self._before_queries("range_search", x)
             return requests.range_search(self._codec, self._table, x, threshold, params)
+
+    def near_duplicates(self, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs of stored vectors that score above `threshold`, or under l2 below it.
+
+        Returns scores `D` (m,), best first, and ids `I` (m, 2), each pair once with its lower id
+        first. Only codes are left of both vectors, so these scores are coarser than a search's.
+        """
+        threshold = checks.number("threshold", threshold)
+        with self._lock.reading(), self._codec.on_device():
+            self._require_training("near_duplicates")
+            return pairs.near_duplicates(self._codec, self._table, threshold)
 
     def reconstruct(self, id: int) -> np.ndarray:
         """The vector (d,) that an id's code stands for; under cosine, of unit length."""
         id = checks.integer("id", id, 0, 2**63 - 1)
         with self._lock.reading():
             rows = self._table.ids.require(np.array([id], np.int64))
-            return self._codec.decode(self._table.store.codes(rows), self._table.scalars_of(rows))[
-                0
-            ]
+            codes, columns = self._table.store.codes(rows), self._table.scalars_of(rows)
+            return self._codec.decode(codes, columns)[0]
 
     def __repr__(self) -> str:
         codec = self._codec
@@ -234,9 +270,16 @@ class SignFullIndex:
     def __setstate__(self, state: tuple[dict, dict]) -> None:
         self._assemble(*snapshots.restore(snapshots.Snapshot(*state)))
 
+    @classmethod
+    def _of(cls, codec: Codec, table: Table) -> "SignFullIndex":
+        index = cls.__new__(cls)
+        index._assemble(codec, table)
+        return index
+
     def _assemble(self, codec: Codec, table: Table) -> None:
         self._codec, self._table = codec, table
         self._lock, self._warned = ReadWriteLock(), False
+        self._unchecked = adopt.QUERIES_TO_CHECK if codec.encoder.name == "adopted" else 0
 
     def _add(self, x: checks.Rows, ids: np.ndarray | None) -> None:
         with self._lock.reading():  # fail now, and not after the encoding
@@ -248,6 +291,12 @@ class SignFullIndex:
         self._warned = self._warned or building.warn_if_off_centre(self._codec, x)
         with self._lock.writing():
             self._table.append(batches, ids)
+
+    def _before_queries(self, action: str, x: checks.Rows) -> None:
+        self._require_training(action)
+        if (left := self._unchecked) > 0 and x.shape[0] and self.ntotal:
+            warned = adopt.warn_if_bits_are_reversed(self._codec, self._table, x[:left])
+            self._unchecked = 0 if warned else left - x.shape[0]
 
     def _require_training(self, action: str) -> None:
         if not self.is_trained:

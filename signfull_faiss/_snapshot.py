@@ -48,13 +48,27 @@ def restore(snapshot: Snapshot) -> tuple[Codec, Table]:
     codec = Codec(
         encoder, settings["metric"], settings["estimator"], settings["center"], arrays.get("mean")
     )
-    store = new_table(codec, settings["store"], under("store", arrays)).store
+    empty = new_table(codec, settings["store"], under("store", arrays))
+    store, count, nbits = empty.store, settings["ntotal"], encoder.nbits
     columns = {name: np.asarray(column) for name, column in under("column", arrays).items()}
+    # FAISS and XLA trust the sizes that they are given, so these are checked first.
+    shapes = {"mean": (encoder.d,), "ids": (count,), "rows/codes": (count, nbits // 8)}
+    shapes |= {f"column/{name}": (count,) for name in empty.columns}
+    if (
+        any(arrays[name].shape != shape for name, shape in shapes.items() if name in arrays)
+        or {n: c.dtype for n, c in columns.items()}
+        != {n: c.dtype for n, c in empty.columns.items()}
+        or (encoder.projections is not None and encoder.projections.shape[1:] != (nbits, encoder.d))
+        or (store.nlist and columns["list"].max(initial=0) >= store.nlist)
+    ):
+        raise ValueError("its arrays do not fit its settings")
     store.load_contents(under("rows", arrays), columns)
+    if store.ntotal != count:
+        raise ValueError(f"it has {store.ntotal:,} rows, and not {count:,}")
     for name, value in settings["search"].items():
         store.configure(name, value)
     fixed = np.asarray(arrays["ids"]) if "ids" in arrays else None
-    return codec, Table(store, columns, Ids(settings["ntotal"], fixed))
+    return codec, Table(store, columns, Ids(count, fixed))
 
 
 def within(folder: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -22,6 +22,12 @@ class Orthogonal(Encoder):
         return {"projections": self.projections}
 
 
+def fidelity(d: int, nbits: int) -> float:
+    """The cosine between a vector and what a frame's signs rebuild of it."""
+    ratio = 2 / np.pi * nbits / d
+    return float(np.sqrt(ratio / (1 + max(ratio - 2 / np.pi, 0))))
+
+
 def frame(d: int, nbits: int, seed: int) -> np.ndarray:
     """(nbits, d) with orthogonal rows, or for nbits > d orthogonal columns: a tight frame."""
     gaussian = normals.rows(seed, np.arange(d), nbits).astype(np.float64)

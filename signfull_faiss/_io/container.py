@@ -24,7 +24,7 @@ _PREAMBLE = struct.Struct("<8sIII")  # magic, version, header length, header CRC
 _CRC = struct.Struct("<I")
 _ALIGNMENT = 64
 _PIECE = 2**24
-_DTYPES = {"|u1", "<u2", "<u4", "<i8", "<f2", "<f4"}
+DTYPES = {"|u1", "|i1", "<u2", "<u4", "<i8", "<f2", "<f4", "<f8"}
 
 
 def write(snapshot: Snapshot, target: Any) -> None:
@@ -114,7 +114,7 @@ def _read(file: IO[bytes], mmap: bool) -> Snapshot:
     arrays = {}
     for entry in header["arrays"]:
         name, dtype, shape = entry["name"], entry["dtype"], tuple(entry["shape"])
-        if dtype not in _DTYPES or min(shape, default=0) < 0:
+        if dtype not in DTYPES or min(shape, default=0) < 0:
             raise ValueError(f"this index file is damaged: {name} is {dtype} of shape {shape}")
         size, crc = math.prod(shape) * np.dtype(dtype).itemsize, 0
         mapped = mmap and size > 0

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from signfull_faiss._scoring.model import matmul
+
 _PLANES = 12  # bits kept of each |y|: scores then agree with float64 to about 1e-4
 _FEW_ROWS = 32  # below this many rows a query, building the planes costs more than it saves
 
@@ -29,6 +31,23 @@ def unpack(words: Array, nbits: int, dtype: type = jnp.float32) -> Array:
     """Words (..., w) as +-1 of shape (..., nbits)."""
     signs = jnp.where(_bits(words), jnp.ones((), dtype), -jnp.ones((), dtype))
     return signs.reshape(*words.shape[:-1], -1)[..., :nbits]
+
+
+def dots(y: Array, words: Array) -> Array:
+    """Every query (nq, nbits) times every row of signs (n, w), in the form that suits the device."""
+    return jax.lax.platform_dependent(y, words, cpu=dots_in_float32, default=dots_in_bfloat16)
+
+
+def dots_in_float32(y: Array, words: Array) -> Array:
+    return matmul(y, unpack(words, y.shape[1]))
+
+
+def dots_in_bfloat16(y: Array, words: Array) -> Array:
+    """For matrix units. Signs are exact in bfloat16, and y goes in as two parts, 16 bits in all."""
+    high = jax.lax.reduce_precision(y, exponent_bits=8, mantissa_bits=7)
+    parts = jnp.stack([high, y - high]).astype(jnp.bfloat16)
+    signs = unpack(words, y.shape[1], jnp.bfloat16)
+    return jnp.einsum("pqk,nk->pqn", parts, signs, preferred_element_type=jnp.float32).sum(axis=0)
 
 
 def all_set(words: Array, nbits: int) -> Array:

@@ -13,7 +13,8 @@ import numpy as np
 from signfull_faiss._scoring.model import Columns, Tensor
 
 _RADIUS_STEPS, _RADIUS_OF_ONE = 512, 32768  # steps per doubling: 2^-64 to 2^64, within 0.07%
-_GAIN_STEPS, _GAIN_OF_ONE = 256, 64  # 0.84 to 1.68, within 0.14%
+_GAIN_STEPS, _GAIN_OF_ONE = 256, 64  # within 0.14%
+GAIN_RANGE = 0.845, 1.675
 
 
 def pack_radius(radius: np.ndarray) -> np.ndarray:

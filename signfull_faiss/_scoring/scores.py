@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from signfull_faiss._scoring import bits, likelihood, scalars
-from signfull_faiss._scoring.model import ZERO_ROW_RADIUS, Columns, Model, Queries, Tensor, matmul
+from signfull_faiss._scoring.model import ZERO_ROW_RADIUS, Columns, Model, Queries, Tensor
 
 ESTIMATORS = ("rho_sn", "rho_1", "rho_g", "rho_gn", "rho_s", "mle")
 MISSING = float(np.finfo(np.float32).max)  # FAISS pads results with this, signed to come last
@@ -31,12 +31,12 @@ def of_candidates(model: Model, queries: Queries, words: Array, columns: Columns
 @jax.jit
 def of_tile(model: Model, queries: Queries, words: Array, columns: Columns) -> Array:
     """Score every query against the same rows, on matrix units: words (n, w), columns (n,)."""
-    signs = bits.unpack(words, model.nbits)
     columns = {name: column[None] for name, column in columns.items()}
     if model.estimator == "mle":
+        signs = bits.unpack(words, model.nbits)
         rho = jax.lax.map(lambda y: likelihood.sign_full(signs * y), queries.y[:, :1])
     else:
-        books = [from_dots(y, matmul(y, signs), jnp) for y in queries.y.swapaxes(0, 1)]
+        books = [from_dots(y, bits.dots(y, words), jnp) for y in queries.y.swapaxes(0, 1)]
         rho = cosine(model, queries, books, columns, jnp)
     return _with_zero_rows(model, in_metric(model, queries, rho, columns, jnp), words[None])
 

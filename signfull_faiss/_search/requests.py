@@ -53,7 +53,7 @@ def range_search(
         [np.empty(0, np.float32)],
         [np.empty(0, np.int64)],
     )
-    for part, chunk in _numbered(checks.chunks(x, codec.metric, _CHUNK)):
+    for part, chunk in numbered(checks.chunks(x, codec.metric, _CHUNK)):
         queries, scan_y = _prepare(codec, table, chunk)
         found = within.matches(scorer, queries, scan_y, threshold, probe, codec.encoder.collides)
         counts.append(np.bincount(found.queries, minlength=part.stop - part.start))
@@ -96,7 +96,7 @@ def _best(
     D, I = no_results(codec.metric, x.shape[0], k)
     scorer = scorer_for(codec, table)
     most = min(_CHUNK, _CHUNK_PAIRS // max(width, codec.encoder.nbits // 2))
-    for part, chunk in _numbered(checks.chunks(x, codec.metric, most)):
+    for part, chunk in numbered(checks.chunks(x, codec.metric, most)):
         if len(table) and width:
             queries, rows = choose(scorer, chunk, part)
             values, rows = best_first(scorer.of_rows(queries, rows), rows, k)
@@ -115,7 +115,7 @@ def _prepare(codec: Codec, table: Table, x: checks.Rows) -> tuple[Queries, np.nd
     return queries._replace(y=queries.y[:, :-1]), queries.y[:, (-1, *books[1:])]
 
 
-def _numbered(chunks: Iterable[checks.Rows]) -> Iterator[tuple[slice, checks.Rows]]:
+def numbered(chunks: Iterable[checks.Rows]) -> Iterator[tuple[slice, checks.Rows]]:
     start = 0
     for chunk in chunks:
         yield slice(start, start + chunk.shape[0]), chunk

@@ -46,7 +46,6 @@ class Store(ABC):
     index: Any
     scans_all = False  # no row is out of a query's reach
     takes_floats = False  # rows are compared with y, and not with its signs
-    minds_norms = False
     nlist = 0  # for stores with inverted lists; each row's list is kept in the column "list"
     extra_bytes = 0  # per row, besides the signs and the columns
 
@@ -105,9 +104,12 @@ class Store(ABC):
 
     def first(self, count: int) -> np.ndarray:
         """A copy of the first rows' codes."""
-        codes = np.empty((count, self.nbits // 8), np.uint8)
-        for part in self._parts(count):
-            codes[part] = self.codes(np.arange(part.start, part.stop))
+        return self.between(0, count)
+
+    def between(self, start: int, stop: int) -> np.ndarray:
+        codes = np.empty((stop - start, self.nbits // 8), np.uint8)
+        for part in self._parts(len(codes)):
+            codes[part] = self.codes(np.arange(start + part.start, start + part.stop))
         return codes
 
     def fill(self, codes: np.ndarray, columns: Arrays, keep: np.ndarray | None = None) -> None:

@@ -17,7 +17,6 @@ _SHELLS_PER_DOUBLING = 4
 
 class Shells(Store):
     takes_floats = True
-    minds_norms = True
 
     def __init__(
         self, like: Store, another: Callable[[], Store], radius: Callable[[Arrays], np.ndarray]

@@ -13,7 +13,7 @@ from jax import Array
 
 from signfull_faiss._encoders.base import Encoder, require_small_matrix
 from signfull_faiss._encoders.learned import sweeps, training
-from signfull_faiss._encoders.orthogonal import frame
+from signfull_faiss._encoders.orthogonal import fidelity, frame
 from signfull_faiss._scoring import bits
 
 HAMMING_BOOK = 2
@@ -43,10 +43,7 @@ class Learned(Encoder):
         decoder, start, curve, beats_frame = training.fit(directions, random, self.seed)
         sample = np.concatenate([directions[:1024], random[:1] / self.d])
         blend = np.linalg.norm(sample @ decoder.T) / max(np.linalg.norm(sample @ start.T), 1e-30)
-        # The cosine between a vector and what the frame's signs rebuild of it.
-        ratio = self.nbits / self.d
-        fidelity = np.sqrt(2 * ratio / np.pi / (1 + 2 / np.pi * max(ratio - 1, 0)))
-        floor = _TOLERANCE * fidelity if beats_frame else 2
+        floor = _TOLERANCE * fidelity(self.d, self.nbits) if beats_frame else 2
         scalars = {"blend": np.float32([blend]), "floor": np.float32([floor])}
         arrays = {"decoder": decoder, "start": start, "frame": random, "curve": curve, **scalars}
         return Learned(self.d, self.nbits, self.seed, **arrays)
@@ -66,5 +63,5 @@ class Learned(Encoder):
 @jax.jit
 def _signs(tables: sweeps.Tables, floor: Array, direction: Array, y: Array) -> tuple[Array, Array]:
     signs = sweeps.descend(tables, sweeps.schedule(training.SWEEPS), direction, y)
-    gain, fidelity = sweeps.measure(tables, signs, direction)
-    return bits.pack(signs > 0), jnp.where(fidelity >= floor, gain, 0)
+    gain, cosine = sweeps.measure(tables, signs, direction)
+    return bits.pack(signs > 0), jnp.where(cosine >= floor, gain, 0)

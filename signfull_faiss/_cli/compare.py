@@ -1,0 +1,84 @@
+"""`signfull-faiss compare`: our indexes beside FAISS's, on the user's own vectors."""
+
+import json
+import sys
+import warnings
+from argparse import Namespace
+from dataclasses import asdict
+
+import numpy as np
+from scipy import sparse
+
+from signfull_faiss import _checks as checks
+from signfull_faiss._cli import contenders, harness, readers, report
+
+_QUERIES = 1000
+_WIDEST_DENSE = 2048  # sparse files up to this wide are made dense, so that FAISS can take part
+
+
+def run(options: Namespace) -> None:
+    k = checks.integer("-k", options.k, 1, 1000)
+    most = checks.integer("--max-rows", options.max_rows, 2, checks.MAX_ROWS)
+    if options.plot:  # fail now, and not after the measuring
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        kinds = FigureCanvasBase.get_supported_filetypes()
+        if not options.plot.parent.is_dir() or options.plot.suffix[1:].lower() not in kinds:
+            raise ValueError(f"expected a .png, .svg or .pdf in a folder, got {options.plot}")
+    vectors = readers.read(options.vectors, most + _QUERIES)
+    given = readers.read(options.queries, _QUERIES) if options.queries else None
+    xb, xq = _split(vectors, given, most)
+    metric, (n, d) = options.metric or vectors.metric or "cosine", xb.shape
+    if n < max(k, 2):
+        raise ValueError(f"expected at least {max(k, 2)} rows besides the queries, got {n}")
+    title = f"{options.vectors.name}: {n:,} x {d:,}, {xq.shape[0]:,} queries, {metric}"
+    _say(
+        title + (f" (sampled from {vectors.total:,} rows)" if vectors.total > n + _QUERIES else "")
+    )
+    truth = harness.exact_neighbours(xb, xq, metric, k)
+    training = xb[np.sort(np.random.default_rng(0).permutation(n)[: harness.TRAINING_ROWS])]
+    field, built = contenders.usual(n, d, metric, sparse.issparse(xb)), []
+    for number, contender in enumerate(field, start=1):
+        _say(f"building {number}/{len(field)}: {contender.name}")
+        with warnings.catch_warnings(action="ignore"):  # the table shows what centring gains
+            built.append(harness.build(contender, xb, training))
+    results = harness.measure(built, xq, truth)
+    best = report.best(results)
+    if options.json:
+        facts = {"rows": n, "d": d, "queries": xq.shape[0], "metric": metric, "k": k}
+        found = {"results": list(map(asdict, results)), "best": asdict(best)}
+        print(json.dumps(facts | found, indent=2))
+    else:
+        print(f"{title}\n\n{report.table(results, k)}\n")
+        print(f"The fastest compressed index within 0.01 of the best recall:\n\n    {best.python}")
+        if metric == "cosine" and not best.ours:
+            print("\nIt needs faiss.normalize_L2 on every vector and query.")
+    if options.plot:
+        report.plot(results, k, title, options.plot)
+
+
+def _split(
+    vectors: readers.Vectors, given: readers.Vectors | None, most: int
+) -> tuple[checks.Rows, checks.Rows]:
+    """The database and the queries, of one width and one kind. No query is a database row."""
+    xb, xq = vectors.rows, vectors.queries if given is None else given.rows
+    if xq is None:
+        order = np.random.default_rng(0).permutation(xb.shape[0])
+        held_out, kept = np.split(order, [min(_QUERIES, len(order) // 10 + 1)])
+        xb, xq = xb[np.sort(kept)], xb[held_out]
+    if vectors.ragged and (given is None or given.ragged):
+        for x in (xb, xq):
+            x.resize(x.shape[0], max(xb.shape[1], xq.shape[1]))
+        if xb.shape[1] > 1 and not (xb[:, :1].nnz or xq[:, :1].nnz):  # indices start at 1
+            xb, xq = xb[:, 1:], xq[:, 1:]
+    if xb.shape[1] != xq.shape[1]:
+        raise ValueError(f"expected queries of width {xb.shape[1]}, got width {xq.shape[1]}")
+    if xb.shape[0] > most:
+        xb = xb[np.sort(np.random.default_rng(0).permutation(xb.shape[0])[:most])]
+    if sparse.issparse(xb) and xb.shape[1] > _WIDEST_DENSE:
+        return xb, sparse.csr_array(xq[:_QUERIES])
+    return checks.dense(xb), checks.dense(xq[:_QUERIES])
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr)

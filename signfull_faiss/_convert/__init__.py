@@ -1,0 +1,1 @@
+"""To and from FAISS's own indexes."""

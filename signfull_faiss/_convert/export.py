@@ -1,0 +1,162 @@
+"""Write an index as FAISS's own: a pre-transform in front of a FastScan over the same signs."""
+
+from typing import Any
+
+import faiss
+import numpy as np
+
+from signfull_faiss._codec import Codec
+from signfull_faiss._scoring import scalars
+from signfull_faiss._search.nearest import fallen_rows
+from signfull_faiss._stores import nibbles
+from signfull_faiss._table import Table
+
+_SAFE_NBITS = 2048  # past this, FastScan's 16-bit sums need a guard that knows the query's scale
+_MOST_FALLEN = 0.01
+_NEIGHBOUR = 0.65  # the learned calibration curve is replaced by its chord to a typical neighbour
+# An extra byte in every code. Its signs cancel in pairs, so weights on them add nothing to a sum.
+_SPARE = 0b01010101
+
+
+def export(codec: Codec, table: Table) -> faiss.Index:
+    if reason := _obstacle(codec, table):
+        raise ValueError(f"FAISS cannot express this index: {reason}")
+    encoder, codes, columns = codec.encoder, table.store.first(len(table)), table.scalars
+    assert encoder.projections is not None
+    if len(fallen := fallen_rows(table)):
+        codes[fallen], gains = codec.on_first_book(codes[fallen], table.scalars_of(fallen))
+        columns = columns | {"gain": columns["gain"].copy()}
+        columns["gain"][fallen] = gains
+    matrix = encoder.projections[0].astype(np.float64)
+    size = np.linalg.norm(matrix) / np.sqrt(matrix.size / encoder.d)  # of a row, on average
+    matrix /= size
+    bias = np.zeros(encoder.nbits) if codec.mean is None else -matrix @ codec.mean
+    if encoder.thresholds is not None:
+        bias -= encoder.thresholds / size
+    # rho = slope * s . (matrix @ a unit vector); this is rho_g, which ranks as rho_sn does.
+    slope = size * np.sqrt(np.pi / 2) / encoder.nbits
+    if encoder.curve is not None:
+        slope = size * (encoder.curve[0] + encoder.curve[1] * _NEIGHBOUR**2) * scalars.gain(columns)
+    if "radius" in columns:
+        chain, scan = _with_factors(codec, codes, matrix, bias, slope, scalars.radius(columns))
+    else:
+        chain, scan = _signs_alone(codec, codes, matrix * slope, bias * slope)
+    return _assembled(chain, scan, table.ids.fixed)
+
+
+def _obstacle(codec: Codec, table: Table) -> str | None:
+    encoder = codec.encoder
+    if encoder.projections is None:
+        return f"it would have to hold the {encoder.d:,} x {encoder.nbits} projection"
+    if codec.estimator in ("rho_1", "mle"):
+        return f"FastScan adds up a term for each sign, and {codec.estimator} is no such sum"
+    if codec.metric == "ip" and codec.centred:
+        return "centred ip needs three scalars a row, and FAISS has room for two; use cosine"
+    if codec.metric == "l2" and (encoder.name != "orthogonal" or encoder.nbits < encoder.d):
+        return "under l2 the projection must keep lengths, as 'orthogonal' does with nbits >= d"
+    if codec.metric != "cosine" and encoder.nbits > _SAFE_NBITS:
+        return f"under ip and l2, FastScan's sums overflow past {_SAFE_NBITS:,} bits"
+    if len(fallen_rows(table)) > _MOST_FALLEN * len(table):
+        return "many rows use the learned encoder's fallback projection; train on data like them"
+    return None
+
+
+def _signs_alone(
+    codec: Codec, codes: np.ndarray, matrix: np.ndarray, bias: np.ndarray
+) -> tuple[list, Any]:
+    """Uncentred cosine keeps no scalars: four signs are a 4-bit PQ code."""
+    nbits, d = matrix.shape
+    if codec.encoder.thresholds is not None:  # these apply to raw vectors
+        scale = _linear(np.eye(nbits) * np.sqrt(np.pi / 2 / nbits), np.zeros(nbits))
+        chain = [_linear(matrix, bias), faiss.NormalizationTransform(nbits), scale]
+    else:
+        chain = [faiss.NormalizationTransform(d), _linear(matrix, bias)]
+    if nbits > _SAFE_NBITS // 2:
+        chain[-1], codes = _with_spare_byte(chain[-1], codes, guard=1 / 400)
+    size = codes.shape[1]
+    plain = faiss.IndexPQ(size * 8, size * 2, 4, faiss.METRIC_INNER_PRODUCT)
+    return chain, faiss.IndexPQFastScan(_filled(nibbles.use_sign_centroids(plain), codes))
+
+
+def _with_factors(
+    codec: Codec,
+    codes: np.ndarray,
+    matrix: np.ndarray,
+    bias: np.ndarray,
+    slope: np.ndarray,
+    radius: np.ndarray,
+) -> tuple[list, Any]:
+    """FAISS's RaBitQ scan keeps two floats a row, a and m, and we fill them with our own.
+
+    For a query y and centre c it gives a + |y|^2 - 2 m s . y / sqrt(n) under L2, and
+    m s . (y - c) / sqrt(n) - a / 2 + y . c - |c|^2 / 2 under inner product.
+    """
+    nbits, d = matrix.shape
+    weight, offset, centre = radius * slope, np.zeros(len(radius)), np.zeros(nbits)
+    if codec.metric == "ip":
+        chain = [_linear(matrix, bias)]
+    elif codec.metric == "l2":
+        shrink = np.sqrt(d / nbits)
+        chain, weight, offset = (
+            [_linear(matrix * shrink, bias * shrink)],
+            weight / shrink,
+            radius**2,
+        )
+    else:
+        # cosine = (q - mean) . (x - mean) - radius^2 / 2 + q . mean + (1 - |mean|^2) / 2.
+        # The term q . mean rides on two spare signs, by way of y . c.
+        assert codec.mean is not None
+        zero = codec.is_zero(codes, {"radius": radius})
+        linear, lift = _linear(matrix * d**0.5, bias * d**0.5), codec.mean / 2
+        guard = nbits / 400 * (nbits > _SAFE_NBITS // 2)
+        linear, codes = _with_spare_byte(linear, codes, guard, lift)
+        chain, centre = (
+            [faiss.NormalizationTransform(d), linear],
+            np.append(centre, [1, 1] + [0] * 6),
+        )
+        offset = np.where(zero, 2 + 2 * codec.mean @ codec.mean, radius**2 + 1 + 4 * lift @ lift)
+        weight = np.where(zero, 0, weight / d**0.5)
+    n = codes.shape[1] * 8
+    plain = faiss.IndexRaBitQ(n, faiss.METRIC_L2 if codec.metric == "l2" else 0)
+    faiss.copy_array_to_vector(centre.astype(np.float32), plain.center)
+    plain.qb = 8
+    factors = np.stack([offset, weight * np.sqrt(n)], axis=1).astype(np.float32).view(np.uint8)
+    return chain, faiss.IndexRaBitQFastScan(_filled(plain, np.hstack([codes, factors])))
+
+
+def _with_spare_byte(
+    linear: Any, codes: np.ndarray, guard: float, lift: np.ndarray | None = None
+) -> tuple[Any, np.ndarray]:
+    """Two of the outputs are `guard`: so wide a table scales the others down, clear of overflow."""
+    matrix = np.pad(faiss.vector_to_array(linear.A).reshape(-1, linear.d_in), ((0, 8), (0, 0)))
+    bias = np.append(faiss.vector_to_array(linear.b), [0, 0, 0, 0, guard, guard, 0, 0])
+    if lift is not None:
+        matrix[-8:-6], bias[-8:-6] = lift, 1
+    return _linear(matrix, bias), np.pad(codes, ((0, 0), (0, 1)), constant_values=_SPARE)
+
+
+def _linear(matrix: np.ndarray, bias: np.ndarray) -> Any:
+    transform = faiss.LinearTransform(matrix.shape[1], len(matrix), True)
+    faiss.copy_array_to_vector(matrix.astype(np.float32).ravel(), transform.A)
+    faiss.copy_array_to_vector(bias.astype(np.float32), transform.b)
+    transform.is_trained = True
+    return transform
+
+
+def _filled(index: Any, codes: np.ndarray) -> Any:
+    index.is_trained = True
+    index.add_sa_codes(codes)
+    return index
+
+
+def _assembled(chain: list, scan: Any, ids: np.ndarray | None) -> faiss.Index:
+    inner = scan
+    if ids is not None:
+        count, scan.ntotal = scan.ntotal, 0  # an id map will only wrap an empty index
+        inner = faiss.IndexIDMap(scan)
+        inner.ntotal = scan.ntotal = count
+        faiss.copy_array_to_vector(ids, inner.id_map)
+    index = faiss.IndexPreTransform(inner)
+    for transform in reversed(chain):
+        index.prepend_transform(transform)
+    return faiss.deserialize_index(faiss.serialize_index(index))  # this copy owns all its parts

@@ -1,0 +1,1 @@
+"""Exhaustive search inside XLA, over codes that stay on JAX's devices."""

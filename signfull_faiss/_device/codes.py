@@ -1,0 +1,161 @@
+"""The codes as a pytree, and the pure functions that search it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from signfull_faiss import _checks as checks
+from signfull_faiss._blocks import power_of_two_below
+from signfull_faiss._scoring import scores
+from signfull_faiss._scoring.model import Columns, Model, Queries, prepare
+
+AXIS = "shards"
+GROUP = 32  # rows that share one entry in the running top-k
+_TILE_BITS = 2**20
+_MOST_RESCORED = 2**10  # rows a query, unless k itself is more
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Codes:
+    """Arrays of rows have a first axis of shards, one a device, and are padded to one length."""
+
+    model: Model
+    words: Array  # (shards, capacity, nbits / 32)
+    columns: Columns  # each (shards, capacity)
+    spans: Array  # (shards, 2): the first row of each shard, and how many it has
+    mesh: Mesh = field(metadata={"static": True})
+    ntotal: int = field(metadata={"static": True})
+
+
+def search_codes(
+    codes: Codes, x: Array, k: int, allowed: Array | None = None
+) -> tuple[Array, Array]:
+    """The k best scores and rows for queries (..., d), as a pure function of `DeviceIndex.codes`.
+
+    It works inside `jax.jit` (with k static), `jax.vmap`, and `jax.grad` with respect to x. Rows
+    are int32 positions, -1 where there are too few; `DeviceIndex.ids` turns them into ids.
+    `allowed` has a bool for each row. Values in x are not checked.
+    """
+    x, k = jnp.asarray(x, jnp.float32), checks.integer("k", k, 1, checks.MAX_K)
+    if codes.model.projections is None:
+        raise ValueError("this index is too wide to hold its projection: use DeviceIndex.search")
+    d = codes.model.projections.shape[-1]
+    if x.shape[-1:] != (d,):
+        raise ValueError(f"expected queries of shape (..., {d}), got {x.shape}")
+    if allowed is not None:
+        if jnp.shape(allowed) != (codes.ntotal,) or jnp.result_type(allowed) != bool:
+            raise ValueError(
+                f"expected a bool for each of {codes.ntotal:,} rows in allowed, "
+                f"got {jnp.result_type(allowed)} of shape {jnp.shape(allowed)}"
+            )
+        rows = codes.spans[:, :1] + jnp.arange(codes.words.shape[1], dtype=jnp.int32)[None]
+        allowed = jnp.append(allowed, False).take(rows, mode="clip")
+    queries = prepare(codes.model, x.reshape(-1, d))
+    rows = best(codes, jax.lax.stop_gradient(queries), allowed, k)[1]
+    values = scores.reported(codes.model.metric, score(codes, queries, rows), rows >= 0, jnp)
+    return values.reshape(*x.shape[:-1], k), rows.reshape(*x.shape[:-1], k)
+
+
+@partial(jax.jit, static_argnames="k")
+def best(codes: Codes, queries: Queries, allowed: Array | None, k: int) -> tuple[Array, Array]:
+    """The k best of each shard, merged. Of equal scores, the lowest row comes first."""
+    local = _on_each_shard(partial(_best_of_shard, k=k), codes, queries, allowed)
+    return _top(*(part.swapaxes(0, 1).reshape(len(queries.y), -1) for part in local), k)
+
+
+@jax.jit
+def score(codes: Codes, queries: Queries, rows: Array) -> Array:
+    """The scores (nq, c) of each query's own rows; 0 where a row is -1."""
+
+    def of_shard(model: Model, shared: tuple, words: Array, columns: Columns, span: Array) -> Array:
+        places = shared[1] - span[0]
+        own = (places >= 0) & (places < span[1])
+        return jnp.where(own, _of_places(model, shared[0], words, columns, places), 0)
+
+    return _on_each_shard(of_shard, codes, (queries, rows)).sum(axis=0)
+
+
+def tile_for(count: int, nbits: int) -> int:
+    """Rows scored at once. A shard's capacity is a multiple of this."""
+    return max(
+        GROUP, min(power_of_two_below(_TILE_BITS // nbits), power_of_two_below(2 * count - 1))
+    )
+
+
+def rescored(k: int) -> tuple[int, int]:
+    """How many groups of how many rows each query scores exactly, after the scan."""
+    kept = k + max(2, k // 5)  # allows for the rounding of the exact kernel
+    return kept, min(GROUP, power_of_two_below(_MOST_RESCORED // kept))
+
+
+def _best_of_shard(
+    model: Model,
+    queries: Queries,
+    words: Array,
+    columns: Columns,
+    span: Array,
+    allowed: Array | None,
+    k: int,
+) -> tuple[Array, Array]:
+    """The k best rows lie in the k groups with the best maxima, so the scan ranks only groups."""
+    nq, (kept, group) = len(queries.y), rescored(k)
+    tile, kept = tile_for(len(words), model.nbits), min(kept, len(words) // group)
+
+    def admits(places: Array) -> Array:
+        inside = (places >= 0) & (places < span[1])
+        return inside if allowed is None else inside & allowed.take(places, mode="clip")
+
+    def step(running: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
+        piece = jax.tree.map(
+            lambda a: jax.lax.dynamic_slice_in_dim(a, start, tile), (words, columns)
+        )
+        places = start + jnp.arange(tile, dtype=jnp.int32)
+        values = jnp.where(admits(places)[None], scores.of_tile(model, queries, *piece), -jnp.inf)
+        maxima = values.reshape(nq, -1, group).max(axis=2)
+        firsts = jnp.broadcast_to(places[None, ::group], maxima.shape)
+        return _top(jnp.hstack([running[0], maxima]), jnp.hstack([running[1], firsts]), kept), None
+
+    nothing = jnp.full((nq, kept), -jnp.inf, jnp.float32), jnp.full((nq, kept), -1, jnp.int32)
+    firsts = jax.lax.scan(step, nothing, jnp.arange(0, len(words), tile, dtype=jnp.int32))[0][1]
+    firsts = jnp.sort(jnp.where(firsts < 0, -group, firsts), axis=1)
+    places = (firsts[:, :, None] + jnp.arange(group, dtype=jnp.int32)[None, None]).reshape(nq, -1)
+    values = _of_places(model, queries, words, columns, places)
+    return _top(jnp.where(admits(places), values, -jnp.inf), places + span[0], k)
+
+
+def _of_places(
+    model: Model, queries: Queries, words: Array, columns: Columns, places: Array
+) -> Array:
+    chosen = jax.tree.map(lambda a: a.take(places, axis=0, mode="clip"), (words, columns))
+    return scores.of_candidates(model, queries, *chosen)
+
+
+def _top(values: Array, rows: Array, k: int) -> tuple[Array, Array]:
+    padding = (0, 0), (0, max(k - values.shape[1], 0))
+    values = jnp.pad(values, padding, constant_values=-jnp.inf)
+    values, places = jax.lax.top_k(jnp.where(values == 0, 0, values), k)  # -0 must tie with 0
+    rows = jnp.take_along_axis(jnp.pad(rows, padding), places, axis=1)
+    return values, jnp.where(values == -jnp.inf, -1, rows)
+
+
+def _on_each_shard(work: Callable[..., Any], codes: Codes, shared: Any, *more: Any) -> Any:
+    """`work(model, shared, words, columns, span, *more)` for each shard, stacked on every device."""
+
+    def local(model: Model, shared: Any, own: tuple) -> Any:
+        results = work(model, shared, *jax.tree.map(lambda a: a[0], own))
+        return jax.tree.map(lambda a: a[None], results)
+
+    arguments = codes.model, shared, (codes.words, codes.columns, codes.spans, *more)
+    if codes.mesh.size == 1:
+        return local(*arguments)
+    whole, split = PartitionSpec(), PartitionSpec(AXIS)
+    specs: dict[str, Any] = {"in_specs": (whole, whole, split), "out_specs": split}
+    results = jax.shard_map(local, mesh=codes.mesh, check_vma=False, **specs)(*arguments)
+    return jax.lax.with_sharding_constraint(results, NamedSharding(codes.mesh, whole))

@@ -1,0 +1,187 @@
+"""`DeviceIndex`: checks, ids and batching around the pure functions."""
+
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import faiss
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from signfull_faiss import _checks as checks
+from signfull_faiss._blocks import padded, power_of_two_below, width_for
+from signfull_faiss._codec import Codec
+from signfull_faiss._device import codes as kernels
+from signfull_faiss._device.layout import Layout
+from signfull_faiss._ids import Ids, selector_of
+from signfull_faiss._index import SignFullIndex
+from signfull_faiss._lock import refuse_after_fork
+from signfull_faiss._scoring import scores
+from signfull_faiss._scoring.bits import as_words
+from signfull_faiss._scoring.model import Queries, prepare
+from signfull_faiss._search import nearest
+from signfull_faiss._search.requests import distinct, no_results
+from signfull_faiss._search.scorer import best_first
+
+
+class DeviceIndex:
+    """A copy of an index's packed codes on JAX devices, searched exhaustively inside XLA.
+
+    Args:
+        index: a trained `SignFullIndex`, with any store. Later changes to it are not seen.
+        devices: a device, a list, a `jax.sharding.Mesh` or a platform's name; rows are split
+            among them. By default, the index's own device.
+
+    Under `jax.distributed`, every process passes its own shard as `index` and the same devices of
+    all processes, and then makes the same calls with the same queries. Each gets the whole result.
+    """
+
+    __slots__ = ("__weakref__", "_books", "_codec", "_codes", "_ids", "_layout")
+
+    def __init__(self, index: SignFullIndex, devices: Any = None) -> None:
+        if not isinstance(index, SignFullIndex):
+            raise TypeError(f"expected a SignFullIndex, got {type(index).__name__}")
+        with index._lock.reading(), index._codec.on_device():
+            index._require_training("DeviceIndex")
+            table, codec = index._table, replace(index._codec)
+            if devices is None:
+                devices = list(jnp.zeros(()).devices())
+            layout = Layout(devices, len(table), index.nbits)
+            fixed = table.ids.fixed
+            facts = [_fingerprint(codec), len(nearest.books(table)), fixed is not None, len(table)]
+            prints, books, named, counts = layout.from_all(np.array(facts)).T
+            if len(set(prints)) > 1 or len(set(named[counts > 0])) > 1:
+                raise ValueError(
+                    "the shards differ in their settings, their training or their kind of ids; "
+                    "make them all from one trained, empty index"
+                )
+            self._codec, self._layout, self._books = codec, layout, tuple(range(books.max()))
+            self._ids = Ids(len(table), None if fixed is None else fixed.copy())
+            if fixed is None and layout.first:
+                self._ids = Ids(len(table), np.arange(len(table)) + layout.first)
+            self._codes = kernels.Codes(
+                layout.everywhere(codec.host_model(*self._books)),
+                layout.split(lambda part: as_words(table.store.between(part.start, part.stop))),
+                {name: layout.split(column.__getitem__) for name, column in table.scalars.items()},
+                layout.by_shard(layout.spans.__getitem__),
+                layout.mesh,
+                layout.ntotal,
+            )
+
+    @property
+    def d(self) -> int:
+        return self._codec.encoder.d
+
+    @property
+    def nbits(self) -> int:
+        return self._codec.encoder.nbits
+
+    @property
+    def ntotal(self) -> int:
+        return self._layout.ntotal
+
+    @property
+    def metric_type(self) -> int:
+        return faiss.METRIC_L2 if self._codec.metric == "l2" else faiss.METRIC_INNER_PRODUCT
+
+    @property
+    def codes(self) -> Any:
+        """A pytree for `search_codes`. Pass it to `jax.jit` as an argument: never close over it."""
+        return self._codes
+
+    def ids(self, rows: Any) -> np.ndarray:
+        """The int64 ids of the rows that `search_codes` returns; -1 stays -1."""
+        rows = checks.ids(rows, lowest=-1)
+        if rows.max(initial=-1) >= self.ntotal:
+            raise ValueError(f"row {rows.max()} is not among the index's {self.ntotal:,} rows")
+        own = rows - self._layout.first
+        own = np.where((own >= 0) & (own < self._ids.count), own, -1)
+        return self._layout.from_all(self._ids.of(own)).max(axis=0)
+
+    def search(self, x: Any, k: int, params: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """As `SignFullIndex.search`, scoring every row. A selector in `params` is an allow-list."""
+        x, selector = self._rows(x), selector_of(params)
+        k = checks.result_size(x.shape[0], k)
+        D, I = no_results(self._codec.metric, x.shape[0], k)
+        allowed = None
+        if selector is not None:
+            allowed = self._layout.split(self._ids.selected(selector).__getitem__)
+        k = max(min(k, self.ntotal), 1)
+        for part, queries in self._blocks(x, int(np.prod(kernels.rescored(k)))):
+            found = kernels.best(self._codes, queries, allowed, k)
+            values, rows = (np.asarray(a)[: part.stop - part.start] for a in found)
+            D[part, :k] = scores.reported(self._codec.metric, values, rows >= 0)
+            I[part, :k] = self.ids(rows)
+        return D, I
+
+    def rerank(self, x: Any, ids: Any, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """As `SignFullIndex.rerank`, from the codes on the devices."""
+        x, layout = self._rows(x), self._layout
+        k, ids = checks.result_size(x.shape[0], k), checks.candidate_ids(ids, x.shape[0])
+        own = self._ids.find(ids)
+        rows = layout.from_all(np.where(own < 0, -1, own + layout.first)).max(axis=0)
+        checks.require_found(ids, rows, self.ntotal)
+        rows, width = distinct(rows), width_for(ids.shape[1])
+        values = np.zeros(rows.shape, np.float32)
+        for part, queries in self._blocks(x, width):
+            for at in range(0, rows.shape[1], width):
+                piece = rows[part, at : at + width].astype(np.int32)
+                block = layout.everywhere(padded(padded(piece, width, axis=1), len(queries.y)))
+                scored = np.asarray(kernels.score(self._codes, queries, block))
+                values[part, at : at + width] = scored[: len(piece), : piece.shape[1]]
+        values, rows = best_first(values, rows, k)
+        D, I = no_results(self._codec.metric, x.shape[0], k)
+        D[:, : rows.shape[1]] = scores.reported(self._codec.metric, values, rows >= 0)
+        I[:, : rows.shape[1]] = self.ids(rows)
+        return D, I
+
+    def _rows(self, x: Any) -> Any:
+        """Checked queries. A good JAX array stays where it is; a bad one gets the usual error."""
+        refuse_after_fork()
+        if isinstance(x, jax.Array) and self._codes.model.projections is not None:
+            fits = x.ndim in (1, 2) and x.shape[-1] == self.d and not jnp.iscomplexobj(x)
+            limit = checks.largest_value(self._codec.metric)
+            if fits and jax.device_get(_is_within(x, limit)):
+                return x.astype(jnp.float32).reshape(-1, self.d)
+        return checks.rows(x, self.d)
+
+    def _blocks(self, x: Any, width: int) -> Iterator[tuple[slice, Queries]]:
+        """Queries on the devices, in a few sizes, for kernels that score `width` rows of each."""
+        budget = 2**23 if self._codec.estimator == "mle" else 2**28
+        most = power_of_two_below(min(budget // (width * self.nbits), 2**22 // self.nbits))
+        start, n, layout = 0, x.shape[0], self._layout
+        while start < n:
+            fewest = ((1024, 768), (256, 192), (64, 16), (16, 1), (1, 0))
+            size = min(most, next(size for size, over in fewest if n - start > over))
+            part = slice(start, min(start + size, n))
+            if isinstance(x, jax.Array):
+                queries = prepare(self._codes.model, layout.everywhere(_block(x, start, size)))
+            else:
+                block = checks.floats(x[part], self._codec.metric, range(start, n))
+                if isinstance(block, np.ndarray) and self._codes.model.projections is not None:
+                    queries = prepare(self._codes.model, layout.everywhere(padded(block, size)))
+                else:
+                    queries = self._codec.queries(block, *self._books)
+                    queries = layout.everywhere(Queries(*(padded(a, size) for a in queries)))
+            yield part, queries
+            start = part.stop
+
+
+@jax.jit
+def _is_within(x: jax.Array, limit: float) -> jax.Array:
+    return jnp.all(jnp.abs(x.astype(jnp.float32)) <= limit)
+
+
+def _block(x: jax.Array, start: int, size: int) -> jax.Array:
+    return x if len(x) == size else x.take(np.arange(start, start + size), axis=0, mode="clip")
+
+
+def _fingerprint(codec: Codec) -> int:
+    encoder = codec.encoder
+    crc = zlib.crc32(repr((encoder.name, encoder.seed, codec.metric, codec.estimator)).encode())
+    crc = zlib.crc32(np.int64([encoder.d, encoder.nbits]).tobytes(), crc)
+    for array in jax.tree.leaves(codec.host_model(0)):
+        crc = zlib.crc32(array.tobytes(), crc)
+    return crc

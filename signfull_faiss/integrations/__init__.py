@@ -1,0 +1,1 @@
+"""Thin adapters, for the libraries that force one. Each module needs its library installed."""

@@ -1,0 +1,85 @@
+import copy
+
+import faiss
+import numpy as np
+import pytest
+from helpers import (
+    FLT_MAX,
+    METRICS,
+    assert_same,
+    built,
+    embeddings,
+    exact_scores,
+    only,
+    overlap,
+    truth,
+)
+
+import signfull_faiss as sf
+
+XB, XQ = embeddings(3000), embeddings(100, seed=1)
+
+
+@pytest.mark.parametrize("factory", ["IVF8,PQ4x4", "HNSW8_PQ4x4"])
+def test_signs_rerank_a_filled_faiss_index(factory, tmp_path):
+    base = faiss.index_factory(64, factory)
+    base.train(XB)
+    base.add(XB)
+    signs = sf.SignFullIndex(64, 256, metric="l2", center=True)
+    signs.train(XB)
+    index = sf.RefineIndex(base, signs)
+    with pytest.raises(RuntimeError, match="0 vectors for the 3,000"):
+        index.search(XQ, 10)
+    signs.add(XB)
+    index.k_factor = 20
+    D, I = index.search(XQ, 10)
+    assert_same((D, I), signs.rerank(XQ, base.search(XQ, 200)[1], 10))
+    expected = truth(XB, XQ, "l2")
+    assert overlap(I, expected) > overlap(base.search(XQ, 10)[1], expected) + 0.15
+    sf.write_index(index, tmp_path / "index")
+    for other in (sf.read_index(tmp_path / "index"), copy.deepcopy(index)):
+        assert_same(other.search(XQ, 10), (D, I))
+
+
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("kind", ["flat", "mapped"])
+def test_exact_vectors_rerank_ours(metric, kind, tmp_path):
+    np.save(tmp_path / "x.npy", XB)
+    base = sf.SignFullIndex(64, 256, metric=metric, center=True, store="FastScan")
+    flat = faiss.IndexFlat(64, base.metric_type)
+    index = sf.RefineIndex(base, flat if kind == "flat" else np.load(tmp_path / "x.npy", "r"))
+    index.train(XB)
+    index.add(XB[:3])
+    D, I = index.search(XQ, 5)
+    assert (I[:, 3:] == -1).all() and (np.abs(D[:, 3:]) == FLT_MAX).all() and (I[:, :3] >= 0).all()
+    index.add(XB[3:])
+    D, I = index.search(XQ, 10)
+    assert overlap(I, truth(XB, XQ, metric)) > 0.99
+    exact = np.take_along_axis(exact_scores(XB, XQ, metric), I, 1)
+    np.testing.assert_allclose(-D if metric == "l2" else D, exact, rtol=1e-5)
+    assert set(index.search(XQ, 2, only([4, 9]))[1].ravel()) == {4, 9}
+    np.testing.assert_array_equal(index.reconstruct(7), XB[7])
+    sf.write_index(index, tmp_path / "index")
+    again = sf.read_index(tmp_path / "index", mmap=True)
+    assert_same(again.search(XQ, 10), (D, I))
+    assert kind == "flat" or isinstance(again.refine_index, np.memmap)
+
+
+def test_a_bad_add_changes_neither_side():
+    base, refine = faiss.IndexFlatIP(64), sf.SignFullIndex(64)
+    with pytest.raises(ValueError, match="row 1"):
+        sf.RefineIndex(base, refine).add([XB[0], XB[1] * np.nan])
+    with pytest.raises(RuntimeError):  # an id map takes no plain add
+        sf.RefineIndex(faiss.IndexIDMap(base), refine).add(XB)
+    assert base.ntotal == refine.ntotal == 0
+
+
+def test_parts_that_do_not_fit():
+    with pytest.raises(ValueError, match="64 and 32"):
+        sf.RefineIndex(sf.SignFullIndex(64), faiss.IndexFlatIP(32))
+    with pytest.raises(RuntimeError, match="100 vectors for the 3,000"):
+        sf.RefineIndex(built(XB), XQ).search(XQ, 1)
+    named = sf.SignFullIndex(64)
+    named.add_with_ids(XB[:2], [0, 5000])
+    with pytest.raises(ValueError, match="id 5000"):
+        sf.RefineIndex(named, XB).search(XQ, 2)
