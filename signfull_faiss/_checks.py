@@ -52,8 +52,8 @@ def result_size(nq: int, k: Any) -> int:
     k = integer("k", k, 1, MAX_K)
     if nq * k > MAX_RESULTS:
         raise ValueError(
-            f"expected at most {MAX_RESULTS:,} results in one call, got {nq:,} queries x k = {k:,}; "
-            "pass fewer queries at a time"
+            f"expected at most {MAX_RESULTS:,} results in one call, got {nq:,} queries x "
+            f"k = {k:,}; pass fewer queries at a time"
         )
     return k
 

@@ -80,10 +80,10 @@ class Codec:
         if self.encoder.projections is None:
             y, radius = self._project_wide(x)
             codes, defined = np.packbits(y >= 0, axis=1, bitorder="little"), radius > 0
-            lean = gain = None
+            lean, gain = None, np.empty(0)
         else:
             codes, gain, y, radius, lean, defined = self._in_blocks(self._encode_block, x)
-        columns = {"radius": radius, "lean": lean}
+        columns: Columns = {"radius": radius, "lean": lean}
         if self.metric == "cosine" and self.centred:
             columns["radius"] = np.where(defined, radius, np.float32(ZERO_ROW_RADIUS))
         elif self.metric == "cosine":
@@ -130,10 +130,10 @@ class Codec:
         return x
 
     def on_first_book(self, codes: np.ndarray, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
-        """Codes and gains by the learned decoder, however badly it fits, for rows that fell back."""
+        """For rows that fell back: codes and gains by the decoder, however badly it fits."""
         directions, model = self.directions(codes, columns), self.model(0)
 
-        def kernel(u: np.ndarray) -> Array:
+        def kernel(u: Array) -> Array:
             return self.encoder.signs(u, geometry.project(model, u, u)[:, 0])[0]
 
         codes = in_blocks(kernel, directions)

@@ -37,7 +37,10 @@ class SignFullIndex:
     leaves the index as it was.
     """
 
-    __slots__ = ("__weakref__", "_codec", "_lock", "_table", "_unchecked", "_warned")
+    __slots__ = ("__weakref__", "_codec", "_lock", "_table", "_unchecked", "_warned", "verbose")
+
+    _codec: Codec
+    _lock: ReadWriteLock
 
     def __init__(
         self,
@@ -215,7 +218,7 @@ class SignFullIndex:
             return requests.search(self._codec, self._table, x, k, candidates, params)
 
     def rerank(self, x: Any, ids: Any, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """Like `search`, among given ids (nq, c) from any other search. -1 and repeats are skipped."""
+        """Like `search`, among ids (nq, c) from any other search. -1 and repeats are skipped."""
         x = checks.rows(x, self.d)
         k, ids = checks.result_size(x.shape[0], k), checks.candidate_ids(ids, x.shape[0])
         with self._lock.reading(), self._codec.on_device():
@@ -279,6 +282,7 @@ class SignFullIndex:
     def _assemble(self, codec: Codec, table: Table) -> None:
         self._codec, self._table = codec, table
         self._lock, self._warned = ReadWriteLock(), False
+        self.verbose = False  # libraries set it, as on any FAISS index; progress shows regardless
         self._unchecked = adopt.QUERIES_TO_CHECK if codec.encoder.name == "adopted" else 0
 
     def _add(self, x: checks.Rows, ids: np.ndarray | None) -> None:

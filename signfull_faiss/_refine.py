@@ -30,7 +30,7 @@ class RefineIndex:
     inner-product index behind a cosine base.
     """
 
-    __slots__ = ("__weakref__", "_base", "_k_factor", "_lock", "_refine")
+    __slots__ = ("__weakref__", "_base", "_k_factor", "_lock", "_refine", "verbose")
 
     def __init__(self, base: Any, refine: Any) -> None:
         if not isinstance(base, SignFullIndex | faiss.Index):
@@ -47,6 +47,7 @@ class RefineIndex:
             raise ValueError(f"expected base and refine of one width, got {base.d} and {refine.d}")
         self._base, self._refine = base, refine
         self._k_factor, self._lock = 10.0, ReadWriteLock()
+        self.verbose = False  # as on SignFullIndex
         checks.metric(self._metric)
 
     @property

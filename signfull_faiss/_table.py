@@ -1,4 +1,4 @@
-"""The rows of an index: signs in a store, scalars beside them, and ids. Changes are all or nothing."""
+"""An index's rows: signs in a store, scalars beside them, and ids. Changes are all or nothing."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar

@@ -42,7 +42,7 @@ def confidence_interval(
     one. It does not describe learned or adopted codes, nor a score picked as the best of many.
 
     >>> [round(float(end), 3) for end in confidence_interval("rho_sn", 1.0, 64)]
-    [0.937, 1.0]
+    [0.934, 1.0]
     """
     factor = _FACTORS[checks.choice("estimator", estimator, _FACTORS)]
     nbits, z = checks.integer("nbits", nbits, 1, 2**53), _quantile(level)

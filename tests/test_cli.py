@@ -46,7 +46,7 @@ def test_every_format_whole_sampled_and_cut_short(suffix, tmp_path):
     assert sample.total == 50 and len({*map(tuple, few)} & {*map(tuple, BYTES)}) == 10
     assert whole.metric == ("l2" if suffix in ("faiss", "hdf5") else None)
     path.write_bytes(path.read_bytes()[:-7])
-    with pytest.raises(ValueError, match="cannot read.*LIBSVM"):
+    with pytest.raises(ValueError, match=r"cannot read.*LIBSVM"):
         readers.read(path, 100)
 
 

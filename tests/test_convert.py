@@ -80,7 +80,7 @@ def test_a_wrong_or_missing_bit_order_never_passes_silently(count):
 
 
 def test_what_cannot_be_adopted():
-    with pytest.raises(TypeError, match="IndexLSH.*got IndexFlatL2"):
+    with pytest.raises(TypeError, match=r"IndexLSH.*got IndexFlatL2"):
         sf.SignFullIndex.from_faiss(faiss.IndexFlatL2(8))
     with pytest.raises(ValueError, match=r"\(d, 64\).*\(5, 5\)"):
         sf.SignFullIndex.from_faiss(faiss.IndexBinaryFlat(64), np.eye(5), "big")

@@ -86,7 +86,7 @@ def test_jax_queries_and_bad_input(monkeypatch):
     device = sf.DeviceIndex(filled())
     with pytest.raises(ValueError, match="row 2"):
         device.search(jnp.asarray(Q).at[2, 0].set(jnp.nan), 1)
-    with pytest.raises(ValueError, match="32.*33"):
+    with pytest.raises(ValueError, match=r"32.*33"):
         device.search(jnp.ones((2, 33)), 1)
     with pytest.raises(ValueError, match="id 200"):
         device.rerank(Q[0], [[1, 200]], 1)

@@ -53,7 +53,7 @@ def test_a_selector_of_the_farthest_rows(encoder, store):
 def test_a_wide_selector_admits_only_its_rows(store, metric):
     xb = gaussian(7000)
     index = filled("centred", store, metric, x=xb)
-    D, I = index.search(xb[:16], 10, only(range(0, 7000, 2)))
+    I = index.search(xb[:16], 10, only(range(0, 7000, 2)))[1]
     assert (I % 2 == 0).all() and (I[::2, 0] == np.arange(0, 16, 2)).all()
 
 

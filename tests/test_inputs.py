@@ -3,6 +3,8 @@
 import gc
 import warnings
 
+import functools
+
 import faiss
 import jax.numpy as jnp
 import numpy as np
@@ -164,7 +166,7 @@ def test_hnsw_returns_as_many_as_asked(encoder):
 def test_training_errors(encoder):
     for store in ("BIVF16", "IVF16,FastScan"):
         index = untrained(encoder, store)
-        for call in (index.add, lambda x: index.search(x, 1)):
+        for call in (index.add, functools.partial(index.search, k=1)):
             with pytest.raises(RuntimeError, match="call train"):
                 call(X)
         with pytest.raises(ValueError, match="16 lists, got 5"):

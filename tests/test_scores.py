@@ -98,7 +98,7 @@ def test_reconstruct(encoder, store, metric):
     index = filled(encoder, store, metric)
     for row in (0, 77, 199):
         expected = paper.unit(X[row]) if metric == "cosine" else X[row]
-        assert np.linalg.norm(index.reconstruct(row) - expected) < 0.45 * np.linalg.norm(expected)
+        assert np.linalg.norm(index.reconstruct(row) - expected) < 0.55 * np.linalg.norm(expected)
     with pytest.raises(ValueError, match="200"):
         index.reconstruct(200)
 

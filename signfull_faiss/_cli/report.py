@@ -18,7 +18,9 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def table(results: Sequence[Result], k: int) -> str:
+def table(results: Sequence[Result], k: int, more: dict[str, list[str]] | None = None) -> str:
+    """`more` has further columns, by their headers."""
+    more = more or {}
     header = ["index", f"recall@{k}", "queries/s", "one query, us", "bytes", "model, MB"]
     rows = [
         [
@@ -30,10 +32,11 @@ def table(results: Sequence[Result], k: int) -> str:
             f"{result.model_bytes / 1e6:.1f}",
             f"{result.train_seconds:.1f}",
             f"{result.add_seconds:.1f}",
+            *(column[row] for column in more.values()),
         ]
-        for result in results
+        for row, result in enumerate(results)
     ]
-    return markdown([*header, "train, s", "add, s"], rows)
+    return markdown([*header, "train, s", "add, s", *more], rows)
 
 
 def label(result: Result) -> str:

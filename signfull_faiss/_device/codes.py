@@ -50,7 +50,7 @@ def search_codes(
     if x.shape[-1:] != (d,):
         raise ValueError(f"expected queries of shape (..., {d}), got {x.shape}")
     if allowed is not None:
-        if jnp.shape(allowed) != (codes.ntotal,) or jnp.result_type(allowed) != bool:
+        if jnp.shape(allowed) != (codes.ntotal,) or jnp.result_type(allowed).kind != "b":
             raise ValueError(
                 f"expected a bool for each of {codes.ntotal:,} rows in allowed, "
                 f"got {jnp.result_type(allowed)} of shape {jnp.shape(allowed)}"
@@ -67,7 +67,8 @@ def search_codes(
 def best(codes: Codes, queries: Queries, allowed: Array | None, k: int) -> tuple[Array, Array]:
     """The k best of each shard, merged. Of equal scores, the lowest row comes first."""
     local = _on_each_shard(partial(_best_of_shard, k=k), codes, queries, allowed)
-    return _top(*(part.swapaxes(0, 1).reshape(len(queries.y), -1) for part in local), k)
+    values, rows = (part.swapaxes(0, 1).reshape(len(queries.y), -1) for part in local)
+    return _top(values, rows, k)
 
 
 @jax.jit
@@ -146,7 +147,7 @@ def _top(values: Array, rows: Array, k: int) -> tuple[Array, Array]:
 
 
 def _on_each_shard(work: Callable[..., Any], codes: Codes, shared: Any, *more: Any) -> Any:
-    """`work(model, shared, words, columns, span, *more)` for each shard, stacked on every device."""
+    """`work(model, shared, words, columns, span, *more)` of each shard, stacked on each device."""
 
     def local(model: Model, shared: Any, own: tuple) -> Any:
         results = work(model, shared, *jax.tree.map(lambda a: a[0], own))

@@ -181,7 +181,7 @@ def _block(x: jax.Array, start: int, size: int) -> jax.Array:
 def _fingerprint(codec: Codec) -> int:
     encoder = codec.encoder
     crc = zlib.crc32(repr((encoder.name, encoder.seed, codec.metric, codec.estimator)).encode())
-    crc = zlib.crc32(np.int64([encoder.d, encoder.nbits]).tobytes(), crc)
+    crc = zlib.crc32(np.array([encoder.d, encoder.nbits], np.int64).tobytes(), crc)
     for array in jax.tree.leaves(codec.host_model(0)):
         crc = zlib.crc32(array.tobytes(), crc)
     return crc

@@ -111,7 +111,7 @@ def _write(snapshot: Snapshot, file: IO[bytes]) -> None:
 
 def _read(file: IO[bytes], mmap: bool) -> Snapshot:
     header = _read_header(file)
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for entry in header["arrays"]:
         name, dtype, shape = entry["name"], entry["dtype"], tuple(entry["shape"])
         if dtype not in DTYPES or min(shape, default=0) < 0:

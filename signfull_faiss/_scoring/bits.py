@@ -34,7 +34,7 @@ def unpack(words: Array, nbits: int, dtype: type = jnp.float32) -> Array:
 
 
 def dots(y: Array, words: Array) -> Array:
-    """Every query (nq, nbits) times every row of signs (n, w), in the form that suits the device."""
+    """Every query (nq, nbits) times every row of signs (n, w), in the form that suits a device."""
     return jax.lax.platform_dependent(y, words, cpu=dots_in_float32, default=dots_in_bfloat16)
 
 

@@ -26,8 +26,9 @@ def _likeliest_slope(z: Array) -> Array:
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, c, low, high, done = state
         t = c[..., None] * z
-        pull = z * _inverse_mills(t)
-        gradient, curvature = _sums(pull, pull * (t * z + pull))
+        mills = _inverse_mills(t)
+        pull = z * mills
+        gradient, curvature = _sums(pull, pull * z * jnp.maximum(t + mills, 0))
         low, high = jnp.where(gradient > 0, c, low), jnp.where(gradient > 0, high, c)
         newton = c + gradient / jnp.where(curvature > 0, curvature, 1)
         inside = (curvature > 0) & (newton >= low) & (newton <= high)
@@ -43,8 +44,9 @@ def _likeliest_slope(z: Array) -> Array:
     spread = jnp.sqrt(4 * matched * mismatched * energy / z.shape[-1])
     c = (matched - mismatched) / jnp.where(spread > 0, spread, 1)
     c = jnp.where(solved, jnp.sign(c) * _STEEPEST, jnp.clip(c, -1e3, 1e3))
-    bound = jnp.full_like(c, _STEEPEST)
-    start = (jnp.int32(0), c, -bound, bound, solved)
+    # The slope at 0 is that of sum(z), so the root lies on the side where the start does.
+    low, high = jnp.minimum(jnp.sign(c), 0) * _STEEPEST, jnp.maximum(jnp.sign(c), 0) * _STEEPEST
+    start = (jnp.int32(0), c, low, high, solved | (c == 0))
     return jax.lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & ~jnp.all(s[-1]), step, start)[1]
 
 

@@ -39,7 +39,7 @@ class Queries(NamedTuple):
         return Queries(*(part[which] for part in self))
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: Tensor, b: Tensor) -> Array:
     """a @ b.T in full float32; GPUs and TPUs would otherwise round enough to flip signs."""
     return jax.lax.dot_general(
         a, b, (((a.ndim - 1,), (b.ndim - 1,)), ((), ())), precision=jax.lax.Precision.HIGHEST

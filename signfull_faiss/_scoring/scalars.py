@@ -6,6 +6,7 @@ gain    1 / the length of a learned code's reconstruction: uint8 on a log scale,
         that the row fell back to the second book, the orthogonal projection
 """
 
+from collections.abc import Mapping
 from types import ModuleType
 
 import numpy as np
@@ -22,7 +23,7 @@ def pack_radius(radius: np.ndarray) -> np.ndarray:
     return np.clip(np.rint(level), 0, 65535).astype(np.uint16)
 
 
-def radius(columns: Columns, xp: ModuleType = np) -> Tensor:
+def radius(columns: Mapping[str, Tensor], xp: ModuleType = np) -> Tensor:
     stored = columns["radius"]
     if stored.dtype == np.float32:
         return stored

@@ -56,7 +56,7 @@ def candidates(
             )
             continue
         rows, _, dots = fetch(table, scan_y, book, probe)
-        if dots is not None and rows.shape[1] > shortlist and scorer.model.estimator != "mle":
+        if dots is not None and len(rows.T) > shortlist and scorer.model.estimator != "mle":
             rows = best_first(scorer.roughly(queries, rows, dots, book), rows, shortlist)[1]
         parts.append(rows)
     return np.hstack(parts)
@@ -87,7 +87,7 @@ def fallen_rows(table: Table) -> np.ndarray:
 def _all_within_reach(store: Store, probe: Probe) -> bool:
     if probe.allowed is None:
         return store.ntotal <= probe.count and not store.nlist
-    return np.count_nonzero(probe.allowed) <= max(
+    return int(np.count_nonzero(probe.allowed)) <= max(
         probe.count, 0 if store.scans_all else _FEW_ALLOWED
     )
 

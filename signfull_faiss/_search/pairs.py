@@ -27,7 +27,7 @@ def near_duplicates(codec: Codec, table: Table, threshold: float) -> tuple[np.nd
         )
     rows, fallen = np.arange(len(table)), fallen_rows(table)
     by_signs = replace(codec, estimator="rho_1")
-    passes = [(by_signs, rows, None)]
+    passes: list[tuple[Codec, np.ndarray, np.ndarray | None]] = [(by_signs, rows, None)]
     if codec.encoder.learns:
         fitted = np.isin(rows, fallen, invert=True)
         passes = [(codec, rows, fitted if len(fallen) else None), (by_signs, fallen, ~fitted)]

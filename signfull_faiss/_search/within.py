@@ -57,7 +57,7 @@ def _widening(
         at = np.nonzero((rows >= 0) & _passes(metric, values, threshold))
         return Matches(which[at[0]], rows[at], values[at])
 
-    pending = np.arange(len(scan_y))
+    pending = np.arange(len(scan_y) if len(table) else 0)
     # A scan of every row costs about what scoring one row in 16 as a candidate does.
     while pending.size and (table.store.nlist or (bounded and probe.count * 16 < len(table))):
         unfinished = []

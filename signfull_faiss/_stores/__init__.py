@@ -1,4 +1,4 @@
-"""Stores keep signs in a FAISS index and propose candidates. A new store is a file and a case here."""
+"""Stores keep signs in a FAISS index and propose candidates. A new one is a file and a case."""
 
 import re
 from collections.abc import Callable

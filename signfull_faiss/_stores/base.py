@@ -125,7 +125,7 @@ class Store(ABC):
 
 
 def signs_of(y: np.ndarray) -> np.ndarray:
-    return np.packbits(y >= 0, axis=1, bitorder="little")
+    return np.ascontiguousarray(np.packbits(y >= 0, axis=1, bitorder="little"))
 
 
 def search_parameters(kind: type, allowed: np.ndarray | None, **settings: int) -> Any:

@@ -50,7 +50,7 @@ def search_then_filter(index: Any, y: np.ndarray, probe: Probe, params: Any = No
     """For indexes that refuse selectors: fetch more by the share excluded, then drop those."""
     if probe.allowed is None:
         return by_hamming(*index.search(signs_of(y), probe.count, params=params))
-    wanted = 2 * probe.count * len(probe.allowed) // max(np.count_nonzero(probe.allowed), 1)
+    wanted = 2 * probe.count * len(probe.allowed) // max(int(probe.allowed.sum()), 1)
     count = max(probe.count, min(wanted, _MOST_FETCHED))
     found = by_hamming(*index.search(signs_of(y), count, params=params))
     rows = np.where(probe.allowed[found.rows], found.rows, -1)

@@ -106,5 +106,7 @@ class FastScanIvf(Store):
         return {"centroids": self.quantizer.reconstruct_n(0, self.quantizer.ntotal)}
 
     def load_model(self, arrays: Arrays) -> None:
+        if arrays["centroids"].shape not in ((0, self.nbits), (self.nlist, self.nbits)):
+            raise ValueError("its centroids do not fit its settings")
         self.quantizer.reset()
         self.quantizer.add(arrays["centroids"])

@@ -27,7 +27,7 @@ class SignFullVectorStore(FaissVectorStore):
     @classmethod
     def from_persist_path(cls, persist_path: str, fs: Any = None) -> Self:
         _require_local(fs)
-        return cls(faiss_index=read_index(persist_path))
+        return cls(read_index(persist_path))  # type: ignore[call-arg]
 
 
 def _require_local(fs: Any) -> None:

@@ -1,0 +1,37 @@
+"""Each encoder at nbits = d on BFlat: its recall, what default candidates lose, and its bias."""
+
+import warnings
+
+import numpy as np
+
+import signfull_faiss as sf
+from bench import datasets
+from bench.measure import Tables
+from signfull_faiss._cli.harness import TRAINING_ROWS, exact_neighbours, recall, unit
+from signfull_faiss._cli.report import markdown
+
+_ENCODERS = {
+    "gaussian": {"encoder": "gaussian"},
+    "orthogonal": {},
+    "orthogonal, centred": {"center": True},
+    "learned": {"encoder": "learned"},
+}
+
+
+def run() -> Tables:
+    recalls, biases = ({name: [name] for name in _ENCODERS} for _ in range(2))
+    for data in datasets.REAL:
+        xb, xq = datasets.load(data)
+        truth = exact_neighbours(xb, xq, "cosine", 10)
+        for name, options in _ENCODERS.items():
+            index = sf.SignFullIndex(xb.shape[1], **options)
+            index.train(xb[:TRAINING_ROWS])
+            with warnings.catch_warnings(action="ignore"):  # uncentred on purpose
+                index.add(xb)
+            usual, every = (index.search(xq, 10, candidates=c)[1] for c in (None, len(xb)))
+            recalls[name].append(f"{recall(usual, truth):.3f} ({recall(every, truth):.3f})")
+            D, I = index.rerank(xq, truth, 10)
+            exact = np.einsum("qkd,qd->qk", unit(xb)[I], unit(xq))
+            biases[name].append(f"{np.mean(D - exact):+.4f}")
+    yield "encoders", markdown(["encoder", *datasets.REAL], recalls.values())
+    yield "bias", markdown(["encoder", *datasets.REAL], biases.values())
