@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import onnxruntime
 from huggingface_hub import hf_hub_download
-from tokenizers import Tokenizer
+from tokenizers import Padding, Tokenizer, Truncation
 
 REPOSITORY = "Xenova/all-MiniLM-L6-v2"
 D = 384
@@ -14,9 +14,9 @@ D = 384
 @functools.cache
 def _model():
     tokenizer = Tokenizer.from_file(hf_hub_download(REPOSITORY, "tokenizer.json"))
-    tokenizer.enable_truncation(32)
-    tokenizer.enable_padding()
-    return tokenizer, onnxruntime.InferenceSession(hf_hub_download(REPOSITORY, "onnx/model.onnx"))
+    tokenizer.truncation, tokenizer.padding = Truncation(max_length=32), Padding()
+    session = onnxruntime.InferenceSession(hf_hub_download(REPOSITORY, "onnx/model.onnx"))
+    return tokenizer.compile(), session
 
 
 def embed(texts):

@@ -26,7 +26,9 @@ def in_blocks(kernel: Callable[..., Any], *arguments: Any, most: int = 256) -> A
         return jax.tree.map(np.asarray, kernel(*arguments))
     # Every block is dispatched before any is read back, so that XLA and Python overlap.
     results = [
-        kernel(*structure.unflatten([padded(leaf[start : start + size], size) for leaf in leaves]))
+        kernel(
+            *jax.tree.unflatten(structure, [padded(a[start : start + size], size) for a in leaves])
+        )
         for start in range(0, n, size)
     ]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *results)
@@ -54,7 +56,7 @@ def in_threads(work: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
 
     XLA splits a long chain of small products badly; whole chains side by side keep the cores busy.
     """
-    device, workers = jax.config.jax_default_device, min(faiss.omp_get_max_threads(), 8)
+    device, workers = jax.default_device.value, min(faiss.omp_get_max_threads(), 8)
 
     def on_device(item: Any) -> T:
         with jax.default_device(device):  # the caller's choice is local to its thread

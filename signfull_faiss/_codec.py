@@ -18,6 +18,10 @@ from signfull_faiss._scoring import scalars
 from signfull_faiss._scoring.model import ZERO_ROW_RADIUS, Columns, Model, Queries
 from signfull_faiss._table import Encoded
 
+# Rows that the learned decoder fits badly fall back to the random frame, and every search then pays
+# for a second projection. So stray rows, up to this share of a batch, keep their learned codes.
+_OUTLIERS = 0.02
+
 
 @dataclass(frozen=True, eq=False)
 class Codec:
@@ -89,15 +93,13 @@ class Codec:
         elif self.metric == "cosine":
             codes = _reserving_all_set(codes, y, defined)
         if self.encoder.learns:
-            columns |= {
-                "radius": scalars.pack_radius(columns["radius"]),
-                "gain": scalars.pack_gain(gain),
-            }
-            if (fallen := np.flatnonzero((columns["gain"] == 0) & (radius > 0) & defined)).size:
-                codes, y = codes.copy(), y.copy()
+            columns["radius"] = scalars.pack_radius(columns["radius"])
+            columns["gain"] = scalars.pack_gain(np.abs(gain))
+            fallen = np.flatnonzero((gain < 0) & (radius > 0) & defined)
+            if len(fallen) > _OUTLIERS * len(codes):
+                codes, y, columns["gain"][fallen] = codes.copy(), y.copy(), 0
                 y[fallen] = self._in_blocks(lambda b: _split(self.model(1), b)[1], x[fallen])
                 codes[fallen] = np.packbits(y[fallen] >= 0, axis=1, bitorder="little")
-            columns["gain"][(radius == 0) | ~defined] = 1  # any code will do for these
         kept = {name: columns[name].astype(dtype) for name, dtype in self.dtypes.items()}
         return Encoded(codes, kept), y
 
@@ -133,12 +135,11 @@ class Codec:
         """For rows that fell back: codes and gains by the decoder, however badly it fits."""
         directions, model = self.directions(codes, columns), self.model(0)
 
-        def kernel(u: Array) -> Array:
-            return self.encoder.signs(u, geometry.project(model, u, u)[:, 0])[0]
+        def kernel(u: Array) -> tuple:
+            return self.encoder.signs(u, geometry.project(model, u, u)[:, 0])
 
-        codes = in_blocks(kernel, directions)
-        gain = 1 / np.linalg.norm(self.encoder.decode(unpacked(codes)), axis=1)
-        return codes, scalars.pack_gain(np.clip(gain, *scalars.GAIN_RANGE))
+        codes, gain = in_blocks(kernel, directions)
+        return codes, scalars.pack_gain(np.abs(gain))
 
     def is_zero(self, codes: np.ndarray, columns: Columns) -> np.ndarray:
         """Which rows were all zero, under cosine."""

@@ -1,7 +1,7 @@
 """An index's rows: signs in a store, scalars beside them, and ids. Changes are all or nothing."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Encoded(NamedTuple):
 class Table:
     def __init__(self, store: Store, columns: Arrays, ids: Ids) -> None:
         self.store = store
+        self._summaries: dict[Callable, Any] = {}
         self._set(columns, ids)
 
     def __len__(self) -> int:
@@ -93,4 +94,4 @@ class Table:
     def _set(self, columns: Arrays, ids: Ids) -> None:
         self._columns = {name: Growable(values) for name, values in columns.items()}
         self.ids = ids
-        self._summaries: dict = {}
+        self._summaries = {}

@@ -64,7 +64,7 @@ def confidence_interval(
         return z * np.sqrt(np.maximum(factor(rho), 0) / nbits * (1 + 8 / nbits))
 
     # A raw estimate so far outside [-1, 1] that nothing explains it gets a sliver at that end.
-    ends = np.float64([-1, 1])
+    ends = np.array([-1.0, 1.0])
     estimate = np.clip(estimate, *(ends + 0.9 * ends * reach(ends)))
     bounds = []
     for end in ends:

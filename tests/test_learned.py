@@ -39,6 +39,8 @@ def test_scores_follow_the_decoded_signs():
     signs = paper.sign(np.unpackbits(index._table.store.codes(rows), 1, bitorder="little") - 0.5)
     u, v = (paper.unit(np.float64(x)) - codec.mean for x in (XB[rows], XQ[:8]))
     t = paper.unit(v) @ paper.unit(signs @ codec.encoder.projections[0]).T
+    fit = np.sum(paper.unit(u) * paper.unit(signs @ codec.encoder.projections[0]), axis=1)
+    t *= fit ** codec.encoder.arrays()["shrink"]
     a, b = np.linalg.norm(v, axis=1)[:, None], np.linalg.norm(u, axis=1)
     expected = 1 - (a * a + b * b) / 2 + a * b * np.polyval([*codec.encoder.curve[::-1]], t * t) * t
     fitted = rows[index._table.scalars["gain"][rows] > 0]
@@ -57,7 +59,7 @@ def test_few_training_rows(count):
     assert ours > plain - 0.02
 
 
-@pytest.mark.parametrize("rank", [2, 8])
+@pytest.mark.parametrize("rank", [3, 8])
 def test_low_rank_data(rank):
     x = gaussian(3300, rank) @ gaussian(rank, 64, seed=1)
     ours, plain = recalls(x[:3000], x[:3000], x[3000:])
@@ -74,6 +76,18 @@ def test_data_that_drifts_after_training(store, share):
     )
     ours, plain = recalls(XB, xb, xq, store)
     assert ours > plain - 0.02
+
+
+def test_neighbours_nearer_than_a_gain_resolves_go_to_the_frame():
+    circle = gaussian(3000, 2) @ gaussian(2, 64, seed=1)
+    assert not built(circle, "learned")._table.scalars["gain"].any()
+
+
+def test_a_stray_row_keeps_its_learned_code():
+    index = built(XB, "learned", "FastScan")
+    index.add(np.concatenate([XQ, gaussian(2, 64)]))
+    assert index._table.scalars["gain"].all()
+    assert index.search(gaussian(2, 64), 1)[1].ravel().tolist() == [4300, 4301]
 
 
 def test_training_on_copies_of_one_row():

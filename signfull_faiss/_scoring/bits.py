@@ -80,7 +80,7 @@ def mismatch(words: Array, y: Array) -> Array:
 
 
 @mismatch.defjvp
-def _ignore_rounding(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, ...]:
+def _ignore_rounding(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     words, y = primals
     signs = unpack(words, y.shape[1])
     slope = jnp.where(signs * y[:, None] < 0, -signs, 0)

@@ -21,7 +21,9 @@ def sign_full(z: Array) -> Array:
 @jax.custom_jvp
 def _likeliest_slope(z: Array) -> Array:
     """Newton's method on the likelihood, which is concave in c; a bracket catches wide steps."""
+    matched, mismatched, energy = _sums(jnp.maximum(z, 0), jnp.maximum(-z, 0), z * z)
     tolerance = 1e-7 if z.dtype == jnp.float64 else 8e-3  # the error left is about its square
+    scale = jnp.sqrt(jnp.maximum(energy / z.shape[-1], 1))
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, c, low, high, done = state
@@ -33,11 +35,10 @@ def _likeliest_slope(z: Array) -> Array:
         newton = c + gradient / jnp.where(curvature > 0, curvature, 1)
         inside = (curvature > 0) & (newton >= low) & (newton <= high)
         middle = jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2)
-        settled = inside & (jnp.abs(newton - c) <= tolerance * jnp.sqrt(1 + c * c))
+        settled = inside & (jnp.abs(newton - c) * scale <= tolerance * jnp.sqrt(1 + c * c))
         c = jnp.where(done, c, jnp.where(inside, newton, middle))
         return count + 1, c, low, high, done | settled
 
-    matched, mismatched, energy = _sums(jnp.maximum(z, 0), jnp.maximum(-z, 0), z * z)
     solved = (matched == 0) | (mismatched == 0)
     # The start is the c of rho = (matched - mismatched) / (matched + mismatched), a near twin of
     # rho_sn, for z of any scale.
@@ -46,7 +47,7 @@ def _likeliest_slope(z: Array) -> Array:
     c = jnp.where(solved, jnp.sign(c) * _STEEPEST, jnp.clip(c, -1e3, 1e3))
     # The slope at 0 is that of sum(z), so the root lies on the side where the start does.
     low, high = jnp.minimum(jnp.sign(c), 0) * _STEEPEST, jnp.maximum(jnp.sign(c), 0) * _STEEPEST
-    start = (jnp.int32(0), c, low, high, solved | (c == 0))
+    start: tuple[Array, ...] = (jnp.int32(0), c, low, high, solved | (c == 0))
     return jax.lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & ~jnp.all(s[-1]), step, start)[1]
 
 

@@ -2,8 +2,8 @@
 
 radius  the row's distance from the mean: float32, or uint16 on a log scale
 lean    under ip, the cosine between the centred row and the mean: float32 or float16
-gain    1 / the length of a learned code's reconstruction: uint8 on a log scale, where 0 says
-        that the row fell back to the second book, the orthogonal projection
+gain    what scales a learned code's reconstruction to about unit length: uint8 on a log scale,
+        where 0 says that the row fell back to the second book, the random frame
 """
 
 from collections.abc import Mapping
@@ -14,8 +14,7 @@ import numpy as np
 from signfull_faiss._scoring.model import Columns, Tensor
 
 _RADIUS_STEPS, _RADIUS_OF_ONE = 512, 32768  # steps per doubling: 2^-64 to 2^64, within 0.07%
-_GAIN_STEPS, _GAIN_OF_ONE = 256, 64  # within 0.14%
-GAIN_RANGE = 0.845, 1.675
+_GAIN_STEPS, _GAIN_OF_ONE = 200, 100  # 0.71 to 1.71, within 0.17%
 
 
 def pack_radius(radius: np.ndarray) -> np.ndarray:
@@ -31,9 +30,8 @@ def radius(columns: Mapping[str, Tensor], xp: ModuleType = np) -> Tensor:
 
 
 def pack_gain(gain: np.ndarray) -> np.ndarray:
-    """Gains as bytes; 0 where one is 0 or out of range."""
     level = np.rint(np.log2(np.maximum(gain, 1e-30)) * _GAIN_STEPS + _GAIN_OF_ONE)
-    return np.where((level >= 1) & (level <= 255), level, 0).astype(np.uint8)
+    return np.clip(level, 1, 255).astype(np.uint8)
 
 
 def gain(columns: Columns, xp: ModuleType = np) -> Tensor:

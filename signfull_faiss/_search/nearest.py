@@ -18,7 +18,7 @@ _WIDE_SPREAD = 0.1  # of log lengths; past it, direction alone no longer picks g
 def default_count(codec: Codec, table: Table, k: int) -> int:
     """Enough candidates to lose under 0.01 of the recall of scoring every row."""
     if table.store.takes_floats:
-        return 2 * k + (0 if k >= 10 else 10 - k)
+        return max(4 * k, 20)
     if codec.metric != "cosine" and table.store.scans_all and table.summary(_spread) > _WIDE_SPREAD:
         return len(table)
     return max(200, 10 * k)
@@ -26,8 +26,8 @@ def default_count(codec: Codec, table: Table, k: int) -> int:
 
 def working_width(table: Table, probe: Probe, k: int) -> int:
     """About how many rows a search holds for each query."""
-    scans = _all_within_reach(table.store, probe) and probe.count > _FEW_ALLOWED
-    return max(k, _FEW_ALLOWED) if scans else probe.count
+    scans = _all_within_reach(table.store, probe) and probe.width > _FEW_ALLOWED
+    return max(k, _FEW_ALLOWED) if scans else probe.width
 
 
 def candidates(
@@ -45,12 +45,12 @@ def candidates(
             return scorer.scan(queries, rows, shortlist)
         # The same width however few the rows, so that a growing index compiles nothing new.
         return np.tile(
-            padded(rows, max(len(rows), width_for(min(probe.count, 400))), fill=-1), (nq, 1)
+            padded(rows, max(len(rows), width_for(min(probe.width, 400))), fill=-1), (nq, 1)
         )
     parts = []
     for book in range(scan_y.shape[1]):
         fallen = table.summary(fallen_rows) if book else None
-        if fallen is not None and len(fallen) <= probe.count:
+        if fallen is not None and len(fallen) <= probe.width:
             parts.append(
                 np.tile(fallen if probe.allowed is None else fallen[probe.allowed[fallen]], (nq, 1))
             )
@@ -65,13 +65,13 @@ def candidates(
 def fetch(table: Table, scan_y: np.ndarray, book: int, probe: Probe) -> Found:
     """The store's candidates among the rows that were encoded for one book."""
     y = np.ascontiguousarray(scan_y[:, book])
-    found = table.store.search(y, probe._replace(count=min(probe.count, len(table) + 1)))
+    found = table.store.search(y, probe._replace(width=min(probe.width, len(table) + 1)))
     rows = found.rows
     if scan_y.shape[1] > 1:
         rows = np.where((table.scalars["gain"][rows] == 0) == book, rows, -1)
-    if rows.shape[1] < probe.count <= 400:  # again, for the sake of one shape
-        dots = None if found.dots is None else padded(found.dots, probe.count, axis=1)
-        return Found(padded(rows, probe.count, axis=1, fill=-1), found.edge, dots)
+    if rows.shape[1] < probe.width <= 400:  # again, for the sake of one shape
+        dots = None if found.dots is None else padded(found.dots, probe.width, axis=1)
+        return Found(padded(rows, probe.width, axis=1, fill=-1), found.edge, dots)
     return found._replace(rows=rows)
 
 
@@ -86,9 +86,9 @@ def fallen_rows(table: Table) -> np.ndarray:
 
 def _all_within_reach(store: Store, probe: Probe) -> bool:
     if probe.allowed is None:
-        return store.ntotal <= probe.count and not store.nlist
+        return store.ntotal <= probe.width and not store.nlist
     return int(np.count_nonzero(probe.allowed)) <= max(
-        probe.count, 0 if store.scans_all else _FEW_ALLOWED
+        probe.width, 0 if store.scans_all else _FEW_ALLOWED
     )
 
 

@@ -59,10 +59,10 @@ def _widening(
 
     pending = np.arange(len(scan_y) if len(table) else 0)
     # A scan of every row costs about what scoring one row in 16 as a candidate does.
-    while pending.size and (table.store.nlist or (bounded and probe.count * 16 < len(table))):
+    while pending.size and (table.store.nlist or (bounded and probe.width * 16 < len(table))):
         unfinished = []
         for which in np.array_split(
-            pending, min(len(pending), len(pending) * probe.count // _MOST_PAIRS + 1)
+            pending, min(len(pending), len(pending) * probe.width // _MOST_PAIRS + 1)
         ):
             found = [fetch(table, scan_y[which], book, probe) for book in range(scan_y.shape[1])]
             edge = np.fmax.reduce([part.edge for part in found])
@@ -74,7 +74,7 @@ def _widening(
             if done.any():
                 rows = np.hstack([part.rows[done] for part in found])
                 yield passing(which[done], rows, scorer.of_rows(queries.take(which[done]), rows))
-        pending, probe = np.concatenate(unfinished), probe._replace(count=probe.count * 8)
+        pending, probe = np.concatenate(unfinished), probe._replace(width=probe.width * 8)
     if pending.size:
         rows = np.arange(len(table)) if probe.allowed is None else np.flatnonzero(probe.allowed)
         for piece, values in scorer.of_tiles(queries.take(pending), rows):

@@ -15,7 +15,7 @@ _CHUNK_BYTES = 2**22
 class Probe(NamedTuple):
     """How to search, besides the queries."""
 
-    count: int
+    width: int  # candidates for each query
     allowed: np.ndarray | None  # a bool for each row
     params: Any  # the caller's faiss.SearchParameters, for nprobe and efSearch
 

@@ -48,7 +48,7 @@ class BinaryFlat(Store):
 
     def search(self, y: np.ndarray, probe: Probe) -> Found:
         """Call the kernels of `IndexBinaryFlat.search` directly, since they also run on a map."""
-        queries, codes, count = signs_of(y), self._all(), probe.count
+        queries, codes, count = signs_of(y), self._all(), probe.width
         hamming, rows = np.empty((len(y), count), np.int32), np.empty((len(y), count), np.int64)
         params = search_parameters(faiss.SearchParameters, probe.allowed)
         selector = None if params is None else params.sel

@@ -35,9 +35,9 @@ class BinaryHnsw(Store):
 
     def search(self, y: np.ndarray, probe: Probe) -> Found:
         # With efSearch below the count, FAISS stops early and returns fewer or worse rows.
-        ef = max(getattr(probe.params, "efSearch", self.index.hnsw.efSearch), probe.count)
+        ef = max(getattr(probe.params, "efSearch", self.index.hnsw.efSearch), probe.width)
         params = search_parameters(faiss.SearchParametersHNSW, probe.allowed, efSearch=ef)
-        return by_hamming(*self.index.search(signs_of(y), probe.count, params=params))
+        return by_hamming(*self.index.search(signs_of(y), probe.width, params=params))
 
     def settings(self) -> dict[str, int]:
         return {"efSearch": self.index.hnsw.efSearch}

@@ -49,9 +49,9 @@ def emptied(index: Any) -> np.ndarray:
 def search_then_filter(index: Any, y: np.ndarray, probe: Probe, params: Any = None) -> Found:
     """For indexes that refuse selectors: fetch more by the share excluded, then drop those."""
     if probe.allowed is None:
-        return by_hamming(*index.search(signs_of(y), probe.count, params=params))
-    wanted = 2 * probe.count * len(probe.allowed) // max(int(probe.allowed.sum()), 1)
-    count = max(probe.count, min(wanted, _MOST_FETCHED))
+        return by_hamming(*index.search(signs_of(y), probe.width, params=params))
+    wanted = 2 * probe.width * len(probe.allowed) // max(int(probe.allowed.sum()), 1)
+    count = max(probe.width, min(wanted, _MOST_FETCHED))
     found = by_hamming(*index.search(signs_of(y), count, params=params))
     rows = np.where(probe.allowed[found.rows], found.rows, -1)
     order = np.argsort(rows < 0, axis=1, kind="stable")[:, : (rows >= 0).sum(axis=1).max() + 1]

@@ -52,5 +52,5 @@ class FastScanFlat(Store):
             blank = np.abs(y).sum(axis=1, keepdims=True) / 200
             y = np.hstack([y, -blank, np.zeros((len(y), 7), np.float32)])
         params = search_parameters(faiss.SearchParameters, probe.allowed)
-        distances, rows = self.index.search(y, probe.count, params=params)
+        distances, rows = self.index.search(y, probe.width, params=params)
         return by_dots(nibbles.dots(y, distances) - blank, rows)

@@ -96,7 +96,7 @@ class FastScanIvf(Store):
     def search(self, y: np.ndarray, probe: Probe) -> Found:
         nprobe = nprobe_for(self.index, probe)
         params = search_parameters(faiss.SearchParametersIVF, probe.allowed, nprobe=nprobe)
-        distances, rows = self.index.search(y, probe.count, params=params)
+        distances, rows = self.index.search(y, probe.width, params=params)
         return by_dots(nibbles.dots(y, distances), rows)
 
     def settings(self) -> dict[str, int]:

@@ -64,12 +64,12 @@ class Shells(Store):
         return codes
 
     def search(self, y: np.ndarray, probe: Probe) -> Found:
-        """Up to `probe.count` rows from each shell."""
+        """Up to `probe.width` rows from each shell."""
         parts = []
         for _, (store, members) in sorted(self._shells.items()):
             allowed = None if probe.allowed is None else probe.allowed[members.values]
             found = store.search(
-                y, Probe(min(probe.count, store.ntotal + 1), allowed, probe.params)
+                y, Probe(min(probe.width, store.ntotal + 1), allowed, probe.params)
             )
             parts.append(
                 found._replace(rows=np.where(found.rows < 0, -1, members.values[found.rows]))

@@ -13,12 +13,12 @@ from jax import Array
 
 from signfull_faiss._encoders.base import Encoder, require_small_matrix
 from signfull_faiss._encoders.learned import sweeps, training
-from signfull_faiss._encoders.orthogonal import fidelity, frame
+from signfull_faiss._encoders.orthogonal import frame
 from signfull_faiss._scoring import bits
+from signfull_faiss._scoring.model import polar
 
 HAMMING_BOOK = 2
 _MOST_BITS = 8192  # encoding holds, and takes time in, nbits^2
-_TOLERANCE = 0.9  # of the frame's fidelity: the decoder still wins a little below it
 
 
 class Learned(Encoder):
@@ -40,17 +40,12 @@ class Learned(Encoder):
 
     def trained(self, directions: np.ndarray) -> "Learned":
         random = frame(self.d, self.nbits, self.seed)
-        decoder, start, curve, beats_frame = training.fit(directions, random, self.seed)
-        sample = np.concatenate([directions[:1024], random[:1] / self.d])
-        blend = np.linalg.norm(sample @ decoder.T) / max(np.linalg.norm(sample @ start.T), 1e-30)
-        floor = _TOLERANCE * fidelity(self.d, self.nbits) if beats_frame else 2
-        scalars = {"blend": np.float32([blend]), "floor": np.float32([floor])}
-        arrays = {"decoder": decoder, "start": start, "frame": random, "curve": curve, **scalars}
-        return Learned(self.d, self.nbits, self.seed, **arrays)
+        return Learned(self.d, self.nbits, self.seed, **training.fit(directions, random, self.seed))
 
     def signs(self, direction: Array, y: Array) -> tuple[Array, Array]:
-        """A gain of 0 sends the row to the frame."""
-        return _signs(self._tables, self._trained["floor"], direction, y)
+        """The gain is negative where the frame would serve the row better."""
+        trained = self._trained
+        return _signs(self._tables, trained["shrink"], trained["floor"], direction, y)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return self._trained
@@ -61,7 +56,11 @@ class Learned(Encoder):
 
 
 @jax.jit
-def _signs(tables: sweeps.Tables, floor: Array, direction: Array, y: Array) -> tuple[Array, Array]:
-    signs = sweeps.descend(tables, sweeps.schedule(training.SWEEPS), direction, y)
-    gain, cosine = sweeps.measure(tables, signs, direction)
-    return bits.pack(signs > 0), jnp.where(cosine >= floor, gain, 0)
+def _signs(
+    tables: sweeps.Tables, shrink: Array, floor: Array, direction: Array, y: Array
+) -> tuple[Array, Array]:
+    signs = sweeps.descend(tables, sweeps.schedule(sweeps.SWEEPS), direction, y)
+    rebuilt, length = polar(jnp.matmul(signs, tables.decoder, precision="highest"))
+    fit = jnp.maximum(jnp.sum(rebuilt * direction, axis=1), 1e-6)
+    gain = fit**shrink / jnp.maximum(length, 1e-6)
+    return bits.pack(signs > 0), jnp.where(fit >= floor, gain, -gain)

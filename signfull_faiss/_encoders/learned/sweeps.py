@@ -9,6 +9,7 @@ from jax import Array
 
 from signfull_faiss._scoring.model import matmul
 
+SWEEPS = 12
 _BLOCK = 16  # signs updated together: fewer waste the SIMD lanes, and more can oscillate
 
 
@@ -67,9 +68,9 @@ def descend(tables: Tables, steps: Array, direction: Array, y: Array) -> Array:
     return jnp.where(soft[:, :nbits] >= 0, 1, -1).astype(jnp.float32)
 
 
-@jax.jit
-def measure(tables: Tables, signs: Array, direction: Array) -> tuple[Array, Array]:
-    """1 / the length of each reconstruction, and its cosine with the row."""
-    rebuilt = jnp.matmul(signs, tables.decoder, precision="highest")
-    gain = jax.lax.rsqrt(jnp.maximum(jnp.sum(rebuilt * rebuilt, axis=1), 1e-12))
-    return gain, jnp.sum(rebuilt * direction, axis=1) * gain
+def encode(tables: Tables, direction: np.ndarray, sweeps: int = SWEEPS) -> Array:
+    return descend(tables, schedule(sweeps), direction, matmul(direction, tables.decoder))
+
+
+def unit(x: np.ndarray) -> np.ndarray:
+    return x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-30)

@@ -1,0 +1,64 @@
+"""The examples, and the code in the README and the docs, run as they are written."""
+
+import re
+import runpy
+import sys
+
+import pytest
+from helpers import ROOT
+
+OPTIONAL = {"datasets", "huggingface_hub", "langchain_core", "llama_index", "onnxruntime"}
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def example(name, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name])
+    try:
+        runpy.run_path(f"{ROOT}/examples/{name}.py", run_name="__main__")
+    except ModuleNotFoundError as error:
+        if error.name not in OPTIONAL:
+            raise
+        pytest.skip(f"needs {error.name}, from the test-integrations extra")
+    return capsys.readouterr().out
+
+
+RISING = ["binary_embeddings", "from_faiss", "quickstart", "refine"]
+PRINTED = {
+    "fused_search": r"recall@10 0\.[789]",
+    "huggingface_datasets": r"^\S+  shutil.disk_usage",
+    "knn_classifier": r"signs accuracy 0\.9[6-9]",
+    "langchain_store": r"^\S+  shutil.disk_usage",
+    "llama_index_store": r"^\S+  shutil.disk_usage",
+    "near_duplicates": r"^\d\d+ near-duplicate pairs",
+    "semantic_search": r"shutil.rmtree",
+    "to_faiss": r"IndexPreTransform recall@10 0\.[78]",
+}
+
+
+def test_every_example_is_run():
+    assert {path.stem for path in ROOT.glob("examples/[a-z]*.py")} == {*RISING, *PRINTED}
+
+
+@pytest.mark.parametrize("name", RISING)
+def test_an_example_shows_a_gain(name, monkeypatch, capsys):
+    recalls = re.findall(r"recall@10 (\S+)", example(name, monkeypatch, capsys))
+    assert len(recalls) > 1 and recalls == sorted(set(recalls))
+
+
+@pytest.mark.parametrize("name", PRINTED)
+def test_an_example_finds_its_answer(name, monkeypatch, capsys):
+    assert re.search(PRINTED[name], example(name, monkeypatch, capsys))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    """The blocks of a page share their names, and start from the README's."""
+    text, names = page.read_text(), {}
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    monkeypatch.chdir(tmp_path)
+    if "```python" in text:
+        for source in dict.fromkeys([PAGES[0], page]):
+            for block in re.findall(r"```python\n(.*?)```", source.read_text(), re.DOTALL):
+                exec(compile(block, source.name, "exec"), names)
