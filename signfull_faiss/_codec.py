@@ -2,6 +2,7 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -49,6 +50,13 @@ class Codec:
             dtypes["gain"] = np.uint8
         return dtypes
 
+    @cached_property
+    def lone_queries_on_host(self) -> bool:
+        """On a CPU, waking XLA's threads for one query takes longer than NumPy's whole answer."""
+        encoder, (device,) = self.encoder, jax.device_put(np.zeros(1), self.device).devices()
+        small = encoder.d * encoder.nbits <= 2**22 and encoder.nbits <= 4096
+        return small and device.platform == "cpu" and self.estimator != "mle"
+
     def on_device(self) -> AbstractContextManager:
         return nullcontext() if self.device is None else jax.default_device(self.device)
 
@@ -60,9 +68,10 @@ class Codec:
 
     def host_model(self, *books: int) -> Model:
         encoder = self.encoder
-        matrix = (
-            None if encoder.projections is None or not books else encoder.projections[list(books)]
-        )
+        matrix = None
+        if encoder.projections is not None and books:
+            step = books[-1] - books[-2] if len(books) > 1 else 1  # a slice copies nothing
+            matrix = encoder.projections[books[0] : books[-1] + 1 : step]
         fixed = (encoder.nbits, self.metric, self.estimator)
         return Model(matrix, self.mean, encoder.thresholds, encoder.curve, *fixed)
 
@@ -105,6 +114,9 @@ class Codec:
 
     def queries(self, x: Rows, *books: int) -> Queries:
         if self.encoder.projections is not None:
+            if x.shape[0] == 1 and self.lone_queries_on_host:
+                with np.errstate(over="ignore"):  # a length may pass float32's range
+                    return geometry.as_queries(self.host_model(*books), dense(x), np)
             return self._in_blocks(lambda block: geometry.prepare(self.model(*books), block), x)
         y, length = self._project_wide(x)
         if self.estimator == "rho_1":

@@ -83,6 +83,16 @@ def test_orthogonal_projections_are_orthogonal(nbits):
     np.testing.assert_allclose(gram / max(32, nbits), np.eye(len(gram)), atol=1e-6)
 
 
+@pytest.mark.parametrize("metric", METRICS)
+def test_numpy_scores_a_lone_query_as_xla_scores_a_batch(encoder, metric):
+    index = filled(encoder, "FastScan", metric, x=np.vstack([X[:39], 0 * X[0]]))
+    xq = np.vstack([Q[:4], 0 * Q[0]])
+    for query, D, I in zip(xq, *index.search(xq, 40), strict=True):
+        lone_D, lone_I = index.search(query, 40)
+        assert lone_D.dtype == np.float32 and lone_I[0, :10].tolist() == I[:10].tolist()
+        np.testing.assert_allclose(lone_D[0], D, atol=1e-4 * np.abs(D).max())
+
+
 def test_stores_hold_what_faiss_would_pack():
     store = faiss.IndexBinaryFlat(256)
     index = sf.SignFullIndex(32, 256, store=store)

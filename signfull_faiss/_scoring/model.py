@@ -1,6 +1,7 @@
 """What scoring needs to know of an index, and the step from raw vectors to projections."""
 
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -46,49 +47,56 @@ def matmul(a: Tensor, b: Tensor) -> Array:
     )
 
 
-def polar(x: Array) -> tuple[Array, Array]:
+def polar(x: Tensor, xp: ModuleType = jnp) -> tuple[Tensor, Tensor]:
     """The directions and lengths of rows; both are 0 for a zero row."""
-    peak = jax.lax.stop_gradient(jnp.max(jnp.abs(x), axis=-1, keepdims=True))
     # Squares of the raw values could overflow or vanish. The cap keeps 1 / peak a normal number.
-    peak = jnp.minimum(peak, 1e30)
-    x = x / jnp.where(peak > 0, peak, 1)
-    norm = jnp.sqrt(jnp.where(peak > 0, jnp.sum(x * x, axis=-1, keepdims=True), 1))
+    peak = xp.minimum(xp.abs(x).max(axis=-1, keepdims=True), 1e30)
+    peak = jax.lax.stop_gradient(peak) if xp is jnp else peak
+    empty = (peak == 0).astype(x.dtype)
+    x = x / (peak + empty)
+    norm = xp.sqrt((x * x).sum(axis=-1, keepdims=True) + empty)
     return x / norm, (norm * peak)[..., 0]
 
 
-def project(model: Model, x: Array, direction: Array) -> Array:
+def project(model: Model, x: Tensor, direction: Tensor, xp: ModuleType = jnp) -> Tensor:
     """Projections (n, books, nbits) of directions, or of the raw rows where thresholds apply."""
     books, nbits, d = model.projections.shape
-    matrix = model.projections.reshape(-1, d)
+    rows = direction if model.thresholds is None else x
+    if xp is jnp:
+        y = matmul(rows, model.projections.reshape(-1, d)).reshape(len(x), books, nbits)
+    else:  # one dot at a time: a matrix product would wake BLAS's threads against FAISS's
+        y = xp.vecdot(rows[:, None, None], model.projections)
     if model.thresholds is None:
-        return matmul(direction, matrix).reshape(len(x), books, nbits)
-    return polar(matmul(x, matrix) - model.thresholds[None])[0][:, None] * nbits**0.5
+        return y
+    return polar(y - model.thresholds[None, None], xp)[0] * nbits**0.5
 
 
-def centre(model: Model, x: Array) -> tuple[Array, Array, Array]:
+def centre(model: Model, x: Tensor, xp: ModuleType = jnp) -> tuple[Tensor, Tensor, Tensor]:
     """The direction and distance of each row from the mean, and whether cosine is defined on it."""
     if model.mean is None:
-        direction, radius = polar(x)
+        direction, radius = polar(x, xp)
         return direction, radius, radius > 0
     if model.metric != "cosine":
-        return *polar(x - model.mean[None]), jnp.ones(len(x), bool)
-    x, norm = polar(x)
-    return *polar(x - model.mean[None]), norm > 0
+        return *polar(x - model.mean[None], xp), xp.ones(len(x), bool)
+    x, norm = polar(x, xp)
+    return *polar(x - model.mean[None], xp), norm > 0
 
 
-@jax.jit
-def prepare(model: Model, x: Array) -> Queries:
+def as_queries(model: Model, x: Tensor, xp: ModuleType = jnp) -> Queries:
     """Centre and project queries."""
     if model.metric == "ip" and model.mean is not None:
         # Taking out the part along the mean, and not the mean itself, leaves the least to
         # estimate, whatever the scale of the query.
-        axis = polar(model.mean)[0][None]
-        along = jnp.sum(x * axis, axis=-1)
-        direction, length = polar(x - along[:, None] * axis)
+        axis = polar(model.mean, xp)[0][None]
+        along = (x * axis).sum(axis=-1)
+        direction, length = polar(x - along[:, None] * axis, xp)
     else:
-        direction, length, defined = centre(model, x)
-        along = defined.astype(jnp.float32)
-    y = project(model, x, direction)
+        direction, length, defined = centre(model, x, xp)
+        along = defined.astype("float32")
+    y = project(model, x, direction, xp)
     if model.estimator == "rho_1":  # with |y| = 1, the mismatch sum is the Hamming distance
-        y = jnp.where(y >= 0, 1, -1).astype(jnp.float32)
+        y = xp.where(y >= 0, 1, -1).astype("float32")
     return Queries(y, length, along)
+
+
+prepare = jax.jit(as_queries)

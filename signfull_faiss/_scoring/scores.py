@@ -28,6 +28,15 @@ def of_candidates(model: Model, queries: Queries, words: Array, columns: Columns
     return _with_zero_rows(model, in_metric(model, queries, rho, columns, jnp), words)
 
 
+def of_one_query(model: Model, query: Queries, codes: np.ndarray, columns: Columns) -> np.ndarray:
+    """`of_candidates` in NumPy, but for the MLE: codes (c, nbits / 8), columns (1, c)."""
+    books = [bits.mismatch_of_one(codes, y)[None] for y in query.y[0]]
+    scores = in_metric(model, query, cosine(model, query, books, columns), columns)
+    if "radius" not in columns:
+        scores[:, codes.min(axis=1) == 255] = 0  # as in _with_zero_rows
+    return scores
+
+
 @jax.jit
 def of_tile(model: Model, queries: Queries, words: Array, columns: Columns) -> Array:
     """Score every query against the same rows, on matrix units: words (n, w), columns (n,)."""

@@ -12,6 +12,7 @@ from signfull_faiss._table import Table
 
 # A graph or a list finds few of the rows that a narrow filter admits; so few are all scored.
 _FEW_ALLOWED = 3200
+_FEW_PAIRS = 100  # scoring so few takes less time than thinning them out
 _WIDE_SPREAD = 0.1  # of log lengths; past it, direction alone no longer picks good candidates
 
 
@@ -38,7 +39,7 @@ def candidates(
     `scan_y` (nq, books, nbits) is what the store compares with its signs.
     """
     table, nq = scorer.table, len(scan_y)
-    shortlist = k + max(2, k // 5)  # allows for the rounding in rough scores
+    shortlist = k + max(6, k // 4)  # allows for the rounding in rough scores
     if _all_within_reach(table.store, probe):
         rows = np.arange(len(table)) if probe.allowed is None else np.flatnonzero(probe.allowed)
         if len(rows) > _FEW_ALLOWED:
@@ -56,7 +57,7 @@ def candidates(
             )
             continue
         rows, _, dots = fetch(table, scan_y, book, probe)
-        if dots is not None and len(rows.T) > shortlist and scorer.model.estimator != "mle":
+        if dots is not None and rows.size > _FEW_PAIRS and scorer.model.estimator != "mle":
             rows = best_first(scorer.roughly(queries, rows, dots, book), rows, shortlist)[1]
         parts.append(rows)
     return np.hstack(parts)

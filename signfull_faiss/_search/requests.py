@@ -81,7 +81,7 @@ def probe_for(table: Table, count: int, params: Any) -> Probe:
 
 
 def scorer_for(codec: Codec, table: Table) -> Scorer:
-    return Scorer(table, codec.model(), codec.host_model())
+    return Scorer(table, codec.model(), codec.host_model(), codec.lone_queries_on_host)
 
 
 def _best(

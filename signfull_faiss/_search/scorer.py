@@ -12,6 +12,7 @@ from signfull_faiss._scoring.model import Columns, Model, Queries
 from signfull_faiss._table import Table
 
 _LAST = np.iinfo(np.int64).max
+_HOST_BITS = 2**19
 
 
 @dataclass(frozen=True)
@@ -19,9 +20,14 @@ class Scorer:
     table: Table
     model: Model  # on the device
     host_model: Model
+    on_host: bool = False  # NumPy may score a lone query
 
     def of_rows(self, queries: Queries, rows: np.ndarray) -> np.ndarray:
         """The scores (nq, c) of each query's own rows; meaningless where a row is -1."""
+        if self.on_host and len(rows) == 1 and 0 < rows.size * self.model.nbits <= _HOST_BITS:
+            rows = np.maximum(rows, 0)
+            codes, columns = self.table.store.codes(rows[0]), self.table.scalars_of(rows)
+            return scores.of_one_query(self.host_model, queries, codes, columns)
         width = width_for(rows.shape[1])
         # The MLE unpacks its signs into floats, so it takes smaller blocks.
         budget = 2**21 if self.model.estimator == "mle" else 2**26
@@ -80,6 +86,9 @@ class Scorer:
 
 def best_first(values: np.ndarray, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """Up to k scores and rows for each query, best first; of equal scores, the lowest row first."""
+    if len(rows) == 1 and rows.size <= 400:  # the same order, in a third of the NumPy calls
+        order = np.lexsort((rows[0], -values[0], rows[0] < 0))[:k]
+        return values[:, order].astype(np.float32, copy=False), rows[:, order]
     keys = _keys(values, rows)
     if keys.shape[1] > 8 * k:
         keys = np.partition(keys, k, axis=1)[:, :k]
