@@ -28,6 +28,7 @@ def test_a_saved_file_gives_its_results(path):
         np.take_along_axis(expected_D, expected_order, 1),
         atol=2e-3,
     )
-    if isinstance(index, sf.SignFullIndex):  # a row added today gets the code that it got then
+    # A row added today gets the code that it got then. Learned signs are a search, and may differ.
+    if not path.stem.startswith(("learned", "refine")):
         index.add_with_ids(widened(results["rows"][:1], index.d), [99])
         np.testing.assert_allclose(index.reconstruct(99), index.reconstruct(I.min()), atol=1e-5)
