@@ -34,4 +34,19 @@ def run() -> Tables:
             exact = np.einsum("qkd,qd->qk", unit(xb)[I], unit(xq))
             biases[name].append(f"{np.mean(D - exact):+.4f}")
     yield "encoders", markdown(["encoder", *datasets.REAL], recalls.values())
+    yield "seeds", _seeds()
     yield "bias", markdown(["encoder", *datasets.REAL], biases.values())
+
+
+def _seeds(count: int = 8) -> str:
+    """Uncentred e5 is where the draw matters most: few projections escape its large mean."""
+    xb, xq = datasets.load("e5")
+    truth, rows = exact_neighbours(xb, xq, "cosine", 10), []
+    for encoder in ("gaussian", "orthogonal"):
+        rows.append([encoder])
+        for seed in range(count):
+            index = sf.SignFullIndex(xb.shape[1], encoder=encoder, seed=seed)
+            with warnings.catch_warnings(action="ignore"):
+                index.add(xb)
+            rows[-1].append(f"{recall(index.search(xq, 10)[1], truth):.3f}")
+    return markdown(["e5, seed", *map(str, range(count))], rows)

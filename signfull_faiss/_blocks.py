@@ -11,7 +11,7 @@ import numpy as np
 
 T = TypeVar("T")
 
-_WIDTHS = (16, 40, 100, 200, 400, 800, 1600, 3200)
+_WIDTHS = (16, 50, 100, 200, 400, 800, 1600, 3200)
 
 
 def in_blocks(kernel: Callable[..., Any], *arguments: Any, most: int = 256) -> Any:

@@ -12,6 +12,7 @@ from signfull_faiss import _checks as checks
 __all__ = ["bits_needed", "confidence_interval", "variance_factor"]
 
 _BISECTIONS = 45
+_NODES = np.array(special.roots_hermitenorm(96))[:, 48:80]  # for t > 0, while the weights count
 
 
 def variance_factor(estimator: str, rho: ArrayLike) -> np.ndarray:
@@ -109,10 +110,10 @@ def _v_s(rho: np.ndarray) -> np.ndarray:
 def _v_m(rho: np.ndarray) -> np.ndarray:
     """1 / the Fisher information, E[y^2 phi(cy)^2 / (Phi(cy) Phi(-cy))] / (1 - rho^2)^3."""
     # With y = t sqrt(1 - rho^2), the integrand is a Gaussian in t times a smooth, slow function.
-    t, weights = special.roots_hermitenorm(96)
+    t, weights = _NODES
     u = np.abs(rho)[..., None] * t
-    slow = np.exp(-u * u / 2 - special.log_ndtr(u) - special.log_ndtr(-u))
-    information = np.sum(weights * t * t * slow, axis=-1) / (2 * np.pi) ** 1.5
+    slow = 2 / (special.erfcx(u / np.sqrt(2)) * special.ndtr(u))
+    information = np.sum(weights * t * t * slow, axis=-1) * 2 / (2 * np.pi) ** 1.5
     return ((1 - rho) * (1 + rho)) ** 1.5 / information
 
 

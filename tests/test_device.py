@@ -5,6 +5,7 @@ import socket
 import subprocess
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import paper
@@ -173,7 +174,7 @@ def test_the_other_kernels_lower(platform):
     for function, *arguments in [
         (_codec._split, fixed, Q),
         (base._pack_signs, y),
-        (learned._signs, codec.encoder._tables, np.float32([0.7]), Q, y),
+        (learned._signs, codec.encoder._tables, np.float32([0.5]), np.float32([0.7]), Q, y),
         (training._moments, y, Q),
         (scores.of_tile, fixed, queries, *tile),
         *(

@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import erfcx
+from jax.scipy.special import log_ndtr
 
 _MOST_STEPS = 60  # enough for bisection alone to reach float64 precision
 _STEEPEST = 1e7  # the c at which rho is 1 to within 1e-14
@@ -88,7 +88,8 @@ def full_data(apart: Array, together: Array) -> Array:
 def _inverse_mills(t: Array) -> Array:
     """phi(t) / Phi(t), without the underflow of either in the tails."""
     if t.dtype == jnp.float64:
-        return math.sqrt(2 / math.pi) / erfcx(-t / math.sqrt(2))
+        near = jnp.maximum(t, -1e3)  # further out, the ratio is -t to within 1e-6
+        return jnp.exp(-near * near / 2 - log_ndtr(near)) / math.sqrt(2 * math.pi) + (near - t)
     # Several times faster: top / bottom is a least-squares fit to phi(a) / Phi(-a) for a >= 0,
     # with a relative error of 2e-5.
     a = jnp.minimum(jnp.abs(t), 1e8)

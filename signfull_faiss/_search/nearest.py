@@ -19,7 +19,7 @@ _WIDE_SPREAD = 0.1  # of log lengths; past it, direction alone no longer picks g
 def default_count(codec: Codec, table: Table, k: int) -> int:
     """Enough candidates to lose under 0.01 of the recall of scoring every row."""
     if table.store.takes_floats:
-        return max(4 * k, 20)
+        return max(5 * k, 25)
     if codec.metric != "cosine" and table.store.scans_all and table.summary(_spread) > _WIDE_SPREAD:
         return len(table)
     return max(200, 10 * k)
