@@ -31,7 +31,8 @@ def run(files: Sequence[Path]) -> Tables:
     figure, rows = Figure((11, 3.2 * len(sets)), layout="constrained"), []
     for panels, (name, (x, floor)) in zip(figure.subplots(len(sets), 3), sets.items(), strict=True):
         x = x[np.random.default_rng(0).permutation(x.shape[0])]
-        xq, xb = x[: (count := min(_QUERIES, x.shape[0] // 5))], x[count:]
+        count = min(_QUERIES, -(-x.shape[0] // 5))
+        xq, xb = x[:count], x[count:]
         relevant = cosine_similarity(xq, xb) >= floor
         xq, relevant = xq[relevant.any(axis=1)], relevant[relevant.any(axis=1)]
         if not len(relevant):
