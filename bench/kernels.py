@@ -23,10 +23,10 @@ def run() -> Tables:
     counts.add(codes)
     ids, count = heaps.search(bits, 100)[1], default_count(index._codec, index._table, 10)
 
-    def in_numpy() -> np.ndarray:
+    def in_numpy(size: int) -> np.ndarray:
         found = []
-        for at in range(0, len(xq), 16):  # blocks this small stay in the cache
-            own, y = ids[at : at + 16], xq[at : at + 16] @ projection.T
+        for at in range(0, len(xq), size):
+            own, y = ids[at : at + size], xq[at : at + size] @ projection.T
             signs = np.unpackbits(codes[own], axis=2, bitorder="little").astype(np.float32)
             order = np.argsort(-(signs @ y[:, :, None])[..., 0], axis=1)
             found.append(np.take_along_axis(own, order[:, :10], axis=1))
@@ -35,7 +35,8 @@ def run() -> Tables:
     singles = range(len(xq))
     runners = {
         "rerank 100, rho_sn": lambda: index.rerank(xq, ids, 10),
-        "rerank 100, NumPy": in_numpy,
+        "rerank 100, NumPy, all queries at once": lambda: in_numpy(len(xq)),
+        "rerank 100, NumPy, 16 at a time to stay in the cache": lambda: in_numpy(16),
         "rerank 100, MLE": lambda: likeliest.rerank(xq, ids, 10),
         "search, batch": lambda: index.search(xq, 10),
         f"Hamming top {count}, batch, heap": lambda: heaps.search(bits, count),

@@ -123,6 +123,14 @@ class Codec:
             y = np.where(y >= 0, np.float32(1), np.float32(-1))
         return Queries(y[:, None], length, (length > 0).astype(np.float32))
 
+    def toward_mean(self, queries: Queries, weight: float, *books: int) -> Queries:
+        """Under centred ip, move this share of each query's part along the mean back into y."""
+        model, moved = self.host_model(*books), np.float32(weight) * queries.along
+        axis_y = np.vecdot(model.projections, geometry.polar(model.mean, np)[0])
+        length = np.maximum(np.hypot(queries.length, moved), np.float32(1e-30))
+        y = queries.y * (queries.length / length)[:, None, None]
+        return Queries(y + axis_y * (moved / length)[:, None, None], length, queries.along - moved)
+
     def directions(self, codes: np.ndarray, columns: Columns) -> np.ndarray:
         """The unit vectors that codes stand for."""
         signs = unpacked(codes)

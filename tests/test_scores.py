@@ -93,6 +93,16 @@ def test_numpy_scores_a_lone_query_as_xla_scores_a_batch(encoder, metric):
         np.testing.assert_allclose(lone_D[0], D, atol=1e-4 * np.abs(D).max())
 
 
+@pytest.mark.parametrize("store", ["BFlat", "FastScan"])
+@pytest.mark.parametrize("encoder", ["centred", "learned"])
+def test_candidates_under_ip_allow_for_the_lean_toward_the_mean(encoder, store):
+    """Rows at one distance from a far mean: those that lean toward it win, for every query."""
+    axis = np.eye(32)[0]
+    xb = 5 * axis + paper.unit(gaussian(5000) * (1 + 2 * axis))
+    index, xq = built(xb, encoder, store, "ip", nbits=256), 5 * axis + paper.unit(Q)
+    assert overlap(index.search(xq, 10)[1], index.search(xq, 10, candidates=5000)[1]) > 0.9
+
+
 def test_stores_hold_what_faiss_would_pack():
     store = faiss.IndexBinaryFlat(256)
     index = sf.SignFullIndex(32, 256, store=store)

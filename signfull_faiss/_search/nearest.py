@@ -18,11 +18,25 @@ _WIDE_SPREAD = 0.1  # of log lengths; past it, direction alone no longer picks g
 
 def default_count(codec: Codec, table: Table, k: int) -> int:
     """Enough candidates to lose under 0.01 of the recall of scoring every row."""
+    uneven = codec.metric != "cosine" and table.summary(_spread) > _WIDE_SPREAD
     if table.store.takes_floats:
-        return max(5 * k, 25)
-    if codec.metric != "cosine" and table.store.scans_all and table.summary(_spread) > _WIDE_SPREAD:
+        # Under ip, the little by which lengths differ within a shell still decides many places.
+        return max(5 * k, 25) * (4 if uneven and codec.metric == "ip" else 1)
+    if uneven and table.store.scans_all:
         return len(table)
     return max(200, 10 * k)
+
+
+def lean_weight(codec: Codec, table: Table) -> float:
+    """How much of a query's part along the mean the store should see, under centred ip.
+
+    The scorer knows each row's lean toward the mean; a store can only read it from the signs, with
+    noise. That is worth doing to the extent that leans differ by more than the noise.
+    """
+    if "lean" not in codec.dtypes or codec.estimator == "rho_1" or not len(table):
+        return 0
+    variance = table.summary(_lean_variance)
+    return variance / (variance + 0.5 / codec.encoder.nbits)
 
 
 def working_width(table: Table, probe: Probe, k: int) -> int:
@@ -31,14 +45,12 @@ def working_width(table: Table, probe: Probe, k: int) -> int:
     return max(k, _FEW_ALLOWED) if scans else probe.width
 
 
-def candidates(
-    scorer: Scorer, queries: Queries, scan_y: np.ndarray, k: int, probe: Probe
-) -> np.ndarray:
+def candidates(scorer: Scorer, queries: Queries, scan: Queries, k: int, probe: Probe) -> np.ndarray:
     """Distinct rows (nq, c) to score for each query, padded with -1.
 
-    `scan_y` (nq, books, nbits) is what the store compares with its signs.
+    `scan` is what the store compares with its signs.
     """
-    table, nq = scorer.table, len(scan_y)
+    table, nq = scorer.table, len(scan.y)
     shortlist = k + max(6, k // 4)  # allows for the rounding in rough scores
     if _all_within_reach(table.store, probe):
         rows = np.arange(len(table)) if probe.allowed is None else np.flatnonzero(probe.allowed)
@@ -48,17 +60,17 @@ def candidates(
         return np.tile(
             padded(rows, max(len(rows), width_for(min(probe.width, 400))), fill=-1), (nq, 1)
         )
-    parts = []
-    for book in range(scan_y.shape[1]):
+    parts, kept = [], shortlist if scan is queries else probe.width
+    for book in range(scan.y.shape[1]):
         fallen = table.summary(fallen_rows) if book else None
         if fallen is not None and len(fallen) <= probe.width:
             parts.append(
                 np.tile(fallen if probe.allowed is None else fallen[probe.allowed[fallen]], (nq, 1))
             )
             continue
-        rows, _, dots = fetch(table, scan_y, book, probe)
+        rows, _, dots = fetch(table, scan.y, book, probe)
         if dots is not None and rows.size > _FEW_PAIRS and scorer.model.estimator != "mle":
-            rows = best_first(scorer.roughly(queries, rows, dots, book), rows, shortlist)[1]
+            rows = best_first(scorer.roughly(scan, rows, dots, book), rows, kept)[1]
         parts.append(rows)
     return np.hstack(parts)
 
@@ -91,6 +103,10 @@ def _all_within_reach(store: Store, probe: Probe) -> bool:
     return int(np.count_nonzero(probe.allowed)) <= max(
         probe.width, 0 if store.scans_all else _FEW_ALLOWED
     )
+
+
+def _lean_variance(table: Table) -> float:
+    return float(table.scalars["lean"].var(dtype=np.float64))
 
 
 def _spread(table: Table) -> float:

@@ -29,8 +29,8 @@ def search(
     probe = probe_for(table, count, params)
 
     def choose(scorer: Scorer, chunk: checks.Rows, _: slice) -> tuple[Queries, np.ndarray]:
-        queries, scan_y = _prepare(codec, table, chunk)
-        return queries, nearest.candidates(scorer, queries, scan_y, k, probe)
+        queries, scan = _prepare(codec, table, chunk, nearest.lean_weight(codec, table))
+        return queries, nearest.candidates(scorer, queries, scan, k, probe)
 
     return _best(codec, table, x, k, nearest.working_width(table, probe, k), choose)
 
@@ -54,8 +54,8 @@ def range_search(
         [np.empty(0, np.int64)],
     )
     for part, chunk in numbered(checks.chunks(x, codec.metric, _CHUNK)):
-        queries, scan_y = _prepare(codec, table, chunk)
-        found = within.matches(scorer, queries, scan_y, threshold, probe, codec.encoder.collides)
+        queries, scan = _prepare(codec, table, chunk)
+        found = within.matches(scorer, queries, scan.y, threshold, probe, codec.encoder.collides)
         counts.append(np.bincount(found.queries, minlength=part.stop - part.start))
         values.append(found.values)
         rows.append(found.rows)
@@ -105,14 +105,18 @@ def _best(
     return D, I
 
 
-def _prepare(codec: Codec, table: Table, x: checks.Rows) -> tuple[Queries, np.ndarray]:
-    """The queries, and what the store should compare with its signs."""
-    books = nearest.books(table)
-    if not codec.encoder.learns or table.store.takes_floats:
-        queries = codec.queries(x, *books)
-        return queries, queries.y
-    queries = codec.queries(x, *books, HAMMING_BOOK)
-    return queries._replace(y=queries.y[:, :-1]), queries.y[:, (-1, *books[1:])]
+def _prepare(
+    codec: Codec, table: Table, x: checks.Rows, lean_weight: float = 0
+) -> tuple[Queries, Queries]:
+    """The queries as the scorer takes them, and as the store should compare them with its signs."""
+    own = nearest.books(table)
+    by_hamming = codec.encoder.learns and not table.store.takes_floats
+    books = (*own, HAMMING_BOOK) if by_hamming else own
+    queries = codec.queries(x, *books)
+    scan = codec.toward_mean(queries, lean_weight, *books) if lean_weight else queries
+    if not by_hamming:
+        return queries, scan
+    return queries._replace(y=queries.y[:, :-1]), scan._replace(y=scan.y[:, (-1, *own[1:])])
 
 
 def numbered(chunks: Iterable[checks.Rows]) -> Iterator[tuple[slice, checks.Rows]]:
