@@ -3,9 +3,13 @@ import os
 import pytest
 from hypothesis import settings
 
-# Simulated devices for the sharding tests, and quick compilation. Both are read when JAX starts.
-os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=8"
+# Simulated devices for the sharding tests, and quicker compiling. JAX reads these when it starts.
+os.environ["XLA_FLAGS"] = (
+    "--xla_force_host_platform_device_count=8 --xla_backend_optimization_level=1"
+)
 os.environ["TQDM_DISABLE"] = "1"
+# Idle threads that spin would take the cores from the other test workers.
+os.environ |= {"OMP_WAIT_POLICY": "PASSIVE", "OPENBLAS_NUM_THREADS": "1"}
 
 settings.register_profile("quick", deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -48,7 +48,7 @@ def test_a_probe_that_finds_few(encoder, store):
     assert (I[:, -1] == -1).all()
     if (encoder, store) != ("learned", "BIVF4"):  # there a row's code is not its query's signs
         assert (I[:, 0] == np.arange(8)).all()
-    assert (np.diff(I < 0, axis=1).sum(axis=1) == 1).all() and (D[I < 0] == -FLT_MAX).all()
+    assert (np.sort(I < 0) == (I < 0)).all() and (D[I < 0] == -FLT_MAX).all()
     assert (index.search(X[:8], 8, faiss.SearchParametersIVF(nprobe=4))[1] >= 0).all()
 
 
