@@ -1,5 +1,6 @@
 """DeviceIndex, on simulated devices and across two processes; lowering for accelerators."""
 
+import os
 import re
 import socket
 import subprocess
@@ -210,7 +211,10 @@ def test_two_processes_equal_one_device(tmp_path):
     """
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "no_proxy": "127.0.0.1"}
+    flags = {
+        "XLA_FLAGS": os.environ["XLA_FLAGS"].replace("count=8", "count=2"),
+        "no_proxy": "127.0.0.1",
+    }
     workers = [
         subprocess.Popen(**python(code, tmp_path, address, rank, **flags)) for rank in (0, 1)
     ]
