@@ -6,7 +6,8 @@ import numpy as np
 import signfull_faiss as sf
 from bench import datasets
 from bench.measure import Tables
-from signfull_faiss._cli.harness import TRAINING_ROWS, seconds, unit
+from signfull_faiss._arrays import unit
+from signfull_faiss._cli.harness import TRAINING_ROWS, seconds
 from signfull_faiss._cli.report import markdown
 
 

@@ -9,8 +9,9 @@ import numpy as np
 import signfull_faiss as sf
 from bench import datasets
 from bench.measure import Tables
+from signfull_faiss._arrays import recall, unit
 from signfull_faiss._cli.contenders import learned
-from signfull_faiss._cli.harness import TRAINING_ROWS, exact_neighbours, recall, unit
+from signfull_faiss._cli.harness import TRAINING_ROWS, exact_neighbours
 from signfull_faiss._cli.report import markdown
 
 

@@ -48,6 +48,11 @@ def metric(value: Any) -> str:
     return choice("metric (or METRIC_INNER_PRODUCT or METRIC_L2)", value, ("cosine", "ip", "l2"))
 
 
+def faiss_metric(metric: str) -> int:
+    """Cosine counts as inner product."""
+    return faiss.METRIC_L2 if metric == "l2" else faiss.METRIC_INNER_PRODUCT
+
+
 def result_size(nq: int, k: Any) -> int:
     k = integer("k", k, 1, MAX_K)
     if nq * k > MAX_RESULTS:

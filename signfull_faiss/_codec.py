@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from signfull_faiss._arrays import signs_of, unit, unpacked
 from signfull_faiss._blocks import in_blocks, power_of_two_below
 from signfull_faiss._checks import Rows, dense
 from signfull_faiss._encoders import Encoder, Gaussian
@@ -92,7 +93,7 @@ class Codec:
         """The codes and scalars of checked rows, and the projections that route them to lists."""
         if self.encoder.projections is None:
             y, radius = self._project_wide(x)
-            codes, defined = np.packbits(y >= 0, axis=1, bitorder="little"), radius > 0
+            codes, defined = signs_of(y), radius > 0
             lean, gain = None, np.empty(0)
         else:
             codes, gain, y, radius, lean, defined = self._in_blocks(self._encode_block, x)
@@ -108,7 +109,7 @@ class Codec:
             if len(fallen) > _OUTLIERS * len(codes):
                 codes, y, columns["gain"][fallen] = codes.copy(), y.copy(), 0
                 y[fallen] = self._in_blocks(lambda b: _split(self.model(1), b)[1], x[fallen])
-                codes[fallen] = np.packbits(y[fallen] >= 0, axis=1, bitorder="little")
+                codes[fallen] = signs_of(y[fallen])
         kept = {name: columns[name].astype(dtype) for name, dtype in self.dtypes.items()}
         return Encoded(codes, kept), y
 
@@ -137,7 +138,7 @@ class Codec:
         vectors = self.encoder.decode(signs)
         if "gain" in columns and (fallen := columns["gain"] == 0).any():
             vectors[fallen] = self.encoder.decode(signs[fallen], book=1)
-        return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-30)
+        return unit(vectors)
 
     def decode(self, codes: np.ndarray, columns: Columns) -> np.ndarray:
         """Approximate rows; under cosine, of unit length."""
@@ -147,7 +148,7 @@ class Codec:
         if self.mean is not None:
             x += self.mean
         if self.metric == "cosine":
-            x /= np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-30)
+            x = unit(x)
             x[self.is_zero(codes, columns)] = 0
         return x
 
@@ -189,10 +190,6 @@ class Codec:
         length = np.sqrt(x.power(2).sum(axis=1))
         x.data = x.data / np.repeat(np.where(length > 0, length, 1), np.diff(x.indptr))
         return self.encoder.project(x), np.minimum(length, 1e38).astype(np.float32)
-
-
-def unpacked(codes: np.ndarray) -> np.ndarray:
-    return np.unpackbits(codes, axis=1, bitorder="little").astype(np.float32) * 2 - 1
 
 
 _polar = jax.jit(geometry.polar)

@@ -101,7 +101,7 @@ class SignFullIndex:
     @property
     def metric_type(self) -> int:
         """FAISS's constant; cosine counts as `METRIC_INNER_PRODUCT`."""
-        return faiss.METRIC_L2 if self._codec.metric == "l2" else faiss.METRIC_INNER_PRODUCT
+        return checks.faiss_metric(self._codec.metric)
 
     @property
     def code_size(self) -> int:

@@ -83,7 +83,7 @@ class RefineIndex:
 
     @property
     def metric_type(self) -> int:
-        return faiss.METRIC_L2 if self._metric == "l2" else faiss.METRIC_INNER_PRODUCT
+        return checks.faiss_metric(self._metric)
 
     def train(self, x: Any) -> None:
         """Train whichever of the two is not yet trained."""

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from signfull_faiss import _checks as checks
+from signfull_faiss._arrays import recall, unit
 from signfull_faiss._cli.contenders import Contender, Setting
 from signfull_faiss._progress import progress
 
@@ -102,7 +103,7 @@ def exact_neighbours(xb: checks.Rows, xq: checks.Rows, metric: str, k: int) -> n
     if not sparse.issparse(xb):
         if metric == "cosine":
             xb, xq = unit(xb), unit(xq)
-        kind = faiss.METRIC_L2 if metric == "l2" else faiss.METRIC_INNER_PRODUCT
+        kind = checks.faiss_metric(metric)
         return faiss.knn(xq, xb, k, kind)[1]
     squares, columns, found = xb.power(2).sum(axis=1), xb.T.tocsr(), []
     for start in range(0, xq.shape[0], 100):
@@ -113,14 +114,6 @@ def exact_neighbours(xb: checks.Rows, xq: checks.Rows, metric: str, k: int) -> n
             scores -= squares / 2
         found.append(np.argpartition(-scores, k - 1, axis=1)[:, :k].copy())
     return np.concatenate(found)
-
-
-def recall(found: np.ndarray, truth: np.ndarray) -> float:
-    return float(np.mean([np.isin(t, f).mean() for f, t in zip(found, truth, strict=True)]))
-
-
-def unit(x: np.ndarray) -> np.ndarray:
-    return x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-30)
 
 
 def seconds(work: Callable[[], Any]) -> float:

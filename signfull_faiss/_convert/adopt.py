@@ -7,12 +7,13 @@ import faiss
 import numpy as np
 
 from signfull_faiss import _checks as checks
+from signfull_faiss._arrays import signs_of
 from signfull_faiss._building import new_table
 from signfull_faiss._codec import Codec
 from signfull_faiss._encoders import Adopted
 from signfull_faiss._encoders.base import require_small_matrix
 from signfull_faiss._ids import Ids
-from signfull_faiss._stores.base import signs_of, view
+from signfull_faiss._stores.base import view
 from signfull_faiss._stores.binary_ivf import without_rows
 from signfull_faiss._table import Encoded, Table
 

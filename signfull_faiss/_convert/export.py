@@ -5,6 +5,7 @@ from typing import Any
 import faiss
 import numpy as np
 
+from signfull_faiss._checks import faiss_metric
 from signfull_faiss._codec import Codec
 from signfull_faiss._scoring import scalars
 from signfull_faiss._search.nearest import fallen_rows
@@ -117,7 +118,7 @@ def _with_factors(
         offset = np.where(zero, 2 + 2 * codec.mean @ codec.mean, radius**2 + 1 + 4 * lift @ lift)
         weight = np.where(zero, 0, weight / d**0.5)
     n = codes.shape[1] * 8
-    plain = faiss.IndexRaBitQ(n, faiss.METRIC_L2 if codec.metric == "l2" else 0)
+    plain = faiss.IndexRaBitQ(n, faiss_metric(codec.metric))
     faiss.copy_array_to_vector(centre.astype(np.float32), plain.center)
     plain.qb = 8
     factors = np.stack([offset, weight * np.sqrt(n)], axis=1).astype(np.float32).view(np.uint8)

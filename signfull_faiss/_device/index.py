@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import faiss
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,7 +83,7 @@ class DeviceIndex:
 
     @property
     def metric_type(self) -> int:
-        return faiss.METRIC_L2 if self._codec.metric == "l2" else faiss.METRIC_INNER_PRODUCT
+        return checks.faiss_metric(self._codec.metric)
 
     @property
     def codes(self) -> Any:

@@ -18,11 +18,10 @@ _WIDE_SPREAD = 0.1  # of log lengths; past it, direction alone no longer picks g
 
 def default_count(codec: Codec, table: Table, k: int) -> int:
     """Enough candidates to lose under 0.01 of the recall of scoring every row."""
-    uneven = codec.metric != "cosine" and table.summary(_spread) > _WIDE_SPREAD
     if table.store.takes_floats:
         # Under ip, the little by which lengths differ within a shell still decides many places.
-        return max(5 * k, 25) * (4 if uneven and codec.metric == "ip" else 1)
-    if uneven and table.store.scans_all:
+        return max(5 * k, 25) * (4 if codec.metric == "ip" and _is_uneven(table) else 1)
+    if codec.metric != "cosine" and table.store.scans_all and _is_uneven(table):
         return len(table)
     return max(200, 10 * k)
 
@@ -107,6 +106,10 @@ def _all_within_reach(store: Store, probe: Probe) -> bool:
 
 def _lean_variance(table: Table) -> float:
     return float(table.scalars["lean"].var(dtype=np.float64))
+
+
+def _is_uneven(table: Table) -> bool:
+    return table.summary(_spread) > _WIDE_SPREAD
 
 
 def _spread(table: Table) -> float:

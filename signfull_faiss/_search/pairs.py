@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from signfull_faiss._codec import Codec, unpacked
+from signfull_faiss._arrays import unpacked
+from signfull_faiss._codec import Codec
 from signfull_faiss._encoders.orthogonal import fidelity
 from signfull_faiss._progress import progress
 from signfull_faiss._scoring import scalars

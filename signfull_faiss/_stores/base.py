@@ -124,10 +124,6 @@ class Store(ABC):
         return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
-def signs_of(y: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(np.packbits(y >= 0, axis=1, bitorder="little"))
-
-
 def search_parameters(kind: type, allowed: np.ndarray | None, **settings: int) -> Any:
     """FAISS parameters that admit only the allowed rows."""
     if allowed is None:

@@ -5,6 +5,7 @@ from typing import Any
 import faiss
 import numpy as np
 
+from signfull_faiss._arrays import signs_of
 from signfull_faiss._stores.base import (
     Arrays,
     Found,
@@ -12,7 +13,6 @@ from signfull_faiss._stores.base import (
     Store,
     by_hamming,
     search_parameters,
-    signs_of,
     view,
 )
 

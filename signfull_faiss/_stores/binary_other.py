@@ -5,8 +5,9 @@ from typing import Any
 import faiss
 import numpy as np
 
+from signfull_faiss._arrays import signs_of
 from signfull_faiss._growable import Growable
-from signfull_faiss._stores.base import Arrays, Found, Probe, Store, by_hamming, signs_of
+from signfull_faiss._stores.base import Arrays, Found, Probe, Store, by_hamming
 
 _MOST_FETCHED = 4096
 

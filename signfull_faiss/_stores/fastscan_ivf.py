@@ -4,6 +4,7 @@ import faiss
 import numpy as np
 from scipy import sparse
 
+from signfull_faiss._arrays import unpacked
 from signfull_faiss._stores import nibbles
 from signfull_faiss._stores.base import (
     Arrays,
@@ -49,7 +50,7 @@ class FastScanIvf(Store):
         its signs, over the length of its mean vector, which is sqrt(mean y . mean s).
         """
         require_training_rows(len(y), self.nlist)
-        signs = np.unpackbits(codes, axis=1, bitorder="little").astype(np.float32) * 2 - 1
+        signs = unpacked(codes)
         rng = np.random.default_rng(0)
         members, lists = rng.permutation(len(y))[: self.nlist], np.arange(self.nlist)
         for _ in range(_ROUNDS):

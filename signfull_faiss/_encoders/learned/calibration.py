@@ -3,9 +3,9 @@
 import faiss
 import numpy as np
 
+from signfull_faiss._arrays import recall, unit
 from signfull_faiss._blocks import in_blocks
 from signfull_faiss._encoders.learned import sweeps
-from signfull_faiss._encoders.learned.sweeps import unit
 from signfull_faiss._encoders.orthogonal import fidelity
 from signfull_faiss._scoring import scalars
 
@@ -35,10 +35,10 @@ def calibrate(
     codes = rebuilt(trial)
     truth, shrink, best = _nearest(held_out, trial, 10)[1], 0.0, -1.0
     for power in (0, 0.5, 1):
-        recall = _overlap(_nearest(held_out, _scaled(codes, trial, power), 10)[1], truth)
-        if recall > best + _CLEAR_GAIN:
-            shrink, best = power, recall
-    plain = _overlap(_nearest(held_out @ frame.T, np.sign(trial @ frame.T), 10)[1], truth)
+        tried = recall(_nearest(held_out, _scaled(codes, trial, power), 10)[1], truth)
+        if tried > best + _CLEAR_GAIN:
+            shrink, best = power, tried
+    plain = recall(_nearest(held_out @ frame.T, np.sign(trial @ frame.T), 10)[1], truth)
     curve = _curve(_scaled(rebuilt(held_out), held_out, shrink), held_out, rows)
     floor = fidelity(*frame.shape[::-1]) if best > plain and curve else _NEVER
     blend = np.linalg.norm(trial @ decoder.T) / (np.linalg.norm(trial @ start.T) + 1e-30)
@@ -77,7 +77,3 @@ def _curve(
 
 def _nearest(queries: np.ndarray, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     return faiss.knn(queries, rows, k, faiss.METRIC_INNER_PRODUCT)
-
-
-def _overlap(found: np.ndarray, truth: np.ndarray) -> float:
-    return float((found[:, :, None] == truth[:, None]).any(axis=1).mean())

@@ -70,7 +70,3 @@ def descend(tables: Tables, steps: Array, direction: Array, y: Array) -> Array:
 
 def encode(tables: Tables, direction: np.ndarray, sweeps: int = SWEEPS) -> Array:
     return descend(tables, schedule(sweeps), direction, matmul(direction, tables.decoder))
-
-
-def unit(x: np.ndarray) -> np.ndarray:
-    return x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-30)

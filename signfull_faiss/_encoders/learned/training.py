@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from signfull_faiss._arrays import unit
 from signfull_faiss._blocks import in_threads
 from signfull_faiss._encoders.learned import calibration, sweeps
-from signfull_faiss._encoders.learned.sweeps import SWEEPS, encode, unit
+from signfull_faiss._encoders.learned.sweeps import SWEEPS, encode
 from signfull_faiss._progress import progress
 from signfull_faiss._scoring.model import matmul
 
