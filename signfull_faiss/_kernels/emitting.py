@@ -1,0 +1,29 @@
+"""Shorthand for emitting LLVM's vector code."""
+
+from collections.abc import Iterable
+
+from llvmlite import ir
+from numba.core import cgutils
+
+INT32 = ir.IntType(32)
+
+
+def call(builder: ir.IRBuilder, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def shuffle(builder: ir.IRBuilder, lanes: Iterable[int], *vectors: ir.Value) -> ir.Value:
+    """Some lanes of one vector, or of two laid end to end."""
+    order = list(lanes)
+    mask = ir.Constant(ir.VectorType(INT32, len(order)), order)
+    return builder.shuffle_vector(vectors[0], vectors[-1], mask)
+
+
+def halves(builder: ir.IRBuilder, vector: ir.Value) -> list[ir.Value]:
+    half = vector.type.count // 2
+    return [shuffle(builder, range(start, start + half), vector) for start in (0, half)]
+
+
+def join(builder: ir.IRBuilder, low: ir.Value, high: ir.Value) -> ir.Value:
+    return shuffle(builder, range(2 * low.type.count), low, high)

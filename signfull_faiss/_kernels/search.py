@@ -1,0 +1,158 @@
+"""A batch of raw queries to ids and scores, in one call."""
+
+import numpy as np
+from numba import boolean, float32
+
+from signfull_faiss._kernels import heap, lanes
+from signfull_faiss._kernels.compiling import Kernel, stage, step
+from signfull_faiss._kernels.layout import (
+    NO_BLOCK,
+    TILE,
+    Blocks,
+    Filter,
+    Floats2,
+    Given,
+    Longs2,
+    Model,
+    Request,
+    Router,
+    Rows,
+    Work,
+)
+from signfull_faiss._kernels.query import centre, project, tabulate
+from signfull_faiss._kernels.rescore import DAMAGED, distinct, rescore
+from signfull_faiss._kernels.routing import choose_lists
+from signfull_faiss._kernels.scan import gather, scan
+
+DONE, BAD_QUERY = 0, 1
+_MISSING = np.finfo(np.float32).max
+
+
+@Kernel
+def search(
+    x: Floats2,
+    model: Model,
+    router: Router,
+    blocks: Blocks,
+    rows: Rows,
+    allowed: Filter,
+    given: Given,
+    request: Request,
+    work: Work,
+    D: Floats2,
+    I: Longs2,
+) -> int:
+    """Gives DONE, BAD_QUERY or DAMAGED. With several lists, `work` is for a group of one."""
+    best, probes = work.best[: D.shape[1]], work.probes[: request.nprobe]
+    for first in range(0, len(x), len(work.queries)):
+        members = min(len(work.queries), len(x) - first)
+        work.clock[0] += 1
+        for member in range(members):
+            if not centre(x[first + member], model, work, member):
+                return BAD_QUERY
+            _project(model, given, first + member, request, work, member)
+        if not len(given.rows):
+            probes[0] = heap.key_of(0, 0)
+            if len(router.offsets):
+                choose_lists(model, router, allowed, work, probes)
+            if request.lists_only:
+                _report(probes, model, rows.ids[:0], D[first], I[first])
+                continue
+            _scan_lists(probes, model, blocks, allowed, request, work, members)
+        for member in range(members):
+            found = work.heaps[member, : request.candidates]
+            if len(given.rows):
+                found = given.rows[min(first + member, len(given.rows) - 1)]
+            count = distinct(found, len(given.rows) > 0, blocks, rows, work)
+            if count == DAMAGED:
+                return DAMAGED
+            heap.clear(best, heap.LOWEST)
+            rescore(count, model, router, blocks, rows, work, member, best)
+            heap.sort(best)
+            _report(best, model, rows.ids, D[first + member], I[first + member])
+    return DONE
+
+
+@step
+def _project(
+    model: Model, given: Given, number: int, request: Request, work: Work, member: int
+) -> None:
+    query, y = work.queries[member], work.y[member]
+    if len(given.lengths):
+        query.length = given.lengths[number]
+        for which in range(given.projections.shape[1]):
+            for j in range(model.nbits):
+                y[which, j] = given.projections[number, which, j]
+    else:
+        project(model.projection, work.shorts[member], query.unit, y[0])
+    for which in range(given.projections.shape[1] if len(given.lengths) else 1):
+        estimator = model.fallback_estimator if which else model.estimator
+        terms = work.terms[member, which]
+        tabulate(y[which], estimator, work.sums[member, which], work.tables[member, which], terms)
+    terms = work.terms[member, 0]
+    terms.margin = 0
+    if request.floor > heap.LOWEST:
+        # Five times the spread of the tables' rounding, at the steepest that gain and curve make it.
+        rounding = 5 * terms.slope * terms.step * np.sqrt(float32(model.nbits) / 48)
+        steepest = 1.7 * (model.estimator.linear + 3 * max(model.estimator.cubic, 0))
+        terms.margin = request.margin + steepest * rounding
+    work.terms[member, 1].margin = 2 * terms.margin
+
+
+@stage
+def _scan_lists(
+    probes: np.ndarray,
+    model: Model,
+    blocks: Blocks,
+    allowed: Filter,
+    request: Request,
+    work: Work,
+    members: int,
+) -> None:
+    """Each tile of blocks serves every query of the group while it is in the cache."""
+    for member in range(members):
+        heap.clear(work.heaps[member, : request.candidates], request.floor)
+    for key in probes:
+        head = blocks.heads[min(heap.number_of(key), len(blocks.heads) - 1)]
+        lanes.prefetch(blocks.links, head)
+        lanes.prefetch(blocks.masks, head)
+    place = seen = 0
+    block, base = NO_BLOCK, float32(0)
+    while True:
+        count = 0
+        while count < TILE:
+            if block == NO_BLOCK:
+                ended = place == len(probes) or heap.number_of(probes[place]) == heap.NOTHING
+                if ended or seen >= allowed.enough:
+                    break
+                block = blocks.heads[heap.number_of(probes[place])]
+                base = heap.score_of(probes[place]) if model.list_centred else float32(0)
+                place += 1
+            block, count, more = gather(blocks, allowed.masks, block, base, work, count)
+            seen += more
+        if not count:
+            return
+        for member in range(members):
+            scan(
+                blocks,
+                model,
+                work,
+                count,
+                member,
+                work.heaps[member, : request.candidates],
+                boolean(True),
+            )
+
+
+@step
+def _report(keys: np.ndarray, model: Model, ids: np.ndarray, D: np.ndarray, I: np.ndarray) -> None:
+    """As FAISS does: missing results are id -1, with the worst score that there is."""
+    scoring = model.scoring
+    for place in range(len(I)):
+        row = heap.number_of(keys[place]) if place < len(keys) else heap.NOTHING
+        if row == heap.NOTHING:
+            D[place], I[place] = -np.sign(scoring.factor) * _MISSING, -1
+        else:
+            value = scoring.factor * heap.score_of(keys[place]) + scoring.shift
+            D[place] = min(max(value, scoring.low), scoring.high)
+            I[place] = ids[row] if len(ids) else row

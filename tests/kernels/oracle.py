@@ -1,0 +1,55 @@
+"""Search in plain float64, from what an index has stored. It shares no code with the engines."""
+
+import numpy as np
+from helpers import stored
+
+
+def signs_times_projection(index, rows):
+    projections = np.float64(index._quantizer.encoder.projections)
+    signs = np.unpackbits(rows["codes"], axis=1, bitorder="little") * 2.0 - 1
+    fallback = rows.get("gain", np.ones(len(signs))) == 0
+    return np.where(
+        fallback[:, None],
+        signs @ projections[-1 if len(projections) == 1 else 1],
+        signs @ projections[0],
+    )
+
+
+def refined_rows(index):
+    """The offsets from their centres that signs and levels stand for, and those centres."""
+    quantizer, rows = index._quantizer, stored(index)
+    bits, records = quantizer.refine, rows["refinement"]
+    scale, step, _ = np.float64(records[:, -12:].copy().view("<f4")).T
+    levels = np.hstack([records[:, :-12] >> shift & 2**bits - 1 for shift in range(0, 8, bits)])
+    offsets = scale[:, None] * signs_times_projection(index, rows)
+    offsets += step[:, None] * (levels[:, : index.d] - (2**bits - 1) / 2)
+    return offsets, centres_of(index)
+
+
+def centres_of(index):
+    quantizer = index._quantizer
+    centres = np.zeros((index.ntotal, index.d)) + (0 if quantizer.mean is None else quantizer.mean)
+    if quantizer.center == "lists":
+        centres += quantizer.centres.vectors[stored(index)["list"]]
+    return centres
+
+
+def linear_scores(index, xb, xq):
+    """For the orthogonal encoder with rho_g or with refinement: all is exact but one product."""
+    quantizer, xb, xq = index._quantizer, np.float64(xb), np.float64(xq)
+    metric, centres = quantizer.metric.name, centres_of(index)
+    if metric == "cosine":
+        xb, xq = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (xb, xq))
+    radius = np.linalg.norm(xb - centres, axis=1)
+    if quantizer.refine:
+        estimates = refined_rows(index)[0]
+    else:
+        estimates = signs_times_projection(index, stored(index))
+        estimates *= radius[:, None] * np.sqrt(np.pi / 2) / index.nbits
+    if metric == "ip":
+        mean = np.zeros(index.d) if quantizer.mean is None else np.float64(quantizer.mean)
+        known = np.outer(xq @ mean, mean) / max(mean @ mean, 1e-300)
+        return xq @ centres.T + known @ (xb - centres).T + (xq - known) @ estimates.T
+    apart = xq[:, None] - centres[None]
+    squared = (apart**2).sum(axis=2) + radius**2 - 2 * (apart * estimates[None]).sum(axis=2)
+    return np.maximum(squared, 0) if metric == "l2" else np.clip(1 - squared / 2, -1, 1)

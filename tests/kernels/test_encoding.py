@@ -1,0 +1,74 @@
+"""The kernels that encode rows, against float64."""
+
+import numpy as np
+import pytest
+from helpers import gaussian
+from hypothesis import given
+from hypothesis import strategies as st
+
+from signfull_faiss import _arrays
+from signfull_faiss._coding import refinement
+from signfull_faiss._encoders.learned import sweeps
+from signfull_faiss._kernels import rows
+
+SIZES = st.sampled_from([1, 2, 3, 7, 8, 17, 49, 100])
+
+
+@given(n=SIZES, d=SIZES, outputs=SIZES)
+def test_products_and_lengths(n, d, outputs):
+    x, matrix = gaussian(n, d), gaussian(outputs, d, seed=1)
+    product, (directions, lengths) = _arrays.multiply(x, matrix), _arrays.polar(x * 1e30)
+    np.testing.assert_allclose(product, np.float64(x) @ matrix.T, atol=1e-4)
+    np.testing.assert_array_equal(_arrays.multiply(x[-1:], matrix), product[-1:])
+    np.testing.assert_allclose(lengths, np.linalg.norm(np.float64(x), axis=1) * 1e30, rtol=1e-6)
+    np.testing.assert_allclose(directions * lengths[:, None] / 1e30, x, atol=1e-5)
+
+
+@given(n=SIZES, d=SIZES.filter(lambda d: d > 1))
+def test_the_second_list_has_the_least_loss(n, d):
+    x, centres, chosen = gaussian(n, d), gaussian(6, d, seed=1), np.empty(n, np.int64)
+    rows.second_lists(x, centres, np.tile(np.arange(6), (n, 1)), chosen)
+    residuals = np.float64(x)[:, None] - centres
+    along = np.einsum("ncd,nd->nc", residuals, residuals[:, 0]) ** 2
+    squares = (residuals**2).sum(axis=2)
+    assert (
+        chosen.tolist() == (1 + (squares + 1.5 * along / squares[:, :1])[:, 1:].argmin(1)).tolist()
+    )
+
+
+@pytest.mark.parametrize(("bits", "error"), [(2, 0.37), (4, 0.12), (8, 0.011)])
+@pytest.mark.parametrize("d", [33, 200])
+def test_levels_come_near_the_best_uniform_quantiser(bits, error, d):
+    x = _arrays.unit(gaussian(200, d))
+    records = refinement.encode(x, np.ones(200, "f4"), 0 * x, bits, lambda rows: rows[:, 0])
+    rebuilt = refinement.decode(records, 0 * x, bits)
+    assert np.sqrt(np.mean(np.sum((rebuilt - x) ** 2, axis=1))) < error
+    np.testing.assert_allclose(np.sum(rebuilt * x, axis=1), 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("nbits", [24, 64])
+def test_the_descent_follows_its_float64_form(nbits):
+    decoder, x = (
+        gaussian(nbits, 40) / np.float32(nbits * 40) ** 0.5,
+        _arrays.unit(gaussian(201, 40, 1)),
+    )
+    tables = sweeps.tables(decoder, decoder * nbits)
+    soft = np.clip(1.65 * np.float64(x) @ tables.start.T, -1, 1)
+    targets = np.float64(tables.targets[:nbits])
+    coupling = targets @ decoder.T - np.eye(nbits)
+    for sharpness, overshoot in sweeps.schedule(sweeps.SWEEPS):
+        for part in _arrays.slices(nbits, 16):
+            optimum = x @ targets[part].T - soft @ coupling[part].T
+            soft[:, part] = np.clip(sharpness * optimum - overshoot * soft[:, part], -1, 1)
+    found = sweeps.encode(tables, x)
+    ours, theirs, start = (
+        np.linalg.norm(x - s @ decoder) for s in (found, np.sign(soft), np.sign(x @ decoder.T))
+    )
+    assert np.mean(found == np.sign(soft)) > 0.97 and ours < 1.005 * theirs < 0.95 * start
+
+
+def test_a_kernel_refuses_arrays_of_another_type():
+    x = gaussian(4, 4)
+    for bad in (np.float64(x), x.T, x[0]):
+        with pytest.raises(TypeError, match="for a kernel"):
+            rows.multiply(bad, x, np.empty_like(x))
