@@ -1,16 +1,23 @@
 """One-bit vector search for FAISS: store signs, and score them against the full query."""
 
-from signfull_faiss import estimators, theory
-from signfull_faiss._device.codes import search_codes
-from signfull_faiss._device.index import DeviceIndex
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from signfull_faiss._index import SignFullIndex
 from signfull_faiss._io.indexes import read_index, write_index
 from signfull_faiss._refine import RefineIndex
+from signfull_faiss._tuning import build_index
+
+if TYPE_CHECKING:
+    from signfull_faiss import estimators, theory
+    from signfull_faiss._device.codes import search_codes
+    from signfull_faiss._device.index import DeviceIndex
 
 __all__ = [
     "DeviceIndex",
     "RefineIndex",
     "SignFullIndex",
+    "build_index",
     "estimators",
     "read_index",
     "search_codes",
@@ -18,3 +25,19 @@ __all__ = [
     "write_index",
 ]
 __version__ = "0.1.0"
+
+# These wait for their first use, since JAX and SciPy take longer to import than all the rest.
+_LATE_MODULES = ("estimators", "theory", "integrations")
+_LATE_NAMES = {"DeviceIndex": "_device.index", "search_codes": "_device.codes"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LATE_MODULES:
+        return import_module(f"{__name__}.{name}")
+    if name in _LATE_NAMES:
+        return getattr(import_module(f"{__name__}.{_LATE_NAMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,20 +1,27 @@
 """`SignFullIndex`: checks what it is given, holds the lock, and hands the work to its parts."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import faiss
-import jax
 import numpy as np
 
-from signfull_faiss import _building as building
 from signfull_faiss import _checks as checks
-from signfull_faiss import _snapshot as snapshots
-from signfull_faiss._codec import Codec
+from signfull_faiss import _encoders, _options
+from signfull_faiss._advice import Advice
+from signfull_faiss._coding import standalone, training
+from signfull_faiss._coding.decoding import decode
+from signfull_faiss._coding.encoding import encode
+from signfull_faiss._coding.quantizer import Quantizer
 from signfull_faiss._convert import adopt, export
-from signfull_faiss._lock import ReadWriteLock
-from signfull_faiss._search import pairs, requests
-from signfull_faiss._table import Encoded, Table
+from signfull_faiss._engines import engine_for, pairs
+from signfull_faiss._ids import Ids
+from signfull_faiss._io import snapshot as snapshots
+from signfull_faiss._stores.binary.base import Binary
+from signfull_faiss._subset import Subset
+from signfull_faiss._table import NO_ROWS, Table
+from signfull_faiss._threads import openmp
 
 
 class SignFullIndex:
@@ -27,20 +34,35 @@ class SignFullIndex:
         encoder: "orthogonal", "gaussian" (the paper's; takes very wide sparse data), or
             "learned" (the best recall; needs `train`, and always centres).
         center: subtract a mean, which `train` learns, and keep each vector's distance from it.
+            On an IVF FastScan store, "lists" takes each vector's list centre in place of the mean.
         store: "BFlat", "BIVF1024", "BHNSW32", "BHash12" or an empty `faiss.IndexBinary`, for
             Hamming candidates; "FastScan" or "IVF1024,FastScan" to scan with the float query.
         estimator: "rho_sn" (the default), "rho_1", "rho_g", "rho_gn", "rho_s" or "mle".
             Learned codes have their own.
         seed: fixes the projection.
+        refine: on a FastScan store, 2, 4 or 8 more bits a coordinate for what the signs leave
+            out. They are read only for the candidates.
+        spill: on an IVF FastScan store, put each vector's signs in a second list too.
 
-    Searches may run side by side in threads. Changes are exclusive, and a change that fails
-    leaves the index as it was.
+    Searches may run side by side in threads. A change takes effect all at once, and one that
+    fails leaves the index as it was.
     """
 
-    __slots__ = ("__weakref__", "_codec", "_lock", "_table", "_unchecked", "_warned", "verbose")
+    __slots__ = (
+        "__weakref__",
+        "_advice",
+        "_candidates",
+        "_engine",
+        "_quantizer",
+        "_table",
+        "_tuning",
+        "verbose",
+    )
 
-    _codec: Codec
-    _lock: ReadWriteLock
+    _quantizer: Quantizer
+    _table: Table
+    _candidates: int | None
+    _tuning: dict[str, Any] | None
 
     def __init__(
         self,
@@ -49,13 +71,19 @@ class SignFullIndex:
         *,
         metric: str | int = "cosine",
         encoder: str = "orthogonal",
-        center: bool = False,
+        center: bool | str = False,
         store: str | faiss.IndexBinary = "BFlat",
         estimator: str | None = None,
         seed: int = 0,
+        refine: int = 0,
+        spill: bool = False,
     ) -> None:
-        codec = building.new_codec(d, nbits, metric, encoder, center, estimator, seed)
-        self._assemble(codec, building.new_table(codec, store))
+        name = checks.choice("encoder", encoder, _encoders.PUBLIC)
+        signs = _options.new_encoder(name, d, nbits, seed)
+        quantizer, empty = _options.new_parts(
+            signs, metric, center, store, estimator, refine, spill
+        )
+        self._assemble(quantizer, Table(empty, Ids()))
 
     @classmethod
     def from_faiss(
@@ -78,17 +106,16 @@ class SignFullIndex:
 
         It scans every row, whatever the store. What FAISS cannot express is refused with a reason.
         """
-        with self._lock.reading(), self._codec.on_device():
-            self._require_training("to_faiss")
-            return export.export(self._codec, self._table)
+        with self._settled("to_faiss"), openmp():
+            return export.export(self._quantizer, self._table)
 
     @property
     def d(self) -> int:
-        return self._codec.encoder.d
+        return self._quantizer.encoder.d
 
     @property
     def nbits(self) -> int:
-        return self._codec.encoder.nbits
+        return self._quantizer.encoder.nbits
 
     @property
     def ntotal(self) -> int:
@@ -96,18 +123,37 @@ class SignFullIndex:
 
     @property
     def is_trained(self) -> bool:
-        return self._codec.is_trained and self._table.store.is_trained
+        return self._quantizer.is_trained and self._table.store.is_trained
 
     @property
     def metric_type(self) -> int:
         """FAISS's constant; cosine counts as `METRIC_INNER_PRODUCT`."""
-        return checks.faiss_metric(self._codec.metric)
+        return self._quantizer.metric.faiss_type
 
     @property
     def code_size(self) -> int:
-        """Bytes stored for each vector: signs, scalars, list number or graph links; not ids."""
-        columns = sum(column.itemsize for column in self._table.columns.values())
-        return self.nbits // 8 + columns + self._table.store.extra_bytes
+        """Bytes stored for each vector: signs, scalars, refinement, lists or links; not ids."""
+        return self._table.store.row_bytes
+
+    @property
+    def nlist(self) -> int:
+        """How many lists an IVF store has."""
+        self._setting("nprobe", "nlist")
+        return self._table.store.nlist
+
+    @property
+    def candidates(self) -> int | None:
+        """The default for `search`'s argument. None leaves it to the store, and to k."""
+        return self._candidates
+
+    @candidates.setter
+    def candidates(self, value: int | None) -> None:
+        self._candidates = checks.candidates(value)
+
+    @property
+    def tuning(self) -> dict[str, Any] | None:
+        """What `build_index` measured; None for any other index."""
+        return None if self._tuning is None else dict(self._tuning)
 
     @property
     def nprobe(self) -> int:
@@ -130,17 +176,19 @@ class SignFullIndex:
     @property
     def device(self) -> Any:
         """Where JAX works: None for its default, or set a platform ("cpu") or a `jax.Device`."""
-        return self._codec.device
+        return self._engine.device
 
     @device.setter
     def device(self, value: Any) -> None:
+        import jax
+
         device = jax.local_devices(backend=value)[0] if isinstance(value, str) else value
         if device is not None and not isinstance(device, jax.Device):
             raise TypeError(
                 f"expected None, a platform such as 'cpu' or a jax.Device, got {value!r}"
             )
-        with self._lock.writing():
-            self._codec = replace(self._codec, device=device)
+        with self._table.lock.changing:
+            self._engine = engine_for(self._quantizer, self._table, device)
 
     def train(self, x: Any) -> None:
         """Learn the mean, the learned encoder and the IVF lists, where the index has them.
@@ -148,37 +196,51 @@ class SignFullIndex:
         As in FAISS, this does nothing once the index is trained.
         """
         x = checks.rows(x, self.d)
-        with self._lock.writing(), self._codec.on_device():
-            if not self.is_trained:
-                self._codec = building.train(self._codec, self._table.store, x)
+        with self._table.lock.changing, openmp():
+            if self.is_trained:
+                return
+            store = self._table.store
+            rows = training.sample(x, self._quantizer, store.nlist)
+            quantizer = training.trained(self._quantizer, rows if store.is_trained else rows.copy())
+            if (
+                isinstance(store, Binary)
+                and not store.is_trained
+                and (batch := encode(quantizer, rows))
+            ):
+                store.train(batch["codes"])
+            self._engine = engine_for(quantizer, self._table, self.device)
+            self._quantizer = quantizer
 
     def add(self, x: Any) -> None:
         """Add vectors (n, d). Their ids are their positions, so `remove_ids` renumbers them."""
-        self._add(checks.rows(x, self.d), None)
+        self._add("add", x, None)
 
     def add_with_ids(self, x: Any, ids: Any) -> None:
-        """Add vectors (n, d) under n unique ids from 0 to 2**63 - 1. From now on no id changes."""
-        x, ids = checks.rows(x, self.d), np.atleast_1d(checks.ids(ids))
-        if ids.shape != x.shape[:1]:
-            raise ValueError(f"expected {x.shape[0]} ids, one a vector, got shape {ids.shape}")
-        self._add(x, ids)
+        """Add vectors (n, d) under n new ids from 0 to 2**63 - 1. From now on no id changes."""
+        self._add("add", x, checks.ids(ids))
+
+    def upsert(self, x: Any, ids: Any) -> None:
+        """As `add_with_ids`, replacing the vectors of the ids that exist.
+
+        A search that runs meanwhile sees all of the old vectors or all of the new.
+        """
+        self._add("upsert", x, checks.ids(ids))
 
     def remove_ids(self, ids: Any) -> int:
         """Remove the vectors with these ids, or those of a `faiss.IDSelector`; return how many."""
-        with self._lock.writing():
+        table = self._table
+        with table.lock.changing:
             if isinstance(ids, faiss.IDSelector):
-                removed = self._table.ids.selected(ids)
+                rows = table.ids.selected(ids)
             else:
-                rows = self._table.ids.find(checks.ids(ids).ravel())
-                removed = np.zeros(self.ntotal, bool)
-                removed[rows[rows >= 0]] = True
-            if removed.any():
-                self._table.keep(~removed)
-            return int(removed.sum())
+                rows = table.ids.find(checks.ids(ids).ravel())
+                rows = np.unique(rows[rows >= 0])
+            table.update(None, None, rows)
+            return len(rows)
 
     def reset(self) -> None:
         """Remove every vector, and keep the training."""
-        with self._lock.writing():
+        with self._table.lock.changing:
             self._table.clear()
 
     def merge_from(self, other: "SignFullIndex") -> None:
@@ -188,14 +250,25 @@ class SignFullIndex:
         """
         if not isinstance(other, SignFullIndex) or other is self:
             raise ValueError(f"expected another SignFullIndex to merge from, got {other!r}")
-        first, second = sorted((self, other), key=id)  # one order of locks, so no deadlock
-        with first._lock.writing(), second._lock.writing():
-            theirs = other._table
-            building.require_mergeable((self._codec, self._table), (other._codec, theirs))
+        ours, theirs = self._table, other._table
+        first, second = sorted((ours, theirs), key=id)  # one order of locks, so no deadlock
+        with first.lock.changing, second.lock.changing, theirs.settled():
+            _options.require_alike((self._quantizer, ours.store), (other._quantizer, theirs.store))
             if len(theirs):
-                batch = Encoded(theirs.store.first(len(theirs)), theirs.columns)
-                self._table.append([batch], theirs.ids.fixed)
+                ours.ids.check_new(theirs.ids.fixed)
+                ours.update(theirs.store.take(np.arange(len(theirs))), theirs.ids.fixed, NO_ROWS)
                 theirs.clear()
+
+    def subset(self, ids_or_selector: Any) -> Subset:
+        """A prepared filter, with `search`, `range_search` and `ntotal`, that keeps its recall.
+
+        It follows later removals and upserts of its ids. A `faiss.IDSelector` is evaluated now.
+        """
+        with self._table.lock:
+            self._require_training("subset")
+            if isinstance(ids_or_selector, faiss.IDSelector):
+                return Subset(self, self._table.ids.of(self._table.ids.selected(ids_or_selector)))
+            return Subset(self, checks.ids(ids_or_selector).ravel())
 
     def search(
         self, x: Any, k: int, params: Any = None, candidates: int | None = None
@@ -206,24 +279,30 @@ class SignFullIndex:
 
         Args:
             params: `faiss.SearchParameters` with a selector over ids; or its IVF or HNSW kind.
-            candidates: how many rows the store proposes for scoring. With `ntotal`, a store
-                without lists scores every row.
+            candidates: how many rows the store proposes for scoring; by default,
+                `self.candidates`. With `ntotal`, a store without lists scores every row.
         """
-        x = checks.rows(x, self.d)
-        k = checks.result_size(x.shape[0], k)
-        if candidates is not None:
-            candidates = checks.integer("candidates", candidates, 1, checks.MAX_ROWS)
-        with self._lock.reading(), self._codec.on_device():
-            self._before_queries("search", x)
-            return requests.search(self._codec, self._table, x, k, candidates, params)
+        x, k, candidates = self._request("search", x, k, candidates)
+        with self._table.lock:
+            return self._engine.search(x, k, candidates, params, None)
+
+    def search_and_reconstruct(
+        self, x: Any, k: int, params: Any = None, candidates: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`D` and `I` as from `search`, and the vectors (nq, k, d); NaN where a result is missing."""
+        x, k, candidates = self._request("search", x, k, candidates)
+        with self._table.lock:
+            D, I = self._engine.search(x, k, candidates, params, None)
+            vectors = np.full((*I.shape, self.d), np.nan, np.float32)
+            vectors[I >= 0] = self._vectors(I[I >= 0])
+        return D, I, vectors
 
     def rerank(self, x: Any, ids: Any, k: int) -> tuple[np.ndarray, np.ndarray]:
         """Like `search`, among ids (nq, c) from any other search. -1 and repeats are skipped."""
-        x = checks.rows(x, self.d)
-        k, ids = checks.result_size(x.shape[0], k), checks.candidate_ids(ids, x.shape[0])
-        with self._lock.reading(), self._codec.on_device():
-            self._before_queries("rerank", x)
-            return requests.rerank(self._codec, self._table, x, ids, k)
+        x, k, _ = self._request("rerank", x, k)
+        ids = checks.candidate_ids(ids, x.shape[0])
+        with self._table.lock:
+            return self._engine.rerank(x, self._table.ids.require(ids), k)
 
     def range_search(
         self, x: Any, threshold: float, params: Any = None
@@ -233,10 +312,9 @@ class SignFullIndex:
         Query i has results `lims[i]` to `lims[i + 1]`, best first. The Hamming stage is wide enough
         to drop one in 1,000 of the rows that lie on the threshold, and fewer of those past it.
         """
-        x, threshold = checks.rows(x, self.d), checks.number("threshold", threshold)
-        with self._lock.reading(), self._codec.on_device():
-            self._before_queries("range_search", x)
-            return requests.range_search(self._codec, self._table, x, threshold, params)
+        x, threshold = self._request("range_search", x, 1)[0], checks.number("threshold", threshold)
+        with self._table.lock:
+            return self._engine.range_search(x, threshold, params, None)
 
     def near_duplicates(self, threshold: float) -> tuple[np.ndarray, np.ndarray]:
         """The pairs of stored vectors that score above `threshold`, or under l2 below it.
@@ -245,62 +323,126 @@ class SignFullIndex:
         first. Only codes are left of both vectors, so these scores are coarser than a search's.
         """
         threshold = checks.number("threshold", threshold)
-        with self._lock.reading(), self._codec.on_device():
-            self._require_training("near_duplicates")
-            return pairs.near_duplicates(self._codec, self._table, threshold)
+        with self._settled("near_duplicates"):
+            return pairs.near_duplicates(self._engine, threshold)
 
     def reconstruct(self, id: int) -> np.ndarray:
         """The vector (d,) that an id's code stands for; under cosine, of unit length."""
-        id = checks.integer("id", id, 0, 2**63 - 1)
-        with self._lock.reading():
-            rows = self._table.ids.require(np.array([id], np.int64))
-            codes, columns = self._table.store.codes(rows), self._table.scalars_of(rows)
-            return self._codec.decode(codes, columns)[0]
+        return self.reconstruct_batch([checks.integer("id", id, 0, 2**63 - 1)])[0]
+
+    def reconstruct_batch(self, ids: Any) -> np.ndarray:
+        """The vectors (n, d) of n ids."""
+        with self._table.lock:
+            return self._vectors(checks.ids(ids).ravel())
+
+    def reconstruct_n(self, n0: int = 0, ni: int = -1) -> np.ndarray:
+        """The vectors of the `ni` ids from `n0` on; by default, up to `ntotal`."""
+        n0, ni = checks.integer("n0", n0, 0, 2**63 - 1), checks.integer("ni", ni, -1, self.ntotal)
+        return self.reconstruct_batch(n0 + np.arange(self.ntotal - n0 if ni < 0 else ni))
+
+    def sa_code_size(self) -> int:
+        """The bytes of a code from `sa_encode`."""
+        return standalone.record(self._quantizer).itemsize
+
+    def sa_encode(self, x: Any) -> np.ndarray:
+        """Codes (n, sa_code_size) that stand alone: nothing is added."""
+        self._require_training("sa_encode")
+        return standalone.pack(self._quantizer, encode(self._quantizer, checks.rows(x, self.d)))
+
+    def sa_decode(self, codes: Any) -> np.ndarray:
+        """The vectors that codes from `sa_encode` stand for."""
+        self._require_training("sa_decode")
+        return decode(self._quantizer, standalone.unpack(self._quantizer, codes))
 
     def __repr__(self) -> str:
-        codec = self._codec
+        quantizer = self._quantizer
+        more = (
+            f", refine={quantizer.refine}" * bool(quantizer.refine)
+            + ", spill=True" * quantizer.spill
+        )
         return (
             f"<SignFullIndex of {self.ntotal:,} vectors: d={self.d}, nbits={self.nbits}, "
-            f"metric={codec.metric!r}, encoder={codec.encoder.name!r}, center={codec.centred}, "
-            f"store={self._table.store.name!r}, estimator={codec.estimator!r}>"
+            f"metric={quantizer.metric.name!r}, encoder={quantizer.encoder.name!r}, "
+            f"center={quantizer.center!r}, store={self._table.store.name!r}, "
+            f"estimator={quantizer.estimator!r}{more}>"
         )
 
     def __getstate__(self) -> tuple[dict, dict]:
-        with self._lock.reading():
-            settings, arrays = snapshots.take(self._codec, self._table)
+        with self._table.settled():
+            settings, arrays, _ = self._snapshot()
             return settings, {name: np.array(array) for name, array in arrays.items()}
 
     def __setstate__(self, state: tuple[dict, dict]) -> None:
         self._assemble(*snapshots.restore(snapshots.Snapshot(*state)))
 
-    @classmethod
-    def _of(cls, codec: Codec, table: Table) -> "SignFullIndex":
-        index = cls.__new__(cls)
-        index._assemble(codec, table)
+    def __deepcopy__(self, memo: dict) -> "SignFullIndex":
+        """Unlike a pickle, a copy stays in this process, and so can keep its device."""
+        index = self._of(*snapshots.restore(snapshots.Snapshot(*self.__getstate__())))
+        index._engine, index.verbose = (
+            engine_for(index._quantizer, index._table, self.device),
+            self.verbose,
+        )
         return index
 
-    def _assemble(self, codec: Codec, table: Table) -> None:
-        self._codec, self._table = codec, table
-        self._lock, self._warned = ReadWriteLock(), False
+    @classmethod
+    def _of(cls, *parts: Any) -> "SignFullIndex":
+        index = cls.__new__(cls)
+        index._assemble(*parts)
+        return index
+
+    def _assemble(
+        self, quantizer: Quantizer, table: Table, candidates: Any = None, tuning: Any = None
+    ) -> None:
+        self._quantizer, self._table, self._engine = quantizer, table, engine_for(quantizer, table)
+        self._candidates, self._tuning, self._advice = candidates, tuning, Advice(quantizer)
         self.verbose = False  # libraries set it, as on any FAISS index; progress shows regardless
-        self._unchecked = adopt.QUERIES_TO_CHECK if codec.encoder.name == "adopted" else 0
 
-    def _add(self, x: checks.Rows, ids: np.ndarray | None) -> None:
-        with self._lock.reading():  # fail now, and not after the encoding
-            self._require_training("add")
-            self._table.ids.check_new(ids)
-        # Training happens once, so encoding needs no lock, and searches go on meanwhile.
-        with self._codec.on_device():
-            batches = building.encode(self._codec, self._table.store, x)
-        self._warned = self._warned or building.warn_if_off_centre(self._codec, x)
-        with self._lock.writing():
-            self._table.append(batches, ids)
+    def _snapshot(self) -> snapshots.Snapshot:
+        return snapshots.take(self._quantizer, self._table, self._candidates, self._tuning)
 
-    def _before_queries(self, action: str, x: checks.Rows) -> None:
+    def _add(self, action: str, x: Any, ids: np.ndarray | None) -> None:
+        x, table = checks.rows(x, self.d), self._table
+        ids = None if ids is None else checks.row_ids(ids, x.shape[0])
         self._require_training(action)
-        if (left := self._unchecked) > 0 and x.shape[0] and self.ntotal:
-            warned = adopt.warn_if_bits_are_reversed(self._codec, self._table, x[:left])
-            self._unchecked = 0 if warned else left - x.shape[0]
+        if action == "add":  # fail now, and not after the encoding
+            with table.lock.changing:
+                table.ids.check_new(ids)
+        batch = encode(self._quantizer, x)  # training happens once, so this needs no lock
+        with table.lock.changing:
+            replaced = NO_ROWS
+            if action == "add" or ids is None:
+                table.ids.check_new(ids)
+            else:
+                replaced = table.ids.find(ids)
+            table.update(batch, ids, replaced[replaced >= 0])
+            self._advice.after_adding(table, x)
+
+    def _request(
+        self, action: str, x: Any, k: Any, candidates: Any = None
+    ) -> tuple[checks.Rows, int, int | None]:
+        """Checked queries, k and candidates."""
+        quantizer = self._quantizer
+        x = checks.rows(x, quantizer.encoder.d)
+        k = checks.result_size(x.shape[0], k)
+        if not (quantizer.is_trained and self._table.store.is_trained):
+            self._require_training(action)
+        if self._advice.queries_to_check > 0:
+            with self._table.lock:
+                self._advice.check_bit_order(quantizer, self._table, x)
+        return x, k, self._candidates if candidates is None else checks.candidates(candidates)
+
+    def _vectors(self, ids: np.ndarray) -> np.ndarray:
+        rows = self._table.ids.require(ids)
+        vectors = np.empty((len(rows), self.d), np.float32)
+        for part in checks.parts(vectors, 4096):
+            vectors[part] = decode(self._quantizer, self._table.store.take(rows[part]))
+        return vectors
+
+    @contextmanager
+    def _settled(self, action: str) -> Iterator[None]:
+        self._require_training(action)
+        with self._table.settled():
+            yield
 
     def _require_training(self, action: str) -> None:
         if not self.is_trained:
@@ -308,15 +450,17 @@ class SignFullIndex:
                 f"this index is not trained: call train(x) on sample vectors before {action}"
             )
 
-    def _setting(self, name: str) -> int:
+    def _setting(self, name: str, asked: str = "") -> int:
         store = self._table.store
         if name not in store.settings():
             kind = "IVF" if name == "nprobe" else "HNSW"
-            raise AttributeError(f"store {store.name!r} has no {name}; only {kind} stores do")
+            raise AttributeError(
+                f"store {store.name!r} has no {asked or name}; only {kind} stores do"
+            )
         return store.settings()[name]
 
     def _configure(self, name: str, value: int) -> None:
         self._setting(name)
         value = checks.integer(name, value, 1, checks.MAX_K)
-        with self._lock.writing():
+        with self._table.lock.changing:
             self._table.store.configure(name, value)

@@ -1,50 +1,73 @@
-"""Searches run side by side; changes are exclusive; a forked child is refused."""
+"""Searches run side by side. Changes take turns, and shut searches out only to take effect."""
 
 import os
 import threading
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from threading import get_ident
+from typing import Any
 
-_working_process: int | None = None
-
-
-def refuse_after_fork() -> None:
-    """The thread pools of XLA and OpenMP do not survive a fork, and a child would hang on them."""
-    global _working_process
-    if _working_process is None:
-        _working_process = os.getpid()
-    elif _working_process != os.getpid():
-        raise RuntimeError(
-            "this process was forked after its parent had used an index, and JAX and FAISS would "
-            "hang here; start workers with multiprocessing.get_context('spawn')"
-        )
+_locks: "weakref.WeakSet[ReadWriteLock]" = weakref.WeakSet()
 
 
 class ReadWriteLock:
-    """A writer closes the gate to new readers, then waits for those inside, so it cannot starve."""
+    """`with lock:` reads. A writer holds `lock.changing`, and within that `lock.exclusive()`.
+
+    The writer closes the gate to new readers and then waits for those inside, so it cannot starve.
+    """
 
     def __init__(self) -> None:
-        self._gate = threading.Lock()
-        self._left = threading.Condition(threading.Lock())
-        self._readers: set[object] = set()
+        self._renew()
+        self._writing = self._torn = False
+        _locks.add(self)
 
-    @contextmanager
-    def reading(self) -> Iterator[None]:
-        refuse_after_fork()
-        ticket = object()
-        try:
-            with self._gate:
-                self._readers.add(ticket)
-            yield
-        finally:
+    def __enter__(self) -> None:
+        # A reader signs in and then looks for a writer, and a writer does the reverse.
+        self._readers.add(get_ident())
+        if self._writing:
+            self._wait_for_writer()
+
+    def __exit__(self, *_: Any) -> None:
+        self._readers.discard(get_ident())
+        if self._writing:
             with self._left:
-                self._readers.discard(ticket)
                 self._left.notify()
 
     @contextmanager
-    def writing(self) -> Iterator[None]:
-        refuse_after_fork()
+    def exclusive(self) -> Iterator[None]:
         with self._gate:
-            with self._left:
-                self._left.wait_for(lambda: not self._readers)
-            yield
+            try:
+                self._writing = True
+                self._readers.discard(get_ident())  # Ctrl-C may have cut a search of ours short
+                with self._left:
+                    self._left.wait_for(lambda: not self._readers)
+                yield
+            finally:
+                self._writing = self._torn
+
+    def _wait_for_writer(self) -> None:
+        self.__exit__()
+        if self._torn:
+            raise RuntimeError(
+                "this process was forked while another thread was changing the index; fork "
+                "between changes, or start workers with multiprocessing.get_context('spawn')"
+            )
+        with self._gate:
+            self._readers.add(get_ident())
+
+    def _renew(self) -> None:
+        self.changing, self._gate = threading.RLock(), threading.Lock()
+        self._left = threading.Condition(threading.Lock())
+        self._readers: set[int] = set()
+
+
+def _after_fork() -> None:
+    """The threads that held these locks do not exist in the child."""
+    for lock in _locks:
+        lock._torn |= lock._writing
+        lock._renew()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

@@ -5,14 +5,15 @@ from typing import Any
 
 import faiss
 import numpy as np
-from scipy import sparse
 
 from signfull_faiss import _checks as checks
+from signfull_faiss._arrays import slices
 from signfull_faiss._index import SignFullIndex
+from signfull_faiss._inputs import dense
 from signfull_faiss._lock import ReadWriteLock
-from signfull_faiss._scoring import scores
-from signfull_faiss._search.requests import distinct, no_results, numbered
-from signfull_faiss._search.scorer import best_first
+from signfull_faiss._metrics import Metric
+from signfull_faiss._ranking import best_first, distinct
+from signfull_faiss._threads import openmp
 
 _CHUNK_PAIRS = 2**20
 _GATHERED_VALUES = 2**20
@@ -30,7 +31,16 @@ class RefineIndex:
     inner-product index behind a cosine base.
     """
 
-    __slots__ = ("__weakref__", "_base", "_k_factor", "_lock", "_refine", "verbose")
+    __slots__ = (
+        "__weakref__",
+        "_base",
+        "_k_factor",
+        "_lock",
+        "_metric",
+        "_refine",
+        "_removals",
+        "verbose",
+    )
 
     def __init__(self, base: Any, refine: Any) -> None:
         if not isinstance(base, SignFullIndex | faiss.Index):
@@ -48,7 +58,8 @@ class RefineIndex:
         self._base, self._refine = base, refine
         self._k_factor, self._lock = 10.0, ReadWriteLock()
         self.verbose = False  # as on SignFullIndex
-        checks.metric(self._metric)
+        self._metric = _metric_of(self._indexes)
+        self._removals = _renumberings(base)
 
     @property
     def base_index(self) -> Any:
@@ -83,12 +94,12 @@ class RefineIndex:
 
     @property
     def metric_type(self) -> int:
-        return checks.faiss_metric(self._metric)
+        return self._metric.faiss_type
 
     def train(self, x: Any) -> None:
         """Train whichever of the two is not yet trained."""
         x = checks.rows(x, self.d)
-        with self._lock.writing():
+        with self._lock.changing, self._lock.exclusive(), openmp():
             for index in self._indexes:
                 if not index.is_trained:
                     index.train(_for(index, checks.floats(x, self._metric, range(x.shape[0]))))
@@ -96,7 +107,7 @@ class RefineIndex:
     def add(self, x: Any) -> None:
         """Add vectors to both. An array as `refine` must already hold them, as its next rows."""
         x = checks.rows(x, self.d)
-        with self._lock.writing():
+        with self._lock.changing, self._lock.exclusive(), openmp():
             self._require_ready("add", x.shape[0])
             for _ in checks.chunks(x, self._metric, _CHUNK_PAIRS):
                 pass  # every value is checked before either index changes
@@ -110,12 +121,15 @@ class RefineIndex:
                 for index in changed:
                     index.remove_ids(np.arange(start, index.ntotal))
                 raise
+            finally:
+                self._removals = _renumberings(self._base)
 
     def reset(self) -> None:
         """Empty both indexes. An array is left alone."""
-        with self._lock.writing():
+        with self._lock.changing, self._lock.exclusive(), openmp():
             for index in self._indexes:
                 index.reset()
+            self._removals = _renumberings(self._base)
 
     def search(
         self, x: Any, k: int, params: Any = None, candidates: int | None = None
@@ -124,14 +138,14 @@ class RefineIndex:
         x, factor = checks.rows(x, self.d), self._k_factor
         k = checks.result_size(x.shape[0], k)
         if isinstance(params, faiss.IndexRefineSearchParameters):
-            factor, params = params.k_factor, params.base_index_params
+            factor, params = params.k_factor, _for_base(params, self._base)
         count = math.ceil(k * factor) if candidates is None else candidates
         count = max(k, checks.integer("candidates", count, 1, checks.MAX_ROWS))
-        D, I = no_results(self._metric, x.shape[0], k)
-        with self._lock.reading():
+        D, I = self._metric.no_results(x.shape[0], k)
+        with self._lock, openmp():
             self._require_ready("search")
             count = max(min(count, self.ntotal), 1)
-            for part, chunk in numbered(checks.chunks(x, self._metric, _CHUNK_PAIRS // count)):
+            for part, chunk in checks.chunks(x, self._metric, _CHUNK_PAIRS // count):
                 ids = self._base.search(_for(self._base, chunk), count, params=params)[1]
                 if isinstance(self._refine, SignFullIndex):
                     D[part], I[part] = self._refine.rerank(chunk, ids, k)
@@ -141,29 +155,33 @@ class RefineIndex:
 
     def reconstruct(self, id: int) -> np.ndarray:
         """The vector that `refine` holds for an id."""
-        with self._lock.reading():
+        with self._lock:
             if isinstance(self._refine, SignFullIndex):
                 return self._refine.reconstruct(id)
             return self._vectors(np.array([checks.integer("id", id, 0, 2**63 - 1)]))[0]
 
     def __reduce__(self) -> tuple:
+        self._require_rows_in_step()
         return RefineIndex, (self._base, self._refine), (None, {"k_factor": self._k_factor})
 
     @property
     def _indexes(self) -> list[Any]:
         return [part for part in (self._base, self._refine) if not isinstance(part, np.ndarray)]
 
-    @property
-    def _metric(self) -> str:
-        metrics = [
-            index._codec.metric if isinstance(index, SignFullIndex) else index.metric_type
-            for index in self._indexes
-        ]
-        return "cosine" if metrics == ["cosine", 0] else checks.metric(metrics[-1])
+    def _require_rows_in_step(self) -> None:
+        removals = _renumberings(self._base)
+        if isinstance(self._refine, np.ndarray) and removals > self._removals and self.ntotal:
+            raise RuntimeError(
+                "rows have been removed from base_index, so its positions are no longer the rows "
+                "of the array: make a new RefineIndex over the rows that are left, or give base "
+                "ids that never change, with add_with_ids"
+            )
+        self._removals = removals
 
     def _require_ready(self, action: str, more: int = 0) -> None:
         if not self.is_trained:
             raise RuntimeError(f"this index is not trained: call train(x) before {action}")
+        self._require_rows_in_step()
         if isinstance(self._refine, np.ndarray):
             held, enough = len(self._refine), len(self._refine) >= self.ntotal + more
         else:
@@ -187,28 +205,49 @@ class RefineIndex:
         ids, metric = distinct(ids), self._metric
         values = np.zeros(ids.shape, np.float32)
         queries, places = np.nonzero(ids >= 0)
-        size = max(_GATHERED_VALUES // self.d, 1)
-        for start in range(0, len(queries), size):
-            at = queries[start : start + size], places[start : start + size]
-            values[at] = _exact(metric, checks.dense(x[at[0]]), self._vectors(ids[at]))
+        for part in slices(len(queries), _GATHERED_VALUES // self.d):
+            at = queries[part], places[part]
+            values[at] = metric.exact(dense(x[at[0]]), self._vectors(ids[at]))
         values, places = best_first(values, np.where(ids < 0, -1, np.arange(ids.shape[1])), k)
         ids = np.where(places < 0, -1, np.take_along_axis(ids, places, axis=1))
-        return scores.reported(metric, values, ids >= 0), ids
+        return metric.reported(values, ids >= 0), ids
 
 
 def _for(index: Any, x: checks.Rows) -> checks.Rows:
     """FAISS takes no sparse rows."""
-    return x.toarray() if sparse.issparse(x) and isinstance(index, faiss.Index) else x
+    return dense(x) if isinstance(index, faiss.Index) else x
 
 
-def _exact(metric: str, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The score of each row of a with the same row of b; higher is better."""
+def _metric_of(indexes: list[Any]) -> Metric:
+    first, last = (
+        index._quantizer.metric if isinstance(index, SignFullIndex) else index.metric_type
+        for index in (indexes[0], indexes[-1])
+    )
+    if isinstance(first, Metric) and first.normalises and last == faiss.METRIC_INNER_PRODUCT:
+        return first
+    return last if isinstance(last, Metric) else checks.metric(last)
 
-    def dot(u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        return np.einsum("ij,ij->i", u, v, dtype=np.float64)
 
-    if metric == "l2":
-        return -dot(a - b, a - b)
-    if metric == "ip":
-        return dot(a, b)
-    return dot(a, b) / np.maximum(np.sqrt(dot(a, a) * dot(b, b)), 1e-300)
+def _renumberings(base: Any) -> int:
+    """Rises when a removal moves rows to other positions. A FAISS index shows only by shrinking."""
+    if isinstance(base, SignFullIndex):
+        return base._table.renumberings
+    inner = faiss.downcast_index(base.index) if isinstance(base, faiss.IndexPreTransform) else base
+    return 0 if isinstance(inner, faiss.IndexIDMap | faiss.IndexIVF) else -base.ntotal
+
+
+def _for_base(params: Any, base: Any) -> Any:
+    """The base's part of `IndexRefineSearchParameters`, with the outer selector joined to it."""
+    # SWIG hands it back as a plain SearchParameters, but FAISS has kept the object as it was given.
+    inner = getattr(params, "_sp_field_refs", {}).get("base_index_params", params.base_index_params)
+    if params.sel is None:
+        return inner
+    ivf = faiss.try_extract_index_ivf(base) if isinstance(base, faiss.Index) else None
+    kind = faiss.SearchParametersIVF if inner is None and ivf else faiss.SearchParameters
+    settings = {"nprobe": ivf.nprobe} if inner is None and ivf else {}
+    if inner is not None:
+        kind = type(inner)
+        names = (name for name in dir(kind) if isinstance(getattr(kind, name), property))
+        settings = {name: getattr(inner, name) for name in names if name not in ("sel", "thisown")}
+    both = inner is not None and inner.sel is not None
+    return kind(sel=faiss.IDSelectorAnd(params.sel, inner.sel) if both else params.sel, **settings)

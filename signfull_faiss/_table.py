@@ -1,97 +1,128 @@
-"""An index's rows: signs in a store, scalars beside them, and ids. Changes are all or nothing."""
+"""An index's rows: a store with its ids. Changes are all or nothing, and cost what they touch.
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+A removed row is only hidden at first. Once there are many, the rest move to a new store, while
+searches go on in the old one.
+"""
+
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import numpy as np
 
+from signfull_faiss._arrays import Arrays
 from signfull_faiss._checks import MAX_ROWS
-from signfull_faiss._growable import Growable
 from signfull_faiss._ids import Ids
-from signfull_faiss._scoring.bits import as_words
-from signfull_faiss._stores.base import Arrays, Store
+from signfull_faiss._lock import ReadWriteLock
+from signfull_faiss._stores.base import Store
 
 T = TypeVar("T")
 
-
-class Encoded(NamedTuple):
-    codes: np.ndarray
-    columns: dict[str, np.ndarray]
+NO_ROWS = np.empty(0, np.int64)
+_MOST_HIDDEN = 1 / 8  # of the live rows
 
 
 class Table:
-    def __init__(self, store: Store, columns: Arrays, ids: Ids) -> None:
-        self.store = store
-        self._summaries: dict[Callable, Any] = {}
-        self._set(columns, ids)
+    def __init__(self, store: Store, ids: Ids) -> None:
+        self.store, self.ids, self.lock = store, ids, ReadWriteLock()
+        self.summaries: dict[Callable, Any] = {}  # a new dictionary whenever the rows change
+        self.followers: weakref.WeakSet = weakref.WeakSet()  # told when positions are renumbered
+        self.renumberings = 0  # removals that have moved a row to another position
+        self.verify: Callable[[], None] | None = None  # reads what opening a mapped file did not
 
     def __len__(self) -> int:
-        return self.ids.count
-
-    @property
-    def columns(self) -> dict[str, np.ndarray]:
-        return {name: column.values for name, column in self._columns.items()}
-
-    @property
-    def scalars(self) -> dict[str, np.ndarray]:
-        """The columns that scoring reads."""
-        return {name: column.values for name, column in self._columns.items() if name != "list"}
-
-    def gather(self, rows: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The words and scalars of rows of any shape. Row 0 stands in for -1."""
-        rows = np.maximum(rows, 0)
-        words = as_words(self.store.codes(rows.ravel()))
-        return words.reshape(*rows.shape, words.shape[-1]), self.scalars_of(rows)
-
-    def scalars_of(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: column.take(rows) for name, column in self.scalars.items()}
+        return self.ids.stored - self.ids.removed
 
     def summary(self, compute: Callable[["Table"], T]) -> T:
         """`compute(self)`, remembered until the rows change."""
-        if compute not in self._summaries:
-            self._summaries[compute] = compute(self)
-        return self._summaries[compute]
+        if compute not in self.summaries:
+            self.summaries[compute] = compute(self)
+        return self.summaries[compute]
 
-    def append(self, batches: Sequence[Encoded], ids: np.ndarray | None) -> None:
-        count, before = sum(len(batch.codes) for batch in batches), Ids(len(self), self.ids.fixed)
-        if len(self) + count > MAX_ROWS:
+    def update(self, batch: Arrays | None, ids: np.ndarray | None, dropped: np.ndarray) -> None:
+        """Add a batch and remove distinct live rows, in one step. Hold `lock.changing`."""
+        count = len(batch["codes"]) if batch else 0
+        if self.ids.stored + count > MAX_ROWS:
             raise ValueError(f"an index holds at most {MAX_ROWS:,} vectors; split the data")
-        self.ids.check_new(ids)
-        if not count:
+        if not count and not len(dropped):
             return
-        try:
-            self._summaries = {}
-            for batch in batches:
-                self.store.fill(batch.codes, batch.columns)
-                for name, column in self._columns.items():
-                    column.extend(batch.columns[name])
-            self.ids.extend(count, ids)
-        except BaseException:  # Ctrl-C and MemoryError too
-            old = {name: column[: before.count] for name, column in self.columns.items()}
-            self._set(old, before)
-            self._refill(self.store.first(before.count), old)
-            raise
+        self._verify()
+        positions = self.ids.of(dropped) if self.ids.fixed is None and ids is None else NO_ROWS
+        if not count and self.ids.removed + len(dropped) > _MOST_HIDDEN * (
+            len(self) - len(dropped)
+        ):
+            keep = self._live()
+            keep[dropped] = False
+            self._replace(*self._keeping(keep, self.ids.fixed), positions)
+            return
+        if self.ids.removed > _MOST_HIDDEN * len(self):
+            places = np.cumsum(self._live()) - 1
+            self._replace(*self._keeping(self._live(), self.ids.fixed))
+            dropped = places[dropped]
+        self._apply(batch if count else None, ids, dropped, positions)
 
-    def keep(self, mask: np.ndarray) -> None:
-        """Drop the rows that `mask` does not mark, and close the gaps."""
-        codes, columns, ids = self.store.first(len(self)), self.columns, self.ids
-        try:
-            self._refill(codes, columns, mask)
-            self._set({name: column[mask] for name, column in columns.items()}, ids.keeping(mask))
-        except BaseException:
-            self._set(columns, ids)
-            self._refill(codes, columns)
-            raise
+    @contextmanager
+    def settled(self) -> Iterator[None]:
+        """No row is hidden, and none changes. Searches go on."""
+        with self.lock.changing:
+            self._verify()
+            if self.ids.removed:
+                self._replace(*self._keeping(self._live(), self.ids.fixed))
+            yield
 
     def clear(self) -> None:
-        self.store.clear()
-        self._set({name: column[:0].copy() for name, column in self.columns.items()}, Ids())
+        positions = np.arange(len(self)) if self.ids.fixed is None else NO_ROWS
+        self._replace(self.store.emptied(), Ids(), positions)
+        self.verify = None
 
-    def _refill(self, codes: np.ndarray, columns: Arrays, keep: np.ndarray | None = None) -> None:
-        self.store.clear()
-        self.store.fill(codes, columns, keep)
+    def _apply(
+        self,
+        batch: Arrays | None,
+        ids: np.ndarray | None,
+        dropped: np.ndarray,
+        positions: np.ndarray,
+    ) -> None:
+        count, stored, fixed = len(batch["codes"]) if batch else 0, self.ids.stored, self.ids.fixed
+        self.store.reserve(batch, dropped)
+        self.ids.reserve(count)
+        with self.lock.exclusive():
+            try:
+                if batch:
+                    self.store.append(batch)
+                self.store.hide(dropped)
+                self.ids.update(count, ids, dropped)
+            except BaseException:  # Ctrl-C and MemoryError too. No old row has been overwritten.
+                keep = self._live()[:stored]
+                keep[dropped] = True
+                self.store, self.ids = self._keeping(keep, fixed)
+                raise
+            finally:
+                self.summaries = {}
+            self._announce(positions)
 
-    def _set(self, columns: Arrays, ids: Ids) -> None:
-        self._columns = {name: Growable(values) for name, values in columns.items()}
-        self.ids = ids
-        self._summaries = {}
+    def _live(self) -> np.ndarray:
+        return np.ones(self.ids.stored, bool) if self.ids.live is None else self.ids.live.copy()
+
+    def _keeping(self, keep: np.ndarray, fixed: np.ndarray | None) -> tuple[Store, Ids]:
+        rows, store = np.flatnonzero(keep), self.store.emptied()
+        if len(rows):
+            store.append(self.store.take(rows))
+        return store, Ids(len(rows), None if fixed is None else fixed[rows])
+
+    def _replace(self, store: Store, ids: Ids, positions: np.ndarray = NO_ROWS) -> None:
+        with self.lock.exclusive():
+            old = self.store  # so that its memory is given back after the searches are let in
+            self.store, self.ids, self.summaries = store, ids, {}
+            self._announce(positions)
+        del old
+
+    def _announce(self, positions: np.ndarray) -> None:
+        self.renumberings += bool(len(positions) and positions.min() < len(self))
+        for follower in list(self.followers) if len(positions) else ():
+            follower._renumber(np.sort(positions))
+
+    def _verify(self) -> None:
+        if self.verify:
+            self.verify()
+            self.verify = None

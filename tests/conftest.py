@@ -7,14 +7,14 @@ from hypothesis import settings
 os.environ["XLA_FLAGS"] = (
     "--xla_force_host_platform_device_count=8 --xla_backend_optimization_level=1"
 )
-os.environ["TQDM_DISABLE"] = "1"
+os.environ |= {"TQDM_DISABLE": "1", "HAYSTACK_TELEMETRY_ENABLED": "False"}
 # Idle threads that spin would take the cores from the other test workers.
 os.environ |= {"OMP_WAIT_POLICY": "PASSIVE", "OPENBLAS_NUM_THREADS": "1"}
 
 settings.register_profile("quick", deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
-from helpers import ENCODERS, STORES  # noqa: E402
+from helpers import ENCODERS, FINER, STORES  # noqa: E402
 
 
 @pytest.fixture(params=STORES)
@@ -22,6 +22,18 @@ def store(request):
     return request.param
 
 
+@pytest.fixture(params=[*STORES, *FINER])
+def any_store(request):
+    return request.param
+
+
 @pytest.fixture(params=ENCODERS)
 def encoder(request):
     return request.param
+
+
+@pytest.fixture(params=["exact", "indexed"])
+def threshold(request, monkeypatch):
+    """A document store as it is while small, and as it is with an index."""
+    if request.param == "indexed":
+        monkeypatch.setattr("signfull_faiss._documents.upkeep.EXACT_ROWS", 0)

@@ -1,9 +1,11 @@
 import copy
 import functools
+import io
 import os
 import subprocess
 import sys
 import textwrap
+import zlib
 from pathlib import Path
 
 import faiss
@@ -14,6 +16,13 @@ import signfull_faiss as sf
 ROOT = Path(__file__).parent.parent
 ENCODERS = ["gaussian", "orthogonal", "centred", "learned"]
 STORES = ["BFlat", "BIVF4", "BHNSW16", "BHash4", "FastScan", "IVF4,FastScan"]
+# What only FastScan stores take, as (store, options).
+FINER = {
+    "refine": ("FastScan", {"refine": 2}),
+    "lists": ("IVF4,FastScan", {"center": "lists"}),
+    "spill": ("IVF4,FastScan", {"spill": True}),
+    "all": ("IVF4,FastScan", {"center": "lists", "refine": 4, "spill": True}),
+}
 METRICS = ["cosine", "ip", "l2"]
 FLT_MAX = np.finfo(np.float32).max
 
@@ -34,12 +43,22 @@ X, Q = gaussian(200), gaussian(16, seed=1)
 X.flags.writeable = Q.flags.writeable = False
 
 
+TEXTS = ["red apple", "red apple pie", "green pear", "blue sky", "dark night sky"]
+
+
+def embed(text):
+    vector = sum(gaussian(1, 256, zlib.crc32(word.encode()))[0] for word in text.split())
+    return (vector / np.linalg.norm(vector)).tolist()
+
+
 def untrained(encoder="orthogonal", store="BFlat", metric="cosine", d=32, nbits=256, **options):
     """An index whose store has every row within reach."""
     if store == "BHash4":
         store = faiss.IndexBinaryHash(nbits, 4)
         store.nflip = 4
-    options |= {"center": True} if encoder == "centred" else {"encoder": encoder}
+    if store in FINER:
+        store, options = FINER[store][0], FINER[store][1] | options
+    options = ({"center": True} if encoder == "centred" else {"encoder": encoder}) | options
     index = sf.SignFullIndex(d, nbits, metric=metric, store=store, **options)
     if hasattr(index, "nprobe"):
         index.nprobe = 4
@@ -49,8 +68,6 @@ def untrained(encoder="orthogonal", store="BFlat", metric="cosine", d=32, nbits=
 @functools.cache
 def _trained(encoder, store, metric, **options):
     index = untrained(encoder, store, metric, **options)
-    if store != "BFlat":  # every store can share one slow training of the encoder
-        index._codec = _trained(encoder, "BFlat", metric, **options)._codec
     index.train(X)
     return index
 
@@ -70,6 +87,20 @@ def built(x, *arguments, nbits=None, **options):
     index.train(x)
     index.add(x)
     return index
+
+
+def stored(index):
+    return index._table.store.take(np.arange(index.ntotal))
+
+
+def saved(index):
+    file = io.BytesIO()
+    sf.write_index(index, file)
+    return file.getvalue()
+
+
+def loaded(data):
+    return sf.read_index(io.BytesIO(data))
 
 
 def only(ids):

@@ -1,28 +1,25 @@
 """Take over the sign bits of a FAISS index, as they are."""
 
-import warnings
 from typing import Any
 
 import faiss
 import numpy as np
 
 from signfull_faiss import _checks as checks
-from signfull_faiss._arrays import signs_of
-from signfull_faiss._building import new_table
-from signfull_faiss._codec import Codec
+from signfull_faiss._coding.quantizer import Quantizer
 from signfull_faiss._encoders import Adopted
 from signfull_faiss._encoders.base import require_small_matrix
 from signfull_faiss._ids import Ids
-from signfull_faiss._stores.base import view
-from signfull_faiss._stores.binary_ivf import without_rows
-from signfull_faiss._table import Encoded, Table
+from signfull_faiss._metrics import COSINE
+from signfull_faiss._stores import binary
+from signfull_faiss._stores.binary.base import view
+from signfull_faiss._stores.binary.ivf import without_rows
+from signfull_faiss._table import Table
 
-QUERIES_TO_CHECK = 32
-_ROWS_TO_CHECK = 2**17
 _ID_MAPS = (faiss.IndexIDMap, faiss.IndexBinaryIDMap)
 
 
-def adopt(source: Any, projection: Any, bitorder: str | None) -> tuple[Codec, Table]:
+def adopt(source: Any, projection: Any, bitorder: str | None) -> tuple[Quantizer, Table]:
     index, ids = _typed(source), None
     if isinstance(index, _ID_MAPS):
         index, ids = _typed(index.index), faiss.vector_to_array(index.id_map)
@@ -42,27 +39,7 @@ def adopt(source: Any, projection: Any, bitorder: str | None) -> tuple[Codec, Ta
             "expected an IndexLSH, IndexBinaryFlat, IndexBinaryIVF or IndexBinaryHNSW, with or "
             f"without an id map, got {type(index).__name__}"
         )
-    codec = Codec(encoder, "cosine", "rho_sn", centred=False)
-    return codec, _table(codec, index, ids)
-
-
-def warn_if_bits_are_reversed(codec: Codec, table: Table, x: checks.Rows) -> bool:
-    """Whether these queries find far nearer rows with the bits of each byte the other way round."""
-    y = codec.queries(checks.floats(x, "cosine", range(x.shape[0])), 0).y[:, 0]
-    codes = table.store.first(min(len(table), _ROWS_TO_CHECK))
-    ours, other = (
-        faiss.knn_hamming(signs_of(v), codes, 1)[0].mean() for v in (y, y[:, _reversal(len(y[0]))])
-    )
-    # The unit is the spread of the distance between unrelated codes.
-    reversed_ = ours - other > (1 + 2 / np.sqrt(len(y))) * np.sqrt(y.shape[1]) / 2
-    if reversed_:
-        warnings.warn(
-            f"the bit order looks wrong: the nearest rows differ from these queries in {ours:.0f} "
-            f"bits, but only in {other:.0f} in the other order; call from_faiss again with the "
-            "other bitorder",
-            stacklevel=4,
-        )
-    return bool(reversed_)
+    return Quantizer(encoder, COSINE, "rho_sn"), _table(encoder.nbits, index, ids)
 
 
 def _typed(index: Any) -> Any:
@@ -104,7 +81,7 @@ def _given_projection(projection: Any, nbits: int) -> np.ndarray:
 def _encoder(matrix: np.ndarray, thresholds: np.ndarray | None, bitorder: str) -> Adopted:
     """The codes stay as they are: it is the projection that takes on their order and padding."""
     (used, d), padding = matrix.shape, -len(matrix) % 8
-    order = _reversal(used + padding) if bitorder == "big" else slice(None)
+    order = np.arange(used + padding) ^ 7 if bitorder == "big" else slice(None)
     scale = np.sqrt(used * d) / np.linalg.norm(matrix.astype(np.float64))
     matrix = np.pad(matrix * scale, ((0, padding), (0, 0)))[order].astype(np.float32)
     if thresholds is not None:
@@ -112,29 +89,26 @@ def _encoder(matrix: np.ndarray, thresholds: np.ndarray | None, bitorder: str) -
     return Adopted(d, used + padding, 0, matrix[None], thresholds)
 
 
-def _table(codec: Codec, index: Any, ids: np.ndarray | None) -> Table:
-    size, columns = index.code_size, {}
+def _table(nbits: int, index: Any, ids: np.ndarray | None) -> Table:
+    count, size = index.ntotal, index.code_size
     if isinstance(index, faiss.IndexBinaryHNSW):  # the graph is slow to build, so it is copied
-        store = new_table(codec, f"BHNSW{index.hnsw.nb_neighbors(1)}").store
-        store.load_contents({"graph": faiss.serialize_index_binary(index)}, {})
-        _give_up_all_set(view(_typed(store.index.storage).xb.data(), index.ntotal, size))
-        if ids is not None:
-            Ids().check_new(checks.ids(ids))
-        return Table(store, {}, Ids(index.ntotal, ids))
-    if isinstance(index, faiss.IndexBinaryIVF):
-        empty = faiss.serialize_index_binary(without_rows(index))
-        table = new_table(codec, "", {"faiss": empty})
-        table.store.configure("nprobe", index.nprobe)
-        codes, columns["list"], labels = _lists(index)
-        if ids is not None or not np.array_equal(labels, np.arange(len(labels))):
+        store = binary.named(f"BHNSW{index.hnsw.nb_neighbors(1)}", nbits, {})
+        store.load({"rows/graph": faiss.serialize_index_binary(index)}, count)
+        _give_up_all_set(store.codes())
+    elif isinstance(index, faiss.IndexBinaryIVF):
+        store = binary.around(without_rows(index), nbits, {})
+        store.configure("nprobe", index.nprobe)
+        codes, lists, labels = _lists(index)
+        if ids is not None or not np.array_equal(labels, np.arange(count)):
             ids = labels if ids is None else ids[labels]
+        store.append({"codes": _give_up_all_set(codes), "list": lists})
     else:
-        table = new_table(codec, "BFlat")
+        store = binary.named("BFlat", nbits, {})
         data = index.codes if isinstance(index, faiss.IndexLSH) else index.xb
-        codes = view(data.data(), index.ntotal, size).copy()
-    _give_up_all_set(codes)
-    table.append([Encoded(codes, columns)], None if ids is None else checks.ids(ids))
-    return table
+        store.append({"codes": _give_up_all_set(view(data.data(), count, size).copy())})
+    return Table(
+        store, Ids(count, None if ids is None or not count else checks.row_ids(ids, count))
+    )
 
 
 def _lists(index: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -148,10 +122,7 @@ def _lists(index: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.concatenate(codes)[order], np.repeat(range(index.nlist), sizes)[order], label[order]
 
 
-def _give_up_all_set(codes: np.ndarray) -> None:
+def _give_up_all_set(codes: np.ndarray) -> np.ndarray:
     """The code of all +1 means a zero row here, so a row that has it gives up one sign."""
     codes[(codes == 255).all(axis=1), -1] = 127
-
-
-def _reversal(nbits: int) -> np.ndarray:
-    return np.arange(nbits) ^ 7
+    return codes

@@ -5,69 +5,75 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._checks import faiss_metric
-from signfull_faiss._codec import Codec
-from signfull_faiss._scoring import scalars
-from signfull_faiss._search.nearest import fallen_rows
-from signfull_faiss._stores import nibbles
+from signfull_faiss import _scalars as scalars
+from signfull_faiss._arrays import signs_of, unit
+from signfull_faiss._coding.decoding import is_zero, rebuilt_from
+from signfull_faiss._coding.quantizer import NEIGHBOUR, Quantizer
 from signfull_faiss._table import Table
 
 _SAFE_NBITS = 2048  # past this, FastScan's 16-bit sums need a guard that knows the query's scale
-_MOST_FALLEN = 0.01
-_NEIGHBOUR = 0.65  # the learned calibration curve is replaced by its chord to a typical neighbour
+_MOST_FALLBACK = 0.01
 # An extra byte in every code. Its signs cancel in pairs, so weights on them add nothing to a sum.
 _SPARE = 0b01010101
 
 
-def export(codec: Codec, table: Table) -> faiss.Index:
-    if reason := _obstacle(codec, table):
+def export(quantizer: Quantizer, table: Table) -> faiss.Index:
+    """For a table with no hidden rows."""
+    encoder, columns = quantizer.encoder, table.store.take(np.arange(len(table)))
+    codes, fallback = columns["codes"], np.flatnonzero(columns.get("gain", np.empty(0)) == 0)
+    if reason := _obstacle(quantizer, len(fallback) / max(len(table), 1)):
         raise ValueError(f"FAISS cannot express this index: {reason}")
-    encoder, codes, columns = codec.encoder, table.store.first(len(table)), table.scalars
     assert encoder.projections is not None
-    if len(fallen := fallen_rows(table)):
-        codes[fallen], gains = codec.on_first_book(codes[fallen], table.scalars_of(fallen))
-        columns = columns | {"gain": columns["gain"].copy()}
-        columns["gain"][fallen] = gains
+    if len(fallback):  # FAISS has one projection, so these get its signs, however badly they fit
+        directions = unit(rebuilt_from(encoder, table.store.take(fallback)))
+        signs, gain = encoder.encode(directions, may_fall_back=False)
+        codes[fallback], columns["gain"][fallback] = signs_of(signs), scalars.pack_gain(gain)
     matrix = encoder.projections[0].astype(np.float64)
     size = np.linalg.norm(matrix) / np.sqrt(matrix.size / encoder.d)  # of a row, on average
     matrix /= size
-    bias = np.zeros(encoder.nbits) if codec.mean is None else -matrix @ codec.mean
+    bias = np.zeros(encoder.nbits) if quantizer.mean is None else -matrix @ quantizer.mean
     if encoder.thresholds is not None:
         bias -= encoder.thresholds / size
     # rho = slope * s . (matrix @ a unit vector); this is rho_g, which ranks as rho_sn does.
     slope = size * np.sqrt(np.pi / 2) / encoder.nbits
     if encoder.curve is not None:
-        slope = size * (encoder.curve[0] + encoder.curve[1] * _NEIGHBOUR**2) * scalars.gain(columns)
+        slope = size * (encoder.curve[0] + encoder.curve[1] * NEIGHBOUR**2) * scalars.gain(columns)
     if "radius" in columns:
-        chain, scan = _with_factors(codec, codes, matrix, bias, slope, scalars.radius(columns))
+        chain, scan = _with_factors(quantizer, codes, matrix, bias, slope, scalars.radius(columns))
     else:
-        chain, scan = _signs_alone(codec, codes, matrix * slope, bias * slope)
+        chain, scan = _signs_alone(quantizer, codes, matrix * slope, bias * slope)
     return _assembled(chain, scan, table.ids.fixed)
 
 
-def _obstacle(codec: Codec, table: Table) -> str | None:
-    encoder = codec.encoder
+def _obstacle(quantizer: Quantizer, fallback_share: float) -> str | None:
+    encoder, metric = quantizer.encoder, quantizer.metric
+    if quantizer.list_centred:
+        return "with center='lists' a score needs its list's centre; use center=True"
+    if quantizer.refine:
+        return f"it has no place for the levels of refine={quantizer.refine}; use refine=0"
     if encoder.projections is None:
         return f"it would have to hold the {encoder.d:,} x {encoder.nbits} projection"
-    if codec.estimator in ("rho_1", "mle"):
-        return f"FastScan adds up a term for each sign, and {codec.estimator} is no such sum"
-    if codec.metric == "ip" and codec.centred:
+    if quantizer.estimator in ("rho_1", "mle"):
+        return f"FastScan adds up a term for each sign, and {quantizer.estimator} is no such sum"
+    if not metric.is_distance and quantizer.center:
         return "centred ip needs three scalars a row, and FAISS has room for two; use cosine"
-    if codec.metric == "l2" and (encoder.name != "orthogonal" or encoder.nbits < encoder.d):
+    if metric.faiss_type == faiss.METRIC_L2 and (
+        encoder.name != "orthogonal" or encoder.nbits < encoder.d
+    ):
         return "under l2 the projection must keep lengths, as 'orthogonal' does with nbits >= d"
-    if codec.metric != "cosine" and encoder.nbits > _SAFE_NBITS:
+    if not metric.normalises and encoder.nbits > _SAFE_NBITS:
         return f"under ip and l2, FastScan's sums overflow past {_SAFE_NBITS:,} bits"
-    if len(fallen_rows(table)) > _MOST_FALLEN * len(table):
+    if fallback_share > _MOST_FALLBACK:
         return "many rows use the learned encoder's fallback projection; train on data like them"
     return None
 
 
 def _signs_alone(
-    codec: Codec, codes: np.ndarray, matrix: np.ndarray, bias: np.ndarray
+    quantizer: Quantizer, codes: np.ndarray, matrix: np.ndarray, bias: np.ndarray
 ) -> tuple[list, Any]:
     """Uncentred cosine keeps no scalars: four signs are a 4-bit PQ code."""
     nbits, d = matrix.shape
-    if codec.encoder.thresholds is not None:  # these apply to raw vectors
+    if quantizer.encoder.thresholds is not None:  # these apply to raw vectors
         scale = _linear(np.eye(nbits) * np.sqrt(np.pi / 2 / nbits), np.zeros(nbits))
         chain = [_linear(matrix, bias), faiss.NormalizationTransform(nbits), scale]
     else:
@@ -76,11 +82,13 @@ def _signs_alone(
         chain[-1], codes = _with_spare_byte(chain[-1], codes, guard=1 / 400)
     size = codes.shape[1]
     plain = faiss.IndexPQ(size * 8, size * 2, 4, faiss.METRIC_INNER_PRODUCT)
-    return chain, faiss.IndexPQFastScan(_filled(nibbles.use_sign_centroids(plain), codes))
+    patterns = np.where(np.arange(16)[:, None] >> np.arange(4) & 1, 1, -1).astype(np.float32)
+    faiss.copy_array_to_vector(np.tile(patterns.ravel(), plain.pq.M), plain.pq.centroids)
+    return chain, faiss.IndexPQFastScan(_filled(plain, codes))
 
 
 def _with_factors(
-    codec: Codec,
+    quantizer: Quantizer,
     codes: np.ndarray,
     matrix: np.ndarray,
     bias: np.ndarray,
@@ -94,9 +102,9 @@ def _with_factors(
     """
     nbits, d = matrix.shape
     weight, offset, centre = radius * slope, np.zeros(len(radius)), np.zeros(nbits)
-    if codec.metric == "ip":
+    if not quantizer.metric.is_distance:
         chain = [_linear(matrix, bias)]
-    elif codec.metric == "l2":
+    elif not quantizer.metric.normalises:
         shrink = np.sqrt(d / nbits)
         chain, weight, offset = (
             [_linear(matrix * shrink, bias * shrink)],
@@ -106,19 +114,21 @@ def _with_factors(
     else:
         # cosine = (q - mean) . (x - mean) - radius^2 / 2 + q . mean + (1 - |mean|^2) / 2.
         # The term q . mean rides on two spare signs, by way of y . c.
-        assert codec.mean is not None
-        zero = codec.is_zero(codes, {"radius": radius})
-        linear, lift = _linear(matrix * d**0.5, bias * d**0.5), codec.mean / 2
+        assert quantizer.mean is not None
+        zero = is_zero(quantizer, {"radius": radius})
+        linear, lift = _linear(matrix * d**0.5, bias * d**0.5), quantizer.mean / 2
         guard = nbits / 400 * (nbits > _SAFE_NBITS // 2)
         linear, codes = _with_spare_byte(linear, codes, guard, lift)
         chain, centre = (
             [faiss.NormalizationTransform(d), linear],
             np.append(centre, [1, 1] + [0] * 6),
         )
-        offset = np.where(zero, 2 + 2 * codec.mean @ codec.mean, radius**2 + 1 + 4 * lift @ lift)
+        offset = np.where(
+            zero, 2 + 2 * quantizer.mean @ quantizer.mean, radius**2 + 1 + 4 * lift @ lift
+        )
         weight = np.where(zero, 0, weight / d**0.5)
     n = codes.shape[1] * 8
-    plain = faiss.IndexRaBitQ(n, faiss_metric(codec.metric))
+    plain = faiss.IndexRaBitQ(n, quantizer.metric.faiss_type)
     faiss.copy_array_to_vector(centre.astype(np.float32), plain.center)
     plain.qb = 8
     factors = np.stack([offset, weight * np.sqrt(n)], axis=1).astype(np.float32).view(np.uint8)

@@ -1,6 +1,8 @@
 """The codes as a pytree, and the pure functions that search it."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,13 +13,12 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from signfull_faiss import _checks as checks
-from signfull_faiss._blocks import power_of_two_below
+from signfull_faiss._arrays import power_of_two_below
 from signfull_faiss._scoring import scores
 from signfull_faiss._scoring.model import Columns, Model, Queries, prepare
 
 AXIS = "shards"
 GROUP = 32  # rows that share one entry in the running top-k
-_TILE_BITS = 2**20
 _MOST_RESCORED = 2**10  # rows a query, unless k itself is more
 
 
@@ -32,6 +33,7 @@ class Codes:
     spans: Array  # (shards, 2): the first row of each shard, and how many it has
     mesh: Mesh = field(metadata={"static": True})
     ntotal: int = field(metadata={"static": True})
+    tile_bytes: int = field(metadata={"static": True})  # what a device can spare for one tile
 
 
 def search_codes(
@@ -55,18 +57,23 @@ def search_codes(
                 f"expected a bool for each of {codes.ntotal:,} rows in allowed, "
                 f"got {jnp.result_type(allowed)} of shape {jnp.shape(allowed)}"
             )
-        rows = codes.spans[:, :1] + jnp.arange(codes.words.shape[1], dtype=jnp.int32)[None]
-        allowed = jnp.append(allowed, False).take(rows, mode="clip")
-    queries = prepare(codes.model, x.reshape(-1, d))
-    rows = best(codes, jax.lax.stop_gradient(queries), allowed, k)[1]
-    values = scores.reported(codes.model.metric, score(codes, queries, rows), rows >= 0, jnp)
-    return values.reshape(*x.shape[:-1], k), rows.reshape(*x.shape[:-1], k)
+    with on_mesh(codes.mesh):
+        x, allowed = _moved(x, codes.mesh), _moved(allowed, codes.mesh)
+        if allowed is not None:
+            rows = codes.spans[:, :1] + jnp.arange(codes.words.shape[1], dtype=jnp.int32)[None]
+            allowed = jnp.append(allowed, False).take(rows, mode="clip")
+        queries = prepare(codes.model, x.reshape(-1, d))
+        rows = best(codes, jax.lax.stop_gradient(queries), allowed, k)[1]
+        values = codes.model.metric.reported(score(codes, queries, rows), rows >= 0, jnp)
+        return values.reshape(*x.shape[:-1], k), rows.reshape(*x.shape[:-1], k)
 
 
 @partial(jax.jit, static_argnames="k")
 def best(codes: Codes, queries: Queries, allowed: Array | None, k: int) -> tuple[Array, Array]:
     """The k best of each shard, merged. Of equal scores, the lowest row comes first."""
-    local = _on_each_shard(partial(_best_of_shard, k=k), codes, queries, allowed)
+    local = _on_each_shard(
+        partial(_best_of_shard, k=k, tile_bytes=codes.tile_bytes), codes, queries, allowed
+    )
     values, rows = (part.swapaxes(0, 1).reshape(len(queries.y), -1) for part in local)
     return _top(values, rows, k)
 
@@ -83,11 +90,28 @@ def score(codes: Codes, queries: Queries, rows: Array) -> Array:
     return _on_each_shard(of_shard, codes, (queries, rows)).sum(axis=0)
 
 
-def tile_for(count: int, nbits: int) -> int:
-    """Rows scored at once. A shard's capacity is a multiple of this."""
-    return max(
-        GROUP, min(power_of_two_below(_TILE_BITS // nbits), power_of_two_below(2 * count - 1))
-    )
+def tile_for(count: int, floats: int, tile_bytes: int) -> int:
+    """Rows scored at once, when each takes `floats` values: its signs, and a score for each query."""
+    most = min(power_of_two_below(tile_bytes // (4 * floats)), power_of_two_below(2 * count - 1))
+    return max(GROUP, most)
+
+
+@contextmanager
+def on_mesh(mesh: Mesh) -> Iterator[None]:
+    """Set aside any mesh of the caller's: the codes lie on one of their own."""
+    if jax.sharding.get_abstract_mesh().empty:
+        yield
+        return
+    traced = isinstance(jnp.zeros(()) + 0, jax.core.Tracer)
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh) if traced else jax.set_mesh(mesh):
+        yield
+
+
+def _moved(a: Any, mesh: Mesh) -> Any:
+    """An array that may lie on another mesh, whole on every device of this one."""
+    if not isinstance(a, jax.Array) or jax.typeof(a).sharding.mesh.empty:
+        return a
+    return jax.device_put(a, NamedSharding(mesh, PartitionSpec()))
 
 
 def rescored(k: int) -> tuple[int, int]:
@@ -104,10 +128,12 @@ def _best_of_shard(
     span: Array,
     allowed: Array | None,
     k: int,
+    tile_bytes: int,
 ) -> tuple[Array, Array]:
     """The k best rows lie in the k groups with the best maxima, so the scan ranks only groups."""
     nq, (kept, group) = len(queries.y), rescored(k)
-    tile, kept = tile_for(len(words), model.nbits), min(kept, len(words) // group)
+    width, kept = model.nbits + queries.direction.shape[1], min(kept, len(words) // group)
+    tile = math.gcd(len(words), tile_for(len(words), width + nq, tile_bytes))
 
     def admits(places: Array) -> Array:
         inside = (places >= 0) & (places < span[1])

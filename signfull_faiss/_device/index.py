@@ -1,8 +1,8 @@
 """`DeviceIndex`: checks, ids and batching around the pure functions."""
 
 import zlib
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from functools import wraps
 from typing import Any
 
 import jax
@@ -10,19 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 
 from signfull_faiss import _checks as checks
-from signfull_faiss._blocks import padded, power_of_two_below, width_for
-from signfull_faiss._codec import Codec
+from signfull_faiss._arrays import Arrays, padded, power_of_two_below
+from signfull_faiss._coding import refinement
+from signfull_faiss._coding.quantizer import Quantizer
 from signfull_faiss._device import codes as kernels
 from signfull_faiss._device.layout import Layout
 from signfull_faiss._ids import Ids, selector_of
 from signfull_faiss._index import SignFullIndex
-from signfull_faiss._lock import refuse_after_fork
-from signfull_faiss._scoring import scores
+from signfull_faiss._inputs import dense
+from signfull_faiss._ranking import best_first, distinct
+from signfull_faiss._scoring.batches import width_for
 from signfull_faiss._scoring.bits import as_words
-from signfull_faiss._scoring.model import Queries, prepare
-from signfull_faiss._search import nearest
-from signfull_faiss._search.requests import distinct, no_results
-from signfull_faiss._search.scorer import best_first
+from signfull_faiss._scoring.model import Queries, from_wide, model_of, prepare
+from signfull_faiss._threads import require_jax
+
+
+def _on_own_mesh(method: Callable[..., Any]) -> Any:
+    @wraps(method)
+    def call(self: "DeviceIndex", *arguments: Any, **options: Any) -> Any:
+        require_jax()
+        with kernels.on_mesh(self._layout.mesh):
+            return method(self, *arguments, **options)
+
+    return call
 
 
 class DeviceIndex:
@@ -37,45 +47,47 @@ class DeviceIndex:
     all processes, and then makes the same calls with the same queries. Each gets the whole result.
     """
 
-    __slots__ = ("__weakref__", "_books", "_codec", "_codes", "_ids", "_layout")
+    __slots__ = ("__weakref__", "_codes", "_ids", "_layout", "_quantizer")
 
     def __init__(self, index: SignFullIndex, devices: Any = None) -> None:
         if not isinstance(index, SignFullIndex):
             raise TypeError(f"expected a SignFullIndex, got {type(index).__name__}")
-        with index._lock.reading(), index._codec.on_device():
-            index._require_training("DeviceIndex")
-            table, codec = index._table, replace(index._codec)
+        require_jax()
+        with index._settled("DeviceIndex"):
+            table, quantizer = index._table, index._quantizer
             if devices is None:
-                devices = list(jnp.zeros(()).devices())
-            layout = Layout(devices, len(table), index.nbits)
-            fixed = table.ids.fixed
-            facts = [_fingerprint(codec), len(nearest.books(table)), fixed is not None, len(table)]
-            prints, books, named, counts = layout.from_all(np.array(facts)).T
+                devices = index.device or list(jnp.zeros(()).devices())
+            columns = _columns(quantizer, table.store.take(np.arange(len(table))))
+            layout, fixed = Layout(devices, len(table), index.nbits), table.ids.fixed
+            fallback = "gain" in columns and not columns["gain"].all()
+            facts = [_fingerprint(quantizer), fallback, fixed is not None, len(table)]
+            prints, fallbacks, named, counts = layout.from_all(np.array(facts)).T
             if len(set(prints)) > 1 or len(set(named[counts > 0])) > 1:
                 raise ValueError(
                     "the shards differ in their settings, their training or their kind of ids; "
                     "make them all from one trained, empty index"
                 )
-            self._codec, self._layout, self._books = codec, layout, tuple(range(books.max()))
+            self._quantizer, self._layout = quantizer, layout
             self._ids = Ids(len(table), None if fixed is None else fixed.copy())
             if fixed is None and layout.first:
                 self._ids = Ids(len(table), np.arange(len(table)) + layout.first)
             self._codes = kernels.Codes(
-                layout.everywhere(codec.host_model(*self._books)),
-                layout.split(lambda part: as_words(table.store.between(part.start, part.stop))),
-                {name: layout.split(column.__getitem__) for name, column in table.scalars.items()},
+                layout.everywhere(model_of(quantizer, range(1 + fallbacks.max()))),
+                layout.split(columns.pop("words").__getitem__),
+                {name: layout.split(column.__getitem__) for name, column in columns.items()},
                 layout.by_shard(layout.spans.__getitem__),
                 layout.mesh,
                 layout.ntotal,
+                layout.tile_bytes,
             )
 
     @property
     def d(self) -> int:
-        return self._codec.encoder.d
+        return self._quantizer.encoder.d
 
     @property
     def nbits(self) -> int:
-        return self._codec.encoder.nbits
+        return self._quantizer.encoder.nbits
 
     @property
     def ntotal(self) -> int:
@@ -83,7 +95,7 @@ class DeviceIndex:
 
     @property
     def metric_type(self) -> int:
-        return checks.faiss_metric(self._codec.metric)
+        return self._quantizer.metric.faiss_type
 
     @property
     def codes(self) -> Any:
@@ -96,25 +108,29 @@ class DeviceIndex:
         if rows.max(initial=-1) >= self.ntotal:
             raise ValueError(f"row {rows.max()} is not among the index's {self.ntotal:,} rows")
         own = rows - self._layout.first
-        own = np.where((own >= 0) & (own < self._ids.count), own, -1)
+        own = np.where((own >= 0) & (own < len(self._ids)), own, -1)
         return self._layout.from_all(self._ids.of(own)).max(axis=0)
 
+    @_on_own_mesh
     def search(self, x: Any, k: int, params: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """As `SignFullIndex.search`, scoring every row. A selector in `params` is an allow-list."""
         x, selector = self._rows(x), selector_of(params)
         k = checks.result_size(x.shape[0], k)
-        D, I = no_results(self._codec.metric, x.shape[0], k)
+        D, I = self._quantizer.metric.no_results(x.shape[0], k)
         allowed = None
         if selector is not None:
-            allowed = self._layout.split(self._ids.selected(selector).__getitem__)
+            admitted = np.zeros(len(self._ids), bool)
+            admitted[self._ids.selected(selector)] = True
+            allowed = self._layout.split(admitted.__getitem__)
         k = max(min(k, self.ntotal), 1)
         for part, queries in self._blocks(x, int(np.prod(kernels.rescored(k)))):
             found = kernels.best(self._codes, queries, allowed, k)
             values, rows = (np.asarray(a)[: part.stop - part.start] for a in found)
-            D[part, :k] = scores.reported(self._codec.metric, values, rows >= 0)
+            D[part, :k] = self._quantizer.metric.reported(values, rows >= 0)
             I[part, :k] = self.ids(rows)
         return D, I
 
+    @_on_own_mesh
     def rerank(self, x: Any, ids: Any, k: int) -> tuple[np.ndarray, np.ndarray]:
         """As `SignFullIndex.rerank`, from the codes on the devices."""
         x, layout = self._rows(x), self._layout
@@ -131,24 +147,30 @@ class DeviceIndex:
                 scored = np.asarray(kernels.score(self._codes, queries, block))
                 values[part, at : at + width] = scored[: len(piece), : piece.shape[1]]
         values, rows = best_first(values, rows, k)
-        D, I = no_results(self._codec.metric, x.shape[0], k)
-        D[:, : rows.shape[1]] = scores.reported(self._codec.metric, values, rows >= 0)
+        D, I = self._quantizer.metric.no_results(x.shape[0], k)
+        D[:, : rows.shape[1]] = self._quantizer.metric.reported(values, rows >= 0)
         I[:, : rows.shape[1]] = self.ids(rows)
         return D, I
 
     def _rows(self, x: Any) -> Any:
         """Checked queries. A good JAX array stays where it is; a bad one gets the usual error."""
-        refuse_after_fork()
         if isinstance(x, jax.Array) and self._codes.model.projections is not None:
             fits = x.ndim in (1, 2) and x.shape[-1] == self.d and not jnp.iscomplexobj(x)
-            limit = checks.largest_value(self._codec.metric)
+            x = self._layout.everywhere(x) if len(x.devices()) > 1 else x
+            limit = self._quantizer.metric.scoring.largest
             if fits and jax.device_get(_is_within(x, limit)):
                 return x.astype(jnp.float32).reshape(-1, self.d)
         return checks.rows(x, self.d)
 
     def _blocks(self, x: Any, width: int) -> Iterator[tuple[slice, Queries]]:
         """Queries on the devices, in a few sizes, for kernels that score `width` rows of each."""
-        budget = 2**23 if self._codec.estimator == "mle" else 2**28
+        budget = (
+            2**23
+            if self._quantizer.estimator == "mle"
+            else 2**25
+            if self._quantizer.refine
+            else 2**28
+        )
         most = power_of_two_below(min(budget // (width * self.nbits), 2**22 // self.nbits))
         start, n, layout = 0, x.shape[0], self._layout
         while start < n:
@@ -158,12 +180,13 @@ class DeviceIndex:
             if isinstance(x, jax.Array):
                 queries = prepare(self._codes.model, layout.everywhere(_block(x, start, size)))
             else:
-                block = checks.floats(x[part], self._codec.metric, range(start, n))
-                if isinstance(block, np.ndarray) and self._codes.model.projections is not None:
-                    queries = prepare(self._codes.model, layout.everywhere(padded(block, size)))
-                else:
-                    queries = self._codec.queries(block, *self._books)
+                block = checks.floats(x[part], self._quantizer.metric, range(start, n))
+                if self._quantizer.is_wide:
+                    queries = from_wide(self._quantizer, self._codes.model, block)
                     queries = layout.everywhere(Queries(*(padded(a, size) for a in queries)))
+                else:
+                    block = layout.everywhere(padded(dense(block), size))
+                    queries = prepare(self._codes.model, block)
             yield part, queries
             start = part.stop
 
@@ -177,10 +200,19 @@ def _block(x: jax.Array, start: int, size: int) -> jax.Array:
     return x if len(x) == size else x.take(np.arange(start, start + size), axis=0, mode="clip")
 
 
-def _fingerprint(codec: Codec) -> int:
-    encoder = codec.encoder
-    crc = zlib.crc32(repr((encoder.name, encoder.seed, codec.metric, codec.estimator)).encode())
-    crc = zlib.crc32(np.array([encoder.d, encoder.nbits], np.int64).tobytes(), crc)
-    for array in jax.tree.leaves(codec.host_model(0)):
+def _columns(quantizer: Quantizer, batch: Arrays) -> Arrays:
+    """What the scorer reads of a batch. A spilled row is scored by its first copy."""
+    names = [*quantizer.dtypes, *["list"] * quantizer.list_centred]
+    columns = {"words": as_words(batch["codes"])} | {name: batch[name] for name in names}
+    if quantizer.refine:
+        columns["levels"], columns["factors"] = refinement.split(batch["refinement"])
+    return columns
+
+
+def _fingerprint(quantizer: Quantizer) -> int:
+    encoder = quantizer.encoder
+    settings = encoder.name, encoder.seed, encoder.d, encoder.nbits, quantizer.metric.name
+    crc = zlib.crc32(repr((*settings, quantizer.estimator, quantizer.refine)).encode())
+    for array in jax.tree.leaves(model_of(quantizer, [0])):
         crc = zlib.crc32(array.tobytes(), crc)
     return crc

@@ -8,6 +8,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from signfull_faiss._arrays import power_of_two_below
 from signfull_faiss._checks import MAX_ROWS
 from signfull_faiss._device.codes import AXIS, tile_for
 
@@ -32,7 +33,13 @@ class Layout:
         self.spans = np.stack([sizes.cumsum() - sizes, sizes], axis=1).astype(np.int32)
         self.first = int(self.spans[np.argmax(owners == jax.process_index()), 0])
         self.capacity = max(int(sizes.max()), 1)
-        self.capacity += -self.capacity % tile_for(self.capacity, nbits)
+        own = next(device for device in ordered if device.process_index == jax.process_index())
+        self.tile_bytes = int(self.from_all(np.array(tile_bytes(own))).min())
+        # A multiple of the largest tile; smaller ones, for larger batches, then divide it too.
+        tile = tile_for(self.capacity, nbits, self.tile_bytes)
+        self.capacity += -self.capacity % min(
+            tile, max(power_of_two_below(self.capacity // 8), 2048)
+        )
 
     def from_all(self, values: np.ndarray) -> np.ndarray:
         """Every process's int64 values, stacked. They travel as halves: JAX would cut them."""
@@ -76,6 +83,13 @@ class Layout:
 
     def _sharding(self, *axes: str) -> NamedSharding:
         return NamedSharding(self.mesh, PartitionSpec(*axes))
+
+
+def tile_bytes(device: Any) -> int:
+    """A 64th of an accelerator's memory. On a CPU, what stays in the cache."""
+    if device.platform == "cpu":
+        return 2**24
+    return (device.memory_stats() or {}).get("bytes_limit", 2**33) // 64
 
 
 def _listed(devices: Any) -> list[Any]:

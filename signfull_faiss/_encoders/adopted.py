@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from signfull_faiss._checks import finite
 from signfull_faiss._encoders.base import Encoder
 
 
@@ -18,7 +19,8 @@ class Adopted(Encoder):
         thresholds: np.ndarray | None = None,
     ) -> None:
         super().__init__(d, nbits, seed)
-        self.projections, self.thresholds = projections, thresholds
+        self.projections = finite("the projection", projections, 1, nbits, d)
+        self.thresholds = None if thresholds is None else finite("thresholds", thresholds, nbits)
 
     def arrays(self) -> dict[str, np.ndarray]:
         arrays = {"projections": self.projections, "thresholds": self.thresholds}

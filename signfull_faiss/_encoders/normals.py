@@ -8,7 +8,6 @@ others. Saved indexes depend on this rule: never change it.
 from functools import cache
 
 import numpy as np
-from scipy import special
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _CACHED_ENTRIES = 2**17  # the passes over a piece this size stay in the CPU's cache
@@ -39,5 +38,7 @@ def _mix(z: np.ndarray) -> np.ndarray:
 @cache
 def _quantiles() -> np.ndarray:
     """Odd multiples of 2^-17: never zero, and too coarse for the last digits of ndtri to matter."""
+    from scipy import special
+
     exact = special.ndtri((np.arange(2**16) + 0.5) / 2**16)
     return ((np.floor(exact * 2**16) + 0.5) / 2**16).astype(np.float32)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from signfull_faiss._checks import finite
 from signfull_faiss._encoders import normals
 from signfull_faiss._encoders.base import Encoder, require_small_matrix
 
@@ -14,7 +15,8 @@ class Orthogonal(Encoder):
     ) -> None:
         super().__init__(d, nbits, seed)
         require_small_matrix(self.name, d, nbits, most_d=2**16)
-        self.projections = frame(d, nbits, seed)[None] if projections is None else projections
+        projections = frame(d, nbits, seed)[None] if projections is None else projections
+        self.projections = finite("the projection", projections, 1, nbits, d)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The matrix is saved, because QR's last digits differ from one LAPACK to the next."""

@@ -9,22 +9,25 @@ import secrets
 import shutil
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from signfull_faiss._snapshot import Snapshot
+from signfull_faiss._growable import Growable, aligned
+from signfull_faiss._io.snapshot import SEARCHED_IN_PLACE, VERSION, Snapshot
 
 MAGIC = b"SIGNFULL"
-VERSION = 1
 
 _PREAMBLE = struct.Struct("<8sIII")  # magic, version, header length, header CRC-32
 _CRC = struct.Struct("<I")
 _ALIGNMENT = 64
 _PIECE = 2**24
-DTYPES = {"|u1", "|i1", "<u2", "<u4", "<i8", "<f2", "<f4", "<f8"}
+_MOST_READ = 2**20  # bytes of a mapped array of rows that are verified as the file opens
+_TRUNCATED = "this index file is truncated: it was cut short; copy or save it again"
+DTYPES = {"|u1", "|i1", "<u2", "<u4", "<i4", "<i8", "<f2", "<f4", "<f8"}
 
 
 def write(snapshot: Snapshot, target: Any) -> None:
@@ -37,7 +40,10 @@ def write(snapshot: Snapshot, target: Any) -> None:
 
 
 def read(source: Any, mmap: bool) -> Snapshot:
-    """Read and verify everything. With `mmap`, arrays are read-only maps of the file."""
+    """With `mmap`, arrays are read-only maps of the file.
+
+    Every byte is verified, but for large mapped arrays of FastScan rows, which the snapshot lists.
+    """
     if not hasattr(source, "read"):
         with open(_path(source), "rb") as file:
             snapshot = _read(file, mmap)
@@ -66,7 +72,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     try:
         with open(temporary, "xb") as file:
             if path.exists():
-                shutil.copymode(path, temporary)
+                _copy_permissions(path, temporary)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -79,6 +85,15 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """The owner and the group too, as far as this user may give them."""
+    status = old.stat()
+    for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+        with contextlib.suppress(OSError, AttributeError):
+            os.chown(new, owner, group)
+    shutil.copymode(old, new)
 
 
 def _write(snapshot: Snapshot, file: IO[bytes]) -> None:
@@ -112,26 +127,45 @@ def _write(snapshot: Snapshot, file: IO[bytes]) -> None:
 def _read(file: IO[bytes], mmap: bool) -> Snapshot:
     header = _read_header(file)
     arrays: dict[str, np.ndarray] = {}
+    unverified: dict[str, Callable[[], None]] = {}
     for entry in header["arrays"]:
         name, dtype, shape = entry["name"], entry["dtype"], tuple(entry["shape"])
-        if dtype not in DTYPES or min(shape, default=0) < 0:
+        if dtype not in DTYPES or not all(type(n) is int and n >= 0 for n in shape):
             raise ValueError(f"this index file is damaged: {name} is {dtype} of shape {shape}")
-        size, crc = math.prod(shape) * np.dtype(dtype).itemsize, 0
-        mapped = mmap and size > 0
-        start = file.tell() if mapped else 0
-        # The buffer grows with what is really there, so a false size cannot exhaust memory.
-        buffer = bytearray()
-        for piece in _pieces(file, size):
-            crc = zlib.crc32(piece, crc)
-            buffer += b"" if mapped else piece
-        if crc != entry["crc32"] or any(b"".join(_pieces(file, _gap(size)))):
-            raise ValueError(f"this index file is damaged: the checksum of {name} does not match")
-        if mapped:
-            arrays[name] = np.memmap(file, dtype, "r", start, shape)
-            file.seek(start + size + _gap(size))
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        data = _mapped(file, size) if mmap and size else _loaded(file, size)
+        arrays[name] = data.view(dtype).reshape(shape)
+        crc = -1 if any(b"".join(_pieces(file, _gap(size)))) else entry["crc32"]
+        verify = partial(_verify, name, data, crc)
+        if mmap and size > _MOST_READ and name.endswith(SEARCHED_IN_PLACE):
+            unverified[name] = verify
         else:
-            arrays[name] = np.frombuffer(buffer, dtype).reshape(shape)
-    return Snapshot(header["settings"], arrays)
+            verify()
+    return Snapshot(header["settings"], arrays, unverified)
+
+
+def _mapped(file: IO[bytes], size: int) -> np.ndarray:
+    start = file.tell()
+    if start + size > os.fstat(file.fileno()).st_size:
+        raise ValueError(_TRUNCATED)
+    data = np.memmap(file, np.uint8, "r", start, (size,))
+    file.seek(start + size)
+    return data
+
+
+def _loaded(file: IO[bytes], size: int) -> np.ndarray:
+    """The array grows with what is really there, so a false size cannot exhaust memory."""
+    on_disk = isinstance(getattr(file, "raw", file), io.FileIO) and file.seekable()
+    data = Growable(aligned((0,), np.uint8))
+    data.reserve(min(size, os.fstat(file.fileno()).st_size if on_disk else _PIECE))
+    for piece in _pieces(file, size):
+        data.extend(np.frombuffer(piece, np.uint8))
+    return data.values
+
+
+def _verify(name: str, data: np.ndarray, crc: int) -> None:
+    if zlib.crc32(data.data) != crc:
+        raise ValueError(f"this index file is damaged: the checksum of {name} does not match")
 
 
 def _read_header(file: IO[bytes]) -> dict[str, Any]:
@@ -165,9 +199,7 @@ def _pieces(file: IO[bytes], size: int) -> Iterator[bytes]:
     while size > 0:
         piece = file.read(min(size, _PIECE))
         if not piece:
-            raise ValueError(
-                "this index file is truncated: it was cut short; copy or save it again"
-            )
+            raise ValueError(_TRUNCATED)
         size -= len(piece)
         yield piece
 

@@ -6,11 +6,12 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss import _snapshot as snapshots
+from signfull_faiss._arrays import within
 from signfull_faiss._index import SignFullIndex
 from signfull_faiss._io import container
+from signfull_faiss._io import snapshot as snapshots
+from signfull_faiss._io.snapshot import Snapshot
 from signfull_faiss._refine import RefineIndex
-from signfull_faiss._snapshot import Snapshot
 
 
 def write_index(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
@@ -25,16 +26,17 @@ def write_index(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
 
 
 def read_index(path_or_file: Any, mmap: bool = False) -> Any:
-    """Load a `SignFullIndex` or a `RefineIndex`, verifying every byte.
+    """Load a `SignFullIndex` or a `RefineIndex`. Without `mmap`, every byte is verified.
 
-    With `mmap`, a BFlat index searches the file in place, so processes share one copy; its first
-    change makes a private copy, and never touches the file. The array of a `RefineIndex` stays on
+    With `mmap`, FastScan and BFlat stores search the file in place, so processes share one copy,
+    and no change ever touches the file. A large FastScan store opens without reading its rows,
+    and verifies them before it is first changed or saved. The array of a `RefineIndex` stays on
     disk too. Other stores load as usual.
     """
     snapshot = container.read(path_or_file, mmap)
     try:
         return _restore(snapshot)
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+    except (LookupError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"this index file is damaged, or is not one of ours: {error}") from error
 
 
@@ -44,26 +46,28 @@ def _take(part: Any, locks: ExitStack) -> Snapshot:
         return Snapshot({"kind": "array"}, {"vectors": vectors})
     if isinstance(part, faiss.Index):
         return Snapshot({"kind": "faiss"}, {"index": faiss.serialize_index(part)})
-    locks.enter_context(part._lock.reading())
     if isinstance(part, SignFullIndex):
-        return snapshots.take(part._codec, part._table)
+        locks.enter_context(part._table.settled())
+        return part._snapshot()
+    locks.enter_context(part._lock.changing)
+    part._require_rows_in_step()
     base, refine = _take(part.base_index, locks), _take(part.refine_index, locks)
     settings = {"kind": "RefineIndex", "k_factor": part.k_factor}
     return Snapshot(
         settings | {"base": base.settings, "refine": refine.settings},
-        snapshots.within("base", base.arrays) | snapshots.within("refine", refine.arrays),
+        within("base", base.arrays) | within("refine", refine.arrays),
     )
 
 
 def _restore(snapshot: Snapshot) -> Any:
-    settings, arrays = snapshot
+    settings, arrays = snapshot.settings, snapshot.arrays
     if settings["kind"] == "array":
         return arrays["vectors"]
     if settings["kind"] == "faiss":
         return faiss.deserialize_index(np.asarray(arrays["index"]))
     if settings["kind"] == "SignFullIndex":
         return SignFullIndex._of(*snapshots.restore(snapshot))
-    sides = (Snapshot(settings[side], snapshots.under(side, arrays)) for side in ("base", "refine"))
+    sides = (snapshot.part(side) for side in ("base", "refine"))
     index = RefineIndex(*map(_restore, sides))
     index.k_factor = settings["k_factor"]
     return index

@@ -9,7 +9,6 @@ from signfull_faiss._scoring.model import matmul
 
 _PLANES = 12  # bits kept of each |y|: scores then agree with float64 to about 1e-4
 _FEW_ROWS = 32  # below this many rows a query, building the planes costs more than it saves
-_BITS_OF_BYTES = (np.arange(256) >> np.arange(8)[:, None] & 1).astype(np.float32)
 
 
 def as_words(codes: np.ndarray) -> np.ndarray:
@@ -20,12 +19,6 @@ def as_words(codes: np.ndarray) -> np.ndarray:
         padded[..., :width] = codes
         codes = padded
     return np.ascontiguousarray(codes).view("<u4")
-
-
-def pack(positive: Array) -> Array:
-    """Booleans (n, nbits) as bytes, least significant bit first."""
-    bits = positive.reshape(len(positive), -1, 8).astype(jnp.uint8)
-    return jnp.sum(bits << np.arange(8, dtype=np.uint8)[None, None], axis=-1, dtype=jnp.uint8)
 
 
 def unpack(words: Array, nbits: int, dtype: type = jnp.float32) -> Array:
@@ -78,15 +71,6 @@ def mismatch(words: Array, y: Array) -> Array:
         counts = sum(jax.lax.population_count(differs & planes[:, b]) << b for b in range(_PLANES))
         total = jnp.sum(counts, axis=-1, dtype=jnp.uint32)
     return total.astype(jnp.float32) * step[:, 0]
-
-
-def mismatch_of_one(codes: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The same sum in NumPy, by a table for each byte: (c, nbits / 8), (nbits,) -> (c,)."""
-    size = np.abs(y)
-    step = (size.max() or np.float32(1)) / (2**_PLANES - 1)
-    tables = np.rint(size / step).reshape(-1, 8) @ _BITS_OF_BYTES
-    differs = codes ^ np.packbits(y >= 0, bitorder="little")
-    return tables.take(differs + np.arange(0, tables.size, 256)).sum(axis=1) * step
 
 
 @mismatch.defjvp

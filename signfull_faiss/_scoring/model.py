@@ -1,43 +1,69 @@
-"""What scoring needs to know of an index, and the step from raw vectors to projections."""
+"""What scoring needs to know of an index, and the step from raw queries to projections."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-Tensor = Any  # a NumPy or a JAX array: the same formulas run on the host and inside jit
-Columns = dict[str, Tensor]  # the scalars kept beside the signs, one array per name
+from signfull_faiss._coding.quantizer import Quantizer
+from signfull_faiss._kernels.layout import Estimator
+from signfull_faiss._metrics import Metric
 
-# Unit rows lie within 2 of their mean, so under cosine this radius can mark an all-zero row.
-ZERO_ROW_RADIUS = 4.0
+Tensor = Any  # a NumPy or a JAX array
+Columns = dict[str, Tensor]  # what rows keep beside their signs, one array for each name
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Model:
-    """The fixed part of an index, as a pytree."""
+    """The fixed part of an index, as a pytree. What an index lacks is None."""
 
-    projections: Tensor  # (books, nbits, d); a row's signs were made for one of the books
-    mean: Tensor  # (d,), or None without centring
+    projections: Tensor  # (count, nbits, d)
+    mean: Tensor  # (d,)
     thresholds: Tensor  # (nbits,), subtracted from projections; only adopted indexes have them
-    curve: Tensor  # (2,), the calibration of learned codes; None for the others
+    curve: Tensor  # (2,): the main estimator's, kept out of the static part so that none recompiles
+    centres: Tensor  # (nlist, d), less the mean, where rows are coded against them
+    offsets: Tensor  # (nlist,)
     nbits: int = field(metadata={"static": True})
-    metric: str = field(metadata={"static": True})
-    estimator: str = field(metadata={"static": True})
+    refine: int = field(metadata={"static": True})
+    metric: Metric = field(metadata={"static": True})
+    estimators: tuple[Estimator, Estimator] = field(metadata={"static": True})
 
 
 class Queries(NamedTuple):
-    """Queries as the scorer takes them."""
+    """Queries as the scorer takes them; `_metrics` has the formula."""
 
-    y: Tensor  # (nq, books, nbits): the projections of their directions
+    y: Tensor  # (nq, count, nbits): the projections of their directions
     length: Tensor  # (nq,): what is left of a query's length once it is centred
-    along: Tensor  # (nq,): under ip, the part along the mean; under cosine, 0 for a zero query
+    weight: Tensor  # (nq,)
+    bases: Tensor  # (nq, nlist or 1)
+    defined: Tensor  # (nq,): false for a zero query under cosine
+    direction: Tensor  # (nq, d) with refinement, and otherwise (nq, 0)
 
     def take(self, which: Tensor) -> "Queries":
         return Queries(*(part[which] for part in self))
+
+
+def model_of(quantizer: Quantizer, projections: Sequence[int]) -> Model:
+    """On the host, with some of the encoder's projections."""
+    encoder, (main, fallback) = quantizer.encoder, quantizer.estimators
+    centres = quantizer.centres.vectors if quantizer.centres and quantizer.list_centred else None
+    return Model(
+        None if encoder.projections is None else encoder.projections[list(projections)],
+        quantizer.mean,
+        encoder.thresholds,
+        np.float32([main.linear, main.cubic]),
+        centres,
+        None if centres is None else quantizer.metric.offsets(centres, quantizer.mean),
+        encoder.nbits,
+        quantizer.refine,
+        quantizer.metric,
+        (main._replace(linear=1.0, cubic=0.0), fallback),
+    )
 
 
 def matmul(a: Tensor, b: Tensor) -> Array:
@@ -47,56 +73,54 @@ def matmul(a: Tensor, b: Tensor) -> Array:
     )
 
 
-def polar(x: Tensor, xp: ModuleType = jnp) -> tuple[Tensor, Tensor]:
+def polar(x: Tensor) -> tuple[Array, Array]:
     """The directions and lengths of rows; both are 0 for a zero row."""
     # Squares of the raw values could overflow or vanish. The cap keeps 1 / peak a normal number.
-    peak = xp.minimum(xp.abs(x).max(axis=-1, keepdims=True), 1e30)
-    peak = jax.lax.stop_gradient(peak) if xp is jnp else peak
+    peak = jax.lax.stop_gradient(jnp.minimum(jnp.abs(x).max(axis=-1, keepdims=True), 1e30))
     empty = (peak == 0).astype(x.dtype)
     x = x / (peak + empty)
-    norm = xp.sqrt((x * x).sum(axis=-1, keepdims=True) + empty)
+    norm = jnp.sqrt((x * x).sum(axis=-1, keepdims=True) + empty)
     return x / norm, (norm * peak)[..., 0]
 
 
-def project(model: Model, x: Tensor, direction: Tensor, xp: ModuleType = jnp) -> Tensor:
-    """Projections (n, books, nbits) of directions, or of the raw rows where thresholds apply."""
-    books, nbits, d = model.projections.shape
-    rows = direction if model.thresholds is None else x
-    if xp is jnp:
-        y = matmul(rows, model.projections.reshape(-1, d)).reshape(len(x), books, nbits)
-    else:  # one dot at a time: a matrix product would wake BLAS's threads against FAISS's
-        y = xp.vecdot(rows[:, None, None], model.projections)
-    if model.thresholds is None:
-        return y
-    return polar(y - model.thresholds[None, None], xp)[0] * nbits**0.5
-
-
-def centre(model: Model, x: Tensor, xp: ModuleType = jnp) -> tuple[Tensor, Tensor, Tensor]:
-    """The direction and distance of each row from the mean, and whether cosine is defined on it."""
-    if model.mean is None:
-        direction, radius = polar(x, xp)
-        return direction, radius, radius > 0
-    if model.metric != "cosine":
-        return *polar(x - model.mean[None], xp), xp.ones(len(x), bool)
-    x, norm = polar(x, xp)
-    return *polar(x - model.mean[None], xp), norm > 0
-
-
-def as_queries(model: Model, x: Tensor, xp: ModuleType = jnp) -> Queries:
+@jax.jit
+def prepare(model: Model, x: Tensor) -> Queries:
     """Centre and project queries."""
-    if model.metric == "ip" and model.mean is not None:
-        # Taking out the part along the mean, and not the mean itself, leaves the least to
-        # estimate, whatever the scale of the query.
-        axis = polar(model.mean, xp)[0][None]
-        along = (x * axis).sum(axis=-1)
-        direction, length = polar(x - along[:, None] * axis, xp)
-    else:
-        direction, length, defined = centre(model, x, xp)
-        along = defined.astype("float32")
-    y = project(model, x, direction, xp)
-    if model.estimator == "rho_1":  # with |y| = 1, the mismatch sum is the Hamming distance
-        y = xp.where(y >= 0, 1, -1).astype("float32")
-    return Queries(y, length, along)
+    v, weight, base = x, jnp.ones(len(x), x.dtype), jnp.zeros(len(x), x.dtype)
+    defined = jnp.ones(len(x), bool)
+    if model.metric.normalises:
+        v, norm = polar(x)
+        defined = norm > 0
+    if model.mean is not None and model.metric.is_distance:
+        v = v - model.mean[None]
+    elif model.mean is not None:
+        # Taking out the part along the mean leaves the least to estimate, at any scale of query.
+        axis, height = polar(model.mean)
+        weight = (v * axis[None]).sum(axis=-1)
+        v, base = v - weight[:, None] * axis[None], weight * height
+    (direction, length), bases = polar(v), base[:, None]
+    if model.centres is not None:
+        bases += matmul(v, model.centres) + weight[:, None] * model.offsets[None]
+    count, nbits, d = model.projections.shape
+    rows = direction if model.thresholds is None else x
+    y = matmul(rows, model.projections.reshape(-1, d)).reshape(len(x), count, nbits)
+    if model.thresholds is not None:
+        y = polar(y - model.thresholds[None, None])[0] * nbits**0.5
+    if model.estimators[0].hamming:  # with |y| = 1, the mismatch is the Hamming distance
+        y = jnp.where(y >= 0, 1, -1).astype(jnp.float32)
+    return Queries(y, length, weight, bases, defined, direction[:, : d * bool(model.refine)])
 
 
-prepare = jax.jit(as_queries)
+def from_projections(model: Model, y: np.ndarray, length: np.ndarray, defined: Any) -> Queries:
+    """Queries that were projected elsewhere, for an index whose scores have no base."""
+    if model.estimators[0].hamming:
+        y = np.where(y >= 0, np.float32(1), np.float32(-1))
+    ones, defined = np.ones_like(length), defined | (not model.metric.normalises)
+    return Queries(y[:, None], length, ones, 0 * ones[:, None], defined, y[:, :0])
+
+
+def from_wide(quantizer: Quantizer, model: Model, x: Any) -> Queries:
+    y, length = quantizer.encoder.project_wide(x)
+    return from_projections(
+        model, y, np.sign(length) if model.metric.normalises else length, length > 0
+    )

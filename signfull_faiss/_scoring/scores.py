@@ -1,53 +1,53 @@
-"""From signs and queries to scores. Higher is always better here: l2 is negated."""
+"""From signs to scores, by the formula in `_metrics`. Higher is always better here."""
 
 import math
 from collections.abc import Sequence
 from functools import partial
-from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from signfull_faiss._scoring import bits, likelihood, scalars
-from signfull_faiss._scoring.model import ZERO_ROW_RADIUS, Columns, Model, Queries, Tensor
-
-ESTIMATORS = ("rho_sn", "rho_1", "rho_g", "rho_gn", "rho_s", "mle")
-MISSING = float(np.finfo(np.float32).max)  # FAISS pads results with this, signed to come last
+from signfull_faiss import _scalars as scalars
+from signfull_faiss._coding.refinement import centred
+from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS, Estimator
+from signfull_faiss._scoring import bits, likelihood
+from signfull_faiss._scoring.model import Columns, Model, Queries, Tensor, matmul
 
 
 @jax.jit
 def of_candidates(model: Model, queries: Queries, words: Array, columns: Columns) -> Array:
-    """Score each query against rows of its own: words (nq, c, w), columns (nq, c)."""
-    if model.estimator == "mle":
+    """Score each query against rows of its own: words (nq, c, w), columns (nq, c, ...)."""
+    if model.estimators[0].likeliest:
         rho = likelihood.sign_full(bits.unpack(words, model.nbits) * queries.y[:, :1, :])
     else:
-        books = [bits.mismatch(words, y) for y in queries.y.swapaxes(0, 1)]
-        rho = cosine(model, queries, books, columns, jnp)
-    return _with_zero_rows(model, in_metric(model, queries, rho, columns, jnp), words)
-
-
-def of_one_query(model: Model, query: Queries, codes: np.ndarray, columns: Columns) -> np.ndarray:
-    """`of_candidates` in NumPy, but for the MLE: codes (c, nbits / 8), columns (1, c)."""
-    books = [bits.mismatch_of_one(codes, y)[None] for y in query.y[0]]
-    scores = in_metric(model, query, cosine(model, query, books, columns), columns)
-    if "radius" not in columns:
-        scores[:, codes.min(axis=1) == 255] = 0  # as in _with_zero_rows
-    return scores
+        mismatches = [bits.mismatch(words, y) for y in queries.y.swapaxes(0, 1)]
+        rho = _cosine(model, queries, mismatches, columns)
+    if model.refine:
+        levels = centred(columns["levels"], model.refine, queries.direction.shape[1], jnp)
+        rho = _refined(rho, (levels * queries.direction[:, None]).sum(axis=-1), columns)
+    return _with_zeros(model, queries, in_metric(model, queries, rho, columns), words, columns)
 
 
 @jax.jit
 def of_tile(model: Model, queries: Queries, words: Array, columns: Columns) -> Array:
-    """Score every query against the same rows, on matrix units: words (n, w), columns (n,)."""
+    """Score every query against the same rows, on matrix units: words (n, w), columns (n, ...)."""
     columns = {name: column[None] for name, column in columns.items()}
-    if model.estimator == "mle":
+    if model.estimators[0].likeliest:
         signs = bits.unpack(words, model.nbits)
         rho = jax.lax.map(lambda y: likelihood.sign_full(signs * y), queries.y[:, :1])
     else:
-        books = [from_dots(y, bits.dots(y, words), jnp) for y in queries.y.swapaxes(0, 1)]
-        rho = cosine(model, queries, books, columns, jnp)
-    return _with_zero_rows(model, in_metric(model, queries, rho, columns, jnp), words[None])
+        ys = queries.y.swapaxes(0, 1)
+        mismatches = [(jnp.abs(y).sum(axis=1, keepdims=True) - bits.dots(y, words)) / 2 for y in ys]
+        rho = _cosine(model, queries, mismatches, columns)
+    if model.refine:
+        levels = centred(columns["levels"][0], model.refine, queries.direction.shape[1], jnp)
+        rho = _refined(rho, matmul(queries.direction, levels), columns)
+    return _with_zeros(
+        model, queries, in_metric(model, queries, rho, columns), words[None], columns
+    )
 
 
 @partial(jax.jit, static_argnames="k")
@@ -60,73 +60,56 @@ def best_of_tile(
     return best, places
 
 
-def from_dots(y: Tensor, dots: Tensor, xp: ModuleType = np) -> Tensor:
-    """Mismatch sums (nq, c) from inner products of y (nq, nbits) with signs."""
-    return (xp.abs(y).sum(axis=1, keepdims=True) - dots) / 2
-
-
-def cosine(
-    model: Model,
-    queries: Queries,
-    mismatch: Sequence[Tensor],
-    columns: Columns,
-    xp: ModuleType = np,
-) -> Tensor:
-    """Estimate rho from the mismatch sums (nq, c) of each book. The MLE is taken as rho_sn."""
-    k, y = model.nbits, queries.y[:, 0]
-    if model.estimator == "rho_1":
-        return xp.cos(mismatch[0] * (math.pi / k))
-    if model.estimator == "learned":
-        t = (xp.abs(y).sum(axis=1, keepdims=True) - 2 * mismatch[0]) * scalars.gain(columns, xp)
-        rho = t * (model.curve[0] + model.curve[1] * t * t)
-        if len(mismatch) == 1:
-            return rho
-        plain = _paper("rho_sn", queries.y[:, 1], mismatch[1], xp)
-        return xp.where(columns["gain"] == 0, plain, rho)
-    return _paper(model.estimator, y, mismatch[0], xp)
+def estimate(estimator: Estimator, y: Tensor, mismatch: Tensor, xp: Any = jnp) -> Tensor:
+    """The estimator's t, before any gain, for y (nq, nbits) and mismatches (nq, c)."""
+    factor = estimator.factor
+    if estimator.normalised:
+        factor /= xp.sqrt(xp.maximum((y * y).mean(axis=1, keepdims=True), 1e-30))
+    top = 1 if estimator.anchored else factor * xp.abs(y).sum(axis=1, keepdims=True)
+    t = top - 2 * factor * mismatch
+    return xp.sin(t * (math.pi / 2)) if estimator.hamming else t
 
 
 def in_metric(
-    model: Model, queries: Queries, rho: Tensor, columns: Columns, xp: ModuleType = np
+    model: Model, queries: Queries, rho: Tensor, columns: Columns, xp: Any = jnp
 ) -> Tensor:
-    """Turn the cosine between a centred query and a centred row into the index's metric."""
-    length, along = queries.length[:, None], queries.along[:, None]
-    if "radius" not in columns:
-        return rho * along
-    radius = scalars.radius(columns, xp)
-    if model.metric == "ip":
-        if model.mean is None:
-            return rho * length * radius
-        height = xp.sqrt((model.mean**2).sum()) + radius * columns["lean"].astype(np.float32)
-        return rho * length * radius + along * height
-    distance = (length - radius) ** 2 + 2 * (1 - rho) * length * radius
-    if model.metric == "l2":
-        return -distance
-    return xp.where(radius < ZERO_ROW_RADIUS - 1, (1 - distance / 2) * along, 0)
+    """From the cosine between a centred query and a centred row. With refinement, `rho` is the
+    product of the query's direction with the centred row."""
+    length, weight, score = queries.length[:, None], queries.weight[:, None], queries.bases
+    curvature = model.metric.scoring.curvature
+    if model.centres is not None:
+        score = xp.take_along_axis(score, columns["list"], axis=1)
+    if model.refine:
+        return score + length * (rho - curvature * length) + weight * columns["factors"][..., 2]
+    radius = scalars.radius(columns, xp) if "radius" in columns else 1
+    lean = columns["lean"].astype(np.float32) if "lean" in columns else 0
+    # In this form a row at the query's own place scores exactly 0 under l2.
+    score = score + radius * (length * (rho - 2 * curvature) + weight * lean)
+    return score - curvature * (length - radius) ** 2 if curvature else score
 
 
-def reported(metric: str, scores: Tensor, found: Tensor, xp: ModuleType = np) -> Tensor:
-    """Ordered scores as FAISS reports them: clipped to the metric's range, and padded."""
-    if metric == "l2":
-        return xp.where(found, xp.maximum(-scores, 0), np.float32(MISSING))
-    if metric == "cosine":
-        scores = xp.minimum(xp.maximum(scores, -1), 1)
-    return xp.where(found, scores, np.float32(-MISSING))
+def _cosine(model: Model, queries: Queries, mismatches: Sequence[Array], columns: Columns) -> Array:
+    """From the mismatches (nq, c) with each projection. With refinement, just signs . y."""
+    estimators = [Estimator(1)] * 2 if model.refine else model.estimators
+    t, *fallback = map(estimate, estimators, queries.y.swapaxes(0, 1), mismatches)
+    if "gain" in columns and not model.refine and not estimators[0].hamming:
+        t *= scalars.gain(columns, jnp)
+        t *= model.curve[0] + model.curve[1] * t * t
+    return jnp.where(columns["gain"] == 0, fallback[0], t) if fallback else t
 
 
-def _paper(estimator: str, y: Tensor, mismatch: Tensor, xp: ModuleType) -> Tensor:
-    k = y.shape[1]
-    scale = k
-    if estimator not in ("rho_g", "rho_s"):
-        scale = xp.sqrt(xp.maximum(k * (y * y).sum(axis=1, keepdims=True), 1e-30))
-    if estimator in ("rho_g", "rho_gn"):
-        dots = xp.abs(y).sum(axis=1, keepdims=True) - 2 * mismatch
-        return dots * (math.sqrt(math.pi / 2) / scale)
-    return 1 - mismatch * (math.sqrt(2 * math.pi) / scale)
+def _refined(signs_dot: Array, levels_dot: Array, columns: Columns) -> Array:
+    return columns["factors"][..., 0] * signs_dot + columns["factors"][..., 1] * levels_dot
 
 
-def _with_zero_rows(model: Model, scores: Array, words: Array) -> Array:
-    """Without centring, cosine keeps no scalars; the code of all +1 is kept for the zero row."""
-    if model.metric != "cosine" or model.mean is not None:
+def _with_zeros(
+    model: Model, queries: Queries, scores: Array, words: Array, columns: Columns
+) -> Array:
+    """Under cosine, a zero row or query is reported as 0."""
+    if not model.metric.normalises:
         return scores
-    return jnp.where(bits.all_set(words, model.nbits), 0, scores)
+    if "radius" in columns:
+        zero = scalars.radius(columns, jnp) > ZERO_ROW_RADIUS - 1
+    else:
+        zero = bits.all_set(words, model.nbits)
+    return jnp.where(zero | ~queries.defined[:, None], -model.metric.scoring.shift, scores)

@@ -3,16 +3,15 @@
 import faiss
 import numpy as np
 
+from signfull_faiss import _scalars as scalars
 from signfull_faiss._arrays import recall, unit
-from signfull_faiss._blocks import in_blocks
 from signfull_faiss._encoders.learned import sweeps
 from signfull_faiss._encoders.orthogonal import fidelity
-from signfull_faiss._scoring import scalars
 
 _TRIAL_ROWS = 4096
 _NEIGHBOURS = 5
 _CLEAR_GAIN = 0.006  # of recall; less could be chance
-_NEVER = 2  # a cosine that no row reaches
+NEVER = 2  # a cosine that no row reaches
 
 
 def calibrate(
@@ -26,10 +25,10 @@ def calibrate(
     floor   the fit below which the random frame would serve a row better.
     blend   how much of `start` to add to the decoder in a Hamming query.
     """
-    decoder, start = np.asarray(tables.decoder), np.asarray(tables.start)
+    decoder, start = tables.decoder, tables.start
 
     def rebuilt(u: np.ndarray) -> np.ndarray:
-        return in_blocks(lambda block: sweeps.encode(tables, block), u) @ decoder
+        return sweeps.encode_many(tables, u) @ decoder
 
     trial = rows[:_TRIAL_ROWS]
     codes = rebuilt(trial)
@@ -40,14 +39,14 @@ def calibrate(
             shrink, best = power, tried
     plain = recall(_nearest(held_out @ frame.T, np.sign(trial @ frame.T), 10)[1], truth)
     curve = _curve(_scaled(rebuilt(held_out), held_out, shrink), held_out, rows)
-    floor = fidelity(*frame.shape[::-1]) if best > plain and curve else _NEVER
+    floor = fidelity(*frame.shape[::-1]) if best > plain and curve else NEVER
     blend = np.linalg.norm(trial @ decoder.T) / (np.linalg.norm(trial @ start.T) + 1e-30)
     return _small(shrink=shrink, curve=curve or (1, 0), floor=floor, blend=blend)
 
 
 def frame_only(frame: np.ndarray) -> dict[str, np.ndarray]:
     """The arrays of an encoder that sends every row to the frame."""
-    small = _small(shrink=0, curve=(1, 0), floor=_NEVER, blend=0)
+    small = _small(shrink=0, curve=(1, 0), floor=NEVER, blend=0)
     return {"decoder": frame / np.float32(frame.size**0.5), "start": frame, "frame": frame} | small
 
 

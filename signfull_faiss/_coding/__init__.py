@@ -1,0 +1,1 @@
+"""Vectors to batches of coded rows and back, and the training that this needs."""

@@ -1,0 +1,245 @@
+"""FastScan stores: one compiled call takes raw queries to ids and scores."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import faiss
+import numpy as np
+
+from signfull_faiss import _checks as checks
+from signfull_faiss._arrays import slices
+from signfull_faiss._coding import refinement
+from signfull_faiss._coding.centres import every_list, nearest_lists
+from signfull_faiss._engines import filters
+from signfull_faiss._engines.base import Engine, Matches, Projected, Results, Selection
+from signfull_faiss._ids import selector_of
+from signfull_faiss._inputs import dense
+from signfull_faiss._kernels import calls
+from signfull_faiss._kernels.compiling import checked
+from signfull_faiss._kernels.heap import LOWEST
+from signfull_faiss._kernels.layout import Blocks, Filter, Given, Model, Request, Router, Rows
+from signfull_faiss._kernels.search import BAD_QUERY, search
+from signfull_faiss._stores.fastscan import FastScan
+from signfull_faiss._stores.probing import nprobe_for
+from signfull_faiss._threads import in_threads
+
+_FLOAT32, _INT64, _NO_FLOOR = np.dtype(np.float32), np.dtype(np.int64), float(LOWEST)
+_CANDIDATES_A_RESULT = {0: 3, 2: 5, 4: 10, 8: 25}  # by `refine`
+_SHARE = 2**16  # rows to scan that are worth waking a thread for
+_FIRST_MATCHES, _MOST_PAIRS = 64, 2**22
+
+
+class Plan(NamedTuple):
+    """Where a search looks."""
+
+    allowed: Filter
+    nprobe: int
+    rows: np.ndarray | None = None  # (queries or 1, c): to be scored, in place of a scan
+
+
+class Call(NamedTuple):
+    """The kernel's arguments, but for the queries and the results."""
+
+    model: Model
+    router: Router
+    blocks: Blocks
+    rows: Rows
+    allowed: Filter
+    request: Request
+    room: calls.Room
+    candidates: np.ndarray | None  # the plan's rows
+
+
+class Contents(NamedTuple):
+    """The table as the kernel takes it, until it changes."""
+
+    version: object
+    blocks: Blocks
+    rows: Rows
+    everything: Filter
+
+
+class FastScanEngine(Engine):
+    _contents: Contents | None = None
+    # Most searches repeat the last one's settings, and preparing them takes a quarter of the time.
+    _last: tuple[object, object, object, Any] = None, None, None, None
+
+    def search(
+        self, x: checks.Rows, k: int, count: int | None, params: Any, among: Selection | None
+    ) -> Results:
+        table: Any = self.table
+        version, settings = table.summaries, (k, count, table.store.nprobe)
+        last_version, last_among, last_settings, call = self._last
+        if (
+            params is not None
+            or last_version is not version
+            or last_among is not among
+            or last_settings != settings
+        ):
+            count = max(count or max(k, 10) * _CANDIDATES_A_RESULT[self.quantizer.refine], k)
+            call = self._call(*self._plan(x, count, params, among))
+            if params is None:
+                self._last = version, among, settings, call
+        return self._run(call, x, k)
+
+    def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
+        plan = Plan(self._current().everything, 1, np.ascontiguousarray(rows))
+        return self._run(self._call(plan, 0), x, k)
+
+    def matches(
+        self,
+        x: checks.Rows,
+        threshold: float,
+        params: Any,
+        among: Selection | None,
+        projected: Projected | None = None,
+    ) -> Matches:
+        """Take the rows that might pass, in more room each time that they fill it."""
+        metric, parts = self.quantizer.metric, []
+        floor = float(np.clip(metric.score_of(threshold), _NO_FLOOR / 2, -_NO_FLOOR))
+        pending, count = np.arange(x.shape[0]), _FIRST_MATCHES
+        plan = self._plan(x, count, params, among)[0]
+        while len(pending):
+            count, overflowing = min(count, len(self.table) + 1), []
+            for which in (pending[part] for part in slices(len(pending), _MOST_PAIRS // count)):
+                own = projected and Projected(projected.y[which], projected.length[which])
+                D, I = self._run(self._call(plan, count, floor), x[which], count, own)
+                full = I[:, -1] >= 0
+                at = np.nonzero((I >= 0) & metric.passes(D, threshold) & ~full[:, None])
+                parts.append(Matches(which[at[0]], I[at], D[at]))
+                overflowing.append(which[full])
+            pending, count = np.concatenate(overflowing), count * 8
+        found = Matches.joined(parts)
+        order = np.argsort(found.queries, kind="stable")
+        return Matches(*(column[order] for column in found))
+
+    def select(self, rows: np.ndarray, earlier: Selection | None = None) -> Selection:
+        return filters.select(self._store, self.quantizer.router, rows, earlier)
+
+    @property
+    def _store(self) -> FastScan:
+        return self.table.store  # type: ignore[return-value]
+
+    @cached_property
+    def _margin(self) -> float:
+        """By how much a final cosine may exceed the scan's, the tables' rounding aside."""
+        estimator = self.quantizer.estimators[0]
+        spreads = 4.5 if self.quantizer.refine else 2 * estimator.likeliest
+        return 2e-3 + 0.01 * estimator.hamming + spreads / math.sqrt(self.quantizer.encoder.nbits)
+
+    def _current(self) -> Contents:
+        contents, table = self._contents, self.table
+        if contents is None or contents.version is not table.summaries:
+            store, rows, ids = self._store, calls.NO_ROWS, table.ids.fixed
+            if self.quantizer.refine:
+                levels, factors = refinement.split(store.refinement)
+                rows = rows._replace(bits=self.quantizer.refine, levels=levels, factors=factors)
+            rows = rows._replace(
+                stored=store.stored,
+                copies=store.copies,
+                slots=store.slots if store.copies > 1 else rows.slots,
+                owners=store.lists.owners,
+                ids=rows.ids if ids is None else ids,
+            )
+            blocks = store.lists.for_kernels()
+            everything = every_list(self.quantizer.router, blocks.masks)
+            contents = Contents(table.summaries, checked(blocks), checked(rows), everything)
+            self._contents = contents
+        return contents
+
+    def _plan(
+        self, x: checks.Rows, count: int, params: Any, among: Selection | None
+    ) -> tuple[Plan, int]:
+        store, everything = self._store, self._current().everything
+        nlist = store.nlist or 1
+        if among is not None:
+            allowed, nprobe, rows, count = filters.reach(store, len(self.table), among, count)
+            return Plan(allowed, nprobe, rows), count
+        if params is None:
+            return Plan(everything, min(store.nprobe, nlist)), count
+        selector, ids = selector_of(params), self.table.ids
+        if selector is None:
+            return Plan(everything, nprobe_for(params, store.nprobe, nlist)), count
+        nprobe = nprobe_for(params, store.nprobe, nlist, filters.estimate(ids, selector))
+        within_reach = None
+        if 2 * x.shape[0] * nprobe < nlist and not self.quantizer.is_wide:
+            queries = dense(checks.chunk(x, slice(0, x.shape[0]), self.quantizer.metric))
+            lists = nearest_lists(self.quantizer.model, self.quantizer.router, queries, nprobe)
+            within_reach = filters.rows_in_lists(store, lists)
+        masks = filters.masks_for(store, ids.selected(selector, within_reach))
+        return Plan(everything._replace(masks=masks), nprobe), count
+
+    def _call(self, plan: Plan, count: int, floor: float = _NO_FLOOR) -> Call:
+        (_, blocks, rows, _), model, router = (
+            self._current(),
+            self.quantizer.model,
+            self.quantizer.router,
+        )
+        count = (min(count, rows.stored) or 1) * rows.copies
+        if plan.rows is not None:
+            count, rows = plan.rows.shape[1], rows._replace(slots=self._store.slots)
+        request = Request(plan.nprobe, count, floor, self._margin, False)
+        room = calls.room_for(model, router, count)
+        return Call(model, router, blocks, rows, plan.allowed, request, room, plan.rows)
+
+    def _run(
+        self, call: Call, x: checks.Rows, k: int, projected: Projected | None = None
+    ) -> Results:
+        nq, ids = x.shape[0], self.table.ids
+        D, I = np.empty((nq, k), _FLOAT32), np.empty((nq, k), _INT64)
+        if nq == 1:
+            self._run_part(call, x, None, projected, D, I)
+        else:
+            in_threads(
+                lambda part: self._run_part(call, x, part, projected, D[part], I[part]),
+                checks.parts(x, _share(call, nq)),
+            )
+        return D, (ids.of(I) if ids.removed and ids.fixed is None else I)
+
+    def _run_part(
+        self,
+        call: Call,
+        x: checks.Rows,
+        part: slice | None,
+        projected: Projected | None,
+        D: np.ndarray,
+        I: np.ndarray,
+    ) -> None:
+        model, router, blocks, rows, allowed, request, room, candidates = call
+        chunk, given = x if part is None else x[part], calls.NOTHING_GIVEN
+        ready = type(x) is np.ndarray and x.dtype is _FLOAT32 and x.flags.c_contiguous
+        if not ready or candidates is not None or projected or self.quantizer.is_wide:
+            chunk, given = self._given(x, part or slice(0, 1), candidates, projected)
+        work = calls.work_in(room)
+        status = search.unchecked(
+            chunk, model, router, blocks, rows, allowed, given, request, work, D, I
+        )
+        if status == BAD_QUERY:
+            checks.chunk(x, part or slice(0, 1), self.quantizer.metric)  # which says where
+        if status:
+            raise ValueError("this index's file is damaged: a list names a row that it lacks")
+
+    def _given(
+        self, x: checks.Rows, part: slice, rows: np.ndarray | None, projected: Projected | None
+    ) -> tuple[np.ndarray, Given]:
+        """Some of the queries as float32, with what the kernel need not work out for them."""
+        quantizer, given = self.quantizer, calls.NOTHING_GIVEN
+        chunk = checks.chunk(x, part, quantizer.metric) if projected is None else x[part]
+        if projected is not None:
+            y, length = projected.y[part], projected.length[part]
+            given = given._replace(projections=np.stack([y, y], axis=1), lengths=length)
+        elif quantizer.is_wide:
+            chunk, length = quantizer.encoder.project_wide(chunk)
+            length = np.sign(length) if quantizer.metric.normalises else length
+            given = given._replace(projections=chunk[:, None], lengths=length)
+        if rows is not None:
+            given = given._replace(rows=rows[part] if len(rows) > 1 else rows)
+        return np.ascontiguousarray(dense(chunk), np.float32), checked(given)
+
+
+def _share(call: Call, nq: int) -> int:
+    """Queries for a thread to take at a time: few enough to balance, and enough to be worth it."""
+    scanned = call.rows.stored * call.request.nprobe // call.room.nlist
+    cost = (scanned if call.candidates is None else 0) + 50 * call.request.candidates + 2000
+    return min(max(_SHARE // cost + 1, -(-nq // (4 * faiss.omp_get_max_threads()))), 256)

@@ -1,0 +1,36 @@
+"""The numbers that a row keeps beside its signs, and the compact form that learned codes use.
+
+radius  the row's distance from its centre: float32, or uint16 on a log scale, to within 0.07%
+lean    the part of a score that the signs leave to it, for each unit of radius; see `_metrics`
+gain    what scales a learned code's reconstruction to about unit length: uint8 on a log scale from
+        0.71 to 1.71, where 0 says that the row was coded with the fallback projection
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from signfull_faiss._kernels.layout import GAIN_OF_ONE, GAIN_STEPS, RADIUS_OF_ONE, RADIUS_STEPS
+
+
+def pack_radius(radius: np.ndarray) -> np.ndarray:
+    level = np.log2(np.maximum(radius, 1e-30)) * RADIUS_STEPS + RADIUS_OF_ONE
+    return np.clip(np.rint(level), 0, 65535).astype(np.uint16)
+
+
+def radius(columns: Mapping[str, Any], xp: Any = np) -> Any:
+    stored = columns["radius"]
+    if stored.dtype == np.float32:
+        return stored
+    return xp.exp2((stored.astype(np.float32) - RADIUS_OF_ONE) / RADIUS_STEPS)
+
+
+def pack_gain(gain: np.ndarray) -> np.ndarray:
+    level = np.rint(np.log2(np.maximum(gain, 1e-30)) * GAIN_STEPS + GAIN_OF_ONE)
+    return np.where(gain > 0, level.clip(1, 255), 0).astype(np.uint8)
+
+
+def gain(columns: Mapping[str, Any], xp: Any = np) -> Any:
+    stored = columns["gain"]
+    return xp.where(stored == 0, 1, xp.exp2((stored.astype(np.float32) - GAIN_OF_ONE) / GAIN_STEPS))

@@ -1,1 +1,0 @@
-"""The steps of a query: fetch candidates, score them, keep the best or those within a threshold."""

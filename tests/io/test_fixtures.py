@@ -1,0 +1,38 @@
+"""The promise: a file saved by any release opens, whole, and gives the results that it gave."""
+
+import pickle
+
+import numpy as np
+import pytest
+from fixtures.write import widened
+from helpers import ROOT, loaded, saved
+
+import signfull_faiss as sf
+from signfull_faiss._io.snapshot import VERSION
+
+FILES = sorted(path for path in ROOT.glob("tests/fixtures/v*/*") if path.suffix != ".npz")
+
+
+def test_every_format_version_has_files():
+    assert {path.parent.name for path in FILES} == {f"v{n + 1}" for n in range(VERSION)}
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_a_saved_file_gives_its_results(path):
+    results = np.load(path.with_name("results.npz"))
+    index = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else sf.read_index(path)
+    index = loaded(saved(index))  # and still does in today's format
+    D, I = index.search(widened(results["queries"], index.d), index.ntotal)
+    expected_D, expected_I = results[f"{path.stem}.D"], results[f"{path.stem}.I"]
+    # By id, since another CPU may round two close scores into the other order.
+    order, expected_order = np.argsort(I, axis=1), np.argsort(expected_I, axis=1)
+    np.testing.assert_array_equal(np.sort(I), np.sort(expected_I))
+    np.testing.assert_allclose(
+        np.take_along_axis(D, order, 1),
+        np.take_along_axis(expected_D, expected_order, 1),
+        atol=max(2e-3, 3e-4 * np.abs(expected_D).max()),
+    )
+    # A row added today gets the code that it got then. Learned signs are a search, and may differ.
+    if not path.stem.startswith(("learned", "drifted", "refine")):
+        index.add_with_ids(widened(results["rows"][:1], index.d), [99])
+        np.testing.assert_allclose(index.reconstruct(99), index.reconstruct(I.min()), atol=1e-5)
