@@ -1,1 +1,1 @@
-"""The `signfull-faiss` command, and the measuring harness that it shares with bench/."""
+"""The `signfull-faiss` command."""

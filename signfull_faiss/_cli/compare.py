@@ -10,7 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from signfull_faiss import _checks as checks
-from signfull_faiss._cli import contenders, harness, readers, report
+from signfull_faiss import _readers as readers
+from signfull_faiss._inputs import dense
+from signfull_faiss._measuring import contenders, harness, report
+from signfull_faiss._metrics import L2
 
 _QUERIES = 1000
 _WIDEST_DENSE = 2048  # sparse files up to this wide are made dense, so that FAISS can take part
@@ -25,8 +28,10 @@ def run(options: Namespace) -> None:
         kinds = FigureCanvasBase.get_supported_filetypes()
         if not options.plot.parent.is_dir() or options.plot.suffix[1:].lower() not in kinds:
             raise ValueError(f"expected a .png, .svg or .pdf in a folder, got {options.plot}")
-    vectors = readers.read(options.vectors, most + _QUERIES)
-    given = readers.read(options.queries, _QUERIES) if options.queries else None
+    vectors = readers.read(options.vectors, most + _QUERIES, options.column)
+    given = (
+        readers.read_queries(options.queries, _QUERIES, options.column) if options.queries else None
+    )
     xb, xq = _split(vectors, given, most)
     metric, (n, d) = options.metric or vectors.metric or "cosine", xb.shape
     if n < max(k, 2):
@@ -37,7 +42,7 @@ def run(options: Namespace) -> None:
     )
     truth = harness.exact_neighbours(xb, xq, metric, k)
     training = xb[np.sort(np.random.default_rng(0).permutation(n)[: harness.TRAINING_ROWS])]
-    field, built = contenders.usual(n, d, metric, sparse.issparse(xb)), []
+    field, built = contenders.usual(xb, metric, k), []
     for number, contender in enumerate(field, start=1):
         _say(f"building {number}/{len(field)}: {contender.name}")
         with warnings.catch_warnings(action="ignore"):  # the table shows what centring gains
@@ -77,7 +82,7 @@ def _split(
         xb = xb[np.sort(np.random.default_rng(0).permutation(xb.shape[0])[:most])]
     if sparse.issparse(xb) and xb.shape[1] > _WIDEST_DENSE:
         return xb, sparse.csr_array(xq[:_QUERIES])
-    return checks.dense(xb), checks.dense(xq[:_QUERIES])
+    return dense(xb), dense(checks.floats(xq[:_QUERIES], L2, range(_QUERIES)))
 
 
 def _say(text: str) -> None:

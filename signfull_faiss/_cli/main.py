@@ -1,14 +1,15 @@
 """The command line."""
 
 import json
-import lzma
+import os
 import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
 from signfull_faiss import __version__
-from signfull_faiss._cli import compare, readers
+from signfull_faiss import _readers as readers
+from signfull_faiss._cli import compare, indexing
 from signfull_faiss._io import container
 
 
@@ -17,8 +18,12 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         options.run(options)
     except ModuleNotFoundError as error:
-        print(f"error: this needs {error.name}; install the 'compare' extra", file=sys.stderr)
-    except (ValueError, OSError, EOFError, lzma.LZMAError) as error:
+        extra = "parquet" if "pyarrow" in str(error.name) else "compare"
+        print(f"error: this needs {error.name}; install the {extra!r} extra", file=sys.stderr)
+    except BrokenPipeError:  # as when the results go to `head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, OSError, RuntimeError) as error:
         print(f"error: {error}", file=sys.stderr)
     except KeyboardInterrupt:
         return 130
@@ -30,28 +35,49 @@ def main(arguments: list[str] | None = None) -> int:
 def _parser() -> ArgumentParser:
     parser = ArgumentParser("signfull-faiss", description="One-bit vector search for FAISS.")
     parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(required=True, metavar="{compare,info}")
+    commands = parser.add_subparsers(required=True, metavar="{build,search,compare,info}")
+
+    building = commands.add_parser("build", help="make an index that reaches a recall")
+    building.set_defaults(run=indexing.build)
+    add = building.add_argument
+    add("vectors", type=Path, metavar="FILE", help=readers.FORMATS)
+    add("-o", "--output", type=Path, metavar="INDEX", required=True, help="where to save it")
+    add("--recall", type=float, default=0.95, help="of the k nearest (default 0.95)")
+    add("--max-bytes", type=int, metavar="N", help="the most that a row may take")
+    add("--seed", type=int, default=0)
+
+    searching = commands.add_parser("search", help="write each query's nearest ids as CSV")
+    searching.set_defaults(run=indexing.search)
+    add = searching.add_argument
+    add("index", type=Path, metavar="INDEX")
+    add("queries", type=Path, metavar="QUERIES", help=readers.FORMATS)
+    add("-o", "--output", type=Path, metavar="FILE", help="by default, standard output")
 
     comparing = commands.add_parser("compare", help="measure our indexes and FAISS's on your data")
     comparing.set_defaults(run=compare.run)
     add = comparing.add_argument
     add("vectors", type=Path, metavar="VECTORS", help=readers.FORMATS)
-    add("--queries", type=Path, metavar="FILE", help="by default, rows held out of VECTORS")
-    add("--metric", choices=["cosine", "ip", "l2"], help="by default the file's own, or cosine")
-    add("-k", type=int, default=10, help="neighbours for each query (default 10)")
     add("--max-rows", type=int, default=100_000, metavar="N", help="sample size (default 100000)")
     add("--plot", type=Path, metavar="FILE", help="draw recall against speed")
 
     describing = commands.add_parser("info", help="verify and describe a saved index")
     describing.set_defaults(run=_info)
     describing.add_argument("file", type=Path, metavar="FILE")
+    for add in (building.add_argument, comparing.add_argument):
+        add("--queries", type=Path, metavar="FILE", help="by default, rows that are held out")
+        add("--metric", choices=["cosine", "ip", "l2"], help="by default the file's own, or cosine")
+    for add in (building.add_argument, searching.add_argument, comparing.add_argument):
+        add("-k", type=int, default=10, help="neighbours for each query (default 10)")
+        add("--column", metavar="NAME", help="of a table: its column of vectors, or their prefix")
     for command in (comparing, describing):
         command.add_argument("--json", action="store_true", help="print JSON")
     return parser
 
 
 def _info(options: Namespace) -> None:
-    settings, arrays = container.read(options.file, mmap=True)
+    snapshot = container.read(options.file, mmap=True)
+    snapshot.verify()
+    settings, arrays = snapshot.settings, snapshot.arrays
     folders = (("rows" in name.split("/") or "column/" in name, a) for name, a in arrays.items())
     facts = settings | {
         "custom_ids": any(name.endswith("ids") for name in arrays),

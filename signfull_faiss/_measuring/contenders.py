@@ -1,18 +1,19 @@
 """The indexes that are measured, ours and FAISS's, behind one face."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import faiss
 import numpy as np
 
-from signfull_faiss import SignFullIndex, write_index
+from signfull_faiss import SignFullIndex, build_index, write_index
 from signfull_faiss import _checks as checks
+from signfull_faiss._inputs import is_sparse
+from signfull_faiss._tuning import OutOfReach
 
 Setting = dict[str, int]
-
-_LEARNED_SCALARS = {"cosine": 3, "l2": 3, "ip": 5}
 
 
 class Contender:
@@ -59,6 +60,29 @@ class Ours(Contender):
         self.settings = [{"nprobe": nprobe} for nprobe in probes] or [{}]
 
 
+class Tuned(Contender):
+    """What `build_index` picks. It needs all the rows to choose, so its training adds them once."""
+
+    ours = True
+
+    def __init__(self, xb: checks.Rows, metric: str, k: int, recall: float = 0.95) -> None:
+        self._build = partial(build_index, xb, recall, metric=metric, k=k)
+        self.name = f"signfull build_index({recall})"
+
+    def train(self, x: checks.Rows) -> None:
+        try:
+            self.index = index = self._build()
+        except OutOfReach as error:
+            assert error.index
+            self.index = index = error.index
+        index.reset()
+        settings = index.__getstate__()[0]
+        names = ("metric", "encoder", "center", "store", "refine", "spill")
+        arguments = "".join(f", {name}={settings[name]!r}" for name in names)
+        self.python = f"index = sf.SignFullIndex({index.d}, {index.nbits}{arguments})"
+        self.settings = [settings["search"] | {"candidates": index.candidates}]
+
+
 class Faiss(Contender):
     """Under cosine the vectors are normalised, and L2, which suits the quantizers, ranks them."""
 
@@ -100,9 +124,12 @@ def budget(d: int) -> int:
 
 def learned(d: int, metric: str, nlist: int = 0, probes: Sequence[int] = (), size: int = 0) -> Ours:
     """Learned signs in FastScan, with as many bits as fit `size` bytes beside their scalars."""
-    size = (size or budget(d)) - _LEARNED_SCALARS[metric] - (nlist > 0) - (nlist > 256)
-    store = f"IVF{nlist},FastScan" if nlist else "FastScan"
-    return Ours(d, metric, probes, nbits=8 * size, encoder="learned", store=store)
+    options: dict[str, Any] = {
+        "encoder": "learned",
+        "store": f"IVF{nlist}," * bool(nlist) + "FastScan",
+    }
+    others = SignFullIndex(d, 8, metric=metric, **options).code_size - 1
+    return Ours(d, metric, probes, nbits=8 * ((size or budget(d)) - others), **options)
 
 
 def opq(d: int, metric: str, bits: int, size: int = 0) -> Faiss:
@@ -111,15 +138,20 @@ def opq(d: int, metric: str, bits: int, size: int = 0) -> Faiss:
     return Faiss(d, metric, f"OPQ{parts}_{d + -d % parts},{code}")
 
 
-def usual(n: int, d: int, metric: str, is_sparse: bool) -> list[Contender]:
-    """What `compare` measures on n rows."""
-    if is_sparse:
+def usual(xb: checks.Rows, metric: str, k: int) -> list[Contender]:
+    """What `compare` measures."""
+    n, d = xb.shape
+    if is_sparse(xb):
         return [
             Ours(d, metric, nbits=nbits, encoder="gaussian", store=store)
             for nbits in (256, 1024)
             for store in ("BFlat", "FastScan")
         ]
+    graph = Faiss(d, metric, "HNSW32")
+    graph.settings = [{"efSearch": max(breadth, k)} for breadth in (32, 128)]
     found: list[Contender] = [
+        Tuned(xb, metric, k),
+        graph,
         Ours(d, metric),
         Ours(d, metric, center=True, store="FastScan"),
         Faiss(d, metric, "Flat"),

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from signfull_faiss import _checks as checks
 from signfull_faiss._arrays import recall, unit
-from signfull_faiss._cli.contenders import Contender, Setting
+from signfull_faiss._measuring.contenders import Contender, Setting
 from signfull_faiss._progress import progress
 
 TRAINING_ROWS = 20_000
@@ -84,7 +84,12 @@ def measure(
         Result(
             one.contender.name,
             setting,
-            "; ".join([one.contender.python, *(f"index.{n} = {v}" for n, v in setting.items())]),
+            "; ".join(
+                [
+                    one.contender.python,
+                    *(f"index.{'hnsw.' * (n == 'efSearch')}{n} = {v}" for n, v in setting.items()),
+                ]
+            ),
             one.contender.ours,
             one.contender.exact,
             float(recalls[run, -1]),
@@ -103,7 +108,7 @@ def exact_neighbours(xb: checks.Rows, xq: checks.Rows, metric: str, k: int) -> n
     if not sparse.issparse(xb):
         if metric == "cosine":
             xb, xq = unit(xb), unit(xq)
-        kind = checks.faiss_metric(metric)
+        kind = checks.metric(metric).faiss_type
         return faiss.knn(xq, xb, k, kind)[1]
     squares, columns, found = xb.power(2).sum(axis=1), xb.T.tocsr(), []
     for start in range(0, xq.shape[0], 100):

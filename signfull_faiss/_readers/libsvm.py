@@ -1,34 +1,20 @@
 """LIBSVM text, `label index:value ...`, as people and programs really save it."""
 
-import bz2
-import codecs
-import gzip
-import io
-import lzma
 import random
-import unicodedata
+import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from signfull_faiss._checks import MAX_D
-
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_IGNORED = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))  # marks of joined files; DOS's end of file
+from signfull_faiss._readers import text
 
 
 def looks_like(path: Path) -> bool:
     for count, (_, fields) in enumerate(_lines(path)):
-        if any(field.partition(":")[0].isdigit() and ":" in field for field in fields[:4]):
+        if any(re.fullmatch(r"\d+:[^:]*", field) for field in fields[:4]):
             return True
         if count > 100:
             break
@@ -51,20 +37,9 @@ def read(path: Path, most: int) -> tuple[sparse.csr_array, int]:
 
 
 def _lines(path: Path) -> Iterator[tuple[int, list[str]]]:
-    with open(path, "rb") as file:
-        start = file.read(8)
-    module = next((module for magic, module in _COMPRESSED.items() if start.startswith(magic)), io)
-    with module.open(path, "rb") as file:
-        start = file.peek(4)
-        encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8")
-        # Only comments and labels can hold letters, so an unknown code page does no harm.
-        for number, line in enumerate(io.TextIOWrapper(file, encoding, "replace"), start=1):
-            if not line.isascii() or "\x1a" in line:
-                line = unicodedata.normalize("NFKC", line.translate(_IGNORED)).replace(
-                    "\u2212", "-"
-                )
-            if fields := line.partition("#")[0].split():
-                yield number, fields
+    for number, line in enumerate(text.lines(path), start=1):
+        if fields := line.partition("#")[0].split():
+            yield number, fields
 
 
 def _row(path: Path, number: int, fields: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +54,7 @@ def _row(path: Path, number: int, fields: list[str]) -> tuple[np.ndarray, np.nda
             column = weight = -1
         if not 0 <= column < MAX_D or column in entries or not abs(weight) < 3e38:
             raise ValueError(
-                f"{path}, line {number}: expected index:value, with each index once and a finite "
+                f"line {number}: expected index:value, with each index once and a finite "
                 f"value written like 0.5, got {field[:40]!r}"
             )
         entries[column] = weight

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from itertools import groupby
 from typing import Any
 
-from signfull_faiss._cli.harness import Result
+from signfull_faiss._measuring.harness import Result
 
 _RECALL_NOISE = 0.01
 
@@ -18,9 +18,7 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def table(results: Sequence[Result], k: int, more: dict[str, list[str]] | None = None) -> str:
-    """`more` has further columns, by their headers."""
-    more = more or {}
+def table(results: Sequence[Result], k: int) -> str:
     header = ["index", f"recall@{k}", "queries/s", "one query, us", "bytes", "model, MB"]
     rows = [
         [
@@ -32,11 +30,10 @@ def table(results: Sequence[Result], k: int, more: dict[str, list[str]] | None =
             f"{result.model_bytes / 1e6:.1f}",
             f"{result.train_seconds:.1f}",
             f"{result.add_seconds:.1f}",
-            *(column[row] for column in more.values()),
         ]
-        for row, result in enumerate(results)
+        for result in results
     ]
-    return markdown([*header, "train, s", "add, s", *more], rows)
+    return markdown([*header, "train, s", "add, s"], rows)
 
 
 def label(result: Result) -> str:
@@ -45,7 +42,7 @@ def label(result: Result) -> str:
 
 def best(results: Sequence[Result]) -> Result:
     """The fastest compressed index, whoever's it is, of those within 0.01 of the best recall."""
-    compressed = [result for result in results if not result.exact]
+    compressed = [result for result in results if not result.exact and "HNSW" not in result.name]
     top = max(result.recall for result in compressed)
     close = [result for result in compressed if result.recall >= top - _RECALL_NOISE]
     return max(close, key=lambda result: result.queries_per_second)

@@ -1,0 +1,1 @@
+"""Indexes side by side, for `signfull-faiss compare` and for bench/."""

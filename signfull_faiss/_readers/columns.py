@@ -1,0 +1,56 @@
+"""Which columns of a table are the vectors, and which the ids."""
+
+import re
+from collections.abc import Sequence
+
+_ID_NAMES = (
+    "id",
+    "ids",
+    "_id",
+    "index",
+    "idx",
+    "row",
+    "key",
+    "",
+    "unnamed: 0",
+    "__index_level_0__",
+)
+
+
+def id_column(names: Sequence[str]) -> str | None:
+    by_plain_name = {name.strip().lower(): name for name in reversed(names)}
+    return next((by_plain_name[name] for name in _ID_NAMES if name in by_plain_name), None)
+
+
+def vector_columns(
+    names: Sequence[str], lists: Sequence[str], numbers: Sequence[str], asked: str | None
+) -> list[str]:
+    """One column of lists, or else the columns of numbers. `asked` is a name, or a prefix of names."""
+    numbers = [name for name in numbers if name.strip().lower() not in _ID_NAMES]
+    if asked is not None:
+        chosen = [asked] if asked in lists else [name for name in numbers if _stem(name) == asked]
+        if not chosen:
+            raise ValueError(f"no column of vectors is called {asked!r}; there are {_some(names)}")
+        return chosen
+    if len(lists) > 1:
+        raise ValueError(f"the vectors could be any of {_some(lists)}: choose with --column")
+    if lists:
+        return list(lists)
+    if not numbers:
+        raise ValueError(f"no column holds vectors or numbers; there are {_some(names)}")
+    # Numbered columns (v0, v1, ...) beside others (label, price) are two candidates, not one.
+    stems = list(dict.fromkeys(map(_stem, numbers)))
+    if 1 < len(stems) < len(numbers):
+        raise ValueError(
+            f"the vectors could be the columns named {_some(stems)}, with or without a number: "
+            "choose with --column"
+        )
+    return numbers
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"[_ .-]*\d+$", "", name.strip())
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)

@@ -1,0 +1,37 @@
+"""Lines of text as people and programs really save them: compressed, marked, in any line ending."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Marks of joined files, DOS's end of file, and a typesetter's minus.
+_PLAIN = {**dict.fromkeys(map(ord, "\ufeff\u200b\x1a")), 0x2212: "-"}
+
+
+def lines(path: Path) -> Iterator[str]:
+    with open(path, "rb") as file:
+        start = file.read(8)
+    module = next((module for magic, module in _COMPRESSED.items() if start.startswith(magic)), io)
+    with module.open(path, "rb") as file:
+        start = file.peek(4)[:4]
+        encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8")
+        if encoding == "utf-8" and start.count(0) == 2:  # UTF-16 without its mark
+            encoding = "utf-16-le" if start[0] else "utf-16-be"
+        # Only names and labels can hold letters, so an unknown code page does no harm.
+        for line in io.TextIOWrapper(file, encoding, "replace"):
+            if not line.isascii() or "\x1a" in line:
+                line = unicodedata.normalize("NFKC", line.translate(_PLAIN))
+            yield line

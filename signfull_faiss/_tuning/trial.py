@@ -1,0 +1,93 @@
+"""Queries with their exact neighbours, and the recall that results have against them."""
+
+import math
+from typing import NamedTuple
+
+import faiss
+import numpy as np
+
+from signfull_faiss import _checks as checks
+from signfull_faiss._arrays import slices
+from signfull_faiss._inputs import dense
+from signfull_faiss._metrics import Metric
+from signfull_faiss._progress import progress
+from signfull_faiss._ranking import best_first
+
+_QUERIES = 2000
+_RIVALS = 40  # rows past the k-th that a trial of codes lets compete with the true neighbours
+_TIE = 2e-6  # of the squares that a score is made from
+
+
+class Recall(NamedTuple):
+    mean: float
+    error: float  # the standard error of that mean
+
+
+class Trial:
+    def __init__(
+        self, x: checks.Rows, queries: checks.Rows | None, k: int, metric: Metric, seed: int
+    ) -> None:
+        """Without queries, some rows stand in. `own` has those; none is its own neighbour."""
+        self._x, self._metric, n = x, metric, x.shape[0]
+        source, rng = x if queries is None else queries, np.random.default_rng(seed)
+        count = min(
+            _QUERIES, max(n // 5, min(n // 2, 100), 1) if queries is None else source.shape[0]
+        )
+        chosen = rng.choice(source.shape[0], count, replace=False)
+        self.queries = dense(checks.floats(source[chosen], metric, chosen))
+        self.own = chosen if queries is None else np.full(count, -1)
+        self.skipped = int(queries is None and n > 1)
+        self.k = min(k, n - self.skipped)
+        self.rivals = self._nearest(min(self.k + max(_RIVALS, self.k), n - self.skipped))
+        scores = self._exact(np.arange(count), self.rivals[:, : self.k + 1])
+        # Where the k-th is tied, as among duplicates, any row as good as it is right.
+        rows = metric.prepared(self.queries)[0].astype(np.float64)
+        last = scores[:, self.k - 1]
+        self._bar = last - _TIE * (
+            np.abs(last) + (1e-6 * np.vecdot(rows, rows) + 0.1 * metric.normalises)
+        )
+        self._tied = (
+            np.flatnonzero(scores[:, -1] >= self._bar) if scores.shape[1] > self.k else chosen[:0]
+        )
+
+    def recall(self, found: np.ndarray) -> Recall:
+        """Of the rows found for the first queries, which may include each query's own."""
+        found = self._without_own(found)[:, : self.k]
+        truth, tied = self.rivals[: len(found), : self.k], self._tied[self._tied < len(found)]
+        hits = np.sort(
+            np.hstack([truth, np.where(found < 0, -1 - np.arange(self.k), found)]), axis=1
+        )
+        shares = (hits[:, 1:] == hits[:, :-1]).sum(axis=1) / self.k
+        good = self._exact(tied, found[tied].clip(0)) >= self._bar[tied, None]
+        shares[tied] = (good & (found[tied] >= 0)).mean(axis=1)
+        return Recall(float(shares.mean()), float(shares.std() / math.sqrt(len(shares))))
+
+    def _without_own(self, rows: np.ndarray) -> np.ndarray:
+        order = np.argsort(rows == self.own[: len(rows), None], axis=1, kind="stable")
+        return np.take_along_axis(rows, order, axis=1) if self.skipped else rows
+
+    def _nearest(self, count: int) -> np.ndarray:
+        """One pass over the rows, a chunk at a time."""
+        metric, nq = self._metric, len(self.queries)
+        queries = metric.prepared(self.queries)[0]
+        # Distances keep their digits when they are taken near the origin.
+        origin = queries.mean(axis=0) * (metric.is_distance and not metric.normalises)
+        values, rows = np.empty((nq, 0), np.float32), np.empty((nq, 0), np.int64)
+        with progress("exact neighbours", self._x.shape[0], "row") as bar:
+            for part, chunk in checks.chunks(self._x, metric, 2**16):
+                chunk, most = metric.prepared(dense(chunk))[0] - origin, count + self.skipped
+                D, I = faiss.knn(queries - origin, chunk, min(most, len(chunk)), metric.faiss_type)
+                values, rows = best_first(
+                    np.hstack([values, metric.sign * D]), np.hstack([rows, I + part.start]), most
+                )
+                bar.update(len(chunk))
+        return self._without_own(rows)[:, :count]
+
+    def _exact(self, which: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        scores, d = np.empty(rows.shape), self._x.shape[1]
+        for part in slices(len(which), 2**21 // (d * rows.shape[1])):
+            vectors = np.asarray(dense(self._x[rows[part].ravel()]), np.float32).reshape(
+                -1, rows.shape[1], d
+            )
+            scores[part] = self._metric.exact(vectors, self.queries[which[part], None])
+        return scores

@@ -1,0 +1,72 @@
+import bz2
+
+import faiss
+import h5py
+import numpy as np
+import pytest
+from scipy import sparse
+
+from signfull_faiss import _readers as readers
+
+BYTES = np.float32(np.random.default_rng(0).integers(256, size=(50, 6)))
+LIBSVM = "+1 1:0.5 3:-2\n-1 2:1e-2\n0\n"
+
+
+def save(path, x=BYTES):
+    width = np.full((len(x), 1), x.shape[1], "<i4")
+    if path.suffix == ".npy":
+        np.save(path, x)
+    elif path.suffix in (".fvecs", ".bvecs"):
+        values = x if path.suffix == ".fvecs" else np.uint8(x)
+        np.hstack([width.view("u1"), values.view("u1")]).tofile(path)
+    elif path.suffix == ".fbin":
+        path.write_bytes(np.int32(x.shape).tobytes() + x.tobytes())
+    elif path.suffix == ".npz":
+        sparse.save_npz(path, sparse.coo_matrix(x))
+    elif path.suffix == ".faiss":
+        index = faiss.IndexFlatL2(x.shape[1])
+        index.add(x)
+        faiss.write_index(index, str(path))
+    else:
+        with h5py.File(path, "w") as file:
+            file["train"], file["test"], file.attrs["distance"] = x, x[:5], "euclidean"
+    return path
+
+
+@pytest.mark.parametrize("suffix", ["npy", "fvecs", "bvecs", "fbin", "npz", "faiss", "hdf5"])
+def test_every_format_whole_sampled_and_cut_short(suffix, tmp_path):
+    path = save(tmp_path / f"x.{suffix}")
+    whole, sample = readers.read(path, 100), readers.read(path, 10)
+    rows, few = (sparse.csr_array(vectors.rows).toarray() for vectors in (whole, sample))
+    np.testing.assert_array_equal(rows, BYTES)
+    assert sample.total == 50 and len({*map(tuple, few)} & {*map(tuple, BYTES)}) == 10
+    assert whole.metric == ("l2" if suffix in ("faiss", "hdf5") else None)
+    path.write_bytes(path.read_bytes()[:-7])
+    with pytest.raises(ValueError, match="cannot read"):
+        readers.read(path, 100)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        LIBSVM.encode(),
+        LIBSVM.replace("\n", "\r\n").encode("utf-8-sig"),
+        LIBSVM.replace("\n", "\r").encode("utf-16"),
+        ("# caf\xe9: 1:2\n\n" + LIBSVM.replace("\n", "  # 9:9\n \n")).encode("cp1252"),
+        LIBSVM.replace(" ", "\t").rstrip().encode(),
+        LIBSVM.replace("+1 ", "1,2 qid:7 ").replace("-1 ", "").encode(),
+        LIBSVM.replace(" ", "\xa0").replace("-2", "\u22122").encode(),
+        bz2.compress(LIBSVM.encode()),
+    ],
+)
+def test_libsvm_as_it_is_really_saved(data, tmp_path):
+    (tmp_path / "data").write_bytes(data)
+    rows = readers.read(tmp_path / "data", 10).rows.toarray()
+    np.testing.assert_allclose(rows, [[0, 0.5, 0, -2], [0, 0, 0.01, 0], [0, 0, 0, 0]])
+
+
+@pytest.mark.parametrize("field", ["3:0,5", "3:nan", "-3:1", "2:1", "3"])
+def test_a_bad_libsvm_line_is_named(field, tmp_path):
+    (tmp_path / "data").write_text(f"1 1:1\n\n1 2:1 {field}\n")
+    with pytest.raises(ValueError, match=f"line 3.*{field}"):
+        readers.read(tmp_path / "data", 10)

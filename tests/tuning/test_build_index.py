@@ -1,0 +1,78 @@
+import re
+
+import numpy as np
+import pytest
+from helpers import METRICS, embeddings, exact_scores, gaussian, loaded, overlap, saved, truth
+
+import signfull_faiss as sf
+
+XB, XQ = embeddings(8000, 48), embeddings(2000, 48, seed=1)
+
+
+@pytest.mark.parametrize(("metric", "goal"), [*zip(METRICS, (0.8, 0.99, 0.95), strict=True)])
+def test_unseen_queries_reach_the_goal_without_much_to_spare(metric, goal):
+    index = sf.build_index(XB, goal, metric=metric)
+    reached = overlap(index.search(XQ, 10)[1], truth(XB, XQ, metric))
+    assert goal - 0.005 <= reached < goal + 0.6 * (1 - goal) and index.nprobe < index.nlist
+    low, high = index.tuning["interval"]
+    assert goal <= low < index.tuning["recall"] < high < low + 0.03
+    assert (index.tuning["k"], index.tuning["queries"]) == (10, 1600)
+
+
+def test_the_same_input_gives_the_same_index_and_all_of_it_is_saved(tmp_path):
+    np.save(tmp_path / "x.npy", XB)
+    ids, options = 2**40 - np.arange(8000), {"k": 3, "queries": XQ[:500]}
+    index = sf.build_index(np.load(tmp_path / "x.npy", mmap_mode="r"), 0.9, ids=ids, **options)
+    assert saved(index) == saved(sf.build_index(XB.tolist(), 0.9, ids=ids, **options))
+    again = loaded(saved(index))
+    assert (again.tuning, again.candidates, again.nprobe) == (
+        index.tuning,
+        index.candidates,
+        index.nprobe,
+    )
+    assert overlap(again.search(XQ[:500], 3)[1], ids[truth(XB, XQ[:500], k=3)]) == pytest.approx(
+        index.tuning["recall"], abs=2e-3
+    )
+    assert sf.SignFullIndex(8).tuning is None
+
+
+def test_too_few_bytes_says_what_they_give_and_what_would_do():
+    with pytest.raises(
+        ValueError, match=r"max_bytes=16 gives a recall of about 0\.[5-8]"
+    ) as caught:
+        sf.build_index(XB[:3000], 0.95, max_bytes=16)
+    needed = int(re.search(r"needs (\d+) bytes", str(caught.value))[1])
+    assert sf.build_index(XB[:3000], 0.95, max_bytes=needed).code_size <= needed < 4 * 48
+    with pytest.raises(ValueError, match=r"about 0\.000.*needs"):
+        sf.build_index(XB[:3000], max_bytes=1)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7])
+def test_a_handful_of_rows(count):
+    x = gaussian(count)
+    assert sf.build_index(x).search(x, 1)[1].ravel().tolist() == list(range(count))
+
+
+@pytest.mark.parametrize("kinds", [1, 300])
+def test_heavy_duplicates(kinds):
+    x = np.vstack([XB[np.arange(6000) % kinds], XB[1000 : 1000 + 3 * (kinds - 1)]])
+    index = sf.build_index(x)
+    scores = exact_scores(x, x[::40], "cosine")
+    found = np.take_along_axis(scores, index.search(x[::40], 10)[1], axis=1)
+    assert np.mean(found >= np.sort(scores)[:, -10:-9] - 1e-9) > 0.93
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"recall": 95}, "up to 1"),
+        ({"recall": 0}, "above 0"),
+        ({"x": XB[:0]}, "at least one"),
+        ({"ids": [1] * 50}, "duplicate"),
+        ({"queries": XQ[:, :5]}, "48.*5"),
+        ({"x": np.vstack([XB[:50], XB[0] * np.nan])}, "row 50"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(ValueError, match=message):
+        sf.build_index(**{"x": XB[:50]} | options)
