@@ -1,1 +1,10 @@
 """Thin adapters, for the libraries that force one. Each module needs its library installed."""
+
+from importlib import import_module
+from typing import Any
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("haystack", "langchain", "llama_index", "sklearn"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,101 +1,210 @@
-"""LangChain's FAISS store over a `SignFullIndex`."""
+"""A LangChain vector store."""
 
-import pickle
-from collections.abc import Callable, Iterable
-from pathlib import Path
+import uuid
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
-import faiss
-from langchain_community.docstore.in_memory import InMemoryDocstore
-from langchain_community.vectorstores.faiss import FAISS
-from langchain_community.vectorstores.utils import DistanceStrategy
+import numpy as np
+from langchain_core.documents import Document
+from langchain_core.embeddings import Embeddings
+from langchain_core.runnables import run_in_executor
+from langchain_core.vectorstores import VectorStore
+from langchain_core.vectorstores.utils import maximal_marginal_relevance
 
-from signfull_faiss import SignFullIndex, read_index, write_index
-from signfull_faiss._io.container import replacing
+from signfull_faiss._documents import conditions
+from signfull_faiss._documents.collection import Collection, Hit
+from signfull_faiss._documents.conditions import Condition, all_of, any_of, negated, one_of
+from signfull_faiss._documents.records import Record, require_width
 
-__all__ = ["SignFullVectorStore"]
+__all__ = ["SignFullStore", "SignFullVectorStore"]  # noqa: F822 (see __getattr__)
+
+Scored = list[tuple[Document, float]]
+_ORDERS = {"$lt": "<", "$lte": "<=", "$gt": ">", "$gte": ">="}
 
 
-class SignFullVectorStore(FAISS):
-    """`FAISS`, with the parts replaced that call `faiss.write_index` or turn similarity over.
+class SignFullStore(VectorStore):
+    """Documents and their vectors in SQLite, searched through an index that looks after itself.
 
-    `from_texts`, `from_documents` and `from_embeddings` take an empty `index=`, which they train;
-    by default they make `SignFullIndex(d)`.
+    Args:
+        embedding: for texts and queries. Opening a filled store embeds one word, to check its width.
+        path: a folder, or None to keep everything in memory.
+        metric: "cosine" (for a new store, the default), "ip" or "l2".
+        recall: the share of the true nearest that a large store must find.
+
+    Scores are the exact cosine, inner product or squared distance, and relevance runs from 0 to 1.
+    Searches take `filter=`: a dictionary as for LangChain's FAISS store, or a function of metadata.
     """
 
-    def __init__(self, embedding_function: Any, index: Any, *args: Any, **kwargs: Any) -> None:
-        super().__init__(embedding_function, index, *args, **kwargs)
-        # LangChain reads the direction of `score_threshold` from this.
-        self.distance_strategy = (
-            DistanceStrategy.EUCLIDEAN_DISTANCE
-            if index.metric_type == faiss.METRIC_L2
-            else DistanceStrategy.MAX_INNER_PRODUCT
-        )
+    def __init__(
+        self,
+        embedding: Embeddings,
+        path: Any = None,
+        *,
+        metric: str | None = None,
+        recall: float = 0.95,
+    ) -> None:
+        self._embedding, self._documents = embedding, Collection(path, metric, recall)
+        if d := self._documents.d:
+            require_width(d, len(embedding.embed_query("width")))
+
+    @property
+    def embeddings(self) -> Embeddings:
+        return self._embedding
 
     @classmethod
-    def from_embeddings(
+    def from_texts(
         cls,
-        text_embeddings: Iterable[tuple[str, list[float]]],
-        embedding: Any,
+        texts: list[str],
+        embedding: Embeddings,
         metadatas: Any = None,
-        ids: list[str] | None = None,
-        index: Any = None,
+        *,
+        ids: Any = None,
         **kwargs: Any,
     ) -> Self:
-        pairs = list(text_embeddings)
-        if not pairs or (index is not None and index.ntotal):
-            raise ValueError("expected at least one text, and an empty index if one is given")
-        index = SignFullIndex(len(pairs[0][1])) if index is None else index
-        index.train([vector for _, vector in pairs])
-        store = cls(embedding, index, kwargs.pop("docstore", InMemoryDocstore()), {}, **kwargs)
-        store.add_embeddings(pairs, metadatas, ids)
+        store = cls(embedding, **kwargs)
+        store.add_texts(texts, metadatas, ids=ids)
         return store
 
-    @classmethod
-    def from_texts(cls, texts: list[str], embedding: Any, *args: Any, **kwargs: Any) -> Self:
-        pairs = zip(texts, embedding.embed_documents(texts), strict=True)
-        return cls.from_embeddings(pairs, embedding, *args, **kwargs)
+    def add_texts(
+        self, texts: Iterable[str], metadatas: Any = None, *, ids: Any = None, **kwargs: Any
+    ) -> list[str]:
+        """A text under an id that exists replaces that document."""
+        texts = list(texts)
+        vectors = self._embedding.embed_documents(texts) if texts else []
+        return self.add_embeddings(zip(texts, vectors, strict=True), metadatas, ids)
 
-    @classmethod
-    async def afrom_texts(cls, texts: list[str], embedding: Any, *args: Any, **kwargs: Any) -> Self:
-        pairs = zip(texts, await embedding.aembed_documents(texts), strict=True)
-        return cls.from_embeddings(pairs, embedding, *args, **kwargs)
-
-    def save_local(self, folder_path: str, index_name: str = "index") -> None:
-        folder = Path(folder_path)
-        folder.mkdir(parents=True, exist_ok=True)
-        with replacing(folder / f"{index_name}.pkl") as file:
-            pickle.dump((self.docstore, self.index_to_docstore_id), file)
-            write_index(self.index, folder / f"{index_name}.signfull")
-
-    @classmethod
-    def load_local(
-        cls,
-        folder_path: str,
-        embeddings: Any,
-        index_name: str = "index",
-        *,
-        allow_dangerous_deserialization: bool = False,
-        **kwargs: Any,
-    ) -> Self:
-        if not allow_dangerous_deserialization:
+    def add_embeddings(
+        self, text_embeddings: Iterable[tuple[str, Any]], metadatas: Any = None, ids: Any = None
+    ) -> list[str]:
+        """As `add_texts`, for pairs of a text and its ready-made vector."""
+        pairs = list(text_embeddings)
+        metadatas, ids = list(metadatas or [{}] * len(pairs)), list(ids or [None] * len(pairs))
+        if not len(pairs) == len(metadatas) == len(ids):
             raise ValueError(
-                "LangChain keeps documents in a pickle, which can run code as it loads; for a "
-                "folder that you trust, pass allow_dangerous_deserialization=True"
+                f"got {len(pairs)} texts, {len(metadatas)} metadatas and {len(ids)} ids"
             )
-        folder = Path(folder_path)
-        index = read_index(folder / f"{index_name}.signfull")
-        docstore, ids = pickle.loads((folder / f"{index_name}.pkl").read_bytes())
-        if len(ids) != index.ntotal:
-            raise ValueError(
-                f"{folder} has {len(ids):,} documents but {index.ntotal:,} vectors: its two "
-                "files come from different saves"
-            )
-        return cls(embeddings, index, docstore, ids, **kwargs)
+        ids = [str(uuid.uuid4() if id is None else id) for id in ids]
+        parts = zip(ids, pairs, metadatas, strict=True)
+        self._documents.write([Record(id, text, meta or {}, x) for id, (text, x), meta in parts])
+        return ids
 
-    def _select_relevance_score_fn(self) -> Callable[[float], float]:
-        """The cosine, clipped to [0, 1]; under ip and l2 that holds for unit vectors."""
-        if self.override_relevance_score_fn is not None:
-            return self.override_relevance_score_fn
-        is_l2 = self.index.metric_type == faiss.METRIC_L2
-        return lambda score: min(max(float(1 - score / 2 if is_l2 else score), 0.0), 1.0)
+    def delete(self, ids: list[str] | None = None, *, filter: Any = None, **kwargs: Any) -> bool:
+        """By ids or by a filter; `filter={}` deletes every document."""
+        if (ids is None) == (filter is None) or isinstance(ids, str):
+            raise ValueError("expected a list of ids or a filter to delete by")
+        self._documents.delete(_which(filter) if ids is None else list(map(str, ids)))
+        return True
+
+    def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
+        return list(map(_document, self._documents.get(list(ids))))
+
+    def similarity_search(self, query: str, k: int = 4, **kwargs: Any) -> list[Document]:
+        return self.similarity_search_by_vector(self._embedding.embed_query(query), k, **kwargs)
+
+    def similarity_search_by_vector(
+        self, embedding: Any, k: int = 4, **kwargs: Any
+    ) -> list[Document]:
+        return [_document(hit.record) for hit in self._hits(embedding, k, **kwargs)]
+
+    def similarity_search_with_score(self, query: str, k: int = 4, **kwargs: Any) -> Scored:
+        vector = self._embedding.embed_query(query)
+        return self.similarity_search_with_score_by_vector(vector, k, **kwargs)
+
+    def similarity_search_with_score_by_vector(
+        self, embedding: Any, k: int = 4, **kwargs: Any
+    ) -> Scored:
+        return [(_document(hit.record), hit.value) for hit in self._hits(embedding, k, **kwargs)]
+
+    def max_marginal_relevance_search(
+        self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
+    ) -> list[Document]:
+        vector = self._embedding.embed_query(query)
+        return self.max_marginal_relevance_search_by_vector(
+            vector, k, fetch_k, lambda_mult, **kwargs
+        )
+
+    def max_marginal_relevance_search_by_vector(
+        self, embedding: Any, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
+    ) -> list[Document]:
+        hits = self._hits(embedding, max(fetch_k, k), vectors=True, **kwargs)
+        vectors = [hit.record.vector for hit in hits]
+        chosen = maximal_marginal_relevance(np.asarray(embedding), vectors, lambda_mult, k)
+        return [_document(hits[place].record) for place in chosen]
+
+    def close(self) -> None:
+        """Let go of the files. Every write is on disk already."""
+        self._documents.close()
+
+    def _similarity_search_with_relevance_scores(
+        self, query: str, k: int = 4, **kwargs: Any
+    ) -> Scored:
+        hits = self._hits(self._embedding.embed_query(query), k, **kwargs)
+        return [(_document(hit.record), hit.relevance) for hit in hits]
+
+    async def _asimilarity_search_with_relevance_scores(
+        self, query: str, k: int = 4, **kwargs: Any
+    ) -> Scored:
+        search = self._similarity_search_with_relevance_scores
+        return await run_in_executor(None, search, query, k, **kwargs)
+
+    def _hits(
+        self,
+        vector: Any,
+        k: int,
+        filter: Any = None,
+        score_threshold: Any = None,
+        vectors: bool = False,
+        **_: Any,
+    ) -> list[Hit]:
+        hits = self._documents.search(vector, k, _which(filter) if filter else None, vectors)
+        sign = self._documents.metric.sign
+        return [
+            h for h in hits if score_threshold is None or sign * (h.value - score_threshold) >= 0
+        ]
+
+
+def _document(record: Record) -> Document:
+    return Document(record.text or "", id=record.id, metadata=record.metadata)
+
+
+def _which(filter: Any) -> Any:
+    return filter if callable(filter) else _condition(filter)
+
+
+def _condition(filter: Any) -> Condition:
+    if not isinstance(filter, dict):
+        raise ValueError(f"expected a dictionary or a function for a filter, got {filter!r}")
+    return all_of(_clause(key, value) for key, value in filter.items())
+
+
+def _clause(key: str, value: Any) -> Condition:
+    if key in ("$and", "$or"):
+        return (all_of if key == "$and" else any_of)(map(_condition, value))
+    if key == "$not":
+        return negated(_condition(value))
+    if isinstance(value, dict):
+        return all_of(_comparison((key,), *pair) for pair in value.items())
+    return one_of((key,), value if isinstance(value, list) else [value])
+
+
+def _comparison(field: tuple[str], operator: str, value: Any) -> Condition:
+    if operator in _ORDERS:
+        return conditions.ordered(field, _ORDERS[operator], value)
+    if operator in ("$eq", "$ne", "$neq"):
+        equal = one_of(field, [value])
+    elif operator in ("$in", "$nin") and isinstance(value, list | tuple | set):
+        equal = one_of(field, value)
+    else:
+        raise ValueError(
+            f"expected $eq, $ne, {', '.join(_ORDERS)}, or $in or $nin with a list; "
+            f"got {operator!r}: {value!r}"
+        )
+    return equal if operator in ("$eq", "$in") else negated(equal)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "SignFullVectorStore":  # late, since it alone needs langchain-community
+        from signfull_faiss.integrations._over_faiss.langchain import SignFullVectorStore
+
+        return SignFullVectorStore
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

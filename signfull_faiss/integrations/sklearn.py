@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import faiss
 import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -74,10 +75,19 @@ class SignFullTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", reset=False)
         D, I = self.index_.search(X, min(self.n_neighbors + 1, self.index_.ntotal))
-        found = I >= 0
-        distances = np.sqrt(D[found]) if self.metric == "l2" else 1 - D[found]
-        starts = np.append(0, found.sum(axis=1).cumsum())
-        return sparse.csr_matrix((distances, I[found], starts), (len(I), self.index_.ntotal))
+        if (short := np.flatnonzero(I[:, -1] < 0)).size:  # their lists or buckets held too few
+            D[short], I[short] = self._search_everywhere(X[short], I.shape[1])
+        distances = np.sqrt(D) if self.metric == "l2" else 1 - D
+        starts = np.arange(len(I) + 1) * I.shape[1]
+        return sparse.csr_matrix(
+            (distances.ravel(), I.ravel(), starts), (len(I), self.index_.ntotal)
+        )
+
+    def _search_everywhere(self, X: Any, k: int) -> tuple[np.ndarray, np.ndarray]:
+        index = self.index_
+        if hasattr(index, "nlist"):
+            return index.search(X, k, faiss.SearchParametersIVF(nprobe=index.nlist))
+        return index.subset(np.arange(index.ntotal)).search(X, k)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

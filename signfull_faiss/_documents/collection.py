@@ -1,0 +1,163 @@
+"""`Collection`: all that an adapter calls."""
+
+import contextlib
+import os
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from sqlite3 import Connection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from signfull_faiss import _checks as checks
+from signfull_faiss._documents import records
+from signfull_faiss._documents.conditions import EVERY, Condition
+from signfull_faiss._documents.database import FILE, Database
+from signfull_faiss._documents.records import Record
+from signfull_faiss._documents.upkeep import Upkeep
+
+# Which documents: a condition, a list of ids, or a test that Python runs on each one's metadata.
+Which = Condition | list[str] | Callable[[dict[str, Any]], Any]
+
+
+class Hit(NamedTuple):
+    record: Record
+    value: float  # the cosine, the inner product or the squared distance
+    similarity: float  # higher is nearer: the same, but 1 / (1 + value) under l2
+    relevance: float  # from 0 to 1
+
+
+class DuplicateId(ValueError):
+    pass
+
+
+class Collection:
+    def __init__(self, path: Any, metric: str | None, recall: float) -> None:
+        self.recall = checks.share("recall", recall)
+        asked = checks.metric(metric or "cosine")
+        self.folder = None if path is None else Path(os.fsdecode(path)).expanduser().absolute()
+        if self.folder:
+            if self.folder.is_file():
+                raise NotADirectoryError(f"expected a folder for the store, got the file {path}")
+            self.folder.mkdir(parents=True, exist_ok=True)
+        self._database = Database(self.folder and self.folder / FILE)
+        if "metric" not in self._state():
+            with self._database.writing() as connection:
+                fresh = {"metric": asked.name, "vectors": 0, "changes": 0}
+                records.configure(connection, **fresh | records.settings(connection))
+        self.metric = checks.metric(self._state()["metric"])
+        if metric and asked is not self.metric:
+            raise ValueError(
+                f"this store was made with metric={self.metric.name!r}, not {metric!r}"
+            )
+        self._upkeep = Upkeep(self._database, self.folder, self.recall)
+        self._upkeep.maintain()
+
+    @property
+    def d(self) -> int | None:
+        return self._state().get("d")
+
+    def write(self, new: Sequence[Record], existing: str = "replace") -> int:
+        """`existing` is "replace", "skip" or "fail". Gives how many were written."""
+        ids = [record.id for record in new]
+        with self._changing() as (connection, dropped):
+            old = records.rows_of(connection, ids)
+            latest = {
+                record.id: record for record in (reversed(new) if existing == "skip" else new)
+            }
+            if existing == "fail" and (old or len(latest) < len(ids)):
+                repeat = next(iter(old), Counter(ids).most_common(1)[0][0])
+                raise DuplicateId(f"a document with id {repeat!r} exists already")
+            if existing == "replace":
+                dropped += old.values()
+                records.delete(connection, np.array(dropped, np.int64))
+            kept = [
+                latest[id] for id in dict.fromkeys(ids) if existing == "replace" or id not in old
+            ]
+            records.insert(connection, kept, self.metric)
+        return len(kept)
+
+    def delete(self, which: Which) -> int:
+        with self._changing() as (connection, dropped):
+            dropped += _rows(connection, which).tolist()
+            records.delete(connection, np.array(dropped, np.int64))
+        return len(dropped)
+
+    def update(self, which: Which, metadata: dict[str, Any]) -> int:
+        with self._changing() as (connection, dropped):
+            rows = _rows(connection, which)
+            old = records.read(connection, rows, records.settings(connection).get("d"))
+            records.delete(connection, rows)
+            new = [record._replace(metadata=record.metadata | metadata) for record in old]
+            records.insert(connection, new, self.metric)
+            dropped += rows.tolist()
+        return len(dropped)
+
+    def count(self, which: Which = EVERY) -> int:
+        with self._database.reading() as connection:
+            return len(_rows(connection, which))
+
+    def get(self, which: Which = EVERY, vectors: bool = False) -> list[Record]:
+        """In the order of the ids, if those are given, and otherwise as they were written."""
+        with self._database.reading() as connection:
+            d = records.settings(connection).get("d") if vectors else None
+            return records.read(connection, _rows(connection, which), d)
+
+    def search(
+        self, vector: Any, k: int, which: Which | None = None, vectors: bool = False
+    ) -> list[Hit]:
+        """The nearest documents, best first, with exact scores."""
+        query, k = checks.rows(vector), checks.integer("k", k, 0, checks.MAX_ROWS)
+        if query.shape[0] != 1:
+            raise ValueError(f"expected one query vector, got shape {query.shape}")
+        single = checks.floats(query, self.metric, [0])[0]
+        with self._database.reading() as connection:
+            state = records.settings(connection)
+            records.require_width(state.get("d"), len(single))
+            if not state["vectors"] or not k:
+                return []
+            cache, among = self._upkeep.current(connection, state), None
+            if which is not None:
+                key = which if isinstance(which, Condition) else None
+                among = cache.among(key, lambda: _rows(connection, which))
+            rows, x = records.vectors_of(connection, cache.nearest(single, k, among), state["d"])
+            scores = self.metric.exact(x, query.astype(np.float64))
+            best = np.argsort(-scores, kind="stable")[:k]
+            found = records.read(connection, rows[best], state["d"] if vectors else None)
+        return list(map(Hit, found, *(a.tolist() for a in self.metric.for_people(scores[best]))))
+
+    def copy_to(self, path: Any) -> None:
+        """Make a folder hold this store, in place of any that it held."""
+        folder = Path(os.fsdecode(path)).expanduser().resolve()
+        if self.folder is None or self.folder.resolve() != folder:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._upkeep.copy_to(folder)
+
+    def close(self) -> None:
+        self._database.close()
+        self._upkeep.cache = None
+
+    def _state(self) -> dict[str, Any]:
+        with self._database.reading() as connection:
+            return records.settings(connection)
+
+    @contextlib.contextmanager
+    def _changing(self) -> Iterator[tuple[Connection, list[int]]]:
+        """A transaction, and a list for the rows that it deletes."""
+        dropped: list[int] = []
+        with self._database.writing() as connection:
+            yield connection, dropped
+        with self._database.reading():
+            if self._upkeep.cache:
+                self._upkeep.cache.forget(np.array(dropped, np.int64))
+        self._upkeep.maintain()
+
+
+def _rows(connection: Connection, which: Which) -> np.ndarray:
+    if isinstance(which, Condition):
+        return records.rows_where(connection, which)
+    if callable(which):
+        passing = [row for row, metadata in records.every_metadata(connection) if which(metadata)]
+        return np.array(passing, np.int64)
+    return np.array(list(records.rows_of(connection, which).values()), np.int64)

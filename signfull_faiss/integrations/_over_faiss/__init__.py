@@ -1,0 +1,1 @@
+"""Subclasses of the frameworks' own FAISS stores. Each needs that store's package."""

@@ -1,0 +1,31 @@
+"""Save an index and a second file together, so that a crash leaves the old pair or the new."""
+
+import glob
+import secrets
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from signfull_faiss import read_index, write_index
+from signfull_faiss._io.container import replacing
+
+
+def save(index: Any, path: Path, companion: Path, contents: Callable[[str], bytes]) -> None:
+    """The index waits under a token's name until the companion, which holds the token, is in place."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    token = secrets.token_hex(8)
+    data = contents(token)
+    write_index(index, _waiting(path, token))
+    with replacing(companion) as file:
+        file.write(data)
+    _waiting(path, token).replace(path.resolve())
+    for stale in path.parent.glob(f"{glob.escape(path.name)}.*.waiting"):
+        stale.unlink(missing_ok=True)
+
+
+def load(path: Path, token: str | None) -> Any:
+    return read_index(_waiting(path, token) if token and _waiting(path, token).exists() else path)
+
+
+def _waiting(path: Path, token: str) -> Path:
+    return path.with_name(f"{path.name}.{token}.waiting")

@@ -1,0 +1,249 @@
+"""The layer under the document stores: durability, sharing, and its index."""
+
+import os
+import shutil
+import sqlite3
+import subprocess
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from helpers import ROOT, X, embeddings, overlap, python, truth
+
+import signfull_faiss as sf
+from signfull_faiss._documents import conditions, database, records, upkeep
+from signfull_faiss._documents.collection import Collection
+from signfull_faiss._documents.records import Record
+
+XB, XQ = embeddings(3000, 32), embeddings(100, 32, seed=1)
+SOAK = bool(os.environ.get("SIGNFULL_SOAK"))
+
+
+def opened(path=None):
+    return Collection(path, None, 0.95)
+
+
+def some(numbers, x=XB):
+    return [Record(str(n), f"text {n}", {"n": n, "odd": n % 2 == 1}, x[n]) for n in numbers]
+
+
+def found(store, query, k=10, which=None):
+    return [int(hit.record.id) for hit in store.search(query, k, which)]
+
+
+@pytest.fixture
+def small_threshold(monkeypatch):
+    monkeypatch.setattr(upkeep, "EXACT_ROWS", 500)
+
+
+def test_it_moves_to_an_index_as_it_grows_and_reopens_without_building(
+    small_threshold, tmp_path, monkeypatch
+):
+    builds = []
+    monkeypatch.setattr(
+        upkeep,
+        "build_index",
+        lambda x, *a, **k: builds.append(len(x)) or sf.build_index(x, *a, **k),
+    )
+    store = opened(tmp_path)
+    for start in range(0, 3000, 100):
+        store.write(some(range(start, start + 100)))
+    store.delete([str(n) for n in range(2990, 3000)])
+    for one in (store, opened(tmp_path)):
+        assert overlap([found(one, q) for q in XQ], truth(XB[:2990], XQ)) >= 0.95
+        assert sorted(found(one, XQ[0], which=conditions.ordered(("n",), ">", 2986))) == [
+            2987,
+            2988,
+            2989,
+        ]
+    assert builds == [600, 1800] and len(list(tmp_path.glob("*.signfull"))) == 1
+
+
+@pytest.mark.parametrize("fault", ["missing", "damaged", "foreign"])
+def test_a_bad_index_file_is_built_again(small_threshold, fault, tmp_path):
+    opened(tmp_path / "other").write(some(range(600), -XB))
+    opened(tmp_path).write(some(range(600)))
+    (path,) = tmp_path.glob("*.signfull")
+    if fault == "damaged":
+        path.write_bytes(path.read_bytes()[:-200] + bytes(200))
+    else:
+        path.unlink()
+    if fault == "foreign":
+        shutil.copy(next(tmp_path.glob("other/*.signfull")), tmp_path)
+    assert found(opened(tmp_path), XB[7], 1) == [7]
+    assert sf.read_index(*tmp_path.glob("*.signfull")).ntotal == 600
+
+
+def test_searches_go_on_while_the_index_is_built(small_threshold, monkeypatch):
+    store, building, searched = opened(), threading.Event(), threading.Event()
+
+    def slow(*arguments, **options):
+        building.set()
+        assert searched.wait(60)
+        return sf.build_index(*arguments, **options)
+
+    monkeypatch.setattr(upkeep, "build_index", slow)
+    with ThreadPoolExecutor(1) as pool:
+        writing = pool.submit(store.write, some(range(600)))
+        assert building.wait(60) and found(store, XB[599], 1) == [599]
+        store.write(some([600]))
+        store.delete(["5"])
+        searched.set()
+        writing.result()
+    assert found(store, XB[600], 1) == [600] and 5 not in found(store, XB[5])
+
+
+@pytest.mark.parametrize(
+    "odd", ['a"b', "a'; DROP TABLE documents; --", "$.a[0]", "a.b", "", "?", "é\x00\n", "1"]
+)
+def test_keys_and_values_stay_text(odd):
+    store = opened()
+    store.write(
+        [
+            Record(odd, odd, {odd: odd, "k": 1}, X[0]),
+            Record("x", "", {"a": {"b": odd}, odd + "x": 1, "k": "1"}, X[1]),
+        ]
+    )
+    assert store.get([odd])[0][:3] == (odd, odd, {odd: odd, "k": 1})
+    for field, value in (((odd,), odd), (("k",), 1), (("k",), 1.0), (conditions.ID, odd)):
+        assert [
+            hit.record.id for hit in store.search(X[1], 5, conditions.one_of(field, [value]))
+        ] == [odd]
+    assert not store.get(conditions.one_of(("k",), [True]))
+
+
+def test_a_filter_is_evaluated_once_until_the_data_changes(threshold, monkeypatch):
+    store, calls, real = opened(), [], records.rows_where
+    store.write(some(range(50)))
+    odd = conditions.one_of(("odd",), [True])
+    monkeypatch.setattr(records, "rows_where", lambda *a: calls.append(a[1]) or real(*a))
+    assert [found(store, XB[n], 1, conditions.one_of(("odd",), [True])) for n in (1, 3)] == [
+        [1],
+        [3],
+    ]
+    store.write(some([51]))
+    assert found(store, XB[51], 1, odd) == [51] and calls.count(odd) == 2
+
+
+@pytest.mark.parametrize(
+    ("bad", "error", "message"),
+    [
+        (Record("b", "", {}, X[0, :5]), ValueError, "32.*5"),
+        (Record("b", "", {}, X[0] * np.nan), ValueError, "finite"),
+        (Record("b", "", {"when": {1, 2}}, X[0]), TypeError, r"\['when'\]"),
+        (Record("b", "", {1: 2}, X[0]), TypeError, "text keys"),
+    ],
+)
+def test_a_write_that_fails_changes_nothing(bad, error, message):
+    store = opened()
+    store.write(some([0]))
+    with pytest.raises(error, match=message):
+        store.write([Record("0", "new", {}, XB[1]), bad])
+    assert [record.text for record in store.get()] == ["text 0"] and found(store, XB[0]) == [0]
+
+
+def test_a_full_disk_is_an_error_and_loses_nothing(tmp_path):
+    store = opened(tmp_path)
+    store.write(some(range(10)))
+    writer = store._database._writer
+    writer.execute("PRAGMA max_page_count = 1")  # SQLite then fails just as on a full disk
+    with pytest.raises(OSError, match="disk is full; nothing was changed"):
+        store.write(some(range(5, 3000)))
+    assert store.count() == opened(tmp_path).count() == 10 and found(store, XB[7], 1) == [7]
+    writer.execute("PRAGMA max_page_count = 100000")
+    assert store.write(some(range(5, 3000))) == 2995
+
+
+WRITER = """
+    import itertools, sys
+    from documents.test_collection import XB, Record, opened, upkeep
+    upkeep.EXACT_ROWS = 20
+    store, name = opened(sys.argv[1]), sys.argv[2]
+    for step in range(int(sys.argv[3])):
+        batch = [Record(f"{name} {step} {i}", "", {}, XB[(10 * step + i) % 3000]) for i in range(10)]
+        store.write([*batch, Record(name, str(step), {}, XB[0])])
+        print(step, flush=True)
+"""
+
+
+def test_a_killed_writer_leaves_every_acknowledged_write_and_no_half(tmp_path, monkeypatch):
+    monkeypatch.setattr(upkeep, "EXACT_ROWS", 20)
+    for number, delay in enumerate(np.random.default_rng(0).uniform(0, 0.6, 50 if SOAK else 2)):
+        with subprocess.Popen(
+            **python(WRITER, tmp_path / str(number), "w", 10**6), stdout=subprocess.PIPE
+        ) as writer:
+            assert writer.stdout.readline()
+            time.sleep(delay)
+            writer.kill()
+            acknowledged = 1 + len(writer.stdout.read().split())
+        store = opened(tmp_path / str(number))
+        steps = int(store.get(["w"])[0].text) + 1
+        assert steps - acknowledged in (0, 1) and store.count() == 10 * steps + 1
+        assert store.search(XB[(10 * steps - 1) % 3000], 1)[0].value == pytest.approx(1)
+
+
+def test_two_processes_write_while_a_third_reads(tmp_path):
+    writers = [
+        subprocess.Popen(**python(WRITER, tmp_path, name, 30), stdout=subprocess.DEVNULL)
+        for name in "ab"
+    ]
+    store = opened(tmp_path)
+    while any(writer.poll() is None for writer in writers):
+        assert store.count() % 10 in (0, 1, 2)
+        store.search(XB[1], 3)
+        time.sleep(0.02)
+    assert [writer.returncode for writer in writers] == [0, 0] and store.count() == 602
+    assert {hit.record.id for hit in store.search(XB[299], 2)} == {"a 29 9", "b 29 9"}
+    assert isinstance(store._upkeep.cache.index, sf.SignFullIndex)  # theirs: it built none
+
+
+def test_a_writer_that_waits_too_long_is_told(tmp_path, monkeypatch):
+    monkeypatch.setattr(database, "_PATIENCE", 0.05)
+    first, second = opened(tmp_path), opened(tmp_path)
+    with first._database.writing(), pytest.raises(TimeoutError, match="another writer"):
+        second.write(some([0]))
+
+
+def test_threads_share_a_store(threshold, tmp_path):
+    store = opened(tmp_path)
+
+    def work(first):
+        for n in range(first, first + 15):
+            store.write(some([n, n + 1000]))
+            store.delete([str(n + 1000)])
+            assert found(store, XB[n], 1) == [n]
+
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(work, (0, 100, 200)))
+    assert store.count() == 45
+
+
+def test_a_store_of_schema_version_1_opens(tmp_path):
+    shutil.copytree(ROOT / "tests/fixtures/stores/sqlite-v1", tmp_path / "store")
+    store = opened(tmp_path / "store")
+    assert database.VERSION == 1 and store.metric.name == "l2" and store.count() == 41
+    assert found(store, X[7], 1, conditions.one_of(("odd",), [True])) == [7]
+    assert store.get(["whole"], vectors=True) == [
+        Record("whole", None, {"a": [1.5, None]}, None, "source", {"b": 1})
+    ]
+    assert isinstance(store._upkeep.cache.index, sf.SignFullIndex)
+
+
+def test_what_is_not_a_store_of_ours(tmp_path):
+    opened(tmp_path).close()
+    with pytest.raises(ValueError, match="metric='cosine', not 'l2'"):
+        Collection(tmp_path, "l2", 0.95)
+    for pragma, message in (
+        ("user_version = 9", "version 9.*upgrade"),
+        ("application_id = 1", "not a signfull"),
+    ):
+        with sqlite3.connect(tmp_path / database.FILE) as connection:
+            connection.execute(f"PRAGMA {pragma}")
+        connection.close()
+        with pytest.raises(ValueError, match=message):
+            opened(tmp_path)
+    (tmp_path / database.FILE).write_bytes(b"junk" * 1000)
+    with pytest.raises(ValueError, match="damaged"):
+        opened(tmp_path)

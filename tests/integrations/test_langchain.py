@@ -1,0 +1,196 @@
+"""Both LangChain stores, with LangChain's own standard tests."""
+
+import asyncio
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import METRICS, ROOT, TEXTS, embed, embeddings, exact_scores, overlap, run, truth
+
+import signfull_faiss as sf
+
+pytest.importorskip("langchain_tests")
+from langchain_community.docstore.in_memory import InMemoryDocstore
+from langchain_core.embeddings import DeterministicFakeEmbedding, Embeddings
+from langchain_tests.integration_tests import VectorStoreIntegrationTests
+
+from signfull_faiss.integrations.langchain import SignFullStore, SignFullVectorStore
+
+TRUSTED = {"allow_dangerous_deserialization": True}
+
+
+class Words(Embeddings):
+    def embed_query(self, text):
+        return embed(text)
+
+    def embed_documents(self, texts):
+        return list(map(embed, texts))
+
+
+def contents(documents):
+    return [document.page_content for document in documents]
+
+
+class TestStandard(VectorStoreIntegrationTests):
+    @pytest.fixture
+    def vectorstore(self, threshold, tmp_path):
+        return SignFullStore(self.get_embeddings(), tmp_path)
+
+
+class TestStandardOverFaiss(VectorStoreIntegrationTests):
+    @pytest.fixture
+    def vectorstore(self):
+        return SignFullVectorStore(
+            self.get_embeddings(), sf.SignFullIndex(6, 512), InMemoryDocstore(), {}
+        )
+
+
+@pytest.mark.parametrize("metric", METRICS)
+async def test_scores_are_exact_and_relevance_falls_from_one(metric, threshold):
+    store = SignFullStore.from_texts(TEXTS, Words(), metric=metric)
+    exact = np.sort(exact_scores(Words().embed_documents(TEXTS), [embed("red apple")], metric)[0])[
+        ::-1
+    ]
+    scores = [score for _, score in store.similarity_search_with_score("red apple", 5)]
+    np.testing.assert_allclose(scores, -exact if metric == "l2" else exact, atol=1e-9)
+    for found in (
+        store.similarity_search_with_relevance_scores("red apple", 3),
+        await store.asimilarity_search_with_relevance_scores("red apple", 3),
+    ):
+        assert 1 >= found[0][1] > found[1][1] > found[2][1] >= 0
+    assert contents(store.similarity_search("red apple", score_threshold=0.6)) == TEXTS[:2]
+    varied = contents(store.max_marginal_relevance_search("red apple", 2, lambda_mult=0.1))
+    assert varied[0] == TEXTS[0] and TEXTS[1] not in varied
+
+
+@pytest.mark.parametrize(
+    ("filter", "expected"),
+    [
+        ({"n": 1}, [1]),
+        ({"n": "1"}, [4]),
+        ({"n": [0, 3], "up": True}, [3]),
+        ({"n": {"$gte": 1, "$lt": 3}}, [1, 2]),
+        ({"n": {"$nin": [0, 1]}}, [2, 3, 4]),
+        ({"$or": [{"n": 0}, {"$not": {"up": {"$ne": True}}}]}, [0, 3, 4]),
+        (lambda metadata: metadata["n"] == 2, [2]),
+    ],
+)
+def test_filters(filter, expected, threshold):
+    metadatas = [{"n": 0}, {"n": 1}, {"n": 2}, {"n": 3, "up": True}, {"n": "1", "up": True}]
+    store = SignFullStore.from_texts(TEXTS, Words(), metadatas, ids=list("01234"))
+    assert (
+        sorted(int(one.id) for one in store.similarity_search("sky", 5, filter=filter)) == expected
+    )
+    store.delete(filter=filter)
+    assert len(store.similarity_search("sky", 5)) == 5 - len(expected)
+    with pytest.raises(ValueError, match="regex"):
+        store.similarity_search("sky", filter={"n": {"$regex": "a"}})
+
+
+def test_opening_with_another_embedding_names_both_widths(tmp_path):
+    SignFullStore.from_texts(TEXTS, Words(), path=tmp_path)
+    with pytest.raises(ValueError, match=r"256.*12"):
+        SignFullStore(DeterministicFakeEmbedding(size=12), tmp_path)
+
+
+def test_the_store_needs_only_langchain_core():
+    code = """
+        import sys, signfull_faiss as sf
+        sys.modules["langchain_community"] = None
+        print(sf.integrations.langchain.SignFullStore.__name__)
+    """
+    assert run(code).split() == ["SignFullStore"]
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_the_faiss_subclass(metric, tmp_path):
+    kind, words = SignFullVectorStore, Words()
+    index = sf.SignFullIndex(256, metric=metric)
+    store = kind.from_texts(TEXTS[:3], words, ids=["a", "b", "c"], index=index)
+    store.add_texts(TEXTS[3:], [{"up": True}] * 2)
+
+    def texts(documents):
+        return [document.page_content for document in documents]
+
+    assert texts(store.similarity_search("red apple", 2)) == TEXTS[:2]
+    assert texts(store.similarity_search("night", 1, filter={"up": True})) == TEXTS[4:]
+    varied = store.max_marginal_relevance_search("red apple", 2, lambda_mult=0.1)
+    assert texts(varied)[0] == TEXTS[0] and TEXTS[1] not in texts(varied)
+    relevance = [s for _, s in store.similarity_search_with_relevance_scores("red apple", 3)]
+    assert relevance == pytest.approx([1, 0.82, 0], abs=0.15)
+    assert texts(store.similarity_search("red apple", score_threshold=0.6)) == TEXTS[:2]
+    store.delete(["a"])
+    store.save_local(tmp_path)
+    with pytest.raises(ValueError, match="pickle"):
+        kind.load_local(tmp_path, words)
+    trusted = {"allow_dangerous_deserialization": True}
+    for again in (
+        kind.load_local(tmp_path, words, **trusted),
+        kind.deserialize_from_bytes(store.serialize_to_bytes(), words, **trusted),
+    ):
+        assert texts(again.as_retriever().invoke("red apple"))[0] == TEXTS[1]
+        assert texts(again.similarity_search("blue sky", 2)) == TEXTS[3:]
+
+
+def test_it_merges_and_builds_asynchronously():
+    kind, words = SignFullVectorStore, Words()
+    store = kind.from_texts(TEXTS[:2], words)
+    store.merge_from(asyncio.run(kind.afrom_texts(TEXTS[2:], words)))
+    assert isinstance(store.index, sf.SignFullIndex)
+    assert store.similarity_search("pear", 1)[0].page_content == TEXTS[2]
+
+
+def test_a_folder_of_format_version_1_opens():
+    store = SignFullVectorStore.load_local(
+        ROOT / "tests/fixtures/stores/langchain-v1", Words(), **TRUSTED
+    )
+    assert contents(store.similarity_search("blue sky", 2)) == TEXTS[3:]
+    assert b"integrations.langchain" in pickle.dumps(SignFullVectorStore)
+
+
+def test_the_options_of_the_parent_are_obeyed():
+    x = embeddings(3100) * np.random.default_rng(0).lognormal(0, 1, (3100, 1))
+    pairs, rows = [(str(i), row) for i, row in enumerate(x[:3000])], {}
+    options = {"normalize_L2": True, "index_to_docstore_id": rows}
+    index = sf.SignFullIndex(64, metric="l2", encoder="learned", store="FastScan")
+    store = SignFullVectorStore.from_embeddings(pairs, Words(), index=index, **options)
+    found = [list(map(int, contents(store.similarity_search_by_vector(q, 10)))) for q in x[3000:]]
+    assert len(rows) == 3000 and overlap(found, truth(x[:3000], x[3000:])) > 0.6
+    far = {str(row) for row in truth(x[:3000], -x[3000:3001], k=3)[0]}
+    for id in rows.values():
+        store.docstore.search(id).metadata["far"] = store.docstore.search(id).page_content in far
+    assert set(contents(store.similarity_search_by_vector(x[3000], filter={"far": True}))) == far
+    l2 = SignFullVectorStore.from_texts(TEXTS, Words(), distance_strategy="EUCLIDEAN_DISTANCE")
+    assert l2.similarity_search_with_score("red apple")[0][1] < 0.01
+    with pytest.raises(ValueError, match="metric='l2'"):
+        SignFullVectorStore.from_texts(
+            TEXTS, Words(), index=sf.SignFullIndex(256), distance_strategy="EUCLIDEAN_DISTANCE"
+        )
+
+
+def test_stores_that_were_trained_apart_merge():
+    first, second = (
+        SignFullVectorStore.from_texts(
+            part, Words(), index=sf.SignFullIndex(256, encoder="learned")
+        )
+        for part in (TEXTS[:2], TEXTS[2:])
+    )
+    first.merge_from(second)
+    assert [contents(first.similarity_search(text, 1))[0] for text in TEXTS] == TEXTS
+
+
+@pytest.mark.parametrize("renames", range(3))
+def test_a_save_that_dies_leaves_the_old_store_or_the_new(renames, tmp_path, monkeypatch):
+    store = SignFullVectorStore.from_texts(TEXTS[:3], Words(), ids=list("abc"))
+    store.save_local(tmp_path)
+    store.add_texts(["blue sky"], ids=["a"])
+    replace, left = Path.replace, iter(range(renames))
+    monkeypatch.setattr(Path, "replace", lambda *paths: (next(left), replace(*paths)))
+    with pytest.raises((StopIteration, RuntimeError)):
+        store.save_local(tmp_path)
+    again = SignFullVectorStore.load_local(tmp_path, Words(), **TRUSTED)
+    text = "blue sky" if renames == 2 else TEXTS[0]
+    assert again.similarity_search(text, 1)[0].id == "a" and contents(again.get_by_ids(["a"])) == [
+        text
+    ]
