@@ -1,4 +1,4 @@
-"""python -m bench [STUDY ...]: measure, and write tables and plots to bench/results/."""
+"""python -m bench [STUDY ...]: measure, and write the rows to bench/results.json."""
 
 import importlib
 import os
@@ -8,27 +8,35 @@ from argparse import ArgumentParser
 from pathlib import Path
 
 from bench import measure
+from signfull_faiss._measuring.report import markdown
 
 STUDIES = (
-    "peers",
-    "million",
+    "building",
+    "frontier",
+    "signs",
+    "tuning",
+    "live",
+    "stores",
+    "bytes",
     "bits",
-    "lengths",
     "encoders",
     "kernels",
     "workflows",
     "thresholds",
-    "wide",
+    "sparse",
     "paper",
     "device",
     "scale",
+    "charts",
 )
 
 
 def main() -> None:
     parser = ArgumentParser("python -m bench", description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
-    parser.add_argument("--sets", nargs="+", metavar="NAME", help="for peers: only these data sets")
+    parser.add_argument(
+        "--only", nargs="+", metavar="NAME", help="some of a study's data sets or parts"
+    )
     parser.add_argument("--libsvm", nargs="+", type=Path, metavar="FILE", help="for paper")
     options = parser.parse_args()
     if unknown := set(options.studies) - set(STUDIES):
@@ -44,11 +52,13 @@ def main() -> None:
         return
     study = options.studies[0]
     measure.RESULTS.mkdir(exist_ok=True)
-    arguments = {"peers": options.sets, "paper": options.libsvm}.get(study) or []
+    arguments = (options.libsvm if study == "paper" else options.only) or []
     print(measure.machine(), flush=True)
-    for name, table in importlib.import_module(f"bench.{study}").run(*arguments):
-        print(f"\n## {name}\n\n{table}", flush=True)
-        (measure.RESULTS / f"{name}.md").write_text(table + "\n")
+    for name, rows in importlib.import_module(f"bench.{study}").run(*arguments):
+        header = list(dict.fromkeys(key for row in rows for key in row))
+        cells = ([row.get(key, "") for key in header] for row in rows)
+        print(f"\n## {name}\n\n{markdown(header, cells)}", flush=True)
+        measure.save_table(name, study, rows)
 
 
 main()

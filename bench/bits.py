@@ -3,7 +3,7 @@
 from bench import datasets
 from bench.field import compete
 from bench.measure import Tables
-from signfull_faiss._cli.contenders import Faiss, Ours, opq
+from signfull_faiss._measuring.contenders import Faiss, Ours, opq
 
 
 def run() -> Tables:
@@ -16,4 +16,4 @@ def run() -> Tables:
         *(opq(d, "cosine", 4, n // 8) for n in (d // 2, d, 2 * d)),
         Faiss(d, "cosine", "RR,RaBitQfs2"),
     ]
-    yield "bits", compete(field, xb, xq, "cosine", rounds=3)[1]
+    yield "bits", compete(field, xb, xq, "cosine", rounds=3)

@@ -13,6 +13,7 @@ import numpy as np
 CACHE = Path(os.environ.get("SIGNFULL_DATA", Path.home() / ".cache" / "signfull_faiss"))
 QUERIES = 1000
 REAL = ("minilm", "e5", "fashion", "mpnet")
+ALL = (*REAL, "wide", "words")
 
 _WORDNET = Path("/usr/share/wordnet")
 _FASHION = Path("/usr/share/datasets/fashion-mnist")
@@ -25,15 +26,20 @@ _MODELS = {  # name: (model, database rows, the prefix that the model was traine
 
 def load(name: str) -> tuple[np.ndarray, np.ndarray]:
     """The database and the queries of a set, as float32 and not normalised."""
+    rows = np.array(mapped(name), np.float32)
+    return rows[:-QUERIES], rows[-QUERIES:]
+
+
+def mapped(name: str) -> np.ndarray:
+    """The database and then the queries, as they are stored."""
     path = CACHE / f"{name}.npy"
     if not path.exists():
         print(f"preparing {path}", file=sys.stderr)
-        rows = _fashion() if name == "fashion" else _embeddings(*_MODELS[name])
+        rows = _embeddings(*_MODELS[name]) if name in _MODELS else _OTHERS[name]()
         CACHE.mkdir(parents=True, exist_ok=True)
         np.save(path.with_suffix(".part.npy"), rows)
         path.with_suffix(".part.npy").replace(path)
-    rows = np.load(path).astype(np.float32, copy=False)
-    return rows[:-QUERIES], rows[-QUERIES:]
+    return np.load(path, mmap_mode="r")
 
 
 def definitions() -> list[str]:
@@ -62,6 +68,34 @@ def _embeddings(model: str, rows: int, prefix: str) -> np.ndarray:
     return np.concatenate(vectors)[np.argsort(np.concatenate(batches))]
 
 
+def _wide() -> np.ndarray:
+    """The three models side by side, on the texts that all have embedded."""
+    return np.hstack([mapped(name)[: len(mapped("mpnet"))] for name in _MODELS])
+
+
+def _words(texts: int = 65_000) -> np.ndarray:
+    """MiniLM's output for every token, as late-interaction search stores it.
+
+    Each query is one token of a definition that is not in the database.
+    """
+    import torch
+    from transformers import AutoModel, AutoTokenizer
+
+    name = _MODELS["minilm"][0]
+    model, split = AutoModel.from_pretrained(name).eval(), AutoTokenizer.from_pretrained(name)
+    tokens = split(definitions()[: texts + QUERIES], truncation=True, max_length=48)["input_ids"]
+    lengths, outputs = np.array(list(map(len, tokens))), {}
+    for length in np.unique(lengths):
+        numbers = np.flatnonzero(lengths == length)
+        for batch in np.array_split(numbers, -(-len(numbers) // 64)):
+            with torch.inference_mode():
+                states = model(torch.tensor([tokens[i] for i in batch])).last_hidden_state
+            outputs |= dict(zip(batch, states[:, 1:-1].half().numpy(), strict=True))
+    rng = np.random.default_rng(0)
+    database = rng.permutation(np.concatenate([outputs[i] for i in range(texts)]))
+    return np.vstack([database, *(rng.choice(outputs[i]) for i in range(texts, len(tokens)))])
+
+
 def _fashion() -> np.ndarray:
     _require(_FASHION, "dataset-fashion-mnist")
     files = (_FASHION / f"{part}-images-idx3-ubyte.gz" for part in ("train", "t10k"))
@@ -74,6 +108,8 @@ def _require(folder: Path, package: str) -> None:
         raise SystemExit(f"{folder} is missing: run `apt-get install {package}`")
 
 
+_OTHERS = {"fashion": _fashion, "wide": _wide, "words": _words}
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or REAL:
+    for name in sys.argv[1:] or ALL:
         print(name, load(name)[0].shape)

@@ -5,8 +5,7 @@ import jax
 import numpy as np
 
 import signfull_faiss as sf
-from bench.measure import Tables, race, with_peak
-from signfull_faiss._cli.report import markdown
+from bench.measure import Tables, race, table, with_peak
 
 _ROWS, _D = 1_000_000, 384
 
@@ -23,7 +22,7 @@ def run() -> Tables:
     runners = {name: lambda: device.search(xq, 10), "`IndexFlatIP`": lambda: exact.search(xq, 10)}
     peaks = {name: with_peak(runner)[1] for name, runner in runners.items()}
     rows = [[name, f"{time:.2f}", f"{peaks[name]:.0f}"] for name, time in race(runners, 3).items()]
-    table = markdown(["index", "seconds", "extra host memory, MB"], rows)
+    rows = table(["index", "seconds", "extra host memory, MB"], rows)
     if statistics := jax.devices()[0].memory_stats():
         table += f"\n\nThe first device peaked at {statistics['peak_bytes_in_use'] / 1e6:,.0f} MB."
-    yield "device", table
+    yield "device", rows

@@ -6,10 +6,9 @@ import numpy as np
 
 import signfull_faiss as sf
 from bench import datasets
-from bench.measure import Tables
+from bench.measure import Tables, table
 from signfull_faiss._arrays import recall, unit
-from signfull_faiss._cli.harness import TRAINING_ROWS, exact_neighbours
-from signfull_faiss._cli.report import markdown
+from signfull_faiss._measuring.harness import TRAINING_ROWS, exact_neighbours
 
 _ENCODERS = {
     "gaussian": {"encoder": "gaussian"},
@@ -34,9 +33,9 @@ def run() -> Tables:
             D, I = index.rerank(xq, truth, 10)
             exact = np.einsum("qkd,qd->qk", unit(xb)[I], unit(xq))
             biases[name].append(f"{np.mean(D - exact):+.4f}")
-    yield "encoders", markdown(["encoder", *datasets.REAL], recalls.values())
+    yield "encoders", table(["encoder", *datasets.REAL], recalls.values())
     yield "seeds", _seeds()
-    yield "bias", markdown(["encoder", *datasets.REAL], biases.values())
+    yield "bias", table(["encoder", *datasets.REAL], biases.values())
 
 
 def _seeds(count: int = 8) -> str:
@@ -50,4 +49,4 @@ def _seeds(count: int = 8) -> str:
             with warnings.catch_warnings(action="ignore"):
                 index.add(xb)
             rows[-1].append(f"{recall(index.search(xq, 10)[1], truth):.3f}")
-    return markdown(["e5, seed", *map(str, range(count))], rows)
+    return table(["e5, seed", *map(str, range(count))], rows)

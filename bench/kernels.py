@@ -5,9 +5,7 @@ import numpy as np
 
 import signfull_faiss as sf
 from bench import datasets
-from bench.measure import Tables, race
-from signfull_faiss._cli.report import markdown
-from signfull_faiss._search.nearest import default_count
+from bench.measure import Tables, race, table
 
 
 def run() -> Tables:
@@ -15,13 +13,13 @@ def run() -> Tables:
     index, likeliest = (sf.SignFullIndex(xb.shape[1], estimator=e) for e in ("rho_sn", "mle"))
     index.add(xb)
     likeliest.add(xb)
-    projection, codes = index._codec.encoder.projections[0], index._table.store.first(len(xb))
+    projection, codes = index._quantizer.encoder.projections[0], index.sa_encode(xb)
     bits = np.packbits(xq @ projection.T >= 0, axis=1, bitorder="little")
     heaps, counts = faiss.IndexBinaryFlat(index.nbits), faiss.IndexBinaryFlat(index.nbits)
     counts.use_heap = False
     heaps.add(codes)
     counts.add(codes)
-    ids, count = heaps.search(bits, 100)[1], default_count(index._codec, index._table, 10)
+    ids, count = heaps.search(bits, 100)[1], 200  # the default
 
     def in_numpy(size: int) -> np.ndarray:
         found = []
@@ -50,4 +48,4 @@ def run() -> Tables:
         ],
     }
     rows = [[name, f"{1e6 * time / len(xq):.1f}"] for name, time in race(runners, 5).items()]
-    yield "kernels", markdown(["call", "us a query"], rows)
+    yield "kernels", table(["call", "us a query"], rows)

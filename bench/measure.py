@@ -2,30 +2,67 @@
 
 import ctypes
 import gc
+import json
 import os
 import re
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
+import faiss
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from signfull_faiss._cli.harness import seconds
+from signfull_faiss._measuring.harness import seconds
 
 T = TypeVar("T")
-Tables = Iterator[tuple[str, str]]  # what a study yields: names, and Markdown
+Tables = Iterator[tuple[str, list[dict]]]  # what a study yields: names, and rows
 
-RESULTS = Path(__file__).parent / "results"
+RESULTS = Path(__file__).parent / "results"  # for pictures
+_ROWS = Path(__file__).parent / "results.json"
 
 
-def race(runners: Mapping[str, Callable[[], Any]], rounds: int = 7) -> dict[str, float]:
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> list[dict]:
+    return [dict(zip(header, row, strict=True)) for row in rows]
+
+
+def saved_tables() -> dict[str, dict]:
+    return json.loads(_ROWS.read_text()) if _ROWS.exists() else {}
+
+
+def save_table(name: str, study: str, rows: list[dict]) -> None:
+    """A line for each row, so that a new run makes a readable diff."""
+    about = {"command": f"python -m bench {study}", "machine": machine()}
+    tables, parts = saved_tables() | {name: about | {"rows": rows}}, []
+    for key, one in sorted(tables.items()):
+        head, lines = (
+            json.dumps(one | {"rows": []})[:-2],
+            ",\n  ".join(map(json.dumps, one["rows"])),
+        )
+        parts.append(f"{json.dumps(key)}: {head}\n  {lines}\n]}}")
+    _ROWS.write_text("{\n" + ",\n".join(parts) + "\n}\n")
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    before = faiss.omp_get_max_threads()
+    with threadpool_limits(count):
+        faiss.omp_set_num_threads(count)
+        yield
+    faiss.omp_set_num_threads(before)
+
+
+def race(
+    runners: Mapping[T, Callable[[], Any]], rounds: int = 7, pause: float = 0.05
+) -> dict[T, float]:
     """The median seconds of each runner, taking turns, after a round that is not counted."""
-    times: dict[str, list[float]] = {name: [] for name in runners}
+    times: dict[T, list[float]] = {name: [] for name in runners}
     for _ in range(rounds + 1):
         for name, runner in runners.items():
-            time.sleep(0.05)  # for the last runner's threads to stop spinning
+            time.sleep(pause)  # for the last runner's threads to stop spinning
             times[name].append(seconds(runner))
     return {name: float(np.median(values[1:])) for name, values in times.items()}
 
@@ -53,5 +90,7 @@ def machine() -> str:
     info = Path("/proc/cpuinfo").read_text()
     model = next(iter(re.findall(r"model name\s*: (.*)", info)), "CPU")
     simd = next((name for name in ("avx512f", "avx2", "asimd") if name in info), "no SIMD")
-    libraries = ", ".join(f"{name} {version(name)}" for name in ("faiss-cpu", "jax", "numpy"))
+    libraries = ", ".join(
+        f"{name} {version(name)}" for name in ("faiss-cpu", "jax", "numba", "numpy")
+    )
     return f"{model}, {len(os.sched_getaffinity(0))} cores, {simd}; {libraries}"

@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 
 import signfull_faiss as sf
-from bench.measure import Tables, megabytes, race, settled_megabytes, with_peak
-from signfull_faiss._cli.harness import seconds
-from signfull_faiss._cli.report import markdown
+from bench.measure import Tables, megabytes, race, settled_megabytes, table, with_peak
+from signfull_faiss._measuring.harness import seconds
 
 _D, _NBITS, _BATCH = 128, 256, 100_000
 
@@ -29,7 +28,7 @@ def run() -> Tables:
         ]
         notes = [pool.submit(_mapped, path).result(), pool.submit(_many_queries).result()]
     header = ["rows", "add, s", "search, ms a query", "growth, MB", "process peak, MB"]
-    yield "scale", "\n\n".join([markdown(header, rows), *notes])
+    yield "scale", table(header, rows) + [{"note": note} for note in notes]
 
 
 def _random(count: int, seed: int) -> np.ndarray:

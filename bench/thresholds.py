@@ -5,17 +5,16 @@ import numpy as np
 
 import signfull_faiss as sf
 from bench import datasets
-from bench.measure import Tables
+from bench.measure import Tables, table
 from signfull_faiss._arrays import unit
-from signfull_faiss._cli.harness import TRAINING_ROWS, seconds
-from signfull_faiss._cli.report import markdown
+from signfull_faiss._measuring.harness import TRAINING_ROWS, seconds
 
 
 def run() -> Tables:
     xb, xq = map(unit, datasets.load("minilm"))
-    yield "duplicates", markdown(["scorer", "RMSE"], _errors(xb[:4000], xb[-TRAINING_ROWS:]))
+    yield "duplicates", table(["scorer", "RMSE"], _errors(xb[:4000], xb[-TRAINING_ROWS:]))
     header = ["index", "threshold", "rows", "share found", "us a query"]
-    yield "ranges", markdown(header, _ranges(xb, xq))
+    yield "ranges", table(header, _ranges(xb, xq))
 
 
 def _errors(xb: np.ndarray, training: np.ndarray, rho: float = 0.99) -> list[list[str]]:

@@ -8,11 +8,10 @@ import numpy as np
 
 import signfull_faiss as sf
 from bench import datasets
-from bench.measure import Tables
+from bench.measure import Tables, table
 from signfull_faiss._arrays import recall, unit
-from signfull_faiss._cli.contenders import learned
-from signfull_faiss._cli.harness import TRAINING_ROWS, exact_neighbours
-from signfull_faiss._cli.report import markdown
+from signfull_faiss._measuring.contenders import learned
+from signfull_faiss._measuring.harness import TRAINING_ROWS, exact_neighbours
 
 
 def run() -> Tables:
@@ -54,10 +53,10 @@ def run() -> Tables:
             ),
         }
     rows = [[name, *(f"{recall(I, truth):.3f}" for I in pair)] for name, pair in paths.items()]
-    yield "workflows", markdown(["path", "recall@10 before", "after"], rows)
+    yield "workflows", table(["path", "recall@10 before", "after"], rows)
 
     rows = []
     for name, index in {"orthogonal": plain, "centred": centred, "learned": best}.items():
         exported = top(index.to_faiss())
         rows.append([name, f"{recall(exported, top(index)):.3f}", f"{recall(exported, truth):.3f}"])
-    yield "export", markdown(["exported", "share of our top 10", "recall@10"], rows)
+    yield "export", table(["exported", "share of our top 10", "recall@10"], rows)

@@ -12,10 +12,9 @@ from sklearn.metrics.pairwise import cosine_similarity
 
 import signfull_faiss as sf
 from bench import datasets
-from bench.measure import RESULTS, Tables
+from bench.measure import RESULTS, Tables, table
 from signfull_faiss._checks import Rows
-from signfull_faiss._cli import libsvm
-from signfull_faiss._cli.report import markdown
+from signfull_faiss._readers import libsvm
 
 _KS = (50, 100, 200)
 _NAMES = ("rho_1", "rho_gn", "rho_sn")
@@ -46,7 +45,7 @@ def run(files: Sequence[Path]) -> Tables:
             axes.set(title=rows[-1][0], xlabel="recall", ylabel="precision", xlim=(0, 1))
     figure.axes[0].legend()
     figure.savefig(RESULTS / "paper-precision-recall.png", dpi=80)
-    yield "precision", markdown(["mean average precision", *_NAMES], rows)
+    yield "precision", table(["mean average precision", *_NAMES], rows)
 
 
 def _curve(

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 
-from bench.measure import RESULTS, Tables
+from bench.measure import RESULTS, Tables, table
 from signfull_faiss import estimators
-from signfull_faiss._cli.report import markdown
 from signfull_faiss.theory import variance_factor
 
 _NAMES = ("rho_1", "rho_g", "rho_gn", "rho_s", "rho_sn")
@@ -41,7 +40,7 @@ def run() -> Tables:
         ("V_sn at rho = 0, simulated at k = 1,000", "2.06 as printed; 1.64 by Lemma 2", at_zero),
     ]
     rows = [[claim, theirs, f"{ours:.4g}"] for claim, theirs, ours in claims]
-    yield "claims", markdown(["quantity", "the paper", "measured"], rows)
+    yield "claims", table(["quantity", "the paper", "measured"], rows)
 
 
 @partial(jax.jit, static_argnames="k")

@@ -7,9 +7,8 @@ from scipy import sparse
 from sklearn.random_projection import GaussianRandomProjection
 
 import signfull_faiss as sf
-from bench.measure import Tables, megabytes
-from signfull_faiss._cli.harness import seconds
-from signfull_faiss._cli.report import markdown
+from bench.measure import Tables, megabytes, table
+from signfull_faiss._measuring.harness import seconds
 
 _ROWS, _FILLED, _NBITS = 10_000, 100, 256
 
@@ -27,8 +26,8 @@ def run() -> Tables:
     }
     rows = [[name, f"{seconds(s):.1f}", f"{megabytes('VmHWM'):,.0f}"] for name, s in steps.items()]
     sf.write_index(index, file)
-    table = markdown(["step", "seconds", "process peak, MB"], rows)
-    yield "wide", f"{table}\n\nThe saved index takes {file.tell():,} bytes."
+    steps = table(["step", "seconds", "process peak, MB"], rows)
+    yield "sparse", [*steps, {"step": f"the saved index takes {file.tell():,} bytes"}]
 
 
 def _sparse(d: int) -> sparse.csr_array:

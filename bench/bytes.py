@@ -1,10 +1,9 @@
-"""Us and every peer at about d / 8 + 8 bytes a vector, on the real data sets."""
+"""Us and FAISS at about d / 8 + 8 bytes a vector, on the real data sets."""
 
 from bench import datasets
-from bench.field import K, Rabitqlib, compete
-from bench.measure import RESULTS, Tables
-from signfull_faiss._cli import report
-from signfull_faiss._cli.contenders import Faiss, Ours, budget, learned, opq
+from bench.field import compete
+from bench.measure import Tables
+from signfull_faiss._measuring.contenders import Faiss, Ours, budget, learned, opq
 
 _LISTS = 256
 
@@ -25,8 +24,5 @@ def run(*names: str) -> Tables:
             Faiss(d, "cosine", f"RR,IVF{_LISTS},RaBitQfs", probes),
             opq(d, "cosine", 4),
             opq(d, "cosine", 8),
-            Rabitqlib(d, _LISTS, (*probes, _LISTS)),
         ]
-        results, table = compete(field, xb, xq, "cosine")
-        report.plot(results, K, f"{name}: {n:,} x {d}, cosine", RESULTS / f"{name}.png")
-        yield name, table
+        yield f"bytes {name}", compete(field, xb, xq, "cosine")

@@ -1,0 +1,299 @@
+"""Our indexes and every peer's, on unit rows, behind one face. Built ones are kept on disk."""
+
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import faiss
+import numpy as np
+
+import signfull_faiss as sf
+from bench.datasets import CACHE
+from signfull_faiss._tuning.layout import usual_bits, usual_lists
+
+Search = Callable[[np.ndarray], np.ndarray]  # queries (nq, d) to ids (nq, k)
+
+
+class Entrant:
+    """A search has an effort, which raises its recall, and a variant, of which all are tried."""
+
+    family: str
+    name: str
+    index: Any
+    most_effort = 4096
+
+    def build(self, xb: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def save(self, path: Path) -> None:
+        self.index.save(str(path))
+
+    def load(self, path: Path) -> None:
+        raise NotImplementedError
+
+    def variants(self, k: int) -> tuple[Any, ...]:
+        return (None,)
+
+    def least_effort(self, k: int) -> int:
+        return min(2 if k <= 10 else 8, self.most_effort)
+
+    def searcher(self, k: int, effort: int, variant: Any, threads: int) -> Search:
+        """Call it just before searching: it may set something on the index."""
+        raise NotImplementedError
+
+    def prepare(self, data: str, xb: np.ndarray) -> int:
+        """Build or load, and give the bytes of the saved index, all of it."""
+        path = self.path(data)
+        if not path.exists():
+            print(f"building {self.name} on {data}", file=sys.stderr)
+            self.build(xb)
+            self.keep(data)
+        self.load(path)
+        return sum(part.stat().st_size for part in (path.iterdir() if path.is_dir() else [path]))
+
+    def path(self, data: str) -> Path:
+        return CACHE / "indexes" / data / re.sub(r"\W+", "-", self.name)
+
+    def keep(self, data: str) -> None:
+        path = self.path(data)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self.save(path.with_suffix(".part"))
+        path.with_suffix(".part").replace(path)
+
+
+class SignFull(Entrant):
+    family = "signfull"
+
+    def __init__(self, nbits: int, nlist: int, refine: int = 0, spill: bool = False) -> None:
+        self.options: dict[str, Any] = {"nbits": nbits, "encoder": "learned", "refine": refine}
+        self.options |= {"store": f"IVF{nlist},FastScan", "center": "lists", "spill": spill}
+        self.name = f"signfull {nbits} bits, IVF{nlist}, refine={refine}" + ", spill" * spill
+        self.most_effort = nlist
+
+    def build(self, xb: np.ndarray) -> None:
+        self.index = sf.SignFullIndex(xb.shape[1], **self.options)
+        self.index.train(xb)
+        self.index.add(xb)
+
+    def save(self, path: Path) -> None:
+        sf.write_index(self.index, path)
+
+    def load(self, path: Path) -> None:
+        self.index = sf.read_index(path)
+
+    def variants(self, k: int) -> tuple[int, ...]:
+        shares = (1.3, 1.6, 2.4, 4) if self.options["refine"] else (1, 1.5)
+        return tuple(round(k * share) for share in shares)
+
+    def searcher(self, k: int, effort: int, variant: int, threads: int) -> Search:
+        index = self.index
+        index.nprobe, index.candidates = effort, variant
+        return lambda x: index.search(x, k)[1]
+
+
+class Rabitqlib(Entrant):
+    def __init__(self, nlist: int, bits: int) -> None:
+        self.family = "rabitqlib IVF"
+        self.name, self.most_effort, self._bits = f"rabitqlib IVF{nlist}, {bits}-bit", nlist, bits
+
+    def build(self, xb: np.ndarray) -> None:
+        from rabitqlib import IvfIndex
+
+        threads = faiss.omp_get_max_threads()
+        self.index = IvfIndex(
+            xb.shape[1], self.most_effort, nbits=self._bits, routing="flat_rabitq"
+        )
+        self.index.train(xb, num_threads=threads)
+        self.index.add(xb, num_threads=threads)
+
+    def load(self, path: Path) -> None:
+        from rabitqlib import IvfIndex
+
+        self.index = IvfIndex.load(str(path))
+        assert self.index.routing == "flat_rabitq", "its fastest routing was not saved"
+
+    def variants(self, k: int) -> tuple[bool, ...]:
+        return False, True
+
+    def searcher(self, k: int, effort: int, variant: bool, threads: int) -> Search:
+        search = self.index.search
+        return lambda x: search(x, k, effort, high_accuracy=variant, num_threads=threads)[0]
+
+
+class SymphonyQG(Entrant):
+    family = "SymphonyQG"
+
+    def __init__(self, bits: int) -> None:
+        self.name, self._bits = f"SymphonyQG, {bits}-bit", bits
+
+    def build(self, xb: np.ndarray) -> None:
+        from rabitqlib import SymqgIndex
+
+        self.index = SymqgIndex(xb.shape[1], nbits=self._bits)
+        self.index.add(xb, num_threads=faiss.omp_get_max_threads())
+
+    def load(self, path: Path) -> None:
+        from rabitqlib import SymqgIndex
+
+        self.index = SymqgIndex.load(str(path))
+
+    def least_effort(self, k: int) -> int:
+        return k
+
+    def searcher(self, k: int, effort: int, variant: None, threads: int) -> Search:
+        search = self.index.search
+        return lambda x: search(x, k, effort, num_threads=threads)[0]
+
+
+class Faiss(Entrant):
+    def save(self, path: Path) -> None:
+        faiss.write_index(self.index, str(path))
+
+    def load(self, path: Path) -> None:
+        self.index = faiss.read_index(str(path))
+
+
+class Hnsw(Faiss):
+    family, name = "FAISS HNSW", "FAISS HNSW24"
+
+    def build(self, xb: np.ndarray) -> None:
+        self.index = faiss.IndexHNSWFlat(xb.shape[1], 24, faiss.METRIC_INNER_PRODUCT)
+        self.index.hnsw.efConstruction = 200 if len(xb) < 500_000 else 100
+        self.index.add(xb)
+
+    def least_effort(self, k: int) -> int:
+        return k
+
+    def searcher(self, k: int, effort: int, variant: None, threads: int) -> Search:
+        index = self.index
+        index.hnsw.efSearch = effort
+        return lambda x: index.search(x, k)[1]
+
+
+class FaissRefined(Faiss):
+    """4-bit product codes in lists, whose best are scored again from 8 bits a coordinate."""
+
+    family = "FAISS IVF, refined"
+
+    def __init__(self, d: int, nlist: int) -> None:
+        self._factory, self.most_effort = f"IVF{nlist},PQ{d // 2}x4fs,Refine(SQ8)", nlist
+        self.name = f"FAISS {self._factory}"
+
+    def build(self, xb: np.ndarray) -> None:
+        self.index = faiss.index_factory(xb.shape[1], self._factory)
+        self.index.train(xb[: max(50_000, 40 * self.most_effort)])
+        self.index.add(xb)
+
+    def variants(self, k: int) -> tuple[int, ...]:
+        return 2, 4, 8
+
+    def searcher(self, k: int, effort: int, variant: int, threads: int) -> Search:
+        index = self.index
+        faiss.extract_index_ivf(index).nprobe, index.k_factor = effort, variant
+        return lambda x: index.search(x, k)[1]
+
+
+class Scann(Entrant):
+    family = "ScaNN"
+
+    def __init__(self, nlist: int) -> None:
+        self.name, self.most_effort = f"ScaNN, {nlist} leaves", nlist
+
+    def build(self, xb: np.ndarray) -> None:
+        from scann import scann_ops_pybind
+
+        builder = scann_ops_pybind.builder(xb, 10, "dot_product")
+        builder.set_n_training_threads(faiss.omp_get_max_threads())
+        builder.tree(self.most_effort, 10, 200_000, spherical=True, quantize_centroids=True)
+        self.index = builder.score_ah(2, anisotropic_quantization_threshold=0.2).reorder(50).build()
+
+    def save(self, path: Path) -> None:
+        path.mkdir(exist_ok=True)
+        self.index.serialize(str(path), relative_path=True)
+
+    def load(self, path: Path) -> None:
+        from scann import scann_ops_pybind
+
+        self.index = scann_ops_pybind.load_searcher(str(path))
+
+    def variants(self, k: int) -> tuple[int, ...]:
+        return tuple(round(k * share) for share in (1.6, 3, 6))
+
+    def searcher(self, k: int, effort: int, variant: int, threads: int) -> Search:
+        index = self.index
+        if threads == 1:
+            return lambda x: index.search(x[0], k, variant, effort)[0][None]
+        index.set_num_threads(threads)
+        return lambda x: index.search_batched_parallel(x, k, variant, effort, 64)[0]
+
+
+class Lorann(Entrant):
+    family = "LoRANN"
+
+    def __init__(self, nlist: int) -> None:
+        self.name, self.most_effort = f"LoRANN, {nlist} clusters", nlist
+
+    def build(self, xb: np.ndarray) -> None:
+        from lorann import LorannIndex
+
+        self.index = LorannIndex(xb, self.most_effort, 256, quantization_bits=4)
+        self.index.build(n_threads=faiss.omp_get_max_threads())
+
+    def load(self, path: Path) -> None:
+        from lorann import LorannIndex
+
+        self.index = LorannIndex.load(str(path))
+
+    def variants(self, k: int) -> tuple[int, ...]:
+        return tuple(k + more for more in (40, 100, 200, 400, 1000))
+
+    def searcher(self, k: int, effort: int, variant: int, threads: int) -> Search:
+        search = self.index.search
+        if threads == 1:
+            return lambda x: search(x[0], k, effort, variant, n_threads=1)[None]
+        return lambda x: search(x, k, effort, variant, n_threads=threads)
+
+
+class Turbovec(Entrant):
+    """A full scan, with nothing to set."""
+
+    family, name, most_effort = "turbovec", "turbovec, 4-bit", 1
+
+    def build(self, xb: np.ndarray) -> None:
+        from turbovec import TurboQuantIndex
+
+        self.index = TurboQuantIndex(xb.shape[1], 4)
+        self.index.add(xb)
+
+    def save(self, path: Path) -> None:
+        self.index.write(str(path))
+
+    def load(self, path: Path) -> None:
+        from turbovec import TurboQuantIndex
+
+        self.index = TurboQuantIndex.load(str(path))
+
+    def searcher(self, k: int, effort: int, variant: None, threads: int) -> Search:
+        search = self.index.search
+        return lambda x: search(x, k)[1]
+
+
+def ours(n: int, d: int) -> list[Entrant]:
+    """The lists and bits that `build_index` would take. Only 0.99 needs the second."""
+    return [SignFull(usual_bits(d), usual_lists(n), refine, spill=True) for refine in (4, 8)]
+
+
+def peers(n: int, d: int) -> list[Entrant]:
+    nlist = 2 ** round(np.log2(3.5 * n**0.5))
+    small = n < 500_000  # a million rows get only the settings that are the fastest from 0.95 up
+    return [
+        *(Rabitqlib(lists, bits) for bits in (5, 7) for lists in (nlist // 2, nlist)[: 1 + small]),
+        *(SymphonyQG(bits) for bits in (8, 4)[: 1 + small]),
+        Hnsw(),
+        FaissRefined(d, nlist // 2),
+        Scann(nlist // 2),
+        Lorann(nlist // 2),
+        Turbovec(),
+    ]
