@@ -11,7 +11,7 @@ _LISTS = 256
 def run(*names: str) -> Tables:
     for name in names or datasets.REAL:
         xb, xq = datasets.load(name)
-        n, d = xb.shape
+        d = xb.shape[1]
         probes = (8, 16, 32, 64) if name == "minilm" else (8, 32)
         field = [
             learned(d, "cosine"),

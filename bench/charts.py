@@ -23,11 +23,10 @@ def run() -> Tables:
         )
         best = [min(some, key=lambda row: row["one query, us"]) for some in by_goal if some]
         sizes = sorted({row["bytes"] for row in best})
-        label = f"{family}, {' to '.join(f'{size:,}' for size in sorted({sizes[0], sizes[-1]}))} bytes a row"
-        speeds, width = (
-            [1e6 / row["one query, us"] for row in best],
-            3 if family == "signfull" else 1.4,
-        )
+        span = " to ".join(f"{size:,}" for size in sorted({sizes[0], sizes[-1]}))
+        label = f"{family}, {span} bytes"
+        speeds = [1e6 / row["one query, us"] for row in best]
+        width = 3 if family == "signfull" else 1.4
         axes.plot(
             [row["goal"] for row in best], speeds, "o-", color=colour, linewidth=width, label=label
         )

@@ -24,5 +24,5 @@ def run() -> Tables:
     rows = [[name, f"{time:.2f}", f"{peaks[name]:.0f}"] for name, time in race(runners, 3).items()]
     rows = table(["index", "seconds", "extra host memory, MB"], rows)
     if statistics := jax.devices()[0].memory_stats():
-        table += f"\n\nThe first device peaked at {statistics['peak_bytes_in_use'] / 1e6:,.0f} MB."
+        rows[0]["device peak, MB"] = round(statistics["peak_bytes_in_use"] / 1e6)
     yield "device", rows

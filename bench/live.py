@@ -25,7 +25,7 @@ def run(*parts: str) -> Tables:
     xb, xq, truth = frontier.unit_set("words")
     ours = entrants.ours(*xb.shape)[0]
     ours.prepare("words", xb)
-    index, point = ours.index, list(frontier.sweep(ours, xq, truth[:, :10], [0.95]))[0]
+    index, point = ours.index, next(frontier.sweep(ours, xq, truth[:, :10], [0.95]))
     index.nprobe, index.candidates = point.effort, point.variant
     index._table.ids = Ids(len(xb), _FIRST_ID + np.arange(len(xb)))  # saves encoding it again
     studies = {
@@ -43,7 +43,7 @@ def _singly(search: Callable[[np.ndarray], Any], xq: np.ndarray) -> Callable[[],
 
 
 def _changes(large: sf.SignFullIndex, xb: np.ndarray, xq: np.ndarray) -> list[dict]:
-    """Compaction comes once in ntotal / 8 changes, so its time is measured and spread over those."""
+    """Compaction comes once in ntotal / 8 changes, so its time is spread over those."""
     small, rows = copy.deepcopy(large), []
     small.remove_ids(_FIRST_ID + np.arange(100_000, len(xb)))
     for index in (small, copy.deepcopy(large)):
@@ -125,10 +125,8 @@ def _turnover(
     ):
         ids = _FIRST_ID + np.unique(rows)  # as `upsert` does, less the encoding
         table.update(fresh._table.store.take(ids - _FIRST_ID), ids, table.ids.find(ids))
-    memory["replaced"], indexes = (
-        settled_megabytes("RssAnon") - before,
-        {"fresh": fresh, "replaced": index},
-    )
+    memory["replaced"] = settled_megabytes("RssAnon") - before
+    indexes = {"fresh": fresh, "replaced": index}
     with threads(1):
         times = race(
             {name: _singly(partial(one.search, k=10), xq) for name, one in indexes.items()}

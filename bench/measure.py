@@ -38,10 +38,8 @@ def save_table(name: str, study: str, rows: list[dict]) -> None:
     about = {"command": f"python -m bench {study}", "machine": machine()}
     tables, parts = saved_tables() | {name: about | {"rows": rows}}, []
     for key, one in sorted(tables.items()):
-        head, lines = (
-            json.dumps(one | {"rows": []})[:-2],
-            ",\n  ".join(map(json.dumps, one["rows"])),
-        )
+        head = json.dumps(one | {"rows": []})[:-2]
+        lines = ",\n  ".join(map(json.dumps, one["rows"]))
         parts.append(f"{json.dumps(key)}: {head}\n  {lines}\n]}}")
     _ROWS.write_text("{\n" + ",\n".join(parts) + "\n}\n")
 

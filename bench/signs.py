@@ -18,7 +18,11 @@ from signfull_faiss._kernels.search import search
 from signfull_faiss._measuring.contenders import Contender, Faiss, learned
 from signfull_faiss._measuring.harness import TRAINING_ROWS, exact_neighbours, seconds
 
-_START = "import sys, numpy, signfull_faiss as sf; i = sf.read_index(sys.argv[1], mmap=True); i.search(numpy.ones(i.d), 10)"
+_START = """
+import sys, numpy, signfull_faiss
+index = signfull_faiss.read_index(sys.argv[1], mmap=True)
+index.search(numpy.ones(index.d), 10)
+"""
 
 
 def run() -> Tables:
@@ -42,10 +46,8 @@ def _scans(
     for name, (field, xb, xq, truth) in cases.items():
         for one in field:
             index, key = one.index, (name, one.name)
-            training, adding = (
-                seconds(partial(index.train, xb[:TRAINING_ROWS])),
-                seconds(partial(index.add, xb)),
-            )
+            training = seconds(partial(index.train, xb[:TRAINING_ROWS]))
+            adding = seconds(partial(index.add, xb))
             rows[key] = {
                 "data": name,
                 "index": one.name,

@@ -91,7 +91,7 @@ def _strained_lists(table: Table) -> str | None:
     else:
         return None
     return (
-        f"{cause}, so a probe scans about {usual:,.0f} rows; for faster searches, build a new index "
-        f"from today's vectors with build_index, or train one with about "
+        f"{cause}, so a probe scans about {usual:,.0f} rows; for faster searches, build a new "
+        f"index from today's vectors with build_index, or train one with about "
         f"{2 ** round(math.log2(4 * math.sqrt(len(table) + 1))):,} lists"
     )

@@ -103,7 +103,8 @@ class BlockLists:
         lists = self.owners[place[0]]  # NumPy checks the slots, before the kernel sees them
         placing.move_signs(self._field("signs"), slots, codes, False)
         scalars = {name: self._field(name).view(kind)[place] for name, kind in self._dtypes.items()}
-        return {"codes": codes, **scalars} | ({"list": lists} if self._numbered else {})
+        batch: Arrays = {"codes": codes, **scalars}
+        return batch | {"list": lists} if self._numbered else batch
 
     def hide(self, slots: np.ndarray) -> None:
         np.bitwise_and.at(self.masks, slots // BLOCK, ~_bits(slots))

@@ -176,7 +176,8 @@ def shaped(name: str, array: np.ndarray, dtype: Any, *shape: int) -> np.ndarray:
     """A saved array, once it has the type and the shape that the settings call for."""
     if array.dtype != dtype or array.shape != shape:
         raise ValueError(
-            f"expected {name} as {np.dtype(dtype)} of shape {shape}, got {array.dtype} {array.shape}"
+            f"expected {name} as {np.dtype(dtype)} of shape {shape}, "
+            f"got {array.dtype} {array.shape}"
         )
     return np.asarray(array, order="C")
 

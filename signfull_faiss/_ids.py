@@ -127,7 +127,7 @@ class _Lookup:
             places = np.minimum(self._ids.searchsorted(ids), len(self._ids) - 1)
             np.copyto(rows, self._rows[places], where=self._ids[places] == ids)
         if self._recent and ids.size:
-            rows.flat = list(map(self._recent.get, ids.ravel().tolist(), rows.ravel().tolist()))
+            rows.flat[:] = list(map(self._recent.get, ids.ravel().tolist(), rows.ravel().tolist()))
         return rows
 
 

@@ -289,7 +289,7 @@ class SignFullIndex:
     def search_and_reconstruct(
         self, x: Any, k: int, params: Any = None, candidates: int | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`D` and `I` as from `search`, and the vectors (nq, k, d); NaN where a result is missing."""
+        """`D` and `I` as from `search`, and the vectors (nq, k, d); NaN for a missing result."""
         x, k, candidates = self._request("search", x, k, candidates)
         with self._table.lock:
             D, I = self._engine.search(x, k, candidates, params, None)
@@ -378,10 +378,8 @@ class SignFullIndex:
     def __deepcopy__(self, memo: dict) -> "SignFullIndex":
         """Unlike a pickle, a copy stays in this process, and so can keep its device."""
         index = self._of(*snapshots.restore(snapshots.Snapshot(*self.__getstate__())))
-        index._engine, index.verbose = (
-            engine_for(index._quantizer, index._table, self.device),
-            self.verbose,
-        )
+        index._engine = engine_for(index._quantizer, index._table, self.device)
+        index.verbose = self.verbose
         return index
 
     @classmethod

@@ -1,4 +1,4 @@
-"""An algorithm for ann-benchmarks and VIBE: copy this folder into theirs, as algorithms/signfull."""
+"""For ann-benchmarks and VIBE: copy this folder into theirs, as algorithms/signfull."""
 
 import numpy as np
 

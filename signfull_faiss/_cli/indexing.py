@@ -43,10 +43,8 @@ def build(options: Namespace) -> None:
 
 def search(options: Namespace) -> None:
     _require_apart(options.output, options.index, options.queries)
-    index, k = (
-        read_index(options.index, mmap=True),
-        checks.integer("-k", options.k, 1, checks.MAX_K),
-    )
+    index = read_index(options.index, mmap=True)
+    k = checks.integer("-k", options.k, 1, checks.MAX_K)
     queries = readers.read_queries(options.queries, column=options.column)
     x = checks.rows(_widened(queries, index.d), index.d)
     for _ in checks.chunks(x, COSINE, 2**16):

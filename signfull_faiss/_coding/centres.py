@@ -52,7 +52,8 @@ class Centres:
         """Spherical centres take rows by their products alone, and the others by distance."""
         weights, units = to_int8(vectors)
         biases = L2.offsets(weights * units[:, None], None) * (not spherical)
-        return cls({"weights": weights, "units": units, "biases": biases}, *vectors.shape, nbits)
+        nlist, width = vectors.shape
+        return cls({"weights": weights, "units": units, "biases": biases}, nlist, width, nbits)
 
     @cached_property
     def vectors(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What an index was asked to be, and what it has learned. It never changes: training makes another."""
+"""An index's options, and what it has learned. It never changes: training makes another."""
 
 import math
 from dataclasses import dataclass
@@ -63,11 +63,9 @@ class Quantizer:
     def estimators(self) -> tuple[Estimator, Estimator]:
         """For the main projection, and for the fallback."""
         # List centres and refinement both need scores that are linear in the query.
-        linear, nbits, curve = (
-            self.list_centred or self.refine,
-            self.encoder.nbits,
-            self.encoder.curve,
-        )
+        linear = self.list_centred or self.refine
+        nbits = self.encoder.nbits
+        curve = self.encoder.curve
         fallback = _paper("rho_g" if linear else "rho_sn", nbits)
         if self.estimator == "rho_1":
             return (_paper("rho_1", nbits),) * 2

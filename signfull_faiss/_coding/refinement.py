@@ -1,7 +1,8 @@
 """What the signs leave out of a row, in 2, 4 or 8 bits a coordinate.
 
 A row's record is its levels, and then three float32s: the scale of its signs, the step of its
-levels, and its bias. Its offset from its centre is about scale * rebuilt + step * (levels - middle).
+levels, and its bias. Its offset from its centre is about
+scale * rebuilt + step * (levels - middle).
 """
 
 from collections.abc import Callable

@@ -32,10 +32,8 @@ def sample(
             f"expected at least {nlist} training rows for {nlist} lists, got {n}; "
             "train on more rows (about 40 a list), or use fewer lists"
         )
-    most, rng = (
-        max(_ENCODER_ROWS, _ROWS_A_LIST * nlist),
-        np.random.default_rng(quantizer.encoder.seed),
-    )
+    most = max(_ENCODER_ROWS, _ROWS_A_LIST * nlist)
+    rng = np.random.default_rng(quantizer.encoder.seed)
     chosen = np.sort(rng.choice(n, most, replace=False)) if n > most else np.arange(n)
     chosen = chosen if among is None else among[chosen]
     if is_sparse(x):
@@ -53,8 +51,8 @@ def trained(quantizer: Quantizer, x: checks.Rows) -> Quantizer:
     encoder, nlist = quantizer.encoder, quantizer.nlist
     if quantizer.is_wide:
         y = np.concatenate([encoder.project_wide(x[part])[0] for part in checks.parts(x, 2048)])
-        centres = Centres.of(unit(kmeans(y, nlist, encoder.seed)), encoder.nbits, spherical=True)
-        return replace(quantizer, centres=centres)
+        directions = unit(kmeans(y, nlist, encoder.seed))
+        return replace(quantizer, centres=Centres.of(directions, encoder.nbits, spherical=True))
     x = _distinct(dense(x), quantizer)
     if quantizer.center:
         mean = x.mean(axis=0, dtype=np.float64).astype(np.float32)
@@ -110,7 +108,7 @@ def _with_signs(centres: Centres, quantizer: Quantizer, trial: np.ndarray) -> Ce
 
     def least(reaches: list[tuple[float, float]], share: float) -> Centres | None:
         for reach in reaches:
-            signed = Centres(arrays | {"reach": np.float32(reach)}, nlist, width, encoder.nbits)
+            signed = Centres(arrays | {"reach": np.array(reach, "f4")}, nlist, width, encoder.nbits)
             if (probed(signed)[:, :, None] == truth[:, None]).any(axis=1).mean() >= share:
                 return signed
         return None

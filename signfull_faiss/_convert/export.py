@@ -106,11 +106,9 @@ def _with_factors(
         chain = [_linear(matrix, bias)]
     elif not quantizer.metric.normalises:
         shrink = np.sqrt(d / nbits)
-        chain, weight, offset = (
-            [_linear(matrix * shrink, bias * shrink)],
-            weight / shrink,
-            radius**2,
-        )
+        chain = [_linear(matrix * shrink, bias * shrink)]
+        weight = weight / shrink
+        offset = radius**2
     else:
         # cosine = (q - mean) . (x - mean) - radius^2 / 2 + q . mean + (1 - |mean|^2) / 2.
         # The term q . mean rides on two spare signs, by way of y . c.
@@ -119,10 +117,8 @@ def _with_factors(
         linear, lift = _linear(matrix * d**0.5, bias * d**0.5), quantizer.mean / 2
         guard = nbits / 400 * (nbits > _SAFE_NBITS // 2)
         linear, codes = _with_spare_byte(linear, codes, guard, lift)
-        chain, centre = (
-            [faiss.NormalizationTransform(d), linear],
-            np.append(centre, [1, 1] + [0] * 6),
-        )
+        chain = [faiss.NormalizationTransform(d), linear]
+        centre = np.append(centre, [1, 1] + [0] * 6)
         offset = np.where(
             zero, 2 + 2 * quantizer.mean @ quantizer.mean, radius**2 + 1 + 4 * lift @ lift
         )

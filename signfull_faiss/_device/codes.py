@@ -51,12 +51,13 @@ def search_codes(
     d = codes.model.projections.shape[-1]
     if x.shape[-1:] != (d,):
         raise ValueError(f"expected queries of shape (..., {d}), got {x.shape}")
-    if allowed is not None:
-        if jnp.shape(allowed) != (codes.ntotal,) or jnp.result_type(allowed).kind != "b":
-            raise ValueError(
-                f"expected a bool for each of {codes.ntotal:,} rows in allowed, "
-                f"got {jnp.result_type(allowed)} of shape {jnp.shape(allowed)}"
-            )
+    if allowed is not None and (
+        jnp.shape(allowed) != (codes.ntotal,) or jnp.result_type(allowed).kind != "b"
+    ):
+        raise ValueError(
+            f"expected a bool for each of {codes.ntotal:,} rows in allowed, "
+            f"got {jnp.result_type(allowed)} of shape {jnp.shape(allowed)}"
+        )
     with on_mesh(codes.mesh):
         x, allowed = _moved(x, codes.mesh), _moved(allowed, codes.mesh)
         if allowed is not None:
@@ -91,7 +92,7 @@ def score(codes: Codes, queries: Queries, rows: Array) -> Array:
 
 
 def tile_for(count: int, floats: int, tile_bytes: int) -> int:
-    """Rows scored at once, when each takes `floats` values: its signs, and a score for each query."""
+    """Rows scored at once, when each takes `floats` values: its signs, and a score a query."""
     most = min(power_of_two_below(tile_bytes // (4 * floats)), power_of_two_below(2 * count - 1))
     return max(GROUP, most)
 

@@ -1,7 +1,7 @@
 """Conditions on documents, as pieces of one SQL query. Adapters build them from their own syntax.
 
-A field is a path into the metadata, or ID, TEXT or SOURCE. A missing field is None: it equals None, differs
-from all else, and is neither above nor below anything.
+A field is a path into the metadata, or ID, TEXT or SOURCE. A missing field is None: it equals
+None, differs from all else, and is neither above nor below anything.
 """
 
 from collections import defaultdict

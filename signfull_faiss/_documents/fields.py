@@ -1,4 +1,4 @@
-"""Metadata as typed entries that SQL can look up. No key or value ever becomes part of a statement."""
+"""Metadata as typed entries that SQL can look up. No key or value ever enters a statement."""
 
 import json
 import math

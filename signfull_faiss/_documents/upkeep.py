@@ -1,4 +1,4 @@
-"""Keeps a store's cache: up to date, built again as the data grows, and saved beside the database."""
+"""Keeps a store's cache up to date, rebuilt as the data grows, and saved beside the database."""
 
 import copy
 import secrets

@@ -171,11 +171,9 @@ class FastScanEngine(Engine):
         return Plan(everything._replace(masks=masks), nprobe), count
 
     def _call(self, plan: Plan, count: int, floor: float = _NO_FLOOR) -> Call:
-        (_, blocks, rows, _), model, router = (
-            self._current(),
-            self.quantizer.model,
-            self.quantizer.router,
-        )
+        _, blocks, rows, _ = self._current()
+        model = self.quantizer.model
+        router = self.quantizer.router
         count = (min(count, rows.stored) or 1) * rows.copies
         if plan.rows is not None:
             count, rows = plan.rows.shape[1], rows._replace(slots=self._store.slots)

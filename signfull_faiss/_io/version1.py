@@ -1,6 +1,7 @@
 """Format version 1, in which a FastScan store saved its rows in order, as a binary store does."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,13 @@ from signfull_faiss._coding.centres import Centres
 from signfull_faiss._coding.quantizer import Quantizer
 from signfull_faiss._stores.fastscan import FastScan
 
-DEFAULTS = {"version": 1, "refine": 0, "spill": False, "candidates": None, "tuning": None}
+DEFAULTS: dict[str, Any] = {
+    "version": 1,
+    "refine": 0,
+    "spill": False,
+    "candidates": None,
+    "tuning": None,
+}
 
 
 def migrate(quantizer: Quantizer, store: FastScan, arrays: Arrays, count: int) -> Quantizer:

@@ -61,7 +61,8 @@ class Kernel:
 
 def checked(arrays: T) -> T:
     """A named tuple for `Kernel.unchecked`, once its arrays have the types that it declares."""
-    _require(arrays, _numba_type(type(arrays)))
+    declared: Any = type(arrays)
+    _require(arrays, _numba_type(declared))
     return arrays
 
 

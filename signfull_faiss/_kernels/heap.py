@@ -10,19 +10,19 @@ from signfull_faiss._kernels.lanes import full, load
 from signfull_faiss._kernels.layout import BLOCK
 
 NOTHING = 2**32 - 1  # the number in a place that is still empty
-LOWEST = np.float32(-3.4e38)
+LOWEST: float = float32(-3.4e38)
 _HALVINGS = 12
 
 
 @step
 def key_of(score: float, number: int) -> int:
-    bits = np.float32(score + float32(0)).view(np.int32)  # the sum turns -0 into 0
+    bits = float32(score + float32(0)).view(np.int32)  # the sum turns -0 into 0
     return int64(_ordered(bits)) << 32 | (NOTHING - number)
 
 
 @step
 def score_of(key: int) -> float:
-    return np.int32(_ordered(int32(key >> 32))).view(np.float32)
+    return int32(_ordered(int32(key >> 32))).view(np.float32)
 
 
 @step

@@ -1,4 +1,7 @@
-"""The sign-full MLE of one row: the rho that maximises sum(log Phi(c s y)), c = rho / sqrt(1 - rho^2)."""
+"""The sign-full MLE of one row.
+
+It is the rho that maximises sum(log Phi(c s y)), where c = rho / sqrt(1 - rho^2).
+"""
 
 import math
 

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from numba import float32, float64, int16, int32, uint64
+from numba import float32, float64, int16, int32, int64, uint64
 
 from signfull_faiss._kernels import heap, lanes, scalars
 from signfull_faiss._kernels.compiling import stage, step
@@ -66,7 +66,7 @@ def rescore(
     for place in range(count):
         if place + _AHEAD < count:
             _prefetch(model, router, blocks, rows, work, place + _AHEAD)
-        row, (block, lane) = work.rows[place], divmod(np.int64(work.slots[place]), BLOCK)
+        row, (block, lane) = work.rows[place], divmod(int64(work.slots[place]), BLOCK)
         which = int(blocks.gain.shape[1] > 0 and blocks.gain[block, lane] == 0)
         if which:
             ensure_fallback(model, work, member)

@@ -20,9 +20,11 @@ def _cubic_fit(inputs: np.ndarray, outputs: np.ndarray) -> tuple[np.float32, ...
     return tuple(np.polyfit(inputs, outputs, 3, w=1 / outputs).astype(np.float32))
 
 
-_GAINS = np.float32(2 ** ((np.arange(256) - GAIN_OF_ONE) / GAIN_STEPS))
-_MANTISSAS = np.float32(2 ** (np.arange(RADIUS_STEPS) / RADIUS_STEPS))
-_POWERS = np.float32(2.0 ** (np.arange(2**16 // RADIUS_STEPS) - RADIUS_OF_ONE // RADIUS_STEPS))
+_GAINS = np.exp2((np.arange(256) - GAIN_OF_ONE) / GAIN_STEPS).astype(np.float32)
+_MANTISSAS = np.exp2(np.arange(RADIUS_STEPS) / RADIUS_STEPS).astype(np.float32)
+_POWERS = np.exp2(np.arange(-RADIUS_OF_ONE, RADIUS_OF_ONE, RADIUS_STEPS) / RADIUS_STEPS).astype(
+    "f4"
+)
 # Lanes cannot look these up, so they take cubics, which are within 3e-4.
 _GAIN_CUBIC = _cubic_fit(np.arange(256), _GAINS)
 _MANTISSA_CUBIC = _cubic_fit(np.arange(RADIUS_STEPS), _MANTISSAS)

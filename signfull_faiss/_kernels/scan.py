@@ -38,11 +38,9 @@ def scan(
     tile, sums = work.tile[:count], work.mismatches
     _add_up(blocks, tile, work.tables[member, 0], sums)
     query, scoring, terms = work.queries[member], model.scoring, work.terms[member, 0]
-    length, weight, curvature = (
-        query.length,
-        query.weight,
-        scoring.curvature if rows else float32(0),
-    )
+    length = query.length
+    weight = query.weight
+    curvature = scoring.curvature if rows else float32(0)
     base = query.base - curvature * length * length
     top, slope, margin = terms.top, -terms.slope * terms.step, terms.margin
     for place in range(count):

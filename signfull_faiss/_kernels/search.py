@@ -92,7 +92,7 @@ def _project(
     terms = work.terms[member, 0]
     terms.margin = 0
     if request.floor > heap.LOWEST:
-        # Five times the spread of the tables' rounding, at the steepest that gain and curve make it.
+        # Five times the spread of the tables' rounding, where gain and curve are steepest.
         rounding = 5 * terms.slope * terms.step * np.sqrt(float32(model.nbits) / 48)
         steepest = 1.7 * (model.estimator.linear + 3 * max(model.estimator.cubic, 0))
         terms.margin = request.margin + steepest * rounding
@@ -133,15 +133,8 @@ def _scan_lists(
         if not count:
             return
         for member in range(members):
-            scan(
-                blocks,
-                model,
-                work,
-                count,
-                member,
-                work.heaps[member, : request.candidates],
-                boolean(True),
-            )
+            best = work.heaps[member, : request.candidates]
+            scan(blocks, model, work, count, member, best, boolean(True))
 
 
 @step

@@ -25,7 +25,7 @@ def id_column(names: Sequence[str]) -> str | None:
 def vector_columns(
     names: Sequence[str], lists: Sequence[str], numbers: Sequence[str], asked: str | None
 ) -> list[str]:
-    """One column of lists, or else the columns of numbers. `asked` is a name, or a prefix of names."""
+    """One column of lists, or else the columns of numbers. `asked` is a name, or their prefix."""
     numbers = [name for name in numbers if name.strip().lower() not in _ID_NAMES]
     if asked is not None:
         chosen = [asked] if asked in lists else [name for name in numbers if _stem(name) == asked]

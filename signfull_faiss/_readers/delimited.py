@@ -32,7 +32,8 @@ def read(path: Path, asked: str | None) -> tuple[np.ndarray, np.ndarray | None]:
         names = ["", *names]
     if len(names) != width or len(set(names)) < width:
         raise ValueError(
-            f"expected a different name in the header for each of {width} columns, got {len(set(names))}"
+            f"expected a different name in the header for each of {width} columns, "
+            f"got {len(set(names))}"
         )
     cells = dict(
         zip(names, itertools.zip_longest(*(row for _, row in head), fillvalue=""), strict=False)
@@ -98,7 +99,7 @@ def _split_header(head: list[Line]) -> tuple[list[str] | None, list[Line]]:
 
 
 def _names_for(head: list[Line]) -> list[str]:
-    """Without a header, a first column is the ids if it has text, or whole numbers before fractions."""
+    """Without a header, the ids are a first column of text, or of integers before fractions."""
     rows = [row for _, row in head]
     firsts, rest = [row[0] for row in rows], [cell for row in rows for cell in row[1:]]
     whole = all(cell.isdigit() for cell in firsts) and len(set(firsts)) == len(firsts) > 1

@@ -56,7 +56,7 @@ def model_of(quantizer: Quantizer, projections: Sequence[int]) -> Model:
         None if encoder.projections is None else encoder.projections[list(projections)],
         quantizer.mean,
         encoder.thresholds,
-        np.float32([main.linear, main.cubic]),
+        np.array([main.linear, main.cubic], np.float32),
         centres,
         None if centres is None else quantizer.metric.offsets(centres, quantizer.mean),
         encoder.nbits,

@@ -95,7 +95,8 @@ class FastScan(Store):
     def contents(self) -> Arrays:
         arrays, numbers = self.lists.in_order()
         if self.copies > 1:
-            arrays["slots"] = np.uint32(numbers[self.slots // BLOCK] * BLOCK + self.slots % BLOCK)
+            blocks, lanes = np.divmod(self.slots, BLOCK)
+            arrays["slots"] = (numbers[blocks] * BLOCK + lanes).astype(np.uint32)
         if self.refinement.shape[1]:
             arrays["refinement"] = self.refinement
         return within("rows", arrays)

@@ -113,6 +113,6 @@ def _shortfall(chooser: Chooser, goal: float, reached: float, max_bytes: int | N
     )
     most = chooser.ceiling(*finest[-1]) if max_bytes else reached
     return (
-        f"{gives}the finest codes, of {chooser.code_size(*finest[-1])} bytes a row, give about {most:.4f}, not "
-        f"{goal}; ask for less, or rerank with the vectors themselves in a RefineIndex"
+        f"{gives}the finest codes, of {chooser.code_size(*finest[-1])} bytes a row, give about "
+        f"{most:.4f}, not {goal}; ask for less, or rerank with the vectors in a RefineIndex"
     )

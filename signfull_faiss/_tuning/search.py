@@ -22,7 +22,7 @@ class Setting(NamedTuple):
 
 
 def tune(index: SignFullIndex, trial: Trial, goal: float) -> Setting:
-    """If none reaches the goal with its margin, a thorough one, whose recall says how near it is."""
+    """If none reaches the goal with its margin, a thorough one, to show how near it comes."""
     quantizer, nlist, k = index._quantizer, index._quantizer.nlist or 1, trial.k
     probed = (
         probing_order(quantizer, trial.queries[:200]) if quantizer.nlist else np.zeros((1, 1), int)

@@ -26,7 +26,7 @@ class SignFullStore(VectorStore):
     """Documents and their vectors in SQLite, searched through an index that looks after itself.
 
     Args:
-        embedding: for texts and queries. Opening a filled store embeds one word, to check its width.
+        embedding: for texts and queries. Opening a filled store embeds a word, to check the width.
         path: a folder, or None to keep everything in memory.
         metric: "cosine" (for a new store, the default), "ip" or "l2".
         recall: the share of the true nearest that a large store must find.

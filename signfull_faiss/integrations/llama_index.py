@@ -120,9 +120,9 @@ class SignFullStore(BasePydanticVectorStore):
         if varied and hits:
             vectors = [hit.record.vector.tolist() for hit in hits]
             share = kwargs.get("mmr_threshold", query.mmr_threshold)
-            chosen = get_top_k_mmr_embeddings(query.query_embedding, vectors, None, k, None, share)[
-                1
-            ]
+            _, chosen = get_top_k_mmr_embeddings(
+                query.query_embedding, vectors, similarity_top_k=k, mmr_threshold=share
+            )
             hits = [hits[place] for place in chosen]
         nodes, ids = [_node(hit.record) for hit in hits], [hit.record.id for hit in hits]
         return VectorStoreQueryResult(nodes, [hit.similarity for hit in hits], ids)
@@ -178,7 +178,7 @@ def _condition(filter: MetadataFilters | MetadataFilter) -> Condition:
             in_text = [conditions.has_text(field, value)] if isinstance(value, str) else []
             return any_of([conditions.has_member(field, value), *in_text])
         case "text_match" | "text_match_insensitive":
-            return conditions.has_text(field, value, operator != "text_match")
+            return conditions.has_text(field, str(value), operator != "text_match")
         case "is_empty":
             return one_of(field, [None, "", []])
     return conditions.ordered(field, operator, value)

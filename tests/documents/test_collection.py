@@ -162,7 +162,7 @@ WRITER = """
     upkeep.EXACT_ROWS = 20
     store, name = opened(sys.argv[1]), sys.argv[2]
     for step in range(int(sys.argv[3])):
-        batch = [Record(f"{name} {step} {i}", "", {}, XB[(10 * step + i) % 3000]) for i in range(10)]
+        batch = [Record(f"{name} {step} {i}", "", {}, XB[(10*step + i) % 3000]) for i in range(10)]
         store.write([*batch, Record(name, str(step), {}, XB[0])])
         print(step, flush=True)
 """

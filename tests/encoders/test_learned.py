@@ -119,10 +119,8 @@ def test_a_rare_kind_of_row_finds_itself_and_no_code_depends_on_its_batch(store)
 def test_transposed_digits_are_found_as_well_as_by_rabitq():
     images = np.float32(load_digits().images)
     turned = images.swapaxes(1, 2).reshape(-1, 64)
-    xb, xq = (
-        paper.unit(np.vstack([images.reshape(-1, 64), turned[:25]])),
-        paper.unit(turned[25:325]),
-    )
+    xb = paper.unit(np.vstack([images.reshape(-1, 64), turned[:25]]))
+    xq = paper.unit(turned[25:325])
     ours = untrained("learned", "FastScan", d=64, nbits=104)
     rabitq = faiss.index_factory(64, "RR,RaBitQ")
     for index in (ours, rabitq):

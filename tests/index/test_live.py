@@ -42,11 +42,9 @@ def test_any_history_matches_a_dictionary(any_store):
     class History(RuleBasedStateMachine):
         def __init__(self):
             super().__init__()
-            self.index, self.rows, self.subsets = (
-                filled("centred", any_store, "l2", x=X[:60]),
-                dict(enumerate(range(60))),
-                [],
-            )
+            self.index = filled("centred", any_store, "l2", x=X[:60])
+            self.rows = dict(enumerate(range(60)))
+            self.subsets = []
             self.named, self.folder = False, tempfile.TemporaryDirectory()
 
         def teardown(self):
@@ -54,10 +52,8 @@ def test_any_history_matches_a_dictionary(any_store):
 
         @rule(rows=st.lists(st.integers(0, 199), max_size=5), merge=st.booleans())
         def add(self, rows, merge):
-            first, target = (
-                max(self.rows, default=-1) + 1,
-                empty("centred", any_store, "l2") if merge else self.index,
-            )
+            first = max(self.rows, default=-1) + 1
+            target = empty("centred", any_store, "l2") if merge else self.index
             ids = range(first, first + len(rows))
             target.add_with_ids(X[rows], ids) if self.named else target.add(X[rows])
             if merge:

@@ -1,6 +1,5 @@
 """Each library's ordinary round trip, with the real library."""
 
-
 import faiss
 import numpy as np
 import pytest

@@ -21,7 +21,8 @@ LOOK_UP = """
         lanes.store(out, 0, lanes.lookup(lanes.load(table, 0, 16), lanes.load(indices, 0, 64)))
     rng = np.random.default_rng(0)
     for _ in range(100):
-        table, indices = rng.integers(256, size=16, dtype="u1"), rng.integers(16, size=64, dtype="u1")
+        table = rng.integers(256, size=16, dtype="u1")
+        indices = rng.integers(16, size=64, dtype="u1")
         look_up(table, indices, out := np.empty(64, "u1"))
         assert (out == table[indices]).all()
     print("pshufb" in look_up.inspect_asm(look_up.signatures[0]))

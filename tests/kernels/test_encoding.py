@@ -48,10 +48,8 @@ def test_levels_come_near_the_best_uniform_quantiser(bits, error, d):
 
 @pytest.mark.parametrize("nbits", [24, 64])
 def test_the_descent_follows_its_float64_form(nbits):
-    decoder, x = (
-        gaussian(nbits, 40) / np.float32(nbits * 40) ** 0.5,
-        _arrays.unit(gaussian(201, 40, 1)),
-    )
+    decoder = gaussian(nbits, 40) / np.float32(nbits * 40) ** 0.5
+    x = _arrays.unit(gaussian(201, 40, 1))
     tables = sweeps.tables(decoder, decoder * nbits)
     soft = np.clip(1.65 * np.float64(x) @ tables.start.T, -1, 1)
     targets = np.float64(tables.targets[:nbits])

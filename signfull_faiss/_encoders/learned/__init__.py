@@ -31,8 +31,8 @@ class Learned(Encoder):
         self._trained = {}
         if trained:
             trained = _widened(trained)
-            shapes = dict.fromkeys(_MATRICES, (nbits, d))
-            shapes |= {"shrink": (1,), "curve": (2,), "floor": (1,), "blend": (1,)}  # type: ignore[arg-type]
+            shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_MATRICES, (nbits, d))
+            shapes |= {"shrink": (1,), "curve": (2,), "floor": (1,), "blend": (1,)}
             self._trained = {name: finite(name, trained[name], *shapes[name]) for name in shapes}
             decoder, start = trained["decoder"], trained["start"]
             blend = decoder + start * trained["blend"]

@@ -52,10 +52,8 @@ def _widening(
         at = np.nonzero((rows >= 0) & metric.passes(values, threshold))
         return Matches(which[at[0]], rows[at], values[at])
 
-    pending, in_lists = (
-        np.arange(len(aim) if len(table) else 0),
-        store.nlist and not probe.exhaustive,
-    )
+    pending = np.arange(len(aim) if len(table) else 0)
+    in_lists = store.nlist and not probe.exhaustive
     # A scan of every row costs about what scoring one row in 16 as a candidate does.
     while pending.size and (in_lists or (bounded and probe.width * 16 < len(table))):
         unfinished = []

@@ -14,7 +14,7 @@ from signfull_faiss._stores.probing import nprobe_for
 
 class BinaryIvf(BinaryOther):
     def __init__(self, index: Any, dtypes: Mapping[str, Any]) -> None:
-        super().__init__(index, {**dtypes, "list": np.min_scalar_type(index.nlist - 1)})
+        super().__init__(index, {**dtypes, "list": np.min_scalar_type(index.nlist - 1).type})
         self.name, self.nlist, self.extra_bytes = f"BIVF{index.nlist}", index.nlist, 0
         self._sizes = np.zeros(self.nlist, np.int64)
 
@@ -40,7 +40,7 @@ class BinaryIvf(BinaryOther):
         self.index.add_core(len(codes), faiss.swig_ptr(codes), None, faiss.swig_ptr(lists))
 
     def search(self, codes: np.ndarray, probe: Probe) -> Found:
-        allowed = None if probe.allowed is None else np.count_nonzero(probe.allowed)
+        allowed = None if probe.allowed is None else int(np.count_nonzero(probe.allowed))
         allowed = None if getattr(probe.params, "sel", None) is None else allowed
         nprobe = nprobe_for(probe.params, self.index.nprobe, self.nlist, allowed)
         return search_then_filter(

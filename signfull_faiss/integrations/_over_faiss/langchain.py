@@ -50,15 +50,13 @@ class SignFullVectorStore(FAISS):
         arguments = docstore, index_to_docstore_id, relevance_score_fn, normalize_L2
         super().__init__(embedding_function, index, *arguments)
         if distance_strategy is not None:
-            asked, own = (
-                _metric_for(distance_strategy),
-                "l2" if index.metric_type == faiss.METRIC_L2 else "ip",
-            )
+            asked = _metric_for(distance_strategy)
+            own = "l2" if index.metric_type == faiss.METRIC_L2 else "ip"
             own = index._quantizer.metric.name if isinstance(index, SignFullIndex) else own
             if asked != own and not (normalize_L2 and "l2" not in (asked, own)):
                 raise ValueError(
-                    f"distance_strategy={distance_strategy!r} needs an index with metric={asked!r}, "
-                    f"got one with metric={own!r}"
+                    f"distance_strategy={distance_strategy!r} needs an index with "
+                    f"metric={asked!r}, got one with metric={own!r}"
                 )
         # LangChain reads the direction of `score_threshold` from this.
         self.distance_strategy = (
@@ -82,10 +80,8 @@ class SignFullVectorStore(FAISS):
             raise ValueError("expected at least one text, and an empty index if one is given")
         metric = _metric_for(kwargs.get("distance_strategy") or DistanceStrategy.COSINE)
         index = SignFullIndex(len(pairs[0][1]), metric=metric) if index is None else index
-        docstore, rows = (
-            kwargs.pop("docstore", InMemoryDocstore()),
-            kwargs.pop("index_to_docstore_id", {}),
-        )
+        docstore = kwargs.pop("docstore", InMemoryDocstore())
+        rows = kwargs.pop("index_to_docstore_id", {})
         store = cls(embedding, index, docstore, rows, **kwargs)
         index.train(store._as_stored(vector for _, vector in pairs))
         store.add_embeddings(pairs, metadatas, ids)

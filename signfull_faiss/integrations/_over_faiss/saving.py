@@ -11,7 +11,7 @@ from signfull_faiss._io.container import replacing
 
 
 def save(index: Any, path: Path, companion: Path, contents: Callable[[str], bytes]) -> None:
-    """The index waits under a token's name until the companion, which holds the token, is in place."""
+    """The index waits under a token's name until the companion, which holds it, is in place."""
     path.parent.mkdir(parents=True, exist_ok=True)
     token = secrets.token_hex(8)
     data = contents(token)
