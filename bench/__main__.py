@@ -18,7 +18,6 @@ STUDIES = (
     "live",
     "stores",
     "bytes",
-    "bits",
     "encoders",
     "kernels",
     "workflows",

@@ -38,7 +38,7 @@ def run() -> Tables:
     yield "bias", table(["encoder", *datasets.REAL], biases.values())
 
 
-def _seeds(count: int = 8) -> str:
+def _seeds(count: int = 8) -> list[dict]:
     """Uncentred e5 is where the draw matters most: few projections escape its large mean."""
     xb, xq = datasets.load("e5")
     truth, rows = exact_neighbours(xb, xq, "cosine", 10), []

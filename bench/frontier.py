@@ -1,5 +1,6 @@
 """The time that each family of indexes takes to reach a recall, at its fastest setting."""
 
+import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
@@ -16,6 +17,7 @@ from signfull_faiss._measuring.harness import seconds
 SETS = ("minilm", "wide", "words")
 _GOALS = {10: (0.9, 0.95, 0.99), 100: (0.95,)}
 _SLOWEST = 2e-3  # seconds a query, in a batch, past which a sweep gives up
+_QUICK, _TURN = 50, 0.2  # the fewest queries that are timed, and the most seconds for more
 
 
 class Point(NamedTuple):
@@ -59,23 +61,16 @@ def compete(
     goals: dict,
 ) -> list[dict]:
     sizes = {entrant.name: entrant.prepare(data, xb) / len(xb) for entrant in field}
-    queries, points = [query[None] for query in xq], []
-    for entrant in field:
-        for k in goals:
-            found = list(sweep(entrant, xq, truth[:, :k], goals[k]))
+    queries, some = [query[None] for query in xq], {}
+    for entrant, k in itertools.product(field, goals):
+        found = list(sweep(entrant, xq, truth[:, :k], goals[k]))
+        for goal in {point.goal for point in found}:
+            alike = {p: partial(p.singly, queries[:_QUICK]) for p in found if p.goal == goal}
             with threads(1):  # a quick look chooses among the variants; the race then times it
-                for goal in {point.goal for point in found}:
-                    alike = {
-                        point: partial(point.singly, queries[:100])
-                        for point in found
-                        if point.goal == goal
-                    }
-                    times = race(alike, 2, pause=0)
-                    points.append(min(times, key=times.get))
-    some = {
-        point: len(xq) // (1 if point.k <= 10 and point.entrant.most_effort > 1 else 4)
-        for point in points
-    }
+                times = race(alike, 2, pause=0)
+            point = min(times, key=times.get)
+            some[point] = int(np.clip(_TURN * _QUICK / times[point], _QUICK, len(xq)))
+    points = list(some)
     with threads(1):
         single = race({p: partial(p.singly, queries[: some[p]]) for p in points}, 5, pause=0)
     batch = race({p: partial(p.batch, xq[: some[p]]) for p in points}, 3, pause=0.03)

@@ -16,7 +16,7 @@ from bench.measure import Tables, race, threads
 from signfull_faiss._arrays import recall
 from signfull_faiss._kernels.search import search
 from signfull_faiss._measuring.contenders import Contender, Faiss, learned
-from signfull_faiss._measuring.harness import TRAINING_ROWS, exact_neighbours, seconds
+from signfull_faiss._measuring.harness import TRAINING_ROWS, exact_neighbours
 
 _START = """
 import sys, numpy, signfull_faiss
@@ -25,18 +25,24 @@ index.search(numpy.ones(index.d), 10)
 """
 
 
-def run() -> Tables:
-    scans = []
+def run(*parts: str) -> Tables:
+    for part in parts or ("scans", "lengths", "lists"):
+        if part == "lists":
+            xb, xq, truth = frontier.unit_set("minilm")
+            field = [SignFull(416, 1024), *(Rabitqlib(nlist, 1) for nlist in (256, 512, 1024))]
+            yield part, frontier.compete(field, "minilm", xb, xq, truth, {10: (0.78,)})
+            yield "serving", [_serving(field[0].index, xq, truth[:, :10])]
+        else:
+            yield part, {"scans": _beside_rabitq, "lengths": _lengths}[part]()
+
+
+def _beside_rabitq() -> list[dict]:
+    rows = []
     for name in datasets.REAL:
         xb, xq, truth = frontier.unit_set(name)
         field = [learned(xb.shape[1], "cosine"), Faiss(xb.shape[1], "l2", "RR,RaBitQfs")]
-        scans += _scans({name: (field, xb, xq, truth[:, :10])})
-    yield "scans", scans
-    yield "lengths", _lengths()
-    xb, xq, truth = frontier.unit_set("minilm")
-    field = [SignFull(416, 1024), *(Rabitqlib(nlist, 1) for nlist in (256, 512, 1024))]
-    yield "lists", frontier.compete(field, "minilm", xb, xq, truth, {10: (0.78,)})
-    yield "serving", [_serving(field[0].index, xq, truth[:, :10])]
+        rows += _scans({name: (field, xb, xq, truth[:, :10])})
+    return rows
 
 
 def _scans(
@@ -46,15 +52,13 @@ def _scans(
     for name, (field, xb, xq, truth) in cases.items():
         for one in field:
             index, key = one.index, (name, one.name)
-            training = seconds(partial(index.train, xb[:TRAINING_ROWS]))
-            adding = seconds(partial(index.add, xb))
+            index.train(xb[:TRAINING_ROWS])
+            index.add(xb)
             rows[key] = {
                 "data": name,
                 "index": one.name,
                 "recall": round(recall(index.search(xq, 10)[1], truth), 4),
                 "bytes": index.code_size if one.ours else index.sa_code_size(),
-                "train, s": round(training, 1),
-                "add, s": round(adding, 1),
             }
             singly[key] = lambda index=index, xq=xq: [index.search(q[None], 10) for q in xq[:200]]
             batches[key] = partial(index.search, xq, 10)

@@ -9,6 +9,8 @@ import signfull_faiss as sf
 from bench import datasets, entrants, frontier
 from bench.measure import Tables, race, threads
 from signfull_faiss._arrays import recall
+from signfull_faiss._coding.encoding import encode
+from signfull_faiss._coding.quantizer import Quantizer
 from signfull_faiss._measuring.harness import exact_neighbours, seconds
 from signfull_faiss._tuning import Chooser, Trial
 
@@ -34,8 +36,15 @@ def _goals(name: str, metric: str) -> list[dict]:
         make = lambda *arguments: kept.get(kind) or kept.setdefault(kind, kind(*arguments))  # noqa: E731
         return mock.patch(f"signfull_faiss._tuning.{kind.__name__}", make)
 
+    def encode_once(quantizer: Quantizer, x: np.ndarray) -> object:
+        """And goals that choose the same codes share those."""
+        key = quantizer.encoder.nbits, quantizer.refine, quantizer.spill
+        if len(x) < len(xb):
+            return encode(quantizer, x)
+        return kept.get(key) or kept.setdefault(key, encode(quantizer, x))
+
     for goal in _GOALS:
-        with once(Trial), once(Chooser):
+        with once(Trial), once(Chooser), mock.patch("signfull_faiss._index.encode", encode_once):
             index = sf.build_index(xb, goal, metric=metric)
         reached = round(recall(index.search(xq, 10)[1], truth), 4)
         rows.append(

@@ -1,4 +1,4 @@
-"""LangChain's FAISS store, keeping one bit a dimension."""
+"""A LangChain store that is on disk as soon as it is written."""
 
 import tempfile
 
@@ -6,7 +6,7 @@ from _data import docstrings
 from _minilm import embed
 from langchain_core.embeddings import Embeddings
 
-from signfull_faiss.integrations.langchain import SignFullVectorStore
+from signfull_faiss.integrations.langchain import SignFullStore
 
 
 class MiniLM(Embeddings):
@@ -18,13 +18,14 @@ class MiniLM(Embeddings):
 
 
 texts = docstrings("shutil.py")
-store = SignFullVectorStore.from_texts(list(texts.values()), MiniLM(), ids=list(texts))
-store.delete(["shutil.move"])
-
 with tempfile.TemporaryDirectory() as folder:
-    store.save_local(folder)
-    store = SignFullVectorStore.load_local(folder, MiniLM(), allow_dangerous_deserialization=True)
+    store = SignFullStore(MiniLM(), folder)
+    store.add_texts(texts.values(), ids=list(texts))
+    store.delete(["shutil.move"])
+    store.close()
 
-for document, relevance in store.similarity_search_with_relevance_scores("free disk space", k=2):
-    print(f"{relevance:.2f}  {document.id}")
-print("varied:", [d.id for d in store.max_marginal_relevance_search("copy a file", k=3)])
+    store = SignFullStore(MiniLM(), folder)
+    for document, score in store.similarity_search_with_relevance_scores("free disk space", k=2):
+        print(f"{score:.2f}  {document.id}")
+    print("varied:", [d.id for d in store.max_marginal_relevance_search("copy a file", k=3)])
+    store.close()

@@ -1,15 +1,14 @@
-"""LlamaIndex's FAISS store, keeping one bit a dimension."""
+"""A LlamaIndex store that is on disk as soon as it is written."""
 
 import tempfile
 
 from _data import docstrings
-from _minilm import D, embed
-from llama_index.core import StorageContext, VectorStoreIndex, load_index_from_storage
+from _minilm import embed
+from llama_index.core import VectorStoreIndex
 from llama_index.core.embeddings import BaseEmbedding
 from llama_index.core.schema import TextNode
 
-import signfull_faiss as sf
-from signfull_faiss.integrations.llama_index import SignFullVectorStore
+from signfull_faiss.integrations.llama_index import SignFullStore
 
 
 class MiniLM(BaseEmbedding):
@@ -23,14 +22,13 @@ class MiniLM(BaseEmbedding):
 
 
 nodes = [TextNode(id_=name, text=text) for name, text in docstrings("shutil.py").items()]
-context = StorageContext.from_defaults(vector_store=SignFullVectorStore(sf.SignFullIndex(D)))
-VectorStoreIndex(nodes, storage_context=context, embed_model=MiniLM())
-
 with tempfile.TemporaryDirectory() as folder:
-    context.persist(folder)
-    store = SignFullVectorStore.from_persist_dir(folder)
-    context = StorageContext.from_defaults(vector_store=store, persist_dir=folder)
+    store = SignFullStore(folder)
+    VectorStoreIndex.from_vector_store(store, MiniLM()).insert_nodes(nodes)
+    store.close()
 
-retriever = load_index_from_storage(context, embed_model=MiniLM()).as_retriever()
-for found in retriever.retrieve("free disk space"):
-    print(f"{found.score:.2f}  {found.node_id}")
+    store = SignFullStore(folder)
+    retriever = VectorStoreIndex.from_vector_store(store, MiniLM()).as_retriever()
+    for found in retriever.retrieve("free disk space"):
+        print(f"{found.score:.2f}  {found.node_id}")
+    store.close()

@@ -1,4 +1,4 @@
-"""Search handwritten digits with 16 bytes a vector, beside FAISS's own 1-bit indexes."""
+"""Search handwritten digits: FAISS's 1-bit indexes, ours in the same bytes, and a tuned one."""
 
 import tempfile
 from pathlib import Path
@@ -14,12 +14,15 @@ d = xb.shape[1]
 indexes = {
     "FAISS IndexLSH": faiss.IndexLSH(d, 128),
     "FAISS RaBitQ": faiss.index_factory(d, "RR,RaBitQ"),
-    "signfull, centred": sf.SignFullIndex(d, 96, center=True),
+    "signfull, centred": sf.SignFullIndex(d, 96, center=True, store="FastScan"),
     "signfull, learned": sf.SignFullIndex(d, 104, encoder="learned", store="FastScan"),
 }
-for name, index in indexes.items():
+for index in indexes.values():
     index.train(xb)
     index.add(xb)
+indexes["signfull, tuned"] = sf.build_index(xb, recall=0.95)
+
+for name, index in indexes.items():
     D, I = index.search(xq, 10)
     size = index.sa_code_size() if isinstance(index, faiss.Index) else index.code_size
     print(f"{name:18} {size} bytes a vector, recall@10 {recall(I, xb, xq):.3f}")

@@ -2,10 +2,14 @@
 
 import re
 import runpy
+import shlex
 import sys
 
+import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, embeddings
+
+from signfull_faiss._cli.main import main
 
 OPTIONAL = {"datasets", "huggingface_hub", "langchain_core", "llama_index", "onnxruntime"}
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -58,7 +62,23 @@ def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
     monkeypatch.chdir(tmp_path)
+    assert set(re.findall(r"```(\w+)", text)) <= {"python", "sh"}
+    if page.name == "integrations.md":
+        for name in ("haystack", "langchain_community", "llama_index.core"):
+            pytest.importorskip(name)
     if "```python" in text:
         for source in dict.fromkeys([PAGES[0], page]):
             for block in re.findall(r"```python\n(.*?)```", source.read_text(), re.DOTALL):
                 exec(compile(block, source.name, "exec"), names)
+
+
+def test_the_commands_in_the_manual_run(tmp_path, monkeypatch):
+    """The other shell blocks install, test or benchmark the package."""
+    monkeypatch.chdir(tmp_path)
+    np.save("vectors.npy", embeddings(900, 16))
+    np.save("queries.npy", embeddings(3, 16, seed=1))
+    text = "".join(page.read_text() for page in PAGES)
+    for command in re.findall(r"^signfull-faiss (.*)", text, re.MULTILINE):
+        assert main(shlex.split(command)) == 0, command
+    assert len((tmp_path / "found.csv").read_text().splitlines()) == 1 + 3 * 5
+    assert (tmp_path / "compare.png").exists()

@@ -16,13 +16,13 @@ _HALVINGS = 12
 
 @step
 def key_of(score: float, number: int) -> int:
-    bits = float32(score + float32(0)).view(np.int32)  # the sum turns -0 into 0
-    return int64(_ordered(bits)) << 32 | (NOTHING - number)
+    bits = np.float32(score + float32(0)).view(np.int32)  # the sum turns -0 into 0
+    return int64(_ordered(int32(bits))) << 32 | (NOTHING - number)
 
 
 @step
 def score_of(key: int) -> float:
-    return int32(_ordered(int32(key >> 32))).view(np.float32)
+    return float32(np.int32(_ordered(int32(key >> 32))).view(np.float32))
 
 
 @step

@@ -55,6 +55,7 @@ class Ours(Contender):
         self.name = (
             f"signfull {' '.join(words)} {index.nbits} bits, {options.get('store', 'BFlat')}"
         )
+        self.name += f", refine={options['refine']}" if "refine" in options else ""
         arguments = "".join(f", {name}={value!r}" for name, value in options.items())
         self.python = f"index = sf.SignFullIndex({d}{arguments}, metric={metric!r})"
         self.settings = [{"nprobe": nprobe} for nprobe in probes] or [{}]
