@@ -71,10 +71,11 @@ class Metric:
 
     def exact(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The score of each row of a with the same row of b, in float64."""
+        a, b = np.asarray(a, np.float64), np.asarray(b, np.float64)
         if self.normalises:
-            lengths = np.sqrt(_dot(a, a) * _dot(b, b))
-            return _dot(a, b) / np.maximum(lengths, 1e-300) - self.scoring.shift
-        return -_dot(a - b, a - b) / 2 if self.is_distance else _dot(a, b)
+            lengths = np.sqrt(np.vecdot(a, a) * np.vecdot(b, b))
+            return np.vecdot(a, b) / np.maximum(lengths, 1e-300) - self.scoring.shift
+        return -np.vecdot(a - b, a - b) / 2 if self.is_distance else np.vecdot(a, b)
 
     def reported(self, scores: Any, found: Any, xp: Any = np) -> Any:
         """Scores as FAISS reports them: within the metric's range, and padded."""
@@ -85,7 +86,7 @@ class Metric:
     def for_people(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The reported values in float64; the same with higher as nearer; and those from 0 to 1."""
         scoring = self.scoring
-        values = np.clip(scoring.factor * scores + scoring.shift, scoring.low, scoring.high)
+        values = (scoring.factor * scores + scoring.shift).clip(scoring.low, scoring.high)
         if self.normalises:
             return values, values, np.maximum(values, 0)
         if self.is_distance:
@@ -116,7 +117,3 @@ def _along(x: np.ndarray, mean: np.ndarray | None) -> np.ndarray:
     if mean is None:
         return np.zeros(len(x), np.float32)
     return np.vecdot(x, (mean / max(np.linalg.norm(np.float64(mean)), 1e-19)).astype(np.float32))
-
-
-def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("...j,...j->...", a, b, dtype=np.float64)

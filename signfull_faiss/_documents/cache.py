@@ -69,11 +69,11 @@ class Cache:
     def nearest(self, query: np.ndarray, k: int, among: Any) -> np.ndarray:
         """Some more rows than k, since the original vectors have the last word."""
         index = self.index
-        count = max(min(k + k // 2 + 3, index.ntotal), 1)
+        count = max(min(k + k // 5 + 2, index.ntotal), 1)
         if isinstance(index, Exact):
             rows = index.nearest(query, count, among)
             return rows[rows >= 0]
-        candidates = max(index.candidates or 0, 2 * count)
+        candidates = max(index.candidates or 0, count + count // 2)
         if among is not None:
             rows = among.search(query, count, candidates)[1][0]
             return rows[rows >= 0]

@@ -122,7 +122,7 @@ class Collection:
                 key = which if isinstance(which, Condition) else None
                 among = cache.among(key, lambda: _rows(connection, which))
             rows, x = records.vectors_of(connection, cache.nearest(single, k, among), state["d"])
-            scores = self.metric.exact(x, query.astype(np.float64))
+            scores = self.metric.exact(x, query)
             best = np.argsort(-scores, kind="stable")[:k]
             found = records.read(connection, rows[best], state["d"] if vectors else None)
         return list(map(Hit, found, *(a.tolist() for a in self.metric.for_people(scores[best]))))

@@ -110,7 +110,7 @@ class Database:
         return bool(tables)
 
     def _create(self) -> None:
-        self._writer.execute("PRAGMA page_size = 16384")  # vectors waste less of a large page
+        self._writer.execute("PRAGMA page_size = 8192")  # less wastes room, and more is slow
         deadline = time.monotonic() + _PATIENCE
         while True:
             try:

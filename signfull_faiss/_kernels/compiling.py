@@ -11,7 +11,7 @@ from typing import Any, TypeVar, get_type_hints
 import numba
 import numpy as np
 from numba import types
-from numba.core import event
+from numba.core import caching, event
 from numba.np.numpy_support import as_dtype
 
 T = TypeVar("T")
@@ -50,7 +50,9 @@ class Kernel:
                 return self._compile(cached=False)
 
     def _compile(self, cached: bool) -> Callable[..., Any]:
-        dispatcher = numba.njit(nogil=True, cache=cached, **_OPTIONS)(self._function)
+        dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
+        if cached:
+            dispatcher._cache = _Cache(self._function)
         self._dispatcher = dispatcher  # it owns the machine code
         try:
             return dispatcher.compile(self.signature)
@@ -64,6 +66,13 @@ def checked(arrays: T) -> T:
     declared: Any = type(arrays)
     _require(arrays, _numba_type(declared))
     return arrays
+
+
+class _Cache(caching.FunctionCache):
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first import all that it can compile, SciPy's BLAS too. We need none."""
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
 
 
 class _Notice(event.Listener):
