@@ -17,7 +17,7 @@ from signfull_faiss._arrays import recall
 from signfull_faiss._ids import Ids
 from signfull_faiss._measuring.harness import seconds
 
-_FIRST_ID, _CHANGES = 2**40, 3000
+_FIRST_ID, _CHANGES = 2**40, 1000
 _QUERIES = 300  # for the filters
 
 
@@ -27,7 +27,8 @@ def run(*parts: str) -> Tables:
     ours.prepare("words", xb)
     index, point = ours.index, next(frontier.sweep(ours, xq, truth[:, :10], [0.95]))
     index.nprobe, index.candidates = point.effort, point.variant
-    index._table.ids = Ids(len(xb), _FIRST_ID + np.arange(len(xb)))  # saves encoding it again
+    ids = Ids(len(xb), _FIRST_ID + np.arange(len(xb)))
+    index._table._replace(index._table.store, ids)  # saves encoding it again
     studies = {
         "filters": partial(_filters, index, xb, xq[:_QUERIES]),
         "changes": partial(_changes, index, xb, xq),
@@ -59,6 +60,10 @@ def _changes(large: sf.SignFullIndex, xb: np.ndarray, xq: np.ndarray) -> list[di
             upserting = seconds(
                 lambda i=index, c=chosen: [i.upsert(xb[r], [_FIRST_ID + r]) for r in c[_CHANGES:]]
             )
+            batches = np.reshape(chosen[_CHANGES:], (-1, 100))
+            in_bulk = seconds(
+                lambda i=index, b=batches: [i.upsert(xb[r], _FIRST_ID + r) for r in b]
+            )
             share = (seconds(lambda i=index: i._table.settled().__enter__()) + 2 * first) / (
                 index.ntotal / 8
             )
@@ -66,6 +71,7 @@ def _changes(large: sf.SignFullIndex, xb: np.ndarray, xq: np.ndarray) -> list[di
             "search": search,
             "remove": removing / _CHANGES + share,
             "upsert": upserting / _CHANGES + share,
+            "upsert, 100 rows a call": in_bulk / _CHANGES + share,
         }
         rows.append(
             {"rows": index.ntotal + _CHANGES}

@@ -31,10 +31,10 @@ class Kernel:
         self._function = function
         hints = get_type_hints(function, include_extras=True)
         self.signature = tuple(_numba_type(hints[name]) for name in hints if name != "return")
+        self._check = _checker(types.Tuple(self.signature))
 
     def __call__(self, *arguments: Any) -> Any:
-        for value, kind in zip(arguments, self.signature, strict=True):
-            _require(value, kind)
+        self._check(arguments)
         return self.unchecked(*arguments)
 
     @cached_property
@@ -64,7 +64,7 @@ class Kernel:
 def checked(arrays: T) -> T:
     """A named tuple for `Kernel.unchecked`, once its arrays have the types that it declares."""
     declared: Any = type(arrays)
-    _require(arrays, _numba_type(declared))
+    _checker_of(declared)(arrays)
     return arrays
 
 
@@ -109,19 +109,31 @@ def _numba_type(hint: Any) -> types.Type:
     return types.BaseTuple.from_types([_numba_type(field) for field in fields], hint)
 
 
-def _require(value: Any, kind: types.Type) -> None:
-    if isinstance(kind, types.Array):
+def _checker(kind: types.Type) -> Callable[[Any], None]:
+    """Made once, since asking Numba's types for anything takes longer than a small kernel."""
+    if isinstance(kind, types.BaseTuple):
+        parts = list(map(_checker, kind.types))
+
+        def check_parts(values: Any) -> None:
+            for check, value in zip(parts, values, strict=True):
+                check(value)
+
+        return check_parts
+    if not isinstance(kind, types.Array):
+        return lambda value: None
+    dtype, ndim, spaced = as_dtype(kind.dtype), kind.ndim, kind.layout == "A"
+
+    def check_array(value: np.ndarray) -> None:
         # Rows may lie apart in layout "A", but the values of a row never do.
         whole = value.flags.c_contiguous or (
-            kind.layout == "A" and (not value.size or value.strides[-1] == value.itemsize)
+            spaced and (not value.size or value.strides[-1] == value.itemsize)
         )
-        if value.dtype != _dtype(kind) or value.ndim != kind.ndim or not whole:
+        if value.dtype != dtype or value.ndim != ndim or not whole:
             raise TypeError(f"expected {kind} for a kernel, got {value.dtype} {value.shape}")
-    elif isinstance(kind, types.BaseTuple):
-        for part, part_kind in zip(value, kind.types, strict=True):
-            _require(part, part_kind)
+
+    return check_array
 
 
 @cache
-def _dtype(kind: types.Array) -> np.dtype:
-    return as_dtype(kind.dtype)
+def _checker_of(declared: Any) -> Callable[[Any], None]:
+    return _checker(_numba_type(declared))
