@@ -13,6 +13,7 @@ from signfull_faiss._coding import refinement
 from signfull_faiss._coding.centres import every_list, nearest_lists
 from signfull_faiss._engines import filters
 from signfull_faiss._engines.base import Engine, Matches, Projected, Results, Selection
+from signfull_faiss._engines.filters import Plan
 from signfull_faiss._ids import selector_of
 from signfull_faiss._inputs import dense
 from signfull_faiss._kernels import calls
@@ -28,14 +29,6 @@ _FLOAT32, _INT64, _NO_FLOOR = np.dtype(np.float32), np.dtype(np.int64), float(LO
 _CANDIDATES_A_RESULT = {0: 3, 2: 5, 4: 10, 8: 25}  # by `refine`
 _SHARE = 2**16  # rows to scan that are worth waking a thread for
 _FIRST_MATCHES, _MOST_PAIRS = 64, 2**22
-
-
-class Plan(NamedTuple):
-    """Where a search looks."""
-
-    allowed: Filter
-    nprobe: int
-    rows: np.ndarray | None = None  # (queries or 1, c): to be scored, in place of a scan
 
 
 class Call(NamedTuple):
@@ -154,8 +147,7 @@ class FastScanEngine(Engine):
         store, everything = self._store, self._current().everything
         nlist = store.nlist or 1
         if among is not None:
-            allowed, nprobe, rows, count = filters.reach(store, len(self.table), among, count)
-            return Plan(allowed, nprobe, rows), count
+            return filters.reach(store, self.quantizer.router, len(self.table), among, count)
         if params is None:
             return Plan(everything, min(store.nprobe, nlist)), count
         selector, ids = selector_of(params), self.table.ids
@@ -177,6 +169,9 @@ class FastScanEngine(Engine):
         count = (min(count, rows.stored) or 1) * rows.copies
         if plan.rows is not None:
             count, rows = plan.rows.shape[1], rows._replace(slots=self._store.slots)
+        if plan.packed:
+            blocks = checked(plan.packed.for_kernels())
+            rows = rows._replace(copies=1, owners=plan.packed.owners)
         request = Request(plan.nprobe, count, floor, self._margin, False)
         room = calls.room_for(model, router, count)
         return Call(model, router, blocks, rows, plan.allowed, request, room, plan.rows)

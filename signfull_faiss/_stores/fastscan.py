@@ -81,6 +81,13 @@ class FastScan(Store):
             batch |= within("spill", spilled[0])
         return batch | ({"refinement": self.refinement[rows]} if self.refinement.shape[1] else {})
 
+    def packed(self, rows: np.ndarray) -> BlockLists:
+        """Some rows' signs, once each and with no others between them, under their own numbers."""
+        lists = self.emptied().lists
+        slots = lists.append([self.lists.take(self.slots[rows, 0])], 0)[0]
+        lists.rows[slots] = rows
+        return lists
+
     def emptied(self) -> "FastScan":
         store = FastScan(*self._shape)
         store.nprobe = self.nprobe

@@ -186,6 +186,24 @@ def test_a_subset_keeps_its_recall(store, share):
     assert np.isin(found, ids).all() and overlap(found, ids[best]) > reference - 0.02
 
 
+def test_a_topic_is_scanned_whole_and_follows_changes():
+    options = {"store": "IVF64,FastScan", "center": "lists", "refine": 4, "spill": True}
+    index = sf.SignFullIndex(XB.shape[1], **options)
+    index.train(XB)
+    index.add_with_ids(XB, np.arange(len(XB)))
+    index.nprobe, index.candidates = 4, 100
+    ids = truth(XB, XB[:1], k=600)[0]
+    topic = index.subset(ids)
+    for _ in range(2):
+        D, I = topic.search(XQ, 10)
+        expected = index.rerank(XQ, [ids] * len(XQ), 10)
+        assert overlap(I, expected[1]) > 0.995
+        np.testing.assert_allclose(D[:, 0], expected[0][:, 0], atol=0.01)
+        index.remove_ids(ids[:50])
+        ids = ids[50:]
+        index.upsert(XQ[:20], ids[:20])
+
+
 @pytest.mark.parametrize("store", ["IVF256,FastScan", "BIVF256"])
 def test_a_selector_has_no_cliff_and_keeps_faisss_meaning(store):
     index, recalls = large(store), []
