@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -29,7 +30,12 @@ def run(*parts: str) -> Tables:
     for part in parts or ("scans", "lengths", "lists"):
         if part == "lists":
             xb, xq, truth = frontier.unit_set("minilm")
-            field = [SignFull(416, 1024), *(Rabitqlib(nlist, 1) for nlist in (256, 512, 1024))]
+            field = [
+                SignFull(416, 1024),
+                SignFull(416, 1024, spill=True),
+                SignFull(320, 1024, spill=True),
+            ]
+            field += [Rabitqlib(nlist, 1) for nlist in (256, 512, 1024)]
             yield part, frontier.compete(field, "minilm", xb, xq, truth, {10: (0.78,)})
             yield "serving", [_serving(field[0].index, xq, truth[:, :10])]
         else:
@@ -96,19 +102,21 @@ def _serving(index: sf.SignFullIndex, xq: np.ndarray, truth: np.ndarray) -> dict
     index.nprobe, index.candidates = index.nlist, None
     every_list, queries = recall(index.search(xq, 10)[1], truth), [q[None] for q in xq]
     index.nprobe, calls = 8, []
-    with threads(1):
-        with mock.patch.object(search, "unchecked", lambda *arguments: calls.append(arguments)):
+    kernel = search.unchecked
+
+    def public(compiled: Callable) -> None:
+        with mock.patch.object(search, "unchecked", compiled):
             for query in queries:
                 index.search(query, 10)
-        kernel = search.unchecked
-        times = race(
-            {
-                "public": lambda: [index.search(q, 10) for q in queries],
-                "bare": lambda: [kernel(*c) for c in calls],
-            },
-            15,
-            0,
-        )
+
+    def bare() -> None:
+        for arguments in calls:
+            kernel(*arguments)
+
+    public(lambda *arguments: calls.append(arguments))
+    runners = {"public": partial(public, kernel), "python": partial(public, lambda *_: 0)}
+    with threads(1):
+        times = race(runners | {"bare": bare}, 25, 0)
     with tempfile.TemporaryDirectory() as folder:
         sf.write_index(index, path := Path(folder, "index"))
         start = partial(subprocess.run, [sys.executable, "-c", _START, path], check=True)
@@ -116,6 +124,7 @@ def _serving(index: sf.SignFullIndex, xq: np.ndarray, truth: np.ndarray) -> dict
     return {
         "recall with every list": round(every_list, 4),
         "one query at nprobe 8, us": round(1e3 * times["public"], 1),
-        "of which Python, us": round(1e3 * (times["public"] - times["bare"]), 1),
+        "beyond the bare kernel, us": round(1e3 * (times["public"] - times["bare"]), 1),
+        "with no kernel, us": round(1e3 * times["python"], 1),
         "a new process's first answer, s": round(started, 2),
     }

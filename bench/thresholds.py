@@ -7,13 +7,13 @@ import signfull_faiss as sf
 from bench import datasets
 from bench.measure import Tables, table
 from signfull_faiss._arrays import unit
-from signfull_faiss._measuring.harness import TRAINING_ROWS, seconds
+from signfull_faiss._measuring.harness import TRAINING_ROWS
 
 
 def run() -> Tables:
     xb, xq = map(unit, datasets.load("minilm"))
     yield "duplicates", table(["scorer", "RMSE"], _errors(xb[:4000], xb[-TRAINING_ROWS:]))
-    header = ["index", "threshold", "rows", "share found", "us a query"]
+    header = ["index", "threshold", "rows", "share found"]
     yield "ranges", table(header, _ranges(xb, xq))
 
 
@@ -48,9 +48,8 @@ def _ranges(xb: np.ndarray, xq: np.ndarray) -> list[list[str]]:
         for threshold in (0.55, 0.8):
             assert (D[:, -1] <= threshold).all(), "scoring every row needs a larger k here"
             lims, _, found = index.range_search(xq, threshold)
-            time = seconds(lambda i=index, t=threshold: i.range_search(xq, t))
             pieces = zip(I, threshold < D, np.split(found, np.int64(lims[1:-1])), strict=True)
             hits = np.concatenate([np.isin(ids[passes], got) for ids, passes, got in pieces])
-            figures = f"{len(hits):,}", f"{hits.mean():.4f}", f"{1e6 * time / len(xq):,.0f}"
+            figures = f"{len(hits):,}", f"{hits.mean():.4f}"
             rows.append([f"{encoder}, {store}", str(threshold), *figures])
     return rows

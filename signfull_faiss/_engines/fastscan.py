@@ -1,6 +1,7 @@
 """FastScan stores: one compiled call takes raw queries to ids and scores."""
 
 import math
+import threading
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from signfull_faiss._kernels import calls
 from signfull_faiss._kernels.compiling import checked
 from signfull_faiss._kernels.heap import LOWEST
 from signfull_faiss._kernels.layout import Blocks, Filter, Given, Model, Request, Router, Rows
-from signfull_faiss._kernels.search import BAD_QUERY, search
+from signfull_faiss._kernels.search import search
 from signfull_faiss._stores.fastscan import FastScan
 from signfull_faiss._stores.probing import nprobe_for
 from signfull_faiss._threads import in_threads
@@ -31,17 +32,21 @@ _SHARE = 2**16  # rows to scan that are worth waking a thread for
 _FIRST_MATCHES, _MOST_PAIRS = 64, 2**22
 
 
-class Call(NamedTuple):
-    """The kernel's arguments, but for the queries and the results."""
-
+class Arguments(NamedTuple):
     model: Model
     router: Router
     blocks: Blocks
     rows: Rows
     allowed: Filter
+    given: Given
     request: Request
-    room: calls.Room
-    candidates: np.ndarray | None  # the plan's rows
+
+
+class Call(threading.local):
+    """The kernel's arguments, but for the queries and the results. Each thread has its own room."""
+
+    def __init__(self, arguments: Arguments, room: calls.Room, rows: np.ndarray | None) -> None:
+        self.arguments, self.work, self.rows = arguments, calls.work_in(room), rows
 
 
 class Contents(NamedTuple):
@@ -56,14 +61,14 @@ class Contents(NamedTuple):
 class FastScanEngine(Engine):
     _contents: Contents | None = None
     # Most searches repeat the last one's settings, and preparing them takes a quarter of the time.
-    _last: tuple[object, object, object, Any] = None, None, None, None
+    _last: tuple[object, object, object, Any, bool] = None, None, None, None, False
 
     def search(
         self, x: checks.Rows, k: int, count: int | None, params: Any, among: Selection | None
     ) -> Results:
         table: Any = self.table
-        version, settings = table.summaries, (k, count, table.store.nprobe)
-        last_version, last_among, last_settings, call = self._last
+        version, settings = table.summaries, (k, count, table.store.nprobe, params is None)
+        last_version, last_among, last_settings, call, is_whole = self._last
         if (
             params is not None
             or last_version is not version
@@ -72,8 +77,13 @@ class FastScanEngine(Engine):
         ):
             count = max(count or max(k, 10) * _CANDIDATES_A_RESULT[self.quantizer.refine], k)
             call = self._call(*self._plan(x, count, params, among))
-            if params is None:
-                self._last = version, among, settings, call
+            is_whole = call.rows is None and not (self.quantizer.is_wide or self._renumbers)
+            self._last = version, among, settings, call, is_whole
+        # Where the kernel does it all, a lone query goes straight there. `_run` explains errors.
+        if is_whole and type(x) is np.ndarray and len(x) == 1 and x.dtype is _FLOAT32:
+            D, I = np.empty((1, k), _FLOAT32), np.empty((1, k), _INT64)
+            if not search.unchecked(np.ascontiguousarray(x), *call.arguments, call.work, D, I):
+                return D, I
         return self._run(call, x, k)
 
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
@@ -113,6 +123,11 @@ class FastScanEngine(Engine):
     @property
     def _store(self) -> FastScan:
         return self.table.store  # type: ignore[return-value]
+
+    @property
+    def _renumbers(self) -> bool:
+        """Whether ids are positions that hidden rows have moved."""
+        return bool(self.table.ids.removed) and self.table.ids.fixed is None
 
     @cached_property
     def _margin(self) -> float:
@@ -173,52 +188,33 @@ class FastScanEngine(Engine):
             blocks = checked(plan.packed.for_kernels())
             rows = rows._replace(copies=1, owners=plan.packed.owners)
         request = Request(plan.nprobe, count, floor, self._margin, False)
-        room = calls.room_for(model, router, count)
-        return Call(model, router, blocks, rows, plan.allowed, request, room, plan.rows)
+        given = calls.NOTHING_GIVEN
+        arguments = Arguments(model, router, blocks, rows, plan.allowed, given, request)
+        return Call(arguments, calls.room_for(model, router, count), plan.rows)
 
     def _run(
         self, call: Call, x: checks.Rows, k: int, projected: Projected | None = None
     ) -> Results:
-        nq, ids = x.shape[0], self.table.ids
-        D, I = np.empty((nq, k), _FLOAT32), np.empty((nq, k), _INT64)
-        if nq == 1:
-            self._run_part(call, x, None, projected, D, I)
-        else:
-            in_threads(
-                lambda part: self._run_part(call, x, part, projected, D[part], I[part]),
-                checks.parts(x, _share(call, nq)),
-            )
-        return D, (ids.of(I) if ids.removed and ids.fixed is None else I)
+        D, I = np.empty((x.shape[0], k), _FLOAT32), np.empty((x.shape[0], k), _INT64)
 
-    def _run_part(
-        self,
-        call: Call,
-        x: checks.Rows,
-        part: slice | None,
-        projected: Projected | None,
-        D: np.ndarray,
-        I: np.ndarray,
-    ) -> None:
-        model, router, blocks, rows, allowed, request, room, candidates = call
-        chunk, given = x if part is None else x[part], calls.NOTHING_GIVEN
-        ready = type(x) is np.ndarray and x.dtype is _FLOAT32 and x.flags.c_contiguous
-        if not ready or candidates is not None or projected or self.quantizer.is_wide:
-            chunk, given = self._given(x, part or slice(0, 1), candidates, projected)
-        work = calls.work_in(room)
-        status = search.unchecked(
-            chunk, model, router, blocks, rows, allowed, given, request, work, D, I
-        )
-        if status == BAD_QUERY:
-            checks.chunk(x, part or slice(0, 1), self.quantizer.metric)  # which says where
-        if status:
-            raise ValueError("this index's file is damaged: a list names a row that it lacks")
+        def answer(part: slice) -> None:
+            chunk, given = self._given(x, part, call.rows, projected)
+            arguments = call.arguments._replace(given=given)
+            if search.unchecked(chunk, *arguments, call.work, D[part], I[part]):
+                checks.chunk(x, part, self.quantizer.metric)  # which names a bad query
+                raise ValueError("this index's file is damaged: a list names a row that it lacks")
+
+        in_threads(answer, checks.parts(x, _share(call, len(D))))
+        return D, (self.table.ids.of(I) if self._renumbers else I)
 
     def _given(
         self, x: checks.Rows, part: slice, rows: np.ndarray | None, projected: Projected | None
     ) -> tuple[np.ndarray, Given]:
         """Some of the queries as float32, with what the kernel need not work out for them."""
         quantizer, given = self.quantizer, calls.NOTHING_GIVEN
-        chunk = checks.chunk(x, part, quantizer.metric) if projected is None else x[part]
+        chunk = x[part]
+        if projected is None and (chunk.dtype is not _FLOAT32 or quantizer.is_wide):
+            chunk = checks.chunk(x, part, quantizer.metric)  # the kernel checks the others
         if projected is not None:
             y, length = projected.y[part], projected.length[part]
             given = given._replace(projections=np.stack([y, y], axis=1), lengths=length)
@@ -228,11 +224,14 @@ class FastScanEngine(Engine):
             given = given._replace(projections=chunk[:, None], lengths=length)
         if rows is not None:
             given = given._replace(rows=rows[part] if len(rows) > 1 else rows)
-        return np.ascontiguousarray(dense(chunk), np.float32), checked(given)
+        return np.ascontiguousarray(dense(chunk), np.float32), (
+            given if given is calls.NOTHING_GIVEN else checked(given)
+        )
 
 
 def _share(call: Call, nq: int) -> int:
     """Queries for a thread to take at a time: few enough to balance, and enough to be worth it."""
-    scanned = call.rows.stored * call.request.nprobe // call.room.nlist
-    cost = (scanned if call.candidates is None else 0) + 50 * call.request.candidates + 2000
+    _, router, _, rows, _, _, request = call.arguments
+    scanned = rows.stored * request.nprobe // max(len(router.offsets), 1)
+    cost = (scanned if call.rows is None else 0) + 50 * request.candidates + 2000
     return min(max(_SHARE // cost + 1, -(-nq // (4 * faiss.omp_get_max_threads()))), 256)

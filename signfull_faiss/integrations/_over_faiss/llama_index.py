@@ -101,9 +101,8 @@ class SignFullVectorStore(FaissVectorStore):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle may come from a release that kept no entries."""
         super().__setstate__(state)
-        self.__pydantic_private__ = {"_entries": [], "_removed": 0} | (
-            self.__pydantic_private__ or {}
-        )
+        private: dict[str, Any] = getattr(self, "__pydantic_private__", None) or {}
+        self.__pydantic_private__ = {"_entries": [], "_removed": 0} | private
 
     def _known(self) -> list[Entry]:
         unknown = range(len(self._entries) + self._removed, self.client.ntotal + self._removed)
