@@ -31,7 +31,7 @@ def vector_columns(
         chosen = [asked] if asked in lists else [name for name in numbers if _stem(name) == asked]
         if not chosen:
             raise ValueError(f"no column of vectors is called {asked!r}; there are {_some(names)}")
-        return chosen
+        return _in_order(chosen)
     if len(lists) > 1:
         raise ValueError(f"the vectors could be any of {_some(lists)}: choose with --column")
     if lists:
@@ -45,7 +45,12 @@ def vector_columns(
             f"the vectors could be the columns named {_some(stems)}, with or without a number: "
             "choose with --column"
         )
-    return numbers
+    return _in_order(numbers) if len(stems) == 1 else numbers
+
+
+def _in_order(names: list[str]) -> list[str]:
+    """Numbered columns go by their numbers, so that rows and queries agree in any files."""
+    return sorted(names, key=lambda name: int(next(iter(re.findall(r"\d+$", name.strip())), -1)))
 
 
 def _stem(name: str) -> str:

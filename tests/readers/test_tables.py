@@ -126,3 +126,8 @@ def test_columns_of_data_frames():
         for bad in (None, [1.0, 2.0], [None] * 32):
             with pytest.raises(ValueError, match="row 5"):
                 filled(x=make([*X[:5].tolist(), bad]))
+
+
+def test_numbered_columns_are_read_in_the_order_of_their_numbers(tmp_path):
+    (path := tmp_path / "x.csv").write_text("v10,id,v2,v1\n3.5,7,2.5,1.5\n")
+    assert readers.read(path).rows.tolist() == [[1.5, 2.5, 3.5]]
