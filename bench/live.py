@@ -182,7 +182,7 @@ def _filters(index: sf.SignFullIndex, xb: np.ndarray, xq: np.ndarray) -> list[di
             "turbovec": lambda x, m=mask: flat.index.search(x, 10, mask=m)[1],
         }
         for family, search in searches.items():
-            some = xq[:30] if family == "turbovec" else xq
+            some = xq[:: {"signfull": 1, "turbovec": 15}.get(family, 3)]
             runners[name, family] = _singly(search, some)
             rows[name, family] = {
                 "filter": name,
