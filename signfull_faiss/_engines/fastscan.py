@@ -67,7 +67,7 @@ class FastScanEngine(Engine):
         self, x: checks.Rows, k: int, count: int | None, params: Any, among: Selection | None
     ) -> Results:
         table: Any = self.table
-        version, settings = table.summaries, (k, count, table.store.nprobe, params is None)
+        version, settings = table.summaries, (k, count, table.store.nprobe)
         last_version, last_among, last_settings, call, is_whole = self._last
         if (
             params is not None
@@ -78,7 +78,8 @@ class FastScanEngine(Engine):
             count = max(count or max(k, 10) * _CANDIDATES_A_RESULT[self.quantizer.refine], k)
             call = self._call(*self._plan(x, count, params, among))
             is_whole = call.rows is None and not (self.quantizer.is_wide or self._renumbers)
-            self._last = version, among, settings, call, is_whole
+            if params is None:  # a selector may change between calls
+                self._last = version, among, settings, call, is_whole
         # Where the kernel does it all, a lone query goes straight there. `_run` explains errors.
         if is_whole and type(x) is np.ndarray and len(x) == 1 and x.dtype is _FLOAT32:
             D, I = np.empty((1, k), _FLOAT32), np.empty((1, k), _INT64)
@@ -179,8 +180,7 @@ class FastScanEngine(Engine):
 
     def _call(self, plan: Plan, count: int, floor: float = _NO_FLOOR) -> Call:
         _, blocks, rows, _ = self._current()
-        model = self.quantizer.model
-        router = self.quantizer.router
+        model, router = self.quantizer.model, self.quantizer.router
         count = (min(count, rows.stored) or 1) * rows.copies
         if plan.rows is not None:
             count, rows = plan.rows.shape[1], rows._replace(slots=self._store.slots)
@@ -224,9 +224,7 @@ class FastScanEngine(Engine):
             given = given._replace(projections=chunk[:, None], lengths=length)
         if rows is not None:
             given = given._replace(rows=rows[part] if len(rows) > 1 else rows)
-        return np.ascontiguousarray(dense(chunk), np.float32), (
-            given if given is calls.NOTHING_GIVEN else checked(given)
-        )
+        return np.ascontiguousarray(dense(chunk), np.float32), checked(given)
 
 
 def _share(call: Call, nq: int) -> int:
