@@ -32,11 +32,13 @@ def calibrate(
 
     trial = rows[:_TRIAL_ROWS]
     codes = rebuilt(trial)
-    truth, shrink, best = _nearest(held_out, trial, 10)[1], 0.0, -1.0
-    for power in (0, 0.5, 1):
-        tried = recall(_nearest(held_out, _scaled(codes, trial, power), 10)[1], truth)
-        if tried > best + _CLEAR_GAIN:
-            shrink, best = power, tried
+    truth = _nearest(held_out, trial, 10)[1]
+    tried = {
+        power: recall(_nearest(held_out, _scaled(codes, trial, power), 10)[1], truth)
+        for power in (0, 0.5, 1)
+    }
+    best = max(tried.values())
+    shrink = max(tried, key=tried.__getitem__) if best > tried[0] + _CLEAR_GAIN else 0
     plain = recall(_nearest(held_out @ frame.T, np.sign(trial @ frame.T), 10)[1], truth)
     curve = _curve(_scaled(rebuilt(held_out), held_out, shrink), held_out, rows)
     floor = fidelity(*frame.shape[::-1]) if best > plain and curve else NEVER
