@@ -11,8 +11,7 @@ from signfull_faiss._checks import finite, shaped
 from signfull_faiss._kernels import calls
 from signfull_faiss._kernels.compiling import checked
 from signfull_faiss._kernels.heap import LOWEST
-from signfull_faiss._kernels.layout import Filter, Model, Request, Router
-from signfull_faiss._kernels.search import search
+from signfull_faiss._kernels.layout import Arguments, Filter, Model, Request, Router
 from signfull_faiss._metrics import FLT_MAX, L2
 
 
@@ -97,8 +96,7 @@ def every_list(router: Router, masks: np.ndarray) -> Filter:
 def nearest_lists(model: Model, router: Router, x: np.ndarray, count: int) -> np.ndarray:
     count = min(count, len(router.offsets))
     scores, lists = np.empty((len(x), count), np.float32), np.zeros((len(x), count), np.int64)
-    search.unchecked(
-        np.ascontiguousarray(x, np.float32),
+    arguments = Arguments(
         model,
         router,
         calls.NO_BLOCKS,
@@ -107,7 +105,6 @@ def nearest_lists(model: Model, router: Router, x: np.ndarray, count: int) -> np
         calls.NOTHING_GIVEN,
         Request(count, 0, LOWEST, 0, lists_only=True),
         calls.work_in(calls.room_for(model, router, 0)),
-        scores,
-        lists,
     )
+    calls.Search(arguments).run(np.ascontiguousarray(x, np.float32), scores, lists)
     return lists

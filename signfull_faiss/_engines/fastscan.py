@@ -20,8 +20,7 @@ from signfull_faiss._inputs import dense
 from signfull_faiss._kernels import calls
 from signfull_faiss._kernels.compiling import checked
 from signfull_faiss._kernels.heap import LOWEST
-from signfull_faiss._kernels.layout import Blocks, Filter, Given, Model, Request, Router, Rows
-from signfull_faiss._kernels.search import search
+from signfull_faiss._kernels.layout import Arguments, Blocks, Filter, Given, Request, Rows
 from signfull_faiss._stores.fastscan import FastScan
 from signfull_faiss._stores.probing import nprobe_for
 from signfull_faiss._threads import in_threads
@@ -32,21 +31,12 @@ _SHARE = 2**16  # rows to scan that are worth waking a thread for
 _FIRST_MATCHES, _MOST_PAIRS = 64, 2**22
 
 
-class Arguments(NamedTuple):
-    model: Model
-    router: Router
-    blocks: Blocks
-    rows: Rows
-    allowed: Filter
-    given: Given
-    request: Request
-
-
 class Call(threading.local):
-    """The kernel's arguments, but for the queries and the results. Each thread has its own room."""
+    """A search that is ready for its queries. Each thread has its own room."""
 
-    def __init__(self, arguments: Arguments, room: calls.Room, rows: np.ndarray | None) -> None:
-        self.arguments, self.work, self.rows = arguments, calls.work_in(room), rows
+    def __init__(self, shared: tuple, room: calls.Room, rows: np.ndarray | None) -> None:
+        self.arguments, self.rows = Arguments._make((*shared, calls.work_in(room))), rows
+        self.search = calls.Search(self.arguments)
 
 
 class Contents(NamedTuple):
@@ -83,7 +73,7 @@ class FastScanEngine(Engine):
         # Where the kernel does it all, a lone query goes straight there. `_run` explains errors.
         if is_whole and type(x) is np.ndarray and len(x) == 1 and x.dtype is _FLOAT32:
             D, I = np.empty((1, k), _FLOAT32), np.empty((1, k), _INT64)
-            if not search.unchecked(np.ascontiguousarray(x), *call.arguments, call.work, D, I):
+            if not call.search.run(np.ascontiguousarray(x), D, I):
                 return D, I
         return self._run(call, x, k)
 
@@ -188,9 +178,8 @@ class FastScanEngine(Engine):
             blocks = checked(plan.packed.for_kernels())
             rows = rows._replace(copies=1, owners=plan.packed.owners)
         request = Request(plan.nprobe, count, floor, self._margin, False)
-        given = calls.NOTHING_GIVEN
-        arguments = Arguments(model, router, blocks, rows, plan.allowed, given, request)
-        return Call(arguments, calls.room_for(model, router, count), plan.rows)
+        shared = model, router, blocks, rows, plan.allowed, calls.NOTHING_GIVEN, request
+        return Call(shared, calls.room_for(model, router, count), plan.rows)
 
     def _run(
         self, call: Call, x: checks.Rows, k: int, projected: Projected | None = None
@@ -199,8 +188,10 @@ class FastScanEngine(Engine):
 
         def answer(part: slice) -> None:
             chunk, given = self._given(x, part, call.rows, projected)
-            arguments = call.arguments._replace(given=given)
-            if search.unchecked(chunk, *arguments, call.work, D[part], I[part]):
+            search = call.search
+            if given is not calls.NOTHING_GIVEN:
+                search = calls.Search(call.arguments._replace(given=given))
+            if search.run(chunk, D[part], I[part]):
                 checks.chunk(x, part, self.quantizer.metric)  # which names a bad query
                 raise ValueError("this index's file is damaged: a list names a row that it lacks")
 
@@ -229,7 +220,7 @@ class FastScanEngine(Engine):
 
 def _share(call: Call, nq: int) -> int:
     """Queries for a thread to take at a time: few enough to balance, and enough to be worth it."""
-    _, router, _, rows, _, _, request = call.arguments
+    router, rows, request = call.arguments.router, call.arguments.rows, call.arguments.request
     scanned = rows.stored * request.nprobe // max(len(router.offsets), 1)
     cost = (scanned if call.rows is None else 0) + 50 * request.candidates + 2000
     return min(max(_SHARE // cost + 1, -(-nq // (4 * faiss.omp_get_max_threads()))), 256)

@@ -30,7 +30,7 @@ class Kernel:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
         hints = get_type_hints(function, include_extras=True)
-        self.signature = tuple(_numba_type(hints[name]) for name in hints if name != "return")
+        self.signature = tuple(numba_type(hints[name]) for name in hints if name != "return")
         self._check = _checker(types.Tuple(self.signature))
 
     def __call__(self, *arguments: Any) -> Any:
@@ -100,13 +100,13 @@ def _fingerprint() -> str:
 
 
 @cache
-def _numba_type(hint: Any) -> types.Type:
+def numba_type(hint: Any) -> types.Type:
     if hint in _SCALARS:
         return _SCALARS[hint]
     if hasattr(hint, "__metadata__"):
         return hint.__metadata__[0]
     fields = get_type_hints(hint, include_extras=True).values()
-    return types.BaseTuple.from_types([_numba_type(field) for field in fields], hint)
+    return types.BaseTuple.from_types([numba_type(field) for field in fields], hint)
 
 
 def _checker(kind: types.Type) -> Callable[[Any], None]:
@@ -136,4 +136,4 @@ def _checker(kind: types.Type) -> Callable[[Any], None]:
 
 @cache
 def _checker_of(declared: Any) -> Callable[[Any], None]:
-    return _checker(_numba_type(declared))
+    return _checker(numba_type(declared))

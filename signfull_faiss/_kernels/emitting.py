@@ -1,9 +1,12 @@
 """Shorthand for emitting LLVM's vector code."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
+
+Typed = tuple[Any, Callable[..., Any]] | None  # an intrinsic's signature, and what emits its code
 
 INT32 = ir.IntType(32)
 

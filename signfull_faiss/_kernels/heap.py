@@ -1,13 +1,13 @@
 """Keep the best few. A key is a score above a number, so that of equal scores the lowest wins."""
 
 import numpy as np
-from numba import float32, int32, int64, uint64
+from numba import float32, int32, int64, uint32, uint64
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from signfull_faiss._kernels import lanes
 from signfull_faiss._kernels.compiling import stage, step
 from signfull_faiss._kernels.lanes import full, load
-from signfull_faiss._kernels.layout import BLOCK
+from signfull_faiss._kernels.layout import BLOCK, PEAKS, Work
 
 NOTHING = 2**32 - 1  # the number in a place that is still empty
 LOWEST: float = float32(-3.4e38)
@@ -44,15 +44,23 @@ def offer(heap: np.ndarray, key: int) -> None:
 
 
 @stage
-def offer_tile(heap: np.ndarray, scores: np.ndarray, blocks: np.ndarray) -> None:
-    """Offer the slots of some blocks, 32 scores each."""
-    bar = _bar(scores, score_of(heap[0]), len(heap))
-    for place in range(len(scores) // BLOCK):
-        passing = load(scores, place * BLOCK, 32) > bar
+def offer_tile(heap: np.ndarray, work: Work, count: int) -> None:
+    """Offer the slots of the tile's first `count` blocks. Their peaks tell where to look."""
+    peaks, scores, found = work.peaks[: count * PEAKS + 31 & -32], work.scores, uint64(0)
+    for at in range(count * PEAKS, len(peaks)):
+        peaks[at] = LOWEST
+    bar = _bar(peaks, score_of(heap[0]), len(heap))
+    for at in range(0, len(peaks), 32):
+        passing = load(peaks, at, 32) > bar
         while passing:
-            lane = trailing_zeros(passing)
+            block, first = divmod(at + trailing_zeros(passing), PEAKS)
             passing &= passing - 1
-            offer(heap, key_of(scores[place * BLOCK + lane], blocks[place] * BLOCK + lane))
+            for lane in range(0, BLOCK, PEAKS):
+                place = uint32(block * BLOCK + first + lane)
+                work.passing[found] = place
+                found += uint64(scores[place] > bar)
+    for place in work.passing[:found]:
+        offer(heap, key_of(scores[place], work.tile[place // BLOCK] * BLOCK + place % BLOCK))
 
 
 @stage
@@ -73,7 +81,7 @@ def _bar(scores: np.ndarray, low: float, wanted: int) -> float:
     if _count_above(scores, low) <= enough:
         return low
     peaks = full(32, low, float32)
-    for at in range(0, len(scores), BLOCK):
+    for at in range(0, len(scores), 32):
         peaks = lanes.maximum(peaks, load(scores, at, 32))
     # The best of each lane show the scale of the best scores, however low the worst are.
     high = lanes.largest(peaks)
@@ -93,7 +101,7 @@ def _bar(scores: np.ndarray, low: float, wanted: int) -> float:
 @step
 def _count_above(scores: np.ndarray, bar: float) -> int:
     count = 0
-    for at in range(0, len(scores), BLOCK):
+    for at in range(0, len(scores), 32):
         count += lanes.population(load(scores, at, 32) > bar)
     return count
 

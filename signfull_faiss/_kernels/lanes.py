@@ -14,9 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from signfull_faiss._kernels import lookups
-from signfull_faiss._kernels.emitting import INT32, call, halves, join, shuffle
-
-Typed = tuple[Any, Callable[..., Any]] | None  # an intrinsic's signature, and what emits its code
+from signfull_faiss._kernels.emitting import INT32, Typed, call, halves, join, shuffle
 
 
 class Lanes(types.Type):
@@ -160,10 +158,28 @@ def pair_products(_: Any, a: Any, b: Any) -> Typed:
     """The int32 sums of neighbouring products of int16s, which is one instruction on x86."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        products = builder.mul(*(builder.sext(v, ir.VectorType(INT32, a.count)) for v in args))
-        return builder.add(*(shuffle(builder, range(odd, a.count, 2), products) for odd in (0, 1)))
+        wide = (builder.sext(vector, ir.VectorType(INT32, a.count)) for vector in args)
+        return _pair_sums(builder, builder.mul(*wide))
 
     return Lanes(types.int32, a.count // 2)(a, b), emit
+
+
+@intrinsic
+def pair_sums(_: Any, value: Any) -> Typed:
+    """Of neighbouring integers."""
+    new = Lanes(value.dtype, value.count // 2)
+    return new(value), lambda c, b, _, args: _pair_sums(b, args[0])
+
+
+def _pair_sums(builder: Any, vector: Any) -> Any:
+    return builder.add(*(shuffle(builder, range(i, vector.type.count, 2), vector) for i in (0, 1)))
+
+
+@intrinsic
+def folded(_: Any, value: Any) -> Typed:
+    """The maximum of the two halves."""
+    new = Lanes(value.dtype, value.count // 2)
+    return new(value), lambda c, b, _, args: _extreme(">")(b, new, *halves(b, args[0]))
 
 
 @intrinsic

@@ -8,6 +8,7 @@ from numba import from_dtype, types
 BLOCK = 32  # rows whose signs are scanned together
 PADDING = 64  # vectors are padded with zeros to a multiple of this
 TILE = 64  # blocks that are gathered, and then scanned for each query of a group
+PEAKS = 8  # for each block
 NO_BLOCK = -1
 # Unit rows lie within 2 of any centre, so under cosine this radius can mark an all-zero row.
 ZERO_ROW_RADIUS = 4.0
@@ -19,23 +20,27 @@ GAIN_STEPS, GAIN_OF_ONE = 200, 100
 QUERY = np.dtype([(name, "f4") for name in ("length", "weight", "base", "unit", "sum", "norm")])
 # For a query and a projection: t = (top - slope * mismatch) * gain, and a table counts in `step`s.
 TERMS = np.dtype([(name, "f4") for name in ("top", "slope", "step", "margin", "ready")])
+# For a block of a tile: the part of a score from its list, and masks of its rows.
+PLACE = np.dtype([("base", "f4"), ("allowed", "u4"), ("fallback", "u4"), ("zero", "u4")])
 
 Floats = Annotated[np.ndarray, types.float32[::1]]
 Floats2 = Annotated[np.ndarray, types.float32[:, ::1]]
 Floats3 = Annotated[np.ndarray, types.float32[:, :, ::1]]
 FloatRows = Annotated[np.ndarray, types.float32[:, :]]  # rows that lie among other data
+Bytes = Annotated[np.ndarray, types.uint8[::1]]
 Bytes2 = Annotated[np.ndarray, types.uint8[:, ::1]]
 Bytes3 = Annotated[np.ndarray, types.uint8[:, :, ::1]]
 ByteRows = Annotated[np.ndarray, types.uint8[:, :]]
 Weights = Annotated[np.ndarray, types.int8[:, :, ::1]]
 Shorts2 = Annotated[np.ndarray, types.int16[:, ::1]]
-Sums = Annotated[np.ndarray, types.uint16[::1]]
+Sums = Annotated[np.ndarray, types.uint16[:, ::1]]
 Ints = Annotated[np.ndarray, types.int32[::1]]
 Unsigned = Annotated[np.ndarray, types.uint32[::1]]
 Unsigned2 = Annotated[np.ndarray, types.uint32[:, ::1]]
 Longs = Annotated[np.ndarray, types.int64[::1]]
 Longs2 = Annotated[np.ndarray, types.int64[:, ::1]]
 QueryRecords = Annotated[np.ndarray, from_dtype(QUERY)[::1]]
+PlaceRecords = Annotated[np.ndarray, from_dtype(PLACE)[::1]]
 TermRecords = Annotated[np.ndarray, from_dtype(TERMS)[:, ::1]]
 
 
@@ -165,17 +170,34 @@ class Work(NamedTuple):
     tables: Bytes3  # the same in 5 bits
     heaps: Longs2
     groups: Longs  # heaps too
-    shortlist: Longs
+    shortlist: Longs2  # (1, lists)
     probes: Longs
     best: Longs
     bases: Floats  # of each list, where `stamps` says that it is this query's
     stamps: Longs
     clock: Longs  # (1,): counts the queries
     tile: Ints
-    tile_masks: Unsigned
-    tile_bases: Floats
+    places: PlaceRecords
     mismatches: Sums  # of one tile, and room for two more blocks
-    scores: Floats  # of one tile
+    gains: Floats  # of one tile, as are the next five
+    radii: Floats
+    biases: Floats
+    scores: Floats
+    peaks: Floats  # of each block's scores, the best of lanes j, j + 8, j + 16 and j + 24
+    passing: Unsigned  # places in `scores`
     seen: Ints  # a hash set of rows
     rows: Ints  # the distinct candidates
     slots: Unsigned
+
+
+class Arguments(NamedTuple):
+    """All of a search but its queries and its results."""
+
+    model: Model
+    router: Router
+    blocks: Blocks
+    rows: Rows
+    allowed: Filter
+    given: Given
+    request: Request
+    work: Work  # with several lists, for a group of one

@@ -1,14 +1,15 @@
 """From a raw query to its projection, and to the tables that the scan looks signs up in."""
 
 import numpy as np
-from numba import float32, int16, int32, uint8
+from numba import float32, int16, int32, uint8, uint32
 
 from signfull_faiss._kernels import lanes
 from signfull_faiss._kernels.compiling import stage, step
-from signfull_faiss._kernels.lanes import cast, full, load, multiply_add, store, total
+from signfull_faiss._kernels.lanes import cast, full, load, multiply_add, pair_sums, store, total
 from signfull_faiss._kernels.layout import Estimator, Matrix, Model, Work
 
 _SIGNS = np.float32((np.arange(16) >> np.arange(4)[:, None] & 1) * 2 - 1).ravel()
+_AHEAD = 8  # rows of a matrix between asking for one and reading it
 _TOP_LEVEL = 31  # so that eight look-ups add up within a byte
 
 
@@ -46,14 +47,19 @@ def project(matrix: Matrix, shorts: np.ndarray, unit: float, y: np.ndarray) -> N
         weights, units = matrix.weights[part], matrix.units[part]
         for row in range(0, len(y), 4):  # four rows share each load of the query
             a = b = c = d = full(8, 0, int32)
+            first, second = weights[uint32(row)], weights[uint32(row + 1)]
+            third, fourth = weights[uint32(row + 2)], weights[uint32(row + 3)]
             for j in range(0, len(shorts), 32):
                 low, high = load(shorts, j, 16), load(shorts, j + 16, 16)
-                a += _products(weights[row], j, low, high)
-                b += _products(weights[row + 1], j, low, high)
-                c += _products(weights[row + 2], j, low, high)
-                d += _products(weights[row + 3], j, low, high)
-            for i, sums in enumerate((a, b, c, d)):
-                y[row + i] += float32(total(sums)) * units[row + i] * unit
+                a += _products(first, j, low, high)
+                b += _products(second, j, low, high)
+                c += _products(third, j, low, high)
+                d += _products(fourth, j, low, high)
+                for line in range(2):
+                    lanes.prefetch(first, _AHEAD * len(shorts) + 4 * j + 64 * line)
+            sums = lanes.concatenate(lanes.concatenate(a, b), lanes.concatenate(c, d))
+            totals = cast(pair_sums(pair_sums(pair_sums(sums))), float32)
+            store(y, row, load(y, row, 4) + totals * load(units, row, 4) * unit)
 
 
 @step

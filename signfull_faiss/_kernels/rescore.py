@@ -30,6 +30,9 @@ def distinct(found: np.ndarray, given: bool, blocks: Blocks, rows: Rows, work: W
     seen, count = work.seen[:size], 0
     for place in range(size):
         seen[place] = -1
+    if len(blocks.rows) and not given:
+        for key in found:
+            lanes.prefetch(blocks.rows, heap.number_of(key))
     for entry in found:
         row = slot = entry if given else heap.number_of(entry)
         if slot < 0 or slot == heap.NOTHING:
@@ -40,6 +43,7 @@ def distinct(found: np.ndarray, given: bool, blocks: Blocks, rows: Rows, work: W
             return DAMAGED
         work.rows[count], work.slots[count] = row, slot
         count += _is_new(seen, row)
+        lanes.prefetch(rows.slots, row * rows.copies)
     if len(blocks.rows) and (given or rows.copies > 1):
         for place in range(count):
             work.slots[place] = rows.slots[work.rows[place], 0]

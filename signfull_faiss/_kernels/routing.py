@@ -23,7 +23,7 @@ def choose_lists(
         for number in allowed.lists:
             heap.offer(probes, heap.key_of(base_of(router, work, number), number))
     else:
-        shortlist = work.shortlist[:size]
+        shortlist = work.shortlist[0, :size]
         _scan_centres(model, router, allowed, work, shortlist)
         for place in range(size):
             slot = heap.number_of(shortlist[place])
@@ -82,6 +82,6 @@ def _scan_centres(
         while block != NO_BLOCK:
             block, count, _ = gather(codes, allowed.centre_masks, block, 0, work, count)
             if count == TILE:
-                scan(codes, model, work, count, int64(0), shortlist, boolean(False))
+                scan(codes, model, work, count, work.shortlist, len(shortlist), boolean(False))
                 count = 0
-    scan(codes, model, work, count, int64(0), shortlist, boolean(False))
+    scan(codes, model, work, count, work.shortlist, len(shortlist), boolean(False))

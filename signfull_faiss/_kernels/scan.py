@@ -1,15 +1,14 @@
 """Score whole blocks of signs by table look-ups, and offer the promising rows to a heap."""
 
 import numpy as np
-from numba import float32, int64, uint8, uint16, uint32
+from numba import float32, int64, uint32
 
 from signfull_faiss._kernels import heap, lanes, scalars
 from signfull_faiss._kernels.compiling import stage, step
-from signfull_faiss._kernels.lanes import Lanes, cast, full, load, lookup, multiply_add, view
-from signfull_faiss._kernels.layout import BLOCK, NO_BLOCK, TILE, Blocks, Estimator, Model, Work
+from signfull_faiss._kernels.lanes import Lanes, cast, full, load, multiply_add
+from signfull_faiss._kernels.layout import BLOCK, NO_BLOCK, PEAKS, TILE, Blocks, Model, Work
 from signfull_faiss._kernels.query import ensure_fallback
-
-_AHEAD = 4  # blocks between asking for one and scanning it
+from signfull_faiss._kernels.sums import add_up, add_up_four
 
 
 @step
@@ -23,7 +22,8 @@ def gather(
     rows = 0
     while block != NO_BLOCK and count < TILE:
         mask = int64(masks[block] & blocks.masks[block])
-        work.tile[count], work.tile_masks[count], work.tile_bases[count] = block, mask, base
+        place = work.places[uint32(count)]
+        work.tile[uint32(count)], place.allowed, place.base = block, mask, base
         count += mask != 0
         rows += lanes.population(mask)
         block = blocks.links[block]
@@ -32,96 +32,81 @@ def gather(
 
 @stage
 def scan(
-    blocks: Blocks, model: Model, work: Work, count: int, member: int, best: np.ndarray, rows: bool
+    blocks: Blocks, model: Model, work: Work, count: int, heaps: np.ndarray, size: int, rows: bool
 ) -> None:
-    """The tile's first `count` blocks, for one query. They hold `rows`, or else centres."""
-    tile, sums = work.tile[:count], work.mismatches
-    _add_up(blocks, tile, work.tables[member, 0], sums)
-    query, scoring, terms = work.queries[member], model.scoring, work.terms[member, 0]
-    length = query.length
-    weight = query.weight
-    curvature = scoring.curvature if rows else float32(0)
-    base = query.base - curvature * length * length
-    top, slope, margin = terms.top, -terms.slope * terms.step, terms.margin
-    for place in range(count):
-        block, mask = uint32(tile[place]), int64(work.tile_masks[place])
-        gain, fallback = scalars.gains(blocks, block)
-        t = multiply_add(cast(load(sums, place * BLOCK, 32), float32), slope, top) * gain
-        rho = _curved(t, model.estimator, margin)
-        if fallback & mask:
-            rho = lanes.where(fallback, _by_fallback(blocks, model, work, place, member), rho)
-        radius = scalars.radii(blocks, block)
-        rest = multiply_add(radius, -curvature, scalars.leans(blocks, block) * weight)
-        scores = multiply_add(
-            radius, multiply_add(rho, length, rest), base + work.tile_bases[place]
-        )
-        if rows and scoring.normalises:
-            zero = scalars.zero_rows(blocks, block, radius) if query.norm else mask
-            if zero:
-                scores = lanes.where(zero, -scoring.shift, scores)
-        lanes.store(
-            work.scores, place * BLOCK, lanes.where(mask, scores, full(32, heap.LOWEST, float32))
-        )
-    heap.offer_tile(best, work.scores[: count * BLOCK], tile)
+    """The tile's first `count` blocks, which hold `rows` or else centres.
+
+    Each query of the group has a line of `heaps`, with a heap of `size` places.
+    """
+    tile, members = work.tile[:count], len(heaps)
+    for member in range(0, members & -4, 4):
+        add_up_four(blocks, tile, work.tables[member:], work.mismatches[member:])
+    for member in range(members & -4, members):
+        add_up(blocks, tile, work.tables[member, 0], work.mismatches[member])
+    curvature = model.scoring.curvature if rows else float32(0)
+    unit = rows and model.scoring.normalises
+    _read_scalars(blocks, work, count, curvature, unit)
+    for member in range(members):
+        _score(blocks, model, work, count, member, curvature, unit)
+        heap.offer_tile(heaps[member, :size], work, count)
 
 
 @stage
-def _add_up(blocks: Blocks, tile: np.ndarray, tables: np.ndarray, sums: np.ndarray) -> None:
-    """Each row's sum of look-ups. Blocks go in pairs, which share the loading of the tables."""
-    width = blocks.signs.shape[1]
-    whole = width & -4 * BLOCK
-    for place in range(min(_AHEAD, len(tile))):
-        for at in range(0, blocks.stride, 64):
-            lanes.prefetch(blocks.signs[uint32(tile[place])], at)
-    for place in range(0, len(tile), 2):
-        first, second = _pair(blocks, tile, place)
-        later, last = _pair(blocks, tile, place + _AHEAD)
-        # Bytes are added as they lie, two to a 16-bit lane. The odd rows' own sums undo the mixing.
-        mixed = odd = full(32, 0, uint16)
-        for start in range(0, whole, 4 * BLOCK):  # as many look-ups as fit in a byte
-            part = full(64, 0, uint8)
-            for byte in range(4):
-                part += _look_up(first, second, tables, start + byte * BLOCK)
-            for line in range(2):
-                lanes.prefetch(later, start + 64 * line)
-                lanes.prefetch(last, start + 64 * line)
-            mixed, odd = mixed + view(part, uint16), odd + (view(part, uint16) >> 8)
-        part = full(64, 0, uint8)
-        for at in range(whole, width, BLOCK):
-            part += _look_up(first, second, tables, at)
-        for at in range(whole, blocks.stride + 32, 64):
-            lanes.prefetch(later, at)
-            lanes.prefetch(last, at)
-        mixed, odd = mixed + view(part, uint16), odd + (view(part, uint16) >> 8)
-        lanes.store(sums, place * BLOCK, lanes.interleave(mixed - (odd << 8), odd))
+def _read_scalars(blocks: Blocks, work: Work, count: int, curvature: float, unit: bool) -> None:
+    """Once for all the queries. A loop of its own is also short enough for its turns to overlap."""
+    for number in range(count):
+        block, place, at = uint32(work.tile[number]), work.places[number], number * BLOCK
+        gain, fallback = scalars.gains(blocks, block)
+        lanes.store(work.gains, at, gain)
+        radius = scalars.radii(blocks, block)
+        lanes.store(work.radii, at, radius)
+        bias = radius * multiply_add(radius, -curvature, scalars.leans(blocks, block))
+        lanes.store(work.biases, at, bias)
+        place.fallback = fallback & place.allowed
+        place.zero = scalars.zero_rows(blocks, block, radius) if unit else 0
+
+
+@stage
+def _score(
+    blocks: Blocks, model: Model, work: Work, count: int, member: int, curvature: float, unit: bool
+) -> None:
+    """The metrics' formula. `weight` is 1 wherever there is curvature, so the bias holds that."""
+    query, terms, sums = work.queries[member], work.terms[member, 0], work.mismatches[member]
+    length, weight, zero_query = query.length, query.weight, unit and not query.norm
+    base, top, slope = (
+        query.base - curvature * length * length,
+        terms.top,
+        -terms.slope * terms.step,
+    )
+    curve = length * model.estimator.linear, length * model.estimator.cubic, length * terms.margin
+    for number in range(count):
+        place, at = work.places[number], number * BLOCK
+        t = multiply_add(cast(load(sums, at, 32), float32), slope, top) * load(work.gains, at, 32)
+        product = _curved(t, *curve)
+        if place.fallback:
+            other = _by_fallback(blocks, model, work, number, member) * length
+            product = lanes.where(place.fallback, other, product)
+        rest = multiply_add(load(work.biases, at, 32), weight, base + place.base)
+        scores = multiply_add(load(work.radii, at, 32), product, rest)
+        if place.zero or zero_query:
+            zero = place.allowed if zero_query else place.zero
+            scores = lanes.where(zero, -model.scoring.shift, scores)
+        scores = lanes.where(place.allowed, scores, full(32, heap.LOWEST, float32))
+        lanes.store(work.scores, at, scores)
+        lanes.store(work.peaks, number * PEAKS, lanes.folded(lanes.folded(scores)))
 
 
 @step
-def _pair(blocks: Blocks, tile: np.ndarray, place: int) -> tuple[np.ndarray, np.ndarray]:
-    """The signs of two blocks. The tile's last stands in for any beyond it."""
-    first, second = min(place, len(tile) - 1), min(place + 1, len(tile) - 1)
-    return blocks.signs[uint32(tile[uint32(first)])], blocks.signs[uint32(tile[uint32(second)])]
-
-
-@step
-def _look_up(first: np.ndarray, second: np.ndarray, tables: np.ndarray, at: int) -> Lanes:
-    """One byte of each row. Each half of a byte has a table of 16, so the tables keep in step."""
-    codes = lanes.concatenate(load(first, at, 32), load(second, at, 32))
-    return lookup(load(tables, at, 16), codes & 15) + lookup(load(tables, at + 16, 16), codes >> 4)
-
-
-@step
-def _curved(t: Lanes, estimator: Estimator, margin: float) -> Lanes:
-    if not estimator.cubic:
-        return multiply_add(t, estimator.linear, margin)
-    return multiply_add(t, multiply_add(t * t, estimator.cubic, estimator.linear), margin)
+def _curved(t: Lanes, linear: float, cubic: float, margin: float) -> Lanes:
+    return multiply_add(t, multiply_add(t * t, cubic, linear), margin)
 
 
 @step
 def _by_fallback(blocks: Blocks, model: Model, work: Work, place: int, member: int) -> Lanes:
     """A block's cosines by the second projection."""
     ensure_fallback(model, work, member)
-    terms, spare = work.terms[member, 1], work.mismatches[TILE * BLOCK :]
-    _add_up(blocks, work.tile[place : place + 1], work.tables[member, 1], spare)
+    terms, spare = work.terms[member, 1], work.mismatches[member, TILE * BLOCK :]
+    add_up(blocks, work.tile[place : place + 1], work.tables[member, 1], spare)
     t = multiply_add(cast(load(spare, 0, 32), float32), -terms.slope * terms.step, terms.top)
-    return _curved(t, model.fallback_estimator, terms.margin)
+    estimator = model.fallback_estimator
+    return _curved(t, estimator.linear, estimator.cubic, terms.margin)

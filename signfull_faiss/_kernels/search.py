@@ -3,20 +3,20 @@
 import numpy as np
 from numba import boolean, float32
 
-from signfull_faiss._kernels import heap, lanes
+from signfull_faiss._kernels import heap, lanes, references
 from signfull_faiss._kernels.compiling import Kernel, stage, step
 from signfull_faiss._kernels.layout import (
     NO_BLOCK,
     TILE,
+    Arguments,
     Blocks,
+    Bytes,
     Filter,
     Floats2,
     Given,
     Longs2,
     Model,
     Request,
-    Router,
-    Rows,
     Work,
 )
 from signfull_faiss._kernels.query import centre, project, tabulate
@@ -29,20 +29,16 @@ _MISSING = np.finfo(np.float32).max
 
 
 @Kernel
-def search(
-    x: Floats2,
-    model: Model,
-    router: Router,
-    blocks: Blocks,
-    rows: Rows,
-    allowed: Filter,
-    given: Given,
-    request: Request,
-    work: Work,
-    D: Floats2,
-    I: Longs2,
-) -> int:
-    """Gives DONE, BAD_QUERY or DAMAGED. With several lists, `work` is for a group of one."""
+def write_arguments(memory: Bytes, arguments: Arguments) -> None:
+    references.write(memory, arguments)
+
+
+@Kernel
+def search(memory: Bytes, x: Floats2, D: Floats2, I: Longs2) -> int:
+    """`memory` is from `write_arguments`. Gives DONE, BAD_QUERY or DAMAGED."""
+    call = references.read(memory, Arguments)
+    model, router, blocks, rows = call.model, call.router, call.blocks, call.rows
+    allowed, given, request, work = call.allowed, call.given, call.request, call.work
     best, probes = work.best[: D.shape[1]], work.probes[: request.nprobe]
     for first in range(0, len(x), len(work.queries)):
         members = min(len(work.queries), len(x) - first)
@@ -132,9 +128,7 @@ def _scan_lists(
             seen += more
         if not count:
             return
-        for member in range(members):
-            best = work.heaps[member, : request.candidates]
-            scan(blocks, model, work, count, member, best, boolean(True))
+        scan(blocks, model, work, count, work.heaps[:members], request.candidates, boolean(True))
 
 
 @step

@@ -1,0 +1,101 @@
+"""Named tuples by address.
+
+Numba unpacks every array of an argument on each call from Python, and copies every field on each
+call within a kernel. For a search that is a fifth of the time. So its arguments are written to
+memory once, and read from there field by field, under their own names.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    models,
+    register_model,
+)
+
+from signfull_faiss._kernels.compiling import numba_type
+from signfull_faiss._kernels.emitting import INT32, Typed
+
+
+class Reference(types.Type):
+    def __init__(self, target: types.BaseNamedTuple) -> None:
+        self.target = target
+        super().__init__(f"Reference({target.instance_class.__name__})")
+
+    def field(self, name: str) -> types.Type:
+        kind = self.target[self.target.fields.index(name)]
+        return Reference(kind) if isinstance(kind, types.BaseNamedTuple) else kind
+
+
+def size_of(declared: type) -> int:
+    """Bytes enough for `write`. An array is five words, with its shape and its strides."""
+
+    def words(kind: types.Type) -> int:
+        if isinstance(kind, types.BaseTuple):
+            return sum(map(words, kind))
+        return 5 + 2 * kind.ndim if isinstance(kind, types.Array) else 1
+
+    return 8 * words(numba_type(declared))
+
+
+@intrinsic
+def write(_: Any, memory: Any, value: Any) -> Typed:
+    """Only the addresses of its arrays are kept, so the caller must keep those alive."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        start = context.make_array(memory)(context, builder, args[0]).data
+        builder.store(args[1], builder.bitcast(start, args[1].type.as_pointer()))
+
+    return types.void(memory, value), emit
+
+
+@intrinsic
+def read(_: Any, memory: Any, declared: Any) -> Typed:
+    """What `write` left there, which is of the class `declared`."""
+    reference = Reference(numba_type(declared.instance_class))
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        start = context.make_array(memory)(context, builder, args[0]).data
+        return builder.bitcast(start, context.get_value_type(reference))
+
+    return reference(memory, declared), emit
+
+
+@register_model(Reference)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, reference: Reference) -> None:
+        target = manager.lookup(reference.target).get_value_type()
+        super().__init__(manager, reference, target.as_pointer())
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = Reference
+
+    def generic_resolve(self, reference: Reference, name: str) -> types.Type | None:
+        return reference.field(name) if name in reference.target.fields else None
+
+
+@lower_getattr_generic(Reference)
+def _get_field(context: Any, builder: Any, reference: Reference, address: Any, name: str) -> Any:
+    field = builder.gep(address, [INT32(0), INT32(reference.target.fields.index(name))])
+    return field if isinstance(reference.field(name), Reference) else _constant(builder, field)
+
+
+def _constant(builder: ir.IRBuilder, address: ir.Value) -> ir.Value:
+    """Load it word by word, and tell LLVM that no store changes it."""
+    kind = address.type.pointee
+    if not isinstance(kind, ir.Aggregate):
+        value = builder.load(address)
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+    value = kind(ir.Undefined)
+    for place in range(len(kind)):
+        part = _constant(builder, builder.gep(address, [INT32(0), INT32(place)]))
+        value = builder.insert_value(value, part, place)
+    return value
