@@ -28,6 +28,8 @@ class Centres:
             "units": finite("the centres' units", arrays["units"], nlist),
             "biases": finite("the centres' biases", arrays["biases"], nlist),
         }
+        if "slack" in arrays:
+            self.arrays["slack"] = finite("slack", arrays["slack"], 1)
         if "codes" in arrays:
             groups = len(arrays["groups"])
             self.arrays |= {
@@ -53,6 +55,10 @@ class Centres:
         biases = L2.offsets(weights * units[:, None], None) * (not spherical)
         nlist, width = vectors.shape
         return cls({"weights": weights, "units": units, "biases": biases}, nlist, width, nbits)
+
+    def with_arrays(self, **more: np.ndarray) -> "Centres":
+        nlist, width = self.arrays["weights"].shape
+        return Centres(self.arrays | more, nlist, width, self._nbits)
 
     @cached_property
     def vectors(self) -> np.ndarray:
@@ -80,7 +86,8 @@ class Centres:
 
     @cached_property
     def by_biases(self) -> Router:
-        return self.router(self.arrays["biases"], partial(L2.offsets, mean=None))
+        router = self.router(self.arrays["biases"], partial(L2.offsets, mean=None))
+        return router._replace(slack=float(self.arrays.get("slack", [np.inf])[0]))
 
     def nearest(self, model: Model, v: np.ndarray, count: int) -> np.ndarray:
         """The `count` best lists (n, count) for rows less the mean, best first."""

@@ -5,19 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from signfull_faiss import _checks as checks
-from signfull_faiss import _scalars as scalars
-from signfull_faiss._arrays import multiply, polar, signs_of, slices, unit
-from signfull_faiss._coding.centres import Centres, nearest_lists
+from signfull_faiss._arrays import multiply, polar, slices, unit
+from signfull_faiss._coding.centres import Centres
 from signfull_faiss._coding.kmeans import kmeans, nearest
 from signfull_faiss._coding.quantizer import Quantizer
+from signfull_faiss._coding.shortcuts import with_signs, with_slack
 from signfull_faiss._inputs import dense, is_sparse
 
 _ENCODER_ROWS = 65_536
 _ROWS_A_LIST = 32
 _FEW_LISTS = 128  # scoring so few centres properly takes no longer than scanning their signs
-_GROUPED_LISTS, _GROUP = 3072, 96  # more centres than the first go into groups of about the second
-_REACHES = (1.25, 1.5, 2, 3, 4, 6, 8, 12, 16)
-_GROUP_REACHES = (2, 3, 4, 5, 6, 8, 12, 16, 24, 32)
 
 
 def sample(
@@ -59,6 +56,8 @@ def trained(quantizer: Quantizer, x: checks.Rows) -> Quantizer:
         quantizer = replace(quantizer, mean=mean)
         x -= mean
     centres = Centres.of(kmeans(x, nlist, encoder.seed), encoder.nbits) if nlist else None
+    if centres and nlist > _FEW_LISTS and quantizer.metric.is_distance:
+        centres = with_slack(centres, x)
     x = x[:: -(-len(x) // _ENCODER_ROWS)]
     if encoder.learns:
         offsets = x
@@ -67,7 +66,7 @@ def trained(quantizer: Quantizer, x: checks.Rows) -> Quantizer:
         directions, lengths = polar(offsets)
         quantizer = replace(quantizer, encoder=encoder.trained(directions[lengths > 0]))
     if centres and nlist > _FEW_LISTS:
-        centres = _with_signs(centres, quantizer, np.ascontiguousarray(x[:: len(x) // 512 + 1]))
+        centres = with_signs(centres, quantizer, np.ascontiguousarray(x[:: len(x) // 512 + 1]))
     return replace(quantizer, centres=centres)
 
 
@@ -83,40 +82,3 @@ def _distinct(x: np.ndarray, quantizer: Quantizer) -> np.ndarray:
     for part in slices(len(kept), 4096):  # in place: a row only ever moves toward the front
         x[part] = x[kept[part]]
     return x[: len(kept)]
-
-
-def _with_signs(centres: Centres, quantizer: Quantizer, trial: np.ndarray) -> Centres:
-    """The least reach at which the centres' signs lose next to none of the nearest lists."""
-    encoder, vectors = quantizer.encoder, centres.vectors
-    (nlist, width), (directions, radius) = vectors.shape, polar(vectors)
-    values, gain = encoder.encode(directions, may_fall_back=False)
-    groups = kmeans(vectors, nlist // _GROUP if nlist > _GROUPED_LISTS else 1, encoder.seed)
-    arrays = centres.arrays | {
-        "codes": signs_of(values),
-        "radius": radius,
-        "list": nearest(vectors, groups)[:, 0].astype(np.int32),
-        "groups": groups,
-    }
-    if gain is not None:
-        arrays["gain"] = scalars.pack_gain(gain)
-
-    def probed(candidate: Centres) -> np.ndarray:
-        router = replace(quantizer, centres=candidate).router
-        return nearest_lists(quantizer.model, router, trial + quantizer.model.mean[:width], 8)
-
-    truth = probed(centres)
-
-    def least(reaches: list[tuple[float, float]], share: float) -> Centres | None:
-        for reach in reaches:
-            signed = Centres(arrays | {"reach": np.array(reach, "f4")}, nlist, width, encoder.nbits)
-            if (probed(signed)[:, :, None] == truth[:, None]).any(axis=1).mean() >= share:
-                return signed
-        return None
-
-    ungrouped = least([(reach, nlist) for reach in _REACHES], 0.985)
-    if ungrouped is None:
-        return centres
-    return (
-        least([(ungrouped.arrays["reach"][0], reach) for reach in _GROUP_REACHES], 0.97)
-        or ungrouped
-    )

@@ -131,6 +131,7 @@ class Router(NamedTuple):
     groups: Matrix
     group_offsets: Floats
     group_reach: float  # groups to scan, for the root of the centres to take
+    slack: float  # infinite where every list that is asked for is scanned; see `is_too_far`
 
 
 class Filter(NamedTuple):

@@ -38,6 +38,18 @@ def choose_lists(
 
 
 @step
+def is_too_far(probes: np.ndarray, place: int, slack: float, length: float, bar: float) -> bool:
+    """Whether to stop before this list, with no candidate scoring below `bar`. For distances only.
+
+    A list is worth less the further it lies behind the first, beside the distance of the
+    candidates or of the first list itself, and the later it comes.
+    """
+    first = heap.score_of(probes[0])
+    behind, scale = first - heap.score_of(probes[place]), max(-bar, length * length / 2 - first)
+    return behind * np.sqrt((place + 1) / len(probes)) > slack * max(scale, 1e-30)
+
+
+@step
 def shortlist_size(reach: float, nprobe: int) -> int:
     return int(reach * (nprobe + 4))
 

@@ -17,11 +17,12 @@ from signfull_faiss._kernels.layout import (
     Longs2,
     Model,
     Request,
+    Router,
     Work,
 )
 from signfull_faiss._kernels.query import centre, project, tabulate
 from signfull_faiss._kernels.rescore import DAMAGED, distinct, rescore
-from signfull_faiss._kernels.routing import choose_lists
+from signfull_faiss._kernels.routing import choose_lists, is_too_far
 from signfull_faiss._kernels.scan import gather, scan
 
 DONE, BAD_QUERY = 0, 1
@@ -54,7 +55,7 @@ def search(memory: Bytes, x: Floats2, D: Floats2, I: Longs2) -> int:
             if request.lists_only:
                 _report(probes, model, rows.ids[:0], D[first], I[first])
                 continue
-            _scan_lists(probes, model, blocks, allowed, request, work, members)
+            _scan_lists(probes, model, router, blocks, allowed, request, work, members)
         for member in range(members):
             found = work.heaps[member, : request.candidates]
             if len(given.rows):
@@ -99,6 +100,7 @@ def _project(
 def _scan_lists(
     probes: np.ndarray,
     model: Model,
+    router: Router,
     blocks: Blocks,
     allowed: Filter,
     request: Request,
@@ -114,12 +116,16 @@ def _scan_lists(
         lanes.prefetch(blocks.masks, head)
     place = seen = 0
     block, base = NO_BLOCK, float32(0)
+    # To ask for every list is to get every list.
+    slack = router.slack if len(probes) < len(allowed.lists) else np.inf
     while True:
-        count = 0
+        count, bar = 0, heap.score_of(work.heaps[0, 0])
         while count < TILE:
             if block == NO_BLOCK:
                 ended = place == len(probes) or heap.number_of(probes[place]) == heap.NOTHING
                 if ended or seen >= allowed.enough:
+                    break
+                if is_too_far(probes, place, slack, work.queries[0].length, bar):
                     break
                 block = blocks.heads[heap.number_of(probes[place])]
                 base = heap.score_of(probes[place]) if model.list_centred else float32(0)
