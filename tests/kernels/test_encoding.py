@@ -51,7 +51,7 @@ def test_the_descent_follows_its_float64_form(nbits):
     decoder = gaussian(nbits, 40) / np.float32(nbits * 40) ** 0.5
     x = _arrays.unit(gaussian(201, 40, 1))
     tables = sweeps.tables(decoder, decoder * nbits)
-    soft = np.clip(1.65 * np.float64(x) @ tables.start.T, -1, 1)
+    soft = np.clip(sweeps.START * np.float64(x) @ tables.start.T, -1, 1)
     targets = np.float64(tables.targets[:nbits])
     coupling = targets @ decoder.T - np.eye(nbits)
     for sharpness, overshoot in sweeps.schedule(sweeps.SWEEPS):

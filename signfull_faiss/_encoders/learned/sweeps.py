@@ -1,4 +1,7 @@
-"""Choose the signs s that minimise |u - s @ decoder|, by annealed coordinate descent."""
+"""Choose the signs s that bring s @ decoder nearest to u, by annealed coordinate descent.
+
+An error counts for more along the directions in which rows vary most, since queries do so too.
+"""
 
 from functools import cache
 from typing import NamedTuple
@@ -9,7 +12,9 @@ from signfull_faiss._arrays import multiply, padded, rounded_up, slices
 from signfull_faiss._kernels.sweeps import ONE, ROWS, SIGNS, descend
 from signfull_faiss._threads import in_threads
 
-SWEEPS = 12
+SWEEPS = 8
+START = 1.42  # scales the linear guess into soft signs
+_STRESS = 0.3  # an error is weighed by the variance along it, to this power
 
 
 class Tables(NamedTuple):
@@ -22,12 +27,16 @@ class Tables(NamedTuple):
 
 def tables(decoder: np.ndarray, start: np.ndarray) -> Tables:
     rows = np.pad(decoder.astype(np.float64), ((0, -len(decoder) % SIGNS), (0, 0)))
-    gram = rows @ rows.T
+    variances, axes = np.linalg.eigh(rows @ rows.T)
+    relative = variances.clip(0) * rows.shape[1] / max(variances.sum(), 1e-300)
+    stressed = (axes * (relative + 0.05) ** _STRESS) @ (axes.T @ rows)
+    gram = stressed @ rows.T
     weight = np.maximum(np.diag(gram), 1e-12)
     # The signs of a block move at once, and overshoot together where they say the same thing, as
     # on low-rank data. Weighing them by the block's largest eigenvalue shortens their steps.
-    blocks = (rows / np.sqrt(weight)[:, None]).reshape(-1, SIGNS, rows.shape[1])
-    overlap = np.linalg.eigvalsh(blocks @ blocks.swapaxes(1, 2))[:, -1]
+    cosines = gram / np.sqrt(weight * weight[:, None])
+    blocks = [cosines[part, part] for part in slices(len(gram), SIGNS)]
+    overlap = np.linalg.eigvalsh(blocks)[:, -1]
     weight = weight * np.repeat(np.maximum(overlap / 1.8, 1), SIGNS)
     coupling = gram / weight[:, None] - np.eye(len(gram))
     # As fine as int16 allows, and as keeps a sum over all the signs within int32.
@@ -38,7 +47,7 @@ def tables(decoder: np.ndarray, start: np.ndarray) -> Tables:
     )
     decoder, start, targets, units = (
         np.ascontiguousarray(array, np.float32)
-        for array in (decoder, start, rows / weight[:, None], units / ONE)
+        for array in (decoder, start, stressed / weight[:, None], units / ONE)
     )
     return Tables(decoder, start, targets, pairs.swapaxes(1, 2).reshape(len(pairs), -1), units)
 
@@ -46,9 +55,9 @@ def tables(decoder: np.ndarray, start: np.ndarray) -> Tables:
 @cache
 def schedule(sweeps: int) -> np.ndarray:
     """For each sweep, how sharply soft signs are pushed to +-1, and how far past their optimum."""
-    progress = np.linspace(0, 1, sweeps)
-    overshoot = np.where(progress < 1, progress, 0)
-    return np.stack([1.4 * (6 / 1.4) ** progress, overshoot], axis=1).astype(np.float32)
+    progress = np.linspace(0, 1, sweeps - 1) ** 0.77
+    annealing = np.stack([1.37 * 4.26**progress, 0.13 + 1.11 * progress], axis=1)
+    return np.vstack([annealing, [10, 0.25]]).astype(np.float32)  # the last one settles them
 
 
 def encode(tables: Tables, directions: np.ndarray, sweeps: int = SWEEPS) -> np.ndarray:
@@ -56,7 +65,7 @@ def encode(tables: Tables, directions: np.ndarray, sweeps: int = SWEEPS) -> np.n
     n, nbits = len(directions), len(tables.decoder)
     target = padded(multiply(directions, tables.targets), rounded_up(n, ROWS))
     soft = np.zeros(target.shape, np.int16)
-    soft[:n, :nbits] = (multiply(directions, tables.start) * (1.65 * ONE)).clip(-ONE, ONE)
+    soft[:n, :nbits] = (multiply(directions, tables.start) * (START * ONE)).clip(-ONE, ONE)
     descend(tables.coupling, tables.units, schedule(sweeps), target, soft)
     return np.where(soft[:n, :nbits] >= 0, np.float32(1), np.float32(-1))
 
