@@ -287,9 +287,10 @@ def ours(n: int, d: int) -> list[Entrant]:
 
 def peers(n: int, d: int) -> list[Entrant]:
     nlist = 2 ** round(np.log2(3.5 * n**0.5))
-    small = n < 500_000  # a million rows get only the settings that are the fastest from 0.95 up
+    small = n < 500_000  # a million rows take minutes for each build, and so get fewer
+    rabitq = [(nlist // 2, 7), (nlist, 7), (2 * nlist, 7), (nlist, 5)]
     return [
-        *(Rabitqlib(lists, bits) for bits in (5, 7) for lists in (nlist // 2, nlist)[: 1 + small]),
+        *(Rabitqlib(lists, bits) for lists, bits in rabitq[: 4 if small else 2]),
         *(SymphonyQG(bits) for bits in (8, 4)[: 1 + small]),
         Hnsw(),
         FaissRefined(d, nlist // 2),
