@@ -12,6 +12,7 @@ import numpy as np
 from bench import datasets, entrants
 from bench.entrants import Entrant
 from bench.measure import Tables, race, threads
+from signfull_faiss._arrays import recall
 from signfull_faiss._measuring.harness import seconds
 
 SETS = ("minilm", "wide", "words")
@@ -40,8 +41,14 @@ class Point(NamedTuple):
 def run(*names: str) -> Tables:
     for name in names or SETS:
         xb, xq, truth = unit_set(name)
-        field = [*entrants.ours(*xb.shape), *entrants.peers(*xb.shape)]
-        yield f"frontier {name}", compete(field, name, xb, xq, truth, _GOALS)
+        ours, peers = entrants.ours(*xb.shape), entrants.peers(*xb.shape)
+        yield f"frontier {name}", compete([*ours, *peers], name, xb, xq, truth, _GOALS)
+        yield f"every list {name}", [_with_every_list(one, xq, truth[:, :10]) for one in ours]
+
+
+def _with_every_list(entrant: Entrant, xq: np.ndarray, truth: np.ndarray) -> dict:
+    found = entrant.searcher(10, entrant.most_effort, None, faiss.omp_get_max_threads())(xq)
+    return {"index": entrant.name, "recall": round(recall(found, truth), 4)}
 
 
 def unit_set(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

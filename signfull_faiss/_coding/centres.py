@@ -30,6 +30,8 @@ class Centres:
         }
         if "slack" in arrays:
             self.arrays["slack"] = finite("slack", arrays["slack"], 1)
+            if arrays["slack"] <= 0:
+                raise ValueError("the slack of its lists is not positive")
         if "codes" in arrays:
             groups = len(arrays["groups"])
             self.arrays |= {

@@ -32,7 +32,7 @@ def with_slack(centres: Centres, x: np.ndarray) -> Centres:
     needs = needs[:, None] * (homes.reshape(len(queries), -1, 1) == lists[:, None])
     slack = max(np.quantile(needs[..., :n].max(axis=2), _KEPT) / n**0.5 for n in _PROBES)
     # Where next to no neighbour lies outside the first list, this sample shows nothing.
-    return centres.with_arrays(slack=np.array([slack], "f4")) if 0 < slack < 1e6 else centres
+    return centres.with_arrays(slack=np.array([slack], "f4")) if 1e-6 < slack < 1e6 else centres
 
 
 def with_signs(centres: Centres, quantizer: Quantizer, trial: np.ndarray) -> Centres:

@@ -15,6 +15,7 @@ _HEAD = 200  # lines that are looked at, to tell the form
 _NUMBER = re.compile(
     r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE
 )
+_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _LIST = re.compile(r'"[^"]*"|\[[^\]]*\]')
 
 Line = tuple[int, list[str]]
@@ -57,7 +58,15 @@ def read(path: Path, asked: str | None) -> tuple[np.ndarray, np.ndarray | None]:
         spool.append(_floats(values, number)[None], f"line {number}")
         if id_name is not None:
             ids.append(row[names.index(id_name)])
-    return spool.array(), None if id_name is None else np.array(ids)
+    vectors = spool.array()
+    if _TOTAL.fullmatch(row[0]) and _ends_in_its_sum(vectors):
+        raise ValueError(f"line {number} is the total of the lines above it; remove it")
+    return vectors, None if id_name is None else np.array(ids)
+
+
+def _ends_in_its_sum(vectors: np.ndarray) -> bool:
+    total = vectors[:-1].sum(axis=0, dtype=np.float64)
+    return bool(np.linalg.norm(total - vectors[-1]) < 0.05 * np.linalg.norm(total))
 
 
 def _delimiter(path: Path) -> str:

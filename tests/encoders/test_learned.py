@@ -21,6 +21,7 @@ from helpers import (
 from sklearn.datasets import load_digits
 
 import signfull_faiss as sf
+from signfull_faiss._encoders.learned import calibration
 
 XB, XQ = embeddings(4000), embeddings(300, seed=1)
 
@@ -157,3 +158,15 @@ def test_rows_too_few_for_their_width_are_not_trained_on(monkeypatch):
 def test_training_on_copies_of_one_row():
     ours, plain = recalls(np.tile(XB[0], (100, 1)), XB, XQ)
     assert ours > plain - 0.02
+
+
+@pytest.mark.parametrize(
+    ("tried", "shrink"),
+    [((0.9, 0.908, 0.913), 1), ((0.9, 0.91, 0.905), 0.5), ((0.9, 0.9, 0.904), 0)],
+)
+def test_the_best_shrink_is_taken_where_any_clearly_pays(tried, shrink, monkeypatch):
+    encoder, figures = learned()._quantizer.encoder, iter([*tried, 0.5])
+    monkeypatch.setattr(calibration, "recall", lambda found, expected: next(figures))
+    rows = np.float32(paper.unit(XB[:600]))
+    found = calibration.calibrate(encoder._tables, encoder.projections[1], rows[:100], rows[100:])
+    assert found["shrink"] == shrink

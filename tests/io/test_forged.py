@@ -79,6 +79,12 @@ def test_settings_that_the_arrays_do_not_fit(snapshot, settings):
         loaded(written(snapshot, **settings))
 
 
+@pytest.mark.parametrize("slack", [0, -1, np.nan])
+def test_a_slack_that_would_skip_every_list(snapshot, slack):
+    with pytest.raises(ValueError, match="damaged"):
+        loaded(written(snapshot, {"centres/slack": np.float32([slack])}))
+
+
 def test_random_bytes_for_rows_never_crash(snapshot):
     rng = np.random.default_rng(0)
     noise = {

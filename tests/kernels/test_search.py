@@ -1,14 +1,19 @@
 """The search kernel against float64, over the shapes at which SIMD code goes wrong."""
 
+import functools
+import io
+
+import faiss
 import numpy as np
 import pytest
-from helpers import METRICS, embeddings, gaussian, overlap, stored
+from helpers import METRICS, embeddings, gaussian, loaded, overlap, saved, stored, truth
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from kernels.oracle import linear_scores
 
 import signfull_faiss as sf
 from signfull_faiss._coding.centres import nearest_lists
+from signfull_faiss._io import container
 
 
 @settings(max_examples=150)
@@ -92,3 +97,58 @@ def test_the_nearest_lists_are_chosen(nlist, metric):
     found = nearest_lists(quantizer.model, quantizer.router, xq, 8)
     assert len(quantizer.router.group_offsets) == {100: 0, 1000: 1, 3500: 36}[nlist]
     assert overlap(found, np.argsort(-exact, axis=1)[:, :8]) > (0.999 if nlist == 100 else 0.94)
+
+
+@functools.cache
+def with_many_lists(kind, metric):
+    x = embeddings(31_000, 32) if kind == "clustered" else gaussian(31_000, kind)
+    options = {"store": "IVF256,FastScan", "center": "lists", "refine": 8}
+    index = sf.SignFullIndex(x.shape[1], 64, metric=metric, **options)
+    index.train(x[1000:9000])
+    index.add(x[1000:])
+    return saved(index), x[:1000], truth(x[1000:], x[:1000], metric)
+
+
+def with_slack(data, slack):
+    """None gives a file from before lists had any slack."""
+    snapshot = container.read(io.BytesIO(data), mmap=False)
+    del snapshot.arrays["centres/slack"]
+    if slack is not None:
+        snapshot.arrays["centres/slack"] = np.float32([slack])
+    container.write(snapshot, file := io.BytesIO())
+    return loaded(file.getvalue())
+
+
+@pytest.mark.parametrize(("kind", "metric"), [("clustered", "cosine"), (3, "l2"), (8, "l2")])
+def test_stopping_early_costs_next_to_no_recall(kind, metric):
+    data, xq, expected = with_many_lists(kind, metric)
+    for nprobe in (24, 100):
+        params = faiss.SearchParametersIVF(nprobe=nprobe)
+        early, late = (
+            overlap(index.search(xq, 10, params, candidates=30)[1], expected)
+            for index in (loaded(data), with_slack(data, None))
+        )
+        assert early > late - 0.004
+
+
+def test_lists_are_skipped_only_with_candidates_in_hand_and_never_when_all_are_asked_for():
+    data, xq, expected = with_many_lists("clustered", "cosine")
+    hasty, patient = with_slack(data, 1e-6), with_slack(data, None)
+    hasty.nprobe = patient.nprobe = 255
+    recalls = [overlap(index.search(xq, 10)[1], expected) for index in (hasty, patient)]
+    assert recalls[0] < recalls[1]
+    assert (hasty.search(xq[:5], 20_000, candidates=20_000)[1] >= 0).all()
+    hasty.nprobe = patient.nprobe = 256
+    np.testing.assert_array_equal(hasty.search(xq, 10), patient.search(xq, 10))
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_a_query_gets_the_same_answer_in_any_place_of_a_group(metric):
+    """Fours share their look-ups, and the rest go singly. Some rows and one query are zero."""
+    xb, xq = np.vstack([embeddings(4000), gaussian(500, 64)]), embeddings(15, seed=1)
+    xb[::700] = xq[2] = 0
+    index = sf.SignFullIndex(64, 88, metric=metric, encoder="learned", store="FastScan")
+    index.train(xb[:4000])
+    index.add(xb)
+    alone = [np.vstack(part) for part in zip(*(index.search(q, 10) for q in xq), strict=True)]
+    np.testing.assert_array_equal(index.search(xq, 10), alone)
