@@ -160,7 +160,7 @@ class Hnsw(Faiss):
 
     def build(self, xb: np.ndarray) -> None:
         self.index = faiss.IndexHNSWFlat(xb.shape[1], 24, faiss.METRIC_INNER_PRODUCT)
-        self.index.hnsw.efConstruction = 200 if len(xb) < 500_000 else 100
+        self.index.hnsw.efConstruction = 200
         self.index.add(xb)
 
     def least_effort(self, k: int) -> int:
@@ -287,10 +287,10 @@ def ours(n: int, d: int) -> list[Entrant]:
 
 def peers(n: int, d: int) -> list[Entrant]:
     nlist = 2 ** round(np.log2(3.5 * n**0.5))
-    small = n < 500_000  # a million rows take minutes for each build, and so get fewer
+    small = n < 500_000  # on a million rows, one build of the graph takes long enough
     rabitq = [(nlist // 2, 7), (nlist, 7), (2 * nlist, 7), (nlist, 5)]
     return [
-        *(Rabitqlib(lists, bits) for lists, bits in rabitq[: 4 if small else 2]),
+        *(Rabitqlib(lists, bits) for lists, bits in rabitq),
         *(SymphonyQG(bits) for bits in (8, 4)[: 1 + small]),
         Hnsw(),
         FaissRefined(d, nlist // 2),
