@@ -12,9 +12,9 @@ from signfull_faiss._arrays import multiply, padded, rounded_up, slices
 from signfull_faiss._kernels.sweeps import ONE, ROWS, SIGNS, descend
 from signfull_faiss._threads import in_threads
 
-SWEEPS = 8
+SWEEPS = 12  # eight are a third quicker, and lose 0.004 of recall
 START = 1.42  # scales the linear guess into soft signs
-_STRESS = 0.3  # an error is weighed by the variance along it, to this power
+_STRESS = 0.15  # an error is weighed by the variance along it, to this power
 
 
 class Tables(NamedTuple):
