@@ -41,7 +41,7 @@ def calibrate(
     shrink = max(tried, key=tried.__getitem__) if best > tried[0] + _CLEAR_GAIN else 0
     plain = recall(_nearest(held_out @ frame.T, np.sign(trial @ frame.T), 10)[1], truth)
     curve = _curve(_scaled(rebuilt(held_out), held_out, shrink), held_out, rows)
-    floor = fidelity(*frame.shape[::-1]) if best > plain and curve else NEVER
+    floor = fidelity(*frame.shape[::-1]) if best > plain + _CLEAR_GAIN and curve else NEVER
     blend = np.linalg.norm(trial @ decoder.T) / (np.linalg.norm(trial @ start.T) + 1e-30)
     return _small(shrink=shrink, curve=curve or (1, 0), floor=floor, blend=blend)
 
