@@ -281,8 +281,10 @@ class Turbovec(Entrant):
 
 
 def ours(n: int, d: int) -> list[Entrant]:
-    """The lists and bits that `build_index` would take. Only 0.99 needs the second."""
-    return [SignFull(usual_bits(d), usual_lists(n), refine, spill=True) for refine in (4, 8)]
+    """The lists and bits that `build_index` would take, and for wide rows also fewer bits."""
+    usual = usual_bits(d)
+    codes = [(usual, 4), (usual, 8)] + [(512, 4)] * (usual > 512)
+    return [SignFull(nbits, usual_lists(n), refine, spill=True) for nbits, refine in codes]
 
 
 def peers(n: int, d: int) -> list[Entrant]:
