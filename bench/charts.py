@@ -35,7 +35,7 @@ def run() -> Tables:
     )
     axes.set(
         title="A million vectors of 384 dimensions, on one thread",
-        yticks=[500, 1000, 2000, 5000, 10_000, 20_000, 50_000],
+        yticks=[1000, 2000, 5000, 10_000, 20_000, 50_000],
     )
     axes.yaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
     axes.spines[["top", "right"]].set_visible(False)
