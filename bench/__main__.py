@@ -17,6 +17,7 @@ STUDIES = (
     "tuning",
     "live",
     "stores",
+    "durability",
     "bytes",
     "encoders",
     "kernels",

@@ -192,3 +192,9 @@ def _csr(x: Any) -> Rows:
     from scipy import sparse
 
     return sparse.csr_array(x.reshape((1, -1)) if x.ndim == 1 else x)
+
+
+def no_others(action: str, arguments: dict[str, Any]) -> None:
+    """For what cannot be undone: an argument that is ignored may have been meant to narrow it."""
+    if given := [name for name, value in arguments.items() if value is not None]:
+        raise TypeError(f"{action} takes no argument {given[0]!r}; nothing was changed")

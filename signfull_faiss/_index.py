@@ -21,7 +21,7 @@ from signfull_faiss._io import snapshot as snapshots
 from signfull_faiss._stores.binary.base import Binary
 from signfull_faiss._subset import Subset
 from signfull_faiss._table import NO_ROWS, Table
-from signfull_faiss._threads import openmp
+from signfull_faiss._threads import openmp, thread_count
 
 
 class SignFullIndex:
@@ -309,8 +309,8 @@ class SignFullIndex:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Every vector that scores above `threshold`, or under l2 below it, as `lims, D, I`.
 
-        Query i has results `lims[i]` to `lims[i + 1]`, best first. The Hamming stage is wide enough
-        to drop one in 1,000 of the rows that lie on the threshold, and fewer of those past it.
+        Query i has results `lims[i]` to `lims[i + 1]`, best first. They are all that scoring
+        every row would pass; on an IVF store, every row of its `nprobe` lists.
         """
         x, threshold = self._request("range_search", x, 1)[0], checks.number("threshold", threshold)
         with self._table.lock:
@@ -393,6 +393,7 @@ class SignFullIndex:
     ) -> None:
         self._quantizer, self._table, self._engine = quantizer, table, engine_for(quantizer, table)
         self._candidates, self._tuning, self._advice = candidates, tuning, Advice(quantizer)
+        thread_count()  # which notes the main thread's cap, before any other thread has the index
         self.verbose = False  # libraries set it, as on any FAISS index; progress shows regardless
 
     def _snapshot(self) -> snapshots.Snapshot:

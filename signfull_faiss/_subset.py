@@ -23,7 +23,7 @@ class Subset:
             self._ids = self._ids[self._ids < len(self._table)]  # a later position is another row
         self._mutex = threading.Lock()
         self._selection: Selection | None = None
-        self._version: object = None  # with these two, what the selection has seen of the table
+        self._version = -1  # with these two, what the selection has seen of the table
         self._store, self._stored = weakref.ref(self._table.store), 0
         self._table.followers.add(self)
         self._current()
@@ -59,7 +59,7 @@ class Subset:
     def _current(self) -> Selection:
         table = self._table
         with self._mutex:
-            if self._selection is None or self._version is not table.summaries:
+            if self._selection is None or self._version != table.version:
                 earlier = self._selection if self._store() is table.store else None
                 if earlier and len(self._ids):
                     rows = np.arange(self._stored, table.ids.stored)
@@ -69,5 +69,5 @@ class Subset:
                     rows = table.ids.find(self._ids)
                 self._selection = self._index._engine.select(rows[rows >= 0], earlier)
                 self._store, self._stored = weakref.ref(table.store), table.ids.stored
-                self._version = table.summaries
+                self._version = table.version
             return self._selection

@@ -26,9 +26,11 @@ _MOST_HIDDEN = 1 / 8  # of the live rows
 class Table:
     def __init__(self, store: Store, ids: Ids) -> None:
         self.store, self.ids, self.lock = store, ids, ReadWriteLock()
-        self.summaries: dict[Callable, Any] = {}  # a new dictionary whenever the rows change
+        self.version = 0  # counts the changes
+        self.summaries: dict[Any, Any] = {}  # what others work out from the rows, until they change
         self.followers: weakref.WeakSet = weakref.WeakSet()  # told when positions are renumbered
         self.renumberings = 0  # removals that have moved a row to another position
+        self.mapping: Callable[[], Any] = lambda: None  # gives the file's map, while it is in use
         self.verify: Callable[[], None] | None = None  # reads what opening a mapped file did not
 
     def __len__(self) -> int:
@@ -71,6 +73,12 @@ class Table:
                 self._replace(*self._keeping(self._live(), self.ids.fixed))
             yield
 
+    def copy_into_memory(self) -> None:
+        """Let go of a mapped file."""
+        with self.lock.changing:
+            self._verify()
+            self._replace(*self._keeping(self._live(), self.ids.fixed))
+
     def clear(self) -> None:
         positions = np.arange(len(self)) if self.ids.fixed is None else NO_ROWS
         self._replace(self.store.emptied(), Ids(), positions)
@@ -98,7 +106,7 @@ class Table:
                 self.store, self.ids = self._keeping(keep, fixed)
                 raise
             finally:
-                self.summaries = {}
+                self._changed()
             self._announce(positions)
 
     def _live(self) -> np.ndarray:
@@ -113,9 +121,14 @@ class Table:
     def _replace(self, store: Store, ids: Ids, positions: np.ndarray = NO_ROWS) -> None:
         with self.lock.exclusive():
             old = self.store  # so that its memory is given back after the searches are let in
-            self.store, self.ids, self.summaries = store, ids, {}
+            self.store, self.ids = store, ids
+            self._changed()
             self._announce(positions)
         del old
+
+    def _changed(self) -> None:
+        self.version += 1
+        self.summaries = {}
 
     def _announce(self, positions: np.ndarray) -> None:
         self.renumberings += bool(len(positions) and positions.min() < len(self))

@@ -4,6 +4,7 @@ import csv
 import sys
 from argparse import Namespace
 from contextlib import nullcontext
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -78,13 +79,21 @@ def _whole_numbers(ids: np.ndarray | None) -> np.ndarray | None:
     if ids is None:
         return None
     try:
-        return checks.ids(ids.astype(np.int64) if ids.dtype.kind in "UO" else ids)
-    except (ValueError, TypeError, OverflowError):
+        return checks.ids(list(map(_whole_number, ids)) if ids.dtype.kind in "UO" else ids)
+    except (ValueError, TypeError, ArithmeticError):
         print(
             "note: the id column is not all whole numbers, so ids are row numbers, from 0",
             file=sys.stderr,
         )
         return None
+
+
+def _whole_number(cell: Any) -> int:
+    """pandas writes 100.0 once a column has had a gap. A float would round the long ids."""
+    number = Decimal(str(cell))
+    if number != number.to_integral_value() or abs(number) >= 2**63:
+        raise ValueError(f"{cell} is not an id")
+    return int(number)
 
 
 def _widened(vectors: readers.Vectors, d: int) -> checks.Rows:

@@ -1,7 +1,7 @@
 """The centres of a FastScan store's lists, and the way to the nearest of them."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from signfull_faiss._kernels import calls
 from signfull_faiss._kernels.compiling import checked
 from signfull_faiss._kernels.heap import LOWEST
 from signfull_faiss._kernels.layout import Arguments, Filter, Model, Request, Router
+from signfull_faiss._lazy import cached_property
 from signfull_faiss._metrics import FLT_MAX, L2
 
 

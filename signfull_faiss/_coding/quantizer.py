@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from signfull_faiss._encoders.base import FALLBACK, MAIN, Encoder
 from signfull_faiss._kernels.calls import NO_ROUTER
 from signfull_faiss._kernels.compiling import checked
 from signfull_faiss._kernels.layout import PADDING, Estimator, Model, Router
+from signfull_faiss._lazy import cached_property
 from signfull_faiss._metrics import Metric
 
 ESTIMATORS = ("rho_sn", "rho_1", "rho_g", "rho_gn", "rho_s", "mle")

@@ -1,7 +1,9 @@
 """`Collection`: all that an adapter calls."""
 
 import contextlib
+import inspect
 import os
+import sqlite3
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -12,10 +14,11 @@ import numpy as np
 
 from signfull_faiss import _checks as checks
 from signfull_faiss._documents import records
-from signfull_faiss._documents.conditions import EVERY, Condition
+from signfull_faiss._documents.conditions import EVERY, Condition, require_no_blank
 from signfull_faiss._documents.database import FILE, Database
 from signfull_faiss._documents.records import Record
 from signfull_faiss._documents.upkeep import Upkeep
+from signfull_faiss._io.durable import make_folder
 
 # Which documents: a condition, a list of ids, or a test that Python runs on each one's metadata.
 Which = Condition | list[str] | Callable[[dict[str, Any]], Any]
@@ -33,19 +36,25 @@ class DuplicateId(ValueError):
 
 
 class Collection:
-    def __init__(self, path: Any, metric: str | None, recall: float) -> None:
+    def __init__(
+        self, path: Any, metric: str | None, recall: float, contents: bytes | None = None
+    ) -> None:
+        """`contents` are what a store in memory gave."""
         self.recall = checks.share("recall", recall)
         asked = checks.metric(metric or "cosine")
         self.folder = None if path is None else Path(os.fsdecode(path)).expanduser().absolute()
         if self.folder:
             if self.folder.is_file():
                 raise NotADirectoryError(f"expected a folder for the store, got the file {path}")
-            self.folder.mkdir(parents=True, exist_ok=True)
+            make_folder(self.folder)
         self._database = Database(self.folder and self.folder / FILE)
+        if contents is not None:
+            self._load(contents)
         if "metric" not in self._state():
             with self._database.writing() as connection:
-                fresh = {"metric": asked.name, "vectors": 0, "changes": 0}
-                records.configure(connection, **fresh | records.settings(connection))
+                if "metric" not in records.settings(connection):
+                    records.configure(connection, metric=asked.name, vectors=0, changes=0)
+                    records.begin_history(connection)
         self.metric = checks.metric(self._state()["metric"])
         if metric and asked is not self.metric:
             raise ValueError(
@@ -53,6 +62,14 @@ class Collection:
             )
         self._upkeep = Upkeep(self._database, self.folder, self.recall)
         self._upkeep.maintain()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Collection, (self.folder, self.metric.name, self.recall, self.contents())
+
+    def contents(self) -> bytes | None:
+        """All of a store in memory. One on disk needs only its path."""
+        with self._database.reading() as connection:
+            return None if self.folder else connection.serialize()
 
     @property
     def d(self) -> int | None:
@@ -79,12 +96,14 @@ class Collection:
         return len(kept)
 
     def delete(self, which: Which) -> int:
+        require_no_blank(which)
         with self._changing() as (connection, dropped):
             dropped += _rows(connection, which).tolist()
             records.delete(connection, np.array(dropped, np.int64))
         return len(dropped)
 
     def update(self, which: Which, metadata: dict[str, Any]) -> int:
+        require_no_blank(which)
         with self._changing() as (connection, dropped):
             rows = _rows(connection, which)
             old = records.read(connection, rows, records.settings(connection).get("d"))
@@ -130,13 +149,22 @@ class Collection:
     def copy_to(self, path: Any) -> None:
         """Make a folder hold this store, in place of any that it held."""
         folder = Path(os.fsdecode(path)).expanduser().resolve()
+        self._state()  # our own folder may be gone, and must not pass for saved
         if self.folder is None or self.folder.resolve() != folder:
-            folder.mkdir(parents=True, exist_ok=True)
+            make_folder(folder)
             self._upkeep.copy_to(folder)
 
     def close(self) -> None:
         self._database.close()
-        self._upkeep.cache = None
+        if self.folder:
+            self._upkeep.drop()
+
+    def _load(self, contents: bytes) -> None:
+        if self.folder:
+            raise ValueError("the contents of a store in memory cannot be given a path")
+        with contextlib.closing(sqlite3.connect(":memory:")) as source:
+            source.deserialize(contents)
+            self._database.overwrite_with(source)
 
     def _state(self) -> dict[str, Any]:
         with self._database.reading() as connection:
@@ -148,15 +176,18 @@ class Collection:
         dropped: list[int] = []
         with self._database.writing() as connection:
             yield connection, dropped
-        with self._database.reading():
-            if self._upkeep.cache:
-                self._upkeep.cache.forget(np.array(dropped, np.int64))
-        self._upkeep.maintain()
+        try:
+            self._upkeep.after_write(np.array(dropped, np.int64))
+        except BaseException as error:
+            error.add_note("The change was committed: only the index's upkeep was cut short.")
+            raise
 
 
 def _rows(connection: Connection, which: Which) -> np.ndarray:
     if isinstance(which, Condition):
         return records.rows_where(connection, which)
+    if inspect.iscoroutinefunction(which):  # a coroutine is true, whatever it would give
+        raise TypeError("expected a plain function for a filter, got an async one")
     if callable(which):
         passing = [row for row, metadata in records.every_metadata(connection) if which(metadata)]
         return np.array(passing, np.int64)

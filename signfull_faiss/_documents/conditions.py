@@ -5,7 +5,7 @@ None, differs from all else, and is neither above nor below anything.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from signfull_faiss._documents import fields
@@ -18,9 +18,11 @@ ORDERS = ("<", "<=", ">", ">=")
 class Condition(NamedTuple):
     sql: str
     parameters: tuple[Any, ...] = ()
+    has_blank: bool = False  # some part of the caller's filter tests nothing
 
 
 EVERY = Condition("1")
+HAS_VECTOR = Condition("row IN (SELECT row FROM vectors)")
 
 
 def all_of(conditions: Iterable[Condition]) -> Condition:
@@ -31,8 +33,22 @@ def any_of(conditions: Iterable[Condition]) -> Condition:
     return _joined(list(conditions), "OR", "0")
 
 
+def group(conditions: Iterable[Condition], join: Callable[..., Condition] = all_of) -> Condition:
+    """The parts that a caller listed. With none it is blank, which is most often a slip."""
+    parts = list(conditions)
+    return join(parts) if parts else join(parts)._replace(has_blank=True)
+
+
+def require_no_blank(which: Any) -> None:
+    if isinstance(which, Condition) and which.has_blank:
+        raise ValueError(
+            "a part of this filter is empty, so it could match every document; nothing was "
+            "changed. Remove that part"
+        )
+
+
 def negated(condition: Condition) -> Condition:
-    return Condition(f"NOT ({condition.sql})", condition.parameters)
+    return condition._replace(sql=f"NOT ({condition.sql})")
 
 
 def one_of(field: Field, values: Iterable[Any], dates: bool = False) -> Condition:
@@ -45,7 +61,7 @@ def one_of(field: Field, values: Iterable[Any], dates: bool = False) -> Conditio
         seconds = fields.time_of(value) if dates and isinstance(field, tuple) else None
         kind, plain = fields.typed(value) if seconds is None else (fields.TIME, seconds)
         by_kind[kind].append(plain)
-    return any_of([*conditions, *(_among(field, *group) for group in by_kind.items())])
+    return any_of([*conditions, *(_among(field, *alike) for alike in by_kind.items())])
 
 
 def ordered(field: Field, order: str, value: Any) -> Condition:
@@ -68,6 +84,13 @@ def has_text(field: Field, text: str, fold_case: bool = False) -> Condition:
     if not isinstance(text, str):
         raise TypeError(f"expected text to look for, got {text!r}")
     return _entry(field, fields.TEXT, "", text, form=f"holds({{}}, ?, {fold_case:d})")
+
+
+def extra_among(key: str, values: tuple[str, ...]) -> Condition:
+    """Of what a framework keeps beside the metadata."""
+    return Condition(
+        f"json_extract(extra, ?) IN ({','.join('?' * len(values))})", (f"$.{key}", *values)
+    )
 
 
 def holds(whole: Any, part: str, fold_case: bool) -> bool:
@@ -99,4 +122,5 @@ def _joined(conditions: list[Condition], word: str, neutral: str) -> Condition:
     # By halves, since SQLite limits how deep an expression goes.
     half = len(conditions) // 2
     left, right = (_joined(part, word, neutral) for part in (conditions[:half], conditions[half:]))
-    return Condition(f"({left.sql} {word} {right.sql})", left.parameters + right.parameters)
+    sql = f"({left.sql} {word} {right.sql})"
+    return Condition(sql, left.parameters + right.parameters, left.has_blank or right.has_blank)

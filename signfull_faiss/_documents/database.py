@@ -1,4 +1,8 @@
-"""The SQLite database: its schema, its connections and its transactions."""
+"""The SQLite database: its schema, its connections and its transactions.
+
+It has a rollback journal. Between transactions all is then in one file, and no lock is held that
+could be lost. A write keeps its pages in memory until it commits, so reads wait only for that.
+"""
 
 import os
 import sqlite3
@@ -6,15 +10,24 @@ import threading
 import time
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from signfull_faiss._documents.conditions import holds
+from signfull_faiss._documents.locks import FileLock, ForkGate
 
 FILE = "documents.sqlite"
 VERSION = 1
 _APPLICATION = 0x53464453  # "SFDS"
 _PATIENCE = 30  # seconds that a writer waits for another
+
+_PRAGMAS = (
+    "page_size = 8192",  # less wastes room, and more is slow
+    "synchronous = FULL",
+    "fullfsync = ON",  # or macOS leaves a write in the drive's cache
+    "cache_spill = OFF",
+    "journal_mode = TRUNCATE",
+)
 
 # A row is never changed, and its number is never used again: a replacement is a new row.
 _SCHEMA = f"""
@@ -37,66 +50,199 @@ PRAGMA user_version = {VERSION}
 """
 
 
+_gate = ForkGate()
+_on_disk: "weakref.WeakSet[Database]" = weakref.WeakSet()
+
+
+class _Session:
+    """A connection, with its own hold on each lock. Those are taken in this order:
+
+    writer  held for the whole of a write
+    commit  held by a write that waits to commit; reads pass through it, so they cannot starve it
+    folder  shared by reads, and held alone by a commit
+    """
+
+    def __init__(self, path: Path | None, create: bool) -> None:
+        name = f"{path.as_uri()}?mode={'rwc' if create else 'rw'}" if path else ":memory:"
+        with ExitStack() as opened:
+            self.connection = sqlite3.connect(
+                name, _PATIENCE, isolation_level=None, check_same_thread=False, uri=True
+            )
+            opened.callback(self.connection.close)
+            self.connection.create_function("holds", 3, holds, deterministic=True)
+            folder = path and path.resolve().parent
+            self.writer, self.commit, self.folder = (
+                opened.enter_context(closing(FileLock(folder and folder / name)))
+                for name in ("writer.lock", "commit.lock", ".")
+            )
+            self.close = weakref.finalize(self, opened.pop_all().close)
+        self.is_configured, self.modified = False, 0
+
+    def configure(self) -> None:
+        for pragma in _PRAGMAS:
+            self.connection.execute(f"PRAGMA {pragma}")
+        self.is_configured = True
+
+
 class Database:
-    """On disk, reads have a connection of their own, and so go on during a write."""
+    """On disk, reads have a connection of their own. Both open whenever they are needed."""
 
     def __init__(self, path: Path | None) -> None:
-        self._name, self._process = str(path or "the store"), os.getpid()
+        self._path, self._name = path, str(path or "the store")
         self._write_lock = threading.RLock()
         self._read_lock = threading.RLock() if path else self._write_lock
-        with self._translated():
-            self._writer = self._connect(path)
-            try:
-                if not self._is_ours():
-                    self._create()
-                self._reader = self._connect(path) if path else self._writer
-            except BaseException:
-                self._writer.close()
-                raise
-        self.close = weakref.finalize(self, _close, self._process, self._reader, self._writer)
+        self._sessions: dict[bool, _Session] = {}
+        self._identity: tuple[int, int] | None = None
+        if path:
+            with _gate.inside():
+                _on_disk.add(self)
+        try:
+            self._prepare()
+        except BaseException:
+            self.close()
+            raise
 
     @contextmanager
     def reading(self) -> Iterator[sqlite3.Connection]:
         """One consistent view of what has been committed."""
-        with self._read_lock, self._transaction(self._reader, "BEGIN"):
-            yield self._reader
+        with _gate.inside(), self._read_lock, self._translated():
+            session, deadline = self._session(writes=False), time.monotonic() + _PATIENCE
+            try:
+                session.commit.acquire(deadline, shared=True)
+                session.folder.acquire(deadline, shared=True)
+                session.commit.release()
+                self._begin(session, "BEGIN")
+                yield session.connection
+            finally:
+                self._end(session)
 
     @contextmanager
     def writing(self) -> Iterator[sqlite3.Connection]:
         """On the way out it is all on disk, or none of it happened."""
-        with self._write_lock, self._transaction(self._writer, "BEGIN IMMEDIATE"):
-            yield self._writer
+        with self._as_writer() as session:
+            self._begin(session, "BEGIN IMMEDIATE")
+            yield session.connection
+            self._shut_out_readers(session)
+            session.connection.execute("COMMIT")
 
     def overwrite_with(self, source: sqlite3.Connection) -> None:
         """In one transaction."""
-        with self._write_lock, self._translated():
-            source.backup(self._writer)
+
+        def give_up_if_busy(status: int, *_: int) -> None:  # Python would try again for ever
+            if status == sqlite3.SQLITE_BUSY:
+                raise TimeoutError
+
+        with self._as_writer() as session:
+            self._shut_out_readers(session)
+            session.configure()
+            source.backup(session.connection, progress=give_up_if_busy)
+
+    def close(self) -> None:
+        """Let go of the files until the next call. A database in memory has none."""
+        with _gate.inside(), self._write_lock, self._read_lock:
+            self._disconnect()
+
+    def _disconnect(self) -> None:
+        for writes, session in list(self._sessions.items()) if self._path else ():
+            if not session.connection.in_transaction:
+                self._sessions.pop(writes).close()
+
+    def _session(self, writes: bool) -> _Session:
+        writes = writes or not self._path
+        if writes not in self._sessions:
+            self._status()
+            self._sessions[writes] = _Session(self._path, create=self._identity is None)
+        return self._sessions[writes]
 
     @contextmanager
-    def _transaction(self, connection: sqlite3.Connection, begin: str) -> Iterator[None]:
-        if os.getpid() != self._process:
-            raise RuntimeError("SQLite does not survive a fork: open the store in each process")
-        with self._translated():
-            connection.execute(begin)
+    def _as_writer(self) -> Iterator[_Session]:
+        with _gate.inside(), self._write_lock, self._translated():
+            session = self._session(writes=True)
             try:
-                yield
-                connection.execute("COMMIT")
+                session.writer.acquire(time.monotonic() + _PATIENCE)
+                yield session
+                session.modified = self._status()  # and the file that took the write is still there
             finally:
-                if connection.in_transaction:
-                    connection.execute("ROLLBACK")
+                self._end(session)
 
-    def _connect(self, path: Path | None) -> sqlite3.Connection:
-        connection = sqlite3.connect(
-            path or ":memory:", _PATIENCE, isolation_level=None, check_same_thread=False
-        )
-        connection.execute("PRAGMA synchronous = FULL")
-        connection.execute(f"PRAGMA journal_size_limit = {2**24}")
-        connection.create_function("holds", 3, holds, deterministic=True)
-        return connection
+    def _shut_out_readers(self, session: _Session) -> None:
+        deadline = time.monotonic() + _PATIENCE
+        session.commit.acquire(deadline)
+        session.folder.acquire(deadline)
+        self._status()
 
-    def _is_ours(self) -> bool:
+    def _begin(self, session: _Session, statement: str) -> None:
+        modified = self._status()
+        if not session.is_configured:
+            session.configure()
+        if modified != session.modified:  # SQLite could miss that another file was copied over it
+            session.connection.execute("PRAGMA shrink_memory")
+            session.modified = modified
+        session.connection.execute(statement)
+
+    def _end(self, session: _Session) -> None:
+        try:
+            if session.connection.in_transaction:
+                session.connection.execute("ROLLBACK")
+        finally:
+            for lock in (session.folder, session.commit, session.writer):
+                lock.release()
+
+    def _status(self) -> int:
+        """When the file last changed. It must still be the one that was opened."""
+        if self._path is None or self._identity is None:
+            return 0
+        try:
+            status = os.stat(self._name)
+        except (FileNotFoundError, NotADirectoryError):
+            status = None
+        if status is None or (status.st_dev, status.st_ino) != self._identity:
+            raise FileNotFoundError(
+                f"{self._name} was deleted, moved or replaced while the store was open; "
+                "open the store again"
+            )
+        return status.st_ctime_ns
+
+    def _prepare(self) -> None:
+        """Create the tables, or check them. Only a new or an old database is written to."""
+        with _gate.inside(), self._translated():
+            session = self._session(writes=True)
+            if self._path:
+                status = self._path.stat()
+                self._identity = status.st_dev, status.st_ino
+            try:  # a first look, before any pragma changes a database that may not be ours
+                session.folder.acquire(time.monotonic() + _PATIENCE, shared=True)
+                is_ours = self._is_ours(session.connection)
+                (mode,) = session.connection.execute("PRAGMA journal_mode").fetchone()
+            finally:
+                self._end(session)
+        if mode == "wal":
+            self._leave_wal()
+        if is_ours:
+            return
+        with self.writing() as connection:
+            for statement in () if self._is_ours(connection) else _SCHEMA.split(";"):
+                connection.execute(statement)
+
+    def _leave_wal(self) -> None:
+        """Earlier releases kept a write-ahead log. SQLite folds it in once nobody else has it."""
+        deadline = time.monotonic() + _PATIENCE
+        while True:
+            self.close()  # or two processes that open it at once would wait for each other
+            try:
+                with self._as_writer() as session:
+                    return session.configure()
+            except TimeoutError:
+                if time.monotonic() > deadline:
+                    raise TimeoutError(
+                        f"{self._name} is open in a program that uses an earlier release; "
+                        "close it there first"
+                    ) from None
+                time.sleep(0.01)
+
+    def _is_ours(self, connection: sqlite3.Connection) -> bool:
         """False for an empty database."""
-        application, version, tables = self._writer.execute(
+        application, version, tables = connection.execute(
             "SELECT *, (SELECT count(*) FROM sqlite_master) "
             "FROM pragma_application_id, pragma_user_version"
         ).fetchone()
@@ -109,30 +255,16 @@ class Database:
             )
         return bool(tables)
 
-    def _create(self) -> None:
-        self._writer.execute("PRAGMA page_size = 8192")  # less wastes room, and more is slow
-        deadline = time.monotonic() + _PATIENCE
-        while True:
-            try:
-                self._writer.execute("PRAGMA journal_mode = WAL")
-                break
-            except sqlite3.OperationalError as error:  # SQLite does not wait for this one itself
-                if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
-                    raise
-                time.sleep(0.01)
-        with self.writing() as connection:
-            for statement in () if self._is_ours() else _SCHEMA.split(";"):
-                connection.execute(statement)
-
     @contextmanager
     def _translated(self) -> Iterator[None]:
         try:
             yield
+        except TimeoutError as error:
+            raise error if error.args else self._timeout() from None
         except sqlite3.DatabaseError as error:
             code = getattr(error, "sqlite_errorcode", 0) & 255
             if code == sqlite3.SQLITE_BUSY:
-                message = f"another writer has held {self._name} for {_PATIENCE} s; try again"
-                raise TimeoutError(message) from error
+                raise self._timeout() from error
             if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
                 raise ValueError(f"{self._name} is damaged, or is not a store: {error}") from error
             if code in (
@@ -147,7 +279,18 @@ class Database:
                 ) from error
             raise
 
+    def _timeout(self) -> TimeoutError:
+        return TimeoutError(f"another writer has held {self._name} for {_PATIENCE} s; try again")
 
-def _close(process: int, *connections: sqlite3.Connection) -> None:
-    for connection in connections if os.getpid() == process else ():
-        connection.close()
+
+def _before_fork() -> None:
+    """SQLite forbids carrying a connection across a fork, so none is open during one."""
+    _gate.shut()
+    for database in list(_on_disk):
+        database._disconnect()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork, after_in_parent=_gate.reopen, after_in_child=_gate.renew
+    )

@@ -1,6 +1,7 @@
 """Documents to and from the tables, inside a transaction of the caller's."""
 
 import json
+import secrets
 from collections.abc import Iterator, Sequence
 from sqlite3 import Connection
 from typing import Any, NamedTuple
@@ -32,6 +33,11 @@ def settings(connection: Connection) -> dict[str, Any]:
 
 def configure(connection: Connection, **values: Any) -> None:
     connection.executemany("INSERT OR REPLACE INTO settings VALUES (?, ?)", values.items())
+
+
+def begin_history(connection: Connection) -> None:
+    """Row numbers mean the same only within one history, so a cache from another is dropped."""
+    configure(connection, history=secrets.token_hex(8))
 
 
 def require_width(d: int | None, width: int) -> None:

@@ -2,9 +2,12 @@
 
 import copy
 import secrets
+import sqlite3
 import tempfile
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from sqlite3 import Connection
 from typing import Any
@@ -31,41 +34,65 @@ class Upkeep:
         self._database, self._folder, self._recall = database, folder, recall
         self.cache: Cache | None = None
         self._seen: str | None = None  # the last build that was looked for
+        self._history: tuple[str | None, int] = None, 0  # and its changes, when last seen
         self._busy = threading.Lock()
 
     def current(self, connection: Connection, state: dict[str, Any]) -> Cache:
         """Inside a read transaction: the cache, with just that transaction's rows."""
         self._adopt(state)
         self.cache = self.cache or Cache(Exact(state["d"], BY_NAME[state["metric"]]))
-        self.cache.catch_up(connection, state)
+        try:
+            self.cache.catch_up(connection, state)
+        except BaseException:  # Ctrl-C may have left it half way
+            self.drop()
+            raise
         return self.cache
 
+    def drop(self) -> None:
+        self.cache = self._seen = None
+
+    def after_write(self, dropped: np.ndarray) -> None:
+        with _only_warning():
+            with self._database.reading():
+                if self.cache:
+                    self.cache.forget(dropped)
+            self.maintain()
+
     def maintain(self) -> None:
-        """After a write. The documents are safe by now, so a full disk here is only a warning."""
         if self._busy.acquire(blocking=False):
             try:
-                self._build_or_save()
-            except OSError as error:
-                warnings.warn(f"the store could not keep its index on disk: {error}", stacklevel=2)
+                with _only_warning():
+                    self._build_or_save()
             finally:
                 self._busy.release()
 
     def copy_to(self, folder: Path) -> None:
         """The database, and the index too, so that the copy opens without building."""
-        other = Database(folder / FILE)
-        with self._database.reading() as connection:
-            state, cache = records.settings(connection), self.cache
+        with closing(Database(folder / FILE)) as other, closing(sqlite3.connect("")) as staged:
+            with self._database.reading() as connection:
+                state = records.settings(connection)
+                self._adopt(state)
+                cache = self.cache
+                if cache and cache.build:
+                    cache = self.current(connection, state)
+                    cache = Cache(copy.deepcopy(cache.index), cache.last, cache.build)
+                connection.backup(staged)
+            with staged:  # whoever has the folder open must see new rows and new history at once
+                records.begin_history(staged)
+                staged.execute("DELETE FROM settings WHERE name = 'build'")
+            other.overwrite_with(staged)
             if cache and cache.build:
-                cache = self.current(connection, state)
-                cache = Cache(copy.deepcopy(cache.index), cache.last, cache.build)
-            other.overwrite_with(connection)
-        if cache and cache.build:
-            Upkeep(other, folder, self._recall)._save(cache, folder)
-        other.close()
+                copied = Upkeep(other, folder, self._recall)
+                copied._adopt(records.settings(staged))
+                copied._save(cache, folder)
 
     def _adopt(self, state: dict[str, Any]) -> None:
         """An index that was built since we last looked, unless its file is missing or damaged."""
-        if self._folder is None or self._seen == state.get("build"):
+        history, changes = self._history
+        if state.get("history") != history or state["changes"] < changes:  # or it was restored
+            self.drop()
+        self._history = state.get("history"), state["changes"]
+        if self._folder is None or state.get("build") in (None, self._seen):
             return
         self._seen = state["build"]
         try:
@@ -84,7 +111,9 @@ class Upkeep:
             cache = self.current(connection, state) if self.cache and self.cache.build else None
         if state["vectors"] > EXACT_ROWS and (cache is None or self._is_outgrown(cache)):
             cache = self._built(state) or cache
-            with self._database.reading():
+            with self._database.reading() as connection:
+                if records.settings(connection).get("history") != state.get("history"):
+                    return
                 self.cache = cache
         if cache and self._folder and cache.unsaved > _MOST_UNSAVED * cache.index.ntotal:
             self._save(cache, self._folder)
@@ -128,6 +157,8 @@ class Upkeep:
         name = f"index-{secrets.token_hex(8)}.signfull"
         assert cache.build and isinstance(cache.index, SignFullIndex)
         with self._database.writing() as writer:  # so that no row comes while the file is written
+            if records.settings(writer).get("history") != self._history[0]:
+                return
             with self._database.reading() as reader:
                 cache.catch_up(reader, records.settings(reader))
             write_index(cache.index, folder / name)
@@ -136,3 +167,12 @@ class Upkeep:
         self._seen, cache.unsaved = cache.build.build, 0
         for path in stale:
             path.unlink(missing_ok=True)
+
+
+@contextmanager
+def _only_warning() -> Iterator[None]:
+    """The documents are safe by now, and an error would say that they were not."""
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(f"the store could not bring its index up to date: {error}", stacklevel=2)

@@ -8,7 +8,6 @@ from signfull_faiss._encoders.base import Encoder
 
 class Adopted(Encoder):
     name = "adopted"
-    collides = False
 
     def __init__(
         self,

@@ -1,12 +1,12 @@
 """What an encoder does: turn directions into signs, and say how queries are projected."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from signfull_faiss._arrays import multiply, unit
 from signfull_faiss._checks import MAX_MATRIX
+from signfull_faiss._lazy import cached_property
 
 # Projections by number. Only the learned encoder has the second and the third.
 MAIN, FALLBACK, HAMMING = range(3)
@@ -21,7 +21,6 @@ class Encoder:
     thresholds: np.ndarray | None = None
     curve: np.ndarray | None = None
     learns = False
-    collides = True  # two signs differ with probability arccos(rho) / pi
 
     def __init__(self, d: int, nbits: int, seed: int) -> None:
         self.d, self.nbits, self.seed = d, nbits, seed

@@ -1,11 +1,8 @@
 """FastScan stores: one compiled call takes raw queries to ids and scores."""
 
-import math
 import threading
-from functools import cached_property
 from typing import Any, NamedTuple
 
-import faiss
 import numpy as np
 
 from signfull_faiss import _checks as checks
@@ -21,13 +18,15 @@ from signfull_faiss._kernels import calls
 from signfull_faiss._kernels.compiling import checked
 from signfull_faiss._kernels.heap import LOWEST
 from signfull_faiss._kernels.layout import Arguments, Blocks, Filter, Given, Request, Rows
+from signfull_faiss._lazy import cached_property
 from signfull_faiss._stores.fastscan import FastScan
 from signfull_faiss._stores.probing import nprobe_for
-from signfull_faiss._threads import in_threads
+from signfull_faiss._threads import in_threads, thread_count
 
 _FLOAT32, _INT64, _NO_FLOOR = np.dtype(np.float32), np.dtype(np.int64), float(LOWEST)
 _CANDIDATES_A_RESULT = {0: 3, 2: 5, 4: 10, 8: 25}  # by `refine`
 _SHARE = 2**16  # rows to scan that are worth waking a thread for
+_NO_BOUND = 8.0  # more than two cosines can differ by
 _FIRST_MATCHES, _MOST_PAIRS = 64, 2**22
 
 
@@ -42,34 +41,34 @@ class Call(threading.local):
 class Contents(NamedTuple):
     """The table as the kernel takes it, until it changes."""
 
-    version: object
     blocks: Blocks
     rows: Rows
     everything: Filter
 
 
-class FastScanEngine(Engine):
-    _contents: Contents | None = None
-    # Most searches repeat the last one's settings, and preparing them takes a quarter of the time.
-    _last: tuple[object, object, object, Any, bool] = None, None, None, None, False
+class LastSearch(NamedTuple):
+    """Most searches repeat the last one's settings, and preparing takes a quarter of the time."""
 
+    settings: tuple[int, int | None, int]  # k, candidates and nprobe
+    among: Selection | None
+    call: Call
+    is_whole: bool  # the kernel does it all, with nothing before or after
+
+
+class FastScanEngine(Engine):
     def search(
         self, x: checks.Rows, k: int, count: int | None, params: Any, among: Selection | None
     ) -> Results:
         table: Any = self.table
-        version, settings = table.summaries, (k, count, table.store.nprobe)
-        last_version, last_among, last_settings, call, is_whole = self._last
-        if (
-            params is not None
-            or last_version is not version
-            or last_among is not among
-            or last_settings != settings
-        ):
+        last, settings = table.summaries.get(LastSearch), (k, count, table.store.nprobe)
+        if params is not None or not last or last.among is not among or last.settings != settings:
             count = max(count or max(k, 10) * _CANDIDATES_A_RESULT[self.quantizer.refine], k)
             call = self._call(*self._plan(x, count, params, among))
             is_whole = call.rows is None and not (self.quantizer.is_wide or self._renumbers)
+            last = LastSearch(settings, among, call, is_whole)
             if params is None:  # a selector may change between calls
-                self._last = version, among, settings, call, is_whole
+                table.summaries[LastSearch] = last
+        _, _, call, is_whole = last
         # Where the kernel does it all, a lone query goes straight there. `_run` explains errors.
         if is_whole and type(x) is np.ndarray and len(x) == 1 and x.dtype is _FLOAT32:
             D, I = np.empty((1, k), _FLOAT32), np.empty((1, k), _INT64)
@@ -122,14 +121,16 @@ class FastScanEngine(Engine):
 
     @cached_property
     def _margin(self) -> float:
-        """By how much a final cosine may exceed the scan's, the tables' rounding aside."""
-        estimator = self.quantizer.estimators[0]
-        spreads = 4.5 if self.quantizer.refine else 2 * estimator.likeliest
-        return 2e-3 + 0.01 * estimator.hamming + spreads / math.sqrt(self.quantizer.encoder.nbits)
+        """By how much a final cosine may exceed the scan's. Levels can add anything to it."""
+        return (
+            _NO_BOUND
+            if self.quantizer.refine
+            else 2e-3 + 0.01 * self.quantizer.estimators[0].hamming
+        )
 
     def _current(self) -> Contents:
-        contents, table = self._contents, self.table
-        if contents is None or contents.version is not table.summaries:
+        table = self.table
+        if (contents := table.summaries.get(Contents)) is None:
             store, rows, ids = self._store, calls.NO_ROWS, table.ids.fixed
             if self.quantizer.refine:
                 levels, factors = refinement.split(store.refinement)
@@ -143,8 +144,8 @@ class FastScanEngine(Engine):
             )
             blocks = store.lists.for_kernels()
             everything = every_list(self.quantizer.router, blocks.masks)
-            contents = Contents(table.summaries, checked(blocks), checked(rows), everything)
-            self._contents = contents
+            contents = Contents(checked(blocks), checked(rows), everything)
+            table.summaries[Contents] = contents
         return contents
 
     def _plan(
@@ -169,7 +170,7 @@ class FastScanEngine(Engine):
         return Plan(everything._replace(masks=masks), nprobe), count
 
     def _call(self, plan: Plan, count: int, floor: float = _NO_FLOOR) -> Call:
-        _, blocks, rows, _ = self._current()
+        blocks, rows, _ = self._current()
         model, router = self.quantizer.model, self.quantizer.router
         count = (min(count, rows.stored) or 1) * rows.copies
         if plan.rows is not None:
@@ -223,4 +224,4 @@ def _share(call: Call, nq: int) -> int:
     router, rows, request = call.arguments.router, call.arguments.rows, call.arguments.request
     scanned = rows.stored * request.nprobe // max(len(router.offsets), 1)
     cost = (scanned if call.rows is None else 0) + 50 * request.candidates + 2000
-    return min(max(_SHARE // cost + 1, -(-nq // (4 * faiss.omp_get_max_threads()))), 256)
+    return min(max(_SHARE // cost + 1, -(-nq // (4 * thread_count()))), 256)

@@ -1,12 +1,9 @@
 """One checksummed file of JSON settings and raw arrays. It knows nothing of indexes."""
 
-import contextlib
 import io
 import json
 import math
 import os
-import secrets
-import shutil
 import struct
 import zlib
 from collections.abc import Callable, Iterator
@@ -17,7 +14,8 @@ from typing import IO, Any
 import numpy as np
 
 from signfull_faiss._growable import Growable, aligned
-from signfull_faiss._io.snapshot import SEARCHED_IN_PLACE, VERSION, Snapshot
+from signfull_faiss._io.durable import replacing
+from signfull_faiss._io.snapshot import MAPPED, SEARCHED_IN_PLACE, VERSION, Snapshot
 
 MAGIC = b"SIGNFULL"
 
@@ -60,42 +58,6 @@ def read(source: Any, mmap: bool) -> Snapshot:
     return _read(source, mmap)
 
 
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of `path` once it is whole and on disk."""
-    path = path.resolve()  # write through a symbolic link, and not over it
-    if path.exists() and not path.is_file():
-        raise OSError(f"expected the path of a regular file, got {path}")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
-    temporary = path.with_name(f".{path.name[:32]}.{secrets.token_hex(4)}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            if path.exists():
-                _copy_permissions(path, temporary)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-    with contextlib.suppress(OSError):  # not every system can sync a folder
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
-
-
-def _copy_permissions(old: Path, new: Path) -> None:
-    """The owner and the group too, as far as this user may give them."""
-    status = old.stat()
-    for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
-        with contextlib.suppress(OSError, AttributeError):
-            os.chown(new, owner, group)
-    shutil.copymode(old, new)
-
-
 def _write(snapshot: Snapshot, file: IO[bytes]) -> None:
     arrays = {
         name: np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
@@ -126,31 +88,39 @@ def _write(snapshot: Snapshot, file: IO[bytes]) -> None:
 
 def _read(file: IO[bytes], mmap: bool) -> Snapshot:
     header = _read_header(file)
+    whole = _mapped(file) if mmap else None
     arrays: dict[str, np.ndarray] = {}
     unverified: dict[str, Callable[[], None]] = {}
-    for entry in header["arrays"]:
-        name, dtype, shape = entry["name"], entry["dtype"], tuple(entry["shape"])
+    for name, dtype, shape, checksum in header["arrays"]:
         if dtype not in DTYPES or not all(type(n) is int and n >= 0 for n in shape):
             raise ValueError(f"this index file is damaged: {name} is {dtype} of shape {shape}")
         size = math.prod(shape) * np.dtype(dtype).itemsize
-        data = _mapped(file, size) if mmap and size else _loaded(file, size)
+        in_place = whole is not None and size and name.endswith(MAPPED)
+        data = _next_part(whole, file, size) if in_place else _loaded(file, size)
         arrays[name] = data.view(dtype).reshape(shape)
-        crc = -1 if any(b"".join(_pieces(file, _gap(size)))) else entry["crc32"]
+        crc = -1 if any(b"".join(_pieces(file, _gap(size)))) else checksum
         verify = partial(_verify, name, data, crc)
-        if mmap and size > _MOST_READ and name.endswith(SEARCHED_IN_PLACE):
+        if in_place and size > _MOST_READ and name.endswith(SEARCHED_IN_PLACE):
             unverified[name] = verify
         else:
             verify()
     return Snapshot(header["settings"], arrays, unverified)
 
 
-def _mapped(file: IO[bytes], size: int) -> np.ndarray:
+def _mapped(file: IO[bytes]) -> np.ndarray:
+    """All of it at once, since each map holds a descriptor."""
+    position = file.tell()
+    whole = np.memmap(file, np.uint8, "r")
+    file.seek(position)
+    return whole
+
+
+def _next_part(whole: Any, file: IO[bytes], size: int) -> np.ndarray:
     start = file.tell()
-    if start + size > os.fstat(file.fileno()).st_size:
+    if start + size > len(whole):
         raise ValueError(_TRUNCATED)
-    data = np.memmap(file, np.uint8, "r", start, (size,))
     file.seek(start + size)
-    return data
+    return whole[start : start + size]
 
 
 def _loaded(file: IO[bytes], size: int) -> np.ndarray:
@@ -192,7 +162,19 @@ def _read_header(file: IO[bytes]) -> dict[str, Any]:
     header = b"".join(_pieces(file, length)) if intact else b""
     if not intact or zlib.crc32(header) != crc:
         raise ValueError("this index file is damaged: the checksum of its header does not match")
-    return json.loads(header)
+    return _parsed(header)
+
+
+def _parsed(header: bytes) -> dict[str, Any]:
+    try:
+        parsed = json.loads(header)
+        arrays = [
+            (str(entry["name"]), str(entry["dtype"]), tuple(entry["shape"]), entry["crc32"])
+            for entry in parsed["arrays"]
+        ]
+        return {"settings": dict(parsed["settings"]), "arrays": arrays}
+    except (LookupError, TypeError, ValueError) as error:
+        raise ValueError(f"this index file is damaged: its header lacks a part: {error}") from error
 
 
 def _pieces(file: IO[bytes], size: int) -> Iterator[bytes]:

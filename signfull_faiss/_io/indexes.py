@@ -10,19 +10,31 @@ from signfull_faiss._arrays import within
 from signfull_faiss._index import SignFullIndex
 from signfull_faiss._io import container
 from signfull_faiss._io import snapshot as snapshots
-from signfull_faiss._io.snapshot import Snapshot
+from signfull_faiss._io.snapshot import Snapshot, mapping_of
 from signfull_faiss._refine import RefineIndex
 
 
 def write_index(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
-    """Save an index. A file at a path is replaced only once the new one is whole and on disk."""
+    """Save an index. A file at a path is replaced only once the new one is whole and on disk.
+
+    To save a mapped index over its own file, pass the path. `open(path, "wb")` would empty the
+    file under it.
+    """
     if not isinstance(index, SignFullIndex | RefineIndex):
         raise TypeError(
             f"expected a SignFullIndex or a RefineIndex, got {type(index).__name__}; "
             "FAISS's own indexes are saved by faiss.write_index"
         )
-    with ExitStack() as locks:
-        container.write(_take(index, locks), path_or_file)
+    try:
+        _write(index, path_or_file)
+    except PermissionError as error:
+        if not error.filename2:
+            raise
+        error.__traceback__ = None  # whose frames hold the arrays
+    else:
+        return
+    _copy_into_memory(index)  # Windows will not replace a file while it is mapped
+    _write(index, path_or_file)
 
 
 def read_index(path_or_file: Any, mmap: bool = False) -> Any:
@@ -36,8 +48,37 @@ def read_index(path_or_file: Any, mmap: bool = False) -> Any:
     snapshot = container.read(path_or_file, mmap)
     try:
         return _restore(snapshot)
-    except (LookupError, TypeError, ValueError, RuntimeError) as error:
+    except (AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"this index file is damaged, or is not one of ours: {error}") from error
+
+
+def _write(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
+    _require_whole_map(index)
+    with ExitStack() as locks:
+        container.write(_take(index, locks), path_or_file)
+
+
+def _require_whole_map(part: Any) -> None:
+    """To read a map past the end of its file kills the process."""
+    if isinstance(part, RefineIndex):
+        _require_whole_map(part.base_index)
+        _require_whole_map(part.refine_index)
+    mapping = part._table.mapping() if isinstance(part, SignFullIndex) else mapping_of(part)
+    if mapping is not None and mapping.size() < len(mapping):
+        raise ValueError(
+            "the file that this index maps has been cut short, as open(path, 'wb') does; "
+            "to save an index over its own file, pass the path"
+        )
+
+
+def _copy_into_memory(part: Any) -> None:
+    if isinstance(part, SignFullIndex):
+        part._table.copy_into_memory()
+    elif isinstance(part, RefineIndex):
+        _copy_into_memory(part.base_index)
+        _copy_into_memory(part.refine_index)
+        if isinstance(part.refine_index, np.ndarray):
+            part._refine = np.array(part.refine_index)
 
 
 def _take(part: Any, locks: ExitStack) -> Snapshot:

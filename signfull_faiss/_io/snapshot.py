@@ -1,5 +1,7 @@
 """An index as plain settings and arrays, which is what files, pickle and deepcopy hold."""
 
+import mmap
+import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from types import MappingProxyType
@@ -22,6 +24,7 @@ from signfull_faiss._table import Table
 VERSION = 2
 # The arrays of a FastScan store that grow with its rows. A search reads only some of each.
 SEARCHED_IN_PLACE = ("rows/blocks", "rows/numbers", "rows/slots", "rows/refinement", "ids")
+MAPPED = (*SEARCHED_IN_PLACE, "rows/codes", "vectors")
 
 
 class Snapshot(NamedTuple):
@@ -36,6 +39,16 @@ class Snapshot(NamedTuple):
     def verify(self) -> None:
         for check in self.unverified.values():
             check()
+
+
+def mapping_of(*arrays: Any) -> mmap.mmap | None:
+    """The map of a file that one of these arrays is a view of."""
+    for array in arrays:
+        while isinstance(array, np.ndarray):
+            array = array.base
+        if isinstance(array, mmap.mmap):
+            return array
+    return None
 
 
 def take(quantizer: Quantizer, table: Table, candidates: int | None, tuning: Any) -> Snapshot:
@@ -83,6 +96,9 @@ def restore(snapshot: Snapshot) -> tuple[Quantizer, Table, int | None, Any]:
         store.configure(name, checks.integer(name, settings["search"][name], 1, checks.MAX_K))
     fixed = checks.shaped("ids", arrays["ids"], np.int64, count) if "ids" in arrays else None
     table = Table(store, Ids(count, fixed))
+
+    if (mapping := mapping_of(*arrays.values())) is not None:
+        table.mapping = weakref.ref(mapping)
 
     def verify() -> None:
         snapshot.verify()

@@ -1,24 +1,35 @@
 """Compile a kernel once, for the types in its annotations, and keep it on disk."""
 
-import hashlib
-import pickle
+import os
 import sys
+import threading
 from collections.abc import Callable
-from functools import cache, cached_property
-from pathlib import Path
+from functools import cache
 from typing import Any, TypeVar, get_type_hints
 
 import numba
 import numpy as np
 from numba import types
-from numba.core import caching, event
+from numba.core import event
 from numba.np.numpy_support import as_dtype
+
+from signfull_faiss._kernels.cache import KernelCache
+from signfull_faiss._lazy import cached_property
 
 T = TypeVar("T")
 
 # Without Numba's runtime there are no reference counts, and nothing can allocate.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _SCALARS = {int: types.int64, float: types.float32, bool: types.boolean}
+
+# A child that was forked in mid-compilation would wait for ever on Numba's and LLVM's locks.
+_compiling = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_compiling.acquire,
+        after_in_parent=_compiling.release,
+        after_in_child=_compiling.release,
+    )
 
 step: Callable[[T], T] = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 stage: Callable[[T], T] = numba.njit(forceinline=False, no_cpython_wrapper=True, **_OPTIONS)
@@ -32,6 +43,7 @@ class Kernel:
         hints = get_type_hints(function, include_extras=True)
         self.signature = tuple(numba_type(hints[name]) for name in hints if name != "return")
         self._check = _checker(types.Tuple(self.signature))
+        self._dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)  # it owns the machine code
 
     def __call__(self, *arguments: Any) -> Any:
         self._check(arguments)
@@ -40,25 +52,14 @@ class Kernel:
     @cached_property
     def unchecked(self) -> Callable[..., Any]:
         """The machine code itself, for arguments whose types are known to be right."""
+        if not hasattr(self._dispatcher, "compile"):
+            raise RuntimeError(
+                "signfull_faiss's kernels run only when compiled: unset NUMBA_DISABLE_JIT"
+            )
         function = self._function
-        # Numba names its cache files after the function, and watches that function's file alone.
-        function.__qualname__ = f"{function.__name__}_{_fingerprint()}"
-        with event.install_listener("numba:compile", _Notice(function)):
-            try:
-                return self._compile(cached=True)
-            except (RuntimeError, OSError):  # no folder is writable, or the disk is full
-                return self._compile(cached=False)
-
-    def _compile(self, cached: bool) -> Callable[..., Any]:
-        dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
-        if cached:
-            dispatcher._cache = _Cache(self._function)
-        self._dispatcher = dispatcher  # it owns the machine code
-        try:
-            return dispatcher.compile(self.signature)
-        except (pickle.UnpicklingError, EOFError):  # a damaged cache, which this empties
-            dispatcher.recompile()
-            return dispatcher.compile(self.signature)
+        with _compiling, event.install_listener("numba:compile", _Notice(function)):
+            self._dispatcher._cache = KernelCache(f"{function.__module__}.{function.__name__}")
+            return self._dispatcher.compile(self.signature)
 
 
 def checked(arrays: T) -> T:
@@ -66,13 +67,6 @@ def checked(arrays: T) -> T:
     declared: Any = type(arrays)
     _checker_of(declared)(arrays)
     return arrays
-
-
-class _Cache(caching.FunctionCache):
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Numba would first import all that it can compile, SciPy's BLAS too. We need none."""
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
 
 
 class _Notice(event.Listener):
@@ -86,17 +80,6 @@ class _Notice(event.Listener):
 
     def on_end(self, ended: event.Event) -> None:
         pass
-
-
-@cache
-def _fingerprint() -> str:
-    """Of all that shapes the machine code."""
-    config = numba.config
-    settings = numba.__version__, config.BOUNDSCHECK, config.CPU_NAME, config.CPU_FEATURES
-    digest = hashlib.sha256(repr(settings).encode())
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
 
 
 @cache

@@ -11,6 +11,7 @@ from signfull_faiss._kernels.compiling import stage, step
 from signfull_faiss._kernels.layout import BLOCK
 
 _MOST_STEPS = 60
+_BOUND_STEP = 0.04
 _STEEPEST = 1e7  # the c at which rho is 1 to within 1e-14
 
 
@@ -42,6 +43,26 @@ def likeliest(signs: np.ndarray, lane: int, y: np.ndarray) -> float:
         if abs(change) <= 2e-3 * math.sqrt(1 + c * c):  # the error left is about its square
             break
     return c / math.sqrt(1 + c * c)
+
+
+@stage
+def most_above(y: np.ndarray, top: float, slope: float, lowest: float) -> float:
+    """The most by which an MLE of `lowest` or more can exceed top - slope * mismatch.
+
+    With m the inverse Mills ratio, the likelihood still rises at c only if the sum of z m(c z) is
+    positive, for z = s y. As m is convex, each sign that differs takes at least 2 m(0) |y| from
+    that sum, which bounds the mismatch.
+    """
+    rho, most = min(max(float(lowest), -1.0), 0.99), 0.0
+    while rho < 1:
+        c, rising, whole = rho / math.sqrt(max(1 - rho * rho, 1e-12)), 0.0, 0.0
+        for value in y:
+            rising += abs(value) * _inverse_mills(c * abs(value))
+            whole += abs(value)
+        mismatch = min(rising / (2 * _inverse_mills(0.0)), whole)
+        rho += _BOUND_STEP
+        most = max(most, min(rho, 1) - (top - slope * mismatch))
+    return most
 
 
 @step

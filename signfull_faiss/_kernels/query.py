@@ -75,7 +75,10 @@ def dot(matrix: Matrix, row: int, shorts: np.ndarray) -> float:
 def tabulate(
     y: np.ndarray, estimator: Estimator, sums: np.ndarray, tables: np.ndarray, terms: np.record
 ) -> None:
-    """For each four signs, the mismatch of each of their 16 patterns with y."""
+    """For each four signs, the mismatch of each of their 16 patterns with y.
+
+    Under a threshold the tables round down, so that the scan never understates a row.
+    """
     nbits, zero = len(y), full(16, 0, float32)
     if estimator.hamming:
         for j in range(nbits):
@@ -93,9 +96,9 @@ def tabulate(
     # The scan adds nbits / 4 look-ups in each 16-bit sum, so the longest codes get fewer levels.
     top_level = min(_TOP_LEVEL, 65535 // (nbits // 4))
     terms.step = max(lanes.largest(widest), float32(1e-30)) / top_level
-    inverse = float32(1) / terms.step
+    inverse, half = float32(1) / terms.step, float32(0 if terms.margin else 0.5)
     for j in range(0, 4 * nbits, 32):
-        store(tables, j, cast(multiply_add(load(sums, j, 32), inverse, 0.5), uint8))
+        store(tables, j, cast(multiply_add(load(sums, j, 32), inverse, half), uint8))
     factor = estimator.factor
     if estimator.normalised:
         factor /= np.sqrt(max(total(squares) / float32(nbits), float32(1e-30)))

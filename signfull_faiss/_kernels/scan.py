@@ -79,6 +79,7 @@ def _score(
         -terms.slope * terms.step,
     )
     curve = length * model.estimator.linear, length * model.estimator.cubic, length * terms.margin
+    tolerance = min(terms.margin, float32(2e-3))  # under a threshold, for the rounding of a radius
     for number in range(count):
         place, at = work.places[number], number * BLOCK
         t = multiply_add(cast(load(sums, at, 32), float32), slope, top) * load(work.gains, at, 32)
@@ -86,7 +87,8 @@ def _score(
         if place.fallback:
             other = _by_fallback(blocks, model, work, number, member) * length
             product = lanes.where(place.fallback, other, product)
-        rest = multiply_add(load(work.biases, at, 32), weight, base + place.base)
+        bias = load(work.biases, at, 32) * weight
+        rest = multiply_add(lanes.absolute(bias), tolerance, bias + (base + place.base))
         scores = multiply_add(load(work.radii, at, 32), product, rest)
         if place.zero or zero_query:
             zero = place.allowed if zero_query else place.zero

@@ -20,6 +20,7 @@ from signfull_faiss._kernels.layout import (
     Router,
     Work,
 )
+from signfull_faiss._kernels.likelihood import most_above
 from signfull_faiss._kernels.query import centre, project, tabulate
 from signfull_faiss._kernels.rescore import DAMAGED, distinct, rescore
 from signfull_faiss._kernels.routing import choose_lists, is_too_far
@@ -47,7 +48,9 @@ def search(memory: Bytes, x: Floats2, D: Floats2, I: Longs2) -> int:
         for member in range(members):
             if not centre(x[first + member], model, work, member):
                 return BAD_QUERY
-            _project(model, given, first + member, request, work, member)
+            _project(
+                model, given, first + member, request, work, member, blocks.radius.shape[1] > 0
+            )
         if not len(given.rows):
             probes[0] = heap.key_of(0, 0)
             if len(router.offsets):
@@ -72,9 +75,17 @@ def search(memory: Bytes, x: Floats2, D: Floats2, I: Longs2) -> int:
 
 @step
 def _project(
-    model: Model, given: Given, number: int, request: Request, work: Work, member: int
+    model: Model,
+    given: Given,
+    number: int,
+    request: Request,
+    work: Work,
+    member: int,
+    has_scalars: bool,
 ) -> None:
     query, y = work.queries[member], work.y[member]
+    margin = request.margin if request.floor > heap.LOWEST else float32(0)
+    work.terms[member, 0].margin = work.terms[member, 1].margin = margin
     if len(given.lengths):
         query.length = given.lengths[number]
         for which in range(given.projections.shape[1]):
@@ -86,14 +97,12 @@ def _project(
         estimator = model.fallback_estimator if which else model.estimator
         terms = work.terms[member, which]
         tabulate(y[which], estimator, work.sums[member, which], work.tables[member, which], terms)
-    terms = work.terms[member, 0]
-    terms.margin = 0
-    if request.floor > heap.LOWEST:
-        # Five times the spread of the tables' rounding, where gain and curve are steepest.
-        rounding = 5 * terms.slope * terms.step * np.sqrt(float32(model.nbits) / 48)
-        steepest = 1.7 * (model.estimator.linear + 3 * max(model.estimator.cubic, 0))
-        terms.margin = request.margin + steepest * rounding
-    work.terms[member, 1].margin = 2 * terms.margin
+    if margin and model.estimator.likeliest:
+        # Without scalars a score is rho - 1, so the threshold says which rho can pass.
+        is_plain = model.scoring.normalises and not has_scalars
+        lowest = request.floor + float32(1) if is_plain else float32(-1)
+        terms = work.terms[member, 0]
+        terms.margin += most_above(y[0], terms.top, terms.slope, lowest)
 
 
 @stage
@@ -116,8 +125,9 @@ def _scan_lists(
         lanes.prefetch(blocks.masks, head)
     place = seen = 0
     block, base = NO_BLOCK, float32(0)
-    # To ask for every list is to get every list.
-    slack = router.slack if len(probes) < len(allowed.lists) else np.inf
+    # To ask for every list, or for every row past a threshold, is to get them all.
+    may_stop = len(probes) < len(allowed.lists) and request.floor == heap.LOWEST
+    slack = router.slack if may_stop else np.inf
     while True:
         count, bar = 0, heap.score_of(work.heaps[0, 0])
         while count < TILE:

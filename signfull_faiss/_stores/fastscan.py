@@ -45,12 +45,14 @@ class FastScan(Store):
         return self._slots.values
 
     def slots_of(self, rows: np.ndarray) -> np.ndarray:
-        return self.slots[rows] if self.nlist else rows[:, None]
+        if not self.nlist:
+            return rows[:, None]
+        return _below(self.slots[rows], len(self.lists.rows))
 
     def rows_in(self, masks: np.ndarray) -> np.ndarray:
         """The live rows whose slots the masks mark; a row may come twice."""
         slots = self.lists.filled(masks)
-        return self.lists.rows[slots].astype(np.int64) if self.nlist else slots
+        return _below(self.lists.rows[slots], self.stored).astype(np.int64) if self.nlist else slots
 
     def reserve(self, batch: Arrays | None, dropped: np.ndarray) -> None:
         self.slots_of(dropped)
@@ -84,7 +86,7 @@ class FastScan(Store):
     def packed(self, rows: np.ndarray) -> BlockLists:
         """Some rows' signs, once each and with no others between them, under their own numbers."""
         lists = self.emptied().lists
-        slots = lists.append([self.lists.take(self.slots[rows, 0])], 0)[0]
+        slots = lists.append([self.lists.take(self.slots_of(rows)[:, 0])], 0)[0]
         lists.rows[slots] = rows
         return lists
 
@@ -133,3 +135,10 @@ class FastScan(Store):
         if not np.array_equal(rows[order], np.arange(self.stored).repeat(self.copies)):
             raise ValueError("this index file is damaged: its lists do not hold each row")
         return slots[order].astype(np.uint32).reshape(self.stored, self.copies)
+
+
+def _below(numbers: np.ndarray, limit: int) -> np.ndarray:
+    """Numbers from a mapped file, which is not read as it opens."""
+    if numbers.size and not 0 <= numbers.min() <= numbers.max() < limit:
+        raise ValueError("this index's file is damaged: a list names a row that it lacks")
+    return numbers

@@ -1,6 +1,7 @@
 """A Haystack document store, and its retriever."""
 
 import asyncio
+import uuid
 from typing import Any, Self
 
 from haystack import Document, component, default_from_dict, default_to_dict
@@ -10,7 +11,7 @@ from haystack.errors import FilterError
 
 from signfull_faiss._documents import conditions
 from signfull_faiss._documents.collection import Collection, DuplicateId
-from signfull_faiss._documents.conditions import Condition, all_of, any_of, negated, one_of
+from signfull_faiss._documents.conditions import Condition, all_of, any_of, group, negated, one_of
 from signfull_faiss._documents.fields import time_of
 from signfull_faiss._documents.records import Record
 
@@ -20,6 +21,7 @@ Filters = dict[str, Any] | None
 _POLICIES = {DuplicatePolicy.OVERWRITE: "replace", DuplicatePolicy.SKIP: "skip"}
 _COLUMNS = {"id": conditions.ID, "content": conditions.TEXT}
 _EXTRAS = ("blob", "sparse_embedding", "score")
+_in_memory: dict[str, Collection] = {}  # the stores that a saved pipeline may name
 
 
 class SignFullDocumentStore:
@@ -37,12 +39,26 @@ class SignFullDocumentStore:
         self._path, self._documents = path and str(path), Collection(path, metric, recall)
 
     def to_dict(self) -> dict[str, Any]:
-        metric, recall = self._documents.metric.name, self._documents.recall
-        return default_to_dict(self, path=self._path, metric=metric, recall=recall)
+        """A store in memory is saved by name, as `InMemoryDocumentStore` is.
+
+        In this process that name gives the same documents, and in another, one empty store.
+        """
+        documents = self._documents
+        settings = {"path": self._path, "metric": documents.metric.name, "recall": documents.recall}
+        if documents.folder is None:
+            name = next((name for name, one in _in_memory.items() if one is documents), None)
+            settings["memory"] = name = name or uuid.uuid4().hex
+            _in_memory[name] = documents
+        return default_to_dict(self, **settings)
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:
-        return default_from_dict(cls, data)
+        settings = dict(data.get("init_parameters", {}))
+        name = settings.pop("memory", None)
+        store = default_from_dict(cls, data | {"init_parameters": settings})
+        if name is not None and store._documents.folder is None:
+            store._documents = _in_memory.setdefault(name, store._documents)
+        return store
 
     def count_documents(self) -> int:
         return self._documents.count()
@@ -69,16 +85,18 @@ class SignFullDocumentStore:
             raise DuplicateDocumentError(str(error)) from None
 
     def delete_documents(self, document_ids: list[str]) -> None:
+        if isinstance(document_ids, str):
+            raise TypeError(f"expected a list of ids, got {document_ids!r}")
         self._documents.delete(list(document_ids))
 
     def delete_all_documents(self) -> None:
         self._documents.delete(conditions.EVERY)
 
     def delete_by_filter(self, filters: Filters) -> int:
-        return self._documents.delete(_condition(filters))
+        return self._documents.delete(_for_change(filters))
 
     def update_by_filter(self, filters: Filters, meta: dict[str, Any]) -> int:
-        return self._documents.update(_condition(filters), meta)
+        return self._documents.update(_for_change(filters), meta)
 
     def close(self) -> None:
         """Let go of the files. Every write is on disk already."""
@@ -163,21 +181,45 @@ def _document(record: Record, score: float | None = None) -> Document:
 
 
 def _condition(filters: Filters) -> Condition:
-    if not filters:
-        return conditions.EVERY
-    needed = {"operator", "value"} if "field" in filters else {"operator", "conditions"}
+    return conditions.EVERY if filters in (None, {}) else _parsed(filters)
+
+
+def _for_change(filters: Filters) -> Condition:
+    if filters in (None, {}) or (condition := _parsed(filters)).has_blank:
+        raise FilterError(
+            f"expected a filter with no empty part, got {filters!r}; nothing was changed. "
+            "delete_all_documents deletes every document"
+        )
+    return condition
+
+
+def _parsed(filters: Any) -> Condition:
+    if not isinstance(filters, dict):
+        raise FilterError(f"expected a dictionary for a filter, got {filters!r}")
+    needed = {"field", "operator", "value"} if "field" in filters else {"operator", "conditions"}
     if missing := needed - set(filters):
-        raise FilterError(f"expected {missing.pop()!r} in the filter {filters}")
+        raise FilterError(f"expected {min(missing)!r} in the filter {filters}")
+    if unknown := set(filters) - needed:
+        raise FilterError(f"expected no {unknown.pop()!r} in the filter {filters}")
     operator = filters["operator"]
+    if (filters.get("field"), filters.get("value")) == ("embedding", None) and operator in (
+        "==",
+        "!=",
+    ):
+        return negated(conditions.HAS_VECTOR) if operator == "==" else conditions.HAS_VECTOR
     if "field" in filters:
         return _comparison(_field(filters["field"]), operator, filters["value"])
     if operator not in ("AND", "OR", "NOT"):
         raise FilterError(f"expected AND, OR or NOT over conditions, got {operator!r}")
-    joined = (any_of if operator == "OR" else all_of)(map(_condition, filters["conditions"]))
+    if not isinstance(filters["conditions"], list | tuple):
+        raise FilterError(f"expected a list of conditions, got {filters['conditions']!r}")
+    joined = group(map(_parsed, filters["conditions"]), any_of if operator == "OR" else all_of)
     return negated(joined) if operator == "NOT" else joined
 
 
-def _field(name: str) -> conditions.Field:
+def _field(name: Any) -> conditions.Field:
+    if not isinstance(name, str) or name in ("", "meta", "embedding", *_EXTRAS):
+        raise FilterError(f"expected id, content or a field such as meta.year, got {name!r}")
     return _COLUMNS.get(name) or tuple(name.removeprefix("meta.").split("."))
 
 

@@ -11,15 +11,15 @@ from langchain_core.runnables import run_in_executor
 from langchain_core.vectorstores import VectorStore
 from langchain_core.vectorstores.utils import maximal_marginal_relevance
 
+from signfull_faiss import _checks as checks
 from signfull_faiss._documents import conditions
 from signfull_faiss._documents.collection import Collection, Hit
-from signfull_faiss._documents.conditions import Condition, all_of, any_of, negated, one_of
 from signfull_faiss._documents.records import Record, require_width
+from signfull_faiss.integrations._langchain_filters import condition
 
 __all__ = ["SignFullStore", "SignFullVectorStore"]  # noqa: F822 (see __getattr__)
 
 Scored = list[tuple[Document, float]]
-_ORDERS = {"$lt": "<", "$lte": "<=", "$gt": ">", "$gte": ">="}
 
 
 class SignFullStore(VectorStore):
@@ -90,6 +90,7 @@ class SignFullStore(VectorStore):
 
     def delete(self, ids: list[str] | None = None, *, filter: Any = None, **kwargs: Any) -> bool:
         """By ids or by a filter; `filter={}` deletes every document."""
+        checks.no_others("delete", kwargs)
         if (ids is None) == (filter is None) or isinstance(ids, str):
             raise ValueError("expected a list of ids or a filter to delete by")
         self._documents.delete(_which(filter) if ids is None else list(map(str, ids)))
@@ -156,7 +157,8 @@ class SignFullStore(VectorStore):
         vectors: bool = False,
         **_: Any,
     ) -> list[Hit]:
-        hits = self._documents.search(vector, k, _which(filter) if filter else None, vectors)
+        which = None if filter in (None, {}) else _which(filter)
+        hits = self._documents.search(vector, k, which, vectors)
         sign = self._documents.metric.sign
         return [
             h for h in hits if score_threshold is None or sign * (h.value - score_threshold) >= 0
@@ -168,38 +170,9 @@ def _document(record: Record) -> Document:
 
 
 def _which(filter: Any) -> Any:
-    return filter if callable(filter) else _condition(filter)
-
-
-def _condition(filter: Any) -> Condition:
-    if not isinstance(filter, dict):
-        raise ValueError(f"expected a dictionary or a function for a filter, got {filter!r}")
-    return all_of(_clause(key, value) for key, value in filter.items())
-
-
-def _clause(key: str, value: Any) -> Condition:
-    if key in ("$and", "$or"):
-        return (all_of if key == "$and" else any_of)(map(_condition, value))
-    if key == "$not":
-        return negated(_condition(value))
-    if isinstance(value, dict):
-        return all_of(_comparison((key,), *pair) for pair in value.items())
-    return one_of((key,), value if isinstance(value, list) else [value])
-
-
-def _comparison(field: tuple[str], operator: str, value: Any) -> Condition:
-    if operator in _ORDERS:
-        return conditions.ordered(field, _ORDERS[operator], value)
-    if operator in ("$eq", "$ne", "$neq"):
-        equal = one_of(field, [value])
-    elif operator in ("$in", "$nin") and isinstance(value, list | tuple | set):
-        equal = one_of(field, value)
-    else:
-        raise ValueError(
-            f"expected $eq, $ne, {', '.join(_ORDERS)}, or $in or $nin with a list; "
-            f"got {operator!r}: {value!r}"
-        )
-    return equal if operator in ("$eq", "$in") else negated(equal)
+    if callable(filter):
+        return filter
+    return conditions.EVERY if filter == {} else condition(filter)
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,6 @@
 """A LlamaIndex vector store."""
 
+import base64
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -11,21 +12,24 @@ from llama_index.core.vector_stores.simple import DEFAULT_VECTOR_STORE, NAMESPAC
 from llama_index.core.vector_stores.types import (
     DEFAULT_PERSIST_FNAME,
     BasePydanticVectorStore,
-    MetadataFilter,
-    MetadataFilters,
     VectorStoreQuery,
     VectorStoreQueryResult,
 )
 from llama_index.core.vector_stores.utils import metadata_dict_to_node, node_to_metadata_dict
 
+from signfull_faiss import _checks as checks
 from signfull_faiss._documents import conditions
 from signfull_faiss._documents.collection import Collection
-from signfull_faiss._documents.conditions import Condition, all_of, any_of, negated, one_of
+from signfull_faiss._documents.conditions import all_of, negated, one_of
 from signfull_faiss._documents.records import Record
+from signfull_faiss.integrations import _llama_index_folders as folders
+from signfull_faiss.integrations._llama_index_filters import selection
+from signfull_faiss.integrations._llama_index_folders import require_local
 
 __all__ = ["SignFullStore", "SignFullVectorStore"]  # noqa: F822 (see __getattr__)
 
 _SOURCE_KEYS = ("ref_doc_id", "doc_id", "document_id")
+_LISTED_BY_AN_INDEX = conditions.extra_among("_node_type", ("ImageNode", "IndexNode"))
 _MMR_FETCH = 4  # candidates for each result
 
 
@@ -45,6 +49,7 @@ class SignFullStore(BasePydanticVectorStore):
     metric: str = "cosine"
     recall: float = 0.95
     _documents: Collection = PrivateAttr()
+    _opened_from: Path | None = PrivateAttr(None)
 
     def __init__(
         self, path: Any = None, *, metric: str | None = None, recall: float = 0.95, **kwargs: Any
@@ -66,15 +71,36 @@ class SignFullStore(BasePydanticVectorStore):
     @classmethod
     def from_persist_path(cls, persist_path: str, **kwargs: Any) -> Self:
         """Open what `persist` left, or the store that it was called on if that has a path."""
-        folder = Path(persist_path).with_suffix(".signfull")
-        if not folder.is_dir():
-            raise FileNotFoundError(f"no store was persisted at {persist_path}")
-        return cls(folder, **kwargs)
+        store = cls(folders.find(persist_path), **kwargs)
+        store._opened_from = Path(persist_path).absolute()
+        return store
 
     @classmethod
     def from_persist_dir(cls, persist_dir: Any, **kwargs: Any) -> Self:
         name = f"{DEFAULT_VECTOR_STORE}{NAMESPACE_SEP}{DEFAULT_PERSIST_FNAME}"
         return cls.from_persist_path(str(Path(persist_dir, name)), **kwargs)
+
+    def to_dict(self, **kwargs: Any) -> dict[str, Any]:
+        """With the contents of a store in memory, as `SimpleVectorStore` gives them."""
+        data, contents = super().to_dict(**kwargs), self._documents.contents()
+        return (
+            data if contents is None else data | {"contents": base64.b64encode(contents).decode()}
+        )
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any], **kwargs: Any) -> Self:
+        store = super().from_dict({key: data[key] for key in data if key != "contents"}, **kwargs)
+        if "contents" in data:
+            contents = base64.b64decode(data["contents"])
+            store._documents = Collection(store.path, store.metric, store.recall, contents)
+        return store
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"__dict__": dict(self.__dict__), "documents": self._documents}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._documents = state.get("documents", self._documents)  # earlier releases kept none
 
     @property
     def client(self) -> None:
@@ -83,7 +109,8 @@ class SignFullStore(BasePydanticVectorStore):
     def persist(self, persist_path: str, fs: Any = None) -> None:
         """Copy the store to a folder beside `persist_path`. With a `path` it is on disk already."""
         require_local(fs)
-        self._documents.copy_to(Path(persist_path).with_suffix(".signfull"))
+        is_own = Path(persist_path).absolute() == self._opened_from
+        self._documents.copy_to(self.path if is_own else folders.claim(persist_path))
 
     def add(self, nodes: Sequence[BaseNode], **kwargs: Any) -> list[str]:
         """A node under an id that exists replaces it."""
@@ -96,14 +123,15 @@ class SignFullStore(BasePydanticVectorStore):
     def delete_nodes(
         self, node_ids: list[str] | None = None, filters: Any = None, **kwargs: Any
     ) -> None:
-        if which := _which(node_ids, filters):
+        checks.no_others("delete_nodes", kwargs)
+        if which := selection(node_ids, filters):
             self._documents.delete(which)
 
     def clear(self) -> None:
         self._documents.delete(conditions.EVERY)
 
     def get_nodes(self, node_ids: list[str] | None = None, filters: Any = None) -> list[BaseNode]:
-        which = _which(node_ids, filters) or conditions.EVERY
+        which = selection(node_ids, filters) or conditions.EVERY
         return list(map(_node, self._documents.get(which, vectors=True)))
 
     def query(self, query: VectorStoreQuery, **kwargs: Any) -> VectorStoreQueryResult:
@@ -112,8 +140,7 @@ class SignFullStore(BasePydanticVectorStore):
                 f"expected an embedding, and the mode default or mmr; got {query.mode}"
             )
         k, varied = query.similarity_top_k, query.mode == "mmr"
-        # A retriever passes an empty list of node ids when the index keeps none.
-        which = _which(query.node_ids or None, query.filters, query.doc_ids or None)
+        which = selection(self._asked_ids(query), query.filters, query.doc_ids or None)
         hits = self._documents.search(
             query.query_embedding, k * (_MMR_FETCH if varied else 1), which, varied
         )
@@ -131,10 +158,16 @@ class SignFullStore(BasePydanticVectorStore):
         """Let go of the files. Every write is on disk already."""
         self._documents.close()
 
+    def _asked_ids(self, query: VectorStoreQuery) -> list[str] | None:
+        """`as_retriever` lists every node that its index keeps, and means no limit by that.
 
-def require_local(fs: Any) -> None:
-    if fs is not None and not getattr(fs, "local_file", False):
-        raise NotImplementedError(f"expected the local file system, got {fs!r}")
+        Beside a store that keeps text, those are just the image and index nodes, or none.
+        """
+        if query.node_ids and query.query_str is not None:
+            listed, count = one_of(conditions.ID, query.node_ids), self._documents.count
+            if count(listed) and not count(all_of([listed, negated(_LISTED_BY_AN_INDEX)])):
+                return None
+        return query.node_ids or None
 
 
 def _record(node: BaseNode) -> Record:
@@ -150,38 +183,6 @@ def _node(record: Record) -> BaseNode:
     node = metadata_dict_to_node(record.extra)
     node.embedding = None if record.vector is None else record.vector.tolist()
     return node
-
-
-def _which(node_ids: Any, filters: Any, doc_ids: Any = None) -> Condition | None:
-    lists = ((conditions.ID, node_ids), (conditions.SOURCE, doc_ids))
-    parts = [one_of(field, ids) for field, ids in lists if ids is not None]
-    parts += [_condition(filters)] if filters and filters.filters else []
-    return all_of(parts) if parts else None
-
-
-def _condition(filter: MetadataFilters | MetadataFilter) -> Condition:
-    if isinstance(filter, MetadataFilters):
-        parts = list(map(_condition, filter.filters))
-        if filter.condition == "not":
-            return negated(any_of(parts))
-        return any_of(parts) if filter.condition == "or" else all_of(parts)
-    field, operator, value = (filter.key,), filter.operator.value, filter.value
-    values = value if isinstance(value, list) else [value]
-    match operator:
-        case "==" | "!=" | "in" | "nin":
-            equal = one_of(field, values if "in" in operator else [value])
-            return equal if operator in ("==", "in") else negated(equal)
-        case "any" | "all":
-            members = (conditions.has_member(field, member) for member in values)
-            return any_of(members) if operator == "any" else all_of(members)
-        case "contains":
-            in_text = [conditions.has_text(field, value)] if isinstance(value, str) else []
-            return any_of([conditions.has_member(field, value), *in_text])
-        case "text_match" | "text_match_insensitive":
-            return conditions.has_text(field, str(value), operator != "text_match")
-        case "is_empty":
-            return one_of(field, [None, "", []])
-    return conditions.ordered(field, operator, value)
 
 
 def __getattr__(name: str) -> Any:

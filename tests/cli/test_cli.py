@@ -81,3 +81,11 @@ def test_build_search_and_info(tmp_path, capsys):
         (["search", paths[1], str(save(tmp_path / "narrow.npy"))], "width 16"),
     ):
         assert main(arguments) == 1 and message in capsys.readouterr().err
+
+
+def test_ids_that_pandas_wrote_as_floats(tmp_path):
+    ids, x = [100, 101, *range(2**60, 2**60 + 28)], embeddings(30, 4)
+    lines = [",".join([f"{id}.0", *map(str, row)]) for id, row in zip(ids, x, strict=True)]
+    (tmp_path / "x.csv").write_text("\n".join(["id,v0,v1,v2,v3", *lines]))
+    assert main(["build", str(tmp_path / "x.csv"), "-o", str(tmp_path / "index")]) == 0
+    assert sorted(sf.read_index(tmp_path / "index").search(x[0], 30)[1][0]) == ids

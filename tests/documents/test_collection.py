@@ -147,7 +147,7 @@ def test_a_write_that_fails_changes_nothing(bad, error, message):
 def test_a_full_disk_is_an_error_and_loses_nothing(tmp_path):
     store = opened(tmp_path)
     store.write(some(range(10)))
-    writer = store._database._writer
+    writer = store._database._session(writes=True).connection
     writer.execute("PRAGMA max_page_count = 1")  # SQLite then fails just as on a full disk
     with pytest.raises(OSError, match="disk is full; nothing was changed"):
         store.write(some(range(5, 3000)))
@@ -220,8 +220,10 @@ def test_threads_share_a_store(threshold, tmp_path):
     assert store.count() == 45
 
 
-def test_a_store_of_schema_version_1_opens(tmp_path):
-    shutil.copytree(ROOT / "tests/fixtures/stores/sqlite-v1", tmp_path / "store")
+@pytest.mark.parametrize("name", ["sqlite-v1", "sqlite-v1-520bfc6"])
+def test_a_store_of_schema_version_1_opens(name, tmp_path):
+    """The second was not closed, so its last write is still in its write-ahead log."""
+    shutil.copytree(ROOT / "tests/fixtures/stores" / name, tmp_path / "store")
     store = opened(tmp_path / "store")
     assert database.VERSION == 1 and store.metric.name == "l2" and store.count() == 41
     assert found(store, X[7], 1, conditions.one_of(("odd",), [True])) == [7]

@@ -5,6 +5,8 @@ import paper
 import pytest
 from helpers import built, embeddings, empty, filled, gaussian, only
 
+pytestmark = pytest.mark.filterwarnings("ignore:these vectors point much the same way")
+
 XB = gaussian(8000)
 NOISE = gaussian(100, seed=1)
 
@@ -25,7 +27,7 @@ def test_range_search_finds_what_scoring_every_row_would(encoder, store, metric,
     )
     found = pairs_of(lims, I)
     assert len(sure) > 16 and len(found) == len(I)
-    assert found <= possible and len(found & sure) >= 0.99 * len(sure)
+    assert found <= possible and sure <= found
     assert all((np.diff(sign * part) <= 0).all() for part in np.split(D, np.int64(lims[1:-1])))
 
 
@@ -60,3 +62,37 @@ def test_zero_rows_are_not_duplicates_and_ip_is_refused(encoder):
     assert not len(filled(encoder, x=np.zeros((3, 32))).near_duplicates(0.5)[0])
     with pytest.raises(ValueError, match="cosine"):
         filled(encoder, metric="ip").near_duplicates(1)
+
+
+@pytest.mark.parametrize("store", ["FastScan", "BFlat", "BHNSW16"])
+@pytest.mark.parametrize("nbits", [16, 256, 4096])
+@pytest.mark.parametrize("estimator", ["rho_1", "rho_g", "rho_gn", "rho_s", "rho_sn", "mle"])
+def test_no_row_past_the_threshold_is_missed(estimator, nbits, store):
+    x = XB[:1500] + XB[0] * np.linspace(0, 3, 1500, dtype="f4")[:, None]
+    index = built(x, "gaussian", store, nbits=nbits, estimator=estimator)
+    assert_all_found(index, x[[300, 800, 1400]], (-0.2, 0.5, 0.9))
+
+
+@pytest.mark.parametrize("nbits", [8, 256])
+@pytest.mark.parametrize("encoder", ["orthogonal", "learned"])
+def test_nor_is_one_that_only_its_levels_lift_past_it(encoder, nbits):
+    x = embeddings(1500, 128) ** 3
+    index = built(x, encoder, "FastScan", nbits=nbits, refine=8)
+    assert_all_found(index, x[:9], (0.5, 0.99))
+
+
+def assert_all_found(index, xq, thresholds):
+    scores, rows = index.rerank(xq, np.tile(np.arange(index.ntotal), (len(xq), 1)), index.ntotal)
+    for threshold in thresholds:
+        lims, _, I = index.range_search(xq, threshold)
+        sure = {(q, rows[q, j]) for q, j in np.argwhere(scores > threshold + 1e-3)}
+        assert sure <= pairs_of(lims, I)
+
+
+def test_near_duplicates_with_the_longest_codes():
+    x = XB[:120] + 2 * XB[0]
+    index = built(x, "gaussian", "FastScan", nbits=65_536)
+    signs = paper.sign(x @ index._quantizer.encoder.projections[0].T)
+    expected = np.triu(np.cos(np.pi * (1 - signs @ signs.T / 65_536) / 2), 1)
+    found = set(map(tuple, index.near_duplicates(0.8)[1].tolist()))
+    assert found >= set(map(tuple, np.argwhere(expected > 0.8001).tolist())) and len(found) > 500

@@ -5,8 +5,10 @@ from helpers import TEXTS, embed
 
 pytest.importorskip("haystack")
 from haystack import Document, Pipeline
+from haystack.components.writers import DocumentWriter
 from haystack.dataclasses import ByteStream, SparseEmbedding
 from haystack.document_stores.errors import DuplicateDocumentError
+from haystack.errors import FilterError
 from haystack.testing import document_store as standard
 
 from signfull_faiss.integrations.haystack import SignFullDocumentStore, SignFullEmbeddingRetriever
@@ -54,3 +56,49 @@ def test_every_part_of_a_document_comes_back():
     assert store.filter_documents({"field": "meta.a.b", "operator": "==", "value": [1, None]}) == [
         document
     ]
+
+
+ONE = {"field": "meta.n", "operator": "==", "value": 1}
+
+
+@pytest.mark.parametrize(
+    "filters",
+    [
+        {},
+        None,
+        {"operator": "OR", "conditions": [ONE, {}]},
+        {"operator": "AND", "conditions": []},
+        {"operator": "NOT", "conditions": [{"operator": "OR", "conditions": []}]},
+        {"operator": "AND", "conditions": {}},
+        {"operator": "NOT", "conditions": [ONE | {"conditions": [ONE]}]},
+        {"field": "score", "operator": "==", "value": None},
+    ],
+)
+def test_nothing_is_changed_by_a_filter_that_is_empty_or_not_understood(filters):
+    store, documents = SignFullDocumentStore(), [Document(content=text) for text in TEXTS]
+    store.write_documents(documents)
+    for change in (
+        store.delete_by_filter,
+        lambda filters: store.update_by_filter(filters, {"a": 1}),
+    ):
+        with pytest.raises(FilterError):
+            change(filters)
+    assert store.filter_documents() == documents
+
+
+def test_deleting_the_documents_without_an_embedding():
+    store = SignFullDocumentStore()
+    store.write_documents([Document(id="a", embedding=[1.0]), Document(id="b")])
+    assert store.delete_by_filter({"field": "embedding", "operator": "==", "value": None}) == 1
+    assert [document.id for document in store.filter_documents()] == ["a"]
+
+
+def test_a_store_in_memory_stays_one_store_through_yaml():
+    store, pipeline = SignFullDocumentStore(), Pipeline()
+    store.write_documents([Document(id="old", embedding=[1.0, 0.0])])
+    pipeline.add_component("write", DocumentWriter(store))
+    pipeline.add_component("find", SignFullEmbeddingRetriever(store))
+    again = Pipeline.loads(pipeline.dumps(), allowed_modules=["signfull_faiss.*"])
+    again.get_component("write").run([Document(id="new", embedding=[1.0, 1.0])])
+    found = again.get_component("find").run([1.0, 0.0])["documents"]
+    assert [document.id for document in found] == ["old", "new"]

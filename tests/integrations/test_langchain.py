@@ -194,3 +194,50 @@ def test_a_save_that_dies_leaves_the_old_store_or_the_new(renames, tmp_path, mon
     assert again.similarity_search(text, 1)[0].id == "a" and contents(again.get_by_ids(["a"])) == [
         text
     ]
+
+
+@pytest.mark.parametrize(
+    ("filter", "message"),
+    [
+        ({"$not": {"$AND": [{"n": 1}]}}, r"\$AND"),
+        ({"$or": [{"n": 1}, {"$not": {"$nor": [{"n": 1}]}}]}, r"\$nor"),
+        ({"$not": {"and": [{"n": 1}]}}, "'and'"),
+        ({"n": {"$ne": {"$in": [1]}}}, r"\$in"),
+        ({"$not": {"n": [{"$gt": 1}]}}, r"\$gt"),
+        ({"$and": {"n": 1}}, "list of filters"),
+        ({"n": {"$nE": 1}}, r"\$nE"),
+        ([], "dictionary"),
+    ],
+)
+@pytest.mark.parametrize("kind", [SignFullStore, SignFullVectorStore])
+def test_a_filter_that_is_not_understood_is_an_error(kind, filter, message):
+    store = kind.from_texts(TEXTS, Words(), [{"n": n} for n in range(5)])
+    with pytest.raises(ValueError, match=message):
+        store.similarity_search("sky", filter=filter)
+    with pytest.raises((ValueError, TypeError)):
+        store.delete(filter=filter)
+    assert len(store.similarity_search("sky", 9)) == 5
+
+
+@pytest.mark.parametrize("filter", [{"n": {}}, {"$and": []}, {"$or": [{}]}, {"$not": {"$or": []}}])
+def test_a_delete_refuses_an_empty_part_and_an_unknown_argument(filter):
+    store = SignFullStore.from_texts(TEXTS, Words())
+    with pytest.raises(ValueError, match="empty"):
+        store.delete(filter=filter)
+    with pytest.raises(TypeError, match="namespace"):
+        store.delete(filter={}, namespace="mine")
+    assert len(store.similarity_search("sky", 9, filter=filter)) == 5
+
+
+@pytest.mark.parametrize("kind", [SignFullStore, SignFullVectorStore])
+def test_keys_beside_a_logical_operator_count(kind):
+    store = kind.from_texts(TEXTS, Words(), [{"n": n} for n in range(5)])
+    found = store.similarity_search("sky", filter={"$or": [{"n": 1}, {"n": 2}], "n": 2})
+    assert contents(found) == TEXTS[2:3]
+
+
+def test_a_pickle_of_a_store_in_memory_has_its_documents():
+    store = pickle.loads(
+        pickle.dumps(SignFullStore.from_texts(TEXTS, DeterministicFakeEmbedding(size=8)))
+    )
+    assert contents(store.similarity_search("blue sky", 1)) == ["blue sky"]

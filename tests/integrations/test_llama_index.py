@@ -1,5 +1,8 @@
 """Both LlamaIndex stores, under a real `VectorStoreIndex`."""
 
+import copy
+import pickle
+
 import pytest
 from helpers import ROOT, TEXTS, embed
 
@@ -8,7 +11,7 @@ import signfull_faiss as sf
 pytest.importorskip("llama_index.vector_stores.faiss")
 from llama_index.core import Document, StorageContext, VectorStoreIndex, load_index_from_storage
 from llama_index.core.embeddings import MockEmbedding
-from llama_index.core.schema import NodeRelationship, QueryBundle, TextNode
+from llama_index.core.schema import ImageNode, IndexNode, NodeRelationship, QueryBundle, TextNode
 from llama_index.core.vector_stores import MetadataFilter, MetadataFilters, VectorStoreQuery
 
 from signfull_faiss.integrations.llama_index import SignFullStore, SignFullVectorStore
@@ -125,3 +128,85 @@ def test_the_faiss_subclass_adds_in_one_call_and_opens_format_version_1(monkeypa
     assert len(calls) == 1
     with pytest.raises(ValueError, match="without their nodes"):
         store.delete("doc 1")
+
+
+def holding(some, path=None):
+    store = SignFullStore(path)
+    store.add(some)
+    return store
+
+
+def test_no_two_names_share_a_persisted_store(tmp_path):
+    names = ["store.v1", "store.v2", "store.json", "store.v1.old"]
+    for node, name in zip(nodes(), names, strict=False):
+        holding([node]).persist(str(tmp_path / name))
+    with pytest.raises(FileExistsError, match=r"store\.json"):
+        holding(nodes()).persist(str(tmp_path / "store"))
+    with pytest.raises(FileNotFoundError):
+        SignFullStore.from_persist_path(str(tmp_path / "store.v3"))
+    for node, name in zip(nodes(), names, strict=False):
+        assert SignFullStore.from_persist_path(str(tmp_path / name)).get_nodes() == [node]
+
+
+def test_a_store_under_its_earlier_name_is_found_and_stays_in_place(tmp_path):
+    holding(nodes()[:1], tmp_path / "store.signfull")
+    store = SignFullStore.from_persist_path(path := str(tmp_path / "store.v1"))
+    store.persist(path)
+    store.add(nodes()[1:])
+    assert SignFullStore.from_persist_path(path).get_nodes() == nodes()
+
+
+def test_persisting_over_an_open_store_gives_it_the_new_contents(threshold, tmp_path):
+    holding(nodes()).persist(path := str(tmp_path / "store.json"))
+    store, query = SignFullStore.from_persist_path(path), VectorStoreQuery(embed("blue sky"), 1)
+    assert store.query(query).ids == ["node 3"]
+    others = [TextNode(id_=f"n{n}", text="", embedding=embed(f"word{n}")) for n in range(4)]
+    holding([nodes()[3], *others]).persist(path)
+    for text in ("blue sky", "word0", "word1", "word2", "word3"):
+        assert store.query(VectorStoreQuery(embed(text), 1)).similarities == [pytest.approx(1)]
+
+
+@pytest.mark.parametrize("odd", [IndexNode(index_id="other"), ImageNode()])
+def test_an_image_or_index_node_hides_no_other(odd):
+    odd = odd.model_copy(update={"text": "odd", "embedding": embed("odd")})
+    context = StorageContext.from_defaults(vector_store=(store := SignFullStore()))
+    index = VectorStoreIndex([*nodes(), odd], storage_context=context, **OPTIONS)
+    assert sorted(retrieve(index, "sky", similarity_top_k=9)) == sorted([*TEXTS, "odd"])
+    assert store.query(VectorStoreQuery(embed("sky"), 9, node_ids=[odd.id_])).ids == [odd.id_]
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_every_way_of_copying_keeps_the_contents(on_disk, tmp_path):
+    store = holding(nodes(), tmp_path if on_disk else None)
+    for again in (
+        pickle.loads(pickle.dumps(store)),
+        copy.deepcopy(store),
+        SignFullStore.from_dict(store.to_dict()),
+        SignFullStore.from_json(store.to_json()),
+    ):
+        assert again.get_nodes() == nodes()
+        assert again.query(VectorStoreQuery(embed("blue sky"), 1)).ids == ["node 3"]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"filters": MetadataFilters(filters=[MetadataFilters(filters=[])])},
+        {"filters": one_filter("words", "all", [])},
+        {
+            "filters": MetadataFilters.model_construct(
+                filters=one_filter("n", ">", 0).filters, condition="xor"
+            )
+        },
+        {"node_ids": ["node 1"], "filter": one_filter("n", "==", 2)},
+        {"node_ids": "node 1"},
+    ],
+)
+@pytest.mark.parametrize("over_faiss", [False, True])
+def test_a_delete_that_is_not_understood_is_an_error(over_faiss, arguments):
+    store = SignFullVectorStore(sf.SignFullIndex(256)) if over_faiss else SignFullStore()
+    store.add(nodes())
+    with pytest.raises((ValueError, TypeError)):
+        store.delete_nodes(**arguments)
+    store.delete_nodes(filters=MetadataFilters(filters=[]))
+    assert len(store.query(VectorStoreQuery(embed("sky"), 9)).ids) == 5

@@ -14,7 +14,7 @@ FILES = sorted(path for path in ROOT.glob("tests/fixtures/v*/*") if path.suffix 
 
 
 def test_every_format_version_has_files():
-    assert {path.parent.name for path in FILES} == {f"v{n + 1}" for n in range(VERSION)}
+    assert {path.parent.name[:2] for path in FILES} == {f"v{n + 1}" for n in range(VERSION)}
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.name}")
@@ -32,6 +32,9 @@ def test_a_saved_file_gives_its_results(path):
         np.take_along_axis(expected_D, expected_order, 1),
         atol=max(2e-3, 3e-4 * np.abs(expected_D).max()),
     )
+    if f"{path.stem}.codes" in results:
+        decoded = index.sa_decode(results[f"{path.stem}.codes"])
+        np.testing.assert_allclose(decoded, results[f"{path.stem}.decoded"], atol=1e-4)
     # A row added today gets the code that it got then. Learned signs are a search, and may differ.
     if not path.stem.startswith(("learned", "drifted", "refine")):
         index.add_with_ids(widened(results["rows"][:1], index.d), [99])

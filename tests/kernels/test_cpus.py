@@ -1,10 +1,7 @@
-"""Every instruction set; bounds checking; and the cache on disk."""
+"""Every instruction set, and bounds checking."""
 
-import itertools
 import platform
-import shutil
 
-import numpy as np
 import pytest
 from helpers import ROOT, run
 from llvmlite import binding, ir
@@ -26,12 +23,6 @@ LOOK_UP = """
         look_up(table, indices, out := np.empty(64, "u1"))
         assert (out == table[indices]).all()
     print("pshufb" in look_up.inspect_asm(look_up.signatures[0]))
-"""
-POLAR = """
-    import contextlib, io, numpy as np
-    from signfull_faiss._arrays import polar
-    with contextlib.redirect_stderr(notice := io.StringIO()):
-        print(polar(np.float32([[3, 4]]))[1][0], "compiling" in notice.getvalue())
 """
 
 
@@ -90,27 +81,3 @@ def test_the_kernels_stay_within_bounds_and_need_no_simd(tmp_path):
         NUMBA_OPT="1",
         NUMBA_CACHE_DIR=str(tmp_path),
     )
-
-
-def test_the_cache_is_used_until_any_kernel_file_changes_and_needs_no_writable_install(
-    tmp_path, monkeypatch
-):
-    package = tmp_path / "signfull_faiss"
-    shutil.copytree(ROOT / "signfull_faiss", package, ignore=shutil.ignore_patterns("__pycache__"))
-    (package / "_kernels" / "__pycache__").touch()  # not even root can make a folder here now
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
-
-    def compiles(home=tmp_path / "cache"):
-        length, notice = run(POLAR, XDG_CACHE_HOME=str(home), HOME=str(home)).split()
-        assert np.float32(length) == 5
-        return notice == "True"
-
-    assert [compiles(), compiles()] == [True, False]
-    with open(package / "_kernels" / "lanes.py", "a") as file:
-        file.write("# another release\n")
-    assert compiles()
-    for path in itertools.chain(*(tmp_path.rglob(pattern) for pattern in ("*.nbi", "*.nbc"))):
-        path.write_bytes(path.read_bytes()[:40])
-    assert compiles()
-    assert compiles(home=package / "py.typed")  # nowhere to write

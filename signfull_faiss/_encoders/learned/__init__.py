@@ -4,8 +4,6 @@ There are three projections: the decoder; a random frame, as the fallback for ro
 fits badly; and a blend whose signs make the best Hamming query against the decoder's codes.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from signfull_faiss._arrays import in_int8, polar, to_int8
@@ -13,6 +11,7 @@ from signfull_faiss._checks import finite
 from signfull_faiss._encoders.base import FALLBACK, Encoder, require_small_matrix
 from signfull_faiss._encoders.learned import calibration, sweeps, training
 from signfull_faiss._encoders.orthogonal import frame
+from signfull_faiss._lazy import cached_property
 
 _MATRICES = ("decoder", "start", "frame")
 _MOST_BITS = 8192  # encoding holds, and takes time in, nbits^2
@@ -21,7 +20,6 @@ _MOST_BITS = 8192  # encoding holds, and takes time in, nbits^2
 class Learned(Encoder):
     name = "learned"
     learns = True
-    collides = False
 
     def __init__(self, d: int, nbits: int, seed: int, **trained: np.ndarray) -> None:
         super().__init__(d, nbits, seed)

@@ -67,7 +67,10 @@ class HammingEngine(Engine):
         among: Selection | None,
         projected: Projected | None = None,
     ) -> Matches:
-        probe, bounded = self._probe(params, among), self.quantizer.encoder.collides
+        probe, estimator = self._probe(params, among), self.quantizer.estimators[0]
+        # A graph or a hash table can miss a row, so the signs are all compared instead.
+        probe = probe._replace(exhaustive=probe.exhaustive or not self._store.nlist)
+        bounded = not (self.quantizer.encoder.learns or estimator.likeliest)
         with self._scorer() as scorer:
             if projected is None:
                 queries, aim = self._prepare(x)

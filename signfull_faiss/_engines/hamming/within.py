@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
-from scipy import special
 
 from signfull_faiss import _scalars as scalars
 from signfull_faiss._engines.base import Matches
@@ -15,8 +14,8 @@ from signfull_faiss._scoring.model import Model, Queries
 from signfull_faiss._stores.binary.base import Binary, Probe
 from signfull_faiss._table import Table
 
-MISS_RATE = 1e-3  # the chance that the Hamming stage drops a row that lies on the threshold
 _MOST_PAIRS = 2**22
+_ROUNDING = 2e-3  # of a cosine, since the scorer rounds the query
 
 
 def matches(
@@ -79,14 +78,11 @@ def _widening(
 
 def _ceiling(model: Model, queries: Queries, edge: np.ndarray, extents: dict) -> np.ndarray:
     """The best score that a row beyond each query's edge could have."""
-    y, estimator, metric, mismatch = queries.y[:, 0], model.estimators[0], model.metric, edge
-    if not estimator.hamming:
-        # A pair differs in Binomial(nbits, arccos(rho) / pi) signs. Above this rho, it would lie
-        # as far out as the edge less often than MISS_RATE.
-        share = special.betaincinv(np.maximum(edge, 1e-9), model.nbits - edge + 1, MISS_RATE)
-        scale = np.sqrt(model.nbits * np.sum(y * y, axis=1, keepdims=True) / (2 * np.pi))
-        mismatch = (1 - np.cos(np.pi * share)) * scale
-    rho = scores.estimate(estimator, y, mismatch, np)
+    y, estimator, metric = queries.y[:, 0], model.estimators[0], model.metric
+    # At the very least, the signs that differ are those where |y| is smallest.
+    least = np.pad(np.sort(np.abs(y), axis=1).cumsum(axis=1), ((0, 0), (1, 0)))
+    mismatch = np.take_along_axis(least, edge.astype(np.int64), axis=1)
+    rho = scores.estimate(estimator, y, mismatch, np) + _ROUNDING * (not estimator.hamming)
     if "radius" in extents and metric.is_distance:  # the nearest point along a direction
         low, high = extents["radius"][0, [0, -1]]
         extents = {"radius": np.clip(rho * queries.length[:, None], low, high).astype(np.float32)}

@@ -16,7 +16,9 @@ from langchain_community.vectorstores.utils import DistanceStrategy
 from langchain_core.documents import Document
 
 from signfull_faiss import SignFullIndex
+from signfull_faiss import _checks as checks
 from signfull_faiss._arrays import unit
+from signfull_faiss.integrations._langchain_filters import explicit
 from signfull_faiss.integrations._over_faiss import saving
 from signfull_faiss.integrations._over_faiss.narrowed import Narrowed
 
@@ -99,6 +101,9 @@ class SignFullVectorStore(FAISS):
 
     def delete(self, ids: list[str] | None = None, **kwargs: Any) -> bool | None:
         """Ids that do not exist are ignored, as LangChain's interface asks."""
+        checks.no_others("delete", kwargs)
+        if isinstance(ids, str):
+            raise ValueError("expected a list of ids to delete")
         held = None if ids is None else list(set(ids) & set(self.index_to_docstore_id.values()))
         return super().delete(held) if held != [] else True
 
@@ -193,7 +198,8 @@ class SignFullVectorStore(FAISS):
         """This store, with an index that has only the rows that pass."""
         if filter is None:
             return self
-        passes, store = self._create_filter_func(filter), copy.copy(self)
+        passes = self._create_filter_func(filter if callable(filter) else explicit(filter))
+        store = copy.copy(self)
         documents = (
             (row, self.docstore.search(id)) for row, id in self.index_to_docstore_id.items()
         )

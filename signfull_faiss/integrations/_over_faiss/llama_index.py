@@ -19,9 +19,11 @@ from llama_index.core.vector_stores.utils import build_metadata_filter_fn
 from llama_index.vector_stores.faiss import FaissVectorStore
 
 from signfull_faiss import _checks as checks
+from signfull_faiss._documents.conditions import require_no_blank
+from signfull_faiss.integrations._llama_index_filters import selection
+from signfull_faiss.integrations._llama_index_folders import require_local
 from signfull_faiss.integrations._over_faiss import saving
 from signfull_faiss.integrations._over_faiss.narrowed import Narrowed
-from signfull_faiss.integrations.llama_index import require_local
 
 _DEFAULT_PATH = (
     f"{DEFAULT_PERSIST_DIR}/{DEFAULT_VECTOR_STORE}{NAMESPACE_SEP}{DEFAULT_PERSIST_FNAME}"
@@ -65,7 +67,9 @@ class SignFullVectorStore(FaissVectorStore):
         self._remove(self._rows(lambda entry: entry.source == ref_doc_id))
 
     def delete_nodes(self, node_ids: Any = None, filters: Any = None, **delete_kwargs: Any) -> None:
-        if node_ids is not None or filters is not None:
+        checks.no_others("delete_nodes", delete_kwargs)
+        if which := selection(node_ids, filters):
+            require_no_blank(which)
             ids, passes = set(node_ids or ()), _test(filters)
             self._remove(self._rows(lambda e: (node_ids is None or e.node_id in ids) and passes(e)))
 

@@ -7,18 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from signfull_faiss import read_index, write_index
-from signfull_faiss._io.container import replacing
+from signfull_faiss._io.durable import make_folder, replacing, sync_folder
 
 
 def save(index: Any, path: Path, companion: Path, contents: Callable[[str], bytes]) -> None:
     """The index waits under a token's name until the companion, which holds it, is in place."""
-    path.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(path.parent)
     token = secrets.token_hex(8)
     data = contents(token)
     write_index(index, _waiting(path, token))
     with replacing(companion) as file:
         file.write(data)
     _waiting(path, token).replace(path.resolve())
+    sync_folder(path.resolve().parent)
     for stale in path.parent.glob(f"{glob.escape(path.name)}.*.waiting"):
         stale.unlink(missing_ok=True)
 

@@ -1,0 +1,91 @@
+"""Locks between processes, and between transactions and forks.
+
+SQLite's own are POSIX locks: a process loses them when any of its code closes the database's file,
+as a copy of the folder does. `flock` belongs to one descriptor, and nothing else can release it.
+"""
+
+import os
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+if os.name == "posix":
+    import fcntl
+
+
+class FileLock:
+    """On a file or a folder, for one thread at a time. Windows needs none: its locks are sound."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._descriptor: int | None = None
+        if path and os.name == "posix":
+            try:
+                flags = os.O_RDONLY if path.exists() else os.O_RDONLY | os.O_CREAT
+                self._descriptor = os.open(path, flags, 0o666)
+            except OSError:
+                if os.access(path.parent, os.W_OK):  # otherwise we cannot write, only read
+                    raise
+
+    def acquire(self, deadline: float, shared: bool = False) -> None:
+        pause = 1e-4
+        while self._descriptor is not None:
+            try:
+                mode = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
+                return fcntl.flock(self._descriptor, mode | fcntl.LOCK_NB)
+            except BlockingIOError:
+                if time.monotonic() > deadline:
+                    raise TimeoutError from None
+                time.sleep(pause := min(2 * pause, 2e-3))
+            except OSError:  # this file system has no flock, which leaves SQLite's locks
+                return
+
+    def release(self) -> None:
+        if self._descriptor is not None:
+            try:
+                fcntl.flock(self._descriptor, fcntl.LOCK_UN)
+            except OSError:
+                return
+
+    def close(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
+
+
+class ForkGate:
+    """A fork waits until no other thread is inside, and keeps them out until it is over."""
+
+    def __init__(self) -> None:
+        self.renew()
+
+    def renew(self) -> None:
+        self._changed, self._forks = threading.Condition(), 0
+        self._inside: set[int] = set()
+
+    @contextmanager
+    def inside(self) -> Iterator[None]:
+        thread = threading.get_ident()
+        if thread in self._inside:
+            yield
+            return
+        try:
+            with self._changed:
+                self._changed.wait_for(lambda: not self._forks)
+                self._inside.add(thread)
+            yield
+        finally:
+            with self._changed:
+                self._inside.discard(thread)
+                self._changed.notify_all()
+
+    def shut(self) -> None:
+        with self._changed:
+            self._forks += 1
+            self._changed.wait_for(lambda: self._inside <= {threading.get_ident()})
+
+    def reopen(self) -> None:
+        with self._changed:
+            self._forks -= 1
+            self._changed.notify_all()

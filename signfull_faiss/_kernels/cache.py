@@ -1,0 +1,73 @@
+"""Compiled kernels on disk, one file each.
+
+Numba's own cache refuses a folder that it cannot write to, watches one source file, and updates an
+index without a lock. Here a file's name says all that shaped its code, and it appears in one step.
+"""
+
+import hashlib
+import os
+import pickle
+import secrets
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+from numba.core import caching, compiler, serialize
+
+_FOLDER = Path(__file__).parent
+# Read on import, so that they are the sources of the running code, even after an upgrade.
+_SOURCES = [hashlib.sha256(path.read_bytes()).digest() for path in sorted(_FOLDER.rglob("*.py"))]
+_SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
+_CHECKSUM = 32  # bytes, at the start of a file
+
+
+class KernelCache(caching.NullCache):
+    """It rests on names that Numba keeps private. Whatever goes wrong, the kernel is compiled."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        for folder in _folders():
+            with suppress(Exception):
+                data = (folder / self._file_name(context)).read_bytes()
+                if hashlib.sha256(data[_CHECKSUM:]).digest() == data[:_CHECKSUM]:
+                    return compiler.CompileResult._rebuild(context, *pickle.loads(data[_CHECKSUM:]))
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        for folder in _folders():
+            with suppress(Exception):
+                if not result.library.has_dynamic_globals:  # addresses of this process
+                    data = serialize.dumps(result._reduce())
+                    path = folder / self._file_name(result.target_context)
+                    _publish(path, hashlib.sha256(data).digest() + data)
+                return
+
+    def _file_name(self, context: Any) -> str:
+        versions = numba.__version__, llvmlite.__version__, sys.version, sys.flags.optimize
+        settings = [str(getattr(numba.config, name)) for name in _SETTINGS]
+        cpu = context.codegen().magic_tuple()
+        key = hashlib.sha256(repr((_SOURCES, versions, settings, cpu)).encode()).hexdigest()
+        return f"{self._name}-{key[:24]}.kernel"
+
+
+def _folders() -> list[Path]:
+    if not _SOURCES:  # a frozen or zipped program: nothing tells one release from the next
+        return []
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    usual = [_FOLDER / "__pycache__", Path(home, "signfull_faiss", "kernels")]
+    return [Path(numba.config.CACHE_DIR), *usual] if numba.config.CACHE_DIR else usual
+
+
+def _publish(path: Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_suffix(f".{secrets.token_hex(4)}.tmp")
+    try:
+        temporary.write_bytes(data)
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)

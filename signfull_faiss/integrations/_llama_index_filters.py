@@ -1,0 +1,56 @@
+"""LlamaIndex's filters. What is not fully understood is an error, at any depth."""
+
+from typing import Any
+
+from llama_index.core.vector_stores.types import MetadataFilter, MetadataFilters
+
+from signfull_faiss._documents import conditions
+from signfull_faiss._documents.conditions import Condition, all_of, any_of, group, negated, one_of
+
+
+def selection(node_ids: Any, filters: Any, doc_ids: Any = None) -> Condition | None:
+    """None if nothing narrows it."""
+    parts = []
+    for field, ids in ((conditions.ID, node_ids), (conditions.SOURCE, doc_ids)):
+        if isinstance(ids, str):
+            raise TypeError(f"expected a list of ids, got {ids!r}")
+        parts += [] if ids is None else [one_of(field, ids)]
+    if filters is not None and getattr(filters, "filters", None) != []:
+        parts.append(condition(filters))
+    return all_of(parts) if parts else None
+
+
+def condition(filter: Any) -> Condition:
+    if isinstance(filter, MetadataFilter):
+        return _comparison(
+            (filter.key,), getattr(filter.operator, "value", filter.operator), filter.value
+        )
+    if not isinstance(filter, MetadataFilters):
+        raise TypeError(f"expected MetadataFilters, got {filter!r}")
+    if filter.condition not in (None, "and", "or", "not"):
+        raise ValueError(f"expected the condition and, or or not, got {filter.condition!r}")
+    joined = group(
+        map(condition, filter.filters), all_of if filter.condition in (None, "and") else any_of
+    )
+    return negated(joined) if filter.condition == "not" else joined
+
+
+def _comparison(field: tuple[str], operator: str, value: Any) -> Condition:
+    values = value if isinstance(value, list) else [value]
+    match operator:
+        case "==" | "!=" | "in" | "nin":
+            equal = one_of(field, values if "in" in operator else [value])
+            return equal if operator in ("==", "in") else negated(equal)
+        case "any":
+            return any_of(conditions.has_member(field, member) for member in values)
+        case "all":
+            return group(conditions.has_member(field, member) for member in values)
+        case "contains":
+            in_text = [conditions.has_text(field, value)] if isinstance(value, str) else []
+            return any_of([conditions.has_member(field, value), *in_text])
+        case "text_match" | "text_match_insensitive":
+            text = str(value) if isinstance(value, int | float) else value
+            return conditions.has_text(field, text, operator != "text_match")
+        case "is_empty":
+            return one_of(field, [None, "", []])
+    return conditions.ordered(field, operator, value)
