@@ -8,7 +8,7 @@ from argparse import ArgumentParser
 from pathlib import Path
 
 from bench import measure
-from signfull_faiss._measuring.report import markdown
+from signfull_faiss._cli.measuring.report import markdown
 
 STUDIES = (
     "building",

@@ -8,10 +8,11 @@ import numpy as np
 import signfull_faiss as sf
 from bench import datasets, entrants, frontier
 from bench.measure import Tables, race, settled_megabytes, threads, with_peak
-from signfull_faiss._arrays import recall, unit
+from signfull_faiss._cli.measuring.harness import seconds
 from signfull_faiss._coding.centres import nearest_lists
 from signfull_faiss._coding.encoding import lists_for
-from signfull_faiss._measuring.harness import seconds
+from signfull_faiss._kernels.coding.vectors import unit
+from signfull_faiss._runtime.ranking import recall
 
 
 def run(*parts: str) -> Tables:
@@ -66,10 +67,10 @@ def _routing(count: int = 20_000) -> list[dict]:
     for nlist in (4096, 16_384, 65_536):
         index = sf.SignFullIndex(384, **entrants.SignFull(384, nlist, 4, True).options)
         index.train(mapped[: max(4 * nlist, 65_536)])
-        quantizer = index._quantizer
-        choose = partial(nearest_lists, quantizer.model, quantizer.router, xq, 16)
-        truth = faiss.knn(xq - quantizer.mean, quantizer.centres.vectors, 16)[1]
-        assign = partial(lists_for, quantizer, added - quantizer.mean)
+        codec = index._codec
+        choose = partial(nearest_lists, codec.model, codec.router, xq, 16)
+        truth = faiss.knn(xq - codec.mean, codec.centres.vectors, 16)[1]
+        assign = partial(lists_for, codec, added - codec.mean)
         with threads(1):
             times = race({"choose": choose, "assign": assign, "add": partial(index.add, added)}, 1)
         rows.append(

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 
 from bench import datasets
 from bench.measure import Tables
-from signfull_faiss._arrays import recall
-from signfull_faiss._measuring import harness
-from signfull_faiss._measuring.contenders import Contender, Faiss, Ours, budget, learned, opq
+from signfull_faiss._cli.measuring import harness
+from signfull_faiss._cli.measuring.contenders import Contender, Faiss, Ours, budget, learned, opq
+from signfull_faiss._runtime.ranking import recall
 
 _LISTS = 256
 

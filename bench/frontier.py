@@ -12,8 +12,8 @@ import numpy as np
 from bench import datasets, entrants
 from bench.entrants import Entrant
 from bench.measure import Tables, race, threads
-from signfull_faiss._arrays import recall
-from signfull_faiss._measuring.harness import seconds
+from signfull_faiss._cli.measuring.harness import seconds
+from signfull_faiss._runtime.ranking import recall
 
 SETS = ("minilm", "wide", "words")
 _GOALS = {10: (0.9, 0.95, 0.99), 100: (0.95,)}

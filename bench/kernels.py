@@ -13,7 +13,7 @@ def run() -> Tables:
     index, likeliest = (sf.SignFullIndex(xb.shape[1], estimator=e) for e in ("rho_sn", "mle"))
     index.add(xb)
     likeliest.add(xb)
-    projection, codes = index._quantizer.encoder.projections[0], index.sa_encode(xb)
+    projection, codes = index._codec.encoder.projections[0], index.sa_encode(xb)
     bits = np.packbits(xq @ projection.T >= 0, axis=1, bitorder="little")
     heaps, counts = faiss.IndexBinaryFlat(index.nbits), faiss.IndexBinaryFlat(index.nbits)
     counts.use_heap = False

@@ -13,9 +13,9 @@ import numpy as np
 import signfull_faiss as sf
 from bench import entrants, frontier
 from bench.measure import Tables, race, settled_megabytes, threads
-from signfull_faiss._arrays import recall
-from signfull_faiss._ids import Ids
-from signfull_faiss._measuring.harness import seconds
+from signfull_faiss._cli.measuring.harness import seconds
+from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._storage.ids import Ids
 
 _FIRST_ID, _CHANGES = 2**40, 1000
 _QUERIES = 300  # for the filters

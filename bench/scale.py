@@ -9,7 +9,7 @@ import numpy as np
 
 import signfull_faiss as sf
 from bench.measure import Tables, megabytes, race, settled_megabytes, table, with_peak
-from signfull_faiss._measuring.harness import seconds
+from signfull_faiss._cli.measuring.harness import seconds
 
 _D, _NBITS, _BATCH = 128, 256, 100_000
 

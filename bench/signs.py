@@ -14,10 +14,10 @@ import signfull_faiss as sf
 from bench import datasets, frontier
 from bench.entrants import Rabitqlib, SignFull
 from bench.measure import Tables, race, threads
-from signfull_faiss._arrays import recall
-from signfull_faiss._kernels.search import search
-from signfull_faiss._measuring.contenders import Contender, Faiss, learned
-from signfull_faiss._measuring.harness import TRAINING_ROWS, exact_neighbours
+from signfull_faiss._cli.measuring.contenders import Contender, Faiss, learned
+from signfull_faiss._cli.measuring.harness import TRAINING_ROWS, exact_neighbours
+from signfull_faiss._kernels.search.fused import search
+from signfull_faiss._runtime.ranking import recall
 
 _START = """
 import sys, numpy, signfull_faiss

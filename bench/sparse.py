@@ -8,7 +8,7 @@ from sklearn.random_projection import GaussianRandomProjection
 
 import signfull_faiss as sf
 from bench.measure import Tables, megabytes, table
-from signfull_faiss._measuring.harness import seconds
+from signfull_faiss._cli.measuring.harness import seconds
 
 _ROWS, _FILLED, _NBITS = 10_000, 100, 256
 

@@ -15,8 +15,9 @@ from langchain_core.embeddings import Embeddings
 
 from bench import datasets, frontier
 from bench.measure import Tables, race, settled_megabytes, threads
-from signfull_faiss._arrays import recall, slices
-from signfull_faiss._measuring.harness import seconds
+from signfull_faiss._cli.measuring.harness import seconds
+from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.ranking import recall
 
 _MODULES = {
     "signfull": "signfull_faiss.integrations.langchain",

@@ -6,8 +6,8 @@ import numpy as np
 import signfull_faiss as sf
 from bench import datasets
 from bench.measure import Tables, table
-from signfull_faiss._arrays import unit
-from signfull_faiss._measuring.harness import TRAINING_ROWS
+from signfull_faiss._cli.measuring.harness import TRAINING_ROWS
+from signfull_faiss._kernels.coding.vectors import unit
 
 
 def run() -> Tables:

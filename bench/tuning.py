@@ -8,10 +8,10 @@ import numpy as np
 import signfull_faiss as sf
 from bench import datasets, entrants, frontier
 from bench.measure import Tables, race, threads
-from signfull_faiss._arrays import recall
+from signfull_faiss._cli.measuring.harness import exact_neighbours, seconds
+from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoding import encode
-from signfull_faiss._coding.quantizer import Quantizer
-from signfull_faiss._measuring.harness import exact_neighbours, seconds
+from signfull_faiss._runtime.ranking import recall
 from signfull_faiss._tuning import Chooser, Trial
 
 _GOALS = (0.8, 0.9, 0.95, 0.99)
@@ -36,15 +36,19 @@ def _goals(name: str, metric: str) -> list[dict]:
         make = lambda *arguments: kept.get(kind) or kept.setdefault(kind, kind(*arguments))  # noqa: E731
         return mock.patch(f"signfull_faiss._tuning.{kind.__name__}", make)
 
-    def encode_once(quantizer: Quantizer, x: np.ndarray) -> object:
+    def encode_once(codec: Codec, x: np.ndarray) -> object:
         """And goals that choose the same codes share those."""
-        key = quantizer.encoder.nbits, quantizer.refine, quantizer.spill
+        key = codec.encoder.nbits, codec.refine, codec.spill
         if len(x) < len(xb):
-            return encode(quantizer, x)
-        return kept.get(key) or kept.setdefault(key, encode(quantizer, x))
+            return encode(codec, x)
+        return kept.get(key) or kept.setdefault(key, encode(codec, x))
 
     for goal in _GOALS:
-        with once(Trial), once(Chooser), mock.patch("signfull_faiss._index.encode", encode_once):
+        with (
+            once(Trial),
+            once(Chooser),
+            mock.patch("signfull_faiss._index.index.encode", encode_once),
+        ):
             index = sf.build_index(xb, goal, metric=metric)
         reached = round(recall(index.search(xq, 10)[1], truth), 4)
         rows.append(
@@ -55,12 +59,12 @@ def _goals(name: str, metric: str) -> list[dict]:
 
 
 def _settings(index: sf.SignFullIndex) -> dict:
-    quantizer = index._quantizer
+    codec = index._codec
     return {
         "nbits": index.nbits,
         "nlist": index.nlist,
-        "refine": quantizer.refine,
-        "spill": quantizer.spill,
+        "refine": codec.refine,
+        "spill": codec.spill,
         "nprobe": index.nprobe,
         "candidates": index.candidates,
         "code_size": index.code_size,

@@ -9,9 +9,10 @@ import numpy as np
 import signfull_faiss as sf
 from bench import datasets
 from bench.measure import Tables, table
-from signfull_faiss._arrays import recall, unit
-from signfull_faiss._measuring.contenders import learned
-from signfull_faiss._measuring.harness import TRAINING_ROWS, exact_neighbours
+from signfull_faiss._cli.measuring.contenders import learned
+from signfull_faiss._cli.measuring.harness import TRAINING_ROWS, exact_neighbours
+from signfull_faiss._kernels.coding.vectors import unit
+from signfull_faiss._runtime.ranking import recall
 
 
 def run() -> Tables:

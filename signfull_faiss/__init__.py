@@ -3,9 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from signfull_faiss._index import SignFullIndex
-from signfull_faiss._io.indexes import read_index, write_index
-from signfull_faiss._refine import RefineIndex
+from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.refine import RefineIndex
+from signfull_faiss._index.saving import read_index, write_index
 from signfull_faiss._tuning import build_index
 
 if TYPE_CHECKING:

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from signfull_faiss._scoring import likelihood
+from signfull_faiss._search.scoring import likelihood
 
 __all__ = ["mle", "mle_full", "rho_1", "rho_f", "rho_fn", "rho_g", "rho_gn", "rho_s", "rho_sn"]
 

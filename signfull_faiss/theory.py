@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from signfull_faiss import _checks as checks
+from signfull_faiss._inputs import checks
 
 __all__ = ["bits_needed", "confidence_interval", "variance_factor"]
 

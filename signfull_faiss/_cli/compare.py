@@ -9,11 +9,11 @@ from dataclasses import asdict
 import numpy as np
 from scipy import sparse
 
-from signfull_faiss import _checks as checks
-from signfull_faiss import _readers as readers
-from signfull_faiss._inputs import dense
-from signfull_faiss._measuring import contenders, harness, report
-from signfull_faiss._metrics import L2
+from signfull_faiss._cli.measuring import contenders, harness, report
+from signfull_faiss._files import readers
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._inputs.metrics import L2
 
 _QUERIES = 1000
 _WIDEST_DENSE = 2048  # sparse files up to this wide are made dense, so that FAISS can take part

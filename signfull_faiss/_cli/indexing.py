@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss import _checks as checks
-from signfull_faiss import _readers as readers
 from signfull_faiss import build_index, read_index, write_index
-from signfull_faiss._metrics import COSINE
+from signfull_faiss._files import readers
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.metrics import COSINE
 
 
 def build(options: Namespace) -> None:

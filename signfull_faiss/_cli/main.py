@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from signfull_faiss import __version__
-from signfull_faiss import _readers as readers
 from signfull_faiss._cli import compare, indexing
-from signfull_faiss._io import container
+from signfull_faiss._files import container, readers
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -5,15 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from signfull_faiss._arrays import Arrays, as_matrix, to_int8
-from signfull_faiss._blocks import BlockLists
-from signfull_faiss._checks import finite, shaped
-from signfull_faiss._kernels import calls
+from signfull_faiss._coding.int8 import as_matrix, to_int8
+from signfull_faiss._inputs.checks import finite, shaped
+from signfull_faiss._inputs.metrics import FLT_MAX, L2
 from signfull_faiss._kernels.compiling import checked
-from signfull_faiss._kernels.heap import LOWEST
 from signfull_faiss._kernels.layout import Arguments, Filter, Model, Request, Router
-from signfull_faiss._lazy import cached_property
-from signfull_faiss._metrics import FLT_MAX, L2
+from signfull_faiss._kernels.search import calls
+from signfull_faiss._kernels.search.heap import LOWEST
+from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._storage.blocks import BlockLists
 
 
 class Centres:

@@ -2,27 +2,27 @@
 
 import numpy as np
 
-from signfull_faiss import _scalars as scalars
-from signfull_faiss._arrays import Arrays, unit, unpacked
-from signfull_faiss._coding import refinement
-from signfull_faiss._coding.quantizer import Quantizer
-from signfull_faiss._encoders.base import FALLBACK, Encoder
+from signfull_faiss._coding import refinement, scalars
+from signfull_faiss._coding.codec import Codec
+from signfull_faiss._coding.encoders.base import FALLBACK, Encoder
+from signfull_faiss._kernels.coding.vectors import unit
 from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS
+from signfull_faiss._runtime.arrays import Arrays, unpacked
 
 
-def decode(quantizer: Quantizer, batch: Arrays) -> np.ndarray:
+def decode(codec: Codec, batch: Arrays) -> np.ndarray:
     """Under cosine, of unit length."""
-    x = rebuilt_from(quantizer.encoder, batch)
-    if quantizer.refine:
-        x = refinement.decode(batch["refinement"], x, quantizer.refine)
+    x = rebuilt_from(codec.encoder, batch)
+    if codec.refine:
+        x = refinement.decode(batch["refinement"], x, codec.refine)
     else:
         x = unit(x) * (scalars.radius(batch)[:, None] if "radius" in batch else 1)
-    if quantizer.centres and quantizer.list_centred:
-        x += quantizer.centres.vectors[batch["list"]]
-    if quantizer.mean is not None:
-        x += quantizer.mean
-    x = quantizer.metric.prepared(x)[0]
-    x[is_zero(quantizer, batch)] = 0
+    if codec.centres and codec.list_centred:
+        x += codec.centres.vectors[batch["list"]]
+    if codec.mean is not None:
+        x += codec.mean
+    x = codec.metric.prepared(x)[0]
+    x[is_zero(codec, batch)] = 0
     return x
 
 
@@ -35,8 +35,8 @@ def rebuilt_from(encoder: Encoder, batch: Arrays) -> np.ndarray:
     return vectors
 
 
-def is_zero(quantizer: Quantizer, batch: Arrays) -> np.ndarray:
+def is_zero(codec: Codec, batch: Arrays) -> np.ndarray:
     """Which rows are marked as having been all zero, under cosine."""
     if "radius" not in batch:
         return (batch["codes"] == 255).all(axis=1)
-    return (scalars.radius(batch) > ZERO_ROW_RADIUS - 1) & quantizer.metric.normalises
+    return (scalars.radius(batch) > ZERO_ROW_RADIUS - 1) & codec.metric.normalises

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._arrays import padded, polar, rounded_up
-from signfull_faiss._kernels.levels import quantise
+from signfull_faiss._kernels.coding.levels import quantise
+from signfull_faiss._kernels.coding.vectors import polar
+from signfull_faiss._runtime.arrays import padded, rounded_up
 
 BITS = (0, 2, 4, 8)
 _FACTOR_BYTES = 12

@@ -5,11 +5,12 @@ from dataclasses import replace
 import faiss
 import numpy as np
 
-from signfull_faiss import _scalars as scalars
-from signfull_faiss._arrays import polar, signs_of
+from signfull_faiss._coding import scalars
 from signfull_faiss._coding.centres import Centres, nearest_lists
+from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.kmeans import kmeans, nearest
-from signfull_faiss._coding.quantizer import Quantizer
+from signfull_faiss._kernels.coding.vectors import polar
+from signfull_faiss._runtime.arrays import signs_of
 
 _GROUPED_LISTS, _GROUP = 3072, 96  # more centres than the first go into groups of about the second
 _REACHES = (1.25, 1.5, 2, 3, 4, 6, 8, 12, 16)
@@ -35,9 +36,9 @@ def with_slack(centres: Centres, x: np.ndarray) -> Centres:
     return centres.with_arrays(slack=np.array([slack], "f4")) if 1e-6 < slack < 1e6 else centres
 
 
-def with_signs(centres: Centres, quantizer: Quantizer, trial: np.ndarray) -> Centres:
+def with_signs(centres: Centres, codec: Codec, trial: np.ndarray) -> Centres:
     """The least reach at which the centres' signs lose next to none of the nearest lists."""
-    encoder, vectors = quantizer.encoder, centres.vectors
+    encoder, vectors = codec.encoder, centres.vectors
     (nlist, width), (directions, radius) = vectors.shape, polar(vectors)
     values, gain = encoder.encode(directions, may_fall_back=False)
     groups = kmeans(vectors, nlist // _GROUP if nlist > _GROUPED_LISTS else 1, encoder.seed)
@@ -51,8 +52,8 @@ def with_signs(centres: Centres, quantizer: Quantizer, trial: np.ndarray) -> Cen
         arrays["gain"] = scalars.pack_gain(gain)
 
     def probed(candidate: Centres) -> np.ndarray:
-        router = replace(quantizer, centres=candidate).router
-        return nearest_lists(quantizer.model, router, trial + quantizer.model.mean[:width], 8)
+        router = replace(codec, centres=candidate).router
+        return nearest_lists(codec.model, router, trial + codec.model.mean[:width], 8)
 
     truth = probed(centres)
 

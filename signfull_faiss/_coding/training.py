@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from signfull_faiss import _checks as checks
-from signfull_faiss._arrays import multiply, polar, slices, unit
 from signfull_faiss._coding.centres import Centres
+from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.kmeans import kmeans, nearest
-from signfull_faiss._coding.quantizer import Quantizer
 from signfull_faiss._coding.shortcuts import with_signs, with_slack
-from signfull_faiss._inputs import dense, is_sparse
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import dense, is_sparse
+from signfull_faiss._kernels.coding.vectors import multiply, polar, unit
+from signfull_faiss._runtime.arrays import slices
 
 _ENCODER_ROWS = 65_536
 _ROWS_A_LIST = 32
@@ -18,7 +19,7 @@ _FEW_LISTS = 128  # scoring so few centres properly takes no longer than scannin
 
 
 def sample(
-    x: checks.Rows, quantizer: Quantizer, nlist: int, among: np.ndarray | None = None
+    x: checks.Rows, codec: Codec, nlist: int, among: np.ndarray | None = None
 ) -> checks.Rows:
     """As many of the rows, or of those `among`, as training can use: a checked float32 copy."""
     n = x.shape[0] if among is None else len(among)
@@ -30,52 +31,52 @@ def sample(
             "train on more rows (about 40 a list), or use fewer lists"
         )
     most = max(_ENCODER_ROWS, _ROWS_A_LIST * nlist)
-    rng = np.random.default_rng(quantizer.encoder.seed)
+    rng = np.random.default_rng(codec.encoder.seed)
     chosen = np.sort(rng.choice(n, most, replace=False)) if n > most else np.arange(n)
     chosen = chosen if among is None else among[chosen]
     if is_sparse(x):
-        return checks.floats(x[chosen], quantizer.metric, chosen)
+        return checks.floats(x[chosen], codec.metric, chosen)
     rows = np.empty((len(chosen), x.shape[1]), np.float32)
     for part in checks.parts(rows, len(rows)):
-        rows[part] = checks.floats(x[chosen[part]], quantizer.metric, chosen[part])
+        rows[part] = checks.floats(x[chosen[part]], codec.metric, chosen[part])
     return rows
 
 
-def trained(quantizer: Quantizer, x: checks.Rows) -> Quantizer:
+def trained(codec: Codec, x: checks.Rows) -> Codec:
     """`x` is a `sample`, which this overwrites."""
-    if quantizer.is_trained:
-        return quantizer
-    encoder, nlist = quantizer.encoder, quantizer.nlist
-    if quantizer.is_wide:
+    if codec.is_trained:
+        return codec
+    encoder, nlist = codec.encoder, codec.nlist
+    if codec.is_wide:
         y = np.concatenate([encoder.project_wide(x[part])[0] for part in checks.parts(x, 2048)])
         directions = unit(kmeans(y, nlist, encoder.seed))
-        return replace(quantizer, centres=Centres.of(directions, encoder.nbits, spherical=True))
-    x = _distinct(dense(x), quantizer)
-    if quantizer.center:
+        return replace(codec, centres=Centres.of(directions, encoder.nbits, spherical=True))
+    x = _distinct(dense(x), codec)
+    if codec.center:
         mean = x.mean(axis=0, dtype=np.float64).astype(np.float32)
-        quantizer = replace(quantizer, mean=mean)
+        codec = replace(codec, mean=mean)
         x -= mean
     centres = Centres.of(kmeans(x, nlist, encoder.seed), encoder.nbits) if nlist else None
-    if centres and nlist > _FEW_LISTS and quantizer.metric.is_distance:
+    if centres and nlist > _FEW_LISTS and codec.metric.is_distance:
         centres = with_slack(centres, x)
     x = x[:: -(-len(x) // _ENCODER_ROWS)]
     if encoder.learns:
         offsets = x
-        if centres and quantizer.list_centred:
+        if centres and codec.list_centred:
             offsets = x - centres.vectors[nearest(x, centres.vectors)[:, 0]]
         directions, lengths = polar(offsets)
-        quantizer = replace(quantizer, encoder=encoder.trained(directions[lengths > 0]))
+        codec = replace(codec, encoder=encoder.trained(directions[lengths > 0]))
     if centres and nlist > _FEW_LISTS:
-        centres = with_signs(centres, quantizer, np.ascontiguousarray(x[:: len(x) // 512 + 1]))
-    return replace(quantizer, centres=centres)
+        centres = with_signs(centres, codec, np.ascontiguousarray(x[:: len(x) // 512 + 1]))
+    return replace(codec, centres=centres)
 
 
-def _distinct(x: np.ndarray, quantizer: Quantizer) -> np.ndarray:
+def _distinct(x: np.ndarray, codec: Codec) -> np.ndarray:
     """The rows as the metric compares them, each once: copies would pull all that is learned."""
     probes = np.random.default_rng(0).standard_normal((2, x.shape[1]), np.float32)
     marks, zero = np.empty((len(x), 2), np.float32), np.empty(len(x), bool)
     for part in checks.parts(x, len(x)):
-        x[part], zero[part] = quantizer.metric.prepared(x[part])
+        x[part], zero[part] = codec.metric.prepared(x[part])
         marks[part] = multiply(x[part], probes)
     kept = np.sort(np.unique(marks.view(np.int64), return_index=True)[1])
     kept = kept if zero.all() else kept[~zero[kept]]

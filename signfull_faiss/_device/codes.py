@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from signfull_faiss import _checks as checks
-from signfull_faiss._arrays import power_of_two_below
-from signfull_faiss._scoring import scores
-from signfull_faiss._scoring.model import Columns, Model, Queries, prepare
+from signfull_faiss._inputs import checks
+from signfull_faiss._runtime.arrays import power_of_two_below
+from signfull_faiss._search.scoring import scores
+from signfull_faiss._search.scoring.model import Columns, Parameters, Queries, prepare
 
 AXIS = "shards"
 GROUP = 32  # rows that share one entry in the running top-k
@@ -27,7 +27,7 @@ _MOST_RESCORED = 2**10  # rows a query, unless k itself is more
 class Codes:
     """Arrays of rows have a first axis of shards, one a device, and are padded to one length."""
 
-    model: Model
+    model: Parameters
     words: Array  # (shards, capacity, nbits / 32)
     columns: Columns  # each (shards, capacity)
     spans: Array  # (shards, 2): the first row of each shard, and how many it has
@@ -83,7 +83,9 @@ def best(codes: Codes, queries: Queries, allowed: Array | None, k: int) -> tuple
 def score(codes: Codes, queries: Queries, rows: Array) -> Array:
     """The scores (nq, c) of each query's own rows; 0 where a row is -1."""
 
-    def of_shard(model: Model, shared: tuple, words: Array, columns: Columns, span: Array) -> Array:
+    def of_shard(
+        model: Parameters, shared: tuple, words: Array, columns: Columns, span: Array
+    ) -> Array:
         places = shared[1] - span[0]
         own = (places >= 0) & (places < span[1])
         return jnp.where(own, _of_places(model, shared[0], words, columns, places), 0)
@@ -122,7 +124,7 @@ def rescored(k: int) -> tuple[int, int]:
 
 
 def _best_of_shard(
-    model: Model,
+    model: Parameters,
     queries: Queries,
     words: Array,
     columns: Columns,
@@ -159,7 +161,7 @@ def _best_of_shard(
 
 
 def _of_places(
-    model: Model, queries: Queries, words: Array, columns: Columns, places: Array
+    model: Parameters, queries: Queries, words: Array, columns: Columns, places: Array
 ) -> Array:
     chosen = jax.tree.map(lambda a: a.take(places, axis=0, mode="clip"), (words, columns))
     return scores.of_candidates(model, queries, *chosen)
@@ -176,7 +178,7 @@ def _top(values: Array, rows: Array, k: int) -> tuple[Array, Array]:
 def _on_each_shard(work: Callable[..., Any], codes: Codes, shared: Any, *more: Any) -> Any:
     """`work(model, shared, words, columns, span, *more)` of each shard, stacked on each device."""
 
-    def local(model: Model, shared: Any, own: tuple) -> Any:
+    def local(model: Parameters, shared: Any, own: tuple) -> Any:
         results = work(model, shared, *jax.tree.map(lambda a: a[0], own))
         return jax.tree.map(lambda a: a[None], results)
 

@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from signfull_faiss import _checks as checks
-from signfull_faiss._arrays import Arrays, padded, power_of_two_below
 from signfull_faiss._coding import refinement
-from signfull_faiss._coding.quantizer import Quantizer
+from signfull_faiss._coding.codec import Codec
 from signfull_faiss._device import codes as kernels
 from signfull_faiss._device.layout import Layout
-from signfull_faiss._ids import Ids, selector_of
-from signfull_faiss._index import SignFullIndex
-from signfull_faiss._inputs import dense
-from signfull_faiss._ranking import best_first, distinct
-from signfull_faiss._scoring.batches import width_for
-from signfull_faiss._scoring.bits import as_words
-from signfull_faiss._scoring.model import Queries, from_wide, model_of, prepare
-from signfull_faiss._threads import require_jax
+from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._runtime.arrays import Arrays, padded, power_of_two_below
+from signfull_faiss._runtime.ranking import best_first, distinct
+from signfull_faiss._runtime.threads import require_jax
+from signfull_faiss._search.scoring.batches import width_for
+from signfull_faiss._search.scoring.bits import as_words
+from signfull_faiss._search.scoring.model import Queries, from_wide, model_of, prepare
+from signfull_faiss._storage.ids import Ids, selector_of
 
 
 def _on_own_mesh(method: Callable[..., Any]) -> Any:
@@ -47,32 +47,32 @@ class DeviceIndex:
     all processes, and then makes the same calls with the same queries. Each gets the whole result.
     """
 
-    __slots__ = ("__weakref__", "_codes", "_ids", "_layout", "_quantizer")
+    __slots__ = ("__weakref__", "_codec", "_codes", "_ids", "_layout")
 
     def __init__(self, index: SignFullIndex, devices: Any = None) -> None:
         if not isinstance(index, SignFullIndex):
             raise TypeError(f"expected a SignFullIndex, got {type(index).__name__}")
         require_jax()
         with index._settled("DeviceIndex"):
-            table, quantizer = index._table, index._quantizer
+            table, codec = index._table, index._codec
             if devices is None:
                 devices = index.device or list(jnp.zeros(()).devices())
-            columns = _columns(quantizer, table.store.take(np.arange(len(table))))
+            columns = _columns(codec, table.store.take(np.arange(len(table))))
             layout, fixed = Layout(devices, len(table), index.nbits), table.ids.fixed
             fallback = "gain" in columns and not columns["gain"].all()
-            facts = [_fingerprint(quantizer), fallback, fixed is not None, len(table)]
+            facts = [_fingerprint(codec), fallback, fixed is not None, len(table)]
             prints, fallbacks, named, counts = layout.from_all(np.array(facts)).T
             if len(set(prints)) > 1 or len(set(named[counts > 0])) > 1:
                 raise ValueError(
                     "the shards differ in their settings, their training or their kind of ids; "
                     "make them all from one trained, empty index"
                 )
-            self._quantizer, self._layout = quantizer, layout
+            self._codec, self._layout = codec, layout
             self._ids = Ids(len(table), None if fixed is None else fixed.copy())
             if fixed is None and layout.first:
                 self._ids = Ids(len(table), np.arange(len(table)) + layout.first)
             self._codes = kernels.Codes(
-                layout.everywhere(model_of(quantizer, range(1 + fallbacks.max()))),
+                layout.everywhere(model_of(codec, range(1 + fallbacks.max()))),
                 layout.split(columns.pop("words").__getitem__),
                 {name: layout.split(column.__getitem__) for name, column in columns.items()},
                 layout.by_shard(layout.spans.__getitem__),
@@ -83,11 +83,11 @@ class DeviceIndex:
 
     @property
     def d(self) -> int:
-        return self._quantizer.encoder.d
+        return self._codec.encoder.d
 
     @property
     def nbits(self) -> int:
-        return self._quantizer.encoder.nbits
+        return self._codec.encoder.nbits
 
     @property
     def ntotal(self) -> int:
@@ -95,7 +95,7 @@ class DeviceIndex:
 
     @property
     def metric_type(self) -> int:
-        return self._quantizer.metric.faiss_type
+        return self._codec.metric.faiss_type
 
     @property
     def codes(self) -> Any:
@@ -116,7 +116,7 @@ class DeviceIndex:
         """As `SignFullIndex.search`, scoring every row. A selector in `params` is an allow-list."""
         x, selector = self._rows(x), selector_of(params)
         k = checks.result_size(x.shape[0], k)
-        D, I = self._quantizer.metric.no_results(x.shape[0], k)
+        D, I = self._codec.metric.no_results(x.shape[0], k)
         allowed = None
         if selector is not None:
             admitted = np.zeros(len(self._ids), bool)
@@ -126,7 +126,7 @@ class DeviceIndex:
         for part, queries in self._blocks(x, int(np.prod(kernels.rescored(k)))):
             found = kernels.best(self._codes, queries, allowed, k)
             values, rows = (np.asarray(a)[: part.stop - part.start] for a in found)
-            D[part, :k] = self._quantizer.metric.reported(values, rows >= 0)
+            D[part, :k] = self._codec.metric.reported(values, rows >= 0)
             I[part, :k] = self.ids(rows)
         return D, I
 
@@ -147,8 +147,8 @@ class DeviceIndex:
                 scored = np.asarray(kernels.score(self._codes, queries, block))
                 values[part, at : at + width] = scored[: len(piece), : piece.shape[1]]
         values, rows = best_first(values, rows, k)
-        D, I = self._quantizer.metric.no_results(x.shape[0], k)
-        D[:, : rows.shape[1]] = self._quantizer.metric.reported(values, rows >= 0)
+        D, I = self._codec.metric.no_results(x.shape[0], k)
+        D[:, : rows.shape[1]] = self._codec.metric.reported(values, rows >= 0)
         I[:, : rows.shape[1]] = self.ids(rows)
         return D, I
 
@@ -157,20 +157,14 @@ class DeviceIndex:
         if isinstance(x, jax.Array) and self._codes.model.projections is not None:
             fits = x.ndim in (1, 2) and x.shape[-1] == self.d and not jnp.iscomplexobj(x)
             x = self._layout.everywhere(x) if len(x.devices()) > 1 else x
-            limit = self._quantizer.metric.scoring.largest
+            limit = self._codec.metric.scoring.largest
             if fits and jax.device_get(_is_within(x, limit)):
                 return x.astype(jnp.float32).reshape(-1, self.d)
         return checks.rows(x, self.d)
 
     def _blocks(self, x: Any, width: int) -> Iterator[tuple[slice, Queries]]:
         """Queries on the devices, in a few sizes, for kernels that score `width` rows of each."""
-        budget = (
-            2**23
-            if self._quantizer.estimator == "mle"
-            else 2**25
-            if self._quantizer.refine
-            else 2**28
-        )
+        budget = 2**23 if self._codec.estimator == "mle" else 2**25 if self._codec.refine else 2**28
         most = power_of_two_below(min(budget // (width * self.nbits), 2**22 // self.nbits))
         start, n, layout = 0, x.shape[0], self._layout
         while start < n:
@@ -180,9 +174,9 @@ class DeviceIndex:
             if isinstance(x, jax.Array):
                 queries = prepare(self._codes.model, layout.everywhere(_block(x, start, size)))
             else:
-                block = checks.floats(x[part], self._quantizer.metric, range(start, n))
-                if self._quantizer.is_wide:
-                    queries = from_wide(self._quantizer, self._codes.model, block)
+                block = checks.floats(x[part], self._codec.metric, range(start, n))
+                if self._codec.is_wide:
+                    queries = from_wide(self._codec, self._codes.model, block)
                     queries = layout.everywhere(Queries(*(padded(a, size) for a in queries)))
                 else:
                     block = layout.everywhere(padded(dense(block), size))
@@ -200,19 +194,19 @@ def _block(x: jax.Array, start: int, size: int) -> jax.Array:
     return x if len(x) == size else x.take(np.arange(start, start + size), axis=0, mode="clip")
 
 
-def _columns(quantizer: Quantizer, batch: Arrays) -> Arrays:
+def _columns(codec: Codec, batch: Arrays) -> Arrays:
     """What the scorer reads of a batch. A spilled row is scored by its first copy."""
-    names = [*quantizer.dtypes, *["list"] * quantizer.list_centred]
+    names = [*codec.dtypes, *["list"] * codec.list_centred]
     columns = {"words": as_words(batch["codes"])} | {name: batch[name] for name in names}
-    if quantizer.refine:
+    if codec.refine:
         columns["levels"], columns["factors"] = refinement.split(batch["refinement"])
     return columns
 
 
-def _fingerprint(quantizer: Quantizer) -> int:
-    encoder = quantizer.encoder
-    settings = encoder.name, encoder.seed, encoder.d, encoder.nbits, quantizer.metric.name
-    crc = zlib.crc32(repr((*settings, quantizer.estimator, quantizer.refine)).encode())
-    for array in jax.tree.leaves(model_of(quantizer, [0])):
+def _fingerprint(codec: Codec) -> int:
+    encoder = codec.encoder
+    settings = encoder.name, encoder.seed, encoder.d, encoder.nbits, codec.metric.name
+    crc = zlib.crc32(repr((*settings, codec.estimator, codec.refine)).encode())
+    for array in jax.tree.leaves(model_of(codec, [0])):
         crc = zlib.crc32(array.tobytes(), crc)
     return crc

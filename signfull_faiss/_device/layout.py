@@ -8,9 +8,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from signfull_faiss._arrays import power_of_two_below
-from signfull_faiss._checks import MAX_ROWS
 from signfull_faiss._device.codes import AXIS, tile_for
+from signfull_faiss._inputs.checks import MAX_ROWS
+from signfull_faiss._runtime.arrays import power_of_two_below
 
 
 class Layout:

@@ -9,7 +9,7 @@ import faiss
 import numpy as np
 
 from signfull_faiss import SignFullIndex
-from signfull_faiss._documents import records
+from signfull_faiss._documents import tables
 from signfull_faiss._documents.conditions import EVERY
 from signfull_faiss._documents.exact import Exact
 
@@ -43,11 +43,11 @@ class Cache:
         if self.changes == state["changes"]:
             return
         self._filters.clear()
-        while len((new := records.vectors_after(connection, self.last, state["d"]))[0]):
+        while len((new := tables.vectors_after(connection, self.last, state["d"]))[0]):
             self.index.add_with_ids(new[1], new[0])
             self.last, self.unsaved = int(new[0][-1]), self.unsaved + len(new[0])
         if self.index.ntotal != state["vectors"]:  # rows have gone that nobody told us of
-            left = faiss.IDSelectorBatch(records.rows_where(connection, EVERY))
+            left = faiss.IDSelectorBatch(tables.rows_where(connection, EVERY))
             self.unsaved += self.index.ntotal - state["vectors"]
             self.index.remove_ids(faiss.IDSelectorNot(left))
         self.changes = state["changes"]

@@ -12,20 +12,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from signfull_faiss import _checks as checks
-from signfull_faiss._documents import records
+from signfull_faiss._documents import tables
 from signfull_faiss._documents.conditions import EVERY, Condition, require_no_blank
 from signfull_faiss._documents.database import FILE, Database
-from signfull_faiss._documents.records import Record
+from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._documents.upkeep import Upkeep
-from signfull_faiss._io.durable import make_folder
+from signfull_faiss._files.durable import make_folder
+from signfull_faiss._inputs import checks
 
 # Which documents: a condition, a list of ids, or a test that Python runs on each one's metadata.
 Which = Condition | list[str] | Callable[[dict[str, Any]], Any]
 
 
 class Hit(NamedTuple):
-    record: Record
+    stored: StoredDocument
     value: float  # the cosine, the inner product or the squared distance
     similarity: float  # higher is nearer: the same, but 1 / (1 + value) under l2
     relevance: float  # from 0 to 1
@@ -52,9 +52,9 @@ class Collection:
             self._load(contents)
         if "metric" not in self._state():
             with self._database.writing() as connection:
-                if "metric" not in records.settings(connection):
-                    records.configure(connection, metric=asked.name, vectors=0, changes=0)
-                    records.begin_history(connection)
+                if "metric" not in tables.settings(connection):
+                    tables.configure(connection, metric=asked.name, vectors=0, changes=0)
+                    tables.begin_history(connection)
         self.metric = checks.metric(self._state()["metric"])
         if metric and asked is not self.metric:
             raise ValueError(
@@ -75,41 +75,41 @@ class Collection:
     def d(self) -> int | None:
         return self._state().get("d")
 
-    def write(self, new: Sequence[Record], existing: str = "replace") -> int:
+    def write(self, new: Sequence[StoredDocument], existing: str = "replace") -> int:
         """`existing` is "replace", "skip" or "fail". Gives how many were written."""
-        ids = [record.id for record in new]
+        ids = [stored.id for stored in new]
         with self._changing() as (connection, dropped):
-            old = records.rows_of(connection, ids)
+            old = tables.rows_of(connection, ids)
             latest = {
-                record.id: record for record in (reversed(new) if existing == "skip" else new)
+                stored.id: stored for stored in (reversed(new) if existing == "skip" else new)
             }
             if existing == "fail" and (old or len(latest) < len(ids)):
                 repeat = next(iter(old), Counter(ids).most_common(1)[0][0])
                 raise DuplicateId(f"a document with id {repeat!r} exists already")
             if existing == "replace":
                 dropped += old.values()
-                records.delete(connection, np.array(dropped, np.int64))
+                tables.delete(connection, np.array(dropped, np.int64))
             kept = [
                 latest[id] for id in dict.fromkeys(ids) if existing == "replace" or id not in old
             ]
-            records.insert(connection, kept, self.metric)
+            tables.insert(connection, kept, self.metric)
         return len(kept)
 
     def delete(self, which: Which) -> int:
         require_no_blank(which)
         with self._changing() as (connection, dropped):
             dropped += _rows(connection, which).tolist()
-            records.delete(connection, np.array(dropped, np.int64))
+            tables.delete(connection, np.array(dropped, np.int64))
         return len(dropped)
 
     def update(self, which: Which, metadata: dict[str, Any]) -> int:
         require_no_blank(which)
         with self._changing() as (connection, dropped):
             rows = _rows(connection, which)
-            old = records.read(connection, rows, records.settings(connection).get("d"))
-            records.delete(connection, rows)
-            new = [record._replace(metadata=record.metadata | metadata) for record in old]
-            records.insert(connection, new, self.metric)
+            old = tables.read(connection, rows, tables.settings(connection).get("d"))
+            tables.delete(connection, rows)
+            new = [stored._replace(metadata=stored.metadata | metadata) for stored in old]
+            tables.insert(connection, new, self.metric)
             dropped += rows.tolist()
         return len(dropped)
 
@@ -117,11 +117,11 @@ class Collection:
         with self._database.reading() as connection:
             return len(_rows(connection, which))
 
-    def get(self, which: Which = EVERY, vectors: bool = False) -> list[Record]:
+    def get(self, which: Which = EVERY, vectors: bool = False) -> list[StoredDocument]:
         """In the order of the ids, if those are given, and otherwise as they were written."""
         with self._database.reading() as connection:
-            d = records.settings(connection).get("d") if vectors else None
-            return records.read(connection, _rows(connection, which), d)
+            d = tables.settings(connection).get("d") if vectors else None
+            return tables.read(connection, _rows(connection, which), d)
 
     def search(
         self, vector: Any, k: int, which: Which | None = None, vectors: bool = False
@@ -132,18 +132,18 @@ class Collection:
             raise ValueError(f"expected one query vector, got shape {query.shape}")
         single = checks.floats(query, self.metric, [0])[0]
         with self._database.reading() as connection:
-            state = records.settings(connection)
-            records.require_width(state.get("d"), len(single))
+            state = tables.settings(connection)
+            tables.require_width(state.get("d"), len(single))
             if not state["vectors"] or not k:
                 return []
             cache, among = self._upkeep.current(connection, state), None
             if which is not None:
                 key = which if isinstance(which, Condition) else None
                 among = cache.among(key, lambda: _rows(connection, which))
-            rows, x = records.vectors_of(connection, cache.nearest(single, k, among), state["d"])
+            rows, x = tables.vectors_of(connection, cache.nearest(single, k, among), state["d"])
             scores = self.metric.exact(x, query)
             best = np.argsort(-scores, kind="stable")[:k]
-            found = records.read(connection, rows[best], state["d"] if vectors else None)
+            found = tables.read(connection, rows[best], state["d"] if vectors else None)
         return list(map(Hit, found, *(a.tolist() for a in self.metric.for_people(scores[best]))))
 
     def copy_to(self, path: Any) -> None:
@@ -168,7 +168,7 @@ class Collection:
 
     def _state(self) -> dict[str, Any]:
         with self._database.reading() as connection:
-            return records.settings(connection)
+            return tables.settings(connection)
 
     @contextlib.contextmanager
     def _changing(self) -> Iterator[tuple[Connection, list[int]]]:
@@ -185,10 +185,10 @@ class Collection:
 
 def _rows(connection: Connection, which: Which) -> np.ndarray:
     if isinstance(which, Condition):
-        return records.rows_where(connection, which)
+        return tables.rows_where(connection, which)
     if inspect.iscoroutinefunction(which):  # a coroutine is true, whatever it would give
         raise TypeError("expected a plain function for a filter, got an async one")
     if callable(which):
-        passing = [row for row, metadata in records.every_metadata(connection) if which(metadata)]
+        passing = [row for row, metadata in tables.every_metadata(connection) if which(metadata)]
         return np.array(passing, np.int64)
-    return np.array(list(records.rows_of(connection, which).values()), np.int64)
+    return np.array(list(tables.rows_of(connection, which).values()), np.int64)

@@ -5,8 +5,8 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._metrics import Metric
-from signfull_faiss._threads import openmp
+from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._runtime.threads import openmp
 
 
 class Exact:

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from signfull_faiss import SignFullIndex, build_index, read_index, write_index
-from signfull_faiss._documents import records
+from signfull_faiss._documents import tables
 from signfull_faiss._documents.cache import Build, Cache
 from signfull_faiss._documents.database import FILE, Database
 from signfull_faiss._documents.exact import Exact
-from signfull_faiss._metrics import BY_NAME
+from signfull_faiss._inputs.metrics import BY_NAME
 from signfull_faiss._tuning import OutOfReach
 
 EXACT_ROWS = 10_000  # up to so many vectors, a store searches exactly
@@ -70,7 +70,7 @@ class Upkeep:
         """The database, and the index too, so that the copy opens without building."""
         with closing(Database(folder / FILE)) as other, closing(sqlite3.connect("")) as staged:
             with self._database.reading() as connection:
-                state = records.settings(connection)
+                state = tables.settings(connection)
                 self._adopt(state)
                 cache = self.cache
                 if cache and cache.build:
@@ -78,12 +78,12 @@ class Upkeep:
                     cache = Cache(copy.deepcopy(cache.index), cache.last, cache.build)
                 connection.backup(staged)
             with staged:  # whoever has the folder open must see new rows and new history at once
-                records.begin_history(staged)
+                tables.begin_history(staged)
                 staged.execute("DELETE FROM settings WHERE name = 'build'")
             other.overwrite_with(staged)
             if cache and cache.build:
                 copied = Upkeep(other, folder, self._recall)
-                copied._adopt(records.settings(staged))
+                copied._adopt(tables.settings(staged))
                 copied._save(cache, folder)
 
     def _adopt(self, state: dict[str, Any]) -> None:
@@ -106,13 +106,13 @@ class Upkeep:
 
     def _build_or_save(self) -> None:
         with self._database.reading() as connection:
-            state = records.settings(connection)
+            state = tables.settings(connection)
             self._adopt(state)
             cache = self.current(connection, state) if self.cache and self.cache.build else None
         if state["vectors"] > EXACT_ROWS and (cache is None or self._is_outgrown(cache)):
             cache = self._built(state) or cache
             with self._database.reading() as connection:
-                if records.settings(connection).get("history") != state.get("history"):
+                if tables.settings(connection).get("history") != state.get("history"):
                     return
                 self.cache = cache
         if cache and self._folder and cache.unsaved > _MOST_UNSAVED * cache.index.ntotal:
@@ -131,7 +131,7 @@ class Upkeep:
         with tempfile.TemporaryFile(dir=self._folder) as file:
             while True:
                 with self._database.reading() as connection:
-                    rows, vectors = records.vectors_after(connection, last, d)
+                    rows, vectors = tables.vectors_after(connection, last, d)
                 if not len(rows):
                     break
                 file.write(vectors.astype(np.float32).tobytes())
@@ -157,12 +157,12 @@ class Upkeep:
         name = f"index-{secrets.token_hex(8)}.signfull"
         assert cache.build and isinstance(cache.index, SignFullIndex)
         with self._database.writing() as writer:  # so that no row comes while the file is written
-            if records.settings(writer).get("history") != self._history[0]:
+            if tables.settings(writer).get("history") != self._history[0]:
                 return
             with self._database.reading() as reader:
-                cache.catch_up(reader, records.settings(reader))
+                cache.catch_up(reader, tables.settings(reader))
             write_index(cache.index, folder / name)
-            records.configure(writer, file=name, file_to=cache.last, **cache.build._asdict())
+            tables.configure(writer, file=name, file_to=cache.last, **cache.build._asdict())
             stale = [path for path in folder.glob("*index-*.signfull*") if path.name != name]
         self._seen, cache.unsaved = cache.build.build, 0
         for path in stale:

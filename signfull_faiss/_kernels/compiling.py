@@ -14,7 +14,7 @@ from numba.core import event
 from numba.np.numpy_support import as_dtype
 
 from signfull_faiss._kernels.cache import KernelCache
-from signfull_faiss._lazy import cached_property
+from signfull_faiss._runtime.lazy import cached_property
 
 T = TypeVar("T")
 

@@ -69,11 +69,11 @@ class Estimator(NamedTuple):
 class Scoring(NamedTuple):
     """A metric as numbers. A row's score, where higher is always better, is
 
-    base + radius * (length * rho + weight * lean - curvature * radius).
+    base + radius * (length * rho + weight * lean - norm_weight * radius).
     """
 
     normalises: bool  # rows and queries are taken at unit length
-    curvature: float  # 1/2 where a score is minus half a squared distance, and 0 for a product
+    norm_weight: float  # 1/2 where a score is minus half a squared distance, and 0 for a product
     factor: float  # what is reported is factor * score + shift, kept between low and high
     shift: float
     low: float

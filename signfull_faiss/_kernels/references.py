@@ -19,7 +19,7 @@ from numba.extending import (
 )
 
 from signfull_faiss._kernels.compiling import numba_type
-from signfull_faiss._kernels.emitting import INT32, Typed
+from signfull_faiss._kernels.simd.emitting import INT32, Typed
 
 
 class Reference(types.Type):

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from signfull_faiss import _checks as checks
-from signfull_faiss._ids import Ids
-from signfull_faiss._index import SignFullIndex
-from signfull_faiss._table import Table
-from signfull_faiss._threads import openmp
+from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._inputs import checks
+from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._storage.ids import Ids
+from signfull_faiss._storage.table import Table
 from signfull_faiss._tuning.layout import Chooser
 from signfull_faiss._tuning.search import MARGIN, Setting, tune
 from signfull_faiss._tuning.trial import Trial
@@ -89,10 +89,10 @@ def _finished(
         "k": trial.k,
         "queries": count,
     }
-    if index._quantizer.nlist:
+    if index._codec.nlist:
         index.nprobe = setting.nprobe
     table = Table(index._table.store, Ids(index.ntotal, ids))
-    return SignFullIndex._of(index._quantizer, table, setting.candidates, tuning)
+    return SignFullIndex._of(index._codec, table, setting.candidates, tuning)
 
 
 def _shortfall(chooser: Chooser, goal: float, reached: float, max_bytes: int | None) -> str:

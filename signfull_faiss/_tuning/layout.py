@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss import _checks as checks
-from signfull_faiss import _options
-from signfull_faiss._arrays import rounded_up
 from signfull_faiss._coding import refinement, training
 from signfull_faiss._coding.centres import nearest_lists
+from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoding import lists_for
-from signfull_faiss._coding.quantizer import Quantizer
-from signfull_faiss._ids import Ids
-from signfull_faiss._index import SignFullIndex
-from signfull_faiss._inputs import dense
-from signfull_faiss._metrics import Metric
-from signfull_faiss._table import Table
+from signfull_faiss._index import options
+from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._runtime.arrays import rounded_up
+from signfull_faiss._storage.ids import Ids
+from signfull_faiss._storage.table import Table
 from signfull_faiss._tuning.trial import Trial
 from signfull_faiss._tuning.work import blocks_scanned, work
 
@@ -91,51 +91,51 @@ class Chooser:
         return with_spill < 0.95 * without
 
     def code_size(self, nbits: int, refine: int, spill: bool = False) -> int:
-        return _options.fastscan_for(
+        return options.fastscan_for(
             replace(self._untrained(nbits), refine=refine, spill=spill)
         ).row_bytes
 
     def empty(self, nbits: int, refine: int, spill: bool) -> SignFullIndex:
-        quantizer = replace(self._trained(nbits), refine=refine, spill=spill)
-        index = SignFullIndex._of(quantizer, Table(_options.fastscan_for(quantizer), Ids()))
+        codec = replace(self._trained(nbits), refine=refine, spill=spill)
+        index = SignFullIndex._of(codec, Table(options.fastscan_for(codec), Ids()))
         index._advice.silence()
         return index
 
-    def _untrained(self, nbits: int) -> Quantizer:
+    def _untrained(self, nbits: int) -> Codec:
         name = "learned" if self._d <= _MOST_LEARNED else "orthogonal"
-        encoder = _options.new_encoder(name, self._d, nbits, self._seed)
+        encoder = options.new_encoder(name, self._d, nbits, self._seed)
         center, store = (
             ("lists", f"IVF{self._nlist},FastScan") if self._nlist else (True, "FastScan")
         )
-        return _options.new_parts(encoder, self._metric.name, center, store, None, 0, False)[0]
+        return options.new_parts(encoder, self._metric.name, center, store, None, 0, False)[0]
 
-    def _trained(self, nbits: int) -> Quantizer:
-        quantizer, own = self._untrained(nbits), self._trial.own
+    def _trained(self, nbits: int) -> Codec:
+        codec, own = self._untrained(nbits), self._trial.own
         rows = np.delete(np.arange(self._x.shape[0]), own[own >= 0] if self._trial.skipped else [])
-        return training.trained(quantizer, training.sample(self._x, quantizer, self._nlist, rows))
+        return training.trained(codec, training.sample(self._x, codec, self._nlist, rows))
 
-    def _work(self, quantizer: Quantizer, needed: float) -> float:
+    def _work(self, codec: Codec, needed: float) -> float:
         """Of probing enough lists to reach this share of the true neighbours."""
         trial, n = self._trial, self._x.shape[0]
         truth = trial.rivals[: max(_TRIAL_ROWS // 2 // trial.k, 20), : trial.k]
-        probed = probing_order(quantizer, trial.queries[: len(truth)])
+        probed = probing_order(codec, trial.queries[: len(truth)])
         places = np.argsort(probed, axis=1)
-        homes = [lists.reshape(truth.shape) for lists in self._lists(quantizer, truth.ravel())]
+        homes = [lists.reshape(truth.shape) for lists in self._lists(codec, truth.ravel())]
         first = np.min([np.take_along_axis(places, lists, axis=1) for lists in homes], axis=0)
         nprobe = int(np.quantile(first, needed)) + 1
         some = np.arange(0, n, max(n // _TRIAL_ROWS, 1))
         sizes = (
-            np.bincount(np.concatenate(self._lists(quantizer, some)), minlength=self._nlist)
+            np.bincount(np.concatenate(self._lists(codec, some)), minlength=self._nlist)
             * n
             / len(some)
         )
-        return work(quantizer, nprobe, blocks_scanned(sizes, probed)[nprobe - 1], 2 * trial.k)
+        return work(codec, nprobe, blocks_scanned(sizes, probed)[nprobe - 1], 2 * trial.k)
 
-    def _lists(self, quantizer: Quantizer, rows: np.ndarray) -> list[np.ndarray]:
+    def _lists(self, codec: Codec, rows: np.ndarray) -> list[np.ndarray]:
         x: Any = self._metric.prepared(dense(checks.floats(self._x[rows], self._metric, rows)))[0]
-        return lists_for(quantizer, x - quantizer.mean)
+        return lists_for(codec, x - codec.mean)
 
 
-def probing_order(quantizer: Quantizer, queries: np.ndarray) -> np.ndarray:
+def probing_order(codec: Codec, queries: np.ndarray) -> np.ndarray:
     """Every list (nq, nlist), in the order that each query would probe them."""
-    return nearest_lists(quantizer.model, quantizer.router, queries, quantizer.nlist)
+    return nearest_lists(codec.model, codec.router, queries, codec.nlist)

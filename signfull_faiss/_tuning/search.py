@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from signfull_faiss._index import SignFullIndex
+from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._tuning.layout import probing_order
 from signfull_faiss._tuning.trial import Recall, Trial
 from signfull_faiss._tuning.work import blocks_scanned, work
@@ -23,10 +23,8 @@ class Setting(NamedTuple):
 
 def tune(index: SignFullIndex, trial: Trial, goal: float) -> Setting:
     """If none reaches the goal with its margin, a thorough one, to show how near it comes."""
-    quantizer, nlist, k = index._quantizer, index._quantizer.nlist or 1, trial.k
-    probed = (
-        probing_order(quantizer, trial.queries[:200]) if quantizer.nlist else np.zeros((1, 1), int)
-    )
+    codec, nlist, k = index._codec, index._codec.nlist or 1, trial.k
+    probed = probing_order(codec, trial.queries[:200]) if codec.nlist else np.zeros((1, 1), int)
     blocks = blocks_scanned(index._table.store.list_sizes, probed)
     counts = sorted(
         {round(share * k + max(share - 1, 0) * max(10 - k, 0) / 2) for share in _CANDIDATES}
@@ -34,7 +32,7 @@ def tune(index: SignFullIndex, trial: Trial, goal: float) -> Setting:
 
     @cache
     def measure(nprobe: int, count: int) -> Setting:
-        if quantizer.nlist:
+        if codec.nlist:
             index.nprobe = nprobe
         found = index.search(trial.queries, k + trial.skipped, candidates=count + trial.skipped)[1]
         return Setting(nprobe, count, trial.recall(found))
@@ -44,7 +42,7 @@ def tune(index: SignFullIndex, trial: Trial, goal: float) -> Setting:
         return recall.mean - MARGIN * recall.error >= goal
 
     def cost(nprobe: int, count: int) -> float:
-        return work(quantizer, nprobe, blocks[nprobe - 1], count)
+        return work(codec, nprobe, blocks[nprobe - 1], count)
 
     # Any setting that passes, by doubling whichever of the two gains more for its work.
     nprobe, place = min(4, nlist), min(3, len(counts) - 1)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import faiss
 import numpy as np
 
-from signfull_faiss import _checks as checks
-from signfull_faiss._arrays import slices
-from signfull_faiss._inputs import dense
-from signfull_faiss._metrics import Metric
-from signfull_faiss._progress import progress
-from signfull_faiss._ranking import best_first
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.progress import progress
+from signfull_faiss._runtime.ranking import best_first
 
 _QUERIES = 2000
 _RIVALS = 40  # rows past the k-th that a trial of codes lets compete with the true neighbours

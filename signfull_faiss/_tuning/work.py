@@ -5,19 +5,19 @@ They are fixed, so that a busy or a different machine makes the same choices.
 
 import numpy as np
 
-from signfull_faiss._coding.quantizer import Quantizer
+from signfull_faiss._coding.codec import Codec
 from signfull_faiss._kernels.layout import BLOCK
 
 
-def work(quantizer: Quantizer, nprobe: int, blocks: float, candidates: int) -> float:
-    d, nbits, nlist = quantizer.encoder.d, quantizer.encoder.nbits, quantizer.nlist
+def work(codec: Codec, nprobe: int, blocks: float, candidates: int) -> float:
+    d, nbits, nlist = codec.encoder.d, codec.encoder.nbits, codec.nlist
     block, centre = 25 + nbits / 7, 35 + d / 12
     routing = nlist * centre
-    if quantizer.centres and "reach" in quantizer.centres.arrays:
-        shortlist = quantizer.centres.arrays["reach"][0] * (nprobe + 4)
+    if codec.centres and "reach" in codec.centres.arrays:
+        shortlist = codec.centres.arrays["reach"][0] * (nprobe + 4)
         routing = min(routing, min(nlist, 8192) / BLOCK * block + shortlist * centre)
-    candidate = 50 + nbits / 12 + d * quantizer.refine / 30
-    copies = 1 + 0.8 * quantizer.spill
+    candidate = 50 + nbits / 12 + d * codec.refine / 30
+    copies = 1 + 0.8 * codec.spill
     return float(
         6000
         + nbits * d / 35

@@ -13,7 +13,7 @@ from signfull_faiss._documents import conditions
 from signfull_faiss._documents.collection import Collection, DuplicateId
 from signfull_faiss._documents.conditions import Condition, all_of, any_of, group, negated, one_of
 from signfull_faiss._documents.fields import time_of
-from signfull_faiss._documents.records import Record
+from signfull_faiss._documents.tables import StoredDocument
 
 __all__ = ["SignFullDocumentStore", "SignFullEmbeddingRetriever"]
 
@@ -79,7 +79,7 @@ class SignFullDocumentStore:
             raise ValueError(f"expected a list of Documents, got {documents!r:.80}")
         try:
             return self._documents.write(
-                list(map(_record, documents)), _POLICIES.get(policy, "fail")
+                list(map(_to_stored, documents)), _POLICIES.get(policy, "fail")
             )
         except DuplicateId as error:
             raise DuplicateDocumentError(str(error)) from None
@@ -150,7 +150,7 @@ class SignFullEmbeddingRetriever:
             query_embedding, k, which, self.return_embedding
         )
         scores = (hit.relevance if self.scale_score else hit.similarity for hit in hits)
-        return {"documents": list(map(_document, (hit.record for hit in hits), scores))}
+        return {"documents": list(map(_document, (hit.stored for hit in hits), scores))}
 
     @component.output_types(documents=list[Document])
     async def run_async(
@@ -159,24 +159,24 @@ class SignFullEmbeddingRetriever:
         return await asyncio.to_thread(self.run, query_embedding, filters, top_k)
 
 
-def _record(document: Document) -> Record:
+def _to_stored(document: Document) -> StoredDocument:
     present = [name for name in _EXTRAS if getattr(document, name) is not None]
     extra = {name: document.to_dict(flatten=False)[name] for name in present}
-    return Record(
+    return StoredDocument(
         document.id, document.content, document.meta, document.embedding, None, extra or None
     )
 
 
-def _document(record: Record, score: float | None = None) -> Document:
-    embedding = None if record.vector is None else record.vector.tolist()
+def _document(stored: StoredDocument, score: float | None = None) -> Document:
+    embedding = None if stored.vector is None else stored.vector.tolist()
     parts = {
-        "id": record.id,
-        "content": record.text,
-        "meta": record.metadata,
+        "id": stored.id,
+        "content": stored.text,
+        "meta": stored.metadata,
         "embedding": embedding,
     }
     return Document.from_dict(
-        parts | (record.extra or {}) | ({} if score is None else {"score": score})
+        parts | (stored.extra or {}) | ({} if score is None else {"score": score})
     )
 
 

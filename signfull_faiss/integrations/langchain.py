@@ -11,10 +11,10 @@ from langchain_core.runnables import run_in_executor
 from langchain_core.vectorstores import VectorStore
 from langchain_core.vectorstores.utils import maximal_marginal_relevance
 
-from signfull_faiss import _checks as checks
 from signfull_faiss._documents import conditions
 from signfull_faiss._documents.collection import Collection, Hit
-from signfull_faiss._documents.records import Record, require_width
+from signfull_faiss._documents.tables import StoredDocument, require_width
+from signfull_faiss._inputs import checks
 from signfull_faiss.integrations._langchain_filters import condition
 
 __all__ = ["SignFullStore", "SignFullVectorStore"]  # noqa: F822 (see __getattr__)
@@ -85,7 +85,9 @@ class SignFullStore(VectorStore):
             )
         ids = [str(uuid.uuid4() if id is None else id) for id in ids]
         parts = zip(ids, pairs, metadatas, strict=True)
-        self._documents.write([Record(id, text, meta or {}, x) for id, (text, x), meta in parts])
+        self._documents.write(
+            [StoredDocument(id, text, meta or {}, x) for id, (text, x), meta in parts]
+        )
         return ids
 
     def delete(self, ids: list[str] | None = None, *, filter: Any = None, **kwargs: Any) -> bool:
@@ -105,7 +107,7 @@ class SignFullStore(VectorStore):
     def similarity_search_by_vector(
         self, embedding: Any, k: int = 4, **kwargs: Any
     ) -> list[Document]:
-        return [_document(hit.record) for hit in self._hits(embedding, k, **kwargs)]
+        return [_document(hit.stored) for hit in self._hits(embedding, k, **kwargs)]
 
     def similarity_search_with_score(self, query: str, k: int = 4, **kwargs: Any) -> Scored:
         vector = self._embedding.embed_query(query)
@@ -114,7 +116,7 @@ class SignFullStore(VectorStore):
     def similarity_search_with_score_by_vector(
         self, embedding: Any, k: int = 4, **kwargs: Any
     ) -> Scored:
-        return [(_document(hit.record), hit.value) for hit in self._hits(embedding, k, **kwargs)]
+        return [(_document(hit.stored), hit.value) for hit in self._hits(embedding, k, **kwargs)]
 
     def max_marginal_relevance_search(
         self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
@@ -128,9 +130,9 @@ class SignFullStore(VectorStore):
         self, embedding: Any, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
     ) -> list[Document]:
         hits = self._hits(embedding, max(fetch_k, k), vectors=True, **kwargs)
-        vectors = [hit.record.vector for hit in hits]
+        vectors = [hit.stored.vector for hit in hits]
         chosen = maximal_marginal_relevance(np.asarray(embedding), vectors, lambda_mult, k)
-        return [_document(hits[place].record) for place in chosen]
+        return [_document(hits[place].stored) for place in chosen]
 
     def close(self) -> None:
         """Let go of the files. Every write is on disk already."""
@@ -140,7 +142,7 @@ class SignFullStore(VectorStore):
         self, query: str, k: int = 4, **kwargs: Any
     ) -> Scored:
         hits = self._hits(self._embedding.embed_query(query), k, **kwargs)
-        return [(_document(hit.record), hit.relevance) for hit in hits]
+        return [(_document(hit.stored), hit.relevance) for hit in hits]
 
     async def _asimilarity_search_with_relevance_scores(
         self, query: str, k: int = 4, **kwargs: Any
@@ -165,8 +167,8 @@ class SignFullStore(VectorStore):
         ]
 
 
-def _document(record: Record) -> Document:
-    return Document(record.text or "", id=record.id, metadata=record.metadata)
+def _document(stored: StoredDocument) -> Document:
+    return Document(stored.text or "", id=stored.id, metadata=stored.metadata)
 
 
 def _which(filter: Any) -> Any:

@@ -17,11 +17,11 @@ from llama_index.core.vector_stores.types import (
 )
 from llama_index.core.vector_stores.utils import metadata_dict_to_node, node_to_metadata_dict
 
-from signfull_faiss import _checks as checks
 from signfull_faiss._documents import conditions
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._documents.conditions import all_of, negated, one_of
-from signfull_faiss._documents.records import Record
+from signfull_faiss._documents.tables import StoredDocument
+from signfull_faiss._inputs import checks
 from signfull_faiss.integrations import _llama_index_folders as folders
 from signfull_faiss.integrations._llama_index_filters import selection
 from signfull_faiss.integrations._llama_index_folders import require_local
@@ -114,7 +114,7 @@ class SignFullStore(BasePydanticVectorStore):
 
     def add(self, nodes: Sequence[BaseNode], **kwargs: Any) -> list[str]:
         """A node under an id that exists replaces it."""
-        self._documents.write(list(map(_record, nodes)))
+        self._documents.write(list(map(_to_stored, nodes)))
         return [node.node_id for node in nodes]
 
     def delete(self, ref_doc_id: str, **kwargs: Any) -> None:
@@ -145,13 +145,13 @@ class SignFullStore(BasePydanticVectorStore):
             query.query_embedding, k * (_MMR_FETCH if varied else 1), which, varied
         )
         if varied and hits:
-            vectors = [hit.record.vector.tolist() for hit in hits]
+            vectors = [hit.stored.vector.tolist() for hit in hits]
             share = kwargs.get("mmr_threshold", query.mmr_threshold)
             _, chosen = get_top_k_mmr_embeddings(
                 query.query_embedding, vectors, similarity_top_k=k, mmr_threshold=share
             )
             hits = [hits[place] for place in chosen]
-        nodes, ids = [_node(hit.record) for hit in hits], [hit.record.id for hit in hits]
+        nodes, ids = [_node(hit.stored) for hit in hits], [hit.stored.id for hit in hits]
         return VectorStoreQueryResult(nodes, [hit.similarity for hit in hits], ids)
 
     def close(self) -> None:
@@ -170,18 +170,20 @@ class SignFullStore(BasePydanticVectorStore):
         return query.node_ids or None
 
 
-def _record(node: BaseNode) -> Record:
+def _to_stored(node: BaseNode) -> StoredDocument:
     whole = node_to_metadata_dict(node)
     extra = {name: whole[name] for name in ("_node_content", "_node_type")}
     metadata = node.model_dump(mode="json", include={"metadata"})["metadata"]
     metadata = dict.fromkeys(_SOURCE_KEYS if node.ref_doc_id else (), node.ref_doc_id) | metadata
     text = node.get_content(MetadataMode.NONE)
-    return Record(node.node_id, text, metadata, node.get_embedding(), node.ref_doc_id, extra)
+    return StoredDocument(
+        node.node_id, text, metadata, node.get_embedding(), node.ref_doc_id, extra
+    )
 
 
-def _node(record: Record) -> BaseNode:
-    node = metadata_dict_to_node(record.extra)
-    node.embedding = None if record.vector is None else record.vector.tolist()
+def _node(stored: StoredDocument) -> BaseNode:
+    node = metadata_dict_to_node(stored.extra)
+    node.embedding = None if stored.vector is None else stored.vector.tolist()
     return node
 
 

@@ -9,8 +9,8 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from signfull_faiss import SignFullIndex
-from signfull_faiss import _checks as checks
-from signfull_faiss._encoders.gaussian import WIDEST_HELD
+from signfull_faiss._coding.encoders.gaussian import WIDEST_HELD
+from signfull_faiss._inputs import checks
 
 __all__ = ["SignFullTransformer"]
 

@@ -34,8 +34,8 @@ import signfull_faiss as sf
 from signfull_faiss import estimators
 from signfull_faiss._device import codes as kernels
 from signfull_faiss._device import layout
-from signfull_faiss._engines.hamming.scorer import Scorer
-from signfull_faiss._scoring import bits, model, scores
+from signfull_faiss._search.hamming.scorer import Scorer
+from signfull_faiss._search.scoring import bits, model, scores
 
 XB = gaussian(9001)
 IDS = 2**40 + np.arange(9001)
@@ -142,7 +142,7 @@ def test_jax_queries_and_bad_input(monkeypatch):
     with pytest.raises(ValueError, match="id 200"):
         device.rerank(Q[0], [[1, 200]], 1)
     expected = device.search(Q[:5], 3)
-    monkeypatch.setattr("signfull_faiss._checks.rows", None)  # the only way to the host
+    monkeypatch.setattr("signfull_faiss._inputs.checks.rows", None)  # the only way to the host
     assert_same(device.search(jnp.asarray(Q[:5]), 3), expected, 1e-6)
 
 
@@ -164,7 +164,7 @@ def test_the_pure_function_under_jit_vmap_and_grad(count):
     found = jax.grad(lambda q: sf.search_codes(device.codes, q, 1, allowed)[0][0])(
         jnp.asarray(Q[0])
     )
-    projection, steps = np.float64(index._quantizer.encoder.projections[0]), 1e-6 * np.eye(32)
+    projection, steps = np.float64(index._codec.encoder.projections[0]), 1e-6 * np.eye(32)
     up, down = (paper.index_scores(projection, X[[rows[0, 0]]], Q[0] + s) for s in (steps, -steps))
     np.testing.assert_allclose(found, (up - down)[:, 0] / 2e-6, atol=1e-4)
 
@@ -221,7 +221,7 @@ def test_device_kernels_lower_and_do_not_grow_with_the_data(
 @pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
 def test_the_other_kernels_lower(platform):
     index = filled("learned", metric="ip")
-    fixed, y = model.model_of(index._quantizer, (0, 1)), gaussian(16, 256)
+    fixed, y = model.model_of(index._codec, (0, 1)), gaussian(16, 256)
     gather = Scorer(index._table.store, fixed).gather
     queries, tile = model.prepare(fixed, Q), gather(np.arange(200))
     for function, *arguments in [

@@ -8,7 +8,7 @@ import numpy as np
 from helpers import python
 
 from signfull_faiss._documents.collection import Collection
-from signfull_faiss._documents.records import Record
+from signfull_faiss._documents.tables import StoredDocument
 
 
 def vector(stamp):
@@ -25,7 +25,10 @@ def apply(store, change):
         store.delete(list(change))
     else:
         store.write(
-            [Record(id, str(stamp), {"s": stamp}, vector(stamp)) for id, stamp in change.items()]
+            [
+                StoredDocument(id, str(stamp), {"s": stamp}, vector(stamp))
+                for id, stamp in change.items()
+            ]
         )
 
 
@@ -34,14 +37,14 @@ def after(model, change):
 
 
 def contents(store):
-    return {record.id: int(record.text) for record in store.get()}
+    return {stored.id: int(stored.text) for stored in store.get()}
 
 
 def assert_holds(store, model):
     assert contents(store) == model
     for id, stamp in list(model.items())[-3:]:
         (hit,) = store.search(vector(stamp), 1)
-        assert hit.record.id == id and hit.value > 0.9999
+        assert hit.stored.id == id and hit.value > 0.9999
 
 
 class OtherProcess:

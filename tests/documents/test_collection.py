@@ -13,9 +13,9 @@ import pytest
 from helpers import ROOT, X, embeddings, overlap, python, truth
 
 import signfull_faiss as sf
-from signfull_faiss._documents import conditions, database, records, upkeep
+from signfull_faiss._documents import conditions, database, tables, upkeep
 from signfull_faiss._documents.collection import Collection
-from signfull_faiss._documents.records import Record
+from signfull_faiss._documents.tables import StoredDocument
 
 XB, XQ = embeddings(3000, 32), embeddings(100, 32, seed=1)
 SOAK = bool(os.environ.get("SIGNFULL_SOAK"))
@@ -26,11 +26,11 @@ def opened(path=None):
 
 
 def some(numbers, x=XB):
-    return [Record(str(n), f"text {n}", {"n": n, "odd": n % 2 == 1}, x[n]) for n in numbers]
+    return [StoredDocument(str(n), f"text {n}", {"n": n, "odd": n % 2 == 1}, x[n]) for n in numbers]
 
 
 def found(store, query, k=10, which=None):
-    return [int(hit.record.id) for hit in store.search(query, k, which)]
+    return [int(hit.stored.id) for hit in store.search(query, k, which)]
 
 
 @pytest.fixture
@@ -102,23 +102,23 @@ def test_keys_and_values_stay_text(odd):
     store = opened()
     store.write(
         [
-            Record(odd, odd, {odd: odd, "k": 1}, X[0]),
-            Record("x", "", {"a": {"b": odd}, odd + "x": 1, "k": "1"}, X[1]),
+            StoredDocument(odd, odd, {odd: odd, "k": 1}, X[0]),
+            StoredDocument("x", "", {"a": {"b": odd}, odd + "x": 1, "k": "1"}, X[1]),
         ]
     )
     assert store.get([odd])[0][:3] == (odd, odd, {odd: odd, "k": 1})
     for field, value in (((odd,), odd), (("k",), 1), (("k",), 1.0), (conditions.ID, odd)):
         assert [
-            hit.record.id for hit in store.search(X[1], 5, conditions.one_of(field, [value]))
+            hit.stored.id for hit in store.search(X[1], 5, conditions.one_of(field, [value]))
         ] == [odd]
     assert not store.get(conditions.one_of(("k",), [True]))
 
 
 def test_a_filter_is_evaluated_once_until_the_data_changes(threshold, monkeypatch):
-    store, calls, real = opened(), [], records.rows_where
+    store, calls, real = opened(), [], tables.rows_where
     store.write(some(range(50)))
     odd = conditions.one_of(("odd",), [True])
-    monkeypatch.setattr(records, "rows_where", lambda *a: calls.append(a[1]) or real(*a))
+    monkeypatch.setattr(tables, "rows_where", lambda *a: calls.append(a[1]) or real(*a))
     assert [found(store, XB[n], 1, conditions.one_of(("odd",), [True])) for n in (1, 3)] == [
         [1],
         [3],
@@ -130,18 +130,18 @@ def test_a_filter_is_evaluated_once_until_the_data_changes(threshold, monkeypatc
 @pytest.mark.parametrize(
     ("bad", "error", "message"),
     [
-        (Record("b", "", {}, X[0, :5]), ValueError, "32.*5"),
-        (Record("b", "", {}, X[0] * np.nan), ValueError, "finite"),
-        (Record("b", "", {"when": {1, 2}}, X[0]), TypeError, r"\['when'\]"),
-        (Record("b", "", {1: 2}, X[0]), TypeError, "text keys"),
+        (StoredDocument("b", "", {}, X[0, :5]), ValueError, "32.*5"),
+        (StoredDocument("b", "", {}, X[0] * np.nan), ValueError, "finite"),
+        (StoredDocument("b", "", {"when": {1, 2}}, X[0]), TypeError, r"\['when'\]"),
+        (StoredDocument("b", "", {1: 2}, X[0]), TypeError, "text keys"),
     ],
 )
 def test_a_write_that_fails_changes_nothing(bad, error, message):
     store = opened()
     store.write(some([0]))
     with pytest.raises(error, match=message):
-        store.write([Record("0", "new", {}, XB[1]), bad])
-    assert [record.text for record in store.get()] == ["text 0"] and found(store, XB[0]) == [0]
+        store.write([StoredDocument("0", "new", {}, XB[1]), bad])
+    assert [stored.text for stored in store.get()] == ["text 0"] and found(store, XB[0]) == [0]
 
 
 def test_a_full_disk_is_an_error_and_loses_nothing(tmp_path):
@@ -158,12 +158,13 @@ def test_a_full_disk_is_an_error_and_loses_nothing(tmp_path):
 
 WRITER = """
     import itertools, sys
-    from documents.test_collection import XB, Record, opened, upkeep
+    from documents.test_collection import XB, StoredDocument, opened, upkeep
     upkeep.EXACT_ROWS = 20
     store, name = opened(sys.argv[1]), sys.argv[2]
     for step in range(int(sys.argv[3])):
-        batch = [Record(f"{name} {step} {i}", "", {}, XB[(10*step + i) % 3000]) for i in range(10)]
-        store.write([*batch, Record(name, str(step), {}, XB[0])])
+        numbered = enumerate(XB[10 * step % 3000 :][:10])
+        batch = [StoredDocument(f"{name} {step} {i}", "", {}, x) for i, x in numbered]
+        store.write([*batch, StoredDocument(name, str(step), {}, XB[0])])
         print(step, flush=True)
 """
 
@@ -195,7 +196,7 @@ def test_two_processes_write_while_a_third_reads(tmp_path):
         store.search(XB[1], 3)
         time.sleep(0.02)
     assert [writer.returncode for writer in writers] == [0, 0] and store.count() == 602
-    assert {hit.record.id for hit in store.search(XB[299], 2)} == {"a 29 9", "b 29 9"}
+    assert {hit.stored.id for hit in store.search(XB[299], 2)} == {"a 29 9", "b 29 9"}
     assert isinstance(store._upkeep.cache.index, sf.SignFullIndex)  # theirs: it built none
 
 
@@ -228,7 +229,7 @@ def test_a_store_of_schema_version_1_opens(name, tmp_path):
     assert database.VERSION == 1 and store.metric.name == "l2" and store.count() == 41
     assert found(store, X[7], 1, conditions.one_of(("odd",), [True])) == [7]
     assert store.get(["whole"], vectors=True) == [
-        Record("whole", None, {"a": [1.5, None]}, None, "source", {"b": 1})
+        StoredDocument("whole", None, {"a": [1.5, None]}, None, "source", {"b": 1})
     ]
     assert isinstance(store._upkeep.cache.index, sf.SignFullIndex)
 

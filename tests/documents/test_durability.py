@@ -14,7 +14,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
-from signfull_faiss._documents import database, records, upkeep
+from signfull_faiss._documents import database, tables, upkeep
 
 IDS = st.lists(st.sampled_from("abcdefghijkl"), min_size=1, max_size=5)
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -146,8 +146,10 @@ def test_a_copy_in_mid_write_lets_no_second_writer_in(other, tmp_path):
 def test_reads_go_on_during_a_write(tmp_path):
     apply(store := opened(tmp_path), {"a": 1})
     with store._database.writing() as connection:
-        records.insert(
-            connection, [records.Record(str(n), "0" * 4000, {}) for n in range(2000)], store.metric
+        tables.insert(
+            connection,
+            [tables.StoredDocument(str(n), "0" * 4000, {}) for n in range(2000)],
+            store.metric,
         )
         assert contents(store) == contents(opened(tmp_path)) == {"a": 1}
 

@@ -21,7 +21,7 @@ from helpers import (
 from sklearn.datasets import load_digits
 
 import signfull_faiss as sf
-from signfull_faiss._encoders.learned import calibration
+from signfull_faiss._coding.encoders.learned import calibration
 
 XB, XQ = embeddings(4000), embeddings(300, seed=1)
 
@@ -51,18 +51,16 @@ def test_it_beats_random_signs(metric):
 
 def test_scores_follow_the_decoded_signs():
     index = learned()
-    quantizer, rows = index._quantizer, np.arange(500)
+    codec, rows = index._codec, np.arange(500)
     signs = paper.sign(
         np.unpackbits(index._table.store.take(rows)["codes"], 1, bitorder="little") - 0.5
     )
-    u, v = (paper.unit(np.float64(x)) - quantizer.mean for x in (XB[rows], XQ[:8]))
-    t = paper.unit(v) @ paper.unit(signs @ quantizer.encoder.projections[0]).T
-    fit = np.sum(paper.unit(u) * paper.unit(signs @ quantizer.encoder.projections[0]), axis=1)
-    t *= fit ** quantizer.encoder.arrays()["shrink"]
+    u, v = (paper.unit(np.float64(x)) - codec.mean for x in (XB[rows], XQ[:8]))
+    t = paper.unit(v) @ paper.unit(signs @ codec.encoder.projections[0]).T
+    fit = np.sum(paper.unit(u) * paper.unit(signs @ codec.encoder.projections[0]), axis=1)
+    t *= fit ** codec.encoder.arrays()["shrink"]
     a, b = np.linalg.norm(v, axis=1)[:, None], np.linalg.norm(u, axis=1)
-    expected = (
-        1 - (a * a + b * b) / 2 + a * b * np.polyval([*quantizer.encoder.curve[::-1]], t * t) * t
-    )
+    expected = 1 - (a * a + b * b) / 2 + a * b * np.polyval([*codec.encoder.curve[::-1]], t * t) * t
     fitted = rows[stored(index)["gain"][rows] > 0]
     D, I = index.rerank(XQ[:8], np.tile(fitted, (8, 1)), 100)
     np.testing.assert_allclose(D, np.take_along_axis(expected, I, 1).clip(-1, 1), atol=2e-3)
@@ -149,7 +147,7 @@ def test_tight_clusters_in_lists_beat_rabitq():
 
 
 def test_rows_too_few_for_their_width_are_not_trained_on(monkeypatch):
-    monkeypatch.setattr("signfull_faiss._encoders.learned.training._refit", None)
+    monkeypatch.setattr("signfull_faiss._coding.encoders.learned.training._refit", None)
     x = gaussian(1000, 1536)
     index = built(x, "learned", "FastScan")
     assert index.search(x[:20], 1)[1].ravel().tolist() == list(range(20))
@@ -165,7 +163,7 @@ def test_training_on_copies_of_one_row():
     [((0.9, 0.908, 0.913), 1), ((0.9, 0.91, 0.905), 0.5), ((0.9, 0.9, 0.904), 0)],
 )
 def test_the_best_shrink_is_taken_where_any_clearly_pays(tried, shrink, monkeypatch):
-    encoder, figures = learned()._quantizer.encoder, iter([*tried, 0.5])
+    encoder, figures = learned()._codec.encoder, iter([*tried, 0.5])
     monkeypatch.setattr(calibration, "recall", lambda found, expected: next(figures))
     rows = np.float32(paper.unit(XB[:600]))
     found = calibration.calibrate(encoder._tables, encoder.projections[1], rows[:100], rows[100:])

@@ -10,7 +10,7 @@ from helpers import METRICS, assert_same, built, stored
 from scipy import sparse
 
 import signfull_faiss as sf
-from signfull_faiss._encoders import normals
+from signfull_faiss._coding.encoders import normals
 
 
 def weight(seed, row, column):

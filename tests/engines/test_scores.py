@@ -10,11 +10,9 @@ import signfull_faiss as sf
 
 
 def oracle(index, xb, xq):
-    quantizer = index._quantizer
-    projection = np.float64(quantizer.encoder.projections[0])
-    return paper.index_scores(
-        projection, xb, xq, quantizer.metric.name, quantizer.mean, quantizer.estimator
-    )
+    codec = index._codec
+    projection = np.float64(codec.encoder.projections[0])
+    return paper.index_scores(projection, xb, xq, codec.metric.name, codec.mean, codec.estimator)
 
 
 def assert_best_of(expected, D, I, metric):
@@ -81,7 +79,7 @@ def test_recall_rises_with_bits_and_beats_hamming():
 
 @pytest.mark.parametrize("nbits", [16, 32, 72])
 def test_orthogonal_projections_are_orthogonal(nbits):
-    matrix = np.float64(sf.SignFullIndex(32, nbits)._quantizer.encoder.projections[0])
+    matrix = np.float64(sf.SignFullIndex(32, nbits)._codec.encoder.projections[0])
     gram = matrix @ matrix.T if nbits <= 32 else matrix.T @ matrix
     np.testing.assert_allclose(gram / max(32, nbits), np.eye(len(gram)), atol=1e-6)
 
@@ -110,7 +108,7 @@ def test_stores_hold_what_faiss_would_pack():
     store = faiss.IndexBinaryFlat(256)
     index = sf.SignFullIndex(32, 256, store=store)
     index.add(X)
-    y = np.float32(X @ np.float64(index._quantizer.encoder.projections[0]).T)
+    y = np.float32(X @ np.float64(index._codec.encoder.projections[0]).T)
     expected = np.empty((200, 32), np.uint8)
     faiss.fvecs2bitvecs(faiss.swig_ptr(y), faiss.swig_ptr(expected), 256, 200)
     np.testing.assert_array_equal(store.reconstruct_n(0, 200), expected)

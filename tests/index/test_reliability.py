@@ -26,9 +26,9 @@ SOAK = bool(os.environ.get("SIGNFULL_SOAK"))
 
 @pytest.mark.parametrize("metric", ["cosine", "l2"])
 def test_any_history_matches_a_numpy_model(store, metric):
-    quantizer = empty("centred", store, metric)._quantizer
+    codec = empty("centred", store, metric)._codec
     expected = paper.index_scores(
-        np.float64(quantizer.encoder.projections[0]), X, Q[:2], metric, quantizer.mean
+        np.float64(codec.encoder.projections[0]), X, Q[:2], metric, codec.mean
     )
     some_rows = st.lists(st.integers(0, 199), max_size=40)
 

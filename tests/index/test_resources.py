@@ -13,8 +13,8 @@ import pytest
 from helpers import Q, X, assert_same, filled, gaussian, only, run
 
 import signfull_faiss as sf
-from signfull_faiss import _threads
-from signfull_faiss._io import container
+from signfull_faiss._files import container
+from signfull_faiss._runtime import threads as _threads
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -23,7 +23,7 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_work_is_done_on_the_threads_that_can_start(allowed):
     code = """
         import sys, threading, time
-        from signfull_faiss._threads import in_threads
+        from signfull_faiss._runtime.threads import in_threads
         start, left, done = threading.Thread.start, [None] * int(sys.argv[1]), []
         def refusing(thread):
             if not left:

@@ -5,7 +5,7 @@ from helpers import stored
 
 
 def signs_times_projection(index, rows):
-    projections = np.float64(index._quantizer.encoder.projections)
+    projections = np.float64(index._codec.encoder.projections)
     signs = np.unpackbits(rows["codes"], axis=1, bitorder="little") * 2.0 - 1
     fallback = rows.get("gain", np.ones(len(signs))) == 0
     return np.where(
@@ -17,8 +17,8 @@ def signs_times_projection(index, rows):
 
 def refined_rows(index):
     """The offsets from their centres that signs and levels stand for, and those centres."""
-    quantizer, rows = index._quantizer, stored(index)
-    bits, records = quantizer.refine, rows["refinement"]
+    codec, rows = index._codec, stored(index)
+    bits, records = codec.refine, rows["refinement"]
     scale, step, _ = np.float64(records[:, -12:].copy().view("<f4")).T
     levels = np.hstack([records[:, :-12] >> shift & 2**bits - 1 for shift in range(0, 8, bits)])
     offsets = scale[:, None] * signs_times_projection(index, rows)
@@ -27,27 +27,27 @@ def refined_rows(index):
 
 
 def centres_of(index):
-    quantizer = index._quantizer
-    centres = np.zeros((index.ntotal, index.d)) + (0 if quantizer.mean is None else quantizer.mean)
-    if quantizer.center == "lists":
-        centres += quantizer.centres.vectors[stored(index)["list"]]
+    codec = index._codec
+    centres = np.zeros((index.ntotal, index.d)) + (0 if codec.mean is None else codec.mean)
+    if codec.center == "lists":
+        centres += codec.centres.vectors[stored(index)["list"]]
     return centres
 
 
 def linear_scores(index, xb, xq):
     """For the orthogonal encoder with rho_g or with refinement: all is exact but one product."""
-    quantizer, xb, xq = index._quantizer, np.float64(xb), np.float64(xq)
-    metric, centres = quantizer.metric.name, centres_of(index)
+    codec, xb, xq = index._codec, np.float64(xb), np.float64(xq)
+    metric, centres = codec.metric.name, centres_of(index)
     if metric == "cosine":
         xb, xq = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (xb, xq))
     radius = np.linalg.norm(xb - centres, axis=1)
-    if quantizer.refine:
+    if codec.refine:
         estimates = refined_rows(index)[0]
     else:
         estimates = signs_times_projection(index, stored(index))
         estimates *= radius[:, None] * np.sqrt(np.pi / 2) / index.nbits
     if metric == "ip":
-        mean = np.zeros(index.d) if quantizer.mean is None else np.float64(quantizer.mean)
+        mean = np.zeros(index.d) if codec.mean is None else np.float64(codec.mean)
         known = np.outer(xq @ mean, mean) / max(mean @ mean, 1e-300)
         return xq @ centres.T + known @ (xb - centres).T + (xq - known) @ estimates.T
     apart = xq[:, None] - centres[None]

@@ -13,7 +13,7 @@ from packaging.requirements import Requirement
 
 POLAR = """
     import contextlib, io, numpy as np
-    from signfull_faiss._arrays import polar
+    from signfull_faiss._kernels.coding.vectors import polar
     {before}
     with contextlib.redirect_stderr(notice := io.StringIO()):
         assert polar(np.float32([[3, 4]]))[1][0] == 5
@@ -59,7 +59,7 @@ def test_a_cache_that_is_damaged_or_unwritable_or_not_understood_costs_only_time
 
 
 def test_an_upgrade_under_a_running_process_gets_its_own_kernels(package):
-    assert compiles(f"open({str(package / '_kernels' / 'lanes.py')!r}, 'a').write('# upgraded')")
+    assert compiles(f"open({str(package / '_kernels' / 'layout.py')!r}, 'a').write('# upgraded')")
     assert compiles()
 
 
@@ -80,7 +80,7 @@ def test_a_child_that_is_forked_in_mid_compilation_answers(package):
     code = """
         import os, signal, threading, numpy as np
         from numba.core import event
-        from signfull_faiss._arrays import polar
+        from signfull_faiss._kernels.coding.vectors import polar
         started, x = threading.Event(), np.float32([[3, 4]])
         class Listener(event.Listener):
             on_start = on_end = lambda self, _: started.set()

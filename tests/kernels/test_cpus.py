@@ -6,11 +6,11 @@ import pytest
 from helpers import ROOT, run
 from llvmlite import binding, ir
 
-from signfull_faiss._kernels import lookups
+from signfull_faiss._kernels.simd import lookups
 
 LOOK_UP = """
     import numpy as np
-    from signfull_faiss._kernels import lanes
+    from signfull_faiss._kernels.simd import lanes
     from signfull_faiss._kernels.compiling import stage
     import numba
     @numba.njit
@@ -66,7 +66,7 @@ def test_the_kernels_stay_within_bounds_and_need_no_simd(tmp_path):
     """The property tests again, on the portable look-up, with every index checked."""
     code = """
         import sys, numpy as np, pytest
-        from signfull_faiss._kernels.rows import polar
+        from signfull_faiss._kernels.coding.algebra import polar
         with pytest.raises(IndexError):
             polar(np.ones((2, 2), "f4"), np.ones((1, 2), "f4"), np.ones(1, "f4"))
         sys.exit(pytest.main(["-qx", "-p", "no:cacheprovider", *sys.argv[1:]]))

@@ -6,10 +6,10 @@ from helpers import gaussian
 from hypothesis import given
 from hypothesis import strategies as st
 
-from signfull_faiss import _arrays
 from signfull_faiss._coding import refinement
-from signfull_faiss._encoders.learned import sweeps
-from signfull_faiss._kernels import rows
+from signfull_faiss._coding.encoders.learned import sweeps
+from signfull_faiss._kernels.coding import algebra as rows
+from signfull_faiss._runtime import arrays as _arrays
 
 SIZES = st.sampled_from([1, 2, 3, 7, 8, 17, 49, 100])
 

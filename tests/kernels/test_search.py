@@ -13,7 +13,7 @@ from kernels.oracle import linear_scores
 
 import signfull_faiss as sf
 from signfull_faiss._coding.centres import nearest_lists
-from signfull_faiss._io import container
+from signfull_faiss._files import container
 
 
 @settings(max_examples=150)
@@ -91,11 +91,11 @@ def test_the_scan_ranks_by_the_final_score(encoder, metric):
 def test_the_nearest_lists_are_chosen(nlist, metric):
     index = sf.SignFullIndex(64, 128, metric=metric, center=True, store=f"IVF{nlist},FastScan")
     index.train(embeddings(8000))
-    quantizer, xq = index._quantizer, embeddings(200, seed=1)
-    centres = np.float64(quantizer.centres.vectors) + quantizer.mean
+    codec, xq = index._codec, embeddings(200, seed=1)
+    centres = np.float64(codec.centres.vectors) + codec.mean
     exact = xq @ centres.T - (metric == "l2") * (centres**2).sum(axis=1) / 2
-    found = nearest_lists(quantizer.model, quantizer.router, xq, 8)
-    assert len(quantizer.router.group_offsets) == {100: 0, 1000: 1, 3500: 36}[nlist]
+    found = nearest_lists(codec.model, codec.router, xq, 8)
+    assert len(codec.router.group_offsets) == {100: 0, 1000: 1, 3500: 36}[nlist]
     assert overlap(found, np.argsort(-exact, axis=1)[:, :8]) > (0.999 if nlist == 100 else 0.94)
 
 

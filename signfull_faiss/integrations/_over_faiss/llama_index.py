@@ -18,8 +18,8 @@ from llama_index.core.vector_stores.types import (
 from llama_index.core.vector_stores.utils import build_metadata_filter_fn
 from llama_index.vector_stores.faiss import FaissVectorStore
 
-from signfull_faiss import _checks as checks
 from signfull_faiss._documents.conditions import require_no_blank
+from signfull_faiss._inputs import checks
 from signfull_faiss.integrations._llama_index_filters import selection
 from signfull_faiss.integrations._llama_index_folders import require_local
 from signfull_faiss.integrations._over_faiss import saving

@@ -1,0 +1,170 @@
+"""The indexes that are measured, ours and FAISS's, behind one face."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import faiss
+import numpy as np
+
+from signfull_faiss import SignFullIndex, build_index, write_index
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import is_sparse
+from signfull_faiss._tuning import OutOfReach
+
+Setting = dict[str, int]
+
+
+class Contender:
+    """An empty index, and the search settings at which to measure it."""
+
+    ours = False
+    exact = False
+    name: str
+    python: str  # the line that makes it
+    index: Any
+    settings: Sequence[Setting] = ({},)
+
+    def train(self, x: checks.Rows) -> None:
+        self.index.train(self.prepared(x))
+
+    def add(self, x: checks.Rows) -> None:
+        self.index.add(self.prepared(x))
+
+    def search(self, x: checks.Rows, k: int) -> np.ndarray:
+        return self.index.search(self.prepared(x), k)[1]
+
+    def prepared(self, x: checks.Rows) -> checks.Rows:
+        return x
+
+    def configure(self, setting: Setting) -> None:
+        for name, value in setting.items():
+            setattr(self.index, name, value)
+
+    def save(self, path: Path) -> None:
+        write_index(self.index, path)
+
+
+class Ours(Contender):
+    ours = True
+
+    def __init__(self, d: int, metric: str, probes: Sequence[int] = (), **options: Any) -> None:
+        self.index = index = SignFullIndex(d, metric=metric, **options)
+        words = [options.get("encoder", "orthogonal"), *["centred"] * options.get("center", False)]
+        self.name = (
+            f"signfull {' '.join(words)} {index.nbits} bits, {options.get('store', 'BFlat')}"
+        )
+        self.name += f", refine={options['refine']}" if "refine" in options else ""
+        arguments = "".join(f", {name}={value!r}" for name, value in options.items())
+        self.python = f"index = sf.SignFullIndex({d}{arguments}, metric={metric!r})"
+        self.settings = [{"nprobe": nprobe} for nprobe in probes] or [{}]
+
+
+class Tuned(Contender):
+    """What `build_index` picks. It needs all the rows to choose, so its training adds them once."""
+
+    ours = True
+
+    def __init__(self, xb: checks.Rows, metric: str, k: int, recall: float = 0.95) -> None:
+        self._build = partial(build_index, xb, recall, metric=metric, k=k)
+        self.name = f"signfull build_index({recall})"
+
+    def train(self, x: checks.Rows) -> None:
+        try:
+            self.index = index = self._build()
+        except OutOfReach as error:
+            assert error.index
+            self.index = index = error.index
+        index.reset()
+        settings = index.__getstate__()[0]
+        names = ("metric", "encoder", "center", "store", "refine", "spill")
+        arguments = "".join(f", {name}={settings[name]!r}" for name in names)
+        self.python = f"index = sf.SignFullIndex({index.d}, {index.nbits}{arguments})"
+        self.settings = [settings["search"] | {"candidates": index.candidates}]
+
+
+class Faiss(Contender):
+    """Under cosine the vectors are normalised, and L2, which suits the quantizers, ranks them."""
+
+    def __init__(self, d: int, metric: str, factory: str, probes: Sequence[int] = ()) -> None:
+        self.exact, self._unit = factory == "Flat", metric == "cosine"
+        by_product = (metric == "ip" or (self._unit and self.exact)) and "LSH" not in factory
+        kind = "METRIC_INNER_PRODUCT" if by_product else "METRIC_L2"
+        self.index = faiss.index_factory(d, factory, getattr(faiss, kind))
+        self.name = f"FAISS {factory}"
+        self.python = f"index = faiss.index_factory({d}, {factory!r}, faiss.{kind})"
+        self.settings = [{"nprobe": nprobe} for nprobe in probes] or [{}]
+        if factory.startswith("OPQ") and factory.endswith("x4fs"):
+            # Left alone, OPQ learns its rotation for 8-bit codes.
+            rotation = faiss.downcast_VectorTransform(self.index.chain.at(0))
+            rotation.pq = self._pq = faiss.ProductQuantizer(rotation.d_out, rotation.M, 4)
+            self.python += "  # and give the OPQ matrix a 4-bit pq before training"
+        if probes:
+            faiss.extract_index_ivf(self.index).cp.min_points_per_centroid = 1
+
+    def prepared(self, x: checks.Rows) -> np.ndarray:
+        if not self._unit:
+            return x
+        x = np.array(x, np.float32)
+        faiss.normalize_L2(x)
+        return x
+
+    def configure(self, setting: Setting) -> None:
+        for name, value in setting.items():
+            faiss.ParameterSpace().set_index_parameter(self.index, name, value)
+
+    def save(self, path: Path) -> None:
+        faiss.write_index(self.index, str(path))
+
+
+def budget(d: int) -> int:
+    """The bytes of a RaBitQ code, which the others are sized to match."""
+    return -(-d // 8) + 8
+
+
+def learned(d: int, metric: str, nlist: int = 0, probes: Sequence[int] = (), size: int = 0) -> Ours:
+    """Learned signs in FastScan, with as many bits as fit `size` bytes beside their scalars."""
+    options: dict[str, Any] = {
+        "encoder": "learned",
+        "store": f"IVF{nlist}," * bool(nlist) + "FastScan",
+    }
+    others = SignFullIndex(d, 8, metric=metric, **options).code_size - 1
+    return Ours(d, metric, probes, nbits=8 * ((size or budget(d)) - others), **options)
+
+
+def opq(d: int, metric: str, bits: int, size: int = 0) -> Faiss:
+    parts = (size or budget(d)) * 8 // bits
+    code = f"PQ{parts}x4fs" if bits == 4 else f"PQ{parts}np"
+    return Faiss(d, metric, f"OPQ{parts}_{d + -d % parts},{code}")
+
+
+def usual(xb: checks.Rows, metric: str, k: int) -> list[Contender]:
+    """What `compare` measures."""
+    n, d = xb.shape
+    if is_sparse(xb):
+        return [
+            Ours(d, metric, nbits=nbits, encoder="gaussian", store=store)
+            for nbits in (256, 1024)
+            for store in ("BFlat", "FastScan")
+        ]
+    graph = Faiss(d, metric, "HNSW32")
+    graph.settings = [{"efSearch": max(breadth, k)} for breadth in (32, 128)]
+    found: list[Contender] = [
+        Tuned(xb, metric, k),
+        graph,
+        Ours(d, metric),
+        Ours(d, metric, center=True, store="FastScan"),
+        Faiss(d, metric, "Flat"),
+        Faiss(d, metric, "LSHr"),
+        Faiss(d, metric, "RR,RaBitQfs"),
+    ]
+    if d <= 4096:
+        found.append(learned(d, metric))
+    if d <= 4096 and n >= 1000:
+        found.append(opq(d, metric, 4))
+    if d <= 4096 and n >= 20_000:
+        nlist, probes = 256, (8, 32)
+        found.append(learned(d, metric, nlist, probes))
+        found.append(Faiss(d, metric, f"RR,IVF{nlist},RaBitQfs", probes))
+    return sorted(found, key=lambda contender: not contender.ours)

@@ -1,0 +1,113 @@
+"""An index's options, and what it has learned. It never changes: training makes another."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from signfull_faiss._coding.centres import Centres
+from signfull_faiss._coding.encoders.base import FALLBACK, MAIN, Encoder
+from signfull_faiss._coding.int8 import split_in_int8
+from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._kernels.compiling import checked
+from signfull_faiss._kernels.layout import PADDING, Estimator, Model, Router
+from signfull_faiss._kernels.search.calls import NO_ROUTER
+from signfull_faiss._runtime.arrays import padded, rounded_up
+from signfull_faiss._runtime.lazy import cached_property
+
+ESTIMATORS = ("rho_sn", "rho_1", "rho_g", "rho_gn", "rho_s", "mle")
+NEIGHBOUR = 0.65  # where a line must do for the learned curve, it is the chord to this t
+
+
+@dataclass(frozen=True, eq=False)
+class Codec:
+    encoder: Encoder
+    metric: Metric
+    estimator: str
+    center: bool | str = False  # or "lists"
+    nlist: int = 0  # of a FastScan store
+    refine: int = 0
+    spill: bool = False
+    mean: np.ndarray | None = None
+    centres: Centres | None = None
+
+    @cached_property
+    def is_trained(self) -> bool:
+        return (self.mean is not None) == bool(self.center) and bool(self.centres) == bool(
+            self.nlist
+        )
+
+    @property
+    def list_centred(self) -> bool:
+        return self.center == "lists"
+
+    @cached_property
+    def is_wide(self) -> bool:
+        """Too wide to hold a projection. Rows stay sparse, and lists live among the projections."""
+        return self.encoder.projections is None and not self.encoder.learns
+
+    @cached_property
+    def dtypes(self) -> dict[str, type]:
+        """The scalars that each row keeps."""
+        compact, dtypes = self.encoder.learns, dict[str, type]()
+        if self.center or not self.metric.normalises:
+            dtypes["radius"] = np.uint16 if compact else np.float32
+        if self.list_centred:
+            dtypes["lean"] = np.float32
+        elif self.center and not self.metric.is_distance:
+            dtypes["lean"] = np.float16 if compact else np.float32
+        if compact:
+            dtypes["gain"] = np.uint8
+        return dtypes
+
+    @cached_property
+    def estimators(self) -> tuple[Estimator, Estimator]:
+        """For the main projection, and for the fallback."""
+        # List centres and refinement both need scores that are linear in the query.
+        linear = self.list_centred or self.refine
+        nbits = self.encoder.nbits
+        curve = self.encoder.curve
+        fallback = _paper("rho_g" if linear else "rho_sn", nbits)
+        if self.estimator == "rho_1":
+            return (_paper("rho_1", nbits),) * 2
+        if curve is None:
+            return fallback if linear else _paper(self.estimator, nbits), fallback
+        a, b = map(float, curve)
+        if self.list_centred:
+            a, b = a + b * NEIGHBOUR**2, 0
+        return Estimator(1, linear=a, cubic=b), fallback
+
+    @cached_property
+    def model(self) -> Model:
+        """As the search kernel takes it."""
+        encoder, (main, fallback) = self.encoder, self.estimators
+        matrices = dict(enumerate([] if encoder.projections is None else encoder.projections))
+        width = rounded_up(encoder.nbits if self.is_wide else encoder.d, PADDING)
+        mean = padded(np.zeros(0, np.float32) if self.mean is None else self.mean, width)
+        first, second = (split_in_int8(matrices.get(which)) for which in (MAIN, FALLBACK))
+        scoring = self.metric.scoring
+        return checked(
+            Model(encoder.nbits, mean, first, main, second, fallback, scoring, self.list_centred)
+        )
+
+    @cached_property
+    def router(self) -> Router:
+        """For queries. Rows always go to their lists by distance."""
+        if self.centres is None:
+            return NO_ROUTER
+        if self.metric.is_distance:
+            return self.centres.by_biases
+        offsets_of = partial(self.metric.offsets, mean=self.mean)
+        return self.centres.router(offsets_of(self.centres.vectors), offsets_of)
+
+
+def _paper(name: str, nbits: int) -> Estimator:
+    if name == "rho_1":  # the scan's cubic is within 0.005 of sin(t pi / 2)
+        return Estimator(1 / nbits, anchored=True, linear=1.548, cubic=-0.552, hamming=True)
+    return Estimator(
+        math.sqrt(math.pi / 2) / nbits,
+        normalised=name not in ("rho_g", "rho_s"),
+        anchored=name not in ("rho_g", "rho_gn"),
+        likeliest=name == "mle",
+    )

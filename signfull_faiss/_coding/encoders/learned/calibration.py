@@ -1,0 +1,81 @@
+"""Try a fitted decoder on rows that it has not seen, and settle how its codes are scored."""
+
+import faiss
+import numpy as np
+
+from signfull_faiss._coding import scalars
+from signfull_faiss._coding.encoders.learned import sweeps
+from signfull_faiss._coding.encoders.orthogonal import fidelity
+from signfull_faiss._kernels.coding.vectors import unit
+from signfull_faiss._runtime.ranking import recall
+
+_TRIAL_ROWS = 4096
+_NEIGHBOURS = 5
+_CLEAR_GAIN = 0.006  # of recall; less could be chance
+NEVER = 2  # a cosine that no row reaches
+
+
+def calibrate(
+    tables: sweeps.Tables, frame: np.ndarray, held_out: np.ndarray, rows: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The small arrays of a learned encoder.
+
+    shrink  a row's score is scaled by its fit, the cosine with its reconstruction, to this power.
+            That pays where neighbours share little of what their codes leave out, as images do.
+    curve   (a, b) of rho = t (a + b t^2), where t is the scaled cosine with a reconstruction.
+    floor   the fit below which the random frame would serve a row better.
+    blend   how much of `start` to add to the decoder in a Hamming query.
+    """
+    decoder, start = tables.decoder, tables.start
+
+    def rebuilt(u: np.ndarray) -> np.ndarray:
+        return sweeps.encode_many(tables, u) @ decoder
+
+    trial = rows[:_TRIAL_ROWS]
+    codes = rebuilt(trial)
+    truth = _nearest(held_out, trial, 10)[1]
+    tried = {
+        power: recall(_nearest(held_out, _scaled(codes, trial, power), 10)[1], truth)
+        for power in (0, 0.5, 1)
+    }
+    best = max(tried.values())
+    shrink = max(tried, key=tried.__getitem__) if best > tried[0] + _CLEAR_GAIN else 0
+    plain = recall(_nearest(held_out @ frame.T, np.sign(trial @ frame.T), 10)[1], truth)
+    curve = _curve(_scaled(rebuilt(held_out), held_out, shrink), held_out, rows)
+    floor = fidelity(*frame.shape[::-1]) if best > plain + _CLEAR_GAIN and curve else NEVER
+    blend = np.linalg.norm(trial @ decoder.T) / (np.linalg.norm(trial @ start.T) + 1e-30)
+    return _small(shrink=shrink, curve=curve or (1, 0), floor=floor, blend=blend)
+
+
+def frame_only(frame: np.ndarray) -> dict[str, np.ndarray]:
+    """The arrays of an encoder that sends every row to the frame."""
+    small = _small(shrink=0, curve=(1, 0), floor=NEVER, blend=0)
+    return {"decoder": frame / np.float32(frame.size**0.5), "start": frame, "frame": frame} | small
+
+
+def _scaled(rebuilt: np.ndarray, rows: np.ndarray, shrink: float) -> np.ndarray:
+    """Reconstructions times their gains, rounded as they are stored."""
+    fit = np.maximum(np.sum(unit(rebuilt) * rows, axis=1), 1e-6)
+    gain = scalars.pack_gain(fit**shrink / (np.linalg.norm(rebuilt, axis=1) + 1e-6))
+    return rebuilt * scalars.gain({"gain": gain})[:, None]
+
+
+def _small(**values: object) -> dict[str, np.ndarray]:
+    return {name: np.array(value, np.float32, ndmin=1) for name, value in values.items()}
+
+
+def _curve(
+    rebuilt: np.ndarray, held_out: np.ndarray, rows: np.ndarray
+) -> tuple[float, float] | None:
+    """Make up what t falls short by, on average: for a row's neighbours, and for the row itself."""
+    truth, nearest = _nearest(held_out, rows, _NEIGHBOURS)
+    t, own = np.einsum("nkd,nd->nk", rows[nearest], rebuilt), np.sum(held_out * rebuilt, axis=1)
+    (t1, t3), (own1, own3) = ((v.mean(dtype="f8"), (v**3).mean(dtype="f8")) for v in (t, own))
+    if min(t1, own1) < 0.05:
+        return None
+    b = np.clip((1 / own1 - truth.mean() / t1) / max(own3 / own1 - t3 / t1, 1e-3), 0, 0.5)
+    return max((truth.mean() - b * t3) / t1, 0.5), b
+
+
+def _nearest(queries: np.ndarray, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    return faiss.knn(queries, rows, k, faiss.METRIC_INNER_PRODUCT)

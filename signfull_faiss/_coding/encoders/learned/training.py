@@ -1,0 +1,59 @@
+"""Fit a decoder by alternating least squares with re-encoding."""
+
+import numpy as np
+
+from signfull_faiss._coding.encoders.learned import calibration, sweeps
+from signfull_faiss._coding.int8 import in_int8
+from signfull_faiss._kernels.coding.vectors import unit
+from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.progress import progress
+
+_ROUNDS = (4,) * 8 + (sweeps.SWEEPS,) * 2  # sweeps in each round: early decoders deserve no more
+_ROWS_PER_BIT = 24  # with fewer, the decoder fits the codes of its training rows and no others
+_CHUNK = 16_384
+
+
+def fit(directions: np.ndarray, frame: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+    """Learn from unit rows (n, d), starting from the signs of a random `frame` (nbits, d)."""
+    rng, (nbits, d) = np.random.default_rng(seed), frame.shape
+    kinds = np.unique(np.packbits(directions @ frame[:64].T > 0, axis=1), axis=0)
+    if len(kinds) < max(64, d // 2, d - 256):
+        return calibration.frame_only(frame)  # too few different rows to learn from
+    rows, noise = rng.permutation(directions), 0.15 * d / len(directions)
+    held_out, rows = np.split(rows, [min(len(rows) // 8, 512)])
+    size, tables = max(len(rows), min(_ROWS_PER_BIT * nbits, 32_768)), None
+    rounds = _ROUNDS if len(rows) >= 3 * d else _ROUNDS[-5:-1]  # few rows teach little
+    with progress("training", 1 + len(rounds), "round") as bar:
+        for count in (0, *rounds):
+            some = _enlarged(rows, size, noise, rng)
+            if count < sweeps.SWEEPS:  # nor do they deserve all the rows
+                some = some[rng.permutation(size)[: max(2 * _ROWS_PER_BIT * nbits, 16_384)]]
+            tables = _refit(tables, count, some, frame)
+            bar.update()
+    assert tables is not None
+    matrices = {"decoder": tables.decoder, "start": tables.start, "frame": frame}
+    return matrices | calibration.calibrate(tables, frame, held_out, rows)
+
+
+def _enlarged(rows: np.ndarray, size: int, noise: float, rng: np.random.Generator) -> np.ndarray:
+    """The rows, then blends of them up to `size`. Noise stands for what few rows cannot show."""
+    extra, d = size - len(rows), rows.shape[1]
+    first, second = rows[rng.integers(len(rows), size=(2, extra))]
+    blends = unit(first + rng.choice(np.array([-0.7, 0.7], np.float32), (extra, 1)) * second)
+    blends += rng.standard_normal((extra, d), np.float32) * np.float32(np.sqrt(noise / d))
+    return np.concatenate([rows, unit(blends)])
+
+
+def _refit(
+    tables: sweeps.Tables | None, count: int, rows: np.ndarray, frame: np.ndarray
+) -> sweeps.Tables:
+    ss = su = uu = np.float64(0)
+    for part in slices(len(rows), _CHUNK):
+        u = rows[part]
+        signs = np.sign(u @ frame.T) if tables is None else sweeps.encode_many(tables, u, count)
+        ss, su, uu = ss + signs.T @ signs, su + signs.T @ u, uu + u.T @ u
+    nbits, d = frame.shape
+    decoder = np.linalg.solve(ss + 1e-4 * len(rows) * np.eye(nbits), su)
+    start = np.linalg.solve(uu + 1e-3 * len(rows) / d * np.eye(d), np.transpose(su)).T
+    # Searches project in int8. Signs are chosen for the rounded decoder, so that costs no recall.
+    return sweeps.tables(in_int8(decoder), in_int8(start))

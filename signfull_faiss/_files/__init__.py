@@ -1,0 +1,1 @@
+"""Files, knowing nothing of indexes: our container, durable writes, and readers of vectors."""

@@ -1,0 +1,200 @@
+"""One checksummed file of JSON settings and raw arrays. It knows nothing of indexes."""
+
+import io
+import json
+import math
+import os
+import struct
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from signfull_faiss._files.contents import MAPPED, SEARCHED_IN_PLACE, VERSION, Snapshot
+from signfull_faiss._files.durable import replacing
+from signfull_faiss._runtime.growable import Growable, aligned
+
+MAGIC = b"SIGNFULL"
+
+_PREAMBLE = struct.Struct("<8sIII")  # magic, version, header length, header CRC-32
+_CRC = struct.Struct("<I")
+_ALIGNMENT = 64
+_PIECE = 2**24
+_MOST_READ = 2**20  # bytes of a mapped array of rows that are verified as the file opens
+_TRUNCATED = "this index file is truncated: it was cut short; copy or save it again"
+DTYPES = {"|u1", "|i1", "<u2", "<u4", "<i4", "<i8", "<f2", "<f4", "<f8"}
+
+
+def write(snapshot: Snapshot, target: Any) -> None:
+    """Write to a binary file object, or replace the file at a path in one step."""
+    if hasattr(target, "write"):
+        _write(snapshot, target)
+    else:
+        with replacing(_path(target)) as file:
+            _write(snapshot, file)
+
+
+def read(source: Any, mmap: bool) -> Snapshot:
+    """With `mmap`, arrays are read-only maps of the file.
+
+    Every byte is verified, but for large mapped arrays of FastScan rows, which the snapshot lists.
+    """
+    if not hasattr(source, "read"):
+        with open(_path(source), "rb") as file:
+            snapshot = _read(file, mmap)
+            if file.read(1):
+                raise ValueError("this index file is damaged: it has extra bytes after its end")
+            return snapshot
+    if mmap:
+        try:
+            source.fileno()
+        except (AttributeError, io.UnsupportedOperation):
+            raise ValueError("mmap=True needs a path or a file on disk") from None
+        if not isinstance(getattr(source, "raw", source), io.FileIO):
+            raise ValueError("mmap=True needs a path or an uncompressed file on disk")
+    return _read(source, mmap)
+
+
+def _write(snapshot: Snapshot, file: IO[bytes]) -> None:
+    arrays = {
+        name: np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+        for name, array in snapshot.arrays.items()
+    }
+    listing = [
+        {
+            "name": name,
+            "dtype": array.dtype.str,
+            "shape": array.shape,
+            "crc32": zlib.crc32(_bytes(array)),
+        }
+        for name, array in arrays.items()
+    ]
+    header = json.dumps({"settings": snapshot.settings, "arrays": listing}).encode()
+    header += b" " * _gap(_PREAMBLE.size + _CRC.size + len(header))
+    preamble = _PREAMBLE.pack(MAGIC, VERSION, len(header), zlib.crc32(header))
+    parts = [preamble + _CRC.pack(zlib.crc32(preamble)) + header]
+    for array in arrays.values():
+        parts += [_bytes(array), bytes(_gap(array.nbytes))]
+    for part in parts:
+        left = memoryview(part)
+        while left:  # an unbuffered file may take only some of what it is given
+            piece = left[:_PIECE]
+            written = file.write(piece)
+            left = left[len(piece) if written is None else written :]
+
+
+def _read(file: IO[bytes], mmap: bool) -> Snapshot:
+    header = _read_header(file)
+    whole = _mapped(file) if mmap else None
+    arrays: dict[str, np.ndarray] = {}
+    unverified: dict[str, Callable[[], None]] = {}
+    for name, dtype, shape, checksum in header["arrays"]:
+        if dtype not in DTYPES or not all(type(n) is int and n >= 0 for n in shape):
+            raise ValueError(f"this index file is damaged: {name} is {dtype} of shape {shape}")
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        in_place = whole is not None and size and name.endswith(MAPPED)
+        data = _next_part(whole, file, size) if in_place else _loaded(file, size)
+        arrays[name] = data.view(dtype).reshape(shape)
+        crc = -1 if any(b"".join(_pieces(file, _gap(size)))) else checksum
+        verify = partial(_verify, name, data, crc)
+        if in_place and size > _MOST_READ and name.endswith(SEARCHED_IN_PLACE):
+            unverified[name] = verify
+        else:
+            verify()
+    return Snapshot(header["settings"], arrays, unverified)
+
+
+def _mapped(file: IO[bytes]) -> np.ndarray:
+    """All of it at once, since each map holds a descriptor."""
+    position = file.tell()
+    whole = np.memmap(file, np.uint8, "r")
+    file.seek(position)
+    return whole
+
+
+def _next_part(whole: Any, file: IO[bytes], size: int) -> np.ndarray:
+    start = file.tell()
+    if start + size > len(whole):
+        raise ValueError(_TRUNCATED)
+    file.seek(start + size)
+    return whole[start : start + size]
+
+
+def _loaded(file: IO[bytes], size: int) -> np.ndarray:
+    """The array grows with what is really there, so a false size cannot exhaust memory."""
+    on_disk = isinstance(getattr(file, "raw", file), io.FileIO) and file.seekable()
+    data = Growable(aligned((0,), np.uint8))
+    data.reserve(min(size, os.fstat(file.fileno()).st_size if on_disk else _PIECE))
+    for piece in _pieces(file, size):
+        data.extend(np.frombuffer(piece, np.uint8))
+    return data.values
+
+
+def _verify(name: str, data: np.ndarray, crc: int) -> None:
+    if zlib.crc32(data.data) != crc:
+        raise ValueError(f"this index file is damaged: the checksum of {name} does not match")
+
+
+def _read_header(file: IO[bytes]) -> dict[str, Any]:
+    start = file.read(1)
+    if not isinstance(start, bytes):
+        raise TypeError("expected a file opened in binary mode, 'rb'")
+    for _ in range(len(MAGIC) - 1):
+        start += file.read(1)
+    if not MAGIC.startswith(start):
+        if start[:1] == b"I" and start[:4].isalnum():
+            raise ValueError(
+                "this looks like a plain FAISS file: open it with faiss.read_index or "
+                "read_index_binary; SignFullIndex.from_faiss adopts LSH and binary indexes"
+            )
+        raise ValueError(f"not a signfull_faiss index, or a damaged one: it starts with {start!r}")
+    preamble = start + b"".join(_pieces(file, _PREAMBLE.size - len(start)))
+    _, version, length, crc = _PREAMBLE.unpack(preamble)
+    intact = _CRC.pack(zlib.crc32(preamble)) == b"".join(_pieces(file, _CRC.size))
+    if version > VERSION:
+        raise ValueError(
+            f"this file has format version {version}, newer than the {VERSION} that this release "
+            "reads: upgrade signfull-faiss" + ("" if intact else ", unless the file is damaged")
+        )
+    header = b"".join(_pieces(file, length)) if intact else b""
+    if not intact or zlib.crc32(header) != crc:
+        raise ValueError("this index file is damaged: the checksum of its header does not match")
+    return _parsed(header)
+
+
+def _parsed(header: bytes) -> dict[str, Any]:
+    try:
+        parsed = json.loads(header)
+        arrays = [
+            (str(entry["name"]), str(entry["dtype"]), tuple(entry["shape"]), entry["crc32"])
+            for entry in parsed["arrays"]
+        ]
+        return {"settings": dict(parsed["settings"]), "arrays": arrays}
+    except (LookupError, TypeError, ValueError) as error:
+        raise ValueError(f"this index file is damaged: its header lacks a part: {error}") from error
+
+
+def _pieces(file: IO[bytes], size: int) -> Iterator[bytes]:
+    while size > 0:
+        piece = file.read(min(size, _PIECE))
+        if not piece:
+            raise ValueError(_TRUNCATED)
+        size -= len(piece)
+        yield piece
+
+
+def _bytes(array: np.ndarray) -> Any:
+    return array.reshape(-1).view(np.uint8).data
+
+
+def _gap(size: int) -> int:
+    return -size % _ALIGNMENT
+
+
+def _path(value: Any) -> Path:
+    if not isinstance(value, str | bytes | os.PathLike):
+        raise TypeError(f"expected a path or a binary file object, got {type(value).__name__}")
+    return Path(os.fsdecode(value))

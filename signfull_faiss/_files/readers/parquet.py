@@ -1,0 +1,32 @@
+"""Parquet: a column of lists, or a column for each coordinate."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from signfull_faiss._files.readers import columns
+from signfull_faiss._files.readers.spooling import Spool
+from signfull_faiss._inputs.conversion import stacked
+
+
+def read(path: Path, asked: str | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """The vectors, and the id column if there is one."""
+    with pq.ParquetFile(path) as file:
+        schema, spool, first = file.schema_arrow, Spool(), 0
+        lists = [f.name for f in schema if _is_number(getattr(f.type, "value_type", pa.null()))]
+        numbers = [field.name for field in schema if _is_number(field.type)]
+        chosen = columns.vector_columns(schema.names, lists, numbers, asked)
+        for batch in file.iter_batches(8192, columns=chosen):
+            parts = [column.to_numpy(zero_copy_only=False) for column in batch.columns]
+            rows = stacked(parts[0], first) if chosen[0] in lists else np.stack(parts, axis=1)
+            spool.append(rows, f"row {first}")
+            first += len(batch)
+        name = columns.id_column(schema.names)
+        return spool.array(), None if name is None else file.read([name])[0].to_numpy()
+
+
+def _is_number(kind: Any) -> bool:
+    return pa.types.is_floating(kind) or pa.types.is_integer(kind)

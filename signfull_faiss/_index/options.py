@@ -1,0 +1,115 @@
+"""From the constructor's arguments to an untrained codec and an empty store."""
+
+import re
+from typing import Any
+
+import faiss
+import numpy as np
+
+from signfull_faiss._coding import encoders, refinement
+from signfull_faiss._coding.codec import ESTIMATORS, Codec
+from signfull_faiss._coding.encoders import Encoder
+from signfull_faiss._inputs import checks
+from signfull_faiss._storage import binary
+from signfull_faiss._storage.fastscan import FastScan
+from signfull_faiss._storage.store import Store
+
+
+def new_encoder(name: str, d: Any, nbits: Any, seed: Any, **arrays: np.ndarray) -> Encoder:
+    d = checks.integer("d", d, 1, checks.MAX_D)
+    if nbits is None and d > checks.MAX_NBITS:
+        raise ValueError(f"d = {d:,} is too wide for one bit a column: pass nbits, such as 256")
+    nbits = checks.integer("nbits", d + -d % 8 if nbits is None else nbits, 1, checks.MAX_NBITS)
+    if nbits % 8:
+        raise ValueError(
+            f"expected nbits to be a multiple of 8, got {nbits}; try {nbits + -nbits % 8}"
+        )
+    return encoders.BY_NAME[name](d, nbits, checks.integer("seed", seed, 0, 2**64 - 1), **arrays)
+
+
+def new_parts(
+    encoder: Encoder, metric: Any, center: Any, store: Any, estimator: Any, refine: Any, spill: Any
+) -> tuple[Codec, Store]:
+    if not isinstance(store, str | faiss.IndexBinary):
+        raise TypeError(f"expected a name or a faiss.IndexBinary for store, got {store!r}")
+    scan = re.fullmatch(r"(?:IVF(\d+),)?FastScan", store) if isinstance(store, str) else None
+    if not (isinstance(center, str) and center == "lists"):
+        center = checks.flag("center (or 'lists')", center) or encoder.learns
+    if encoder.learns and estimator is not None:
+        raise ValueError(f"learned codes have their own estimator: drop estimator={estimator!r}")
+    estimator = checks.choice("estimator", "rho_sn" if estimator is None else estimator, ESTIMATORS)
+    codec = Codec(
+        encoder,
+        checks.metric(metric),
+        "learned" if encoder.learns else estimator,
+        center,
+        nlist=binary.number_in(store, scan[1], 1, checks.MAX_NLIST) if scan and scan[1] else 0,
+        refine=checks.integer("refine", refine, -(2**63), 2**63),
+        spill=checks.flag("spill", spill),
+    )
+    if fault := _fault(codec, bool(scan)):
+        raise ValueError(fault)
+    if scan:
+        return codec, fastscan_for(codec)
+    make = binary.named if isinstance(store, str) else binary.around
+    return codec, make(store, encoder.nbits, codec.dtypes)
+
+
+def fastscan_for(codec: Codec) -> FastScan:
+    encoder, copies = codec.encoder, 1 + codec.spill
+    size = refinement.record_size(encoder.d, codec.refine)
+    return FastScan(encoder.nbits, codec.dtypes, codec.nlist, copies, size)
+
+
+def require_alike(ours: tuple[Codec, Store], theirs: tuple[Codec, Store]) -> None:
+    """Only then do the codes of one index mean the same in the other."""
+
+    def describe(codec: Codec, store: Store) -> dict[str, Any]:
+        encoder, centres = codec.encoder, codec.centres
+        return {
+            "d": encoder.d,
+            "nbits": encoder.nbits,
+            "metric": codec.metric.name,
+            "encoder": encoder.name,
+            "seed": encoder.seed,
+            "center": str(codec.center),
+            "refine": codec.refine,
+            "spill": codec.spill,
+            "mean": codec.mean,
+            "projection": encoder.projections,
+            "thresholds": encoder.thresholds,
+            "lists": centres.vectors if centres else store.nlist and store.model().get("faiss"),
+        }
+
+    first, second = describe(*ours), describe(*theirs)
+    for name in first:
+        if not np.array_equal(first[name], second[name]):
+            raise ValueError(
+                f"cannot merge indexes that differ in their {name}; make both from one trained, "
+                "empty index with copy.deepcopy"
+            )
+
+
+def _fault(codec: Codec, fastscan: bool) -> str | None:
+    """Why these options make no sense together, and what to use."""
+    encoder, refine = codec.encoder, codec.refine
+    if codec.center and codec.is_wide:
+        return f"centring would make rows of {encoder.d:,} columns dense: use center=False"
+    if codec.list_centred and not codec.nlist:
+        return "center='lists' needs a store like 'IVF1024,FastScan'; for others use center=True"
+    if codec.spill and codec.nlist < 2:
+        return "spill=True needs two lists or more: use a store like 'IVF1024,FastScan'"
+    if refine not in refinement.BITS:
+        return f"expected refine of 0, 2, 4 or 8 bits a coordinate, got {refine}"
+    if refine and not fastscan:
+        return "refine needs store='FastScan' or 'IVF1024,FastScan'; for others use a RefineIndex"
+    if refine and encoder.name == "gaussian":
+        return "refine needs encoder='learned' or 'orthogonal'; for 'gaussian' use a RefineIndex"
+    if (refine or codec.list_centred) and codec.estimator in ("rho_1", "mle"):
+        return (
+            "refine and center='lists' need scores that are linear in the query: "
+            f"drop estimator={codec.estimator!r}"
+        )
+    if fastscan and encoder.name == "adopted":
+        return "adopted bits stay in a binary store"
+    return None

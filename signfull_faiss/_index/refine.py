@@ -1,0 +1,254 @@
+"""`RefineIndex`: one index proposes candidates, and another reorders them."""
+
+import math
+from typing import Any
+
+import faiss
+import numpy as np
+
+from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.lock import ReadWriteLock
+from signfull_faiss._runtime.ranking import best_first, distinct
+from signfull_faiss._runtime.threads import openmp
+
+_CHUNK_PAIRS = 2**20
+_GATHERED_VALUES = 2**20
+
+
+class RefineIndex:
+    """`base` proposes `k * k_factor` candidates, and `refine` scores them again.
+
+    Args:
+        base: a `SignFullIndex` or a FAISS index, empty or filled.
+        refine: the same vectors under the same ids, as a `SignFullIndex`, a FAISS index that can
+            reconstruct (such as `IndexFlat`), or an array (n, d), which may be memory-mapped.
+
+    Scores are in the metric of `refine`. An array takes the metric of `base`, and so does a FAISS
+    inner-product index behind a cosine base.
+    """
+
+    __module__ = "signfull_faiss"  # so that pickles name no private module
+    __slots__ = (
+        "__weakref__",
+        "_base",
+        "_k_factor",
+        "_lock",
+        "_metric",
+        "_refine",
+        "_removals",
+        "verbose",
+    )
+
+    def __init__(self, base: Any, refine: Any) -> None:
+        if not isinstance(base, SignFullIndex | faiss.Index):
+            raise TypeError(f"expected a SignFullIndex or a faiss.Index for base, got {base!r}")
+        if isinstance(refine, np.ndarray):
+            checks.rows(refine, base.d)
+            refine = np.atleast_2d(refine)
+        elif not isinstance(refine, SignFullIndex | faiss.Index) or refine is base:
+            raise TypeError(
+                "expected another SignFullIndex, a faiss.Index or a NumPy array for refine, "
+                f"got {refine!r}"
+            )
+        elif refine.d != base.d:
+            raise ValueError(f"expected base and refine of one width, got {base.d} and {refine.d}")
+        self._base, self._refine = base, refine
+        self._k_factor, self._lock = 10.0, ReadWriteLock()
+        self.verbose = False  # as on SignFullIndex
+        self._metric = _metric_of(self._indexes)
+        self._removals = _renumberings(base)
+
+    @property
+    def base_index(self) -> Any:
+        return self._base
+
+    @property
+    def refine_index(self) -> Any:
+        return self._refine
+
+    @property
+    def k_factor(self) -> float:
+        """Candidates for each result asked for; 10 at first."""
+        return self._k_factor
+
+    @k_factor.setter
+    def k_factor(self, value: float) -> None:
+        if not 1 <= checks.number("k_factor", value) <= checks.MAX_K:
+            raise ValueError(f"expected k_factor from 1 to {checks.MAX_K:,}, got {value}")
+        self._k_factor = float(value)
+
+    @property
+    def d(self) -> int:
+        return self._base.d
+
+    @property
+    def ntotal(self) -> int:
+        return self._base.ntotal
+
+    @property
+    def is_trained(self) -> bool:
+        return all(index.is_trained for index in self._indexes)
+
+    @property
+    def metric_type(self) -> int:
+        return self._metric.faiss_type
+
+    def train(self, x: Any) -> None:
+        """Train whichever of the two is not yet trained."""
+        x = checks.rows(x, self.d)
+        with self._lock.changing, self._lock.exclusive(), openmp():
+            for index in self._indexes:
+                if not index.is_trained:
+                    index.train(_for(index, checks.floats(x, self._metric, range(x.shape[0]))))
+
+    def add(self, x: Any) -> None:
+        """Add vectors to both. An array as `refine` must already hold them, as its next rows."""
+        x = checks.rows(x, self.d)
+        with self._lock.changing, self._lock.exclusive(), openmp():
+            self._require_ready("add", x.shape[0])
+            for _ in checks.chunks(x, self._metric, _CHUNK_PAIRS):
+                pass  # every value is checked before either index changes
+            start, changed = self.ntotal, []
+            try:
+                # Ours go first: they can be rolled back, and not every FAISS index can.
+                for index in sorted(self._indexes, key=lambda i: isinstance(i, faiss.Index)):
+                    index.add(_for(index, x))
+                    changed.append(index)
+            except BaseException:
+                for index in changed:
+                    index.remove_ids(np.arange(start, index.ntotal))
+                raise
+            finally:
+                self._removals = _renumberings(self._base)
+
+    def reset(self) -> None:
+        """Empty both indexes. An array is left alone."""
+        with self._lock.changing, self._lock.exclusive(), openmp():
+            for index in self._indexes:
+                index.reset()
+            self._removals = _renumberings(self._base)
+
+    def search(
+        self, x: Any, k: int, params: Any = None, candidates: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `SignFullIndex.search`. `params` go to `base`; `candidates` overrides `k_factor`."""
+        x, factor = checks.rows(x, self.d), self._k_factor
+        k = checks.result_size(x.shape[0], k)
+        if isinstance(params, faiss.IndexRefineSearchParameters):
+            factor, params = params.k_factor, _for_base(params, self._base)
+        count = math.ceil(k * factor) if candidates is None else candidates
+        count = max(k, checks.integer("candidates", count, 1, checks.MAX_ROWS))
+        D, I = self._metric.no_results(x.shape[0], k)
+        with self._lock, openmp():
+            self._require_ready("search")
+            count = max(min(count, self.ntotal), 1)
+            for part, chunk in checks.chunks(x, self._metric, _CHUNK_PAIRS // count):
+                ids = self._base.search(_for(self._base, chunk), count, params=params)[1]
+                if isinstance(self._refine, SignFullIndex):
+                    D[part], I[part] = self._refine.rerank(chunk, ids, k)
+                else:
+                    D[part, :count], I[part, :count] = self._rerank_exactly(chunk, ids, k)
+        return D, I
+
+    def reconstruct(self, id: int) -> np.ndarray:
+        """The vector that `refine` holds for an id."""
+        with self._lock:
+            if isinstance(self._refine, SignFullIndex):
+                return self._refine.reconstruct(id)
+            return self._vectors(np.array([checks.integer("id", id, 0, 2**63 - 1)]))[0]
+
+    def __reduce__(self) -> tuple:
+        self._require_rows_in_step()
+        return RefineIndex, (self._base, self._refine), (None, {"k_factor": self._k_factor})
+
+    @property
+    def _indexes(self) -> list[Any]:
+        return [part for part in (self._base, self._refine) if not isinstance(part, np.ndarray)]
+
+    def _require_rows_in_step(self) -> None:
+        removals = _renumberings(self._base)
+        if isinstance(self._refine, np.ndarray) and removals > self._removals and self.ntotal:
+            raise RuntimeError(
+                "rows have been removed from base_index, so its positions are no longer the rows "
+                "of the array: make a new RefineIndex over the rows that are left, or give base "
+                "ids that never change, with add_with_ids"
+            )
+        self._removals = removals
+
+    def _require_ready(self, action: str, more: int = 0) -> None:
+        if not self.is_trained:
+            raise RuntimeError(f"this index is not trained: call train(x) before {action}")
+        self._require_rows_in_step()
+        if isinstance(self._refine, np.ndarray):
+            held, enough = len(self._refine), len(self._refine) >= self.ntotal + more
+        else:
+            held, enough, more = self._refine.ntotal, self._refine.ntotal == self.ntotal, 0
+        if not enough:
+            raise RuntimeError(
+                f"refine has {held:,} vectors for the {self.ntotal + more:,} of base: give both "
+                f"the same vectors, in the same order, before {action}"
+            )
+
+    def _vectors(self, ids: np.ndarray) -> np.ndarray:
+        refine = self._refine
+        by_position = isinstance(refine, np.ndarray | faiss.IndexFlatCodes)
+        held = len(refine) if isinstance(refine, np.ndarray) else refine.ntotal
+        if by_position and ids.max(initial=-1) >= held:
+            raise ValueError(f"id {ids.max()} is not among the {held:,} rows of refine")
+        found = refine[ids] if isinstance(refine, np.ndarray) else refine.reconstruct_batch(ids)
+        return checks.floats(found, self._metric, ids)
+
+    def _rerank_exactly(self, x: checks.Rows, ids: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
+        ids, metric = distinct(ids), self._metric
+        values = np.zeros(ids.shape, np.float32)
+        queries, places = np.nonzero(ids >= 0)
+        for part in slices(len(queries), _GATHERED_VALUES // self.d):
+            at = queries[part], places[part]
+            values[at] = metric.exact(dense(x[at[0]]), self._vectors(ids[at]))
+        values, places = best_first(values, np.where(ids < 0, -1, np.arange(ids.shape[1])), k)
+        ids = np.where(places < 0, -1, np.take_along_axis(ids, places, axis=1))
+        return metric.reported(values, ids >= 0), ids
+
+
+def _for(index: Any, x: checks.Rows) -> checks.Rows:
+    """FAISS takes no sparse rows."""
+    return dense(x) if isinstance(index, faiss.Index) else x
+
+
+def _metric_of(indexes: list[Any]) -> Metric:
+    first, last = (
+        index._codec.metric if isinstance(index, SignFullIndex) else index.metric_type
+        for index in (indexes[0], indexes[-1])
+    )
+    if isinstance(first, Metric) and first.normalises and last == faiss.METRIC_INNER_PRODUCT:
+        return first
+    return last if isinstance(last, Metric) else checks.metric(last)
+
+
+def _renumberings(base: Any) -> int:
+    """Rises when a removal moves rows to other positions. A FAISS index shows only by shrinking."""
+    if isinstance(base, SignFullIndex):
+        return base._table.renumberings
+    inner = faiss.downcast_index(base.index) if isinstance(base, faiss.IndexPreTransform) else base
+    return 0 if isinstance(inner, faiss.IndexIDMap | faiss.IndexIVF) else -base.ntotal
+
+
+def _for_base(params: Any, base: Any) -> Any:
+    """The base's part of `IndexRefineSearchParameters`, with the outer selector joined to it."""
+    # SWIG hands it back as a plain SearchParameters, but FAISS has kept the object as it was given.
+    inner = getattr(params, "_sp_field_refs", {}).get("base_index_params", params.base_index_params)
+    if params.sel is None:
+        return inner
+    ivf = faiss.try_extract_index_ivf(base) if isinstance(base, faiss.Index) else None
+    kind = faiss.SearchParametersIVF if inner is None and ivf else faiss.SearchParameters
+    settings = {"nprobe": ivf.nprobe} if inner is None and ivf else {}
+    if inner is not None:
+        kind = type(inner)
+        names = (name for name in dir(kind) if isinstance(getattr(kind, name), property))
+        settings = {name: getattr(inner, name) for name in names if name not in ("sel", "thisown")}
+    both = inner is not None and inner.sel is not None
+    return kind(sel=faiss.IDSelectorAnd(params.sel, inner.sel) if both else params.sel, **settings)

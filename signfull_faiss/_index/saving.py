@@ -1,0 +1,114 @@
+"""`write_index` and `read_index`."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import faiss
+import numpy as np
+
+from signfull_faiss._files import container
+from signfull_faiss._files.contents import Snapshot, mapping_of
+from signfull_faiss._index import snapshot as snapshots
+from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.refine import RefineIndex
+from signfull_faiss._runtime.arrays import within
+
+
+def write_index(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
+    """Save an index. A file at a path is replaced only once the new one is whole and on disk.
+
+    To save a mapped index over its own file, pass the path. `open(path, "wb")` would empty the
+    file under it.
+    """
+    if not isinstance(index, SignFullIndex | RefineIndex):
+        raise TypeError(
+            f"expected a SignFullIndex or a RefineIndex, got {type(index).__name__}; "
+            "FAISS's own indexes are saved by faiss.write_index"
+        )
+    try:
+        _write(index, path_or_file)
+    except PermissionError as error:
+        if not error.filename2:
+            raise
+        error.__traceback__ = None  # whose frames hold the arrays
+    else:
+        return
+    _copy_into_memory(index)  # Windows will not replace a file while it is mapped
+    _write(index, path_or_file)
+
+
+def read_index(path_or_file: Any, mmap: bool = False) -> Any:
+    """Load a `SignFullIndex` or a `RefineIndex`. Without `mmap`, every byte is verified.
+
+    With `mmap`, FastScan and BFlat stores search the file in place, so processes share one copy,
+    and no change ever touches the file. A large FastScan store opens without reading its rows,
+    and verifies them before it is first changed or saved. The array of a `RefineIndex` stays on
+    disk too. Other stores load as usual.
+    """
+    snapshot = container.read(path_or_file, mmap)
+    try:
+        return _restore(snapshot)
+    except (AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"this index file is damaged, or is not one of ours: {error}") from error
+
+
+def _write(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
+    _require_whole_map(index)
+    with ExitStack() as locks:
+        container.write(_take(index, locks), path_or_file)
+
+
+def _require_whole_map(part: Any) -> None:
+    """To read a map past the end of its file kills the process."""
+    if isinstance(part, RefineIndex):
+        _require_whole_map(part.base_index)
+        _require_whole_map(part.refine_index)
+    mapping = part._table.mapping() if isinstance(part, SignFullIndex) else mapping_of(part)
+    if mapping is not None and mapping.size() < len(mapping):
+        raise ValueError(
+            "the file that this index maps has been cut short, as open(path, 'wb') does; "
+            "to save an index over its own file, pass the path"
+        )
+
+
+def _copy_into_memory(part: Any) -> None:
+    if isinstance(part, SignFullIndex):
+        part._table.copy_into_memory()
+    elif isinstance(part, RefineIndex):
+        _copy_into_memory(part.base_index)
+        _copy_into_memory(part.refine_index)
+        if isinstance(part.refine_index, np.ndarray):
+            part._refine = np.array(part.refine_index)
+
+
+def _take(part: Any, locks: ExitStack) -> Snapshot:
+    if isinstance(part, np.ndarray):
+        vectors = part if part.dtype.str in container.DTYPES else part.astype(np.float32)
+        return Snapshot({"kind": "array"}, {"vectors": vectors})
+    if isinstance(part, faiss.Index):
+        return Snapshot({"kind": "faiss"}, {"index": faiss.serialize_index(part)})
+    if isinstance(part, SignFullIndex):
+        locks.enter_context(part._table.settled())
+        return part._snapshot()
+    locks.enter_context(part._lock.changing)
+    part._require_rows_in_step()
+    base, refine = _take(part.base_index, locks), _take(part.refine_index, locks)
+    settings = {"kind": "RefineIndex", "k_factor": part.k_factor}
+    return Snapshot(
+        settings | {"base": base.settings, "refine": refine.settings},
+        within("base", base.arrays) | within("refine", refine.arrays),
+    )
+
+
+def _restore(snapshot: Snapshot) -> Any:
+    settings, arrays = snapshot.settings, snapshot.arrays
+    if settings["kind"] == "array":
+        return arrays["vectors"]
+    if settings["kind"] == "faiss":
+        return faiss.deserialize_index(np.asarray(arrays["index"]))
+    if settings["kind"] == "SignFullIndex":
+        return SignFullIndex._of(*snapshots.restore(snapshot))
+    sides = (snapshot.part(side) for side in ("base", "refine"))
+    index = RefineIndex(*map(_restore, sides))
+    index.k_factor = settings["k_factor"]
+    return index

@@ -1,0 +1,1 @@
+"""What callers pass in: its conversion, its checks, and the metrics."""

@@ -1,0 +1,200 @@
+"""Checks on what callers pass in, and the limits past which we refuse."""
+
+import operator
+from collections.abc import Collection, Iterator, Set
+from typing import Any
+
+import numpy as np
+
+from signfull_faiss._inputs import metrics
+from signfull_faiss._inputs.conversion import as_array, is_sparse
+from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._runtime.arrays import slices
+
+MAX_D = 2**31 - 1
+MAX_NBITS = 2**16
+MAX_K = 2**24  # for `candidates` too
+MAX_ROWS = 2**31 - 1  # the kernels and FAISS's HNSW count rows in int32
+MAX_RESULTS = 2**31  # queries x k in one call, which is 24 GiB of output
+MAX_MATRIX = 2**28  # entries of a projection that is held in memory
+MAX_NLIST = 2**22
+
+FLOAT32 = np.dtype(np.float32)
+_CHUNK_VALUES = 2**22
+
+Rows = Any  # a 2-D NumPy array of any real type, or a SciPy CSR matrix
+
+
+def integer(name: str, value: Any, low: int, high: int) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"expected an integer for {name}, got {value!r}")
+    if not low <= operator.index(value) <= high:
+        raise ValueError(f"expected {name} from {low:,} to {high:,}, got {value}")
+    return operator.index(value)
+
+
+def number(name: str, value: Any) -> float:
+    if not isinstance(value, int | float | np.number) or np.isnan(value):
+        raise ValueError(f"expected a number for {name}, got {value!r}")
+    return float(value)
+
+
+def share(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not 0 < number(name, value) <= 1:
+        raise ValueError(f"expected {name} above 0 and up to 1, such as 0.95, got {value!r}")
+    return float(value)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"expected {name} among {', '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"expected True or False for {name}, got {value!r}")
+    return bool(value)
+
+
+def metric(value: Any) -> Metric:
+    if isinstance(value, int | np.integer) and value in metrics.BY_FAISS_TYPE:
+        return metrics.BY_FAISS_TYPE[int(value)]
+    name = choice("metric (or METRIC_INNER_PRODUCT or METRIC_L2)", value, metrics.BY_NAME)
+    return metrics.BY_NAME[name]
+
+
+def candidates(value: Any) -> int | None:
+    return None if value is None else integer("candidates", value, 1, MAX_ROWS)
+
+
+def result_size(nq: int, k: Any) -> int:
+    if type(k) is not int or not 1 <= k <= MAX_K:
+        k = integer("k", k, 1, MAX_K)
+    if nq * k > MAX_RESULTS:
+        raise ValueError(
+            f"expected at most {MAX_RESULTS:,} results in one call, got {nq:,} queries x "
+            f"k = {k:,}; pass fewer queries at a time"
+        )
+    return k
+
+
+def rows(x: Any, d: int | None = None) -> Rows:
+    """`x` as (n, d), not yet copied or converted: it may be a memory map larger than memory."""
+    if type(x) is np.ndarray and x.dtype is FLOAT32 and x.ndim == 2 and x.shape[1] == d:
+        return x
+    x = _csr(x) if is_sparse(x) else as_array(x)
+    if x.dtype.kind not in "buif":
+        raise TypeError(f"expected vectors of real numbers, got dtype {x.dtype}")
+    if x.ndim == 1:
+        x = x.reshape((1, -1) if x.shape[0] else (0, d or 0))
+    if x.ndim != 2:
+        raise ValueError(f"expected vectors of shape (n, {d or 'd'}), got shape {x.shape}")
+    if x.shape[1] != d and d is not None:
+        raise ValueError(f"expected vectors of width {d}, the index's d, got width {x.shape[1]}")
+    return x
+
+
+def parts(x: Rows, most: int) -> list[slice]:
+    """Ranges of at most `most` rows, small enough to convert at once."""
+    n = x.shape[0]
+    width = x.nnz // max(n, 1) + 1 if is_sparse(x) else x.shape[1]
+    return slices(n, min(most, _CHUNK_VALUES // width))
+
+
+def chunk(x: Rows, part: slice, metric: Metric) -> Rows:
+    return floats(x[part], metric, range(part.start, part.stop))
+
+
+def chunks(x: Rows, metric: Metric, most: int) -> Iterator[tuple[slice, Rows]]:
+    """Consecutive pieces of `x` as float32, with their values checked."""
+    return ((part, chunk(x, part, metric)) for part in parts(x, most))
+
+
+def floats(x: Rows, metric: Metric, numbers: Any) -> Rows:
+    """`x` as float32, with its values checked. Errors call row i `numbers[i]`."""
+    with np.errstate(over="ignore"):
+        if is_sparse(x):
+            x = x.astype(np.float32)  # a copy, so the caller's matrix is not reordered
+            x.sum_duplicates()
+            values = x.data
+        else:
+            x = values = np.ascontiguousarray(x, np.float32)
+    limit = metric.scoring.largest
+    if values.size and not (-limit <= values.min() and values.max() <= limit):
+        at = int(np.argmin(np.abs(values) <= limit))
+        row = np.searchsorted(x.indptr, at, "right") - 1 if is_sparse(x) else at // x.shape[1]
+        raise ValueError(
+            f"expected finite values within +-{limit:.0e}, got {values.flat[at]} in row "
+            f"{numbers[row]}; remove NaN and infinity, or rescale the data"
+        )
+    return x
+
+
+def ids(values: Any, lowest: int = 0) -> np.ndarray:
+    """Whole numbers from `lowest` up as int64, in the shape given."""
+    array = as_array(list(values) if isinstance(values, Set) else values)
+    if array.dtype.kind not in "iuf" and array.size:
+        raise TypeError(f"expected integer ids below 2**63, got dtype {array.dtype}")
+    # Floats pass only where they are sure to be exact.
+    top = 2 ** np.finfo(array.dtype).nmant if array.dtype.kind == "f" else 2**63 - 1
+    valid = (array >= lowest) & (array <= top)
+    if array.dtype.kind == "f":
+        valid &= array == np.floor(array)
+    if not valid.all():
+        raise ValueError(
+            f"expected integer ids from {lowest} to {top}, got {array[~valid].flat[0]}"
+        )
+    return array.astype(np.int64)
+
+
+def candidate_ids(values: Any, nq: int) -> np.ndarray:
+    array = ids(values, lowest=-1)
+    if array.ndim == 1 and (nq == 1 or array.size == nq == 0):
+        array = array.reshape(nq, array.size)
+    if array.ndim != 2 or len(array) != nq:
+        raise ValueError(f"expected ids of shape ({nq}, c), one row a query, got {array.shape}")
+    return array
+
+
+def require_found(ids: np.ndarray, rows: np.ndarray, count: int) -> None:
+    if (unknown := ids[(rows < 0) & (ids >= 0)]).size:
+        raise ValueError(f"id {unknown[0]} is not among the index's {count:,} vectors")
+
+
+def row_ids(values: Any, count: int) -> np.ndarray:
+    array = np.atleast_1d(ids(values))
+    if array.shape != (count,):
+        raise ValueError(f"expected {count} ids, one a vector, got shape {array.shape}")
+    ordered = np.sort(array)
+    if (repeats := ordered[1:][ordered[1:] == ordered[:-1]]).size:
+        raise ValueError(f"expected unique ids, got duplicate id {repeats[0]}")
+    return array
+
+
+def shaped(name: str, array: np.ndarray, dtype: Any, *shape: int) -> np.ndarray:
+    """A saved array, once it has the type and the shape that the settings call for."""
+    if array.dtype != dtype or array.shape != shape:
+        raise ValueError(
+            f"expected {name} as {np.dtype(dtype)} of shape {shape}, "
+            f"got {array.dtype} {array.shape}"
+        )
+    return np.asarray(array, order="C")
+
+
+def finite(name: str, array: np.ndarray, *shape: int) -> np.ndarray:
+    if not np.isfinite(shaped(name, array, np.float32, *shape)).all():
+        raise ValueError(f"expected finite values in {name}")
+    return np.asarray(array, order="C")
+
+
+def _csr(x: Any) -> Rows:
+    from scipy import sparse
+
+    return sparse.csr_array(x.reshape((1, -1)) if x.ndim == 1 else x)
+
+
+def no_others(action: str, arguments: dict[str, Any]) -> None:
+    """For what cannot be undone: an argument that is ignored may have been meant to narrow it."""
+    if given := [name for name, value in arguments.items() if value is not None]:
+        raise TypeError(f"{action} takes no argument {given[0]!r}; nothing was changed")

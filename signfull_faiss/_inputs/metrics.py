@@ -1,0 +1,119 @@
+"""All that is known of cosine, ip and l2. Inside the package a higher score is always better.
+
+A row x lies at `radius` from its centre c, and a query at `length` from its own part of the mean.
+With rho the estimated cosine between those two offsets,
+
+    score = base + radius * (length * rho + weight * lean - norm_weight * radius)
+
+Under l2 that is -|q - x|^2 / 2, and cosine is l2 on unit vectors. Under ip it is q . x, with the
+query's part along the mean known exactly: its size is `weight`, and `lean` is the row's share.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import faiss
+import numpy as np
+
+from signfull_faiss._kernels.coding.vectors import polar
+from signfull_faiss._kernels.layout import Scoring
+
+FLT_MAX = float(np.finfo(np.float32).max)
+_LARGEST = 1e15  # so that squared distances fit float32
+
+
+@dataclass(frozen=True)
+class Metric:
+    name: str
+    faiss_type: int
+    scoring: Scoring
+
+    @property
+    def normalises(self) -> bool:
+        return self.scoring.normalises
+
+    @property
+    def is_distance(self) -> bool:
+        """Whether the nearest row is the one at the least Euclidean distance."""
+        return self.scoring.norm_weight > 0
+
+    @property
+    def sign(self) -> int:
+        """Of the reported values: -1 where lower is better."""
+        return 1 if self.scoring.factor > 0 else -1
+
+    def prepared(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows as they are compared, and which of them score 0 against anything."""
+        if not self.normalises:
+            return x, np.zeros(len(x), bool)
+        directions, lengths = polar(x)
+        return directions, lengths == 0
+
+    def offsets(self, centres: np.ndarray, mean: np.ndarray | None) -> np.ndarray:
+        """What `weight` multiplies in the score of a list's centre, given less the mean."""
+        if self.is_distance:
+            return -np.vecdot(centres, centres) / 2
+        return _along(centres, mean)
+
+    def leans(
+        self, directions: np.ndarray, estimates: Any, centres: Any, mean: np.ndarray | None
+    ) -> np.ndarray:
+        """`estimates` are the directions as their signs give them, for rows with list centres."""
+        return -np.vecdot(estimates, centres) if self.is_distance else _along(directions, mean)
+
+    def biases(
+        self, offsets: np.ndarray, estimates: np.ndarray, centres: Any, mean: np.ndarray | None
+    ) -> np.ndarray:
+        """What `weight` multiplies in a refined score, for rows at `offsets` from their centres."""
+        if self.is_distance:
+            return -np.vecdot(estimates, centres) - np.vecdot(offsets, offsets) / 2
+        return _along(offsets, mean)
+
+    def exact(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The score of each row of a with the same row of b, in float64."""
+        a, b = np.asarray(a, np.float64), np.asarray(b, np.float64)
+        if self.normalises:
+            lengths = np.sqrt(np.vecdot(a, a) * np.vecdot(b, b))
+            return np.vecdot(a, b) / np.maximum(lengths, 1e-300) - self.scoring.shift
+        return -np.vecdot(a - b, a - b) / 2 if self.is_distance else np.vecdot(a, b)
+
+    def reported(self, scores: Any, found: Any, xp: Any = np) -> Any:
+        """Scores as FAISS reports them: within the metric's range, and padded."""
+        scoring = self.scoring
+        values = xp.clip(scoring.factor * scores + scoring.shift, scoring.low, scoring.high)
+        return xp.where(found, values, -self.sign * FLT_MAX).astype(np.float32)
+
+    def for_people(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The reported values in float64; the same with higher as nearer; and those from 0 to 1."""
+        scoring = self.scoring
+        values = (scoring.factor * scores + scoring.shift).clip(scoring.low, scoring.high)
+        if self.normalises:
+            return values, values, np.maximum(values, 0)
+        if self.is_distance:
+            return values, 1 / (1 + values), 1 / (1 + values)
+        return values, values, (1 + values / (1 + np.abs(values))) / 2
+
+    def score_of(self, value: float) -> float:
+        """The inverse of `reported`. A value outside the range is passed by every row, or none."""
+        if not self.scoring.low <= value <= self.scoring.high:
+            return float(np.sign(value) * self.sign * np.inf)
+        return (value - self.scoring.shift) / self.scoring.factor
+
+    def passes(self, values: np.ndarray, threshold: float) -> np.ndarray:
+        return values > threshold if self.sign > 0 else values < threshold
+
+    def no_results(self, nq: int, k: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.full((nq, k), -self.sign * FLT_MAX, np.float32), np.full((nq, k), -1, np.int64)
+
+
+COSINE = Metric("cosine", faiss.METRIC_INNER_PRODUCT, Scoring(True, 0.5, 1, 1, -1, 1, FLT_MAX))
+IP = Metric("ip", faiss.METRIC_INNER_PRODUCT, Scoring(False, 0, 1, 0, -FLT_MAX, FLT_MAX, _LARGEST))
+L2 = Metric("l2", faiss.METRIC_L2, Scoring(False, 0.5, -2, 0, 0, FLT_MAX, _LARGEST))
+BY_NAME = {metric.name: metric for metric in (COSINE, IP, L2)}
+BY_FAISS_TYPE = {metric.faiss_type: metric for metric in (IP, L2)}
+
+
+def _along(x: np.ndarray, mean: np.ndarray | None) -> np.ndarray:
+    if mean is None:
+        return np.zeros(len(x), np.float32)
+    return np.vecdot(x, (mean / max(np.linalg.norm(np.float64(mean)), 1e-19)).astype(np.float32))

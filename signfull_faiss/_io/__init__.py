@@ -1,1 +1,0 @@
-"""Saving and loading. docs/format.md describes the file."""

@@ -1,0 +1,1 @@
+"""The kernels that a row meets on its way in."""

@@ -1,0 +1,110 @@
+"""Arithmetic for encoding. Unlike BLAS's, a row's result never depends on the rest of its batch."""
+
+import numpy as np
+from numba import float32, float64
+
+from signfull_faiss._kernels.compiling import Kernel, step
+from signfull_faiss._kernels.layout import Floats, Floats2, Longs, Longs2
+from signfull_faiss._kernels.simd.lanes import Lanes, full, load, multiply_add, total
+
+_CACHED_ROWS = 48
+_SPILL_WEIGHT = 1.5
+
+
+@Kernel
+def polar(x: Floats2, directions: Floats2, lengths: Floats) -> None:
+    """The direction and the length of each row; both are 0 for a zero row."""
+    for row in range(len(x)):
+        length = np.sqrt(_squares(x[row]))
+        inverse = 1 / length if length else 0.0
+        for j in range(x.shape[1]):
+            directions[row, j] = x[row, j] * inverse
+        lengths[row] = min(length, 1e38)
+
+
+@Kernel
+def multiply(x: Floats2, matrix: Floats2, out: Floats2) -> None:
+    """out = x @ matrix.T, for three rows and three outputs at a time."""
+    last_row, last_output = len(x) - 1, len(matrix) - 1
+    for start in range(0, len(x), _CACHED_ROWS):
+        for j in range(0, len(matrix), 3):
+            outputs = j, min(j + 1, last_output), min(j + 2, last_output)
+            for i in range(start, min(start + _CACHED_ROWS, len(x)), 3):
+                _nine_products(
+                    x, (i, min(i + 1, last_row), min(i + 2, last_row)), matrix, outputs, out
+                )
+
+
+@Kernel
+def second_lists(x: Floats2, centres: Floats2, near: Longs2, chosen: Longs) -> None:
+    """Of the lists `near` each row, after its own, the one whose residual is least like the first.
+
+    This is SOAR (Sun et al., 2023): a query that the first residual hides the row from is then
+    unlikely to be misled by the second.
+    """
+    for row in range(len(x)):
+        first, least = centres[near[row, 0]], np.inf
+        own = _residual_products(x[row], first, first)[0] + 1e-30
+        for number in near[row, 1:]:
+            squared, shared = _residual_products(x[row], centres[number], first)
+            loss = squared + _SPILL_WEIGHT * shared * shared / own
+            if loss < least:
+                least, chosen[row] = loss, number
+
+
+@step
+def _squares(values: np.ndarray) -> float:
+    a = b = c = d = 0.0
+    whole = len(values) & -4
+    for j in range(0, whole, 4):
+        a, b = a + float64(values[j]) ** 2, b + float64(values[j + 1]) ** 2
+        c, d = c + float64(values[j + 2]) ** 2, d + float64(values[j + 3]) ** 2
+    for j in range(whole, len(values)):
+        a += float64(values[j]) ** 2
+    return a + b + c + d
+
+
+@step
+def _nine_products(
+    x: np.ndarray, rows: tuple, matrix: np.ndarray, outputs: tuple, out: np.ndarray
+) -> None:
+    zero, whole = full(8, 0, float32), x.shape[1] & -8
+    a = b = c = (zero, zero, zero)
+    first, second, third = x[rows[0]], x[rows[1]], x[rows[2]]
+    u, v, w = matrix[outputs[0]], matrix[outputs[1]], matrix[outputs[2]]
+    for at in range(0, whole, 8):
+        weights = load(u, at, 8), load(v, at, 8), load(w, at, 8)
+        a = _accumulate(load(first, at, 8), weights, a)
+        b = _accumulate(load(second, at, 8), weights, b)
+        c = _accumulate(load(third, at, 8), weights, c)
+    for i, sums in enumerate((a, b, c)):
+        for j in range(3):
+            product = total(sums[j])
+            for at in range(whole, x.shape[1]):
+                product += x[rows[i], at] * matrix[outputs[j], at]
+            out[rows[i], outputs[j]] = product
+
+
+@step
+def _accumulate(values: Lanes, weights: tuple, sums: tuple) -> tuple:
+    return (
+        multiply_add(values, weights[0], sums[0]),
+        multiply_add(values, weights[1], sums[1]),
+        multiply_add(values, weights[2], sums[2]),
+    )
+
+
+@step
+def _residual_products(x: np.ndarray, centre: np.ndarray, first: np.ndarray) -> tuple[float, float]:
+    """(x - centre) times itself, and times (x - first)."""
+    squares = products = full(16, 0, float32)
+    whole = len(x) & -16
+    for at in range(0, whole, 16):
+        residual = load(x, at, 16) - load(centre, at, 16)
+        squares = multiply_add(residual, residual, squares)
+        products = multiply_add(residual, load(x, at, 16) - load(first, at, 16), products)
+    squared, shared = float64(total(squares)), float64(total(products))
+    for at in range(whole, len(x)):
+        squared += (x[at] - centre[at]) ** 2
+        shared += (x[at] - centre[at]) * (x[at] - first[at])
+    return squared, shared

@@ -1,0 +1,126 @@
+"""Keep the best few. A key is a score above a number, so that of equal scores the lowest wins."""
+
+import numpy as np
+from numba import float32, int32, int64, uint32, uint64
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from signfull_faiss._kernels.compiling import stage, step
+from signfull_faiss._kernels.layout import BLOCK, PEAKS, Work
+from signfull_faiss._kernels.simd import lanes
+from signfull_faiss._kernels.simd.lanes import full, load
+
+NOTHING = 2**32 - 1  # the number in a place that is still empty
+LOWEST: float = float32(-3.4e38)
+_HALVINGS = 12
+
+
+@step
+def key_of(score: float, number: int) -> int:
+    bits = np.float32(score + float32(0)).view(np.int32)  # the sum turns -0 into 0
+    return int64(_ordered(int32(bits))) << 32 | (NOTHING - number)
+
+
+@step
+def score_of(key: int) -> float:
+    return float32(np.int32(_ordered(int32(key >> 32))).view(np.float32))
+
+
+@step
+def number_of(key: int) -> int:
+    return NOTHING - (key & NOTHING)
+
+
+@step
+def clear(heap: np.ndarray, floor: float) -> None:
+    key = key_of(floor, NOTHING)
+    for place in range(len(heap)):
+        heap[place] = key
+
+
+@step
+def offer(heap: np.ndarray, key: int) -> None:
+    if key > heap[0]:
+        _replace_least(heap, len(heap), key)
+
+
+@stage
+def offer_tile(heap: np.ndarray, work: Work, count: int) -> None:
+    """Offer the slots of the tile's first `count` blocks. Their peaks tell where to look."""
+    peaks, scores, found = work.peaks[: count * PEAKS + 31 & -32], work.scores, uint64(0)
+    for at in range(count * PEAKS, len(peaks)):
+        peaks[at] = LOWEST
+    bar = _bar(peaks, score_of(heap[0]), len(heap))
+    for at in range(0, len(peaks), 32):
+        passing = load(peaks, at, 32) > bar
+        while passing:
+            block, first = divmod(at + trailing_zeros(passing), PEAKS)
+            passing &= passing - 1
+            for lane in range(0, BLOCK, PEAKS):
+                place = uint32(block * BLOCK + first + lane)
+                work.passing[found] = place
+                found += uint64(scores[place] > bar)
+    for place in work.passing[:found]:
+        offer(heap, key_of(scores[place], work.tile[place // BLOCK] * BLOCK + place % BLOCK))
+
+
+@stage
+def sort(heap: np.ndarray) -> None:
+    """Best first, with the empty places last."""
+    for size in range(len(heap) - 1, 0, -1):
+        key, heap[size] = heap[size], heap[0]
+        _replace_least(heap, size, key)
+
+
+@step
+def _bar(scores: np.ndarray, low: float, wanted: int) -> float:
+    """A score from `low` up that few more than the best `wanted` pass.
+
+    Counting with SIMD and halving the range costs less than the heap would spend on the rest.
+    """
+    enough = wanted + wanted // 4
+    if _count_above(scores, low) <= enough:
+        return low
+    peaks = full(32, low, float32)
+    for at in range(0, len(scores), 32):
+        peaks = lanes.maximum(peaks, load(scores, at, 32))
+    # The best of each lane show the scale of the best scores, however low the worst are.
+    high = lanes.largest(peaks)
+    drop = high - lanes.smallest(lanes.where(peaks > low, peaks, full(32, high, float32)))
+    for _ in range(_HALVINGS):
+        trial = max(high - drop, low / float32(2) + high / float32(2))
+        count = _count_above(scores, trial)
+        if count < wanted:
+            high = trial
+            continue
+        low = trial
+        if count <= enough:
+            break
+    return low
+
+
+@step
+def _count_above(scores: np.ndarray, bar: float) -> int:
+    count = 0
+    for at in range(0, len(scores), 32):
+        count += lanes.population(load(scores, at, 32) > bar)
+    return count
+
+
+@step
+def _replace_least(heap: np.ndarray, size: int, key: int) -> None:
+    place, child = 0, 1
+    while child < size:
+        left, right = heap[uint64(child)], heap[uint64(min(child + 1, size - 1))]
+        least = min(left, right)
+        if least >= key:
+            break
+        heap[uint64(place)] = least
+        place = child + (right < left)
+        child = 2 * place + 1
+    heap[uint64(place)] = key
+
+
+@step
+def _ordered(bits: int) -> int:
+    """Between the bits of floats and integers that sort alike; its own inverse."""
+    return bits ^ (bits >> 31 & 0x7FFFFFFF)

@@ -1,0 +1,176 @@
+"""From a raw query to its projection, and to the tables that the scan looks signs up in."""
+
+import numpy as np
+from numba import float32, int16, int32, uint8, uint32
+
+from signfull_faiss._kernels.compiling import stage, step
+from signfull_faiss._kernels.layout import Estimator, Matrix, Model, Work
+from signfull_faiss._kernels.simd import lanes
+from signfull_faiss._kernels.simd.lanes import (
+    cast,
+    full,
+    load,
+    multiply_add,
+    pair_sums,
+    store,
+    total,
+)
+
+_SIGNS = np.float32((np.arange(16) >> np.arange(4)[:, None] & 1) * 2 - 1).ravel()
+_AHEAD = 8  # rows of a matrix between asking for one and reading it
+_TOP_LEVEL = 31  # so that eight look-ups add up within a byte
+
+
+@stage
+def centre(x: np.ndarray, model: Model, work: Work, member: int) -> bool:
+    """Fill the query's record and its int16 direction. False if a value is out of range."""
+    vector, mean, query = work.vector, model.mean, work.queries[member]
+    for j in range(len(x)):
+        vector[j] = x[j]
+    for j in range(len(x), len(vector)):
+        vector[j] = 0
+    for j in range(0, len(vector), 32):
+        within = lanes.absolute(load(vector, j, 32)) <= model.scoring.largest  # NaN is not
+        if within != 2**32 - 1:
+            return False
+    query.norm = _normalise(vector) if model.scoring.normalises else float32(1)
+    share, query.weight, query.base = float32(1), 1, 0
+    if not model.scoring.norm_weight:
+        # Taking out the part along the mean leaves the least to estimate, at any scale of query.
+        query.base, squared = _inner(vector, mean), max(_inner(mean, mean), float32(1e-37))
+        share, query.weight = query.base / squared, query.base / np.sqrt(squared)
+    for j in range(0, len(vector), 32):
+        store(vector, j, multiply_add(load(mean, j, 32), -share, load(vector, j, 32)))
+    query.length = _normalise(vector)
+    query.unit, query.sum = _to_shorts(vector, work.shorts[member])
+    work.terms[member, 0].ready = work.terms[member, 1].ready = 0
+    return True
+
+
+@stage
+def project(matrix: Matrix, shorts: np.ndarray, unit: float, y: np.ndarray) -> None:
+    for row in range(0, len(y), 8):
+        store(y, row, full(8, 0, float32))
+    for part in range(len(matrix.weights)):
+        weights, units = matrix.weights[part], matrix.units[part]
+        for row in range(0, len(y), 4):  # four rows share each load of the query
+            a = b = c = d = full(8, 0, int32)
+            first, second = weights[uint32(row)], weights[uint32(row + 1)]
+            third, fourth = weights[uint32(row + 2)], weights[uint32(row + 3)]
+            for j in range(0, len(shorts), 32):
+                low, high = load(shorts, j, 16), load(shorts, j + 16, 16)
+                a += _products(first, j, low, high)
+                b += _products(second, j, low, high)
+                c += _products(third, j, low, high)
+                d += _products(fourth, j, low, high)
+                for line in range(2):
+                    lanes.prefetch(first, _AHEAD * len(shorts) + 4 * j + 64 * line)
+            sums = lanes.concatenate(lanes.concatenate(a, b), lanes.concatenate(c, d))
+            totals = cast(pair_sums(pair_sums(pair_sums(sums))), float32)
+            store(y, row, load(y, row, 4) + totals * load(units, row, 4) * unit)
+
+
+@step
+def dot(matrix: Matrix, row: int, shorts: np.ndarray) -> float:
+    """One row of a matrix of one part, times the int16 query."""
+    weights, sums = matrix.weights[0, row], full(8, 0, int32)
+    for j in range(0, len(shorts), 32):
+        sums += _products(weights, j, load(shorts, j, 16), load(shorts, j + 16, 16))
+    return float32(total(sums)) * matrix.units[0, row]
+
+
+@stage
+def tabulate(
+    y: np.ndarray, estimator: Estimator, sums: np.ndarray, tables: np.ndarray, terms: np.record
+) -> None:
+    """For each four signs, the mismatch of each of their 16 patterns with y.
+
+    Under a threshold the tables round down, so that the scan never understates a row.
+    """
+    nbits, zero = len(y), full(16, 0, float32)
+    if estimator.hamming:
+        for j in range(nbits):
+            y[j] = 1 if y[j] >= 0 else -1
+    widest, sizes, squares = zero, full(8, 0, float32), full(8, 0, float32)
+    for j in range(0, nbits, 4):
+        mismatch = zero
+        for bit in range(4):
+            mismatch += lanes.maximum(load(_SIGNS, 16 * bit, 16) * -y[j + bit], zero)
+        store(sums, 4 * j, mismatch)
+        widest = lanes.maximum(widest, mismatch)
+    for j in range(0, nbits, 8):
+        values = load(y, j, 8)
+        sizes, squares = sizes + lanes.absolute(values), multiply_add(values, values, squares)
+    # The scan adds nbits / 4 look-ups in each 16-bit sum, so the longest codes get fewer levels.
+    top_level = min(_TOP_LEVEL, 65535 // (nbits // 4))
+    terms.step = max(lanes.largest(widest), float32(1e-30)) / top_level
+    inverse, half = float32(1) / terms.step, float32(0 if terms.margin else 0.5)
+    for j in range(0, 4 * nbits, 32):
+        store(tables, j, cast(multiply_add(load(sums, j, 32), inverse, half), uint8))
+    factor = estimator.factor
+    if estimator.normalised:
+        factor /= np.sqrt(max(total(squares) / float32(nbits), float32(1e-30)))
+    terms.top = 1 if estimator.anchored else factor * total(sizes)
+    terms.slope, terms.ready = 2 * factor, 1
+
+
+@step
+def ensure_fallback(model: Model, work: Work, member: int) -> None:
+    """The second projection waits until a row needs it."""
+    terms, y = work.terms[member, 1], work.y[member, 1]
+    if not terms.ready:
+        project(model.fallback, work.shorts[member], work.queries[member].unit, y)
+        tabulate(y, model.fallback_estimator, work.sums[member, 1], work.tables[member, 1], terms)
+
+
+@step
+def _products(weights: np.ndarray, at: int, low: lanes.Lanes, high: lanes.Lanes) -> lanes.Lanes:
+    first = lanes.pair_products(cast(load(weights, at, 16), int16), low)
+    return first + lanes.pair_products(cast(load(weights, at + 16, 16), int16), high)
+
+
+@step
+def _inner(a: np.ndarray, b: np.ndarray) -> float:
+    sums = full(32, 0, float32)
+    for j in range(0, len(a), 32):
+        sums = multiply_add(load(a, j, 32), load(b, j, 32), sums)
+    return total(sums)
+
+
+@step
+def _sizes(vector: np.ndarray) -> tuple[float, float]:
+    """The largest of the magnitudes, and their sum."""
+    peaks = sums = full(32, 0, float32)
+    for j in range(0, len(vector), 32):
+        sizes = lanes.absolute(load(vector, j, 32))
+        peaks, sums = lanes.maximum(peaks, sizes), sums + sizes
+    return lanes.largest(peaks), total(sums)
+
+
+@step
+def _scale(vector: np.ndarray, factor: float) -> None:
+    for j in range(0, len(vector), 32):
+        store(vector, j, load(vector, j, 32) * factor)
+
+
+@stage
+def _normalise(vector: np.ndarray) -> float:
+    """Scale to unit length, and give the length. The raw squares could overflow or vanish."""
+    peak = min(max(_sizes(vector)[0], float32(1e-30)), float32(1e30))
+    _scale(vector, float32(1) / peak)
+    length = np.sqrt(_inner(vector, vector))
+    _scale(vector, float32(1) / max(length, float32(1e-30)))
+    return length * peak
+
+
+@step
+def _to_shorts(vector: np.ndarray, shorts: np.ndarray) -> tuple[float, float]:
+    """As finely as leaves a product with bytes within an int32. Gives the unit, and the sum."""
+    peak, size = _sizes(vector)
+    unit = max(peak / float32(32000), size / float32(4e6), float32(1e-30))
+    sums = full(32, 0, float32)
+    for j in range(0, len(vector), 32):
+        values = lanes.rounded(load(vector, j, 32) * (float32(1) / unit))
+        store(shorts, j, cast(values, int16))
+        sums += values
+    return unit, total(sums)

@@ -1,0 +1,106 @@
+"""Read the numbers that rows keep beside their signs: a block's at once, or one slot's exactly."""
+
+import numpy as np
+from numba import float32, int16, int32, uint8, uint16
+
+from signfull_faiss._kernels.compiling import step
+from signfull_faiss._kernels.layout import (
+    BLOCK,
+    GAIN_OF_ONE,
+    GAIN_STEPS,
+    RADIUS_OF_ONE,
+    RADIUS_STEPS,
+    ZERO_ROW_RADIUS,
+    Blocks,
+)
+from signfull_faiss._kernels.simd.lanes import Lanes, cast, full, load, multiply_add, total, view
+
+
+def _cubic_fit(inputs: np.ndarray, outputs: np.ndarray) -> tuple[np.float32, ...]:
+    return tuple(np.polyfit(inputs, outputs, 3, w=1 / outputs).astype(np.float32))
+
+
+_GAINS = np.exp2((np.arange(256) - GAIN_OF_ONE) / GAIN_STEPS).astype(np.float32)
+_MANTISSAS = np.exp2(np.arange(RADIUS_STEPS) / RADIUS_STEPS).astype(np.float32)
+_POWERS = np.exp2(np.arange(-RADIUS_OF_ONE, RADIUS_OF_ONE, RADIUS_STEPS) / RADIUS_STEPS).astype(
+    "f4"
+)
+# Lanes cannot look these up, so they take cubics, which are within 3e-4.
+_GAIN_CUBIC = _cubic_fit(np.arange(256), _GAINS)
+_MANTISSA_CUBIC = _cubic_fit(np.arange(RADIUS_STEPS), _MANTISSAS)
+_EXPONENT_OF_ZERO = 127 - RADIUS_OF_ONE // RADIUS_STEPS
+
+
+@step
+def radii(blocks: Blocks, block: int) -> Lanes:
+    stored = blocks.radius[block]
+    if len(stored) == 4 * BLOCK:
+        return view(load(stored, 0, 128), float32)
+    if not len(stored):
+        return full(32, 1, float32)
+    levels = cast(view(load(stored, 0, 64), uint16), int32)
+    power = view((levels >> 9) + _EXPONENT_OF_ZERO << 23, float32)
+    return power * _cubic(_MANTISSA_CUBIC, cast(levels & RADIUS_STEPS - 1, float32))
+
+
+@step
+def gains(blocks: Blocks, block: int) -> tuple[Lanes, int]:
+    """And a mask of the rows that were coded with the fallback projection."""
+    if not blocks.gain.shape[1]:
+        return full(32, 1, float32), 0
+    levels = load(blocks.gain[block], 0, 32)
+    return _cubic(_GAIN_CUBIC, cast(levels, float32)), levels == 0
+
+
+@step
+def leans(blocks: Blocks, block: int) -> Lanes:
+    stored = blocks.lean[block]
+    if len(stored) == 4 * BLOCK:
+        return view(load(stored, 0, 128), float32)
+    return _from_halves(load(stored, 0, 64)) if len(stored) else full(32, 0, float32)
+
+
+@step
+def zero_rows(blocks: Blocks, block: int, radius: Lanes) -> int:
+    """A mask of the rows that were all zero, under cosine: by their radius, or a code of all +1."""
+    if blocks.radius.shape[1]:
+        return radius > ZERO_ROW_RADIUS - 1
+    signs, common = blocks.signs[block], full(32, 255, uint8)
+    for at in range(0, len(signs), 2 * BLOCK):
+        common = common & load(signs, at, 32) & load(signs, min(at + BLOCK, len(signs) - BLOCK), 32)
+        if not common == 255:  # noqa: SIM201 (lanes give a mask)
+            break
+    return common == 255
+
+
+@step
+def of_slot(blocks: Blocks, block: int, lane: int) -> tuple[float, float, float]:
+    """A row's radius, gain and lean."""
+    radius, gain, lean = float32(1), float32(1), float32(0)
+    stored = blocks.radius[block]
+    if len(stored) == 4 * BLOCK:
+        radius = total(view(load(stored, 4 * lane, 4), float32))
+    elif len(stored):
+        level = total(view(load(stored, 2 * lane, 2), uint16))
+        radius = _POWERS[level // RADIUS_STEPS] * _MANTISSAS[level % RADIUS_STEPS]
+    if blocks.gain.shape[1] and blocks.gain[block, lane]:
+        gain = _GAINS[blocks.gain[block, lane]]
+    stored = blocks.lean[block]
+    if len(stored) == 4 * BLOCK:
+        lean = total(view(load(stored, 4 * lane, 4), float32))
+    elif len(stored):
+        lean = total(_from_halves(load(stored, 2 * lane, 2)))
+    return radius, gain, lean
+
+
+@step
+def _cubic(weights: tuple, x: Lanes) -> Lanes:
+    a, b, c, d = weights
+    return multiply_add(multiply_add(multiply_add(x, a, b), x, c), x, d)
+
+
+@step
+def _from_halves(stored: Lanes) -> Lanes:
+    """float16 by moving bits, since not every CPU converts it."""
+    bits = cast(view(stored, int16), int32) << 13 & 0x8FFFE000
+    return view(bits, float32) * 2.0**112

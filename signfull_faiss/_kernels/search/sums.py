@@ -1,0 +1,101 @@
+"""Add up each row's table look-ups, for a tile of blocks.
+
+Blocks go in pairs, which share the loading of the tables. Eight look-ups fit in a byte. Those bytes
+are then added as they lie, two to a 16-bit lane, and the odd rows' own sums undo the mixing.
+"""
+
+import numpy as np
+from numba import uint8, uint16, uint32
+
+from signfull_faiss._kernels.compiling import stage, step
+from signfull_faiss._kernels.layout import BLOCK, Blocks
+from signfull_faiss._kernels.simd import lanes
+from signfull_faiss._kernels.simd.lanes import Lanes, full, load, lookup, view
+
+Pair = tuple[Lanes, Lanes]
+
+_AHEAD = 4  # blocks between asking for one and scanning it
+_RUN = 4 * BLOCK  # the signs whose look-ups fit in a byte
+
+
+@stage
+def add_up(blocks: Blocks, tile: np.ndarray, tables: np.ndarray, sums: np.ndarray) -> None:
+    width = blocks.signs.shape[1]
+    whole = width & -_RUN
+    for place in range(min(_AHEAD, len(tile))):
+        for at in range(0, blocks.stride, 64):
+            lanes.prefetch(blocks.signs[uint32(tile[place])], at)
+    for place in range(0, len(tile), 2):
+        first, second = _signs(blocks, tile, place)
+        later, last = _signs(blocks, tile, place + _AHEAD)
+        wide = full(32, 0, uint16), full(32, 0, uint16)
+        for start in range(0, whole, _RUN):
+            part = full(64, 0, uint8)
+            for byte in range(4):
+                at = start + byte * BLOCK
+                part += _look_up(tables, at, _halves(first, second, at))
+            for line in range(2):
+                lanes.prefetch(later, start + 64 * line)
+                lanes.prefetch(last, start + 64 * line)
+            wide = _widened(wide, part)
+        part = full(64, 0, uint8)
+        for at in range(whole, width, BLOCK):
+            part += _look_up(tables, at, _halves(first, second, at))
+        for at in range(whole, blocks.stride + 32, 64):
+            lanes.prefetch(later, at)
+            lanes.prefetch(last, at)
+        lanes.store(sums, place * BLOCK, _unmixed(_widened(wide, part)))
+
+
+@stage
+def add_up_four(blocks: Blocks, tile: np.ndarray, tables: np.ndarray, sums: np.ndarray) -> None:
+    """For four queries, which share the splitting of each byte."""
+    width = blocks.signs.shape[1]
+    for place in range(0, len(tile), 2):
+        first, second = _signs(blocks, tile, place)
+        a = b = c = d = full(32, 0, uint16), full(32, 0, uint16)
+        for start in range(0, width, _RUN):
+            p = q = r = s = full(64, 0, uint8)
+            for at in range(start, min(start + _RUN, width), BLOCK):
+                halves = _halves(first, second, at)
+                p += _look_up(tables[0, 0], at, halves)
+                q += _look_up(tables[1, 0], at, halves)
+                r += _look_up(tables[2, 0], at, halves)
+                s += _look_up(tables[3, 0], at, halves)
+            a, b, c, d = _widened(a, p), _widened(b, q), _widened(c, r), _widened(d, s)
+        lanes.store(sums[0], place * BLOCK, _unmixed(a))
+        lanes.store(sums[1], place * BLOCK, _unmixed(b))
+        lanes.store(sums[2], place * BLOCK, _unmixed(c))
+        lanes.store(sums[3], place * BLOCK, _unmixed(d))
+
+
+@step
+def _signs(blocks: Blocks, tile: np.ndarray, place: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of two blocks. The tile's last stands in for any beyond it."""
+    first, second = min(place, len(tile) - 1), min(place + 1, len(tile) - 1)
+    return blocks.signs[uint32(tile[uint32(first)])], blocks.signs[uint32(tile[uint32(second)])]
+
+
+@step
+def _halves(first: np.ndarray, second: np.ndarray, at: int) -> Pair:
+    """Of one byte of each row."""
+    codes = lanes.concatenate(load(first, at, 32), load(second, at, 32))
+    return codes & 15, codes >> 4
+
+
+@step
+def _look_up(tables: np.ndarray, at: int, halves: Pair) -> Lanes:
+    """Each half of a byte has a table of 16, so the tables keep in step with the signs."""
+    return lookup(load(tables, at, 16), halves[0]) + lookup(load(tables, at + 16, 16), halves[1])
+
+
+@step
+def _widened(wide: Pair, part: Lanes) -> Pair:
+    mixed, odd = wide
+    return mixed + view(part, uint16), odd + (view(part, uint16) >> 8)
+
+
+@step
+def _unmixed(wide: Pair) -> Lanes:
+    mixed, odd = wide
+    return lanes.interleave(mixed - (odd << 8), odd)

@@ -1,0 +1,1 @@
+"""SIMD values for Numba, and the one instruction that differs between CPUs."""

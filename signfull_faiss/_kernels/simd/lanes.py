@@ -1,0 +1,293 @@
+"""SIMD values for Numba, which has none. LLVM fits them to the registers of each CPU.
+
+Operators work lane by lane, and a number on their right stands for itself in every lane.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from signfull_faiss._kernels.simd import lookups
+from signfull_faiss._kernels.simd.emitting import INT32, Typed, call, halves, join, shuffle
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: types.Number, count: int) -> None:
+        self.dtype, self.count, self.floating = dtype, count, isinstance(dtype, types.Float)
+        super().__init__(f"Lanes({dtype}, {count})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any, count: int) -> Any:
+    fields = context.make_array(kind)(context, builder, array)
+    if numba.config.BOUNDSCHECK and count:
+        for index in (at, builder.add(at, at.type(count - 1))):
+            cgutils.do_boundscheck(context, builder, index, fields.nitems)
+    return builder.gep(fields.data, [at])
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
+    if isinstance(kind, Lanes):
+        return value
+    empty = context.get_value_type(lanes)(ir.Undefined)
+    one = builder.insert_element(empty, context.cast(builder, value, kind, lanes.dtype), INT32(0))
+    return shuffle(builder, [0] * lanes.count, one)
+
+
+@intrinsic(prefer_literal=True)
+def load(_: Any, array: Any, at: Any, count: Any) -> Typed:
+    """array[at : at + count], of an array with one axis."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    lanes = Lanes(array.dtype, count.literal_value)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        vector = context.get_value_type(lanes)
+        address = _address(context, builder, array, args[0], args[1], lanes.count)
+        return builder.load(builder.bitcast(address, vector.as_pointer()), typ=vector, align=1)
+
+    return lanes(array, types.intp, count), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, at: Any, value: Any) -> Typed:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        address = _address(context, builder, array, args[0], args[1], value.count)
+        builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=1)
+
+    return (types.void(array, types.intp, value), emit) if value.dtype == array.dtype else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Typed:
+    """Ask for a cache line early. Any address is harmless."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        address = _address(context, builder, array, args[0], args[1], 0)
+        address = builder.bitcast(address, cgutils.voidptr_t)
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(3), INT32(1))
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic(prefer_literal=True)
+def full(_: Any, count: Any, value: Any, dtype: Any) -> Typed:
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    lanes = Lanes(dtype.instance_type, count.literal_value)
+    return lanes(count, value, dtype), lambda c, b, _, args: _spread(c, b, args[1], value, lanes)
+
+
+@intrinsic
+def concatenate(_: Any, first: Any, second: Any) -> Typed:
+    return Lanes(first.dtype, 2 * first.count)(first, second), lambda c, b, _, args: join(b, *args)
+
+
+@intrinsic
+def interleave(_: Any, even: Any, odd: Any) -> Typed:
+    order = [lane // 2 + lane % 2 * even.count for lane in range(2 * even.count)]
+    return Lanes(even.dtype, len(order))(even, odd), lambda c, b, _, args: shuffle(b, order, *args)
+
+
+@intrinsic
+def view(_: Any, value: Any, dtype: Any) -> Typed:
+    """The same bits as another type."""
+    kind = dtype.instance_type
+    new = Lanes(kind, value.count * value.dtype.bitwidth // kind.bitwidth)
+    return new(value, dtype), lambda c, b, _, args: b.bitcast(args[0], c.get_value_type(new))
+
+
+@intrinsic
+def cast(_: Any, value: Any, dtype: Any) -> Typed:
+    """The same values as another type, which must hold them. Floats are cut toward zero."""
+    new = Lanes(dtype.instance_type, value.count)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        wide, result = ir.VectorType(INT32, new.count), context.get_value_type(new)
+        if value.floating:
+            return builder.trunc(builder.fptosi(args[0], wide), result)
+        widen = builder.sext if value.dtype.signed else builder.zext
+        if new.floating:
+            return builder.sitofp(widen(args[0], wide), result)
+        return widen(args[0], result)
+
+    return new(value, dtype), emit
+
+
+def _float_function(name: str, builder: Any, *args: Any) -> Any:
+    return call(builder, f"llvm.{name}.v{args[0].type.count}f32", args[0].type, *args)
+
+
+@intrinsic
+def absolute(_: Any, value: Any) -> Typed:
+    return value(value), lambda c, b, _, args: _float_function("fabs", b, *args)
+
+
+@intrinsic
+def rounded(_: Any, value: Any) -> Typed:
+    return value(value), lambda c, b, _, args: _float_function("rint", b, *args)
+
+
+@intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Typed:
+    """a * b + c, where any but one may be a number."""
+    lanes = next(kind for kind in (a, b, c) if isinstance(kind, Lanes))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, signature.args, strict=True)
+        spread = (_spread(context, builder, value, kind, lanes) for value, kind in pairs)
+        return _float_function("fmuladd", builder, *spread)
+
+    return lanes(a, b, c), emit
+
+
+@intrinsic
+def pair_products(_: Any, a: Any, b: Any) -> Typed:
+    """The int32 sums of neighbouring products of int16s, which is one instruction on x86."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        wide = (builder.sext(vector, ir.VectorType(INT32, a.count)) for vector in args)
+        return _pair_sums(builder, builder.mul(*wide))
+
+    return Lanes(types.int32, a.count // 2)(a, b), emit
+
+
+@intrinsic
+def pair_sums(_: Any, value: Any) -> Typed:
+    """Of neighbouring integers."""
+    new = Lanes(value.dtype, value.count // 2)
+    return new(value), lambda c, b, _, args: _pair_sums(b, args[0])
+
+
+def _pair_sums(builder: Any, vector: Any) -> Any:
+    return builder.add(*(shuffle(builder, range(i, vector.type.count, 2), vector) for i in (0, 1)))
+
+
+@intrinsic
+def folded(_: Any, value: Any) -> Typed:
+    """The maximum of the two halves."""
+    new = Lanes(value.dtype, value.count // 2)
+    return new(value), lambda c, b, _, args: _extreme(">")(b, new, *halves(b, args[0]))
+
+
+@intrinsic
+def lookup(_: Any, table: Any, indices: Any) -> Typed:
+    """table[indices], for a table of 16 bytes and 64 indices below 16."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        triple, _, features = context.codegen().magic_tuple()
+        return lookups.for_target(triple, features).lookup(builder, *args)
+
+    return indices(table, indices), emit
+
+
+def _reduction(combine: Callable[..., Any]) -> Any:
+    @intrinsic
+    def reduce(_: Any, value: Any) -> Typed:
+        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            vector = args[0]
+            while vector.type.count > 1:
+                vector = combine(builder, value, *halves(builder, vector))
+            return builder.extract_element(vector, INT32(0))
+
+        return value.dtype(value), emit
+
+    return reduce
+
+
+@intrinsic
+def where(_: Any, mask: Any, chosen: Any, other: Any) -> Typed:
+    """`chosen` in the lanes whose bit is set in the mask, and `other` in the rest."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        bits = builder.trunc(args[0], ir.IntType(other.count))
+        flags = builder.bitcast(bits, ir.VectorType(ir.IntType(1), other.count))
+        return builder.select(flags, _spread(context, builder, args[1], chosen, other), args[2])
+
+    return other(types.int64, chosen, other), emit
+
+
+@intrinsic
+def population(_: Any, mask: Any) -> Typed:
+    """How many bits are set."""
+    return types.int64(types.int64), lambda c, b, _, args: b.ctpop(args[0])
+
+
+def maximum(a: Any, b: Any) -> Any:
+    """Lane by lane, in kernels."""
+    raise NotImplementedError
+
+
+def minimum(a: Any, b: Any) -> Any:
+    """Lane by lane, in kernels."""
+    raise NotImplementedError
+
+
+def _compare(builder: Any, lanes: Lanes, symbol: str, a: Any, b: Any) -> Any:
+    if lanes.floating:
+        return builder.fcmp_ordered(symbol, a, b)
+    return (builder.icmp_signed if lanes.dtype.signed else builder.icmp_unsigned)(symbol, a, b)
+
+
+def _arithmetic(on_integers: str, on_floats: str = "") -> Callable[..., Any]:
+    return lambda b, lanes, *pair: getattr(b, on_floats if lanes.floating else on_integers)(*pair)
+
+
+def _extreme(symbol: str) -> Callable[..., Any]:
+    return lambda b, lanes, *pair: b.select(_compare(b, lanes, symbol, *pair), *pair)
+
+
+def _mask(symbol: str) -> Callable[..., Any]:
+    """A comparison gives an integer with a bit for each lane."""
+
+    def emit(builder: Any, lanes: Lanes, *pair: Any) -> Any:
+        bits = builder.bitcast(_compare(builder, lanes, symbol, *pair), ir.IntType(lanes.count))
+        return builder.zext(bits, ir.IntType(64))
+
+    return emit
+
+
+def _define(function: Any, emit: Callable[..., Any], result: Any = None) -> None:
+    @type_callable(function)
+    def _(context: Any) -> Callable[..., Any]:
+        def typer(a, b):  # type: ignore[no-untyped-def]  # Numba compares these signatures
+            fits = isinstance(a, Lanes) and (a == b or isinstance(b, types.Number))
+            return (result or a) if fits else None
+
+        return typer
+
+    @lower_builtin(function, Lanes, Lanes)
+    @lower_builtin(function, Lanes, types.Number)
+    def _(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes, right = signature.args
+        return emit(builder, lanes, args[0], _spread(context, builder, args[1], right, lanes))
+
+
+_add = _arithmetic("add", "fadd")
+total, largest, smallest = map(_reduction, (_add, _extreme(">"), _extreme("<")))
+for _function, _emit in {
+    operator.add: _add,
+    operator.iadd: _add,
+    operator.sub: _arithmetic("sub", "fsub"),
+    operator.mul: _arithmetic("mul", "fmul"),
+    operator.and_: _arithmetic("and_"),
+    operator.lshift: _arithmetic("shl"),
+    operator.rshift: _arithmetic("lshr"),
+    maximum: _extreme(">"),
+    minimum: _extreme("<"),
+}.items():
+    _define(_function, _emit)
+for _function, _symbol in {operator.gt: ">", operator.le: "<=", operator.eq: "=="}.items():
+    _define(_function, _mask(_symbol), types.int64)

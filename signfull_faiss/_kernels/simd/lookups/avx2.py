@@ -1,0 +1,12 @@
+"""vpshufb on 32 bytes. It looks within each 16, so a table goes in twice."""
+
+from llvmlite import ir
+
+from signfull_faiss._kernels.simd.emitting import call, halves, join
+
+
+def lookup(builder: ir.IRBuilder, table: ir.Value, indices: ir.Value) -> ir.Value:
+    name, twice = "llvm.x86.avx2.pshuf.b", join(builder, table, table)
+    return join(
+        builder, *(call(builder, name, twice.type, twice, h) for h in halves(builder, indices))
+    )

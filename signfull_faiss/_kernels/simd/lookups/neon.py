@@ -1,0 +1,11 @@
+"""tbl, on 16 bytes at a time."""
+
+from llvmlite import ir
+
+from signfull_faiss._kernels.simd.emitting import call, halves, join
+
+
+def lookup(builder: ir.IRBuilder, table: ir.Value, indices: ir.Value) -> ir.Value:
+    if indices.type.count == 16:
+        return call(builder, "llvm.aarch64.neon.tbl1.v16i8", table.type, table, indices)
+    return join(builder, *(lookup(builder, table, half) for half in halves(builder, indices)))

@@ -1,0 +1,1 @@
+"""What every other folder uses: arrays, threads, locks and progress bars."""

@@ -1,0 +1,47 @@
+"""Small steps on arrays that several layers take."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+Arrays = dict[str, np.ndarray]
+
+
+def signs_of(y: np.ndarray) -> np.ndarray:
+    """Projections (n, nbits) as packed codes."""
+    return np.ascontiguousarray(np.packbits(y >= 0, axis=1, bitorder="little"))
+
+
+def unpacked(codes: np.ndarray) -> np.ndarray:
+    """Packed codes as +-1 (n, nbits)."""
+    return np.unpackbits(codes, axis=1, bitorder="little").astype(np.float32) * 2 - 1
+
+
+def padded(array: np.ndarray, size: int, axis: int = 0, fill: int = 0) -> np.ndarray:
+    if array.shape[axis] == size:
+        return array
+    result = np.full((*array.shape[:axis], size, *array.shape[axis + 1 :]), fill, array.dtype)
+    result[(slice(None),) * axis + (slice(array.shape[axis]),)] = array
+    return result
+
+
+def rounded_up(count: int, multiple: int) -> int:
+    return count + -count % multiple
+
+
+def power_of_two_below(limit: int) -> int:
+    return 1 << max(limit, 1).bit_length() - 1
+
+
+def slices(count: int, size: int) -> list[slice]:
+    size = max(size, 1)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def within(folder: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
+    return {f"{folder}/{name}": array for name, array in arrays.items()}
+
+
+def under(folder: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
+    prefix = folder + "/"
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}

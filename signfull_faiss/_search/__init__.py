@@ -1,0 +1,15 @@
+"""Two ways to answer a query, by one formula: Hamming candidates scored in JAX, or FastScan."""
+
+from signfull_faiss._coding.codec import Codec
+from signfull_faiss._search.engine import Engine
+from signfull_faiss._search.fastscan import FastScanEngine
+from signfull_faiss._storage.fastscan import FastScan
+from signfull_faiss._storage.table import Table
+
+
+def engine_for(codec: Codec, table: Table, device: object = None) -> Engine:
+    if isinstance(table.store, FastScan):
+        return FastScanEngine(codec, table, device)
+    from signfull_faiss._search.hamming import HammingEngine  # it imports JAX
+
+    return HammingEngine(codec, table, device)

@@ -1,0 +1,116 @@
+"""Allow-lists for FastScan: a mask for each block, and how far to look for the rows they admit."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from signfull_faiss._kernels.layout import BLOCK, Filter, Router
+from signfull_faiss._kernels.search.calls import ALL
+from signfull_faiss._runtime.arrays import padded
+from signfull_faiss._search.engine import Selection
+from signfull_faiss._storage.blocks import BlockLists, mark
+from signfull_faiss._storage.fastscan import FastScan
+from signfull_faiss._storage.ids import Ids
+
+_FEW_ROWS = 256  # scoring so few takes no longer than finding the best of them
+_SAMPLE = 1024
+_MOST_PACKED = 1 / 8  # of the rows: what a subset may keep its own copy of
+_TOPIC = 0.15  # the correlation within lists from which a filter counts as a topic
+
+
+@dataclass
+class Prepared:
+    allowed: Filter
+    rows: np.ndarray | None  # (1, c), if they are few
+    clustering: float  # 0 for rows that are spread like all the others, and 1 for a topic
+    packed: tuple[Filter, BlockLists] | None = None  # made when a search first needs it
+
+
+class Plan(NamedTuple):
+    """Where a search looks."""
+
+    allowed: Filter
+    nprobe: int
+    rows: np.ndarray | None = None  # (queries or 1, c): to be scored, in place of a scan
+    packed: BlockLists | None = None  # to be scanned in place of the store's lists
+
+
+def masks_for(store: FastScan, rows: np.ndarray, earlier: np.ndarray | None = None) -> np.ndarray:
+    blocks = len(store.lists.masks)
+    masks = np.zeros(blocks, np.uint32) if earlier is None else padded(earlier, blocks).copy()
+    mark(masks, store.slots_of(rows).ravel())
+    return masks
+
+
+def select(
+    store: FastScan, router: Router, rows: np.ndarray, earlier: Selection | None
+) -> Selection:
+    masks = masks_for(store, rows, earlier.marks if earlier else None) & store.lists.masks
+    size = int(np.bitwise_count(masks).sum()) // store.copies
+    few = np.unique(store.rows_in(masks))[None] if size <= _FEW_ROWS else None
+    prepared = Prepared(_filter(store.lists, router, masks), few, _clustering(store, masks))
+    return Selection(size, masks, prepared)
+
+
+def reach(
+    store: FastScan, router: Router, total: int, among: Selection, count: int
+) -> tuple[Plan, int]:
+    """Where to look, and for how many candidates.
+
+    The nearest allowed rows lie further out than the nearest of all, and so in more lists. Those
+    of a topic may all be far from the query, where they also differ less and need more candidates.
+    """
+    prepared = among.extra
+    allowed, clustering = prepared.allowed, prepared.clustering
+    if prepared.rows is not None or not store.nlist:
+        return Plan(allowed, 1, prepared.rows), count
+    share, lists = among.size / total, len(allowed.lists)
+    further = share**-0.5 * (1.5 * share**-0.5) ** clustering
+    # Were the rows spread evenly, this many lists would hold the candidates several times over.
+    fewest = lists * (1 - share) * max(_FEW_ROWS, 2 * count) / among.size
+    nprobe = min(math.ceil(max(store.nprobe * further, fewest)), lists)
+    count = round(count * (1 + 1.5 * clustering))
+    if 2 * nprobe > lists and share <= _MOST_PACKED:  # to scan them all is then the lesser work
+        if prepared.packed is None:
+            packed = store.packed(np.unique(store.rows_in(allowed.masks)))
+            prepared.packed = _filter(packed, router, packed.masks), packed
+        allowed, packed = prepared.packed
+        return Plan(allowed, len(allowed.lists), packed=packed), count
+    usual = store.nprobe * total * store.copies / store.nlist  # rows that a plain search scans
+    return Plan(allowed._replace(enough=math.ceil(3 * max(usual, count))), nprobe), count
+
+
+def estimate(ids: Ids, selector: Any) -> float:
+    """About how many rows a selector admits. Only a narrow one is tested on them all."""
+    step = max(ids.stored // _SAMPLE, 1)
+    sample = np.arange(0, ids.stored, step)
+    sample = np.minimum(sample + sample * 2654435761 // step % step, ids.stored - 1)  # no stride
+    admitted = len(ids.selected(selector, sample))
+    return admitted * step if admitted >= 32 or step == 1 else len(ids.selected(selector))
+
+
+def rows_in_lists(store: FastScan, lists: np.ndarray) -> np.ndarray:
+    chosen = np.zeros(store.nlist, np.uint32)
+    chosen[lists] = 2**BLOCK - 1
+    return store.rows_in(chosen[store.lists.owners])
+
+
+def _filter(lists: BlockLists, router: Router, masks: np.ndarray) -> Filter:
+    used = np.zeros(len(lists.sizes), bool)
+    used[lists.owners[masks != 0]] = True
+    centre_masks = np.packbits(used[router.codes.rows], bitorder="little").view(np.uint32)
+    return Filter(masks, np.flatnonzero(used).astype(np.int32), centre_masks, ALL)
+
+
+def _clustering(store: FastScan, masks: np.ndarray) -> float:
+    """From how much likelier than by chance the rows in an allowed row's list are allowed too."""
+    allowed, sizes = (
+        np.bincount(store.lists.owners, np.bitwise_count(m)) for m in (masks, store.lists.masks)
+    )
+    if not 0 < allowed.sum() < sizes.sum():
+        return 0.0
+    share = allowed.sum() / sizes.sum()
+    beside = allowed @ ((allowed - 1) / np.maximum(sizes - 1, 1)) / allowed.sum()
+    return float(np.clip((beside - share) / (1 - share) / _TOPIC, 0, 1))

@@ -1,0 +1,161 @@
+"""Binary stores: FAISS proposes candidates by Hamming distance, and JAX scores them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from signfull_faiss._coding.codec import Codec
+from signfull_faiss._coding.encoders.base import FALLBACK, HAMMING, MAIN
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._runtime.arrays import padded, power_of_two_below
+from signfull_faiss._runtime.ranking import best_first, distinct
+from signfull_faiss._runtime.threads import openmp, require_jax
+from signfull_faiss._search.engine import Engine, Matches, Projected, Results, Selection
+from signfull_faiss._search.hamming import nearest, within
+from signfull_faiss._search.hamming.scorer import Scorer
+from signfull_faiss._search.scoring import model as models
+from signfull_faiss._search.scoring.batches import in_blocks
+from signfull_faiss._search.scoring.model import Parameters, Queries
+from signfull_faiss._storage.binary.base import Binary, Probe
+from signfull_faiss._storage.ids import selector_of
+from signfull_faiss._storage.table import Table
+
+_CHUNK, _CHUNK_PAIRS = 1024, 2**21
+_FIRST_MATCHES, _FIRST_DUPLICATES = 200, 12  # candidates; most stored rows have no duplicate
+
+
+class HammingEngine(Engine):
+    table: Table[Binary]
+
+    def __init__(self, codec: Codec, table: Table[Binary], device: Any) -> None:
+        super().__init__(codec, table, device)
+        self._models: dict[tuple[int, ...], Parameters] = {}
+
+    def search(
+        self, x: checks.Rows, k: int, count: int | None, params: Any, among: Selection | None
+    ) -> Results:
+        probe, metric = self._probe(params, among), self.codec.metric
+        count = count or nearest.default_count(metric, self.table, k, probe.exhaustive)
+        probe = probe._replace(width=max(count, k))
+
+        def choose(scorer: Scorer, chunk: checks.Rows, _: slice) -> tuple[Queries, np.ndarray]:
+            queries, aim = self._prepare(chunk)
+            aims = [aim]
+            if "lean" in self.codec.dtypes:
+                # Signs cannot say which part of a product counts more: that along the mean, which
+                # the scorer knows, or the rest. So the whole query proposes candidates too.
+                aims.append(self._prepare(chunk, centred=False)[1])
+            return queries, nearest.candidates(self.table, scorer, queries, aims, k, probe)
+
+        return self._best(x, k, nearest.working_width(self._store, probe, k), choose)
+
+    def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
+        def choose(_: Scorer, chunk: checks.Rows, part: slice) -> tuple[Queries, np.ndarray]:
+            return self._queries(chunk, self._in_use), distinct(rows[part])
+
+        return self._best(x, k, rows.shape[1], choose)
+
+    def matches(
+        self,
+        x: checks.Rows,
+        threshold: float,
+        params: Any,
+        among: Selection | None,
+        projected: Projected | None = None,
+    ) -> Matches:
+        probe, estimator = self._probe(params, among), self.codec.estimators[0]
+        # A graph or a hash table can miss a row, so the signs are all compared instead.
+        probe = probe._replace(exhaustive=probe.exhaustive or not self._store.nlist)
+        bounded = not (self.codec.encoder.learns or estimator.likeliest)
+        with self._scorer() as scorer:
+            if projected is None:
+                queries, aim = self._prepare(x)
+            else:
+                queries = models.from_projections(scorer.model, *projected, x.any(axis=1))
+                probe, aim = probe._replace(width=_FIRST_DUPLICATES), queries.y
+                bounded = scorer.model.estimators[0].hamming
+                if not bounded:
+                    centred = x - self.codec.mean
+                    aim = self.codec.encoder.project(centred, HAMMING)[:, None]
+            return within.matches(self.table, scorer, queries, aim, threshold, probe, bounded)
+
+    def select(self, rows: np.ndarray, earlier: Selection | None = None) -> Selection:
+        ids = self.table.ids
+        allowed = padded(earlier.marks if earlier else np.empty(0, bool), ids.stored).copy()
+        allowed[rows] = True
+        allowed = allowed if ids.live is None else allowed & ids.live
+        return Selection(int(np.count_nonzero(allowed)), allowed)
+
+    @property
+    def _store(self) -> Binary:
+        return self.table.store
+
+    @property
+    def _in_use(self) -> tuple[int, ...]:
+        return (MAIN, FALLBACK) if len(self.table.summary(nearest.fallback_rows)) else (MAIN,)
+
+    def _probe(self, params: Any, among: Selection | None) -> Probe:
+        """Graphs and lists lose rows to a filter, so a subset compares every row that it has."""
+        ids, selector = self.table.ids, selector_of(params)
+        if among is not None:
+            return Probe(_FIRST_MATCHES, among.marks, None, exhaustive=True)
+        allowed = ids.live if selector is None else self.select(ids.selected(selector)).marks
+        return Probe(_FIRST_MATCHES, allowed, params, self._store.scans_all)
+
+    @contextmanager
+    def _scorer(self) -> Iterator[Scorer]:
+        require_jax()
+        with openmp(), nullcontext() if self.device is None else jax.default_device(self.device):
+            yield Scorer(self._store, self._model(()))
+
+    def _model(self, projections: tuple[int, ...]) -> Parameters:
+        if projections not in self._models:
+            model = models.model_of(self.codec, projections)
+            model = model if projections else replace(model, projections=None)
+            self._models[projections] = jax.device_put(model, self.device)
+        return self._models[projections]
+
+    def _queries(
+        self, x: checks.Rows, projections: tuple[int, ...], centred: bool = True
+    ) -> Queries:
+        model, encoder = self._model(projections), self.codec.encoder
+        if self.codec.is_wide:
+            return models.from_wide(self.codec, model, x)
+        model = model if centred else replace(model, mean=None)
+        most = min(256, power_of_two_below(2**22 // max(encoder.d, encoder.nbits)))
+        return in_blocks(partial(models.prepare, model), dense(x), most=most)
+
+    def _prepare(self, x: checks.Rows, centred: bool = True) -> tuple[Queries, np.ndarray]:
+        """The queries as the scorer takes them, and the projections whose signs the store takes."""
+        own = self._in_use
+        if not self.codec.encoder.learns:
+            queries = self._queries(x, own, centred)
+            return queries, queries.y
+        queries = self._queries(x, (*own, HAMMING), centred)
+        return queries._replace(y=queries.y[:, :-1]), queries.y[:, (-1, *own[1:])]
+
+    def _best(
+        self,
+        x: checks.Rows,
+        k: int,
+        width: int,
+        choose: Callable[[Scorer, checks.Rows, slice], tuple[Queries, np.ndarray]],
+    ) -> Results:
+        """The top k of the rows, about `width` a query, that `choose` gives for each chunk."""
+        metric, encoder = self.codec.metric, self.codec.encoder
+        D, I = metric.no_results(x.shape[0], k)
+        most = min(_CHUNK, _CHUNK_PAIRS // max(width, encoder.nbits // 2))
+        with self._scorer() as scorer:
+            for part, chunk in checks.chunks(x, metric, most):
+                if len(self.table) and width:
+                    queries, rows = choose(scorer, chunk, part)
+                    values, rows = best_first(scorer.of_rows(queries, rows), rows, k)
+                    D[part, : rows.shape[1]] = metric.reported(values, rows >= 0)
+                    I[part, : rows.shape[1]] = self.table.ids.of(rows)
+        return D, I

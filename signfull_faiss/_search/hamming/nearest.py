@@ -1,0 +1,98 @@
+"""Candidates for the k nearest, by Hamming distance."""
+
+import numpy as np
+
+from signfull_faiss._coding import scalars
+from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._runtime.arrays import padded, signs_of
+from signfull_faiss._runtime.ranking import distinct
+from signfull_faiss._search.hamming.scorer import Scorer
+from signfull_faiss._search.scoring.batches import width_for
+from signfull_faiss._search.scoring.model import Queries
+from signfull_faiss._storage.binary.base import Binary, Found, Probe
+from signfull_faiss._storage.binary.flat import nearest_codes
+from signfull_faiss._storage.probing import FEW_ALLOWED
+from signfull_faiss._storage.table import Table
+
+_WIDE_SPREAD = 0.1  # of log lengths; past it, direction alone no longer picks good candidates
+
+
+def default_count(metric: Metric, table: Table[Binary], k: int, exhaustive: bool) -> int:
+    """Enough candidates to lose under 0.01 of the recall of scoring every row."""
+    if not metric.normalises and exhaustive and table.summary(_spread) > _WIDE_SPREAD:
+        return table.ids.stored
+    return max(200, 10 * k)
+
+
+def working_width(store: Binary, probe: Probe, k: int) -> int:
+    """About how many rows a search holds for each query."""
+    scans = _all_within_reach(store, probe) and probe.width > FEW_ALLOWED
+    return max(k, FEW_ALLOWED) if scans else probe.width
+
+
+def candidates(
+    table: Table[Binary],
+    scorer: Scorer,
+    queries: Queries,
+    aims: list[np.ndarray],
+    k: int,
+    probe: Probe,
+) -> np.ndarray:
+    """Distinct rows (nq, c) to score for each query, padded with -1.
+
+    Each of `aims` has projections (nq, count, nbits), whose signs the store compares with its own.
+    """
+    nq = len(queries.y)
+    if _all_within_reach(scorer.store, probe):
+        rows = allowed_rows(scorer.store, probe)
+        if len(rows) > FEW_ALLOWED:
+            return scorer.scan(queries, rows, k + max(6, k // 4))  # tiles round differently
+        # The same width however few the rows, so that a growing index compiles nothing new.
+        width = max(len(rows), width_for(min(probe.width, 400)))
+        return np.tile(padded(rows, width, fill=-1), (nq, 1))
+    parts, fallback = [], table.summary(fallback_rows)
+    few = 0 < len(fallback) <= probe.width
+    for y in aims:
+        parts += [fetch(scorer.store, y, which, probe).rows for which in range(y.shape[1] - few)]
+    if few:
+        fallback = fallback if probe.allowed is None else fallback[probe.allowed[fallback]]
+        parts.append(np.tile(fallback, (nq, 1)))
+    return distinct(np.hstack(parts)) if len(aims) > 1 else np.hstack(parts)
+
+
+def fetch(store: Binary, y: np.ndarray, which: int, probe: Probe) -> Found:
+    """The store's candidates among the rows that were coded with one projection."""
+    codes, width = signs_of(y[:, which]), min(probe.width, len(store.codes()) + 1)
+    if probe.exhaustive:
+        rows, edge = nearest_codes(codes, store.codes(), width, probe.allowed)
+    else:
+        rows, edge = store.search(codes, probe._replace(width=width))
+    if y.shape[1] > 1:
+        rows = np.where((store.columns["gain"][rows] == 0) == which, rows, -1)
+    if rows.shape[1] < probe.width <= 400:  # again, for the sake of one shape
+        rows = padded(rows, probe.width, axis=1, fill=-1)
+    return Found(rows, edge)
+
+
+def allowed_rows(store: Binary, probe: Probe) -> np.ndarray:
+    return np.arange(len(store.codes())) if probe.allowed is None else np.flatnonzero(probe.allowed)
+
+
+def fallback_rows(table: Table[Binary]) -> np.ndarray:
+    """The rows of a learned index that were coded with its fallback projection."""
+    return np.flatnonzero(table.store.columns.get("gain", np.empty(0)) == 0)
+
+
+def _all_within_reach(store: Binary, probe: Probe) -> bool:
+    count = len(store.codes()) if probe.allowed is None else int(np.count_nonzero(probe.allowed))
+    if probe.exhaustive:
+        return count <= probe.width
+    if getattr(probe.params, "sel", None) is not None and not hasattr(probe.params, "nprobe"):
+        return count <= max(probe.width, FEW_ALLOWED)
+    return count <= probe.width and not store.nlist
+
+
+def _spread(table: Table[Binary]) -> float:
+    radius = scalars.radius(table.store.columns)
+    radius = radius[radius > 1e-19]
+    return float(np.log(radius).std()) if len(radius) else 0.0

@@ -1,0 +1,117 @@
+"""From signs to scores, by the formula in `_metrics`. Higher is always better here."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from signfull_faiss._coding import scalars
+from signfull_faiss._coding.refinement import centred
+from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS, Estimator
+from signfull_faiss._search.scoring import bits, likelihood
+from signfull_faiss._search.scoring.model import Columns, Parameters, Queries, Tensor, matmul
+
+
+@jax.jit
+def of_candidates(model: Parameters, queries: Queries, words: Array, columns: Columns) -> Array:
+    """Score each query against rows of its own: words (nq, c, w), columns (nq, c, ...)."""
+    if model.estimators[0].likeliest:
+        rho = likelihood.sign_full(bits.unpack(words, model.nbits) * queries.y[:, :1, :])
+    else:
+        mismatches = [bits.mismatch(words, y) for y in queries.y.swapaxes(0, 1)]
+        rho = _cosine(model, queries, mismatches, columns)
+    if model.refine:
+        levels = centred(columns["levels"], model.refine, queries.direction.shape[1], jnp)
+        rho = _refined(rho, (levels * queries.direction[:, None]).sum(axis=-1), columns)
+    return _with_zeros(model, queries, in_metric(model, queries, rho, columns), words, columns)
+
+
+@jax.jit
+def of_tile(model: Parameters, queries: Queries, words: Array, columns: Columns) -> Array:
+    """Score every query against the same rows, on matrix units: words (n, w), columns (n, ...)."""
+    columns = {name: column[None] for name, column in columns.items()}
+    if model.estimators[0].likeliest:
+        signs = bits.unpack(words, model.nbits)
+        rho = jax.lax.map(lambda y: likelihood.sign_full(signs * y), queries.y[:, :1])
+    else:
+        ys = queries.y.swapaxes(0, 1)
+        mismatches = [(jnp.abs(y).sum(axis=1, keepdims=True) - bits.dots(y, words)) / 2 for y in ys]
+        rho = _cosine(model, queries, mismatches, columns)
+    if model.refine:
+        levels = centred(columns["levels"][0], model.refine, queries.direction.shape[1], jnp)
+        rho = _refined(rho, matmul(queries.direction, levels), columns)
+    return _with_zeros(
+        model, queries, in_metric(model, queries, rho, columns), words[None], columns
+    )
+
+
+@partial(jax.jit, static_argnames="k")
+def best_of_tile(
+    model: Parameters, queries: Queries, words: Array, columns: Columns, allowed: Array, k: int
+) -> tuple[Array, Array]:
+    """The k best scores of a tile and their places in it; -inf where no allowed row is left."""
+    scores = jnp.where(allowed[None], of_tile(model, queries, words, columns), -jnp.inf)
+    best, places = jax.lax.top_k(scores, k)
+    return best, places
+
+
+def estimate(estimator: Estimator, y: Tensor, mismatch: Tensor, xp: Any = jnp) -> Tensor:
+    """The estimator's t, before any gain, for y (nq, nbits) and mismatches (nq, c)."""
+    factor = estimator.factor
+    if estimator.normalised:
+        factor /= xp.sqrt(xp.maximum((y * y).mean(axis=1, keepdims=True), 1e-30))
+    top = 1 if estimator.anchored else factor * xp.abs(y).sum(axis=1, keepdims=True)
+    t = top - 2 * factor * mismatch
+    return xp.sin(t * (math.pi / 2)) if estimator.hamming else t
+
+
+def in_metric(
+    model: Parameters, queries: Queries, rho: Tensor, columns: Columns, xp: Any = jnp
+) -> Tensor:
+    """From the cosine between a centred query and a centred row. With refinement, `rho` is the
+    product of the query's direction with the centred row."""
+    length, weight, score = queries.length[:, None], queries.weight[:, None], queries.bases
+    norm_weight = model.metric.scoring.norm_weight
+    if model.centres is not None:
+        score = xp.take_along_axis(score, columns["list"], axis=1)
+    if model.refine:
+        return score + length * (rho - norm_weight * length) + weight * columns["factors"][..., 2]
+    radius = scalars.radius(columns, xp) if "radius" in columns else 1
+    lean = columns["lean"].astype(np.float32) if "lean" in columns else 0
+    # In this form a row at the query's own place scores exactly 0 under l2.
+    score = score + radius * (length * (rho - 2 * norm_weight) + weight * lean)
+    return score - norm_weight * (length - radius) ** 2 if norm_weight else score
+
+
+def _cosine(
+    model: Parameters, queries: Queries, mismatches: Sequence[Array], columns: Columns
+) -> Array:
+    """From the mismatches (nq, c) with each projection. With refinement, just signs . y."""
+    estimators = [Estimator(1)] * 2 if model.refine else model.estimators
+    t, *fallback = map(estimate, estimators, queries.y.swapaxes(0, 1), mismatches)
+    if "gain" in columns and not model.refine and not estimators[0].hamming:
+        t *= scalars.gain(columns, jnp)
+        t *= model.curve[0] + model.curve[1] * t * t
+    return jnp.where(columns["gain"] == 0, fallback[0], t) if fallback else t
+
+
+def _refined(signs_dot: Array, levels_dot: Array, columns: Columns) -> Array:
+    return columns["factors"][..., 0] * signs_dot + columns["factors"][..., 1] * levels_dot
+
+
+def _with_zeros(
+    model: Parameters, queries: Queries, scores: Array, words: Array, columns: Columns
+) -> Array:
+    """Under cosine, a zero row or query is reported as 0."""
+    if not model.metric.normalises:
+        return scores
+    if "radius" in columns:
+        zero = scalars.radius(columns, jnp) > ZERO_ROW_RADIUS - 1
+    else:
+        zero = bits.all_set(words, model.nbits)
+    return jnp.where(zero | ~queries.defined[:, None], -model.metric.scoring.shift, scores)

@@ -1,0 +1,75 @@
+"""`IndexBinaryFlat`: every row's Hamming distance. It can stay memory-mapped."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import faiss
+import numpy as np
+
+from signfull_faiss._inputs.checks import shaped
+from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._storage.binary.base import (
+    Binary,
+    Found,
+    Probe,
+    by_hamming,
+    search_parameters,
+    view,
+)
+
+_COUNTING_SLOTS = 2**22  # the counting scan keeps (nbits + 1) x count ids for each query
+
+
+class BinaryFlat(Binary):
+    name = "BFlat"
+    scans_all = True
+
+    def __init__(self, index: Any, dtypes: Mapping[str, type]) -> None:
+        super().__init__(index, dtypes)
+        self._mapped: np.ndarray | None = None  # the codes of a mapped file, until they change
+
+    def add(self, codes: np.ndarray, columns: Arrays) -> None:
+        if self._mapped is not None:
+            self.index.reset()
+            self.index.add(self._mapped)
+            self._mapped = None
+        self.index.add(codes)
+
+    def codes(self) -> np.ndarray:
+        if self._mapped is not None:
+            return self._mapped
+        return view(self.index.xb.data(), self.index.ntotal, self.index.code_size)
+
+    def search(self, codes: np.ndarray, probe: Probe) -> Found:
+        return nearest_codes(codes, self.codes(), probe.width, probe.allowed)
+
+    def empty_index(self) -> Any:
+        return faiss.IndexBinaryFlat(self.nbits)
+
+    def load_signs(self, arrays: Arrays, columns: Arrays, count: int) -> None:
+        if isinstance(arrays["codes"], np.memmap):
+            self._mapped = shaped("codes", arrays["codes"], np.uint8, count, self.nbits // 8)
+        else:
+            super().load_signs(arrays, columns, count)
+
+
+def nearest_codes(
+    queries: np.ndarray, codes: np.ndarray, count: int, allowed: np.ndarray | None = None
+) -> Found:
+    """Call the kernels of `IndexBinaryFlat.search` directly, since they run on any array."""
+    nq, size = queries.shape
+    hamming, rows = np.empty((nq, count), np.int32), np.empty((nq, count), np.int64)
+    params = search_parameters(faiss.SearchParameters, allowed)
+    selector = None if params is None else params.sel
+    batch = min(32, _COUNTING_SLOTS // ((8 * size + 1) * count))
+    base, ptr = faiss.swig_ptr(codes), faiss.swig_ptr
+    if batch < min(nq, 2):
+        heaps = faiss.int_maxheap_array_t()
+        heaps.nh, heaps.k, heaps.val, heaps.ids = nq, count, ptr(hamming), ptr(rows)
+        exact = faiss.EXACT_TOPK
+        faiss.hammings_knn_hc(heaps, ptr(queries), base, len(codes), size, 1, exact, selector)
+        return by_hamming(hamming, rows)
+    for start in range(0, nq, batch):
+        part, out = queries[start : start + batch], (ptr(hamming[start:]), ptr(rows[start:]))
+        faiss.hammings_knn_mc(ptr(part), base, len(part), len(codes), count, size, *out, selector)
+    return by_hamming(hamming, rows)

@@ -1,0 +1,59 @@
+"""`IndexBinaryHNSW`: a graph over Hamming distances."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import faiss
+import numpy as np
+
+from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._storage.binary.base import (
+    Binary,
+    Found,
+    Probe,
+    by_hamming,
+    search_parameters,
+    view,
+)
+
+
+class BinaryHnsw(Binary):
+    def __init__(self, index: Any, dtypes: Mapping[str, type]) -> None:
+        super().__init__(index, dtypes)
+        links = index.hnsw.nb_neighbors(1)
+        self.name = f"BHNSW{links}"
+        # int32 links at the base level and, on average, above it; then a level and an offset.
+        self.extra_bytes = 4 * index.hnsw.nb_neighbors(0) + 4 * links // max(links - 1, 1) + 12
+
+    def add(self, codes: np.ndarray, columns: Arrays) -> None:
+        self.index.add(codes)
+
+    def codes(self) -> np.ndarray:
+        flat = faiss.downcast_IndexBinary(self.index.storage)
+        return view(flat.xb.data(), flat.ntotal, flat.code_size)
+
+    def search(self, codes: np.ndarray, probe: Probe) -> Found:
+        # With efSearch below the count, FAISS stops early and returns fewer or worse rows.
+        ef = max(getattr(probe.params, "efSearch", self.index.hnsw.efSearch), probe.width)
+        params = search_parameters(faiss.SearchParametersHNSW, probe.allowed, efSearch=ef)
+        return by_hamming(*self.index.search(codes, probe.width, params=params))
+
+    def empty_index(self) -> Any:
+        index = faiss.IndexBinaryHNSW(self.nbits, self.index.hnsw.nb_neighbors(1))
+        index.hnsw.efConstruction = self.index.hnsw.efConstruction
+        return index
+
+    def settings(self) -> dict[str, int]:
+        return {"efSearch": self.index.hnsw.efSearch}
+
+    def configure(self, name: str, value: int) -> None:
+        setattr(self.index.hnsw, name, value)
+
+    def saved_signs(self) -> Arrays:
+        """The graph too, since building it again is slow and gives another graph."""
+        return {"graph": faiss.serialize_index_binary(self.index)}
+
+    def load_signs(self, arrays: Arrays, columns: Arrays, count: int) -> None:
+        self.index = faiss.deserialize_index_binary(np.asarray(arrays["graph"]))
+        if (self.index.ntotal, self.index.d) != (count, self.nbits):
+            raise ValueError(f"its graph has {self.index.ntotal:,} rows of {self.index.d} bits")

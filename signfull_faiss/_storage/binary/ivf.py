@@ -1,0 +1,60 @@
+"""`IndexBinaryIVF`: Hamming distances within the nearest lists."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import faiss
+import numpy as np
+
+from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._storage.binary.base import Found, Probe
+from signfull_faiss._storage.binary.other import BinaryOther, search_then_filter
+from signfull_faiss._storage.probing import nprobe_for
+
+
+class BinaryIvf(BinaryOther):
+    def __init__(self, index: Any, dtypes: Mapping[str, Any]) -> None:
+        super().__init__(index, {**dtypes, "list": np.min_scalar_type(index.nlist - 1).type})
+        self.name, self.nlist, self.extra_bytes = f"BIVF{index.nlist}", index.nlist, 0
+        self._sizes = np.zeros(self.nlist, np.int64)
+
+    @property
+    def list_sizes(self) -> np.ndarray:
+        return self._sizes
+
+    def train(self, codes: np.ndarray) -> None:
+        self.index.cp.min_points_per_centroid = 1  # or FAISS prints advice to stderr
+        self.index.quantizer.reset()
+        self.index.train(codes)
+
+    def route(self, codes: np.ndarray) -> np.ndarray:
+        return self.index.quantizer.search(codes, 1)[1][:, 0]
+
+    def add(self, codes: np.ndarray, columns: Arrays) -> None:
+        lists = (columns["list"] if "list" in columns else self.route(codes)).astype(np.int64)
+        if lists.max(initial=0) >= self.nlist:
+            raise ValueError(f"expected list numbers below {self.nlist:,}, got {lists.max()}")
+        columns["list"] = lists.astype(self.dtypes["list"])
+        self._copy.extend(codes)
+        np.add.at(self._sizes, lists, 1)
+        self.index.add_core(len(codes), faiss.swig_ptr(codes), None, faiss.swig_ptr(lists))
+
+    def search(self, codes: np.ndarray, probe: Probe) -> Found:
+        allowed = None if probe.allowed is None else int(np.count_nonzero(probe.allowed))
+        allowed = None if getattr(probe.params, "sel", None) is None else allowed
+        nprobe = nprobe_for(probe.params, self.index.nprobe, self.nlist, allowed)
+        return search_then_filter(
+            self.index, codes, probe, faiss.SearchParametersIVF(nprobe=nprobe)
+        )
+
+    def empty_index(self) -> Any:
+        return without_rows(self.index)
+
+    def settings(self) -> dict[str, int]:
+        return {"nprobe": self.index.nprobe}
+
+
+def without_rows(index: Any) -> Any:
+    """An empty `IndexBinaryIVF` with a copy of another's quantizer."""
+    borrowing = faiss.IndexBinaryIVF(index.quantizer, index.d, index.nlist)
+    return faiss.deserialize_index_binary(faiss.serialize_index_binary(borrowing))

@@ -1,0 +1,67 @@
+"""What a store does: keep batches of coded rows, hide some, and give them back.
+
+A batch has an array for each name, with a row for each vector: "codes", the packed signs; the
+scalars; "list", where there are lists; "refinement"; and under "spill/", the second copy.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+import numpy as np
+
+from signfull_faiss._runtime.arrays import Arrays
+
+
+class Store(ABC):
+    """Rows are numbered in the order added."""
+
+    name: str
+    nlist = 0
+    is_trained = True
+
+    @property
+    @abstractmethod
+    def row_bytes(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def list_sizes(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def reserve(self, batch: Arrays | None, dropped: np.ndarray) -> None:
+        """The slow part of a change, which searches may run beside."""
+
+    @abstractmethod
+    def append(self, batch: Arrays) -> None: ...
+
+    @abstractmethod
+    def hide(self, rows: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def take(self, rows: np.ndarray) -> Arrays: ...
+
+    @abstractmethod
+    def emptied(self) -> Self:
+        """A new store with the same training and settings."""
+
+    @abstractmethod
+    def settings(self) -> dict[str, int]:
+        """Search settings that callers may change, by their FAISS names."""
+
+    @abstractmethod
+    def configure(self, name: str, value: int) -> None: ...
+
+    def model(self) -> Arrays:
+        """What the store has learned. Stores with equal models can be merged."""
+        return {}
+
+    @abstractmethod
+    def contents(self) -> Arrays:
+        """The rows, none of them hidden, for saving."""
+
+    @abstractmethod
+    def load(self, arrays: Arrays, count: int) -> None:
+        """The inverse of `contents`. It checks all that can be checked without reading the rows."""
+
+    def verify(self) -> None:  # noqa: B027 (most stores check everything as they load)
+        """The checks that do read the rows."""
