@@ -1,14 +1,15 @@
-"""Building `words` from a memory map, beside SymphonyQG; and how costs grow with rows and lists."""
+"""What building costs on very wide rows, and what very many lists cost."""
 
+import signal
+import time
 from functools import partial
 
 import faiss
 import numpy as np
 
 import signfull_faiss as sf
-from bench import datasets, entrants, frontier
-from bench.measure import Tables, race, settled_megabytes, threads, with_peak
-from signfull_faiss._cli.measuring.harness import seconds
+from bench import datasets, entrants
+from bench.measure import Tables, race, threads, with_peak
 from signfull_faiss._coding.centres import nearest_lists
 from signfull_faiss._coding.encoding import lists_for
 from signfull_faiss._kernels.coding.vectors import unit
@@ -16,48 +17,29 @@ from signfull_faiss._runtime.ranking import recall
 
 
 def run(*parts: str) -> Tables:
-    for part in parts or ("building", "routing"):
-        yield part, {"building": _building, "routing": _routing}[part]()
+    for part in parts or ("wide rows", "routing"):
+        yield part, {"wide rows": _wide_rows, "routing": _routing}[part]()
 
 
-def _building() -> list[dict]:
-    mapped, rows, points = datasets.mapped("words"), [], []
-    xq = np.array(mapped[-datasets.QUERIES :], np.float32)
-    entrants.SignFull(384, 256, 4, True).build(mapped[:5000])  # so that no compiling is timed
-    mapped.max()  # every page is resident from here on, and so counts in no peak
-    for xb in (mapped[:100_000], mapped[: -datasets.QUERIES]):
-        ours, before = entrants.ours(*xb.shape)[0], settled_megabytes("RssAnon")
-        taken, peak = with_peak(partial(seconds, partial(ours.build, xb)))
-        held = settled_megabytes("RssAnon") - before
-        rows.append(
-            {
-                "index": ours.name,
-                "rows": len(xb),
-                "build, s": round(taken, 1),
-                "index, MB": round(held),
-                "peak beyond it, MB": round(peak - held),
-            }
-        )
-        faiss.normalize_L2(units := np.array(xb, np.float32))
-        truth = faiss.knn(xq, units, 10, faiss.METRIC_INNER_PRODUCT)[1]
-        points.append(list(frontier.sweep(ours, xq, truth, [0.95])))
-    ours.keep("words")
-    with threads(1):
-        times = race(
-            {p: partial(p.singly, [q[None] for q in xq]) for some in points for p in some}, 5, 0
-        )
-    for row, some in zip(rows, points, strict=True):
-        row["one query at 0.95, us"] = round(1e3 * min(times[point] for point in some), 1)
-    graph = entrants.SymphonyQG(8)
-    rows.append(
+def _wide_rows() -> list[dict]:
+    """8,000 x 4,096, with a spectrum that decays. A timer shows how long Ctrl-C would wait."""
+    rng = np.random.default_rng(0)
+    spectrum = np.arange(1, 4097, dtype=np.float32) ** -0.7
+    x = rng.standard_normal((8000, 4096), np.float32) * rng.permutation(spectrum)
+    sf.build_index(x[:7000, :32])  # so that no compiling is timed
+    moments, started = [time.perf_counter()], time.process_time()
+    signal.signal(signal.SIGALRM, lambda *_: moments.append(time.perf_counter()))
+    signal.setitimer(signal.ITIMER_REAL, 0.05, 0.05)
+    _, peak = with_peak(partial(sf.build_index, x))
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    return [
         {
-            "index": graph.name,
-            "rows": len(units),
-            "build, s": round(seconds(partial(graph.build, units)), 1),
+            "CPU, s": round(time.process_time() - started, 1),
+            "wall, s": round(moments[-1] - moments[0], 1),
+            "peak, MB": round(peak),
+            "longest wait for Ctrl-C, s": round(float(np.diff(moments).max()), 2),
         }
-    )
-    graph.keep("words")
-    return rows
+    ]
 
 
 def _routing(count: int = 20_000) -> list[dict]:

@@ -1,11 +1,13 @@
 """Prepare and cache the benchmark data. The last 1,000 rows of every set are its queries.
 
-Needs Debian's wordnet-base and dataset-fashion-mnist, and the ``bench-data`` extra.
+Needs Debian's wordnet-base, dataset-fashion-mnist and dict-gcide, and the ``bench-data`` extra.
 """
 
 import gzip
 import os
+import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,7 @@ ALL = (*REAL, "wide", "words")
 
 _WORDNET = Path("/usr/share/wordnet")
 _FASHION = Path("/usr/share/datasets/fashion-mnist")
+_GCIDE = Path("/usr/share/dictd/gcide.dict.dz")
 _MODELS = {  # name: (model, database rows, the prefix that the model was trained with)
     "minilm": ("sentence-transformers/all-MiniLM-L6-v2", 100_000, ""),
     "e5": ("intfloat/e5-small-v2", 50_000, "query: "),
@@ -78,22 +81,52 @@ def _words(texts: int = 65_000) -> np.ndarray:
 
     Each query is one token of a definition that is not in the database.
     """
-    import torch
-    from transformers import AutoModel, AutoTokenizer
+    tokens = _tokens(definitions()[: texts + QUERIES], 48)
+    outputs = dict(_token_vectors(tokens))
+    rng = np.random.default_rng(0)
+    database = rng.permutation(np.concatenate([outputs[i] for i in range(texts)]))
+    return np.vstack([database, *(rng.choice(outputs[i]) for i in range(texts, len(tokens)))])
 
-    name = _MODELS["minilm"][0]
-    model, split = AutoModel.from_pretrained(name).eval(), AutoTokenizer.from_pretrained(name)
-    tokens = split(definitions()[: texts + QUERIES], truncation=True, max_length=48)["input_ids"]
-    lengths, outputs = np.array(list(map(len, tokens))), {}
+
+def _corpus(rows: int = 10_000_000) -> np.ndarray:
+    """As `words`, from GCIDE's paragraphs too, with each text's tokens together. It is 7.7 GB."""
+    _require(_GCIDE, "dict-gcide")
+    book, rng = gzip.decompress(_GCIDE.read_bytes()).decode("latin1"), np.random.default_rng(0)
+    bare = (re.sub(r"\[1913 Webster\]|[\\{}*\"`]", "", part) for part in book.split("\n\n"))
+    texts = sorted(text for text in {" ".join(part.split()) for part in bare} if len(text) > 20)
+    texts += definitions()
+    tokens = _tokens([texts[i] for i in rng.permutation(len(texts))], 128)
+    asked, stored = tokens[:QUERIES], tokens[QUERIES:]
+    starts = np.cumsum([0, *(len(text) - 2 for text in stored)])
+    vectors = np.empty((rows + QUERIES, 384), np.float16)
+    for number, own in _token_vectors(stored[: np.searchsorted(starts, rows)]):
+        own = own[: rows - starts[number]]
+        vectors[starts[number] :][: len(own)] = own
+    for number, own in _token_vectors(asked):
+        vectors[rows + number] = rng.choice(own)
+    return vectors
+
+
+def _tokens(texts: list[str], most: int) -> list[list[int]]:
+    from transformers import AutoTokenizer
+
+    split = AutoTokenizer.from_pretrained(_MODELS["minilm"][0])
+    return split(texts, truncation=True, max_length=most)["input_ids"]
+
+
+def _token_vectors(tokens: list[list[int]]) -> Iterator[tuple[int, np.ndarray]]:
+    """Each text's number, and its vectors without those of the two end markers."""
+    import torch
+    from transformers import AutoModel
+
+    model = AutoModel.from_pretrained(_MODELS["minilm"][0]).eval()
+    lengths = np.array(list(map(len, tokens)))
     for length in np.unique(lengths):
         numbers = np.flatnonzero(lengths == length)
         for batch in np.array_split(numbers, -(-len(numbers) // 64)):
             with torch.inference_mode():
                 states = model(torch.tensor([tokens[i] for i in batch])).last_hidden_state
-            outputs |= dict(zip(batch, states[:, 1:-1].half().numpy(), strict=True))
-    rng = np.random.default_rng(0)
-    database = rng.permutation(np.concatenate([outputs[i] for i in range(texts)]))
-    return np.vstack([database, *(rng.choice(outputs[i]) for i in range(texts, len(tokens)))])
+            yield from zip(batch, states[:, 1:-1].half().numpy(), strict=True)
 
 
 def _fashion() -> np.ndarray:
@@ -108,7 +141,7 @@ def _require(folder: Path, package: str) -> None:
         raise SystemExit(f"{folder} is missing: run `apt-get install {package}`")
 
 
-_OTHERS = {"fashion": _fashion, "wide": _wide, "words": _words}
+_OTHERS = {"corpus": _corpus, "fashion": _fashion, "wide": _wide, "words": _words}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or ALL:

@@ -10,7 +10,9 @@ import faiss
 import numpy as np
 
 import signfull_faiss as sf
+from bench import released
 from bench.datasets import CACHE
+from signfull_faiss._cli.measuring.harness import seconds
 from signfull_faiss._tuning.layout import usual_bits, usual_lists
 
 Search = Callable[[np.ndarray], np.ndarray]  # queries (nq, d) to ids (nq, k)
@@ -46,10 +48,13 @@ class Entrant:
     def prepare(self, data: str, xb: np.ndarray) -> int:
         """Build or load, and give the bytes of the saved index, all of it."""
         path = self.path(data)
+        timing = path.with_suffix(".seconds")
         if not path.exists():
             print(f"building {self.name} on {data}", file=sys.stderr)
-            self.build(xb)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            timing.write_text(str(round(seconds(lambda: self.build(xb)))))
             self.keep(data)
+        self.build_seconds = int(timing.read_text()) if timing.exists() else None
         self.load(path)
         return sum(part.stat().st_size for part in (path.iterdir() if path.is_dir() else [path]))
 
@@ -64,7 +69,7 @@ class Entrant:
 
 
 class SignFull(Entrant):
-    family = "signfull"
+    family, package = "signfull", sf
 
     def __init__(self, nbits: int, nlist: int, refine: int = 0, spill: bool = False) -> None:
         self.options: dict[str, Any] = {"nbits": nbits, "encoder": "learned", "refine": refine}
@@ -73,15 +78,15 @@ class SignFull(Entrant):
         self.most_effort = nlist
 
     def build(self, xb: np.ndarray) -> None:
-        self.index = sf.SignFullIndex(xb.shape[1], **self.options)
+        self.index = self.package.SignFullIndex(xb.shape[1], **self.options)
         self.index.train(xb)
         self.index.add(xb)
 
     def save(self, path: Path) -> None:
-        sf.write_index(self.index, path)
+        self.package.write_index(self.index, path)
 
     def load(self, path: Path) -> None:
-        self.index = sf.read_index(path)
+        self.index = self.package.read_index(path)
 
     def variants(self, k: int) -> tuple[int, ...]:
         shares = (1.3, 1.6, 2.4, 4) if self.options["refine"] else (1, 1.5)
@@ -91,6 +96,40 @@ class SignFull(Entrant):
         index = self.index
         index.nprobe, index.candidates = effort, variant
         return lambda x: index.search(x, k)[1]
+
+
+class Released(SignFull):
+    """The same options, on the code of an earlier commit."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.family, self.package = f"signfull {released.COMMIT}", released.package()
+        self.name = self.name.replace("signfull", self.family)
+
+
+class Tuned(SignFull):
+    """What `build_index` returns. `setting` is its own, and a sweep tries others."""
+
+    def __init__(self, max_bytes: int | None = None) -> None:
+        self._max_bytes = max_bytes
+        self.family = "signfull" + f", max_bytes={max_bytes}" * bool(max_bytes)
+        self.name = self.family.replace("signfull", "signfull build_index")
+
+    def build(self, xb: np.ndarray) -> None:
+        self.index = sf.build_index(xb, max_bytes=self._max_bytes)
+
+    def load(self, path: Path) -> None:
+        super().load(path)
+        self.most_effort, self.setting = (
+            self.index.nlist,
+            (self.index.nprobe, self.index.candidates),
+        )
+
+    def least_effort(self, k: int) -> int:
+        return 1
+
+    def variants(self, k: int) -> tuple[int, ...]:
+        return tuple(round(k * share) for share in (1, 1.2, 1.4, 1.7, 2, 2.5, 3.2, 4.5, 7, 10))
 
 
 class Rabitqlib(Entrant):
@@ -145,6 +184,42 @@ class SymphonyQG(Entrant):
     def searcher(self, k: int, effort: int, variant: None, threads: int) -> Search:
         search = self.index.search
         return lambda x: search(x, k, effort, num_threads=threads)[0]
+
+
+class Glass(Entrant):
+    """From `pyglass-portable`, a third party's build. Its file holds only the graph."""
+
+    family, name = "Glass", "Glass HNSW32, SQ4U and FP16"
+
+    def build(self, xb: np.ndarray) -> None:
+        import glass
+
+        self.index = glass.Index(index_type="HNSW", metric="IP", R=32, L=200, quant="SQ8U").build(
+            xb
+        )
+
+    def load(self, path: Path) -> None:
+        import glass
+
+        self.index = glass.Graph(str(path))
+
+    def prepare(self, data: str, xb: np.ndarray) -> int:
+        import glass
+
+        size = super().prepare(data, xb)
+        self._searcher = glass.Searcher(self.index, xb, "IP", "SQ4U", "FP16")
+        self._searcher.optimize(num_threads=1)
+        return size + xb.size // 2 + 2 * xb.size
+
+    def least_effort(self, k: int) -> int:
+        return k
+
+    def searcher(self, k: int, effort: int, variant: None, threads: int) -> Search:
+        searcher = self._searcher
+        searcher.set_ef(effort)
+        if threads == 1:
+            return lambda x: searcher.search(x[0], k)[0][None]
+        return lambda x: searcher.batch_search(x, k, threads)[0]
 
 
 class Faiss(Entrant):
@@ -280,11 +355,15 @@ class Turbovec(Entrant):
         return lambda x: search(x, k)[1]
 
 
+def by_hand(n: int, d: int) -> SignFull:
+    """Lists without links."""
+    return SignFull(usual_bits(d), usual_lists(n), 4, spill=True)
+
+
 def ours(n: int, d: int) -> list[Entrant]:
-    """The lists and bits that `build_index` would take, and for wide rows also fewer bits."""
-    usual = usual_bits(d)
-    codes = [(usual, 4), (usual, 8)] + [(512, 4)] * (usual > 512)
-    return [SignFull(nbits, usual_lists(n), refine, spill=True) for nbits, refine in codes]
+    """And within 360 bytes a row, beside the best that the earlier commit had in those."""
+    small = [Tuned(360), Released(d, usual_lists(n), 4, spill=True)] if d == 384 else []
+    return [Tuned(), *small]
 
 
 def peers(n: int, d: int) -> list[Entrant]:
@@ -294,6 +373,7 @@ def peers(n: int, d: int) -> list[Entrant]:
     return [
         *(Rabitqlib(lists, bits) for lists, bits in rabitq),
         *(SymphonyQG(bits) for bits in (8, 4)[: 1 + small]),
+        Glass(),
         Hnsw(),
         FaissRefined(d, nlist // 2),
         Scann(nlist // 2),

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -39,16 +39,17 @@ class Point(NamedTuple):
 
 
 def run(*names: str) -> Tables:
-    for name in names or SETS:
+    """A name such as words:SymphonyQG,Glass takes only those peers."""
+    for name, _, chosen in (name.partition(":") for name in names or SETS):
         xb, xq, truth = unit_set(name)
         ours, peers = entrants.ours(*xb.shape), entrants.peers(*xb.shape)
-        yield f"frontier {name}", compete([*ours, *peers], name, xb, xq, truth, _GOALS)
-        yield f"every list {name}", [_with_every_list(one, xq, truth[:, :10]) for one in ours]
-
-
-def _with_every_list(entrant: Entrant, xq: np.ndarray, truth: np.ndarray) -> dict:
-    found = entrant.searcher(10, entrant.most_effort, None, faiss.omp_get_max_threads())(xq)
-    return {"index": entrant.name, "recall": round(recall(found, truth), 4)}
+        peers = [peer for peer in peers if not chosen or peer.family in chosen.split(",")]
+        tuned = ours[0]
+        tuned.prepare(name, xb)
+        own = round(recall(tuned.index.search(xq, 10)[1], truth[:, :10]), 4)
+        given = Point(tuned, 10, own, *tuned.setting, own)
+        goals = _GOALS | {10: sorted({*_GOALS[10], own})}
+        yield f"frontier {name}", compete([*ours, *peers], name, xb, xq, truth, goals, given)
 
 
 def unit_set(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -66,21 +67,22 @@ def compete(
     xq: np.ndarray,
     truth: np.ndarray,
     goals: dict,
+    given: Point | None = None,
 ) -> list[dict]:
+    """A `given` point runs as it is, in place of its entrant's best for that goal."""
     sizes = {entrant.name: entrant.prepare(data, xb) / len(xb) for entrant in field}
     queries, some = [query[None] for query in xq], {}
     for entrant, k in itertools.product(field, goals):
         found = list(sweep(entrant, xq, truth[:, :k], goals[k]))
         for goal in {point.goal for point in found}:
-            alike = {p: partial(p.singly, queries[:_QUICK]) for p in found if p.goal == goal}
-            with threads(1):  # a quick look chooses among the variants; the race then times it
-                times = race(alike, 2, pause=0)
-            point = min(times, key=times.get)
-            some[point] = int(np.clip(_TURN * _QUICK / times[point], _QUICK, len(xq)))
+            point = fastest((p for p in found if p.goal == goal), xq)
+            point = given if given and given[:3] == point[:3] else point
+            taken = seconds(partial(point.singly, queries[:_QUICK]))
+            some[point] = int(np.clip(_TURN * _QUICK / taken, _QUICK, len(xq)))
     points = list(some)
     with threads(1):
-        single = race({p: partial(p.singly, queries[: some[p]]) for p in points}, 5, pause=0)
-    batch = race({p: partial(p.batch, xq[: some[p]]) for p in points}, 3, pause=0.03)
+        single = race({p: partial(p.singly, queries[: some[p]]) for p in points}, 9, pause=0)
+    batch = race({p: partial(p.batch, xq[: some[p]]) for p in points}, 7, pause=0.03)
     return [
         {
             "family": point.entrant.family,
@@ -95,11 +97,24 @@ def compete(
                 1e6 * batch[point] / some[point], 1
             ),
             "bytes": round(sizes[point.entrant.name]),
+            "build, s": point.entrant.build_seconds,
         }
         for point in sorted(
             points, key=lambda point: (point.k, point.goal, single[point] / some[point])
         )
     ]
+
+
+def fastest(points: Iterable[Point], xq: np.ndarray) -> Point:
+    """A quick look chooses among the variants. A race then times the choice."""
+    queries, points = [query[None] for query in xq], list(points)
+    if len(points) == 1:
+        return points[0]
+    with threads(1):
+        taken = seconds(partial(points[0].singly, queries[:_QUICK])) / _QUICK
+        queries = queries[: max(int(_TURN / 8 / taken), _QUICK)]
+        times = race({point: partial(point.singly, queries) for point in points}, 3, pause=0)
+    return min(times, key=times.get)
 
 
 def sweep(

@@ -23,7 +23,7 @@ _QUERIES = 300  # for the filters
 
 def run(*parts: str) -> Tables:
     xb, xq, truth = frontier.unit_set("words")
-    ours = entrants.ours(*xb.shape)[0]
+    ours = entrants.by_hand(*xb.shape)
     ours.prepare("words", xb)
     index, point = ours.index, next(frontier.sweep(ours, xq, truth[:, :10], [0.95]))
     index.nprobe, index.candidates = point.effort, point.variant

@@ -12,7 +12,7 @@ import numpy as np
 
 import signfull_faiss as sf
 from bench import datasets, frontier
-from bench.entrants import Rabitqlib, SignFull
+from bench.entrants import Rabitqlib, Released, SignFull
 from bench.measure import Tables, race, threads
 from signfull_faiss._cli.measuring.contenders import Contender, Faiss, learned
 from signfull_faiss._cli.measuring.harness import TRAINING_ROWS, exact_neighbours
@@ -34,6 +34,8 @@ def run(*parts: str) -> Tables:
                 SignFull(416, 1024),
                 SignFull(416, 1024, spill=True),
                 SignFull(320, 1024, spill=True),
+                Released(416, 1024),
+                Released(320, 1024, spill=True),
             ]
             field += [Rabitqlib(nlist, 1) for nlist in (256, 512, 1024)]
             yield part, frontier.compete(field, "minilm", xb, xq, truth, {10: (0.78,)})

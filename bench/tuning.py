@@ -1,14 +1,13 @@
-"""`build_index`: its recall on unseen queries, and how near it comes to a full sweep."""
+"""`build_index`: its recall on unseen queries."""
 
-from functools import partial
 from unittest import mock
 
 import numpy as np
 
 import signfull_faiss as sf
-from bench import datasets, entrants, frontier
-from bench.measure import Tables, race, threads
-from signfull_faiss._cli.measuring.harness import exact_neighbours, seconds
+from bench import datasets
+from bench.measure import Tables
+from signfull_faiss._cli.measuring.harness import exact_neighbours
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoding import encode
 from signfull_faiss._runtime.ranking import recall
@@ -18,11 +17,8 @@ _GOALS = (0.8, 0.9, 0.95, 0.99)
 
 
 def run(*names: str) -> Tables:
-    for name in names or (*datasets.ALL, "sweep"):
+    for name in names or datasets.ALL:
         data, *metrics = name.split(":")
-        if name == "sweep":
-            yield "sweep", _sweep()
-            continue
         for metric in metrics or ("cosine", "ip", "l2"):
             yield f"goals {data} {metric}", _goals(data, metric)
 
@@ -47,7 +43,7 @@ def _goals(name: str, metric: str) -> list[dict]:
         with (
             once(Trial),
             once(Chooser),
-            mock.patch("signfull_faiss._index.index.encode", encode_once),
+            mock.patch("signfull_faiss._tuning.encode", encode_once),
         ):
             index = sf.build_index(xb, goal, metric=metric)
         reached = round(recall(index.search(xq, 10)[1], truth), 4)
@@ -65,43 +61,8 @@ def _settings(index: sf.SignFullIndex) -> dict:
         "nlist": index.nlist,
         "refine": codec.refine,
         "spill": codec.spill,
+        "links": codec.links,
         "nprobe": index.nprobe,
         "candidates": index.candidates,
         "code_size": index.code_size,
     }
-
-
-def _sweep(goal: float = 0.95) -> list[dict]:
-    """On minilm. The sweep sets itself on the very queries that it is timed on, with no margin."""
-    xb, xq, truth = frontier.unit_set("minilm")
-    built: list[sf.SignFullIndex] = []
-    tuned_seconds = seconds(lambda: built.append(sf.build_index(xb, goal)))
-    tuned, chosen = built[0], _settings(built[0])
-    direct = entrants.SignFull(*(chosen[name] for name in ("nbits", "nlist", "refine", "spill")))
-    direct_seconds, field = seconds(partial(direct.build, xb)), [direct]
-    for nbits, nlist in ((256, 2048), (384, 1024), (384, 3072), (512, 2048)):
-        field.append(entrants.SignFull(nbits, nlist, 4, nbits <= 384))
-        field[-1].prepare("minilm", xb)
-    points = [
-        p
-        for e in field
-        if e.index.code_size <= tuned.code_size
-        for p in frontier.sweep(e, xq, truth[:, :10], [goal])
-    ]
-    queries = [query[None] for query in xq]
-    with threads(1):
-        runners = {point: partial(point.singly, queries) for point in points}
-        times = race(runners | {"tuned": lambda: [tuned.search(q, 10)[1] for q in queries]}, 5, 0)
-    best = points[np.argmin([times[point] for point in points])]
-    return [
-        {
-            "index": f"build_index: {direct.name}",
-            "one query, us": round(1e3 * times["tuned"], 1),
-            "build, s": round(tuned_seconds, 1),
-            "built directly, s": round(direct_seconds, 1),
-        },
-        {
-            "index": f"best of the sweep: {best.entrant.name}",
-            "one query, us": round(1e3 * times[best], 1),
-        },
-    ]

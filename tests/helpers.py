@@ -22,6 +22,7 @@ FINER = {
     "lists": ("IVF4,FastScan", {"center": "lists"}),
     "spill": ("IVF4,FastScan", {"spill": True}),
     "all": ("IVF4,FastScan", {"center": "lists", "refine": 4, "spill": True}),
+    "links": ("IVF4,FastScan", {"center": "lists", "refine": 5, "links": 6}),
 }
 METRICS = ["cosine", "ip", "l2"]
 FLT_MAX = np.finfo(np.float32).max

@@ -5,22 +5,24 @@ from functools import partial
 
 import numpy as np
 
+from signfull_faiss._coding import tree
 from signfull_faiss._coding.int8 import as_matrix, to_int8
 from signfull_faiss._inputs.checks import finite, shaped
 from signfull_faiss._inputs.metrics import FLT_MAX, L2
+from signfull_faiss._kernels import references
 from signfull_faiss._kernels.compiling import checked
-from signfull_faiss._kernels.layout import Arguments, Filter, Model, Request, Router
-from signfull_faiss._kernels.search import calls
-from signfull_faiss._kernels.search.heap import LOWEST
+from signfull_faiss._kernels.empty import ALL, NO_BLOCKS, NO_FLAGS, NO_ROUTER
+from signfull_faiss._kernels.layout import Filter, Model, Router
+from signfull_faiss._kernels.search import fused
+from signfull_faiss._kernels.search.workspace import Sizes, workspace_for
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._storage.blocks import BlockLists
 
 
 class Centres:
     """Given less the mean, and rounded to int8. A row v joins the c with the most v . c + bias.
 
-    Many centres also have signs, and the most are sorted into groups; see `_kernels/routing.py`.
+    Many centres are also the leaves of a tree; see `tree`.
     """
 
     def __init__(self, arrays: Arrays, nlist: int, width: int, nbits: int) -> None:
@@ -30,27 +32,12 @@ class Centres:
             "units": finite("the centres' units", arrays["units"], nlist),
             "biases": finite("the centres' biases", arrays["biases"], nlist),
         }
-        if "slack" in arrays:
-            self.arrays["slack"] = finite("slack", arrays["slack"], 1)
-            if arrays["slack"] <= 0:
-                raise ValueError("the slack of its lists is not positive")
+        if "stop_ratio" in arrays:
+            self.arrays["stop_ratio"] = finite("stop_ratio", arrays["stop_ratio"], 1)
+            if arrays["stop_ratio"] <= 0:
+                raise ValueError("the stop_ratio of its lists is not positive")
         if "codes" in arrays:
-            groups = len(arrays["groups"])
-            self.arrays |= {
-                "codes": shaped("the centres' codes", arrays["codes"], np.uint8, nlist, nbits // 8),
-                "radius": finite("the centres' lengths", arrays["radius"], nlist),
-                "list": shaped("the centres' groups", arrays["list"], np.int32, nlist),
-                "groups": finite("groups", arrays["groups"], groups, width),
-                "reach": finite("reach", arrays["reach"], 2),
-            }
-            if "gain" in arrays:
-                self.arrays["gain"] = shaped("the centres' gains", arrays["gain"], np.uint8, nlist)
-            members = arrays["list"]
-            if not (
-                1 <= arrays["reach"].min() <= arrays["reach"].max() <= nlist
-                and 0 <= members.min() <= members.max() < groups
-            ):
-                raise ValueError("the groups of its centres do not fit its settings")
+            self.arrays |= tree.checked_arrays(arrays, nlist, width, nbits)
 
     @classmethod
     def of(cls, vectors: np.ndarray, nbits: int, spherical: bool = False) -> "Centres":
@@ -72,26 +59,15 @@ class Centres:
         """`offsets` are the centres', and `offsets_of` gives their groups'."""
         arrays = self.arrays
         centres = as_matrix((arrays["weights"], arrays["units"]))
-        router = calls.NO_ROUTER._replace(centres=centres, offsets=offsets)
+        router = NO_ROUTER._replace(centres=centres, offsets=offsets)
         if "codes" in arrays:
-            groups = arrays["groups"]
-            batch = arrays | {"lean": offsets / np.maximum(arrays["radius"], 1e-30)}
-            dtypes = {name: array.dtype.type for name, array in batch.items()}
-            codes = BlockLists(self._nbits, dtypes, len(groups), numbered=True)
-            codes.append([batch], 0)
-            router = router._replace(
-                codes=codes.for_kernels(),
-                reach=float(arrays["reach"][0]),
-                group_reach=float(arrays["reach"][1]),
-                groups=as_matrix(to_int8(groups)),
-                group_offsets=offsets_of(groups),
-            )
+            router = tree.added_to(router, arrays, self._nbits, offsets_of)
         return checked(router)
 
     @cached_property
     def by_biases(self) -> Router:
         router = self.router(self.arrays["biases"], partial(L2.offsets, mean=None))
-        return router._replace(slack=float(self.arrays.get("slack", [np.inf])[0]))
+        return router._replace(stop_ratio=float(self.arrays.get("stop_ratio", [np.inf])[0]))
 
     def nearest(self, model: Model, v: np.ndarray, count: int) -> np.ndarray:
         """The `count` best lists (n, count) for rows less the mean, best first."""
@@ -101,21 +77,16 @@ class Centres:
 
 
 def every_list(router: Router, masks: np.ndarray) -> Filter:
-    return Filter(masks, np.arange(len(router.offsets), dtype="i4"), router.codes.masks, calls.ALL)
+    lists = np.arange(len(router.offsets), dtype=np.int32)
+    return Filter(masks, lists, router.codes.masks, ALL, NO_FLAGS)
 
 
 def nearest_lists(model: Model, router: Router, x: np.ndarray, count: int) -> np.ndarray:
-    count = min(count, len(router.offsets))
-    scores, lists = np.empty((len(x), count), np.float32), np.zeros((len(x), count), np.int64)
-    arguments = Arguments(
-        model,
-        router,
-        calls.NO_BLOCKS,
-        calls.NO_ROWS,
-        every_list(router, calls.NO_BLOCKS.masks),
-        calls.NOTHING_GIVEN,
-        Request(count, 0, LOWEST, 0, lists_only=True),
-        calls.work_in(calls.room_for(model, router, 0)),
-    )
-    calls.Search(arguments).run(np.ascontiguousarray(x, np.float32), scores, lists)
+    nlist = len(router.offsets)
+    lists = np.empty((len(x), min(count, nlist)), np.int64)
+    sizes = Sizes(len(model.mean), model.nbits, False, nlist, len(router.codes.heads), 0)
+    workspace = workspace_for(sizes)
+    arguments = fused.Routing(model, router, every_list(router, NO_BLOCKS.masks), workspace.room)
+    memory = references.written(fused.write_routing.unchecked, arguments)
+    fused.nearest_lists(memory, np.ascontiguousarray(x, np.float32), lists)
     return lists

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from signfull_faiss._coding.encoders.base import FALLBACK, MAIN, Encoder
 from signfull_faiss._coding.int8 import split_in_int8
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._kernels.compiling import checked
+from signfull_faiss._kernels.empty import NO_ROUTER
 from signfull_faiss._kernels.layout import PADDING, Estimator, Model, Router
-from signfull_faiss._kernels.search.calls import NO_ROUTER
 from signfull_faiss._runtime.arrays import padded, rounded_up
 from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._storage.records import RecordFormat
 
 ESTIMATORS = ("rho_sn", "rho_1", "rho_g", "rho_gn", "rho_s", "mle")
 NEIGHBOUR = 0.65  # where a line must do for the learned curve, it is the chord to this t
@@ -29,6 +31,7 @@ class Codec:
     nlist: int = 0  # of a FastScan store
     refine: int = 0
     spill: bool = False
+    links: int = 0
     mean: np.ndarray | None = None
     centres: Centres | None = None
 
@@ -47,6 +50,24 @@ class Codec:
         """Too wide to hold a projection. Rows stay sparse, and lists live among the projections."""
         return self.encoder.projections is None and not self.encoder.learns
 
+    @property
+    def width(self) -> int:
+        """Of the vectors among which lists are chosen."""
+        return self.encoder.nbits if self.is_wide else self.encoder.d
+
+    def project_wide(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The projections of very wide queries, and their lengths as the metric takes them."""
+        y, length = self.encoder.project_wide(x)
+        return y, np.sign(length) if self.metric.normalises else length
+
+    @cached_property
+    def format(self) -> RecordFormat | None:
+        """Of the records that refined rows have."""
+        if not self.refine:
+            return None
+        encoder = self.encoder
+        return RecordFormat(encoder.d, encoder.nbits, self.refine, self.dtypes, self.nlist > 0)
+
     @cached_property
     def dtypes(self) -> dict[str, type]:
         """The scalars that each row keeps."""
@@ -54,9 +75,9 @@ class Codec:
         if self.center or not self.metric.normalises:
             dtypes["radius"] = np.uint16 if compact else np.float32
         if self.list_centred:
-            dtypes["lean"] = np.float32
+            dtypes["cross_term"] = np.float32
         elif self.center and not self.metric.is_distance:
-            dtypes["lean"] = np.float16 if compact else np.float32
+            dtypes["cross_term"] = np.float16 if compact else np.float32
         if compact:
             dtypes["gain"] = np.uint8
         return dtypes
@@ -83,7 +104,7 @@ class Codec:
         """As the search kernel takes it."""
         encoder, (main, fallback) = self.encoder, self.estimators
         matrices = dict(enumerate([] if encoder.projections is None else encoder.projections))
-        width = rounded_up(encoder.nbits if self.is_wide else encoder.d, PADDING)
+        width = rounded_up(self.width, PADDING)
         mean = padded(np.zeros(0, np.float32) if self.mean is None else self.mean, width)
         first, second = (split_in_int8(matrices.get(which)) for which in (MAIN, FALLBACK))
         scoring = self.metric.scoring

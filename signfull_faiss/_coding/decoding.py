@@ -12,17 +12,22 @@ from signfull_faiss._runtime.arrays import Arrays, unpacked
 
 def decode(codec: Codec, batch: Arrays) -> np.ndarray:
     """Under cosine, of unit length."""
-    x = rebuilt_from(codec.encoder, batch)
-    if codec.refine:
-        x = refinement.decode(batch["refinement"], x, codec.refine)
-    else:
-        x = unit(x) * (scalars.radius(batch)[:, None] if "radius" in batch else 1)
-    if codec.centres and codec.list_centred:
-        x += codec.centres.vectors[batch["list"]]
+    x = less_the_mean(codec, batch)
     if codec.mean is not None:
         x += codec.mean
     x = codec.metric.prepared(x)[0]
     x[is_zero(codec, batch)] = 0
+    return x
+
+
+def less_the_mean(codec: Codec, batch: Arrays) -> np.ndarray:
+    x = rebuilt_from(codec.encoder, batch)
+    if codec.refine:
+        x = refinement.decode(batch, x, codec.refine)
+    else:
+        x = unit(x) * (scalars.radius(batch)[:, None] if "radius" in batch else 1)
+    if codec.centres and codec.list_centred:
+        x += codec.centres.vectors[batch["list"]]
     return x
 
 

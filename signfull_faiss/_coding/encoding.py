@@ -1,16 +1,19 @@
 """Vectors to a batch of coded rows. A row's code depends on the training and on that row alone."""
 
+from functools import partial
+
 import numpy as np
 
 from signfull_faiss._coding import refinement, scalars
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._coding.decoding import rebuilt_from
+from signfull_faiss._coding.decoding import is_zero, less_the_mean, rebuilt_from
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._kernels.coding.algebra import second_lists
 from signfull_faiss._kernels.coding.vectors import polar
 from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS
 from signfull_faiss._runtime.arrays import Arrays, signs_of, within
+from signfull_faiss._runtime.growable import aligned
 from signfull_faiss._runtime.progress import progress
 from signfull_faiss._runtime.threads import in_threads
 
@@ -30,8 +33,8 @@ def encode(codec: Codec, x: checks.Rows) -> Arrays | None:
         return None
     first = _encode(codec, checks.chunk(x, parts[0], codec.metric))
     if len(parts) == 1:
-        return first
-    batch = {name: np.empty((n, *a.shape[1:]), a.dtype) for name, a in first.items()}
+        return _with_fields(codec, first)
+    batch = {name: aligned((n, *a.shape[1:]), a.dtype) for name, a in first.items()}
 
     def fill(part: slice) -> None:
         coded = _encode(codec, checks.chunk(x, part, codec.metric)) if part.start else first
@@ -41,78 +44,92 @@ def encode(codec: Codec, x: checks.Rows) -> Arrays | None:
 
     with progress("encoding", n, "row") as bar:
         in_threads(fill, parts)
-    return batch
+    return _with_fields(codec, batch)
+
+
+def second_copies(codec: Codec, batch: Arrays) -> Arrays:
+    """The spilled entries of refined rows, from their records alone."""
+    v = less_the_mean(codec, batch)
+    return _second_copies(codec, batch, v, _near_lists(codec, v), is_zero(codec, batch))
+
+
+def lists_for(codec: Codec, v: np.ndarray) -> list[np.ndarray]:
+    """For rows less the mean: each one's list, and with spill its second."""
+    near = _near_lists(codec, v)
+    return [near[:, 0], *([_second_list(codec, v, near, near[:, 0])] if codec.spill else [])]
+
+
+def _with_fields(codec: Codec, batch: Arrays) -> Arrays:
+    return batch | codec.format.unpack(batch["records"]) if codec.format else batch
 
 
 def _encode(codec: Codec, x: checks.Rows) -> Arrays:
     if codec.is_wide:
-        y, radius = codec.encoder.project_wide(x)
-        batch = _packed(codec, y, {"radius": radius}, (radius == 0) & codec.metric.normalises)
-        return _in_lists([batch], lists_for(codec, y))
-    x, zero = codec.metric.prepared(raw := dense(x))
-    if codec.encoder.thresholds is not None:
-        return _packed(codec, codec.encoder.project(raw), {}, zero)
-    v = x if codec.mean is None else x - codec.mean
-    lists = lists_for(codec, v)
-    if not codec.list_centred:
-        return _in_lists([_code(codec, v, np.zeros((1, v.shape[1]), "f4"), zero, len(v))], lists)
-    # Both copies go through the encoder together, since it works on several rows at once.
-    assert codec.centres
-    centres = codec.centres.vectors[np.concatenate(lists)]
-    offsets = (v - centres.reshape(len(lists), *v.shape)).reshape(centres.shape)
-    both = _code(codec, offsets, centres, np.tile(zero, len(lists)), len(v))
-    second = {name: a[len(v) :] for name, a in both.items() if name != "refinement"}
-    return _in_lists([{name: a[: len(v)] for name, a in both.items()}, second], lists)
+        v, radius = codec.encoder.project_wide(x)
+        zero = (radius == 0) & codec.metric.normalises
+        batch, near = _packed(codec, v, {"radius": radius}, zero), _near_lists(codec, v)
+    else:
+        x, zero = codec.metric.prepared(raw := dense(x))
+        if codec.encoder.thresholds is not None:
+            return _packed(codec, codec.encoder.project(raw), {}, zero)
+        v = x if codec.mean is None else x - codec.mean
+        near = _near_lists(codec, v)
+        batch = _code(codec, v, near[:, 0], zero, codec.refine)
+    if codec.centres:
+        batch["list"] = near[:, 0].astype(np.int32)
+    if codec.format:
+        second = second_copies(codec, batch) if codec.spill else {}
+        batch = {"records": codec.format.pack(batch)}
+    else:
+        second = _second_copies(codec, batch, v, near, zero) if codec.spill else {}
+    return batch | within("spill", second)
 
 
-def lists_for(codec: Codec, v: np.ndarray) -> list[np.ndarray]:
-    """Each row's list, and with spill its second."""
+def _near_lists(codec: Codec, v: np.ndarray) -> np.ndarray:
     if not codec.centres:
-        return []
-    near = codec.centres.nearest(codec.model, v, _NEAR_LISTS)
-    if not codec.spill:
-        return [near[:, 0]]
-    second = near[:, 1].copy()
-    second_lists(v, codec.centres.vectors, near, second)
-    return [near[:, 0], second]
+        return np.zeros((len(v), 1), np.int64)
+    return codec.centres.nearest(codec.model, v, _NEAR_LISTS)
 
 
-def _in_lists(copies: list[Arrays], lists: list[np.ndarray]) -> Arrays:
-    batch = copies[0] | ({"list": lists[0].astype(np.int32)} if lists else {})
-    if len(lists) > 1:
-        second = {name: array for name, array in copies[-1].items() if name != "refinement"}
-        batch |= within("spill", second | {"list": lists[1].astype(np.int32)})
-    return batch
+def _second_list(codec: Codec, v: np.ndarray, near: np.ndarray, first: np.ndarray) -> np.ndarray:
+    assert codec.centres
+    second = (first.astype(np.int64) + 1) % codec.nlist
+    second_lists(v, codec.centres.vectors, np.column_stack([first, near]), second)
+    return second
 
 
-def _code(
-    codec: Codec, offsets: np.ndarray, centres: np.ndarray, zero: np.ndarray, refined: int
+def _second_copies(
+    codec: Codec, batch: Arrays, v: np.ndarray, near: np.ndarray, zero: np.ndarray
 ) -> Arrays:
-    """Rows as offsets from their centres. The first `refined` of them get refinement, if any do."""
-    metric, mean = codec.metric, codec.mean
+    """Signs that were not taken about a list's centre serve in any list as they are."""
+    lists = _second_list(codec, v, near, batch["list"])
+    copy = _code(codec, v, lists, zero, 0) if codec.list_centred else batch
+    return {name: copy[name] for name in ("codes", *codec.dtypes)} | {"list": lists.astype("i4")}
+
+
+def _code(codec: Codec, v: np.ndarray, lists: np.ndarray, zero: np.ndarray, bits: int) -> Arrays:
+    """Rows less the mean, as offsets from their centres, with `bits` of refinement."""
+    metric, mean, centres = codec.metric, codec.mean, np.zeros((1, v.shape[1]), np.float32)
+    if codec.centres and codec.list_centred:
+        centres = codec.centres.vectors[lists]
+    offsets = v - centres if codec.list_centred else v
     directions, radius = polar(offsets)
     values, gain = codec.encoder.encode(directions)
     batch = _packed(codec, values, {"radius": radius, "gain": gain}, zero)
     rebuilt = estimates = None
-    if codec.list_centred or codec.refine:
+    if codec.list_centred or bits:
         rebuilt = rebuilt_from(codec.encoder, batch)
         main, fallback = (estimator.factor * estimator.linear for estimator in codec.estimators)
         slope = (
             main if gain is None else np.where(gain, main * scalars.gain(batch), fallback)[:, None]
         )
         estimates = np.float32(slope) * rebuilt
-    if "lean" in codec.dtypes:
-        lean = metric.leans(directions, estimates, centres, mean)
-        batch["lean"] = lean.astype(codec.dtypes["lean"])
-    if rebuilt is not None and codec.refine:
-        own = slice(refined)
-        batch["refinement"] = refinement.encode(
-            directions[own],
-            radius[own],
-            rebuilt[own],
-            codec.refine,
-            lambda estimates: metric.biases(offsets[own], estimates, centres[own], mean),
-        )
+    if "cross_term" in codec.dtypes:
+        cross_term = metric.cross_terms(directions, estimates, centres, mean)
+        batch["cross_term"] = cross_term.astype(codec.dtypes["cross_term"])
+    if rebuilt is not None and bits:
+        bias_of = partial(metric.biases, offsets, centres=centres, mean=mean)
+        batch |= refinement.encode(directions, radius, rebuilt, bits, bias_of)
     return batch
 
 

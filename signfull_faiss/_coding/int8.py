@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from signfull_faiss._kernels.empty import NO_MATRIX
 from signfull_faiss._kernels.layout import PADDING, Matrix
 from signfull_faiss._runtime.arrays import padded, rounded_up
+from signfull_faiss._runtime.growable import aligned
 
 
 def to_int8(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -21,13 +23,15 @@ def in_int8(matrix: np.ndarray) -> np.ndarray:
 
 def as_matrix(*parts: tuple[np.ndarray, np.ndarray]) -> Matrix:
     weights, units = map(np.stack, zip(*parts, strict=True))
-    return Matrix(padded(weights, rounded_up(weights.shape[2], PADDING), axis=2), units)
+    lined = aligned((*weights.shape[:2], rounded_up(weights.shape[2], PADDING)), np.int8)
+    lined[:] = padded(weights, lined.shape[2], axis=2)
+    return Matrix(lined, units)
 
 
 def split_in_int8(matrix: np.ndarray | None) -> Matrix:
     """One part if the matrix was rounded to it; otherwise two, which hold 16 bits."""
     if matrix is None:
-        return Matrix(np.empty((0, 0, 0), np.int8), np.empty((0, 0), np.float32))
+        return NO_MATRIX
     weights, units = to_int8(matrix)
     rest = matrix - weights * units[:, None]
     if (np.abs(rest) <= 1e-3 * units[:, None]).all():

@@ -5,22 +5,20 @@ from dataclasses import replace
 import faiss
 import numpy as np
 
-from signfull_faiss._coding import scalars
+from signfull_faiss._coding import tree
 from signfull_faiss._coding.centres import Centres, nearest_lists
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._coding.kmeans import kmeans, nearest
-from signfull_faiss._kernels.coding.vectors import polar
-from signfull_faiss._runtime.arrays import signs_of
+from signfull_faiss._coding.kmeans import nearest
 
-_GROUPED_LISTS, _GROUP = 3072, 96  # more centres than the first go into groups of about the second
-_REACHES = (1.25, 1.5, 2, 3, 4, 6, 8, 12, 16)
-_GROUP_REACHES = (2, 3, 4, 5, 6, 8, 12, 16, 24, 32)
+_OVERSAMPLINGS = (1.25, 1.5, 2, 3, 4, 6, 8, 12, 16)
+_BREADTHS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48)
+_BY_SIGNS, _LOST_IN_GROUPS = 0.99, 0.02  # shares of the nearest eight lists
 _QUERIES, _NEIGHBOURS, _CANDIDATES, _PROBES = 1000, 10, 25, (8, 32)
 _KEPT = 0.99  # of the neighbours; a search loses fewer, since it never cuts its first tile short
 
 
-def with_slack(centres: Centres, x: np.ndarray) -> Centres:
-    """The least slack at which `routing.is_too_far` spares the lists of the rows' neighbours."""
+def with_stop_ratio(centres: Centres, x: np.ndarray) -> Centres:
+    """The least ratio at which `routing.is_too_far` spares the lists of the rows' neighbours."""
     if len(x) <= _CANDIDATES:
         return centres
     queries = x[:: len(x) // _QUERIES + 1]
@@ -31,43 +29,36 @@ def with_slack(centres: Centres, x: np.ndarray) -> Centres:
     behind = (to_lists - to_lists[:, :1]) / np.float64(scale)
     needs = behind * np.sqrt(np.arange(1, lists.shape[1] + 1))
     needs = needs[:, None] * (homes.reshape(len(queries), -1, 1) == lists[:, None])
-    slack = max(np.quantile(needs[..., :n].max(axis=2), _KEPT) / n**0.5 for n in _PROBES)
+    stop_ratio = max(np.quantile(needs[..., :n].max(axis=2), _KEPT) / n**0.5 for n in _PROBES)
     # Where next to no neighbour lies outside the first list, this sample shows nothing.
-    return centres.with_arrays(slack=np.array([slack], "f4")) if 1e-6 < slack < 1e6 else centres
+    return (
+        centres.with_arrays(stop_ratio=np.array([stop_ratio], "f4"))
+        if 1e-6 < stop_ratio < 1e6
+        else centres
+    )
 
 
-def with_signs(centres: Centres, codec: Codec, trial: np.ndarray) -> Centres:
-    """The least reach at which the centres' signs lose next to none of the nearest lists."""
-    encoder, vectors = codec.encoder, centres.vectors
-    (nlist, width), (directions, radius) = vectors.shape, polar(vectors)
-    values, gain = encoder.encode(directions, may_fall_back=False)
-    groups = kmeans(vectors, nlist // _GROUP if nlist > _GROUPED_LISTS else 1, encoder.seed)
-    arrays = {
-        "codes": signs_of(values),
-        "radius": radius,
-        "list": nearest(vectors, groups)[:, 0].astype(np.int32),
-        "groups": groups,
-    }
-    if gain is not None:
-        arrays["gain"] = scalars.pack_gain(gain)
+def with_tree(centres: Centres, codec: Codec, trial: np.ndarray) -> Centres:
+    """With the least effort at each depth at which it loses few of the rows' nearest lists."""
+    trial = trial + codec.model.mean[: trial.shape[1]]
 
     def probed(candidate: Centres) -> np.ndarray:
-        router = replace(codec, centres=candidate).router
-        return nearest_lists(codec.model, router, trial + codec.model.mean[:width], 8)
+        return nearest_lists(codec.model, replace(codec, centres=candidate).router, trial, 8)
 
-    truth = probed(centres)
+    truth, (arrays, depth) = probed(centres), tree.grown(centres.vectors, codec.encoder)
+    efforts = np.full(1 + depth, len(centres.vectors), np.float32)  # every group is opened
 
-    def least(reaches: list[tuple[float, float]], share: float) -> Centres | None:
-        for reach in reaches:
-            signed = centres.with_arrays(**arrays, reach=np.array(reach, "f4"))
-            if (probed(signed)[:, :, None] == truth[:, None]).any(axis=1).mean() >= share:
-                return signed
-        return None
+    def settle(place: int, options: tuple[float, ...], share: float) -> bool:
+        for effort in (*options, efforts[place]):
+            efforts[place] = effort
+            found = probed(centres.with_arrays(**arrays, oversampling=efforts))
+            if (found[:, :, None] == truth[:, None]).any(axis=1).mean() >= share:
+                return effort in options
+        return False
 
-    ungrouped = least([(reach, nlist) for reach in _REACHES], 0.985)
-    if ungrouped is None:
+    if not settle(0, _OVERSAMPLINGS, _BY_SIGNS):
         return centres
-    return (
-        least([(ungrouped.arrays["reach"][0], reach) for reach in _GROUP_REACHES], 0.97)
-        or ungrouped
-    )
+    efforts[1] = 1  # there is one root
+    for place in range(2, 1 + depth):
+        settle(place, _BREADTHS, _BY_SIGNS - _LOST_IN_GROUPS * (place - 1) / (depth - 1))
+    return centres.with_arrays(**arrays, oversampling=efforts)

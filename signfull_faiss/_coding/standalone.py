@@ -4,30 +4,31 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._coding import refinement
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._storage.records import planes
 
 
-def record(codec: Codec) -> np.dtype:
+def layout(codec: Codec) -> np.dtype:
     encoder = codec.encoder
     fields: list[Any] = [("codes", np.uint8, (encoder.nbits // 8,)), *codec.dtypes.items()]
     if codec.list_centred:
         fields.append(("list", np.min_scalar_type(codec.nlist - 1)))
     if codec.refine:
-        fields.append(("refinement", np.uint8, (refinement.record_size(encoder.d, codec.refine),)))
+        size = sum(size for _, size in planes(encoder.d, codec.refine))
+        fields += [("levels", np.uint8, (size,)), ("factors", np.float32, (3,))]
     return np.dtype(fields)
 
 
 def pack(codec: Codec, batch: Arrays | None) -> np.ndarray:
-    records = np.empty(len(batch["codes"]) if batch else 0, record(codec))
-    for name in records.dtype.names or ():
-        records[name] = batch[name] if batch else 0
-    return records.view(np.uint8).reshape(len(records), records.itemsize)
+    packed = np.empty(len(batch["codes"]) if batch else 0, layout(codec))
+    for name in packed.dtype.names or ():
+        packed[name] = batch[name] if batch else 0
+    return packed.view(np.uint8).reshape(len(packed), packed.itemsize)
 
 
 def unpack(codec: Codec, codes: Any) -> Arrays:
-    kind, codes = record(codec), np.ascontiguousarray(codes)
+    kind, codes = layout(codec), np.ascontiguousarray(codes)
     if codes.dtype != np.uint8 or codes.shape[1:] != (kind.itemsize,):
         raise ValueError(
             f"expected uint8 codes of shape (n, {kind.itemsize}), got {codes.dtype} {codes.shape}"

@@ -7,7 +7,7 @@ import numpy as np
 from signfull_faiss._coding.centres import Centres
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.kmeans import kmeans, nearest
-from signfull_faiss._coding.shortcuts import with_signs, with_slack
+from signfull_faiss._coding.shortcuts import with_stop_ratio, with_tree
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense, is_sparse
 from signfull_faiss._kernels.coding.vectors import multiply, polar, unit
@@ -58,7 +58,7 @@ def trained(codec: Codec, x: checks.Rows) -> Codec:
         x -= mean
     centres = Centres.of(kmeans(x, nlist, encoder.seed), encoder.nbits) if nlist else None
     if centres and nlist > _FEW_LISTS and codec.metric.is_distance:
-        centres = with_slack(centres, x)
+        centres = with_stop_ratio(centres, x)
     x = x[:: -(-len(x) // _ENCODER_ROWS)]
     if encoder.learns:
         offsets = x
@@ -67,7 +67,7 @@ def trained(codec: Codec, x: checks.Rows) -> Codec:
         directions, lengths = polar(offsets)
         codec = replace(codec, encoder=encoder.trained(directions[lengths > 0]))
     if centres and nlist > _FEW_LISTS:
-        centres = with_signs(centres, codec, np.ascontiguousarray(x[:: len(x) // 512 + 1]))
+        centres = with_tree(centres, codec, np.ascontiguousarray(x[:: len(x) // 512 + 1]))
     return replace(codec, centres=centres)
 
 

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from signfull_faiss._coding import refinement
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._device import codes as kernels
 from signfull_faiss._device.layout import Layout
@@ -197,9 +196,10 @@ def _block(x: jax.Array, start: int, size: int) -> jax.Array:
 def _columns(codec: Codec, batch: Arrays) -> Arrays:
     """What the scorer reads of a batch. A spilled row is scored by its first copy."""
     names = [*codec.dtypes, *["list"] * codec.list_centred]
-    columns = {"words": as_words(batch["codes"])} | {name: batch[name] for name in names}
-    if codec.refine:
-        columns["levels"], columns["factors"] = refinement.split(batch["refinement"])
+    names += ["levels", "factors"] * bool(codec.refine)
+    columns = {"words": as_words(np.ascontiguousarray(batch["codes"]))} | {
+        name: batch[name] for name in names
+    }
     return columns
 
 

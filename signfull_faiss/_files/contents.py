@@ -9,9 +9,16 @@ import numpy as np
 
 from signfull_faiss._runtime.arrays import Arrays, under
 
-VERSION = 2
+VERSION = 3
 # The arrays of a FastScan store that grow with its rows. A search reads only some of each.
-SEARCHED_IN_PLACE = ("rows/blocks", "rows/numbers", "rows/slots", "rows/refinement", "ids")
+SEARCHED_IN_PLACE = (
+    "rows/blocks",
+    "rows/numbers",
+    "rows/slots",
+    "rows/records",
+    "rows/links",
+    "ids",
+)
 MAPPED = (*SEARCHED_IN_PLACE, "rows/codes", "vectors")
 
 

@@ -41,9 +41,11 @@ class SignFullIndex:
         estimator: "rho_sn" (the default), "rho_1", "rho_g", "rho_gn", "rho_s" or "mle".
             Learned codes have their own.
         seed: fixes the projection.
-        refine: on a FastScan store, 2, 4 or 8 more bits a coordinate for what the signs leave
+        refine: on a FastScan store, 2, 4, 5, 6 or 8 more bits a coordinate for what the signs leave
             out. They are read only for the candidates.
         spill: on an IVF FastScan store, put each vector's signs in a second list too.
+        links: on an IVF FastScan store with `refine`, join each vector to this many near ones,
+            such as 16. A search follows them from the best that it scans, so it needs few lists.
 
     Searches may run side by side in threads. A change takes effect all at once, and one that
     fails leaves the index as it was.
@@ -80,10 +82,13 @@ class SignFullIndex:
         seed: int = 0,
         refine: int = 0,
         spill: bool = False,
+        links: int = 0,
     ) -> None:
         name = checks.choice("encoder", encoder, encoders.PUBLIC)
         signs = options.new_encoder(name, d, nbits, seed)
-        codec, empty = options.new_parts(signs, metric, center, store, estimator, refine, spill)
+        codec, empty = options.new_parts(
+            signs, metric, center, store, estimator, refine, spill, links
+        )
         self._assemble(codec, Table(empty, Ids()))
 
     @classmethod
@@ -283,6 +288,11 @@ class SignFullIndex:
             candidates: how many rows the store proposes for scoring; by default,
                 `self.candidates`. With `ntotal`, a store without lists scores every row.
         """
+        if params is None:
+            count = self._candidates if candidates is None else candidates
+            with self._table.lock:
+                if found := self._engine.search_again(x, k, count):
+                    return found
         x, k, candidates = self._request("search", x, k, candidates)
         with self._table.lock:
             return self._engine.search(x, k, candidates, params, None)
@@ -343,7 +353,7 @@ class SignFullIndex:
 
     def sa_code_size(self) -> int:
         """The bytes of a code from `sa_encode`."""
-        return standalone.record(self._codec).itemsize
+        return standalone.layout(self._codec).itemsize
 
     def sa_encode(self, x: Any) -> np.ndarray:
         """Codes (n, sa_code_size) that stand alone: nothing is added."""
@@ -357,7 +367,11 @@ class SignFullIndex:
 
     def __repr__(self) -> str:
         codec = self._codec
-        more = f", refine={codec.refine}" * bool(codec.refine) + ", spill=True" * codec.spill
+        more = (
+            f", refine={codec.refine}" * bool(codec.refine)
+            + ", spill=True" * codec.spill
+            + f", links={codec.links}" * bool(codec.links)
+        )
         return (
             f"<SignFullIndex of {self.ntotal:,} vectors: d={self.d}, nbits={self.nbits}, "
             f"metric={codec.metric.name!r}, encoder={codec.encoder.name!r}, "

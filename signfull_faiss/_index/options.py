@@ -6,13 +6,19 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._coding import encoders, refinement
+from signfull_faiss._coding import encoders
 from signfull_faiss._coding.codec import ESTIMATORS, Codec
 from signfull_faiss._coding.encoders import Encoder
 from signfull_faiss._inputs import checks
 from signfull_faiss._storage import binary
 from signfull_faiss._storage.fastscan import FastScan
+from signfull_faiss._storage.links import MOST_LINKS
+from signfull_faiss._storage.records import BITS
 from signfull_faiss._storage.store import Store
+
+# The default candidates for each result, by `refine`. Finer levels can tell more rivals apart.
+FOR_ANY_SIGNS = {0: 3, 2: 5, 4: 10, 5: 12, 6: 16, 8: 25}
+_FOR_SHARP_SIGNS = {0: 3, 2: 3, 4: 3, 5: 3, 6: 4, 8: 6}  # learned about list centres, or with links
 
 
 def new_encoder(name: str, d: Any, nbits: Any, seed: Any, **arrays: np.ndarray) -> Encoder:
@@ -28,7 +34,14 @@ def new_encoder(name: str, d: Any, nbits: Any, seed: Any, **arrays: np.ndarray) 
 
 
 def new_parts(
-    encoder: Encoder, metric: Any, center: Any, store: Any, estimator: Any, refine: Any, spill: Any
+    encoder: Encoder,
+    metric: Any,
+    center: Any,
+    store: Any,
+    estimator: Any,
+    refine: Any,
+    spill: Any,
+    links: Any = 0,
 ) -> tuple[Codec, Store]:
     if not isinstance(store, str | faiss.IndexBinary):
         raise TypeError(f"expected a name or a faiss.IndexBinary for store, got {store!r}")
@@ -46,6 +59,7 @@ def new_parts(
         nlist=binary.number_in(store, scan[1], 1, checks.MAX_NLIST) if scan and scan[1] else 0,
         refine=checks.integer("refine", refine, -(2**63), 2**63),
         spill=checks.flag("spill", spill),
+        links=checks.integer("links", links, 0, MOST_LINKS),
     )
     if fault := _fault(codec, bool(scan)):
         raise ValueError(fault)
@@ -56,9 +70,13 @@ def new_parts(
 
 
 def fastscan_for(codec: Codec) -> FastScan:
-    encoder, copies = codec.encoder, 1 + codec.spill
-    size = refinement.record_size(encoder.d, codec.refine)
-    return FastScan(encoder.nbits, codec.dtypes, codec.nlist, copies, size)
+    nbits, copies = codec.encoder.nbits, 1 + codec.spill
+    store = FastScan(nbits, codec.dtypes, codec.nlist, copies, codec.format, codec.links)
+    is_sharp = codec.encoder.learns and codec.list_centred and nbits >= min(codec.encoder.d, 384)
+    store.candidates_a_result = (_FOR_SHARP_SIGNS if is_sharp or codec.links else FOR_ANY_SIGNS)[
+        codec.refine
+    ]
+    return store
 
 
 def require_alike(ours: tuple[Codec, Store], theirs: tuple[Codec, Store]) -> None:
@@ -99,8 +117,10 @@ def _fault(codec: Codec, fastscan: bool) -> str | None:
         return "center='lists' needs a store like 'IVF1024,FastScan'; for others use center=True"
     if codec.spill and codec.nlist < 2:
         return "spill=True needs two lists or more: use a store like 'IVF1024,FastScan'"
-    if refine not in refinement.BITS:
-        return f"expected refine of 0, 2, 4 or 8 bits a coordinate, got {refine}"
+    if refine not in BITS:
+        return f"expected refine of 0, 2, 4 or 8 bits a coordinate, or 5 or 6, got {refine}"
+    if codec.links and not (refine and codec.nlist):
+        return "links need refine, and a store like 'IVF1024,FastScan'"
     if refine and not fastscan:
         return "refine needs store='FastScan' or 'IVF1024,FastScan'; for others use a RefineIndex"
     if refine and encoder.name == "gaussian":

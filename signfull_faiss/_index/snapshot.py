@@ -10,7 +10,7 @@ import numpy as np
 from signfull_faiss._coding.centres import Centres
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._files.contents import VERSION, Snapshot, mapping_of
-from signfull_faiss._index import options, version1
+from signfull_faiss._index import migration, options
 from signfull_faiss._inputs import checks
 from signfull_faiss._runtime.arrays import Arrays, under, within
 from signfull_faiss._storage.fastscan import FastScan
@@ -33,6 +33,7 @@ def take(codec: Codec, table: Table, candidates: int | None, tuning: Any) -> Sna
         "store": store.name,
         "refine": codec.refine,
         "spill": codec.spill,
+        "links": codec.links,
         "estimator": codec.estimator,
         "seed": encoder.seed,
         "ntotal": len(table),
@@ -49,19 +50,23 @@ def take(codec: Codec, table: Table, candidates: int | None, tuning: Any) -> Sna
 
 def restore(snapshot: Snapshot) -> tuple[Codec, Table, int | None, Any]:
     """Kernels, FAISS and XLA all trust the sizes that they are given, so each is checked first."""
-    settings, arrays = version1.DEFAULTS | snapshot.settings, snapshot.arrays
+    settings, arrays = migration.DEFAULTS | snapshot.settings, migration.renamed(snapshot.arrays)
     if settings["version"] > VERSION:
         raise ValueError(f"it has format version {settings['version']}: upgrade signfull-faiss")
     codec, store = _empty_parts(settings, arrays)
     count = checks.integer("ntotal", settings["ntotal"], 0, checks.MAX_ROWS)
-    if settings["version"] == 1 and isinstance(store, FastScan):
-        codec = version1.migrate(codec, store, arrays, count)
+    if isinstance(store, FastScan) and settings["version"] == 1:
+        codec = migration.from_version_1(codec, store, arrays, count)
+    elif codec.refine and settings["version"] == 2:
+        snapshot.verify()  # the rows are all read now
+        migration.from_version_2(codec, store, arrays, count)
     else:
         store.load(arrays, count)
     if count and not (codec.is_trained and store.is_trained):
         raise ValueError("it has rows but no training")
+    search = {"candidates_a_result": options.FOR_ANY_SIGNS[codec.refine]} | settings["search"]
     for name in store.settings():
-        store.configure(name, checks.integer(name, settings["search"][name], 1, checks.MAX_K))
+        store.configure(name, checks.integer(name, search[name], 1, checks.MAX_K))
     fixed = checks.shaped("ids", arrays["ids"], np.int64, count) if "ids" in arrays else None
     table = Table(store, Ids(count, fixed))
 
@@ -93,12 +98,12 @@ def _empty_parts(settings: dict[str, Any], arrays: Arrays) -> tuple[Codec, Store
         None if encoder.learns else settings["estimator"],
         settings["refine"],
         settings["spill"],
+        settings["links"],
     )
     if "mean" in arrays:
         codec = replace(codec, mean=checks.finite("the mean", arrays["mean"], encoder.d))
     if centres := under("centres", arrays):
-        width = encoder.nbits if codec.is_wide else encoder.d
-        codec = replace(codec, centres=Centres(centres, codec.nlist, width, encoder.nbits))
+        codec = replace(codec, centres=Centres(centres, codec.nlist, codec.width, encoder.nbits))
     if encoder.learns and (codec.mean is None) != (encoder.projections is None):
         raise ValueError("its encoder and its mean are not both trained")
     return codec, store

@@ -1,12 +1,6 @@
 """All that is known of cosine, ip and l2. Inside the package a higher score is always better.
 
-A row x lies at `radius` from its centre c, and a query at `length` from its own part of the mean.
-With rho the estimated cosine between those two offsets,
-
-    score = base + radius * (length * rho + weight * lean - norm_weight * radius)
-
-Under l2 that is -|q - x|^2 / 2, and cosine is l2 on unit vectors. Under ip it is q . x, with the
-query's part along the mean known exactly: its size is `weight`, and `lean` is the row's share.
+The three differ only in the constants of one scoring formula, which docs/code.md sets out.
 """
 
 from dataclasses import dataclass
@@ -55,7 +49,7 @@ class Metric:
             return -np.vecdot(centres, centres) / 2
         return _along(centres, mean)
 
-    def leans(
+    def cross_terms(
         self, directions: np.ndarray, estimates: Any, centres: Any, mean: np.ndarray | None
     ) -> np.ndarray:
         """`estimates` are the directions as their signs give them, for rows with list centres."""

@@ -1,27 +1,18 @@
-"""The arrays that a search takes, by name and type."""
+"""An index as the kernels take it: its arrays, by name and type. docs/code.md has the formula."""
 
 from typing import Annotated, NamedTuple
 
 import numpy as np
-from numba import from_dtype, types
+from numba import types
 
 BLOCK = 32  # rows whose signs are scanned together
 PADDING = 64  # vectors are padded with zeros to a multiple of this
-TILE = 64  # blocks that are gathered, and then scanned for each query of a group
-PEAKS = 8  # for each block
-NO_BLOCK = -1
+NO_BLOCK = NO_LINK = -1
 # Unit rows lie within 2 of any centre, so under cosine this radius can mark an all-zero row.
 ZERO_ROW_RADIUS = 4.0
 # Learned scalars are on a log scale: the steps in a doubling, and the step that stands for 1.
 RADIUS_STEPS, RADIUS_OF_ONE = 512, 32768
 GAIN_STEPS, GAIN_OF_ONE = 200, 100
-
-# What a query adds to every score, and how its int16 form is scaled.
-QUERY = np.dtype([(name, "f4") for name in ("length", "weight", "base", "unit", "sum", "norm")])
-# For a query and a projection: t = (top - slope * mismatch) * gain, and a table counts in `step`s.
-TERMS = np.dtype([(name, "f4") for name in ("top", "slope", "step", "margin", "ready")])
-# For a block of a tile: the part of a score from its list, and masks of its rows.
-PLACE = np.dtype([("base", "f4"), ("allowed", "u4"), ("fallback", "u4"), ("zero", "u4")])
 
 Floats = Annotated[np.ndarray, types.float32[::1]]
 Floats2 = Annotated[np.ndarray, types.float32[:, ::1]]
@@ -29,19 +20,19 @@ Floats3 = Annotated[np.ndarray, types.float32[:, :, ::1]]
 FloatRows = Annotated[np.ndarray, types.float32[:, :]]  # rows that lie among other data
 Bytes = Annotated[np.ndarray, types.uint8[::1]]
 Bytes2 = Annotated[np.ndarray, types.uint8[:, ::1]]
-Bytes3 = Annotated[np.ndarray, types.uint8[:, :, ::1]]
 ByteRows = Annotated[np.ndarray, types.uint8[:, :]]
 Weights = Annotated[np.ndarray, types.int8[:, :, ::1]]
 Shorts2 = Annotated[np.ndarray, types.int16[:, ::1]]
-Sums = Annotated[np.ndarray, types.uint16[:, ::1]]
+Sums = Annotated[np.ndarray, types.uint16[::1]]
 Ints = Annotated[np.ndarray, types.int32[::1]]
+Ints2 = Annotated[np.ndarray, types.int32[:, ::1]]
+IntRows = Annotated[np.ndarray, types.int32[:, :]]
+Flags = Annotated[np.ndarray, types.boolean[::1]]
+Shorts = Annotated[np.ndarray, types.int16[::1]]
 Unsigned = Annotated[np.ndarray, types.uint32[::1]]
 Unsigned2 = Annotated[np.ndarray, types.uint32[:, ::1]]
 Longs = Annotated[np.ndarray, types.int64[::1]]
 Longs2 = Annotated[np.ndarray, types.int64[:, ::1]]
-QueryRecords = Annotated[np.ndarray, from_dtype(QUERY)[::1]]
-PlaceRecords = Annotated[np.ndarray, from_dtype(PLACE)[::1]]
-TermRecords = Annotated[np.ndarray, from_dtype(TERMS)[:, ::1]]
 
 
 class Matrix(NamedTuple):
@@ -67,10 +58,7 @@ class Estimator(NamedTuple):
 
 
 class Scoring(NamedTuple):
-    """A metric as numbers. A row's score, where higher is always better, is
-
-    base + radius * (length * rho + weight * lean - norm_weight * radius).
-    """
+    """A metric as the constants of the scoring formula."""
 
     normalises: bool  # rows and queries are taken at unit length
     norm_weight: float  # 1/2 where a score is minus half a squared distance, and 0 for a product
@@ -100,25 +88,39 @@ class Blocks(NamedTuple):
     signs: ByteRows  # byte j of all 32 rows, and then byte j + 1
     radius: ByteRows  # the bytes of 32 uint16s or float32s, or none
     gain: ByteRows  # 32 uint8s, or none
-    lean: ByteRows  # the bytes of 32 float16s or float32s, or none
+    cross_term: ByteRows  # the bytes of 32 float16s or float32s, or none
     stride: int  # the bytes of a block, its scalars included
     rows: Ints  # the row in each slot; empty where that is the slot's own number
     heads: Ints  # the first block of each list
-    links: Ints  # the block after each block
+    following: Ints  # the block after each block
     masks: Unsigned  # for each block, the lanes that hold a row
-
-
-class Rows(NamedTuple):
-    """What is kept in the order of the rows."""
-
-    stored: int
-    copies: int  # the slots that a row takes
-    slots: Unsigned2  # (rows, copies); may be empty where a search has no use for them
     owners: Ints  # the list of each block
-    ids: Longs  # empty where they are the rows' numbers
-    bits: int  # in a level; 0 without refinement
-    levels: ByteRows  # byte j holds coordinates j, j + width, ..., the lowest bits first
+
+
+class Records(NamedTuple):
+    """Each field is a view of the same array, in which a refined row lies in one piece."""
+
+    bits: int  # in a level; 0 for an index of signs alone, which has no records
+    whole: Bytes2
+    head: int  # the bytes up to the end of the signs, which are enough for a first estimate
+    centre: IntRows  # (rows, 1): the list that a row was coded in
+    cross_term: ByteRows  # these three are as in a block, for one row
+    radius: ByteRows
+    gain: ByteRows
+    signs: ByteRows  # padded to 16 bytes
     factors: FloatRows  # (rows, 3): the scale of the signs, the step of the levels, the bias
+    levels: ByteRows  # byte j holds coordinates j, j + width, ..., the lowest bits first
+    low_levels: ByteRows  # of 5 or 6 bits, those below the top four, laid out in the same way
+
+
+class Stored(NamedTuple):
+    """The rows of a store."""
+
+    size: int
+    copies: int  # the slots that a row takes
+    blocks: Blocks
+    records: Records
+    links: Ints2  # (rows, links a row)
 
 
 class Router(NamedTuple):
@@ -126,12 +128,15 @@ class Router(NamedTuple):
 
     centres: Matrix
     offsets: Floats
-    codes: Blocks  # the centres' own signs, in one list for each group of centres
-    reach: float  # centres to take from their signs, for each list wanted
-    groups: Matrix
-    group_offsets: Floats
-    group_reach: float  # groups to scan, for the root of the centres to take
-    slack: float  # infinite where every list that is asked for is scanned; see `is_too_far`
+    # Many centres are the leaves of a tree of groups. List g of `codes` has the signs of group
+    # g's children, and its slots hold their numbers: those of centres, or those of groups.
+    codes: Blocks
+    roots: Matrix  # the very first groups, which have no parent
+    root_offsets: Floats
+    inner_groups: int  # the first groups, whose children are groups too
+    oversampling: float  # centres to take from their signs, for each list wanted
+    breadths: Floats  # at each depth, the groups to open, for the square root of those centres
+    stop_ratio: float  # see `routing.is_too_far`; infinite if a search never stops early
 
 
 class Filter(NamedTuple):
@@ -141,64 +146,15 @@ class Filter(NamedTuple):
     lists: Ints
     centre_masks: Unsigned  # the same lists, for each block of centres
     enough: int  # allowed rows, after which no further list is scanned
-
-
-class Given(NamedTuple):
-    """What the caller has found out already. Each may be empty."""
-
-    projections: Floats3  # (queries, 1 or 2, nbits), of the centred queries' directions
-    lengths: Floats  # of those centred queries
-    rows: Longs2  # (queries or 1, c): the candidates, in place of a scan; -1 is skipped
+    rows: Flags  # for links to be tested by; any row past its end is allowed
 
 
 class Request(NamedTuple):
     nprobe: int
-    candidates: int  # slots, so a row that is found in two lists counts twice
-    floor: float  # only rows that might score above this are candidates
-    margin: float  # what the scan may understate a cosine by, its rounding aside
-    lists_only: bool  # give the nearest lists, and scan nothing
-
-
-class Work(NamedTuple):
-    """Room for a group of queries, which is the first axis where there are several."""
-
-    queries: QueryRecords
-    terms: TermRecords  # (group, 2)
-    vector: Floats
-    shorts: Shorts2  # the centred query's direction
-    y: Floats3  # (group, 2, nbits)
-    sums: Floats3  # for each four signs, the 16 mismatches
-    tables: Bytes3  # the same in 5 bits
-    heaps: Longs2
-    groups: Longs  # heaps too
-    shortlist: Longs2  # (1, lists)
-    probes: Longs
-    best: Longs
-    bases: Floats  # of each list, where `stamps` says that it is this query's
-    stamps: Longs
-    clock: Longs  # (1,): counts the queries
-    tile: Ints
-    places: PlaceRecords
-    mismatches: Sums  # of one tile, and room for two more blocks
-    gains: Floats  # of one tile, as are the next five
-    radii: Floats
-    biases: Floats
-    scores: Floats
-    peaks: Floats  # of each block's scores, the best of lanes j, j + 8, j + 16 and j + 24
-    passing: Unsigned  # places in `scores`
-    seen: Ints  # a hash set of rows
-    rows: Ints  # the distinct candidates
-    slots: Unsigned
-
-
-class Arguments(NamedTuple):
-    """All of a search but its queries and its results."""
-
-    model: Model
-    router: Router
-    blocks: Blocks
-    rows: Rows
-    allowed: Filter
-    given: Given
-    request: Request
-    work: Work  # with several lists, for a group of one
+    slots: int  # that the scan keeps; a row that is found in two lists counts twice
+    beam: int  # the best rows that a walk measures itself against; 0 to follow no links
+    detour: float  # how far beyond those it strays, as a share of their squared distance
+    may_stop: bool  # before the last of the lists
+    floor: float  # the scan keeps only the rows that might score above this
+    margin: float  # by how much the scan may understate a cosine
+    cutoff: float  # only rows whose final score is above this are results

@@ -5,8 +5,11 @@ call within a kernel. For a search that is a fifth of the time. So its arguments
 memory once, and read from there field by field, under their own names.
 """
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.typing.templates import AttributeTemplate
@@ -32,7 +35,8 @@ class Reference(types.Type):
         return Reference(kind) if isinstance(kind, types.BaseNamedTuple) else kind
 
 
-def size_of(declared: type) -> int:
+@cache
+def size_of(declared: Any) -> int:
     """Bytes enough for `write`. An array is five words, with its shape and its strides."""
 
     def words(kind: types.Type) -> int:
@@ -41,6 +45,13 @@ def size_of(declared: type) -> int:
         return 5 + 2 * kind.ndim if isinstance(kind, types.Array) else 1
 
     return 8 * words(numba_type(declared))
+
+
+def written(writer: Callable[..., None], value: Any) -> np.ndarray:
+    """New memory, filled by a kernel that calls `write`."""
+    memory = np.empty(size_of(value.__class__), np.uint8)
+    writer(memory, value)
+    return memory
 
 
 @intrinsic

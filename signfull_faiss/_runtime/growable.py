@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-_CACHE_LINE = 64
+CACHE_LINE = 64
 
 
 class Growable:
@@ -35,6 +35,6 @@ class Growable:
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Like `np.empty`, starting on a cache line, so that no SIMD load straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE
+    memory = np.empty(size + CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(shape)

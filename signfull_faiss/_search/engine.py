@@ -47,6 +47,10 @@ class Engine(ABC):
         self, x: checks.Rows, k: int, count: int | None, params: Any, among: Selection | None
     ) -> Results: ...
 
+    def search_again(self, x: Any, k: Any, count: Any) -> Results | None:
+        """A short cut for a lone query with the last search's settings. Nothing is checked yet."""
+        return None
+
     @abstractmethod
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results: ...
 

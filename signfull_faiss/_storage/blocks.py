@@ -14,7 +14,7 @@ from signfull_faiss._kernels.layout import BLOCK, NO_BLOCK, Blocks
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.growable import Growable
 
-SCALARS = ("radius", "gain", "lean")
+SCALARS = ("radius", "gain", "cross_term")
 _FULL = 2**BLOCK - 1
 _MOST_BLOCKS = 2**32 // BLOCK - 1
 
@@ -48,16 +48,24 @@ class BlockLists:
         return self._masks.values
 
     def for_kernels(self) -> Blocks:
-        signs, radius, gain, lean = map(self._field, self._spans)
-        links = self._links.values
+        signs, radius, gain, cross_term = map(self._field, self._spans)
         return Blocks(
-            signs, radius, gain, lean, self._stride, self.rows, self._heads, links, self.masks
+            signs,
+            radius,
+            gain,
+            cross_term,
+            self._stride,
+            self.rows,
+            self._heads,
+            self._following.values,
+            self.masks,
+            self.owners,
         )
 
     def reserve(self, count: int) -> None:
         """Room for this many more rows, whichever lists they go to."""
         more = count // BLOCK + min(count, len(self.sizes))
-        for array in (self._data, self._links, self._owners, self._masks):
+        for array in (self._data, self._following, self._owners, self._masks):
             array.reserve(more)
         self._rows.reserve(more * BLOCK * self._numbered)
 
@@ -75,14 +83,14 @@ class BlockLists:
         if more:
             for array, fill in (
                 (self._data, 0),
-                (self._links, NO_BLOCK),
+                (self._following, NO_BLOCK),
                 (self._owners, 0),
                 (self._masks, 0),
             ):
                 array.grow(more, fill)
             self._rows.grow(more * BLOCK * self._numbered, -1)
         chains = placing.Chains(
-            self.sizes, self._heads, self._tails, self._links.values, self.owners, self.masks
+            self.sizes, self._heads, self._tails, self._following.values, self.owners, self.masks
         )
         slots = np.empty((len(batches), count), np.int64)
         placing.allot(lists, np.argsort(lists, kind="stable"), chains, free, slots.reshape(-1))
@@ -138,10 +146,10 @@ class BlockLists:
         self._rows, self.sizes = Growable(numbers.reshape(-1)), np.array(sizes)
         self._heads = np.where(used, ends - counts, NO_BLOCK).astype(np.int32)
         self._tails = np.where(used, ends - 1, NO_BLOCK).astype(np.int32)
-        links, masks = np.arange(1, total + 1, dtype=np.int32), np.full(total, _FULL, np.uint32)
-        links[self._tails[used]] = NO_BLOCK
+        following, masks = np.arange(1, total + 1, dtype=np.int32), np.full(total, _FULL, np.uint32)
+        following[self._tails[used]] = NO_BLOCK
         masks[self._tails[used]] = _FULL >> -sizes[used] % BLOCK
-        self._links, self._masks = Growable(links), Growable(masks)
+        self._following, self._masks = Growable(following), Growable(masks)
         self._owners = Growable(np.repeat(np.arange(len(sizes), dtype=np.int32), counts))
 
     def _field(self, name: str) -> np.ndarray:

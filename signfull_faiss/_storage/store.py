@@ -1,7 +1,8 @@
 """What a store does: keep batches of coded rows, hide some, and give them back.
 
 A batch has an array for each name, with a row for each vector: "codes", the packed signs; the
-scalars; "list", where there are lists; "refinement"; and under "spill/", the second copy.
+scalars; "list", where there are lists; and under "spill/", the second copy. Refined rows have
+"records", of which those arrays, "factors" and "levels" are views, and may have "links".
 """
 
 from abc import ABC, abstractmethod
@@ -39,6 +40,13 @@ class Store(ABC):
 
     @abstractmethod
     def take(self, rows: np.ndarray) -> Arrays: ...
+
+    def keeping(self, rows: np.ndarray) -> Self:
+        """A new store of just these rows."""
+        store = self.emptied()
+        if len(rows):
+            store.append(self.take(rows))
+        return store
 
     @abstractmethod
     def emptied(self) -> Self:

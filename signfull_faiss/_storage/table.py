@@ -7,7 +7,7 @@ searches go on in the old one.
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -24,12 +24,21 @@ NO_ROWS = np.empty(0, np.int64)
 _MOST_HIDDEN = 1 / 8  # of the live rows
 
 
+class Linker(Protocol):
+    """Links come from searches, which a table knows nothing of."""
+
+    def linked(self, store: Any, batch: Arrays, live: Any, dropped: np.ndarray) -> Arrays: ...
+
+    def mend(self, store: Any) -> None: ...
+
+
 class Table(Generic[S]):
     def __init__(self, store: S, ids: Ids) -> None:
         self.store, self.ids, self.lock = store, ids, ReadWriteLock()
         self.version = 0  # counts the changes
         self.summaries: dict[Any, Any] = {}  # what others work out from the rows, until they change
         self.followers: weakref.WeakSet = weakref.WeakSet()  # told when positions are renumbered
+        self.linker: Linker | None = None
         self.renumberings = 0  # removals that have moved a row to another position
         self.mapping: Callable[[], Any] = lambda: None  # gives the file's map, while it is in use
         self.verify: Callable[[], None] | None = None  # reads what opening a mapped file did not
@@ -94,6 +103,8 @@ class Table(Generic[S]):
     ) -> None:
         count, stored, fixed = len(batch["codes"]) if batch else 0, self.ids.stored, self.ids.fixed
         self.store.reserve(batch, dropped)
+        if batch and self.linker:
+            batch = self.linker.linked(self.store, batch, self.ids.live, dropped)
         self.ids.reserve(count)
         with self.lock.exclusive():
             try:
@@ -104,7 +115,7 @@ class Table(Generic[S]):
             except BaseException:  # Ctrl-C and MemoryError too. No old row has been overwritten.
                 keep = self._live()[:stored]
                 keep[dropped] = True
-                self.store, self.ids = self._keeping(keep, fixed)
+                self.store, self.ids = self._keeping(keep, fixed, mends=False)
                 raise
             finally:
                 self._changed()
@@ -113,10 +124,13 @@ class Table(Generic[S]):
     def _live(self) -> np.ndarray:
         return np.ones(self.ids.stored, bool) if self.ids.live is None else self.ids.live.copy()
 
-    def _keeping(self, keep: np.ndarray, fixed: np.ndarray | None) -> tuple[S, Ids]:
-        rows, store = np.flatnonzero(keep), self.store.emptied()
-        if len(rows):
-            store.append(self.store.take(rows))
+    def _keeping(
+        self, keep: np.ndarray, fixed: np.ndarray | None, mends: bool = True
+    ) -> tuple[S, Ids]:
+        rows = np.flatnonzero(keep)
+        store = self.store.keeping(rows)
+        if self.linker and mends:
+            self.linker.mend(store)
         return store, Ids(len(rows), None if fixed is None else fixed[rows])
 
     def _replace(self, store: S, ids: Ids, positions: np.ndarray = NO_ROWS) -> None:

@@ -2,13 +2,16 @@
 
 from typing import Any
 
+from signfull_faiss._coding.codec import Codec
+from signfull_faiss._coding.encoding import encode
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._inputs import checks
 from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
-from signfull_faiss._tuning.layout import Chooser
-from signfull_faiss._tuning.search import MARGIN, Setting, tune
+from signfull_faiss._tuning.layout import Chooser, filled
+from signfull_faiss._tuning.search import Setting, tune
 from signfull_faiss._tuning.trial import Trial
 
 _WIDEST = 2**16
@@ -64,35 +67,51 @@ def build_index(
             reached = chooser.ceiling(*step)
             if max_bytes and reached < goal - 0.02:
                 continue
-            index = chooser.empty(*step, chooser.spills(*step, goal, max_bytes))
-            index.add(x)
-            setting = tune(index, trial, goal)
-            index, reached = _finished(index, ids, setting, trial, goal), setting.recall.mean
-            if reached - MARGIN * setting.recall.error >= goal or (
-                step == steps[-1] and reached >= goal
-            ):
+            codec, table, setting = _fastest(x, chooser, step, trial, goal, max_bytes)
+            index, reached = _finished(codec, table, ids, setting, trial, goal), setting.recall.mean
+            if setting.reaches(goal) or (step == steps[-1] and reached >= goal):
                 return index
         error = OutOfReach(_shortfall(chooser, goal, reached, max_bytes))
     error.index = index
     raise error
 
 
+def _fastest(
+    x: checks.Rows,
+    chooser: Chooser,
+    step: tuple[int, int],
+    trial: Trial,
+    goal: float,
+    max_bytes: int | None,
+) -> tuple[Codec, Table[FastScan], Setting]:
+    """Each row is coded once. Where two kinds of extras are tried, they share the records."""
+    batch, tried = None, []
+    for extras in chooser.extras(*step, goal, max_bytes):
+        codec = chooser.codec(*step, extras)
+        batch = batch or encode(codec, x)  # if any spills, it is the first
+        table = filled(codec, batch)
+        setting = tune(codec, table, trial, goal)
+        if extras.links:
+            table.store.link_gain = max(round(chooser.scan(codec, goal)[0] / setting.nprobe), 1)
+        tried.append((codec, table, setting))
+    return min(tried, key=lambda one: (not one[2].reaches(goal), one[2].work))
+
+
 def _finished(
-    index: SignFullIndex, ids: Any, setting: Setting, trial: Trial, goal: float
+    codec: Codec, table: Table[FastScan], ids: Any, setting: Setting, trial: Trial, goal: float
 ) -> SignFullIndex:
     (mean, error), count = setting.recall, len(trial.queries)
-    reach = max(1.96 * error, 3 / (count * trial.k))  # with no miss at all, the rule of three
+    spread = max(1.96 * error, 3 / (count * trial.k))  # with no miss at all, the rule of three
     tuning = {
         "goal": goal,
         "recall": mean,
-        "interval": [max(mean - reach, 0), min(mean + reach, 1)],
+        "interval": [max(mean - spread, 0), min(mean + spread, 1)],
         "k": trial.k,
         "queries": count,
     }
-    if index._codec.nlist:
-        index.nprobe = setting.nprobe
-    table = Table(index._table.store, Ids(index.ntotal, ids))
-    return SignFullIndex._of(index._codec, table, setting.candidates, tuning)
+    table.store.nprobe = setting.nprobe
+    named = Table(table.store, Ids(len(table), ids))
+    return SignFullIndex._of(codec, named, setting.candidates, tuning)
 
 
 def _shortfall(chooser: Chooser, goal: float, reached: float, max_bytes: int | None) -> str:

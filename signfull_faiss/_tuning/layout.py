@@ -1,32 +1,47 @@
-"""Choose the bits, the lists, the refinement and the spill, by trials on a few of the rows."""
+"""Choose the bits, lists, refinement, spill and links, by trials on a few of the rows."""
 
 import math
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from signfull_faiss._coding import refinement, training
+from signfull_faiss._coding import training
 from signfull_faiss._coding.centres import nearest_lists
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._coding.encoding import lists_for
+from signfull_faiss._coding.encoding import encode, lists_for
 from signfull_faiss._index import options
-from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._runtime.arrays import rounded_up
+from signfull_faiss._kernels.layout import BLOCK
+from signfull_faiss._runtime.arrays import Arrays, rounded_up
+from signfull_faiss._search.fastscan.engine import FastScanEngine
+from signfull_faiss._search.fastscan.linking import linker_for
+from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.ids import Ids
-from signfull_faiss._storage.table import Table
+from signfull_faiss._storage.records import BITS
+from signfull_faiss._storage.table import NO_ROWS, Table
 from signfull_faiss._tuning.trial import Trial
-from signfull_faiss._tuning.work import blocks_scanned, work
+from signfull_faiss._tuning.work import work
 
 _FEWEST_FOR_LISTS = 6000  # rows; fewer are scanned in the time that choosing lists takes
 _MOST_LEARNED = 8192
 _TRIAL_ROWS = 10_000
-# Of the misses that the goal allows, the share that the codes may take. The rest are the lists'.
-_CODES_SHARE = 0.5
+# By `refine`: the share of the allowed misses that the codes may take, before finer ones are used.
+# It is small where the next step costs few bytes. The rest of the misses are the search's.
+_CODES_SHARE = {0: 0.5, 2: 0.3, 4: 0.15, 5: 0.15, 6: 0.5, 8: 1}
+_LINKS, _FEWEST_LINKS = 16, 6
+# The work of a scan, below which links never pay, and above which spill cannot match them.
+_LINKS_MAY_PAY, _LINKS_ALWAYS_PAY = 12_000, 25_000
+
+
+class Extras(NamedTuple):
+    """What helps a search to find the records."""
+
+    spill: bool = False
+    links: int = 0
 
 
 def usual_lists(n: int) -> int:
@@ -35,7 +50,7 @@ def usual_lists(n: int) -> int:
 
 def usual_bits(d: int) -> int:
     """One a coordinate; but past 384 the projection costs more than further signs save."""
-    return rounded_up(max(min(d, int(384 * (d / 384) ** 0.33), 1024), 64), 32)
+    return rounded_up(max(min(d, int(384 * (d / 384) ** 0.2), 1024), 64), 32)
 
 
 class Chooser:
@@ -48,9 +63,9 @@ class Chooser:
     def ladder(self, max_bytes: int | None) -> list[tuple[int, int]]:
         """The (nbits, refine) that fit, from the smallest codes to the most exact."""
         usual, room = self._usual_bits, max_bytes or 2**40
-        steps = [(usual, bits) for bits in refinement.BITS if self.code_size(usual, bits) <= room]
+        steps = [(usual, bits) for bits in BITS if self.code_size(usual, bits) <= room]
         # Last, whatever fills the room: the finest levels that leave enough signs, and more signs.
-        fitting = [(8 * (room - self.code_size(8, bits) + 1), bits) for bits in refinement.BITS]
+        fitting = [(8 * (room - self.code_size(8, bits) + 1), bits) for bits in BITS]
         nbits, bits = max(
             (step for step in fitting if step[0] >= usual / 2),
             key=lambda step: step[1],
@@ -66,7 +81,8 @@ class Chooser:
         for number, step in enumerate(steps):
             # Another training is worth its time only where the last would miss the goal.
             retrains = number + 1 < len(steps) and steps[number + 1][0] != step[0]
-            if 1 - self.ceiling(*step) <= (0.8 if retrains else _CODES_SHARE) * (1 - goal):
+            share = 0.8 if retrains else _CODES_SHARE[step[1]]
+            if 1 - self.ceiling(*step) <= share * (1 - goal):
                 return number
         return len(steps) - 1
 
@@ -74,32 +90,37 @@ class Chooser:
         """The recall of these codes with every list probed, from the rows that compete for it."""
         trial = self._trial
         rivals = trial.rivals[: max(_TRIAL_ROWS // trial.rivals.shape[1], 20)]
-        rows, index = np.unique(rivals), self.empty(nbits, refine, spill=False)
-        index.add_with_ids(self._x[rows], rows)
-        found = index.rerank(trial.queries[: len(rivals)], rivals, trial.k)[1]
+        rows, codec = np.unique(rivals), self.codec(nbits, refine)
+        table = filled(codec, encode(codec, self._x[rows]))
+        found = FastScanEngine(codec, table, None).rerank(
+            trial.queries[: len(rivals)], rows.searchsorted(rivals), trial.k
+        )[1]
+        found = np.where(found < 0, -1, rows[found])
         return trial.recall(found).mean
 
-    def spills(self, nbits: int, refine: int, goal: float, max_bytes: int | None) -> bool:
-        """Whether a second list for each row saves enough work to be worth its bytes."""
-        if not self._nlist or self.code_size(nbits, refine, spill=True) > (max_bytes or 2**40):
-            return False
-        needed = min(goal / max(self.ceiling(nbits, refine), 1e-9) + 0.005, 0.999)
-        with_spill, without = (
-            self._work(replace(self._trained(nbits), refine=refine, spill=spill), needed)
-            for spill in (True, False)
+    def extras(self, nbits: int, refine: int, goal: float, max_bytes: int | None) -> list[Extras]:
+        """Those that fit and might be the least work, by where the true neighbours lie."""
+        if not self._nlist:
+            return [Extras()]
+        room = (max_bytes or 2**40) - self.code_size(nbits, refine)
+        plain, spilled = (
+            self.scan(self.codec(nbits, refine, Extras(s)), goal)[1] for s in (False, True)
         )
-        return with_spill < 0.95 * without
+        spills = (
+            self.code_size(nbits, refine, spill=True) <= (max_bytes or 2**40)
+            and spilled < 0.9 * plain
+        )
+        scan, links = spilled if spills else plain, min(_LINKS, room // 4)
+        if not refine or links < _FEWEST_LINKS or scan < _LINKS_MAY_PAY:
+            return [Extras(spills)]
+        return [Extras(spills)] * (scan < _LINKS_ALWAYS_PAY) + [Extras(links=links)]
 
     def code_size(self, nbits: int, refine: int, spill: bool = False) -> int:
-        return options.fastscan_for(
-            replace(self._untrained(nbits), refine=refine, spill=spill)
-        ).row_bytes
+        codec = replace(self._untrained(nbits), refine=refine, spill=spill)
+        return options.fastscan_for(codec).row_bytes
 
-    def empty(self, nbits: int, refine: int, spill: bool) -> SignFullIndex:
-        codec = replace(self._trained(nbits), refine=refine, spill=spill)
-        index = SignFullIndex._of(codec, Table(options.fastscan_for(codec), Ids()))
-        index._advice.silence()
-        return index
+    def codec(self, nbits: int, refine: int, extras: Extras = Extras()) -> Codec:  # noqa: B008
+        return replace(self._trained(nbits), refine=refine, **extras._asdict())
 
     def _untrained(self, nbits: int) -> Codec:
         name = "learned" if self._d <= _MOST_LEARNED else "orthogonal"
@@ -114,11 +135,13 @@ class Chooser:
         rows = np.delete(np.arange(self._x.shape[0]), own[own >= 0] if self._trial.skipped else [])
         return training.trained(codec, training.sample(self._x, codec, self._nlist, rows))
 
-    def _work(self, codec: Codec, needed: float) -> float:
-        """Of probing enough lists to reach this share of the true neighbours."""
+    def scan(self, codec: Codec, goal: float) -> tuple[int, float]:
+        """The lists that reach the goal without links, and the work of scanning them."""
+        ceiling = self.ceiling(codec.encoder.nbits, codec.refine)
+        needed = min(goal / max(ceiling, 1e-9) + 0.005, 0.999)
         trial, n = self._trial, self._x.shape[0]
         truth = trial.rivals[: max(_TRIAL_ROWS // 2 // trial.k, 20), : trial.k]
-        probed = probing_order(codec, trial.queries[: len(truth)])
+        probed = nearest_lists(codec.model, codec.router, trial.queries[: len(truth)], codec.nlist)
         places = np.argsort(probed, axis=1)
         homes = [lists.reshape(truth.shape) for lists in self._lists(codec, truth.ravel())]
         first = np.min([np.take_along_axis(places, lists, axis=1) for lists in homes], axis=0)
@@ -129,13 +152,16 @@ class Chooser:
             * n
             / len(some)
         )
-        return work(codec, nprobe, blocks_scanned(sizes, probed)[nprobe - 1], 2 * trial.k)
+        blocks = np.ceil(sizes / BLOCK)[probed[:, :nprobe]].sum(axis=1).mean()
+        return nprobe, work(codec, blocks, centres=1.5 * nprobe) - work(codec, 0)
 
     def _lists(self, codec: Codec, rows: np.ndarray) -> list[np.ndarray]:
         x: Any = self._metric.prepared(dense(checks.floats(self._x[rows], self._metric, rows)))[0]
         return lists_for(codec, x - codec.mean)
 
 
-def probing_order(codec: Codec, queries: np.ndarray) -> np.ndarray:
-    """Every list (nq, nlist), in the order that each query would probe them."""
-    return nearest_lists(codec.model, codec.router, queries, codec.nlist)
+def filled(codec: Codec, batch: Arrays | None) -> Table[FastScan]:
+    table = Table(options.fastscan_for(codec), Ids())
+    table.linker = linker_for(codec)
+    table.update(batch, None, NO_ROWS)
+    return table

@@ -168,3 +168,27 @@ def test_the_best_shrink_is_taken_where_any_clearly_pays(tried, shrink, monkeypa
     rows = np.float32(paper.unit(XB[:600]))
     found = calibration.calibrate(encoder._tables, encoder.projections[1], rows[:100], rows[100:])
     assert found["shrink"] == shrink
+
+
+@pytest.mark.parametrize("rare", [50, 200])
+def test_rows_of_a_kind_that_training_never_saw_are_found_as_well_as_by_rabitq(rare):
+    digits = np.random.default_rng(0).permutation(np.float32(load_digits().data))
+    turned = digits.reshape(-1, 8, 8).swapaxes(1, 2).reshape(-1, 64)
+    xb, xq = np.vstack([digits[:1400], turned[1400 : 1400 + rare]]), turned[1600:]
+    ours = sf.SignFullIndex(64, metric="l2", encoder="learned", store="FastScan")
+    recalls = []
+    for index in (ours, faiss.index_factory(64, "RR,RaBitQ")):
+        index.train(xb[:1400])
+        index.add(xb)
+        recalls.append(overlap(index.search(xq, 10)[1], truth(xb, xq, "l2")))
+    assert recalls[0] >= recalls[1]
+
+
+def test_wide_rows_are_fitted_within_their_principal_axes():
+    x = gaussian(3200, 600) * np.arange(1, 601, dtype="f4") ** -0.7
+    xb, xq = x[:3000], x[3000:]
+    recalls = [
+        overlap(built(xb, encoder, "FastScan", nbits=64).search(xq, 10)[1], truth(xb, xq))
+        for encoder in ("centred", "learned")
+    ]
+    assert recalls[1] > recalls[0] + 0.1

@@ -77,7 +77,7 @@ def test_zero_rows_and_near_duplicates(store):
 
 def test_both_copies_are_counted_merged_and_removed():
     index, other = filled("centred", "all", x=X[:64]), filled("centred", "all", x=X[64:])
-    assert index.code_size == 2 * (32 + 4 + 4 + 4 + 4) + 16 + 12
+    assert index.code_size == 2 * (32 + 4 + 4 + 4) + (4 + 4 + 4 + 32 + 12 + 16)
     index.merge_from(other)
     assert index._table.store.list_sizes.sum() == 400
     index.remove_ids([7])
@@ -95,6 +95,9 @@ def test_both_copies_are_counted_merged_and_removed():
         ({"center": "lists"}, "IVF1024,FastScan"),
         ({"center": "lists", "store": "BIVF4"}, "center=True"),
         ({"spill": True, "store": "IVF1,FastScan"}, "two lists"),
+        ({"links": 8, "store": "IVF4,FastScan"}, "links need refine"),
+        ({"links": 8, "store": "FastScan", "refine": 4}, "IVF1024,FastScan"),
+        ({"links": -1}, "links from 0"),
         ({"refine": 4}, "RefineIndex"),
         ({"refine": 3, "store": "FastScan"}, "0, 2, 4 or 8"),
         ({"refine": 4, "store": "FastScan", "encoder": "gaussian"}, "'learned' or 'orthogonal'"),

@@ -44,7 +44,7 @@ def test_every_array_of_another_shape_or_type(snapshot):
                     loaded(written(one, {name: other}))
 
 
-@pytest.mark.parametrize("name", ["rows/sizes", "rows/numbers", "rows/slots", "centres/list"])
+@pytest.mark.parametrize("name", ["rows/sizes", "rows/numbers", "centres/list"])
 @pytest.mark.parametrize("value", [-1, 2**31 - 1])
 def test_a_number_out_of_range(snapshot, name, value, tmp_path, monkeypatch):
     array = snapshot.arrays[name].copy()
@@ -79,17 +79,17 @@ def test_settings_that_the_arrays_do_not_fit(snapshot, settings):
         loaded(written(snapshot, **settings))
 
 
-@pytest.mark.parametrize("slack", [0, -1, np.nan])
-def test_a_slack_that_would_skip_every_list(snapshot, slack):
+@pytest.mark.parametrize("stop_ratio", [0, -1, np.nan])
+def test_a_slack_that_would_skip_every_list(snapshot, stop_ratio):
     with pytest.raises(ValueError, match="damaged"):
-        loaded(written(snapshot, {"centres/slack": np.float32([slack])}))
+        loaded(written(snapshot, {"centres/stop_ratio": np.float32([stop_ratio])}))
 
 
 def test_random_bytes_for_rows_never_crash(snapshot):
     rng = np.random.default_rng(0)
     noise = {
         name: rng.integers(256, size=snapshot.arrays[name].shape, dtype="u1")
-        for name in ("rows/blocks", "rows/refinement")
+        for name in ("rows/blocks", "rows/records")
     }
     with contextlib.suppress(ValueError):
         assert set(loaded(written(snapshot, noise)).search(Q, 50)[1].ravel()) <= {

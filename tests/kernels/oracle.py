@@ -18,9 +18,12 @@ def signs_times_projection(index, rows):
 def refined_rows(index):
     """The offsets from their centres that signs and levels stand for, and those centres."""
     codec, rows = index._codec, stored(index)
-    bits, records = codec.refine, rows["refinement"]
-    scale, step, _ = np.float64(records[:, -12:].copy().view("<f4")).T
-    levels = np.hstack([records[:, :-12] >> shift & 2**bits - 1 for shift in range(0, 8, bits)])
+    bits, packed, (scale, step, _) = codec.refine, rows["levels"], np.float64(rows["factors"]).T
+    levels = 0
+    for width in {5: (4, 1), 6: (4, 2)}.get(bits, [bits]):
+        plane, packed = np.split(packed, [-(-index.d * width // 128) * 16], axis=1)
+        parts = [plane >> shift & 2**width - 1 for shift in range(0, 8, width)]
+        levels = levels * 2**width + np.int64(np.hstack(parts)[:, : index.d])
     offsets = scale[:, None] * signs_times_projection(index, rows)
     offsets += step[:, None] * (levels[:, : index.d] - (2**bits - 1) / 2)
     return offsets, centres_of(index)

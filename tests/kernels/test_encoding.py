@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from signfull_faiss._coding import refinement
 from signfull_faiss._coding.encoders.learned import sweeps
 from signfull_faiss._kernels.coding import algebra as rows
-from signfull_faiss._runtime import arrays as _arrays
+from signfull_faiss._kernels.coding import vectors
+from signfull_faiss._runtime.arrays import slices
 
 SIZES = st.sampled_from([1, 2, 3, 7, 8, 17, 49, 100])
 
@@ -17,9 +18,9 @@ SIZES = st.sampled_from([1, 2, 3, 7, 8, 17, 49, 100])
 @given(n=SIZES, d=SIZES, outputs=SIZES)
 def test_products_and_lengths(n, d, outputs):
     x, matrix = gaussian(n, d), gaussian(outputs, d, seed=1)
-    product, (directions, lengths) = _arrays.multiply(x, matrix), _arrays.polar(x * 1e30)
+    product, (directions, lengths) = vectors.multiply(x, matrix), vectors.polar(x * 1e30)
     np.testing.assert_allclose(product, np.float64(x) @ matrix.T, atol=1e-4)
-    np.testing.assert_array_equal(_arrays.multiply(x[-1:], matrix), product[-1:])
+    np.testing.assert_array_equal(vectors.multiply(x[-1:], matrix), product[-1:])
     np.testing.assert_allclose(lengths, np.linalg.norm(np.float64(x), axis=1) * 1e30, rtol=1e-6)
     np.testing.assert_allclose(directions * lengths[:, None] / 1e30, x, atol=1e-5)
 
@@ -36,10 +37,12 @@ def test_the_second_list_has_the_least_loss(n, d):
     )
 
 
-@pytest.mark.parametrize(("bits", "error"), [(2, 0.37), (4, 0.12), (8, 0.011)])
+@pytest.mark.parametrize(
+    ("bits", "error"), [(2, 0.37), (4, 0.12), (5, 0.065), (6, 0.035), (8, 0.011)]
+)
 @pytest.mark.parametrize("d", [33, 200])
 def test_levels_come_near_the_best_uniform_quantiser(bits, error, d):
-    x = _arrays.unit(gaussian(200, d))
+    x = vectors.unit(gaussian(200, d))
     records = refinement.encode(x, np.ones(200, "f4"), 0 * x, bits, lambda rows: rows[:, 0])
     rebuilt = refinement.decode(records, 0 * x, bits)
     assert np.sqrt(np.mean(np.sum((rebuilt - x) ** 2, axis=1))) < error
@@ -49,13 +52,13 @@ def test_levels_come_near_the_best_uniform_quantiser(bits, error, d):
 @pytest.mark.parametrize("nbits", [24, 64])
 def test_the_descent_follows_its_float64_form(nbits):
     decoder = gaussian(nbits, 40) / np.float32(nbits * 40) ** 0.5
-    x = _arrays.unit(gaussian(201, 40, 1))
+    x = vectors.unit(gaussian(201, 40, 1))
     tables = sweeps.tables(decoder, decoder * nbits)
     soft = np.clip(sweeps.START * np.float64(x) @ tables.start.T, -1, 1)
     targets = np.float64(tables.targets[:nbits])
     coupling = targets @ decoder.T - np.eye(nbits)
     for sharpness, overshoot in sweeps.schedule(sweeps.SWEEPS):
-        for part in _arrays.slices(nbits, 16):
+        for part in slices(nbits, 16):
             optimum = x @ targets[part].T - soft @ coupling[part].T
             soft[:, part] = np.clip(sharpness * optimum - overshoot * soft[:, part], -1, 1)
     found = sweeps.encode(tables, x)

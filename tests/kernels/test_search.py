@@ -23,7 +23,7 @@ from signfull_faiss._files import container
     n=st.sampled_from([1, 2, 31, 32, 33, 65, 300, 2100]),
     nlist=st.sampled_from([0, 2, 7]),
     center=st.sampled_from([True, "lists"]),
-    refine=st.sampled_from([0, 2, 4, 8]),
+    refine=st.sampled_from([0, 2, 4, 5, 6, 8]),
     spill=st.booleans(),
     metric=st.sampled_from(METRICS),
     k=st.sampled_from([1, 5, 70]),
@@ -54,8 +54,7 @@ def test_scores_and_order(d, nbits, n, nlist, center, refine, spill, metric, k):
     passed[np.repeat(range(9), np.diff(np.int64(lims))), I] = True
     beyond = sign * (expected - threshold)
     assert passed.sum() == len(I) and not passed[beyond < -tolerance].any()
-    sure = passed[beyond > tolerance]
-    assert sure.all() or ((refine or spill) and sure.mean() > 0.8)  # these two scan other codes
+    assert passed[beyond > tolerance].all()
 
 
 @pytest.mark.parametrize("nbits", [8448, 8456, 2**16])
@@ -95,7 +94,7 @@ def test_the_nearest_lists_are_chosen(nlist, metric):
     centres = np.float64(codec.centres.vectors) + codec.mean
     exact = xq @ centres.T - (metric == "l2") * (centres**2).sum(axis=1) / 2
     found = nearest_lists(codec.model, codec.router, xq, 8)
-    assert len(codec.router.group_offsets) == {100: 0, 1000: 1, 3500: 36}[nlist]
+    assert len(codec.router.breadths) == {100: 0, 1000: 1, 3500: 2}[nlist]
     assert overlap(found, np.argsort(-exact, axis=1)[:, :8]) > (0.999 if nlist == 100 else 0.94)
 
 
@@ -109,12 +108,12 @@ def with_many_lists(kind, metric):
     return saved(index), x[:1000], truth(x[1000:], x[:1000], metric)
 
 
-def with_slack(data, slack):
-    """None gives a file from before lists had any slack."""
+def with_stop_ratio(data, stop_ratio):
+    """None gives a file from before lists had any stop_ratio."""
     snapshot = container.read(io.BytesIO(data), mmap=False)
-    del snapshot.arrays["centres/slack"]
-    if slack is not None:
-        snapshot.arrays["centres/slack"] = np.float32([slack])
+    del snapshot.arrays["centres/stop_ratio"]
+    if stop_ratio is not None:
+        snapshot.arrays["centres/stop_ratio"] = np.float32([stop_ratio])
     container.write(snapshot, file := io.BytesIO())
     return loaded(file.getvalue())
 
@@ -126,14 +125,14 @@ def test_stopping_early_costs_next_to_no_recall(kind, metric):
         params = faiss.SearchParametersIVF(nprobe=nprobe)
         early, late = (
             overlap(index.search(xq, 10, params, candidates=30)[1], expected)
-            for index in (loaded(data), with_slack(data, None))
+            for index in (loaded(data), with_stop_ratio(data, None))
         )
         assert early > late - 0.004
 
 
 def test_lists_are_skipped_only_with_candidates_in_hand_and_never_when_all_are_asked_for():
     data, xq, expected = with_many_lists("clustered", "cosine")
-    hasty, patient = with_slack(data, 1e-6), with_slack(data, None)
+    hasty, patient = with_stop_ratio(data, 1e-6), with_stop_ratio(data, None)
     hasty.nprobe = patient.nprobe = 255
     recalls = [overlap(index.search(xq, 10)[1], expected) for index in (hasty, patient)]
     assert recalls[0] < recalls[1]

@@ -48,7 +48,7 @@ def second_lists(x: Floats2, centres: Floats2, near: Longs2, chosen: Longs) -> N
         for number in near[row, 1:]:
             squared, shared = _residual_products(x[row], centres[number], first)
             loss = squared + _SPILL_WEIGHT * shared * shared / own
-            if loss < least:
+            if loss < least and number != near[row, 0]:
                 least, chosen[row] = loss, number
 
 

@@ -10,7 +10,7 @@ class Chains(NamedTuple):
     sizes: Longs  # the slots that each list has used
     heads: Ints
     tails: Ints
-    links: Ints
+    following: Ints
     owners: Ints
     masks: Unsigned
 
@@ -25,7 +25,7 @@ def allot(lists: Longs, order: Longs, chains: Chains, free: int, slots: Longs) -
             if chains.tails[number] == NO_BLOCK:
                 chains.heads[number] = free
             else:
-                chains.links[chains.tails[number]] = free
+                chains.following[chains.tails[number]] = free
             chains.tails[number], chains.owners[free] = free, number
             free += 1
         block = chains.tails[number]

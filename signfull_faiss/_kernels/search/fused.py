@@ -1,163 +1,264 @@
-"""A batch of raw queries to ids and scores, in one call."""
+"""The kernels that Python calls. Each is a composition of the stages, for a group of queries.
+
+A group is first loaded into the workspace, from raw queries or from their projections. `search`
+does that too, so that it takes raw queries to ids in one call.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from numba import boolean, float32
+from numba import float32, int64
 
 from signfull_faiss._kernels import references
 from signfull_faiss._kernels.compiling import Kernel, stage, step
 from signfull_faiss._kernels.layout import (
-    NO_BLOCK,
-    TILE,
-    Arguments,
-    Blocks,
     Bytes,
     Filter,
+    Floats,
     Floats2,
-    Given,
+    Longs,
     Longs2,
     Model,
     Request,
     Router,
-    Work,
+    Stored,
+    Unsigned2,
 )
-from signfull_faiss._kernels.search import heap
+from signfull_faiss._kernels.search import candidates, following, heap, refining, scanning
 from signfull_faiss._kernels.search.likelihood import most_above
-from signfull_faiss._kernels.search.query import centre, project, tabulate
-from signfull_faiss._kernels.search.rescore import DAMAGED, distinct, rescore
-from signfull_faiss._kernels.search.routing import choose_lists, is_too_far
-from signfull_faiss._kernels.search.scan import gather, scan
+from signfull_faiss._kernels.search.query import centre, project, project_four, tabulate
+from signfull_faiss._kernels.search.routing import route
+from signfull_faiss._kernels.search.workspace import Room, four_works, work_of
 from signfull_faiss._kernels.simd import lanes
 
-DONE, BAD_QUERY = 0, 1
+DONE, BAD_QUERY, DAMAGED = range(3)
 _MISSING = np.finfo(np.float32).max
 
 
+class Routing(NamedTuple):
+    model: Model
+    router: Router
+    allowed: Filter
+    room: Room
+
+
+class Search(NamedTuple):
+    """All of a search but its queries and its results."""
+
+    model: Model
+    router: Router
+    stored: Stored
+    slots: Unsigned2  # (rows, copies); empty where rows are scored without them
+    ids: Longs  # empty where they are the rows' numbers
+    allowed: Filter
+    request: Request
+    room: Room
+
+
 @Kernel
-def write_arguments(memory: Bytes, arguments: Arguments) -> None:
+def write_search(memory: Bytes, arguments: Search) -> None:
+    references.write(memory, arguments)
+
+
+@Kernel
+def write_routing(memory: Bytes, arguments: Routing) -> None:
     references.write(memory, arguments)
 
 
 @Kernel
 def search(memory: Bytes, x: Floats2, D: Floats2, I: Longs2) -> int:
-    """`memory` is from `write_arguments`. Gives DONE, BAD_QUERY or DAMAGED."""
-    call = references.read(memory, Arguments)
-    model, router, blocks, rows = call.model, call.router, call.blocks, call.rows
-    allowed, given, request, work = call.allowed, call.given, call.request, call.work
-    best, probes = work.best[: D.shape[1]], work.probes[: request.nprobe]
-    for first in range(0, len(x), len(work.queries)):
-        members = min(len(work.queries), len(x) - first)
-        work.clock[0] += 1
-        for member in range(members):
-            if not centre(x[first + member], model, work, member):
-                return BAD_QUERY
-            _project(
-                model, given, first + member, request, work, member, blocks.radius.shape[1] > 0
-            )
-        if not len(given.rows):
-            probes[0] = heap.key_of(0, 0)
-            if len(router.offsets):
-                choose_lists(model, router, allowed, work, probes)
-            if request.lists_only:
-                _report(probes, model, rows.ids[:0], D[first], I[first])
-                continue
-            _scan_lists(probes, model, router, blocks, allowed, request, work, members)
-        for member in range(members):
-            found = work.heaps[member, : request.candidates]
-            if len(given.rows):
-                found = given.rows[min(first + member, len(given.rows) - 1)]
-            count = distinct(found, len(given.rows) > 0, blocks, rows, work)
-            if count == DAMAGED:
-                return DAMAGED
-            heap.clear(best, heap.LOWEST)
-            rescore(count, model, router, blocks, rows, work, member, best)
-            heap.sort(best)
-            _report(best, model, rows.ids, D[first + member], I[first + member])
+    call = references.read(memory, Search)
+    for first in range(0, len(x), len(call.room.works)):
+        last = first + len(call.room.works)
+        if not _load(call.model, call.room, x[first:last], _margin(call.request)):
+            return BAD_QUERY
+        if not _search(call, D[first:last], I[first:last]):
+            return DAMAGED
     return DONE
 
 
-@step
-def _project(
-    model: Model,
-    given: Given,
-    number: int,
-    request: Request,
-    work: Work,
-    member: int,
-    has_scalars: bool,
-) -> None:
-    query, y = work.queries[member], work.y[member]
-    margin = request.margin if request.floor > heap.LOWEST else float32(0)
-    work.terms[member, 0].margin = work.terms[member, 1].margin = margin
-    if len(given.lengths):
-        query.length = given.lengths[number]
-        for which in range(given.projections.shape[1]):
-            for j in range(model.nbits):
-                y[which, j] = given.projections[number, which, j]
-    else:
-        project(model.projection, work.shorts[member], query.unit, y[0])
-    for which in range(given.projections.shape[1] if len(given.lengths) else 1):
-        estimator = model.fallback_estimator if which else model.estimator
-        terms = work.terms[member, which]
-        tabulate(y[which], estimator, work.sums[member, which], work.tables[member, which], terms)
-    if margin and model.estimator.likeliest:
-        # Without scalars a score is rho - 1, so the threshold says which rho can pass.
-        is_plain = model.scoring.normalises and not has_scalars
-        lowest = request.floor + float32(1) if is_plain else float32(-1)
-        terms = work.terms[member, 0]
-        terms.margin += most_above(y[0], terms.top, terms.slope, lowest)
+@Kernel
+def nearest_lists(memory: Bytes, x: Floats2, lists: Longs2) -> None:
+    """Nearest first, for queries that have been checked. -1 where too few lists are allowed."""
+    call = references.read(memory, Routing)
+    room = call.room
+    for first in range(0, len(x), len(room.works)):
+        group = x[first : first + len(room.works)]
+        _load(call.model, room, group, float32(0))
+        for member in range(len(group)):
+            work = work_of(room, member)
+            probes = work.probes[: lists.shape[1]]
+            route(call.model, call.router, call.allowed, room.tile, work, probes)
+            for place, key in enumerate(probes):
+                number = heap.number_of(key)
+                lists[first + member, place] = -1 if number == heap.NOTHING else number
+
+
+@Kernel
+def load(memory: Bytes, x: Floats2) -> int:
+    call = references.read(memory, Search)
+    return DONE if _load(call.model, call.room, x, _margin(call.request)) else BAD_QUERY
+
+
+@Kernel
+def load_projected(memory: Bytes, x: Floats2, y: Floats2, lengths: Floats) -> int:
+    """`x` only chooses the lists. `y` stands for both projections of each query's direction."""
+    call = references.read(memory, Search)
+    for member in range(len(x)):
+        work = work_of(call.room, member)
+        if not centre(x[member], call.model, work):
+            return BAD_QUERY
+        work.query[0].length = lengths[member]
+        work.terms[0].margin = work.terms[1].margin = _margin(call.request)
+        for j in range(y.shape[1]):
+            work.y[0, j] = work.y[1, j] = y[member, j]
+        tabulate(call.model.estimator, work, int64(0))
+        tabulate(call.model.fallback_estimator, work, int64(1))
+    return DONE
+
+
+@Kernel
+def search_loaded(memory: Bytes, D: Floats2, I: Longs2) -> int:
+    return DONE if _search(references.read(memory, Search), D, I) else DAMAGED
+
+
+@Kernel
+def rerank_loaded(memory: Bytes, rows: Longs2, D: Floats2, I: Longs2) -> int:
+    call = references.read(memory, Search)
+    for member in range(len(rows)):
+        candidates.from_rows(rows[member], work_of(call.room, member))
+    if not _score_fresh(call, len(D), D.shape[1]):
+        return DAMAGED
+    _report(call, D.shape[1], D, I)
+    return DONE
 
 
 @stage
-def _scan_lists(
-    probes: np.ndarray,
-    model: Model,
-    router: Router,
-    blocks: Blocks,
-    allowed: Filter,
-    request: Request,
-    work: Work,
-    members: int,
-) -> None:
-    """Each tile of blocks serves every query of the group while it is in the cache."""
+def _load(model: Model, room: Room, x: np.ndarray, margin: float) -> bool:
+    for member in range(len(x)):
+        if not centre(x[member], model, work_of(room, member)):
+            return False
+    for member in range(0, len(x) & -4, 4):
+        project_four(model.projection, four_works(room, member))
+    for member in range(len(x)):
+        work = work_of(room, member)
+        if member >= len(x) & -4:
+            project(model.projection, work, work.y[0])
+        work.terms[0].margin = work.terms[1].margin = margin
+        tabulate(model.estimator, work, int64(0))
+    return True
+
+
+@stage
+def _search(call: Search, D: np.ndarray, I: np.ndarray) -> bool:
+    """Route, scan, follow links and refine. False if the index's file is damaged."""
+    members, kept = len(D), max(D.shape[1], call.request.beam)
+    if call.model.estimator.likeliest and _margin(call.request):
+        _allow_for_the_mle(call, members)
+    if len(call.router.offsets):
+        _route_and_scan(call, members)
+    else:
+        scanning.scan_all(
+            call.model, call.stored.blocks, call.allowed, call.request, call.room, members
+        )
     for member in range(members):
-        heap.clear(work.heaps[member, : request.candidates], request.floor)
-    for key in probes:
-        head = blocks.heads[min(heap.number_of(key), len(blocks.heads) - 1)]
-        lanes.prefetch(blocks.links, head)
-        lanes.prefetch(blocks.masks, head)
-    place = seen = 0
-    block, base = NO_BLOCK, float32(0)
-    # To ask for every list, or for every row past a threshold, is to get them all.
-    may_stop = len(probes) < len(allowed.lists) and request.floor == heap.LOWEST
-    slack = router.slack if may_stop else np.inf
-    while True:
-        count, bar = 0, heap.score_of(work.heaps[0, 0])
-        while count < TILE:
-            if block == NO_BLOCK:
-                ended = place == len(probes) or heap.number_of(probes[place]) == heap.NOTHING
-                if ended or seen >= allowed.enough:
-                    break
-                if is_too_far(probes, place, slack, work.queries[0].length, bar):
-                    break
-                block = blocks.heads[heap.number_of(probes[place])]
-                base = heap.score_of(probes[place]) if model.list_centred else float32(0)
-                place += 1
-            block, count, more = gather(blocks, allowed.masks, block, base, work, count)
-            seen += more
-        if not count:
-            return
-        scan(blocks, model, work, count, work.heaps[:members], request.candidates, boolean(True))
+        work = work_of(call.room, member)
+        if not candidates.from_slots(work.found[: call.request.slots], call.stored, work):
+            return False
+    if not _score_fresh(call, members, kept):
+        return False
+    if call.request.beam:
+        _walk(call, members, kept)
+    _report(call, kept, D, I)
+    return True
 
 
 @step
-def _report(keys: np.ndarray, model: Model, ids: np.ndarray, D: np.ndarray, I: np.ndarray) -> None:
-    """As FAISS does: missing results are id -1, with the worst score that there is."""
-    scoring = model.scoring
-    for place in range(len(I)):
-        row = heap.number_of(keys[place]) if place < len(keys) else heap.NOTHING
-        if row == heap.NOTHING:
-            D[place], I[place] = -np.sign(scoring.factor) * _MISSING, -1
+def _route_and_scan(call: Search, members: int) -> None:
+    model, blocks, request, tile = call.model, call.stored.blocks, call.request, call.room.tile
+    for member in range(members):
+        work = work_of(call.room, member)
+        route(model, call.router, call.allowed, tile, work, work.probes[: request.nprobe])
+        scanning.prefetch_lists(blocks, work.probes[: request.nprobe])
+    for member in range(members):
+        work = work_of(call.room, member)
+        probes, ratio = work.probes[: request.nprobe], call.router.stop_ratio
+        scanning.scan_lists(probes, ratio, model, blocks, call.allowed, request, tile, work)
+
+
+@stage
+def _score_fresh(call: Search, members: int, kept: int) -> bool:
+    model, router, stored = call.model, call.router, call.stored
+    if stored.records.bits:
+        refining.prefetch_records(stored, work_of(call.room, 0))
+    for member in range(members):
+        work = work_of(call.room, member)
+        best = work.best[:kept]
+        heap.clear(best, call.request.cutoff)
+        if stored.records.bits:
+            following.read_heads(model, router, stored, work)
+            if member + 1 < members:
+                refining.prefetch_records(stored, work_of(call.room, member + 1))
+            refining.refine(model, router, stored, call.request, work, best)
+        elif len(call.slots) and not candidates.to_first_slots(call.slots, stored, work):
+            return False
         else:
-            value = scoring.factor * heap.score_of(keys[place]) + scoring.shift
-            D[place] = min(max(value, scoring.low), scoring.high)
-            I[place] = ids[row] if len(ids) else row
+            refining.rescore(model, router, stored, work, best)
+    return True
+
+
+@step
+def _walk(call: Search, members: int, beam: int) -> None:
+    model, router, stored, room = call.model, call.router, call.stored, call.room
+    while True:
+        fresh = 0
+        for member in range(members):
+            work = work_of(room, member)
+            following.follow(stored, work, following.bar_for(model, call.request, work))
+            fresh += work.query[0].fresh
+        if not fresh:
+            return
+        for member in range(members):
+            following.read_heads(model, router, stored, work_of(room, member))
+        for member in range(members):
+            work = work_of(room, member)
+            bar = following.bar_for(model, call.request, work)
+            following.keep_promising(model, router, stored, call.allowed, work, bar)
+        for member in range(members):
+            work = work_of(room, member)
+            refining.refine(model, router, stored, call.request, work, work.best[:beam])
+
+
+@step
+def _margin(request: Request) -> float:
+    return request.margin if request.floor > heap.LOWEST else float32(0)
+
+
+@step
+def _allow_for_the_mle(call: Search, members: int) -> None:
+    # Without scalars a score is rho - 1, so the threshold says which rho can pass.
+    is_plain = call.model.scoring.normalises and not call.stored.blocks.radius.shape[1]
+    lowest = call.request.floor + float32(1) if is_plain else float32(-1)
+    for member in range(members):
+        work = work_of(call.room, member)
+        terms = work.terms[0]
+        terms.margin += most_above(work.y[0], terms.top, terms.slope, lowest)
+
+
+@stage
+def _report(call: Search, kept: int, D: np.ndarray, I: np.ndarray) -> None:
+    """As FAISS does: missing results are id -1, with the worst score that there is."""
+    scoring = call.model.scoring
+    for member in range(len(D)):
+        best = work_of(call.room, member).best[:kept]
+        for key in best[: len(call.ids)]:
+            lanes.prefetch(call.ids, heap.number_of(key))
+        heap.sort(best)
+        for place in range(D.shape[1]):
+            row = heap.number_of(best[place]) if place < len(best) else heap.NOTHING
+            value = scoring.factor * heap.score_of(best[min(place, len(best) - 1)]) + scoring.shift
+            if row == heap.NOTHING:
+                D[member, place], I[member, place] = -np.sign(scoring.factor) * _MISSING, -1
+            else:
+                D[member, place] = min(max(value, scoring.low), scoring.high)
+                I[member, place] = call.ids[row] if len(call.ids) else row

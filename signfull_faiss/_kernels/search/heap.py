@@ -5,7 +5,8 @@ from numba import float32, int32, int64, uint32, uint64
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from signfull_faiss._kernels.compiling import stage, step
-from signfull_faiss._kernels.layout import BLOCK, PEAKS, Work
+from signfull_faiss._kernels.layout import BLOCK
+from signfull_faiss._kernels.search.workspace import PEAKS, Tile
 from signfull_faiss._kernels.simd import lanes
 from signfull_faiss._kernels.simd.lanes import full, load
 
@@ -44,9 +45,9 @@ def offer(heap: np.ndarray, key: int) -> None:
 
 
 @stage
-def offer_tile(heap: np.ndarray, work: Work, count: int) -> None:
+def offer_tile(heap: np.ndarray, tile: Tile, count: int) -> None:
     """Offer the slots of the tile's first `count` blocks. Their peaks tell where to look."""
-    peaks, scores, found = work.peaks[: count * PEAKS + 31 & -32], work.scores, uint64(0)
+    peaks, scores, found = tile.peaks[: count * PEAKS + 31 & -32], tile.scores, uint64(0)
     for at in range(count * PEAKS, len(peaks)):
         peaks[at] = LOWEST
     bar = _bar(peaks, score_of(heap[0]), len(heap))
@@ -57,10 +58,10 @@ def offer_tile(heap: np.ndarray, work: Work, count: int) -> None:
             passing &= passing - 1
             for lane in range(0, BLOCK, PEAKS):
                 place = uint32(block * BLOCK + first + lane)
-                work.passing[found] = place
+                tile.passing[found] = place
                 found += uint64(scores[place] > bar)
-    for place in work.passing[:found]:
-        offer(heap, key_of(scores[place], work.tile[place // BLOCK] * BLOCK + place % BLOCK))
+    for place in tile.passing[:found]:
+        offer(heap, key_of(scores[place], tile.blocks[place // BLOCK] * BLOCK + place % BLOCK))
 
 
 @stage
@@ -69,6 +70,32 @@ def sort(heap: np.ndarray) -> None:
     for size in range(len(heap) - 1, 0, -1):
         key, heap[size] = heap[size], heap[0]
         _replace_least(heap, size, key)
+
+
+@step
+def push(queue: np.ndarray, size: int, key: int) -> int:
+    """A queue is a heap with its best key on top, where the others have their worst."""
+    place = size
+    while place and queue[uint64(place - 1 >> 1)] < key:
+        queue[uint64(place)] = queue[uint64(place - 1 >> 1)]
+        place = place - 1 >> 1
+    queue[uint64(place)] = key
+    return size + 1
+
+
+@step
+def pop(queue: np.ndarray, size: int) -> int:
+    """Drop the best key of a queue, and give its new size."""
+    size, key, place, child = size - 1, queue[uint64(size - 1)], 0, 1
+    while child < size:
+        left, right = queue[uint64(child)], queue[uint64(min(child + 1, size - 1))]
+        if max(left, right) <= key:
+            break
+        queue[uint64(place)] = max(left, right)
+        place = child + (right > left)
+        child = 2 * place + 1
+    queue[uint64(place)] = key
+    return size
 
 
 @step

@@ -1,10 +1,11 @@
 """From a raw query to its projection, and to the tables that the scan looks signs up in."""
 
 import numpy as np
-from numba import float32, int16, int32, uint8, uint32
+from numba import float32, int16, int32, int64, uint8, uint32
 
 from signfull_faiss._kernels.compiling import stage, step
-from signfull_faiss._kernels.layout import Estimator, Matrix, Model, Work
+from signfull_faiss._kernels.layout import Estimator, Matrix, Model
+from signfull_faiss._kernels.search.workspace import Work
 from signfull_faiss._kernels.simd import lanes
 from signfull_faiss._kernels.simd.lanes import (
     cast,
@@ -14,6 +15,7 @@ from signfull_faiss._kernels.simd.lanes import (
     pair_sums,
     store,
     total,
+    view,
 )
 
 _SIGNS = np.float32((np.arange(16) >> np.arange(4)[:, None] & 1) * 2 - 1).ravel()
@@ -22,9 +24,14 @@ _TOP_LEVEL = 31  # so that eight look-ups add up within a byte
 
 
 @stage
-def centre(x: np.ndarray, model: Model, work: Work, member: int) -> bool:
-    """Fill the query's record and its int16 direction. False if a value is out of range."""
-    vector, mean, query = work.vector, model.mean, work.queries[member]
+def centre(x: np.ndarray, model: Model, work: Work) -> bool:
+    """Start on a new query, with its int16 direction. False if a value is out of range."""
+    vector, mean, query = work.vector, model.mean, work.query[0]
+    query.number += 1
+    if not query.number:  # it has wrapped round, so old stamps could pass for new
+        for number in range(len(work.bases)):
+            work.bases[number].stamp = 0
+        query.number = 1
     for j in range(len(x)):
         vector[j] = x[j]
     for j in range(len(x), len(vector)):
@@ -42,13 +49,16 @@ def centre(x: np.ndarray, model: Model, work: Work, member: int) -> bool:
     for j in range(0, len(vector), 32):
         store(vector, j, multiply_add(load(mean, j, 32), -share, load(vector, j, 32)))
     query.length = _normalise(vector)
-    query.unit, query.sum = _to_shorts(vector, work.shorts[member])
-    work.terms[member, 0].ready = work.terms[member, 1].ready = 0
+    query.unit, query.total = _to_shorts(vector, work.shorts)
+    for j in range(0, len(vector), 32):
+        store(work.paired, j, lanes.deinterleave(load(work.shorts, j, 32)))
+    work.terms[0].ready = work.terms[1].ready = 0
     return True
 
 
 @stage
-def project(matrix: Matrix, shorts: np.ndarray, unit: float, y: np.ndarray) -> None:
+def project(matrix: Matrix, work: Work, y: np.ndarray) -> None:
+    shorts, unit = work.paired, work.query[0].unit
     for row in range(0, len(y), 8):
         store(y, row, full(8, 0, float32))
     for part in range(len(matrix.weights)):
@@ -58,11 +68,11 @@ def project(matrix: Matrix, shorts: np.ndarray, unit: float, y: np.ndarray) -> N
             first, second = weights[uint32(row)], weights[uint32(row + 1)]
             third, fourth = weights[uint32(row + 2)], weights[uint32(row + 3)]
             for j in range(0, len(shorts), 32):
-                low, high = load(shorts, j, 16), load(shorts, j + 16, 16)
-                a += _products(first, j, low, high)
-                b += _products(second, j, low, high)
-                c += _products(third, j, low, high)
-                d += _products(fourth, j, low, high)
+                even, odd = load(shorts, j, 16), load(shorts, j + 16, 16)
+                a += _products(first, j, even, odd)
+                b += _products(second, j, even, odd)
+                c += _products(third, j, even, odd)
+                d += _products(fourth, j, even, odd)
                 for line in range(2):
                     lanes.prefetch(first, _AHEAD * len(shorts) + 4 * j + 64 * line)
             sums = lanes.concatenate(lanes.concatenate(a, b), lanes.concatenate(c, d))
@@ -70,23 +80,44 @@ def project(matrix: Matrix, shorts: np.ndarray, unit: float, y: np.ndarray) -> N
             store(y, row, load(y, row, 4) + totals * load(units, row, 4) * unit)
 
 
+@stage
+def project_four(matrix: Matrix, works: tuple) -> None:
+    """Four queries share the reading and widening of each weight. The digits are `project`'s."""
+    p, q, r, s = works[0].shorts, works[1].shorts, works[2].shorts, works[3].shorts
+    for part in range(len(matrix.weights)):
+        weights, units = matrix.weights[part], matrix.units[part]
+        for row in range(0, len(weights), 2):
+            first, second = weights[uint32(row)], weights[uint32(row + 1)]
+            a = b = c = d = full(8, 0, int32), full(8, 0, int32)
+            for j in range(0, len(first), 16):
+                pair = cast(load(first, j, 16), int16), cast(load(second, j, 16), int16)
+                a, b = _added(a, pair, load(p, j, 16)), _added(b, pair, load(q, j, 16))
+                c, d = _added(c, pair, load(r, j, 16)), _added(d, pair, load(s, j, 16))
+            both = lanes.concatenate(_joined(a, b), _joined(c, d))
+            totals = cast(pair_sums(pair_sums(pair_sums(both))), float32)
+            store(works[0].totals, 0, totals)
+            for member in range(4):
+                y, unit = works[member].y[0], works[member].query[0].unit
+                product = load(works[0].totals, 2 * member, 2) * load(units, row, 2) * unit
+                store(y, row, load(y, row, 2) + product if part else product)
+
+
 @step
-def dot(matrix: Matrix, row: int, shorts: np.ndarray) -> float:
+def dot(matrix: Matrix, row: int, work: Work) -> float:
     """One row of a matrix of one part, times the int16 query."""
-    weights, sums = matrix.weights[0, row], full(8, 0, int32)
-    for j in range(0, len(shorts), 32):
+    weights, shorts, sums = matrix.weights[0, row], work.paired, full(8, 0, int32)
+    for j in range(0, len(weights), 32):
         sums += _products(weights, j, load(shorts, j, 16), load(shorts, j + 16, 16))
     return float32(total(sums)) * matrix.units[0, row]
 
 
 @stage
-def tabulate(
-    y: np.ndarray, estimator: Estimator, sums: np.ndarray, tables: np.ndarray, terms: np.record
-) -> None:
+def tabulate(estimator: Estimator, work: Work, which: int) -> None:
     """For each four signs, the mismatch of each of their 16 patterns with y.
 
     Under a threshold the tables round down, so that the scan never understates a row.
     """
+    y, sums, tables, terms = work.y[which], work.sums[which], work.tables[which], work.terms[which]
     nbits, zero = len(y), full(16, 0, float32)
     if estimator.hamming:
         for j in range(nbits):
@@ -112,21 +143,50 @@ def tabulate(
         factor /= np.sqrt(max(total(squares) / float32(nbits), float32(1e-30)))
     terms.top = 1 if estimator.anchored else factor * total(sizes)
     terms.slope, terms.ready = 2 * factor, 1
+    if work.y_shorts.shape[1]:
+        _by_bit(y, work.y_shorts[which], terms)
 
 
 @step
-def ensure_fallback(model: Model, work: Work, member: int) -> None:
+def ensure_fallback(model: Model, work: Work) -> None:
     """The second projection waits until a row needs it."""
-    terms, y = work.terms[member, 1], work.y[member, 1]
-    if not terms.ready:
-        project(model.fallback, work.shorts[member], work.queries[member].unit, y)
-        tabulate(y, model.fallback_estimator, work.sums[member, 1], work.tables[member, 1], terms)
+    if not work.terms[1].ready:
+        project(model.fallback, work, work.y[1])
+        tabulate(model.fallback_estimator, work, int64(1))
 
 
 @step
-def _products(weights: np.ndarray, at: int, low: lanes.Lanes, high: lanes.Lanes) -> lanes.Lanes:
-    first = lanes.pair_products(cast(load(weights, at, 16), int16), low)
-    return first + lanes.pair_products(cast(load(weights, at + 16, 16), int16), high)
+def _by_bit(y: np.ndarray, shorts: np.ndarray, terms: np.record) -> None:
+    """y in int16 as a record's signs meet it: the values for bit 0 of each byte, then for bit 1."""
+    peaks = sizes = sums = full(8, 0, float32)
+    for j in range(0, len(y), 8):
+        peaks = lanes.maximum(peaks, lanes.absolute(load(y, j, 8)))
+        sizes += lanes.absolute(load(y, j, 8))
+    terms.unit = max(lanes.largest(peaks) / float32(32000), total(sizes) / float32(1e9), 1e-30)
+    inverse, width = float32(1) / terms.unit, len(shorts) // 8
+    for j in range(len(y) // 8):
+        values = lanes.rounded(load(y, 8 * j, 8) * inverse)
+        lanes.scatter(shorts, j, width, cast(values, int16))
+        sums += values
+    terms.total = total(sums)
+
+
+@step
+def _added(sums: tuple, weights: tuple, shorts: lanes.Lanes) -> tuple:
+    first, second = lanes.pair_products(weights[0], shorts), lanes.pair_products(weights[1], shorts)
+    return sums[0] + first, sums[1] + second
+
+
+@step
+def _joined(a: tuple, b: tuple) -> lanes.Lanes:
+    return lanes.concatenate(lanes.concatenate(a[0], a[1]), lanes.concatenate(b[0], b[1]))
+
+
+@step
+def _products(weights: np.ndarray, at: int, even: lanes.Lanes, odd: lanes.Lanes) -> lanes.Lanes:
+    """Of 32 weights. Shifts split them into even and odd sooner than they could be widened."""
+    pairs = view(load(weights, at, 32), int16)
+    return lanes.pair_products(pairs << 8 >> 8, even) + lanes.pair_products(pairs >> 8, odd)
 
 
 @step

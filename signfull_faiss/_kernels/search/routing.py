@@ -1,100 +1,150 @@
-"""Choose the lists to probe: by the centres' signs, and then properly among the best of those."""
+"""Stage 1: choose the lists to probe.
+
+A few centres are all scored. More are shortlisted by their signs. Very many are the leaves of a
+tree, whose depth grows like the logarithm of their count.
+"""
 
 import numpy as np
-from numba import boolean, int64
+from numba import boolean, float32, int64, uint32
 
 from signfull_faiss._kernels.compiling import stage, step
-from signfull_faiss._kernels.layout import NO_BLOCK, TILE, Filter, Model, Router, Work
-from signfull_faiss._kernels.search import heap
+from signfull_faiss._kernels.layout import NO_BLOCK, Filter, Model, Router
+from signfull_faiss._kernels.search import heap, tiles
 from signfull_faiss._kernels.search.query import dot
-from signfull_faiss._kernels.search.scan import gather, scan
+from signfull_faiss._kernels.search.sums import add_up
+from signfull_faiss._kernels.search.workspace import TILE, Tile, Work
 from signfull_faiss._kernels.simd import lanes
 
 _AHEAD = 4  # centres between asking for one and reading it
+_SPARE = 4  # lists beyond those wanted, so that even the nearest has rivals
 
 
 @stage
-def choose_lists(
-    model: Model, router: Router, allowed: Filter, work: Work, probes: np.ndarray
+def route(
+    model: Model, router: Router, allowed: Filter, tile: Tile, work: Work, probes: np.ndarray
 ) -> None:
     """Leave the nearest lists in `probes`, nearest first."""
     heap.clear(probes, heap.LOWEST)
-    size = shortlist_size(router.reach, len(probes))
-    if 2 * size >= len(allowed.lists) or not len(router.codes.rows):
-        for number in allowed.lists:
-            heap.offer(probes, heap.key_of(base_of(router, work, number), number))
+    shortlist = work.shortlist[: int(router.oversampling * (len(probes) + _SPARE))]
+    if len(router.codes.rows) and 2 * len(shortlist) < len(allowed.lists):
+        count = _descend(model, router, allowed, tile, work, shortlist)
+        _offer(router, work, work.rows[:count], probes)
     else:
-        shortlist = work.shortlist[0, :size]
-        _scan_centres(model, router, allowed, work, shortlist)
-        for place in range(size):
-            slot = heap.number_of(shortlist[place])
-            shortlist[place] = -1 if slot == heap.NOTHING else router.codes.rows[slot]
-        for place in range(-_AHEAD, size):
-            if place + _AHEAD < size:
-                prefetch_centre(router, shortlist[place + _AHEAD])
-            if place >= 0 and shortlist[place] >= 0:
-                number = shortlist[place]
-                heap.offer(probes, heap.key_of(base_of(router, work, number), number))
+        _offer(router, work, allowed.lists, probes)
     heap.sort(probes)
 
 
 @step
-def is_too_far(probes: np.ndarray, place: int, slack: float, length: float, bar: float) -> bool:
-    """Whether to stop before this list, with no candidate scoring below `bar`. For distances only.
+def is_too_far(probes: np.ndarray, place: int, ratio: float, length: float, bar: float) -> bool:
+    """Whether to stop before this list, when the worst candidate in hand scores `bar`.
 
-    A list is worth less the further it lies behind the first, beside the distance of the
-    candidates or of the first list itself, and the later it comes.
+    For distances only. The list's lag behind the first is compared with the distance of the
+    candidates, or of the first list if that is more. Later lists are allowed less lag.
     """
     first = heap.score_of(probes[0])
     behind, scale = first - heap.score_of(probes[place]), max(-bar, length * length / 2 - first)
-    return behind * np.sqrt((place + 1) / len(probes)) > slack * max(scale, 1e-30)
-
-
-@step
-def shortlist_size(reach: float, nprobe: int) -> int:
-    return int(reach * (nprobe + 4))
+    return behind * np.sqrt((place + 1) / len(probes)) > ratio * max(scale, 1e-30)
 
 
 @step
 def base_of(router: Router, work: Work, number: int) -> float:
-    """The part of a score that comes from a list's centre. Lists serve one query at a time."""
-    if work.stamps[number] != work.clock[0]:
-        query = work.queries[0]
-        product = dot(router.centres, number, work.shorts[0]) * query.unit * query.length
-        work.bases[number] = product + query.weight * router.offsets[number]
-        work.stamps[number] = work.clock[0]
-    return work.bases[number]
+    """The part of a score that comes from a list's centre, worked out once for each query."""
+    base = work.bases[uint32(number)]
+    if base.stamp != work.query[0].number:
+        base.stamp, base.value = work.query[0].number, _product(router, work, number)
+    return base.value
 
 
 @step
-def prefetch_centre(router: Router, number: int) -> None:
-    weights = router.centres.weights[0, number]
+def prefetch_centre(router: Router, work: Work, number: int) -> None:
+    if work.bases[uint32(number)].stamp != work.query[0].number:
+        _prefetch(router, number)
+
+
+@step
+def _prefetch(router: Router, number: int) -> None:
+    weights = router.centres.weights[0, uint32(number)]
     for line in range(0, len(weights), 64):
         lanes.prefetch(weights, line)
+    lanes.prefetch(router.centres.units[0], number)
+    lanes.prefetch(router.offsets, number)
+
+
+@stage
+def _product(router: Router, work: Work, number: int) -> float:
+    query = work.query[0]
+    work.counts[0].centres += 1
+    product = dot(router.centres, uint32(number), work) * query.unit * query.length
+    return product + query.weight * router.offsets[uint32(number)]
+
+
+@stage
+def _offer(router: Router, work: Work, numbers: np.ndarray, probes: np.ndarray) -> None:
+    for number in numbers[:_AHEAD]:
+        _prefetch(router, number)
+    for place, number in enumerate(numbers):
+        _prefetch(router, numbers[min(place + _AHEAD, len(numbers) - 1)])
+        heap.offer(probes, heap.key_of(base_of(router, work, int64(number)), number))
 
 
 @step
-def _scan_centres(
-    model: Model, router: Router, allowed: Filter, work: Work, shortlist: np.ndarray
-) -> None:
-    codes, query, groups = router.codes, work.queries[0], work.groups[: len(router.codes.heads)]
-    if len(allowed.lists) == len(router.offsets):  # a filter may empty any group
-        groups = groups[: int(router.group_reach * np.sqrt(len(shortlist))) + 1]
-    heap.clear(groups, heap.LOWEST)
-    for number in range(len(codes.heads)):
-        product = dot(router.groups, number, work.shorts[0]) * query.unit * query.length
-        heap.offer(
-            groups, heap.key_of(product + query.weight * router.group_offsets[number], number)
+def _descend(
+    model: Model, router: Router, allowed: Filter, tile: Tile, work: Work, shortlist: np.ndarray
+) -> int:
+    """Leave the shortlisted centres in `work.rows`, and give their count."""
+    query, count = work.query[0], int64(0)
+    filtered = len(allowed.lists) < len(router.offsets)  # then any group may be empty
+    for depth, breadth in enumerate(router.breadths):
+        groups = (
+            work.groups if filtered else work.groups[: int(breadth * len(shortlist) ** 0.5) + 1]
         )
-    heap.sort(groups)
+        heap.clear(groups, heap.LOWEST)
+        if depth:
+            count = _best_children(model, router, allowed, tile, work, count, groups)
+            continue
+        for number, offset in enumerate(router.root_offsets):
+            product = dot(router.roots, number, work) * query.unit * query.length
+            heap.offer(groups, heap.key_of(product + query.weight * offset, number))
+        for key in groups:
+            work.rows[count] = heap.number_of(key)
+            count += heap.number_of(key) != heap.NOTHING
     heap.clear(shortlist, heap.LOWEST)
-    count = int64(0)
-    for key in groups:
-        number = heap.number_of(key)
-        block = NO_BLOCK if number == heap.NOTHING else codes.heads[number]
+    return _best_children(model, router, allowed, tile, work, count, shortlist)
+
+
+@stage
+def _best_children(
+    model: Model,
+    router: Router,
+    allowed: Filter,
+    tile: Tile,
+    work: Work,
+    parents: int,
+    best: np.ndarray,
+) -> int:
+    """Replace the groups in `work.rows` with their best children, by signs. Gives their count."""
+    codes, count = router.codes, int64(0)
+    for number in work.rows[:parents]:
+        block = int64(codes.heads[number])
         while block != NO_BLOCK:
-            block, count, _ = gather(codes, allowed.centre_masks, block, 0, work, count)
+            block, count, _ = tiles.gather(codes, allowed.centre_masks, block, 0, tile, count)
             if count == TILE:
-                scan(codes, model, work, count, work.shortlist, len(shortlist), boolean(False))
+                _scan_centres(model, router, tile, count, work, best)
                 count = 0
-    scan(codes, model, work, count, work.shortlist, len(shortlist), boolean(False))
+    _scan_centres(model, router, tile, count, work, best)
+    count = 0
+    for key in best:
+        if heap.number_of(key) != heap.NOTHING:
+            work.rows[count] = codes.rows[heap.number_of(key)]
+            count += 1
+    return count
+
+
+@stage
+def _scan_centres(
+    model: Model, router: Router, tile: Tile, count: int, work: Work, shortlist: np.ndarray
+) -> None:
+    add_up(router.codes, tile.blocks[:count], work.tables[0], work.mismatches)
+    tiles.read_scalars(router.codes, tile, count, float32(0), boolean(False))
+    tiles.score(router.codes, model, tile, count, work, float32(0), boolean(False))
+    heap.offer_tile(shortlist, tile, count)

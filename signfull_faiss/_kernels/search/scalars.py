@@ -1,5 +1,7 @@
 """Read the numbers that rows keep beside their signs: a block's at once, or one slot's exactly."""
 
+from typing import Any
+
 import numpy as np
 from numba import float32, int16, int32, uint8, uint16
 
@@ -53,8 +55,8 @@ def gains(blocks: Blocks, block: int) -> tuple[Lanes, int]:
 
 
 @step
-def leans(blocks: Blocks, block: int) -> Lanes:
-    stored = blocks.lean[block]
+def cross_terms(blocks: Blocks, block: int) -> Lanes:
+    stored = blocks.cross_term[block]
     if len(stored) == 4 * BLOCK:
         return view(load(stored, 0, 128), float32)
     return _from_halves(load(stored, 0, 64)) if len(stored) else full(32, 0, float32)
@@ -74,23 +76,23 @@ def zero_rows(blocks: Blocks, block: int, radius: Lanes) -> int:
 
 
 @step
-def of_slot(blocks: Blocks, block: int, lane: int) -> tuple[float, float, float]:
-    """A row's radius, gain and lean."""
-    radius, gain, lean = float32(1), float32(1), float32(0)
+def of_slot(blocks: Any, block: int, lane: int, lanes: int) -> tuple[float, float, float]:
+    """A row's radius, gain and cross term. A record counts as a block with one lane."""
+    radius, gain, cross_term = float32(1), float32(1), float32(0)
     stored = blocks.radius[block]
-    if len(stored) == 4 * BLOCK:
+    if len(stored) == 4 * lanes:
         radius = total(view(load(stored, 4 * lane, 4), float32))
     elif len(stored):
         level = total(view(load(stored, 2 * lane, 2), uint16))
         radius = _POWERS[level // RADIUS_STEPS] * _MANTISSAS[level % RADIUS_STEPS]
     if blocks.gain.shape[1] and blocks.gain[block, lane]:
         gain = _GAINS[blocks.gain[block, lane]]
-    stored = blocks.lean[block]
-    if len(stored) == 4 * BLOCK:
-        lean = total(view(load(stored, 4 * lane, 4), float32))
+    stored = blocks.cross_term[block]
+    if len(stored) == 4 * lanes:
+        cross_term = total(view(load(stored, 4 * lane, 4), float32))
     elif len(stored):
-        lean = total(_from_halves(load(stored, 2 * lane, 2)))
-    return radius, gain, lean
+        cross_term = total(_from_halves(load(stored, 2 * lane, 2)))
+    return radius, gain, cross_term
 
 
 @step

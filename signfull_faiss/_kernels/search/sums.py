@@ -48,7 +48,7 @@ def add_up(blocks: Blocks, tile: np.ndarray, tables: np.ndarray, sums: np.ndarra
 
 
 @stage
-def add_up_four(blocks: Blocks, tile: np.ndarray, tables: np.ndarray, sums: np.ndarray) -> None:
+def add_up_four(blocks: Blocks, tile: np.ndarray, tables: tuple, sums: tuple) -> None:
     """For four queries, which share the splitting of each byte."""
     width = blocks.signs.shape[1]
     for place in range(0, len(tile), 2):
@@ -58,10 +58,10 @@ def add_up_four(blocks: Blocks, tile: np.ndarray, tables: np.ndarray, sums: np.n
             p = q = r = s = full(64, 0, uint8)
             for at in range(start, min(start + _RUN, width), BLOCK):
                 halves = _halves(first, second, at)
-                p += _look_up(tables[0, 0], at, halves)
-                q += _look_up(tables[1, 0], at, halves)
-                r += _look_up(tables[2, 0], at, halves)
-                s += _look_up(tables[3, 0], at, halves)
+                p += _look_up(tables[0], at, halves)
+                q += _look_up(tables[1], at, halves)
+                r += _look_up(tables[2], at, halves)
+                s += _look_up(tables[3], at, halves)
             a, b, c, d = _widened(a, p), _widened(b, q), _widened(c, r), _widened(d, s)
         lanes.store(sums[0], place * BLOCK, _unmixed(a))
         lanes.store(sums[1], place * BLOCK, _unmixed(b))

@@ -71,6 +71,19 @@ def store(_: Any, array: Any, at: Any, value: Any) -> Typed:
 
 
 @intrinsic
+def scatter(_: Any, array: Any, at: Any, stride: Any, value: Any) -> Typed:
+    """array[at + stride * lane] = value[lane]."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        for lane in range(value.count):
+            place = builder.add(args[1], builder.mul(args[2], args[2].type(lane)))
+            address = _address(context, builder, array, args[0], place, 1)
+            builder.store(builder.extract_element(args[3], INT32(lane)), address)
+
+    return types.void(array, types.intp, types.intp, value), emit
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, at: Any) -> Typed:
     """Ask for a cache line early. Any address is harmless."""
 
@@ -99,6 +112,13 @@ def concatenate(_: Any, first: Any, second: Any) -> Typed:
 def interleave(_: Any, even: Any, odd: Any) -> Typed:
     order = [lane // 2 + lane % 2 * even.count for lane in range(2 * even.count)]
     return Lanes(even.dtype, len(order))(even, odd), lambda c, b, _, args: shuffle(b, order, *args)
+
+
+@intrinsic
+def deinterleave(_: Any, value: Any) -> Typed:
+    """The even lanes, and then the odd ones."""
+    order = [*range(0, value.count, 2), *range(1, value.count, 2)]
+    return value(value), lambda c, b, _, args: shuffle(b, order, *args)
 
 
 @intrinsic
@@ -284,7 +304,7 @@ for _function, _emit in {
     operator.mul: _arithmetic("mul", "fmul"),
     operator.and_: _arithmetic("and_"),
     operator.lshift: _arithmetic("shl"),
-    operator.rshift: _arithmetic("lshr"),
+    operator.rshift: lambda b, lanes, *pair: (b.ashr if lanes.dtype.signed else b.lshr)(*pair),
     maximum: _extreme(">"),
     minimum: _extreme("<"),
 }.items():

@@ -47,7 +47,7 @@ class HammingEngine(Engine):
         def choose(scorer: Scorer, chunk: checks.Rows, _: slice) -> tuple[Queries, np.ndarray]:
             queries, aim = self._prepare(chunk)
             aims = [aim]
-            if "lean" in self.codec.dtypes:
+            if "cross_term" in self.codec.dtypes:
                 # Signs cannot say which part of a product counts more: that along the mean, which
                 # the scorer knows, or the rest. So the whole query proposes candidates too.
                 aims.append(self._prepare(chunk, centred=False)[1])

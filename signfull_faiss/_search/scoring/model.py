@@ -35,7 +35,7 @@ class Parameters:
 
 
 class Queries(NamedTuple):
-    """Queries as the scorer takes them; `_metrics` has the formula."""
+    """Queries as the scorer takes them; docs/code.md has the formula."""
 
     y: Tensor  # (nq, count, nbits): the projections of their directions
     length: Tensor  # (nq,): what is left of a query's length once it is centred
@@ -120,7 +120,5 @@ def from_projections(model: Parameters, y: np.ndarray, length: np.ndarray, defin
 
 
 def from_wide(codec: Codec, model: Parameters, x: Any) -> Queries:
-    y, length = codec.encoder.project_wide(x)
-    return from_projections(
-        model, y, np.sign(length) if model.metric.normalises else length, length > 0
-    )
+    y, length = codec.project_wide(x)
+    return from_projections(model, y, length, length > 0)

@@ -1,4 +1,4 @@
-"""From signs to scores, by the formula in `_metrics`. Higher is always better here."""
+"""From signs to scores, by the formula in docs/code.md. Higher is always better here."""
 
 import math
 from collections.abc import Sequence
@@ -82,9 +82,9 @@ def in_metric(
     if model.refine:
         return score + length * (rho - norm_weight * length) + weight * columns["factors"][..., 2]
     radius = scalars.radius(columns, xp) if "radius" in columns else 1
-    lean = columns["lean"].astype(np.float32) if "lean" in columns else 0
+    cross_term = columns["cross_term"].astype(np.float32) if "cross_term" in columns else 0
     # In this form a row at the query's own place scores exactly 0 under l2.
-    score = score + radius * (length * (rho - 2 * norm_weight) + weight * lean)
+    score = score + radius * (length * (rho - 2 * norm_weight) + weight * cross_term)
     return score - norm_weight * (length - radius) ** 2 if norm_weight else score
 
 

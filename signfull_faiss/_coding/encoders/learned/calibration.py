@@ -12,6 +12,7 @@ from signfull_faiss._runtime.ranking import recall
 _TRIAL_ROWS = 4096
 _NEIGHBOURS = 5
 _CLEAR_GAIN = 0.006  # of recall; less could be chance
+_UNUSUAL = 1.5  # times the shortfall in fit that 99 in 100 ordinary rows stay within
 NEVER = 2  # a cosine that no row reaches
 
 
@@ -42,7 +43,13 @@ def calibrate(
     shrink = max(tried, key=tried.__getitem__) if best > tried[0] + _CLEAR_GAIN else 0
     plain = recall(_nearest(held_out @ frame.T, np.sign(trial @ frame.T), 10)[1], truth)
     curve = _curve(_scaled(rebuilt(held_out), held_out, shrink), held_out, rows)
-    floor = fidelity(*frame.shape[::-1]) if best > plain + _CLEAR_GAIN and curve else NEVER
+    fits = np.sum(unit(rebuilt(held_out)) * held_out, axis=1)
+    unusual = 1 - _UNUSUAL * (1 - np.quantile(fits, 0.01))
+    floor = (
+        max(fidelity(*frame.shape[::-1]), unusual)
+        if best > plain + _CLEAR_GAIN and curve
+        else NEVER
+    )
     blend = np.linalg.norm(trial @ decoder.T) / (np.linalg.norm(trial @ start.T) + 1e-30)
     return _small(shrink=shrink, curve=curve or (1, 0), floor=floor, blend=blend)
 

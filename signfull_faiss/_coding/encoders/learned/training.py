@@ -11,6 +11,7 @@ from signfull_faiss._runtime.progress import progress
 _ROUNDS = (4,) * 8 + (sweeps.SWEEPS,) * 2  # sweeps in each round: early decoders deserve no more
 _ROWS_PER_BIT = 24  # with fewer, the decoder fits the codes of its training rows and no others
 _CHUNK = 16_384
+_WIDEST = 2  # coordinates a sign; wider rows are fitted within their principal axes
 
 
 def fit(directions: np.ndarray, frame: np.ndarray, seed: int) -> dict[str, np.ndarray]:
@@ -21,6 +22,22 @@ def fit(directions: np.ndarray, frame: np.ndarray, seed: int) -> dict[str, np.nd
         return calibration.frame_only(frame)  # too few different rows to learn from
     rows, noise = rng.permutation(directions), 0.15 * d / len(directions)
     held_out, rows = np.split(rows, [min(len(rows) // 8, 512)])
+    if d > _WIDEST * nbits:
+        basis = _principal_axes(rows, round(_WIDEST * nbits * 3 / 4), rng)
+        inside = _alternate(
+            unit(_in_parts(rows, basis)), frame @ basis, noise * basis.shape[1] / d, rng
+        )
+        tables = sweeps.tables(in_int8(inside.decoder @ basis.T), in_int8(inside.start @ basis.T))
+    else:
+        tables = _alternate(rows, frame, noise, rng)
+    matrices = {"decoder": tables.decoder, "start": tables.start, "frame": frame}
+    return matrices | calibration.calibrate(tables, frame, held_out, rows)
+
+
+def _alternate(
+    rows: np.ndarray, frame: np.ndarray, noise: float, rng: np.random.Generator
+) -> sweeps.Tables:
+    nbits, d = frame.shape
     size, tables = max(len(rows), min(_ROWS_PER_BIT * nbits, 32_768)), None
     rounds = _ROUNDS if len(rows) >= 3 * d else _ROUNDS[-5:-1]  # few rows teach little
     with progress("training", 1 + len(rounds), "round") as bar:
@@ -31,8 +48,22 @@ def fit(directions: np.ndarray, frame: np.ndarray, seed: int) -> dict[str, np.nd
             tables = _refit(tables, count, some, frame)
             bar.update()
     assert tables is not None
-    matrices = {"decoder": tables.decoder, "start": tables.start, "frame": frame}
-    return matrices | calibration.calibrate(tables, frame, held_out, rows)
+    return tables
+
+
+def _principal_axes(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(d, count), by subspace iteration. So few signs could not describe the other directions."""
+    rows, axes = rows[:_CHUNK], rng.standard_normal((rows.shape[1], count), np.float32)
+    for _ in range(2):
+        parts = (rows[part] for part in slices(len(rows), 2048))
+        spread = sum(some.T @ (some @ axes) for some in parts)
+        axes = np.linalg.qr(spread)[0]
+    return axes
+
+
+def _in_parts(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """rows @ matrix, in calls that are short enough for Ctrl-C."""
+    return np.concatenate([rows[part] @ matrix for part in slices(len(rows), 2048)])
 
 
 def _enlarged(rows: np.ndarray, size: int, noise: float, rng: np.random.Generator) -> np.ndarray:

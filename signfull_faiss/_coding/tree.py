@@ -1,0 +1,95 @@
+"""The tree of groups that leads to the nearest of many centres.
+
+Groups are numbered from the roots down. The nodes are the centres and then every group that is not
+a root. Each node has signs, a length and a parent, which the array "list" holds.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from signfull_faiss._coding import scalars
+from signfull_faiss._coding.encoders import Encoder
+from signfull_faiss._coding.int8 import as_matrix, to_int8
+from signfull_faiss._coding.kmeans import kmeans, nearest
+from signfull_faiss._inputs.checks import finite, shaped
+from signfull_faiss._kernels.coding.vectors import polar
+from signfull_faiss._kernels.layout import Router
+from signfull_faiss._runtime.arrays import Arrays, signs_of
+from signfull_faiss._storage.blocks import BlockLists
+
+_MOST_SCANNED = 1536  # more nodes than this get a level of groups above them
+_CHILDREN = 22  # of a group on average, so that most groups fill one block
+
+
+def grown(centres: np.ndarray, encoder: Encoder) -> tuple[Arrays, int]:
+    """A tree with one root, and its depth."""
+    levels = [centres]  # from the root down
+    while len(levels[0]) > _MOST_SCANNED:
+        levels.insert(0, kmeans(levels[0], len(levels[0]) // _CHILDREN, encoder.seed))
+    levels.insert(0, np.zeros_like(centres[:1]))
+    firsts = np.cumsum([0, *map(len, levels)])
+    parents = [firsts[n] + nearest(levels[n + 1], levels[n])[:, 0] for n in range(len(levels) - 1)]
+    directions, radius = polar(np.vstack([centres, *levels[1:-1]]))
+    values, gain = encoder.encode(directions, may_fall_back=False)
+    arrays = {
+        "codes": signs_of(values),
+        "radius": radius,
+        "list": np.concatenate([parents[-1], *parents[:-1]]).astype(np.int32),
+        "groups": np.vstack(levels[:-1]),
+    }
+    return arrays | ({} if gain is None else {"gain": scalars.pack_gain(gain)}), len(levels) - 1
+
+
+def checked_arrays(arrays: Arrays, nlist: int, width: int, nbits: int) -> Arrays:
+    nodes, groups = len(arrays["list"]), len(arrays["groups"])
+    efforts = finite("oversampling", arrays["oversampling"], len(arrays["oversampling"]))
+    own = {
+        "codes": shaped("the centres' codes", arrays["codes"], np.uint8, nodes, nbits // 8),
+        "radius": finite("the centres' lengths", arrays["radius"], nodes),
+        "list": shaped("the centres' groups", arrays["list"], np.int32, nodes),
+        "groups": finite("groups", arrays["groups"], groups, width),
+        "oversampling": efforts,
+    }
+    if "gain" in arrays:
+        own["gain"] = shaped("the centres' gains", arrays["gain"], np.uint8, nodes)
+    parents, roots = own["list"], groups - (nodes - nlist)
+    fits = 0 < roots <= groups and 0 <= parents.min() <= parents.max() < groups
+    if not (
+        fits
+        and 1 <= efforts.min() <= efforts.max() <= nlist
+        and _has_depth(parents, nlist, roots, len(efforts) - 1)
+    ):
+        raise ValueError("the groups of its centres do not fit its settings")
+    return own
+
+
+def added_to(
+    router: Router, arrays: Arrays, nbits: int, offsets_of: Callable[[np.ndarray], np.ndarray]
+) -> Router:
+    groups, nlist = arrays["groups"], len(router.offsets)
+    roots = len(groups) - (len(arrays["list"]) - nlist)
+    offsets = np.concatenate([router.offsets, offsets_of(groups[roots:])])
+    batch = arrays | {"cross_term": offsets / np.maximum(arrays["radius"], 1e-30)}
+    dtypes = {name: array.dtype.type for name, array in batch.items()}
+    codes = BlockLists(nbits, dtypes, len(groups), numbered=True)
+    slots = codes.append([batch], 0)[0]
+    codes.rows[slots[nlist:]] = np.arange(roots, len(groups))
+    return router._replace(
+        codes=codes.for_kernels(),
+        roots=as_matrix(to_int8(groups[:roots])),
+        root_offsets=offsets_of(groups[:roots]),
+        inner_groups=int(arrays["list"][nlist:].max(initial=-1)) + 1,
+        oversampling=float(arrays["oversampling"][0]),
+        breadths=arrays["oversampling"][1:],
+    )
+
+
+def _has_depth(parents: np.ndarray, nlist: int, roots: int, depth: int) -> bool:
+    """The kernel takes what it meets at this depth for centres, and all before for groups."""
+    is_met = np.arange(len(parents) - nlist + roots) < roots
+    for _ in range(depth - 1):
+        if is_met[parents[:nlist]].any():
+            return False
+        is_met = np.concatenate([np.zeros(roots, bool), is_met[parents[nlist:]]])
+    return depth > 0 and not is_met[parents[nlist:]].any() and bool(is_met[parents[:nlist]].all())

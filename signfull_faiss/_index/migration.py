@@ -1,0 +1,68 @@
+"""Earlier format versions, brought up to the current one as they open."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from signfull_faiss._coding.centres import Centres
+from signfull_faiss._coding.codec import Codec
+from signfull_faiss._inputs.checks import finite, shaped
+from signfull_faiss._runtime.arrays import Arrays, slices, within
+from signfull_faiss._runtime.growable import aligned
+from signfull_faiss._storage.fastscan import FastScan
+
+_RENAMED = {
+    "column/lean": "column/cross_term",
+    "centres/slack": "centres/stop_ratio",
+    "centres/reach": "centres/oversampling",
+}
+DEFAULTS: dict[str, Any] = {
+    "version": 1,
+    "refine": 0,
+    "spill": False,
+    "links": 0,
+    "candidates": None,
+    "tuning": None,
+}
+
+
+def renamed(arrays: Arrays) -> Arrays:
+    return {_RENAMED.get(name, name): array for name, array in arrays.items()}
+
+
+def from_version_2(codec: Codec, store: Any, arrays: Arrays, count: int) -> None:
+    """A refined row had its signs only in its lists, and its levels and factors in one array."""
+    assert codec.format
+    lists = FastScan(codec.encoder.nbits, codec.dtypes, codec.nlist, store.copies, None, 0)
+    lists.load(arrays, count)
+    lists.verify()
+    records = aligned((count, codec.format.size), np.uint8)
+    width = codec.format.unpack(records)["levels"].shape[1]
+    rest = shaped("levels", arrays["rows/refinement"], np.uint8, count, width + 12)
+    for part in slices(count, 2**16):
+        batch = lists.take(np.arange(part.start, part.stop))
+        finer = {"levels": rest[part, :width], "factors": rest[part, width:].view(np.float32)}
+        records[part] = codec.format.pack(batch | finer)
+    spilled = {}
+    if codec.spill:  # its first slot is that of its record, which only the file's slots tell
+        spilled = within("spill", lists.lists.take(lists.slots[:, 1]))
+    if count:
+        store.append(codec.format.unpack(records) | spilled)
+
+
+def from_version_1(codec: Codec, store: FastScan, arrays: Arrays, count: int) -> Codec:
+    """Rows were saved in order, as a binary store's are. They go into blocks as they were."""
+    encoder, nlist, dtypes = codec.encoder, codec.nlist, dict(codec.dtypes)
+    if nlist:
+        dtypes["list"] = np.min_scalar_type(nlist - 1).type
+    batch = {name: shaped(name, arrays[f"column/{name}"], dtypes[name], count) for name in dtypes}
+    batch["codes"] = shaped("codes", arrays["rows/codes"], np.uint8, count, encoder.nbits // 8)
+    if count:
+        store.append(batch)
+    if not nlist or not len(arrays["store/centroids"]):
+        return codec
+    # Lists were ranked by y . centroid, which is the centred query times centroid @ projection.
+    vectors = finite("centroids", arrays["store/centroids"], nlist, encoder.nbits)
+    vectors = vectors if encoder.projections is None else vectors @ encoder.projections[0]
+    return replace(codec, centres=Centres.of(vectors, encoder.nbits, spherical=True))

@@ -1,0 +1,89 @@
+"""Choose links from lists of near neighbours, by their ranks alone, as CAGRA does.
+
+No vector is read. A link is worth less the more detours there are to its end: nearer neighbours
+that themselves rank that end highly. So the links that are kept lead in different directions.
+"""
+
+import numpy as np
+from numba import uint32
+
+from signfull_faiss._kernels.compiling import Kernel, step
+from signfull_faiss._kernels.layout import NO_LINK, Bytes, Ints, Ints2, Longs
+from signfull_faiss._kernels.simd import lanes
+
+MARKS = 2**12  # places in the table of a row's neighbours; a collision hides one detour
+
+
+@Kernel
+def choose(
+    near: Ints2, old_links: Ints2, new_near: Ints2, marks: Ints, detours: Ints, chosen: Ints2
+) -> None:
+    """Fill `chosen` for the rows whose neighbours, nearest first, are `near`.
+
+    What a neighbour ranks highly is known from `old_links`, or for the rows past those from
+    `new_near`.
+    """
+    old = len(old_links)
+    for row in range(len(near)):
+        own = near[row]
+        for rank, neighbour in enumerate(own):
+            marks[_mark(neighbour)], detours[rank] = rank, 0
+            if neighbour != NO_LINK:
+                lanes.prefetch(
+                    old_links[neighbour] if neighbour < old else new_near[neighbour - old], 0
+                )
+        for rank, neighbour in enumerate(own):
+            if neighbour == NO_LINK:
+                detours[rank] = 2 * len(own)
+                continue
+            ends = old_links[neighbour] if neighbour < old else new_near[neighbour - old]
+            for onward, end in enumerate(ends):
+                direct = marks[_mark(end)]
+                detours[direct] += (own[direct] == end) & (max(rank, onward) < direct)
+        for place in range(chosen.shape[1]):
+            best = _least(detours)
+            chosen[row, place] = own[best] if detours[best] < 2 * len(own) else NO_LINK
+            detours[best] = 2 * len(own)
+
+
+@Kernel
+def link_back(rows: Longs, chosen: Ints2, links: Ints2, taken: Bytes) -> None:
+    """Let the ends of these rows' links point back, in the second half of their own links.
+
+    The oldest link there gives way. `taken` starts at 0, and counts what each end has accepted.
+    """
+    width = links.shape[1]
+    for rank in range(width):
+        for place, row in enumerate(rows):
+            ahead = chosen[min(place + 8, len(rows) - 1), rank]
+            lanes.prefetch(links[max(ahead, 0)], 0)
+            end = chosen[place, rank]
+            if end != NO_LINK and taken[end] < width // 2 and _insert(links[end], row):
+                taken[end] += 1
+
+
+@step
+def _insert(own: np.ndarray, row: int) -> bool:
+    used = 0
+    for link in own:
+        if link == row:
+            return False
+        used += link != NO_LINK
+    first = min(used, len(own) - len(own) // 2)
+    for place in range(len(own) - 1, first, -1):
+        own[place] = own[place - 1]
+    own[first] = row
+    return True
+
+
+@step
+def _mark(row: int) -> int:
+    return uint32(row * 2654435761 >> 12 & MARKS - 1)
+
+
+@step
+def _least(values: np.ndarray) -> int:
+    best = 0
+    for place in range(1, len(values)):
+        best = place if values[place] < values[best] else best
+    return best

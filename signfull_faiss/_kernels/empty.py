@@ -1,0 +1,16 @@
+"""The parts that an index may lack, as the kernels take them."""
+
+import numpy as np
+
+from signfull_faiss._kernels.layout import Blocks, Matrix, Records, Router
+
+ALL = 2**62  # rows: never enough
+BYTES, INTS, FLOATS = np.empty((0, 0), "u1"), np.empty(0, "i4"), np.empty(0, "f4")
+NO_MATRIX = Matrix(np.empty((0, 0, 0), "i1"), np.empty((0, 0), "f4"))
+NO_LINKS, NO_SLOTS = np.empty((0, 0), "i4"), np.empty((0, 0), "u4")
+NO_IDS, NO_FLAGS = np.empty(0, "i8"), np.empty(0, bool)
+NO_BLOCKS = Blocks(BYTES, BYTES, BYTES, BYTES, 0, INTS, INTS, INTS, np.empty(0, "u4"), INTS)
+NO_RECORDS = Records(
+    0, BYTES, 0, NO_LINKS, BYTES, BYTES, BYTES, BYTES, NO_MATRIX.units, BYTES, BYTES
+)
+NO_ROUTER = Router(NO_MATRIX, FLOATS, NO_BLOCKS, NO_MATRIX, FLOATS, 0, 0, FLOATS, np.inf)

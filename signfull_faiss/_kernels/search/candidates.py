@@ -1,0 +1,67 @@
+"""The fresh rows that one stage hands to the next, each at most once for a query."""
+
+import numpy as np
+from numba import uint32
+
+from signfull_faiss._kernels.compiling import stage, step
+from signfull_faiss._kernels.layout import Stored
+from signfull_faiss._kernels.search import heap
+from signfull_faiss._kernels.search.workspace import Work
+
+
+@stage
+def from_slots(found: np.ndarray, stored: Stored, work: Work) -> bool:
+    """False if a slot names a row that is not there, as in a damaged file that is mapped."""
+    _start(work)
+    for key in found:
+        row = slot = heap.number_of(key)
+        if slot == heap.NOTHING:
+            continue
+        if len(stored.blocks.rows):
+            row = stored.blocks.rows[slot]
+        if not 0 <= row < stored.size:
+            return False
+        work.slots[work.query[0].fresh] = slot
+        admit(row, work)
+    return True
+
+
+@stage
+def from_rows(rows: np.ndarray, work: Work) -> None:
+    """Rows that the caller has checked. -1 is skipped."""
+    _start(work)
+    for row in rows:
+        if row >= 0:
+            work.slots[work.query[0].fresh] = row
+            admit(row, work)
+
+
+@stage
+def to_first_slots(slots: np.ndarray, stored: Stored, work: Work) -> bool:
+    """A row without a record is scored by its first copy. False if the file is damaged."""
+    for place in range(work.query[0].fresh):
+        work.slots[place] = slots[work.rows[place], 0]
+        if work.slots[place] >= len(stored.blocks.rows):
+            return False
+    return True
+
+
+@step
+def admit(row: int, work: Work) -> None:
+    """Add a row unless this query has met it. The set must have room."""
+    query, seen = work.query[0], work.seen
+    place = uint32(row * 2654435761 >> 8 & len(seen) - 1)
+    while seen[place] >= 0 and seen[place] != row:
+        place = uint32(place + 1 & len(seen) - 1)
+    is_new, seen[place] = seen[place] < 0, row
+    work.rows[uint32(query.fresh)], work.taken[uint32(query.seen)] = row, place
+    query.fresh += is_new
+    query.seen += is_new
+
+
+@step
+def _start(work: Work) -> None:
+    query = work.query[0]
+    for place in work.taken[: query.seen]:
+        work.seen[place] = -1
+    query.fresh = query.seen = query.queued = 0

@@ -1,0 +1,190 @@
+"""The memory that searches work in, since a kernel cannot allocate. Each thread has its own."""
+
+from functools import lru_cache
+from threading import get_ident
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from numba import from_dtype
+
+from signfull_faiss._kernels import references
+from signfull_faiss._kernels.compiling import Kernel, checked, step
+from signfull_faiss._kernels.layout import (
+    BLOCK,
+    Bytes,
+    Bytes2,
+    Floats,
+    Floats2,
+    Ints,
+    Longs,
+    Shorts,
+    Shorts2,
+    Sums,
+    Unsigned,
+)
+from signfull_faiss._runtime.arrays import rounded_up
+from signfull_faiss._runtime.growable import aligned
+
+TILE = 64  # blocks that are gathered, and then scanned together
+PEAKS = 8  # for each block
+GROUP = 8  # queries that go through each stage together
+_KEPT_ROWS = 2**15  # a workspace for more holds one query, and is not kept between calls
+
+QUERY = np.dtype(
+    [(name, "f4") for name in ("length", "weight", "base")]  # as in the scoring formula
+    + [("unit", "f4"), ("total", "f4")]  # of its direction in int16
+    + [("norm", "f4")]  # 0 for a zero query under cosine
+    + [("radius", "f4")]  # of the first row that it refined
+    + [("number", "u4")]  # counts the queries that this memory has served
+    + [("fresh", "i4")]  # rows that wait for the next stage
+    + [("queued", "i4")]  # rows whose links have not been followed yet
+    + [("seen", "i4")]  # rows in the hash set
+)
+# For one projection: t = (top - slope * mismatch) * gain. A table counts in `step`s, and y in int16
+# counts in `unit`s and adds up to `total`.
+TERMS = np.dtype([(n, "f4") for n in ("top", "slope", "step", "margin", "ready", "unit", "total")])
+# A list's part of a score, which holds for the query whose number is the stamp.
+BASE = np.dtype([("stamp", "u4"), ("value", "f4")])
+# For a block of a tile: its list's part of a score, and masks of its rows.
+PLACE = np.dtype([("base", "f4"), ("allowed", "u4"), ("fallback", "u4"), ("zero", "u4")])
+# What has been read so far. `build_index` chooses by these, since they do not depend on the clock.
+COUNTS = np.dtype([(n, "i8") for n in ("centres", "blocks", "rounds", "estimated", "refined")])
+
+
+class Work(NamedTuple):
+    """Of one query. Where the first axis is 2, the second line is for the fallback projection."""
+
+    query: Annotated[np.ndarray, from_dtype(QUERY)[::1]]  # one record
+    counts: Annotated[np.ndarray, from_dtype(COUNTS)[::1]]  # one record
+    terms: Annotated[np.ndarray, from_dtype(TERMS)[::1]]  # (2,)
+    vector: Floats
+    shorts: Shorts  # the centred query's direction
+    paired: Shorts  # the same, with the even coordinates of each 32 before the odd ones
+    totals: Floats
+    y: Floats2  # (2, nbits): that direction's projections
+    y_shorts: Shorts2
+    sums: Floats2  # (2, 4 * nbits): for each four signs, the 16 mismatches
+    tables: Bytes2  # the same in 5 bits
+    mismatches: Sums  # of one tile, and room for two more blocks
+    bases: Annotated[np.ndarray, from_dtype(BASE)[::1]]
+    groups: Longs  # this and the next four are heaps
+    shortlist: Longs
+    probes: Longs
+    found: Longs
+    best: Longs
+    queue: Longs
+    seen: Ints  # a hash set of rows, with -1 in its free places
+    taken: Unsigned  # its other places
+    rows: Ints  # the fresh rows, or in routing groups and centres
+    slots: Unsigned  # where the fresh rows lie, if they have no records
+    products: Floats  # of their signs with y
+
+
+class Tile(NamedTuple):
+    """Blocks that are scanned together. The queries of a group share it."""
+
+    blocks: Ints
+    places: Annotated[np.ndarray, from_dtype(PLACE)[::1]]
+    gains: Floats
+    radii: Floats
+    biases: Floats
+    scores: Floats
+    peaks: Floats  # of each block's scores, the best of lanes j, j + 8, j + 16 and j + 24
+    passing: Unsigned  # places in `scores`
+
+
+class Room(NamedTuple):
+    works: Bytes2  # a line for each query of a group, which `work_of` reads
+    tile: Tile
+
+
+class Sizes(NamedTuple):
+    width: int
+    nbits: int
+    has_records: bool
+    nlist: int
+    groups: int
+    rows: int  # the most that one query may meet
+
+
+class Workspace:
+    def __init__(self, sizes: Sizes) -> None:
+        self.works = [_new_work(sizes) for _ in range(GROUP if sizes.rows <= _KEPT_ROWS else 1)]
+        lines = [references.written(_write_work.unchecked, work) for work in self.works]
+        self.room = checked(Room(np.stack(lines), _new_tile()))
+
+
+def workspace_for(sizes: Sizes) -> Workspace:
+    sizes = sizes._replace(rows=1 << max(sizes.rows - 1, 63).bit_length())
+    return _kept(get_ident(), sizes) if sizes.rows <= _KEPT_ROWS else Workspace(sizes)
+
+
+@step
+def work_of(room: Room, member: int) -> Work:
+    return references.read(room.works[member], Work)
+
+
+@step
+def four_works(room: Room, first: int) -> tuple:
+    a, b = work_of(room, first), work_of(room, first + 1)
+    return a, b, work_of(room, first + 2), work_of(room, first + 3)
+
+
+@lru_cache(maxsize=128)
+def _kept(thread: int, sizes: Sizes) -> Workspace:
+    return Workspace(sizes)
+
+
+@Kernel
+def _write_work(memory: Bytes, work: Work) -> None:
+    references.write(memory, work)
+
+
+def _new_work(sizes: Sizes) -> Work:
+    nbits, rows, nlist = sizes.nbits, sizes.rows, max(sizes.nlist, 1)
+    work = Work(
+        query=_zeros(1, QUERY),
+        counts=_zeros(1, COUNTS),
+        terms=_zeros(2, TERMS),
+        vector=_zeros(sizes.width, np.float32),
+        shorts=_zeros(rounded_up(sizes.width, 128), np.int16),
+        paired=_zeros(sizes.width, np.int16),
+        totals=_zeros(8, np.float32),
+        y=_zeros((2, nbits), np.float32),
+        y_shorts=_zeros((2, rounded_up(nbits, 128) * sizes.has_records), np.int16),
+        sums=_zeros((2, 4 * nbits), np.float32),
+        tables=_zeros((2, 4 * nbits), np.uint8),
+        mismatches=_zeros((TILE + 2) * BLOCK, np.uint16),
+        bases=_zeros(nlist, BASE),
+        groups=np.empty(sizes.groups, np.int64),
+        shortlist=np.empty(nlist, np.int64),
+        probes=np.empty(nlist, np.int64),
+        found=np.empty(rows, np.int64),
+        best=np.empty(rows, np.int64),
+        queue=np.empty(rows, np.int64),
+        seen=np.full(2 * rows, -1, np.int32),
+        taken=np.empty(rows + 1, np.uint32),
+        rows=np.empty(max(rows, nlist, sizes.groups) + 1, np.int32),
+        slots=np.empty(rows + 1, np.uint32),
+        products=np.empty(rows, np.float32),
+    )
+    return checked(work)
+
+
+def _new_tile() -> Tile:
+    return Tile(
+        blocks=_zeros(TILE, np.int32),
+        places=_zeros(TILE, PLACE),
+        gains=_zeros(TILE * BLOCK, np.float32),
+        radii=_zeros(TILE * BLOCK, np.float32),
+        biases=_zeros(TILE * BLOCK, np.float32),
+        scores=_zeros(TILE * BLOCK, np.float32),
+        peaks=_zeros(TILE * PEAKS, np.float32),
+        passing=_zeros(TILE * BLOCK, np.uint32),
+    )
+
+
+def _zeros(shape: int | tuple[int, ...], dtype: Any) -> np.ndarray:
+    array = aligned(shape if isinstance(shape, tuple) else (shape,), dtype)
+    array[...] = 0
+    return array

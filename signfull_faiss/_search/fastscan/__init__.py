@@ -1,0 +1,1 @@
+"""Searching FastScan stores, through the compiled kernels."""

@@ -1,0 +1,178 @@
+"""A search that is ready for its queries, and the way from those to the kernels."""
+
+import threading
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from signfull_faiss._coding.codec import Codec
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._kernels import references
+from signfull_faiss._kernels.compiling import checked
+from signfull_faiss._kernels.empty import NO_IDS, NO_SLOTS
+from signfull_faiss._kernels.layout import Filter, Request, Stored
+from signfull_faiss._kernels.search import fused
+from signfull_faiss._kernels.search.heap import LOWEST
+from signfull_faiss._kernels.search.workspace import GROUP, Sizes, workspace_for
+from signfull_faiss._runtime.arrays import rounded_up, slices
+from signfull_faiss._runtime.threads import in_threads, thread_count
+from signfull_faiss._search.engine import Projected, Results
+
+NO_FLOOR = float(LOWEST)
+_SHARE = 2**16  # rows to scan that are worth waking a thread for
+_FOLLOWED = 6  # for each candidate, the rows whose links a walk has room to follow
+_LEAST_BEAM = 10
+_WALKED = 0.7  # of the candidates beyond the beam, on a log scale: those left to a walk to find
+# Typically, a squared distance that is a tenth longer takes in 1.1**10 times the rows.
+_GROWTH = 10
+
+
+class Plan(NamedTuple):
+    """Where a search looks, and how hard."""
+
+    allowed: Filter
+    nprobe: int
+    candidates: int
+    link_share: float = 0  # of the links, those that lead to allowed rows; 0 to follow none
+    may_stop: bool = True
+    floor: float = NO_FLOOR  # see `Request`
+    cutoff: float = NO_FLOOR
+
+
+class Call(threading.local):
+    """Each thread that uses it gets its own workspace."""
+
+    def __init__(
+        self,
+        codec: Codec,
+        stored: Stored,
+        plan: Plan,
+        k: int,
+        ids: np.ndarray = NO_IDS,
+        slots: np.ndarray = NO_SLOTS,
+    ) -> None:
+        self._codec, self._k, model, router = codec, k, codec.model, codec.router
+        request = _request(plan, stored, k, margin=2e-3 + 0.01 * model.estimator.hamming)
+        rows, width = request.slots, stored.links.shape[1]
+        if request.beam:
+            rows += min(_FOLLOWED * plan.candidates * width, stored.size + width)
+        nlist, groups = len(router.offsets), len(router.codes.heads)
+        sizes = Sizes(len(model.mean), model.nbits, bool(codec.refine), nlist, groups, rows)
+        self.workspace = workspace_for(sizes)
+        self._arguments = fused.Search(  # kept, since the memory holds only its arrays' addresses
+            model,
+            router,
+            stored,
+            slots,
+            ids,
+            checked(plan.allowed),
+            request,
+            self.workspace.room,
+        )
+        self.memory = references.written(fused.write_search.unchecked, self._arguments)
+
+    def search(self, x: checks.Rows, projected: Projected | None = None) -> Results:
+        if projected is not None or self._codec.is_wide:
+            return self._in_groups(
+                x, projected, lambda _, D, I: fused.search_loaded(self.memory, D, I)
+            )
+        return self._in_parts(x, lambda chunk, _, D, I: fused.search(self.memory, chunk, D, I))
+
+    def rerank(self, x: checks.Rows, rows: np.ndarray) -> Results:
+        """Among rows (nq, c), for a plan with c candidates."""
+
+        def finish(group: slice, D: np.ndarray, I: np.ndarray) -> int:
+            return fused.rerank_loaded(
+                self.memory, np.array(rows[group], np.int64, order="C"), D, I
+            )
+
+        return self._in_groups(x, None, finish)
+
+    def counted(self, x: np.ndarray) -> dict[str, float]:
+        """What a search reads for each of these checked queries, on average."""
+        for work in self.workspace.works:
+            work.counts[:] = 0
+        shape = len(x), self._k
+        fused.search(self.memory, x, np.empty(shape, np.float32), np.empty(shape, np.int64))
+        counts = np.concatenate([work.counts for work in self.workspace.works])
+        return {name: counts[name].sum() / len(x) for name in counts.dtype.names or ()}
+
+    def _in_groups(
+        self, x: checks.Rows, projected: Projected | None, finish: Callable[..., int]
+    ) -> Results:
+        """Load a few queries at a time, and `finish` them."""
+
+        def answer(chunk: np.ndarray, part: slice, D: np.ndarray, I: np.ndarray) -> int:
+            own = projected and Projected(projected.y[part], projected.length[part])
+            if self._codec.is_wide:
+                chunk, own = self._wide(x, part, own)
+            for group in slices(len(chunk), len(self.workspace.works)):
+                if own is None:
+                    status = fused.load(self.memory, chunk[group])
+                else:
+                    y, length = (np.ascontiguousarray(a[group], np.float32) for a in own)
+                    status = fused.load_projected(self.memory, chunk[group], y, length)
+                whole = slice(part.start + group.start, part.start + group.stop)
+                if status := status or finish(whole, D[group], I[group]):
+                    return status
+            return fused.DONE
+
+        return self._in_parts(x, answer)
+
+    def _wide(
+        self, x: checks.Rows, part: slice, projected: Projected | None
+    ) -> tuple[np.ndarray, Projected]:
+        """Very wide queries choose their lists among the projections."""
+        if projected is not None:
+            return np.ascontiguousarray(x[part], np.float32), projected
+        y, length = self._codec.project_wide(checks.chunk(x, part, self._codec.metric))
+        return y, Projected(y, length)
+
+    def _in_parts(self, x: checks.Rows, answer: Callable[..., int]) -> Results:
+        codec, nq = self._codec, x.shape[0]
+        D, I = np.empty((nq, self._k), np.float32), np.empty((nq, self._k), np.int64)
+
+        def run(part: slice) -> None:
+            chunk = x[part]
+            if not codec.is_wide:
+                if chunk.dtype != np.float32:  # the kernel checks the others
+                    chunk = checks.chunk(x, part, codec.metric)
+                chunk = np.ascontiguousarray(dense(chunk))
+            if answer(chunk, part, D[part], I[part]):
+                checks.chunk(x, part, codec.metric)  # which names a bad query
+                raise ValueError("this index's file is damaged: a list names a row that it lacks")
+
+        in_threads(run, checks.parts(x, self._share(nq)))
+        return D, I
+
+    def _share(self, nq: int) -> int:
+        """Queries for a thread to take at a time: few enough to balance, enough to be worth it."""
+        _, router, stored, *_ = self._arguments
+        request = self._arguments.request
+        scanned = stored.size * request.nprobe // max(len(router.offsets), 1)
+        cost = scanned + 50 * request.slots + 200 * request.beam + 2000
+        share = max(_SHARE // cost + 1, -(-nq // (4 * thread_count())))
+        return min(share if share < GROUP else rounded_up(share, GROUP), 256)
+
+
+def _request(plan: Plan, stored: Stored, k: int, margin: float) -> Request:
+    """With links, the candidates are shared between the scan and the walk."""
+    count = min(plan.candidates, stored.size) or 1
+    beam, detour = 0, 0.0
+    leaves_lists = plan.nprobe < len(plan.allowed.lists)  # to ask for every list is to get them all
+    if plan.link_share and stored.links.shape[1] and leaves_lists:
+        beam = min(max(k, _LEAST_BEAM), count)
+        detour = (count / beam) ** (1 / _GROWTH) - 1
+        count = round(beam * (count / beam) ** (1 - _WALKED * plan.link_share))
+    return Request(
+        nprobe=plan.nprobe,
+        slots=count * stored.copies,
+        beam=beam,
+        detour=detour,
+        may_stop=plan.may_stop and leaves_lists,
+        floor=plan.floor,
+        margin=margin,
+        cutoff=plan.cutoff,
+    )

@@ -1,0 +1,78 @@
+"""A refined row as one record, which is written when the row is added and never changes.
+
+It starts with all that a first estimate needs: the list that it was coded in, its scalars and its
+signs. Its factors and levels follow.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from signfull_faiss._kernels.layout import Records
+from signfull_faiss._runtime.arrays import Arrays, rounded_up
+from signfull_faiss._runtime.growable import CACHE_LINE, aligned
+
+BITS = (0, 2, 4, 5, 6, 8)
+_SCALARS = ("cross_term", "radius", "gain")
+_MOST_PADDING = 1 / 12  # of a record: what starting each on a cache line may cost
+
+
+def planes(d: int, bits: int) -> list[tuple[int, int]]:
+    """The bits and the bytes of each part of a row's levels. 5 and 6 bits are 4 and the rest."""
+    return [(n, rounded_up(d * n, 128) // 8) for n in ((4, bits - 4) if 8 % bits else (bits,))]
+
+
+class RecordFormat:
+    def __init__(self, d: int, nbits: int, bits: int, scalars: Mapping[str, type], listed: bool):
+        self.bits, self._planes = bits, planes(d, bits)
+        wanted: list[tuple[str, Any, int]] = [("list", np.int32, 4)] * listed
+        wanted += [(name, scalars[name], 1) for name in _SCALARS if name in scalars]
+        levels = sum(size for _, size in self._planes)
+        wanted += [("codes", (np.uint8, nbits // 8), 16), ("factors", (np.float32, 3), 4)]
+        wanted += [("levels", (np.uint8, levels), 1)]
+        self._kinds, self._spans, end = {}, {}, 0
+        for name, kind, multiple in wanted:
+            self._kinds[name] = kind = np.dtype(kind)
+            start = rounded_up(end, kind.alignment)
+            end = start + rounded_up(kind.itemsize, multiple)
+            self._spans[name] = slice(start, end)
+        lined = rounded_up(end, CACHE_LINE)
+        self.size = lined if lined - end <= _MOST_PADDING * end else rounded_up(end, 4)
+
+    def pack(self, batch: Arrays) -> np.ndarray:
+        records = aligned((len(batch["codes"]), self.size), np.uint8)
+        records[:] = 0
+        for name, field in self._fields(records).items():
+            field[:] = batch[name]
+        return records
+
+    def unpack(self, records: np.ndarray) -> Arrays:
+        """A batch of the records, and of views of their fields."""
+        return {"records": records} | self._fields(records)
+
+    def for_kernels(self, records: np.ndarray) -> Records:
+        def bytes_of(name: str) -> np.ndarray:
+            return records[:, self._spans.get(name, slice(0))]
+
+        levels, top = bytes_of("levels"), self._planes[0][1]
+        return Records(
+            bits=self.bits,
+            whole=records,
+            head=self._spans["codes"].stop,
+            centre=bytes_of("list").view(np.int32),
+            cross_term=bytes_of("cross_term"),
+            radius=bytes_of("radius"),
+            gain=bytes_of("gain"),
+            signs=bytes_of("codes"),
+            factors=bytes_of("factors").view(np.float32),
+            levels=levels[:, :top],
+            low_levels=levels[:, top:],
+        )
+
+    def _fields(self, records: np.ndarray) -> Arrays:
+        fields = {}
+        for name, kind in self._kinds.items():
+            values = records[:, self._spans[name]][:, : kind.itemsize].view(kind.base)
+            fields[name] = values if kind.shape else values[:, 0]
+        return fields
