@@ -154,6 +154,7 @@ class Request(NamedTuple):
     slots: int  # that the scan keeps; a row that is found in two lists counts twice
     beam: int  # the best rows that a walk measures itself against; 0 to follow no links
     detour: float  # how far beyond those it strays, as a share of their squared distance
+    marks: int  # the bytes of `Work.scanned` that a walk uses, a power of two
     may_stop: bool  # before the last of the lists
     floor: float  # the scan keeps only the rows that might score above this
     margin: float  # by how much the scan may understate a cosine

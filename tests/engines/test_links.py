@@ -23,7 +23,7 @@ def _trained(metric, links, spill=False):
     options = {"store": "IVF400,FastScan", "center": "lists", "refine": 6, "spill": spill}
     index = sf.SignFullIndex(32, 64, metric=metric, links=links, **options)
     index.train(XB)
-    index.nprobe, index.candidates = 2, 40
+    index.nprobe, index.candidates = 2, 60
     return saved(index)
 
 

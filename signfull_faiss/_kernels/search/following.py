@@ -5,7 +5,7 @@ queries take turns at each step, so that one's memory arrives during another's w
 """
 
 import numpy as np
-from numba import float32, uint32
+from numba import float32, int64, uint32
 
 from signfull_faiss._kernels.compiling import stage, step
 from signfull_faiss._kernels.layout import Filter, Model, Request, Router, Stored
@@ -14,7 +14,7 @@ from signfull_faiss._kernels.search import records as reading
 from signfull_faiss._kernels.search.workspace import Work
 from signfull_faiss._kernels.simd import lanes
 
-_ROUND = 32  # fresh rows that are fetched together
+_ROUND = 24  # fresh rows that are fetched together
 _MARGIN = float32(0.4)  # on a cosine from signs alone, times the root of their number
 
 
@@ -27,22 +27,42 @@ def bar_for(model: Model, request: Request, work: Work) -> float:
     of the part that has to be estimated stands in.
     """
     query, last = work.query[0], heap.score_of(work.best[0])
-    scale = abs(last) if model.scoring.norm_weight else query.length * query.radius / float32(2)
+    scale = abs(last) if model.scoring.norm_weight else query.length * query.radius
     return max(last - request.detour * scale, heap.LOWEST)
 
 
 @stage
-def follow(stored: Stored, work: Work, bar: float) -> None:
-    """Make fresh the new rows that the best few of the queue link to. None ends the walk."""
-    query, links = work.query[0], stored.links
-    query.fresh = 0
+def take_runners_up(
+    found: np.ndarray, model: Model, stored: Stored, work: Work, bar: float
+) -> None:
+    """Make fresh the rest of the scan's best, in order, for as long as they look promising."""
+    query = work.query[0]
+    bar -= query.radius * query.length * _MARGIN / np.sqrt(float32(model.nbits))
+    for key in found:
+        if heap.number_of(key) == heap.NOTHING or heap.score_of(key) <= bar:
+            break
+        row = stored.blocks.rows[heap.number_of(key)]
+        if 0 <= row < stored.size:
+            candidates.admit(int64(row), work)
+            reading.prefetch_head(stored.records, row)
+
+
+@stage
+def follow(stored: Stored, request: Request, work: Work, bar: float) -> None:
+    """Add to the fresh rows the new ones that the best few of the queue link to."""
+    query, links, scanned = work.query[0], stored.links, work.scanned[: request.marks]
     while query.fresh < _ROUND and query.queued and heap.score_of(work.queue[0]) >= bar:
         if query.seen + links.shape[1] > len(work.products):  # the hash set must never fill
             break
-        first = query.fresh
-        for row in links[heap.number_of(work.queue[0])]:
-            if 0 <= row < stored.size:
-                candidates.admit(row, work)
+        first, count = query.fresh, 0
+        for row in links[
+            heap.number_of(work.queue[0])
+        ]:  # no branch: it would often be mispredicted
+            is_judged = scanned[uint32(row >> 3 & len(scanned) - 1)] >> (row & 7) & 1
+            work.slots[uint32(count)] = row
+            count += (uint32(row) < stored.size) & (is_judged == 0)
+        for row in work.slots[:count]:
+            candidates.admit(int64(row), work)
         for row in work.rows[first : query.fresh]:
             reading.prefetch_head(stored.records, row)
         query.queued = heap.pop(work.queue, query.queued)

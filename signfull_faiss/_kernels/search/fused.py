@@ -163,7 +163,8 @@ def _search(call: Search, D: np.ndarray, I: np.ndarray) -> bool:
         )
     for member in range(members):
         work = work_of(call.room, member)
-        if not candidates.from_slots(work.found[: call.request.slots], call.stored, work):
+        heap.sort_beyond(work.found[: call.request.slots], _seeds(call))
+        if not candidates.from_slots(work.found[: _seeds(call)], call.stored, work):
             return False
     if not _score_fresh(call, members, kept):
         return False
@@ -210,11 +211,20 @@ def _score_fresh(call: Search, members: int, kept: int) -> bool:
 @step
 def _walk(call: Search, members: int, beam: int) -> None:
     model, router, stored, room = call.model, call.router, call.stored, call.room
+    for member in range(members):
+        work = work_of(room, member)
+        rest, bar = (
+            work.found[_seeds(call) : call.request.slots],
+            following.bar_for(model, call.request, work),
+        )
+        following.take_runners_up(rest, model, stored, work, bar)
     while True:
         fresh = 0
         for member in range(members):
             work = work_of(room, member)
-            following.follow(stored, work, following.bar_for(model, call.request, work))
+            following.follow(
+                stored, call.request, work, following.bar_for(model, call.request, work)
+            )
             fresh += work.query[0].fresh
         if not fresh:
             return
@@ -227,6 +237,13 @@ def _walk(call: Search, members: int, beam: int) -> None:
         for member in range(members):
             work = work_of(room, member)
             refining.refine(model, router, stored, call.request, work, work.best[:beam])
+
+
+@step
+def _seeds(call: Search) -> int:
+    """The scan's slots that are refined in any case."""
+    request = call.request
+    return min(request.beam * call.stored.copies, request.slots) if request.beam else request.slots
 
 
 @step

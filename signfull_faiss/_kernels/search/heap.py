@@ -67,7 +67,13 @@ def offer_tile(heap: np.ndarray, tile: Tile, count: int) -> None:
 @stage
 def sort(heap: np.ndarray) -> None:
     """Best first, with the empty places last."""
-    for size in range(len(heap) - 1, 0, -1):
+    sort_beyond(heap, 1)
+
+
+@step
+def sort_beyond(heap: np.ndarray, best: int) -> None:
+    """As `sort`, but the `best` come in any order."""
+    for size in range(len(heap) - 1, best - 1, -1):
         key, heap[size] = heap[size], heap[0]
         _replace_least(heap, size, key)
 

@@ -64,6 +64,7 @@ def refine(
             query.queued = heap.push(work.queue, query.queued, key)
             lanes.prefetch(stored.links[uint32(row)], 0)
     work.counts[0].refined += query.fresh
+    query.fresh = 0
 
 
 @stage

@@ -1,10 +1,10 @@
 """Stage 2: scan the signs in the lists, and leave the best slots in each query's `found`."""
 
 import numpy as np
-from numba import float32, int64
+from numba import float32, int64, uint8, uint32
 
 from signfull_faiss._kernels.compiling import stage, step
-from signfull_faiss._kernels.layout import NO_BLOCK, Blocks, Filter, Model, Request
+from signfull_faiss._kernels.layout import BLOCK, NO_BLOCK, Blocks, Filter, Model, Request
 from signfull_faiss._kernels.search import heap, tiles
 from signfull_faiss._kernels.search.routing import is_too_far
 from signfull_faiss._kernels.search.sums import add_up, add_up_four
@@ -34,6 +34,9 @@ def scan_lists(
     found, length = work.found[: request.slots], work.query[0].length
     norm_weight, unit = model.scoring.norm_weight, model.scoring.normalises
     heap.clear(found, request.floor)
+    scanned = work.scanned[: request.marks]
+    for at in range(0, len(scanned), 64):
+        lanes.store(scanned, at, lanes.full(64, 0, uint8))
     place = seen = 0
     block, base = NO_BLOCK, float32(0)
     while True:
@@ -53,9 +56,14 @@ def scan_lists(
         if not count:
             break
         add_up(blocks, tile.blocks[:count], work.tables[0], work.mismatches)
+        for number in tile.blocks[: count if len(scanned) else 0]:
+            lanes.prefetch(blocks.rows, number * BLOCK)
+            lanes.prefetch(blocks.rows, number * BLOCK + 16)
         tiles.read_scalars(blocks, tile, count, norm_weight, unit)
         tiles.score(blocks, model, tile, count, work, norm_weight, unit)
         heap.offer_tile(found, tile, count)
+        if len(scanned):
+            _mark(blocks, tile.blocks[:count], scanned)
     for key in found:
         lanes.prefetch(blocks.rows, heap.number_of(key))
 
@@ -83,3 +91,12 @@ def scan_all(
                 add_up(blocks, tile.blocks[:count], work.tables[0], work.mismatches)
             tiles.score(blocks, model, tile, count, work, norm_weight, unit)
             heap.offer_tile(work.found[: request.slots], tile, count)
+
+
+@step
+def _mark(blocks: Blocks, numbers: np.ndarray, scanned: np.ndarray) -> None:
+    """A walk need not fetch these rows: about half of its links lead back into scanned lists."""
+    for number in numbers:
+        for lane in range(BLOCK):
+            row = blocks.rows[uint32(number * BLOCK + lane)]
+            scanned[uint32(row >> 3 & len(scanned) - 1)] |= 1 << (row & 7)

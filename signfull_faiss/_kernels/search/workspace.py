@@ -28,6 +28,7 @@ from signfull_faiss._runtime.growable import aligned
 TILE = 64  # blocks that are gathered, and then scanned together
 PEAKS = 8  # for each block
 GROUP = 8  # queries that go through each stage together
+MOST_MARKS = 2**17  # bytes
 _KEPT_ROWS = 2**15  # a workspace for more holds one query, and is not kept between calls
 
 QUERY = np.dtype(
@@ -75,8 +76,9 @@ class Work(NamedTuple):
     queue: Longs
     seen: Ints  # a hash set of rows, with -1 in its free places
     taken: Unsigned  # its other places
+    scanned: Bytes  # a bit for each row that the scan has judged, by its number modulo their count
     rows: Ints  # the fresh rows, or in routing groups and centres
-    slots: Unsigned  # where the fresh rows lie, if they have no records
+    slots: Unsigned  # where the fresh rows lie, if they have no records; or one row's links
     products: Floats  # of their signs with y
 
 
@@ -163,6 +165,7 @@ def _new_work(sizes: Sizes) -> Work:
         best=np.empty(rows, np.int64),
         queue=np.empty(rows, np.int64),
         seen=np.full(2 * rows, -1, np.int32),
+        scanned=aligned((MOST_MARKS * sizes.has_records,), np.uint8),
         taken=np.empty(rows + 1, np.uint32),
         rows=np.empty(max(rows, nlist, sizes.groups) + 1, np.int32),
         slots=np.empty(rows + 1, np.uint32),

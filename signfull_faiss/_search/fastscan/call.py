@@ -15,7 +15,7 @@ from signfull_faiss._kernels.empty import NO_IDS, NO_SLOTS
 from signfull_faiss._kernels.layout import Filter, Request, Stored
 from signfull_faiss._kernels.search import fused
 from signfull_faiss._kernels.search.heap import LOWEST
-from signfull_faiss._kernels.search.workspace import GROUP, Sizes, workspace_for
+from signfull_faiss._kernels.search.workspace import GROUP, MOST_MARKS, Sizes, workspace_for
 from signfull_faiss._runtime.arrays import rounded_up, slices
 from signfull_faiss._runtime.threads import in_threads, thread_count
 from signfull_faiss._search.engine import Projected, Results
@@ -24,7 +24,7 @@ NO_FLOOR = float(LOWEST)
 _SHARE = 2**16  # rows to scan that are worth waking a thread for
 _FOLLOWED = 6  # for each candidate, the rows whose links a walk has room to follow
 _LEAST_BEAM = 10
-_WALKED = 0.7  # of the candidates beyond the beam, on a log scale: those left to a walk to find
+_RUNNERS_UP = 1.25  # rows that the scan keeps for a walk, for each candidate
 # Typically, a squared distance that is a tenth longer takes in 1.1**10 times the rows.
 _GROWTH = 10
 
@@ -35,7 +35,7 @@ class Plan(NamedTuple):
     allowed: Filter
     nprobe: int
     candidates: int
-    link_share: float = 0  # of the links, those that lead to allowed rows; 0 to follow none
+    follows_links: bool = False
     may_stop: bool = True
     floor: float = NO_FLOOR  # see `Request`
     cutoff: float = NO_FLOOR
@@ -56,7 +56,9 @@ class Call(threading.local):
         self._codec, self._k, model, router = codec, k, codec.model, codec.router
         request = _request(plan, stored, k, margin=2e-3 + 0.01 * model.estimator.hamming)
         rows, width = request.slots, stored.links.shape[1]
-        if request.beam:
+        if request.beam:  # a walk need only land near, so routing can be quicker
+            oversampling = max(router.oversampling * 2 / 3, 1.0)
+            router = router._replace(oversampling=oversampling, breadths=router.breadths * 0.65)
             rows += min(_FOLLOWED * plan.candidates * width, stored.size + width)
         nlist, groups = len(router.offsets), len(router.codes.heads)
         sizes = Sizes(len(model.mean), model.nbits, bool(codec.refine), nlist, groups, rows)
@@ -158,19 +160,22 @@ class Call(threading.local):
 
 
 def _request(plan: Plan, stored: Stored, k: int, margin: float) -> Request:
-    """With links, the candidates are shared between the scan and the walk."""
+    """With links, the candidates are about how many rows a typical query refines."""
     count = min(plan.candidates, stored.size) or 1
-    beam, detour = 0, 0.0
+    beam, detour, marks = 0, 0.0, 0
     leaves_lists = plan.nprobe < len(plan.allowed.lists)  # to ask for every list is to get them all
-    if plan.link_share and stored.links.shape[1] and leaves_lists:
+    if plan.follows_links and stored.links.shape[1] and leaves_lists:
         beam = min(max(k, _LEAST_BEAM), count)
         detour = (count / beam) ** (1 / _GROWTH) - 1
-        count = round(beam * (count / beam) ** (1 - _WALKED * plan.link_share))
+        count = round(count * _RUNNERS_UP)
+        scanned = plan.nprobe * stored.size * stored.copies // len(stored.blocks.heads)
+        marks = min(2 ** (32 * scanned + 63).bit_length(), MOST_MARKS)  # so that few rows collide
     return Request(
         nprobe=plan.nprobe,
         slots=count * stored.copies,
         beam=beam,
         detour=detour,
+        marks=marks,
         may_stop=plan.may_stop and leaves_lists,
         floor=plan.floor,
         margin=margin,

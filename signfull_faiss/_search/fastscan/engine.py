@@ -144,9 +144,7 @@ class FastScanEngine(Engine):
         admitted = None if selector is None else filters.estimate(ids, selector)
         share = 1 if admitted is None else admitted / max(len(ids), 1)
         usual = filters.lists_to_probe(store, share * follows_links)
-        plan = Plan(
-            everything, nprobe_for(params, usual, nlist, admitted), count, float(follows_links)
-        )
+        plan = Plan(everything, nprobe_for(params, usual, nlist, admitted), count, follows_links)
         if selector is None:
             return plan, stored
         # A selector is tested only on the rows of the lists in reach, which no link keeps to.
@@ -158,7 +156,7 @@ class FastScanEngine(Engine):
         rows = ids.selected(selector, within_reach)
         flags = filters.flags_for(store, rows) if walks else NO_FLAGS
         allowed = everything._replace(masks=filters.masks_for(store, rows), rows=flags)
-        return plan._replace(allowed=allowed, link_share=share * walks), stored
+        return plan._replace(allowed=allowed, follows_links=walks), stored
 
     def _call(self, plan: Plan, stored: Stored, k: int) -> Call:
         store = self.table.store

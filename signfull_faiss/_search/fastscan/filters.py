@@ -105,9 +105,8 @@ def plan(
         stored = stored._replace(copies=1, blocks=checked(packed.for_kernels()))
         return Plan(allowed, len(allowed.lists), count), stored
     usual = plain * total * store.copies / store.nlist  # rows that a plain search scans
-    return Plan(
-        allowed._replace(enough=math.ceil(3 * max(usual, count))), nprobe, count, walks
-    ), stored
+    allowed = allowed._replace(enough=math.ceil(3 * max(usual, count)))
+    return Plan(allowed, nprobe, count, walks), stored
 
 
 def estimate(ids: Ids, selector: Any) -> float:
