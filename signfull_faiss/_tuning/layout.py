@@ -28,7 +28,7 @@ from signfull_faiss._tuning.work import work
 
 _FEWEST_FOR_LISTS = 6000  # rows; fewer are scanned in the time that choosing lists takes
 _MOST_LEARNED = 8192
-_TRIAL_ROWS = 10_000
+_TRIAL_ROWS, _TRIAL_VALUES = 10_000, 2**23  # the most that one trial encodes
 # By `refine`: the share of the allowed misses that the codes may take, before finer ones are used.
 # It is small where the next step costs few bytes. The rest of the misses are the search's.
 _CODES_SHARE = {0: 0.5, 2: 0.3, 4: 0.15, 5: 0.15, 6: 0.5, 8: 1}
@@ -50,7 +50,7 @@ def usual_lists(n: int) -> int:
 
 def usual_bits(d: int) -> int:
     """One a coordinate; but past 384 the projection costs more than further signs save."""
-    return rounded_up(max(min(d, int(384 * (d / 384) ** 0.2), 1024), 64), 32)
+    return rounded_up(max(min(d, int(384 * (d / 384) ** 0.2), 512), 64), 32)
 
 
 class Chooser:
@@ -58,6 +58,7 @@ class Chooser:
         self._x, self._metric, self._trial, self._seed = x, metric, trial, seed
         n, self._d = x.shape
         self._nlist, self._usual_bits = usual_lists(n), usual_bits(self._d)
+        self._trial_rows = min(_TRIAL_ROWS, _TRIAL_VALUES // self._d)
         self._trained, self.ceiling = cache(self._trained), cache(self.ceiling)  # type: ignore[method-assign]
 
     def ladder(self, max_bytes: int | None) -> list[tuple[int, int]]:
@@ -89,7 +90,7 @@ class Chooser:
     def ceiling(self, nbits: int, refine: int) -> float:
         """The recall of these codes with every list probed, from the rows that compete for it."""
         trial = self._trial
-        rivals = trial.rivals[: max(_TRIAL_ROWS // trial.rivals.shape[1], 20)]
+        rivals = trial.rivals[: max(self._trial_rows // trial.rivals.shape[1], 20)]
         rows, codec = np.unique(rivals), self.codec(nbits, refine)
         table = filled(codec, encode(codec, self._x[rows]))
         found = FastScanEngine(codec, table, None).rerank(
@@ -106,12 +107,11 @@ class Chooser:
         plain, spilled = (
             self.scan(self.codec(nbits, refine, Extras(s)), goal)[1] for s in (False, True)
         )
-        spills = (
-            self.code_size(nbits, refine, spill=True) <= (max_bytes or 2**40)
-            and spilled < 0.9 * plain
-        )
+        fixed = work(self.codec(nbits, refine), 0)  # on wide rows, projecting outweighs the scan
+        fits = self.code_size(nbits, refine, spill=True) <= (max_bytes or 2**40)
+        spills = fits and fixed + spilled < 0.9 * (fixed + plain)
         scan, links = spilled if spills else plain, min(_LINKS, room // 4)
-        if not refine or links < _FEWEST_LINKS or scan < _LINKS_MAY_PAY:
+        if not refine or links < _FEWEST_LINKS or scan < max(_LINKS_MAY_PAY, fixed):
             return [Extras(spills)]
         return [Extras(spills)] * (scan < _LINKS_ALWAYS_PAY) + [Extras(links=links)]
 
@@ -140,13 +140,13 @@ class Chooser:
         ceiling = self.ceiling(codec.encoder.nbits, codec.refine)
         needed = min(goal / max(ceiling, 1e-9) + 0.005, 0.999)
         trial, n = self._trial, self._x.shape[0]
-        truth = trial.rivals[: max(_TRIAL_ROWS // 2 // trial.k, 20), : trial.k]
+        truth = trial.rivals[: max(self._trial_rows // 2 // trial.k, 20), : trial.k]
         probed = nearest_lists(codec.model, codec.router, trial.queries[: len(truth)], codec.nlist)
         places = np.argsort(probed, axis=1)
         homes = [lists.reshape(truth.shape) for lists in self._lists(codec, truth.ravel())]
         first = np.min([np.take_along_axis(places, lists, axis=1) for lists in homes], axis=0)
         nprobe = int(np.quantile(first, needed)) + 1
-        some = np.arange(0, n, max(n // _TRIAL_ROWS, 1))
+        some = np.arange(0, n, max(n // self._trial_rows, 1))
         sizes = (
             np.bincount(np.concatenate(self._lists(codec, some)), minlength=self._nlist)
             * n

@@ -37,7 +37,8 @@ _CANDIDATES = (
     100,
 )  # a result
 _PATIENCE = 3  # counts of candidates in a row that bring no gain
-_COUNTED = 256  # queries whose work is counted
+_NEGLIGIBLE = 0.015  # of the work
+_COUNTED = 128  # queries whose work is counted
 
 
 class Setting(NamedTuple):
@@ -70,7 +71,8 @@ def tune(codec: Codec, table: Table[FastScan], trial: Trial, goal: float) -> Set
             failures = 0
             for count in side:
                 better = _with_fewest_lists(partial(measure, count=count), goal, codec.nlist, best)
-                best, failures = better, failures + 1 if better == best else 0
+                has_gained = better.work < (1 - _NEGLIGIBLE) * best.work
+                best, failures = better, 0 if has_gained else failures + 1
                 if failures == _PATIENCE:
                     break
     return best
@@ -104,6 +106,8 @@ def _with_fewest_lists(
             return best
         low, high = high, min(2 * high, nlist)
     while high - low > 1 + high // 25:
+        if low and measure(low).work > (1 - _NEGLIGIBLE) * min(measure(high).work, best.work):
+            break
         middle = (low + high) // 2
         low, high = (low, middle) if measure(middle).reaches(goal) else (middle, high)
     return min(best, measure(high), key=lambda setting: setting.work)

@@ -7,7 +7,7 @@ from signfull_faiss._kernels.compiling import Kernel, step
 from signfull_faiss._kernels.layout import Floats, Floats2, Longs, Longs2
 from signfull_faiss._kernels.simd.lanes import Lanes, full, load, multiply_add, total
 
-_CACHED_ROWS = 48
+_CACHED_VALUES = 2**16  # of the rows that stay in the cache while the matrix passes
 _SPILL_WEIGHT = 1.5
 
 
@@ -26,10 +26,11 @@ def polar(x: Floats2, directions: Floats2, lengths: Floats) -> None:
 def multiply(x: Floats2, matrix: Floats2, out: Floats2) -> None:
     """out = x @ matrix.T, for three rows and three outputs at a time."""
     last_row, last_output = len(x) - 1, len(matrix) - 1
-    for start in range(0, len(x), _CACHED_ROWS):
+    cached = 3 * min(max(_CACHED_VALUES // (3 * x.shape[1] + 1), 1), 16)
+    for start in range(0, len(x), cached):
         for j in range(0, len(matrix), 3):
             outputs = j, min(j + 1, last_output), min(j + 2, last_output)
-            for i in range(start, min(start + _CACHED_ROWS, len(x)), 3):
+            for i in range(start, min(start + cached, len(x)), 3):
                 _nine_products(
                     x, (i, min(i + 1, last_row), min(i + 2, last_row)), matrix, outputs, out
                 )

@@ -22,24 +22,28 @@ def fit(directions: np.ndarray, frame: np.ndarray, seed: int) -> dict[str, np.nd
         return calibration.frame_only(frame)  # too few different rows to learn from
     rows, noise = rng.permutation(directions), 0.15 * d / len(directions)
     held_out, rows = np.split(rows, [min(len(rows) // 8, 512)])
+    rounds = _ROUNDS if len(rows) >= 3 * d else _ROUNDS[-5:-1]  # few rows teach little
     if d > _WIDEST * nbits:
         basis = _principal_axes(rows, round(_WIDEST * nbits * 3 / 4), rng)
         inside = _alternate(
-            unit(_in_parts(rows, basis)), frame @ basis, noise * basis.shape[1] / d, rng
+            unit(_in_parts(rows, basis)), frame @ basis, noise * basis.shape[1] / d, rounds, rng
         )
         tables = sweeps.tables(in_int8(inside.decoder @ basis.T), in_int8(inside.start @ basis.T))
     else:
-        tables = _alternate(rows, frame, noise, rng)
+        tables = _alternate(rows, frame, noise, rounds, rng)
     matrices = {"decoder": tables.decoder, "start": tables.start, "frame": frame}
     return matrices | calibration.calibrate(tables, frame, held_out, rows)
 
 
 def _alternate(
-    rows: np.ndarray, frame: np.ndarray, noise: float, rng: np.random.Generator
+    rows: np.ndarray,
+    frame: np.ndarray,
+    noise: float,
+    rounds: tuple[int, ...],
+    rng: np.random.Generator,
 ) -> sweeps.Tables:
-    nbits, d = frame.shape
+    nbits = len(frame)
     size, tables = max(len(rows), min(_ROWS_PER_BIT * nbits, 32_768)), None
-    rounds = _ROUNDS if len(rows) >= 3 * d else _ROUNDS[-5:-1]  # few rows teach little
     with progress("training", 1 + len(rounds), "round") as bar:
         for count in (0, *rounds):
             some = _enlarged(rows, size, noise, rng)
@@ -53,7 +57,7 @@ def _alternate(
 
 def _principal_axes(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """(d, count), by subspace iteration. So few signs could not describe the other directions."""
-    rows, axes = rows[:_CHUNK], rng.standard_normal((rows.shape[1], count), np.float32)
+    rows, axes = rows[: 6 * count], rng.standard_normal((rows.shape[1], count), np.float32)
     for _ in range(2):
         parts = (rows[part] for part in slices(len(rows), 2048))
         spread = sum(some.T @ (some @ axes) for some in parts)
