@@ -1,8 +1,9 @@
 """Choose the bits, lists, refinement, spill and links, by trials on a few of the rows."""
 
 import math
+from bisect import bisect
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from signfull_faiss._search.fastscan.engine import FastScanEngine
 from signfull_faiss._search.fastscan.linking import linker_for
 from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.ids import Ids
-from signfull_faiss._storage.records import BITS
+from signfull_faiss._storage.records import BITS, RecordFormat
 from signfull_faiss._storage.table import NO_ROWS, Table
 from signfull_faiss._tuning.trial import Trial
 from signfull_faiss._tuning.work import work
@@ -65,15 +66,20 @@ class Chooser:
         """The (nbits, refine) that fit, from the smallest codes to the most exact."""
         usual, room = self._usual_bits, max_bytes or 2**40
         steps = [(usual, bits) for bits in BITS if self.code_size(usual, bits) <= room]
+        if max_bytes is None:
+            return steps
         # Last, whatever fills the room: the finest levels that leave enough signs, and more signs.
-        fitting = [(8 * (room - self.code_size(8, bits) + 1), bits) for bits in BITS]
+        signs = range(8, min(4 * usual, _MOST_LEARNED) + 1, 8)
+        fitting = [
+            (8 * bisect(signs, room, key=partial(self.code_size, refine=bits)), bits)
+            for bits in BITS
+        ]
         nbits, bits = max(
             (step for step in fitting if step[0] >= usual / 2),
             key=lambda step: step[1],
             default=fitting[0],
         )
-        nbits = min(nbits, 4 * usual, _MOST_LEARNED)
-        if max_bytes is not None and nbits > 0 and nbits != usual:
+        if nbits and nbits != usual:
             steps.append((nbits, bits))
         return steps
 
@@ -116,8 +122,9 @@ class Chooser:
         return [Extras(spills)] * (scan < _LINKS_ALWAYS_PAY) + [Extras(links=links)]
 
     def code_size(self, nbits: int, refine: int, spill: bool = False) -> int:
-        codec = replace(self._untrained(nbits), refine=refine, spill=spill)
-        return options.fastscan_for(codec).row_bytes
+        dtypes, nlist = self._untrained(8).dtypes, self._nlist
+        format = RecordFormat(self._d, nbits, refine, dtypes, nlist > 0) if refine else None
+        return FastScan(nbits, dtypes, nlist, 1 + spill, format, 0).row_bytes
 
     def codec(self, nbits: int, refine: int, extras: Extras = Extras()) -> Codec:  # noqa: B008
         return replace(self._trained(nbits), refine=refine, **extras._asdict())

@@ -151,3 +151,16 @@ def test_a_query_gets_the_same_answer_in_any_place_of_a_group(metric):
     index.add(xb)
     alone = [np.vstack(part) for part in zip(*(index.search(q, 10) for q in xq), strict=True)]
     np.testing.assert_array_equal(index.search(xq, 10), alone)
+
+
+def test_a_deeper_tree_leads_to_the_nearest_lists_and_to_those_that_a_filter_leaves(monkeypatch):
+    monkeypatch.setattr("signfull_faiss._coding.tree._MOST_SCANNED", 20)
+    options = {"store": "IVF2000,FastScan", "center": "lists", "refine": 8}
+    index, xb, xq = sf.SignFullIndex(64, 128, **options), embeddings(8000), embeddings(200, seed=1)
+    index.train(xb)
+    index.add(xb)
+    index = loaded(saved(index))
+    assert len(index._codec.router.breadths) == 3
+    index.nprobe, ids = 60, np.flatnonzero(xb[:, 0] > 0)
+    assert overlap(index.search(xq, 10)[1], truth(xb, xq)) > 0.9
+    assert overlap(index.subset(ids).search(xq, 10)[1], ids[truth(xb[ids], xq)]) > 0.9

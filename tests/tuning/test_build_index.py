@@ -5,6 +5,8 @@ import pytest
 from helpers import METRICS, embeddings, exact_scores, gaussian, loaded, overlap, saved, truth
 
 import signfull_faiss as sf
+from signfull_faiss._inputs.metrics import COSINE
+from signfull_faiss._tuning.layout import Chooser
 
 XB, XQ = embeddings(8000, 48), embeddings(2000, 48, seed=1)
 
@@ -76,3 +78,11 @@ def test_heavy_duplicates(kinds):
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         sf.build_index(**{"x": XB[:50]} | options)
+
+
+@pytest.mark.parametrize("max_bytes", [30, 50, 70, 90, 130])
+def test_no_step_of_the_ladder_is_over_the_bytes(max_bytes):
+    chooser = Chooser(XB, COSINE, None, 0)
+    for nbits, refine in chooser.ladder(max_bytes):
+        options = {"store": "IVF576,FastScan", "center": "lists", "refine": refine}
+        assert sf.SignFullIndex(48, nbits, encoder="learned", **options).code_size <= max_bytes

@@ -78,10 +78,11 @@ class Tuned(Contender):
             self.index = index = error.index
         index.reset()
         settings = index.__getstate__()[0]
-        names = ("metric", "encoder", "center", "store", "refine", "spill")
+        names = ("metric", "encoder", "center", "store", "refine", "spill", "links")
         arguments = "".join(f", {name}={settings[name]!r}" for name in names)
         self.python = f"index = sf.SignFullIndex({index.d}, {index.nbits}{arguments})"
-        self.settings = [settings["search"] | {"candidates": index.candidates}]
+        probes = {"nprobe": index.nprobe} if hasattr(index, "nprobe") else {}
+        self.settings = [probes | {"candidates": index.candidates}]
 
 
 class Faiss(Contender):
