@@ -137,5 +137,5 @@ def python(code, *arguments, flags=(), **environment):
 
 def run(*arguments, **options):
     done = subprocess.run(**python(*arguments, **options), capture_output=True, timeout=200)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

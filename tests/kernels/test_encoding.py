@@ -19,9 +19,9 @@ SIZES = st.sampled_from([1, 2, 3, 7, 8, 17, 49, 100])
 def test_products_and_lengths(n, d, outputs):
     x, matrix = gaussian(n, d), gaussian(outputs, d, seed=1)
     product, (directions, lengths) = vectors.multiply(x, matrix), vectors.polar(x * 1e30)
-    np.testing.assert_allclose(product, np.float64(x) @ matrix.T, atol=1e-4)
+    np.testing.assert_allclose(product, x.astype("f8") @ matrix.T, atol=1e-4)
     np.testing.assert_array_equal(vectors.multiply(x[-1:], matrix), product[-1:])
-    np.testing.assert_allclose(lengths, np.linalg.norm(np.float64(x), axis=1) * 1e30, rtol=1e-6)
+    np.testing.assert_allclose(lengths, np.linalg.norm(x.astype("f8"), axis=1) * 1e30, rtol=1e-6)
     np.testing.assert_allclose(directions * lengths[:, None] / 1e30, x, atol=1e-5)
 
 
