@@ -30,14 +30,7 @@ def run(*parts: str) -> Tables:
     for part in parts or ("scans", "lengths", "lists"):
         if part == "lists":
             xb, xq, truth = frontier.unit_set("minilm")
-            field = [
-                SignFull(416, 1024),
-                SignFull(416, 1024, spill=True),
-                SignFull(320, 1024, spill=True),
-                Released(416, 1024),
-                Released(320, 1024, spill=True),
-            ]
-            field += [Rabitqlib(nlist, 1) for nlist in (256, 512, 1024)]
+            field = [SignFull(416, 1024), Released(416, 1024), Rabitqlib(512, 1)]
             yield part, frontier.compete(field, "minilm", xb, xq, truth, {10: (0.78,)})
             yield "serving", [_serving(field[0].index, xq, truth[:, :10])]
         else:
