@@ -3,13 +3,12 @@
 import signal
 import time
 from functools import partial
-from types import ModuleType
 
 import faiss
 import numpy as np
 
 import signfull_faiss as sf
-from bench import datasets, entrants, released
+from bench import datasets, entrants
 from bench.measure import Tables, race, threads, with_peak
 from signfull_faiss._coding.centres import nearest_lists
 from signfull_faiss._coding.encoding import lists_for
@@ -27,23 +26,19 @@ def _wide_rows() -> list[dict]:
     rng = np.random.default_rng(0)
     spectrum = np.arange(1, 4097, dtype=np.float32) ** -0.7
     x = rng.standard_normal((8000, 4096), np.float32) * rng.permutation(spectrum)
-    return [_timed(package, x) for package in (sf, released.package())]
-
-
-def _timed(package: ModuleType, x: np.ndarray) -> dict:
-    package.build_index(x[:7000, :32])  # so that no compiling is timed
+    sf.build_index(x[:7000, :32])  # so that no compiling is timed
     moments, started = [time.perf_counter()], time.process_time()
     signal.signal(signal.SIGALRM, lambda *_: moments.append(time.perf_counter()))
     signal.setitimer(signal.ITIMER_REAL, 0.05, 0.05)
-    _, peak = with_peak(partial(package.build_index, x))
+    _, peak = with_peak(partial(sf.build_index, x))
     signal.setitimer(signal.ITIMER_REAL, 0)
-    return {
-        "package": package.__name__,
+    row = {
         "CPU, s": round(time.process_time() - started, 1),
         "wall, s": round(moments[-1] - moments[0], 1),
         "peak, MB": round(peak),
         "longest wait for Ctrl-C, s": round(float(np.diff(moments).max()), 2),
     }
+    return [row]
 
 
 def _routing(count: int = 20_000) -> list[dict]:

@@ -51,7 +51,7 @@ def usual_lists(n: int) -> int:
 
 def usual_bits(d: int) -> int:
     """One a coordinate; but past 384 the projection costs more than further signs save."""
-    return rounded_up(max(min(d, int(384 * (d / 384) ** 0.2), 512), 64), 32)
+    return rounded_up(min(max(d, 64), 384), 32)
 
 
 class Chooser:

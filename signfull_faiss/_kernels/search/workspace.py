@@ -27,7 +27,7 @@ from signfull_faiss._runtime.growable import aligned
 
 TILE = 64  # blocks that are gathered, and then scanned together
 PEAKS = 8  # for each block
-GROUP = 8  # queries that go through each stage together
+GROUP = 8  # the most queries that go through each stage together
 MOST_MARKS = 2**17  # bytes
 _KEPT_ROWS = 2**15  # a workspace for more holds one query, and is not kept between calls
 
@@ -111,7 +111,9 @@ class Sizes(NamedTuple):
 
 class Workspace:
     def __init__(self, sizes: Sizes) -> None:
-        self.works = [_new_work(sizes) for _ in range(GROUP if sizes.rows <= _KEPT_ROWS else 1)]
+        # In lists the queries share no blocks, and more than four would crowd the cache.
+        members = 1 if sizes.rows > _KEPT_ROWS else 4 if sizes.nlist else GROUP
+        self.works = [_new_work(sizes) for _ in range(members)]
         lines = [references.written(_write_work.unchecked, work) for work in self.works]
         self.room = checked(Room(np.stack(lines), _new_tile()))
 
