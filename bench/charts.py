@@ -7,8 +7,8 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from bench.measure import Tables, saved_tables
 
-_FAMILIES = ("signfull", "SymphonyQG", "rabitqlib IVF", "LoRANN", "FAISS HNSW", "ScaNN")
-_COLOURS = ("#d1342f", "#3b6fb6", "#2f8f5b", "#8a5fb0", "#6b6b6b", "#c98a1b")
+_FAMILIES = ("signfull", "SymphonyQG", "Glass")
+_COLOURS = ("#d1342f", "#3b6fb6", "#6b6b6b")
 _GOALS = (0.9, 0.95, 0.99)
 _PICTURE = Path(__file__).parent.parent / "docs" / "img" / "words.png"
 
@@ -35,7 +35,7 @@ def run() -> Tables:
     )
     axes.set(
         title="A million vectors of 384 dimensions, on one thread",
-        yticks=[1000, 2000, 5000, 10_000, 20_000, 50_000],
+        yticks=[5000, 10_000, 20_000, 50_000],
     )
     axes.yaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
     axes.spines[["top", "right"]].set_visible(False)

@@ -361,7 +361,7 @@ def by_hand(n: int, d: int) -> SignFull:
 
 
 def ours(n: int, d: int) -> list[Entrant]:
-    """And on minilm within 360 bytes a row, beside the best that the earlier commit had in those."""
+    """On minilm also within 360 bytes a row, beside the earlier commit at its best."""
     small = (
         [Tuned(360), Released(d, usual_lists(n), 4, spill=True)] if d == 384 and n < 500_000 else []
     )
