@@ -133,6 +133,7 @@ class Collection:
         single = checks.floats(query, self.metric, [0])[0]
         with self._database.reading() as connection:
             state = tables.settings(connection)
+            self.metric = checks.metric(state["metric"])  # another store may have been saved here
             tables.require_width(state.get("d"), len(single))
             if not state["vectors"] or not k:
                 return []

@@ -20,6 +20,7 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._runtime.threads import openmp, thread_count
 from signfull_faiss._search import engine_for, pairs
 from signfull_faiss._search.engine import Engine
+from signfull_faiss._search.fastscan.linking import linker_for
 from signfull_faiss._storage.binary.base import Binary
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import NO_ROWS, Table
@@ -215,7 +216,7 @@ class SignFullIndex:
             ):
                 store.train(batch["codes"])
             self._engine = engine_for(codec, self._table, self.device)
-            self._codec = codec
+            self._codec, self._table.linker = codec, linker_for(codec)
 
     def add(self, x: Any) -> None:
         """Add vectors (n, d). Their ids are their positions, so `remove_ids` renumbers them."""
@@ -404,6 +405,7 @@ class SignFullIndex:
         self, codec: Codec, table: Table, candidates: Any = None, tuning: Any = None
     ) -> None:
         self._codec, self._table, self._engine = codec, table, engine_for(codec, table)
+        table.linker = linker_for(codec)
         self._candidates, self._tuning, self._advice = candidates, tuning, Advice(codec)
         thread_count()  # which notes the main thread's cap, before any other thread has the index
         self.verbose = False  # libraries set it, as on any FAISS index; progress shows regardless

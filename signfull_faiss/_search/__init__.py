@@ -3,14 +3,12 @@
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._search.engine import Engine
 from signfull_faiss._search.fastscan.engine import FastScanEngine
-from signfull_faiss._search.fastscan.linking import linker_for
 from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.table import Table
 
 
 def engine_for(codec: Codec, table: Table, device: object = None) -> Engine:
     if isinstance(table.store, FastScan):
-        table.linker = linker_for(codec)
         return FastScanEngine(codec, table, device)
     from signfull_faiss._search.hamming import HammingEngine  # it imports JAX
 

@@ -8,13 +8,14 @@ import threading
 from contextlib import closing
 
 import pytest
-from documents.history import OtherProcess, after, apply, assert_holds, contents, opened
+from documents.history import OtherProcess, after, apply, assert_holds, contents, opened, vector
 from helpers import run
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
 from signfull_faiss._documents import database, tables, upkeep
+from signfull_faiss._documents.collection import Collection
 
 IDS = st.lists(st.sampled_from("abcdefghijkl"), min_size=1, max_size=5)
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -227,3 +228,10 @@ def test_commits_are_synced_through_the_drives_cache(tmp_path):
             for name in ("synchronous", "fullfsync")
         ]
     assert values == [2, 1]
+
+
+def test_a_store_that_is_saved_over_takes_the_new_metric(tmp_path):
+    apply(store := opened(tmp_path), {"a": 1})
+    apply(source := Collection(None, "l2", 0.95), {"b": 2})
+    source.copy_to(tmp_path)
+    assert store.search(vector(2), 1)[0].value == 0

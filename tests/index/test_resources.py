@@ -5,6 +5,7 @@ import os
 import sys
 import time
 import tracemalloc
+import weakref
 from pathlib import Path
 
 import faiss
@@ -164,3 +165,14 @@ def test_damage_to_a_mapped_file_is_named_by_every_call(tmp_path, monkeypatch):
                     call(sf.read_index(path, mmap=True))
             except ValueError as error:
                 assert "damaged" in str(error)
+
+
+def test_an_index_goes_with_its_last_reference(any_store):
+    index = filled("learned", any_store)
+    index.search(Q, 3)
+    store = weakref.ref(index._table.store)
+    gc.disable()
+    del index
+    is_freed = store() is None
+    gc.enable()
+    assert is_freed

@@ -71,7 +71,7 @@ class FastScanEngine(Engine):
 
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
         store = self.table.store
-        plan = Plan(self.table.summary(self._everything), 0, rows.shape[1])
+        plan = Plan(self._everything, 0, rows.shape[1])
         slots = store.slots if store.nlist and not store.format else NO_SLOTS
         call = Call(self.codec, self.table.summary(_stored), plan, k, self._ids, slots)
         return self._with_ids(*call.rerank(x, rows))
@@ -119,9 +119,14 @@ class FastScanEngine(Engine):
     def _with_ids(self, D: np.ndarray, I: np.ndarray) -> Results:
         return D, (self.table.ids.of(I) if self._renumbers else I)
 
-    def _everything(self, table: Table[FastScan]) -> Filter:
-        live = NO_FLAGS if table.ids.live is None else table.ids.live
-        return every_list(self.codec.router, table.store.lists.masks)._replace(rows=live)
+    @property
+    def _everything(self) -> Filter:
+        table = self.table
+        if Filter not in table.summaries:
+            everything = every_list(self.codec.router, table.store.lists.masks)
+            live = NO_FLAGS if table.ids.live is None else table.ids.live
+            table.summaries[Filter] = everything._replace(rows=live)
+        return table.summaries[Filter]
 
     def _past(self, score: float, plan: Plan, count: int) -> Plan:
         """The signs bound a score, but levels can add anything to it: those rows are all scored."""
@@ -136,7 +141,7 @@ class FastScanEngine(Engine):
     ) -> tuple[Plan, Stored]:
         """And the rows to scan, which for a narrow subset are a packed copy."""
         store, stored = self.table.store, self.table.summary(_stored)
-        everything, nlist = self.table.summary(self._everything), store.nlist or 1
+        everything, nlist = self._everything, store.nlist or 1
         if among is not None:
             router, total = self.codec.router, len(self.table)
             return filters.plan(store, stored, router, total, among, count, follows_links)
