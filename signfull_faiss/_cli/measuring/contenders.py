@@ -81,8 +81,8 @@ class Tuned(Contender):
         names = ("metric", "encoder", "center", "store", "refine", "spill", "links")
         arguments = "".join(f", {name}={settings[name]!r}" for name in names)
         self.python = f"index = sf.SignFullIndex({index.d}, {index.nbits}{arguments})"
-        probes = {"nprobe": index.nprobe} if hasattr(index, "nprobe") else {}
-        self.settings = [probes | {"candidates": index.candidates}]
+        probes = {name: value for name, value in settings["search"].items() if name == "nprobe"}
+        self.settings = [probes | {"candidates": settings["candidates"]}]
 
 
 class Faiss(Contender):
