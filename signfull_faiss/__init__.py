@@ -3,10 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from signfull_faiss._index.building import build_index
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.refine import RefineIndex
-from signfull_faiss._index.saving import read_index, write_index
-from signfull_faiss._tuning import build_index
+from signfull_faiss._index.saving import open_index, read_index, write_index
 
 if TYPE_CHECKING:
     from signfull_faiss import estimators, theory
@@ -19,6 +19,7 @@ __all__ = [
     "SignFullIndex",
     "build_index",
     "estimators",
+    "open_index",
     "read_index",
     "search_codes",
     "theory",

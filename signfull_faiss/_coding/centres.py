@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from signfull_faiss._coding import tree
+from signfull_faiss._coding.encoders import Encoder
 from signfull_faiss._coding.int8 import as_matrix, to_int8
 from signfull_faiss._inputs.checks import finite, shaped
 from signfull_faiss._inputs.metrics import FLT_MAX, L2
@@ -15,18 +16,21 @@ from signfull_faiss._kernels.empty import ALL, NO_BLOCKS, NO_FLAGS, NO_ROUTER
 from signfull_faiss._kernels.layout import Filter, Model, Router
 from signfull_faiss._kernels.search import fused
 from signfull_faiss._kernels.search.workspace import Sizes, workspace_for
-from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._runtime.arrays import Arrays, padded
 from signfull_faiss._runtime.lazy import cached_property
+
+_OWN = ("weights", "units", "biases")  # the arrays that say where each centre is
 
 
 class Centres:
     """Given less the mean, and rounded to int8. A row v joins the c with the most v . c + bias.
 
-    Many centres are also the leaves of a tree; see `tree`.
+    Many centres are also the leaves of a tree; see `tree`. A retired centre has no list any more,
+    and stays for as long as a record names it. Those that training made stay for good.
     """
 
     def __init__(self, arrays: Arrays, nlist: int, width: int, nbits: int) -> None:
-        self._nbits = nbits
+        self.count, self._nbits = nlist, nbits
         self.arrays = {
             "weights": shaped("centres", arrays["weights"], np.int8, nlist, width),
             "units": finite("the centres' units", arrays["units"], nlist),
@@ -36,6 +40,14 @@ class Centres:
             self.arrays["stop_ratio"] = finite("stop_ratio", arrays["stop_ratio"], 1)
             if arrays["stop_ratio"] <= 0:
                 raise ValueError("the stop_ratio of its lists is not positive")
+        self.is_listed = np.ones(nlist, bool)
+        if "retired" in arrays:
+            self.arrays["retired"] = shaped("retired centres", arrays["retired"], np.uint8, nlist)
+            self.arrays["trained"] = shaped("trained centres", arrays["trained"], np.int64, 1)
+            self.is_listed = arrays["retired"] == 0
+            if not (self.is_listed.any() and 0 < arrays["trained"][0] <= nlist):
+                raise ValueError("its retired centres do not fit its lists")
+        self.lists = np.flatnonzero(self.is_listed).astype(np.int32)
         if "codes" in arrays:
             self.arrays |= tree.checked_arrays(arrays, nlist, width, nbits)
 
@@ -48,8 +60,40 @@ class Centres:
         return cls({"weights": weights, "units": units, "biases": biases}, nlist, width, nbits)
 
     def with_arrays(self, **more: np.ndarray) -> "Centres":
-        nlist, width = self.arrays["weights"].shape
-        return Centres(self.arrays | more, nlist, width, self._nbits)
+        return self._of(self.arrays | more)
+
+    def without_tree(self) -> "Centres":
+        return self._of({name: a for name, a in self.arrays.items() if name not in tree.NAMES})
+
+    def changed(self, new: np.ndarray, retired: np.ndarray, encoder: Encoder) -> "Centres":
+        """With more centres after these. Then those with these numbers retire."""
+        more = Centres.of(new, self._nbits)
+        arrays = {name: np.concatenate([self.arrays[name], more.arrays[name]]) for name in _OWN}
+        arrays["retired"] = padded(~self.is_listed, self.count + len(new)).astype(np.uint8)
+        arrays["retired"][retired] = 1
+        arrays["trained"] = np.array([self.trained])
+        if "codes" in self.arrays and len(new):
+            arrays |= tree.with_leaves(self.arrays, self.count, more.vectors, encoder)
+        return self.with_arrays(**arrays)
+
+    def keeping(self, kept: np.ndarray) -> "Centres":
+        """`kept` has a bool for each centre."""
+        arrays = {name: self.arrays[name][kept] for name in (*_OWN, "retired")}
+        return self.with_arrays(**arrays | tree.keeping(self.arrays, kept))
+
+    @property
+    def trained(self) -> int:
+        """How many of the first centres training made."""
+        return int(self.arrays.get("trained", [self.count])[0])
+
+    @cached_property
+    def original(self) -> "Centres":
+        if "retired" not in self.arrays:
+            return self
+        return self._of({name: self.arrays[name][: self.trained] for name in _OWN})
+
+    def at(self, numbers: np.ndarray) -> np.ndarray:
+        return self.arrays["weights"][numbers] * self.arrays["units"][numbers, None]
 
     @cached_property
     def vectors(self) -> np.ndarray:
@@ -59,7 +103,7 @@ class Centres:
         """`offsets` are the centres', and `offsets_of` gives their groups'."""
         arrays = self.arrays
         centres = as_matrix((arrays["weights"], arrays["units"]))
-        router = NO_ROUTER._replace(centres=centres, offsets=offsets)
+        router = NO_ROUTER._replace(centres=centres, offsets=offsets, lists=self.lists)
         if "codes" in arrays:
             router = tree.added_to(router, arrays, self._nbits, offsets_of)
         return checked(router)
@@ -73,17 +117,20 @@ class Centres:
         """The `count` best lists (n, count) for rows less the mean, best first."""
         scoring = L2.scoring._replace(largest=FLT_MAX)
         model = model._replace(mean=np.zeros_like(model.mean), scoring=scoring)
-        return nearest_lists(model, self.by_biases, v, count).clip(0)
+        return nearest_lists(model, self.by_biases, v, count).clip(self.lists[0])
+
+    def _of(self, arrays: Arrays) -> "Centres":
+        nlist, width = arrays["weights"].shape
+        return Centres(arrays, nlist, width, self._nbits)
 
 
 def every_list(router: Router, masks: np.ndarray) -> Filter:
-    lists = np.arange(len(router.offsets), dtype=np.int32)
-    return Filter(masks, lists, router.codes.masks, ALL, NO_FLAGS)
+    return Filter(masks, router.lists, router.codes.masks, ALL, NO_FLAGS)
 
 
 def nearest_lists(model: Model, router: Router, x: np.ndarray, count: int) -> np.ndarray:
     nlist = len(router.offsets)
-    lists = np.empty((len(x), min(count, nlist)), np.int64)
+    lists = np.empty((len(x), min(count, len(router.lists))), np.int64)
     sizes = Sizes(len(model.mean), model.nbits, False, nlist, len(router.codes.heads), 0)
     workspace = workspace_for(sizes)
     arguments = fused.Routing(model, router, every_list(router, NO_BLOCKS.masks), workspace.room)

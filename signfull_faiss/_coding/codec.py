@@ -1,7 +1,7 @@
 """An index's options, and what it has learned. It never changes: training makes another."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,17 +9,23 @@ import numpy as np
 
 from signfull_faiss._coding.centres import Centres
 from signfull_faiss._coding.encoders.base import FALLBACK, MAIN, Encoder
+from signfull_faiss._coding.encoders.verbatim import Verbatim
 from signfull_faiss._coding.int8 import split_in_int8
+from signfull_faiss._inputs.checks import finite
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._kernels.compiling import checked
 from signfull_faiss._kernels.empty import NO_ROUTER
 from signfull_faiss._kernels.layout import PADDING, Estimator, Model, Router
-from signfull_faiss._runtime.arrays import padded, rounded_up
+from signfull_faiss._runtime.arrays import Arrays, padded, rounded_up, under, within
 from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.records import RecordFormat
 
 ESTIMATORS = ("rho_sn", "rho_1", "rho_g", "rho_gn", "rho_s", "mle")
 NEIGHBOUR = 0.65  # where a line must do for the learned curve, it is the chord to this t
+# The default candidates for each result, by `refine`. Finer levels can tell more rivals apart.
+FOR_ANY_SIGNS = {0: 3, 2: 5, 4: 10, 5: 12, 6: 16, 8: 25}
+_FOR_SHARP_SIGNS = {0: 3, 2: 3, 4: 3, 5: 3, 6: 4, 8: 6}  # learned about list centres, or with links
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +34,52 @@ class Codec:
     metric: Metric
     estimator: str
     center: bool | str = False  # or "lists"
-    nlist: int = 0  # of a FastScan store
+    nlist: int = 0  # of a FastScan store: its centres, the retired ones too
     refine: int = 0
     spill: bool = False
     links: int = 0
     mean: np.ndarray | None = None
     centres: Centres | None = None
+
+    @classmethod
+    def exact(cls, d: int, metric: Metric, seed: int) -> "Codec":
+        """For a store of the vectors themselves."""
+        return cls(Verbatim(d, 32 * d, seed), metric, "exact")
+
+    def training(self) -> Arrays:
+        arrays = within("encoder", self.encoder.arrays())
+        arrays |= {} if self.mean is None else {"mean": self.mean}
+        return arrays | within("centres", self.centres.arrays if self.centres else {})
+
+    def with_training(self, arrays: Arrays) -> "Codec":
+        """The inverse of `training`."""
+        codec, encoder = self, self.encoder
+        if encoder.learns and encoder.projections is None and (own := under("encoder", arrays)):
+            encoder = type(encoder)(encoder.d, encoder.nbits, encoder.seed, **own)
+            codec = replace(codec, encoder=encoder)
+        if "mean" in arrays:
+            codec = replace(codec, mean=finite("the mean", arrays["mean"], encoder.d))
+        if centres := under("centres", arrays):
+            codec = replace(codec, centres=Centres(centres, self.nlist, self.width, encoder.nbits))
+        return codec
+
+    def with_centres(self, centres: Centres) -> "Codec":
+        return replace(self, centres=centres, nlist=centres.count)
+
+    @cached_property
+    def as_trained(self) -> "Codec":
+        """With the centres that it started from, so that a standalone code never changes meaning."""
+        if self.centres is None or self.centres.original is self.centres:
+            return self
+        return self.with_centres(self.centres.original)
+
+    def new_store(self) -> FastScan:
+        encoder, copies = self.encoder, 1 + self.spill
+        store = FastScan(encoder.nbits, self.dtypes, self.nlist, copies, self.format, self.links)
+        is_sharp = encoder.learns and self.list_centred and encoder.nbits >= min(encoder.d, 384)
+        defaults = _FOR_SHARP_SIGNS if is_sharp or self.links else FOR_ANY_SIGNS
+        store.candidates_a_result = defaults[self.refine]
+        return store
 
     @cached_property
     def is_trained(self) -> bool:
@@ -48,7 +94,8 @@ class Codec:
     @cached_property
     def is_wide(self) -> bool:
         """Too wide to hold a projection. Rows stay sparse, and lists live among the projections."""
-        return self.encoder.projections is None and not self.encoder.learns
+        encoder = self.encoder
+        return encoder.projections is None and not (encoder.learns or encoder.is_exact)
 
     @property
     def width(self) -> int:
@@ -72,7 +119,7 @@ class Codec:
     def dtypes(self) -> dict[str, type]:
         """The scalars that each row keeps."""
         compact, dtypes = self.encoder.learns, dict[str, type]()
-        if self.center or not self.metric.normalises:
+        if self.center or not (self.metric.normalises or self.encoder.is_exact):
             dtypes["radius"] = np.uint16 if compact else np.float32
         if self.list_centred:
             dtypes["cross_term"] = np.float32

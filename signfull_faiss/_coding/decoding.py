@@ -12,6 +12,8 @@ from signfull_faiss._runtime.arrays import Arrays, unpacked
 
 def decode(codec: Codec, batch: Arrays) -> np.ndarray:
     """Under cosine, of unit length."""
+    if codec.encoder.is_exact:
+        return batch["codes"].view(np.float32)
     x = less_the_mean(codec, batch)
     if codec.mean is not None:
         x += codec.mean
@@ -27,7 +29,7 @@ def less_the_mean(codec: Codec, batch: Arrays) -> np.ndarray:
     else:
         x = unit(x) * (scalars.radius(batch)[:, None] if "radius" in batch else 1)
     if codec.centres and codec.list_centred:
-        x += codec.centres.vectors[batch["list"]]
+        x += codec.centres.at(batch["list"])
     return x
 
 

@@ -12,39 +12,60 @@ from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._kernels.coding.algebra import second_lists
 from signfull_faiss._kernels.coding.vectors import polar
 from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS
-from signfull_faiss._runtime.arrays import Arrays, signs_of, within
-from signfull_faiss._runtime.growable import aligned
+from signfull_faiss._runtime.arrays import Arrays, signs_of, slices, within
+from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.progress import progress
-from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._runtime.threads import in_threads, thread_count
 
 _CHUNK_VALUES = 2**18  # so that the passes over a chunk stay in the cache
 _WIDE_CHUNK = 2048
 _NEAR_LISTS = 12  # among which a row's lists are chosen
 
 
-def encode(codec: Codec, x: checks.Rows) -> Arrays | None:
+def encode(
+    codec: Codec, x: checks.Rows, checkpoints: Checkpoints = NO_CHECKPOINTS
+) -> Arrays | None:
     """All of `x`, checked and encoded before anything is stored. None if it has no rows."""
     encoder, n = codec.encoder, x.shape[0]
     most = min(_WIDE_CHUNK, 2**22 // encoder.nbits)
     if not codec.is_wide:
         most = min(max(_CHUNK_VALUES // max(encoder.d, encoder.nbits), 48), most)
+        most = min(most, max(-(-n // thread_count()), 64))  # so that every thread has a share
     parts = checks.parts(x, most)
     if not parts:
         return None
     first = _encode(codec, checks.chunk(x, parts[0], codec.metric))
     if len(parts) == 1:
         return _with_fields(codec, first)
-    batch = {name: aligned((n, *a.shape[1:]), a.dtype) for name, a in first.items()}
 
-    def fill(part: slice) -> None:
-        coded = _encode(codec, checks.chunk(x, part, codec.metric)) if part.start else first
-        for name, array in coded.items():
-            batch[name][part] = array
-        bar.update(part.stop - part.start)
+    def fill(batch: Arrays, rows: slice) -> None:
+        def code(part: slice) -> None:
+            coded = (
+                first if part == parts[0] else _encode(codec, checks.chunk(x, part, codec.metric))
+            )
+            for name, array in coded.items():
+                batch[name][part] = array
+            bar.update(part.stop - part.start)
+
+        in_threads(code, slices(rows.stop, parts[0].stop, rows.start))
 
     with progress("encoding", n, "row") as bar:
-        in_threads(fill, parts)
-    return _with_fields(codec, batch)
+        return _with_fields(codec, checkpoints.filled("codes", first, n, fill, bar.update))
+
+
+def entries_in(
+    codec: Codec, v: np.ndarray, lists: list[np.ndarray], zero: np.ndarray
+) -> list[Arrays]:
+    """Signs to scan, for decoded rows less the mean that move to `lists_for`. No record changes."""
+
+    def code(task: tuple[np.ndarray, slice]) -> Arrays:
+        own, part = task
+        return _code(codec, v[part], own[part], zero[part], 0) | {"list": own[part]}
+
+    coded = (in_threads(code, [(own, part) for part in slices(len(v), 128)]) for own in lists)
+    return [
+        {name: np.concatenate([p[name] for p in parts]) for name in parts[0]} for parts in coded
+    ]
 
 
 def second_copies(codec: Codec, batch: Arrays) -> Arrays:
@@ -64,6 +85,8 @@ def _with_fields(codec: Codec, batch: Arrays) -> Arrays:
 
 
 def _encode(codec: Codec, x: checks.Rows) -> Arrays:
+    if codec.encoder.is_exact:
+        return {"codes": np.array(codec.metric.prepared(dense(x))[0], order="C").view(np.uint8)}
     if codec.is_wide:
         v, radius = codec.encoder.project_wide(x)
         zero = (radius == 0) & codec.metric.normalises
@@ -93,7 +116,8 @@ def _near_lists(codec: Codec, v: np.ndarray) -> np.ndarray:
 
 def _second_list(codec: Codec, v: np.ndarray, near: np.ndarray, first: np.ndarray) -> np.ndarray:
     assert codec.centres
-    second = (first.astype(np.int64) + 1) % codec.nlist
+    lists = codec.centres.lists.astype(np.int64)
+    second = lists[(lists.searchsorted(first) + 1) % len(lists)]
     second_lists(v, codec.centres.vectors, np.column_stack([first, near]), second)
     return second
 
@@ -111,7 +135,7 @@ def _code(codec: Codec, v: np.ndarray, lists: np.ndarray, zero: np.ndarray, bits
     """Rows less the mean, as offsets from their centres, with `bits` of refinement."""
     metric, mean, centres = codec.metric, codec.mean, np.zeros((1, v.shape[1]), np.float32)
     if codec.centres and codec.list_centred:
-        centres = codec.centres.vectors[lists]
+        centres = codec.centres.at(lists)
     offsets = v - centres if codec.list_centred else v
     directions, radius = polar(offsets)
     values, gain = codec.encoder.encode(directions)

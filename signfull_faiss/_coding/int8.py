@@ -5,7 +5,7 @@ import numpy as np
 from signfull_faiss._kernels.empty import NO_MATRIX
 from signfull_faiss._kernels.layout import PADDING, Matrix
 from signfull_faiss._runtime.arrays import padded, rounded_up
-from signfull_faiss._runtime.growable import aligned
+from signfull_faiss._runtime.memory import aligned
 
 
 def to_int8(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,6 +18,15 @@ def kmeans(x: np.ndarray, count: int, seed: int) -> np.ndarray:
     return _lloyd(x, count, rounds, seed, centres) if rounds else centres
 
 
+def split(x: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """Up to `count` centres for the rows of one list. Those that few rows would join are left out."""
+    middle = x.mean(axis=0)
+    x, count = x - middle, min(count, len(x))  # distances keep their digits near the origin
+    centres = kmeans(x, count, seed) if count > _FEW else _lloyd(x, count, _ROUNDS, seed)
+    sizes = np.bincount(nearest(x, centres)[:, 0], minlength=count)
+    return centres[sizes >= len(x) / count / 10] + middle
+
+
 def nearest(x: np.ndarray, centres: np.ndarray, count: int = 1) -> np.ndarray:
     return faiss.knn(x, centres, count)[1].clip(0)
 

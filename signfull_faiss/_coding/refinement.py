@@ -16,6 +16,8 @@ from signfull_faiss._storage.records import planes
 
 # The steps of least squared error, for a Gaussian of variance 1.
 _GAUSSIAN_STEPS = {2: 0.9957, 4: 0.3352, 5: 0.1881, 6: 0.1041, 8: 0.0308}
+# The root of that error. Rounding alone would give 0.289 steps, and the clipped tails add the rest.
+_ERROR_IN_STEPS = {2: 0.34, 4: 0.305, 5: 0.295, 6: 0.29, 8: 0.289}
 
 
 def encode(
@@ -44,6 +46,11 @@ def encode(
 def decode(batch: Arrays, rebuilt: np.ndarray, bits: int) -> np.ndarray:
     factors, levels = batch["factors"], centred(batch["levels"], bits, rebuilt.shape[1])
     return factors[:, :1] * rebuilt + factors[:, 1:2] * levels
+
+
+def error_per_coordinate(batch: Arrays, bits: int) -> np.ndarray:
+    """The root mean square of what each row's levels still leave out."""
+    return batch["factors"][:, 1] * _ERROR_IN_STEPS[bits]
 
 
 def centred(packed: Any, bits: int, d: int, xp: Any = np) -> Any:

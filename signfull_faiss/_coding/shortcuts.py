@@ -1,7 +1,5 @@
 """Measure, on training rows, how much a search may skip as it chooses and scans lists."""
 
-from dataclasses import replace
-
 import faiss
 import numpy as np
 
@@ -10,6 +8,7 @@ from signfull_faiss._coding.centres import Centres, nearest_lists
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.kmeans import nearest
 
+FEW_LISTS = 128  # scoring so few centres properly takes no longer than scanning their signs
 _OVERSAMPLINGS = (1.25, 1.5, 2, 3, 4, 6, 8, 12, 16)
 _BREADTHS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48)
 _BY_SIGNS, _LOST_IN_GROUPS = 0.99, 0.02  # shares of the nearest eight lists
@@ -43,9 +42,10 @@ def with_tree(centres: Centres, codec: Codec, trial: np.ndarray) -> Centres:
     trial = trial + codec.model.mean[: trial.shape[1]]
 
     def probed(candidate: Centres) -> np.ndarray:
-        return nearest_lists(codec.model, replace(codec, centres=candidate).router, trial, 8)
+        return nearest_lists(codec.model, codec.with_centres(candidate).router, trial, 8)
 
-    truth, (arrays, depth) = probed(centres), tree.grown(centres.vectors, codec.encoder)
+    truth = probed(centres)
+    arrays, depth = tree.grown(centres.vectors, centres.is_listed, codec.encoder)
     efforts = np.full(1 + depth, len(centres.vectors), np.float32)  # every group is opened
 
     def settle(place: int, options: tuple[float, ...], share: float) -> bool:

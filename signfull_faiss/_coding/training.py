@@ -7,15 +7,16 @@ import numpy as np
 from signfull_faiss._coding.centres import Centres
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.kmeans import kmeans, nearest
-from signfull_faiss._coding.shortcuts import with_stop_ratio, with_tree
+from signfull_faiss._coding.shortcuts import FEW_LISTS, with_stop_ratio, with_tree
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense, is_sparse
 from signfull_faiss._kernels.coding.vectors import multiply, polar, unit
 from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.memory import aligned
 
 _ENCODER_ROWS = 65_536
 _ROWS_A_LIST = 32
-_FEW_LISTS = 128  # scoring so few centres properly takes no longer than scanning their signs
+_WILD = 10  # times as far from the middle as all but a twentieth of the rows
 
 
 def sample(
@@ -36,7 +37,7 @@ def sample(
     chosen = chosen if among is None else among[chosen]
     if is_sparse(x):
         return checks.floats(x[chosen], codec.metric, chosen)
-    rows = np.empty((len(chosen), x.shape[1]), np.float32)
+    rows = aligned((len(chosen), x.shape[1]), np.float32)
     for part in checks.parts(rows, len(rows)):
         rows[part] = checks.floats(x[chosen[part]], codec.metric, chosen[part])
     return rows
@@ -57,7 +58,7 @@ def trained(codec: Codec, x: checks.Rows) -> Codec:
         codec = replace(codec, mean=mean)
         x -= mean
     centres = Centres.of(kmeans(x, nlist, encoder.seed), encoder.nbits) if nlist else None
-    if centres and nlist > _FEW_LISTS and codec.metric.is_distance:
+    if centres and nlist > FEW_LISTS and codec.metric.is_distance:
         centres = with_stop_ratio(centres, x)
     x = x[:: -(-len(x) // _ENCODER_ROWS)]
     if encoder.learns:
@@ -66,9 +67,18 @@ def trained(codec: Codec, x: checks.Rows) -> Codec:
             offsets = x - centres.vectors[nearest(x, centres.vectors)[:, 0]]
         directions, lengths = polar(offsets)
         codec = replace(codec, encoder=encoder.trained(directions[lengths > 0]))
-    if centres and nlist > _FEW_LISTS:
+    if centres and nlist > FEW_LISTS:
         centres = with_tree(centres, codec, np.ascontiguousarray(x[:: len(x) // 512 + 1]))
     return replace(codec, centres=centres)
+
+
+def are_ordinary(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Which of these rows are not wild. One that is would drag a mean away from all the others."""
+    middle = np.median(x[rows[:: len(rows) // 255 + 1]], axis=0)
+    parts = slices(len(rows), 4096)
+    distances = np.concatenate([polar(x[rows[part]] - middle)[1] for part in parts])
+    usual = np.quantile(distances, 0.95, method="lower")
+    return distances <= (_WILD * usual or np.inf)
 
 
 def _distinct(x: np.ndarray, codec: Codec) -> np.ndarray:
@@ -80,6 +90,7 @@ def _distinct(x: np.ndarray, codec: Codec) -> np.ndarray:
         marks[part] = multiply(x[part], probes)
     kept = np.sort(np.unique(marks.view(np.int64), return_index=True)[1])
     kept = kept if zero.all() else kept[~zero[kept]]
+    kept = kept[are_ordinary(x, kept)]
     for part in slices(len(kept), 4096):  # in place: a row only ever moves toward the front
         x[part] = x[kept[part]]
     return x[: len(kept)]

@@ -12,33 +12,56 @@ from signfull_faiss._coding import scalars
 from signfull_faiss._coding.encoders import Encoder
 from signfull_faiss._coding.int8 import as_matrix, to_int8
 from signfull_faiss._coding.kmeans import kmeans, nearest
-from signfull_faiss._inputs.checks import finite, shaped
+from signfull_faiss._inputs.checks import MAX_NLIST, finite, shaped
 from signfull_faiss._kernels.coding.vectors import polar
 from signfull_faiss._kernels.layout import Router
-from signfull_faiss._runtime.arrays import Arrays, signs_of
+from signfull_faiss._runtime.arrays import Arrays, padded, signs_of
 from signfull_faiss._storage.blocks import BlockLists
 
+_OF_NODES = ("codes", "radius", "gain", "list")
+NAMES = (*_OF_NODES, "groups", "oversampling")
 _MOST_SCANNED = 1536  # more nodes than this get a level of groups above them
 _CHILDREN = 22  # of a group on average, so that most groups fill one block
 
 
-def grown(centres: np.ndarray, encoder: Encoder) -> tuple[Arrays, int]:
+def grown(centres: np.ndarray, is_listed: np.ndarray, encoder: Encoder) -> tuple[Arrays, int]:
     """A tree with one root, and its depth."""
-    levels = [centres]  # from the root down
+    levels = [centres[is_listed]]  # from the root down
     while len(levels[0]) > _MOST_SCANNED:
         levels.insert(0, kmeans(levels[0], len(levels[0]) // _CHILDREN, encoder.seed))
     levels.insert(0, np.zeros_like(centres[:1]))
     firsts = np.cumsum([0, *map(len, levels)])
     parents = [firsts[n] + nearest(levels[n + 1], levels[n])[:, 0] for n in range(len(levels) - 1)]
-    directions, radius = polar(np.vstack([centres, *levels[1:-1]]))
+    nodes = _nodes(np.vstack([levels[-1], *levels[1:-1]]), [parents[-1], *parents[:-1]], encoder)
+    # A retired centre is never looked at. It repeats a neighbour, to keep the others' numbers.
+    places = np.cumsum(padded(is_listed, len(centres) + firsts[-2] - 1, fill=True)).clip(1) - 1
+    arrays = {name: array[places] for name, array in nodes.items()}
+    return arrays | {"groups": np.vstack(levels[:-1])}, len(levels) - 1
+
+
+def with_leaves(arrays: Arrays, nlist: int, new: np.ndarray, encoder: Encoder) -> Arrays:
+    """More centres, each under the nearest of the groups that hold centres."""
+    lowest = np.unique(arrays["list"][:nlist])
+    nodes = _nodes(new, [lowest[nearest(new, arrays["groups"][lowest])[:, 0]]], encoder)
+    return {
+        name: np.insert(arrays[name], [nlist] * len(new), nodes[name], axis=0) for name in nodes
+    }
+
+
+def keeping(arrays: Arrays, kept: np.ndarray) -> Arrays:
+    present = (name for name in _OF_NODES if name in arrays)
+    return {name: arrays[name][padded(kept, len(arrays[name]), fill=True)] for name in present}
+
+
+def _nodes(vectors: np.ndarray, parents: list[np.ndarray], encoder: Encoder) -> Arrays:
+    directions, radius = polar(vectors)
     values, gain = encoder.encode(directions, may_fall_back=False)
-    arrays = {
+    nodes = {
         "codes": signs_of(values),
         "radius": radius,
-        "list": np.concatenate([parents[-1], *parents[:-1]]).astype(np.int32),
-        "groups": np.vstack(levels[:-1]),
+        "list": np.concatenate(parents, dtype="i4"),
     }
-    return arrays | ({} if gain is None else {"gain": scalars.pack_gain(gain)}), len(levels) - 1
+    return nodes | ({} if gain is None else {"gain": scalars.pack_gain(gain)})
 
 
 def checked_arrays(arrays: Arrays, nlist: int, width: int, nbits: int) -> Arrays:
@@ -57,7 +80,7 @@ def checked_arrays(arrays: Arrays, nlist: int, width: int, nbits: int) -> Arrays
     fits = 0 < roots <= groups and 0 <= parents.min() <= parents.max() < groups
     if not (
         fits
-        and 1 <= efforts.min() <= efforts.max() <= nlist
+        and 1 <= efforts.min() <= efforts.max() <= MAX_NLIST
         and _has_depth(parents, nlist, roots, len(efforts) - 1)
     ):
         raise ValueError("the groups of its centres do not fit its settings")
@@ -70,11 +93,13 @@ def added_to(
     groups, nlist = arrays["groups"], len(router.offsets)
     roots = len(groups) - (len(arrays["list"]) - nlist)
     offsets = np.concatenate([router.offsets, offsets_of(groups[roots:])])
-    batch = arrays | {"cross_term": offsets / np.maximum(arrays["radius"], 1e-30)}
+    batch = {name: arrays[name] for name in _OF_NODES if name in arrays}
+    batch["cross_term"] = offsets / np.maximum(arrays["radius"], 1e-30)
     dtypes = {name: array.dtype.type for name, array in batch.items()}
     codes = BlockLists(nbits, dtypes, len(groups), numbered=True)
-    slots = codes.append([batch], 0)[0]
-    codes.rows[slots[nlist:]] = np.arange(roots, len(groups))
+    nodes = np.concatenate([router.lists, np.arange(nlist, len(offsets))])
+    numbers = np.concatenate([router.lists, np.arange(roots, len(groups))])
+    codes.append([{name: array[nodes] for name, array in batch.items()}], numbers)
     return router._replace(
         codes=codes.for_kernels(),
         roots=as_matrix(to_int8(groups[:roots])),

@@ -17,8 +17,8 @@ from signfull_faiss._documents.conditions import EVERY, Condition, require_no_bl
 from signfull_faiss._documents.database import FILE, Database
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._documents.upkeep import Upkeep
-from signfull_faiss._files.durable import make_folder
 from signfull_faiss._inputs import checks
+from signfull_faiss._runtime.durable import make_folder
 
 # Which documents: a condition, a list of ids, or a test that Python runs on each one's metadata.
 Which = Condition | list[str] | Callable[[dict[str, Any]], Any]

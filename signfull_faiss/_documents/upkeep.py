@@ -20,7 +20,7 @@ from signfull_faiss._documents.cache import Build, Cache
 from signfull_faiss._documents.database import FILE, Database
 from signfull_faiss._documents.exact import Exact
 from signfull_faiss._inputs.metrics import BY_NAME
-from signfull_faiss._tuning import OutOfReach
+from signfull_faiss._tuning.building import OutOfReach
 
 EXACT_ROWS = 10_000  # up to so many vectors, a store searches exactly
 _GROWTH = 2  # new rows, for each that an index was built on, before it is built again

@@ -6,16 +6,25 @@ import math
 import os
 import struct
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from signfull_faiss._files.contents import MAPPED, SEARCHED_IN_PLACE, VERSION, Snapshot
-from signfull_faiss._files.durable import replacing
-from signfull_faiss._runtime.growable import Growable, aligned
+from signfull_faiss._files import commits
+from signfull_faiss._files.contents import (
+    DTYPES,
+    MAPPED,
+    SEARCHED_IN_PLACE,
+    VERSION,
+    Snapshot,
+    raw_bytes,
+)
+from signfull_faiss._runtime.durable import replacing
+from signfull_faiss._runtime.growable import Growable
+from signfull_faiss._runtime.memory import LARGE, aligned, private_map
 
 MAGIC = b"SIGNFULL"
 
@@ -25,7 +34,7 @@ _ALIGNMENT = 64
 _PIECE = 2**24
 _MOST_READ = 2**20  # bytes of a mapped array of rows that are verified as the file opens
 _TRUNCATED = "this index file is truncated: it was cut short; copy or save it again"
-DTYPES = {"|u1", "|i1", "<u2", "<u4", "<i4", "<i8", "<f2", "<f4", "<f8"}
+_FIRST_WITH_COMMITS = 4  # format version
 
 
 def write(snapshot: Snapshot, target: Any) -> None:
@@ -33,21 +42,18 @@ def write(snapshot: Snapshot, target: Any) -> None:
     if hasattr(target, "write"):
         _write(snapshot, target)
     else:
-        with replacing(_path(target)) as file:
+        with replacing(as_path(target)) as file:
             _write(snapshot, file)
 
 
 def read(source: Any, mmap: bool) -> Snapshot:
     """With `mmap`, arrays are read-only maps of the file.
 
-    Every byte is verified, but for large mapped arrays of FastScan rows, which the snapshot lists.
+    It gives the last commit. Every byte is verified, but for large mapped arrays of FastScan rows, which the snapshot lists.
     """
     if not hasattr(source, "read"):
-        with open(_path(source), "rb") as file:
-            snapshot = _read(file, mmap)
-            if file.read(1):
-                raise ValueError("this index file is damaged: it has extra bytes after its end")
-            return snapshot
+        with open(as_path(source), "rb") as file:
+            return _read(file, mmap, is_alone=True)[0]
     if mmap:
         try:
             source.fileno()
@@ -55,7 +61,12 @@ def read(source: Any, mmap: bool) -> Snapshot:
             raise ValueError("mmap=True needs a path or a file on disk") from None
         if not isinstance(getattr(source, "raw", source), io.FileIO):
             raise ValueError("mmap=True needs a path or an uncompressed file on disk")
-    return _read(source, mmap)
+    return _read(source, mmap)[0]
+
+
+def read_for_changes(file: IO[bytes]) -> tuple[Snapshot, int]:
+    """With the large arrays in private maps; and where the commits start. They end at `tell`."""
+    return _read(file, mmap=True, is_alone=True, for_changes=True)
 
 
 def _write(snapshot: Snapshot, file: IO[bytes]) -> None:
@@ -68,7 +79,7 @@ def _write(snapshot: Snapshot, file: IO[bytes]) -> None:
             "name": name,
             "dtype": array.dtype.str,
             "shape": array.shape,
-            "crc32": zlib.crc32(_bytes(array)),
+            "crc32": zlib.crc32(raw_bytes(array)),
         }
         for name, array in arrays.items()
     ]
@@ -77,7 +88,11 @@ def _write(snapshot: Snapshot, file: IO[bytes]) -> None:
     preamble = _PREAMBLE.pack(MAGIC, VERSION, len(header), zlib.crc32(header))
     parts = [preamble + _CRC.pack(zlib.crc32(preamble)) + header]
     for array in arrays.values():
-        parts += [_bytes(array), bytes(_gap(array.nbytes))]
+        parts += [raw_bytes(array), bytes(_gap(array.nbytes))]
+    write_all(file, parts)
+
+
+def write_all(file: IO[bytes], parts: Iterable[Any]) -> None:
     for part in parts:
         left = memoryview(part)
         while left:  # an unbuffered file may take only some of what it is given
@@ -86,16 +101,71 @@ def _write(snapshot: Snapshot, file: IO[bytes]) -> None:
             left = left[len(piece) if written is None else written :]
 
 
-def _read(file: IO[bytes], mmap: bool) -> Snapshot:
+def _read(
+    file: IO[bytes], mmap: bool, is_alone: bool = False, for_changes: bool = False
+) -> tuple[Snapshot, int]:
     header = _read_header(file)
-    whole = _mapped(file) if mmap else None
-    arrays: dict[str, np.ndarray] = {}
-    unverified: dict[str, Callable[[], None]] = {}
-    for name, dtype, shape, checksum in header["arrays"]:
+    base, starts = _read_arrays(file, header, mmap)
+    if not getattr(file, "seekable", bool)():
+        return base, 0
+    end_of_base, later = file.tell(), _read_commits(file, header["version"], is_alone)
+
+    def writable(name: str, size: int) -> np.ndarray:
+        old = base.arrays.get(name, np.empty(0))
+        if name in starts and name.endswith(SEARCHED_IN_PLACE):
+            room = max(size - old.nbytes, 0) + size // 4 + LARGE
+            return private_map(file, starts[name], old.nbytes, room)
+        data = aligned((max(size, old.nbytes),), np.uint8)
+        data[: old.nbytes] = np.frombuffer(raw_bytes(old), np.uint8)
+        return data
+
+    end, snapshot = file.tell(), commits.replayed(base, later, writable)
+    for name in starts if for_changes else ():
+        if (array := snapshot.arrays.get(name)) is base.arrays[name] and name.endswith(
+            SEARCHED_IN_PLACE
+        ):
+            snapshot.arrays[name] = np.ndarray(
+                array.shape, array.dtype, writable(name, array.nbytes)
+            )
+    file.seek(end)
+    return snapshot, end_of_base
+
+
+def _read_commits(file: IO[bytes], version: int, is_alone: bool) -> list[commits.Commit]:
+    """In a stream, something else may follow the index."""
+    start, first = file.tell(), file.read(len(commits.MAGIC))
+    file.seek(start)
+    if not first or not (is_alone or first == commits.MAGIC):
+        return []
+    # A crash may leave the start of a commit, or zeros in its place.
+    if version < _FIRST_WITH_COMMITS or not commits.MAGIC.startswith(first.rstrip(b"\0")):
+        raise ValueError("this index file is damaged: it has extra bytes after its end")
+    size = file.seek(0, os.SEEK_END)
+    file.seek(start)
+    found = commits.read(file, size)
+    end, following = file.tell(), file.read(len(MAGIC))
+    file.seek(end)
+    if is_alone or following != MAGIC:
+        commits.require_no_seal(file, size)
+    return found
+
+
+def _read_arrays(
+    file: IO[bytes], header: dict[str, Any], mmap: bool
+) -> tuple[Snapshot, dict[str, int]]:
+    """And where each array that is mapped starts."""
+    for name, dtype, shape, _ in header["arrays"]:
         if dtype not in DTYPES or not all(type(n) is int and n >= 0 for n in shape):
             raise ValueError(f"this index file is damaged: {name} is {dtype} of shape {shape}")
-        size = math.prod(shape) * np.dtype(dtype).itemsize
+    sizes = [math.prod(shape) * np.dtype(dtype).itemsize for _, dtype, shape, _ in header["arrays"]]
+    whole = _mapped(file, sum(size + _gap(size) for size in sizes)) if mmap else None
+    arrays: dict[str, np.ndarray] = {}
+    unverified: dict[str, Callable[[], None]] = {}
+    starts: dict[str, int] = {}
+    for (name, dtype, shape, checksum), size in zip(header["arrays"], sizes, strict=True):
         in_place = whole is not None and size and name.endswith(MAPPED)
+        if in_place:
+            starts[name] = file.tell()
         data = _next_part(whole, file, size) if in_place else _loaded(file, size)
         arrays[name] = data.view(dtype).reshape(shape)
         crc = -1 if any(b"".join(_pieces(file, _gap(size)))) else checksum
@@ -104,13 +174,13 @@ def _read(file: IO[bytes], mmap: bool) -> Snapshot:
             unverified[name] = verify
         else:
             verify()
-    return Snapshot(header["settings"], arrays, unverified)
+    return Snapshot(header["settings"], arrays, unverified), starts
 
 
-def _mapped(file: IO[bytes]) -> np.ndarray:
-    """All of it at once, since each map holds a descriptor."""
+def _mapped(file: IO[bytes], more: int) -> np.ndarray:
+    """Up to `more` bytes past here, all at once, since each map holds a descriptor."""
     position = file.tell()
-    whole = np.memmap(file, np.uint8, "r")
+    whole = np.memmap(file, np.uint8, "r", shape=min(position + more, file.seek(0, os.SEEK_END)))
     file.seek(position)
     return whole
 
@@ -162,7 +232,7 @@ def _read_header(file: IO[bytes]) -> dict[str, Any]:
     header = b"".join(_pieces(file, length)) if intact else b""
     if not intact or zlib.crc32(header) != crc:
         raise ValueError("this index file is damaged: the checksum of its header does not match")
-    return _parsed(header)
+    return _parsed(header) | {"version": version}
 
 
 def _parsed(header: bytes) -> dict[str, Any]:
@@ -186,15 +256,11 @@ def _pieces(file: IO[bytes], size: int) -> Iterator[bytes]:
         yield piece
 
 
-def _bytes(array: np.ndarray) -> Any:
-    return array.reshape(-1).view(np.uint8).data
-
-
 def _gap(size: int) -> int:
     return -size % _ALIGNMENT
 
 
-def _path(value: Any) -> Path:
+def as_path(value: Any) -> Path:
     if not isinstance(value, str | bytes | os.PathLike):
         raise TypeError(f"expected a path or a binary file object, got {type(value).__name__}")
     return Path(os.fsdecode(value))

@@ -1,6 +1,5 @@
 """What a file holds: settings, and named arrays."""
 
-import mmap
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -8,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from signfull_faiss._runtime.arrays import Arrays, under
+from signfull_faiss._runtime.growable import Growable
 
-VERSION = 3
+VERSION = 4
+DTYPES = {"|u1", "|i1", "<u2", "<u4", "<i4", "<i8", "<f2", "<f4", "<f8"}
 # The arrays of a FastScan store that grow with its rows. A search reads only some of each.
 SEARCHED_IN_PLACE = (
     "rows/blocks",
@@ -18,6 +19,7 @@ SEARCHED_IN_PLACE = (
     "rows/records",
     "rows/links",
     "ids",
+    "id_order",
 )
 MAPPED = (*SEARCHED_IN_PLACE, "rows/codes", "vectors")
 
@@ -26,21 +28,19 @@ class Snapshot(NamedTuple):
     settings: dict[str, Any]  # as JSON can hold them
     arrays: Arrays
     unverified: Mapping[str, Callable[[], None]] = MappingProxyType({})  # with their checks
+    growing: Mapping[str, Growable] = MappingProxyType({})  # the arrays that know their changes
 
     def part(self, name: str) -> "Snapshot":
-        waiting: Any = self.unverified
-        return Snapshot(self.settings[name], under(name, self.arrays), under(name, waiting))  # type: ignore[arg-type]
+        arrays, waiting = under(name, self.arrays), under(name, self.unverified)
+        return Snapshot(self.settings[name], arrays, waiting)
 
     def verify(self) -> None:
         for check in self.unverified.values():
             check()
 
 
-def mapping_of(*arrays: Any) -> mmap.mmap | None:
-    """The map of a file that one of these arrays is a view of."""
-    for array in arrays:
-        while isinstance(array, np.ndarray):
-            array = array.base
-        if isinstance(array, mmap.mmap):
-            return array
-    return None
+def raw_bytes(array: np.ndarray) -> Any:
+    """As files hold them: in C order, and little-endian."""
+    return (
+        np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data
+    )

@@ -26,9 +26,6 @@ class Advice:
         self._directions: list[np.ndarray] = []
         self.queries_to_check, self._gains = _ENOUGH * adopted, np.empty(0)
 
-    def silence(self) -> None:
-        self._watch_centre = self._watch_lists = False
-
     def after_adding(self, table: Table, x: checks.Rows) -> None:
         if self._watch_centre and not is_sparse(x) and (message := self._off_centre(x)):
             self._watch_centre = False

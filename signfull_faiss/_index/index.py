@@ -1,5 +1,6 @@
 """`SignFullIndex`: checks what it is given, holds the lock, and hands the work to its parts."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,18 +13,24 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.decoding import decode
 from signfull_faiss._coding.encoding import encode
 from signfull_faiss._files.contents import Snapshot
-from signfull_faiss._index import adopt, export, options
+from signfull_faiss._files.journal import Journal
+from signfull_faiss._index import adopt, committing, export, merging, options
 from signfull_faiss._index import snapshot as snapshots
 from signfull_faiss._index.advice import Advice
+from signfull_faiss._index.snapshot import Parts
 from signfull_faiss._index.subset import Subset
 from signfull_faiss._inputs import checks
+from signfull_faiss._runtime.memory import on_disk
 from signfull_faiss._runtime.threads import openmp, thread_count
 from signfull_faiss._search import engine_for, pairs
+from signfull_faiss._search.core import Core
 from signfull_faiss._search.engine import Engine
-from signfull_faiss._search.fastscan.linking import linker_for
 from signfull_faiss._storage.binary.base import Binary
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import NO_ROWS, Table
+from signfull_faiss._tuning import building
+from signfull_faiss._tuning.goal import Goal
+from signfull_faiss._upkeep.keeper import Keeper
 
 
 class SignFullIndex:
@@ -47,6 +54,8 @@ class SignFullIndex:
         spill: on an IVF FastScan store, put each vector's signs in a second list too.
         links: on an IVF FastScan store with `refine`, join each vector to this many near ones,
             such as 16. A search follows them from the best that it scans, so it needs few lists.
+        recall: such as 0.95, in place of all the above but `metric` and `seed`. The index then
+            needs no `train`, and keeps that recall@10 by itself as rows come and go.
 
     Searches may run side by side in threads. A change takes effect all at once, and one that
     fails leaves the index as it was.
@@ -56,19 +65,18 @@ class SignFullIndex:
     __slots__ = (
         "__weakref__",
         "_advice",
+        "_attached",
         "_candidates",
-        "_codec",
-        "_engine",
+        "_core",
+        "_journal",
+        "_keeper",
         "_table",
-        "_tuning",
         "verbose",
     )
 
-    _codec: Codec
     _table: Table
-    _engine: Engine
     _candidates: int | None
-    _tuning: dict[str, Any] | None
+    _journal: Journal | None
 
     def __init__(
         self,
@@ -84,13 +92,29 @@ class SignFullIndex:
         refine: int = 0,
         spill: bool = False,
         links: int = 0,
+        recall: float | None = None,
     ) -> None:
+        if recall is not None:
+            options.require_left_to_index(
+                nbits=nbits is not None,
+                encoder=encoder != "orthogonal",
+                center=center is not False,
+                store=store != "BFlat",
+                estimator=estimator is not None,
+                refine=refine != 0,
+                spill=spill is not False,
+                links=links != 0,
+            )
+            goal = Goal.checked(recall, metric, seed=seed, grows=True)
+            no_rows = np.empty((0, checks.integer("d", d, 1, building.WIDEST)), np.float32)
+            self._assemble(Parts(*Keeper.of(building.exact(no_rows, goal), goal)))
+            return
         name = checks.choice("encoder", encoder, encoders.PUBLIC)
         signs = options.new_encoder(name, d, nbits, seed)
         codec, empty = options.new_parts(
             signs, metric, center, store, estimator, refine, spill, links
         )
-        self._assemble(codec, Table(empty, Ids()))
+        self._assemble(Parts(Core(codec, Table(empty, Ids()))))
 
     @classmethod
     def from_faiss(
@@ -106,7 +130,7 @@ class SignFullIndex:
             bitorder: needed for a binary index. "big" if `np.packbits` or sentence-transformers
                 packed the bits, "little" if FAISS did. The first queries check it, and warn.
         """
-        return cls._of(*adopt.adopt(lsh_or_binary_index, projection, bitorder))
+        return cls._of(Parts(Core(*adopt.adopt(lsh_or_binary_index, projection, bitorder))))
 
     def to_faiss(self) -> faiss.Index:
         """A true FAISS index that scans the same signs, for programs that do not have this package.
@@ -146,12 +170,13 @@ class SignFullIndex:
     def nlist(self) -> int:
         """How many lists an IVF store has."""
         self._setting("nprobe", "nlist")
-        return self._table.store.nlist
+        centres = self._codec.centres
+        return len(centres.lists) if centres else self._table.store.nlist
 
     @property
     def candidates(self) -> int | None:
-        """The default for `search`'s argument. None leaves it to the store, and to k."""
-        return self._candidates
+        """The default for `search`'s argument. None leaves it to the index, and to k."""
+        return self._candidates or (self._table.tuned and self._table.tuned.candidates)
 
     @candidates.setter
     def candidates(self, value: int | None) -> None:
@@ -159,16 +184,19 @@ class SignFullIndex:
 
     @property
     def tuning(self) -> dict[str, Any] | None:
-        """What `build_index` measured; None for any other index."""
-        return None if self._tuning is None else dict(self._tuning)
+        """The recall of the index as it is now, by its own measure; None if it has no goal."""
+        return self._keeper and copy.deepcopy(self._keeper.tuning(self._candidates))
 
     @property
     def nprobe(self) -> int:
-        """How many lists an IVF store searches; 1 at first, as in FAISS."""
-        return self._setting("nprobe")
+        """How many lists an IVF store searches; 1 at first, as in FAISS.
+
+        An index with a recall adjusts it until you set it, and again once you set None.
+        """
+        return self._setting("nprobe") or self._table.tuned.nprobe  # type: ignore[union-attr]
 
     @nprobe.setter
-    def nprobe(self, value: int) -> None:
+    def nprobe(self, value: int | None) -> None:
         self._configure("nprobe", value)
 
     @property
@@ -195,7 +223,7 @@ class SignFullIndex:
                 f"expected None, a platform such as 'cpu' or a jax.Device, got {value!r}"
             )
         with self._table.lock.changing:
-            self._engine = engine_for(self._codec, self._table, device)
+            self._core.engine = engine_for(self._codec, self._table, device)
 
     def train(self, x: Any) -> None:
         """Learn the mean, the learned encoder and the IVF lists, where the index has them.
@@ -215,8 +243,7 @@ class SignFullIndex:
                 and (batch := encode(codec, rows))
             ):
                 store.train(batch["codes"])
-            self._engine = engine_for(codec, self._table, self.device)
-            self._codec, self._table.linker = codec, linker_for(codec)
+            self._core.install(codec)
 
     def add(self, x: Any) -> None:
         """Add vectors (n, d). Their ids are their positions, so `remove_ids` renumbers them."""
@@ -236,19 +263,36 @@ class SignFullIndex:
     def remove_ids(self, ids: Any) -> int:
         """Remove the vectors with these ids, or those of a `faiss.IDSelector`; return how many."""
         table = self._table
-        with table.lock.changing:
+        with self._changing():
             if isinstance(ids, faiss.IDSelector):
                 rows = table.ids.selected(ids)
             else:
                 rows = table.ids.find(checks.ids(ids).ravel())
                 rows = np.unique(rows[rows >= 0])
-            table.update(None, None, rows)
+            (self._keeper.write if self._keeper else table.update)(None, None, rows)
             return len(rows)
 
     def reset(self) -> None:
-        """Remove every vector, and keep the training."""
+        """Remove every vector, and keep the training; unless the index has trained itself."""
+        with self._changing():
+            (self._keeper or self._table).clear()
+
+    def commit(self) -> None:
+        """Make all changes so far durable in the file that `open_index` opened: all, or none."""
+        if self._journal is None:
+            raise RuntimeError(
+                "this index has no file to commit to: save it with write_index, and then open "
+                "that with open_index"
+            )
         with self._table.lock.changing:
-            self._table.clear()
+            if fresh := committing.commit(self._parts, self._journal):
+                self._attached = dict(fresh.attached)
+
+    def close(self) -> None:
+        """Let another writer open the file. This commits nothing, and searches go on."""
+        with self._table.lock.changing:
+            if self._journal:
+                self._journal.close()
 
     def merge_from(self, other: "SignFullIndex") -> None:
         """Move every vector of an index with the same training here, leaving `other` empty.
@@ -257,14 +301,10 @@ class SignFullIndex:
         """
         if not isinstance(other, SignFullIndex) or other is self:
             raise ValueError(f"expected another SignFullIndex to merge from, got {other!r}")
-        ours, theirs = self._table, other._table
-        first, second = sorted((ours, theirs), key=id)  # one order of locks, so no deadlock
-        with first.lock.changing, second.lock.changing, theirs.settled():
-            options.require_alike((self._codec, ours.store), (other._codec, theirs.store))
-            if len(theirs):
-                ours.ids.check_new(theirs.ids.fixed)
-                ours.update(theirs.store.take(np.arange(len(theirs))), theirs.ids.fixed, NO_ROWS)
-                theirs.clear()
+        first, second = sorted((self, other), key=id)  # one order of locks, so no deadlock
+        with first._changing(), second._changing(), other._table.settled(), self._changing():
+            if merging.merge(self._parts, other._parts):
+                other.reset()
 
     def subset(self, ids_or_selector: Any) -> Subset:
         """A prepared filter, with `search`, `range_search` and `ntotal`, that keeps its recall.
@@ -292,7 +332,7 @@ class SignFullIndex:
         if params is None:
             count = self._candidates if candidates is None else candidates
             with self._table.lock:
-                if found := self._engine.search_again(x, k, count):
+                if found := self._core.engine.search_again(x, k, count):
                     return found
         x, k, candidates = self._request("search", x, k, candidates)
         with self._table.lock:
@@ -354,80 +394,111 @@ class SignFullIndex:
 
     def sa_code_size(self) -> int:
         """The bytes of a code from `sa_encode`."""
-        return standalone.layout(self._codec).itemsize
+        return standalone.layout(self._codec.as_trained).itemsize
 
     def sa_encode(self, x: Any) -> np.ndarray:
         """Codes (n, sa_code_size) that stand alone: nothing is added."""
         self._require_training("sa_encode")
-        return standalone.pack(self._codec, encode(self._codec, checks.rows(x, self.d)))
+        codec = self._codec.as_trained
+        return standalone.pack(codec, encode(codec, checks.rows(x, self.d)))
 
     def sa_decode(self, codes: Any) -> np.ndarray:
         """The vectors that codes from `sa_encode` stand for."""
         self._require_training("sa_decode")
-        return decode(self._codec, standalone.unpack(self._codec, codes))
+        codec = self._codec.as_trained
+        return decode(codec, standalone.unpack(codec, codes))
 
     def __repr__(self) -> str:
         codec = self._codec
+        store = f"IVF{self.nlist},FastScan" if codec.centres else self._table.store.name
         more = (
             f", refine={codec.refine}" * bool(codec.refine)
             + ", spill=True" * codec.spill
             + f", links={codec.links}" * bool(codec.links)
+            + (f", recall={self._keeper.goal.recall}" if self._keeper else "")
         )
         return (
             f"<SignFullIndex of {self.ntotal:,} vectors: d={self.d}, nbits={self.nbits}, "
             f"metric={codec.metric.name!r}, encoder={codec.encoder.name!r}, "
-            f"center={codec.center!r}, store={self._table.store.name!r}, "
+            f"center={codec.center!r}, store={store!r}, "
             f"estimator={codec.estimator!r}{more}>"
         )
 
     def __getstate__(self) -> tuple[dict, dict]:
-        with self._table.settled():
-            settings, arrays, _ = self._snapshot()
-            return settings, {name: np.array(array) for name, array in arrays.items()}
+        with self._table.lock.changing:
+            snapshot = self._snapshot()
+            return snapshot.settings, {name: np.array(a) for name, a in snapshot.arrays.items()}
 
     def __setstate__(self, state: tuple[dict, dict]) -> None:
-        self._assemble(*snapshots.restore(Snapshot(*state)))
+        self._assemble(snapshots.restore(Snapshot(*state)))
 
     def __deepcopy__(self, memo: dict) -> "SignFullIndex":
         """Unlike a pickle, a copy stays in this process, and so can keep its device."""
-        index = self._of(*snapshots.restore(Snapshot(*self.__getstate__())))
-        index._engine = engine_for(index._codec, index._table, self.device)
+        index = self._of(snapshots.restore(Snapshot(*self.__getstate__())))
+        index._core.engine = engine_for(index._codec, index._table, self.device)
         index.verbose = self.verbose
         return index
 
     @classmethod
-    def _of(cls, *parts: Any) -> "SignFullIndex":
+    def _of(cls, parts: Parts, journal: Journal | None = None) -> "SignFullIndex":
         index = cls.__new__(cls)
-        index._assemble(*parts)
+        index._assemble(parts, journal)
         return index
 
-    def _assemble(
-        self, codec: Codec, table: Table, candidates: Any = None, tuning: Any = None
-    ) -> None:
-        self._codec, self._table, self._engine = codec, table, engine_for(codec, table)
-        table.linker = linker_for(codec)
-        self._candidates, self._tuning, self._advice = candidates, tuning, Advice(codec)
+    def _assemble(self, parts: Parts, journal: Journal | None = None) -> None:
+        self._core, self._keeper, self._candidates, attached = parts
+        self._table, self._attached, self._journal = parts.core.table, dict(attached), journal
+        self._advice = Advice(parts.core.codec)
         thread_count()  # which notes the main thread's cap, before any other thread has the index
         self.verbose = False  # libraries set it, as on any FAISS index; progress shows regardless
 
+    @property
+    def _parts(self) -> Parts:
+        return Parts(self._core, self._keeper, self._candidates, self._attached)
+
+    @property
+    def _engine(self) -> Engine:
+        return self._core.engine
+
+    @property
+    def _codec(self) -> Codec:
+        return self._core.engine.codec
+
     def _snapshot(self) -> Snapshot:
-        return snapshots.take(self._codec, self._table, self._candidates, self._tuning)
+        self._table.verify_now()
+        return snapshots.take(self._parts)
+
+    def _write_to(self, journal: Any) -> None:
+        """Write the whole file, and commit to it from now on."""
+        with self._table.lock.changing:
+            self._attached = dict(committing.rewrite(self._parts, journal).attached)
+            self._journal = journal
+
+    @contextmanager
+    def _changing(self) -> Iterator[None]:
+        """An index that lives in a file keeps any large new arrays on disk too."""
+        with self._table.lock.changing, on_disk(self._journal and self._journal.path.parent):
+            yield
 
     def _add(self, action: str, x: Any, ids: np.ndarray | None) -> None:
         x, table = checks.rows(x, self.d), self._table
         ids = None if ids is None else checks.row_ids(ids, x.shape[0])
         self._require_training(action)
-        if action == "add":  # fail now, and not after the encoding
-            with table.lock.changing:
-                table.ids.check_new(ids)
-        batch = encode(self._codec, x)  # training happens once, so this needs no lock
-        with table.lock.changing:
-            replaced = NO_ROWS
+
+        def replaced() -> np.ndarray:
             if action == "add" or ids is None:
                 table.ids.check_new(ids)
-            else:
-                replaced = table.ids.find(ids)
-            table.update(batch, ids, replaced[replaced >= 0])
+                return NO_ROWS
+            return (rows := table.ids.find(ids))[rows >= 0]
+
+        with self._changing():
+            dropped = replaced()  # fail now, and not after the encoding
+            if self._keeper:
+                return self._keeper.write(x, ids, dropped)
+        with on_disk(self._journal and self._journal.path.parent):
+            batch = encode(self._codec, x)  # this codec never changes, so it needs no lock
+        with self._changing():
+            table.update(batch, ids, replaced())
             self._advice.after_adding(table, x)
 
     def _request(
@@ -472,8 +543,9 @@ class SignFullIndex:
             )
         return store.settings()[name]
 
-    def _configure(self, name: str, value: int) -> None:
+    def _configure(self, name: str, value: int | None) -> None:
         self._setting(name)
-        value = checks.integer(name, value, 1, checks.MAX_K)
+        is_given_back = value is None and self._keeper
+        value = 0 if is_given_back else checks.integer(name, value, 1, checks.MAX_K)
         with self._table.lock.changing:
             self._table.store.configure(name, value)

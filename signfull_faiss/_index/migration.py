@@ -9,7 +9,7 @@ from signfull_faiss._coding.centres import Centres
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._inputs.checks import finite, shaped
 from signfull_faiss._runtime.arrays import Arrays, slices, within
-from signfull_faiss._runtime.growable import aligned
+from signfull_faiss._runtime.memory import aligned
 from signfull_faiss._storage.fastscan import FastScan
 
 _RENAMED = {
@@ -27,6 +27,26 @@ DEFAULTS: dict[str, Any] = {
 }
 
 
+def upkeep_of(settings: dict[str, Any], row_bytes: int) -> dict[str, Any] | None:
+    """Before version 4, `build_index` left only its settings and what it had measured.
+
+    Whether its bytes were limited is not known, so they are held to what they are.
+    """
+    if "upkeep" in settings or not (tuning := settings["tuning"]):
+        return settings.get("upkeep")
+    goal = {"recall": tuning["goal"], "metric": settings["metric"], "k": tuning["k"]}
+    return {
+        "goal": goal | {"max_bytes": row_bytes, "seed": settings["seed"]},
+        "progress": {"ceiling": (1 + 2 * tuning["recall"]) / 3},
+        "tuned": [
+            tuning["k"],
+            settings["search"].get("nprobe", 1),
+            settings["candidates"] or 30,
+            0,
+        ],
+    }
+
+
 def renamed(arrays: Arrays) -> Arrays:
     return {_RENAMED.get(name, name): array for name, array in arrays.items()}
 
@@ -36,7 +56,7 @@ def from_version_2(codec: Codec, store: Any, arrays: Arrays, count: int) -> None
     assert codec.format
     lists = FastScan(codec.encoder.nbits, codec.dtypes, codec.nlist, store.copies, None, 0)
     lists.load(arrays, count)
-    lists.verify()
+    lists.verify(None)
     records = aligned((count, codec.format.size), np.uint8)
     width = codec.format.unpack(records)["levels"].shape[1]
     rest = shaped("levels", arrays["rows/refinement"], np.uint8, count, width + 12)

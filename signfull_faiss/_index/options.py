@@ -11,14 +11,9 @@ from signfull_faiss._coding.codec import ESTIMATORS, Codec
 from signfull_faiss._coding.encoders import Encoder
 from signfull_faiss._inputs import checks
 from signfull_faiss._storage import binary
-from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.links import MOST_LINKS
 from signfull_faiss._storage.records import BITS
 from signfull_faiss._storage.store import Store
-
-# The default candidates for each result, by `refine`. Finer levels can tell more rivals apart.
-FOR_ANY_SIGNS = {0: 3, 2: 5, 4: 10, 5: 12, 6: 16, 8: 25}
-_FOR_SHARP_SIGNS = {0: 3, 2: 3, 4: 3, 5: 3, 6: 4, 8: 6}  # learned about list centres, or with links
 
 
 def new_encoder(name: str, d: Any, nbits: Any, seed: Any, **arrays: np.ndarray) -> Encoder:
@@ -64,19 +59,16 @@ def new_parts(
     if fault := _fault(codec, bool(scan)):
         raise ValueError(fault)
     if scan:
-        return codec, fastscan_for(codec)
+        return codec, codec.new_store()
     make = binary.named if isinstance(store, str) else binary.around
     return codec, make(store, encoder.nbits, codec.dtypes)
 
 
-def fastscan_for(codec: Codec) -> FastScan:
-    nbits, copies = codec.encoder.nbits, 1 + codec.spill
-    store = FastScan(nbits, codec.dtypes, codec.nlist, copies, codec.format, codec.links)
-    is_sharp = codec.encoder.learns and codec.list_centred and nbits >= min(codec.encoder.d, 384)
-    store.candidates_a_result = (_FOR_SHARP_SIGNS if is_sharp or codec.links else FOR_ANY_SIGNS)[
-        codec.refine
-    ]
-    return store
+def require_left_to_index(**given: bool) -> None:
+    if names := [name for name, is_given in given.items() if is_given]:
+        raise ValueError(
+            f"with recall, the index chooses {names[0]} for itself: drop one of the two arguments"
+        )
 
 
 def require_alike(ours: tuple[Codec, Store], theirs: tuple[Codec, Store]) -> None:

@@ -1,4 +1,4 @@
-"""`write_index` and `read_index`."""
+"""`write_index`, `read_index` and `open_index`."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -7,11 +7,14 @@ import faiss
 import numpy as np
 
 from signfull_faiss._files import container
-from signfull_faiss._files.contents import Snapshot, mapping_of
+from signfull_faiss._files.contents import DTYPES, Snapshot
+from signfull_faiss._files.journal import Journal
+from signfull_faiss._index import committing
 from signfull_faiss._index import snapshot as snapshots
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.refine import RefineIndex
 from signfull_faiss._runtime.arrays import within
+from signfull_faiss._runtime.memory import mapping_of
 
 
 def write_index(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
@@ -25,6 +28,8 @@ def write_index(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
             f"expected a SignFullIndex or a RefineIndex, got {type(index).__name__}; "
             "FAISS's own indexes are saved by faiss.write_index"
         )
+    if isinstance(index, SignFullIndex) and _is_own_file(index._journal, path_or_file):
+        return index._write_to(index._journal)
     try:
         _write(index, path_or_file)
     except PermissionError as error:
@@ -38,18 +43,38 @@ def write_index(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
 
 
 def read_index(path_or_file: Any, mmap: bool = False) -> Any:
-    """Load a `SignFullIndex` or a `RefineIndex`. Without `mmap`, every byte is verified.
+    """Load a `SignFullIndex` or a `RefineIndex`, as of its last commit.
 
-    With `mmap`, FastScan and BFlat stores search the file in place, so processes share one copy,
+    Without `mmap`, every byte is verified. With `mmap`, FastScan and BFlat stores search the file in place, so processes share one copy,
     and no change ever touches the file. A large FastScan store opens without reading its rows,
     and verifies them before it is first changed or saved. The array of a `RefineIndex` stays on
     disk too. Other stores load as usual.
     """
     snapshot = container.read(path_or_file, mmap)
-    try:
+    with snapshots.as_damage():
         return _restore(snapshot)
-    except (AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"this index file is damaged, or is not one of ours: {error}") from error
+
+
+def open_index(path: Any) -> SignFullIndex:
+    """Map a saved index, and open it for changes, which `commit` makes durable.
+
+    One index at a time has a file open so, until it is closed or collected. Any number of others
+    may `read_index` it meanwhile.
+    """
+    path = container.as_path(path)
+    path.stat()  # which names a missing file
+    journal = Journal(path)
+    try:
+        return SignFullIndex._of(committing.opened(journal), journal)
+    except BaseException:
+        journal.close()
+        raise
+
+
+def _is_own_file(journal: Journal | None, target: Any) -> bool:
+    if journal is None or hasattr(target, "write"):
+        return False
+    return journal.is_open and container.as_path(target).resolve() == journal.path
 
 
 def _write(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
@@ -83,12 +108,12 @@ def _copy_into_memory(part: Any) -> None:
 
 def _take(part: Any, locks: ExitStack) -> Snapshot:
     if isinstance(part, np.ndarray):
-        vectors = part if part.dtype.str in container.DTYPES else part.astype(np.float32)
+        vectors = part if part.dtype.str in DTYPES else part.astype(np.float32)
         return Snapshot({"kind": "array"}, {"vectors": vectors})
     if isinstance(part, faiss.Index):
         return Snapshot({"kind": "faiss"}, {"index": faiss.serialize_index(part)})
     if isinstance(part, SignFullIndex):
-        locks.enter_context(part._table.settled())
+        locks.enter_context(part._table.lock.changing)
         return part._snapshot()
     locks.enter_context(part._lock.changing)
     part._require_rows_in_step()
@@ -107,7 +132,7 @@ def _restore(snapshot: Snapshot) -> Any:
     if settings["kind"] == "faiss":
         return faiss.deserialize_index(np.asarray(arrays["index"]))
     if settings["kind"] == "SignFullIndex":
-        return SignFullIndex._of(*snapshots.restore(snapshot))
+        return SignFullIndex._of(snapshots.restore(snapshot))
     sides = (snapshot.part(side) for side in ("base", "refine"))
     index = RefineIndex(*map(_restore, sides))
     index.k_factor = settings["k_factor"]

@@ -15,7 +15,9 @@ class Owner(Protocol):
     """What a subset needs of its index."""
 
     _table: Table
-    _engine: Engine
+
+    @property
+    def _engine(self) -> Engine: ...
 
     @property
     def d(self) -> int: ...
@@ -33,8 +35,8 @@ class Subset:
             self._ids = self._ids[self._ids < len(self._table)]  # a later position is another row
         self._mutex = threading.Lock()
         self._selection: Selection | None = None
-        self._version = -1  # with these two, what the selection has seen of the table
-        self._store, self._stored = weakref.ref(self._table.store), 0
+        self._version = -1  # with these three, what the selection has seen of the table
+        self._store, self._moves, self._stored = weakref.ref(self._table.store), 0, 0
         self._table.followers.add(self)
         self._current()
 
@@ -70,7 +72,8 @@ class Subset:
         table = self._table
         with self._mutex:
             if self._selection is None or self._version != table.version:
-                earlier = self._selection if self._store() is table.store else None
+                is_in_place = self._store() is table.store and self._moves == table.store.moves
+                earlier = self._selection if is_in_place else None
                 if earlier and len(self._ids):
                     rows = np.arange(self._stored, table.ids.stored)
                     ids = table.ids.of(rows)
@@ -79,5 +82,5 @@ class Subset:
                     rows = table.ids.find(self._ids)
                 self._selection = self._index._engine.select(rows[rows >= 0], earlier)
                 self._store, self._stored = weakref.ref(table.store), table.ids.stored
-                self._version = table.version
+                self._moves, self._version = table.store.moves, table.version
             return self._selection

@@ -8,6 +8,7 @@ import numpy as np
 
 from signfull_faiss._inputs import metrics
 from signfull_faiss._inputs.conversion import as_array, is_sparse
+from signfull_faiss._inputs.joined import LazyRows
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.arrays import slices
 
@@ -22,7 +23,7 @@ MAX_NLIST = 2**22
 FLOAT32 = np.dtype(np.float32)
 _CHUNK_VALUES = 2**22
 
-Rows = Any  # a 2-D NumPy array of any real type, or a SciPy CSR matrix
+Rows = Any  # a 2-D NumPy array of any real type, a SciPy CSR matrix, or LazyRows
 
 
 def integer(name: str, value: Any, low: int, high: int) -> int:
@@ -83,7 +84,8 @@ def rows(x: Any, d: int | None = None) -> Rows:
     """`x` as (n, d), not yet copied or converted: it may be a memory map larger than memory."""
     if type(x) is np.ndarray and x.dtype is FLOAT32 and x.ndim == 2 and x.shape[1] == d:
         return x
-    x = _csr(x) if is_sparse(x) else as_array(x)
+    if not isinstance(x, LazyRows):
+        x = _csr(x) if is_sparse(x) else as_array(x)
     if x.dtype.kind not in "buif":
         raise TypeError(f"expected vectors of real numbers, got dtype {x.dtype}")
     if x.ndim == 1:
@@ -109,6 +111,11 @@ def chunk(x: Rows, part: slice, metric: Metric) -> Rows:
 def chunks(x: Rows, metric: Metric, most: int) -> Iterator[tuple[slice, Rows]]:
     """Consecutive pieces of `x` as float32, with their values checked."""
     return ((part, chunk(x, part, metric)) for part in parts(x, most))
+
+
+def require_finite(x: Rows, metric: Metric) -> None:
+    for _ in chunks(x, metric, 2**16):
+        pass
 
 
 def floats(x: Rows, metric: Metric, numbers: Any) -> Rows:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from signfull_faiss._kernels.layout import Blocks, Matrix, Records, Router
+from signfull_faiss._kernels.layout import Blocks, Matrix, Paging, Records, Router
 
 ALL = 2**62  # rows: never enough
 BYTES, INTS, FLOATS = np.empty((0, 0), "u1"), np.empty(0, "i4"), np.empty(0, "f4")
@@ -13,4 +13,5 @@ NO_BLOCKS = Blocks(BYTES, BYTES, BYTES, BYTES, 0, INTS, INTS, INTS, np.empty(0, 
 NO_RECORDS = Records(
     0, BYTES, 0, NO_LINKS, BYTES, BYTES, BYTES, BYTES, NO_MATRIX.units, BYTES, BYTES
 )
-NO_ROUTER = Router(NO_MATRIX, FLOATS, NO_BLOCKS, NO_MATRIX, FLOATS, 0, 0, FLOATS, np.inf)
+NO_PAGING = Paging(0, 0, 0)
+NO_ROUTER = Router(NO_MATRIX, FLOATS, INTS, NO_BLOCKS, NO_MATRIX, FLOATS, 0, 0, FLOATS, np.inf)

@@ -113,6 +113,14 @@ class Records(NamedTuple):
     low_levels: ByteRows  # of 5 or 6 bits, those below the top four, laid out in the same way
 
 
+class Paging(NamedTuple):
+    """How to ask the system for the pages of a mapped file. All 0 where there is no file or way."""
+
+    mincore: int  # the addresses of these two functions
+    madvise: int
+    page: int  # bytes
+
+
 class Stored(NamedTuple):
     """The rows of a store."""
 
@@ -121,6 +129,7 @@ class Stored(NamedTuple):
     blocks: Blocks
     records: Records
     links: Ints2  # (rows, links a row)
+    paging: Paging
 
 
 class Router(NamedTuple):
@@ -128,6 +137,7 @@ class Router(NamedTuple):
 
     centres: Matrix
     offsets: Floats
+    lists: Ints  # the centres that have a list; the others are kept for the records that name them
     # Many centres are the leaves of a tree of groups. List g of `codes` has the signs of group
     # g's children, and its slots hold their numbers: those of centres, or those of groups.
     codes: Blocks
@@ -156,6 +166,7 @@ class Request(NamedTuple):
     detour: float  # how far beyond those it strays, as a share of their squared distance
     marks: int  # the bytes of `Work.scanned` that a walk uses, a power of two
     may_stop: bool  # before the last of the lists
+    contrast: float  # see `routing.is_near`; -inf never to go past the last of the lists
     floor: float  # the scan keeps only the rows that might score above this
     margin: float  # by how much the scan may understate a cosine
     cutoff: float  # only rows whose final score is above this are results

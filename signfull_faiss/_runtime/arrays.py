@@ -1,9 +1,11 @@
 """Small steps on arrays that several layers take."""
 
 from collections.abc import Mapping
+from typing import TypeVar
 
 import numpy as np
 
+T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
 
 
@@ -33,15 +35,15 @@ def power_of_two_below(limit: int) -> int:
     return 1 << max(limit, 1).bit_length() - 1
 
 
-def slices(count: int, size: int) -> list[slice]:
+def slices(count: int, size: int, first: int = 0) -> list[slice]:
     size = max(size, 1)
-    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+    return [slice(start, min(start + size, count)) for start in range(first, count, size)]
 
 
-def within(folder: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
+def within(folder: str, arrays: Mapping[str, T]) -> dict[str, T]:
     return {f"{folder}/{name}": array for name, array in arrays.items()}
 
 
-def under(folder: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
+def under(folder: str, arrays: Mapping[str, T]) -> dict[str, T]:
     prefix = folder + "/"
     return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}

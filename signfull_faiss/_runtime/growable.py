@@ -1,17 +1,18 @@
-"""An array that can be appended to in amortised constant time."""
+"""An array that can be appended to in amortised constant time, and that knows what has changed."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-CACHE_LINE = 64
+from signfull_faiss._runtime.memory import aligned, with_room
 
 
 class Growable:
     def __init__(self, values: np.ndarray) -> None:
         """Start from `values`. A read-only memory map is copied before anything is written."""
-        self.values = self._buffer = values
+        self.values, self._buffer = values, with_room(values) if values.size else values
+        self._committed = 0  # rows
+        self._touched: list[np.ndarray] = []
 
     def reserve(self, more: int) -> None:
         """Do the copying that growth needs. Readers may go on meanwhile: no value changes."""
@@ -31,10 +32,14 @@ class Growable:
     def extend(self, more: np.ndarray) -> None:
         self.grow(len(more), more)
 
+    def touch(self, rows: np.ndarray) -> None:
+        """Whoever writes to existing rows says so first. Negative numbers are skipped."""
+        if self._committed:
+            self._touched.append(np.unique(rows[(rows >= 0) & (rows < self._committed)]))
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Like `np.empty`, starting on a cache line, so that no SIMD load straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + CACHE_LINE, np.uint8)
-    start = -memory.ctypes.data % CACHE_LINE
-    return memory[start : start + size].view(dtype).reshape(shape)
+    def changes(self) -> tuple[np.ndarray, int]:
+        """The rows that were touched since `mark_committed`, and the first that is new."""
+        return np.unique(np.concatenate([np.empty(0, np.int64), *self._touched])), self._committed
+
+    def mark_committed(self) -> None:
+        self._committed, self._touched = len(self.values), []

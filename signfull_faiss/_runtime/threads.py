@@ -119,6 +119,14 @@ def openmp() -> Iterator[None]:
         faiss.omp_set_num_threads(before)
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """This thread does all its work by itself meanwhile."""
+    with openmp():
+        faiss.omp_set_num_threads(1)
+        yield
+
+
 def require_jax() -> None:
     if _forked_from_jax:
         raise RuntimeError(

@@ -1,15 +1,19 @@
 """What an engine does. Its caller has checked the shapes, and holds the table's lock."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._inputs import checks
+from signfull_faiss._runtime.arrays import padded, slices
 from signfull_faiss._storage.table import Table
 
 Results = tuple[np.ndarray, np.ndarray]
+
+_FIRST_MATCHES, _MOST_PAIRS = 64, 2**22
 
 
 class Matches(NamedTuple):
@@ -65,9 +69,42 @@ class Engine(ABC):
     ) -> Matches:
         """For a chunk of checked queries, the rows past a threshold: by query, then best first."""
 
-    @abstractmethod
     def select(self, rows: np.ndarray, earlier: Selection | None = None) -> Selection:
         """These rows, and those of an earlier selection on the same store that are still live."""
+        ids = self.table.ids
+        allowed = padded(earlier.marks if earlier else np.empty(0, bool), ids.stored).copy()
+        allowed[rows] = True
+        allowed = allowed if ids.live is None else allowed & ids.live
+        return Selection(int(np.count_nonzero(allowed)), allowed)
+
+    def matches_by_rank(
+        self, x: checks.Rows, threshold: float, params: Any, among: Selection | None
+    ) -> Matches:
+        """Search for ever more neighbours until the last one fails, so they have a search's recall."""
+
+        def search(k: int, which: np.ndarray) -> Results:
+            D, I = self.search(x[which], k, None, params, among)
+            return D, np.where(self.codec.metric.passes(D, threshold), I, -1)
+
+        return self._gathered(x, threshold, search)
+
+    def _gathered(
+        self, x: checks.Rows, threshold: float, search: Callable[[int, np.ndarray], Results]
+    ) -> Matches:
+        """`search(k, which)` is for some of the queries. Those that fill their k get more room."""
+        pending, k, parts = np.arange(x.shape[0]), _FIRST_MATCHES, []
+        while len(pending):
+            k, overflowing = min(k, len(self.table) + 1), []
+            for which in (pending[part] for part in slices(len(pending), _MOST_PAIRS // k)):
+                D, I = search(k, which)
+                full = I[:, -1] >= 0
+                at = np.nonzero((I >= 0) & self.codec.metric.passes(D, threshold) & ~full[:, None])
+                parts.append(Matches(which[at[0]], I[at], D[at]))
+                overflowing.append(which[full])
+            pending, k = np.concatenate(overflowing), k * 8
+        found = Matches.joined(parts)
+        order = np.argsort(found.queries, kind="stable")
+        return Matches(*(column[order] for column in found))
 
     def range_search(
         self, x: checks.Rows, threshold: float, params: Any, among: Selection | None

@@ -26,7 +26,7 @@ def near_duplicates(engine: Engine, threshold: float) -> tuple[np.ndarray, np.nd
         )
     rows = np.arange(len(table))
     by_signs = engine_for(replace(codec, estimator="rho_1"), table, engine.device)
-    if codec.list_centred or codec.refine:
+    if _decodes_well(codec):
         found = _join(engine, threshold, rows, None)
     elif codec.encoder.learns:
         gains = [table.store.take(rows[part])["gain"] for part in slices(len(rows), 2**16)]
@@ -40,6 +40,10 @@ def near_duplicates(engine: Engine, threshold: float) -> tuple[np.ndarray, np.nd
     pairs, once = np.unique(np.sort([first, second], axis=0).T, axis=0, return_index=True)
     order = np.argsort(-codec.metric.sign * values[once], kind="stable")
     return values[once][order], pairs[order]
+
+
+def _decodes_well(codec: Codec) -> bool:
+    return bool(codec.list_centred or codec.refine or codec.encoder.is_exact)
 
 
 def _join(
@@ -60,10 +64,10 @@ def _join(
 
 def _as_queries(codec: Codec, batch: Arrays) -> tuple[np.ndarray, Projected | None]:
     """Vectors that choose the lists, and the projections that are scored, where those differ."""
+    if _decodes_well(codec):
+        return decode(codec, batch), None
     encoder, y = codec.encoder, unpacked(batch["codes"])
     x = y * ~is_zero(codec, batch)[:, None] if codec.is_wide else decode(codec, batch)
-    if codec.list_centred or codec.refine:
-        return x, None
     if codec.estimator == "learned":
         # A decoded direction falls short of its row by the cosine between them; make that up.
         estimator, t = codec.estimators[0], np.linspace(0, 2, 401)

@@ -1,7 +1,7 @@
 """Lists of signs and scalars in blocks of 32 rows, as the scan reads them.
 
 A list is a chain of blocks, so it grows without moving, and a row keeps its slot. Rows that come
-together get neighbouring blocks.
+together get neighbouring blocks. No slot is used twice: hidden ones wait for a new store.
 """
 
 from collections.abc import Mapping
@@ -11,8 +11,9 @@ import numpy as np
 from signfull_faiss._inputs.checks import shaped
 from signfull_faiss._kernels.coding import placing
 from signfull_faiss._kernels.layout import BLOCK, NO_BLOCK, Blocks
-from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._runtime.arrays import Arrays, padded
 from signfull_faiss._runtime.growable import Growable
+from signfull_faiss._runtime.memory import aligned
 
 SCALARS = ("radius", "gain", "cross_term")
 _FULL = 2**BLOCK - 1
@@ -29,7 +30,8 @@ class BlockLists:
             size = BLOCK * self._dtypes[name].itemsize if name in dtypes else 0
             self._spans[name] = slice(self._stride, self._stride + size)
             self._stride += size
-        self.load(np.zeros(nlist, np.int64), np.empty((0, self._stride), np.uint8), None)
+        blocks, numbers = np.empty((0, self._stride), np.uint8), np.empty((0, BLOCK), np.int32)
+        self.load({"sizes": np.zeros(nlist, np.int64), "blocks": blocks, "numbers": numbers})
 
     @property
     def row_bytes(self) -> int:
@@ -37,7 +39,7 @@ class BlockLists:
 
     @property
     def rows(self) -> np.ndarray:
-        return self._rows.values
+        return self._rows.values.reshape(-1)
 
     @property
     def owners(self) -> np.ndarray:
@@ -46,6 +48,17 @@ class BlockLists:
     @property
     def masks(self) -> np.ndarray:
         return self._masks.values
+
+    def live_sizes(self) -> np.ndarray:
+        counts = np.bincount(self.owners, np.bitwise_count(self.masks), len(self.sizes))
+        return counts.astype(np.int64)
+
+    def extend_to(self, nlist: int) -> None:
+        """Add empty lists."""
+        self._heads, self._tails = (
+            padded(ends, nlist, fill=NO_BLOCK) for ends in (self._heads, self._tails)
+        )
+        self.sizes = padded(self.sizes, nlist)
 
     def for_kernels(self) -> Blocks:
         signs, radius, gain, cross_term = map(self._field, self._spans)
@@ -67,10 +80,10 @@ class BlockLists:
         more = count // BLOCK + min(count, len(self.sizes))
         for array in (self._data, self._following, self._owners, self._masks):
             array.reserve(more)
-        self._rows.reserve(more * BLOCK * self._numbered)
+        self._rows.reserve(more * self._numbered)
 
-    def append(self, batches: list[Arrays], first: int) -> np.ndarray:
-        """Add rows `first` onward, once from each batch. Gives their slots, (batches, rows)."""
+    def append(self, batches: list[Arrays], rows: np.ndarray) -> np.ndarray:
+        """Add these rows, once from each batch. Gives their slots, (batches, rows)."""
         count = len(batches[0]["codes"])
         lists = np.concatenate([b.get("list", np.zeros(count)) for b in batches]).astype(np.int64)
         numbers, counts = np.unique(lists, return_counts=True)
@@ -80,6 +93,8 @@ class BlockLists:
         more = int((_blocks_for(before + counts) - _blocks_for(before)).sum())
         if free + more > _MOST_BLOCKS:
             raise ValueError("this index has no room for more vectors; split the data")
+        self._data.touch(self._tails[numbers])
+        self._rows.touch(self._tails[numbers])
         if more:
             for array, fill in (
                 (self._data, 0),
@@ -88,25 +103,23 @@ class BlockLists:
                 (self._masks, 0),
             ):
                 array.grow(more, fill)
-            self._rows.grow(more * BLOCK * self._numbered, -1)
+            self._rows.grow(more * self._numbered, -1)
         chains = placing.Chains(
             self.sizes, self._heads, self._tails, self._following.values, self.owners, self.masks
         )
         slots = np.empty((len(batches), count), np.int64)
         placing.allot(lists, np.argsort(lists, kind="stable"), chains, free, slots.reshape(-1))
         for batch, own in zip(batches, slots, strict=True):
-            placing.move_signs(
-                self._field("signs"), own, np.ascontiguousarray(batch["codes"]), True
-            )
+            placing.move_signs(self._field("signs"), own, batch["codes"], True)
             place = np.divmod(own, BLOCK)
             for name, dtype in self._dtypes.items():
                 self._field(name).view(dtype)[place] = batch[name]
             if self._numbered:
-                self.rows[own] = np.arange(first, first + count)
+                self.rows[own] = rows
         return slots
 
     def take(self, slots: np.ndarray) -> Arrays:
-        slots, codes = slots.astype(np.int64), np.empty((len(slots), self._width), np.uint8)
+        slots, codes = slots.astype(np.int64), aligned((len(slots), self._width), np.uint8)
         place = np.divmod(slots, BLOCK)
         lists = self.owners[place[0]]  # NumPy checks the slots, before the kernel sees them
         placing.move_signs(self._field("signs"), slots, codes, False)
@@ -120,37 +133,51 @@ class BlockLists:
     def filled(self, masks: np.ndarray) -> np.ndarray:
         """The slots that masks mark, and that hold a row."""
         blocks = np.flatnonzero(masks & self.masks)
-        flags = np.unpackbits(
-            (masks[blocks] & self.masks[blocks]).view(np.uint8), bitorder="little"
-        )
+        marked = masks[blocks] & self.masks[blocks]
+        flags = np.unpackbits(marked.view(np.uint8), bitorder="little")
         places = np.flatnonzero(flags)
         return blocks[places // BLOCK] * BLOCK + places % BLOCK
 
     def in_order(self) -> tuple[Arrays, np.ndarray]:
-        """The arrays that `load` takes, with the lists end to end; and each block's new number."""
+        """With none hidden: arrays for `load`, with the lists end to end; and blocks' new numbers."""
         order = np.argsort(self.owners, kind="stable")
         moved = order if (np.diff(self.owners) < 0).any() else slice(None)
         arrays = {"sizes": self.sizes, "blocks": self._data.values[moved]}
         if self._numbered:
-            arrays["numbers"] = self.rows.reshape(-1, BLOCK)[moved]
+            arrays["numbers"] = self._rows.values[moved]
         return arrays, np.argsort(order)
 
-    def load(self, sizes: np.ndarray, blocks: np.ndarray, numbers: np.ndarray | None) -> None:
+    def state(self) -> tuple[Arrays, dict[str, Growable]]:
+        small = {"sizes": self.sizes, "owners": self.owners, "masks": self.masks}
+        return small, {"blocks": self._data} | ({"numbers": self._rows} if self._numbered else {})
+
+    def load(self, arrays: Arrays) -> None:
+        """A list's blocks are chained in the order of their numbers, so no file can make a loop."""
+        sizes, blocks = arrays["sizes"], arrays["blocks"]
         if not 0 <= sizes.min() <= sizes.max() <= len(blocks) * BLOCK:
             raise ValueError("the sizes of its lists do not fit its blocks")
         counts = _blocks_for(sizes)
         total, ends, used = int(counts.sum()), counts.cumsum(), counts > 0
         self._data = Growable(shaped("blocks", blocks, np.uint8, total, self._stride))
-        numbers = np.empty((0, BLOCK), np.int32) if numbers is None else numbers
-        numbers = shaped("row numbers", numbers, np.int32, total * self._numbered, BLOCK)
-        self._rows, self.sizes = Growable(numbers.reshape(-1)), np.array(sizes)
-        self._heads = np.where(used, ends - counts, NO_BLOCK).astype(np.int32)
-        self._tails = np.where(used, ends - 1, NO_BLOCK).astype(np.int32)
-        following, masks = np.arange(1, total + 1, dtype=np.int32), np.full(total, _FULL, np.uint32)
+        numbers = arrays["numbers"] if self._numbered else np.empty((0, BLOCK), np.int32)
+        self._rows = Growable(shaped("row numbers", numbers, "i4", total * self._numbered, BLOCK))
+        in_order = np.repeat(np.arange(len(sizes), dtype=np.int32), counts)
+        owners = np.array(shaped("owners", arrays.get("owners", in_order), np.int32, total))
+        chained = np.argsort(owners, kind="stable").astype(np.int32)
+        if not np.array_equal(owners[chained], in_order):
+            raise ValueError("the sizes of its lists do not fit its blocks")
+        self.sizes = np.array(sizes)
+        self._heads, self._tails = np.full((2, len(sizes)), NO_BLOCK, np.int32)
+        self._heads[used], self._tails[used] = (
+            chained[(ends - counts)[used]],
+            chained[ends[used] - 1],
+        )
+        following, masks = np.empty(total, np.int32), np.full(total, _FULL, np.uint32)
+        following[chained[:-1]] = chained[1:]
         following[self._tails[used]] = NO_BLOCK
         masks[self._tails[used]] = _FULL >> -sizes[used] % BLOCK
-        self._following, self._masks = Growable(following), Growable(masks)
-        self._owners = Growable(np.repeat(np.arange(len(sizes), dtype=np.int32), counts))
+        masks &= shaped("masks", arrays.get("masks", masks), np.uint32, total)
+        self._following, self._masks, self._owners = map(Growable, (following, masks, owners))
 
     def _field(self, name: str) -> np.ndarray:
         return self._data.values[:, self._spans[name]]

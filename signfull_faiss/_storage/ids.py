@@ -1,12 +1,13 @@
 """The caller's ids, and FAISS selectors over them. Everything below this speaks of rows."""
 
+import threading
 from typing import Any
 
 import faiss
 import numpy as np
 
-from signfull_faiss._inputs.checks import require_found
-from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._inputs.checks import integer, require_found, shaped
+from signfull_faiss._runtime.arrays import Arrays, slices
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.threads import openmp
 
@@ -22,9 +23,55 @@ class Ids:
     def __init__(self, stored: int = 0, fixed: np.ndarray | None = None) -> None:
         self.stored, self.removed = stored, 0
         self._fixed = None if fixed is None else Growable(fixed)
+        self._hidden = Growable(np.empty(0, np.int64))  # in the order of their removal
         self._live: Growable | None = None  # made at the first removal
         self._gaps = np.empty(0, np.int64)  # for each removed row, the live rows before it
         self._lookup: _Lookup | None = None
+        # The rows stored and removed when positions became fixed ids. No file need hold those.
+        self._implied = 0, 0
+
+    @classmethod
+    def from_state(cls, stored: int, facts: dict[str, Any], arrays: Arrays) -> "Ids":
+        hidden = arrays.get("hidden", np.empty(0, np.int64))
+        shaped("removed rows", hidden, np.int64, len(np.unique(hidden)))
+        count, gone = (integer("implied ids", n, 0, stored) for n in facts.get("implied", (0, 0)))
+        if len(hidden) and not 0 <= hidden.min() <= hidden.max() < stored:
+            raise ValueError("it removes a row that it lacks")
+        fixed = shaped("ids", arrays["ids"], "i8", stored - count) if "ids" in arrays else None
+        if count and fixed is not None:
+            ids = cls(count)
+            ids.update(0, None, hidden[:gone])
+            ids.update(stored - count, fixed, hidden[:0])
+            ids.update(0, None, hidden[gone:])
+            return ids
+        ids = cls(stored, fixed)
+        ids.update(0, None, hidden)
+        if fixed is not None and "sorted" in facts:
+            count, order = integer("sorted ids", facts["sorted"], 0, stored), arrays.get("id_order")
+            order = None if order is None else shaped("the ids' order", order, np.int64, count)
+            ids._lookup = _Lookup(count, None if order is None else Growable(order))
+        return ids
+
+    def state(self, with_lookups: bool) -> tuple[dict[str, Any], Arrays, dict[str, Growable]]:
+        """Facts, small arrays and growing ones, as for a store."""
+        large = {"hidden": self._hidden}
+        if self._fixed is None:
+            return {}, {}, large
+        if self._implied[0]:
+            return (
+                {"implied": self._implied},
+                {"ids": self._fixed.values[self._implied[0] :]},
+                large,
+            )
+        if not with_lookups:
+            return {}, {}, large | {"ids": self._fixed}
+        lookup = self._current_lookup()
+        order = {"id_order": lookup.order} if lookup.order else {}
+        return {"sorted": lookup.count}, {}, large | {"ids": self._fixed} | order
+
+    def spell_out(self) -> None:
+        """Let the next file hold every id, so that it opens without working them out."""
+        self._implied = 0, 0
 
     def __len__(self) -> int:
         return self.stored - self.removed
@@ -50,10 +97,7 @@ class Ids:
         """The rows of ids; -1 where there is none."""
         if self.fixed is None:
             return np.where(ids < len(self), ids + np.searchsorted(self._gaps, ids, "right"), -1)
-        lookup = self._lookup
-        if lookup is None or lookup.is_stale(self.stored):
-            lookup = self._lookup = _Lookup(self.fixed, self.live)
-        rows = lookup.find(ids)
+        rows = self._current_lookup().find(self.fixed, ids)
         return rows if self.live is None else np.where(self.live[rows], rows, -1)
 
     def require(self, ids: np.ndarray) -> np.ndarray:
@@ -87,45 +131,54 @@ class Ids:
         """Remove the distinct live rows `dropped`, and add `count` rows."""
         if count and ids is not None and self._fixed is None:
             self._fixed = Growable(self.of(np.arange(self.stored)))
+            self._implied, self._lookup = (self.stored, self.removed), _Lookup(self.stored, None)
         elif count and ids is None:
+            self._implied = 0, 0
             self._fixed = self._lookup = None  # the index was empty, and so compact
         if len(dropped):
             self._live = self._live or Growable(np.ones(self.stored, bool))
             self._live.values[dropped] = False
+            self._hidden.extend(dropped)
             if self._fixed is None:
                 gone = np.concatenate([self._gaps + np.arange(self.removed), dropped])
                 self._gaps = np.sort(gone, kind="stable") - np.arange(len(gone))
         if self._fixed and ids is not None:
             self._fixed.extend(ids)
-            if self._lookup:
-                self._lookup.extend(ids, self.stored)
         if self._live:
             self._live.grow(count, True)
         self.stored, self.removed = self.stored + count, self.removed + len(dropped)
 
+    def _current_lookup(self) -> "_Lookup":
+        lookup, fixed = self._lookup, self.fixed
+        assert fixed is not None
+        if lookup is None or self.stored > lookup.count + max(lookup.count // 16, 1024):
+            is_sorted = (fixed[1:] >= fixed[:-1]).all()
+            order = None if is_sorted else Growable(np.argsort(fixed, kind="stable"))
+            lookup = self._lookup = _Lookup(self.stored, order)
+        return lookup
+
 
 class _Lookup:
-    """From id to row: a sorted array, and a dictionary of the few rows that have come since."""
+    """From an id to its latest row: by bisection in the first `count`, and then by a dictionary."""
 
-    def __init__(self, ids: np.ndarray, live: np.ndarray | None) -> None:
-        rows = np.arange(len(ids)) if live is None else np.flatnonzero(live)
-        self._rows = rows[np.argsort(ids[rows])].astype(np.int32)
-        self._ids = ids[self._rows]
+    def __init__(self, count: int, order: Growable | None) -> None:
+        """`order` sorts the ids of those rows, unless they are sorted already."""
+        self.count, self.order = count, order
         self._recent: dict[int, int] = {}
-        self._most = len(ids) + max(len(ids) // 16, 1024)
+        self._seen, self._mutex = count, threading.Lock()
 
-    def is_stale(self, stored: int) -> bool:
-        return stored > self._most
-
-    def extend(self, ids: np.ndarray, first: int) -> None:
-        if not self.is_stale(first + len(ids)):
-            self._recent.update(zip(ids.tolist(), range(first, first + len(ids)), strict=True))
-
-    def find(self, ids: np.ndarray) -> np.ndarray:
+    def find(self, fixed: np.ndarray, ids: np.ndarray) -> np.ndarray:
         rows = np.full(ids.shape, -1, np.int64)
-        if len(self._ids):
-            places = np.minimum(self._ids.searchsorted(ids), len(self._ids) - 1)
-            np.copyto(rows, self._rows[places], where=self._ids[places] == ids)
+        if self.count:
+            order = self.order.values if self.order else None
+            places = fixed[: self.count].searchsorted(ids, "right", order) - 1
+            places = places if order is None else order[places]
+            np.copyto(rows, places, where=(places >= 0) & (fixed[places] == ids))
+        if self._seen < len(fixed):
+            with self._mutex:
+                new = fixed[self._seen :].tolist()
+                self._recent.update(zip(new, range(self._seen, len(fixed)), strict=True))
+                self._seen = len(fixed)
         if self._recent and ids.size:
             rows.flat[:] = list(map(self._recent.get, ids.ravel().tolist(), rows.ravel().tolist()))
         return rows

@@ -6,7 +6,8 @@ from signfull_faiss._kernels.coding import links as kernels
 from signfull_faiss._kernels.empty import NO_LINKS
 from signfull_faiss._kernels.layout import NO_LINK
 from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._runtime.growable import aligned
+from signfull_faiss._runtime.growable import Growable
+from signfull_faiss._runtime.memory import aligned
 from signfull_faiss._runtime.threads import in_threads
 
 MOST_LINKS = 128
@@ -27,9 +28,12 @@ def chosen(
     return links
 
 
-def link_back(links: np.ndarray, rows: np.ndarray) -> None:
+def link_back(links: Growable, rows: np.ndarray) -> None:
     """Make these rows reachable from the rows that they link to."""
-    kernels.link_back(rows, links[rows], links, np.zeros(len(links), np.uint8))
+    values = links.values
+    own = values.take(rows, axis=0, out=aligned((len(rows), values.shape[1]), "i4"), mode="clip")
+    links.touch(own)
+    kernels.link_back(rows, own, values, np.zeros(len(values), np.uint8))
 
 
 def renumbered(links: np.ndarray, rows: np.ndarray) -> np.ndarray:

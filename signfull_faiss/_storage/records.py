@@ -11,7 +11,7 @@ import numpy as np
 
 from signfull_faiss._kernels.layout import Records
 from signfull_faiss._runtime.arrays import Arrays, rounded_up
-from signfull_faiss._runtime.growable import CACHE_LINE, aligned
+from signfull_faiss._runtime.memory import CACHE_LINE, aligned
 
 BITS = (0, 2, 4, 5, 6, 8)
 _SCALARS = ("cross_term", "radius", "gain")

@@ -3,6 +3,7 @@
 A batch has an array for each name, with a row for each vector: "codes", the packed signs; the
 scalars; "list", where there are lists; and under "spill/", the second copy. Refined rows have
 "records", of which those arrays, "factors" and "levels" are views, and may have "links".
+Under "entry/" is the first copy of a row that has moved from the list that it was coded in.
 """
 
 from abc import ABC, abstractmethod
@@ -11,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._runtime.growable import Growable
 
 
 class Store(ABC):
@@ -19,6 +21,8 @@ class Store(ABC):
     name: str
     nlist = 0
     is_trained = True
+    moves = 0  # counts the times that rows have changed their slots
+    is_wasteful = False  # `keeping` would free much, even with no row hidden
 
     @property
     @abstractmethod
@@ -67,9 +71,20 @@ class Store(ABC):
     def contents(self) -> Arrays:
         """The rows, none of them hidden, for saving."""
 
+    def state(self, with_lookups: bool) -> tuple[Arrays, dict[str, Growable]] | None:
+        """The rows just as they lie, hidden or not: small arrays, and those that grow with them.
+
+        Lookups are what a first change would otherwise read every row for. None for a store that
+        can only be saved by `contents`.
+        """
+        return None
+
     @abstractmethod
     def load(self, arrays: Arrays, count: int) -> None:
-        """The inverse of `contents`. It checks all that can be checked without reading the rows."""
+        """The inverse of both. It checks all that can be checked without reading the rows."""
 
-    def verify(self) -> None:  # noqa: B027 (most stores check everything as they load)
+    def expect(self, pattern: str) -> None:  # noqa: B027
+        """How a mapped file is about to be read; see `memory.advise`."""
+
+    def verify(self, live: np.ndarray | None) -> None:  # noqa: B027 (most check all as they load)
         """The checks that do read the rows."""

@@ -11,19 +11,20 @@ import numpy as np
 from signfull_faiss._coding import training
 from signfull_faiss._coding.centres import nearest_lists
 from signfull_faiss._coding.codec import Codec
+from signfull_faiss._coding.encoders import Learned, Orthogonal
 from signfull_faiss._coding.encoding import encode, lists_for
-from signfull_faiss._index import options
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._kernels.layout import BLOCK
 from signfull_faiss._runtime.arrays import Arrays, rounded_up
+from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 from signfull_faiss._search.fastscan.linking import linker_for
 from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.records import BITS, RecordFormat
 from signfull_faiss._storage.table import NO_ROWS, Table
+from signfull_faiss._tuning.goal import Goal
 from signfull_faiss._tuning.trial import Trial
 from signfull_faiss._tuning.work import work
 
@@ -33,7 +34,8 @@ _TRIAL_ROWS, _TRIAL_VALUES = 10_000, 2**23  # the most that one trial encodes
 # By `refine`: the share of the allowed misses that the codes may take, before finer ones are used.
 # It is small where the next step costs few bytes. The rest of the misses are the search's.
 _CODES_SHARE = {0: 0.5, 2: 0.3, 4: 0.15, 5: 0.15, 6: 0.5, 8: 1}
-_LINKS, _FEWEST_LINKS = 16, 6
+_WHILE_SMALL = 0.6  # of that share: neighbours get harder to tell apart as rows come
+LINKS, _FEWEST_LINKS = 16, 6
 # The work of a scan, below which links never pay, and above which spill cannot match them.
 _LINKS_MAY_PAY, _LINKS_ALWAYS_PAY = 12_000, 25_000
 
@@ -55,17 +57,26 @@ def usual_bits(d: int) -> int:
 
 
 class Chooser:
-    def __init__(self, x: checks.Rows, metric: Metric, trial: Trial, seed: int) -> None:
-        self._x, self._metric, self._trial, self._seed = x, metric, trial, seed
-        n, self._d = x.shape
-        self._nlist, self._usual_bits = usual_lists(n), usual_bits(self._d)
+    def __init__(
+        self, x: checks.Rows, goal: Goal, trial: Trial, checkpoints: Checkpoints = NO_CHECKPOINTS
+    ) -> None:
+        self._x, self._goal, self._trial, self._checkpoints = x, goal, trial, checkpoints
+        self._metric, (n, self._d) = checks.metric(goal.metric), x.shape
+        # One list can be split as the index grows, and costs a few bytes more than none.
+        self._nlist = usual_lists(goal.rows or n) or int(goal.max_bytes is None)
+        self._nlist, self._usual_bits = min(self._nlist, n - n // 2), usual_bits(self._d)
         self._trial_rows = min(_TRIAL_ROWS, _TRIAL_VALUES // self._d)
         self._trained, self.ceiling = cache(self._trained), cache(self.ceiling)  # type: ignore[method-assign]
+
+    @property
+    def vector_size(self) -> int:
+        return 4 * self._d
 
     def ladder(self, max_bytes: int | None) -> list[tuple[int, int]]:
         """The (nbits, refine) that fit, from the smallest codes to the most exact."""
         usual, room = self._usual_bits, max_bytes or 2**40
-        steps = [(usual, bits) for bits in BITS if self.code_size(usual, bits) <= room]
+        levels = BITS[1:] if self._goal.grows else BITS  # lists can be made anew only from levels
+        steps = [(usual, bits) for bits in levels if self.code_size(usual, bits) <= room]
         if max_bytes is None:
             return steps
         # Last, whatever fills the room: the finest levels that leave enough signs, and more signs.
@@ -89,6 +100,7 @@ class Chooser:
             # Another training is worth its time only where the last would miss the goal.
             retrains = number + 1 < len(steps) and steps[number + 1][0] != step[0]
             share = 0.8 if retrains else _CODES_SHARE[step[1]]
+            share *= _WHILE_SMALL if self._goal.grows else 1
             if 1 - self.ceiling(*step) <= share * (1 - goal):
                 return number
         return len(steps) - 1
@@ -99,15 +111,14 @@ class Chooser:
         rivals = trial.rivals[: max(self._trial_rows // trial.rivals.shape[1], 20)]
         rows, codec = np.unique(rivals), self.codec(nbits, refine)
         table = filled(codec, encode(codec, self._x[rows]))
-        found = FastScanEngine(codec, table, None).rerank(
+        values, found = FastScanEngine(codec, table, None).rerank(
             trial.queries[: len(rivals)], rows.searchsorted(rivals), trial.k
-        )[1]
-        found = np.where(found < 0, -1, rows[found])
-        return trial.recall(found).mean
+        )
+        return trial.recall(values, np.where(found < 0, -1, rows[found])).mean
 
     def extras(self, nbits: int, refine: int, goal: float, max_bytes: int | None) -> list[Extras]:
         """Those that fit and might be the least work, by where the true neighbours lie."""
-        if not self._nlist:
+        if self._nlist < 2:
             return [Extras()]
         room = (max_bytes or 2**40) - self.code_size(nbits, refine)
         plain, spilled = (
@@ -115,8 +126,9 @@ class Chooser:
         )
         fixed = work(self.codec(nbits, refine), 0)  # on wide rows, projecting outweighs the scan
         fits = self.code_size(nbits, refine, spill=True) <= (max_bytes or 2**40)
-        spills = fits and fixed + spilled < 0.9 * (fixed + plain)
-        scan, links = spilled if spills else plain, min(_LINKS, room // 4)
+        # A second copy would double the cost of every move, in an index that has yet to grow.
+        spills = fits and not self._goal.grows and fixed + spilled < 0.9 * (fixed + plain)
+        scan, links = spilled if spills else plain, min(LINKS, room // 4)
         if not refine or links < _FEWEST_LINKS or scan < max(_LINKS_MAY_PAY, fixed):
             return [Extras(spills)]
         return [Extras(spills)] * (scan < _LINKS_ALWAYS_PAY) + [Extras(links=links)]
@@ -130,17 +142,22 @@ class Chooser:
         return replace(self._trained(nbits), refine=refine, **extras._asdict())
 
     def _untrained(self, nbits: int) -> Codec:
-        name = "learned" if self._d <= _MOST_LEARNED else "orthogonal"
-        encoder = options.new_encoder(name, self._d, nbits, self._seed)
-        center, store = (
-            ("lists", f"IVF{self._nlist},FastScan") if self._nlist else (True, "FastScan")
-        )
-        return options.new_parts(encoder, self._metric.name, center, store, None, 0, False)[0]
+        kind = Learned if self._d <= _MOST_LEARNED else Orthogonal
+        encoder = kind(self._d, nbits, self._goal.seed)
+        estimator, center = "learned" if encoder.learns else "rho_sn", bool(self._nlist) and "lists"
+        return Codec(encoder, self._metric, estimator, center or True, self._nlist)
 
     def _trained(self, nbits: int) -> Codec:
         codec, own = self._untrained(nbits), self._trial.own
-        rows = np.delete(np.arange(self._x.shape[0]), own[own >= 0] if self._trial.skipped else [])
-        return training.trained(codec, training.sample(self._x, codec, self._nlist, rows))
+
+        def train() -> Arrays:
+            rows = np.delete(
+                np.arange(self._x.shape[0]), own[own >= 0] if self._trial.skipped else []
+            )
+            sample = training.sample(self._x, codec, self._nlist, rows)
+            return training.trained(codec, sample).training()
+
+        return codec.with_training(self._checkpoints.once(f"training-{nbits}", train))
 
     def scan(self, codec: Codec, goal: float) -> tuple[int, float]:
         """The lists that reach the goal without links, and the work of scanning them."""
@@ -156,7 +173,7 @@ class Chooser:
         some = np.arange(0, n, max(n // self._trial_rows, 1))
         sizes = (
             np.bincount(np.concatenate(self._lists(codec, some)), minlength=self._nlist)
-            * n
+            * (self._goal.rows or n)
             / len(some)
         )
         blocks = np.ceil(sizes / BLOCK)[probed[:, :nprobe]].sum(axis=1).mean()
@@ -167,8 +184,16 @@ class Chooser:
         return lists_for(codec, x - codec.mean)
 
 
-def filled(codec: Codec, batch: Arrays | None) -> Table[FastScan]:
-    table = Table(options.fastscan_for(codec), Ids())
-    table.linker = linker_for(codec)
-    table.update(batch, None, NO_ROWS)
+def links_would_pay(codec: Codec, scan: float) -> bool:
+    """For an index that has grown without them, where scanning its lists is this much work."""
+    least = _LINKS_ALWAYS_PAY if codec.spill else 1.25 * _LINKS_MAY_PAY
+    return scan > max(least, work(codec, 0))
+
+
+def filled(
+    codec: Codec, batch: Arrays | None, checkpoints: Checkpoints = NO_CHECKPOINTS
+) -> Table[FastScan]:
+    table = Table(codec.new_store(), Ids())
+    table.linker = linker_for(codec, checkpoints)
+    table.apply(batch, None, NO_ROWS)
     return table

@@ -10,6 +10,7 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.progress import progress
 from signfull_faiss._runtime.ranking import best_first
 
@@ -25,7 +26,13 @@ class Recall(NamedTuple):
 
 class Trial:
     def __init__(
-        self, x: checks.Rows, queries: checks.Rows | None, k: int, metric: Metric, seed: int
+        self,
+        x: checks.Rows,
+        queries: checks.Rows | None,
+        k: int,
+        metric: Metric,
+        seed: int,
+        checkpoints: Checkpoints = NO_CHECKPOINTS,
     ) -> None:
         """Without queries, some rows stand in. `own` has those; none is its own neighbour."""
         self._x, self._metric, n = x, metric, x.shape[0]
@@ -38,7 +45,8 @@ class Trial:
         self.own = chosen if queries is None else np.full(count, -1)
         self.skipped = int(queries is None and n > 1)
         self.k = min(k, n - self.skipped)
-        self.rivals = self._nearest(min(self.k + max(_RIVALS, self.k), n - self.skipped))
+        most = min(self.k + max(_RIVALS, self.k), n - self.skipped)
+        self.rivals = checkpoints.once("neighbours", lambda: {"rows": self._nearest(most)})["rows"]
         scores = self._exact(np.arange(count), self.rivals[:, : self.k + 1])
         # Where the k-th is tied, as among duplicates, any row as good as it is right.
         rows = metric.prepared(self.queries)[0].astype(np.float64)
@@ -50,7 +58,7 @@ class Trial:
             np.flatnonzero(scores[:, -1] >= self._bar) if scores.shape[1] > self.k else chosen[:0]
         )
 
-    def recall(self, found: np.ndarray) -> Recall:
+    def recall(self, values: np.ndarray, found: np.ndarray) -> Recall:
         """Of the rows found for the first queries, which may include each query's own."""
         found = self._without_own(found)[:, : self.k]
         truth, tied = self.rivals[: len(found), : self.k], self._tied[self._tied < len(found)]
@@ -71,7 +79,7 @@ class Trial:
         metric, nq = self._metric, len(self.queries)
         queries = metric.prepared(self.queries)[0]
         # Distances keep their digits when they are taken near the origin.
-        origin = queries.mean(axis=0) * (metric.is_distance and not metric.normalises)
+        origin = np.median(queries, axis=0) * (metric.is_distance and not metric.normalises)
         values, rows = np.empty((nq, 0), np.float32), np.empty((nq, 0), np.int64)
         with progress("exact neighbours", self._x.shape[0], "row") as bar:
             for part, chunk in checks.chunks(self._x, metric, 2**16):

@@ -6,7 +6,7 @@ A note in the folder says which name it belongs to, so that no two names ever sh
 from pathlib import Path
 from typing import Any
 
-from signfull_faiss._files.durable import make_folder, replacing
+from signfull_faiss._runtime.durable import make_folder, replacing
 
 _SUFFIX, _NOTE = ".signfull", "persisted-as"
 

@@ -11,7 +11,7 @@ import numpy as np
 from signfull_faiss import SignFullIndex, build_index, write_index
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import is_sparse
-from signfull_faiss._tuning import OutOfReach
+from signfull_faiss._tuning.building import OutOfReach
 
 Setting = dict[str, int]
 

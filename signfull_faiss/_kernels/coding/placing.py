@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from signfull_faiss._kernels.compiling import Kernel
-from signfull_faiss._kernels.layout import BLOCK, NO_BLOCK, ByteRows, Bytes2, Ints, Longs, Unsigned
+from signfull_faiss._kernels.layout import BLOCK, NO_BLOCK, ByteRows, Ints, Longs, Unsigned
 
 
 class Chains(NamedTuple):
@@ -35,7 +35,7 @@ def allot(lists: Longs, order: Longs, chains: Chains, free: int, slots: Longs) -
 
 
 @Kernel
-def move_signs(signs: ByteRows, slots: Longs, codes: Bytes2, inward: bool) -> None:
+def move_signs(signs: ByteRows, slots: Longs, codes: ByteRows, inward: bool) -> None:
     for row in range(len(slots)):
         block, lane = signs[slots[row] // BLOCK], slots[row] % BLOCK
         for j in range(codes.shape[1]):

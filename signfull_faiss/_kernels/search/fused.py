@@ -7,7 +7,7 @@ does that too, so that it takes raw queries to ids in one call.
 from typing import NamedTuple
 
 import numpy as np
-from numba import float32, int64
+from numba import boolean, float32, int64
 
 from signfull_faiss._kernels import references
 from signfull_faiss._kernels.compiling import Kernel, stage, step
@@ -24,14 +24,15 @@ from signfull_faiss._kernels.layout import (
     Stored,
     Unsigned2,
 )
-from signfull_faiss._kernels.search import candidates, following, heap, refining, scanning
+from signfull_faiss._kernels.search import candidates, following, heap, paging, refining, scanning
 from signfull_faiss._kernels.search.likelihood import most_above
 from signfull_faiss._kernels.search.query import centre, project, project_four, tabulate
-from signfull_faiss._kernels.search.routing import route
+from signfull_faiss._kernels.search.routing import is_near, route
 from signfull_faiss._kernels.search.workspace import Room, four_works, work_of
 from signfull_faiss._kernels.simd import lanes
 
 DONE, BAD_QUERY, DAMAGED = range(3)
+_MORE_LISTS, _MOST_LISTS = 3, 27  # times as many, for a query that goes past the usual lists
 _MISSING = np.finfo(np.float32).max
 
 
@@ -184,13 +185,25 @@ def _route_and_scan(call: Search, members: int) -> None:
     for member in range(members):
         work = work_of(call.room, member)
         probes, ratio = work.probes[: request.nprobe], call.router.stop_ratio
-        scanning.scan_lists(probes, ratio, model, blocks, call.allowed, request, tile, work)
+        while True:
+            scanning.scan_lists(probes, ratio, model, blocks, call.allowed, request, tile, work)
+            count = min(
+                _MORE_LISTS * len(probes), _MOST_LISTS * request.nprobe, len(call.allowed.lists)
+            )
+            bar, length = heap.score_of(work.found[0]), work.query[0].length
+            if count <= len(probes) or not is_near(probes, len(probes) - 1, request, length, bar):
+                break
+            probes = work.probes[:count]
+            route(model, call.router, call.allowed, tile, work, probes)
 
 
 @stage
 def _score_fresh(call: Search, members: int, kept: int) -> bool:
     model, router, stored = call.model, call.router, call.stored
     if stored.records.bits:
+        for member in range(members):
+            paging.look(stored, work_of(call.room, member))
+            paging.fetch(stored, work_of(call.room, member), call.request.beam > 0)
         refining.prefetch_records(stored, work_of(call.room, 0))
     for member in range(members):
         work = work_of(call.room, member)
@@ -226,6 +239,7 @@ def _walk(call: Search, members: int, beam: int) -> None:
                 stored, call.request, work, following.bar_for(model, call.request, work)
             )
             fresh += work.query[0].fresh
+            paging.fetch(stored, work, boolean(False))
         if not fresh:
             return
         for member in range(members):
@@ -234,6 +248,7 @@ def _walk(call: Search, members: int, beam: int) -> None:
             work = work_of(room, member)
             bar = following.bar_for(model, call.request, work)
             following.keep_promising(model, router, stored, call.allowed, work, bar)
+            paging.fetch(stored, work, boolean(True))
         for member in range(members):
             work = work_of(room, member)
             refining.refine(model, router, stored, call.request, work, work.best[:beam])

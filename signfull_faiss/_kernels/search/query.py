@@ -27,10 +27,10 @@ _TOP_LEVEL = 31  # so that eight look-ups add up within a byte
 def centre(x: np.ndarray, model: Model, work: Work) -> bool:
     """Start on a new query, with its int16 direction. False if a value is out of range."""
     vector, mean, query = work.vector, model.mean, work.query[0]
-    query.number += 1
+    query.number, query.own = query.number + 1, -1
     if not query.number:  # it has wrapped round, so old stamps could pass for new
         for number in range(len(work.bases)):
-            work.bases[number].stamp = 0
+            work.bases[number].stamp = work.bases[number].scanned = 0
         query.number = 1
     for j in range(len(x)):
         vector[j] = x[j]

@@ -60,7 +60,7 @@ def refine(
             score = -scoring.shift
         key = heap.key_of(float32(score), row)
         heap.offer(best, key)
-        if request.beam and score >= bar_for(model, request, work):
+        if request.beam and row != query.own and score >= bar_for(model, request, work):
             query.queued = heap.push(work.queue, query.queued, key)
             lanes.prefetch(stored.links[uint32(row)], 0)
     work.counts[0].refined += query.fresh

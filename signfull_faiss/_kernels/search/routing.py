@@ -8,7 +8,7 @@ import numpy as np
 from numba import boolean, float32, int64, uint32
 
 from signfull_faiss._kernels.compiling import stage, step
-from signfull_faiss._kernels.layout import NO_BLOCK, Filter, Model, Router
+from signfull_faiss._kernels.layout import NO_BLOCK, Filter, Model, Request, Router
 from signfull_faiss._kernels.search import heap, tiles
 from signfull_faiss._kernels.search.query import dot
 from signfull_faiss._kernels.search.sums import add_up
@@ -41,9 +41,24 @@ def is_too_far(probes: np.ndarray, place: int, ratio: float, length: float, bar:
     For distances only. The list's lag behind the first is compared with the distance of the
     candidates, or of the first list if that is more. Later lists are allowed less lag.
     """
+    return _lag(probes, place, length, bar) * np.sqrt((place + 1) / len(probes)) > ratio
+
+
+@step
+def is_near(probes: np.ndarray, place: int, request: Request, length: float, bar: float) -> bool:
+    """Whether to go on to this list, though it is past the usual number.
+
+    A query unlike the rows is about as far from many lists, so its neighbours may be in any.
+    """
+    lag = _lag(probes, place, length, bar)
+    return lag * np.sqrt(np.sqrt(np.sqrt((place + 1) / request.nprobe))) < request.contrast
+
+
+@step
+def _lag(probes: np.ndarray, place: int, length: float, bar: float) -> float:
     first = heap.score_of(probes[0])
-    behind, scale = first - heap.score_of(probes[place]), max(-bar, length * length / 2 - first)
-    return behind * np.sqrt((place + 1) / len(probes)) > ratio * max(scale, 1e-30)
+    scale = max(-bar, length * length / 2 - first, float32(1e-30))
+    return (first - heap.score_of(probes[place])) / scale
 
 
 @step
@@ -93,7 +108,7 @@ def _descend(
 ) -> int:
     """Leave the shortlisted centres in `work.rows`, and give their count."""
     query, count = work.query[0], int64(0)
-    filtered = len(allowed.lists) < len(router.offsets)  # then any group may be empty
+    filtered = len(allowed.lists) < len(router.lists)  # then any group may be empty
     for depth, breadth in enumerate(router.breadths):
         groups = (
             work.groups if filtered else work.groups[: int(breadth * len(shortlist) ** 0.5) + 1]

@@ -6,7 +6,7 @@ from numba import float32, int64, uint8, uint32
 from signfull_faiss._kernels.compiling import stage, step
 from signfull_faiss._kernels.layout import BLOCK, NO_BLOCK, Blocks, Filter, Model, Request
 from signfull_faiss._kernels.search import heap, tiles
-from signfull_faiss._kernels.search.routing import is_too_far
+from signfull_faiss._kernels.search.routing import is_near, is_too_far
 from signfull_faiss._kernels.search.sums import add_up, add_up_four
 from signfull_faiss._kernels.search.workspace import TILE, Room, Tile, Work, four_works, work_of
 from signfull_faiss._kernels.simd import lanes
@@ -31,12 +31,18 @@ def scan_lists(
     tile: Tile,
     work: Work,
 ) -> None:
-    found, length = work.found[: request.slots], work.query[0].length
+    """With more probes than the request's, it goes on from an earlier scan of the first few."""
+    found, length, goes_on = (
+        work.found[: request.slots],
+        work.query[0].length,
+        len(probes) > request.nprobe,
+    )
     norm_weight, unit = model.scoring.norm_weight, model.scoring.normalises
-    heap.clear(found, request.floor)
     scanned = work.scanned[: request.marks]
-    for at in range(0, len(scanned), 64):
-        lanes.store(scanned, at, lanes.full(64, 0, uint8))
+    if not goes_on:
+        heap.clear(found, request.floor)
+        for at in range(0, len(scanned), 64):
+            lanes.store(scanned, at, lanes.full(64, 0, uint8))
     place = seen = 0
     block, base = NO_BLOCK, float32(0)
     while True:
@@ -46,9 +52,14 @@ def scan_lists(
                 ended = place == len(probes) or heap.number_of(probes[place]) == heap.NOTHING
                 if ended or seen >= allowed.enough:
                     break
-                if request.may_stop and is_too_far(probes, place, stop_ratio, length, bar):
+                if goes_on:
+                    if not is_near(probes, place, request, length, bar):
+                        break
+                elif request.may_stop and is_too_far(probes, place, stop_ratio, length, bar):
                     break
-                block = blocks.heads[heap.number_of(probes[place])]
+                number = uint32(heap.number_of(probes[place]))
+                if work.bases[number].scanned != work.query[0].number:
+                    block, work.bases[number].scanned = blocks.heads[number], work.query[0].number
                 base = heap.score_of(probes[place]) if model.list_centred else float32(0)
                 place += 1
             block, count, more = tiles.gather(blocks, allowed.masks, block, base, tile, count)
@@ -56,9 +67,9 @@ def scan_lists(
         if not count:
             break
         add_up(blocks, tile.blocks[:count], work.tables[0], work.mismatches)
-        for number in tile.blocks[: count if len(scanned) else 0]:
-            lanes.prefetch(blocks.rows, number * BLOCK)
-            lanes.prefetch(blocks.rows, number * BLOCK + 16)
+        for taken in tile.blocks[: count if len(scanned) else 0]:
+            lanes.prefetch(blocks.rows, taken * BLOCK)
+            lanes.prefetch(blocks.rows, taken * BLOCK + 16)
         tiles.read_scalars(blocks, tile, count, norm_weight, unit)
         tiles.score(blocks, model, tile, count, work, norm_weight, unit)
         heap.offer_tile(found, tile, count)

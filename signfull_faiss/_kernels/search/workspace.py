@@ -23,7 +23,7 @@ from signfull_faiss._kernels.layout import (
     Unsigned,
 )
 from signfull_faiss._runtime.arrays import rounded_up
-from signfull_faiss._runtime.growable import aligned
+from signfull_faiss._runtime.memory import aligned
 
 TILE = 64  # blocks that are gathered, and then scanned together
 PEAKS = 8  # for each block
@@ -40,12 +40,15 @@ QUERY = np.dtype(
     + [("fresh", "i4")]  # rows that wait for the next stage
     + [("queued", "i4")]  # rows whose links have not been followed yet
     + [("seen", "i4")]  # rows in the hash set
+    + [("own", "i4")]  # the stored row that stands in for it, whose links would give answers away
+    + [("cold", "i4")]  # queries to come that will ask for their pages; see `paging`
 )
 # For one projection: t = (top - slope * mismatch) * gain. A table counts in `step`s, and y in int16
 # counts in `unit`s and adds up to `total`.
 TERMS = np.dtype([(n, "f4") for n in ("top", "slope", "step", "margin", "ready", "unit", "total")])
-# A list's part of a score, which holds for the query whose number is the stamp.
-BASE = np.dtype([("stamp", "u4"), ("value", "f4")])
+# A list's part of a score, which holds for the query whose number is the stamp; and the number of
+# the last query that scanned the list.
+BASE = np.dtype([("stamp", "u4"), ("value", "f4"), ("scanned", "u4")])
 # For a block of a tile: its list's part of a score, and masks of its rows.
 PLACE = np.dtype([("base", "f4"), ("allowed", "u4"), ("fallback", "u4"), ("zero", "u4")])
 # What has been read so far. `build_index` chooses by these, since they do not depend on the clock.
@@ -119,7 +122,12 @@ class Workspace:
 
 
 def workspace_for(sizes: Sizes) -> Workspace:
-    sizes = sizes._replace(rows=1 << max(sizes.rows - 1, 63).bit_length())
+    """Sizes are rounded up, so that an index that keeps changing keeps its workspace."""
+    rows, nlist, groups = (
+        count and 1 << max(count - 1, 63).bit_length()
+        for count in (sizes.rows or 1, sizes.nlist, sizes.groups)
+    )
+    sizes = sizes._replace(rows=rows, nlist=nlist, groups=groups)
     return _kept(get_ident(), sizes) if sizes.rows <= _KEPT_ROWS else Workspace(sizes)
 
 

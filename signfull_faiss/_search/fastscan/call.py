@@ -17,7 +17,7 @@ from signfull_faiss._kernels.search import fused
 from signfull_faiss._kernels.search.heap import LOWEST
 from signfull_faiss._kernels.search.workspace import GROUP, MOST_MARKS, Sizes, workspace_for
 from signfull_faiss._runtime.arrays import rounded_up, slices
-from signfull_faiss._runtime.threads import in_threads, thread_count
+from signfull_faiss._runtime.threads import in_threads, one_thread, thread_count
 from signfull_faiss._search.engine import Projected, Results
 
 NO_FLOOR = float(LOWEST)
@@ -37,7 +37,8 @@ class Plan(NamedTuple):
     candidates: int
     follows_links: bool = False
     may_stop: bool = True
-    floor: float = NO_FLOOR  # see `Request`
+    contrast: float = 0  # for this and the next two, see `Request`
+    floor: float = NO_FLOOR
     cutoff: float = NO_FLOOR
 
 
@@ -55,6 +56,7 @@ class Call(threading.local):
     ) -> None:
         self._codec, self._k, model, router = codec, k, codec.model, codec.router
         request = _request(plan, stored, k, margin=2e-3 + 0.01 * model.estimator.hamming)
+        self._walks = request.beam > 0
         rows, width = request.slots, stored.links.shape[1]
         if request.beam:  # a walk need only land near, so routing can be quicker
             oversampling = max(router.oversampling * 2 / 3, 1.0)
@@ -82,6 +84,16 @@ class Call(threading.local):
             )
         return self._in_parts(x, lambda chunk, _, D, I: fused.search(self.memory, chunk, D, I))
 
+    def search_apart(self, x: np.ndarray, own: np.ndarray) -> Results:
+        """For stored rows that stand in for queries: each follows no link of its own."""
+
+        def finish(group: slice, D: np.ndarray, I: np.ndarray) -> int:
+            for work, row in zip(self.workspace.works, own[group].tolist(), strict=False):
+                work.query["own"] = row
+            return fused.search_loaded.unchecked(self.memory, D, I)
+
+        return self._in_groups(x, None, finish) if self._walks else self.search(x)
+
     def rerank(self, x: checks.Rows, rows: np.ndarray) -> Results:
         """Among rows (nq, c), for a plan with c candidates."""
 
@@ -92,12 +104,12 @@ class Call(threading.local):
 
         return self._in_groups(x, None, finish)
 
-    def counted(self, x: np.ndarray) -> dict[str, float]:
+    def counted(self, x: np.ndarray, own: np.ndarray) -> dict[str, float]:
         """What a search reads for each of these checked queries, on average."""
         for work in self.workspace.works:
             work.counts[:] = 0
-        shape = len(x), self._k
-        fused.search(self.memory, x, np.empty(shape, np.float32), np.empty(shape, np.int64))
+        with one_thread():
+            self.search_apart(x, own)
         counts = np.concatenate([work.counts for work in self.workspace.works])
         return {name: counts[name].sum() / len(x) for name in counts.dtype.names or ()}
 
@@ -153,7 +165,7 @@ class Call(threading.local):
         """Queries for a thread to take at a time: few enough to balance, enough to be worth it."""
         _, router, stored, *_ = self._arguments
         request = self._arguments.request
-        scanned = stored.size * request.nprobe // max(len(router.offsets), 1)
+        scanned = stored.size * request.nprobe // max(len(router.lists), 1)
         cost = scanned + 50 * request.slots + 200 * request.beam + 2000
         share = max(_SHARE // cost + 1, -(-nq // (4 * thread_count())))
         return min(share if share < GROUP else rounded_up(share, GROUP), 256)
@@ -168,7 +180,7 @@ def _request(plan: Plan, stored: Stored, k: int, margin: float) -> Request:
         beam = min(max(k, _LEAST_BEAM), count)
         detour = (count / beam) ** (1 / _GROWTH) - 1
         count = round(count * _RUNNERS_UP)
-        scanned = plan.nprobe * stored.size * stored.copies // len(stored.blocks.heads)
+        scanned = plan.nprobe * stored.size * stored.copies // len(plan.allowed.lists)
         marks = min(2 ** (32 * scanned + 63).bit_length(), MOST_MARKS)  # so that few rows collide
     return Request(
         nprobe=plan.nprobe,
@@ -177,6 +189,7 @@ def _request(plan: Plan, stored: Stored, k: int, margin: float) -> Request:
         detour=detour,
         marks=marks,
         may_stop=plan.may_stop and leaves_lists,
+        contrast=plan.contrast or -np.inf,
         floor=plan.floor,
         margin=margin,
         cutoff=plan.cutoff,

@@ -10,7 +10,6 @@ from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._kernels.empty import NO_FLAGS, NO_IDS, NO_SLOTS
 from signfull_faiss._kernels.layout import Filter, Stored
 from signfull_faiss._kernels.search import fused
-from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._search.engine import Engine, Matches, Projected, Results, Selection
 from signfull_faiss._search.fastscan import filters
 from signfull_faiss._search.fastscan.call import NO_FLOOR, Call, Plan
@@ -20,7 +19,7 @@ from signfull_faiss._storage.probing import nprobe_for
 from signfull_faiss._storage.table import Table
 
 _FLOAT32, _INT64 = np.dtype(np.float32), np.dtype(np.int64)
-_FIRST_MATCHES, _MOST_PAIRS = 64, 2**22
+_MOSTLY = 3 / 4  # of the rows; a filter that admits so many barely changes a search
 
 
 class LastSearch(NamedTuple):
@@ -33,6 +32,7 @@ class LastSearch(NamedTuple):
     among: Selection | None  # kept, so that its id stays its own
     call: Call
     shape: tuple[int, int] | None  # of a lone query, if the kernel does all for it
+    fills: bool  # a query that finds too few rows looks again, in every list
 
 
 class FastScanEngine(Engine):
@@ -41,21 +41,30 @@ class FastScanEngine(Engine):
     def search(
         self, x: checks.Rows, k: int, count: int | None, params: Any, among: Selection | None
     ) -> Results:
-        table = self.table
+        table, fills = self.table, self._is_automatic(params)
         last = table.summaries.get(LastSearch)
         if (
             params is not None
             or last is None
             or last[:4] != (k, count, table.store.nprobe, id(among))
         ):
+            is_reusable = params is None  # a selector may change between calls
+            params, among = self._prepared(params, among)
             if (few := filters.few_rows(among)) is not None:
                 return self.rerank(x, np.broadcast_to(few, (x.shape[0], len(few))), k)
             call = self.call(x, k, count, params, among)
             shape = None if self.codec.is_wide or self._renumbers else (1, self.codec.encoder.d)
-            last = LastSearch(k, count, table.store.nprobe, id(among), among, call, shape)
-            if params is None:  # a selector may change between calls
+            fills = fills and table.store.nlist > 0
+            last = LastSearch(k, count, table.store.nprobe, id(among), among, call, shape, fills)
+            if is_reusable:
                 table.summaries[LastSearch] = last
-        return _lone(last, x) or self._with_ids(*last.call.search(x))
+        if found := _lone(last, x):
+            return found
+        D, I = last.call.search(x)
+        if last.fills and len(short := np.flatnonzero(I[:, -1] < 0)):
+            everywhere = self.call(x, k, count, params, among, nprobe=table.store.nlist)
+            D[short], I[short] = everywhere.search(x[short])
+        return self._with_ids(D, I)
 
     def search_again(self, x: Any, k: Any, count: Any) -> Results | None:
         last = self.table.summaries.get(LastSearch)
@@ -64,10 +73,30 @@ class FastScanEngine(Engine):
         return _lone(last, x) if k is last.k and count is last.candidates else None
 
     def call(
-        self, x: checks.Rows, k: int, count: int | None, params: Any, among: Selection | None
+        self,
+        x: checks.Rows,
+        k: int,
+        count: int | None,
+        params: Any,
+        among: Selection | None,
+        nprobe: int = 0,
     ) -> Call:
-        count = max(count or max(k, 10) * self.table.store.candidates_a_result, k)
-        return self._call(*self._plan(x, count, params, among, follows_links=True), k)
+        usual = self._usual_effort(k)
+        count, contrast = (
+            max(count or usual.candidates, k),
+            usual.contrast * self._is_automatic(params),
+        )
+        effort = filters.Effort(nprobe or usual.nprobe, count, contrast)
+        return self._call(*self._plan(x, effort, params, among, follows_links=True), k, self._ids)
+
+    def trial_call(self, k: int, nprobe: int, candidates: int, **options: Any) -> Call:
+        """One that gives rows and not ids, with no regard to the index's own settings."""
+        plan = Plan(self._everything, min(nprobe, self.lists), candidates, follows_links=True)
+        return self._call(plan._replace(**options), self.table.summary(_stored), k, NO_IDS)
+
+    @property
+    def lists(self) -> int:
+        return len(self.codec.router.lists) or 1
 
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
         store = self.table.store
@@ -84,28 +113,43 @@ class FastScanEngine(Engine):
         among: Selection | None,
         projected: Projected | None = None,
     ) -> Matches:
-        """Take the rows that might pass, in more room each time that they fill it."""
-        metric, parts = self.codec.metric, []
-        score = float(np.clip(metric.score_of(threshold), NO_FLOOR / 2, -NO_FLOOR))
-        pending, count = np.arange(x.shape[0]), _FIRST_MATCHES
-        plan, stored = self._plan(x, count, params, among, follows_links=False)
-        while len(pending):
-            count, overflowing = min(count, len(self.table) + 1), []
-            call = self._call(self._past(score, plan, count), stored, count)
-            for which in (pending[part] for part in slices(len(pending), _MOST_PAIRS // count)):
-                own = projected and Projected(projected.y[which], projected.length[which])
-                D, I = self._with_ids(*call.search(x[which], own))
-                full = I[:, -1] >= 0
-                at = np.nonzero((I >= 0) & metric.passes(D, threshold) & ~full[:, None])
-                parts.append(Matches(which[at[0]], I[at], D[at]))
-                overflowing.append(which[full])
-            pending, count = np.concatenate(overflowing), count * 8
-        found = Matches.joined(parts)
-        order = np.argsort(found.queries, kind="stable")
-        return Matches(*(column[order] for column in found))
+        if self._is_automatic(params) and projected is None and self.codec.refine:
+            return self.matches_by_rank(x, threshold, *self._prepared(params, among))
+        score = float(np.clip(self.codec.metric.score_of(threshold), NO_FLOOR / 2, -NO_FLOOR))
+
+        def search(k: int, which: np.ndarray) -> Results:
+            """The rows that might pass."""
+            effort = filters.Effort(self._usual_effort(k).nprobe, k)
+            plan, stored = self._plan(x, effort, params, among, follows_links=False)
+            own = projected and Projected(projected.y[which], projected.length[which])
+            call = self._call(self._past(score, plan, k), stored, k, self._ids)
+            return self._with_ids(*call.search(x[which], own))
+
+        return self._gathered(x, threshold, search)
 
     def select(self, rows: np.ndarray, earlier: Selection | None = None) -> Selection:
         return filters.select(self.table.store, self.codec.router, rows, earlier)
+
+    def _is_automatic(self, params: Any) -> bool:
+        """Whether the caller has left the lists to the index."""
+        is_set = hasattr(params, "nprobe") or (self.table.store.nprobe and self.table.store.nlist)
+        return self.table.tuned is not None and not is_set
+
+    def _usual_effort(self, k: int) -> filters.Effort:
+        table, store = self.table, self.table.store
+        if table.tuned is None:
+            return filters.Effort(store.nprobe, max(k, 10) * store.candidates_a_result)
+        nprobe, candidates = table.tuned.for_k(k, len(table) / self.lists)
+        return filters.Effort(store.nprobe or nprobe, candidates, table.tuned.contrast)
+
+    def _prepared(self, params: Any, among: Selection | None) -> tuple[Any, Selection | None]:
+        """A narrow selector as a subset, since the effort depends on where its rows lie."""
+        selector, ids = selector_of(params), self.table.ids
+        if selector is None or not self._is_automatic(params):
+            return params, among
+        if filters.estimate(ids, selector) > _MOSTLY * len(ids):
+            return params, among
+        return None, self.select(ids.selected(selector))
 
     @property
     def _renumbers(self) -> bool:
@@ -137,21 +181,27 @@ class FastScanEngine(Engine):
         return plan._replace(candidates=int(longest.sum()), cutoff=score - 1e-6 * (abs(score) + 1))
 
     def _plan(
-        self, x: checks.Rows, count: int, params: Any, among: Selection | None, follows_links: bool
+        self,
+        x: checks.Rows,
+        effort: filters.Effort,
+        params: Any,
+        among: Selection | None,
+        follows_links: bool,
     ) -> tuple[Plan, Stored]:
         """And the rows to scan, which for a narrow subset are a packed copy."""
         store, stored = self.table.store, self.table.summary(_stored)
-        everything, nlist = self._everything, store.nlist or 1
+        everything, nlist = self._everything, self.lists
         if among is not None:
             router, total = self.codec.router, len(self.table)
-            return filters.plan(store, stored, router, total, among, count, follows_links)
+            return filters.plan(store, stored, router, total, among, effort, follows_links)
         selector, ids = selector_of(params), self.table.ids
         admitted = None if selector is None else filters.estimate(ids, selector)
         share = 1 if admitted is None else admitted / max(len(ids), 1)
-        usual = filters.lists_to_probe(store, share * follows_links)
-        plan = Plan(everything, nprobe_for(params, usual, nlist, admitted), count, follows_links)
+        usual = filters.lists_to_probe(store, effort.nprobe, share * follows_links)
+        nprobe = nprobe_for(params, usual, nlist, admitted)
+        plan = Plan(everything, nprobe, effort.candidates, follows_links)
         if selector is None:
-            return plan, stored
+            return plan._replace(contrast=effort.contrast), stored
         # A selector is tested only on the rows of the lists in reach, which no link keeps to.
         within_reach, walks = None, follows_links and filters.links_help(store, share)
         if 2 * x.shape[0] * plan.nprobe < nlist and not (self.codec.is_wide or walks):
@@ -163,10 +213,10 @@ class FastScanEngine(Engine):
         allowed = everything._replace(masks=filters.masks_for(store, rows), rows=flags)
         return plan._replace(allowed=allowed, follows_links=walks), stored
 
-    def _call(self, plan: Plan, stored: Stored, k: int) -> Call:
+    def _call(self, plan: Plan, stored: Stored, k: int, ids: np.ndarray) -> Call:
         store = self.table.store
         slots = store.slots if stored.copies > 1 and not store.format else NO_SLOTS
-        return Call(self.codec, stored, plan, k, self._ids, slots)
+        return Call(self.codec, stored, plan, k, ids, slots)
 
 
 def _lone(last: LastSearch, x: Any) -> Results | None:
@@ -174,7 +224,7 @@ def _lone(last: LastSearch, x: Any) -> Results | None:
     if type(x) is np.ndarray and x.shape == last.shape and x.dtype is _FLOAT32:
         D, I = np.empty((1, last.k), _FLOAT32), np.empty((1, last.k), _INT64)
         if not fused.search.unchecked(last.call.memory, np.ascontiguousarray(x), D, I):
-            return D, I
+            return None if last.fills and I[0, -1] < 0 else (D, I)
     return None
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,14 @@ _SAMPLE = 1024
 _MOST_PACKED = 1 / 8  # of the rows: what a subset may keep its own copy of
 _LEAST_LINKED = 1 / 4  # of the rows; with fewer allowed, few links join two of them
 _TOPIC = 0.15  # the correlation within lists from which a filter counts as a topic
+
+
+class Effort(NamedTuple):
+    """What a search with no filter would take."""
+
+    nprobe: int
+    candidates: int
+    contrast: float = 0
 
 
 @dataclass
@@ -48,10 +56,10 @@ def links_help(store: FastScan, share: float) -> bool:
     return store.links.shape[1] > 0 and share >= _LEAST_LINKED
 
 
-def lists_to_probe(store: FastScan, share: float) -> int:
+def lists_to_probe(store: FastScan, nprobe: int, share: float) -> int:
     """`nprobe` counts on the links. With only this share of them to follow, lists make it up."""
     lost = math.log(max(min(share, 1), _LEAST_LINKED), _LEAST_LINKED)
-    return math.ceil(store.nprobe * store.link_gain**lost)
+    return math.ceil(nprobe * store.link_gain**lost)
 
 
 def few_rows(among: Selection | None) -> np.ndarray | None:
@@ -77,7 +85,7 @@ def plan(
     router: Router,
     total: int,
     among: Selection,
-    count: int,
+    effort: Effort,
     follows_links: bool,
 ) -> tuple[Plan, Stored]:
     """Where to look for the rows of a subset, and for how many candidates.
@@ -85,13 +93,13 @@ def plan(
     The nearest allowed rows lie further out than the nearest of all, and so in more lists. Those
     of a topic may all be far from the query, where they also differ less and need more candidates.
     """
-    prepared = among.extra
+    prepared, count = among.extra, effort.candidates
     allowed, clustering = prepared.allowed, prepared.clustering
     if prepared.rows is not None or not store.nlist:
         return Plan(allowed, max(len(allowed.lists), 1), count), stored
     share, lists = among.size / total, len(allowed.lists)
     walks = follows_links and len(allowed.rows) > 0
-    plain = lists_to_probe(store, share * walks)
+    plain = lists_to_probe(store, effort.nprobe, share * walks)
     further = share**-0.5 * (1.5 * share**-0.5) ** clustering
     # Were the rows spread evenly, this many lists would hold the candidates several times over.
     fewest = lists * (1 - share) * max(_FEW_ROWS, 2 * count) / among.size
@@ -104,7 +112,7 @@ def plan(
         allowed, packed = prepared.packed
         stored = stored._replace(copies=1, blocks=checked(packed.for_kernels()))
         return Plan(allowed, len(allowed.lists), count), stored
-    usual = plain * total * store.copies / store.nlist  # rows that a plain search scans
+    usual = plain * total * store.copies / len(router.lists)  # rows that a plain search scans
     allowed = allowed._replace(enough=math.ceil(3 * max(usual, count)))
     return Plan(allowed, nprobe, count, walks), stored
 

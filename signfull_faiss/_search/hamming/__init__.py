@@ -13,7 +13,7 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders.base import FALLBACK, HAMMING, MAIN
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._runtime.arrays import padded, power_of_two_below
+from signfull_faiss._runtime.arrays import power_of_two_below
 from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import openmp, require_jax
 from signfull_faiss._search.engine import Engine, Matches, Projected, Results, Selection
@@ -84,13 +84,6 @@ class HammingEngine(Engine):
                     centred = x - self.codec.mean
                     aim = self.codec.encoder.project(centred, HAMMING)[:, None]
             return within.matches(self.table, scorer, queries, aim, threshold, probe, bounded)
-
-    def select(self, rows: np.ndarray, earlier: Selection | None = None) -> Selection:
-        ids = self.table.ids
-        allowed = padded(earlier.marks if earlier else np.empty(0, bool), ids.stored).copy()
-        allowed[rows] = True
-        allowed = allowed if ids.live is None else allowed & ids.live
-        return Selection(int(np.count_nonzero(allowed)), allowed)
 
     @property
     def _store(self) -> Binary:

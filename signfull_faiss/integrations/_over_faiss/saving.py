@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from signfull_faiss import read_index, write_index
-from signfull_faiss._files.durable import make_folder, replacing, sync_folder
+from signfull_faiss._runtime.durable import make_folder, replacing, sync_folder
 
 
 def save(index: Any, path: Path, companion: Path, contents: Callable[[str], bytes]) -> None:

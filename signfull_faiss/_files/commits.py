@@ -1,0 +1,136 @@
+"""Commits, which follow a file's first snapshot. Each holds new settings, and the changed rows.
+
+Nothing in a file is ever overwritten. A commit is written and synced, and then gets its seal. So
+one with no seal was cut short by a crash, and a sealed one that fails its checksum is damage.
+"""
+
+import json
+import math
+import struct
+import zlib
+from collections.abc import Callable
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from signfull_faiss._files.contents import DTYPES, Snapshot, raw_bytes
+
+MAGIC, _SEAL = b"SFCOMMIT", b"SFSEALED"
+_PREAMBLE = struct.Struct("<8sQQI")  # magic, header length, data length, CRC-32 of those two parts
+_SEAL_SIZE = 16  # its magic, and then the commit's preamble as a checksum
+_PIECE = 2**24
+
+
+class Change(NamedTuple):
+    """What turns an array into one of this shape: some rows replaced, and all from `first` on."""
+
+    name: str
+    shape: tuple[int, ...]
+    first: int
+    at: np.ndarray
+    replaced: np.ndarray
+    appended: np.ndarray
+
+    @property
+    def nbytes(self) -> int:
+        return self.at.nbytes + self.replaced.nbytes + self.appended.nbytes
+
+
+class Commit(NamedTuple):
+    settings: dict[str, Any]
+    changes: list[Change]
+    dropped: list[str]  # the names of arrays that are gone
+
+
+def encoded(commit: Commit) -> tuple[list[Any], bytes]:
+    """The pieces to write, and the seal."""
+    listing = [
+        (c.name, c.appended.dtype.newbyteorder("<").str, c.shape, c.first, len(c.at))
+        for c in commit.changes
+    ]
+    header = {"settings": commit.settings, "changes": listing, "dropped": commit.dropped}
+    pieces, crc = [json.dumps(header).encode()], 0
+    pieces += [raw_bytes(array) for c in commit.changes for array in (c.at, c.replaced, c.appended)]
+    for piece in pieces:
+        crc = zlib.crc32(piece, crc)
+    preamble = _PREAMBLE.pack(MAGIC, len(pieces[0]), sum(map(len, pieces[1:])), crc)
+    return [preamble, *pieces], _SEAL + struct.pack("<Q", zlib.crc32(preamble))
+
+
+def read(file: IO[bytes], size: int) -> list[Commit]:
+    """The whole commits from here up to `size`. The file is left at the end of the last."""
+    commits = []
+    while True:
+        start = file.tell()
+        if (commit := _next(file, size - start)) is None:
+            file.seek(start)
+            return commits
+        commits.append(commit)
+
+
+def require_no_seal(file: IO[bytes], size: int) -> None:
+    """Of what follows the last whole commit."""
+    start, tail = file.tell(), b""
+    for at in range(start, size, _PIECE):
+        tail = tail[-_SEAL_SIZE:] + file.read(min(_PIECE, size - at))
+        if _SEAL in tail[: len(_SEAL) - _SEAL_SIZE]:
+            raise ValueError("this index file is damaged: the checksum of a commit does not match")
+    file.seek(start)
+
+
+def replayed(
+    base: Snapshot, commits: list[Commit], writable: Callable[[str, int], np.ndarray]
+) -> Snapshot:
+    """`writable(name, size)` gives an array's first bytes in a buffer of at least that size."""
+    arrays, buffers, sizes = dict(base.arrays), {}, dict[str, int]()
+    lengths = {name: array.nbytes for name, array in arrays.items()}
+    for change in (change for commit in commits for change in commit.changes):
+        size = math.prod(change.shape) * change.appended.itemsize
+        if size > lengths.get(change.name, 0) + change.appended.nbytes:
+            raise ValueError(f"this index file is damaged: a commit skips rows of {change.name}")
+        lengths[change.name], sizes[change.name] = size, max(size, sizes.get(change.name, 0))
+    for commit in commits:
+        for change in commit.changes:
+            if change.name not in buffers:
+                buffers[change.name] = writable(change.name, sizes[change.name])
+            array = np.ndarray(change.shape, change.appended.dtype, buffers[change.name])
+            array[change.at], array[change.first :] = change.replaced, change.appended
+            arrays[change.name] = array
+        for name in commit.dropped:
+            arrays.pop(name, None)
+    return base._replace(settings=commits[-1].settings if commits else base.settings, arrays=arrays)
+
+
+def _next(file: IO[bytes], room: int) -> Commit | None:
+    preamble = file.read(_PREAMBLE.size)
+    if len(preamble) < _PREAMBLE.size:
+        return None
+    magic, length, size, crc = _PREAMBLE.unpack(preamble)
+    if magic != MAGIC or _PREAMBLE.size + length + size + _SEAL_SIZE > room:
+        return None
+    header, data = file.read(length), file.read(size)
+    if zlib.crc32(data, zlib.crc32(header)) != crc or len(file.read(_SEAL_SIZE)) < _SEAL_SIZE:
+        return None
+    try:
+        return _parsed(json.loads(header), data)
+    except (LookupError, TypeError, ValueError) as error:
+        raise ValueError(f"this index file is damaged: a commit makes no sense: {error}") from error
+
+
+def _parsed(header: dict[str, Any], data: bytes) -> Commit:
+    changes, start = [], 0
+    for name, dtype, (rows, *row), first, count in header["changes"]:
+        if dtype not in DTYPES or min(first, count, rows - first, *row) < 0:
+            raise ValueError(f"{name} is {dtype} of shape {(rows, *row)}")
+        parts = []
+        for kind, shape in (
+            ("<i8", [count]),
+            (dtype, [count, *row]),
+            (dtype, [rows - first, *row]),
+        ):
+            parts.append(np.frombuffer(data, kind, math.prod(shape), start).reshape(shape))
+            start += parts[-1].nbytes
+        if count and not 0 <= parts[0].min() <= parts[0].max() < first:
+            raise ValueError(f"it replaces a row that {name} lacks")
+        changes.append(Change(str(name), (rows, *row), first, *parts))
+    return Commit(dict(header["settings"]), changes, list(map(str, header["dropped"])))

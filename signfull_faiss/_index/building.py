@@ -1,0 +1,141 @@
+"""`build_index`, in memory or to a file."""
+
+import shutil
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from signfull_faiss._files import container
+from signfull_faiss._files.contents import VERSION, raw_bytes
+from signfull_faiss._files.journal import Journal
+from signfull_faiss._index import sources
+from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.snapshot import Parts
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import is_sparse
+from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.durable import make_folder
+from signfull_faiss._runtime.growable import Growable
+from signfull_faiss._runtime.memory import on_disk
+from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._storage.ids import Ids
+from signfull_faiss._tuning.building import WIDEST, Built, OutOfReach, build
+from signfull_faiss._tuning.goal import Goal
+from signfull_faiss._upkeep.keeper import Keeper
+
+
+def build_index(
+    x: Any,
+    recall: float = 0.95,
+    *,
+    metric: str | int | None = None,
+    k: int = 10,
+    ids: Any = None,
+    queries: Any = None,
+    max_bytes: int | None = None,
+    seed: int = 0,
+    path: Any = None,
+) -> SignFullIndex:
+    """An index of the vectors `x`, set to the fastest search that reaches a recall, and keeping it.
+
+    It chooses by counting work and not by the clock, so the same input gives the same index.
+    `index.tuning` says what was measured.
+
+    Args:
+        x: vectors (n, d); a file, a folder or a list of files; or a filled FAISS index of floats.
+        recall: the share of each query's true k nearest that must be found, on average.
+        metric: as for `SignFullIndex`. By default that of `x`, where it has one, or "cosine".
+        ids: as for `add_with_ids`; or for files, the name of a column. By default, those that `x`
+            has, or else positions.
+        queries: to measure on. By default some rows of `x`, which are then kept out of training.
+            Pass real ones where they are unlike the rows, as questions are unlike passages. The
+            index keeps up to 500, to measure itself again.
+        max_bytes: the most that `code_size`, the bytes of a row, may be.
+        path: build into this file, with little memory, and return it as `open_index` does. Any
+            earlier file stays whole until the end. A build that was cut short goes on from where
+            it was, when it is run again.
+    """
+    journal = None if path is None else claimed(path)
+    try:
+        with on_disk(journal and journal.path.parent):
+            source = sources.source_of(x, ids)
+            goal = Goal.checked(
+                recall, source.metric if metric is None else metric, k, max_bytes, seed
+            )
+            return from_source(source, goal, queries, journal)
+    except BaseException:
+        if journal:
+            journal.close()
+        raise
+
+
+def claimed(path: Any) -> Journal:
+    """Fail now, and not after the building."""
+    path = container.as_path(path)
+    if path.is_dir() or not path.resolve().parent.is_dir():
+        raise ValueError(f"expected the name of a file in a folder that exists, got {path}")
+    return Journal(path)
+
+
+def from_source(
+    source: sources.Source,
+    goal: Goal,
+    queries: Any,
+    journal: Journal | None,
+    attached: dict[str, Growable] | None = None,
+) -> SignFullIndex:
+    x = source.rows
+    queries = None if queries is None else checks.rows(queries, x.shape[1])
+    if 0 in x.shape or (queries is not None and not queries.shape[0]):
+        raise ValueError("expected at least one vector, and at least one query if any are given")
+    if x.shape[1] > WIDEST:
+        raise ValueError(
+            f"expected up to {WIDEST:,} columns, got {x.shape[1]:,}; for wider data use "
+            "SignFullIndex(d, 256, encoder='gaussian', store='FastScan')"
+        )
+    if journal and any(journal.path.exists() and journal.path.samefile(f) for f in source.files):
+        raise ValueError(f"{journal.path} is an input too: write to another file")
+    folder = journal and _work_folder(journal.path, _fingerprint(goal, x, queries))
+    try:
+        with openmp():
+            built = build(x, goal, queries, Checkpoints(folder) if folder else NO_CHECKPOINTS)
+    except OutOfReach as error:
+        error.index = error.nearest and finished(error.nearest, goal, source.ids)
+        _remove(folder)
+        raise
+    index = finished(built, goal, source.ids)
+    index._attached.update(attached or {})
+    if journal:
+        index._write_to(journal)
+    _remove(folder)
+    return index
+
+
+def finished(built: Built, goal: Goal, ids: np.ndarray | None) -> SignFullIndex:
+    built.table.ids = Ids(len(built.table), ids)
+    return SignFullIndex._of(Parts(*Keeper.of(built, goal)))
+
+
+def _work_folder(path: Path, job: str) -> Path:
+    """What another job left there is of no use any more."""
+    parent = path.with_name(f".{path.name[:200]}.building")
+    if parent.exists() and not (parent / job).exists():
+        shutil.rmtree(parent)
+    make_folder(parent / job)
+    return parent / job
+
+
+def _remove(folder: Path | None) -> None:
+    if folder:
+        shutil.rmtree(folder.parent, ignore_errors=True)
+
+
+def _fingerprint(goal: Goal, *matrices: Any) -> str:
+    crc = zlib.crc32(repr((VERSION, goal)).encode())
+    for x in (x for x in matrices if x is not None):
+        for piece in (x[part] for part in checks.parts(x, 2**16)):
+            for array in (piece.indptr, piece.indices, piece.data) if is_sparse(piece) else [piece]:
+                crc = zlib.crc32(raw_bytes(array), crc)
+    return f"{matrices[0].shape[0]}-{matrices[0].shape[1]}-{crc:08x}"

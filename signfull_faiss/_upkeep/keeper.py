@@ -1,0 +1,291 @@
+"""`Keeper`: makes each change to an index that has a recall, and the upkeep that it calls for."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from signfull_faiss._coding.codec import Codec
+from signfull_faiss._coding.encoding import encode
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.joined import Joined
+from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._search.core import Core
+from signfull_faiss._search.fastscan.engine import FastScanEngine
+from signfull_faiss._search.fastscan.linking import Linker
+from signfull_faiss._storage.ids import Ids
+from signfull_faiss._storage.probing import Tuned
+from signfull_faiss._storage.table import NO_ROWS
+from signfull_faiss._tuning import building
+from signfull_faiss._tuning.building import Built
+from signfull_faiss._tuning.goal import Goal
+from signfull_faiss._tuning.layout import LINKS, links_would_pay
+from signfull_faiss._tuning.search import measured, tune
+from signfull_faiss._tuning.trial import Recall
+from signfull_faiss._upkeep import lists
+from signfull_faiss._upkeep.measuring import SelfTrial, some_rows
+
+TRAINING_ROWS = 12_000  # below this, an index that started empty is exact
+_RETRAINING = 4  # times the rows, before one that had to keep its vectors tries codes again
+_MEASURE_AFTER = 1 / 8  # of the rows have come or gone
+_REGROW_AFTER = 1 / 2  # of the centres have come or gone
+_MOVES_A_CHANGE, _LINKS_A_CHANGE = 3, 2  # rows of upkeep that a changed row pays for
+_LEAST_CREDIT = 96  # rows; less upkeep than this waits, since it has a fixed cost too
+_FEW_ROWS = 4096  # so few are all scanned, which serves queries unlike any of them too
+
+
+@dataclass
+class Progress:
+    """All that later upkeep depends on. It is saved, so a reload changes nothing."""
+
+    tuning: dict[str, Any] = field(default_factory=dict)
+    ceiling: float = 1.0
+    changes: int = 0  # rows that have ever come or gone
+    measured_at: int = 0  # of those changes
+    credit: int = 0  # rows that upkeep may move
+    new_centres: int = 0  # since the tree was made
+    unlinked: int = 0  # the rows below this came before the index had links
+    trains_at: int = TRAINING_ROWS
+    has_warned: bool = False
+
+
+class Keeper:
+    """The caller holds `lock.changing`. Searches go on, but for the moments when a step lands."""
+
+    def __init__(
+        self, core: Core, goal: Goal, progress: Progress, queries: np.ndarray | None = None
+    ) -> None:
+        self._core, self.goal, self.progress, self.queries = core, goal, progress, queries
+        self._as_set: tuple[Any, dict[str, Any]] | None = None
+
+    @classmethod
+    def of(cls, built: Built, goal: Goal) -> tuple[Core, "Keeper"]:
+        core = Core(built.codec, built.table)
+        return core, cls(core, goal, _progress_of(built, goal), built.queries)
+
+    def write(self, x: checks.Rows | None, ids: np.ndarray | None, dropped: np.ndarray) -> None:
+        """Add rows and remove others, in one step."""
+        table, count = self._core.table, 0 if x is None else x.shape[0]
+        if not count and not len(dropped):
+            return
+        if x is not None:  # now, so that a bad row leaves even the lists as they were
+            checks.require_finite(x, self._core.codec.metric)
+        with openmp():
+            left = len(table) - len(dropped)
+            if self._is_exact and x is not None and left + count >= self.progress.trains_at:
+                self._train(x, ids, dropped)
+            elif not left + count:
+                self.clear()
+            elif not self.can_move_rows:
+                table.update(None if x is None else encode(self._core.codec, x), ids, dropped)
+                self._after(count + len(dropped))
+            else:
+                self._write_in_lists(x if count else None, ids, dropped)
+
+    def merge(self, other: Codec, batch: Arrays, ids: np.ndarray | None) -> None:
+        """Take the rows of an index with the same training, whose lists may have changed."""
+        with openmp():
+            if self.can_move_rows:
+                batch = lists.adopted(self._core, other, batch)
+            self._core.table.update(batch, ids, NO_ROWS)
+            self.progress.credit += _MOVES_A_CHANGE * len(batch["codes"])
+            self._after(len(batch["codes"]), rebalances=True)
+
+    def clear(self) -> None:
+        """An index that trained itself starts afresh, since the next rows may be of any kind."""
+        table = self._core.table
+        if self.goal.grows:
+            empty = building.exact(np.empty((0, self._core.codec.encoder.d), np.float32), self.goal)
+            self._start_from(empty, None, table.positions_of(None, None))
+        else:
+            self.progress.changes += len(table)
+            self.progress.unlinked = 0
+            table.clear()
+
+    def tuning(self, candidates: int | None) -> dict[str, Any]:
+        """With any settings of the user's in place of the tuned ones."""
+        table, tuned = self._core.table, self._core.table.tuned
+        assert tuned
+        nprobe = table.store.nprobe * bool(table.store.nlist)
+        effort = (
+            nprobe or tuned.nprobe,
+            candidates or tuned.candidates,
+            tuned.contrast * (not nprobe),
+        )
+        if self._is_exact or len(table) < 2 or effort == tuned[1:]:
+            return self.progress.tuning
+        key = effort, self.progress.measured_at
+        if self._as_set is None or self._as_set[0] != key:
+            with table.lock.changing, openmp():
+                trial = self._trial()
+                recall = measured(self._engine, trial, *effort).recall
+            self._as_set = key, self.goal.report(recall, trial.k, len(trial.queries))
+        return self._as_set[1]
+
+    @property
+    def _is_exact(self) -> bool:
+        return self._core.codec.encoder.is_exact
+
+    @property
+    def can_move_rows(self) -> bool:
+        return bool(self._core.codec.refine and self._core.codec.list_centred)
+
+    @property
+    def _engine(self) -> FastScanEngine:
+        assert isinstance(self._core.engine, FastScanEngine)
+        return self._core.engine
+
+    def _train(self, x: checks.Rows, ids: np.ndarray | None, dropped: np.ndarray) -> None:
+        table = self._core.table
+        table.verify_now()
+        keep = table.live()
+        keep[dropped] = False
+        rows = np.flatnonzero(keep)
+        ids = None if ids is None else np.concatenate([table.ids.of(rows), ids])
+        goal = replace(self.goal, grows=True)
+        every = Joined([table.store.values[rows], x])
+        built = building.build(every, goal, self.queries, warns=not self.progress.has_warned)
+        self._start_from(built, ids, NO_ROWS)
+
+    def _start_from(self, built: Built, ids: np.ndarray | None, positions: np.ndarray) -> None:
+        core, table = self._core, self._core.table
+        built.table.store.nprobe = table.store.nprobe
+
+        def then() -> None:
+            table.tuned, table.unverified = built.table.tuned, None
+            self.progress = _progress_of(built, self.goal)
+            core.install(built.codec)
+
+        table.replace(built.table.store, Ids(len(built.table), ids), then, positions)
+
+    def _write_in_lists(
+        self, x: checks.Rows | None, ids: np.ndarray | None, dropped: np.ndarray
+    ) -> None:
+        count = len(dropped) + (0 if x is None else x.shape[0])
+        self.progress.credit += _MOVES_A_CHANGE * count
+        if x is not None:
+            self._rebalance(x)
+        self._core.table.apply(None if x is None else encode(self._core.codec, x), ids, dropped)
+        self._after(count, rebalances=x is None)
+
+    def _after(self, count: int, rebalances: bool = False) -> None:
+        progress, table = self.progress, self._core.table
+        progress.changes += count
+        if self._is_exact:
+            return
+        with _already_in_effect():
+            if self.can_move_rows:
+                if rebalances:
+                    self._rebalance(None)
+                if table.is_wasteful():
+                    self._compact()
+                self._link_earlier_rows(_LINKS_A_CHANGE * count)
+            is_due = progress.changes - progress.measured_at > _MEASURE_AFTER * len(table)
+            if self.can_move_rows and progress.new_centres > _REGROW_AFTER * self._engine.lists:
+                lists.regrow_tree(self._core, some_rows(self._engine, 512, self._rng()))
+                progress.new_centres = 0
+            if is_due:
+                self._measure()
+
+    def _rebalance(self, coming: checks.Rows | None) -> None:
+        progress = self.progress
+        if progress.credit >= _LEAST_CREDIT:
+            work = lists.rebalance(self._core, coming, progress.credit)
+            progress.credit = min(progress.credit - work.rows, 0)  # a debt is kept, and no savings
+            progress.new_centres += work.centres
+
+    def _compact(self) -> None:
+        core, table = self._core, self._core.table
+        has_removed, (store, ids) = table.ids.removed > 0, table.compacted()
+        codec = lists.without_unused_centres(core.codec, store) if has_removed else core.codec
+        table.replace(store, ids, lambda: core.install(codec))
+        if has_removed:
+            self.progress.unlinked = 0  # they were mended with the rest
+
+    def _link_earlier_rows(self, count: int) -> None:
+        table, last = self._core.table, min(self.progress.unlinked, self._core.table.ids.stored)
+        rows = np.arange(max(last - count, 0), last)
+        rows = rows if table.ids.live is None else rows[table.ids.live[rows]]
+        if len(rows):
+            links = Linker(self._core.codec).links_for(table.store, rows, table.ids.live)
+            table.store.reserve_moves(NO_ROWS)
+            with table.changing_in_place():
+                table.store.relink(rows, links)
+        self.progress.unlinked = max(last - count, 0)
+
+    def _measure(self) -> None:
+        """Find the least effort that gives the goal now."""
+        progress, goal, table, engine = self.progress, self.goal, self._core.table, self._engine
+        tuned = Tuned(goal.k, engine.lists, 10 * max(goal.k, 10))
+        tuning, trial = goal.report(Recall(1.0, 0.0), goal.k, 0), None
+        if len(table) > 1:
+            trial = self._trial()
+            if len(table) <= _FEW_ROWS:
+                setting = measured(engine, trial, *tuned[1:])
+            else:
+                setting = tune(
+                    engine, trial, _within_reach(goal.recall, trial.ceiling), table.tuned
+                )
+            tuned = Tuned(goal.k, *setting[:3])
+            tuning = goal.report(setting.recall, trial.k, len(trial.queries))
+        with table.changing_in_place():
+            table.tuned, progress.tuning, progress.measured_at = tuned, tuning, progress.changes
+            if trial and engine.codec.links:
+                table.store.link_gain = max(round(trial.plain_nprobe / tuned.nprobe), 1)
+        if trial and self._may_start_links and links_would_pay(engine.codec, trial.plain_work):
+            with table.changing_in_place():
+                table.store.start_links(LINKS)
+                self._core.install(replace(engine.codec, links=LINKS))
+                progress.unlinked = table.ids.stored
+        if tuning["interval"][1] < goal.recall and not progress.has_warned:
+            progress.has_warned = True
+            warnings.warn(
+                f"this index's codes now give a recall of about {tuning['recall']:.3f}, not "
+                f"{goal.recall}: its rows are closer together than those that it was trained on. "
+                "Rerank with the vectors in a RefineIndex, or call build_index on today's vectors",
+                stacklevel=2,
+            )
+
+    @property
+    def _may_start_links(self) -> bool:
+        fits = self._core.table.store.row_bytes + 4 * LINKS <= (self.goal.max_bytes or math.inf)
+        return self.can_move_rows and not self._core.codec.links and fits
+
+    def _trial(self) -> SelfTrial:
+        rng = self._rng()
+        trial = SelfTrial(self._engine, self.goal.k, self.goal.recall, self.queries, rng)
+        # Signs alone say nothing of their own error, so there the build's figure must do.
+        is_refined = self._core.codec.refine > 0
+        trial.ceiling = trial.simulated_ceiling(rng) if is_refined else self.progress.ceiling
+        return trial
+
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng([self.goal.seed, self.progress.changes])
+
+
+def _progress_of(built: Built, goal: Goal) -> Progress:
+    count, d = len(built.table), built.codec.encoder.d
+    had_to = (
+        built.codec.encoder.is_exact and count and not building.vectors_are_smaller(count, d, goal)
+    )
+    trains_at = max(TRAINING_ROWS, _RETRAINING * count)
+    return Progress(built.tuning, built.ceiling, trains_at=trains_at, has_warned=bool(had_to))
+
+
+def _within_reach(goal: float, ceiling: float) -> float:
+    """Where the codes fall short, ever more effort would buy next to nothing."""
+    return min(goal, ceiling - max(1 - goal, 0.005) / 3)
+
+
+@contextmanager
+def _already_in_effect() -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        error.add_note("The change took effect: only the index's upkeep was cut short.")
+        raise

@@ -1,0 +1,228 @@
+"""Long lists split and short ones join, as in SPFresh (Xu et al., 2023).
+
+Rows get new entries, coded from their decoded records. The records themselves never change.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from signfull_faiss._coding import training
+from signfull_faiss._coding.centres import Centres
+from signfull_faiss._coding.codec import Codec
+from signfull_faiss._coding.decoding import is_zero, less_the_mean
+from signfull_faiss._coding.encoding import entries_in, lists_for
+from signfull_faiss._coding.kmeans import split
+from signfull_faiss._coding.shortcuts import FEW_LISTS, with_tree
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._kernels.layout import BLOCK
+from signfull_faiss._runtime.arrays import Arrays, slices
+from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._search.core import Core
+from signfull_faiss._search.fastscan import filters
+from signfull_faiss._search.fastscan.engine import FastScanEngine
+from signfull_faiss._storage.fastscan import FastScan
+
+# In usual sizes. The first of each pair always holds; the second, while lists are too few or many.
+_LONGEST, _LONG = 3, 1.4
+_SHORTEST, _SHORT = 0.2, 0.5
+_TOO_MANY = 1.15  # times the usual number of lists
+_SAMPLE = 48  # rows to place each new centre by
+_CHUNK = 2**14
+
+
+class Work(NamedTuple):
+    rows: int  # that were looked at, or moved
+    centres: int  # that came or went
+
+
+def rebalance(core: Core, coming: checks.Rows | None, budget: int) -> Work:
+    """Fit the lists to the stored rows and to those `coming`, moving about `budget` rows.
+
+    It runs before new rows are coded, so that rows of a new kind get centres near them.
+    """
+    codec, store = core.codec, core.table.store
+    assert codec.centres
+    total = len(core.table) + (0 if coming is None else coming.shape[0])
+    wanted = max(int(min(6 * total**0.5, total / BLOCK)), 1 + codec.spill)
+    usual, sizes = total / wanted, store.lists.live_sizes() / store.copies
+    new_rows = _Sample(codec, coming, usual)
+    expected = sizes + new_rows.step * np.bincount(new_rows.homes, minlength=len(sizes))
+    joined = _to_join(codec, expected / usual, sizes, wanted, budget)
+    new, parents = [], []
+    spare, spent = wanted - len(codec.centres.lists) + len(joined), sizes[joined].sum()
+    for number in np.argsort(-expected, kind="stable").tolist():
+        if expected[number] <= usual * (_LONG if spare > 0 else _LONGEST) or spent >= budget:
+            break
+        rows = np.unique(filters.rows_in_lists(store, np.array([number])))
+        count = max(round(expected[number] / usual), 2)
+        centres = _children(codec, store, rows, new_rows, number, count)
+        spent += min(len(rows), _SAMPLE)
+        if len(centres) > 1:
+            new.append(centres)
+            parents.append(number)
+            spare, spent = spare - len(centres) + 1, spent + len(rows)
+    retired = np.concatenate([joined, np.array(parents, np.int64)])
+    if not len(retired):
+        return Work(int(spent), 0)
+    vectors = np.vstack([np.empty((0, codec.width), np.float32), *new])
+    rows = filters.rows_in_lists(store, retired)
+    rows = np.union1d(rows, _near(core, vectors, round(usual)))
+    moved = _move(core, codec.centres.changed(vectors, retired, codec.encoder), rows)
+    return Work(max(moved, int(spent)), len(vectors) + len(retired))
+
+
+def regrow_tree(core: Core, rows: np.ndarray) -> None:
+    """New centres only join the nearest group, so in time the groups are made anew."""
+    codec, store = core.codec, core.table.store
+    assert codec.centres
+    centres = codec.centres.without_tree()
+    if len(centres.lists) > FEW_LISTS:
+        centres = with_tree(centres, codec, less_the_mean(codec, store.from_records(rows)))
+    codec = codec.with_centres(centres)
+    with core.table.changing_in_place():
+        core.install(codec)
+
+
+def without_unused_centres(codec: Codec, store: FastScan) -> Codec:
+    """For a new store that no search sees yet."""
+    assert codec.centres
+    kept = store.named_centres() | codec.centres.is_listed
+    kept[: codec.centres.trained] = True
+    if kept.all():
+        return codec
+    store.drop_centres(kept)
+    return codec.with_centres(codec.centres.keeping(kept))
+
+
+def adopted(core: Core, other: Codec, batch: Arrays) -> Arrays:
+    """Another index's records, which differ from ours only in their centres, for our lists."""
+    codec = core.codec
+    assert codec.centres and other.centres
+    shared, first = codec.centres.trained, codec.centres.count
+    theirs = other.centres.vectors[shared:]
+    centres = codec.centres.changed(theirs, first + np.arange(len(theirs)), codec.encoder)
+    _move(core, centres, np.empty(0, np.int64))
+    batch["list"][batch["list"] >= shared] += first - shared
+    parts, codec = [], core.codec
+    for part in slices(len(batch["records"]), _CHUNK):
+        some = {name: array[part] for name, array in batch.items()}
+        v = less_the_mean(codec, some)
+        parts.append(entries_in(codec, v, lists_for(codec, v), is_zero(codec, some)))
+    for folder, entries in zip(("entry", "spill"), _joined(parts), strict=False):
+        batch |= {f"{folder}/{name}": array for name, array in entries.items()}
+    return batch
+
+
+class _Sample:
+    """Every `step`-th of the coming rows, less the mean, and the list that each would join."""
+
+    def __init__(self, codec: Codec, x: checks.Rows | None, usual: float) -> None:
+        assert codec.centres
+        count = 0 if x is None else x.shape[0]
+        self.step = max(int(usual / _SAMPLE), 1) if count > _CHUNK else 1
+        self._codec, self._x, self._rows = codec, x, np.arange(0, count, self.step)
+
+        def homes_of(part: slice) -> np.ndarray:
+            return codec.centres.nearest(codec.model, self._vectors(self._rows[part]), 4)[:, 0]  # type: ignore[union-attr]
+
+        self.homes = np.concatenate(
+            [self._rows[:0], *in_threads(homes_of, slices(len(self._rows), 512))]
+        )
+
+    def of_list(self, number: int) -> np.ndarray:
+        return self._vectors(self._rows[self.homes == number])
+
+    def _vectors(self, rows: np.ndarray) -> np.ndarray:
+        codec = self._codec
+        if self._x is None or not len(rows):
+            return np.empty((0, codec.width), np.float32)
+        x = dense(checks.floats(self._x[rows], codec.metric, rows))
+        return codec.metric.prepared(x)[0] - codec.mean
+
+
+def _to_join(
+    codec: Codec, shares: np.ndarray, sizes: np.ndarray, wanted: int, budget: int
+) -> np.ndarray:
+    """The shortest lists. `shares` are in usual sizes."""
+    assert codec.centres
+    lists = codec.centres.lists[np.argsort(shares[codec.centres.lists], kind="stable")]
+    lists = lists[: max(len(lists) - 1 - codec.spill, 0)]
+    are_extra = np.arange(len(lists)) < len(codec.centres.lists) - _TOO_MANY * wanted
+    lists = lists[shares[lists] < np.where(are_extra, _SHORT, _SHORTEST)]
+    return lists[sizes[lists].cumsum() <= budget / 2]
+
+
+def _children(
+    codec: Codec, store: FastScan, rows: np.ndarray, new_rows: _Sample, number: int, count: int
+) -> np.ndarray:
+    """Up to `count` centres for one list's rows."""
+    old = less_the_mean(codec, store.from_records(rows[:: new_rows.step]))
+    v = np.vstack([old, new_rows.of_list(number)])
+    v = v[:: max(len(v) // (2 * _SAMPLE * count), 1)]
+    return split(v[training.are_ordinary(v, np.arange(len(v)))], count, codec.encoder.seed)
+
+
+def _near(core: Core, centres: np.ndarray, count: int) -> np.ndarray:
+    """The stored rows nearest to new centres, which may draw them out of other lists."""
+    engine = core.engine
+    assert isinstance(engine, FastScanEngine)
+    if not len(centres) or not len(core.table):
+        return np.empty(0, np.int64)
+    call = engine.trial_call(count, 8, count, follows_links=False)
+    rows = call.search(centres + core.codec.mean)[1]
+    return rows[rows >= 0]
+
+
+def _move(core: Core, centres: Centres, rows: np.ndarray) -> int:
+    """Take these centres, and put these rows in their nearest lists. Gives how many moved."""
+    table, codec = core.table, core.codec.with_centres(centres)
+    store = table.store
+    codec.router  # noqa: B018 (made now, while searches go on)
+    moving, parts = [rows[:0]], []
+    for some in (rows[part] for part in slices(len(rows), _CHUNK)):
+        v, zero, lists = _routed(codec, store, some)
+        old = np.sort(store.lists.owners[store.slots_of(some) // BLOCK], axis=1)
+        if (moves := (np.sort(np.column_stack(lists), axis=1) != old).any(axis=1)).any():
+            moving.append(some[moves])
+            parts.append(entries_in(codec, v[moves], [own[moves] for own in lists], zero[moves]))
+    rows, entries = np.concatenate(moving), _joined(parts)
+    table.before_change()
+    store.reserve_moves(rows)
+    with table.changing_in_place():
+        try:
+            store.extend_to(centres.count)
+            if len(rows):
+                store.move(rows, entries)
+            core.install(codec)
+        except BaseException:  # rows may be in old lists or in new ones, so every list stays
+            store.extend_to(centres.count)
+            core.install(
+                codec.with_centres(centres.with_arrays(retired=centres.arrays["retired"] * 0))
+            )
+            table.rebuild(table.live(), table.ids.fixed)
+            raise
+    return len(rows)
+
+
+def _routed(
+    codec: Codec, store: FastScan, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """The rows less the mean, which of them are zero, and their nearest lists."""
+
+    def route(part: slice) -> tuple[np.ndarray, ...]:
+        batch = store.from_records(rows[part])
+        v = less_the_mean(codec, batch)
+        return v, is_zero(codec, batch), *lists_for(codec, v)
+
+    v, zero, *lists = map(
+        np.concatenate, zip(*in_threads(route, slices(len(rows), 256)), strict=True)
+    )
+    return v, zero, lists
+
+
+def _joined(parts: list[list[Arrays]]) -> list[Arrays]:
+    """For each copy, the entries of all the parts."""
+    copies = zip(*parts, strict=True)
+    return [{name: np.concatenate([p[name] for p in own]) for name in own[0]} for own in copies]

@@ -1,0 +1,132 @@
+"""An index measures its own recall, with no vectors but those that it can decode.
+
+Stored rows stand in for queries, and a far wider search stands in for the truth. That shows what
+the search misses. What the codes lose is simulated: each row's step says how far it may lie from
+its decoded place, and so how often it would trade ranks with a rival.
+"""
+
+import math
+
+import numpy as np
+
+from signfull_faiss._coding.centres import nearest_lists
+from signfull_faiss._coding.codec import Codec
+from signfull_faiss._coding.decoding import decode, less_the_mean
+from signfull_faiss._coding.refinement import error_per_coordinate
+from signfull_faiss._kernels.coding.vectors import unit
+from signfull_faiss._kernels.layout import BLOCK
+from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._search.fastscan.engine import FastScanEngine
+from signfull_faiss._tuning.trial import Recall
+from signfull_faiss._tuning.work import work
+
+_QUERIES = 1000
+_FEW_QUERIES = 200  # for the slower measurements, which also vary less from query to query
+_RIVALS, _DRAWS = 12, 16
+_WIDER = 4  # times the lists that would reach the goal without links
+
+
+class SelfTrial:
+    def __init__(
+        self,
+        engine: FastScanEngine,
+        k: int,
+        goal: float,
+        queries: np.ndarray | None,
+        rng: np.random.Generator,
+    ) -> None:
+        """For a table of two rows or more. `queries` are the user's own, if there are any."""
+        self._engine, codec, table = engine, engine.codec, engine.table
+        self.skipped = int(queries is None)
+        self.k = min(k, len(table) - self.skipped)
+        if queries is None:
+            self.own = some_rows(engine, _QUERIES, rng)
+            self.queries = decode(codec, table.store.take(self.own))
+        else:
+            self.own, self.queries = np.full(len(queries), -1), queries
+        self.ceiling = 1.0  # set by the caller, who may know it from the build
+        assert table.tuned
+        nprobe = max(_WIDER * table.tuned.nprobe * table.store.link_gain, 32)
+        while not self._search_widely(min(nprobe, engine.lists), goal):
+            nprobe *= 2
+
+    def recall(self, values: np.ndarray, found: np.ndarray) -> Recall:
+        """A row counts if it is as good as the wide search's k-th, so ties do no harm."""
+        good = (self._engine.codec.metric.sign * values >= self._bar) & (found >= 0)
+        shares = np.minimum((good & (found != self.own[:, None])).sum(axis=1) / self.k, 1)
+        # Both tend to lose the last of the k, so a row is often lost to both.
+        mean = max(shares.mean() - (1 - self.ceiling) * shares.mean() ** 6, 0)
+        return Recall(float(mean), float(shares.std() / math.sqrt(len(shares))))
+
+    def simulated_ceiling(self, rng: np.random.Generator) -> float:
+        """The recall of a refined index's codes, with every row scored."""
+        codec, store, k = self._engine.codec, self._engine.table.store, self.k
+        noise = rng.standard_normal((_DRAWS, 4093))
+
+        def kept(part: slice) -> np.ndarray:
+            rivals, batch = self._rivals[part], store.from_records(self._rivals[part].ravel())
+            scores, spread = _scores_and_spread(codec, self.queries[part], batch, rivals.shape)
+            # Copies of a vector have one record, and so one error.
+            kinds = batch["factors"].view(np.uint32).sum(axis=1).reshape(rivals.shape) % 4093
+            true = np.where(rivals < 0, -np.inf, scores + spread * noise[:, kinds])
+            return (true[..., :k] >= np.sort(true)[..., -k, None]).mean(axis=(0, 2))
+
+        parts = slices(min(len(self.queries), max(_FEW_QUERIES * 10 // k, 20)), 16)
+        return float(np.concatenate(in_threads(kept, parts)).mean())
+
+    def _search_widely(self, nprobe: int, goal: float) -> bool:
+        """False if so many neighbours lie in the last lists that more must lie beyond."""
+        engine, codec, store = self._engine, self._engine.codec, self._engine.table.store
+        count = min(self.k + max(_RIVALS, self.k // 4), len(engine.table) - self.skipped)
+        call = engine.trial_call(count + self.skipped, nprobe, 6 * (count + 1), may_stop=False)
+        values, rows = call.search(self.queries)
+        others = np.argsort(rows == self.own[:, None], axis=1, kind="stable")[:, :count]
+        values, self._rivals = (np.take_along_axis(a, others, axis=1) for a in (values, rows))
+        self._bar = codec.metric.sign * values[:, self.k - 1 : self.k]
+        self.plain_nprobe, self.plain_work = 1, 0.0  # of a search without links
+        if not store.nlist:
+            return True
+        probed = nearest_lists(codec.model, codec.router, self.queries[:_FEW_QUERIES], nprobe)
+        truth = self._rivals[:_FEW_QUERIES, : self.k]
+        places = np.full((len(probed), store.nlist), nprobe, np.int32)
+        np.put_along_axis(places, probed, np.arange(nprobe), axis=1)
+        homes = store.lists.owners[store.slots_of(truth.clip(0)) // BLOCK]
+        ranks = places[np.arange(len(probed))[:, None, None], homes].min(axis=2)
+        ranks[truth < 0] = nprobe
+        self.plain_nprobe = int(np.quantile(ranks, goal + (1 - goal) / 3)) + 1
+        blocks = (
+            np.ceil(store.list_sizes / BLOCK)[probed[:, : self.plain_nprobe]].sum(axis=1).mean()
+        )
+        self.plain_work = work(codec, blocks, 1.5 * self.plain_nprobe) - work(codec, 0)
+        return nprobe == engine.lists or np.mean(2 * ranks >= nprobe) <= max(1 - goal, 0.005) / 2
+
+
+def some_rows(engine: FastScanEngine, count: int, rng: np.random.Generator) -> np.ndarray:
+    live = np.flatnonzero(engine.table.live())
+    return live[rng.choice(len(live), min(count, len(live)), replace=False)]
+
+
+def _scores_and_spread(
+    codec: Codec, queries: np.ndarray, batch: dict[str, np.ndarray], shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The scores of decoded rows in float64, and the standard deviations of their errors.
+
+    A row's error lies across its offset from its centre, and meets the query's offset from there.
+    """
+    assert codec.mean is not None
+    v, centres = less_the_mean(codec, batch), np.zeros(1, np.float32)
+    if codec.centres and codec.list_centred:
+        centres = codec.centres.at(batch["list"])
+    directions = unit(v - centres)
+    q = codec.metric.prepared(queries)[0].repeat(shape[1], axis=0).astype(np.float64)
+    if codec.metric.is_distance:
+        q -= codec.mean
+        scores, q = -np.vecdot(q - v, q - v) / 2, q - centres
+    else:
+        scores = np.vecdot(q, v + codec.mean)
+        q -= np.outer(q @ codec.mean / max(codec.mean @ codec.mean, 1e-37), codec.mean)
+    across = np.sqrt(np.maximum(np.vecdot(q, q) - np.vecdot(q, directions) ** 2, 0))
+    return scores.reshape(shape), (across * error_per_coordinate(batch, codec.refine)).reshape(
+        shape
+    )
