@@ -27,7 +27,9 @@ STUDIES = (
     "sparse",
     "paper",
     "device",
-    "scale",
+    "streaming",
+    "disk",
+    "shards",
     "charts",
 )
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from signfull_faiss._cli.measuring import contenders, harness, report
-from signfull_faiss._files import readers
+from signfull_faiss._files.readers import formats
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import L2
@@ -28,12 +28,12 @@ def run(options: Namespace) -> None:
         kinds = FigureCanvasBase.get_supported_filetypes()
         if not options.plot.parent.is_dir() or options.plot.suffix[1:].lower() not in kinds:
             raise ValueError(f"expected a .png, .svg or .pdf in a folder, got {options.plot}")
-    vectors = readers.read(options.vectors, most + _QUERIES, options.column)
+    vectors = formats.read(options.vectors, most + _QUERIES, options.column)
     given = (
-        readers.read_queries(options.queries, _QUERIES, options.column) if options.queries else None
+        formats.read_queries(options.queries, _QUERIES, options.column) if options.queries else None
     )
     xb, xq = _split(vectors, given, most)
-    metric, (n, d) = options.metric or vectors.metric or "cosine", xb.shape
+    metric, (n, d) = checks.metric(options.metric or vectors.metric or "cosine").name, xb.shape
     if n < max(k, 2):
         raise ValueError(f"expected at least {max(k, 2)} rows besides the queries, got {n}")
     title = f"{options.vectors.name}: {n:,} x {d:,}, {xq.shape[0]:,} queries, {metric}"
@@ -63,7 +63,7 @@ def run(options: Namespace) -> None:
 
 
 def _split(
-    vectors: readers.Vectors, given: readers.Vectors | None, most: int
+    vectors: formats.Vectors, given: formats.Vectors | None, most: int
 ) -> tuple[checks.Rows, checks.Rows]:
     """The database and the queries, of one width and one kind. No query is a database row."""
     xb, xq = vectors.rows, vectors.queries if given is None else given.rows

@@ -3,42 +3,43 @@
 import csv
 import sys
 from argparse import Namespace
-from contextlib import nullcontext
-from decimal import Decimal
+from contextlib import closing, nullcontext
 from typing import Any
 
 import numpy as np
 
-from signfull_faiss import build_index, read_index, write_index
-from signfull_faiss._files import readers
+from signfull_faiss import read_index
+from signfull_faiss._cli.naming import TextIds
+from signfull_faiss._files.readers import formats
+from signfull_faiss._files.readers import collection
+from signfull_faiss._index import building
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import COSINE
+from signfull_faiss._runtime.growable import Growable
+from signfull_faiss._runtime.memory import on_disk
+from signfull_faiss._tuning.goal import Goal
 
 
 def build(options: Namespace) -> None:
-    output = options.output
-    if not output.parent.is_dir() or output.is_dir():  # fail now, and not after the building
-        raise ValueError(f"expected the name of a file in a folder that exists, got {output}")
-    _require_apart(output, options.vectors, options.queries)
-    vectors = readers.read(options.vectors, column=options.column)
-    queries = options.queries and readers.read_queries(options.queries, column=options.column)
-    index = build_index(
-        vectors.rows,
-        options.recall,
-        metric=options.metric or vectors.metric or "cosine",
-        k=options.k,
-        ids=_whole_numbers(vectors.ids),
-        queries=queries and _widened(queries, vectors.rows.shape[1]),
-        max_bytes=options.max_bytes,
-        seed=options.seed,
-    )
-    write_index(index, output)
+    output, attached = options.output, dict[str, Growable]()
+    _require_apart(output, options.queries)
+    with closing(building.claimed(output)) as journal, on_disk(journal.path.parent):
+        source = collection.read(options.vectors, options.metric, options.column, options.id_column)
+        if source.ids is not None and source.ids.dtype.kind != "i":
+            source = source._replace(ids=TextIds(attached).numbered(source.ids.tolist()))
+        given = options.queries and formats.read_queries(options.queries, column=options.column)
+        queries = given and _widened(given, source.rows.shape[1])
+        goal = Goal.checked(
+            options.recall, source.metric, options.k, options.max_bytes, options.seed
+        )
+        index = building.from_source(source, goal, queries, journal, attached)
     tuning: Any = index.tuning
     low, high = tuning["interval"]
+    measured = f"({low:.3f} to {high:.3f}) on {tuning['queries']:,} queries"
     print(
         f"{output}: {index.ntotal:,} vectors of width {index.d:,}, {index.code_size:,} bytes each; "
-        f"recall@{tuning['k']} {tuning['recall']:.3f} ({low:.3f} to {high:.3f}) "
-        f"on {tuning['queries']:,} queries"
+        f"recall@{tuning['k']} {tuning['recall']:.3f} "
+        f"{measured if tuning['queries'] else '(the search is exact)'}"
     )
 
 
@@ -46,11 +47,13 @@ def search(options: Namespace) -> None:
     _require_apart(options.output, options.index, options.queries)
     index = read_index(options.index, mmap=True)
     k = checks.integer("-k", options.k, 1, checks.MAX_K)
-    queries = readers.read_queries(options.queries, column=options.column)
+    queries = formats.read_queries(options.queries, column=options.column)
     x = checks.rows(_widened(queries, index.d), index.d)
     for _ in checks.chunks(x, COSINE, 2**16):
         pass  # every value is checked before a line is written
     names = range(x.shape[0]) if queries.ids is None else queries.ids.tolist()
+    text_ids = TextIds.among(getattr(index, "_attached", {}))
+    name_of = text_ids.name_of if text_ids else int
     with (
         open(options.output, "w", newline="", encoding="utf-8")
         if options.output
@@ -61,8 +64,8 @@ def search(options: Namespace) -> None:
         for part in checks.parts(x, 2**18 // k):
             D, I = index.search(x[part], min(k, max(index.ntotal, 1)))
             writer.writerows(
-                (names[part.start + query], rank + 1, I[query, rank], f"{D[query, rank]:.7g}")
-                for query, rank in np.argwhere(I >= 0).tolist()
+                (names[part.start + row], rank + 1, name_of(I[row, rank]), f"{D[row, rank]:.7g}")
+                for row, rank in np.argwhere(I >= 0).tolist()
             )
 
 
@@ -75,28 +78,7 @@ def _require_apart(output: Any, *inputs: Any) -> None:
         raise ValueError(f"{output} is an input too: write to another file")
 
 
-def _whole_numbers(ids: np.ndarray | None) -> np.ndarray | None:
-    if ids is None:
-        return None
-    try:
-        return checks.ids(list(map(_whole_number, ids)) if ids.dtype.kind in "UO" else ids)
-    except (ValueError, TypeError, ArithmeticError):
-        print(
-            "note: the id column is not all whole numbers, so ids are row numbers, from 0",
-            file=sys.stderr,
-        )
-        return None
-
-
-def _whole_number(cell: Any) -> int:
-    """pandas writes 100.0 once a column has had a gap. A float would round the long ids."""
-    number = Decimal(str(cell))
-    if number != number.to_integral_value() or abs(number) >= 2**63:
-        raise ValueError(f"{cell} is not an id")
-    return int(number)
-
-
-def _widened(vectors: readers.Vectors, d: int) -> checks.Rows:
+def _widened(vectors: formats.Vectors, d: int) -> checks.Rows:
     """A LIBSVM file is only as wide as the last column that it uses."""
     if vectors.ragged and vectors.rows.shape[1] < d:
         vectors.rows.resize(vectors.rows.shape[0], d)

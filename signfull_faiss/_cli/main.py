@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from signfull_faiss import __version__
-from signfull_faiss._cli import compare, indexing
-from signfull_faiss._files import container, readers
+from signfull_faiss._cli import changing, compare, indexing
+from signfull_faiss._files import container
+from signfull_faiss._files.readers import formats
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -34,12 +35,14 @@ def main(arguments: list[str] | None = None) -> int:
 def _parser() -> ArgumentParser:
     parser = ArgumentParser("signfull-faiss", description="One-bit vector search for FAISS.")
     parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(required=True, metavar="{build,search,compare,info}")
+    commands = parser.add_subparsers(
+        required=True, metavar="{build,search,add,remove,compare,info}"
+    )
 
     building = commands.add_parser("build", help="make an index that reaches a recall")
     building.set_defaults(run=indexing.build)
     add = building.add_argument
-    add("vectors", type=Path, metavar="FILE", help=readers.FORMATS)
+    add("vectors", type=Path, nargs="+", metavar="FILE", help=f"or folders: {formats.FORMATS}")
     add("-o", "--output", type=Path, metavar="INDEX", required=True, help="where to save it")
     add("--recall", type=float, default=0.95, help="of the k nearest (default 0.95)")
     add("--max-bytes", type=int, metavar="N", help="the most that a row may take")
@@ -49,13 +52,26 @@ def _parser() -> ArgumentParser:
     searching.set_defaults(run=indexing.search)
     add = searching.add_argument
     add("index", type=Path, metavar="INDEX")
-    add("queries", type=Path, metavar="QUERIES", help=readers.FORMATS)
+    add("queries", type=Path, metavar="QUERIES", help=formats.FORMATS)
     add("-o", "--output", type=Path, metavar="FILE", help="by default, standard output")
+
+    adding = commands.add_parser("add", help="add vectors, and replace those whose ids exist")
+    adding.set_defaults(run=changing.add)
+    add = adding.add_argument
+    add("index", type=Path, metavar="INDEX")
+    add("vectors", type=Path, nargs="+", metavar="FILE", help=f"or folders: {formats.FORMATS}")
+
+    removing = commands.add_parser("remove", help="remove vectors by their ids")
+    removing.set_defaults(run=changing.remove)
+    add = removing.add_argument
+    add("index", type=Path, metavar="INDEX")
+    add("ids", nargs="*", metavar="ID")
+    add("--from", dest="ids_from", type=Path, metavar="FILE", help="more ids, one on each line")
 
     comparing = commands.add_parser("compare", help="measure our indexes and FAISS's on your data")
     comparing.set_defaults(run=compare.run)
     add = comparing.add_argument
-    add("vectors", type=Path, metavar="VECTORS", help=readers.FORMATS)
+    add("vectors", type=Path, metavar="VECTORS", help=formats.FORMATS)
     add("--max-rows", type=int, default=100_000, metavar="N", help="sample size (default 100000)")
     add("--plot", type=Path, metavar="FILE", help="draw recall against speed")
 
@@ -67,7 +83,10 @@ def _parser() -> ArgumentParser:
         add("--metric", choices=["cosine", "ip", "l2"], help="by default the file's own, or cosine")
     for add in (building.add_argument, searching.add_argument, comparing.add_argument):
         add("-k", type=int, default=10, help="neighbours for each query (default 10)")
+    for add in (command.add_argument for command in (building, adding, searching, comparing)):
         add("--column", metavar="NAME", help="of a table: its column of vectors, or their prefix")
+    for add in (building.add_argument, adding.add_argument):
+        add("--id-column", metavar="NAME", help="by default one called id, key or the like")
     for command in (comparing, describing):
         command.add_argument("--json", action="store_true", help="print JSON")
     return parser

@@ -1,9 +1,12 @@
 """FAISS's k-means, at a cost that stays in proportion to the rows however many lists there are."""
 
 import math
+from contextlib import nullcontext
 
 import faiss
 import numpy as np
+
+from signfull_faiss._runtime.threads import one_thread
 
 _ROUNDS = 10
 _FEW = 64
@@ -19,11 +22,12 @@ def kmeans(x: np.ndarray, count: int, seed: int) -> np.ndarray:
 
 
 def split(x: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """Up to `count` centres for the rows of one list. Those that few rows would join are left out."""
+    """Up to `count` centres for the rows of one list. Those that few would join are left out."""
     middle = x.mean(axis=0)
     x, count = x - middle, min(count, len(x))  # distances keep their digits near the origin
-    centres = kmeans(x, count, seed) if count > _FEW else _lloyd(x, count, _ROUNDS, seed)
-    sizes = np.bincount(nearest(x, centres)[:, 0], minlength=count)
+    with nullcontext() if count > _FEW else one_thread():  # so few rows are not worth sharing
+        centres = kmeans(x, count, seed) if count > _FEW else _lloyd(x, count, _ROUNDS, seed)
+        sizes = np.bincount(nearest(x, centres)[:, 0], minlength=count)
     return centres[sizes >= len(x) / count / 10] + middle
 
 

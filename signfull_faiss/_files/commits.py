@@ -17,6 +17,7 @@ from signfull_faiss._files.contents import DTYPES, Snapshot, raw_bytes
 
 MAGIC, _SEAL = b"SFCOMMIT", b"SFSEALED"
 _PREAMBLE = struct.Struct("<8sQQI")  # magic, header length, data length, CRC-32 of those two parts
+FIRST_WRITE = _PREAMBLE.size
 _SEAL_SIZE = 16  # its magic, and then the commit's preamble as a checksum
 _PIECE = 2**24
 

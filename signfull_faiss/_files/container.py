@@ -49,7 +49,8 @@ def write(snapshot: Snapshot, target: Any) -> None:
 def read(source: Any, mmap: bool) -> Snapshot:
     """With `mmap`, arrays are read-only maps of the file.
 
-    It gives the last commit. Every byte is verified, but for large mapped arrays of FastScan rows, which the snapshot lists.
+    It gives the last commit. Every byte is verified, but for large mapped arrays of FastScan rows,
+    which the snapshot lists.
     """
     if not hasattr(source, "read"):
         with open(as_path(source), "rb") as file:
@@ -137,10 +138,11 @@ def _read_commits(file: IO[bytes], version: int, is_alone: bool) -> list[commits
     file.seek(start)
     if not first or not (is_alone or first == commits.MAGIC):
         return []
-    # A crash may leave the start of a commit, or zeros in its place.
-    if version < _FIRST_WITH_COMMITS or not commits.MAGIC.startswith(first.rstrip(b"\0")):
-        raise ValueError("this index file is damaged: it has extra bytes after its end")
     size = file.seek(0, os.SEEK_END)
+    # A crash may leave the start of a commit, or anything in place of a write.
+    is_a_start = commits.MAGIC.startswith(first.rstrip(b"\0"))
+    if version < _FIRST_WITH_COMMITS or not (is_a_start or size - start >= commits.FIRST_WRITE):
+        raise ValueError("this index file is damaged: it has extra bytes after its end")
     file.seek(start)
     found = commits.read(file, size)
     end, following = file.tell(), file.read(len(MAGIC))

@@ -20,9 +20,10 @@ _NO_ROWS = np.empty(0, np.int64)
 class Journal:
     def __init__(self, path: Path) -> None:
         self.path = path.resolve()
-        self._ownership = Ownership(self.path)
+        self._ownership: Ownership | None = None
         self.names: set[str] = set()  # of the arrays in the file
         self._small: Arrays = {}  # copies of those whose changes nothing tracks
+        self._lengths: dict[str, int] = {}  # of the others
         self._settings, self._is_current = "", False
         self._base = self._end = 0  # bytes, up to the first commit and up to the end of the last
         self._identity: os.stat_result | None = None
@@ -35,8 +36,23 @@ class Journal:
             return True
         return False
 
+    @property
+    def is_up_to_date(self) -> bool:
+        """Whether nobody else has written to the file since we did, or loaded it."""
+        with contextlib.suppress(FileNotFoundError):
+            status = self.path.stat()
+            is_same = self._identity is not None and os.path.samestat(self._identity, status)
+            return is_same and status.st_size == self._end
+        return False
+
+    def claim(self) -> "Journal":
+        """Become the one writer, until `close`."""
+        self._ownership = Ownership(self.path)
+        return self
+
     def close(self) -> None:
-        self._ownership.release()
+        if self._ownership:
+            self._ownership.release()
 
     def load(self) -> Snapshot:
         """The last commit, mapped so that changes stay private. Then call `follow`."""
@@ -51,6 +67,7 @@ class Journal:
         """This is the index that the file holds. Later commits are what differs from it."""
         for name in self.names & set(snapshot.growing):
             snapshot.growing[name].mark_committed()
+        self._lengths = {name: len(array.values) for name, array in snapshot.growing.items()}
         small = self.names & set(snapshot.arrays) - set(snapshot.growing)
         self._small = {name: snapshot.arrays[name].copy() for name in small}
         self._settings = json.dumps(snapshot.settings)
@@ -90,7 +107,7 @@ class Journal:
         at, first = _NO_ROWS, 0
         if name in snapshot.growing and name in self.names:
             at, first = snapshot.growing[name].changes()
-            if first == len(array) > 0 and not len(at):
+            if first == len(array) == self._lengths.get(name) and not len(at):
                 return None
         elif old is not None and (old.dtype, old.shape[1:]) == (array.dtype, array.shape[1:]):
             if first := min(len(old), len(array)):
@@ -118,7 +135,7 @@ class Journal:
                 raise
 
     def _require_own_file(self) -> None:
-        if not self._ownership.is_held:
+        if not (self._ownership and self._ownership.is_held):
             raise RuntimeError(
                 f"this index no longer writes to {self.path}: it was closed, or this process is a "
                 "fork of its writer. Call open_index again, or save it elsewhere with write_index"

@@ -10,6 +10,7 @@ import numpy as np
 from signfull_faiss._files import container
 from signfull_faiss._files.contents import VERSION, raw_bytes
 from signfull_faiss._files.journal import Journal
+from signfull_faiss._files.readers.collection import Collection
 from signfull_faiss._index import sources
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.snapshot import Parts
@@ -57,13 +58,12 @@ def build_index(
             earlier file stays whole until the end. A build that was cut short goes on from where
             it was, when it is run again.
     """
+    Goal.checked(recall, "cosine", k, max_bytes, seed)  # before any file is read
     journal = None if path is None else claimed(path)
     try:
         with on_disk(journal and journal.path.parent):
-            source = sources.source_of(x, ids)
-            goal = Goal.checked(
-                recall, source.metric if metric is None else metric, k, max_bytes, seed
-            )
+            source = sources.source_of(x, ids, metric)
+            goal = Goal.checked(recall, source.metric, k, max_bytes, seed)
             return from_source(source, goal, queries, journal)
     except BaseException:
         if journal:
@@ -76,11 +76,11 @@ def claimed(path: Any) -> Journal:
     path = container.as_path(path)
     if path.is_dir() or not path.resolve().parent.is_dir():
         raise ValueError(f"expected the name of a file in a folder that exists, got {path}")
-    return Journal(path)
+    return Journal(path).claim()
 
 
 def from_source(
-    source: sources.Source,
+    source: Collection,
     goal: Goal,
     queries: Any,
     journal: Journal | None,
@@ -101,8 +101,7 @@ def from_source(
     try:
         with openmp():
             built = build(x, goal, queries, Checkpoints(folder) if folder else NO_CHECKPOINTS)
-    except OutOfReach as error:
-        error.index = error.nearest and finished(error.nearest, goal, source.ids)
+    except OutOfReach:
         _remove(folder)
         raise
     index = finished(built, goal, source.ids)

@@ -468,7 +468,7 @@ class SignFullIndex:
         self._table.verify_now()
         return snapshots.take(self._parts)
 
-    def _write_to(self, journal: Any) -> None:
+    def _write_to(self, journal: Journal) -> None:
         """Write the whole file, and commit to it from now on."""
         with self._table.lock.changing:
             self._attached = dict(committing.rewrite(self._parts, journal).attached)

@@ -63,7 +63,7 @@ def open_index(path: Any) -> SignFullIndex:
     """
     path = container.as_path(path)
     path.stat()  # which names a missing file
-    journal = Journal(path)
+    journal = Journal(path).claim()
     try:
         return SignFullIndex._of(committing.opened(journal), journal)
     except BaseException:

@@ -1,20 +1,40 @@
 """What `build_index` takes, as rows with their ids and their metric."""
 
-from pathlib import Path
-from typing import Any, NamedTuple
+import warnings
+from typing import Any
 
-import numpy as np
+import faiss
 
+from signfull_faiss._files.readers import formats
+from signfull_faiss._files.readers import collection
+from signfull_faiss._files.readers.collection import Collection
 from signfull_faiss._inputs import checks
 
 
-class Source(NamedTuple):
-    rows: checks.Rows
-    ids: np.ndarray | None = None
-    metric: str = "cosine"
-    files: tuple[Path, ...] = ()
+def source_of(x: Any, ids: Any, metric: Any) -> Collection:
+    """`ids` and `metric` are the caller's, which come before any that `x` has."""
+    column = ids if isinstance(ids, str) else None
+    if collection.names_files(x):
+        source = collection.read(x, metric, id_column=column)
+    elif column is not None:
+        raise TypeError(f"ids={ids!r} names a column, and only files have columns")
+    elif isinstance(x, faiss.Index):
+        vectors = formats.of_faiss(x)
+        metric = checks.metric(vectors.metric if metric is None else metric)
+        source = Collection(vectors.rows, vectors.ids, metric.name, ())
+    else:
+        metric = checks.metric("cosine" if metric is None else metric)
+        source = Collection(checks.rows(x), None, metric.name, ())
+    if ids is None or column is not None:
+        ids = _numbers_or_none(source.ids, column)
+    return source._replace(ids=None if ids is None else checks.row_ids(ids, source.rows.shape[0]))
 
 
-def source_of(x: Any, ids: Any) -> Source:
-    source = Source(checks.rows(x))
-    return source if ids is None else source._replace(ids=checks.row_ids(ids, source.rows.shape[0]))
+def _numbers_or_none(ids: Any, column: str | None) -> Any:
+    if ids is None or ids.dtype.kind == "i":
+        return ids
+    problem = "the id column is not all whole numbers, which an index's ids are"
+    if column is not None:
+        raise ValueError(f"{problem}; `signfull-faiss build` keeps text ids")
+    warnings.warn(f"{problem}, so ids are row numbers, from 0", stacklevel=4)
+    return None

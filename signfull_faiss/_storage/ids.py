@@ -41,6 +41,7 @@ class Ids:
         if count and fixed is not None:
             ids = cls(count)
             ids.update(0, None, hidden[:gone])
+            ids.fix()
             ids.update(stored - count, fixed, hidden[:0])
             ids.update(0, None, hidden[gone:])
             return ids
@@ -127,11 +128,15 @@ class Ids:
             if array:
                 array.reserve(count)
 
+    def fix(self) -> None:
+        """Each row's position becomes its id for good."""
+        self._fixed = Growable(self.of(np.arange(self.stored)))
+        self._implied, self._lookup = (self.stored, self.removed), _Lookup(self.stored, None)
+
     def update(self, count: int, ids: np.ndarray | None, dropped: np.ndarray) -> None:
         """Remove the distinct live rows `dropped`, and add `count` rows."""
         if count and ids is not None and self._fixed is None:
-            self._fixed = Growable(self.of(np.arange(self.stored)))
-            self._implied, self._lookup = (self.stored, self.removed), _Lookup(self.stored, None)
+            self.fix()
         elif count and ids is None:
             self._implied = 0, 0
             self._fixed = self._lookup = None  # the index was empty, and so compact

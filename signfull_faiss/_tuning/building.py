@@ -35,10 +35,7 @@ class Built(NamedTuple):
 
 
 class OutOfReach(ValueError):
-    """No index of so few bytes gives the recall. `nearest` is the closest, if one was built."""
-
-    nearest: Built | None = None
-    index: Any = None
+    """No index of so few bytes gives the recall."""
 
 
 def build(
@@ -53,7 +50,7 @@ def build(
         return exact(x, goal)
     trial = Trial(x, queries, goal.k, checks.metric(goal.metric), goal.seed, checkpoints)
     chooser = Chooser(x, goal, trial, checkpoints)
-    steps, built, reached = chooser.ladder(goal.max_bytes), None, 0.0
+    steps, reached = chooser.ladder(goal.max_bytes), 0.0
     # The first nearly always does. A later one means that the trial of its codes was lucky.
     for step in steps[chooser.first_enough(steps, goal.recall) :] if steps else ():
         ceiling = reached = chooser.ceiling(*step)
@@ -64,13 +61,10 @@ def build(
         table.store.nprobe, reached = 0, setting.recall.mean
         tuning = goal.report(setting.recall, trial.k, len(trial.queries))
         kept = None if queries is None else trial.queries[:_KEPT_QUERIES].copy()
-        built = Built(codec, table, tuning, max(ceiling, reached), kept)
         if setting.reaches(goal.recall) or (step == steps[-1] and reached >= goal.recall):
-            return built
+            return Built(codec, table, tuning, max(ceiling, reached), kept)
     if not vectors_fit:
-        error = OutOfReach(_shortfall(chooser, goal, reached))
-        error.nearest = built
-        raise error
+        raise OutOfReach(_shortfall(chooser, goal, reached))
     if warns and goal.recall < 1:
         warnings.warn(
             f"no codes give a recall of {goal.recall} on these vectors (the finest give about "

@@ -15,10 +15,9 @@ from signfull_faiss._tuning.work import work
 MARGIN = 3  # standard errors above the goal, so that other queries reach it too
 # For each result.
 _CANDIDATES = (1, 1.1, 1.2, 1.35, 1.5, 1.75, 2, 2.3, 2.6, 3, 3.5, 4.5, 6, 8, 12, 20, 40, 100)
-_GOING_ON = float(
-    __import__("os").environ.get("GO", 0.25)
-)  # about the share of ordinary queries that go past `nprobe`
+_GOING_ON = 0.25  # about the share of ordinary queries that go past `nprobe`
 _MOST_CONTRASTS = 512
+_SLACK = 0.12  # of the allowed misses: what a setting may have to spare, and still be kept
 _PATIENCE = 3  # counts of candidates in a row that bring no gain
 _NEGLIGIBLE = 0.015  # of the work
 _COUNTED = 128  # queries whose work is counted
@@ -79,7 +78,8 @@ def contrasts(engine: FastScanEngine, judge: Judge) -> np.ndarray:
 def tune(engine: FastScanEngine, judge: Judge, goal: float, last: Tuned | None = None) -> Setting:
     """If none reaches the goal with its margin, a thorough one, to show how near it comes.
 
-    From the last setting of an index that has changed a little, it looks less far.
+    The last setting of an index that has changed a little is kept while it fits, and otherwise
+    the search starts there, and looks less far.
     """
     k, nlist, lags = judge.k, engine.lists, contrasts(engine, judge)
 
@@ -93,6 +93,8 @@ def tune(engine: FastScanEngine, judge: Judge, goal: float, last: Tuned | None =
         (last.nprobe, last.candidates) if last else (4, counts[min(4, len(counts) - 1)])
     )
     start = measure(min(nprobe, nlist), min(counts, key=lambda count: abs(count - wanted)))
+    if last and start.reaches(goal) and not start.reaches(goal + _SLACK * (1 - goal)):
+        return start
     best = _any_that_reaches(measure, goal, nlist, counts, start)
     place = counts.index(best.candidates)
     best = _with_fewest_lists(lambda lists: measure(lists, counts[place]), goal, nlist, best)

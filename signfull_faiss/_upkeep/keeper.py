@@ -35,6 +35,7 @@ _RETRAINING = 4  # times the rows, before one that had to keep its vectors tries
 _MEASURE_AFTER = 1 / 8  # of the rows have come or gone
 _REGROW_AFTER = 1 / 2  # of the centres have come or gone
 _MOVES_A_CHANGE, _LINKS_A_CHANGE = 3, 2  # rows of upkeep that a changed row pays for
+_VISITS_A_REMOVAL = 2
 _LEAST_CREDIT = 96  # rows; less upkeep than this waits, since it has a fixed cost too
 _FEW_ROWS = 4096  # so few are all scanned, which serves queries unlike any of them too
 
@@ -48,6 +49,7 @@ class Progress:
     changes: int = 0  # rows that have ever come or gone
     measured_at: int = 0  # of those changes
     credit: int = 0  # rows that upkeep may move
+    visits: int = 0  # rows whose lists it may check for drift
     new_centres: int = 0  # since the tree was made
     unlinked: int = 0  # the rows below this came before the index had links
     trains_at: int = TRAINING_ROWS
@@ -168,6 +170,7 @@ class Keeper:
     ) -> None:
         count = len(dropped) + (0 if x is None else x.shape[0])
         self.progress.credit += _MOVES_A_CHANGE * count
+        self.progress.visits += _VISITS_A_REMOVAL * len(dropped)  # in growth, splits do that work
         if x is not None:
             self._rebalance(x)
         self._core.table.apply(None if x is None else encode(self._core.codec, x), ids, dropped)
@@ -195,9 +198,11 @@ class Keeper:
     def _rebalance(self, coming: checks.Rows | None) -> None:
         progress = self.progress
         if progress.credit >= _LEAST_CREDIT:
-            work = lists.rebalance(self._core, coming, progress.credit)
+            work = lists.rebalance(
+                self._core, coming, progress.credit, progress.visits, self._rng()
+            )
             progress.credit = min(progress.credit - work.rows, 0)  # a debt is kept, and no savings
-            progress.new_centres += work.centres
+            progress.new_centres, progress.visits = progress.new_centres + work.centres, 0
 
     def _compact(self) -> None:
         core, table = self._core, self._core.table

@@ -1,4 +1,4 @@
-"""Long lists split and short ones join, as in SPFresh (Xu et al., 2023).
+"""Long lists split and short ones join, as in SPFresh (Xu et al., 2023); centres follow their rows.
 
 Rows get new entries, coded from their decoded records. The records themselves never change.
 """
@@ -6,6 +6,7 @@ Rows get new entries, coded from their decoded records. The records themselves n
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from signfull_faiss._coding import training
 from signfull_faiss._coding.centres import Centres
@@ -29,6 +30,7 @@ _LONGEST, _LONG = 3, 1.4
 _SHORTEST, _SHORT = 0.2, 0.5
 _TOO_MANY = 1.15  # times the usual number of lists
 _SAMPLE = 48  # rows to place each new centre by
+_DRIFT = 0.5  # of the squared shift that a new draw of a list's rows would give its mean
 _CHUNK = 2**14
 
 
@@ -37,10 +39,13 @@ class Work(NamedTuple):
     centres: int  # that came or went
 
 
-def rebalance(core: Core, coming: checks.Rows | None, budget: int) -> Work:
+def rebalance(
+    core: Core, coming: checks.Rows | None, budget: int, visits: int, rng: np.random.Generator
+) -> Work:
     """Fit the lists to the stored rows and to those `coming`, moving about `budget` rows.
 
     It runs before new rows are coded, so that rows of a new kind get centres near them.
+    Lists of about `visits` rows more are checked for drift.
     """
     codec, store = core.codec, core.table.store
     assert codec.centres
@@ -64,9 +69,13 @@ def rebalance(core: Core, coming: checks.Rows | None, budget: int) -> Work:
             parents.append(number)
             spare, spent = spare - len(centres) + 1, spent + len(rows)
     retired = np.concatenate([joined, np.array(parents, np.int64)])
+    others = rng.permutation(np.setdiff1d(codec.centres.lists, retired))
+    visited = others[expected[others].cumsum() - expected[others] / 2 <= visits]
+    drifted, means = _drifted(codec, store, new_rows, visited)
+    retired, new = np.concatenate([retired, drifted]), [*new, means]
     if not len(retired):
         return Work(int(spent), 0)
-    vectors = np.vstack([np.empty((0, codec.width), np.float32), *new])
+    vectors = np.vstack(new)
     rows = filters.rows_in_lists(store, retired)
     rows = np.union1d(rows, _near(core, vectors, round(usual)))
     moved = _move(core, codec.centres.changed(vectors, retired, codec.encoder), rows)
@@ -119,23 +128,21 @@ class _Sample:
     """Every `step`-th of the coming rows, less the mean, and the list that each would join."""
 
     def __init__(self, codec: Codec, x: checks.Rows | None, usual: float) -> None:
-        assert codec.centres
+        centres = codec.centres
+        assert centres
         count = 0 if x is None else x.shape[0]
         self.step = max(int(usual / _SAMPLE), 1) if count > _CHUNK else 1
         self._codec, self._x, self._rows = codec, x, np.arange(0, count, self.step)
 
         def homes_of(part: slice) -> np.ndarray:
-            return codec.centres.nearest(codec.model, self._vectors(self._rows[part]), 4)[:, 0]  # type: ignore[union-attr]
+            return centres.nearest(codec.model, self.vectors(part), 4)[:, 0]
 
         self.homes = np.concatenate(
             [self._rows[:0], *in_threads(homes_of, slices(len(self._rows), 512))]
         )
 
-    def of_list(self, number: int) -> np.ndarray:
-        return self._vectors(self._rows[self.homes == number])
-
-    def _vectors(self, rows: np.ndarray) -> np.ndarray:
-        codec = self._codec
+    def vectors(self, which: np.ndarray | slice) -> np.ndarray:
+        codec, rows = self._codec, self._rows[which]
         if self._x is None or not len(rows):
             return np.empty((0, codec.width), np.float32)
         x = dense(checks.floats(self._x[rows], codec.metric, rows))
@@ -159,9 +166,37 @@ def _children(
 ) -> np.ndarray:
     """Up to `count` centres for one list's rows."""
     old = less_the_mean(codec, store.from_records(rows[:: new_rows.step]))
-    v = np.vstack([old, new_rows.of_list(number)])
+    v = np.vstack([old, new_rows.vectors(new_rows.homes == number)])
     v = v[:: max(len(v) // (2 * _SAMPLE * count), 1)]
     return split(v[training.are_ordinary(v, np.arange(len(v)))], count, codec.encoder.seed)
+
+
+def _drifted(
+    codec: Codec, store: FastScan, new_rows: _Sample, lists: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the lists whose rows now have their mean elsewhere, and those means.
+
+    This is one step of k-means, taken a few lists at a time.
+    """
+    assert codec.centres
+    rows = np.unique(filters.rows_in_lists(store, lists))[:: new_rows.step]
+    homes = store.lists.owners[store.slots_of(rows)[:, 0] // BLOCK]
+    coming = np.isin(new_rows.homes, lists)
+    old = less_the_mean(codec, store.from_records(rows))
+    v = np.vstack([old, new_rows.vectors(coming)])
+    homes = np.concatenate([homes, new_rows.homes[coming]])
+    kept = np.isin(homes, lists)
+    if not kept.any():
+        return lists[:0], v[:0]
+    offsets, homes = v[kept] - codec.centres.at(homes[kept]), homes[kept]
+    kept = training.are_ordinary(offsets, np.arange(len(offsets)))
+    lists, places, counts = np.unique(homes[kept], return_inverse=True, return_counts=True)
+    shares = csr_array(
+        (1 / counts[places], (places, np.flatnonzero(kept))), (len(lists), len(kept))
+    )
+    shifts, spreads = shares @ offsets, shares @ np.vecdot(offsets, offsets)
+    drifted = np.vecdot(shifts, shifts) > _DRIFT * spreads / np.minimum(counts, _SAMPLE)
+    return lists[drifted], (codec.centres.at(lists) + shifts)[drifted].astype(np.float32)
 
 
 def _near(core: Core, centres: np.ndarray, count: int) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from signfull_faiss._files import readers
+from signfull_faiss._files.readers import formats
 
 BYTES = np.float32(np.random.default_rng(0).integers(256, size=(50, 6)))
 LIBSVM = "+1 1:0.5 3:-2\n-1 2:1e-2\n0\n"
@@ -36,14 +36,14 @@ def save(path, x=BYTES):
 @pytest.mark.parametrize("suffix", ["npy", "fvecs", "bvecs", "fbin", "npz", "faiss", "hdf5"])
 def test_every_format_whole_sampled_and_cut_short(suffix, tmp_path):
     path = save(tmp_path / f"x.{suffix}")
-    whole, sample = readers.read(path, 100), readers.read(path, 10)
+    whole, sample = formats.read(path, 100), formats.read(path, 10)
     rows, few = (sparse.csr_array(vectors.rows).toarray() for vectors in (whole, sample))
     np.testing.assert_array_equal(rows, BYTES)
     assert sample.total == 50 and len({*map(tuple, few)} & {*map(tuple, BYTES)}) == 10
     assert whole.metric == ("l2" if suffix in ("faiss", "hdf5") else None)
     path.write_bytes(path.read_bytes()[:-7])
     with pytest.raises(ValueError, match="cannot read"):
-        readers.read(path, 100)
+        formats.read(path, 100)
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_every_format_whole_sampled_and_cut_short(suffix, tmp_path):
 )
 def test_libsvm_as_it_is_really_saved(data, tmp_path):
     (tmp_path / "data").write_bytes(data)
-    rows = readers.read(tmp_path / "data", 10).rows.toarray()
+    rows = formats.read(tmp_path / "data", 10).rows.toarray()
     np.testing.assert_allclose(rows, [[0, 0.5, 0, -2], [0, 0, 0.01, 0], [0, 0, 0, 0]])
 
 
@@ -69,4 +69,4 @@ def test_libsvm_as_it_is_really_saved(data, tmp_path):
 def test_a_bad_libsvm_line_is_named(field, tmp_path):
     (tmp_path / "data").write_text(f"1 1:1\n\n1 2:1 {field}\n")
     with pytest.raises(ValueError, match=f"line 3.*{field}"):
-        readers.read(tmp_path / "data", 10)
+        formats.read(tmp_path / "data", 10)

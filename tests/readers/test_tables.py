@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 from helpers import X, assert_same, filled
 
-from signfull_faiss._files import readers
+from signfull_faiss._files.readers import formats
 
 ROWS = [[0.5, -2, 3], [0.01, 0, 1.5]]
 CLEAN = "0.5,-2,3\n0.01,0,1.5\n"
@@ -17,7 +17,7 @@ CLEAN = "0.5,-2,3\n0.01,0,1.5\n"
 
 def read(tmp_path, data, name="x.csv", **options):
     (tmp_path / name).write_bytes(data.encode() if isinstance(data, str) else data)
-    return readers.read(tmp_path / name, **options)
+    return formats.read(tmp_path / name, **options)
 
 
 @pytest.mark.parametrize(
@@ -82,29 +82,29 @@ def test_parquet(kind, tmp_path):
     pq.write_table(
         pa.table({"id": [7, 9], "price": [1.0, 2.0], "text": ["a", "b"], "v": column}), path
     )
-    vectors = readers.read(path)
+    vectors = formats.read(path)
     assert (vectors.rows.tolist(), vectors.ids.tolist()) == (np.float32(ROWS).tolist(), [7, 9])
     pq.write_table(pa.table({"title": column, "body": column}), path)
     with pytest.raises(ValueError, match="'title', 'body'"):
-        readers.read(path)
-    assert readers.read(path, column="body").total == 2
+        formats.read(path)
+    assert formats.read(path, column="body").total == 2
     pq.write_table(pa.table(dict(zip("xyz", np.transpose(ROWS), strict=True))), path)
-    np.testing.assert_array_equal(readers.read(path).rows, np.float32(ROWS))
+    np.testing.assert_array_equal(formats.read(path).rows, np.float32(ROWS))
     pq.write_table(pa.table({"v": [*ROWS, None]}), path)
     with pytest.raises(ValueError, match="row 2"):
-        readers.read(path)
+        formats.read(path)
 
 
 def test_a_dense_npz_and_an_hdf5_file_of_another_distance(tmp_path):
     np.savez(tmp_path / "x.npz", labels=np.arange(200), x=X)
-    np.testing.assert_array_equal(readers.read(tmp_path / "x.npz").rows, X)
+    np.testing.assert_array_equal(formats.read(tmp_path / "x.npz").rows, X)
     np.savez(tmp_path / "x.npz", train=X, test=X)
     with pytest.raises(ValueError, match="'train', 'test'"):
-        readers.read(tmp_path / "x.npz")
+        formats.read(tmp_path / "x.npz")
     with h5py.File(tmp_path / "x.hdf5", "w") as file:
         file["train"], file.attrs["distance"] = X, "jaccard"
     with pytest.raises(ValueError, match="'jaccard'"):
-        readers.read(tmp_path / "x.hdf5")
+        formats.read(tmp_path / "x.hdf5")
 
 
 def test_columns_of_data_frames():
@@ -132,4 +132,4 @@ def test_columns_of_data_frames():
 
 def test_numbered_columns_are_read_in_the_order_of_their_numbers(tmp_path):
     (path := tmp_path / "x.csv").write_text("v10,id,v2,v1\n3.5,7,2.5,1.5\n")
-    assert readers.read(path).rows.tolist() == [[1.5, 2.5, 3.5]]
+    assert formats.read(path).rows.tolist() == [[1.5, 2.5, 3.5]]

@@ -11,7 +11,6 @@ import numpy as np
 from signfull_faiss import SignFullIndex, build_index, write_index
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import is_sparse
-from signfull_faiss._tuning.building import OutOfReach
 
 Setting = dict[str, int]
 
@@ -69,20 +68,11 @@ class Tuned(Contender):
     def __init__(self, xb: checks.Rows, metric: str, k: int, recall: float = 0.95) -> None:
         self._build = partial(build_index, xb, recall, metric=metric, k=k)
         self.name = f"signfull build_index({recall})"
+        self.python = f"index = sf.SignFullIndex({xb.shape[1]}, recall={recall}, metric={metric!r})"
 
     def train(self, x: checks.Rows) -> None:
-        try:
-            self.index = index = self._build()
-        except OutOfReach as error:
-            assert error.index
-            self.index = index = error.index
-        index.reset()
-        settings = index.__getstate__()[0]
-        names = ("metric", "encoder", "center", "store", "refine", "spill", "links")
-        arguments = "".join(f", {name}={settings[name]!r}" for name in names)
-        self.python = f"index = sf.SignFullIndex({index.d}, {index.nbits}{arguments})"
-        probes = {name: value for name, value in settings["search"].items() if name == "nprobe"}
-        self.settings = [probes | {"candidates": settings["candidates"]}]
+        self.index = self._build()
+        self.index.reset()
 
 
 class Faiss(Contender):

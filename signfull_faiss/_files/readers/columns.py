@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 _ID_NAMES = (
     "id",
@@ -17,9 +18,22 @@ _ID_NAMES = (
 )
 
 
-def id_column(names: Sequence[str]) -> str | None:
+class Asked(NamedTuple):
+    """The columns that the user has named."""
+
+    vectors: str | None = None
+    ids: str | None = None
+
+
+def id_column(
+    names: Sequence[str], asked: str | None, usual: Sequence[str] = _ID_NAMES
+) -> str | None:
+    if asked is not None:
+        if asked not in names:
+            raise ValueError(f"no column is called {asked!r}; there are {_some(names)}")
+        return asked
     by_plain_name = {name.strip().lower(): name for name in reversed(names)}
-    return next((by_plain_name[name] for name in _ID_NAMES if name in by_plain_name), None)
+    return next((by_plain_name[name] for name in usual if name in by_plain_name), None)
 
 
 def vector_columns(

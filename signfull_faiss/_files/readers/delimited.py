@@ -21,7 +21,7 @@ _LIST = re.compile(r'"[^"]*"|\[[^\]]*\]')
 Line = tuple[int, list[str]]
 
 
-def read(path: Path, asked: str | None) -> tuple[np.ndarray, np.ndarray | None]:
+def read(path: Path, asked: columns.Asked) -> tuple[np.ndarray, np.ndarray | None]:
     """The vectors, and the cells of the id column if there is one."""
     delimiter = _delimiter(path)
     lines = _lines(path, delimiter)
@@ -39,10 +39,10 @@ def read(path: Path, asked: str | None) -> tuple[np.ndarray, np.ndarray | None]:
     cells = dict(
         zip(names, itertools.zip_longest(*(row for _, row in head), fillvalue=""), strict=False)
     )
+    id_name, spool, ids = columns.id_column(names, asked.ids), Spool(), []
     lists = [name for name in names if _mostly(cells[name], _is_list)]
-    numbers = [name for name in names if _mostly(cells[name], _is_number)]
-    chosen = [names.index(name) for name in columns.vector_columns(names, lists, numbers, asked)]
-    id_name, spool, ids = columns.id_column(names), Spool(), []
+    numbers = [name for name in names if _mostly(cells[name], _is_number) and name != id_name]
+    chosen = list(map(names.index, columns.vector_columns(names, lists, numbers, asked.vectors)))
     for number, row in itertools.chain(head, lines):
         if header and row == header:  # files that were joined end to end
             continue
@@ -61,7 +61,7 @@ def read(path: Path, asked: str | None) -> tuple[np.ndarray, np.ndarray | None]:
     vectors = spool.array()
     if _TOTAL.fullmatch(row[0]) and _ends_in_its_sum(vectors):
         raise ValueError(f"line {number} is the total of the lines above it; remove it")
-    return vectors, None if id_name is None else np.array(ids)
+    return vectors, None if id_name is None else np.array(ids, object)
 
 
 def _ends_in_its_sum(vectors: np.ndarray) -> bool:
@@ -70,7 +70,7 @@ def _ends_in_its_sum(vectors: np.ndarray) -> bool:
 
 
 def _delimiter(path: Path) -> str:
-    head = [line for line in itertools.islice(text.lines(path), _HEAD) if line.strip()]
+    head = [text.plain(line) for line in itertools.islice(text.lines(path), _HEAD) if line.strip()]
     if hint := re.match(r'"?sep=(.)', head[0] if head else ""):  # Excel's
         return hint[1]
     bare = _LIST.sub("", "".join(head)).splitlines()
@@ -81,7 +81,9 @@ def _delimiter(path: Path) -> str:
 def _lines(path: Path, delimiter: str) -> Iterator[Line]:
     """Without blank lines, comments, and the empty fields that a spreadsheet leaves at the end."""
     csv.field_size_limit(2**30)
-    reader = csv.reader(text.lines(path), delimiter=delimiter, skipinitialspace=True)
+    # An id stays as it is written, unless the line's very delimiters are in another form.
+    lines = (s if delimiter != " " and delimiter in s else text.plain(s) for s in text.lines(path))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     widest = None
     for raw in reader:
         row = [cell.strip() for cell in raw]
@@ -136,6 +138,7 @@ def _mostly(cells: Sequence[str], test: Callable[[str], bool]) -> bool:
 
 
 def _is_number(cell: str) -> bool:
+    cell = text.plain(cell)
     return bool(
         _NUMBER.fullmatch(cell.strip("'=\"%$()€£ ").replace(" ", ""))
         or re.fullmatch(r"-?[\d.,']+-?", cell)
@@ -151,7 +154,7 @@ def _items(cell: str, number: int) -> list[str]:
         raise ValueError(f"line {number}: expected a list like [0.1, 0.2], got {cell[:40]!r}")
     if "..." in cell:
         raise ValueError(f"line {number}: the list was cut short with '...' when it was printed")
-    inner = cell[1:-1].strip()
+    inner = text.plain(cell[1:-1]).strip()
     return re.split(r"\s*;\s*" if ";" in inner else r"\s*,\s*|\s+", inner)
 
 
@@ -161,6 +164,7 @@ def _floats(cells: list[str], number: int) -> np.ndarray:
     try:
         values[:] = cells
     except ValueError:
+        cells = list(map(text.plain, cells))
         values[:] = [float(c.replace(",", ".")) if _NUMBER.fullmatch(c) else np.nan for c in cells]
     if not (good := np.abs(values) < 3e38).all():
         bad = cells[int(good.argmin())]

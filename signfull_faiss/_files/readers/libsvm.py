@@ -38,7 +38,7 @@ def read(path: Path, most: int) -> tuple[sparse.csr_array, int]:
 
 def _lines(path: Path) -> Iterator[tuple[int, list[str]]]:
     for number, line in enumerate(text.lines(path), start=1):
-        if fields := line.partition("#")[0].split():
+        if fields := text.plain(line).partition("#")[0].split():
             yield number, fields
 
 

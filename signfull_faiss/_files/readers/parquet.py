@@ -12,19 +12,19 @@ from signfull_faiss._files.readers.spooling import Spool
 from signfull_faiss._inputs.conversion import stacked
 
 
-def read(path: Path, asked: str | None) -> tuple[np.ndarray, np.ndarray | None]:
+def read(path: Path, asked: columns.Asked) -> tuple[np.ndarray, np.ndarray | None]:
     """The vectors, and the id column if there is one."""
-    with pq.ParquetFile(path) as file:
+    with pq.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file:
         schema, spool, first = file.schema_arrow, Spool(), 0
         lists = [f.name for f in schema if _is_number(getattr(f.type, "value_type", pa.null()))]
-        numbers = [field.name for field in schema if _is_number(field.type)]
-        chosen = columns.vector_columns(schema.names, lists, numbers, asked)
+        name = columns.id_column(schema.names, asked.ids)
+        numbers = [f.name for f in schema if _is_number(f.type) and f.name != name]
+        chosen = columns.vector_columns(schema.names, lists, numbers, asked.vectors)
         for batch in file.iter_batches(8192, columns=chosen):
             parts = [column.to_numpy(zero_copy_only=False) for column in batch.columns]
             rows = stacked(parts[0], first) if chosen[0] in lists else np.stack(parts, axis=1)
             spool.append(rows, f"row {first}")
             first += len(batch)
-        name = columns.id_column(schema.names)
         return spool.array(), None if name is None else file.read([name])[0].to_numpy()
 
 

@@ -1,13 +1,19 @@
 """Rows that come a few at a time, gathered on disk, so that a file need not fit in memory."""
 
-import tempfile
+from typing import IO
 
 import numpy as np
+
+from signfull_faiss._runtime.memory import temporary_file
+
+
+class NoVectors(ValueError):
+    pass
 
 
 class Spool:
     def __init__(self) -> None:
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115 (`array` closes it)
+        self._file: IO[bytes] | None = None
         self._width = 0
 
     def append(self, rows: np.ndarray, where: str) -> None:
@@ -16,11 +22,12 @@ class Spool:
             raise ValueError(
                 f"{where} has {rows.shape[1]} values, where the first has {self._width}"
             )
+        self._file = self._file or temporary_file()
         self._file.write(rows.astype(np.float32).tobytes())
 
     def array(self) -> np.ndarray:
+        if self._file is None or not self._file.tell():
+            raise NoVectors("it has no vectors")
         with self._file as file:
-            if not file.tell():
-                raise ValueError("it has no vectors")
             file.flush()
             return np.memmap(file, np.float32, "r").reshape(-1, self._width)

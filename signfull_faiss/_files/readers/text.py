@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,8 +18,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-# Marks of joined files, DOS's end of file, and a typesetter's minus.
-_PLAIN = {**dict.fromkeys(map(ord, "\ufeff\u200b\x1a")), 0x2212: "-"}
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))  # in joined files, and at the end in DOS
+_UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def lines(path: Path) -> Iterator[str]:
@@ -30,8 +31,15 @@ def lines(path: Path) -> Iterator[str]:
         encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8")
         if encoding == "utf-8" and start.count(0) == 2:  # UTF-16 without its mark
             encoding = "utf-16-le" if start[0] else "utf-16-be"
-        # Only names and labels can hold letters, so an unknown code page does no harm.
-        for line in io.TextIOWrapper(file, encoding, "replace"):
+        errors = "surrogateescape" if encoding == "utf-8" else "replace"
+        for line in io.TextIOWrapper(file, encoding, errors):
             if not line.isascii() or "\x1a" in line:
-                line = unicodedata.normalize("NFKC", line.translate(_PLAIN))
+                if _UNDECODED.search(line):  # a code page, of which this is the most common
+                    line = line.encode("utf-8", errors).decode("cp1252", "backslashreplace")
+                line = line.translate(_INVISIBLE)
             yield line
+
+
+def plain(text: str) -> str:
+    """With ASCII for wide digits, odd spaces and a typesetter's minus."""
+    return text if text.isascii() else unicodedata.normalize("NFKC", text.replace("\u2212", "-"))

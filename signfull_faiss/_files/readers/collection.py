@@ -1,0 +1,166 @@
+"""Vectors that are kept in several files, or in a folder, as one sequence of rows."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from decimal import Decimal
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from signfull_faiss._files.readers import formats
+from signfull_faiss._files.readers.spooling import NoVectors, Spool
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import dense, is_sparse
+from signfull_faiss._inputs.joined import Joined
+
+_MOST_MAPPED = 128  # files; each map holds a descriptor, so more are copied into one
+_NOT_DATA = re.compile(r"[._].*|.*\.(md|signfull|crc|ya?ml)|(readme|licen[cs]e).*", re.IGNORECASE)
+
+
+class Collection(NamedTuple):
+    rows: checks.Rows
+    ids: np.ndarray | None  # int64 where they are all whole numbers, and otherwise text
+    metric: str
+    files: tuple[Path, ...]
+
+
+def names_files(x: Any) -> bool:
+    first = x[0] if isinstance(x, list | tuple) and x else x
+    return isinstance(first, str | os.PathLike)
+
+
+def files_of(x: Any) -> tuple[Path, ...]:
+    """A folder's files come in the order of their names, with part-2 before part-10."""
+    paths = [Path(path).expanduser() for path in (x if isinstance(x, list | tuple) else [x])]
+    files = tuple(file for path in paths for file in _under(path))
+    if not files:
+        raise ValueError(f"there are no files of vectors in {', '.join(map(str, paths))}")
+    return files
+
+
+def read(
+    x: Any,
+    metric: Any = None,
+    column: str | None = None,
+    id_column: str | None = None,
+    *,
+    d: int = 0,
+    ids_as_text: bool = False,
+) -> Collection:
+    """Every value is checked now, while an error can still name its file. `d` is a width that
+    files which state none may have."""
+    files, spool = files_of(x), Spool()
+    parts: dict[int, formats.Vectors] = {}
+    for number, path in enumerate(files):
+        try:
+            part = formats.read(path, column=column, id_column=id_column)
+        except NoVectors:  # Spark leaves such files among the others
+            if parts or number + 1 < len(files):
+                continue
+            raise
+        metric = (part.metric or "cosine") if metric is None else metric
+        _check(path, part, next(iter(parts.values()), part), metric)
+        if len(files) > _MOST_MAPPED and not part.ragged:
+            for some in checks.parts(part.rows, 2**14):
+                spool.append(dense(part.rows[some]), str(path))
+            part = formats.Vectors(np.empty((0, part.rows.shape[1])), part.total, ids=part.ids)
+        parts[number] = part
+    found = list(parts.values())
+    if found[0].ragged:
+        for part in found:
+            part.rows.resize(part.total, max(d, *(other.rows.shape[1] for other in found)))
+    rows = _joined([part.rows for part in found]) if found[0].rows.shape[0] else spool.array()
+    ids = _ids([files[number] for number in parts], found, id_column, ids_as_text)
+    return Collection(rows, ids, checks.metric(metric).name, files)
+
+
+def whole_numbers(ids: np.ndarray) -> np.ndarray | None:
+    try:
+        return checks.ids(list(map(_whole_number, ids)) if ids.dtype.kind in "UO" else ids)
+    except (ValueError, TypeError, ArithmeticError):
+        return None
+
+
+def _under(path: Path) -> Iterator[Path]:
+    if not path.is_dir():
+        yield path
+        return
+    for child in sorted(path.iterdir(), key=_natural):
+        if not _NOT_DATA.fullmatch(child.name):
+            yield from _under(child)
+
+
+def _natural(path: Path) -> tuple[list[Any], str]:
+    pieces = re.split(r"([0-9]+)", path.name)
+    return [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)], path.name
+
+
+def _check(path: Path, part: formats.Vectors, first: formats.Vectors, metric: Any) -> None:
+    width, wanted, checked = part.rows.shape[1], first.rows.shape[1], checks.metric(metric)
+    try:
+        if part.ragged != first.ragged:
+            raise ValueError("LIBSVM files cannot be mixed with others")
+        if width != wanted and not part.ragged:
+            raise ValueError(f"its vectors have width {width}, and the first file's {wanted}")
+        if (part.ids is None) != (first.ids is None):
+            has = ("no", "one") if part.ids is None else ("an", "none")
+            raise ValueError("it has {} id column, and the first file has {}".format(*has))
+        checks.require_finite(part.rows, checked)
+    except ValueError as error:
+        raise ValueError(f"cannot read {path}: {error}") from None
+
+
+def _joined(parts: list[checks.Rows]) -> checks.Rows:
+    if len(parts) == 1:
+        return parts[0]
+    return sparse.vstack(parts, "csr") if all(map(is_sparse, parts)) else Joined(parts)
+
+
+def _ids(
+    files: list[Path], parts: list[formats.Vectors], asked: str | None, as_text: bool
+) -> np.ndarray | None:
+    columns = [part.ids for part in parts if part.ids is not None]
+    if not columns:
+        return None
+    numbers = [own for ids in columns if not as_text and (own := whole_numbers(ids)) is not None]
+    if len(numbers) < len(columns):
+        ids = np.array(
+            [id for pair in zip(files, columns, strict=True) for id in _texts(*pair)], "O"
+        )
+    elif asked is None and len(numbers) > 1 and all(map(_counts_its_rows, numbers)):
+        return None  # as pandas' own column does, in each file anew
+    else:
+        ids = np.concatenate(numbers)
+    ordered = np.sort(ids)
+    if repeats := ordered[1:][ordered[1:] == ordered[:-1]].tolist():
+        starts, rows = np.cumsum([0, *map(len, columns)]), np.flatnonzero(ids == repeats[0])[:2]
+        owners = starts.searchsorted(rows, "right") - 1
+        places = (
+            f"row {row - starts[n]} of {files[n]}" for row, n in zip(rows, owners, strict=True)
+        )
+        raise ValueError(
+            f"expected unique ids, got duplicate id {repeats[0]!r} in {' and '.join(places)}"
+        )
+    return ids
+
+
+def _counts_its_rows(ids: np.ndarray) -> bool:
+    return ids[0] <= 1 and bool((np.diff(ids) == 1).all())
+
+
+def _texts(path: Path, ids: np.ndarray) -> Iterable[str]:
+    for row, id in enumerate(ids.tolist()):
+        if id is None or id == "" or id != id:
+            raise ValueError(f"cannot read {path}: row {row} has no id")
+        yield id.decode(errors="backslashreplace") if isinstance(id, bytes) else str(id)
+
+
+def _whole_number(cell: Any) -> int:
+    """pandas writes 100.0 once a column has had a gap. A float would round the long ids."""
+    number = Decimal(str(cell))
+    if number != number.to_integral_value() or abs(number) >= 2**63:
+        raise ValueError(f"{cell} is not an id")
+    return int(number)

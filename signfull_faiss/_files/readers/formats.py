@@ -1,0 +1,196 @@
+"""One file of vectors, in whichever format it has. A large file is mapped, not loaded."""
+
+import csv
+import lzma
+import struct
+import warnings
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import faiss
+import numpy as np
+from scipy import sparse
+
+from signfull_faiss._files.readers import columns, delimited, json_lines, libsvm
+from signfull_faiss._files.readers.spooling import NoVectors, Spool
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.from_faiss import FaissRows
+from signfull_faiss._inputs.metrics import L2
+
+FORMATS = (
+    ".npy, .npz, Parquet, CSV, TSV, JSON Lines, .fvecs, .bvecs, .fbin, ann-benchmarks HDF5, a "
+    "FAISS index, or LIBSVM text"
+)
+_DAMAGE = (
+    OSError,
+    RuntimeError,
+    EOFError,
+    zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
+    csv.Error,
+)
+_TEXT = {".csv", ".tsv", ".tab", ".txt"}
+_FAISS_MARK = struct.pack("<2q", 2**20, 2**20)  # after the kind, the width and the count
+_HDF5_METRICS = {
+    "angular": "cosine",
+    "cosine": "cosine",
+    "euclidean": "l2",
+    "dot": "ip",
+    "ip": "ip",
+    "normalized": "cosine",
+}
+
+
+class Vectors(NamedTuple):
+    rows: checks.Rows
+    total: int  # in the file
+    queries: checks.Rows | None = None  # where the file has its own
+    metric: str | int | None = None  # where the file names one
+    ragged: bool = False  # the width is only that of the last column in use
+    ids: np.ndarray | None = None  # the id column of a table, as it is written
+
+
+def read(
+    path: Path,
+    most: int = checks.MAX_ROWS,
+    column: str | None = None,
+    id_column: str | None = None,
+) -> Vectors:
+    """All the rows, or a fair sample of `most`. `column` chooses among a table's columns."""
+    with open(path, "rb") as file:
+        start = file.read(32)
+    if not start:
+        raise ValueError(f"cannot read {path}: it is empty; the formats are {FORMATS}")
+    try:
+        vectors = _open(path, start, most, columns.Asked(column, id_column))
+        if vectors and vectors.ids is None and id_column is not None:
+            raise ValueError(f"it has no columns, and so none called {id_column!r}")
+        if vectors:
+            return _sampled(vectors, most)
+    except _DAMAGE as error:
+        raise ValueError(f"cannot read {path}: it is damaged or cut short ({error})") from error
+    except (ValueError, TypeError) as error:
+        kind = NoVectors if isinstance(error, NoVectors) else ValueError
+        raise kind(f"cannot read {path}: {error}") from error
+    raise ValueError(f"cannot tell the format of {path}; the formats are {FORMATS}")
+
+
+def read_queries(path: Path, most: int = checks.MAX_ROWS, column: str | None = None) -> Vectors:
+    """As `read`; but of a file that has queries beside its rows, those."""
+    vectors = read(path, most, column)
+    return vectors if vectors.queries is None else _sampled(_whole(vectors.queries), most)
+
+
+def of_faiss(index: faiss.Index) -> Vectors:
+    rows = FaissRows(index)
+    if rows.is_lossy:
+        warnings.warn(
+            "this FAISS index holds only lossy codes, so the new index, and the recall that it "
+            "reports, are of the decoded vectors; build from the original ones if you have them",
+            stacklevel=4,
+        )
+    metric = rows.metric.name if rows.metric else index.metric_type
+    return Vectors(rows, index.ntotal, metric=metric, ids=rows.ids)
+
+
+def _open(path: Path, start: bytes, most: int, column: columns.Asked) -> Vectors | None:
+    suffix, suffixes = path.suffix.lower(), {suffix.lower() for suffix in path.suffixes[-2:]}
+    if start.startswith(b"\x93NUMPY"):
+        return _whole(np.load(path, mmap_mode="r"))
+    if start.startswith(b"\x89HDF"):
+        return _hdf5(path)
+    if start[:1] == b"I" and start[16:] == _FAISS_MARK:
+        return of_faiss(faiss.read_index(str(path), faiss.IO_FLAG_MMAP_IFC))
+    if start.startswith(b"PK") and suffix == ".npz":
+        return _npz(path, column)
+    if start.startswith(b"PAR1"):
+        from signfull_faiss._files.readers import parquet
+
+        return _whole(*parquet.read(path, column))
+    if suffix in (".fvecs", ".bvecs"):
+        return _whole(_vecs(path, np.dtype("<f4" if suffix == ".fvecs" else "u1")))
+    if suffix == ".fbin" and len(start) >= 8:
+        return _whole(_fbin(path))
+    if suffixes & {".jsonl", ".ndjson"} or (not suffixes & _TEXT and json_lines.looks_like(path)):
+        return _whole(*json_lines.read(path, column))
+    if not suffixes & {".csv", ".tsv"} and libsvm.looks_like(path):
+        return Vectors(*libsvm.read(path, most), ragged=True)
+    return _whole(*delimited.read(path, column)) if suffixes & _TEXT else None
+
+
+def _whole(rows: Any, ids: np.ndarray | None = None) -> Vectors:
+    if len(rows.shape) != 2 or 0 in rows.shape or rows.dtype.kind not in "buif":
+        raise ValueError(f"expected real numbers of shape (n, d), got {rows.dtype} {rows.shape}")
+    return Vectors(rows, rows.shape[0], ids=ids)
+
+
+def _sampled(vectors: Vectors, most: int) -> Vectors:
+    if most == checks.MAX_ROWS:
+        return vectors
+    count = vectors.rows.shape[0]
+    chosen = np.sort(np.random.default_rng(0).choice(count, min(most, count), replace=False))
+    return vectors._replace(rows=checks.floats(vectors.rows[chosen], L2, chosen), ids=None)
+
+
+def _spooled(rows: Any) -> np.ndarray:
+    """A copy of what can be read only in ranges, or only while its file is open."""
+    spool = Spool()
+    for part in checks.parts(_whole(rows).rows, 2**14):
+        spool.append(rows[part], "a row")
+    return spool.array()
+
+
+def _npz(path: Path, asked: columns.Asked) -> Vectors:
+    with np.load(path) as file:
+        if "format" in file and "data" in file:
+            return _whole(sparse.csr_array(sparse.load_npz(path)))
+        matrices = [name for name in file if file[name].ndim == 2]
+        (name,) = columns.vector_columns(list(file), matrices, [], asked.vectors)
+        ids = columns.id_column(list(file), asked.ids)
+        return _whole(file[name], None if ids is None else file[ids])
+
+
+def _vecs(path: Path, dtype: np.dtype) -> np.ndarray:
+    """Each row is an int32 width, then its values."""
+    data = np.memmap(path, np.uint8, "r")
+    d = int.from_bytes(data[:4].tobytes(), "little")
+    size = 4 + d * dtype.itemsize
+    if len(data) % size or (data[-size:][:4] != data[:4]).any():
+        raise ValueError(f"its {len(data):,} bytes are not whole rows of width {d:,}")
+    return data.reshape(-1, size)[:, 4:].view(dtype)
+
+
+def _fbin(path: Path) -> np.ndarray:
+    n, d = np.fromfile(path, "<u4", 2).tolist()
+    if path.stat().st_size != 8 + 4 * n * d:
+        raise ValueError(f"its size is not that of the {n:,} x {d:,} floats in its header")
+    return np.memmap(path, "<f4", "r", 8, (n, d))
+
+
+def _hdf5(path: Path) -> Vectors:
+    import h5py
+
+    def array(data: Any) -> np.ndarray:
+        offset = data.id.get_offset()  # None where it is compressed or in chunks
+        return (
+            _spooled(data)
+            if offset is None
+            else np.memmap(path, data.dtype, "r", offset, data.shape)
+        )
+
+    with h5py.File(path) as file:
+        if "train" not in file:
+            raise ValueError(f"expected a data set named 'train', got {list(file)}")
+        distance = file.attrs.get("distance", "")
+        distance = distance.decode() if isinstance(distance, bytes) else distance
+        if distance and distance not in _HDF5_METRICS:
+            raise ValueError(
+                f"its distance is {distance!r}, and not one of {', '.join(_HDF5_METRICS)}"
+            )
+        queries = _whole(array(file["test"])).rows if "test" in file else None
+        return _whole(array(file["train"]))._replace(
+            queries=queries, metric=_HDF5_METRICS.get(distance)
+        )

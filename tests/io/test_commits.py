@@ -1,0 +1,205 @@
+"""`open_index`, `commit` and `build_index(path=)`: nothing that was committed is ever lost."""
+
+import copy
+import errno
+import os
+import shutil
+
+import numpy as np
+import pytest
+from helpers import Q, X, assert_same, embeddings, filled, gaussian, run, saved
+from crashes import Ledger, assert_survives_every_cut
+
+import signfull_faiss as sf
+from signfull_faiss._files import container, journal
+from signfull_faiss._runtime import checkpoints, memory
+from signfull_faiss._tuning import building
+
+XB, XQ = embeddings(9000, 32), embeddings(50, 32, seed=1)
+
+
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    path = tmp_path_factory.mktemp("built") / "index.signfull"
+    sf.build_index(XB[:7000], 0.9, ids=np.arange(7000), path=path).close()
+    return path
+
+
+@pytest.fixture
+def path(built, tmp_path):
+    return shutil.copy(built, tmp_path / built.name)
+
+
+def test_a_build_to_a_file_is_the_build_in_memory(built, tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "LARGE", 1000)  # so that its arrays do lie in files
+    index = sf.build_index(XB[:7000], 0.9, ids=np.arange(7000), path=tmp_path / "x")
+    assert saved(index) == saved(sf.build_index(XB[:7000], 0.9, ids=np.arange(7000)))
+    assert memory.mapping_of(index._table.store.records) is not None
+    index.close()
+    assert [file.name for file in tmp_path.iterdir()] == ["x"]
+
+
+def test_every_kind_of_index_commits_every_kind_of_change(any_store, tmp_path):
+    twin, path = filled("centred", any_store), tmp_path / "index"
+    sf.write_index(twin, path)
+    changes = [
+        lambda one: one.add(gaussian(40, seed=3)),
+        lambda one: one.remove_ids([3, 210]),
+        lambda one: one.upsert(gaussian(3, seed=4), [5, 900, 901]),
+        lambda one: one.remove_ids(np.arange(100)),
+        lambda one: setattr(one, "candidates", 300),
+        lambda one: one.reset(),
+        lambda one: one.add(X),
+    ]
+    twin.candidates, index = 1000, sf.open_index(path)
+    index.candidates = 1000
+    for step, change in enumerate(changes):
+        change(index), change(twin), index.commit()
+        if step % 2:
+            index.close()
+            index = sf.open_index(path)
+        for one in (index, sf.read_index(path), sf.read_index(path, mmap=True)):
+            assert one.ntotal == twin.ntotal
+            np.testing.assert_allclose(one.search(Q, 5)[0], twin.search(Q, 5)[0], atol=1e-5)
+
+
+def test_upkeep_is_committed_and_is_the_same_as_in_memory(path):
+    twin, index, rng = sf.read_index(path), sf.open_index(path), np.random.default_rng(0)
+    for step in range(12):
+        x, ids = embeddings(500, 32, seed=step + 5) + step / 4, rng.choice(9000, 500, False)
+        for one in (index, twin):
+            one.upsert(x, ids), one.remove_ids(ids[:100] + 1)
+        index.commit()
+        if step % 3 == 0:
+            index.close()
+            index = sf.open_index(path)
+    assert saved(sf.read_index(path)) == saved(index) == saved(twin)
+
+
+def test_an_index_that_starts_empty_trains_in_its_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("signfull_faiss._upkeep.keeper.TRAINING_ROWS", 1000)
+    sf.write_index(twin := sf.SignFullIndex(32, recall=0.9), tmp_path / "x")
+    index = sf.open_index(tmp_path / "x")
+    for part in np.split(XB[:1600], 4):
+        index.add(part), twin.add(part), index.commit()
+        assert saved(sf.read_index(tmp_path / "x")) == saved(twin)
+    assert index.code_size < 4 * 32
+
+
+def test_a_commit_appends_only_its_changes_and_dead_space_comes_back(path, monkeypatch):
+    monkeypatch.setattr(journal, "_most_to_replay", lambda size: size // 4)
+    index, before = sf.open_index(path), path.read_bytes()
+    index.commit()
+    assert path.read_bytes() == before
+    index.upsert(XB[7000:7003], [1, 2, 3]), index.commit()
+    assert path.read_bytes().startswith(before) and path.stat().st_size < len(before) + 10_000
+    for start in range(0, 7000, 250):
+        index.upsert(XB[start : start + 250], np.arange(start, start + 250)), index.commit()
+        assert path.stat().st_size < 1.8 * len(before)
+    index.remove_ids(np.arange(6000)), index.commit()
+    assert path.stat().st_size < 0.4 * len(before)
+
+
+def test_what_was_not_committed_is_gone_and_readers_keep_their_view(path):
+    index, reader = sf.open_index(path), sf.read_index(path, mmap=True)
+    seen = reader.search(XQ, 10)
+    index.remove_ids(np.arange(10)), index.commit()
+    index.remove_ids(np.arange(10, 20))
+    assert sf.read_index(path).ntotal == 6990
+    sf.write_index(index, path)  # as a commit that writes the whole file
+    index.remove_ids(np.arange(20, 30)), index.commit()
+    index.reset(), index.close()
+    assert sf.open_index(path).ntotal == 6970
+    assert_same(reader.search(XQ, 10), seen)
+
+
+def test_one_writer_at_a_time(path):
+    index = sf.open_index(path)
+    for second in (lambda: sf.open_index(path), lambda: sf.build_index(X, path=path)):
+        with pytest.raises(BlockingIOError, match="one writer at a time"):
+            second()
+    code = "import sys, signfull_faiss as sf, pytest\n"
+    run(code + "with pytest.raises(BlockingIOError): sf.open_index(sys.argv[1])", path)
+    for other in (copy.deepcopy(index), sf.read_index(path)):
+        with pytest.raises(RuntimeError, match="no file to commit to"):
+            other.commit()
+    index.close()
+    with pytest.raises(RuntimeError, match="it was closed"):
+        index.commit()
+    index = sf.open_index(path)
+    sf.write_index(filled(), path)
+    with pytest.raises(FileNotFoundError, match="replaced"):
+        index.commit()
+
+
+def test_a_full_disk_leaves_the_last_commit_and_the_next_holds_it_all(path, monkeypatch):
+    def full(file, pieces):
+        file.write(bytes(pieces[0]))
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    index = sf.open_index(path)
+    index.remove_ids([1, 2])
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(container, "write_all", full)
+        index.commit()
+    assert sf.read_index(path).ntotal == 7000
+    index.remove_ids([3]), index.commit()
+    assert saved(sf.read_index(path)) == saved(index)
+
+
+def test_a_commit_is_synced_before_its_seal_and_after(path, monkeypatch):
+    index, sizes = sf.open_index(path), []
+    monkeypatch.setattr(journal, "sync", lambda file: sizes.append(os.fstat(file).st_size))
+    index.remove_ids([1]), index.commit()
+    assert sizes == [path.stat().st_size - 16, path.stat().st_size]
+
+
+def test_damage_to_a_sealed_commit_is_an_error_and_never_an_older_state(path):
+    index, start = sf.open_index(path), path.stat().st_size
+    for id in (1, 2):
+        index.remove_ids([id]), index.commit()
+    data = path.read_bytes()
+    for at in (start + 2, start + 10, start + 100, len(data) - 30):
+        path.write_bytes(data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :])
+        with pytest.raises(ValueError, match="damaged"):
+            sf.read_index(path)
+
+
+def test_a_commit_that_is_cut_or_torn_loses_nothing_before_it(tmp_path):
+    assert assert_survives_every_cut(Ledger(tmp_path / "index", rows=300), commits=2) > 40
+
+
+def test_kills_lose_nothing_that_was_committed(tmp_path):
+    code = "import sys, crashes as c; print(c.killed_at_random(c.Ledger(sys.argv[1]), 15)['kills'])"
+    assert run(code, tmp_path / "index").split() == ["15"]
+
+
+@pytest.mark.parametrize("fault", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space")])
+def test_a_build_that_is_cut_short_keeps_the_old_file_and_goes_on(path, fault, monkeypatch):
+    from signfull_faiss._coding import encoding, training
+
+    monkeypatch.setattr(checkpoints, "STRIDE", 2000)
+    before, coded, real = path.read_bytes(), [], encoding._encode
+
+    def encode(codec, x):
+        coded.append(len(x) * is_filling)
+        if sum(coded) > limit:
+            raise fault
+        return real(codec, x)
+
+    def fastest(*arguments, real=building._fastest):
+        nonlocal is_filling
+        is_filling = True
+        return real(*arguments)
+
+    whole = saved(sf.build_index(XB, 0.9))
+    monkeypatch.setattr(encoding, "_encode", encode)
+    monkeypatch.setattr(building, "_fastest", fastest)
+    is_filling, limit = False, 8500
+    with pytest.raises(type(fault)):
+        sf.build_index(XB, 0.9, path=path)
+    assert path.read_bytes() == before
+    is_filling, limit = False, 10**6
+    coded.clear()
+    monkeypatch.setattr(training, "trained", None)
+    assert saved(sf.build_index(XB, 0.9, path=path)) == whole and sum(coded) < 9000
