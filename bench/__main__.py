@@ -11,25 +11,16 @@ from bench import measure
 from signfull_faiss._cli.measuring.report import markdown
 
 STUDIES = (
-    "building",
     "frontier",
-    "scaling",
-    "signs",
-    "tuning",
-    "live",
-    "stores",
-    "durability",
     "bytes",
-    "encoders",
-    "kernels",
-    "workflows",
-    "thresholds",
-    "sparse",
-    "paper",
-    "device",
     "streaming",
     "disk",
     "shards",
+    "durability",
+    "stores",
+    "relevance",
+    "device",
+    "paper",
     "charts",
 )
 

@@ -1,4 +1,4 @@
-"""Draw the manual's chart from the saved rows."""
+"""Draw the manual's charts from the saved rows."""
 
 from pathlib import Path
 
@@ -10,10 +10,53 @@ from bench.measure import Tables, saved_tables
 _FAMILIES = ("signfull", "SymphonyQG", "Glass")
 _COLOURS = ("#d1342f", "#3b6fb6", "#6b6b6b")
 _GOALS = (0.9, 0.95, 0.99)
-_PICTURE = Path(__file__).parent.parent / "docs" / "img" / "words.png"
+_PICTURES = Path(__file__).parent.parent / "docs" / "img"
 
 
 def run() -> Tables:
+    _frontier()
+    _streaming()
+    yield from ()
+
+
+def _streaming() -> None:
+    names, tables = ("minilm", "fashion", "words"), saved_tables()
+    colours = {
+        "signfull": "#d1342f",
+        "FAISS IVF": "#3b6fb6",
+        "hnswlib": "#6b6b6b",
+        "LanceDB": "#2f9e6e",
+    }
+    figure = Figure(figsize=(10, 5.4), layout="constrained")
+    grid = figure.subplots(2, 3, sharex=True, sharey="row")
+    for name, (above, below) in zip(names, grid.T, strict=True):
+        for family, colour in colours.items():
+            rows = tables[f"streaming {name}"]["rows"]
+            rows = [row for row in rows if (row["family"], row["goal"]) == (family, 0.95)]
+            steps = [f"{row['step']}: {row['checkpoint']}" for row in rows]
+            style = {
+                "color": colour,
+                "linewidth": 3 if family == "signfull" else 1.4,
+                "marker": ".",
+            }
+            above.plot(steps, [row["recall"] for row in rows], label=family, **style)
+            below.plot(steps, [row["one query, us"] for row in rows], **style)
+        above.axhline(0.95, color="black", linestyle=":", linewidth=1)
+        above.set_title(name)
+        below.set_yscale("log")
+        below.set_xticks(steps, steps, rotation=40, ha="right")
+    grid[0, 0].set_ylabel("recall@10")
+    grid[1, 0].set_ylabel("microseconds a query")
+    for axes in grid.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.25)
+    figure.legend(
+        *grid[0, 0].get_legend_handles_labels(), loc="outside right center", frameon=False
+    )
+    figure.savefig(_PICTURES / "streaming.png", dpi=110)
+
+
+def _frontier() -> None:
     rows = [row for row in saved_tables()["frontier words"]["rows"] if row["k"] == 10]
     figure = Figure(figsize=(8, 4.2), layout="constrained")
     axes = figure.subplots()
@@ -41,5 +84,4 @@ def run() -> Tables:
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
     figure.legend(loc="outside right center", frameon=False, fontsize=9)
-    figure.savefig(_PICTURE, dpi=120)
-    yield from ()
+    figure.savefig(_PICTURES / "words.png", dpi=120)

@@ -1,28 +1,84 @@
-"""`DeviceIndex` on JAX's default devices, beside `IndexFlatIP` on the CPU. The rows are random."""
+"""The JAX and FAISS paths: lists on JAX's default devices, the lone query, and exports."""
+
+from functools import partial
 
 import faiss
 import jax
 import numpy as np
 
 import signfull_faiss as sf
-from bench.measure import Tables, race, table, with_peak
+from bench import disk, frontier
+from bench.measure import Tables, race, threads
+from signfull_faiss._cli.measuring.harness import exact_neighbours
+from signfull_faiss._runtime.ranking import recall
 
-_ROWS, _D = 1_000_000, 384
+_QUERIES = 256  # that are timed
 
 
-def run() -> Tables:
-    rng, index, exact = np.random.default_rng(0), sf.SignFullIndex(_D), faiss.IndexFlatIP(_D)
-    for _ in range(10):
-        x = rng.standard_normal((_ROWS // 10, _D), np.float32)
-        index.add(x)
-        exact.add(x)
-    xq = rng.standard_normal((1000, _D), np.float32)
-    device = sf.DeviceIndex(index, jax.devices())
-    name = f"`DeviceIndex` on {len(jax.devices())} x {jax.devices()[0].device_kind}"
-    runners = {name: lambda: device.search(xq, 10), "`IndexFlatIP`": lambda: exact.search(xq, 10)}
-    peaks = {name: with_peak(runner)[1] for name, runner in runners.items()}
-    rows = [[name, f"{time:.2f}", f"{peaks[name]:.0f}"] for name, time in race(runners, 3).items()]
-    rows = table(["index", "seconds", "extra host memory, MB"], rows)
-    if statistics := jax.devices()[0].memory_stats():
-        rows[0]["device peak, MB"] = round(statistics["peak_bytes_in_use"] / 1e6)
-    yield "device", rows
+def run(*parts: str) -> Tables:
+    known = {"lists": _lists, "lone query": _lone_query, "exports": _exports}
+    for part in parts or known:
+        yield f"device {part}", known[part]()
+
+
+def _lists() -> list[dict]:
+    """The index is `build_index`'s, and the CPU's search of it follows no links here."""
+    rows = []
+    for name in ("minilm", "words"):
+        (xq, truth), path = disk.queries_and_truth(name), disk.file_of(name)
+        index = sf.read_index(path) if path.exists() else sf.build_index(disk.rows_of(name))
+        device, nprobe = sf.DeviceIndex(index, jax.devices()), 8
+        while (reached := recall(device.search(xq, 10, nprobe=nprobe)[1], truth)) < 0.95:
+            nprobe = int(nprobe * (2 if reached < 0.9 else 1.15))
+        count = 10 * index._table.store.candidates_a_result
+        on_cpu = index._engine.trial_call(10, nprobe, count, follows_links=False).search(xq)[1]
+        search = partial(device.search, xq[:_QUERIES], 10)
+        times = race({"every row": search, "lists": partial(search, nprobe=nprobe)}, 3)
+        rows.append(
+            {"data": name, "device": jax.devices()[0].device_kind, "nprobe": nprobe}
+            | {"recall": round(reached, 4), "SignFullIndex": round(recall(on_cpu, truth), 4)}
+            | {f"{kind}, us": round(1e6 * taken / _QUERIES) for kind, taken in times.items()}
+        )
+    return rows
+
+
+def _lone_query() -> list[dict]:
+    xb, xq, _ = frontier.unit_set("minilm")
+    index = sf.SignFullIndex(xb.shape[1])
+    index.add(xb)
+    binary, queries = index._table.store.index, xq[:_QUERIES, None]
+    signs = index.sa_encode(xq[:_QUERIES])[:, None]
+
+    def hamming(use_heap: bool) -> None:
+        binary.use_heap = use_heap
+        for query in signs:
+            binary.search(query, 200)
+
+    runners = {
+        "SignFullIndex": lambda: [index.search(query, 10) for query in queries],
+        "Hamming top 200, heap": partial(hamming, True),
+        "Hamming top 200, counting": partial(hamming, False),
+    }
+    with threads(1):
+        times = race(runners, 15)
+    return [{"call": name, "us": round(1e6 * taken / _QUERIES)} for name, taken in times.items()]
+
+
+def _exports() -> list[dict]:
+    """On minilm, with log-normal lengths so that the metrics differ."""
+    (xb, xq, _), rows = frontier.unit_set("minilm"), []
+    xb = xb * np.random.default_rng(0).lognormal(0, 0.2, (len(xb), 1)).astype(np.float32)
+    for metric in ("cosine", "ip", "l2"):
+        index, truth = sf.build_index(xb, metric=metric), exact_neighbours(xb, xq, metric, 10)
+        data = faiss.serialize_index(index.to_faiss())
+        both = {"ours": index, "exported": faiss.deserialize_index(data)}
+        with threads(1):
+            times = race(
+                {k: lambda k=k: [both[k].search(q, 10) for q in xq[:, None]] for k in both}, 3
+            )
+        row = {"metric": metric, "exported bytes": round(len(data) / len(xb))}
+        for name, one in both.items():
+            row[f"{name}, recall"] = round(recall(one.search(xq, 10)[1], truth), 4)
+            row[f"{name}, us"] = round(1e6 * times[name] / len(xq))
+        rows.append(row)
+    return rows

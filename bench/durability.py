@@ -1,4 +1,4 @@
-"""A document store under forks, kills, copies and reopening, against a plain dictionary."""
+"""Index files under kills and torn writes; document stores under forks, kills and copies."""
 
 import itertools
 import os
@@ -12,16 +12,31 @@ from pathlib import Path
 
 import numpy as np
 
+from bench import datasets
 from bench.measure import Tables
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
+import crashes
 from documents import history
 
 _ROUNDS = 1000
 _EVENTS = ("write", "reopen", "copy", "other process", "fork", "kill", "kill")
 
 
-def run() -> Tables:
+def run(*parts: str) -> Tables:
+    for part in parts or ("index", "store"):
+        yield f"durability {part}", [_index() if part == "index" else _store()]
+
+
+def _index() -> dict:
+    """After each crash, the file must equal to the byte an index that took the same changes."""
+    with tempfile.TemporaryDirectory(dir=datasets.CACHE) as folder:
+        ledger = crashes.Ledger(Path(folder, "index"))
+        torn = crashes.assert_survives_every_cut(ledger, commits=5)
+        return {"files cut or torn": torn} | dict(crashes.killed_at_random(ledger, _ROUNDS))
+
+
+def _store() -> dict:
     rng, stamps, counts = np.random.default_rng(0), itertools.count(), Counter()
 
     def new_change() -> dict:
@@ -53,7 +68,7 @@ def run() -> Tables:
                 counts["writes"] += 1
             history.assert_holds(store, model)
         other.close()
-    yield "durability", [{"rounds that lost nothing": _ROUNDS} | dict(sorted(counts.items()))]
+    return {"rounds that lost nothing": _ROUNDS} | dict(sorted(counts.items()))
 
 
 def _in_child(store, path: Path, changes: list[dict], delay: float | None, reopens: bool) -> int:

@@ -10,10 +10,8 @@ import faiss
 import numpy as np
 
 import signfull_faiss as sf
-from bench import released
 from bench.datasets import CACHE
 from signfull_faiss._cli.measuring.harness import seconds
-from signfull_faiss._tuning.layout import usual_bits, usual_lists
 
 Search = Callable[[np.ndarray], np.ndarray]  # queries (nq, d) to ids (nq, k)
 
@@ -68,68 +66,31 @@ class Entrant:
         path.with_suffix(".part").replace(path)
 
 
-class SignFull(Entrant):
-    family, package = "signfull", sf
-
-    def __init__(self, nbits: int, nlist: int, refine: int = 0, spill: bool = False) -> None:
-        self.options: dict[str, Any] = {"nbits": nbits, "encoder": "learned", "refine": refine}
-        self.options |= {"store": f"IVF{nlist},FastScan", "center": "lists", "spill": spill}
-        self.name = f"signfull {nbits} bits, IVF{nlist}, refine={refine}" + ", spill" * spill
-        self.most_effort = nlist
-
-    def build(self, xb: np.ndarray) -> None:
-        self.index = self.package.SignFullIndex(xb.shape[1], **self.options)
-        self.index.train(xb)
-        self.index.add(xb)
-
-    def save(self, path: Path) -> None:
-        self.package.write_index(self.index, path)
-
-    def load(self, path: Path) -> None:
-        self.index = self.package.read_index(path)
-
-    def variants(self, k: int) -> tuple[int, ...]:
-        shares = (1.3, 1.6, 2.4, 4) if self.options["refine"] else (1, 1.5)
-        return tuple(round(k * share) for share in shares)
-
-    def searcher(self, k: int, effort: int, variant: int, threads: int) -> Search:
-        index = self.index
-        index.nprobe, index.candidates = effort, variant
-        return lambda x: index.search(x, k)[1]
-
-
-class Released(SignFull):
-    """The same options, on the code of an earlier commit."""
-
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        self.family, self.package = f"signfull {released.COMMIT}", released.package()
-        self.name = self.name.replace("signfull", self.family)
-
-
-class Tuned(SignFull):
+class Tuned(Entrant):
     """What `build_index` returns. `setting` is its own, and a sweep tries others."""
 
-    def __init__(self, max_bytes: int | None = None) -> None:
-        self._max_bytes = max_bytes
-        self.family = "signfull" + f", max_bytes={max_bytes}" * bool(max_bytes)
-        self.name = self.family.replace("signfull", "signfull build_index")
+    family, name = "signfull", "signfull build_index"
 
     def build(self, xb: np.ndarray) -> None:
-        self.index = sf.build_index(xb, max_bytes=self._max_bytes)
+        self.index = sf.build_index(xb)
+
+    def save(self, path: Path) -> None:
+        sf.write_index(self.index, path)
 
     def load(self, path: Path) -> None:
-        super().load(path)
-        self.most_effort, self.setting = (
-            self.index.nlist,
-            (self.index.nprobe, self.index.candidates),
-        )
+        self.index = index = sf.read_index(path)
+        self.most_effort, self.setting = index.nlist, (index.nprobe, index.candidates)
 
     def least_effort(self, k: int) -> int:
         return 1
 
     def variants(self, k: int) -> tuple[int, ...]:
         return tuple(round(k * share) for share in (1, 1.2, 1.4, 1.7, 2, 2.5, 3.2, 4.5, 7, 10))
+
+    def searcher(self, k: int, effort: int, variant: int, threads: int) -> Search:
+        index, is_own = self.index, (k, effort, variant) == (10, *self.setting)
+        index.nprobe, index.candidates = (None, None) if is_own else (effort, variant)
+        return lambda x: index.search(x, k)[1]
 
 
 class Rabitqlib(Entrant):
@@ -353,19 +314,6 @@ class Turbovec(Entrant):
     def searcher(self, k: int, effort: int, variant: None, threads: int) -> Search:
         search = self.index.search
         return lambda x: search(x, k)[1]
-
-
-def by_hand(n: int, d: int) -> SignFull:
-    """Lists without links."""
-    return SignFull(usual_bits(d), usual_lists(n), 4, spill=True)
-
-
-def ours(n: int, d: int) -> list[Entrant]:
-    """On minilm also within 360 bytes a row, beside the earlier commit at its best."""
-    small = (
-        [Tuned(360), Released(d, usual_lists(n), 4, spill=True)] if d == 384 and n < 500_000 else []
-    )
-    return [Tuned(), *small]
 
 
 def peers(n: int, d: int) -> list[Entrant]:

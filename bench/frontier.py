@@ -42,14 +42,13 @@ def run(*names: str) -> Tables:
     """A name such as words:SymphonyQG,Glass takes only those peers."""
     for name, _, chosen in (name.partition(":") for name in names or SETS):
         xb, xq, truth = unit_set(name)
-        ours, peers = entrants.ours(*xb.shape), entrants.peers(*xb.shape)
+        tuned, peers = entrants.Tuned(), entrants.peers(*xb.shape)
         peers = [peer for peer in peers if not chosen or peer.family in chosen.split(",")]
-        tuned = ours[0]
         tuned.prepare(name, xb)
         own = round(recall(tuned.index.search(xq, 10)[1], truth[:, :10]), 4)
         given = Point(tuned, 10, own, *tuned.setting, own)
         goals = _GOALS | {10: sorted({*_GOALS[10], own})}
-        yield f"frontier {name}", compete([*ours, *peers], name, xb, xq, truth, goals, given)
+        yield f"frontier {name}", compete([tuned, *peers], name, xb, xq, truth, goals, given)
 
 
 def unit_set(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -65,13 +65,6 @@ def race(
     return {name: float(np.median(values[1:])) for name, values in times.items()}
 
 
-def with_peak(work: Callable[[], T]) -> tuple[T, float]:
-    """The result of `work`, and the most MB by which it raised the resident memory."""
-    before = settled_megabytes("VmRSS")
-    Path("/proc/self/clear_refs").write_text("5")
-    return work(), megabytes("VmHWM") - before
-
-
 def settled_megabytes(field: str) -> float:
     """As `megabytes`, once freed memory has gone back to the system."""
     gc.collect()

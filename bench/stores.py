@@ -1,10 +1,8 @@
 """LangChain stores on minilm's 100,000 texts, with ready-made vectors."""
 
 import importlib
-import multiprocessing
 import os
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,109 +11,113 @@ import faiss
 import numpy as np
 from langchain_core.embeddings import Embeddings
 
-from bench import datasets, frontier
-from bench.measure import Tables, race, settled_megabytes, threads
+from bench import datasets, disk, frontier, released
+from bench.measure import Tables, race, threads
 from signfull_faiss._cli.measuring.harness import seconds
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.ranking import recall
 
-_MODULES = {
-    "signfull": "signfull_faiss.integrations.langchain",
-    "FAISS": "langchain_community.vectorstores.faiss",
-    "Chroma": "langchain_chroma",
-}
+_EARLIER = f"signfull {released.COMMIT}"
+_STORES = ("signfull", _EARLIER, "Chroma", "LanceDB")
 _BATCH, _QUERIES, _TENANTS = 5000, 200, 100
 
 
 class ReadyMade(Embeddings):
-    vectors: Any = None  # of the batch that is being added
+    vectors: Any = [[1.0] * 384]  # noqa: RUF012 (of the texts that are being added or asked)
 
     def embed_documents(self, texts: list[str]) -> list[list[float]]:
         return self.vectors
 
     def embed_query(self, text: str) -> list[float]:
-        return [1.0] * 384
+        return self.vectors[0]
 
 
-def run() -> Tables:
+def run(*names: str) -> Tables:
     os.environ["ANONYMIZED_TELEMETRY"] = "False"
-    (xb, xq, truth), spawn = frontier.unit_set("minilm"), multiprocessing.get_context("spawn")
+    xb, xq, truth = frontier.unit_set("minilm")
     xq, own = xq[:_QUERIES], np.arange(7, len(xb), _TENANTS)
     truths = {"": truth[:_QUERIES, :10], "filtered ": own[faiss.knn(xq, xb[own], 10)[1]]}
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool,
-    ):
-        rows, runners = {}, {}
-        for name in _MODULES:
-            path = Path(folder, name)
-            rows[name] = {"store": name} | pool.submit(_ingest, name, path).result()
-            rows[name] |= pool.submit(_reopen, name, path, xq.tolist()).result()
-            store = _open(name, path)
-            for kind, options in {
-                "": {},
-                "filtered ": {"filter": {"tenant": 7}, "fetch_k": 2000},
-            }.items():
-                options = {
-                    key: value
-                    for key, value in options.items()
-                    if name == "FAISS" or key == "filter"
-                }
-                some = xq.tolist()[
-                    : _QUERIES if name == "signfull" or (name, kind) == ("Chroma", "") else 40
-                ]
-                runners[name, kind, len(some)] = search = partial(_search, store, some, options)
-                rows[name][f"{kind}recall"] = round(recall(search(), truths[kind][: len(some)]), 3)
+    asked = list(zip(datasets.definitions()[len(xb) :], xq.tolist(), strict=False))
+    rows, runners = {}, {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name in names or _STORES:
+            with disk.new_process() as submit:
+                rows[name] = {"store": name} | submit(_fill, name, Path(folder, name)).result()
+            print(rows[name], flush=True)
+            store = _open(name, Path(folder, name))
+            for kind, search in _searches(name, store).items():
+                is_slow = name == "LanceDB" or (name, kind) == ("Chroma", "filtered ")
+                some = asked[: 40 if is_slow else _QUERIES]
+                runners[name, kind, len(some)] = run = partial(_search, store, search, some)
+                if kind in truths:
+                    rows[name][f"{kind}recall"] = round(recall(run(), truths[kind][: len(some)]), 3)
         with threads(1):
-            for (name, kind, count), taken in race(runners, 3).items():
+            for (name, kind, count), taken in race(runners, 5).items():
                 rows[name][f"{kind}query, us"] = round(1e6 * taken / count)
     yield "stores", list(rows.values())
 
 
-def _search(store: Any, queries: list, options: dict) -> list[list[int]]:
-    found = (store.similarity_search_by_vector(query, 10, **options) for query in queries)
-    return [[int(document.id) for document in documents] for documents in found]
+def _searches(name: str, store: Any) -> dict[str, Any]:
+    plain = partial(store.similarity_search, k=10)
+    if name != "LanceDB":
+        hybrid = {"hybrid ": partial(store.hybrid_search, k=10)} if name == "signfull" else {}
+        return {"": plain, "filtered ": partial(plain, filter={"tenant": 7})} | hybrid
+
+    def hybrid_search(text: str) -> list:
+        """Its LangChain class builds the keyword index again for each query, so this goes round."""
+        query = store.get_table().search(query_type="hybrid").text(text)
+        found = query.vector(store.embeddings.embed_query(text)).limit(10).to_arrow()
+        return store.results_to_docs(found)
+
+    filtered = partial(plain, filter="metadata.tenant = 7", prefilter=True)
+    return {"": plain, "filtered ": filtered, "hybrid ": hybrid_search}
 
 
-def _open(name: str, path: Path, embedding: Any = None) -> Any:
-    module, embedding = importlib.import_module(_MODULES[name]), embedding or ReadyMade()
-    if name == "signfull":
-        return module.SignFullStore(embedding, path)
+def _search(store: Any, search: Any, asked: list) -> list[list[int]]:
+    found = []
+    for text, vector in asked:
+        store.embeddings.vectors = [vector]
+        found.append([document.metadata["n"] for document in search(text)])
+    return found
+
+
+def _open(name: str, path: Path) -> Any:
     if name == "Chroma":  # this breadth gives it a recall of 0.95 too
-        return module.Chroma(
-            "texts", embedding, str(path), collection_metadata={"hnsw:search_ef": 40}
+        options = {"collection_metadata": {"hnsw:search_ef": 40}}
+        return importlib.import_module("langchain_chroma").Chroma(
+            "texts", ReadyMade(), str(path), **options
         )
-    if path.exists():
-        return module.FAISS.load_local(path, embedding, allow_dangerous_deserialization=True)
-    return module.FAISS(embedding, faiss.IndexFlatL2(384), module.InMemoryDocstore(), {})
+    if name == "LanceDB":
+        module = importlib.import_module("langchain_community.vectorstores")
+        return module.LanceDB(embedding=ReadyMade(), uri=str(path), mode="append")
+    package = released.package().__name__ if name == _EARLIER else "signfull_faiss"
+    module = importlib.import_module(f"{package}.integrations.langchain")
+    return module.SignFullStore(ReadyMade(), path)
 
 
-def _ingest(name: str, path: Path) -> dict:
-    xb, texts, embedding = frontier.unit_set("minilm")[0], datasets.definitions(), ReadyMade()
-    store, taken = _open(name, path, embedding), 0.0
+def _fill(name: str, path: Path) -> dict:
+    """Until it can answer every kind of query from an index. No compiling is timed."""
+    xb, texts = frontier.unit_set("minilm")[0], datasets.definitions()
+    if name.startswith("signfull"):
+        package = (
+            released.package() if name == _EARLIER else importlib.import_module("signfull_faiss")
+        )
+        package.build_index(xb[:7000, :64]).search(xb[:1, :64], 10)
+    store, taken = _open(name, path), 0.0
     for part in slices(len(xb), _BATCH):
-        embedding.vectors, numbers = xb[part].tolist(), range(part.start, part.stop)
-        metadatas = [{"tenant": number % _TENANTS} for number in numbers]
-        taken += seconds(
-            partial(store.add_texts, texts[part], metadatas, ids=list(map(str, numbers)))
-        )
-    if name == "FAISS":
-        taken += seconds(partial(store.save_local, path))
+        store.embeddings.vectors, numbers = xb[part].tolist(), range(part.start, part.stop)
+        metadatas = [{"tenant": number % _TENANTS, "n": number} for number in numbers]
+        ids = list(map(str, numbers))
+        taken += seconds(partial(store.add_texts, texts[part], metadatas, ids=ids))
+    adding = taken
+    if name == "LanceDB":
+        table = store.get_table()
+        taken += seconds(partial(table.create_index, "l2", index_type="IVF_HNSW_SQ"))
+        taken += seconds(partial(table.create_fts_index, "text"))
+        taken += seconds(partial(table.create_scalar_index, "metadata.tenant"))
+    size = sum(file.stat().st_size for file in path.rglob("*"))
     return {
-        "ingest, s": round(taken, 1),
-        "disk, MB": round(sum(p.stat().st_size for p in path.rglob("*")) / 1e6),
-    }
-
-
-def _reopen(name: str, path: Path, queries: list) -> dict:
-    """In a new process, once its modules are imported."""
-    importlib.import_module(_MODULES[name])
-    before, stores = settled_megabytes("VmRSS"), []
-    opening = seconds(lambda: stores.append(_open(name, path)))
-    first = seconds(partial(_search, stores[0], queries[:1], {}))
-    _search(stores[0], queries, {})
-    return {
-        "reopen, s": round(opening, 2),
-        "first query, s": round(first, 2),
-        "memory, MB": round(settled_megabytes("VmRSS") - before),
+        "fill, s": round(taken, 1),
+        "of which adding": round(adding, 1),
+        "disk, MB": round(size / 1e6),
     }

@@ -12,16 +12,16 @@ D = 384
 
 
 @functools.cache
-def _model():
+def _model(most_tokens):
     tokenizer = Tokenizer.from_file(hf_hub_download(REPOSITORY, "tokenizer.json"))
-    tokenizer.truncation, tokenizer.padding = Truncation(max_length=32), Padding()
+    tokenizer.truncation, tokenizer.padding = Truncation(max_length=most_tokens), Padding()
     session = onnxruntime.InferenceSession(hf_hub_download(REPOSITORY, "onnx/model.onnx"))
     return tokenizer.compile(), session
 
 
-def embed(texts):
+def embed(texts, most_tokens=32):
     """Unit vectors (n, 384): the mean of each text's token vectors."""
-    tokenizer, session = _model()
+    tokenizer, session = _model(most_tokens)
     sums = []
     for start in range(0, len(texts), 64):
         batch = tokenizer.encode_batch(texts[start : start + 64])

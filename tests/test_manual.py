@@ -3,11 +3,12 @@
 import re
 import runpy
 import shlex
+import subprocess
 import sys
 
 import numpy as np
 import pytest
-from helpers import ROOT, embeddings
+from helpers import ROOT, embeddings, python
 
 from signfull_faiss._cli.main import main
 
@@ -16,6 +17,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def example(name, monkeypatch, capsys):
+    if name == "dask_shards":  # its workers import the main module
+        command = [sys.executable, ROOT / "examples" / f"{name}.py"]
+        return subprocess.check_output(command, env=python("")["env"], text=True)
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [name])
     try:
@@ -29,6 +33,8 @@ def example(name, monkeypatch, capsys):
 
 RISING = ["binary_embeddings", "from_faiss", "quickstart", "refine"]
 PRINTED = {
+    "dask_shards": r"1597 rows.*\[1000 ",
+    "from_ivf": r"tuned +recall@10 0\.9",
     "fused_search": r"recall@10 0\.[789]",
     "huggingface_datasets": r"^\S+  shutil.disk_usage",
     "knn_classifier": r"signs accuracy 0\.9[6-9]",
@@ -63,7 +69,7 @@ def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
         assert (page.parent / link).exists(), link
     monkeypatch.chdir(tmp_path)
     assert set(re.findall(r"```(\w+)", text)) <= {"python", "sh"}
-    if page.name == "integrations.md":
+    if page.name == "stores.md":
         for name in ("haystack", "langchain_community", "llama_index.core"):
             pytest.importorskip(name)
     if "```python" in text:
@@ -77,6 +83,7 @@ def test_the_commands_in_the_manual_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("vectors.npy", embeddings(900, 16))
     np.save("queries.npy", embeddings(3, 16, seed=1))
+    np.save("more.npy", embeddings(9, 16, seed=2))
     text = "".join(page.read_text() for page in PAGES)
     for command in re.findall(r"^signfull-faiss (.*)", text, re.MULTILINE):
         assert main(shlex.split(command)) == 0, command

@@ -10,8 +10,7 @@ import numpy as np
 
 from signfull_faiss import read_index
 from signfull_faiss._cli.naming import TextIds
-from signfull_faiss._files.readers import formats
-from signfull_faiss._files.readers import collection
+from signfull_faiss._files.readers import collection, formats
 from signfull_faiss._index import building
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import COSINE

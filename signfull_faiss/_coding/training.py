@@ -19,6 +19,11 @@ _ROWS_A_LIST = 32
 _WILD = 10  # times as far from the middle as all but a twentieth of the rows
 
 
+def rows_for(nlist: int) -> int:
+    """The most that training can use."""
+    return max(_ENCODER_ROWS, _ROWS_A_LIST * nlist)
+
+
 def sample(
     x: checks.Rows, codec: Codec, nlist: int, among: np.ndarray | None = None
 ) -> checks.Rows:
@@ -31,7 +36,7 @@ def sample(
             f"expected at least {nlist} training rows for {nlist} lists, got {n}; "
             "train on more rows (about 40 a list), or use fewer lists"
         )
-    most = max(_ENCODER_ROWS, _ROWS_A_LIST * nlist)
+    most = rows_for(nlist)
     rng = np.random.default_rng(codec.encoder.seed)
     chosen = np.sort(rng.choice(n, most, replace=False)) if n > most else np.arange(n)
     chosen = chosen if among is None else among[chosen]

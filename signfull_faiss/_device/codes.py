@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from signfull_faiss._device.lists import Lists, route, scan
 from signfull_faiss._inputs import checks
 from signfull_faiss._runtime.arrays import power_of_two_below
 from signfull_faiss._search.scoring import scores
@@ -31,24 +32,26 @@ class Codes:
     words: Array  # (shards, capacity, nbits / 32)
     columns: Columns  # each (shards, capacity)
     spans: Array  # (shards, 2): the first row of each shard, and how many it has
+    lists: Lists | None
     mesh: Mesh = field(metadata={"static": True})
     ntotal: int = field(metadata={"static": True})
     tile_bytes: int = field(metadata={"static": True})  # what a device can spare for one tile
 
 
 def search_codes(
-    codes: Codes, x: Array, k: int, allowed: Array | None = None
+    codes: Codes, x: Array, k: int, allowed: Array | None = None, nprobe: int | None = None
 ) -> tuple[Array, Array]:
     """The k best scores and rows for queries (..., d), as a pure function of `DeviceIndex.codes`.
 
-    It works inside `jax.jit` (with k static), `jax.vmap`, and `jax.grad` with respect to x. Rows
+    It works inside `jax.jit` (k and nprobe static), `jax.vmap`, and `jax.grad` with respect to x. Rows
     are int32 positions, -1 where there are too few; `DeviceIndex.ids` turns them into ids.
-    `allowed` has a bool for each row. Values in x are not checked.
+    `allowed` has a bool for each row. With `nprobe`, only so many lists are scanned. Values in x
+    are not checked.
     """
     x, k = jnp.asarray(x, jnp.float32), checks.integer("k", k, 1, checks.MAX_K)
-    if codes.model.projections is None:
+    nprobe, d = checked_nprobe(codes, nprobe), codes.model.d
+    if d is None:
         raise ValueError("this index is too wide to hold its projection: use DeviceIndex.search")
-    d = codes.model.projections.shape[-1]
     if x.shape[-1:] != (d,):
         raise ValueError(f"expected queries of shape (..., {d}), got {x.shape}")
     if allowed is not None and (
@@ -63,8 +66,11 @@ def search_codes(
         if allowed is not None:
             rows = codes.spans[:, :1] + jnp.arange(codes.words.shape[1], dtype=jnp.int32)[None]
             allowed = jnp.append(allowed, False).take(rows, mode="clip")
-        queries = prepare(codes.model, x.reshape(-1, d))
-        rows = best(codes, jax.lax.stop_gradient(queries), allowed, k)[1]
+        queries = prepare(codes.model, flat := x.reshape(-1, d))
+        if nprobe is None:
+            rows = best(codes, jax.lax.stop_gradient(queries), allowed, k)[1]
+        else:
+            rows = best_in_lists(codes, jax.lax.stop_gradient(flat), allowed, k, nprobe)[1]
         values = codes.model.metric.reported(score(codes, queries, rows), rows >= 0, jnp)
         return values.reshape(*x.shape[:-1], k), rows.reshape(*x.shape[:-1], k)
 
@@ -77,6 +83,44 @@ def best(codes: Codes, queries: Queries, allowed: Array | None, k: int) -> tuple
     )
     values, rows = (part.swapaxes(0, 1).reshape(len(queries.y), -1) for part in local)
     return _top(values, rows, k)
+
+
+@partial(jax.jit, static_argnames=("k", "nprobe"))
+def best_in_lists(
+    codes: Codes, x: Array, allowed: Array | None, k: int, nprobe: int
+) -> tuple[Array, Array]:
+    """Route, scan and refine. The candidates are the same however the rows are split."""
+    assert codes.lists
+    queries, count = prepare(codes.model, x), candidates(codes, k)
+
+    def of_shard(
+        model: Parameters, shared: tuple, _: Array, __: Columns, span: Array, *own: Any
+    ) -> tuple[Array, Array]:
+        values, places = scan(model, *shared, *own, count)
+        return values, places + span[0]
+
+    shared = queries, route(codes.lists, codes.model, x, queries, nprobe)
+    local = _on_each_shard(of_shard, codes, shared, codes.lists.pages, allowed)
+    rows = _top(*(part.swapaxes(0, 1).reshape(len(x), -1) for part in local), count)[1]
+    rows = jnp.sort(rows, axis=1)
+    rows = jnp.where(jnp.diff(rows, axis=1, prepend=-1) == 0, -1, rows)  # a spilled row's copy
+    return _top(jnp.where(rows < 0, -jnp.inf, score(codes, queries, rows)), rows, k)
+
+
+def candidates(codes: Codes, k: int) -> int:
+    assert codes.lists
+    return max(k, 10) * codes.lists.candidates_a_result
+
+
+def checked_nprobe(codes: Codes, nprobe: Any) -> int | None:
+    """An index that keeps its vectors has them all in one list."""
+    nprobe = None if nprobe is None else checks.integer("nprobe", nprobe, 1, checks.MAX_K)
+    if nprobe and not (codes.lists or codes.model.is_exact):
+        raise ValueError(
+            "nprobe needs the lists of an IVF FastScan store, as build_index makes, and a "
+            "projection that is small enough to hold; leave it out to scan every row"
+        )
+    return nprobe if codes.lists else None
 
 
 @jax.jit

@@ -12,6 +12,7 @@ import numpy as np
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._device import codes as kernels
 from signfull_faiss._device.layout import Layout
+from signfull_faiss._device.paging import entries_of, lists_of
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
@@ -35,7 +36,7 @@ def _on_own_mesh(method: Callable[..., Any]) -> Any:
 
 
 class DeviceIndex:
-    """A copy of an index's packed codes on JAX devices, searched exhaustively inside XLA.
+    """A copy of an index's packed codes on JAX devices, searched inside XLA.
 
     Args:
         index: a trained `SignFullIndex`, with any store. Later changes to it are not seen.
@@ -58,7 +59,8 @@ class DeviceIndex:
                 devices = index.device or list(jnp.zeros(()).devices())
             columns = _columns(codec, table.store.take(np.arange(len(table))))
             layout, fixed = Layout(devices, len(table), index.nbits), table.ids.fixed
-            fallback = "gain" in columns and not columns["gain"].all()
+            entries = entries_of(codec, table.store)
+            fallback = any("gain" in own and not own["gain"].all() for own in (columns, entries))
             facts = [_fingerprint(codec), fallback, fixed is not None, len(table)]
             prints, fallbacks, named, counts = layout.from_all(np.array(facts)).T
             if len(set(prints)) > 1 or len(set(named[counts > 0])) > 1:
@@ -75,6 +77,7 @@ class DeviceIndex:
                 layout.split(columns.pop("words").__getitem__),
                 {name: layout.split(column.__getitem__) for name, column in columns.items()},
                 layout.by_shard(layout.spans.__getitem__),
+                lists_of(codec, table.store, entries, layout) if entries else None,
                 layout.mesh,
                 layout.ntotal,
                 layout.tile_bytes,
@@ -111,9 +114,15 @@ class DeviceIndex:
         return self._layout.from_all(self._ids.of(own)).max(axis=0)
 
     @_on_own_mesh
-    def search(self, x: Any, k: int, params: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        """As `SignFullIndex.search`, scoring every row. A selector in `params` is an allow-list."""
-        x, selector = self._rows(x), selector_of(params)
+    def search(
+        self, x: Any, k: int, params: Any = None, nprobe: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `SignFullIndex.search`, over every row, or over each query's `nprobe` nearest lists.
+
+        A selector in `params` is an allow-list.
+        """
+        x, selector, codes = self._rows(x), selector_of(params), self._codes
+        nprobe = kernels.checked_nprobe(codes, nprobe)
         k = checks.result_size(x.shape[0], k)
         D, I = self._codec.metric.no_results(x.shape[0], k)
         allowed = None
@@ -122,8 +131,12 @@ class DeviceIndex:
             admitted[self._ids.selected(selector)] = True
             allowed = self._layout.split(admitted.__getitem__)
         k = max(min(k, self.ntotal), 1)
-        for part, queries in self._blocks(x, int(np.prod(kernels.rescored(k)))):
-            found = kernels.best(self._codes, queries, allowed, k)
+        width = kernels.candidates(codes, k) if nprobe else int(np.prod(kernels.rescored(k)))
+        for part, block in self._blocks(x, width):
+            if nprobe:
+                found = kernels.best_in_lists(codes, block, allowed, k, nprobe)
+            else:
+                found = kernels.best(codes, self._prepared(block), allowed, k)
             values, rows = (np.asarray(a)[: part.stop - part.start] for a in found)
             D[part, :k] = self._codec.metric.reported(values, rows >= 0)
             I[part, :k] = self.ids(rows)
@@ -139,7 +152,8 @@ class DeviceIndex:
         checks.require_found(ids, rows, self.ntotal)
         rows, width = distinct(rows), width_for(ids.shape[1])
         values = np.zeros(rows.shape, np.float32)
-        for part, queries in self._blocks(x, width):
+        for part, block in self._blocks(x, width):
+            queries = self._prepared(block)
             for at in range(0, rows.shape[1], width):
                 piece = rows[part, at : at + width].astype(np.int32)
                 block = layout.everywhere(padded(padded(piece, width, axis=1), len(queries.y)))
@@ -153,7 +167,7 @@ class DeviceIndex:
 
     def _rows(self, x: Any) -> Any:
         """Checked queries. A good JAX array stays where it is; a bad one gets the usual error."""
-        if isinstance(x, jax.Array) and self._codes.model.projections is not None:
+        if isinstance(x, jax.Array) and self._codes.model.d:
             fits = x.ndim in (1, 2) and x.shape[-1] == self.d and not jnp.iscomplexobj(x)
             x = self._layout.everywhere(x) if len(x.devices()) > 1 else x
             limit = self._codec.metric.scoring.largest
@@ -161,7 +175,7 @@ class DeviceIndex:
                 return x.astype(jnp.float32).reshape(-1, self.d)
         return checks.rows(x, self.d)
 
-    def _blocks(self, x: Any, width: int) -> Iterator[tuple[slice, Queries]]:
+    def _blocks(self, x: Any, width: int) -> Iterator[tuple[slice, Any]]:
         """Queries on the devices, in a few sizes, for kernels that score `width` rows of each."""
         budget = 2**23 if self._codec.estimator == "mle" else 2**25 if self._codec.refine else 2**28
         most = power_of_two_below(min(budget // (width * self.nbits), 2**22 // self.nbits))
@@ -171,17 +185,19 @@ class DeviceIndex:
             size = min(most, next(size for size, over in fewest if n - start > over))
             part = slice(start, min(start + size, n))
             if isinstance(x, jax.Array):
-                queries = prepare(self._codes.model, layout.everywhere(_block(x, start, size)))
+                block = _block(x, start, size)
             else:
                 block = checks.floats(x[part], self._codec.metric, range(start, n))
-                if self._codec.is_wide:
+                if self._codec.is_wide:  # projected here, since no device could hold the matrix
                     queries = from_wide(self._codec, self._codes.model, block)
-                    queries = layout.everywhere(Queries(*(padded(a, size) for a in queries)))
+                    block = Queries(*(padded(a, size) for a in queries))
                 else:
-                    block = layout.everywhere(padded(dense(block), size))
-                    queries = prepare(self._codes.model, block)
-            yield part, queries
+                    block = padded(dense(block), size)
+            yield part, layout.everywhere(block)
             start = part.stop
+
+    def _prepared(self, block: Any) -> Queries:
+        return block if isinstance(block, Queries) else prepare(self._codes.model, block)
 
 
 @jax.jit

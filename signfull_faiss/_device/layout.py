@@ -32,6 +32,7 @@ class Layout:
         )
         self.spans = np.stack([sizes.cumsum() - sizes, sizes], axis=1).astype(np.int32)
         self.first = int(self.spans[np.argmax(owners == jax.process_index()), 0])
+        self.own_shards = np.flatnonzero(owners == jax.process_index()).tolist()
         self.capacity = max(int(sizes.max()), 1)
         own = next(device for device in ordered if device.process_index == jax.process_index())
         self.tile_bytes = int(self.from_all(np.array(tile_bytes(own))).min())

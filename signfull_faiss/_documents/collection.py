@@ -6,27 +6,34 @@ import os
 import sqlite3
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from sqlite3 import Connection
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from signfull_faiss._documents import tables
+from signfull_faiss._documents import conditions, keywords, schema, tables
+from signfull_faiss._documents.cache import Cache
 from signfull_faiss._documents.conditions import EVERY, Condition, require_no_blank
 from signfull_faiss._documents.database import FILE, Database
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._documents.upkeep import Upkeep
 from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.metrics import BY_NAME
 from signfull_faiss._runtime.durable import make_folder
 
 # Which documents: a condition, a list of ids, or a test that Python runs on each one's metadata.
 Which = Condition | list[str] | Callable[[dict[str, Any]], Any]
+Ranking = tuple[np.ndarray, np.ndarray]  # rows, best first, and their scores
+
+_FUSION = 60  # the constant of reciprocal rank fusion (Cormack et al., 2009)
+_FUSED = 30  # the fewest documents that each side of a hybrid search ranks
 
 
 class Hit(NamedTuple):
     stored: StoredDocument
-    value: float  # the cosine, the inner product or the squared distance
+    value: float  # the cosine, the inner product, the squared distance, BM25 or a fused score
     similarity: float  # higher is nearer: the same, but 1 / (1 + value) under l2
     relevance: float  # from 0 to 1
 
@@ -37,17 +44,26 @@ class DuplicateId(ValueError):
 
 class Collection:
     def __init__(
-        self, path: Any, metric: str | None, recall: float, contents: bytes | None = None
+        self,
+        path: Any,
+        metric: str | None,
+        recall: float,
+        contents: bytes | None = None,
+        read_only: bool = False,
     ) -> None:
         """`contents` are what a store in memory gave."""
         self.recall = checks.share("recall", recall)
         asked = checks.metric(metric or "cosine")
         self.folder = None if path is None else Path(os.fsdecode(path)).expanduser().absolute()
-        if self.folder:
-            if self.folder.is_file():
-                raise NotADirectoryError(f"expected a folder for the store, got the file {path}")
+        self.read_only = checks.flag("read_only", read_only)
+        if self.folder and self.folder.is_file():
+            raise NotADirectoryError(f"expected a folder for the store, got the file {path}")
+        if read_only and not self.folder:
+            raise ValueError("read_only=True needs the path of a store")
+        if self.folder and not read_only:
             make_folder(self.folder)
-        self._database = Database(self.folder and self.folder / FILE)
+            read_only = (self.folder / FILE).exists() and not os.access(self.folder, os.W_OK)
+        self._database = Database(self.folder and self.folder / FILE, read_only)
         if contents is not None:
             self._load(contents)
         if "metric" not in self._state():
@@ -64,21 +80,21 @@ class Collection:
         self._upkeep.maintain()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Collection, (self.folder, self.metric.name, self.recall, self.contents())
+        settings = self.folder, self.metric.name, self.recall
+        return Collection, (*settings, self.contents(), self.read_only)
 
     def contents(self) -> bytes | None:
         """All of a store in memory. One on disk needs only its path."""
         with self._database.reading() as connection:
             return None if self.folder else connection.serialize()
 
-    @property
-    def d(self) -> int | None:
-        return self._state().get("d")
-
     def write(self, new: Sequence[StoredDocument], existing: str = "replace") -> int:
         """`existing` is "replace", "skip" or "fail". Gives how many were written."""
         ids = [stored.id for stored in new]
         with self._changing() as (connection, dropped):
+            if (state := tables.settings(connection)).get("d") and not state["vectors"]:
+                tables.configure(connection, d=None)  # an empty store takes any width
+                tables.begin_history(connection)
             old = tables.rows_of(connection, ids)
             latest = {
                 stored.id: stored for stored in (reversed(new) if existing == "skip" else new)
@@ -117,35 +133,71 @@ class Collection:
         with self._database.reading() as connection:
             return len(_rows(connection, which))
 
-    def get(self, which: Which = EVERY, vectors: bool = False) -> list[StoredDocument]:
+    def get(
+        self, which: Which = EVERY, vectors: bool = False, limit: Any = None, offset: Any = 0
+    ) -> list[StoredDocument]:
         """In the order of the ids, if those are given, and otherwise as they were written."""
+        offset = checks.integer("offset", offset, 0, 2**62)
+        end = None if limit is None else offset + checks.integer("limit", limit, 0, 2**62)
         with self._database.reading() as connection:
             d = tables.settings(connection).get("d") if vectors else None
-            return tables.read(connection, _rows(connection, which), d)
+            return tables.read(connection, _rows(connection, which)[offset:end], d)
 
     def search(
         self, vector: Any, k: int, which: Which | None = None, vectors: bool = False
     ) -> list[Hit]:
         """The nearest documents, best first, with exact scores."""
-        query, k = checks.rows(vector), checks.integer("k", k, 0, checks.MAX_ROWS)
-        if query.shape[0] != 1:
-            raise ValueError(f"expected one query vector, got shape {query.shape}")
-        single = checks.floats(query, self.metric, [0])[0]
+        with self._upkeep.reading() as (connection, state, cache):
+            rows, scores = self._nearest(connection, state, cache, vector, k, which)
+            found = tables.read(connection, rows, state.get("d") if vectors else None)
+        return list(map(Hit, found, *(a.tolist() for a in self.metric.for_people(scores))))
+
+    def search_keywords(
+        self, text: str, k: int, which: Which | None = None, vectors: bool = False
+    ) -> list[Hit]:
         with self._database.reading() as connection:
-            state = tables.settings(connection)
-            self.metric = checks.metric(state["metric"])  # another store may have been saved here
-            tables.require_width(state.get("d"), len(single))
-            if not state["vectors"] or not k:
-                return []
-            cache, among = self._upkeep.current(connection, state), None
-            if which is not None:
-                key = which if isinstance(which, Condition) else None
-                among = cache.among(key, lambda: _rows(connection, which))
-            rows, x = tables.vectors_of(connection, cache.nearest(single, k, among), state["d"])
-            scores = self.metric.exact(x, query)
-            best = np.argsort(-scores, kind="stable")[:k]
-            found = tables.read(connection, rows[best], state["d"] if vectors else None)
-        return list(map(Hit, found, *(a.tolist() for a in self.metric.for_people(scores[best]))))
+            return _hits(connection, _by_keywords(connection, text, k, which), vectors)
+
+    def search_both(
+        self,
+        text: str,
+        vector: Any,
+        k: int,
+        which: Which | None = None,
+        vectors: bool = False,
+        weight: float = 0.5,
+        depths: tuple[int | None, int | None] = (None, None),
+    ) -> list[Hit]:
+        """Fused by reciprocal rank; a document that is first on both sides scores 1.
+
+        `weight` is the share of the vector's side. `depths` are its count and the keywords'.
+        """
+        if not 0 <= checks.number("the weight of the vectors", weight) <= 1:
+            raise ValueError(f"expected a weight from 0 to 1, got {weight}")
+        near, worded = (depth or max(_count(k), _FUSED) for depth in depths)
+        with self._upkeep.reading() as (connection, state, cache):
+            sides = (
+                (weight, self._nearest(connection, state, cache, vector, near, which)[0]),
+                (1 - weight, _by_keywords(connection, text, worded, which)[0]),
+            )
+            fused: Any = Counter()
+            for share, rows in sides:
+                for rank, row in enumerate(rows.tolist() if share else (), start=1):
+                    fused[row] += share * (_FUSION + 1) / (_FUSION + rank)
+            best = dict(fused.most_common(_count(k)))
+            ranking = np.array(list(best), np.int64), np.array(list(best.values()))
+            return _hits(connection, ranking, vectors)
+
+    def backup(self, path: Any) -> None:
+        if self.folder and self.folder.resolve() == Path(os.fsdecode(path)).expanduser().resolve():
+            raise ValueError(f"{path} is the store's own folder: back it up to another")
+        self.copy_to(path)
+
+    def compact(self) -> None:
+        with self._database.writing() as connection:
+            keywords.compact(connection)
+        self._database.vacuum()
+        self._upkeep.compact()
 
     def copy_to(self, path: Any) -> None:
         """Make a folder hold this store, in place of any that it held."""
@@ -166,6 +218,33 @@ class Collection:
         with contextlib.closing(sqlite3.connect(":memory:")) as source:
             source.deserialize(contents)
             self._database.overwrite_with(source)
+        with self._database.writing():  # which brings an earlier schema up to date
+            pass
+
+    def _nearest(
+        self,
+        connection: Connection,
+        state: dict[str, Any],
+        cache: Cache | None,
+        vector: Any,
+        k: int,
+        which: Which | None,
+    ) -> Ranking:
+        query, k = checks.rows(vector), _count(k)
+        if query.shape[0] != 1:
+            raise ValueError(f"expected one query vector, got shape {query.shape}")
+        self.metric = BY_NAME[state["metric"]]  # another store may have been saved here
+        single = checks.floats(query, self.metric, [0])
+        if cache is None or not k:
+            return np.empty(0, np.int64), np.empty(0)
+        tables.require_width(state["d"], single.shape[1])
+        allowed = None if which is None else partial(_rows, connection, which)
+        key = which if isinstance(which, Condition) else None
+        rows = cache.nearest(connection, state, single, k, allowed, key)
+        rows, x = tables.vectors_of(connection, rows, state["d"])
+        scores = self.metric.exact(x, query)
+        best = np.argsort(-scores, kind="stable")[:k]
+        return rows[best], scores[best]
 
     def _state(self) -> dict[str, Any]:
         with self._database.reading() as connection:
@@ -175,18 +254,41 @@ class Collection:
     def _changing(self) -> Iterator[tuple[Connection, list[int]]]:
         """A transaction, and a list for the rows that it deletes."""
         dropped: list[int] = []
+        cache = self._upkeep.cache
         with self._database.writing() as connection:
             yield connection, dropped
         try:
-            self._upkeep.after_write(np.array(dropped, np.int64))
+            if cache and dropped:
+                cache.gone.append(np.array(dropped, np.int64))
+            self._upkeep.maintain()
         except BaseException as error:
             error.add_note("The change was committed: only the index's upkeep was cut short.")
             raise
 
 
+def _count(k: Any) -> int:
+    return checks.integer("k", k, 0, checks.MAX_ROWS)
+
+
+def _by_keywords(connection: Connection, text: str, k: int, which: Which | None) -> Ranking:
+    if schema.version(connection) < schema.VERSION:
+        raise ValueError(
+            "this store is from an earlier release and has no keyword index yet; open it once "
+            "without read_only"
+        )
+    among = None if which is None else _rows(connection, which)
+    return keywords.search(connection, text, _count(k), among)
+
+
+def _hits(connection: Connection, ranking: Ranking, vectors: bool) -> list[Hit]:
+    rows, scores = ranking[0], ranking[1].tolist()
+    found = tables.read(connection, rows, tables.settings(connection).get("d") if vectors else None)
+    return [Hit(stored, s, s, min(s, 1)) for stored, s in zip(found, scores, strict=True)]
+
+
 def _rows(connection: Connection, which: Which) -> np.ndarray:
     if isinstance(which, Condition):
-        return tables.rows_where(connection, which)
+        return conditions.rows_where(connection, which)
     if inspect.iscoroutinefunction(which):  # a coroutine is true, whatever it would give
         raise TypeError("expected a plain function for a filter, got an async one")
     if callable(which):

@@ -1,12 +1,20 @@
-"""Conditions on documents, as pieces of one SQL query. Adapters build them from their own syntax.
+"""Conditions on documents. Adapters build them from their own syntax.
 
 A field is a path into the metadata, or ID, TEXT or SOURCE. A missing field is None: it equals
-None, differs from all else, and is neither above nor below anything.
+None, differs from all else, and is neither above nor below anything. Numbers compare as in Python,
+so True equals 1.
 """
 
+import json
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from datetime import date
+from functools import reduce
+from sqlite3 import Connection
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from signfull_faiss._documents import fields
 
@@ -14,23 +22,51 @@ Field = tuple[str, ...] | str
 ID, TEXT, SOURCE = "id", "text", "source"
 ORDERS = ("<", "<=", ">", ">=")
 
+_OPERATORS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+}
+_MOST_VALUES = 900  # in one statement
+_DAY = 86_400
+
 
 class Condition(NamedTuple):
+    """A query for rows, or AND, OR or NOT of others. NumPy joins them, so SQL sets no limit."""
+
     sql: str
     parameters: tuple[Any, ...] = ()
+    parts: tuple["Condition", ...] = ()
     has_blank: bool = False  # some part of the caller's filter tests nothing
 
 
-EVERY = Condition("1")
-HAS_VECTOR = Condition("row IN (SELECT row FROM vectors)")
+EVERY = Condition("FROM documents")
+HAS_VECTOR = Condition("FROM vectors")
+
+
+def rows_where(connection: Connection, condition: Condition) -> np.ndarray:
+    """In order."""
+    if condition.sql.startswith("FROM"):
+        # One string is quicker to cross into Python than a tuple for each row.
+        query = f"SELECT group_concat(row) {condition.sql}"
+        (listed,) = connection.execute(query, condition.parameters).fetchone()
+        return _distinct(np.fromstring(listed or "", np.int64, sep=","))
+    parts = [rows_where(connection, part) for part in condition.parts]
+    if condition.sql == "OR":
+        return _distinct(np.concatenate([np.empty(0, np.int64), *parts]))
+    if condition.sql == "NOT":
+        return np.setdiff1d(rows_where(connection, EVERY), parts[0], assume_unique=True)
+    return reduce(lambda a, b: np.intersect1d(a, b, assume_unique=True), parts)
 
 
 def all_of(conditions: Iterable[Condition]) -> Condition:
-    return _joined(list(conditions), "AND", "1")
+    return _joined(tuple(conditions) or (EVERY,), "AND")
 
 
 def any_of(conditions: Iterable[Condition]) -> Condition:
-    return _joined(list(conditions), "OR", "0")
+    return _joined(tuple(conditions), "OR")
 
 
 def group(conditions: Iterable[Condition], join: Callable[..., Condition] = all_of) -> Condition:
@@ -48,79 +84,150 @@ def require_no_blank(which: Any) -> None:
 
 
 def negated(condition: Condition) -> Condition:
-    return condition._replace(sql=f"NOT ({condition.sql})")
+    return Condition("NOT", (), (condition,), condition.has_blank)
 
 
-def one_of(field: Field, values: Iterable[Any], dates: bool = False) -> Condition:
-    """With `dates`, two spellings of one moment are equal."""
+def present(field: Field) -> Condition:
+    return _entry(field, (), "{} IS NOT NULL")
+
+
+def one_of(field: Field, values: Iterable[Any], by_the_clock: bool = False) -> Condition:
+    """With `by_the_clock`, two spellings of one moment are equal; see `_by_the_clock`."""
     by_kind, conditions = defaultdict(list), []
     for value in values:
+        kind, plain = fields.typed(value)
         if value is None:
-            conditions.append(negated(_entry(field, None, "IS NOT NULL")))
-            continue
-        seconds = fields.time_of(value) if dates and isinstance(field, tuple) else None
-        kind, plain = fields.typed(value) if seconds is None else (fields.TIME, seconds)
-        by_kind[kind].append(plain)
+            conditions.append(negated(present(field)))
+        elif by_the_clock and isinstance(field, tuple) and fields.moment_of(value):
+            conditions.append(_by_the_clock(field, "==", value))
+        elif kind == fields.OTHER or _is_huge(value):
+            conditions.append(_in_python(field, "==", value))
+        else:
+            by_kind[kind].append(plain)
     return any_of([*conditions, *(_among(field, *alike) for alike in by_kind.items())])
 
 
-def ordered(field: Field, order: str, value: Any) -> Condition:
+def ordered(field: Field, order: str, value: Any, by_the_clock: bool = False) -> Condition:
     """Numbers compare with numbers, dates with dates, and other text with text."""
     if order not in ORDERS:
         raise ValueError(f"expected a comparison among {ORDERS}, got {order!r}")
     seconds = fields.time_of(value) if isinstance(field, tuple) else None
+    if value is None or _is_huge(value):
+        return any_of([]) if value is None else _in_python(field, order, value)
+    if seconds is not None and by_the_clock:
+        return _by_the_clock(field, order, value)
     kind, plain = fields.typed(value) if seconds is None else (fields.TIME, seconds)
-    if kind == fields.OTHER and value is not None:
+    if kind == fields.OTHER:
         raise ValueError(f"expected a number, a date or text after {order}, got {value!r}")
-    return any_of([]) if value is None else _entry(field, kind, f"{order} ?", plain)
+    usual = _entry(field, _like(kind), f"{{}} {order} ?", plain)
+    return any_of([usual, _huge(field, order, plain)]) if kind in fields.NUMBERS else usual
 
 
-def has_member(field: Field, value: Any) -> Condition:
+def contains(field: Field, value: Any) -> Condition:
+    """As Python's `in`: a member of a list, or a part of a text."""
     kind, plain = fields.typed(value)
-    return _among(field, kind + fields.MEMBER, [plain])
+    kinds = tuple(one + fields.MEMBER for one in _like(kind))
+    in_text = [has_text(field, value)] if isinstance(value, str) else []
+    return any_of([_entry(field, kinds, "{} = ?", plain), *in_text])
 
 
 def has_text(field: Field, text: str, fold_case: bool = False) -> Condition:
     if not isinstance(text, str):
         raise TypeError(f"expected text to look for, got {text!r}")
-    return _entry(field, fields.TEXT, "", text, form=f"holds({{}}, ?, {fold_case:d})")
+    return _entry(field, (fields.TEXT,), f"holds({{}}, ?, {fold_case:d})", text)
 
 
 def extra_among(key: str, values: tuple[str, ...]) -> Condition:
     """Of what a framework keeps beside the metadata."""
-    return Condition(
-        f"json_extract(extra, ?) IN ({','.join('?' * len(values))})", (f"$.{key}", *values)
-    )
+    test = f"json_extract(extra, ?) IN ({','.join('?' * len(values))})"
+    return Condition(f"FROM documents WHERE {test}", (f"$.{key}", *values))
 
 
-def holds(whole: Any, part: str, fold_case: bool) -> bool:
-    """For SQL, whose own lower() knows only ASCII."""
+def register_functions(connection: Connection) -> None:
+    for function in (_holds, _compares, _compares_moments):
+        connection.create_function(function.__name__[1:], 3, function, deterministic=True)
+
+
+def _holds(whole: Any, part: str, fold_case: bool) -> bool:
+    """SQL's own lower() knows only ASCII."""
     return isinstance(whole, str) and (
         part.lower() in whole.lower() if fold_case else part in whole
     )
 
 
+def _compares(stored: Any, order: str, wanted: str) -> bool:
+    stored = json.loads(stored) if isinstance(stored, str) else stored
+    return _OPERATORS[order](stored, json.loads(wanted))
+
+
+def _compares_moments(stored: str, order: str, wanted: str) -> bool:
+    a, b = fields.moment_of(stored), fields.moment_of(wanted)
+    if a and b and (a.tzinfo is None) != (b.tzinfo is None):
+        a, b = a.replace(tzinfo=None), b.replace(tzinfo=None)
+    return bool(a) and _OPERATORS[order](a, b)
+
+
+def _by_the_clock(field: Field, order: str, value: Any) -> Condition:
+    """A time without a zone takes the other's. That matters only within a day or so of it."""
+    moment, seconds = fields.moment_of(value), fields.time_of(value)
+    assert moment and seconds is not None
+    days = (min(max(moment.toordinal() + n, 1), date.max.toordinal()) for n in (-3, 3))
+    first, last = (date.fromordinal(day).isoformat() for day in days)
+    test = "{0} BETWEEN ? AND ? AND compares_moments({0}, ?, ?)"
+    near = _entry(field, (fields.TEXT,), test, first, last + "~", order, moment.isoformat())
+    bound = seconds + (_DAY if ">" in order else -_DAY)
+    far = [_entry(field, (fields.TIME,), f"{{}} {order} ?", bound)] * (order != "==")
+    return any_of([near, *far])
+
+
+def _is_huge(value: Any) -> bool:
+    return isinstance(value, int | float) and abs(value) >= 2**63
+
+
+def _in_python(field: Field, order: str, value: Any) -> Condition:
+    """For what SQL cannot compare: lists, dictionaries, and integers of over 64 bits."""
+    kinds = fields.NUMBERS if _is_huge(value) else (fields.OTHER,)
+    usual = _entry(field, kinds, "compares({}, ?, ?)", order, fields.to_json(value))
+    return any_of([usual, _huge(field, order, value)]) if _is_huge(value) else usual
+
+
+def _huge(field: Field, order: str, value: Any) -> Condition:
+    """Such an integer is kept as its digits."""
+    test = "{0} >= '-' AND {0} < ':' AND compares({0}, ?, ?)"
+    return _entry(field, (fields.OTHER,), test, order, fields.to_json(value))
+
+
+def _like(kind: int) -> tuple[int, ...]:
+    return fields.NUMBERS if kind in fields.NUMBERS else (kind,)
+
+
 def _among(field: Field, kind: int, values: list[Any]) -> Condition:
-    return _entry(field, kind, f"IN ({','.join('?' * len(values))})", *values)
+    parts = (values[start : start + _MOST_VALUES] for start in range(0, len(values), _MOST_VALUES))
+    return any_of(
+        _entry(field, _like(kind), f"{{}} IN ({','.join('?' * len(part))})", *part)
+        for part in parts
+    )
 
 
-def _entry(field: Field, kind: int | None, test: str, *values: Any, form: str = "{}") -> Condition:
+def _entry(field: Field, kinds: tuple[int, ...], test: str, *values: Any) -> Condition:
+    """`test` has {} where the value stands. No kinds means any."""
     if isinstance(field, tuple):
-        of_kind = "" if kind is None else f"AND kind = {kind:d}"
-        select = f"SELECT row FROM fields WHERE key = ? {of_kind} AND {form.format('value')} {test}"
-        return Condition(f"row IN ({select})", (fields.key_of(field), *values))
+        of_kind = f"AND kind IN ({','.join(map(str, kinds))})" * bool(kinds)
+        sql = f"FROM fields WHERE key = ? {of_kind} AND {test.format('value')}"
+        return Condition(sql, (fields.key_of(field), *values))
     if field not in (ID, TEXT, SOURCE):
         raise ValueError(f"expected a path into the metadata, got {field!r}")
-    if kind not in (None, fields.TEXT):
+    if kinds not in ((), (fields.TEXT,)):
         return any_of([])
-    return Condition(f"({field} IS NOT NULL AND {form.format(field)} {test})", values)
+    return Condition(f"FROM documents WHERE {test.format(field)}", values)
 
 
-def _joined(conditions: list[Condition], word: str, neutral: str) -> Condition:
-    if len(conditions) < 2:
-        return conditions[0] if conditions else Condition(neutral)
-    # By halves, since SQLite limits how deep an expression goes.
-    half = len(conditions) // 2
-    left, right = (_joined(part, word, neutral) for part in (conditions[:half], conditions[half:]))
-    sql = f"({left.sql} {word} {right.sql})"
-    return Condition(sql, left.parameters + right.parameters, left.has_blank or right.has_blank)
+def _joined(parts: tuple[Condition, ...], word: str) -> Condition:
+    has_blank = any(part.has_blank for part in parts)
+    return parts[0] if len(parts) == 1 else Condition(word, (), parts, has_blank)
+
+
+def _distinct(rows: np.ndarray) -> np.ndarray:
+    """`np.unique` is several times as slow."""
+    rows.sort()
+    return rows[np.diff(rows, prepend=0) > 0]

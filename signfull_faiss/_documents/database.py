@@ -1,4 +1,4 @@
-"""The SQLite database: its schema, its connections and its transactions.
+"""The SQLite database: its connections and its transactions.
 
 It has a rollback journal. Between transactions all is then in one file, and no lock is held that
 could be lost. A write keeps its pages in memory until it commits, so reads wait only for that.
@@ -13,12 +13,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from signfull_faiss._documents.conditions import holds
+from signfull_faiss._documents import conditions, schema
 from signfull_faiss._documents.locks import FileLock, ForkGate
 
 FILE = "documents.sqlite"
-VERSION = 1
-_APPLICATION = 0x53464453  # "SFDS"
 _PATIENCE = 30  # seconds that a writer waits for another
 
 _PRAGMAS = (
@@ -29,28 +27,8 @@ _PRAGMAS = (
     "journal_mode = TRUNCATE",
 )
 
-# A row is never changed, and its number is never used again: a replacement is a new row.
-_SCHEMA = f"""
-CREATE TABLE settings (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
-CREATE TABLE documents (
-    row INTEGER PRIMARY KEY AUTOINCREMENT,
-    id TEXT NOT NULL UNIQUE,
-    text TEXT,
-    metadata TEXT NOT NULL,
-    source TEXT,
-    extra TEXT
-);
-CREATE INDEX by_source ON documents (source) WHERE source IS NOT NULL;
-CREATE TABLE vectors (row INTEGER PRIMARY KEY, vector BLOB NOT NULL);
-CREATE TABLE fields (
-    key TEXT, kind INTEGER, value, row INTEGER, PRIMARY KEY (key, kind, value, row)
-) WITHOUT ROWID;
-PRAGMA application_id = {_APPLICATION};
-PRAGMA user_version = {VERSION}
-"""
-
-
 _gate = ForkGate()
+no_fork = _gate.inside
 _on_disk: "weakref.WeakSet[Database]" = weakref.WeakSet()
 
 
@@ -62,21 +40,22 @@ class _Session:
     folder  shared by reads, and held alone by a commit
     """
 
-    def __init__(self, path: Path | None, create: bool) -> None:
-        name = f"{path.as_uri()}?mode={'rwc' if create else 'rw'}" if path else ":memory:"
+    def __init__(self, path: Path | None, mode: str) -> None:
+        name = f"{path.as_uri()}?mode={mode}" if path else ":memory:"
+        writes = mode.startswith("rw")
         with ExitStack() as opened:
             self.connection = sqlite3.connect(
                 name, _PATIENCE, isolation_level=None, check_same_thread=False, uri=True
             )
             opened.callback(self.connection.close)
-            self.connection.create_function("holds", 3, holds, deterministic=True)
+            conditions.register_functions(self.connection)
             folder = path and path.resolve().parent
             self.writer, self.commit, self.folder = (
-                opened.enter_context(closing(FileLock(folder and folder / name)))
+                opened.enter_context(closing(FileLock(folder and folder / name, writes)))
                 for name in ("writer.lock", "commit.lock", ".")
             )
             self.close = weakref.finalize(self, opened.pop_all().close)
-        self.is_configured, self.modified = False, 0
+        self.is_configured, self.modified = not writes, 0
 
     def configure(self) -> None:
         for pragma in _PRAGMAS:
@@ -87,8 +66,9 @@ class _Session:
 class Database:
     """On disk, reads have a connection of their own. Both open whenever they are needed."""
 
-    def __init__(self, path: Path | None) -> None:
-        self._path, self._name = path, str(path or "the store")
+    def __init__(self, path: Path | None, read_only: bool = False) -> None:
+        self._path, self._name, self.read_only = path, str(path or "the store"), read_only
+        self._mode = _read_only_mode(path) if path and read_only else "rwc"
         self._write_lock = threading.RLock()
         self._read_lock = threading.RLock() if path else self._write_lock
         self._sessions: dict[bool, _Session] = {}
@@ -121,6 +101,7 @@ class Database:
         """On the way out it is all on disk, or none of it happened."""
         with self._as_writer() as session:
             self._begin(session, "BEGIN IMMEDIATE")
+            schema.upgrade(session.connection)
             yield session.connection
             self._shut_out_readers(session)
             session.connection.execute("COMMIT")
@@ -137,6 +118,17 @@ class Database:
             session.configure()
             source.backup(session.connection, progress=give_up_if_busy)
 
+    def vacuum(self) -> None:
+        """Give free pages back to the system, in one transaction."""
+        with self._as_writer() as session:
+            self._shut_out_readers(session)
+            session.configure()
+            try:
+                session.connection.execute("PRAGMA cache_spill = ON")  # or it all stays in memory
+                session.connection.execute("VACUUM")
+            finally:
+                session.configure()
+
     def close(self) -> None:
         """Let go of the files until the next call. A database in memory has none."""
         with _gate.inside(), self._write_lock, self._read_lock:
@@ -151,11 +143,16 @@ class Database:
         writes = writes or not self._path
         if writes not in self._sessions:
             self._status()
-            self._sessions[writes] = _Session(self._path, create=self._identity is None)
+            self._sessions[writes] = _Session(self._path, self._mode)
         return self._sessions[writes]
 
     @contextmanager
     def _as_writer(self) -> Iterator[_Session]:
+        if self.read_only:
+            raise PermissionError(
+                f"{self._name} was opened with read_only=True, or its folder cannot be written "
+                "to; nothing was changed"
+            )
         with _gate.inside(), self._write_lock, self._translated():
             session = self._session(writes=True)
             try:
@@ -210,19 +207,20 @@ class Database:
             if self._path:
                 status = self._path.stat()
                 self._identity = status.st_dev, status.st_ino
+                self._mode = self._mode.removesuffix("c")  # never to create it again
             try:  # a first look, before any pragma changes a database that may not be ours
                 session.folder.acquire(time.monotonic() + _PATIENCE, shared=True)
-                is_ours = self._is_ours(session.connection)
+                version = self._version(session.connection)
                 (mode,) = session.connection.execute("PRAGMA journal_mode").fetchone()
             finally:
                 self._end(session)
-        if mode == "wal":
+        if self.read_only and not version:
+            raise ValueError(f"{self._name} is empty: it holds no store to read")
+        if mode == "wal" and not self.read_only:
             self._leave_wal()
-        if is_ours:
-            return
-        with self.writing() as connection:
-            for statement in () if self._is_ours(connection) else _SCHEMA.split(";"):
-                connection.execute(statement)
+        if version < schema.VERSION and not self.read_only:
+            with self.writing():
+                pass
 
     def _leave_wal(self) -> None:
         """Earlier releases kept a write-ahead log. SQLite folds it in once nobody else has it."""
@@ -240,20 +238,20 @@ class Database:
                     ) from None
                 time.sleep(0.01)
 
-    def _is_ours(self, connection: sqlite3.Connection) -> bool:
-        """False for an empty database."""
+    def _version(self, connection: sqlite3.Connection) -> int:
+        """0 for an empty database."""
         application, version, tables = connection.execute(
             "SELECT *, (SELECT count(*) FROM sqlite_master) "
             "FROM pragma_application_id, pragma_user_version"
         ).fetchone()
-        if tables and application != _APPLICATION:
+        if tables and application != schema.APPLICATION:
             raise ValueError(f"{self._name} is a database, but not a signfull_faiss store")
-        if version > VERSION:
+        if version > schema.VERSION:
             raise ValueError(
-                f"{self._name} has schema version {version}, newer than the {VERSION} that this "
-                "release reads: upgrade signfull-faiss"
+                f"{self._name} has schema version {version}, newer than the {schema.VERSION} "
+                "that this release reads: upgrade signfull-faiss"
             )
-        return bool(tables)
+        return version
 
     @contextmanager
     def _translated(self) -> Iterator[None]:
@@ -261,6 +259,11 @@ class Database:
             yield
         except TimeoutError as error:
             raise error if error.args else self._timeout() from None
+        except UnicodeEncodeError as error:
+            raise ValueError(
+                f"expected valid Unicode, got the lone surrogate {error.object[error.start]!r} in "
+                f"{error.object[:60]!r}; nothing was changed"
+            ) from None
         except sqlite3.DatabaseError as error:
             code = getattr(error, "sqlite_errorcode", 0) & 255
             if code == sqlite3.SQLITE_BUSY:
@@ -281,6 +284,24 @@ class Database:
 
     def _timeout(self) -> TimeoutError:
         return TimeoutError(f"another writer has held {self._name} for {_PATIENCE} s; try again")
+
+
+def _read_only_mode(path: Path) -> str:
+    """An earlier release left its databases in WAL mode, which needs to create files to read."""
+    if not path.exists():
+        raise FileNotFoundError(f"there is no store to read in {path.parent}")
+    with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", 0, uri=True)) as connection:
+        try:
+            connection.execute("PRAGMA user_version")
+        except sqlite3.DatabaseError as error:
+            is_refused = error.sqlite_errorcode & 255 in (
+                sqlite3.SQLITE_READONLY,
+                sqlite3.SQLITE_CANTOPEN,
+            )
+            logs = (path.with_name(path.name + end) for end in ("-wal", "-journal"))
+            if is_refused and not any(log.exists() and log.stat().st_size for log in logs):
+                return "ro&immutable=1"
+    return "ro"
 
 
 def _before_fork() -> None:

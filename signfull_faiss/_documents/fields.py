@@ -4,7 +4,9 @@ import json
 import math
 import re
 from collections.abc import Iterator, Mapping
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
+from functools import lru_cache, reduce
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -12,34 +14,47 @@ import numpy as np
 # Kinds. A member of a list has its own kind plus MEMBER; a date is both TEXT and TIME.
 NUMBER, TEXT, FLAG, TIME, OTHER = range(5)
 MEMBER = 8
+NUMBERS = NUMBER, FLAG
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([Tt ]|$)")
 
 
 def to_json(value: Any) -> str:
-    return json.dumps(value, default=_plain, separators=(",", ":"))
+    return _ENCODER.encode(value)
 
 
+@lru_cache(4096)
 def key_of(path: tuple[str, ...]) -> str:
     return json.dumps(path)
 
 
-def checked(value: Any, path: tuple[Any, ...] = ()) -> Any:
-    """The value, once it is sure to come back from JSON as it is."""
-    where = "metadata" + "".join(f"[{key!r}]" for key in path)
-    if isinstance(value, Mapping):
-        if odd := [key for key in value if not isinstance(key, str)]:
-            raise TypeError(f"expected text keys in {where}, got {odd[0]!r}")
-        return {key: checked(item, (*path, key)) for key, item in value.items()}
-    value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
-    if isinstance(value, list | tuple):
-        return [checked(item, (*path, place)) for place, item in enumerate(value)]
+def checked(value: Any, dates: list[Any], path: tuple[Any, ...] = ()) -> Any:
+    """The value as JSON can hold it. A date becomes text, and its path is added to `dates`."""
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, Mapping):
+        if odd := [key for key in value if not isinstance(key, str)]:
+            raise TypeError(f"expected text keys in {_where(path)}, got {odd[0]!r}")
+        return {key: checked(item, dates, (*path, key)) for key, item in value.items()}
+    if isinstance(value, np.generic | np.ndarray):
+        return checked(value.tolist(), dates, path)
+    if isinstance(value, list | tuple):
+        return [checked(item, dates, (*path, place)) for place, item in enumerate(value)]
+    if isinstance(value, date):
+        dates.append(path)
+        return value.isoformat()
     raise TypeError(
-        f"expected text, numbers, booleans, None, lists or dictionaries in {where}, got "
-        f"{type(value).__name__}; give a date as its isoformat()"
+        f"expected text, numbers, booleans, dates, None, lists or dictionaries in {_where(path)}, "
+        f"got {type(value).__name__}"
     )
+
+
+def with_dates(metadata: dict[str, Any], dates: list[Any]) -> dict[str, Any]:
+    """The inverse of `checked`. A zone comes back as its offset."""
+    for *path, last in dates:
+        owner = reduce(getitem, path, metadata)
+        owner[last] = (datetime if "T" in owner[last] else date).fromisoformat(owner[last])
+    return metadata
 
 
 def entries(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, int, Any]]:
@@ -58,7 +73,7 @@ def entries(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, int, 
 
 def typed(value: Any) -> tuple[int, Any]:
     value = value.tolist() if isinstance(value, np.generic) else value
-    if isinstance(value, datetime):
+    if isinstance(value, date):
         return TIME, time_of(value)
     if isinstance(value, str):
         return TEXT, value
@@ -71,19 +86,33 @@ def typed(value: Any) -> tuple[int, Any]:
     return OTHER, json.dumps(value, default=_plain, sort_keys=True)
 
 
-def time_of(value: Any) -> float | None:
-    """The seconds of a datetime or of an ISO date. One without a zone is taken as UTC."""
-    if isinstance(value, str) and _DATE.match(value):
-        try:
-            value = datetime.fromisoformat(value)
-        except ValueError:
-            return None
-    if not isinstance(value, datetime):
+def moment_of(value: Any) -> datetime | None:
+    """Of a datetime, a date, or ISO text."""
+    value = value.isoformat() if isinstance(value, date) else value
+    try:
+        return (
+            datetime.fromisoformat(value) if isinstance(value, str) and _DATE.match(value) else None
+        )
+    except ValueError:
         return None
-    return (value if value.tzinfo else value.replace(tzinfo=UTC)).timestamp()
+
+
+def time_of(value: Any) -> float | None:
+    """The seconds of such a moment. One without a zone is taken as UTC."""
+    moment = moment_of(value)
+    return None if moment is None else moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def _where(path: tuple[Any, ...]) -> str:
+    return "metadata" + "".join(f"[{key!r}]" for key in path)
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
+    if isinstance(value, date):
+        return value.isoformat()
     raise TypeError(f"expected a value that JSON can hold, got {type(value).__name__}")
+
+
+_ENCODER = json.JSONEncoder(default=_plain, separators=(",", ":"))

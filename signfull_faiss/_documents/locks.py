@@ -18,9 +18,9 @@ if os.name == "posix":
 class FileLock:
     """On a file or a folder, for one thread at a time. Windows needs none: its locks are sound."""
 
-    def __init__(self, path: Path | None) -> None:
+    def __init__(self, path: Path | None, creates: bool) -> None:
         self._descriptor: int | None = None
-        if path and os.name == "posix":
+        if path and os.name == "posix" and (creates or path.exists()):
             try:
                 flags = os.O_RDONLY if path.exists() else os.O_RDONLY | os.O_CREAT
                 self._descriptor = os.open(path, flags, 0o666)

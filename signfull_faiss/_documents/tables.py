@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from signfull_faiss._documents import fields
-from signfull_faiss._documents.conditions import Condition
+from signfull_faiss._documents import fields, keywords
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._runtime.arrays import slices
 
-_CHUNK = 4096
+_CHUNK_VALUES = 2**23
+_MOST_IDS = 900  # in one statement
 _LISTED = "row IN (SELECT value FROM json_each(?))"
 _parse = json.JSONDecoder().raw_decode  # a third of the time of `loads`, on short metadata
 
@@ -37,6 +38,9 @@ def configure(connection: Connection, **values: Any) -> None:
 
 def begin_history(connection: Connection) -> None:
     """Row numbers mean the same only within one history, so a cache from another is dropped."""
+    connection.execute(
+        "DELETE FROM settings WHERE name IN ('index', 'index_before', 'file', 'file_to', 'build')"
+    )
     configure(connection, history=secrets.token_hex(8))
 
 
@@ -49,27 +53,33 @@ def require_width(d: int | None, width: int) -> None:
 
 
 def insert(connection: Connection, documents: Sequence[StoredDocument], metric: Metric) -> None:
-    state, added = settings(connection), 0
-    d = state.get("d")
-    for number, stored in enumerate(documents):
+    state = settings(connection)
+    (last,) = connection.execute("SELECT coalesce(max(seq), 0) FROM sqlite_sequence").fetchone()
+    values, entries = [], []
+    for row, stored in enumerate(documents, start=last + 1):
         if not isinstance(stored.id, str) or not isinstance(stored.text, str | None):
             raise TypeError(
                 f"expected text for a document's id and content, got {stored[:2]!r:.80}"
             )
-        metadata = fields.checked(stored.metadata)
+        dates: list[Any] = []
+        metadata = fields.checked(stored.metadata, dates)
         extra = None if stored.extra is None else fields.to_json(stored.extra)
-        values = stored.id, stored.text, fields.to_json(metadata), stored.source, extra
-        row = connection.execute(
-            "INSERT INTO documents VALUES (NULL, ?, ?, ?, ?, ?)", values
-        ).lastrowid
-        entries = ((*entry, row) for entry in fields.entries(metadata))
-        connection.executemany("INSERT OR IGNORE INTO fields VALUES (?, ?, ?, ?)", entries)
-        if stored.vector is not None:
-            vector = _stored(stored.vector, metric, number)
-            require_width(d, len(vector))
-            connection.execute("INSERT INTO vectors VALUES (?, ?)", (row, vector.tobytes()))
-            d, added = len(vector), added + 1
-    configure(connection, d=d, vectors=state["vectors"] + added, changes=state["changes"] + 1)
+        own = row, stored.id, stored.text, fields.to_json(metadata), stored.source, extra
+        values.append((*own, fields.to_json(dates) if dates else None))
+        entries += [(*entry, row) for entry in fields.entries(metadata)]
+    numbers = [number for number, stored in enumerate(documents) if stored.vector is not None]
+    d = state.get("d")
+    for part in (numbers[some] for some in slices(len(numbers), 256)):
+        vectors = _stored([documents[number].vector for number in part], metric, part, d)
+        pairs = ((last + 1 + n, vector.tobytes()) for n, vector in zip(part, vectors, strict=True))
+        connection.executemany("INSERT INTO vectors VALUES (?, ?)", pairs)
+        d = len(vectors[0])
+    connection.executemany("INSERT INTO documents VALUES (?, ?, ?, ?, ?, ?, ?)", values)
+    connection.executemany("INSERT OR IGNORE INTO fields VALUES (?, ?, ?, ?)", entries)
+    keywords.insert(connection, ((row, text) for row, _, text, *_ in values))
+    configure(
+        connection, d=d, vectors=state["vectors"] + len(numbers), changes=state["changes"] + 1
+    )
 
 
 def delete(connection: Connection, rows: np.ndarray) -> None:
@@ -81,29 +91,26 @@ def delete(connection: Connection, rows: np.ndarray) -> None:
     connection.executemany(
         "DELETE FROM fields WHERE (key, kind, value, row) = (?, ?, ?, ?)", entries
     )
+    texts = connection.execute(f"SELECT row, text FROM documents WHERE {_LISTED}", listed)
+    keywords.delete(connection, texts)
     connection.execute(f"DELETE FROM documents WHERE {_LISTED}", listed)
     gone = connection.execute(f"DELETE FROM vectors WHERE {_LISTED}", listed).rowcount
     configure(connection, vectors=state["vectors"] - gone, changes=state["changes"] + 1)
 
 
-def rows_where(connection: Connection, condition: Condition) -> np.ndarray:
-    # One string is quicker to cross into Python than a tuple for each row.
-    query = f"SELECT group_concat(row) FROM documents WHERE {condition.sql}"
-    (listed,) = connection.execute(query, condition.parameters).fetchone()
-    return np.sort(np.fromstring(listed or "", np.int64, sep=","))
-
-
 def rows_of(connection: Connection, ids: Sequence[str]) -> dict[str, int]:
     """In the order given, without the ids that do not exist."""
-    query = "SELECT row FROM documents WHERE id = ?"
-    found = ((id, connection.execute(query, [id]).fetchone()) for id in ids if isinstance(id, str))
-    return {id: row[0] for id, row in found if row}
+    ids, found = [id for id in ids if isinstance(id, str)], dict[str, int]()
+    for some in (ids[part] for part in slices(len(ids), _MOST_IDS)):
+        query = f"SELECT id, row FROM documents WHERE id IN ({','.join('?' * len(some))})"
+        found.update(connection.execute(query, some))
+    return {id: found[id] for id in ids if id in found}
 
 
 def read(connection: Connection, rows: np.ndarray, d: int | None) -> list[StoredDocument]:
     """In the order given; with their vectors if `d` is."""
     listed = _listed(rows)
-    query = f"SELECT row, id, text, metadata, source, extra FROM documents WHERE {_LISTED}"
+    query = f"SELECT * FROM documents WHERE {_LISTED}"  # schema 1 has no dates
     vectors = (
         dict(connection.execute(f"SELECT * FROM vectors WHERE {_LISTED}", listed)) if d else {}
     )
@@ -111,12 +118,12 @@ def read(connection: Connection, rows: np.ndarray, d: int | None) -> list[Stored
         row: StoredDocument(
             id,
             text,
-            _parse(metadata)[0],
+            _metadata(metadata, *dates),
             _vector(vectors[row], d) if d and row in vectors else None,
             source,
             extra and json.loads(extra),
         )
-        for row, id, text, metadata, source, extra in connection.execute(query, listed)
+        for row, id, text, metadata, source, extra, *dates in connection.execute(query, listed)
     }
     return [found[row] for row in rows.tolist()]
 
@@ -127,15 +134,20 @@ def vectors_of(connection: Connection, rows: np.ndarray, d: int) -> tuple[np.nda
     return _stacked(connection.execute(query, _listed(rows)).fetchall(), d)
 
 
-def vectors_after(connection: Connection, row: int, d: int) -> tuple[np.ndarray, np.ndarray]:
-    """The next few rows that have vectors."""
-    query = "SELECT * FROM vectors WHERE row > ? ORDER BY row LIMIT ?"
-    return _stacked(connection.execute(query, (row, _CHUNK)).fetchall(), d)
+def vectors_after(connection: Connection, row: int, d: int) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The next rows that have vectors, and whether they are the last."""
+    query, most = "SELECT * FROM vectors WHERE row > ? ORDER BY row LIMIT ?", _CHUNK_VALUES // d + 1
+    pairs = connection.execute(query, (row, most)).fetchall()
+    return *_stacked(pairs, d), len(pairs) < most
 
 
 def every_metadata(connection: Connection) -> Iterator[tuple[int, dict[str, Any]]]:
-    found = connection.execute("SELECT row, metadata FROM documents").fetchall()
-    return ((row, json.loads(text)) for row, text in found)
+    found = connection.execute("SELECT * FROM documents")
+    return ((row, _metadata(text, *dates)) for row, _, _, text, _, _, *dates in found)
+
+
+def _metadata(text: str, dates: str | None = None) -> dict[str, Any]:
+    return fields.with_dates(_parse(text)[0], json.loads(dates)) if dates else _parse(text)[0]
 
 
 def _listed(rows: np.ndarray) -> list[str]:
@@ -143,13 +155,19 @@ def _listed(rows: np.ndarray) -> list[str]:
     return [str(rows.tolist())]
 
 
-def _stored(vector: Any, metric: Metric, number: int) -> np.ndarray:
-    """As float32 where that loses nothing, and otherwise as float64."""
-    values = checks.rows(vector)
-    if values.shape[0] != 1 or not values.size:
-        raise ValueError(f"expected one vector for document {number}, got shape {values.shape}")
-    single = checks.floats(values, metric, [number])[0]
-    return single.astype("<f4") if (single == values[0]).all() else values[0].astype("<f8")
+def _stored(
+    given: list[Any], metric: Metric, numbers: list[int], d: int | None
+) -> list[np.ndarray]:
+    """Each as float32 where that loses nothing, and otherwise as float64."""
+    rows = [checks.rows(vector) for vector in given]
+    for number, row in zip(numbers, rows, strict=True):
+        if row.shape[0] != 1 or not row.size:
+            raise ValueError(f"expected one vector for document {number}, got shape {row.shape}")
+        require_width(d or rows[0].shape[1], row.shape[1])
+    values = np.concatenate(rows)
+    singles = checks.floats(values, metric, numbers).astype("<f4", copy=False)
+    fits = (singles == values).all(axis=1).tolist()
+    return [singles[n] if fit else values[n].astype("<f8") for n, fit in enumerate(fits)]
 
 
 def _vector(blob: bytes, d: int) -> np.ndarray:

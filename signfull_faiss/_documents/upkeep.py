@@ -1,172 +1,140 @@
-"""Keeps a store's cache up to date, rebuilt as the data grows, and saved beside the database."""
+"""Keeps a store's cache up to date, and saved beside the database."""
 
-import copy
-import secrets
 import sqlite3
-import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from sqlite3 import Connection
 from typing import Any
 
-import numpy as np
-
-from signfull_faiss import SignFullIndex, build_index, read_index, write_index
-from signfull_faiss._documents import tables
-from signfull_faiss._documents.cache import Build, Cache
-from signfull_faiss._documents.database import FILE, Database
-from signfull_faiss._documents.exact import Exact
-from signfull_faiss._inputs.metrics import BY_NAME
-from signfull_faiss._tuning.building import OutOfReach
+from signfull_faiss import SignFullIndex
+from signfull_faiss._documents import index_file, schema, tables
+from signfull_faiss._documents.cache import Cache
+from signfull_faiss._documents.database import FILE, Database, no_fork
 
 EXACT_ROWS = 10_000  # up to so many vectors, a store searches exactly
-_GROWTH = 2  # new rows, for each that an index was built on, before it is built again
-_MOST_UNSAVED = 1 / 32  # of the rows: what opening may have to encode
+_MOST_UNSAVED = 1 / 32, 8192  # a share of the rows, and a count: what opening may have to encode
 
 
 class Upkeep:
-    """The database's settings say which file is the index, and which build it came from."""
-
     def __init__(self, database: Database, folder: Path | None, recall: float) -> None:
         self._database, self._folder, self._recall = database, folder, recall
         self.cache: Cache | None = None
-        self._seen: str | None = None  # the last build that was looked for
-        self._history: tuple[str | None, int] = None, 0  # and its changes, when last seen
-        self._busy = threading.Lock()
+        self._tokens: tuple[Any, ...] = ()  # of the commits that need no further look
+        self._busy = threading.RLock()
 
-    def current(self, connection: Connection, state: dict[str, Any]) -> Cache:
-        """Inside a read transaction: the cache, with just that transaction's rows."""
-        self._adopt(state)
-        self.cache = self.cache or Cache(Exact(state["d"], BY_NAME[state["metric"]]))
-        try:
-            self.cache.catch_up(connection, state)
-        except BaseException:  # Ctrl-C may have left it half way
-            self.drop()
-            raise
-        return self.cache
+    @contextmanager
+    def reading(self) -> Iterator[tuple[Connection, dict[str, Any], Cache | None]]:
+        """A read transaction, and a cache if there are vectors. It lags only if it is busy."""
+        for has_tried in (False, True):
+            with self._database.reading() as connection:
+                state = tables.settings(connection)
+                cache = self._cache_for(state)
+                if has_tried or cache is None or cache.changes == state["changes"]:
+                    yield connection, state, cache
+                    return
+            self.maintain(for_search=True)
 
     def drop(self) -> None:
-        self.cache = self._seen = None
+        self.cache, self._tokens = None, ()
 
-    def after_write(self, dropped: np.ndarray) -> None:
-        with _only_warning():
-            with self._database.reading():
-                if self.cache:
-                    self.cache.forget(dropped)
-            self.maintain()
-
-    def maintain(self) -> None:
+    def maintain(self, for_search: bool = False) -> None:
+        """A small store waits for its first search. Only writers save, so no search waits to."""
         if self._busy.acquire(blocking=False):
             try:
-                with _only_warning():
-                    self._build_or_save()
+                with _only_warning(), no_fork():
+                    cache, (share, count) = self._caught_up(for_search), _MOST_UNSAVED
+                    is_due = cache and cache.unsaved > min(share * cache.index.ntotal, count)
+                    if cache and is_due and not for_search:
+                        self._save(cache)
             finally:
                 self._busy.release()
 
+    def compact(self) -> None:
+        """Write the index's file anew, or remove it if the store is too small to need one."""
+        with self._busy, no_fork():
+            cache = self._caught_up(even_if_small=False)
+            if cache and cache.index.ntotal > EXACT_ROWS:
+                cache.index._compact()
+                self._save(cache, anew=True)
+            elif self._folder:
+                for path in self._folder.glob("index*.signfull"):
+                    path.unlink(missing_ok=True)
+
     def copy_to(self, folder: Path) -> None:
         """The database, and the index too, so that the copy opens without building."""
-        with closing(Database(folder / FILE)) as other, closing(sqlite3.connect("")) as staged:
+        with (
+            self._busy,
+            closing(Database(folder / FILE)) as other,
+            closing(sqlite3.connect("", isolation_level=None)) as staged,
+        ):
             with self._database.reading() as connection:
                 state = tables.settings(connection)
-                self._adopt(state)
-                cache = self.cache
-                if cache and cache.build:
-                    cache = self.current(connection, state)
-                    cache = Cache(copy.deepcopy(cache.index), cache.last, cache.build)
+                cache = self._cache_for(state) if state["vectors"] > EXACT_ROWS else None
                 connection.backup(staged)
-            with staged:  # whoever has the folder open must see new rows and new history at once
-                tables.begin_history(staged)
-                staged.execute("DELETE FROM settings WHERE name = 'build'")
+            token = index_file.new_token()
+            staged.execute("BEGIN")
+            schema.upgrade(staged)
+            tables.begin_history(staged)  # whoever has the folder open must drop their cache
+            tables.configure(staged, index=token)
+            staged.execute("COMMIT")
+            if cache:
+                index_file.copy(cache.index, folder, token, cache.last)
             other.overwrite_with(staged)
-            if cache and cache.build:
-                copied = Upkeep(other, folder, self._recall)
-                copied._adopt(tables.settings(staged))
-                copied._save(cache, folder)
 
-    def _adopt(self, state: dict[str, Any]) -> None:
-        """An index that was built since we last looked, unless its file is missing or damaged."""
-        history, changes = self._history
-        if state.get("history") != history or state["changes"] < changes:  # or it was restored
+    def _cache_for(self, state: dict[str, Any]) -> Cache | None:
+        """Inside a read transaction. An index that another process has saved is taken over."""
+        is_small, cache = state["vectors"] <= EXACT_ROWS, self.cache
+        if cache and (not cache.fits(state) or (is_small and not cache.is_exact)):
             self.drop()
-        self._history = state.get("history"), state["changes"]
-        if self._folder is None or state.get("build") in (None, self._seen):
-            return
-        self._seen = state["build"]
-        try:
-            index = read_index(self._folder / Path(state["file"]).name)
-        except (OSError, ValueError):
-            return
-        if isinstance(index, SignFullIndex) and index.d == state["d"]:
-            self.cache = Cache(
-                index, state["file_to"], Build(*(state[name] for name in Build._fields))
+        if not state["vectors"]:
+            return None
+        token = state.get("index", state.get("file"))
+        if self._folder and not is_small and token not in (None, *self._tokens):
+            self._tokens = (token,)
+            index, last = index_file.load(self._folder, state, self._database.read_only) or (
+                None,
+                0,
             )
+            if (
+                index
+                and index.d == state["d"]
+                and (index.tuning or {}).get("goal", 0) >= self._recall
+            ):
+                self.cache = Cache(index, state, last)
+        if self.cache is None:
+            empty = SignFullIndex(state["d"], recall=self._recall, metric=state["metric"])
+            self.cache = Cache(empty, state)
+        return self.cache
 
-    def _build_or_save(self) -> None:
+    def _caught_up(self, even_if_small: bool) -> Cache | None:
         with self._database.reading() as connection:
             state = tables.settings(connection)
-            self._adopt(state)
-            cache = self.current(connection, state) if self.cache and self.cache.build else None
-        if state["vectors"] > EXACT_ROWS and (cache is None or self._is_outgrown(cache)):
-            cache = self._built(state) or cache
-            with self._database.reading() as connection:
-                if tables.settings(connection).get("history") != state.get("history"):
-                    return
-                self.cache = cache
-        if cache and self._folder and cache.unsaved > _MOST_UNSAVED * cache.index.ntotal:
-            self._save(cache, self._folder)
-
-    def _is_outgrown(self, cache: Cache) -> bool:
-        build = cache.build
-        assert build
-        return (
-            build.recall < self._recall or cache.last - build.built_to >= _GROWTH * build.built_on
-        )
-
-    def _built(self, state: dict[str, Any]) -> Cache | None:
-        """From a copy of the vectors on disk, read a little at a time so that searches go on."""
-        d, last, found = state["d"], 0, []
-        with tempfile.TemporaryFile(dir=self._folder) as file:
-            while True:
-                with self._database.reading() as connection:
-                    rows, vectors = tables.vectors_after(connection, last, d)
-                if not len(rows):
-                    break
-                file.write(vectors.astype(np.float32).tobytes())
-                found.append(rows)
-                last = int(rows[-1])
-            if not found:
-                return None
-            file.flush()
-            x = np.memmap(file, np.float32, "r").reshape(-1, d)
-            try:
-                index = build_index(
-                    x, self._recall, metric=state["metric"], ids=np.concatenate(found)
-                )
-            except OutOfReach as error:  # the original vectors, which score last, make up for it
-                assert error.index
-                index = error.index
-        cache = Cache(index, last, Build(secrets.token_hex(8), self._recall, len(x), last))
-        cache.unsaved = len(x)
+            is_needed = even_if_small or self.cache or state["vectors"] > EXACT_ROWS
+            cache = self._cache_for(state) if is_needed else None
+        try:
+            if cache:
+                cache.catch_up(self._database)
+        except BaseException:  # Ctrl-C may have left it half way, or its file may be damaged
+            self.cache = None
+            raise
         return cache
 
-    def _save(self, cache: Cache, folder: Path) -> None:
-        """Under a new name that the database then records, so that no other file passes for it."""
-        name = f"index-{secrets.token_hex(8)}.signfull"
-        assert cache.build and isinstance(cache.index, SignFullIndex)
-        with self._database.writing() as writer:  # so that no row comes while the file is written
-            if tables.settings(writer).get("history") != self._history[0]:
-                return
-            with self._database.reading() as reader:
-                cache.catch_up(reader, tables.settings(reader))
-            write_index(cache.index, folder / name)
-            tables.configure(writer, file=name, file_to=cache.last, **cache.build._asdict())
-            stale = [path for path in folder.glob("*index-*.signfull*") if path.name != name]
-        self._seen, cache.unsaved = cache.build.build, 0
-        for path in stale:
-            path.unlink(missing_ok=True)
+    def _save(self, cache: Cache, anew: bool = False) -> None:
+        index, token = cache.index, index_file.new_token()
+        if not self._folder or self._database.read_only or index.ntotal <= EXACT_ROWS:
+            return
+        # If another process is saving its own index, that will do as well.
+        with suppress(BlockingIOError), closing(index_file.claim(self._folder, index)) as journal:
+            with self._database.writing() as connection:
+                if cache is not self.cache or not cache.fits(state := tables.settings(connection)):
+                    return
+                self._tokens = state.get("index", state.get("file")), token
+                tables.configure(connection, index=token, index_before=index_file.token_of(index))
+            index_file.commit(index, journal, token, cache.last, anew)
+            cache.unsaved = 0
 
 
 @contextmanager

@@ -2,10 +2,9 @@
 
 import shutil
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from signfull_faiss._files import container
 from signfull_faiss._files.contents import VERSION, raw_bytes
@@ -16,13 +15,14 @@ from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.snapshot import Parts
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import is_sparse
-from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.durable import make_folder
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.memory import on_disk
 from signfull_faiss._runtime.threads import openmp
 from signfull_faiss._storage.ids import Ids
-from signfull_faiss._tuning.building import WIDEST, Built, OutOfReach, build
+from signfull_faiss._tuning.building import WIDEST, OutOfReach, build
 from signfull_faiss._tuning.goal import Goal
 from signfull_faiss._upkeep.keeper import Keeper
 
@@ -85,6 +85,7 @@ def from_source(
     queries: Any,
     journal: Journal | None,
     attached: dict[str, Growable] | None = None,
+    trainings: dict[str, Arrays] | None = None,
 ) -> SignFullIndex:
     x = source.rows
     queries = None if queries is None else checks.rows(queries, x.shape[1])
@@ -100,21 +101,17 @@ def from_source(
     folder = journal and _work_folder(journal.path, _fingerprint(goal, x, queries))
     try:
         with openmp():
-            built = build(x, goal, queries, Checkpoints(folder) if folder else NO_CHECKPOINTS)
+            built = build(x, goal, queries, Checkpoints(folder, known=trainings))
     except OutOfReach:
         _remove(folder)
         raise
-    index = finished(built, goal, source.ids)
-    index._attached.update(attached or {})
+    built.table.ids = Ids(len(built.table), source.ids)
+    core, keeper = Keeper.of(built, replace(goal, rows=0))
+    index = SignFullIndex._of(Parts(core, keeper, None, attached or {}))
     if journal:
         index._write_to(journal)
     _remove(folder)
     return index
-
-
-def finished(built: Built, goal: Goal, ids: np.ndarray | None) -> SignFullIndex:
-    built.table.ids = Ids(len(built.table), ids)
-    return SignFullIndex._of(Parts(*Keeper.of(built, goal)))
 
 
 def _work_folder(path: Path, job: str) -> Path:

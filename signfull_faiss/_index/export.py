@@ -43,7 +43,7 @@ def export(codec: Codec, table: Table) -> faiss.Index:
         chain, scan = _with_factors(codec, codes, matrix, bias, slope, scalars.radius(columns))
     else:
         chain, scan = _signs_alone(codec, codes, matrix * slope, bias * slope)
-    return _assembled(chain, scan, table.ids.fixed)
+    return assembled(chain, scan, table.ids.fixed)
 
 
 def _obstacle(codec: Codec, fallback_share: float) -> str | None:
@@ -155,7 +155,7 @@ def _filled(index: Any, codes: np.ndarray) -> Any:
     return index
 
 
-def _assembled(chain: list, scan: Any, ids: np.ndarray | None) -> faiss.Index:
+def assembled(chain: list, scan: Any, ids: np.ndarray | None) -> faiss.Index:
     inner = scan
     if ids is not None:
         count, scan.ntotal = scan.ntotal, 0  # an id map will only wrap an empty index

@@ -14,7 +14,7 @@ from signfull_faiss._coding.decoding import decode
 from signfull_faiss._coding.encoding import encode
 from signfull_faiss._files.contents import Snapshot
 from signfull_faiss._files.journal import Journal
-from signfull_faiss._index import adopt, committing, export, merging, options
+from signfull_faiss._index import adopt, committing, export, export_lists, merging, options
 from signfull_faiss._index import snapshot as snapshots
 from signfull_faiss._index.advice import Advice
 from signfull_faiss._index.snapshot import Parts
@@ -133,11 +133,14 @@ class SignFullIndex:
         return cls._of(Parts(Core(*adopt.adopt(lsh_or_binary_index, projection, bitorder))))
 
     def to_faiss(self) -> faiss.Index:
-        """A true FAISS index that scans the same signs, for programs that do not have this package.
+        """An index of FAISS's own classes, for programs that do not have this package.
 
-        It scans every row, whatever the store. What FAISS cannot express is refused with a reason.
+        One with a recall keeps its lists and about that recall, in FAISS's codes. Any other keeps
+        its signs, and scans every row; what FAISS cannot express is refused with a reason.
         """
         with self._settled("to_faiss"), openmp():
+            if self._keeper:
+                return export_lists.export(self._engine, self._candidates)
             return export.export(self._codec, self._table)
 
     @property
@@ -473,6 +476,14 @@ class SignFullIndex:
         with self._table.lock.changing:
             self._attached = dict(committing.rewrite(self._parts, journal).attached)
             self._journal = journal
+
+    def _compact(self) -> None:
+        """Give back the space of every removed row now."""
+        with self._changing(), openmp():
+            if self._keeper and self._keeper.can_move_rows:
+                self._keeper.compact()
+            else:
+                self._table.replace(*self._table.compacted())
 
     @contextmanager
     def _changing(self) -> Iterator[None]:

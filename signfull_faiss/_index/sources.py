@@ -5,8 +5,7 @@ from typing import Any
 
 import faiss
 
-from signfull_faiss._files.readers import formats
-from signfull_faiss._files.readers import collection
+from signfull_faiss._files.readers import collection, formats
 from signfull_faiss._files.readers.collection import Collection
 from signfull_faiss._inputs import checks
 

@@ -38,3 +38,13 @@ class Joined(LazyRows):
                 own = owners == number
                 x[own] = dense(self._parts[number][rows[own] - self.starts[number]])
         return x
+
+
+class Range(LazyRows):
+    """`count` rows of an array, from `start` on."""
+
+    def __init__(self, x: Any, start: int, count: int) -> None:
+        self._x, self._start, self.shape = x, start, (count, x.shape[1])
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        return np.asarray(dense(self._x[rows + self._start]), np.float32)

@@ -18,13 +18,21 @@ STRIDE = 2**18  # rows between checkpoints
 class Checkpoints:
     """The folder must be of this very job. Without one, nothing is kept."""
 
-    def __init__(self, folder: Path | None = None, prefix: str = "") -> None:
-        self._folder, self._prefix = folder, prefix
+    def __init__(
+        self,
+        folder: Path | None = None,
+        prefix: str = "",
+        known: Mapping[str, Arrays] | None = None,
+    ) -> None:
+        """`known` are stages that were done elsewhere."""
+        self._folder, self._prefix, self._known = folder, prefix, known or {}
 
     def within(self, name: str) -> "Checkpoints":
         return Checkpoints(self._folder, f"{self._prefix}{name}-")
 
     def once(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
+        if name in self._known:
+            return self._known[name]
         if self._folder is None:
             return compute()
         path = self._folder / f"{self._prefix}{name}.npz"

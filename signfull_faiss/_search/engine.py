@@ -52,7 +52,7 @@ class Engine(ABC):
     ) -> Results: ...
 
     def search_again(self, x: Any, k: Any, count: Any) -> Results | None:
-        """A short cut for a lone query with the last search's settings. Nothing is checked yet."""
+        """A short cut for a lone query with usual settings. Nothing is checked yet."""
         return None
 
     @abstractmethod

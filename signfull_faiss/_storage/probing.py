@@ -13,7 +13,7 @@ class Tuned(NamedTuple):
     k: int
     nprobe: int
     candidates: int
-    contrast: float = 0  # a query whose lists stand out less than this goes on to more of them
+    contrast: float = 0.0  # a query whose lists stand out less than this goes on to more of them
 
     def for_k(self, k: int, rows_a_list: float) -> tuple[int, int]:
         """Further neighbours lie in more lists, which must also hold them several times over."""

@@ -25,11 +25,11 @@ from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.records import BITS, RecordFormat
 from signfull_faiss._storage.table import NO_ROWS, Table
 from signfull_faiss._tuning.goal import Goal
-from signfull_faiss._tuning.trial import Trial
 from signfull_faiss._tuning.work import work
 
 _FEWEST_FOR_LISTS = 6000  # rows; fewer are scanned in the time that choosing lists takes
 _MOST_LEARNED = 8192
+_TRAINING = "training-{}"  # the checkpoint for a number of signs
 _TRIAL_ROWS, _TRIAL_VALUES = 10_000, 2**23  # the most that one trial encodes
 # By `refine`: the share of the allowed misses that the codes may take, before finer ones are used.
 # It is small where the next step costs few bytes. The rest of the misses are the search's.
@@ -58,8 +58,9 @@ def usual_bits(d: int) -> int:
 
 class Chooser:
     def __init__(
-        self, x: checks.Rows, goal: Goal, trial: Trial, checkpoints: Checkpoints = NO_CHECKPOINTS
+        self, x: checks.Rows, goal: Goal, trial: Any, checkpoints: Checkpoints = NO_CHECKPOINTS
     ) -> None:
+        """Without a `Trial`, it can only list the steps and train them."""
         self._x, self._goal, self._trial, self._checkpoints = x, goal, trial, checkpoints
         self._metric, (n, self._d) = checks.metric(goal.metric), x.shape
         # One list can be split as the index grows, and costs a few bytes more than none.
@@ -148,16 +149,15 @@ class Chooser:
         return Codec(encoder, self._metric, estimator, center or True, self._nlist)
 
     def _trained(self, nbits: int) -> Codec:
-        codec, own = self._untrained(nbits), self._trial.own
+        codec, trial = self._untrained(nbits), self._trial
+        held_out = trial.own[trial.own >= 0] if trial and trial.skipped else []
 
         def train() -> Arrays:
-            rows = np.delete(
-                np.arange(self._x.shape[0]), own[own >= 0] if self._trial.skipped else []
-            )
+            rows = np.delete(np.arange(self._x.shape[0]), held_out)
             sample = training.sample(self._x, codec, self._nlist, rows)
             return training.trained(codec, sample).training()
 
-        return codec.with_training(self._checkpoints.once(f"training-{nbits}", train))
+        return codec.with_training(self._checkpoints.once(_TRAINING.format(nbits), train))
 
     def scan(self, codec: Codec, goal: float) -> tuple[int, float]:
         """The lists that reach the goal without links, and the work of scanning them."""
@@ -182,6 +182,13 @@ class Chooser:
     def _lists(self, codec: Codec, rows: np.ndarray) -> list[np.ndarray]:
         x: Any = self._metric.prepared(dense(checks.floats(self._x[rows], self._metric, rows)))[0]
         return lists_for(codec, x - codec.mean)
+
+
+def trainings(sample: np.ndarray, goal: Goal) -> dict[str, Arrays]:
+    """The checkpoints with which builds of `goal.rows` rows each need no training of their own."""
+    chooser = Chooser(sample, goal, None)
+    widths = {nbits for nbits, _ in chooser.ladder(goal.max_bytes)}
+    return {_TRAINING.format(nbits): chooser.codec(nbits, 0).training() for nbits in widths}
 
 
 def links_would_pay(codec: Codec, scan: float) -> bool:

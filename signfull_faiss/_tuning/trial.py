@@ -24,6 +24,12 @@ class Recall(NamedTuple):
     error: float  # the standard error of that mean
 
 
+def stand_ins(n: int, seed: int) -> np.ndarray:
+    """The rows that serve as queries, where there are no real ones."""
+    count = min(_QUERIES, max(n // 5, min(n // 2, 100), 1))
+    return np.random.default_rng(seed).choice(n, count, replace=False)
+
+
 class Trial:
     def __init__(
         self,
@@ -35,12 +41,14 @@ class Trial:
         checkpoints: Checkpoints = NO_CHECKPOINTS,
     ) -> None:
         """Without queries, some rows stand in. `own` has those; none is its own neighbour."""
-        self._x, self._metric, n = x, metric, x.shape[0]
-        source, rng = x if queries is None else queries, np.random.default_rng(seed)
-        count = min(
-            _QUERIES, max(n // 5, min(n // 2, 100), 1) if queries is None else source.shape[0]
-        )
-        chosen = rng.choice(source.shape[0], count, replace=False)
+        self._x, self.metric, n = x, metric, x.shape[0]
+        source = x if queries is None else queries
+        if queries is None:
+            chosen = stand_ins(n, seed)
+        else:
+            asked = queries.shape[0]
+            chosen = np.random.default_rng(seed).choice(asked, min(asked, _QUERIES), replace=False)
+        count = len(chosen)
         self.queries = dense(checks.floats(source[chosen], metric, chosen))
         self.own = chosen if queries is None else np.full(count, -1)
         self.skipped = int(queries is None and n > 1)
@@ -76,7 +84,7 @@ class Trial:
 
     def _nearest(self, count: int) -> np.ndarray:
         """One pass over the rows, a chunk at a time."""
-        metric, nq = self._metric, len(self.queries)
+        metric, nq = self.metric, len(self.queries)
         queries = metric.prepared(self.queries)[0]
         # Distances keep their digits when they are taken near the origin.
         origin = np.median(queries, axis=0) * (metric.is_distance and not metric.normalises)
@@ -97,5 +105,5 @@ class Trial:
             vectors = np.asarray(dense(self._x[rows[part].ravel()]), np.float32).reshape(
                 -1, rows.shape[1], d
             )
-            scores[part] = self._metric.exact(vectors, self.queries[which[part], None])
+            scores[part] = self.metric.exact(vectors, self.queries[which[part], None])
         return scores

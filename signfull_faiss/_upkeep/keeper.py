@@ -186,7 +186,7 @@ class Keeper:
                 if rebalances:
                     self._rebalance(None)
                 if table.is_wasteful():
-                    self._compact()
+                    self.compact()
                 self._link_earlier_rows(_LINKS_A_CHANGE * count)
             is_due = progress.changes - progress.measured_at > _MEASURE_AFTER * len(table)
             if self.can_move_rows and progress.new_centres > _REGROW_AFTER * self._engine.lists:
@@ -204,7 +204,7 @@ class Keeper:
             progress.credit = min(progress.credit - work.rows, 0)  # a debt is kept, and no savings
             progress.new_centres, progress.visits = progress.new_centres + work.centres, 0
 
-    def _compact(self) -> None:
+    def compact(self) -> None:
         core, table = self._core, self._core.table
         has_removed, (store, ids) = table.ids.removed > 0, table.compacted()
         codec = lists.without_unused_centres(core.codec, store) if has_removed else core.codec

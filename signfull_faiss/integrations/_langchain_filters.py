@@ -50,13 +50,15 @@ def _condition(filter: dict[str, Any]) -> Condition:
 def _comparison(field: tuple[str], operator: str, value: Any) -> Condition:
     if operator in _ORDERS:
         return conditions.ordered(field, _ORDERS[operator], value)
+    if operator == "$contains":
+        return conditions.contains(field, value)
     if operator in ("$eq", "$ne", "$neq"):
         equal = one_of(field, [value])
     elif operator in ("$in", "$nin") and isinstance(value, list | tuple | set):
         equal = one_of(field, value)
     else:
         raise ValueError(
-            f"expected $eq, $ne, {', '.join(_ORDERS)}, or $in or $nin with a list; "
+            f"expected $eq, $ne, $contains, {', '.join(_ORDERS)}, or $in or $nin with a list; "
             f"got {operator!r}: {value!r}"
         )
     return equal if operator in ("$eq", "$in") else negated(equal)

@@ -42,15 +42,19 @@ def _comparison(field: tuple[str], operator: str, value: Any) -> Condition:
             equal = one_of(field, values if "in" in operator else [value])
             return equal if operator in ("==", "in") else negated(equal)
         case "any":
-            return any_of(conditions.has_member(field, member) for member in values)
+            return any_of(_has(field, member) for member in values)
         case "all":
-            return group(conditions.has_member(field, member) for member in values)
+            return all_of([conditions.present(field), group(_has(field, one) for one in values)])
         case "contains":
-            in_text = [conditions.has_text(field, value)] if isinstance(value, str) else []
-            return any_of([conditions.has_member(field, value), *in_text])
+            return conditions.contains(field, value)
         case "text_match" | "text_match_insensitive":
             text = str(value) if isinstance(value, int | float) else value
             return conditions.has_text(field, text, operator != "text_match")
         case "is_empty":
             return one_of(field, [None, "", []])
     return conditions.ordered(field, operator, value)
+
+
+def _has(field: tuple[str], member: Any) -> Condition:
+    """A field with one value counts as a list of it."""
+    return any_of([conditions.contains(field, member), one_of(field, [member])])

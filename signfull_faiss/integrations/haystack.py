@@ -1,42 +1,62 @@
-"""A Haystack document store, and its retriever."""
+"""A Haystack document store, and its retrievers."""
 
 import asyncio
 import uuid
+from collections.abc import Callable
+from functools import wraps
 from typing import Any, Self
 
 from haystack import Document, component, default_from_dict, default_to_dict
 from haystack.document_stores.errors import DuplicateDocumentError
 from haystack.document_stores.types import DuplicatePolicy, FilterPolicy, apply_filter_policy
-from haystack.errors import FilterError
+from scipy.special import expit
 
 from signfull_faiss._documents import conditions
-from signfull_faiss._documents.collection import Collection, DuplicateId
-from signfull_faiss._documents.conditions import Condition, all_of, any_of, group, negated, one_of
-from signfull_faiss._documents.fields import time_of
+from signfull_faiss._documents.collection import Collection, DuplicateId, Hit
 from signfull_faiss._documents.tables import StoredDocument
+from signfull_faiss.integrations._care import Care
+from signfull_faiss.integrations._haystack_filters import EXTRAS, Filters, condition, for_change
 
-__all__ = ["SignFullDocumentStore", "SignFullEmbeddingRetriever"]
+__all__ = [
+    "SignFullBM25Retriever",
+    "SignFullDocumentStore",
+    "SignFullEmbeddingRetriever",
+    "SignFullHybridRetriever",
+]
 
-Filters = dict[str, Any] | None
+Documents = list[Document]
 _POLICIES = {DuplicatePolicy.OVERWRITE: "replace", DuplicatePolicy.SKIP: "skip"}
-_COLUMNS = {"id": conditions.ID, "content": conditions.TEXT}
-_EXTRAS = ("blob", "sparse_embedding", "score")
 _in_memory: dict[str, Collection] = {}  # the stores that a saved pipeline may name
 
 
-class SignFullDocumentStore:
+def _in_a_thread(method: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(method)
+    async def call(self: Any, *arguments: Any, **options: Any) -> Any:
+        return await asyncio.to_thread(getattr(self, method.__name__), *arguments, **options)
+
+    return call
+
+
+class SignFullDocumentStore(Care):
     """Documents and their vectors in SQLite, searched through an index that looks after itself.
 
     Args:
         path: a folder, or None to keep everything in memory.
         metric: "cosine" (for a new store, the default), "ip" or "l2".
         recall: the share of the true nearest that a large store must find.
+        read_only: refuse every change, and write nothing to the folder.
     """
 
     def __init__(
-        self, path: Any = None, *, metric: str | None = None, recall: float = 0.95
+        self,
+        path: Any = None,
+        *,
+        metric: str | None = None,
+        recall: float = 0.95,
+        read_only: bool = False,
     ) -> None:
-        self._path, self._documents = path and str(path), Collection(path, metric, recall)
+        self._path = path and str(path)
+        self._documents = Collection(path, metric, recall, read_only=read_only)
 
     def to_dict(self) -> dict[str, Any]:
         """A store in memory is saved by name, as `InMemoryDocumentStore` is.
@@ -45,6 +65,7 @@ class SignFullDocumentStore:
         """
         documents = self._documents
         settings = {"path": self._path, "metric": documents.metric.name, "recall": documents.recall}
+        settings |= {"read_only": True} if documents.read_only else {}
         if documents.folder is None:
             name = next((name for name, one in _in_memory.items() if one is documents), None)
             settings["memory"] = name = name or uuid.uuid4().hex
@@ -64,10 +85,10 @@ class SignFullDocumentStore:
         return self._documents.count()
 
     def count_documents_by_filter(self, filters: Filters) -> int:
-        return self._documents.count(_condition(filters))
+        return self._documents.count(condition(filters))
 
     def filter_documents(self, filters: Filters = None) -> list[Document]:
-        return list(map(_document, self._documents.get(_condition(filters), vectors=True)))
+        return list(map(_document, self._documents.get(condition(filters), vectors=True)))
 
     def write_documents(
         self, documents: list[Document], policy: DuplicatePolicy = DuplicatePolicy.NONE
@@ -78,11 +99,12 @@ class SignFullDocumentStore:
         ):
             raise ValueError(f"expected a list of Documents, got {documents!r:.80}")
         try:
-            return self._documents.write(
+            written = self._documents.write(
                 list(map(_to_stored, documents)), _POLICIES.get(policy, "fail")
             )
         except DuplicateId as error:
             raise DuplicateDocumentError(str(error)) from None
+        return len(documents) if policy == DuplicatePolicy.OVERWRITE else written
 
     def delete_documents(self, document_ids: list[str]) -> None:
         if isinstance(document_ids, str):
@@ -93,24 +115,30 @@ class SignFullDocumentStore:
         self._documents.delete(conditions.EVERY)
 
     def delete_by_filter(self, filters: Filters) -> int:
-        return self._documents.delete(_for_change(filters))
+        return self._documents.delete(for_change(filters))
 
     def update_by_filter(self, filters: Filters, meta: dict[str, Any]) -> int:
-        return self._documents.update(_for_change(filters), meta)
+        return self._documents.update(for_change(filters), meta)
 
-    def close(self) -> None:
-        """Let go of the files. Every write is on disk already."""
-        self._documents.close()
+    def get(self, filter: Filters = None, limit: int | None = None, offset: int = 0) -> Documents:
+        """A page of the documents that pass a filter, in the order of their writing."""
+        return list(map(_document, self._documents.get(condition(filter), False, limit, offset)))
+
+    def count(self, filter: Filters = None) -> int:
+        return self.count_documents_by_filter(filter)
+
+    count_documents_async = _in_a_thread(count_documents)
+    count_documents_by_filter_async = _in_a_thread(count_documents_by_filter)
+    filter_documents_async = _in_a_thread(filter_documents)
+    write_documents_async = _in_a_thread(write_documents)
+    delete_documents_async = _in_a_thread(delete_documents)
+    delete_all_documents_async = _in_a_thread(delete_all_documents)
+    delete_by_filter_async = _in_a_thread(delete_by_filter)
+    update_by_filter_async = _in_a_thread(update_by_filter)
+    close_async = _in_a_thread(Care.close)
 
 
-@component
-class SignFullEmbeddingRetriever:
-    """The documents nearest to an embedding, with exact scores.
-
-    A score is the cosine, the inner product, or 1 / (1 + the squared distance). With `scale_score`
-    it runs from 0 to 1.
-    """
-
+class _Retriever:
     def __init__(
         self,
         document_store: SignFullDocumentStore,
@@ -140,27 +168,93 @@ class SignFullEmbeddingRetriever:
         store = SignFullDocumentStore.from_dict(data["init_parameters"]["document_store"])
         return cls(**data["init_parameters"] | {"document_store": store})
 
+    def _found(
+        self, search: str, query: tuple[Any, ...], filters: Filters, top_k: int | None
+    ) -> dict[str, Documents]:
+        filters = apply_filter_policy(self.filter_policy, self.filters, filters)
+        k, which = self.top_k if top_k is None else top_k, condition(filters) if filters else None
+        hits = getattr(self.document_store._documents, search)(
+            *query, k, which, self.return_embedding
+        )
+        scores = (self._scaled(hit) if self.scale_score else hit.similarity for hit in hits)
+        return {"documents": list(map(_document, (hit.stored for hit in hits), scores))}
+
+    def _scaled(self, hit: Hit) -> float:
+        return hit.relevance
+
+
+@component
+class SignFullEmbeddingRetriever(_Retriever):
+    """The documents nearest to an embedding, with exact scores.
+
+    A score is the cosine, the inner product, or 1 / (1 + the squared distance). With `scale_score`
+    it runs from 0 to 1, as in `InMemoryDocumentStore`.
+    """
+
     @component.output_types(documents=list[Document])
     def run(
         self, query_embedding: list[float], filters: Filters = None, top_k: int | None = None
-    ) -> dict[str, list[Document]]:
-        filters = apply_filter_policy(self.filter_policy, self.filters, filters)
-        k, which = self.top_k if top_k is None else top_k, _condition(filters) if filters else None
-        hits = self.document_store._documents.search(
-            query_embedding, k, which, self.return_embedding
-        )
-        scores = (hit.relevance if self.scale_score else hit.similarity for hit in hits)
-        return {"documents": list(map(_document, (hit.stored for hit in hits), scores))}
+    ) -> dict[str, Documents]:
+        return self._found("search", (query_embedding,), filters, top_k)
 
     @component.output_types(documents=list[Document])
     async def run_async(
         self, query_embedding: list[float], filters: Filters = None, top_k: int | None = None
-    ) -> dict[str, list[Document]]:
+    ) -> dict[str, Documents]:
         return await asyncio.to_thread(self.run, query_embedding, filters, top_k)
+
+    def _scaled(self, hit: Hit) -> float:
+        scaled = {"cosine": (hit.value + 1) / 2, "ip": float(expit(hit.value / 100))}
+        return scaled.get(self.document_store._documents.metric.name, hit.relevance)
+
+
+@component
+class SignFullBM25Retriever(_Retriever):
+    """The documents that best match the words of a query, which is always plain text."""
+
+    @component.output_types(documents=list[Document])
+    def run(
+        self, query: str, filters: Filters = None, top_k: int | None = None
+    ) -> dict[str, Documents]:
+        return self._found("search_keywords", (query,), filters, top_k)
+
+    @component.output_types(documents=list[Document])
+    async def run_async(
+        self, query: str, filters: Filters = None, top_k: int | None = None
+    ) -> dict[str, Documents]:
+        return await asyncio.to_thread(self.run, query, filters, top_k)
+
+    def _scaled(self, hit: Hit) -> float:
+        return float(expit(hit.value / 8))
+
+
+@component
+class SignFullHybridRetriever(_Retriever):
+    """Both kinds of search, fused by reciprocal rank. A document that tops both scores 1."""
+
+    @component.output_types(documents=list[Document])
+    def run(
+        self,
+        query: str,
+        query_embedding: list[float],
+        filters: Filters = None,
+        top_k: int | None = None,
+    ) -> dict[str, Documents]:
+        return self._found("search_both", (query, query_embedding), filters, top_k)
+
+    @component.output_types(documents=list[Document])
+    async def run_async(
+        self,
+        query: str,
+        query_embedding: list[float],
+        filters: Filters = None,
+        top_k: int | None = None,
+    ) -> dict[str, Documents]:
+        return await asyncio.to_thread(self.run, query, query_embedding, filters, top_k)
 
 
 def _to_stored(document: Document) -> StoredDocument:
-    present = [name for name in _EXTRAS if getattr(document, name) is not None]
+    present = [name for name in EXTRAS if getattr(document, name) is not None]
     extra = {name: document.to_dict(flatten=False)[name] for name in present}
     return StoredDocument(
         document.id, document.content, document.meta, document.embedding, None, extra or None
@@ -178,59 +272,3 @@ def _document(stored: StoredDocument, score: float | None = None) -> Document:
     return Document.from_dict(
         parts | (stored.extra or {}) | ({} if score is None else {"score": score})
     )
-
-
-def _condition(filters: Filters) -> Condition:
-    return conditions.EVERY if filters in (None, {}) else _parsed(filters)
-
-
-def _for_change(filters: Filters) -> Condition:
-    if filters in (None, {}) or (condition := _parsed(filters)).has_blank:
-        raise FilterError(
-            f"expected a filter with no empty part, got {filters!r}; nothing was changed. "
-            "delete_all_documents deletes every document"
-        )
-    return condition
-
-
-def _parsed(filters: Any) -> Condition:
-    if not isinstance(filters, dict):
-        raise FilterError(f"expected a dictionary for a filter, got {filters!r}")
-    needed = {"field", "operator", "value"} if "field" in filters else {"operator", "conditions"}
-    if missing := needed - set(filters):
-        raise FilterError(f"expected {min(missing)!r} in the filter {filters}")
-    if unknown := set(filters) - needed:
-        raise FilterError(f"expected no {unknown.pop()!r} in the filter {filters}")
-    operator = filters["operator"]
-    if (filters.get("field"), filters.get("value")) == ("embedding", None) and operator in (
-        "==",
-        "!=",
-    ):
-        return negated(conditions.HAS_VECTOR) if operator == "==" else conditions.HAS_VECTOR
-    if "field" in filters:
-        return _comparison(_field(filters["field"]), operator, filters["value"])
-    if operator not in ("AND", "OR", "NOT"):
-        raise FilterError(f"expected AND, OR or NOT over conditions, got {operator!r}")
-    if not isinstance(filters["conditions"], list | tuple):
-        raise FilterError(f"expected a list of conditions, got {filters['conditions']!r}")
-    joined = group(map(_parsed, filters["conditions"]), any_of if operator == "OR" else all_of)
-    return negated(joined) if operator == "NOT" else joined
-
-
-def _field(name: Any) -> conditions.Field:
-    if not isinstance(name, str) or name in ("", "meta", "embedding", *_EXTRAS):
-        raise FilterError(f"expected id, content or a field such as meta.year, got {name!r}")
-    return _COLUMNS.get(name) or tuple(name.removeprefix("meta.").split("."))
-
-
-def _comparison(field: conditions.Field, operator: str, value: Any) -> Condition:
-    if operator in conditions.ORDERS:
-        if not isinstance(value, int | float | None) and time_of(value) is None:
-            raise FilterError(f"expected a number or an ISO date after {operator}, got {value!r}")
-        return conditions.ordered(field, operator, value)
-    if operator not in ("==", "!=", "in", "not in"):
-        raise FilterError(f"expected ==, !=, <, <=, >, >=, in or not in, got {operator!r}")
-    if "in" in operator and not isinstance(value, list):
-        raise FilterError(f"expected a list after {operator!r}, got {value!r}")
-    equal = one_of(field, value if "in" in operator else [value], dates=True)
-    return equal if operator in ("==", "in") else negated(equal)

@@ -2,34 +2,38 @@
 
 import uuid
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from langchain_core.documents import Document
 from langchain_core.embeddings import Embeddings
 from langchain_core.runnables import run_in_executor
-from langchain_core.vectorstores import VectorStore
+from langchain_core.vectorstores import VectorStore, VectorStoreRetriever
 from langchain_core.vectorstores.utils import maximal_marginal_relevance
 
 from signfull_faiss._documents import conditions
 from signfull_faiss._documents.collection import Collection, Hit
-from signfull_faiss._documents.tables import StoredDocument, require_width
+from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._inputs import checks
+from signfull_faiss.integrations._care import Care
 from signfull_faiss.integrations._langchain_filters import condition
 
 __all__ = ["SignFullStore", "SignFullVectorStore"]  # noqa: F822 (see __getattr__)
 
 Scored = list[tuple[Document, float]]
+# LangChain passes these on to any store, and they ask nothing of ours.
+_HINTS = {"batch_size", "current_time", "fetch_k", "lambda_mult"}
 
 
-class SignFullStore(VectorStore):
+class SignFullStore(Care, VectorStore):
     """Documents and their vectors in SQLite, searched through an index that looks after itself.
 
     Args:
-        embedding: for texts and queries. Opening a filled store embeds a word, to check the width.
+        embedding: for texts and queries.
         path: a folder, or None to keep everything in memory.
         metric: "cosine" (for a new store, the default), "ip" or "l2".
         recall: the share of the true nearest that a large store must find.
+        read_only: refuse every change, and write nothing to the folder.
 
     Scores are the exact cosine, inner product or squared distance, and relevance runs from 0 to 1.
     Searches take `filter=`: a dictionary as for LangChain's FAISS store, or a function of metadata.
@@ -42,10 +46,10 @@ class SignFullStore(VectorStore):
         *,
         metric: str | None = None,
         recall: float = 0.95,
+        read_only: bool = False,
     ) -> None:
-        self._embedding, self._documents = embedding, Collection(path, metric, recall)
-        if d := self._documents.d:
-            require_width(d, len(embedding.embed_query("width")))
+        self._embedding = embedding
+        self._documents = Collection(path, metric, recall, read_only=read_only)
 
     @property
     def embeddings(self) -> Embeddings:
@@ -69,6 +73,7 @@ class SignFullStore(VectorStore):
         self, texts: Iterable[str], metadatas: Any = None, *, ids: Any = None, **kwargs: Any
     ) -> list[str]:
         """A text under an id that exists replaces that document."""
+        _no_others("add_texts", kwargs)
         texts = list(texts)
         vectors = self._embedding.embed_documents(texts) if texts else []
         return self.add_embeddings(zip(texts, vectors, strict=True), metadatas, ids)
@@ -100,6 +105,33 @@ class SignFullStore(VectorStore):
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
         return list(map(_document, self._documents.get(list(ids))))
+
+    def get(self, filter: Any = None, limit: int | None = None, offset: int = 0) -> list[Document]:
+        """A page of the documents that pass a filter, in the order of their writing."""
+        return list(map(_document, self._documents.get(_which(filter), False, limit, offset)))
+
+    def count(self, filter: Any = None) -> int:
+        return self._documents.count(_which(filter))
+
+    def hybrid_search(
+        self, query: str, k: int = 4, filter: Any = None, **kwargs: Any
+    ) -> list[Document]:
+        """By the query's words and by its embedding, fused by reciprocal rank."""
+        _no_others("hybrid_search", kwargs)
+        vector, which = self._embedding.embed_query(query), _narrowing(filter)
+        return [
+            _document(hit.stored) for hit in self._documents.search_both(query, vector, k, which)
+        ]
+
+    async def ahybrid_search(self, query: str, k: int = 4, **kwargs: Any) -> list[Document]:
+        return await run_in_executor(None, self.hybrid_search, query, k, **kwargs)
+
+    def as_retriever(self, **kwargs: Any) -> VectorStoreRetriever:
+        """`search_type` may be "hybrid" too."""
+        if kwargs.get("search_type") != "hybrid":
+            return super().as_retriever(**kwargs)
+        tags = kwargs.pop("tags", None) or self._get_retriever_tags()
+        return _HybridRetriever(vectorstore=self, tags=tags, **kwargs)
 
     def similarity_search(self, query: str, k: int = 4, **kwargs: Any) -> list[Document]:
         return self.similarity_search_by_vector(self._embedding.embed_query(query), k, **kwargs)
@@ -134,10 +166,6 @@ class SignFullStore(VectorStore):
         chosen = maximal_marginal_relevance(np.asarray(embedding), vectors, lambda_mult, k)
         return [_document(hits[place].stored) for place in chosen]
 
-    def close(self) -> None:
-        """Let go of the files. Every write is on disk already."""
-        self._documents.close()
-
     def _similarity_search_with_relevance_scores(
         self, query: str, k: int = 4, **kwargs: Any
     ) -> Scored:
@@ -157,14 +185,33 @@ class SignFullStore(VectorStore):
         filter: Any = None,
         score_threshold: Any = None,
         vectors: bool = False,
-        **_: Any,
+        **kwargs: Any,
     ) -> list[Hit]:
-        which = None if filter in (None, {}) else _which(filter)
-        hits = self._documents.search(vector, k, which, vectors)
+        _no_others("a search", kwargs)
+        hits = self._documents.search(vector, k, _narrowing(filter), vectors)
         sign = self._documents.metric.sign
         return [
             h for h in hits if score_threshold is None or sign * (h.value - score_threshold) >= 0
         ]
+
+
+class _HybridRetriever(VectorStoreRetriever):
+    vectorstore: SignFullStore
+    allowed_search_types: ClassVar[Any] = ("hybrid",)
+
+    def _get_relevant_documents(self, query: str, *, run_manager: Any, **kwargs: Any) -> Any:
+        return self.vectorstore.hybrid_search(query, **self.search_kwargs | kwargs)
+
+    async def _aget_relevant_documents(self, query: str, *, run_manager: Any, **kwargs: Any) -> Any:
+        return await self.vectorstore.ahybrid_search(query, **self.search_kwargs | kwargs)
+
+
+def _no_others(action: str, arguments: dict[str, Any]) -> None:
+    checks.no_others(action, {name: arguments[name] for name in arguments.keys() - _HINTS})
+
+
+def _narrowing(filter: Any) -> Any:
+    return None if filter in (None, {}) else _which(filter)
 
 
 def _document(stored: StoredDocument) -> Document:
@@ -174,7 +221,7 @@ def _document(stored: StoredDocument) -> Document:
 def _which(filter: Any) -> Any:
     if callable(filter):
         return filter
-    return conditions.EVERY if filter == {} else condition(filter)
+    return conditions.EVERY if filter in (None, {}) else condition(filter)
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,6 @@
 """A LlamaIndex vector store."""
 
+import asyncio
 import base64
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,11 +19,12 @@ from llama_index.core.vector_stores.types import (
 from llama_index.core.vector_stores.utils import metadata_dict_to_node, node_to_metadata_dict
 
 from signfull_faiss._documents import conditions
-from signfull_faiss._documents.collection import Collection
+from signfull_faiss._documents.collection import Collection, Hit
 from signfull_faiss._documents.conditions import all_of, negated, one_of
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._inputs import checks
 from signfull_faiss.integrations import _llama_index_folders as folders
+from signfull_faiss.integrations._care import Care
 from signfull_faiss.integrations._llama_index_filters import selection
 from signfull_faiss.integrations._llama_index_folders import require_local
 
@@ -30,16 +32,24 @@ __all__ = ["SignFullStore", "SignFullVectorStore"]  # noqa: F822 (see __getattr_
 
 _SOURCE_KEYS = ("ref_doc_id", "doc_id", "document_id")
 _LISTED_BY_AN_INDEX = conditions.extra_among("_node_type", ("ImageNode", "IndexNode"))
+_NEEDS = {
+    "default": ["query_embedding"],
+    "mmr": ["query_embedding"],
+    "hybrid": ["query_embedding", "query_str"],
+    "text_search": ["query_str"],
+    "sparse": ["query_str"],
+}
 _MMR_FETCH = 4  # candidates for each result
 
 
-class SignFullStore(BasePydanticVectorStore):
+class SignFullStore(BasePydanticVectorStore, Care):
     """Nodes and their vectors in SQLite, searched through an index that looks after itself.
 
     Args:
         path: a folder, or None to keep everything in memory until `persist`.
         metric: "cosine" (for a new store, the default), "ip" or "l2".
         recall: the share of the true nearest that a large store must find.
+        read_only: refuse every change, and write nothing to the folder.
 
     Similarities are exact: the cosine, the inner product, or 1 / (1 + the squared distance).
     """
@@ -48,18 +58,26 @@ class SignFullStore(BasePydanticVectorStore):
     path: str | None = None
     metric: str = "cosine"
     recall: float = 0.95
+    read_only: bool = False
     _documents: Collection = PrivateAttr()
     _opened_from: Path | None = PrivateAttr(None)
 
     def __init__(
-        self, path: Any = None, *, metric: str | None = None, recall: float = 0.95, **kwargs: Any
+        self,
+        path: Any = None,
+        *,
+        metric: str | None = None,
+        recall: float = 0.95,
+        read_only: bool = False,
+        **kwargs: Any,
     ) -> None:
-        documents = Collection(path, metric, recall)
+        documents = Collection(path, metric, recall, read_only=read_only)
         folder = documents.folder and str(documents.folder)
         settings: dict[str, Any] = {
             "path": folder,
             "metric": documents.metric.name,
             "recall": recall,
+            "read_only": read_only,
         }
         super().__init__(**settings | kwargs)
         self._documents = documents
@@ -99,7 +117,7 @@ class SignFullStore(BasePydanticVectorStore):
         return {"__dict__": dict(self.__dict__), "documents": self._documents}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__(state | {"__dict__": {"read_only": False} | state["__dict__"]})
         self._documents = state.get("documents", self._documents)  # earlier releases kept none
 
     @property
@@ -134,29 +152,66 @@ class SignFullStore(BasePydanticVectorStore):
         which = selection(node_ids, filters) or conditions.EVERY
         return list(map(_node, self._documents.get(which, vectors=True)))
 
+    def get(self, filter: Any = None, limit: int | None = None, offset: int = 0) -> list[BaseNode]:
+        """A page of the nodes that pass `MetadataFilters`, in the order of their writing."""
+        which = selection(None, filter) or conditions.EVERY
+        return list(map(_node, self._documents.get(which, False, limit, offset)))
+
+    def count(self, filter: Any = None) -> int:
+        return self._documents.count(selection(None, filter) or conditions.EVERY)
+
     def query(self, query: VectorStoreQuery, **kwargs: Any) -> VectorStoreQueryResult:
-        if query.mode not in ("default", "mmr") or query.query_embedding is None:
-            raise ValueError(
-                f"expected an embedding, and the mode default or mmr; got {query.mode}"
-            )
-        k, varied = query.similarity_top_k, query.mode == "mmr"
+        """The modes are default, mmr, hybrid, and text_search or sparse for keywords alone."""
+        mode = getattr(query.mode, "value", query.mode)
+        vector, text, k = query.query_embedding, query.query_str, query.similarity_top_k
+        checks.choice("the mode", mode, _NEEDS)
+        if missing := [name for name in _NEEDS[mode] if getattr(query, name) is None]:
+            raise ValueError(f"the mode {mode} needs a {missing[0]}")
         which = selection(self._asked_ids(query), query.filters, query.doc_ids or None)
-        hits = self._documents.search(
-            query.query_embedding, k * (_MMR_FETCH if varied else 1), which, varied
-        )
-        if varied and hits:
-            vectors = [hit.stored.vector.tolist() for hit in hits]
-            share = kwargs.get("mmr_threshold", query.mmr_threshold)
-            _, chosen = get_top_k_mmr_embeddings(
-                query.query_embedding, vectors, similarity_top_k=k, mmr_threshold=share
-            )
-            hits = [hits[place] for place in chosen]
+        if mode == "default":
+            hits = self._documents.search(vector, k, which)
+        elif mode == "mmr":
+            hits = self._varied(query, which, kwargs.get("mmr_threshold", query.mmr_threshold))
+        elif mode == "hybrid":
+            weight, depths = 0.5 if query.alpha is None else query.alpha, (None, query.sparse_top_k)
+            k = query.hybrid_top_k or k
+            hits = self._documents.search_both(text, vector, k, which, False, weight, depths)
+        else:
+            hits = self._documents.search_keywords(text, query.sparse_top_k or k, which)
         nodes, ids = [_node(hit.stored) for hit in hits], [hit.stored.id for hit in hits]
         return VectorStoreQueryResult(nodes, [hit.similarity for hit in hits], ids)
 
-    def close(self) -> None:
-        """Let go of the files. Every write is on disk already."""
-        self._documents.close()
+    async def async_add(self, nodes: Sequence[BaseNode], **kwargs: Any) -> list[str]:
+        return await asyncio.to_thread(self.add, nodes, **kwargs)
+
+    async def adelete(self, ref_doc_id: str, **kwargs: Any) -> None:
+        await asyncio.to_thread(self.delete, ref_doc_id, **kwargs)
+
+    async def adelete_nodes(
+        self, node_ids: list[str] | None = None, filters: Any = None, **kwargs: Any
+    ) -> None:
+        await asyncio.to_thread(self.delete_nodes, node_ids, filters, **kwargs)
+
+    async def aclear(self) -> None:
+        await asyncio.to_thread(self.clear)
+
+    async def aget_nodes(
+        self, node_ids: list[str] | None = None, filters: Any = None
+    ) -> list[BaseNode]:
+        return await asyncio.to_thread(self.get_nodes, node_ids, filters)
+
+    async def aquery(self, query: VectorStoreQuery, **kwargs: Any) -> VectorStoreQueryResult:
+        return await asyncio.to_thread(self.query, query, **kwargs)
+
+    def _varied(self, query: VectorStoreQuery, which: Any, share: float | None) -> list[Hit]:
+        vector, k = query.query_embedding, query.similarity_top_k
+        if not (hits := self._documents.search(vector, k * _MMR_FETCH, which, vectors=True)):
+            return []
+        vectors = [hit.stored.vector.tolist() for hit in hits]
+        _, chosen = get_top_k_mmr_embeddings(
+            vector, vectors, similarity_top_k=k, mmr_threshold=share
+        )
+        return [hits[place] for place in chosen]
 
     def _asked_ids(self, query: VectorStoreQuery) -> list[str] | None:
         """`as_retriever` lists every node that its index keeps, and means no limit by that.

@@ -13,9 +13,11 @@ import pytest
 from helpers import ROOT, X, embeddings, overlap, python, truth
 
 import signfull_faiss as sf
-from signfull_faiss._documents import conditions, database, tables, upkeep
+from signfull_faiss._documents import conditions, database, schema, upkeep
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._documents.tables import StoredDocument
+from signfull_faiss._tuning import building
+from signfull_faiss._upkeep import keeper
 
 XB, XQ = embeddings(3000, 32), embeddings(100, 32, seed=1)
 SOAK = bool(os.environ.get("SIGNFULL_SOAK"))
@@ -36,16 +38,15 @@ def found(store, query, k=10, which=None):
 @pytest.fixture
 def small_threshold(monkeypatch):
     monkeypatch.setattr(upkeep, "EXACT_ROWS", 500)
+    monkeypatch.setattr(keeper, "TRAINING_ROWS", 600)
 
 
 def test_it_moves_to_an_index_as_it_grows_and_reopens_without_building(
     small_threshold, tmp_path, monkeypatch
 ):
-    builds = []
+    builds, real = [], building.build
     monkeypatch.setattr(
-        upkeep,
-        "build_index",
-        lambda x, *a, **k: builds.append(len(x)) or sf.build_index(x, *a, **k),
+        building, "build", lambda x, *a, **k: builds.append(x.shape[0]) or real(x, *a, **k)
     )
     store = opened(tmp_path)
     for start in range(0, 3000, 100):
@@ -58,7 +59,29 @@ def test_it_moves_to_an_index_as_it_grows_and_reopens_without_building(
             2988,
             2989,
         ]
-    assert builds == [600, 1800] and len(list(tmp_path.glob("*.signfull"))) == 1
+    assert builds == [600] and len(list(tmp_path.glob("*.signfull"))) == 1
+
+
+def test_the_index_is_committed_and_a_crash_before_its_commit_costs_no_training(
+    small_threshold, tmp_path, monkeypatch
+):
+    store, path = opened(tmp_path), tmp_path / "index.signfull"
+    store.write(some(range(2000)))
+    before = path.read_bytes()
+    store.write(some(range(2000, 2100)))
+    assert path.read_bytes().startswith(before) and sf.read_index(path).ntotal == 2100
+    path.write_bytes(before)
+    monkeypatch.setattr(building, "build", None)
+    assert found(opened(tmp_path), XB[2099], 1) == [2099] and sf.read_index(path).ntotal == 2100
+
+
+def test_an_index_from_after_a_restored_backup_is_not_used(small_threshold, tmp_path):
+    opened(tmp_path).write(some(range(600)))
+    backup = (tmp_path / database.FILE).read_bytes()
+    opened(tmp_path).write(some(range(600, 700)))
+    (tmp_path / database.FILE).write_bytes(backup)
+    opened(tmp_path).write(some(range(600, 700), -XB))
+    assert found(opened(tmp_path), -XB[650], 1) == [650]
 
 
 @pytest.mark.parametrize("fault", ["missing", "damaged", "foreign"])
@@ -77,19 +100,20 @@ def test_a_bad_index_file_is_built_again(small_threshold, fault, tmp_path):
 
 
 def test_searches_go_on_while_the_index_is_built(small_threshold, monkeypatch):
-    store, building, searched = opened(), threading.Event(), threading.Event()
+    store, training, searched = opened(), threading.Event(), threading.Event()
 
-    def slow(*arguments, **options):
-        building.set()
+    def slow(*arguments, real=building.build, **options):
+        training.set()
         assert searched.wait(60)
-        return sf.build_index(*arguments, **options)
+        return real(*arguments, **options)
 
-    monkeypatch.setattr(upkeep, "build_index", slow)
+    monkeypatch.setattr(building, "build", slow)
     with ThreadPoolExecutor(1) as pool:
         writing = pool.submit(store.write, some(range(600)))
-        assert building.wait(60) and found(store, XB[599], 1) == [599]
+        assert training.wait(60) and found(store, XB[599], 1) == [599]
         store.write(some([600]))
         store.delete(["5"])
+        assert found(store, XB[600], 1) == [600] and 5 not in found(store, XB[5])
         searched.set()
         writing.result()
     assert found(store, XB[600], 1) == [600] and 5 not in found(store, XB[5])
@@ -107,18 +131,23 @@ def test_keys_and_values_stay_text(odd):
         ]
     )
     assert store.get([odd])[0][:3] == (odd, odd, {odd: odd, "k": 1})
-    for field, value in (((odd,), odd), (("k",), 1), (("k",), 1.0), (conditions.ID, odd)):
+    for field, value in (
+        ((odd,), odd),
+        (("k",), 1),
+        (("k",), 1.0),
+        (("k",), True),
+        (conditions.ID, odd),
+    ):
         assert [
             hit.stored.id for hit in store.search(X[1], 5, conditions.one_of(field, [value]))
         ] == [odd]
-    assert not store.get(conditions.one_of(("k",), [True]))
 
 
 def test_a_filter_is_evaluated_once_until_the_data_changes(threshold, monkeypatch):
-    store, calls, real = opened(), [], tables.rows_where
+    store, calls, real = opened(), [], conditions.rows_where
     store.write(some(range(50)))
     odd = conditions.one_of(("odd",), [True])
-    monkeypatch.setattr(tables, "rows_where", lambda *a: calls.append(a[1]) or real(*a))
+    monkeypatch.setattr(conditions, "rows_where", lambda *a: calls.append(a[1]) or real(*a))
     assert [found(store, XB[n], 1, conditions.one_of(("odd",), [True])) for n in (1, 3)] == [
         [1],
         [3],
@@ -158,8 +187,8 @@ def test_a_full_disk_is_an_error_and_loses_nothing(tmp_path):
 
 WRITER = """
     import itertools, sys
-    from documents.test_collection import XB, StoredDocument, opened, upkeep
-    upkeep.EXACT_ROWS = 20
+    from documents.test_collection import XB, StoredDocument, keeper, opened, upkeep
+    upkeep.EXACT_ROWS, keeper.TRAINING_ROWS = 20, 30
     store, name = opened(sys.argv[1]), sys.argv[2]
     for step in range(int(sys.argv[3])):
         numbered = enumerate(XB[10 * step % 3000 :][:10])
@@ -185,7 +214,8 @@ def test_a_killed_writer_leaves_every_acknowledged_write_and_no_half(tmp_path, m
         assert store.search(XB[(10 * steps - 1) % 3000], 1)[0].value == pytest.approx(1)
 
 
-def test_two_processes_write_while_a_third_reads(tmp_path):
+def test_two_processes_write_while_a_third_reads(tmp_path, monkeypatch):
+    monkeypatch.setattr(upkeep, "EXACT_ROWS", 20)
     writers = [
         subprocess.Popen(**python(WRITER, tmp_path, name, 30), stdout=subprocess.DEVNULL)
         for name in "ab"
@@ -197,7 +227,7 @@ def test_two_processes_write_while_a_third_reads(tmp_path):
         time.sleep(0.02)
     assert [writer.returncode for writer in writers] == [0, 0] and store.count() == 602
     assert {hit.stored.id for hit in store.search(XB[299], 2)} == {"a 29 9", "b 29 9"}
-    assert isinstance(store._upkeep.cache.index, sf.SignFullIndex)  # theirs: it built none
+    assert not store._upkeep.cache.is_exact  # theirs, since it would not train on so few
 
 
 def test_a_writer_that_waits_too_long_is_told(tmp_path, monkeypatch):
@@ -221,17 +251,21 @@ def test_threads_share_a_store(threshold, tmp_path):
     assert store.count() == 45
 
 
-@pytest.mark.parametrize("name", ["sqlite-v1", "sqlite-v1-520bfc6"])
-def test_a_store_of_schema_version_1_opens(name, tmp_path):
+@pytest.mark.parametrize("name", ["sqlite-v1", "sqlite-v1-520bfc6", "sqlite-v2"])
+def test_a_store_of_each_schema_version_opens(name, tmp_path, monkeypatch):
     """The second was not closed, so its last write is still in its write-ahead log."""
+    monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
     shutil.copytree(ROOT / "tests/fixtures/stores" / name, tmp_path / "store")
     store = opened(tmp_path / "store")
-    assert database.VERSION == 1 and store.metric.name == "l2" and store.count() == 41
+    assert schema.VERSION == 2 and store.metric.name == "l2" and store.count() == 41
     assert found(store, X[7], 1, conditions.one_of(("odd",), [True])) == [7]
     assert store.get(["whole"], vectors=True) == [
         StoredDocument("whole", None, {"a": [1.5, None]}, None, "source", {"b": 1})
     ]
-    assert isinstance(store._upkeep.cache.index, sf.SignFullIndex)
+    assert not store._upkeep.cache.is_exact and len(store.search_keywords("text", 99)) == 40
+    store.write(some(range(50, 60)))
+    assert [path.name for path in tmp_path.glob("store/*.signfull")] == ["index.signfull"]
+    assert found(opened(tmp_path / "store"), XB[55], 1) == [55]
 
 
 def test_what_is_not_a_store_of_ours(tmp_path):

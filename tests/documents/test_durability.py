@@ -189,7 +189,7 @@ def test_a_failure_after_the_commit_says_that_the_write_is_kept(monkeypatch):
         raise fault
 
     monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
-    monkeypatch.setattr(upkeep, "build_index", failing)
+    monkeypatch.setattr(upkeep.Cache, "catch_up", failing)
     store, fault = opened(None), KeyboardInterrupt
     with pytest.raises(KeyboardInterrupt) as caught:
         apply(store, {"a": 1})
@@ -197,7 +197,7 @@ def test_a_failure_after_the_commit_says_that_the_write_is_kept(monkeypatch):
     fault = MemoryError
     with pytest.warns(UserWarning, match="could not bring its index up to date"):
         apply(store, {"b": 2})
-    assert_holds(store, {"a": 1, "b": 2})
+        assert_holds(store, {"a": 1, "b": 2})
 
 
 def test_saving_over_a_store_that_is_held_gives_up(tmp_path, monkeypatch):

@@ -134,3 +134,17 @@ def test_code_size_is_what_the_file_grows_by(encoder, store, tmp_path):
     padding = 4 * 31 / 1024 * index.code_size * ("4,FastScan" in store)  # of each list's last block
     growth = (sizes[1] - sizes[0]) / 1024 + second_copy
     assert growth == pytest.approx(index.code_size, abs=2 + padding)
+
+
+@pytest.mark.parametrize("estimator", ["rho_sn", "rho_g", "mle"])
+def test_a_lone_query_gets_what_a_batch_gives_it(estimator):
+    index = sf.SignFullIndex(32, 72, estimator=estimator)
+    index.add_with_ids(np.vstack([X, X, 0 * X[:1]]), 5 + np.arange(401))
+    D, I = index.search(Q, 7, candidates=400)
+    for number in range(4):
+        values, ids = index._engine.search_again(Q[number : number + 1], 7, 400)
+        np.testing.assert_array_equal(ids[0], I[number])
+        np.testing.assert_allclose(values[0], D[number], atol=1e-4)
+    assert (index.search(0 * Q[:1], 7)[0] == 0).all()
+    with pytest.raises(ValueError, match="finite"):
+        index.search(Q[:1] * np.nan, 7)

@@ -5,13 +5,22 @@ from helpers import TEXTS, embed
 
 pytest.importorskip("haystack")
 from haystack import Document, Pipeline
+from haystack.components.retrievers import FilterRetriever, InMemoryEmbeddingRetriever
 from haystack.components.writers import DocumentWriter
 from haystack.dataclasses import ByteStream, SparseEmbedding
 from haystack.document_stores.errors import DuplicateDocumentError
+from haystack.document_stores.in_memory import InMemoryDocumentStore
+from haystack.document_stores.types import DuplicatePolicy
 from haystack.errors import FilterError
 from haystack.testing import document_store as standard
+from haystack.testing import document_store_async as standard_async
 
-from signfull_faiss.integrations.haystack import SignFullDocumentStore, SignFullEmbeddingRetriever
+from signfull_faiss.integrations.haystack import (
+    SignFullBM25Retriever,
+    SignFullDocumentStore,
+    SignFullEmbeddingRetriever,
+    SignFullHybridRetriever,
+)
 
 
 class TestStandard(standard.DocumentStoreBaseExtendedTests, standard.CountDocumentsByFilterTest):
@@ -24,6 +33,57 @@ class TestStandard(standard.DocumentStoreBaseExtendedTests, standard.CountDocume
         with pytest.raises(DuplicateDocumentError):
             document_store.write_documents([Document(id="2"), Document(id="1")])
         assert document_store.count_documents() == 1
+
+
+class TestStandardAsync(
+    standard_async.CountDocumentsAsyncTest,
+    standard_async.CountDocumentsByFilterAsyncTest,
+    standard_async.DeleteAllAsyncTest,
+    standard_async.DeleteByFilterAsyncTest,
+    standard_async.DeleteDocumentsAsyncTest,
+    standard_async.FilterDocumentsAsyncTest,
+    standard_async.UpdateByFilterAsyncTest,
+    standard_async.WriteDocumentsAsyncTest,
+):
+    @pytest.fixture
+    def document_store(self):
+        return SignFullDocumentStore()
+
+    async def test_write_documents_async(self, document_store):
+        await DocumentWriter(document_store).run_async([Document(id="1")])
+        with pytest.raises(DuplicateDocumentError):
+            await document_store.write_documents_async([Document(id="2"), Document(id="1")])
+        assert len((await FilterRetriever(document_store).run_async())["documents"]) == 1
+
+
+async def test_the_keyword_and_hybrid_retrievers_in_a_pipeline(tmp_path):
+    store = SignFullDocumentStore(tmp_path)
+    store.write_documents([Document(content=text, embedding=embed(text)) for text in TEXTS])
+    pipeline, store = Pipeline(), SignFullDocumentStore(tmp_path, read_only=True)
+    pipeline.add_component("words", SignFullBM25Retriever(store, scale_score=True))
+    pipeline.add_component("both", SignFullHybridRetriever(store, top_k=2))
+    again = Pipeline.loads(pipeline.dumps(), allowed_modules=["signfull_faiss.*"])
+    asked = {"query": "pears", "query_embedding": embed("blue sky")}
+    for found in (pipeline.run(asked), await again.run_async(asked)):
+        assert [document.content for document in found["both"]["documents"]] == TEXTS[2:4]
+        assert 0.5 < found["words"]["documents"][0].score < 1
+        pipeline.close()
+    assert [document.content for document in store.get(limit=1, offset=2)] == TEXTS[2:3]
+
+
+@pytest.mark.parametrize(("metric", "name"), [("cosine", "cosine"), ("ip", "dot_product")])
+def test_scaled_scores_and_counts_are_those_of_the_store_in_memory(metric, name):
+    vectors, answers = ([0.5, 0.75**0.5], [0.0, 2.0], [-0.5, 0.75**0.5], None), []
+    documents = [Document(id=str(n), embedding=x) for n, x in enumerate(vectors)]
+    for store, kind in (
+        (InMemoryDocumentStore(embedding_similarity_function=name), InMemoryEmbeddingRetriever),
+        (SignFullDocumentStore(metric=metric), SignFullEmbeddingRetriever),
+    ):
+        count = store.write_documents(documents * 2, DuplicatePolicy.OVERWRITE)
+        bare = store.filter_documents({"field": "embedding", "operator": "==", "value": None})
+        found = kind(store, scale_score=True).run([1.0, 0.0])["documents"]
+        answers.append([count, len(bare), *(document.score for document in found)])
+    assert answers[1] == pytest.approx(answers[0])
 
 
 def test_a_pipeline_serialises_and_retrieves(threshold, tmp_path):

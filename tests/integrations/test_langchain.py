@@ -2,6 +2,7 @@
 
 import asyncio
 import pickle
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import signfull_faiss as sf
 
 pytest.importorskip("langchain_tests")
 from langchain_community.docstore.in_memory import InMemoryDocstore
+from langchain_core.documents import Document
 from langchain_core.embeddings import DeterministicFakeEmbedding, Embeddings
 from langchain_tests.integration_tests import VectorStoreIntegrationTests
 
@@ -241,3 +243,54 @@ def test_a_pickle_of_a_store_in_memory_has_its_documents():
         pickle.dumps(SignFullStore.from_texts(TEXTS, DeterministicFakeEmbedding(size=8)))
     )
     assert contents(store.similarity_search("blue sky", 1)) == ["blue sky"]
+
+
+async def test_hybrid_search_finds_words_that_the_embedding_misses(threshold):
+    texts = [*(f"note {n}" for n in range(50)), "valve XK-42"]
+    store = SignFullStore.from_texts(
+        texts, DeterministicFakeEmbedding(size=8), [{"n": n} for n in range(51)]
+    )
+    retriever = store.as_retriever(search_type="hybrid", search_kwargs={"k": 2})
+    for found in (
+        store.hybrid_search("xk-42", 2),
+        retriever.invoke("xk-42"),
+        await retriever.ainvoke("xk-42"),
+    ):
+        assert len(found) == 2 and texts[50] in contents(found)
+    assert contents(retriever.invoke("xk-42", filter={"n": 3})) == ["note 3"]
+
+
+def test_looking_inside_with_tags_and_dates():
+    days = [datetime(2026, 1, day, tzinfo=UTC) for day in range(1, 6)]
+    metas = [
+        {"at": at, "tags": text.split(), "on": [at.date()]}
+        for at, text in zip(days, TEXTS, strict=True)
+    ]
+    store = SignFullStore.from_texts(TEXTS, Words(), metas)
+    assert [document.metadata for document in store.get()] == metas
+    assert contents(store.get({"at": {"$gte": days[1]}}, limit=2, offset=1)) == TEXTS[2:4]
+    assert contents(store.get(lambda meta: meta["at"] == days[0])) == TEXTS[:1]
+    assert (store.count(), store.count({"tags": {"$contains": "sky"}})) == (5, 2)
+
+
+def test_the_time_weighted_retriever():
+    retrievers = pytest.importorskip("langchain_classic.retrievers")
+    retriever = retrievers.TimeWeightedVectorStoreRetriever(vectorstore=SignFullStore(Words()), k=1)
+    retriever.add_documents(list(map(Document, TEXTS)), current_time=datetime.now())
+    assert contents(retriever.invoke("green pear")) == ["green pear"]
+
+
+def test_huge_filters_work_and_unknown_arguments_do_not():
+    store, deep = SignFullStore.from_texts(TEXTS, Words(), [{"n": n} for n in range(5)]), {"n": 1}
+    for level in range(60):
+        deep = {
+            "$or" if level % 2 else "$and": [deep, {"n": 2} if level % 2 else {"n": {"$lt": 9}}]
+        }
+    assert store.count(deep) == 2 and store.count({"n": {"$in": list(range(3, 260_000))}}) == 2
+    with pytest.raises(TypeError, match="where_document"):
+        store.similarity_search("red", where_document={"$contains": "pie"})
+
+
+def test_opening_calls_no_model(tmp_path):
+    SignFullStore.from_texts(TEXTS, Words(), path=tmp_path / "a").backup(tmp_path / "b")
+    assert SignFullStore(None, tmp_path / "b", read_only=True).count() == 5

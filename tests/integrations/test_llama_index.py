@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import threading
 
 import pytest
 from helpers import ROOT, TEXTS, embed
@@ -210,3 +211,47 @@ def test_a_delete_that_is_not_understood_is_an_error(over_faiss, arguments):
         store.delete_nodes(**arguments)
     store.delete_nodes(filters=MetadataFilters(filters=[]))
     assert len(store.query(VectorStoreQuery(embed("sky"), 9)).ids) == 5
+
+
+@pytest.mark.parametrize(
+    ("mode", "options", "expected"),
+    [
+        ("text_search", {}, [2]),
+        ("sparse", {"filters": one_filter("n", "!=", 2)}, []),
+        ("hybrid", {}, [2, 3]),
+        ("hybrid", {"alpha": 1}, [3, 4]),
+        ("hybrid", {"alpha": 0}, [2]),
+    ],
+)
+async def test_the_text_and_hybrid_modes(mode, options, expected):
+    await (store := SignFullStore()).async_add(nodes())
+    index = VectorStoreIndex.from_vector_store(store, MockEmbedding(256))
+    retriever = index.as_retriever(vector_store_query_mode=mode, similarity_top_k=2, **options)
+    query = QueryBundle("Pears?", embedding=embed("blue sky"))
+    for found in (retriever.retrieve(query), await retriever.aretrieve(query)):
+        assert [one.text for one in found] == [TEXTS[n] for n in expected]
+
+
+async def test_no_async_call_runs_on_the_event_loop(monkeypatch, tmp_path):
+    store, threads = SignFullStore(tmp_path / "a"), []
+    database = store._documents._database
+    real = database._session
+    monkeypatch.setattr(
+        database, "_session", lambda writes: threads.append(threading.get_ident()) or real(writes)
+    )
+    await store.async_add(nodes())
+    await store.adelete("doc 0"), await store.adelete_nodes(["node 2"])
+    assert (await store.aquery(VectorStoreQuery(embed("blue sky")))).ids == ["node 3"]
+    assert len(await store.aget_nodes()) == 2
+    await store.aclear()
+    assert threads and threading.get_ident() not in threads
+
+
+def test_looking_inside_and_care(tmp_path):
+    (store := SignFullStore(tmp_path / "a")).add(nodes())
+    store.compact(), store.backup(tmp_path / "b")
+    copied = pickle.loads(pickle.dumps(SignFullStore(tmp_path / "b", read_only=True)))
+    assert [node.text for node in copied.get(one_filter("n", ">", 0), 2, 1)] == TEXTS[2:4]
+    assert copied.count(one_filter("n", "any", [1, 4, 9])) == 2
+    with pytest.raises(PermissionError):
+        copied.clear()

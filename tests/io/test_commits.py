@@ -7,8 +7,8 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import Q, X, assert_same, embeddings, filled, gaussian, run, saved
 from crashes import Ledger, assert_survives_every_cut
+from helpers import Q, X, assert_same, embeddings, filled, gaussian, run, saved
 
 import signfull_faiss as sf
 from signfull_faiss._files import container, journal

@@ -36,6 +36,6 @@ def test_a_saved_file_gives_its_results(path):
         decoded = index.sa_decode(results[f"{path.stem}.codes"])
         np.testing.assert_allclose(decoded, results[f"{path.stem}.decoded"], atol=1e-4)
     # A row added today gets the code that it got then. Learned signs are a search, and may differ.
-    if not path.stem.startswith(("learned", "drifted", "refine")):
+    if not path.stem.startswith(("learned", "drifted", "refine", "tuned")):
         index.add_with_ids(widened(results["rows"][:1], index.d), [99])
         np.testing.assert_allclose(index.reconstruct(99), index.reconstruct(I.min()), atol=1e-5)

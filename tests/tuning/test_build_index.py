@@ -5,7 +5,7 @@ import pytest
 from helpers import METRICS, embeddings, exact_scores, gaussian, loaded, overlap, saved, truth
 
 import signfull_faiss as sf
-from signfull_faiss._inputs.metrics import COSINE
+from signfull_faiss._tuning.goal import Goal
 from signfull_faiss._tuning.layout import Chooser
 
 XB, XQ = embeddings(8000, 48), embeddings(2000, 48, seed=1)
@@ -17,7 +17,7 @@ def test_unseen_queries_reach_the_goal_without_much_to_spare(metric, goal):
     reached = overlap(index.search(XQ, 10)[1], truth(XB, XQ, metric))
     assert goal - 0.005 <= reached < goal + 0.6 * (1 - goal) and index.nprobe < index.nlist
     low, high = index.tuning["interval"]
-    assert goal <= low < index.tuning["recall"] < high < low + 0.03
+    assert low < reached < high < low + 0.3 * (1 - goal) + 0.005 and index.tuning["recall"] > goal
     assert (index.tuning["k"], index.tuning["queries"]) == (10, 1600)
 
 
@@ -82,7 +82,7 @@ def test_bad_input(options, message):
 
 @pytest.mark.parametrize("max_bytes", [30, 50, 70, 90, 130])
 def test_no_step_of_the_ladder_is_over_the_bytes(max_bytes):
-    chooser = Chooser(XB, COSINE, None, 0)
+    chooser = Chooser(XB, Goal(0.95, "cosine", max_bytes=max_bytes), None)
     for nbits, refine in chooser.ladder(max_bytes):
         options = {"store": "IVF576,FastScan", "center": "lists", "refine": refine}
         assert sf.SignFullIndex(48, nbits, encoder="learned", **options).code_size <= max_bytes

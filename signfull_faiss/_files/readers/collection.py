@@ -48,6 +48,7 @@ def read(
     id_column: str | None = None,
     *,
     d: int = 0,
+    with_ids: bool = True,
     ids_as_text: bool = False,
 ) -> Collection:
     """Every value is checked now, while an error can still name its file. `d` is a width that
@@ -61,6 +62,7 @@ def read(
             if parts or number + 1 < len(files):
                 continue
             raise
+        part = part if with_ids else part._replace(ids=None)
         metric = (part.metric or "cosine") if metric is None else metric
         _check(path, part, next(iter(parts.values()), part), metric)
         if len(files) > _MOST_MAPPED and not part.ragged:

@@ -15,9 +15,9 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._runtime.arrays import power_of_two_below
 from signfull_faiss._runtime.ranking import best_first, distinct
-from signfull_faiss._runtime.threads import openmp, require_jax
+from signfull_faiss._runtime.threads import one_thread, openmp, require_jax
 from signfull_faiss._search.engine import Engine, Matches, Projected, Results, Selection
-from signfull_faiss._search.hamming import nearest, within
+from signfull_faiss._search.hamming import lone, nearest, within
 from signfull_faiss._search.hamming.scorer import Scorer
 from signfull_faiss._search.scoring import model as models
 from signfull_faiss._search.scoring.batches import in_blocks
@@ -27,6 +27,7 @@ from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
 
 _CHUNK, _CHUNK_PAIRS = 1024, 2**21
+_MOST_FOR_LONE = 3201  # candidates
 _FIRST_MATCHES, _FIRST_DUPLICATES = 200, 12  # candidates; most stored rows have no duplicate
 
 
@@ -36,6 +37,7 @@ class HammingEngine(Engine):
     def __init__(self, codec: Codec, table: Table[Binary], device: Any) -> None:
         super().__init__(codec, table, device)
         self._models: dict[tuple[int, ...], Parameters] = {}
+        self._lone_shape = (1, codec.encoder.d) if device is None and lone.suits(codec) else None
 
     def search(
         self, x: checks.Rows, k: int, count: int | None, params: Any, among: Selection | None
@@ -54,6 +56,23 @@ class HammingEngine(Engine):
             return queries, nearest.candidates(self.table, scorer, queries, aims, k, probe)
 
         return self._best(x, k, nearest.working_width(self._store, probe, k), choose)
+
+    def search_again(self, x: Any, k: Any, count: Any) -> Results | None:
+        store, ids = self._store, self.table.ids
+        is_one = type(x) is np.ndarray and x.dtype is checks.FLOAT32 and x.shape == self._lone_shape
+        if not (is_one and type(k) is int and store.scans_all and not ids.removed):
+            return None
+        count = (
+            nearest.default_count(self.codec.metric, self.table, k, True)
+            if count is None
+            else count
+        )
+        if not (type(count) is int and 0 < k <= count < min(ids.stored, _MOST_FOR_LONE)):
+            return None
+        require_jax()
+        with one_thread():
+            found = lone.search(self.codec, store.codes(), x, k, count)
+        return found and (found[0], ids.of(found[1]))
 
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
         def choose(_: Scorer, chunk: checks.Rows, part: slice) -> tuple[Queries, np.ndarray]:

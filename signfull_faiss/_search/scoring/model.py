@@ -32,6 +32,14 @@ class Parameters:
     refine: int = field(metadata={"static": True})
     metric: Metric = field(metadata={"static": True})
     estimators: tuple[Estimator, Estimator] = field(metadata={"static": True})
+    is_exact: bool = field(default=False, metadata={"static": True})  # rows are the vectors
+
+    @property
+    def d(self) -> int | None:
+        """None if the projection is too wide to hold."""
+        if self.is_exact:
+            return self.nbits // 32
+        return None if self.projections is None else self.projections.shape[-1]
 
 
 class Queries(NamedTuple):
@@ -63,6 +71,7 @@ def model_of(codec: Codec, projections: Sequence[int]) -> Parameters:
         codec.refine,
         codec.metric,
         (main._replace(linear=1.0, cubic=0.0), fallback),
+        encoder.is_exact,
     )
 
 
@@ -91,6 +100,8 @@ def prepare(model: Parameters, x: Tensor) -> Queries:
     if model.metric.normalises:
         v, norm = polar(x)
         defined = norm > 0
+    if model.is_exact:
+        return Queries(v[:, None], weight, weight, base[:, None], defined, v[:, :0])
     if model.mean is not None and model.metric.is_distance:
         v = v - model.mean[None]
     elif model.mean is not None:

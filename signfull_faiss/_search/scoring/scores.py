@@ -17,13 +17,17 @@ from signfull_faiss._search.scoring import bits, likelihood
 from signfull_faiss._search.scoring.model import Columns, Parameters, Queries, Tensor, matmul
 
 
-@jax.jit
-def of_candidates(model: Parameters, queries: Queries, words: Array, columns: Columns) -> Array:
+@partial(jax.jit, static_argnames="depth")
+def of_candidates(
+    model: Parameters, queries: Queries, words: Array, columns: Columns, depth: int = bits.PLANES
+) -> Array:
     """Score each query against rows of its own: words (nq, c, w), columns (nq, c, ...)."""
+    if model.is_exact:
+        return _exact(model, queries, words)
     if model.estimators[0].likeliest:
         rho = likelihood.sign_full(bits.unpack(words, model.nbits) * queries.y[:, :1, :])
     else:
-        mismatches = [bits.mismatch(words, y) for y in queries.y.swapaxes(0, 1)]
+        mismatches = [bits.mismatch(words, y, depth) for y in queries.y.swapaxes(0, 1)]
         rho = _cosine(model, queries, mismatches, columns)
     if model.refine:
         levels = centred(columns["levels"], model.refine, queries.direction.shape[1], jnp)
@@ -34,6 +38,8 @@ def of_candidates(model: Parameters, queries: Queries, words: Array, columns: Co
 @jax.jit
 def of_tile(model: Parameters, queries: Queries, words: Array, columns: Columns) -> Array:
     """Score every query against the same rows, on matrix units: words (n, w), columns (n, ...)."""
+    if model.is_exact:
+        return _exact(model, queries, words[None])
     columns = {name: column[None] for name, column in columns.items()}
     if model.estimators[0].likeliest:
         signs = bits.unpack(words, model.nbits)
@@ -98,6 +104,14 @@ def _cosine(
         t *= scalars.gain(columns, jnp)
         t *= model.curve[0] + model.curve[1] * t * t
     return jnp.where(columns["gain"] == 0, fallback[0], t) if fallback else t
+
+
+def _exact(model: Parameters, queries: Queries, words: Array) -> Array:
+    """The words of an index that keeps its vectors are their floats."""
+    x, scoring = jax.lax.bitcast_convert_type(words, jnp.float32), model.metric.scoring
+    if model.metric.sign < 0:
+        return ((x - queries.y) ** 2).sum(axis=-1) / scoring.factor
+    return (x * queries.y).sum(axis=-1) - scoring.shift
 
 
 def _refined(signs_dot: Array, levels_dot: Array, columns: Columns) -> Array:

@@ -1,0 +1,136 @@
+"""LanceDB and FAISS's on-disk IVF on `corpus`, beside the file that `build_index` wrote."""
+
+import json
+import math
+import shutil
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import faiss
+import lancedb
+import numpy as np
+from faiss.contrib.ondisk import merge_ondisk
+
+import signfull_faiss as sf
+from bench import datasets, disk
+from bench.measure import race, threads
+from bench.streaming_peers import arrow_table, lance_search
+from signfull_faiss._cli.measuring.harness import seconds
+from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.ranking import recall
+
+_FOLDER = datasets.CACHE / "indexes" / "corpus"
+_LISTS, _CHUNK, _TIMED = 16_384, 2**17, 200
+Search = Callable[[np.ndarray, int, int], np.ndarray]  # queries, lists, and candidates a result
+
+
+def race_with(our_build: dict) -> list[dict]:
+    """Each peer takes the quickest of its settings that reaches our recall."""
+    xq, truth = disk.queries_and_truth("corpus")
+    index = sf.read_index(disk.file_of("corpus"), mmap=True)
+    goal = recall(index.search(xq, 10)[1], truth)
+    searches: dict[str, Any] = {"signfull": lambda x: index.search(x, 10)[1]}
+    rows = {"signfull": {"index": "signfull", "recall": round(goal, 4)} | our_build}
+    for name, (build, load) in _PEERS.items():
+        cost, search = built(name, build), load(_FOLDER / name)
+        reached, nprobe, factor = _quickest(search, xq, truth, goal)
+        searches[name] = partial(search, nprobe=nprobe, factor=factor)
+        size = sum(path.stat().st_size for path in (_FOLDER / name).rglob("*"))
+        facts = {"index": name, "recall": round(reached, 4), "file, MB": round(size / 1e6)}
+        rows[name] = facts | cost | {"nprobe": nprobe, "candidates": 10 * factor}
+    with threads(1):
+        runners = {n: lambda n=n: list(map(searches[n], xq[:_TIMED, None])) for n in searches}
+        for name, taken in race(runners, 5).items():
+            rows[name]["one query, us"] = round(1e6 * taken / _TIMED)
+    return list(rows.values())
+
+
+def built(name: str, build: Callable[[Path], None]) -> dict:
+    if not (note := _FOLDER / name / "cost.json").exists():
+        shutil.rmtree(note.parent, ignore_errors=True)
+        note.parent.mkdir(parents=True)
+        note.write_text(json.dumps(disk.watched(build, note.parent)))
+    return json.loads(note.read_text())
+
+
+def _quickest(search: Search, xq: np.ndarray, truth: np.ndarray, goal: float) -> tuple:
+    tried = []
+    for factor in (5, 12, 30):
+        nprobe, reached = 8, 0.0
+        while nprobe <= 256:
+            last, reached = reached, recall(search(xq, nprobe, factor), truth)
+            if reached >= goal or reached - last < 0.002:
+                break
+            nprobe = math.ceil(nprobe * (2 if reached < goal - 0.03 else 1.3))
+        with threads(1):
+            taken = seconds(lambda: [search(q, nprobe, factor) for q in xq[:_TIMED, None]])  # noqa: B023
+        tried.append((max(goal - reached, 0), taken, reached, nprobe, factor))
+        print(tried[-1], flush=True)
+    return min(tried)[2:]
+
+
+def _build_lance(folder: Path) -> None:
+    """Half precision, as the data set has it; RaBitQ codes; and the default number of lists."""
+    xb = disk.rows_of("corpus")
+    chunks = (
+        arrow_table(disk.unit(xb[part]).astype(np.float16), np.arange(part.start, part.stop))
+        for part in slices(len(xb), 2**19)
+    )
+    table = lancedb.connect(folder).create_table("rows", next(chunks))
+    for chunk in chunks:
+        table.add(chunk)
+    table.create_index("l2", index_type="IVF_RQ")
+
+
+def _load_lance(folder: Path) -> Search:
+    table = lancedb.connect(folder).open_table("rows")
+    return lambda x, nprobe, factor: lance_search(table, x, nprobe, factor)
+
+
+def _build_faiss(folder: Path) -> None:
+    """IVF16384_HNSW32,PQ48 in shards that are merged on disk, as FAISS's guide does; then SQ8."""
+    xb = disk.rows_of("corpus")
+    d, sample = xb.shape[1], disk.unit(xb[:: len(xb) // (24 * _LISTS)])
+    index = faiss.index_factory(d, f"IVF{_LISTS}_HNSW32,PQ48np")
+    graph = faiss.IndexHNSWFlat(d, 32)
+    faiss.downcast_index(index.quantizer).hnsw.efSearch = graph.hnsw.efSearch = 32
+    clustering = faiss.Clustering(d, _LISTS, index.cp)
+    clustering.train(sample, graph)
+    index.quantizer.add(faiss.vector_to_array(clustering.centroids).reshape(-1, d))
+    index.train(sample[::4])
+    refine, shards = faiss.index_factory(d, "SQ8"), []
+    refine.train(sample)
+    refine.codes.resize(len(xb) * d)  # or its growth would double the peak
+    refine.codes.resize(0)
+    for part in slices(len(xb), 8 * _CHUNK):
+        for some in slices(part.stop, _CHUNK, part.start):
+            index.add_with_ids(x := disk.unit(xb[some]), np.arange(some.start, some.stop))
+            refine.add(x)
+        shards.append(str(folder / f"{part.start}.shard"))
+        faiss.write_index(index, shards[-1])
+        index.reset()
+    merge_ondisk(index, shards, str(folder / "lists"))
+    faiss.write_index(index, str(folder / "ivf"))
+    faiss.write_index(refine, str(folder / "refine"))
+    for shard in shards:
+        Path(shard).unlink()
+
+
+def _load_faiss(folder: Path) -> Search:
+    lists = faiss.read_index(str(folder / "ivf"))
+    faiss.downcast_InvertedLists(lists.invlists).prefetch_nthread = 0  # it is all in the cache
+    index = faiss.IndexRefine(
+        lists, faiss.read_index(str(folder / "refine"), faiss.IO_FLAG_MMAP_IFC)
+    )
+    graph = faiss.downcast_index(lists.quantizer)
+
+    def search(x: np.ndarray, nprobe: int, factor: int) -> np.ndarray:
+        lists.nprobe, index.k_factor, graph.hnsw.efSearch = nprobe, factor, 2 * nprobe
+        return index.search(x, 10)[1]
+
+    return search
+
+
+_PEERS = {"LanceDB": (_build_lance, _load_lance), "FAISS": (_build_faiss, _load_faiss)}

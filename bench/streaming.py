@@ -1,0 +1,197 @@
+"""Rows come and go by topic, in the manner of the big-ann streaming track.
+
+Half of 32 topics are live. Each step adds one and removes the oldest, 1,000 rows a call, until
+every row has been replaced three times. Then 99% of the rows go, and come back.
+"""
+
+import io
+import tempfile
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import faiss
+import numpy as np
+
+import signfull_faiss as sf
+from bench import datasets, streaming_peers
+from bench.measure import Tables, race, threads
+from signfull_faiss._cli.measuring.harness import seconds
+from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.checkpoints import Checkpoints
+from signfull_faiss._runtime.ranking import recall
+
+_SETS = {"minilm": ("cosine", None), "fashion": ("l2", None), "words": ("cosine", 200_000)}
+_GOALS = (0.9, 0.95, 0.99)
+_TOPICS, _LIVE, _CALL = 32, 16, 1000
+_FEWEST_FOR_FRESH, _TIMED = 20_000, 200
+
+
+def run(*names: str) -> Tables:
+    for name in names or (*_SETS, "growth"):
+        yield f"streaming {name}", _growth() if name == "growth" else _turnover(name)
+
+
+class Ours:
+    def __init__(self, index: sf.SignFullIndex) -> None:
+        self.index, self.add, self.remove = index, index.add_with_ids, index.remove_ids
+
+    def after_step(self, x: np.ndarray, ids: np.ndarray) -> None:
+        pass
+
+    def search(self, xq: np.ndarray) -> np.ndarray:
+        return self.index.search(xq, 10)[1]
+
+    def size(self) -> int:
+        sf.write_index(self.index, file := io.BytesIO())
+        return file.tell()
+
+
+def _steps(topics: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
+    """The rows that come, those that go, and the name of any checkpoint."""
+    names = {4: "starting", 16: "full", 32: "replaced once", 48: "twice", 64: "three times"}
+    for step in range(4 * _LIVE):
+        old = (topics == (step - _LIVE) % _TOPICS) & (step >= _LIVE)
+        yield np.flatnonzero(topics == step % _TOPICS), np.flatnonzero(old), names.get(step + 1, "")
+    live = np.random.default_rng(0).permutation(np.flatnonzero(topics >= _TOPICS - _LIVE))
+    most = live[len(live) // 100 :]
+    yield most[:0], most, "shrunk to 1%"
+    yield most[np.argsort(topics[most], kind="stable")], most[:0], "grown again"
+
+
+def _turnover(name: str) -> list[dict]:
+    metric, most = _SETS[name]
+    xb, xq = datasets.load(name)
+    xb = xb[:most].copy()
+    for x in (xb, xq) if metric == "cosine" else ():
+        faiss.normalize_L2(x)
+    model = faiss.Kmeans(xb.shape[1], _TOPICS, niter=10, seed=0)
+    model.train(xb)
+    topics, asked = model.assign(xb)[1], model.assign(xq)[1]
+    ids, next_id, rows, spent = np.full(len(xb), -1), 0, [], Counter[Any]()
+    with tempfile.TemporaryDirectory() as folder:
+        field: dict[Any, Any] = {
+            ("signfull", goal): Ours(sf.SignFullIndex(xb.shape[1], recall=goal, metric=metric))
+            for goal in _GOALS
+        }
+        peers = streaming_peers.peers(xb.shape[1], len(xb), Path(folder))
+        field |= {(family, 0.95): peer for family, peer in peers.items()}
+        for step, (coming, going, checkpoint) in enumerate(_steps(topics), start=1):
+            gone, ids[going], ids[coming] = ids[going], -1, next_id + np.arange(len(coming))
+            next_id, live = next_id + len(coming), np.flatnonzero(ids >= 0)
+            for key, one in field.items():
+                change = partial(_change, one, xb[coming], ids[coming], gone)
+                spent[key] += seconds(change) + seconds(
+                    partial(one.after_step, xb[live], ids[live])
+                )
+            if checkpoint:
+                usual = np.isin(asked, topics[live])
+                facts = {"step": step, "checkpoint": checkpoint, "rows": len(live)}
+                for row in _measured(field, xb[live], ids[live], xq, usual, metric, step <= _LIVE):
+                    key = row["family"], row["goal"]
+                    rows.append(facts | row | {"writing so far, s": round(spent[key], 1)})
+                    print(rows[-1], flush=True)
+    return rows
+
+
+def _change(one: Any, x: np.ndarray, ids: np.ndarray, gone: np.ndarray) -> None:
+    for part in slices(len(x), _CALL):
+        one.add(x[part], ids[part])
+    for part in slices(len(gone), _CALL):
+        one.remove(gone[part])
+
+
+def _measured(
+    field: dict,
+    x: np.ndarray,
+    ids: np.ndarray,
+    xq: np.ndarray,
+    usual: np.ndarray,
+    metric: str,
+    is_setting_up: bool,
+) -> list[dict]:
+    """`usual` marks the queries of live topics. A peer's effort is set until the index is full."""
+    truth = ids[faiss.knn(xq, x, 10)[1]]
+    for one in field.values():
+        if is_setting_up and not isinstance(one, Ours):
+            streaming_peers.set_effort(one, xq[usual], truth[usual], 0.95)
+    field = field | (_afresh(x, ids, metric) if len(x) > _FEWEST_FOR_FRESH else {})
+    queries = {key: xq[usual][: getattr(one, "timed", _TIMED), None] for key, one in field.items()}
+    with threads(1):
+        runners = {k: lambda k=k: list(map(field[k].search, queries[k])) for k in field}
+        times = race(runners, 5, pause=0.01)
+    rows = []
+    for key, one in field.items():
+        found = one.search(xq)
+        row = {
+            "family": key[0],
+            "goal": key[1],
+            "recall": round(recall(found[usual], truth[usual]), 4),
+        }
+        row["with absent topics"] = round(recall(found, truth), 4)
+        row["one query, us"] = round(1e6 * times[key] / len(queries[key]), 1)
+        row["bytes"] = round(one.size() / len(x))
+        if isinstance(one, Ours):
+            row["interval"] = np.round(one.index.tuning["interval"], 4).tolist()
+        rows.append(row)
+    return rows
+
+
+def _afresh(x: np.ndarray, ids: np.ndarray, metric: str) -> dict:
+    """Neither the exact neighbours nor the training depends on the goal, so the goals share them."""
+    kept: dict[str, Any] = {}
+
+    def once(_: Checkpoints, name: str, compute: Any) -> Any:
+        return kept.get(name) or kept.setdefault(name, compute())
+
+    with mock.patch.object(Checkpoints, "once", once):
+        built = {goal: sf.build_index(x, goal, metric=metric, ids=ids) for goal in _GOALS}
+    return {("built afresh", goal): Ours(index) for goal, index in built.items()}
+
+
+def _growth() -> list[dict]:
+    """From empty to all of words. While the index trains, another thread searches."""
+    xb, xq = datasets.load("words")
+    for x in (xb, xq):
+        faiss.normalize_L2(x)
+    index, waits, calls = sf.SignFullIndex(xb.shape[1], recall=0.95), [], []
+
+    def search_while_exact() -> None:
+        while index.code_size == 4 * index.d:
+            waits.append(seconds(partial(index.search, xq[:1], 10)))
+            time.sleep(0.02)
+
+    sf.build_index(xb[:7000]).search(xq[:1], 10)  # so that no loading of kernels is timed
+    (searcher := threading.Thread(target=search_while_exact)).start()
+    for part in slices(len(xb), _CALL):
+        calls.append(seconds(partial(index.add, xb[part])))
+    searcher.join()
+    both, training = {"grown": index}, int(np.argmax(calls[:12]))
+    building = seconds(lambda: both.update(built=sf.build_index(xb)))
+    truth = faiss.knn(xq, xb, 10)[1]
+    with threads(1):
+        times = race({k: lambda k=k: [both[k].search(q, 10) for q in xq[:, None]] for k in both})
+    rows = [
+        {
+            "index": name,
+            "seconds": round(sum(calls) if name == "grown" else building),
+            "recall": round(recall(one.search(xq, 10)[1], truth), 4),
+            "tuning": round(one.tuning["recall"], 4),
+            "one query, us": round(1e6 * times[name] / len(xq), 1),
+            "bytes": round(Ours(one).size() / len(xb)),
+        }
+        for name, one in both.items()
+    ]
+    rows[0] |= {
+        "median call, s": round(np.median(calls), 3),
+        "the call that trains, s": round(calls[training], 1),
+        "longest other call, s": round(np.delete(calls, training).max(), 2),
+        "searches meanwhile": len(waits),
+        "longest of them, ms": round(1e3 * max(waits), 1),
+    }
+    return rows

@@ -1,0 +1,86 @@
+"""An index's lists on a device, as pages of one size, and the scan of a query's nearest ones."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from signfull_faiss._search.scoring import scores
+from signfull_faiss._search.scoring.model import Columns, Parameters, Queries, prepare
+
+PAGE = 32  # entries
+_PAGES_A_STEP = 32
+_QUERIES_A_STEP = 4  # they take as many steps as the one with the most pages
+_SCAN_BITS = 5  # kept of each |y|; the candidates are scored again with all
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Pages:
+    """One shard's entries, list by list. In `Lists`, each array has a first axis of shards."""
+
+    words: Array  # (pages, PAGE, nbits / 32)
+    columns: Columns  # each (pages, PAGE); "row" is the entry's place in its shard, or -1
+    starts: Array  # (nlist + 1,): each list's first page
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Lists:
+    pages: Pages
+    is_listed: Array  # (nlist,): false for a centre that only records still name
+    centres: Any  # with `offsets`, as in `Parameters`; None where those have them
+    offsets: Any
+    candidates_a_result: int = field(metadata={"static": True})  # of entries, so with any copies
+
+
+def route(lists: Lists, model: Parameters, x: Array, queries: Queries, nprobe: int) -> Array:
+    """Each query's nearest lists (nq, nprobe)."""
+    if model.centres is None:
+        queries = prepare(replace(model, centres=lists.centres, offsets=lists.offsets), x)
+    values = jnp.where(lists.is_listed[None], queries.bases, -jnp.inf)
+    return jax.lax.top_k(values, min(nprobe, len(lists.is_listed)))[1]
+
+
+def scan(
+    model: Parameters,
+    queries: Queries,
+    probed: Array,
+    pages: Pages,
+    allowed: Array | None,
+    count: int,
+) -> tuple[Array, Array]:
+    """The `count` best entries of each query's lists by their signs, and the rows of those.
+
+    Each step takes the same number of pages, so a long list costs steps, and no memory.
+    """
+    model, numbers = replace(model, refine=0), jnp.arange(_PAGES_A_STEP, dtype=jnp.int32)
+
+    def of_query(own: tuple[Queries, Array]) -> tuple[Array, Array]:
+        query, lists = jax.tree.map(lambda a: a[None], own[0]), own[1]
+        sizes = pages.starts[lists + 1] - pages.starts[lists]
+        ends = jnp.cumsum(sizes)
+
+        def step(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            wanted = number * _PAGES_A_STEP + numbers
+            rank = jnp.minimum((ends[None] <= wanted[:, None]).sum(axis=1), len(lists) - 1)
+            chosen = pages.starts[lists[rank] + 1] - ends[rank] + wanted
+            words, columns = jax.tree.map(
+                lambda a: a.take(chosen, axis=0, mode="clip").reshape(1, -1, *a.shape[2:]),
+                (pages.words, pages.columns),
+            )
+            columns["list"], rows = lists[rank].repeat(PAGE)[None], columns["row"][0]
+            admitted = (wanted < ends[-1]).repeat(PAGE) & (rows >= 0)
+            if allowed is not None:
+                admitted &= allowed.take(rows, mode="clip")
+            values = scores.of_candidates(model, query, words, columns, _SCAN_BITS)[0]
+            values = jnp.concatenate([best[0], jnp.where(admitted, values, -jnp.inf)])
+            values, places = jax.lax.top_k(values, count)
+            return values, jnp.concatenate([best[1], rows])[places]
+
+        nothing = jnp.full(count, -jnp.inf, jnp.float32), jnp.full(count, -1, jnp.int32)
+        return jax.lax.fori_loop(0, -(-ends[-1] // _PAGES_A_STEP), step, nothing)
+
+    return jax.lax.map(of_query, (queries, probed), batch_size=_QUERIES_A_STEP)

@@ -1,0 +1,171 @@
+"""An index in several files that share one training. These are the jobs; Dask runs them."""
+
+import json
+import zlib
+from contextlib import closing, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from signfull_faiss._coding import training
+from signfull_faiss._files.readers import collection
+from signfull_faiss._files.readers.collection import Collection
+from signfull_faiss._files.readers.spooling import NoVectors
+from signfull_faiss._index import building
+from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.saving import read_index
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._inputs.joined import Range
+from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._runtime.durable import replacing
+from signfull_faiss._runtime.growable import Growable
+from signfull_faiss._runtime.memory import on_disk
+from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._tuning import layout, trial
+from signfull_faiss._tuning.building import vectors_are_smaller
+from signfull_faiss._tuning.goal import Goal
+
+MANIFEST = "shards.json"
+_MARK = "shard"  # the attached array that says which file this is
+
+
+class Survey(NamedTuple):
+    path: Path
+    rows: int
+    d: int
+    metric: str
+    stamp: tuple[int, int]  # its size and its time
+
+
+class Part(NamedTuple):
+    """The rows of one shard: `rows` of them in these files, after the first `skipped`."""
+
+    path: Path
+    files: tuple[Path, ...]
+    skipped: int
+    rows: int
+    d: int
+    first_id: int
+
+
+def survey(path: Path, metric: Any, column: str | None, folder: Path) -> Survey | None:
+    """Read a file, and check its every value. None if it has no rows."""
+    with on_disk(folder), suppress(NoVectors):
+        found, status = collection.read([path], metric, column, with_ids=False), path.stat()
+        return Survey(path, *found.rows.shape, found.metric, (status.st_size, status.st_mtime_ns))
+    return None
+
+
+def parts_of(surveys: list[Survey], count: int, folder: Path, job: Any) -> list[Part]:
+    """Equal runs of rows. Their files are named after the job, so another's stay whole."""
+    if odd := [one for one in surveys if one.d != surveys[0].d]:
+        raise ValueError(
+            f"cannot read {odd[0].path}: its vectors have width {odd[0].d}, and the first "
+            f"file's {surveys[0].d}"
+        )
+    starts = np.cumsum([0, *(one.rows for one in surveys)])
+    total, name = int(starts[-1]), zlib.crc32(repr((surveys, count, job)).encode())
+    count, parts = min(count, total), []
+    for number in range(count):
+        start, end = total * number // count, total * (number + 1) // count
+        first, last = starts.searchsorted([start, end - 1], "right") - 1
+        files = tuple(one.path for one in surveys[first : last + 1])
+        path = folder / f"shard-{number:04}-{name:08x}.signfull"
+        parts.append(
+            Part(path, files, int(start - starts[first]), end - start, surveys[0].d, start)
+        )
+    return parts
+
+
+def sample(part: Part, goal: Goal, shards: int, column: str | None) -> np.ndarray:
+    """Its share of the training rows, without those that the shard will measure itself on."""
+    others = np.delete(np.arange(part.rows), trial.stand_ins(part.rows, goal.seed))
+    others = others if len(others) else np.arange(part.rows)
+    count = min(-(-training.rows_for(layout.usual_lists(goal.rows)) // shards), len(others))
+    chosen = np.random.default_rng(goal.seed).choice(others, count, replace=False)
+    with on_disk(part.path.parent):
+        return np.asarray(dense(_rows(part, goal, column)[np.sort(chosen)]), np.float32)
+
+
+def train(samples: list[np.ndarray], goal: Goal) -> dict[str, Arrays]:
+    x = np.concatenate(samples)
+    if vectors_are_smaller(goal.rows, x.shape[1], goal):
+        return {}
+    with openmp():
+        return layout.trainings(x, goal)
+
+
+def fill(part: Part, goal: Goal, trainings: dict[str, Arrays], column: str | None) -> None:
+    """It measures its own recall, and goes on from where any earlier try was."""
+    with suppress(OSError, ValueError):
+        Shard(part.path)
+        return
+    with closing(building.claimed(part.path)) as journal, on_disk(part.path.parent):
+        ids = part.first_id + np.arange(part.rows)
+        source = Collection(_rows(part, goal, column), ids, goal.metric, ())
+        mark = {_MARK: Growable(np.frombuffer(part.path.name.encode(), np.uint8))}
+        building.from_source(source, goal, None, journal, mark, trainings)
+
+
+def publish(parts: list[Part], folder: Path) -> None:
+    """Until now the folder has held its earlier shards, if any."""
+    names = [part.path.name for part in parts]
+    with replacing(folder / MANIFEST) as file:
+        file.write(json.dumps({"version": 1, "shards": names}, indent=2).encode())
+    for path in folder.glob("shard-[0-9]*-????????.signfull"):
+        if path.name not in names:
+            path.unlink(missing_ok=True)
+
+
+def listed(folder: Path) -> list[Path]:
+    try:
+        manifest = json.loads((folder / MANIFEST).read_text("utf-8-sig"))
+        version, names = manifest["version"], manifest["shards"]
+        paths = [folder / Path(name).name for name in names]
+        if version != 1 or not paths or len(set(paths)) < len(paths):
+            raise ValueError(f"it has version {version}, and lists {names!r:.80}")
+    except FileNotFoundError:
+        raise FileNotFoundError(f"{folder} has no {MANIFEST}, and so no finished build") from None
+    except (LookupError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{folder / MANIFEST} is damaged, or of a later release: {error}"
+        ) from None
+    return paths
+
+
+class Shard:
+    """An open file, mapped and verified. It travels as its path."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            self.index = read_index(path, mmap=True)
+            mark = (
+                self.index._attached.get(_MARK) if isinstance(self.index, SignFullIndex) else None
+            )
+            if mark is None or mark.values.tobytes() != path.name.encode():
+                raise ValueError("another index has taken its place")
+            self.index._table.verify_now()
+        except ValueError as error:
+            raise ValueError(f"cannot use the shard {path}: {error}") from None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Shard, (self.path,)
+
+    def facts(self) -> tuple[int, int, str]:
+        return self.index.ntotal, self.index.d, self.index._codec.metric.name
+
+    def search(self, x: checks.Rows, k: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.index.search(x, k)
+
+
+def goal_for(goal: Goal, surveys: list[Survey], parts: list[Part]) -> Goal:
+    return replace(goal, metric=surveys[0].metric, rows=min(part.rows for part in parts))
+
+
+def _rows(part: Part, goal: Goal, column: str | None) -> Range:
+    x = collection.read(part.files, goal.metric, column, with_ids=False, d=part.d).rows
+    return Range(x, part.skipped, part.rows)

@@ -1,0 +1,117 @@
+"""Vectors in many files, and JSON Lines."""
+
+import gzip
+import json
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from helpers import X, saved
+
+import signfull_faiss as sf
+from signfull_faiss._files.readers import collection, formats
+
+A, B = [0.5, -2, 3], [0.01, 0, 1.5]
+
+
+def lines(path, *records):
+    path.write_text("".join(json.dumps(record) + "\n" for record in records))
+    return path
+
+
+def reply(name, *vectors):
+    data = [{"index": n, "embedding": x} for n, x in enumerate(vectors)]
+    return {"id": "batch_1", "custom_id": name, "response": {"body": {"data": data}}}
+
+
+@pytest.mark.parametrize(
+    ("records", "ids"),
+    [
+        ([A, B], None),
+        ([{"index": 0, "embedding": A}, {"embedding": B, "index": 0}], None),
+        ([{"id": "é", "tokens": [1, 2], "embedding": A}, {"id": 7, "embedding": B}], ["é", "7"]),
+        ([{"_id": 1, "emb": A}, {"_id": 2, "emb": B}], ["1", "2"]),
+        ([reply("a", A), reply("b", B)], ["a", "b"]),
+        ([{"data": [{"embedding": A}, {"embedding": B}]}], None),
+    ],
+)
+def test_json_lines(records, ids, tmp_path):
+    data = lines(tmp_path / "x.jsonl", *records).read_text().replace("\n", "\r\n\r\n")
+    (tmp_path / "x.jsonl.gz").write_bytes(gzip.compress(data.encode("utf-16")))
+    for name in ("x.jsonl", "x.jsonl.gz"):
+        found = formats.read(tmp_path / name)
+        np.testing.assert_array_equal(found.rows, np.float32([A, B]))
+        assert (found.ids if ids is None else found.ids.tolist()) == ids
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        '{"id": 3, "embedding": [1, 2',
+        '{"id": 3, "embedding": [1, 2]}',
+        '{"id": 3, "embedding": [1, NaN, 2]}',
+        '{"id": 3, "embedding": [1, null, 2]}',
+        '{"id": 3, "embedding": [1, true, 2]}',
+        '{"id": 3, "error": "rate limit"}',
+        '{"embedding": [1, 2, 3]}',
+    ],
+)
+def test_a_bad_line_is_named_with_its_file(bad, tmp_path):
+    lines(tmp_path / "a.jsonl", {"id": 1, "embedding": A})
+    (tmp_path / "b.jsonl").write_text(json.dumps({"id": 2, "embedding": B}) + "\n\n" + bad)
+    with pytest.raises(ValueError, match=r"b\.jsonl: line 3"):
+        sf.build_index(tmp_path)
+
+
+@pytest.mark.parametrize("most_mapped", [2, 128])
+def test_a_folder_is_its_files_in_order(most_mapped, tmp_path, monkeypatch):
+    monkeypatch.setattr(collection, "_MOST_MAPPED", most_mapped)
+    (folder := tmp_path / "x").mkdir()
+    np.save(folder / "part-1.npy", X[:50])
+    lines(folder / "part-2.jsonl", *X[50:120].tolist())
+    pq.write_table(pa.table({"v": pa.array([], pa.list_(pa.float32()))}), folder / "part-3.parquet")
+    pq.write_table(pa.table({"v": list(X[120:])}), folder / "part-10.parquet")
+    for name in ("_SUCCESS", ".part-1.crc", "README.md"):
+        (folder / name).touch()
+    assert saved(sf.build_index(folder)) == saved(sf.build_index(X))
+
+
+def test_ids_come_from_a_column(tmp_path):
+    for number, x in enumerate(np.split(X, 2)):
+        columns = {"doc": 1000 * number + np.arange(100), "name": ["a"] * 100, "v": list(x)}
+        pq.write_table(
+            pa.table(columns | {"index": np.arange(100)}), tmp_path / f"{number}.parquet"
+        )
+    assert sf.build_index(tmp_path, ids="doc").search(X[107], 1)[1] == 1007
+    assert sf.build_index(tmp_path).search(X[107], 1)[1] == 107  # each file counts its own rows
+    for ids, message in (
+        ("index", r"duplicate id 0 in row 0 of .*0\.parquet and row 0 of .*1\.parquet"),
+        ("nothing", "no column is called 'nothing'"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            sf.build_index(tmp_path, ids=ids)
+
+
+@pytest.mark.parametrize(
+    ("second", "message"),
+    [
+        (X[:5, :8], r"b\.npy: its vectors have width 8"),
+        (np.vstack([X[0], X[0] * np.nan]), r"b\.npy: .* in row 1"),
+    ],
+)
+def test_a_bad_file_is_named(second, message, tmp_path):
+    np.save(tmp_path / "a.npy", X), np.save(tmp_path / "b.npy", second)
+    with pytest.raises(ValueError, match=message):
+        sf.build_index([tmp_path / "a.npy", str(tmp_path / "b.npy")], path=tmp_path / "out")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "b.npy"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+def test_text_ids_stay_as_they_are_written(encoding, tmp_path):
+    (tmp_path / "x.csv").write_text("id,v0,v1\ncafé,1,2\nm²,3,4\n007,5,6\n", encoding)
+    assert collection.read(tmp_path / "x.csv").ids.tolist() == ["café", "m²", "007"]
+    with pytest.warns(UserWarning, match="row numbers"):
+        sf.build_index(tmp_path / "x.csv")
+    with pytest.raises(ValueError, match="keeps text ids"):
+        sf.build_index(tmp_path / "x.csv", ids="id")
