@@ -1,6 +1,7 @@
 """The JAX and FAISS paths: lists on JAX's default devices, the lone query, and exports."""
 
 from functools import partial
+from typing import Any
 
 import faiss
 import jax
@@ -73,12 +74,15 @@ def _exports() -> list[dict]:
         data = faiss.serialize_index(index.to_faiss())
         both = {"ours": index, "exported": faiss.deserialize_index(data)}
         with threads(1):
-            times = race(
-                {k: lambda k=k: [both[k].search(q, 10) for q in xq[:, None]] for k in both}, 3
-            )
+            times = race({name: partial(_singly, one, xq) for name, one in both.items()}, 3)
         row = {"metric": metric, "exported bytes": round(len(data) / len(xb))}
         for name, one in both.items():
             row[f"{name}, recall"] = round(recall(one.search(xq, 10)[1], truth), 4)
             row[f"{name}, us"] = round(1e6 * times[name] / len(xq))
         rows.append(row)
     return rows
+
+
+def _singly(index: Any, xq: np.ndarray) -> None:
+    for query in xq[:, None]:
+        index.search(query, 10)

@@ -143,7 +143,7 @@ def _measured(
 
 
 def _afresh(x: np.ndarray, ids: np.ndarray, metric: str) -> dict:
-    """Neither the exact neighbours nor the training depends on the goal, so the goals share them."""
+    """The exact neighbours and the training do not depend on the goal, so all share them."""
     kept: dict[str, Any] = {}
 
     def once(_: Checkpoints, name: str, compute: Any) -> Any:

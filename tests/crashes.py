@@ -4,6 +4,7 @@ import os
 import signal
 import time
 from collections import Counter
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -51,7 +52,8 @@ def killed_at_random(ledger, kills):
         with open(reading, "rb", buffering=0) as pipe:
             marks, commits = b"", rng.integers(1, 3)
             while marks.count(b"c") < commits:
-                assert (mark := pipe.read(1)), "the writer failed"
+                mark = pipe.read(1)
+                assert mark, "the writer failed"
                 marks += mark
             time.sleep(rng.uniform(0, 1) * rng.choice([0.002, 0.01]))
             os.kill(child, signal.SIGKILL)
@@ -98,7 +100,7 @@ def assert_survives_every_cut(ledger, commits):
         after, ends = ledger.path.read_bytes(), len(before) + np.unique(np.cumsum([0, *lengths]))
         if after.startswith(before):  # or else it was written anew, and then renamed
             files = [after[:end] for end in (*ends[:-1], *(ends[1:] - 1))]
-            for start, end in zip(ends[:-2], ends[1:-1], strict=True):  # the seal comes later
+            for start, end in pairwise(ends[:-1]):  # the seal comes later
                 fills = (bytes(int(end - start)), rng.bytes(end - start))
                 files += [after[:start] + fill + after[end : ends[-2]] for fill in fills]
             for data in files:

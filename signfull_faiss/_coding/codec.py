@@ -68,7 +68,7 @@ class Codec:
 
     @cached_property
     def as_trained(self) -> "Codec":
-        """With the centres that it started from, so that a standalone code never changes meaning."""
+        """With its first centres, so that a standalone code never changes meaning."""
         if self.centres is None or self.centres.original is self.centres:
             return self
         return self.with_centres(self.centres.original)
@@ -136,11 +136,11 @@ class Codec:
         linear = self.list_centred or self.refine
         nbits = self.encoder.nbits
         curve = self.encoder.curve
-        fallback = _paper("rho_g" if linear else "rho_sn", nbits)
+        fallback = paper_estimator("rho_g" if linear else "rho_sn", nbits)
         if self.estimator == "rho_1":
-            return (_paper("rho_1", nbits),) * 2
+            return (paper_estimator("rho_1", nbits),) * 2
         if curve is None:
-            return fallback if linear else _paper(self.estimator, nbits), fallback
+            return fallback if linear else paper_estimator(self.estimator, nbits), fallback
         a, b = map(float, curve)
         if self.list_centred:
             a, b = a + b * NEIGHBOUR**2, 0
@@ -170,7 +170,7 @@ class Codec:
         return self.centres.router(offsets_of(self.centres.vectors), offsets_of)
 
 
-def _paper(name: str, nbits: int) -> Estimator:
+def paper_estimator(name: str, nbits: int) -> Estimator:
     if name == "rho_1":  # the scan's cubic is within 0.005 of sin(t pi / 2)
         return Estimator(1 / nbits, anchored=True, linear=1.548, cubic=-0.552, hamming=True)
     return Estimator(

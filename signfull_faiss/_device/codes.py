@@ -43,8 +43,8 @@ def search_codes(
 ) -> tuple[Array, Array]:
     """The k best scores and rows for queries (..., d), as a pure function of `DeviceIndex.codes`.
 
-    It works inside `jax.jit` (k and nprobe static), `jax.vmap`, and `jax.grad` with respect to x. Rows
-    are int32 positions, -1 where there are too few; `DeviceIndex.ids` turns them into ids.
+    It works inside `jax.jit` (k and nprobe static), `jax.vmap`, and `jax.grad` with respect to x.
+    Rows are int32 positions, -1 where there are too few; `DeviceIndex.ids` turns them into ids.
     `allowed` has a bool for each row. With `nprobe`, only so many lists are scanned. Values in x
     are not checked.
     """

@@ -1,6 +1,5 @@
 """From a store's lists to pages on the devices."""
 
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -40,8 +39,8 @@ def lists_of(codec: Codec, store: Any, entries: Arrays, layout: Layout) -> Lists
     @cache
     def leaves_of(shard: int) -> list[np.ndarray]:
         pages = pages_of(shard)
-        filled = jax.tree.map(lambda a: padded(a, most), pages)
-        return jax.tree.leaves(replace(filled, starts=pages.starts))
+        filled = jax.tree.map(lambda a: padded(a, most), (pages.words, pages.columns))
+        return jax.tree.leaves(Pages(*filled, pages.starts))
 
     structure = jax.tree.structure(pages_of(layout.own_shards[0]))
     leaves = [

@@ -24,6 +24,7 @@ _PRAGMAS = (
     "synchronous = FULL",
     "fullfsync = ON",  # or macOS leaves a write in the drive's cache
     "cache_spill = OFF",
+    "cache_size = -32768",  # KiB; a search reads a few pages for each result
     "journal_mode = TRUNCATE",
 )
 

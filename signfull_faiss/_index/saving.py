@@ -45,10 +45,10 @@ def write_index(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
 def read_index(path_or_file: Any, mmap: bool = False) -> Any:
     """Load a `SignFullIndex` or a `RefineIndex`, as of its last commit.
 
-    Without `mmap`, every byte is verified. With `mmap`, FastScan and BFlat stores search the file in place, so processes share one copy,
-    and no change ever touches the file. A large FastScan store opens without reading its rows,
-    and verifies them before it is first changed or saved. The array of a `RefineIndex` stays on
-    disk too. Other stores load as usual.
+    Without `mmap`, every byte is verified. With `mmap`, FastScan and BFlat stores search the file
+    in place, so processes share one copy, and no change ever touches the file. A large FastScan
+    store opens without reading its rows, and verifies them before it is first changed or saved.
+    The array of a `RefineIndex` stays on disk too. Other stores load as usual.
     """
     snapshot = container.read(path_or_file, mmap)
     with snapshots.as_damage():

@@ -80,7 +80,7 @@ class Engine(ABC):
     def matches_by_rank(
         self, x: checks.Rows, threshold: float, params: Any, among: Selection | None
     ) -> Matches:
-        """Search for ever more neighbours until the last one fails, so they have a search's recall."""
+        """Ever more neighbours until the last one fails, so they have a search's recall."""
 
         def search(k: int, which: np.ndarray) -> Results:
             D, I = self.search(x[which], k, None, params, among)

@@ -139,7 +139,7 @@ class BlockLists:
         return blocks[places // BLOCK] * BLOCK + places % BLOCK
 
     def in_order(self) -> tuple[Arrays, np.ndarray]:
-        """With none hidden: arrays for `load`, with the lists end to end; and blocks' new numbers."""
+        """With none hidden: arrays for `load`, the lists end to end, and blocks' new numbers."""
         order = np.argsort(self.owners, kind="stable")
         moved = order if (np.diff(self.owners) < 0).any() else slice(None)
         arrays = {"sizes": self.sizes, "blocks": self._data.values[moved]}

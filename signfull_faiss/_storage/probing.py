@@ -18,7 +18,7 @@ class Tuned(NamedTuple):
     def for_k(self, k: int, rows_a_list: float) -> tuple[int, int]:
         """Further neighbours lie in more lists, which must also hold them several times over."""
         more = max(k / self.k, 1)
-        nprobe = max(self.nprobe * math.sqrt(more), 3 * (k - self.k) / max(rows_a_list, 1))
+        nprobe = max(self.nprobe * more**0.6, 6 * (k - self.k) / max(rows_a_list, 1))
         return math.ceil(nprobe), round(self.candidates * more)
 
 

@@ -1,4 +1,4 @@
-"""The vectors themselves, for an index that is too small for codes, or that codes would not serve."""
+"""The vectors themselves, for an index too small for codes, or that codes would not serve."""
 
 import numpy as np
 

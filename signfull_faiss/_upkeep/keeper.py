@@ -32,7 +32,7 @@ from signfull_faiss._upkeep.measuring import SelfTrial, some_rows
 
 TRAINING_ROWS = 12_000  # below this, an index that started empty is exact
 _RETRAINING = 4  # times the rows, before one that had to keep its vectors tries codes again
-_MEASURE_AFTER = 1 / 8  # of the rows have come or gone
+_MEASURE_AFTER = 1 / 8  # of the rows have come or gone, or the lists are so many more or fewer
 _REGROW_AFTER = 1 / 2  # of the centres have come or gone
 _MOVES_A_CHANGE, _LINKS_A_CHANGE = 3, 2  # rows of upkeep that a changed row pays for
 _VISITS_A_REMOVAL = 2
@@ -48,6 +48,7 @@ class Progress:
     ceiling: float = 1.0
     changes: int = 0  # rows that have ever come or gone
     measured_at: int = 0  # of those changes
+    measured_lists: int = 0  # how many there were then
     credit: int = 0  # rows that upkeep may move
     visits: int = 0  # rows whose lists it may check for drift
     new_centres: int = 0  # since the tree was made
@@ -188,12 +189,19 @@ class Keeper:
                 if table.is_wasteful():
                     self.compact()
                 self._link_earlier_rows(_LINKS_A_CHANGE * count)
-            is_due = progress.changes - progress.measured_at > _MEASURE_AFTER * len(table)
             if self.can_move_rows and progress.new_centres > _REGROW_AFTER * self._engine.lists:
                 lists.regrow_tree(self._core, some_rows(self._engine, 512, self._rng()))
                 progress.new_centres = 0
-            if is_due:
+            if self._is_due_a_measure:
                 self._measure()
+
+    @property
+    def _is_due_a_measure(self) -> bool:
+        progress, lists = self.progress, self._engine.lists
+        has_changed = progress.changes - progress.measured_at > _MEASURE_AFTER * len(
+            self._core.table
+        )
+        return has_changed or abs(lists - progress.measured_lists) > _MEASURE_AFTER * lists
 
     def _rebalance(self, coming: checks.Rows | None) -> None:
         progress = self.progress
@@ -240,6 +248,7 @@ class Keeper:
             tuning = goal.report(setting.recall, trial.k, len(trial.queries))
         with table.changing_in_place():
             table.tuned, progress.tuning, progress.measured_at = tuned, tuning, progress.changes
+            progress.measured_lists = engine.lists
             if trial and engine.codec.links:
                 table.store.link_gain = max(round(trial.plain_nprobe / tuned.nprobe), 1)
         if trial and self._may_start_links and links_would_pay(engine.codec, trial.plain_work):
@@ -279,7 +288,9 @@ def _progress_of(built: Built, goal: Goal) -> Progress:
         built.codec.encoder.is_exact and count and not building.vectors_are_smaller(count, d, goal)
     )
     trains_at = max(TRAINING_ROWS, _RETRAINING * count)
-    return Progress(built.tuning, built.ceiling, trains_at=trains_at, has_warned=bool(had_to))
+    progress = Progress(built.tuning, built.ceiling, trains_at=trains_at, has_warned=bool(had_to))
+    progress.measured_lists = len(built.codec.centres.lists) if built.codec.centres else 1
+    return progress
 
 
 def _within_reach(goal: float, ceiling: float) -> float:

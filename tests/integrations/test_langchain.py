@@ -90,10 +90,10 @@ def test_filters(filter, expected, threshold):
         store.similarity_search("sky", filter={"n": {"$regex": "a"}})
 
 
-def test_opening_with_another_embedding_names_both_widths(tmp_path):
+def test_searching_with_another_embedding_names_both_widths(tmp_path):
     SignFullStore.from_texts(TEXTS, Words(), path=tmp_path)
     with pytest.raises(ValueError, match=r"256.*12"):
-        SignFullStore(DeterministicFakeEmbedding(size=12), tmp_path)
+        SignFullStore(DeterministicFakeEmbedding(size=12), tmp_path).similarity_search("a")
 
 
 def test_the_store_needs_only_langchain_core():

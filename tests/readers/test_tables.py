@@ -26,7 +26,7 @@ def read(tmp_path, data, name="x.csv", **options):
         (CLEAN, None),
         (CLEAN.replace("\n", "\r\n").encode("utf-8-sig"), None),
         (CLEAN.replace(",", "\t").encode("utf-16"), None),
-        (gzip.compress(CLEAN.replace(",", " ").encode()), None),
+        (gzip.compress(CLEAN.replace(",", " ").encode(), mtime=0), None),
         ("x,y,z\n" + CLEAN + "\n,,\n", None),
         ("My vectors\n\nv0,v1,v2\n" + CLEAN, None),
         ("0,1,2\n" + CLEAN, None),

@@ -15,7 +15,7 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._runtime.arrays import power_of_two_below
 from signfull_faiss._runtime.ranking import best_first, distinct
-from signfull_faiss._runtime.threads import one_thread, openmp, require_jax
+from signfull_faiss._runtime.threads import openmp, require_jax
 from signfull_faiss._search.engine import Engine, Matches, Projected, Results, Selection
 from signfull_faiss._search.hamming import lone, nearest, within
 from signfull_faiss._search.hamming.scorer import Scorer
@@ -70,8 +70,7 @@ class HammingEngine(Engine):
         if not (type(count) is int and 0 < k <= count < min(ids.stored, _MOST_FOR_LONE)):
             return None
         require_jax()
-        with one_thread():
-            found = lone.search(self.codec, store.codes(), x, k, count)
+        found = lone.search(self.codec, store.codes(), x, k, count)
         return found and (found[0], ids.of(found[1]))
 
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:

@@ -1,26 +1,27 @@
 """One query on the paper's own index, where each dispatch and each array costs a real share."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
+import faiss
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from signfull_faiss._coding.codec import Codec
+from signfull_faiss._coding.codec import Codec, paper_estimator
 from signfull_faiss._inputs.metrics import COSINE
-from signfull_faiss._kernels.layout import Estimator
 from signfull_faiss._search.scoring import scores
 from signfull_faiss._search.scoring.bits import as_words
 from signfull_faiss._search.scoring.model import Parameters, Queries
-from signfull_faiss._storage.binary.flat import nearest_codes
+from signfull_faiss._storage.binary.flat import by_heap
 
 
 def suits(codec: Codec) -> bool:
     """Uncentred cosine, whose rows are signs alone."""
     encoder = codec.encoder
     is_plain = encoder.projections is not None and encoder.thresholds is None
+    is_plain = is_plain and encoder.projections.flags.c_contiguous  # type: ignore[union-attr]
     return is_plain and not codec.dtypes and not codec.estimators[0].hamming
 
 
@@ -29,26 +30,31 @@ def search(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The values and rows for x (1, d), among more than `count` codes. None for an odd query."""
     assert codec.encoder.projections is not None
-    squares = float(np.vdot(x, x))
+    squares, (_, nbits, d) = float(np.vdot(x, x)), codec.encoder.projections.shape
     if not 1e-20 < squares < 1e20:  # zero, not finite, or in need of rescaling
         return None
-    y = codec.encoder.projections[0] @ x[0]
-    y *= squares**-0.5
-    rows = nearest_codes(np.packbits(y >= 0, bitorder="little")[None], codes, count).rows[0]
+    y, unit, ptr = np.empty(nbits, np.float32), x * squares**-0.5, faiss.swig_ptr
+    faiss.fvec_inner_products_ny(ptr(y), ptr(unit), ptr(codec.encoder.projections), d, nbits)
+    threads = faiss.omp_get_max_threads()
+    try:
+        faiss.omp_set_num_threads(1)  # a team would only wake to find no work
+        rows = by_heap(np.packbits(y >= 0, bitorder="little")[None], codes, count)[1][0]
+    finally:
+        faiss.omp_set_num_threads(threads)
     rows.sort()  # of equal scores, the lowest row comes first
     packed = np.concatenate([y.view(np.uint32), as_words(codes.take(rows, axis=0)).ravel()])
-    values, places = np.array(_reranker(codec.estimators, len(y), count, k)(packed))
-    return values.view(np.float32)[None], rows[places][None]
+    found = np.asarray(_reranker(codec.estimator, nbits, count, k)(packed))
+    return found[:1].view(np.float32).copy(), rows[found[1:]]
 
 
 @lru_cache(64)
-def _reranker(
-    estimators: tuple[Estimator, Estimator], nbits: int, count: int, k: int
-) -> Callable[[np.ndarray], Array]:
+def _reranker(name: str, nbits: int, count: int, k: int) -> Callable[[np.ndarray], Array]:
     """One array goes in and one comes out, as each is a transfer of its own."""
+    estimators = (paper_estimator(name, nbits),) * 2
     model = Parameters(None, None, None, None, None, None, nbits, 0, COSINE, estimators)
 
-    @jax.jit
+    # On a CPU, waking other threads would take longer than the work.
+    @partial(jax.jit, compiler_options={"xla_cpu_multi_thread_eigen": False})
     def rerank(packed: Array) -> Array:
         y = jax.lax.bitcast_convert_type(packed[:nbits], jnp.float32)[None, None]
         one, words = jnp.ones(1, jnp.float32), packed[nbits:].reshape(1, count, -1)

@@ -11,6 +11,7 @@ from signfull_faiss._search.scoring.model import matmul
 
 PLANES = 12  # bits kept of each |y|: scores then agree with float64 to about 1e-4
 _FEW_ROWS = 32  # below this many rows a query, building the planes costs more than it saves
+_ONE_PRODUCT = 400  # rows of a lone query; float32 holds its integer sums exactly
 
 
 def as_words(codes: np.ndarray) -> np.ndarray:
@@ -56,7 +57,7 @@ def mismatch(words: Array, y: Array, depth: int = PLANES) -> Array:
     """The paper's sum of |y| over the signs that differ: (nq, c, w), (nq, nbits) -> (nq, c).
 
     |y| is rounded to integers, so the sum is exact in any order and on any device, and a row with
-    no differing sign gets exactly 0. With |y| cut into `depth` bit planes, it is a sum of popcounts.
+    no differing sign gets exactly 0. With |y| in `depth` bit planes, it is a sum of popcounts.
     """
     y = jnp.pad(y, ((0, 0), (0, -y.shape[1] % 32))).reshape(len(y), -1, 32)
     peak = jnp.max(jnp.abs(y), axis=(1, 2), keepdims=True)
@@ -65,6 +66,9 @@ def mismatch(words: Array, y: Array, depth: int = PLANES) -> Array:
     if words.shape[1] < _FEW_ROWS:
         differs = _bits(words) != (y >= 0)[:, None]
         total = jnp.sum(jnp.where(differs, levels[:, None], 0), axis=(2, 3), dtype=jnp.uint32)
+    elif len(y) == 1 and words.shape[1] <= _ONE_PRODUCT and y.size << depth <= 2**24:
+        values = jnp.where(y >= 0, 1, -1).ravel() * levels.ravel().astype(jnp.float32)
+        total = (jnp.abs(values).sum() - matmul(unpack(words, y.size), values)) / 2
     else:
         signed = levels | (y >= 0).astype(jnp.uint32) << depth  # the signs ride as a last plane
         bits = signed[:, None] >> np.arange(depth + 1, dtype=np.uint32)[None, :, None, None] & 1

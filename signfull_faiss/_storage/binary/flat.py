@@ -58,18 +58,25 @@ def nearest_codes(
 ) -> Found:
     """Call the kernels of `IndexBinaryFlat.search` directly, since they run on any array."""
     nq, size = queries.shape
-    hamming, rows = np.empty((nq, count), np.int32), np.empty((nq, count), np.int64)
     params = search_parameters(faiss.SearchParameters, allowed)
     selector = None if params is None else params.sel
     batch = min(32, _COUNTING_SLOTS // ((8 * size + 1) * count))
-    base, ptr = faiss.swig_ptr(codes), faiss.swig_ptr
     if batch < min(nq, 2):
-        heaps = faiss.int_maxheap_array_t()
-        heaps.nh, heaps.k, heaps.val, heaps.ids = nq, count, ptr(hamming), ptr(rows)
-        exact = faiss.EXACT_TOPK
-        faiss.hammings_knn_hc(heaps, ptr(queries), base, len(codes), size, 1, exact, selector)
-        return by_hamming(hamming, rows)
+        return by_hamming(*by_heap(queries, codes, count, selector))
+    hamming, rows = np.empty((nq, count), np.int32), np.empty((nq, count), np.int64)
+    base, ptr = faiss.swig_ptr(codes), faiss.swig_ptr
     for start in range(0, nq, batch):
         part, out = queries[start : start + batch], (ptr(hamming[start:]), ptr(rows[start:]))
         faiss.hammings_knn_mc(ptr(part), base, len(part), len(codes), count, size, *out, selector)
     return by_hamming(hamming, rows)
+
+
+def by_heap(
+    queries: np.ndarray, codes: np.ndarray, count: int, selector: Any = None
+) -> tuple[np.ndarray, np.ndarray]:
+    (nq, size), heaps, ptr = queries.shape, faiss.int_maxheap_array_t(), faiss.swig_ptr
+    hamming, rows = np.empty((nq, count), np.int32), np.empty((nq, count), np.int64)
+    heaps.nh, heaps.k, heaps.val, heaps.ids = nq, count, ptr(hamming), ptr(rows)
+    scanned = ptr(codes), len(codes), size
+    faiss.hammings_knn_hc(heaps, ptr(queries), *scanned, 1, faiss.EXACT_TOPK, selector)
+    return hamming, rows
