@@ -33,9 +33,9 @@ def race_with(our_build: dict) -> list[dict]:
     goal = recall(index.search(xq, 10)[1], truth)
     searches: dict[str, Any] = {"signfull": lambda x: index.search(x, 10)[1]}
     rows = {"signfull": {"index": "signfull", "recall": round(goal, 4)} | our_build}
-    for name, (build, load) in _PEERS.items():
+    for name, (build, load, factors) in _PEERS.items():
         cost, search = built(name, build), load(_FOLDER / name)
-        reached, nprobe, factor = _quickest(search, xq, truth, goal)
+        reached, nprobe, factor = _quickest(search, xq, truth, goal, factors)
         searches[name] = partial(search, nprobe=nprobe, factor=factor)
         size = sum(path.stat().st_size for path in (_FOLDER / name).rglob("*"))
         facts = {"index": name, "recall": round(reached, 4), "file, MB": round(size / 1e6)}
@@ -55,9 +55,11 @@ def built(name: str, build: Callable[[Path], None]) -> dict:
     return json.loads(note.read_text())
 
 
-def _quickest(search: Search, xq: np.ndarray, truth: np.ndarray, goal: float) -> tuple:
+def _quickest(
+    search: Search, xq: np.ndarray, truth: np.ndarray, goal: float, factors: tuple
+) -> tuple:
     tried = []
-    for factor in (5, 12, 30):
+    for factor in factors:
         nprobe, reached = 8, 0.0
         while nprobe <= 256:
             last, reached = reached, recall(search(xq, nprobe, factor), truth)
@@ -72,16 +74,16 @@ def _quickest(search: Search, xq: np.ndarray, truth: np.ndarray, goal: float) ->
 
 
 def _build_lance(folder: Path) -> None:
-    """Half precision, as the data set has it; RaBitQ codes; and the default number of lists."""
+    """8-bit codes and a short training: its RaBitQ takes over twice as long to build."""
     xb = disk.rows_of("corpus")
     chunks = (
-        arrow_table(disk.unit(xb[part]).astype(np.float16), np.arange(part.start, part.stop))
+        arrow_table(disk.unit(xb[part]), np.arange(part.start, part.stop))
         for part in slices(len(xb), 2**19)
     )
     table = lancedb.connect(folder).create_table("rows", next(chunks))
     for chunk in chunks:
         table.add(chunk)
-    table.create_index("l2", index_type="IVF_RQ")
+    table.create_index("l2", index_type="IVF_SQ", sample_rate=32, max_iterations=10)
 
 
 def _load_lance(folder: Path) -> Search:
@@ -133,4 +135,7 @@ def _load_faiss(folder: Path) -> Search:
     return search
 
 
-_PEERS = {"LanceDB": (_build_lance, _load_lance), "FAISS": (_build_faiss, _load_faiss)}
+_PEERS = {
+    "LanceDB": (_build_lance, _load_lance, (2,)),
+    "FAISS": (_build_faiss, _load_faiss, (8, 16, 40)),
+}

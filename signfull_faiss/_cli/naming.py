@@ -41,7 +41,7 @@ class TextIds:
         """The numbers of distinct names. New ones get theirs from `first_free` or later."""
         numbers, count = self.find(names), len(self._ends.values)
         taken = [str(number) for number in range(count, first_free)]
-        new = _encoded(taken + [names[place] for place in np.flatnonzero(numbers < 0)])
+        new = _encoded(taken + [names[place] for place in np.flatnonzero(numbers < 0).tolist()])
         numbers[numbers < 0] = count + np.arange(len(taken), len(new))
         self._ends.extend(len(self._text.values) + np.cumsum(list(map(len, new)), dtype=np.int64))
         self._text.extend(np.frombuffer(b"".join(new), np.uint8))

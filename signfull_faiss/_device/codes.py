@@ -96,13 +96,14 @@ def best_in_lists(
     def of_shard(
         model: Parameters, shared: tuple, _: Array, __: Columns, span: Array, *own: Any
     ) -> tuple[Array, Array]:
-        values, places = scan(model, *shared, *own, count)
+        (queries, probed), (pages, allowed) = shared, own
+        values, places = scan(model, queries, probed, pages, allowed, count)
         return values, places + span[0]
 
     shared = queries, route(codes.lists, codes.model, x, queries, nprobe)
     local = _on_each_shard(of_shard, codes, shared, codes.lists.pages, allowed)
-    rows = _top(*(part.swapaxes(0, 1).reshape(len(x), -1) for part in local), count)[1]
-    rows = jnp.sort(rows, axis=1)
+    values, rows = (part.swapaxes(0, 1).reshape(len(x), -1) for part in local)
+    rows = jnp.sort(_top(values, rows, count)[1], axis=1)
     rows = jnp.where(jnp.diff(rows, axis=1, prepend=-1) == 0, -1, rows)  # a spilled row's copy
     return _top(jnp.where(rows < 0, -jnp.inf, score(codes, queries, rows)), rows, k)
 

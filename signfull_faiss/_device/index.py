@@ -185,7 +185,7 @@ class DeviceIndex:
             size = min(most, next(size for size, over in fewest if n - start > over))
             part = slice(start, min(start + size, n))
             if isinstance(x, jax.Array):
-                block = _block(x, start, size)
+                block: Any = _block(x, start, size)
             else:
                 block = checks.floats(x[part], self._codec.metric, range(start, n))
                 if self._codec.is_wide:  # projected here, since no device could hold the matrix

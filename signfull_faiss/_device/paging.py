@@ -39,10 +39,10 @@ def lists_of(codec: Codec, store: Any, entries: Arrays, layout: Layout) -> Lists
     @cache
     def leaves_of(shard: int) -> list[np.ndarray]:
         pages = pages_of(shard)
-        filled = jax.tree.map(lambda a: padded(a, most), (pages.words, pages.columns))
-        return jax.tree.leaves(Pages(*filled, pages.starts))
+        words, columns = jax.tree.map(lambda a: padded(a, most), (pages.words, pages.columns))
+        return jax.tree.leaves(Pages(words, columns, pages.starts))
 
-    structure = jax.tree.structure(pages_of(layout.own_shards[0]))
+    structure: Any = jax.tree.structure(pages_of(layout.own_shards[0]))
     leaves = [
         layout.by_shard(lambda shard: leaves_of(shard)[number])  # noqa: B023
         for number in range(structure.num_leaves)

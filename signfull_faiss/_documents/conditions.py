@@ -164,7 +164,7 @@ def _compares_moments(stored: str, order: str, wanted: str) -> bool:
     a, b = fields.moment_of(stored), fields.moment_of(wanted)
     if a and b and (a.tzinfo is None) != (b.tzinfo is None):
         a, b = a.replace(tzinfo=None), b.replace(tzinfo=None)
-    return bool(a) and _OPERATORS[order](a, b)
+    return a is not None and b is not None and _OPERATORS[order](a, b)
 
 
 def _by_the_clock(field: Field, order: str, value: Any) -> Condition:

@@ -92,7 +92,7 @@ def _folded(texts: Iterable[tuple[int, str | None]]) -> Iterator[tuple[int, str]
 
 def _terms(text: str) -> list[str]:
     """Only letters and digits are left, so none is syntax. "XK-42" counts as a phrase too."""
-    terms = []
+    terms: list[str] = []
     for words in map(_WORD.findall, folded(text).split()):
         for is_unspaced, run in groupby(words, lambda word: bool(_UNSPACED.match(word))):
             some = list(run)

@@ -60,7 +60,7 @@ def encoded(commit: Commit) -> tuple[list[Any], bytes]:
 
 def read(file: IO[bytes], size: int) -> list[Commit]:
     """The whole commits from here up to `size`. The file is left at the end of the last."""
-    commits = []
+    commits: list[Commit] = []
     while True:
         start = file.tell()
         if (commit := _next(file, size - start)) is None:

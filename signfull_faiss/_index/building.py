@@ -61,7 +61,7 @@ def build_index(
     Goal.checked(recall, "cosine", k, max_bytes, seed)  # before any file is read
     journal = None if path is None else claimed(path)
     try:
-        with on_disk(journal and journal.path.parent):
+        with on_disk(journal.path.parent if journal else None):
             source = sources.source_of(x, ids, metric)
             goal = Goal.checked(recall, source.metric, k, max_bytes, seed)
             return from_source(source, goal, queries, journal)
@@ -98,7 +98,7 @@ def from_source(
         )
     if journal and any(journal.path.exists() and journal.path.samefile(f) for f in source.files):
         raise ValueError(f"{journal.path} is an input too: write to another file")
-    folder = journal and _work_folder(journal.path, _fingerprint(goal, x, queries))
+    folder = _work_folder(journal.path, _fingerprint(goal, x, queries)) if journal else None
     try:
         with openmp():
             built = build(x, goal, queries, Checkpoints(folder, known=trainings))

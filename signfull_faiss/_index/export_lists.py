@@ -64,6 +64,7 @@ def _lists(codec: Codec, table: Table, x: _Decoded) -> Any:
         owners = store.lists.owners[store.slots_of(np.arange(n)) // BLOCK]
         centres, homes = codec.centres.at(codec.centres.lists), owners[:, 0]
         homes = codec.centres.lists.searchsorted(homes).astype(np.int64)
+    assert codec.mean is not None
     centres += codec.mean
     # Under cosine, FAISS ranks lists by their products, which only unit centres make fair.
     routes = codec.metric.prepared(centres)[0]

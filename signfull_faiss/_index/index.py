@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import faiss
@@ -188,7 +189,7 @@ class SignFullIndex:
     @property
     def tuning(self) -> dict[str, Any] | None:
         """The recall of the index as it is now, by its own measure; None if it has no goal."""
-        return self._keeper and copy.deepcopy(self._keeper.tuning(self._candidates))
+        return copy.deepcopy(self._keeper.tuning(self._candidates)) if self._keeper else None
 
     @property
     def nprobe(self) -> int:
@@ -460,6 +461,10 @@ class SignFullIndex:
         return Parts(self._core, self._keeper, self._candidates, self._attached)
 
     @property
+    def _folder(self) -> Path | None:
+        return self._journal.path.parent if self._journal else None
+
+    @property
     def _engine(self) -> Engine:
         return self._core.engine
 
@@ -488,7 +493,7 @@ class SignFullIndex:
     @contextmanager
     def _changing(self) -> Iterator[None]:
         """An index that lives in a file keeps any large new arrays on disk too."""
-        with self._table.lock.changing, on_disk(self._journal and self._journal.path.parent):
+        with self._table.lock.changing, on_disk(self._folder):
             yield
 
     def _add(self, action: str, x: Any, ids: np.ndarray | None) -> None:
@@ -506,7 +511,7 @@ class SignFullIndex:
             dropped = replaced()  # fail now, and not after the encoding
             if self._keeper:
                 return self._keeper.write(x, ids, dropped)
-        with on_disk(self._journal and self._journal.path.parent):
+        with on_disk(self._folder):
             batch = encode(self._codec, x)  # this codec never changes, so it needs no lock
         with self._changing():
             table.update(batch, ids, replaced())

@@ -28,8 +28,9 @@ def write_index(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
             f"expected a SignFullIndex or a RefineIndex, got {type(index).__name__}; "
             "FAISS's own indexes are saved by faiss.write_index"
         )
-    if isinstance(index, SignFullIndex) and _is_own_file(index._journal, path_or_file):
-        return index._write_to(index._journal)
+    journal = index._journal if isinstance(index, SignFullIndex) else None
+    if isinstance(index, SignFullIndex) and journal and _is_own_file(journal, path_or_file):
+        return index._write_to(journal)
     try:
         _write(index, path_or_file)
     except PermissionError as error:
@@ -71,8 +72,8 @@ def open_index(path: Any) -> SignFullIndex:
         raise
 
 
-def _is_own_file(journal: Journal | None, target: Any) -> bool:
-    if journal is None or hasattr(target, "write"):
+def _is_own_file(journal: Journal, target: Any) -> bool:
+    if hasattr(target, "write"):
         return False
     return journal.is_open and container.as_path(target).resolve() == journal.path
 

@@ -55,7 +55,8 @@ def survey(path: Path, metric: Any, column: str | None, folder: Path) -> Survey 
     """Read a file, and check its every value. None if it has no rows."""
     with on_disk(folder), suppress(NoVectors):
         found, status = collection.read([path], metric, column, with_ids=False), path.stat()
-        return Survey(path, *found.rows.shape, found.metric, (status.st_size, status.st_mtime_ns))
+        rows, d = found.rows.shape
+        return Survey(path, rows, d, found.metric, (status.st_size, status.st_mtime_ns))
     return None
 
 

@@ -124,8 +124,8 @@ def _upkeep(keeper: Keeper, table: Table) -> dict[str, Any]:
 
 
 def _keeper(core: Core, upkeep: dict[str, Any], tuning: Any, queries: np.ndarray | None) -> Keeper:
-    counts = (checks.integer("a tuned setting", n, 1, 2**31) for n in upkeep["tuned"][:3])
-    core.table.tuned = Tuned(*counts, checks.number("contrast", upkeep["tuned"][3]))
+    k, nprobe, count = (checks.integer("a tuned setting", n, 1, 2**31) for n in upkeep["tuned"][:3])
+    core.table.tuned = Tuned(k, nprobe, count, checks.number("contrast", upkeep["tuned"][3]))
     if queries is not None:
         queries = checks.finite("queries", queries, len(queries), core.codec.encoder.d)
     progress = Progress(dict(tuning), **upkeep["progress"])

@@ -72,7 +72,7 @@ class Subset:
         table = self._table
         with self._mutex:
             if self._selection is None or self._version != table.version:
-                is_in_place = self._store() is table.store and self._moves == table.store.moves
+                is_in_place = self._moves == table.store.moves and self._store() is table.store
                 earlier = self._selection if is_in_place else None
                 if earlier and len(self._ids):
                     rows = np.arange(self._stored, table.ids.stored)

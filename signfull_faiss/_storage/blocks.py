@@ -21,6 +21,10 @@ _MOST_BLOCKS = 2**32 // BLOCK - 1
 
 
 class BlockLists:
+    sizes: np.ndarray
+    _heads: np.ndarray
+    _tails: np.ndarray
+
     def __init__(self, nbits: int, dtypes: Mapping[str, type], nlist: int, numbered: bool) -> None:
         """With `numbered`, each slot records its row. Otherwise rows fill the slots in order."""
         self._width, self._numbered = nbits // 8, numbered

@@ -46,7 +46,7 @@ def build(
     warns: bool = True,
 ) -> Built:
     vectors_fit = 4 * x.shape[1] <= (goal.max_bytes or np.inf)
-    if vectors_fit and vectors_are_smaller(*x.shape, goal):
+    if vectors_fit and vectors_are_smaller(x.shape[0], x.shape[1], goal):
         return exact(x, goal)
     trial = Trial(x, queries, goal.k, checks.metric(goal.metric), goal.seed, checkpoints)
     chooser = Chooser(x, goal, trial, checkpoints)

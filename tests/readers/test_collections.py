@@ -115,3 +115,11 @@ def test_text_ids_stay_as_they_are_written(encoding, tmp_path):
         sf.build_index(tmp_path / "x.csv")
     with pytest.raises(ValueError, match="keeps text ids"):
         sf.build_index(tmp_path / "x.csv", ids="id")
+
+
+def test_a_column_of_text_that_repeats_is_not_taken_for_ids(tmp_path):
+    (tmp_path / "x.csv").write_text("key,v0,v1\na,1,2\na,3,4\n")
+    with pytest.warns(UserWarning, match="row numbers.*duplicate id 'a'"):
+        assert collection.read(tmp_path / "x.csv").ids is None
+    with pytest.raises(ValueError, match="duplicate id 'a'"):
+        collection.read(tmp_path / "x.csv", id_column="key")

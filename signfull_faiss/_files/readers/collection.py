@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from pathlib import Path
@@ -75,7 +76,14 @@ def read(
         for part in found:
             part.rows.resize(part.total, max(d, *(other.rows.shape[1] for other in found)))
     rows = _joined([part.rows for part in found]) if found[0].rows.shape[0] else spool.array()
-    ids = _ids([files[number] for number in parts], found, id_column, ids_as_text)
+    try:
+        ids = _ids([files[number] for number in parts], found, id_column, ids_as_text)
+    except ValueError as error:
+        is_guessed = id_column is None and len(files) == 1 and not d
+        if not (is_guessed and found[0].ids is not None and whole_numbers(found[0].ids) is None):
+            raise
+        ids = None  # text that repeats, or is missing, was never meant as an id
+        warnings.warn(f"ids are row numbers, from 0: {error}", stacklevel=2)
     return Collection(rows, ids, checks.metric(metric).name, files)
 
 
