@@ -26,7 +26,7 @@ from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.ranking import recall
 
-_SETS = {"minilm": ("cosine", None), "fashion": ("l2", None), "words": ("cosine", 200_000)}
+_SETS = {"minilm": ("cosine", None), "fashion": ("l2", None), "words": ("cosine", 120_000)}
 _GOALS = (0.9, 0.95, 0.99)
 _TOPICS, _LIVE, _CALL = 32, 16, 1000
 _FEWEST_FOR_FRESH, _TIMED = 20_000, 200

@@ -42,6 +42,8 @@ class HammingEngine(Engine):
     def search(
         self, x: checks.Rows, k: int, count: int | None, params: Any, among: Selection | None
     ) -> Results:
+        if params is None and among is None and (found := self.search_again(x, k, count)):
+            return found
         probe, metric = self._probe(params, among), self.codec.metric
         count = count or nearest.default_count(metric, self.table, k, probe.exhaustive)
         probe = probe._replace(width=max(count, k))
@@ -60,17 +62,17 @@ class HammingEngine(Engine):
     def search_again(self, x: Any, k: Any, count: Any) -> Results | None:
         store, ids = self._store, self.table.ids
         is_one = type(x) is np.ndarray and x.dtype is checks.FLOAT32 and x.shape == self._lone_shape
-        if not (is_one and type(k) is int and store.scans_all and not ids.removed):
+        if not (is_one and type(k) is int and store.scans_all):
             return None
         count = (
             nearest.default_count(self.codec.metric, self.table, k, True)
             if count is None
             else count
         )
-        if not (type(count) is int and 0 < k <= count < min(ids.stored, _MOST_FOR_LONE)):
+        if not (type(count) is int and 0 < k <= count < min(len(ids), _MOST_FOR_LONE)):
             return None
         require_jax()
-        found = lone.search(self.codec, store.codes(), x, k, count)
+        found = lone.search(self.codec, store.codes(), ids.live, x, k, count)
         return found and (found[0], ids.of(found[1]))
 
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
