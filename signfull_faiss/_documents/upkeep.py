@@ -42,19 +42,20 @@ class Upkeep:
 
     def maintain(self, for_search: bool = False) -> None:
         """A small store waits for its first search. Only writers save, so no search waits to."""
-        if self._busy.acquire(blocking=False):
+        with _only_warning(), no_fork():
+            if not self._busy.acquire(blocking=False):
+                return
             try:
-                with _only_warning(), no_fork():
-                    cache, (share, count) = self._caught_up(for_search), _MOST_UNSAVED
-                    is_due = cache and cache.unsaved > min(share * cache.index.ntotal, count)
-                    if cache and is_due and not for_search:
-                        self._save(cache)
+                cache, (share, count) = self._caught_up(for_search), _MOST_UNSAVED
+                is_due = cache and cache.unsaved > min(share * cache.index.ntotal, count)
+                if cache and is_due and not for_search:
+                    self._save(cache)
             finally:
                 self._busy.release()
 
     def compact(self) -> None:
         """Write the index's file anew, or remove it if the store is too small to need one."""
-        with self._busy, no_fork():
+        with no_fork(), self._busy:
             cache = self._caught_up(even_if_small=False)
             if cache and cache.index.ntotal > EXACT_ROWS:
                 cache.index._compact()
@@ -66,6 +67,7 @@ class Upkeep:
     def copy_to(self, folder: Path) -> None:
         """The database, and the index too, so that the copy opens without building."""
         with (
+            no_fork(),
             self._busy,
             closing(Database(folder / FILE)) as other,
             closing(sqlite3.connect("", isolation_level=None)) as staged,
