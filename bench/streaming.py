@@ -8,7 +8,6 @@ import io
 import tempfile
 import threading
 import time
-from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -26,10 +25,11 @@ from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.ranking import recall
 
-_SETS = {"minilm": ("cosine", None), "fashion": ("l2", None), "words": ("cosine", 120_000)}
+_SETS = {"minilm": ("cosine", None), "fashion": ("l2", None), "words": ("cosine", 80_000)}
 _GOALS = (0.9, 0.95, 0.99)
 _TOPICS, _LIVE, _CALL = 32, 16, 1000
-_FEWEST_FOR_FRESH, _TIMED = 20_000, 200
+_UPKEEP = 4  # steps, between the calls in which a peer may retrain or compact
+_FEWEST_FOR_FRESH, _TIMED = 20_000, 150
 
 
 def run(*names: str) -> Tables:
@@ -41,7 +41,7 @@ class Ours:
     def __init__(self, index: sf.SignFullIndex) -> None:
         self.index, self.add, self.remove = index, index.add_with_ids, index.remove_ids
 
-    def after_step(self, x: np.ndarray, ids: np.ndarray) -> None:
+    def upkeep(self, x: np.ndarray, ids: np.ndarray) -> None:
         pass
 
     def search(self, xq: np.ndarray) -> np.ndarray:
@@ -73,7 +73,7 @@ def _turnover(name: str) -> list[dict]:
     model = faiss.Kmeans(xb.shape[1], _TOPICS, niter=10, seed=0)
     model.train(xb)
     topics, asked = model.assign(xb)[1], model.assign(xq)[1]
-    ids, next_id, rows, spent = np.full(len(xb), -1), 0, [], Counter[Any]()
+    ids, next_id, rows = np.full(len(xb), -1), 0, []
     with tempfile.TemporaryDirectory() as folder:
         field: dict[Any, Any] = {
             ("signfull", goal): Ours(sf.SignFullIndex(xb.shape[1], recall=goal, metric=metric))
@@ -84,17 +84,15 @@ def _turnover(name: str) -> list[dict]:
         for step, (coming, going, checkpoint) in enumerate(_steps(topics), start=1):
             gone, ids[going], ids[coming] = ids[going], -1, next_id + np.arange(len(coming))
             next_id, live = next_id + len(coming), np.flatnonzero(ids >= 0)
-            for key, one in field.items():
-                change = partial(_change, one, xb[coming], ids[coming], gone)
-                spent[key] += seconds(change) + seconds(
-                    partial(one.after_step, xb[live], ids[live])
-                )
+            for one in field.values():
+                _change(one, xb[coming], ids[coming], gone)
+                if checkpoint or step % _UPKEEP == 0:
+                    one.upkeep(xb[live], ids[live])
             if checkpoint:
                 usual = np.isin(asked, topics[live])
                 facts = {"step": step, "checkpoint": checkpoint, "rows": len(live)}
                 for row in _measured(field, xb[live], ids[live], xq, usual, metric, step <= _LIVE):
-                    key = row["family"], row["goal"]
-                    rows.append(facts | row | {"writing so far, s": round(spent[key], 1)})
+                    rows.append(facts | row)
                     print(rows[-1], flush=True)
     return rows
 

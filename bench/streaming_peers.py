@@ -40,7 +40,7 @@ class Ivf:
     def remove(self, ids: np.ndarray) -> None:
         self._index.remove_ids(ids)
 
-    def after_step(self, x: np.ndarray, ids: np.ndarray) -> None:
+    def upkeep(self, x: np.ndarray, ids: np.ndarray) -> None:
         if self._changes >= self._trained_on or 2 * len(x) < self._trained_on:
             lists = min(4 * math.isqrt(len(x)), len(x) // 39)
             self._index = faiss.index_factory(x.shape[1], f"IVF{lists},Flat")
@@ -70,7 +70,7 @@ class Hnsw:
         for id in ids.tolist():
             self._index.mark_deleted(id)
 
-    def after_step(self, x: np.ndarray, ids: np.ndarray) -> None:
+    def upkeep(self, x: np.ndarray, ids: np.ndarray) -> None:
         pass
 
     def search(self, xq: np.ndarray) -> np.ndarray:
@@ -82,9 +82,9 @@ class Hnsw:
 
 
 class Lance:
-    """IVF with RaBitQ codes, refined by the vectors, and `optimize` after each step."""
+    """IVF with RaBitQ codes, refined by the vectors, and `optimize` now and then."""
 
-    timed = 30
+    timed = 15
 
     def __init__(self, d: int, folder: Path) -> None:
         self.effort, self._folder, self._has_index = 4, folder, False
@@ -97,7 +97,7 @@ class Lance:
     def remove(self, ids: np.ndarray) -> None:
         self._table.delete(f"id IN ({','.join(map(str, ids.tolist()))})")
 
-    def after_step(self, x: np.ndarray, ids: np.ndarray) -> None:
+    def upkeep(self, x: np.ndarray, ids: np.ndarray) -> None:
         if not self._has_index and len(x) >= _FEWEST_FOR_LISTS:
             self._table.create_index("l2", index_type="IVF_RQ")
             self._has_index = True

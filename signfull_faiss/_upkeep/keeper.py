@@ -127,7 +127,10 @@ class Keeper:
             with table.lock.changing, openmp():
                 trial = self._trial()
                 recall = measured(self._engine, trial, *effort).recall
-            self._as_set = key, self.goal.report(recall, trial.k, len(trial.queries))
+            self._as_set = (
+                key,
+                self.goal.report(recall, trial.k, len(trial.queries), trial.flattery),
+            )
         return self._as_set[1]
 
     @property
@@ -245,7 +248,7 @@ class Keeper:
                     engine, trial, _within_reach(goal.recall, trial.ceiling), table.tuned
                 )
             tuned = Tuned(goal.k, *setting[:3])
-            tuning = goal.report(setting.recall, trial.k, len(trial.queries))
+            tuning = goal.report(setting.recall, trial.k, len(trial.queries), trial.flattery)
         with table.changing_in_place():
             table.tuned, progress.tuning, progress.measured_at = tuned, tuning, progress.changes
             progress.measured_lists = engine.lists
@@ -294,7 +297,11 @@ def _progress_of(built: Built, goal: Goal) -> Progress:
 
 
 def _within_reach(goal: float, ceiling: float) -> float:
-    """Where the codes fall short, ever more effort would buy next to nothing."""
+    """Where the codes fall short, ever more effort would buy next to nothing.
+
+    A low goal leans on the first few lists, which flatter a stand-in, so it aims higher.
+    """
+    goal += 0.4 * max(0.95 - goal, 0)
     return min(goal, ceiling - max(1 - goal, 0.005) / 3)
 
 

@@ -24,6 +24,7 @@ from signfull_faiss._tuning.work import work
 _QUERIES = 1000
 _FEW_QUERIES = 200  # for the slower measurements, which also vary less from query to query
 _RIVALS, _DRAWS = 12, 16
+_FLATTERY = 0.3  # of the misses may not show, since a stand-in has helped to place its own centre
 _WIDER = 4  # times the lists that would reach the goal without links
 
 
@@ -39,6 +40,7 @@ class SelfTrial:
         """For a table of two rows or more. `queries` are the user's own, if there are any."""
         self._engine, codec, table = engine, engine.codec, engine.table
         self.skipped = int(queries is None)
+        self.flattery = _FLATTERY * self.skipped
         self.k = min(k, len(table) - self.skipped)
         if queries is None:
             self.own = some_rows(engine, _QUERIES, rng)
