@@ -119,7 +119,11 @@ def _commits() -> list[dict]:
             {"data": name}
             | opened[name]
             | {"change and commit, ms": round(1e3 * taken), "written, MB": round(written, 2)}
-            | {"most written, MB": round(most[1], 2), "memory added, MB": round(most[2])}
+            | {
+                "most written, MB": round(most[1], 2),
+                "memory added, MB": round(commits[name][0][2]),
+            }
+            | {f"after {_COMMITS + 1} commits, MB": round(most[2])}
         )
     return rows
 
