@@ -115,9 +115,9 @@ def test_map_coordinates_stay_as_they_are():
     assert recall_of(index, rows, np.arange(19_100), x[:200], "l2") > 0.999
 
 
-def test_rows_too_close_for_the_codes_get_one_warning_and_a_true_figure():
+def test_rows_too_close_for_the_codes_get_one_warning_and_a_lower_figure():
     index = sf.build_index(XB[:7000], 0.8, max_bytes=100)
-    close = np.repeat(XB[:600], 20, axis=0) + 1e-3 * gaussian(12_000, 48)
+    close = np.repeat(XB[:200], 60, axis=0) + 1e-3 * gaussian(12_000, 48)
     with warnings.catch_warnings(record=True, action="always") as caught:
         for part in np.split(close[np.random.default_rng(0).permutation(12_000)], 4):
             index.add(part)
