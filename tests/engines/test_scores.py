@@ -148,3 +148,16 @@ def test_a_lone_query_gets_what_a_batch_gives_it(estimator):
     assert (index.search(0 * Q[:1], 7)[0] == 0).all()
     with pytest.raises(ValueError, match="finite"):
         index.search(Q[:1] * np.nan, 7)
+
+
+@pytest.mark.parametrize(("nbits", "count"), [(8, 1), (16, 30), (72, 700), (384, 200)])
+def test_a_lone_query_scores_the_candidates_that_faiss_gives(nbits, count):
+    x = np.random.default_rng(0).standard_normal((2003, 32), np.float32)
+    index, binary = sf.SignFullIndex(32, nbits), faiss.IndexBinaryFlat(nbits)
+    index.add_with_ids(x, np.arange(len(x)))
+    index.remove_ids(np.arange(0, len(x), 20))  # so few stay in the store, hidden
+    left = np.flatnonzero(np.arange(len(x)) % 20)
+    binary.add(index.sa_encode(x[left]))
+    for query in x[:8, None]:
+        found = index._engine.search_again(query, count, count)[1][0]
+        assert set(found) == set(left[binary.search(index.sa_encode(query), count)[1][0]])

@@ -27,7 +27,6 @@ from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
 
 _CHUNK, _CHUNK_PAIRS = 1024, 2**21
-_MOST_FOR_LONE = 3201  # candidates
 _FIRST_MATCHES, _FIRST_DUPLICATES = 200, 12  # candidates; most stored rows have no duplicate
 
 
@@ -62,14 +61,14 @@ class HammingEngine(Engine):
     def search_again(self, x: Any, k: Any, count: Any) -> Results | None:
         store, ids = self._store, self.table.ids
         is_one = type(x) is np.ndarray and x.dtype is checks.FLOAT32 and x.shape == self._lone_shape
-        if not (is_one and type(k) is int and store.scans_all):
+        if not (is_one and type(k) is int and store.scans_all and ids.stored <= lone.MOST_ROWS):
             return None
         count = (
             nearest.default_count(self.codec.metric, self.table, k, True)
             if count is None
             else count
         )
-        if not (type(count) is int and 0 < k <= count < min(len(ids), _MOST_FOR_LONE)):
+        if not (type(count) is int and 0 < k <= count <= min(len(ids) - 1, lone.MOST_CANDIDATES)):
             return None
         require_jax()
         found = lone.search(self.codec, store.codes(), ids.live, x, k, count)

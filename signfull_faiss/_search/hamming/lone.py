@@ -11,13 +11,13 @@ from jax import Array
 
 from signfull_faiss._coding.codec import Codec, paper_estimator
 from signfull_faiss._inputs.metrics import COSINE
-from signfull_faiss._runtime.arrays import padded
 from signfull_faiss._search.scoring import scores
 from signfull_faiss._search.scoring.batches import width_for
-from signfull_faiss._search.scoring.bits import as_words
 from signfull_faiss._search.scoring.model import Parameters, Queries
-from signfull_faiss._storage.binary.base import search_parameters
-from signfull_faiss._storage.binary.flat import by_heap
+
+MOST_CANDIDATES = 3200
+MOST_ROWS = 2**22  # it keeps a distance for each; and so long a scan hides the usual way's costs
+_GROUPS_A_CANDIDATE = 8
 
 
 def suits(codec: Codec) -> bool:
@@ -35,26 +35,39 @@ def search(
     squares, (_, nbits, d) = float(np.vdot(x, x)), codec.encoder.projections.shape
     if not 1e-20 < squares < 1e20:  # zero, not finite, or in need of rescaling
         return None
-    y, unit, ptr = np.empty(nbits, np.float32), x * squares**-0.5, faiss.swig_ptr
+    # One buffer holds the projection and then the candidates' signs, to cross to JAX at once.
+    width, ptr = width_for(count), faiss.swig_ptr
+    packed = np.zeros(nbits + width * -(-nbits // 32), np.uint32)
+    y, unit = packed[:nbits].view(np.float32), x * squares**-0.5
     faiss.fvec_inner_products_ny(ptr(y), ptr(unit), ptr(codec.encoder.projections), d, nbits)
-    params, threads = search_parameters(faiss.SearchParameters, live), faiss.omp_get_max_threads()
-    try:
-        faiss.omp_set_num_threads(1)  # a team would only wake to find no work
-        signs = np.packbits(y >= 0, bitorder="little")[None]
-        rows = by_heap(signs, codes, count, params and params.sel)[1][0]
-    finally:
-        faiss.omp_set_num_threads(threads)
+    rows = _candidates(np.packbits(y >= 0, bitorder="little"), codes, live, count)
+    packed[nbits:].view(np.uint8).reshape(width, -1)[:count, : nbits // 8] = codes.take(rows, 0)
+    values = np.asarray(_reranker(codec.estimator, nbits, width)(packed))
+    best = (-values[0, :count]).argsort(kind="stable")[None, :k]
+    return values[1].take(best), rows.take(best)
+
+
+def _candidates(
+    signs: np.ndarray, codes: np.ndarray, live: np.ndarray | None, count: int
+) -> np.ndarray:
+    """The rows that FAISS's heap would keep, in order. Its plain list of distances is quicker."""
+    distances, ptr = np.empty(len(codes), np.int32), faiss.swig_ptr
+    faiss.hammings(ptr(signs), ptr(codes), 1, len(codes), len(signs), ptr(distances))
+    if live is not None:
+        distances[~live] = 8 * len(signs) + 1
+    # At least `count` rows are as near as the count-th least of the minima of disjoint groups.
+    groups = min(_GROUPS_A_CANDIDATE * count, len(codes))
+    minima = distances[: len(codes) // groups * groups].reshape(-1, groups).min(axis=0)
+    minima.partition(count - 1)
+    (near,) = (distances <= minima[count - 1]).nonzero()
+    rows = near.take(distances.take(near).argsort(kind="stable")[:count])
     rows.sort()  # of equal scores, the lowest row comes first
-    words = as_words(codes.take(padded(rows, width_for(count)), axis=0))
-    rerank = _reranker(codec.estimator, nbits, len(words))
-    values = np.asarray(rerank(np.concatenate([y.view(np.uint32), words.ravel()])))
-    best = (-values[None, :count]).argsort(kind="stable")[:, :k]
-    return values[best].clip(-1, 1), rows[best]
+    return rows
 
 
 @lru_cache(64)
 def _reranker(name: str, nbits: int, count: int) -> Callable[[np.ndarray], Array]:
-    """One array goes in and one comes out, as each is a transfer of its own."""
+    """It gives the scores to rank by, and under them the same as they are reported."""
     estimators = (paper_estimator(name, nbits),) * 2
     model = Parameters(None, None, None, None, None, None, nbits, 0, COSINE, estimators)
 
@@ -64,6 +77,7 @@ def _reranker(name: str, nbits: int, count: int) -> Callable[[np.ndarray], Array
         y = jax.lax.bitcast_convert_type(packed[:nbits], jnp.float32)[None, None]
         one, words = jnp.ones(1, jnp.float32), packed[nbits:].reshape(1, count, -1)
         queries = Queries(y, one, one, 0 * one[None], one > 0, y[0, :, :0])
-        return scores.of_candidates(model, queries, words, {})[0] + COSINE.scoring.shift
+        values = scores.of_candidates(model, queries, words, {})[0] + COSINE.scoring.shift
+        return jnp.stack([values, values.clip(-1, 1)])
 
     return rerank

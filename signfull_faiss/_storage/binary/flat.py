@@ -62,7 +62,7 @@ def nearest_codes(
     selector = None if params is None else params.sel
     batch = min(32, _COUNTING_SLOTS // ((8 * size + 1) * count))
     if batch < min(nq, 2):
-        return by_hamming(*by_heap(queries, codes, count, selector))
+        return by_hamming(*_by_heap(queries, codes, count, selector))
     hamming, rows = np.empty((nq, count), np.int32), np.empty((nq, count), np.int64)
     base, ptr = faiss.swig_ptr(codes), faiss.swig_ptr
     for start in range(0, nq, batch):
@@ -71,8 +71,8 @@ def nearest_codes(
     return by_hamming(hamming, rows)
 
 
-def by_heap(
-    queries: np.ndarray, codes: np.ndarray, count: int, selector: Any = None
+def _by_heap(
+    queries: np.ndarray, codes: np.ndarray, count: int, selector: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     (nq, size), heaps, ptr = queries.shape, faiss.int_maxheap_array_t(), faiss.swig_ptr
     hamming, rows = np.empty((nq, count), np.int32), np.empty((nq, count), np.int64)
