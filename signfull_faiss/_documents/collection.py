@@ -20,7 +20,7 @@ from signfull_faiss._documents.database import FILE, Database
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._documents.upkeep import Upkeep
 from signfull_faiss._inputs import checks
-from signfull_faiss._inputs.metrics import BY_NAME
+from signfull_faiss._inputs.metrics import BY_NAME, Metric
 from signfull_faiss._runtime.durable import make_folder
 
 # Which documents: a condition, a list of ids, or a test that Python runs on each one's metadata.
@@ -33,9 +33,23 @@ _FUSED = 30  # the fewest documents that each side of a hybrid search ranks
 
 class Hit(NamedTuple):
     stored: StoredDocument
-    value: float  # the cosine, the inner product, the squared distance, BM25 or a fused score
-    similarity: float  # higher is nearer: the same, but 1 / (1 + value) under l2
-    relevance: float  # from 0 to 1
+    score: float
+    metric: Metric | None = None  # none for BM25 or a fused score
+
+    @property
+    def value(self) -> float:
+        """The cosine, the inner product, the squared distance, BM25 or a fused score."""
+        return self.metric.value_of(self.score) if self.metric else self.score
+
+    @property
+    def similarity(self) -> float:
+        """Higher is nearer: the value, but 1 / (1 + value) under l2."""
+        return self.metric.similarity(self.value) if self.metric else self.score
+
+    @property
+    def relevance(self) -> float:
+        """From 0 to 1."""
+        return self.metric.relevance(self.value) if self.metric else min(self.score, 1)
 
 
 class DuplicateId(ValueError):
@@ -148,9 +162,8 @@ class Collection:
     ) -> list[Hit]:
         """The nearest documents, best first, with exact scores."""
         with self._upkeep.reading() as (connection, state, cache):
-            rows, scores = self._nearest(connection, state, cache, vector, k, which)
-            found = tables.read(connection, rows, state.get("d") if vectors else None)
-        return list(map(Hit, found, *(a.tolist() for a in self.metric.for_people(scores))))
+            ranking = self._nearest(connection, state, cache, vector, k, which)
+            return _hits(connection, ranking, vectors, self.metric)
 
     def search_keywords(
         self, text: str, k: int, which: Which | None = None, vectors: bool = False
@@ -243,7 +256,7 @@ class Collection:
         rows = cache.nearest(connection, state, single, k, allowed, key)
         rows, x = tables.vectors_of(connection, rows, state["d"])
         scores = self.metric.exact(x, query)
-        best = np.argsort(-scores, kind="stable")[:k]
+        best = (-scores).argsort(kind="stable")[:k]
         return rows[best], scores[best]
 
     def _state(self) -> dict[str, Any]:
@@ -280,10 +293,12 @@ def _by_keywords(connection: Connection, text: str, k: int, which: Which | None)
     return keywords.search(connection, text, _count(k), among)
 
 
-def _hits(connection: Connection, ranking: Ranking, vectors: bool) -> list[Hit]:
-    rows, scores = ranking[0], ranking[1].tolist()
+def _hits(
+    connection: Connection, ranking: Ranking, vectors: bool, metric: Metric | None = None
+) -> list[Hit]:
+    rows, scores = ranking
     found = tables.read(connection, rows, tables.settings(connection).get("d") if vectors else None)
-    return [Hit(stored, s, s, min(s, 1)) for stored, s in zip(found, scores, strict=True)]
+    return [Hit(stored, s, metric) for stored, s in zip(found, scores.tolist(), strict=True)]
 
 
 def _rows(connection: Connection, which: Which) -> np.ndarray:

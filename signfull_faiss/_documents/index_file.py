@@ -23,6 +23,11 @@ def new_token() -> int:
     return secrets.randbits(63)
 
 
+def recorded_token(state: dict[str, Any]) -> Any:
+    """Earlier releases recorded a file's name instead."""
+    return state.get("index", state.get("file"))
+
+
 def token_of(index: SignFullIndex) -> int | None:
     return int(index._attached[_MARK].values[0]) if _MARK in index._attached else None
 

@@ -20,6 +20,7 @@ class FileLock:
 
     def __init__(self, path: Path | None, creates: bool) -> None:
         self._descriptor: int | None = None
+        self._may_be_held = False
         if path and os.name == "posix" and (creates or path.exists()):
             try:
                 flags = os.O_RDONLY if path.exists() else os.O_RDONLY | os.O_CREAT
@@ -29,7 +30,7 @@ class FileLock:
                     raise
 
     def acquire(self, deadline: float, shared: bool = False) -> None:
-        pause = 1e-4
+        pause, self._may_be_held = 1e-4, True
         while self._descriptor is not None:
             try:
                 mode = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
@@ -42,11 +43,12 @@ class FileLock:
                 return
 
     def release(self) -> None:
-        if self._descriptor is not None:
+        if self._may_be_held and self._descriptor is not None:
             try:
                 fcntl.flock(self._descriptor, fcntl.LOCK_UN)
             except OSError:
                 return
+            self._may_be_held = False
 
     def close(self) -> None:
         if self._descriptor is not None:
@@ -71,14 +73,16 @@ class ForkGate:
             yield
             return
         try:
-            with self._changed:
-                self._changed.wait_for(lambda: not self._forks)
-                self._inside.add(thread)
+            # A thread signs in and then looks for a fork, and a fork does the reverse.
+            self._inside.add(thread)
+            if self._forks:
+                with self._changed:
+                    self._leave(thread)
+                    self._changed.wait_for(lambda: not self._forks)
+                    self._inside.add(thread)
             yield
         finally:
-            with self._changed:
-                self._inside.discard(thread)
-                self._changed.notify_all()
+            self._leave(thread)
 
     def shut(self) -> None:
         with self._changed:
@@ -89,3 +93,9 @@ class ForkGate:
         with self._changed:
             self._forks -= 1
             self._changed.notify_all()
+
+    def _leave(self, thread: int) -> None:
+        self._inside.discard(thread)
+        if self._forks:
+            with self._changed:
+                self._changed.notify_all()

@@ -16,6 +16,9 @@ from signfull_faiss._runtime.arrays import slices
 _CHUNK_VALUES = 2**23
 _MOST_IDS = 900  # in one statement
 _LISTED = "row IN (SELECT value FROM json_each(?))"
+# A join keeps the list's order, and needs no temporary index as IN does.
+_IN_ORDER = "SELECT {0}.* FROM json_each(?) AS listed CROSS JOIN {0} ON row = listed.value"
+_DOCUMENTS, _VECTORS = map(_IN_ORDER.format, ("documents", "vectors"))
 _parse = json.JSONDecoder().raw_decode  # a third of the time of `loads`, on short metadata
 
 
@@ -110,12 +113,10 @@ def rows_of(connection: Connection, ids: Sequence[str]) -> dict[str, int]:
 def read(connection: Connection, rows: np.ndarray, d: int | None) -> list[StoredDocument]:
     """In the order given; with their vectors if `d` is."""
     listed = _listed(rows)
-    query = f"SELECT * FROM documents WHERE {_LISTED}"  # schema 1 has no dates
-    vectors = (
-        dict(connection.execute(f"SELECT * FROM vectors WHERE {_LISTED}", listed)) if d else {}
-    )
-    found = {
-        row: StoredDocument(
+    vectors = dict(connection.execute(_VECTORS, listed)) if d else {}
+    found = connection.execute(_DOCUMENTS, listed).fetchall()
+    return [
+        StoredDocument(
             id,
             text,
             _metadata(metadata, *dates),
@@ -123,15 +124,13 @@ def read(connection: Connection, rows: np.ndarray, d: int | None) -> list[Stored
             source,
             extra and json.loads(extra),
         )
-        for row, id, text, metadata, source, extra, *dates in connection.execute(query, listed)
-    }
-    return [found[row] for row in rows.tolist()]
+        for row, id, text, metadata, source, extra, *dates in found  # schema 1 has no dates
+    ]
 
 
 def vectors_of(connection: Connection, rows: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray]:
     """Those of the rows that have one, in order, and their vectors."""
-    query = f"SELECT * FROM vectors WHERE {_LISTED} ORDER BY row"
-    return _stacked(connection.execute(query, _listed(rows)).fetchall(), d)
+    return _stacked(connection.execute(_VECTORS, [str(sorted(rows.tolist()))]).fetchall(), d)
 
 
 def vectors_after(connection: Connection, row: int, d: int) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -175,7 +174,7 @@ def _vector(blob: bytes, d: int) -> np.ndarray:
 
 
 def _stacked(pairs: list[tuple[int, bytes]], d: int) -> tuple[np.ndarray, np.ndarray]:
-    rows, joined = np.array([row for row, _ in pairs], np.int64), b"".join(b for _, b in pairs)
-    if len(joined) == 4 * d * len(rows):
-        return rows, np.frombuffer(joined, "<f4").reshape(-1, d)
-    return rows, np.array([_vector(blob, d) for _, blob in pairs])
+    rows, blobs = zip(*pairs, strict=True) if pairs else ((), ())
+    if len(joined := b"".join(blobs)) == 4 * d * len(rows):
+        return np.array(rows, np.int64), np.frombuffer(joined, "<f4").reshape(-1, d)
+    return np.array(rows, np.int64), np.array([_vector(blob, d) for blob in blobs])

@@ -87,29 +87,28 @@ class Upkeep:
             other.overwrite_with(staged)
 
     def _cache_for(self, state: dict[str, Any]) -> Cache | None:
-        """Inside a read transaction. An index that another process has saved is taken over."""
+        """Inside a read transaction."""
         is_small, cache = state["vectors"] <= EXACT_ROWS, self.cache
         if cache and (not cache.fits(state) or (is_small and not cache.is_exact)):
             self.drop()
         if not state["vectors"]:
             return None
-        token = state.get("index", state.get("file"))
-        if self._folder and not is_small and token not in (None, *self._tokens):
-            self._tokens = (token,)
-            index, last = index_file.load(self._folder, state, self._database.read_only) or (
-                None,
-                0,
-            )
-            if (
-                index
-                and index.d == state["d"]
-                and (index.tuning or {}).get("goal", 0) >= self._recall
-            ):
-                self.cache = Cache(index, state, last)
+        if not is_small and index_file.recorded_token(state) not in (None, *self._tokens):
+            self._take_over_saved(state)
         if self.cache is None:
             empty = SignFullIndex(state["d"], recall=self._recall, metric=state["metric"])
             self.cache = Cache(empty, state)
         return self.cache
+
+    def _take_over_saved(self, state: dict[str, Any]) -> None:
+        """The index that another process has saved, if it suits this store."""
+        self._tokens = (index_file.recorded_token(state),)
+        if self._folder and (
+            saved := index_file.load(self._folder, state, self._database.read_only)
+        ):
+            index, last = saved
+            if index.d == state["d"] and (index.tuning or {}).get("goal", 0) >= self._recall:
+                self.cache = Cache(index, state, last)
 
     def _caught_up(self, even_if_small: bool) -> Cache | None:
         with self._database.reading() as connection:
@@ -133,7 +132,7 @@ class Upkeep:
             with self._database.writing() as connection:
                 if cache is not self.cache or not cache.fits(state := tables.settings(connection)):
                     return
-                self._tokens = state.get("index", state.get("file")), token
+                self._tokens = index_file.recorded_token(state), token
                 tables.configure(connection, index=token, index_before=index_file.token_of(index))
             index_file.commit(index, journal, token, cache.last, anew)
             cache.unsaved = 0

@@ -77,15 +77,22 @@ class Metric:
         values = xp.clip(scoring.factor * scores + scoring.shift, scoring.low, scoring.high)
         return xp.where(found, values, -self.sign * FLT_MAX).astype(np.float32)
 
-    def for_people(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The reported values in float64; the same with higher as nearer; and those from 0 to 1."""
+    def value_of(self, score: float) -> float:
+        """As `reported`, for one score and in float64."""
         scoring = self.scoring
-        values = (scoring.factor * scores + scoring.shift).clip(scoring.low, scoring.high)
-        if self.normalises:
-            return values, values, np.maximum(values, 0)
-        if self.is_distance:
-            return values, 1 / (1 + values), 1 / (1 + values)
-        return values, values, (1 + values / (1 + np.abs(values))) / 2
+        return min(max(scoring.factor * score + scoring.shift, scoring.low), scoring.high)
+
+    def similarity(self, value: float) -> float:
+        """A reported value, made so that higher is nearer."""
+        return value if self.sign > 0 else 1 / (1 + value)
+
+    def relevance(self, value: float) -> float:
+        """A reported value, from 0 to 1."""
+        return (
+            max(self.similarity(value), 0.0)
+            if self.is_distance
+            else (1 + value / (1 + abs(value))) / 2
+        )
 
     def score_of(self, value: float) -> float:
         """The inverse of `reported`. A value outside the range is passed by every row, or none."""

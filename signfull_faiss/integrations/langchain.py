@@ -189,10 +189,10 @@ class SignFullStore(Care, VectorStore):
     ) -> list[Hit]:
         _no_others("a search", kwargs)
         hits = self._documents.search(vector, k, _narrowing(filter), vectors)
+        if score_threshold is None:
+            return hits
         sign = self._documents.metric.sign
-        return [
-            h for h in hits if score_threshold is None or sign * (h.value - score_threshold) >= 0
-        ]
+        return [hit for hit in hits if sign * (hit.value - score_threshold) >= 0]
 
 
 class _HybridRetriever(VectorStoreRetriever):
@@ -207,7 +207,8 @@ class _HybridRetriever(VectorStoreRetriever):
 
 
 def _no_others(action: str, arguments: dict[str, Any]) -> None:
-    checks.no_others(action, {name: arguments[name] for name in arguments.keys() - _HINTS})
+    if arguments:
+        checks.no_others(action, {name: arguments[name] for name in arguments.keys() - _HINTS})
 
 
 def _narrowing(filter: Any) -> Any:
