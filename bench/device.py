@@ -12,6 +12,7 @@ from bench import disk, frontier
 from bench.measure import Tables, race, threads
 from signfull_faiss._cli.measuring.harness import exact_neighbours
 from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._search import engine_for
 
 _QUERIES = 256  # that are timed
 
@@ -38,9 +39,18 @@ def _lists() -> list[dict]:
         rows.append(
             {"data": name, "device": jax.devices()[0].device_kind, "nprobe": nprobe}
             | {"recall": round(reached, 4), "SignFullIndex": round(recall(on_cpu, truth), 4)}
+            | {"in the same lists": round(recall(_without_shortcuts(index, xq, nprobe), truth), 4)}
             | {f"{kind}, us": round(1e6 * taken / _QUERIES) for kind, taken in times.items()}
         )
     return rows
+
+
+def _without_shortcuts(index: Any, xq: np.ndarray, nprobe: int) -> np.ndarray:
+    """With no tree and no early stop, the CPU scans the very lists that the device does."""
+    codec = index._codec.with_centres(index._codec.centres.without_tree())
+    engine, count = engine_for(codec, index._table, None), index._table.store.candidates_a_result
+    call = engine.trial_call(10, nprobe, 10 * count, follows_links=False, may_stop=False)
+    return call.search(xq)[1]
 
 
 def _lone_query() -> list[dict]:
