@@ -21,15 +21,15 @@ def opened(journal: Journal) -> Parts:
     return parts
 
 
-def commit(parts: Parts, journal: Journal) -> Parts | None:
-    """Hold `lock.changing`. If the file had to be written anew, it gives what `rewrite` does."""
+def commit(parts: Parts, journal: Journal) -> None:
+    """Hold `lock.changing`."""
     with on_disk(journal.path.parent):
-        if journal.append(snapshots.take(parts, True, _has_lookups(journal))):
-            return None
-    return rewrite(parts, journal)
+        is_done = journal.append(snapshots.take(parts, True, _has_lookups(journal)))
+    if not is_done:
+        rewrite(parts, journal)
 
 
-def rewrite(parts: Parts, journal: Journal) -> Parts:
+def rewrite(parts: Parts, journal: Journal) -> None:
     """The index takes its rows from the new file, which frees the pages that it had changed."""
     table = parts.core.table
     with on_disk(journal.path.parent):
@@ -39,10 +39,8 @@ def rewrite(parts: Parts, journal: Journal) -> Parts:
         journal.rewrite(snapshots.take(parts, for_commits=True, with_lookups=True))
         table.store.expect("RANDOM")
     fresh = opened(journal)
-    table.replace(fresh.core.table.store, fresh.core.table.ids)
-    table.mapping, table.unverified = fresh.core.table.mapping, fresh.core.table.unverified
-    table.verifies_late = True
-    return fresh
+    table.take_over(fresh.core.table)
+    parts.attached.update(fresh.attached)
 
 
 def _has_lookups(journal: Journal) -> bool:

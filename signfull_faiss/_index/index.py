@@ -289,8 +289,7 @@ class SignFullIndex:
                 "that with open_index"
             )
         with self._table.lock.changing:
-            if fresh := committing.commit(self._parts, self._journal):
-                self._attached = dict(fresh.attached)
+            committing.commit(self._parts, self._journal)
 
     def close(self) -> None:
         """Let another writer open the file. This commits nothing, and searches go on."""
@@ -479,7 +478,7 @@ class SignFullIndex:
     def _write_to(self, journal: Journal) -> None:
         """Write the whole file, and commit to it from now on."""
         with self._table.lock.changing:
-            self._attached = dict(committing.rewrite(self._parts, journal).attached)
+            committing.rewrite(self._parts, journal)
             self._journal = journal
 
     def _compact(self) -> None:

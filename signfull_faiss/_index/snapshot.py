@@ -1,10 +1,9 @@
 """An index as plain settings and arrays, which is what files, pickle and deepcopy hold."""
 
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import faiss
@@ -32,7 +31,7 @@ class Parts(NamedTuple):
     core: Core
     keeper: Keeper | None = None  # for an index that has a recall
     candidates: int | None = None  # the user's
-    attached: Mapping[str, Growable] = MappingProxyType({})  # what our other layers save with it
+    attached: dict[str, Growable] = {}  # noqa: RUF012 (what our other layers save; an index copies it)
 
 
 def take(parts: Parts, for_commits: bool = False, with_lookups: bool = False) -> Snapshot:

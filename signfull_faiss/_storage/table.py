@@ -149,6 +149,12 @@ class Table(Generic[S]):
             self._announce(positions)
         del old
 
+    def take_over(self, other: "Table[S]") -> None:
+        """The same rows, as a table that has just been read from a file holds them."""
+        self.replace(other.store, other.ids)
+        self.mapping, self.unverified = other.mapping, other.unverified
+        self.verifies_late = other.verifies_late
+
     @contextmanager
     def changing_in_place(self) -> Iterator[None]:
         """Searches are shut out."""
