@@ -98,7 +98,7 @@ def from_source(
         )
     if journal and any(journal.path.exists() and journal.path.samefile(f) for f in source.files):
         raise ValueError(f"{journal.path} is an input too: write to another file")
-    folder = _work_folder(journal.path, _fingerprint(goal, x, queries)) if journal else None
+    folder = work_folder(journal.path, goal, x, queries) if journal else None
     try:
         with openmp():
             built = build(x, goal, queries, Checkpoints(folder, known=trainings))
@@ -114,8 +114,9 @@ def from_source(
     return index
 
 
-def _work_folder(path: Path, job: str) -> Path:
-    """What another job left there is of no use any more."""
+def work_folder(path: Path, goal: Goal, x: checks.Rows, queries: checks.Rows | None) -> Path:
+    """For a build's checkpoints. What another job left there is of no use any more."""
+    job = _fingerprint(goal, x, queries)
     parent = path.with_name(f".{path.name[:200]}.building")
     if parent.exists() and not (parent / job).exists():
         shutil.rmtree(parent)

@@ -20,6 +20,7 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.joined import Range
 from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.durable import replacing
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.memory import on_disk
@@ -99,10 +100,19 @@ def train(samples: list[np.ndarray], goal: Goal) -> dict[str, Arrays]:
         return layout.trainings(x, goal)
 
 
+def find_neighbours(part: Part, goal: Goal, column: str | None) -> None:
+    """The one long stage of `fill` that needs no training. It is left there as a checkpoint."""
+    if _is_filled(part) or vectors_are_smaller(part.rows, part.d, goal):
+        return
+    with closing(building.claimed(part.path)) as journal, on_disk(part.path.parent), openmp():
+        x = _rows(part, goal, column)
+        checkpoints = Checkpoints(building.work_folder(journal.path, goal, x, None))
+        trial.Trial(x, None, goal.k, checks.metric(goal.metric), goal.seed, checkpoints)
+
+
 def fill(part: Part, goal: Goal, trainings: dict[str, Arrays], column: str | None) -> None:
     """It measures its own recall, and goes on from where any earlier try was."""
-    with suppress(OSError, ValueError):
-        Shard(part.path)
+    if _is_filled(part):
         return
     with closing(building.claimed(part.path)) as journal, on_disk(part.path.parent):
         ids = part.first_id + np.arange(part.rows)
@@ -165,6 +175,13 @@ class Shard:
 
 def goal_for(goal: Goal, surveys: list[Survey], parts: list[Part]) -> Goal:
     return replace(goal, metric=surveys[0].metric, rows=min(part.rows for part in parts))
+
+
+def _is_filled(part: Part) -> bool:
+    with suppress(OSError, ValueError):
+        Shard(part.path)
+        return True
+    return False
 
 
 def _rows(part: Part, goal: Goal, column: str | None) -> Range:

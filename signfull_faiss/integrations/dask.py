@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from distributed import Client
+from distributed import Client, wait
 
 from signfull_faiss._files.readers import collection
 from signfull_faiss._index import shards as jobs
@@ -86,16 +86,15 @@ def build_index(
     def each(work: Any, items: list[Any], *arguments: Any) -> list[Any]:
         return [client.submit(work, item, *arguments, pure=False) for item in items]
 
-    if not (
-        surveys := list(
-            filter(None, client.gather(each(jobs.survey, paths, metric, column, folder)))
-        )
-    ):
+    surveys = list(filter(None, client.gather(each(jobs.survey, paths, metric, column, folder))))
+    if not surveys:
         raise ValueError("expected at least one vector in the files")
     parts = jobs.parts_of(surveys, count, folder, (goal, column))
     goal = jobs.goal_for(goal, surveys, parts)
     samples = each(jobs.sample, parts, goal, len(parts), column)
-    trainings = client.submit(jobs.train, samples, goal, pure=False)
+    trainings = client.submit(jobs.train, samples, goal, pure=False, priority=1)
+    wait(samples)  # so that training starts first, and the other workers keep busy meanwhile
+    client.gather(each(jobs.find_neighbours, parts, goal, column))
     client.gather(each(jobs.fill, parts, goal, trainings, column))
     jobs.publish(parts, folder)
     return ShardedIndex(client, folder)

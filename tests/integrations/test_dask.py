@@ -10,6 +10,9 @@ from distributed import Client, LocalCluster
 from helpers import assert_same, embeddings, overlap, truth
 
 import signfull_faiss as sf
+from signfull_faiss._index import shards as jobs
+from signfull_faiss._tuning.goal import Goal
+from signfull_faiss._tuning.trial import Trial
 from signfull_faiss.integrations.dask import ShardedIndex, build_index
 
 XB, XQ = embeddings(19_000, 32), embeddings(400, 32, seed=1)
@@ -80,3 +83,17 @@ def test_a_lost_workers_shards_move_to_another(client, folder):
     holder = next(iter(client.who_has(index._shards).values()))[0]
     os.kill(client.run(os.getpid)[holder], signal.SIGKILL)
     assert_same(index.search(XQ, 10), before)
+
+
+def test_filling_a_shard_takes_the_neighbours_that_were_found_during_training(
+    tmp_path, monkeypatch
+):
+    np.save(tmp_path / "x.npy", XB[:500])
+    surveys = [jobs.survey(tmp_path / "x.npy", "cosine", None, tmp_path)]
+    (part,) = parts = jobs.parts_of(surveys, 1, tmp_path, None)
+    goal = jobs.goal_for(Goal.checked(0.9, "cosine"), surveys, parts)
+    jobs.find_neighbours(part, goal, None)
+    monkeypatch.delattr(Trial, "_nearest")
+    jobs.fill(part, goal, {}, None)
+    assert sf.read_index(part.path).tuning["recall"] >= 0.9
+    assert not list(tmp_path.glob(".*.building"))
