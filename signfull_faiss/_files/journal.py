@@ -12,7 +12,7 @@ from signfull_faiss._files.commits import Change, Commit
 from signfull_faiss._files.contents import VERSION, Snapshot, raw_bytes
 from signfull_faiss._files.ownership import Ownership
 from signfull_faiss._runtime.arrays import Arrays
-from signfull_faiss._runtime.durable import sync
+from signfull_faiss._runtime.durable import replacing, sync
 
 _NO_ROWS = np.empty(0, np.int64)
 
@@ -20,6 +20,8 @@ _NO_ROWS = np.empty(0, np.int64)
 class Journal:
     def __init__(self, path: Path) -> None:
         self.path = path.resolve()
+        # With one writer the name can be fixed, and so the next can remove what a crash left.
+        self._temporary = self.path.with_name(f".{self.path.name[:200]}.new")
         self._ownership: Ownership | None = None
         self.names: set[str] = set()  # of the arrays in the file
         self._small: Arrays = {}  # copies of those whose changes nothing tracks
@@ -48,6 +50,7 @@ class Journal:
     def claim(self) -> "Journal":
         """Become the one writer, until `close`."""
         self._ownership = Ownership(self.path)
+        self._temporary.unlink(missing_ok=True)
         return self
 
     def close(self) -> None:
@@ -97,7 +100,8 @@ class Journal:
         self._require_own_file()
         self._is_current, self._identity = False, None
         try:
-            container.write(snapshot, self.path)
+            with replacing(self.path, self._temporary) as file:
+                container.write(snapshot, file)
         finally:
             with contextlib.suppress(FileNotFoundError):
                 self._identity = self.path.stat()

@@ -11,14 +11,14 @@ from typing import IO
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
+def replacing(path: Path, temporary: Path | None = None) -> Iterator[IO[bytes]]:
     """A new file that takes the place of `path` once it is whole and on disk."""
     path = path.resolve()  # write through a symbolic link, and not over it
     if path.exists() and not path.is_file():
         raise OSError(f"expected the path of a regular file, got {path}")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
-    temporary = path.with_name(f".{path.name[:32]}.{secrets.token_hex(4)}.tmp")
+    temporary = temporary or path.with_name(f".{path.name[:32]}.{secrets.token_hex(4)}.tmp")
     try:
         with open(temporary, "xb") as file:
             if path.exists():

@@ -174,6 +174,19 @@ def test_kills_lose_nothing_that_was_committed(tmp_path):
     assert run(code, tmp_path / "index").split() == ["15"]
 
 
+def test_the_next_writer_removes_the_copy_that_a_killed_one_left(path):
+    code = """
+import os, sys, signfull_faiss as sf
+from signfull_faiss._runtime import durable
+durable.sync = lambda descriptor: os._exit(0)
+sf.write_index(sf.open_index(sys.argv[1]), sys.argv[1])
+"""
+    run(code, path)
+    assert sum(file.stat().st_size for file in path.parent.iterdir()) > 1.9 * path.stat().st_size
+    sf.open_index(path).close()
+    assert list(path.parent.iterdir()) == [path]
+
+
 @pytest.mark.parametrize("fault", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space")])
 def test_a_build_that_is_cut_short_keeps_the_old_file_and_goes_on(path, fault, monkeypatch):
     from signfull_faiss._coding import encoding, training
