@@ -15,6 +15,7 @@ from signfull_faiss._inputs.metrics import BY_NAME
 from signfull_faiss._runtime.ranking import best_first
 
 _KEPT_FILTERS = 64
+_AMONG_NEAR_COPIES = 100  # further rows to score, where the codes cannot tell the nearest apart
 
 
 class Cache:
@@ -77,7 +78,9 @@ class Cache:
 
         A filter is remembered by its key until the data changes.
         """
-        count = min(k + k // 5 + 1, state["vectors"])
+        keeper = self.index._keeper
+        more = max(_AMONG_NEAR_COPIES, 2 * k) if keeper and keeper.falls_short else k // 5 + 1
+        count = min(k + more, state["vectors"])
         if self.changes == state["changes"]:
             searched = self.index if allowed is None else self._subset(key, allowed)
             rows = searched.search(query, count)[1][0]

@@ -134,6 +134,11 @@ class Keeper:
         return self._as_set[1]
 
     @property
+    def falls_short(self) -> bool:
+        """Whether the codes no longer give the goal, as last measured."""
+        return self.progress.tuning["interval"][1] < self.goal.recall
+
+    @property
     def _is_exact(self) -> bool:
         return self._core.codec.encoder.is_exact
 
@@ -259,12 +264,13 @@ class Keeper:
                 table.store.start_links(LINKS)
                 self._core.install(replace(engine.codec, links=LINKS))
                 progress.unlinked = table.ids.stored
-        if tuning["interval"][1] < goal.recall and not progress.has_warned:
+        if self.falls_short and not progress.has_warned:
             progress.has_warned = True
             warnings.warn(
                 f"this index's codes now give a recall of about {tuning['recall']:.3f}, not "
                 f"{goal.recall}: its rows are closer together than those that it was trained on. "
-                "Rerank with the vectors in a RefineIndex, or call build_index on today's vectors",
+                "Rerank with the vectors in a RefineIndex, or call build_index on today's vectors. "
+                "A document store now reranks more by itself",
                 stacklevel=2,
             )
 
