@@ -35,6 +35,7 @@ _TRIAL_ROWS, _TRIAL_VALUES = 10_000, 2**23  # the most that one trial encodes
 # It is small where the next step costs few bytes. The rest of the misses are the search's.
 _CODES_SHARE = {0: 0.5, 2: 0.3, 4: 0.15, 5: 0.15, 6: 0.5, 8: 1}
 _WHILE_SMALL = 0.6  # of that share: neighbours get harder to tell apart as rows come
+_LEAST_LOST = 0.004  # of recall; the first few rows cannot vouch that later ones will lose less
 LINKS, _FEWEST_LINKS = 16, 6
 # The work of a scan, below which links never pay, and above which spill cannot match them.
 _LINKS_MAY_PAY, _LINKS_ALWAYS_PAY = 12_000, 25_000
@@ -101,8 +102,10 @@ class Chooser:
             # Another training is worth its time only where the last would miss the goal.
             retrains = number + 1 < len(steps) and steps[number + 1][0] != step[0]
             share = 0.8 if retrains else _CODES_SHARE[step[1]]
-            share *= _WHILE_SMALL if self._goal.grows else 1
-            if 1 - self.ceiling(*step) <= share * (1 - goal):
+            lost = 1 - self.ceiling(*step)
+            if self._goal.grows:
+                lost = max(lost, _LEAST_LOST) / _WHILE_SMALL
+            if lost <= share * (1 - goal):
                 return number
         return len(steps) - 1
 
