@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoding import encode
 from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.joined import Joined
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.threads import openmp
@@ -32,6 +34,7 @@ from signfull_faiss._upkeep.measuring import SelfTrial, some_rows
 
 TRAINING_ROWS = 12_000  # below this, an index that started empty is exact
 _RETRAINING = 4  # times the rows, before one that had to keep its vectors tries codes again
+_LONGEST_WAIT = 8  # times those rows, after which it trains on whatever it has
 _MEASURE_AFTER = 1 / 8  # of the rows have come or gone, or the lists are so many more or fewer
 _REGROW_AFTER = 1 / 2  # of the centres have come or gone
 _MOVES_A_CHANGE, _LINKS_A_CHANGE = 3, 2  # rows of upkeep that a changed row pays for
@@ -80,7 +83,10 @@ class Keeper:
             checks.require_finite(x, self._core.codec.metric)
         with openmp():
             left = len(table) - len(dropped)
-            if self._is_exact and x is not None and left + count >= self.progress.trains_at:
+            is_due = self._is_exact and x is not None and left + count >= self.progress.trains_at
+            if is_due and self._has_too_few_distinct(x):
+                is_due, self.progress.trains_at = False, 2 * (left + count)
+            if is_due:
                 self._train(x, ids, dropped)
             elif not left + count:
                 self.clear()
@@ -150,6 +156,19 @@ class Keeper:
     def _engine(self) -> FastScanEngine:
         assert isinstance(self._core.engine, FastScanEngine)
         return self._core.engine
+
+    def _has_too_few_distinct(self, x: checks.Rows) -> bool:
+        """Copies, such as a placeholder for missing vectors, teach nothing of the rows to come."""
+        table = self._core.table
+        if len(table) + x.shape[0] > _LONGEST_WAIT * TRAINING_ROWS:
+            return False
+        coming = (dense(chunk) for _, chunk in checks.chunks(x, self._core.codec.metric, 4096))
+        distinct = set()
+        for row in chain(table.store.values, chain.from_iterable(coming)):
+            distinct.add(hash(row.tobytes()))
+            if len(distinct) >= TRAINING_ROWS / 4:
+                return False
+        return True
 
     def _train(self, x: checks.Rows, ids: np.ndarray | None, dropped: np.ndarray) -> None:
         table = self._core.table

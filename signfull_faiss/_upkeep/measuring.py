@@ -26,6 +26,7 @@ _FEW_QUERIES = 200  # for the slower measurements, which also vary less from que
 _RIVALS, _DRAWS = 12, 16
 _FLATTERY = 0.3  # of the misses may not show, since a stand-in has helped to place its own centre
 _WIDER = 4  # times the lists that would reach the goal without links
+_MOST_CANDIDATES = 27  # times the wide search's usual number
 
 
 class SelfTrial:
@@ -42,6 +43,7 @@ class SelfTrial:
         self.skipped = int(queries is None)
         self.flattery = _FLATTERY * self.skipped
         self.k = min(k, len(table) - self.skipped)
+        self._count = min(self.k + max(_RIVALS, self.k // 4), len(table) - self.skipped)
         if queries is None:
             self.own = some_rows(engine, _QUERIES, rng)
             self.queries = decode(codec, table.store.take(self.own))
@@ -50,7 +52,8 @@ class SelfTrial:
         self.ceiling = 1.0  # set by the caller, who may know it from the build
         assert table.tuned
         nprobe = max(_WIDER * table.tuned.nprobe * table.store.link_gain, 32)
-        while not self._search_widely(min(nprobe, engine.lists), goal):
+        candidates = self._enough_candidates(min(nprobe, engine.lists), goal)
+        while not self._search_widely(min(nprobe, engine.lists), candidates, goal):
             nprobe *= 2
 
     def recall(self, values: np.ndarray, found: np.ndarray) -> Recall:
@@ -77,13 +80,33 @@ class SelfTrial:
         parts = slices(min(len(self.queries), max(_FEW_QUERIES * 10 // k, 20)), 16)
         return float(np.concatenate(in_threads(kept, parts)).mean())
 
-    def _search_widely(self, nprobe: int, goal: float) -> bool:
+    def _enough_candidates(self, nprobe: int, goal: float) -> int:
+        """So many that more find nothing better.
+
+        The scan's rounding grows with a query's distance from the trained mean, so rows that have
+        drifted far from it need many.
+        """
+        engine, queries = self._engine, self.queries[: _FEW_QUERIES // 2]
+
+        def best(candidates: int) -> np.ndarray:
+            call = engine.trial_call(self.k + self.skipped, nprobe, candidates, may_stop=False)
+            return engine.codec.metric.sign * call.search(queries)[0]
+
+        least = candidates = 6 * (self._count + 1)
+        values = best(candidates)
+        while candidates < min(_MOST_CANDIDATES * least, len(engine.table)):
+            better = best(3 * candidates)
+            if np.mean(values < better[:, -1:]) <= max(1 - goal, 0.01) / 10:
+                break
+            values, candidates = better, 3 * candidates
+        return candidates
+
+    def _search_widely(self, nprobe: int, candidates: int, goal: float) -> bool:
         """False if so many neighbours lie in the last lists that more must lie beyond."""
         engine, codec, store = self._engine, self._engine.codec, self._engine.table.store
-        count = min(self.k + max(_RIVALS, self.k // 4), len(engine.table) - self.skipped)
-        call = engine.trial_call(count + self.skipped, nprobe, 6 * (count + 1), may_stop=False)
+        call = engine.trial_call(self._count + self.skipped, nprobe, candidates, may_stop=False)
         values, rows = call.search(self.queries)
-        others = np.argsort(rows == self.own[:, None], axis=1, kind="stable")[:, :count]
+        others = np.argsort(rows == self.own[:, None], axis=1, kind="stable")[:, : self._count]
         values, self._rivals = (np.take_along_axis(a, others, axis=1) for a in (values, rows))
         self._bar = codec.metric.sign * values[:, self.k - 1 : self.k]
         self.plain_nprobe, self.plain_work = 1, 0.0  # of a search without links
