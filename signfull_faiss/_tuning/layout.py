@@ -35,7 +35,9 @@ _TRIAL_ROWS, _TRIAL_VALUES = 10_000, 2**23  # the most that one trial encodes
 # It is small where the next step costs few bytes. The rest of the misses are the search's.
 _CODES_SHARE = {0: 0.5, 2: 0.3, 4: 0.15, 5: 0.15, 6: 0.5, 8: 1}
 _WHILE_SMALL = 0.6  # of that share: neighbours get harder to tell apart as rows come
-_LEAST_LOST = 0.004  # of recall; the first few rows cannot vouch that later ones will lose less
+# Its first rows may also be unusually easy. So a growing index allows for the recall that each
+# `refine` loses on ordinary embeddings, which may be this share of the allowed misses.
+_USUAL_LOSS, _MOST_RISKED = {0: 0.2, 2: 0.064, 4: 0.016, 5: 0.008, 6: 0.004, 8: 0.001}, 0.3
 LINKS, _FEWEST_LINKS = 16, 6
 # The work of a scan, below which links never pay, and above which spill cannot match them.
 _LINKS_MAY_PAY, _LINKS_ALWAYS_PAY = 12_000, 25_000
@@ -102,10 +104,9 @@ class Chooser:
             # Another training is worth its time only where the last would miss the goal.
             retrains = number + 1 < len(steps) and steps[number + 1][0] != step[0]
             share = 0.8 if retrains else _CODES_SHARE[step[1]]
-            lost = 1 - self.ceiling(*step)
-            if self._goal.grows:
-                lost = max(lost, _LEAST_LOST) / _WHILE_SMALL
-            if lost <= share * (1 - goal):
+            share *= _WHILE_SMALL if self._goal.grows else 1
+            is_risky = self._goal.grows and _USUAL_LOSS[step[1]] > _MOST_RISKED * (1 - goal)
+            if not is_risky and 1 - self.ceiling(*step) <= share * (1 - goal):
                 return number
         return len(steps) - 1
 

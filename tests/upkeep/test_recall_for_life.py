@@ -115,6 +115,31 @@ def test_map_coordinates_stay_as_they_are():
     assert recall_of(index, rows, np.arange(19_100), x[:200], "l2") > 0.999
 
 
+def test_rows_that_drift_far_from_the_trained_mean_keep_the_recall(early_training):
+    index, x = sf.SignFullIndex(48, recall=0.95, metric="l2"), XB[:9000].copy()
+    x[3000:] += 25
+    for part in np.split(x, 3):
+        index.add(part)
+    assert recall_of(index, x, np.arange(9000), XQ + 25, "l2") > 0.93
+
+
+def test_it_does_not_train_on_copies_of_a_placeholder(early_training):
+    index, x = sf.SignFullIndex(48, recall=0.95), np.vstack([XB[:1].repeat(3500, 0), XB[1:4501]])
+    index.add(x[:3500])
+    assert index.code_size == 4 * 48
+    index.add(x[3500:])
+    assert index.code_size < 4 * 48 and recall_of(index, x, np.arange(8000)) > 0.92
+
+
+@pytest.mark.parametrize("goal", [0.95, 0.99])
+def test_easy_first_rows_do_not_cost_later_ones_their_recall(goal, early_training):
+    """These first rows are so easy that the coarsest codes would pass a trial on them."""
+    index = sf.SignFullIndex(48, recall=goal)
+    index.add((gaussian(300, 48) - 1).repeat(11, axis=0) + 0.05 * gaussian(3300, 48, seed=1))
+    index.add(XB[:6000])
+    assert recall_of(index, XB[:6000], 3300 + np.arange(6000)) > goal - 0.01
+
+
 def test_rows_too_close_for_the_codes_get_one_warning_and_a_lower_figure():
     index = sf.build_index(XB[:7000], 0.8, max_bytes=100)
     close = np.repeat(XB[:200], 60, axis=0) + 1e-3 * gaussian(12_000, 48)
