@@ -14,7 +14,7 @@ def source_of(x: Any, ids: Any, metric: Any) -> Collection:
     """`ids` and `metric` are the caller's, which come before any that `x` has."""
     column = ids if isinstance(ids, str) else None
     if collection.names_files(x):
-        source = collection.read(x, metric, id_column=column)
+        source = collection.read(x, metric, id_column=column, with_ids=ids is None or bool(column))
     elif column is not None:
         raise TypeError(f"ids={ids!r} names a column, and only files have columns")
     elif isinstance(x, faiss.Index):

@@ -123,3 +123,9 @@ def test_a_column_of_text_that_repeats_is_not_taken_for_ids(tmp_path):
         assert collection.read(tmp_path / "x.csv").ids is None
     with pytest.raises(ValueError, match="duplicate id 'a'"):
         collection.read(tmp_path / "x.csv", id_column="key")
+
+
+def test_the_callers_ids_set_aside_a_column_of_repeats(tmp_path):
+    (tmp_path / "x.jsonl").write_text('{"id": 7, "embedding": [1, 2]}\n' * 2)
+    index = sf.build_index(tmp_path / "x.jsonl", ids=[3, 4])
+    assert sorted(index.search([1, 2], 2)[1][0]) == [3, 4]
