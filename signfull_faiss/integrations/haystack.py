@@ -197,11 +197,7 @@ class SignFullEmbeddingRetriever(_Retriever):
     ) -> dict[str, Documents]:
         return self._found("search", (query_embedding,), filters, top_k)
 
-    @component.output_types(documents=list[Document])
-    async def run_async(
-        self, query_embedding: list[float], filters: Filters = None, top_k: int | None = None
-    ) -> dict[str, Documents]:
-        return await asyncio.to_thread(self.run, query_embedding, filters, top_k)
+    run_async = _in_a_thread(run)
 
     def _scaled(self, hit: Hit) -> float:
         scaled = {"cosine": (hit.value + 1) / 2, "ip": float(expit(hit.value / 100))}
@@ -218,11 +214,7 @@ class SignFullBM25Retriever(_Retriever):
     ) -> dict[str, Documents]:
         return self._found("search_keywords", (query,), filters, top_k)
 
-    @component.output_types(documents=list[Document])
-    async def run_async(
-        self, query: str, filters: Filters = None, top_k: int | None = None
-    ) -> dict[str, Documents]:
-        return await asyncio.to_thread(self.run, query, filters, top_k)
+    run_async = _in_a_thread(run)
 
     def _scaled(self, hit: Hit) -> float:
         return float(expit(hit.value / 8))
@@ -242,15 +234,7 @@ class SignFullHybridRetriever(_Retriever):
     ) -> dict[str, Documents]:
         return self._found("search_both", (query, query_embedding), filters, top_k)
 
-    @component.output_types(documents=list[Document])
-    async def run_async(
-        self,
-        query: str,
-        query_embedding: list[float],
-        filters: Filters = None,
-        top_k: int | None = None,
-    ) -> dict[str, Documents]:
-        return await asyncio.to_thread(self.run, query, query_embedding, filters, top_k)
+    run_async = _in_a_thread(run)
 
 
 def _to_stored(document: Document) -> StoredDocument:
