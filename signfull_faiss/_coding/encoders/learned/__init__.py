@@ -56,7 +56,11 @@ class Learned(Encoder):
         return signs, gain
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """Matrices that were rounded to int8 are saved so."""
+        return dict(self._saved)
+
+    @cached_property
+    def _saved(self) -> dict[str, np.ndarray]:
+        """Matrices that were rounded to int8 are saved so. Every commit asks for them."""
         arrays = dict(self._trained)
         for name in _MATRICES if arrays else ():
             if np.array_equal(arrays[name], in_int8(arrays[name])):
