@@ -10,6 +10,7 @@ from signfull_faiss._coding.kmeans import kmeans, nearest
 from signfull_faiss._coding.shortcuts import FEW_LISTS, with_stop_ratio, with_tree
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense, is_sparse
+from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._kernels.coding.vectors import multiply, polar, unit
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.memory import aligned
@@ -75,6 +76,16 @@ def trained(codec: Codec, x: checks.Rows) -> Codec:
     if centres and nlist > FEW_LISTS:
         centres = with_tree(centres, codec, np.ascontiguousarray(x[:: len(x) // 512 + 1]))
     return replace(codec, centres=centres)
+
+
+def has_distinct(x: checks.Rows, metric: Metric, count: int) -> bool:
+    """Whether at least `count` of the rows differ."""
+    seen: set[int] = set()
+    for _, chunk in checks.chunks(x, metric, 4096):
+        seen.update(hash(row.tobytes()) for row in dense(chunk))
+        if len(seen) >= count:
+            return True
+    return False
 
 
 def are_ordinary(x: np.ndarray, rows: np.ndarray) -> np.ndarray:

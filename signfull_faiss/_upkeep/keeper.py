@@ -5,15 +5,14 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoding import encode
+from signfull_faiss._coding.training import has_distinct
 from signfull_faiss._inputs import checks
-from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.joined import Joined
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.threads import openmp
@@ -160,15 +159,9 @@ class Keeper:
     def _has_too_few_distinct(self, x: checks.Rows) -> bool:
         """Copies, such as a placeholder for missing vectors, teach nothing of the rows to come."""
         table = self._core.table
-        if len(table) + x.shape[0] > _LONGEST_WAIT * TRAINING_ROWS:
-            return False
-        coming = (dense(chunk) for _, chunk in checks.chunks(x, self._core.codec.metric, 4096))
-        distinct = set()
-        for row in chain(table.store.values, chain.from_iterable(coming)):
-            distinct.add(hash(row.tobytes()))
-            if len(distinct) >= TRAINING_ROWS / 4:
-                return False
-        return True
+        every = Joined([table.store.values, x])
+        may_wait = every.shape[0] <= _LONGEST_WAIT * TRAINING_ROWS
+        return may_wait and not has_distinct(every, self._core.codec.metric, TRAINING_ROWS // 4)
 
     def _train(self, x: checks.Rows, ids: np.ndarray | None, dropped: np.ndarray) -> None:
         table = self._core.table
