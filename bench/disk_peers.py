@@ -22,7 +22,7 @@ from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.ranking import recall
 
 _FOLDER = datasets.CACHE / "indexes" / "corpus"
-_LISTS, _CHUNK, _TIMED = 16_384, 2**17, 200
+_LISTS, _CHUNK, _TIMED = 32_768, 2**17, 200
 Search = Callable[[np.ndarray, int, int], np.ndarray]  # queries, lists, and candidates a result
 
 
@@ -32,18 +32,21 @@ def race_with(our_build: dict) -> list[dict]:
     index = sf.read_index(disk.file_of("corpus"), mmap=True)
     goal = recall(index.search(xq, 10)[1], truth)
     searches: dict[str, Any] = {"signfull": lambda x: index.search(x, 10)[1]}
-    rows = {"signfull": {"index": "signfull", "recall": round(goal, 4)} | our_build}
+    rows = {"signfull": {"index": "signfull", "recall": round(goal, 4)}}
+    rows["signfull"] |= _without_wall_time(our_build)
     for name, (build, load, factors) in _PEERS.items():
         cost, search = built(name, build), load(_FOLDER / name)
         reached, nprobe, factor = _quickest(search, xq, truth, goal, factors)
         searches[name] = partial(search, nprobe=nprobe, factor=factor)
+        searches[f"{name}, least effort"] = partial(search, nprobe=1, factor=1)
         size = sum(path.stat().st_size for path in (_FOLDER / name).rglob("*"))
         facts = {"index": name, "recall": round(reached, 4), "file, MB": round(size / 1e6)}
         rows[name] = facts | cost | {"nprobe": nprobe, "candidates": 10 * factor}
     with threads(1):
         runners = {n: lambda n=n: list(map(searches[n], xq[:_TIMED, None])) for n in searches}
         for name, taken in race(runners, 5).items():
-            rows[name]["one query, us"] = round(1e6 * taken / _TIMED)
+            name, _, effort = name.partition(", ")
+            rows[name][f"{effort or 'one query'}, us"] = round(1e6 * taken / _TIMED)
     return list(rows.values())
 
 
@@ -52,7 +55,12 @@ def built(name: str, build: Callable[[Path], None]) -> dict:
         shutil.rmtree(note.parent, ignore_errors=True)
         note.parent.mkdir(parents=True)
         note.write_text(json.dumps(disk.watched(build, note.parent)))
-    return json.loads(note.read_text())
+    return _without_wall_time(json.loads(note.read_text()))
+
+
+def _without_wall_time(cost: dict) -> dict:
+    """The builds are hours apart, so only their processor times compare."""
+    return {name: value for name, value in cost.items() if name != "build, s"}
 
 
 def _quickest(
@@ -61,7 +69,7 @@ def _quickest(
     tried = []
     for factor in factors:
         nprobe, reached = 8, 0.0
-        while nprobe <= 256:
+        while nprobe <= 512:
             last, reached = reached, recall(search(xq, nprobe, factor), truth)
             if reached >= goal or reached - last < 0.002:
                 break
@@ -92,10 +100,10 @@ def _load_lance(folder: Path) -> Search:
 
 
 def _build_faiss(folder: Path) -> None:
-    """IVF16384_HNSW32,PQ48 in shards that are merged on disk, as FAISS's guide does; then SQ8."""
+    """IVF32768_HNSW32,RaBitQ in shards that are merged on disk, as FAISS's guide does; then SQ8."""
     xb = disk.rows_of("corpus")
     d, sample = xb.shape[1], disk.unit(xb[:: len(xb) // (24 * _LISTS)])
-    index = faiss.index_factory(d, f"IVF{_LISTS}_HNSW32,PQ48np")
+    index = faiss.index_factory(d, f"IVF{_LISTS}_HNSW32,RaBitQ")
     graph = faiss.IndexHNSWFlat(d, 32)
     faiss.downcast_index(index.quantizer).hnsw.efSearch = graph.hnsw.efSearch = 32
     clustering = faiss.Clustering(d, _LISTS, index.cp)
@@ -137,5 +145,5 @@ def _load_faiss(folder: Path) -> Search:
 
 _PEERS = {
     "LanceDB": (_build_lance, _load_lance, (2,)),
-    "FAISS": (_build_faiss, _load_faiss, (8, 16, 40)),
+    "FAISS": (_build_faiss, _load_faiss, (4, 8, 16)),
 }
