@@ -540,7 +540,7 @@ class SignFullIndex:
     @contextmanager
     def _settled(self, action: str) -> Iterator[None]:
         self._require_training(action)
-        with self._table.settled():
+        with self._changing(), self._table.settled():
             yield
 
     def _require_training(self, action: str) -> None:
