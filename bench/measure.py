@@ -4,6 +4,7 @@ import ctypes
 import gc
 import json
 import os
+import random
 import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -56,10 +57,14 @@ def threads(count: int) -> Iterator[None]:
 def race(
     runners: Mapping[T, Callable[[], Any]], rounds: int = 7, pause: float = 0.05
 ) -> dict[T, float]:
-    """The median seconds of each runner, taking turns, after a round that is not counted."""
+    """The median seconds of each runner, taking turns, after a round that is not counted.
+
+    The order changes, so that none always inherits the same runner's threads and caches.
+    """
+    shuffler = random.Random(0)
     times: dict[T, list[float]] = {name: [] for name in runners}
     for _ in range(rounds + 1):
-        for name, runner in runners.items():
+        for name, runner in shuffler.sample(list(runners.items()), len(runners)):
             time.sleep(pause)  # for the last runner's threads to stop spinning
             times[name].append(seconds(runner))
     return {name: float(np.median(values[1:])) for name, values in times.items()}

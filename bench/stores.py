@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import shutil
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -40,10 +41,13 @@ def run(*names: str) -> Tables:
     asked = list(zip(datasets.definitions()[len(xb) :], xq.tolist(), strict=False))
     rows, runners = {}, {}
     with tempfile.TemporaryDirectory() as folder:
-        for name in names or _STORES:
+        for name in 2 * (names or _STORES):  # in turns, and the quicker fill of each counts
+            shutil.rmtree(Path(folder, name), ignore_errors=True)
             with disk.new_process() as submit:
-                rows[name] = {"store": name} | submit(_fill, name, Path(folder, name)).result()
-            print(rows[name], flush=True)
+                row = {"store": name} | submit(_fill, name, Path(folder, name)).result()
+            print(row, flush=True)
+            rows[name] = min(row, rows.get(name, row), key=lambda one: one["fill, s"])
+        for name in rows:
             store = _open(name, Path(folder, name))
             for kind, search in _searches(name, store).items():
                 is_slow = name == "LanceDB" or (name, kind) == ("Chroma", "filtered ")
@@ -52,7 +56,7 @@ def run(*names: str) -> Tables:
                 if kind in truths:
                     rows[name][f"{kind}recall"] = round(recall(run(), truths[kind][: len(some)]), 3)
         with threads(1):
-            for (name, kind, count), taken in race(runners, 5).items():
+            for (name, kind, count), taken in race(runners, 15).items():
                 rows[name][f"{kind}query, us"] = round(1e6 * taken / count)
     yield "stores", list(rows.values())
 
