@@ -1,6 +1,7 @@
 """The layer under the document stores: durability, sharing, and its index."""
 
 import os
+import pickle
 import shutil
 import sqlite3
 import subprocess
@@ -251,7 +252,14 @@ def test_threads_share_a_store(threshold, tmp_path):
     assert store.count() == 45
 
 
-@pytest.mark.parametrize("name", ["sqlite-v1", "sqlite-v1-520bfc6", "sqlite-v2"])
+def test_a_pickled_store_of_an_earlier_release_opens():
+    store = pickle.loads((ROOT / "tests/fixtures/stores/in-memory-v2-7a21be2.pickle").read_bytes())
+    assert store.count() == 41 and [found(store, x, 1) for x in X[:40]] == [[n] for n in range(40)]
+
+
+@pytest.mark.parametrize(
+    "name", ["sqlite-v1", "sqlite-v1-520bfc6", "sqlite-v2", "sqlite-v2-7a21be2"]
+)
 def test_a_store_of_each_schema_version_opens(name, tmp_path, monkeypatch):
     """The second was not closed, so its last write is still in its write-ahead log."""
     monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)

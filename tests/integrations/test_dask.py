@@ -7,7 +7,7 @@ import signal
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from helpers import assert_same, embeddings, overlap, truth
+from helpers import ROOT, assert_same, embeddings, overlap, truth
 
 import signfull_faiss as sf
 from signfull_faiss._index import shards as jobs
@@ -45,6 +45,12 @@ def test_the_recall_holds_for_the_whole_and_the_shards_share_one_training(client
     assert (np.diff(D) >= 0).all() and index.search(XQ[:0], 3)[1].shape == (0, 3)
     assert len(shards) == 3 and len({one._codec.centres.vectors.tobytes() for one in shards}) == 1
     assert set(index.search(XQ[0], 19_001)[1][0]) == set(range(-1, 19_000))
+
+
+def test_a_folder_of_an_earlier_release_opens_whole(client):
+    index = ShardedIndex(client, ROOT / "tests/fixtures/shards-7a21be2")
+    assert index.ntotal == 300
+    assert index.search(embeddings(300, 24), 1)[1].ravel().tolist() == list(range(300))
 
 
 def test_a_build_that_is_run_again_keeps_its_finished_shards(client, folder):
