@@ -11,7 +11,7 @@ import numpy as np
 from helpers import embeddings, saved
 
 import signfull_faiss as sf
-from signfull_faiss._files import container, journal
+from signfull_faiss._persist import container, journal
 
 
 class Ledger:

@@ -13,8 +13,8 @@ from sklearn.metrics.pairwise import cosine_similarity
 import signfull_faiss as sf
 from bench import datasets
 from bench.measure import RESULTS, Tables, table
-from signfull_faiss._files.readers import libsvm
 from signfull_faiss._inputs.checks import Rows
+from signfull_faiss._readers import libsvm
 
 _KS = (50, 100, 200)
 _NAMES = ("rho_1", "rho_gn", "rho_sn")

@@ -7,7 +7,7 @@ import numpy as np
 
 from signfull_faiss import SignFullIndex, open_index
 from signfull_faiss._cli.naming import TextIds
-from signfull_faiss._files.readers import collection, text
+from signfull_faiss._readers import dataset, text
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.memory import on_disk
 
@@ -18,7 +18,7 @@ def add(options: Namespace) -> None:
     with closing(open_index(options.index)) as index, on_disk(options.index.resolve().parent):
         names, before = TextIds.among(index._attached), index.ntotal
         columns = options.column, options.id_column
-        new = collection.read(
+        new = dataset.read(
             options.vectors, index._codec.metric.name, *columns, d=index.d, ids_as_text=bool(names)
         )
         count = new.rows.shape[0]
@@ -46,7 +46,7 @@ def remove(options: Namespace) -> None:
         raise ValueError("expected ids to remove, or a file of them after --from")
     with closing(open_index(options.index)) as index:
         names = TextIds.among(index._attached)
-        ids = names.find(asked) if names else collection.whole_numbers(np.array(asked))
+        ids = names.find(asked) if names else dataset.whole_numbers(np.array(asked))
         if ids is None:
             raise ValueError("the index's ids are whole numbers, and not all of these are")
         if index._table.ids.fixed is None:  # or the later rows would all get other numbers

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from signfull_faiss._cli.measuring import contenders, harness, report
-from signfull_faiss._files.readers import formats
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import L2
+from signfull_faiss._readers import formats
 
 _QUERIES = 1000
 _WIDEST_DENSE = 2048  # sparse files up to this wide are made dense, so that FAISS can take part

@@ -10,20 +10,20 @@ import numpy as np
 
 from signfull_faiss import read_index
 from signfull_faiss._cli.naming import TextIds
-from signfull_faiss._files.readers import collection, formats
+from signfull_faiss._core.goal import Goal
 from signfull_faiss._index import building
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import COSINE
+from signfull_faiss._readers import dataset, formats
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.memory import on_disk
-from signfull_faiss._tuning.goal import Goal
 
 
 def build(options: Namespace) -> None:
     output, attached = options.output, dict[str, Growable]()
     _require_apart(output, options.queries)
     with closing(building.claimed(output)) as journal, on_disk(journal.path.parent):
-        source = collection.read(options.vectors, options.metric, options.column, options.id_column)
+        source = dataset.read(options.vectors, options.metric, options.column, options.id_column)
         if source.ids is not None and source.ids.dtype.kind != "i":
             source = source._replace(ids=TextIds(attached).numbered(source.ids.tolist()))
         given = options.queries and formats.read_queries(options.queries, column=options.column)

@@ -9,8 +9,8 @@ from typing import Any
 
 from signfull_faiss import __version__
 from signfull_faiss._cli import changing, compare, indexing
-from signfull_faiss._files import container
-from signfull_faiss._files.readers import formats
+from signfull_faiss._persist import container
+from signfull_faiss._readers import formats
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._coding.centres import Centres
+from signfull_faiss._coding.centroids import Centres
 from signfull_faiss._coding.encoders.base import FALLBACK, MAIN, Encoder
 from signfull_faiss._coding.encoders.verbatim import Verbatim
 from signfull_faiss._coding.int8 import split_in_int8

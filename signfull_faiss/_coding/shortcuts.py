@@ -4,7 +4,7 @@ import faiss
 import numpy as np
 
 from signfull_faiss._coding import tree
-from signfull_faiss._coding.centres import Centres, nearest_lists
+from signfull_faiss._coding.centroids import Centres, nearest_lists
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.kmeans import nearest
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from signfull_faiss._coding.centres import Centres
+from signfull_faiss._coding.centroids import Centres
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.kmeans import kmeans, nearest
 from signfull_faiss._coding.shortcuts import FEW_LISTS, with_stop_ratio, with_tree

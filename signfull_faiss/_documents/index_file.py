@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from signfull_faiss import SignFullIndex, read_index, write_index
-from signfull_faiss._files.journal import Journal
-from signfull_faiss._index import committing
+from signfull_faiss._persist import committing
+from signfull_faiss._persist.journal import Journal
 from signfull_faiss._runtime.growable import Growable
 
 NAME = "index.signfull"

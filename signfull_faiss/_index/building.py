@@ -6,15 +6,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from signfull_faiss._files import container
-from signfull_faiss._files.contents import VERSION, raw_bytes
-from signfull_faiss._files.journal import Journal
-from signfull_faiss._files.readers.collection import Collection
+from signfull_faiss._core.goal import Goal
 from signfull_faiss._index import sources
 from signfull_faiss._index.index import SignFullIndex
-from signfull_faiss._index.snapshot import Parts
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import is_sparse
+from signfull_faiss._persist import container
+from signfull_faiss._persist.contents import VERSION, raw_bytes
+from signfull_faiss._persist.journal import Journal
+from signfull_faiss._persist.snapshot import Parts
+from signfull_faiss._readers.dataset import Collection
+from signfull_faiss._recall.building import WIDEST, OutOfReach, build
+from signfull_faiss._recall.upkeep import Keeper
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.durable import make_folder
@@ -22,9 +25,6 @@ from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.memory import on_disk
 from signfull_faiss._runtime.threads import openmp
 from signfull_faiss._storage.ids import Ids
-from signfull_faiss._tuning.building import WIDEST, OutOfReach, build
-from signfull_faiss._tuning.goal import Goal
-from signfull_faiss._upkeep.keeper import Keeper
 
 
 def build_index(

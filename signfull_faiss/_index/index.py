@@ -13,14 +13,20 @@ from signfull_faiss._coding import encoders, standalone, training
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.decoding import decode
 from signfull_faiss._coding.encoding import encode
-from signfull_faiss._files.contents import Snapshot
-from signfull_faiss._files.journal import Journal
-from signfull_faiss._index import adopt, committing, export, export_lists, merging, options
-from signfull_faiss._index import snapshot as snapshots
+from signfull_faiss._core import options
+from signfull_faiss._core.goal import Goal
+from signfull_faiss._faiss import adopt, export, export_lists
+from signfull_faiss._index import merging
 from signfull_faiss._index.advice import Advice
-from signfull_faiss._index.snapshot import Parts
 from signfull_faiss._index.subset import Subset
 from signfull_faiss._inputs import checks
+from signfull_faiss._persist import committing
+from signfull_faiss._persist import snapshot as snapshots
+from signfull_faiss._persist.contents import Snapshot
+from signfull_faiss._persist.journal import Journal
+from signfull_faiss._persist.snapshot import Parts
+from signfull_faiss._recall import building
+from signfull_faiss._recall.upkeep import Keeper
 from signfull_faiss._runtime.memory import on_disk
 from signfull_faiss._runtime.threads import openmp, thread_count
 from signfull_faiss._search import engine_for, pairs
@@ -29,9 +35,6 @@ from signfull_faiss._search.engine import Engine
 from signfull_faiss._storage.binary.base import Binary
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import NO_ROWS, Table
-from signfull_faiss._tuning import building
-from signfull_faiss._tuning.goal import Goal
-from signfull_faiss._upkeep.keeper import Keeper
 
 
 class SignFullIndex:

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from signfull_faiss._index.options import require_alike
-from signfull_faiss._index.snapshot import Parts
+from signfull_faiss._core.options import require_alike
 from signfull_faiss._inputs import checks
+from signfull_faiss._persist.snapshot import Parts
 from signfull_faiss._storage.table import NO_ROWS
 
 

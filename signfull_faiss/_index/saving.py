@@ -6,13 +6,12 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._files import container
-from signfull_faiss._files.contents import DTYPES, Snapshot
-from signfull_faiss._files.journal import Journal
-from signfull_faiss._index import committing
-from signfull_faiss._index import snapshot as snapshots
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.refine import RefineIndex
+from signfull_faiss._persist import committing, container
+from signfull_faiss._persist import snapshot as snapshots
+from signfull_faiss._persist.contents import DTYPES, Snapshot
+from signfull_faiss._persist.journal import Journal
 from signfull_faiss._runtime.arrays import within
 from signfull_faiss._runtime.memory import mapping_of
 

@@ -10,24 +10,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from signfull_faiss._coding import training
-from signfull_faiss._files.readers import collection
-from signfull_faiss._files.readers.collection import Collection
-from signfull_faiss._files.readers.spooling import NoVectors
+from signfull_faiss._core.goal import Goal
 from signfull_faiss._index import building
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.saving import read_index
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.joined import Range
+from signfull_faiss._readers import dataset
+from signfull_faiss._readers.dataset import Collection
+from signfull_faiss._readers.spooling import NoVectors
+from signfull_faiss._recall import layout, trial
+from signfull_faiss._recall.building import vectors_are_smaller
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.durable import replacing
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.memory import on_disk
 from signfull_faiss._runtime.threads import openmp
-from signfull_faiss._tuning import layout, trial
-from signfull_faiss._tuning.building import vectors_are_smaller
-from signfull_faiss._tuning.goal import Goal
 
 MANIFEST = "shards.json"
 _MARK = "shard"  # the attached array that says which file this is
@@ -55,7 +55,7 @@ class Part(NamedTuple):
 def survey(path: Path, metric: Any, column: str | None, folder: Path) -> Survey | None:
     """Read a file, and check its every value. None if it has no rows."""
     with on_disk(folder), suppress(NoVectors):
-        found, status = collection.read([path], metric, column, with_ids=False), path.stat()
+        found, status = dataset.read([path], metric, column, with_ids=False), path.stat()
         rows, d = found.rows.shape
         return Survey(path, rows, d, found.metric, (status.st_size, status.st_mtime_ns))
     return None
@@ -185,5 +185,5 @@ def _is_filled(part: Part) -> bool:
 
 
 def _rows(part: Part, goal: Goal, column: str | None) -> Range:
-    x = collection.read(part.files, goal.metric, column, with_ids=False, d=part.d).rows
+    x = dataset.read(part.files, goal.metric, column, with_ids=False, d=part.d).rows
     return Range(x, part.skipped, part.rows)

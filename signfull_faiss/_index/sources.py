@@ -5,16 +5,16 @@ from typing import Any
 
 import faiss
 
-from signfull_faiss._files.readers import collection, formats
-from signfull_faiss._files.readers.collection import Collection
 from signfull_faiss._inputs import checks
+from signfull_faiss._readers import dataset, formats
+from signfull_faiss._readers.dataset import Collection
 
 
 def source_of(x: Any, ids: Any, metric: Any) -> Collection:
     """`ids` and `metric` are the caller's, which come before any that `x` has."""
     column = ids if isinstance(ids, str) else None
-    if collection.names_files(x):
-        source = collection.read(x, metric, id_column=column, with_ids=ids is None or bool(column))
+    if dataset.names_files(x):
+        source = dataset.read(x, metric, id_column=column, with_ids=ids is None or bool(column))
     elif column is not None:
         raise TypeError(f"ids={ids!r} names a column, and only files have columns")
     elif isinstance(x, faiss.Index):

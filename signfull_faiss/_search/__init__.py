@@ -2,8 +2,8 @@
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._search.engine import Engine
-from signfull_faiss._search.exact import ExactEngine
 from signfull_faiss._search.fastscan.engine import FastScanEngine
+from signfull_faiss._search.flat import ExactEngine
 from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.table import Table
 

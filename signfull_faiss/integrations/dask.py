@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from distributed import Client, wait
 
-from signfull_faiss._files.readers import collection
+from signfull_faiss._core.goal import Goal
 from signfull_faiss._index import shards as jobs
 from signfull_faiss._inputs import checks
+from signfull_faiss._readers import dataset
 from signfull_faiss._runtime.durable import make_folder
-from signfull_faiss._tuning.goal import Goal
 
 __all__ = ["ShardedIndex", "build_index"]
 
@@ -78,9 +78,9 @@ def build_index(
     goal = Goal.checked(recall, "cosine" if metric is None else metric, k, max_bytes, seed)
     count = max(len(client.nthreads()), 1) if shards is None else shards
     count, folder = checks.integer("shards", count, 1, 10**6), Path(folder).expanduser().absolute()
-    if not collection.names_files(files):
+    if not dataset.names_files(files):
         raise TypeError(f"expected a file, a folder or a list of files, got {files!r:.80}")
-    paths = [path.absolute() for path in collection.files_of(files) if path.name != jobs.MANIFEST]
+    paths = [path.absolute() for path in dataset.files_of(files) if path.name != jobs.MANIFEST]
     make_folder(folder)
 
     def each(work: Any, items: list[Any], *arguments: Any) -> list[Any]:

@@ -17,8 +17,8 @@ import signfull_faiss as sf
 from signfull_faiss._documents import conditions, database, schema, upkeep
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._documents.tables import StoredDocument
-from signfull_faiss._tuning import building
-from signfull_faiss._upkeep import keeper
+from signfull_faiss._recall import building
+from signfull_faiss._recall import upkeep as index_upkeep
 
 XB, XQ = embeddings(3000, 32), embeddings(100, 32, seed=1)
 SOAK = bool(os.environ.get("SIGNFULL_SOAK"))
@@ -39,7 +39,7 @@ def found(store, query, k=10, which=None):
 @pytest.fixture
 def small_threshold(monkeypatch):
     monkeypatch.setattr(upkeep, "EXACT_ROWS", 500)
-    monkeypatch.setattr(keeper, "TRAINING_ROWS", 600)
+    monkeypatch.setattr(index_upkeep, "TRAINING_ROWS", 600)
 
 
 def test_it_moves_to_an_index_as_it_grows_and_reopens_without_building(
@@ -188,8 +188,8 @@ def test_a_full_disk_is_an_error_and_loses_nothing(tmp_path):
 
 WRITER = """
     import itertools, sys
-    from documents.test_collection import XB, StoredDocument, keeper, opened, upkeep
-    upkeep.EXACT_ROWS, keeper.TRAINING_ROWS = 20, 30
+    from documents.test_collection import XB, StoredDocument, index_upkeep, opened, upkeep
+    upkeep.EXACT_ROWS, index_upkeep.TRAINING_ROWS = 20, 30
     store, name = opened(sys.argv[1]), sys.argv[2]
     for step in range(int(sys.argv[3])):
         numbered = enumerate(XB[10 * step % 3000 :][:10])

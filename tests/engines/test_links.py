@@ -11,7 +11,7 @@ from helpers import METRICS, assert_same, embeddings, loaded, only, overlap, sav
 
 import signfull_faiss as sf
 from signfull_faiss._coding.encoding import second_copies
-from signfull_faiss._files import container
+from signfull_faiss._persist import container
 from signfull_faiss._runtime.arrays import under
 
 XB, XQ = embeddings(12_000, 32), embeddings(300, 32, seed=1)
@@ -163,8 +163,8 @@ def test_lists_and_links_follow_from_the_records_which_never_change():
 def test_build_index_takes_links_only_where_lists_are_much_work(monkeypatch):
     assert "links" not in repr(sf.build_index(XB[:7000]))
     x, xq = np.split(np.random.default_rng(0).standard_normal((20_500, 24), np.float32), [20_000])
-    monkeypatch.setattr("signfull_faiss._tuning.layout._LINKS_MAY_PAY", 0)
-    monkeypatch.setattr("signfull_faiss._tuning.layout._LINKS_ALWAYS_PAY", 0)
+    monkeypatch.setattr("signfull_faiss._recall.layout._LINKS_MAY_PAY", 0)
+    monkeypatch.setattr("signfull_faiss._recall.layout._LINKS_ALWAYS_PAY", 0)
     index = sf.build_index(x, ids=np.arange(20_000) + 5)
     assert "links=16" in repr(index) and overlap(index.search(xq, 10)[1] - 5, truth(x, xq)) > 0.945
 

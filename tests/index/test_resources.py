@@ -14,7 +14,7 @@ import pytest
 from helpers import Q, X, assert_same, filled, gaussian, only, run
 
 import signfull_faiss as sf
-from signfull_faiss._files import container
+from signfull_faiss._persist import container
 from signfull_faiss._runtime import threads as _threads
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -10,9 +10,9 @@ from distributed import Client, LocalCluster
 from helpers import ROOT, assert_same, embeddings, overlap, truth
 
 import signfull_faiss as sf
+from signfull_faiss._core.goal import Goal
 from signfull_faiss._index import shards as jobs
-from signfull_faiss._tuning.goal import Goal
-from signfull_faiss._tuning.trial import Trial
+from signfull_faiss._recall.trial import Trial
 from signfull_faiss.integrations.dask import ShardedIndex, build_index
 
 XB, XQ = embeddings(19_000, 32), embeddings(400, 32, seed=1)

@@ -11,9 +11,9 @@ from crashes import Ledger, assert_survives_every_cut
 from helpers import Q, X, assert_same, embeddings, filled, gaussian, run, saved
 
 import signfull_faiss as sf
-from signfull_faiss._files import container, journal
+from signfull_faiss._persist import container, journal
+from signfull_faiss._recall import building
 from signfull_faiss._runtime import checkpoints, memory
-from signfull_faiss._tuning import building
 
 XB, XQ = embeddings(9000, 32), embeddings(50, 32, seed=1)
 
@@ -77,7 +77,7 @@ def test_upkeep_is_committed_and_is_the_same_as_in_memory(path):
 
 
 def test_an_index_that_starts_empty_trains_in_its_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("signfull_faiss._upkeep.keeper.TRAINING_ROWS", 1000)
+    monkeypatch.setattr("signfull_faiss._recall.upkeep.TRAINING_ROWS", 1000)
     sf.write_index(twin := sf.SignFullIndex(32, recall=0.9), tmp_path / "x")
     index = sf.open_index(tmp_path / "x")
     for part in np.split(XB[:1600], 4):

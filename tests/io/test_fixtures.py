@@ -8,7 +8,7 @@ from fixtures.write import widened
 from helpers import ROOT, loaded, saved
 
 import signfull_faiss as sf
-from signfull_faiss._files.contents import VERSION
+from signfull_faiss._persist.contents import VERSION
 
 FILES = sorted(path for path in ROOT.glob("tests/fixtures/v*/*") if path.suffix != ".npz")
 

@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT, Q, X, gaussian, loaded, saved
 
 import signfull_faiss as sf
-from signfull_faiss._files import container
+from signfull_faiss._persist import container
 
 
 def snapshot_of(data):

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from kernels.oracle import linear_scores
 
 import signfull_faiss as sf
-from signfull_faiss._coding.centres import nearest_lists
-from signfull_faiss._files import container
+from signfull_faiss._coding.centroids import nearest_lists
+from signfull_faiss._persist import container
 
 
 @settings(max_examples=150)

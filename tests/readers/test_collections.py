@@ -10,7 +10,7 @@ import pytest
 from helpers import X, saved
 
 import signfull_faiss as sf
-from signfull_faiss._files.readers import collection, formats
+from signfull_faiss._readers import dataset, formats
 
 A, B = [0.5, -2, 3], [0.01, 0, 1.5]
 
@@ -66,7 +66,7 @@ def test_a_bad_line_is_named_with_its_file(bad, tmp_path):
 
 @pytest.mark.parametrize("most_mapped", [2, 128])
 def test_a_folder_is_its_files_in_order(most_mapped, tmp_path, monkeypatch):
-    monkeypatch.setattr(collection, "_MOST_MAPPED", most_mapped)
+    monkeypatch.setattr(dataset, "_MOST_MAPPED", most_mapped)
     (folder := tmp_path / "x").mkdir()
     np.save(folder / "part-1.npy", X[:50])
     lines(folder / "part-2.jsonl", *X[50:120].tolist())
@@ -110,7 +110,7 @@ def test_a_bad_file_is_named(second, message, tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
 def test_text_ids_stay_as_they_are_written(encoding, tmp_path):
     (tmp_path / "x.csv").write_text("id,v0,v1\ncafé,1,2\nm²,3,4\n007,5,6\n", encoding)
-    assert collection.read(tmp_path / "x.csv").ids.tolist() == ["café", "m²", "007"]
+    assert dataset.read(tmp_path / "x.csv").ids.tolist() == ["café", "m²", "007"]
     with pytest.warns(UserWarning, match="row numbers"):
         sf.build_index(tmp_path / "x.csv")
     with pytest.raises(ValueError, match="keeps text ids"):
@@ -120,9 +120,9 @@ def test_text_ids_stay_as_they_are_written(encoding, tmp_path):
 def test_a_column_of_text_that_repeats_is_not_taken_for_ids(tmp_path):
     (tmp_path / "x.csv").write_text("key,v0,v1\na,1,2\na,3,4\n")
     with pytest.warns(UserWarning, match="row numbers.*duplicate id 'a'"):
-        assert collection.read(tmp_path / "x.csv").ids is None
+        assert dataset.read(tmp_path / "x.csv").ids is None
     with pytest.raises(ValueError, match="duplicate id 'a'"):
-        collection.read(tmp_path / "x.csv", id_column="key")
+        dataset.read(tmp_path / "x.csv", id_column="key")
 
 
 def test_the_callers_ids_set_aside_a_column_of_repeats(tmp_path):

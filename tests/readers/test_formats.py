@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from signfull_faiss._files.readers import formats
+from signfull_faiss._readers import formats
 
 BYTES = np.float32(np.random.default_rng(0).integers(256, size=(50, 6)))
 LIBSVM = "+1 1:0.5 3:-2\n-1 2:1e-2\n0\n"

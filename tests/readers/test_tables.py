@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 from helpers import X, assert_same, filled
 
-from signfull_faiss._files.readers import formats
+from signfull_faiss._readers import formats
 
 ROWS = [[0.5, -2, 3], [0.01, 0, 1.5]]
 CLEAN = "0.5,-2,3\n0.01,0,1.5\n"

@@ -5,8 +5,8 @@ import pytest
 from helpers import METRICS, embeddings, exact_scores, gaussian, loaded, overlap, saved, truth
 
 import signfull_faiss as sf
-from signfull_faiss._tuning.goal import Goal
-from signfull_faiss._tuning.layout import Chooser
+from signfull_faiss._core.goal import Goal
+from signfull_faiss._recall.layout import Chooser
 
 XB, XQ = embeddings(8000, 48), embeddings(2000, 48, seed=1)
 

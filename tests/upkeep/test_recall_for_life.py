@@ -10,8 +10,7 @@ import pytest
 from helpers import METRICS, embeddings, exact_scores, gaussian, loaded, only, overlap, saved, truth
 
 import signfull_faiss as sf
-from signfull_faiss._tuning import building
-from signfull_faiss._upkeep import keeper
+from signfull_faiss._recall import building, upkeep
 
 XB, XQ = embeddings(16_000, 48), embeddings(400, 48, seed=1)
 BY_TOPIC = XB[np.argsort(faiss.knn(XB, XB[:12], 1)[1][:, 0], kind="stable")]
@@ -24,7 +23,7 @@ def built():
 
 @pytest.fixture
 def early_training(monkeypatch):
-    monkeypatch.setattr(keeper, "TRAINING_ROWS", 3000)
+    monkeypatch.setattr(upkeep, "TRAINING_ROWS", 3000)
 
 
 def recall_of(searched, x, ids, xq=XQ, metric="cosine", k=10):

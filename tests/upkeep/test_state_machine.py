@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 import signfull_faiss as sf
-from signfull_faiss._upkeep import keeper
+from signfull_faiss._recall import upkeep
 
 D, SEEDS = 32, st.integers(0, 99)
 
@@ -21,7 +21,7 @@ class Changes(RuleBasedStateMachine):
     def start(self, metric, count):
         self.folder, self.patch = (
             tempfile.TemporaryDirectory(),
-            mock.patch.object(keeper, "TRAINING_ROWS", 1000),
+            mock.patch.object(upkeep, "TRAINING_ROWS", 1000),
         )
         self.patch.start()
         self.metric, self.path, self.rows, self.committed = (

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from signfull_faiss._coding.centres import every_list, nearest_lists
+from signfull_faiss._coding.centroids import every_list, nearest_lists
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._kernels.empty import NO_FLAGS, NO_IDS, NO_SLOTS

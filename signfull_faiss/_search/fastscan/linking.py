@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from signfull_faiss._coding.centres import every_list
+from signfull_faiss._coding.centroids import every_list
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.decoding import decode
 from signfull_faiss._kernels.empty import NO_FLAGS

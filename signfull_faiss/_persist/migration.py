@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._coding.centres import Centres
+from signfull_faiss._coding.centroids import Centres
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._inputs.checks import finite, shaped
 from signfull_faiss._runtime.arrays import Arrays, slices, within

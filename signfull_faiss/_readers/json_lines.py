@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._files.readers import columns, text
-from signfull_faiss._files.readers.spooling import Spool
+from signfull_faiss._readers import columns, text
+from signfull_faiss._readers.spooling import Spool
 
 _USUAL_NAMES = ("embedding", "vector", "values")
 _ID_NAMES = ("custom_id", "id", "_id", "key")  # a service's "index" starts again in each reply

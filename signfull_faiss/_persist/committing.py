@@ -1,8 +1,8 @@
 """An index and the file that it commits to."""
 
-from signfull_faiss._files.journal import Journal
-from signfull_faiss._index import snapshot as snapshots
-from signfull_faiss._index.snapshot import Parts
+from signfull_faiss._persist import snapshot as snapshots
+from signfull_faiss._persist.journal import Journal
+from signfull_faiss._persist.snapshot import Parts
 from signfull_faiss._runtime.memory import on_disk
 
 

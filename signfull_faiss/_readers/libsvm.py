@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from signfull_faiss._files.readers import text
 from signfull_faiss._inputs.checks import MAX_D
+from signfull_faiss._readers import text
 
 
 def looks_like(path: Path) -> bool:

@@ -13,11 +13,11 @@ import faiss
 import numpy as np
 from scipy import sparse
 
-from signfull_faiss._files.readers import columns, delimited, json_lines, libsvm
-from signfull_faiss._files.readers.spooling import NoVectors, Spool
+from signfull_faiss._faiss.vectors import FaissRows
 from signfull_faiss._inputs import checks
-from signfull_faiss._inputs.from_faiss import FaissRows
 from signfull_faiss._inputs.metrics import L2
+from signfull_faiss._readers import columns, delimited, json_lines, libsvm
+from signfull_faiss._readers.spooling import NoVectors, Spool
 
 FORMATS = (
     ".npy, .npz, Parquet, CSV, TSV, JSON Lines, .fvecs, .bvecs, .fbin, ann-benchmarks HDF5, a "
@@ -107,7 +107,7 @@ def _open(path: Path, start: bytes, most: int, column: columns.Asked) -> Vectors
     if start.startswith(b"PK") and suffix == ".npz":
         return _npz(path, column)
     if start.startswith(b"PAR1"):
-        from signfull_faiss._files.readers import parquet
+        from signfull_faiss._readers import parquet
 
         return _whole(*parquet.read(path, column))
     if suffix in (".fvecs", ".bvecs"):

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from signfull_faiss._files.readers import columns, text
-from signfull_faiss._files.readers.spooling import Spool
+from signfull_faiss._readers import columns, text
+from signfull_faiss._readers.spooling import Spool
 
 _HEAD = 200  # lines that are looked at, to tell the form
 _NUMBER = re.compile(

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from signfull_faiss._files import commits, container
-from signfull_faiss._files.commits import Change, Commit
-from signfull_faiss._files.contents import VERSION, Snapshot, raw_bytes
-from signfull_faiss._files.ownership import Ownership
+from signfull_faiss._persist import commits, container
+from signfull_faiss._persist.commits import Change, Commit
+from signfull_faiss._persist.contents import VERSION, Snapshot, raw_bytes
+from signfull_faiss._persist.ownership import Ownership
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.durable import replacing, sync
 

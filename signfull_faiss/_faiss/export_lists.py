@@ -12,13 +12,13 @@ import numpy as np
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.decoding import decode
-from signfull_faiss._index.export import assembled
+from signfull_faiss._faiss.export import assembled
 from signfull_faiss._inputs.joined import LazyRows
 from signfull_faiss._kernels.layout import BLOCK
+from signfull_faiss._recall.trial import Trial
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._search.engine import Engine
 from signfull_faiss._storage.table import Table
-from signfull_faiss._tuning.trial import Trial
 
 _FEWEST_FOR_PQ, _TRAINING_ROWS, _CHUNK = 256, 2**14, 2**14
 _REFINEMENTS = ("SQ8", "SQfp16", "Flat")  # the first that loses next to nothing

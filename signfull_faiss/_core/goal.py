@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from signfull_faiss._inputs import checks
-from signfull_faiss._tuning.trial import Recall
+from signfull_faiss._recall.trial import Recall
 
 _USUAL_QUERIES = 1000  # in a set that someone checks a recall with
 _UNLIKENESS = 0.08  # of the misses: how far stored rows may stray from queries, as stand-ins

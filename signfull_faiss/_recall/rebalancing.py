@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from signfull_faiss._coding import training
-from signfull_faiss._coding.centres import Centres
+from signfull_faiss._coding.centroids import Centres
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.decoding import is_zero, less_the_mean
 from signfull_faiss._coding.encoding import entries_in, lists_for

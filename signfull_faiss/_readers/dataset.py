@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from signfull_faiss._files.readers import formats
-from signfull_faiss._files.readers.spooling import NoVectors, Spool
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense, is_sparse
 from signfull_faiss._inputs.joined import Joined
+from signfull_faiss._readers import formats
+from signfull_faiss._readers.spooling import NoVectors, Spool
 
 _MOST_MAPPED = 128  # files; each map holds a descriptor, so more are copied into one
 _NOT_DATA = re.compile(r"[._].*|.*\.(md|signfull|crc|ya?ml)|(readme|licen[cs]e).*", re.IGNORECASE)

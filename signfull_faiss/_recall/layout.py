@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from signfull_faiss._coding import training
-from signfull_faiss._coding.centres import nearest_lists
+from signfull_faiss._coding.centroids import nearest_lists
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders import Learned, Orthogonal
 from signfull_faiss._coding.encoding import encode, lists_for
+from signfull_faiss._core.goal import Goal
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._kernels.layout import BLOCK
+from signfull_faiss._recall.work import work
 from signfull_faiss._runtime.arrays import Arrays, rounded_up
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._search.fastscan.engine import FastScanEngine
@@ -24,8 +26,6 @@ from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.records import BITS, RecordFormat
 from signfull_faiss._storage.table import NO_ROWS, Table
-from signfull_faiss._tuning.goal import Goal
-from signfull_faiss._tuning.work import work
 
 _FEWEST_FOR_LISTS = 6000  # rows; fewer are scanned in the time that choosing lists takes
 _MOST_LEARNED = 8192

@@ -7,18 +7,18 @@ import numpy as np
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoding import encode
+from signfull_faiss._core.goal import Goal
 from signfull_faiss._inputs import checks
+from signfull_faiss._recall.layout import Chooser, filled
+from signfull_faiss._recall.trial import Recall, Trial
+from signfull_faiss._recall.tuning import Setting, tune
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
-from signfull_faiss._search.exact import WIDEST_FOR_TREE
 from signfull_faiss._search.fastscan.engine import FastScanEngine
+from signfull_faiss._search.flat import WIDEST_FOR_TREE
+from signfull_faiss._storage.flat import Vectors
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.probing import Tuned
 from signfull_faiss._storage.table import NO_ROWS, Table
-from signfull_faiss._storage.vectors import Vectors
-from signfull_faiss._tuning.goal import Goal
-from signfull_faiss._tuning.layout import Chooser, filled
-from signfull_faiss._tuning.search import Setting, tune
-from signfull_faiss._tuning.trial import Recall, Trial
 
 WIDEST = 2**16
 _SMALLEST_CODE = 80  # bytes: a record of the fewest signs and 4-bit levels, and its entry in a list

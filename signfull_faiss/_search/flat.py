@@ -11,9 +11,9 @@ from signfull_faiss._runtime.arrays import padded
 from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import openmp
 from signfull_faiss._search.engine import Engine, Matches, Projected, Results, Selection
+from signfull_faiss._storage.flat import Vectors
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
-from signfull_faiss._storage.vectors import Vectors
 
 WIDEST_FOR_TREE = 8  # with more dimensions, a k-d tree prunes too little
 _FEWEST_FOR_TREE = 2**14  # rows

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from signfull_faiss._files.readers import columns
-from signfull_faiss._files.readers.spooling import Spool
 from signfull_faiss._inputs.conversion import stacked
+from signfull_faiss._readers import columns
+from signfull_faiss._readers.spooling import Spool
 
 
 def read(path: Path, asked: columns.Asked) -> tuple[np.ndarray, np.ndarray | None]:

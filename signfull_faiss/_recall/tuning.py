@@ -7,10 +7,10 @@ from typing import NamedTuple, Protocol
 import faiss
 import numpy as np
 
+from signfull_faiss._recall.trial import Recall
+from signfull_faiss._recall.work import work
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 from signfull_faiss._storage.probing import Tuned
-from signfull_faiss._tuning.trial import Recall
-from signfull_faiss._tuning.work import work
 
 MARGIN = 3  # standard errors above the goal, so that other queries reach it too
 # For each result.

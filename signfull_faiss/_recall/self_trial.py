@@ -9,17 +9,17 @@ import math
 
 import numpy as np
 
-from signfull_faiss._coding.centres import nearest_lists
+from signfull_faiss._coding.centroids import nearest_lists
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.decoding import decode, less_the_mean
 from signfull_faiss._coding.refinement import error_per_coordinate
 from signfull_faiss._kernels.coding.vectors import unit
 from signfull_faiss._kernels.layout import BLOCK
+from signfull_faiss._recall.trial import Recall
+from signfull_faiss._recall.work import work
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.threads import in_threads
 from signfull_faiss._search.fastscan.engine import FastScanEngine
-from signfull_faiss._tuning.trial import Recall
-from signfull_faiss._tuning.work import work
 
 _QUERIES = 1000
 _FEW_QUERIES = 200  # for the slower measurements, which also vary less from query to query

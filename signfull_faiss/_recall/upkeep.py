@@ -12,8 +12,15 @@ import numpy as np
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoding import encode
 from signfull_faiss._coding.training import has_distinct
+from signfull_faiss._core.goal import Goal
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.joined import Joined
+from signfull_faiss._recall import building, rebalancing
+from signfull_faiss._recall.building import Built
+from signfull_faiss._recall.layout import LINKS, links_would_pay
+from signfull_faiss._recall.self_trial import SelfTrial, some_rows
+from signfull_faiss._recall.trial import Recall
+from signfull_faiss._recall.tuning import measured, tune
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.threads import openmp
 from signfull_faiss._search.core import Core
@@ -22,14 +29,6 @@ from signfull_faiss._search.fastscan.linking import Linker
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.probing import Tuned
 from signfull_faiss._storage.table import NO_ROWS
-from signfull_faiss._tuning import building
-from signfull_faiss._tuning.building import Built
-from signfull_faiss._tuning.goal import Goal
-from signfull_faiss._tuning.layout import LINKS, links_would_pay
-from signfull_faiss._tuning.search import measured, tune
-from signfull_faiss._tuning.trial import Recall
-from signfull_faiss._upkeep import lists
-from signfull_faiss._upkeep.measuring import SelfTrial, some_rows
 
 TRAINING_ROWS = 12_000  # below this, an index that started empty is exact
 _RETRAINING = 4  # times the rows, before one that had to keep its vectors tries codes again
@@ -99,7 +98,7 @@ class Keeper:
         """Take the rows of an index with the same training, whose lists may have changed."""
         with openmp():
             if self.can_move_rows:
-                batch = lists.adopted(self._core, other, batch)
+                batch = rebalancing.adopted(self._core, other, batch)
             self._core.table.update(batch, ids, NO_ROWS)
             self.progress.credit += _MOVES_A_CHANGE * len(batch["codes"])
             self._after(len(batch["codes"]), rebalances=True)
@@ -210,7 +209,7 @@ class Keeper:
                     self.compact()
                 self._link_earlier_rows(_LINKS_A_CHANGE * count)
             if self.can_move_rows and progress.new_centres > _REGROW_AFTER * self._engine.lists:
-                lists.regrow_tree(self._core, some_rows(self._engine, 512, self._rng()))
+                rebalancing.regrow_tree(self._core, some_rows(self._engine, 512, self._rng()))
                 progress.new_centres = 0
             if self._is_due_a_measure:
                 self._measure()
@@ -226,7 +225,7 @@ class Keeper:
     def _rebalance(self, coming: checks.Rows | None) -> None:
         progress = self.progress
         if progress.credit >= _LEAST_CREDIT:
-            work = lists.rebalance(
+            work = rebalancing.rebalance(
                 self._core, coming, progress.credit, progress.visits, self._rng()
             )
             progress.credit = min(progress.credit - work.rows, 0)  # a debt is kept, and no savings
@@ -235,7 +234,7 @@ class Keeper:
     def compact(self) -> None:
         core, table = self._core, self._core.table
         has_removed, (store, ids) = table.ids.removed > 0, table.compacted()
-        codec = lists.without_unused_centres(core.codec, store) if has_removed else core.codec
+        codec = rebalancing.without_unused_centres(core.codec, store) if has_removed else core.codec
         table.replace(store, ids, lambda: core.install(codec))
         if has_removed:
             self.progress.unlinked = 0  # they were mended with the rest

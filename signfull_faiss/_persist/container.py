@@ -13,8 +13,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from signfull_faiss._files import commits
-from signfull_faiss._files.contents import (
+from signfull_faiss._persist import commits
+from signfull_faiss._persist.contents import (
     DTYPES,
     MAPPED,
     SEARCHED_IN_PLACE,

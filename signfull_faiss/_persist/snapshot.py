@@ -10,21 +10,22 @@ import faiss
 import numpy as np
 
 from signfull_faiss._coding.codec import FOR_ANY_SIGNS, Codec
-from signfull_faiss._files.contents import VERSION, Snapshot
-from signfull_faiss._index import migration, options
+from signfull_faiss._core import options
+from signfull_faiss._core.goal import Goal
 from signfull_faiss._inputs import checks
+from signfull_faiss._persist import migration
+from signfull_faiss._persist.contents import VERSION, Snapshot
+from signfull_faiss._recall.upkeep import Keeper, Progress
 from signfull_faiss._runtime.arrays import Arrays, under, within
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.memory import PrivateMap, mapping_of
 from signfull_faiss._search.core import Core
 from signfull_faiss._storage.fastscan import FastScan
+from signfull_faiss._storage.flat import Vectors
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.probing import Tuned
 from signfull_faiss._storage.store import Store
 from signfull_faiss._storage.table import Table
-from signfull_faiss._storage.vectors import Vectors
-from signfull_faiss._tuning.goal import Goal
-from signfull_faiss._upkeep.keeper import Keeper, Progress
 
 
 class Parts(NamedTuple):

@@ -13,7 +13,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from signfull_faiss._files.contents import DTYPES, Snapshot, raw_bytes
+from signfull_faiss._persist.contents import DTYPES, Snapshot, raw_bytes
 
 MAGIC, _SEAL = b"SFCOMMIT", b"SFSEALED"
 _PREAMBLE = struct.Struct("<8sQQI")  # magic, header length, data length, CRC-32 of those two parts

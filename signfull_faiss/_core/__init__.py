@@ -1,0 +1,1 @@
+"""The state of an index, and the one way to change it: prepare, publish, maintain."""

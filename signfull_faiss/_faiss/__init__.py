@@ -1,0 +1,1 @@
+"""Conversion from FAISS indexes, and to them."""

@@ -1,0 +1,1 @@
+"""Indexes on disk: the checksummed container, commits, snapshots and migration."""

@@ -1,1 +1,0 @@
-"""From vectors and a recall to a filled table that is measured to reach it."""

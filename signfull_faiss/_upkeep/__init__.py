@@ -1,1 +1,0 @@
-"""What keeps an index's recall and speed as its rows change. It all happens inside the writes."""
