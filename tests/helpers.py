@@ -35,8 +35,8 @@ def gaussian(n, d=32, seed=0):
 def embeddings(n, d=64, seed=0):
     """Like text embeddings: clustered, off centre, with a decaying spectrum."""
     rng, fixed = np.random.default_rng(seed + 1), np.random.default_rng(0)
-    centres, rotation = fixed.standard_normal((50, d)), np.linalg.qr(fixed.normal(size=(d, d)))[0]
-    x = centres[rng.integers(50, size=n)] + rng.standard_normal((n, d))
+    centroids, rotation = fixed.standard_normal((50, d)), np.linalg.qr(fixed.normal(size=(d, d)))[0]
+    x = centroids[rng.integers(50, size=n)] + rng.standard_normal((n, d))
     return np.float32((x * np.geomspace(1, 0.2, d)) @ rotation + 0.15)
 
 

@@ -24,13 +24,11 @@ class SignFull(BaseANN):
     def fit(self, X: np.ndarray) -> None:
         self._index = sf.build_index(X, self._recall, metric=self._metric)
 
-    def set_query_arguments(self, nprobe: int, candidates_a_result: float) -> None:
+    def set_query_arguments(self, nprobe: int, k_factor: float) -> None:
         if hasattr(self._index, "nprobe"):  # a small index has no lists
             self._index.nprobe = nprobe
-        self._share = candidates_a_result
-        self.name = (
-            f"SignFull(recall={self._recall}, nprobe={nprobe}, candidates={candidates_a_result}k)"
-        )
+        self._share = k_factor
+        self.name = f"SignFull(recall={self._recall}, nprobe={nprobe}, candidates={k_factor}k)"
 
     def query(self, q: np.ndarray, n: int) -> np.ndarray:
         ids = self._index.search(q[None], n, candidates=round(self._share * n))[1][0]

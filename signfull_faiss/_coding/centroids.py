@@ -1,4 +1,4 @@
-"""The centres of a FastScan store's lists, and the way to the nearest of them."""
+"""The centroids of a FastScan store's lists, and the way to the nearest of them."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,22 +19,22 @@ from signfull_faiss._kernels.search.workspace import Sizes, workspace_for
 from signfull_faiss._runtime.arrays import Arrays, padded
 from signfull_faiss._runtime.lazy import cached_property
 
-_OWN = ("weights", "units", "biases")  # the arrays that say where each centre is
+_OWN = ("weights", "units", "biases")  # the arrays that say where each centroid is
 
 
-class Centres:
+class Centroids:
     """Given less the mean, and rounded to int8. A row v joins the c with the most v . c + bias.
 
-    Many centres are also the leaves of a tree; see `tree`. A retired centre has no list any more,
+    Many centroids are also the leaves of a tree; see `tree`. A retired centroid has no list any more,
     and stays for as long as a record names it. Those that training made stay for good.
     """
 
     def __init__(self, arrays: Arrays, nlist: int, width: int, nbits: int) -> None:
         self.count, self._nbits = nlist, nbits
         self.arrays = {
-            "weights": shaped("centres", arrays["weights"], np.int8, nlist, width),
-            "units": finite("the centres' units", arrays["units"], nlist),
-            "biases": finite("the centres' biases", arrays["biases"], nlist),
+            "weights": shaped("centroids", arrays["weights"], np.int8, nlist, width),
+            "units": finite("the centroids' units", arrays["units"], nlist),
+            "biases": finite("the centroids' biases", arrays["biases"], nlist),
         }
         if "stop_ratio" in arrays:
             self.arrays["stop_ratio"] = finite("stop_ratio", arrays["stop_ratio"], 1)
@@ -42,32 +42,32 @@ class Centres:
                 raise ValueError("the stop_ratio of its lists is not positive")
         self.is_listed = np.ones(nlist, bool)
         if "retired" in arrays:
-            self.arrays["retired"] = shaped("retired centres", arrays["retired"], np.uint8, nlist)
-            self.arrays["trained"] = shaped("trained centres", arrays["trained"], np.int64, 1)
+            self.arrays["retired"] = shaped("retired centroids", arrays["retired"], np.uint8, nlist)
+            self.arrays["trained"] = shaped("trained centroids", arrays["trained"], np.int64, 1)
             self.is_listed = arrays["retired"] == 0
             if not (self.is_listed.any() and 0 < arrays["trained"][0] <= nlist):
-                raise ValueError("its retired centres do not fit its lists")
+                raise ValueError("its retired centroids do not fit its lists")
         self.lists = np.flatnonzero(self.is_listed).astype(np.int32)
         if "codes" in arrays:
             self.arrays |= tree.checked_arrays(arrays, nlist, width, nbits)
 
     @classmethod
-    def of(cls, vectors: np.ndarray, nbits: int, spherical: bool = False) -> "Centres":
-        """Spherical centres take rows by their products alone, and the others by distance."""
+    def of(cls, vectors: np.ndarray, nbits: int, spherical: bool = False) -> "Centroids":
+        """Spherical centroids take rows by their products alone, and the others by distance."""
         weights, units = to_int8(vectors)
         biases = L2.offsets(weights * units[:, None], None) * (not spherical)
         nlist, width = vectors.shape
         return cls({"weights": weights, "units": units, "biases": biases}, nlist, width, nbits)
 
-    def with_arrays(self, **more: np.ndarray) -> "Centres":
+    def with_arrays(self, **more: np.ndarray) -> "Centroids":
         return self._of(self.arrays | more)
 
-    def without_tree(self) -> "Centres":
+    def without_tree(self) -> "Centroids":
         return self._of({name: a for name, a in self.arrays.items() if name not in tree.NAMES})
 
-    def changed(self, new: np.ndarray, retired: np.ndarray, encoder: Encoder) -> "Centres":
-        """With more centres after these. Then those with these numbers retire."""
-        more = Centres.of(new, self._nbits)
+    def changed(self, new: np.ndarray, retired: np.ndarray, encoder: Encoder) -> "Centroids":
+        """With more centroids after these. Then those with these numbers retire."""
+        more = Centroids.of(new, self._nbits)
         arrays = {name: np.concatenate([self.arrays[name], more.arrays[name]]) for name in _OWN}
         arrays["retired"] = padded(~self.is_listed, self.count + len(new)).astype(np.uint8)
         arrays["retired"][retired] = 1
@@ -76,18 +76,18 @@ class Centres:
             arrays |= tree.with_leaves(self.arrays, self.count, more.vectors, encoder)
         return self.with_arrays(**arrays)
 
-    def keeping(self, kept: np.ndarray) -> "Centres":
-        """`kept` has a bool for each centre."""
+    def keeping(self, kept: np.ndarray) -> "Centroids":
+        """`kept` has a bool for each centroid."""
         arrays = {name: self.arrays[name][kept] for name in (*_OWN, "retired")}
         return self.with_arrays(**arrays | tree.keeping(self.arrays, kept))
 
     @property
     def trained(self) -> int:
-        """How many of the first centres training made."""
+        """How many of the first centroids training made."""
         return int(self.arrays.get("trained", [self.count])[0])
 
     @cached_property
-    def original(self) -> "Centres":
+    def original(self) -> "Centroids":
         if "retired" not in self.arrays:
             return self
         return self._of({name: self.arrays[name][: self.trained] for name in _OWN})
@@ -100,10 +100,10 @@ class Centres:
         return self.arrays["weights"] * self.arrays["units"][:, None]
 
     def router(self, offsets: np.ndarray, offsets_of: Callable[[np.ndarray], np.ndarray]) -> Router:
-        """`offsets` are the centres', and `offsets_of` gives their groups'."""
+        """`offsets` are the centroids', and `offsets_of` gives their groups'."""
         arrays = self.arrays
-        centres = as_matrix((arrays["weights"], arrays["units"]))
-        router = NO_ROUTER._replace(centres=centres, offsets=offsets, lists=self.lists)
+        centroids = as_matrix((arrays["weights"], arrays["units"]))
+        router = NO_ROUTER._replace(centroids=centroids, offsets=offsets, lists=self.lists)
         if "codes" in arrays:
             router = tree.added_to(router, arrays, self._nbits, offsets_of)
         return checked(router)
@@ -119,9 +119,9 @@ class Centres:
         model = model._replace(mean=np.zeros_like(model.mean), scoring=scoring)
         return nearest_lists(model, self.by_biases, v, count).clip(self.lists[0])
 
-    def _of(self, arrays: Arrays) -> "Centres":
+    def _of(self, arrays: Arrays) -> "Centroids":
         nlist, width = arrays["weights"].shape
-        return Centres(arrays, nlist, width, self._nbits)
+        return Centroids(arrays, nlist, width, self._nbits)
 
 
 def every_list(router: Router, masks: np.ndarray) -> Filter:
@@ -133,7 +133,7 @@ def nearest_lists(model: Model, router: Router, x: np.ndarray, count: int) -> np
     lists = np.empty((len(x), min(count, len(router.lists))), np.int64)
     sizes = Sizes(len(model.mean), model.nbits, False, nlist, len(router.codes.heads), 0)
     workspace = workspace_for(sizes)
-    arguments = fused.Routing(model, router, every_list(router, NO_BLOCKS.masks), workspace.room)
+    arguments = fused.Routing(model, router, every_list(router, NO_BLOCKS.masks), workspace.scratch)
     memory = references.written(fused.write_routing.unchecked, arguments)
     fused.nearest_lists(memory, np.ascontiguousarray(x, np.float32), lists)
     return lists

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._coding.centroids import Centres
+from signfull_faiss._coding.centroids import Centroids
 from signfull_faiss._coding.encoders.base import FALLBACK, MAIN, Encoder
 from signfull_faiss._coding.encoders.verbatim import Verbatim
 from signfull_faiss._coding.int8 import split_in_int8
@@ -25,7 +25,14 @@ ESTIMATORS = ("rho_sn", "rho_1", "rho_g", "rho_gn", "rho_s", "mle")
 NEIGHBOUR = 0.65  # where a line must do for the learned curve, it is the chord to this t
 # The default candidates for each result, by `refine`. Finer levels can tell more rivals apart.
 FOR_ANY_SIGNS = {0: 3, 2: 5, 4: 10, 5: 12, 6: 16, 8: 25}
-_FOR_SHARP_SIGNS = {0: 3, 2: 3, 4: 3, 5: 3, 6: 4, 8: 6}  # learned about list centres, or with links
+_FOR_SHARP_SIGNS = {
+    0: 3,
+    2: 3,
+    4: 3,
+    5: 3,
+    6: 4,
+    8: 6,
+}  # learned about list centroids, or with links
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +41,12 @@ class Codec:
     metric: Metric
     estimator: str
     center: bool | str = False  # or "lists"
-    nlist: int = 0  # of a FastScan store: its centres, the retired ones too
+    nlist: int = 0  # of a FastScan store: its centroids, the retired ones too
     refine: int = 0
     spill: bool = False
     links: int = 0
     mean: np.ndarray | None = None
-    centres: Centres | None = None
+    centroids: Centroids | None = None
 
     @classmethod
     def exact(cls, d: int, metric: Metric, seed: int) -> "Codec":
@@ -49,7 +56,7 @@ class Codec:
     def training(self) -> Arrays:
         arrays = within("encoder", self.encoder.arrays())
         arrays |= {} if self.mean is None else {"mean": self.mean}
-        return arrays | within("centres", self.centres.arrays if self.centres else {})
+        return arrays | within("centres", self.centroids.arrays if self.centroids else {})
 
     def with_training(self, arrays: Arrays) -> "Codec":
         """The inverse of `training`."""
@@ -59,31 +66,33 @@ class Codec:
             codec = replace(codec, encoder=encoder)
         if "mean" in arrays:
             codec = replace(codec, mean=finite("the mean", arrays["mean"], encoder.d))
-        if centres := under("centres", arrays):
-            codec = replace(codec, centres=Centres(centres, self.nlist, self.width, encoder.nbits))
+        if centroids := under("centres", arrays):
+            codec = replace(
+                codec, centroids=Centroids(centroids, self.nlist, self.width, encoder.nbits)
+            )
         return codec
 
-    def with_centres(self, centres: Centres) -> "Codec":
-        return replace(self, centres=centres, nlist=centres.count)
+    def with_centroids(self, centroids: Centroids) -> "Codec":
+        return replace(self, centroids=centroids, nlist=centroids.count)
 
     @cached_property
     def as_trained(self) -> "Codec":
-        """With its first centres, so that a standalone code never changes meaning."""
-        if self.centres is None or self.centres.original is self.centres:
+        """With its first centroids, so that a standalone code never changes meaning."""
+        if self.centroids is None or self.centroids.original is self.centroids:
             return self
-        return self.with_centres(self.centres.original)
+        return self.with_centroids(self.centroids.original)
 
     def new_store(self) -> FastScan:
         encoder, copies = self.encoder, 1 + self.spill
         store = FastScan(encoder.nbits, self.dtypes, self.nlist, copies, self.format, self.links)
         is_sharp = encoder.learns and self.list_centred and encoder.nbits >= min(encoder.d, 384)
         defaults = _FOR_SHARP_SIGNS if is_sharp or self.links else FOR_ANY_SIGNS
-        store.candidates_a_result = defaults[self.refine]
+        store.k_factor = defaults[self.refine]
         return store
 
     @cached_property
     def is_trained(self) -> bool:
-        return (self.mean is not None) == bool(self.center) and bool(self.centres) == bool(
+        return (self.mean is not None) == bool(self.center) and bool(self.centroids) == bool(
             self.nlist
         )
 
@@ -132,7 +141,7 @@ class Codec:
     @cached_property
     def estimators(self) -> tuple[Estimator, Estimator]:
         """For the main projection, and for the fallback."""
-        # List centres and refinement both need scores that are linear in the query.
+        # List centroids and refinement both need scores that are linear in the query.
         linear = self.list_centred or self.refine
         nbits = self.encoder.nbits
         curve = self.encoder.curve
@@ -162,12 +171,12 @@ class Codec:
     @cached_property
     def router(self) -> Router:
         """For queries. Rows always go to their lists by distance."""
-        if self.centres is None:
+        if self.centroids is None:
             return NO_ROUTER
         if self.metric.is_distance:
-            return self.centres.by_biases
+            return self.centroids.by_biases
         offsets_of = partial(self.metric.offsets, mean=self.mean)
-        return self.centres.router(offsets_of(self.centres.vectors), offsets_of)
+        return self.centroids.router(offsets_of(self.centroids.vectors), offsets_of)
 
 
 def paper_estimator(name: str, nbits: int) -> Estimator:

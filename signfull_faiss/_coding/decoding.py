@@ -28,8 +28,8 @@ def less_the_mean(codec: Codec, batch: Arrays) -> np.ndarray:
         x = refinement.decode(batch, x, codec.refine)
     else:
         x = unit(x) * (scalars.radius(batch)[:, None] if "radius" in batch else 1)
-    if codec.centres and codec.list_centred:
-        x += codec.centres.at(batch["list"])
+    if codec.centroids and codec.list_centred:
+        x += codec.centroids.at(batch["list"])
     return x
 
 

@@ -98,7 +98,7 @@ def _encode(codec: Codec, x: checks.Rows) -> Arrays:
         v = x if codec.mean is None else x - codec.mean
         near = _near_lists(codec, v)
         batch = _code(codec, v, near[:, 0], zero, codec.refine)
-    if codec.centres:
+    if codec.centroids:
         batch["list"] = near[:, 0].astype(np.int32)
     if codec.format:
         second = second_copies(codec, batch) if codec.spill else {}
@@ -109,34 +109,34 @@ def _encode(codec: Codec, x: checks.Rows) -> Arrays:
 
 
 def _near_lists(codec: Codec, v: np.ndarray) -> np.ndarray:
-    if not codec.centres:
+    if not codec.centroids:
         return np.zeros((len(v), 1), np.int64)
-    return codec.centres.nearest(codec.model, v, _NEAR_LISTS)
+    return codec.centroids.nearest(codec.model, v, _NEAR_LISTS)
 
 
 def _second_list(codec: Codec, v: np.ndarray, near: np.ndarray, first: np.ndarray) -> np.ndarray:
-    assert codec.centres
-    lists = codec.centres.lists.astype(np.int64)
+    assert codec.centroids
+    lists = codec.centroids.lists.astype(np.int64)
     second = lists[(lists.searchsorted(first) + 1) % len(lists)]
-    second_lists(v, codec.centres.vectors, np.column_stack([first, near]), second)
+    second_lists(v, codec.centroids.vectors, np.column_stack([first, near]), second)
     return second
 
 
 def _second_copies(
     codec: Codec, batch: Arrays, v: np.ndarray, near: np.ndarray, zero: np.ndarray
 ) -> Arrays:
-    """Signs that were not taken about a list's centre serve in any list as they are."""
+    """Signs that were not taken about a list's centroid serve in any list as they are."""
     lists = _second_list(codec, v, near, batch["list"])
     copy = _code(codec, v, lists, zero, 0) if codec.list_centred else batch
     return {name: copy[name] for name in ("codes", *codec.dtypes)} | {"list": lists.astype("i4")}
 
 
 def _code(codec: Codec, v: np.ndarray, lists: np.ndarray, zero: np.ndarray, bits: int) -> Arrays:
-    """Rows less the mean, as offsets from their centres, with `bits` of refinement."""
-    metric, mean, centres = codec.metric, codec.mean, np.zeros((1, v.shape[1]), np.float32)
-    if codec.centres and codec.list_centred:
-        centres = codec.centres.at(lists)
-    offsets = v - centres if codec.list_centred else v
+    """Rows less the mean, as offsets from their centroids, with `bits` of refinement."""
+    metric, mean, centroids = codec.metric, codec.mean, np.zeros((1, v.shape[1]), np.float32)
+    if codec.centroids and codec.list_centred:
+        centroids = codec.centroids.at(lists)
+    offsets = v - centroids if codec.list_centred else v
     directions, radius = polar(offsets)
     values, gain = codec.encoder.encode(directions)
     batch = _packed(codec, values, {"radius": radius, "gain": gain}, zero)
@@ -149,10 +149,10 @@ def _code(codec: Codec, v: np.ndarray, lists: np.ndarray, zero: np.ndarray, bits
         )
         estimates = np.float32(slope) * rebuilt
     if "cross_term" in codec.dtypes:
-        cross_term = metric.cross_terms(directions, estimates, centres, mean)
+        cross_term = metric.cross_terms(directions, estimates, centroids, mean)
         batch["cross_term"] = cross_term.astype(codec.dtypes["cross_term"])
     if rebuilt is not None and bits:
-        bias_of = partial(metric.biases, offsets, centres=centres, mean=mean)
+        bias_of = partial(metric.biases, offsets, centroids=centroids, mean=mean)
         batch |= refinement.encode(directions, radius, rebuilt, bits, bias_of)
     return batch
 

@@ -17,22 +17,22 @@ def kmeans(x: np.ndarray, count: int, seed: int) -> np.ndarray:
     rounds = min(_ROUNDS, _ROUNDS_BY_LISTS // count)
     if rounds == _ROUNDS or len(x) <= count:
         return _lloyd(x, count, _ROUNDS, seed, attempts=4 if count <= _FEW else 1)
-    centres = _by_splitting(x, count, seed)
-    return _lloyd(x, count, rounds, seed, centres) if rounds else centres
+    centroids = _by_splitting(x, count, seed)
+    return _lloyd(x, count, rounds, seed, centroids) if rounds else centroids
 
 
 def split(x: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """Up to `count` centres for the rows of one list. Those that few would join are left out."""
+    """Up to `count` centroids for the rows of one list. Those that few would join are left out."""
     middle = x.mean(axis=0)
     x, count = x - middle, min(count, len(x))  # distances keep their digits near the origin
     with nullcontext() if count > _FEW else one_thread():  # so few rows are not worth sharing
-        centres = kmeans(x, count, seed) if count > _FEW else _lloyd(x, count, _ROUNDS, seed)
-        sizes = np.bincount(nearest(x, centres)[:, 0], minlength=count)
-    return centres[sizes >= len(x) / count / 10] + middle
+        centroids = kmeans(x, count, seed) if count > _FEW else _lloyd(x, count, _ROUNDS, seed)
+        sizes = np.bincount(nearest(x, centroids)[:, 0], minlength=count)
+    return centroids[sizes >= len(x) / count / 10] + middle
 
 
-def nearest(x: np.ndarray, centres: np.ndarray, count: int = 1) -> np.ndarray:
-    return faiss.knn(x, centres, count)[1].clip(0)
+def nearest(x: np.ndarray, centroids: np.ndarray, count: int = 1) -> np.ndarray:
+    return faiss.knn(x, centroids, count)[1].clip(0)
 
 
 def _by_splitting(x: np.ndarray, count: int, seed: int) -> np.ndarray:

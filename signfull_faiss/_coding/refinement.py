@@ -1,7 +1,7 @@
 """What the signs leave out of a row, in a few bits a coordinate.
 
 A row has levels and three factors: the scale of its signs, the step of its levels, and its bias.
-Its offset from its centre is about scale * rebuilt + step * (levels - middle).
+Its offset from its centroid is about scale * rebuilt + step * (levels - middle).
 """
 
 from collections.abc import Callable

@@ -4,11 +4,11 @@ import faiss
 import numpy as np
 
 from signfull_faiss._coding import tree
-from signfull_faiss._coding.centroids import Centres, nearest_lists
+from signfull_faiss._coding.centroids import Centroids, nearest_lists
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.kmeans import nearest
 
-FEW_LISTS = 128  # scoring so few centres properly takes no longer than scanning their signs
+FEW_LISTS = 128  # scoring so few centroids properly takes no longer than scanning their signs
 _OVERSAMPLINGS = (1.25, 1.5, 2, 3, 4, 6, 8, 12, 16)
 _BREADTHS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48)
 _BY_SIGNS, _LOST_IN_GROUPS = 0.99, 0.02  # shares of the nearest eight lists
@@ -16,14 +16,14 @@ _QUERIES, _NEIGHBOURS, _CANDIDATES, _PROBES = 1000, 10, 25, (8, 32)
 _KEPT = 0.99  # of the neighbours; a search loses fewer, since it never cuts its first tile short
 
 
-def with_stop_ratio(centres: Centres, x: np.ndarray) -> Centres:
+def with_stop_ratio(centroids: Centroids, x: np.ndarray) -> Centroids:
     """The least ratio at which `routing.is_too_far` spares the lists of the rows' neighbours."""
     if len(x) <= _CANDIDATES:
-        return centres
+        return centroids
     queries = x[:: len(x) // _QUERIES + 1]
     distances, rows = faiss.knn(queries, x, 1 + _CANDIDATES)  # each finds itself first
-    homes = nearest(x[rows[:, 1 : 1 + _NEIGHBOURS].ravel()], centres.vectors)
-    to_lists, lists = faiss.knn(queries, centres.vectors, max(_PROBES))
+    homes = nearest(x[rows[:, 1 : 1 + _NEIGHBOURS].ravel()], centroids.vectors)
+    to_lists, lists = faiss.knn(queries, centroids.vectors, max(_PROBES))
     scale = np.maximum(distances[:, -1:], to_lists[:, :1]).clip(1e-30)
     behind = (to_lists - to_lists[:, :1]) / np.float64(scale)
     needs = behind * np.sqrt(np.arange(1, lists.shape[1] + 1))
@@ -31,34 +31,34 @@ def with_stop_ratio(centres: Centres, x: np.ndarray) -> Centres:
     stop_ratio = max(np.quantile(needs[..., :n].max(axis=2), _KEPT) / n**0.5 for n in _PROBES)
     # Where next to no neighbour lies outside the first list, this sample shows nothing.
     return (
-        centres.with_arrays(stop_ratio=np.array([stop_ratio], "f4"))
+        centroids.with_arrays(stop_ratio=np.array([stop_ratio], "f4"))
         if 1e-6 < stop_ratio < 1e6
-        else centres
+        else centroids
     )
 
 
-def with_tree(centres: Centres, codec: Codec, trial: np.ndarray) -> Centres:
+def with_tree(centroids: Centroids, codec: Codec, trial: np.ndarray) -> Centroids:
     """With the least effort at each depth at which it loses few of the rows' nearest lists."""
     trial = trial + codec.model.mean[: trial.shape[1]]
 
-    def probed(candidate: Centres) -> np.ndarray:
-        return nearest_lists(codec.model, codec.with_centres(candidate).router, trial, 8)
+    def probed(candidate: Centroids) -> np.ndarray:
+        return nearest_lists(codec.model, codec.with_centroids(candidate).router, trial, 8)
 
-    truth = probed(centres)
-    arrays, depth = tree.grown(centres.vectors, centres.is_listed, codec.encoder)
-    efforts = np.full(1 + depth, len(centres.vectors), np.float32)  # every group is opened
+    truth = probed(centroids)
+    arrays, depth = tree.grown(centroids.vectors, centroids.is_listed, codec.encoder)
+    efforts = np.full(1 + depth, len(centroids.vectors), np.float32)  # every group is opened
 
     def settle(place: int, options: tuple[float, ...], share: float) -> bool:
         for effort in (*options, efforts[place]):
             efforts[place] = effort
-            found = probed(centres.with_arrays(**arrays, oversampling=efforts))
+            found = probed(centroids.with_arrays(**arrays, oversampling=efforts))
             if (found[:, :, None] == truth[:, None]).any(axis=1).mean() >= share:
                 return effort in options
         return False
 
     if not settle(0, _OVERSAMPLINGS, _BY_SIGNS):
-        return centres
+        return centroids
     efforts[1] = 1  # there is one root
     for place in range(2, 1 + depth):
         settle(place, _BREADTHS, _BY_SIGNS - _LOST_IN_GROUPS * (place - 1) / (depth - 1))
-    return centres.with_arrays(**arrays, oversampling=efforts)
+    return centroids.with_arrays(**arrays, oversampling=efforts)

@@ -1,10 +1,10 @@
-"""Learn the mean, the lists' centres and the encoder, in that order."""
+"""Learn the mean, the lists' centroids and the encoder, in that order."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from signfull_faiss._coding.centroids import Centres
+from signfull_faiss._coding.centroids import Centroids
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.kmeans import kmeans, nearest
 from signfull_faiss._coding.shortcuts import FEW_LISTS, with_stop_ratio, with_tree
@@ -57,25 +57,25 @@ def trained(codec: Codec, x: checks.Rows) -> Codec:
     if codec.is_wide:
         y = np.concatenate([encoder.project_wide(x[part])[0] for part in checks.parts(x, 2048)])
         directions = unit(kmeans(y, nlist, encoder.seed))
-        return replace(codec, centres=Centres.of(directions, encoder.nbits, spherical=True))
+        return replace(codec, centroids=Centroids.of(directions, encoder.nbits, spherical=True))
     x = _distinct(dense(x), codec)
     if codec.center:
         mean = x.mean(axis=0, dtype=np.float64).astype(np.float32)
         codec = replace(codec, mean=mean)
         x -= mean
-    centres = Centres.of(kmeans(x, nlist, encoder.seed), encoder.nbits) if nlist else None
-    if centres and nlist > FEW_LISTS and codec.metric.is_distance:
-        centres = with_stop_ratio(centres, x)
+    centroids = Centroids.of(kmeans(x, nlist, encoder.seed), encoder.nbits) if nlist else None
+    if centroids and nlist > FEW_LISTS and codec.metric.is_distance:
+        centroids = with_stop_ratio(centroids, x)
     x = x[:: -(-len(x) // _ENCODER_ROWS)]
     if encoder.learns:
         offsets = x
-        if centres and codec.list_centred:
-            offsets = x - centres.vectors[nearest(x, centres.vectors)[:, 0]]
+        if centroids and codec.list_centred:
+            offsets = x - centroids.vectors[nearest(x, centroids.vectors)[:, 0]]
         directions, lengths = polar(offsets)
         codec = replace(codec, encoder=encoder.trained(directions[lengths > 0]))
-    if centres and nlist > FEW_LISTS:
-        centres = with_tree(centres, codec, np.ascontiguousarray(x[:: len(x) // 512 + 1]))
-    return replace(codec, centres=centres)
+    if centroids and nlist > FEW_LISTS:
+        centroids = with_tree(centroids, codec, np.ascontiguousarray(x[:: len(x) // 512 + 1]))
+    return replace(codec, centroids=centroids)
 
 
 def has_distinct(x: checks.Rows, metric: Metric, count: int) -> bool:

@@ -1,6 +1,6 @@
-"""The tree of groups that leads to the nearest of many centres.
+"""The tree of groups that leads to the nearest of many centroids.
 
-Groups are numbered from the roots down. The nodes are the centres and then every group that is not
+Groups are numbered from the roots down. The nodes are the centroids and then every group that is not
 a root. Each node has signs, a length and a parent, which the array "list" holds.
 """
 
@@ -24,23 +24,23 @@ _MOST_SCANNED = 1536  # more nodes than this get a level of groups above them
 _CHILDREN = 22  # of a group on average, so that most groups fill one block
 
 
-def grown(centres: np.ndarray, is_listed: np.ndarray, encoder: Encoder) -> tuple[Arrays, int]:
+def grown(centroids: np.ndarray, is_listed: np.ndarray, encoder: Encoder) -> tuple[Arrays, int]:
     """A tree with one root, and its depth."""
-    levels = [centres[is_listed]]  # from the root down
+    levels = [centroids[is_listed]]  # from the root down
     while len(levels[0]) > _MOST_SCANNED:
         levels.insert(0, kmeans(levels[0], len(levels[0]) // _CHILDREN, encoder.seed))
-    levels.insert(0, np.zeros_like(centres[:1]))
+    levels.insert(0, np.zeros_like(centroids[:1]))
     firsts = np.cumsum([0, *map(len, levels)])
     parents = [firsts[n] + nearest(levels[n + 1], levels[n])[:, 0] for n in range(len(levels) - 1)]
     nodes = _nodes(np.vstack([levels[-1], *levels[1:-1]]), [parents[-1], *parents[:-1]], encoder)
-    # A retired centre is never looked at. It repeats a neighbour, to keep the others' numbers.
-    places = np.cumsum(padded(is_listed, len(centres) + firsts[-2] - 1, fill=True)).clip(1) - 1
+    # A retired centroid is never looked at. It repeats a neighbour, to keep the others' numbers.
+    places = np.cumsum(padded(is_listed, len(centroids) + firsts[-2] - 1, fill=True)).clip(1) - 1
     arrays = {name: array[places] for name, array in nodes.items()}
     return arrays | {"groups": np.vstack(levels[:-1])}, len(levels) - 1
 
 
 def with_leaves(arrays: Arrays, nlist: int, new: np.ndarray, encoder: Encoder) -> Arrays:
-    """More centres, each under the nearest of the groups that hold centres."""
+    """More centroids, each under the nearest of the groups that hold centroids."""
     lowest = np.unique(arrays["list"][:nlist])
     nodes = _nodes(new, [lowest[nearest(new, arrays["groups"][lowest])[:, 0]]], encoder)
     return {
@@ -68,14 +68,14 @@ def checked_arrays(arrays: Arrays, nlist: int, width: int, nbits: int) -> Arrays
     nodes, groups = len(arrays["list"]), len(arrays["groups"])
     efforts = finite("oversampling", arrays["oversampling"], len(arrays["oversampling"]))
     own = {
-        "codes": shaped("the centres' codes", arrays["codes"], np.uint8, nodes, nbits // 8),
-        "radius": finite("the centres' lengths", arrays["radius"], nodes),
-        "list": shaped("the centres' groups", arrays["list"], np.int32, nodes),
+        "codes": shaped("the centroids' codes", arrays["codes"], np.uint8, nodes, nbits // 8),
+        "radius": finite("the centroids' lengths", arrays["radius"], nodes),
+        "list": shaped("the centroids' groups", arrays["list"], np.int32, nodes),
         "groups": finite("groups", arrays["groups"], groups, width),
         "oversampling": efforts,
     }
     if "gain" in arrays:
-        own["gain"] = shaped("the centres' gains", arrays["gain"], np.uint8, nodes)
+        own["gain"] = shaped("the centroids' gains", arrays["gain"], np.uint8, nodes)
     parents, roots = own["list"], groups - (nodes - nlist)
     fits = 0 < roots <= groups and 0 <= parents.min() <= parents.max() < groups
     if not (
@@ -83,7 +83,7 @@ def checked_arrays(arrays: Arrays, nlist: int, width: int, nbits: int) -> Arrays
         and 1 <= efforts.min() <= efforts.max() <= MAX_NLIST
         and _has_depth(parents, nlist, roots, len(efforts) - 1)
     ):
-        raise ValueError("the groups of its centres do not fit its settings")
+        raise ValueError("the groups of its centroids do not fit its settings")
     return own
 
 
@@ -111,7 +111,7 @@ def added_to(
 
 
 def _has_depth(parents: np.ndarray, nlist: int, roots: int, depth: int) -> bool:
-    """The kernel takes what it meets at this depth for centres, and all before for groups."""
+    """The kernel takes what it meets at this depth for centroids, and all before for groups."""
     is_met = np.arange(len(parents) - nlist + roots) < roots
     for _ in range(depth - 1):
         if is_met[parents[:nlist]].any():

@@ -40,15 +40,17 @@ class Goal:
             **more,
         )
 
-    def report(self, recall: Recall, k: int, queries: int, flattery: float = 0) -> dict[str, Any]:
+    def report(
+        self, recall: Recall, k: int, queries: int, recall_bias: float = 0
+    ) -> dict[str, Any]:
         """`tuning`. Its interval is for the recall of another thousand queries. None were needed
-        if the search is exact. `flattery` is the share by which the misses may be undercounted."""
+        if the search is exact. `recall_bias` is the share by which the misses may be undercounted."""
         mean, spread = recall.mean, 0.0
         if queries:
             chance = 1.96 * recall.error * math.sqrt(1 + queries / _USUAL_QUERIES)
             # With no miss at all, the rule of three.
             spread = max(chance + _UNLIKENESS * (1 - mean), 3 / (queries * k))
-        interval = [max(mean - spread - flattery * (1 - mean), 0.0), min(mean + spread, 1.0)]
+        interval = [max(mean - spread - recall_bias * (1 - mean), 0.0), min(mean + spread, 1.0)]
         return {
             "goal": self.recall,
             "recall": mean,

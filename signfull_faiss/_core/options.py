@@ -75,7 +75,7 @@ def require_alike(ours: tuple[Codec, Store], theirs: tuple[Codec, Store]) -> Non
     """Only then do the codes of one index mean the same in the other."""
 
     def describe(codec: Codec, store: Store) -> dict[str, Any]:
-        encoder, centres = codec.encoder, codec.centres
+        encoder, centroids = codec.encoder, codec.centroids
         return {
             "d": encoder.d,
             "nbits": encoder.nbits,
@@ -88,7 +88,7 @@ def require_alike(ours: tuple[Codec, Store], theirs: tuple[Codec, Store]) -> Non
             "mean": codec.mean,
             "projection": encoder.projections,
             "thresholds": encoder.thresholds,
-            "lists": centres.vectors if centres else store.nlist and store.model().get("faiss"),
+            "lists": centroids.vectors if centroids else store.nlist and store.model().get("faiss"),
         }
 
     first, second = describe(*ours), describe(*theirs)

@@ -110,7 +110,7 @@ def best_in_lists(
 
 def candidates(codes: Codes, k: int) -> int:
     assert codes.lists
-    return max(k, 10) * codes.lists.candidates_a_result
+    return max(k, 10) * codes.lists.k_factor
 
 
 def checked_nprobe(codes: Codes, nprobe: Any) -> int | None:

@@ -30,16 +30,16 @@ class Pages:
 @dataclass(frozen=True)
 class Lists:
     pages: Pages
-    is_listed: Array  # (nlist,): false for a centre that only records still name
-    centres: Any  # with `offsets`, as in `Parameters`; None where those have them
+    is_listed: Array  # (nlist,): false for a centroid that only records still name
+    centroids: Any  # with `offsets`, as in `Parameters`; None where those have them
     offsets: Any
-    candidates_a_result: int = field(metadata={"static": True})  # of entries, so with any copies
+    k_factor: int = field(metadata={"static": True})  # of entries, so with any copies
 
 
 def route(lists: Lists, model: Parameters, x: Array, queries: Queries, nprobe: int) -> Array:
     """Each query's nearest lists (nq, nprobe)."""
-    if model.centres is None:
-        queries = prepare(replace(model, centres=lists.centres, offsets=lists.offsets), x)
+    if model.centroids is None:
+        queries = prepare(replace(model, centroids=lists.centroids, offsets=lists.offsets), x)
     values = jnp.where(lists.is_listed[None], queries.bases, -jnp.inf)
     return jax.lax.top_k(values, min(nprobe, len(lists.is_listed)))[1]
 

@@ -16,7 +16,7 @@ from signfull_faiss._storage.fastscan import FastScan
 
 def entries_of(codec: Codec, store: Any) -> Arrays:
     """What the lists hold, with a row's copies side by side. Empty if they cannot be used."""
-    if not (isinstance(store, FastScan) and codec.centres) or codec.is_wide:
+    if not (isinstance(store, FastScan) and codec.centroids) or codec.is_wide:
         return {}
     rows = np.arange(store.stored)
     entries = store.lists.take(store.slots_of(rows).ravel())
@@ -25,7 +25,7 @@ def entries_of(codec: Codec, store: Any) -> Arrays:
 
 
 def lists_of(codec: Codec, store: Any, entries: Arrays, layout: Layout) -> Lists:
-    assert codec.centres
+    assert codec.centroids
 
     @cache
     def pages_of(shard: int) -> Any:
@@ -47,9 +47,11 @@ def lists_of(codec: Codec, store: Any, entries: Arrays, layout: Layout) -> Lists
         layout.by_shard(lambda shard: leaves_of(shard)[number])  # noqa: B023
         for number in range(structure.num_leaves)
     ]
-    routing = (None, None) if codec.list_centred else (codec.centres.vectors, codec.router.offsets)
-    count = store.candidates_a_result * store.copies
-    shared = layout.everywhere((codec.centres.is_listed, *routing))
+    routing = (
+        (None, None) if codec.list_centred else (codec.centroids.vectors, codec.router.offsets)
+    )
+    count = store.k_factor * store.copies
+    shared = layout.everywhere((codec.centroids.is_listed, *routing))
     return Lists(jax.tree.unflatten(structure, leaves), *shared, count)  # type: ignore[call-arg]
 
 

@@ -59,15 +59,15 @@ def export(engine: Engine, candidates: int | None) -> faiss.Index:
 
 def _lists(codec: Codec, table: Table, x: _Decoded) -> Any:
     (n, d), kind, store = x.shape, codec.metric.faiss_type, table.store
-    centres, homes = np.zeros((1, d), np.float32), np.zeros(n, np.int64)
-    if codec.centres:
+    centroids, homes = np.zeros((1, d), np.float32), np.zeros(n, np.int64)
+    if codec.centroids:
         owners = store.lists.owners[store.slots_of(np.arange(n)) // BLOCK]
-        centres, homes = codec.centres.at(codec.centres.lists), owners[:, 0]
-        homes = codec.centres.lists.searchsorted(homes).astype(np.int64)
+        centroids, homes = codec.centroids.at(codec.centroids.lists), owners[:, 0]
+        homes = codec.centroids.lists.searchsorted(homes).astype(np.int64)
     assert codec.mean is not None
-    centres += codec.mean
-    # Under cosine, FAISS ranks lists by their products, which only unit centres make fair.
-    routes = codec.metric.prepared(centres)[0]
+    centroids += codec.mean
+    # Under cosine, FAISS ranks lists by their products, which only unit centroids make fair.
+    routes = codec.metric.prepared(centroids)[0]
     quantiser = faiss.IndexFlat(d, kind)
     quantiser.add(routes)
     plain = faiss.IndexIVFPQ(quantiser, d, len(routes), d // 2 if d % 2 == 0 else d, 4, kind)

@@ -15,7 +15,7 @@ from signfull_faiss._persist import container
 from signfull_faiss._persist.contents import VERSION, raw_bytes
 from signfull_faiss._persist.journal import Journal
 from signfull_faiss._persist.snapshot import Parts
-from signfull_faiss._readers.dataset import Collection
+from signfull_faiss._readers.dataset import Dataset
 from signfull_faiss._recall.building import WIDEST, OutOfReach, build
 from signfull_faiss._recall.upkeep import Keeper
 from signfull_faiss._runtime.arrays import Arrays
@@ -80,7 +80,7 @@ def claimed(path: Any) -> Journal:
 
 
 def from_source(
-    source: Collection,
+    source: Dataset,
     goal: Goal,
     queries: Any,
     journal: Journal | None,

@@ -45,9 +45,9 @@ class SignFullIndex:
         nbits: signs kept for each vector, a multiple of 8. By default, d rounded up to one.
         metric: "cosine", "ip", "l2" (squared), or FAISS's constant for one of the last two.
         encoder: "orthogonal", "gaussian" (the paper's; takes very wide sparse data), or
-            "learned" (the best recall; needs `train`, and always centres).
+            "learned" (the best recall; needs `train`, and always centroids).
         center: subtract a mean, which `train` learns, and keep each vector's distance from it.
-            On an IVF FastScan store, "lists" takes each vector's list centre in place of the mean.
+            On an IVF FastScan store, "lists" takes each vector's list centroid in place of the mean.
         store: "BFlat", "BIVF1024", "BHNSW32", "BHash12" or an empty `faiss.IndexBinary`, for
             Hamming candidates; "FastScan" or "IVF1024,FastScan" to scan with the float query.
         estimator: "rho_sn" (the default), "rho_1", "rho_g", "rho_gn", "rho_s" or "mle".
@@ -177,8 +177,8 @@ class SignFullIndex:
     def nlist(self) -> int:
         """How many lists an IVF store has."""
         self._setting("nprobe", "nlist")
-        centres = self._codec.centres
-        return len(centres.lists) if centres else self._table.store.nlist
+        centroids = self._codec.centroids
+        return len(centroids.lists) if centroids else self._table.store.nlist
 
     @property
     def candidates(self) -> int | None:
@@ -416,7 +416,7 @@ class SignFullIndex:
 
     def __repr__(self) -> str:
         codec = self._codec
-        store = f"IVF{self.nlist},FastScan" if codec.centres else self._table.store.name
+        store = f"IVF{self.nlist},FastScan" if codec.centroids else self._table.store.name
         more = (
             f", refine={codec.refine}" * bool(codec.refine)
             + ", spill=True" * codec.spill

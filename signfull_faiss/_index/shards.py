@@ -18,7 +18,7 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.joined import Range
 from signfull_faiss._readers import dataset
-from signfull_faiss._readers.dataset import Collection
+from signfull_faiss._readers.dataset import Dataset
 from signfull_faiss._readers.spooling import NoVectors
 from signfull_faiss._recall import layout, trial
 from signfull_faiss._recall.building import vectors_are_smaller
@@ -116,7 +116,7 @@ def fill(part: Part, goal: Goal, trainings: dict[str, Arrays], column: str | Non
         return
     with closing(building.claimed(part.path)) as journal, on_disk(part.path.parent):
         ids = part.first_id + np.arange(part.rows)
-        source = Collection(_rows(part, goal, column), ids, goal.metric, ())
+        source = Dataset(_rows(part, goal, column), ids, goal.metric, ())
         mark = {_MARK: Growable(np.frombuffer(part.path.name.encode(), np.uint8))}
         building.from_source(source, goal, None, journal, mark, trainings)
 

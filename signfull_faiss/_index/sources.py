@@ -7,10 +7,10 @@ import faiss
 
 from signfull_faiss._inputs import checks
 from signfull_faiss._readers import dataset, formats
-from signfull_faiss._readers.dataset import Collection
+from signfull_faiss._readers.dataset import Dataset
 
 
-def source_of(x: Any, ids: Any, metric: Any) -> Collection:
+def source_of(x: Any, ids: Any, metric: Any) -> Dataset:
     """`ids` and `metric` are the caller's, which come before any that `x` has."""
     column = ids if isinstance(ids, str) else None
     if dataset.names_files(x):
@@ -20,10 +20,10 @@ def source_of(x: Any, ids: Any, metric: Any) -> Collection:
     elif isinstance(x, faiss.Index):
         vectors = formats.of_faiss(x)
         metric = checks.metric(vectors.metric if metric is None else metric)
-        source = Collection(vectors.rows, vectors.ids, metric.name, ())
+        source = Dataset(vectors.rows, vectors.ids, metric.name, ())
     else:
         metric = checks.metric("cosine" if metric is None else metric)
-        source = Collection(checks.rows(x), None, metric.name, ())
+        source = Dataset(checks.rows(x), None, metric.name, ())
     if ids is None or column is not None:
         ids = _numbers_or_none(source.ids, column)
     return source._replace(ids=None if ids is None else checks.row_ids(ids, source.rows.shape[0]))

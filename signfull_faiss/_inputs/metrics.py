@@ -43,24 +43,24 @@ class Metric:
         directions, lengths = polar(x)
         return directions, lengths == 0
 
-    def offsets(self, centres: np.ndarray, mean: np.ndarray | None) -> np.ndarray:
-        """What `weight` multiplies in the score of a list's centre, given less the mean."""
+    def offsets(self, centroids: np.ndarray, mean: np.ndarray | None) -> np.ndarray:
+        """What `weight` multiplies in the score of a list's centroid, given less the mean."""
         if self.is_distance:
-            return -np.vecdot(centres, centres) / 2
-        return _along(centres, mean)
+            return -np.vecdot(centroids, centroids) / 2
+        return _along(centroids, mean)
 
     def cross_terms(
-        self, directions: np.ndarray, estimates: Any, centres: Any, mean: np.ndarray | None
+        self, directions: np.ndarray, estimates: Any, centroids: Any, mean: np.ndarray | None
     ) -> np.ndarray:
-        """`estimates` are the directions as their signs give them, for rows with list centres."""
-        return -np.vecdot(estimates, centres) if self.is_distance else _along(directions, mean)
+        """`estimates` are the directions as their signs give them, for rows with list centroids."""
+        return -np.vecdot(estimates, centroids) if self.is_distance else _along(directions, mean)
 
     def biases(
-        self, offsets: np.ndarray, estimates: np.ndarray, centres: Any, mean: np.ndarray | None
+        self, offsets: np.ndarray, estimates: np.ndarray, centroids: Any, mean: np.ndarray | None
     ) -> np.ndarray:
-        """What `weight` multiplies in a refined score, for rows at `offsets` from their centres."""
+        """What `weight` multiplies in a refined score, for rows at `offsets` from their centroids."""
         if self.is_distance:
-            return -np.vecdot(estimates, centres) - np.vecdot(offsets, offsets) / 2
+            return -np.vecdot(estimates, centroids) - np.vecdot(offsets, offsets) / 2
         return _along(offsets, mean)
 
     def exact(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:

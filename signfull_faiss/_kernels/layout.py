@@ -8,7 +8,7 @@ from numba import types
 BLOCK = 32  # rows whose signs are scanned together
 PADDING = 64  # vectors are padded with zeros to a multiple of this
 NO_BLOCK = NO_LINK = -1
-# Unit rows lie within 2 of any centre, so under cosine this radius can mark an all-zero row.
+# Unit rows lie within 2 of any centroid, so under cosine this radius can mark an all-zero row.
 ZERO_ROW_RADIUS = 4.0
 # Learned scalars are on a log scale: the steps in a doubling, and the step that stands for 1.
 RADIUS_STEPS, RADIUS_OF_ONE = 512, 32768
@@ -79,7 +79,7 @@ class Model(NamedTuple):
     fallback: Matrix  # for the rows whose gain is stored as 0
     fallback_estimator: Estimator
     scoring: Scoring
-    list_centred: bool  # rows are coded against their list's centre
+    list_centred: bool  # rows are coded against their list's centroid
 
 
 class Blocks(NamedTuple):
@@ -103,7 +103,7 @@ class Records(NamedTuple):
     bits: int  # in a level; 0 for an index of signs alone, which has no records
     whole: Bytes2
     head: int  # the bytes up to the end of the signs, which are enough for a first estimate
-    centre: IntRows  # (rows, 1): the list that a row was coded in
+    centroid: IntRows  # (rows, 1): the list that a row was coded in
     cross_term: ByteRows  # these three are as in a block, for one row
     radius: ByteRows
     gain: ByteRows
@@ -133,19 +133,21 @@ class Stored(NamedTuple):
 
 
 class Router(NamedTuple):
-    """Ranks list c by v . centres[c] + weight * offsets[c], for a centred query v."""
+    """Ranks list c by v . centroids[c] + weight * offsets[c], for a centred query v."""
 
-    centres: Matrix
+    centroids: Matrix
     offsets: Floats
-    lists: Ints  # the centres that have a list; the others are kept for the records that name them
-    # Many centres are the leaves of a tree of groups. List g of `codes` has the signs of group
-    # g's children, and its slots hold their numbers: those of centres, or those of groups.
+    lists: (
+        Ints  # the centroids that have a list; the others are kept for the records that name them
+    )
+    # Many centroids are the leaves of a tree of groups. List g of `codes` has the signs of group
+    # g's children, and its slots hold their numbers: those of centroids, or those of groups.
     codes: Blocks
     roots: Matrix  # the very first groups, which have no parent
     root_offsets: Floats
     inner_groups: int  # the first groups, whose children are groups too
-    oversampling: float  # centres to take from their signs, for each list wanted
-    breadths: Floats  # at each depth, the groups to open, for the square root of those centres
+    oversampling: float  # centroids to take from their signs, for each list wanted
+    breadths: Floats  # at each depth, the groups to open, for the square root of those centroids
     stop_ratio: float  # see `routing.is_too_far`; infinite if a search never stops early
 
 
@@ -154,7 +156,7 @@ class Filter(NamedTuple):
 
     masks: Unsigned  # for each block of rows
     lists: Ints
-    centre_masks: Unsigned  # the same lists, for each block of centres
+    centroid_masks: Unsigned  # the same lists, for each block of centroids
     enough: int  # allowed rows, after which no further list is scanned
     rows: Flags  # for links to be tested by; any row past its end is allowed
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._coding.centroids import Centres
+from signfull_faiss._coding.centroids import Centroids
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._inputs.checks import finite, shaped
 from signfull_faiss._runtime.arrays import Arrays, slices, within
@@ -85,4 +85,4 @@ def from_version_1(codec: Codec, store: FastScan, arrays: Arrays, count: int) ->
     # Lists were ranked by y . centroid, which is the centred query times centroid @ projection.
     vectors = finite("centroids", arrays["store/centroids"], nlist, encoder.nbits)
     vectors = vectors if encoder.projections is None else vectors @ encoder.projections[0]
-    return replace(codec, centres=Centres.of(vectors, encoder.nbits, spherical=True))
+    return replace(codec, centroids=Centroids.of(vectors, encoder.nbits, spherical=True))

@@ -21,7 +21,7 @@ _MOST_MAPPED = 128  # files; each map holds a descriptor, so more are copied int
 _NOT_DATA = re.compile(r"[._].*|.*\.(md|signfull|crc|ya?ml)|(readme|licen[cs]e).*", re.IGNORECASE)
 
 
-class Collection(NamedTuple):
+class Dataset(NamedTuple):
     rows: checks.Rows
     ids: np.ndarray | None  # int64 where they are all whole numbers, and otherwise text
     metric: str
@@ -51,7 +51,7 @@ def read(
     d: int = 0,
     with_ids: bool = True,
     ids_as_text: bool = False,
-) -> Collection:
+) -> Dataset:
     """Every value is checked now, while an error can still name its file. `d` is a width that
     files which state none may have."""
     files, spool = files_of(x), Spool()
@@ -84,7 +84,7 @@ def read(
             raise
         ids = None  # text that repeats, or is missing, was never meant as an id
         warnings.warn(f"ids are row numbers, from 0: {error}", stacklevel=2)
-    return Collection(rows, ids, checks.metric(metric).name, files)
+    return Dataset(rows, ids, checks.metric(metric).name, files)
 
 
 def whole_numbers(ids: np.ndarray) -> np.ndarray | None:

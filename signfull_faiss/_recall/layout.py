@@ -181,7 +181,7 @@ class Chooser:
             / len(some)
         )
         blocks = np.ceil(sizes / BLOCK)[probed[:, :nprobe]].sum(axis=1).mean()
-        return nprobe, work(codec, blocks, centres=1.5 * nprobe) - work(codec, 0)
+        return nprobe, work(codec, blocks, centroids=1.5 * nprobe) - work(codec, 0)
 
     def _lists(self, codec: Codec, rows: np.ndarray) -> list[np.ndarray]:
         x: Any = self._metric.prepared(dense(checks.floats(self._x[rows], self._metric, rows)))[0]

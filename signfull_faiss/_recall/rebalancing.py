@@ -1,4 +1,4 @@
-"""Long lists split and short ones join, as in SPFresh (Xu et al., 2023); centres follow their rows.
+"""Long lists split and short ones join, as in SPFresh (Xu et al., 2023); centroids follow their rows.
 
 Rows get new entries, coded from their decoded records. The records themselves never change.
 """
@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from signfull_faiss._coding import training
-from signfull_faiss._coding.centroids import Centres
+from signfull_faiss._coding.centroids import Centroids
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.decoding import is_zero, less_the_mean
 from signfull_faiss._coding.encoding import entries_in, lists_for
@@ -29,14 +29,14 @@ from signfull_faiss._storage.fastscan import FastScan
 _LONGEST, _LONG = 3, 1.4
 _SHORTEST, _SHORT = 0.2, 0.5
 _TOO_MANY = 1.15  # times the usual number of lists
-_SAMPLE = 48  # rows to place each new centre by
+_SAMPLE = 48  # rows to place each new centroid by
 _DRIFT = 0.5  # of the squared shift that a new draw of a list's rows would give its mean
 _CHUNK = 2**14
 
 
 class Work(NamedTuple):
     rows: int  # that were looked at, or moved
-    centres: int  # that came or went
+    centroids: int  # that came or went
 
 
 def rebalance(
@@ -44,11 +44,11 @@ def rebalance(
 ) -> Work:
     """Fit the lists to the stored rows and to those `coming`, moving about `budget` rows.
 
-    It runs before new rows are coded, so that rows of a new kind get centres near them.
+    It runs before new rows are coded, so that rows of a new kind get centroids near them.
     Lists of about `visits` rows more are checked for drift.
     """
     codec, store = core.codec, core.table.store
-    assert codec.centres
+    assert codec.centroids
     total = len(core.table) + (0 if coming is None else coming.shape[0])
     wanted = max(int(min(6 * total**0.5, total / BLOCK)), 1 + codec.spill)
     usual, sizes = total / wanted, store.lists.live_sizes() / store.copies
@@ -56,20 +56,20 @@ def rebalance(
     expected = sizes + new_rows.step * np.bincount(new_rows.homes, minlength=len(sizes))
     joined = _to_join(codec, expected / usual, sizes, wanted, budget)
     new, parents = [], []
-    spare, spent = wanted - len(codec.centres.lists) + len(joined), sizes[joined].sum()
+    spare, spent = wanted - len(codec.centroids.lists) + len(joined), sizes[joined].sum()
     for number in np.argsort(-expected, kind="stable").tolist():
         if expected[number] <= usual * (_LONG if spare > 0 else _LONGEST) or spent >= budget:
             break
         rows = np.unique(filters.rows_in_lists(store, np.array([number])))
         count = max(round(expected[number] / usual), 2)
-        centres = _children(codec, store, rows, new_rows, number, count)
+        centroids = _children(codec, store, rows, new_rows, number, count)
         spent += min(len(rows), _SAMPLE)
-        if len(centres) > 1:
-            new.append(centres)
+        if len(centroids) > 1:
+            new.append(centroids)
             parents.append(number)
-            spare, spent = spare - len(centres) + 1, spent + len(rows)
+            spare, spent = spare - len(centroids) + 1, spent + len(rows)
     retired = np.concatenate([joined, np.array(parents, np.int64)])
-    others = rng.permutation(np.setdiff1d(codec.centres.lists, retired))
+    others = rng.permutation(np.setdiff1d(codec.centroids.lists, retired))
     visited = others[expected[others].cumsum() - expected[others] / 2 <= visits]
     drifted, means = _drifted(codec, store, new_rows, visited)
     retired, new = np.concatenate([retired, drifted]), [*new, means]
@@ -78,41 +78,41 @@ def rebalance(
     vectors = np.vstack(new)
     rows = filters.rows_in_lists(store, retired)
     rows = np.union1d(rows, _near(core, vectors, round(usual)))
-    moved = _move(core, codec.centres.changed(vectors, retired, codec.encoder), rows)
+    moved = _move(core, codec.centroids.changed(vectors, retired, codec.encoder), rows)
     return Work(max(moved, int(spent)), len(vectors) + len(retired))
 
 
 def regrow_tree(core: Core, rows: np.ndarray) -> None:
-    """New centres only join the nearest group, so in time the groups are made anew."""
+    """New centroids only join the nearest group, so in time the groups are made anew."""
     codec, store = core.codec, core.table.store
-    assert codec.centres
-    centres = codec.centres.without_tree()
-    if len(centres.lists) > FEW_LISTS:
-        centres = with_tree(centres, codec, less_the_mean(codec, store.from_records(rows)))
-    codec = codec.with_centres(centres)
+    assert codec.centroids
+    centroids = codec.centroids.without_tree()
+    if len(centroids.lists) > FEW_LISTS:
+        centroids = with_tree(centroids, codec, less_the_mean(codec, store.from_records(rows)))
+    codec = codec.with_centroids(centroids)
     with core.table.changing_in_place():
         core.install(codec)
 
 
-def without_unused_centres(codec: Codec, store: FastScan) -> Codec:
+def without_unused_centroids(codec: Codec, store: FastScan) -> Codec:
     """For a new store that no search sees yet."""
-    assert codec.centres
-    kept = store.named_centres() | codec.centres.is_listed
-    kept[: codec.centres.trained] = True
+    assert codec.centroids
+    kept = store.named_centroids() | codec.centroids.is_listed
+    kept[: codec.centroids.trained] = True
     if kept.all():
         return codec
-    store.drop_centres(kept)
-    return codec.with_centres(codec.centres.keeping(kept))
+    store.drop_centroids(kept)
+    return codec.with_centroids(codec.centroids.keeping(kept))
 
 
 def adopted(core: Core, other: Codec, batch: Arrays) -> Arrays:
-    """Another index's records, which differ from ours only in their centres, for our lists."""
+    """Another index's records, which differ from ours only in their centroids, for our lists."""
     codec = core.codec
-    assert codec.centres and other.centres
-    shared, first = codec.centres.trained, codec.centres.count
-    theirs = other.centres.vectors[shared:]
-    centres = codec.centres.changed(theirs, first + np.arange(len(theirs)), codec.encoder)
-    _move(core, centres, np.empty(0, np.int64))
+    assert codec.centroids and other.centroids
+    shared, first = codec.centroids.trained, codec.centroids.count
+    theirs = other.centroids.vectors[shared:]
+    centroids = codec.centroids.changed(theirs, first + np.arange(len(theirs)), codec.encoder)
+    _move(core, centroids, np.empty(0, np.int64))
     batch["list"][batch["list"] >= shared] += first - shared
     parts, codec = [], core.codec
     for part in slices(len(batch["records"]), _CHUNK):
@@ -128,14 +128,14 @@ class _Sample:
     """Every `step`-th of the coming rows, less the mean, and the list that each would join."""
 
     def __init__(self, codec: Codec, x: checks.Rows | None, usual: float) -> None:
-        centres = codec.centres
-        assert centres
+        centroids = codec.centroids
+        assert centroids
         count = 0 if x is None else x.shape[0]
         self.step = max(int(usual / _SAMPLE), 1) if count > _CHUNK else 1
         self._codec, self._x, self._rows = codec, x, np.arange(0, count, self.step)
 
         def homes_of(part: slice) -> np.ndarray:
-            return centres.nearest(codec.model, self.vectors(part), 4)[:, 0]
+            return centroids.nearest(codec.model, self.vectors(part), 4)[:, 0]
 
         self.homes = np.concatenate(
             [self._rows[:0], *in_threads(homes_of, slices(len(self._rows), 512))]
@@ -153,10 +153,10 @@ def _to_join(
     codec: Codec, shares: np.ndarray, sizes: np.ndarray, wanted: int, budget: int
 ) -> np.ndarray:
     """The shortest lists. `shares` are in usual sizes."""
-    assert codec.centres
-    lists = codec.centres.lists[np.argsort(shares[codec.centres.lists], kind="stable")]
+    assert codec.centroids
+    lists = codec.centroids.lists[np.argsort(shares[codec.centroids.lists], kind="stable")]
     lists = lists[: max(len(lists) - 1 - codec.spill, 0)]
-    are_extra = np.arange(len(lists)) < len(codec.centres.lists) - _TOO_MANY * wanted
+    are_extra = np.arange(len(lists)) < len(codec.centroids.lists) - _TOO_MANY * wanted
     lists = lists[shares[lists] < np.where(are_extra, _SHORT, _SHORTEST)]
     return lists[sizes[lists].cumsum() <= budget / 2]
 
@@ -164,7 +164,7 @@ def _to_join(
 def _children(
     codec: Codec, store: FastScan, rows: np.ndarray, new_rows: _Sample, number: int, count: int
 ) -> np.ndarray:
-    """Up to `count` centres for one list's rows."""
+    """Up to `count` centroids for one list's rows."""
     old = less_the_mean(codec, store.from_records(rows[:: new_rows.step]))
     v = np.vstack([old, new_rows.vectors(new_rows.homes == number)])
     v = v[:: max(len(v) // (2 * _SAMPLE * count), 1)]
@@ -178,7 +178,7 @@ def _drifted(
 
     This is one step of k-means, taken a few lists at a time.
     """
-    assert codec.centres
+    assert codec.centroids
     rows = np.unique(filters.rows_in_lists(store, lists))[:: new_rows.step]
     homes = store.lists.owners[store.slots_of(rows)[:, 0] // BLOCK]
     coming = np.isin(new_rows.homes, lists)
@@ -188,7 +188,7 @@ def _drifted(
     kept = np.isin(homes, lists)
     if not kept.any():
         return lists[:0], v[:0]
-    offsets, homes = v[kept] - codec.centres.at(homes[kept]), homes[kept]
+    offsets, homes = v[kept] - codec.centroids.at(homes[kept]), homes[kept]
     kept = training.are_ordinary(offsets, np.arange(len(offsets)))
     lists, places, counts = np.unique(homes[kept], return_inverse=True, return_counts=True)
     shares = csr_array(
@@ -196,23 +196,23 @@ def _drifted(
     )
     shifts, spreads = shares @ offsets, shares @ np.vecdot(offsets, offsets)
     drifted = np.vecdot(shifts, shifts) > _DRIFT * spreads / np.minimum(counts, _SAMPLE)
-    return lists[drifted], (codec.centres.at(lists) + shifts)[drifted].astype(np.float32)
+    return lists[drifted], (codec.centroids.at(lists) + shifts)[drifted].astype(np.float32)
 
 
-def _near(core: Core, centres: np.ndarray, count: int) -> np.ndarray:
-    """The stored rows nearest to new centres, which may draw them out of other lists."""
+def _near(core: Core, centroids: np.ndarray, count: int) -> np.ndarray:
+    """The stored rows nearest to new centroids, which may draw them out of other lists."""
     engine = core.engine
     assert isinstance(engine, FastScanEngine)
-    if not len(centres) or not len(core.table):
+    if not len(centroids) or not len(core.table):
         return np.empty(0, np.int64)
     call = engine.trial_call(count, 8, count, follows_links=False)
-    rows = call.search(centres + core.codec.mean)[1]
+    rows = call.search(centroids + core.codec.mean)[1]
     return rows[rows >= 0]
 
 
-def _move(core: Core, centres: Centres, rows: np.ndarray) -> int:
-    """Take these centres, and put these rows in their nearest lists. Gives how many moved."""
-    table, codec = core.table, core.codec.with_centres(centres)
+def _move(core: Core, centroids: Centroids, rows: np.ndarray) -> int:
+    """Take these centroids, and put these rows in their nearest lists. Gives how many moved."""
+    table, codec = core.table, core.codec.with_centroids(centroids)
     store = table.store
     codec.router  # noqa: B018 (made now, while searches go on)
     moving, parts = [rows[:0]], []
@@ -227,14 +227,14 @@ def _move(core: Core, centres: Centres, rows: np.ndarray) -> int:
     store.reserve_moves(rows)
     with table.changing_in_place():
         try:
-            store.extend_to(centres.count)
+            store.extend_to(centroids.count)
             if len(rows):
                 store.move(rows, entries)
             core.install(codec)
         except BaseException:  # rows may be in old lists or in new ones, so every list stays
-            store.extend_to(centres.count)
+            store.extend_to(centroids.count)
             core.install(
-                codec.with_centres(centres.with_arrays(retired=centres.arrays["retired"] * 0))
+                codec.with_centroids(centroids.with_arrays(retired=centroids.arrays["retired"] * 0))
             )
             table.rebuild(table.live(), table.ids.fixed)
             raise

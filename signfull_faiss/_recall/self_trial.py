@@ -24,7 +24,9 @@ from signfull_faiss._search.fastscan.engine import FastScanEngine
 _QUERIES = 1000
 _FEW_QUERIES = 200  # for the slower measurements, which also vary less from query to query
 _RIVALS, _DRAWS = 12, 16
-_FLATTERY = 0.3  # of the misses may not show, since a stand-in has helped to place its own centre
+_RECALL_BIAS = (
+    0.3  # of the misses may not show, since a stand-in has helped to place its own centroid
+)
 _WIDER = 4  # times the lists that would reach the goal without links
 _MOST_CANDIDATES = 27  # times the wide search's usual number
 
@@ -41,7 +43,7 @@ class SelfTrial:
         """For a table of two rows or more. `queries` are the user's own, if there are any."""
         self._engine, codec, table = engine, engine.codec, engine.table
         self.skipped = int(queries is None)
-        self.flattery = _FLATTERY * self.skipped
+        self.recall_bias = _RECALL_BIAS * self.skipped
         self.k = min(k, len(table) - self.skipped)
         self._count = min(self.k + max(_RIVALS, self.k // 4), len(table) - self.skipped)
         if queries is None:
@@ -137,17 +139,17 @@ def _scores_and_spread(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The scores of decoded rows in float64, and the standard deviations of their errors.
 
-    A row's error lies across its offset from its centre, and meets the query's offset from there.
+    A row's error lies across its offset from its centroid, and meets the query's offset from there.
     """
     assert codec.mean is not None
-    v, centres = less_the_mean(codec, batch), np.zeros(1, np.float32)
-    if codec.centres and codec.list_centred:
-        centres = codec.centres.at(batch["list"])
-    directions = unit(v - centres)
+    v, centroids = less_the_mean(codec, batch), np.zeros(1, np.float32)
+    if codec.centroids and codec.list_centred:
+        centroids = codec.centroids.at(batch["list"])
+    directions = unit(v - centroids)
     q = codec.metric.prepared(queries)[0].repeat(shape[1], axis=0).astype(np.float64)
     if codec.metric.is_distance:
         q -= codec.mean
-        scores, q = -np.vecdot(q - v, q - v) / 2, q - centres
+        scores, q = -np.vecdot(q - v, q - v) / 2, q - centroids
     else:
         scores = np.vecdot(q, v + codec.mean)
         q -= np.outer(q @ codec.mean / max(codec.mean @ codec.mean, 1e-37), codec.mean)

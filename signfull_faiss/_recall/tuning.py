@@ -61,16 +61,16 @@ def contrasts(engine: FastScanEngine, judge: Judge) -> np.ndarray:
     See `routing.is_near`. A product is no distance, so there no query goes on.
     """
     codec, queries = engine.codec, judge.queries[: 2 * _COUNTED]
-    if not (codec.centres and codec.metric.is_distance and codec.list_centred):
+    if not (codec.centroids and codec.metric.is_distance and codec.list_centred):
         return np.zeros(1)
     k, scoring = min(2 * judge.k, len(engine.table)), codec.metric.scoring
     values, rows = engine.trial_call(k, 16, 2 * k).search(queries)
     last = np.where(rows < 0, 0, -2 * (values - scoring.shift) / scoring.factor).max(axis=1)
-    v, centres = (
+    v, centroids = (
         codec.metric.prepared(queries)[0] - codec.mean,
-        codec.centres.at(codec.centres.lists),
+        codec.centroids.at(codec.centroids.lists),
     )
-    distances = faiss.knn(v, centres, min(len(centres), _MOST_CONTRASTS))[0]
+    distances = faiss.knn(v, centroids, min(len(centroids), _MOST_CONTRASTS))[0]
     lags = (distances - distances[:, :1]) / np.maximum(last, distances[:, 0]).clip(1e-30)[:, None]
     return np.quantile(lags, _GOING_ON, axis=0)
 

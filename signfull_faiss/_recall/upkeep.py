@@ -34,7 +34,7 @@ TRAINING_ROWS = 12_000  # below this, an index that started empty is exact
 _RETRAINING = 4  # times the rows, before one that had to keep its vectors tries codes again
 _LONGEST_WAIT = 8  # times those rows, after which it trains on whatever it has
 _MEASURE_AFTER = 1 / 8  # of the rows have come or gone, or the lists are so many more or fewer
-_REGROW_AFTER = 1 / 2  # of the centres have come or gone
+_REGROW_AFTER = 1 / 2  # of the centroids have come or gone
 _MOVES_A_CHANGE, _LINKS_A_CHANGE = 3, 2  # rows of upkeep that a changed row pays for
 _VISITS_A_REMOVAL = 2
 _LEAST_CREDIT = 96  # rows; less upkeep than this waits, since it has a fixed cost too
@@ -52,7 +52,7 @@ class Progress:
     measured_lists: int = 0  # how many there were then
     credit: int = 0  # rows that upkeep may move
     visits: int = 0  # rows whose lists it may check for drift
-    new_centres: int = 0  # since the tree was made
+    new_centroids: int = 0  # since the tree was made
     unlinked: int = 0  # the rows below this came before the index had links
     trains_at: int = TRAINING_ROWS
     has_warned: bool = False
@@ -133,7 +133,7 @@ class Keeper:
                 recall = measured(self._engine, trial, *effort).recall
             self._as_set = (
                 key,
-                self.goal.report(recall, trial.k, len(trial.queries), trial.flattery),
+                self.goal.report(recall, trial.k, len(trial.queries), trial.recall_bias),
             )
         return self._as_set[1]
 
@@ -208,9 +208,9 @@ class Keeper:
                 if table.is_wasteful():
                     self.compact()
                 self._link_earlier_rows(_LINKS_A_CHANGE * count)
-            if self.can_move_rows and progress.new_centres > _REGROW_AFTER * self._engine.lists:
+            if self.can_move_rows and progress.new_centroids > _REGROW_AFTER * self._engine.lists:
                 rebalancing.regrow_tree(self._core, some_rows(self._engine, 512, self._rng()))
-                progress.new_centres = 0
+                progress.new_centroids = 0
             if self._is_due_a_measure:
                 self._measure()
 
@@ -229,12 +229,14 @@ class Keeper:
                 self._core, coming, progress.credit, progress.visits, self._rng()
             )
             progress.credit = min(progress.credit - work.rows, 0)  # a debt is kept, and no savings
-            progress.new_centres, progress.visits = progress.new_centres + work.centres, 0
+            progress.new_centroids, progress.visits = progress.new_centroids + work.centroids, 0
 
     def compact(self) -> None:
         core, table = self._core, self._core.table
         has_removed, (store, ids) = table.ids.removed > 0, table.compacted()
-        codec = rebalancing.without_unused_centres(core.codec, store) if has_removed else core.codec
+        codec = (
+            rebalancing.without_unused_centroids(core.codec, store) if has_removed else core.codec
+        )
         table.replace(store, ids, lambda: core.install(codec))
         if has_removed:
             self.progress.unlinked = 0  # they were mended with the rest
@@ -264,7 +266,7 @@ class Keeper:
                     engine, trial, _within_reach(goal.recall, trial.ceiling), table.tuned
                 )
             tuned = Tuned(goal.k, *setting[:3])
-            tuning = goal.report(setting.recall, trial.k, len(trial.queries), trial.flattery)
+            tuning = goal.report(setting.recall, trial.k, len(trial.queries), trial.recall_bias)
         with table.changing_in_place():
             table.tuned, progress.tuning, progress.measured_at = tuned, tuning, progress.changes
             progress.measured_lists = engine.lists
@@ -309,7 +311,7 @@ def _progress_of(built: Built, goal: Goal) -> Progress:
     )
     trains_at = max(TRAINING_ROWS, _RETRAINING * count)
     progress = Progress(built.tuning, built.ceiling, trains_at=trains_at, has_warned=bool(had_to))
-    progress.measured_lists = len(built.codec.centres.lists) if built.codec.centres else 1
+    progress.measured_lists = len(built.codec.centroids.lists) if built.codec.centroids else 1
     return progress
 
 

@@ -9,7 +9,7 @@ from signfull_faiss._coding.codec import Codec
 def work(
     codec: Codec,
     blocks: float,
-    centres: float = 0,
+    centroids: float = 0,
     rounds: float = 0,
     estimated: float = 0,
     refined: float = 0,
@@ -19,7 +19,7 @@ def work(
         4000
         + nbits * d / 45
         + blocks * (40 + nbits * 0.36)
-        + centres * (20 + d / 16)
+        + centroids * (20 + d / 16)
         + rounds * 200
         + estimated * (35 + nbits / 20)
         + refined * (50 + nbits / 12 + d * codec.refine / 40)

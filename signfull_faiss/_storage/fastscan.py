@@ -1,6 +1,6 @@
 """Our own store: lists of signs to scan, and for refined rows their records and links.
 
-A flat store is a store with one list. A list has the number of its centre, and a centre that only
+A flat store is a store with one list. A list has the number of its centroid, and a centroid that only
 records still name has an empty one.
 """
 
@@ -44,7 +44,7 @@ class FastScan(Store):
         self.nlist, self.copies, self.format, self.stored = nlist, copies, format, 0
         self.nprobe = 1  # or 0, which leaves it to the table's `tuned`
         self.link_gain = _LINK_GAIN if links else 1
-        self.candidates_a_result = 3
+        self.k_factor = 3
         self.lists = BlockLists(nbits, dtypes, max(nlist, 1), numbered=nlist > 0)
         self._records = Growable(np.empty((0, format.size if format else 0), np.uint8))
         self._links = Growable(np.empty((0, links), np.int32))
@@ -170,12 +170,12 @@ class FastScan(Store):
             store._links = Growable(renumbered(self.links, rows))
         return store
 
-    def named_centres(self) -> np.ndarray:
-        """For each centre, whether a record was coded against it."""
+    def named_centroids(self) -> np.ndarray:
+        """For each centroid, whether a record was coded against it."""
         assert self.format
         return np.bincount(self.format.unpack(self.records)["list"], minlength=self.nlist) > 0
 
-    def drop_centres(self, kept: np.ndarray) -> None:
+    def drop_centroids(self, kept: np.ndarray) -> None:
         """In a new store that no search sees yet: keep these, and number them anew."""
         assert self.format
         numbers, own = np.cumsum(kept, dtype=np.int32) - 1, self.format.unpack(self.records)["list"]
@@ -200,7 +200,7 @@ class FastScan(Store):
 
     def settings(self) -> dict[str, int]:
         settings = {"nprobe": self.nprobe} if self.nlist else {}
-        settings |= {"candidates_a_result": self.candidates_a_result}
+        settings |= {"candidates_a_result": self.k_factor}
         return settings | ({"link_gain": self.link_gain} if self.links.shape[1] else {})
 
     def configure(self, name: str, value: int) -> None:

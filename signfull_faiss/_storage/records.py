@@ -60,7 +60,7 @@ class RecordFormat:
             bits=self.bits,
             whole=records,
             head=self._spans["codes"].stop,
-            centre=bytes_of("list").view(np.int32),
+            centroid=bytes_of("list").view(np.int32),
             cross_term=bytes_of("cross_term"),
             radius=bytes_of("radius"),
             gain=bytes_of("gain"),

@@ -14,8 +14,8 @@ from scipy.special import expit
 from signfull_faiss._documents import conditions
 from signfull_faiss._documents.collection import Collection, DuplicateId, Hit
 from signfull_faiss._documents.tables import StoredDocument
-from signfull_faiss.integrations._care import Care
 from signfull_faiss.integrations._haystack_filters import EXTRAS, Filters, condition, for_change
+from signfull_faiss.integrations._maintenance import MaintenanceMixin
 
 __all__ = [
     "SignFullBM25Retriever",
@@ -37,7 +37,7 @@ def _in_a_thread(method: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-class SignFullDocumentStore(Care):
+class SignFullDocumentStore(MaintenanceMixin):
     """Documents and their vectors in SQLite, searched through an index that looks after itself.
 
     Args:
@@ -135,7 +135,7 @@ class SignFullDocumentStore(Care):
     delete_all_documents_async = _in_a_thread(delete_all_documents)
     delete_by_filter_async = _in_a_thread(delete_by_filter)
     update_by_filter_async = _in_a_thread(update_by_filter)
-    close_async = _in_a_thread(Care.close)
+    close_async = _in_a_thread(MaintenanceMixin.close)
 
 
 class _Retriever:

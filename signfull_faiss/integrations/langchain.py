@@ -15,8 +15,8 @@ from signfull_faiss._documents import conditions
 from signfull_faiss._documents.collection import Collection, Hit
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._inputs import checks
-from signfull_faiss.integrations._care import Care
 from signfull_faiss.integrations._langchain_filters import condition
+from signfull_faiss.integrations._maintenance import MaintenanceMixin
 
 __all__ = ["SignFullStore", "SignFullVectorStore"]  # noqa: F822 (see __getattr__)
 
@@ -25,7 +25,7 @@ Scored = list[tuple[Document, float]]
 _HINTS = {"batch_size", "current_time", "fetch_k", "lambda_mult"}
 
 
-class SignFullStore(Care, VectorStore):
+class SignFullStore(MaintenanceMixin, VectorStore):
     """Documents and their vectors in SQLite, searched through an index that looks after itself.
 
     Args:

@@ -24,9 +24,9 @@ from signfull_faiss._documents.conditions import all_of, negated, one_of
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._inputs import checks
 from signfull_faiss.integrations import _llama_index_folders as folders
-from signfull_faiss.integrations._care import Care
 from signfull_faiss.integrations._llama_index_filters import selection
 from signfull_faiss.integrations._llama_index_folders import require_local
+from signfull_faiss.integrations._maintenance import MaintenanceMixin
 
 __all__ = ["SignFullStore", "SignFullVectorStore"]  # noqa: F822 (see __getattr__)
 
@@ -42,7 +42,7 @@ _NEEDS = {
 _MMR_FETCH = 4  # candidates for each result
 
 
-class SignFullStore(BasePydanticVectorStore, Care):
+class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
     """Nodes and their vectors in SQLite, searched through an index that looks after itself.
 
     Args:

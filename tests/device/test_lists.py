@@ -35,7 +35,7 @@ def test_it_finds_what_the_same_lists_give_on_the_cpu(metric, encoder, options):
 @pytest.fixture(scope="module")
 def index():
     index = sf.build_index(XB, ids=2**40 + np.arange(6000))
-    index.remove_ids(2**40 + np.flatnonzero(XB[:, 0] > 0.3))  # so that some centres retire
+    index.remove_ids(2**40 + np.flatnonzero(XB[:, 0] > 0.3))  # so that some centroids retire
     return index
 
 

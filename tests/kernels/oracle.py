@@ -16,7 +16,7 @@ def signs_times_projection(index, rows):
 
 
 def refined_rows(index):
-    """The offsets from their centres that signs and levels stand for, and those centres."""
+    """The offsets from their centroids that signs and levels stand for, and those centroids."""
     codec, rows = index._codec, stored(index)
     bits, packed, (scale, step, _) = codec.refine, rows["levels"], np.float64(rows["factors"]).T
     levels = 0
@@ -26,24 +26,24 @@ def refined_rows(index):
         levels = levels * 2**width + np.int64(np.hstack(parts)[:, : index.d])
     offsets = scale[:, None] * signs_times_projection(index, rows)
     offsets += step[:, None] * (levels[:, : index.d] - (2**bits - 1) / 2)
-    return offsets, centres_of(index)
+    return offsets, centroids_of(index)
 
 
-def centres_of(index):
+def centroids_of(index):
     codec = index._codec
-    centres = np.zeros((index.ntotal, index.d)) + (0 if codec.mean is None else codec.mean)
+    centroids = np.zeros((index.ntotal, index.d)) + (0 if codec.mean is None else codec.mean)
     if codec.center == "lists":
-        centres += codec.centres.vectors[stored(index)["list"]]
-    return centres
+        centroids += codec.centroids.vectors[stored(index)["list"]]
+    return centroids
 
 
 def linear_scores(index, xb, xq):
     """For the orthogonal encoder with rho_g or with refinement: all is exact but one product."""
     codec, xb, xq = index._codec, np.float64(xb), np.float64(xq)
-    metric, centres = codec.metric.name, centres_of(index)
+    metric, centroids = codec.metric.name, centroids_of(index)
     if metric == "cosine":
         xb, xq = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (xb, xq))
-    radius = np.linalg.norm(xb - centres, axis=1)
+    radius = np.linalg.norm(xb - centroids, axis=1)
     if codec.refine:
         estimates = refined_rows(index)[0]
     else:
@@ -52,7 +52,7 @@ def linear_scores(index, xb, xq):
     if metric == "ip":
         mean = np.zeros(index.d) if codec.mean is None else np.float64(codec.mean)
         known = np.outer(xq @ mean, mean) / max(mean @ mean, 1e-300)
-        return xq @ centres.T + known @ (xb - centres).T + (xq - known) @ estimates.T
-    apart = xq[:, None] - centres[None]
+        return xq @ centroids.T + known @ (xb - centroids).T + (xq - known) @ estimates.T
+    apart = xq[:, None] - centroids[None]
     squared = (apart**2).sum(axis=2) + radius**2 - 2 * (apart * estimates[None]).sum(axis=2)
     return np.maximum(squared, 0) if metric == "l2" else np.clip(1 - squared / 2, -1, 1)

@@ -27,9 +27,9 @@ def test_products_and_lengths(n, d, outputs):
 
 @given(n=SIZES, d=SIZES.filter(lambda d: d > 1))
 def test_the_second_list_has_the_least_loss(n, d):
-    x, centres, chosen = gaussian(n, d), gaussian(6, d, seed=1), np.empty(n, np.int64)
-    rows.second_lists(x, centres, np.tile(np.arange(6), (n, 1)), chosen)
-    residuals = np.float64(x)[:, None] - centres
+    x, centroids, chosen = gaussian(n, d), gaussian(6, d, seed=1), np.empty(n, np.int64)
+    rows.second_lists(x, centroids, np.tile(np.arange(6), (n, 1)), chosen)
+    residuals = np.float64(x)[:, None] - centroids
     along = np.einsum("ncd,nd->nc", residuals, residuals[:, 0]) ** 2
     squares = (residuals**2).sum(axis=2)
     assert (

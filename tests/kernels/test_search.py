@@ -91,8 +91,8 @@ def test_the_nearest_lists_are_chosen(nlist, metric):
     index = sf.SignFullIndex(64, 128, metric=metric, center=True, store=f"IVF{nlist},FastScan")
     index.train(embeddings(8000))
     codec, xq = index._codec, embeddings(200, seed=1)
-    centres = np.float64(codec.centres.vectors) + codec.mean
-    exact = xq @ centres.T - (metric == "l2") * (centres**2).sum(axis=1) / 2
+    centroids = np.float64(codec.centroids.vectors) + codec.mean
+    exact = xq @ centroids.T - (metric == "l2") * (centroids**2).sum(axis=1) / 2
     found = nearest_lists(codec.model, codec.router, xq, 8)
     assert len(codec.router.breadths) == {100: 0, 1000: 1, 3500: 2}[nlist]
     assert overlap(found, np.argsort(-exact, axis=1)[:, :8]) > (0.999 if nlist == 100 else 0.94)

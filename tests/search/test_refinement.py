@@ -1,4 +1,4 @@
-"""List centres, refinement and spill: what each gains, and what it refuses."""
+"""List centroids, refinement and spill: what each gains, and what it refuses."""
 
 import copy
 
@@ -45,7 +45,7 @@ def test_eight_bits_are_enough_for_pixels():
     assert recall(built(xb, "learned", "FastScan", refine=8), xb, xq) >= 0.995
 
 
-def test_list_centres_and_spill_each_raise_recall():
+def test_list_centroids_and_spill_each_raise_recall():
     def at(nprobe, **options):
         index = built(XB, "centred", "IVF64,FastScan", **options)
         index.nprobe = nprobe

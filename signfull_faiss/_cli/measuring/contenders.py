@@ -60,7 +60,7 @@ class Ours(Contender):
         self.settings = [{"nprobe": nprobe} for nprobe in probes] or [{}]
 
 
-class Tuned(Contender):
+class OursTuned(Contender):
     """What `build_index` picks. It needs all the rows to choose, so its training adds them once."""
 
     ours = True
@@ -142,7 +142,7 @@ def usual(xb: checks.Rows, metric: str, k: int) -> list[Contender]:
     graph = Faiss(d, metric, "HNSW32")
     graph.settings = [{"efSearch": max(breadth, k)} for breadth in (32, 128)]
     found: list[Contender] = [
-        Tuned(xb, metric, k),
+        OursTuned(xb, metric, k),
         graph,
         Ours(d, metric),
         Ours(d, metric, center=True, store="FastScan"),

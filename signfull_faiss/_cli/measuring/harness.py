@@ -24,7 +24,7 @@ _PAUSE = 0.05  # seconds, for the threads of the last contender to stop spinning
 
 
 @dataclass(frozen=True)
-class Built:
+class BuiltContender:
     contender: Contender
     train_seconds: float
     add_seconds: float
@@ -48,7 +48,7 @@ class Result:
     add_seconds: float
 
 
-def build(contender: Contender, xb: checks.Rows, training: checks.Rows) -> Built:
+def build(contender: Contender, xb: checks.Rows, training: checks.Rows) -> BuiltContender:
     """Rows go in as two halves: the growth of the saved file tells their bytes from the model's."""
     n, train_seconds = xb.shape[0], seconds(partial(contender.train, training))
     add_seconds, sizes = 0.0, []
@@ -59,11 +59,11 @@ def build(contender: Contender, xb: checks.Rows, training: checks.Rows) -> Built
             sizes.append(Path(folder, "index").stat().st_size)
     per_vector = (sizes[1] - sizes[0]) / (n - n // 2)
     model = max(round(sizes[1] - per_vector * n), 0)
-    return Built(contender, train_seconds, add_seconds, per_vector, model)
+    return BuiltContender(contender, train_seconds, add_seconds, per_vector, model)
 
 
 def measure(
-    built: Sequence[Built], xq: checks.Rows, truth: np.ndarray, rounds: int = 3
+    built: Sequence[BuiltContender], xq: checks.Rows, truth: np.ndarray, rounds: int = 3
 ) -> list[Result]:
     k, runs = truth.shape[1], [(one, s) for one in built for s in one.contender.settings]
     singles = [xq[i : i + 1] for i in range(min(xq.shape[0], _SINGLE_QUERIES))]

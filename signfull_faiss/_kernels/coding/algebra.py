@@ -37,17 +37,17 @@ def multiply(x: Floats2, matrix: Floats2, out: Floats2) -> None:
 
 
 @Kernel
-def second_lists(x: Floats2, centres: Floats2, near: Longs2, chosen: Longs) -> None:
+def second_lists(x: Floats2, centroids: Floats2, near: Longs2, chosen: Longs) -> None:
     """Of the lists `near` each row, after its own, the one whose residual is least like the first.
 
     This is SOAR (Sun et al., 2023): a query that the first residual hides the row from is then
     unlikely to be misled by the second.
     """
     for row in range(len(x)):
-        first, least = centres[near[row, 0]], np.inf
+        first, least = centroids[near[row, 0]], np.inf
         own = _residual_products(x[row], first, first)[0] + 1e-30
         for number in near[row, 1:]:
-            squared, shared = _residual_products(x[row], centres[number], first)
+            squared, shared = _residual_products(x[row], centroids[number], first)
             loss = squared + _SPILL_WEIGHT * shared * shared / own
             if loss < least and number != near[row, 0]:
                 least, chosen[row] = loss, number
@@ -96,16 +96,18 @@ def _accumulate(values: Lanes, weights: tuple, sums: tuple) -> tuple:
 
 
 @step
-def _residual_products(x: np.ndarray, centre: np.ndarray, first: np.ndarray) -> tuple[float, float]:
-    """(x - centre) times itself, and times (x - first)."""
+def _residual_products(
+    x: np.ndarray, centroid: np.ndarray, first: np.ndarray
+) -> tuple[float, float]:
+    """(x - centroid) times itself, and times (x - first)."""
     squares = products = full(16, 0, float32)
     whole = len(x) & -16
     for at in range(0, whole, 16):
-        residual = load(x, at, 16) - load(centre, at, 16)
+        residual = load(x, at, 16) - load(centroid, at, 16)
         squares = multiply_add(residual, residual, squares)
         products = multiply_add(residual, load(x, at, 16) - load(first, at, 16), products)
     squared, shared = float64(total(squares)), float64(total(products))
     for at in range(whole, len(x)):
-        squared += (x[at] - centre[at]) ** 2
-        shared += (x[at] - centre[at]) * (x[at] - first[at])
+        squared += (x[at] - centroid[at]) ** 2
+        shared += (x[at] - centroid[at]) * (x[at] - first[at])
     return squared, shared

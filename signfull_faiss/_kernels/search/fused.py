@@ -28,7 +28,7 @@ from signfull_faiss._kernels.search import candidates, following, heap, paging, 
 from signfull_faiss._kernels.search.likelihood import most_above
 from signfull_faiss._kernels.search.query import centre, project, project_four, tabulate
 from signfull_faiss._kernels.search.routing import is_near, route
-from signfull_faiss._kernels.search.workspace import Room, four_works, work_of
+from signfull_faiss._kernels.search.workspace import Scratch, four_works, work_of
 from signfull_faiss._kernels.simd import lanes
 
 DONE, BAD_QUERY, DAMAGED = range(3)
@@ -40,7 +40,7 @@ class Routing(NamedTuple):
     model: Model
     router: Router
     allowed: Filter
-    room: Room
+    scratch: Scratch
 
 
 class Search(NamedTuple):
@@ -53,7 +53,7 @@ class Search(NamedTuple):
     ids: Longs  # empty where they are the rows' numbers
     allowed: Filter
     request: Request
-    room: Room
+    scratch: Scratch
 
 
 @Kernel
@@ -69,9 +69,9 @@ def write_routing(memory: Bytes, arguments: Routing) -> None:
 @Kernel
 def search(memory: Bytes, x: Floats2, D: Floats2, I: Longs2) -> int:
     call = references.read(memory, Search)
-    for first in range(0, len(x), len(call.room.works)):
-        last = first + len(call.room.works)
-        if not _load(call.model, call.room, x[first:last], _margin(call.request)):
+    for first in range(0, len(x), len(call.scratch.works)):
+        last = first + len(call.scratch.works)
+        if not _load(call.model, call.scratch, x[first:last], _margin(call.request)):
             return BAD_QUERY
         if not _search(call, D[first:last], I[first:last]):
             return DAMAGED
@@ -82,14 +82,14 @@ def search(memory: Bytes, x: Floats2, D: Floats2, I: Longs2) -> int:
 def nearest_lists(memory: Bytes, x: Floats2, lists: Longs2) -> None:
     """Nearest first, for queries that have been checked. -1 where too few lists are allowed."""
     call = references.read(memory, Routing)
-    room = call.room
-    for first in range(0, len(x), len(room.works)):
-        group = x[first : first + len(room.works)]
-        _load(call.model, room, group, float32(0))
+    scratch = call.scratch
+    for first in range(0, len(x), len(scratch.works)):
+        group = x[first : first + len(scratch.works)]
+        _load(call.model, scratch, group, float32(0))
         for member in range(len(group)):
-            work = work_of(room, member)
+            work = work_of(scratch, member)
             probes = work.probes[: lists.shape[1]]
-            route(call.model, call.router, call.allowed, room.tile, work, probes)
+            route(call.model, call.router, call.allowed, scratch.tile, work, probes)
             for place, key in enumerate(probes):
                 number = heap.number_of(key)
                 lists[first + member, place] = -1 if number == heap.NOTHING else number
@@ -98,7 +98,7 @@ def nearest_lists(memory: Bytes, x: Floats2, lists: Longs2) -> None:
 @Kernel
 def load(memory: Bytes, x: Floats2) -> int:
     call = references.read(memory, Search)
-    return DONE if _load(call.model, call.room, x, _margin(call.request)) else BAD_QUERY
+    return DONE if _load(call.model, call.scratch, x, _margin(call.request)) else BAD_QUERY
 
 
 @Kernel
@@ -106,7 +106,7 @@ def load_projected(memory: Bytes, x: Floats2, y: Floats2, lengths: Floats) -> in
     """`x` only chooses the lists. `y` stands for both projections of each query's direction."""
     call = references.read(memory, Search)
     for member in range(len(x)):
-        work = work_of(call.room, member)
+        work = work_of(call.scratch, member)
         if not centre(x[member], call.model, work):
             return BAD_QUERY
         work.query[0].length = lengths[member]
@@ -127,7 +127,7 @@ def search_loaded(memory: Bytes, D: Floats2, I: Longs2) -> int:
 def rerank_loaded(memory: Bytes, rows: Longs2, D: Floats2, I: Longs2) -> int:
     call = references.read(memory, Search)
     for member in range(len(rows)):
-        candidates.from_rows(rows[member], work_of(call.room, member))
+        candidates.from_rows(rows[member], work_of(call.scratch, member))
     if not _score_fresh(call, len(D), D.shape[1]):
         return DAMAGED
     _report(call, D.shape[1], D, I)
@@ -135,14 +135,14 @@ def rerank_loaded(memory: Bytes, rows: Longs2, D: Floats2, I: Longs2) -> int:
 
 
 @stage
-def _load(model: Model, room: Room, x: np.ndarray, margin: float) -> bool:
+def _load(model: Model, scratch: Scratch, x: np.ndarray, margin: float) -> bool:
     for member in range(len(x)):
-        if not centre(x[member], model, work_of(room, member)):
+        if not centre(x[member], model, work_of(scratch, member)):
             return False
     for member in range(0, len(x) & -4, 4):
-        project_four(model.projection, four_works(room, member))
+        project_four(model.projection, four_works(scratch, member))
     for member in range(len(x)):
-        work = work_of(room, member)
+        work = work_of(scratch, member)
         if member >= len(x) & -4:
             project(model.projection, work, work.y[0])
         work.terms[0].margin = work.terms[1].margin = margin
@@ -160,10 +160,10 @@ def _search(call: Search, D: np.ndarray, I: np.ndarray) -> bool:
         _route_and_scan(call, members)
     else:
         scanning.scan_all(
-            call.model, call.stored.blocks, call.allowed, call.request, call.room, members
+            call.model, call.stored.blocks, call.allowed, call.request, call.scratch, members
         )
     for member in range(members):
-        work = work_of(call.room, member)
+        work = work_of(call.scratch, member)
         heap.sort_beyond(work.found[: call.request.slots], _seeds(call))
         if not candidates.from_slots(work.found[: _seeds(call)], call.stored, work):
             return False
@@ -177,13 +177,13 @@ def _search(call: Search, D: np.ndarray, I: np.ndarray) -> bool:
 
 @step
 def _route_and_scan(call: Search, members: int) -> None:
-    model, blocks, request, tile = call.model, call.stored.blocks, call.request, call.room.tile
+    model, blocks, request, tile = call.model, call.stored.blocks, call.request, call.scratch.tile
     for member in range(members):
-        work = work_of(call.room, member)
+        work = work_of(call.scratch, member)
         route(model, call.router, call.allowed, tile, work, work.probes[: request.nprobe])
         scanning.prefetch_lists(blocks, work.probes[: request.nprobe])
     for member in range(members):
-        work = work_of(call.room, member)
+        work = work_of(call.scratch, member)
         probes, ratio = work.probes[: request.nprobe], call.router.stop_ratio
         while True:
             scanning.scan_lists(probes, ratio, model, blocks, call.allowed, request, tile, work)
@@ -202,17 +202,17 @@ def _score_fresh(call: Search, members: int, kept: int) -> bool:
     model, router, stored = call.model, call.router, call.stored
     if stored.records.bits:
         for member in range(members):
-            paging.look(stored, work_of(call.room, member))
-            paging.fetch(stored, work_of(call.room, member), call.request.beam > 0)
-        refining.prefetch_records(stored, work_of(call.room, 0))
+            paging.look(stored, work_of(call.scratch, member))
+            paging.fetch(stored, work_of(call.scratch, member), call.request.beam > 0)
+        refining.prefetch_records(stored, work_of(call.scratch, 0))
     for member in range(members):
-        work = work_of(call.room, member)
+        work = work_of(call.scratch, member)
         best = work.best[:kept]
         heap.clear(best, call.request.cutoff)
         if stored.records.bits:
             following.read_heads(model, router, stored, work)
             if member + 1 < members:
-                refining.prefetch_records(stored, work_of(call.room, member + 1))
+                refining.prefetch_records(stored, work_of(call.scratch, member + 1))
             refining.refine(model, router, stored, call.request, work, best)
         elif len(call.slots) and not candidates.to_first_slots(call.slots, stored, work):
             return False
@@ -223,9 +223,9 @@ def _score_fresh(call: Search, members: int, kept: int) -> bool:
 
 @step
 def _walk(call: Search, members: int, beam: int) -> None:
-    model, router, stored, room = call.model, call.router, call.stored, call.room
+    model, router, stored, scratch = call.model, call.router, call.stored, call.scratch
     for member in range(members):
-        work = work_of(room, member)
+        work = work_of(scratch, member)
         rest, bar = (
             work.found[_seeds(call) : call.request.slots],
             following.bar_for(model, call.request, work),
@@ -234,7 +234,7 @@ def _walk(call: Search, members: int, beam: int) -> None:
     while True:
         fresh = 0
         for member in range(members):
-            work = work_of(room, member)
+            work = work_of(scratch, member)
             following.follow(
                 stored, call.request, work, following.bar_for(model, call.request, work)
             )
@@ -243,14 +243,14 @@ def _walk(call: Search, members: int, beam: int) -> None:
         if not fresh:
             return
         for member in range(members):
-            following.read_heads(model, router, stored, work_of(room, member))
+            following.read_heads(model, router, stored, work_of(scratch, member))
         for member in range(members):
-            work = work_of(room, member)
+            work = work_of(scratch, member)
             bar = following.bar_for(model, call.request, work)
             following.keep_promising(model, router, stored, call.allowed, work, bar)
             paging.fetch(stored, work, boolean(True))
         for member in range(members):
-            work = work_of(room, member)
+            work = work_of(scratch, member)
             refining.refine(model, router, stored, call.request, work, work.best[:beam])
 
 
@@ -272,7 +272,7 @@ def _allow_for_the_mle(call: Search, members: int) -> None:
     is_plain = call.model.scoring.normalises and not call.stored.blocks.radius.shape[1]
     lowest = call.request.floor + float32(1) if is_plain else float32(-1)
     for member in range(members):
-        work = work_of(call.room, member)
+        work = work_of(call.scratch, member)
         terms = work.terms[0]
         terms.margin += most_above(work.y[0], terms.top, terms.slope, lowest)
 
@@ -282,7 +282,7 @@ def _report(call: Search, kept: int, D: np.ndarray, I: np.ndarray) -> None:
     """As FAISS does: missing results are id -1, with the worst score that there is."""
     scoring = call.model.scoring
     for member in range(len(D)):
-        best = work_of(call.room, member).best[:kept]
+        best = work_of(call.scratch, member).best[:kept]
         for key in best[: len(call.ids)]:
             lanes.prefetch(call.ids, heap.number_of(key))
         heap.sort(best)

@@ -6,7 +6,7 @@ from numba import float32, float64, int16, int32, int64, uint32
 from signfull_faiss._kernels.compiling import step
 from signfull_faiss._kernels.layout import Model, Records, Router
 from signfull_faiss._kernels.search.query import ensure_fallback
-from signfull_faiss._kernels.search.routing import base_of, prefetch_centre
+from signfull_faiss._kernels.search.routing import base_of, prefetch_centroid
 from signfull_faiss._kernels.search.workspace import Work
 from signfull_faiss._kernels.simd import lanes
 from signfull_faiss._kernels.simd.lanes import full, load, view
@@ -34,9 +34,9 @@ def uses_fallback(records: Records, row: int) -> bool:
 
 @step
 def read_head(model: Model, router: Router, records: Records, work: Work, row: int) -> float:
-    """The row's signs, as +-1, times y. Its centre is asked for meanwhile."""
+    """The row's signs, as +-1, times y. Its centroid is asked for meanwhile."""
     if model.list_centred:
-        prefetch_centre(router, work, _centre(router, records, row))
+        prefetch_centroid(router, work, _centroid(router, records, row))
     which = uint32(uses_fallback(records, row))
     if which:
         ensure_fallback(model, work)
@@ -49,7 +49,7 @@ def read_head(model: Model, router: Router, records: Records, work: Work, row: i
 def base_for(model: Model, router: Router, records: Records, work: Work, row: int) -> float:
     if not model.list_centred:
         return float32(0)
-    return base_of(router, work, _centre(router, records, row))
+    return base_of(router, work, _centroid(router, records, row))
 
 
 @step
@@ -71,9 +71,9 @@ def level_product(records: Records, work: Work, row: int) -> float:
 
 
 @step
-def _centre(router: Router, records: Records, row: int) -> int:
+def _centroid(router: Router, records: Records, row: int) -> int:
     """Kept in range, since a mapped file is not read as it opens."""
-    return min(int64(uint32(records.centre[uint32(row), 0])), len(router.offsets) - 1)
+    return min(int64(uint32(records.centroid[uint32(row), 0])), len(router.offsets) - 1)
 
 
 @step

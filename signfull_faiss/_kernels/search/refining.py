@@ -20,7 +20,7 @@ from signfull_faiss._kernels.search import records as reading
 from signfull_faiss._kernels.search.following import bar_for
 from signfull_faiss._kernels.search.likelihood import likeliest
 from signfull_faiss._kernels.search.query import ensure_fallback
-from signfull_faiss._kernels.search.routing import base_of, prefetch_centre
+from signfull_faiss._kernels.search.routing import base_of, prefetch_centroid
 from signfull_faiss._kernels.search.workspace import Work
 from signfull_faiss._kernels.simd import lanes
 
@@ -123,7 +123,7 @@ def _prefetch_slot(model: Model, router: Router, stored: Stored, work: Work, pla
         for line in range(0, blocks.stride, 64):
             lanes.prefetch(blocks.signs[block], line)
     if model.list_centred:
-        prefetch_centre(router, work, blocks.owners[block])
+        prefetch_centroid(router, work, blocks.owners[block])
 
 
 @step

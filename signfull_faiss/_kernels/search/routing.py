@@ -1,6 +1,6 @@
 """Stage 1: choose the lists to probe.
 
-A few centres are all scored. More are shortlisted by their signs. Very many are the leaves of a
+A few centroids are all scored. More are shortlisted by their signs. Very many are the leaves of a
 tree, whose depth grows like the logarithm of their count.
 """
 
@@ -15,7 +15,7 @@ from signfull_faiss._kernels.search.sums import add_up
 from signfull_faiss._kernels.search.workspace import TILE, Tile, Work
 from signfull_faiss._kernels.simd import lanes
 
-_AHEAD = 4  # centres between asking for one and reading it
+_AHEAD = 4  # centroids between asking for one and reading it
 _SPARE = 4  # lists beyond those wanted, so that even the nearest has rivals
 
 
@@ -63,7 +63,7 @@ def _lag(probes: np.ndarray, place: int, length: float, bar: float) -> float:
 
 @step
 def base_of(router: Router, work: Work, number: int) -> float:
-    """The part of a score that comes from a list's centre, worked out once for each query."""
+    """The part of a score that comes from a list's centroid, worked out once for each query."""
     base = work.bases[uint32(number)]
     if base.stamp != work.query[0].number:
         base.stamp, base.value = work.query[0].number, _product(router, work, number)
@@ -71,25 +71,25 @@ def base_of(router: Router, work: Work, number: int) -> float:
 
 
 @step
-def prefetch_centre(router: Router, work: Work, number: int) -> None:
+def prefetch_centroid(router: Router, work: Work, number: int) -> None:
     if work.bases[uint32(number)].stamp != work.query[0].number:
         _prefetch(router, number)
 
 
 @step
 def _prefetch(router: Router, number: int) -> None:
-    weights = router.centres.weights[0, uint32(number)]
+    weights = router.centroids.weights[0, uint32(number)]
     for line in range(0, len(weights), 64):
         lanes.prefetch(weights, line)
-    lanes.prefetch(router.centres.units[0], number)
+    lanes.prefetch(router.centroids.units[0], number)
     lanes.prefetch(router.offsets, number)
 
 
 @stage
 def _product(router: Router, work: Work, number: int) -> float:
     query = work.query[0]
-    work.counts[0].centres += 1
-    product = dot(router.centres, uint32(number), work) * query.unit * query.length
+    work.counts[0].centroids += 1
+    product = dot(router.centroids, uint32(number), work) * query.unit * query.length
     return product + query.weight * router.offsets[uint32(number)]
 
 
@@ -106,7 +106,7 @@ def _offer(router: Router, work: Work, numbers: np.ndarray, probes: np.ndarray) 
 def _descend(
     model: Model, router: Router, allowed: Filter, tile: Tile, work: Work, shortlist: np.ndarray
 ) -> int:
-    """Leave the shortlisted centres in `work.rows`, and give their count."""
+    """Leave the shortlisted centroids in `work.rows`, and give their count."""
     query, count = work.query[0], int64(0)
     filtered = len(allowed.lists) < len(router.lists)  # then any group may be empty
     for depth, breadth in enumerate(router.breadths):
@@ -142,11 +142,11 @@ def _best_children(
     for number in work.rows[:parents]:
         block = int64(codes.heads[number])
         while block != NO_BLOCK:
-            block, count, _ = tiles.gather(codes, allowed.centre_masks, block, 0, tile, count)
+            block, count, _ = tiles.gather(codes, allowed.centroid_masks, block, 0, tile, count)
             if count == TILE:
-                _scan_centres(model, router, tile, count, work, best)
+                _scan_centroids(model, router, tile, count, work, best)
                 count = 0
-    _scan_centres(model, router, tile, count, work, best)
+    _scan_centroids(model, router, tile, count, work, best)
     count = 0
     for key in best:
         if heap.number_of(key) != heap.NOTHING:
@@ -156,7 +156,7 @@ def _best_children(
 
 
 @stage
-def _scan_centres(
+def _scan_centroids(
     model: Model, router: Router, tile: Tile, count: int, work: Work, shortlist: np.ndarray
 ) -> None:
     add_up(router.codes, tile.blocks[:count], work.tables[0], work.mismatches)

@@ -8,7 +8,7 @@ from signfull_faiss._kernels.layout import BLOCK, NO_BLOCK, Blocks, Filter, Mode
 from signfull_faiss._kernels.search import heap, tiles
 from signfull_faiss._kernels.search.routing import is_near, is_too_far
 from signfull_faiss._kernels.search.sums import add_up, add_up_four
-from signfull_faiss._kernels.search.workspace import TILE, Room, Tile, Work, four_works, work_of
+from signfull_faiss._kernels.search.workspace import TILE, Scratch, Tile, Work, four_works, work_of
 from signfull_faiss._kernels.simd import lanes
 
 
@@ -81,23 +81,23 @@ def scan_lists(
 
 @stage
 def scan_all(
-    model: Model, blocks: Blocks, allowed: Filter, request: Request, room: Room, members: int
+    model: Model, blocks: Blocks, allowed: Filter, request: Request, scratch: Scratch, members: int
 ) -> None:
     """A store without lists. Each tile serves every query of the group while it is in the cache."""
-    tile, norm_weight, unit = room.tile, model.scoring.norm_weight, model.scoring.normalises
+    tile, norm_weight, unit = scratch.tile, model.scoring.norm_weight, model.scoring.normalises
     for member in range(members):
-        heap.clear(work_of(room, member).found[: request.slots], request.floor)
+        heap.clear(work_of(scratch, member).found[: request.slots], request.floor)
     block = int64(blocks.heads[0])
     while block != NO_BLOCK:
         block, count, _ = tiles.gather(blocks, allowed.masks, block, 0, tile, int64(0))
         for member in range(0, members & -4, 4):
-            a, b, c, d = four_works(room, member)
+            a, b, c, d = four_works(scratch, member)
             tables = a.tables[0], b.tables[0], c.tables[0], d.tables[0]
             sums = a.mismatches, b.mismatches, c.mismatches, d.mismatches
             add_up_four(blocks, tile.blocks[:count], tables, sums)
         tiles.read_scalars(blocks, tile, count, norm_weight, unit)
         for member in range(members):
-            work = work_of(room, member)
+            work = work_of(scratch, member)
             if member >= members & -4:
                 add_up(blocks, tile.blocks[:count], work.tables[0], work.mismatches)
             tiles.score(blocks, model, tile, count, work, norm_weight, unit)

@@ -1,4 +1,4 @@
-"""Score a tile of blocks by table look-ups. The blocks hold the signs of rows, or of centres."""
+"""Score a tile of blocks by table look-ups. The blocks hold the signs of rows, or of centroids."""
 
 import numpy as np
 from numba import float32, int64, uint32

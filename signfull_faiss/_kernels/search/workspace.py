@@ -52,7 +52,7 @@ BASE = np.dtype([("stamp", "u4"), ("value", "f4"), ("scanned", "u4")])
 # For a block of a tile: its list's part of a score, and masks of its rows.
 PLACE = np.dtype([("base", "f4"), ("allowed", "u4"), ("fallback", "u4"), ("zero", "u4")])
 # What has been read so far. `build_index` chooses by these, since they do not depend on the clock.
-COUNTS = np.dtype([(n, "i8") for n in ("centres", "blocks", "rounds", "estimated", "refined")])
+COUNTS = np.dtype([(n, "i8") for n in ("centroids", "blocks", "rounds", "estimated", "refined")])
 
 
 class Work(NamedTuple):
@@ -80,7 +80,7 @@ class Work(NamedTuple):
     seen: Ints  # a hash set of rows, with -1 in its free places
     taken: Unsigned  # its other places
     scanned: Bytes  # a bit for each row that the scan has judged, by its number modulo their count
-    rows: Ints  # the fresh rows, or in routing groups and centres
+    rows: Ints  # the fresh rows, or in routing groups and centroids
     slots: Unsigned  # where the fresh rows lie, if they have no records; or one row's links
     products: Floats  # of their signs with y
 
@@ -98,7 +98,7 @@ class Tile(NamedTuple):
     passing: Unsigned  # places in `scores`
 
 
-class Room(NamedTuple):
+class Scratch(NamedTuple):
     works: Bytes2  # a line for each query of a group, which `work_of` reads
     tile: Tile
 
@@ -118,7 +118,7 @@ class Workspace:
         members = 1 if sizes.rows > _KEPT_ROWS else 4 if sizes.nlist else GROUP
         self.works = [_new_work(sizes) for _ in range(members)]
         lines = [references.written(_write_work.unchecked, work) for work in self.works]
-        self.room = checked(Room(np.stack(lines), _new_tile()))
+        self.scratch = checked(Scratch(np.stack(lines), _new_tile()))
 
 
 def workspace_for(sizes: Sizes) -> Workspace:
@@ -132,14 +132,14 @@ def workspace_for(sizes: Sizes) -> Workspace:
 
 
 @step
-def work_of(room: Room, member: int) -> Work:
-    return references.read(room.works[member], Work)
+def work_of(scratch: Scratch, member: int) -> Work:
+    return references.read(scratch.works[member], Work)
 
 
 @step
-def four_works(room: Room, first: int) -> tuple:
-    a, b = work_of(room, first), work_of(room, first + 1)
-    return a, b, work_of(room, first + 2), work_of(room, first + 3)
+def four_works(scratch: Scratch, first: int) -> tuple:
+    a, b = work_of(scratch, first), work_of(scratch, first + 1)
+    return a, b, work_of(scratch, first + 2), work_of(scratch, first + 3)
 
 
 @lru_cache(maxsize=128)

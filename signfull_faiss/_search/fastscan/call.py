@@ -73,7 +73,7 @@ class Call(threading.local):
             ids,
             checked(plan.allowed),
             request,
-            self.workspace.room,
+            self.workspace.scratch,
         )
         self.memory = references.written(fused.write_search.unchecked, self._arguments)
 

@@ -138,7 +138,7 @@ class FastScanEngine(Engine):
     def _usual_effort(self, k: int) -> filters.Effort:
         table, store = self.table, self.table.store
         if table.tuned is None:
-            return filters.Effort(store.nprobe, max(k, 10) * store.candidates_a_result)
+            return filters.Effort(store.nprobe, max(k, 10) * store.k_factor)
         nprobe, candidates = table.tuned.for_k(k, len(table) / self.lists)
         return filters.Effort(store.nprobe or nprobe, candidates, table.tuned.contrast)
 

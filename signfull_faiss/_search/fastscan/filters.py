@@ -137,8 +137,8 @@ def _filter(lists: BlockLists, router: Router, masks: np.ndarray) -> Filter:
     used[lists.owners[masks != 0]] = True
     passes = used.take(router.codes.rows, mode="clip").reshape(-1, BLOCK)
     passes[router.codes.owners < router.inner_groups] = True  # every group stays open
-    centre_masks = np.packbits(passes, bitorder="little").view(np.uint32)
-    return Filter(masks, np.flatnonzero(used).astype(np.int32), centre_masks, ALL, NO_FLAGS)
+    centroid_masks = np.packbits(passes, bitorder="little").view(np.uint32)
+    return Filter(masks, np.flatnonzero(used).astype(np.int32), centroid_masks, ALL, NO_FLAGS)
 
 
 def _clustering(store: FastScan, masks: np.ndarray) -> float:

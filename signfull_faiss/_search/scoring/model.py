@@ -26,7 +26,7 @@ class Parameters:
     mean: Tensor  # (d,)
     thresholds: Tensor  # (nbits,), subtracted from projections; only adopted indexes have them
     curve: Tensor  # (2,): the main estimator's, kept out of the static part so that none recompiles
-    centres: Tensor  # (nlist, d), less the mean, where rows are coded against them
+    centroids: Tensor  # (nlist, d), less the mean, where rows are coded against them
     offsets: Tensor  # (nlist,)
     nbits: int = field(metadata={"static": True})
     refine: int = field(metadata={"static": True})
@@ -59,14 +59,14 @@ class Queries(NamedTuple):
 def model_of(codec: Codec, projections: Sequence[int]) -> Parameters:
     """On the host, with some of the encoder's projections."""
     encoder, (main, fallback) = codec.encoder, codec.estimators
-    centres = codec.centres.vectors if codec.centres and codec.list_centred else None
+    centroids = codec.centroids.vectors if codec.centroids and codec.list_centred else None
     return Parameters(
         None if encoder.projections is None else encoder.projections[list(projections)],
         codec.mean,
         encoder.thresholds,
         np.array([main.linear, main.cubic], np.float32),
-        centres,
-        None if centres is None else codec.metric.offsets(centres, codec.mean),
+        centroids,
+        None if centroids is None else codec.metric.offsets(centroids, codec.mean),
         encoder.nbits,
         codec.refine,
         codec.metric,
@@ -94,7 +94,7 @@ def polar(x: Tensor) -> tuple[Array, Array]:
 
 @jax.jit
 def prepare(model: Parameters, x: Tensor) -> Queries:
-    """Centre and project queries."""
+    """Centroid and project queries."""
     v, weight, base = x, jnp.ones(len(x), x.dtype), jnp.zeros(len(x), x.dtype)
     defined = jnp.ones(len(x), bool)
     if model.metric.normalises:
@@ -110,8 +110,8 @@ def prepare(model: Parameters, x: Tensor) -> Queries:
         weight = (v * axis[None]).sum(axis=-1)
         v, base = v - weight[:, None] * axis[None], weight * height
     (direction, length), bases = polar(v), base[:, None]
-    if model.centres is not None:
-        bases += matmul(v, model.centres) + weight[:, None] * model.offsets[None]
+    if model.centroids is not None:
+        bases += matmul(v, model.centroids) + weight[:, None] * model.offsets[None]
     count, nbits, d = model.projections.shape
     rows = direction if model.thresholds is None else x
     y = matmul(rows, model.projections.reshape(-1, d)).reshape(len(x), count, nbits)

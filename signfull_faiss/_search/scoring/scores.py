@@ -83,7 +83,7 @@ def in_metric(
     product of the query's direction with the centred row."""
     length, weight, score = queries.length[:, None], queries.weight[:, None], queries.bases
     norm_weight = model.metric.scoring.norm_weight
-    if model.centres is not None:
+    if model.centroids is not None:
         score = xp.take_along_axis(score, columns["list"], axis=1)
     if model.refine:
         return score + length * (rho - norm_weight * length) + weight * columns["factors"][..., 2]

@@ -5,7 +5,7 @@ from typing import Any
 from signfull_faiss._documents.collection import Collection
 
 
-class Care:
+class MaintenanceMixin:
     _documents: Collection
 
     def backup(self, path: Any) -> None:
