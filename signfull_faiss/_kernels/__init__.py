@@ -1,1 +1,4 @@
-"""CPU kernels, in Numba. They know arrays alone, and check no bounds: their callers do."""
+"""CPU kernels, in Numba. They take only arrays, and leave bounds checks to their callers.
+
+A "row" is a stored vector, known by its position in the index. A "list" is an inverted list.
+"""

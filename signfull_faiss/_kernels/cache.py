@@ -1,7 +1,8 @@
 """Compiled kernels on disk, one file each.
 
-Numba's own cache refuses a folder that it cannot write to, watches one source file, and updates an
-index without a lock. Here a file's name says all that shaped its code, and it appears in one step.
+Numba's own cache refuses a read-only folder, watches only one source file, and updates its index
+without a lock. Here a file's name hashes everything that affects the compiled code, and each file
+is published by an atomic rename.
 """
 
 import hashlib
@@ -18,14 +19,14 @@ import numba
 from numba.core import caching, compiler, serialize
 
 _FOLDER = Path(__file__).parent
-# Read on import, so that they are the sources of the running code, even after an upgrade.
+# Hashed on import, so that they match the running code even if the package is upgraded later.
 _SOURCES = [hashlib.sha256(path.read_bytes()).digest() for path in sorted(_FOLDER.rglob("*.py"))]
 _SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
 _CHECKSUM = 32  # bytes, at the start of a file
 
 
 class KernelCache(caching.NullCache):
-    """It rests on names that Numba keeps private. Whatever goes wrong, the kernel is compiled."""
+    """Relies on Numba's private API, so any failure falls back to compiling the kernel."""
 
     def __init__(self, name: str) -> None:
         self._name = name
@@ -41,7 +42,7 @@ class KernelCache(caching.NullCache):
     def save_overload(self, signature: Any, result: Any) -> None:
         for folder in _folders():
             with suppress(Exception):
-                if not result.library.has_dynamic_globals:  # addresses of this process
+                if not result.library.has_dynamic_globals:  # those are valid only in this process
                     data = serialize.dumps(result._reduce())
                     path = folder / self._file_name(result.target_context)
                     _publish(path, hashlib.sha256(data).digest() + data)
@@ -56,7 +57,7 @@ class KernelCache(caching.NullCache):
 
 
 def _folders() -> list[Path]:
-    if not _SOURCES:  # a frozen or zipped program: nothing tells one release from the next
+    if not _SOURCES:  # frozen or zipped: without sources, releases cannot be told apart
         return []
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     usual = [_FOLDER / "__pycache__", Path(home, "signfull_faiss", "kernels")]

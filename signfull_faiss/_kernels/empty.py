@@ -1,10 +1,10 @@
-"""The parts that an index may lack, as the kernels take them."""
+"""Empty placeholders to pass to the kernels for the parts that an index does not have."""
 
 import numpy as np
 
 from signfull_faiss._kernels.layout import Blocks, Matrix, Paging, Records, Router
 
-ALL = 2**62  # rows: never enough
+ALL = 2**62  # a value of `Filter.enough` that no scan ever reaches
 BYTES, INTS, FLOATS = np.empty((0, 0), "u1"), np.empty(0, "i4"), np.empty(0, "f4")
 NO_MATRIX = Matrix(np.empty((0, 0, 0), "i1"), np.empty((0, 0), "f4"))
 NO_LINKS, NO_SLOTS = np.empty((0, 0), "i4"), np.empty((0, 0), "u4")

@@ -1,4 +1,4 @@
-"""An index as the kernels take it: its arrays, by name and type. docs/code.md has the formula."""
+"""The typed arrays in which the kernels receive an index. docs/code.md has the scoring formula."""
 
 from typing import Annotated, NamedTuple
 
@@ -8,16 +8,16 @@ from numba import types
 BLOCK = 32  # rows whose signs are scanned together
 PADDING = 64  # vectors are padded with zeros to a multiple of this
 NO_BLOCK = NO_LINK = -1
-# Unit rows lie within 2 of any centroid, so under cosine this radius can mark an all-zero row.
+# Unit vectors lie within 2 of any centroid, so under cosine this radius can mark a zero vector.
 ZERO_ROW_RADIUS = 4.0
-# Learned scalars are on a log scale: the steps in a doubling, and the step that stands for 1.
+# Learned codes store these on a log scale: the steps per doubling, and the stored value for 1.
 RADIUS_STEPS, RADIUS_OF_ONE = 512, 32768
 GAIN_STEPS, GAIN_OF_ONE = 200, 100
 
 Floats = Annotated[np.ndarray, types.float32[::1]]
 Floats2 = Annotated[np.ndarray, types.float32[:, ::1]]
 Floats3 = Annotated[np.ndarray, types.float32[:, :, ::1]]
-FloatRows = Annotated[np.ndarray, types.float32[:, :]]  # rows that lie among other data
+FloatRows = Annotated[np.ndarray, types.float32[:, :]]  # strided: the rows need not be adjacent
 Bytes = Annotated[np.ndarray, types.uint8[::1]]
 Bytes2 = Annotated[np.ndarray, types.uint8[:, ::1]]
 ByteRows = Annotated[np.ndarray, types.uint8[:, :]]
@@ -43,30 +43,32 @@ class Matrix(NamedTuple):
 
 
 class Estimator(NamedTuple):
-    """From y and the mismatch, the sum of |y| over the signs that differ, to a cosine.
+    """How to estimate a cosine, rho, from the projected query y and a vector's signs.
+
+    The mismatch is the sum of |y| over the positions where the two signs differ.
 
     t = gain * factor * (sum |y| - 2 mismatch), and rho = t (linear + cubic t^2).
     """
 
     factor: float
     normalised: bool = False  # y is divided by its root mean square
-    anchored: bool = False  # t is moved so that it is 1 when no sign differs
+    anchored: bool = False  # t is shifted so that it is 1 when no sign differs
     linear: float = 1.0
     cubic: float = 0.0
-    hamming: bool = False  # y is cut to its signs, and the final rho is sin(t pi / 2)
+    hamming: bool = False  # y is replaced by its signs, and the final rho is sin(t pi / 2)
     likeliest: bool = False  # the final rho is the MLE
 
 
 class Scoring(NamedTuple):
     """A metric as the constants of the scoring formula."""
 
-    normalises: bool  # rows and queries are taken at unit length
-    norm_weight: float  # 1/2 where a score is minus half a squared distance, and 0 for a product
-    factor: float  # what is reported is factor * score + shift, kept between low and high
+    normalises: bool  # vectors and queries are normalised to unit length
+    norm_weight: float  # 1/2 if a score is minus half a squared distance; 0 for inner product
+    factor: float  # the reported value is factor * score + shift, clipped to [low, high]
     shift: float
     low: float
     high: float
-    largest: float  # of the values in a vector
+    largest: float  # the largest magnitude that a coordinate may have
 
 
 class Model(NamedTuple):
@@ -79,18 +81,21 @@ class Model(NamedTuple):
     fallback: Matrix  # for the rows whose gain is stored as 0
     fallback_estimator: Estimator
     scoring: Scoring
-    list_centred: bool  # rows are coded against their list's centroid
+    list_centred: bool  # vectors are encoded as residuals from their list's centroid
 
 
 class Blocks(NamedTuple):
-    """Lists, as chains of blocks. Slot s is lane s % 32 of block s // 32."""
+    """Inverted lists, each a chain of blocks of 32 slots.
+
+    Slot s is lane s % 32 of block s // 32.
+    """
 
     signs: ByteRows  # byte j of all 32 rows, and then byte j + 1
     radius: ByteRows  # the bytes of 32 uint16s or float32s, or none
     gain: ByteRows  # 32 uint8s, or none
     cross_term: ByteRows  # the bytes of 32 float16s or float32s, or none
     stride: int  # the bytes of a block, its scalars included
-    rows: Ints  # the row in each slot; empty where that is the slot's own number
+    rows: Ints  # the row in each slot; empty if slot and row numbers are the same
     heads: Ints  # the first block of each list
     following: Ints  # the block after each block
     masks: Unsigned  # for each block, the lanes that hold a row
@@ -98,23 +103,29 @@ class Blocks(NamedTuple):
 
 
 class Records(NamedTuple):
-    """Each field is a view of the same array, in which a refined row lies in one piece."""
+    """One contiguous record per refined vector.
 
-    bits: int  # in a level; 0 for an index of signs alone, which has no records
+    The fields from `centroid` on are views of `whole`.
+    """
+
+    bits: int  # per coordinate; 0 for an index of signs alone, which has no records
     whole: Bytes2
     head: int  # the bytes up to the end of the signs, which are enough for a first estimate
-    centroid: IntRows  # (rows, 1): the list that a row was coded in
+    centroid: IntRows  # (rows, 1): the list whose centroid the vector was encoded against
     cross_term: ByteRows  # these three are as in a block, for one row
     radius: ByteRows
     gain: ByteRows
     signs: ByteRows  # padded to 16 bytes
     factors: FloatRows  # (rows, 3): the scale of the signs, the step of the levels, the bias
     levels: ByteRows  # byte j holds coordinates j, j + width, ..., the lowest bits first
-    low_levels: ByteRows  # of 5 or 6 bits, those below the top four, laid out in the same way
+    low_levels: ByteRows  # for 5 or 6 bits: the bits below the top four, in the same layout
 
 
 class Paging(NamedTuple):
-    """How to ask the system for the pages of a mapped file. All 0 where there is no file or way."""
+    """The system calls that prefetch pages of a mapped file.
+
+    All 0 without the file or the calls.
+    """
 
     mincore: int  # the addresses of these two functions
     madvise: int
@@ -122,32 +133,33 @@ class Paging(NamedTuple):
 
 
 class Stored(NamedTuple):
-    """The rows of a store."""
+    """The stored vectors: their inverted lists, records and graph links."""
 
     size: int
-    copies: int  # the slots that a row takes
+    copies: int  # list entries per vector; more than 1 with spill
     blocks: Blocks
     records: Records
-    links: Ints2  # (rows, links a row)
+    links: Ints2  # (rows, links per row)
     paging: Paging
 
 
 class Router(NamedTuple):
-    """Ranks list c by v . centroids[c] + weight * offsets[c], for a centred query v."""
+    """The coarse quantizer. It ranks list c by v . centroids[c] + weight * offsets[c].
+
+    Here v is the centred query.
+    """
 
     centroids: Matrix
     offsets: Floats
-    lists: (
-        Ints  # the centroids that have a list; the others are kept for the records that name them
-    )
-    # Many centroids are the leaves of a tree of groups. List g of `codes` has the signs of group
-    # g's children, and its slots hold their numbers: those of centroids, or those of groups.
+    lists: Ints  # the centroids that have a list; the others remain because records refer to them
+    # With many lists, the centroids are the leaves of a tree of groups. List g of `codes` holds the
+    # signs of group g's children, and its slots hold their centroid or group numbers.
     codes: Blocks
-    roots: Matrix  # the very first groups, which have no parent
+    roots: Matrix  # the lowest-numbered groups, which have no parent
     root_offsets: Floats
-    inner_groups: int  # the first groups, whose children are groups too
-    oversampling: float  # centroids to take from their signs, for each list wanted
-    breadths: Floats  # at each depth, the groups to open, for the square root of those centroids
+    inner_groups: int  # how many of the first groups have groups as their children
+    oversampling: float  # centroids to shortlist by their signs, per list to probe
+    breadths: Floats  # at each depth, open breadth * sqrt(shortlist size) groups
     stop_ratio: float  # see `routing.is_too_far`; infinite if a search never stops early
 
 
@@ -157,18 +169,18 @@ class Filter(NamedTuple):
     masks: Unsigned  # for each block of rows
     lists: Ints
     centroid_masks: Unsigned  # the same lists, for each block of centroids
-    enough: int  # allowed rows, after which no further list is scanned
-    rows: Flags  # for links to be tested by; any row past its end is allowed
+    enough: int  # once this many allowed rows are scanned, no further list is started
+    rows: Flags  # tested when following links; any row past the end of this array is allowed
 
 
 class Request(NamedTuple):
     nprobe: int
-    slots: int  # that the scan keeps; a row that is found in two lists counts twice
-    beam: int  # the best rows that a walk measures itself against; 0 to follow no links
-    detour: float  # how far beyond those it strays, as a share of their squared distance
-    marks: int  # the bytes of `Work.scanned` that a walk uses, a power of two
-    may_stop: bool  # before the last of the lists
-    contrast: float  # see `routing.is_near`; -inf never to go past the last of the lists
+    slots: int  # candidates that the scan keeps; a row found in two lists counts twice
+    beam: int  # how many best results the graph walk tracks; 0 to follow no links
+    detour: float  # how far past the worst of those it looks, relative to its squared distance
+    marks: int  # the bytes of `Work.scanned` that the graph walk uses, a power of two
+    may_stop: bool  # whether the scan may stop before nprobe lists
+    contrast: float  # see `routing.is_near`; -inf never probes more than nprobe lists
     floor: float  # the scan keeps only the rows that might score above this
-    margin: float  # by how much the scan may understate a cosine
+    margin: float  # how much the scan may underestimate a cosine
     cutoff: float  # only rows whose final score is above this are results

@@ -1,8 +1,8 @@
-"""Named tuples by address.
+"""Pass named tuples to kernels by address.
 
 Numba unpacks every array of an argument on each call from Python, and copies every field on each
-call within a kernel. For a search that is a fifth of the time. So its arguments are written to
-memory once, and read from there field by field, under their own names.
+call within a kernel. That would take a fifth of a search's time. So the arguments are written to
+memory once, and kernels read single fields from there by name.
 """
 
 from collections.abc import Callable
@@ -37,7 +37,7 @@ class Reference(types.Type):
 
 @cache
 def size_of(declared: Any) -> int:
-    """Bytes enough for `write`. An array is five words, with its shape and its strides."""
+    """The bytes that `write` needs. An array takes five words, plus its shape and its strides."""
 
     def words(kind: types.Type) -> int:
         if isinstance(kind, types.BaseTuple):
@@ -48,7 +48,7 @@ def size_of(declared: Any) -> int:
 
 
 def written(writer: Callable[..., None], value: Any) -> np.ndarray:
-    """New memory, filled by a kernel that calls `write`."""
+    """Allocate a buffer, and fill it with `writer`, a kernel that calls `write`."""
     memory = np.empty(size_of(value.__class__), np.uint8)
     writer(memory, value)
     return memory
@@ -56,7 +56,7 @@ def written(writer: Callable[..., None], value: Any) -> np.ndarray:
 
 @intrinsic
 def write(_: Any, memory: Any, value: Any) -> Typed:
-    """Only the addresses of its arrays are kept, so the caller must keep those alive."""
+    """Store a tuple. Its arrays are stored by address, so the caller must keep them alive."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
         start = context.make_array(memory)(context, builder, args[0]).data
@@ -67,7 +67,7 @@ def write(_: Any, memory: Any, value: Any) -> Typed:
 
 @intrinsic
 def read(_: Any, memory: Any, declared: Any) -> Typed:
-    """What `write` left there, which is of the class `declared`."""
+    """A reference to the tuple that `write` stored, whose class is `declared`."""
     reference = Reference(numba_type(declared.instance_class))
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -99,7 +99,7 @@ def _get_field(context: Any, builder: Any, reference: Reference, address: Any, n
 
 
 def _constant(builder: ir.IRBuilder, address: ir.Value) -> ir.Value:
-    """Load it word by word, and tell LLVM that no store changes it."""
+    """Load a value word by word, and tell LLVM that no store changes it."""
     kind = address.type.pointee
     if not isinstance(kind, ir.Aggregate):
         value = builder.load(address)

@@ -1,1 +1,1 @@
-"""The kernels that a row meets on its way in."""
+"""The kernels that encode, store and link vectors as they are added."""

@@ -1,4 +1,4 @@
-"""Arithmetic for encoding. Unlike BLAS's, a row's result never depends on the rest of its batch."""
+"""Linear algebra for encoding. Unlike in BLAS, a vector's result never depends on its batch."""
 
 import numpy as np
 from numba import float32, float64
@@ -7,7 +7,7 @@ from signfull_faiss._kernels.compiling import Kernel, step
 from signfull_faiss._kernels.layout import Floats, Floats2, Longs, Longs2
 from signfull_faiss._kernels.simd.lanes import Lanes, full, load, multiply_add, total
 
-_CACHED_VALUES = 2**16  # of the rows that stay in the cache while the matrix passes
+_CACHED_VALUES = 2**16  # values of x kept in the CPU cache during one pass over the matrix
 _SPILL_WEIGHT = 1.5
 
 
@@ -38,10 +38,11 @@ def multiply(x: Floats2, matrix: Floats2, out: Floats2) -> None:
 
 @Kernel
 def second_lists(x: Floats2, centroids: Floats2, near: Longs2, chosen: Longs) -> None:
-    """Of the lists `near` each row, after its own, the one whose residual is least like the first.
+    """Choose a second inverted list for each vector. `near` has its own list, then the candidates.
 
-    This is SOAR (Sun et al., 2023): a query that the first residual hides the row from is then
-    unlikely to be misled by the second.
+    This is SOAR (Sun et al., 2023). It prefers a second residual that is short and nearly
+    orthogonal to the first, so a query that misses the vector in one list is unlikely to miss it in
+    both.
     """
     for row in range(len(x)):
         first, least = centroids[near[row, 0]], np.inf
@@ -99,7 +100,7 @@ def _accumulate(values: Lanes, weights: tuple, sums: tuple) -> tuple:
 def _residual_products(
     x: np.ndarray, centroid: np.ndarray, first: np.ndarray
 ) -> tuple[float, float]:
-    """(x - centroid) times itself, and times (x - first)."""
+    """The inner products of (x - centroid) with itself and with (x - first)."""
     squares = products = full(16, 0, float32)
     whole = len(x) & -16
     for at in range(0, whole, 16):

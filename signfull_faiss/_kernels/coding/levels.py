@@ -1,4 +1,4 @@
-"""Quantise what the signs leave out, uniformly, with one step for each row."""
+"""Uniform scalar quantization of the error that the signs leave, with a step size per vector."""
 
 import numpy as np
 from numba import float32, uint8
@@ -13,9 +13,10 @@ _TRIALS = 6
 
 @Kernel
 def quantise(x: Floats2, d: int, bits: int, usual: float, levels: Bytes2, steps: Floats) -> None:
-    """`x` has unit rows, padded to 16s. `usual` is the best step for a Gaussian of variance 1.
+    """`x` holds unit vectors padded to a multiple of 16. `usual` is the best step for N(0, 1).
 
-    Pixels and sparse features have long tails, so steps up to one that clips nothing are tried too.
+    Pixels and sparse features have long tails, so other steps are tried too, up to one that clips
+    nothing.
     """
     top = (1 << bits) - 1
     for row in range(len(x)):

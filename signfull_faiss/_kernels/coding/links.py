@@ -1,7 +1,8 @@
-"""Choose links from lists of near neighbours, by their ranks alone, as CAGRA does.
+"""Choose graph links from each vector's nearest neighbours, using only ranks, as CAGRA does.
 
-No vector is read. A link is worth less the more detours there are to its end: nearer neighbours
-that themselves rank that end highly. So the links that are kept lead in different directions.
+No vector is read. A detour for the link a -> c is a path a -> b -> c, where b is nearer to a than c
+is, and b ranks c higher than a does. The links with the fewest detours are kept, so they lead in
+different directions.
 """
 
 import numpy as np
@@ -11,17 +12,16 @@ from signfull_faiss._kernels.compiling import Kernel, step
 from signfull_faiss._kernels.layout import NO_LINK, Bytes, Ints, Ints2, Longs
 from signfull_faiss._kernels.simd import lanes
 
-MARKS = 2**12  # places in the table of a row's neighbours; a collision hides one detour
+MARKS = 2**12  # size of the hash table of one row's neighbours; a collision hides one detour
 
 
 @Kernel
 def choose(
     near: Ints2, old_links: Ints2, new_near: Ints2, marks: Ints, detours: Ints, chosen: Ints2
 ) -> None:
-    """Fill `chosen` for the rows whose neighbours, nearest first, are `near`.
+    """Fill `chosen` with each row's links. `near` holds its neighbours, nearest first.
 
-    What a neighbour ranks highly is known from `old_links`, or for the rows past those from
-    `new_near`.
+    A neighbour's own ranking comes from `old_links`, or from `new_near` if it is a new row.
     """
     old = len(old_links)
     for row in range(len(near)):
@@ -48,9 +48,10 @@ def choose(
 
 @Kernel
 def link_back(rows: Longs, chosen: Ints2, links: Ints2, taken: Bytes) -> None:
-    """Let the ends of these rows' links point back, in the second half of their own links.
+    """Add the reverse of each link of `rows`, in the second half of the target's own links.
 
-    The oldest link there gives way. `taken` starts at 0, and counts what each end has accepted.
+    A full target drops its last link, the oldest in that half. `taken` starts at 0, and counts the
+    reverse links that each target has accepted.
     """
     width = links.shape[1]
     for rank in range(width):

@@ -1,4 +1,4 @@
-"""Move rows' signs into the blocks of their lists, and out again."""
+"""Copy sign codes into and out of the blocks of the inverted lists."""
 
 from typing import NamedTuple
 

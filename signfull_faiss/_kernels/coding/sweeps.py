@@ -1,4 +1,4 @@
-"""Annealed coordinate descent on signs, in integers, so that every CPU and batch gives the same."""
+"""Annealed coordinate descent on signs. Integer sums make it the same on any CPU, in any batch."""
 
 import numpy as np
 from numba import float32, int16, int32
@@ -8,19 +8,19 @@ from signfull_faiss._kernels.layout import Floats, Floats2, Shorts2
 from signfull_faiss._kernels.simd import lanes
 from signfull_faiss._kernels.simd.lanes import Lanes, cast, full, load, view
 
-SIGNS = 16  # updated together: fewer waste the lanes, and more can oscillate
-ROWS = 4  # that share each load of the coupling
-ONE = 1024  # a soft sign of +1
+SIGNS = 16  # signs updated together: fewer waste SIMD lanes, and more can oscillate
+ROWS = 4  # vectors that share each load of the coupling matrix
+ONE = 1024  # +1 in fixed point; a soft sign is a sign relaxed to the range -1 to +1
 
 
 @Kernel
 def descend(
     coupling: Shorts2, units: Floats, schedule: Floats2, target: Floats2, soft: Shorts2
 ) -> None:
-    """Move each soft sign toward target - coupling @ soft, once for each line of the schedule.
+    """Move each soft sign toward target - coupling @ soft, once for each row of `schedule`.
 
-    `coupling` has a line for each 16 signs: for each pair of other signs, the 16 pairs of weights.
-    `soft` and `target` have a multiple of four rows.
+    `coupling` has one row per group of 16 signs. That row holds, for each pair of other signs, the
+    group's 16 pairs of weights. `soft` and `target` have a multiple of four rows.
     """
     for row in range(0, len(soft), ROWS):
         a, b, c, d = soft[row], soft[row + 1], soft[row + 2], soft[row + 3]

@@ -1,4 +1,4 @@
-"""The kernels of `algebra` as functions that give new arrays."""
+"""Wrappers for the kernels in `algebra` that allocate and return the results."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ def unit(x: np.ndarray) -> np.ndarray:
 
 
 def multiply(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """x @ matrix.T, with the same digits for a row in any batch."""
+    """x @ matrix.T. A row's result is bit-identical whatever batch it is in."""
     out = np.empty((len(x), len(matrix)), np.float32)
     algebra.multiply(np.ascontiguousarray(x, np.float32), matrix, out)
     return out

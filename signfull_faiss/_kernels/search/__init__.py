@@ -1,1 +1,1 @@
-"""The kernels that a query meets."""
+"""The search kernels: route, scan, follow graph links and refine."""

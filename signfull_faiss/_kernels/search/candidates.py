@@ -1,4 +1,7 @@
-"""The fresh rows that one stage hands to the next, each at most once for a query."""
+"""The candidates that one stage passes to the next, called "fresh" rows.
+
+A hash set ensures that each row becomes a candidate at most once per query.
+"""
 
 import numpy as np
 from numba import uint32
@@ -11,7 +14,10 @@ from signfull_faiss._kernels.search.workspace import Work
 
 @stage
 def from_slots(found: np.ndarray, stored: Stored, work: Work) -> bool:
-    """False if a slot names a row that is not there, as in a damaged file that is mapped."""
+    """Take candidates from the scan.
+
+    False if a row is out of range, as in a damaged mapped file.
+    """
     _start(work)
     for key in found:
         row = slot = heap.number_of(key)
@@ -28,7 +34,7 @@ def from_slots(found: np.ndarray, stored: Stored, work: Work) -> bool:
 
 @stage
 def from_rows(rows: np.ndarray, work: Work) -> None:
-    """Rows that the caller has checked. -1 is skipped."""
+    """Take candidates from row numbers that the caller has checked. -1 is skipped."""
     _start(work)
     for row in rows:
         if row >= 0:
@@ -38,7 +44,7 @@ def from_rows(rows: np.ndarray, work: Work) -> None:
 
 @stage
 def to_first_slots(slots: np.ndarray, stored: Stored, work: Work) -> bool:
-    """A row without a record is scored by its first copy. False if the file is damaged."""
+    """Without records, a spilled row is scored by its first copy. False if the file is damaged."""
     for place in range(work.query[0].fresh):
         work.slots[place] = slots[work.rows[place], 0]
         if work.slots[place] >= len(stored.blocks.rows):
@@ -48,7 +54,7 @@ def to_first_slots(slots: np.ndarray, stored: Stored, work: Work) -> bool:
 
 @step
 def admit(row: int, work: Work) -> None:
-    """Add a row unless this query has met it. The set must have room."""
+    """Add a candidate unless this query has already seen it. The hash set must have room."""
     query, seen = work.query[0], work.seen
     place = uint32(row * 2654435761 >> 8 & len(seen) - 1)
     while seen[place] >= 0 and seen[place] != row:

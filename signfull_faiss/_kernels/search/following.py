@@ -1,7 +1,8 @@
-"""Stage 3: follow the links of the best rows so far, and keep the rows that look promising.
+"""Stage 3: follow the graph links of the best results so far, to find more candidates.
 
-A round is three steps, each of which asks for the memory that the next one reads. In a batch the
-queries take turns at each step, so that one's memory arrives during another's work.
+Each round of the walk has three steps, and each step prefetches the memory that the next one reads.
+The queries of a batch take turns at each step, so one query's memory arrives while another is being
+computed.
 """
 
 import numpy as np
@@ -14,17 +15,17 @@ from signfull_faiss._kernels.search import records as reading
 from signfull_faiss._kernels.search.workspace import Work
 from signfull_faiss._kernels.simd import lanes
 
-_ROUND = 24  # fresh rows that are fetched together
-_MARGIN = float32(0.4)  # on a cosine from signs alone, times the root of their number
+_ROUND = 24  # candidates that are prefetched together
+_MARGIN = float32(0.4)  # the error margin of a cosine from signs alone is this / sqrt(nbits)
 
 
 @step
 def bar_for(model: Model, request: Request, work: Work) -> float:
-    """The least score of a row whose links are worth following.
+    """The lowest score at which a row's links are still worth following.
 
-    It is set by distance and not by rank, so a query whose neighbours stand out ends early, and
-    one with many rows about equally near walks on. A product is no distance, so there the size
-    of the part that has to be estimated stands in.
+    The threshold depends on distance, not rank. So the walk ends early if the query's neighbours
+    stand out, and continues if many vectors are about equally near. An inner product is not a
+    distance, so its scale is the size of the estimated term: query length times radius.
     """
     query, last = work.query[0], heap.score_of(work.best[0])
     scale = abs(last) if model.scoring.norm_weight else query.length * query.radius
@@ -35,7 +36,7 @@ def bar_for(model: Model, request: Request, work: Work) -> float:
 def take_runners_up(
     found: np.ndarray, model: Model, stored: Stored, work: Work, bar: float
 ) -> None:
-    """Make fresh the rest of the scan's best, in order, for as long as they look promising."""
+    """Add the scan's remaining candidates, best first, until one falls clearly below `bar`."""
     query = work.query[0]
     bar -= query.radius * query.length * _MARGIN / np.sqrt(float32(model.nbits))
     for key in found:
@@ -49,15 +50,14 @@ def take_runners_up(
 
 @stage
 def follow(stored: Stored, request: Request, work: Work, bar: float) -> None:
-    """Add to the fresh rows the new ones that the best few of the queue link to."""
+    """Pop the best few rows from the queue, and add their unseen neighbours as candidates."""
     query, links, scanned = work.query[0], stored.links, work.scanned[: request.marks]
     while query.fresh < _ROUND and query.queued and heap.score_of(work.queue[0]) >= bar:
         if query.seen + links.shape[1] > len(work.products):  # the hash set must never fill
             break
         first, count = query.fresh, 0
-        for row in links[
-            heap.number_of(work.queue[0])
-        ]:  # no branch: it would often be mispredicted
+        # This loop has no branch, since one would often be mispredicted.
+        for row in links[heap.number_of(work.queue[0])]:
             is_judged = scanned[uint32(row >> 3 & len(scanned) - 1)] >> (row & 7) & 1
             work.slots[uint32(count)] = row
             count += (uint32(row) < stored.size) & (is_judged == 0)
@@ -82,7 +82,7 @@ def read_heads(model: Model, router: Router, stored: Stored, work: Work) -> None
 def keep_promising(
     model: Model, router: Router, stored: Stored, allowed: Filter, work: Work, bar: float
 ) -> None:
-    """Drop the fresh rows whose signs alone, with a margin for their error, fall below `bar`."""
+    """Drop the candidates whose score from signs alone, plus an error margin, is below `bar`."""
     query, records, norm_weight = work.query[0], stored.records, model.scoring.norm_weight
     common = query.base - norm_weight * query.length * query.length
     margin, count = _MARGIN / np.sqrt(float32(model.nbits)), 0

@@ -1,7 +1,7 @@
-"""The kernels that Python calls. Each is a composition of the stages, for a group of queries.
+"""The search kernels that Python calls. Each runs some of the stages on a group of queries.
 
 A group is first loaded into the workspace, from raw queries or from their projections. `search`
-does that too, so that it takes raw queries to ids in one call.
+does its own loading, so it goes from raw queries to ids in one call.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,9 @@ from signfull_faiss._kernels.search.workspace import Scratch, four_works, work_o
 from signfull_faiss._kernels.simd import lanes
 
 DONE, BAD_QUERY, DAMAGED = range(3)
-_MORE_LISTS, _MOST_LISTS = 3, 27  # times as many, for a query that goes past the usual lists
+# A query that needs more than nprobe lists probes _MORE_LISTS times as many in each round, up to
+# _MOST_LISTS times nprobe.
+_MORE_LISTS, _MOST_LISTS = 3, 27
 _MISSING = np.finfo(np.float32).max
 
 
@@ -44,13 +46,13 @@ class Routing(NamedTuple):
 
 
 class Search(NamedTuple):
-    """All of a search but its queries and its results."""
+    """Every argument of a search except its queries and its results."""
 
     model: Model
     router: Router
     stored: Stored
-    slots: Unsigned2  # (rows, copies); empty where rows are scored without them
-    ids: Longs  # empty where they are the rows' numbers
+    slots: Unsigned2  # (rows, copies): each row's slots; empty if scoring does not need them
+    ids: Longs  # empty if the ids are the row numbers
     allowed: Filter
     request: Request
     scratch: Scratch
@@ -80,7 +82,7 @@ def search(memory: Bytes, x: Floats2, D: Floats2, I: Longs2) -> int:
 
 @Kernel
 def nearest_lists(memory: Bytes, x: Floats2, lists: Longs2) -> None:
-    """Nearest first, for queries that have been checked. -1 where too few lists are allowed."""
+    """Each query's nearest lists, nearest first, padded with -1. The caller checks the queries."""
     call = references.read(memory, Routing)
     scratch = call.scratch
     for first in range(0, len(x), len(scratch.works)):
@@ -103,7 +105,10 @@ def load(memory: Bytes, x: Floats2) -> int:
 
 @Kernel
 def load_projected(memory: Bytes, x: Floats2, y: Floats2, lengths: Floats) -> int:
-    """`x` only chooses the lists. `y` stands for both projections of each query's direction."""
+    """Load projected queries. `y` serves as both the main and the fallback projection.
+
+    `y` projects each query's direction. `x` is used only to choose the lists.
+    """
     call = references.read(memory, Search)
     for member in range(len(x)):
         work = work_of(call.scratch, member)
@@ -256,7 +261,7 @@ def _walk(call: Search, members: int, beam: int) -> None:
 
 @step
 def _seeds(call: Search) -> int:
-    """The scan's slots that are refined in any case."""
+    """How many of the scan's best candidates are always refined."""
     request = call.request
     return min(request.beam * call.stored.copies, request.slots) if request.beam else request.slots
 
@@ -279,7 +284,7 @@ def _allow_for_the_mle(call: Search, members: int) -> None:
 
 @stage
 def _report(call: Search, kept: int, D: np.ndarray, I: np.ndarray) -> None:
-    """As FAISS does: missing results are id -1, with the worst score that there is."""
+    """Write D and I. As in FAISS, a missing result has id -1 and the worst possible score."""
     scoring = call.model.scoring
     for member in range(len(D)):
         best = work_of(call.scratch, member).best[:kept]

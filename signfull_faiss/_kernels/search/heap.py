@@ -1,4 +1,8 @@
-"""Keep the best few. A key is a score above a number, so that of equal scores the lowest wins."""
+"""Top-k heaps of int64 keys.
+
+A key has a score in its high 32 bits, and a row, slot or list number in its low 32 bits. Among
+equal scores, the lowest number wins.
+"""
 
 import numpy as np
 from numba import float32, int32, int64, uint32, uint64
@@ -10,7 +14,7 @@ from signfull_faiss._kernels.search.workspace import PEAKS, Tile
 from signfull_faiss._kernels.simd import lanes
 from signfull_faiss._kernels.simd.lanes import full, load
 
-NOTHING = 2**32 - 1  # the number in a place that is still empty
+NOTHING = 2**32 - 1  # the number in an empty heap entry
 LOWEST: float = float32(-3.4e38)
 _HALVINGS = 12
 
@@ -46,7 +50,7 @@ def offer(heap: np.ndarray, key: int) -> None:
 
 @stage
 def offer_tile(heap: np.ndarray, tile: Tile, count: int) -> None:
-    """Offer the slots of the tile's first `count` blocks. Their peaks tell where to look."""
+    """Offer the slots of the tile's first `count` blocks, using `tile.peaks` to skip low scores."""
     peaks, scores, found = tile.peaks[: count * PEAKS + 31 & -32], tile.scores, uint64(0)
     for at in range(count * PEAKS, len(peaks)):
         peaks[at] = LOWEST
@@ -66,13 +70,13 @@ def offer_tile(heap: np.ndarray, tile: Tile, count: int) -> None:
 
 @stage
 def sort(heap: np.ndarray) -> None:
-    """Best first, with the empty places last."""
+    """Sort best first, with the empty entries last."""
     sort_beyond(heap, 1)
 
 
 @step
 def sort_beyond(heap: np.ndarray, best: int) -> None:
-    """As `sort`, but the `best` come in any order."""
+    """Like `sort`, but the first `best` entries may be in any order."""
     for size in range(len(heap) - 1, best - 1, -1):
         key, heap[size] = heap[size], heap[0]
         _replace_least(heap, size, key)
@@ -80,7 +84,7 @@ def sort_beyond(heap: np.ndarray, best: int) -> None:
 
 @step
 def push(queue: np.ndarray, size: int, key: int) -> int:
-    """A queue is a heap with its best key on top, where the others have their worst."""
+    """Add a key to a queue, and return its new size. A queue is a max-heap, unlike the others."""
     place = size
     while place and queue[uint64(place - 1 >> 1)] < key:
         queue[uint64(place)] = queue[uint64(place - 1 >> 1)]
@@ -91,7 +95,7 @@ def push(queue: np.ndarray, size: int, key: int) -> int:
 
 @step
 def pop(queue: np.ndarray, size: int) -> int:
-    """Drop the best key of a queue, and give its new size."""
+    """Remove the best key of a queue, and return its new size."""
     size, key, place, child = size - 1, queue[uint64(size - 1)], 0, 1
     while child < size:
         left, right = queue[uint64(child)], queue[uint64(min(child + 1, size - 1))]
@@ -106,9 +110,9 @@ def pop(queue: np.ndarray, size: int) -> int:
 
 @step
 def _bar(scores: np.ndarray, low: float, wanted: int) -> float:
-    """A score from `low` up that few more than the best `wanted` pass.
+    """A threshold of at least `low` that the best `wanted` scores pass, and few others.
 
-    Counting with SIMD and halving the range costs less than the heap would spend on the rest.
+    Bisection with SIMD counts is cheaper than offering the other scores to the heap.
     """
     enough = wanted + wanted // 4
     if _count_above(scores, low) <= enough:
@@ -116,7 +120,7 @@ def _bar(scores: np.ndarray, low: float, wanted: int) -> float:
     peaks = full(32, low, float32)
     for at in range(0, len(scores), 32):
         peaks = lanes.maximum(peaks, load(scores, at, 32))
-    # The best of each lane show the scale of the best scores, however low the worst are.
+    # The maxima of the lanes give the spread of the top scores, however low the worst are.
     high = lanes.largest(peaks)
     drop = high - lanes.smallest(lanes.where(peaks > low, peaks, full(32, high, float32)))
     for _ in range(_HALVINGS):
@@ -155,5 +159,5 @@ def _replace_least(heap: np.ndarray, size: int, key: int) -> None:
 
 @step
 def _ordered(bits: int) -> int:
-    """Between the bits of floats and integers that sort alike; its own inverse."""
+    """Map a float's bits to an integer that sorts in the same order. It is its own inverse."""
     return bits ^ (bits >> 31 & 0x7FFFFFFF)

@@ -17,7 +17,7 @@ _STEEPEST = 1e7  # the c at which rho is 1 to within 1e-14
 
 @stage
 def likeliest(signs: np.ndarray, lane: int, y: np.ndarray) -> float:
-    """Newton's method on the likelihood, which is concave in c; a bracket catches wide steps."""
+    """Newton's method on the likelihood, which is concave in c. It bisects if a step overshoots."""
     matched = mismatched = energy = 0.0
     for j in range(len(y)):
         z = _signed(signs, lane, y, j)
@@ -40,14 +40,14 @@ def likeliest(signs: np.ndarray, lane: int, y: np.ndarray) -> float:
             c = math.sinh((math.asinh(low) + math.asinh(high)) / 2)
             continue
         c += change
-        if abs(change) <= 2e-3 * math.sqrt(1 + c * c):  # the error left is about its square
+        if abs(change) <= 2e-3 * math.sqrt(1 + c * c):  # the remaining error is about its square
             break
     return c / math.sqrt(1 + c * c)
 
 
 @stage
 def most_above(y: np.ndarray, top: float, slope: float, lowest: float) -> float:
-    """The most by which an MLE of `lowest` or more can exceed top - slope * mismatch.
+    """An upper bound on MLE - (top - slope * mismatch), for any MLE of at least `lowest`.
 
     With m the inverse Mills ratio, the likelihood still rises at c only if the sum of z m(c z) is
     positive, for z = s y. As m is convex, each sign that differs takes at least 2 m(0) |y| from
@@ -72,7 +72,7 @@ def _signed(signs: np.ndarray, lane: int, y: np.ndarray, j: int) -> float:
 
 @step
 def _inverse_mills(t: float) -> float:
-    """phi(t) / Phi(t). Far to the left both underflow, and the ratio has a short series."""
+    """phi(t) / Phi(t). For very negative t both underflow, so a short series is used instead."""
     if t < -30:
         return -t - 1 / t
     return math.sqrt(2 / math.pi) * math.exp(-t * t / 2) / math.erfc(-t / math.sqrt(2))

@@ -1,7 +1,8 @@
-"""Ask the disk for the records of all the fresh rows at once, in place of a page fault for each.
+"""Prefetch all the candidates' records from a mapped file, to avoid a page fault for each.
 
-Asking costs a system call a row, which is a waste while the file is in memory. So each query looks
-at one record, and only a miss makes the next few queries ask.
+Prefetching costs one system call per record, which is wasted if the file is already in memory. So
+each query tests whether one record is resident, and only a miss turns on prefetching for the next
+few queries.
 """
 
 from typing import Any
@@ -26,7 +27,7 @@ def look(stored: Stored, work: Work) -> None:
     if not paging.page or not query.fresh:
         return
     start = int64(stored.records.whole[uint32(work.rows[query.fresh - 1])].ctypes.data)
-    answer = work.mismatches  # which the scan is done with
+    answer = work.mismatches  # reused as a buffer, since the scan has finished
     answer[0] = 1
     _call(paging.mincore, start & -paging.page, int64(1), int64(answer.ctypes.data))
     query.cold = max(query.cold - 1, 0) if answer[0] & 1 else _COLD_QUERIES
@@ -50,7 +51,7 @@ def _ask(paging: Paging, values: np.ndarray) -> None:
 
 @intrinsic
 def _call(_: Any, function: Any, first: Any, second: Any, third: Any) -> Typed:
-    """A C function, by its address, whose three arguments each fit a register."""
+    """Call a C function by its address, with three arguments that each fit in a register."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         kind = ir.FunctionType(INT32, [argument.type for argument in args[1:]])

@@ -1,4 +1,4 @@
-"""From a raw query to its projection, and to the tables that the scan looks signs up in."""
+"""Centre and project a query, and build the look-up tables for the scan."""
 
 import numpy as np
 from numba import float32, int16, int32, int64, uint8, uint32
@@ -19,16 +19,16 @@ from signfull_faiss._kernels.simd.lanes import (
 )
 
 _SIGNS = np.float32((np.arange(16) >> np.arange(4)[:, None] & 1) * 2 - 1).ravel()
-_AHEAD = 8  # rows of a matrix between asking for one and reading it
-_TOP_LEVEL = 31  # so that eight look-ups add up within a byte
+_AHEAD = 8  # prefetch distance, in matrix rows
+_TOP_LEVEL = 31  # the largest table entry, so that the sum of eight fits in a byte
 
 
 @stage
 def centre(x: np.ndarray, model: Model, work: Work) -> bool:
-    """Start on a new query, with its int16 direction. False if a value is out of range."""
+    """Centre a new query and quantize its direction to int16. False if a value is out of range."""
     vector, mean, query = work.vector, model.mean, work.query[0]
     query.number, query.own = query.number + 1, -1
-    if not query.number:  # it has wrapped round, so old stamps could pass for new
+    if not query.number:  # the counter has wrapped, so old stamps could look current
         for number in range(len(work.bases)):
             work.bases[number].stamp = work.bases[number].scanned = 0
         query.number = 1
@@ -37,13 +37,13 @@ def centre(x: np.ndarray, model: Model, work: Work) -> bool:
     for j in range(len(x), len(vector)):
         vector[j] = 0
     for j in range(0, len(vector), 32):
-        within = lanes.absolute(load(vector, j, 32)) <= model.scoring.largest  # NaN is not
+        within = lanes.absolute(load(vector, j, 32)) <= model.scoring.largest  # false for NaN
         if within != 2**32 - 1:
             return False
     query.norm = _normalise(vector) if model.scoring.normalises else float32(1)
     share, query.weight, query.base = float32(1), 1, 0
     if not model.scoring.norm_weight:
-        # Taking out the part along the mean leaves the least to estimate, at any scale of query.
+        # Removing the component along the mean leaves the least to estimate, at any query length.
         query.base, squared = _inner(vector, mean), max(_inner(mean, mean), float32(1e-37))
         share, query.weight = query.base / squared, query.base / np.sqrt(squared)
     for j in range(0, len(vector), 32):
@@ -82,7 +82,7 @@ def project(matrix: Matrix, work: Work, y: np.ndarray) -> None:
 
 @stage
 def project_four(matrix: Matrix, works: tuple) -> None:
-    """Four queries share the reading and widening of each weight. The digits are `project`'s."""
+    """Like `project`, with identical results, but four queries share the load of each weight."""
     p, q, r, s = works[0].shorts, works[1].shorts, works[2].shorts, works[3].shorts
     for part in range(len(matrix.weights)):
         weights, units = matrix.weights[part], matrix.units[part]
@@ -104,7 +104,7 @@ def project_four(matrix: Matrix, works: tuple) -> None:
 
 @step
 def dot(matrix: Matrix, row: int, work: Work) -> float:
-    """One row of a matrix of one part, times the int16 query."""
+    """The inner product of the int16 query with one row of a single-part matrix."""
     weights, shorts, sums = matrix.weights[0, row], work.paired, full(8, 0, int32)
     for j in range(0, len(weights), 32):
         sums += _products(weights, j, load(shorts, j, 16), load(shorts, j + 16, 16))
@@ -113,9 +113,10 @@ def dot(matrix: Matrix, row: int, work: Work) -> float:
 
 @stage
 def tabulate(estimator: Estimator, work: Work, which: int) -> None:
-    """For each four signs, the mismatch of each of their 16 patterns with y.
+    """Build the look-up tables: for each group of four signs, the mismatch of all 16 patterns.
 
-    Under a threshold the tables round down, so that the scan never understates a row.
+    If the search has a score threshold, entries round down, so that the scan never underestimates a
+    score.
     """
     y, sums, tables, terms = work.y[which], work.sums[which], work.tables[which], work.terms[which]
     nbits, zero = len(y), full(16, 0, float32)
@@ -149,7 +150,7 @@ def tabulate(estimator: Estimator, work: Work, which: int) -> None:
 
 @step
 def ensure_fallback(model: Model, work: Work) -> None:
-    """The second projection waits until a row needs it."""
+    """Compute the fallback projection lazily, when the first row needs it."""
     if not work.terms[1].ready:
         project(model.fallback, work, work.y[1])
         tabulate(model.fallback_estimator, work, int64(1))
@@ -157,7 +158,7 @@ def ensure_fallback(model: Model, work: Work) -> None:
 
 @step
 def _by_bit(y: np.ndarray, shorts: np.ndarray, terms: np.record) -> None:
-    """y in int16 as a record's signs meet it: the values for bit 0 of each byte, then for bit 1."""
+    """Quantize y to int16, ordered for a record's signs: bit 0 of every byte, then bit 1, etc."""
     peaks = sizes = sums = full(8, 0, float32)
     for j in range(0, len(y), 8):
         peaks = lanes.maximum(peaks, lanes.absolute(load(y, j, 8)))
@@ -184,7 +185,7 @@ def _joined(a: tuple, b: tuple) -> lanes.Lanes:
 
 @step
 def _products(weights: np.ndarray, at: int, even: lanes.Lanes, odd: lanes.Lanes) -> lanes.Lanes:
-    """Of 32 weights. Shifts split them into even and odd sooner than they could be widened."""
+    """Multiply 32 int8 weights by the query. Splitting them by shifts is faster than widening."""
     pairs = view(load(weights, at, 32), int16)
     return lanes.pair_products(pairs << 8 >> 8, even) + lanes.pair_products(pairs >> 8, odd)
 
@@ -215,7 +216,7 @@ def _scale(vector: np.ndarray, factor: float) -> None:
 
 @stage
 def _normalise(vector: np.ndarray) -> float:
-    """Scale to unit length, and give the length. The raw squares could overflow or vanish."""
+    """Normalise in place, and return the length. Prescaling avoids overflow and underflow."""
     peak = min(max(_sizes(vector)[0], float32(1e-30)), float32(1e30))
     _scale(vector, float32(1) / peak)
     length = np.sqrt(_inner(vector, vector))
@@ -225,7 +226,10 @@ def _normalise(vector: np.ndarray) -> float:
 
 @step
 def _to_shorts(vector: np.ndarray, shorts: np.ndarray) -> tuple[float, float]:
-    """As finely as leaves a product with bytes within an int32. Gives the unit, and the sum."""
+    """Quantize to int16, and return the step size and the sum of the quantized values.
+
+    The step is the finest at which an inner product with bytes still fits in an int32.
+    """
     peak, size = _sizes(vector)
     unit = max(peak / float32(32000), size / float32(4e6), float32(1e-30))
     sums = full(32, 0, float32)

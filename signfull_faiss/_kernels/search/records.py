@@ -1,4 +1,4 @@
-"""Read one record: its products with a query, and what is known of it besides."""
+"""Read a refined vector's record, and compute its inner products with a query."""
 
 import numpy as np
 from numba import float32, float64, int16, int32, int64, uint32
@@ -34,7 +34,7 @@ def uses_fallback(records: Records, row: int) -> bool:
 
 @step
 def read_head(model: Model, router: Router, records: Records, work: Work, row: int) -> float:
-    """The row's signs, as +-1, times y. Its centroid is asked for meanwhile."""
+    """The inner product of y with the row's signs, as +-1. Also prefetches the row's centroid."""
     if model.list_centred:
         prefetch_centroid(router, work, _centroid(router, records, row))
     which = uint32(uses_fallback(records, row))
@@ -54,9 +54,9 @@ def base_for(model: Model, router: Router, records: Records, work: Work, row: in
 
 @step
 def level_product(records: Records, work: Work, row: int) -> float:
-    """The query's direction times the row's levels, counted from their middle."""
+    """The inner product of the query's direction with the row's levels, centred on zero."""
     levels, shorts, query = records.levels[uint32(row)], work.shorts, work.query[0]
-    # Each width is written out, since a constant one compiles to much faster code.
+    # Each bit width has its own branch, since a constant width compiles to much faster code.
     if records.bits == 2:
         total = _dot(levels, 2, shorts)
     elif records.bits == 8:
@@ -72,7 +72,7 @@ def level_product(records: Records, work: Work, row: int) -> float:
 
 @step
 def _centroid(router: Router, records: Records, row: int) -> int:
-    """Kept in range, since a mapped file is not read as it opens."""
+    """The row's centroid number, clamped because a mapped file is not verified when it opens."""
     return min(int64(uint32(records.centroid[uint32(row), 0])), len(router.offsets) - 1)
 
 
@@ -81,7 +81,7 @@ def _dot(packed: np.ndarray, bits: int, shorts: np.ndarray) -> int:
     sums = full(8, 0, int32)
     for j in range(0, len(packed), 16):
         some = load(packed, j, 16)
-        values = view(lanes.interleave(some, some), int16)  # LLVM would widen each part anew
+        values = view(lanes.interleave(some, some), int16)  # LLVM would repeat a cast per part
         for part in range(8 // bits):
             fields = values >> part * bits & (1 << bits) - 1
             sums += lanes.pair_products(fields, load(shorts, part * len(packed) + j, 16))

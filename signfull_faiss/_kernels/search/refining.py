@@ -1,4 +1,4 @@
-"""Stage 4: give the fresh rows their final scores, and offer them to the heap of results."""
+"""Stage 4: compute the candidates' final scores, and offer them to the heap of results."""
 
 import math
 
@@ -24,8 +24,8 @@ from signfull_faiss._kernels.search.routing import base_of, prefetch_centroid
 from signfull_faiss._kernels.search.workspace import Work
 from signfull_faiss._kernels.simd import lanes
 
-_AHEAD = 4  # rows between asking for one and scoring it
-_AT_ONCE = 32  # records that are asked for together
+_AHEAD = 4  # prefetch distance, in rows
+_AT_ONCE = 32  # records that are prefetched together
 
 
 @stage
@@ -41,7 +41,10 @@ def prefetch_records(stored: Stored, work: Work) -> None:
 def refine(
     model: Model, router: Router, stored: Stored, request: Request, work: Work, best: np.ndarray
 ) -> None:
-    """From records whose heads have been read. Rows that a walk should go on from are queued."""
+    """Score the candidates from their full records, after `following.read_heads` has run.
+
+    Rows whose graph links are worth following are added to the queue.
+    """
     query, scoring, records = work.query[0], model.scoring, stored.records
     length = float64(query.length)
     common = query.base - scoring.norm_weight * length * length
@@ -69,7 +72,7 @@ def refine(
 
 @stage
 def rescore(model: Model, router: Router, stored: Stored, work: Work, best: np.ndarray) -> None:
-    """Signs alone, from their blocks: as in the scan, without the tables' rounding."""
+    """Score candidates that have no records. Like the scan, but with unrounded look-up tables."""
     query, scoring, blocks = work.query[0], model.scoring, stored.blocks
     length, norm_weight = float64(query.length), float64(scoring.norm_weight)
     for place in range(min(_AHEAD, query.fresh)):
@@ -82,7 +85,7 @@ def rescore(model: Model, router: Router, stored: Stored, work: Work, best: np.n
         rho, score = _cosine(model, blocks, work, block, lane, gain), float64(query.base)
         if model.list_centred:
             score += base_of(router, work, int64(blocks.owners[block]))
-        # In this form a row at the query's own place scores exactly 0 under l2.
+        # Written this way, a vector equal to the query scores exactly 0 under l2.
         score += radius * (length * (rho - 2 * norm_weight) + query.weight * cross_term)
         score -= norm_weight * (length - radius) ** 2
         if scoring.normalises:
@@ -94,7 +97,7 @@ def rescore(model: Model, router: Router, stored: Stored, work: Work, best: np.n
 
 @step
 def _is_zero(stored: Stored, row: int) -> bool:
-    """As `scalars.zero_rows`. Without a radius, such a row's factors are all 0."""
+    """Like `scalars.zero_rows`, for a record. Without a radius, a zero vector has zero factors."""
     records = stored.records
     if records.radius.shape[1]:
         return scalars.of_slot(records, uint32(row), 0, 1)[0] > ZERO_ROW_RADIUS - 1

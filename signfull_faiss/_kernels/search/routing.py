@@ -1,7 +1,7 @@
-"""Stage 1: choose the lists to probe.
+"""Stage 1: choose the inverted lists to probe.
 
-A few centroids are all scored. More are shortlisted by their signs. Very many are the leaves of a
-tree, whose depth grows like the logarithm of their count.
+With few lists, every centroid is scored. With more, centroids are first shortlisted by their signs.
+With very many, they are the leaves of a tree whose depth is logarithmic in nlist.
 """
 
 import numpy as np
@@ -15,8 +15,8 @@ from signfull_faiss._kernels.search.sums import add_up
 from signfull_faiss._kernels.search.workspace import TILE, Tile, Work
 from signfull_faiss._kernels.simd import lanes
 
-_AHEAD = 4  # centroids between asking for one and reading it
-_SPARE = 4  # lists beyond those wanted, so that even the nearest has rivals
+_AHEAD = 4  # prefetch distance, in centroids
+_SPARE = 4  # added to nprobe in sizing the shortlist, so that even nprobe = 1 has alternatives
 
 
 @stage
@@ -36,19 +36,21 @@ def route(
 
 @step
 def is_too_far(probes: np.ndarray, place: int, ratio: float, length: float, bar: float) -> bool:
-    """Whether to stop before this list, when the worst candidate in hand scores `bar`.
+    """Whether to stop scanning before list `place`, when the worst candidate so far scores `bar`.
 
-    For distances only. The list's lag behind the first is compared with the distance of the
-    candidates, or of the first list if that is more. Later lists are allowed less lag.
+    For distance metrics only. The lag is the gap in squared distance between this centroid and the
+    nearest one. It is divided by the squared distance to the worst candidate, or to the nearest
+    centroid if that is larger. Later lists are allowed a smaller lag.
     """
     return _lag(probes, place, length, bar) * np.sqrt((place + 1) / len(probes)) > ratio
 
 
 @step
 def is_near(probes: np.ndarray, place: int, request: Request, length: float, bar: float) -> bool:
-    """Whether to go on to this list, though it is past the usual number.
+    """Whether to scan list `place` even though it is beyond nprobe.
 
-    A query unlike the rows is about as far from many lists, so its neighbours may be in any.
+    An out-of-distribution query is about equally far from many centroids, so its neighbours may be
+    in any of their lists.
     """
     lag = _lag(probes, place, length, bar)
     return lag * np.sqrt(np.sqrt(np.sqrt((place + 1) / request.nprobe))) < request.contrast
@@ -63,7 +65,7 @@ def _lag(probes: np.ndarray, place: int, length: float, bar: float) -> float:
 
 @step
 def base_of(router: Router, work: Work, number: int) -> float:
-    """The part of a score that comes from a list's centroid, worked out once for each query."""
+    """The term of a score that comes from a list's centroid. It is cached for each query."""
     base = work.bases[uint32(number)]
     if base.stamp != work.query[0].number:
         base.stamp, base.value = work.query[0].number, _product(router, work, number)
@@ -106,9 +108,9 @@ def _offer(router: Router, work: Work, numbers: np.ndarray, probes: np.ndarray) 
 def _descend(
     model: Model, router: Router, allowed: Filter, tile: Tile, work: Work, shortlist: np.ndarray
 ) -> int:
-    """Leave the shortlisted centroids in `work.rows`, and give their count."""
+    """Descend the tree, put the shortlisted centroids in `work.rows`, and return their count."""
     query, count = work.query[0], int64(0)
-    filtered = len(allowed.lists) < len(router.lists)  # then any group may be empty
+    filtered = len(allowed.lists) < len(router.lists)  # then a group may have no allowed list
     for depth, breadth in enumerate(router.breadths):
         groups = (
             work.groups if filtered else work.groups[: int(breadth * len(shortlist) ** 0.5) + 1]
@@ -137,7 +139,7 @@ def _best_children(
     parents: int,
     best: np.ndarray,
 ) -> int:
-    """Replace the groups in `work.rows` with their best children, by signs. Gives their count."""
+    """Replace the groups in `work.rows` with their best children by signs. Returns the count."""
     codes, count = router.codes, int64(0)
     for number in work.rows[:parents]:
         block = int64(codes.heads[number])

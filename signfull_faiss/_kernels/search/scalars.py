@@ -1,4 +1,4 @@
-"""Read the numbers that rows keep beside their signs: a block's at once, or one slot's exactly."""
+"""Decode the radius, gain and cross term: approximately for a block, or exactly for one slot."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ _MANTISSAS = np.exp2(np.arange(RADIUS_STEPS) / RADIUS_STEPS).astype(np.float32)
 _POWERS = np.exp2(np.arange(-RADIUS_OF_ONE, RADIUS_OF_ONE, RADIUS_STEPS) / RADIUS_STEPS).astype(
     "f4"
 )
-# Lanes cannot look these up, so they take cubics, which are within 3e-4.
+# SIMD code cannot index these tables, so it uses cubic fits, which are accurate to 3e-4.
 _GAIN_CUBIC = _cubic_fit(np.arange(256), _GAINS)
 _MANTISSA_CUBIC = _cubic_fit(np.arange(RADIUS_STEPS), _MANTISSAS)
 _EXPONENT_OF_ZERO = 127 - RADIUS_OF_ONE // RADIUS_STEPS
@@ -47,7 +47,7 @@ def radii(blocks: Blocks, block: int) -> Lanes:
 
 @step
 def gains(blocks: Blocks, block: int) -> tuple[Lanes, int]:
-    """And a mask of the rows that were coded with the fallback projection."""
+    """A block's gains, and a mask of the rows that were encoded with the fallback projection."""
     if not blocks.gain.shape[1]:
         return full(32, 1, float32), 0
     levels = load(blocks.gain[block], 0, 32)
@@ -64,7 +64,10 @@ def cross_terms(blocks: Blocks, block: int) -> Lanes:
 
 @step
 def zero_rows(blocks: Blocks, block: int, radius: Lanes) -> int:
-    """A mask of the rows that were all zero, under cosine: by their radius, or a code of all +1."""
+    """A mask of the zero vectors, under cosine.
+
+    Their radius, or else an all +1 code, marks them.
+    """
     if blocks.radius.shape[1]:
         return radius > ZERO_ROW_RADIUS - 1
     signs, common = blocks.signs[block], full(32, 255, uint8)
@@ -103,6 +106,6 @@ def _cubic(weights: tuple, x: Lanes) -> Lanes:
 
 @step
 def _from_halves(stored: Lanes) -> Lanes:
-    """float16 by moving bits, since not every CPU converts it."""
+    """Convert float16 to float32 with bit shifts, since some CPUs have no instruction for it."""
     bits = cast(view(stored, int16), int32) << 13 & 0x8FFFE000
     return view(bits, float32) * 2.0**112

@@ -1,4 +1,4 @@
-"""Stage 2: scan the signs in the lists, and leave the best slots in each query's `found`."""
+"""Stage 2: scan the signs in the inverted lists, and put each query's best slots in `found`."""
 
 import numpy as np
 from numba import float32, int64, uint8, uint32
@@ -31,7 +31,7 @@ def scan_lists(
     tile: Tile,
     work: Work,
 ) -> None:
-    """With more probes than the request's, it goes on from an earlier scan of the first few."""
+    """Scan the probed lists. With more than nprobe of them, it resumes the previous scan."""
     found, length, goes_on = (
         work.found[: request.slots],
         work.query[0].length,
@@ -83,7 +83,7 @@ def scan_lists(
 def scan_all(
     model: Model, blocks: Blocks, allowed: Filter, request: Request, scratch: Scratch, members: int
 ) -> None:
-    """A store without lists. Each tile serves every query of the group while it is in the cache."""
+    """Scan a flat index. All the queries of the group score each tile while it is in the cache."""
     tile, norm_weight, unit = scratch.tile, model.scoring.norm_weight, model.scoring.normalises
     for member in range(members):
         heap.clear(work_of(scratch, member).found[: request.slots], request.floor)
@@ -106,7 +106,10 @@ def scan_all(
 
 @step
 def _mark(blocks: Blocks, numbers: np.ndarray, scanned: np.ndarray) -> None:
-    """A walk need not fetch these rows: about half of its links lead back into scanned lists."""
+    """Mark the scanned rows so that the graph walk skips them.
+
+    About half of its links lead there.
+    """
     for number in numbers:
         for lane in range(BLOCK):
             row = blocks.rows[uint32(number * BLOCK + lane)]

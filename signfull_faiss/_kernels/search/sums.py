@@ -1,7 +1,8 @@
 """Add up each row's table look-ups, for a tile of blocks.
 
-Blocks go in pairs, which share the loading of the tables. Eight look-ups fit in a byte. Those bytes
-are then added as they lie, two to a 16-bit lane, and the odd rows' own sums undo the mixing.
+Blocks are scanned in pairs, which share each load of the tables. The sum of eight look-ups fits in
+a byte. Those bytes are accumulated without unpacking, two rows per 16-bit lane. The odd rows are
+also summed separately, and subtracting that sum recovers the even rows.
 """
 
 import numpy as np
@@ -14,8 +15,8 @@ from signfull_faiss._kernels.simd.lanes import Lanes, full, load, lookup, view
 
 Pair = tuple[Lanes, Lanes]
 
-_AHEAD = 4  # blocks between asking for one and scanning it
-_RUN = 4 * BLOCK  # the signs whose look-ups fit in a byte
+_AHEAD = 4  # prefetch distance, in blocks
+_RUN = 4 * BLOCK  # bytes of a block that make eight look-ups per row, whose sum fits in a byte
 
 
 @stage
@@ -49,7 +50,7 @@ def add_up(blocks: Blocks, tile: np.ndarray, tables: np.ndarray, sums: np.ndarra
 
 @stage
 def add_up_four(blocks: Blocks, tile: np.ndarray, tables: tuple, sums: tuple) -> None:
-    """For four queries, which share the splitting of each byte."""
+    """Like `add_up`, for four queries, which share the splitting of each byte into halves."""
     width = blocks.signs.shape[1]
     for place in range(0, len(tile), 2):
         first, second = _signs(blocks, tile, place)
@@ -71,21 +72,21 @@ def add_up_four(blocks: Blocks, tile: np.ndarray, tables: tuple, sums: tuple) ->
 
 @step
 def _signs(blocks: Blocks, tile: np.ndarray, place: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of two blocks. The tile's last stands in for any beyond it."""
+    """The signs of two consecutive blocks of the tile. Past its end, the last block is repeated."""
     first, second = min(place, len(tile) - 1), min(place + 1, len(tile) - 1)
     return blocks.signs[uint32(tile[uint32(first)])], blocks.signs[uint32(tile[uint32(second)])]
 
 
 @step
 def _halves(first: np.ndarray, second: np.ndarray, at: int) -> Pair:
-    """Of one byte of each row."""
+    """The low and high four bits of one code byte, for each row of two blocks."""
     codes = lanes.concatenate(load(first, at, 32), load(second, at, 32))
     return codes & 15, codes >> 4
 
 
 @step
 def _look_up(tables: np.ndarray, at: int, halves: Pair) -> Lanes:
-    """Each half of a byte has a table of 16, so the tables keep in step with the signs."""
+    """Each half byte has a 16-byte table, so one offset indexes both the tables and the signs."""
     return lookup(load(tables, at, 16), halves[0]) + lookup(load(tables, at + 16, 16), halves[1])
 
 

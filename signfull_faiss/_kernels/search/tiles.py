@@ -17,9 +17,9 @@ from signfull_faiss._kernels.simd.lanes import Lanes, cast, full, load, multiply
 def gather(
     blocks: Blocks, masks: np.ndarray, block: int, base: float, tile: Tile, count: int
 ) -> tuple[int, int, int]:
-    """Follow a list into the tile, which holds `count` blocks, until either ends.
+    """Append a list's blocks to the `count` in the tile, until the list ends or the tile is full.
 
-    Gives the next block, the tile's new count, and how many rows came in.
+    Returns the next block, the tile's new count, and the number of allowed rows added.
     """
     rows = 0
     while block != NO_BLOCK and count < TILE:
@@ -34,7 +34,7 @@ def gather(
 
 @stage
 def read_scalars(blocks: Blocks, tile: Tile, count: int, norm_weight: float, unit: bool) -> None:
-    """Once for all the queries. `unit` says that all-zero rows are marked, as under cosine."""
+    """Decode a tile's scalars once for all queries. `unit` is true under cosine."""
     for number in range(count):
         block, place, at = uint32(tile.blocks[number]), tile.places[number], number * BLOCK
         gain, fallback = scalars.gains(blocks, block)
@@ -51,11 +51,11 @@ def read_scalars(blocks: Blocks, tile: Tile, count: int, norm_weight: float, uni
 def score(
     blocks: Blocks, model: Model, tile: Tile, count: int, work: Work, norm_weight: float, unit: bool
 ) -> None:
-    """The scoring formula, from the mismatches that `sums` has left in `work`.
+    """Apply the scoring formula to the mismatches that `sums.add_up` has left in `work`.
 
     The tile's biases hold radius * (cross_term - norm_weight * radius), and all of that is
-    multiplied by the query's weight. This is right since the weight is 1 under a distance, and
-    norm_weight is 0 under a product.
+    multiplied by the query's weight. This matches the formula because the weight is 1 for a
+    distance, and norm_weight is 0 for an inner product.
     """
     query, terms, sums = work.query[0], work.terms[0], work.mismatches
     length, weight, zero_query = query.length, query.weight, unit and not query.norm
@@ -66,7 +66,7 @@ def score(
         -terms.slope * terms.step,
     )
     curve = length * model.estimator.linear, length * model.estimator.cubic, length * terms.margin
-    tolerance = min(terms.margin, float32(2e-3))  # under a threshold, for the rounding of a radius
+    tolerance = min(terms.margin, float32(2e-3))  # for rounded radii, if there is a threshold
     for number in range(count):
         place, at = tile.places[number], number * BLOCK
         t = multiply_add(cast(load(sums, at, 32), float32), slope, top) * load(tile.gains, at, 32)
@@ -92,7 +92,7 @@ def _curved(t: Lanes, linear: float, cubic: float, margin: float) -> Lanes:
 
 @step
 def _by_fallback(blocks: Blocks, model: Model, block: np.ndarray, work: Work) -> Lanes:
-    """A block's cosines by the second projection."""
+    """A block's cosines, estimated with the fallback projection."""
     ensure_fallback(model, work)
     terms, spare = work.terms[1], work.mismatches[TILE * BLOCK :]
     add_up(blocks, block, work.tables[1], spare)

@@ -1,4 +1,4 @@
-"""The memory that searches work in, since a kernel cannot allocate. Each thread has its own."""
+"""Scratch memory for searches, since a kernel cannot allocate. Each thread has its own."""
 
 from functools import lru_cache
 from threading import get_ident
@@ -26,37 +26,41 @@ from signfull_faiss._runtime.arrays import rounded_up
 from signfull_faiss._runtime.memory import aligned
 
 TILE = 64  # blocks that are gathered, and then scanned together
-PEAKS = 8  # for each block
+PEAKS = 8  # partial maxima of the scores, per block; see `Tile.peaks`
 GROUP = 8  # the most queries that go through each stage together
 MOST_MARKS = 2**17  # bytes
-_KEPT_ROWS = 2**15  # a workspace for more holds one query, and is not kept between calls
+_KEPT_ROWS = 2**15  # a workspace for more rows holds one query, and is not cached between calls
 
 QUERY = np.dtype(
     [(name, "f4") for name in ("length", "weight", "base")]  # as in the scoring formula
-    + [("unit", "f4"), ("total", "f4")]  # of its direction in int16
+    + [("unit", "f4"), ("total", "f4")]  # the step size and the sum of its int16 direction
     + [("norm", "f4")]  # 0 for a zero query under cosine
-    + [("radius", "f4")]  # of the first row that it refined
-    + [("number", "u4")]  # counts the queries that this memory has served
-    + [("fresh", "i4")]  # rows that wait for the next stage
+    + [("radius", "f4")]  # the radius of the first row refined for it
+    + [("number", "u4")]  # counts the queries that have used this memory
+    + [("fresh", "i4")]  # candidates waiting for the next stage
     + [("queued", "i4")]  # rows whose links have not been followed yet
     + [("seen", "i4")]  # rows in the hash set
-    + [("own", "i4")]  # the stored row that stands in for it, whose links would give answers away
-    + [("cold", "i4")]  # queries to come that will ask for their pages; see `paging`
+    + [("own", "i4")]  # a test query's own row; following its links would inflate recall
+    + [("cold", "i4")]  # how many more queries will prefetch pages; see `paging`
 )
-# For one projection: t = (top - slope * mismatch) * gain. A table counts in `step`s, and y in int16
-# counts in `unit`s and adds up to `total`.
+# For one projection: t = (top - slope * mismatch) * gain. `step` is the step size of the look-up
+# tables. `unit` is the step size of y in int16, and `total` is the sum of those int16 values.
 TERMS = np.dtype([(n, "f4") for n in ("top", "slope", "step", "margin", "ready", "unit", "total")])
-# A list's part of a score, which holds for the query whose number is the stamp; and the number of
-# the last query that scanned the list.
+# For each list: its centroid's term of the score, valid for the query whose number is `stamp`, and
+# the number of the last query that scanned the list.
 BASE = np.dtype([("stamp", "u4"), ("value", "f4"), ("scanned", "u4")])
-# For a block of a tile: its list's part of a score, and masks of its rows.
+# For each block of a tile: its centroid's term of the score, and bit masks of its rows.
 PLACE = np.dtype([("base", "f4"), ("allowed", "u4"), ("fallback", "u4"), ("zero", "u4")])
-# What has been read so far. `build_index` chooses by these, since they do not depend on the clock.
+# Counts of the work done. `build_index` compares these because, unlike timings, they are
+# repeatable.
 COUNTS = np.dtype([(n, "i8") for n in ("centroids", "blocks", "rounds", "estimated", "refined")])
 
 
 class Work(NamedTuple):
-    """Of one query. Where the first axis is 2, the second line is for the fallback projection."""
+    """One query's scratch arrays.
+
+    Where the first axis is 2, row 1 is for the fallback projection.
+    """
 
     query: Annotated[np.ndarray, from_dtype(QUERY)[::1]]  # one record
     counts: Annotated[np.ndarray, from_dtype(COUNTS)[::1]]  # one record
@@ -67,9 +71,9 @@ class Work(NamedTuple):
     totals: Floats
     y: Floats2  # (2, nbits): that direction's projections
     y_shorts: Shorts2
-    sums: Floats2  # (2, 4 * nbits): for each four signs, the 16 mismatches
-    tables: Bytes2  # the same in 5 bits
-    mismatches: Sums  # of one tile, and room for two more blocks
+    sums: Floats2  # (2, 4 * nbits): for each group of four signs, the 16 mismatches
+    tables: Bytes2  # `sums`, quantized to 5 bits
+    mismatches: Sums  # for one tile, with room for two more blocks
     bases: Annotated[np.ndarray, from_dtype(BASE)[::1]]
     groups: Longs  # this and the next four are heaps
     shortlist: Longs
@@ -77,12 +81,12 @@ class Work(NamedTuple):
     found: Longs
     best: Longs
     queue: Longs
-    seen: Ints  # a hash set of rows, with -1 in its free places
-    taken: Unsigned  # its other places
-    scanned: Bytes  # a bit for each row that the scan has judged, by its number modulo their count
-    rows: Ints  # the fresh rows, or in routing groups and centroids
-    slots: Unsigned  # where the fresh rows lie, if they have no records; or one row's links
-    products: Floats  # of their signs with y
+    seen: Ints  # a hash set of rows, with -1 in its free entries
+    taken: Unsigned  # the positions in `seen` that are in use
+    scanned: Bytes  # a bit set of the scanned rows, indexed by row number modulo its size
+    rows: Ints  # the candidates; during routing, groups and centroids
+    slots: Unsigned  # the candidates' slots, if they have no records; or one row's links
+    products: Floats  # the inner product of each candidate's signs with y
 
 
 class Tile(NamedTuple):
@@ -94,12 +98,12 @@ class Tile(NamedTuple):
     radii: Floats
     biases: Floats
     scores: Floats
-    peaks: Floats  # of each block's scores, the best of lanes j, j + 8, j + 16 and j + 24
-    passing: Unsigned  # places in `scores`
+    peaks: Floats  # for each block and j < 8, the best score of lanes j, j + 8, j + 16, j + 24
+    passing: Unsigned  # positions in `scores`
 
 
 class Scratch(NamedTuple):
-    works: Bytes2  # a line for each query of a group, which `work_of` reads
+    works: Bytes2  # one serialised `Work` per query of a group, which `work_of` reads
     tile: Tile
 
 
@@ -109,12 +113,12 @@ class Sizes(NamedTuple):
     has_records: bool
     nlist: int
     groups: int
-    rows: int  # the most that one query may meet
+    rows: int  # the most candidates that one query may see
 
 
 class Workspace:
     def __init__(self, sizes: Sizes) -> None:
-        # In lists the queries share no blocks, and more than four would crowd the cache.
+        # With inverted lists the queries share no blocks, and more than four would crowd the cache.
         members = 1 if sizes.rows > _KEPT_ROWS else 4 if sizes.nlist else GROUP
         self.works = [_new_work(sizes) for _ in range(members)]
         lines = [references.written(_write_work.unchecked, work) for work in self.works]
@@ -122,7 +126,7 @@ class Workspace:
 
 
 def workspace_for(sizes: Sizes) -> Workspace:
-    """Sizes are rounded up, so that an index that keeps changing keeps its workspace."""
+    """Sizes are rounded up, so that an index that keeps changing can reuse its workspace."""
     rows, nlist, groups = (
         count and 1 << max(count - 1, 63).bit_length()
         for count in (sizes.rows or 1, sizes.nlist, sizes.groups)

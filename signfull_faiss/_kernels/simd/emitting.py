@@ -17,7 +17,7 @@ def call(builder: ir.IRBuilder, name: str, result: ir.Type, *arguments: ir.Value
 
 
 def shuffle(builder: ir.IRBuilder, lanes: Iterable[int], *vectors: ir.Value) -> ir.Value:
-    """Some lanes of one vector, or of two laid end to end."""
+    """Select lanes from one vector, or from the concatenation of two."""
     order = list(lanes)
     mask = ir.Constant(ir.VectorType(INT32, len(order)), order)
     return builder.shuffle_vector(vectors[0], vectors[-1], mask)

@@ -1,6 +1,6 @@
 """SIMD values for Numba, which has none. LLVM fits them to the registers of each CPU.
 
-Operators work lane by lane, and a number on their right stands for itself in every lane.
+Operators work lane by lane. A scalar right operand is broadcast to every lane.
 """
 
 import operator
@@ -48,7 +48,7 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> 
 
 @intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, at: Any, count: Any) -> Typed:
-    """array[at : at + count], of an array with one axis."""
+    """array[at : at + count], for a 1-D array."""
     if not isinstance(count, types.IntegerLiteral):
         return None
     lanes = Lanes(array.dtype, count.literal_value)
@@ -85,7 +85,7 @@ def scatter(_: Any, array: Any, at: Any, stride: Any, value: Any) -> Typed:
 
 @intrinsic
 def prefetch(_: Any, array: Any, at: Any) -> Typed:
-    """Ask for a cache line early. Any address is harmless."""
+    """Prefetch a cache line. An invalid address is harmless."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
         address = _address(context, builder, array, args[0], args[1], 0)
@@ -131,7 +131,7 @@ def view(_: Any, value: Any, dtype: Any) -> Typed:
 
 @intrinsic
 def cast(_: Any, value: Any, dtype: Any) -> Typed:
-    """The same values as another type, which must hold them. Floats are cut toward zero."""
+    """Convert to another type, which must hold the values. Floats are truncated toward zero."""
     new = Lanes(dtype.instance_type, value.count)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -162,7 +162,7 @@ def rounded(_: Any, value: Any) -> Typed:
 
 @intrinsic
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Typed:
-    """a * b + c, where any but one may be a number."""
+    """a * b + c. At least one argument must be `Lanes`; the others may be scalars."""
     lanes = next(kind for kind in (a, b, c) if isinstance(kind, Lanes))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -175,7 +175,7 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Typed:
 
 @intrinsic
 def pair_products(_: Any, a: Any, b: Any) -> Typed:
-    """The int32 sums of neighbouring products of int16s, which is one instruction on x86."""
+    """Multiply int16 lanes and add adjacent pairs into int32, which is one instruction on x86."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         wide = (builder.sext(vector, ir.VectorType(INT32, a.count)) for vector in args)
@@ -186,7 +186,7 @@ def pair_products(_: Any, a: Any, b: Any) -> Typed:
 
 @intrinsic
 def pair_sums(_: Any, value: Any) -> Typed:
-    """Of neighbouring integers."""
+    """The sums of adjacent pairs of integer lanes."""
     new = Lanes(value.dtype, value.count // 2)
     return new(value), lambda c, b, _, args: _pair_sums(b, args[0])
 
@@ -197,7 +197,7 @@ def _pair_sums(builder: Any, vector: Any) -> Any:
 
 @intrinsic
 def folded(_: Any, value: Any) -> Typed:
-    """The maximum of the two halves."""
+    """The lane-wise maximum of the two halves."""
     new = Lanes(value.dtype, value.count // 2)
     return new(value), lambda c, b, _, args: _extreme(">")(b, new, *halves(b, args[0]))
 
@@ -246,12 +246,12 @@ def population(_: Any, mask: Any) -> Typed:
 
 
 def maximum(a: Any, b: Any) -> Any:
-    """Lane by lane, in kernels."""
+    """The lane-wise maximum. Only kernels can call it."""
     raise NotImplementedError
 
 
 def minimum(a: Any, b: Any) -> Any:
-    """Lane by lane, in kernels."""
+    """The lane-wise minimum. Only kernels can call it."""
     raise NotImplementedError
 
 

@@ -1,4 +1,4 @@
-"""vpshufb on 32 bytes. It looks within each 16, so a table goes in twice."""
+"""vpshufb on 32 bytes. It shuffles each 16-byte half separately, so the table is duplicated."""
 
 from llvmlite import ir
 
