@@ -1,4 +1,4 @@
-"""The centroids of a FastScan store's lists, and the way to the nearest of them."""
+"""The centroids of a FastScan store's inverted lists, and the search for the nearest ones."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,14 +19,17 @@ from signfull_faiss._kernels.search.workspace import Sizes, workspace_for
 from signfull_faiss._runtime.arrays import Arrays, padded
 from signfull_faiss._runtime.lazy import cached_property
 
-_OWN = ("weights", "units", "biases")  # the arrays that say where each centroid is
+_OWN = ("weights", "units", "biases")  # the arrays that define each centroid
 
 
 class Centroids:
-    """Given less the mean, and rounded to int8. A row v joins the c with the most v . c + bias.
+    """Centroids with the mean subtracted, rounded to int8.
 
-    Many centroids are also the leaves of a tree; see `tree`. A retired centroid has no list any more,
-    and stays for as long as a record names it. Those that training made stay for good.
+    A centred vector v is assigned to the centroid c with the highest v . c + bias. With many lists,
+    the centroids are also the leaves of a tree; see `tree`.
+
+    A retired centroid no longer has a list, but is kept while any record refers to it. The
+    centroids from training are always kept.
     """
 
     def __init__(self, arrays: Arrays, nlist: int, width: int, nbits: int) -> None:
@@ -53,7 +56,7 @@ class Centroids:
 
     @classmethod
     def of(cls, vectors: np.ndarray, nbits: int, spherical: bool = False) -> "Centroids":
-        """Spherical centroids take rows by their products alone, and the others by distance."""
+        """With `spherical`, vectors are assigned by inner product, and otherwise by distance."""
         weights, units = to_int8(vectors)
         biases = L2.offsets(weights * units[:, None], None) * (not spherical)
         nlist, width = vectors.shape
@@ -66,7 +69,7 @@ class Centroids:
         return self._of({name: a for name, a in self.arrays.items() if name not in tree.NAMES})
 
     def changed(self, new: np.ndarray, retired: np.ndarray, encoder: Encoder) -> "Centroids":
-        """With more centroids after these. Then those with these numbers retire."""
+        """A copy that appends the `new` centroids, then retires those numbered in `retired`."""
         more = Centroids.of(new, self._nbits)
         arrays = {name: np.concatenate([self.arrays[name], more.arrays[name]]) for name in _OWN}
         arrays["retired"] = padded(~self.is_listed, self.count + len(new)).astype(np.uint8)
@@ -83,7 +86,7 @@ class Centroids:
 
     @property
     def trained(self) -> int:
-        """How many of the first centroids training made."""
+        """The number of centroids that came from training. They are the first ones."""
         return int(self.arrays.get("trained", [self.count])[0])
 
     @cached_property
@@ -100,7 +103,10 @@ class Centroids:
         return self.arrays["weights"] * self.arrays["units"][:, None]
 
     def router(self, offsets: np.ndarray, offsets_of: Callable[[np.ndarray], np.ndarray]) -> Router:
-        """`offsets` are the centroids', and `offsets_of` gives their groups'."""
+        """`offsets` has a value per centroid.
+
+        `offsets_of` computes the same for the tree's groups.
+        """
         arrays = self.arrays
         centroids = as_matrix((arrays["weights"], arrays["units"]))
         router = NO_ROUTER._replace(centroids=centroids, offsets=offsets, lists=self.lists)
@@ -114,7 +120,7 @@ class Centroids:
         return router._replace(stop_ratio=float(self.arrays.get("stop_ratio", [np.inf])[0]))
 
     def nearest(self, model: Model, v: np.ndarray, count: int) -> np.ndarray:
-        """The `count` best lists (n, count) for rows less the mean, best first."""
+        """The `count` best lists (n, count), best first, for vectors with the mean subtracted."""
         scoring = L2.scoring._replace(largest=FLT_MAX)
         model = model._replace(mean=np.zeros_like(model.mean), scoring=scoring)
         return nearest_lists(model, self.by_biases, v, count).clip(self.lists[0])

@@ -9,14 +9,14 @@ from signfull_faiss._runtime.memory import aligned
 
 
 def to_int8(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Weights, and for each row the unit that they count in."""
+    """Quantize to int8. Returns the weights, and each row's scale, called its unit."""
     units = np.maximum(np.abs(matrix).max(axis=1, initial=0) / 127, 1e-37).astype(np.float32)
     units = (units.view(np.uint32) & 0xFFFFFF00).view(np.float32)  # so that products are exact
     return np.rint(matrix / units[:, None]).astype(np.int8), units
 
 
 def in_int8(matrix: np.ndarray) -> np.ndarray:
-    """The nearest matrix that `to_int8` loses nothing of."""
+    """The matrix rounded to float values that `to_int8` represents exactly."""
     weights, units = to_int8(matrix)
     return weights * units[:, None]
 
@@ -29,7 +29,7 @@ def as_matrix(*parts: tuple[np.ndarray, np.ndarray]) -> Matrix:
 
 
 def split_in_int8(matrix: np.ndarray | None) -> Matrix:
-    """One part if the matrix was rounded to it; otherwise two, which hold 16 bits."""
+    """One int8 matrix if that is nearly exact, or else a sum of two, for 16 bits of precision."""
     if matrix is None:
         return NO_MATRIX
     weights, units = to_int8(matrix)

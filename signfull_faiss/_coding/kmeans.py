@@ -1,4 +1,4 @@
-"""FAISS's k-means, at a cost that stays in proportion to the rows however many lists there are."""
+"""FAISS's k-means, arranged so that many lists do not multiply the cost per training vector."""
 
 import math
 from contextlib import nullcontext
@@ -10,7 +10,9 @@ from signfull_faiss._runtime.threads import one_thread
 
 _ROUNDS = 10
 _FEW = 64
-_ROUNDS_BY_LISTS = 2**14  # rounds x lists over all the rows; more lists start from a split instead
+# The budget for iterations x lists over all the vectors. With more lists, k-means starts from a
+# two-level clustering and runs fewer iterations.
+_ROUNDS_BY_LISTS = 2**14
 
 
 def kmeans(x: np.ndarray, count: int, seed: int) -> np.ndarray:
@@ -22,10 +24,10 @@ def kmeans(x: np.ndarray, count: int, seed: int) -> np.ndarray:
 
 
 def split(x: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """Up to `count` centroids for the rows of one list. Those that few would join are left out."""
+    """Up to `count` centroids for the vectors of one list. Very small clusters are dropped."""
     middle = x.mean(axis=0)
-    x, count = x - middle, min(count, len(x))  # distances keep their digits near the origin
-    with nullcontext() if count > _FEW else one_thread():  # so few rows are not worth sharing
+    x, count = x - middle, min(count, len(x))  # centring keeps float32 distances precise
+    with nullcontext() if count > _FEW else one_thread():  # too little work for threads
         centroids = kmeans(x, count, seed) if count > _FEW else _lloyd(x, count, _ROUNDS, seed)
         sizes = np.bincount(nearest(x, centroids)[:, 0], minlength=count)
     return centroids[sizes >= len(x) / count / 10] + middle
@@ -36,7 +38,7 @@ def nearest(x: np.ndarray, centroids: np.ndarray, count: int = 1) -> np.ndarray:
 
 
 def _by_splitting(x: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """A few large clusters, each then split in proportion to its rows."""
+    """Two-level k-means: a few large clusters, each then split in proportion to its size."""
     rough = _lloyd(x[:: max(len(x) // 32_768, 1)], math.isqrt(count), _ROUNDS, seed)
     owners = nearest(x, rough)[:, 0]
     ends = np.bincount(owners, minlength=len(rough)).cumsum() * count // len(x)

@@ -1,7 +1,8 @@
-"""What the signs leave out of a row, in a few bits a coordinate.
+"""Refinement codes: the error that the signs leave, quantized to a few bits per coordinate.
 
-A row has levels and three factors: the scale of its signs, the step of its levels, and its bias.
-Its offset from its centroid is about scale * rebuilt + step * (levels - middle).
+A vector has an integer level per coordinate, and three factors: the scale of its signs, the step of
+its levels, and its bias. Its residual from its centroid is about scale * rebuilt + step * (levels -
+middle), where `rebuilt` is what the signs decode to.
 """
 
 from collections.abc import Callable
@@ -14,9 +15,9 @@ from signfull_faiss._kernels.coding.vectors import polar
 from signfull_faiss._runtime.arrays import Arrays, padded, rounded_up
 from signfull_faiss._storage.records import planes
 
-# The steps of least squared error, for a Gaussian of variance 1.
+# For each bit width, the step size with the least squared error for a Gaussian of variance 1.
 _GAUSSIAN_STEPS = {2: 0.9957, 4: 0.3352, 5: 0.1881, 6: 0.1041, 8: 0.0308}
-# The root of that error. Rounding alone would give 0.289 steps, and the clipped tails add the rest.
+# The RMS quantization error, in steps. Rounding alone gives 0.289, and clipping adds the rest.
 _ERROR_IN_STEPS = {2: 0.34, 4: 0.305, 5: 0.295, 6: 0.29, 8: 0.289}
 
 
@@ -27,7 +28,7 @@ def encode(
     bits: int,
     bias_of: Callable[[np.ndarray], np.ndarray],
 ) -> Arrays:
-    """`rebuilt` is what the signs decode to, and `bias_of` takes the refined offsets."""
+    """`rebuilt` is what the signs decode to. `bias_of` maps the decoded residuals to biases."""
     n, d = directions.shape
     scale = np.vecdot(directions, rebuilt) / np.maximum(np.vecdot(rebuilt, rebuilt), 1e-30)
     first = scale[:, None] * rebuilt
@@ -37,7 +38,7 @@ def encode(
     quantise(left, d, bits, _GAUSSIAN_STEPS[bits], levels, step)
     step *= length
     estimate = first + step[:, None] * (levels[:, :d] - np.float32((2**bits - 1) / 2))
-    # Least squares falls short along the row itself, which is just where its neighbours lie.
+    # Least squares is too short along the vector itself, where its neighbours lie, so stretch it.
     stretch = radius / np.maximum(np.vecdot(estimate, directions), 0.5)
     factors = [scale * stretch, step * stretch, bias_of(estimate * stretch[:, None])]
     return {"levels": _packed(levels, bits, d), "factors": np.stack(factors, axis=1, dtype="f4")}
@@ -49,12 +50,12 @@ def decode(batch: Arrays, rebuilt: np.ndarray, bits: int) -> np.ndarray:
 
 
 def error_per_coordinate(batch: Arrays, bits: int) -> np.ndarray:
-    """The root mean square of what each row's levels still leave out."""
+    """Each vector's RMS quantization error per coordinate, after refinement."""
     return batch["factors"][:, 1] * _ERROR_IN_STEPS[bits]
 
 
 def centred(packed: Any, bits: int, d: int, xp: Any = np) -> Any:
-    """Levels (..., d) as floats, counted from their middle."""
+    """Levels (..., d) as floats, centred on zero."""
     levels, start = np.uint8(0), 0
     for width, size in planes(d, bits):
         plane, start = packed[..., start : start + size], start + size

@@ -1,9 +1,9 @@
-"""The numbers that a row keeps beside its signs, and the compact form that learned codes use.
+"""The scalars stored beside a vector's signs, and the compact form that learned codes use.
 
-radius      the row's distance from its centroid: float32, or uint16 on a log scale, to within 0.07%
-cross_term  the part of a score that joins the row to its centroid or to the mean, over its radius
+radius      the distance from the centroid: float32, or uint16 on a log scale, to within 0.07%
+cross_term  the score's term between the residual and the centroid or mean, divided by the radius
 gain        what scales a learned code's reconstruction to about unit length: uint8 on a log scale
-            from 0.71 to 1.71, where 0 says that the row was coded with the fallback projection
+            from 0.71 to 1.71, where 0 marks a vector that was encoded with the fallback projection
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""Measure, on training rows, how much a search may skip as it chooses and scans lists."""
+"""Measure on training vectors how much routing and scanning a search can safely skip."""
 
 import faiss
 import numpy as np
@@ -8,16 +8,18 @@ from signfull_faiss._coding.centroids import Centroids, nearest_lists
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.kmeans import nearest
 
-FEW_LISTS = 128  # scoring so few centroids properly takes no longer than scanning their signs
+FEW_LISTS = 128  # up to this many, scoring every centroid is as fast as scanning their signs
 _OVERSAMPLINGS = (1.25, 1.5, 2, 3, 4, 6, 8, 12, 16)
 _BREADTHS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48)
-_BY_SIGNS, _LOST_IN_GROUPS = 0.99, 0.02  # shares of the nearest eight lists
+# The sign shortlist must find _BY_SIGNS of the 8 nearest lists. The tree's groups may lose a
+# further _LOST_IN_GROUPS of them.
+_BY_SIGNS, _LOST_IN_GROUPS = 0.99, 0.02
 _QUERIES, _NEIGHBOURS, _CANDIDATES, _PROBES = 1000, 10, 25, (8, 32)
-_KEPT = 0.99  # of the neighbours; a search loses fewer, since it never cuts its first tile short
+_KEPT = 0.99  # fraction of neighbours kept; a search keeps more, as it always scans its first tile
 
 
 def with_stop_ratio(centroids: Centroids, x: np.ndarray) -> Centroids:
-    """The least ratio at which `routing.is_too_far` spares the lists of the rows' neighbours."""
+    """Add the lowest stop_ratio at which `routing.is_too_far` rarely skips a neighbour's list."""
     if len(x) <= _CANDIDATES:
         return centroids
     queries = x[:: len(x) // _QUERIES + 1]
@@ -29,7 +31,7 @@ def with_stop_ratio(centroids: Centroids, x: np.ndarray) -> Centroids:
     needs = behind * np.sqrt(np.arange(1, lists.shape[1] + 1))
     needs = needs[:, None] * (homes.reshape(len(queries), -1, 1) == lists[:, None])
     stop_ratio = max(np.quantile(needs[..., :n].max(axis=2), _KEPT) / n**0.5 for n in _PROBES)
-    # Where next to no neighbour lies outside the first list, this sample shows nothing.
+    # If almost every neighbour is in the first list, the sample says nothing about the ratio.
     return (
         centroids.with_arrays(stop_ratio=np.array([stop_ratio], "f4"))
         if 1e-6 < stop_ratio < 1e6
@@ -38,7 +40,7 @@ def with_stop_ratio(centroids: Centroids, x: np.ndarray) -> Centroids:
 
 
 def with_tree(centroids: Centroids, codec: Codec, trial: np.ndarray) -> Centroids:
-    """With the least effort at each depth at which it loses few of the rows' nearest lists."""
+    """Add a routing tree, with the least effort at each depth that finds most nearest lists."""
     trial = trial + codec.model.mean[: trial.shape[1]]
 
     def probed(candidate: Centroids) -> np.ndarray:

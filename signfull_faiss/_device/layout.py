@@ -1,4 +1,4 @@
-"""Which rows lie on which device, in this process and in the others."""
+"""How vectors are sharded over devices, in this process and in the others."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +14,10 @@ from signfull_faiss._runtime.arrays import power_of_two_below
 
 
 class Layout:
-    """Each process splits its own rows evenly among its devices. Rows count on in process order."""
+    """Each process splits its vectors evenly among its devices.
+
+    Rows are numbered in process order.
+    """
 
     def __init__(self, devices: Any, count: int, nbits: int) -> None:
         ordered = sorted(_listed(devices), key=lambda device: device.process_index)
@@ -36,14 +39,15 @@ class Layout:
         self.capacity = max(int(sizes.max()), 1)
         own = next(device for device in ordered if device.process_index == jax.process_index())
         self.tile_bytes = int(self.from_all(np.array(tile_bytes(own))).min())
-        # A multiple of the largest tile; smaller ones, for larger batches, then divide it too.
+        # Round up to a multiple of the largest tile, which the smaller tiles of larger batches also
+        # divide.
         tile = tile_for(self.capacity, nbits, self.tile_bytes)
         self.capacity += -self.capacity % min(
             tile, max(power_of_two_below(self.capacity // 8), 2048)
         )
 
     def from_all(self, values: np.ndarray) -> np.ndarray:
-        """Every process's int64 values, stacked. They travel as halves: JAX would cut them."""
+        """Every process's int64 values, stacked. Sent as int32 pairs, since JAX truncates int64."""
         values = np.array(values, np.int64)[None]
         if not self.distributed:
             return values
@@ -51,7 +55,10 @@ class Layout:
         return np.ascontiguousarray(halves).view(np.int64)[..., 0]
 
     def split(self, of_rows: Callable[[slice], np.ndarray]) -> jax.Array:
-        """An array (shards, capacity, ...), from a function of a range of this process's rows."""
+        """A sharded array (shards, capacity, ...).
+
+        `of_rows` reads a slice of this process's rows.
+        """
 
         def shard(number: int) -> np.ndarray:
             start, size = self.spans[number].tolist()
@@ -70,7 +77,7 @@ class Layout:
         return jax.make_array_from_single_device_arrays(shape, sharding, parts)
 
     def everywhere(self, tree: Any) -> Any:
-        """The same values on every device. Across processes, each must pass the same."""
+        """Replicate values on every device. Every process must pass the same values."""
         if not self.distributed:
             return jax.device_put(tree, self._sharding())
 
@@ -87,7 +94,7 @@ class Layout:
 
 
 def tile_bytes(device: Any) -> int:
-    """A 64th of an accelerator's memory. On a CPU, what stays in the cache."""
+    """The bytes for one tile: 1/64 of an accelerator's memory, or what fits in a CPU's cache."""
     if device.platform == "cpu":
         return 2**24
     return (device.memory_stats() or {}).get("bytes_limit", 2**33) // 64

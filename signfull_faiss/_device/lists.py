@@ -1,4 +1,4 @@
-"""An index's lists on a device, as pages of one size, and the scan of a query's nearest ones."""
+"""Inverted lists on a device, in fixed-size pages, and the scan of a query's nearest lists."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,8 +12,8 @@ from signfull_faiss._search.scoring.model import Columns, Parameters, Queries, p
 
 PAGE = 32  # entries
 _PAGES_A_STEP = 32
-_QUERIES_A_STEP = 4  # they take as many steps as the one with the most pages
-_SCAN_BITS = 5  # kept of each |y|; the candidates are scored again with all
+_QUERIES_A_STEP = 4  # these all run as many steps as the one with the most pages
+_SCAN_BITS = 5  # bits kept of each |y|; the candidates are rescored later with all the bits
 
 
 @jax.tree_util.register_dataclass
@@ -30,10 +30,10 @@ class Pages:
 @dataclass(frozen=True)
 class Lists:
     pages: Pages
-    is_listed: Array  # (nlist,): false for a centroid that only records still name
-    centroids: Any  # with `offsets`, as in `Parameters`; None where those have them
+    is_listed: Array  # (nlist,): false for a retired centroid, which only records refer to
+    centroids: Any  # this and `offsets` are as in `Parameters`, or None if it already has them
     offsets: Any
-    k_factor: int = field(metadata={"static": True})  # of entries, so with any copies
+    k_factor: int = field(metadata={"static": True})  # counts entries, including spilled copies
 
 
 def route(lists: Lists, model: Parameters, x: Array, queries: Queries, nprobe: int) -> Array:
@@ -52,9 +52,9 @@ def scan(
     allowed: Array | None,
     count: int,
 ) -> tuple[Array, Array]:
-    """The `count` best entries of each query's lists by their signs, and the rows of those.
+    """The scores and rows of the `count` best entries in each query's lists, by signs alone.
 
-    Each step takes the same number of pages, so a long list costs steps, and no memory.
+    Each step reads the same number of pages, so a long list takes more steps but no more memory.
     """
     model, numbers = replace(model, refine=0), jnp.arange(_PAGES_A_STEP, dtype=jnp.int32)
 

@@ -1,4 +1,4 @@
-"""Checks on what callers pass in, and the limits past which we refuse."""
+"""Checks on callers' arguments, and the size limits that they enforce."""
 
 import operator
 from collections.abc import Collection, Iterator, Set
@@ -14,7 +14,7 @@ from signfull_faiss._runtime.arrays import slices
 
 MAX_D = 2**31 - 1
 MAX_NBITS = 2**16
-MAX_K = 2**24  # for `candidates` too
+MAX_K = 2**24  # also limits settings such as nprobe and k_factor
 MAX_ROWS = 2**31 - 1  # the kernels and FAISS's HNSW count rows in int32
 MAX_RESULTS = 2**31  # queries x k in one call, which is 24 GiB of output
 MAX_MATRIX = 2**28  # entries of a projection that is held in memory
@@ -119,7 +119,7 @@ def require_finite(x: Rows, metric: Metric) -> None:
 
 
 def floats(x: Rows, metric: Metric, numbers: Any) -> Rows:
-    """`x` as float32, with its values checked. Errors call row i `numbers[i]`."""
+    """`x` as float32, with its values checked. Errors report row i as `numbers[i]`."""
     with np.errstate(over="ignore"):
         if is_sparse(x):
             x = x.astype(np.float32)  # a copy, so the caller's matrix is not reordered
@@ -143,7 +143,7 @@ def ids(values: Any, lowest: int = 0) -> np.ndarray:
     array = as_array(list(values) if isinstance(values, Set) else values)
     if array.dtype.kind not in "iuf" and array.size:
         raise TypeError(f"expected integer ids below 2**63, got dtype {array.dtype}")
-    # Floats pass only where they are sure to be exact.
+    # Floats are accepted only in the range where they represent integers exactly.
     top = 2 ** np.finfo(array.dtype).nmant if array.dtype.kind == "f" else 2**63 - 1
     valid = (array >= lowest) & (array <= top)
     if array.dtype.kind == "f":
@@ -180,7 +180,7 @@ def row_ids(values: Any, count: int) -> np.ndarray:
 
 
 def shaped(name: str, array: np.ndarray, dtype: Any, *shape: int) -> np.ndarray:
-    """A saved array, once it has the type and the shape that the settings call for."""
+    """Return a loaded array, after checking that it has the expected dtype and shape."""
     if array.dtype != dtype or array.shape != shape:
         raise ValueError(
             f"expected {name} as {np.dtype(dtype)} of shape {shape}, "
@@ -202,6 +202,6 @@ def _csr(x: Any) -> Rows:
 
 
 def no_others(action: str, arguments: dict[str, Any]) -> None:
-    """For what cannot be undone: an argument that is ignored may have been meant to narrow it."""
+    """Reject unknown arguments to an irreversible action: they may have been meant to limit it."""
     if given := [name for name, value in arguments.items() if value is not None]:
         raise TypeError(f"{action} takes no argument {given[0]!r}; nothing was changed")

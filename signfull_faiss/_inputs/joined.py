@@ -1,4 +1,4 @@
-"""Rows that are read a few at a time, and are never all in memory."""
+"""Vectors that are read a few at a time, and are never all in memory."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from signfull_faiss._inputs.conversion import dense
 
 
 class LazyRows(ABC):
-    """It is indexed like a 2-D array, by a slice or by row numbers, and gives float32."""
+    """Vectors that are indexed like a 2-D array, by a slice or by row numbers, giving float32."""
 
     shape: tuple[int, int]
     dtype, ndim = np.dtype(np.float32), 2
@@ -24,7 +24,7 @@ class LazyRows(ABC):
 
 
 class Joined(LazyRows):
-    """Arrays of one width, end to end."""
+    """A lazy concatenation of arrays with the same d."""
 
     def __init__(self, parts: Sequence[Any]) -> None:
         self._parts, self.starts = parts, np.cumsum([0, *(part.shape[0] for part in parts)])
@@ -33,7 +33,7 @@ class Joined(LazyRows):
     def take(self, rows: np.ndarray) -> np.ndarray:
         x = np.empty((len(rows), self.shape[1]), np.float32)
         owners = self.starts.searchsorted(rows, "right") - 1
-        with np.errstate(over="ignore"):  # the checks that follow name such a row
+        with np.errstate(over="ignore"):  # later checks report a row that overflows
             for number in np.unique(owners).tolist():
                 own = owners == number
                 x[own] = dense(self._parts[number][rows[own] - self.starts[number]])

@@ -1,4 +1,4 @@
-"""All that is known of cosine, ip and l2. Inside the package a higher score is always better.
+"""The metrics cosine, ip and l2. Inside the package a higher score is always better.
 
 The three differ only in the constants of one scoring formula, which docs/code.md sets out.
 """
@@ -33,18 +33,21 @@ class Metric:
 
     @property
     def sign(self) -> int:
-        """Of the reported values: -1 where lower is better."""
+        """1 if a higher reported value is better, and -1 if a lower one is."""
         return 1 if self.scoring.factor > 0 else -1
 
     def prepared(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Rows as they are compared, and which of them score 0 against anything."""
+        """The vectors, normalised under cosine, and a mask of those that always score 0."""
         if not self.normalises:
             return x, np.zeros(len(x), bool)
         directions, lengths = polar(x)
         return directions, lengths == 0
 
     def offsets(self, centroids: np.ndarray, mean: np.ndarray | None) -> np.ndarray:
-        """What `weight` multiplies in the score of a list's centroid, given less the mean."""
+        """The term that `weight` multiplies in a centroid's score.
+
+        Pass centroids minus the mean.
+        """
         if self.is_distance:
             return -np.vecdot(centroids, centroids) / 2
         return _along(centroids, mean)
@@ -52,13 +55,13 @@ class Metric:
     def cross_terms(
         self, directions: np.ndarray, estimates: Any, centroids: Any, mean: np.ndarray | None
     ) -> np.ndarray:
-        """`estimates` are the directions as their signs give them, for rows with list centroids."""
+        """`estimates` are the directions decoded from the signs, used with list centroids."""
         return -np.vecdot(estimates, centroids) if self.is_distance else _along(directions, mean)
 
     def biases(
         self, offsets: np.ndarray, estimates: np.ndarray, centroids: Any, mean: np.ndarray | None
     ) -> np.ndarray:
-        """What `weight` multiplies in a refined score, for rows at `offsets` from their centroids."""
+        """The term that `weight` multiplies in a refined score. `offsets` are the residuals."""
         if self.is_distance:
             return -np.vecdot(estimates, centroids) - np.vecdot(offsets, offsets) / 2
         return _along(offsets, mean)
@@ -83,11 +86,11 @@ class Metric:
         return min(max(scoring.factor * score + scoring.shift, scoring.low), scoring.high)
 
     def similarity(self, value: float) -> float:
-        """A reported value, made so that higher is nearer."""
+        """Convert a reported value so that higher means nearer."""
         return value if self.sign > 0 else 1 / (1 + value)
 
     def relevance(self, value: float) -> float:
-        """A reported value, from 0 to 1."""
+        """Map a reported value to the range 0 to 1."""
         return (
             max(self.similarity(value), 0.0)
             if self.is_distance
@@ -95,7 +98,10 @@ class Metric:
         )
 
     def score_of(self, value: float) -> float:
-        """The inverse of `reported`. A value outside the range is passed by every row, or none."""
+        """Convert a reported value to a score.
+
+        Out of range, it is +-inf: all rows pass, or none.
+        """
         if not self.scoring.low <= value <= self.scoring.high:
             return float(np.sign(value) * self.sign * np.inf)
         return (value - self.scoring.shift) / self.scoring.factor

@@ -1,4 +1,4 @@
-"""A projection that someone else chose: that of an adopted FAISS index."""
+"""The projection of an existing FAISS index that we have adopted."""
 
 import numpy as np
 

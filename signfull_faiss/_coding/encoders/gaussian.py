@@ -9,7 +9,7 @@ from signfull_faiss._coding.encoders.base import MAIN, Encoder
 from signfull_faiss._inputs.checks import MAX_MATRIX
 from signfull_faiss._runtime.arrays import slices
 
-WIDEST_HELD = 2**14  # for wider data, only the weights of the columns in use are ever made
+WIDEST_HELD = 2**14  # for larger d, weights are generated only for the columns in use
 _PIECE_ENTRIES = 2**22
 
 
@@ -22,9 +22,9 @@ class Gaussian(Encoder):
             self.projections = np.ascontiguousarray(normals.rows(seed, np.arange(d), nbits).T[None])
 
     def project_wide(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The projections of the rows' directions by the matrix that is not held, and the lengths.
+        """Project each vector's direction without storing the matrix. Also returns the lengths.
 
-        Sums run in float64, so that a row's signs do not depend on where the pieces are cut.
+        Sums use float64, so that a vector's signs do not depend on how the columns are chunked.
         """
         from scipy import sparse
 

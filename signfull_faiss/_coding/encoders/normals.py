@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_CACHED_ENTRIES = 2**17  # the passes over a piece this size stay in the CPU's cache
+_CACHED_ENTRIES = 2**17  # a chunk of this size stays in the CPU cache between passes
 
 
 def rows(seed: int, numbers: np.ndarray, width: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Random orthogonal projections, which waste no bit on repeating another."""
+"""Random orthogonal projections, whose bits are less redundant than independent Gaussian ones."""
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Orthogonal(Encoder):
 
 
 def fidelity(d: int, nbits: int) -> float:
-    """The cosine between a vector and what a frame's signs rebuild of it."""
+    """The expected cosine between a vector and its reconstruction from the signs of `frame`."""
     ratio = 2 / np.pi * nbits / d
     return float(np.sqrt(ratio / (1 + max(ratio - 2 / np.pi, 0))))
 

@@ -1,4 +1,4 @@
-"""Run jitted kernels on any number of rows with only a few shapes, since each shape compiles."""
+"""Run jitted kernels on any number of rows, padded to a few shapes to limit recompilation."""
 
 from collections.abc import Callable
 from typing import Any
@@ -32,5 +32,5 @@ def in_blocks(kernel: Callable[..., Any], *arguments: Any, most: int = 256) -> A
 
 
 def width_for(count: int) -> int:
-    """The kernel width for `count` candidates; more than the widest take several calls."""
+    """The padded width for `count` candidates. A count above the largest takes several calls."""
     return next((width for width in _WIDTHS if width >= count), _WIDTHS[-1])

@@ -10,8 +10,8 @@ from jax import Array
 from signfull_faiss._search.scoring.model import matmul
 
 PLANES = 12  # bits kept of each |y|: scores then agree with float64 to about 1e-4
-_FEW_ROWS = 32  # below this many rows a query, building the planes costs more than it saves
-_ONE_PRODUCT = 400  # rows of a lone query; float32 holds its integer sums exactly
+_FEW_ROWS = 32  # with fewer rows per query, building the bit planes costs more than it saves
+_ONE_PRODUCT = 400  # up to this many rows, a single query uses one exact float32 matrix product
 
 
 def as_words(codes: np.ndarray) -> np.ndarray:
@@ -31,7 +31,7 @@ def unpack(words: Array, nbits: int, dtype: type = jnp.float32) -> Array:
 
 
 def dots(y: Array, words: Array) -> Array:
-    """Every query (nq, nbits) times every row of signs (n, w), in the form that suits a device."""
+    """The inner products of queries (nq, nbits) with signs (n, w), in the device's best dtype."""
     return jax.lax.platform_dependent(y, words, cpu=dots_in_float32, default=dots_in_bfloat16)
 
 
@@ -40,7 +40,7 @@ def dots_in_float32(y: Array, words: Array) -> Array:
 
 
 def dots_in_bfloat16(y: Array, words: Array) -> Array:
-    """For matrix units. Signs are exact in bfloat16, and y goes in as two parts, 16 bits in all."""
+    """For GPUs and TPUs. Signs are exact in bfloat16, and y is split in two to keep 16 bits."""
     high = jax.lax.reduce_precision(y, exponent_bits=8, mantissa_bits=7)
     parts = jnp.stack([high, y - high]).astype(jnp.bfloat16)
     signs = unpack(words, y.shape[1], jnp.bfloat16)
@@ -70,7 +70,7 @@ def mismatch(words: Array, y: Array, depth: int = PLANES) -> Array:
         values = jnp.where(y >= 0, 1, -1).ravel() * levels.ravel().astype(jnp.float32)
         total = (jnp.abs(values).sum() - matmul(unpack(words, y.size), values)) / 2
     else:
-        signed = levels | (y >= 0).astype(jnp.uint32) << depth  # the signs ride as a last plane
+        signed = levels | (y >= 0).astype(jnp.uint32) << depth  # the signs are the last plane
         bits = signed[:, None] >> np.arange(depth + 1, dtype=np.uint32)[None, :, None, None] & 1
         planes = jnp.sum(bits << _positions(4), axis=-1, dtype=jnp.uint32)[:, :, None]
         differs = words ^ planes[:, depth]

@@ -20,9 +20,9 @@ def sign_full(z: Array) -> Array:
 
 @jax.custom_jvp
 def _likeliest_slope(z: Array) -> Array:
-    """Newton's method on the likelihood, which is concave in c; a bracket catches wide steps."""
+    """Newton's method on the likelihood, which is concave in c. It bisects if a step overshoots."""
     matched, mismatched, energy = _sums(jnp.maximum(z, 0), jnp.maximum(-z, 0), z * z)
-    tolerance = 1e-7 if z.dtype == jnp.float64 else 8e-3  # the error left is about its square
+    tolerance = 1e-7 if z.dtype == jnp.float64 else 8e-3  # the final error is about its square
     scale = jnp.sqrt(jnp.maximum(energy / z.shape[-1], 1))
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -40,12 +40,12 @@ def _likeliest_slope(z: Array) -> Array:
         return count + 1, c, low, high, done | settled
 
     solved = (matched == 0) | (mismatched == 0)
-    # The start is the c of rho = (matched - mismatched) / (matched + mismatched), a near twin of
-    # rho_sn, for z of any scale.
+    # Start from the c of rho = (matched - mismatched) / (matched + mismatched). That estimate is
+    # close to rho_sn, and works for z of any scale.
     spread = jnp.sqrt(4 * matched * mismatched * energy / z.shape[-1])
     c = (matched - mismatched) / jnp.where(spread > 0, spread, 1)
     c = jnp.where(solved, jnp.sign(c) * _STEEPEST, jnp.clip(c, -1e3, 1e3))
-    # The slope at 0 is that of sum(z), so the root lies on the side where the start does.
+    # The slope at 0 has the sign of sum(z), so the root has the same sign as the starting value.
     low, high = jnp.minimum(jnp.sign(c), 0) * _STEEPEST, jnp.maximum(jnp.sign(c), 0) * _STEEPEST
     start: tuple[Array, ...] = (jnp.int32(0), c, low, high, solved | (c == 0))
     return jax.lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & ~jnp.all(s[-1]), step, start)[1]

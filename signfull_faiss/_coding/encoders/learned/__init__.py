@@ -1,7 +1,8 @@
-"""Learned signs: a row is about s @ decoder, so s . (decoder @ q) is about its product with q.
+"""Learned signs s: a vector x is about s @ decoder, so x . q is about s . (decoder @ q).
 
-There are three projections: the decoder; a random frame, as the fallback for rows that the decoder
-fits badly; and a blend whose signs make the best Hamming query against the decoder's codes.
+There are three projections. The main one is the decoder. The fallback is a random orthogonal
+projection, the "frame", for vectors that the decoder reconstructs badly. The third is a blend whose
+signs make the best query for a Hamming search of the decoder's codes.
 """
 
 import numpy as np
@@ -15,7 +16,7 @@ from signfull_faiss._kernels.coding.vectors import polar
 from signfull_faiss._runtime.lazy import cached_property
 
 _MATRICES = ("decoder", "start", "frame")
-_MOST_BITS = 8192  # encoding holds, and takes time in, nbits^2
+_MOST_BITS = 8192  # encoding takes memory and time proportional to nbits^2
 
 
 class Learned(Encoder):
@@ -43,7 +44,10 @@ class Learned(Encoder):
         return Learned(self.d, self.nbits, self.seed, **training.fit(directions, random, self.seed))
 
     def encode(self, x: np.ndarray, may_fall_back: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        """A gain of 0 marks a row that the frame serves better, and that has the frame's signs."""
+        """Signs and gains.
+
+        A gain of 0 marks a vector that is encoded with the fallback projection.
+        """
         shrink, floor = self._trained["shrink"], self._trained["floor"]
         if floor == calibration.NEVER and may_fall_back:
             return self.project(x, FALLBACK), np.zeros(len(x), np.float32)
@@ -60,7 +64,10 @@ class Learned(Encoder):
 
     @cached_property
     def _saved(self) -> dict[str, np.ndarray]:
-        """Matrices that were rounded to int8 are saved so. Every commit asks for them."""
+        """Matrices that are exact in int8 are saved as int8.
+
+        Cached, since every commit needs them.
+        """
         arrays = dict(self._trained)
         for name in _MATRICES if arrays else ():
             if np.array_equal(arrays[name], in_int8(arrays[name])):

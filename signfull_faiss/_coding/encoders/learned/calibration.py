@@ -1,4 +1,4 @@
-"""Try a fitted decoder on rows that it has not seen, and settle how its codes are scored."""
+"""Test a fitted decoder on held-out vectors, and choose how its codes are scored."""
 
 import faiss
 import numpy as np
@@ -11,20 +11,22 @@ from signfull_faiss._runtime.ranking import recall
 
 _TRIAL_ROWS = 4096
 _NEIGHBOURS = 5
-_CLEAR_GAIN = 0.006  # of recall; less could be chance
-_UNUSUAL = 1.5  # times the shortfall in fit that 99 in 100 ordinary rows stay within
-NEVER = 2  # a cosine that no row reaches
+_CLEAR_GAIN = 0.006  # a smaller gain in recall could be chance
+_UNUSUAL = 1.5  # a vector is an outlier if 1 - fit is over this times its 99th percentile
+NEVER = 2  # a floor that no cosine reaches, so every vector uses the fallback
 
 
 def calibrate(
     tables: sweeps.Tables, frame: np.ndarray, held_out: np.ndarray, rows: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The small arrays of a learned encoder.
+    """The scalar parameters of a learned encoder.
 
-    shrink  a row's score is scaled by its fit, the cosine with its reconstruction, to this power.
-            That pays where neighbours share little of what their codes leave out, as images do.
+    A vector's "fit" is its cosine with its reconstruction.
+
+    shrink  a vector's score is scaled by its fit to this power. That helps when the quantization
+            errors of neighbours are mostly unrelated, as they are for images.
     curve   (a, b) of rho = t (a + b t^2), where t is the scaled cosine with a reconstruction.
-    floor   the fit below which the random frame would serve a row better.
+    floor   the fit below which a vector is better encoded with the random fallback projection.
     blend   how much of `start` to add to the decoder in a Hamming query.
     """
     decoder, start = tables.decoder, tables.start
@@ -55,7 +57,7 @@ def calibrate(
 
 
 def frame_only(frame: np.ndarray) -> dict[str, np.ndarray]:
-    """The arrays of an encoder that sends every row to the frame."""
+    """The arrays of an encoder that uses the random fallback projection for every vector."""
     small = _small(shrink=0, curve=(1, 0), floor=NEVER, blend=0)
     return {"decoder": frame / np.float32(frame.size**0.5), "start": frame, "frame": frame} | small
 
@@ -74,7 +76,7 @@ def _small(**values: object) -> dict[str, np.ndarray]:
 def _curve(
     rebuilt: np.ndarray, held_out: np.ndarray, rows: np.ndarray
 ) -> tuple[float, float] | None:
-    """Make up what t falls short by, on average: for a row's neighbours, and for the row itself."""
+    """Fit the curve that corrects t's average underestimate, for neighbours and self-matches."""
     truth, nearest = _nearest(held_out, rows, _NEIGHBOURS)
     t, own = np.einsum("nkd,nd->nk", rows[nearest], rebuilt), np.sum(held_out * rebuilt, axis=1)
     (t1, t3), (own1, own3) = ((v.mean(dtype="f8"), (v**3).mean(dtype="f8")) for v in (t, own))

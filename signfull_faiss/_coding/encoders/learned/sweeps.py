@@ -1,6 +1,7 @@
 """Choose the signs s that bring s @ decoder nearest to u, by annealed coordinate descent.
 
-An error counts for more along the directions in which rows vary most, since queries do so too.
+Quantization error is weighted more along the directions in which the vectors vary most, since
+queries vary most along them too.
 """
 
 from functools import cache
@@ -13,17 +14,17 @@ from signfull_faiss._kernels.coding.vectors import multiply
 from signfull_faiss._runtime.arrays import padded, rounded_up, slices
 from signfull_faiss._runtime.threads import in_threads
 
-SWEEPS = 12  # eight are a third quicker, and lose 0.004 of recall
-START = 1.42  # scales the linear guess into soft signs
-_STRESS = 0.15  # an error is weighed by the variance along it, to this power
+SWEEPS = 12  # eight are a third faster, but lose 0.004 of recall
+START = 1.42  # scales the linear guess into soft signs, which are relaxed to the range -1 to +1
+_STRESS = 0.15  # error along a direction is weighted by the variance along it, to this power
 
 
 class Tables(NamedTuple):
     decoder: np.ndarray  # (nbits, d)
-    start: np.ndarray  # (nbits, d): the best linear guess at a row's signs
-    targets: np.ndarray  # (padded nbits, d): gives each sign's optimum, were there no others
-    coupling: np.ndarray  # the pull of the other signs on each sign, laid out for `descend`
-    units: np.ndarray  # (padded nbits,): of that pull
+    start: np.ndarray  # (nbits, d): the best linear predictor of a vector's signs
+    targets: np.ndarray  # (padded nbits, d): gives each sign's optimum, ignoring the others
+    coupling: np.ndarray  # how the other signs shift each optimum, laid out for `descend`
+    units: np.ndarray  # (padded nbits,): the scale of each sign's int16 coupling
 
 
 def tables(decoder: np.ndarray, start: np.ndarray) -> Tables:
@@ -33,14 +34,14 @@ def tables(decoder: np.ndarray, start: np.ndarray) -> Tables:
     stressed = (axes * (relative + 0.05) ** _STRESS) @ (axes.T @ rows)
     gram = stressed @ rows.T
     weight = np.maximum(np.diag(gram), 1e-12)
-    # The signs of a block move at once, and overshoot together where they say the same thing, as
-    # on low-rank data. Weighing them by the block's largest eigenvalue shortens their steps.
+    # The signs of a block are updated together, so they overshoot if they are correlated, as on
+    # low-rank data. Scaling by the block's largest eigenvalue shortens their steps.
     cosines = gram / np.sqrt(weight * weight[:, None])
     blocks = [cosines[part, part] for part in slices(len(gram), SIGNS)]
     overlap = np.linalg.eigvalsh(blocks)[:, -1]
     weight = weight * np.repeat(np.maximum(overlap / 1.8, 1), SIGNS)
     coupling = gram / weight[:, None] - np.eye(len(gram))
-    # As fine as int16 allows, and as keeps a sum over all the signs within int32.
+    # The finest step at which the weights fit in int16, and a sum over all signs fits in int32.
     sizes = np.abs(coupling)
     units = np.maximum(sizes.max(axis=1) / 32000, sizes.sum(axis=1) * ONE / 2e9) + 1e-30
     pairs = (
@@ -58,11 +59,11 @@ def schedule(sweeps: int) -> np.ndarray:
     """For each sweep, how sharply soft signs are pushed to +-1, and how far past their optimum."""
     progress = np.linspace(0, 1, sweeps - 1) ** 0.77
     annealing = np.stack([1.37 * 4.26**progress, 0.13 + 1.11 * progress], axis=1)
-    return np.vstack([annealing, [10, 0.25]]).astype(np.float32)  # the last one settles them
+    return np.vstack([annealing, [10, 0.25]]).astype(np.float32)  # the last sweep hardens them
 
 
 def encode(tables: Tables, directions: np.ndarray, sweeps: int = SWEEPS) -> np.ndarray:
-    """Signs (n, nbits) as +-1, for unit rows."""
+    """Signs (n, nbits) as +-1, for unit vectors."""
     n, nbits = len(directions), len(tables.decoder)
     target = padded(multiply(directions, tables.targets), rounded_up(n, ROWS))
     soft = np.zeros(target.shape, np.int16)

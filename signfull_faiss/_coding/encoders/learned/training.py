@@ -8,21 +8,21 @@ from signfull_faiss._kernels.coding.vectors import unit
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.progress import progress
 
-_ROUNDS = (4,) * 8 + (sweeps.SWEEPS,) * 2  # sweeps in each round: early decoders deserve no more
-_ROWS_PER_BIT = 24  # with fewer, the decoder fits the codes of its training rows and no others
+_ROUNDS = (4,) * 8 + (sweeps.SWEEPS,) * 2  # sweeps per round; rough early decoders need few
+_ROWS_PER_BIT = 24  # with fewer training vectors per bit, the decoder overfits
 _CHUNK = 16_384
-_WIDEST = 2  # coordinates a sign; wider rows are fitted within their principal axes
+_WIDEST = 2  # dimensions per bit; above this, the decoder is fitted in a PCA subspace
 
 
 def fit(directions: np.ndarray, frame: np.ndarray, seed: int) -> dict[str, np.ndarray]:
-    """Learn from unit rows (n, d), starting from the signs of a random `frame` (nbits, d)."""
+    """Learn from unit vectors (n, d), starting from the signs of a random `frame` (nbits, d)."""
     rng, (nbits, d) = np.random.default_rng(seed), frame.shape
     kinds = np.unique(np.packbits(directions @ frame[:64].T > 0, axis=1), axis=0)
     if len(kinds) < max(64, d // 2, d - 256):
-        return calibration.frame_only(frame)  # too few different rows to learn from
+        return calibration.frame_only(frame)  # too few distinct vectors to learn from
     rows, noise = rng.permutation(directions), 0.15 * d / len(directions)
     held_out, rows = np.split(rows, [min(len(rows) // 8, 512)])
-    rounds = _ROUNDS if len(rows) >= 3 * d else _ROUNDS[-5:-1]  # few rows teach little
+    rounds = _ROUNDS if len(rows) >= 3 * d else _ROUNDS[-5:-1]  # fewer rounds for little data
     if d > _WIDEST * nbits:
         basis = _principal_axes(rows, round(_WIDEST * nbits * 3 / 4), rng)
         inside = _alternate(
@@ -47,7 +47,7 @@ def _alternate(
     with progress("training", 1 + len(rounds), "round") as bar:
         for count in (0, *rounds):
             some = _enlarged(rows, size, noise, rng)
-            if count < sweeps.SWEEPS:  # nor do they deserve all the rows
+            if count < sweeps.SWEEPS:  # the early rounds also use only a sample
                 some = some[rng.permutation(size)[: max(2 * _ROWS_PER_BIT * nbits, 16_384)]]
             tables = _refit(tables, count, some, frame)
             bar.update()
@@ -56,7 +56,10 @@ def _alternate(
 
 
 def _principal_axes(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """(d, count), by subspace iteration. So few signs could not describe the other directions."""
+    """The top principal axes (d, count), by subspace iteration.
+
+    There are too few bits to describe the other directions.
+    """
     rows, axes = rows[: 6 * count], rng.standard_normal((rows.shape[1], count), np.float32)
     for _ in range(2):
         parts = (rows[part] for part in slices(len(rows), 2048))
@@ -66,12 +69,15 @@ def _principal_axes(rows: np.ndarray, count: int, rng: np.random.Generator) -> n
 
 
 def _in_parts(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """rows @ matrix, in calls that are short enough for Ctrl-C."""
+    """rows @ matrix, in chunks so that Ctrl-C stays responsive."""
     return np.concatenate([rows[part] @ matrix for part in slices(len(rows), 2048)])
 
 
 def _enlarged(rows: np.ndarray, size: int, noise: float, rng: np.random.Generator) -> np.ndarray:
-    """The rows, then blends of them up to `size`. Noise stands for what few rows cannot show."""
+    """Pad the training set to `size` with random blends of its vectors.
+
+    The added noise stands in for the variation that a small sample lacks.
+    """
     extra, d = size - len(rows), rows.shape[1]
     first, second = rows[rng.integers(len(rows), size=(2, extra))]
     blends = unit(first + rng.choice(np.array([-0.7, 0.7], np.float32), (extra, 1)) * second)
@@ -90,5 +96,6 @@ def _refit(
     nbits, d = frame.shape
     decoder = np.linalg.solve(ss + 1e-4 * len(rows) * np.eye(nbits), su)
     start = np.linalg.solve(uu + 1e-3 * len(rows) / d * np.eye(d), np.transpose(su)).T
-    # Searches project in int8. Signs are chosen for the rounded decoder, so that costs no recall.
+    # Searches project in int8. Signs are chosen for the rounded decoder, so rounding costs no
+    # recall.
     return sweeps.tables(in_int8(decoder), in_int8(start))
