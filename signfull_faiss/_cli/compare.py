@@ -1,4 +1,4 @@
-"""`signfull-faiss compare`: our indexes beside FAISS's, on the user's own vectors."""
+"""`signfull-faiss compare`: benchmark our indexes against FAISS's, on the user's own vectors."""
 
 import json
 import sys
@@ -22,7 +22,7 @@ _WIDEST_DENSE = 2048  # sparse files up to this wide are made dense, so that FAI
 def run(options: Namespace) -> None:
     k = checks.integer("-k", options.k, 1, 1000)
     most = checks.integer("--max-rows", options.max_rows, 2, checks.MAX_ROWS)
-    if options.plot:  # fail now, and not after the measuring
+    if options.plot:  # reject a bad path before the slow benchmark
         from matplotlib.backend_bases import FigureCanvasBase
 
         kinds = FigureCanvasBase.get_supported_filetypes()
@@ -45,7 +45,7 @@ def run(options: Namespace) -> None:
     field, built = contenders.usual(xb, metric, k), []
     for number, contender in enumerate(field, start=1):
         _say(f"building {number}/{len(field)}: {contender.name}")
-        with warnings.catch_warnings(action="ignore"):  # the table shows what centring gains
+        with warnings.catch_warnings(action="ignore"):  # the table already shows if centring helps
             built.append(harness.build(contender, xb, training))
     results = harness.measure(built, xq, truth)
     best = report.best(results)
@@ -65,7 +65,10 @@ def run(options: Namespace) -> None:
 def _split(
     vectors: formats.Vectors, given: formats.Vectors | None, most: int
 ) -> tuple[checks.Rows, checks.Rows]:
-    """The database and the queries, of one width and one kind. No query is a database row."""
+    """The database and the queries, with the same d, and both dense or both sparse.
+
+    If no queries are given, they are held out from the database.
+    """
     xb, xq = vectors.rows, vectors.queries if given is None else given.rows
     if xq is None:
         order = np.random.default_rng(0).permutation(xb.shape[0])

@@ -1,4 +1,4 @@
-"""Conditions on documents. Adapters build them from their own syntax.
+"""Filters on documents. Each adapter builds them from its framework's own syntax.
 
 A field is a path into the metadata, or ID, TEXT or SOURCE. A missing field is None: it equals
 None, differs from all else, and is neither above nor below anything. Numbers compare as in Python,
@@ -29,12 +29,15 @@ _OPERATORS = {
     ">=": operator.ge,
     "==": operator.eq,
 }
-_MOST_VALUES = 900  # in one statement
+_MOST_VALUES = 900  # bound parameters in one SQL statement
 _DAY = 86_400
 
 
 class Condition(NamedTuple):
-    """A query for rows, or AND, OR or NOT of others. NumPy joins them, so SQL sets no limit."""
+    """An SQL query for rows, or the AND, OR or NOT of other conditions.
+
+    NumPy combines the results, so SQLite's limits on the size of a query do not apply.
+    """
 
     sql: str
     parameters: tuple[Any, ...] = ()
@@ -47,9 +50,9 @@ HAS_VECTOR = Condition("FROM vectors")
 
 
 def rows_where(connection: Connection, condition: Condition) -> np.ndarray:
-    """In order."""
+    """The sorted numbers of the rows that match."""
     if condition.sql.startswith("FROM"):
-        # One string is quicker to cross into Python than a tuple for each row.
+        # Fetching one string from SQLite is faster than fetching a tuple for each row.
         query = f"SELECT group_concat(row) {condition.sql}"
         (listed,) = connection.execute(query, condition.parameters).fetchone()
         return _distinct(np.fromstring(listed or "", np.int64, sep=","))
@@ -70,7 +73,10 @@ def any_of(conditions: Iterable[Condition]) -> Condition:
 
 
 def group(conditions: Iterable[Condition], join: Callable[..., Condition] = all_of) -> Condition:
-    """The parts that a caller listed. With none it is blank, which is most often a slip."""
+    """Join the conditions that a caller listed.
+
+    An empty list, usually a mistake, sets `has_blank`.
+    """
     parts = list(conditions)
     return join(parts) if parts else join(parts)._replace(has_blank=True)
 
@@ -92,7 +98,7 @@ def present(field: Field) -> Condition:
 
 
 def one_of(field: Field, values: Iterable[Any], by_the_clock: bool = False) -> Condition:
-    """With `by_the_clock`, two spellings of one moment are equal; see `_by_the_clock`."""
+    """With `by_the_clock`, dates match if they denote the same instant; see `_by_the_clock`."""
     by_kind, conditions = defaultdict(list), []
     for value in values:
         kind, plain = fields.typed(value)
@@ -124,7 +130,7 @@ def ordered(field: Field, order: str, value: Any, by_the_clock: bool = False) ->
 
 
 def contains(field: Field, value: Any) -> Condition:
-    """As Python's `in`: a member of a list, or a part of a text."""
+    """Like Python's `in`: a member of a list, or a substring of a text."""
     kind, plain = fields.typed(value)
     kinds = tuple(one + fields.MEMBER for one in _like(kind))
     in_text = [has_text(field, value)] if isinstance(value, str) else []
@@ -138,7 +144,7 @@ def has_text(field: Field, text: str, fold_case: bool = False) -> Condition:
 
 
 def extra_among(key: str, values: tuple[str, ...]) -> Condition:
-    """Of what a framework keeps beside the metadata."""
+    """Test a key of `extra`, the data that a framework stores beside the metadata."""
     test = f"json_extract(extra, ?) IN ({','.join('?' * len(values))})"
     return Condition(f"FROM documents WHERE {test}", (f"$.{key}", *values))
 
@@ -149,7 +155,7 @@ def register_functions(connection: Connection) -> None:
 
 
 def _holds(whole: Any, part: str, fold_case: bool) -> bool:
-    """SQL's own lower() knows only ASCII."""
+    """A substring test in Python, because SQLite's lower() handles only ASCII."""
     return isinstance(whole, str) and (
         part.lower() in whole.lower() if fold_case else part in whole
     )
@@ -168,7 +174,11 @@ def _compares_moments(stored: str, order: str, wanted: str) -> bool:
 
 
 def _by_the_clock(field: Field, order: str, value: Any) -> Condition:
-    """A time without a zone takes the other's. That matters only within a day or so of it."""
+    """Compare times. A time without a zone is taken to be in the other time's zone.
+
+    The zone matters only for times within a day or so of each other, so only nearby dates are
+    compared in Python.
+    """
     moment, seconds = fields.moment_of(value), fields.time_of(value)
     assert moment and seconds is not None
     days = (min(max(moment.toordinal() + n, 1), date.max.toordinal()) for n in (-3, 3))
@@ -192,7 +202,7 @@ def _in_python(field: Field, order: str, value: Any) -> Condition:
 
 
 def _huge(field: Field, order: str, value: Any) -> Condition:
-    """Such an integer is kept as its digits."""
+    """Compare with stored integers of over 64 bits, which are kept as decimal text."""
     test = "{0} >= '-' AND {0} < ':' AND compares({0}, ?, ?)"
     return _entry(field, (fields.OTHER,), test, order, fields.to_json(value))
 
@@ -210,7 +220,7 @@ def _among(field: Field, kind: int, values: list[Any]) -> Condition:
 
 
 def _entry(field: Field, kinds: tuple[int, ...], test: str, *values: Any) -> Condition:
-    """`test` has {} where the value stands. No kinds means any."""
+    """`test` is SQL with {} in place of the stored value. Empty `kinds` matches any kind."""
     if isinstance(field, tuple):
         of_kind = f"AND kind IN ({','.join(map(str, kinds))})" * bool(kinds)
         sql = f"FROM fields WHERE key = ? {of_kind} AND {test.format('value')}"
@@ -228,6 +238,6 @@ def _joined(parts: tuple[Condition, ...], word: str) -> Condition:
 
 
 def _distinct(rows: np.ndarray) -> np.ndarray:
-    """`np.unique` is several times as slow."""
+    """Like `np.unique`, which is several times slower."""
     rows.sort()
     return rows[np.diff(rows, prepend=0) > 0]

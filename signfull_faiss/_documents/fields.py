@@ -1,4 +1,4 @@
-"""Metadata as typed entries that SQL can look up. No key or value ever enters a statement."""
+"""Metadata as typed entries that SQL can look up. Keys and values are always bound parameters."""
 
 import json
 import math
@@ -29,7 +29,7 @@ def key_of(path: tuple[str, ...]) -> str:
 
 
 def checked(value: Any, dates: list[Any], path: tuple[Any, ...] = ()) -> Any:
-    """The value as JSON can hold it. A date becomes text, and its path is added to `dates`."""
+    """Convert a value to JSON types. A date becomes text, and its path is added to `dates`."""
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, Mapping):
@@ -50,7 +50,7 @@ def checked(value: Any, dates: list[Any], path: tuple[Any, ...] = ()) -> Any:
 
 
 def with_dates(metadata: dict[str, Any], dates: list[Any]) -> dict[str, Any]:
-    """The inverse of `checked`. A zone comes back as its offset."""
+    """Restore the dates that `checked` turned into text. A time zone returns as a UTC offset."""
     for *path, last in dates:
         owner = reduce(getitem, path, metadata)
         owner[last] = (datetime if "T" in owner[last] else date).fromisoformat(owner[last])
@@ -87,7 +87,7 @@ def typed(value: Any) -> tuple[int, Any]:
 
 
 def moment_of(value: Any) -> datetime | None:
-    """Of a datetime, a date, or ISO text."""
+    """A datetime from a datetime, a date or ISO text, and None from anything else."""
     value = value.isoformat() if isinstance(value, date) else value
     try:
         return (
@@ -98,7 +98,7 @@ def moment_of(value: Any) -> datetime | None:
 
 
 def time_of(value: Any) -> float | None:
-    """The seconds of such a moment. One without a zone is taken as UTC."""
+    """The Unix time of `moment_of(value)`. A time without a zone is taken as UTC."""
     moment = moment_of(value)
     return None if moment is None else moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 

@@ -1,7 +1,8 @@
 """Keyword search by BM25, on SQLite's FTS5.
 
-We fold the text ourselves, and FTS5 splits it at ASCII punctuation and stems English words. Its
-table keeps no text, so a deletion must repeat the words: to change `folded` is a schema change.
+We fold case and accents ourselves. FTS5 then splits the text at ASCII punctuation and stems English
+words. Its table keeps no text, so a deletion must pass the same words as the insertion did. Any
+change to `folded` is therefore a schema change.
 """
 
 import re
@@ -12,17 +13,17 @@ from sqlite3 import Connection
 
 import numpy as np
 
-_MOST_TERMS = 1000  # of a query
+_MOST_TERMS = 1000  # in one query
 _WORD = re.compile("[0-9A-Za-z\x80-\U0010ffff]+")
 _ACCENTS = re.compile(
     "[\u0300-\u036f\u0591-\u05bd\u05bf\u05c1\u05c2\u064b-\u065f\xad\ufe00-\ufe0f]"
 )
-# Thai, Lao, Burmese, Khmer, kana, Han and Hangul, where a space need not end a word.
+# Thai, Lao, Burmese, Khmer, kana, Han and Hangul, where words need not be separated by spaces.
 _UNSPACED = re.compile(
     "[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3005\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af"
     "\U00020000-\U0003ffff]"
 )
-# They say little, and to rank all the documents that have them is slow.
+# Stop words. They carry little meaning, and ranking every document that contains them is slow.
 _COMMON = frozenset(
     "a an and are as at be been but by can do does for from has have how if in into is it its of "  # noqa: SIM905
     "on or that the their then there these they this to was were what when where which who why "
@@ -40,7 +41,7 @@ class _Letters(dict[int, str]):
         return self.setdefault(code, f"-{letter}-" if _UNSPACED.match(letter) else letter)
 
 
-# Unicode does not count these marks as accents.
+# Unicode does not decompose these letters into a base letter and an accent.
 _LETTERS = _Letters({0xF8: "o", 0x142: "l", 0x111: "d", 0x131: "i", 0xE6: "ae", 0x153: "oe"})
 
 
@@ -91,7 +92,7 @@ def _folded(texts: Iterable[tuple[int, str | None]]) -> Iterator[tuple[int, str]
 
 
 def _terms(text: str) -> list[str]:
-    """Only letters and digits are left, so none is syntax. "XK-42" counts as a phrase too."""
+    """The query's terms, without punctuation that FTS5 could parse. "XK-42" is also a phrase."""
     terms: list[str] = []
     for words in map(_WORD.findall, folded(text).split()):
         for is_unspaced, run in groupby(words, lambda word: bool(_UNSPACED.match(word))):

@@ -1,4 +1,4 @@
-"""The vectors and ids of a FAISS index of floats. The index is only read."""
+"""Read the vectors and ids out of a FAISS float index, without modifying it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +14,7 @@ Reader = Callable[[np.ndarray], np.ndarray]  # from row numbers to vectors
 
 class FaissRows(LazyRows):
     def __init__(self, index: faiss.Index) -> None:
-        self._index, self.shape = index, (index.ntotal, index.d)  # it owns all of its parts
+        self._index, self.shape = index, (index.ntotal, index.d)  # keeps its sub-indexes alive
         self.is_lossy = False
         self.metric = metrics.BY_FAISS_TYPE.get(index.metric_type)
         if not index.ntotal:
@@ -67,7 +67,7 @@ class FaissRows(LazyRows):
 
 
 def _from_lists(index: faiss.IndexIVF) -> tuple[Reader, np.ndarray]:
-    """In the order of the ids. FAISS's own way to an id, a direct map, would change the index."""
+    """Read an IVF index in id order, without a direct map: making one would modify the index."""
     contents = index.invlists
     sizes = np.array([contents.list_size(number) for number in range(index.nlist)], np.int64)
     if sizes.sum() != index.ntotal:

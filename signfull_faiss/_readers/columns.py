@@ -39,7 +39,7 @@ def id_column(
 def vector_columns(
     names: Sequence[str], lists: Sequence[str], numbers: Sequence[str], asked: str | None
 ) -> list[str]:
-    """One column of lists, or else the columns of numbers. `asked` is a name, or their prefix."""
+    """One column of lists, or else the numeric columns. `asked` is a column's name or a prefix."""
     numbers = [name for name in numbers if name.strip().lower() not in _ID_NAMES]
     if asked is not None:
         chosen = [asked] if asked in lists else [name for name in numbers if _stem(name) == asked]
@@ -52,7 +52,7 @@ def vector_columns(
         return list(lists)
     if not numbers:
         raise ValueError(f"no column holds vectors or numbers; there are {_some(names)}")
-    # Numbered columns (v0, v1, ...) beside others (label, price) are two candidates, not one.
+    # Numbered columns (v0, v1, ...) mixed with others (label, price) are ambiguous.
     stems = list(dict.fromkeys(map(_stem, numbers)))
     if 1 < len(stems) < len(numbers):
         raise ValueError(
@@ -63,7 +63,7 @@ def vector_columns(
 
 
 def _in_order(names: list[str]) -> list[str]:
-    """Numbered columns go by their numbers, so that rows and queries agree in any files."""
+    """Sort columns by number, so that database and query files agree whatever their order."""
     return sorted(names, key=lambda name: int(next(iter(re.findall(r"\d+$", name.strip())), -1)))
 
 

@@ -1,4 +1,4 @@
-"""LIBSVM text, `label index:value ...`, as people and programs really save it."""
+"""Read LIBSVM text, `label index:value ...`, including its common variations."""
 
 import random
 import re
@@ -22,7 +22,7 @@ def looks_like(path: Path) -> bool:
 
 
 def read(path: Path, most: int) -> tuple[sparse.csr_array, int]:
-    """A fair sample of at most `most` rows, and how many there were. Index i is column i."""
+    """A uniform sample of at most `most` rows, and the total count. Index i is column i."""
     kept: list[tuple[int, np.ndarray, np.ndarray]] = []
     rng, total = random.Random(0), 0
     for total, (number, fields) in enumerate(_lines(path), start=1):

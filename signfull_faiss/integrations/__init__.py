@@ -1,4 +1,4 @@
-"""Thin adapters, for the libraries that force one. Each module needs its library installed."""
+"""Adapters for libraries that require their own interface. Each needs its library installed."""
 
 from importlib import import_module
 from typing import Any

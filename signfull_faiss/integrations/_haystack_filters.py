@@ -1,4 +1,4 @@
-"""Haystack's filters. What is not fully understood is an error, at any depth."""
+"""Translate Haystack's filters. Anything unrecognised is an error, however deeply nested."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from signfull_faiss._documents.conditions import Condition, all_of, any_of, grou
 from signfull_faiss._documents.fields import time_of
 
 Filters = dict[str, Any] | None
-EXTRAS = ("blob", "sparse_embedding", "score")  # of a document, which no filter can test
+EXTRAS = ("blob", "sparse_embedding", "score")  # document fields that no filter can test
 _COLUMNS = {"id": conditions.ID, "content": conditions.TEXT}
 
 

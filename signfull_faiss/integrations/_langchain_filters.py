@@ -1,4 +1,4 @@
-"""LangChain's filter dictionaries. What is not fully understood is an error, at any depth."""
+"""Translate LangChain's filters. Anything unrecognised is an error, however deeply nested."""
 
 from typing import Any
 
@@ -10,9 +10,9 @@ _LOGIC = ("$and", "$or", "$not")
 
 
 def explicit(filter: Any) -> dict[str, Any]:
-    """The same filter, checked, with one key in each dictionary.
+    """Check a filter, and rewrite it with one key in each dictionary.
 
-    LangChain's own FAISS store ignores the keys that stand beside a logical operator.
+    LangChain's own FAISS store would ignore any keys next to a logical operator.
     """
     if not isinstance(filter, dict):
         raise ValueError(f"expected a dictionary or a function for a filter, got {filter!r}")

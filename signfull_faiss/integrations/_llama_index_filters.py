@@ -1,4 +1,4 @@
-"""LlamaIndex's filters. What is not fully understood is an error, at any depth."""
+"""Translate LlamaIndex's filters. Anything unrecognised is an error, however deeply nested."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from signfull_faiss._documents.conditions import Condition, all_of, any_of, grou
 
 
 def selection(node_ids: Any, filters: Any, doc_ids: Any = None) -> Condition | None:
-    """None if nothing narrows it."""
+    """The condition for these ids and filters, or None if they restrict nothing."""
     parts = []
     for field, ids in ((conditions.ID, node_ids), (conditions.SOURCE, doc_ids)):
         if isinstance(ids, str):
@@ -56,5 +56,5 @@ def _comparison(field: tuple[str], operator: str, value: Any) -> Condition:
 
 
 def _has(field: tuple[str], member: Any) -> Condition:
-    """A field with one value counts as a list of it."""
+    """A field with a single value is treated as a list of that one value."""
     return any_of([conditions.contains(field, member), one_of(field, [member])])

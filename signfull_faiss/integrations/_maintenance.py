@@ -1,4 +1,4 @@
-"""What the three document stores offer alike."""
+"""The maintenance methods that the three document stores share."""
 
 from typing import Any
 
@@ -9,16 +9,16 @@ class MaintenanceMixin:
     _documents: Collection
 
     def backup(self, path: Any) -> None:
-        """Copy the store to a folder, in place of any store there, while it stays in use.
+        """Copy the store to a folder, replacing any store there. The store stays usable meanwhile.
 
-        The copy holds every write that had returned before this began.
+        The copy includes every write that returned before the backup began.
         """
         self._documents.backup(path)
 
     def compact(self) -> None:
-        """Give the disk space of deleted documents back. Searches and writes wait meanwhile."""
+        """Reclaim the disk space of deleted documents. Searches and writes wait until it ends."""
         self._documents.compact()
 
     def close(self) -> None:
-        """Let go of the files until the next call. Every write is on disk already."""
+        """Close the files. The next call reopens them, and every write is already on disk."""
         self._documents.close()

@@ -26,7 +26,7 @@ __all__ = [
 
 Documents = list[Document]
 _POLICIES = {DuplicatePolicy.OVERWRITE: "replace", DuplicatePolicy.SKIP: "skip"}
-_in_memory: dict[str, Collection] = {}  # the stores that a saved pipeline may name
+_in_memory: dict[str, Collection] = {}  # in-memory stores, by the name in a saved pipeline
 
 
 def _in_a_thread(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -38,12 +38,12 @@ def _in_a_thread(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class SignFullDocumentStore(MaintenanceMixin):
-    """Documents and their vectors in SQLite, searched through an index that looks after itself.
+    """Documents and their vectors in SQLite, searched through a self-tuning index.
 
     Args:
         path: a folder, or None to keep everything in memory.
         metric: "cosine" (for a new store, the default), "ip" or "l2".
-        recall: the share of the true nearest that a large store must find.
+        recall: the fraction of the true nearest neighbours that a large store must find.
         read_only: refuse every change, and write nothing to the folder.
     """
 
@@ -61,7 +61,8 @@ class SignFullDocumentStore(MaintenanceMixin):
     def to_dict(self) -> dict[str, Any]:
         """A store in memory is saved by name, as `InMemoryDocumentStore` is.
 
-        In this process that name gives the same documents, and in another, one empty store.
+        In this process, that name loads the same documents. In another process, it loads one shared
+        store that starts empty.
         """
         documents = self._documents
         settings = {"path": self._path, "metric": documents.metric.name, "recall": documents.recall}
@@ -93,7 +94,7 @@ class SignFullDocumentStore(MaintenanceMixin):
     def write_documents(
         self, documents: list[Document], policy: DuplicatePolicy = DuplicatePolicy.NONE
     ) -> int:
-        """By default an id that exists is an error, and then none of the documents is written."""
+        """By default a duplicate id is an error, and then none of the documents is written."""
         if not isinstance(documents, list | tuple) or not all(
             isinstance(d, Document) for d in documents
         ):
@@ -121,7 +122,7 @@ class SignFullDocumentStore(MaintenanceMixin):
         return self._documents.update(for_change(filters), meta)
 
     def get(self, filter: Filters = None, limit: int | None = None, offset: int = 0) -> Documents:
-        """A page of the documents that pass a filter, in the order of their writing."""
+        """A page of the documents that pass a filter, in the order in which they were written."""
         return list(map(_document, self._documents.get(condition(filter), False, limit, offset)))
 
     def count(self, filter: Filters = None) -> int:
@@ -222,7 +223,7 @@ class SignFullBM25Retriever(_Retriever):
 
 @component
 class SignFullHybridRetriever(_Retriever):
-    """Both kinds of search, fused by reciprocal rank. A document that tops both scores 1."""
+    """Keyword and vector search, fused by reciprocal rank. Ranking first in both scores 1."""
 
     @component.output_types(documents=list[Document])
     def run(

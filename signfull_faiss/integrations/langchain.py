@@ -21,18 +21,18 @@ from signfull_faiss.integrations._maintenance import MaintenanceMixin
 __all__ = ["SignFullStore", "SignFullVectorStore"]  # noqa: F822 (see __getattr__)
 
 Scored = list[tuple[Document, float]]
-# LangChain passes these on to any store, and they ask nothing of ours.
+# LangChain may pass these arguments to any store, and ours can safely ignore them.
 _HINTS = {"batch_size", "current_time", "fetch_k", "lambda_mult"}
 
 
 class SignFullStore(MaintenanceMixin, VectorStore):
-    """Documents and their vectors in SQLite, searched through an index that looks after itself.
+    """Documents and their vectors in SQLite, searched through a self-tuning index.
 
     Args:
-        embedding: for texts and queries.
+        embedding: the model that embeds texts and queries.
         path: a folder, or None to keep everything in memory.
         metric: "cosine" (for a new store, the default), "ip" or "l2".
-        recall: the share of the true nearest that a large store must find.
+        recall: the fraction of the true nearest neighbours that a large store must find.
         read_only: refuse every change, and write nothing to the folder.
 
     Scores are the exact cosine, inner product or squared distance, and relevance runs from 0 to 1.
@@ -72,7 +72,7 @@ class SignFullStore(MaintenanceMixin, VectorStore):
     def add_texts(
         self, texts: Iterable[str], metadatas: Any = None, *, ids: Any = None, **kwargs: Any
     ) -> list[str]:
-        """A text under an id that exists replaces that document."""
+        """Add texts. A text whose id already exists replaces that document."""
         _no_others("add_texts", kwargs)
         texts = list(texts)
         vectors = self._embedding.embed_documents(texts) if texts else []
@@ -81,7 +81,7 @@ class SignFullStore(MaintenanceMixin, VectorStore):
     def add_embeddings(
         self, text_embeddings: Iterable[tuple[str, Any]], metadatas: Any = None, ids: Any = None
     ) -> list[str]:
-        """As `add_texts`, for pairs of a text and its ready-made vector."""
+        """Like `add_texts`, for pairs of a text and its precomputed vector."""
         pairs = list(text_embeddings)
         metadatas, ids = list(metadatas or [{}] * len(pairs)), list(ids or [None] * len(pairs))
         if not len(pairs) == len(metadatas) == len(ids):
@@ -96,7 +96,7 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         return ids
 
     def delete(self, ids: list[str] | None = None, *, filter: Any = None, **kwargs: Any) -> bool:
-        """By ids or by a filter; `filter={}` deletes every document."""
+        """Delete by ids or by a filter. `filter={}` deletes every document."""
         checks.no_others("delete", kwargs)
         if (ids is None) == (filter is None) or isinstance(ids, str):
             raise ValueError("expected a list of ids or a filter to delete by")
@@ -107,7 +107,7 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         return list(map(_document, self._documents.get(list(ids))))
 
     def get(self, filter: Any = None, limit: int | None = None, offset: int = 0) -> list[Document]:
-        """A page of the documents that pass a filter, in the order of their writing."""
+        """A page of the documents that pass a filter, in the order in which they were written."""
         return list(map(_document, self._documents.get(_which(filter), False, limit, offset)))
 
     def count(self, filter: Any = None) -> int:
@@ -116,7 +116,7 @@ class SignFullStore(MaintenanceMixin, VectorStore):
     def hybrid_search(
         self, query: str, k: int = 4, filter: Any = None, **kwargs: Any
     ) -> list[Document]:
-        """By the query's words and by its embedding, fused by reciprocal rank."""
+        """Search by keywords and by embedding, and fuse the results by reciprocal rank."""
         _no_others("hybrid_search", kwargs)
         vector, which = self._embedding.embed_query(query), _narrowing(filter)
         return [
@@ -226,7 +226,7 @@ def _which(filter: Any) -> Any:
 
 
 def __getattr__(name: str) -> Any:
-    if name == "SignFullVectorStore":  # late, since it alone needs langchain-community
+    if name == "SignFullVectorStore":  # imported lazily: only it needs langchain-community
         from signfull_faiss.integrations._over_faiss.langchain import SignFullVectorStore
 
         return SignFullVectorStore

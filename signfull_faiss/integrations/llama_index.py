@@ -43,12 +43,12 @@ _MMR_FETCH = 4  # candidates for each result
 
 
 class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
-    """Nodes and their vectors in SQLite, searched through an index that looks after itself.
+    """Nodes and their vectors in SQLite, searched through a self-tuning index.
 
     Args:
         path: a folder, or None to keep everything in memory until `persist`.
         metric: "cosine" (for a new store, the default), "ip" or "l2".
-        recall: the share of the true nearest that a large store must find.
+        recall: the fraction of the true nearest neighbours that a large store must find.
         read_only: refuse every change, and write nothing to the folder.
 
     Similarities are exact: the cosine, the inner product, or 1 / (1 + the squared distance).
@@ -88,7 +88,7 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
 
     @classmethod
     def from_persist_path(cls, persist_path: str, **kwargs: Any) -> Self:
-        """Open what `persist` left, or the store that it was called on if that has a path."""
+        """Open the copy that `persist` saved, or the original store if that has its own `path`."""
         store = cls(folders.find(persist_path), **kwargs)
         store._opened_from = Path(persist_path).absolute()
         return store
@@ -99,7 +99,7 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         return cls.from_persist_path(str(Path(persist_dir, name)), **kwargs)
 
     def to_dict(self, **kwargs: Any) -> dict[str, Any]:
-        """With the contents of a store in memory, as `SimpleVectorStore` gives them."""
+        """For an in-memory store, this includes the contents, as `SimpleVectorStore` does."""
         data, contents = super().to_dict(**kwargs), self._documents.contents()
         return (
             data if contents is None else data | {"contents": base64.b64encode(contents).decode()}
@@ -125,13 +125,16 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         return None
 
     def persist(self, persist_path: str, fs: Any = None) -> None:
-        """Copy the store to a folder beside `persist_path`. With a `path` it is on disk already."""
+        """Copy the store to a folder beside `persist_path`.
+
+        With a `path`, it is already on disk.
+        """
         require_local(fs)
         is_own = Path(persist_path).absolute() == self._opened_from
         self._documents.copy_to(self.path if is_own else folders.claim(persist_path))
 
     def add(self, nodes: Sequence[BaseNode], **kwargs: Any) -> list[str]:
-        """A node under an id that exists replaces it."""
+        """Add nodes. A node whose id already exists replaces the stored one."""
         self._documents.write(list(map(_to_stored, nodes)))
         return [node.node_id for node in nodes]
 
@@ -153,7 +156,7 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         return list(map(_node, self._documents.get(which, vectors=True)))
 
     def get(self, filter: Any = None, limit: int | None = None, offset: int = 0) -> list[BaseNode]:
-        """A page of the nodes that pass `MetadataFilters`, in the order of their writing."""
+        """A page of the nodes that pass `MetadataFilters`, in the order they were written."""
         which = selection(None, filter) or conditions.EVERY
         return list(map(_node, self._documents.get(which, False, limit, offset)))
 
@@ -214,9 +217,11 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         return [hits[place] for place in chosen]
 
     def _asked_ids(self, query: VectorStoreQuery) -> list[str] | None:
-        """`as_retriever` lists every node that its index keeps, and means no limit by that.
+        """The node ids that the query is restricted to, or None.
 
-        Beside a store that keeps text, those are just the image and index nodes, or none.
+        `as_retriever` passes every node that its index keeps, without intending a restriction. When
+        the store keeps the text, the index keeps only image and index nodes, so a list of only
+        those is ignored.
         """
         if query.node_ids and query.query_str is not None:
             listed, count = one_of(conditions.ID, query.node_ids), self._documents.count
@@ -243,7 +248,7 @@ def _node(stored: StoredDocument) -> BaseNode:
 
 
 def __getattr__(name: str) -> Any:
-    if name == "SignFullVectorStore":  # late, since it alone needs LlamaIndex's FAISS package
+    if name == "SignFullVectorStore":  # imported lazily: only it needs LlamaIndex's FAISS package
         from signfull_faiss.integrations._over_faiss.llama_index import SignFullVectorStore
 
         return SignFullVectorStore

@@ -75,7 +75,7 @@ class SignFullTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", reset=False)
         D, I = self.index_.search(X, min(self.n_neighbors + 1, self.index_.ntotal))
-        if (short := np.flatnonzero(I[:, -1] < 0)).size:  # their lists or buckets held too few
+        if (short := np.flatnonzero(I[:, -1] < 0)).size:  # too few in the probed lists or buckets
             D[short], I[short] = self._search_everywhere(X[short], I.shape[1])
         distances = np.sqrt(D) if self.metric == "l2" else 1 - D
         starts = np.arange(len(I) + 1) * I.shape[1]

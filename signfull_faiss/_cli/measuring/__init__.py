@@ -1,1 +1,1 @@
-"""Indexes side by side, for `signfull-faiss compare` and for bench/."""
+"""The benchmark code that `signfull-faiss compare` and bench/ share."""

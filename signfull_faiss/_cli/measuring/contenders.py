@@ -1,4 +1,4 @@
-"""The indexes that are measured, ours and FAISS's, behind one face."""
+"""The indexes to benchmark, ours and FAISS's, behind one interface."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -21,7 +21,7 @@ class Contender:
     ours = False
     exact = False
     name: str
-    python: str  # the line that makes it
+    python: str  # the line of Python that creates the index
     index: Any
     settings: Sequence[Setting] = ({},)
 
@@ -61,7 +61,10 @@ class Ours(Contender):
 
 
 class OursTuned(Contender):
-    """What `build_index` picks. It needs all the rows to choose, so its training adds them once."""
+    """The index that `build_index` picks.
+
+    It needs all the vectors, so `train` builds and resets.
+    """
 
     ours = True
 
@@ -76,7 +79,10 @@ class OursTuned(Contender):
 
 
 class Faiss(Contender):
-    """Under cosine the vectors are normalised, and L2, which suits the quantizers, ranks them."""
+    """A FAISS index.
+
+    For cosine, vectors are normalised and ranked by L2, which suits quantizers. Flat uses ip.
+    """
 
     def __init__(self, d: int, metric: str, factory: str, probes: Sequence[int] = ()) -> None:
         self.exact, self._unit = factory == "Flat", metric == "cosine"
@@ -87,7 +93,7 @@ class Faiss(Contender):
         self.python = f"index = faiss.index_factory({d}, {factory!r}, faiss.{kind})"
         self.settings = [{"nprobe": nprobe} for nprobe in probes] or [{}]
         if factory.startswith("OPQ") and factory.endswith("x4fs"):
-            # Left alone, OPQ learns its rotation for 8-bit codes.
+            # By default, OPQ learns its rotation for 8-bit codes.
             rotation = faiss.downcast_VectorTransform(self.index.chain.at(0))
             rotation.pq = self._pq = faiss.ProductQuantizer(rotation.d_out, rotation.M, 4)
             self.python += "  # and give the OPQ matrix a 4-bit pq before training"
@@ -110,12 +116,12 @@ class Faiss(Contender):
 
 
 def budget(d: int) -> int:
-    """The bytes of a RaBitQ code, which the others are sized to match."""
+    """The size of a RaBitQ code in bytes. The other codes are sized to match it."""
     return -(-d // 8) + 8
 
 
 def learned(d: int, metric: str, nlist: int = 0, probes: Sequence[int] = (), size: int = 0) -> Ours:
-    """Learned signs in FastScan, with as many bits as fit `size` bytes beside their scalars."""
+    """A learned FastScan index, with as many bits as fit in `size` bytes with the scalars."""
     options: dict[str, Any] = {
         "encoder": "learned",
         "store": f"IVF{nlist}," * bool(nlist) + "FastScan",

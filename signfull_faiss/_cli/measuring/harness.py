@@ -1,4 +1,4 @@
-"""Build indexes on the same rows, then time their public calls in turn, round after round."""
+"""Build indexes on the same vectors, then time their public calls in interleaved rounds."""
 
 import tempfile
 import time
@@ -20,7 +20,7 @@ from signfull_faiss._runtime.ranking import recall
 
 TRAINING_ROWS = 20_000
 _SINGLE_QUERIES = 100
-_PAUSE = 0.05  # seconds, for the threads of the last contender to stop spinning
+_PAUSE = 0.05  # seconds, for the previous index's threads to stop spinning
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,10 @@ class Result:
 
 
 def build(contender: Contender, xb: checks.Rows, training: checks.Rows) -> BuiltContender:
-    """Rows go in as two halves: the growth of the saved file tells their bytes from the model's."""
+    """Add the vectors in two halves.
+
+    The file's growth separates bytes per vector from model size.
+    """
     n, train_seconds = xb.shape[0], seconds(partial(contender.train, training))
     add_seconds, sizes = 0.0, []
     with tempfile.TemporaryDirectory() as folder:

@@ -10,7 +10,7 @@ _RECALL_NOISE = 0.01
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """Aligned, so that it reads in a terminal too."""
+    """A Markdown table with aligned columns, so that it is readable in a terminal too."""
     cells = [list(map(str, row)) for row in (header, *rows)]
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])])
@@ -41,7 +41,7 @@ def label(result: Result) -> str:
 
 
 def best(results: Sequence[Result]) -> Result:
-    """The fastest compressed index, whoever's it is, of those within 0.01 of the best recall."""
+    """The fastest compressed index, ours or FAISS's, among those within 0.01 of the best recall."""
     compressed = [result for result in results if not result.exact and "HNSW" not in result.name]
     top = max(result.recall for result in compressed)
     close = [result for result in compressed if result.recall >= top - _RECALL_NOISE]

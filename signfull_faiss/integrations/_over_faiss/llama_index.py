@@ -31,16 +31,16 @@ _DEFAULT_PATH = (
 
 
 class Entry(NamedTuple):
-    """What is known of a row. One that came without its node has only a key."""
+    """The node behind a stored vector. A vector that was added without its node has only a key."""
 
-    key: str  # what `add` gave for it, and `query` gives
+    key: str  # the id that `add` and `query` return for it
     node_id: str | None = None
     source: str | None = None
     metadata: dict[str, Any] | None = None
 
 
 class SignFullVectorStore(FaissVectorStore):
-    """`FaissVectorStore` with our file format, deletion, filters, and higher scores for nearer."""
+    """`FaissVectorStore` with our file format, deletion and filters. A higher score is nearer."""
 
     __module__ = "signfull_faiss.integrations.llama_index"
     _entries: list[Entry] = PrivateAttr(default_factory=list)
@@ -48,7 +48,8 @@ class SignFullVectorStore(FaissVectorStore):
 
     def add(self, nodes: list[BaseNode], **add_kwargs: Any) -> list[str]:  # type: ignore[override]
         entries = self._known()
-        # LlamaIndex deletes a document's nodes by their ids. The rest are numbered, as by FAISS.
+        # LlamaIndex deletes a document's nodes by node id, so those nodes use it as their key.
+        # Other nodes get sequential numbers, as in FAISS.
         new = [
             Entry(
                 node.node_id if node.ref_doc_id else str(number),

@@ -1,4 +1,4 @@
-"""An index that searches only some of its rows, for parents that know no filter."""
+"""An index restricted to some ids, for the frameworks' FAISS stores, which pass no selector."""
 
 from typing import Any
 
