@@ -91,7 +91,7 @@ def built(x, *arguments, nbits=None, **options):
 
 
 def stored(index):
-    return index._table.store.take(np.arange(index.ntotal))
+    return index._owner.state.table.store.take(np.arange(index.ntotal))
 
 
 def saved(index):

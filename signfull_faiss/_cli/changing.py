@@ -7,28 +7,28 @@ import numpy as np
 
 from signfull_faiss import SignFullIndex, open_index
 from signfull_faiss._cli.naming import TextIds
+from signfull_faiss._index.index import owner_of
 from signfull_faiss._readers import dataset, text
 from signfull_faiss._runtime.growable import Growable
-from signfull_faiss._runtime.memory import on_disk
 
 _NEXT_ROW = "next_row_number"  # attached once rows have been removed, if ids are row numbers
 
 
 def add(options: Namespace) -> None:
-    with closing(open_index(options.index)) as index, on_disk(options.index.resolve().parent):
-        names, before = TextIds.among(index._attached), index.ntotal
-        columns = options.column, options.id_column
-        new = dataset.read(
-            options.vectors, index._codec.metric.name, *columns, d=index.d, ids_as_text=bool(names)
-        )
+    with closing(open_index(options.index)) as index:
+        owner, state = owner_of(index), owner_of(index).state
+        names, before = TextIds.among(state.attachments), index.ntotal
+        asked = options.vectors, state.metric.name, options.column, options.id_column
+        new = dataset.read(*asked, d=index.d, ids_as_text=bool(names), allocator=state.allocator)
         count = new.rows.shape[0]
         if new.ids is None:
             _add_numbered(index, new.rows)
         elif names:
             index.upsert(new.rows, names.numbered(new.ids.tolist(), _first_free(index)))
+            owner.attach(names.attachments)
         elif new.ids.dtype.kind != "i":
             raise ValueError("the index's ids are whole numbers, and the id column is not")
-        elif before and (index._table.ids.fixed is None or _NEXT_ROW in index._attached):
+        elif before and (state.table.ids.fixed is None or _NEXT_ROW in state.attachments):
             raise ValueError(
                 "the index's ids are row numbers, which an id column could replace by mistake; "
                 "leave that column out"
@@ -45,13 +45,14 @@ def remove(options: Namespace) -> None:
     if not (asked := list(dict.fromkeys(filter(None, options.ids + listed)))):
         raise ValueError("expected ids to remove, or a file of them after --from")
     with closing(open_index(options.index)) as index:
-        names = TextIds.among(index._attached)
+        owner = owner_of(index)
+        names = TextIds.among(owner.state.attachments)
         ids = names.find(asked) if names else dataset.whole_numbers(np.array(asked))
         if ids is None:
             raise ValueError("the index's ids are whole numbers, and not all of these are")
-        if index._table.ids.fixed is None:  # or the later rows would all get other numbers
-            index._attached[_NEXT_ROW] = Growable(np.array([index.ntotal]))
-            index._table.ids.fix()
+        if owner.state.table.ids.fixed is None:  # or the later rows would all get other numbers
+            owner.attach({_NEXT_ROW: Growable(np.array([index.ntotal]))})
+            owner.fix_ids()
         removed = index.remove_ids(ids[ids >= 0])
         index.commit()
     missing = len(asked) - removed
@@ -59,18 +60,19 @@ def remove(options: Namespace) -> None:
 
 
 def _add_numbered(index: SignFullIndex, x: np.ndarray) -> None:
-    if _NEXT_ROW in index._attached:
-        first = max(index._attached[_NEXT_ROW].values[0], _first_free(index))
+    state = owner_of(index).state
+    if _NEXT_ROW in state.attachments:
+        first = max(state.attachments[_NEXT_ROW].values[0], _first_free(index))
         index.add_with_ids(x, first + np.arange(x.shape[0]))
-        index._attached[_NEXT_ROW] = Growable(np.array([first + x.shape[0]]))
-    elif TextIds.among(index._attached) or (index.ntotal and index._table.ids.fixed is not None):
+        owner_of(index).attach({_NEXT_ROW: Growable(np.array([first + x.shape[0]]))})
+    elif TextIds.among(state.attachments) or (index.ntotal and state.table.ids.fixed is not None):
         raise ValueError("the index has ids, and the files have none: name one with --id-column")
     else:
         index.add(x)
 
 
 def _first_free(index: SignFullIndex) -> int:
-    fixed = index._table.ids.fixed
+    fixed = owner_of(index).state.table.ids.fixed
     return index.ntotal if fixed is None else int(fixed.max(initial=-1)) + 1
 
 

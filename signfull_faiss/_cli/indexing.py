@@ -8,30 +8,32 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss import read_index
+from signfull_faiss import SignFullIndex, read_index
 from signfull_faiss._cli.naming import TextIds
 from signfull_faiss._core.goal import Goal
 from signfull_faiss._index import building
+from signfull_faiss._index.index import index_of, owner_of
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import COSINE
 from signfull_faiss._readers import dataset, formats
-from signfull_faiss._runtime.growable import Growable
-from signfull_faiss._runtime.memory import on_disk
 
 
 def build(options: Namespace) -> None:
-    output, attached = options.output, dict[str, Growable]()
+    output, names = options.output, TextIds({})
     _require_apart(output, options.queries)
-    with closing(building.claimed(output)) as journal, on_disk(journal.path.parent):
-        source = dataset.read(options.vectors, options.metric, options.column, options.id_column)
+    with closing(building.journal_for(output)) as journal:
+        journal.claim()
+        asked = options.vectors, options.metric, options.column, options.id_column
+        source, attachments = dataset.read(*asked, allocator=building.allocator_for(journal)), {}
         if source.ids is not None and source.ids.dtype.kind != "i":
-            source = source._replace(ids=TextIds(attached).numbered(source.ids.tolist()))
+            source = source._replace(ids=names.numbered(source.ids.tolist()))
+            attachments = names.attachments
         given = options.queries and formats.read_queries(options.queries, column=options.column)
         queries = given and _widened(given, source.rows.shape[1])
         goal = Goal.checked(
             options.recall, source.metric, options.k, options.max_bytes, options.seed
         )
-        index = building.from_source(source, goal, queries, journal, attached)
+        index = index_of(building.from_source(source, goal, queries, journal, attachments))
     tuning: Any = index.tuning
     low, high = tuning["interval"]
     measured = f"({low:.3f} to {high:.3f}) on {tuning['queries']:,} queries"
@@ -48,10 +50,9 @@ def search(options: Namespace) -> None:
     k = checks.integer("-k", options.k, 1, checks.MAX_K)
     queries = formats.read_queries(options.queries, column=options.column)
     x = checks.rows(_widened(queries, index.d), index.d)
-    for _ in checks.chunks(x, COSINE, 2**16):
-        pass  # every value is checked before a line is written
+    checks.require_finite(x, COSINE)  # before a line is written
     names = range(x.shape[0]) if queries.ids is None else queries.ids.tolist()
-    text_ids = TextIds.among(getattr(index, "_attached", {}))
+    text_ids = isinstance(index, SignFullIndex) and TextIds.among(owner_of(index).state.attachments)
     name_of = text_ids.name_of if text_ids else int
     with (
         open(options.output, "w", newline="", encoding="utf-8")

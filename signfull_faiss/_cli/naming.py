@@ -1,27 +1,30 @@
 """The ids that a command's user sees. Text ids are saved with the index, beside its own numbers."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from signfull_faiss._runtime.growable import Growable
 
+_ARRAYS = {"text_ids/text": np.uint8, "text_ids/ends": np.int64, "text_ids/hashes": np.uint32}
+
 
 class TextIds:
-    """Each has the number of its place here. One that is removed keeps it, for if it returns."""
+    """A text id's number is its place in this table. A removed id keeps it, in case it returns."""
 
-    def __init__(self, attached: dict[str, Growable]) -> None:
-        """The arrays are added to `attached`, unless it has them."""
-        kinds = {"text": np.uint8, "ends": np.int64, "hashes": np.uint32}
+    def __init__(self, attachments: Mapping[str, Growable]) -> None:
         self._text, self._ends, self._hashes = (
-            attached.setdefault(f"text_ids/{name}", Growable(np.empty(0, kind)))
-            for name, kind in kinds.items()
+            attachments.get(name) or Growable(np.empty(0, kind)) for name, kind in _ARRAYS.items()
         )
 
     @classmethod
-    def among(cls, attached: dict[str, Growable]) -> "TextIds | None":
-        return cls(attached) if "text_ids/text" in attached else None
+    def among(cls, attachments: Mapping[str, Growable]) -> "TextIds | None":
+        return cls(attachments) if "text_ids/text" in attachments else None
+
+    @property
+    def attachments(self) -> dict[str, Growable]:
+        return dict(zip(_ARRAYS, (self._text, self._ends, self._hashes), strict=True))
 
     def name_of(self, number: int) -> str:
         """A row that a program has added since has only its number."""
@@ -43,9 +46,9 @@ class TextIds:
         taken = [str(number) for number in range(count, first_free)]
         new = _encoded(taken + [names[place] for place in np.flatnonzero(numbers < 0).tolist()])
         numbers[numbers < 0] = count + np.arange(len(taken), len(new))
-        self._ends.extend(len(self._text.values) + np.cumsum(list(map(len, new)), dtype=np.int64))
-        self._text.extend(np.frombuffer(b"".join(new), np.uint8))
-        self._hashes.extend(_hashed(new))
+        ends = len(self._text.values) + np.cumsum(list(map(len, new)), dtype=np.int64)
+        self._ends, self._hashes = self._ends.extended(ends), self._hashes.extended(_hashed(new))
+        self._text = self._text.extended(np.frombuffer(b"".join(new), np.uint8))
         return numbers
 
 

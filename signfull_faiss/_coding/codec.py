@@ -9,7 +9,6 @@ import numpy as np
 
 from signfull_faiss._coding.centroids import Centroids
 from signfull_faiss._coding.encoders.base import FALLBACK, MAIN, Encoder
-from signfull_faiss._coding.encoders.verbatim import Verbatim
 from signfull_faiss._coding.int8 import split_in_int8
 from signfull_faiss._inputs.checks import finite
 from signfull_faiss._inputs.metrics import Metric
@@ -48,11 +47,6 @@ class Codec:
     mean: np.ndarray | None = None
     centroids: Centroids | None = None
 
-    @classmethod
-    def exact(cls, d: int, metric: Metric, seed: int) -> "Codec":
-        """For a store of the vectors themselves."""
-        return cls(Verbatim(d, 32 * d, seed), metric, "exact")
-
     def training(self) -> Arrays:
         arrays = within("encoder", self.encoder.arrays())
         arrays |= {} if self.mean is None else {"mean": self.mean}
@@ -84,17 +78,19 @@ class Codec:
 
     def new_store(self) -> FastScan:
         encoder, copies = self.encoder, 1 + self.spill
-        store = FastScan(encoder.nbits, self.dtypes, self.nlist, copies, self.format, self.links)
+        return FastScan(encoder.nbits, self.dtypes, self.nlist, copies, self.format, self.links)
+
+    @property
+    def k_factor(self) -> int:
+        """The default number of candidates for each result."""
+        encoder = self.encoder
         is_sharp = encoder.learns and self.list_centred and encoder.nbits >= min(encoder.d, 384)
-        defaults = _FOR_SHARP_SIGNS if is_sharp or self.links else FOR_ANY_SIGNS
-        store.k_factor = defaults[self.refine]
-        return store
+        return (_FOR_SHARP_SIGNS if is_sharp or self.links else FOR_ANY_SIGNS)[self.refine]
 
     @cached_property
     def is_trained(self) -> bool:
-        return (self.mean is not None) == bool(self.center) and bool(self.centroids) == bool(
-            self.nlist
-        )
+        has_mean, has_lists = self.mean is not None, self.centroids is not None
+        return has_mean == bool(self.center) and has_lists == bool(self.nlist)
 
     @property
     def list_centred(self) -> bool:
@@ -103,8 +99,7 @@ class Codec:
     @cached_property
     def is_wide(self) -> bool:
         """Too wide to hold a projection. Rows stay sparse, and lists live among the projections."""
-        encoder = self.encoder
-        return encoder.projections is None and not (encoder.learns or encoder.is_exact)
+        return self.encoder.projections is None and not self.encoder.learns
 
     @property
     def width(self) -> int:
@@ -128,7 +123,7 @@ class Codec:
     def dtypes(self) -> dict[str, type]:
         """The scalars that each row keeps."""
         compact, dtypes = self.encoder.learns, dict[str, type]()
-        if self.center or not (self.metric.normalises or self.encoder.is_exact):
+        if self.center or not self.metric.normalises:
             dtypes["radius"] = np.uint16 if compact else np.float32
         if self.list_centred:
             dtypes["cross_term"] = np.float32

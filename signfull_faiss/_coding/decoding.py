@@ -12,8 +12,6 @@ from signfull_faiss._runtime.arrays import Arrays, unpacked
 
 def decode(codec: Codec, batch: Arrays) -> np.ndarray:
     """Under cosine, of unit length."""
-    if codec.encoder.is_exact:
-        return batch["codes"].view(np.float32)
     x = less_the_mean(codec, batch)
     if codec.mean is not None:
         x += codec.mean

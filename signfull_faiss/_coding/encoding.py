@@ -85,8 +85,6 @@ def _with_fields(codec: Codec, batch: Arrays) -> Arrays:
 
 
 def _encode(codec: Codec, x: checks.Rows) -> Arrays:
-    if codec.encoder.is_exact:
-        return {"codes": np.array(codec.metric.prepared(dense(x))[0], order="C").view(np.uint8)}
     if codec.is_wide:
         v, radius = codec.encoder.project_wide(x)
         zero = (radius == 0) & codec.metric.normalises

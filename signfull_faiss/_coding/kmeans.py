@@ -1,12 +1,11 @@
 """FAISS's k-means, arranged so that many lists do not multiply the cost per training vector."""
 
 import math
-from contextlib import nullcontext
 
 import faiss
 import numpy as np
 
-from signfull_faiss._runtime.threads import one_thread
+from signfull_faiss._runtime.threads import openmp
 
 _ROUNDS = 10
 _FEW = 64
@@ -27,10 +26,13 @@ def split(x: np.ndarray, count: int, seed: int) -> np.ndarray:
     """Up to `count` centroids for the vectors of one list. Very small clusters are dropped."""
     middle = x.mean(axis=0)
     x, count = x - middle, min(count, len(x))  # centring keeps float32 distances precise
-    with nullcontext() if count > _FEW else one_thread():  # too little work for threads
+
+    def cluster() -> np.ndarray:
         centroids = kmeans(x, count, seed) if count > _FEW else _lloyd(x, count, _ROUNDS, seed)
         sizes = np.bincount(nearest(x, centroids)[:, 0], minlength=count)
-    return centroids[sizes >= len(x) / count / 10] + middle
+        return centroids[sizes >= len(x) / count / 10] + middle
+
+    return cluster() if count > _FEW else openmp(cluster, most=1)()  # too little work for threads
 
 
 def nearest(x: np.ndarray, centroids: np.ndarray, count: int = 1) -> np.ndarray:

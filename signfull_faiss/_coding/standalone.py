@@ -20,20 +20,20 @@ def layout(codec: Codec) -> np.dtype:
     return np.dtype(fields)
 
 
-def pack(codec: Codec, batch: Arrays | None) -> np.ndarray:
-    packed = np.empty(len(batch["codes"]) if batch else 0, layout(codec))
+def pack(kind: np.dtype, batch: Arrays | None) -> np.ndarray:
+    packed = np.empty(len(batch["codes"]) if batch else 0, kind)
     for name in packed.dtype.names or ():
         packed[name] = batch[name] if batch else 0
     return packed.view(np.uint8).reshape(len(packed), packed.itemsize)
 
 
-def unpack(codec: Codec, codes: Any) -> Arrays:
-    kind, codes = layout(codec), np.ascontiguousarray(codes)
+def unpack(kind: np.dtype, codes: Any, nlist: int) -> Arrays:
+    codes = np.ascontiguousarray(codes)
     if codes.dtype != np.uint8 or codes.shape[1:] != (kind.itemsize,):
         raise ValueError(
             f"expected uint8 codes of shape (n, {kind.itemsize}), got {codes.dtype} {codes.shape}"
         )
     batch = {name: np.ascontiguousarray(codes.view(kind)[name][:, 0]) for name in kind.names or ()}
-    if "list" in batch and batch["list"].max(initial=0) >= codec.nlist:
+    if "list" in batch and batch["list"].max(initial=0) >= nlist:
         raise ValueError("these codes name a list that this index does not have")
     return batch

@@ -13,7 +13,7 @@ from signfull_faiss._inputs.conversion import dense, is_sparse
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._kernels.coding.vectors import multiply, polar, unit
 from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._runtime.memory import aligned
+from signfull_faiss._runtime.memory import Allocator
 
 _ENCODER_ROWS = 65_536
 _ROWS_A_LIST = 32
@@ -26,7 +26,7 @@ def rows_for(nlist: int) -> int:
 
 
 def sample(
-    x: checks.Rows, codec: Codec, nlist: int, among: np.ndarray | None = None
+    x: checks.Rows, codec: Codec, nlist: int, allocator: Allocator, among: np.ndarray | None = None
 ) -> checks.Rows:
     """As many of the rows, or of those `among`, as training can use: a checked float32 copy."""
     n = x.shape[0] if among is None else len(among)
@@ -43,7 +43,7 @@ def sample(
     chosen = chosen if among is None else among[chosen]
     if is_sparse(x):
         return checks.floats(x[chosen], codec.metric, chosen)
-    rows = aligned((len(chosen), x.shape[1]), np.float32)
+    rows = allocator.empty((len(chosen), x.shape[1]), np.float32)
     for part in checks.parts(rows, len(rows)):
         rows[part] = checks.floats(x[chosen[part]], codec.metric, chosen[part])
     return rows

@@ -1,7 +1,7 @@
 """The tree of groups that leads to the nearest of many centroids.
 
-Groups are numbered from the roots down. The nodes are the centroids and then every group that is not
-a root. Each node has signs, a length and a parent, which the array "list" holds.
+Groups are numbered from the roots down. The nodes are the centroids and then every group that is
+not a root. Each node has signs, a length and a parent, which the array "list" holds.
 """
 
 from collections.abc import Callable
@@ -99,7 +99,7 @@ def added_to(
     codes = BlockLists(nbits, dtypes, len(groups), numbered=True)
     nodes = np.concatenate([router.lists, np.arange(nlist, len(offsets))])
     numbers = np.concatenate([router.lists, np.arange(roots, len(groups))])
-    codes.append([{name: array[nodes] for name, array in batch.items()}], numbers)
+    codes, _ = codes.appended([{name: array[nodes] for name, array in batch.items()}], numbers)
     return router._replace(
         codes=codes.for_kernels(),
         roots=as_matrix(to_int8(groups[:roots])),

@@ -1,14 +1,19 @@
-"""What an index is asked to keep to, and how it reports what it measures."""
+"""The recall that an index is asked to keep, and how far its upkeep has come."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from signfull_faiss._inputs import checks
-from signfull_faiss._recall.trial import Recall
 
+TRAINING_ROWS = 12_000  # an index that started empty is flat below this
 _USUAL_QUERIES = 1000  # in a set that someone checks a recall with
-_UNLIKENESS = 0.08  # of the misses: how far stored rows may stray from queries, as stand-ins
+_UNLIKENESS = 0.08  # of the misses: how far stored rows used as queries may differ from real ones
+
+
+class Recall(NamedTuple):
+    mean: float
+    error: float  # the standard error of that mean
 
 
 @dataclass(frozen=True)
@@ -40,17 +45,17 @@ class Goal:
             **more,
         )
 
-    def report(
-        self, recall: Recall, k: int, queries: int, recall_bias: float = 0
-    ) -> dict[str, Any]:
-        """`tuning`. Its interval is for the recall of another thousand queries. None were needed
-        if the search is exact. `recall_bias` is the share by which the misses may be undercounted."""
+    def report(self, recall: Recall, k: int, queries: int, bias: float = 0) -> dict[str, Any]:
+        """The `tuning` of an index. Its interval is for the recall of another thousand queries.
+
+        `queries` is 0 for an exact search. `bias` is the share of the misses that may go uncounted.
+        """
         mean, spread = recall.mean, 0.0
         if queries:
             chance = 1.96 * recall.error * math.sqrt(1 + queries / _USUAL_QUERIES)
             # With no miss at all, the rule of three.
             spread = max(chance + _UNLIKENESS * (1 - mean), 3 / (queries * k))
-        interval = [max(mean - spread - recall_bias * (1 - mean), 0.0), min(mean + spread, 1.0)]
+        interval = [max(mean - spread - bias * (1 - mean), 0.0), min(mean + spread, 1.0)]
         return {
             "goal": self.recall,
             "recall": mean,
@@ -58,3 +63,25 @@ class Goal:
             "k": k,
             "queries": queries,
         }
+
+
+@dataclass(frozen=True)
+class Progress:
+    """All that later upkeep depends on. It is saved, so reloading an index changes nothing."""
+
+    tuning: dict[str, Any] = field(default_factory=dict)
+    ceiling: float = 1.0  # the recall of the codes at the build, with every row scored
+    changes: int = 0  # rows that have ever been added or removed
+    measured_at: int = 0  # the value of `changes` when the recall was last measured
+    measured_lists: int = 0  # how many lists there were then
+    credit: int = 0  # rows that upkeep may move
+    visits: int = 0  # rows whose lists it may check for drift
+    new_centroids: int = 0  # added or retired since the tree of centroids was made
+    unlinked: int = 0  # the rows below this were added before the index had links
+    trains_at: int = field(default_factory=lambda: TRAINING_ROWS)
+    has_warned: bool = False
+
+    @property
+    def falls_short(self) -> bool:
+        """Whether the codes no longer give the goal, as last measured."""
+        return self.tuning["interval"][1] < self.tuning["goal"]

@@ -1,4 +1,4 @@
-"""From the constructor's arguments to an untrained codec and an empty store."""
+"""From the constructor's arguments to an empty, untrained index."""
 
 import re
 from typing import Any
@@ -9,11 +9,11 @@ import numpy as np
 from signfull_faiss._coding import encoders
 from signfull_faiss._coding.codec import ESTIMATORS, Codec
 from signfull_faiss._coding.encoders import Encoder
+from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._storage import binary
 from signfull_faiss._storage.links import MOST_LINKS
 from signfull_faiss._storage.records import BITS
-from signfull_faiss._storage.store import Store
 
 
 def new_encoder(name: str, d: Any, nbits: Any, seed: Any, **arrays: np.ndarray) -> Encoder:
@@ -28,7 +28,7 @@ def new_encoder(name: str, d: Any, nbits: Any, seed: Any, **arrays: np.ndarray) 
     return encoders.BY_NAME[name](d, nbits, checks.integer("seed", seed, 0, 2**64 - 1), **arrays)
 
 
-def new_parts(
+def new_state(
     encoder: Encoder,
     metric: Any,
     center: Any,
@@ -37,7 +37,7 @@ def new_parts(
     refine: Any,
     spill: Any,
     links: Any = 0,
-) -> tuple[Codec, Store]:
+) -> State:
     if not isinstance(store, str | faiss.IndexBinary):
         raise TypeError(f"expected a name or a faiss.IndexBinary for store, got {store!r}")
     scan = re.fullmatch(r"(?:IVF(\d+),)?FastScan", store) if isinstance(store, str) else None
@@ -59,9 +59,9 @@ def new_parts(
     if fault := _fault(codec, bool(scan)):
         raise ValueError(fault)
     if scan:
-        return codec, codec.new_store()
+        return State.coded(codec, codec.new_store())
     make = binary.named if isinstance(store, str) else binary.around
-    return codec, make(store, encoder.nbits, codec.dtypes)
+    return State.coded(codec, make(store, encoder.nbits, codec.dtypes))
 
 
 def require_left_to_index(**given: bool) -> None:
@@ -69,35 +69,6 @@ def require_left_to_index(**given: bool) -> None:
         raise ValueError(
             f"with recall, the index chooses {names[0]} for itself: drop one of the two arguments"
         )
-
-
-def require_alike(ours: tuple[Codec, Store], theirs: tuple[Codec, Store]) -> None:
-    """Only then do the codes of one index mean the same in the other."""
-
-    def describe(codec: Codec, store: Store) -> dict[str, Any]:
-        encoder, centroids = codec.encoder, codec.centroids
-        return {
-            "d": encoder.d,
-            "nbits": encoder.nbits,
-            "metric": codec.metric.name,
-            "encoder": encoder.name,
-            "seed": encoder.seed,
-            "center": str(codec.center),
-            "refine": codec.refine,
-            "spill": codec.spill,
-            "mean": codec.mean,
-            "projection": encoder.projections,
-            "thresholds": encoder.thresholds,
-            "lists": centroids.vectors if centroids else store.nlist and store.model().get("faiss"),
-        }
-
-    first, second = describe(*ours), describe(*theirs)
-    for name in first:
-        if not np.array_equal(first[name], second[name]):
-            raise ValueError(
-                f"cannot merge indexes that differ in their {name}; make both from one trained, "
-                "empty index with copy.deepcopy"
-            )
 
 
 def _fault(codec: Codec, fastscan: bool) -> str | None:

@@ -116,7 +116,7 @@ def candidates(codes: Codes, k: int) -> int:
 def checked_nprobe(codes: Codes, nprobe: Any) -> int | None:
     """An index that keeps its vectors has them all in one list."""
     nprobe = None if nprobe is None else checks.integer("nprobe", nprobe, 1, checks.MAX_K)
-    if nprobe and not (codes.lists or codes.model.is_exact):
+    if nprobe and not (codes.lists or codes.model.is_flat):
         raise ValueError(
             "nprobe needs the lists of an IVF FastScan store, as build_index makes, and a "
             "projection that is small enough to hold; leave it out to scan every row"

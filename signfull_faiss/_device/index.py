@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Iterator
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 import jax
@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
+from signfull_faiss._core.state import State
 from signfull_faiss._device import codes as kernels
 from signfull_faiss._device.layout import Layout
 from signfull_faiss._device.paging import entries_of, lists_of
-from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.index import SignFullIndex, owner_of
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._runtime.arrays import Arrays, padded, power_of_two_below
@@ -21,7 +22,14 @@ from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import require_jax
 from signfull_faiss._search.scoring.batches import width_for
 from signfull_faiss._search.scoring.bits import as_words
-from signfull_faiss._search.scoring.model import Queries, from_wide, model_of, prepare
+from signfull_faiss._search.scoring.model import (
+    Parameters,
+    Queries,
+    flat_model,
+    from_wide,
+    model_of,
+    prepare,
+)
 from signfull_faiss._storage.ids import Ids, selector_of
 
 
@@ -47,49 +55,22 @@ class DeviceIndex:
     all processes, and then makes the same calls with the same queries. Each gets the whole result.
     """
 
-    __slots__ = ("__weakref__", "_codec", "_codes", "_ids", "_layout")
+    __slots__ = ("__weakref__", "_codec", "_codes", "_d", "_ids", "_layout")
 
     def __init__(self, index: SignFullIndex, devices: Any = None) -> None:
         if not isinstance(index, SignFullIndex):
             raise TypeError(f"expected a SignFullIndex, got {type(index).__name__}")
         require_jax()
-        with index._settled("DeviceIndex"):
-            table, codec = index._table, index._codec
-            if devices is None:
-                devices = index.device or list(jnp.zeros(()).devices())
-            columns = _columns(codec, table.store.take(np.arange(len(table))))
-            layout, fixed = Layout(devices, len(table), index.nbits), table.ids.fixed
-            entries = entries_of(codec, table.store)
-            fallback = any("gain" in own and not own["gain"].all() for own in (columns, entries))
-            facts = [_fingerprint(codec), fallback, fixed is not None, len(table)]
-            prints, fallbacks, named, counts = layout.from_all(np.array(facts)).T
-            if len(set(prints)) > 1 or len(set(named[counts > 0])) > 1:
-                raise ValueError(
-                    "the shards differ in their settings, their training or their kind of ids; "
-                    "make them all from one trained, empty index"
-                )
-            self._codec, self._layout = codec, layout
-            self._ids = Ids(len(table), None if fixed is None else fixed.copy())
-            if fixed is None and layout.first:
-                self._ids = Ids(len(table), np.arange(len(table)) + layout.first)
-            self._codes = kernels.Codes(
-                layout.everywhere(model_of(codec, range(1 + fallbacks.max()))),
-                layout.split(columns.pop("words").__getitem__),
-                {name: layout.split(column.__getitem__) for name, column in columns.items()},
-                layout.by_shard(layout.spans.__getitem__),
-                lists_of(codec, table.store, entries, layout) if entries else None,
-                layout.mesh,
-                layout.ntotal,
-                layout.tile_bytes,
-            )
+        owner_of(index).state.require_training("DeviceIndex")
+        owner_of(index).with_compacted(partial(self._copy, devices=devices))
 
     @property
     def d(self) -> int:
-        return self._codec.encoder.d
+        return self._d
 
     @property
     def nbits(self) -> int:
-        return self._codec.encoder.nbits
+        return self._codes.model.nbits
 
     @property
     def ntotal(self) -> int:
@@ -97,7 +78,7 @@ class DeviceIndex:
 
     @property
     def metric_type(self) -> int:
-        return self._codec.metric.faiss_type
+        return self._codes.model.metric.faiss_type
 
     @property
     def codes(self) -> Any:
@@ -124,7 +105,7 @@ class DeviceIndex:
         x, selector, codes = self._rows(x), selector_of(params), self._codes
         nprobe = kernels.checked_nprobe(codes, nprobe)
         k = checks.result_size(x.shape[0], k)
-        D, I = self._codec.metric.no_results(x.shape[0], k)
+        D, I = self._codes.model.metric.no_results(x.shape[0], k)
         allowed = None
         if selector is not None:
             admitted = np.zeros(len(self._ids), bool)
@@ -138,7 +119,7 @@ class DeviceIndex:
             else:
                 found = kernels.best(codes, self._prepared(block), allowed, k)
             values, rows = (np.asarray(a)[: part.stop - part.start] for a in found)
-            D[part, :k] = self._codec.metric.reported(values, rows >= 0)
+            D[part, :k] = self._codes.model.metric.reported(values, rows >= 0)
             I[part, :k] = self.ids(rows)
         return D, I
 
@@ -160,24 +141,54 @@ class DeviceIndex:
                 scored = np.asarray(kernels.score(self._codes, queries, block))
                 values[part, at : at + width] = scored[: len(piece), : piece.shape[1]]
         values, rows = best_first(values, rows, k)
-        D, I = self._codec.metric.no_results(x.shape[0], k)
-        D[:, : rows.shape[1]] = self._codec.metric.reported(values, rows >= 0)
+        D, I = self._codes.model.metric.no_results(x.shape[0], k)
+        D[:, : rows.shape[1]] = self._codes.model.metric.reported(values, rows >= 0)
         I[:, : rows.shape[1]] = self.ids(rows)
         return D, I
+
+    def _copy(self, state: State, devices: Any) -> None:
+        table, codec, fixed = state.table, state.codec, state.table.ids.fixed
+        if devices is None:
+            devices = state.settings.device or list(jnp.zeros(()).devices())
+        columns = _columns(codec, table.store.take(np.arange(len(table))))
+        layout, entries = Layout(devices, len(table), state.nbits), entries_of(codec, table.store)
+        fallback = any("gain" in own and not own["gain"].all() for own in (columns, entries))
+        facts = [_fingerprint(state), fallback, fixed is not None, len(table)]
+        prints, fallbacks, named, counts = layout.from_all(np.array(facts)).T
+        if len(set(prints)) > 1 or len(set(named[counts > 0])) > 1:
+            raise ValueError(
+                "the shards differ in their settings, their training or their kind of ids; "
+                "make them all from one trained, empty index"
+            )
+        self._codec, self._d, self._layout = codec, state.d, layout
+        self._ids = Ids(len(table), None if fixed is None else fixed.copy())
+        if fixed is None and layout.first:
+            self._ids = Ids(len(table), np.arange(len(table)) + layout.first)
+        self._codes = kernels.Codes(
+            layout.everywhere(_model(state, 1 + fallbacks.max())),
+            layout.split(columns.pop("words").__getitem__),
+            {name: layout.split(column.__getitem__) for name, column in columns.items()},
+            layout.by_shard(layout.spans.__getitem__),
+            lists_of(state, entries, layout) if entries else None,
+            layout.mesh,
+            layout.ntotal,
+            layout.tile_bytes,
+        )
 
     def _rows(self, x: Any) -> Any:
         """Checked queries. A good JAX array stays where it is; a bad one gets the usual error."""
         if isinstance(x, jax.Array) and self._codes.model.d:
             fits = x.ndim in (1, 2) and x.shape[-1] == self.d and not jnp.iscomplexobj(x)
             x = self._layout.everywhere(x) if len(x.devices()) > 1 else x
-            limit = self._codec.metric.scoring.largest
+            limit = self._codes.model.metric.scoring.largest
             if fits and jax.device_get(_is_within(x, limit)):
                 return x.astype(jnp.float32).reshape(-1, self.d)
         return checks.rows(x, self.d)
 
     def _blocks(self, x: Any, width: int) -> Iterator[tuple[slice, Any]]:
         """Queries on the devices, in a few sizes, for kernels that score `width` rows of each."""
-        budget = 2**23 if self._codec.estimator == "mle" else 2**25 if self._codec.refine else 2**28
+        model = self._codes.model
+        budget = 2**23 if model.estimators[0].likeliest else 2**25 if model.refine else 2**28
         most = power_of_two_below(min(budget // (width * self.nbits), 2**22 // self.nbits))
         start, n, layout = 0, x.shape[0], self._layout
         while start < n:
@@ -187,8 +198,8 @@ class DeviceIndex:
             if isinstance(x, jax.Array):
                 block: Any = _block(x, start, size)
             else:
-                block = checks.floats(x[part], self._codec.metric, range(start, n))
-                if self._codec.is_wide:  # projected here, since no device could hold the matrix
+                block = checks.floats(x[part], self._codes.model.metric, range(start, n))
+                if self._codec and self._codec.is_wide:  # no device could hold its projection
                     queries = from_wide(self._codec, self._codes.model, block)
                     block = Queries(*(padded(a, size) for a in queries))
                 else:
@@ -209,20 +220,25 @@ def _block(x: jax.Array, start: int, size: int) -> jax.Array:
     return x if len(x) == size else x.take(np.arange(start, start + size), axis=0, mode="clip")
 
 
-def _columns(codec: Codec, batch: Arrays) -> Arrays:
+def _columns(codec: Codec | None, batch: Arrays) -> Arrays:
     """What the scorer reads of a batch. A spilled row is scored by its first copy."""
+    columns = {"words": as_words(np.ascontiguousarray(batch["codes"]))}
+    if codec is None:
+        return columns
     names = [*codec.dtypes, *["list"] * codec.list_centred]
     names += ["levels", "factors"] * bool(codec.refine)
-    columns = {"words": as_words(np.ascontiguousarray(batch["codes"]))} | {
-        name: batch[name] for name in names
-    }
-    return columns
+    return columns | {name: batch[name] for name in names}
 
 
-def _fingerprint(codec: Codec) -> int:
-    encoder = codec.encoder
-    settings = encoder.name, encoder.seed, encoder.d, encoder.nbits, codec.metric.name
-    crc = zlib.crc32(repr((*settings, codec.estimator, codec.refine)).encode())
-    for array in jax.tree.leaves(model_of(codec, [0])):
+def _model(state: State, projections: int) -> Parameters:
+    if state.codec is None:
+        return flat_model(state.d, state.metric)
+    return model_of(state.codec, range(projections))
+
+
+def _fingerprint(state: State) -> int:
+    names = "encoder", "seed", "d", "nbits", "metric", "estimator", "refine"
+    crc = zlib.crc32(repr([state.describe()[name] for name in names]).encode())
+    for array in jax.tree.leaves(_model(state, 1)):
         crc = zlib.crc32(array.tobytes(), crc)
     return crc

@@ -7,16 +7,16 @@ import jax
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
+from signfull_faiss._core.state import State
 from signfull_faiss._device.layout import Layout
 from signfull_faiss._device.lists import PAGE, Lists, Pages
 from signfull_faiss._runtime.arrays import Arrays, padded
 from signfull_faiss._search.scoring.bits import as_words
-from signfull_faiss._storage.fastscan import FastScan
 
 
-def entries_of(codec: Codec, store: Any) -> Arrays:
+def entries_of(codec: Codec | None, store: Any) -> Arrays:
     """What the lists hold, with a row's copies side by side. Empty if they cannot be used."""
-    if not (isinstance(store, FastScan) and codec.centroids) or codec.is_wide:
+    if not (codec and codec.centroids) or codec.is_wide:
         return {}
     rows = np.arange(store.stored)
     entries = store.lists.take(store.slots_of(rows).ravel())
@@ -24,7 +24,8 @@ def entries_of(codec: Codec, store: Any) -> Arrays:
     return entries | {"words": words, "row": rows}
 
 
-def lists_of(codec: Codec, store: Any, entries: Arrays, layout: Layout) -> Lists:
+def lists_of(state: State, entries: Arrays, layout: Layout) -> Lists:
+    codec, store = state.fastscan.codec, state.table.store
     assert codec.centroids
 
     @cache
@@ -50,7 +51,7 @@ def lists_of(codec: Codec, store: Any, entries: Arrays, layout: Layout) -> Lists
     routing = (
         (None, None) if codec.list_centred else (codec.centroids.vectors, codec.router.offsets)
     )
-    count = store.k_factor * store.copies
+    count = state.settings.k_factor * store.copies
     shared = layout.everywhere((codec.centroids.is_listed, *routing))
     return Lists(jax.tree.unflatten(structure, leaves), *shared, count)  # type: ignore[call-arg]
 

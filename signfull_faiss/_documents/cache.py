@@ -8,9 +8,10 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss import SignFullIndex
-from signfull_faiss._documents import conditions, tables
+from signfull_faiss._documents import conditions, index_file, tables
 from signfull_faiss._documents.database import Database
+from signfull_faiss._index.index import index_of
+from signfull_faiss._index.owner import Owner
 from signfull_faiss._inputs.metrics import BY_NAME
 from signfull_faiss._runtime.ranking import best_first
 
@@ -24,46 +25,60 @@ class Cache:
     It catches up outside any, since training would keep every other search and write waiting.
     """
 
-    def __init__(self, index: SignFullIndex, state: dict[str, Any], last: int = 0) -> None:
-        """The index has seen the rows up to `last`."""
-        self.index, self.last = index, last
-        self.changes = -1  # of the database, when the index last had just its rows
-        self.unsaved = 0  # rows that have come or gone
+    def __init__(self, owner: Owner, state: dict[str, Any]) -> None:
+        self.owner, self.index = owner, index_of(owner)
+        self.changes = -1  # the database's count of changes when the index last matched it
+        self.unsaved = 0  # rows that have been added or removed
         self.gone: deque[np.ndarray] = deque()  # rows that a write of ours has deleted
-        self._history, self._seen = state.get("history"), state["changes"]
+        self._history, self._seen = state.get("history"), (state["changes"], state.get("stamp"))
         self._filters: dict[Hashable, Any] = {}
 
     @property
     def is_exact(self) -> bool:
-        return self.index._codec.encoder.is_exact
+        return self.owner.state.codec is None
 
-    def fits(self, state: dict[str, Any]) -> bool:
-        """Not once the database has been replaced, or restored from a backup."""
-        if state.get("history") != self._history or state["changes"] < self._seen:
+    @property
+    def last(self) -> int:
+        """The index has seen the rows up to this one."""
+        return index_file.mark_of(self.owner.state)[1]
+
+    def fits(self, connection: Connection, state: dict[str, Any]) -> bool:
+        """False once the database or the index's file has been replaced by another copy."""
+        (changes, stamp), now = self._seen, (state["changes"], state.get("stamp"))
+        if state.get("history") != self._history or state["changes"] < changes:
             return False
-        self._seen = state["changes"]
-        return True
+        if now != self._seen and stamp != (now[1] and tables.stamp_of(connection, changes)):
+            return False
+        self._seen = now
+        return not (self.owner.journal and self.owner.journal.is_overwritten)
 
     def catch_up(self, database: Database) -> None:
         while True:
             while self.gone:
-                self.unsaved += self.index.remove_ids(self.gone.popleft())
-            with database.reading() as connection:
-                state, left = tables.settings(connection), None
-                if not self.fits(state) or self.changes == state["changes"]:
-                    return
-                rows, x, is_all = tables.vectors_after(connection, self.last, state["d"])
-                if is_all and self.index.ntotal + len(rows) != state["vectors"]:
-                    left = conditions.rows_where(connection, conditions.HAS_VECTOR)
-            if left is not None:  # rows have gone that nobody told us of
-                kept = faiss.IDSelectorBatch(left)
-                self.unsaved += self.index.remove_ids(faiss.IDSelectorNot(kept))
-            if len(rows):
-                self.index.add_with_ids(x, rows)
-                self.last, self.unsaved = int(rows[-1]), self.unsaved + len(rows)
-            if is_all:
-                self._filters, self.changes = {}, state["changes"]
+                self.unsaved += self.owner.remove(self.gone.popleft())
+            if not (missing := database.read(self._missing)):
                 return
+            rows, x, kept, changes = missing
+            if kept is not None:
+                self.unsaved += self.owner.remove(faiss.IDSelectorNot(faiss.IDSelectorBatch(kept)))
+            if len(rows):
+                self.unsaved += len(rows)
+                mark = index_file.mark(index_file.mark_of(self.owner.state)[0], rows[-1])
+                self.owner.add(x, rows, attachments=mark)
+            if changes is not None:
+                self._filters, self.changes = {}, changes
+                return
+
+    def _missing(self, connection: Connection) -> tuple | None:
+        """The next rows and their vectors. With the last of them come the database's count of
+        changes, and all its rows if another writer has deleted any."""
+        state, kept = tables.settings(connection), None
+        if not self.fits(connection, state) or self.changes == state["changes"]:
+            return None
+        rows, x, is_all = tables.vectors_after(connection, self.last, state["d"])
+        if is_all and self.index.ntotal + len(rows) != state["vectors"]:
+            kept = conditions.rows_where(connection, conditions.HAS_VECTOR)
+        return rows, x, kept, state["changes"] if is_all else None
 
     def nearest(
         self,
@@ -74,12 +89,12 @@ class Cache:
         allowed: Callable[[], np.ndarray] | None,
         key: Hashable | None,
     ) -> np.ndarray:
-        """Some more rows than k, since the original vectors have the last word.
+        """A few more rows than k, which the caller scores with the original vectors.
 
         A filter is remembered by its key until the data changes.
         """
-        keeper = self.index._keeper
-        more = max(_AMONG_NEAR_COPIES, 2 * k) if keeper and keeper.falls_short else k // 5 + 1
+        falls_short = self.owner.state.progress.falls_short
+        more = max(_AMONG_NEAR_COPIES, 2 * k) if falls_short else k // 5 + 1
         count = min(k + more, state["vectors"])
         if self.changes == state["changes"]:
             searched = self.index if allowed is None else self._subset(key, allowed)

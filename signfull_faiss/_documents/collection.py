@@ -5,7 +5,7 @@ import inspect
 import os
 import sqlite3
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from sqlite3 import Connection
@@ -17,6 +17,7 @@ from signfull_faiss._documents import conditions, keywords, schema, tables
 from signfull_faiss._documents.cache import Cache
 from signfull_faiss._documents.conditions import EVERY, Condition, require_no_blank
 from signfull_faiss._documents.database import FILE, Database
+from signfull_faiss._documents.sessions import no_fork
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._documents.upkeep import Upkeep
 from signfull_faiss._inputs import checks
@@ -81,10 +82,7 @@ class Collection:
         if contents is not None:
             self._load(contents)
         if "metric" not in self._state():
-            with self._database.writing() as connection:
-                if "metric" not in tables.settings(connection):
-                    tables.configure(connection, metric=asked.name, vectors=0, changes=0)
-                    tables.begin_history(connection)
+            self._database.write(_start, asked)
         self.metric = checks.metric(self._state()["metric"])
         if metric and asked is not self.metric:
             raise ValueError(
@@ -99,13 +97,15 @@ class Collection:
 
     def contents(self) -> bytes | None:
         """All of a store in memory. One on disk needs only its path."""
-        with self._database.reading() as connection:
-            return None if self.folder else connection.serialize()
+        return self._database.read(
+            lambda connection: None if self.folder else connection.serialize()
+        )
 
     def write(self, new: Sequence[StoredDocument], existing: str = "replace") -> int:
         """`existing` is "replace", "skip" or "fail". Gives how many were written."""
         ids = [stored.id for stored in new]
-        with self._changing() as (connection, dropped):
+
+        def write(connection: Connection, dropped: list[int]) -> int:
             if (state := tables.settings(connection)).get("d") and not state["vectors"]:
                 tables.configure(connection, d=None)  # an empty store takes any width
                 tables.begin_history(connection)
@@ -123,29 +123,36 @@ class Collection:
                 latest[id] for id in dict.fromkeys(ids) if existing == "replace" or id not in old
             ]
             tables.insert(connection, kept, self.metric)
-        return len(kept)
+            return len(kept)
+
+        return self._change(write)
 
     def delete(self, which: Which) -> int:
         require_no_blank(which)
-        with self._changing() as (connection, dropped):
+
+        def delete(connection: Connection, dropped: list[int]) -> int:
             dropped += _rows(connection, which).tolist()
             tables.delete(connection, np.array(dropped, np.int64))
-        return len(dropped)
+            return len(dropped)
+
+        return self._change(delete)
 
     def update(self, which: Which, metadata: dict[str, Any]) -> int:
         require_no_blank(which)
-        with self._changing() as (connection, dropped):
+
+        def update(connection: Connection, dropped: list[int]) -> int:
             rows = _rows(connection, which)
-            old = tables.read(connection, rows, tables.settings(connection).get("d"))
+            old = _stored(connection, rows, vectors=True)
             tables.delete(connection, rows)
             new = [stored._replace(metadata=stored.metadata | metadata) for stored in old]
             tables.insert(connection, new, self.metric)
             dropped += rows.tolist()
-        return len(dropped)
+            return len(dropped)
+
+        return self._change(update)
 
     def count(self, which: Which = EVERY) -> int:
-        with self._database.reading() as connection:
-            return len(_rows(connection, which))
+        return len(self._database.read(_rows, which))
 
     def get(
         self, which: Which = EVERY, vectors: bool = False, limit: Any = None, offset: Any = 0
@@ -153,23 +160,27 @@ class Collection:
         """In the order of the ids, if those are given, and otherwise as they were written."""
         offset = checks.integer("offset", offset, 0, 2**62)
         end = None if limit is None else offset + checks.integer("limit", limit, 0, 2**62)
-        with self._database.reading() as connection:
-            d = tables.settings(connection).get("d") if vectors else None
-            return tables.read(connection, _rows(connection, which)[offset:end], d)
+        return self._database.read(
+            lambda connection: _stored(connection, _rows(connection, which)[offset:end], vectors)
+        )
 
     def search(
         self, vector: Any, k: int, which: Which | None = None, vectors: bool = False
     ) -> list[Hit]:
         """The nearest documents, best first, with exact scores."""
-        with self._upkeep.reading() as (connection, state, cache):
+
+        def search(connection: Connection, state: dict[str, Any], cache: Cache | None) -> list[Hit]:
             ranking = self._nearest(connection, state, cache, vector, k, which)
             return _hits(connection, ranking, vectors, self.metric)
+
+        return self._upkeep.read(search)
 
     def search_keywords(
         self, text: str, k: int, which: Which | None = None, vectors: bool = False
     ) -> list[Hit]:
-        with self._database.reading() as connection:
-            return _hits(connection, _by_keywords(connection, text, k, which), vectors)
+        return self._database.read(
+            lambda connection: _hits(connection, _by_keywords(connection, text, k, which), vectors)
+        )
 
     def search_both(
         self,
@@ -188,7 +199,8 @@ class Collection:
         if not 0 <= checks.number("the weight of the vectors", weight) <= 1:
             raise ValueError(f"expected a weight from 0 to 1, got {weight}")
         near, worded = (depth or max(_count(k), _FUSED) for depth in depths)
-        with self._upkeep.reading() as (connection, state, cache):
+
+        def search(connection: Connection, state: dict[str, Any], cache: Cache | None) -> list[Hit]:
             sides = (
                 (weight, self._nearest(connection, state, cache, vector, near, which)[0]),
                 (1 - weight, _by_keywords(connection, text, worded, which)[0]),
@@ -201,16 +213,17 @@ class Collection:
             ranking = np.array(list(best), np.int64), np.array(list(best.values()))
             return _hits(connection, ranking, vectors)
 
+        return self._upkeep.read(search)
+
     def backup(self, path: Any) -> None:
         if self.folder and self.folder.resolve() == Path(os.fsdecode(path)).expanduser().resolve():
             raise ValueError(f"{path} is the store's own folder: back it up to another")
         self.copy_to(path)
 
     def compact(self) -> None:
-        with self._database.writing() as connection:
-            keywords.compact(connection)
+        self._database.write(keywords.compact)
         self._database.vacuum()
-        self._upkeep.compact()
+        no_fork(self._upkeep.compact)
 
     def copy_to(self, path: Any) -> None:
         """Make a folder hold this store, in place of any that it held."""
@@ -218,7 +231,7 @@ class Collection:
         self._state()  # our own folder may be gone, and must not pass for saved
         if self.folder is None or self.folder.resolve() != folder:
             make_folder(folder)
-            self._upkeep.copy_to(folder)
+            no_fork(self._upkeep.copy_to, folder)
 
     def close(self) -> None:
         self._database.close()
@@ -231,8 +244,7 @@ class Collection:
         with contextlib.closing(sqlite3.connect(":memory:")) as source:
             source.deserialize(contents)
             self._database.overwrite_with(source)
-        with self._database.writing():  # which brings an earlier schema up to date
-            pass
+        self._database.write(schema.upgrade)
 
     def _nearest(
         self,
@@ -260,16 +272,13 @@ class Collection:
         return rows[best], scores[best]
 
     def _state(self) -> dict[str, Any]:
-        with self._database.reading() as connection:
-            return tables.settings(connection)
+        return self._database.read(tables.settings)
 
-    @contextlib.contextmanager
-    def _changing(self) -> Iterator[tuple[Connection, list[int]]]:
-        """A transaction, and a list for the rows that it deletes."""
+    def _change(self, work: Callable[[Connection, list[int]], int]) -> int:
+        """Call `work` in a transaction, with a list for the rows that it deletes."""
         dropped: list[int] = []
         cache = self._upkeep.cache
-        with self._database.writing() as connection:
-            yield connection, dropped
+        count = self._database.write(work, dropped)
         try:
             if cache and dropped:
                 cache.gone.append(np.array(dropped, np.int64))
@@ -277,6 +286,17 @@ class Collection:
         except BaseException as error:
             error.add_note("The change was committed: only the index's upkeep was cut short.")
             raise
+        return count
+
+
+def _start(connection: Connection, metric: Metric) -> None:
+    if "metric" not in tables.settings(connection):  # another process may have got here first
+        tables.configure(connection, metric=metric.name, vectors=0, changes=0)
+        tables.begin_history(connection)
+
+
+def _stored(connection: Connection, rows: np.ndarray, vectors: bool) -> list[StoredDocument]:
+    return tables.read(connection, rows, tables.settings(connection).get("d") if vectors else None)
 
 
 def _count(k: Any) -> int:
@@ -297,7 +317,7 @@ def _hits(
     connection: Connection, ranking: Ranking, vectors: bool, metric: Metric | None = None
 ) -> list[Hit]:
     rows, scores = ranking
-    found = tables.read(connection, rows, tables.settings(connection).get("d") if vectors else None)
+    found = _stored(connection, rows, vectors)
     return [Hit(stored, s, metric) for stored, s in zip(found, scores.tolist(), strict=True)]
 
 

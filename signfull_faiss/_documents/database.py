@@ -1,111 +1,74 @@
-"""The SQLite database: its connections and its transactions.
+"""The SQLite database: its transactions.
 
-It has a rollback journal. Between transactions all is then in one file, and no lock is held that
-could be lost. A write keeps its pages in memory until it commits, so reads wait only for that.
+It has a rollback journal. So between transactions everything is in one file, and no lock is held.
+A write keeps its pages in memory until it commits, so reads wait only for that.
 """
 
 import os
 import sqlite3
 import threading
 import time
+import traceback
 import weakref
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
+from typing import Any, TypeVar
 
-from signfull_faiss._documents import conditions, schema
-from signfull_faiss._documents.locks import FileLock, ForkGate
+from signfull_faiss._documents import schema, sessions
+from signfull_faiss._documents.sessions import Session, no_fork
+from signfull_faiss._runtime.interrupts import with_cleanup
+
+T = TypeVar("T")
 
 FILE = "documents.sqlite"
 _PATIENCE = 30  # seconds that a writer waits for another
-
-_PRAGMAS = (
-    "page_size = 8192",  # less wastes room, and more is slow
-    "synchronous = FULL",
-    "fullfsync = ON",  # or macOS leaves a write in the drive's cache
-    "cache_spill = OFF",
-    "cache_size = -32768",  # KiB; a search reads a few pages for each result
-    "journal_mode = TRUNCATE",
-)
-
-_gate = ForkGate()
-no_fork = _gate.inside
-_on_disk: "weakref.WeakSet[Database]" = weakref.WeakSet()
-
-
-class _Session:
-    """A connection, with its own hold on each lock. Those are taken in this order:
-
-    writer  held for the whole of a write
-    commit  held by a write that waits to commit; reads pass through it, so they cannot starve it
-    folder  shared by reads, and held alone by a commit
-    """
-
-    def __init__(self, path: Path | None, mode: str) -> None:
-        name = f"{path.as_uri()}?mode={mode}" if path else ":memory:"
-        writes = mode.startswith("rw")
-        with ExitStack() as opened:
-            self.connection = sqlite3.connect(
-                name, _PATIENCE, isolation_level=None, check_same_thread=False, uri=True
-            )
-            opened.callback(self.connection.close)
-            conditions.register_functions(self.connection)
-            folder = path and path.resolve().parent
-            self.writer, self.commit, self.folder = (
-                opened.enter_context(closing(FileLock(folder and folder / name, writes)))
-                for name in ("writer.lock", "commit.lock", ".")
-            )
-            self.close = weakref.finalize(self, opened.pop_all().close)
-        self.is_configured, self.modified = not writes, 0
-
-    def configure(self) -> None:
-        for pragma in _PRAGMAS:
-            self.connection.execute(f"PRAGMA {pragma}")
-        self.is_configured = True
+_REFUSED = (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
 
 
 class Database:
-    """On disk, reads have a connection of their own. Both open whenever they are needed."""
+    """On disk, reads and writes each have a connection, which opens whenever it is needed."""
 
     def __init__(self, path: Path | None, read_only: bool = False) -> None:
         self._path, self._name, self.read_only = path, str(path or "the store"), read_only
         self._mode = _read_only_mode(path) if path and read_only else "rwc"
+        self._in_memory = None if path else Session(None, self._mode, _PATIENCE)
+        # Threads take turns by these locks, which are also the keys of the idle sessions.
         self._write_lock = threading.RLock()
         self._read_lock = threading.RLock() if path else self._write_lock
-        self._sessions: dict[bool, _Session] = {}
+        weakref.finalize(self, sessions.close_idle, self._write_lock, self._read_lock)
         self._identity: tuple[int, int] | None = None
-        if path:
-            with _gate.inside():
-                _on_disk.add(self)
         try:
             self._prepare()
         except BaseException:
             self.close()
             raise
 
-    @contextmanager
-    def reading(self) -> Iterator[sqlite3.Connection]:
-        """One consistent view of what has been committed."""
-        with _gate.inside(), self._read_lock, self._translated():
-            session, deadline = self._session(writes=False), time.monotonic() + _PATIENCE
-            try:
-                session.commit.acquire(deadline, shared=True)
-                session.folder.acquire(deadline, shared=True)
-                session.commit.release()
-                self._begin(session, "BEGIN")
-                yield session.connection
-            finally:
-                self._end(session)
+    def read(self, work: Callable[..., T], *arguments: Any) -> T:
+        """Call `work` with a connection that has one consistent view of what is committed."""
 
-    @contextmanager
-    def writing(self) -> Iterator[sqlite3.Connection]:
-        """On the way out it is all on disk, or none of it happened."""
-        with self._as_writer() as session:
+        def transaction(session: Session) -> T:
+            deadline = time.monotonic() + _PATIENCE
+            session.commit.acquire(deadline, shared=True)
+            session.folder.acquire(deadline, shared=True)
+            session.commit.release()
+            self._begin(session, "BEGIN")
+            return work(session.connection, *arguments)
+
+        return no_fork(self._in_session, self._read_lock, transaction)
+
+    def write(self, work: Callable[..., T], *arguments: Any) -> T:
+        """Call `work` with a connection. Afterwards all that it did is on disk, or none of it."""
+
+        def transaction(session: Session) -> T:
             self._begin(session, "BEGIN IMMEDIATE")
             schema.upgrade(session.connection)
-            yield session.connection
+            result = work(session.connection, *arguments)
             self._shut_out_readers(session)
             session.connection.execute("COMMIT")
+            return result
+
+        return self._as_writer(transaction)
 
     def overwrite_with(self, source: sqlite3.Connection) -> None:
         """In one transaction."""
@@ -114,62 +77,85 @@ class Database:
             if status == sqlite3.SQLITE_BUSY:
                 raise TimeoutError
 
-        with self._as_writer() as session:
+        def overwrite(session: Session) -> None:
             self._shut_out_readers(session)
             session.configure()
             source.backup(session.connection, progress=give_up_if_busy)
 
+        self._as_writer(overwrite)
+
     def vacuum(self) -> None:
         """Give free pages back to the system, in one transaction."""
-        with self._as_writer() as session:
+
+        def vacuum(session: Session) -> None:
             self._shut_out_readers(session)
             session.configure()
-            try:
-                session.connection.execute("PRAGMA cache_spill = ON")  # or it all stays in memory
-                session.connection.execute("VACUUM")
-            finally:
-                session.configure()
+            session.is_configured = False  # so that the next transaction turns this off again
+            session.connection.execute("PRAGMA cache_spill = ON")  # or it all stays in memory
+            session.connection.execute("VACUUM")
+
+        self._as_writer(vacuum)
 
     def close(self) -> None:
         """Let go of the files until the next call. A database in memory has none."""
-        with _gate.inside(), self._write_lock, self._read_lock:
-            self._disconnect()
 
-    def _disconnect(self) -> None:
-        for writes, session in list(self._sessions.items()) if self._path else ():
-            if not session.connection.in_transaction:
-                self._sessions.pop(writes).close()
+        def close() -> None:
+            with self._write_lock, self._read_lock:
+                sessions.close_idle(self._write_lock, self._read_lock)
 
-    def _session(self, writes: bool) -> _Session:
-        writes = writes or not self._path
-        if writes not in self._sessions:
-            self._status()
-            self._sessions[writes] = _Session(self._path, self._mode)
-        return self._sessions[writes]
+        no_fork(close)
 
-    @contextmanager
-    def _as_writer(self) -> Iterator[_Session]:
+    def _in_session(self, lock: Any, work: Callable[[Session], T]) -> T:
+        taken: list[Session] = []
+
+        def run() -> T:
+            taken.append(self._in_memory or sessions.idle.pop(lock, None) or self._connect())
+            try:
+                return work(taken[0])
+            except BaseException as error:
+                # A cursor holds SQLite's lock for as long as a traceback keeps it alive.
+                traceback.clear_frames(error.__traceback__)
+                raise
+
+        def put_back() -> None:
+            if taken:
+                taken[0].end()
+            if taken and self._path:
+                sessions.idle[lock] = taken.pop()
+                sessions.close_oldest()
+
+        try:
+            with lock:
+                return with_cleanup(run, put_back)
+        except (TimeoutError, UnicodeEncodeError, sqlite3.DatabaseError) as error:
+            self._raise_in_plain_words(error)
+            raise
+
+    def _connect(self) -> Session:
+        self._status()
+        return Session(self._path, self._mode, _PATIENCE)
+
+    def _as_writer(self, work: Callable[[Session], T]) -> T:
+        def run(session: Session) -> T:
+            session.writer.acquire(time.monotonic() + _PATIENCE)
+            result = work(session)
+            session.modified = self._status()  # and the file that took the write is still there
+            return result
+
         if self.read_only:
             raise PermissionError(
                 f"{self._name} was opened with read_only=True, or its folder cannot be written "
                 "to; nothing was changed"
             )
-        with _gate.inside(), self._write_lock, self._translated():
-            session = self._session(writes=True)
-            try:
-                session.writer.acquire(time.monotonic() + _PATIENCE)
-                yield session
-                session.modified = self._status()  # and the file that took the write is still there
-            finally:
-                self._end(session)
+        return no_fork(self._in_session, self._write_lock, run)
 
-    def _shut_out_readers(self, session: _Session) -> None:
+    def _shut_out_readers(self, session: Session) -> None:
         deadline = time.monotonic() + _PATIENCE
         session.commit.acquire(deadline)
         session.folder.acquire(deadline)
         self._status()
 
-    def _begin(self, session: _Session, statement: str) -> None:
+    def _begin(self, session: Session, statement: str) -> None:
         modified = self._status()
         if not session.is_configured:
             session.configure()
@@ -177,14 +163,6 @@ class Database:
             session.connection.execute("PRAGMA shrink_memory")
             session.modified = modified
         session.connection.execute(statement)
-
-    def _end(self, session: _Session) -> None:
-        try:
-            if session.connection.in_transaction:
-                session.connection.execute("ROLLBACK")
-        finally:
-            for lock in (session.folder, session.commit, session.writer):
-                lock.release()
 
     def _status(self) -> int:
         """When the file last changed. It must still be the one that was opened."""
@@ -203,25 +181,24 @@ class Database:
 
     def _prepare(self) -> None:
         """Create the tables, or check them. Only a new or an old database is written to."""
-        with _gate.inside(), self._translated():
-            session = self._session(writes=True)
+
+        def look(session: Session) -> tuple[int, str]:
+            """Before any pragma changes a database that may not be ours."""
             if self._path:
                 status = self._path.stat()
                 self._identity = status.st_dev, status.st_ino
                 self._mode = self._mode.removesuffix("c")  # never to create it again
-            try:  # a first look, before any pragma changes a database that may not be ours
-                session.folder.acquire(time.monotonic() + _PATIENCE, shared=True)
-                version = self._version(session.connection)
-                (mode,) = session.connection.execute("PRAGMA journal_mode").fetchone()
-            finally:
-                self._end(session)
+            session.folder.acquire(time.monotonic() + _PATIENCE, shared=True)
+            version = self._version(session.connection)
+            return version, session.connection.execute("PRAGMA journal_mode").fetchone()[0]
+
+        version, mode = no_fork(self._in_session, self._write_lock, look)
         if self.read_only and not version:
             raise ValueError(f"{self._name} is empty: it holds no store to read")
         if mode == "wal" and not self.read_only:
             self._leave_wal()
         if version < schema.VERSION and not self.read_only:
-            with self.writing():
-                pass
+            self.write(schema.upgrade)
 
     def _leave_wal(self) -> None:
         """Earlier releases kept a write-ahead log. SQLite folds it in once nobody else has it."""
@@ -229,8 +206,7 @@ class Database:
         while True:
             self.close()  # or two processes that open it at once would wait for each other
             try:
-                with self._as_writer() as session:
-                    return session.configure()
+                return self._as_writer(Session.configure)
             except TimeoutError:
                 if time.monotonic() > deadline:
                     raise TimeoutError(
@@ -254,65 +230,36 @@ class Database:
             )
         return version
 
-    @contextmanager
-    def _translated(self) -> Iterator[None]:
-        try:
-            yield
-        except TimeoutError as error:
-            raise error if error.args else self._timeout() from None
-        except UnicodeEncodeError as error:
+    def _raise_in_plain_words(self, error: Exception) -> None:
+        code = getattr(error, "sqlite_errorcode", 0) & 255
+        if code == sqlite3.SQLITE_BUSY or (isinstance(error, TimeoutError) and not error.args):
+            raise TimeoutError(
+                f"another writer has held {self._name} for {_PATIENCE} s; try again"
+            ) from error
+        if isinstance(error, UnicodeEncodeError):
             raise ValueError(
                 f"expected valid Unicode, got the lone surrogate {error.object[error.start]!r} in "
                 f"{error.object[:60]!r}; nothing was changed"
             ) from None
-        except sqlite3.DatabaseError as error:
-            code = getattr(error, "sqlite_errorcode", 0) & 255
-            if code == sqlite3.SQLITE_BUSY:
-                raise self._timeout() from error
-            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
-                raise ValueError(f"{self._name} is damaged, or is not a store: {error}") from error
-            if code in (
-                sqlite3.SQLITE_FULL,
-                sqlite3.SQLITE_IOERR,
-                sqlite3.SQLITE_CANTOPEN,
-                sqlite3.SQLITE_READONLY,
-            ):
-                raise OSError(
-                    f"cannot use {self._name}: {error}; nothing was changed. Check that the disk "
-                    "has room, and that the folder is writable"
-                ) from error
-            raise
-
-    def _timeout(self) -> TimeoutError:
-        return TimeoutError(f"another writer has held {self._name} for {_PATIENCE} s; try again")
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+            raise ValueError(f"{self._name} is damaged, or is not a store: {error}") from error
+        if code in (*_REFUSED, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
+            raise OSError(
+                f"cannot use {self._name}: {error}; nothing was changed. Check that the disk "
+                "has room, and that the folder is writable"
+            ) from error
 
 
 def _read_only_mode(path: Path) -> str:
     """An earlier release left its databases in WAL mode, which needs to create files to read."""
     if not path.exists():
         raise FileNotFoundError(f"there is no store to read in {path.parent}")
-    with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", 0, uri=True)) as connection:
+    with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", timeout=0, uri=True)) as connection:
         try:
             connection.execute("PRAGMA user_version")
         except sqlite3.DatabaseError as error:
-            is_refused = error.sqlite_errorcode & 255 in (
-                sqlite3.SQLITE_READONLY,
-                sqlite3.SQLITE_CANTOPEN,
-            )
+            is_refused = error.sqlite_errorcode & 255 in _REFUSED
             logs = (path.with_name(path.name + end) for end in ("-wal", "-journal"))
             if is_refused and not any(log.exists() and log.stat().st_size for log in logs):
                 return "ro&immutable=1"
     return "ro"
-
-
-def _before_fork() -> None:
-    """SQLite forbids carrying a connection across a fork, so none is open during one."""
-    _gate.shut()
-    for database in list(_on_disk):
-        database._disconnect()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_before_fork, after_in_parent=_gate.reopen, after_in_child=_gate.renew
-    )

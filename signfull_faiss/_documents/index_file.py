@@ -1,22 +1,25 @@
 """A store's index on disk, to which it commits as any index does.
 
-Each commit holds a new token, which the database has recorded just before. The database also
-keeps the token before that, in case the commit never came. A file with any other is not its own.
+Each commit holds a new token, which the database has recorded just before. The database also keeps
+the previous token, in case the commit never happened. A file with any other token is not its own.
 """
 
 import secrets
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from signfull_faiss import SignFullIndex, read_index, write_index
-from signfull_faiss._persist import committing
+from signfull_faiss._core.state import State
+from signfull_faiss._index.owner import Owner
+from signfull_faiss._persist import committing, container, snapshot
 from signfull_faiss._persist.journal import Journal
 from signfull_faiss._runtime.growable import Growable
 
 NAME = "index.signfull"
-_MARK = "store"  # the attached array that has the token, and the last row that the index has seen
+_MARK = "store"  # the attachment that has the token, and the last row that the index has seen
 
 
 def new_token() -> int:
@@ -28,47 +31,62 @@ def recorded_token(state: dict[str, Any]) -> Any:
     return state.get("index", state.get("file"))
 
 
-def token_of(index: SignFullIndex) -> int | None:
-    return int(index._attached[_MARK].values[0]) if _MARK in index._attached else None
+def mark(token: int, last: int) -> dict[str, Growable]:
+    return {_MARK: Growable(np.array([token, last]))}
 
 
-def load(folder: Path, state: dict[str, Any], read_only: bool) -> tuple[SignFullIndex, int] | None:
-    """The index and its last row, unless the file is missing, damaged or another's."""
-    try:
+def mark_of(index: State) -> list[int]:
+    """The token and the last row; both 0 for a new index."""
+    return index.attachments[_MARK].values.tolist() if _MARK in index.attachments else [0, 0]
+
+
+def load(folder: Path, state: dict[str, Any]) -> Owner | None:
+    """The index, unless the file is missing, damaged or another store's."""
+    with suppress(OSError, ValueError):
         if "index" not in state and "file" in state:  # as earlier releases saved it
-            return read_index(folder / Path(state["file"]).name), state["file_to"]
-        journal = Journal(folder / NAME)
-        index = SignFullIndex._of(committing.opened(journal), None if read_only else journal)
-    except (OSError, ValueError):
-        return None
-    if (token_of(index) or -1) not in (state.get("index"), state.get("index_before")):
-        return None
-    return index, int(index._attached[_MARK].values[1])
+            saved = container.read(folder / Path(state["file"]).name, mmap=False)
+            index = snapshot.as_damage(snapshot.restore, saved)
+            return Owner(index.with_attachments(mark(0, state["file_to"])))
+        index = committing.opened(journal := Journal(folder / NAME))
+        if mark_of(index)[0] in (state.get("index"), state.get("index_before")) and is_whole(index):
+            return Owner(index, journal)
+    return None
 
 
-def claim(folder: Path, index: SignFullIndex) -> Journal:
-    """A process is the file's writer only while it commits, so that others can have their turn."""
-    own = index._journal
-    if own and own.claim().is_up_to_date:
-        return own
-    index.close()
-    return Journal(folder / NAME).claim()
+def is_whole(index: State) -> bool:
+    """Read every byte of its file, since a damaged record would hide its document in silence."""
+    with suppress(ValueError):
+        index.verified()
+        return True
+    return False
 
 
-def commit(index: SignFullIndex, journal: Journal, token: int, last: int, anew: bool) -> None:
-    index._attached[_MARK] = Growable(np.array([token, last]))
-    if journal is index._journal and not anew:
-        index.commit()
-    else:
-        index._write_to(journal)
-    for earlier in journal.path.parent.glob("*index-*.signfull*"):
-        earlier.unlink(missing_ok=True)
+def commit(owner: Owner, folder: Path, record: Callable[[int], bool], anew: bool) -> None:
+    """Commit the index with a new token, if `record` has stored that token in the database.
+
+    A process is the file's writer only while it commits, so that others can have their turn. If
+    another is saving its own index just now, that will do as well.
+    """
+    journal, token = owner.journal or Journal(folder / NAME), new_token()
+
+    def save() -> None:
+        if not record(token):
+            return
+        owner.attach(mark(token, mark_of(owner.state)[1]))
+        if journal.is_up_to_date and not anew:
+            owner.commit()
+        else:
+            journal.forget_file()
+            owner.rewrite(journal)
+        for earlier in folder.glob("*index-*.signfull*"):
+            earlier.unlink(missing_ok=True)
+
+    with suppress(BlockingIOError):
+        journal.while_claimed(save)
 
 
-def copy(index: SignFullIndex, folder: Path, token: int, last: int) -> None:
-    attached = index._attached
-    index._attached = attached | {_MARK: Growable(np.array([token, last]))}
-    try:
-        write_index(index, folder / NAME)
-    finally:
-        index._attached = attached
+def copy(owner: Owner, folder: Path, token: int) -> None:
+    with owner.lock.writer, suppress(BlockingIOError):  # the copy would then build its own
+        index = owner.state_to_save()
+        marked = index.with_attachments(mark(token, mark_of(index)[1]))
+        container.write(snapshot.take(marked), folder / NAME)

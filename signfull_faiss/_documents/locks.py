@@ -1,14 +1,11 @@
-"""Locks between processes, and between transactions and forks.
+"""Locks between the processes that share a store.
 
 SQLite's own are POSIX locks: a process loses them when any of its code closes the database's file,
 as a copy of the folder does. `flock` belongs to one descriptor, and nothing else can release it.
 """
 
 import os
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 if os.name == "posix":
@@ -54,48 +51,3 @@ class FileLock:
         if self._descriptor is not None:
             os.close(self._descriptor)
             self._descriptor = None
-
-
-class ForkGate:
-    """A fork waits until no other thread is inside, and keeps them out until it is over."""
-
-    def __init__(self) -> None:
-        self.renew()
-
-    def renew(self) -> None:
-        self._changed, self._forks = threading.Condition(), 0
-        self._inside: set[int] = set()
-
-    @contextmanager
-    def inside(self) -> Iterator[None]:
-        thread = threading.get_ident()
-        if thread in self._inside:
-            yield
-            return
-        try:
-            # A thread signs in and then looks for a fork, and a fork does the reverse.
-            self._inside.add(thread)
-            if self._forks:
-                with self._changed:
-                    self._leave(thread)
-                    self._changed.wait_for(lambda: not self._forks)
-                    self._inside.add(thread)
-            yield
-        finally:
-            self._leave(thread)
-
-    def shut(self) -> None:
-        with self._changed:
-            self._forks += 1
-            self._changed.wait_for(lambda: self._inside <= {threading.get_ident()})
-
-    def reopen(self) -> None:
-        with self._changed:
-            self._forks -= 1
-            self._changed.notify_all()
-
-    def _leave(self, thread: int) -> None:
-        self._inside.discard(thread)
-        if self._forks:
-            with self._changed:
-                self._changed.notify_all()

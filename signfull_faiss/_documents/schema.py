@@ -30,6 +30,8 @@ ALTER TABLE documents ADD COLUMN dates TEXT;
 CREATE VIRTUAL TABLE keywords USING fts5(words, content = '', tokenize = 'porter ascii');
 PRAGMA user_version = {VERSION}
 """
+# A random stamp for each recent change. A store may lack this table, so it needs no new version.
+_STAMPS = "CREATE TABLE IF NOT EXISTS stamps (change INTEGER PRIMARY KEY, stamp INTEGER)"
 
 
 def version(connection: Connection) -> int:
@@ -39,6 +41,7 @@ def version(connection: Connection) -> int:
 
 def upgrade(connection: Connection) -> None:
     """Inside the caller's transaction, so that a kill leaves the old version whole."""
+    connection.execute(_STAMPS)
     if (old := version(connection)) >= VERSION:
         return
     for script in (_VERSION_1, _VERSION_2)[old:]:

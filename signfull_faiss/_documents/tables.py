@@ -14,6 +14,7 @@ from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.arrays import slices
 
 _CHUNK_VALUES = 2**23
+_KEPT_STAMPS = 2**14  # a reader that misses more changes than this loads its index again
 _MOST_IDS = 900  # in one statement
 _LISTED = "row IN (SELECT value FROM json_each(?))"
 # A join keeps the list's order, and needs no temporary index as IN does.
@@ -45,6 +46,20 @@ def begin_history(connection: Connection) -> None:
         "DELETE FROM settings WHERE name IN ('index', 'index_before', 'file', 'file_to', 'build')"
     )
     configure(connection, history=secrets.token_hex(8))
+
+
+def stamp_of(connection: Connection, change: int) -> int | None:
+    """The stamp that the database had after an earlier change, if it had one."""
+    query = "SELECT (SELECT stamp FROM stamps WHERE change <= ? ORDER BY change DESC LIMIT 1)"
+    return connection.execute(query, [change]).fetchone()[0]
+
+
+def _count_change(connection: Connection, state: dict[str, Any], **values: Any) -> None:
+    """After an older copy is restored, its counts and rows recur. Its random stamps do not."""
+    change, stamp = state["changes"] + 1, secrets.randbits(63)
+    connection.execute("INSERT OR REPLACE INTO stamps VALUES (?, ?)", (change, stamp))
+    connection.execute("DELETE FROM stamps WHERE change < ?", [change - _KEPT_STAMPS])
+    configure(connection, changes=change, stamp=stamp, **values)
 
 
 def require_width(d: int | None, width: int) -> None:
@@ -80,9 +95,7 @@ def insert(connection: Connection, documents: Sequence[StoredDocument], metric: 
     connection.executemany("INSERT INTO documents VALUES (?, ?, ?, ?, ?, ?, ?)", values)
     connection.executemany("INSERT OR IGNORE INTO fields VALUES (?, ?, ?, ?)", entries)
     keywords.insert(connection, ((row, text) for row, _, text, *_ in values))
-    configure(
-        connection, d=d, vectors=state["vectors"] + len(numbers), changes=state["changes"] + 1
-    )
+    _count_change(connection, state, d=d, vectors=state["vectors"] + len(numbers))
 
 
 def delete(connection: Connection, rows: np.ndarray) -> None:
@@ -98,7 +111,7 @@ def delete(connection: Connection, rows: np.ndarray) -> None:
     keywords.delete(connection, texts)
     connection.execute(f"DELETE FROM documents WHERE {_LISTED}", listed)
     gone = connection.execute(f"DELETE FROM vectors WHERE {_LISTED}", listed).rowcount
-    configure(connection, vectors=state["vectors"] - gone, changes=state["changes"] + 1)
+    _count_change(connection, state, vectors=state["vectors"] - gone)
 
 
 def rows_of(connection: Connection, ids: Sequence[str]) -> dict[str, int]:

@@ -1,5 +1,6 @@
 """Take over the sign bits of a FAISS index, as they are."""
 
+from dataclasses import replace
 from typing import Any
 
 import faiss
@@ -8,6 +9,7 @@ import numpy as np
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders import Adopted
 from signfull_faiss._coding.encoders.base import require_small_matrix
+from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import COSINE
 from signfull_faiss._storage import binary
@@ -19,7 +21,7 @@ from signfull_faiss._storage.table import Table
 _ID_MAPS = (faiss.IndexIDMap, faiss.IndexBinaryIDMap)
 
 
-def adopt(source: Any, projection: Any, bitorder: str | None) -> tuple[Codec, Table]:
+def adopt(source: Any, projection: Any, bitorder: str | None) -> State:
     index, ids = _typed(source), None
     if isinstance(index, _ID_MAPS):
         index, ids = _typed(index.index), faiss.vector_to_array(index.id_map)
@@ -39,7 +41,8 @@ def adopt(source: Any, projection: Any, bitorder: str | None) -> tuple[Codec, Ta
             "expected an IndexLSH, IndexBinaryFlat, IndexBinaryIVF or IndexBinaryHNSW, with or "
             f"without an id map, got {type(index).__name__}"
         )
-    return Codec(encoder, COSINE, "rho_sn"), _table(encoder.nbits, index, ids)
+    table = _table(encoder.nbits, index, ids)
+    return replace(State.coded(Codec(encoder, COSINE, "rho_sn"), table.store), table=table)
 
 
 def _typed(index: Any) -> Any:
@@ -79,7 +82,7 @@ def _given_projection(projection: Any, nbits: int) -> np.ndarray:
 
 
 def _encoder(matrix: np.ndarray, thresholds: np.ndarray | None, bitorder: str) -> Adopted:
-    """The codes stay as they are: it is the projection that takes on their order and padding."""
+    """The codes stay as they are, so the projection is reordered and padded to match them."""
     (used, d), padding = matrix.shape, -len(matrix) % 8
     order = np.arange(used + padding) ^ 7 if bitorder == "big" else slice(None)
     scale = np.sqrt(used * d) / np.linalg.norm(matrix.astype(np.float64))
@@ -93,22 +96,21 @@ def _table(nbits: int, index: Any, ids: np.ndarray | None) -> Table:
     count, size = index.ntotal, index.code_size
     if isinstance(index, faiss.IndexBinaryHNSW):  # the graph is slow to build, so it is copied
         store = binary.named(f"BHNSW{index.hnsw.nb_neighbors(1)}", nbits, {})
-        store.load({"rows/graph": faiss.serialize_index_binary(index)}, count)
+        store = store.loaded({"rows/graph": faiss.serialize_index_binary(index)}, count)
         _give_up_all_set(store.codes())
     elif isinstance(index, faiss.IndexBinaryIVF):
         store = binary.around(without_rows(index), nbits, {})
-        store.configure("nprobe", index.nprobe)
+        store.index.nprobe = index.nprobe
         codes, lists, labels = _lists(index)
         if ids is not None or not np.array_equal(labels, np.arange(count)):
             ids = labels if ids is None else ids[labels]
-        store.append({"codes": _give_up_all_set(codes), "list": lists})
+        store = store.appended({"codes": _give_up_all_set(codes), "list": lists})
     else:
         store = binary.named("BFlat", nbits, {})
         data = index.codes if isinstance(index, faiss.IndexLSH) else index.xb
-        store.append({"codes": _give_up_all_set(view(data.data(), count, size).copy())})
-    return Table(
-        store, Ids(count, None if ids is None or not count else checks.row_ids(ids, count))
-    )
+        store = store.appended({"codes": _give_up_all_set(view(data.data(), count, size).copy())})
+    fixed = None if ids is None or not count else checks.row_ids(ids, count)
+    return Table(store, Ids(count, fixed))
 
 
 def _lists(index: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -123,6 +125,6 @@ def _lists(index: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _give_up_all_set(codes: np.ndarray) -> np.ndarray:
-    """The code of all +1 means a zero row here, so a row that has it gives up one sign."""
+    """We reserve the code of all ones for zero vectors, so a row that has it loses one bit."""
     codes[(codes == 255).all(axis=1), -1] = 127
     return codes

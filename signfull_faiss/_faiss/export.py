@@ -8,9 +8,9 @@ import numpy as np
 from signfull_faiss._coding import scalars
 from signfull_faiss._coding.codec import NEIGHBOUR, Codec
 from signfull_faiss._coding.decoding import is_zero, rebuilt_from
+from signfull_faiss._core.state import State
 from signfull_faiss._kernels.coding.vectors import unit
 from signfull_faiss._runtime.arrays import signs_of
-from signfull_faiss._storage.table import Table
 
 _SAFE_NBITS = 2048  # past this, FastScan's 16-bit sums need a guard that knows the query's scale
 _MOST_FALLBACK = 0.01
@@ -18,8 +18,10 @@ _MOST_FALLBACK = 0.01
 _SPARE = 0b01010101
 
 
-def export(codec: Codec, table: Table) -> faiss.Index:
-    """For a table with no hidden rows."""
+def export(state: State) -> faiss.Index:
+    """For an index made by hand, with no tombstones."""
+    codec, table = state.codec, state.table
+    assert codec
     encoder, columns = codec.encoder, table.store.take(np.arange(len(table)))
     codes, fallback = columns["codes"], np.flatnonzero(columns.get("gain", np.empty(0)) == 0)
     if reason := _obstacle(codec, len(fallback) / max(len(table), 1)):
@@ -112,7 +114,7 @@ def _with_factors(
         offset = radius**2
     else:
         # cosine = (q - mean) . (x - mean) - radius^2 / 2 + q . mean + (1 - |mean|^2) / 2.
-        # The term q . mean rides on two spare signs, by way of y . c.
+        # The term q . mean is carried by two spare signs, through y . c.
         assert codec.mean is not None
         zero = is_zero(codec, {"radius": radius})
         linear, lift = _linear(matrix * d**0.5, bias * d**0.5), codec.mean / 2
@@ -133,7 +135,8 @@ def _with_factors(
 def _with_spare_byte(
     linear: Any, codes: np.ndarray, guard: float, lift: np.ndarray | None = None
 ) -> tuple[Any, np.ndarray]:
-    """Two of the outputs are `guard`: so wide a table scales the others down, clear of overflow."""
+    """Add eight signs. Two outputs equal `guard`, which makes FAISS scale its look-up tables down
+    far enough that their sums cannot overflow."""
     matrix = np.pad(faiss.vector_to_array(linear.A).reshape(-1, linear.d_in), ((0, 8), (0, 0)))
     bias = np.append(faiss.vector_to_array(linear.b), [0, 0, 0, 0, guard, guard, 0, 0])
     if lift is not None:

@@ -11,13 +11,12 @@ import faiss
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._coding.decoding import decode
+from signfull_faiss._core.state import State
 from signfull_faiss._faiss.export import assembled
 from signfull_faiss._inputs.joined import LazyRows
 from signfull_faiss._kernels.layout import BLOCK
 from signfull_faiss._recall.trial import Trial
 from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._search.engine import Engine
 from signfull_faiss._storage.table import Table
 
 _FEWEST_FOR_PQ, _TRAINING_ROWS, _CHUNK = 256, 2**14, 2**14
@@ -27,33 +26,33 @@ _NEAR_ENOUGH = 0.003  # of recall
 
 
 class _Decoded(LazyRows):
-    def __init__(self, codec: Codec, table: Table) -> None:
-        self._codec, self._store, self.shape = codec, table.store, (len(table), codec.encoder.d)
+    def __init__(self, state: State) -> None:
+        self._engine, self.shape = state.engine, (len(state.table), state.d)
 
     def take(self, rows: np.ndarray) -> np.ndarray:
-        return decode(self._codec, self._store.take(rows))
+        return self._engine.decode(self._engine.table.store.take(rows))
 
     def chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
         return ((part, self[part]) for part in slices(self.shape[0], _CHUNK))
 
 
-def export(engine: Engine, candidates: int | None) -> faiss.Index:
-    """For a table with no hidden rows."""
-    codec, table = engine.codec, engine.table
-    x = _Decoded(codec, table)
-    if codec.encoder.is_exact or len(table) < _FEWEST_FOR_PQ:
-        index = faiss.index_factory(x.shape[1], "IVF1,Flat", codec.metric.faiss_type)
+def export(state: State) -> faiss.Index:
+    """For an index with no tombstones."""
+    codec, table, settings, x = state.codec, state.table, state.settings, _Decoded(state)
+    if codec is None or len(table) < _FEWEST_FOR_PQ:
+        index = faiss.index_factory(x.shape[1], "IVF1,Flat", state.metric.faiss_type)
         index.quantizer.add(np.zeros((1, x.shape[1]), np.float32))
         index.is_trained = True
         for _, chunk in x.chunks():
             index.add(chunk)
     else:
-        assert table.tuned
-        trial = Trial(x, None, table.tuned.k, codec.metric, codec.encoder.seed)
-        values, ids = engine.search(trial.queries, trial.k + 1, candidates, None, None)
+        trial = Trial(x, None, settings.tuned_k, codec.metric, codec.encoder.seed)
+        values, ids = state.engine.search(
+            trial.queries, trial.k + 1, settings.candidates, None, None
+        )
         goal = trial.recall(values, np.where(ids < 0, -1, table.ids.find(ids.clip(0)))).mean
         index = _tuned(_lists(codec, table, x), x, trial, goal - _NEAR_ENOUGH)
-    chain = [faiss.NormalizationTransform(x.shape[1])] * codec.metric.normalises
+    chain = [faiss.NormalizationTransform(x.shape[1])] * state.metric.normalises
     return assembled(chain, index, table.ids.fixed)
 
 
@@ -66,7 +65,7 @@ def _lists(codec: Codec, table: Table, x: _Decoded) -> Any:
         homes = codec.centroids.lists.searchsorted(homes).astype(np.int64)
     assert codec.mean is not None
     centroids += codec.mean
-    # Under cosine, FAISS ranks lists by their products, which only unit centroids make fair.
+    # FAISS ranks lists by inner product, so under cosine the centroids must be of unit length.
     routes = codec.metric.prepared(centroids)[0]
     quantiser = faiss.IndexFlat(d, kind)
     quantiser.add(routes)

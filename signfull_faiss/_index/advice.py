@@ -1,7 +1,6 @@
 """Warnings about an index that works, but far worse than it could. Each comes once."""
 
 import math
-import warnings
 
 import faiss
 import numpy as np
@@ -12,6 +11,7 @@ from signfull_faiss._inputs.conversion import dense, is_sparse
 from signfull_faiss._kernels.coding.vectors import unit
 from signfull_faiss._runtime.arrays import signs_of
 from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._runtime.warn import warn
 from signfull_faiss._storage.table import Table
 
 _OFF_CENTRE = 0.5  # the mean cosine between rows at which most signs stop telling them apart
@@ -20,20 +20,21 @@ _ROWS_TO_CHECK = 2**17
 
 
 class Advice:
-    def __init__(self, codec: Codec) -> None:
-        adopted = codec.encoder.name == "adopted"
-        self._watch_centre, self._watch_lists = not (codec.center or adopted), True
+    def __init__(self, codec: Codec | None) -> None:
+        adopted = codec is not None and codec.encoder.name == "adopted"
+        self._watch_centre, self._watch_lists = not (codec is None or codec.center or adopted), True
         self._directions: list[np.ndarray] = []
         self.queries_to_check, self._gains = _ENOUGH * adopted, np.empty(0)
 
     def after_adding(self, table: Table, x: checks.Rows) -> None:
         if self._watch_centre and not is_sparse(x) and (message := self._off_centre(x)):
             self._watch_centre = False
-            warnings.warn(message, stacklevel=4)
+            warn(message)
         if self._watch_lists and table.store.nlist and (message := _strained_lists(table)):
             self._watch_lists = False
-            warnings.warn(message, stacklevel=4)
+            warn(message)
 
+    @openmp
     def check_bit_order(self, codec: Codec, table: Table, x: checks.Rows) -> None:
         """Whether queries find nearer rows with the bits of each byte the other way round."""
         x = x[: self.queries_to_check]
@@ -41,24 +42,20 @@ class Advice:
             return
         y = codec.encoder.project(dense(checks.chunk(x, slice(0, x.shape[0]), codec.metric)))
         codes = table.store.take(np.arange(min(table.ids.stored, _ROWS_TO_CHECK)))["codes"]
-        with openmp():
-            ours, other = (
-                faiss.knn_hamming(signs_of(v), codes, 1)[0][:, 0]
-                for v in (y, y[:, np.arange(y.shape[1]) ^ 7])
-            )
+        orders = y, y[:, np.arange(y.shape[1]) ^ 7]
+        ours, other = (faiss.knn_hamming(signs_of(v), codes, 1)[0][:, 0] for v in orders)
         gains = self._gains = np.append(self._gains, ours - other)
         self.queries_to_check = _ENOUGH - len(gains)
-        # A few queries are held to the spread between unrelated codes, and more to their own.
+        # Few queries are judged by the spread of unrelated codes, and more by their own spread.
         count, unrelated = len(gains), math.sqrt(y.shape[1]) / 2
         bar = (1 + 2 / math.sqrt(count)) * unrelated
         if count >= 8:
             bar = min(bar, 4 * max(gains.std(), unrelated / 3) / math.sqrt(count))
         if gains.mean() > bar:
             self.queries_to_check = 0
-            warnings.warn(
+            warn(
                 f"the bit order looks wrong: in the other order these queries' nearest rows are "
-                f"{gains.mean():.0f} bits nearer; call from_faiss again with the other bitorder",
-                stacklevel=4,
+                f"{gains.mean():.0f} bits nearer; call from_faiss again with the other bitorder"
             )
 
     def _off_centre(self, x: np.ndarray) -> str | None:

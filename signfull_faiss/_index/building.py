@@ -2,29 +2,30 @@
 
 import shutil
 import zlib
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from signfull_faiss._core.goal import Goal
 from signfull_faiss._index import sources
-from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.index import SignFullIndex, index_of
+from signfull_faiss._index.owner import Owner
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import is_sparse
 from signfull_faiss._persist import container
 from signfull_faiss._persist.contents import VERSION, raw_bytes
 from signfull_faiss._persist.journal import Journal
-from signfull_faiss._persist.snapshot import Parts
 from signfull_faiss._readers.dataset import Dataset
 from signfull_faiss._recall.building import WIDEST, OutOfReach, build
-from signfull_faiss._recall.upkeep import Keeper
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.durable import make_folder
 from signfull_faiss._runtime.growable import Growable
-from signfull_faiss._runtime.memory import on_disk
+from signfull_faiss._runtime.memory import Allocator
 from signfull_faiss._runtime.threads import openmp
 from signfull_faiss._storage.ids import Ids
+from signfull_faiss._storage.table import Table
 
 
 def build_index(
@@ -59,34 +60,40 @@ def build_index(
             it was, when it is run again.
     """
     Goal.checked(recall, "cosine", k, max_bytes, seed)  # before any file is read
-    journal = None if path is None else claimed(path)
+    journal = None if path is None else journal_for(path)
     try:
-        with on_disk(journal.path.parent if journal else None):
-            source = sources.source_of(x, ids, metric)
-            goal = Goal.checked(recall, source.metric, k, max_bytes, seed)
-            return from_source(source, goal, queries, journal)
+        if journal:
+            journal.claim()
+        source = sources.source_of(x, ids, metric, allocator_for(journal))
+        goal = Goal.checked(recall, source.metric, k, max_bytes, seed)
+        return index_of(from_source(source, goal, queries, journal))
     except BaseException:
         if journal:
             journal.close()
         raise
 
 
-def claimed(path: Any) -> Journal:
-    """Fail now, and not after the building."""
+def journal_for(path: Any) -> Journal:
+    """Check the path now, and not after the building."""
     path = container.as_path(path)
     if path.is_dir() or not path.resolve().parent.is_dir():
         raise ValueError(f"expected the name of a file in a folder that exists, got {path}")
-    return Journal(path).claim()
+    return Journal(path)
 
 
+def allocator_for(journal: Journal | None) -> Allocator:
+    return Allocator(journal.path.parent if journal else None)
+
+
+@openmp
 def from_source(
     source: Dataset,
     goal: Goal,
     queries: Any,
     journal: Journal | None,
-    attached: dict[str, Growable] | None = None,
-    trainings: dict[str, Arrays] | None = None,
-) -> SignFullIndex:
+    attachments: Mapping[str, Growable] = {},
+    trainings: Mapping[str, Arrays] = {},
+) -> Owner:
     x = source.rows
     queries = None if queries is None else checks.rows(queries, x.shape[1])
     if 0 in x.shape or (queries is not None and not queries.shape[0]):
@@ -100,22 +107,20 @@ def from_source(
         raise ValueError(f"{journal.path} is an input too: write to another file")
     folder = work_folder(journal.path, goal, x, queries) if journal else None
     try:
-        with openmp():
-            built = build(x, goal, queries, Checkpoints(folder, known=trainings))
+        state = build(x, goal, queries, Checkpoints(allocator_for(journal), folder, trainings))
     except OutOfReach:
         _remove(folder)
         raise
-    built.table.ids = Ids(len(built.table), source.ids)
-    core, keeper = Keeper.of(built, replace(goal, rows=0))
-    index = SignFullIndex._of(Parts(core, keeper, None, attached or {}))
+    table = Table(state.table.store, Ids(len(state.table), source.ids))
+    owner = Owner(replace(state, table=table, goal=replace(goal, rows=0), attachments=attachments))
     if journal:
-        index._write_to(journal)
+        owner.rewrite(journal)
     _remove(folder)
-    return index
+    return owner
 
 
 def work_folder(path: Path, goal: Goal, x: checks.Rows, queries: checks.Rows | None) -> Path:
-    """For a build's checkpoints. What another job left there is of no use any more."""
+    """The folder for a build's checkpoints. Those of any other build are deleted."""
     job = _fingerprint(goal, x, queries)
     parent = path.with_name(f".{path.name[:200]}.building")
     if parent.exists() and not (parent / job).exists():

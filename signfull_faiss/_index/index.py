@@ -1,40 +1,24 @@
-"""`SignFullIndex`: checks what it is given, holds the lock, and hands the work to its parts."""
+"""`SignFullIndex`: checks its arguments, and passes each call to the index's owner."""
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import faiss
 import numpy as np
 
-from signfull_faiss._coding import encoders, standalone, training
-from signfull_faiss._coding.codec import Codec
-from signfull_faiss._coding.decoding import decode
-from signfull_faiss._coding.encoding import encode
+from signfull_faiss._coding import encoders, standalone
 from signfull_faiss._core import options
 from signfull_faiss._core.goal import Goal
+from signfull_faiss._core.state import State
 from signfull_faiss._faiss import adopt, export, export_lists
-from signfull_faiss._index import merging
-from signfull_faiss._index.advice import Advice
+from signfull_faiss._index.owner import Owner
+from signfull_faiss._index.searcher import Searcher
 from signfull_faiss._index.subset import Subset
 from signfull_faiss._inputs import checks
-from signfull_faiss._persist import committing
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.contents import Snapshot
-from signfull_faiss._persist.journal import Journal
-from signfull_faiss._persist.snapshot import Parts
-from signfull_faiss._recall import building
-from signfull_faiss._recall.upkeep import Keeper
-from signfull_faiss._runtime.memory import on_disk
-from signfull_faiss._runtime.threads import openmp, thread_count
-from signfull_faiss._search import engine_for, pairs
-from signfull_faiss._search.core import Core
-from signfull_faiss._search.engine import Engine
-from signfull_faiss._storage.binary.base import Binary
-from signfull_faiss._storage.ids import Ids
-from signfull_faiss._storage.table import NO_ROWS, Table
+from signfull_faiss._recall.building import WIDEST
+from signfull_faiss._search import pairs
 
 
 class SignFullIndex:
@@ -47,7 +31,7 @@ class SignFullIndex:
         encoder: "orthogonal", "gaussian" (the paper's; takes very wide sparse data), or
             "learned" (the best recall; needs `train`, and always centroids).
         center: subtract a mean, which `train` learns, and keep each vector's distance from it.
-            On an IVF FastScan store, "lists" takes each vector's list centroid in place of the mean.
+            On an IVF FastScan store, "lists" subtracts each vector's centroid instead.
         store: "BFlat", "BIVF1024", "BHNSW32", "BHash12" or an empty `faiss.IndexBinary`, for
             Hamming candidates; "FastScan" or "IVF1024,FastScan" to scan with the float query.
         estimator: "rho_sn" (the default), "rho_1", "rho_g", "rho_gn", "rho_s" or "mle".
@@ -66,21 +50,7 @@ class SignFullIndex:
     """
 
     __module__ = "signfull_faiss"  # so that pickles name no private module
-    __slots__ = (
-        "__weakref__",
-        "_advice",
-        "_attached",
-        "_candidates",
-        "_core",
-        "_journal",
-        "_keeper",
-        "_table",
-        "verbose",
-    )
-
-    _table: Table
-    _candidates: int | None
-    _journal: Journal | None
+    __slots__ = ("__weakref__", "_owner", "_searcher", "verbose")
 
     def __init__(
         self,
@@ -110,15 +80,12 @@ class SignFullIndex:
                 links=links != 0,
             )
             goal = Goal.checked(recall, metric, seed=seed, grows=True)
-            no_rows = np.empty((0, checks.integer("d", d, 1, building.WIDEST)), np.float32)
-            self._assemble(Parts(*Keeper.of(building.exact(no_rows, goal), goal)))
+            self._wrap(Owner(State.flat(checks.integer("d", d, 1, WIDEST), goal)))
             return
         name = checks.choice("encoder", encoder, encoders.PUBLIC)
         signs = options.new_encoder(name, d, nbits, seed)
-        codec, empty = options.new_parts(
-            signs, metric, center, store, estimator, refine, spill, links
-        )
-        self._assemble(Parts(Core(codec, Table(empty, Ids()))))
+        state = options.new_state(signs, metric, center, store, estimator, refine, spill, links)
+        self._wrap(Owner(state))
 
     @classmethod
     def from_faiss(
@@ -134,7 +101,7 @@ class SignFullIndex:
             bitorder: needed for a binary index. "big" if `np.packbits` or sentence-transformers
                 packed the bits, "little" if FAISS did. The first queries check it, and warn.
         """
-        return cls._of(Parts(Core(*adopt.adopt(lsh_or_binary_index, projection, bitorder))))
+        return index_of(Owner(adopt.adopt(lsh_or_binary_index, projection, bitorder)), cls)
 
     def to_faiss(self) -> faiss.Index:
         """An index of FAISS's own classes, for programs that do not have this package.
@@ -142,57 +109,56 @@ class SignFullIndex:
         One with a recall keeps its lists and about that recall, in FAISS's codes. Any other keeps
         its signs, and scans every row; what FAISS cannot express is refused with a reason.
         """
-        with self._settled("to_faiss"), openmp():
-            if self._keeper:
-                return export_lists.export(self._engine, self._candidates)
-            return export.export(self._codec, self._table)
+        writer = export_lists if self._trained("to_faiss").goal else export
+        return self._owner.with_compacted(writer.export)
 
     @property
     def d(self) -> int:
-        return self._codec.encoder.d
+        return self._owner.state.d
 
     @property
     def nbits(self) -> int:
-        return self._codec.encoder.nbits
+        return self._owner.state.nbits
 
     @property
     def ntotal(self) -> int:
-        return len(self._table)
+        return len(self._owner.state.table)
 
     @property
     def is_trained(self) -> bool:
-        return self._codec.is_trained and self._table.store.is_trained
+        return self._owner.state.is_trained
 
     @property
     def metric_type(self) -> int:
         """FAISS's constant; cosine counts as `METRIC_INNER_PRODUCT`."""
-        return self._codec.metric.faiss_type
+        return self._owner.state.metric.faiss_type
 
     @property
     def code_size(self) -> int:
         """Bytes stored for each vector: signs, scalars, refinement, lists or links; not ids."""
-        return self._table.store.row_bytes
+        return self._owner.state.table.store.row_bytes
 
     @property
     def nlist(self) -> int:
         """How many lists an IVF store has."""
-        self._setting("nprobe", "nlist")
-        centroids = self._codec.centroids
-        return len(centroids.lists) if centroids else self._table.store.nlist
+        state = self._having("nprobe", "nlist")
+        centroids = state.codec and state.codec.centroids
+        return len(centroids.lists) if centroids else state.table.store.nlist
 
     @property
     def candidates(self) -> int | None:
         """The default for `search`'s argument. None leaves it to the index, and to k."""
-        return self._candidates or (self._table.tuned and self._table.tuned.candidates)
+        settings = self._owner.state.settings
+        return settings.candidates or (settings.tuned and settings.tuned.candidates)
 
     @candidates.setter
     def candidates(self, value: int | None) -> None:
-        self._candidates = checks.candidates(value)
+        self._owner.configure(candidates=checks.candidates(value))
 
     @property
     def tuning(self) -> dict[str, Any] | None:
         """The recall of the index as it is now, by its own measure; None if it has no goal."""
-        return copy.deepcopy(self._keeper.tuning(self._candidates)) if self._keeper else None
+        return copy.deepcopy(self._owner.tuning()) if self._owner.state.goal else None
 
     @property
     def nprobe(self) -> int:
@@ -200,25 +166,29 @@ class SignFullIndex:
 
         An index with a recall adjusts it until you set it, and again once you set None.
         """
-        return self._setting("nprobe") or self._table.tuned.nprobe  # type: ignore[union-attr]
+        settings = self._having("nprobe").settings
+        return settings.nprobe or settings.tuned.nprobe  # type: ignore[union-attr]
 
     @nprobe.setter
     def nprobe(self, value: int | None) -> None:
-        self._configure("nprobe", value)
+        is_given_back = self._having("nprobe").goal and value is None
+        nprobe = 0 if is_given_back else checks.integer("nprobe", value, 1, checks.MAX_K)
+        self._owner.configure(nprobe=nprobe)
 
     @property
     def efSearch(self) -> int:
         """The breadth of an HNSW store's search, where that exceeds the number of candidates."""
-        return self._setting("efSearch")
+        return self._having("efSearch").settings.efSearch
 
     @efSearch.setter
     def efSearch(self, value: int) -> None:
-        self._configure("efSearch", value)
+        self._having("efSearch")
+        self._owner.configure(efSearch=checks.integer("efSearch", value, 1, checks.MAX_K))
 
     @property
     def device(self) -> Any:
         """Where JAX works: None for its default, or set a platform ("cpu") or a `jax.Device`."""
-        return self._engine.device
+        return self._owner.state.settings.device
 
     @device.setter
     def device(self, value: Any) -> None:
@@ -229,28 +199,14 @@ class SignFullIndex:
             raise TypeError(
                 f"expected None, a platform such as 'cpu' or a jax.Device, got {value!r}"
             )
-        with self._table.lock.changing:
-            self._core.engine = engine_for(self._codec, self._table, device)
+        self._owner.configure(device=device)
 
     def train(self, x: Any) -> None:
         """Learn the mean, the learned encoder and the IVF lists, where the index has them.
 
         As in FAISS, this does nothing once the index is trained.
         """
-        x = checks.rows(x, self.d)
-        with self._table.lock.changing, openmp():
-            if self.is_trained:
-                return
-            store = self._table.store
-            rows = training.sample(x, self._codec, store.nlist)
-            codec = training.trained(self._codec, rows if store.is_trained else rows.copy())
-            if (
-                isinstance(store, Binary)
-                and not store.is_trained
-                and (batch := encode(codec, rows))
-            ):
-                store.train(batch["codes"])
-            self._core.install(codec)
+        self._owner.train(checks.rows(x, self.d))
 
     def add(self, x: Any) -> None:
         """Add vectors (n, d). Their ids are their positions, so `remove_ids` renumbers them."""
@@ -269,36 +225,19 @@ class SignFullIndex:
 
     def remove_ids(self, ids: Any) -> int:
         """Remove the vectors with these ids, or those of a `faiss.IDSelector`; return how many."""
-        table = self._table
-        with self._changing():
-            if isinstance(ids, faiss.IDSelector):
-                rows = table.ids.selected(ids)
-            else:
-                rows = table.ids.find(checks.ids(ids).ravel())
-                rows = np.unique(rows[rows >= 0])
-            (self._keeper.write if self._keeper else table.update)(None, None, rows)
-            return len(rows)
+        return self._owner.remove(_ids_or_selector(ids))
 
     def reset(self) -> None:
         """Remove every vector, and keep the training; unless the index has trained itself."""
-        with self._changing():
-            (self._keeper or self._table).clear()
+        self._owner.reset()
 
     def commit(self) -> None:
         """Make all changes so far durable in the file that `open_index` opened: all, or none."""
-        if self._journal is None:
-            raise RuntimeError(
-                "this index has no file to commit to: save it with write_index, and then open "
-                "that with open_index"
-            )
-        with self._table.lock.changing:
-            committing.commit(self._parts, self._journal)
+        self._owner.commit()
 
     def close(self) -> None:
         """Let another writer open the file. This commits nothing, and searches go on."""
-        with self._table.lock.changing:
-            if self._journal:
-                self._journal.close()
+        self._owner.close()
 
     def merge_from(self, other: "SignFullIndex") -> None:
         """Move every vector of an index with the same training here, leaving `other` empty.
@@ -307,21 +246,16 @@ class SignFullIndex:
         """
         if not isinstance(other, SignFullIndex) or other is self:
             raise ValueError(f"expected another SignFullIndex to merge from, got {other!r}")
-        first, second = sorted((self, other), key=id)  # one order of locks, so no deadlock
-        with first._changing(), second._changing(), other._table.settled(), self._changing():
-            if merging.merge(self._parts, other._parts):
-                other.reset()
+        self._owner.merge_from(other._owner)
 
     def subset(self, ids_or_selector: Any) -> Subset:
         """A prepared filter, with `search`, `range_search` and `ntotal`, that keeps its recall.
 
         It follows later removals and upserts of its ids. A `faiss.IDSelector` is evaluated now.
         """
-        with self._table.lock:
-            self._require_training("subset")
-            if isinstance(ids_or_selector, faiss.IDSelector):
-                return Subset(self, self._table.ids.of(self._table.ids.selected(ids_or_selector)))
-            return Subset(self, checks.ids(ids_or_selector).ravel())
+        self._trained("subset")
+        ids = _ids_or_selector(ids_or_selector)
+        return self._owner.lock.shared(Subset, self._owner, self._searcher, ids)
 
     def search(
         self, x: Any, k: int, params: Any = None, candidates: int | None = None
@@ -335,32 +269,18 @@ class SignFullIndex:
             candidates: how many rows the store proposes for scoring; by default,
                 `self.candidates`. With `ntotal`, a store without lists scores every row.
         """
-        if params is None:
-            count = self._candidates if candidates is None else candidates
-            with self._table.lock:
-                if found := self._core.engine.search_again(x, k, count):
-                    return found
-        x, k, candidates = self._request("search", x, k, candidates)
-        with self._table.lock:
-            return self._engine.search(x, k, candidates, params, None)
+        return self._owner.lock.shared(self._searcher.search, x, k, candidates, params)
 
     def search_and_reconstruct(
         self, x: Any, k: int, params: Any = None, candidates: int | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`D` and `I` as from `search`, and the vectors (nq, k, d); NaN for a missing result."""
-        x, k, candidates = self._request("search", x, k, candidates)
-        with self._table.lock:
-            D, I = self._engine.search(x, k, candidates, params, None)
-            vectors = np.full((*I.shape, self.d), np.nan, np.float32)
-            vectors[I >= 0] = self._vectors(I[I >= 0])
-        return D, I, vectors
+        search = self._searcher.search_and_reconstruct
+        return self._owner.lock.shared(search, x, k, candidates, params)
 
     def rerank(self, x: Any, ids: Any, k: int) -> tuple[np.ndarray, np.ndarray]:
         """Like `search`, among ids (nq, c) from any other search. -1 and repeats are skipped."""
-        x, k, _ = self._request("rerank", x, k)
-        ids = checks.candidate_ids(ids, x.shape[0])
-        with self._table.lock:
-            return self._engine.rerank(x, self._table.ids.require(ids), k)
+        return self._owner.lock.shared(self._searcher.rerank, x, ids, k)
 
     def range_search(
         self, x: Any, threshold: float, params: Any = None
@@ -370,9 +290,7 @@ class SignFullIndex:
         Query i has results `lims[i]` to `lims[i + 1]`, best first. They are all that scoring
         every row would pass; on an IVF store, every row of its `nprobe` lists.
         """
-        x, threshold = self._request("range_search", x, 1)[0], checks.number("threshold", threshold)
-        with self._table.lock:
-            return self._engine.range_search(x, threshold, params, None)
+        return self._owner.lock.shared(self._searcher.range_search, x, threshold, params)
 
     def near_duplicates(self, threshold: float) -> tuple[np.ndarray, np.ndarray]:
         """The pairs of stored vectors that score above `threshold`, or under l2 below it.
@@ -381,8 +299,8 @@ class SignFullIndex:
         first. Only codes are left of both vectors, so these scores are coarser than a search's.
         """
         threshold = checks.number("threshold", threshold)
-        with self._settled("near_duplicates"):
-            return pairs.near_duplicates(self._engine, threshold)
+        self._trained("near_duplicates")
+        return self._owner.with_compacted(lambda now: pairs.near_duplicates(now.engine, threshold))
 
     def reconstruct(self, id: int) -> np.ndarray:
         """The vector (d,) that an id's code stands for; under cosine, of unit length."""
@@ -390,8 +308,7 @@ class SignFullIndex:
 
     def reconstruct_batch(self, ids: Any) -> np.ndarray:
         """The vectors (n, d) of n ids."""
-        with self._table.lock:
-            return self._vectors(checks.ids(ids).ravel())
+        return self._owner.lock.shared(self._searcher.reconstruct, checks.ids(ids).ravel())
 
     def reconstruct_n(self, n0: int = 0, ni: int = -1) -> np.ndarray:
         """The vectors of the `ni` ids from `n0` on; by default, up to `ntotal`."""
@@ -400,170 +317,78 @@ class SignFullIndex:
 
     def sa_code_size(self) -> int:
         """The bytes of a code from `sa_encode`."""
-        return standalone.layout(self._codec.as_trained).itemsize
+        return self._owner.state.engine.as_trained.code_layout.itemsize
 
     def sa_encode(self, x: Any) -> np.ndarray:
         """Codes (n, sa_code_size) that stand alone: nothing is added."""
-        self._require_training("sa_encode")
-        codec = self._codec.as_trained
-        return standalone.pack(codec, encode(codec, checks.rows(x, self.d)))
+        engine = self._trained("sa_encode").engine.as_trained
+        return standalone.pack(engine.code_layout, engine.encode(checks.rows(x, self.d)))
 
     def sa_decode(self, codes: Any) -> np.ndarray:
         """The vectors that codes from `sa_encode` stand for."""
-        self._require_training("sa_decode")
-        codec = self._codec.as_trained
-        return decode(codec, standalone.unpack(codec, codes))
+        state = self._trained("sa_decode")
+        engine, nlist = state.engine.as_trained, state.codec.as_trained.nlist if state.codec else 0
+        return engine.decode(standalone.unpack(engine.code_layout, codes, nlist))
 
     def __repr__(self) -> str:
-        codec = self._codec
-        store = f"IVF{self.nlist},FastScan" if codec.centroids else self._table.store.name
-        more = (
-            f", refine={codec.refine}" * bool(codec.refine)
-            + ", spill=True" * codec.spill
-            + f", links={codec.links}" * bool(codec.links)
-            + (f", recall={self._keeper.goal.recall}" if self._keeper else "")
-        )
-        return (
-            f"<SignFullIndex of {self.ntotal:,} vectors: d={self.d}, nbits={self.nbits}, "
-            f"metric={codec.metric.name!r}, encoder={codec.encoder.name!r}, "
-            f"center={codec.center!r}, store={store!r}, "
-            f"estimator={codec.estimator!r}{more}>"
-        )
+        state = self._owner.state
+        facts = state.describe() | {"recall": state.goal and state.goal.recall}
+        if state.codec and state.codec.centroids:
+            facts["store"] = f"IVF{self.nlist},FastScan"
+        always = ("d", "nbits", "metric", "encoder", "center", "store", "estimator")
+        names = [*always, *(name for name in ("refine", "spill", "links", "recall") if facts[name])]
+        listed = ", ".join(f"{name}={facts[name]!r}" for name in names)
+        return f"<SignFullIndex of {self.ntotal:,} vectors: {listed}>"
 
     def __getstate__(self) -> tuple[dict, dict]:
-        with self._table.lock.changing:
-            snapshot = self._snapshot()
-            return snapshot.settings, {name: np.array(a) for name, a in snapshot.arrays.items()}
+        with self._owner.lock.writer:
+            return snapshots.copied(self._owner.state_to_save())[:2]
 
     def __setstate__(self, state: tuple[dict, dict]) -> None:
-        self._assemble(snapshots.restore(Snapshot(*state)))
+        self._wrap(Owner(snapshots.restore(Snapshot(*state))))
 
     def __deepcopy__(self, memo: dict) -> "SignFullIndex":
         """Unlike a pickle, a copy stays in this process, and so can keep its device."""
-        index = self._of(snapshots.restore(Snapshot(*self.__getstate__())))
-        index._core.engine = engine_for(index._codec, index._table, self.device)
+        state = snapshots.restore(Snapshot(*self.__getstate__())).with_settings(device=self.device)
+        index = index_of(Owner(state), type(self))
         index.verbose = self.verbose
         return index
 
-    @classmethod
-    def _of(cls, parts: Parts, journal: Journal | None = None) -> "SignFullIndex":
-        index = cls.__new__(cls)
-        index._assemble(parts, journal)
-        return index
-
-    def _assemble(self, parts: Parts, journal: Journal | None = None) -> None:
-        self._core, self._keeper, self._candidates, attached = parts
-        self._table, self._attached, self._journal = parts.core.table, dict(attached), journal
-        self._advice = Advice(parts.core.codec)
-        thread_count()  # which notes the main thread's cap, before any other thread has the index
+    def _wrap(self, owner: Owner) -> None:
+        self._owner, self._searcher = owner, Searcher(owner)
         self.verbose = False  # libraries set it, as on any FAISS index; progress shows regardless
 
-    @property
-    def _parts(self) -> Parts:
-        return Parts(self._core, self._keeper, self._candidates, self._attached)
-
-    @property
-    def _folder(self) -> Path | None:
-        return self._journal.path.parent if self._journal else None
-
-    @property
-    def _engine(self) -> Engine:
-        return self._core.engine
-
-    @property
-    def _codec(self) -> Codec:
-        return self._core.engine.codec
-
-    def _snapshot(self) -> Snapshot:
-        self._table.verify_now()
-        return snapshots.take(self._parts)
-
-    def _write_to(self, journal: Journal) -> None:
-        """Write the whole file, and commit to it from now on."""
-        with self._table.lock.changing:
-            committing.rewrite(self._parts, journal)
-            self._journal = journal
-
-    def _compact(self) -> None:
-        """Give back the space of every removed row now."""
-        with self._changing(), openmp():
-            if self._keeper and self._keeper.can_move_rows:
-                self._keeper.compact()
-            else:
-                self._table.replace(*self._table.compacted())
-
-    @contextmanager
-    def _changing(self) -> Iterator[None]:
-        """An index that lives in a file keeps any large new arrays on disk too."""
-        with self._table.lock.changing, on_disk(self._folder):
-            yield
-
     def _add(self, action: str, x: Any, ids: np.ndarray | None) -> None:
-        x, table = checks.rows(x, self.d), self._table
+        x = checks.rows(x, self.d)
         ids = None if ids is None else checks.row_ids(ids, x.shape[0])
-        self._require_training(action)
+        is_made_by_hand = not self._trained(action).goal
+        self._owner.add(x, ids, replaces=action == "upsert")
+        if is_made_by_hand:
+            self._searcher.advice.after_adding(self._owner.state.table, x)
 
-        def replaced() -> np.ndarray:
-            if action == "add" or ids is None:
-                table.ids.check_new(ids)
-                return NO_ROWS
-            return (rows := table.ids.find(ids))[rows >= 0]
+    def _trained(self, action: str) -> State:
+        self._owner.state.require_training(action)
+        return self._owner.state
 
-        with self._changing():
-            dropped = replaced()  # fail now, and not after the encoding
-            if self._keeper:
-                return self._keeper.write(x, ids, dropped)
-        with on_disk(self._folder):
-            batch = encode(self._codec, x)  # this codec never changes, so it needs no lock
-        with self._changing():
-            table.update(batch, ids, replaced())
-            self._advice.after_adding(table, x)
-
-    def _request(
-        self, action: str, x: Any, k: Any, candidates: Any = None
-    ) -> tuple[checks.Rows, int, int | None]:
-        """Checked queries, k and candidates."""
-        codec = self._codec
-        x = checks.rows(x, codec.encoder.d)
-        k = checks.result_size(x.shape[0], k)
-        if not (codec.is_trained and self._table.store.is_trained):
-            self._require_training(action)
-        if self._advice.queries_to_check > 0:
-            with self._table.lock:
-                self._advice.check_bit_order(codec, self._table, x)
-        return x, k, self._candidates if candidates is None else checks.candidates(candidates)
-
-    def _vectors(self, ids: np.ndarray) -> np.ndarray:
-        rows = self._table.ids.require(ids)
-        vectors = np.empty((len(rows), self.d), np.float32)
-        for part in checks.parts(vectors, 4096):
-            vectors[part] = decode(self._codec, self._table.store.take(rows[part]))
-        return vectors
-
-    @contextmanager
-    def _settled(self, action: str) -> Iterator[None]:
-        self._require_training(action)
-        with self._changing(), self._table.settled():
-            yield
-
-    def _require_training(self, action: str) -> None:
-        if not self.is_trained:
-            raise RuntimeError(
-                f"this index is not trained: call train(x) on sample vectors before {action}"
-            )
-
-    def _setting(self, name: str, asked: str = "") -> int:
-        store = self._table.store
-        if name not in store.settings():
-            kind = "IVF" if name == "nprobe" else "HNSW"
+    def _having(self, setting: str, asked: str = "") -> State:
+        store, kind = self._owner.state.table.store, "IVF" if setting == "nprobe" else "HNSW"
+        if setting not in store.default_settings():
             raise AttributeError(
-                f"store {store.name!r} has no {asked or name}; only {kind} stores do"
+                f"store {store.name!r} has no {asked or setting}; only {kind} stores do"
             )
-        return store.settings()[name]
+        return self._owner.state
 
-    def _configure(self, name: str, value: int | None) -> None:
-        self._setting(name)
-        is_given_back = value is None and self._keeper
-        value = 0 if is_given_back else checks.integer(name, value, 1, checks.MAX_K)
-        with self._table.lock.changing:
-            self._table.store.configure(name, value)
+
+def owner_of(index: SignFullIndex) -> Owner:
+    """The internal API of an index, for the package's other folders."""
+    return index._owner
+
+
+def index_of(owner: Owner, kind: type[SignFullIndex] = SignFullIndex) -> SignFullIndex:
+    index = kind.__new__(kind)
+    index._wrap(owner)
+    return index
+
+
+def _ids_or_selector(ids: Any) -> Any:
+    return ids if isinstance(ids, faiss.IDSelector) else checks.ids(ids).ravel()

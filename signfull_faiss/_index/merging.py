@@ -1,34 +1,34 @@
-"""`merge_from`."""
+"""Whether the rows of one index mean the same in another, as `merge_from` needs."""
 
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from signfull_faiss._core.options import require_alike
-from signfull_faiss._inputs import checks
-from signfull_faiss._persist.snapshot import Parts
-from signfull_faiss._storage.table import NO_ROWS
+from signfull_faiss._core.state import State
+
+_OPTIONS = ("d", "nbits", "metric", "encoder", "seed", "center", "refine", "spill")
 
 
-def merge(target: Parts, source: Parts) -> int:
-    """Copy the rows of a source that has none hidden, and give their count. Hold both locks."""
-    ours, theirs, keeper = target.core.table, source.core.table, target.keeper
-    mine, other, ids = target.core.codec, source.core.codec, source.core.table.ids.fixed
-    takes_vectors = keeper and other.encoder.is_exact
-    if takes_vectors:
-        require_alike((replace(other, metric=mine.metric), theirs.store), (other, theirs.store))
-    elif keeper and keeper.can_move_rows:
-        require_alike((mine.as_trained, ours.store), (other.as_trained, theirs.store))
-    else:
-        require_alike((mine, ours.store), (other, theirs.store))
-    if not len(theirs):
-        return 0
-    ours.ids.check_new(ids)
-    batch = theirs.store.take(np.arange(len(theirs)))
-    if keeper and takes_vectors:
-        keeper.write(checks.rows(batch["codes"].view(np.float32), mine.encoder.d), ids, NO_ROWS)
-    elif keeper:
-        keeper.merge(other, batch, ids)
-    else:
-        ours.update(batch, ids, NO_ROWS)
-    return len(theirs)
+def require_alike(target: State, source: State) -> None:
+    """An index with a recall can code a flat index's vectors, whatever its own training is."""
+    ours, theirs = (_training(state, target.can_move_rows) for state in (target, source))
+    for name in ("d", "metric") if target.goal and not source.codec else ours:
+        if not np.array_equal(ours[name], theirs[name]):
+            raise ValueError(
+                f"cannot merge indexes that differ in their {name}; make both from one trained, "
+                "empty index with copy.deepcopy"
+            )
+
+
+def _training(state: State, lists_may_differ: bool) -> dict[str, Any]:
+    facts = {name: str(state.describe()[name]) for name in _OPTIONS}
+    if state.codec is None:
+        return facts
+    codec, store = state.codec.as_trained if lists_may_differ else state.codec, state.table.store
+    encoder, centroids = codec.encoder, codec.centroids
+    return facts | {
+        "mean": codec.mean,
+        "projection": encoder.projections,
+        "thresholds": encoder.thresholds,
+        "lists": centroids.vectors if centroids else store.nlist and store.model().get("faiss"),
+    }

@@ -1,16 +1,20 @@
 """`RefineIndex`: one index proposes candidates, and another reorders them."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import faiss
 import numpy as np
 
-from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.index import SignFullIndex, owner_of
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.lock import ReadWriteLock
 from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import openmp
@@ -100,37 +104,44 @@ class RefineIndex:
     def train(self, x: Any) -> None:
         """Train whichever of the two is not yet trained."""
         x = checks.rows(x, self.d)
-        with self._lock.changing, self._lock.exclusive(), openmp():
+
+        def train() -> None:
             for index in self._indexes:
                 if not index.is_trained:
                     index.train(_for(index, checks.floats(x, self._metric, range(x.shape[0]))))
 
+        self._change(train)
+
     def add(self, x: Any) -> None:
         """Add vectors to both. An array as `refine` must already hold them, as its next rows."""
         x = checks.rows(x, self.d)
-        with self._lock.changing, self._lock.exclusive(), openmp():
+
+        def add() -> None:
+            # Ours go first: they can be rolled back, and not every FAISS index can.
+            for index in sorted(self._indexes, key=lambda index: isinstance(index, faiss.Index)):
+                index.add(_for(index, x))
+
+        def keep_in_step() -> None:
+            common = min(index.ntotal for index in self._indexes)
+            for index in (index for index in self._indexes if index.ntotal > common):
+                with suppress(RuntimeError):  # the next search reports the mismatch
+                    index.remove_ids(np.arange(common, index.ntotal))
+            self._removals = _renumberings(self._base)
+
+        with self._lock.writer:
             self._require_ready("add", x.shape[0])
-            for _ in checks.chunks(x, self._metric, _CHUNK_PAIRS):
-                pass  # every value is checked before either index changes
-            start, changed = self.ntotal, []
-            try:
-                # Ours go first: they can be rolled back, and not every FAISS index can.
-                for index in sorted(self._indexes, key=lambda i: isinstance(i, faiss.Index)):
-                    index.add(_for(index, x))
-                    changed.append(index)
-            except BaseException:
-                for index in changed:
-                    index.remove_ids(np.arange(start, index.ntotal))
-                raise
-            finally:
-                self._removals = _renumberings(self._base)
+            checks.require_finite(x, self._metric)  # before either index changes
+            self._change(partial(with_cleanup, add, keep_in_step))
 
     def reset(self) -> None:
         """Empty both indexes. An array is left alone."""
-        with self._lock.changing, self._lock.exclusive(), openmp():
+
+        def reset() -> None:
             for index in self._indexes:
                 index.reset()
             self._removals = _renumberings(self._base)
+
+        self._change(partial(with_cleanup, lambda: None, reset))  # once begun, it must finish
 
     def search(
         self, x: Any, k: int, params: Any = None, candidates: int | None = None
@@ -142,24 +153,14 @@ class RefineIndex:
             factor, params = params.k_factor, _for_base(params, self._base)
         count = math.ceil(k * factor) if candidates is None else candidates
         count = max(k, checks.integer("candidates", count, 1, checks.MAX_ROWS))
-        D, I = self._metric.no_results(x.shape[0], k)
-        with self._lock, openmp():
-            self._require_ready("search")
-            count = max(min(count, self.ntotal), 1)
-            for part, chunk in checks.chunks(x, self._metric, _CHUNK_PAIRS // count):
-                ids = self._base.search(_for(self._base, chunk), count, params=params)[1]
-                if isinstance(self._refine, SignFullIndex):
-                    D[part], I[part] = self._refine.rerank(chunk, ids, k)
-                else:
-                    D[part, :count], I[part, :count] = self._rerank_exactly(chunk, ids, k)
-        return D, I
+        return self._lock.shared(self._search, x, k, params, count)
 
     def reconstruct(self, id: int) -> np.ndarray:
         """The vector that `refine` holds for an id."""
-        with self._lock:
-            if isinstance(self._refine, SignFullIndex):
-                return self._refine.reconstruct(id)
-            return self._vectors(np.array([checks.integer("id", id, 0, 2**63 - 1)]))[0]
+        if isinstance(self._refine, SignFullIndex):
+            return self._lock.shared(self._refine.reconstruct, id)
+        ids = np.array([checks.integer("id", id, 0, 2**63 - 1)])
+        return self._lock.shared(self._vectors, ids)[0]
 
     def __reduce__(self) -> tuple:
         self._require_rows_in_step()
@@ -168,6 +169,25 @@ class RefineIndex:
     @property
     def _indexes(self) -> list[Any]:
         return [part for part in (self._base, self._refine) if not isinstance(part, np.ndarray)]
+
+    def _change(self, work: Callable[[], None]) -> None:
+        with self._lock.writer:
+            self._lock.exclusive(openmp(work))
+
+    @openmp
+    def _search(
+        self, x: checks.Rows, k: int, params: Any, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        self._require_ready("search")
+        D, I = self._metric.no_results(x.shape[0], k)
+        count = max(min(count, self.ntotal), 1)
+        for part, chunk in checks.chunks(x, self._metric, _CHUNK_PAIRS // count):
+            ids = self._base.search(_for(self._base, chunk), count, params=params)[1]
+            if isinstance(self._refine, SignFullIndex):
+                D[part], I[part] = self._refine.rerank(chunk, ids, k)
+            else:
+                D[part, :count], I[part, :count] = self._rerank_exactly(chunk, ids, k)
+        return D, I
 
     def _require_rows_in_step(self) -> None:
         removals = _renumberings(self._base)
@@ -221,7 +241,7 @@ def _for(index: Any, x: checks.Rows) -> checks.Rows:
 
 def _metric_of(indexes: list[Any]) -> Metric:
     first, last = (
-        index._codec.metric if isinstance(index, SignFullIndex) else index.metric_type
+        owner_of(index).state.metric if isinstance(index, SignFullIndex) else index.metric_type
         for index in (indexes[0], indexes[-1])
     )
     if isinstance(first, Metric) and first.normalises and last == faiss.METRIC_INNER_PRODUCT:
@@ -232,7 +252,7 @@ def _metric_of(indexes: list[Any]) -> Metric:
 def _renumberings(base: Any) -> int:
     """Rises when a removal moves rows to other positions. A FAISS index shows only by shrinking."""
     if isinstance(base, SignFullIndex):
-        return base._table.renumberings
+        return owner_of(base).state.renumbering.shifts
     inner = faiss.downcast_index(base.index) if isinstance(base, faiss.IndexPreTransform) else base
     return 0 if isinstance(inner, faiss.IndexIDMap | faiss.IndexIVF) else -base.ntotal
 

@@ -1,12 +1,13 @@
 """`write_index`, `read_index` and `open_index`."""
 
-from contextlib import ExitStack
+from collections.abc import Callable
 from typing import Any
 
 import faiss
 import numpy as np
 
-from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.index import SignFullIndex, index_of, owner_of
+from signfull_faiss._index.owner import Owner
 from signfull_faiss._index.refine import RefineIndex
 from signfull_faiss._persist import committing, container
 from signfull_faiss._persist import snapshot as snapshots
@@ -19,6 +20,8 @@ from signfull_faiss._runtime.memory import mapping_of
 def write_index(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
     """Save an index. A file at a path is replaced only once the new one is whole and on disk.
 
+    It raises `BlockingIOError` if another index has that file open for changes.
+
     To save a mapped index over its own file, pass the path. `open(path, "wb")` would empty the
     file under it.
     """
@@ -27,9 +30,9 @@ def write_index(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
             f"expected a SignFullIndex or a RefineIndex, got {type(index).__name__}; "
             "FAISS's own indexes are saved by faiss.write_index"
         )
-    journal = index._journal if isinstance(index, SignFullIndex) else None
-    if isinstance(index, SignFullIndex) and journal and _is_own_file(journal, path_or_file):
-        return index._write_to(journal)
+    owner = owner_of(index) if isinstance(index, SignFullIndex) else None
+    if owner and owner.journal and _is_own_file(owner.journal, path_or_file):
+        return _write_own_file(owner, owner.journal)
     try:
         _write(index, path_or_file)
     except PermissionError as error:
@@ -50,9 +53,7 @@ def read_index(path_or_file: Any, mmap: bool = False) -> Any:
     store opens without reading its rows, and verifies them before it is first changed or saved.
     The array of a `RefineIndex` stays on disk too. Other stores load as usual.
     """
-    snapshot = container.read(path_or_file, mmap)
-    with snapshots.as_damage():
-        return _restore(snapshot)
+    return snapshots.as_damage(_restore, container.read(path_or_file, mmap))
 
 
 def open_index(path: Any) -> SignFullIndex:
@@ -63,9 +64,10 @@ def open_index(path: Any) -> SignFullIndex:
     """
     path = container.as_path(path)
     path.stat()  # which names a missing file
-    journal = Journal(path).claim()
+    journal = Journal(path)
     try:
-        return SignFullIndex._of(committing.opened(journal), journal)
+        journal.claim()
+        return index_of(Owner(committing.opened(journal), journal))
     except BaseException:
         journal.close()
         raise
@@ -74,50 +76,66 @@ def open_index(path: Any) -> SignFullIndex:
 def _is_own_file(journal: Journal, target: Any) -> bool:
     if hasattr(target, "write"):
         return False
-    return journal.is_open and container.as_path(target).resolve() == journal.path
+    return journal.lock.is_held and container.as_path(target).resolve() == journal.path
+
+
+def _write_own_file(owner: Owner, journal: Journal) -> None:
+    with owner.lock.writer:
+        if not journal.is_in_place:  # it was deleted or replaced, and the caller wants it back
+            journal.lock.lock_file(journal.path)
+            journal.forget_file()
+        owner.rewrite(journal)
 
 
 def _write(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
-    _require_whole_map(index)
-    with ExitStack() as locks:
-        container.write(_take(index, locks), path_or_file)
+    parts = _parts(index)
+    for part in parts:
+        is_ours = isinstance(part, SignFullIndex)
+        mapping = owner_of(part).state.source.mapping() if is_ours else mapping_of(part)
+        if mapping is not None and mapping.size() < len(mapping):  # reading it would kill us
+            raise ValueError(
+                "the file that this index maps has been cut short, as open(path, 'wb') does; "
+                "to save an index over its own file, pass the path"
+            )
+    locks = [
+        owner_of(part).lock if isinstance(part, SignFullIndex) else part._lock
+        for part in parts
+        if isinstance(part, SignFullIndex | RefineIndex)
+    ]
+    _holding(locks, lambda: container.write(_take(index), path_or_file))
 
 
-def _require_whole_map(part: Any) -> None:
-    """To read a map past the end of its file kills the process."""
-    if isinstance(part, RefineIndex):
-        _require_whole_map(part.base_index)
-        _require_whole_map(part.refine_index)
-    mapping = part._table.mapping() if isinstance(part, SignFullIndex) else mapping_of(part)
-    if mapping is not None and mapping.size() < len(mapping):
-        raise ValueError(
-            "the file that this index maps has been cut short, as open(path, 'wb') does; "
-            "to save an index over its own file, pass the path"
-        )
+def _parts(index: Any) -> list[Any]:
+    if not isinstance(index, RefineIndex):
+        return [index]
+    return [index, *_parts(index.base_index), *_parts(index.refine_index)]
 
 
-def _copy_into_memory(part: Any) -> None:
-    if isinstance(part, SignFullIndex):
-        part._table.copy_into_memory()
-    elif isinstance(part, RefineIndex):
-        _copy_into_memory(part.base_index)
-        _copy_into_memory(part.refine_index)
-        if isinstance(part.refine_index, np.ndarray):
+def _holding(locks: list[Any], work: Callable[[], None]) -> None:
+    if not locks:
+        return work()
+    with locks[0].writer:
+        _holding(locks[1:], work)
+
+
+def _copy_into_memory(index: Any) -> None:
+    for part in _parts(index):
+        if isinstance(part, SignFullIndex):
+            owner_of(part).copy_into_memory()
+        elif isinstance(part, RefineIndex) and isinstance(part.refine_index, np.ndarray):
             part._refine = np.array(part.refine_index)
 
 
-def _take(part: Any, locks: ExitStack) -> Snapshot:
+def _take(part: Any) -> Snapshot:
     if isinstance(part, np.ndarray):
         vectors = part if part.dtype.str in DTYPES else part.astype(np.float32)
         return Snapshot({"kind": "array"}, {"vectors": vectors})
     if isinstance(part, faiss.Index):
         return Snapshot({"kind": "faiss"}, {"index": faiss.serialize_index(part)})
     if isinstance(part, SignFullIndex):
-        locks.enter_context(part._table.lock.changing)
-        return part._snapshot()
-    locks.enter_context(part._lock.changing)
+        return snapshots.take(owner_of(part).state_to_save())
     part._require_rows_in_step()
-    base, refine = _take(part.base_index, locks), _take(part.refine_index, locks)
+    base, refine = _take(part.base_index), _take(part.refine_index)
     settings = {"kind": "RefineIndex", "k_factor": part.k_factor}
     return Snapshot(
         settings | {"base": base.settings, "refine": refine.settings},
@@ -132,7 +150,7 @@ def _restore(snapshot: Snapshot) -> Any:
     if settings["kind"] == "faiss":
         return faiss.deserialize_index(np.asarray(arrays["index"]))
     if settings["kind"] == "SignFullIndex":
-        return SignFullIndex._of(snapshots.restore(snapshot))
+        return index_of(Owner(snapshots.restore(snapshot)))
     sides = (snapshot.part(side) for side in ("base", "refine"))
     index = RefineIndex(*map(_restore, sides))
     index.k_factor = settings["k_factor"]

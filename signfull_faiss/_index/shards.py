@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from signfull_faiss._coding import training
 from signfull_faiss._core.goal import Goal
 from signfull_faiss._index import building
-from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.index import SignFullIndex, owner_of
 from signfull_faiss._index.saving import read_index
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
@@ -24,9 +24,9 @@ from signfull_faiss._recall import layout, trial
 from signfull_faiss._recall.building import vectors_are_smaller
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.checkpoints import Checkpoints
-from signfull_faiss._runtime.durable import replacing
+from signfull_faiss._runtime.durable import replace_file
 from signfull_faiss._runtime.growable import Growable
-from signfull_faiss._runtime.memory import on_disk
+from signfull_faiss._runtime.memory import Allocator
 from signfull_faiss._runtime.threads import openmp
 
 MANIFEST = "shards.json"
@@ -54,9 +54,9 @@ class Part(NamedTuple):
 
 def survey(path: Path, metric: Any, column: str | None, folder: Path) -> Survey | None:
     """Read a file, and check its every value. None if it has no rows."""
-    with on_disk(folder), suppress(NoVectors):
-        found, status = dataset.read([path], metric, column, with_ids=False), path.stat()
-        rows, d = found.rows.shape
+    with suppress(NoVectors):
+        found = dataset.read([path], metric, column, with_ids=False, allocator=Allocator(folder))
+        (rows, d), status = found.rows.shape, path.stat()
         return Survey(path, rows, d, found.metric, (status.st_size, status.st_mtime_ns))
     return None
 
@@ -83,49 +83,55 @@ def parts_of(surveys: list[Survey], count: int, folder: Path, job: Any) -> list[
 
 
 def sample(part: Part, goal: Goal, shards: int, column: str | None) -> np.ndarray:
-    """Its share of the training rows, without those that the shard will measure itself on."""
-    others = np.delete(np.arange(part.rows), trial.stand_ins(part.rows, goal.seed))
+    """A shard's share of the training rows, without those that it will measure itself on."""
+    others = np.delete(np.arange(part.rows), trial.test_rows(part.rows, goal.seed))
     others = others if len(others) else np.arange(part.rows)
     count = min(-(-training.rows_for(layout.usual_lists(goal.rows)) // shards), len(others))
     chosen = np.random.default_rng(goal.seed).choice(others, count, replace=False)
-    with on_disk(part.path.parent):
-        return np.asarray(dense(_rows(part, goal, column)[np.sort(chosen)]), np.float32)
+    return np.asarray(dense(_rows(part, goal, column)[np.sort(chosen)]), np.float32)
 
 
+@openmp
 def train(samples: list[np.ndarray], goal: Goal) -> dict[str, Arrays]:
     x = np.concatenate(samples)
     if vectors_are_smaller(goal.rows, x.shape[1], goal):
         return {}
-    with openmp():
-        return layout.trainings(x, goal)
+    return layout.trainings(x, goal)
 
 
 def find_neighbours(part: Part, goal: Goal, column: str | None) -> None:
     """The one long stage of `fill` that needs no training. It is left there as a checkpoint."""
-    if _is_filled(part) or vectors_are_smaller(part.rows, part.d, goal):
-        return
-    with closing(building.claimed(part.path)) as journal, on_disk(part.path.parent), openmp():
+
+    @openmp
+    def find() -> None:
         x = _rows(part, goal, column)
-        checkpoints = Checkpoints(building.work_folder(journal.path, goal, x, None))
+        checkpoints = Checkpoints(folder=building.work_folder(journal.path, goal, x, None))
         trial.Trial(x, None, goal.k, checks.metric(goal.metric), goal.seed, checkpoints)
+
+    if not (_is_filled(part) or vectors_are_smaller(part.rows, part.d, goal)):
+        journal = building.journal_for(part.path)
+        journal.while_claimed(find)
 
 
 def fill(part: Part, goal: Goal, trainings: dict[str, Arrays], column: str | None) -> None:
-    """It measures its own recall, and goes on from where any earlier try was."""
-    if _is_filled(part):
-        return
-    with closing(building.claimed(part.path)) as journal, on_disk(part.path.parent):
+    """Build one shard, resuming any earlier attempt. It measures its own recall."""
+
+    def build() -> None:
         ids = part.first_id + np.arange(part.rows)
         source = Dataset(_rows(part, goal, column), ids, goal.metric, ())
         mark = {_MARK: Growable(np.frombuffer(part.path.name.encode(), np.uint8))}
         building.from_source(source, goal, None, journal, mark, trainings)
 
+    if not _is_filled(part):
+        journal = building.journal_for(part.path)
+        journal.while_claimed(build)
+
 
 def publish(parts: list[Part], folder: Path) -> None:
-    """Until now the folder has held its earlier shards, if any."""
+    """Switch the folder to the new shards, and delete any earlier ones."""
     names = [part.path.name for part in parts]
-    with replacing(folder / MANIFEST) as file:
-        file.write(json.dumps({"version": 1, "shards": names}, indent=2).encode())
+    manifest = json.dumps({"version": 1, "shards": names}, indent=2).encode()
+    replace_file(folder / MANIFEST, lambda file: file.write(manifest))
     for path in folder.glob("shard-[0-9]*-????????.signfull"):
         if path.name not in names:
             path.unlink(missing_ok=True)
@@ -148,18 +154,17 @@ def listed(folder: Path) -> list[Path]:
 
 
 class Shard:
-    """An open file, mapped and verified. It travels as its path."""
+    """An open file, mapped and verified. It is pickled as its path."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         try:
             self.index = read_index(path, mmap=True)
-            mark = (
-                self.index._attached.get(_MARK) if isinstance(self.index, SignFullIndex) else None
-            )
-            if mark is None or mark.values.tobytes() != path.name.encode():
+            owner = owner_of(self.index) if isinstance(self.index, SignFullIndex) else None
+            mark = owner and owner.state.attachments.get(_MARK)
+            if not (owner and mark and mark.values.tobytes() == path.name.encode()):
                 raise ValueError("another index has taken its place")
-            self.index._table.verify_now()
+            owner.verify()
         except ValueError as error:
             raise ValueError(f"cannot use the shard {path}: {error}") from None
 
@@ -167,7 +172,7 @@ class Shard:
         return Shard, (self.path,)
 
     def facts(self) -> tuple[int, int, str]:
-        return self.index.ntotal, self.index.d, self.index._codec.metric.name
+        return self.index.ntotal, self.index.d, owner_of(self.index).state.metric.name
 
     def search(self, x: checks.Rows, k: int) -> tuple[np.ndarray, np.ndarray]:
         return self.index.search(x, k)
@@ -185,5 +190,8 @@ def _is_filled(part: Part) -> bool:
 
 
 def _rows(part: Part, goal: Goal, column: str | None) -> Range:
-    x = dataset.read(part.files, goal.metric, column, with_ids=False, d=part.d).rows
+    folder = Allocator(part.path.parent)
+    x = dataset.read(
+        part.files, goal.metric, column, with_ids=False, d=part.d, allocator=folder
+    ).rows
     return Range(x, part.skipped, part.rows)

@@ -1,6 +1,5 @@
 """What `build_index` takes, as rows with their ids and their metric."""
 
-import warnings
 from typing import Any
 
 import faiss
@@ -8,13 +7,16 @@ import faiss
 from signfull_faiss._inputs import checks
 from signfull_faiss._readers import dataset, formats
 from signfull_faiss._readers.dataset import Dataset
+from signfull_faiss._runtime.memory import Allocator
+from signfull_faiss._runtime.warn import warn
 
 
-def source_of(x: Any, ids: Any, metric: Any) -> Dataset:
+def source_of(x: Any, ids: Any, metric: Any, allocator: Allocator) -> Dataset:
     """`ids` and `metric` are the caller's, which come before any that `x` has."""
     column = ids if isinstance(ids, str) else None
     if dataset.names_files(x):
-        source = dataset.read(x, metric, id_column=column, with_ids=ids is None or bool(column))
+        with_ids = ids is None or bool(column)
+        source = dataset.read(x, metric, id_column=column, with_ids=with_ids, allocator=allocator)
     elif column is not None:
         raise TypeError(f"ids={ids!r} names a column, and only files have columns")
     elif isinstance(x, faiss.Index):
@@ -35,5 +37,5 @@ def _numbers_or_none(ids: Any, column: str | None) -> Any:
     problem = "the id column is not all whole numbers, which an index's ids are"
     if column is not None:
         raise ValueError(f"{problem}; `signfull-faiss build` keeps text ids")
-    warnings.warn(f"{problem}, so ids are row numbers, from 0", stacklevel=4)
+    warn(f"{problem}, so ids are row numbers, from 0")
     return None

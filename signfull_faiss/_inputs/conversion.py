@@ -1,9 +1,7 @@
 """Whatever holds vectors or ids, as a NumPy array: tensors, lists, and the columns of tables."""
 
-import struct
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,9 +17,6 @@ def dense(x: Any) -> np.ndarray:
 
 
 def as_array(values: Any) -> np.ndarray:
-    if type(values) is list and values and type(values[0]) is float:
-        with suppress(struct.error):  # an embedding, as frameworks give it; NumPy is far slower
-            return np.frombuffer(bytearray(struct.pack(f"{len(values)}d", *values)))
     if hasattr(values, "detach"):  # a PyTorch tensor, perhaps on a GPU or in bfloat16
         values = values.detach().cpu()
         values = values.float() if "bfloat16" in str(values.dtype) else values

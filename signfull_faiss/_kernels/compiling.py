@@ -14,6 +14,7 @@ from numba.core import event
 from numba.np.numpy_support import as_dtype
 
 from signfull_faiss._kernels.cache import KernelCache
+from signfull_faiss._runtime.interrupts import uninterrupted
 from signfull_faiss._runtime.lazy import cached_property
 
 T = TypeVar("T")
@@ -56,9 +57,14 @@ class Kernel:
             raise RuntimeError(
                 "signfull_faiss's kernels run only when compiled: unset NUMBA_DISABLE_JIT"
             )
+        with _compiling:
+            # An exception in one of LLVM's callbacks to Python can crash the process.
+            return uninterrupted(self._compiled)
+
+    def _compiled(self) -> Callable[..., Any]:
         function = self._function
-        with _compiling, event.install_listener("numba:compile", _Notice(function)):
-            self._dispatcher._cache = KernelCache(f"{function.__module__}.{function.__name__}")
+        self._dispatcher._cache = KernelCache(f"{function.__module__}.{function.__name__}")
+        with event.install_listener("numba:compile", _Notice(function)):
             return self._dispatcher.compile(self.signature)
 
 

@@ -18,7 +18,7 @@ from signfull_faiss._persist.contents import DTYPES, Snapshot, raw_bytes
 MAGIC, _SEAL = b"SFCOMMIT", b"SFSEALED"
 _PREAMBLE = struct.Struct("<8sQQI")  # magic, header length, data length, CRC-32 of those two parts
 FIRST_WRITE = _PREAMBLE.size
-_SEAL_SIZE = 16  # its magic, and then the commit's preamble as a checksum
+SEAL_SIZE = 16  # its magic, and then the commit's preamble as a checksum
 _PIECE = 2**24
 
 
@@ -70,11 +70,11 @@ def read(file: IO[bytes], size: int) -> list[Commit]:
 
 
 def require_no_seal(file: IO[bytes], size: int) -> None:
-    """Of what follows the last whole commit."""
+    """A seal after the last whole commit means that a later commit was damaged."""
     start, tail = file.tell(), b""
     for at in range(start, size, _PIECE):
-        tail = tail[-_SEAL_SIZE:] + file.read(min(_PIECE, size - at))
-        if _SEAL in tail[: len(_SEAL) - _SEAL_SIZE]:
+        tail = tail[-SEAL_SIZE:] + file.read(min(_PIECE, size - at))
+        if _SEAL in tail[: len(_SEAL) - SEAL_SIZE]:
             raise ValueError("this index file is damaged: the checksum of a commit does not match")
     file.seek(start)
 
@@ -107,10 +107,10 @@ def _next(file: IO[bytes], room: int) -> Commit | None:
     if len(preamble) < _PREAMBLE.size:
         return None
     magic, length, size, crc = _PREAMBLE.unpack(preamble)
-    if magic != MAGIC or _PREAMBLE.size + length + size + _SEAL_SIZE > room:
+    if magic != MAGIC or _PREAMBLE.size + length + size + SEAL_SIZE > room:
         return None
     header, data = file.read(length), file.read(size)
-    if zlib.crc32(data, zlib.crc32(header)) != crc or len(file.read(_SEAL_SIZE)) < _SEAL_SIZE:
+    if zlib.crc32(data, zlib.crc32(header)) != crc or len(file.read(SEAL_SIZE)) < SEAL_SIZE:
         return None
     try:
         return _parsed(json.loads(header), data)

@@ -1,48 +1,61 @@
-"""An index and the file that it commits to."""
+"""An index's state, and the file that it commits to."""
 
+from dataclasses import replace
+from pathlib import Path
+
+from signfull_faiss._core.state import State
+from signfull_faiss._persist import container
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.journal import Journal
-from signfull_faiss._persist.snapshot import Parts
-from signfull_faiss._runtime.memory import on_disk
+from signfull_faiss._runtime.memory import Allocator
+from signfull_faiss._storage.binary.base import Binary
+from signfull_faiss._storage.table import Table
+
+_LOOKUPS = "rows/slots"  # a file from `write_index` gets these when it is first written anew
 
 
-def opened(journal: Journal) -> Parts:
+def opened(journal: Journal) -> State:
     snapshot = journal.load()
     if snapshot.settings.get("kind") != "SignFullIndex":
         raise ValueError(
             f"only a SignFullIndex takes commits, and {journal.path} holds a "
             f"{snapshot.settings.get('kind')}: load it with read_index"
         )
-    with snapshots.as_damage():
-        parts = snapshots.restore(snapshot)
-    parts.core.table.verifies_late = True
-    if parts.core.table.store.state(False):
-        journal.follow(snapshots.take(parts, True, _has_lookups(journal)))
-    return parts
+    state = snapshots.as_damage(snapshots.restore, snapshot)
+    if _takes_appends(state):
+        journal.follow(snapshots.take(state, journal.has(_LOOKUPS)))
+    source = state.source._replace(is_private=True)
+    return replace(state, source=source, allocator=Allocator(journal.path.parent))
 
 
-def commit(parts: Parts, journal: Journal) -> None:
-    """Hold `lock.changing`."""
-    with on_disk(journal.path.parent):
-        is_done = journal.append(snapshots.take(parts, True, _has_lookups(journal)))
-    if not is_done:
-        rewrite(parts, journal)
+def committed(state: State, journal: Journal) -> State:
+    journal.require_own_file()
+    if _takes_appends(state) and journal.append(snapshots.take(state, journal.has(_LOOKUPS))):
+        return state
+    return rewritten(state, journal)
 
 
-def rewrite(parts: Parts, journal: Journal) -> None:
-    """The index takes its rows from the new file, which frees the pages that it had changed."""
-    table = parts.core.table
-    with on_disk(journal.path.parent):
-        table.store.expect("SEQUENTIAL")
-        table.verify_now()  # or damage would get a new checksum
-        table.ids.spell_out()
-        journal.rewrite(snapshots.take(parts, for_commits=True, with_lookups=True))
-        table.store.expect("RANDOM")
+def rewritten(state: State, journal: Journal) -> State:
+    """The result reads its rows from the new file, which frees the pages that had been changed."""
+    journal.require_own_file()
+    store = state.table.store
+    store.expect("SEQUENTIAL")
+    state = state.verified()  # or damage would get a new checksum
+    explicit = replace(state, table=Table(store, state.table.ids.explicit()))
+    journal.rewrite(snapshots.take(explicit, with_lookups=True), _check)
+    store.expect("RANDOM")
     fresh = opened(journal)
-    table.take_over(fresh.core.table)
-    parts.attached.update(fresh.attached)
+    state = replace(state, table=fresh.table, attachments=fresh.attachments)
+    return replace(state, source=fresh.source, allocator=fresh.allocator)
 
 
-def _has_lookups(journal: Journal) -> bool:
-    """A file from `write_index` gets them when it is first written anew, and not in a commit."""
-    return "rows/slots" in journal.names
+def _takes_appends(state: State) -> bool:
+    """FAISS does not say which bytes of a binary index have changed."""
+    return not isinstance(state.table.store, Binary)
+
+
+def _check(path: Path) -> None:
+    try:
+        snapshots.as_damage(snapshots.restore, container.read(path, mmap=True)).verified()
+    except ValueError as error:
+        raise OSError(f"the new file did not read back, so the old one stays: {error}") from error

@@ -6,7 +6,7 @@ import math
 import os
 import struct
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -22,14 +22,18 @@ from signfull_faiss._persist.contents import (
     Snapshot,
     raw_bytes,
 )
-from signfull_faiss._runtime.durable import replacing
+from signfull_faiss._persist.locking import WriterLock
+from signfull_faiss._runtime.checksums import Checksum
+from signfull_faiss._runtime.durable import replace_file
 from signfull_faiss._runtime.growable import Growable
+from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.memory import LARGE, aligned, private_map
 
 MAGIC = b"SIGNFULL"
 
 _PREAMBLE = struct.Struct("<8sIII")  # magic, version, header length, header CRC-32
 _CRC = struct.Struct("<I")
+PREAMBLE_SIZE = _PREAMBLE.size + _CRC.size
 _ALIGNMENT = 64
 _PIECE = 2**24
 _MOST_READ = 2**20  # bytes of a mapped array of rows that are verified as the file opens
@@ -38,12 +42,18 @@ _FIRST_WITH_COMMITS = 4  # format version
 
 
 def write(snapshot: Snapshot, target: Any) -> None:
-    """Write to a binary file object, or replace the file at a path in one step."""
+    """Write to a binary file object, or replace the file at a path unless a writer has it open."""
     if hasattr(target, "write"):
         _write(snapshot, target)
     else:
-        with replacing(as_path(target)) as file:
-            _write(snapshot, file)
+        lock = WriterLock(as_path(target).resolve(), shared=True)
+        with_cleanup(partial(_replace, snapshot, as_path(target), lock), lock.release)
+
+
+def _replace(snapshot: Snapshot, path: Path, lock: WriterLock) -> None:
+    """Replacing a writer's file would discard its commits, so we look before and after writing."""
+    lock.acquire()
+    replace_file(path, partial(_write, snapshot), check=lock.acquire)
 
 
 def read(source: Any, mmap: bool) -> Snapshot:
@@ -66,7 +76,10 @@ def read(source: Any, mmap: bool) -> Snapshot:
 
 
 def read_for_changes(file: IO[bytes]) -> tuple[Snapshot, int]:
-    """With the large arrays in private maps; and where the commits start. They end at `tell`."""
+    """The snapshot, with its large arrays in private maps, and the offset of the first commit.
+
+    The file is left at the end of the last commit.
+    """
     return _read(file, mmap=True, is_alone=True, for_changes=True)
 
 
@@ -85,7 +98,7 @@ def _write(snapshot: Snapshot, file: IO[bytes]) -> None:
         for name, array in arrays.items()
     ]
     header = json.dumps({"settings": snapshot.settings, "arrays": listing}).encode()
-    header += b" " * _gap(_PREAMBLE.size + _CRC.size + len(header))
+    header += b" " * _gap(PREAMBLE_SIZE + len(header))
     preamble = _PREAMBLE.pack(MAGIC, VERSION, len(header), zlib.crc32(header))
     parts = [preamble + _CRC.pack(zlib.crc32(preamble)) + header]
     for array in arrays.values():
@@ -122,12 +135,10 @@ def _read(
 
     end, snapshot = file.tell(), commits.replayed(base, later, writable)
     for name in starts if for_changes else ():
-        if (array := snapshot.arrays.get(name)) is base.arrays[name] and name.endswith(
-            SEARCHED_IN_PLACE
-        ):
-            snapshot.arrays[name] = np.ndarray(
-                array.shape, array.dtype, writable(name, array.nbytes)
-            )
+        array = snapshot.arrays.get(name)
+        if array is base.arrays[name] and name.endswith(SEARCHED_IN_PLACE):
+            data = writable(name, array.nbytes)
+            snapshot.arrays[name] = np.ndarray(array.shape, array.dtype, data)
     file.seek(end)
     return snapshot, end_of_base
 
@@ -155,14 +166,14 @@ def _read_commits(file: IO[bytes], version: int, is_alone: bool) -> list[commits
 def _read_arrays(
     file: IO[bytes], header: dict[str, Any], mmap: bool
 ) -> tuple[Snapshot, dict[str, int]]:
-    """And where each array that is mapped starts."""
+    """The snapshot, and the offset in the file of each array that is mapped."""
     for name, dtype, shape, _ in header["arrays"]:
         if dtype not in DTYPES or not all(type(n) is int and n >= 0 for n in shape):
             raise ValueError(f"this index file is damaged: {name} is {dtype} of shape {shape}")
     sizes = [math.prod(shape) * np.dtype(dtype).itemsize for _, dtype, shape, _ in header["arrays"]]
     whole = _mapped(file, sum(size + _gap(size) for size in sizes)) if mmap else None
     arrays: dict[str, np.ndarray] = {}
-    unverified: dict[str, Callable[[], None]] = {}
+    unverified: dict[str, Checksum] = {}
     starts: dict[str, int] = {}
     for (name, dtype, shape, checksum), size in zip(header["arrays"], sizes, strict=True):
         in_place = whole is not None and size and name.endswith(MAPPED)
@@ -171,11 +182,11 @@ def _read_arrays(
         data = _next_part(whole, file, size) if in_place else _loaded(file, size)
         arrays[name] = data.view(dtype).reshape(shape)
         crc = -1 if any(b"".join(_pieces(file, _gap(size)))) else checksum
-        verify = partial(_verify, name, data, crc)
+        expected = Checksum(name, data, crc)
         if in_place and size > _MOST_READ and name.endswith(SEARCHED_IN_PLACE):
-            unverified[name] = verify
+            unverified[name] = expected
         else:
-            verify()
+            expected.verify()
     return Snapshot(header["settings"], arrays, unverified), starts
 
 
@@ -198,16 +209,11 @@ def _next_part(whole: Any, file: IO[bytes], size: int) -> np.ndarray:
 def _loaded(file: IO[bytes], size: int) -> np.ndarray:
     """The array grows with what is really there, so a false size cannot exhaust memory."""
     on_disk = isinstance(getattr(file, "raw", file), io.FileIO) and file.seekable()
-    data = Growable(aligned((0,), np.uint8))
-    data.reserve(min(size, os.fstat(file.fileno()).st_size if on_disk else _PIECE))
+    room = aligned((min(size, os.fstat(file.fileno()).st_size if on_disk else _PIECE),), np.uint8)
+    data = Growable(room[:0], room)
     for piece in _pieces(file, size):
-        data.extend(np.frombuffer(piece, np.uint8))
+        data = data.extended(np.frombuffer(piece, np.uint8))
     return data.values
-
-
-def _verify(name: str, data: np.ndarray, crc: int) -> None:
-    if zlib.crc32(data.data) != crc:
-        raise ValueError(f"this index file is damaged: the checksum of {name} does not match")
 
 
 def _read_header(file: IO[bytes]) -> dict[str, Any]:

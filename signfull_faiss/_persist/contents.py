@@ -1,12 +1,12 @@
 """What a file holds: settings, and named arrays."""
 
-from collections.abc import Callable, Mapping
-from types import MappingProxyType
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from signfull_faiss._runtime.arrays import Arrays, under
+from signfull_faiss._runtime.checksums import Checksum
 from signfull_faiss._runtime.growable import Growable
 
 VERSION = 4
@@ -27,16 +27,16 @@ MAPPED = (*SEARCHED_IN_PLACE, "rows/codes", "vectors")
 class Snapshot(NamedTuple):
     settings: dict[str, Any]  # as JSON can hold them
     arrays: Arrays
-    unverified: Mapping[str, Callable[[], None]] = MappingProxyType({})  # with their checks
-    growing: Mapping[str, Growable] = MappingProxyType({})  # the arrays that know their changes
+    unverified: Mapping[str, Checksum] = {}  # of the large mapped arrays, which were not read
+    growing: Mapping[str, Growable] = {}  # the arrays that record their own changes
 
     def part(self, name: str) -> "Snapshot":
         arrays, waiting = under(name, self.arrays), under(name, self.unverified)
         return Snapshot(self.settings[name], arrays, waiting)
 
     def verify(self) -> None:
-        for check in self.unverified.values():
-            check()
+        for checksum in self.unverified.values():
+            checksum.verify()
 
 
 def raw_bytes(array: np.ndarray) -> Any:

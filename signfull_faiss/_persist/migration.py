@@ -27,35 +27,32 @@ DEFAULTS: dict[str, Any] = {
 }
 
 
-def upkeep_of(settings: dict[str, Any], row_bytes: int) -> dict[str, Any] | None:
-    """Before version 4, `build_index` left only its settings and what it had measured.
+def with_upkeep(facts: dict[str, Any], row_bytes: int) -> dict[str, Any]:
+    """Before version 4, `build_index` saved only its settings and what it had measured.
 
-    Whether its bytes were limited is not known, so they are held to what they are.
+    Those settings were the tuned ones, and not the user's. The file does not say whether its bytes
+    were limited, so they are held to what they are.
     """
-    if "upkeep" in settings or not (tuning := settings["tuning"]):
-        return settings.get("upkeep")
-    goal = {"recall": tuning["goal"], "metric": settings["metric"], "k": tuning["k"]}
-    return {
-        "goal": goal | {"max_bytes": row_bytes, "seed": settings["seed"]},
+    if "upkeep" in facts or not (tuning := facts["tuning"]):
+        return {"upkeep": None} | facts
+    goal = {"recall": tuning["goal"], "metric": facts["metric"], "k": tuning["k"]}
+    upkeep = {
+        "goal": goal | {"max_bytes": row_bytes, "seed": facts["seed"]},
         "progress": {"ceiling": (1 + 2 * tuning["recall"]) / 3},
-        "tuned": [
-            tuning["k"],
-            settings["search"].get("nprobe", 1),
-            settings["candidates"] or 30,
-            0,
-        ],
+        "tuned": [tuning["k"], facts["search"].get("nprobe", 1), facts["candidates"] or 30, 0],
     }
+    return facts | {"upkeep": upkeep, "candidates": None, "search": facts["search"] | {"nprobe": 0}}
 
 
 def renamed(arrays: Arrays) -> Arrays:
     return {_RENAMED.get(name, name): array for name, array in arrays.items()}
 
 
-def from_version_2(codec: Codec, store: Any, arrays: Arrays, count: int) -> None:
+def from_version_2(codec: Codec, store: FastScan, arrays: Arrays, count: int) -> FastScan:
     """A refined row had its signs only in its lists, and its levels and factors in one array."""
     assert codec.format
     lists = FastScan(codec.encoder.nbits, codec.dtypes, codec.nlist, store.copies, None, 0)
-    lists.load(arrays, count)
+    lists = lists.loaded(arrays, count)
     lists.verify(None)
     records = aligned((count, codec.format.size), np.uint8)
     width = codec.format.unpack(records)["levels"].shape[1]
@@ -67,22 +64,22 @@ def from_version_2(codec: Codec, store: Any, arrays: Arrays, count: int) -> None
     spilled = {}
     if codec.spill:  # its first slot is that of its record, which only the file's slots tell
         spilled = within("spill", lists.lists.take(lists.slots[:, 1]))
-    if count:
-        store.append(codec.format.unpack(records) | spilled)
+    return store.appended(codec.format.unpack(records) | spilled) if count else store
 
 
-def from_version_1(codec: Codec, store: FastScan, arrays: Arrays, count: int) -> Codec:
+def from_version_1(
+    codec: Codec, store: FastScan, arrays: Arrays, count: int
+) -> tuple[Codec, FastScan]:
     """Rows were saved in order, as a binary store's are. They go into blocks as they were."""
     encoder, nlist, dtypes = codec.encoder, codec.nlist, dict(codec.dtypes)
     if nlist:
         dtypes["list"] = np.min_scalar_type(nlist - 1).type
     batch = {name: shaped(name, arrays[f"column/{name}"], dtypes[name], count) for name in dtypes}
     batch["codes"] = shaped("codes", arrays["rows/codes"], np.uint8, count, encoder.nbits // 8)
-    if count:
-        store.append(batch)
+    store = store.appended(batch) if count else store
     if not nlist or not len(arrays["store/centroids"]):
-        return codec
+        return codec, store
     # Lists were ranked by y . centroid, which is the centred query times centroid @ projection.
     vectors = finite("centroids", arrays["store/centroids"], nlist, encoder.nbits)
     vectors = vectors if encoder.projections is None else vectors @ encoder.projections[0]
-    return replace(codec, centroids=Centroids.of(vectors, encoder.nbits, spherical=True))
+    return replace(codec, centroids=Centroids.of(vectors, encoder.nbits, spherical=True)), store

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from pathlib import Path
@@ -16,6 +15,8 @@ from signfull_faiss._inputs.conversion import dense, is_sparse
 from signfull_faiss._inputs.joined import Joined
 from signfull_faiss._readers import formats
 from signfull_faiss._readers.spooling import NoVectors, Spool
+from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
+from signfull_faiss._runtime.warn import warn
 
 _MOST_MAPPED = 128  # files; each map holds a descriptor, so more are copied into one
 _NOT_DATA = re.compile(r"[._].*|.*\.(md|signfull|crc|ya?ml)|(readme|licen[cs]e).*", re.IGNORECASE)
@@ -51,14 +52,15 @@ def read(
     d: int = 0,
     with_ids: bool = True,
     ids_as_text: bool = False,
+    allocator: Allocator = IN_MEMORY,
 ) -> Dataset:
     """Every value is checked now, while an error can still name its file. `d` is a width that
     files which state none may have."""
-    files, spool = files_of(x), Spool()
+    files, spool = files_of(x), Spool(allocator)
     parts: dict[int, formats.Vectors] = {}
     for number, path in enumerate(files):
         try:
-            part = formats.read(path, column=column, id_column=id_column)
+            part = formats.read(path, column=column, id_column=id_column, allocator=allocator)
         except NoVectors:  # Spark leaves such files among the others
             if parts or number + 1 < len(files):
                 continue
@@ -83,7 +85,7 @@ def read(
         if not (is_guessed and found[0].ids is not None and whole_numbers(found[0].ids) is None):
             raise
         ids = None  # text that repeats, or is missing, was never meant as an id
-        warnings.warn(f"ids are row numbers, from 0: {error}", stacklevel=2)
+        warn(f"ids are row numbers, from 0: {error}")
     return Dataset(rows, ids, checks.metric(metric).name, files)
 
 

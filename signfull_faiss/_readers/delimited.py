@@ -21,7 +21,7 @@ _LIST = re.compile(r'"[^"]*"|\[[^\]]*\]')
 Line = tuple[int, list[str]]
 
 
-def read(path: Path, asked: columns.Asked) -> tuple[np.ndarray, np.ndarray | None]:
+def read(path: Path, asked: columns.Asked, spool: Spool) -> tuple[np.ndarray, np.ndarray | None]:
     """The vectors, and the cells of the id column if there is one."""
     delimiter = _delimiter(path)
     lines = _lines(path, delimiter)
@@ -39,7 +39,7 @@ def read(path: Path, asked: columns.Asked) -> tuple[np.ndarray, np.ndarray | Non
     cells = dict(
         zip(names, itertools.zip_longest(*(row for _, row in head), fillvalue=""), strict=False)
     )
-    id_name, spool, ids = columns.id_column(names, asked.ids), Spool(), []
+    id_name, ids = columns.id_column(names, asked.ids), []
     lists = [name for name in names if _mostly(cells[name], _is_list)]
     numbers = [name for name in names if _mostly(cells[name], _is_number) and name != id_name]
     chosen = list(map(names.index, columns.vector_columns(names, lists, numbers, asked.vectors)))

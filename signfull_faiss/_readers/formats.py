@@ -3,7 +3,6 @@
 import csv
 import lzma
 import struct
-import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -18,6 +17,8 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import L2
 from signfull_faiss._readers import columns, delimited, json_lines, libsvm
 from signfull_faiss._readers.spooling import NoVectors, Spool
+from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
+from signfull_faiss._runtime.warn import warn
 
 FORMATS = (
     ".npy, .npz, Parquet, CSV, TSV, JSON Lines, .fvecs, .bvecs, .fbin, ann-benchmarks HDF5, a "
@@ -58,6 +59,7 @@ def read(
     most: int = checks.MAX_ROWS,
     column: str | None = None,
     id_column: str | None = None,
+    allocator: Allocator = IN_MEMORY,
 ) -> Vectors:
     """All the rows, or a fair sample of `most`. `column` chooses among a table's columns."""
     with open(path, "rb") as file:
@@ -65,7 +67,7 @@ def read(
     if not start:
         raise ValueError(f"cannot read {path}: it is empty; the formats are {FORMATS}")
     try:
-        vectors = _open(path, start, most, columns.Asked(column, id_column))
+        vectors = _open(path, start, most, columns.Asked(column, id_column), allocator)
         if vectors and vectors.ids is None and id_column is not None:
             raise ValueError(f"it has no columns, and so none called {id_column!r}")
         if vectors:
@@ -87,21 +89,22 @@ def read_queries(path: Path, most: int = checks.MAX_ROWS, column: str | None = N
 def of_faiss(index: faiss.Index) -> Vectors:
     rows = FaissRows(index)
     if rows.is_lossy:
-        warnings.warn(
+        warn(
             "this FAISS index holds only lossy codes, so the new index, and the recall that it "
-            "reports, are of the decoded vectors; build from the original ones if you have them",
-            stacklevel=4,
+            "reports, are of the decoded vectors; build from the original ones if you have them"
         )
     metric = rows.metric.name if rows.metric else index.metric_type
     return Vectors(rows, index.ntotal, metric=metric, ids=rows.ids)
 
 
-def _open(path: Path, start: bytes, most: int, column: columns.Asked) -> Vectors | None:
+def _open(
+    path: Path, start: bytes, most: int, column: columns.Asked, allocator: Allocator
+) -> Vectors | None:
     suffix, suffixes = path.suffix.lower(), {suffix.lower() for suffix in path.suffixes[-2:]}
     if start.startswith(b"\x93NUMPY"):
         return _whole(np.load(path, mmap_mode="r"))
     if start.startswith(b"\x89HDF"):
-        return _hdf5(path)
+        return _hdf5(path, allocator)
     if start[:1] == b"I" and start[16:] == _FAISS_MARK:
         return of_faiss(faiss.read_index(str(path), faiss.IO_FLAG_MMAP_IFC))
     if start.startswith(b"PK") and suffix == ".npz":
@@ -109,16 +112,16 @@ def _open(path: Path, start: bytes, most: int, column: columns.Asked) -> Vectors
     if start.startswith(b"PAR1"):
         from signfull_faiss._readers import parquet
 
-        return _whole(*parquet.read(path, column))
+        return _whole(*parquet.read(path, column, Spool(allocator)))
     if suffix in (".fvecs", ".bvecs"):
         return _whole(_vecs(path, np.dtype("<f4" if suffix == ".fvecs" else "u1")))
     if suffix == ".fbin" and len(start) >= 8:
         return _whole(_fbin(path))
     if suffixes & {".jsonl", ".ndjson"} or (not suffixes & _TEXT and json_lines.looks_like(path)):
-        return _whole(*json_lines.read(path, column))
+        return _whole(*json_lines.read(path, column, Spool(allocator)))
     if not suffixes & {".csv", ".tsv"} and libsvm.looks_like(path):
         return Vectors(*libsvm.read(path, most), ragged=True)
-    return _whole(*delimited.read(path, column)) if suffixes & _TEXT else None
+    return _whole(*delimited.read(path, column, Spool(allocator))) if suffixes & _TEXT else None
 
 
 def _whole(rows: Any, ids: np.ndarray | None = None) -> Vectors:
@@ -135,9 +138,8 @@ def _sampled(vectors: Vectors, most: int) -> Vectors:
     return vectors._replace(rows=checks.floats(vectors.rows[chosen], L2, chosen), ids=None)
 
 
-def _spooled(rows: Any) -> np.ndarray:
+def _spooled(rows: Any, spool: Spool) -> np.ndarray:
     """A copy of what can be read only in ranges, or only while its file is open."""
-    spool = Spool()
     for part in checks.parts(_whole(rows).rows, 2**14):
         spool.append(rows[part], "a row")
     return spool.array()
@@ -170,16 +172,14 @@ def _fbin(path: Path) -> np.ndarray:
     return np.memmap(path, "<f4", "r", 8, (n, d))
 
 
-def _hdf5(path: Path) -> Vectors:
+def _hdf5(path: Path, allocator: Allocator) -> Vectors:
     import h5py
 
     def array(data: Any) -> np.ndarray:
         offset = data.id.get_offset()  # None where it is compressed or in chunks
-        return (
-            _spooled(data)
-            if offset is None
-            else np.memmap(path, data.dtype, "r", offset, data.shape)
-        )
+        if offset is None:
+            return _spooled(data, Spool(allocator))
+        return np.memmap(path, data.dtype, "r", offset, data.shape)
 
     with h5py.File(path) as file:
         if "train" not in file:

@@ -20,9 +20,9 @@ def looks_like(path: Path) -> bool:
     return next((line for _, line in _lines(path)), "").startswith('{"')
 
 
-def read(path: Path, asked: columns.Asked) -> tuple[np.ndarray, np.ndarray | None]:
+def read(path: Path, asked: columns.Asked, spool: Spool) -> tuple[np.ndarray, np.ndarray | None]:
     """The vectors, and the ids if there are any. The first record says where they are."""
-    spool, ids, name, id_name = Spool(), [], None, None
+    ids, name, id_name = [], None, None
     for number, line in _lines(path):
         for record in _records(_parsed(line, number)):
             if name is None:

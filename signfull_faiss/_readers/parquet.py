@@ -12,10 +12,10 @@ from signfull_faiss._readers import columns
 from signfull_faiss._readers.spooling import Spool
 
 
-def read(path: Path, asked: columns.Asked) -> tuple[np.ndarray, np.ndarray | None]:
+def read(path: Path, asked: columns.Asked, spool: Spool) -> tuple[np.ndarray, np.ndarray | None]:
     """The vectors, and the id column if there is one."""
     with pq.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file:
-        schema, spool, first = file.schema_arrow, Spool(), 0
+        schema, first = file.schema_arrow, 0
         lists = [f.name for f in schema if _is_number(getattr(f.type, "value_type", pa.null()))]
         name = columns.id_column(schema.names, asked.ids)
         numbers = [f.name for f in schema if _is_number(f.type) and f.name != name]

@@ -4,7 +4,7 @@ from typing import IO
 
 import numpy as np
 
-from signfull_faiss._runtime.memory import temporary_file
+from signfull_faiss._runtime.memory import Allocator
 
 
 class NoVectors(ValueError):
@@ -12,9 +12,9 @@ class NoVectors(ValueError):
 
 
 class Spool:
-    def __init__(self) -> None:
+    def __init__(self, allocator: Allocator) -> None:
         self._file: IO[bytes] | None = None
-        self._width = 0
+        self._allocator, self._width = allocator, 0
 
     def append(self, rows: np.ndarray, where: str) -> None:
         self._width = self._width or rows.shape[1]
@@ -22,7 +22,7 @@ class Spool:
             raise ValueError(
                 f"{where} has {rows.shape[1]} values, where the first has {self._width}"
             )
-        self._file = self._file or temporary_file()
+        self._file = self._file or self._allocator.temporary_file()
         self._file.write(rows.astype(np.float32).tobytes())
 
     def array(self) -> np.ndarray:

@@ -1,37 +1,29 @@
-"""Try ever finer codes until they reach the goal; or else keep the vectors themselves."""
+"""Building for a recall: try finer and finer codes, and if none will do, keep the vectors."""
 
-import warnings
-from typing import Any, NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoding import encode
-from signfull_faiss._core.goal import Goal
+from signfull_faiss._core import changes
+from signfull_faiss._core.goal import Goal, Progress
+from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
+from signfull_faiss._recall.effort import Measurement, least_effort
 from signfull_faiss._recall.layout import Chooser, filled
-from signfull_faiss._recall.trial import Recall, Trial
-from signfull_faiss._recall.tuning import Setting, tune
+from signfull_faiss._recall.measuring import measurer
+from signfull_faiss._recall.trial import Trial
+from signfull_faiss._recall.work import link_gain
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
-from signfull_faiss._search.fastscan.engine import FastScanEngine
+from signfull_faiss._runtime.growable import DIRECT
+from signfull_faiss._runtime.warn import warn
 from signfull_faiss._search.flat import WIDEST_FOR_TREE
-from signfull_faiss._storage.flat import Vectors
-from signfull_faiss._storage.ids import Ids
-from signfull_faiss._storage.probing import Tuned
-from signfull_faiss._storage.table import NO_ROWS, Table
 
 WIDEST = 2**16
 _SMALLEST_CODE = 80  # bytes: a record of the fewest signs and 4-bit levels, and its entry in a list
 _MOST_SCANNED = 2**21  # values; to scan more for each query is too slow, even to save a few bytes
 _KEPT_QUERIES = 500
-
-
-class Built(NamedTuple):
-    codec: Codec
-    table: Table  # whose ids are positions
-    tuning: dict[str, Any]
-    ceiling: float = 1.0  # the recall of its codes, with every row scored
-    queries: np.ndarray | None = None  # some of the caller's, to measure on again
+_RETRAINING = 4  # times the rows, before an index that had to keep its vectors tries codes again
 
 
 class OutOfReach(ValueError):
@@ -44,49 +36,50 @@ def build(
     queries: checks.Rows | None = None,
     checkpoints: Checkpoints = NO_CHECKPOINTS,
     warns: bool = True,
-) -> Built:
+) -> State:
+    """An index whose ids are positions."""
     vectors_fit = 4 * x.shape[1] <= (goal.max_bytes or np.inf)
     if vectors_fit and vectors_are_smaller(x.shape[0], x.shape[1], goal):
-        return exact(x, goal)
+        return _flat(x, goal, checkpoints)
     trial = Trial(x, queries, goal.k, checks.metric(goal.metric), goal.seed, checkpoints)
     chooser = Chooser(x, goal, trial, checkpoints)
     steps, reached = chooser.ladder(goal.max_bytes), 0.0
-    # The first nearly always does. A later one means that the trial of its codes was lucky.
+    # The first step nearly always reaches the goal, unless the trial of its codes was lucky.
     for step in steps[chooser.first_enough(steps, goal.recall) :] if steps else ():
         ceiling = reached = chooser.ceiling(*step)
         if reached < goal.recall - 0.02:
             continue
-        codec, table, setting = _fastest(x, chooser, step, trial, goal, checkpoints)
-        table.tuned = Tuned(goal.k, *setting[:3])
-        table.store.nprobe, reached = 0, setting.recall.mean
-        tuning = goal.report(setting.recall, trial.k, len(trial.queries))
-        kept = None if queries is None else trial.queries[:_KEPT_QUERIES].copy()
-        if setting.reaches(goal.recall) or (step == steps[-1] and reached >= goal.recall):
-            return Built(codec, table, tuning, max(ceiling, reached), kept)
+        state, best = _fastest(x, chooser, step, trial, goal, checkpoints)
+        reached = best.recall.mean
+        if best.reaches(goal.recall) or (step == steps[-1] and reached >= goal.recall):
+            tuning = goal.report(best.recall, trial.k, len(trial.queries))
+            progress = Progress(tuning, max(ceiling, reached), measured_lists=state.fastscan.lists)
+            kept = None if queries is None else trial.queries[:_KEPT_QUERIES].copy()
+            state = state.with_settings(nprobe=0, tuned=best.effort, tuned_k=goal.k)
+            return replace(state, goal=goal, progress=progress, queries=kept)
     if not vectors_fit:
         raise OutOfReach(_shortfall(chooser, goal, reached))
     if warns and goal.recall < 1:
-        warnings.warn(
+        warn(
             f"no codes give a recall of {goal.recall} on these vectors (the finest give about "
             f"{reached:.3f}), so the index keeps the vectors and searches them exactly; for a "
-            "smaller and faster index, ask for less recall",
-            stacklevel=3,
+            "smaller and faster index, ask for less recall"
         )
-    return exact(x, goal)
+    return _flat(x, goal, checkpoints)
 
 
 def vectors_are_smaller(n: int, d: int, goal: Goal) -> bool:
-    """Than their codes, and quick enough to search."""
+    """Whether the vectors are smaller than their codes would be, and quick enough to search."""
     has_tree = d <= WIDEST_FOR_TREE and checks.metric(goal.metric).is_distance
     return 4 * d <= _SMALLEST_CODE and (has_tree or n * d <= _MOST_SCANNED)
 
 
-def exact(x: checks.Rows, goal: Goal) -> Built:
-    codec = Codec.exact(x.shape[1], checks.metric(goal.metric), goal.seed)
-    table = Table(Vectors(x.shape[1]), Ids())
-    table.apply(encode(codec, x), None, NO_ROWS)
-    table.tuned = Tuned(goal.k, 1, goal.k)
-    return Built(codec, table, goal.report(Recall(1.0, 0.0), goal.k, 0))
+def _flat(x: checks.Rows, goal: Goal, checkpoints: Checkpoints) -> State:
+    (n, d), empty = x.shape, State.flat(x.shape[1], goal)
+    state = changes.written(empty, DIRECT, empty.engine.encode(x, checkpoints))
+    trains_at = max(empty.progress.trains_at, _RETRAINING * n)
+    has_warned = not vectors_are_smaller(n, d, goal)
+    return state.with_progress(changes=0, trains_at=trains_at, has_warned=has_warned)
 
 
 def _fastest(
@@ -96,19 +89,20 @@ def _fastest(
     trial: Trial,
     goal: Goal,
     checkpoints: Checkpoints,
-) -> tuple[Codec, Table, Setting]:
+) -> tuple[State, Measurement]:
     """Each row is coded once. Where two kinds of extras are tried, they share the records."""
     batch, tried, checkpoints = None, [], checkpoints.within("{}-{}".format(*step))
     for extras in chooser.extras(*step, goal.recall, goal.max_bytes):
         codec = chooser.codec(*step, extras)
         batch = batch or encode(codec, x, checkpoints)  # if any spills, it is the first
-        table = filled(codec, batch, checkpoints)
-        setting = tune(FastScanEngine(codec, table, None), trial, goal.recall)
+        state = filled(codec, batch, checkpoints)
+        search, lists = measurer(state.fastscan, trial), state.fastscan.lists
+        best = least_effort(search, trial.k, lists, goal.recall)
         if extras.links:
-            plain = chooser.scan(codec, goal.recall)[0]
-            table.store.link_gain = max(round(plain / setting.nprobe), 1)
-        tried.append((codec, table, setting))
-    return min(tried, key=lambda one: (not one[2].reaches(goal.recall), one[2].work))
+            gain = link_gain(chooser.scan(codec, goal.recall), best.effort)
+            state = state.with_settings(link_gain=gain)
+        tried.append((state, best))
+    return min(tried, key=lambda one: (not one[1].reaches(goal.recall), one[1].work))
 
 
 def _shortfall(chooser: Chooser, goal: Goal, reached: float) -> str:

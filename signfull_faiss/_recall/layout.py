@@ -1,6 +1,5 @@
 """Choose the bits, lists, refinement, spill and links, by trials on a few of the rows."""
 
-import math
 from bisect import bisect
 from dataclasses import replace
 from functools import cache, partial
@@ -13,19 +12,17 @@ from signfull_faiss._coding.centroids import nearest_lists
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders import Learned, Orthogonal
 from signfull_faiss._coding.encoding import encode, lists_for
+from signfull_faiss._core import changes
 from signfull_faiss._core.goal import Goal
+from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._kernels.layout import BLOCK
-from signfull_faiss._recall.work import work
+from signfull_faiss._recall.work import Scan, ideal_lists, scan_for, work
 from signfull_faiss._runtime.arrays import Arrays, rounded_up
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
-from signfull_faiss._search.fastscan.engine import FastScanEngine
-from signfull_faiss._search.fastscan.linking import linker_for
+from signfull_faiss._runtime.growable import DirectEdits
 from signfull_faiss._storage.fastscan import FastScan
-from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.records import BITS, RecordFormat
-from signfull_faiss._storage.table import NO_ROWS, Table
 
 _FEWEST_FOR_LISTS = 6000  # rows; fewer are scanned in the time that choosing lists takes
 _MOST_LEARNED = 8192
@@ -34,7 +31,7 @@ _TRIAL_ROWS, _TRIAL_VALUES = 10_000, 2**23  # the most that one trial encodes
 # By `refine`: the share of the allowed misses that the codes may take, before finer ones are used.
 # It is small where the next step costs few bytes. The rest of the misses are the search's.
 _CODES_SHARE = {0: 0.5, 2: 0.3, 4: 0.15, 5: 0.15, 6: 0.5, 8: 1}
-_WHILE_SMALL = 0.6  # of that share: neighbours get harder to tell apart as rows come
+_WHILE_SMALL = 0.6  # of that share, for a growing index: its neighbours will get closer together
 # Its first rows may also be unusually easy. So a growing index allows for the recall that each
 # `refine` loses on ordinary embeddings, which may be this share of the allowed misses.
 _USUAL_LOSS, _MOST_RISKED = {0: 0.2, 2: 0.064, 4: 0.016, 5: 0.008, 6: 0.004, 8: 0.001}, 0.3
@@ -44,18 +41,18 @@ _LINKS_MAY_PAY, _LINKS_ALWAYS_PAY = 12_000, 25_000
 
 
 class Extras(NamedTuple):
-    """What helps a search to find the records."""
+    """The options that help a search to find candidates."""
 
     spill: bool = False
     links: int = 0
 
 
 def usual_lists(n: int) -> int:
-    return rounded_up(int(6 * math.sqrt(n)), 64) * (n >= _FEWEST_FOR_LISTS)
+    return rounded_up(ideal_lists(n), 64) * (n >= _FEWEST_FOR_LISTS)
 
 
 def usual_bits(d: int) -> int:
-    """One a coordinate; but past 384 the projection costs more than further signs save."""
+    """One sign per coordinate, up to 384. Past that, projecting costs more than signs save."""
     return rounded_up(min(max(d, 64), 384), 32)
 
 
@@ -99,7 +96,7 @@ class Chooser:
         return steps
 
     def first_enough(self, steps: list[tuple[int, int]], goal: float) -> int:
-        """The step to try on all the rows."""
+        """The number of the first step whose codes are fine enough to try on all the rows."""
         for number, step in enumerate(steps):
             # Another training is worth its time only where the last would miss the goal.
             retrains = number + 1 < len(steps) and steps[number + 1][0] != step[0]
@@ -111,23 +108,21 @@ class Chooser:
         return len(steps) - 1
 
     def ceiling(self, nbits: int, refine: int) -> float:
-        """The recall of these codes with every list probed, from the rows that compete for it."""
+        """The recall of these codes if all rows were scored, estimated from the nearest."""
         trial = self._trial
         rivals = trial.rivals[: max(self._trial_rows // trial.rivals.shape[1], 20)]
         rows, codec = np.unique(rivals), self.codec(nbits, refine)
-        table = filled(codec, encode(codec, self._x[rows]))
-        values, found = FastScanEngine(codec, table, None).rerank(
-            trial.queries[: len(rivals)], rows.searchsorted(rivals), trial.k
-        )
+        rerank = filled(codec, encode(codec, self._x[rows])).engine.rerank
+        values, found = rerank(trial.queries[: len(rivals)], rows.searchsorted(rivals), trial.k)
         return trial.recall(values, np.where(found < 0, -1, rows[found])).mean
 
     def extras(self, nbits: int, refine: int, goal: float, max_bytes: int | None) -> list[Extras]:
-        """Those that fit and might be the least work, by where the true neighbours lie."""
+        """The extras that fit and might be the least work, by where the true neighbours lie."""
         if self._nlist < 2:
             return [Extras()]
         room = (max_bytes or 2**40) - self.code_size(nbits, refine)
         plain, spilled = (
-            self.scan(self.codec(nbits, refine, Extras(s)), goal)[1] for s in (False, True)
+            self.scan(self.codec(nbits, refine, Extras(s)), goal).work for s in (False, True)
         )
         fixed = work(self.codec(nbits, refine), 0)  # on wide rows, projecting outweighs the scan
         fits = self.code_size(nbits, refine, spill=True) <= (max_bytes or 2**40)
@@ -158,12 +153,12 @@ class Chooser:
 
         def train() -> Arrays:
             rows = np.delete(np.arange(self._x.shape[0]), held_out)
-            sample = training.sample(self._x, codec, self._nlist, rows)
+            sample = training.sample(self._x, codec, self._nlist, self._checkpoints.allocator, rows)
             return training.trained(codec, sample).training()
 
         return codec.with_training(self._checkpoints.once(_TRAINING.format(nbits), train))
 
-    def scan(self, codec: Codec, goal: float) -> tuple[int, float]:
+    def scan(self, codec: Codec, goal: float) -> Scan:
         """The lists that reach the goal without links, and the work of scanning them."""
         ceiling = self.ceiling(codec.encoder.nbits, codec.refine)
         needed = min(goal / max(ceiling, 1e-9) + 0.005, 0.999)
@@ -173,15 +168,9 @@ class Chooser:
         places = np.argsort(probed, axis=1)
         homes = [lists.reshape(truth.shape) for lists in self._lists(codec, truth.ravel())]
         first = np.min([np.take_along_axis(places, lists, axis=1) for lists in homes], axis=0)
-        nprobe = int(np.quantile(first, needed)) + 1
         some = np.arange(0, n, max(n // self._trial_rows, 1))
-        sizes = (
-            np.bincount(np.concatenate(self._lists(codec, some)), minlength=self._nlist)
-            * (self._goal.rows or n)
-            / len(some)
-        )
-        blocks = np.ceil(sizes / BLOCK)[probed[:, :nprobe]].sum(axis=1).mean()
-        return nprobe, work(codec, blocks, centroids=1.5 * nprobe) - work(codec, 0)
+        counts = np.bincount(np.concatenate(self._lists(codec, some)), minlength=self._nlist)
+        return scan_for(codec, probed, first, needed, counts * (self._goal.rows or n) / len(some))
 
     def _lists(self, codec: Codec, rows: np.ndarray) -> list[np.ndarray]:
         x: Any = self._metric.prepared(dense(checks.floats(self._x[rows], self._metric, rows)))[0]
@@ -189,22 +178,18 @@ class Chooser:
 
 
 def trainings(sample: np.ndarray, goal: Goal) -> dict[str, Arrays]:
-    """The checkpoints with which builds of `goal.rows` rows each need no training of their own."""
+    """Trainings for builds of `goal.rows` rows each, in the form of their checkpoints."""
     chooser = Chooser(sample, goal, None)
     widths = {nbits for nbits, _ in chooser.ladder(goal.max_bytes)}
     return {_TRAINING.format(nbits): chooser.codec(nbits, 0).training() for nbits in widths}
 
 
 def links_would_pay(codec: Codec, scan: float) -> bool:
-    """For an index that has grown without them, where scanning its lists is this much work."""
+    """For an index that has grown without links, and whose scan takes this much work."""
     least = _LINKS_ALWAYS_PAY if codec.spill else 1.25 * _LINKS_MAY_PAY
     return scan > max(least, work(codec, 0))
 
 
-def filled(
-    codec: Codec, batch: Arrays | None, checkpoints: Checkpoints = NO_CHECKPOINTS
-) -> Table[FastScan]:
-    table = Table(codec.new_store(), Ids())
-    table.linker = linker_for(codec, checkpoints)
-    table.apply(batch, None, NO_ROWS)
-    return table
+def filled(codec: Codec, batch: Arrays | None, checkpoints: Checkpoints = NO_CHECKPOINTS) -> State:
+    empty, edits = State.coded(codec, codec.new_store()), DirectEdits(checkpoints.allocator)
+    return changes.written(empty, edits, batch, checkpoints=checkpoints)

@@ -1,9 +1,10 @@
-"""Long lists split and short ones join, as in SPFresh (Xu et al., 2023); centroids follow their rows.
+"""Rebalancing the inverted lists, as in SPFresh (Xu et al., 2023).
 
-Rows get new entries, coded from their decoded records. The records themselves never change.
+Long lists split, short ones merge, and centroids follow their rows. A row that moves gets a new
+list entry, which is coded from its decoded record. The record itself never changes.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -15,42 +16,46 @@ from signfull_faiss._coding.decoding import is_zero, less_the_mean
 from signfull_faiss._coding.encoding import entries_in, lists_for
 from signfull_faiss._coding.kmeans import split
 from signfull_faiss._coding.shortcuts import FEW_LISTS, with_tree
+from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._kernels.layout import BLOCK
+from signfull_faiss._recall.work import ideal_lists
 from signfull_faiss._runtime.arrays import Arrays, slices
+from signfull_faiss._runtime.growable import Edits
 from signfull_faiss._runtime.threads import in_threads
-from signfull_faiss._search.core import Core
 from signfull_faiss._search.fastscan import filters
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 from signfull_faiss._storage.fastscan import FastScan
+from signfull_faiss._storage.table import NO_ROWS, Table
 
-# In usual sizes. The first of each pair always holds; the second, while lists are too few or many.
+# List sizes, as multiples of the usual size. The first of each pair always applies, and the second
+# while there are too few lists, or too many.
 _LONGEST, _LONG = 3, 1.4
 _SHORTEST, _SHORT = 0.2, 0.5
 _TOO_MANY = 1.15  # times the usual number of lists
 _SAMPLE = 48  # rows to place each new centroid by
-_DRIFT = 0.5  # of the squared shift that a new draw of a list's rows would give its mean
+_DRIFT = 0.5  # of the squared shift in a list's mean that sampling noise alone would give
 _CHUNK = 2**14
 
 
-class Work(NamedTuple):
-    rows: int  # that were looked at, or moved
-    centroids: int  # that came or went
-
-
-def rebalance(
-    core: Core, coming: checks.Rows | None, budget: int, visits: int, rng: np.random.Generator
-) -> Work:
+def rebalanced(
+    state: State,
+    edits: Edits,
+    coming: checks.Rows | None,
+    budget: int,
+    visits: int,
+    rng: np.random.Generator,
+) -> tuple[State, int]:
     """Fit the lists to the stored rows and to those `coming`, moving about `budget` rows.
 
     It runs before new rows are coded, so that rows of a new kind get centroids near them.
-    Lists of about `visits` rows more are checked for drift.
+    Lists of about `visits` rows more are checked for drift. Returns the budget spent too.
     """
-    codec, store = core.codec, core.table.store
+    codec, store = state.fastscan.codec, state.table.store
     assert codec.centroids
-    total = len(core.table) + (0 if coming is None else coming.shape[0])
-    wanted = max(int(min(6 * total**0.5, total / BLOCK)), 1 + codec.spill)
+    total = len(state.table) + (0 if coming is None else coming.shape[0])
+    wanted = max(min(ideal_lists(total), total // BLOCK), 1 + codec.spill)
     usual, sizes = total / wanted, store.lists.live_sizes() / store.copies
     new_rows = _Sample(codec, coming, usual)
     expected = sizes + new_rows.step * np.bincount(new_rows.homes, minlength=len(sizes))
@@ -74,54 +79,48 @@ def rebalance(
     drifted, means = _drifted(codec, store, new_rows, visited)
     retired, new = np.concatenate([retired, drifted]), [*new, means]
     if not len(retired):
-        return Work(int(spent), 0)
+        return state, int(spent)
     vectors = np.vstack(new)
     rows = filters.rows_in_lists(store, retired)
-    rows = np.union1d(rows, _near(core, vectors, round(usual)))
-    moved = _move(core, codec.centroids.changed(vectors, retired, codec.encoder), rows)
-    return Work(max(moved, int(spent)), len(vectors) + len(retired))
+    rows = np.union1d(rows, _near(state.fastscan, vectors, round(usual)))
+    state = state.with_progress(
+        new_centroids=state.progress.new_centroids + len(vectors) + len(retired)
+    )
+    changed = codec.centroids.changed(vectors, retired, codec.encoder)
+    state, moved = _moved(state, edits, changed, rows)
+    return state, max(moved, int(spent))
 
 
-def regrow_tree(core: Core, rows: np.ndarray) -> None:
-    """New centroids only join the nearest group, so in time the groups are made anew."""
-    codec, store = core.codec, core.table.store
+def with_new_tree(engine: FastScanEngine, rows: np.ndarray) -> Codec:
+    """New centroids only join the nearest group of the tree, so in time it is built again."""
+    codec, store = engine.codec, engine.table.store
     assert codec.centroids
     centroids = codec.centroids.without_tree()
     if len(centroids.lists) > FEW_LISTS:
         centroids = with_tree(centroids, codec, less_the_mean(codec, store.from_records(rows)))
-    codec = codec.with_centroids(centroids)
-    with core.table.changing_in_place():
-        core.install(codec)
+    return codec.with_centroids(centroids)
 
 
-def without_unused_centroids(codec: Codec, store: FastScan) -> Codec:
-    """For a new store that no search sees yet."""
-    assert codec.centroids
-    kept = store.named_centroids() | codec.centroids.is_listed
-    kept[: codec.centroids.trained] = True
-    if kept.all():
-        return codec
-    store.drop_centroids(kept)
-    return codec.with_centroids(codec.centroids.keeping(kept))
+def adopting(state: State, edits: Edits, other: Codec, batch: Arrays) -> tuple[State, Arrays]:
+    """Fit the records of an index that differs only in its centroids to this index's lists.
 
-
-def adopted(core: Core, other: Codec, batch: Arrays) -> Arrays:
-    """Another index's records, which differ from ours only in their centroids, for our lists."""
-    codec = core.codec
+    The other's own centroids are added as retired ones, since its records refer to them.
+    """
+    codec = state.fastscan.codec
     assert codec.centroids and other.centroids
     shared, first = codec.centroids.trained, codec.centroids.count
     theirs = other.centroids.vectors[shared:]
     centroids = codec.centroids.changed(theirs, first + np.arange(len(theirs)), codec.encoder)
-    _move(core, centroids, np.empty(0, np.int64))
+    state, _ = _moved(state, edits, centroids, NO_ROWS)
     batch["list"][batch["list"] >= shared] += first - shared
-    parts, codec = [], core.codec
+    parts, codec = [], state.fastscan.codec
     for part in slices(len(batch["records"]), _CHUNK):
         some = {name: array[part] for name, array in batch.items()}
         v = less_the_mean(codec, some)
         parts.append(entries_in(codec, v, lists_for(codec, v), is_zero(codec, some)))
     for folder, entries in zip(("entry", "spill"), _joined(parts), strict=False):
         batch |= {f"{folder}/{name}": array for name, array in entries.items()}
-    return batch
+    return state, batch
 
 
 class _Sample:
@@ -152,7 +151,7 @@ class _Sample:
 def _to_join(
     codec: Codec, shares: np.ndarray, sizes: np.ndarray, wanted: int, budget: int
 ) -> np.ndarray:
-    """The shortest lists. `shares` are in usual sizes."""
+    """The lists to merge into their neighbours. `shares` are sizes over the usual size."""
     assert codec.centroids
     lists = codec.centroids.lists[np.argsort(shares[codec.centroids.lists], kind="stable")]
     lists = lists[: max(len(lists) - 1 - codec.spill, 0)]
@@ -199,21 +198,19 @@ def _drifted(
     return lists[drifted], (codec.centroids.at(lists) + shifts)[drifted].astype(np.float32)
 
 
-def _near(core: Core, centroids: np.ndarray, count: int) -> np.ndarray:
+def _near(engine: FastScanEngine, centroids: np.ndarray, count: int) -> np.ndarray:
     """The stored rows nearest to new centroids, which may draw them out of other lists."""
-    engine = core.engine
-    assert isinstance(engine, FastScanEngine)
-    if not len(centroids) or not len(core.table):
-        return np.empty(0, np.int64)
+    if not len(centroids) or not len(engine.table):
+        return NO_ROWS
     call = engine.trial_call(count, 8, count, follows_links=False)
-    rows = call.search(centroids + core.codec.mean)[1]
+    rows = call.search(centroids + engine.codec.mean)[1]
     return rows[rows >= 0]
 
 
-def _move(core: Core, centroids: Centroids, rows: np.ndarray) -> int:
-    """Take these centroids, and put these rows in their nearest lists. Gives how many moved."""
-    table, codec = core.table, core.codec.with_centroids(centroids)
-    store = table.store
+def _moved(state: State, edits: Edits, centroids: Centroids, rows: np.ndarray) -> tuple[State, int]:
+    """With these centroids, and these rows in their nearest lists; and how many rows moved."""
+    codec = state.fastscan.codec.with_centroids(centroids)
+    store = state.table.store.with_lists(centroids.count)
     codec.router  # noqa: B018 (made now, while searches go on)
     moving, parts = [rows[:0]], []
     for some in (rows[part] for part in slices(len(rows), _CHUNK)):
@@ -222,23 +219,9 @@ def _move(core: Core, centroids: Centroids, rows: np.ndarray) -> int:
         if (moves := (np.sort(np.column_stack(lists), axis=1) != old).any(axis=1)).any():
             moving.append(some[moves])
             parts.append(entries_in(codec, v[moves], [own[moves] for own in lists], zero[moves]))
-    rows, entries = np.concatenate(moving), _joined(parts)
-    table.before_change()
-    store.reserve_moves(rows)
-    with table.changing_in_place():
-        try:
-            store.extend_to(centroids.count)
-            if len(rows):
-                store.move(rows, entries)
-            core.install(codec)
-        except BaseException:  # rows may be in old lists or in new ones, so every list stays
-            store.extend_to(centroids.count)
-            core.install(
-                codec.with_centroids(centroids.with_arrays(retired=centroids.arrays["retired"] * 0))
-            )
-            table.rebuild(table.live(), table.ids.fixed)
-            raise
-    return len(rows)
+    if len(rows := np.concatenate(moving)):
+        store = store.moved(rows, _joined(parts), edits)
+    return replace(state, codec=codec, table=Table(store, state.table.ids)), len(rows)
 
 
 def _routed(
@@ -251,9 +234,8 @@ def _routed(
         v = less_the_mean(codec, batch)
         return v, is_zero(codec, batch), *lists_for(codec, v)
 
-    v, zero, *lists = map(
-        np.concatenate, zip(*in_threads(route, slices(len(rows), 256)), strict=True)
-    )
+    parts = in_threads(route, slices(len(rows), 256))
+    v, zero, *lists = map(np.concatenate, zip(*parts, strict=True))
     return v, zero, lists
 
 

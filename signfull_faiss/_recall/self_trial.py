@@ -1,8 +1,8 @@
 """An index measures its own recall, with no vectors but those that it can decode.
 
-Stored rows stand in for queries, and a far wider search stands in for the truth. That shows what
-the search misses. What the codes lose is simulated: each row's step says how far it may lie from
-its decoded place, and so how often it would trade ranks with a rival.
+Stored rows serve as test queries, and a far wider search serves as the ground truth. That shows
+what the search misses. What quantization loses is simulated: each row's step size says how far it
+may lie from its decoded position, and so how often it would swap ranks with a near competitor.
 """
 
 import math
@@ -13,20 +13,20 @@ from signfull_faiss._coding.centroids import nearest_lists
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.decoding import decode, less_the_mean
 from signfull_faiss._coding.refinement import error_per_coordinate
+from signfull_faiss._core.goal import Recall
 from signfull_faiss._kernels.coding.vectors import unit
 from signfull_faiss._kernels.layout import BLOCK
-from signfull_faiss._recall.trial import Recall
-from signfull_faiss._recall.work import work
+from signfull_faiss._recall.work import Scan, scan_for
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.threads import in_threads
 from signfull_faiss._search.fastscan.engine import FastScanEngine
+from signfull_faiss._storage.table import Table
 
 _QUERIES = 1000
 _FEW_QUERIES = 200  # for the slower measurements, which also vary less from query to query
 _RIVALS, _DRAWS = 12, 16
-_RECALL_BIAS = (
-    0.3  # of the misses may not show, since a stand-in has helped to place its own centroid
-)
+# A stored row helped to place its own centroid, so as a query it may hide this share of the misses.
+_RECALL_BIAS = 0.3
 _WIDER = 4  # times the lists that would reach the goal without links
 _MOST_CANDIDATES = 27  # times the wide search's usual number
 
@@ -47,13 +47,13 @@ class SelfTrial:
         self.k = min(k, len(table) - self.skipped)
         self._count = min(self.k + max(_RIVALS, self.k // 4), len(table) - self.skipped)
         if queries is None:
-            self.own = some_rows(engine, _QUERIES, rng)
+            self.own = some_rows(table, _QUERIES, rng)
             self.queries = decode(codec, table.store.take(self.own))
         else:
             self.own, self.queries = np.full(len(queries), -1), queries
         self.ceiling = 1.0  # set by the caller, who may know it from the build
-        assert table.tuned
-        nprobe = max(_WIDER * table.tuned.nprobe * table.store.link_gain, 32)
+        assert engine.settings.tuned
+        nprobe = max(_WIDER * engine.settings.tuned.nprobe * engine.settings.link_gain, 32)
         candidates = self._enough_candidates(min(nprobe, engine.lists), goal)
         while not self._search_widely(min(nprobe, engine.lists), candidates, goal):
             nprobe *= 2
@@ -62,7 +62,7 @@ class SelfTrial:
         """A row counts if it is as good as the wide search's k-th, so ties do no harm."""
         good = (self._engine.codec.metric.sign * values >= self._bar) & (found >= 0)
         shares = np.minimum((good & (found != self.own[:, None])).sum(axis=1) / self.k, 1)
-        # Both tend to lose the last of the k, so a row is often lost to both.
+        # Search misses and quantization misses overlap, so subtract only part of the second.
         mean = max(shares.mean() - (1 - self.ceiling) * shares.mean() ** 6, 0)
         return Recall(float(mean), float(shares.std() / math.sqrt(len(shares))))
 
@@ -83,7 +83,7 @@ class SelfTrial:
         return float(np.concatenate(in_threads(kept, parts)).mean())
 
     def _enough_candidates(self, nprobe: int, goal: float) -> int:
-        """So many that more find nothing better.
+        """A number of candidates beyond which the search finds nothing better.
 
         The scan's rounding grows with a query's distance from the trained mean, so rows that have
         drifted far from it need many.
@@ -104,14 +104,14 @@ class SelfTrial:
         return candidates
 
     def _search_widely(self, nprobe: int, candidates: int, goal: float) -> bool:
-        """False if so many neighbours lie in the last lists that more must lie beyond."""
+        """Find the ground truth. False if more neighbours must lie beyond its last lists."""
         engine, codec, store = self._engine, self._engine.codec, self._engine.table.store
         call = engine.trial_call(self._count + self.skipped, nprobe, candidates, may_stop=False)
         values, rows = call.search(self.queries)
         others = np.argsort(rows == self.own[:, None], axis=1, kind="stable")[:, : self._count]
         values, self._rivals = (np.take_along_axis(a, others, axis=1) for a in (values, rows))
         self._bar = codec.metric.sign * values[:, self.k - 1 : self.k]
-        self.plain_nprobe, self.plain_work = 1, 0.0  # of a search without links
+        self.scan = Scan()
         if not store.nlist:
             return True
         probed = nearest_lists(codec.model, codec.router, self.queries[:_FEW_QUERIES], nprobe)
@@ -121,16 +121,12 @@ class SelfTrial:
         homes = store.lists.owners[store.slots_of(truth.clip(0)) // BLOCK]
         ranks = places[np.arange(len(probed))[:, None, None], homes].min(axis=2)
         ranks[truth < 0] = nprobe
-        self.plain_nprobe = int(np.quantile(ranks, goal + (1 - goal) / 3)) + 1
-        blocks = (
-            np.ceil(store.list_sizes / BLOCK)[probed[:, : self.plain_nprobe]].sum(axis=1).mean()
-        )
-        self.plain_work = work(codec, blocks, 1.5 * self.plain_nprobe) - work(codec, 0)
+        self.scan = scan_for(codec, probed, ranks, goal + (1 - goal) / 3, store.list_sizes)
         return nprobe == engine.lists or np.mean(2 * ranks >= nprobe) <= max(1 - goal, 0.005) / 2
 
 
-def some_rows(engine: FastScanEngine, count: int, rng: np.random.Generator) -> np.ndarray:
-    live = np.flatnonzero(engine.table.live())
+def some_rows(table: Table, count: int, rng: np.random.Generator) -> np.ndarray:
+    live = table.live_rows()
     return live[rng.choice(len(live), min(count, len(live)), replace=False)]
 
 
@@ -139,7 +135,7 @@ def _scores_and_spread(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The scores of decoded rows in float64, and the standard deviations of their errors.
 
-    A row's error lies across its offset from its centroid, and meets the query's offset from there.
+    A row's error is orthogonal to its residual, and multiplies the query's residual.
     """
     assert codec.mean is not None
     v, centroids = less_the_mean(codec, batch), np.zeros(1, np.float32)
@@ -154,6 +150,5 @@ def _scores_and_spread(
         scores = np.vecdot(q, v + codec.mean)
         q -= np.outer(q @ codec.mean / max(codec.mean @ codec.mean, 1e-37), codec.mean)
     across = np.sqrt(np.maximum(np.vecdot(q, q) - np.vecdot(q, directions) ** 2, 0))
-    return scores.reshape(shape), (across * error_per_coordinate(batch, codec.refine)).reshape(
-        shape
-    )
+    spread = across * error_per_coordinate(batch, codec.refine)
+    return scores.reshape(shape), spread.reshape(shape)

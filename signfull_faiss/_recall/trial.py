@@ -1,11 +1,11 @@
 """Queries with their exact neighbours, and the recall that results have against them."""
 
 import math
-from typing import NamedTuple
 
 import faiss
 import numpy as np
 
+from signfull_faiss._core.goal import Recall
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import Metric
@@ -15,17 +15,12 @@ from signfull_faiss._runtime.progress import progress
 from signfull_faiss._runtime.ranking import best_first
 
 _QUERIES = 2000
-_RIVALS = 40  # rows past the k-th that a trial of codes lets compete with the true neighbours
+_RIVALS = 40  # rows past the k-th, which compete with the true neighbours in a trial of codes
 _TIE = 2e-6  # of the squares that a score is made from
 
 
-class Recall(NamedTuple):
-    mean: float
-    error: float  # the standard error of that mean
-
-
-def stand_ins(n: int, seed: int) -> np.ndarray:
-    """The rows that serve as queries, where there are no real ones."""
+def test_rows(n: int, seed: int) -> np.ndarray:
+    """The rows that serve as test queries, where there are no real ones."""
     count = min(_QUERIES, max(n // 5, min(n // 2, 100), 1))
     return np.random.default_rng(seed).choice(n, count, replace=False)
 
@@ -40,11 +35,11 @@ class Trial:
         seed: int,
         checkpoints: Checkpoints = NO_CHECKPOINTS,
     ) -> None:
-        """Without queries, some rows stand in. `own` has those; none is its own neighbour."""
+        """Without queries, some rows serve. `own` has those; none counts as its own neighbour."""
         self._x, self.metric, n = x, metric, x.shape[0]
         source = x if queries is None else queries
         if queries is None:
-            chosen = stand_ins(n, seed)
+            chosen = test_rows(n, seed)
         else:
             asked = queries.shape[0]
             chosen = np.random.default_rng(seed).choice(asked, min(asked, _QUERIES), replace=False)
@@ -67,7 +62,7 @@ class Trial:
         )
 
     def recall(self, values: np.ndarray, found: np.ndarray) -> Recall:
-        """Of the rows found for the first queries, which may include each query's own."""
+        """The recall of the rows found for the first queries. A query's own row is ignored."""
         found = self._without_own(found)[:, : self.k]
         truth, tied = self.rivals[: len(found), : self.k], self._tied[self._tied < len(found)]
         hits = np.sort(
@@ -86,7 +81,7 @@ class Trial:
         """One pass over the rows, a chunk at a time."""
         metric, nq = self.metric, len(self.queries)
         queries = metric.prepared(self.queries)[0]
-        # Distances keep their digits when they are taken near the origin.
+        # float32 distances are more precise near the origin.
         origin = np.median(queries, axis=0) * (metric.is_distance and not metric.normalises)
         values, rows = np.empty((nq, 0), np.float32), np.empty((nq, 0), np.int64)
         with progress("exact neighbours", self._x.shape[0], "row") as bar:

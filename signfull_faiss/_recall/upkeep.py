@@ -1,333 +1,197 @@
-"""`Keeper`: makes each change to an index that has a recall, and the upkeep that it calls for."""
+"""Upkeep: the work that keeps an index at its recall as vectors come and go.
+
+Each step is a change of its own, so an interrupt between two leaves a whole index, and a later
+write does what was left.
+"""
 
 import math
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from signfull_faiss._coding.codec import Codec
-from signfull_faiss._coding.encoding import encode
 from signfull_faiss._coding.training import has_distinct
-from signfull_faiss._core.goal import Goal
+from signfull_faiss._core import changes, goal
+from signfull_faiss._core.goal import Recall
+from signfull_faiss._core.publisher import Publisher
+from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.joined import Joined
 from signfull_faiss._recall import building, rebalancing
-from signfull_faiss._recall.building import Built
+from signfull_faiss._recall.effort import least_effort
 from signfull_faiss._recall.layout import LINKS, links_would_pay
+from signfull_faiss._recall.measuring import measure, measurer
 from signfull_faiss._recall.self_trial import SelfTrial, some_rows
-from signfull_faiss._recall.trial import Recall
-from signfull_faiss._recall.tuning import measured, tune
-from signfull_faiss._runtime.arrays import Arrays
-from signfull_faiss._runtime.threads import openmp
-from signfull_faiss._search.core import Core
-from signfull_faiss._search.fastscan.engine import FastScanEngine
-from signfull_faiss._search.fastscan.linking import Linker
+from signfull_faiss._recall.work import link_gain
+from signfull_faiss._runtime.checkpoints import Checkpoints
+from signfull_faiss._runtime.growable import Edits
+from signfull_faiss._runtime.warn import warn
+from signfull_faiss._search.fastscan import linking
+from signfull_faiss._search.settings import Effort
 from signfull_faiss._storage.ids import Ids
-from signfull_faiss._storage.probing import Tuned
-from signfull_faiss._storage.table import NO_ROWS
+from signfull_faiss._storage.table import Table
 
-TRAINING_ROWS = 12_000  # below this, an index that started empty is exact
-_RETRAINING = 4  # times the rows, before one that had to keep its vectors tries codes again
-_LONGEST_WAIT = 8  # times those rows, after which it trains on whatever it has
-_MEASURE_AFTER = 1 / 8  # of the rows have come or gone, or the lists are so many more or fewer
-_REGROW_AFTER = 1 / 2  # of the centroids have come or gone
-_MOVES_A_CHANGE, _LINKS_A_CHANGE = 3, 2  # rows of upkeep that a changed row pays for
-_VISITS_A_REMOVAL = 2
-_LEAST_CREDIT = 96  # rows; less upkeep than this waits, since it has a fixed cost too
-_FEW_ROWS = 4096  # so few are all scanned, which serves queries unlike any of them too
+_LONGEST_WAIT = 8  # times TRAINING_ROWS, after which an index trains even on duplicates
+_MEASURE_AFTER = 1 / 8  # of the rows have been added or removed, or of the lists
+_REGROW_AFTER = 1 / 2  # of the centroids have been added or retired
+_MOVES_PER_CHANGE, _LINKS_PER_CHANGE = 3, 2  # rows of upkeep that each changed row pays for
+_VISITS_PER_REMOVAL = 2  # rows to check for drift. While an index grows, splits do that work
+_LEAST_CREDIT = 96  # rows; rebalancing has a fixed cost, so it waits for this much budget
+_FEW_ROWS = 4096  # so few are all scanned, which also serves queries unlike any of them
 
 
-@dataclass
-class Progress:
-    """All that later upkeep depends on. It is saved, so a reload changes nothing."""
-
-    tuning: dict[str, Any] = field(default_factory=dict)
-    ceiling: float = 1.0
-    changes: int = 0  # rows that have ever come or gone
-    measured_at: int = 0  # of those changes
-    measured_lists: int = 0  # how many there were then
-    credit: int = 0  # rows that upkeep may move
-    visits: int = 0  # rows whose lists it may check for drift
-    new_centroids: int = 0  # since the tree was made
-    unlinked: int = 0  # the rows below this came before the index had links
-    trains_at: int = TRAINING_ROWS
-    has_warned: bool = False
+def before_adding(index: Publisher, x: checks.Rows, removed: int) -> None:
+    """Make room in the lists for new rows, or put off a training that they would waste."""
+    state, count = index.state, x.shape[0]
+    checks.require_finite(x, state.metric)  # first, so that a bad row changes nothing
+    if state.can_move_rows:
+        index.change(partial(_rebalanced, coming=x, added=count, removed=removed))
+    elif is_due_training(state, x, removed) and _is_mostly_duplicates(state, x):
+        trains_at = 2 * (len(state.table) - removed + count)
+        index.replace(lambda state: state.with_progress(trains_at=trains_at))
 
 
-class Keeper:
-    """The caller holds `lock.changing`. Searches go on, but for the moments when a step lands."""
+def is_due_training(state: State, x: checks.Rows, removed: int) -> bool:
+    return not state.codec and len(state.table) - removed + x.shape[0] >= state.progress.trains_at
 
-    def __init__(
-        self, core: Core, goal: Goal, progress: Progress, queries: np.ndarray | None = None
-    ) -> None:
-        self._core, self.goal, self.progress, self.queries = core, goal, progress, queries
-        self._as_set: tuple[Any, dict[str, Any]] | None = None
 
-    @classmethod
-    def of(cls, built: Built, goal: Goal) -> tuple[Core, "Keeper"]:
-        core = Core(built.codec, built.table)
-        return core, cls(core, goal, _progress_of(built, goal), built.queries)
+def trained(state: State, x: checks.Rows, ids: np.ndarray | None, dropped: np.ndarray) -> State:
+    """A flat index with rows added and removed, and all its rows coded for the first time."""
+    assert state.goal
+    table, rows = state.verified().table, state.table.live_rows(but=dropped)
+    ids = None if ids is None else np.concatenate([table.ids.of(rows), ids])
+    every, growing = Joined([table.store.values[rows], x]), replace(state.goal, grows=True)
+    checkpoints, warns = Checkpoints(state.allocator), not state.progress.has_warned
+    built = building.build(every, growing, state.queries, checkpoints, warns)
+    table = Table(built.table.store, Ids(len(built.table), ids))
+    return changes.restarted(state, replace(built, table=table))
 
-    def write(self, x: checks.Rows | None, ids: np.ndarray | None, dropped: np.ndarray) -> None:
-        """Add rows and remove others, in one step."""
-        table, count = self._core.table, 0 if x is None else x.shape[0]
-        if not count and not len(dropped):
-            return
-        if x is not None:  # now, so that a bad row leaves even the lists as they were
-            checks.require_finite(x, self._core.codec.metric)
-        with openmp():
-            left = len(table) - len(dropped)
-            is_due = self._is_exact and x is not None and left + count >= self.progress.trains_at
-            if is_due and self._has_too_few_distinct(x):
-                is_due, self.progress.trains_at = False, 2 * (left + count)
-            if is_due:
-                self._train(x, ids, dropped)
-            elif not left + count:
-                self.clear()
-            elif not self.can_move_rows:
-                table.update(None if x is None else encode(self._core.codec, x), ids, dropped)
-                self._after(count + len(dropped))
-            else:
-                self._write_in_lists(x if count else None, ids, dropped)
 
-    def merge(self, other: Codec, batch: Arrays, ids: np.ndarray | None) -> None:
-        """Take the rows of an index with the same training, whose lists may have changed."""
-        with openmp():
-            if self.can_move_rows:
-                batch = rebalancing.adopted(self._core, other, batch)
-            self._core.table.update(batch, ids, NO_ROWS)
-            self.progress.credit += _MOVES_A_CHANGE * len(batch["codes"])
-            self._after(len(batch["codes"]), rebalances=True)
+def rebalance(index: Publisher, added: int, removed: int) -> None:
+    """After a change for which `before_adding` did not run."""
+    if index.state.can_move_rows:
+        index.change(partial(_rebalanced, coming=None, added=added, removed=removed))
 
-    def clear(self) -> None:
-        """An index that trained itself starts afresh, since the next rows may be of any kind."""
-        table = self._core.table
-        if self.goal.grows:
-            empty = building.exact(np.empty((0, self._core.codec.encoder.d), np.float32), self.goal)
-            self._start_from(empty, None, table.positions_of(None, None))
-        else:
-            self.progress.changes += len(table)
-            self.progress.unlinked = 0
-            table.clear()
 
-    def tuning(self, candidates: int | None) -> dict[str, Any]:
-        """With any settings of the user's in place of the tuned ones."""
-        table, tuned = self._core.table, self._core.table.tuned
-        assert tuned
-        nprobe = table.store.nprobe * bool(table.store.nlist)
-        effort = (
-            nprobe or tuned.nprobe,
-            candidates or tuned.candidates,
-            tuned.contrast * (not nprobe),
+def after_writing(index: Publisher, count: int) -> None:
+    """Link earlier rows, renew the tree of centroids and measure the recall, as each is due."""
+    if index.state.codec is None:
+        return
+    if index.state.progress.unlinked:
+        index.change(partial(_earlier_rows_linked, count=_LINKS_PER_CHANGE * count))
+    progress, lists = index.state.progress, index.state.fastscan.lists
+    if progress.new_centroids > _REGROW_AFTER * lists:
+        index.replace(_with_new_tree)
+    has_changed = progress.changes - progress.measured_at > _MEASURE_AFTER * len(index.state.table)
+    if has_changed or abs(lists - progress.measured_lists) > _MEASURE_AFTER * lists:
+        index.replace(_measured)
+        _warn_of_shortfall(index)
+
+
+def tuning(state: State) -> dict:
+    """The recall with the user's `nprobe` and `candidates`, which is measured now."""
+    assert state.goal
+    trial = _trial(state)
+    recall = measure(state.fastscan, trial, effort_in_use(state)).recall
+    return state.goal.report(recall, trial.k, len(trial.queries), trial.recall_bias)
+
+
+def effort_in_use(state: State) -> Effort:
+    settings = state.settings if state.table.store.nlist else replace(state.settings, nprobe=0)
+    effort = settings.effort(settings.tuned_k, 1)
+    return effort._replace(candidates=settings.candidates or effort.candidates)
+
+
+def _is_mostly_duplicates(state: State, x: checks.Rows) -> bool:
+    """Duplicates, such as a placeholder for missing vectors, teach nothing of the rows to come."""
+    every = Joined([state.table.store.values, x])
+    may_wait = every.shape[0] <= _LONGEST_WAIT * goal.TRAINING_ROWS
+    return may_wait and not has_distinct(every, state.metric, goal.TRAINING_ROWS // 4)
+
+
+def _rebalanced(
+    state: State, edits: Edits, coming: checks.Rows | None, added: int, removed: int
+) -> State:
+    credit = state.progress.credit + _MOVES_PER_CHANGE * (added + removed)
+    visits = state.progress.visits + _VISITS_PER_REMOVAL * removed
+    if credit < _LEAST_CREDIT:
+        return state.with_progress(credit=credit, visits=visits)
+    state, spent = rebalancing.rebalanced(state, edits, coming, credit, visits, _rng(state))
+    # Carry overspent budget forward, and discard unused budget.
+    return state.with_progress(credit=min(credit - spent, 0), visits=0)
+
+
+def _earlier_rows_linked(state: State, edits: Edits, count: int) -> State:
+    table, last = state.table, min(state.progress.unlinked, state.table.ids.stored)
+    rows = np.arange(max(last - count, 0), last)
+    rows = rows if table.ids.live is None else rows[table.ids.live[rows]]
+    table = linking.relinked(state.fastscan.codec, table, rows, edits)
+    return replace(state.with_progress(unlinked=max(last - count, 0)), table=table)
+
+
+def _with_new_tree(state: State) -> State:
+    codec = rebalancing.with_new_tree(state.fastscan, some_rows(state.table, 512, _rng(state)))
+    return replace(state.with_progress(new_centroids=0), codec=codec)
+
+
+def _measured(state: State) -> State:
+    """With the least effort that reaches the goal now."""
+    engine, goal = state.fastscan, state.goal
+    assert goal
+    everything = Effort(engine.lists, 10 * max(goal.k, 10))
+    state = state.with_progress(measured_at=state.progress.changes, measured_lists=engine.lists)
+    if len(state.table) < 2:
+        report = goal.report(Recall(1.0, 0.0), goal.k, 0)
+        return state.with_settings(tuned=everything).with_progress(tuning=report)
+    trial = _trial(state)
+    if len(state.table) <= _FEW_ROWS:
+        best = measure(engine, trial, everything)
+    else:
+        aim, last = _within_reach(goal.recall, trial.ceiling), state.settings.tuned
+        best = least_effort(measurer(engine, trial), trial.k, engine.lists, aim, last)
+    report = goal.report(best.recall, trial.k, len(trial.queries), trial.recall_bias)
+    state = state.with_settings(tuned=best.effort).with_progress(tuning=report)
+    if engine.codec.links:
+        return state.with_settings(link_gain=link_gain(trial.scan, best.effort))
+    fits = engine.table.store.row_bytes + 4 * LINKS <= (goal.max_bytes or math.inf)
+    if state.can_move_rows and fits and links_would_pay(engine.codec, trial.scan.work):
+        table = Table(engine.table.store.with_empty_links(LINKS, state.allocator), engine.table.ids)
+        state = state.with_progress(unlinked=table.ids.stored)
+        return replace(state, codec=replace(engine.codec, links=LINKS), table=table)
+    return state
+
+
+def _warn_of_shortfall(index: Publisher) -> None:
+    progress = index.state.progress
+    if progress.falls_short and not progress.has_warned:
+        index.replace(lambda state: state.with_progress(has_warned=True))
+        warn(
+            f"this index's codes now give a recall of about {progress.tuning['recall']:.3f}, not "
+            f"{progress.tuning['goal']}: its rows are closer together than those that it was "
+            "trained on. Rerank with the vectors in a RefineIndex, or call build_index on today's "
+            "vectors. A document store now reranks more by itself"
         )
-        if self._is_exact or len(table) < 2 or effort == tuned[1:]:
-            return self.progress.tuning
-        key = effort, self.progress.measured_at
-        if self._as_set is None or self._as_set[0] != key:
-            with table.lock.changing, openmp():
-                trial = self._trial()
-                recall = measured(self._engine, trial, *effort).recall
-            self._as_set = (
-                key,
-                self.goal.report(recall, trial.k, len(trial.queries), trial.recall_bias),
-            )
-        return self._as_set[1]
-
-    @property
-    def falls_short(self) -> bool:
-        """Whether the codes no longer give the goal, as last measured."""
-        return self.progress.tuning["interval"][1] < self.goal.recall
-
-    @property
-    def _is_exact(self) -> bool:
-        return self._core.codec.encoder.is_exact
-
-    @property
-    def can_move_rows(self) -> bool:
-        return bool(self._core.codec.refine and self._core.codec.list_centred)
-
-    @property
-    def _engine(self) -> FastScanEngine:
-        assert isinstance(self._core.engine, FastScanEngine)
-        return self._core.engine
-
-    def _has_too_few_distinct(self, x: checks.Rows) -> bool:
-        """Copies, such as a placeholder for missing vectors, teach nothing of the rows to come."""
-        table = self._core.table
-        every = Joined([table.store.values, x])
-        may_wait = every.shape[0] <= _LONGEST_WAIT * TRAINING_ROWS
-        return may_wait and not has_distinct(every, self._core.codec.metric, TRAINING_ROWS // 4)
-
-    def _train(self, x: checks.Rows, ids: np.ndarray | None, dropped: np.ndarray) -> None:
-        table = self._core.table
-        table.verify_now()
-        keep = table.live()
-        keep[dropped] = False
-        rows = np.flatnonzero(keep)
-        ids = None if ids is None else np.concatenate([table.ids.of(rows), ids])
-        goal = replace(self.goal, grows=True)
-        every = Joined([table.store.values[rows], x])
-        built = building.build(every, goal, self.queries, warns=not self.progress.has_warned)
-        self._start_from(built, ids, NO_ROWS)
-
-    def _start_from(self, built: Built, ids: np.ndarray | None, positions: np.ndarray) -> None:
-        core, table = self._core, self._core.table
-        built.table.store.nprobe = table.store.nprobe
-
-        def then() -> None:
-            table.tuned, table.unverified = built.table.tuned, None
-            self.progress = _progress_of(built, self.goal)
-            core.install(built.codec)
-
-        table.replace(built.table.store, Ids(len(built.table), ids), then, positions)
-
-    def _write_in_lists(
-        self, x: checks.Rows | None, ids: np.ndarray | None, dropped: np.ndarray
-    ) -> None:
-        count = len(dropped) + (0 if x is None else x.shape[0])
-        self.progress.credit += _MOVES_A_CHANGE * count
-        self.progress.visits += _VISITS_A_REMOVAL * len(dropped)  # in growth, splits do that work
-        if x is not None:
-            self._rebalance(x)
-        self._core.table.apply(None if x is None else encode(self._core.codec, x), ids, dropped)
-        self._after(count, rebalances=x is None)
-
-    def _after(self, count: int, rebalances: bool = False) -> None:
-        progress, table = self.progress, self._core.table
-        progress.changes += count
-        if self._is_exact:
-            return
-        with _already_in_effect():
-            if self.can_move_rows:
-                if rebalances:
-                    self._rebalance(None)
-                if table.is_wasteful():
-                    self.compact()
-                self._link_earlier_rows(_LINKS_A_CHANGE * count)
-            if self.can_move_rows and progress.new_centroids > _REGROW_AFTER * self._engine.lists:
-                rebalancing.regrow_tree(self._core, some_rows(self._engine, 512, self._rng()))
-                progress.new_centroids = 0
-            if self._is_due_a_measure:
-                self._measure()
-
-    @property
-    def _is_due_a_measure(self) -> bool:
-        progress, lists = self.progress, self._engine.lists
-        has_changed = progress.changes - progress.measured_at > _MEASURE_AFTER * len(
-            self._core.table
-        )
-        return has_changed or abs(lists - progress.measured_lists) > _MEASURE_AFTER * lists
-
-    def _rebalance(self, coming: checks.Rows | None) -> None:
-        progress = self.progress
-        if progress.credit >= _LEAST_CREDIT:
-            work = rebalancing.rebalance(
-                self._core, coming, progress.credit, progress.visits, self._rng()
-            )
-            progress.credit = min(progress.credit - work.rows, 0)  # a debt is kept, and no savings
-            progress.new_centroids, progress.visits = progress.new_centroids + work.centroids, 0
-
-    def compact(self) -> None:
-        core, table = self._core, self._core.table
-        has_removed, (store, ids) = table.ids.removed > 0, table.compacted()
-        codec = (
-            rebalancing.without_unused_centroids(core.codec, store) if has_removed else core.codec
-        )
-        table.replace(store, ids, lambda: core.install(codec))
-        if has_removed:
-            self.progress.unlinked = 0  # they were mended with the rest
-
-    def _link_earlier_rows(self, count: int) -> None:
-        table, last = self._core.table, min(self.progress.unlinked, self._core.table.ids.stored)
-        rows = np.arange(max(last - count, 0), last)
-        rows = rows if table.ids.live is None else rows[table.ids.live[rows]]
-        if len(rows):
-            links = Linker(self._core.codec).links_for(table.store, rows, table.ids.live)
-            table.store.reserve_moves(NO_ROWS)
-            with table.changing_in_place():
-                table.store.relink(rows, links)
-        self.progress.unlinked = max(last - count, 0)
-
-    def _measure(self) -> None:
-        """Find the least effort that gives the goal now."""
-        progress, goal, table, engine = self.progress, self.goal, self._core.table, self._engine
-        tuned = Tuned(goal.k, engine.lists, 10 * max(goal.k, 10))
-        tuning, trial = goal.report(Recall(1.0, 0.0), goal.k, 0), None
-        if len(table) > 1:
-            trial = self._trial()
-            if len(table) <= _FEW_ROWS:
-                setting = measured(engine, trial, *tuned[1:])
-            else:
-                setting = tune(
-                    engine, trial, _within_reach(goal.recall, trial.ceiling), table.tuned
-                )
-            tuned = Tuned(goal.k, *setting[:3])
-            tuning = goal.report(setting.recall, trial.k, len(trial.queries), trial.recall_bias)
-        with table.changing_in_place():
-            table.tuned, progress.tuning, progress.measured_at = tuned, tuning, progress.changes
-            progress.measured_lists = engine.lists
-            if trial and engine.codec.links:
-                table.store.link_gain = max(round(trial.plain_nprobe / tuned.nprobe), 1)
-        if trial and self._may_start_links and links_would_pay(engine.codec, trial.plain_work):
-            with table.changing_in_place():
-                table.store.start_links(LINKS)
-                self._core.install(replace(engine.codec, links=LINKS))
-                progress.unlinked = table.ids.stored
-        if self.falls_short and not progress.has_warned:
-            progress.has_warned = True
-            warnings.warn(
-                f"this index's codes now give a recall of about {tuning['recall']:.3f}, not "
-                f"{goal.recall}: its rows are closer together than those that it was trained on. "
-                "Rerank with the vectors in a RefineIndex, or call build_index on today's vectors. "
-                "A document store now reranks more by itself",
-                stacklevel=2,
-            )
-
-    @property
-    def _may_start_links(self) -> bool:
-        fits = self._core.table.store.row_bytes + 4 * LINKS <= (self.goal.max_bytes or math.inf)
-        return self.can_move_rows and not self._core.codec.links and fits
-
-    def _trial(self) -> SelfTrial:
-        rng = self._rng()
-        trial = SelfTrial(self._engine, self.goal.k, self.goal.recall, self.queries, rng)
-        # Signs alone say nothing of their own error, so there the build's figure must do.
-        is_refined = self._core.codec.refine > 0
-        trial.ceiling = trial.simulated_ceiling(rng) if is_refined else self.progress.ceiling
-        return trial
-
-    def _rng(self) -> np.random.Generator:
-        return np.random.default_rng([self.goal.seed, self.progress.changes])
 
 
-def _progress_of(built: Built, goal: Goal) -> Progress:
-    count, d = len(built.table), built.codec.encoder.d
-    had_to = (
-        built.codec.encoder.is_exact and count and not building.vectors_are_smaller(count, d, goal)
-    )
-    trains_at = max(TRAINING_ROWS, _RETRAINING * count)
-    progress = Progress(built.tuning, built.ceiling, trains_at=trains_at, has_warned=bool(had_to))
-    progress.measured_lists = len(built.codec.centroids.lists) if built.codec.centroids else 1
-    return progress
+def _trial(state: State) -> SelfTrial:
+    assert state.goal
+    engine, rng = state.fastscan, _rng(state)
+    trial = SelfTrial(engine, state.goal.k, state.goal.recall, state.queries, rng)
+    # Signs alone do not record their quantization error, so there the build's figure is used.
+    trial.ceiling = trial.simulated_ceiling(rng) if engine.codec.refine else state.progress.ceiling
+    return trial
+
+
+def _rng(state: State) -> np.random.Generator:
+    assert state.goal
+    return np.random.default_rng([state.goal.seed, state.progress.changes])
 
 
 def _within_reach(goal: float, ceiling: float) -> float:
-    """Where the codes fall short, ever more effort would buy next to nothing.
+    """The recall to aim for: no more than the codes allow, since effort cannot buy that.
 
-    A low goal leans on the first few lists, which flatter a stand-in, so it aims higher.
+    Stored vectors used as test queries overestimate recall when `nprobe` is small, so a low goal
+    gets a wider margin.
     """
     goal += 0.4 * max(0.95 - goal, 0)
     return min(goal, ceiling - max(1 - goal, 0.005) / 3)
-
-
-@contextmanager
-def _already_in_effect() -> Iterator[None]:
-    try:
-        yield
-    except BaseException as error:
-        error.add_note("The change took effect: only the index's upkeep was cut short.")
-        raise

@@ -3,7 +3,20 @@
 They are fixed, so that a busy or a different machine makes the same choices.
 """
 
+from typing import NamedTuple
+
+import numpy as np
+
 from signfull_faiss._coding.codec import Codec
+from signfull_faiss._kernels.layout import BLOCK
+from signfull_faiss._search.settings import Effort
+
+
+class Scan(NamedTuple):
+    """What it takes to reach a recall by scanning lists alone, with no links."""
+
+    nprobe: int = 1
+    work: float = 0.0
 
 
 def work(
@@ -24,3 +37,24 @@ def work(
         + estimated * (35 + nbits / 20)
         + refined * (50 + nbits / 12 + d * codec.refine / 40)
     )
+
+
+def scan_for(
+    codec: Codec, probed: np.ndarray, ranks: np.ndarray, share: float, sizes: np.ndarray
+) -> Scan:
+    """The scan that finds a share of the true neighbours.
+
+    `probed` has each query's lists, nearest first, and `ranks` the place of each neighbour's list
+    among them. `sizes` are the sizes of the lists.
+    """
+    nprobe = int(np.quantile(ranks, share)) + 1
+    blocks = np.ceil(sizes / BLOCK)[probed[:, :nprobe]].sum(axis=1).mean()
+    return Scan(nprobe, work(codec, blocks, centroids=1.5 * nprobe) - work(codec, 0))
+
+
+def link_gain(scan: Scan, with_links: Effort) -> int:
+    return max(round(scan.nprobe / with_links.nprobe), 1)
+
+
+def ideal_lists(rows: int) -> int:
+    return int(6 * rows**0.5)

@@ -1,1 +1,1 @@
-"""What every other folder uses: arrays, threads, locks and progress bars."""
+"""What every other folder uses: arrays, threads, locks, durable writes and progress bars."""

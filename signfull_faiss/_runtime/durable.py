@@ -1,44 +1,58 @@
 """Files and folders that survive a crash or a power cut."""
 
 import contextlib
+import errno
 import os
 import secrets
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
+
+from signfull_faiss._runtime.interrupts import with_cleanup
+
+# The errors of a system that cannot sync a folder at all. Any other means that data may be lost.
+_CANNOT_SYNC = (errno.EACCES, errno.EPERM, errno.EBADF, errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
 
 
-@contextlib.contextmanager
-def replacing(path: Path, temporary: Path | None = None) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of `path` once it is whole and on disk."""
+def replace_file(
+    path: Path,
+    write: Callable[[IO[bytes]], Any],
+    temporary: Path | None = None,
+    check: Callable[[], Any] = lambda: None,
+) -> None:
+    """Write a new file, and rename it to `path` once it is on disk and `check` has passed."""
     path = path.resolve()  # write through a symbolic link, and not over it
     if path.exists() and not path.is_file():
         raise OSError(f"expected the path of a regular file, got {path}")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
-    temporary = temporary or path.with_name(f".{path.name[:32]}.{secrets.token_hex(4)}.tmp")
-    try:
-        with open(temporary, "xb") as file:
+    new = temporary or path.with_name(f".{path.name[:32]}.{secrets.token_hex(4)}.tmp")
+
+    def write_and_rename() -> None:
+        with open(new, "xb") as file:
             if path.exists():
-                _copy_permissions(path, temporary)
-            yield file
+                _copy_permissions(path, new)
+            write(file)
             file.flush()
             sync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+        check()
+        new.replace(path)
+
+    with_cleanup(write_and_rename, lambda: new.unlink(missing_ok=True))
     sync_folder(path.parent)
 
 
 def _copy_permissions(old: Path, new: Path) -> None:
-    """The owner and the group too, as far as this user may give them."""
+    """The mode, the ACL, and the owner and the group as far as this user may give them."""
     status = old.stat()
     for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
         with contextlib.suppress(OSError, AttributeError):
             os.chown(new, owner, group)
     shutil.copymode(old, new)
+    with contextlib.suppress(OSError):  # Linux keeps an ACL among the extended attributes
+        shutil.copystat(old, new)
 
 
 def make_folder(path: Path) -> None:
@@ -59,9 +73,12 @@ def sync(descriptor: int) -> None:
 
 
 def sync_folder(path: Path) -> None:
-    with contextlib.suppress(OSError):  # not every system can sync a folder
+    try:
         folder = os.open(path, os.O_RDONLY)
         try:
             sync(folder)
         finally:
             os.close(folder)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise

@@ -1,45 +1,103 @@
-"""An array that can be appended to in amortised constant time, and that knows what has changed."""
+"""Arrays that grow in amortised constant time, and writes to them that can be undone."""
 
-from typing import Any
+from collections.abc import Callable
+from copy import copy
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from signfull_faiss._runtime.memory import aligned, with_room
+from signfull_faiss._runtime.memory import IN_MEMORY, Allocator, with_room
+
+
+class Mark(NamedTuple):
+    """A moment in the history of a `Growable`."""
+
+    log: list[np.ndarray]
+    position: int
+    length: int
 
 
 class Growable:
-    def __init__(self, values: np.ndarray) -> None:
-        """Start from `values`. A read-only memory map is copied before anything is written."""
-        self.values, self._buffer = values, with_room(values) if values.size else values
-        self._committed = 0  # rows
-        self._touched: list[np.ndarray] = []
+    """Growing returns a new object, which shares its buffer with the old one.
 
-    def reserve(self, more: int) -> None:
-        """Do the copying that growth needs. Readers may go on meanwhile: no value changes."""
-        count = len(self.values)
-        if count + more > len(self._buffer) or not self._buffer.flags.writeable:
-            capacity = max(count + more, count + count // 8 + 8)
-            buffer = aligned((capacity, *self.values.shape[1:]), self.values.dtype)
-            buffer[:count] = self.values
-            self._buffer, self.values = buffer, buffer[:count]
+    The new rows lie past the end of the old object's `values`, so its readers see no change. Only
+    the latest version may be grown, and existing rows are written only through `Edits`.
+    """
 
-    def grow(self, more: int, fill: Any) -> None:
-        self.reserve(more)
-        count = len(self.values)
-        self._buffer[count : count + more] = fill
-        self.values = self._buffer[: count + more]
+    def __init__(self, values: np.ndarray, buffer: np.ndarray | None = None) -> None:
+        """`values` are the first rows of `buffer`, which has room for more."""
+        self.values, self._buffer = values, with_room(values) if buffer is None else buffer
+        self._log: list[np.ndarray] = []  # the rows of each edit, from the first `mark` on
 
-    def extend(self, more: np.ndarray) -> None:
-        self.grow(len(more), more)
+    def grown(self, count: int, fill: Any, allocator: Allocator = IN_MEMORY) -> "Growable":
+        """With `count` more rows. The result is writable: a read-only map is copied."""
+        new, length = copy(self), len(self.values)
+        if length + count > len(self._buffer) or not self._buffer.flags.writeable:
+            capacity = max(length + count, length + length // 8 + 8)
+            new._buffer = allocator.empty((capacity, *self.values.shape[1:]), self.values.dtype)
+            new._buffer[:length] = self.values
+        new.values = new._buffer[: length + count]
+        new.values[length:] = fill
+        return new
 
-    def touch(self, rows: np.ndarray) -> None:
-        """Whoever writes to existing rows says so first. Negative numbers are skipped."""
-        if self._committed:
-            self._touched.append(np.unique(rows[(rows >= 0) & (rows < self._committed)]))
+    def extended(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> "Growable":
+        return self.grown(len(rows), rows, allocator)
 
-    def changes(self) -> tuple[np.ndarray, int]:
-        """The rows that were touched since `mark_committed`, and the first that is new."""
-        return np.unique(np.concatenate([np.empty(0, np.int64), *self._touched])), self._committed
+    def mark(self) -> Mark:
+        """Start to record edits, for `edited_since`."""
+        self._log.append(np.empty(0, np.int64))
+        return Mark(self._log, len(self._log) - 1, len(self.values))
 
-    def mark_committed(self) -> None:
-        self._committed, self._touched = len(self.values), []
+    def edited_since(self, mark: Mark) -> np.ndarray | None:
+        """The rows that existed then and may have changed. None if the mark is another array's."""
+        if mark.log is not self._log:
+            return None
+        rows = np.unique(np.concatenate(self._log[mark.position :]))
+        return rows[rows < mark.length]
+
+
+class Edits:
+    """The writes that a change must make to memory that searches can see.
+
+    Preparing the change only collects them, each with its undo. They run when it is published.
+    """
+
+    def __init__(self, allocator: Allocator) -> None:
+        self.allocator = allocator
+        self.writes: list[Callable[[], Any]] = []
+        self._undos: list[Callable[[], Any]] = []
+
+    def defer(self, write: Callable[[], Any], undo: Callable[[], Any] = lambda: None) -> None:
+        """`undo` must be safe to run twice, and to run when `write` has not."""
+        self.writes.append(write)
+        self._undos.append(undo)
+
+    def protect(self, array: Growable, rows: np.ndarray) -> None:
+        """Save the rows that a deferred write will change. Numbers out of range are skipped."""
+        rows = np.unique(rows[(rows >= 0) & (rows < len(array.values))])
+        self._undos.append(partial(array.values.__setitem__, rows, array.values[rows]))
+        if array._log:
+            array._log.append(rows)
+
+    def assign(self, array: Growable, rows: np.ndarray, values: Any) -> None:
+        self.protect(array, rows)
+        self.defer(partial(array.values.__setitem__, rows, values))
+
+    def undo(self) -> None:
+        while self._undos:
+            self._undos[-1]()
+            self._undos.pop()
+
+
+class DirectEdits(Edits):
+    """For a new store that no search can see yet: each write runs at once."""
+
+    def defer(self, write: Callable[[], Any], undo: Any = None) -> None:
+        write()
+
+    def protect(self, array: Growable, rows: np.ndarray) -> None:
+        pass
+
+
+DIRECT = DirectEdits(IN_MEMORY)

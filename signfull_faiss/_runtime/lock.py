@@ -1,71 +1,81 @@
-"""Searches run side by side. Changes take turns, and shut searches out only to take effect."""
+"""A readers-writer lock that Ctrl-C cannot leave held.
+
+Each reading thread holds a lock of its own, which is written in C. The writer stops new readers
+at a gate, and then waits on each of those locks in turn, so it cannot starve.
+"""
 
 import os
 import threading
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import defaultdict
+from collections.abc import Callable
 from threading import get_ident
-from typing import Any
+from typing import Any, TypeVar
+
+from signfull_faiss._runtime.interrupts import with_cleanup
+
+T = TypeVar("T")
 
 _locks: "weakref.WeakSet[ReadWriteLock]" = weakref.WeakSet()
 
 
 class ReadWriteLock:
-    """`with lock:` reads. A writer holds `lock.changing`, and within that `lock.exclusive()`.
-
-    The writer closes the gate to new readers and then waits for those inside, so it cannot starve.
-    """
+    """Writers take turns by `with lock.writer`. Readers go on until one calls `exclusive`."""
 
     def __init__(self) -> None:
         self._renew()
-        self._writing = self._torn = False
+        self._is_shut = self._is_torn = False
         _locks.add(self)
 
-    def __enter__(self) -> None:
-        # A reader signs in and then looks for a writer, and a writer does the reverse.
-        self._readers.add(get_ident())
-        if self._writing:
-            self._wait_for_writer()
+    def shared(self, work: Callable[..., T], *arguments: Any) -> T:
+        own = self._readers[get_ident()]
+        while True:
+            with own:
+                if not self._is_shut:
+                    return work(*arguments)
+            if own._is_owned():  # a nested call, for which the writer is still waiting
+                return work(*arguments)
+            with self._gate:
+                self._require_whole()
 
-    def __exit__(self, *_: Any) -> None:
-        self._readers.discard(get_ident())
-        if self._writing:
-            with self._left:
-                self._left.notify()
+    def exclusive(self, work: Callable[[], Any]) -> None:
+        def run() -> None:
+            self.shut()
+            work()
 
-    @contextmanager
-    def exclusive(self) -> Iterator[None]:
-        with self._gate:
-            try:
-                self._writing = True
-                self._readers.discard(get_ident())  # Ctrl-C may have cut a search of ours short
-                with self._left:
-                    self._left.wait_for(lambda: not self._readers)
-                yield
-            finally:
-                self._writing = self._torn
+        self._require_whole()
+        with_cleanup(run, self.reopen)
 
-    def _wait_for_writer(self) -> None:
-        self.__exit__()
-        if self._torn:
+    def shut(self) -> None:
+        """Keep new readers out, and wait for the present ones to finish."""
+        self._gate.acquire()
+        self._is_shut = True
+        for reader in list(self._readers.values()):
+            with reader:
+                pass
+
+    def reopen(self) -> None:
+        if self._gate._is_owned():
+            self._is_shut = False
+            self._gate.release()
+
+    def _require_whole(self) -> None:
+        if self._is_torn:
             raise RuntimeError(
                 "this process was forked while another thread was changing the index; fork "
                 "between changes, or start workers with multiprocessing.get_context('spawn')"
             )
-        with self._gate:
-            self._readers.add(get_ident())
 
     def _renew(self) -> None:
-        self.changing, self._gate = threading.RLock(), threading.Lock()
-        self._left = threading.Condition(threading.Lock())
-        self._readers: set[int] = set()
+        self.writer = threading.RLock()
+        self._gate: Any = threading.RLock()
+        self._readers: dict[int, Any] = defaultdict(self.writer.__class__)
 
 
 def _after_fork() -> None:
-    """The threads that held these locks do not exist in the child."""
+    """The other threads, which may have held these locks, do not exist in the child."""
     for lock in _locks:
-        lock._torn |= lock._writing
+        lock._is_torn = lock._is_shut = lock._is_shut and not lock._gate._is_owned()
         lock._renew()
 
 

@@ -4,43 +4,49 @@ import ctypes
 import math
 import mmap
 import os
+import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+import weakref
 from functools import cache
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 CACHE_LINE = 64
 LARGE = 2**25  # bytes; a smaller array is not worth a file
-_MAP_FIXED, _MAP_NORESERVE = 0x10, 0x4000 * (getattr(os, "uname", lambda: [""])()[0] == "Linux")
+_MAP_FIXED, _MAP_NORESERVE = 0x10, 0x4000 * (sys.platform == "linux")
 
-_folder: ContextVar[Path | None] = ContextVar("folder", default=None)
-
-
-@contextmanager
-def on_disk(folder: Path | None) -> Iterator[None]:
-    """Meanwhile this thread's large `aligned` arrays are maps of temporary files in the folder."""
-    token = _folder.set(folder)
-    try:
-        yield
-    finally:
-        _folder.reset(token)
+_shared_maps: "weakref.WeakKeyDictionary[mmap.mmap, IO[bytes]]" = weakref.WeakKeyDictionary()
 
 
-def temporary_file() -> IO[bytes]:
-    return tempfile.TemporaryFile(dir=_folder.get())
+class Allocator(NamedTuple):
+    """With a folder, large arrays are maps of temporary files there, which can be paged out."""
+
+    folder: Path | None = None
+
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if size < LARGE or self.folder is None:
+            return aligned(shape, dtype)
+        file = self.temporary_file()
+        data: Any = writable_map(file, size)
+        _shared_maps[data.base] = file
+        weakref.finalize(data.base, file.close)
+        return data.view(dtype).reshape(shape)
+
+    def temporary_file(self) -> IO[bytes]:
+        """In the system's temporary folder if ours is gone, so that an index can still be saved."""
+        is_usable = self.folder and os.access(self.folder, os.W_OK)
+        return tempfile.TemporaryFile(dir=self.folder if is_usable else None)
+
+
+IN_MEMORY = Allocator()
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Like `np.empty`, starting on a cache line, so that no SIMD load straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size >= LARGE and _folder.get():
-        with temporary_file() as file:
-            return writable_map(file, size).view(dtype).reshape(shape)
     memory = np.empty(size + CACHE_LINE, np.uint8)
     start = -memory.ctypes.data % CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(shape)
@@ -70,19 +76,24 @@ def private_map(file: IO[bytes], start: int, size: int, room: int) -> np.ndarray
         return data
     lead, flags = start % mmap.PAGESIZE, mmap.MAP_PRIVATE | _MAP_NORESERVE
     data = np.ndarray(size + room, np.uint8, PrivateMap(-1, lead + size + room, flags), lead)
-    access, address = mmap.PROT_READ | mmap.PROT_WRITE, data.ctypes.data - lead
-    arguments = address, lead + size, access, flags | _MAP_FIXED, file.fileno(), start - lead
-    if size and libc().mmap(*arguments) != address:
-        raise OSError(ctypes.get_errno(), f"cannot map the file: {os.strerror(ctypes.get_errno())}")
+    if size:
+        _map_privately(data.ctypes.data - lead, lead + size, file, start - lead)
     return data
+
+
+def _map_privately(address: int, size: int, file: IO[bytes], start: int) -> None:
+    """Put a copy-on-write map of a file in place of the memory at an address."""
+    access, flags = mmap.PROT_READ | mmap.PROT_WRITE, mmap.MAP_PRIVATE | _MAP_NORESERVE | _MAP_FIXED
+    if libc().mmap(address, size, access, flags, file.fileno(), start) != address:
+        raise OSError(ctypes.get_errno(), f"cannot map the file: {os.strerror(ctypes.get_errno())}")
 
 
 def with_room(values: np.ndarray) -> np.ndarray:
     """The rows of an array at the start of a private map, and all the rows that fit after them."""
     mapping = mapping_of(values)
-    if not isinstance(mapping, PrivateMap) or not (row := values.strides[0]):
+    if not isinstance(mapping, PrivateMap) or not values.size:
         return values
-    whole = np.ndarray(len(mapping), np.uint8, mapping)
+    whole, row = np.ndarray(len(mapping), np.uint8, mapping), values.strides[0]
     lead = values.ctypes.data - whole.ctypes.data
     return np.ndarray(((len(whole) - lead) // row, *values.shape[1:]), values.dtype, mapping, lead)
 
@@ -111,3 +122,14 @@ def libc() -> Any:
     library.mmap.argtypes = [pointer, size, *[ctypes.c_int] * 3, ctypes.c_int64]
     library.madvise.argtypes = [pointer, size, ctypes.c_int]
     return library
+
+
+def _unshare_maps() -> None:
+    """Parent and child would see each other's writes to a shared map, so both stop sharing it."""
+    while _shared_maps:
+        mapping, file = _shared_maps.popitem()
+        _map_privately(np.ndarray(1, np.uint8, mapping).ctypes.data, len(mapping), file, 0)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_unshare_maps, after_in_child=_unshare_maps)

@@ -3,29 +3,33 @@
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from functools import lru_cache
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import lru_cache, partial, wraps
+from queue import SimpleQueue
+from typing import Any, ParamSpec, TypeVar
 
 import faiss
 
+from signfull_faiss._runtime.interrupts import with_cleanup
+
+P = ParamSpec("P")
 T = TypeVar("T")
 
 _cap = faiss.omp_get_max_threads()
 _forked = _forked_from_jax = False
+_lowered = threading.local()  # whether we have lowered this thread's OpenMP setting for a while
 
 
 def thread_count() -> int:
     """How many threads a call from this thread may use.
 
-    OpenMP keeps a setting for each thread, and no thread can read another's. So the main thread's
-    is noted whenever it comes by, and caps all the others.
+    OpenMP keeps a setting for each thread, and no thread can read another's. So we note the main
+    thread's setting whenever that thread calls us, and apply it to all the others.
     """
     global _cap
     own = faiss.omp_get_max_threads()
-    if threading.current_thread() is threading.main_thread() and not _in_openmp.depth:
+    if threading.current_thread() is threading.main_thread() and not getattr(_lowered, "now", 0):
         _cap = own
     return min(own, _cap)
 
@@ -39,13 +43,12 @@ def in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     if helpers < 1:
         return [work(item) for item in items]
     job = _Job(work, items)
-    try:
-        with suppress(RuntimeError, MemoryError):  # no thread can start: this one does the rest
-            for _ in range(helpers):
-                _pool(max(_cap - 1, 1)).submit(job.help)
+
+    def run() -> None:
+        _pool(max(_cap - 1, 1)).submit(job.help, helpers)
         job.run()
-    finally:
-        job.stop()
+
+    with_cleanup(run, job.stop)
     results, job.results = job.results, {}
     if job.errors:
         raise job.errors[min(job.errors)]
@@ -53,11 +56,11 @@ def in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
 
 
 class _Job:
-    """A helper may arrive late or never, so the caller waits for those that have signed in."""
+    """A helper may arrive late or never, so the caller waits only for those that have started."""
 
     def __init__(self, work: Callable[[Any], Any], items: Sequence[Any]) -> None:
         self._tasks = [(number, work, item) for number, item in enumerate(items)][::-1]
-        self._helpers, self._left = 0, threading.Condition()
+        self._helpers: list[threading.Lock] = []  # each holds its lock while it works
         self.results: dict[int, Any] = {}
         self.errors: dict[int, BaseException] = {}
 
@@ -73,58 +76,71 @@ class _Job:
                 self.errors[number] = error
 
     def help(self) -> None:
-        with self._left:
-            self._helpers += 1
-        try:
+        with (working := threading.Lock()):
+            self._helpers.append(working)
             self.run()
-        finally:
-            with self._left:
-                self._helpers -= 1
-                self._left.notify()
 
     def stop(self) -> None:
         self._tasks.clear()
-        while True:
-            try:
-                with self._left:
-                    self._left.wait_for(lambda: not self._helpers)
-                return
-            except BaseException as error:  # Ctrl-C must wait too: the helpers write to our arrays
-                self.errors[-1] = error
+        for working in self._helpers:
+            with working:
+                pass
 
 
-@lru_cache(maxsize=1)
-def _pool(size: int) -> ThreadPoolExecutor:
-    """One for all callers. When the cap changes, the old pool's threads end."""
-    return ThreadPoolExecutor(size, "signfull")
+class _Pool:
+    """Ctrl-C can leave a lock held inside the standard executor. `SimpleQueue` is written in C."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._threads, self._queue = size, 0, SimpleQueue[Any]()
+        self._starting = threading.Lock()
+
+    def submit(self, task: Callable[[], None], copies: int) -> None:
+        with self._starting, suppress(RuntimeError, MemoryError):  # the caller does the rest
+            while self._threads < self._size:
+                threading.Thread(None, _serve, "signfull", [self._queue], daemon=True).start()
+                self._threads += 1
+        for _ in range(min(copies, self._threads)):
+            self._queue.put(task)
+
+    def __del__(self) -> None:
+        for _ in range(self._size):
+            self._queue.put(None)
 
 
-class _Nesting(threading.local):
-    depth = 0
+def _serve(queue: SimpleQueue) -> None:
+    while task := queue.get():
+        task()
+        del task  # or its arrays would live until the next one
 
 
-_in_openmp = _Nesting()
+_pool = lru_cache(maxsize=1)(_Pool)  # one for all callers; a new cap ends the old one's threads
 
 
-@contextmanager
-def openmp() -> Iterator[None]:
-    """For calls to FAISS. A forked child would wait for its parent's threads, so it uses none."""
-    before, allowed = faiss.omp_get_max_threads(), thread_count()
-    faiss.omp_set_num_threads(1 if _forked else allowed)
-    _in_openmp.depth += 1
-    try:
-        yield
-    finally:
-        _in_openmp.depth -= 1
-        faiss.omp_set_num_threads(before)
+def openmp(function: Callable[P, T], most: int = sys.maxsize) -> Callable[P, T]:
+    """Make a function that calls FAISS keep to the cap on threads, and to `most`.
+
+    A forked child would wait for its parent's OpenMP threads, so it uses none.
+    """
+
+    @wraps(function)
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        before = faiss.omp_get_max_threads(), getattr(_lowered, "now", False)
+        wanted = 1 if _forked else min(thread_count(), most)
+
+        def run() -> T:
+            _set_threads(wanted, True)
+            return function(*arguments, **options)
+
+        if wanted == before[0]:
+            return function(*arguments, **options)
+        return with_cleanup(run, partial(_set_threads, *before))
+
+    return call
 
 
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """This thread does all its work by itself meanwhile."""
-    with openmp():
-        faiss.omp_set_num_threads(1)
-        yield
+def _set_threads(count: int, is_lowered: bool) -> None:
+    _lowered.now = is_lowered
+    faiss.omp_set_num_threads(count)
 
 
 def require_jax() -> None:

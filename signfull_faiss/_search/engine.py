@@ -1,4 +1,7 @@
-"""What an engine does. Its caller has checked the shapes, and holds the table's lock."""
+"""An engine codes and searches the rows of one state of an index.
+
+Its caller has checked the shapes, and holds the index's read lock or its writer's lock.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -6,9 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from signfull_faiss._coding import standalone
 from signfull_faiss._coding.codec import Codec
+from signfull_faiss._coding.decoding import decode
+from signfull_faiss._coding.encoding import encode
 from signfull_faiss._inputs import checks
-from signfull_faiss._runtime.arrays import padded, slices
+from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._runtime.arrays import Arrays, padded, slices
+from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._search.settings import Settings
 from signfull_faiss._storage.table import Table
 
 Results = tuple[np.ndarray, np.ndarray]
@@ -35,7 +44,7 @@ class Projected(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """Some of the rows, prepared for searching. It is good until the table changes."""
+    """Some of the rows, prepared for searching. It is valid for one table and one codec."""
 
     size: int
     marks: np.ndarray  # in the engine's own form; a later selection may start from these
@@ -43,8 +52,25 @@ class Selection(NamedTuple):
 
 
 class Engine(ABC):
-    def __init__(self, codec: Codec, table: Table, device: Any) -> None:
-        self.codec, self.table, self.device = codec, table, device
+    def __init__(self, metric: Metric, table: Table, settings: Settings) -> None:
+        self.metric, self.table, self.settings = metric, table, settings
+
+    @abstractmethod
+    def encode(self, x: checks.Rows, checkpoints: Checkpoints = NO_CHECKPOINTS) -> Arrays | None:
+        """A batch for the store, or None if there are no rows."""
+
+    @abstractmethod
+    def decode(self, batch: Arrays) -> np.ndarray: ...
+
+    @property
+    @abstractmethod
+    def code_layout(self) -> np.dtype:
+        """The fields of a standalone code."""
+
+    @property
+    def as_trained(self) -> "Engine":
+        """An engine for standalone codes, whose meaning upkeep must not change."""
+        return self
 
     @abstractmethod
     def search(
@@ -52,7 +78,7 @@ class Engine(ABC):
     ) -> Results: ...
 
     def search_again(self, x: Any, k: Any, count: Any) -> Results | None:
-        """A short cut for a lone query with usual settings. Nothing is checked yet."""
+        """A fast path for one query with no filter. Its arguments have not been checked."""
         return None
 
     @abstractmethod
@@ -80,11 +106,11 @@ class Engine(ABC):
     def matches_by_rank(
         self, x: checks.Rows, threshold: float, params: Any, among: Selection | None
     ) -> Matches:
-        """Ever more neighbours until the last one fails, so they have a search's recall."""
+        """Search with a growing k until the last neighbour fails the threshold."""
 
         def search(k: int, which: np.ndarray) -> Results:
             D, I = self.search(x[which], k, None, params, among)
-            return D, np.where(self.codec.metric.passes(D, threshold), I, -1)
+            return D, np.where(self.metric.passes(D, threshold), I, -1)
 
         return self._gathered(x, threshold, search)
 
@@ -98,7 +124,7 @@ class Engine(ABC):
             for which in (pending[part] for part in slices(len(pending), _MOST_PAIRS // k)):
                 D, I = search(k, which)
                 full = I[:, -1] >= 0
-                at = np.nonzero((I >= 0) & self.codec.metric.passes(D, threshold) & ~full[:, None])
+                at = np.nonzero((I >= 0) & self.metric.passes(D, threshold) & ~full[:, None])
                 parts.append(Matches(which[at[0]], I[at], D[at]))
                 overflowing.append(which[full])
             pending, k = np.concatenate(overflowing), k * 8
@@ -110,9 +136,31 @@ class Engine(ABC):
         self, x: checks.Rows, threshold: float, params: Any, among: Selection | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         parts = []
-        for part, chunk in checks.chunks(x, self.codec.metric, 1024):
+        for part, chunk in checks.chunks(x, self.metric, 1024):
             found = self.matches(chunk, threshold, params, among)
             parts.append(found._replace(queries=found.queries + part.start))
         found = Matches.joined(parts)
         lims = np.searchsorted(found.queries, np.arange(x.shape[0] + 1)).astype(np.uint64)
         return lims, found.values, found.ids
+
+
+class CodedEngine(Engine):
+    """For a store of signs, which a codec has made."""
+
+    def __init__(self, codec: Codec, table: Table, settings: Settings) -> None:
+        super().__init__(codec.metric, table, settings)
+        self.codec = codec
+
+    def encode(self, x: checks.Rows, checkpoints: Checkpoints = NO_CHECKPOINTS) -> Arrays | None:
+        return encode(self.codec, x, checkpoints)
+
+    def decode(self, batch: Arrays) -> np.ndarray:
+        return decode(self.codec, batch)
+
+    @property
+    def code_layout(self) -> np.dtype:
+        return standalone.layout(self.codec)
+
+    @property
+    def as_trained(self) -> "CodedEngine":
+        return type(self)(self.codec.as_trained, self.table, self.settings)

@@ -1,5 +1,6 @@
 """Exact search, for a store that holds the vectors themselves."""
 
+import weakref
 from typing import Any
 
 import faiss
@@ -7,11 +8,12 @@ import numpy as np
 
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._runtime.arrays import padded
+from signfull_faiss._runtime.arrays import Arrays, padded
+from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import openmp
 from signfull_faiss._search.engine import Engine, Matches, Projected, Results, Selection
-from signfull_faiss._storage.flat import Vectors
+from signfull_faiss._storage.flat import FlatStore
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
 
@@ -19,9 +21,25 @@ WIDEST_FOR_TREE = 8  # with more dimensions, a k-d tree prunes too little
 _FEWEST_FOR_TREE = 2**14  # rows
 
 
-class ExactEngine(Engine):
-    table: Table[Vectors]
-    _tree: tuple[Vectors, Any] | None = None  # a k-d tree of the first rows of that store
+# For each lineage of stores, a k-d tree of its first rows. Rows that come later are scanned.
+_trees: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
+
+
+class FlatEngine(Engine):
+    table: Table[FlatStore]
+
+    def encode(self, x: checks.Rows, checkpoints: Checkpoints = NO_CHECKPOINTS) -> Arrays | None:
+        vectors = checkpoints.allocator.empty(x.shape, np.float32)
+        for part, chunk in checks.chunks(x, self.metric, 2**14):
+            vectors[part] = self.metric.prepared(dense(chunk))[0]
+        return {"codes": vectors.view(np.uint8)} if len(vectors) else None
+
+    def decode(self, batch: Arrays) -> np.ndarray:
+        return batch["codes"].view(np.float32)
+
+    @property
+    def code_layout(self) -> np.dtype:
+        return np.dtype([("codes", np.uint8, (self.table.store.row_bytes,))])
 
     def search(
         self, x: checks.Rows, k: int, count: int | None, params: Any, among: Selection | None
@@ -29,18 +47,20 @@ class ExactEngine(Engine):
         ids, selector = self.table.ids, selector_of(params)
         if selector is not None:
             among = self.select(ids.selected(selector))
-        allowed, (D, I) = among.marks if among else ids.live, self._no_results(x, k)
-        for part, chunk in checks.chunks(x, self.codec.metric, 2**22 // k):
+        allowed = among.marks if among else ids.live
+        D, I = self.metric.no_results(x.shape[0], k)
+        for part, chunk in checks.chunks(x, self.metric, 2**22 // k):
             if most := min(k, len(ids)):
-                queries = self.codec.metric.prepared(dense(chunk))[0]
+                queries = self.metric.prepared(dense(chunk))[0]
                 scores, rows = self._nearest(queries, most, allowed)
                 D[part, :most], I[part, :most] = self._reported(scores, rows)
         return D, I
 
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
-        (D, I), most = self._no_results(x, k), min(k, rows.shape[1]) * bool(len(self.table))
+        D, I = self.metric.no_results(x.shape[0], k)
+        most = min(k, rows.shape[1]) * bool(len(self.table))
         size = 2**21 // max(rows.shape[1] * x.shape[1], 1)
-        for part, chunk in checks.chunks(x, self.codec.metric, size) if most else ():
+        for part, chunk in checks.chunks(x, self.metric, size) if most else ():
             own = distinct(rows[part])
             scores = self._scores(dense(chunk), own)
             D[part, :most], I[part, :most] = self._reported(*best_first(scores, own, k))
@@ -56,14 +76,11 @@ class ExactEngine(Engine):
     ) -> Matches:
         return self.matches_by_rank(x, threshold, params, among)
 
-    def _no_results(self, x: checks.Rows, k: int) -> Results:
-        return self.codec.metric.no_results(x.shape[0], k)
-
     def _reported(self, scores: np.ndarray, rows: np.ndarray) -> Results:
-        return self.codec.metric.reported(scores, rows >= 0), self.table.ids.of(rows)
+        return self.metric.reported(scores, rows >= 0), self.table.ids.of(rows)
 
     def _scores(self, queries: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return self.codec.metric.exact(self.table.store.values[rows], queries[:, None])
+        return self.metric.exact(self.table.store.values[rows], queries[:, None])
 
     def _nearest(self, queries: np.ndarray, k: int, allowed: np.ndarray | None) -> Results:
         """From the tree and the rows that came after it; where that finds too few, from all."""
@@ -80,32 +97,33 @@ class ExactEngine(Engine):
             scores[short], rows[short] = self._scanned(queries[short], k, allowed, 0)
         return scores, rows
 
+    @openmp
     def _scanned(self, x: np.ndarray, k: int, allowed: np.ndarray | None, first: int) -> Results:
-        metric, vectors, ptr = self.codec.metric, self.table.store.values[first:], faiss.swig_ptr
+        metric, vectors, ptr = self.metric, self.table.store.values[first:], faiss.swig_ptr
         values, rows = np.zeros((len(x), k), np.float32), np.full((len(x), k), -1, np.int64)
         # With a selector FAISS subtracts the vectors. Its matrix product would lose near distances.
         selector = faiss.IDSelectorAll()
         if allowed is not None:
             selector = faiss.IDSelectorBitmap(np.packbits(allowed[first:], bitorder="little"))
         sizes, out = (x.shape[1], len(x), len(vectors), k), (ptr(values), ptr(rows))
-        with openmp():
-            if len(vectors) and metric.faiss_type == faiss.METRIC_L2:
-                faiss.knn_L2sqr(ptr(x), ptr(vectors), *sizes, *out, None, selector)
-            elif len(vectors):
-                faiss.knn_inner_product(ptr(x), ptr(vectors), *sizes, *out, selector)
+        if len(vectors) and metric.faiss_type == faiss.METRIC_L2:
+            faiss.knn_L2sqr(ptr(x), ptr(vectors), *sizes, *out, None, selector)
+        elif len(vectors):
+            faiss.knn_inner_product(ptr(x), ptr(vectors), *sizes, *out, selector)
         scores = (values - metric.scoring.shift) / metric.scoring.factor
         return best_first(scores, np.where(rows < 0, -1, rows + first), k)
 
     def _current_tree(self) -> Any:
-        store, kept = self.table.store, self._tree
+        store = self.table.store
         count, d = store.values.shape
-        if count < _FEWEST_FOR_TREE or d > WIDEST_FOR_TREE or not self.codec.metric.is_distance:
+        if count < _FEWEST_FOR_TREE or d > WIDEST_FOR_TREE or not self.metric.is_distance:
             return None
-        if kept is None or kept[0] is not store or count > kept[1].n + 32 * count**0.5:
+        tree = _trees.get(store.lineage)
+        if tree is None or count > tree.n + 32 * count**0.5:
             from scipy.spatial import KDTree
 
             points = store.values
-            if self.codec.metric.normalises:  # a zero row is as far as any row of cosine 0
+            if self.metric.normalises:  # a zero row is as far as any row of cosine 0
                 points = np.column_stack([points, ~points.any(axis=1)])
-            kept = self._tree = store, KDTree(points, balanced_tree=False)
-        return kept[1]
+            tree = _trees[store.lineage] = KDTree(points, balanced_tree=False)
+        return tree

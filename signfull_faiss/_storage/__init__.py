@@ -1,1 +1,5 @@
-"""Where rows live: a store of codes, the callers' ids, and the table that joins the two."""
+"""Where coded vectors live, and their ids.
+
+Every object here is immutable: a change returns a new one, which shares the large arrays with the
+old one. Writes into those shared arrays are deferred through `Edits`.
+"""

@@ -1,10 +1,12 @@
-"""Lists of signs and scalars in blocks of 32 rows, as the scan reads them.
+"""Inverted lists of signs and scalars, in blocks of 32 rows, as the scan reads them.
 
 A list is a chain of blocks, so it grows without moving, and a row keeps its slot. Rows that come
-together get neighbouring blocks. No slot is used twice: hidden ones wait for a new store.
+together get neighbouring blocks. No slot is used twice: a removed row's slot waits for compaction.
 """
 
 from collections.abc import Mapping
+from copy import copy
+from functools import partial
 
 import numpy as np
 
@@ -12,8 +14,9 @@ from signfull_faiss._inputs.checks import shaped
 from signfull_faiss._kernels.coding import placing
 from signfull_faiss._kernels.layout import BLOCK, NO_BLOCK, Blocks
 from signfull_faiss._runtime.arrays import Arrays, padded
-from signfull_faiss._runtime.growable import Growable
-from signfull_faiss._runtime.memory import aligned
+from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
+from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
+from signfull_faiss._storage.store import Saved, changed
 
 SCALARS = ("radius", "gain", "cross_term")
 _FULL = 2**BLOCK - 1
@@ -35,7 +38,7 @@ class BlockLists:
             self._spans[name] = slice(self._stride, self._stride + size)
             self._stride += size
         blocks, numbers = np.empty((0, self._stride), np.uint8), np.empty((0, BLOCK), np.int32)
-        self.load({"sizes": np.zeros(nlist, np.int64), "blocks": blocks, "numbers": numbers})
+        self._load({"sizes": np.zeros(nlist, np.int64), "blocks": blocks, "numbers": numbers})
 
     @property
     def row_bytes(self) -> int:
@@ -57,12 +60,10 @@ class BlockLists:
         counts = np.bincount(self.owners, np.bitwise_count(self.masks), len(self.sizes))
         return counts.astype(np.int64)
 
-    def extend_to(self, nlist: int) -> None:
-        """Add empty lists."""
-        self._heads, self._tails = (
-            padded(ends, nlist, fill=NO_BLOCK) for ends in (self._heads, self._tails)
-        )
-        self.sizes = padded(self.sizes, nlist)
+    def extended_to(self, nlist: int) -> "BlockLists":
+        """With empty lists added."""
+        heads, tails = (padded(ends, nlist, fill=NO_BLOCK) for ends in (self._heads, self._tails))
+        return changed(self, _heads=heads, _tails=tails, sizes=padded(self.sizes, nlist))
 
     def for_kernels(self) -> Blocks:
         signs, radius, gain, cross_term = map(self._field, self._spans)
@@ -79,15 +80,10 @@ class BlockLists:
             self.owners,
         )
 
-    def reserve(self, count: int) -> None:
-        """Room for this many more rows, whichever lists they go to."""
-        more = count // BLOCK + min(count, len(self.sizes))
-        for array in (self._data, self._following, self._owners, self._masks):
-            array.reserve(more)
-        self._rows.reserve(more * self._numbered)
-
-    def append(self, batches: list[Arrays], rows: np.ndarray) -> np.ndarray:
-        """Add these rows, once from each batch. Gives their slots, (batches, rows)."""
+    def appended(
+        self, batches: list[Arrays], rows: np.ndarray, edits: Edits = DIRECT
+    ) -> tuple["BlockLists", np.ndarray]:
+        """With these rows, once from each batch; and their slots, which the edits fill in."""
         count = len(batches[0]["codes"])
         lists = np.concatenate([b.get("list", np.zeros(count)) for b in batches]).astype(np.int64)
         numbers, counts = np.unique(lists, return_counts=True)
@@ -97,21 +93,29 @@ class BlockLists:
         more = int((_blocks_for(before + counts) - _blocks_for(before)).sum())
         if free + more > _MOST_BLOCKS:
             raise ValueError("this index has no room for more vectors; split the data")
-        self._data.touch(self._tails[numbers])
-        self._rows.touch(self._tails[numbers])
-        if more:
-            for array, fill in (
-                (self._data, 0),
-                (self._following, NO_BLOCK),
-                (self._owners, 0),
-                (self._masks, 0),
-            ):
-                array.grow(more, fill)
-            self._rows.grow(more * self._numbered, -1)
+        new, allocator, tails = copy(self), edits.allocator, self._tails[numbers]
+        new.sizes, new._heads, new._tails = map(np.copy, (self.sizes, self._heads, self._tails))
+        new._data = self._data.grown(more, 0, allocator)
+        new._rows = self._rows.grown(more * self._numbered, -1, allocator)
+        new._following = self._following.grown(more, NO_BLOCK)
+        new._owners, new._masks = self._owners.grown(more, 0), self._masks.grown(more, 0)
+        for array in (new._data, new._rows, new._following, new._masks):
+            edits.protect(array, tails)
+        slots = np.empty((len(batches), count), np.int64)
+        edits.defer(partial(new._fill, batches, rows, lists, free, slots))
+        return new, slots
+
+    def _fill(
+        self,
+        batches: list[Arrays],
+        rows: np.ndarray,
+        lists: np.ndarray,
+        free: int,
+        slots: np.ndarray,
+    ) -> None:
         chains = placing.Chains(
             self.sizes, self._heads, self._tails, self._following.values, self.owners, self.masks
         )
-        slots = np.empty((len(batches), count), np.int64)
         placing.allot(lists, np.argsort(lists, kind="stable"), chains, free, slots.reshape(-1))
         for batch, own in zip(batches, slots, strict=True):
             placing.move_signs(self._field("signs"), own, batch["codes"], True)
@@ -120,10 +124,9 @@ class BlockLists:
                 self._field(name).view(dtype)[place] = batch[name]
             if self._numbered:
                 self.rows[own] = rows
-        return slots
 
-    def take(self, slots: np.ndarray) -> Arrays:
-        slots, codes = slots.astype(np.int64), aligned((len(slots), self._width), np.uint8)
+    def take(self, slots: np.ndarray, allocator: Allocator = IN_MEMORY) -> Arrays:
+        slots, codes = slots.astype(np.int64), allocator.empty((len(slots), self._width), np.uint8)
         place = np.divmod(slots, BLOCK)
         lists = self.owners[place[0]]  # NumPy checks the slots, before the kernel sees them
         placing.move_signs(self._field("signs"), slots, codes, False)
@@ -131,8 +134,12 @@ class BlockLists:
         batch: Arrays = {"codes": codes, **scalars}
         return batch | {"list": lists} if self._numbered else batch
 
-    def hide(self, slots: np.ndarray) -> None:
-        np.bitwise_and.at(self.masks, slots // BLOCK, ~_bits(slots))
+    def vacate(self, slots: np.ndarray, edits: Edits) -> None:
+        edits.protect(self._masks, slots // BLOCK)
+        edits.defer(partial(np.bitwise_and.at, self.masks, slots // BLOCK, ~_bits(slots)))
+
+    def holds(self, slots: np.ndarray) -> np.ndarray:
+        return self.masks[slots // BLOCK] & _bits(slots) > 0
 
     def filled(self, masks: np.ndarray) -> np.ndarray:
         """The slots that masks mark, and that hold a row."""
@@ -142,20 +149,22 @@ class BlockLists:
         places = np.flatnonzero(flags)
         return blocks[places // BLOCK] * BLOCK + places % BLOCK
 
-    def in_order(self) -> tuple[Arrays, np.ndarray]:
-        """With none hidden: arrays for `load`, the lists end to end, and blocks' new numbers."""
-        order = np.argsort(self.owners, kind="stable")
-        moved = order if (np.diff(self.owners) < 0).any() else slice(None)
-        arrays = {"sizes": self.sizes, "blocks": self._data.values[moved]}
-        if self._numbered:
-            arrays["numbers"] = self._rows.values[moved]
-        return arrays, np.argsort(order)
+    def arrays(self) -> Saved:
+        arrays = {"sizes": self.sizes, "owners": self._owners, "masks": self._masks}
+        return arrays | {"blocks": self._data} | ({"numbers": self._rows} if self._numbered else {})
 
-    def state(self) -> tuple[Arrays, dict[str, Growable]]:
-        small = {"sizes": self.sizes, "owners": self.owners, "masks": self.masks}
-        return small, {"blocks": self._data} | ({"numbers": self._rows} if self._numbered else {})
+    def loaded(self, arrays: Arrays) -> "BlockLists":
+        new = copy(self)
+        new._load(arrays)
+        return new
 
-    def load(self, arrays: Arrays) -> None:
+    def keeping_lists(self, kept: np.ndarray) -> "BlockLists":
+        """Without the empty lists for which `kept` is false. The others are numbered anew."""
+        owners = (np.cumsum(kept, dtype=np.int32) - 1)[self.owners]
+        arrays = {"sizes": self.sizes[kept], "owners": owners, "masks": self.masks}
+        return self.loaded(arrays | {"blocks": self._data.values, "numbers": self._rows.values})
+
+    def _load(self, arrays: Arrays) -> None:
         """A list's blocks are chained in the order of their numbers, so no file can make a loop."""
         sizes, blocks = arrays["sizes"], arrays["blocks"]
         if not 0 <= sizes.min() <= sizes.max() <= len(blocks) * BLOCK:
@@ -172,10 +181,8 @@ class BlockLists:
             raise ValueError("the sizes of its lists do not fit its blocks")
         self.sizes = np.array(sizes)
         self._heads, self._tails = np.full((2, len(sizes)), NO_BLOCK, np.int32)
-        self._heads[used], self._tails[used] = (
-            chained[(ends - counts)[used]],
-            chained[ends[used] - 1],
-        )
+        self._heads[used] = chained[(ends - counts)[used]]
+        self._tails[used] = chained[ends[used] - 1]
         following, masks = np.empty(total, np.int32), np.full(total, _FULL, np.uint32)
         following[chained[:-1]] = chained[1:]
         following[self._tails[used]] = NO_BLOCK

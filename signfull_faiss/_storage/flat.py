@@ -1,22 +1,24 @@
 """The vectors themselves, for an index too small for codes, or that codes would not serve."""
 
+from typing import Any
+
 import numpy as np
 
 from signfull_faiss._inputs.checks import shaped
 from signfull_faiss._runtime.arrays import Arrays
-from signfull_faiss._runtime.growable import Growable
-from signfull_faiss._storage.store import Store
+from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
+from signfull_faiss._storage.store import Lineage, Saved, Store, changed, extended
 
 
-class Vectors(Store):
-    """A row's "codes" are the bytes of its float32 values."""
+class FlatStore(Store):
+    """As in FAISS's `IndexFlat`, a row's "codes" are the bytes of its float32 values."""
 
     name = "Flat"
     nlist = 1
 
     def __init__(self, d: int) -> None:
+        self.d, self.lineage = d, Lineage()
         self._codes = Growable(np.empty((0, 4 * d), np.uint8))
-        self.nprobe = 0  # the user's, kept for when there are lists
 
     @property
     def values(self) -> np.ndarray:
@@ -24,40 +26,23 @@ class Vectors(Store):
 
     @property
     def row_bytes(self) -> int:
-        return self._codes.values.shape[1]
+        return 4 * self.d
 
-    @property
-    def list_sizes(self) -> np.ndarray:
-        return np.array([len(self.values)])
+    def appended(self, batch: Arrays, edits: Edits = DIRECT) -> "FlatStore":
+        return changed(self, _codes=extended(self._codes, batch["codes"], edits))
 
-    def reserve(self, batch: Arrays | None, dropped: np.ndarray) -> None:
-        self._codes.reserve(len(batch["codes"]) if batch else 0)
-
-    def append(self, batch: Arrays) -> None:
-        self._codes.extend(batch["codes"])
-
-    def hide(self, rows: np.ndarray) -> None:
-        """Searches leave these rows out by the table's own record of them."""
-
-    def take(self, rows: np.ndarray) -> Arrays:
+    def take(self, rows: np.ndarray, allocator: Any = None) -> Arrays:
         return {"codes": self._codes.values[rows]}
 
-    def emptied(self) -> "Vectors":
-        store = Vectors(self.row_bytes // 4)
-        store.nprobe = self.nprobe
-        return store
+    def emptied(self) -> "FlatStore":
+        return FlatStore(self.d)
 
-    def settings(self) -> dict[str, int]:
-        return {"nprobe": self.nprobe}
+    def default_settings(self) -> dict[str, int]:
+        return {"nprobe": 0}  # a user may set it now, for when the index has lists
 
-    def configure(self, name: str, value: int) -> None:
-        setattr(self, name, value)
+    def arrays(self, with_lookups: bool) -> Saved:
+        return {"rows/codes": self._codes}
 
-    def contents(self) -> Arrays:
-        return {"rows/codes": self._codes.values}
-
-    def state(self, with_lookups: bool) -> tuple[Arrays, dict[str, Growable]]:
-        return {}, {"rows/codes": self._codes}
-
-    def load(self, arrays: Arrays, count: int) -> None:
-        self._codes = Growable(shaped("vectors", arrays["rows/codes"], "u1", count, self.row_bytes))
+    def loaded(self, arrays: Arrays, count: int) -> "FlatStore":
+        codes = shaped("vectors", arrays["rows/codes"], np.uint8, count, self.row_bytes)
+        return changed(self, _codes=Growable(codes))

@@ -1,6 +1,5 @@
 """The caller's ids, and FAISS selectors over them. Everything below this speaks of rows."""
 
-import threading
 from typing import Any
 
 import faiss
@@ -8,8 +7,9 @@ import numpy as np
 
 from signfull_faiss._inputs.checks import integer, require_found, shaped
 from signfull_faiss._runtime.arrays import Arrays, slices
-from signfull_faiss._runtime.growable import Growable
+from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._storage.store import Saved, changed
 
 _CHUNK = 2**20
 
@@ -23,56 +23,50 @@ class Ids:
     def __init__(self, stored: int = 0, fixed: np.ndarray | None = None) -> None:
         self.stored, self.removed = stored, 0
         self._fixed = None if fixed is None else Growable(fixed)
-        self._hidden = Growable(np.empty(0, np.int64))  # in the order of their removal
+        self._tombstones = Growable(np.empty(0, np.int64))  # rows, in the order of their removal
         self._live: Growable | None = None  # made at the first removal
         self._gaps = np.empty(0, np.int64)  # for each removed row, the live rows before it
         self._lookup: _Lookup | None = None
-        # The rows stored and removed when positions became fixed ids. No file need hold those.
+        # How many rows were stored, and how many removed, when positions became fixed ids.
+        # The ids of those rows follow from the two counts, so a commit need not write them.
         self._implied = 0, 0
 
     @classmethod
-    def from_state(cls, stored: int, facts: dict[str, Any], arrays: Arrays) -> "Ids":
-        hidden = arrays.get("hidden", np.empty(0, np.int64))
-        shaped("removed rows", hidden, np.int64, len(np.unique(hidden)))
+    def loaded(cls, stored: int, facts: dict[str, Any], arrays: Arrays) -> "Ids":
+        removed = arrays.get("hidden", np.empty(0, np.int64))
+        shaped("removed rows", removed, np.int64, len(np.unique(removed)))
         count, gone = (integer("implied ids", n, 0, stored) for n in facts.get("implied", (0, 0)))
-        if len(hidden) and not 0 <= hidden.min() <= hidden.max() < stored:
+        if len(removed) and not 0 <= removed.min() <= removed.max() < stored:
             raise ValueError("it removes a row that it lacks")
         fixed = shaped("ids", arrays["ids"], "i8", stored - count) if "ids" in arrays else None
         if count and fixed is not None:
-            ids = cls(count)
-            ids.update(0, None, hidden[:gone])
-            ids.fix()
-            ids.update(stored - count, fixed, hidden[:0])
-            ids.update(0, None, hidden[gone:])
-            return ids
-        ids = cls(stored, fixed)
-        ids.update(0, None, hidden)
+            ids = cls(count).updated(0, None, removed[:gone]).with_positions_fixed()
+            return ids.updated(stored - count, fixed, removed[:0]).updated(0, None, removed[gone:])
+        ids = cls(stored, fixed).updated(0, None, removed)
         if fixed is not None and "sorted" in facts:
             count, order = integer("sorted ids", facts["sorted"], 0, stored), arrays.get("id_order")
             order = None if order is None else shaped("the ids' order", order, np.int64, count)
             ids._lookup = _Lookup(count, None if order is None else Growable(order))
         return ids
 
-    def state(self, with_lookups: bool) -> tuple[dict[str, Any], Arrays, dict[str, Growable]]:
-        """Facts, small arrays and growing ones, as for a store."""
-        large = {"hidden": self._hidden}
+    def saved(self, with_lookups: bool) -> tuple[dict[str, Any], Saved]:
+        """The facts and the arrays that `loaded` takes."""
+        arrays: Saved = {"hidden": self._tombstones}
         if self._fixed is None:
-            return {}, {}, large
-        if self._implied[0]:
-            return (
-                {"implied": self._implied},
-                {"ids": self._fixed.values[self._implied[0] :]},
-                large,
-            )
+            return {}, arrays
+        if count := self._implied[0]:
+            return {"implied": self._implied}, arrays | {"ids": self._fixed.values[count:]}
+        arrays["ids"] = self._fixed
         if not with_lookups:
-            return {}, {}, large | {"ids": self._fixed}
+            return {}, arrays
         lookup = self._current_lookup()
-        order = {"id_order": lookup.order} if lookup.order else {}
-        return {"sorted": lookup.count}, {}, large | {"ids": self._fixed} | order
+        return {"sorted": lookup.count}, arrays | (
+            {"id_order": lookup.order} if lookup.order else {}
+        )
 
-    def spell_out(self) -> None:
-        """Let the next file hold every id, so that it opens without working them out."""
-        self._implied = 0, 0
+    def explicit(self) -> "Ids":
+        """The same ids, all of which `saved` writes, so that opening need not compute any."""
+        return changed(self, _implied=(0, 0))
 
     def __len__(self) -> int:
         return self.stored - self.removed
@@ -123,35 +117,31 @@ class Ids:
         parts = (rows[part] for part in slices(len(rows), _CHUNK))
         return np.concatenate([rows[:0], *(p[_members(selector, self.of(p))] for p in parts)])
 
-    def reserve(self, count: int) -> None:
-        for array in (self._fixed, self._live):
-            if array:
-                array.reserve(count)
-
-    def fix(self) -> None:
+    def with_positions_fixed(self) -> "Ids":
         """Each row's position becomes its id for good."""
-        self._fixed = Growable(self.of(np.arange(self.stored)))
-        self._implied, self._lookup = (self.stored, self.removed), _Lookup(self.stored, None)
+        fixed, lookup = Growable(self.of(np.arange(self.stored))), _Lookup(self.stored, None)
+        return changed(self, _fixed=fixed, _lookup=lookup, _implied=(self.stored, self.removed))
 
-    def update(self, count: int, ids: np.ndarray | None, dropped: np.ndarray) -> None:
-        """Remove the distinct live rows `dropped`, and add `count` rows."""
+    def updated(
+        self, count: int, ids: np.ndarray | None, dropped: np.ndarray, edits: Edits = DIRECT
+    ) -> "Ids":
+        """With the distinct live rows `dropped` removed, and `count` rows added."""
+        old = self
         if count and ids is not None and self._fixed is None:
-            self.fix()
-        elif count and ids is None:
-            self._implied = 0, 0
-            self._fixed = self._lookup = None  # the index was empty, and so compact
-        if len(dropped):
-            self._live = self._live or Growable(np.ones(self.stored, bool))
-            self._live.values[dropped] = False
-            self._hidden.extend(dropped)
-            if self._fixed is None:
-                gone = np.concatenate([self._gaps + np.arange(self.removed), dropped])
-                self._gaps = np.sort(gone, kind="stable") - np.arange(len(gone))
-        if self._fixed and ids is not None:
-            self._fixed.extend(ids)
-        if self._live:
-            self._live.grow(count, True)
-        self.stored, self.removed = self.stored + count, self.removed + len(dropped)
+            old = self.with_positions_fixed()
+        elif count and ids is None and not self.stored:
+            old = Ids()  # an empty index may go back to positions
+        new = changed(old, stored=old.stored + count, removed=old.removed + len(dropped))
+        if old._fixed and ids is not None:
+            new._fixed = old._fixed.extended(ids, edits.allocator)
+        if old._live or len(dropped):
+            new._live = (old._live or Growable(np.ones(old.stored, bool))).grown(count, True)
+            edits.assign(new._live, dropped, False)
+            new._tombstones = old._tombstones.extended(dropped)
+        if len(dropped) and new._fixed is None:
+            gone = np.concatenate([old._gaps + np.arange(old.removed), dropped])
+            new._gaps = np.sort(gone, kind="stable") - np.arange(len(gone))
+        return new
 
     def _current_lookup(self) -> "_Lookup":
         lookup, fixed = self._lookup, self.fixed
@@ -164,13 +154,13 @@ class Ids:
 
 
 class _Lookup:
-    """From an id to its latest row: by bisection in the first `count`, and then by a dictionary."""
+    """Finds an id's latest row: by bisection in the first `count` rows, and by a dict after."""
 
     def __init__(self, count: int, order: Growable | None) -> None:
         """`order` sorts the ids of those rows, unless they are sorted already."""
         self.count, self.order = count, order
         self._recent: dict[int, int] = {}
-        self._seen, self._mutex = count, threading.Lock()
+        self._seen = count
 
     def find(self, fixed: np.ndarray, ids: np.ndarray) -> np.ndarray:
         rows = np.full(ids.shape, -1, np.int64)
@@ -179,11 +169,9 @@ class _Lookup:
             places = fixed[: self.count].searchsorted(ids, "right", order) - 1
             places = places if order is None else order[places]
             np.copyto(rows, places, where=(places >= 0) & (fixed[places] == ids))
-        if self._seen < len(fixed):
-            with self._mutex:
-                new = fixed[self._seen :].tolist()
-                self._recent.update(zip(new, range(self._seen, len(fixed)), strict=True))
-                self._seen = len(fixed)
+        if (seen := self._seen) < len(fixed):  # two searches may both do this, which is harmless
+            self._recent.update(zip(fixed[seen:].tolist(), range(seen, len(fixed)), strict=True))
+            self._seen = len(fixed)
         if self._recent and ids.size:
             rows.flat[:] = list(map(self._recent.get, ids.ravel().tolist(), rows.ravel().tolist()))
         return rows
@@ -198,6 +186,7 @@ def selector_of(params: Any) -> Any:
     return None if params is None else params.sel
 
 
+@openmp
 def _members(selector: Any, ids: np.ndarray) -> np.ndarray:
     """The places in `ids` that a selector admits.
 
@@ -208,5 +197,4 @@ def _members(selector: Any, ids: np.ndarray) -> np.ndarray:
     named.add_with_ids(np.zeros((len(ids), 4), np.uint8), ids)
     translated = faiss.IDSelectorTranslated(named, selector)
     params = faiss.SearchParameters(sel=translated)
-    with openmp():
-        return blanks.range_search(np.zeros((1, 4), np.uint8), 1, params=params)[2]
+    return blanks.range_search(np.zeros((1, 4), np.uint8), 1, params=params)[2]

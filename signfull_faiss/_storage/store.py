@@ -1,90 +1,100 @@
-"""What a store does: keep batches of coded rows, hide some, and give them back.
+"""What a store does: keep batches of coded rows, mark some as removed, and give them back.
 
 A batch has an array for each name, with a row for each vector: "codes", the packed signs; the
-scalars; "list", where there are lists; and under "spill/", the second copy. Refined rows have
-"records", of which those arrays, "factors" and "levels" are views, and may have "links".
+scalars; "list", where there are inverted lists; and under "spill/", the second copy. Refined rows
+have "records", of which those arrays, "factors" and "levels" are views, and may have "links".
 Under "entry/" is the first copy of a row that has moved from the list that it was coded in.
 """
 
 from abc import ABC, abstractmethod
-from typing import Self
+from copy import copy
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from signfull_faiss._runtime.arrays import Arrays
-from signfull_faiss._runtime.growable import Growable
+from signfull_faiss._runtime.growable import DIRECT, DirectEdits, Edits, Growable
+from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
+
+T = TypeVar("T")
+Saved = dict[str, Any]  # arrays by their names in a file; a commit tracks those that are Growable
+
+
+class Lineage:
+    """Shared by the versions of a store in which no row has changed its place."""
 
 
 class Store(ABC):
-    """Rows are numbered in the order added."""
+    """Rows are numbered in the order added. A removed row keeps its number until compaction."""
 
     name: str
     nlist = 0
     is_trained = True
-    moves = 0  # counts the times that rows have changed their slots
-    is_wasteful = False  # `keeping` would free much, even with no row hidden
+    is_wasteful = False  # compaction would free much space, even with no row removed
+    is_scattered = False  # compaction would bring the blocks of each inverted list together
+    lineage: Lineage
 
     @property
     @abstractmethod
     def row_bytes(self) -> int: ...
 
     @property
-    @abstractmethod
-    def list_sizes(self) -> np.ndarray: ...
+    def list_sizes(self) -> np.ndarray:
+        return np.empty(0, np.int64)
 
     @abstractmethod
-    def reserve(self, batch: Arrays | None, dropped: np.ndarray) -> None:
-        """The slow part of a change, which searches may run beside."""
+    def appended(self, batch: Arrays, edits: Edits = DIRECT) -> Self: ...
+
+    def without(self, rows: np.ndarray, edits: Edits) -> Self:
+        """With tombstones for these rows. Most stores leave that to the table's ids."""
+        return self
 
     @abstractmethod
-    def append(self, batch: Arrays) -> None: ...
+    def take(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> Arrays: ...
 
-    @abstractmethod
-    def hide(self, rows: np.ndarray) -> None: ...
-
-    @abstractmethod
-    def take(self, rows: np.ndarray) -> Arrays: ...
-
-    def keeping(self, rows: np.ndarray) -> Self:
+    def keeping(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> Self:
         """A new store of just these rows."""
-        store = self.emptied()
-        if len(rows):
-            store.append(self.take(rows))
-        return store
+        if not len(rows):
+            return self.emptied()
+        return self.emptied().appended(self.take(rows, allocator), DirectEdits(allocator))
 
     @abstractmethod
     def emptied(self) -> Self:
-        """A new store with the same training and settings."""
+        """A new store with the same training."""
 
-    @abstractmethod
-    def settings(self) -> dict[str, int]:
-        """Search settings that callers may change, by their FAISS names."""
-
-    @abstractmethod
-    def configure(self, name: str, value: int) -> None: ...
+    def default_settings(self) -> dict[str, int]:
+        """The search settings that apply to this store, with their first values."""
+        return {}
 
     def model(self) -> Arrays:
         """What the store has learned. Stores with equal models can be merged."""
         return {}
 
     @abstractmethod
-    def contents(self) -> Arrays:
-        """The rows, none of them hidden, for saving."""
+    def arrays(self, with_lookups: bool) -> Saved:
+        """The rows as they are in memory, for saving.
 
-    def state(self, with_lookups: bool) -> tuple[Arrays, dict[str, Growable]] | None:
-        """The rows just as they lie, hidden or not: small arrays, and those that grow with them.
-
-        Lookups are what a first change would otherwise read every row for. None for a store that
-        can only be saved by `contents`.
+        Lookups are tables that the first change to a file would otherwise read every row to make.
         """
-        return None
 
     @abstractmethod
-    def load(self, arrays: Arrays, count: int) -> None:
-        """The inverse of both. It checks all that can be checked without reading the rows."""
+    def loaded(self, arrays: Arrays, count: int) -> Self:
+        """This empty store with saved rows. It checks all that it can without reading the rows."""
 
     def expect(self, pattern: str) -> None:  # noqa: B027
-        """How a mapped file is about to be read; see `memory.advise`."""
+        """Say how a mapped file is about to be read; see `memory.advise`."""
 
     def verify(self, live: np.ndarray | None) -> None:  # noqa: B027 (most check all as they load)
-        """The checks that do read the rows."""
+        """Make the checks that do read the rows."""
+
+
+def changed(original: T, **fields: Any) -> T:
+    """A shallow copy with other values for some attributes."""
+    new = copy(original)
+    vars(new).update(fields)
+    return new
+
+
+def extended(array: Growable, rows: np.ndarray, edits: Edits) -> Growable:
+    """The first rows are taken over and not copied, since they may be most of the memory."""
+    return array.extended(rows, edits.allocator) if len(array.values) else Growable(rows)

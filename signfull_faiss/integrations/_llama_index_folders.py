@@ -6,7 +6,7 @@ A note in the folder says which name it belongs to, so that no two names ever sh
 from pathlib import Path
 from typing import Any
 
-from signfull_faiss._runtime.durable import make_folder, replacing
+from signfull_faiss._runtime.durable import make_folder, replace_file
 
 _SUFFIX, _NOTE = ".signfull", "persisted-as"
 
@@ -21,8 +21,7 @@ def claim(persist_path: Any) -> Path:
         )
     make_folder(folder)
     if path != folder:
-        with replacing(folder / _NOTE) as file:
-            file.write(path.name.encode())
+        replace_file(folder / _NOTE, lambda file: file.write(path.name.encode()))
     return folder
 
 

@@ -19,6 +19,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
 import signfull_faiss as sf
+from signfull_faiss._core import changes
 
 # SIGNFULL_SOAK=1 runs the long forms.
 SOAK = bool(os.environ.get("SIGNFULL_SOAK"))
@@ -26,7 +27,7 @@ SOAK = bool(os.environ.get("SIGNFULL_SOAK"))
 
 @pytest.mark.parametrize("metric", ["cosine", "l2"])
 def test_any_history_matches_a_numpy_model(store, metric):
-    codec = empty("centred", store, metric)._codec
+    codec = empty("centred", store, metric)._owner.state.codec
     expected = paper.index_scores(
         np.float64(codec.encoder.projections[0]), X, Q[:2], metric, codec.mean
     )
@@ -88,16 +89,18 @@ def test_any_history_matches_a_numpy_model(store, metric):
 @pytest.mark.parametrize("encoder", ["orthogonal", "learned"])
 def test_a_change_that_fails_part_way_is_undone(encoder, any_store, fault, change, monkeypatch):
     index = filled(encoder, any_store)
-    before, kind = index.search(Q, 10, candidates=200), type(index._table.store)
-    step = "append" if change == "add" else "hide"
-    real = getattr(kind, step)
+    before, real = index.search(Q, 10, candidates=200), changes.written
 
-    def failing_once(*arguments):
-        real(*arguments)
+    def fail():
         monkeypatch.undo()
         raise fault
 
-    monkeypatch.setattr(kind, step, failing_once)
+    def failing_after_its_writes(state, edits, *arguments, **options):
+        state = real(state, edits, *arguments, **options)
+        edits.defer(fail)
+        return state
+
+    monkeypatch.setattr(changes, "written", failing_after_its_writes)
     with pytest.raises(fault):
         index.add_with_ids(Q, np.arange(16) + 900) if change == "add" else index.remove_ids([3])
     assert index.ntotal == 200
@@ -136,13 +139,17 @@ def test_threads_search_add_and_remove(store):
 
 def test_searches_overlap_and_a_change_waits_for_them():
     index = filled()
+
+    def during_a_search():
+        assert pool.submit(index.search, X[0], 1).result(timeout=60)[1] == 0
+        removal = pool.submit(index.remove_ids, [0])
+        with pytest.raises(TimeoutError):
+            removal.result(timeout=0.2)
+        assert index.search(X[0], 1)[1] == 0  # as a selector's callback might
+        return removal
+
     with ThreadPoolExecutor(1) as pool:
-        with index._table.lock:
-            assert pool.submit(index.search, X[0], 1).result(timeout=60)[1] == 0
-            removal = pool.submit(index.remove_ids, [0])
-            with pytest.raises(TimeoutError):
-                removal.result(timeout=0.2)
-        assert removal.result(timeout=60) == 1
+        assert index._owner.lock.shared(during_a_search).result(timeout=60) == 1
 
 
 def test_a_killed_save_leaves_the_old_index_or_the_new(tmp_path):

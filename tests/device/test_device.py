@@ -164,7 +164,10 @@ def test_the_pure_function_under_jit_vmap_and_grad(count):
     found = jax.grad(lambda q: sf.search_codes(device.codes, q, 1, allowed)[0][0])(
         jnp.asarray(Q[0])
     )
-    projection, steps = np.float64(index._codec.encoder.projections[0]), 1e-6 * np.eye(32)
+    projection, steps = (
+        np.float64(index._owner.state.codec.encoder.projections[0]),
+        1e-6 * np.eye(32),
+    )
     up, down = (paper.index_scores(projection, X[[rows[0, 0]]], Q[0] + s) for s in (steps, -steps))
     np.testing.assert_allclose(found, (up - down)[:, 0] / 2e-6, atol=1e-4)
 
@@ -180,7 +183,7 @@ def test_an_index_can_be_pinned_to_a_device():
     expected = index.search(Q, 5)
     index.device = device
     assert_same(index.search(Q, 5), expected)
-    assert index._engine._model((0,)).projections.devices() == {device}
+    assert index._owner.state.engine._model((0,)).projections.devices() == {device}
     assert sf.DeviceIndex(index).codes.words.devices() == {device}
     assert copy.deepcopy(index).device == device
     index.device = "cpu"
@@ -221,8 +224,8 @@ def test_device_kernels_lower_and_do_not_grow_with_the_data(
 @pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
 def test_the_other_kernels_lower(platform):
     index = filled("learned", metric="ip")
-    fixed, y = model.model_of(index._codec, (0, 1)), gaussian(16, 256)
-    gather = Scorer(index._table.store, fixed).gather
+    fixed, y = model.model_of(index._owner.state.codec, (0, 1)), gaussian(16, 256)
+    gather = Scorer(index._owner.state.table, fixed).gather
     queries, tile = model.prepare(fixed, Q), gather(np.arange(200))
     for function, *arguments in [
         (scores.of_tile, fixed, queries, *tile),

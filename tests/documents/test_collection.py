@@ -14,11 +14,11 @@ import pytest
 from helpers import ROOT, X, embeddings, overlap, python, truth
 
 import signfull_faiss as sf
+from signfull_faiss._core import goal
 from signfull_faiss._documents import conditions, database, schema, upkeep
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._recall import building
-from signfull_faiss._recall import upkeep as index_upkeep
 
 XB, XQ = embeddings(3000, 32), embeddings(100, 32, seed=1)
 SOAK = bool(os.environ.get("SIGNFULL_SOAK"))
@@ -39,7 +39,7 @@ def found(store, query, k=10, which=None):
 @pytest.fixture
 def small_threshold(monkeypatch):
     monkeypatch.setattr(upkeep, "EXACT_ROWS", 500)
-    monkeypatch.setattr(index_upkeep, "TRAINING_ROWS", 600)
+    monkeypatch.setattr(goal, "TRAINING_ROWS", 600)
 
 
 def test_it_moves_to_an_index_as_it_grows_and_reopens_without_building(
@@ -177,7 +177,7 @@ def test_a_write_that_fails_changes_nothing(bad, error, message):
 def test_a_full_disk_is_an_error_and_loses_nothing(tmp_path):
     store = opened(tmp_path)
     store.write(some(range(10)))
-    writer = store._database._session(writes=True).connection
+    writer = store._database.write(lambda connection: connection)
     writer.execute("PRAGMA max_page_count = 1")  # SQLite then fails just as on a full disk
     with pytest.raises(OSError, match="disk is full; nothing was changed"):
         store.write(some(range(5, 3000)))
@@ -188,8 +188,8 @@ def test_a_full_disk_is_an_error_and_loses_nothing(tmp_path):
 
 WRITER = """
     import itertools, sys
-    from documents.test_collection import XB, StoredDocument, index_upkeep, opened, upkeep
-    upkeep.EXACT_ROWS, index_upkeep.TRAINING_ROWS = 20, 30
+    from documents.test_collection import XB, StoredDocument, goal, opened, upkeep
+    upkeep.EXACT_ROWS, goal.TRAINING_ROWS = 20, 30
     store, name = opened(sys.argv[1]), sys.argv[2]
     for step in range(int(sys.argv[3])):
         numbered = enumerate(XB[10 * step % 3000 :][:10])
@@ -234,8 +234,8 @@ def test_two_processes_write_while_a_third_reads(tmp_path, monkeypatch):
 def test_a_writer_that_waits_too_long_is_told(tmp_path, monkeypatch):
     monkeypatch.setattr(database, "_PATIENCE", 0.05)
     first, second = opened(tmp_path), opened(tmp_path)
-    with first._database.writing(), pytest.raises(TimeoutError, match="another writer"):
-        second.write(some([0]))
+    with pytest.raises(TimeoutError, match="another writer"):
+        first._database.write(lambda _: second.write(some([0])))
 
 
 def test_threads_share_a_store(threshold, tmp_path):

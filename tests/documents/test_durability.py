@@ -14,8 +14,10 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
+import signfull_faiss as sf
 from signfull_faiss._documents import database, tables, upkeep
 from signfull_faiss._documents.collection import Collection
+from signfull_faiss._persist import container
 
 IDS = st.lists(st.sampled_from("abcdefghijkl"), min_size=1, max_size=5)
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -146,13 +148,17 @@ def test_a_copy_in_mid_write_lets_no_second_writer_in(other, tmp_path):
 
 def test_reads_go_on_during_a_write(tmp_path):
     apply(store := opened(tmp_path), {"a": 1})
-    with store._database.writing() as connection:
+
+    def write(connection):
         tables.insert(
             connection,
             [tables.StoredDocument(str(n), "0" * 4000, {}) for n in range(2000)],
             store.metric,
         )
         assert contents(store) == contents(opened(tmp_path)) == {"a": 1}
+
+    store._database.write(write)
+    assert store.count() == 2001
 
 
 @pytest.mark.parametrize("fate", ["deleted", "moved", "replaced"])
@@ -222,12 +228,11 @@ def test_a_store_that_an_earlier_release_has_open_is_left_alone(tmp_path, monkey
 
 
 def test_commits_are_synced_through_the_drives_cache(tmp_path):
-    with opened(tmp_path)._database.writing() as connection:
-        values = [
-            connection.execute(f"PRAGMA {name}").fetchone()[0]
-            for name in ("synchronous", "fullfsync")
-        ]
-    assert values == [2, 1]
+    def pragma(connection, name):
+        return connection.execute(f"PRAGMA {name}").fetchone()[0]
+
+    write = opened(tmp_path)._database.write
+    assert (write(pragma, "synchronous"), write(pragma, "fullfsync")) == (2, 1)
 
 
 def test_a_store_that_is_saved_over_takes_the_new_metric(tmp_path):
@@ -235,3 +240,55 @@ def test_a_store_that_is_saved_over_takes_the_new_metric(tmp_path):
     apply(source := Collection(None, "l2", 0.95), {"b": 2})
     source.copy_to(tmp_path)
     assert store.search(vector(2), 1)[0].value == 0
+
+
+@pytest.mark.parametrize("is_open", [False, True])
+def test_an_index_file_with_damaged_records_is_built_again(is_open, tmp_path, monkeypatch):
+    monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
+    monkeypatch.setattr(container, "_MOST_READ", 0)  # as if it were too large to read on opening
+    monkeypatch.setattr("signfull_faiss._core.goal.TRAINING_ROWS", 1)
+    monkeypatch.setattr("signfull_faiss._recall.building._SMALLEST_CODE", 0)
+    apply(store := opened(tmp_path), {str(n): n for n in range(2000)})
+    store.compact()
+    path = tmp_path / "index.signfull"
+    records = container.read(path, mmap=False).arrays["rows/records"][500:1500].tobytes()
+    with open(path, "r+b") as file:
+        file.seek(path.read_bytes().index(records)), file.write(bytes(len(records)))
+    store.compact() if is_open else (store := opened(tmp_path))
+    assert all(store.search(vector(n), 1)[0].stored.id == str(n) for n in range(0, 2000, 50))
+    store.compact()
+    assert sf.read_index(path).ntotal == 2000
+
+
+def test_a_reader_follows_a_store_whose_database_was_restored(threshold, tmp_path):
+    file, older = tmp_path / "store" / database.FILE, tmp_path / "older"
+    apply(writer := opened(file.parent), {"a": 1})
+    shutil.copy(file, older)
+    apply(writer, {"b": 2}), apply(writer, {"c": 3})
+    assert_holds(reader := opened(file.parent), {"a": 1, "b": 2, "c": 3})
+    shutil.copy(older, file)
+    apply(writer, {"d": 4}), apply(writer, {"e": 5})
+    for store in (reader, writer, opened(file.parent)):
+        assert_holds(store, {"a": 1, "d": 4, "e": 5})
+
+
+def test_sqlite_gets_only_the_path_by_position_as_python_3_15_demands(tmp_path, monkeypatch):
+    real = sqlite3.connect
+    monkeypatch.setattr(sqlite3, "connect", lambda database, **options: real(database, **options))
+    apply(opened(tmp_path), {"a": 1})
+    assert_holds(Collection(tmp_path, None, 0.95, read_only=True), {"a": 1})
+
+
+@needs_fork
+def test_idle_stores_let_go_of_their_files(tmp_path):
+    code = """
+        import pathlib, resource, sys
+        from documents.history import apply, assert_holds, opened
+        resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
+        stores = [opened(pathlib.Path(sys.argv[1], str(n))) for n in range(80)]
+        for n, store in enumerate(stores):
+            apply(store, dict(a=n))
+        for n, store in enumerate(stores):
+            assert_holds(store, dict(a=n))
+    """
+    run(code, tmp_path)

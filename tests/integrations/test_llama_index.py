@@ -235,9 +235,11 @@ async def test_the_text_and_hybrid_modes(mode, options, expected):
 async def test_no_async_call_runs_on_the_event_loop(monkeypatch, tmp_path):
     store, threads = SignFullStore(tmp_path / "a"), []
     database = store._documents._database
-    real = database._session
+    real = database._in_session
     monkeypatch.setattr(
-        database, "_session", lambda writes: threads.append(threading.get_ident()) or real(writes)
+        database,
+        "_in_session",
+        lambda *given: threads.append(threading.get_ident()) or real(*given),
     )
     await store.async_add(nodes())
     await store.adelete("doc 0"), await store.adelete_nodes(["node 2"])

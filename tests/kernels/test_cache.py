@@ -95,6 +95,23 @@ def test_a_child_that_is_forked_in_mid_compilation_answers(package):
     run(code)
 
 
+def test_ctrl_c_waits_until_llvm_has_returned(package):
+    """An exception in one of LLVM's callbacks can free its memory twice."""
+    code = """
+        import signal, numpy as np, pytest
+        from numba.core import event
+        from signfull_faiss._kernels.coding.vectors import polar
+        class Impatient(event.Listener):
+            on_start = on_end = lambda self, _: signal.raise_signal(signal.SIGINT)
+        with event.install_listener("numba:llvm_lock", Impatient()):
+            with pytest.raises(KeyboardInterrupt):
+                polar(np.float32([[3, 4]]))
+        assert polar._dispatcher.signatures, "the compiler was stopped half way"
+    """
+    for _ in ("compiling", "loading"):
+        run(code)
+
+
 def test_numba_without_its_compiler_is_named():
     code = """
         import pytest, helpers

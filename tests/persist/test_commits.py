@@ -34,7 +34,7 @@ def test_a_build_to_a_file_is_the_build_in_memory(built, tmp_path, monkeypatch):
     monkeypatch.setattr(memory, "LARGE", 1000)  # so that its arrays do lie in files
     index = sf.build_index(XB[:7000], 0.9, ids=np.arange(7000), path=tmp_path / "x")
     assert saved(index) == saved(sf.build_index(XB[:7000], 0.9, ids=np.arange(7000)))
-    assert memory.mapping_of(index._table.store.records) is not None
+    assert memory.mapping_of(index._owner.state.table.store.records) is not None
     index.close()
     assert [file.name for file in tmp_path.iterdir()] == ["x"]
 
@@ -77,7 +77,7 @@ def test_upkeep_is_committed_and_is_the_same_as_in_memory(path):
 
 
 def test_an_index_that_starts_empty_trains_in_its_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("signfull_faiss._recall.upkeep.TRAINING_ROWS", 1000)
+    monkeypatch.setattr("signfull_faiss._core.goal.TRAINING_ROWS", 1000)
     sf.write_index(twin := sf.SignFullIndex(32, recall=0.9), tmp_path / "x")
     index = sf.open_index(tmp_path / "x")
     for part in np.split(XB[:1600], 4):
@@ -127,7 +127,8 @@ def test_one_writer_at_a_time(path):
     with pytest.raises(RuntimeError, match="it was closed"):
         index.commit()
     index = sf.open_index(path)
-    sf.write_index(filled(), path)
+    sf.write_index(filled(), path.with_name("other"))
+    path.with_name("other").replace(path)
     with pytest.raises(FileNotFoundError, match="replaced"):
         index.commit()
 

@@ -10,7 +10,8 @@ import pytest
 from helpers import METRICS, embeddings, exact_scores, gaussian, loaded, only, overlap, saved, truth
 
 import signfull_faiss as sf
-from signfull_faiss._recall import building, upkeep
+from signfull_faiss._core import goal as goals
+from signfull_faiss._recall import building
 
 XB, XQ = embeddings(16_000, 48), embeddings(400, 48, seed=1)
 BY_TOPIC = XB[np.argsort(faiss.knn(XB, XB[:12], 1)[1][:, 0], kind="stable")]
@@ -23,7 +24,7 @@ def built():
 
 @pytest.fixture
 def early_training(monkeypatch):
-    monkeypatch.setattr(upkeep, "TRAINING_ROWS", 3000)
+    monkeypatch.setattr(goals, "TRAINING_ROWS", 3000)
 
 
 def recall_of(searched, x, ids, xq=XQ, metric="cosine", k=10):
@@ -55,7 +56,7 @@ def test_growth_into_new_topics_splits_lists_and_codes_no_record_again():
         index.add(BY_TOPIC[start : start + 1000])
     assert recall_of(index, BY_TOPIC, np.arange(16_000)) >= 0.94
     np.testing.assert_array_equal(index.reconstruct_n(0, 6000), before)
-    sizes = index._table.store.lists.live_sizes()
+    sizes = index._owner.state.table.store.lists.live_sizes()
     assert sizes.max() < 5 * sizes.sum() / index.nlist
 
 

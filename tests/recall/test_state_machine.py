@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 import signfull_faiss as sf
-from signfull_faiss._recall import upkeep
+from signfull_faiss._core import goal as goals
 
 D, SEEDS = 32, st.integers(0, 99)
 
@@ -21,7 +21,7 @@ class Changes(RuleBasedStateMachine):
     def start(self, metric, count):
         self.folder, self.patch = (
             tempfile.TemporaryDirectory(),
-            mock.patch.object(upkeep, "TRAINING_ROWS", 1000),
+            mock.patch.object(goals, "TRAINING_ROWS", 1000),
         )
         self.patch.start()
         self.metric, self.path, self.rows, self.committed = (
@@ -78,7 +78,7 @@ class Changes(RuleBasedStateMachine):
             found = self.index.search(xq, k)[1]
             assert np.isin(found, ids).all() and (np.diff(np.sort(found), axis=1) > 0).all()
             assert overlap(found, ids[truth(x, xq, self.metric, k)]) >= 0.87
-            self.index._table.store.verify(self.index._table.ids.live)
+            self.index._owner.state.table.store.verify(self.index._owner.state.table.ids.live)
 
     def teardown(self):
         if hasattr(self, "index"):

@@ -5,9 +5,8 @@ from signfull_faiss._coding.encoders.base import Encoder
 from signfull_faiss._coding.encoders.gaussian import Gaussian
 from signfull_faiss._coding.encoders.learned import Learned
 from signfull_faiss._coding.encoders.orthogonal import Orthogonal
-from signfull_faiss._coding.encoders.verbatim import Verbatim
 
 PUBLIC = ("orthogonal", "gaussian", "learned")
 BY_NAME: dict[str, type[Encoder]] = {
-    kind.name: kind for kind in (Orthogonal, Gaussian, Learned, Adopted, Verbatim)
+    kind.name: kind for kind in (Orthogonal, Gaussian, Learned, Adopted)
 }

@@ -21,7 +21,6 @@ class Encoder:
     thresholds: np.ndarray | None = None
     curve: np.ndarray | None = None
     learns = False
-    is_exact = False  # the code is the vector
 
     def __init__(self, d: int, nbits: int, seed: int) -> None:
         self.d, self.nbits, self.seed = d, nbits, seed

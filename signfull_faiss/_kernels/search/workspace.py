@@ -29,7 +29,7 @@ TILE = 64  # blocks that are gathered, and then scanned together
 PEAKS = 8  # partial maxima of the scores, per block; see `Tile.peaks`
 GROUP = 8  # the most queries that go through each stage together
 MOST_MARKS = 2**17  # bytes
-_KEPT_ROWS = 2**15  # a workspace for more rows holds one query, and is not cached between calls
+KEPT_ROWS = 2**15  # a workspace for more rows holds one query, and is not cached between calls
 
 QUERY = np.dtype(
     [(name, "f4") for name in ("length", "weight", "base")]  # as in the scoring formula
@@ -119,7 +119,7 @@ class Sizes(NamedTuple):
 class Workspace:
     def __init__(self, sizes: Sizes) -> None:
         # With inverted lists the queries share no blocks, and more than four would crowd the cache.
-        members = 1 if sizes.rows > _KEPT_ROWS else 4 if sizes.nlist else GROUP
+        members = 1 if sizes.rows > KEPT_ROWS else 4 if sizes.nlist else GROUP
         self.works = [_new_work(sizes) for _ in range(members)]
         lines = [references.written(_write_work.unchecked, work) for work in self.works]
         self.scratch = checked(Scratch(np.stack(lines), _new_tile()))
@@ -132,7 +132,7 @@ def workspace_for(sizes: Sizes) -> Workspace:
         for count in (sizes.rows or 1, sizes.nlist, sizes.groups)
     )
     sizes = sizes._replace(rows=rows, nlist=nlist, groups=groups)
-    return _kept(get_ident(), sizes) if sizes.rows <= _KEPT_ROWS else Workspace(sizes)
+    return _kept(get_ident(), sizes) if sizes.rows <= KEPT_ROWS else Workspace(sizes)
 
 
 @step

@@ -15,9 +15,15 @@ from signfull_faiss._kernels.empty import NO_IDS, NO_SLOTS
 from signfull_faiss._kernels.layout import Filter, Request, Stored
 from signfull_faiss._kernels.search import fused
 from signfull_faiss._kernels.search.heap import LOWEST
-from signfull_faiss._kernels.search.workspace import GROUP, MOST_MARKS, Sizes, workspace_for
+from signfull_faiss._kernels.search.workspace import (
+    GROUP,
+    KEPT_ROWS,
+    MOST_MARKS,
+    Sizes,
+    workspace_for,
+)
 from signfull_faiss._runtime.arrays import rounded_up, slices
-from signfull_faiss._runtime.threads import in_threads, one_thread, thread_count
+from signfull_faiss._runtime.threads import in_threads, openmp, thread_count
 from signfull_faiss._search.engine import Projected, Results
 
 NO_FLOOR = float(LOWEST)
@@ -64,8 +70,8 @@ class Call(threading.local):
             rows += min(_FOLLOWED * plan.candidates * width, stored.size + width)
         nlist, groups = len(router.offsets), len(router.codes.heads)
         sizes = Sizes(len(model.mean), model.nbits, bool(codec.refine), nlist, groups, rows)
-        self.workspace = workspace_for(sizes)
-        self._arguments = fused.Search(  # kept, since the memory holds only its arrays' addresses
+        self.workspace, self.is_small = workspace_for(sizes), rows <= KEPT_ROWS
+        self._arguments = fused.Search(  # kept alive: `memory` holds only its addresses
             model,
             router,
             stored,
@@ -85,7 +91,7 @@ class Call(threading.local):
         return self._in_parts(x, lambda chunk, _, D, I: fused.search(self.memory, chunk, D, I))
 
     def search_apart(self, x: np.ndarray, own: np.ndarray) -> Results:
-        """For stored rows that stand in for queries: each follows no link of its own."""
+        """For stored rows that serve as test queries: a query follows no link of its own row."""
 
         def finish(group: slice, D: np.ndarray, I: np.ndarray) -> int:
             for work, row in zip(self.workspace.works, own[group].tolist(), strict=False):
@@ -108,8 +114,7 @@ class Call(threading.local):
         """What a search reads for each of these checked queries, on average."""
         for work in self.workspace.works:
             work.counts[:] = 0
-        with one_thread():
-            self.search_apart(x, own)
+        openmp(self.search_apart, most=1)(x, own)
         counts = np.concatenate([work.counts for work in self.workspace.works])
         return {name: counts[name].sum() / len(x) for name in counts.dtype.names or ()}
 

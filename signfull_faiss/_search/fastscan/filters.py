@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from signfull_faiss._kernels.layout import BLOCK, Filter, Router, Stored
 from signfull_faiss._runtime.arrays import padded
 from signfull_faiss._search.engine import Selection
 from signfull_faiss._search.fastscan.call import Plan
+from signfull_faiss._search.settings import Effort
 from signfull_faiss._storage.blocks import BlockLists, mark
 from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.ids import Ids
@@ -21,14 +22,6 @@ _SAMPLE = 1024
 _MOST_PACKED = 1 / 8  # of the rows: what a subset may keep its own copy of
 _LEAST_LINKED = 1 / 4  # of the rows; with fewer allowed, few links join two of them
 _TOPIC = 0.15  # the correlation within lists from which a filter counts as a topic
-
-
-class Effort(NamedTuple):
-    """What a search with no filter would take."""
-
-    nprobe: int
-    candidates: int
-    contrast: float = 0
 
 
 @dataclass
@@ -56,10 +49,10 @@ def links_help(store: FastScan, share: float) -> bool:
     return store.links.shape[1] > 0 and share >= _LEAST_LINKED
 
 
-def lists_to_probe(store: FastScan, nprobe: int, share: float) -> int:
-    """`nprobe` counts on the links. With only this share of them to follow, lists make it up."""
+def lists_to_probe(nprobe: int, link_gain: int, share: float) -> int:
+    """`nprobe` assumes that links are followed. If only this share can be, probe more lists."""
     lost = math.log(max(min(share, 1), _LEAST_LINKED), _LEAST_LINKED)
-    return math.ceil(nprobe * store.link_gain**lost)
+    return math.ceil(nprobe * link_gain**lost)
 
 
 def few_rows(among: Selection | None) -> np.ndarray | None:
@@ -86,6 +79,7 @@ def plan(
     total: int,
     among: Selection,
     effort: Effort,
+    link_gain: int,
     follows_links: bool,
 ) -> tuple[Plan, Stored]:
     """Where to look for the rows of a subset, and for how many candidates.
@@ -99,7 +93,7 @@ def plan(
         return Plan(allowed, max(len(allowed.lists), 1), count), stored
     share, lists = among.size / total, len(allowed.lists)
     walks = follows_links and len(allowed.rows) > 0
-    plain = lists_to_probe(store, effort.nprobe, share * walks)
+    plain = lists_to_probe(effort.nprobe, link_gain, share * walks)
     further = share**-0.5 * (1.5 * share**-0.5) ** clustering
     # Were the rows spread evenly, this many lists would hold the candidates several times over.
     fewest = lists * (1 - share) * max(_FEW_ROWS, 2 * count) / among.size

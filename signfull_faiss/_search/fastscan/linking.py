@@ -1,96 +1,83 @@
-"""Links from records alone: each row, decoded, is a query for its own neighbours."""
+"""Finding graph edges from the records alone: each decoded row is a query for its neighbours."""
 
 from functools import partial
 
 import numpy as np
 
-from signfull_faiss._coding.centroids import every_list
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._coding.decoding import decode
-from signfull_faiss._kernels.empty import NO_FLAGS
 from signfull_faiss._kernels.layout import BLOCK, NO_LINK
 from signfull_faiss._runtime.arrays import Arrays, slices
-from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
-from signfull_faiss._runtime.memory import aligned
+from signfull_faiss._runtime.checkpoints import Checkpoints
+from signfull_faiss._runtime.growable import DirectEdits, Edits
 from signfull_faiss._runtime.progress import progress
 from signfull_faiss._runtime.ranking import best_first
 from signfull_faiss._runtime.threads import in_threads
-from signfull_faiss._search.fastscan.call import Call, Plan
+from signfull_faiss._search.fastscan.engine import FastScanEngine
+from signfull_faiss._search.settings import Settings
 from signfull_faiss._storage import links
 from signfull_faiss._storage.fastscan import FastScan
+from signfull_faiss._storage.table import Table
 
-_NEIGHBOURS_A_LINK = 2
+_NEIGHBOURS_PER_LINK = 2
 _NPROBE = 32
 _CHUNK = 128
 _LEAST_LEFT = 3 / 4  # of its links; a row with fewer is linked again
 
 
-def linker_for(codec: Codec, checkpoints: Checkpoints = NO_CHECKPOINTS) -> "Linker | None":
-    return Linker(codec, checkpoints) if codec.links else None
+def linked(
+    codec: Codec, table: Table, batch: Arrays, dropped: np.ndarray, checkpoints: Checkpoints
+) -> Arrays:
+    """The batch with its links, to the table's live rows and to each other."""
+    store, allocator = table.store, checkpoints.allocator
+    new = Table(store.emptied()).updated(batch, None, dropped[:0], DirectEdits(allocator))
+    sources = [(new, store.stored)] + [(table, 0)] * bool(store.stored)
+    near = _neighbours(codec, np.arange(len(new)), sources, checkpoints)
+    if len(dropped):  # an upsert's nearest row is often the one that it replaces
+        near[np.isin(near, dropped)] = NO_LINK
+    return batch | {"links": links.chosen(near, store.links, allocator)}
 
 
-class Linker:
-    def __init__(self, codec: Codec, checkpoints: Checkpoints = NO_CHECKPOINTS) -> None:
-        self._codec, self._checkpoints = codec, checkpoints
+def relinked(codec: Codec, table: Table[FastScan], rows: np.ndarray, edits: Edits) -> Table:
+    """With new links for rows that are stored already."""
+    if not len(rows):
+        return table
+    near = _neighbours(codec, rows, [(table, 0)], Checkpoints(edits.allocator))
+    new = links.chosen(near, table.store.links, edits.allocator, are_new=False)
+    return Table(table.store.relinked(rows, new, edits), table.ids)
 
-    def linked(
-        self, store: FastScan, batch: Arrays, live: np.ndarray | None, dropped: np.ndarray
-    ) -> Arrays:
-        """The batch with its links, to the store's live rows and to each other."""
-        new, width = store.emptied(), store.links.shape[1]
-        new.append(batch)
-        sources = [(new, store.stored, None)] + [(store, 0, live)] * bool(store.stored)
-        near = self._neighbours(new, np.arange(new.stored), store.stored, sources)
-        if len(dropped):  # an upsert's nearest row is often the one that it replaces
-            near[np.isin(near, dropped)] = NO_LINK
-        return batch | {"links": links.chosen(near, width, store.links)}
 
-    def mend(self, store: FastScan) -> None:
-        """For a store that no search sees yet, and whose links to removed rows are gone."""
-        width = store.links.shape[1]
-        left = np.count_nonzero(store.links != NO_LINK, axis=1)
-        if len(rows := np.flatnonzero(left < _LEAST_LEFT * min(width, store.stored - 1))):
-            store.relink(rows, self.links_for(store, rows, None))
+def poorly_linked(store: FastScan) -> np.ndarray:
+    """The rows that have lost too many links to a compaction."""
+    left = np.count_nonzero(store.links != NO_LINK, axis=1)
+    return np.flatnonzero(left < _LEAST_LEFT * min(store.links.shape[1], store.stored - 1))
 
-    def links_for(self, store: FastScan, rows: np.ndarray, live: np.ndarray | None) -> np.ndarray:
-        """New links for rows that are stored already."""
-        near = self._neighbours(store, rows, 0, [(store, 0, live)])
-        return links.chosen(near, store.links.shape[1], store.links, are_new=False)
 
-    def _neighbours(
-        self,
-        home: FastScan,
-        rows: np.ndarray,
-        first: int,
-        sources: list[tuple[FastScan, int, np.ndarray | None]],
-    ) -> np.ndarray:
-        """Nearest first, for rows of `home`. Each store comes with the number of its first row."""
-        count = _NEIGHBOURS_A_LINK * home.links.shape[1]
-        calls = [(self._call(store, live, count + 1), start) for store, start, live in sources]
-        # The rows of one list scan much the same lists, which then stay in the cache.
-        order = np.argsort(home.lists.owners[home.slots[rows, 0] // BLOCK], kind="stable")
+def _neighbours(
+    codec: Codec, rows: np.ndarray, sources: list[tuple[Table, int]], checkpoints: Checkpoints
+) -> np.ndarray:
+    """Nearest first, for rows of the first source. Each source has the number of its first row."""
+    count = _NEIGHBOURS_PER_LINK * codec.links
+    k, home, first = count + 1, sources[0][0].store, sources[0][1]
+    engines = [FastScanEngine(codec, table, Settings()) for table, _ in sources]
+    calls = [one.trial_call(k, _NPROBE, k + k // 4, follows_links=False) for one in engines]
+    # The rows of one list scan much the same lists, which then stay in the cache.
+    order = np.argsort(home.lists.owners[home.slots[rows, 0] // BLOCK], kind="stable")
 
-        def find(near: np.ndarray, part: slice) -> None:
-            own = rows[order[part]]
-            x = decode(self._codec, home.from_records(own))
-            found = [(*call.search(x), start) for call, start in calls]
-            values = np.hstack([self._codec.metric.sign * D for D, _, _ in found])
-            numbers = np.hstack([np.where(I < 0, -1, I + start) for _, I, start in found])
-            numbers[numbers == first + own[:, None]] = -1
-            near[part] = best_first(values, numbers, count)[1]
-            bar.update(len(own))
+    def find(near: np.ndarray, part: slice) -> None:
+        own = rows[order[part]]
+        x = engines[0].decode(home.from_records(own))
+        found = [(*call.search(x), start) for call, (_, start) in zip(calls, sources, strict=True)]
+        values = np.hstack([codec.metric.sign * D for D, _, _ in found])
+        numbers = np.hstack([np.where(I < 0, -1, I + start) for _, I, start in found])
+        numbers[numbers == first + own[:, None]] = -1
+        near[part] = best_first(values, numbers, count)[1]
+        bar.update(len(own))
 
-        def fill(arrays: Arrays, some: slice) -> None:
-            in_threads(partial(find, arrays["near"]), slices(some.stop, _CHUNK, some.start))
+    def fill(arrays: Arrays, some: slice) -> None:
+        in_threads(partial(find, arrays["near"]), slices(some.stop, _CHUNK, some.start))
 
-        with progress("linking", len(rows), "row") as bar:
-            like = {"near": np.empty((0, count), np.int32)}
-            by_list = self._checkpoints.filled("near", like, len(rows), fill, bar.update)["near"]
-        near = aligned(by_list.shape, np.int32)
-        return by_list.take(np.argsort(order), axis=0, out=near, mode="clip")
-
-    def _call(self, store: FastScan, live: np.ndarray | None, k: int) -> Call:
-        allowed = every_list(self._codec.router, store.lists.masks)
-        allowed = allowed._replace(rows=NO_FLAGS if live is None else live)
-        plan = Plan(allowed, min(_NPROBE, len(allowed.lists)), k + k // 4)
-        return Call(self._codec, store.for_kernels(), plan, k)
+    with progress("linking", len(rows), "row") as bar:
+        like = {"near": np.empty((0, count), np.int32)}
+        by_list = checkpoints.filled("near", like, len(rows), fill, bar.update)["near"]
+    near = checkpoints.allocator.empty(by_list.shape, np.int32)
+    return by_list.take(np.argsort(order), axis=0, out=near, mode="clip")

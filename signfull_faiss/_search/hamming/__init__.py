@@ -1,9 +1,10 @@
 """Binary stores: FAISS proposes candidates by Hamming distance, and JAX scores them."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+import weakref
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import jax
@@ -14,47 +15,62 @@ from signfull_faiss._coding.encoders.base import FALLBACK, HAMMING, MAIN
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._runtime.arrays import power_of_two_below
+from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import openmp, require_jax
-from signfull_faiss._search.engine import Engine, Matches, Projected, Results, Selection
+from signfull_faiss._search.engine import CodedEngine, Matches, Projected, Results, Selection
 from signfull_faiss._search.hamming import lone, nearest, within
 from signfull_faiss._search.hamming.scorer import Scorer
 from signfull_faiss._search.scoring import model as models
 from signfull_faiss._search.scoring.batches import in_blocks
 from signfull_faiss._search.scoring.model import Parameters, Queries
+from signfull_faiss._search.settings import Settings, nprobe_for
 from signfull_faiss._storage.binary.base import Binary, Probe
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
 
 _CHUNK, _CHUNK_PAIRS = 1024, 2**21
 _FIRST_MATCHES, _FIRST_DUPLICATES = 200, 12  # candidates; most stored rows have no duplicate
+# Each codec's parameters on a device, which outlive the many engines of an index that changes.
+_models: "weakref.WeakKeyDictionary[Codec, dict[Any, Parameters]]" = weakref.WeakKeyDictionary()
 
 
-class HammingEngine(Engine):
+def _on_device(method: Callable[..., Any]) -> Any:
+    @wraps(method)
+    def call(self: "HammingEngine", *arguments: Any) -> Any:
+        require_jax()
+        device = self.settings.device
+        with nullcontext() if device is None else jax.default_device(device):
+            return method(self, *arguments)
+
+    return openmp(call)
+
+
+class HammingEngine(CodedEngine):
     table: Table[Binary]
 
-    def __init__(self, codec: Codec, table: Table[Binary], device: Any) -> None:
-        super().__init__(codec, table, device)
-        self._models: dict[tuple[int, ...], Parameters] = {}
-        self._lone_shape = (1, codec.encoder.d) if device is None and lone.suits(codec) else None
+    def __init__(self, codec: Codec, table: Table[Binary], settings: Settings) -> None:
+        super().__init__(codec, table, settings)
+        has_fast_path = settings.device is None and lone.suits(codec)
+        self._lone_shape = (1, codec.encoder.d) if has_fast_path else None
 
     def search(
         self, x: checks.Rows, k: int, count: int | None, params: Any, among: Selection | None
     ) -> Results:
         if params is None and among is None and (found := self.search_again(x, k, count)):
             return found
-        probe, metric = self._probe(params, among), self.codec.metric
-        count = count or nearest.default_count(metric, self.table, k, probe.exhaustive)
+        probe = self._probe(params, among)
+        count = count or nearest.default_count(self._scorer, k, probe.exhaustive)
         probe = probe._replace(width=max(count, k))
 
-        def choose(scorer: Scorer, chunk: checks.Rows, _: slice) -> tuple[Queries, np.ndarray]:
+        def choose(chunk: checks.Rows, _: slice) -> tuple[Queries, np.ndarray]:
             queries, aim = self._prepare(chunk)
             aims = [aim]
             if "cross_term" in self.codec.dtypes:
                 # Signs cannot say which part of a product counts more: that along the mean, which
                 # the scorer knows, or the rest. So the whole query proposes candidates too.
                 aims.append(self._prepare(chunk, centred=False)[1])
-            return queries, nearest.candidates(self.table, scorer, queries, aims, k, probe)
+            return queries, nearest.candidates(self._scorer, queries, aims, k, probe)
 
         return self._best(x, k, nearest.working_width(self._store, probe, k), choose)
 
@@ -63,11 +79,7 @@ class HammingEngine(Engine):
         is_one = type(x) is np.ndarray and x.dtype is checks.FLOAT32 and x.shape == self._lone_shape
         if not (is_one and type(k) is int and store.scans_all and ids.stored <= lone.MOST_ROWS):
             return None
-        count = (
-            nearest.default_count(self.codec.metric, self.table, k, True)
-            if count is None
-            else count
-        )
+        count = nearest.default_count(self._scorer, k, True) if count is None else count
         if not (type(count) is int and 0 < k <= count <= min(len(ids) - 1, lone.MOST_CANDIDATES)):
             return None
         require_jax()
@@ -75,11 +87,12 @@ class HammingEngine(Engine):
         return found and (found[0], ids.of(found[1]))
 
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
-        def choose(_: Scorer, chunk: checks.Rows, part: slice) -> tuple[Queries, np.ndarray]:
+        def choose(chunk: checks.Rows, part: slice) -> tuple[Queries, np.ndarray]:
             return self._queries(chunk, self._in_use), distinct(rows[part])
 
         return self._best(x, k, rows.shape[1], choose)
 
+    @_on_device
     def matches(
         self,
         x: checks.Rows,
@@ -92,17 +105,15 @@ class HammingEngine(Engine):
         # A graph or a hash table can miss a row, so the signs are all compared instead.
         probe = probe._replace(exhaustive=probe.exhaustive or not self._store.nlist)
         bounded = not (self.codec.encoder.learns or estimator.likeliest)
-        with self._scorer() as scorer:
-            if projected is None:
-                queries, aim = self._prepare(x)
-            else:
-                queries = models.from_projections(scorer.model, *projected, x.any(axis=1))
-                probe, aim = probe._replace(width=_FIRST_DUPLICATES), queries.y
-                bounded = scorer.model.estimators[0].hamming
-                if not bounded:
-                    centred = x - self.codec.mean
-                    aim = self.codec.encoder.project(centred, HAMMING)[:, None]
-            return within.matches(self.table, scorer, queries, aim, threshold, probe, bounded)
+        if projected is None:
+            queries, aim = self._prepare(x)
+        else:
+            queries = models.from_projections(self._scorer.model, *projected, x.any(axis=1))
+            probe, aim = probe._replace(width=_FIRST_DUPLICATES), queries.y
+            bounded = estimator.hamming
+            if not bounded:
+                aim = self.codec.encoder.project(x - self.codec.mean, HAMMING)[:, None]
+        return within.matches(self._scorer, queries, aim, threshold, probe, bounded)
 
     @property
     def _store(self) -> Binary:
@@ -110,28 +121,32 @@ class HammingEngine(Engine):
 
     @property
     def _in_use(self) -> tuple[int, ...]:
-        return (MAIN, FALLBACK) if len(self.table.summary(nearest.fallback_rows)) else (MAIN,)
+        return (MAIN, FALLBACK) if len(self._scorer.fallback_rows) else (MAIN,)
 
     def _probe(self, params: Any, among: Selection | None) -> Probe:
         """Graphs and lists lose rows to a filter, so a subset compares every row that it has."""
-        ids, selector = self.table.ids, selector_of(params)
+        ids, store, selector = self.table.ids, self._store, selector_of(params)
         if among is not None:
-            return Probe(_FIRST_MATCHES, among.marks, None, exhaustive=True)
-        allowed = ids.live if selector is None else self.select(ids.selected(selector)).marks
-        return Probe(_FIRST_MATCHES, allowed, params, self._store.scans_all)
+            return Probe(_FIRST_MATCHES, among.marks, None, 0, exhaustive=True)
+        allowed, admitted, breadth = ids.live, None, self.settings.efSearch
+        if selector is not None:
+            admitted, allowed, _ = self.select(ids.selected(selector))
+        if store.nlist:
+            breadth = nprobe_for(params, self.settings.nprobe, store.nlist, admitted)
+        return Probe(_FIRST_MATCHES, allowed, params, breadth, store.scans_all)
 
-    @contextmanager
-    def _scorer(self) -> Iterator[Scorer]:
+    @cached_property
+    def _scorer(self) -> Scorer:
         require_jax()
-        with openmp(), nullcontext() if self.device is None else jax.default_device(self.device):
-            yield Scorer(self._store, self._model(()))
+        return Scorer(self.table, self._model(()))
 
     def _model(self, projections: tuple[int, ...]) -> Parameters:
-        if projections not in self._models:
+        kept, device = _models.setdefault(self.codec, {}), self.settings.device
+        if (device, projections) not in kept:
             model = models.model_of(self.codec, projections)
             model = model if projections else replace(model, projections=None)
-            self._models[projections] = jax.device_put(model, self.device)
-        return self._models[projections]
+            kept[device, projections] = jax.device_put(model, device)
+        return kept[device, projections]
 
     def _queries(
         self, x: checks.Rows, projections: tuple[int, ...], centred: bool = True
@@ -152,22 +167,22 @@ class HammingEngine(Engine):
         queries = self._queries(x, (*own, HAMMING), centred)
         return queries._replace(y=queries.y[:, :-1]), queries.y[:, (-1, *own[1:])]
 
+    @_on_device
     def _best(
         self,
         x: checks.Rows,
         k: int,
         width: int,
-        choose: Callable[[Scorer, checks.Rows, slice], tuple[Queries, np.ndarray]],
+        choose: Callable[[checks.Rows, slice], tuple[Queries, np.ndarray]],
     ) -> Results:
         """The top k of the rows, about `width` a query, that `choose` gives for each chunk."""
-        metric, encoder = self.codec.metric, self.codec.encoder
+        metric, encoder = self.metric, self.codec.encoder
         D, I = metric.no_results(x.shape[0], k)
         most = min(_CHUNK, _CHUNK_PAIRS // max(width, encoder.nbits // 2))
-        with self._scorer() as scorer:
-            for part, chunk in checks.chunks(x, metric, most):
-                if len(self.table) and width:
-                    queries, rows = choose(scorer, chunk, part)
-                    values, rows = best_first(scorer.of_rows(queries, rows), rows, k)
-                    D[part, : rows.shape[1]] = metric.reported(values, rows >= 0)
-                    I[part, : rows.shape[1]] = self.table.ids.of(rows)
+        for part, chunk in checks.chunks(x, metric, most):
+            if len(self.table) and width:
+                queries, rows = choose(chunk, part)
+                values, rows = best_first(self._scorer.of_rows(queries, rows), rows, k)
+                D[part, : rows.shape[1]] = metric.reported(values, rows >= 0)
+                I[part, : rows.shape[1]] = self.table.ids.of(rows)
         return D, I

@@ -2,25 +2,22 @@
 
 import numpy as np
 
-from signfull_faiss._coding import scalars
-from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.arrays import padded, signs_of
 from signfull_faiss._runtime.ranking import distinct
 from signfull_faiss._search.hamming.scorer import Scorer
 from signfull_faiss._search.scoring.batches import width_for
 from signfull_faiss._search.scoring.model import Queries
+from signfull_faiss._search.settings import FEW_ALLOWED
 from signfull_faiss._storage.binary.base import Binary, Found, Probe
 from signfull_faiss._storage.binary.flat import nearest_codes
-from signfull_faiss._storage.probing import FEW_ALLOWED
-from signfull_faiss._storage.table import Table
 
 _WIDE_SPREAD = 0.1  # of log lengths; past it, direction alone no longer picks good candidates
 
 
-def default_count(metric: Metric, table: Table[Binary], k: int, exhaustive: bool) -> int:
+def default_count(scorer: Scorer, k: int, exhaustive: bool) -> int:
     """Enough candidates to lose under 0.01 of the recall of scoring every row."""
-    if not metric.normalises and exhaustive and table.summary(_spread) > _WIDE_SPREAD:
-        return table.ids.stored
+    if not scorer.model.metric.normalises and exhaustive and scorer.spread > _WIDE_SPREAD:
+        return scorer.store.stored
     return max(200, 10 * k)
 
 
@@ -31,12 +28,7 @@ def working_width(store: Binary, probe: Probe, k: int) -> int:
 
 
 def candidates(
-    table: Table[Binary],
-    scorer: Scorer,
-    queries: Queries,
-    aims: list[np.ndarray],
-    k: int,
-    probe: Probe,
+    scorer: Scorer, queries: Queries, aims: list[np.ndarray], k: int, probe: Probe
 ) -> np.ndarray:
     """Distinct rows (nq, c) to score for each query, padded with -1.
 
@@ -50,7 +42,7 @@ def candidates(
         # The same width however few the rows, so that a growing index compiles nothing new.
         width = max(len(rows), width_for(min(probe.width, 400)))
         return np.tile(padded(rows, width, fill=-1), (nq, 1))
-    parts, fallback = [], table.summary(fallback_rows)
+    parts, fallback = [], scorer.fallback_rows
     few = 0 < len(fallback) <= probe.width
     for y in aims:
         parts += [fetch(scorer.store, y, which, probe).rows for which in range(y.shape[1] - few)]
@@ -78,11 +70,6 @@ def allowed_rows(store: Binary, probe: Probe) -> np.ndarray:
     return np.arange(len(store.codes())) if probe.allowed is None else np.flatnonzero(probe.allowed)
 
 
-def fallback_rows(table: Table[Binary]) -> np.ndarray:
-    """The rows of a learned index that were coded with its fallback projection."""
-    return np.flatnonzero(table.store.columns.get("gain", np.empty(0)) == 0)
-
-
 def _all_within_reach(store: Binary, probe: Probe) -> bool:
     count = len(store.codes()) if probe.allowed is None else int(np.count_nonzero(probe.allowed))
     if probe.exhaustive:
@@ -90,9 +77,3 @@ def _all_within_reach(store: Binary, probe: Probe) -> bool:
     if getattr(probe.params, "sel", None) is not None and not hasattr(probe.params, "nprobe"):
         return count <= max(probe.width, FEW_ALLOWED)
     return count <= probe.width and not store.nlist
-
-
-def _spread(table: Table[Binary]) -> float:
-    radius = scalars.radius(table.store.columns)
-    radius = radius[radius > 1e-19]
-    return float(np.log(radius).std()) if len(radius) else 0.0

@@ -6,19 +6,47 @@ from functools import partial
 
 import numpy as np
 
+from signfull_faiss._coding import scalars
 from signfull_faiss._runtime.arrays import padded, power_of_two_below
+from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.ranking import best_first
 from signfull_faiss._search.scoring import scores
 from signfull_faiss._search.scoring.batches import in_blocks, width_for
 from signfull_faiss._search.scoring.bits import as_words
 from signfull_faiss._search.scoring.model import Columns, Parameters, Queries
 from signfull_faiss._storage.binary.base import Binary
+from signfull_faiss._storage.table import Table
 
 
 @dataclass(frozen=True)
 class Scorer:
-    store: Binary
+    table: Table[Binary]
     model: Parameters  # on the device, without its projections
+
+    @property
+    def store(self) -> Binary:
+        return self.table.store
+
+    @cached_property
+    def fallback_rows(self) -> np.ndarray:
+        """The rows of a learned index that were coded with its fallback projection."""
+        return np.flatnonzero(self.store.columns.get("gain", np.empty(0)) == 0)
+
+    @cached_property
+    def spread(self) -> float:
+        """The standard deviation of the logarithms of the rows' lengths."""
+        radius = scalars.radius(self.store.columns)
+        radius = radius[radius > 1e-19]
+        return float(np.log(radius).std()) if len(radius) else 0.0
+
+    @cached_property
+    def extents(self) -> Columns:
+        """The lowest and highest scalars as (1, 4), with radius crossed with each other column."""
+        columns = self.store.columns
+        extents = {name: np.tile([v.min(), v.max()], (1, 2)) for name, v in columns.items()}
+        if "radius" in extents:
+            extents["radius"] = np.sort(scalars.radius(extents), axis=1)
+        return extents
 
     def of_rows(self, queries: Queries, rows: np.ndarray) -> np.ndarray:
         """The scores (nq, c) of each query's own rows; meaningless where a row is -1."""

@@ -4,46 +4,32 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from signfull_faiss._coding import scalars
 from signfull_faiss._search.engine import Matches
 from signfull_faiss._search.hamming.nearest import allowed_rows, fetch
 from signfull_faiss._search.hamming.scorer import Scorer
 from signfull_faiss._search.scoring import scores
 from signfull_faiss._search.scoring.model import Parameters, Queries
-from signfull_faiss._storage.binary.base import Binary, Probe
-from signfull_faiss._storage.table import Table
+from signfull_faiss._storage.binary.base import Probe
 
 _MOST_PAIRS = 2**22
 _ROUNDING = 2e-3  # of a cosine, since the scorer rounds the query
 
 
 def matches(
-    table: Table[Binary],
-    scorer: Scorer,
-    queries: Queries,
-    aim: np.ndarray,
-    threshold: float,
-    probe: Probe,
-    bounded: bool,
+    scorer: Scorer, queries: Queries, aim: np.ndarray, threshold: float, probe: Probe, bounded: bool
 ) -> Matches:
     """`bounded` says that a row's Hamming distance from the signs of `aim` bounds its score."""
-    parts = list(_widening(table, scorer, queries, aim, threshold, probe, bounded))
+    parts = list(_widening(scorer, queries, aim, threshold, probe, bounded))
     which, rows, values = Matches.joined(parts)
     order = np.lexsort((rows, -scorer.model.metric.sign * values, which))
-    return Matches(which[order], table.ids.of(rows[order]), values[order])
+    return Matches(which[order], scorer.table.ids.of(rows[order]), values[order])
 
 
 def _widening(
-    table: Table[Binary],
-    scorer: Scorer,
-    queries: Queries,
-    aim: np.ndarray,
-    threshold: float,
-    probe: Probe,
-    bounded: bool,
+    scorer: Scorer, queries: Queries, aim: np.ndarray, threshold: float, probe: Probe, bounded: bool
 ) -> Iterator[Matches]:
     """Fetch more for each query until no row beyond its candidates could pass."""
-    store, metric = scorer.store, scorer.model.metric
+    table, store, metric = scorer.table, scorer.store, scorer.model.metric
 
     def passing(which: np.ndarray, rows: np.ndarray, values: np.ndarray) -> Matches:
         values = metric.reported(values, rows >= 0)
@@ -62,8 +48,8 @@ def _widening(
             edge = np.fmax.reduce([part.edge for part in found])
             done = np.isnan(edge)
             if bounded:
-                extents, edge = table.summary(_extents), np.nan_to_num(edge)[:, None]
-                ceiling = _ceiling(scorer.model, queries.take(which), edge, extents)
+                edge = np.nan_to_num(edge)[:, None]
+                ceiling = _ceiling(scorer.model, queries.take(which), edge, scorer.extents)
                 done |= ~metric.passes(metric.reported(ceiling, True), threshold)
             unfinished.append(which[~done])
             if done.any():
@@ -87,12 +73,3 @@ def _ceiling(model: Parameters, queries: Queries, edge: np.ndarray, extents: dic
         extents = {"radius": np.clip(rho * queries.length[:, None], low, high).astype(np.float32)}
     ceiling = scores.in_metric(model, queries, rho, extents, np).max(axis=1)
     return np.maximum(ceiling, -metric.scoring.shift) if metric.normalises else ceiling  # zero rows
-
-
-def _extents(table: Table[Binary]) -> dict[str, np.ndarray]:
-    """The lowest and highest scalars as (1, 4), with radius crossed with each other column."""
-    columns = table.store.columns
-    extents = {name: np.tile([v.min(), v.max()], (1, 2)) for name, v in columns.items()}
-    if "radius" in extents:
-        extents["radius"] = np.sort(scalars.radius(extents), axis=1)
-    return extents

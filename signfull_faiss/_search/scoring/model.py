@@ -32,12 +32,12 @@ class Parameters:
     refine: int = field(metadata={"static": True})
     metric: Metric = field(metadata={"static": True})
     estimators: tuple[Estimator, Estimator] = field(metadata={"static": True})
-    is_exact: bool = field(default=False, metadata={"static": True})  # rows are the vectors
+    is_flat: bool = field(default=False, metadata={"static": True})  # rows are the vectors
 
     @property
     def d(self) -> int | None:
         """None if the projection is too wide to hold."""
-        if self.is_exact:
+        if self.is_flat:
             return self.nbits // 32
         return None if self.projections is None else self.projections.shape[-1]
 
@@ -71,8 +71,12 @@ def model_of(codec: Codec, projections: Sequence[int]) -> Parameters:
         codec.refine,
         codec.metric,
         (main._replace(linear=1.0, cubic=0.0), fallback),
-        encoder.is_exact,
     )
+
+
+def flat_model(d: int, metric: Metric) -> Parameters:
+    unused = Estimator(1), Estimator(1)
+    return Parameters(None, None, None, None, None, None, 32 * d, 0, metric, unused, is_flat=True)
 
 
 def matmul(a: Tensor, b: Tensor) -> Array:
@@ -100,7 +104,7 @@ def prepare(model: Parameters, x: Tensor) -> Queries:
     if model.metric.normalises:
         v, norm = polar(x)
         defined = norm > 0
-    if model.is_exact:
+    if model.is_flat:
         return Queries(v[:, None], weight, weight, base[:, None], defined, v[:, :0])
     if model.mean is not None and model.metric.is_distance:
         v = v - model.mean[None]

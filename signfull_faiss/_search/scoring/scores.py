@@ -22,7 +22,7 @@ def of_candidates(
     model: Parameters, queries: Queries, words: Array, columns: Columns, depth: int = bits.PLANES
 ) -> Array:
     """Score each query against rows of its own: words (nq, c, w), columns (nq, c, ...)."""
-    if model.is_exact:
+    if model.is_flat:
         return _exact(model, queries, words)
     if model.estimators[0].likeliest:
         rho = likelihood.sign_full(bits.unpack(words, model.nbits) * queries.y[:, :1, :])
@@ -38,7 +38,7 @@ def of_candidates(
 @jax.jit
 def of_tile(model: Parameters, queries: Queries, words: Array, columns: Columns) -> Array:
     """Score every query against the same rows, on matrix units: words (n, w), columns (n, ...)."""
-    if model.is_exact:
+    if model.is_flat:
         return _exact(model, queries, words[None])
     columns = {name: column[None] for name, column in columns.items()}
     if model.estimators[0].likeliest:

@@ -2,16 +2,17 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import faiss
 import numpy as np
 
 from signfull_faiss._inputs.checks import shaped
-from signfull_faiss._runtime.arrays import Arrays, slices, under, within
-from signfull_faiss._runtime.growable import Growable
+from signfull_faiss._runtime.arrays import Arrays, slices, within
+from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.threads import openmp
-from signfull_faiss._storage.store import Store
+from signfull_faiss._storage.store import Lineage, Saved, Store, changed
 
 _CHUNK_BYTES = 2**22
 
@@ -21,7 +22,8 @@ class Probe(NamedTuple):
 
     width: int  # candidates for each query
     allowed: np.ndarray | None  # a bool for each row
-    params: Any  # the caller's faiss.SearchParameters, for nprobe and efSearch
+    params: Any  # the caller's faiss.SearchParameters
+    breadth: int  # the nprobe or the efSearch, for a store that has one
     exhaustive: bool = False  # every allowed row is compared, whatever the store
 
 
@@ -39,15 +41,15 @@ def by_hamming(hamming: np.ndarray, rows: np.ndarray) -> Found:
 
 
 class Binary(Store):
+    """Its versions share one FAISS index, to which rows are added as a change is published."""
+
     scans_all = False  # no row is out of a query's reach
     extra_bytes = 0  # for each row, besides the signs and the columns
 
     def __init__(self, index: Any, dtypes: Mapping[str, type]) -> None:
         self.index, self.nbits, self.dtypes = index, index.d, dtypes
+        self.is_trained, self.stored, self.lineage = index.is_trained, 0, Lineage()
         self._columns = {name: Growable(np.empty(0, dtype)) for name, dtype in dtypes.items()}
-
-    @abstractmethod
-    def add(self, codes: np.ndarray, columns: Arrays) -> None: ...
 
     @abstractmethod
     def codes(self) -> np.ndarray:
@@ -61,75 +63,60 @@ class Binary(Store):
         """A FAISS index with the same training and no rows."""
 
     @property
-    def is_trained(self) -> bool:  # type: ignore[override]
-        return self.index.is_trained
-
-    @property
     def row_bytes(self) -> int:
         scalars = sum(column.itemsize for column in self.columns.values())
         return self.nbits // 8 + scalars + self.extra_bytes
 
     @property
-    def list_sizes(self) -> np.ndarray:
-        return np.empty(0, np.int64)
-
-    @property
     def columns(self) -> Arrays:
         return {name: column.values for name, column in self._columns.items()}
 
-    def train(self, codes: np.ndarray) -> None:
-        self.index.train(codes)
+    def trained(self, codes: np.ndarray, edits: Edits) -> Self:
+        edits.defer(
+            partial(self._train, codes), partial(setattr, self, "index", self.empty_index())
+        )
+        return changed(self, is_trained=True)
 
-    def reserve(self, batch: Arrays | None, dropped: np.ndarray) -> None:
-        for column in self._columns.values() if batch else ():
-            column.reserve(len(batch["codes"]))  # type: ignore[index]
-
-    def append(self, batch: Arrays) -> None:
-        with openmp():
+    def appended(self, batch: Arrays, edits: Edits = DIRECT) -> Self:
+        @openmp
+        def add() -> None:
             for part in slices(len(batch["codes"]), _CHUNK_BYTES // (self.nbits // 8)):
-                piece = {name: np.ascontiguousarray(array[part]) for name, array in batch.items()}
-                self.add(piece["codes"], piece)
-                for name, column in self._columns.items():
-                    column.extend(piece[name])
+                self._add({name: np.ascontiguousarray(rows[part]) for name, rows in batch.items()})
 
-    def hide(self, rows: np.ndarray) -> None:
-        """FAISS cannot: searches leave these rows out by `Probe.allowed`."""
+        def rebuild() -> None:  # FAISS cannot take rows out of every kind of index
+            self.index = self.keeping(np.arange(self.stored)).index
 
-    def take(self, rows: np.ndarray) -> Arrays:
+        edits.defer(add, rebuild)
+        return self._with_columns(batch, len(batch["codes"]))
+
+    def take(self, rows: np.ndarray, allocator: Any = None) -> Arrays:
         arrays = {"codes": self.codes(), **self.columns}
         return {name: array.take(rows, axis=0) for name, array in arrays.items()}
 
-    def emptied(self) -> "Binary":
-        store = type(self)(self.empty_index(), self.dtypes)
-        for name, value in self.settings().items():
-            store.configure(name, value)
-        return store
+    def emptied(self) -> Self:
+        return type(self)(self.empty_index(), self.dtypes)
 
-    def settings(self) -> dict[str, int]:
-        return {}
+    def arrays(self, with_lookups: bool) -> Saved:
+        return within("column", self.columns) | {"rows/codes": self.codes()}
 
-    def configure(self, name: str, value: int) -> None:
-        setattr(self.index, name, value)
+    def loaded(self, arrays: Arrays, count: int) -> Self:
+        batch = self._saved_columns(arrays, count)
+        batch["codes"] = shaped("codes", arrays["rows/codes"], np.uint8, count, self.nbits // 8)
+        return self.appended(batch) if count else self
 
-    def contents(self) -> Arrays:
-        return within("column", self.columns) | within("rows", self.saved_signs())
+    def _train(self, codes: np.ndarray) -> None:
+        self.index.train(codes)
 
-    def load(self, arrays: Arrays, count: int) -> None:
-        columns = {
-            name: shaped(name, arrays[f"column/{name}"], column.dtype, count)
-            for name, column in self.columns.items()
-        }
-        self.load_signs(under("rows", arrays), columns, count)
-        self._columns = {name: Growable(column) for name, column in columns.items()}
+    def _add(self, batch: Arrays) -> None:
+        self.index.add(batch["codes"])
 
-    def saved_signs(self) -> Arrays:
-        return {"codes": self.codes()}
+    def _with_columns(self, batch: Arrays, count: int) -> Self:
+        columns = {name: column.extended(batch[name]) for name, column in self._columns.items()}
+        return changed(self, _columns=columns, stored=self.stored + count)
 
-    def load_signs(self, arrays: Arrays, columns: Arrays, count: int) -> None:
-        codes = shaped("codes", arrays["codes"], np.uint8, count, self.nbits // 8)
-        if count:
-            with openmp():
-                self.add(codes, columns)
+    def _saved_columns(self, arrays: Arrays, count: int) -> Arrays:
+        dtypes = self.dtypes.items()
+        return {name: shaped(name, arrays[f"column/{name}"], kind, count) for name, kind in dtypes}
 
 
 def search_parameters(kind: type, allowed: np.ndarray | None, **settings: int) -> Any:

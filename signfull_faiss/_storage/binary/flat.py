@@ -1,6 +1,5 @@
 """`IndexBinaryFlat`: every row's Hamming distance. It can stay memory-mapped."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import faiss
@@ -8,6 +7,7 @@ import numpy as np
 
 from signfull_faiss._inputs.checks import shaped
 from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._runtime.growable import DIRECT, Edits
 from signfull_faiss._storage.binary.base import (
     Binary,
     Found,
@@ -16,6 +16,7 @@ from signfull_faiss._storage.binary.base import (
     search_parameters,
     view,
 )
+from signfull_faiss._storage.store import changed
 
 _COUNTING_SLOTS = 2**22  # the counting scan keeps (nbits + 1) x count ids for each query
 
@@ -23,17 +24,12 @@ _COUNTING_SLOTS = 2**22  # the counting scan keeps (nbits + 1) x count ids for e
 class BinaryFlat(Binary):
     name = "BFlat"
     scans_all = True
+    _mapped: np.ndarray | None = None  # the codes of a mapped file, until rows are added
 
-    def __init__(self, index: Any, dtypes: Mapping[str, type]) -> None:
-        super().__init__(index, dtypes)
-        self._mapped: np.ndarray | None = None  # the codes of a mapped file, until they change
-
-    def add(self, codes: np.ndarray, columns: Arrays) -> None:
+    def appended(self, batch: Arrays, edits: Edits = DIRECT) -> "BinaryFlat":
         if self._mapped is not None:
-            self.index.reset()
-            self.index.add(self._mapped)
-            self._mapped = None
-        self.index.add(codes)
+            return self.keeping(np.arange(self.stored)).appended(batch)
+        return super().appended(batch, edits)
 
     def codes(self) -> np.ndarray:
         if self._mapped is not None:
@@ -46,11 +42,11 @@ class BinaryFlat(Binary):
     def empty_index(self) -> Any:
         return faiss.IndexBinaryFlat(self.nbits)
 
-    def load_signs(self, arrays: Arrays, columns: Arrays, count: int) -> None:
-        if isinstance(arrays["codes"], np.memmap):
-            self._mapped = shaped("codes", arrays["codes"], np.uint8, count, self.nbits // 8)
-        else:
-            super().load_signs(arrays, columns, count)
+    def loaded(self, arrays: Arrays, count: int) -> "BinaryFlat":
+        if not isinstance(arrays["rows/codes"], np.memmap):
+            return super().loaded(arrays, count)
+        codes = shaped("codes", arrays["rows/codes"], np.uint8, count, self.nbits // 8)
+        return changed(self._with_columns(self._saved_columns(arrays, count), count), _mapped=codes)
 
 
 def nearest_codes(

@@ -6,7 +6,7 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._runtime.arrays import Arrays, within
 from signfull_faiss._storage.binary.base import (
     Binary,
     Found,
@@ -15,6 +15,7 @@ from signfull_faiss._storage.binary.base import (
     search_parameters,
     view,
 )
+from signfull_faiss._storage.store import Saved, changed
 
 
 class BinaryHnsw(Binary):
@@ -25,16 +26,13 @@ class BinaryHnsw(Binary):
         # int32 links at the base level and, on average, above it; then a level and an offset.
         self.extra_bytes = 4 * index.hnsw.nb_neighbors(0) + 4 * links // max(links - 1, 1) + 12
 
-    def add(self, codes: np.ndarray, columns: Arrays) -> None:
-        self.index.add(codes)
-
     def codes(self) -> np.ndarray:
         flat = faiss.downcast_IndexBinary(self.index.storage)
         return view(flat.xb.data(), flat.ntotal, flat.code_size)
 
     def search(self, codes: np.ndarray, probe: Probe) -> Found:
         # With efSearch below the count, FAISS stops early and returns fewer or worse rows.
-        ef = max(getattr(probe.params, "efSearch", self.index.hnsw.efSearch), probe.width)
+        ef = max(getattr(probe.params, "efSearch", probe.breadth), probe.width)
         params = search_parameters(faiss.SearchParametersHNSW, probe.allowed, efSearch=ef)
         return by_hamming(*self.index.search(codes, probe.width, params=params))
 
@@ -43,17 +41,16 @@ class BinaryHnsw(Binary):
         index.hnsw.efConstruction = self.index.hnsw.efConstruction
         return index
 
-    def settings(self) -> dict[str, int]:
+    def default_settings(self) -> dict[str, int]:
         return {"efSearch": self.index.hnsw.efSearch}
 
-    def configure(self, name: str, value: int) -> None:
-        setattr(self.index.hnsw, name, value)
+    def arrays(self, with_lookups: bool) -> Saved:
+        """The graph is saved too, since building it again is slow and gives another graph."""
+        graph = faiss.serialize_index_binary(self.index)
+        return within("column", self.columns) | {"rows/graph": graph}
 
-    def saved_signs(self) -> Arrays:
-        """The graph too, since building it again is slow and gives another graph."""
-        return {"graph": faiss.serialize_index_binary(self.index)}
-
-    def load_signs(self, arrays: Arrays, columns: Arrays, count: int) -> None:
-        self.index = faiss.deserialize_index_binary(np.asarray(arrays["graph"]))
-        if (self.index.ntotal, self.index.d) != (count, self.nbits):
-            raise ValueError(f"its graph has {self.index.ntotal:,} rows of {self.index.d} bits")
+    def loaded(self, arrays: Arrays, count: int) -> "BinaryHnsw":
+        graph = faiss.deserialize_index_binary(np.asarray(arrays["rows/graph"]))
+        if (graph.ntotal, graph.d) != (count, self.nbits):
+            raise ValueError(f"its graph has {graph.ntotal:,} rows of {graph.d} bits")
+        return changed(self._with_columns(self._saved_columns(arrays, count), count), index=graph)

@@ -7,9 +7,11 @@ import faiss
 import numpy as np
 
 from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._runtime.growable import DIRECT, Edits
+from signfull_faiss._runtime.threads import openmp
 from signfull_faiss._storage.binary.base import Found, Probe
 from signfull_faiss._storage.binary.other import BinaryOther, search_then_filter
-from signfull_faiss._storage.probing import nprobe_for
+from signfull_faiss._storage.store import changed
 
 
 class BinaryIvf(BinaryOther):
@@ -22,36 +24,35 @@ class BinaryIvf(BinaryOther):
     def list_sizes(self) -> np.ndarray:
         return self._sizes
 
-    def train(self, codes: np.ndarray) -> None:
-        self.index.cp.min_points_per_centroid = 1  # or FAISS prints advice to stderr
-        self.index.quantizer.reset()
-        self.index.train(codes)
-
-    def route(self, codes: np.ndarray) -> np.ndarray:
-        return self.index.quantizer.search(codes, 1)[1][:, 0]
-
-    def add(self, codes: np.ndarray, columns: Arrays) -> None:
-        lists = (columns["list"] if "list" in columns else self.route(codes)).astype(np.int64)
+    def appended(self, batch: Arrays, edits: Edits = DIRECT) -> "BinaryIvf":
+        lists = batch["list"] if "list" in batch else self._nearest_lists(batch["codes"])
         if lists.max(initial=0) >= self.nlist:
             raise ValueError(f"expected list numbers below {self.nlist:,}, got {lists.max()}")
-        columns["list"] = lists.astype(self.dtypes["list"])
-        self._copy.extend(codes)
-        np.add.at(self._sizes, lists, 1)
-        self.index.add_core(len(codes), faiss.swig_ptr(codes), None, faiss.swig_ptr(lists))
+        new = super().appended(batch | {"list": lists}, edits)
+        return changed(new, _sizes=self._sizes + np.bincount(lists, minlength=self.nlist))
 
     def search(self, codes: np.ndarray, probe: Probe) -> Found:
-        allowed = None if probe.allowed is None else int(np.count_nonzero(probe.allowed))
-        allowed = None if getattr(probe.params, "sel", None) is None else allowed
-        nprobe = nprobe_for(probe.params, self.index.nprobe, self.nlist, allowed)
-        return search_then_filter(
-            self.index, codes, probe, faiss.SearchParametersIVF(nprobe=nprobe)
-        )
+        params = faiss.SearchParametersIVF(nprobe=probe.breadth)
+        return search_then_filter(self.index, codes, probe, params)
 
     def empty_index(self) -> Any:
         return without_rows(self.index)
 
-    def settings(self) -> dict[str, int]:
+    def default_settings(self) -> dict[str, int]:
         return {"nprobe": self.index.nprobe}
+
+    @openmp
+    def _nearest_lists(self, codes: np.ndarray) -> np.ndarray:
+        return self.index.quantizer.search(codes, 1)[1][:, 0]
+
+    def _train(self, codes: np.ndarray) -> None:
+        self.index.cp.min_points_per_centroid = 1  # or FAISS prints advice to stderr
+        self.index.quantizer.reset()
+        self.index.train(codes)
+
+    def _add(self, batch: Arrays) -> None:
+        codes, lists = batch["codes"], batch["list"].astype(np.int64)
+        self.index.add_core(len(codes), faiss.swig_ptr(codes), None, faiss.swig_ptr(lists))
 
 
 def without_rows(index: Any) -> Any:

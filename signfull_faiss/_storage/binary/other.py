@@ -1,14 +1,15 @@
 """Any other FAISS binary index, such as the hash indexes."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import faiss
 import numpy as np
 
 from signfull_faiss._runtime.arrays import Arrays
-from signfull_faiss._runtime.growable import Growable
+from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._storage.binary.base import Binary, Found, Probe, by_hamming
+from signfull_faiss._storage.store import changed
 
 _MOST_FETCHED = 4096
 
@@ -21,9 +22,8 @@ class BinaryOther(Binary):
         self.name, self.extra_bytes = type(index).__name__, index.code_size
         self._copy = Growable(np.empty((0, index.code_size), np.uint8))
 
-    def add(self, codes: np.ndarray, columns: Arrays) -> None:
-        self._copy.extend(codes)
-        self.index.add(codes)
+    def appended(self, batch: Arrays, edits: Edits = DIRECT) -> Self:
+        return changed(super().appended(batch, edits), _copy=self._copy.extended(batch["codes"]))
 
     def codes(self) -> np.ndarray:
         return self._copy.values

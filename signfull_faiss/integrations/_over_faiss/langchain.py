@@ -16,6 +16,7 @@ from langchain_community.vectorstores.utils import DistanceStrategy
 from langchain_core.documents import Document
 
 from signfull_faiss import SignFullIndex
+from signfull_faiss._index.index import owner_of
 from signfull_faiss._inputs import checks
 from signfull_faiss._kernels.coding.vectors import unit
 from signfull_faiss.integrations._langchain_filters import explicit
@@ -54,7 +55,7 @@ class SignFullVectorStore(FAISS):
         if distance_strategy is not None:
             asked = _metric_for(distance_strategy)
             own = "l2" if index.metric_type == faiss.METRIC_L2 else "ip"
-            own = index._codec.metric.name if isinstance(index, SignFullIndex) else own
+            own = owner_of(index).state.metric.name if isinstance(index, SignFullIndex) else own
             if asked != own and not (normalize_L2 and "l2" not in (asked, own)):
                 raise ValueError(
                     f"distance_strategy={distance_strategy!r} needs an index with "

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from signfull_faiss import read_index, write_index
-from signfull_faiss._runtime.durable import make_folder, replacing, sync_folder
+from signfull_faiss._runtime.durable import make_folder, replace_file, sync_folder
 
 
 def save(index: Any, path: Path, companion: Path, contents: Callable[[str], bytes]) -> None:
@@ -16,8 +16,7 @@ def save(index: Any, path: Path, companion: Path, contents: Callable[[str], byte
     token = secrets.token_hex(8)
     data = contents(token)
     write_index(index, _waiting(path, token))
-    with replacing(companion) as file:
-        file.write(data)
+    replace_file(companion, lambda file: file.write(data))
     _waiting(path, token).replace(path.resolve())
     sync_folder(path.resolve().parent)
     for stale in path.parent.glob(f"{glob.escape(path.name)}.*.waiting"):

@@ -1,0 +1,92 @@
+"""Preparing changes to an index's rows. Each function returns the state to publish."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from signfull_faiss._coding import training
+from signfull_faiss._core.state import Source, State
+from signfull_faiss._inputs import checks
+from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._runtime.checkpoints import Checkpoints
+from signfull_faiss._runtime.growable import DirectEdits, Edits
+from signfull_faiss._search.fastscan import linking
+from signfull_faiss._storage.table import NO_ROWS, Table
+
+
+def trained(state: State, edits: Edits, x: checks.Rows) -> State:
+    """With the mean, the encoder and the lists of an index made by hand."""
+    if state.is_trained or state.codec is None:
+        return state
+    store = state.table.store
+    rows = training.sample(x, state.codec, store.nlist, state.allocator)
+    codec = training.trained(state.codec, rows if store.is_trained else rows.copy())
+    state = replace(state, codec=codec)
+    if not store.is_trained and (batch := state.engine.encode(rows)):
+        state = replace(state, table=Table(store.trained(batch["codes"], edits)))
+    return state
+
+
+def written(
+    state: State,
+    edits: Edits,
+    batch: Arrays | None,
+    ids: np.ndarray | None = None,
+    dropped: np.ndarray = NO_ROWS,
+    checkpoints: Checkpoints | None = None,
+) -> State:
+    """With a batch of coded rows added, and the distinct live rows `dropped` removed."""
+    table, codec, count = state.table, state.codec, len(batch["codes"]) if batch else 0
+    if not count and len(dropped) == len(table):
+        return emptied(state)
+    if batch and codec and codec.links:
+        checkpoints = checkpoints or Checkpoints(edits.allocator)
+        batch = linking.linked(codec, table, batch, dropped, checkpoints)
+    positions = table.ids.of(dropped) if table.ids.fixed is None and ids is None else NO_ROWS
+    return replace(
+        state.with_progress(changes=state.progress.changes + count + len(dropped)),
+        table=table.updated(batch, ids, dropped, edits),
+        renumbering=state.renumbering.after_removing(positions, len(table) - len(dropped)),
+    )
+
+
+def with_fixed_ids(state: State) -> State:
+    """Each vector's position becomes its id for good."""
+    return replace(state, table=Table(state.table.store, state.table.ids.with_positions_fixed()))
+
+
+def emptied(state: State) -> State:
+    """An index that trained itself starts afresh, since its next rows may be of any kind."""
+    table, changes = state.table, state.progress.changes + len(state.table)
+    positions = np.arange(len(table)) if table.ids.fixed is None else NO_ROWS
+    state = replace(state, renumbering=state.renumbering.after_removing(positions, 0))
+    if state.goal and state.goal.grows:
+        return restarted(state, State.flat(state.d, state.goal))
+    state = state.with_progress(changes=changes, unlinked=0)
+    return replace(state, table=Table(table.store.emptied()), source=Source())
+
+
+def restarted(state: State, built: State) -> State:
+    """With the codec, the rows and the tuning of a new build. What the user has set stays."""
+    old, new = state.settings, built.settings
+    settings = replace(new, nprobe=old.nprobe, candidates=old.candidates, device=old.device)
+    state = replace(state, codec=built.codec, table=built.table, progress=built.progress)
+    return replace(state, settings=settings, source=Source())
+
+
+def compacted(state: State) -> State:
+    """With a new store that has no tombstones. Rows that lose many links get new ones."""
+    state, has_tombstones = state.verified(), state.table.ids.removed > 0
+    table, codec = state.table.compacted(state.allocator), state.codec
+    if codec is None or not has_tombstones:
+        return replace(state, table=table)
+    if codec.links:
+        rows = linking.poorly_linked(table.store)
+        table = linking.relinked(codec, table, rows, DirectEdits(state.allocator))
+    if state.can_move_rows and (centroids := codec.centroids):
+        kept = table.store.centroids_in_use() | centroids.is_listed
+        kept[: centroids.trained] = True
+        if not kept.all():
+            codec = codec.with_centroids(centroids.keeping(kept))
+            table = Table(table.store.keeping_centroids(kept), table.ids)
+    return replace(state.with_progress(unlinked=0), codec=codec, table=table)

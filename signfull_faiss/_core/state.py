@@ -1,0 +1,136 @@
+"""`State`: everything that an index is at one moment. It never changes."""
+
+import mmap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from signfull_faiss._coding.codec import Codec
+from signfull_faiss._core.goal import Goal, Progress, Recall
+from signfull_faiss._core.renumbering import Renumbering
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._runtime.checksums import Checksum
+from signfull_faiss._runtime.growable import Growable
+from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
+from signfull_faiss._search.engine import Engine
+from signfull_faiss._search.fastscan.engine import FastScanEngine
+from signfull_faiss._search.flat import FlatEngine
+from signfull_faiss._search.settings import Effort, Settings
+from signfull_faiss._storage.fastscan import FastScan
+from signfull_faiss._storage.flat import FlatStore
+from signfull_faiss._storage.store import Store
+from signfull_faiss._storage.table import Table
+
+
+class Source(NamedTuple):
+    """The file whose pages a mapped index reads."""
+
+    mapping: Callable[[], mmap.mmap | None] = lambda: None  # a weak reference
+    unverified: tuple[Checksum, ...] = ()  # of the large arrays, which opening did not read
+    is_private: bool = False  # it is mapped copy-on-write, so a change does not read every row
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    metric: Metric
+    codec: Codec | None  # None for a flat index, which keeps the vectors themselves
+    table: Table
+    settings: Settings
+    goal: Goal | None = None  # None for an index made by hand, which has no upkeep
+    progress: Progress = field(default_factory=Progress)
+    queries: np.ndarray | None = None  # the user's, to measure the recall on
+    attachments: Mapping[str, Growable] = field(default_factory=dict)  # saved for other layers
+    allocator: Allocator = IN_MEMORY
+    source: Source = field(default_factory=Source)
+    renumbering: Renumbering = field(default_factory=Renumbering)
+
+    @classmethod
+    def coded(cls, codec: Codec, store: Store) -> "State":
+        """An empty index of signs."""
+        defaults: Any = store.default_settings() | {"k_factor": codec.k_factor}
+        return cls(codec.metric, codec, Table(store), Settings(**defaults))
+
+    @classmethod
+    def flat(cls, d: int, goal: Goal) -> "State":
+        """An empty index whose search is exact."""
+        settings = Settings(tuned=Effort(1, goal.k), tuned_k=goal.k)
+        progress = Progress(goal.report(Recall(1.0, 0.0), goal.k, 0), measured_lists=1)
+        return cls(checks.metric(goal.metric), None, Table(FlatStore(d)), settings, goal, progress)
+
+    @cached_property
+    def engine(self) -> Engine:
+        if self.codec is None:
+            return FlatEngine(self.metric, self.table, self.settings)
+        if isinstance(self.table.store, FastScan):
+            return FastScanEngine(self.codec, self.table, self.settings)
+        from signfull_faiss._search.hamming import HammingEngine  # it imports JAX
+
+        return HammingEngine(self.codec, self.table, self.settings)
+
+    @property
+    def fastscan(self) -> FastScanEngine:
+        """The engine of an index that is known to have a FastScan store."""
+        assert isinstance(self.engine, FastScanEngine)
+        return self.engine
+
+    @property
+    def d(self) -> int:
+        return self.codec.encoder.d if self.codec else self.table.store.d
+
+    @property
+    def nbits(self) -> int:
+        return self.codec.encoder.nbits if self.codec else 32 * self.d
+
+    @property
+    def is_trained(self) -> bool:
+        return not self.codec or (self.codec.is_trained and self.table.store.is_trained)
+
+    @property
+    def can_move_rows(self) -> bool:
+        """Whether upkeep may move rows between lists, which needs their refined records."""
+        return bool(self.goal and self.codec and self.codec.refine and self.codec.list_centred)
+
+    def describe(self) -> dict[str, Any]:
+        """The options of the index, by the names that the constructor and a file give them."""
+        codec, seed = self.codec, self.goal.seed if self.goal else 0
+        return {
+            "d": self.d,
+            "nbits": self.nbits,
+            "metric": self.metric.name,
+            "encoder": codec.encoder.name if codec else "verbatim",
+            "center": codec.center if codec else False,
+            "store": self.table.store.name,
+            "refine": codec.refine if codec else 0,
+            "spill": codec.spill if codec else False,
+            "links": codec.links if codec else 0,
+            "estimator": codec.estimator if codec else "exact",
+            "seed": codec.encoder.seed if codec else seed,
+        }
+
+    def require_training(self, action: str) -> None:
+        if not self.is_trained:
+            raise RuntimeError(
+                f"this index is not trained: call train(x) on sample vectors before {action}"
+            )
+
+    def with_settings(self, **settings: Any) -> "State":
+        return replace(self, settings=replace(self.settings, **settings))
+
+    def with_progress(self, **progress: Any) -> "State":
+        return replace(self, progress=replace(self.progress, **progress))
+
+    def with_attachments(self, attachments: Mapping[str, Growable]) -> "State":
+        return replace(self, attachments={**self.attachments, **attachments})
+
+    def verified(self) -> "State":
+        """Read and check the rows of a mapped file, unless that has been done."""
+        if not self.source.unverified:
+            return self
+        for checksum in self.source.unverified:
+            checksum.verify()
+        self.table.store.verify(self.table.ids.live)
+        return replace(self, source=self.source._replace(unverified=()))

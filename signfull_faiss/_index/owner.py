@@ -1,0 +1,235 @@
+"""`Owner`: the one object that holds an index, and makes every change to it.
+
+This is the internal API. The public classes, the command line and the document stores all use it.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial, wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import faiss
+import numpy as np
+
+from signfull_faiss._core import changes
+from signfull_faiss._core.publisher import Publisher
+from signfull_faiss._core.state import Source, State
+from signfull_faiss._index import merging
+from signfull_faiss._inputs import checks
+from signfull_faiss._persist import committing
+from signfull_faiss._persist import snapshot as snapshots
+from signfull_faiss._persist.journal import Journal
+from signfull_faiss._recall import rebalancing, upkeep
+from signfull_faiss._runtime.checkpoints import Checkpoints
+from signfull_faiss._runtime.growable import Edits, Growable
+from signfull_faiss._runtime.interrupts import with_cleanup
+from signfull_faiss._runtime.threads import openmp, thread_count
+from signfull_faiss._storage.table import NO_ROWS
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _as_writer(
+    method: Callable[Concatenate["Owner", P], T],
+) -> Callable[Concatenate["Owner", P], T]:
+    @wraps(method)
+    def call(self: "Owner", /, *arguments: P.args, **options: P.kwargs) -> T:
+        with self.lock.writer:
+            return method(self, *arguments, **options)
+
+    return openmp(call)
+
+
+class Owner(Publisher):
+    def __init__(self, state: State, journal: Journal | None = None) -> None:
+        super().__init__(state)
+        self.journal = journal  # of the file that it commits to
+        self._tuning: tuple[Any, dict[str, Any]] = None, {}  # for the user's settings, and its key
+        thread_count()  # which notes the main thread's cap, before any other thread has the index
+
+    @_as_writer
+    def train(self, x: checks.Rows) -> None:
+        self.change(partial(changes.trained, x=x))
+
+    @_as_writer
+    def add(
+        self,
+        x: checks.Rows,
+        ids: np.ndarray | None,
+        replaces: bool = False,
+        attachments: Mapping[str, Growable] = {},
+    ) -> None:
+        """The attachments change in the same step as the rows."""
+        state, dropped = self._ready(), NO_ROWS
+        if replaces and ids is not None:
+            dropped = (rows := state.table.ids.find(ids))[rows >= 0]
+        else:
+            state.table.ids.check_new(ids)
+        if not x.shape[0]:
+            return
+        if state.goal:
+            upkeep.before_adding(self, x, len(dropped))
+
+        def prepare(state: State, edits: Edits) -> State:
+            state = state.with_attachments(attachments)
+            if upkeep.is_due_training(state, x, len(dropped)):
+                return upkeep.trained(state, x, ids, dropped)
+            batch = state.engine.encode(x, Checkpoints(edits.allocator))
+            return changes.written(state, edits, batch, ids, dropped)
+
+        self._write(prepare, x.shape[0], len(dropped), is_balanced=True)
+
+    @_as_writer
+    def remove(self, ids: np.ndarray | faiss.IDSelector) -> int:
+        known = self._ready().table.ids
+        rows = known.selected(ids) if isinstance(ids, faiss.IDSelector) else known.find(ids)
+        if len(rows := np.unique(rows[rows >= 0])):
+            self._write(partial(changes.written, batch=None, dropped=rows), 0, len(rows))
+        return len(rows)
+
+    def reset(self) -> None:
+        self.replace(changes.emptied)
+
+    def merge_from(self, other: "Owner") -> None:
+        """The rows are added here, and then removed there, even if the call is interrupted."""
+        first, second = sorted((self, other), key=id)  # one order of locks, so no deadlock
+
+        def empty_the_other() -> None:
+            if len(self.state.table) > before:
+                other.reset()
+
+        with first.lock.writer, second.lock.writer:
+            before = len(self.state.table)
+            with_cleanup(partial(other.with_compacted, self._copy_rows), empty_the_other)
+
+    def attach(self, attachments: Mapping[str, Growable]) -> None:
+        """Set named arrays, which are saved and committed with the index."""
+        self.replace(lambda state: state.with_attachments(attachments))
+
+    def fix_ids(self) -> None:
+        self.replace(changes.with_fixed_ids)
+
+    def configure(self, **settings: Any) -> None:
+        """Setting the same values again keeps the prepared searches."""
+        if any(getattr(self.state.settings, name) != value for name, value in settings.items()):
+            self.replace(lambda state: state.with_settings(**settings))
+
+    def tuning(self) -> dict[str, Any]:
+        """For an index with a goal. With the user's own settings, it is measured on demand."""
+        state = self.state
+        effort = upkeep.effort_in_use(state)
+        if not state.codec or len(state.table) < 2 or effort == state.settings.tuned:
+            return state.progress.tuning
+        if self._tuning[0] != (key := (effort, state.progress.measured_at)):
+            self._tuning = key, _as_writer(lambda owner: upkeep.tuning(owner.state))(self)
+        return self._tuning[1]
+
+    @_as_writer
+    def with_compacted(self, work: Callable[[State], T]) -> T:
+        """Call `work` on a verified state with no tombstones. Changes wait, and searches go on."""
+        self.verify()
+        if self.state.table.ids.removed:
+            self.compact()
+        return work(self.state)
+
+    @_as_writer
+    def compact(self) -> None:
+        self.replace(changes.compacted)
+
+    def verify(self) -> None:
+        self.replace(State.verified)
+
+    @_as_writer
+    def state_to_save(self) -> State:
+        """Hold `lock.writer` while it is saved.
+
+        An index made by hand is compacted first. One with a recall is not, since that would change
+        its later upkeep.
+        """
+        if self.journal and self.journal.is_overwritten:
+            raise self.journal.changed_by_another()
+        self.verify()
+        table = self.state.table
+        if not self.state.goal and (table.ids.removed or table.store.is_scattered):
+            self.compact()
+        return self.state
+
+    @_as_writer
+    def commit(self) -> None:
+        if self.journal is None:
+            raise RuntimeError(
+                "this index has no file to commit to: save it with write_index, and then open "
+                "that with open_index"
+            )
+        self.replace(partial(committing.committed, journal=self.journal))
+
+    @_as_writer
+    def rewrite(self, journal: Journal) -> None:
+        """Write the whole file, and commit to it from now on."""
+        self.replace(partial(committing.rewritten, journal=journal))
+        self.journal = journal
+
+    @_as_writer
+    def close(self) -> None:
+        if self.journal:
+            self.journal.close()
+
+    def copy_into_memory(self) -> None:
+        """Let go of a mapped file."""
+
+        def prepare(state: State) -> State:
+            copy = snapshots.restore(snapshots.copied(state.verified()))
+            return replace(state, table=copy.table, source=Source())
+
+        self.replace(prepare)
+
+    def _ready(self) -> State:
+        """The state to change. A change copies a read-only map, so that is verified first."""
+        if self.journal and self.journal.is_cut_short:
+            raise self.journal.changed_by_another()
+        if not self.state.source.is_private:
+            self.verify()
+        return self.state
+
+    def _write(
+        self,
+        prepare: Callable[[State, Edits], State],
+        added: int,
+        removed: int,
+        is_balanced: bool = False,
+    ) -> None:
+        """The path of every change to the rows: prepare, publish, maintain."""
+        self.change(prepare)
+        try:
+            if len(self.state.table):
+                self._maintain(added, removed, is_balanced)
+        except BaseException as error:
+            error.add_note("The change took effect: only the index's upkeep was cut short.")
+            raise
+
+    def _maintain(self, added: int, removed: int, is_balanced: bool) -> None:
+        if not is_balanced:
+            upkeep.rebalance(self, added, removed)
+        if self.state.table.is_wasteful:
+            self.compact()
+        if self.state.goal:
+            upkeep.after_writing(self, added + removed)
+
+    def _copy_rows(self, source: State) -> None:
+        state, ids = self._ready(), source.table.ids.fixed
+        merging.require_alike(state, source)
+        if not (count := len(source.table)):
+            return
+        state.table.ids.check_new(ids)
+        batch = source.table.store.take(np.arange(count), state.allocator)
+        if source.codec is None:
+            return self.add(source.engine.decode(batch), ids)
+
+        def prepare(state: State, edits: Edits) -> State:
+            own = batch
+            if state.can_move_rows and source.codec:
+                state, own = rebalancing.adopting(state, edits, source.codec, batch)
+            return changes.written(state, edits, own, ids)
+
+        self._write(prepare, count, 0)

@@ -1,0 +1,66 @@
+"""Answering queries from an owner's current state, with the arguments checked."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from signfull_faiss._core.state import State
+from signfull_faiss._index.advice import Advice
+from signfull_faiss._index.owner import Owner
+from signfull_faiss._inputs import checks
+from signfull_faiss._search.engine import Results, Selection
+
+Among = Callable[[State], Selection | None]  # gives the rows that a search may return
+
+
+class Searcher:
+    """Call these inside `owner.lock.shared`."""
+
+    def __init__(self, owner: Owner) -> None:
+        self._owner, self.advice = owner, Advice(owner.state.codec)
+
+    def search(
+        self, x: Any, k: Any, candidates: Any, params: Any = None, among: Among | None = None
+    ) -> Results:
+        state = self._owner.state
+        count = state.settings.candidates if candidates is None else candidates
+        if params is None and among is None and (found := state.engine.search_again(x, k, count)):
+            return found
+        x, k = self._checked(state, "search", x, k)
+        return state.engine.search(x, k, checks.candidates(count), params, among and among(state))
+
+    def search_and_reconstruct(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        D, I = self.search(*arguments)
+        vectors = np.full((*I.shape, self._owner.state.d), np.nan, np.float32)
+        vectors[I >= 0] = self.reconstruct(I[I >= 0])
+        return D, I, vectors
+
+    def rerank(self, x: Any, ids: Any, k: Any) -> Results:
+        state = self._owner.state
+        x, k = self._checked(state, "rerank", x, k)
+        rows = state.table.ids.require(checks.candidate_ids(ids, x.shape[0]))
+        return state.engine.rerank(x, rows, k)
+
+    def range_search(
+        self, x: Any, threshold: Any, params: Any = None, among: Among | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        state = self._owner.state
+        x, _ = self._checked(state, "range_search", x, 1)
+        threshold = checks.number("threshold", threshold)
+        return state.engine.range_search(x, threshold, params, among and among(state))
+
+    def reconstruct(self, ids: np.ndarray) -> np.ndarray:
+        state = self._owner.state
+        rows, vectors = state.table.ids.require(ids), np.empty((len(ids), state.d), np.float32)
+        for part in checks.parts(vectors, 4096):
+            vectors[part] = state.engine.decode(state.table.store.take(rows[part]))
+        return vectors
+
+    def _checked(self, state: State, action: str, x: Any, k: Any) -> tuple[checks.Rows, int]:
+        x = checks.rows(x, state.d)
+        k = checks.result_size(x.shape[0], k)
+        state.require_training(action)
+        if self.advice.queries_to_check > 0 and state.codec:
+            self.advice.check_bit_order(state.codec, state.table, x)
+        return x, k

@@ -1,0 +1,139 @@
+"""One writer at a time for an index file. Readers take no lock.
+
+A writer locks `.NAME.lock`, which covers the name even before the file exists. On Linux it also
+locks the file itself, which covers hard links, a rename, and a `.lock` that someone has deleted.
+"""
+
+import errno
+import os
+import struct
+import sys
+import weakref
+from contextlib import suppress
+from pathlib import Path
+from typing import IO
+
+if sys.platform == "win32":
+    import msvcrt
+else:
+    import fcntl
+
+_BUSY = (errno.EAGAIN, errno.EACCES, errno.EDEADLK)
+_locks: "weakref.WeakSet[WriterLock]" = weakref.WeakSet()
+
+
+class WriterLock:
+    """It is held until `release`, or until this object or the process is gone.
+
+    A `shared` one keeps writers out, but not other shared ones. It creates no file.
+    """
+
+    def __init__(self, path: Path, shared: bool = False) -> None:
+        self._path, self._shared, self._process = path, shared, os.getpid()
+        self._name = path.with_name(f".{path.name[:200]}.lock")
+        self._name_file: IO[bytes] | None = None
+        self._files: list[IO[bytes]] = []
+        self.is_held = False
+        _locks.add(self)
+
+    def acquire(self) -> None:
+        self._process = os.getpid()
+        # The last writer may remove the lock file just as we open it.
+        while file := self._opened(self._name, "rb" if self._shared else "ab"):
+            self._name_file = file
+            self._lock_name(file)
+            if is_at(self._name, os.fstat(file.fileno())):
+                break
+            file.close()
+        self.lock_file(self._path)
+        self.is_held = True
+
+    def lock_file(self, path: Path) -> None:
+        """Lock the file that is at a path now, and follow it wherever it is renamed."""
+        if sys.platform == "linux" and path.is_file():
+            file = self._opened(path, "rb" if self._shared else "r+b")
+            if file:
+                self._files.append(file)
+                if not _lock_range(file, fcntl.F_WRLCK if file.writable() else fcntl.F_RDLCK):
+                    raise self._busy()
+
+    def release_replaced_files(self) -> None:
+        for file in self._files[:]:
+            if not is_at(self._path, os.fstat(file.fileno())):
+                self._files.remove(file)
+                file.close()
+
+    def release(self) -> None:
+        """A forked child only closes its copies, so that no lock outlives its owner."""
+        self.is_held, is_owner = False, self._process == os.getpid()
+        while self._files:
+            if is_owner and not self._files[-1].closed:  # a child may still share the descriptor
+                _lock_range(self._files[-1], fcntl.F_UNLCK)
+            self._files[-1].close()
+            self._files.pop()
+        if (file := self._name_file) and not file.closed:
+            with suppress(OSError):  # it is another's after all, or Windows will not remove it
+                if is_owner and not self._shared and is_at(self._name, os.fstat(file.fileno())):
+                    self._lock_name(file)
+                    self._name.unlink()
+            file.close()
+
+    __del__ = release
+
+    def _opened(self, path: Path, mode: str) -> IO[bytes] | None:
+        """Read-only if the file is another user's, and None if we cannot open it at all."""
+        for attempt in (mode, "rb"):
+            try:
+                return open(path, attempt, buffering=0)
+            except OSError as error:
+                if not (self._shared or (isinstance(error, PermissionError) and path.exists())):
+                    raise
+        return None
+
+    def _lock_name(self, file: IO[bytes]) -> None:
+        try:
+            if sys.platform == "win32":
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                mode = fcntl.LOCK_SH if self._shared else fcntl.LOCK_EX
+                fcntl.flock(file.fileno(), mode | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in _BUSY:
+                raise self._busy() from None
+            if not self._shared:
+                raise OSError(
+                    error.errno,
+                    f"cannot lock {self._path} ({error.strerror}), so a second writer could not be "
+                    "kept out. Use a file system that has locks, or read_index and write_index",
+                ) from None
+
+    def _busy(self) -> BlockingIOError:
+        return BlockingIOError(
+            f"{self._path} is open for changes elsewhere, and takes one writer at a time; close "
+            "that index first, or search the file with read_index(path, mmap=True)"
+        )
+
+
+def is_at(path: Path, status: os.stat_result) -> bool:
+    """Whether a file is the one at a path."""
+    with suppress(FileNotFoundError, NotADirectoryError):
+        return os.path.samestat(status, path.stat())
+    return False
+
+
+def _lock_range(file: IO[bytes], kind: int) -> bool:
+    """False if another holds the lock. The byte is past the end: SMB bars reading locked ones."""
+    try:
+        fcntl.fcntl(file, fcntl.F_OFD_SETLK, struct.pack("hhqqi4x", kind, os.SEEK_SET, 2**62, 1, 0))
+    except OSError as error:
+        return error.errno not in _BUSY
+    return True
+
+
+def _after_fork() -> None:
+    for lock in list(_locks):
+        lock.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

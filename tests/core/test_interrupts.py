@@ -1,0 +1,50 @@
+"""Ctrl-C at any moment leaves a whole index and no lock held. `bench.interrupts` tries all."""
+
+import random
+
+import interrupting
+import pytest
+from helpers import run
+from interrupting import OPERATIONS, Rig
+
+
+@pytest.fixture(autouse=True)
+def small_limits():
+    with interrupting.small_limits():
+        yield
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("operation", OPERATIONS)
+def test_a_sample_of_the_lines_of_each_operation(operation, tmp_path):
+    places = interrupting.places([Rig(one, tmp_path) for one in OPERATIONS[operation]])
+    sample = random.Random(0).sample(places, 20)
+    outcomes = [rig.interrupted_at(line, visit) for rig, line, visit in sample]
+    assert outcomes.count("finished") < 5
+
+
+def test_every_line_of_the_reset_of_an_index_that_trained_itself(tmp_path):
+    places = interrupting.places([Rig(OPERATIONS["reset"][0], tmp_path)])
+    outcomes = {rig.interrupted_at(line, visit) for rig, line, visit in places}
+    assert {"undone", "done"} <= outcomes
+
+
+def test_a_commit_that_is_stopped_as_it_reopens_its_rewritten_file(tmp_path):
+    rig = Rig(OPERATIONS["rewrite"][0], tmp_path)
+    lines = list(rig.lines().items())
+    for line, last_visit in lines[len(lines) // 2 :: 12]:
+        if not interrupting.is_with(line):
+            rig.interrupted_at(line, last_visit)
+
+
+@pytest.mark.slow
+def test_real_signals_leave_no_lock_held(tmp_path):
+    code = """
+        import sys, interrupting as it
+        with it.small_limits():
+            scenarios = [it.OPERATIONS[name][0] for name in ("add", "removal", "commit", "store")]
+            rigs = [it.Rig(one._replace(threads=2), sys.argv[1]) for one in scenarios]
+            outcomes = it.real_interrupts(rigs, 100)
+        assert outcomes["undone"] and outcomes["done"]
+    """
+    run(code, tmp_path)

@@ -1,0 +1,335 @@
+"""Ctrl-C in the middle of every kind of write, for the tests and for `bench.interrupts`.
+
+A scenario opens a fresh copy of a file or a store, and makes one call. Wherever that call is
+interrupted, the index must be as it was before the call or after it, with no lock held.
+"""
+
+import functools
+import linecache
+import os
+import shutil
+import signal
+import sys
+import threading
+import time
+import traceback
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from queue import SimpleQueue
+from typing import NamedTuple
+from unittest import mock
+
+import faiss
+import numpy as np
+from documents import history
+from helpers import FINER, STORES, embeddings, empty, filled
+
+import signfull_faiss as sf
+
+PACKAGE = str(Path(sf.__file__).parent)
+XB = embeddings(2000, 32)
+_EVERY_LIST = faiss.SearchParametersIVF(nprobe=2**20)
+_SMALL_LIMITS = {
+    "_core.goal.TRAINING_ROWS": 300,
+    "_recall.layout._FEWEST_FOR_LISTS": 300,
+    "_recall.upkeep._FEW_ROWS": 300,
+    "_documents.upkeep.EXACT_ROWS": 100,
+    "_documents.database._PATIENCE": 5,
+    "_recall.building._SMALLEST_CODE": 0,
+}
+
+
+class IndexFile:
+    def __init__(self, folder):
+        self.path = folder / "index"
+        self.index = sf.open_index(self.path)
+
+    def contents(self, index=None):
+        """The ids that a search of every list finds, and their vectors."""
+        index = index or self.index
+        if not index.is_trained:
+            return "untrained"
+        params = _EVERY_LIST if hasattr(index, "nprobe") else None
+        found = index.search(XB[:1], 2000, params, candidates=2000)[1][0]
+        ids = np.sort(found[found >= 0])
+        assert len(ids) == index.ntotal
+        return ids.tobytes(), index.reconstruct_batch(ids).round(4).tobytes()
+
+    def on_disk(self):
+        return self.contents(sf.read_index(self.path))
+
+    def remove_and_commit(self):
+        self.index.remove_ids(np.arange(61, 81))
+        self.index.commit()
+
+    def close(self):
+        self.index.close()
+
+
+class DocumentStore:
+    def __init__(self, folder):
+        self.path = folder / "store"
+        self.index = history.opened(self.path)
+
+    def contents(self, store=None):
+        """The documents, each of which a vector search must find."""
+        store = store or self.index
+        found = history.contents(store)
+        hits = store.search(history.vector(0), len(found) + 5)
+        assert sorted(hit.stored.id for hit in hits) == sorted(found)
+        return found
+
+    def on_disk(self):
+        return history.contents(history.opened(self.path))
+
+    def remove_and_commit(self):
+        self.index.delete(["61", "62"])
+
+    def close(self):
+        self.index.close()
+
+
+class Scenario(NamedTuple):
+    kind: str  # of index
+    call: Callable
+    first: Callable = lambda index: None  # a change that is made before the call, and not committed
+    threads: int = 1  # with one, every line runs on the main thread, where Ctrl-C arrives
+
+
+def _made(kind):
+    if kind in ("recall", "recall, by position"):
+        return sf.build_index(XB[:600], 0.9, ids=np.arange(600) if kind == "recall" else None)
+    if kind in ("flat", "grown"):
+        index = sf.SignFullIndex(32, recall=0.9)
+        index.add(XB[: 290 if kind == "flat" else 400])
+        return index
+    if kind.startswith("untrained "):
+        return sf.SignFullIndex(32, 32, encoder="learned", store=kind.removeprefix("untrained "))
+    return filled("centred", kind)
+
+
+def _add(index, count=40):
+    index.add_with_ids(XB[1000 : 1000 + count] + 1, 5000 + np.arange(count))
+
+
+def _rewrite(index):
+    with mock.patch("signfull_faiss._persist.journal._most_to_replay", lambda size: -1):
+        index.commit()
+
+
+def _documents(first, last, stamp=0):
+    return lambda store: history.apply(store, {str(n): n + stamp for n in range(first, last)})
+
+
+_KINDS = ["recall", "recall, by position", "flat", *STORES, *FINER]
+_UNTRAINED = ["untrained BIVF4", "untrained IVF4,FastScan"]
+OPERATIONS = {
+    "add": [
+        *(Scenario(kind, functools.partial(_add, count=8)) for kind in _KINDS),
+        Scenario("recall, by position", lambda index: index.add(XB[1000:1200] + 1)),
+        Scenario("links", functools.partial(_add, count=600), threads=2),
+    ],
+    "upsert": [
+        Scenario(kind, lambda index: index.upsert(XB[1000:1008], [1, 2, 3, 5, 8, 13, 900, 901]))
+        for kind in _KINDS
+    ],
+    "removal": [
+        *(Scenario(kind, lambda index: index.remove_ids([3, 4, 100])) for kind in _KINDS),
+        Scenario("recall", lambda index: index.remove_ids(faiss.IDSelectorRange(10, 50))),
+    ],
+    "reset": [Scenario(kind, lambda index: index.reset()) for kind in ("grown", *_KINDS)],
+    "training": [
+        *(Scenario(kind, lambda index: index.train(XB[:100])) for kind in _UNTRAINED),
+        Scenario("flat", _add),
+    ],
+    "reclaiming": [
+        Scenario(kind, lambda index: index.remove_ids(np.arange(0, 600, 2))) for kind in _KINDS
+    ],
+    "merge": [
+        Scenario(kind, lambda index, kind=kind: index.merge_from(_other(kind)))
+        for kind in ("BFlat", "links")
+    ],
+    "commit": [Scenario(kind, lambda index: index.commit(), _add) for kind in _KINDS],
+    "rewrite": [Scenario(kind, _rewrite, _add) for kind in _KINDS],
+    "store": [
+        Scenario("store", _documents(390, 392, stamp=1000)),
+        Scenario("store", _documents(380, 420, stamp=1000)),  # enough to commit its index too
+        Scenario("store", lambda store: store.delete([str(n) for n in range(30)])),
+    ],
+}
+
+
+def _other(kind):
+    other = empty("centred", kind)
+    other.add(XB[:8])
+    return other
+
+
+class Rig:
+    """Runs one scenario again and again, each time from the same files."""
+
+    def __init__(self, scenario, folder):
+        self.scenario, self._folder = scenario, Path(folder, "work")
+        self._template = Path(folder, scenario.kind)
+        if not self._template.exists():
+            self._template.mkdir()
+            if scenario.kind == "store":
+                _documents(0, 400)(store := history.opened(self._template / "store"))
+                store.close()
+            else:
+                sf.write_index(_made(scenario.kind), self._template / "index")
+        self._kept = []  # the exceptions, with all their frames, as a notebook keeps them
+        subject = self.opened()
+        self._committed, self._before = subject.on_disk(), subject.contents()
+        started = time.perf_counter()
+        scenario.call(subject.index)
+        self.seconds, self._after = time.perf_counter() - started, subject.contents()
+        subject.close()
+
+    def opened(self):
+        shutil.rmtree(self._folder, ignore_errors=True)
+        shutil.copytree(self._template, self._folder)
+        faiss.omp_set_num_threads(self.scenario.threads)
+        subject = (DocumentStore if self.scenario.kind == "store" else IndexFile)(self._folder)
+        self.scenario.first(subject.index)
+        return subject
+
+    def lines(self):
+        """How many times each line of the package runs in the call."""
+        counts, subject = Counter(), self.opened()
+        with tracing(lambda place: counts.update([place])):
+            self.scenario.call(subject.index)
+        subject.close()
+        return counts
+
+    def interrupted_at(self, line, visit):
+        seen = Counter()
+
+        def interrupt(place):
+            seen[place] += 1
+            if place == line and seen[place] == visit:
+                raise KeyboardInterrupt
+
+        return self.interrupted(lambda: tracing(interrupt))
+
+    def interrupted(self, interrupter):
+        """Make the call inside `interrupter()`, check the result, and say how it ended."""
+        subject, was_stopped = self.opened(), False
+        try:
+            with interrupter():
+                self.scenario.call(subject.index)
+        except KeyboardInterrupt as error:
+            self._kept[:] = [error]
+            frames = traceback.walk_tb(error.__traceback__)
+            was_stopped = any(frame.f_code.co_filename.startswith(PACKAGE) for frame, _ in frames)
+        assert faiss.omp_get_max_threads() == self.scenario.threads
+        now = in_another_thread(self._checked, subject)
+        return "finished" if not was_stopped else "undone" if now == self._before else "done"
+
+    def _checked(self, subject):
+        now = subject.contents()
+        assert now in (self._before, self._after), "the index is neither as before nor as after"
+        assert subject.on_disk() in (self._committed, now), "the file is neither"
+        if now != self._after:  # nothing of the first attempt may be in the way
+            self.scenario.call(subject.index)
+            assert subject.contents() == self._after
+        subject.remove_and_commit()
+        expected = subject.contents()
+        assert subject.on_disk() == expected
+        subject.close()
+        subject = type(subject)(self._folder)
+        assert subject.contents() == expected
+        subject.close()
+        return now
+
+
+@contextmanager
+def small_limits():
+    """A few hundred rows then take the paths of a large index."""
+    threads = faiss.omp_get_max_threads()
+    with ExitStack() as stack, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for name, value in _SMALL_LIMITS.items():
+            stack.enter_context(mock.patch(f"signfull_faiss.{name}", value))
+        # Python itself discards an interrupt that arrives in a finalizer.
+        stack.enter_context(mock.patch.object(sys, "unraisablehook", lambda _: None))
+        stack.callback(faiss.omp_set_num_threads, threads)
+        yield
+
+
+@contextmanager
+def tracing(visit):
+    """Call `visit` with the file and number of each line of the package, before it runs."""
+
+    def trace(frame, event, argument):
+        if event == "line":
+            visit((frame.f_code.co_filename, frame.f_lineno))
+        return trace
+
+    sys.settrace(lambda frame, *_: trace if frame.f_code.co_filename.startswith(PACKAGE) else None)
+    try:
+        yield
+    finally:
+        sys.settrace(None)
+
+
+def places(rigs):
+    """Each distinct line that the scenarios run, at its first visit and at its last."""
+    found = {}
+    for rig in rigs:
+        for line, count in rig.lines().items():
+            for visit in {1, 1 if is_with(line) else count}:
+                found.setdefault((line, visit > 1), (rig, line, visit))
+    return list(found.values())
+
+
+def is_with(line):
+    """Such a line is visited again just before `__exit__`, where Python handles no signal."""
+    return linecache.getline(*line).lstrip().startswith("with ")
+
+
+def in_another_thread(work, *arguments):
+    """A reentrant lock that the main thread still holds would let the main thread through."""
+    outcome = []
+
+    def run():
+        try:
+            outcome.append(work(*arguments))
+        except BaseException as error:
+            outcome.append(error)
+
+    (thread := threading.Thread(target=run, daemon=True)).start()
+    thread.join(120)
+    assert outcome, "a lock was left held"
+    if isinstance(outcome[0], BaseException):
+        raise outcome[0]
+    return outcome[0]
+
+
+@contextmanager
+def real_sigint(delay):
+    """Another thread sends this process a SIGINT, which arrives before the block is left."""
+    go, sent = SimpleQueue(), SimpleQueue()
+
+    def send():
+        time.sleep(go.get())
+        os.kill(os.getpid(), signal.SIGINT)
+        sent.put(True)
+
+    threading.Thread(target=send).start()
+    go.put(delay)
+    yield
+    sent.get()
+    time.sleep(0.01)
+
+
+def real_interrupts(rigs, count):
+    """Send SIGINTs at random moments until `count` have arrived inside a call."""
+    rng, outcomes = np.random.default_rng(0), Counter()
+    while outcomes["undone"] + outcomes["done"] < count:
+        rig = rigs[rng.integers(len(rigs))]
+        outcomes[rig.interrupted(functools.partial(real_sigint, rng.uniform(0, rig.seconds)))] += 1
+    return outcomes
