@@ -26,11 +26,8 @@ _SCALARS = {int: types.int64, float: types.float32, bool: types.boolean}
 # A child that was forked in mid-compilation would wait for ever on Numba's and LLVM's locks.
 _compiling = threading.RLock()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_compiling.acquire,
-        after_in_parent=_compiling.release,
-        after_in_child=_compiling.release,
-    )
+    os.register_at_fork(before=_compiling.acquire)
+    os.register_at_fork(after_in_parent=_compiling.release, after_in_child=_compiling.release)
 
 step: Callable[[T], T] = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 stage: Callable[[T], T] = numba.njit(forceinline=False, no_cpython_wrapper=True, **_OPTIONS)
@@ -114,9 +111,8 @@ def _checker(kind: types.Type) -> Callable[[Any], None]:
 
     def check_array(value: np.ndarray) -> None:
         # Rows may lie apart in layout "A", but the values of a row never do.
-        whole = value.flags.c_contiguous or (
-            spaced and (not value.size or value.strides[-1] == value.itemsize)
-        )
+        whole_rows = not value.size or value.strides[-1] == value.itemsize
+        whole = value.flags.c_contiguous or (spaced and whole_rows)
         if value.dtype != dtype or value.ndim != ndim or not whole:
             raise TypeError(f"expected {kind} for a kernel, got {value.dtype} {value.shape}")
 

@@ -16,7 +16,7 @@ GAIN_STEPS, GAIN_OF_ONE = 200, 100
 
 Floats = Annotated[np.ndarray, types.float32[::1]]
 Floats2 = Annotated[np.ndarray, types.float32[:, ::1]]
-Floats3 = Annotated[np.ndarray, types.float32[:, :, ::1]]
+
 FloatRows = Annotated[np.ndarray, types.float32[:, :]]  # strided: the rows need not be adjacent
 Bytes = Annotated[np.ndarray, types.uint8[::1]]
 Bytes2 = Annotated[np.ndarray, types.uint8[:, ::1]]

@@ -11,15 +11,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import (
-    infer_getattr,
-    intrinsic,
-    lower_getattr_generic,
-    models,
-    register_model,
-)
+from numba.extending import intrinsic, models
 
 from signfull_faiss._kernels.compiling import numba_type
 from signfull_faiss._kernels.simd.emitting import INT32, Typed
@@ -77,14 +71,14 @@ def read(_: Any, memory: Any, declared: Any) -> Typed:
     return reference(memory, declared), emit
 
 
-@register_model(Reference)
+@extending.register_model(Reference)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, reference: Reference) -> None:
         target = manager.lookup(reference.target).get_value_type()
         super().__init__(manager, reference, target.as_pointer())
 
 
-@infer_getattr
+@extending.infer_getattr
 class _Fields(AttributeTemplate):
     key = Reference
 
@@ -92,7 +86,7 @@ class _Fields(AttributeTemplate):
         return reference.field(name) if name in reference.target.fields else None
 
 
-@lower_getattr_generic(Reference)
+@extending.lower_getattr_generic(Reference)
 def _get_field(context: Any, builder: Any, reference: Reference, address: Any, name: str) -> Any:
     field = builder.gep(address, [INT32(0), INT32(reference.target.fields.index(name))])
     return field if isinstance(reference.field(name), Reference) else _constant(builder, field)

@@ -31,9 +31,8 @@ def multiply(x: Floats2, matrix: Floats2, out: Floats2) -> None:
         for j in range(0, len(matrix), 3):
             outputs = j, min(j + 1, last_output), min(j + 2, last_output)
             for i in range(start, min(start + cached, len(x)), 3):
-                _nine_products(
-                    x, (i, min(i + 1, last_row), min(i + 2, last_row)), matrix, outputs, out
-                )
+                rows = i, min(i + 1, last_row), min(i + 2, last_row)
+                _nine_products(x, rows, matrix, outputs, out)
 
 
 @Kernel

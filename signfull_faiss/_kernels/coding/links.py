@@ -29,9 +29,8 @@ def choose(
         for rank, neighbour in enumerate(own):
             marks[_mark(neighbour)], detours[rank] = rank, 0
             if neighbour != NO_LINK:
-                lanes.prefetch(
-                    old_links[neighbour] if neighbour < old else new_near[neighbour - old], 0
-                )
+                theirs = old_links[neighbour] if neighbour < old else new_near[neighbour - old]
+                lanes.prefetch(theirs, 0)
         for rank, neighbour in enumerate(own):
             if neighbour == NO_LINK:
                 detours[rank] = 2 * len(own)

@@ -29,9 +29,8 @@ def descend(
             for group in range(len(coupling)):
                 pulls, at = _pulls(coupling[group], a, b, c, d), group * SIGNS
                 for i, pull in enumerate(pulls):
-                    optimum = load(target[row + i], at, 16) - cast(pull, float32) * load(
-                        units, at, 16
-                    )
+                    pulled = cast(pull, float32) * load(units, at, 16)
+                    optimum = load(target[row + i], at, 16) - pulled
                     old = cast(load(soft[row + i], at, 16), float32)
                     new = optimum * (sharpness * ONE) - old * overshoot
                     new = lanes.rounded(lanes.minimum(lanes.maximum(new, -ONE), ONE))

@@ -89,9 +89,8 @@ def keep_promising(
     for place in range(query.fresh):
         row, product = work.rows[place], work.products[place]
         radius, gain, cross_term = scalars.of_slot(records, uint32(row), 0, 1)
-        estimator = (
-            model.fallback_estimator if reading.uses_fallback(records, row) else model.estimator
-        )
+        falls_back = reading.uses_fallback(records, row)
+        estimator = model.fallback_estimator if falls_back else model.estimator
         t = product * estimator.factor * gain
         rho = t * (estimator.linear + estimator.cubic * t * t) + margin
         score = common + reading.base_for(model, router, records, work, row)

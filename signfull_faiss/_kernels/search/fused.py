@@ -158,23 +158,22 @@ def _load(model: Model, scratch: Scratch, x: np.ndarray, margin: float) -> bool:
 @stage
 def _search(call: Search, D: np.ndarray, I: np.ndarray) -> bool:
     """Route, scan, follow links and refine. False if the index's file is damaged."""
-    members, kept = len(D), max(D.shape[1], call.request.beam)
-    if call.model.estimator.likeliest and _margin(call.request):
+    model, request = call.model, call.request
+    members, kept = len(D), max(D.shape[1], request.beam)
+    if model.estimator.likeliest and _margin(request):
         _allow_for_the_mle(call, members)
     if len(call.router.offsets):
         _route_and_scan(call, members)
     else:
-        scanning.scan_all(
-            call.model, call.stored.blocks, call.allowed, call.request, call.scratch, members
-        )
+        scanning.scan_all(model, call.stored.blocks, call.allowed, request, call.scratch, members)
     for member in range(members):
         work = work_of(call.scratch, member)
-        heap.sort_beyond(work.found[: call.request.slots], _seeds(call))
+        heap.sort_beyond(work.found[: request.slots], _seeds(call))
         if not candidates.from_slots(work.found[: _seeds(call)], call.stored, work):
             return False
     if not _score_fresh(call, members, kept):
         return False
-    if call.request.beam:
+    if request.beam:
         _walk(call, members, kept)
     _report(call, kept, D, I)
     return True
@@ -183,6 +182,7 @@ def _search(call: Search, D: np.ndarray, I: np.ndarray) -> bool:
 @step
 def _route_and_scan(call: Search, members: int) -> None:
     model, blocks, request, tile = call.model, call.stored.blocks, call.request, call.scratch.tile
+    most = min(_MOST_LISTS * request.nprobe, len(call.allowed.lists))
     for member in range(members):
         work = work_of(call.scratch, member)
         route(model, call.router, call.allowed, tile, work, work.probes[: request.nprobe])
@@ -192,9 +192,7 @@ def _route_and_scan(call: Search, members: int) -> None:
         probes, ratio = work.probes[: request.nprobe], call.router.stop_ratio
         while True:
             scanning.scan_lists(probes, ratio, model, blocks, call.allowed, request, tile, work)
-            count = min(
-                _MORE_LISTS * len(probes), _MOST_LISTS * request.nprobe, len(call.allowed.lists)
-            )
+            count = min(_MORE_LISTS * len(probes), most)
             bar, length = heap.score_of(work.found[0]), work.query[0].length
             if count <= len(probes) or not is_near(probes, len(probes) - 1, request, length, bar):
                 break
@@ -231,18 +229,15 @@ def _walk(call: Search, members: int, beam: int) -> None:
     model, router, stored, scratch = call.model, call.router, call.stored, call.scratch
     for member in range(members):
         work = work_of(scratch, member)
-        rest, bar = (
-            work.found[_seeds(call) : call.request.slots],
-            following.bar_for(model, call.request, work),
-        )
+        rest = work.found[_seeds(call) : call.request.slots]
+        bar = following.bar_for(model, call.request, work)
         following.take_runners_up(rest, model, stored, work, bar)
     while True:
         fresh = 0
         for member in range(members):
             work = work_of(scratch, member)
-            following.follow(
-                stored, call.request, work, following.bar_for(model, call.request, work)
-            )
+            bar = following.bar_for(model, call.request, work)
+            following.follow(stored, call.request, work, bar)
             fresh += work.query[0].fresh
             paging.fetch(stored, work, boolean(False))
         if not fresh:

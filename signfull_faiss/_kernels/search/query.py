@@ -7,16 +7,7 @@ from signfull_faiss._kernels.compiling import stage, step
 from signfull_faiss._kernels.layout import Estimator, Matrix, Model
 from signfull_faiss._kernels.search.workspace import Work
 from signfull_faiss._kernels.simd import lanes
-from signfull_faiss._kernels.simd.lanes import (
-    cast,
-    full,
-    load,
-    multiply_add,
-    pair_sums,
-    store,
-    total,
-    view,
-)
+from signfull_faiss._kernels.simd.lanes import cast, full, load, multiply_add, store, total, view
 
 _SIGNS = np.float32((np.arange(16) >> np.arange(4)[:, None] & 1) * 2 - 1).ravel()
 _AHEAD = 8  # prefetch distance, in matrix rows
@@ -76,7 +67,7 @@ def project(matrix: Matrix, work: Work, y: np.ndarray) -> None:
                 for line in range(2):
                     lanes.prefetch(first, _AHEAD * len(shorts) + 4 * j + 64 * line)
             sums = lanes.concatenate(lanes.concatenate(a, b), lanes.concatenate(c, d))
-            totals = cast(pair_sums(pair_sums(pair_sums(sums))), float32)
+            totals = cast(lanes.pair_sums(lanes.pair_sums(lanes.pair_sums(sums))), float32)
             store(y, row, load(y, row, 4) + totals * load(units, row, 4) * unit)
 
 
@@ -94,7 +85,7 @@ def project_four(matrix: Matrix, works: tuple) -> None:
                 a, b = _added(a, pair, load(p, j, 16)), _added(b, pair, load(q, j, 16))
                 c, d = _added(c, pair, load(r, j, 16)), _added(d, pair, load(s, j, 16))
             both = lanes.concatenate(_joined(a, b), _joined(c, d))
-            totals = cast(pair_sums(pair_sums(pair_sums(both))), float32)
+            totals = cast(lanes.pair_sums(lanes.pair_sums(lanes.pair_sums(both))), float32)
             store(works[0].totals, 0, totals)
             for member in range(4):
                 y, unit = works[member].y[0], works[member].query[0].unit

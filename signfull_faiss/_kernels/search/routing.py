@@ -112,9 +112,8 @@ def _descend(
     query, count = work.query[0], int64(0)
     filtered = len(allowed.lists) < len(router.lists)  # then a group may have no allowed list
     for depth, breadth in enumerate(router.breadths):
-        groups = (
-            work.groups if filtered else work.groups[: int(breadth * len(shortlist) ** 0.5) + 1]
-        )
+        kept = len(work.groups) if filtered else int(breadth * len(shortlist) ** 0.5) + 1
+        groups = work.groups[:kept]
         heap.clear(groups, heap.LOWEST)
         if depth:
             count = _best_children(model, router, allowed, tile, work, count, groups)

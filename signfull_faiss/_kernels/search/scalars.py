@@ -24,9 +24,8 @@ def _cubic_fit(inputs: np.ndarray, outputs: np.ndarray) -> tuple[np.float32, ...
 
 _GAINS = np.exp2((np.arange(256) - GAIN_OF_ONE) / GAIN_STEPS).astype(np.float32)
 _MANTISSAS = np.exp2(np.arange(RADIUS_STEPS) / RADIUS_STEPS).astype(np.float32)
-_POWERS = np.exp2(np.arange(-RADIUS_OF_ONE, RADIUS_OF_ONE, RADIUS_STEPS) / RADIUS_STEPS).astype(
-    "f4"
-)
+_EXPONENTS = np.arange(-RADIUS_OF_ONE, RADIUS_OF_ONE, RADIUS_STEPS) / RADIUS_STEPS
+_POWERS = np.exp2(_EXPONENTS).astype(np.float32)
 # SIMD code cannot index these tables, so it uses cubic fits, which are accurate to 3e-4.
 _GAIN_CUBIC = _cubic_fit(np.arange(256), _GAINS)
 _MANTISSA_CUBIC = _cubic_fit(np.arange(RADIUS_STEPS), _MANTISSAS)

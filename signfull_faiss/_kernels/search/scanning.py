@@ -32,14 +32,11 @@ def scan_lists(
     work: Work,
 ) -> None:
     """Scan the probed lists. With more than nprobe of them, it resumes the previous scan."""
-    found, length, goes_on = (
-        work.found[: request.slots],
-        work.query[0].length,
-        len(probes) > request.nprobe,
-    )
+    found, length = work.found[: request.slots], work.query[0].length
+    resumes = len(probes) > request.nprobe
     norm_weight, unit = model.scoring.norm_weight, model.scoring.normalises
     scanned = work.scanned[: request.marks]
-    if not goes_on:
+    if not resumes:
         heap.clear(found, request.floor)
         for at in range(0, len(scanned), 64):
             lanes.store(scanned, at, lanes.full(64, 0, uint8))
@@ -52,7 +49,7 @@ def scan_lists(
                 ended = place == len(probes) or heap.number_of(probes[place]) == heap.NOTHING
                 if ended or seen >= allowed.enough:
                     break
-                if goes_on:
+                if resumes:
                     if not is_near(probes, place, request, length, bar):
                         break
                 elif request.may_stop and is_too_far(probes, place, stop_ratio, length, bar):

@@ -60,11 +60,8 @@ def score(
     query, terms, sums = work.query[0], work.terms[0], work.mismatches
     length, weight, zero_query = query.length, query.weight, unit and not query.norm
     work.counts[0].blocks += count
-    base, top, slope = (
-        query.base - norm_weight * length * length,
-        terms.top,
-        -terms.slope * terms.step,
-    )
+    base = query.base - norm_weight * length * length
+    top, slope = terms.top, -terms.slope * terms.step
     curve = length * model.estimator.linear, length * model.estimator.cubic, length * terms.margin
     tolerance = min(terms.margin, float32(2e-3))  # for rounded radii, if there is a threshold
     for number in range(count):

@@ -127,10 +127,8 @@ class Workspace:
 
 def workspace_for(sizes: Sizes) -> Workspace:
     """Sizes are rounded up, so that an index that keeps changing can reuse its workspace."""
-    rows, nlist, groups = (
-        count and 1 << max(count - 1, 63).bit_length()
-        for count in (sizes.rows or 1, sizes.nlist, sizes.groups)
-    )
+    counts = sizes.rows or 1, sizes.nlist, sizes.groups
+    rows, nlist, groups = (count and 1 << max(count - 1, 63).bit_length() for count in counts)
     sizes = sizes._replace(rows=rows, nlist=nlist, groups=groups)
     return _kept(get_ident(), sizes) if sizes.rows <= KEPT_ROWS else Workspace(sizes)
 

@@ -7,6 +7,5 @@ from signfull_faiss._kernels.simd.emitting import call, halves, join
 
 def lookup(builder: ir.IRBuilder, table: ir.Value, indices: ir.Value) -> ir.Value:
     name, twice = "llvm.x86.avx2.pshuf.b", join(builder, table, table)
-    return join(
-        builder, *(call(builder, name, twice.type, twice, h) for h in halves(builder, indices))
-    )
+    shuffled = (call(builder, name, twice.type, twice, half) for half in halves(builder, indices))
+    return join(builder, *shuffled)
