@@ -1,9 +1,16 @@
-"""The folders form layers, and no modules import each other in a circle."""
+"""The folders form layers: none imports, holds or calls a higher one, or reads another's fields."""
 
 import ast
+import gc
 import graphlib
+import sys
+import types
+from pathlib import Path
 
+import interrupting
+import pytest
 from helpers import ROOT
+from interrupting import OPERATIONS, Rig
 
 LAYERS = [
     "_runtime",
@@ -23,6 +30,8 @@ LAYERS = [
     "_cli",
     "integrations",
 ]
+# Threads, locks and the write path run a function that they are passed, and keep none.
+RUN_THEIR_ARGUMENTS = ("_runtime.", "_core.Publisher.")
 PACKAGE = ROOT / "signfull_faiss"
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
@@ -49,3 +58,91 @@ def test_each_folder_imports_only_those_below_it():
 def test_there_is_no_cycle():
     graph = {name: set(imports(path)) for name, path in MODULES.items()}
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+def folder_of(file):
+    parts = Path(file).relative_to(PACKAGE).parts if Path(file).is_relative_to(PACKAGE) else ()
+    return parts[0] if len(parts) > 1 else None
+
+
+def is_above(folder, other):
+    return bool(folder and other) and LAYERS.index(folder) > LAYERS.index(other)
+
+
+def private_names(nodes):
+    """Those that these nodes define, and those that they use."""
+    defined, used = set(), set()
+    for node in nodes:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            is_own = isinstance(node.ctx, ast.Store) and ast.unparse(node.value) == "self"
+            (defined if is_own else used).add(node.attr)
+        elif isinstance(node, ast.ImportFrom):
+            used.update(alias.name for alias in node.names if not alias.name.startswith("__"))
+    return [{name for name in names if name[0] == "_" != name[1:2]} for names in (defined, used)]
+
+
+def test_no_folder_uses_the_private_names_of_another():
+    defined, used = {}, {}
+    for layer in LAYERS:
+        trees = [ast.parse(path.read_text()) for path in (PACKAGE / layer).rglob("*.py")]
+        defined[layer], used[layer] = private_names(n for tree in trees for n in ast.walk(tree))
+    ours = set().union(*defined.values()) - {"_replace"}  # which is public on a named tuple
+    foreign = {layer: (used[layer] - defined[layer]) & ours for layer in LAYERS}
+    assert foreign == {layer: set() for layer in LAYERS}
+
+
+def home_of(thing):
+    module = thing.__module__ if isinstance(thing, types.FunctionType) else type(thing).__module__
+    package, folder, *_ = (*str(module).split("."), None)
+    return folder if package == "signfull_faiss" and folder in LAYERS else None
+
+
+def held_by_lower_folders(root):
+    """Objects and functions that an object of a lower folder keeps, as it would an observer."""
+    found, seen, pending = set(), set(), [(root, root)]
+    while pending:
+        thing, holder = pending.pop()
+        if isinstance(thing, type | types.ModuleType) or (id(thing), id(holder)) in seen:
+            continue
+        seen.add((id(thing), id(holder)))
+        if is_above(home_of(thing), home_of(holder)):
+            found.add((type(holder).__name__, repr(thing)))
+        is_function = isinstance(thing, types.FunctionType)
+        parts = thing.__closure__ or () if is_function else gc.get_referents(thing)
+        pending += [(part, thing if home_of(thing) else holder) for part in parts]
+    return found
+
+
+def calls_to_higher_folders(work):
+    """The functions that make such calls while `work` runs."""
+    found = set()
+
+    def profile(frame, event, argument):
+        caller = frame.f_back
+        if event == "call" and caller:
+            lower, higher = (folder_of(one.f_code.co_filename) for one in (caller, frame))
+            if is_above(higher, lower):
+                found.add(f"{lower}.{caller.f_code.co_qualname}")
+
+    sys.setprofile(profile)
+    try:
+        work()
+    finally:
+        sys.setprofile(None)
+    return found
+
+
+@pytest.mark.parametrize("operation", OPERATIONS)
+def test_no_folder_calls_back_into_a_higher_one(operation, tmp_path):
+    with interrupting.small_limits():
+        rig = Rig(OPERATIONS[operation][-1 if operation == "training" else 0], tmp_path)
+        subject = rig.opened()
+        callers = calls_to_higher_folders(lambda: rig.scenario.call(subject.index))
+        callers |= calls_to_higher_folders(subject.contents)
+        assert {name for name in callers if not name.startswith(RUN_THEIR_ARGUMENTS)} == set()
+        assert held_by_lower_folders(subject.index) == set()
+        subject.close()
