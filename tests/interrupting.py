@@ -328,6 +328,7 @@ def real_sigint(delay):
 
 def real_interrupts(rigs, count):
     """Send SIGINTs at random moments until `count` have arrived inside a call."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     rng, outcomes = np.random.default_rng(0), Counter()
     while outcomes["undone"] + outcomes["done"] < count:
         rig = rigs[rng.integers(len(rigs))]

@@ -5,7 +5,7 @@ import csv
 import numpy as np
 import pytest
 from helpers import X
-from readers.test_collections import lines
+from readers.test_datasets import lines
 
 from signfull_faiss._cli.main import main
 

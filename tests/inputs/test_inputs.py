@@ -102,6 +102,15 @@ def test_shapes(encoder, store):
     assert index.ntotal == 200
 
 
+def test_a_complex_number_in_a_list_of_floats_is_refused():
+    index, vector = filled(), [*X[0, :-1].tolist(), np.complex64(1 + 2j)]
+    for x in (vector, [vector]):
+        for call in (index.add, lambda x: index.search(x, 1)):
+            with pytest.raises(TypeError, match="real numbers"):
+                call(x)
+    assert index.ntotal == 200
+
+
 @pytest.mark.parametrize("value", [np.nan, np.inf, -1e300])
 def test_a_value_that_is_not_finite(encoder, store, value):
     index, bad = filled(encoder, store), np.float64(X)

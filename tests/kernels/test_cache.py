@@ -100,13 +100,15 @@ def test_ctrl_c_waits_until_llvm_has_returned(package):
     code = """
         import signal, numpy as np, pytest
         from numba.core import event
+        from signfull_faiss._kernels.coding import algebra
         from signfull_faiss._kernels.coding.vectors import polar
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
         class Impatient(event.Listener):
             on_start = on_end = lambda self, _: signal.raise_signal(signal.SIGINT)
         with event.install_listener("numba:llvm_lock", Impatient()):
             with pytest.raises(KeyboardInterrupt):
                 polar(np.float32([[3, 4]]))
-        assert polar._dispatcher.signatures, "the compiler was stopped half way"
+        assert algebra.polar._dispatcher.signatures, "the compiler was stopped half way"
     """
     for _ in ("compiling", "loading"):
         run(code)

@@ -39,7 +39,8 @@ def test_every_array_of_another_shape_or_type(snapshot):
     for one in (snapshot, old):
         assert loaded(written(one)).ntotal
         for name, array in one.arrays.items():
-            for other in (array[:-1], array[..., :-1], array[None], array.astype("f8")):
+            shorter = (array[:-1], array[..., :-1]) if array.size else ()
+            for other in (*shorter, array[None], array.astype("f8")):
                 with pytest.raises(ValueError, match="damaged"):
                     loaded(written(one, {name: other}))
 
