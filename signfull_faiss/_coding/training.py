@@ -17,7 +17,8 @@ from signfull_faiss._runtime.memory import Allocator
 
 _ENCODER_ROWS = 65_536
 _ROWS_A_LIST = 32
-_WILD = 10  # times as far from the middle as all but a twentieth of the rows
+_FAR_NEARER = 0.7  # in a cluster, signs about the mean are then half wasted
+_OUTLIER = 10  # times as far from the middle as all but a twentieth of the rows
 
 
 def rows_for(nlist: int) -> int:
@@ -60,7 +61,7 @@ def trained(codec: Codec, x: checks.Rows) -> Codec:
         return replace(codec, centroids=Centroids.of(directions, encoder.nbits, spherical=True))
     x = _distinct(dense(x), codec)
     if codec.center:
-        mean = x.mean(axis=0, dtype=np.float64).astype(np.float32)
+        mean = _middle(x)
         codec = replace(codec, mean=mean)
         x -= mean
     centroids = Centroids.of(kmeans(x, nlist, encoder.seed), encoder.nbits) if nlist else None
@@ -89,12 +90,24 @@ def has_distinct(x: checks.Rows, metric: Metric, count: int) -> bool:
 
 
 def are_ordinary(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Which of these rows are not wild. One that is would drag a mean away from all the others."""
+    """Which of these rows are not outliers. One would drag a mean away from all the others."""
     middle = np.median(x[rows[:: len(rows) // 255 + 1]], axis=0)
     parts = slices(len(rows), 4096)
     distances = np.concatenate([polar(x[rows[part]] - middle)[1] for part in parts])
     usual = np.quantile(distances, 0.95, method="lower")
-    return distances <= (_WILD * usual or np.inf)
+    return distances <= (_OUTLIER * usual or np.inf)
+
+
+def _middle(x: np.ndarray) -> np.ndarray:
+    """The mean, or the median if most rows lie far nearer to that.
+
+    A score's error grows with the query's distance from this point. If most rows form one tight
+    cluster, the others would pull the mean so far out of it that the codes told nothing apart.
+    """
+    mean, some = x.mean(axis=0, dtype=np.float64).astype(np.float32), x[:: len(x) // 255 + 1]
+    median = np.median(some, axis=0)
+    to_mean, to_median = (np.median(polar(some - point)[1]) for point in (mean, median))
+    return median if 0 < to_median < _FAR_NEARER * to_mean else mean
 
 
 def _distinct(x: np.ndarray, codec: Codec) -> np.ndarray:

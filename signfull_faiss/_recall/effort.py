@@ -13,6 +13,7 @@ _MARGIN = 3  # standard errors above the goal, so that other queries reach it to
 _K_FACTORS = (1, 1.1, 1.2, 1.35, 1.5, 1.75, 2, 2.3, 2.6, 3, 3.5, 4.5, 6, 8, 12, 20, 40, 100)
 _SLACK = 0.12  # of the allowed misses: how far an effort may overshoot, and still be kept
 _PATIENCE = 3  # counts of candidates in a row that bring no gain
+_HOPELESS = 1.4  # times the best work so far; fewer lists would not win back so much
 _NEGLIGIBLE = 0.015  # of the work
 
 
@@ -51,6 +52,8 @@ def least_effort(
     for side in (counts[:place][::-1], counts[place + 1 :]) if best.reaches(goal) else ():
         failures = 0
         for count in side:
+            if measure(best.effort.nprobe, count).work > _HOPELESS * best.work:
+                break
             better = _with_fewest_lists(lambda lists: measure(lists, count), goal, nlist, best)  # noqa: B023
             has_gained = better.work < (1 - _NEGLIGIBLE) * best.work
             best, failures = better, 0 if has_gained else failures + 1
@@ -74,10 +77,9 @@ def _any_that_reaches(
         if not moves:
             break
         options = [measure(*move) for move in sorted(moves)]
-        gains = [
-            (o.recall.mean - here.recall.mean + 1e-5) / max(o.work - here.work, 1) for o in options
-        ]
-        here = options[int(np.argmax(gains))]
+        gains = np.array([option.recall.mean for option in options]) - here.recall.mean + 1e-5
+        costs = [max(option.work - here.work, 1) for option in options]
+        here = options[int(np.argmax(gains / costs))]
     return here
 
 
@@ -94,5 +96,7 @@ def _with_fewest_lists(
         if low and measure(low).work > (1 - _NEGLIGIBLE) * min(measure(high).work, best.work):
             break
         middle = (low + high) // 2
+        if measure(middle).work > (1 + _NEGLIGIBLE) * measure(high).work:
+            break  # a walk along the links is longer from a worse start
         low, high = (low, middle) if measure(middle).reaches(goal) else (middle, high)
     return min(best, measure(high), key=lambda one: one.work)

@@ -4,6 +4,7 @@ Long lists split, short ones merge, and centroids follow their rows. A row that 
 list entry, which is coded from its decoded record. The record itself never changes.
 """
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +22,7 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._kernels.layout import BLOCK
 from signfull_faiss._recall.work import ideal_lists
-from signfull_faiss._runtime.arrays import Arrays, slices
+from signfull_faiss._runtime.arrays import Arrays, concatenated, slices
 from signfull_faiss._runtime.growable import Edits
 from signfull_faiss._runtime.threads import in_threads
 from signfull_faiss._search.fastscan import filters
@@ -65,10 +66,12 @@ def rebalanced(
     for number in np.argsort(-expected, kind="stable").tolist():
         if expected[number] <= usual * (_LONG if spare > 0 else _LONGEST) or spent >= budget:
             break
-        rows = np.unique(filters.rows_in_lists(store, np.array([number])))
-        count = max(round(expected[number] / usual), 2)
-        centroids = _children(codec, store, rows, new_rows, number, count)
+        rows = filters.rows_in_lists(store, np.array([number]))
         spent += min(len(rows), _SAMPLE)
+        if _commonest_share(codec, store, rows) * sizes[number] > expected[number] / 2:
+            continue  # copies of one vector stay together, so no split could halve this list
+        rows, count = np.unique(rows), max(round(expected[number] / usual), 2)
+        centroids = _children(codec, store, rows, new_rows, number, count)
         if len(centroids) > 1:
             new.append(centroids)
             parents.append(number)
@@ -83,9 +86,8 @@ def rebalanced(
     vectors = np.vstack(new)
     rows = filters.rows_in_lists(store, retired)
     rows = np.union1d(rows, _near(state.fastscan, vectors, round(usual)))
-    state = state.with_progress(
-        new_centroids=state.progress.new_centroids + len(vectors) + len(retired)
-    )
+    changes = len(vectors) + len(retired)
+    state = state.with_progress(new_centroids=state.progress.new_centroids + changes)
     changed = codec.centroids.changed(vectors, retired, codec.encoder)
     state, moved = _moved(state, edits, changed, rows)
     return state, max(moved, int(spent))
@@ -136,9 +138,8 @@ class _Sample:
         def homes_of(part: slice) -> np.ndarray:
             return centroids.nearest(codec.model, self.vectors(part), 4)[:, 0]
 
-        self.homes = np.concatenate(
-            [self._rows[:0], *in_threads(homes_of, slices(len(self._rows), 512))]
-        )
+        homes = in_threads(homes_of, slices(len(self._rows), 512))
+        self.homes = np.concatenate([self._rows[:0], *homes])
 
     def vectors(self, which: np.ndarray | slice) -> np.ndarray:
         codec, rows = self._codec, self._rows[which]
@@ -160,6 +161,12 @@ def _to_join(
     return lists[sizes[lists].cumsum() <= budget / 2]
 
 
+def _commonest_share(codec: Codec, store: FastScan, rows: np.ndarray) -> float:
+    """The share of these rows that are copies of the commonest one, from a sample."""
+    v = less_the_mean(codec, store.from_records(rows[:: len(rows) // _SAMPLE + 1]))
+    return max(Counter(map(bytes, v)).values(), default=0) / max(len(v), 1)
+
+
 def _children(
     codec: Codec, store: FastScan, rows: np.ndarray, new_rows: _Sample, number: int, count: int
 ) -> np.ndarray:
@@ -167,6 +174,8 @@ def _children(
     old = less_the_mean(codec, store.from_records(rows[:: new_rows.step]))
     v = np.vstack([old, new_rows.vectors(new_rows.homes == number)])
     v = v[:: max(len(v) // (2 * _SAMPLE * count), 1)]
+    distinct = np.array(list({bytes(row): row for row in v}.values()))
+    v, count = distinct, max(round(count * len(distinct) / len(v)), 2)
     return split(v[training.are_ordinary(v, np.arange(len(v)))], count, codec.encoder.seed)
 
 
@@ -190,9 +199,8 @@ def _drifted(
     offsets, homes = v[kept] - codec.centroids.at(homes[kept]), homes[kept]
     kept = training.are_ordinary(offsets, np.arange(len(offsets)))
     lists, places, counts = np.unique(homes[kept], return_inverse=True, return_counts=True)
-    shares = csr_array(
-        (1 / counts[places], (places, np.flatnonzero(kept))), (len(lists), len(kept))
-    )
+    shape = len(lists), len(kept)
+    shares = csr_array((1 / counts[places], (places, np.flatnonzero(kept))), shape)
     shifts, spreads = shares @ offsets, shares @ np.vecdot(offsets, offsets)
     drifted = np.vecdot(shifts, shifts) > _DRIFT * spreads / np.minimum(counts, _SAMPLE)
     return lists[drifted], (codec.centroids.at(lists) + shifts)[drifted].astype(np.float32)
@@ -241,5 +249,4 @@ def _routed(
 
 def _joined(parts: list[list[Arrays]]) -> list[Arrays]:
     """For each copy, the entries of all the parts."""
-    copies = zip(*parts, strict=True)
-    return [{name: np.concatenate([p[name] for p in own]) for name in own[0]} for own in copies]
+    return list(map(concatenated, zip(*parts, strict=True)))

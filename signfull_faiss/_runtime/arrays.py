@@ -1,6 +1,6 @@
 """Small steps on arrays that several layers take."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -47,3 +47,7 @@ def within(folder: str, arrays: Mapping[str, T]) -> dict[str, T]:
 def under(folder: str, arrays: Mapping[str, T]) -> dict[str, T]:
     prefix = folder + "/"
     return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+
+
+def concatenated(parts: Sequence[Arrays]) -> Arrays:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
