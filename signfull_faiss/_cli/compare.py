@@ -29,17 +29,14 @@ def run(options: Namespace) -> None:
         if not options.plot.parent.is_dir() or options.plot.suffix[1:].lower() not in kinds:
             raise ValueError(f"expected a .png, .svg or .pdf in a folder, got {options.plot}")
     vectors = formats.read(options.vectors, most + _QUERIES, options.column)
-    given = (
-        formats.read_queries(options.queries, _QUERIES, options.column) if options.queries else None
-    )
+    given = options.queries and formats.read_queries(options.queries, _QUERIES, options.column)
     xb, xq = _split(vectors, given, most)
     metric, (n, d) = checks.metric(options.metric or vectors.metric or "cosine").name, xb.shape
     if n < max(k, 2):
         raise ValueError(f"expected at least {max(k, 2)} rows besides the queries, got {n}")
     title = f"{options.vectors.name}: {n:,} x {d:,}, {xq.shape[0]:,} queries, {metric}"
-    _say(
-        title + (f" (sampled from {vectors.total:,} rows)" if vectors.total > n + _QUERIES else "")
-    )
+    sampled = f" (sampled from {vectors.total:,} rows)" if vectors.total > n + _QUERIES else ""
+    _say(title + sampled)
     truth = harness.exact_neighbours(xb, xq, metric, k)
     training = xb[np.sort(np.random.default_rng(0).permutation(n)[: harness.TRAINING_ROWS])]
     field, built = contenders.usual(xb, metric, k), []

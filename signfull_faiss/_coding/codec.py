@@ -24,14 +24,8 @@ ESTIMATORS = ("rho_sn", "rho_1", "rho_g", "rho_gn", "rho_s", "mle")
 NEIGHBOUR = 0.65  # where a line must do for the learned curve, it is the chord to this t
 # The default candidates for each result, by `refine`. Finer levels can tell more rivals apart.
 FOR_ANY_SIGNS = {0: 3, 2: 5, 4: 10, 5: 12, 6: 16, 8: 25}
-_FOR_SHARP_SIGNS = {
-    0: 3,
-    2: 3,
-    4: 3,
-    5: 3,
-    6: 4,
-    8: 6,
-}  # learned about list centroids, or with links
+# For signs that are learned on residuals, or that are helped by links.
+_FOR_SHARP_SIGNS = {0: 3, 2: 3, 4: 3, 5: 3, 6: 4, 8: 6}
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +54,9 @@ class Codec:
             codec = replace(codec, encoder=encoder)
         if "mean" in arrays:
             codec = replace(codec, mean=finite("the mean", arrays["mean"], encoder.d))
-        if centroids := under("centres", arrays):
-            codec = replace(
-                codec, centroids=Centroids(centroids, self.nlist, self.width, encoder.nbits)
-            )
+        if saved := under("centres", arrays):
+            centroids = Centroids(saved, self.nlist, self.width, encoder.nbits)
+            codec = replace(codec, centroids=centroids)
         return codec
 
     def with_centroids(self, centroids: Centroids) -> "Codec":

@@ -12,7 +12,7 @@ from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._kernels.coding.algebra import second_lists
 from signfull_faiss._kernels.coding.vectors import polar
 from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS
-from signfull_faiss._runtime.arrays import Arrays, signs_of, slices, within
+from signfull_faiss._runtime.arrays import Arrays, concatenated, signs_of, slices, within
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.progress import progress
 from signfull_faiss._runtime.threads import in_threads, thread_count
@@ -40,9 +40,7 @@ def encode(
 
     def fill(batch: Arrays, rows: slice) -> None:
         def code(part: slice) -> None:
-            coded = (
-                first if part == parts[0] else _encode(codec, checks.chunk(x, part, codec.metric))
-            )
+            coded = _encode(codec, checks.chunk(x, part, codec.metric)) if part.start else first
             for name, array in coded.items():
                 batch[name][part] = array
             bar.update(part.stop - part.start)
@@ -63,9 +61,7 @@ def entries_in(
         return _code(codec, v[part], own[part], zero[part], 0) | {"list": own[part]}
 
     coded = (in_threads(code, [(own, part) for part in slices(len(v), 128)]) for own in lists)
-    return [
-        {name: np.concatenate([p[name] for p in parts]) for name in parts[0]} for parts in coded
-    ]
+    return list(map(concatenated, coded))
 
 
 def second_copies(codec: Codec, batch: Arrays) -> Arrays:
@@ -142,10 +138,8 @@ def _code(codec: Codec, v: np.ndarray, lists: np.ndarray, zero: np.ndarray, bits
     if codec.list_centred or bits:
         rebuilt = rebuilt_from(codec.encoder, batch)
         main, fallback = (estimator.factor * estimator.linear for estimator in codec.estimators)
-        slope = (
-            main if gain is None else np.where(gain, main * scalars.gain(batch), fallback)[:, None]
-        )
-        estimates = np.float32(slope) * rebuilt
+        slope = main if gain is None else np.where(gain, main * scalars.gain(batch), fallback)
+        estimates = np.float32(slope).reshape(-1, 1) * rebuilt
     if "cross_term" in codec.dtypes:
         cross_term = metric.cross_terms(directions, estimates, centroids, mean)
         batch["cross_term"] = cross_term.astype(codec.dtypes["cross_term"])

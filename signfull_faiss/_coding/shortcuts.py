@@ -32,11 +32,9 @@ def with_stop_ratio(centroids: Centroids, x: np.ndarray) -> Centroids:
     needs = needs[:, None] * (homes.reshape(len(queries), -1, 1) == lists[:, None])
     stop_ratio = max(np.quantile(needs[..., :n].max(axis=2), _KEPT) / n**0.5 for n in _PROBES)
     # If almost every neighbour is in the first list, the sample says nothing about the ratio.
-    return (
-        centroids.with_arrays(stop_ratio=np.array([stop_ratio], "f4"))
-        if 1e-6 < stop_ratio < 1e6
-        else centroids
-    )
+    if not 1e-6 < stop_ratio < 1e6:
+        return centroids
+    return centroids.with_arrays(stop_ratio=np.array([stop_ratio], "f4"))
 
 
 def with_tree(centroids: Centroids, codec: Codec, trial: np.ndarray) -> Centroids:

@@ -43,9 +43,8 @@ def with_leaves(arrays: Arrays, nlist: int, new: np.ndarray, encoder: Encoder) -
     """More centroids, each under the nearest of the groups that hold centroids."""
     lowest = np.unique(arrays["list"][:nlist])
     nodes = _nodes(new, [lowest[nearest(new, arrays["groups"][lowest])[:, 0]]], encoder)
-    return {
-        name: np.insert(arrays[name], [nlist] * len(new), nodes[name], axis=0) for name in nodes
-    }
+    places = [nlist] * len(new)
+    return {name: np.insert(arrays[name], places, nodes[name], axis=0) for name in nodes}
 
 
 def keeping(arrays: Arrays, kept: np.ndarray) -> Arrays:
@@ -56,11 +55,8 @@ def keeping(arrays: Arrays, kept: np.ndarray) -> Arrays:
 def _nodes(vectors: np.ndarray, parents: list[np.ndarray], encoder: Encoder) -> Arrays:
     directions, radius = polar(vectors)
     values, gain = encoder.encode(directions, may_fall_back=False)
-    nodes = {
-        "codes": signs_of(values),
-        "radius": radius,
-        "list": np.concatenate(parents, dtype="i4"),
-    }
+    lists = np.concatenate(parents, dtype="i4")
+    nodes = {"codes": signs_of(values), "radius": radius, "list": lists}
     return nodes | ({} if gain is None else {"gain": scalars.pack_gain(gain)})
 
 

@@ -56,13 +56,7 @@ class Goal:
             # With no miss at all, the rule of three.
             spread = max(chance + _UNLIKENESS * (1 - mean), 3 / (queries * k))
         interval = [max(mean - spread - bias * (1 - mean), 0.0), min(mean + spread, 1.0)]
-        return {
-            "goal": self.recall,
-            "recall": mean,
-            "interval": interval,
-            "k": k,
-            "queries": queries,
-        }
+        return dict(goal=self.recall, recall=mean, interval=interval, k=k, queries=queries)
 
 
 @dataclass(frozen=True)

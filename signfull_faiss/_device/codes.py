@@ -78,9 +78,8 @@ def search_codes(
 @partial(jax.jit, static_argnames="k")
 def best(codes: Codes, queries: Queries, allowed: Array | None, k: int) -> tuple[Array, Array]:
     """The k best of each shard, merged. Of equal scores, the lowest row comes first."""
-    local = _on_each_shard(
-        partial(_best_of_shard, k=k, tile_bytes=codes.tile_bytes), codes, queries, allowed
-    )
+    best_of_shard = partial(_best_of_shard, k=k, tile_bytes=codes.tile_bytes)
+    local = _on_each_shard(best_of_shard, codes, queries, allowed)
     values, rows = (part.swapaxes(0, 1).reshape(len(queries.y), -1) for part in local)
     return _top(values, rows, k)
 
@@ -188,9 +187,8 @@ def _best_of_shard(
         return inside if allowed is None else inside & allowed.take(places, mode="clip")
 
     def step(running: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
-        piece = jax.tree.map(
-            lambda a: jax.lax.dynamic_slice_in_dim(a, start, tile), (words, columns)
-        )
+        cut = partial(jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=tile)
+        piece = jax.tree.map(cut, (words, columns))
         places = start + jnp.arange(tile, dtype=jnp.int32)
         values = jnp.where(admits(places)[None], scores.of_tile(model, queries, *piece), -jnp.inf)
         maxima = values.reshape(nq, -1, group).max(axis=2)

@@ -42,9 +42,8 @@ class Layout:
         # Round up to a multiple of the largest tile, which the smaller tiles of larger batches also
         # divide.
         tile = tile_for(self.capacity, nbits, self.tile_bytes)
-        self.capacity += -self.capacity % min(
-            tile, max(power_of_two_below(self.capacity // 8), 2048)
-        )
+        step = min(tile, max(power_of_two_below(self.capacity // 8), 2048))
+        self.capacity += -self.capacity % step
 
     def from_all(self, values: np.ndarray) -> np.ndarray:
         """Every process's int64 values, stacked. Sent as int32 pairs, since JAX truncates int64."""

@@ -48,21 +48,18 @@ def lists_of(state: State, entries: Arrays, layout: Layout) -> Lists:
         layout.by_shard(lambda shard: leaves_of(shard)[number])  # noqa: B023
         for number in range(structure.num_leaves)
     ]
-    routing = (
-        (None, None) if codec.list_centred else (codec.centroids.vectors, codec.router.offsets)
-    )
+    centroids = codec.centroids
+    routing = (None, None) if codec.list_centred else (centroids.vectors, codec.router.offsets)
     count = state.settings.k_factor * store.copies
-    shared = layout.everywhere((codec.centroids.is_listed, *routing))
+    shared = layout.everywhere((centroids.is_listed, *routing))
     return Lists(jax.tree.unflatten(structure, leaves), *shared, count)  # type: ignore[call-arg]
 
 
 def _paged(entries: Arrays, nlist: int) -> Pages:
     """On the host, from the "words", "row", "list" and scalars of one shard's entries."""
     columns, lists = dict(entries), entries["list"]
-    order, sizes = (
-        np.argsort(columns.pop("list"), kind="stable"),
-        np.bincount(lists, minlength=nlist),
-    )
+    order = np.argsort(columns.pop("list"), kind="stable")
+    sizes = np.bincount(lists, minlength=nlist)
     starts = np.cumsum([0, *-(-sizes // PAGE)], dtype=np.int32)
     places = np.arange(len(order)) + (starts[:-1] * PAGE - sizes.cumsum() + sizes)[lists[order]]
     for name, values in columns.items():

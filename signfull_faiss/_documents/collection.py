@@ -110,18 +110,16 @@ class Collection:
                 tables.configure(connection, d=None)  # an empty store takes any width
                 tables.begin_history(connection)
             old = tables.rows_of(connection, ids)
-            latest = {
-                stored.id: stored for stored in (reversed(new) if existing == "skip" else new)
-            }
+            ordered = reversed(new) if existing == "skip" else new
+            latest = {stored.id: stored for stored in ordered}
             if existing == "fail" and (old or len(latest) < len(ids)):
                 repeat = next(iter(old), Counter(ids).most_common(1)[0][0])
                 raise DuplicateId(f"a document with id {repeat!r} exists already")
             if existing == "replace":
                 dropped += old.values()
                 tables.delete(connection, np.array(dropped, np.int64))
-            kept = [
-                latest[id] for id in dict.fromkeys(ids) if existing == "replace" or id not in old
-            ]
+            skipped = {} if existing == "replace" else old
+            kept = [latest[id] for id in dict.fromkeys(ids) if id not in skipped]
             tables.insert(connection, kept, self.metric)
             return len(kept)
 

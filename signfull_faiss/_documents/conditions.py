@@ -22,13 +22,8 @@ Field = tuple[str, ...] | str
 ID, TEXT, SOURCE = "id", "text", "source"
 ORDERS = ("<", "<=", ">", ">=")
 
-_OPERATORS = {
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-    "==": operator.eq,
-}
+_ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_OPERATORS = _ORDERINGS | {"==": operator.eq}
 _MOST_VALUES = 900  # bound parameters in one SQL statement
 _DAY = 86_400
 

@@ -90,9 +90,8 @@ def moment_of(value: Any) -> datetime | None:
     """A datetime from a datetime, a date or ISO text, and None from anything else."""
     value = value.isoformat() if isinstance(value, date) else value
     try:
-        return (
-            datetime.fromisoformat(value) if isinstance(value, str) and _DATE.match(value) else None
-        )
+        is_date = isinstance(value, str) and _DATE.match(value)
+        return datetime.fromisoformat(value) if is_date else None
     except ValueError:
         return None
 

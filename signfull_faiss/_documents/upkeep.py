@@ -147,9 +147,8 @@ class Upkeep:
 
         if self._folder and not self._database.read_only and cache.index.ntotal > EXACT_ROWS:
             recorder = partial(self._database.write, record)
-            self._dropping_if_damaged(
-                partial(index_file.commit, cache.owner, self._folder, recorder, anew)
-            )
+            commit = partial(index_file.commit, cache.owner, self._folder, recorder, anew)
+            self._dropping_if_damaged(commit)
             cache.unsaved = 0
 
     def _dropping_if_damaged(self, work: Callable[[], None]) -> None:

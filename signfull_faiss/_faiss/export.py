@@ -51,7 +51,7 @@ def export(state: State) -> faiss.Index:
 def _obstacle(codec: Codec, fallback_share: float) -> str | None:
     encoder, metric = codec.encoder, codec.metric
     if codec.list_centred:
-        return "with center='lists' a score needs its list's centre; use center=True"
+        return "with center='lists' a score needs its list's centroid; use center=True"
     if codec.refine:
         return f"it has no place for the levels of refine={codec.refine}; use refine=0"
     if encoder.projections is None:

@@ -47,9 +47,8 @@ def export(state: State) -> faiss.Index:
             index.add(chunk)
     else:
         trial = Trial(x, None, settings.tuned_k, codec.metric, codec.encoder.seed)
-        values, ids = state.engine.search(
-            trial.queries, trial.k + 1, settings.candidates, None, None
-        )
+        k = trial.k + 1
+        values, ids = state.engine.search(trial.queries, k, settings.candidates, None, None)
         goal = trial.recall(values, np.where(ids < 0, -1, table.ids.find(ids.clip(0)))).mean
         index = _tuned(_lists(codec, table, x), x, trial, goal - _NEAR_ENOUGH)
     chain = [faiss.NormalizationTransform(x.shape[1])] * state.metric.normalises

@@ -50,9 +50,8 @@ class FaissRows(LazyRows):
 
     def _untransformed(self, index: faiss.IndexPreTransform) -> tuple[Reader, np.ndarray]:
         read, ids = self._opened(index.index)
-        chain = [
-            faiss.downcast_VectorTransform(index.chain.at(i)) for i in range(index.chain.size())
-        ]
+        transforms = map(index.chain.at, range(index.chain.size()))
+        chain = list(map(faiss.downcast_VectorTransform, transforms))
         self.is_lossy |= any(step.d_out < step.d_in for step in chain)
         if any(isinstance(step, faiss.NormalizationTransform) for step in chain):
             self.metric = self.metric and metrics.COSINE

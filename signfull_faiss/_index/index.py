@@ -29,7 +29,7 @@ class SignFullIndex:
         nbits: signs kept for each vector, a multiple of 8. By default, d rounded up to one.
         metric: "cosine", "ip", "l2" (squared), or FAISS's constant for one of the last two.
         encoder: "orthogonal", "gaussian" (the paper's; takes very wide sparse data), or
-            "learned" (the best recall; needs `train`, and always centroids).
+            "learned" (the best recall; needs `train`, and always centres).
         center: subtract a mean, which `train` learns, and keep each vector's distance from it.
             On an IVF FastScan store, "lists" subtracts each vector's centroid instead.
         store: "BFlat", "BIVF1024", "BHNSW32", "BHash12" or an empty `faiss.IndexBinary`, for

@@ -76,9 +76,8 @@ def parts_of(surveys: list[Survey], count: int, folder: Path, job: Any) -> list[
         first, last = starts.searchsorted([start, end - 1], "right") - 1
         files = tuple(one.path for one in surveys[first : last + 1])
         path = folder / f"shard-{number:04}-{name:08x}.signfull"
-        parts.append(
-            Part(path, files, int(start - starts[first]), end - start, surveys[0].d, start)
-        )
+        skipped = int(start - starts[first])
+        parts.append(Part(path, files, skipped, end - start, surveys[0].d, start))
     return parts
 
 
@@ -191,7 +190,6 @@ def _is_filled(part: Part) -> bool:
 
 def _rows(part: Part, goal: Goal, column: str | None) -> Range:
     folder = Allocator(part.path.parent)
-    x = dataset.read(
-        part.files, goal.metric, column, with_ids=False, d=part.d, allocator=folder
-    ).rows
+    read = dataset.read(part.files, goal.metric, column, with_ids=False, d=part.d, allocator=folder)
+    x = read.rows
     return Range(x, part.skipped, part.rows)

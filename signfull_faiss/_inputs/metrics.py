@@ -91,11 +91,9 @@ class Metric:
 
     def relevance(self, value: float) -> float:
         """Map a reported value to the range 0 to 1."""
-        return (
-            max(self.similarity(value), 0.0)
-            if self.is_distance
-            else (1 + value / (1 + abs(value))) / 2
-        )
+        if self.is_distance:
+            return max(self.similarity(value), 0.0)
+        return (1 + value / (1 + abs(value))) / 2
 
     def score_of(self, value: float) -> float:
         """Convert a reported value to a score.

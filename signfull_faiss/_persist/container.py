@@ -13,15 +13,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from signfull_faiss._persist import commits
-from signfull_faiss._persist.contents import (
-    DTYPES,
-    MAPPED,
-    SEARCHED_IN_PLACE,
-    VERSION,
-    Snapshot,
-    raw_bytes,
-)
+from signfull_faiss._persist import commits, contents
+from signfull_faiss._persist.contents import DTYPES, MAPPED, VERSION, Snapshot, raw_bytes
 from signfull_faiss._persist.locking import WriterLock
 from signfull_faiss._runtime.checksums import Checksum
 from signfull_faiss._runtime.durable import replace_file
@@ -84,17 +77,9 @@ def read_for_changes(file: IO[bytes]) -> tuple[Snapshot, int]:
 
 
 def _write(snapshot: Snapshot, file: IO[bytes]) -> None:
-    arrays = {
-        name: np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
-        for name, array in snapshot.arrays.items()
-    }
+    arrays = {name: contents.as_in_files(array) for name, array in snapshot.arrays.items()}
     listing = [
-        {
-            "name": name,
-            "dtype": array.dtype.str,
-            "shape": array.shape,
-            "crc32": zlib.crc32(raw_bytes(array)),
-        }
+        dict(name=name, dtype=array.dtype.str, shape=array.shape, crc32=zlib.crc32(array))
         for name, array in arrays.items()
     ]
     header = json.dumps({"settings": snapshot.settings, "arrays": listing}).encode()
@@ -126,7 +111,7 @@ def _read(
 
     def writable(name: str, size: int) -> np.ndarray:
         old = base.arrays.get(name, np.empty(0))
-        if name in starts and name.endswith(SEARCHED_IN_PLACE):
+        if name in starts and name.endswith(contents.SEARCHED_IN_PLACE):
             room = max(size - old.nbytes, 0) + size // 4 + LARGE
             return private_map(file, starts[name], old.nbytes, room)
         data = aligned((max(size, old.nbytes),), np.uint8)
@@ -136,7 +121,7 @@ def _read(
     end, snapshot = file.tell(), commits.replayed(base, later, writable)
     for name in starts if for_changes else ():
         array = snapshot.arrays.get(name)
-        if array is base.arrays[name] and name.endswith(SEARCHED_IN_PLACE):
+        if array is base.arrays[name] and name.endswith(contents.SEARCHED_IN_PLACE):
             data = writable(name, array.nbytes)
             snapshot.arrays[name] = np.ndarray(array.shape, array.dtype, data)
     file.seek(end)
@@ -183,7 +168,7 @@ def _read_arrays(
         arrays[name] = data.view(dtype).reshape(shape)
         crc = -1 if any(b"".join(_pieces(file, _gap(size)))) else checksum
         expected = Checksum(name, data, crc)
-        if in_place and size > _MOST_READ and name.endswith(SEARCHED_IN_PLACE):
+        if in_place and size > _MOST_READ and name.endswith(contents.SEARCHED_IN_PLACE):
             unverified[name] = expected
         else:
             expected.verify()

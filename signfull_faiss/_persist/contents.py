@@ -12,15 +12,8 @@ from signfull_faiss._runtime.growable import Growable
 VERSION = 4
 DTYPES = {"|u1", "|i1", "<u2", "<u4", "<i4", "<i8", "<f2", "<f4", "<f8"}
 # The arrays of a FastScan store that grow with its rows. A search reads only some of each.
-SEARCHED_IN_PLACE = (
-    "rows/blocks",
-    "rows/numbers",
-    "rows/slots",
-    "rows/records",
-    "rows/links",
-    "ids",
-    "id_order",
-)
+_OF_ROWS = ("rows/blocks", "rows/numbers", "rows/slots", "rows/records", "rows/links")
+SEARCHED_IN_PLACE = (*_OF_ROWS, "ids", "id_order")
 MAPPED = (*SEARCHED_IN_PLACE, "rows/codes", "vectors")
 
 
@@ -39,8 +32,10 @@ class Snapshot(NamedTuple):
             checksum.verify()
 
 
+def as_in_files(array: np.ndarray) -> Any:
+    """In C order, and little-endian."""
+    return np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+
+
 def raw_bytes(array: np.ndarray) -> Any:
-    """As files hold them: in C order, and little-endian."""
-    return (
-        np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data
-    )
+    return as_in_files(array).reshape(-1).view(np.uint8).data

@@ -17,14 +17,9 @@ _RENAMED = {
     "centres/slack": "centres/stop_ratio",
     "centres/reach": "centres/oversampling",
 }
-DEFAULTS: dict[str, Any] = {
-    "version": 1,
-    "refine": 0,
-    "spill": False,
-    "links": 0,
-    "candidates": None,
-    "tuning": None,
-}
+DEFAULTS: dict[str, Any] = dict(
+    version=1, refine=0, spill=False, links=0, candidates=None, tuning=None
+)
 
 
 def with_upkeep(facts: dict[str, Any], row_bytes: int) -> dict[str, Any]:

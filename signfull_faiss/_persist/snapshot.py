@@ -38,10 +38,8 @@ def take(state: State, with_lookups: bool = False) -> Snapshot:
     facts |= {"ntotal": len(state.table), "ids": ids, "search": _with_file_names(search)}
     facts |= {"candidates": settings.candidates, "tuning": None, "upkeep": None}
     if state.goal and settings.tuned:
-        progress, tuned = (
-            _with_file_names(asdict(state.progress)),
-            (settings.tuned_k, *settings.tuned),
-        )
+        progress = _with_file_names(asdict(state.progress))
+        tuned = settings.tuned_k, *settings.tuned
         facts["tuning"] = progress.pop("tuning")
         facts["upkeep"] = {"goal": asdict(state.goal), "progress": progress, "tuned": tuned}
     arrays: Any = (state.codec.training() if state.codec else {}) | within("store", store.model())
@@ -97,9 +95,8 @@ def _empty_state(facts: dict[str, Any], arrays: Arrays) -> State:
         return State(checks.metric(facts["metric"]), None, Table(store), Settings())
     sizes = facts["d"], facts["nbits"], facts["seed"]
     encoder = options.new_encoder(facts["encoder"], *sizes, **under("encoder", arrays))
-    given = {
-        name: facts[name] for name in ("metric", "center", "store", "refine", "spill", "links")
-    }
+    names = "metric", "center", "store", "refine", "spill", "links"
+    given = {name: facts[name] for name in names}
     if "store/faiss" in arrays:
         given["store"] = faiss.deserialize_index_binary(np.asarray(arrays["store/faiss"]))
     estimator = None if encoder.learns else facts["estimator"]

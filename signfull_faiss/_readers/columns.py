@@ -4,18 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-_ID_NAMES = (
-    "id",
-    "ids",
-    "_id",
-    "index",
-    "idx",
-    "row",
-    "key",
-    "",
-    "unnamed: 0",
-    "__index_level_0__",
-)
+_PANDAS_INDEX = ("", "unnamed: 0", "__index_level_0__")
+_ID_NAMES = ("id", "ids", "_id", "index", "idx", "row", "key", *_PANDAS_INDEX)
 
 
 class Asked(NamedTuple):

@@ -139,9 +139,7 @@ def _ids(
         return None
     numbers = [own for ids in columns if not as_text and (own := whole_numbers(ids)) is not None]
     if len(numbers) < len(columns):
-        ids = np.array(
-            [id for pair in zip(files, columns, strict=True) for id in _texts(*pair)], "O"
-        )
+        ids = np.array([id for texts in map(_texts, files, columns) for id in texts], "O")
     elif asked is None and len(numbers) > 1 and all(map(_counts_its_rows, numbers)):
         return None  # as pandas' own column does, in each file anew
     else:

@@ -36,9 +36,8 @@ def read(path: Path, asked: columns.Asked, spool: Spool) -> tuple[np.ndarray, np
             f"expected a different name in the header for each of {width} columns, "
             f"got {len(set(names))}"
         )
-    cells = dict(
-        zip(names, itertools.zip_longest(*(row for _, row in head), fillvalue=""), strict=False)
-    )
+    by_column = itertools.zip_longest(*(row for _, row in head), fillvalue="")
+    cells = dict(zip(names, by_column, strict=False))
     id_name, ids = columns.id_column(names, asked.ids), []
     lists = [name for name in names if _mostly(cells[name], _is_list)]
     numbers = [name for name in names if _mostly(cells[name], _is_number) and name != id_name]
@@ -50,11 +49,9 @@ def read(path: Path, asked: columns.Asked, spool: Spool) -> tuple[np.ndarray, np
             raise ValueError(
                 f"line {number} has {len(row)} fields, where line {head[0][0]} has {width}"
             )
-        values = (
-            _items(row[chosen[0]], number)
-            if names[chosen[0]] in lists
-            else [row[i] for i in chosen]
-        )
+        values = [row[i] for i in chosen]
+        if names[chosen[0]] in lists:
+            values = _items(values[0], number)
         spool.append(_floats(values, number)[None], f"line {number}")
         if id_name is not None:
             ids.append(row[names.index(id_name)])
@@ -139,10 +136,8 @@ def _mostly(cells: Sequence[str], test: Callable[[str], bool]) -> bool:
 
 def _is_number(cell: str) -> bool:
     cell = text.plain(cell)
-    return bool(
-        _NUMBER.fullmatch(cell.strip("'=\"%$()€£ ").replace(" ", ""))
-        or re.fullmatch(r"-?[\d.,']+-?", cell)
-    )
+    bare = cell.strip("'=\"%$()€£ ").replace(" ", "")
+    return bool(_NUMBER.fullmatch(bare) or re.fullmatch(r"-?[\d.,']+-?", cell))
 
 
 def _is_list(cell: str) -> bool:

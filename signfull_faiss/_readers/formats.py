@@ -24,25 +24,13 @@ FORMATS = (
     ".npy, .npz, Parquet, CSV, TSV, JSON Lines, .fvecs, .bvecs, .fbin, ann-benchmarks HDF5, a "
     "FAISS index, or LIBSVM text"
 )
-_DAMAGE = (
-    OSError,
-    RuntimeError,
-    EOFError,
-    zipfile.BadZipFile,
-    zlib.error,
-    lzma.LZMAError,
-    csv.Error,
-)
+_BAD_ARCHIVE = (EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+_DAMAGE = (OSError, RuntimeError, csv.Error, *_BAD_ARCHIVE)
 _TEXT = {".csv", ".tsv", ".tab", ".txt"}
 _FAISS_MARK = struct.pack("<2q", 2**20, 2**20)  # after the kind, the width and the count
-_HDF5_METRICS = {
-    "angular": "cosine",
-    "cosine": "cosine",
-    "euclidean": "l2",
-    "dot": "ip",
-    "ip": "ip",
-    "normalized": "cosine",
-}
+_HDF5_METRICS = dict(
+    angular="cosine", cosine="cosine", euclidean="l2", dot="ip", ip="ip", normalized="cosine"
+)
 
 
 class Vectors(NamedTuple):
@@ -191,6 +179,5 @@ def _hdf5(path: Path, allocator: Allocator) -> Vectors:
                 f"its distance is {distance!r}, and not one of {', '.join(_HDF5_METRICS)}"
             )
         queries = _whole(array(file["test"])).rows if "test" in file else None
-        return _whole(array(file["train"]))._replace(
-            queries=queries, metric=_HDF5_METRICS.get(distance)
-        )
+        vectors = _whole(array(file["train"]))
+        return vectors._replace(queries=queries, metric=_HDF5_METRICS.get(distance))

@@ -82,15 +82,9 @@ class Chooser:
             return steps
         # Last, whatever fills the room: the finest levels that leave enough signs, and more signs.
         signs = range(8, min(4 * usual, _MOST_LEARNED) + 1, 8)
-        fitting = [
-            (8 * bisect(signs, room, key=partial(self.code_size, refine=bits)), bits)
-            for bits in BITS
-        ]
-        nbits, bits = max(
-            (step for step in fitting if step[0] >= usual / 2),
-            key=lambda step: step[1],
-            default=fitting[0],
-        )
+        counts = (bisect(signs, room, key=partial(self.code_size, refine=bits)) for bits in BITS)
+        fitting = [(8 * count, bits) for count, bits in zip(counts, BITS, strict=True)]
+        nbits, bits = next((step for step in fitting[::-1] if step[0] >= usual / 2), fitting[0])
         if nbits and nbits != usual:
             steps.append((nbits, bits))
         return steps
@@ -121,9 +115,8 @@ class Chooser:
         if self._nlist < 2:
             return [Extras()]
         room = (max_bytes or 2**40) - self.code_size(nbits, refine)
-        plain, spilled = (
-            self.scan(self.codec(nbits, refine, Extras(s)), goal).work for s in (False, True)
-        )
+        plain = self.scan(self.codec(nbits, refine, Extras(False)), goal).work
+        spilled = self.scan(self.codec(nbits, refine, Extras(True)), goal).work
         fixed = work(self.codec(nbits, refine), 0)  # on wide rows, projecting outweighs the scan
         fits = self.code_size(nbits, refine, spill=True) <= (max_bytes or 2**40)
         # A second copy would double the cost of every move, in an index that has yet to grow.

@@ -54,20 +54,16 @@ class Trial:
         # Where the k-th is tied, as among duplicates, any row as good as it is right.
         rows = metric.prepared(self.queries)[0].astype(np.float64)
         last = scores[:, self.k - 1]
-        self._bar = last - _TIE * (
-            np.abs(last) + (1e-6 * np.vecdot(rows, rows) + 0.1 * metric.normalises)
-        )
-        self._tied = (
-            np.flatnonzero(scores[:, -1] >= self._bar) if scores.shape[1] > self.k else chosen[:0]
-        )
+        scale = 1e-6 * np.vecdot(rows, rows) + 0.1 * metric.normalises
+        self._bar = last - _TIE * (np.abs(last) + scale)
+        self._tied = np.flatnonzero((scores[:, self.k :] >= self._bar[:, None]).any(axis=1))
 
     def recall(self, values: np.ndarray, found: np.ndarray) -> Recall:
         """The recall of the rows found for the first queries. A query's own row is ignored."""
         found = self._without_own(found)[:, : self.k]
         truth, tied = self.rivals[: len(found), : self.k], self._tied[self._tied < len(found)]
-        hits = np.sort(
-            np.hstack([truth, np.where(found < 0, -1 - np.arange(self.k), found)]), axis=1
-        )
+        distinct = np.where(found < 0, -1 - np.arange(self.k), found)
+        hits = np.sort(np.hstack([truth, distinct]), axis=1)
         shares = (hits[:, 1:] == hits[:, :-1]).sum(axis=1) / self.k
         good = self._exact(tied, found[tied].clip(0)) >= self._bar[tied, None]
         shares[tied] = (good & (found[tied] >= 0)).mean(axis=1)
@@ -88,17 +84,15 @@ class Trial:
             for part, chunk in checks.chunks(self._x, metric, 2**16):
                 chunk, most = metric.prepared(dense(chunk))[0] - origin, count + self.skipped
                 D, I = faiss.knn(queries - origin, chunk, min(most, len(chunk)), metric.faiss_type)
-                values, rows = best_first(
-                    np.hstack([values, metric.sign * D]), np.hstack([rows, I + part.start]), most
-                )
+                both = np.hstack([values, metric.sign * D]), np.hstack([rows, I + part.start])
+                values, rows = best_first(*both, most)
                 bar.update(len(chunk))
         return self._without_own(rows)[:, :count]
 
     def _exact(self, which: np.ndarray, rows: np.ndarray) -> np.ndarray:
         scores, d = np.empty(rows.shape), self._x.shape[1]
         for part in slices(len(which), 2**21 // (d * rows.shape[1])):
-            vectors = np.asarray(dense(self._x[rows[part].ravel()]), np.float32).reshape(
-                -1, rows.shape[1], d
-            )
+            vectors = np.asarray(dense(self._x[rows[part].ravel()]), np.float32)
+            vectors = vectors.reshape(-1, rows.shape[1], d)
             scores[part] = self.metric.exact(vectors, self.queries[which[part], None])
         return scores

@@ -60,9 +60,8 @@ class Ids:
         if not with_lookups:
             return {}, arrays
         lookup = self._current_lookup()
-        return {"sorted": lookup.count}, arrays | (
-            {"id_order": lookup.order} if lookup.order else {}
-        )
+        order = {"id_order": lookup.order} if lookup.order else {}
+        return {"sorted": lookup.count}, arrays | order
 
     def explicit(self) -> "Ids":
         """The same ids, all of which `saved` writes, so that opening need not compute any."""

@@ -22,16 +22,14 @@ def selection(node_ids: Any, filters: Any, doc_ids: Any = None) -> Condition | N
 
 def condition(filter: Any) -> Condition:
     if isinstance(filter, MetadataFilter):
-        return _comparison(
-            (filter.key,), getattr(filter.operator, "value", filter.operator), filter.value
-        )
+        operator = getattr(filter.operator, "value", filter.operator)
+        return _comparison((filter.key,), operator, filter.value)
     if not isinstance(filter, MetadataFilters):
         raise TypeError(f"expected MetadataFilters, got {filter!r}")
     if filter.condition not in (None, "and", "or", "not"):
         raise ValueError(f"expected the condition and, or or not, got {filter.condition!r}")
-    joined = group(
-        map(condition, filter.filters), all_of if filter.condition in (None, "and") else any_of
-    )
+    join = all_of if filter.condition in (None, "and") else any_of
+    joined = group(map(condition, filter.filters), join)
     return negated(joined) if filter.condition == "not" else joined
 
 

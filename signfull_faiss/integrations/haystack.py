@@ -100,9 +100,8 @@ class SignFullDocumentStore(MaintenanceMixin):
         ):
             raise ValueError(f"expected a list of Documents, got {documents!r:.80}")
         try:
-            written = self._documents.write(
-                list(map(_to_stored, documents)), _POLICIES.get(policy, "fail")
-            )
+            stored = list(map(_to_stored, documents))
+            written = self._documents.write(stored, _POLICIES.get(policy, "fail"))
         except DuplicateId as error:
             raise DuplicateDocumentError(str(error)) from None
         return len(documents) if policy == DuplicatePolicy.OVERWRITE else written
@@ -174,9 +173,8 @@ class _Retriever:
     ) -> dict[str, Documents]:
         filters = apply_filter_policy(self.filter_policy, self.filters, filters)
         k, which = self.top_k if top_k is None else top_k, condition(filters) if filters else None
-        hits = getattr(self.document_store._documents, search)(
-            *query, k, which, self.return_embedding
-        )
+        find = getattr(self.document_store._documents, search)
+        hits = find(*query, k, which, self.return_embedding)
         scores = (self._scaled(hit) if self.scale_score else hit.similarity for hit in hits)
         return {"documents": list(map(_document, (hit.stored for hit in hits), scores))}
 
@@ -248,12 +246,6 @@ def _to_stored(document: Document) -> StoredDocument:
 
 def _document(stored: StoredDocument, score: float | None = None) -> Document:
     embedding = None if stored.vector is None else stored.vector.tolist()
-    parts = {
-        "id": stored.id,
-        "content": stored.text,
-        "meta": stored.metadata,
-        "embedding": embedding,
-    }
-    return Document.from_dict(
-        parts | (stored.extra or {}) | ({} if score is None else {"score": score})
-    )
+    parts = dict(id=stored.id, content=stored.text, meta=stored.metadata, embedding=embedding)
+    scored = {} if score is None else {"score": score}
+    return Document.from_dict(parts | (stored.extra or {}) | scored)

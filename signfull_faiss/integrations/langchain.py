@@ -90,9 +90,8 @@ class SignFullStore(MaintenanceMixin, VectorStore):
             )
         ids = [str(uuid.uuid4() if id is None else id) for id in ids]
         parts = zip(ids, pairs, metadatas, strict=True)
-        self._documents.write(
-            [StoredDocument(id, text, meta or {}, x) for id, (text, x), meta in parts]
-        )
+        stored = [StoredDocument(id, text, meta or {}, x) for id, (text, x), meta in parts]
+        self._documents.write(stored)
         return ids
 
     def delete(self, ids: list[str] | None = None, *, filter: Any = None, **kwargs: Any) -> bool:
@@ -119,9 +118,8 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         """Search by keywords and by embedding, and fuse the results by reciprocal rank."""
         _no_others("hybrid_search", kwargs)
         vector, which = self._embedding.embed_query(query), _narrowing(filter)
-        return [
-            _document(hit.stored) for hit in self._documents.search_both(query, vector, k, which)
-        ]
+        hits = self._documents.search_both(query, vector, k, which)
+        return [_document(hit.stored) for hit in hits]
 
     async def ahybrid_search(self, query: str, k: int = 4, **kwargs: Any) -> list[Document]:
         return await run_in_executor(None, self.hybrid_search, query, k, **kwargs)

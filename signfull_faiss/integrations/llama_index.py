@@ -101,9 +101,8 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
     def to_dict(self, **kwargs: Any) -> dict[str, Any]:
         """For an in-memory store, this includes the contents, as `SimpleVectorStore` does."""
         data, contents = super().to_dict(**kwargs), self._documents.contents()
-        return (
-            data if contents is None else data | {"contents": base64.b64encode(contents).decode()}
-        )
+        saved = {} if contents is None else {"contents": base64.b64encode(contents).decode()}
+        return data | saved
 
     @classmethod
     def from_dict(cls, data: dict[str, Any], **kwargs: Any) -> Self:
@@ -236,9 +235,8 @@ def _to_stored(node: BaseNode) -> StoredDocument:
     metadata = node.model_dump(mode="json", include={"metadata"})["metadata"]
     metadata = dict.fromkeys(_SOURCE_KEYS if node.ref_doc_id else (), node.ref_doc_id) | metadata
     text = node.get_content(MetadataMode.NONE)
-    return StoredDocument(
-        node.node_id, text, metadata, node.get_embedding(), node.ref_doc_id, extra
-    )
+    vector = node.get_embedding()
+    return StoredDocument(node.node_id, text, metadata, vector, node.ref_doc_id, extra)
 
 
 def _node(stored: StoredDocument) -> BaseNode:

@@ -79,9 +79,8 @@ class SignFullTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
             D[short], I[short] = self._search_everywhere(X[short], I.shape[1])
         distances = np.sqrt(D) if self.metric == "l2" else 1 - D
         starts = np.arange(len(I) + 1) * I.shape[1]
-        return sparse.csr_matrix(
-            (distances.ravel(), I.ravel(), starts), (len(I), self.index_.ntotal)
-        )
+        shape = len(I), self.index_.ntotal
+        return sparse.csr_matrix((distances.ravel(), I.ravel(), starts), shape)
 
     def _search_everywhere(self, X: Any, k: int) -> tuple[np.ndarray, np.ndarray]:
         index = self.index_

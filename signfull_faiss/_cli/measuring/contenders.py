@@ -51,9 +51,8 @@ class Ours(Contender):
     def __init__(self, d: int, metric: str, probes: Sequence[int] = (), **options: Any) -> None:
         self.index = index = SignFullIndex(d, metric=metric, **options)
         words = [options.get("encoder", "orthogonal"), *["centred"] * options.get("center", False)]
-        self.name = (
-            f"signfull {' '.join(words)} {index.nbits} bits, {options.get('store', 'BFlat')}"
-        )
+        store = options.get("store", "BFlat")
+        self.name = f"signfull {' '.join(words)} {index.nbits} bits, {store}"
         self.name += f", refine={options['refine']}" if "refine" in options else ""
         arguments = "".join(f", {name}={value!r}" for name, value in options.items())
         self.python = f"index = sf.SignFullIndex({d}{arguments}, metric={metric!r})"
@@ -122,10 +121,8 @@ def budget(d: int) -> int:
 
 def learned(d: int, metric: str, nlist: int = 0, probes: Sequence[int] = (), size: int = 0) -> Ours:
     """A learned FastScan index, with as many bits as fit in `size` bytes with the scalars."""
-    options: dict[str, Any] = {
-        "encoder": "learned",
-        "store": f"IVF{nlist}," * bool(nlist) + "FastScan",
-    }
+    store = f"IVF{nlist},FastScan" if nlist else "FastScan"
+    options: dict[str, Any] = {"encoder": "learned", "store": store}
     others = SignFullIndex(d, 8, metric=metric, **options).code_size - 1
     return Ours(d, metric, probes, nbits=8 * ((size or budget(d)) - others), **options)
 

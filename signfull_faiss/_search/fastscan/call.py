@@ -13,15 +13,9 @@ from signfull_faiss._kernels import references
 from signfull_faiss._kernels.compiling import checked
 from signfull_faiss._kernels.empty import NO_IDS, NO_SLOTS
 from signfull_faiss._kernels.layout import Filter, Request, Stored
-from signfull_faiss._kernels.search import fused
+from signfull_faiss._kernels.search import fused, workspace
 from signfull_faiss._kernels.search.heap import LOWEST
-from signfull_faiss._kernels.search.workspace import (
-    GROUP,
-    KEPT_ROWS,
-    MOST_MARKS,
-    Sizes,
-    workspace_for,
-)
+from signfull_faiss._kernels.search.workspace import GROUP, KEPT_ROWS, MOST_MARKS, Sizes
 from signfull_faiss._runtime.arrays import rounded_up, slices
 from signfull_faiss._runtime.threads import in_threads, openmp, thread_count
 from signfull_faiss._search.engine import Projected, Results
@@ -70,17 +64,10 @@ class Call(threading.local):
             rows += min(_FOLLOWED * plan.candidates * width, stored.size + width)
         nlist, groups = len(router.offsets), len(router.codes.heads)
         sizes = Sizes(len(model.mean), model.nbits, bool(codec.refine), nlist, groups, rows)
-        self.workspace, self.is_small = workspace_for(sizes), rows <= KEPT_ROWS
-        self._arguments = fused.Search(  # kept alive: `memory` holds only its addresses
-            model,
-            router,
-            stored,
-            slots,
-            ids,
-            checked(plan.allowed),
-            request,
-            self.workspace.scratch,
-        )
+        self.workspace, self.is_small = workspace.workspace_for(sizes), rows <= KEPT_ROWS
+        allowed, scratch = checked(plan.allowed), self.workspace.scratch
+        # Kept alive here, since `memory` holds only their addresses.
+        self._arguments = fused.Search(model, router, stored, slots, ids, allowed, request, scratch)
         self.memory = references.written(fused.write_search.unchecked, self._arguments)
 
     def search(self, x: checks.Rows, projected: Projected | None = None) -> Results:
@@ -104,9 +91,8 @@ class Call(threading.local):
         """Among rows (nq, c), for a plan with c candidates."""
 
         def finish(group: slice, D: np.ndarray, I: np.ndarray) -> int:
-            return fused.rerank_loaded(
-                self.memory, np.array(rows[group], np.int64, order="C"), D, I
-            )
+            candidates = np.array(rows[group], np.int64, order="C")
+            return fused.rerank_loaded(self.memory, candidates, D, I)
 
         return self._in_groups(x, None, finish)
 

@@ -137,9 +137,8 @@ def _filter(lists: BlockLists, router: Router, masks: np.ndarray) -> Filter:
 
 def _clustering(store: FastScan, masks: np.ndarray) -> float:
     """From how much likelier than by chance the rows in an allowed row's list are allowed too."""
-    allowed, sizes = (
-        np.bincount(store.lists.owners, np.bitwise_count(m)) for m in (masks, store.lists.masks)
-    )
+    allowed = np.bincount(store.lists.owners, np.bitwise_count(masks))
+    sizes = np.bincount(store.lists.owners, np.bitwise_count(store.lists.masks))
     if not 0 < allowed.sum() < sizes.sum():
         return 0.0
     share = allowed.sum() / sizes.sum()

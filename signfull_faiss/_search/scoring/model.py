@@ -81,9 +81,7 @@ def flat_model(d: int, metric: Metric) -> Parameters:
 
 def matmul(a: Tensor, b: Tensor) -> Array:
     """a @ b.T in full float32; GPUs and TPUs would otherwise round enough to flip signs."""
-    return jax.lax.dot_general(
-        a, b, (((a.ndim - 1,), (b.ndim - 1,)), ((), ())), precision=jax.lax.Precision.HIGHEST
-    )
+    return jnp.inner(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 def polar(x: Tensor) -> tuple[Array, Array]:

@@ -51,9 +51,8 @@ def of_tile(model: Parameters, queries: Queries, words: Array, columns: Columns)
     if model.refine:
         levels = centred(columns["levels"][0], model.refine, queries.direction.shape[1], jnp)
         rho = _refined(rho, matmul(queries.direction, levels), columns)
-    return _with_zeros(
-        model, queries, in_metric(model, queries, rho, columns), words[None], columns
-    )
+    values = in_metric(model, queries, rho, columns)
+    return _with_zeros(model, queries, values, words[None], columns)
 
 
 @partial(jax.jit, static_argnames="k")

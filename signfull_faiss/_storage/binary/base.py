@@ -72,9 +72,8 @@ class Binary(Store):
         return {name: column.values for name, column in self._columns.items()}
 
     def trained(self, codes: np.ndarray, edits: Edits) -> Self:
-        edits.defer(
-            partial(self._train, codes), partial(setattr, self, "index", self.empty_index())
-        )
+        undo = partial(setattr, self, "index", self.empty_index())
+        edits.defer(partial(self._train, codes), undo)
         return changed(self, is_trained=True)
 
     def appended(self, batch: Arrays, edits: Edits = DIRECT) -> Self:

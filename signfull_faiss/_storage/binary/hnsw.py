@@ -7,14 +7,8 @@ import faiss
 import numpy as np
 
 from signfull_faiss._runtime.arrays import Arrays, within
-from signfull_faiss._storage.binary.base import (
-    Binary,
-    Found,
-    Probe,
-    by_hamming,
-    search_parameters,
-    view,
-)
+from signfull_faiss._storage.binary import base
+from signfull_faiss._storage.binary.base import Binary, Found, Probe, by_hamming, view
 from signfull_faiss._storage.store import Saved, changed
 
 
@@ -33,7 +27,7 @@ class BinaryHnsw(Binary):
     def search(self, codes: np.ndarray, probe: Probe) -> Found:
         # With efSearch below the count, FAISS stops early and returns fewer or worse rows.
         ef = max(getattr(probe.params, "efSearch", probe.breadth), probe.width)
-        params = search_parameters(faiss.SearchParametersHNSW, probe.allowed, efSearch=ef)
+        params = base.search_parameters(faiss.SearchParametersHNSW, probe.allowed, efSearch=ef)
         return by_hamming(*self.index.search(codes, probe.width, params=params))
 
     def empty_index(self) -> Any:

@@ -47,11 +47,8 @@ def calibrate(
     curve = _curve(_scaled(rebuilt(held_out), held_out, shrink), held_out, rows)
     fits = np.sum(unit(rebuilt(held_out)) * held_out, axis=1)
     unusual = 1 - _UNUSUAL * (1 - np.quantile(fits, 0.01))
-    floor = (
-        max(fidelity(*frame.shape[::-1]), unusual)
-        if best > plain + _CLEAR_GAIN and curve
-        else NEVER
-    )
+    learning_helps = best > plain + _CLEAR_GAIN and curve
+    floor = max(fidelity(*frame.shape[::-1]), unusual) if learning_helps else NEVER
     blend = np.linalg.norm(trial @ decoder.T) / (np.linalg.norm(trial @ start.T) + 1e-30)
     return _small(shrink=shrink, curve=curve or (1, 0), floor=floor, blend=blend)
 

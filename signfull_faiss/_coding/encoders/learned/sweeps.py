@@ -44,9 +44,8 @@ def tables(decoder: np.ndarray, start: np.ndarray) -> Tables:
     # The finest step at which the weights fit in int16, and a sum over all signs fits in int32.
     sizes = np.abs(coupling)
     units = np.maximum(sizes.max(axis=1) / 32000, sizes.sum(axis=1) * ONE / 2e9) + 1e-30
-    pairs = (
-        np.rint(coupling / units[:, None]).astype(np.int16).reshape(-1, SIGNS, len(gram) // 2, 2)
-    )
+    weights = np.rint(coupling / units[:, None]).astype(np.int16)
+    pairs = weights.reshape(-1, SIGNS, len(gram) // 2, 2)
     decoder, start, targets, units = (
         np.ascontiguousarray(array, np.float32)
         for array in (decoder, start, stressed / weight[:, None], units / ONE)

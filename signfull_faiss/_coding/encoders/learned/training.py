@@ -25,9 +25,8 @@ def fit(directions: np.ndarray, frame: np.ndarray, seed: int) -> dict[str, np.nd
     rounds = _ROUNDS if len(rows) >= 3 * d else _ROUNDS[-5:-1]  # fewer rounds for little data
     if d > _WIDEST * nbits:
         basis = _principal_axes(rows, round(_WIDEST * nbits * 3 / 4), rng)
-        inside = _alternate(
-            unit(_in_parts(rows, basis)), frame @ basis, noise * basis.shape[1] / d, rounds, rng
-        )
+        reduced = unit(_in_parts(rows, basis))
+        inside = _alternate(reduced, frame @ basis, noise * basis.shape[1] / d, rounds, rng)
         tables = sweeps.tables(in_int8(inside.decoder @ basis.T), in_int8(inside.start @ basis.T))
     else:
         tables = _alternate(rows, frame, noise, rounds, rng)
