@@ -17,6 +17,8 @@ STUDIES = (
     "disk",
     "shards",
     "durability",
+    "interrupts",
+    "calls",
     "stores",
     "relevance",
     "device",

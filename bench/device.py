@@ -11,8 +11,9 @@ import signfull_faiss as sf
 from bench import disk, frontier
 from bench.measure import Tables, race, threads
 from signfull_faiss._cli.measuring.harness import exact_neighbours
+from signfull_faiss._index.index import owner_of
 from signfull_faiss._runtime.ranking import recall
-from signfull_faiss._search import engine_for
+from signfull_faiss._search.fastscan.engine import FastScanEngine
 
 _QUERIES = 256  # that are timed
 
@@ -32,10 +33,9 @@ def _lists() -> list[dict]:
         device, nprobe = sf.DeviceIndex(index, jax.devices()), 8
         while (reached := recall(device.search(xq, 10, nprobe=nprobe)[1], truth)) < 0.95:
             nprobe = int(nprobe * (2 if reached < 0.9 else 1.15))
-        count = 10 * index._owner.state.table.store.k_factor
-        on_cpu = index._owner.state.engine.trial_call(
-            10, nprobe, count, follows_links=False
-        ).search(xq)[1]
+        state = owner_of(index).state
+        count = 10 * state.settings.k_factor
+        on_cpu = state.engine.trial_call(10, nprobe, count, follows_links=False).search(xq)[1]
         search = partial(device.search, xq[:_QUERIES], 10)
         times = race({"every row": search, "lists": partial(search, nprobe=nprobe)}, 3)
         rows.append(
@@ -49,13 +49,9 @@ def _lists() -> list[dict]:
 
 def _without_shortcuts(index: Any, xq: np.ndarray, nprobe: int) -> np.ndarray:
     """With no tree and no early stop, the CPU scans the very lists that the device does."""
-    codec = index._owner.state.codec.with_centroids(
-        index._owner.state.codec.centroids.without_tree()
-    )
-    engine, count = (
-        engine_for(codec, index._owner.state.table, None),
-        index._owner.state.table.store.k_factor,
-    )
+    state = owner_of(index).state
+    codec = state.codec.with_centroids(state.codec.centroids.without_tree())
+    engine, count = FastScanEngine(codec, state.table, state.settings), state.settings.k_factor
     call = engine.trial_call(10, nprobe, 10 * count, follows_links=False, may_stop=False)
     return call.search(xq)[1]
 
@@ -64,7 +60,7 @@ def _lone_query() -> list[dict]:
     xb, xq, _ = frontier.unit_set("minilm")
     index = sf.SignFullIndex(xb.shape[1])
     index.add(xb)
-    binary, queries = index._owner.state.table.store.index, xq[:_QUERIES, None]
+    binary, queries = owner_of(index).state.table.store.index, xq[:_QUERIES, None]
     signs = index.sa_encode(xq[:_QUERIES])[:, None]
 
     def hamming(use_heap: bool) -> None:

@@ -10,13 +10,11 @@ from types import ModuleType
 
 from bench.datasets import CACHE
 
-COMMIT = "520bfc6"
 
-
-def package() -> ModuleType:
-    name, folder = f"signfull_{COMMIT}", CACHE / "released"
+def package(commit: str) -> ModuleType:
+    name, folder = f"signfull_{commit}", CACHE / "released"
     if not (folder / name).exists():
-        command = ["git", "archive", f"{COMMIT}:signfull_faiss"]
+        command = ["git", "archive", f"{commit}:signfull_faiss"]
         archive = subprocess.run(
             command, cwd=Path(__file__).parent.parent, capture_output=True, check=True
         )

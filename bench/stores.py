@@ -12,13 +12,15 @@ import faiss
 import numpy as np
 from langchain_core.embeddings import Embeddings
 
+import signfull_faiss
 from bench import datasets, disk, frontier, released
 from bench.measure import Tables, race, threads
 from signfull_faiss._cli.measuring.harness import seconds
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.ranking import recall
 
-_EARLIER = f"signfull {released.COMMIT}"
+_COMMIT = "520bfc6"
+_EARLIER = f"signfull {_COMMIT}"
 _STORES = ("signfull", _EARLIER, "Chroma", "LanceDB")
 _BATCH, _QUERIES, _TENANTS = 5000, 200, 100
 
@@ -94,7 +96,7 @@ def _open(name: str, path: Path) -> Any:
     if name == "LanceDB":
         module = importlib.import_module("langchain_community.vectorstores")
         return module.LanceDB(embedding=ReadyMade(), uri=str(path), mode="append")
-    package = released.package().__name__ if name == _EARLIER else "signfull_faiss"
+    package = released.package(_COMMIT).__name__ if name == _EARLIER else "signfull_faiss"
     module = importlib.import_module(f"{package}.integrations.langchain")
     return module.SignFullStore(ReadyMade(), path)
 
@@ -103,9 +105,7 @@ def _fill(name: str, path: Path) -> dict:
     """Until it can answer every kind of query from an index. No compiling is timed."""
     xb, texts = frontier.unit_set("minilm")[0], datasets.definitions()
     if name.startswith("signfull"):
-        package = (
-            released.package() if name == _EARLIER else importlib.import_module("signfull_faiss")
-        )
+        package = released.package(_COMMIT) if name == _EARLIER else signfull_faiss
         package.build_index(xb[:7000, :64]).search(xb[:1, :64], 10)
     store, taken = _open(name, path), 0.0
     for part in slices(len(xb), _BATCH):
