@@ -36,6 +36,14 @@ class Matches(NamedTuple):
         return cls(*map(np.concatenate, zip(empty, *parts, strict=True)))
 
 
+class Range(NamedTuple):
+    """Which rows a range search returns."""
+
+    threshold: float
+    params: Any = None
+    among: "Selection | None" = None
+
+
 class Projected(NamedTuple):
     """Queries that come with their projections, as stored rows and very wide ones do."""
 
@@ -85,14 +93,7 @@ class Engine(ABC):
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results: ...
 
     @abstractmethod
-    def matches(
-        self,
-        x: checks.Rows,
-        threshold: float,
-        params: Any,
-        among: Selection | None,
-        projected: Projected | None = None,
-    ) -> Matches:
+    def matches(self, x: checks.Rows, scope: Range, projected: Projected | None = None) -> Matches:
         """For a chunk of checked queries, the rows past a threshold: by query, then best first."""
 
     def select(self, rows: np.ndarray, earlier: Selection | None = None) -> Selection:
@@ -103,16 +104,14 @@ class Engine(ABC):
         allowed = allowed if ids.live is None else allowed & ids.live
         return Selection(int(np.count_nonzero(allowed)), allowed)
 
-    def matches_by_rank(
-        self, x: checks.Rows, threshold: float, params: Any, among: Selection | None
-    ) -> Matches:
+    def matches_by_rank(self, x: checks.Rows, scope: Range) -> Matches:
         """Search with a growing k until the last neighbour fails the threshold."""
 
         def search(k: int, which: np.ndarray) -> Results:
-            D, I = self.search(x[which], k, None, params, among)
-            return D, np.where(self.metric.passes(D, threshold), I, -1)
+            D, I = self.search(x[which], k, None, scope.params, scope.among)
+            return D, np.where(self.metric.passes(D, scope.threshold), I, -1)
 
-        return self._gathered(x, threshold, search)
+        return self._gathered(x, scope.threshold, search)
 
     def _gathered(
         self, x: checks.Rows, threshold: float, search: Callable[[int, np.ndarray], Results]
@@ -137,7 +136,7 @@ class Engine(ABC):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         parts = []
         for part, chunk in checks.chunks(x, self.metric, 1024):
-            found = self.matches(chunk, threshold, params, among)
+            found = self.matches(chunk, Range(threshold, params, among))
             parts.append(found._replace(queries=found.queries + part.start))
         found = Matches.joined(parts)
         lims = np.searchsorted(found.queries, np.arange(x.shape[0] + 1)).astype(np.uint64)

@@ -12,7 +12,7 @@ from signfull_faiss._runtime.arrays import Arrays, padded
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import openmp
-from signfull_faiss._search.engine import Engine, Matches, Projected, Results, Selection
+from signfull_faiss._search.engine import Engine, Matches, Projected, Range, Results, Selection
 from signfull_faiss._storage.flat import FlatStore
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
@@ -66,15 +66,8 @@ class FlatEngine(Engine):
             D[part, :most], I[part, :most] = self._reported(*best_first(scores, own, k))
         return D, I
 
-    def matches(
-        self,
-        x: checks.Rows,
-        threshold: float,
-        params: Any,
-        among: Selection | None,
-        projected: Projected | None = None,
-    ) -> Matches:
-        return self.matches_by_rank(x, threshold, params, among)
+    def matches(self, x: checks.Rows, scope: Range, projected: Projected | None = None) -> Matches:
+        return self.matches_by_rank(x, scope)
 
     def _reported(self, scores: np.ndarray, rows: np.ndarray) -> Results:
         return self.metric.reported(scores, rows >= 0), self.table.ids.of(rows)

@@ -12,7 +12,7 @@ from signfull_faiss._kernels.empty import NO_FLAGS, NO_IDS, NO_SLOTS
 from signfull_faiss._kernels.layout import Filter, Stored
 from signfull_faiss._kernels.search import fused
 from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._search.engine import CodedEngine, Matches, Projected, Results, Selection
+from signfull_faiss._search.engine import CodedEngine, Matches, Projected, Range, Results, Selection
 from signfull_faiss._search.fastscan import filters
 from signfull_faiss._search.fastscan.call import NO_FLOOR, Call, Plan
 from signfull_faiss._search.settings import Effort, Settings, nprobe_for
@@ -83,16 +83,10 @@ class FastScanEngine(CodedEngine):
         call = Call(self.codec, self._stored, plan, k, self._ids, slots)
         return self._with_ids(*call.rerank(x, rows))
 
-    def matches(
-        self,
-        x: checks.Rows,
-        threshold: float,
-        params: Any,
-        among: Selection | None,
-        projected: Projected | None = None,
-    ) -> Matches:
+    def matches(self, x: checks.Rows, scope: Range, projected: Projected | None = None) -> Matches:
+        threshold, params, among = scope
         if self._is_automatic(params) and projected is None and self.codec.refine:
-            return self.matches_by_rank(x, threshold, *self._prepared(params, among))
+            return self.matches_by_rank(x, Range(threshold, *self._prepared(params, among)))
         score = float(np.clip(self.metric.score_of(threshold), NO_FLOOR / 2, -NO_FLOOR))
 
         def search(k: int, which: np.ndarray) -> Results:

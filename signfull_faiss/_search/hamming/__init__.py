@@ -18,7 +18,7 @@ from signfull_faiss._runtime.arrays import power_of_two_below
 from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import openmp, require_jax
-from signfull_faiss._search.engine import CodedEngine, Matches, Projected, Results, Selection
+from signfull_faiss._search.engine import CodedEngine, Matches, Projected, Range, Results, Selection
 from signfull_faiss._search.hamming import lone, nearest, within
 from signfull_faiss._search.hamming.scorer import Scorer
 from signfull_faiss._search.scoring import model as models
@@ -93,14 +93,8 @@ class HammingEngine(CodedEngine):
         return self._best(x, k, rows.shape[1], choose)
 
     @_on_device
-    def matches(
-        self,
-        x: checks.Rows,
-        threshold: float,
-        params: Any,
-        among: Selection | None,
-        projected: Projected | None = None,
-    ) -> Matches:
+    def matches(self, x: checks.Rows, scope: Range, projected: Projected | None = None) -> Matches:
+        threshold, params, among = scope
         probe, estimator = self._probe(params, among), self.codec.estimators[0]
         # A graph or a hash table can miss a row, so the signs are all compared instead.
         probe = probe._replace(exhaustive=probe.exhaustive or not self._store.nlist)
