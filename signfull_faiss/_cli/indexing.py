@@ -30,9 +30,8 @@ def build(options: Namespace) -> None:
             attachments = names.attachments
         given = options.queries and formats.read_queries(options.queries, column=options.column)
         queries = given and _widened(given, source.rows.shape[1])
-        goal = Goal.checked(
-            options.recall, source.metric, options.k, options.max_bytes, options.seed
-        )
+        limits = options.k, options.max_bytes, options.seed
+        goal = Goal.checked(options.recall, source.metric, *limits)
         index = index_of(building.from_source(source, goal, queries, journal, attachments))
     tuning: Any = index.tuning
     low, high = tuning["interval"]
@@ -54,11 +53,8 @@ def search(options: Namespace) -> None:
     names = range(x.shape[0]) if queries.ids is None else queries.ids.tolist()
     text_ids = isinstance(index, SignFullIndex) and TextIds.among(owner_of(index).state.attachments)
     name_of = text_ids.name_of if text_ids else int
-    with (
-        open(options.output, "w", newline="", encoding="utf-8")
-        if options.output
-        else nullcontext(sys.stdout) as file
-    ):
+    output = options.output and open(options.output, "w", newline="", encoding="utf-8")  # noqa: SIM115
+    with output or nullcontext(sys.stdout) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["query", "rank", "id", "score"])
         for part in checks.parts(x, 2**18 // k):
@@ -70,11 +66,8 @@ def search(options: Namespace) -> None:
 
 
 def _require_apart(output: Any, *inputs: Any) -> None:
-    if (
-        output
-        and output.exists()
-        and any(path and path.exists() and output.samefile(path) for path in inputs)
-    ):
+    existing = [path for path in inputs if path and path.exists()]
+    if output and output.exists() and any(map(output.samefile, existing)):
         raise ValueError(f"{output} is an input too: write to another file")
 
 

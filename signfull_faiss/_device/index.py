@@ -20,16 +20,10 @@ from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._runtime.arrays import Arrays, padded, power_of_two_below
 from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import require_jax
+from signfull_faiss._search.scoring import model as models
 from signfull_faiss._search.scoring.batches import width_for
 from signfull_faiss._search.scoring.bits import as_words
-from signfull_faiss._search.scoring.model import (
-    Parameters,
-    Queries,
-    flat_model,
-    from_wide,
-    model_of,
-    prepare,
-)
+from signfull_faiss._search.scoring.model import Parameters, Queries, prepare
 from signfull_faiss._storage.ids import Ids, selector_of
 
 
@@ -200,7 +194,7 @@ class DeviceIndex:
             else:
                 block = checks.floats(x[part], self._codes.model.metric, range(start, n))
                 if self._codec and self._codec.is_wide:  # no device could hold its projection
-                    queries = from_wide(self._codec, self._codes.model, block)
+                    queries = models.from_wide(self._codec, self._codes.model, block)
                     block = Queries(*(padded(a, size) for a in queries))
                 else:
                     block = padded(dense(block), size)
@@ -232,8 +226,8 @@ def _columns(codec: Codec | None, batch: Arrays) -> Arrays:
 
 def _model(state: State, projections: int) -> Parameters:
     if state.codec is None:
-        return flat_model(state.d, state.metric)
-    return model_of(state.codec, range(projections))
+        return models.flat_model(state.d, state.metric)
+    return models.model_of(state.codec, range(projections))
 
 
 def _fingerprint(state: State) -> int:

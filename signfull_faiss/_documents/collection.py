@@ -17,12 +17,12 @@ from signfull_faiss._documents import conditions, keywords, schema, tables
 from signfull_faiss._documents.cache import Cache
 from signfull_faiss._documents.conditions import EVERY, Condition, require_no_blank
 from signfull_faiss._documents.database import FILE, Database
-from signfull_faiss._documents.sessions import no_fork
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._documents.upkeep import Upkeep
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import BY_NAME, Metric
 from signfull_faiss._runtime.durable import make_folder
+from signfull_faiss._runtime.lock import no_fork
 
 # Which documents: a condition, a list of ids, or a test that Python runs on each one's metadata.
 Which = Condition | list[str] | Callable[[dict[str, Any]], Any]
@@ -275,14 +275,16 @@ class Collection:
     def _change(self, work: Callable[[Connection, list[int]], int]) -> int:
         """Call `work` in a transaction, with a list for the rows that it deletes."""
         dropped: list[int] = []
+        committed: list[bool] = []
         cache = self._upkeep.cache
-        count = self._database.write(work, dropped)
         try:
+            count = self._database.write(work, dropped, note=committed.append)
             if cache and dropped:
                 cache.gone.append(np.array(dropped, np.int64))
             self._upkeep.maintain()
-        except BaseException as error:
-            error.add_note("The change was committed: only the index's upkeep was cut short.")
+        except (KeyboardInterrupt, SystemExit) as error:
+            if any(committed):
+                error.add_note("The change was committed: only the index's upkeep was cut short.")
             raise
         return count
 

@@ -12,12 +12,14 @@ import traceback
 import weakref
 from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from signfull_faiss._documents import schema, sessions
-from signfull_faiss._documents.sessions import Session, no_fork
+from signfull_faiss._documents.sessions import Session
 from signfull_faiss._runtime.interrupts import with_cleanup
+from signfull_faiss._runtime.lock import no_fork
 
 T = TypeVar("T")
 
@@ -57,15 +59,21 @@ class Database:
 
         return no_fork(self._in_session, self._read_lock, transaction)
 
-    def write(self, work: Callable[..., T], *arguments: Any) -> T:
-        """Call `work` with a connection. Afterwards all that it did is on disk, or none of it."""
+    def write(
+        self, work: Callable[..., T], *arguments: Any, note: Callable[[bool], Any] = bool
+    ) -> T:
+        """Call `work` with a connection. Afterwards all that it did is on disk, or none of it.
+
+        `note` is told whether the transaction ended, even if Ctrl-C arrives during its commit.
+        """
 
         def transaction(session: Session) -> T:
             self._begin(session, "BEGIN IMMEDIATE")
             schema.upgrade(session.connection)
             result = work(session.connection, *arguments)
             self._shut_out_readers(session)
-            session.connection.execute("COMMIT")
+            commit = partial(session.connection.execute, "COMMIT")
+            with_cleanup(commit, lambda: note(not session.connection.in_transaction))
             return result
 
         return self._as_writer(transaction)

@@ -4,6 +4,7 @@ Each commit holds a new token, which the database has recorded just before. The 
 the previous token, in case the commit never happened. A file with any other token is not its own.
 """
 
+import re
 import secrets
 from collections.abc import Callable
 from contextlib import suppress
@@ -78,11 +79,17 @@ def commit(owner: Owner, folder: Path, record: Callable[[int], bool], anew: bool
         else:
             journal.forget_file()
             owner.rewrite(journal)
-        for earlier in folder.glob("*index-*.signfull*"):
-            earlier.unlink(missing_ok=True)
+        remove_earlier_files(folder)
 
     with suppress(BlockingIOError):
         journal.while_claimed(save)
+
+
+def remove_earlier_files(folder: Path) -> None:
+    """Only those that earlier releases wrote: the user may keep other indexes in the folder."""
+    for path in folder.glob("*index-*.signfull*"):
+        if re.fullmatch(r"\.?index-[0-9a-f]{16}\.signfull(\..*\.tmp)?", path.name):
+            path.unlink(missing_ok=True)
 
 
 def copy(owner: Owner, folder: Path, token: int) -> None:

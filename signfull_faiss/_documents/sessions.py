@@ -1,6 +1,5 @@
 """Connections to stores on disk. Only the most recently used stay open while they are idle."""
 
-import os
 import sqlite3
 import weakref
 from collections import OrderedDict
@@ -10,7 +9,7 @@ from pathlib import Path
 
 from signfull_faiss._documents import conditions
 from signfull_faiss._documents.locks import FileLock
-from signfull_faiss._runtime.lock import ReadWriteLock
+from signfull_faiss._runtime.lock import around_forks
 
 _MOST_IDLE = 32  # sessions in a process; each holds four descriptors
 _PRAGMAS = (
@@ -22,8 +21,6 @@ _PRAGMAS = (
     "journal_mode = TRUNCATE",
 )
 
-_forking = ReadWriteLock()
-no_fork = _forking.shared  # calls a function; a fork in another thread waits until it returns
 idle: "OrderedDict[Hashable, Session]" = OrderedDict()
 
 
@@ -79,11 +76,5 @@ def close_idle(*keys: Hashable) -> None:
             session.close()
 
 
-def _before_fork() -> None:
-    """SQLite forbids carrying a connection across a fork, so none is open during one."""
-    _forking.shut()
-    close_oldest(keeping=0)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_before_fork, after_in_parent=_forking.reopen)
+# SQLite forbids carrying a connection across a fork, so none is open during one.
+around_forks(lambda: close_oldest(keeping=0))

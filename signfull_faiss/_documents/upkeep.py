@@ -13,9 +13,9 @@ from signfull_faiss import SignFullIndex
 from signfull_faiss._documents import index_file, schema, tables
 from signfull_faiss._documents.cache import Cache
 from signfull_faiss._documents.database import FILE, Database
-from signfull_faiss._documents.sessions import no_fork
 from signfull_faiss._index.index import owner_of
 from signfull_faiss._runtime.interrupts import with_cleanup
+from signfull_faiss._runtime.lock import no_fork
 from signfull_faiss._runtime.warn import warn
 
 T = TypeVar("T")
@@ -43,7 +43,13 @@ class Upkeep:
             is_ready = is_last or cache is None or cache.changes == state["changes"]
             return [work(connection, state, cache)] if is_ready else []
 
-        if not (results := self._database.read(attempt)):
+        try:
+            results = self._database.read(attempt)
+        except ValueError:
+            if not self._drop_if_damaged():
+                raise
+            results = []
+        if not results:
             self.maintain(for_search=True)
             results = self._database.read(partial(attempt, is_last=True))
         return results[0]
@@ -61,25 +67,23 @@ class Upkeep:
                 if cache and is_due and not for_search:
                     self._save(cache)
 
+        busy = self._busy
         try:
-            no_fork(
-                with_cleanup, unless_busy, lambda: self._busy._is_owned() and self._busy.release()
-            )
+            no_fork(with_cleanup, unless_busy, lambda: busy._is_owned() and busy.release())
         except Exception as error:  # the documents are safe, and an error would say otherwise
             warn(f"the store could not bring its index up to date: {error}")
 
     def compact(self) -> None:
         """Write the index's file anew, or remove it if the store is too small to need one."""
         with self._busy:
-            if self.cache and not index_file.is_whole(self.cache.owner.state):
-                self.drop()
+            self._drop_if_damaged()
             cache = self._caught_up(even_if_small=False)
             if cache and cache.index.ntotal > EXACT_ROWS:
                 cache.owner.compact()
                 self._save(cache, anew=True)
             elif self._folder:
-                for path in self._folder.glob("index*.signfull"):
-                    path.unlink(missing_ok=True)
+                (self._folder / index_file.NAME).unlink(missing_ok=True)
+                index_file.remove_earlier_files(self._folder)
 
     def copy_to(self, folder: Path) -> None:
         """Copy the database, and the index too, so that the copy opens without building."""
@@ -103,6 +107,11 @@ class Upkeep:
             if cache:
                 index_file.copy(cache.owner, folder, token)
             other.overwrite_with(staged)
+
+    def _drop_if_damaged(self) -> bool:
+        if is_damaged := bool(self.cache and not index_file.is_whole(self.cache.owner.state)):
+            self.drop()
+        return is_damaged
 
     def _cache_for(self, connection: Connection, state: dict[str, Any]) -> Cache | None:
         is_small, cache = state["vectors"] <= EXACT_ROWS, self.cache

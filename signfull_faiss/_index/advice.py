@@ -76,9 +76,8 @@ def _strained_lists(table: Table) -> str | None:
     total = max(int(sizes.sum()), 1)
     usual, even = int(sizes @ sizes) / total, total / len(sizes)  # the list that a row is in
     if usual > max(8 * even, 1024):
-        cause = (
-            f"the data has drifted, and a typical row's list is {usual / even:.0f} times its share"
-        )
+        times = usual / even
+        cause = f"the data has drifted, and a typical row's list is {times:.0f} times its share"
     elif usual > max(8 * math.sqrt(total), 4096):
         cause = f"{len(sizes):,} lists are too few for {len(table):,} rows"
     else:

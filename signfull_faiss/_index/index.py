@@ -46,7 +46,7 @@ class SignFullIndex:
             needs no `train`, and keeps that recall@10 by itself as rows come and go.
 
     Searches may run side by side in threads. A change takes effect all at once, and one that
-    fails leaves the index as it was.
+    fails leaves the vectors and their ids as they were.
     """
 
     __module__ = "signfull_faiss"  # so that pickles name no private module

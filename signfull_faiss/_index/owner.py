@@ -45,7 +45,7 @@ class Owner(Publisher):
     def __init__(self, state: State, journal: Journal | None = None) -> None:
         super().__init__(state)
         self.journal = journal  # of the file that it commits to
-        self._tuning: tuple[Any, dict[str, Any]] = None, {}  # for the user's settings, and its key
+        self._tuning: tuple[Any, dict[str, Any]] = None, {}  # a key, and `tuning`'s last result
         thread_count()  # which notes the main thread's cap, before any other thread has the index
 
     @_as_writer
@@ -78,7 +78,7 @@ class Owner(Publisher):
             batch = state.engine.encode(x, Checkpoints(edits.allocator))
             return changes.written(state, edits, batch, ids, dropped)
 
-        self._write(prepare, x.shape[0], len(dropped), is_balanced=True)
+        self._write(prepare, x.shape[0], len(dropped), has_rebalanced=True)
 
     @_as_writer
     def remove(self, ids: np.ndarray | faiss.IDSelector) -> int:
@@ -138,6 +138,8 @@ class Owner(Publisher):
         self.replace(changes.compacted)
 
     def verify(self) -> None:
+        if self.journal and self.journal.is_overwritten:
+            raise self.journal.changed_by_another()
         self.replace(State.verified)
 
     @_as_writer
@@ -147,8 +149,6 @@ class Owner(Publisher):
         An index made by hand is compacted first. One with a recall is not, since that would change
         its later upkeep.
         """
-        if self.journal and self.journal.is_overwritten:
-            raise self.journal.changed_by_another()
         self.verify()
         table = self.state.table
         if not self.state.goal and (table.ids.removed or table.store.is_scattered):
@@ -197,19 +197,19 @@ class Owner(Publisher):
         prepare: Callable[[State, Edits], State],
         added: int,
         removed: int,
-        is_balanced: bool = False,
+        has_rebalanced: bool = False,
     ) -> None:
         """The path of every change to the rows: prepare, publish, maintain."""
         self.change(prepare)
         try:
             if len(self.state.table):
-                self._maintain(added, removed, is_balanced)
+                self._maintain(added, removed, has_rebalanced)
         except BaseException as error:
             error.add_note("The change took effect: only the index's upkeep was cut short.")
             raise
 
-    def _maintain(self, added: int, removed: int, is_balanced: bool) -> None:
-        if not is_balanced:
+    def _maintain(self, added: int, removed: int, has_rebalanced: bool) -> None:
+        if not has_rebalanced:
             upkeep.rebalance(self, added, removed)
         if self.state.table.is_wasteful:
             self.compact()

@@ -36,16 +36,7 @@ class RefineIndex:
     """
 
     __module__ = "signfull_faiss"  # so that pickles name no private module
-    __slots__ = (
-        "__weakref__",
-        "_base",
-        "_k_factor",
-        "_lock",
-        "_metric",
-        "_refine",
-        "_removals",
-        "verbose",
-    )
+    __slots__ = ("__weakref__", "_base", "_k_factor", "_lock", "_refine", "_removals", "verbose")
 
     def __init__(self, base: Any, refine: Any) -> None:
         if not isinstance(base, SignFullIndex | faiss.Index):
@@ -63,8 +54,8 @@ class RefineIndex:
         self._base, self._refine = base, refine
         self._k_factor, self._lock = 10.0, ReadWriteLock()
         self.verbose = False  # as on SignFullIndex
-        self._metric = _metric_of(self._indexes)
         self._removals = _renumberings(base)
+        _metric_of(self._indexes)  # which refuses a metric that we lack
 
     @property
     def base_index(self) -> Any:
@@ -169,6 +160,10 @@ class RefineIndex:
     @property
     def _indexes(self) -> list[Any]:
         return [part for part in (self._base, self._refine) if not isinstance(part, np.ndarray)]
+
+    @property
+    def _metric(self) -> Metric:
+        return _metric_of(self._indexes)
 
     def _change(self, work: Callable[[], None]) -> None:
         with self._lock.writer:

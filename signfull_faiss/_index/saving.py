@@ -59,8 +59,8 @@ def read_index(path_or_file: Any, mmap: bool = False) -> Any:
 def open_index(path: Any) -> SignFullIndex:
     """Map a saved index, and open it for changes, which `commit` makes durable.
 
-    One index at a time has a file open so, until it is closed or collected. Any number of others
-    may `read_index` it meanwhile.
+    Only one index at a time can have a file open for changes, until it is closed or collected.
+    Any number of others may `read_index` it meanwhile.
     """
     path = container.as_path(path)
     path.stat()  # which names a missing file
@@ -84,6 +84,7 @@ def _write_own_file(owner: Owner, journal: Journal) -> None:
         if not journal.is_in_place:  # it was deleted or replaced, and the caller wants it back
             journal.lock.lock_file(journal.path)
             journal.forget_file()
+        owner.state_to_save()
         owner.rewrite(journal)
 
 
@@ -92,7 +93,7 @@ def _write(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
     for part in parts:
         is_ours = isinstance(part, SignFullIndex)
         mapping = owner_of(part).state.source.mapping() if is_ours else mapping_of(part)
-        if mapping is not None and mapping.size() < len(mapping):  # reading it would kill us
+        if mapping is not None and mapping.size() < len(mapping):  # reading it would be a SIGBUS
             raise ValueError(
                 "the file that this index maps has been cut short, as open(path, 'wb') does; "
                 "to save an index over its own file, pass the path"

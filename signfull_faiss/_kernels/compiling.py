@@ -1,6 +1,5 @@
 """Compile a kernel once, for the types in its annotations, and keep it on disk."""
 
-import os
 import sys
 import threading
 from collections.abc import Callable
@@ -16,6 +15,7 @@ from numba.np.numpy_support import as_dtype
 from signfull_faiss._kernels.cache import KernelCache
 from signfull_faiss._runtime.interrupts import uninterrupted
 from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._runtime.lock import around_forks
 
 T = TypeVar("T")
 
@@ -25,9 +25,7 @@ _SCALARS = {int: types.int64, float: types.float32, bool: types.boolean}
 
 # A child that was forked in mid-compilation would wait for ever on Numba's and LLVM's locks.
 _compiling = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_compiling.acquire)
-    os.register_at_fork(after_in_parent=_compiling.release, after_in_child=_compiling.release)
+around_forks(_compiling.acquire, _compiling.release)
 
 step: Callable[[T], T] = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 stage: Callable[[T], T] = numba.njit(forceinline=False, no_cpython_wrapper=True, **_OPTIONS)

@@ -255,5 +255,6 @@ def _gap(size: int) -> int:
 
 def as_path(value: Any) -> Path:
     if not isinstance(value, str | bytes | os.PathLike):
-        raise TypeError(f"expected a path or a binary file object, got {type(value).__name__}")
+        allowed = "a path" if hasattr(value, "read") else "a path or a binary file object"
+        raise TypeError(f"expected {allowed}, got {type(value).__name__}")
     return Path(os.fsdecode(value))

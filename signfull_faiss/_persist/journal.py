@@ -42,7 +42,7 @@ class Journal:
         # With one writer the name can be fixed, so the next writer can remove what a crash left.
         self._temporary = self.path.with_name(f".{self.path.name[:200]}.new")
         self._known: _Known | None = None  # None if any file at the path may be replaced
-        self._canary = np.zeros(1, np.uint8)
+        self._canary = np.zeros(1, np.uint8)  # a byte of a private map; see `is_overwritten`
 
     def claim(self) -> None:
         """Become the one writer, until `close`. Call `close` if this fails, too."""
@@ -83,7 +83,7 @@ class Journal:
         if not (self._known and self.is_in_place) or self.is_overwritten:
             return False
         with open(self.path, "rb") as file:
-            now = _found(file)
+            now = _read_identity(file)
         is_as_long = now.status.st_size == self._known.status.st_size
         return is_as_long and now.checksums == self._known.checksums
 
@@ -93,15 +93,16 @@ class Journal:
             snapshot, base = container.read_for_changes(file)
             end, canary = file.tell(), private_map(file, 0, 1, 0)
             canary[0] = 0  # it reads as the file's first byte again if its page is discarded
-            base *= snapshot.settings.get("version") == VERSION
-            known = _found(file)._replace(base=base, end=end, arrays=dict.fromkeys(snapshot.arrays))
+            base = base if snapshot.settings.get("version") == VERSION else 0
+            names = dict.fromkeys(snapshot.arrays)
+            known = _read_identity(file)._replace(base=base, end=end, arrays=names)
         self._canary, self._known = canary, known
         return snapshot
 
     def follow(self, snapshot: Snapshot) -> None:
         """Note that the file holds this index, so that a commit holds only what differs from it."""
         assert self._known
-        self._known = _holding(self._known, snapshot, list(self._known.arrays))
+        self._known = _with_contents(self._known, snapshot, list(self._known.arrays))
 
     def append(self, snapshot: Snapshot) -> bool:
         """Commit what has changed. False, with nothing written, if the file is due a `rewrite`."""
@@ -116,7 +117,7 @@ class Journal:
         needed = sum(array.nbytes for array in snapshot.arrays.values())
         if end - min(known.base, needed) > _most_to_replay(needed):
             return False
-        self._write(commit, known, _holding(known, snapshot, list(snapshot.arrays)))
+        self._write(commit, known, _with_contents(known, snapshot, list(snapshot.arrays)))
         return True
 
     def rewrite(self, snapshot: Snapshot, check: Callable[[Path], Any]) -> None:
@@ -131,7 +132,7 @@ class Journal:
             self.lock.lock_file(self._temporary)
             self.require_own_file()
             with open(self._temporary, "rb") as file:
-                written.append(_found(file))
+                written.append(_read_identity(file))
 
         def note_the_file() -> None:
             if written and is_at(self.path, written[0].status):
@@ -155,7 +156,7 @@ class Journal:
         if self._known and not self.is_in_place:
             raise FileNotFoundError(
                 f"{self.path} was deleted, moved or replaced while this index had it open; nothing "
-                "was committed. Close the index, and save it with write_index"
+                "was committed. Save the index with write_index"
             )
         if self._known and not self.is_up_to_date:
             raise self.changed_by_another()
@@ -176,7 +177,7 @@ class Journal:
             for some in (pieces, [seal]):
                 container.write_all(file, some)
                 sync(file.fileno())
-            status, checksums, *_ = _found(file)
+            status, checksums, *_ = _read_identity(file)
             if not self.is_in_place:
                 self.require_own_file()
             self._known = after._replace(status=status, checksums=checksums, end=status.st_size)
@@ -185,7 +186,7 @@ class Journal:
             if self._known is before:
                 with suppress(OSError):
                     file.truncate(before.end)
-                status, checksums, *_ = _found(file)
+                status, checksums, *_ = _read_identity(file)
                 self._known = before._replace(status=status, checksums=checksums, settings="")
 
         with open(self.path, "r+b", buffering=0) as file:
@@ -193,7 +194,7 @@ class Journal:
             with_cleanup(write, take_back_if_unfinished)
 
 
-def _found(file: IO[bytes]) -> _Known:
+def _read_identity(file: IO[bytes]) -> _Known:
     status = os.fstat(file.fileno())
     file.seek(0)
     first = file.read(container.PREAMBLE_SIZE)
@@ -201,7 +202,7 @@ def _found(file: IO[bytes]) -> _Known:
     return _Known(status, first + file.read(commits.SEAL_SIZE))
 
 
-def _holding(known: _Known, snapshot: Snapshot, names: list[str]) -> _Known:
+def _with_contents(known: _Known, snapshot: Snapshot, names: list[str]) -> _Known:
     """The file has arrays of these names, and they are as in the snapshot."""
     arrays: dict[str, Any] = dict.fromkeys(names)
     for name in arrays.keys() & snapshot.arrays:
@@ -212,13 +213,10 @@ def _holding(known: _Known, snapshot: Snapshot, names: list[str]) -> _Known:
 
 def _change(known: _Known, snapshot: Snapshot, name: str) -> Change | None:
     array, old, growing = snapshot.arrays[name], known.arrays.get(name), snapshot.growing.get(name)
-    at, first, length = _NO_ROWS, 0, None
+    at, first, length, row_shape = _NO_ROWS, 0, None, array.shape[1:]
     if isinstance(old, Mark) and growing and (edited := growing.edited_since(old)) is not None:
         at, first, length = edited, old.length, old.length
-    elif isinstance(old, np.ndarray) and (old.dtype, old.shape[1:]) == (
-        array.dtype,
-        array.shape[1:],
-    ):
+    elif isinstance(old, np.ndarray) and old.dtype == array.dtype and old.shape[1:] == row_shape:
         first, length = min(len(old), len(array)), len(old)
         if first:
             before, after = _words(old[:first]), _words(array[:first])

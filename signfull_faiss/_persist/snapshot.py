@@ -60,7 +60,8 @@ def as_damage(read: Callable[[Snapshot], T], snapshot: Snapshot) -> T:
     try:
         return read(snapshot)
     except (AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"this index file is damaged, or is not one of ours: {error}") from error
+        cause = str(error).removeprefix("this index file is damaged: ")
+        raise ValueError(f"this index file is damaged, or is not one of ours: {cause}") from error
 
 
 def restore(snapshot: Snapshot) -> State:

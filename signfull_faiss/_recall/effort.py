@@ -40,7 +40,7 @@ def least_effort(
     otherwise the search for a new one starts there, and gives up sooner.
     """
     measure = cache(search)
-    spare = max(10 - k, 0) / 2
+    spare = max(10 - k, 0) / 2  # a small k needs more candidates for each result
     counts = sorted({round(share * k + (share - 1) * spare) for share in _K_FACTORS})
     nprobe, wanted, _ = last or Effort(4, counts[min(4, len(counts) - 1)])
     start = measure(min(nprobe, nlist), min(counts, key=lambda count: abs(count - wanted)))

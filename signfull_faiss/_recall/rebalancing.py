@@ -60,9 +60,9 @@ def rebalanced(
     usual, sizes = total / wanted, store.lists.live_sizes() / store.copies
     new_rows = _Sample(codec, coming, usual)
     expected = sizes + new_rows.step * np.bincount(new_rows.homes, minlength=len(sizes))
-    joined = _to_join(codec, expected / usual, sizes, wanted, budget)
+    merged = _to_merge(codec, expected / usual, sizes, wanted, budget)
     new, parents = [], []
-    spare, spent = wanted - len(codec.centroids.lists) + len(joined), sizes[joined].sum()
+    spare, spent = wanted - len(codec.centroids.lists) + len(merged), sizes[merged].sum()
     for number in np.argsort(-expected, kind="stable").tolist():
         if expected[number] <= usual * (_LONG if spare > 0 else _LONGEST) or spent >= budget:
             break
@@ -76,7 +76,7 @@ def rebalanced(
             new.append(centroids)
             parents.append(number)
             spare, spent = spare - len(centroids) + 1, spent + len(rows)
-    retired = np.concatenate([joined, np.array(parents, np.int64)])
+    retired = np.concatenate([merged, np.array(parents, np.int64)])
     others = rng.permutation(np.setdiff1d(codec.centroids.lists, retired))
     visited = others[expected[others].cumsum() - expected[others] / 2 <= visits]
     drifted, means = _drifted(codec, store, new_rows, visited)
@@ -120,7 +120,7 @@ def adopting(state: State, edits: Edits, other: Codec, batch: Arrays) -> tuple[S
         some = {name: array[part] for name, array in batch.items()}
         v = less_the_mean(codec, some)
         parts.append(entries_in(codec, v, lists_for(codec, v), is_zero(codec, some)))
-    for folder, entries in zip(("entry", "spill"), _joined(parts), strict=False):
+    for folder, entries in zip(("entry", "spill"), _by_copy(parts), strict=False):
         batch |= {f"{folder}/{name}": array for name, array in entries.items()}
     return state, batch
 
@@ -149,7 +149,7 @@ class _Sample:
         return codec.metric.prepared(x)[0] - codec.mean
 
 
-def _to_join(
+def _to_merge(
     codec: Codec, shares: np.ndarray, sizes: np.ndarray, wanted: int, budget: int
 ) -> np.ndarray:
     """The lists to merge into their neighbours. `shares` are sizes over the usual size."""
@@ -228,7 +228,7 @@ def _moved(state: State, edits: Edits, centroids: Centroids, rows: np.ndarray) -
             moving.append(some[moves])
             parts.append(entries_in(codec, v[moves], [own[moves] for own in lists], zero[moves]))
     if len(rows := np.concatenate(moving)):
-        store = store.moved(rows, _joined(parts), edits)
+        store = store.moved(rows, _by_copy(parts), edits)
     return replace(state, codec=codec, table=Table(store, state.table.ids)), len(rows)
 
 
@@ -247,6 +247,6 @@ def _routed(
     return v, zero, lists
 
 
-def _joined(parts: list[list[Arrays]]) -> list[Arrays]:
+def _by_copy(parts: list[list[Arrays]]) -> list[Arrays]:
     """For each copy, the entries of all the parts."""
     return list(map(concatenated, zip(*parts, strict=True)))

@@ -39,7 +39,8 @@ def uninterrupted(work: Callable[[], T]) -> T:
         signal.signal(signal.SIGINT, lambda number, frame: received.append((number, frame)))
         return work()
 
-    result = with_cleanup(run, lambda: signal.signal(signal.SIGINT, handler))
-    if received:
-        handler(*received[0])
-    return result
+    try:
+        return with_cleanup(run, lambda: signal.signal(signal.SIGINT, handler))
+    finally:
+        if received:
+            handler(*received[0])

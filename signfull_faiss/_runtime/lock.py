@@ -9,10 +9,11 @@ import threading
 import weakref
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from threading import get_ident
 from typing import Any, TypeVar
 
-from signfull_faiss._runtime.interrupts import with_cleanup
+from signfull_faiss._runtime.interrupts import uninterrupted, with_cleanup
 
 T = TypeVar("T")
 
@@ -24,7 +25,6 @@ class ReadWriteLock:
 
     def __init__(self) -> None:
         self._renew()
-        self._is_shut = self._is_torn = False
         _locks.add(self)
 
     def shared(self, work: Callable[..., T], *arguments: Any) -> T:
@@ -36,15 +36,16 @@ class ReadWriteLock:
             if own._is_owned():  # a nested call, for which the writer is still waiting
                 return work(*arguments)
             with self._gate:
-                self._require_whole()
+                pass
 
     def exclusive(self, work: Callable[[], Any]) -> None:
+        """A fork waits for it, so that a child never has half of a change."""
+
         def run() -> None:
             self.shut()
             work()
 
-        self._require_whole()
-        with_cleanup(run, self.reopen)
+        no_fork(with_cleanup, run, self.reopen)
 
     def shut(self) -> None:
         """Keep new readers out, and wait for the present ones to finish."""
@@ -59,25 +60,35 @@ class ReadWriteLock:
             self._is_shut = False
             self._gate.release()
 
-    def _require_whole(self) -> None:
-        if self._is_torn:
-            raise RuntimeError(
-                "this process was forked while another thread was changing the index; fork "
-                "between changes, or start workers with multiprocessing.get_context('spawn')"
-            )
-
     def _renew(self) -> None:
-        self.writer = threading.RLock()
+        self.writer, self._is_shut = threading.RLock(), False
         self._gate: Any = threading.RLock()
         self._readers: dict[int, Any] = defaultdict(self.writer.__class__)
 
 
-def _after_fork() -> None:
+_forking = ReadWriteLock()
+no_fork = _forking.shared  # calls a function; a fork in another thread waits until it returns
+
+
+def around_forks(before: Callable[[], Any], after: Callable[[], Any] = lambda: None) -> None:
+    """Run `before` once no other thread is in `no_fork`, and `after` on both sides of the fork."""
+
+    def prepare() -> None:
+        _forking.shut()
+        before()
+
+    if hasattr(os, "register_at_fork"):
+        # Python would drop a Ctrl-C here, and fork at once.
+        os.register_at_fork(before=partial(uninterrupted, prepare), after_in_parent=_forking.reopen)
+        os.register_at_fork(after_in_parent=after, after_in_child=after)
+
+
+def _renew_in_child() -> None:
     """The other threads, which may have held these locks, do not exist in the child."""
     for lock in _locks:
-        lock._is_torn = lock._is_shut = lock._is_shut and not lock._gate._is_owned()
         lock._renew()
 
 
+around_forks(lambda: None)
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+    os.register_at_fork(after_in_child=_renew_in_child)

@@ -32,7 +32,7 @@ def test_every_line_of_the_reset_of_an_index_that_trained_itself(tmp_path):
 def test_a_commit_that_is_stopped_as_it_reopens_its_rewritten_file(tmp_path):
     rig = Rig(OPERATIONS["rewrite"][0], tmp_path)
     lines = list(rig.lines().items())
-    for line, last_visit in lines[len(lines) // 2 :: 12]:
+    for line, last_visit in lines[len(lines) // 2 : -40 : 12] + lines[-40:]:
         if not interrupting.is_with(line):
             rig.interrupted_at(line, last_visit)
 

@@ -4,6 +4,7 @@ import itertools
 import os
 import shutil
 import sqlite3
+import sys
 import threading
 from contextlib import closing
 
@@ -260,16 +261,57 @@ def test_an_index_file_with_damaged_records_is_built_again(is_open, tmp_path, mo
     assert sf.read_index(path).ntotal == 2000
 
 
+def test_a_search_that_meets_damage_builds_the_index_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
+    monkeypatch.setattr(container, "_MOST_READ", 0)
+    monkeypatch.setattr("signfull_faiss._core.goal.TRAINING_ROWS", 1)
+    monkeypatch.setattr("signfull_faiss._recall.building._SMALLEST_CODE", 0)
+    monkeypatch.setattr("signfull_faiss._recall.layout._FEWEST_FOR_LISTS", 300)
+    apply(store := opened(tmp_path), model := {str(n): n for n in range(1000)})
+    store.compact()
+    path = tmp_path / "index.signfull"
+    numbers = container.read(path, mmap=False).arrays["rows/numbers"].tobytes()
+    with open(path, "r+b") as file:
+        file.seek(path.read_bytes().index(numbers)), file.write(b"\x7f" * len(numbers))
+    assert_holds(store, model)
+
+
 def test_a_reader_follows_a_store_whose_database_was_restored(threshold, tmp_path):
     file, older = tmp_path / "store" / database.FILE, tmp_path / "older"
-    apply(writer := opened(file.parent), {"a": 1})
+    first = {str(n): n for n in range(10, 60)}
+    apply(writer := opened(file.parent), first)
     shutil.copy(file, older)
     apply(writer, {"b": 2}), apply(writer, {"c": 3})
-    assert_holds(reader := opened(file.parent), {"a": 1, "b": 2, "c": 3})
+    assert_holds(reader := opened(file.parent), first | {"b": 2, "c": 3})
     shutil.copy(older, file)
     apply(writer, {"d": 4}), apply(writer, {"e": 5})
     for store in (reader, writer, opened(file.parent)):
-        assert_holds(store, {"a": 1, "d": 4, "e": 5})
+        assert_holds(store, first | {"d": 4, "e": 5})
+
+
+def test_the_users_own_indexes_in_a_stores_folder_are_left_alone(threshold, tmp_path):
+    names = "index-2024.signfull", "index_images.signfull", "old-index-1.signfull.bak"
+    earlier = tmp_path / "index-0123456789abcdef.signfull"
+    for path in (earlier, *(tmp_path / name for name in names)):
+        path.write_bytes(b"an index")
+    apply(store := opened(tmp_path), {str(n): n for n in range(50)})
+    store.compact()
+    assert all((tmp_path / name).exists() for name in names) and not earlier.exists()
+
+
+def test_ctrl_c_during_a_commit_says_that_the_change_was_made(tmp_path):
+    def interrupt(frame, event, function):
+        is_done = event == "c_return" and function.__name__ == "execute"
+        was_writing.append(is_done and function.__self__.in_transaction)
+        if is_done and any(was_writing) and not was_writing[-1]:
+            raise KeyboardInterrupt
+
+    store, was_writing = opened(tmp_path), []
+    with pytest.raises(KeyboardInterrupt) as caught:
+        sys.setprofile(interrupt)
+        apply(store, {"a": 1})
+    assert "was committed" in caught.value.__notes__[0]
+    assert_holds(store, {"a": 1})
 
 
 def test_sqlite_gets_only_the_path_by_position_as_python_3_15_demands(tmp_path, monkeypatch):

@@ -211,3 +211,45 @@ def test_saving_an_opened_index_elsewhere_compacts_on_disk(tmp_path, monkeypatch
     assert peak < (tmp_path / "other").stat().st_size / 3
     xq = gaussian(5, 512, seed=1)
     assert_same(sf.read_index(tmp_path / "other").search(xq, 5), index.search(xq, 5))
+
+
+def test_saving_an_opened_index_over_its_own_file_leaves_no_removed_row(path):
+    index = sf.open_index(path)
+    index.remove_ids([5])
+    sf.write_index(index, path)
+    assert len(container.read(path, mmap=False).arrays["rows/records"]) == 199
+
+
+def test_nothing_is_taken_from_an_index_whose_file_was_copied_over(tmp_path):
+    for name, seed in (("ours", 0), ("other", 1)):
+        index = sf.SignFullIndex(32, recall=0.9)
+        index.add(gaussian(200, seed=seed))
+        sf.write_index(index, tmp_path / name)
+    source, target = sf.open_index(tmp_path / "ours"), sf.SignFullIndex(32, recall=0.9)
+    shutil.copy(tmp_path / "other", tmp_path / "ours")
+    for call in (lambda: target.merge_from(source), source.to_faiss):
+        with pytest.raises(OSError, match="copied a file over"):
+            call()
+    assert target.ntotal == 0
+
+
+def test_a_fork_waits_for_a_change_that_is_being_published():
+    code = """
+        import io, os, signal, threading, time, signfull_faiss as sf
+        from helpers import Q, filled, saved
+        from signfull_faiss._runtime.growable import Edits
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        index, has_begun, defer = filled("learned", "links"), threading.Event(), Edits.defer
+
+        def slowly(edits, write, *undo):
+            defer(edits, lambda: (write(), has_begun.set(), time.sleep(0.1)), *undo)
+
+        Edits.defer = slowly
+        (writer := threading.Thread(target=index.upsert, args=(Q, range(190, 206)))).start()
+        assert has_begun.wait(100)
+        threading.Timer(0.03, os.kill, (os.getpid(), signal.SIGINT)).start()
+        if not os.fork():
+            os._exit(sf.read_index(io.BytesIO(saved(index))).ntotal)
+        assert os.waitstatus_to_exitcode(os.wait()[1]) == 206
+    """
+    run(code)
