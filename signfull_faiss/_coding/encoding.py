@@ -40,7 +40,8 @@ def encode(
 
     def fill(batch: Arrays, rows: slice) -> None:
         def code(part: slice) -> None:
-            coded = _encode(codec, checks.chunk(x, part, codec.metric)) if part.start else first
+            is_new = part != parts[0]
+            coded = _encode(codec, checks.chunk(x, part, codec.metric)) if is_new else first
             for name, array in coded.items():
                 batch[name][part] = array
             bar.update(part.stop - part.start)
