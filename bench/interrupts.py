@@ -18,19 +18,16 @@ _OUTCOMES = ("undone", "done", "finished")
 def run(*parts: str) -> Tables:
     """`Rig` raises if an interrupt leaves a lock held, or anything but a whole index."""
     with interrupting.small_limits(), tempfile.TemporaryDirectory() as folder:
-        for part in parts or ("lines", "signals"):
-            yield f"interrupts {part}", _lines(folder) if part == "lines" else [_signals(folder)]
+        for part in parts or (*OPERATIONS, "signals"):
+            row = _signals(folder) if part == "signals" else _lines(part, folder)
+            yield f"interrupts {part}", [row]
 
 
-def _lines(folder: str) -> list[dict]:
-    rows = []
-    for operation, scenarios in OPERATIONS.items():
-        places = interrupting.places([Rig(scenario, folder) for scenario in scenarios])
-        outcomes = Counter(rig.interrupted_at(line, visit) for rig, line, visit in places)
-        row = {"operation": operation, "lines": len({line for _, line, _ in places})}
-        rows.append(row | {outcome: outcomes[outcome] for outcome in _OUTCOMES})
-        print(rows[-1], flush=True)
-    return rows
+def _lines(operation: str, folder: str) -> dict:
+    places = interrupting.places([Rig(scenario, folder) for scenario in OPERATIONS[operation]])
+    outcomes = Counter(rig.interrupted_at(line, visit) for rig, line, visit in places)
+    row = {"lines": len({line for _, line, _ in places})}
+    return row | {outcome: outcomes[outcome] for outcome in _OUTCOMES}
 
 
 def _signals(folder: str) -> dict:

@@ -44,3 +44,9 @@ def uninterrupted(work: Callable[[], T]) -> T:
     finally:
         if received:
             handler(*received[0])
+
+
+def wait_for(lock: Any) -> None:
+    """Wait until no other thread holds a lock."""
+    with lock:
+        id(lock)  # not `pass`: Python leaves that outside the protection of the `with`

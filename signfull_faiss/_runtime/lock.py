@@ -13,7 +13,7 @@ from functools import partial
 from threading import get_ident
 from typing import Any, TypeVar
 
-from signfull_faiss._runtime.interrupts import uninterrupted, with_cleanup
+from signfull_faiss._runtime.interrupts import uninterrupted, wait_for, with_cleanup
 
 T = TypeVar("T")
 
@@ -35,8 +35,7 @@ class ReadWriteLock:
                     return work(*arguments)
             if own._is_owned():  # a nested call, for which the writer is still waiting
                 return work(*arguments)
-            with self._gate:
-                pass
+            wait_for(self._gate)
 
     def exclusive(self, work: Callable[[], Any]) -> None:
         """A fork waits for it, so that a child never has half of a change."""
@@ -52,8 +51,7 @@ class ReadWriteLock:
         self._gate.acquire()
         self._is_shut = True
         for reader in list(self._readers.values()):
-            with reader:
-                pass
+            wait_for(reader)
 
     def reopen(self) -> None:
         if self._gate._is_owned():

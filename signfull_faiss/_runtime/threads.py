@@ -11,7 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import faiss
 
-from signfull_faiss._runtime.interrupts import with_cleanup
+from signfull_faiss._runtime.interrupts import wait_for, with_cleanup
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -83,8 +83,7 @@ class _Job:
     def stop(self) -> None:
         self._tasks.clear()
         for working in self._helpers:
-            with working:
-                pass
+            wait_for(working)
 
 
 class _Pool:

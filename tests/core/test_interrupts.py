@@ -37,6 +37,12 @@ def test_a_commit_that_is_stopped_as_it_reopens_its_rewritten_file(tmp_path):
             rig.interrupted_at(line, last_visit)
 
 
+def test_every_line_of_the_locks_and_the_cleanup(tmp_path):
+    places = interrupting.places([Rig(OPERATIONS["upsert"][0]._replace(threads=2), tmp_path)])
+    ours = [place for place in places if place[1][0].endswith(("lock.py", "interrupts.py"))]
+    assert {rig.interrupted_at(line, visit) for rig, line, visit in ours} >= {"undone", "done"}
+
+
 @pytest.mark.slow
 def test_real_signals_leave_no_lock_held(tmp_path):
     code = """
