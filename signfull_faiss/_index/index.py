@@ -269,7 +269,8 @@ class SignFullIndex:
             candidates: how many rows the store proposes for scoring; by default,
                 `self.candidates`. With `ntotal`, a store without lists scores every row.
         """
-        return self._owner.lock.shared(self._searcher.search, x, k, candidates, params)
+        found = params is None and self._searcher.search_again(x, k, candidates)
+        return found or self._owner.lock.shared(self._searcher.search, x, k, candidates, params)
 
     def search_and_reconstruct(
         self, x: Any, k: int, params: Any = None, candidates: int | None = None

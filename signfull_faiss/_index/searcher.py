@@ -15,18 +15,26 @@ Among = Callable[[State], Selection | None]  # gives the rows that a search may 
 
 
 class Searcher:
-    """Call these inside `owner.lock.shared`."""
+    """Call these inside `owner.lock.shared`, except for `search_again`."""
 
     def __init__(self, owner: Owner) -> None:
         self._owner, self.advice = owner, Advice(owner.state.codec)
+
+    def search_again(self, x: Any, k: Any, candidates: Any) -> Results | None:
+        """The fast path for one query. It takes the lock itself, and gives up if it must wait."""
+        lock = self._owner.lock
+        with lock.own():
+            if lock.is_shut:
+                return None
+            state = self._owner.state
+            count = state.settings.candidates if candidates is None else candidates
+            return state.engine.search_again(x, k, count)
 
     def search(
         self, x: Any, k: Any, candidates: Any, params: Any = None, among: Among | None = None
     ) -> Results:
         state = self._owner.state
         count = state.settings.candidates if candidates is None else candidates
-        if params is None and among is None and (found := state.engine.search_again(x, k, count)):
-            return found
         x, k = self._checked(state, "search", x, k)
         return state.engine.search(x, k, checks.candidates(count), params, among and among(state))
 

@@ -28,14 +28,18 @@ class ReadWriteLock:
         _locks.add(self)
 
     def shared(self, work: Callable[..., T], *arguments: Any) -> T:
-        own = self._readers[get_ident()]
+        own = self.own()
         while True:
             with own:
-                if not self._is_shut:
+                if not self.is_shut:
                     return work(*arguments)
             if own._is_owned():  # a nested call, for which the writer is still waiting
                 return work(*arguments)
             wait_for(self._gate)
+
+    def own(self) -> Any:
+        """A quicker `shared`: read inside `with lock.own()`, unless `is_shut` is then true."""
+        return self._readers[get_ident()]
 
     def exclusive(self, work: Callable[[], Any]) -> None:
         """A fork waits for it, so that a child never has half of a change."""
@@ -49,17 +53,17 @@ class ReadWriteLock:
     def shut(self) -> None:
         """Keep new readers out, and wait for the present ones to finish."""
         self._gate.acquire()
-        self._is_shut = True
+        self.is_shut = True
         for reader in list(self._readers.values()):
             wait_for(reader)
 
     def reopen(self) -> None:
         if self._gate._is_owned():
-            self._is_shut = False
+            self.is_shut = False
             self._gate.release()
 
     def _renew(self) -> None:
-        self.writer, self._is_shut = threading.RLock(), False
+        self.writer, self.is_shut = threading.RLock(), False
         self._gate: Any = threading.RLock()
         self._readers: dict[int, Any] = defaultdict(self.writer.__class__)
 

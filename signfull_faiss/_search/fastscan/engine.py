@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import ascontiguousarray, empty, ndarray  # by name, since `np.` costs a query 0.1 us
 
 from signfull_faiss._coding.centroids import every_list, nearest_lists
 from signfull_faiss._coding.codec import Codec
@@ -23,6 +24,9 @@ from signfull_faiss._storage.table import Table
 _FLOAT32, _INT64 = np.dtype(np.float32), np.dtype(np.int64)
 _MOSTLY = 3 / 4  # of the rows; a filter that admits so many barely changes a search
 _KEPT_CALLS = 64
+
+
+_NO_SUBSET = id(None)
 
 
 class _Ready(NamedTuple):
@@ -63,9 +67,10 @@ class FastScanEngine(CodedEngine):
         return self._with_ids(D, I)
 
     def search_again(self, x: Any, k: Any, count: Any) -> Results | None:
-        are_integers = type(k) is int and (count is None or type(count) is int)
-        ready = self._ready.get((k, count, id(None))) if are_integers else None
-        return ready and _single(ready, x, k)
+        if type(k) is int and (count is None or type(count) is int):
+            ready = self._ready.get((k, count, _NO_SUBSET))
+            return ready and _single(ready, x, k)
+        return None
 
     def trial_call(self, k: int, nprobe: int, candidates: int, **options: Any) -> Call:
         """A search that ignores the index's own settings, and returns rows in place of ids."""
@@ -204,8 +209,8 @@ class FastScanEngine(CodedEngine):
 
 def _single(ready: _Ready, x: Any, k: int) -> Results | None:
     """One query goes straight to the kernel. If that refuses it, the usual path says why."""
-    if type(x) is np.ndarray and x.shape == ready.shape and x.dtype is _FLOAT32:
-        D, I = np.empty((1, k), _FLOAT32), np.empty((1, k), _INT64)
-        if not fused.search.unchecked(ready.call.memory, np.ascontiguousarray(x), D, I):
-            return None if ready.fills and I[0, -1] < 0 else (D, I)
+    if type(x) is ndarray and x.shape == ready.shape and x.dtype is _FLOAT32:
+        D, I = empty((1, k), _FLOAT32), empty((1, k), _INT64)
+        if not fused.search.unchecked(ready.call.memory, ascontiguousarray(x), D, I):
+            return None if ready.fills and I.item(-1) < 0 else (D, I)
     return None
