@@ -85,6 +85,7 @@ def private_names(nodes):
     return [{name for name in names if name[0] == "_" != name[1:2]} for names in (defined, used)]
 
 
+@pytest.mark.slow
 def test_no_folder_uses_the_private_names_of_another():
     defined, used = {}, {}
     for layer in LAYERS:
@@ -136,6 +137,7 @@ def calls_to_higher_folders(work):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operation", OPERATIONS)
 def test_no_folder_calls_back_into_a_higher_one(operation, tmp_path):
     with interrupting.small_limits():

@@ -56,11 +56,13 @@ def test_an_example_shows_a_gain(name, monkeypatch, capsys):
     assert len(recalls) > 1 and recalls == sorted(set(recalls))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PRINTED)
 def test_an_example_finds_its_answer(name, monkeypatch, capsys):
     assert re.search(PRINTED[name], example(name, monkeypatch, capsys))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     """The blocks of a page share their names, and start from the README's."""
@@ -78,6 +80,7 @@ def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
                 exec(compile(block, source.name, "exec"), names)
 
 
+@pytest.mark.slow
 def test_the_commands_in_the_manual_run(tmp_path, monkeypatch):
     """The other shell blocks install, test or benchmark the package."""
     monkeypatch.chdir(tmp_path)

@@ -6,6 +6,7 @@ from signfull_faiss import estimators
 from signfull_faiss.theory import bits_needed, confidence_interval, variance_factor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", [-0.5, 0, 0.9])
 @pytest.mark.parametrize("name", estimators.__all__)
 def test_simulated_variance(name, rho):
@@ -48,6 +49,7 @@ def test_bad_arguments():
         variance_factor("rho_sn", [0, 1.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nbits", [64, 1024])
 @pytest.mark.parametrize("name", estimators.__all__)
 def test_intervals_cover(name, nbits):

@@ -18,6 +18,7 @@ def test_an_unknown_format_lists_the_known_ones(data, tmp_path, capsys):
     assert ".fvecs" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["cosine", "ip"])
 def test_compare(metric, tmp_path, capsys):
     vectors, plot = save(tmp_path / "x.npy", embeddings(1200, 32)), tmp_path / "plot.png"

@@ -85,6 +85,7 @@ def test_low_rank_data(rank):
     assert ours > plain - 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", ["BFlat", "FastScan"])
 @pytest.mark.parametrize("share", [0.5, 1])
 def test_data_that_drifts_after_training(store, share):
@@ -102,6 +103,7 @@ def test_neighbours_nearer_than_a_gain_resolves_go_to_the_frame():
     assert not stored(built(circle, "learned"))["gain"].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", ["BFlat", "FastScan"])
 def test_a_rare_kind_of_row_finds_itself_and_no_code_depends_on_its_batch(store):
     scale = np.repeat(np.float32([1, 0.1]), 32)
@@ -147,6 +149,7 @@ def test_tight_clusters_in_lists_beat_rabitq():
     assert first > max(second, 0.9)
 
 
+@pytest.mark.slow
 def test_rows_too_few_for_their_width_are_not_trained_on(monkeypatch):
     monkeypatch.setattr("signfull_faiss._coding.encoders.learned.training._refit", None)
     x = gaussian(1000, 1536)

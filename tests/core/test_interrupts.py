@@ -23,12 +23,14 @@ def test_a_sample_of_the_lines_of_each_operation(operation, tmp_path):
     assert outcomes.count("finished") < 5
 
 
+@pytest.mark.slow
 def test_every_line_of_the_reset_of_an_index_that_trained_itself(tmp_path):
     places = interrupting.places([Rig(OPERATIONS["reset"][0], tmp_path)])
     outcomes = {rig.interrupted_at(line, visit) for rig, line, visit in places}
     assert {"undone", "done"} <= outcomes
 
 
+@pytest.mark.slow
 def test_a_commit_that_is_stopped_as_it_reopens_its_rewritten_file(tmp_path):
     rig = Rig(OPERATIONS["rewrite"][0], tmp_path)
     lines = list(rig.lines().items())
@@ -37,6 +39,7 @@ def test_a_commit_that_is_stopped_as_it_reopens_its_rewritten_file(tmp_path):
             rig.interrupted_at(line, last_visit)
 
 
+@pytest.mark.slow
 def test_every_line_of_the_locks_and_the_cleanup(tmp_path):
     places = interrupting.places([Rig(OPERATIONS["upsert"][0]._replace(threads=2), tmp_path)])
     ours = [place for place in places if place[1][0].endswith(("lock.py", "interrupts.py"))]

@@ -33,6 +33,7 @@ import signfull_faiss as sf
 XB, XQ = embeddings(30_000, 32), embeddings(200, 32, seed=1)
 
 
+@pytest.mark.slow
 def test_any_history_matches_a_dictionary(any_store):
     D, I = filled("centred", any_store, "l2").rerank(Q[:1], [range(200)], 200)
     score = dict(zip(I[0], D[0], strict=True))
@@ -170,6 +171,7 @@ def large(store):
     return index
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", ["IVF256,FastScan", "BIVF256"])
 @pytest.mark.parametrize("share", [0.5, 0.1, 0.02, 0.001, "far"])
 def test_a_subset_keeps_its_recall(store, share):

@@ -109,6 +109,7 @@ def test_a_change_that_fails_part_way_is_undone(encoder, any_store, fault, chang
     assert index.search(Q[3], 1)[1] == 203
 
 
+@pytest.mark.slow
 def test_threads_search_add_and_remove(store):
     index, extra = empty("centred", store), gaussian(64, seed=5)
     index.add_with_ids(X, np.arange(200))
@@ -152,6 +153,7 @@ def test_searches_overlap_and_a_change_waits_for_them():
         assert index._owner.lock.shared(during_a_search).result(timeout=60) == 1
 
 
+@pytest.mark.slow
 def test_a_killed_save_leaves_the_old_index_or_the_new(tmp_path):
     for count in (30_000, 40_000):
         sf.write_index(filled(x=gaussian(count)), tmp_path / str(count))
@@ -180,6 +182,7 @@ def compilations(caplog):
         yield lambda: sum(message.startswith("Compiling") for message in caplog.messages)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("encoder", "store", "d"),
     [("orthogonal", "BFlat", 17), ("learned", "BFlat", 18), ("centred", "BHNSW16", 19)],

@@ -41,6 +41,7 @@ XB = gaussian(9001)
 IDS = 2**40 + np.arange(9001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", METRICS)
 def test_it_matches_scoring_every_row(encoder, metric):
     index = empty(encoder, "BFlat", metric)
@@ -50,12 +51,14 @@ def test_it_matches_scoring_every_row(encoder, metric):
     assert_same(device.rerank(Q, ids, 99), index.rerank(Q, ids, 99), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["rho_1", "rho_g", "rho_gn", "rho_s", "mle"])
 def test_every_estimator(estimator):
     index = filled(x=XB[:1000], estimator=estimator)
     assert_same(sf.DeviceIndex(index).search(Q, 5), index.search(Q, 5, candidates=1000), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("encoder", "store", "metric"),
     [
@@ -76,6 +79,7 @@ def test_jax_and_the_compiled_kernel_share_one_formula(encoder, store, metric):
     np.testing.assert_allclose(sf.search_codes(device.codes, xq, 10)[0], theirs, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 4])
 def test_under_the_callers_mesh_and_with_sharded_queries(count):
     index, mesh = filled("centred"), jax.make_mesh((2, 2), ("a", "b"), devices=jax.devices()[:4])
@@ -101,6 +105,7 @@ def test_tiles_follow_the_devices_memory_and_the_batch():
     assert 125_000_000 / one < 300 and one > many >= 2**16 and many * 4 * 4480 <= spare
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [3, 8])
 def test_shards_equal_one_device(count):
     index = filled("centred", x=np.concatenate([XB[:450], Q[:1]] * 20))
@@ -122,6 +127,7 @@ def test_fewer_rows_than_devices(rows):
     assert (D[:, rows:] == -FLT_MAX).all()
 
 
+@pytest.mark.slow
 def test_large_k_and_batches_of_any_size():
     index, xq = filled(x=XB), gaussian(300, seed=2)
     device = sf.DeviceIndex(index)
@@ -152,6 +158,7 @@ def test_wide_sparse_rows():
     assert_same(sf.DeviceIndex(index).search(x, 1), index.search(x, 1), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 3])
 def test_the_pure_function_under_jit_vmap_and_grad(count):
     index = empty("gaussian")
@@ -172,6 +179,7 @@ def test_the_pure_function_under_jit_vmap_and_grad(count):
     np.testing.assert_allclose(found, (up - down)[:, 0] / 2e-6, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_matrix_unit_kernel_agrees_with_float64():
     y, codes = gaussian(16, 200), np.random.default_rng(0).integers(256, size=(64, 25), dtype="u1")
     expected = np.float64(y) @ (np.unpackbits(codes, axis=1, bitorder="little") * 2.0 - 1).T
@@ -199,6 +207,7 @@ def lowered(function, *arguments, platform, **static):
     return text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
 @pytest.mark.parametrize(
     ("encoder", "metric", "estimator", "count"),
@@ -239,6 +248,7 @@ def test_the_other_kernels_lower(platform):
     lowered(scores.best_of_tile, fixed, queries, *tile, np.ones(200, bool), k=8, platform=platform)
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one_device(tmp_path):
     plain, named = filled("centred", x=XB), empty("centred")
     named.add_with_ids(XB, IDS)

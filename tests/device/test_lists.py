@@ -12,6 +12,7 @@ XB, XQ = embeddings(6000, 32), embeddings(64, 32, seed=1)
 OPTIONS = {"store": "IVF64,FastScan", "center": "lists", "refine": 4}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("metric", "encoder", "options"),
     [
@@ -39,6 +40,7 @@ def index():
     return index
 
 
+@pytest.mark.slow
 def test_devices_agree_and_keep_to_an_allow_list(index):
     one, *several = (sf.DeviceIndex(index, jax.devices()[:count]) for count in (1, 3, 8))
     params = only(2**40 + np.arange(0, 6000, 2))
@@ -51,6 +53,7 @@ def test_devices_agree_and_keep_to_an_allow_list(index):
     assert (one.search(XQ, 10, only([]), nprobe=40)[1] == -1).all()
 
 
+@pytest.mark.slow
 def test_inside_jit_vmap_and_grad(index):
     device = sf.DeviceIndex(index)
     D, I = device.search(XQ, 5, nprobe=9)
@@ -66,6 +69,7 @@ def test_inside_jit_vmap_and_grad(index):
     np.testing.assert_allclose(gain, np.vecdot(slope, step), rtol=0.2)
 
 
+@pytest.mark.slow
 def test_neither_the_program_nor_its_memory_grows_with_the_longest_list():
     search, sizes, memory = jax.jit(sf.search_codes, static_argnames=("k", "nprobe")), [], []
     for copies in (1, 20_000):

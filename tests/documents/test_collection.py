@@ -42,6 +42,7 @@ def small_threshold(monkeypatch):
     monkeypatch.setattr(goal, "TRAINING_ROWS", 600)
 
 
+@pytest.mark.slow
 def test_it_moves_to_an_index_as_it_grows_and_reopens_without_building(
     small_threshold, tmp_path, monkeypatch
 ):
@@ -199,6 +200,7 @@ WRITER = """
 """
 
 
+@pytest.mark.slow
 def test_a_killed_writer_leaves_every_acknowledged_write_and_no_half(tmp_path, monkeypatch):
     monkeypatch.setattr(upkeep, "EXACT_ROWS", 20)
     for number, delay in enumerate(np.random.default_rng(0).uniform(0, 0.6, 50 if SOAK else 2)):
@@ -215,6 +217,7 @@ def test_a_killed_writer_leaves_every_acknowledged_write_and_no_half(tmp_path, m
         assert store.search(XB[(10 * steps - 1) % 3000], 1)[0].value == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_two_processes_write_while_a_third_reads(tmp_path, monkeypatch):
     monkeypatch.setattr(upkeep, "EXACT_ROWS", 20)
     writers = [

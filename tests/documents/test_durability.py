@@ -30,6 +30,7 @@ def other():
         yield process
 
 
+@pytest.mark.slow
 def test_any_history_matches_a_dictionary(other, threshold, tmp_path):
     numbers = itertools.count()
 
@@ -75,6 +76,7 @@ def test_any_history_matches_a_dictionary(other, threshold, tmp_path):
     run_state_machine_as_test(Machine, settings=settings(max_examples=10, stateful_step_count=15))
 
 
+@pytest.mark.slow
 @needs_fork
 @pytest.mark.parametrize("child_store", ["opened(path)", "store"])
 def test_a_forked_child_writes_after_its_parent_has_closed(child_store, tmp_path):
@@ -95,6 +97,7 @@ def test_a_forked_child_writes_after_its_parent_has_closed(child_store, tmp_path
     assert_holds(opened(tmp_path), {"a": 1, "b": 2})
 
 
+@pytest.mark.slow
 @needs_fork
 def test_a_fork_waits_for_another_threads_write(tmp_path):
     code = """
@@ -115,6 +118,7 @@ def test_a_fork_waits_for_another_threads_write(tmp_path):
     assert_holds(opened(tmp_path), {"b": 2})
 
 
+@pytest.mark.slow
 def test_a_copy_of_the_folder_costs_no_later_write(tmp_path):
     code = """
         import os, shutil, sys
@@ -321,6 +325,7 @@ def test_sqlite_gets_only_the_path_by_position_as_python_3_15_demands(tmp_path, 
     assert_holds(Collection(tmp_path, None, 0.95, read_only=True), {"a": 1})
 
 
+@pytest.mark.slow
 @needs_fork
 def test_idle_stores_let_go_of_their_files(tmp_path):
     code = """

@@ -93,6 +93,7 @@ def test_read_only_changes_no_file_and_sees_later_writes(tmp_path):
     assert found(store, XB[700], 1) == [700]
 
 
+@pytest.mark.slow
 def test_a_store_in_a_read_only_folder_is_searched():
     """Root may write anywhere, so the reader gives that up once its code is loaded."""
     code = """
@@ -111,6 +112,7 @@ def test_a_store_in_a_read_only_folder_is_searched():
         assert run(code, Path(root, "new"), *folders).split() == ["[7]"] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OLD)
 def test_a_kill_in_the_step_from_schema_1_spoils_nothing(name, tmp_path):
     folder = shutil.copytree(ROOT / "tests/fixtures/stores" / name, tmp_path / "store")

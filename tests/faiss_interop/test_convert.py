@@ -23,6 +23,7 @@ def assert_scores(index, xb_projected, xq_projected, ids=None):
     assert overlap(rows, np.argsort(-expected, axis=1)[:, :10]) > 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("thresholds", [False, True, "transferred"])
 @pytest.mark.parametrize(("nbits", "rotate"), [(64, False), (48, False), (48, True), (128, True)])
 def test_adopting_lsh(nbits, rotate, thresholds):
@@ -131,6 +132,7 @@ def test_an_export_of_adopted_thresholds():
     assert overlap(index.to_faiss().search(XQ, 10)[1], index.search(XQ, 10)[1]) >= 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoder", ["orthogonal", "centred"])
 def test_plain_faiss_reads_an_export_in_a_new_process(encoder, tmp_path):
     index = untrained(encoder, "BIVF4", d=64)

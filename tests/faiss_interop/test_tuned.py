@@ -63,6 +63,7 @@ def test_what_cannot_be_taken():
             sf.build_index(old)
 
 
+@pytest.mark.slow
 def test_an_export_keeps_its_recall_in_a_process_without_us(tmp_path):
     ids, ours = 2**40 + np.arange(7000), {}
     for metric in METRICS:

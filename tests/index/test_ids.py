@@ -10,6 +10,7 @@ from helpers import Q, X, assert_same, empty, filled, gaussian, only, truth
 BIG = [5, 2**32 + 5, 2**63 - 1]
 
 
+@pytest.mark.slow
 def test_large_ids_are_exact(encoder, store):
     index = empty(encoder, store)
     index.add_with_ids(X[:3], BIG)

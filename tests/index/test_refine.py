@@ -20,6 +20,7 @@ import signfull_faiss as sf
 XB, XQ = embeddings(3000), embeddings(100, seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factory", ["IVF8,PQ4x4", "HNSW16_PQ8x4"])
 def test_signs_rerank_a_filled_faiss_index(factory, tmp_path):
     base = faiss.index_factory(64, factory)

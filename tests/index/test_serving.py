@@ -38,6 +38,7 @@ FORK = """
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_forked_workers_answer_or_are_told_to_spawn(tmp_path):
     sf.write_index(filled("learned", "all"), tmp_path / "scan")
@@ -47,6 +48,7 @@ def test_forked_workers_answer_or_are_told_to_spawn(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_fastscan_needs_no_jax(tmp_path):
     sf.write_index(filled("learned", "all"), tmp_path / "index")
     code = """
@@ -68,6 +70,7 @@ def large(tmp_path):
     return index, tmp_path / "index"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:4 lists are too few")
 def test_a_mapped_store_is_searched_in_place_and_verified_before_it_changes(large):
     index, path = large

@@ -28,6 +28,7 @@ import signfull_faiss as sf
 E0, E1 = np.eye(32, dtype=np.float32)[:2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["cosine", "l2"])
 def test_missing_results_are_padded_as_in_faiss(encoder, store, metric):
     index, padding = empty(encoder, store, metric), FLT_MAX if metric == "l2" else -FLT_MAX
@@ -52,6 +53,7 @@ def test_a_probe_that_finds_few(encoder, store):
     assert (index.search(X[:8], 8, faiss.SearchParametersIVF(nprobe=4))[1] >= 0).all()
 
 
+@pytest.mark.slow
 def test_cosines_of_axes(encoder, store):
     index = filled(encoder, store, x=[E0, E1, -E0], nbits=256 if encoder == "learned" else 1024)
     D, I = index.search([E0, 100 * E0], 3)
@@ -60,6 +62,7 @@ def test_cosines_of_axes(encoder, store):
     np.testing.assert_allclose(D[0], D[1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_length_counts_under_ip(encoder, store):
     assert filled(encoder, store, "ip", x=[E0, 2 * E0, 3 * E1]).search(E0, 3)[1].tolist() == [
         [1, 0, 2]
@@ -122,6 +125,7 @@ def test_a_value_that_is_not_finite(encoder, store, value):
     assert_same(index.search(Q, 5), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", METRICS)
 def test_zero_rows_and_queries(encoder, store, metric):
     index = filled(encoder, store, metric)
@@ -248,6 +252,7 @@ def test_a_store_that_the_caller_dropped(factory):
     assert index.search(X[:9], 1, only(range(100)))[1].ravel().tolist() == list(range(9))
 
 
+@pytest.mark.slow
 def test_import_is_quiet_and_errors_survive_optimisation():
     code = """
         import os, faiss, jax, jax._src.xla_bridge as bridge

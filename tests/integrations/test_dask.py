@@ -35,6 +35,7 @@ def folder(client, tmp_path_factory):
     return folder / "out"
 
 
+@pytest.mark.slow
 def test_the_recall_holds_for_the_whole_and_the_shards_share_one_training(client, folder):
     index, shards = (
         ShardedIndex(client, folder),
@@ -56,6 +57,7 @@ def test_a_folder_of_an_earlier_release_opens_whole(client):
     assert index.search(embeddings(300, 24), 1)[1].ravel().tolist() == list(range(300))
 
 
+@pytest.mark.slow
 def test_a_build_that_is_run_again_keeps_its_finished_shards(client, folder):
     first, *others = sorted(folder.glob("*.signfull"))
     data, times = first.read_bytes(), [path.stat().st_mtime_ns for path in others]
@@ -94,6 +96,7 @@ def test_a_lost_workers_shards_move_to_another(client, folder):
     assert_same(index.search(XQ, 10), before)
 
 
+@pytest.mark.slow
 def test_filling_a_shard_takes_the_neighbours_that_were_found_during_training(
     tmp_path, monkeypatch
 ):

@@ -41,6 +41,7 @@ def package(tmp_path, monkeypatch):
     return package
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["package", "user", "named"])
 def test_kernels_load_from_a_read_only_image(place, package, monkeypatch):
     if place == "user":
@@ -50,6 +51,7 @@ def test_kernels_load_from_a_read_only_image(place, package, monkeypatch):
     assert [compiles(), compiles(READ_ONLY)] == [True, False]
 
 
+@pytest.mark.slow
 def test_a_cache_that_is_damaged_or_unwritable_or_not_understood_costs_only_time(package):
     assert compiles(READ_ONLY) and compiles()
     assert compiles("from numba.core.compiler import CompileResult as C; del C._rebuild, C._reduce")
@@ -58,11 +60,13 @@ def test_a_cache_that_is_damaged_or_unwritable_or_not_understood_costs_only_time
     assert [compiles(), compiles()] == [True, False]
 
 
+@pytest.mark.slow
 def test_an_upgrade_under_a_running_process_gets_its_own_kernels(package):
     assert compiles(f"open({str(package / '_kernels' / 'layout.py')!r}, 'a').write('# upgraded')")
     assert compiles()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 CPUs")
 def test_two_cpus_that_compile_at_once_get_a_file_each(package):
     """Numba would find the CPU by itself here, so no setting tells the two apart."""
@@ -75,6 +79,7 @@ def test_two_cpus_that_compile_at_once_get_a_file_each(package):
     assert len(list(package.rglob("*.kernel"))) == 2 and not any(map(compiles, cpus))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_child_that_is_forked_in_mid_compilation_answers(package):
     code = """
@@ -95,6 +100,7 @@ def test_a_child_that_is_forked_in_mid_compilation_answers(package):
     run(code)
 
 
+@pytest.mark.slow
 def test_ctrl_c_waits_until_llvm_has_returned(package):
     """An exception in one of LLVM's callbacks can free its memory twice."""
     code = """
@@ -114,6 +120,7 @@ def test_ctrl_c_waits_until_llvm_has_returned(package):
         run(code)
 
 
+@pytest.mark.slow
 def test_numba_without_its_compiler_is_named():
     code = """
         import pytest, helpers

@@ -26,6 +26,7 @@ LOOK_UP = """
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", ["", "+avx2", "+avx2,+avx512f,+avx512bw"])
 def test_each_look_up_that_this_machine_can_run(features):
     host = binding.get_host_cpu_features()
@@ -62,6 +63,7 @@ def test_each_look_up_emits_its_instruction(triple, features, instruction, count
     )
 
 
+@pytest.mark.slow
 def test_the_kernels_stay_within_bounds_and_need_no_simd(tmp_path):
     """The property tests again, on the portable look-up, with every index checked."""
     code = """

@@ -118,6 +118,7 @@ def with_stop_ratio(data, stop_ratio):
     return loaded(file.getvalue())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "metric"), [("clustered", "cosine"), (3, "l2"), (8, "l2")])
 def test_stopping_early_costs_next_to_no_recall(kind, metric):
     data, xq, expected = with_many_lists(kind, metric)

@@ -30,6 +30,7 @@ def path(built, tmp_path):
     return shutil.copy(built, tmp_path / built.name)
 
 
+@pytest.mark.slow
 def test_a_build_to_a_file_is_the_build_in_memory(built, tmp_path, monkeypatch):
     monkeypatch.setattr(memory, "LARGE", 1000)  # so that its arrays do lie in files
     index = sf.build_index(XB[:7000], 0.9, ids=np.arange(7000), path=tmp_path / "x")
@@ -63,6 +64,7 @@ def test_every_kind_of_index_commits_every_kind_of_change(any_store, tmp_path):
             np.testing.assert_allclose(one.search(Q, 5)[0], twin.search(Q, 5)[0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_upkeep_is_committed_and_is_the_same_as_in_memory(path):
     twin, index, rng = sf.read_index(path), sf.open_index(path), np.random.default_rng(0)
     for step in range(12):
@@ -86,6 +88,7 @@ def test_an_index_that_starts_empty_trains_in_its_file(tmp_path, monkeypatch):
     assert index.code_size < 4 * 32
 
 
+@pytest.mark.slow
 def test_a_commit_appends_only_its_changes_and_dead_space_comes_back(path, monkeypatch):
     monkeypatch.setattr(journal, "_most_to_replay", lambda size: size // 4)
     index, before = sf.open_index(path), path.read_bytes()
@@ -113,6 +116,7 @@ def test_what_was_not_committed_is_gone_and_readers_keep_their_view(path):
     assert_same(reader.search(XQ, 10), seen)
 
 
+@pytest.mark.slow
 def test_one_writer_at_a_time(path):
     index = sf.open_index(path)
     for second in (lambda: sf.open_index(path), lambda: sf.build_index(X, path=path)):
@@ -166,15 +170,18 @@ def test_damage_to_a_sealed_commit_is_an_error_and_never_an_older_state(path):
             sf.read_index(path)
 
 
+@pytest.mark.slow
 def test_a_commit_that_is_cut_or_torn_loses_nothing_before_it(tmp_path):
     assert assert_survives_every_cut(Ledger(tmp_path / "index", rows=300), commits=2) > 40
 
 
+@pytest.mark.slow
 def test_kills_lose_nothing_that_was_committed(tmp_path):
     code = "import sys, crashes as c; print(c.killed_at_random(c.Ledger(sys.argv[1]), 15)['kills'])"
     assert run(code, tmp_path / "index").split() == ["15"]
 
 
+@pytest.mark.slow
 def test_the_next_writer_removes_the_copy_that_a_killed_one_left(path):
     code = """
 import os, sys, signfull_faiss as sf
@@ -188,6 +195,7 @@ sf.write_index(sf.open_index(sys.argv[1]), sys.argv[1])
     assert list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space")])
 def test_a_build_that_is_cut_short_keeps_the_old_file_and_goes_on(path, fault, monkeypatch):
     from signfull_faiss._coding import encoding, training

@@ -16,6 +16,7 @@ import signfull_faiss as sf
 from signfull_faiss._persist.snapshot import VERSION
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["cosine", "ip"])
 def test_every_way_of_copying(encoder, any_store, metric, tmp_path):
     if encoder == "gaussian" and any_store in FINER:
@@ -41,6 +42,7 @@ def test_an_untrained_index_can_be_saved(encoder, store):
     assert index.search(X[5], 1)[1] == 5
 
 
+@pytest.mark.slow
 def test_a_new_process_with_other_jax_flags_makes_the_same_codes(tmp_path):
     names = ["gaussian", "orthogonal", "learned"]
     for name in names:

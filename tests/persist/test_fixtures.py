@@ -17,6 +17,7 @@ def test_every_format_version_has_files():
     assert {path.parent.name[:2] for path in FILES} == {f"v{n + 1}" for n in range(VERSION)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_a_saved_file_gives_its_results(path):
     results = np.load(path.with_name("results.npz"))

@@ -34,6 +34,7 @@ def snapshot():
     return snapshot_of(saved(index))
 
 
+@pytest.mark.slow
 def test_every_array_of_another_shape_or_type(snapshot):
     old = snapshot_of((ROOT / "tests/fixtures/v1/learned-IVF4-FastScan-l2.signfull").read_bytes())
     for one in (snapshot, old):

@@ -56,6 +56,7 @@ def test_where_locks_do_nothing_the_later_commit_is_refused(path, monkeypatch):
     assert sf.read_index(path).ntotal == 198
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copy_is", ["older", "the same", "another index"])
 def test_a_copy_over_an_open_file_stays_whole(path, copy_is):
     code = """
@@ -106,6 +107,7 @@ def test_a_rewrite_that_does_not_read_back_leaves_the_old_file(path, monkeypatch
     assert sf.read_index(path).ntotal == 216
 
 
+@pytest.mark.slow
 def test_a_forked_child_never_changes_its_parent(tmp_path):
     code = """
         import os, sys, signfull_faiss as sf
@@ -139,6 +141,7 @@ def test_a_marker_without_its_rows_is_not_trusted(tmp_path, left, monkeypatch):
     assert saved(sf.build_index(x, 0.9, path=path)) == whole
 
 
+@pytest.mark.slow
 def test_the_lock_file_of_another_users_killed_writer_is_no_obstacle(path):
     """Permissions do not bind root, so a hook refuses to open that file for writing."""
     code = """
@@ -233,6 +236,7 @@ def test_nothing_is_taken_from_an_index_whose_file_was_copied_over(tmp_path):
     assert target.ntotal == 0
 
 
+@pytest.mark.slow
 def test_a_fork_waits_for_a_change_that_is_being_published():
     code = """
         import io, os, signal, threading, time, signfull_faiss as sf

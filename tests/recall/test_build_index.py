@@ -11,6 +11,7 @@ from signfull_faiss._recall.layout import Chooser
 XB, XQ = embeddings(8000, 48), embeddings(2000, 48, seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("metric", "goal"), [*zip(METRICS, (0.8, 0.99, 0.95), strict=True)])
 def test_unseen_queries_reach_the_goal_without_much_to_spare(metric, goal):
     index = sf.build_index(XB, goal, metric=metric)
@@ -21,6 +22,7 @@ def test_unseen_queries_reach_the_goal_without_much_to_spare(metric, goal):
     assert (index.tuning["k"], index.tuning["queries"]) == (10, 1600)
 
 
+@pytest.mark.slow
 def test_the_same_input_gives_the_same_index_and_all_of_it_is_saved(tmp_path):
     np.save(tmp_path / "x.npy", XB)
     ids, options = 2**40 - np.arange(8000), {"k": 3, "queries": XQ[:500]}

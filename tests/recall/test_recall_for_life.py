@@ -33,6 +33,7 @@ def recall_of(searched, x, ids, xq=XQ, metric="cosine", k=10):
     return overlap(found, ids[truth(x, xq, metric, k)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", METRICS)
 def test_it_is_exact_while_small_and_then_learns_its_codes(metric, early_training):
     index = sf.SignFullIndex(48, recall=0.95, metric=metric)
@@ -49,6 +50,7 @@ def test_it_is_exact_while_small_and_then_learns_its_codes(metric, early_trainin
     assert index.code_size < 4 * 48 and index.nprobe < index.nlist / 3
 
 
+@pytest.mark.slow
 def test_growth_into_new_topics_splits_lists_and_codes_no_record_again():
     index = sf.build_index(BY_TOPIC[:6000])
     before = index.reconstruct_n(0, 6000)
@@ -60,6 +62,7 @@ def test_growth_into_new_topics_splits_lists_and_codes_no_record_again():
     assert sizes.max() < 5 * sizes.sum() / index.nlist
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["nearest", "random", "half"])
 def test_most_rows_are_removed(built, kind):
     index, near = loaded(built), truth(XB, XB[:1], k=1000)[0]
@@ -93,6 +96,7 @@ def test_the_effort_follows_a_threshold(built, threshold):
     assert sure[queries, found].sum() >= 0.94 * sure.sum() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wild", [999_999, 1e12])
 def test_a_wild_value_costs_only_its_own_row(wild):
     x, xq = gaussian(7000), gaussian(300, seed=1)
@@ -115,6 +119,7 @@ def test_map_coordinates_stay_as_they_are():
     assert recall_of(index, rows, np.arange(19_100), x[:200], "l2") > 0.999
 
 
+@pytest.mark.slow
 def test_rows_that_drift_far_from_the_trained_mean_keep_the_recall(early_training):
     index, x = sf.SignFullIndex(48, recall=0.95, metric="l2"), XB[:9000].copy()
     x[3000:] += 25
@@ -123,6 +128,7 @@ def test_rows_that_drift_far_from_the_trained_mean_keep_the_recall(early_trainin
     assert recall_of(index, x, np.arange(9000), XQ + 25, "l2") > 0.93
 
 
+@pytest.mark.slow
 def test_it_does_not_train_on_copies_of_a_placeholder(early_training):
     index, x = sf.SignFullIndex(48, recall=0.95), np.vstack([XB[:1].repeat(3500, 0), XB[1:4501]])
     index.add(x[:3500])
@@ -131,6 +137,7 @@ def test_it_does_not_train_on_copies_of_a_placeholder(early_training):
     assert index.code_size < 4 * 48 and recall_of(index, x, np.arange(8000)) > 0.92
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", [0.95, 0.99])
 def test_easy_first_rows_do_not_cost_later_ones_their_recall(goal, early_training):
     """These first rows are so easy that the coarsest codes would pass a trial on them."""
@@ -140,6 +147,7 @@ def test_easy_first_rows_do_not_cost_later_ones_their_recall(goal, early_trainin
     assert recall_of(index, XB[:6000], 3300 + np.arange(6000)) > goal - 0.01
 
 
+@pytest.mark.slow
 def test_rows_too_close_for_the_codes_get_one_warning_and_a_lower_figure():
     index = sf.build_index(XB[:7000], 0.8, max_bytes=100)
     close = np.repeat(XB[:200], 60, axis=0) + 1e-3 * gaussian(12_000, 48)
@@ -162,6 +170,7 @@ def test_the_users_settings_stay_and_tuning_describes_them(built):
     assert recall_of(index, XB[ids], ids) >= 0.94 and index.tuning["recall"] > 0.95
 
 
+@pytest.mark.slow
 def test_a_save_and_load_changes_nothing(early_training):
     kept, reloaded = (sf.SignFullIndex(48, recall=0.9, seed=3) for _ in range(2))
     for start in range(0, 16_000, 1000):
@@ -201,6 +210,7 @@ def test_an_emptied_index_takes_rows_of_another_kind(early_training):
     assert recall_of(index, other, np.arange(1000), 5 + gaussian(50, 48, seed=1)) > 0.99
 
 
+@pytest.mark.slow
 def test_indexes_whose_lists_have_parted_still_merge(built):
     first, second, small = loaded(built), loaded(built), sf.SignFullIndex(48, recall=0.9)
     first.remove_ids(np.arange(8000, 16_000))

@@ -20,6 +20,7 @@ from signfull_faiss._runtime import threads as _threads
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("allowed", [0, 1, 2])
 def test_work_is_done_on_the_threads_that_can_start(allowed):
     code = """
@@ -55,6 +56,7 @@ def test_a_failure_leaves_no_thread_at_work():
     assert not running
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cap", [1, 3])
 def test_the_main_threads_cap_holds_in_every_thread(cap):
     code = """
@@ -70,6 +72,7 @@ def test_the_main_threads_cap_holds_in_every_thread(cap):
     assert int(run(code, cap, OMP_NUM_THREADS="8")) == cap - 1
 
 
+@pytest.mark.slow
 @on_linux
 def test_a_mapped_index_holds_one_descriptor(any_store, tmp_path):
     sf.write_index(sf.RefineIndex(filled("learned", any_store), X), tmp_path / "index")
@@ -131,6 +134,7 @@ def test_a_save_on_macos_is_synced_through_the_drives_cache(tmp_path, monkeypatc
     assert calls == [51, 51]  # the file, and then its folder
 
 
+@pytest.mark.slow
 def test_a_file_that_is_emptied_under_its_map_is_an_error(tmp_path):
     code = """
         import sys, pytest, signfull_faiss as sf

@@ -44,6 +44,7 @@ def recall(index, ids=IDS, metric="cosine", k=10):
     return overlap(found, ids[truth(XB[ids], XQ, metric, k)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", METRICS)
 def test_links_find_what_two_lists_miss(metric):
     assert overlap(linked(metric, 0).search(XQ, 10)[1], truth(XB, XQ, metric)) < 0.8
@@ -62,6 +63,7 @@ def test_recall_rises_with_the_candidates_and_holds_for_more_results():
     assert recalls == sorted(set(recalls)) and recall(index, k=100) > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["one by one", "in batches", "merged"])
 def test_rows_that_come_later_are_linked_as_well(way):
     index, first = loaded(_trained("cosine", 16)), 11_000 if way == "one by one" else 3000
@@ -160,6 +162,7 @@ def test_lists_and_links_follow_from_the_records_which_never_change():
     np.testing.assert_array_equal(stored(loaded(saved(index)))["records"], rows["records"][:1000])
 
 
+@pytest.mark.slow
 def test_build_index_takes_links_only_where_lists_are_much_work(monkeypatch):
     assert "links" not in repr(sf.build_index(XB[:7000]))
     x, xq = np.split(np.random.default_rng(0).standard_normal((20_500, 24), np.float32), [20_000])

@@ -30,6 +30,7 @@ def recall(index, xb=XB, xq=XQ, metric="cosine"):
     return overlap(index.search(xq, 10)[1], truth(xb, xq, metric))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize("encoder", ["orthogonal", "learned"])
 def test_recall_rises_with_each_level(encoder, metric):
@@ -55,6 +56,7 @@ def test_list_centroids_and_spill_each_raise_recall():
     assert at(1, refine=8, spill=True) > at(1, refine=8) + 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", METRICS)
 def test_every_call_uses_the_levels(metric):
     index = filled("learned", "all", metric, refine=8)
@@ -67,6 +69,7 @@ def test_every_call_uses_the_levels(metric):
     assert lims[1] == 20 and ids.tolist() == I[0, :20].tolist() and (values == D[0, :20]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", FINER)
 def test_zero_rows_and_near_duplicates(store):
     index = filled("learned", store, x=np.vstack([X, 0 * X[0], X[:3] + Q[:3] / 50]))
@@ -120,6 +123,7 @@ def test_an_export_takes_spilled_rows_once_and_names_what_it_cannot():
             filled("centred", store).to_faiss()
 
 
+@pytest.mark.slow
 def test_the_rest_of_faisss_interface(any_store):
     index = filled("learned", any_store, "l2")
     vectors = np.array([index.reconstruct(id) for id in range(200)])

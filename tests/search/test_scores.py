@@ -30,6 +30,7 @@ def test_search_gives_the_papers_scores(encoder, store, metric):
     assert_best_of(oracle(index, xb, Q), *index.search(Q, 10, candidates=200), metric)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["rho_1", "rho_g", "rho_gn", "rho_s", "mle"])
 @pytest.mark.parametrize("store", ["BFlat", "FastScan"])
 def test_every_estimator(estimator, store):
@@ -48,6 +49,7 @@ def test_any_number_of_bits(store, nbits):
     assert_best_of(oracle(index, X, xq), D, I, "cosine")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", METRICS)
 def test_a_scan_of_every_row(metric):
     xb = gaussian(9000)
@@ -57,6 +59,7 @@ def test_a_scan_of_every_row(metric):
     assert_best_of(oracle(index, xb[::2], Q), D, I // 2, metric)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize("store", ["BFlat", "FastScan"])
 @pytest.mark.parametrize("encoder", ["centred", "learned"])
@@ -69,6 +72,7 @@ def test_default_candidates_lose_little_even_with_unequal_lengths(encoder, store
     assert every_row > 0.4
 
 
+@pytest.mark.slow
 def test_recall_rises_with_bits_and_beats_hamming():
     xb, xq = gaussian(3000), gaussian(200, seed=1)
     expected = truth(xb, xq)
@@ -114,6 +118,7 @@ def test_stores_hold_what_faiss_would_pack():
     np.testing.assert_array_equal(store.reconstruct_n(0, 200), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", METRICS)
 def test_reconstruct(encoder, store, metric):
     index = filled(encoder, store, metric)
@@ -136,6 +141,7 @@ def test_code_size_is_what_the_file_grows_by(encoder, store, tmp_path):
     assert growth == pytest.approx(index.code_size, abs=2 + padding)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["rho_sn", "rho_g", "mle"])
 def test_a_lone_query_gets_what_a_batch_gives_it(estimator):
     index = sf.SignFullIndex(32, 72, estimator=estimator)

@@ -15,6 +15,7 @@ def pairs_of(lims, I):
     return set(zip(np.repeat(np.arange(len(lims) - 1), np.diff(np.int64(lims))), I, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("metric", "threshold"), [("cosine", 0.55), ("ip", 18), ("l2", 26)])
 def test_range_search_finds_what_scoring_every_row_would(encoder, store, metric, threshold):
     index, xq = filled(encoder, store, metric, x=XB), XB[:16] + NOISE[:16] / 2
@@ -37,6 +38,7 @@ def test_range_search_with_a_selector_and_a_threshold_that_admits_all(encoder, s
     assert empty(encoder, store).range_search(NOISE[:2], 0)[0].tolist() == [0, 0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("metric", "threshold"), [("cosine", 0.9), ("l2", 5)])
 def test_near_duplicates(encoder, store, metric, threshold):
     index = empty(encoder, store, metric)
@@ -48,6 +50,7 @@ def test_near_duplicates(encoder, store, metric, threshold):
     assert (np.diff(D * (1 if metric == "l2" else -1)) >= 0).all()
 
 
+@pytest.mark.slow
 def test_the_self_join_gives_rho_1_of_every_pair():
     x = embeddings(5000)
     index = built(x, "gaussian", nbits=128)
@@ -64,6 +67,7 @@ def test_zero_rows_are_not_duplicates_and_ip_is_refused(encoder):
         filled(encoder, metric="ip").near_duplicates(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", ["FastScan", "BFlat", "BHNSW16"])
 @pytest.mark.parametrize("nbits", [16, 256, 4096])
 @pytest.mark.parametrize("estimator", ["rho_1", "rho_g", "rho_gn", "rho_s", "rho_sn", "mle"])
