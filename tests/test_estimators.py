@@ -22,6 +22,7 @@ def spread_of_pairs(k):
     return np.concatenate(pairs, axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [10, 384])
 @pytest.mark.parametrize("name", NAMES)
 def test_float32_matches_the_paper(name, k):
@@ -32,6 +33,7 @@ def test_float32_matches_the_paper(name, k):
     np.testing.assert_allclose(found, getattr(paper, name)(x, y), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_float64_matches_the_paper(name, x64):
     x, y = spread_of_pairs(10)
@@ -43,6 +45,7 @@ def test_float64_matches_the_paper(name, x64):
     assert getattr(estimators, name)(np.float32(x), np.float32(y)).dtype == np.float32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_jit_vmap_and_broadcasting_agree(name):
     x, y = np.float32(paper.draw(0.7, (4, 32)))

@@ -50,6 +50,7 @@ def test_every_example_is_run():
     assert {path.stem for path in ROOT.glob("examples/[a-z]*.py")} == {*RISING, *PRINTED}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RISING)
 def test_an_example_shows_a_gain(name, monkeypatch, capsys):
     recalls = re.findall(r"recall@10 (\S+)", example(name, monkeypatch, capsys))

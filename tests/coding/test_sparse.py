@@ -53,6 +53,7 @@ def test_weights_are_standard_and_uncorrelated():
     assert abs(np.mean(matrix[1:] * matrix[:-1])) < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", METRICS)
 def test_twelve_million_columns(store, metric, tmp_path):
     x = text(100, 12_183_626)

@@ -101,6 +101,7 @@ def test_any_history_matches_a_dictionary(any_store):
     run_state_machine_as_test(History, settings=settings(max_examples=12, stateful_step_count=14))
 
 
+@pytest.mark.slow
 def test_one_removal_moves_nothing_and_room_is_reclaimed(any_store):
     index = empty("centred", any_store)
     index.add_with_ids(X, np.arange(200))
@@ -206,6 +207,7 @@ def test_a_topic_is_scanned_whole_and_follows_changes():
         index.upsert(XQ[:20], ids[:20])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", ["IVF256,FastScan", "BIVF256"])
 def test_a_selector_has_no_cliff_and_keeps_faisss_meaning(store):
     index, recalls = large(store), []

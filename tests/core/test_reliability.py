@@ -25,6 +25,7 @@ from signfull_faiss._core import changes
 SOAK = bool(os.environ.get("SIGNFULL_SOAK"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["cosine", "l2"])
 def test_any_history_matches_a_numpy_model(store, metric):
     codec = empty("centred", store, metric)._owner.state.codec
@@ -84,6 +85,7 @@ def test_any_history_matches_a_numpy_model(store, metric):
     run_state_machine_as_test(History, settings=settings(max_examples=10, stateful_step_count=12))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [KeyboardInterrupt, MemoryError])
 @pytest.mark.parametrize("change", ["add", "remove"])
 @pytest.mark.parametrize("encoder", ["orthogonal", "learned"])

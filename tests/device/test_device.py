@@ -230,6 +230,7 @@ def test_device_kernels_lower_and_do_not_grow_with_the_data(
     lowered(kernels.score, codes, queries, np.zeros((16, 100), np.int32), platform=platform)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
 def test_the_other_kernels_lower(platform):
     index = filled("learned", metric="ip")

@@ -134,6 +134,7 @@ def test_a_copy_of_the_folder_costs_no_later_write(tmp_path):
     assert_holds(opened(tmp_path / "copy"), {"a": 1})
 
 
+@pytest.mark.slow
 def test_a_copy_in_mid_write_lets_no_second_writer_in(other, tmp_path):
     apply(store := opened(tmp_path / "store"), {"a": 1})
     other.apply(tmp_path / "store", {})

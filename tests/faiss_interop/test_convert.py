@@ -48,6 +48,7 @@ def test_adopting_lifts_recall_even_with_odd_bits_and_an_id_map():
     assert overlap(after, expected) > overlap(before, expected) + 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bitorder", ["big", "little"])
 @pytest.mark.parametrize("factory", ["BFlat", "BIVF4", "BHNSW16"])
 @pytest.mark.parametrize("ids", [None, IDS])

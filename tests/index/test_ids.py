@@ -23,6 +23,7 @@ def test_large_ids_are_exact(encoder, store):
     assert index.search(X[2], 3)[1].tolist() == [[BIG[2], 5, -1]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ids", [[1, 1, 2], [1, 7, 2], [1, -2, 3], [1, 2.5, 3], [1, 2], [1, 2, 2**63]]
 )
@@ -50,6 +51,7 @@ def test_a_selector_of_the_farthest_rows(encoder, store):
     assert sorted(found) == [-1, -1, *sorted(farthest)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["cosine", "l2"])
 def test_a_wide_selector_admits_only_its_rows(store, metric):
     xb = gaussian(7000)

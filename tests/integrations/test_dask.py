@@ -51,6 +51,7 @@ def test_the_recall_holds_for_the_whole_and_the_shards_share_one_training(client
     assert set(index.search(XQ[0], 19_001)[1][0]) == set(range(-1, 19_000))
 
 
+@pytest.mark.slow
 def test_a_folder_of_an_earlier_release_opens_whole(client):
     index = ShardedIndex(client, ROOT / "tests/fixtures/shards-7a21be2")
     assert index.ntotal == 300
@@ -66,6 +67,7 @@ def test_a_build_that_is_run_again_keeps_its_finished_shards(client, folder):
     assert first.read_bytes() == data and [path.stat().st_mtime_ns for path in others] == times
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["missing", "damaged", "swapped", "unlisted"])
 def test_a_bad_shard_is_an_error(client, folder, fault, tmp_path):
     first, second, _ = sorted(shutil.copytree(folder, tmp_path / "out").glob("*.signfull"))

@@ -59,6 +59,7 @@ def trees(leaves, join):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(
     metadatas(),

@@ -96,6 +96,7 @@ def test_searching_with_another_embedding_names_both_widths(tmp_path):
         SignFullStore(DeterministicFakeEmbedding(size=12), tmp_path).similarity_search("a")
 
 
+@pytest.mark.slow
 def test_the_store_needs_only_langchain_core():
     code = """
         import sys, signfull_faiss as sf

@@ -131,6 +131,7 @@ def test_stopping_early_costs_next_to_no_recall(kind, metric):
         assert early > late - 0.004
 
 
+@pytest.mark.slow
 def test_lists_are_skipped_only_with_candidates_in_hand_and_never_when_all_are_asked_for():
     data, xq, expected = with_many_lists("clustered", "cosine")
     hasty, patient = with_stop_ratio(data, 1e-6), with_stop_ratio(data, None)

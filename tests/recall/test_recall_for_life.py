@@ -75,6 +75,7 @@ def test_most_rows_are_removed(built, kind):
     assert len(saved(index)) < len(built) * (0.2 + len(kept) / 16_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [1, 100, 1000, 16_000])
 def test_the_effort_follows_k(built, k):
     xq = XQ[: 400 if k < 1000 else 20]

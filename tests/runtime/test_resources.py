@@ -171,6 +171,7 @@ def test_damage_to_a_mapped_file_is_named_by_every_call(tmp_path, monkeypatch):
                 assert "damaged" in str(error)
 
 
+@pytest.mark.slow
 def test_an_index_goes_with_its_last_reference(any_store):
     index = filled("learned", any_store)
     index.search(Q, 3)

@@ -22,6 +22,7 @@ def assert_best_of(expected, D, I, metric):
     np.testing.assert_allclose(D, best, atol=2e-4 * scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize("encoder", ["gaussian", "orthogonal", "centred"])
 def test_search_gives_the_papers_scores(encoder, store, metric):
@@ -40,6 +41,7 @@ def test_every_estimator(estimator, store):
     assert_best_of(expected, *index.rerank(Q[:4], np.tile(np.arange(200), (4, 1)), 20), "cosine")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nbits", [8, 24, 1032, 4096])
 @pytest.mark.parametrize("store", ["BFlat", "FastScan", "IVF4,FastScan"])
 def test_any_number_of_bits(store, nbits):
@@ -98,6 +100,7 @@ def test_a_lone_query_is_scored_as_in_a_batch(encoder, metric):
         np.testing.assert_allclose(lone_D[0], D, atol=1e-4 * np.abs(D).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", ["BFlat", "FastScan"])
 @pytest.mark.parametrize("encoder", ["centred", "learned"])
 def test_candidates_under_ip_allow_for_the_lean_toward_the_mean(encoder, store):
@@ -129,6 +132,7 @@ def test_reconstruct(encoder, store, metric):
         index.reconstruct(200)
 
 
+@pytest.mark.slow
 def test_code_size_is_what_the_file_grows_by(encoder, store, tmp_path):
     index, sizes = empty(encoder, store, "ip"), []
     for seed in (0, 1):
