@@ -9,30 +9,26 @@ from typing import Any
 import numpy as np
 
 from signfull_faiss import SignFullIndex, read_index
-from signfull_faiss._cli.naming import TextIds
 from signfull_faiss._core.goal import Goal
 from signfull_faiss._index import building
-from signfull_faiss._index.index import index_of, owner_of
+from signfull_faiss._index.index import index_of
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import COSINE
 from signfull_faiss._readers import dataset, formats
 
 
 def build(options: Namespace) -> None:
-    output, names = options.output, TextIds({})
+    output = options.output
     _require_apart(output, options.queries)
     with closing(building.journal_for(output)) as journal:
         journal.claim()
         asked = options.vectors, options.metric, options.column, options.id_column
-        source, attachments = dataset.read(*asked, allocator=building.allocator_for(journal)), {}
-        if source.ids is not None and source.ids.dtype.kind != "i":
-            source = source._replace(ids=names.numbered(source.ids.tolist()))
-            attachments = names.attachments
+        source = dataset.read(*asked, allocator=building.allocator_for(journal))
         given = options.queries and formats.read_queries(options.queries, column=options.column)
         queries = given and _widened(given, source.rows.shape[1])
         limits = options.k, options.max_bytes, options.seed
         goal = Goal.checked(options.recall, source.metric, *limits)
-        index = index_of(building.from_source(source, goal, queries, journal, attachments))
+        index = index_of(building.from_source(source, goal, queries, journal))
     tuning: Any = index.tuning
     low, high = tuning["interval"]
     measured = f"({low:.3f} to {high:.3f}) on {tuning['queries']:,} queries"
@@ -51,16 +47,16 @@ def search(options: Namespace) -> None:
     x = checks.rows(_widened(queries, index.d), index.d)
     checks.require_finite(x, COSINE)  # before a line is written
     names = range(x.shape[0]) if queries.ids is None else queries.ids.tolist()
-    text_ids = isinstance(index, SignFullIndex) and TextIds.among(owner_of(index).state.attachments)
-    name_of = text_ids.name_of if text_ids else int
+    name = index.text_ids if isinstance(index, SignFullIndex) else np.asarray
     output = options.output and open(options.output, "w", newline="", encoding="utf-8")  # noqa: SIM115
     with output or nullcontext(sys.stdout) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["query", "rank", "id", "score"])
         for part in checks.parts(x, 2**18 // k):
             D, I = index.search(x[part], min(k, max(index.ntotal, 1)))
+            ids = name(I)
             writer.writerows(
-                (names[part.start + row], rank + 1, name_of(I[row, rank]), f"{D[row, rank]:.7g}")
+                (names[part.start + row], rank + 1, ids[row, rank], f"{D[row, rank]:.7g}")
                 for row, rank in np.argwhere(I >= 0).tolist()
             )
 

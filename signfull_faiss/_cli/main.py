@@ -1,15 +1,12 @@
 """The command line."""
 
-import json
 import os
 import sys
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser
 from pathlib import Path
-from typing import Any
 
 from signfull_faiss import __version__
-from signfull_faiss._cli import changing, compare, indexing
-from signfull_faiss._persist import container
+from signfull_faiss._cli import changing, compare, indexing, info
 from signfull_faiss._readers import formats
 
 
@@ -76,7 +73,7 @@ def _parser() -> ArgumentParser:
     add("--plot", type=Path, metavar="FILE", help="draw recall against speed")
 
     describing = commands.add_parser("info", help="verify and describe a saved index")
-    describing.set_defaults(run=_info)
+    describing.set_defaults(run=info.run)
     describing.add_argument("file", type=Path, metavar="FILE")
     for add in (building.add_argument, comparing.add_argument):
         add("--queries", type=Path, metavar="FILE", help="by default, rows that are held out")
@@ -90,24 +87,3 @@ def _parser() -> ArgumentParser:
     for command in (comparing, describing):
         command.add_argument("--json", action="store_true", help="print JSON")
     return parser
-
-
-def _info(options: Namespace) -> None:
-    snapshot = container.read(options.file, mmap=True)
-    snapshot.verify()
-    settings, arrays = snapshot.settings, snapshot.arrays
-    folders = (("rows" in name.split("/") or "column/" in name, a) for name, a in arrays.items())
-    facts = settings | {
-        "custom_ids": any(name.endswith("ids") for name in arrays),
-        "file_bytes": options.file.stat().st_size,
-        "code_bytes": sum(array.nbytes for per_row, array in folders if per_row),
-    }
-    print(json.dumps(facts, indent=2) if options.json else "\n".join(_lines(facts)))
-
-
-def _lines(facts: dict[str, Any], prefix: str = "") -> list[str]:
-    lines = []
-    for name, value in facts.items():
-        nested = isinstance(value, dict)
-        lines += _lines(value, f"{prefix}{name}.") if nested else [f"{prefix + name:18} {value}"]
-    return lines

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from signfull_faiss._coding import training
+from signfull_faiss._core.new_ids import counting_from, counts_on
 from signfull_faiss._core.state import Source, State
 from signfull_faiss._inputs import checks
 from signfull_faiss._runtime.arrays import Arrays
@@ -51,8 +52,14 @@ def written(
 
 
 def with_fixed_ids(state: State) -> State:
-    """Each vector's position becomes its id for good."""
+    """Each vector's position becomes its id for good, and later ones count on."""
+    state = state.with_attachments(counting_from(len(state.table)))
     return replace(state, table=Table(state.table.store, state.table.ids.with_positions_fixed()))
+
+
+def reset(state: State) -> State:
+    """As in FAISS, ids that count on start again from 0."""
+    return emptied(state.with_attachments(counting_from(0)) if counts_on(state) else state)
 
 
 def emptied(state: State) -> State:
@@ -60,6 +67,7 @@ def emptied(state: State) -> State:
     table, changes = state.table, state.progress.changes + len(state.table)
     positions = np.arange(len(table)) if table.ids.fixed is None else NO_ROWS
     state = replace(state, renumbering=state.renumbering.after_removing(positions, 0))
+    state = replace(state, texts=state.texts.keeping(np.zeros(len(state.texts.numbers), bool)))
     if state.goal and state.goal.grows:
         return restarted(state, State.flat(state.d, state.goal))
     state = state.with_progress(changes=changes, unlinked=0)
@@ -78,6 +86,7 @@ def compacted(state: State) -> State:
     """With a new store that has no tombstones. Rows that lose many links get new ones."""
     state, has_tombstones = state.verified(), state.table.ids.removed > 0
     table, codec = state.table.compacted(state.allocator), state.codec
+    state = replace(state, texts=state.texts.keeping(table.ids.find(state.texts.numbers) >= 0))
     if codec is None or not has_tombstones:
         return replace(state, table=table)
     if codec.links:

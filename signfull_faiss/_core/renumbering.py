@@ -13,13 +13,22 @@ class Renumbering:
     """
 
     shifts: int = 0  # how many removals so far have moved a vector to another position
-    _next: "tuple[np.ndarray, Renumbering] | None" = None
+    removals: int = 0  # how many there have been at all; files keep this count
+    _next: "tuple[np.ndarray | None, Renumbering] | None" = None
 
     def after_removing(self, positions: np.ndarray, left: int) -> "Renumbering":
         """If the change is never published, the next one overwrites this link."""
         if not len(positions):
             return self
-        self._next = np.sort(positions), Renumbering(self.shifts + bool(positions.min() < left))
+        shifts = self.shifts + bool(positions.min() < left)
+        self._next = np.sort(positions), Renumbering(shifts, self.removals + 1)
+        return self._next[1]
+
+    def up_to(self, removals: int) -> "Renumbering":
+        """After another process's removals, of which only the count is known."""
+        if removals == self.removals:
+            return self
+        self._next = None, Renumbering(self.shifts + 1, removals)
         return self._next[1]
 
     def translated(self, positions: np.ndarray, later: "Renumbering") -> np.ndarray:
@@ -27,6 +36,11 @@ class Renumbering:
         link = self
         while link is not later and link._next:
             removed, link = link._next
+            if removed is None:
+                raise RuntimeError(
+                    "refresh() has renumbered this subset's positions: make the subset again, or "
+                    "give the index ids that never change, with add_with_ids"
+                )
             kept = positions[np.isin(positions, removed, invert=True)]
             positions = kept - np.searchsorted(removed, kept)
         return positions

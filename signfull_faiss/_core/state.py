@@ -3,6 +3,7 @@
 import mmap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.flat import FlatStore
 from signfull_faiss._storage.store import Store
 from signfull_faiss._storage.table import Table
+from signfull_faiss._storage.text_ids import TextIds
 
 
 class Source(NamedTuple):
@@ -32,6 +34,16 @@ class Source(NamedTuple):
     mapping: Callable[[], mmap.mmap | None] = lambda: None  # a weak reference
     unverified: tuple[Checksum, ...] = ()  # of the large arrays, which opening did not read
     is_private: bool = False  # it is mapped copy-on-write, so a change does not read every row
+
+
+class Origin(NamedTuple):
+    """The file that an index was read from, and what the index was then."""
+
+    path: Path
+    mmap: bool
+    version: tuple
+    settings: Settings
+    changes: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +55,11 @@ class State:
     goal: Goal | None = None  # None for an index made by hand, which has no upkeep
     progress: Progress = field(default_factory=Progress)
     queries: np.ndarray | None = None  # the user's, to measure the recall on
+    texts: TextIds = field(default_factory=TextIds)
     attachments: Mapping[str, Growable] = field(default_factory=dict)  # saved for other layers
     allocator: Allocator = IN_MEMORY
     source: Source = field(default_factory=Source)
+    origin: Origin | None = None
     renumbering: Renumbering = field(default_factory=Renumbering)
 
     @classmethod
@@ -116,6 +130,16 @@ class State:
             raise RuntimeError(
                 f"this index is not trained: call train(x) on sample vectors before {action}"
             )
+
+    def rows_of(self, ids: np.ndarray) -> np.ndarray:
+        """For checked ids, whether numbers or text; -1 where there is none."""
+        return self.table.ids.find(self.texts.numbers_of(ids))
+
+    def required_rows(self, ids: np.ndarray) -> np.ndarray:
+        """For ids that must exist; -1 stays -1."""
+        rows = self.rows_of(ids)
+        checks.require_found(ids, rows, len(self.table))
+        return rows
 
     def with_settings(self, **settings: Any) -> "State":
         return replace(self, settings=replace(self.settings, **settings))

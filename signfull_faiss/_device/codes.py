@@ -1,18 +1,19 @@
 """The codes as a pytree, and the pure functions that search it."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from signfull_faiss._device.lists import Lists, route, scan
+from signfull_faiss._device.meshes import across_meshes
 from signfull_faiss._inputs import checks
 from signfull_faiss._runtime.arrays import power_of_two_below
 from signfull_faiss._search.scoring import scores
@@ -48,12 +49,8 @@ def search_codes(
     `allowed` has a bool for each row. With `nprobe`, only so many lists are scanned. Values in x
     are not checked.
     """
-    x, k = jnp.asarray(x, jnp.float32), checks.integer("k", k, 1, checks.MAX_K)
-    nprobe, d = checked_nprobe(codes, nprobe), codes.model.d
-    if d is None:
-        raise ValueError("this index is too wide to hold its projection: use DeviceIndex.search")
-    if x.shape[-1:] != (d,):
-        raise ValueError(f"expected queries of shape (..., {d}), got {x.shape}")
+    x, k = _checked_queries(codes, x), checks.integer("k", k, 1, checks.MAX_K)
+    nprobe = checked_nprobe(codes, nprobe)
     if allowed is not None and (
         jnp.shape(allowed) != (codes.ntotal,) or jnp.result_type(allowed).kind != "b"
     ):
@@ -61,18 +58,68 @@ def search_codes(
             f"expected a bool for each of {codes.ntotal:,} rows in allowed, "
             f"got {jnp.result_type(allowed)} of shape {jnp.shape(allowed)}"
         )
-    with on_mesh(codes.mesh):
-        x, allowed = _moved(x, codes.mesh), _moved(allowed, codes.mesh)
+
+    def search(x: Array, allowed: Array | None) -> tuple[Array, Array]:
         if allowed is not None:
             rows = codes.spans[:, :1] + jnp.arange(codes.words.shape[1], dtype=jnp.int32)[None]
             allowed = jnp.append(allowed, False).take(rows, mode="clip")
-        queries = prepare(codes.model, flat := x.reshape(-1, d))
+        queries = prepare(codes.model, flat := x.reshape(-1, x.shape[-1]))
         if nprobe is None:
             rows = best(codes, jax.lax.stop_gradient(queries), allowed, k)[1]
         else:
             rows = best_in_lists(codes, jax.lax.stop_gradient(flat), allowed, k, nprobe)[1]
-        values = codes.model.metric.reported(score(codes, queries, rows), rows >= 0, jnp)
-        return values.reshape(*x.shape[:-1], k), rows.reshape(*x.shape[:-1], k)
+        return _reported(codes, score(codes, queries, rows), rows, x.shape[:-1])
+
+    return across_meshes(codes.mesh, search, x, allowed)
+
+
+def rerank_codes(codes: Codes, x: Array, rows: Array, k: int) -> tuple[Array, Array]:
+    """As `search_codes`, among each query's own rows (..., c) from any other search.
+
+    `DeviceIndex.rows` turns ids into rows. Repeats are skipped, and so is any row that is out of
+    range, such as -1: a jitted function cannot raise an error.
+    """
+    x, k = _checked_queries(codes, x), checks.integer("k", k, 1, checks.MAX_K)
+    if not isinstance(rows, Array):  # JAX would cut an int64 down to some other row
+        rows = np.asarray(rows)
+        rows = rows.clip(-1, codes.ntotal).astype(np.int32) if rows.dtype.kind == "i" else rows
+    if rows.dtype.kind not in "iu" or rows.shape[:-1] != x.shape[:-1] or not rows.ndim:
+        raise ValueError(
+            f"expected integer rows of shape {(*x.shape[:-1], 'c')}, got {rows.dtype} {rows.shape}"
+        )
+    return across_meshes(codes.mesh, partial(_reranked, codes, k=k), x, jnp.asarray(rows))
+
+
+@partial(jax.jit, static_argnames="k")
+def _reranked(codes: Codes, x: Array, rows: Array, k: int) -> tuple[Array, Array]:
+    queries = prepare(codes.model, x.reshape(-1, x.shape[-1]))
+    rows = jnp.where((rows >= 0) & (rows < codes.ntotal), rows.astype(jnp.int32), -1)
+    rows = rows.reshape(len(queries.y), rows.shape[-1])
+    rows = _distinct(jnp.pad(rows, ((0, 0), (0, not rows.shape[1])), constant_values=-1))
+    values, rows = _top(jnp.where(rows < 0, -jnp.inf, score(codes, queries, rows)), rows, k)
+    return _reported(codes, values, rows, x.shape[:-1])
+
+
+def _checked_queries(codes: Codes, x: Any) -> Array:
+    if not isinstance(codes, Codes):
+        raise TypeError(f"expected DeviceIndex(index).codes, got {type(codes).__name__}")
+    x, d = jnp.asarray(x, jnp.float32), codes.model.d
+    if d is None:
+        raise ValueError("this index is too wide to hold its projection: use DeviceIndex's methods")
+    if x.shape[-1:] != (d,):
+        raise ValueError(f"expected queries of shape (..., {d}), got {x.shape}")
+    return x
+
+
+def _reported(codes: Codes, scores: Array, rows: Array, lead: tuple) -> tuple[Array, Array]:
+    values = codes.model.metric.reported(jnp.where(rows < 0, 0, scores), rows >= 0, jnp)
+    return values.reshape(*lead, rows.shape[1]), rows.reshape(*lead, rows.shape[1])
+
+
+def _distinct(rows: Array) -> Array:
+    """Each query's rows in order, with repeats turned to -1."""
+    rows = jnp.sort(rows, axis=1)
+    return jnp.where(jnp.diff(rows, axis=1, prepend=-1) == 0, -1, rows)
 
 
 @partial(jax.jit, static_argnames="k")
@@ -91,19 +138,19 @@ def best_in_lists(
     """Route, scan and refine. The candidates are the same however the rows are split."""
     assert codes.lists
     queries, count = prepare(codes.model, x), candidates(codes, k)
+    most_pages = codes.lists.most_pages(nprobe)
 
     def of_shard(
         model: Parameters, shared: tuple, _: Array, __: Columns, span: Array, *own: Any
     ) -> tuple[Array, Array]:
         (queries, probed), (pages, allowed) = shared, own
-        values, places = scan(model, queries, probed, pages, allowed, count)
+        values, places = scan(model, queries, probed, pages, allowed, count, most_pages)
         return values, places + span[0]
 
     shared = queries, route(codes.lists, codes.model, x, queries, nprobe)
     local = _on_each_shard(of_shard, codes, shared, codes.lists.pages, allowed)
     values, rows = (part.swapaxes(0, 1).reshape(len(x), -1) for part in local)
-    rows = jnp.sort(_top(values, rows, count)[1], axis=1)
-    rows = jnp.where(jnp.diff(rows, axis=1, prepend=-1) == 0, -1, rows)  # a spilled row's copy
+    rows = _distinct(_top(values, rows, count)[1])  # a spilled row has two entries
     return _top(jnp.where(rows < 0, -jnp.inf, score(codes, queries, rows)), rows, k)
 
 
@@ -141,24 +188,6 @@ def tile_for(count: int, floats: int, tile_bytes: int) -> int:
     """Rows scored at once, when each takes `floats` values: its signs, and a score a query."""
     most = min(power_of_two_below(tile_bytes // (4 * floats)), power_of_two_below(2 * count - 1))
     return max(GROUP, most)
-
-
-@contextmanager
-def on_mesh(mesh: Mesh) -> Iterator[None]:
-    """Set aside any mesh of the caller's: the codes lie on one of their own."""
-    if jax.sharding.get_abstract_mesh().empty:
-        yield
-        return
-    traced = isinstance(jnp.zeros(()) + 0, jax.core.Tracer)
-    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh) if traced else jax.set_mesh(mesh):
-        yield
-
-
-def _moved(a: Any, mesh: Mesh) -> Any:
-    """An array that may lie on another mesh, whole on every device of this one."""
-    if not isinstance(a, jax.Array) or jax.typeof(a).sharding.mesh.empty:
-        return a
-    return jax.device_put(a, NamedSharding(mesh, PartitionSpec()))
 
 
 def rescored(k: int) -> tuple[int, int]:

@@ -13,9 +13,10 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._core.state import State
 from signfull_faiss._device import codes as kernels
 from signfull_faiss._device.layout import Layout
+from signfull_faiss._device.meshes import on_mesh
 from signfull_faiss._device.paging import entries_of, lists_of
 from signfull_faiss._index.index import SignFullIndex, owner_of
-from signfull_faiss._inputs import checks
+from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._runtime.arrays import Arrays, padded, power_of_two_below
 from signfull_faiss._runtime.ranking import best_first, distinct
@@ -31,7 +32,7 @@ def _on_own_mesh(method: Callable[..., Any]) -> Any:
     @wraps(method)
     def call(self: "DeviceIndex", *arguments: Any, **options: Any) -> Any:
         require_jax()
-        with kernels.on_mesh(self._layout.mesh):
+        with on_mesh(self._layout.mesh):
             return method(self, *arguments, **options)
 
     return call
@@ -49,7 +50,7 @@ class DeviceIndex:
     all processes, and then makes the same calls with the same queries. Each gets the whole result.
     """
 
-    __slots__ = ("__weakref__", "_codec", "_codes", "_d", "_ids", "_layout")
+    __slots__ = ("__weakref__", "_codec", "_codes", "_d", "_ids", "_layout", "_texts")
 
     def __init__(self, index: SignFullIndex, devices: Any = None) -> None:
         if not isinstance(index, SignFullIndex):
@@ -76,7 +77,7 @@ class DeviceIndex:
 
     @property
     def codes(self) -> Any:
-        """A pytree for `search_codes`. Pass it to `jax.jit` as an argument: never close over it."""
+        """For `search_codes` and `rerank_codes`. Pass it to `jit`, and never close over it."""
         return self._codes
 
     def ids(self, rows: Any) -> np.ndarray:
@@ -87,6 +88,12 @@ class DeviceIndex:
         own = rows - self._layout.first
         own = np.where((own >= 0) & (own < len(self._ids)), own, -1)
         return self._layout.from_all(self._ids.of(own)).max(axis=0)
+
+    def rows(self, ids: Any) -> np.ndarray:
+        """The int32 rows of ids, for `rerank_codes`; -1 for an id that the index lacks."""
+        own = self._ids.find(self._texts.numbers_of(identifiers.checked(ids, lowest=-1)))
+        rows = self._layout.from_all(np.where(own < 0, -1, own + self._layout.first))
+        return rows.max(axis=0).astype(np.int32)
 
     @_on_own_mesh
     def search(
@@ -118,13 +125,15 @@ class DeviceIndex:
         return D, I
 
     @_on_own_mesh
-    def rerank(self, x: Any, ids: Any, k: int) -> tuple[np.ndarray, np.ndarray]:
+    def rerank(
+        self, x: Any, ids: Any, k: int, missing: str = "error"
+    ) -> tuple[np.ndarray, np.ndarray]:
         """As `SignFullIndex.rerank`, from the codes on the devices."""
         x, layout = self._rows(x), self._layout
-        k, ids = checks.result_size(x.shape[0], k), checks.candidate_ids(ids, x.shape[0])
-        own = self._ids.find(ids)
-        rows = layout.from_all(np.where(own < 0, -1, own + layout.first)).max(axis=0)
-        checks.require_found(ids, rows, self.ntotal)
+        k, ids = checks.result_size(x.shape[0], k), identifiers.candidates(ids, x.shape[0])
+        rows = self.rows(ids).astype(np.int64)
+        if checks.choice("missing", missing, ("error", "skip")) == "error":
+            checks.require_found(ids, rows, self.ntotal)
         rows, width = distinct(rows), width_for(ids.shape[1])
         values = np.zeros(rows.shape, np.float32)
         for part, block in self._blocks(x, width):
@@ -155,6 +164,7 @@ class DeviceIndex:
                 "make them all from one trained, empty index"
             )
         self._codec, self._d, self._layout = codec, state.d, layout
+        self._texts = state.texts.copy()
         self._ids = Ids(len(table), None if fixed is None else fixed.copy())
         if fixed is None and layout.first:
             self._ids = Ids(len(table), np.arange(len(table)) + layout.first)

@@ -51,8 +51,16 @@ def lists_of(state: State, entries: Arrays, layout: Layout) -> Lists:
     centroids = codec.centroids
     routing = (None, None) if codec.list_centred else (centroids.vectors, codec.router.offsets)
     count = state.settings.k_factor * store.copies
+    own = np.max([_longest(pages_of(shard).starts) for shard in layout.own_shards], axis=0)
+    longest = tuple(layout.from_all(own).max(axis=0).tolist())
     shared = layout.everywhere((centroids.is_listed, *routing))
-    return Lists(jax.tree.unflatten(structure, leaves), *shared, count)  # type: ignore[call-arg]
+    return Lists(jax.tree.unflatten(structure, leaves), *shared, count, longest)  # type: ignore[call-arg]
+
+
+def _longest(starts: np.ndarray) -> np.ndarray:
+    """The pages in the 1, 2, 4, ... longest lists. The last figure is for all of them."""
+    totals = np.sort(np.diff(starts))[::-1].cumsum()
+    return totals.take(2 ** np.arange(len(totals).bit_length() + 1) - 1, mode="clip")
 
 
 def _paged(entries: Arrays, nlist: int) -> Pages:

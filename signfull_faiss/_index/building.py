@@ -7,7 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from signfull_faiss._core.goal import Goal
+from signfull_faiss._core.new_ids import counting_from
+from signfull_faiss._core.state import State
 from signfull_faiss._index import sources
 from signfull_faiss._index.index import SignFullIndex, index_of
 from signfull_faiss._index.owner import Owner
@@ -111,12 +115,22 @@ def from_source(
     except OutOfReach:
         _remove(folder)
         raise
-    table = Table(state.table.store, Ids(len(state.table), source.ids))
-    owner = Owner(replace(state, table=table, goal=replace(goal, rows=0), attachments=attachments))
+    state = replace(_with_ids(state, source), goal=replace(goal, rows=0))
+    owner = Owner(state.with_attachments(attachments))
     if journal:
         owner.rewrite(journal)
     _remove(folder)
     return owner
+
+
+def _with_ids(state: State, source: Dataset) -> State:
+    if source.ids is None and not source.counts_on:
+        return state
+    ids = np.arange(len(state.table)) if source.ids is None else source.ids
+    texts, numbers = state.texts.assigned(ids, Ids(), least=0)  # so, their row numbers
+    table = Table(state.table.store, Ids(len(numbers), numbers))
+    state = replace(state, table=table, texts=texts)
+    return state.with_attachments(counting_from(len(numbers))) if source.counts_on else state
 
 
 def work_folder(path: Path, goal: Goal, x: checks.Rows, queries: checks.Rows | None) -> Path:

@@ -1,7 +1,7 @@
 """`SignFullIndex`: checks its arguments, and passes each call to the index's owner."""
 
-import copy
-from typing import Any
+from collections.abc import Set
+from typing import Any, Self
 
 import faiss
 import numpy as np
@@ -11,17 +11,21 @@ from signfull_faiss._core import options
 from signfull_faiss._core.goal import Goal
 from signfull_faiss._core.state import State
 from signfull_faiss._faiss import adopt, export, export_lists
+from signfull_faiss._index.attributes import Attributes
+from signfull_faiss._index.calls import delivered
 from signfull_faiss._index.owner import Owner
 from signfull_faiss._index.searcher import Searcher
 from signfull_faiss._index.subset import Subset
-from signfull_faiss._inputs import checks
+from signfull_faiss._inputs import checks, identifiers
+from signfull_faiss._inputs.conversion import as_array
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.contents import Snapshot
 from signfull_faiss._recall.building import WIDEST
+from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._search import pairs
 
 
-class SignFullIndex:
+class SignFullIndex(Attributes):
     """Keeps one sign for each projection of a vector, and scores them against a full query.
 
     Args:
@@ -50,7 +54,7 @@ class SignFullIndex:
     """
 
     __module__ = "signfull_faiss"  # so that pickles name no private module
-    __slots__ = ("__weakref__", "_owner", "_searcher", "verbose")
+    __slots__ = ("__weakref__", "_searcher", "verbose")
 
     def __init__(
         self,
@@ -112,95 +116,6 @@ class SignFullIndex:
         writer = export_lists if self._trained("to_faiss").goal else export
         return self._owner.with_compacted(writer.export)
 
-    @property
-    def d(self) -> int:
-        return self._owner.state.d
-
-    @property
-    def nbits(self) -> int:
-        return self._owner.state.nbits
-
-    @property
-    def ntotal(self) -> int:
-        return len(self._owner.state.table)
-
-    @property
-    def is_trained(self) -> bool:
-        return self._owner.state.is_trained
-
-    @property
-    def metric_type(self) -> int:
-        """FAISS's constant; cosine counts as `METRIC_INNER_PRODUCT`."""
-        return self._owner.state.metric.faiss_type
-
-    @property
-    def code_size(self) -> int:
-        """Bytes stored for each vector: signs, scalars, refinement, lists or links; not ids."""
-        return self._owner.state.table.store.row_bytes
-
-    @property
-    def nlist(self) -> int:
-        """How many lists an IVF store has."""
-        state = self._having("nprobe", "nlist")
-        centroids = state.codec and state.codec.centroids
-        return len(centroids.lists) if centroids else state.table.store.nlist
-
-    @property
-    def candidates(self) -> int | None:
-        """The default for `search`'s argument. None leaves it to the index, and to k."""
-        settings = self._owner.state.settings
-        return settings.candidates or (settings.tuned and settings.tuned.candidates)
-
-    @candidates.setter
-    def candidates(self, value: int | None) -> None:
-        self._owner.configure(candidates=checks.candidates(value))
-
-    @property
-    def tuning(self) -> dict[str, Any] | None:
-        """The recall of the index as it is now, by its own measure; None if it has no goal."""
-        return copy.deepcopy(self._owner.tuning()) if self._owner.state.goal else None
-
-    @property
-    def nprobe(self) -> int:
-        """How many lists an IVF store searches; 1 at first, as in FAISS.
-
-        An index with a recall adjusts it until you set it, and again once you set None.
-        """
-        settings = self._having("nprobe").settings
-        return settings.nprobe or settings.tuned.nprobe  # type: ignore[union-attr]
-
-    @nprobe.setter
-    def nprobe(self, value: int | None) -> None:
-        is_given_back = self._having("nprobe").goal and value is None
-        nprobe = 0 if is_given_back else checks.integer("nprobe", value, 1, checks.MAX_K)
-        self._owner.configure(nprobe=nprobe)
-
-    @property
-    def efSearch(self) -> int:
-        """The breadth of an HNSW store's search, where that exceeds the number of candidates."""
-        return self._having("efSearch").settings.efSearch
-
-    @efSearch.setter
-    def efSearch(self, value: int) -> None:
-        self._having("efSearch")
-        self._owner.configure(efSearch=checks.integer("efSearch", value, 1, checks.MAX_K))
-
-    @property
-    def device(self) -> Any:
-        """Where JAX works: None for its default, or set a platform ("cpu") or a `jax.Device`."""
-        return self._owner.state.settings.device
-
-    @device.setter
-    def device(self, value: Any) -> None:
-        import jax
-
-        device = jax.local_devices(backend=value)[0] if isinstance(value, str) else value
-        if device is not None and not isinstance(device, jax.Device):
-            raise TypeError(
-                f"expected None, a platform such as 'cpu' or a jax.Device, got {value!r}"
-            )
-        self._owner.configure(device=device)
-
     def train(self, x: Any) -> None:
         """Learn the mean, the learned encoder and the IVF lists, where the index has them.
 
@@ -213,18 +128,24 @@ class SignFullIndex:
         self._add("add", x, None)
 
     def add_with_ids(self, x: Any, ids: Any) -> None:
-        """Add vectors (n, d) under n new ids from 0 to 2**63 - 1. From now on no id changes."""
-        self._add("add", x, checks.ids(ids))
+        """Add vectors (n, d) under n new ids: text, or numbers from 0 to 2**63 - 1.
+
+        From now on no id changes. Results give a number for each text; see `text_ids`.
+        """
+        self._add("add", x, identifiers.checked(ids))
 
     def upsert(self, x: Any, ids: Any) -> None:
         """As `add_with_ids`, replacing the vectors of the ids that exist.
 
         A search that runs meanwhile sees all of the old vectors or all of the new.
         """
-        self._add("upsert", x, checks.ids(ids))
+        self._add("upsert", x, identifiers.checked(ids))
 
     def remove_ids(self, ids: Any) -> int:
-        """Remove the vectors with these ids, or those of a `faiss.IDSelector`; return how many."""
+        """Remove the vectors of these ids, of a mask over `ids` or of a `faiss.IDSelector`.
+
+        It returns how many were removed.
+        """
         return self._owner.remove(_ids_or_selector(ids))
 
     def reset(self) -> None:
@@ -239,6 +160,37 @@ class SignFullIndex:
         """Let another writer open the file. This commits nothing, and searches go on."""
         self._owner.close()
 
+    def refresh(self) -> bool:
+        """Catch up with the file that `read_index` read; return whether it had changed.
+
+        Searches on other threads go on meanwhile. Settings that you have changed here are kept.
+        """
+        return self._owner.refresh()
+
+    def __enter__(self) -> Self:
+        if self._owner.journal is None:
+            raise RuntimeError("`with` commits to a file, so it needs an index from open_index")
+        return self
+
+    def __exit__(self, error_type: type | None, *_: Any) -> None:
+        """Commit if nothing was raised, and close."""
+        is_due = error_type is None and self._owner.journal and self._owner.journal.lock.is_held
+        with_cleanup(self.commit if is_due else lambda: None, self.close)
+
+    def __contains__(self, id: Any) -> bool:
+        is_number = isinstance(id, int | np.integer) and not isinstance(id, bool)
+        if not (0 <= id <= checks.MAX_ID if is_number else isinstance(id, str) and id):
+            return False
+        ids = identifiers.checked([id])
+        return bool(self._owner.lock.shared(lambda: self._owner.state.rows_of(ids))[0] >= 0)
+
+    def text_ids(self, ids: Any) -> np.ndarray:
+        """The text of each id in a result, as an array of objects in the same shape.
+
+        An id that was added as a number gives its digits. -1 and unknown ids give None.
+        """
+        return self._owner.lock.shared(self._searcher.text_ids, checks.ids(ids, lowest=-1))
+
     def merge_from(self, other: "SignFullIndex") -> None:
         """Move every vector of an index with the same training here, leaving `other` empty.
 
@@ -251,14 +203,22 @@ class SignFullIndex:
     def subset(self, ids_or_selector: Any) -> Subset:
         """A prepared filter, with `search`, `range_search` and `ntotal`, that keeps its recall.
 
-        It follows later removals and upserts of its ids. A `faiss.IDSelector` is evaluated now.
+        It takes ids, a bool for each of `ids`, or a `faiss.IDSelector`. It follows later changes to
+        those ids. A mask or a selector is evaluated now, so ids that come later are not in it.
         """
         self._trained("subset")
         ids = _ids_or_selector(ids_or_selector)
         return self._owner.lock.shared(Subset, self._owner, self._searcher, ids)
 
     def search(
-        self, x: Any, k: int, params: Any = None, candidates: int | None = None
+        self,
+        x: Any,
+        k: int,
+        params: Any = None,
+        candidates: int | None = None,
+        *,
+        D: Any = None,
+        I: Any = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The k best vectors for each query (nq, d), as float32 `D` and int64 `I` of (nq, k).
 
@@ -268,20 +228,41 @@ class SignFullIndex:
             params: `faiss.SearchParameters` with a selector over ids; or its IVF or HNSW kind.
             candidates: how many rows the store proposes for scoring; by default,
                 `self.candidates`. With `ntotal`, a store without lists scores every row.
+            D, I: arrays to fill and return, as in FAISS.
         """
         found = params is None and self._searcher.search_again(x, k, candidates)
-        return found or self._owner.lock.shared(self._searcher.search, x, k, candidates, params)
+        found = found or self._owner.lock.shared(self._searcher.search, x, k, candidates, params)
+        is_plain = type(x) is np.ndarray and D is None and I is None
+        return found if is_plain else delivered(x, found, D, I)
+
+    def assign(self, x: Any, k: int, labels: Any = None) -> np.ndarray:
+        """The ids alone, from `search`."""
+        return self.search(x, k, I=labels)[1]
 
     def search_and_reconstruct(
-        self, x: Any, k: int, params: Any = None, candidates: int | None = None
+        self,
+        x: Any,
+        k: int,
+        params: Any = None,
+        candidates: int | None = None,
+        *,
+        D: Any = None,
+        I: Any = None,
+        R: Any = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`D` and `I` as from `search`, and the vectors (nq, k, d); NaN for a missing result."""
         search = self._searcher.search_and_reconstruct
-        return self._owner.lock.shared(search, x, k, candidates, params)
+        return delivered(x, self._owner.lock.shared(search, x, k, candidates, params), D, I, R)
 
-    def rerank(self, x: Any, ids: Any, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """Like `search`, among ids (nq, c) from any other search. -1 and repeats are skipped."""
-        return self._owner.lock.shared(self._searcher.rerank, x, ids, k)
+    def rerank(
+        self, x: Any, ids: Any, k: int, missing: str = "error"
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Like `search`, among each query's own ids from any other search.
+
+        `ids` is an array (nq, c), or lists of any lengths. -1 and repeats are skipped, and with
+        `missing="skip"` so are ids that the index lacks.
+        """
+        return delivered(x, self._owner.lock.shared(self._searcher.rerank, x, ids, k, missing))
 
     def range_search(
         self, x: Any, threshold: float, params: Any = None
@@ -291,7 +272,8 @@ class SignFullIndex:
         Query i has results `lims[i]` to `lims[i + 1]`, best first. They are all that scoring
         every row would pass; on an IVF store, every row of its `nprobe` lists.
         """
-        return self._owner.lock.shared(self._searcher.range_search, x, threshold, params)
+        found = self._owner.lock.shared(self._searcher.range_search, x, threshold, params)
+        return delivered(x, found)
 
     def near_duplicates(self, threshold: float) -> tuple[np.ndarray, np.ndarray]:
         """The pairs of stored vectors that score above `threshold`, or under l2 below it.
@@ -303,33 +285,40 @@ class SignFullIndex:
         self._trained("near_duplicates")
         return self._owner.with_compacted(lambda now: pairs.near_duplicates(now.engine, threshold))
 
-    def reconstruct(self, id: int) -> np.ndarray:
+    def reconstruct(self, id: int | str, x: Any = None) -> np.ndarray:
         """The vector (d,) that an id's code stands for; under cosine, of unit length."""
-        return self.reconstruct_batch([checks.integer("id", id, 0, 2**63 - 1)])[0]
+        id = id if isinstance(id, str) else checks.integer("id", id, 0, checks.MAX_ID)
+        return delivered(None, (self.reconstruct_batch([id])[0],), x)[0]
 
-    def reconstruct_batch(self, ids: Any) -> np.ndarray:
+    def reconstruct_batch(self, ids: Any, x: Any = None) -> np.ndarray:
         """The vectors (n, d) of n ids."""
-        return self._owner.lock.shared(self._searcher.reconstruct, checks.ids(ids).ravel())
+        ids = identifiers.checked(ids).ravel()
+        return delivered(None, (self._owner.lock.shared(self._searcher.reconstruct, ids),), x)[0]
 
-    def reconstruct_n(self, n0: int = 0, ni: int = -1) -> np.ndarray:
-        """The vectors of the `ni` ids from `n0` on; by default, up to `ntotal`."""
-        n0, ni = checks.integer("n0", n0, 0, 2**63 - 1), checks.integer("ni", ni, -1, self.ntotal)
-        return self.reconstruct_batch(n0 + np.arange(self.ntotal - n0 if ni < 0 else ni))
+    def reconstruct_n(self, n0: int = 0, ni: int = -1, x: Any = None) -> np.ndarray:
+        """The vectors of the `ni` ids from `n0` on. By default all, in the order of `ids`."""
+        n0 = checks.integer("n0", n0, 0, checks.MAX_ID)
+        ni = checks.integer("ni", ni, -1, self.ntotal)
+        if n0 == 0 and ni in (-1, self.ntotal):
+            return delivered(None, (self._owner.lock.shared(self._searcher.reconstruct_all),), x)[0]
+        return self.reconstruct_batch(n0 + np.arange(self.ntotal - n0 if ni < 0 else ni), x)
 
     def sa_code_size(self) -> int:
         """The bytes of a code from `sa_encode`."""
         return self._owner.state.engine.as_trained.code_layout.itemsize
 
-    def sa_encode(self, x: Any) -> np.ndarray:
+    def sa_encode(self, x: Any, codes: Any = None) -> np.ndarray:
         """Codes (n, sa_code_size) that stand alone: nothing is added."""
         engine = self._trained("sa_encode").engine.as_trained
-        return standalone.pack(engine.code_layout, engine.encode(checks.rows(x, self.d)))
+        packed = standalone.pack(engine.code_layout, engine.encode(checks.rows(x, self.d)))
+        return delivered(x, (packed,), codes)[0]
 
-    def sa_decode(self, codes: Any) -> np.ndarray:
+    def sa_decode(self, codes: Any, x: Any = None) -> np.ndarray:
         """The vectors that codes from `sa_encode` stand for."""
         state = self._trained("sa_decode")
         engine, nlist = state.engine.as_trained, state.codec.as_trained.nlist if state.codec else 0
-        return engine.decode(standalone.unpack(engine.code_layout, codes, nlist))
+        vectors = engine.decode(standalone.unpack(engine.code_layout, codes, nlist))
+        return delivered(codes, (vectors,), x)[0]
 
     def __repr__(self) -> str:
         state = self._owner.state
@@ -361,7 +350,7 @@ class SignFullIndex:
 
     def _add(self, action: str, x: Any, ids: np.ndarray | None) -> None:
         x = checks.rows(x, self.d)
-        ids = None if ids is None else checks.row_ids(ids, x.shape[0])
+        ids = None if ids is None else identifiers.of_rows(ids, x.shape[0])
         is_made_by_hand = not self._trained(action).goal
         self._owner.add(x, ids, replaces=action == "upsert")
         if is_made_by_hand:
@@ -369,14 +358,6 @@ class SignFullIndex:
 
     def _trained(self, action: str) -> State:
         self._owner.state.require_training(action)
-        return self._owner.state
-
-    def _having(self, setting: str, asked: str = "") -> State:
-        store, kind = self._owner.state.table.store, "IVF" if setting == "nprobe" else "HNSW"
-        if setting not in store.default_settings():
-            raise AttributeError(
-                f"store {store.name!r} has no {asked or setting}; only {kind} stores do"
-            )
         return self._owner.state
 
 
@@ -392,4 +373,9 @@ def index_of(owner: Owner, kind: type[SignFullIndex] = SignFullIndex) -> SignFul
 
 
 def _ids_or_selector(ids: Any) -> Any:
-    return ids if isinstance(ids, faiss.IDSelector) else checks.ids(ids).ravel()
+    """A boolean mask stays as it is."""
+    if isinstance(ids, faiss.IDSelector):
+        return ids
+    ids = list(ids) if isinstance(ids, Set) else ids
+    array = as_array(ids)
+    return array if array.dtype == bool else identifiers.checked(ids).ravel()

@@ -12,11 +12,12 @@ import faiss
 import numpy as np
 
 from signfull_faiss._core import changes
+from signfull_faiss._core.new_ids import ids_with_texts, new_ids
 from signfull_faiss._core.publisher import Publisher
 from signfull_faiss._core.state import Source, State
 from signfull_faiss._index import merging
 from signfull_faiss._inputs import checks
-from signfull_faiss._persist import committing
+from signfull_faiss._persist import committing, origin
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.journal import Journal
 from signfull_faiss._recall import rebalancing, upkeep
@@ -24,7 +25,6 @@ from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.growable import Edits, Growable
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.threads import openmp, thread_count
-from signfull_faiss._storage.table import NO_ROWS
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -61,18 +61,16 @@ class Owner(Publisher):
         attachments: Mapping[str, Growable] = {},
     ) -> None:
         """The attachments change in the same step as the rows."""
-        state, dropped = self._ready(), NO_ROWS
-        if replaces and ids is not None:
-            dropped = (rows := state.table.ids.find(ids))[rows >= 0]
-        else:
-            state.table.ids.check_new(ids)
+        state = self._ready()
+        new = new_ids(state, ids, x.shape[0], replaces)
+        ids, dropped = new.numbers, new.replaced
         if not x.shape[0]:
             return
         if state.goal:
             upkeep.before_adding(self, x, len(dropped))
 
         def prepare(state: State, edits: Edits) -> State:
-            state = state.with_attachments(attachments)
+            state = new.noted_in(state).with_attachments(attachments)
             if upkeep.is_due_training(state, x, len(dropped)):
                 return upkeep.trained(state, x, ids, dropped)
             batch = state.engine.encode(x, Checkpoints(edits.allocator))
@@ -82,14 +80,16 @@ class Owner(Publisher):
 
     @_as_writer
     def remove(self, ids: np.ndarray | faiss.IDSelector) -> int:
-        known = self._ready().table.ids
-        rows = known.selected(ids) if isinstance(ids, faiss.IDSelector) else known.find(ids)
+        state = self._ready()
+        ids = chosen(state, ids)
+        is_selector = isinstance(ids, faiss.IDSelector)
+        rows = state.table.ids.selected(ids) if is_selector else state.rows_of(ids)
         if len(rows := np.unique(rows[rows >= 0])):
             self._write(partial(changes.written, batch=None, dropped=rows), 0, len(rows))
         return len(rows)
 
     def reset(self) -> None:
-        self.replace(changes.emptied)
+        self.replace(changes.reset)
 
     def merge_from(self, other: "Owner") -> None:
         """The rows are added here, and then removed there, even if the call is interrupted."""
@@ -175,6 +175,13 @@ class Owner(Publisher):
         if self.journal:
             self.journal.close()
 
+    @_as_writer
+    def refresh(self) -> bool:
+        before = self.state
+        if not (self.journal and self.journal.lock.is_held):  # a writer has every commit already
+            self.replace(origin.refreshed)
+        return self.state is not before
+
     def copy_into_memory(self) -> None:
         """Let go of a mapped file."""
 
@@ -217,11 +224,11 @@ class Owner(Publisher):
             upkeep.after_writing(self, added + removed)
 
     def _copy_rows(self, source: State) -> None:
-        state, ids = self._ready(), source.table.ids.fixed
+        state, ids = self._ready(), ids_with_texts(source)
         merging.require_alike(state, source)
         if not (count := len(source.table)):
             return
-        state.table.ids.check_new(ids)
+        new = new_ids(state, ids, count)
         batch = source.table.store.take(np.arange(count), state.allocator)
         if source.codec is None:
             return self.add(source.engine.decode(batch), ids)
@@ -230,6 +237,18 @@ class Owner(Publisher):
             own = batch
             if state.can_move_rows and source.codec:
                 state, own = rebalancing.adopting(state, edits, source.codec, batch)
-            return changes.written(state, edits, own, ids)
+            return changes.written(new.noted_in(state), edits, own, new.numbers)
 
         self._write(prepare, count, 0)
+
+
+def chosen(state: State, ids: Any) -> Any:
+    """Checked ids or a selector, from those or from a bool for each id in ascending order."""
+    if not (isinstance(ids, np.ndarray) and ids.dtype == bool):
+        return ids
+    if ids.shape != (len(state.table),):
+        raise ValueError(
+            f"expected a bool for each of the {len(state.table):,} ids in index.ids, "
+            f"got shape {ids.shape}"
+        )
+    return state.table.ids.ascending()[ids]

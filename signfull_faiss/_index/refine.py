@@ -9,7 +9,10 @@ from typing import Any
 import faiss
 import numpy as np
 
+from signfull_faiss._index.calls import delivered
+from signfull_faiss._index.harm import CANDIDATES, HarmWatch, K
 from signfull_faiss._index.index import SignFullIndex, owner_of
+from signfull_faiss._index.parameters import default_for, for_inner_index
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import Metric
@@ -30,28 +33,41 @@ class RefineIndex:
         base: a `SignFullIndex` or a FAISS index, empty or filled.
         refine: the same vectors under the same ids, as a `SignFullIndex`, a FAISS index that can
             reconstruct (such as `IndexFlat`), or an array (n, d), which may be memory-mapped.
+            If it is wider than `base`, then `base` holds the first columns of each vector, as
+            suits Matryoshka embeddings.
+
+    If the vectors that it adds show that `refine` orders them worse than `base`, it warns once.
 
     Scores are in the metric of `refine`. An array takes the metric of `base`, and so does a FAISS
     inner-product index behind a cosine base.
     """
 
     __module__ = "signfull_faiss"  # so that pickles name no private module
-    __slots__ = ("__weakref__", "_base", "_k_factor", "_lock", "_refine", "_removals", "verbose")
+    __slots__ = (
+        "__weakref__",
+        "_base",
+        "_harm",
+        "_k_factor",
+        "_lock",
+        "_refine",
+        "_removals",
+        "verbose",
+    )
 
     def __init__(self, base: Any, refine: Any) -> None:
         if not isinstance(base, SignFullIndex | faiss.Index):
             raise TypeError(f"expected a SignFullIndex or a faiss.Index for base, got {base!r}")
         if isinstance(refine, np.ndarray):
-            checks.rows(refine, base.d)
             refine = np.atleast_2d(refine)
+            checks.rows(refine)
         elif not isinstance(refine, SignFullIndex | faiss.Index) or refine is base:
             raise TypeError(
                 "expected another SignFullIndex, a faiss.Index or a NumPy array for refine, "
                 f"got {refine!r}"
             )
-        elif refine.d != base.d:
-            raise ValueError(f"expected base and refine of one width, got {base.d} and {refine.d}")
-        self._base, self._refine = base, refine
+        self._base, self._refine, self._harm = base, refine, HarmWatch()
+        if self.d < base.d:
+            raise ValueError(f"expected refine of base's width, {base.d}, or more, got {self.d}")
         self._k_factor, self._lock = 10.0, ReadWriteLock()
         self.verbose = False  # as on SignFullIndex
         self._removals = _renumberings(base)
@@ -78,7 +94,7 @@ class RefineIndex:
 
     @property
     def d(self) -> int:
-        return self._base.d
+        return self._refine.shape[1] if isinstance(self._refine, np.ndarray) else self._refine.d
 
     @property
     def ntotal(self) -> int:
@@ -123,6 +139,11 @@ class RefineIndex:
             self._require_ready("add", x.shape[0])
             checks.require_finite(x, self._metric)  # before either index changes
             self._change(partial(with_cleanup, add, keep_in_step))
+            if not isinstance(self._refine, np.ndarray | faiss.IndexFlat):
+                first = partial(self._candidates, params=None, count=CANDIDATES)
+                second = openmp(lambda queries, ids: self._reranked(queries, ids, K)[1])
+                with suppress(RuntimeError):  # the rows were added; a search will name the cause
+                    self._harm.after_adding(x, self.ntotal, self._metric, openmp(first), second)
 
     def reset(self) -> None:
         """Empty both indexes. An array is left alone."""
@@ -130,21 +151,33 @@ class RefineIndex:
         def reset() -> None:
             for index in self._indexes:
                 index.reset()
-            self._removals = _renumberings(self._base)
+            self._removals, self._harm = _renumberings(self._base), HarmWatch()
 
         self._change(partial(with_cleanup, lambda: None, reset))  # once begun, it must finish
 
     def search(
-        self, x: Any, k: int, params: Any = None, candidates: int | None = None
+        self,
+        x: Any,
+        k: int,
+        params: Any = None,
+        candidates: int | None = None,
+        *,
+        D: Any = None,
+        I: Any = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `SignFullIndex.search`. `params` go to `base`; `candidates` overrides `k_factor`."""
-        x, factor = checks.rows(x, self.d), self._k_factor
-        k = checks.result_size(x.shape[0], k)
+        queries, factor = checks.rows(x, self.d), self._k_factor
+        k = checks.result_size(queries.shape[0], k)
         if isinstance(params, faiss.IndexRefineSearchParameters):
-            factor, params = params.k_factor, _for_base(params, self._base)
+            factor = params.k_factor
+            params = for_inner_index(params, "base_index_params", default_for(self._base))
         count = math.ceil(k * factor) if candidates is None else candidates
         count = max(k, checks.integer("candidates", count, 1, checks.MAX_ROWS))
-        return self._lock.shared(self._search, x, k, params, count)
+        return delivered(x, self._lock.shared(self._search, queries, k, params, count), D, I)
+
+    def assign(self, x: Any, k: int, labels: Any = None) -> np.ndarray:
+        """The ids alone, from `search`."""
+        return self.search(x, k, I=labels)[1]
 
     def reconstruct(self, id: int) -> np.ndarray:
         """The vector that `refine` holds for an id."""
@@ -152,6 +185,9 @@ class RefineIndex:
             return self._lock.shared(self._refine.reconstruct, id)
         ids = np.array([checks.integer("id", id, 0, 2**63 - 1)])
         return self._lock.shared(self._vectors, ids)[0]
+
+    def __repr__(self) -> str:
+        return f"<RefineIndex of {self._base!r}, by a {type(self._refine).__name__}>"
 
     def __reduce__(self) -> tuple:
         self._require_rows_in_step()
@@ -177,12 +213,17 @@ class RefineIndex:
         D, I = self._metric.no_results(x.shape[0], k)
         count = max(min(count, self.ntotal), 1)
         for part, chunk in checks.chunks(x, self._metric, _CHUNK_PAIRS // count):
-            ids = self._base.search(_for(self._base, chunk), count, params=params)[1]
-            if isinstance(self._refine, SignFullIndex):
-                D[part], I[part] = self._refine.rerank(chunk, ids, k)
-            else:
-                D[part, :count], I[part, :count] = self._rerank_exactly(chunk, ids, k)
+            values, ids = self._reranked(chunk, self._candidates(chunk, params, count), k)
+            D[part, : ids.shape[1]], I[part, : ids.shape[1]] = values, ids
         return D, I
+
+    def _candidates(self, x: checks.Rows, params: Any, count: int) -> np.ndarray:
+        return self._base.search(_for(self._base, x), count, params=params)[1]
+
+    def _reranked(self, x: checks.Rows, ids: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
+        if isinstance(self._refine, SignFullIndex):
+            return self._refine.rerank(x, ids, k)
+        return self._rerank_exactly(x, ids, k)
 
     def _require_rows_in_step(self) -> None:
         removals = _renumberings(self._base)
@@ -230,7 +271,8 @@ class RefineIndex:
 
 
 def _for(index: Any, x: checks.Rows) -> checks.Rows:
-    """FAISS takes no sparse rows."""
+    """The columns that an index holds. FAISS takes no sparse rows."""
+    x = x if x.shape[1] == index.d else x[:, : index.d]
     return dense(x) if isinstance(index, faiss.Index) else x
 
 
@@ -248,22 +290,6 @@ def _renumberings(base: Any) -> int:
     """Rises when a removal moves rows to other positions. A FAISS index shows only by shrinking."""
     if isinstance(base, SignFullIndex):
         return owner_of(base).state.renumbering.shifts
-    inner = faiss.downcast_index(base.index) if isinstance(base, faiss.IndexPreTransform) else base
+    inner = base.index if isinstance(base, faiss.IndexPreTransform) else base
+    inner = faiss.downcast_index(inner) if hasattr(inner, "this") else inner
     return 0 if isinstance(inner, faiss.IndexIDMap | faiss.IndexIVF) else -base.ntotal
-
-
-def _for_base(params: Any, base: Any) -> Any:
-    """The base's part of `IndexRefineSearchParameters`, with the outer selector joined to it."""
-    # SWIG hands it back as a plain SearchParameters, but FAISS has kept the object as it was given.
-    inner = getattr(params, "_sp_field_refs", {}).get("base_index_params", params.base_index_params)
-    if params.sel is None:
-        return inner
-    ivf = faiss.try_extract_index_ivf(base) if isinstance(base, faiss.Index) else None
-    kind = faiss.SearchParametersIVF if inner is None and ivf else faiss.SearchParameters
-    settings = {"nprobe": ivf.nprobe} if inner is None and ivf else {}
-    if inner is not None:
-        kind = type(inner)
-        names = (name for name in dir(kind) if isinstance(getattr(kind, name), property))
-        settings = {name: getattr(inner, name) for name in names if name not in ("sel", "thisown")}
-    both = inner is not None and inner.sel is not None
-    return kind(sel=faiss.IDSelectorAnd(params.sel, inner.sel) if both else params.sel, **settings)

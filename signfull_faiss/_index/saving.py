@@ -6,15 +6,19 @@ from typing import Any
 import faiss
 import numpy as np
 
+from signfull_faiss._index import wrappers
 from signfull_faiss._index.index import SignFullIndex, index_of, owner_of
 from signfull_faiss._index.owner import Owner
 from signfull_faiss._index.refine import RefineIndex
-from signfull_faiss._persist import committing, container
+from signfull_faiss._index.wrappers import Wrapper
+from signfull_faiss._persist import committing, container, origin
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.contents import DTYPES, Snapshot
-from signfull_faiss._persist.journal import Journal
+from signfull_faiss._persist.journal import Journal, version_of
 from signfull_faiss._runtime.arrays import within
 from signfull_faiss._runtime.memory import mapping_of
+
+OURS = SignFullIndex | RefineIndex | Wrapper
 
 
 def write_index(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
@@ -25,9 +29,9 @@ def write_index(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
     To save a mapped index over its own file, pass the path. `open(path, "wb")` would empty the
     file under it.
     """
-    if not isinstance(index, SignFullIndex | RefineIndex):
+    if not isinstance(index, OURS):
         raise TypeError(
-            f"expected a SignFullIndex or a RefineIndex, got {type(index).__name__}; "
+            f"expected a SignFullIndex, a RefineIndex or a wrapper, got {type(index).__name__}; "
             "FAISS's own indexes are saved by faiss.write_index"
         )
     owner = owner_of(index) if isinstance(index, SignFullIndex) else None
@@ -53,7 +57,13 @@ def read_index(path_or_file: Any, mmap: bool = False) -> Any:
     store opens without reading its rows, and verifies them before it is first changed or saved.
     The array of a `RefineIndex` stays on disk too. Other stores load as usual.
     """
-    return snapshots.as_damage(_restore, container.read(path_or_file, mmap))
+    if hasattr(path_or_file, "read"):
+        return snapshots.as_damage(_restore, container.read(path_or_file, mmap))
+    version = version_of(path := container.as_path(path_or_file))
+    index = snapshots.as_damage(_restore, container.read(path, mmap))
+    if isinstance(index, SignFullIndex) and version:
+        owner_of(index).replace(lambda state: origin.noted(state, path, mmap, version))
+    return index
 
 
 def open_index(path: Any) -> SignFullIndex:
@@ -98,18 +108,21 @@ def _write(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
                 "the file that this index maps has been cut short, as open(path, 'wb') does; "
                 "to save an index over its own file, pass the path"
             )
-    locks = [
-        owner_of(part).lock if isinstance(part, SignFullIndex) else part._lock
-        for part in parts
-        if isinstance(part, SignFullIndex | RefineIndex)
-    ]
+    locks = [_lock_of(part) for part in parts if isinstance(part, OURS)]
     _holding(locks, lambda: container.write(_take(index), path_or_file))
 
 
 def _parts(index: Any) -> list[Any]:
-    if not isinstance(index, RefineIndex):
-        return [index]
-    return [index, *_parts(index.base_index), *_parts(index.refine_index)]
+    """The index, and all that are inside it, outermost first."""
+    inside = index.parts if isinstance(index, Wrapper) else []
+    inside = [index.base_index, index.refine_index] if isinstance(index, RefineIndex) else inside
+    return [index, *(part for one in inside for part in _parts(one))]
+
+
+def _lock_of(index: Any) -> Any:
+    if isinstance(index, RefineIndex):
+        return index._lock
+    return (index if isinstance(index, Wrapper) else owner_of(index)).lock
 
 
 def _holding(locks: list[Any], work: Callable[[], None]) -> None:
@@ -131,6 +144,12 @@ def _take(part: Any) -> Snapshot:
     if isinstance(part, np.ndarray):
         vectors = part if part.dtype.str in DTYPES else part.astype(np.float32)
         return Snapshot({"kind": "array"}, {"vectors": vectors})
+    if isinstance(part, Wrapper):
+        settings, arrays = part.own_state()
+        for number, inner in enumerate(map(_take, part.parts)):
+            settings[f"part{number}"] = inner.settings
+            arrays |= within(f"part{number}", inner.arrays)
+        return Snapshot(settings | {"kind": type(part).__name__, "parts": len(part.parts)}, arrays)
     if isinstance(part, faiss.Index):
         return Snapshot({"kind": "faiss"}, {"index": faiss.serialize_index(part)})
     if isinstance(part, SignFullIndex):
@@ -152,6 +171,9 @@ def _restore(snapshot: Snapshot) -> Any:
         return faiss.deserialize_index(np.asarray(arrays["index"]))
     if settings["kind"] == "SignFullIndex":
         return index_of(Owner(snapshots.restore(snapshot)))
+    if settings["kind"] in wrappers.BY_NAME:
+        parts = [_restore(snapshot.part(f"part{number}")) for number in range(settings["parts"])]
+        return wrappers.BY_NAME[settings["kind"]].assembled(parts, settings, arrays)
     sides = (snapshot.part(side) for side in ("base", "refine"))
     index = RefineIndex(*map(_restore, sides))
     index.k_factor = settings["k_factor"]

@@ -8,7 +8,7 @@ import numpy as np
 from signfull_faiss._core.state import State
 from signfull_faiss._index.advice import Advice
 from signfull_faiss._index.owner import Owner
-from signfull_faiss._inputs import checks
+from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._search.engine import Results, Selection
 
 Among = Callable[[State], Selection | None]  # gives the rows that a search may return
@@ -36,6 +36,7 @@ class Searcher:
         state = self._owner.state
         count = state.settings.candidates if candidates is None else candidates
         x, k = self._checked(state, "search", x, k)
+        self.advice.check_parameters(state, params)
         return state.engine.search(x, k, checks.candidates(count), params, among and among(state))
 
     def search_and_reconstruct(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -44,11 +45,12 @@ class Searcher:
         vectors[I >= 0] = self.reconstruct(I[I >= 0])
         return D, I, vectors
 
-    def rerank(self, x: Any, ids: Any, k: Any) -> Results:
+    def rerank(self, x: Any, ids: Any, k: Any, missing: Any) -> Results:
         state = self._owner.state
         x, k = self._checked(state, "rerank", x, k)
-        rows = state.table.ids.require(checks.candidate_ids(ids, x.shape[0]))
-        return state.engine.rerank(x, rows, k)
+        skips = checks.choice("missing", missing, ("error", "skip")) == "skip"
+        ids = identifiers.candidates(ids, x.shape[0])
+        return state.engine.rerank(x, state.rows_of(ids) if skips else state.required_rows(ids), k)
 
     def range_search(
         self, x: Any, threshold: Any, params: Any = None, among: Among | None = None
@@ -56,14 +58,26 @@ class Searcher:
         state = self._owner.state
         x, _ = self._checked(state, "range_search", x, 1)
         threshold = checks.number("threshold", threshold)
+        self.advice.check_parameters(state, params)
         return state.engine.range_search(x, threshold, params, among and among(state))
 
     def reconstruct(self, ids: np.ndarray) -> np.ndarray:
         state = self._owner.state
-        rows, vectors = state.table.ids.require(ids), np.empty((len(ids), state.d), np.float32)
+        rows, vectors = state.required_rows(ids), np.empty((len(ids), state.d), np.float32)
         for part in checks.parts(vectors, 4096):
             vectors[part] = state.engine.decode(state.table.store.take(rows[part]))
         return vectors
+
+    def reconstruct_all(self) -> np.ndarray:
+        return self.reconstruct(self._owner.state.table.ids.ascending())
+
+    def text_ids(self, ids: np.ndarray) -> np.ndarray:
+        state, numbers = self._owner.state, ids.ravel()
+        texts = np.array(state.texts.of(numbers), object)
+        texts[~(is_stored := state.table.ids.find(numbers) >= 0)] = None
+        is_plain = np.equal(texts, None) & is_stored  # type: ignore[call-overload]
+        texts[is_plain] = list(map(str, numbers[is_plain].tolist()))
+        return texts.reshape(ids.shape)
 
     def _checked(self, state: State, action: str, x: Any, k: Any) -> tuple[checks.Rows, int]:
         x = checks.rows(x, state.d)

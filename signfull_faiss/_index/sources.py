@@ -4,11 +4,11 @@ from typing import Any
 
 import faiss
 
-from signfull_faiss._inputs import checks
+from signfull_faiss._index.wrappers import Wrapper
+from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._readers import dataset, formats
 from signfull_faiss._readers.dataset import Dataset
 from signfull_faiss._runtime.memory import Allocator
-from signfull_faiss._runtime.warn import warn
 
 
 def source_of(x: Any, ids: Any, metric: Any, allocator: Allocator) -> Dataset:
@@ -19,23 +19,20 @@ def source_of(x: Any, ids: Any, metric: Any, allocator: Allocator) -> Dataset:
         source = dataset.read(x, metric, id_column=column, with_ids=with_ids, allocator=allocator)
     elif column is not None:
         raise TypeError(f"ids={ids!r} names a column, and only files have columns")
+    elif isinstance(x, Wrapper):
+        raise TypeError("expected vectors, or an index of FAISS's own such as to_faiss() gives")
     elif isinstance(x, faiss.Index):
         vectors = formats.of_faiss(x)
         metric = checks.metric(vectors.metric if metric is None else metric)
-        source = Dataset(vectors.rows, vectors.ids, metric.name, ())
+        source = Dataset(vectors.rows, vectors.ids, metric.name, (), vectors.counts_on)
     else:
         metric = checks.metric("cosine" if metric is None else metric)
         source = Dataset(checks.rows(x), None, metric.name, ())
-    if ids is None or column is not None:
-        ids = _numbers_or_none(source.ids, column)
-    return source._replace(ids=None if ids is None else checks.row_ids(ids, source.rows.shape[0]))
-
-
-def _numbers_or_none(ids: Any, column: str | None) -> Any:
-    if ids is None or ids.dtype.kind == "i":
-        return ids
-    problem = "the id column is not all whole numbers, which an index's ids are"
-    if column is not None:
-        raise ValueError(f"{problem}; `signfull-faiss build` keeps text ids")
-    warn(f"{problem}, so ids are row numbers, from 0")
-    return None
+    if ids is not None and column is None:
+        return source._replace(ids=identifiers.of_rows(ids, source.rows.shape[0]), counts_on=False)
+    if source.ids is None:
+        return source
+    # Text in a column that the user did not name is no reason to refuse a later `add`.
+    counts_on = source.counts_on or (column is None and source.ids.dtype == object)
+    ids = identifiers.of_rows(source.ids, source.rows.shape[0])
+    return source._replace(ids=ids, counts_on=counts_on)

@@ -8,7 +8,7 @@ import numpy as np
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._core.renumbering import Renumbering
 from signfull_faiss._core.state import State
-from signfull_faiss._index.owner import Owner
+from signfull_faiss._index.owner import Owner, chosen
 from signfull_faiss._index.searcher import Searcher
 from signfull_faiss._search.engine import Selection
 from signfull_faiss._storage.store import Lineage
@@ -28,9 +28,13 @@ class Subset:
     """Some of an index's ids, from `SignFullIndex.subset`. Searches return no others."""
 
     def __init__(self, owner: Owner, searcher: Searcher, ids: Any) -> None:
-        """Call this inside `owner.lock.shared`. `ids` are checked ids, or a selector."""
+        """Call this inside `owner.lock.shared`. `ids` are checked ids, a mask or a selector."""
         self._owner, self._searcher, table = owner, searcher, owner.state.table
+        ids = chosen(owner.state, ids)
         ids = ids if isinstance(ids, np.ndarray) else table.ids.of(table.ids.selected(ids))
+        # A text gets its number only when it is added, so texts are looked up after each change.
+        self._texts = ids if ids.dtype == object else None
+        ids = owner.state.texts.numbers_of(ids)
         if table.ids.fixed is None and len(table):
             ids = ids[ids < len(table)]  # a later position would be another vector
         self._view: tuple[np.ndarray, Renumbering, _Prepared | None]
@@ -62,7 +66,9 @@ class Subset:
         if last and last.table() is table and last.codec is state.codec:
             return last.selection
         ids, earlier = renumbering.translated(ids, state.renumbering), None
-        if last and last.lineage is table.store.lineage and len(ids):  # look only at the new rows
+        if self._texts is not None:
+            rows = state.rows_of(self._texts)
+        elif last and last.lineage is table.store.lineage and len(ids):  # look only at the new rows
             earlier, rows = last.selection, np.arange(last.stored, table.ids.stored)
             new_ids = table.ids.of(rows)
             rows = rows[ids.take(ids.searchsorted(new_ids), mode="clip") == new_ids]

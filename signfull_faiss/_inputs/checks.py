@@ -19,6 +19,7 @@ MAX_ROWS = 2**31 - 1  # the kernels and FAISS's HNSW count rows in int32
 MAX_RESULTS = 2**31  # queries x k in one call, which is 24 GiB of output
 MAX_MATRIX = 2**28  # entries of a projection that is held in memory
 MAX_NLIST = 2**22
+MAX_ID = 2**63 - 1
 
 FLOAT32 = np.dtype(np.float32)
 _CHUNK_VALUES = 2**22
@@ -155,18 +156,9 @@ def ids(values: Any, lowest: int = 0) -> np.ndarray:
     return array.astype(np.int64)
 
 
-def candidate_ids(values: Any, nq: int) -> np.ndarray:
-    array = ids(values, lowest=-1)
-    if array.ndim == 1 and (nq == 1 or array.size == nq == 0):
-        array = array.reshape(nq, array.size)
-    if array.ndim != 2 or len(array) != nq:
-        raise ValueError(f"expected ids of shape ({nq}, c), one row a query, got {array.shape}")
-    return array
-
-
 def require_found(ids: np.ndarray, rows: np.ndarray, count: int) -> None:
-    if (unknown := ids[(rows < 0) & (ids >= 0)]).size:
-        raise ValueError(f"id {unknown[0]} is not among the index's {count:,} vectors")
+    if unknown := ids[(rows < 0) & (ids != -1)][:1].tolist():
+        raise ValueError(f"id {unknown[0]!r} is not among the index's {count:,} vectors")
 
 
 def row_ids(values: Any, count: int) -> np.ndarray:

@@ -18,7 +18,7 @@ def opened(journal: Journal) -> State:
     snapshot = journal.load()
     if snapshot.settings.get("kind") != "SignFullIndex":
         raise ValueError(
-            f"only a SignFullIndex takes commits, and {journal.path} holds a "
+            f"only a SignFullIndex takes commits, and {journal.path} holds one of kind "
             f"{snapshot.settings.get('kind')}: load it with read_index"
         )
     state = snapshots.as_damage(snapshots.restore, snapshot)
@@ -45,7 +45,7 @@ def rewritten(state: State, journal: Journal) -> State:
     journal.rewrite(snapshots.take(explicit, with_lookups=True), _check)
     store.expect("RANDOM")
     fresh = opened(journal)
-    state = replace(state, table=fresh.table, attachments=fresh.attachments)
+    state = replace(state, table=fresh.table, texts=fresh.texts, attachments=fresh.attachments)
     return replace(state, source=fresh.source, allocator=fresh.allocator)
 
 

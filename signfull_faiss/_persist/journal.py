@@ -194,6 +194,15 @@ class Journal:
             with_cleanup(write, take_back_if_unfinished)
 
 
+def version_of(path: Path) -> tuple:
+    """A value that changes whenever the file at a path is replaced, or takes a commit."""
+    if not path.is_file():  # opening a pipe would take its first bytes
+        return ()
+    with open(path, "rb") as file:
+        status, checksums, *_ = _read_identity(file)
+    return status.st_dev, status.st_ino, status.st_size, checksums
+
+
 def _read_identity(file: IO[bytes]) -> _Known:
     status = os.fstat(file.fileno())
     file.seek(0)

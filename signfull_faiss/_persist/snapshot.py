@@ -11,6 +11,7 @@ import numpy as np
 from signfull_faiss._coding.codec import FOR_ANY_SIGNS
 from signfull_faiss._core import options
 from signfull_faiss._core.goal import Goal, Progress
+from signfull_faiss._core.renumbering import Renumbering
 from signfull_faiss._core.state import Source, State
 from signfull_faiss._inputs import checks
 from signfull_faiss._persist import migration
@@ -23,9 +24,11 @@ from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.flat import FlatStore
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
+from signfull_faiss._storage.text_ids import TextIds
 
 T = TypeVar("T")
 
+_TEXTS = "attached/text_ids"
 _IN_FILES = {"k_factor": "candidates_a_result", "new_centroids": "new_centres"}
 
 
@@ -33,10 +36,13 @@ def take(state: State, with_lookups: bool = False) -> Snapshot:
     """The arrays are views of the state's, which are valid while the writer's lock is held."""
     store, settings = state.table.store, state.settings
     ids, id_arrays = state.table.ids.saved(with_lookups)
-    search = {name: getattr(settings, name) for name in store.default_settings()}
+    names = [*store.default_settings(), *["nprobe"] * bool(state.goal)]
+    search = {name: getattr(settings, name) for name in names}
     facts = {"kind": "SignFullIndex", "version": VERSION} | state.describe()
     facts |= {"ntotal": len(state.table), "ids": ids, "search": _with_file_names(search)}
     facts |= {"candidates": settings.candidates, "tuning": None, "upkeep": None}
+    if removals := state.renumbering.removals:
+        facts["removals"] = removals
     if state.goal and settings.tuned:
         progress = _with_file_names(asdict(state.progress))
         tuned = settings.tuned_k, *settings.tuned
@@ -45,6 +51,7 @@ def take(state: State, with_lookups: bool = False) -> Snapshot:
     arrays: Any = (state.codec.training() if state.codec else {}) | within("store", store.model())
     arrays |= {} if state.queries is None else {"queries": state.queries}
     arrays |= store.arrays(with_lookups) | id_arrays | within("attached", state.attachments)
+    arrays |= within(_TEXTS, state.texts.saved())
     growing = {name: array for name, array in arrays.items() if isinstance(array, Growable)}
     arrays |= {name: array.values for name, array in growing.items()}
     return Snapshot(facts, arrays, growing=growing)
@@ -81,13 +88,16 @@ def restore(snapshot: Snapshot) -> State:
     else:
         store = store.loaded(arrays, count)
     table = Table(store, Ids.loaded(count, facts.get("ids", {}), arrays))
-    attachments = {name: Growable(array) for name, array in under("attached", arrays).items()}
-    state = replace(state, codec=codec, table=table, attachments=attachments)
+    others = {name: array for name, array in arrays.items() if not name.startswith(_TEXTS)}
+    attachments = {name: Growable(array) for name, array in under("attached", others).items()}
+    texts = TextIds.loaded(under(_TEXTS, arrays))
+    state = replace(state, codec=codec, table=table, texts=texts, attachments=attachments)
     if count and not state.is_trained:
         raise ValueError("it has rows but no training")
     facts = migration.with_upkeep(facts, store.row_bytes)
     state = _with_upkeep(_with_settings(state, facts), facts, arrays.get("queries"))
-    return replace(state, source=_source(state, snapshot))
+    removals = checks.integer("removals", facts.get("removals", 0), 0, checks.MAX_ID)
+    return replace(state, source=_source(state, snapshot), renumbering=Renumbering(0, removals))
 
 
 def _empty_state(facts: dict[str, Any], arrays: Arrays) -> State:
@@ -111,7 +121,7 @@ def _empty_state(facts: dict[str, Any], arrays: Arrays) -> State:
 def _with_settings(state: State, facts: dict[str, Any]) -> State:
     search = {"k_factor": FOR_ANY_SIGNS[facts["refine"]]} | _with_own_names(facts["search"])
     settings: dict[str, Any] = {"candidates": checks.candidates(facts["candidates"])}
-    for name in state.table.store.default_settings():
+    for name in {*state.table.store.default_settings(), *search.keys() & {"nprobe"}}:
         least = 0 if facts["upkeep"] and name == "nprobe" else 1
         settings[name] = checks.integer(name, search[name], least, checks.MAX_K)
     return state.with_settings(**settings)

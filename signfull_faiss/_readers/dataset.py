@@ -27,6 +27,7 @@ class Dataset(NamedTuple):
     ids: np.ndarray | None  # int64 where they are all whole numbers, and otherwise text
     metric: str
     files: tuple[Path, ...]
+    counts_on: bool = False  # whether `add` may number later rows, although no id ever shifts
 
 
 def names_files(x: Any) -> bool:
@@ -86,7 +87,7 @@ def read(
             raise
         ids = None  # text that repeats, or is missing, was never meant as an id
         warn(f"ids are row numbers, from 0: {error}")
-    return Dataset(rows, ids, checks.metric(metric).name, files)
+    return Dataset(rows, ids, checks.metric(metric).name, files, all(p.counts_on for p in found))
 
 
 def whole_numbers(ids: np.ndarray) -> np.ndarray | None:
@@ -170,6 +171,8 @@ def _texts(path: Path, ids: np.ndarray) -> Iterable[str]:
 
 def _whole_number(cell: Any) -> int:
     """pandas writes 100.0 once a column has had a gap. A float would round the long ids."""
+    if re.match(r"\s*(0[0-9]|\+)|.*_", str(cell)):
+        raise ValueError(f"{cell} would lose characters as a number")
     number = Decimal(str(cell))
     if number != number.to_integral_value() or abs(number) >= 2**63:
         raise ValueError(f"{cell} is not an id")

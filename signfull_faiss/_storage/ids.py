@@ -5,7 +5,7 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._inputs.checks import integer, require_found, shaped
+from signfull_faiss._inputs.checks import integer, shaped
 from signfull_faiss._runtime.arrays import Arrays, slices
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.threads import openmp
@@ -26,7 +26,7 @@ class Ids:
         self._tombstones = Growable(np.empty(0, np.int64))  # rows, in the order of their removal
         self._live: Growable | None = None  # made at the first removal
         self._gaps = np.empty(0, np.int64)  # for each removed row, the live rows before it
-        self._lookup: _Lookup | None = None
+        self._lookup: Lookup | None = None
         # How many rows were stored, and how many removed, when positions became fixed ids.
         # The ids of those rows follow from the two counts, so a commit need not write them.
         self._implied = 0, 0
@@ -46,7 +46,7 @@ class Ids:
         if fixed is not None and "sorted" in facts:
             count, order = integer("sorted ids", facts["sorted"], 0, stored), arrays.get("id_order")
             order = None if order is None else shaped("the ids' order", order, np.int64, count)
-            ids._lookup = _Lookup(count, None if order is None else Growable(order))
+            ids._lookup = Lookup(count, None if order is None else Growable(order))
         return ids
 
     def saved(self, with_lookups: bool) -> tuple[dict[str, Any], Saved]:
@@ -94,21 +94,6 @@ class Ids:
         rows = self._current_lookup().find(self.fixed, ids)
         return rows if self.live is None else np.where(self.live[rows], rows, -1)
 
-    def require(self, ids: np.ndarray) -> np.ndarray:
-        """The rows of ids that must exist; -1 stays -1."""
-        rows = self.find(ids)
-        require_found(ids, rows, len(self))
-        return rows
-
-    def check_new(self, ids: np.ndarray | None) -> None:
-        if ids is None:
-            if self.fixed is not None and len(self):
-                raise RuntimeError("this index has ids of your choosing: use add_with_ids")
-        elif (repeats := ids[self.find(ids) >= 0]).size:
-            raise ValueError(
-                f"expected new ids, got duplicate id {repeats[0]}; to replace a vector, use upsert"
-            )
-
     def selected(self, selector: Any, rows: np.ndarray | None = None) -> np.ndarray:
         """The live rows, of these or of all, whose ids a `faiss.IDSelector` admits."""
         rows = np.arange(self.stored) if rows is None else rows
@@ -116,9 +101,15 @@ class Ids:
         parts = (rows[part] for part in slices(len(rows), _CHUNK))
         return np.concatenate([rows[:0], *(p[_members(selector, self.of(p))] for p in parts)])
 
+    def ascending(self) -> np.ndarray:
+        """The ids of all the live rows."""
+        if self.fixed is None:
+            return np.arange(len(self))
+        return np.sort(self.fixed if self.live is None else self.fixed[self.live])
+
     def with_positions_fixed(self) -> "Ids":
         """Each row's position becomes its id for good."""
-        fixed, lookup = Growable(self.of(np.arange(self.stored))), _Lookup(self.stored, None)
+        fixed, lookup = Growable(self.of(np.arange(self.stored))), Lookup(self.stored, None)
         return changed(self, _fixed=fixed, _lookup=lookup, _implied=(self.stored, self.removed))
 
     def updated(
@@ -142,17 +133,13 @@ class Ids:
             new._gaps = np.sort(gone, kind="stable") - np.arange(len(gone))
         return new
 
-    def _current_lookup(self) -> "_Lookup":
-        lookup, fixed = self._lookup, self.fixed
-        assert fixed is not None
-        if lookup is None or self.stored > lookup.count + max(lookup.count // 16, 1024):
-            is_sorted = (fixed[1:] >= fixed[:-1]).all()
-            order = None if is_sorted else Growable(np.argsort(fixed, kind="stable"))
-            lookup = self._lookup = _Lookup(self.stored, order)
+    def _current_lookup(self) -> "Lookup":
+        assert self.fixed is not None
+        self._lookup = lookup = Lookup.current(self._lookup, self.fixed)
         return lookup
 
 
-class _Lookup:
+class Lookup:
     """Finds an id's latest row: by bisection in the first `count` rows, and by a dict after."""
 
     def __init__(self, count: int, order: Growable | None) -> None:
@@ -160,6 +147,14 @@ class _Lookup:
         self.count, self.order = count, order
         self._recent: dict[int, int] = {}
         self._seen = count
+
+    @classmethod
+    def current(cls, lookup: "Lookup | None", fixed: np.ndarray) -> "Lookup":
+        """This one, or a new one if too many ids have come since it sorted them."""
+        if lookup and len(fixed) <= lookup.count + max(lookup.count // 16, 1024):
+            return lookup
+        is_sorted = (fixed[1:] >= fixed[:-1]).all()
+        return cls(len(fixed), None if is_sorted else Growable(np.argsort(fixed, kind="stable")))
 
     def find(self, fixed: np.ndarray, ids: np.ndarray) -> np.ndarray:
         rows = np.full(ids.shape, -1, np.int64)

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 
 import faiss
 import numpy as np
@@ -49,7 +50,7 @@ def test_info(tmp_path, capsys):
     assert (found["ntotal"], found["store"], found["code_bytes"]) == (200, "BIVF4", 200 * 37)
     sf.write_index(sf.RefineIndex(filled(), X), tmp_path / "index")
     assert main(["info", str(tmp_path / "index")]) == 0
-    assert "base.nbits" in capsys.readouterr().out
+    assert re.search(r"first stage:\n  vectors +200 of width 32", capsys.readouterr().out)
     assert main(["info", str(save(tmp_path / "x.faiss"))]) == 1
     assert "plain FAISS" in capsys.readouterr().err
 
@@ -75,7 +76,9 @@ def test_build_search_and_info(tmp_path, capsys):
         range(0, 140, 7)
     )
     np.testing.assert_allclose([float(row["score"]) for row in rows], D.ravel(), rtol=1e-6)
-    assert main(["info", paths[1]]) == 0 and "tuning.interval" in capsys.readouterr().out
+    assert main(["info", paths[1]]) == 0
+    facts = dict(line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines()[1:])
+    assert facts["metric"] == "l2" and facts["recall"].endswith("the goal is 0.9")
     for arguments, message in (
         (["build", paths[0], "-o", paths[0]], "is an input too"),
         (["build", paths[0], "-o", paths[1], "--max-bytes", "5"], "needs"),
@@ -90,3 +93,11 @@ def test_ids_that_pandas_wrote_as_floats(tmp_path):
     (tmp_path / "x.csv").write_text("\n".join(["id,v0,v1,v2,v3", *lines]))
     assert main(["build", str(tmp_path / "x.csv"), "-o", str(tmp_path / "index")]) == 0
     assert sorted(sf.read_index(tmp_path / "index").search(x[0], 30)[1][0]) == ids
+
+
+def test_info_gives_the_effort_that_searches_use(tmp_path, capsys):
+    index = sf.build_index(embeddings(7000, 32), 0.9, path=tmp_path / "index")
+    assert main(["info", str(tmp_path / "index")]) == 0
+    out = capsys.readouterr().out
+    assert f"nprobe {index.nprobe} of {index.nlist} lists, {index.candidates} candidates" in out
+    assert f"{index.code_size} a vector" in out and "credit" not in out

@@ -10,8 +10,11 @@ from helpers import (
     built,
     embeddings,
     exact_scores,
+    gaussian,
+    loaded,
     only,
     overlap,
+    saved,
     truth,
 )
 
@@ -76,7 +79,7 @@ def test_a_bad_add_changes_neither_side():
 
 
 def test_parts_that_do_not_fit():
-    with pytest.raises(ValueError, match="64 and 32"):
+    with pytest.raises(ValueError, match="64, or more, got 32"):
         sf.RefineIndex(sf.SignFullIndex(64), faiss.IndexFlatIP(32))
     with pytest.raises(RuntimeError, match="100 vectors for the 3,000"):
         sf.RefineIndex(built(XB), XQ).search(XQ, 1)
@@ -84,3 +87,35 @@ def test_parts_that_do_not_fit():
     named.add_with_ids(XB[:2], [0, 5000])
     with pytest.raises(ValueError, match="id 5000"):
         sf.RefineIndex(named, XB).search(XQ, 2)
+
+
+@pytest.mark.parametrize("kind", ["array", "flat", "ours"])
+def test_a_base_over_the_first_columns(kind):
+    """As Matryoshka embeddings are, these are ordered by importance."""
+    xb, xq = np.split(gaussian(1050, 96) * np.geomspace(1, 0.1, 96, dtype="f4"), [1000])
+    refine = {"array": xb, "flat": faiss.IndexFlatL2(96)}.get(kind)
+    refine = sf.SignFullIndex(96, metric="l2", recall=0.9) if refine is None else refine
+    index = sf.RefineIndex(faiss.IndexFlatL2(32), refine)
+    index.add(xb)
+    assert index.d == 96 and index.base_index.d == 32
+    best, alone = truth(xb, xq, "l2"), index.base_index.search(xq[:, :32].copy(), 10)[1]
+    assert (
+        overlap(alone, best) < 0.8 and overlap(loaded(saved(index)).search(xq, 10)[1], best) > 0.99
+    )
+
+
+@pytest.mark.parametrize("size", [2000, 40])
+@pytest.mark.parametrize(("base", "is_harmed"), [("HNSW16,SQ8", True), ("PQ2x4", False)])
+def test_a_second_stage_that_does_harm_gets_one_warning(base, is_harmed, size, recwarn):
+    xb, xq = np.split(embeddings(2100, 32), [2000])
+    signs = sf.SignFullIndex(32, 128, metric="l2", center=True)
+    index = sf.RefineIndex(faiss.index_factory(32, base), signs)
+    index.train(xb)
+    for start in range(0, len(xb), size):
+        index.add(xb[start : start + size])
+    before, after = (
+        overlap(one.search(xq, 10)[1], truth(xb, xq, "l2")) for one in (index.base_index, index)
+    )
+    assert (after < before) == is_harmed
+    index.add(xb), index.add(np.tile(xb, (2, 1)))
+    assert ["results worse" in str(one.message) for one in recwarn] == [True] * is_harmed

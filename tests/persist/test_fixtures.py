@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from fixtures import write_more
 from fixtures.write import widened
 from helpers import ROOT, loaded, saved
 
@@ -40,3 +41,20 @@ def test_a_saved_file_gives_its_results(path):
     if not path.stem.startswith(("learned", "drifted", "refine", "tuned")):
         index.add_with_ids(widened(results["rows"][:1], index.d), [99])
         np.testing.assert_allclose(index.reconstruct(99), index.reconstruct(I.min()), atol=1e-5)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tests/fixtures/texts/*")), ids=lambda p: p.name)
+def test_saved_text_ids_are_found_and_take_more(path, tmp_path):
+    (copy := tmp_path / "index").write_bytes(path.read_bytes())
+    with sf.open_index(copy) as index:
+        assert "doc-3" not in index and index.ntotal == 11
+        index.add_with_ids([write_more.X[3], -write_more.X[3]], ["doc-3", "new"])
+    index = sf.read_index(copy)
+    found = index.text_ids(index.assign([*write_more.X, -write_more.X[3]], 1)[:, 0])
+    assert found.tolist() == [*(f"doc-{n}" for n in range(12)), "new"]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tests/fixtures/wrappers/*")), ids=str)
+def test_saved_wrappers_open(path):
+    index = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else sf.read_index(path)
+    assert index.assign(write_more.X, 1)[:, 0].tolist() == list(range(0, 120, 10))

@@ -111,10 +111,11 @@ def test_a_bad_file_is_named(second, message, tmp_path):
 def test_text_ids_stay_as_they_are_written(encoding, tmp_path):
     (tmp_path / "x.csv").write_text("id,v0,v1\ncafé,1,2\nm²,3,4\n007,5,6\n", encoding)
     assert dataset.read(tmp_path / "x.csv").ids.tolist() == ["café", "m²", "007"]
-    with pytest.warns(UserWarning, match="row numbers"):
-        sf.build_index(tmp_path / "x.csv")
-    with pytest.raises(ValueError, match="keeps text ids"):
-        sf.build_index(tmp_path / "x.csv", ids="id")
+    for column in (None, "id"):
+        index = sf.build_index(tmp_path / "x.csv", ids=column)
+        assert index.text_ids([0, 1, 2]).tolist() == ["café", "m²", "007"]
+    (index := sf.build_index(tmp_path / "x.csv")).add([7, 8])  # as when ids were row numbers
+    assert index.text_ids(index.ids).tolist() == ["café", "m²", "007", "3"]
 
 
 def test_a_column_of_text_that_repeats_is_not_taken_for_ids(tmp_path):

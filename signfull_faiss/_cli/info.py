@@ -1,0 +1,74 @@
+"""`signfull-faiss info`."""
+
+import json
+from argparse import Namespace
+from typing import Any
+
+from signfull_faiss import RefineIndex, SignFullIndex, read_index
+from signfull_faiss._core.new_ids import counts_on
+from signfull_faiss._index.index import owner_of
+from signfull_faiss._index.wrappers import Wrapper
+from signfull_faiss._persist import container
+
+_OPTIONS = ("encoder", "center", "refine", "spill", "links", "estimator")
+
+
+def run(options: Namespace) -> None:
+    snapshot, size = container.read(options.file, mmap=True), options.file.stat().st_size
+    snapshot.verify()
+    if options.json:
+        arrays = snapshot.arrays
+        of_rows = (name for name in arrays if "rows" in name.split("/") or "column/" in name)
+        facts = snapshot.settings | {
+            "custom_ids": any(name.endswith("ids") for name in arrays),
+            "file_bytes": size,
+            "code_bytes": sum(arrays[name].nbytes for name in of_rows),
+        }
+        return print(json.dumps(facts, indent=2))
+    lines = _described(read_index(options.file, mmap=True))
+    print(f"{options.file}: {size:,} bytes, all verified", *lines, sep="\n")
+
+
+def _described(index: Any) -> list[str]:
+    if isinstance(index, SignFullIndex):
+        return [f"{name:9} {value}" for name, value in _facts(index).items()]
+    if isinstance(index, RefineIndex):
+        parts = {"first stage": index.base_index, "reranker": index.refine_index}
+        title = f"reranks {index.k_factor:g} candidates for each result"
+    elif isinstance(index, Wrapper):
+        parts = {f"index {number}": part for number, part in enumerate(index.parts)}
+        title = f"{type(index).__name__} of {index.ntotal:,} vectors"
+    else:
+        count = len(index) if hasattr(index, "shape") else index.ntotal
+        return [f"{type(index).__name__} of {count:,} vectors"]
+    lines = [title]
+    for role, part in parts.items():
+        lines += [f"{role}:", *(f"  {line}" for line in _described(part))]
+    return lines
+
+
+def _facts(index: SignFullIndex) -> dict[str, str]:
+    state = owner_of(index).state
+    ids = "positions, which a removal shifts" if state.table.ids.fixed is None else "numbers"
+    ids = "text" if state.texts.is_used else "row numbers, fixed" if counts_on(state) else ids
+    facts = {"vectors": f"{index.ntotal:,} of width {index.d:,}", "metric": state.metric.name}
+    facts |= {"ids": ids, "recall": _recall(index), "bytes": f"{index.code_size:,} a vector"}
+    if state.codec is None:
+        return facts | {"search": "exact, since the index keeps the vectors"}
+    described, has_lists = state.describe(), bool(state.table.store.nlist)
+    effort = [f"nprobe {index.nprobe:,} of {index.nlist:,} lists"] if has_lists else []
+    effort += [f"efSearch {index.efSearch:,}"] if hasattr(index, "efSearch") else []
+    effort += [f"{index.candidates:,} candidates"] if index.candidates else []
+    options = ", ".join(f"{name}={described[name]!r}" for name in _OPTIONS if described[name])
+    store = "FastScan" if state.goal else described["store"]
+    codes = f"{index.nbits:,} signs in {store}; {options}"
+    return facts | {"search": ", ".join(effort) or "scans every vector", "codes": codes}
+
+
+def _recall(index: SignFullIndex) -> str:
+    if not (tuning := index.tuning):
+        return "not measured, since the index was made by hand"
+    low, high = tuning["interval"]
+    measured = f" ({low:.3f} to {high:.3f}, on {tuning['queries']:,} queries)"
+    recall = f"{tuning['recall']:.3f} at k = {tuning['k']}{measured * bool(tuning['queries'])}"
+    return f"{recall}; the goal is {tuning['goal']}"

@@ -1,0 +1,183 @@
+"""`IndexIDMap` and `IndexIDMap2`. As in FAISS, ids may repeat, and the inner ones are positions."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import faiss
+import numpy as np
+
+from signfull_faiss._core.new_ids import counts_on
+from signfull_faiss._index.index import SignFullIndex, owner_of
+from signfull_faiss._index.parameters import with_selector
+from signfull_faiss._index.wrappers.base import Results, Wrapper, any_integers, exported
+from signfull_faiss._inputs import checks
+from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._runtime.interrupts import with_cleanup
+from signfull_faiss._storage.ids import Ids
+from signfull_faiss._storage.table import NO_ROWS
+
+
+class IndexIDMap(Wrapper, faiss.IndexIDMap):
+    """A change puts its ids in `_ids` first. `_settle` takes them back unless the rows followed."""
+
+    __module__ = "signfull_faiss.plugin"  # so that pickles name no private module
+    _original = faiss.IndexIDMap
+
+    def __init__(self, index: Any) -> None:
+        if index.ntotal:
+            raise RuntimeError("as in FAISS, the index must be empty when it gets an id map")
+        if _numbers_its_own_rows(index):
+            raise RuntimeError("an id map needs positions, and this index's ids never shift")
+        self._start(index, NO_ROWS)
+
+    @property
+    def index(self) -> Any:
+        return self._index
+
+    @property
+    def parts(self) -> list[Any]:
+        return [self._index]
+
+    @property
+    def id_map(self) -> Any:
+        """A copy of the ids, for `faiss.vector_to_array`."""
+        faiss.copy_array_to_vector(_values(self._ids), vector := faiss.Int64Vector())
+        return vector
+
+    def own_state(self) -> tuple[dict[str, Any], Arrays]:
+        return {}, {"id_map": _values(self._settle())}
+
+    @classmethod
+    def assembled(cls, parts: list[Any], settings: dict[str, Any], arrays: Arrays) -> Wrapper:
+        (index,), wrapper = parts, cls.__new__(cls)
+        wrapper._start(index, checks.shaped("ids", arrays["id_map"], np.int64, index.ntotal))
+        return wrapper
+
+    def to_faiss(self) -> faiss.Index:
+        with self.lock.writer:
+            inner, ids = exported(self._index), _values(self._settle())
+        inner.ntotal = 0  # an id map will only wrap an empty index
+        index = self._original(inner)
+        index.ntotal = inner.ntotal = len(ids)
+        faiss.copy_array_to_vector(ids, index.id_map)
+        return faiss.deserialize_index(faiss.serialize_index(index))  # which maps ids back to rows
+
+    def add(self, x: Any) -> None:
+        raise RuntimeError("as in FAISS, an index with an id map needs add_with_ids")
+
+    def add_with_ids(self, x: Any, ids: Any) -> None:
+        x, ids = checks.rows(x, self.d), any_integers(ids)
+        if len(ids) != x.shape[0]:
+            raise ValueError(f"expected {x.shape[0]} ids, one a vector, got {len(ids)}")
+        with self.lock.writer:  # searches go on, since the longer map serves the old rows too
+            longer = self._settle().updated(len(ids), ids, NO_ROWS)
+            self._change(longer, partial(self._index.add, x))
+
+    def remove_ids(self, x: Any) -> int:
+        with self.lock.writer:
+            ids = self._settle()
+            if isinstance(x, faiss.IDSelector):
+                positions = ids.selected(x)
+            else:
+                positions = np.flatnonzero(np.isin(_values(ids), any_integers(x)))
+            left = _holding(np.delete(_values(ids), positions))
+            remove = partial(self._index.remove_ids, positions)
+            self.lock.exclusive(partial(self._change, left, remove))
+        return len(positions)
+
+    def reset(self) -> None:
+        with self.lock.writer:
+            self.lock.exclusive(partial(self._change, _holding(NO_ROWS), self._index.reset))
+
+    def merge_from(self, otherIndex: Any, add_id: int = 0) -> None:
+        other = otherIndex
+        if not isinstance(other, IndexIDMap) or other is self:
+            raise ValueError(f"expected another id map over one of our indexes, got {other!r}")
+        first, second = sorted((self, other), key=id)  # one order of locks, so no deadlock
+        with first.lock.writer, second.lock.writer:
+            more = _values(other._settle()) + add_id
+            longer = self._settle().updated(len(more), more, NO_ROWS)
+            merge = partial(self._change, longer, partial(self._index.merge_from, other._index))
+            other.lock.exclusive(partial(other._change, _holding(NO_ROWS), merge))
+
+    def search(self, x: Any, k: int, *, params: Any = None, D: Any = None, I: Any = None) -> Any:
+        if params is None and D is None and I is None and type(x) is np.ndarray:
+            with self.lock.own():  # the usual call takes the shortest way
+                if not self.lock.is_shut:
+                    values, rows = self._index.search(x, k)
+                    if len(rows) == 1 and rows.item(-1) >= 0:  # then no row is -1
+                        return values, self._ids.fixed[rows]  # type: ignore[index]
+                    return values, self._ids.of(rows)
+        return super().search(x, k, params=params, D=D, I=I)
+
+    def sa_code_size(self) -> int:
+        return self._index.sa_code_size()
+
+    def _start(self, index: Any, ids: np.ndarray) -> None:
+        self._index, self._ids = index, _holding(ids)
+        self._settled = self._ids
+        self._for_selectors: tuple[Ids | None, Any] = None, None
+
+    def _change(self, ids: Ids, change_rows: Callable[[], Any]) -> None:
+        def run() -> None:
+            self._ids = ids
+            change_rows()
+
+        with_cleanup(run, self._settle)
+
+    def _settle(self) -> Ids:
+        ids = self._ids if len(self._ids) == self.ntotal else self._settled
+        self._ids = self._settled = ids
+        if len(ids) != self.ntotal:
+            raise RuntimeError(
+                f"the id map has {len(ids):,} ids for {self.ntotal:,} vectors: add and remove "
+                "vectors through the id map, and not through the index inside it"
+            )
+        return ids
+
+    def _search(self, x: Any, k: int, params: Any) -> Results:
+        params = params and self._translated(params)
+        D, I = self._index.search(checks.rows(x, self.d), k, params=params)
+        return D, self._ids.of(I)
+
+    def _range_search(self, x: np.ndarray, threshold: float, params: Any) -> tuple[Any, ...]:
+        params = params and self._translated(params)
+        lims, D, I = self._index.range_search(x, threshold, params=params)
+        return lims, D, self._ids.of(I)
+
+    def _vectors(self, ids: np.ndarray) -> np.ndarray:
+        positions = self._ids.find(ids)
+        if (positions < 0).any():
+            raise RuntimeError(f"id {ids[positions < 0][0]} is not in the id map")
+        return self._index.reconstruct_batch(positions)
+
+    def _translated(self, params: Any) -> Any:
+        """With a selector of positions in place of the caller's selector of ids."""
+        if params.sel is None:
+            return params
+        if (cached := self._for_selectors)[0] is not (ids := self._ids):
+            holder = faiss.IndexBinaryIDMap(faiss.IndexBinaryFlat(8))  # only for its ids
+            faiss.copy_array_to_vector(_values(ids), holder.id_map)
+            cached = self._for_selectors = ids, holder
+        return with_selector(params, faiss.IDSelectorTranslated(cached[1], params.sel))
+
+
+class IndexIDMap2(IndexIDMap, faiss.IndexIDMap2):
+    __module__ = "signfull_faiss.plugin"
+    _original = faiss.IndexIDMap2
+
+
+def _numbers_its_own_rows(index: Any) -> bool:
+    if isinstance(index, Wrapper):
+        return any(map(_numbers_its_own_rows, index.parts))
+    return isinstance(index, SignFullIndex) and counts_on(owner_of(index).state)
+
+
+def _holding(ids: np.ndarray) -> Ids:
+    return Ids(len(ids), np.array(ids))
+
+
+def _values(ids: Ids) -> np.ndarray:
+    assert ids.fixed is not None
+    return ids.fixed

@@ -1,0 +1,130 @@
+"""`IndexPreTransform`. FAISS's own transforms do the work."""
+
+from typing import Any
+
+import faiss
+import numpy as np
+
+from signfull_faiss._index.calls import delivered
+from signfull_faiss._index.parameters import default_for, for_inner_index
+from signfull_faiss._index.wrappers.base import Results, Wrapper, exported
+from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._runtime.threads import openmp
+
+
+class IndexPreTransform(Wrapper, faiss.IndexPreTransform):
+    """`_transforms` is FAISS's own wrapper, over a flat index that stays empty."""
+
+    __module__ = "signfull_faiss.plugin"  # so that pickles name no private module
+
+    def __init__(self, *transform_and_index: Any) -> None:
+        *transform, self._index = transform_and_index
+        self._transforms = faiss.IndexPreTransform(*transform, faiss.IndexFlat(self._index.d))
+
+    @classmethod
+    def over(cls, index: Any, transforms: Any) -> "IndexPreTransform":
+        """With the chain of FAISS's own `IndexPreTransform`."""
+        if not isinstance(transforms, faiss.IndexPreTransform) or transforms.index.d != index.d:
+            raise ValueError("its transforms do not fit its index")
+        wrapper = cls(index)
+        wrapper._transforms = transforms
+        return wrapper
+
+    @property
+    def index(self) -> Any:
+        return self._index
+
+    @property
+    def parts(self) -> list[Any]:
+        return [self._index]
+
+    @property
+    def chain(self) -> Any:
+        return self._transforms.chain
+
+    @property
+    def d(self) -> int:
+        return self._transforms.d
+
+    @property
+    def is_trained(self) -> bool:
+        return self._index.is_trained and all(step.is_trained for step in self._steps)
+
+    def own_state(self) -> tuple[dict[str, Any], Arrays]:
+        return {}, {"transforms": faiss.serialize_index(self._transforms)}
+
+    @classmethod
+    def assembled(cls, parts: list[Any], settings: dict[str, Any], arrays: Arrays) -> Wrapper:
+        return cls.over(parts[0], faiss.deserialize_index(np.asarray(arrays["transforms"])))
+
+    def to_faiss(self) -> faiss.Index:
+        index = faiss.IndexPreTransform(exported(self._index))
+        for step in reversed(self._steps):
+            index.prepend_transform(step)
+        return faiss.deserialize_index(faiss.serialize_index(index))  # this copy owns its parts
+
+    def prepend_transform(self, ltrans: Any) -> None:
+        with self.lock.writer:
+            self.lock.exclusive(lambda: self._transforms.prepend_transform(ltrans))
+
+    @openmp
+    def train(self, x: Any) -> None:
+        with self.lock.writer:
+            self._transforms.train(x := self._floats(x))
+            if not self._index.is_trained:
+                self._index.train(self._applied(x))
+
+    def add(self, x: Any) -> None:
+        self._index.add(self._applied(x))
+
+    def add_with_ids(self, x: Any, ids: Any) -> None:
+        self._index.add_with_ids(self._applied(x), ids)
+
+    def remove_ids(self, x: Any) -> int:
+        return self._index.remove_ids(x)
+
+    def merge_from(self, otherIndex: Any, add_id: int = 0) -> None:
+        if not isinstance(otherIndex, IndexPreTransform) or add_id:
+            raise ValueError("expected another IndexPreTransform over our index, and no add_id")
+        ours, theirs = (one.own_state()[1]["transforms"] for one in (self, otherIndex))
+        if not np.array_equal(ours, theirs):
+            raise ValueError("cannot merge indexes that differ in their transforms")
+        self._index.merge_from(otherIndex.index)
+
+    def sa_code_size(self) -> int:
+        return self._index.sa_code_size()
+
+    def sa_encode(self, x: Any, codes: Any = None) -> np.ndarray:
+        return delivered(x, (self._index.sa_encode(self._applied(x)),), codes)[0]
+
+    def sa_decode(self, codes: Any, x: Any = None) -> np.ndarray:
+        return delivered(codes, (self._reversed(self._index.sa_decode(np.asarray(codes))),), x)[0]
+
+    @property
+    def _steps(self) -> list[Any]:
+        return [faiss.downcast_VectorTransform(self.chain.at(i)) for i in range(self.chain.size())]
+
+    def _search(self, x: Any, k: int, params: Any) -> Results:
+        return self._index.search(self._applied(x), k, params=self._inner(params))
+
+    def _range_search(self, x: np.ndarray, threshold: float, params: Any) -> tuple[Any, ...]:
+        return self._index.range_search(self._applied(x), threshold, params=self._inner(params))
+
+    def _vectors(self, ids: np.ndarray) -> np.ndarray:
+        return self._reversed(self._index.reconstruct_batch(ids))
+
+    def _inner(self, params: Any) -> Any:
+        if not isinstance(params, faiss.SearchParametersPreTransform):
+            return params
+        return for_inner_index(params, "index_params", default_for(self._index))
+
+    @openmp
+    def _applied(self, x: Any) -> np.ndarray:
+        """A flat index's codes are its vectors, so its `sa_encode` only runs the chain."""
+        if not self._transforms.is_trained and not all(step.is_trained for step in self._steps):
+            raise RuntimeError("this index is not trained: call train(x) on sample vectors first")
+        return self._transforms.sa_encode(self._floats(x)).view(np.float32)
+
+    @openmp
+    def _reversed(self, y: np.ndarray) -> np.ndarray:
+        return self._transforms.sa_decode(np.ascontiguousarray(y).view(np.uint8))
