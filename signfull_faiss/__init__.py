@@ -10,8 +10,9 @@ from signfull_faiss._index.saving import open_index, read_index, write_index
 
 if TYPE_CHECKING:
     from signfull_faiss import estimators, theory
-    from signfull_faiss._device.codes import search_codes
+    from signfull_faiss._device.codes import rerank_codes, search_codes
     from signfull_faiss._device.index import DeviceIndex
+    from signfull_faiss._device.rerank_bits import rerank_bits
 
 __all__ = [
     "DeviceIndex",
@@ -21,6 +22,8 @@ __all__ = [
     "estimators",
     "open_index",
     "read_index",
+    "rerank_bits",
+    "rerank_codes",
     "search_codes",
     "theory",
     "write_index",
@@ -29,14 +32,20 @@ __version__ = "0.1.0"
 
 # These wait for their first use, since JAX and SciPy take longer to import than all the rest.
 _LATE_MODULES = ("estimators", "theory", "integrations")
-_LATE_NAMES = {"DeviceIndex": "_device.index", "search_codes": "_device.codes"}
+_LATE_NAMES = {
+    "DeviceIndex": "_device.index",
+    "rerank_bits": "_device.rerank_bits",
+    "rerank_codes": "_device.codes",
+    "search_codes": "_device.codes",
+}
 
 
 def __getattr__(name: str) -> Any:
     if name in _LATE_MODULES:
         return import_module(f"{__name__}.{name}")
     if name in _LATE_NAMES:
-        return getattr(import_module(f"{__name__}.{_LATE_NAMES[name]}"), name)
+        module = import_module(f"{__name__}.{_LATE_NAMES[name]}")
+        return globals().setdefault(name, getattr(module, name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

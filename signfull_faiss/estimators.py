@@ -2,7 +2,8 @@
 
 `x` is the projection of a stored vector, `signs` its signs, and `y` the projection of a query.
 Arguments have shape (..., k) and broadcast. `signs` may be +-1, bool, or raw projections, where
-zero counts as positive. rho_g, rho_s, rho_f and both MLEs assume unit vectors and N(0, 1) weights.
+zero counts as positive. Unsigned integers are bits, as `np.unpackbits` gives: there 0 is negative.
+rho_g, rho_s, rho_f and both MLEs assume unit vectors and N(0, 1) weights.
 
 All work under `jax.jit` and `jax.vmap`, and in float64 when JAX's x64 mode is on. Estimates are
 raw: they may fall outside [-1, 1]. An all-zero `y` gives 0 wherever its length would divide.
@@ -83,8 +84,7 @@ def mle_full(x: ArrayLike, y: ArrayLike) -> Array:
 
 def _signs(values: ArrayLike) -> Array:
     values = jnp.asarray(values)
-    unsigned = jnp.issubdtype(values.dtype, jnp.bool_)
-    signs = jnp.where(values if unsigned else values >= 0, 1, -1)
+    signs = jnp.where(values != 0 if values.dtype.kind in "bu" else values >= 0, 1, -1)
     return signs.astype(values.dtype if jnp.issubdtype(values.dtype, jnp.floating) else jnp.int8)
 
 
@@ -101,7 +101,7 @@ def _pair(x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
     if x.shape[-1] != y.shape[-1]:
         raise ValueError(
             f"expected the same number of projections, got {x.shape[-1]} and {y.shape[-1]}; "
-            "if the signs are packed into bytes, unpack them first"
+            "if the signs are packed into bytes, use np.unpackbits, or rerank_bits"
         )
     dtype = jnp.float64 if jnp.float64 in (x.dtype, y.dtype) else jnp.float32
     x, y = jnp.broadcast_arrays(x.astype(dtype), y.astype(dtype))
