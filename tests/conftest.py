@@ -17,6 +17,12 @@ settings.load_profile("quick")
 from helpers import ENCODERS, FINER, STORES  # noqa: E402
 
 
+@pytest.fixture(scope="session")
+def plugin():
+    """Imported only now, so that a run of other tests shows that they do not need it."""
+    import signfull_faiss.plugin  # noqa: F401
+
+
 @pytest.fixture(params=STORES)
 def store(request):
     return request.param

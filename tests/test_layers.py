@@ -25,6 +25,7 @@ LAYERS = [
     "_faiss",
     "_readers",
     "_index",
+    "_plugin",
     "_device",
     "_documents",
     "_cli",
@@ -126,7 +127,7 @@ def calls_to_higher_folders(work):
         caller = frame.f_back
         if event == "call" and caller:
             lower, higher = (folder_of(one.f_code.co_filename) for one in (caller, frame))
-            if is_above(higher, lower):
+            if is_above(higher, lower) and higher != "_plugin":  # which is inside FAISS's calls
                 found.add(f"{lower}.{caller.f_code.co_qualname}")
 
     sys.setprofile(profile)

@@ -1,0 +1,1 @@
+"""What `signfull_faiss.plugin` adds to the `faiss` module."""

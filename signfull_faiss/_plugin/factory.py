@@ -1,0 +1,59 @@
+"""Factory strings that name SignFull. The order of the rules is FAISS's."""
+
+import re
+from typing import Any
+
+import faiss
+
+from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.wrappers.pre_transform import IndexPreTransform
+
+NAME = "SignFull"
+_DEFAULT_RECALL = 0.95
+_STORE = r"BFlat|BIVF\d+|BHNSW\d+|BHash\d+|FastScan|IVF\d+"
+_OURS = re.compile(rf"(?:({_STORE}),)?{NAME}(\d*)(?:@(\d*\.?\d+))?")  # a store, signs, a recall
+
+
+def index_factory(d: int, description: str, metric: int = faiss.METRIC_L2, *_: Any) -> Any:
+    if NAME not in description:
+        return faiss.index_factory(d, description, metric)
+    for name, wrap in (("IDMap2", faiss.IndexIDMap2), ("IDMap", faiss.IndexIDMap)):
+        if found := re.fullmatch(f"(.+),{name}|{name},(.+)", description):
+            return wrap(index_factory(d, found[1] or found[2], metric))
+    if found := re.fullmatch(r"(.+),RFlat", description):
+        return faiss.IndexRefineFlat(index_factory(d, found[1], metric))
+    if found := re.fullmatch(r"(.+),Refine\((.+)\)", description):
+        return faiss.IndexRefine(*(index_factory(d, side, metric) for side in found.groups()))
+    if found := _OURS.fullmatch(description):
+        return _ours(d, metric, *found.groups())
+    for comma in reversed(list(re.finditer(",", description.partition(NAME)[0]))):
+        if transforms := _transforms(d, description[: comma.start()]):
+            inner = index_factory(transforms.index.d, description[comma.end() :], metric)
+            return IndexPreTransform.over(inner, transforms)
+    raise RuntimeError(
+        f"could not parse index string {description}: expected SignFull, SignFull@0.99, "
+        "SignFull256, or a store and signs such as BIVF1024,SignFull256; with any of FAISS's "
+        "IDMap, transforms, RFlat and Refine(...)"
+    )
+
+
+def _ours(d: int, metric: int, store: str | None, nbits: str, recall: str | None) -> SignFullIndex:
+    if not (store or nbits):
+        return SignFullIndex(d, metric=metric, recall=float(recall or _DEFAULT_RECALL))
+    if recall or not nbits:
+        raise RuntimeError(
+            "could not parse index string: SignFull and SignFull@0.99 choose their own lists and "
+            "bits, and a store needs a number of signs, as in BIVF1024,SignFull256"
+        )
+    store = f"{store},FastScan" if store and store.startswith("IVF") else store
+    return SignFullIndex(d, int(nbits), metric=metric, store=store or "BFlat")
+
+
+def _transforms(d: int, prefix: str) -> Any:
+    """FAISS's own `IndexPreTransform` over a flat index, if the prefix is only transforms."""
+    try:
+        index = faiss.index_factory(d, f"{prefix},Flat")
+    except RuntimeError:
+        return None
+    inner = faiss.downcast_index(index.index) if type(index) is faiss.IndexPreTransform else None
+    return index if isinstance(inner, faiss.IndexFlat) else None
