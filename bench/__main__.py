@@ -19,6 +19,7 @@ STUDIES = (
     "durability",
     "interrupts",
     "calls",
+    "plugin",
     "stores",
     "relevance",
     "device",

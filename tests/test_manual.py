@@ -3,8 +3,10 @@
 import re
 import runpy
 import shlex
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,14 +14,30 @@ from helpers import ROOT, embeddings, python
 
 from signfull_faiss._cli.main import main
 
-OPTIONAL = {"datasets", "huggingface_hub", "langchain_core", "llama_index", "onnxruntime"}
+OPTIONAL = {
+    "datasets",
+    "huggingface_hub",
+    "langchain_core",
+    "llama_index",
+    "onnxruntime",
+    "psycopg",
+}
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def has_pgvector():
+    if not (shutil.which("pg_ctl") and shutil.which("pg_config")):
+        return False
+    shared = subprocess.check_output(["pg_config", "--sharedir"], text=True).strip()
+    return Path(shared, "extension", "vector.control").exists()
 
 
 def example(name, monkeypatch, capsys):
     if name == "dask_shards":  # its workers import the main module
         command = [sys.executable, ROOT / "examples" / f"{name}.py"]
         return subprocess.check_output(command, env=python("")["env"], text=True)
+    if name == "pgvector_rerank" and not has_pgvector():
+        pytest.skip("needs PostgreSQL with pgvector on the PATH")
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [name])
     try:
@@ -31,9 +49,10 @@ def example(name, monkeypatch, capsys):
     return capsys.readouterr().out
 
 
-RISING = ["binary_embeddings", "from_faiss", "quickstart", "refine"]
+RISING = ["binary_embeddings", "from_faiss", "pgvector_rerank", "quickstart", "refine"]
 PRINTED = {
     "dask_shards": r"1597 rows.*\[1000 ",
+    "faiss_program": r"IDMap,SignFull recall@10 1.000",
     "from_ivf": r"tuned +recall@10 0\.9",
     "fused_search": r"recall@10 0\.[789]",
     "huggingface_datasets": r"^\S+  shutil.disk_usage",
