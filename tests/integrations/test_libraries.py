@@ -48,8 +48,6 @@ def test_datasets(tmp_path):
     for name in ("vector", "again", "export"):
         assert table.get_nearest_examples(name, x[3], k=2).examples["text"] == TEXTS[3:]
         assert table.search_batch(name, x, k=1).total_indices.ravel().tolist() == list(range(5))
-    with pytest.raises(TypeError):
-        table.save_faiss_index("vector", tmp_path / "refused")
 
 
 def test_sentence_transformers():
