@@ -181,7 +181,7 @@ class RefineIndex:
         """The vector that `refine` holds for an id."""
         if isinstance(self._refine, SignFullIndex):
             return self._lock.shared(self._refine.reconstruct, id)
-        ids = np.array([checks.integer("id", id, 0, 2**63 - 1)])
+        ids = np.array([checks.integer("id", id, 0, checks.MAX_ID)])
         return self._lock.shared(self._vectors, ids)[0]
 
     def __repr__(self) -> str:

@@ -147,7 +147,7 @@ def ids(values: Any, lowest: int = 0) -> np.ndarray:
     if array.dtype.kind not in "iuf" and array.size:
         raise TypeError(f"expected integer ids below 2**63, got dtype {array.dtype}")
     # Floats are accepted only in the range where they represent integers exactly.
-    top = 2 ** np.finfo(array.dtype).nmant if array.dtype.kind == "f" else 2**63 - 1
+    top = 2 ** np.finfo(array.dtype).nmant if array.dtype.kind == "f" else MAX_ID
     valid = (array >= lowest) & (array <= top)
     if array.dtype.kind == "f":
         valid &= array == np.floor(array)

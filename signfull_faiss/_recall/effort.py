@@ -10,27 +10,9 @@ from signfull_faiss._core.goal import Recall
 from signfull_faiss._search.settings import Effort
 
 _MARGIN = 3  # standard errors above the goal, so that other queries reach it too
-_K_FACTORS: tuple[float, ...] = (
-    1,
-    1.1,
-    1.2,
-    1.35,
-    1.5,
-    1.75,
-    2,
-    2.3,
-    2.6,
-    3,
-    3.5,
-    4.5,
-    6,
-    8,
-    12,
-    20,
-    40,
-    100,
-)
-_K_FACTORS += (200, 500, 1500)  # far from the mean, signs tell little, and most rows are refined
+_USUAL_FACTORS = (1, 1.1, 1.2, 1.35, 1.5, 1.75, 2, 2.3, 2.6, 3, 3.5, 4.5, 6, 8, 12, 20, 40, 100)
+# Far from the mean, signs tell little, and most rows are refined.
+_K_FACTORS = (*_USUAL_FACTORS, 200, 500, 1500)
 _SLACK = 0.12  # of the allowed misses: how far an effort may overshoot, and still be kept
 _PATIENCE = 3  # counts of candidates in a row that bring no gain
 _HOPELESS = 1.4  # times the best work so far; fewer lists would not win back so much

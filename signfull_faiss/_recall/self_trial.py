@@ -17,7 +17,7 @@ from signfull_faiss._kernels.coding.vectors import polar
 from signfull_faiss._kernels.layout import BLOCK
 from signfull_faiss._recall.families import NEAREST, families
 from signfull_faiss._recall.work import Scan, scan_for
-from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.arrays import first_distinct, slices
 from signfull_faiss._runtime.threads import in_threads
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 from signfull_faiss._search.fastscan.holdout import Holdout
@@ -156,14 +156,13 @@ def _nearest(engine: FastScanEngine, queries: np.ndarray) -> tuple[np.ndarray, n
 
 def some_rows(table: Table, count: int, rng: np.random.Generator) -> np.ndarray:
     """Up to `count` live rows that differ. Many copies of one vector would crowd out the rest."""
-    live, found = table.live_rows(), dict[bytes, int]()
+    live, store = table.live_rows(), table.store
     drawn = live[rng.choice(len(live), min(_MOST_DRAWN * count, len(live)), replace=False)]
-    for rows in (drawn[part] for part in slices(len(drawn), count)):
-        coded = table.store.records[rows] if table.store.format else table.store.take(rows)["codes"]
-        found |= zip(map(bytes, coded), rows.tolist(), strict=True)
-        if len(found) >= count:
-            break
-    return np.array(list(found.values())[:count])
+    return first_distinct(
+        drawn,
+        count,
+        lambda rows: store.records[rows] if store.format else store.take(rows)["codes"],
+    )
 
 
 def _scores_and_spread(

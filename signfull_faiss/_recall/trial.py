@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._recall.families import MOST_HELD_OUT, families
 from signfull_faiss._recall.neighbours import neighbours
-from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.arrays import first_distinct, slices
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 
-_QUERIES = 2000
+MOST_QUERIES = 2000  # that a build measures on
 KEPT_QUERIES, _FEWEST_QUERIES = 1000, 20  # of the user's
 _RIVALS = 40  # rows past the k-th, which compete with the true neighbours in a trial of codes
 # Scores are equal within the first share of their size, and the second of the query's square.
@@ -25,7 +26,7 @@ _OFTEN = 0.25  # of the queries
 
 def test_rows(n: int, seed: int) -> np.ndarray:
     """The rows that serve as test queries, where there are no real ones."""
-    count = min(_QUERIES, max(n // 5, min(n // 2, 100), 1))
+    count = min(MOST_QUERIES, max(n // 5, min(n // 2, 100), 1))
     return np.random.default_rng(seed).choice(n, count, replace=False)
 
 
@@ -46,14 +47,15 @@ def _usable(queries: checks.Rows, count: int, metric: Metric, seed: int) -> np.n
 
     Copies would make a few queries look like many. Under cosine or ip, a zero ties with every row.
     """
-    order, found = np.random.default_rng(seed).permutation(queries.shape[0]), dict[bytes, int]()
-    for part in slices(len(order), count):
-        rows = dense(checks.floats(queries[order[part]], metric, order[part]))
-        usable = rows.any(axis=1) | (metric.is_distance and not metric.normalises)
-        found |= zip(map(bytes, rows[usable]), order[part][usable].tolist(), strict=True)
-        if len(found) >= count:
-            break
-    return np.array(list(found.values())[:count], np.int64)
+    order = np.random.default_rng(seed).permutation(queries.shape[0])
+    chosen = first_distinct(order, count, partial(_checked, queries, metric))
+    if metric.is_distance and not metric.normalises:
+        return chosen
+    return chosen[_checked(queries, metric, chosen).any(axis=1)]
+
+
+def _checked(x: checks.Rows, metric: Metric, rows: np.ndarray) -> np.ndarray:
+    return dense(checks.floats(x[rows], metric, rows))
 
 
 class Trial:
@@ -68,15 +70,12 @@ class Trial:
     ) -> None:
         """Without queries, some rows serve. `own` has those, and `held_out` their families."""
         self._x, self.metric, n = x, metric, x.shape[0]
-        chosen = test_rows(n, seed) if queries is None else _usable(queries, _QUERIES, metric, seed)
-        if not len(chosen):
+        if queries is None:  # many copies of one vector would crowd out the rest
+            chosen = first_distinct(test_rows(n, seed), MOST_QUERIES, partial(_checked, x, metric))
+        elif not len(chosen := _usable(queries, MOST_QUERIES, metric, seed)):
             raise ValueError(f"the queries are all zero, so under {metric.name} no row is nearest")
-        source = x if queries is None else queries
-        self.queries = dense(checks.floats(source[chosen], metric, chosen))
+        self.queries = _checked(x if queries is None else queries, metric, chosen)
         self.own = chosen if queries is None and n > 1 else chosen[:0]
-        if len(self.own):  # many copies of one vector would crowd out the rest
-            kept = list({row.tobytes(): place for place, row in enumerate(self.queries)}.values())
-            self.own, self.queries = self.own[kept], self.queries[kept]
         depth = min(k + max(_RIVALS, k) + (MOST_HELD_OUT if len(self.own) else 0), n)
         found = checkpoints.once("nearest", lambda: neighbours(x, self.queries, depth, metric))
         self._near, self.held_out = found["rows"], found["rows"][:, :0]

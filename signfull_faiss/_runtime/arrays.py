@@ -1,6 +1,6 @@
 """Small steps on arrays that several layers take."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -38,6 +38,18 @@ def power_of_two_below(limit: int) -> int:
 def slices(count: int, size: int, first: int = 0) -> list[slice]:
     size = max(size, 1)
     return [slice(start, min(start + size, count)) for start in range(first, count, size)]
+
+
+def first_distinct(
+    numbers: np.ndarray, count: int, rows_of: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Up to `count` of the numbers, whose rows all differ. No more rows are read than needed."""
+    found: dict[bytes, int] = {}
+    for some in (numbers[part] for part in slices(len(numbers), count)):
+        found |= zip(map(bytes, rows_of(some)), some.tolist(), strict=True)
+        if len(found) >= count:
+            break
+    return np.array(list(found.values())[:count], np.int64)
 
 
 def within(folder: str, arrays: Mapping[str, T]) -> dict[str, T]:

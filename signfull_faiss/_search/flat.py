@@ -92,11 +92,8 @@ class FlatEngine(Engine):
         return scores, rows
 
     def _scanned(self, x: np.ndarray, k: int, allowed: np.ndarray | None, first: int) -> Results:
-        vectors, allowed = (
-            self.table.store.values[first:],
-            None if allowed is None else allowed[first:],
-        )
-        scores, rows = scan(self.metric, x, vectors, k, allowed)
+        allowed = None if allowed is None else allowed[first:]
+        scores, rows = scan(self.metric, x, self.table.store.values[first:], k, allowed)
         return scores, np.where(rows < 0, -1, rows + first)
 
     def _current_tree(self) -> Any:

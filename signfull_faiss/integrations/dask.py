@@ -16,13 +16,12 @@ from signfull_faiss._index.shards.shard import Shard
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._readers import dataset
+from signfull_faiss._recall.trial import MOST_QUERIES
 from signfull_faiss._runtime.durable import make_folder
 from signfull_faiss._runtime.warn import warn
 from signfull_faiss.integrations import _dask_tasks as tasks
 
 __all__ = ["ShardedIndex", "build_index"]
-
-_MOST_QUERIES = 2000  # that are sent to each shard, which measures itself on no more
 
 
 class ShardedIndex:
@@ -127,7 +126,7 @@ def _checked_queries(queries: Any, first: Survey) -> np.ndarray:
     queries, metric = checks.rows(queries, first.d), checks.metric(first.metric)
     if not queries.shape[0]:
         raise ValueError("expected at least one query, or queries=None")
-    chosen = np.sort(np.random.default_rng(0).permutation(queries.shape[0])[:_MOST_QUERIES])
+    chosen = np.sort(np.random.default_rng(0).permutation(queries.shape[0])[:MOST_QUERIES])
     return dense(checks.floats(queries[chosen], metric, chosen))
 
 

@@ -129,9 +129,8 @@ def test_listing_membership_and_masks():
     assert index.remove_ids(index.ids < 30) == 10
     np.testing.assert_array_equal(index.ids, np.arange(30, 600, 3))
     np.testing.assert_array_equal(index.reconstruct_n(), index.reconstruct_batch(index.ids))
-    assert [id in index for id in (33, np.int8(33), 3, -1, 2**70, None, "", True)] == [1, 1] + [
-        0
-    ] * 6
+    assert 33 in index and np.int8(33) in index
+    assert not any(id in index for id in (3, -1, 2**70, None, "", True))
     assert_same(
         index.subset(index.ids % 2 == 0).search(Q, 5), index.subset(ids[ids % 2 == 0]).search(Q, 5)
     )
