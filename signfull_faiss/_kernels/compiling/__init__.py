@@ -12,7 +12,7 @@ from numba import types
 from numba.core import event
 from numba.np.numpy_support import as_dtype
 
-from signfull_faiss._kernels.cache import KernelCache
+from signfull_faiss._kernels.compiling.cache import KernelCache
 from signfull_faiss._runtime.interrupts import uninterrupted
 from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.lock import around_forks

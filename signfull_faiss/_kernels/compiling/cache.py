@@ -18,7 +18,7 @@ import llvmlite
 import numba
 from numba.core import caching, compiler, serialize
 
-_FOLDER = Path(__file__).parent
+_FOLDER = Path(__file__).parent.parent
 # Hashed on import, so that they match the running code even if the package is upgraded later.
 _SOURCES = [hashlib.sha256(path.read_bytes()).digest() for path in sorted(_FOLDER.rglob("*.py"))]
 _SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
