@@ -13,7 +13,16 @@ from signfull_faiss._inputs.checks import finite, shaped
 from signfull_faiss._inputs.metrics import FLT_MAX, L2
 from signfull_faiss._kernels import references
 from signfull_faiss._kernels.compiling import checked
-from signfull_faiss._kernels.empty import ALL, NO_BLOCKS, NO_FLAGS, NO_ROUTER
+from signfull_faiss._kernels.empty import (
+    ALL,
+    NO_BLOCKS,
+    NO_FLAGS,
+    NO_IDS,
+    NO_REQUEST,
+    NO_ROUTER,
+    NO_SLOTS,
+    NO_STORED,
+)
 from signfull_faiss._kernels.layout import Filter, Model, Router
 from signfull_faiss._kernels.search import fused
 from signfull_faiss._kernels.search.workspace import Sizes, workspace_for
@@ -173,8 +182,10 @@ def nearest_lists(model: Model, router: Router, x: np.ndarray, count: int) -> np
     nlist = len(router.offsets)
     lists = np.empty((len(x), min(count, len(router.lists))), np.int64)
     sizes = Sizes(len(model.mean), model.nbits, False, nlist, len(router.codes.heads), 0)
-    workspace = workspace_for(sizes)
-    arguments = fused.Routing(model, router, every_list(router, NO_BLOCKS.masks), workspace.scratch)
-    memory = references.written(fused.write_routing.unchecked, arguments)
-    fused.nearest_lists(memory, np.ascontiguousarray(x, np.float32), lists)
+    allowed, scratch = every_list(router, NO_BLOCKS.masks), workspace_for(sizes).scratch
+    no_rows = NO_STORED, NO_SLOTS, NO_IDS
+    arguments = fused.Search(fused.ROUTE, model, router, *no_rows, allowed, NO_REQUEST, scratch)
+    memory = references.written(fused.write_search.unchecked, arguments)
+    if fused.search(memory, np.ascontiguousarray(x, np.float32), np.empty((0, 0), "f4"), lists):
+        raise ValueError("expected finite vectors within the metric's range, to choose their lists")
     return lists

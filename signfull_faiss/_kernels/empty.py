@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from signfull_faiss._kernels.layout import Blocks, Matrix, Paging, Records, Router
+from signfull_faiss._kernels.layout import Blocks, Matrix, Paging, Records, Request, Router, Stored
 
 ALL = 2**62  # a value of `Filter.enough` that no scan ever reaches
 BYTES, INTS, FLOATS = np.empty((0, 0), "u1"), np.empty(0, "i4"), np.empty(0, "f4")
@@ -15,3 +15,5 @@ NO_RECORDS = Records(
 )
 NO_PAGING = Paging(0, 0, 0)
 NO_ROUTER = Router(NO_MATRIX, np.empty(0), INTS, NO_BLOCKS, NO_MATRIX, FLOATS, 0, 0, FLOATS, np.inf)
+NO_STORED = Stored(0, 1, NO_BLOCKS, NO_RECORDS, NO_LINKS, NO_PAGING)
+NO_REQUEST = Request(0, 0, 0, 0, 0, False, 0, -np.inf, 0, -np.inf)

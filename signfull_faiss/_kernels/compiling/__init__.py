@@ -1,18 +1,19 @@
-"""Compile a kernel once, for the types in its annotations, and keep it on disk."""
+"""A kernel is compiled once, for the types in its annotations, and kept on disk."""
 
-import sys
+import pkgutil
 import threading
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import cache, partial
+from importlib import import_module
 from typing import Any, TypeVar, get_type_hints
 
 import numba
 import numpy as np
 from numba import types
-from numba.core import event
 from numba.np.numpy_support import as_dtype
 
-from signfull_faiss._kernels.compiling.cache import KernelCache
+from signfull_faiss._kernels.compiling import children, files, targets
 from signfull_faiss._runtime.interrupts import uninterrupted
 from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.lock import around_forks
@@ -20,8 +21,10 @@ from signfull_faiss._runtime.lock import around_forks
 T = TypeVar("T")
 
 # Without Numba's runtime there are no reference counts, and nothing can allocate.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
 _SCALARS = {int: types.int64, float: types.float32, bool: types.boolean}
+_PACKAGE = __name__.rpartition(".")[0]
+_FOLDERS = ("search", "coding")  # which hold kernels; the slowest to compile must start first
 
 # A child that was forked in mid-compilation would wait for ever on Numba's and LLVM's locks.
 _compiling = threading.RLock()
@@ -36,10 +39,10 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
+        self.name = f"{function.__module__}.{function.__name__}".removeprefix(f"{_PACKAGE}.")
         hints = get_type_hints(function, include_extras=True)
         self.signature = tuple(numba_type(hints[name]) for name in hints if name != "return")
         self._check = _checker(types.Tuple(self.signature))
-        self._dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)  # it owns the machine code
 
     def __call__(self, *arguments: Any) -> Any:
         self._check(arguments)
@@ -48,19 +51,61 @@ class Kernel:
     @cached_property
     def unchecked(self) -> Callable[..., Any]:
         """The machine code itself, for arguments whose types are known to be right."""
-        if not hasattr(self._dispatcher, "compile"):
+        if numba.config.DISABLE_JIT:
             raise RuntimeError(
                 "signfull_faiss's kernels run only when compiled: unset NUMBA_DISABLE_JIT"
             )
         with _compiling:
             # An exception in one of LLVM's callbacks to Python can crash the process.
-            return uninterrupted(self._compiled)
+            for contents in self._files():
+                with suppress(Exception):  # loading relies on Numba's private API
+                    return uninterrupted(partial(files.unpacked, contents)).entry_point
+            result = uninterrupted(self.compiled_here)
+            with suppress(Exception):
+                files.save(files.file_name(self.name, targets.of_numba()), files.packed(result))
+            return result.entry_point
 
-    def _compiled(self) -> Callable[..., Any]:
-        function = self._function
-        self._dispatcher._cache = KernelCache(f"{function.__module__}.{function.__name__}")
-        with event.install_listener("numba:compile", _Notice(function)):
-            return self._dispatcher.compile(self.signature)
+    def compiled_here(self) -> Any:
+        """Numba's result. A user's process compiles only where a child cannot."""
+        self._dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)  # it owns the code
+        self._dispatcher.compile(self.signature)
+        return self._dispatcher.overloads[self.signature]
+
+    def _files(self) -> Iterator[bytes]:
+        """Those on disk. If none of them loads, all the missing kernels are compiled at once."""
+        name = files.file_name(self.name, targets.chosen())
+        yield from files.copies_of(name)
+        yield from files.copies_of(files.file_name(self.name, targets.of_numba()))
+        if name in (new := _compiled_once()):
+            yield new[name]
+
+
+def every_kernel() -> dict[str, Kernel]:
+    folders = (import_module(f"{_PACKAGE}.{name}") for name in _FOLDERS)
+    found = (pkgutil.iter_modules(one.__path__, f"{one.__name__}.") for one in folders)
+    modules = (import_module(module.name) for own in found for module in own)
+    values = (value for module in modules for value in vars(module).values())
+    return {value.name: value for value in values if isinstance(value, Kernel)}
+
+
+def compile_missing(wanted: Sequence[targets.Target]) -> dict[str, bytes]:
+    """The files that no folder has yet, by name. They are saved where that is possible."""
+    kernels, missing = every_kernel(), {}
+    for target in wanted:
+        if names := [n for n in kernels if not any(files.copies_of(files.file_name(n, target)))]:
+            missing[target] = names
+    new = children.compiled(missing) if missing else {}
+    for name, contents in new.items():
+        files.save(name, contents)
+    return new
+
+
+@cache
+def _compiled_once() -> dict[str, bytes]:
+    try:
+        return compile_missing([targets.chosen()]) if files.folders() else {}
+    except (OSError, RuntimeError):
+        return {}
 
 
 def checked(arrays: T) -> T:
@@ -68,19 +113,6 @@ def checked(arrays: T) -> T:
     declared: Any = type(arrays)
     _checker_of(declared)(arrays)
     return arrays
-
-
-class _Notice(event.Listener):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-
-    def on_start(self, started: event.Event) -> None:
-        if started.data["dispatcher"].py_func is self._function and sys.stderr:
-            name = self._function.__name__
-            print(f"signfull_faiss: compiling the {name} kernel for this CPU", file=sys.stderr)
-
-    def on_end(self, ended: event.Event) -> None:
-        pass
 
 
 @cache

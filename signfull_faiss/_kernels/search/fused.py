@@ -1,7 +1,7 @@
-"""The search kernels that Python calls. Each runs some of the stages on a group of queries.
+"""The search kernel. One call goes from raw queries to ids, a group of queries at a time.
 
-A group is first loaded into the workspace, from raw queries or from their projections. `search`
-does its own loading, so it goes from raw queries to ids in one call.
+Reranking and routing run some of the same stages, so they are tasks of this kernel too. A kernel
+of their own would compile those stages again.
 """
 
 from typing import NamedTuple
@@ -31,6 +31,7 @@ from signfull_faiss._kernels.search.routing import is_near, route
 from signfull_faiss._kernels.search.workspace import Scratch, four_works, work_of
 from signfull_faiss._kernels.simd import lanes
 
+SEARCH, RERANK, ROUTE = range(3)  # the tasks
 DONE, BAD_QUERY, DAMAGED = range(3)
 # A query that needs more than nprobe lists probes _MORE_LISTS times as many in each round, up to
 # _MOST_LISTS times nprobe.
@@ -38,16 +39,21 @@ _MORE_LISTS, _MOST_LISTS = 3, 27
 _MISSING = np.finfo(np.float32).max
 
 
-class Routing(NamedTuple):
-    model: Model
-    router: Router
-    allowed: Filter
-    scratch: Scratch
+class Given(NamedTuple):
+    """What the caller has computed for each query. An array is empty if it has not."""
+
+    y: Floats2  # the projection of its direction, which serves as the fallback projection too
+    lengths: Floats  # with `y`; the query itself is then used only to choose the lists
+    rows: Longs2  # the candidates to rerank, padded with -1
+
+
+NOTHING_GIVEN = Given(np.empty((0, 0), "f4"), np.empty(0, "f4"), np.empty((0, 0), "i8"))
 
 
 class Search(NamedTuple):
     """Every argument of a search except its queries and its results."""
 
+    task: int
     model: Model
     router: Router
     stored: Stored
@@ -56,16 +62,7 @@ class Search(NamedTuple):
     allowed: Filter
     request: Request
     scratch: Scratch
-
-
-@Kernel
-def write_search(memory: Bytes, arguments: Search) -> None:
-    references.write(memory, arguments)
-
-
-@Kernel
-def write_routing(memory: Bytes, arguments: Routing) -> None:
-    references.write(memory, arguments)
+    given: Given = NOTHING_GIVEN
 
 
 @Kernel
@@ -73,93 +70,76 @@ def search(memory: Bytes, x: Floats2, D: Floats2, I: Longs2) -> int:
     call = references.read(memory, Search)
     for first in range(0, len(x), len(call.scratch.works)):
         last = first + len(call.scratch.works)
-        if not _load(call.model, call.scratch, x[first:last], _margin(call.request)):
+        if not _load(call, x[first:last], first):
             return BAD_QUERY
-        if not _search(call, D[first:last], I[first:last]):
+        if call.task == ROUTE:
+            _report_lists(call, I[first:last])
+        elif not _search(call, first, D[first:last], I[first:last]):
             return DAMAGED
     return DONE
 
 
 @Kernel
-def nearest_lists(memory: Bytes, x: Floats2, lists: Longs2) -> None:
-    """Each query's nearest lists, nearest first, padded with -1. The caller checks the queries."""
-    call = references.read(memory, Routing)
-    scratch = call.scratch
-    for first in range(0, len(x), len(scratch.works)):
-        group = x[first : first + len(scratch.works)]
-        _load(call.model, scratch, group, float32(0))
-        for member in range(len(group)):
-            work = work_of(scratch, member)
-            probes = work.probes[: lists.shape[1]]
-            route(call.model, call.router, call.allowed, scratch.tile, work, probes)
-            for place, key in enumerate(probes):
-                number = heap.number_of(key)
-                lists[first + member, place] = -1 if number == heap.NOTHING else number
+def write_search(memory: Bytes, arguments: Search) -> None:
+    references.write(memory, arguments)
 
 
-@Kernel
-def load(memory: Bytes, x: Floats2) -> int:
-    call = references.read(memory, Search)
-    return DONE if _load(call.model, call.scratch, x, _margin(call.request)) else BAD_QUERY
-
-
-@Kernel
-def load_projected(memory: Bytes, x: Floats2, y: Floats2, lengths: Floats) -> int:
-    """Load projected queries. `y` serves as both the main and the fallback projection.
-
-    `y` projects each query's direction. `x` is used only to choose the lists.
-    """
-    call = references.read(memory, Search)
-    for member in range(len(x)):
-        work = work_of(call.scratch, member)
-        if not centre(x[member], call.model, work):
-            return BAD_QUERY
-        work.query[0].length = lengths[member]
-        work.terms[0].margin = work.terms[1].margin = _margin(call.request)
-        for j in range(y.shape[1]):
-            work.y[0, j] = work.y[1, j] = y[member, j]
-        tabulate(call.model.estimator, work, int64(0))
-        tabulate(call.model.fallback_estimator, work, int64(1))
-    return DONE
-
-
-@Kernel
-def search_loaded(memory: Bytes, D: Floats2, I: Longs2) -> int:
-    return DONE if _search(references.read(memory, Search), D, I) else DAMAGED
-
-
-@Kernel
-def rerank_loaded(memory: Bytes, rows: Longs2, D: Floats2, I: Longs2) -> int:
-    call = references.read(memory, Search)
-    for member in range(len(rows)):
-        candidates.from_rows(rows[member], work_of(call.scratch, member))
-    if not _score_fresh(call, len(D), D.shape[1]):
-        return DAMAGED
-    _report(call, D.shape[1], D, I)
-    return DONE
-
-
-@stage
-def _load(model: Model, scratch: Scratch, x: np.ndarray, margin: float) -> bool:
+@step
+def _load(call: Search, x: np.ndarray, first: int) -> bool:
+    """Put a group of queries in the workspace. False if one has a value out of range."""
+    model, scratch, given = call.model, call.scratch, call.given
     for member in range(len(x)):
         if not centre(x[member], model, work_of(scratch, member)):
             return False
-    for member in range(0, len(x) & -4, 4):
+    in_fours = 0 if len(given.y) else len(x) & -4
+    for member in range(0, in_fours, 4):
         project_four(model.projection, four_works(scratch, member))
     for member in range(len(x)):
         work = work_of(scratch, member)
-        if member >= len(x) & -4:
+        work.terms[0].margin = work.terms[1].margin = _margin(call.request)
+        if len(given.y):
+            work.query[0].length = given.lengths[first + member]
+            for j in range(given.y.shape[1]):
+                work.y[0, j] = work.y[1, j] = given.y[first + member, j]
+            tabulate(model.fallback_estimator, work, int64(1))
+        elif member >= in_fours:
             project(model.projection, work, work.y[0])
-        work.terms[0].margin = work.terms[1].margin = margin
         tabulate(model.estimator, work, int64(0))
     return True
 
 
-@stage
-def _search(call: Search, D: np.ndarray, I: np.ndarray) -> bool:
-    """Route, scan, follow links and refine. False if the index's file is damaged."""
+@step
+def _report_lists(call: Search, lists: np.ndarray) -> None:
+    """Each query's nearest lists, nearest first, padded with -1."""
+    for member in range(len(lists)):
+        work = work_of(call.scratch, member)
+        probes = work.probes[: lists.shape[1]]
+        route(call.model, call.router, call.allowed, call.scratch.tile, work, probes)
+        for place, key in enumerate(probes):
+            number = heap.number_of(key)
+            lists[member, place] = -1 if number == heap.NOTHING else number
+
+
+@step
+def _search(call: Search, first: int, D: np.ndarray, I: np.ndarray) -> bool:
+    """Find candidates, refine them and follow links. False if the index's file is damaged."""
+    members, kept = len(D), max(D.shape[1], call.request.beam)
+    if call.task == RERANK:
+        for member in range(members):
+            candidates.from_rows(call.given.rows[first + member], work_of(call.scratch, member))
+    elif not _scan(call, members):
+        return False
+    if not _score_fresh(call, members, kept):
+        return False
+    if call.request.beam:
+        _walk(call, members, kept)
+    _report(call, kept, D, I)
+    return True
+
+
+@step
+def _scan(call: Search, members: int) -> bool:
     model, request = call.model, call.request
-    members, kept = len(D), max(D.shape[1], request.beam)
     if model.estimator.likeliest and _margin(request):
         _allow_for_the_mle(call, members)
     if len(call.router.offsets):
@@ -171,11 +151,6 @@ def _search(call: Search, D: np.ndarray, I: np.ndarray) -> bool:
         heap.sort_beyond(work.found[: request.slots], _seeds(call))
         if not candidates.from_slots(work.found[: _seeds(call)], call.stored, work):
             return False
-    if not _score_fresh(call, members, kept):
-        return False
-    if request.beam:
-        _walk(call, members, kept)
-    _report(call, kept, D, I)
     return True
 
 

@@ -1,7 +1,6 @@
 """A search that is ready for its queries, and the way from those to the kernels."""
 
 import threading
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from signfull_faiss._kernels.layout import Filter, Request, Stored
 from signfull_faiss._kernels.search import fused, workspace
 from signfull_faiss._kernels.search.heap import LOWEST
 from signfull_faiss._kernels.search.workspace import GROUP, KEPT_ROWS, MOST_MARKS, Sizes
-from signfull_faiss._runtime.arrays import rounded_up, slices
+from signfull_faiss._runtime.arrays import rounded_up
 from signfull_faiss._runtime.threads import in_threads, thread_count
 from signfull_faiss._search.engine import Projected, Results
 
@@ -66,77 +65,59 @@ class Call(threading.local):
         self.workspace, self.is_small = workspace.workspace_for(sizes), rows <= KEPT_ROWS
         allowed, scratch = checked(plan.allowed), self.workspace.scratch
         # Kept alive here, since `memory` holds only their addresses.
-        self._arguments = fused.Search(model, router, stored, slots, ids, allowed, request, scratch)
+        self._arguments = fused.Search(
+            fused.SEARCH, model, router, stored, slots, ids, allowed, request, scratch
+        )
         self.memory = references.written(fused.write_search.unchecked, self._arguments)
 
     def search(self, x: checks.Rows, projected: Projected | None = None) -> Results:
-        if projected is not None or self._codec.is_wide:
-            return self._in_groups(
-                x, projected, lambda _, D, I: fused.search_loaded(self.memory, D, I)
-            )
-        return self._in_parts(x, lambda chunk, _, D, I: fused.search(self.memory, chunk, D, I))
+        return self._in_parts(x, projected, None)
 
     def rerank(self, x: checks.Rows, rows: np.ndarray) -> Results:
         """Among rows (nq, c), for a plan with c candidates."""
+        return self._in_parts(x, None, rows)
 
-        def finish(group: slice, D: np.ndarray, I: np.ndarray) -> int:
-            candidates = np.array(rows[group], np.int64, order="C")
-            return fused.rerank_loaded(self.memory, candidates, D, I)
-
-        return self._in_groups(x, None, finish)
-
-    def _in_groups(
-        self, x: checks.Rows, projected: Projected | None, finish: Callable[..., int]
+    def _in_parts(
+        self, x: checks.Rows, projected: Projected | None, rows: np.ndarray | None
     ) -> Results:
-        """Load a few queries at a time, and `finish` them."""
-
-        def answer(chunk: np.ndarray, part: slice, D: np.ndarray, I: np.ndarray) -> int:
-            own = projected and Projected(projected.y[part], projected.length[part])
-            if self._codec.is_wide:
-                chunk, own = self._wide(x, part, own)
-            for group in slices(len(chunk), len(self.workspace.works)):
-                if own is None:
-                    status = fused.load(self.memory, chunk[group])
-                else:
-                    y, length = (np.ascontiguousarray(a[group], np.float32) for a in own)
-                    status = fused.load_projected(self.memory, chunk[group], y, length)
-                whole = slice(part.start + group.start, part.start + group.stop)
-                if status := status or finish(whole, D[group], I[group]):
-                    return status
-            return fused.DONE
-
-        return self._in_parts(x, answer)
-
-    def _wide(
-        self, x: checks.Rows, part: slice, projected: Projected | None
-    ) -> tuple[np.ndarray, Projected]:
-        """Very wide queries choose their lists among the projections."""
-        if projected is not None:
-            return np.ascontiguousarray(x[part], np.float32), projected
-        y, length = self._codec.project_wide(checks.chunk(x, part, self._codec.metric))
-        return y, Projected(y, length)
-
-    def _in_parts(self, x: checks.Rows, answer: Callable[..., int]) -> Results:
-        codec, nq = self._codec, x.shape[0]
+        nq = x.shape[0]
         D, I = np.empty((nq, self._k), np.float32), np.empty((nq, self._k), np.int64)
 
         def run(part: slice) -> None:
-            chunk = x[part]
-            if not codec.is_wide:
-                if chunk.dtype != np.float32:  # the kernel checks the others
-                    chunk = checks.chunk(x, part, codec.metric)
-                chunk = np.ascontiguousarray(dense(chunk))
-            if answer(chunk, part, D[part], I[part]):
-                checks.chunk(x, part, codec.metric)  # which names a bad query
+            chunk, given = self._queries(x, part, projected)
+            task, memory = fused.SEARCH if rows is None else fused.RERANK, self.memory
+            if rows is not None:
+                given = given._replace(rows=np.ascontiguousarray(rows[part], np.int64))
+            if given is not fused.NOTHING_GIVEN:
+                arguments = self._arguments._replace(task=task, given=checked(given))
+                memory = references.written(fused.write_search.unchecked, arguments)
+            if fused.search(memory, chunk, D[part], I[part]):
+                checks.chunk(x, part, self._codec.metric)  # which names a bad query
                 raise ValueError("this index's file is damaged: a list names a row that it lacks")
 
         in_threads(run, checks.parts(x, self._share(nq)))
         return D, I
 
+    def _queries(
+        self, x: checks.Rows, part: slice, projected: Projected | None
+    ) -> tuple[np.ndarray, fused.Given]:
+        """Some queries as the kernel takes them. Very wide ones are replaced by projections."""
+        codec, chunk = self._codec, x[part]
+        if codec.is_wide and projected is None:
+            chunk, lengths = codec.project_wide(checks.chunk(x, part, codec.metric))
+            projected, part = Projected(chunk, lengths), slice(None)
+        elif chunk.dtype != np.float32:  # the kernel checks the others
+            chunk = checks.chunk(x, part, codec.metric)
+        chunk = np.ascontiguousarray(dense(chunk), np.float32)
+        if projected is None:
+            return chunk, fused.NOTHING_GIVEN
+        y, lengths = (np.ascontiguousarray(array[part], np.float32) for array in projected)
+        return chunk, fused.NOTHING_GIVEN._replace(y=y, lengths=lengths)
+
     def _share(self, nq: int) -> int:
         """Queries for a thread to take at a time: few enough to balance, enough to be worth it."""
-        _, router, stored, *_ = self._arguments
-        request = self._arguments.request
+        arguments = self._arguments
+        router, stored, request = arguments.router, arguments.stored, arguments.request
         scanned = stored.size * request.nprobe // max(len(router.lists), 1)
         cost = scanned + 50 * request.slots + 200 * request.beam + 2000
         share = max(_SHARE // cost + 1, -(-nq // (4 * thread_count())))

@@ -1,0 +1,100 @@
+"""Compiled kernels on disk, one file each.
+
+Numba's own cache refuses a read-only folder, watches only one source file, updates its index
+without a lock, and knows only the host's model of CPU. Here a file's name hashes everything that
+affects the compiled code, and each file is published by an atomic rename.
+"""
+
+import hashlib
+import os
+import pickle
+import secrets
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+from llvmlite import binding
+from numba.core import compiler, registry, serialize
+from numba.core.compiler_lock import global_compiler_lock
+
+from signfull_faiss._kernels.compiling.targets import Target
+
+_FOLDER = Path(__file__).parent.parent
+PACKAGED = _FOLDER / "compiled"  # a wheel carries the files that lie here
+# Hashed on import, so that they match the running code even if the package is upgraded later.
+_SOURCES = [hashlib.sha256(path.read_bytes()).digest() for path in sorted(_FOLDER.rglob("*.py"))]
+_SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
+_CHECKSUM = 32  # bytes, at the start of a file
+
+
+def file_name(kernel: str, target: Target) -> str:
+    platform = binding.get_process_triple(), sys.implementation.cache_tag
+    settings = [str(getattr(numba.config, name)) for name in _SETTINGS]
+    facts = numba.__version__, llvmlite.__version__, platform, settings, tuple(target)
+    return f"{_hashed(_SOURCES)}-{_hashed(facts)}-{kernel}.kernel"
+
+
+def packed(result: Any) -> bytes:
+    """The contents of the file for one of Numba's compile results."""
+    if result.library.has_dynamic_globals:
+        raise ValueError("this kernel holds addresses that are valid only in this process")
+    data = serialize.dumps(result._reduce())
+    return hashlib.sha256(data).digest() + data
+
+
+@global_compiler_lock
+def unpacked(contents: bytes) -> Any:
+    context = registry.cpu_target.target_context
+    return compiler.CompileResult._rebuild(context, *pickle.loads(contents[_CHECKSUM:]))
+
+
+def copies_of(name: str) -> Iterator[bytes]:
+    """The contents of each undamaged file of this name."""
+    for folder in folders():
+        with suppress(OSError):
+            contents = (folder / name).read_bytes()
+            if hashlib.sha256(contents[_CHECKSUM:]).digest() == contents[:_CHECKSUM]:
+                yield contents
+
+
+def save(name: str, contents: bytes) -> Path | None:
+    """In the first folder that can be written to, which it returns."""
+    for folder in folders():
+        with suppress(OSError):
+            publish(folder / name, contents)
+            return folder
+    return None
+
+
+def publish(path: Path, contents: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_suffix(f".{secrets.token_hex(4)}.tmp")
+    try:
+        temporary.write_bytes(contents)
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def remove_outdated() -> None:
+    """Those of other sources, beside the package. Other releases may share the other folders."""
+    for path in PACKAGED.glob("*.kernel"):
+        if not path.name.startswith(_hashed(_SOURCES)):
+            with suppress(OSError):
+                path.unlink()
+
+
+def folders() -> list[Path]:
+    if not _SOURCES:  # frozen or zipped: without sources, releases cannot be told apart
+        return []
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    usual = [PACKAGED, Path(home, "signfull_faiss", "kernels")]
+    return [Path(numba.config.CACHE_DIR), *usual] if numba.config.CACHE_DIR else usual
+
+
+def _hashed(facts: Any) -> str:
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]

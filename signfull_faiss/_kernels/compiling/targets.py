@@ -1,0 +1,48 @@
+"""The CPUs that kernels are compiled for: two tiers of x86-64, and otherwise the host's own model.
+
+A tier's kernels run on every CPU that has its features, so they can be built on another machine.
+"""
+
+import platform
+from typing import NamedTuple
+
+from llvmlite import binding
+from numba import config
+from numba.core.codegen import get_host_cpu_features
+
+
+class Target(NamedTuple):
+    cpu: str  # LLVM's names
+    features: str
+
+    @property
+    def environment(self) -> dict[str, str]:
+        """Numba reads these when it starts."""
+        return {"NUMBA_CPU_NAME": self.cpu, "NUMBA_CPU_FEATURES": self.features}
+
+
+_V3 = "+avx,+avx2,+bmi,+bmi2,+f16c,+fma,+lzcnt,+movbe,+popcnt"
+_V4 = f"{_V3},+avx512f,+avx512bw,+avx512cd,+avx512dq,+avx512vl"
+AVX2, AVX512 = Target("x86-64-v3", _V3), Target("x86-64-v4", f"{_V4},+avx512vnni")
+
+
+def tiers() -> list[Target]:
+    """Those that this machine can compile for, the fastest first."""
+    return [AVX512, AVX2] if platform.machine().lower() in ("x86_64", "amd64") else []
+
+
+def of_numba() -> Target:
+    """What Numba compiles for in this process."""
+    cpu = binding.get_host_cpu_name() if config.CPU_NAME is None else config.CPU_NAME
+    features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    return Target(cpu, features)
+
+
+def chosen() -> Target:
+    """The fastest tier that this CPU can run. The user's own settings for Numba come first."""
+    own = of_numba()
+    for tier in tiers() if config.CPU_FEATURES is None else ():
+        can_run = set(tier.features.split(",")) <= set(own.features.split(","))
+        if can_run and config.CPU_NAME in (None, tier.cpu):
+            return tier
+    return own

@@ -1,0 +1,90 @@
+"""A child process that compiles kernels: python -m <this module> FOLDER KERNEL...
+
+Numba optimises each function that a kernel calls, emits its machine code, and then does both again
+inside each of its callers. Here those functions stay as LLVM's intermediate code until the kernel
+is whole, so each is optimised once. Nothing that is compiled in this process can run in it.
+"""
+
+import gc
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from numba.core import codegen, registry
+from numba.core.compiler_lock import global_compiler_lock
+
+from signfull_faiss._kernels.compiling import Kernel, every_kernel, files, targets
+
+
+class _Unoptimised(codegen.JITCodeLibrary):
+    """One function's intermediate code, and the libraries of the functions that it calls."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def finalize(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+
+class _Whole(codegen.JITCodeLibrary):
+    """A kernel and all that it calls."""
+
+    def __init__(self, kernel: _Unoptimised, entry: str) -> None:
+        super().__init__(kernel.codegen, kernel.name)
+        self.enable_object_caching()
+        self._final_module = module = kernel._final_module
+        for library in reversed(list(_callees_first(kernel, set()))[:-1]):
+            module.link_in(library._get_module_for_linking(), preserve=True)
+        for function in module.functions:  # so that LLVM may drop the arguments that go unused
+            if not function.is_declaration and function.name != entry:
+                function.linkage = "internal"
+        self.finalize()
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+def _callees_first(library: Any, seen: set[Any]) -> Iterator[Any]:
+    seen.add(library)
+    for callee in library._linking_libraries:
+        if callee not in seen:
+            yield from _callees_first(callee, seen)
+    yield library
+
+
+@global_compiler_lock
+def _file_of(kernel: Kernel) -> bytes:
+    result = kernel.compiled_here()
+    library = _Whole(result.library, result.fndesc.llvm_cpython_wrapper_name)
+    return files.packed(result._replace(library=library))
+
+
+def _is_claimed_by_us(path: Path) -> bool:
+    """The children share the kernels out by who first creates a file."""
+    try:
+        path.with_suffix(".claimed").touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
+def main(folder: Path, names: list[str]) -> None:
+    gc.disable()  # it would take a fifth of the time
+    context, kernels = registry.cpu_target.target_context, every_kernel()
+    context.refresh()  # Numba's own runtime is compiled in the usual way
+    context.codegen()._library_class = _Unoptimised
+    context.codegen().set_env = lambda *_: None
+    for name in names:
+        if _is_claimed_by_us(path := folder / files.file_name(name, targets.of_numba())):
+            files.publish(path, _file_of(kernels[name]))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2:])
+    os._exit(0)  # freeing LLVM's objects one by one would take another second
