@@ -7,7 +7,7 @@ from argparse import ArgumentParser
 from pathlib import Path
 
 from signfull_faiss import __version__
-from signfull_faiss._cli import changing, compare, indexing, info
+from signfull_faiss._cli import changing, compare, compiling, indexing, info
 from signfull_faiss._readers import formats
 
 
@@ -42,7 +42,7 @@ def _parser() -> ArgumentParser:
     parser = ArgumentParser("signfull-faiss", description="One-bit vector search for FAISS.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(
-        required=True, metavar="{build,search,add,remove,compare,info}"
+        required=True, metavar="{build,search,add,remove,compare,info,compile}"
     )
 
     building = commands.add_parser("build", help="make an index that reaches a recall")
@@ -84,6 +84,11 @@ def _parser() -> ArgumentParser:
     describing = commands.add_parser("info", help="verify and describe a saved index")
     describing.set_defaults(run=info.run)
     describing.add_argument("file", type=Path, metavar="FILE")
+
+    kernels = commands.add_parser("compile", help="compile the kernels now, and not on first use")
+    kernels.set_defaults(run=compiling.run)
+    kernels.add_argument("--all", action="store_true", help="for AVX2 and for AVX-512, on x86-64")
+
     for add in (building.add_argument, comparing.add_argument):
         add("--queries", type=Path, metavar="FILE", help="by default, rows that are held out")
         add("--metric", choices=["cosine", "ip", "l2"], help="by default the file's own, or cosine")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from signfull_faiss._kernels.empty import NO_MATRIX
-from signfull_faiss._kernels.layout import PADDING, Matrix
+from signfull_faiss._kernels.layout import PADDING, ZERO_WEIGHT, Matrix
 from signfull_faiss._runtime.arrays import padded, rounded_up
 from signfull_faiss._runtime.memory import aligned
 
@@ -23,8 +23,8 @@ def in_int8(matrix: np.ndarray) -> np.ndarray:
 
 def as_matrix(*parts: tuple[np.ndarray, np.ndarray]) -> Matrix:
     weights, units = map(np.stack, zip(*parts, strict=True))
-    lined = aligned((*weights.shape[:2], rounded_up(weights.shape[2], PADDING)), np.int8)
-    lined[:] = padded(weights, lined.shape[2], axis=2)
+    lined = aligned((*weights.shape[:2], rounded_up(weights.shape[2], PADDING)), np.uint8)
+    lined[:] = padded(weights, lined.shape[2], axis=2).view(np.uint8) + np.uint8(ZERO_WEIGHT)
     return Matrix(lined, units)
 
 

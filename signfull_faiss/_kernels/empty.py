@@ -6,7 +6,7 @@ from signfull_faiss._kernels.layout import Blocks, Matrix, Paging, Records, Requ
 
 ALL = 2**62  # a value of `Filter.enough` that no scan ever reaches
 BYTES, INTS, FLOATS = np.empty((0, 0), "u1"), np.empty(0, "i4"), np.empty(0, "f4")
-NO_MATRIX = Matrix(np.empty((0, 0, 0), "i1"), np.empty((0, 0), "f4"))
+NO_MATRIX = Matrix(np.empty((0, 0, 0), "u1"), np.empty((0, 0), "f4"))
 NO_LINKS, NO_SLOTS = np.empty((0, 0), "i4"), np.empty((0, 0), "u4")
 NO_IDS, NO_FLAGS = np.empty(0, "i8"), np.empty(0, bool)
 NO_BLOCKS = Blocks(BYTES, BYTES, BYTES, BYTES, 0, INTS, INTS, INTS, np.empty(0, "u4"), INTS)

@@ -7,6 +7,7 @@ from numba import types
 
 BLOCK = 32  # rows whose signs are scanned together
 PADDING = 64  # vectors are padded with zeros to a multiple of this
+ZERO_WEIGHT = 128  # CPUs multiply unsigned bytes by signed ones, and the query is the signed one
 NO_BLOCK = NO_LINK = -1
 # Unit vectors lie within 2 of any centroid, so under cosine this radius can mark a zero vector.
 ZERO_ROW_RADIUS = 4.0
@@ -21,7 +22,7 @@ FloatRows = Annotated[np.ndarray, types.float32[:, :]]  # strided: the rows need
 Bytes = Annotated[np.ndarray, types.uint8[::1]]
 Bytes2 = Annotated[np.ndarray, types.uint8[:, ::1]]
 ByteRows = Annotated[np.ndarray, types.uint8[:, :]]
-Weights = Annotated[np.ndarray, types.int8[:, :, ::1]]
+Weights = Annotated[np.ndarray, types.uint8[:, :, ::1]]
 Shorts2 = Annotated[np.ndarray, types.int16[:, ::1]]
 Sums = Annotated[np.ndarray, types.uint16[::1]]
 Ints = Annotated[np.ndarray, types.int32[::1]]
@@ -38,7 +39,7 @@ Longs2 = Annotated[np.ndarray, types.int64[:, ::1]]
 class Matrix(NamedTuple):
     """A sum of int8 matrices, each with a scale for each row."""
 
-    weights: Weights  # (parts, rows, padded columns)
+    weights: Weights  # (parts, rows, padded columns), each with ZERO_WEIGHT added
     units: Floats2  # (parts, rows)
 
 
@@ -179,7 +180,7 @@ class Request(NamedTuple):
     slots: int  # candidates that the scan keeps; a row found in two lists counts twice
     beam: int  # how many best results the graph walk tracks; 0 to follow no links
     detour: float  # how far past the worst of those it looks, relative to its squared distance
-    marks: int  # the bytes of `Work.scanned` that the graph walk uses, a power of two
+    marks: int  # the entries of `Work.judged` that the graph walk uses, a power of two
     may_stop: bool  # whether the scan may stop before nprobe lists
     contrast: float  # see `routing.is_near`; -inf never probes more than nprobe lists
     floor: float  # the scan keeps only the rows that might score above this

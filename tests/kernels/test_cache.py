@@ -1,126 +1,178 @@
-"""Compiled kernels on disk: found again wherever they lie, and never mistaken for others."""
+"""Kernels: compiled in children, found again wherever they lie, and never mistaken for others."""
 
 import os
-import platform
 import shutil
 import subprocess
 import tomllib
+import zipfile
 
 import numba
 import pytest
 from helpers import ROOT, python, run
 from packaging.requirements import Requirement
 
+from signfull_faiss._cli.main import main
+from signfull_faiss._kernels.compiling import every_kernel, targets
+
+pytestmark = pytest.mark.slow
+
 POLAR = """
     import contextlib, io, numpy as np
+    from numba.core import event
+    from signfull_faiss._kernels import compiling
+    from signfull_faiss._kernels.coding.algebra import polar as kernel
     from signfull_faiss._kernels.coding.vectors import polar
+    compiling.every_kernel = lambda: {{kernel.name: kernel}}  # the others would only take time
     {before}
     with contextlib.redirect_stderr(notice := io.StringIO()):
-        assert polar(np.float32([[3, 4]]))[1][0] == 5
-    print("compiling" in notice.getvalue())
+        with event.install_recorder("numba:compile") as here:
+            assert polar(np.float32([[3, 4]]))[1][0] == 5
+    print("here" if here.buffer else "child" if "compiling 1" in notice.getvalue() else "nowhere")
 """
-# Permissions do not bind root, so this refuses every write as a read-only file system would.
+# Permissions do not bind root, so this refuses writes as a read-only file system would.
 READ_ONLY = (
     "import os, sys; sys.addaudithook(lambda event, arguments: event == 'open' and "
-    "arguments[2] & (os.O_WRONLY | os.O_RDWR) and exec('raise OSError(30, None)'))"
+    "arguments[2] & (os.O_WRONLY | os.O_RDWR) and {!r} in str(arguments[0]) and "
+    "exec('raise OSError(30, None)'))"
 )
 
 
 def compiles(before="", **environment):
-    return run(POLAR.format(before=before), **environment).strip() == "True"
+    """Where the kernel is compiled."""
+    return run(POLAR.format(before=before), **environment).strip()
 
 
 @pytest.fixture
 def package(tmp_path, monkeypatch):
     """A copy of the package with nothing compiled, which new interpreters import."""
     package = tmp_path / "signfull_faiss"
-    shutil.copytree(ROOT / "signfull_faiss", package, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(ROOT / "signfull_faiss", package, ignore=shutil.ignore_patterns("compiled"))
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     return package
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("place", ["package", "user", "named"])
 def test_kernels_load_from_a_read_only_image(place, package, monkeypatch):
     if place == "user":
-        (package / "_kernels" / "__pycache__").touch()  # not even root can make a folder here now
+        (package / "_kernels" / "compiled").touch()  # not even root can make a folder here now
     if place == "named":
         monkeypatch.setenv("NUMBA_CACHE_DIR", str(package.parent / "named"))
-    assert [compiles(), compiles(READ_ONLY)] == [True, False]
+    assert [compiles(), compiles(READ_ONLY.format(""))] == ["child", "nowhere"]
 
 
-@pytest.mark.slow
 def test_a_cache_that_is_damaged_or_unwritable_or_not_understood_costs_only_time(package):
-    assert compiles(READ_ONLY) and compiles()
-    assert compiles("from numba.core.compiler import CompileResult as C; del C._rebuild, C._reduce")
+    assert compiles(READ_ONLY.format("")) == "here"  # with no temporary folder either
+    assert [compiles(READ_ONLY.format(".tmp")), compiles()] == ["child", "child"]
+    unknown = "from numba.core.compiler import CompileResult as C; del C._rebuild, C._reduce"
+    assert compiles(unknown) == "here"
     (path,) = package.rglob("*.kernel")
     path.write_bytes(path.read_bytes()[:-900] + bytes(900))
-    assert [compiles(), compiles()] == [True, False]
+    assert [compiles(), compiles()] == ["child", "nowhere"]
 
 
-@pytest.mark.slow
+def test_a_program_that_embeds_python_compiles_by_itself_and_only_once(package):
+    embedded = "import sys; sys.executable = '/usr/bin/some-server'"
+    assert [compiles(embedded), compiles(embedded)] == ["here", "nowhere"]
+
+
 def test_an_upgrade_under_a_running_process_gets_its_own_kernels(package):
-    assert compiles(f"open({str(package / '_kernels' / 'layout.py')!r}, 'a').write('# upgraded')")
-    assert compiles()
+    upgrade = f"open({str(package / '_kernels' / 'layout.py')!r}, 'a').write('# upgraded')"
+    assert [compiles(upgrade), compiles()] == ["here", "nowhere"]
+    assert len(list(package.rglob("*.kernel"))) == 2
+    exec(upgrade)
+    assert compiles() == "child" and len(list(package.rglob("*.kernel"))) == 1
 
 
-@pytest.mark.slow
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 CPUs")
-def test_two_cpus_that_compile_at_once_get_a_file_each(package):
+@pytest.mark.skipif(targets.chosen() not in targets.tiers(), reason="this CPU is in no tier")
+def test_a_tiers_kernels_load_on_another_model(package):
     """Numba would find the CPU by itself here, so no setting tells the two apart."""
-    cpus = [
-        f"import llvmlite.binding as llvm; llvm.get_host_cpu_name = lambda: {name!r}"
-        for name in ("x86-64", "nehalem")
-    ]
-    both = [subprocess.Popen(**python(POLAR.format(before=cpu))) for cpu in cpus]
-    assert [process.wait() for process in both] == [0, 0]
-    assert len(list(package.rglob("*.kernel"))) == 2 and not any(map(compiles, cpus))
+    model = "import llvmlite.binding as llvm; llvm.get_host_cpu_name = lambda: {!r}"
+    both = [python(POLAR.format(before=model.format(name))) for name in ("haswell", "znver2")]
+    assert [process.wait() for process in [subprocess.Popen(**one) for one in both]] == [0, 0]
+    assert len(list(package.rglob("*.kernel"))) == 1
+    assert compiles(model.format("alderlake")) == "nowhere"
+    assert compiles(NUMBA_CPU_NAME="generic") == "child"
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_child_that_is_forked_in_mid_compilation_answers(package):
-    code = """
-        import os, signal, threading, numpy as np
-        from numba.core import event
-        from signfull_faiss._kernels.coding.vectors import polar
-        started, x = threading.Event(), np.float32([[3, 4]])
-        class Listener(event.Listener):
-            on_start = on_end = lambda self, _: started.set()
-        event.register("numba:compile", Listener())
-        threading.Thread(target=polar, args=[x]).start()
-        started.wait()
-        if not os.fork():
-            signal.alarm(30)
-            os._exit(int(polar(x)[1][0] != 5))
-        assert os.wait()[1] == 0
-    """
-    run(code)
+    fork = """import os, signal, threading
+    started, say = threading.Event(), compiling.children._say
+    compiling.children._say = lambda text: started.set()
+    threading.Thread(target=polar, args=[np.float32([[3, 4]])]).start()
+    started.wait()
+    if not os.fork():
+        signal.alarm(30)
+        os._exit(int(polar(np.float32([[3, 4]]))[1][0] != 5))
+    assert os.wait()[1] == 0"""
+    assert compiles(fork) == "nowhere"
 
 
-@pytest.mark.slow
+def test_ctrl_c_stops_the_children_at_once_and_the_next_call_starts_again(package):
+    interrupt = """import os, pytest, signal, unittest.mock
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    press = lambda text: signal.raise_signal(signal.SIGINT)
+    with unittest.mock.patch.object(compiling.children, "_say", press):
+        with pytest.raises(KeyboardInterrupt):
+            polar(np.float32([[3, 4]]))
+    with pytest.raises(ChildProcessError):
+        os.waitpid(-1, os.WNOHANG)"""
+    assert compiles(interrupt) == "child"
+
+
 def test_ctrl_c_waits_until_llvm_has_returned(package):
     """An exception in one of LLVM's callbacks can free its memory twice."""
     code = """
-        import signal, numpy as np, pytest
+        import signal, sys, numpy as np, pytest
         from numba.core import event
-        from signfull_faiss._kernels.coding import algebra
         from signfull_faiss._kernels.coding.vectors import polar
-        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+        sys.executable, locks = "some-server", []
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         class Impatient(event.Listener):
-            on_start = on_end = lambda self, _: signal.raise_signal(signal.SIGINT)
+            on_start = on_end = lambda self, _: locks.append(signal.raise_signal(signal.SIGINT))
         with event.install_listener("numba:llvm_lock", Impatient()):
             with pytest.raises(KeyboardInterrupt):
                 polar(np.float32([[3, 4]]))
-        assert algebra.polar._dispatcher.signatures, "the compiler was stopped half way"
+        assert len(locks) > 10, "LLVM was stopped half way"
     """
-    for _ in ("compiling", "loading"):
-        run(code)
+    run(code)
+    assert compiles("import sys; sys.executable = 'some-server'") == "here"
+    run(code)  # which now loads the kernel
 
 
-@pytest.mark.slow
+def test_a_wheel_carries_the_kernels_that_compile_has_made(package, capsys, monkeypatch):
+    """They are copied from this run's own cache, which the command fills first."""
+    folder = package / "_kernels" / "compiled"
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(folder))
+    assert main(["compile"]) == 0 and str(folder) in capsys.readouterr().out
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, package.parent)
+    build = "from setuptools import build_meta; print(build_meta.build_wheel('.'))"
+    with zipfile.ZipFile(run(build).split()[-1]) as wheel:
+        assert sum(name.endswith(".kernel") for name in wheel.namelist()) == len(every_kernel())
+        wheel.extractall("installed")
+    monkeypatch.chdir("installed")
+    use = """
+        import os, sys, signfull_faiss as sf
+        from helpers import Q, X, filled
+        from numba.core import event
+        assert sf.__file__.startswith(os.getcwd())
+        sys.executable = "no child can start"
+        with event.install_recorder("numba:compile") as here:
+            (index := filled("learned", "links")).upsert(Q, range(16))
+            index.subset(range(99)).search(Q, 3), index.rerank(Q[:1], [[1, 2]], 1)
+        assert not here.buffer
+    """
+    run(use)
+
+
+def test_every_kernel_is_known_to_compile():
+    sources = (path.read_text() for path in (ROOT / "signfull_faiss").rglob("*.py"))
+    assert sum(source.count("\n@Kernel\n") for source in sources) == len(every_kernel())
+
+
 def test_numba_without_its_compiler_is_named():
     code = """
         import pytest, helpers

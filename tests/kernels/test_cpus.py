@@ -1,71 +1,126 @@
-"""Every instruction set, and bounds checking."""
+"""Every instruction set and tier of CPU, and bounds checking."""
 
 import platform
+import re
 
+import numba
 import pytest
 from helpers import ROOT, run
 from llvmlite import binding, ir
 
-from signfull_faiss._kernels.simd import lookups
+from signfull_faiss._kernels.compiling import targets
+from signfull_faiss._kernels.simd import instructions
+from signfull_faiss._kernels.simd.emitting import vector_of
 
-LOOK_UP = """
-    import numpy as np
+on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 CPUs")
+
+OPERATIONS = """
+    import numba, numpy as np
     from signfull_faiss._kernels.simd import lanes
-    from signfull_faiss._kernels.compiling import stage
-    import numba
     @numba.njit
-    def look_up(table, indices, out):
-        lanes.store(out, 0, lanes.lookup(lanes.load(table, 0, 16), lanes.load(indices, 0, 64)))
+    def both(table, values, shorts, found, sums):
+        some = lanes.load(values, 0, 64)
+        lanes.store(found, 0, lanes.lookup(lanes.load(table, 0, 16), some & 15))
+        lanes.store(sums, 0, lanes.dot_bytes(some, lanes.arranged(lanes.load(shorts, 0, 64))))
     rng = np.random.default_rng(0)
-    for _ in range(100):
-        table = rng.integers(256, size=16, dtype="u1")
-        indices = rng.integers(16, size=64, dtype="u1")
-        look_up(table, indices, out := np.empty(64, "u1"))
-        assert (out == table[indices]).all()
-    print("pshufb" in look_up.inspect_asm(look_up.signatures[0]))
+    for trial in range(200):
+        table, values = (rng.integers(256, size=size, dtype="u1") for size in (16, 64))
+        shorts = rng.integers(-32000, 32001, 64, "i2")
+        if trial % 2:  # where a product of bytes would saturate, or a digit would carry
+            values = rng.choice(np.uint8([0, 127, 128, 255]), 64)
+            shorts = rng.choice(np.int16([-32000, -129, -128, -1, 127, 128, 32000]), 64)
+        both(table, values, shorts, found := np.empty(64, "u1"), sums := np.empty(16, "i4"))
+        assert (found == table[values & 15]).all()
+        assert (sums == (np.int64(values) * shorts).reshape(16, 4).sum(axis=1)).all()
+    print(both.inspect_asm(both.signatures[0]))
 """
 
 
+@on_x86
 @pytest.mark.slow
-@pytest.mark.parametrize("features", ["", "+avx2", "+avx2,+avx512f,+avx512bw"])
-def test_each_look_up_that_this_machine_can_run(features):
+@pytest.mark.parametrize(
+    ("target", "used"),
+    [
+        (targets.Target("generic", ""), set()),
+        (targets.AVX2, {"vpshufb"}),
+        (targets.AVX512, {"vpshufb", "vpdpbusd"}),
+    ],
+)
+def test_each_instruction_set_that_this_machine_can_run_is_exact(target, used):
     host = binding.get_host_cpu_features()
-    if platform.machine() != "x86_64" or not all(
-        host[name[1:]] for name in features.split(",") if name
-    ):
+    if not all(host[name] for name in re.findall(r"\w+", target.features)):
         pytest.skip("this CPU lacks it")
-    output = run(LOOK_UP, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES=features)
-    assert output.split() == [str(bool(features))]
+    assert set(run(OPERATIONS, **target.environment).split()) & {"vpshufb", "vpdpbusd"} == used
 
 
 @pytest.mark.parametrize(
-    ("triple", "features", "instruction", "count"),
+    ("triple", "features", "operation", "instruction", "count"),
     [
-        ("x86_64-linux-gnu", "+avx2", "vpshufb", 2),
-        ("x86_64-linux-gnu", "+avx2,+avx512f,+avx512bw", "vpshufb", 1),
-        ("aarch64-linux-gnu", "+neon", "tbl", 4),
+        ("x86_64-linux-gnu", targets.AVX2.features, "lookup", "vpshufb", 2),
+        ("x86_64-linux-gnu", targets.AVX2.features, "dot_bytes", "vpmaddwd", 4),
+        ("x86_64-linux-gnu", targets.AVX512.features, "lookup", "vpshufb", 1),
+        ("x86_64-linux-gnu", targets.AVX512.features, "dot_bytes", "vpdpbusd", 2),
+        ("aarch64-linux-gnu", "+neon", "lookup", "tbl", 4),
+        ("aarch64-linux-gnu", "+neon,+dotprod", "dot_bytes", "sdot", 16),
     ],
 )
-def test_each_look_up_emits_its_instruction(triple, features, instruction, count):
+def test_each_operation_emits_its_instruction(triple, features, operation, instruction, count):
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
     try:
         machine = binding.Target.from_triple(triple).create_target_machine(features=features)
     except RuntimeError:
         pytest.skip("this LLVM lacks the target")
-    table, indices = (ir.VectorType(ir.IntType(8), size) for size in (16, 64))
-    function = ir.Function(module := ir.Module(), ir.FunctionType(indices, [table, indices]), "f")
+    shapes = {"lookup": [(8, 64), (8, 16), (8, 64)], "dot_bytes": [(32, 16), (8, 64), (16, 64)]}
+    result, *arguments = (vector_of(*shape) for shape in shapes[operation])
+    function = ir.Function(module := ir.Module(), ir.FunctionType(result, arguments), "f")
     builder = ir.IRBuilder(function.append_basic_block())
-    builder.ret(lookups.for_target(triple, features).lookup(builder, *function.args))
-    assert (
-        machine.emit_assembly(binding.parse_assembly(str(module))).split().count(instruction)
-        == count
-    )
+    emit = getattr(instructions.for_target(triple, features), operation)
+    builder.ret(emit(builder, *function.args))
+    assembly = machine.emit_assembly(binding.parse_assembly(str(module)))
+    assert assembly.split().count(instruction) == count
+
+
+@on_x86
+@pytest.mark.parametrize(
+    ("host", "settings", "expected"),
+    [
+        (f"{targets.AVX512.features},+amx-int8", (None, None), targets.AVX512),
+        (targets.AVX512.features.replace("+avx512vnni", "-avx512vnni"), (None, None), targets.AVX2),
+        (targets.AVX512.features, ("x86-64-v3", None), targets.AVX2),
+        (targets.AVX2.features, ("generic", ""), ("generic", "")),
+        ("+sse2,-avx2", (None, None), (binding.get_host_cpu_name(), "+sse2,-avx2")),
+    ],
+)
+def test_the_tier_follows_the_features_and_the_users_settings(
+    host, settings, expected, monkeypatch
+):
+    monkeypatch.setattr(targets, "get_host_cpu_features", lambda: host)
+    monkeypatch.setattr(numba.config, "CPU_NAME", settings[0])
+    monkeypatch.setattr(numba.config, "CPU_FEATURES", settings[1])
+    assert targets.chosen() == expected
+
+
+RESULTS = """
+    import hashlib, numpy as np
+    from helpers import FINER, METRICS, Q, X, filled, saved
+    indexes = [filled("learned", store, metric) for store in FINER for metric in METRICS]
+    print(hashlib.sha256(b"".join(map(saved, indexes))).hexdigest())
+    found = (side.tobytes() for index in indexes for side in index.search(Q, 20))
+    print(hashlib.sha256(b"".join(found)).hexdigest())
+"""
+
+
+@pytest.mark.slow
+def test_both_tiers_give_the_same_codes_scores_and_ids():
+    if targets.chosen() != targets.AVX512:
+        pytest.skip("this CPU can run only one tier")
+    assert run(RESULTS) == run(RESULTS, NUMBA_CPU_NAME=targets.AVX2.cpu)
 
 
 @pytest.mark.slow
 def test_the_kernels_stay_within_bounds_and_need_no_simd(tmp_path):
-    """The property tests again, on the portable look-up, with every index checked."""
+    """The property tests again, on the portable operations, with every index checked."""
     code = """
         import sys, numpy as np, pytest
         from signfull_faiss._kernels.coding.algebra import polar

@@ -27,14 +27,14 @@ _FOLDER = Path(__file__).parent.parent
 PACKAGED = _FOLDER / "compiled"  # a wheel carries the files that lie here
 # Hashed on import, so that they match the running code even if the package is upgraded later.
 _SOURCES = [hashlib.sha256(path.read_bytes()).digest() for path in sorted(_FOLDER.rglob("*.py"))]
+_PLATFORM = binding.get_process_triple(), sys.implementation.cache_tag
 _SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
 _CHECKSUM = 32  # bytes, at the start of a file
 
 
 def file_name(kernel: str, target: Target) -> str:
-    platform = binding.get_process_triple(), sys.implementation.cache_tag
     settings = [str(getattr(numba.config, name)) for name in _SETTINGS]
-    facts = numba.__version__, llvmlite.__version__, platform, settings, tuple(target)
+    facts = numba.__version__, llvmlite.__version__, _PLATFORM, settings, tuple(target)
     return f"{_hashed(_SOURCES)}-{_hashed(facts)}-{kernel}.kernel"
 
 

@@ -10,6 +10,8 @@ from llvmlite import binding
 from numba import config
 from numba.core.codegen import get_host_cpu_features
 
+from signfull_faiss._runtime.interrupts import uninterrupted
+
 
 class Target(NamedTuple):
     cpu: str  # LLVM's names
@@ -33,9 +35,9 @@ def tiers() -> list[Target]:
 
 def of_numba() -> Target:
     """What Numba compiles for in this process."""
-    cpu = binding.get_host_cpu_name() if config.CPU_NAME is None else config.CPU_NAME
-    features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-    return Target(cpu, features)
+    cpu, features = uninterrupted(lambda: (binding.get_host_cpu_name(), get_host_cpu_features()))
+    cpu = cpu if config.CPU_NAME is None else config.CPU_NAME
+    return Target(cpu, features if config.CPU_FEATURES is None else config.CPU_FEATURES)
 
 
 def chosen() -> Target:

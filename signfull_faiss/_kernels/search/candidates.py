@@ -1,10 +1,11 @@
 """The candidates that one stage passes to the next, called "fresh" rows.
 
-A hash set ensures that each row becomes a candidate at most once per query.
+A hash set ensures that each row becomes a candidate at most once per query. The graph walk first
+looks in a quicker table of the rows that have been judged, which may forget some.
 """
 
 import numpy as np
-from numba import uint32
+from numba import int64, uint32
 
 from signfull_faiss._kernels.compiling import stage, step
 from signfull_faiss._kernels.layout import Stored
@@ -57,12 +58,38 @@ def admit(row: int, work: Work) -> None:
     """Add a candidate unless this query has already seen it. The hash set must have room."""
     query, seen = work.query[0], work.seen
     place = uint32(row * 2654435761 >> 8 & len(seen) - 1)
-    while seen[place] >= 0 and seen[place] != row:
+    while (seen[place] >= 0) & (seen[place] != row):
         place = uint32(place + 1 & len(seen) - 1)
     is_new, seen[place] = seen[place] < 0, row
     work.rows[uint32(query.fresh)], work.taken[uint32(query.seen)] = row, place
     query.fresh += is_new
     query.seen += is_new
+
+
+@step
+def mark(judged: np.ndarray, row: int, stamp: int) -> bool:
+    """Note that a row has been judged, over any other in its place. True if it was not noted.
+
+    The place implies the low byte of the row's number, so the entry has the query's stamp there.
+    """
+    place, entry = uint32(row & len(judged) - 1), uint32(row & -256 | stamp)
+    is_new, judged[place] = judged[place] != entry, entry
+    return is_new
+
+
+@step
+def stamp_of(work: Work) -> int:
+    """From 1 to 255."""
+    return int64(work.query[0].walks) + 1
+
+
+@step
+def forget_marks(work: Work) -> None:
+    """Take the next stamp. The table needs clearing only when the stamps start again."""
+    query = work.query[0]
+    query.walks = (query.walks + 1) % 255
+    for place in range(0 if query.walks else len(work.judged)):
+        work.judged[place] = 0
 
 
 @step

@@ -13,6 +13,7 @@ from signfull_faiss._kernels.layout import Filter, Model, Request, Router, Store
 from signfull_faiss._kernels.search import candidates, heap, scalars
 from signfull_faiss._kernels.search import records as reading
 from signfull_faiss._kernels.search.query import shared_base
+from signfull_faiss._kernels.search.routing import compute_bases
 from signfull_faiss._kernels.search.workspace import Work
 from signfull_faiss._kernels.simd import lanes
 
@@ -52,20 +53,18 @@ def take_runners_up(
 @stage
 def follow(stored: Stored, request: Request, work: Work, bar: float) -> None:
     """Pop the best few rows from the queue, and add their unseen neighbours as candidates."""
-    query, links, scanned = work.query[0], stored.links, work.scanned[: request.marks]
+    query, links, judged = work.query[0], stored.links, work.judged[: request.marks]
     while query.fresh < _ROUND and query.queued and heap.score_of(work.queue[0]) >= bar:
         if query.seen + links.shape[1] > len(work.products):  # the hash set must never fill
             break
-        first, count = query.fresh, 0
+        count, stamp = 0, candidates.stamp_of(work)
         # This loop has no branch, since one would often be mispredicted.
         for row in links[heap.number_of(work.queue[0])]:
-            is_judged = scanned[uint32(row >> 3 & len(scanned) - 1)] >> (row & 7) & 1
             work.slots[uint32(count)] = row
-            count += (uint32(row) < stored.size) & (is_judged == 0)
+            count += candidates.mark(judged, row, stamp) & (uint32(row) < stored.size)
         for row in work.slots[:count]:
-            candidates.admit(int64(row), work)
-        for row in work.rows[first : query.fresh]:
             reading.prefetch_head(stored.records, row)
+            candidates.admit(int64(row), work)
         query.queued = heap.pop(work.queue, query.queued)
     work.counts[0].rounds += query.fresh > 0
 
@@ -76,6 +75,7 @@ def read_heads(model: Model, router: Router, stored: Stored, work: Work) -> None
     for place in range(count):
         row = work.rows[place]
         work.products[place] = reading.read_head(model, router, stored.records, work, row)
+    compute_bases(router, work)
     work.counts[0].estimated += count
 
 
@@ -96,9 +96,9 @@ def keep_promising(
         rho = t * (estimator.linear + estimator.cubic * t * t) + margin
         score = common + reading.base_for(model, router, records, work, row)
         score += radius * (query.length * rho + query.weight * cross_term - norm_weight * radius)
-        if score > bar and (row >= len(allowed.rows) or allowed.rows[uint32(row)]):
-            work.rows[count], work.products[count] = row, product
-            count += 1
-            reading.prefetch_rest(records, row)
-            lanes.prefetch(stored.links[uint32(row)], 0)
+        work.rows[uint32(count)], work.products[uint32(count)] = row, product
+        count += (score > bar) & (row >= len(allowed.rows) or allowed.rows[uint32(row)])
+    for row in work.rows[:count]:
+        reading.prefetch_rest(records, row)
+        lanes.prefetch(stored.links[uint32(row)], 0)
     query.fresh = count

@@ -26,9 +26,10 @@ from signfull_faiss._kernels.layout import (
 )
 from signfull_faiss._kernels.search import candidates, following, heap, paging, refining, scanning
 from signfull_faiss._kernels.search.likelihood import most_above
-from signfull_faiss._kernels.search.query import centre, project, project_four, tabulate
+from signfull_faiss._kernels.search.query import centre, project, tabulate
+from signfull_faiss._kernels.search.records import arrange_for_levels
 from signfull_faiss._kernels.search.routing import is_near, route
-from signfull_faiss._kernels.search.workspace import Scratch, four_works, work_of
+from signfull_faiss._kernels.search.workspace import Scratch, work_of
 from signfull_faiss._kernels.simd import lanes
 
 SEARCH, RERANK, ROUTE = range(3)  # the tasks
@@ -89,20 +90,18 @@ def _load(call: Search, x: np.ndarray, first: int) -> bool:
     """Put a group of queries in the workspace. False if one has a value out of range."""
     model, scratch, given = call.model, call.scratch, call.given
     for member in range(len(x)):
-        if not centre(x[member], model, work_of(scratch, member)):
-            return False
-    in_fours = 0 if len(given.y) else len(x) & -4
-    for member in range(0, in_fours, 4):
-        project_four(model.projection, four_works(scratch, member))
-    for member in range(len(x)):
         work = work_of(scratch, member)
+        if not centre(x[member], model, work):
+            return False
+        if call.stored.records.bits:
+            arrange_for_levels(call.stored.records, work)
         work.terms[0].margin = work.terms[1].margin = _margin(call.request)
         if len(given.y):
             work.query[0].length = given.lengths[first + member]
             for j in range(given.y.shape[1]):
                 work.y[0, j] = work.y[1, j] = given.y[first + member, j]
             tabulate(model.fallback_estimator, work, int64(1))
-        elif member >= in_fours:
+        else:
             project(model.projection, work, work.y[0])
         tabulate(model.estimator, work, int64(0))
     return True

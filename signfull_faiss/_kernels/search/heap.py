@@ -2,6 +2,9 @@
 
 A key has a score in its high 32 bits, and a row, slot or list number in its low 32 bits. Among
 equal scores, the lowest number wins.
+
+A short heap is kept in ascending order, which is a valid heap too. A key then finds its place with
+no branch, and mispredicted branches are most of the cost of a heap.
 """
 
 import numpy as np
@@ -17,6 +20,7 @@ from signfull_faiss._kernels.simd.lanes import full, load
 NOTHING = 2**32 - 1  # the number in an empty heap entry
 LOWEST: float = float32(-3.4e38)
 _HALVINGS = 12
+_SHORT = 128  # keys
 
 
 @step
@@ -44,8 +48,14 @@ def clear(heap: np.ndarray, floor: float) -> None:
 
 @step
 def offer(heap: np.ndarray, key: int) -> None:
-    if key > heap[0]:
-        _replace_least(heap, len(heap), key)
+    if key <= heap[0]:
+        return
+    if len(heap) > _SHORT:
+        return _replace_least(heap, len(heap), key)
+    last = uint64(len(heap) - 1)
+    for place in range(last):
+        heap[place] = min(max(heap[place], key), heap[place + uint64(1)])
+    heap[last] = max(heap[last], key)
 
 
 @stage
@@ -77,6 +87,10 @@ def sort(heap: np.ndarray) -> None:
 @step
 def sort_beyond(heap: np.ndarray, best: int) -> None:
     """Like `sort`, but the first `best` entries may be in any order."""
+    if len(heap) <= _SHORT:
+        for place in range(len(heap) // 2):
+            heap[place], heap[len(heap) - 1 - place] = heap[len(heap) - 1 - place], heap[place]
+        return
     for size in range(len(heap) - 1, best - 1, -1):
         key, heap[size] = heap[size], heap[0]
         _replace_least(heap, size, key)

@@ -4,10 +4,19 @@ import numpy as np
 from numba import float32, float64, int16, int32, int64, uint8, uint32
 
 from signfull_faiss._kernels.compiling import stage, step
-from signfull_faiss._kernels.layout import Estimator, Matrix, Model
+from signfull_faiss._kernels.layout import ZERO_WEIGHT, Estimator, Matrix, Model
 from signfull_faiss._kernels.search.workspace import Work
 from signfull_faiss._kernels.simd import lanes
-from signfull_faiss._kernels.simd.lanes import cast, full, load, multiply_add, store, total, view
+from signfull_faiss._kernels.simd.lanes import (
+    Lanes,
+    cast,
+    dot_bytes,
+    full,
+    load,
+    multiply_add,
+    store,
+    total,
+)
 
 _SIGNS = np.float32((np.arange(16) >> np.arange(4)[:, None] & 1) * 2 - 1).ravel()
 _AHEAD = 8  # prefetch distance, in matrix rows
@@ -18,7 +27,7 @@ _TOP_LEVEL = 31  # the largest table entry, so that the sum of eight fits in a b
 def centre(x: np.ndarray, model: Model, work: Work) -> bool:
     """Centre a new query and quantize its direction to int16. False if a value is out of range."""
     vector, mean, query = work.vector, model.mean, work.query[0]
-    query.number += 1
+    query.number, query.asked = query.number + 1, 0
     if not query.number:  # the counter has wrapped, so old stamps could look current
         for number in range(len(work.bases)):
             work.bases[number].stamp = work.bases[number].scanned = 0
@@ -45,65 +54,44 @@ def centre(x: np.ndarray, model: Model, work: Work) -> bool:
     for j in range(len(vector)):
         squares += int32(work.shorts[j]) * int32(work.shorts[j])
     query.square = model.scoring.norm_weight * (float64(query.unit) * query.length) ** 2 * squares
-    for j in range(0, len(vector), 32):
-        store(work.paired, j, lanes.deinterleave(load(work.shorts, j, 32)))
+    for j in range(0, len(vector), 64):
+        store(work.arranged, j, lanes.arranged(load(work.shorts, j, 64)))
     work.terms[0].ready = work.terms[1].ready = 0
     return True
 
 
 @stage
 def project(matrix: Matrix, work: Work, y: np.ndarray) -> None:
-    shorts, unit = work.paired, work.query[0].unit
+    shorts, query = work.arranged, work.query[0]
+    unit, of_zeros = query.unit, int32(query.total) * ZERO_WEIGHT
     for row in range(0, len(y), 8):
         store(y, row, full(8, 0, float32))
     for part in range(len(matrix.weights)):
         weights, units = matrix.weights[part], matrix.units[part]
         for row in range(0, len(y), 4):  # four rows share each load of the query
-            a = b = c = d = full(8, 0, int32)
+            a = b = c = d = full(16, 0, int32)
             first, second = weights[uint32(row)], weights[uint32(row + 1)]
             third, fourth = weights[uint32(row + 2)], weights[uint32(row + 3)]
-            for j in range(0, len(shorts), 32):
-                even, odd = load(shorts, j, 16), load(shorts, j + 16, 16)
-                a += _products(first, j, even, odd)
-                b += _products(second, j, even, odd)
-                c += _products(third, j, even, odd)
-                d += _products(fourth, j, even, odd)
-                for line in range(2):
+            for j in range(0, len(shorts), 64):
+                some = load(shorts, j, 64)
+                a += dot_bytes(load(first, j, 64), some)
+                b += dot_bytes(load(second, j, 64), some)
+                c += dot_bytes(load(third, j, 64), some)
+                d += dot_bytes(load(fourth, j, 64), some)
+                for line in range(4):
                     lanes.prefetch(first, _AHEAD * len(shorts) + 4 * j + 64 * line)
-            sums = lanes.concatenate(lanes.concatenate(a, b), lanes.concatenate(c, d))
-            totals = cast(lanes.pair_sums(lanes.pair_sums(lanes.pair_sums(sums))), float32)
+            totals = cast(_totals(a, b, c, d) - of_zeros, float32)
             store(y, row, load(y, row, 4) + totals * load(units, row, 4) * unit)
-
-
-@stage
-def project_four(matrix: Matrix, works: tuple) -> None:
-    """Like `project`, with identical results, but four queries share the load of each weight."""
-    p, q, r, s = works[0].shorts, works[1].shorts, works[2].shorts, works[3].shorts
-    for part in range(len(matrix.weights)):
-        weights, units = matrix.weights[part], matrix.units[part]
-        for row in range(0, len(weights), 2):
-            first, second = weights[uint32(row)], weights[uint32(row + 1)]
-            a = b = c = d = full(8, 0, int32), full(8, 0, int32)
-            for j in range(0, len(first), 16):
-                pair = cast(load(first, j, 16), int16), cast(load(second, j, 16), int16)
-                a, b = _added(a, pair, load(p, j, 16)), _added(b, pair, load(q, j, 16))
-                c, d = _added(c, pair, load(r, j, 16)), _added(d, pair, load(s, j, 16))
-            both = lanes.concatenate(_joined(a, b), _joined(c, d))
-            totals = cast(lanes.pair_sums(lanes.pair_sums(lanes.pair_sums(both))), float32)
-            store(works[0].totals, 0, totals)
-            for member in range(4):
-                y, unit = works[member].y[0], works[member].query[0].unit
-                product = load(works[0].totals, 2 * member, 2) * load(units, row, 2) * unit
-                store(y, row, load(y, row, 2) + product if part else product)
 
 
 @step
 def dot(matrix: Matrix, part: int, row: int, work: Work) -> float:
     """The inner product of the int16 query with one row of one part of a matrix."""
-    weights, shorts, sums = matrix.weights[part, row], work.paired, full(8, 0, int32)
-    for j in range(0, len(weights), 32):
-        sums += _products(weights, j, load(shorts, j, 16), load(shorts, j + 16, 16))
-    return float64(total(sums)) * matrix.units[part, row]
+    weights, shorts, sums = matrix.weights[part, row], work.arranged, full(16, 0, int32)
+    for j in range(0, len(weights), 64):
+        sums += dot_bytes(load(weights, j, 64), load(shorts, j, 64))
+    product = total(sums) - int32(work.query[0].total) * ZERO_WEIGHT
+    return float64(product) * matrix.units[part, row]
 
 
 @step
@@ -163,36 +151,31 @@ def ensure_fallback(model: Model, work: Work) -> None:
 
 @step
 def _by_bit(y: np.ndarray, shorts: np.ndarray, terms: np.record) -> None:
-    """Quantize y to int16, ordered for a record's signs: bit 0 of every byte, then bit 1, etc."""
+    """Quantize y to int16, in the order in which `records` unpacks 16 bytes of signs."""
     peaks = sizes = sums = full(8, 0, float32)
     for j in range(0, len(y), 8):
         peaks = lanes.maximum(peaks, lanes.absolute(load(y, j, 8)))
         sizes += lanes.absolute(load(y, j, 8))
     terms.unit = max(lanes.largest(peaks) / float32(32000), total(sizes) / float32(1e9), 1e-30)
-    inverse, width = float32(1) / terms.unit, len(shorts) // 8
-    for j in range(len(y) // 8):
-        values = lanes.rounded(load(y, 8 * j, 8) * inverse)
-        lanes.scatter(shorts, j, width, cast(values, int16))
+    inverse = float32(1) / terms.unit
+    store(shorts, len(shorts) - 128, full(128, 0, int16))
+    for j in range(0, len(y), 8):
+        values = lanes.rounded(load(y, j, 8) * inverse)
+        store(shorts, j, cast(values, int16))
         sums += values
     terms.total = total(sums)
+    for j in range(0, len(shorts), 128):
+        store(shorts, j, lanes.transposed(load(shorts, j, 128), 8))
+    for j in range(0, len(shorts), 64):
+        store(shorts, j, lanes.arranged(load(shorts, j, 64)))
 
 
 @step
-def _added(sums: tuple, weights: tuple, shorts: lanes.Lanes) -> tuple:
-    first, second = lanes.pair_products(weights[0], shorts), lanes.pair_products(weights[1], shorts)
-    return sums[0] + first, sums[1] + second
-
-
-@step
-def _joined(a: tuple, b: tuple) -> lanes.Lanes:
-    return lanes.concatenate(lanes.concatenate(a[0], a[1]), lanes.concatenate(b[0], b[1]))
-
-
-@step
-def _products(weights: np.ndarray, at: int, even: lanes.Lanes, odd: lanes.Lanes) -> lanes.Lanes:
-    """Multiply 32 int8 weights by the query. Splitting them by shifts is faster than widening."""
-    pairs = view(load(weights, at, 32), int16)
-    return lanes.pair_products(pairs << 8 >> 8, even) + lanes.pair_products(pairs >> 8, odd)
+def _totals(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> Lanes:
+    """The sum of each one's 16 lanes."""
+    first = lanes.concatenate(lanes.half_sums(a), lanes.half_sums(b))
+    second = lanes.concatenate(lanes.half_sums(c), lanes.half_sums(d))
+    return lanes.pair_sums(lanes.pair_sums(lanes.pair_sums(lanes.concatenate(first, second))))
 
 
 @step

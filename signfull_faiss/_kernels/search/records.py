@@ -1,15 +1,17 @@
 """Read a refined vector's record, and compute its inner products with a query."""
 
 import numpy as np
-from numba import float32, float64, int16, int32, int64, uint32
+from numba import float32, float64, int16, int32, int64, uint8, uint32
 
-from signfull_faiss._kernels.compiling import step
+from signfull_faiss._kernels.compiling import stage, step
 from signfull_faiss._kernels.layout import Model, Records, Router
 from signfull_faiss._kernels.search.query import ensure_fallback
-from signfull_faiss._kernels.search.routing import base_of, prefetch_centroid
+from signfull_faiss._kernels.search.routing import ask_for_base
 from signfull_faiss._kernels.search.workspace import Work
 from signfull_faiss._kernels.simd import lanes
-from signfull_faiss._kernels.simd.lanes import full, load, view
+from signfull_faiss._kernels.simd.lanes import Lanes, full, load, store, view
+
+_RUN_OF_LANE = np.arange(16, dtype=np.uint32) // 4  # for four runs of 16 bytes, viewed as uint32s
 
 
 @step
@@ -34,9 +36,9 @@ def uses_fallback(records: Records, row: int) -> bool:
 
 @step
 def read_head(model: Model, router: Router, records: Records, work: Work, row: int) -> float:
-    """The inner product of y with the row's signs, as +-1. Also prefetches the row's centroid."""
+    """The inner product of y with the row's signs, as +-1. Also asks for the row's centroid."""
     if model.list_centred:
-        prefetch_centroid(router, work, _centroid(router, records, row))
+        ask_for_base(work, _centroid(router, records, row))
     which = uint32(uses_fallback(records, row))
     if which:
         ensure_fallback(model, work)
@@ -47,26 +49,37 @@ def read_head(model: Model, router: Router, records: Records, work: Work, row: i
 
 @step
 def base_for(model: Model, router: Router, records: Records, work: Work, row: int) -> float:
+    """After `read_head`, and then `routing.compute_bases`."""
     if not model.list_centred:
         return float32(0)
-    return base_of(router, work, _centroid(router, records, row))
+    return work.bases[uint32(_centroid(router, records, row))].value
+
+
+@stage
+def arrange_for_levels(records: Records, work: Work) -> None:
+    """Order the query's coordinates as `_dot` unpacks each of the two planes of levels."""
+    top_bits = 4 if 8 % records.bits else records.bits
+    _arrange(work.shorts, top_bits, records.levels.shape[1], work.for_levels[0])
+    if top_bits < records.bits:
+        low_bits = records.bits - top_bits
+        _arrange(work.shorts, low_bits, records.low_levels.shape[1], work.for_levels[1])
 
 
 @step
 def level_product(records: Records, work: Work, row: int) -> float:
     """The inner product of the query's direction with the row's levels, centred on zero."""
-    levels, shorts, query = records.levels[uint32(row)], work.shorts, work.query[0]
+    levels, shorts, query = records.levels[uint32(row)], work.for_levels, work.query[0]
     # Each bit width has its own branch, since a constant width compiles to much faster code.
     if records.bits == 2:
-        total = _dot(levels, 2, shorts)
+        total = _dot(levels, 2, shorts[0])
     elif records.bits == 8:
-        total = _dot(levels, 8, shorts)
+        total = _dot(levels, 8, shorts[0])
     else:
-        total = _dot(levels, 4, shorts)
+        total = _dot(levels, 4, shorts[0])
     if records.bits == 5:
-        total = 2 * total + _dot(records.low_levels[uint32(row)], 1, shorts)
+        total = 2 * total + _dot(records.low_levels[uint32(row)], 1, shorts[1])
     elif records.bits == 6:
-        total = 4 * total + _dot(records.low_levels[uint32(row)], 2, shorts)
+        total = 4 * total + _dot(records.low_levels[uint32(row)], 2, shorts[1])
     return (float64(total) - float64(query.total) * ((1 << records.bits) - 1) / 2) * query.unit
 
 
@@ -78,11 +91,34 @@ def _centroid(router: Router, records: Records, row: int) -> int:
 
 @step
 def _dot(packed: np.ndarray, bits: int, shorts: np.ndarray) -> int:
-    sums = full(8, 0, int32)
-    for j in range(0, len(packed), 16):
-        some = load(packed, j, 16)
-        values = view(lanes.interleave(some, some), int16)  # LLVM would repeat a cast per part
-        for part in range(8 // bits):
-            fields = values >> part * bits & (1 << bits) - 1
-            sums += lanes.pair_products(fields, load(shorts, part * len(packed) + j, 16))
+    """With fields of so many bits. A run is the 16 fields at one shift in 16 adjacent bytes."""
+    sums, last = full(16, 0, int32), len(packed) - 16
+    for step_number in range(len(shorts) // 128):
+        for half in range(2):  # each has four runs
+            run = 8 * step_number + 4 * half
+            a, b = _bytes_of(packed, run, bits, last), _bytes_of(packed, run + 1, bits, last)
+            c, d = _bytes_of(packed, run + 2, bits, last), _bytes_of(packed, run + 3, bits, last)
+            four = view(lanes.concatenate(lanes.concatenate(a, b), lanes.concatenate(c, d)), uint32)
+            shifts = (load(_RUN_OF_LANE, 0, 16) + 4 * half) * bits & 7
+            fields = view(four >> shifts, uint8) & (1 << bits) - 1
+            sums += lanes.dot_bytes(fields, load(shorts, 16 * run, 64))
     return int64(lanes.total(sums))
+
+
+@step
+def _bytes_of(packed: np.ndarray, run: int, bits: int, last: int) -> Lanes:
+    """Past the end, the last bytes are repeated. The query has zeros there."""
+    return load(packed, min(16 * (run * bits >> 3), last), 16)
+
+
+@step
+def _arrange(shorts: np.ndarray, bits: int, width: int, arranged: np.ndarray) -> None:
+    """Byte j of a plane of `width` bytes holds coordinates j, j + width, and so on."""
+    store(arranged, len(arranged) - 128, full(128, 0, int16))
+    at = 0
+    for first in range(0, width, 16):
+        for field in range(8 // bits):
+            store(arranged, at, load(shorts, field * width + first, 16))
+            at += 16
+    for j in range(0, len(arranged), 64):
+        store(arranged, j, lanes.arranged(load(arranged, j, 64)))

@@ -20,7 +20,7 @@ from signfull_faiss._kernels.search import records as reading
 from signfull_faiss._kernels.search.following import bar_for
 from signfull_faiss._kernels.search.likelihood import likeliest
 from signfull_faiss._kernels.search.query import ensure_fallback, shared_base
-from signfull_faiss._kernels.search.routing import base_of, prefetch_centroid
+from signfull_faiss._kernels.search.routing import ask_for_base, compute_bases
 from signfull_faiss._kernels.search.workspace import Work
 from signfull_faiss._kernels.simd import lanes
 
@@ -75,15 +75,18 @@ def rescore(model: Model, router: Router, stored: Stored, work: Work, best: np.n
     query, scoring, blocks = work.query[0], model.scoring, stored.blocks
     length, norm_weight = float64(query.length), float64(scoring.norm_weight)
     for place in range(min(_AHEAD, query.fresh)):
-        _prefetch_slot(model, router, stored, work, place)
+        _prefetch_slot(stored, work, place)
+    for slot in work.slots[: query.fresh if model.list_centred else 0]:
+        ask_for_base(work, blocks.owners[slot // BLOCK])
+    compute_bases(router, work)
     for place in range(query.fresh):
         if place + _AHEAD < query.fresh:
-            _prefetch_slot(model, router, stored, work, place + _AHEAD)
+            _prefetch_slot(stored, work, place + _AHEAD)
         block, lane = divmod(int64(work.slots[place]), BLOCK)
         radius, gain, cross_term = scalars.of_slot(blocks, block, lane, BLOCK)
         rho, score = _cosine(model, blocks, work, block, lane, gain), float64(query.base)
         if model.list_centred:  # its base has the query's squared length, as the lines below do
-            score += base_of(router, work, int64(blocks.owners[block])) + norm_weight * length**2
+            score += work.bases[blocks.owners[block]].value + norm_weight * length**2
         # Written this way, a vector equal to the query scores exactly 0 under l2.
         score += radius * (length * (rho - 2 * norm_weight) + query.weight * cross_term)
         score -= norm_weight * (length - radius) ** 2
@@ -119,13 +122,11 @@ def _cosine(model: Model, blocks: Blocks, work: Work, block: int, lane: int, gai
 
 
 @step
-def _prefetch_slot(model: Model, router: Router, stored: Stored, work: Work, place: int) -> None:
+def _prefetch_slot(stored: Stored, work: Work, place: int) -> None:
     blocks, block = stored.blocks, work.slots[place] // BLOCK
     if stored.copies > 1:  # the first copy may lie in a list that was not scanned
         for line in range(0, blocks.stride, 64):
             lanes.prefetch(blocks.signs[block], line)
-    if model.list_centred:
-        prefetch_centroid(router, work, blocks.owners[block])
 
 
 @step

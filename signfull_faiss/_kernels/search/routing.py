@@ -15,7 +15,7 @@ from signfull_faiss._kernels.search.sums import add_up
 from signfull_faiss._kernels.search.workspace import TILE, Tile, Work
 from signfull_faiss._kernels.simd import lanes
 
-_AHEAD = 4  # prefetch distance, in centroids
+_AHEAD = 6  # prefetch distance, in centroids
 _SPARE = 4  # added to nprobe in sizing the shortlist, so that even nprobe = 1 has alternatives
 # Signs cannot tell centroids apart whose squared distances from the query are all below this share
 # of its squared length. That happens far from the mean, and then every centroid is scored.
@@ -69,26 +69,39 @@ def _lag(probes: np.ndarray, place: int, bar: float) -> float:
 
 
 @step
-def base_of(router: Router, work: Work, number: int) -> float:
-    """A list's part of the formula's `base`. It is cached for each query.
+def ask_for_base(work: Work, number: int) -> None:
+    """Note that a list's base is needed, unless the query has it already. There is no branch."""
+    query, base = work.query[0], work.bases[uint32(number)]
+    work.asked[uint32(query.asked)] = number
+    query.asked += base.stamp != query.number
+    base.stamp = query.number
 
-    For a distance, it is minus half the squared distance from the query to the centroid.
+
+@stage
+def compute_bases(router: Router, work: Work) -> None:
+    """Each asked list's part of the formula's `base`.
+
+    For a distance, it is minus half the squared distance from the query to the centroid. It is
+    added up in float64, since far from the mean its three terms nearly cancel.
     """
-    base = work.bases[uint32(number)]
-    if base.stamp != work.query[0].number:
-        base.stamp, base.value = work.query[0].number, _product(router, work, number)
-    return base.value
-
-
-@step
-def prefetch_centroid(router: Router, work: Work, number: int) -> None:
-    if work.bases[uint32(number)].stamp != work.query[0].number:
+    query, centroids = work.query[0], router.centroids
+    asked, scale = work.asked[: query.asked], float64(query.unit) * query.length
+    for number in asked[:_AHEAD]:
         _prefetch(router, number)
+    for place, number in enumerate(asked):
+        _prefetch(router, asked[uint32(min(place + _AHEAD, len(asked) - 1))])
+        product = dot(centroids, 0, number, work)
+        if len(centroids.units) > 1 and centroids.units[1, number]:
+            product += dot(centroids, 1, number, work)
+        offset = query.weight * router.offsets[number]
+        work.bases[number].value = product * scale + offset - query.square
+    work.counts[0].centroids += len(asked)
+    query.asked = 0
 
 
 @step
 def _prefetch(router: Router, number: int) -> None:
-    weights = router.centroids.weights[0, uint32(number)]
+    weights = router.centroids.weights[0, number]
     for line in range(0, len(weights), 64):
         lanes.prefetch(weights, line)
     lanes.prefetch(router.centroids.units[0], number)
@@ -96,29 +109,17 @@ def _prefetch(router: Router, number: int) -> None:
 
 
 @stage
-def _product(router: Router, work: Work, number: int) -> float:
-    """In float64, since far from the mean its three terms nearly cancel."""
-    query, centroids, row = work.query[0], router.centroids, uint32(number)
-    work.counts[0].centroids += 1
-    product = dot(centroids, 0, row, work)
-    if len(centroids.units) > 1 and centroids.units[1, row]:
-        product += dot(centroids, 1, row, work)
-    product *= float64(query.unit) * query.length
-    return float32(product + query.weight * router.offsets[row] - query.square)
-
-
-@stage
 def _offer(
     router: Router, allowed: Filter, work: Work, numbers: np.ndarray, probes: np.ndarray
 ) -> float:
     """Offer these lists to `probes`, and return the lowest of their scores."""
+    for number in numbers:
+        ask_for_base(work, number)
+    compute_bases(router, work)
     lowest = -heap.LOWEST
-    for number in numbers[:_AHEAD]:
-        _prefetch(router, number)
-    for place, number in enumerate(numbers):
-        _prefetch(router, numbers[min(place + _AHEAD, len(numbers) - 1)])
+    for number in numbers:
         if number >= len(allowed.skipped) or not allowed.skipped[number]:
-            score = base_of(router, work, int64(number))
+            score = work.bases[uint32(number)].value
             heap.offer(probes, heap.key_of(score, number))
             lowest = min(lowest, score)
     return lowest

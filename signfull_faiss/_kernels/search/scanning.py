@@ -1,11 +1,11 @@
 """Stage 2: scan the signs in the inverted lists, and put each query's best slots in `found`."""
 
 import numpy as np
-from numba import float32, int64, uint8, uint32
+from numba import float32, int64, uint32
 
 from signfull_faiss._kernels.compiling import stage, step
 from signfull_faiss._kernels.layout import BLOCK, NO_BLOCK, Blocks, Filter, Model, Request
-from signfull_faiss._kernels.search import heap, tiles
+from signfull_faiss._kernels.search import candidates, heap, tiles
 from signfull_faiss._kernels.search.routing import is_near, is_too_far
 from signfull_faiss._kernels.search.sums import add_up, add_up_four
 from signfull_faiss._kernels.search.workspace import TILE, Scratch, Tile, Work, four_works, work_of
@@ -34,11 +34,10 @@ def scan_lists(
     """Scan the probed lists. With more than nprobe of them, it resumes the previous scan."""
     found, resumes = work.found[: request.slots], len(probes) > request.nprobe
     norm_weight, unit = model.scoring.norm_weight, model.scoring.normalises
-    scanned = work.scanned[: request.marks]
+    judged = work.judged[: request.marks]
     if not resumes:
         heap.clear(found, request.floor)
-        for at in range(0, len(scanned), 64):
-            lanes.store(scanned, at, lanes.full(64, 0, uint8))
+        candidates.forget_marks(work)
     place = seen = 0
     block, base = NO_BLOCK, float32(0)
     while True:
@@ -63,14 +62,14 @@ def scan_lists(
         if not count:
             break
         add_up(blocks, tile.blocks[:count], work.tables[0], work.mismatches)
-        for taken in tile.blocks[: count if len(scanned) else 0]:
+        for taken in tile.blocks[: count if len(judged) else 0]:
             lanes.prefetch(blocks.rows, taken * BLOCK)
             lanes.prefetch(blocks.rows, taken * BLOCK + 16)
         tiles.read_scalars(blocks, tile, count, norm_weight, unit)
         tiles.score(blocks, model, tile, count, work, norm_weight, unit)
         heap.offer_tile(found, tile, count)
-        if len(scanned):
-            _mark(blocks, tile.blocks[:count], scanned)
+        if len(judged):
+            _mark(blocks, tile.blocks[:count], judged, candidates.stamp_of(work))
     for key in found:
         lanes.prefetch(blocks.rows, heap.number_of(key))
 
@@ -101,12 +100,8 @@ def scan_all(
 
 
 @step
-def _mark(blocks: Blocks, numbers: np.ndarray, scanned: np.ndarray) -> None:
-    """Mark the scanned rows so that the graph walk skips them.
-
-    About half of its links lead there.
-    """
+def _mark(blocks: Blocks, numbers: np.ndarray, judged: np.ndarray, stamp: int) -> None:
+    """So that the graph walk skips the scanned rows. About half of its links lead to them."""
     for number in numbers:
         for lane in range(BLOCK):
-            row = blocks.rows[uint32(number * BLOCK + lane)]
-            scanned[uint32(row >> 3 & len(scanned) - 1)] |= 1 << (row & 7)
+            candidates.mark(judged, blocks.rows[uint32(number * BLOCK + lane)], stamp)

@@ -28,7 +28,7 @@ from signfull_faiss._runtime.memory import aligned
 TILE = 64  # blocks that are gathered, and then scanned together
 PEAKS = 8  # partial maxima of the scores, per block; see `Tile.peaks`
 GROUP = 8  # the most queries that go through each stage together
-MOST_MARKS = 2**17  # bytes
+FEWEST_MARKS, MOST_MARKS = 2**11, 2**15
 KEPT_ROWS = 2**15  # a workspace for more rows holds one query, and is not cached between calls
 
 QUERY = np.dtype(
@@ -41,6 +41,8 @@ QUERY = np.dtype(
     + [("fresh", "i4")]  # candidates waiting for the next stage
     + [("queued", "i4")]  # rows whose links have not been followed yet
     + [("seen", "i4")]  # rows in the hash set
+    + [("asked", "i4")]  # lists whose bases are yet to be computed
+    + [("walks", "i4")]  # counts its scans, up to 254 and then from 0 again
     + [("cold", "i4")]  # how many more queries will prefetch pages; see `paging`
 )
 # For one projection: t = (top - slope * mismatch) * gain. `step` is the step size of the look-up
@@ -67,14 +69,15 @@ class Work(NamedTuple):
     terms: Annotated[np.ndarray, from_dtype(TERMS)[::1]]  # (2,)
     vector: Floats
     shorts: Shorts  # the centred query's direction
-    paired: Shorts  # the same, with the even coordinates of each 32 before the odd ones
-    totals: Floats
+    arranged: Shorts  # the same, for `lanes.dot_bytes`
+    for_levels: Shorts2  # and for each plane of a record's levels
     y: Floats2  # (2, nbits): that direction's projections
     y_shorts: Shorts2
     sums: Floats2  # (2, 4 * nbits): for each group of four signs, the 16 mismatches
     tables: Bytes2  # `sums`, quantized to 5 bits
     mismatches: Sums  # for one tile, with room for two more blocks
     bases: Annotated[np.ndarray, from_dtype(BASE)[::1]]
+    asked: Unsigned
     groups: Longs  # this and the next four are heaps
     shortlist: Longs
     probes: Longs
@@ -83,7 +86,7 @@ class Work(NamedTuple):
     queue: Longs
     seen: Ints  # a hash set of rows, with -1 in its free entries
     taken: Unsigned  # the positions in `seen` that are in use
-    scanned: Bytes  # a bit set of the scanned rows, indexed by row number modulo its size
+    judged: Unsigned  # see `candidates.mark`
     rows: Ints  # the candidates; during routing, groups and centroids
     slots: Unsigned  # the candidates' slots, if they have no records; or one row's links
     products: Floats  # the inner product of each candidate's signs with y
@@ -162,14 +165,15 @@ def _new_work(sizes: Sizes) -> Work:
         terms=_zeros(2, TERMS),
         vector=_zeros(sizes.width, np.float32),
         shorts=_zeros(rounded_up(sizes.width, 128), np.int16),
-        paired=_zeros(sizes.width, np.int16),
-        totals=_zeros(8, np.float32),
+        arranged=_zeros(sizes.width, np.int16),
+        for_levels=_zeros((2, rounded_up(sizes.width, 128) * sizes.has_records), np.int16),
         y=_zeros((2, nbits), np.float32),
         y_shorts=_zeros((2, rounded_up(nbits, 128) * sizes.has_records), np.int16),
         sums=_zeros((2, 4 * nbits), np.float32),
         tables=_zeros((2, 4 * nbits), np.uint8),
         mismatches=_zeros((TILE + 2) * BLOCK, np.uint16),
         bases=_zeros(nlist, BASE),
+        asked=np.empty(nlist + 1, np.uint32),
         groups=np.empty(sizes.groups, np.int64),
         shortlist=np.empty(nlist, np.int64),
         probes=np.empty(nlist, np.int64),
@@ -177,7 +181,7 @@ def _new_work(sizes: Sizes) -> Work:
         best=np.empty(rows, np.int64),
         queue=np.empty(rows, np.int64),
         seen=np.full(2 * rows, -1, np.int32),
-        scanned=aligned((MOST_MARKS * sizes.has_records,), np.uint8),
+        judged=_zeros(MOST_MARKS * sizes.has_records, np.uint32),
         taken=np.empty(rows + 1, np.uint32),
         rows=np.empty(max(rows, nlist, sizes.groups) + 1, np.int32),
         slots=np.empty(rows + 1, np.uint32),

@@ -1,1 +1,1 @@
-"""SIMD values for Numba, and the one instruction that differs between CPUs."""
+"""SIMD values for Numba, and the few operations that differ between CPUs."""

@@ -11,6 +11,10 @@ Typed = tuple[Any, Callable[..., Any]] | None  # an intrinsic's signature, and w
 INT32 = ir.IntType(32)
 
 
+def vector_of(bits: int, count: int) -> ir.VectorType:
+    return ir.VectorType(ir.IntType(bits), count)
+
+
 def call(builder: ir.IRBuilder, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
@@ -30,3 +34,15 @@ def halves(builder: ir.IRBuilder, vector: ir.Value) -> list[ir.Value]:
 
 def join(builder: ir.IRBuilder, low: ir.Value, high: ir.Value) -> ir.Value:
     return shuffle(builder, range(2 * low.type.count), low, high)
+
+
+def pair_sums(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
+    return builder.add(*(shuffle(builder, range(i, vector.type.count, 2), vector) for i in (0, 1)))
+
+
+def as_byte_digits(builder: ir.IRBuilder, shorts: ir.Value) -> ir.Value:
+    """Each int16 as 256 * high + low, in signed bytes: all the high ones, and then the low."""
+    kind, digits = shorts.type, vector_of(8, shorts.type.count)
+    high = builder.ashr(builder.add(shorts, kind(128)), kind(8))
+    both = join(builder, builder.trunc(high, digits), builder.trunc(shorts, digits))
+    return builder.bitcast(both, kind)

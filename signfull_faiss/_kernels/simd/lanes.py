@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from signfull_faiss._kernels.simd import lookups
+from signfull_faiss._kernels.simd import emitting, instructions
 from signfull_faiss._kernels.simd.emitting import INT32, Typed, call, halves, join, shuffle
 
 
@@ -71,19 +71,6 @@ def store(_: Any, array: Any, at: Any, value: Any) -> Typed:
 
 
 @intrinsic
-def scatter(_: Any, array: Any, at: Any, stride: Any, value: Any) -> Typed:
-    """array[at + stride * lane] = value[lane]."""
-
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        for lane in range(value.count):
-            place = builder.add(args[1], builder.mul(args[2], args[2].type(lane)))
-            address = _address(context, builder, array, args[0], place, 1)
-            builder.store(builder.extract_element(args[3], INT32(lane)), address)
-
-    return types.void(array, types.intp, types.intp, value), emit
-
-
-@intrinsic
 def prefetch(_: Any, array: Any, at: Any) -> Typed:
     """Prefetch a cache line. An invalid address is harmless."""
 
@@ -114,11 +101,14 @@ def interleave(_: Any, even: Any, odd: Any) -> Typed:
     return Lanes(even.dtype, len(order))(even, odd), lambda c, b, _, args: shuffle(b, order, *args)
 
 
-@intrinsic
-def deinterleave(_: Any, value: Any) -> Typed:
-    """The even lanes, and then the odd ones."""
-    order = [*range(0, value.count, 2), *range(1, value.count, 2)]
-    return value(value), lambda c, b, _, args: shuffle(b, order, *args)
+@intrinsic(prefer_literal=True)
+def transposed(_: Any, value: Any, columns: Any) -> Typed:
+    """Take the lanes as a matrix with so many columns, and give its columns one after another."""
+    if not isinstance(columns, types.IntegerLiteral):
+        return None
+    width = columns.literal_value
+    order = [lane for first in range(width) for lane in range(first, value.count, width)]
+    return value(value, columns), lambda c, b, _, args: shuffle(b, order, args[0])
 
 
 @intrinsic
@@ -179,7 +169,7 @@ def pair_products(_: Any, a: Any, b: Any) -> Typed:
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         wide = (builder.sext(vector, ir.VectorType(INT32, a.count)) for vector in args)
-        return _pair_sums(builder, builder.mul(*wide))
+        return emitting.pair_sums(builder, builder.mul(*wide))
 
     return Lanes(types.int32, a.count // 2)(a, b), emit
 
@@ -188,11 +178,7 @@ def pair_products(_: Any, a: Any, b: Any) -> Typed:
 def pair_sums(_: Any, value: Any) -> Typed:
     """The sums of adjacent pairs of integer lanes."""
     new = Lanes(value.dtype, value.count // 2)
-    return new(value), lambda c, b, _, args: _pair_sums(b, args[0])
-
-
-def _pair_sums(builder: Any, vector: Any) -> Any:
-    return builder.add(*(shuffle(builder, range(i, vector.type.count, 2), vector) for i in (0, 1)))
+    return new(value), lambda c, b, _, args: emitting.pair_sums(b, args[0])
 
 
 @intrinsic
@@ -203,14 +189,34 @@ def folded(_: Any, value: Any) -> Typed:
 
 
 @intrinsic
+def half_sums(_: Any, value: Any) -> Typed:
+    """The lane-wise sum of the two halves, for integer lanes."""
+    new = Lanes(value.dtype, value.count // 2)
+    return new(value), lambda c, b, _, args: b.add(*halves(b, args[0]))
+
+
+@intrinsic
 def lookup(_: Any, table: Any, indices: Any) -> Typed:
     """table[indices], for a table of 16 bytes and 64 indices below 16."""
+    return indices(table, indices), lambda c, b, _, args: _of_target(c).lookup(b, *args)
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        triple, _, features = context.codegen().magic_tuple()
-        return lookups.for_target(triple, features).lookup(builder, *args)
 
-    return indices(table, indices), emit
+@intrinsic
+def arranged(_: Any, shorts: Any) -> Typed:
+    """64 int16s of at most 32,000, in a form that only `dot_bytes` can read."""
+    return shorts(shorts), lambda c, b, _, args: _of_target(c).arranged(b, *args)
+
+
+@intrinsic
+def dot_bytes(_: Any, values: Any, shorts: Any) -> Typed:
+    """The exact products of 64 uint8s with `arranged` int16s, added in fours."""
+    sums = Lanes(types.int32, 16)
+    return sums(values, shorts), lambda c, b, _, args: _of_target(c).dot_bytes(b, *args)
+
+
+def _of_target(context: Any) -> Any:
+    triple, _, features = context.codegen().magic_tuple()
+    return instructions.for_target(triple, features)
 
 
 def _reduction(combine: Callable[..., Any]) -> Any:

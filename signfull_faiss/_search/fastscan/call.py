@@ -14,7 +14,13 @@ from signfull_faiss._kernels.empty import NO_IDS, NO_SLOTS
 from signfull_faiss._kernels.layout import Filter, Request, Stored
 from signfull_faiss._kernels.search import fused, workspace
 from signfull_faiss._kernels.search.heap import LOWEST
-from signfull_faiss._kernels.search.workspace import GROUP, KEPT_ROWS, MOST_MARKS, Sizes
+from signfull_faiss._kernels.search.workspace import (
+    FEWEST_MARKS,
+    GROUP,
+    KEPT_ROWS,
+    MOST_MARKS,
+    Sizes,
+)
 from signfull_faiss._runtime.arrays import rounded_up
 from signfull_faiss._runtime.threads import in_threads, thread_count
 from signfull_faiss._search.engine import Projected, Results
@@ -134,7 +140,8 @@ def _request(plan: Plan, stored: Stored, k: int, margin: float) -> Request:
         detour = (count / beam) ** (1 / _GROWTH) - 1
         count = round(count * _RUNNERS_UP)
         scanned = plan.nprobe * stored.size * stored.copies // len(plan.allowed.lists)
-        marks = min(2 ** (32 * scanned + 63).bit_length(), MOST_MARKS)  # so that few rows collide
+        marks = 2 ** (4 * scanned).bit_length()  # so that few rows collide
+        marks = min(max(marks, FEWEST_MARKS), MOST_MARKS)
     return Request(
         nprobe=plan.nprobe,
         slots=count * stored.copies,
