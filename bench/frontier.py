@@ -15,7 +15,7 @@ from bench.measure import Tables, race, threads
 from signfull_faiss._cli.measuring.harness import seconds
 from signfull_faiss._runtime.ranking import recall
 
-SETS = ("minilm", "wide", "words")
+SETS = ("minilm", "questions", "wide", "words")
 _GOALS = {10: (0.9, 0.95, 0.99), 100: (0.95,)}
 _SLOWEST = 2e-3  # seconds a query, in a batch, past which a sweep gives up
 _QUICK, _TURN = 50, 0.2  # the fewest queries that are timed, and the most seconds for more

@@ -33,8 +33,9 @@ _FEWEST_FOR_FRESH, _TIMED = 20_000, 150
 
 
 def run(*names: str) -> Tables:
+    """A name such as words:0.95 takes that goal alone, and no peers."""
     for name in names or (*_SETS, "growth"):
-        yield f"streaming {name}", _growth() if name == "growth" else _turnover(name)
+        yield f"streaming {name}", _growth() if name == "growth" else _turnover(*name.split(":"))
 
 
 class Ours:
@@ -64,7 +65,7 @@ def _steps(topics: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
     yield most[np.argsort(topics[most], kind="stable")], most[:0], "grown again"
 
 
-def _turnover(name: str) -> list[dict]:
+def _turnover(name: str, only_goal: str | None = None) -> list[dict]:
     metric, most = _SETS[name]
     xb, xq = datasets.load(name)
     xb = xb[:most].copy()
@@ -77,9 +78,9 @@ def _turnover(name: str) -> list[dict]:
     with tempfile.TemporaryDirectory() as folder:
         field: dict[Any, Any] = {
             ("signfull", goal): Ours(sf.SignFullIndex(xb.shape[1], recall=goal, metric=metric))
-            for goal in _GOALS
+            for goal in ([float(only_goal)] if only_goal else _GOALS)
         }
-        peers = streaming_peers.peers(xb.shape[1], len(xb), Path(folder))
+        peers = {} if only_goal else streaming_peers.peers(xb.shape[1], len(xb), Path(folder))
         field |= {(family, 0.95): peer for family, peer in peers.items()}
         for step, (coming, going, checkpoint) in enumerate(_steps(topics), start=1):
             gone, ids[going], ids[coming] = ids[going], -1, next_id + np.arange(len(coming))
@@ -118,7 +119,8 @@ def _measured(
     for one in field.values():
         if is_setting_up and not isinstance(one, Ours):
             streaming_peers.set_effort(one, xq[usual], truth[usual], 0.95)
-    field = field | (_afresh(x, ids, metric) if len(x) > _FEWEST_FOR_FRESH else {})
+    goals = [goal for family, goal in field if family == "signfull"]
+    field = field | (_afresh(x, ids, metric, goals) if len(x) > _FEWEST_FOR_FRESH else {})
     queries = {key: xq[usual][: getattr(one, "timed", _TIMED), None] for key, one in field.items()}
     with threads(1):
         runners = {k: lambda k=k: list(map(field[k].search, queries[k])) for k in field}
@@ -140,15 +142,16 @@ def _measured(
     return rows
 
 
-def _afresh(x: np.ndarray, ids: np.ndarray, metric: str) -> dict:
+def _afresh(x: np.ndarray, ids: np.ndarray, metric: str, goals: list[float]) -> dict:
     """The exact neighbours and the training do not depend on the goal, so all share them."""
     kept: dict[str, Any] = {}
 
-    def once(_: Checkpoints, name: str, compute: Any) -> Any:
+    def once(checkpoints: Checkpoints, name: str, compute: Any) -> Any:
+        name = checkpoints.prefix + name
         return kept.get(name) or kept.setdefault(name, compute())
 
     with mock.patch.object(Checkpoints, "once", once):
-        built = {goal: sf.build_index(x, goal, metric=metric, ids=ids) for goal in _GOALS}
+        built = {goal: sf.build_index(x, goal, metric=metric, ids=ids) for goal in goals}
     return {("built afresh", goal): Ours(index) for goal, index in built.items()}
 
 

@@ -64,17 +64,20 @@ def trained(codec: Codec, x: checks.Rows) -> Codec:
         mean = _middle(x)
         codec = replace(codec, mean=mean)
         x -= mean
-    centroids = Centroids.of(kmeans(x, nlist, encoder.seed), encoder.nbits) if nlist else None
-    if centroids and nlist > FEW_LISTS and codec.metric.is_distance:
-        centroids = with_stop_ratio(centroids, x)
+    centroids = _centroids(codec, x) if nlist else None
     x = x[:: -(-len(x) // _ENCODER_ROWS)]
     if encoder.learns:
         directions, lengths = _directions(x, centroids if codec.list_centred else None)
         radius = None if codec.list_centred or codec.refine else lengths
         codec = replace(codec, encoder=encoder.trained(directions, radius))
-    if centroids and nlist > FEW_LISTS:
-        centroids = with_tree(centroids, codec, np.ascontiguousarray(x[:: len(x) // 512 + 1]))
-    return replace(codec, centroids=centroids)
+    return _with_lists(codec, centroids, x) if centroids else codec
+
+
+def with_other_lists(codec: Codec, x: checks.Rows) -> Codec:
+    """For a codec that has its mean and its encoder. `x` is a `sample`, which this overwrites."""
+    x = _distinct(dense(x), codec)
+    x -= codec.mean
+    return _with_lists(codec, _centroids(codec, x), x)
 
 
 def has_distinct(x: checks.Rows, metric: Metric, count: int) -> bool:
@@ -94,6 +97,18 @@ def are_ordinary(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
     distances = np.concatenate([polar(x[rows[part]] - middle)[1] for part in parts])
     usual = np.quantile(distances, 0.95, method="lower")
     return distances <= (_OUTLIER * usual or np.inf)
+
+
+def _centroids(codec: Codec, x: np.ndarray) -> Centroids:
+    centroids = Centroids.of(kmeans(x, codec.nlist, codec.encoder.seed), codec.encoder.nbits)
+    may_stop = codec.nlist > FEW_LISTS and codec.metric.is_distance
+    return with_stop_ratio(centroids, x) if may_stop else centroids
+
+
+def _with_lists(codec: Codec, centroids: Centroids, x: np.ndarray) -> Codec:
+    if codec.nlist > FEW_LISTS:
+        centroids = with_tree(centroids, codec, np.ascontiguousarray(x[:: len(x) // 512 + 1]))
+    return replace(codec, centroids=centroids)
 
 
 def _directions(x: np.ndarray, centroids: Centroids | None) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,6 @@ from signfull_faiss._core.new_ids import auto_increments, next_id_is
 from signfull_faiss._core.state import Source, State
 from signfull_faiss._inputs import checks
 from signfull_faiss._runtime.arrays import Arrays
-from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits, Edits
 from signfull_faiss._search.fastscan import linking
 from signfull_faiss._storage.table import NO_ROWS, Table
@@ -34,15 +33,13 @@ def written(
     batch: Arrays | None,
     ids: np.ndarray | None = None,
     dropped: np.ndarray = NO_ROWS,
-    checkpoints: Checkpoints | None = None,
 ) -> State:
     """With a batch of coded rows added, and the distinct live rows `dropped` removed."""
     table, codec, count = state.table, state.codec, len(batch["codes"]) if batch else 0
     if not count and len(dropped) == len(table):
         return emptied(state)
     if batch and codec and codec.links:
-        checkpoints = checkpoints or Checkpoints(edits.allocator)
-        batch = linking.linked(codec, table, batch, dropped, checkpoints)
+        batch = linking.linked(codec, table, batch, dropped, edits.allocator)
     positions = table.ids.of(dropped) if table.ids.fixed is None and ids is None else NO_ROWS
     return replace(
         state.with_progress(changes=state.progress.changes + count + len(dropped)),

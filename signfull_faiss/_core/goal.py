@@ -84,6 +84,7 @@ class Progress:
     unlinked: int = 0  # the rows below this were added before the index had links
     trains_at: int = field(default_factory=lambda: TRAINING_ROWS)
     has_warned: bool = False
+    has_long_lists: bool = False  # see `work.ideal_lists`
     has_ties: bool = False  # at the build, different vectors often had equal scores
 
     @property

@@ -4,20 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from signfull_faiss._coding.encoding import encode
 from signfull_faiss._core import changes
 from signfull_faiss._core.goal import Goal, Progress
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
-from signfull_faiss._recall.effort import Measurement, least_effort
-from signfull_faiss._recall.layout import Chooser, filled
-from signfull_faiss._recall.measuring import measurer
+from signfull_faiss._recall.layout import Chooser
+from signfull_faiss._recall.layout_trial import LayoutTrial
 from signfull_faiss._recall.trial import KEPT_QUERIES, Trial
-from signfull_faiss._recall.work import link_gain
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.growable import DIRECT
 from signfull_faiss._runtime.warn import warn
-from signfull_faiss._search.fastscan.holdout import Holdout
 from signfull_faiss._search.flat import WIDEST_FOR_TREE
 
 WIDEST = 2**16
@@ -43,18 +39,21 @@ def build(
         return _flat(x, goal, checkpoints)
     trial = Trial(x, queries, goal.k, checks.metric(goal.metric), goal.seed, checkpoints)
     chooser = Chooser(x, goal, trial, checkpoints)
+    layouts = LayoutTrial(x, goal, trial, chooser, checkpoints)
     steps, reached = chooser.ladder(goal.max_bytes), 0.0
     # The first step nearly always reaches the goal, unless the trial of its codes was lucky.
     for step in steps[chooser.first_enough(steps, goal.recall) :] if steps else ():
         ceiling = reached = chooser.ceiling(*step)
         if reached < goal.recall - 0.02:
             continue
-        state, best = _fastest(x, chooser, step, trial, goal, checkpoints)
+        state, best = layouts.fastest(*step)
         reached = best.recall.mean
         if best.reaches(goal.recall) or (step == steps[-1] and reached >= goal.recall):
             tuning = goal.report(best.recall, trial.k, len(trial.queries))
             progress = Progress(tuning, max(ceiling, reached), has_ties=trial.has_ties)
-            progress = replace(progress, measured_lists=state.fastscan.lists)
+            lists = state.fastscan.lists
+            are_long = goal.grows or lists < chooser.nlist
+            progress = replace(progress, measured_lists=lists, has_long_lists=are_long)
             kept = None if queries is None else trial.queries[:KEPT_QUERIES].copy()
             state = state.with_settings(nprobe=0, tuned=best.effort, tuned_k=goal.k)
             return replace(state, goal=goal, progress=progress, queries=kept)
@@ -81,31 +80,6 @@ def _flat(x: checks.Rows, goal: Goal, checkpoints: Checkpoints) -> State:
     trains_at = max(empty.progress.trains_at, _RETRAINING * n)
     has_warned = not vectors_are_smaller(n, d, goal)
     return state.with_progress(changes=0, trains_at=trains_at, has_warned=has_warned)
-
-
-def _fastest(
-    x: checks.Rows,
-    chooser: Chooser,
-    step: tuple[int, int],
-    trial: Trial,
-    goal: Goal,
-    checkpoints: Checkpoints,
-) -> tuple[State, Measurement]:
-    """Each row is coded once. Where two kinds of extras are tried, they share the records."""
-    batch, tried, checkpoints = None, [], checkpoints.within("{}-{}".format(*step))
-    for extras in chooser.extras(*step, goal.recall, goal.max_bytes):
-        codec = chooser.codec(*step, extras)
-        batch = batch or encode(codec, x, checkpoints)  # if any spills, it is the first
-        state = filled(codec, batch, checkpoints)
-        holdout = Holdout(state.fastscan, trial.queries, trial.held_out)
-        recall_of = trial.without([hidden.rows for hidden in holdout.hidden]).recall
-        search = measurer(holdout, trial.k, recall_of)
-        best = least_effort(search, trial.k, state.fastscan.lists, goal.recall)
-        if extras.links:
-            gain = link_gain(chooser.scan(codec, goal.recall), best.effort)
-            state = state.with_settings(link_gain=gain)
-        tried.append((state, best))
-    return min(tried, key=lambda one: (not one[1].reaches(goal.recall), one[1].work))
 
 
 def _shortfall(chooser: Chooser, goal: Goal, reached: float) -> str:

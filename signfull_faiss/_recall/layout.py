@@ -1,6 +1,7 @@
-"""Choose the bits, lists, refinement, spill and links, by trials on a few of the rows."""
+"""Choose the bits and the refinement, and the layouts to try, by trials on a few of the rows."""
 
 from bisect import bisect
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from signfull_faiss._recall.work import Scan, ideal_lists, scan_for, work
 from signfull_faiss._runtime.arrays import Arrays, rounded_up
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits
+from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.records import BITS, RecordFormat
 
@@ -35,20 +37,22 @@ _WHILE_SMALL = 0.6  # of that share, for a growing index: its neighbours will ge
 # Its first rows may also be unusually easy. So a growing index allows for the recall that each
 # `refine` loses on ordinary embeddings, which may be this share of the allowed misses.
 _USUAL_LOSS, _MOST_RISKED = {0: 0.2, 2: 0.064, 4: 0.016, 5: 0.008, 6: 0.004, 8: 0.001}, 0.3
-LINKS, _FEWEST_LINKS = 16, 6
+LINKS, _FEWEST_LINKS, _TRIED_LINKS = 16, 6, (12, 16, 24)
+_FEWEST_FOR_TRIALS = 20_000  # rows; with fewer, any layout searches in a few microseconds
 # The work of a scan, below which links never pay, and above which spill cannot match them.
-_LINKS_MAY_PAY, _LINKS_ALWAYS_PAY = 12_000, 25_000
+_LINKS_MAY_PAY, _LINKS_ALWAYS_PAY = 6000, 13_000
 
 
 class Extras(NamedTuple):
-    """The options that help a search to find candidates."""
+    """What to try, of the options that help a search to find candidates."""
 
-    spill: bool = False
-    links: int = 0
+    without_links: bool = True
+    spill: bool = False  # for the layout without links
+    links: tuple[int, ...] = ()
 
 
-def usual_lists(n: int) -> int:
-    return rounded_up(ideal_lists(n), 64) * (n >= _FEWEST_FOR_LISTS)
+def usual_lists(n: int, are_long: bool = False) -> int:
+    return rounded_up(ideal_lists(n, are_long), 64) * (n >= _FEWEST_FOR_LISTS)
 
 
 def usual_bits(d: int) -> int:
@@ -64,8 +68,11 @@ class Chooser:
         self._x, self._goal, self._trial, self._checkpoints = x, goal, trial, checkpoints
         self._metric, (n, self._d) = checks.metric(goal.metric), x.shape
         # One list can be split as the index grows, and costs a few bytes more than none.
-        self._nlist = usual_lists(goal.rows or n) or int(goal.max_bytes is None)
-        self._nlist, self._usual_bits = min(self._nlist, n - n // 2), usual_bits(self._d)
+        self.nlist = usual_lists(goal.rows or n, goal.grows) or int(goal.max_bytes is None)
+        self.nlist, self._usual_bits = min(self.nlist, n - n // 2), usual_bits(self._d)
+        # Shards share one layout. A growing index has too few of its rows to choose by, and
+        # takes long lists, which most often win.
+        self.tries_layouts = n >= _FEWEST_FOR_TRIALS and not (goal.rows or goal.grows)
         self._trial_rows = min(_TRIAL_ROWS, _TRIAL_VALUES // self._d)
         self._trained, self.ceiling = cache(self._trained), cache(self.ceiling)  # type: ignore[method-assign]
 
@@ -111,51 +118,65 @@ class Chooser:
         values, found = rerank(trial.queries[: len(rivals)], places, trial.k)
         return trial.recall(values, np.where(found < 0, -1, rows[found])).mean
 
-    def extras(self, nbits: int, refine: int, goal: float, max_bytes: int | None) -> list[Extras]:
+    def codecs(self, nbits: int, refine: int) -> Iterator[Codec]:
+        """With each set of lists that is worth a trial. They share one encoder."""
+        yield (codec := self.codec(nbits, refine))
+        fewer = usual_lists(self._x.shape[0], are_long=True)
+        if self.tries_layouts and refine and 0 < 2 * fewer <= self.nlist:
+            blank = replace(codec, nlist=fewer, centroids=None)
+
+            def train() -> Arrays:
+                return training.with_other_lists(blank, self._sample(blank)).training()
+
+            yield blank.with_training(self._checkpoints.once(f"lists-{nbits}", train))
+
+    def extras(self, codec: Codec) -> Extras:
         """The extras that fit and might be the least work, by where the true neighbours lie."""
-        if self._nlist < 2:
-            return [Extras()]
-        room = (max_bytes or 2**40) - self.code_size(nbits, refine)
-        plain = self.scan(self.codec(nbits, refine, Extras(False)), goal).work
-        spilled = self.scan(self.codec(nbits, refine, Extras(True)), goal).work
-        fixed = work(self.codec(nbits, refine), 0)  # on wide rows, projecting outweighs the scan
-        fits = self.code_size(nbits, refine, spill=True) <= (max_bytes or 2**40)
+        if self.nlist < 2:
+            return Extras()
+        step, most_bytes = (codec.encoder.nbits, codec.refine), self._goal.max_bytes or 2**40
+        plain, spilled = (self.scan(replace(codec, spill=spill)).work for spill in (False, True))
+        fixed = work(codec, 0)  # on wide rows, projecting outweighs the scan
+        fits = self.code_size(*step, spill=True) <= most_bytes
         # A second copy would double the cost of every move, in an index that has yet to grow.
         spills = fits and not self._goal.grows and fixed + spilled < 0.9 * (fixed + plain)
-        scan, links = spilled if spills else plain, min(LINKS, room // 4)
-        if not refine or links < _FEWEST_LINKS or scan < max(_LINKS_MAY_PAY, fixed):
-            return [Extras(spills)]
-        return [Extras(spills)] * (scan < _LINKS_ALWAYS_PAY) + [Extras(links=links)]
+        scan, most = spilled if spills else plain, (most_bytes - self.code_size(*step)) // 4
+        if not codec.refine or most < _FEWEST_LINKS or scan < max(_LINKS_MAY_PAY, fixed):
+            return Extras(spill=spills)
+        widths = {min(width, most) for width in (_TRIED_LINKS if self.tries_layouts else [LINKS])}
+        may_lose = scan < _LINKS_ALWAYS_PAY
+        return Extras(may_lose, spills and may_lose, tuple(sorted(widths)))
 
     def code_size(self, nbits: int, refine: int, spill: bool = False) -> int:
-        dtypes, nlist = self._untrained(8).dtypes, self._nlist
+        dtypes, nlist = self._untrained(8).dtypes, self.nlist
         format = RecordFormat(self._d, nbits, refine, dtypes, nlist > 0) if refine else None
         return FastScan(nbits, dtypes, nlist, 1 + spill, format, 0).row_bytes
 
-    def codec(self, nbits: int, refine: int, extras: Extras = Extras()) -> Codec:  # noqa: B008
-        return replace(self._trained(nbits), refine=refine, **extras._asdict())
+    def codec(self, nbits: int, refine: int) -> Codec:
+        return replace(self._trained(nbits), refine=refine)
 
     def _untrained(self, nbits: int) -> Codec:
         kind = Learned if self._d <= _MOST_LEARNED else Orthogonal
         encoder = kind(self._d, nbits, self._goal.seed)
-        estimator, center = "learned" if encoder.learns else "rho_sn", bool(self._nlist) and "lists"
-        return Codec(encoder, self._metric, estimator, center or True, self._nlist)
+        estimator, center = "learned" if encoder.learns else "rho_sn", bool(self.nlist) and "lists"
+        return Codec(encoder, self._metric, estimator, center or True, self.nlist)
 
     def _trained(self, nbits: int) -> Codec:
-        codec, trial = self._untrained(nbits), self._trial
-        held_out = trial.own if trial else []
+        codec = self._untrained(nbits)
 
         def train() -> Arrays:
-            rows = np.delete(np.arange(self._x.shape[0]), held_out)
-            sample = training.sample(self._x, codec, self._nlist, self._checkpoints.allocator, rows)
-            return training.trained(codec, sample).training()
+            return training.trained(codec, self._sample(codec)).training()
 
         return codec.with_training(self._checkpoints.once(_TRAINING.format(nbits), train))
 
-    def scan(self, codec: Codec, goal: float) -> Scan:
+    def _sample(self, codec: Codec) -> checks.Rows:
+        rows = np.delete(np.arange(self._x.shape[0]), self._trial.own if self._trial else [])
+        return training.sample(self._x, codec, codec.nlist, self._checkpoints.allocator, rows)
+
+    def scan(self, codec: Codec) -> Scan:
         """The lists that reach the goal without links, and the work of scanning them."""
         ceiling = self.ceiling(codec.encoder.nbits, codec.refine)
-        needed = min(goal / max(ceiling, 1e-9) + 0.005, 0.999)
+        needed = min(self._goal.recall / max(ceiling, 1e-9) + 0.005, 0.999)
         trial, n = self._trial, self._x.shape[0]
         truth = trial.rivals[: max(self._trial_rows // 2 // trial.k, 20), : trial.k]
         probed = nearest_lists(codec.model, codec.router, trial.queries[: len(truth)], codec.nlist)
@@ -163,7 +184,7 @@ class Chooser:
         homes = [lists.reshape(truth.shape) for lists in self._lists(codec, truth.ravel())]
         first = np.min([np.take_along_axis(places, lists, axis=1) for lists in homes], axis=0)
         some = np.arange(0, n, max(n // self._trial_rows, 1))
-        counts = np.bincount(np.concatenate(self._lists(codec, some)), minlength=self._nlist)
+        counts = np.bincount(np.concatenate(self._lists(codec, some)), minlength=codec.nlist)
         return scan_for(codec, probed, first, needed, counts * (self._goal.rows or n) / len(some))
 
     def _lists(self, codec: Codec, rows: np.ndarray) -> list[np.ndarray]:
@@ -184,6 +205,5 @@ def links_would_pay(codec: Codec, scan: float) -> bool:
     return scan > max(least, work(codec, 0))
 
 
-def filled(codec: Codec, batch: Arrays | None, checkpoints: Checkpoints = NO_CHECKPOINTS) -> State:
-    empty, edits = State.coded(codec, codec.new_store()), DirectEdits(checkpoints.allocator)
-    return changes.written(empty, edits, batch, checkpoints=checkpoints)
+def filled(codec: Codec, batch: Arrays | None, allocator: Allocator = IN_MEMORY) -> State:
+    return changes.written(State.coded(codec, codec.new_store()), DirectEdits(allocator), batch)

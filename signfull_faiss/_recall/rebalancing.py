@@ -56,7 +56,8 @@ def rebalanced(
     codec, store = state.fastscan.codec, state.table.store
     assert codec.centroids
     total = len(state.table) + (0 if coming is None else coming.shape[0])
-    wanted = max(min(ideal_lists(total), total // BLOCK), 1 + codec.spill)
+    wanted = ideal_lists(total, state.progress.has_long_lists)
+    wanted = max(min(wanted, total // BLOCK), 1 + codec.spill)
     usual, sizes = total / wanted, store.lists.live_sizes() / store.copies
     new_rows = _Sample(codec, coming, usual)
     expected = sizes + new_rows.step * np.bincount(new_rows.homes, minlength=len(sizes))

@@ -28,6 +28,7 @@ from signfull_faiss._runtime.growable import Edits
 from signfull_faiss._runtime.warn import warn
 from signfull_faiss._search.fastscan import linking
 from signfull_faiss._search.settings import Effort
+from signfull_faiss._storage import links
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import NO_ROWS, Table
 
@@ -178,7 +179,8 @@ def _measured(state: State, is_afresh: bool = False) -> State:
         return state.with_settings(link_gain=link_gain(trial.scan, best.effort))
     fits = engine.table.store.row_bytes + 4 * LINKS <= (goal.max_bytes or math.inf)
     if state.can_move_rows and fits and links_would_pay(engine.codec, trial.scan.work):
-        table = Table(engine.table.store.with_empty_links(LINKS, state.allocator), engine.table.ids)
+        store, ids = engine.table.store, engine.table.ids
+        table = Table(store.with_links(links.empty(ids.stored, LINKS, state.allocator)), ids)
         state = state.with_progress(unlinked=table.ids.stored)
         return replace(state, codec=replace(engine.codec, links=LINKS), table=table)
     return state

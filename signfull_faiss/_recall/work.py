@@ -1,6 +1,7 @@
 """What a query costs, counted from what it reads. The weights are about nanoseconds on one core.
 
 They are fixed, so that a busy or a different machine makes the same choices.
+`python -m bench work` compares them with the clock.
 """
 
 from typing import NamedTuple
@@ -10,6 +11,8 @@ import numpy as np
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._kernels.layout import BLOCK
 from signfull_faiss._search.settings import Effort
+
+_LONG_LIST = 192  # rows
 
 
 class Scan(NamedTuple):
@@ -30,14 +33,14 @@ def work(
 ) -> float:
     d, nbits = codec.encoder.d, codec.encoder.nbits
     return float(
-        4000
-        + nbits * d / 45
-        + blocks * (40 + nbits * 0.36)
-        + centroids * (20 + d / 16)
-        + rounds * 200
-        + candidates * 5
-        + estimated * (35 + nbits / 20)
-        + refined * (50 + nbits / 12 + d * codec.refine / 40)
+        3000
+        + nbits * d / 80
+        + blocks * (20 + nbits / 5)
+        + centroids * (16 + d / 16)
+        + rounds * 50
+        + candidates * 15
+        + estimated * (20 + nbits / 32)
+        + refined * (25 + nbits / 32 + d * codec.refine / 80)
     )
 
 
@@ -58,5 +61,7 @@ def link_gain(scan: Scan, with_links: Effort) -> int:
     return max(round(scan.nprobe / with_links.nprobe), 1)
 
 
-def ideal_lists(rows: int) -> int:
-    return int(6 * rows**0.5)
+def ideal_lists(rows: int, are_long: bool = False) -> int:
+    """Short lists suit rows in tight clusters. Otherwise long ones are quicker, up to a point."""
+    short = 6 * rows**0.5
+    return int(min(max(short / 4, rows / _LONG_LIST), short) if are_long else short)

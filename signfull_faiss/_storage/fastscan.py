@@ -133,9 +133,7 @@ class FastScan(Store):
         edits.defer(partial(link_back, writable.values, rows, edits.allocator))
         return changed(self, _links=writable)
 
-    def with_empty_links(self, width: int, allocator: Allocator) -> "FastScan":
-        links = allocator.empty((self.stored, width), np.int32)
-        links[:] = NO_LINK
+    def with_links(self, links: np.ndarray) -> "FastScan":
         return changed(self, _links=Growable(links))
 
     def take(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> Arrays:

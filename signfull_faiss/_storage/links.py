@@ -16,6 +16,12 @@ MOST_LINKS = 128
 _CHUNK = 2**14
 
 
+def empty(rows: int, width: int, allocator: Allocator) -> np.ndarray:
+    links = allocator.empty((rows, width), np.int32)
+    links[:] = NO_LINK
+    return links
+
+
 def chosen(
     near: np.ndarray, old_links: np.ndarray, allocator: Allocator, are_new: bool = True
 ) -> np.ndarray:

@@ -9,6 +9,7 @@ from signfull_faiss._kernels.layout import BLOCK, NO_LINK
 from signfull_faiss._runtime.arrays import Arrays, slices
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits, Edits
+from signfull_faiss._runtime.memory import Allocator
 from signfull_faiss._runtime.progress import progress
 from signfull_faiss._runtime.ranking import best_first
 from signfull_faiss._runtime.threads import in_threads
@@ -19,29 +20,44 @@ from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.table import Table
 
 _NEIGHBOURS_PER_LINK = 2
+_ALL_NEIGHBOURS = 36  # from which a trial chooses links of each width
 _NPROBE = 32
 _CHUNK = 128
 _LEAST_LEFT = 3 / 4  # of its links; a row with fewer is linked again
 
 
 def linked(
-    codec: Codec, table: Table, batch: Arrays, dropped: np.ndarray, checkpoints: Checkpoints
+    codec: Codec, table: Table, batch: Arrays, dropped: np.ndarray, allocator: Allocator
 ) -> Arrays:
     """The batch with its links, to the table's live rows and to each other."""
-    store, allocator = table.store, checkpoints.allocator
+    store = table.store
     new = Table(store.emptied()).updated(batch, None, dropped[:0], DirectEdits(allocator))
     sources = [(new, store.stored)] + [(table, 0)] * bool(store.stored)
-    near = _neighbours(codec, np.arange(len(new)), sources, checkpoints)
+    count = _NEIGHBOURS_PER_LINK * codec.links
+    near = _neighbours(codec, count, np.arange(len(new)), sources, Checkpoints(allocator))
     if len(dropped):  # an upsert's nearest row is often the one that it replaces
         near[np.isin(near, dropped)] = NO_LINK
     return batch | {"links": links.chosen(near, store.links, allocator)}
+
+
+def all_neighbours(codec: Codec, table: Table[FastScan], checkpoints: Checkpoints) -> np.ndarray:
+    """For a table with no links and no tombstones. They serve any table of the same rows."""
+    return _neighbours(codec, _ALL_NEIGHBOURS, np.arange(len(table)), [(table, 0)], checkpoints)
+
+
+def with_links(table: Table[FastScan], near: np.ndarray, width: int, allocator: Allocator) -> Table:
+    """From `all_neighbours`."""
+    chosen = links.chosen(near, links.empty(0, width, allocator), allocator)
+    links.link_back(chosen, np.arange(len(chosen)), allocator)
+    return Table(table.store.with_links(chosen), table.ids)
 
 
 def relinked(codec: Codec, table: Table[FastScan], rows: np.ndarray, edits: Edits) -> Table:
     """With new links for rows that are stored already."""
     if not len(rows):
         return table
-    near = _neighbours(codec, rows, [(table, 0)], Checkpoints(edits.allocator))
+    count = _NEIGHBOURS_PER_LINK * codec.links
+    near = _neighbours(codec, count, rows, [(table, 0)], Checkpoints(edits.allocator))
     new = links.chosen(near, table.store.links, edits.allocator, are_new=False)
     return Table(table.store.relinked(rows, new, edits), table.ids)
 
@@ -53,10 +69,13 @@ def poorly_linked(store: FastScan) -> np.ndarray:
 
 
 def _neighbours(
-    codec: Codec, rows: np.ndarray, sources: list[tuple[Table, int]], checkpoints: Checkpoints
+    codec: Codec,
+    count: int,
+    rows: np.ndarray,
+    sources: list[tuple[Table, int]],
+    checkpoints: Checkpoints,
 ) -> np.ndarray:
     """Nearest first, for rows of the first source. Each source has the number of its first row."""
-    count = _NEIGHBOURS_PER_LINK * codec.links
     k, home, first = count + 1, sources[0][0].store, sources[0][1]
     engines = [FastScanEngine(codec, table, Settings()) for table, _ in sources]
     calls = [one.trial_call(k, _NPROBE, k + k // 4, follows_links=False) for one in engines]
