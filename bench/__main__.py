@@ -12,6 +12,9 @@ from signfull_faiss._cli.measuring.report import markdown
 
 STUDIES = (
     "frontier",
+    "building",
+    "compiling",
+    "work",
     "bytes",
     "tuning",
     "streaming",

@@ -12,16 +12,15 @@ import signfull_faiss as sf
 from bench import frontier, released
 from bench.measure import Tables, race, threads
 
-_RELEASE = "7a21be2"
 _ROUNDS = 31
 
 
 def run() -> Tables:
     xb, xq, _ = frontier.unit_set("minilm")
-    earlier, queries = released.package(_RELEASE), list(xq[:, None])
+    earlier, queries = released.package(), list(xq[:, None])
     with tempfile.TemporaryDirectory() as folder:
         earlier.write_index(earlier.build_index(xb), path := Path(folder, "index"))
-        indexes = {"us": sf.read_index(path), f"{_RELEASE}, us": earlier.read_index(path)}
+        indexes = {"us": sf.read_index(path), f"{released.LAST}, us": earlier.read_index(path)}
     runners = {
         (calls, column): partial(_in_turn, searches, queries)
         for column, index in indexes.items()

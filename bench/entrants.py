@@ -49,9 +49,7 @@ class Entrant:
         timing = path.with_suffix(".seconds")
         if not path.exists():
             print(f"building {self.name} on {data}", file=sys.stderr)
-            path.parent.mkdir(parents=True, exist_ok=True)
-            timing.write_text(str(round(seconds(lambda: self.build(xb)))))
-            self.keep(data)
+            self.keep(data, seconds(lambda: self.build(xb)))
         self.build_seconds = int(timing.read_text()) if timing.exists() else None
         self.load(path)
         return sum(part.stat().st_size for part in (path.iterdir() if path.is_dir() else [path]))
@@ -59,9 +57,10 @@ class Entrant:
     def path(self, data: str) -> Path:
         return CACHE / "indexes" / data / re.sub(r"\W+", "-", self.name)
 
-    def keep(self, data: str) -> None:
+    def keep(self, data: str, build_seconds: float) -> None:
         path = self.path(data)
         path.parent.mkdir(parents=True, exist_ok=True)
+        path.with_suffix(".seconds").write_text(str(round(build_seconds)))
         self.save(path.with_suffix(".part"))
         path.with_suffix(".part").replace(path)
 

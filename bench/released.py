@@ -10,8 +10,10 @@ from types import ModuleType
 
 from bench.datasets import CACHE
 
+LAST = "7a21be2"
 
-def package(commit: str) -> ModuleType:
+
+def package(commit: str = LAST) -> ModuleType:
     name, folder = f"signfull_{commit}", CACHE / "released"
     if not (folder / name).exists():
         command = ["git", "archive", f"{commit}:signfull_faiss"]

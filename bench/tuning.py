@@ -1,30 +1,23 @@
 """Is `tuning` true? Its figure beside the recall of unseen queries, on many kinds of data."""
 
 import warnings
-from functools import partial
-from types import ModuleType
 
 import numpy as np
 
 import signfull_faiss as sf
-from bench import datasets, frontier, released
+from bench import datasets
 from bench.kinds import KINDS, Kind
-from bench.measure import Tables, race, threads
-from signfull_faiss._runtime.ranking import recall
+from bench.measure import Tables
 
 _GOALS, _K = (0.9, 0.95, 0.99), 10
 _ROWS_A_CALL = 1000
-_RELEASE = "7a21be2"
 _ASKED = 300  # real questions that an index is tuned on; the other 700 test it
 
 
 def run(*names: str) -> Tables:
-    others = {"questions": _questions, "cost": _cost}
-    for name in names or (*KINDS, *others):
-        yield (
-            f"tuning {name}",
-            others[name]() if name in others else _built_and_grown(KINDS[name]()),
-        )
+    for name in names or (*KINDS, "questions"):
+        rows = _questions() if name == "questions" else _built_and_grown(KINDS[name]())
+        yield f"tuning {name}", rows
 
 
 def _built_and_grown(kind: Kind) -> list[dict]:
@@ -58,33 +51,6 @@ def _questions() -> list[dict]:
         index.tune(xq[:_ASKED])
         rows.append({"goal": goal, "index": "tuned"} | _judged(index, xq[_ASKED:], exact))
     return rows
-
-
-def _cost() -> list[dict]:
-    """One query on what `build_index` returns, against a release that left no family out."""
-    packages, rows = {"today": sf, _RELEASE: released.package(_RELEASE)}, []
-    for name in ("minilm", "words"):
-        xb, xq, truth = frontier.unit_set(name)
-        indexes = {label: kept(package, label, name, xb) for label, package in packages.items()}
-        queries, row = list(xq[:, None]), {"data": name}
-        with threads(1):
-            times = race({n: partial(_singly, one, queries) for n, one in indexes.items()}, 41)
-        for label, index in indexes.items():
-            row[f"{label}, recall"] = round(recall(index.search(xq, _K)[1], truth[:, :_K]), 4)
-            row[f"{label}, us"] = round(1e6 * times[label] / len(xq), 1)
-        rows.append(row)
-    return rows
-
-
-def kept(package: ModuleType, label: str, name: str, xb: np.ndarray) -> sf.SignFullIndex:
-    if not (path := datasets.CACHE / f"{name}-{label}.signfull").exists():
-        package.write_index(package.build_index(xb), path)
-    return package.read_index(path)
-
-
-def _singly(index: sf.SignFullIndex, queries: list[np.ndarray]) -> None:
-    for query in queries:
-        index.search(query, _K)
 
 
 def _judged(index: sf.SignFullIndex, xq: np.ndarray, exact: np.ndarray) -> dict:

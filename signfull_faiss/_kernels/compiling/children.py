@@ -52,6 +52,7 @@ def compiled(wanted: Mapping[Target, Sequence[str]]) -> dict[str, bytes]:
 def _started(target: Target, kernels: Sequence[str], folder: Path) -> subprocess.Popen:
     environment = os.environ | target.environment
     environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
+    environment["NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING"] = "1"  # it slows type inference
     with open(folder / "log", "ab") as log:
         return subprocess.Popen(
             [sys.executable, "-P", "-m", _WORKER, folder, *kernels],

@@ -46,7 +46,8 @@ class _Whole(codegen.JITCodeLibrary):
         self.finalize()
 
     def _optimize_final_module(self) -> None:
-        passes, builder = self._codegen._module_pass_manager()
+        # Level 3 would take half as long again, for kernels that are no faster.
+        passes, builder = self._codegen._module_pass_manager(opt=2)
         passes.run(self._final_module, builder)
 
 

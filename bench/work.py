@@ -1,0 +1,33 @@
+"""Does counted work follow the clock? `build_index` chooses a layout and an effort by it."""
+
+import itertools
+from functools import partial
+
+import numpy as np
+
+from bench import entrants, frontier
+from bench.measure import Tables, race, threads
+from signfull_faiss._recall.work import work
+from signfull_faiss._search.fastscan.holdout import Holdout
+
+_K, _EFFORTS = 10, list(itertools.product((2, 8, 32), (12, 25, 60)))  # nprobe, candidates
+
+
+def run(*names: str) -> Tables:
+    rows = []
+    for name in names or frontier.SETS:
+        xb, xq, truth = frontier.unit_set(name)
+        (tuned := entrants.Tuned()).prepare(name, xb)
+        engine, queries = tuned.index._owner.state.fastscan, list(xq[:, None])
+        holdout = Holdout(engine, xq, truth[:, :0])
+        counted = [
+            work(engine.codec, **holdout.search(_K, *effort).counts, candidates=effort[1])
+            for effort in _EFFORTS
+        ]
+        points = [frontier.Point(tuned, _K, 0, *effort, 0) for effort in _EFFORTS]
+        with threads(1):
+            times = race({point: partial(point.singly, queries) for point in points}, pause=0)
+        ratios = 1e9 * np.array(list(times.values())) / len(xq) / counted
+        row = {"data": name, "ns for each unit of work": round(np.median(ratios), 2)}
+        rows.append(row | {"worst error": round(np.abs(ratios / np.median(ratios) - 1).max(), 2)})
+    yield "work", rows

@@ -1,0 +1,70 @@
+"""`build_index` builds several layouts of lists and links, and keeps the one with the least work."""
+
+import numpy as np
+import pytest
+from helpers import embeddings, loaded, overlap, saved, truth
+
+import signfull_faiss as sf
+from signfull_faiss._recall import layout, layout_trial, measuring
+
+pytestmark = pytest.mark.slow
+
+XB, XQ = embeddings(7000, 32), embeddings(1000, 32, seed=1)
+SHORT, LONG = 512, 128  # the counts of short lists, and of long ones, for so many rows
+
+
+@pytest.fixture(autouse=True)
+def tries_on_few_rows(monkeypatch):
+    monkeypatch.setattr(layout, "_FEWEST_FOR_TRIALS", 0)
+    monkeypatch.setattr(layout, "_LINKS_MAY_PAY", 0)
+    monkeypatch.setattr(layout, "work", lambda *_: 0)
+
+
+def favour(monkeypatch, nlist, links):
+    """Make one layout's work a hundredth. Returns the layouts that then get measured."""
+    work, tried = measuring.work, set()
+
+    def biased(codec, **counts):
+        tried.add(one := (codec.nlist, codec.links))
+        return work(codec, **counts) / (100 if one == (nlist, links) else 1)
+
+    monkeypatch.setattr(measuring, "work", biased)
+    return tried
+
+
+@pytest.mark.parametrize(("nlist", "links"), [(SHORT, 24), (LONG, 12), (LONG, 0)])
+def test_the_least_work_wins_and_reaches_the_goal_and_upkeep_keeps_its_lists(
+    monkeypatch, nlist, links
+):
+    tried = favour(monkeypatch, nlist, links)
+    index = loaded(saved(sf.build_index(XB)))
+    assert tried == {(lists, width) for lists in (SHORT, LONG) for width in (0, 12, 16, 24)}
+    assert (index.nlist, index.links) == (nlist, links)
+    assert overlap(index.search(XQ, 10)[1], truth(XB, XQ)) > 0.945
+    index.add(embeddings(2000, 32, seed=2))
+    assert 0.9 * nlist < index.nlist < 1.4 * nlist
+
+
+def test_every_layout_fits_the_bytes(monkeypatch):
+    most = sf.build_index(XB).code_size
+    sizes, tuned = [], layout_trial.LayoutTrial._tuned
+
+    def noted(trial, state):
+        sizes.append(state.table.store.row_bytes)
+        return tuned(trial, state)
+
+    monkeypatch.setattr(layout_trial.LayoutTrial, "_tuned", noted)
+    sf.build_index(XB, max_bytes=most + 30)
+    assert len(set(sizes)) > 1 and max(sizes) <= most + 30
+
+
+def test_the_same_input_gives_the_same_bytes_in_memory_and_on_disk(tmp_path):
+    with sf.build_index(XB, path=tmp_path / "index") as on_disk:
+        assert saved(on_disk) == saved(sf.build_index(XB))
+
+
+def test_a_growing_index_has_long_lists():
+    index, x = sf.SignFullIndex(32, recall=0.95), embeddings(16_000, 32)
+    for part in np.split(x, 4):
+        index.add(part)
+    assert 150 < index.nlist < 250  # short lists would number over 700
