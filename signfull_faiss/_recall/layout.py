@@ -32,7 +32,7 @@ _TRAINING = "training-{}"  # the checkpoint for a number of signs
 _TRIAL_ROWS, _TRIAL_VALUES = 10_000, 2**23  # the most that one trial encodes
 # By `refine`: the share of the allowed misses that the codes may take, before finer ones are used.
 # It is small where the next step costs few bytes. The rest of the misses are the search's.
-_CODES_SHARE = {0: 0.5, 2: 0.3, 4: 0.15, 5: 0.15, 6: 0.5, 8: 1}
+_CODES_SHARE = {0: 0.5, 2: 0.3, 4: 0.1, 5: 0.1, 6: 0.5, 8: 1}
 _WHILE_SMALL = 0.6  # of that share, for a growing index: its neighbours will get closer together
 # Its first rows may also be unusually easy. So a growing index allows for the recall that each
 # `refine` loses on ordinary embeddings, which may be this share of the allowed misses.

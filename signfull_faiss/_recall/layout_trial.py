@@ -49,7 +49,7 @@ class LayoutTrial:
 
     def _layouts(self, nbits: int, refine: int) -> Iterator[State]:
         """Rows are coded once for each set of lists. All the links come from one search."""
-        near, of_step = None, self._checkpoints.within(f"{nbits}-{refine}")
+        ranked, of_step = None, self._checkpoints.within(f"{nbits}-{refine}")
         for plain in self._chooser.codecs(nbits, refine):
             extras, checkpoints = self._chooser.extras(plain), of_step.within(str(plain.nlist))
             batch = encode(spilled := replace(plain, spill=extras.spill), self._x, checkpoints)
@@ -57,13 +57,13 @@ class LayoutTrial:
                 yield filled(spilled, batch, checkpoints.allocator)
             if extras.links:
                 state = filled(plain, batch, checkpoints.allocator)
-                if near is None:
-                    near = linking.all_neighbours(plain, state.table, of_step)
-                yield from (self._linked(state, near, width) for width in extras.links)
+                if ranked is None:
+                    ranked = linking.ranked_links(plain, state.table, max(extras.links), of_step)
+                yield from (self._linked(state, ranked[:, :width]) for width in extras.links)
 
-    def _linked(self, state: State, near: np.ndarray, width: int) -> State:
-        codec = replace(state.fastscan.codec, links=width)
-        table = linking.with_links(state.table, near, width, self._checkpoints.allocator)
+    def _linked(self, state: State, ranked: np.ndarray) -> State:
+        codec = replace(state.fastscan.codec, links=ranked.shape[1])
+        table = linking.with_links(state.table, ranked, self._checkpoints.allocator)
         return replace(state, codec=codec, table=table).with_settings(k_factor=codec.k_factor)
 
     def _tuned(self, state: State) -> Tried:

@@ -1,8 +1,8 @@
-"""`build_index` builds several layouts of lists and links, and keeps the one with the least work."""
+"""`build_index` builds several layouts of lists and links, and keeps the one of least work."""
 
 import numpy as np
 import pytest
-from helpers import embeddings, loaded, overlap, saved, truth
+from helpers import embeddings, loaded, overlap, saved, stored, truth
 
 import signfull_faiss as sf
 from signfull_faiss._recall import layout, layout_trial, measuring
@@ -39,7 +39,7 @@ def test_the_least_work_wins_and_reaches_the_goal_and_upkeep_keeps_its_lists(
     tried = favour(monkeypatch, nlist, links)
     index = loaded(saved(sf.build_index(XB)))
     assert tried == {(lists, width) for lists in (SHORT, LONG) for width in (0, 12, 16, 24)}
-    assert (index.nlist, index.links) == (nlist, links)
+    assert (index.nlist, stored(index).links.shape[1]) == (nlist, links)
     assert overlap(index.search(XQ, 10)[1], truth(XB, XQ)) > 0.945
     index.add(embeddings(2000, 32, seed=2))
     assert 0.9 * nlist < index.nlist < 1.4 * nlist

@@ -15,7 +15,6 @@ from signfull_faiss._kernels.search import records as reading
 from signfull_faiss._kernels.search.query import shared_base
 from signfull_faiss._kernels.search.routing import compute_bases
 from signfull_faiss._kernels.search.workspace import Work
-from signfull_faiss._kernels.simd import lanes
 
 _ROUND = 24  # candidates that are prefetched together
 _MARGIN = float32(0.4)  # the error margin of a cosine from signs alone is this / sqrt(nbits)
@@ -100,5 +99,5 @@ def keep_promising(
         count += (score > bar) & (row >= len(allowed.rows) or allowed.rows[uint32(row)])
     for row in work.rows[:count]:
         reading.prefetch_rest(records, row)
-        lanes.prefetch(stored.links[uint32(row)], 0)
+        reading.prefetch_links(stored.links, row)
     query.fresh = count

@@ -145,10 +145,11 @@ def _scan(call: Search, members: int) -> bool:
         _route_and_scan(call, members)
     else:
         scanning.scan_all(model, call.stored.blocks, call.allowed, request, call.scratch, members)
+    seeds = _seeds(request, call.stored.copies)
     for member in range(members):
         work = work_of(call.scratch, member)
-        heap.sort_beyond(work.found[: request.slots], _seeds(call))
-        if not candidates.from_slots(work.found[: _seeds(call)], call.stored, work):
+        heap.sort_beyond(work.found[: request.slots], seeds)
+        if not candidates.from_slots(work.found[:seeds], call.stored, work):
             return False
     return True
 
@@ -203,7 +204,7 @@ def _walk(call: Search, members: int, beam: int) -> None:
     model, router, stored, scratch = call.model, call.router, call.stored, call.scratch
     for member in range(members):
         work = work_of(scratch, member)
-        rest = work.found[_seeds(call) : call.request.slots]
+        rest = work.found[_seeds(call.request, stored.copies) : call.request.slots]
         bar = following.bar_for(model, call.request, work)
         following.take_runners_up(rest, model, stored, work, bar)
     while True:
@@ -229,10 +230,9 @@ def _walk(call: Search, members: int, beam: int) -> None:
 
 
 @step
-def _seeds(call: Search) -> int:
+def _seeds(request: Request, copies: int) -> int:
     """How many of the scan's best candidates are always refined."""
-    request = call.request
-    return min(request.beam * call.stored.copies, request.slots) if request.beam else request.slots
+    return min(request.beam * copies, request.slots) if request.beam else request.slots
 
 
 @step

@@ -30,6 +30,13 @@ def prefetch_rest(records: Records, row: int) -> None:
 
 
 @step
+def prefetch_links(links: np.ndarray, row: int) -> None:
+    """A row's links may lie across two cache lines."""
+    lanes.prefetch(links[uint32(row)], 0)
+    lanes.prefetch(links[uint32(row)], links.shape[1] - 1)
+
+
+@step
 def uses_fallback(records: Records, row: int) -> bool:
     return records.gain.shape[1] > 0 and records.gain[uint32(row), 0] == 0
 

@@ -64,7 +64,7 @@ def refine(
         heap.offer(best, key)
         if request.beam and score >= bar_for(model, request, work):
             query.queued = heap.push(work.queue, query.queued, key)
-            lanes.prefetch(stored.links[uint32(row)], 0)
+            reading.prefetch_links(stored.links, row)
     work.counts[0].refined += query.fresh
     query.fresh = 0
 

@@ -20,7 +20,7 @@ from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.table import Table
 
 _NEIGHBOURS_PER_LINK = 2
-_ALL_NEIGHBOURS = 36  # from which a trial chooses links of each width
+_MOST_RANKED = 36  # neighbours, in a trial of several widths
 _NPROBE = 32
 _CHUNK = 128
 _LEAST_LEFT = 3 / 4  # of its links; a row with fewer is linked again
@@ -40,16 +40,22 @@ def linked(
     return batch | {"links": links.chosen(near, store.links, allocator)}
 
 
-def all_neighbours(codec: Codec, table: Table[FastScan], checkpoints: Checkpoints) -> np.ndarray:
-    """For a table with no links and no tombstones. They serve any table of the same rows."""
-    return _neighbours(codec, _ALL_NEIGHBOURS, np.arange(len(table)), [(table, 0)], checkpoints)
+def ranked_links(codec: Codec, table: Table, width: int, checkpoints: Checkpoints) -> np.ndarray:
+    """Each row's links, best first, for a table with no links and no tombstones.
+
+    They serve any table of the same rows, and any smaller width.
+    """
+    count, allocator = min(_NEIGHBOURS_PER_LINK * width, _MOST_RANKED), checkpoints.allocator
+    near = _neighbours(codec, count, np.arange(len(table)), [(table, 0)], checkpoints)
+    return links.chosen(near, links.empty(0, width, allocator), allocator)
 
 
-def with_links(table: Table[FastScan], near: np.ndarray, width: int, allocator: Allocator) -> Table:
-    """From `all_neighbours`."""
-    chosen = links.chosen(near, links.empty(0, width, allocator), allocator)
-    links.link_back(chosen, np.arange(len(chosen)), allocator)
-    return Table(table.store.with_links(chosen), table.ids)
+def with_links(table: Table[FastScan], ranked: np.ndarray, allocator: Allocator) -> Table:
+    """From the first columns of `ranked_links`."""
+    own = allocator.empty(ranked.shape, np.int32)
+    own[:] = ranked
+    links.link_back(own, np.arange(len(own)), allocator)
+    return Table(table.store.with_links(own), table.ids)
 
 
 def relinked(codec: Codec, table: Table[FastScan], rows: np.ndarray, edits: Edits) -> Table:
