@@ -46,14 +46,18 @@ def build(
         ceiling = reached = chooser.ceiling(*step)
         if reached < goal.recall - 0.02:
             continue
-        state, best = layouts.fastest(*step)
+        state, best = layouts.best(*step)
         reached = best.recall.mean
         if best.reaches(goal.recall) or (step == steps[-1] and reached >= goal.recall):
             tuning = goal.report(best.recall, trial.k, len(trial.queries))
-            progress = Progress(tuning, max(ceiling, reached), has_ties=trial.has_ties)
             lists = state.fastscan.lists
-            are_long = goal.grows or lists < chooser.nlist
-            progress = replace(progress, measured_lists=lists, has_long_lists=are_long)
+            progress = Progress(
+                tuning,
+                max(ceiling, reached),
+                measured_lists=lists,
+                has_long_lists=goal.grows or lists < chooser.nlist,
+                has_ties=trial.has_ties,
+            )
             kept = None if queries is None else trial.queries[:KEPT_QUERIES].copy()
             state = state.with_settings(nprobe=0, tuned=best.effort, tuned_k=goal.k)
             return replace(state, goal=goal, progress=progress, queries=kept)

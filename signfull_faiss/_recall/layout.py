@@ -68,9 +68,9 @@ class Chooser:
         self._x, self._goal, self._trial, self._checkpoints = x, goal, trial, checkpoints
         self._metric, (n, self._d) = checks.metric(goal.metric), x.shape
         # One list can be split as the index grows, and costs a few bytes more than none.
-        self.nlist = usual_lists(goal.rows or n, goal.grows) or int(goal.max_bytes is None)
-        self.nlist, self._usual_bits = min(self.nlist, n - n // 2), usual_bits(self._d)
-        # Shards share one layout. A growing index has too few of its rows to choose by, and
+        lists = usual_lists(goal.rows or n, goal.grows) or int(goal.max_bytes is None)
+        self.nlist, self._usual_bits = min(lists, n - n // 2), usual_bits(self._d)
+        # Shards share one layout. A growing index's first rows may say little of the rest, so it
         # takes long lists, which most often win.
         self.tries_layouts = n >= _FEWEST_FOR_TRIALS and not (goal.rows or goal.grows)
         self._trial_rows = min(_TRIAL_ROWS, _TRIAL_VALUES // self._d)
@@ -144,8 +144,8 @@ class Chooser:
         if not codec.refine or most < _FEWEST_LINKS or scan < max(_LINKS_MAY_PAY, fixed):
             return Extras(spill=spills)
         widths = {min(width, most) for width in (_TRIED_LINKS if self.tries_layouts else [LINKS])}
-        may_lose = scan < _LINKS_ALWAYS_PAY
-        return Extras(may_lose, spills and may_lose, tuple(sorted(widths)))
+        links_may_lose = scan < _LINKS_ALWAYS_PAY
+        return Extras(links_may_lose, spills and links_may_lose, tuple(sorted(widths)))
 
     def code_size(self, nbits: int, refine: int, spill: bool = False) -> int:
         dtypes, nlist = self._untrained(8).dtypes, self.nlist

@@ -1,4 +1,4 @@
-"""Build each layout of lists, spill and links that might be the fastest, and keep the one that is.
+"""Build each layout of lists, spill and links that might be the best, and keep the one that is.
 
 Each is measured on all the rows, by the work that its searches are counted to do.
 """
@@ -6,6 +6,7 @@ Each is measured on all the rows, by the work that its searches are counted to d
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -43,9 +44,13 @@ class LayoutTrial:
         self._x, self._goal, self._trial = x, goal, trial
         self._chooser, self._checkpoints = chooser, checkpoints
 
-    def fastest(self, nbits: int, refine: int) -> Tried:
-        layouts = self._layouts(nbits, refine)
-        return min(map(self._tuned, layouts), key=self._cost)
+    def best(self, nbits: int, refine: int) -> Tried:
+        """Two at a time, so that a lone layout needs no cost."""
+        tried = map(self._tuned, self._layouts(nbits, refine))
+        state, best = reduce(partial(min, key=self._cost), tried)
+        if (codec := state.fastscan.codec).links:
+            state = state.with_settings(link_gain=link_gain(self._chooser.scan(codec), best.effort))
+        return Tried(state, best)
 
     def _layouts(self, nbits: int, refine: int) -> Iterator[State]:
         """Rows are coded once for each set of lists. All the links come from one search."""
@@ -71,11 +76,7 @@ class LayoutTrial:
         holdout = Holdout(engine, trial.queries, trial.held_out)
         recall_of = trial.without([hidden.rows for hidden in holdout.hidden]).recall
         search = measurer(holdout, trial.k, recall_of)
-        best = least_effort(search, trial.k, engine.lists, self._goal.recall)
-        if engine.codec.links:
-            gain = link_gain(self._chooser.scan(engine.codec), best.effort)
-            state = state.with_settings(link_gain=gain)
-        return Tried(state, best)
+        return Tried(state, least_effort(search, trial.k, engine.lists, self._goal.recall))
 
     def _cost(self, tried: Tried) -> tuple[bool, float]:
         state, best = tried
@@ -94,7 +95,7 @@ class LayoutTrial:
         x, goal, metric = self._x, self._goal, self._trial.metric
         shape = _BLENDED, _UNLIKE_QUERIES
         rows = np.random.default_rng(goal.seed).integers(x.shape[0], size=shape)
-        vectors = (metric.prepared(dense(checks.floats(x[own], metric, own)))[0] for own in rows)
+        vectors = (metric.prepared(dense(checks.floats(x[some], metric, some)))[0] for some in rows)
         blends = sum(one / _BLENDED for one in vectors)
         blends = np.where(np.any(blends, axis=1, keepdims=True), blends, np.float32(1))
         return Trial(x, blends, goal.k, metric, goal.seed, self._checkpoints.within("unlike"))

@@ -24,15 +24,15 @@ def neighbours(x: checks.Rows, queries: np.ndarray, count: int, metric: Metric) 
     # float32 distances are more precise near the origin.
     origin = np.median(queries, axis=0) * (is_l2 := metric.is_distance and not metric.normalises)
     centred, lengths = queries - origin, np.empty(x.shape[0], np.float32)
-    own = np.vecdot(centred, centred)[:, None] / 2 if is_l2 else np.float32(metric.scoring.shift)
+    shift = np.vecdot(centred, centred)[:, None] / 2 if is_l2 else np.float32(metric.scoring.shift)
 
     def by_products(part: slice, chunk: np.ndarray, bar: np.ndarray) -> Results:
         lengths[part], chunk = np.sqrt(np.vecdot(chunk, chunk)), chunk - origin
         scores = centred @ chunk.T
         if is_l2:
             scores -= np.vecdot(chunk, chunk) / 2
-        scores, rows = _above(scores, bar + own, count)
-        return scores - own, rows
+        scores, rows = _above(scores, bar + shift, count)
+        return scores - shift, rows
 
     scores, rows = _best_of_chunks(x, metric, by_products, count)
     if not metric.is_distance:

@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import time
 import tomllib
 import zipfile
 
@@ -114,12 +115,22 @@ def test_ctrl_c_stops_the_children_at_once_and_the_next_call_starts_again(packag
     interrupt = """import os, pytest, signal, unittest.mock
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     press = lambda text: signal.raise_signal(signal.SIGINT)
-    with unittest.mock.patch.object(compiling.children, "_say", press):
+    with unittest.mock.patch.object(compiling.children, "say", press):
         with pytest.raises(KeyboardInterrupt):
             polar(np.float32([[3, 4]]))
     with pytest.raises(ChildProcessError):
         os.waitpid(-1, os.WNOHANG)"""
     assert compiles(interrupt) == "child"
+
+
+def test_the_children_of_a_killed_process_end_and_leave_nothing(package, tmp_path):
+    (temporary := tmp_path / "temporary").mkdir()
+    kill = "import os; compiling.children.say = lambda text: os.kill(os.getpid(), 9)"
+    killed = subprocess.run(**python(POLAR.format(before=kill), TMPDIR=str(temporary)))
+    deadline = time.monotonic() + 60
+    while any(temporary.iterdir()) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert killed.returncode == -9 and not any(temporary.iterdir())
 
 
 def test_ctrl_c_waits_until_llvm_has_returned(package):
@@ -178,6 +189,9 @@ def test_numba_without_its_compiler_is_named():
         import pytest, helpers
         with pytest.raises(RuntimeError, match="NUMBA_DISABLE_JIT"):
             helpers.filled(store="FastScan")
+        from signfull_faiss._kernels.compiling import compile_missing, targets
+        with pytest.raises(RuntimeError, match="NUMBA_DISABLE_JIT"):
+            compile_missing([targets.chosen()])
     """
     run(code, NUMBA_DISABLE_JIT="1")
 

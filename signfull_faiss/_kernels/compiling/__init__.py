@@ -51,10 +51,7 @@ class Kernel:
     @cached_property
     def unchecked(self) -> Callable[..., Any]:
         """The machine code itself, for arguments whose types are known to be right."""
-        if numba.config.DISABLE_JIT:
-            raise RuntimeError(
-                "signfull_faiss's kernels run only when compiled: unset NUMBA_DISABLE_JIT"
-            )
+        _require_compiler()
         with _compiling:
             # An exception in one of LLVM's callbacks to Python can crash the process.
             for contents in self._files():
@@ -90,6 +87,7 @@ def every_kernel() -> dict[str, Kernel]:
 
 def compile_missing(wanted: Sequence[targets.Target]) -> dict[str, bytes]:
     """The files that no folder has yet, by name. They are saved where that is possible."""
+    _require_compiler()
     kernels, missing = every_kernel(), {}
     for target in wanted:
         if names := [n for n in kernels if not any(files.copies_of(files.file_name(n, target)))]:
@@ -104,8 +102,16 @@ def compile_missing(wanted: Sequence[targets.Target]) -> dict[str, bytes]:
 def _compiled_once() -> dict[str, bytes]:
     try:
         return compile_missing([targets.chosen()]) if files.folders() else {}
-    except (OSError, RuntimeError):
+    except (OSError, RuntimeError) as error:
+        children.say(f"signfull_faiss: compiling in this process, which is slower ({error})\n")
         return {}
+
+
+def _require_compiler() -> None:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "signfull_faiss's kernels run only when compiled: unset NUMBA_DISABLE_JIT"
+        )
 
 
 def checked(arrays: T) -> T:

@@ -40,7 +40,7 @@ def compiled(wanted: Mapping[Target, Sequence[str]]) -> dict[str, bytes]:
     def stop() -> None:
         for child in children:
             child.kill()
-            child.wait()
+            child.communicate()
 
     with tempfile.TemporaryDirectory(prefix="signfull-") as name:
         folder = Path(name)
@@ -56,7 +56,7 @@ def _started(target: Target, kernels: Sequence[str], folder: Path) -> subprocess
     with open(folder / "log", "ab") as log:
         return subprocess.Popen(
             [sys.executable, "-P", "-m", _WORKER, folder, *kernels],
-            stdin=subprocess.DEVNULL,
+            stdin=subprocess.PIPE,
             stdout=log,
             stderr=log,
             env=environment,
@@ -66,17 +66,17 @@ def _started(target: Target, kernels: Sequence[str], folder: Path) -> subprocess
 
 def _wait_for(children: list[subprocess.Popen], folder: Path, total: int) -> None:
     """One line on standard error, which gains a dot for each finished kernel."""
-    _say(f"signfull_faiss: compiling {total} kernels, which are then kept ")
+    say(f"signfull_faiss: compiling {total} kernels, which are then kept ")
     shown, are_running = 0, True
     while are_running:
         time.sleep(_PAUSE)
         are_running = None in [child.poll() for child in children]
         done = len(list(folder.glob("*.kernel")))
-        _say("." * (done - shown))
+        say("." * (done - shown))
         shown = done
-    _say("\n")
+    say("\n")
 
 
-def _say(text: str) -> None:
+def say(text: str) -> None:
     if sys.stderr and text:
         print(text, end="", file=sys.stderr, flush=True)

@@ -7,7 +7,9 @@ is whole, so each is optimised once. Nothing that is compiled in this process ca
 
 import gc
 import os
+import shutil
 import sys
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -75,7 +77,15 @@ def _is_claimed_by_us(path: Path) -> bool:
     return True
 
 
+def _end_with_the_parent(folder: Path) -> None:
+    """It holds our standard input open, and cannot clean up if it is killed."""
+    os.read(0, 1)
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(1)
+
+
 def main(folder: Path, names: list[str]) -> None:
+    threading.Thread(target=_end_with_the_parent, args=[folder], daemon=True).start()
     gc.disable()  # it would take a fifth of the time
     context, kernels = registry.cpu_target.target_context, every_kernel()
     context.refresh()  # Numba's own runtime is compiled in the usual way

@@ -20,7 +20,7 @@ from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.table import Table
 
 _NEIGHBOURS_PER_LINK = 2
-_MOST_RANKED = 36  # neighbours, in a trial of several widths
+_MOST_RANKED = 36  # neighbours of a row, in `ranked_links`: finding more would slow a build
 _NPROBE = 32
 _CHUNK = 128
 _LEAST_LEFT = 3 / 4  # of its links; a row with fewer is linked again
@@ -52,10 +52,10 @@ def ranked_links(codec: Codec, table: Table, width: int, checkpoints: Checkpoint
 
 def with_links(table: Table[FastScan], ranked: np.ndarray, allocator: Allocator) -> Table:
     """From the first columns of `ranked_links`."""
-    own = allocator.empty(ranked.shape, np.int32)
-    own[:] = ranked
-    links.link_back(own, np.arange(len(own)), allocator)
-    return Table(table.store.with_links(own), table.ids)
+    chosen = allocator.empty(ranked.shape, np.int32)
+    chosen[:] = ranked
+    links.link_back(chosen, np.arange(len(chosen)), allocator)
+    return Table(table.store.with_links(chosen), table.ids)
 
 
 def relinked(codec: Codec, table: Table[FastScan], rows: np.ndarray, edits: Edits) -> Table:
