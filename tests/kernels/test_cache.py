@@ -139,7 +139,9 @@ def test_ctrl_c_waits_until_llvm_has_returned(package):
         import signal, sys, numpy as np, pytest
         from numba.core import event
         from signfull_faiss._kernels.coding.vectors import polar
-        sys.executable, locks = "some-server", []
+        from signfull_faiss._kernels.compiling import targets
+        own = targets.of_numba()  # asking for it takes LLVM's lock too
+        sys.executable, locks, targets.of_numba = "some-server", [], lambda: own
         signal.signal(signal.SIGINT, signal.default_int_handler)
         class Impatient(event.Listener):
             on_start = on_end = lambda self, _: locks.append(signal.raise_signal(signal.SIGINT))

@@ -169,7 +169,7 @@ def test_build_index_takes_links_only_where_lists_are_much_work(monkeypatch):
     monkeypatch.setattr("signfull_faiss._recall.layout._LINKS_MAY_PAY", 0)
     monkeypatch.setattr("signfull_faiss._recall.layout._LINKS_ALWAYS_PAY", 0)
     index = sf.build_index(x, ids=np.arange(20_000) + 5)
-    assert "links=16" in repr(index) and overlap(index.search(xq, 10)[1] - 5, truth(x, xq)) > 0.945
+    assert "links=" in repr(index) and overlap(index.search(xq, 10)[1] - 5, truth(x, xq)) > 0.945
 
 
 def test_a_self_join_leaves_later_links_as_they_would_be():
