@@ -98,7 +98,7 @@ def dot(matrix: Matrix, part: int, row: int, work: Work) -> float:
 def shared_base(model: Model, work: Work) -> float:
     """The part of the formula's `base` that is the same for every row.
 
-    With list centroids the query's squared length is in each list's part; see `routing.base_of`.
+    With list centroids the query's squared length is in each list's part; see `compute_bases`.
     """
     query, norm_weight = work.query[0], model.scoring.norm_weight * (not model.list_centred)
     return query.base - norm_weight * float64(query.length) * query.length
