@@ -100,8 +100,8 @@ def test_a_tiers_kernels_load_on_another_model(package):
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_child_that_is_forked_in_mid_compilation_answers(package):
     fork = """import os, signal, threading
-    started, say = threading.Event(), compiling.children._say
-    compiling.children._say = lambda text: started.set()
+    started, say = threading.Event(), compiling.children.say
+    compiling.children.say = lambda text: started.set()
     threading.Thread(target=polar, args=[np.float32([[3, 4]])]).start()
     started.wait()
     if not os.fork():
