@@ -65,6 +65,8 @@ def _frontier() -> None:
             [r for r in rows if (r["family"], r["goal"]) == (family, goal)] for goal in _GOALS
         )
         best = [min(some, key=lambda row: row["one query, us"]) for some in by_goal if some]
+        if not best:
+            continue
         sizes = sorted({row["bytes"] for row in best})
         span = " to ".join(f"{size:,}" for size in sorted({sizes[0], sizes[-1]}))
         label = f"{family}, {span} bytes"

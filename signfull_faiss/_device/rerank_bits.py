@@ -15,6 +15,7 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import as_array
 from signfull_faiss._inputs.metrics import FLT_MAX
 from signfull_faiss._runtime.arrays import padded, slices
+from signfull_faiss._runtime.ranking import best_first
 from signfull_faiss._runtime.threads import require_jax
 from signfull_faiss._search.scoring import likelihood
 from signfull_faiss._search.scoring.model import polar
@@ -153,8 +154,7 @@ def _best_on_host(scores: np.ndarray, counts: Any, k: int) -> tuple[np.ndarray, 
         scores[np.arange(scores.shape[1]) >= counts[:, None]] = -FLT_MAX
     if scores.shape[1] < k:
         scores = np.pad(scores, ((0, 0), (0, k - scores.shape[1])), constant_values=-FLT_MAX)
-    places = (-scores).argsort(axis=1, kind="stable")[:, :k].copy()
-    values = scores[np.arange(len(scores))[:, None], places]
+    values, places = best_first(scores, np.arange(scores.shape[1]), k)
     places[values == -FLT_MAX] = -1
     return values, places
 
