@@ -7,7 +7,7 @@ import numpy as np
 
 import signfull_faiss as sf
 from bench import entrants, frontier, released
-from bench.measure import Tables, race, threads
+from bench.measure import Tables, race, singly, threads
 from signfull_faiss._cli.measuring.harness import seconds
 from signfull_faiss._runtime.ranking import recall
 
@@ -24,7 +24,7 @@ def run(*names: str) -> Tables:
         tuned.keep(name, taken)  # which saves `frontier` a build
         queries = list(xq[:, None])
         with threads(1):
-            times = race({n: partial(_singly, one, queries) for n, (one, _) in built.items()}, 41)
+            times = race({n: partial(singly, one, queries) for n, (one, _) in built.items()}, 41)
         rows = [
             {
                 "package": label,
@@ -46,8 +46,3 @@ def _built(package: ModuleType, xb: np.ndarray) -> tuple[sf.SignFullIndex, float
     made = []
     taken = seconds(lambda: made.append(package.build_index(xb)))
     return made[0], taken
-
-
-def _singly(index: sf.SignFullIndex, queries: list[np.ndarray]) -> None:
-    for query in queries:
-        index.search(query, _K)

@@ -54,6 +54,11 @@ def threads(count: int) -> Iterator[None]:
     faiss.omp_set_num_threads(before)
 
 
+def singly(index: Any, queries: Sequence[np.ndarray], k: int = 10) -> None:
+    for query in queries:
+        index.search(query, k)
+
+
 def race(
     runners: Mapping[T, Callable[[], Any]], rounds: int = 7, pause: float = 0.05
 ) -> dict[T, float]:

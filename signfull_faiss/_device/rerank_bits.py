@@ -21,6 +21,7 @@ from signfull_faiss._search.scoring import likelihood
 from signfull_faiss._search.scoring.model import polar
 
 _LEAST_WIDTH, _FEW_BYTES = 64, 2**15
+_UNROLLED = 64  # bytes; more would only slow compiling
 _MOST_BITS = 2**25  # that one call scores; the MLE holds a float for each
 
 
@@ -221,8 +222,16 @@ def mismatch_by_table(masks: np.ndarray, y: Array, bits: Array) -> Array:
     is_set = np.arange(256, dtype=np.uint8) & masks[:, None] != 0
     sides = jnp.concatenate([jnp.maximum(y, 0), jnp.maximum(-y, 0)], axis=-1)
     tables = sides @ np.vstack([~is_set, is_set]).astype(np.float32)
-    places = bits.swapaxes(-1, -2).astype(jnp.int32)
-    return jnp.take_along_axis(tables, places, axis=-1, mode="promise_in_bounds").sum(axis=-2)
+
+    def looked_up(byte: Any) -> Array:
+        places = bits[..., byte].astype(jnp.int32)
+        return jnp.take_along_axis(tables[..., byte, :], places, -1, mode="promise_in_bounds")
+
+    def added(byte: Any, sums: Array) -> Array:
+        return sums + looked_up(byte)
+
+    # XLA fuses the unrolled steps. One gather of all the bytes would be written out to memory.
+    return jax.lax.fori_loop(1, bits.shape[-1], added, looked_up(0), unroll=_UNROLLED)
 
 
 def mismatch_by_bit(masks: np.ndarray, y: Array, bits: Array) -> Array:

@@ -210,6 +210,24 @@ def test_ctrl_c_at_any_line_keeps_an_id_map_in_step(call):
     assert set(map(tuple, seen)) == {tuple(before), tuple(after)}
 
 
+@pytest.mark.parametrize(
+    "change",
+    [lambda index, x: index.remove_ids([0, 7]), lambda index, x: index.add_with_ids(x, [999])],
+)
+def test_a_change_in_the_middle_of_a_search_gives_no_wrong_id(change, monkeypatch):
+    xb, xq = np.split(embeddings(21, 32), [20])
+    index = faiss.index_factory(32, "IDMap,SignFull")
+    index.add_with_ids(xb, 7 * np.arange(20))
+
+    def search(inner, *arguments):
+        monkeypatch.undo()
+        change(index, xq)
+        return inner.search(*arguments)
+
+    monkeypatch.setattr(sf.SignFullIndex, "search", search)
+    np.testing.assert_array_equal(index.search(xq, 5)[1], index.search(xq, 5)[1])
+
+
 @pytest.mark.slow
 def test_wrappers_over_an_index_that_has_trained_itself():
     xb, xq = np.split(embeddings(13_100, 32), [13_000])

@@ -100,13 +100,13 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
             other.lock.exclusive(partial(other._change, _holding(NO_ROWS), merge))
 
     def search(self, x: Any, k: int, *, params: Any = None, D: Any = None, I: Any = None) -> Any:
-        if params is None and D is None and I is None and type(x) is np.ndarray:
-            with self.lock.own():  # the usual call takes the shortest way
-                if not self.lock.is_shut:
-                    values, rows = self._index.search(x, k)
-                    if len(rows) == 1 and rows.item(-1) >= 0:  # then no row is -1
-                        return values, self._ids.fixed[rows]  # type: ignore[index]
-                    return values, self._ids.of(rows)
+        # The usual call takes no lock. A change replaces `_ids` before it touches the rows.
+        ids, is_plain = self._ids, params is None and D is None and I is None
+        if is_plain and type(x) is np.ndarray and not self.lock.is_shut:
+            values, rows = self._index.search(x, k)
+            if self._ids is ids:
+                is_full = len(rows) == 1 and rows.item(-1) >= 0  # then no row is -1
+                return values, _values(ids).take(rows) if is_full else ids.of(rows)
         return super().search(x, k, params=params, D=D, I=I)
 
     def _start(self, index: Any, ids: np.ndarray) -> None:

@@ -19,8 +19,10 @@ def arranged(builder: ir.IRBuilder, shorts: ir.Value) -> ir.Value:
 
 def dot_bytes(builder: ir.IRBuilder, values: ir.Value, arranged: ir.Value) -> ir.Value:
     pairs = builder.bitcast(values, kind := vector_of(16, 32))
-    split = builder.and_(pairs, kind(255)), builder.lshr(pairs, kind(8))
-    return builder.add(*map(_pair_products, [builder] * 2, split, halves(builder, arranged)))
+    for_even, for_odd = halves(builder, arranged)
+    even = _pair_products(builder, builder.and_(pairs, kind(255)), for_even)
+    odd = _pair_products(builder, builder.lshr(pairs, kind(8)), for_odd)
+    return builder.add(even, odd)
 
 
 def _pair_products(builder: ir.IRBuilder, first: ir.Value, second: ir.Value) -> ir.Value:
