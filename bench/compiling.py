@@ -8,15 +8,16 @@ import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 
 import signfull_faiss as sf
 from bench import datasets, released
-from bench.measure import Tables
+from bench.measure import Tables, table
 from signfull_faiss._cli.measuring.harness import seconds
 
-_ROWS, _ROUNDS = 8000, 5
+_ROWS, _ROUNDS = 8000, 3
 _USE = """
 x = np.load("x.npy")
 index = sf.build_index(x, ids=np.arange(len(x)))
@@ -33,21 +34,23 @@ _ANSWER = 'sf.open_index("index").search(np.ones((1, 384)), 10)'
 
 
 def run() -> Tables:
-    rows, x = [], datasets.load("minilm")[0][:_ROWS]
-    for label, package in (("today", sf), (released.LAST, released.package())):
-        with tempfile.TemporaryDirectory() as name:
-            folder, source = Path(name), Path(package.__file__).parent
-            np.save(folder / "x.npy", x)
-            without_kernels = shutil.ignore_patterns("compiled", "__pycache__")
-            shutil.copytree(source, folder / source.name, ignore=without_kernels)
-            program = partial(_times, folder, source.name)
-            program("")  # so that Python's own compiling is not counted
-            (cold, cold_processor), (warm, warm_processor) = program(_USE), program(_USE)
-            answers = [program(_ANSWER)[0] for _ in range(_ROUNDS)]
-        row = {"package": label, "compiling, processor s": round(cold_processor - warm_processor)}
-        row["compiling, s"] = round(cold - warm)
-        rows.append(row | {"first answer, s": round(np.median(answers), 2)})
-    yield "compiling", rows
+    packages, x = {"today": sf, released.LAST: released.package()}, datasets.load("minilm")[0]
+    rounds = [{n: _round(one, x[:_ROWS]) for n, one in packages.items()} for _ in range(_ROUNDS)]
+    medians = {n: np.median([one[n] for one in rounds], axis=0).round(1) for n in packages}
+    header = "package", "compiling, processor s", "compiling, s", "first answer, s"
+    yield "compiling", table(header, ([label, *times] for label, times in medians.items()))
+
+
+def _round(package: ModuleType, x: np.ndarray) -> tuple[float, float, float]:
+    with tempfile.TemporaryDirectory() as name:
+        folder, source = Path(name), Path(package.__file__).parent
+        np.save(folder / "x.npy", x)
+        without_kernels = shutil.ignore_patterns("compiled", "__pycache__")
+        shutil.copytree(source, folder / source.name, ignore=without_kernels)
+        program = partial(_times, folder, source.name)
+        program("")  # so that Python's own compiling is not counted
+        (cold, cold_processor), (warm, warm_processor) = program(_USE), program(_USE)
+        return cold_processor - warm_processor, cold - warm, program(_ANSWER)[0]
 
 
 def _times(folder: Path, package: str, code: str) -> tuple[float, float]:

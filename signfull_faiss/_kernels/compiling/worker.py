@@ -16,6 +16,7 @@ from typing import Any
 
 from numba.core import codegen, registry
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.targetconfig import TargetConfig
 
 from signfull_faiss._kernels.compiling import Kernel, every_kernel, files, targets
 
@@ -41,7 +42,7 @@ class _Whole(codegen.JITCodeLibrary):
         self.enable_object_caching()
         self._final_module = module = kernel._final_module
         for library in reversed(list(_callees_first(kernel, set()))[:-1]):
-            module.link_in(library._get_module_for_linking(), preserve=True)
+            module.link_in(library._final_module, preserve=True)
         for function in module.functions:  # so that LLVM may drop the arguments that go unused
             if not function.is_declaration and function.name != entry:
                 function.linkage = "internal"
@@ -49,8 +50,8 @@ class _Whole(codegen.JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         # Level 3 would take half as long again, for kernels that are no faster.
-        passes, builder = self._codegen._module_pass_manager(opt=2)
-        passes.run(self._final_module, builder)
+        builder = self._codegen._pass_builder(opt=2)
+        builder.getModulePassManager().run(self._final_module, builder)
 
 
 def _callees_first(library: Any, seen: set[Any]) -> Iterator[Any]:
@@ -87,6 +88,8 @@ def _end_with_the_parent(folder: Path) -> None:
 def main(folder: Path, names: list[str]) -> None:
     threading.Thread(target=_end_with_the_parent, args=[folder], daemon=True).start()
     gc.disable()  # it would take a fifth of the time
+    # Numba compares its flags at every look-up of a function, and builds two dicts to do so.
+    TargetConfig.values = lambda flags: flags._values
     context, kernels = registry.cpu_target.target_context, every_kernel()
     context.refresh()  # Numba's own runtime is compiled in the usual way
     context.codegen()._library_class = _Unoptimised
