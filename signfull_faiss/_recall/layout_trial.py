@@ -30,6 +30,9 @@ _UNLIKE_QUERIES, _BLENDED = 500, 3  # each such query is the mean of so many ran
 _WORK_FOR_MISSES = 0.6  # to halve a search's misses takes about 2**0.6 times the work
 # The weights of those queries' work, and of an index's bytes, in a geometric mean with its work.
 _UNLIKE_WEIGHT, _BYTES_WEIGHT = 1 / 3, 1 / 4
+# Real questions probe more lists than those queries do, and lose more to short lists. So without
+# real queries, four times the lists must save about a tenth of the work.
+_LISTS_WEIGHT = 0.07
 
 
 class Tried(NamedTuple):
@@ -87,6 +90,7 @@ class LayoutTrial:
             other = measure(holdout, unlike.k, unlike.recall, best.effort)
             misses = max(1 - other.recall.mean, 1 - self._goal.recall, 1e-3)
             cost += _UNLIKE_WEIGHT * math.log(other.work * misses**_WORK_FOR_MISSES / best.work)
+            cost += _LISTS_WEIGHT * math.log(state.fastscan.lists)
         return not best.reaches(self._goal.recall), cost
 
     @cached_property
