@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -14,8 +14,9 @@ import numpy as np
 from signfull_faiss._documents import conditions, keywords, schema, serializing, tables
 from signfull_faiss._documents.bm25 import Ranking
 from signfull_faiss._documents.cache import Cache
-from signfull_faiss._documents.conditions import EVERY, Condition, require_no_blank
+from signfull_faiss._documents.conditions import EVERY, Condition, Field, require_no_blank
 from signfull_faiss._documents.database import FILE, Database
+from signfull_faiss._documents.grouping import best_of_each
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._documents.upkeep import Upkeep
 from signfull_faiss._inputs import checks
@@ -163,22 +164,37 @@ class Collection:
         )
 
     def search(
-        self, vector: Any, k: int, which: Which | None = None, vectors: bool = False
+        self,
+        vector: Any,
+        k: int,
+        which: Which | None = None,
+        vectors: bool = False,
+        group_by: Field | None = None,
     ) -> list[Hit]:
-        """The nearest documents, best first, with exact scores."""
+        """The nearest documents, best first, with exact scores. See `grouping` for `group_by`."""
 
         def search(connection: Connection, state: dict[str, Any], cache: Cache | None) -> list[Hit]:
-            ranking = self._nearest(connection, state, cache, vector, k, which)
+            rank = partial(self._nearest, connection, state, cache, vector, which=which)
+            ranking = best_of_each(connection, rank, _count(k), group_by)[0]
             return _hits(connection, ranking, vectors, self.metric)
 
         return self._upkeep.read(search)
 
     def search_keywords(
-        self, text: str, k: int, which: Which | None = None, vectors: bool = False
+        self,
+        text: str,
+        k: int,
+        which: Which | None = None,
+        vectors: bool = False,
+        group_by: Field | None = None,
     ) -> list[Hit]:
-        return self._database.read(
-            lambda connection: _hits(connection, _by_keywords(connection, text, k, which), vectors)
-        )
+        def search(connection: Connection) -> list[Hit]:
+            rank = partial(_by_keywords, connection, text, which=which)
+            return _hits(
+                connection, best_of_each(connection, rank, _count(k), group_by)[0], vectors
+            )
+
+        return self._database.read(search)
 
     def search_both(
         self,
@@ -189,10 +205,12 @@ class Collection:
         vectors: bool = False,
         weight: float = 0.5,
         depths: tuple[int | None, int | None] = (None, None),
+        group_by: Field | None = None,
     ) -> list[Hit]:
         """Fused by reciprocal rank; a document that is first on both sides scores 1.
 
         `weight` is the share of the vector's side. `depths` are its count and the keywords'.
+        With `group_by` the groups are fused, and each gives the document that earned it the most.
         """
         if not 0 <= checks.number("the weight of the vectors", weight) <= 1:
             raise ValueError(f"expected a weight from 0 to 1, got {weight}")
@@ -200,14 +218,21 @@ class Collection:
 
         def search(connection: Connection, state: dict[str, Any], cache: Cache | None) -> list[Hit]:
             sides = (
-                (weight, self._nearest(connection, state, cache, vector, near, which)[0]),
-                (1 - weight, _by_keywords(connection, text, worded, which)[0]),
+                (
+                    weight,
+                    partial(self._nearest, connection, state, cache, vector, which=which),
+                    near,
+                ),
+                (1 - weight, partial(_by_keywords, connection, text, which=which), worded),
             )
             fused: Any = Counter()
-            for share, rows in sides:
-                for rank, row in enumerate(rows.tolist() if share else (), start=1):
-                    fused[row] += share * (_FUSION + 1) / (_FUSION + rank)
-            best = dict(fused.most_common(_count(k)))
+            earners = defaultdict(list)  # for each group, what each side gave it, and for which row
+            for share, rank, depth in sides:
+                (rows, _), groups = best_of_each(connection, rank, depth, group_by)
+                for place, group in enumerate(groups if share else ()):
+                    fused[group] += (earned := share * (_FUSION + 1) / (_FUSION + place + 1))
+                    earners[group].append((earned, rows[place]))
+            best = {max(earners[group])[1]: score for group, score in fused.most_common(_count(k))}
             ranking = np.array(list(best), np.int64), np.array(list(best.values()))
             return _hits(connection, ranking, vectors)
 

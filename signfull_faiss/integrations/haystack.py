@@ -10,6 +10,7 @@ from scipy.special import expit
 
 from signfull_faiss._documents import conditions
 from signfull_faiss._documents.collection import Collection, DuplicateId, Hit
+from signfull_faiss._documents.grouping import field_named
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss.integrations._haystack_filters import EXTRAS, Filters, condition, for_change
 from signfull_faiss.integrations._maintenance import MaintenanceMixin
@@ -137,15 +138,19 @@ class _Retriever:
         scale_score: bool = False,
         return_embedding: bool = False,
         filter_policy: FilterPolicy | str = FilterPolicy.REPLACE,
+        group_by: str | None = None,
     ) -> None:
+        """With `group_by="meta.source_id"`, only the best document for each value is returned."""
         if not isinstance(document_store, SignFullDocumentStore):
             raise TypeError(f"expected a SignFullDocumentStore, got {document_store!r}")
         self.document_store, self.filters, self.top_k = document_store, filters, top_k
         self.scale_score, self.return_embedding = scale_score, return_embedding
-        self.filter_policy = FilterPolicy(filter_policy)
+        self.filter_policy, self.group_by = FilterPolicy(filter_policy), group_by
+        self._field()
 
     def to_dict(self) -> dict[str, Any]:
-        names = ("filters", "top_k", "scale_score", "return_embedding")
+        names: tuple[str, ...] = ("filters", "top_k", "scale_score", "return_embedding")
+        names += ("group_by",) * bool(self.group_by)
         return default_to_dict(
             self,
             document_store=self.document_store.to_dict(),
@@ -164,9 +169,13 @@ class _Retriever:
         filters = apply_filter_policy(self.filter_policy, self.filters, filters)
         k, which = self.top_k if top_k is None else top_k, condition(filters) if filters else None
         find = getattr(self.document_store._documents, search)
-        hits = find(*query, k, which, self.return_embedding)
+        hits = find(*query, k, which, self.return_embedding, group_by=self._field())
         scores = (self._scaled(hit) if self.scale_score else hit.similarity for hit in hits)
         return {"documents": list(map(_document, (hit.stored for hit in hits), scores))}
+
+    def _field(self) -> conditions.Field | None:
+        name = self.group_by
+        return field_named(name.removeprefix("meta.") if isinstance(name, str) else name)
 
     def _scaled(self, hit: Hit) -> float:
         return hit.relevance

@@ -12,6 +12,7 @@ from langchain_core.vectorstores.utils import maximal_marginal_relevance
 
 from signfull_faiss._documents import conditions
 from signfull_faiss._documents.collection import Collection, Hit
+from signfull_faiss._documents.grouping import field_named
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._inputs import checks
 from signfull_faiss.integrations._langchain_filters import condition
@@ -37,7 +38,8 @@ class SignFullStore(MaintenanceMixin, VectorStore):
 
     Scores are the exact cosine, inner product or squared distance, and relevance runs from 0 to 1.
     Searches take a `filter` as LangChain's FAISS store does: a dictionary, or a function of
-    metadata. It applies before the search, so only MMR needs `fetch_k`.
+    metadata. It applies before the search, so only MMR needs `fetch_k`. With `group_by="source"`,
+    a search returns only the best document for each value of that field.
     """
 
     def __init__(
@@ -126,12 +128,18 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         super().tune(queries)
 
     def hybrid_search(
-        self, query: str, k: int = 4, filter: Any = None, **kwargs: Any
+        self,
+        query: str,
+        k: int = 4,
+        filter: Any = None,
+        *,
+        group_by: str | None = None,
+        **kwargs: Any,
     ) -> list[Document]:
         """Search by keywords and by embedding, and fuse the results by reciprocal rank."""
         _no_others("hybrid_search", kwargs)
         vector, which = self._embedding.embed_query(query), _narrowing(filter)
-        hits = self._documents.search_both(query, vector, k, which)
+        hits = self._documents.search_both(query, vector, k, which, group_by=field_named(group_by))
         return [_document(hit.stored) for hit in hits]
 
     def as_retriever(self, **kwargs: Any) -> VectorStoreRetriever:
@@ -224,10 +232,11 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         filter: Any = None,
         score_threshold: Any = None,
         vectors: bool = False,
+        group_by: str | None = None,
         **kwargs: Any,
     ) -> list[Hit]:
         _no_others("a search", kwargs)
-        hits = self._documents.search(vector, k, _narrowing(filter), vectors)
+        hits = self._documents.search(vector, k, _narrowing(filter), vectors, field_named(group_by))
         if score_threshold is None:
             return hits
         sign = self._documents.metric.sign

@@ -21,6 +21,7 @@ from llama_index.core.vector_stores.utils import metadata_dict_to_node, node_to_
 from signfull_faiss._documents import conditions
 from signfull_faiss._documents.collection import Collection, Hit
 from signfull_faiss._documents.conditions import all_of, negated, one_of
+from signfull_faiss._documents.grouping import field_named
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._inputs import checks
 from signfull_faiss.integrations import _llama_index_folders as folders
@@ -163,23 +164,33 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         return self._documents.count(selection(None, filter) or conditions.EVERY)
 
     def query(self, query: VectorStoreQuery, **kwargs: Any) -> VectorStoreQueryResult:
-        """The modes are default, mmr, hybrid, and text_search or sparse for keywords alone."""
+        """The modes are default, mmr, hybrid, and text_search or sparse for keywords alone.
+
+        With `vector_store_kwargs={"group_by": "ref_doc_id"}`, or a field of the metadata, only the
+        best node for each value is returned.
+        """
         mode = getattr(query.mode, "value", query.mode)
         vector, text, k = query.query_embedding, query.query_str, query.similarity_top_k
         checks.choice("the mode", mode, _NEEDS)
         if missing := [name for name in _NEEDS[mode] if getattr(query, name) is None]:
             raise ValueError(f"the mode {mode} needs a {missing[0]}")
         which = selection(self._asked_ids(query), query.filters, query.doc_ids or None)
+        name = kwargs.get("group_by")
+        field = conditions.SOURCE if name == "ref_doc_id" else field_named(name)
         if mode == "default":
-            hits = self._documents.search(vector, k, which)
+            hits = self._documents.search(vector, k, which, group_by=field)
         elif mode == "mmr":
-            hits = self._varied(query, which, kwargs.get("mmr_threshold", query.mmr_threshold))
+            hits = self._varied(
+                query, which, kwargs.get("mmr_threshold", query.mmr_threshold), field
+            )
         elif mode == "hybrid":
             weight, depths = 0.5 if query.alpha is None else query.alpha, (None, query.sparse_top_k)
             k = query.hybrid_top_k or k
-            hits = self._documents.search_both(text, vector, k, which, False, weight, depths)
+            hits = self._documents.search_both(text, vector, k, which, False, weight, depths, field)
         else:
-            hits = self._documents.search_keywords(text, query.sparse_top_k or k, which)
+            hits = self._documents.search_keywords(
+                text, query.sparse_top_k or k, which, group_by=field
+            )
         nodes, ids = [_node(hit.stored) for hit in hits], [hit.stored.id for hit in hits]
         return VectorStoreQueryResult(nodes, [hit.similarity for hit in hits], ids)
 
@@ -205,9 +216,11 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
     async def aquery(self, query: VectorStoreQuery, **kwargs: Any) -> VectorStoreQueryResult:
         return await asyncio.to_thread(self.query, query, **kwargs)
 
-    def _varied(self, query: VectorStoreQuery, which: Any, share: float | None) -> list[Hit]:
+    def _varied(
+        self, query: VectorStoreQuery, which: Any, share: float | None, field: Any
+    ) -> list[Hit]:
         vector, k = query.query_embedding, query.similarity_top_k
-        if not (hits := self._documents.search(vector, k * _MMR_FETCH, which, vectors=True)):
+        if not (hits := self._documents.search(vector, k * _MMR_FETCH, which, True, field)):
             return []
         vectors = [hit.stored.vector.tolist() for hit in hits]
         _, chosen = get_top_k_mmr_embeddings(
