@@ -11,7 +11,7 @@ import signfull_faiss as sf
 from bench import disk, frontier
 from bench.measure import Tables, race, threads
 from signfull_faiss._cli.measuring.harness import exact_neighbours
-from signfull_faiss._index.index import owner_of
+from signfull_faiss._index.base import owner_of
 from signfull_faiss._runtime.ranking import recall
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from signfull_faiss._index.building import build_index
 from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.multi import MultiVectorIndex
 from signfull_faiss._index.refine import RefineIndex
 from signfull_faiss._index.saving import open_index, read_index, write_index
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "DeviceIndex",
+    "MultiVectorIndex",
     "RefineIndex",
     "SignFullIndex",
     "build_index",

@@ -7,6 +7,7 @@ from collections import Counter
 from itertools import pairwise
 from pathlib import Path
 
+import late_interaction
 import numpy as np
 from helpers import embeddings, saved
 
@@ -37,6 +38,20 @@ class Ledger:
             self.steps += 1
             self.change(self.twin, self.steps)
         assert saved(index) == saved(self.twin), "the file holds what was never committed"
+
+
+class MultiVectorLedger(Ledger):
+    def __init__(self, path):
+        self.path, self.steps, self.twin = Path(path), 0, late_interaction.coded()
+        self.twin.candidates = 100
+        sf.write_index(self.twin, self.path)
+
+    def change(self, index, step):
+        ids = np.random.default_rng(step).choice(800, 6, replace=False)
+        with late_interaction.small_limits():
+            index.upsert(late_interaction.texts(4, seed=step), ids[:4])
+            index.remove_ids(ids[4:])
+        index.candidates = 100 + step
 
 
 def killed_at_random(ledger, kills):

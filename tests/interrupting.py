@@ -23,6 +23,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import faiss
+import late_interaction
 import numpy as np
 from documents import history
 from helpers import FINER, STORES, embeddings, empty, filled
@@ -39,6 +40,7 @@ _SMALL_LIMITS = {
     "_documents.upkeep.EXACT_ROWS": 100,
     "_documents.database._PATIENCE": 5,
     "_recall.building._SMALLEST_CODE": 0,
+    **late_interaction.SMALL_LIMITS,
 }
 
 
@@ -88,6 +90,16 @@ class Reader(IndexFile):
         self.index.refresh()
 
 
+class MultiVectorFile(IndexFile):
+    def contents(self, index=None):
+        index = index or self.index
+        found = index.search(late_interaction.QUERIES[:1], 2000)[1][0]
+        ids = np.sort(found[found >= 0])
+        assert len(ids) == index.ntotal
+        some = b"".join(index.reconstruct(id).round(4).tobytes() for id in (*ids[:5], *ids[-5:]))
+        return index.text_ids(ids).tolist(), some, index._owner.state.queries is not None
+
+
 class DocumentStore:
     def __init__(self, folder):
         self.path = folder / "store"
@@ -121,6 +133,10 @@ class Scenario(NamedTuple):
 
 
 def _made(kind):
+    if kind.endswith("documents"):
+        index = sf.MultiVectorIndex(32, 0.5)
+        index.add(late_interaction.DOCUMENTS[: 150 if kind == "few documents" else 250])
+        return index
     if kind in ("recall", "recall, by position"):
         return sf.build_index(XB[:600], 0.9, ids=np.arange(600) if kind == "recall" else None)
     if kind == "texts":
@@ -136,6 +152,10 @@ def _made(kind):
 
 def _add(index, count=40):
     index.add_with_ids(XB[1000 : 1000 + count] + 1, 5000 + np.arange(count))
+
+
+def _upsert_documents(index, count=8):
+    index.upsert(late_interaction.DOCUMENTS[300:][:count], [1, "new", *range(900, 898 + count)])
 
 
 def _uncommitted_add(subject):
@@ -191,6 +211,18 @@ OPERATIONS = {
     "refresh": [
         Scenario(kind, sf.SignFullIndex.refresh, lambda one: one.commit_elsewhere(_add), 1, Reader)
         for kind in ("texts", "recall, by position", "BFlat")
+    ],
+    "documents": [
+        Scenario(kind, call, first, opened_as=MultiVectorFile)
+        for kind, call, first in (
+            ("documents", _upsert_documents, lambda one: None),
+            ("documents", functools.partial(_upsert_documents, count=120), lambda one: None),
+            ("few documents", functools.partial(_upsert_documents, count=70), lambda one: None),
+            ("documents", lambda index: index.remove_ids(range(0, 250, 2)), lambda one: None),
+            ("documents", lambda index: index.reset(), lambda one: None),
+            ("documents", lambda index: index.commit(), lambda one: _upsert_documents(one.index)),
+            ("documents", _rewrite, lambda one: _upsert_documents(one.index)),
+        )
     ],
     "store": [
         Scenario("store", call, opened_as=DocumentStore)

@@ -13,7 +13,7 @@ from sklearn.metrics.pairwise import cosine_similarity
 import signfull_faiss as sf
 from bench import datasets
 from bench.measure import RESULTS, Tables, table
-from signfull_faiss._index.index import owner_of
+from signfull_faiss._index.base import owner_of
 from signfull_faiss._inputs.checks import Rows
 from signfull_faiss._readers import libsvm
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from signfull_faiss import SignFullIndex, open_index
 from signfull_faiss._core.new_ids import auto_increments
-from signfull_faiss._index.index import owner_of
+from signfull_faiss._index.base import owner_of
 from signfull_faiss._readers import dataset, text
 
 

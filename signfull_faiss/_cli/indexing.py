@@ -11,7 +11,7 @@ import numpy as np
 from signfull_faiss import SignFullIndex, read_index
 from signfull_faiss._core.goal import Goal
 from signfull_faiss._index import building
-from signfull_faiss._index.index import index_of
+from signfull_faiss._index.base import index_of
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import COSINE
 from signfull_faiss._readers import dataset, formats
@@ -28,7 +28,7 @@ def build(options: Namespace) -> None:
         queries = given and _widened(given, source.rows.shape[1])
         limits = options.k, options.max_bytes, options.seed
         goal = Goal.checked(options.recall, source.metric, *limits)
-        index = index_of(building.from_source(source, goal, queries, journal))
+        index = index_of(building.from_source(source, goal, queries, journal), SignFullIndex)
     tuning: Any = index.tuning
     low, high = tuning["interval"]
     measured = f"({low:.3f} to {high:.3f}) on {tuning['queries']:,} queries"

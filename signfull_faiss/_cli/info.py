@@ -7,7 +7,7 @@ from typing import Any
 from signfull_faiss import RefineIndex, SignFullIndex, read_index
 from signfull_faiss._core.new_ids import auto_increments
 from signfull_faiss._core.state import State
-from signfull_faiss._index.index import owner_of
+from signfull_faiss._index.base import BaseIndex, owner_of
 from signfull_faiss._index.wrappers import IndexIDMap, Wrapper
 from signfull_faiss._persist import container
 
@@ -31,8 +31,9 @@ def run(options: Namespace) -> None:
 
 
 def _described(index: Any) -> list[str]:
-    if isinstance(index, SignFullIndex):
-        return [f"{name:9} {value}" for name, value in _facts(index).items()]
+    if isinstance(index, BaseIndex):
+        facts = _facts(index) if isinstance(index, SignFullIndex) else _facts_of_documents(index)
+        return [f"{name:9} {value}" for name, value in facts.items()]
     if isinstance(index, RefineIndex):
         parts = {"first stage": index.base_index, "reranker": index.refine_index}
         title = f"reranks {index.k_factor:g} candidates for each result"
@@ -67,6 +68,21 @@ def _facts(index: SignFullIndex) -> dict[str, str]:
     return facts | {"search": ", ".join(effort) or "scans every vector", "codes": codes}
 
 
+def _facts_of_documents(index: BaseIndex) -> dict[str, str]:
+    state = owner_of(index).state
+    store, effort = state.table.store, f"{index.candidates:,} candidates"
+    vectors = store.lengths_of(state.table.live_rows()).sum()
+    search = f"nprobe {index.nprobe:,} of {store.nlist:,} lists, {effort}"
+    return {
+        "documents": f"{index.ntotal:,}, with {vectors:,} vectors of width {index.d:,}",
+        "metric": state.metric.name,
+        "ids": _kind_of_ids(state),
+        "recall": _recall(index),
+        "bytes": f"{index.code_size:,} a vector",
+        "search": search if store.nlist else "exact, since the index keeps the vectors",
+    }
+
+
 def _kind_of_ids(state: State) -> str:
     if state.texts.is_used:
         return "text"
@@ -76,7 +92,7 @@ def _kind_of_ids(state: State) -> str:
     return "your own numbers" if is_chosen else "positions, which change when rows are removed"
 
 
-def _recall(index: SignFullIndex) -> str:
+def _recall(index: BaseIndex) -> str:
     if not (tuning := index.tuning):
         return "not measured, since the index was made by hand"
     low, high = tuning["interval"]

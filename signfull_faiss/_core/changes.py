@@ -35,7 +35,8 @@ def written(
     dropped: np.ndarray = NO_ROWS,
 ) -> State:
     """With a batch of coded rows added, and the distinct live rows `dropped` removed."""
-    table, codec, count = state.table, state.codec, len(batch["codes"]) if batch else 0
+    table, codec = state.table, state.codec
+    count = table.store.count_of(batch) if batch else 0
     if not count and len(dropped) == len(table):
         return emptied(state)
     if batch and codec and codec.links:
@@ -66,7 +67,7 @@ def emptied(state: State) -> State:
     state = replace(state, renumbering=state.renumbering.after_removing(positions, 0))
     state = replace(state, texts=state.texts.keeping(np.zeros(len(state.texts.numbers), bool)))
     if state.goal and state.goal.grows:
-        return restarted(state, State.flat(state.d, state.goal))
+        return restarted(state, State.flat(state.d, state.goal, state.is_multi))
     state = state.with_progress(changes=changes, unlinked=0)
     return replace(state, table=Table(table.store.emptied()), source=Source())
 
@@ -76,7 +77,7 @@ def restarted(state: State, built: State) -> State:
     old, new = state.settings, built.settings
     settings = replace(new, nprobe=old.nprobe, candidates=old.candidates, device=old.device)
     state = replace(state, codec=built.codec, table=built.table, progress=built.progress)
-    return replace(state, settings=settings, source=Source())
+    return replace(state, token_codec=built.token_codec, settings=settings, source=Source())
 
 
 def compacted(state: State) -> State:

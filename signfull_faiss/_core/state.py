@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
+from signfull_faiss._coding.token_codec import TokenCodec
 from signfull_faiss._core.goal import Goal, Progress, Recall
 from signfull_faiss._core.renumbering import Renumbering
 from signfull_faiss._inputs import checks
@@ -20,12 +21,15 @@ from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._search.engine import Engine
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 from signfull_faiss._search.flat import FlatEngine
+from signfull_faiss._search.maxsim.coded import TokenEngine
+from signfull_faiss._search.maxsim.exact import ExactEngine
 from signfull_faiss._search.settings import Effort, Settings
 from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.flat import FlatStore
 from signfull_faiss._storage.store import Store
 from signfull_faiss._storage.table import Table
 from signfull_faiss._storage.text_ids import TextIds
+from signfull_faiss._storage.tokens import TokenStore
 
 
 class Source(NamedTuple):
@@ -54,13 +58,14 @@ class State:
     settings: Settings
     goal: Goal | None = None  # None for an index made by hand, which has no upkeep
     progress: Progress = field(default_factory=Progress)
-    queries: np.ndarray | None = None  # the user's, to measure the recall on
+    queries: Any = None  # the user's, to measure the recall on: an array, or `VectorSets`
     texts: TextIds = field(default_factory=TextIds)
     attachments: Mapping[str, Growable] = field(default_factory=dict)  # saved for other layers
     allocator: Allocator = IN_MEMORY
     source: Source = field(default_factory=Source)
     origin: Origin | None = None
     renumbering: Renumbering = field(default_factory=Renumbering)
+    token_codec: TokenCodec | None = None  # in place of `codec`, where the rows are documents
 
     @classmethod
     def coded(cls, codec: Codec, store: Store) -> "State":
@@ -69,14 +74,24 @@ class State:
         return cls(codec.metric, codec, Table(store), Settings(**defaults))
 
     @classmethod
-    def flat(cls, d: int, goal: Goal) -> "State":
+    def flat(cls, d: int, goal: Goal, is_multi: bool = False) -> "State":
         """An empty index whose search is exact."""
         settings = Settings(tuned=Effort(1, goal.k), tuned_k=goal.k)
         progress = Progress(goal.report(Recall(1.0, 0.0), goal.k, 0), measured_lists=1)
-        return cls(checks.metric(goal.metric), None, Table(FlatStore(d)), settings, goal, progress)
+        table = Table(TokenStore(d) if is_multi else FlatStore(d))
+        return cls(checks.metric(goal.metric), None, table, settings, goal, progress)
+
+    @property
+    def is_multi(self) -> bool:
+        """Whether each row is a document of many vectors."""
+        return isinstance(self.table.store, TokenStore)
 
     @cached_property
     def engine(self) -> Engine:
+        if self.token_codec:
+            return TokenEngine(self.token_codec, self.table, self.settings)
+        if self.is_multi:
+            return ExactEngine(self.metric, self.table, self.settings)
         if self.codec is None:
             return FlatEngine(self.metric, self.table, self.settings)
         if isinstance(self.table.store, FastScan):

@@ -12,9 +12,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from signfull_faiss._device import maxsim
 from signfull_faiss._device.lists import Lists, route, scan
 from signfull_faiss._device.meshes import across_meshes
 from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.metrics import IP
 from signfull_faiss._runtime.arrays import power_of_two_below
 from signfull_faiss._search.scoring import scores
 from signfull_faiss._search.scoring.model import Columns, Parameters, Queries, prepare
@@ -27,9 +29,12 @@ _MOST_RESCORED = 2**10  # rows a query, unless k itself is more
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Codes:
-    """Arrays of rows have a first axis of shards, one a device, and are padded to one length."""
+    """Arrays of rows have a first axis of shards, one a device, and are padded to one length.
 
-    model: Parameters
+    Where the rows are documents, `words` and most columns have a row for each token.
+    """
+
+    model: Any  # `Parameters`, or for documents a `maxsim.TokenModel`
     words: Array  # (shards, capacity, nbits / 32)
     columns: Columns  # each (shards, capacity)
     spans: Array  # (shards, 2): the first row of each shard, and how many it has
@@ -37,6 +42,10 @@ class Codes:
     mesh: Mesh = field(metadata={"static": True})
     ntotal: int = field(metadata={"static": True})
     tile_bytes: int = field(metadata={"static": True})  # what a device can spare for one tile
+
+    @property
+    def is_multi(self) -> bool:
+        return isinstance(self.model, maxsim.TokenModel)
 
 
 def search_codes(
@@ -78,26 +87,35 @@ def rerank_codes(codes: Codes, x: Array, rows: Array, k: int) -> tuple[Array, Ar
 
     `DeviceIndex.rows` turns ids into rows. Repeats are skipped, and so is any row that is out of
     range, such as -1: a jitted function cannot raise an error.
+
+    For a `MultiVectorIndex`, x is (..., vectors, d), and a shorter query is padded with zeros.
     """
     x, k = _checked_queries(codes, x), checks.integer("k", k, 1, checks.MAX_K)
     if not isinstance(rows, Array):  # JAX would cut an int64 down to some other row
         rows = np.asarray(rows)
         rows = rows.clip(-1, codes.ntotal).astype(np.int32) if rows.dtype.kind == "i" else rows
-    if rows.dtype.kind not in "iu" or rows.shape[:-1] != x.shape[:-1] or not rows.ndim:
+    lead = x.shape[: -1 - codes.is_multi]
+    if rows.dtype.kind not in "iu" or rows.shape[:-1] != lead or not rows.ndim:
         raise ValueError(
-            f"expected integer rows of shape {(*x.shape[:-1], 'c')}, got {rows.dtype} {rows.shape}"
+            f"expected integer rows of shape {(*lead, 'c')}, got {rows.dtype} {rows.shape}"
         )
     return across_meshes(codes.mesh, partial(_reranked, codes, k=k), x, jnp.asarray(rows))
 
 
 @partial(jax.jit, static_argnames="k")
 def _reranked(codes: Codes, x: Array, rows: Array, k: int) -> tuple[Array, Array]:
-    queries = prepare(codes.model, x.reshape(-1, x.shape[-1]))
+    lead = rows.shape[:-1]
+    queries = prepared(codes, x.reshape(math.prod(lead), *x.shape[len(lead) :]))
     rows = jnp.where((rows >= 0) & (rows < codes.ntotal), rows.astype(jnp.int32), -1)
-    rows = rows.reshape(len(queries.y), rows.shape[-1])
+    rows = rows.reshape(math.prod(lead), rows.shape[-1])
     rows = _distinct(jnp.pad(rows, ((0, 0), (0, not rows.shape[1])), constant_values=-1))
     values, rows = _top(jnp.where(rows < 0, -jnp.inf, score(codes, queries, rows)), rows, k)
-    return _reported(codes, values, rows, x.shape[:-1])
+    return _reported(codes, values, rows, lead)
+
+
+def prepared(codes: Codes, x: Array) -> Any:
+    """Queries as `score` takes them."""
+    return maxsim.prepare(codes.model, x) if codes.is_multi else prepare(codes.model, x)
 
 
 def _checked_queries(codes: Codes, x: Any) -> Array:
@@ -106,13 +124,20 @@ def _checked_queries(codes: Codes, x: Any) -> Array:
     x, d = jnp.asarray(x, jnp.float32), codes.model.d
     if d is None:
         raise ValueError("this index is too wide to hold its projection: use DeviceIndex's methods")
-    if x.shape[-1:] != (d,):
-        raise ValueError(f"expected queries of shape (..., {d}), got {x.shape}")
+    if x.shape[-1:] != (d,) or x.ndim <= codes.is_multi:
+        raise ValueError(
+            f"expected queries of shape (..., {'vectors, ' * codes.is_multi}{d}), got {x.shape}"
+        )
     return x
 
 
+def reported(codes: Codes, scores: Any, found: Any, xp: Any = np) -> Any:
+    """MaxSim is a sum of products, under cosine too."""
+    return (IP if codes.is_multi else codes.model.metric).reported(scores, found, xp)
+
+
 def _reported(codes: Codes, scores: Array, rows: Array, lead: tuple) -> tuple[Array, Array]:
-    values = codes.model.metric.reported(jnp.where(rows < 0, 0, scores), rows >= 0, jnp)
+    values = reported(codes, jnp.where(rows < 0, 0, scores), rows >= 0, jnp)
     return values.reshape(*lead, rows.shape[1]), rows.reshape(*lead, rows.shape[1])
 
 
@@ -160,7 +185,12 @@ def candidates(codes: Codes, k: int) -> int:
 
 
 def checked_nprobe(codes: Codes, nprobe: Any) -> int | None:
-    """An index that keeps its vectors has them all in one list."""
+    """For a search. An index that keeps its vectors has them all in one list."""
+    if codes.is_multi:
+        raise TypeError(
+            "on a device, a MultiVectorIndex only reranks: search the index itself, or pass "
+            "candidates to rerank or rerank_codes"
+        )
     nprobe = None if nprobe is None else checks.integer("nprobe", nprobe, 1, checks.MAX_K)
     if nprobe and not (codes.lists or codes.model.is_flat):
         raise ValueError(
@@ -171,7 +201,7 @@ def checked_nprobe(codes: Codes, nprobe: Any) -> int | None:
 
 
 @jax.jit
-def score(codes: Codes, queries: Queries, rows: Array) -> Array:
+def score(codes: Codes, queries: Any, rows: Array) -> Array:
     """The scores (nq, c) of each query's own rows; 0 where a row is -1."""
 
     def of_shard(
@@ -179,7 +209,8 @@ def score(codes: Codes, queries: Queries, rows: Array) -> Array:
     ) -> Array:
         places = shared[1] - span[0]
         own = (places >= 0) & (places < span[1])
-        return jnp.where(own, _of_places(model, shared[0], words, columns, places), 0)
+        of_places: Any = maxsim.of_places if codes.is_multi else _of_places
+        return jnp.where(own, of_places(model, shared[0], words, columns, places), 0)
 
     return _on_each_shard(of_shard, codes, (queries, rows)).sum(axis=0)
 

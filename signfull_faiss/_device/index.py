@@ -12,11 +12,13 @@ import numpy as np
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._core.state import State
 from signfull_faiss._device import codes as kernels
+from signfull_faiss._device import documents
 from signfull_faiss._device.layout import Layout
+from signfull_faiss._device.maxsim import TokenModel
 from signfull_faiss._device.meshes import on_mesh
 from signfull_faiss._device.paging import entries_of, lists_of
-from signfull_faiss._index.index import SignFullIndex, owner_of
-from signfull_faiss._inputs import checks, identifiers
+from signfull_faiss._index.base import BaseIndex, owner_of
+from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._runtime.arrays import Arrays, padded, power_of_two_below
 from signfull_faiss._runtime.ranking import best_first, distinct
@@ -24,7 +26,7 @@ from signfull_faiss._runtime.threads import require_jax
 from signfull_faiss._search.scoring import model as models
 from signfull_faiss._search.scoring.batches import width_for
 from signfull_faiss._search.scoring.bits import as_words
-from signfull_faiss._search.scoring.model import Parameters, Queries, prepare
+from signfull_faiss._search.scoring.model import Parameters, Queries
 from signfull_faiss._storage.ids import Ids, selector_of
 
 
@@ -42,7 +44,8 @@ class DeviceIndex:
     """A copy of an index's packed codes on JAX devices, searched inside XLA.
 
     Args:
-        index: a trained `SignFullIndex`, with any store. Later changes to it are not seen.
+        index: a trained `SignFullIndex`, with any store; or a `MultiVectorIndex`, which
+            `rerank` and `rerank_codes` then score by MaxSim. Later changes to it are not seen.
         devices: a device, a list, a `jax.sharding.Mesh` or a platform's name; rows are split
             among them. By default, the index's own device.
 
@@ -52,9 +55,11 @@ class DeviceIndex:
 
     __slots__ = ("__weakref__", "_codec", "_codes", "_d", "_ids", "_layout", "_texts")
 
-    def __init__(self, index: SignFullIndex, devices: Any = None) -> None:
-        if not isinstance(index, SignFullIndex):
-            raise TypeError(f"expected a SignFullIndex, got {type(index).__name__}")
+    def __init__(self, index: BaseIndex, devices: Any = None) -> None:
+        if not isinstance(index, BaseIndex):
+            raise TypeError(
+                f"expected a SignFullIndex or a MultiVectorIndex, got {type(index).__name__}"
+            )
         require_jax()
         owner_of(index).state.require_training("DeviceIndex")
         owner_of(index).with_compacted(partial(self._copy, devices=devices))
@@ -103,8 +108,8 @@ class DeviceIndex:
 
         A selector in `params` is an allow-list.
         """
+        nprobe = kernels.checked_nprobe(self._codes, nprobe)
         x, selector, codes = self._rows(x), selector_of(params), self._codes
-        nprobe = kernels.checked_nprobe(codes, nprobe)
         k = checks.result_size(x.shape[0], k)
         D, I = self._codes.model.metric.no_results(x.shape[0], k)
         allowed = None
@@ -130,22 +135,23 @@ class DeviceIndex:
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `SignFullIndex.rerank`, from the codes on the devices."""
         x, layout = self._rows(x), self._layout
-        k, ids = checks.result_size(x.shape[0], k), identifiers.candidates(ids, x.shape[0])
+        nq = len(x) if self._codes.is_multi else x.shape[0]
+        k, ids = checks.result_size(nq, k), identifiers.candidates(ids, nq)
         rows = self.rows(ids).astype(np.int64)
         if checks.choice("missing", missing, ("error", "skip")) == "error":
             checks.require_found(ids, rows, self.ntotal)
         rows, width = distinct(rows), width_for(ids.shape[1])
         values = np.zeros(rows.shape, np.float32)
         for part, block in self._blocks(x, width):
-            queries = self._prepared(block)
+            queries, size = self._prepared(block), len(jax.tree.leaves(block)[0])
             for at in range(0, rows.shape[1], width):
                 piece = rows[part, at : at + width].astype(np.int32)
-                block = layout.everywhere(padded(padded(piece, width, axis=1), len(queries.y)))
+                block = layout.everywhere(padded(padded(piece, width, axis=1), size))
                 scored = np.asarray(kernels.score(self._codes, queries, block))
                 values[part, at : at + width] = scored[: len(piece), : piece.shape[1]]
         values, rows = best_first(values, rows, k)
-        D, I = self._codes.model.metric.no_results(x.shape[0], k)
-        D[:, : rows.shape[1]] = self._codes.model.metric.reported(values, rows >= 0)
+        D, I = self._codes.model.metric.no_results(nq, k)
+        D[:, : rows.shape[1]] = kernels.reported(self._codes, values, rows >= 0)
         I[:, : rows.shape[1]] = self.ids(rows)
         return D, I
 
@@ -153,8 +159,8 @@ class DeviceIndex:
         table, codec, fixed = state.table, state.codec, state.table.ids.fixed
         if devices is None:
             devices = state.settings.device or list(jnp.zeros(()).devices())
-        columns = _columns(codec, table.store.take(np.arange(len(table))))
         layout, entries = Layout(devices, len(table), state.nbits), entries_of(codec, table.store)
+        columns = {} if state.is_multi else _columns(codec, table.store.take(np.arange(len(table))))
         fallback = any("gain" in own and not own["gain"].all() for own in (columns, entries))
         facts = [_fingerprint(state), fallback, fixed is not None, len(table)]
         prints, fallbacks, named, counts = layout.from_all(np.array(facts)).T
@@ -168,10 +174,12 @@ class DeviceIndex:
         self._ids = Ids(len(table), None if fixed is None else fixed.copy())
         if fixed is None and layout.first:
             self._ids = Ids(len(table), np.arange(len(table)) + layout.first)
+        arrays = documents.sharded(table.store, layout) if state.is_multi else {}
+        arrays |= {name: layout.split(column.__getitem__) for name, column in columns.items()}
         self._codes = kernels.Codes(
             layout.everywhere(_model(state, 1 + fallbacks.max())),
-            layout.split(columns.pop("words").__getitem__),
-            {name: layout.split(column.__getitem__) for name, column in columns.items()},
+            arrays.pop("words"),
+            arrays,
             layout.by_shard(layout.spans.__getitem__),
             lists_of(state, entries, layout) if entries else None,
             layout.mesh,
@@ -181,6 +189,8 @@ class DeviceIndex:
 
     def _rows(self, x: Any) -> Any:
         """Checked queries. A good JAX array stays where it is; a bad one gets the usual error."""
+        if self._codes.is_multi:
+            return list(vector_sets.each_checked(x, self.d, self._codes.model.metric, "query"))
         if isinstance(x, jax.Array) and self._codes.model.d:
             fits = x.ndim in (1, 2) and x.shape[-1] == self.d and not jnp.iscomplexobj(x)
             x = self._layout.everywhere(x) if len(x.devices()) > 1 else x
@@ -192,6 +202,10 @@ class DeviceIndex:
     def _blocks(self, x: Any, width: int) -> Iterator[tuple[slice, Any]]:
         """Queries on the devices, in a few sizes, for kernels that score `width` rows of each."""
         model = self._codes.model
+        if self._codes.is_multi:
+            blocks = documents.blocks(x, width * (self.d + self.nbits))
+            yield from ((part, self._layout.everywhere(block)) for part, block in blocks)
+            return
         budget = 2**23 if model.estimators[0].likeliest else 2**25 if model.refine else 2**28
         most = power_of_two_below(min(budget // (width * self.nbits), 2**22 // self.nbits))
         start, n, layout = 0, x.shape[0], self._layout
@@ -211,8 +225,8 @@ class DeviceIndex:
             yield part, layout.everywhere(block)
             start = part.stop
 
-    def _prepared(self, block: Any) -> Queries:
-        return block if isinstance(block, Queries) else prepare(self._codes.model, block)
+    def _prepared(self, block: Any) -> Any:
+        return block if isinstance(block, Queries) else kernels.prepared(self._codes, block)
 
 
 @jax.jit
@@ -234,7 +248,9 @@ def _columns(codec: Codec | None, batch: Arrays) -> Arrays:
     return columns | {name: batch[name] for name in names}
 
 
-def _model(state: State, projections: int) -> Parameters:
+def _model(state: State, projections: int) -> Parameters | TokenModel:
+    if state.is_multi:
+        return TokenModel.of(state)
     if state.codec is None:
         return models.flat_model(state.d, state.metric)
     return models.model_of(state.codec, range(projections))

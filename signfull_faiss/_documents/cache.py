@@ -10,7 +10,8 @@ import numpy as np
 
 from signfull_faiss._documents import conditions, index_file, tables
 from signfull_faiss._documents.database import Database
-from signfull_faiss._index.index import index_of
+from signfull_faiss._index.base import index_of
+from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.owner import Owner
 from signfull_faiss._inputs.metrics import BY_NAME
 from signfull_faiss._runtime.growable import Growable
@@ -38,7 +39,7 @@ class Cache:
     """
 
     def __init__(self, owner: Owner, state: dict[str, Any]) -> None:
-        self.owner, self.index = owner, index_of(owner)
+        self.owner, self.index = owner, index_of(owner, SignFullIndex)
         self.changes = -1  # the database's count of changes when the index last matched it
         self.unsaved = 0  # rows that have been added or removed
         self.gone: deque[np.ndarray] = deque()  # rows that a write of ours has deleted

@@ -13,7 +13,7 @@ from signfull_faiss import SignFullIndex
 from signfull_faiss._documents import index_file, schema, tables
 from signfull_faiss._documents.cache import Cache
 from signfull_faiss._documents.database import FILE, Database
-from signfull_faiss._index.index import owner_of
+from signfull_faiss._index.base import owner_of
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.lock import no_fork
 from signfull_faiss._runtime.warn import warn

@@ -1,50 +1,20 @@
-"""The attributes of a `SignFullIndex`: what it is, and how hard it searches."""
+"""The attributes that only a `SignFullIndex` has."""
 
-import copy
 from typing import TYPE_CHECKING, Any
 
 import faiss
-import numpy as np
 
-from signfull_faiss._core.state import State
+from signfull_faiss._index.base import BaseIndex
 from signfull_faiss._index.owner import Owner
 from signfull_faiss._inputs import checks
 
 
-class Attributes:
-    __slots__ = ("_owner",)
-    _owner: Owner
-
-    @property
-    def d(self) -> int:
-        return self._owner.state.d
+class Attributes(BaseIndex):
+    __slots__ = ()
 
     @property
     def nbits(self) -> int:
         return self._owner.state.nbits
-
-    @property
-    def ntotal(self) -> int:
-        return len(self._owner.state.table)
-
-    @property
-    def ids(self) -> np.ndarray:
-        """The int64 ids of all the vectors, in ascending order."""
-        return self._owner.lock.shared(lambda: self._owner.state.table.ids.ascending())
-
-    @property
-    def is_trained(self) -> bool:
-        return self._owner.state.is_trained
-
-    @property
-    def metric_type(self) -> int:
-        """FAISS's constant; cosine counts as `METRIC_INNER_PRODUCT`."""
-        return self._owner.state.metric.faiss_type
-
-    @property
-    def code_size(self) -> int:
-        """Bytes stored for each vector: signs, scalars, refinement, lists or links; not ids."""
-        return self._owner.state.table.store.row_bytes
 
     @property
     def nlist(self) -> int:
@@ -52,39 +22,6 @@ class Attributes:
         state = self._having("nprobe", "nlist")
         centroids = state.codec and state.codec.centroids
         return len(centroids.lists) if centroids else state.table.store.nlist
-
-    @property
-    def candidates(self) -> int | None:
-        """The default for `search`'s argument. None leaves it to the index, and to k."""
-        settings = self._owner.state.settings
-        return settings.candidates or (settings.tuned and settings.tuned.candidates)
-
-    @candidates.setter
-    def candidates(self, value: int | None) -> None:
-        self._owner.configure(candidates=checks.candidates(value))
-
-    @property
-    def tuning(self) -> dict[str, Any] | None:
-        """The recall of the index as it is now, by its own measure; None if it has no goal."""
-        return copy.deepcopy(self._owner.tuning()) if self._owner.state.goal else None
-
-    @property
-    def nprobe(self) -> int:
-        """How many lists an IVF store searches; 1 at first, as in FAISS.
-
-        An index with a recall adjusts it until you set it, and again once you set None. While it
-        is too small to have lists, it only remembers the setting.
-        """
-        state = self._owner.state
-        settings = (state if state.goal else self._having("nprobe")).settings
-        return settings.nprobe or settings.tuned.nprobe  # type: ignore[union-attr]
-
-    @nprobe.setter
-    def nprobe(self, value: int | None) -> None:
-        goal = self._owner.state.goal or self._having("nprobe").goal
-        is_given_back = goal and value is None
-        nprobe = 0 if is_given_back else checks.integer("nprobe", value, 1, checks.MAX_K)
-        self._owner.configure(nprobe=nprobe)
 
     @property
     def efSearch(self) -> int:
@@ -126,14 +63,6 @@ class Attributes:
             is_of_faiss = name[0] != "_" and any(hasattr(kind, name) for kind in kinds)
             advice = "; FAISS's own indexes do, and index.to_faiss() gives one" * is_of_faiss
             raise AttributeError(f"a SignFullIndex has no attribute {name!r}{advice}")
-
-    def _having(self, setting: str, asked: str = "") -> State:
-        store, kind = self._owner.state.table.store, "IVF" if setting == "nprobe" else "HNSW"
-        if setting not in store.default_settings():
-            raise AttributeError(
-                f"store {store.name!r} has no {asked or setting}; only {kind} stores do"
-            )
-        return self._owner.state
 
 
 class Graph:

@@ -13,7 +13,8 @@ from signfull_faiss._core.goal import Goal
 from signfull_faiss._core.new_ids import next_id_is
 from signfull_faiss._core.state import State
 from signfull_faiss._index import sources
-from signfull_faiss._index.index import SignFullIndex, index_of
+from signfull_faiss._index.base import index_of
+from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.owner import Owner
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import is_sparse
@@ -72,7 +73,7 @@ def build_index(
             journal.claim()
         source = sources.source_of(x, ids, metric, column, allocator_for(journal))
         goal = Goal.checked(recall, source.metric, k, max_bytes, seed)
-        return index_of(from_source(source, goal, queries, journal))
+        return index_of(from_source(source, goal, queries, journal), SignFullIndex)
     except BaseException:
         if journal:
             journal.close()

@@ -1,7 +1,6 @@
 """`SignFullIndex`: checks its arguments, and passes each call to the index's owner."""
 
-from collections.abc import Set
-from typing import Any, Self
+from typing import Any
 
 import faiss
 import numpy as np
@@ -12,17 +11,15 @@ from signfull_faiss._core.goal import Goal
 from signfull_faiss._core.state import State
 from signfull_faiss._faiss import adopt, export, export_lists
 from signfull_faiss._index.attributes import Attributes
+from signfull_faiss._index.base import index_of
 from signfull_faiss._index.calls import assign, delivered
 from signfull_faiss._index.owner import Owner
 from signfull_faiss._index.searcher import Searcher
-from signfull_faiss._index.subset import Subset
 from signfull_faiss._inputs import checks, identifiers
-from signfull_faiss._inputs.conversion import as_array
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.contents import Snapshot
 from signfull_faiss._recall.building import WIDEST
 from signfull_faiss._recall.trial import kept_queries
-from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._search import pairs
 
 
@@ -55,7 +52,7 @@ class SignFullIndex(Attributes):
     """
 
     __module__ = "signfull_faiss"  # so that pickles name no private module
-    __slots__ = ("__weakref__", "_searcher", "verbose")
+    __slots__ = ("verbose",)
 
     def __init__(
         self,
@@ -142,17 +139,6 @@ class SignFullIndex(Attributes):
         """
         self._add("upsert", x, identifiers.checked(ids))
 
-    def remove_ids(self, ids: Any) -> int:
-        """Remove the vectors of these ids, of a mask over `ids` or of a `faiss.IDSelector`.
-
-        It returns how many were removed.
-        """
-        return self._owner.remove(_ids_or_selector(ids))
-
-    def reset(self) -> None:
-        """Remove every vector, and keep the training; unless the index has trained itself."""
-        self._owner.reset()
-
     def tune(self, queries: Any) -> None:
         """Measure the recall on real queries (n, d), now and from now on, and set the effort.
 
@@ -167,45 +153,6 @@ class SignFullIndex(Attributes):
         kept = None if queries is None else kept_queries(queries, self.d, goal.metric)
         self._owner.tune(kept)
 
-    def commit(self) -> None:
-        """Make all changes so far durable in the file that `open_index` opened: all, or none."""
-        self._owner.commit()
-
-    def close(self) -> None:
-        """Let another writer open the file. This commits nothing, and searches go on."""
-        self._owner.close()
-
-    def refresh(self) -> bool:
-        """Catch up with the file that `read_index` read; return whether it had changed.
-
-        Searches on other threads go on meanwhile. Settings that you have changed here are kept.
-        """
-        return self._owner.refresh()
-
-    def __enter__(self) -> Self:
-        if self._owner.journal is None:
-            raise RuntimeError("`with` commits to a file, so it needs an index from open_index")
-        return self
-
-    def __exit__(self, error_type: type | None, *_: Any) -> None:
-        """Commit if nothing was raised, and close."""
-        is_due = error_type is None and self._owner.journal and self._owner.journal.lock.is_held
-        with_cleanup(self.commit if is_due else lambda: None, self.close)
-
-    def __contains__(self, id: Any) -> bool:
-        is_number = isinstance(id, int | np.integer) and not isinstance(id, bool)
-        if not (0 <= id <= checks.MAX_ID if is_number else isinstance(id, str) and id):
-            return False
-        ids = identifiers.checked([id])
-        return bool(self._owner.lock.shared(lambda: self._owner.state.rows_of(ids))[0] >= 0)
-
-    def text_ids(self, ids: Any) -> np.ndarray:
-        """The text of each id in a result, as an array of objects in the same shape.
-
-        An id that was added as a number gives its digits. -1 and unknown ids give None.
-        """
-        return self._owner.lock.shared(self._searcher.text_ids, checks.ids(ids, lowest=-1))
-
     def merge_from(self, other: "SignFullIndex") -> None:
         """Move every vector of an index with the same training here, leaving `other` empty.
 
@@ -214,16 +161,6 @@ class SignFullIndex(Attributes):
         if not isinstance(other, SignFullIndex) or other is self:
             raise ValueError(f"expected another SignFullIndex to merge from, got {other!r}")
         self._owner.merge_from(other._owner)
-
-    def subset(self, ids_or_selector: Any) -> Subset:
-        """A prepared filter, with `search`, `range_search` and `ntotal`, that keeps its recall.
-
-        It takes ids, a bool for each of `ids`, or a `faiss.IDSelector`. It follows later changes to
-        those ids. A mask or a selector is evaluated now, so ids that come later are not in it.
-        """
-        self._trained("subset")
-        ids = _ids_or_selector(ids_or_selector)
-        return self._owner.lock.shared(Subset, self._owner, self._searcher, ids)
 
     def search(
         self,
@@ -345,13 +282,6 @@ class SignFullIndex(Attributes):
         exact = "" if state.codec else ", searched exactly"
         return f"<SignFullIndex of {self.ntotal:,} vectors{exact}: {listed}>"
 
-    def __getstate__(self) -> tuple[dict, dict]:
-        with self._owner.lock.writer:
-            return snapshots.copied(self._owner.state_to_save())[:2]
-
-    def __setstate__(self, state: tuple[dict, dict]) -> None:
-        self._wrap(Owner(snapshots.restore(Snapshot(*state))))
-
     def __deepcopy__(self, memo: dict) -> "SignFullIndex":
         """Unlike a pickle, a copy stays in this process, and so can keep its device."""
         state = snapshots.restore(Snapshot(*self.__getstate__())).with_settings(device=self.device)
@@ -370,27 +300,3 @@ class SignFullIndex(Attributes):
         self._owner.add(x, ids, replaces=action == "upsert")
         if is_made_by_hand:
             self._searcher.advice.after_adding(self._owner.state.table, x)
-
-    def _trained(self, action: str) -> State:
-        self._owner.state.require_training(action)
-        return self._owner.state
-
-
-def owner_of(index: SignFullIndex) -> Owner:
-    """The internal API of an index, for the package's other folders."""
-    return index._owner
-
-
-def index_of(owner: Owner, kind: type[SignFullIndex] = SignFullIndex) -> SignFullIndex:
-    index = kind.__new__(kind)
-    index._wrap(owner)
-    return index
-
-
-def _ids_or_selector(ids: Any) -> Any:
-    """A boolean mask stays as it is."""
-    if isinstance(ids, faiss.IDSelector):
-        return ids
-    ids = list(ids) if isinstance(ids, Set) else ids
-    array = as_array(ids)
-    return array if array.dtype == bool else identifiers.checked(ids).ravel()

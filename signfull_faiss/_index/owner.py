@@ -21,6 +21,7 @@ from signfull_faiss._persist import committing, origin
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.journal import Journal
 from signfull_faiss._recall import rebalancing, upkeep
+from signfull_faiss._recall.maxsim import upkeep as maxsim_upkeep
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.growable import Edits, Growable
 from signfull_faiss._runtime.interrupts import with_cleanup
@@ -46,6 +47,7 @@ class Owner(Publisher):
         super().__init__(state)
         self.journal = journal  # of the file that it commits to
         self._tuning: tuple[Any, dict[str, Any]] = None, {}  # a key, and `tuning`'s last result
+        self._upkeep: Any = maxsim_upkeep if state.is_multi else upkeep
         thread_count()  # which notes the main thread's cap, before any other thread has the index
 
     @_as_writer
@@ -67,12 +69,12 @@ class Owner(Publisher):
         if not x.shape[0]:
             return
         if state.goal:
-            upkeep.before_adding(self, x, len(dropped))
+            self._upkeep.before_adding(self, x, len(dropped))
 
         def prepare(state: State, edits: Edits) -> State:
             state = new.noted_in(state).with_attachments(attachments)
-            if upkeep.is_due_training(state, x, len(dropped)):
-                return upkeep.trained(state, x, ids, dropped)
+            if self._upkeep.is_due_training(state, x, len(dropped)):
+                return self._upkeep.trained(state, x, ids, dropped)
             batch = state.engine.encode(x, Checkpoints(edits.allocator))
             return changes.written(state, edits, batch, ids, dropped)
 
@@ -116,19 +118,20 @@ class Owner(Publisher):
             self.replace(lambda state: state.with_settings(**settings))
 
     @_as_writer
-    def tune(self, queries: np.ndarray | None) -> None:
-        """`queries` are from `trial.kept_queries`."""
+    def tune(self, queries: Any) -> None:
+        """`queries` are from a trial's `kept_queries`."""
         self._ready()
-        upkeep.tune(self, queries)
+        self._upkeep.tune(self, queries)
 
     def tuning(self) -> dict[str, Any]:
         """For an index with a goal. With the user's own settings, it is measured on demand."""
         state = self.state
         effort = upkeep.effort_in_use(state)
-        if not state.codec or len(state.table) < 2 or effort == state.settings.tuned:
+        is_exact = not (state.codec or state.token_codec)
+        if is_exact or len(state.table) < 2 or effort == state.settings.tuned:
             return state.progress.tuning
         if self._tuning[0] != (key := (effort, state.progress.measured_at)):
-            self._tuning = key, _as_writer(lambda owner: upkeep.tuning(owner.state))(self)
+            self._tuning = key, _as_writer(lambda owner: self._upkeep.tuning(owner.state))(self)
         return self._tuning[1]
 
     @_as_writer
@@ -223,11 +226,11 @@ class Owner(Publisher):
 
     def _maintain(self, added: int, removed: int, has_rebalanced: bool) -> None:
         if not has_rebalanced:
-            upkeep.rebalance(self, added, removed)
+            self._upkeep.rebalance(self, added, removed)
         if self.state.table.is_wasteful:
             self.compact()
         if self.state.goal:
-            upkeep.after_writing(self, added + removed)
+            self._upkeep.after_writing(self, added + removed)
 
     def _copy_rows(self, source: State) -> None:
         state, ids = self._ready(), ids_with_texts(source)

@@ -9,9 +9,10 @@ from typing import Any
 import faiss
 import numpy as np
 
+from signfull_faiss._index.base import owner_of
 from signfull_faiss._index.calls import assign, delivered
 from signfull_faiss._index.harm import CANDIDATES, HarmWatch, K
-from signfull_faiss._index.index import SignFullIndex, owner_of
+from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.parameters import default_for, for_inner_index
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense

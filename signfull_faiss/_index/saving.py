@@ -7,7 +7,9 @@ import faiss
 import numpy as np
 
 from signfull_faiss._index import wrappers
-from signfull_faiss._index.index import SignFullIndex, index_of, owner_of
+from signfull_faiss._index.base import BaseIndex, index_of, owner_of
+from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.multi import MultiVectorIndex
 from signfull_faiss._index.owner import Owner
 from signfull_faiss._index.refine import RefineIndex
 from signfull_faiss._index.wrappers import Wrapper
@@ -18,10 +20,10 @@ from signfull_faiss._persist.journal import Journal, version_of
 from signfull_faiss._runtime.arrays import within
 from signfull_faiss._runtime.memory import mapping_of
 
-OURS = SignFullIndex | RefineIndex | Wrapper
+OURS = BaseIndex | RefineIndex | Wrapper
 
 
-def write_index(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
+def write_index(index: BaseIndex | RefineIndex, path_or_file: Any) -> None:
     """Save an index. A file at a path is replaced only once the new one is whole and on disk.
 
     It raises `BlockingIOError` if another index has that file open for changes.
@@ -34,7 +36,7 @@ def write_index(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
             f"expected a SignFullIndex, a RefineIndex or a wrapper, got {type(index).__name__}; "
             "FAISS's own indexes are saved by faiss.write_index"
         )
-    owner = owner_of(index) if isinstance(index, SignFullIndex) else None
+    owner = owner_of(index) if isinstance(index, BaseIndex) else None
     if owner and owner.journal and _is_own_file(owner.journal, path_or_file):
         return _write_own_file(owner, owner.journal)
     try:
@@ -50,7 +52,7 @@ def write_index(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
 
 
 def read_index(path_or_file: Any, mmap: bool = False) -> Any:
-    """Load a `SignFullIndex` or a `RefineIndex`, as of its last commit.
+    """Load any of our indexes, as of its last commit.
 
     Without `mmap`, every byte is verified. With `mmap`, FastScan and BFlat stores search the file
     in place, so processes share one copy, and no change ever touches the file. A large FastScan
@@ -61,12 +63,12 @@ def read_index(path_or_file: Any, mmap: bool = False) -> Any:
         return snapshots.as_damage(_restore, container.read(path_or_file, mmap))
     version = version_of(path := container.as_path(path_or_file))
     index = snapshots.as_damage(_restore, container.read(path, mmap))
-    if isinstance(index, SignFullIndex) and version:
+    if isinstance(index, BaseIndex) and version:
         owner_of(index).replace(lambda state: origin.noted(state, path, mmap, version))
     return index
 
 
-def open_index(path: Any) -> SignFullIndex:
+def open_index(path: Any) -> Any:
     """Map a saved index, and open it for changes, which `commit` makes durable.
 
     Only one index at a time can have a file open for changes, until it is closed or collected.
@@ -77,10 +79,14 @@ def open_index(path: Any) -> SignFullIndex:
     journal = Journal(path)
     try:
         journal.claim()
-        return index_of(Owner(committing.opened(journal), journal))
+        return _public(Owner(committing.opened(journal), journal))
     except BaseException:
         journal.close()
         raise
+
+
+def _public(owner: Owner) -> BaseIndex:
+    return index_of(owner, MultiVectorIndex if owner.state.is_multi else SignFullIndex)
 
 
 def _is_own_file(journal: Journal, target: Any) -> bool:
@@ -98,10 +104,10 @@ def _write_own_file(owner: Owner, journal: Journal) -> None:
         owner.rewrite(journal)
 
 
-def _write(index: SignFullIndex | RefineIndex, path_or_file: Any) -> None:
+def _write(index: BaseIndex | RefineIndex, path_or_file: Any) -> None:
     parts = _parts(index)
     for part in parts:
-        is_ours = isinstance(part, SignFullIndex)
+        is_ours = isinstance(part, BaseIndex)
         mapping = owner_of(part).state.source.mapping() if is_ours else mapping_of(part)
         if mapping is not None and mapping.size() < len(mapping):  # reading it would be a SIGBUS
             raise ValueError(
@@ -134,7 +140,7 @@ def _holding(locks: list[Any], work: Callable[[], None]) -> None:
 
 def _copy_into_memory(index: Any) -> None:
     for part in _parts(index):
-        if isinstance(part, SignFullIndex):
+        if isinstance(part, BaseIndex):
             owner_of(part).copy_into_memory()
         elif isinstance(part, RefineIndex) and isinstance(part.refine_index, np.ndarray):
             part._refine = np.array(part.refine_index)
@@ -152,7 +158,7 @@ def _take(part: Any) -> Snapshot:
         return Snapshot(settings | {"kind": type(part).__name__, "parts": len(part.parts)}, arrays)
     if isinstance(part, faiss.Index):
         return Snapshot({"kind": "faiss"}, {"index": faiss.serialize_index(part)})
-    if isinstance(part, SignFullIndex):
+    if isinstance(part, BaseIndex):
         return snapshots.take(owner_of(part).state_to_save())
     part._require_rows_in_step()
     base, refine = _take(part.base_index), _take(part.refine_index)
@@ -169,8 +175,8 @@ def _restore(snapshot: Snapshot) -> Any:
         return arrays["vectors"]
     if settings["kind"] == "faiss":
         return faiss.deserialize_index(np.asarray(arrays["index"]))
-    if settings["kind"] == "SignFullIndex":
-        return index_of(Owner(snapshots.restore(snapshot)))
+    if settings["kind"] in snapshots.KINDS:
+        return _public(Owner(snapshots.restore(snapshot)))
     if settings["kind"] in wrappers.BY_NAME:
         parts = [_restore(snapshot.part(f"part{number}")) for number in range(settings["parts"])]
         return wrappers.BY_NAME[settings["kind"]].assembled(parts, settings, arrays)

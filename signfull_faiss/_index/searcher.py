@@ -49,7 +49,7 @@ class Searcher:
         state = self._owner.state
         x, k = self._checked(state, "rerank", x, k)
         skips = checks.choice("missing", missing, ("error", "skip")) == "skip"
-        ids = identifiers.candidates(ids, x.shape[0])
+        ids = identifiers.candidates(ids, len(x) if state.is_multi else x.shape[0])
         return state.engine.rerank(x, state.rows_of(ids) if skips else state.required_rows(ids), k)
 
     def range_search(

@@ -189,6 +189,14 @@ def finite(name: str, array: np.ndarray, *shape: int) -> np.ndarray:
     return np.asarray(array, order="C")
 
 
+def starts(array: np.ndarray, total: int) -> np.ndarray:
+    """Loaded offsets that cut `total` vectors into sets, none of which is empty."""
+    array = shaped("offsets", array, np.int64, len(array))
+    if array[0] != 0 or array[-1] != total or (array[1:] <= array[:-1]).any():
+        raise ValueError(f"expected offsets that ascend from 0 to {total:,}")
+    return array
+
+
 def _csr(x: Any) -> Rows:
     from scipy import sparse
 

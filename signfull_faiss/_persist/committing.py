@@ -16,9 +16,10 @@ _LOOKUPS = "rows/slots"  # a file from `write_index` gets these when it is first
 
 def opened(journal: Journal) -> State:
     snapshot = journal.load()
-    if snapshot.settings.get("kind") != "SignFullIndex":
+    if snapshot.settings.get("kind") not in snapshots.KINDS:
         raise ValueError(
-            f"only a SignFullIndex takes commits, and {journal.path} holds one of kind "
+            f"only a SignFullIndex or a MultiVectorIndex takes commits, and {journal.path} "
+            "holds one of kind "
             f"{snapshot.settings.get('kind')}: load it with read_index"
         )
     state = snapshots.as_damage(snapshots.restore, snapshot)

@@ -13,7 +13,8 @@ VERSION = 4
 DTYPES = {"|u1", "|i1", "<u2", "<u4", "<i4", "<i8", "<f2", "<f4", "<f8"}
 # The arrays of a FastScan store that grow with its rows. A search reads only some of each.
 _OF_ROWS = ("rows/blocks", "rows/numbers", "rows/slots", "rows/records", "rows/links")
-SEARCHED_IN_PLACE = (*_OF_ROWS, "ids", "id_order")
+_OF_TOKENS = ("rows/lists", "rows/scalars", "rows/signs")
+SEARCHED_IN_PLACE = (*_OF_ROWS, *_OF_TOKENS, "ids", "id_order")
 MAPPED = (*SEARCHED_IN_PLACE, "rows/codes", "vectors")
 
 

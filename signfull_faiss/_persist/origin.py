@@ -29,7 +29,7 @@ def refreshed(state: State) -> State:
             "call read_index again, or make changes through open_index"
         )
     snapshot = container.read(origin.path, origin.mmap)
-    if (kind := snapshot.settings.get("kind")) != "SignFullIndex":
+    if (kind := snapshot.settings.get("kind")) != snapshots.kind_of(state):
         raise ValueError(f"{origin.path} now holds a {kind}: call read_index again")
     new = noted(snapshots.as_damage(snapshots.restore, snapshot), origin.path, origin.mmap, version)
     own = {name: getattr(state.settings, name) for name in _SET_BY_USERS}

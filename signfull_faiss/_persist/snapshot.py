@@ -9,11 +9,13 @@ import faiss
 import numpy as np
 
 from signfull_faiss._coding.codec import FOR_ANY_SIGNS
+from signfull_faiss._coding.token_codec import TokenCodec
 from signfull_faiss._core import options
 from signfull_faiss._core.goal import Goal, Progress
 from signfull_faiss._core.renumbering import Renumbering
 from signfull_faiss._core.state import Source, State
 from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._persist import migration
 from signfull_faiss._persist.contents import VERSION, Snapshot
 from signfull_faiss._runtime.arrays import Arrays, under, within
@@ -25,11 +27,17 @@ from signfull_faiss._storage.flat import FlatStore
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
 from signfull_faiss._storage.text_ids import TextIds
+from signfull_faiss._storage.tokens import TokenStore
 
 T = TypeVar("T")
 
+KINDS = ("SignFullIndex", "MultiVectorIndex")  # of the files that hold one `State`
 _TEXTS = "attached/text_ids"
 _IN_FILES = {"k_factor": "candidates_a_result", "new_centroids": "new_centres"}
+
+
+def kind_of(state: State) -> str:
+    return KINDS[state.is_multi]
 
 
 def take(state: State, with_lookups: bool = False) -> Snapshot:
@@ -38,7 +46,7 @@ def take(state: State, with_lookups: bool = False) -> Snapshot:
     ids, id_arrays = state.table.ids.saved(with_lookups)
     names = [*store.default_settings(), *["nprobe"] * bool(state.goal)]
     search = {name: getattr(settings, name) for name in names}
-    facts = {"kind": "SignFullIndex", "version": VERSION} | state.describe()
+    facts = {"kind": kind_of(state), "version": VERSION} | state.describe()
     facts |= {"ntotal": len(state.table), "ids": ids, "search": _with_file_names(search)}
     facts |= {"candidates": settings.candidates, "tuning": None, "upkeep": None}
     if removals := state.renumbering.removals:
@@ -49,7 +57,11 @@ def take(state: State, with_lookups: bool = False) -> Snapshot:
         facts["tuning"] = progress.pop("tuning")
         facts["upkeep"] = {"goal": asdict(state.goal), "progress": progress, "tuned": tuned}
     arrays: Any = (state.codec.training() if state.codec else {}) | within("store", store.model())
-    arrays |= {} if state.queries is None else {"queries": state.queries}
+    arrays |= within("tokens", state.token_codec.arrays if state.token_codec else {})
+    if isinstance(queries := state.queries, VectorSets):
+        arrays |= {"queries": queries.vectors, "query_starts": queries.starts}
+    elif queries is not None:
+        arrays["queries"] = queries
     arrays |= store.arrays(with_lookups) | id_arrays | within("attached", state.attachments)
     arrays |= within(_TEXTS, state.texts.saved())
     growing = {name: array for name, array in arrays.items() if isinstance(array, Growable)}
@@ -95,12 +107,14 @@ def restore(snapshot: Snapshot) -> State:
     if count and not state.is_trained:
         raise ValueError("it has rows but no training")
     facts = migration.with_upkeep(facts, store.row_bytes)
-    state = _with_upkeep(_with_settings(state, facts), facts, arrays.get("queries"))
+    state = _with_upkeep(_with_settings(state, facts), facts, arrays)
     removals = checks.integer("removals", facts.get("removals", 0), 0, checks.MAX_ID)
     return replace(state, source=_source(state, snapshot), renumbering=Renumbering(0, removals))
 
 
 def _empty_state(facts: dict[str, Any], arrays: Arrays) -> State:
+    if facts.get("kind") == "MultiVectorIndex":
+        return _empty_of_documents(facts, under("tokens", arrays))
     if facts["encoder"] == "verbatim":
         store = FlatStore(checks.integer("d", facts["d"], 1, checks.MAX_D))
         return State(checks.metric(facts["metric"]), None, Table(store), Settings())
@@ -118,6 +132,13 @@ def _empty_state(facts: dict[str, Any], arrays: Arrays) -> State:
     return replace(state, codec=codec)
 
 
+def _empty_of_documents(facts: dict[str, Any], training: Arrays) -> State:
+    d, metric = checks.integer("d", facts["d"], 1, checks.MAX_D), checks.metric(facts["metric"])
+    codec = TokenCodec.loaded(metric, d, training) if training else None
+    store = TokenStore(d, codec.nlist, len(codec.decoder) // 8) if codec else TokenStore(d)
+    return State(metric, None, Table(store), Settings(), token_codec=codec)
+
+
 def _with_settings(state: State, facts: dict[str, Any]) -> State:
     search = {"k_factor": FOR_ANY_SIGNS[facts["refine"]]} | _with_own_names(facts["search"])
     settings: dict[str, Any] = {"candidates": checks.candidates(facts["candidates"])}
@@ -127,13 +148,16 @@ def _with_settings(state: State, facts: dict[str, Any]) -> State:
     return state.with_settings(**settings)
 
 
-def _with_upkeep(state: State, facts: dict[str, Any], queries: np.ndarray | None) -> State:
+def _with_upkeep(state: State, facts: dict[str, Any], arrays: Arrays) -> State:
     if not (upkeep := facts["upkeep"]):
         return state
     k, nprobe, count = (checks.integer("a tuned setting", n, 1, 2**31) for n in upkeep["tuned"][:3])
     tuned = Effort(nprobe, count, checks.number("contrast", upkeep["tuned"][3]))
+    queries: Any = arrays.get("queries")
     if queries is not None:
         queries = checks.finite("queries", queries, len(queries), state.d)
+    if queries is not None and state.is_multi:
+        queries = VectorSets(queries, checks.starts(arrays["query_starts"], len(queries)))
     progress = Progress(dict(facts["tuning"]), **_with_own_names(upkeep["progress"]))
     state = replace(state, goal=Goal.checked(**upkeep["goal"]), progress=progress, queries=queries)
     return state.with_settings(tuned=tuned, tuned_k=k)

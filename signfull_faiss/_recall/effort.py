@@ -9,7 +9,7 @@ import numpy as np
 from signfull_faiss._core.goal import Recall
 from signfull_faiss._search.settings import Effort
 
-_MARGIN = 3  # standard errors above the goal, so that other queries reach it too
+MARGIN = 3  # standard errors above the goal, so that other queries reach it too
 _USUAL_FACTORS = (1, 1.1, 1.2, 1.35, 1.5, 1.75, 2, 2.3, 2.6, 3, 3.5, 4.5, 6, 8, 12, 20, 40, 100)
 # Far from the mean, signs tell little, and most rows are refined.
 _K_FACTORS = (*_USUAL_FACTORS, 200, 500, 1500)
@@ -25,7 +25,7 @@ class Measurement(NamedTuple):
     work: float
 
     def reaches(self, goal: float) -> bool:
-        return self.recall.mean - _MARGIN * self.recall.error >= goal
+        return self.recall.mean - MARGIN * self.recall.error >= goal
 
 
 def least_effort(

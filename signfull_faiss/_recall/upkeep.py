@@ -39,6 +39,10 @@ _MOVES_PER_CHANGE, _LINKS_PER_CHANGE = 3, 2  # rows of upkeep that each changed 
 _VISITS_PER_REMOVAL = 2  # rows to check for drift. While an index grows, splits do that work
 _LEAST_CREDIT = 96  # rows; rebalancing has a fixed cost, so it waits for this much budget
 _FEW_ROWS = 4096  # so few are all scanned, which also serves queries unlike any of them
+_ADVICE = (
+    "Rerank with the vectors in a RefineIndex, or call build_index on today's vectors. A document "
+    "store needs neither, since it reranks more by itself"
+)
 
 
 def before_adding(index: Publisher, x: checks.Rows, removed: int) -> None:
@@ -86,7 +90,7 @@ def after_writing(index: Publisher, count: int) -> None:
     has_changed = progress.changes - progress.measured_at > _MEASURE_AFTER * len(index.state.table)
     if has_changed or abs(lists - progress.measured_lists) > _MEASURE_AFTER * lists:
         index.replace(_measured)
-        _warn_of_shortfall(index)
+        warn_of_shortfall(index, _ADVICE)
     elif (tuned := index.state.settings.tuned) and progress.measured_lists <= tuned.nprobe < lists:
         # It needed every list, so it needs the new ones too.
         index.replace(lambda state: state.with_settings(tuned=tuned._replace(nprobe=lists)))
@@ -107,7 +111,7 @@ def tune(index: Publisher, queries: np.ndarray | None) -> None:
         return trained(state, state.table.store.values[:0], no_ids, NO_ROWS)
 
     index.replace(prepare)
-    _warn_of_shortfall(index)
+    warn_of_shortfall(index, _ADVICE)
 
 
 def tuning(state: State) -> dict:
@@ -138,7 +142,7 @@ def _rebalanced(
     visits = state.progress.visits + _VISITS_PER_REMOVAL * removed
     if credit < _LEAST_CREDIT:
         return state.with_progress(credit=credit, visits=visits)
-    state, spent = rebalancing.rebalanced(state, edits, coming, credit, visits, _rng(state))
+    state, spent = rebalancing.rebalanced(state, edits, coming, credit, visits, rng_of(state))
     # Carry overspent budget forward, and discard unused budget.
     return state.with_progress(credit=min(credit - spent, 0), visits=0)
 
@@ -152,7 +156,7 @@ def _earlier_rows_linked(state: State, edits: Edits, count: int) -> State:
 
 
 def _with_new_tree(state: State) -> State:
-    codec = rebalancing.with_new_tree(state.fastscan, some_rows(state.table, 512, _rng(state)))
+    codec = rebalancing.with_new_tree(state.fastscan, some_rows(state.table, 512, rng_of(state)))
     return replace(state.with_progress(new_centroids=0), codec=codec)
 
 
@@ -169,7 +173,7 @@ def _measured(state: State, is_afresh: bool = False) -> State:
     if len(state.table) <= _FEW_ROWS:
         best = measure(trial.holdout, trial.k, trial.recall, everything)
     else:
-        aim = _within_reach(goal.recall, trial.ceiling.mean)
+        aim = within_reach(goal.recall, trial.ceiling.mean)
         last = None if is_afresh else state.settings.tuned
         search = measurer(trial.holdout, trial.k, trial.recall)
         best = least_effort(search, trial.k, engine.lists, aim, last)
@@ -186,21 +190,20 @@ def _measured(state: State, is_afresh: bool = False) -> State:
     return state
 
 
-def _warn_of_shortfall(index: Publisher) -> None:
+def warn_of_shortfall(index: Publisher, advice: str) -> None:
     progress = index.state.progress
     if progress.falls_short and not progress.has_warned:
         index.replace(lambda state: state.with_progress(has_warned=True))
         warn(
             f"this index's codes now give a recall of about {progress.tuning['recall']:.3f}, not "
             f"{progress.tuning['goal']}: the nearest rows differ by less than those codes can "
-            "tell. Rerank with the vectors in a RefineIndex, or call build_index on today's "
-            "vectors. A document store needs neither, since it reranks more by itself"
+            f"tell. {advice}"
         )
 
 
 def _trial(state: State) -> SelfTrial:
     assert state.goal
-    engine, rng = state.fastscan, _rng(state)
+    engine, rng = state.fastscan, rng_of(state)
     trial = SelfTrial(engine, state.goal.k, state.goal.recall, state.queries, rng)
     # Signs alone do not record their quantization error. Among tied scores that error loses
     # nothing, which decoded rows cannot show. In both cases the build's figure is used.
@@ -210,12 +213,12 @@ def _trial(state: State) -> SelfTrial:
     return trial
 
 
-def _rng(state: State) -> np.random.Generator:
+def rng_of(state: State) -> np.random.Generator:
     assert state.goal
     return np.random.default_rng([state.goal.seed, state.progress.changes])
 
 
-def _within_reach(goal: float, ceiling: float) -> float:
+def within_reach(goal: float, ceiling: float) -> float:
     """The recall to aim for: no more than the codes allow, since effort cannot buy that.
 
     Stored vectors used as test queries overestimate recall when `nprobe` is small, so a low goal

@@ -40,6 +40,17 @@ def slices(count: int, size: int, first: int = 0) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(first, count, size)]
 
 
+def starts_of(lengths: Sequence[int] | np.ndarray) -> np.ndarray:
+    """Where each of some adjacent runs starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+def spans(firsts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The numbers in each of these runs, one run after another."""
+    starts = starts_of(lengths)
+    return np.arange(starts[-1]) + np.repeat(firsts - starts[:-1], lengths)
+
+
 def first_distinct(
     numbers: np.ndarray, count: int, rows_of: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:

@@ -71,9 +71,9 @@ class Engine(ABC):
     def decode(self, batch: Arrays) -> np.ndarray: ...
 
     @property
-    @abstractmethod
     def code_layout(self) -> np.dtype:
         """The fields of a standalone code."""
+        raise NotImplementedError("this kind of index has no standalone codes")
 
     @property
     def as_trained(self) -> "Engine":
@@ -92,9 +92,9 @@ class Engine(ABC):
     @abstractmethod
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results: ...
 
-    @abstractmethod
     def matches(self, x: checks.Rows, scope: Range, projected: Projected | None = None) -> Matches:
         """For a chunk of checked queries, the rows past a threshold: by query, then best first."""
+        raise NotImplementedError
 
     def select(self, rows: np.ndarray, earlier: Selection | None = None) -> Selection:
         """These rows, and those of an earlier selection on the same store that are still live."""

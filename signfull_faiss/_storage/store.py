@@ -42,6 +42,10 @@ class Store(ABC):
     def list_sizes(self) -> np.ndarray:
         return np.empty(0, np.int64)
 
+    def count_of(self, batch: Arrays) -> int:
+        """Its rows."""
+        return len(batch["codes"])
+
     @abstractmethod
     def appended(self, batch: Arrays, edits: Edits = DIRECT) -> Self: ...
 

@@ -44,7 +44,7 @@ class Table(Generic[S]):
         self, batch: Arrays | None, ids: np.ndarray | None, dropped: np.ndarray, edits: Edits
     ) -> "Table[S]":
         """With a batch added, and the distinct live rows `dropped` removed."""
-        count = len(batch["codes"]) if batch else 0
+        count = self.store.count_of(batch) if batch else 0
         if self.ids.stored + count > MAX_ROWS:
             raise ValueError(f"an index holds at most {MAX_ROWS:,} vectors; split the data")
         store = self.store.appended(batch, edits) if batch else self.store

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._index.index import SignFullIndex, owner_of
+from signfull_faiss._index.base import owner_of
+from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.saving import read_index
 from signfull_faiss._inputs import checks
 from signfull_faiss._runtime.growable import Growable

@@ -8,7 +8,8 @@ import faiss
 import numpy as np
 
 from signfull_faiss._core.new_ids import auto_increments
-from signfull_faiss._index.index import SignFullIndex, owner_of
+from signfull_faiss._index.base import owner_of
+from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.parameters import with_selector
 from signfull_faiss._index.wrappers.base import (
     OverOneIndex,

@@ -24,7 +24,9 @@ T = TypeVar("T")
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
 _SCALARS = {int: types.int64, float: types.float32, bool: types.boolean}
 _PACKAGE = __name__.rpartition(".")[0]
-_FOLDERS = ("search", "coding")  # which hold kernels; the slowest to compile must start first
+# The folders that hold kernels. The slowest to compile must start first.
+_FOLDERS = ("search", "maxsim", "coding")
+_COMPILED_TOGETHER = ("search", "coding")  # on first use; most programs need no other folder
 
 # A child that was forked in mid-compilation would wait for ever on Numba's and LLVM's locks.
 _compiling = threading.RLock()
@@ -69,11 +71,13 @@ class Kernel:
         return self._dispatcher.overloads[self.signature]
 
     def _files(self) -> Iterator[bytes]:
-        """Those on disk. If none of them loads, all the missing kernels are compiled at once."""
+        """Those on disk. If none of them loads, other missing kernels are compiled with it."""
         name = files.file_name(self.name, targets.chosen())
         yield from files.copies_of(name)
         yield from files.copies_of(files.file_name(self.name, targets.of_numba()))
-        if name in (new := _compiled_once()):
+        folder = self.name.partition(".")[0]
+        folders = _COMPILED_TOGETHER if folder in _COMPILED_TOGETHER else (folder,)
+        if name in (new := _compiled_once(folders)):
             yield new[name]
 
 
@@ -85,10 +89,12 @@ def every_kernel() -> dict[str, Kernel]:
     return {value.name: value for value in values if isinstance(value, Kernel)}
 
 
-def compile_missing(wanted: Sequence[targets.Target]) -> dict[str, bytes]:
+def compile_missing(
+    wanted: Sequence[targets.Target], folders: Sequence[str] = _FOLDERS
+) -> dict[str, bytes]:
     """The files that no folder has yet, by name. They are saved where that is possible."""
     _require_compiler()
-    kernels, missing = every_kernel(), {}
+    kernels, missing = [name for name in every_kernel() if name.partition(".")[0] in folders], {}
     for target in wanted:
         if names := [n for n in kernels if not any(files.copies_of(files.file_name(n, target)))]:
             missing[target] = names
@@ -99,9 +105,9 @@ def compile_missing(wanted: Sequence[targets.Target]) -> dict[str, bytes]:
 
 
 @cache
-def _compiled_once() -> dict[str, bytes]:
+def _compiled_once(folders: Sequence[str]) -> dict[str, bytes]:
     try:
-        return compile_missing([targets.chosen()]) if files.folders() else {}
+        return compile_missing([targets.chosen()], folders) if files.folders() else {}
     except (OSError, RuntimeError) as error:
         children.say(f"signfull_faiss: compiling in this process, which is slower ({error})\n")
         return {}

@@ -16,7 +16,7 @@ from langchain_community.vectorstores.utils import DistanceStrategy
 from langchain_core.documents import Document
 
 from signfull_faiss import SignFullIndex
-from signfull_faiss._index.index import owner_of
+from signfull_faiss._index.base import owner_of
 from signfull_faiss._inputs import checks
 from signfull_faiss._kernels.coding.vectors import unit
 from signfull_faiss.integrations._langchain_filters import explicit

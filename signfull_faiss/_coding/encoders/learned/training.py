@@ -34,6 +34,12 @@ def fit(directions: np.ndarray, frame: np.ndarray, seed: int) -> dict[str, np.nd
     return matrices | calibration.calibrate(tables, frame, held_out, rows)
 
 
+def fitted_decoder(rows: np.ndarray, frame: np.ndarray, seed: int) -> sweeps.Tables:
+    """The decoder alone, for rows of about unit length."""
+    noise, rng = 0.15 * rows.shape[1] / len(rows), np.random.default_rng(seed)
+    return _alternate(rows, frame, noise, _ROUNDS, rng)
+
+
 def _alternate(
     rows: np.ndarray,
     frame: np.ndarray,

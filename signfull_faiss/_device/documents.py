@@ -1,0 +1,50 @@
+"""How `DeviceIndex` puts the documents of a `MultiVectorIndex`, and their queries, on devices."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from signfull_faiss._device.layout import Layout
+from signfull_faiss._inputs.checks import MAX_ROWS
+from signfull_faiss._kernels.maxsim.layout import LANES
+from signfull_faiss._runtime.arrays import padded, power_of_two_below, rounded_up, slices
+from signfull_faiss._search.scoring.bits import as_words
+from signfull_faiss._storage.tokens import TokenStore
+
+_MOST_VALUES = 2**24  # floats that one call holds for its candidates' best tokens
+
+
+def sharded(store: TokenStore, layout: Layout) -> dict[str, jax.Array]:
+    """Each document lies whole on one device. "first" and "last" are its tokens' places there."""
+    own = layout.spans[layout.own_shards].astype(np.int64)
+    first_rows = own[:, 0] - layout.first
+    sizes = store.starts[first_rows + own[:, 1]] - store.starts[first_rows]
+    if (capacity := int(layout.from_all(sizes.max(initial=1)).max())) > MAX_ROWS:
+        raise ValueError(f"expected at most {MAX_ROWS:,} vectors on a device; use more devices")
+
+    def of_shard(column: np.ndarray, number: int) -> np.ndarray:
+        first, count = layout.spans[number] - (layout.first, 0)
+        return padded(column[store.starts[first] : store.starts[first + count]], capacity).copy()
+
+    def places(tokens: np.ndarray, rows: slice) -> np.ndarray:
+        return (tokens[rows] - store.starts[rows.start]).astype(np.int32)
+
+    columns = {"words": as_words(store.column("signs" if store.nlist else "codes"))}
+    columns |= {name: store.column(name) for name in ("lists", "scalars") if store.nlist}
+    arrays = {name: layout.by_shard(partial(of_shard, own)) for name, own in columns.items()}
+    ends = {"first": store.starts[:-1], "last": store.starts[1:] - 1}
+    return arrays | {name: layout.split(partial(places, own)) for name, own in ends.items()}
+
+
+def blocks(queries: list[np.ndarray], values_a_vector: int) -> Iterator[tuple[slice, Any]]:
+    """Queries in a few shapes, padded with zero vectors."""
+    longest = rounded_up(max(map(len, queries), default=1), LANES)
+    size = power_of_two_below(
+        min(_MOST_VALUES // (longest * values_a_vector), 2 * len(queries) - 1)
+    )
+    for part in slices(len(queries), size):
+        length = rounded_up(max(map(len, queries[part])), LANES)
+        yield part, padded(np.stack([padded(query, length) for query in queries[part]]), size)

@@ -1,0 +1,129 @@
+"""`MultiVectorIndex`: checks its arguments, and passes each call to the index's owner."""
+
+from typing import Any
+
+import numpy as np
+
+from signfull_faiss._core.goal import Goal
+from signfull_faiss._core.new_ids import next_id_is
+from signfull_faiss._core.state import State
+from signfull_faiss._index.base import BaseIndex
+from signfull_faiss._index.owner import Owner
+from signfull_faiss._index.searcher import Searcher
+from signfull_faiss._inputs import checks, identifiers, vector_sets
+from signfull_faiss._recall.maxsim.trial import kept_queries
+
+_WIDEST = 4096  # each plane of signs has a d x d decoder
+
+
+class MultiVectorIndex(BaseIndex):
+    """Documents of many vectors each, as from ColBERT, which are searched by MaxSim.
+
+    A document's score is the sum, over the query's vectors, of each one's best product with any of
+    the document's. The index starts empty, and is exact while it is small. It then trains itself,
+    keeps a few bits for each coordinate, and holds its recall as documents come and go.
+
+    Args:
+        d: the width of the vectors.
+        recall: the share of each query's 10 best documents that must be found, on average.
+        metric: "cosine" or "ip".
+        seed: fixes the training.
+
+    Searches may run side by side in threads. A change takes effect all at once, and one that
+    fails leaves the documents and their ids as they were.
+    """
+
+    __module__ = "signfull_faiss"  # so that pickles name no private module
+    __slots__ = ()
+
+    def __init__(
+        self, d: int, recall: float = 0.95, metric: str = "cosine", *, seed: int = 0
+    ) -> None:
+        goal = Goal.checked(recall, metric, seed=seed, grows=True)
+        if goal.metric == "l2":
+            raise ValueError("expected the metric 'cosine' or 'ip', since MaxSim adds up products")
+        state = State.flat(checks.integer("d", d, 1, _WIDEST), goal, is_multi=True)
+        self._wrap(Owner(state.with_attachments(next_id_is(0))))
+
+    def add(self, documents: Any) -> None:
+        """Add documents: any iterable of arrays (vectors, d), which may differ in length.
+
+        Their ids count on from 0, and no removal changes one. A long iterable waits in a temporary
+        file until all of it has been checked.
+        """
+        self._add(documents, None)
+
+    def add_with_ids(self, documents: Any, ids: Any) -> None:
+        """As `add`, under new ids: text, or numbers from 0 to 2**63 - 1. See `text_ids`."""
+        self._add(documents, identifiers.checked(ids))
+
+    def upsert(self, documents: Any, ids: Any) -> None:
+        """As `add_with_ids`, replacing the documents of the ids that exist."""
+        self._add(documents, identifiers.checked(ids), replaces=True)
+
+    def search(
+        self, queries: Any, k: int, candidates: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The k best documents for each query, as float32 scores `D` and int64 ids `I` of (nq, k).
+
+        Results come best first. Missing ones are id -1, with -FLT_MAX.
+
+        Args:
+            queries: a list of arrays (vectors, d), or one array (nq, vectors, d).
+            candidates: how many documents are scored with all their signs.
+        """
+        return self._owner.lock.shared(self._searcher.search, queries, k, candidates)
+
+    def rerank(
+        self, queries: Any, ids: Any, k: int, missing: str = "error"
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Like `search`, among each query's own ids from any other search, such as BM25.
+
+        `ids` is an array (nq, c), or lists of any lengths. -1 and repeats are skipped, and with
+        `missing="skip"` so are ids that the index lacks.
+        """
+        return self._owner.lock.shared(self._searcher.rerank, queries, ids, k, missing)
+
+    def reconstruct(self, id: int | str) -> np.ndarray:
+        """The vectors (vectors, d) that a document's codes stand for."""
+        id = id if isinstance(id, str) else checks.integer("id", id, 0, checks.MAX_ID)
+        return self._owner.lock.shared(self._decoded, identifiers.checked([id]))
+
+    def tune(self, queries: Any) -> None:
+        """Measure the recall on real queries, now and from now on, and set the effort.
+
+        Give a few hundred, as for `search`. The index keeps up to 400, and saves them. `None` drops
+        them, so that vectors of stored documents stand in again. `tuning` has the result.
+        """
+        metric = self._owner.state.metric
+        self._owner.tune(None if queries is None else kept_queries(queries, self.d, metric))
+
+    def __repr__(self) -> str:
+        state = self._owner.state
+        assert state.goal
+        codes = f"{self.code_size} bytes a vector" if state.token_codec else "searched exactly"
+        options = f"d={self.d}, metric={state.metric.name!r}, recall={state.goal.recall}"
+        return f"<MultiVectorIndex of {self.ntotal:,} documents, {codes}: {options}>"
+
+    def _wrap(self, owner: Owner) -> None:
+        self._owner, self._searcher = owner, _Searcher(owner)
+
+    def _add(self, documents: Any, ids: np.ndarray | None, replaces: bool = False) -> None:
+        state = self._owner.state
+        x = vector_sets.documents(documents, state.d, state.metric, state.allocator)
+        if ids is not None and ids.size != len(x):
+            raise ValueError(f"expected {len(x)} ids, one a document, got {ids.size}")
+        self._owner.add(x, None if ids is None else identifiers.of_rows(ids, len(x)), replaces)
+
+    def _decoded(self, ids: np.ndarray) -> np.ndarray:
+        state = self._owner.state
+        return state.engine.decode(state.table.store.take(state.required_rows(ids)))
+
+
+class _Searcher(Searcher):
+    def range_search(self, *_: Any, **__: Any) -> Any:
+        raise TypeError("a MultiVectorIndex has no range search: call search with a large k")
+
+    def _checked(self, state: State, action: str, x: Any, k: Any) -> tuple[Any, int]:
+        queries = list(vector_sets.each_checked(x, state.d, state.metric, "query"))
+        return queries, checks.result_size(len(queries), k)

@@ -1,0 +1,107 @@
+"""Documents or queries of many vectors each, as callers give them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import as_array
+from signfull_faiss._inputs.joined import Joined, Range
+from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._runtime.arrays import spans, starts_of
+from signfull_faiss._runtime.memory import LARGE, Allocator
+
+
+@dataclass(frozen=True, eq=False)
+class VectorSets:
+    """Set i is `vectors[starts[i] : starts[i + 1]]`. None is empty, and the values are checked."""
+
+    vectors: checks.Rows
+    starts: np.ndarray
+
+    @classmethod
+    def of(cls, sets: Sequence[np.ndarray], d: int) -> "VectorSets":
+        vectors = np.concatenate(sets) if len(sets) else np.empty((0, d), np.float32)
+        return cls(vectors, starts_of([len(one) for one in sets]))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The count of sets, and d. As rows of an index, they are counted like single vectors."""
+        return len(self), self.vectors.shape[1]
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    def __getitem__(self, number: int) -> np.ndarray:
+        return self.vectors[self.starts[number] : self.starts[number + 1]]
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return map(self.__getitem__, range(len(self)))
+
+    def take(self, numbers: np.ndarray) -> "VectorSets":
+        lengths = self.starts[numbers + 1] - self.starts[numbers]
+        return VectorSets(self.vectors[spans(self.starts[numbers], lengths)], starts_of(lengths))
+
+    def followed_by(self, other: "VectorSets") -> "VectorSets":
+        starts = starts_of(np.concatenate([self.lengths, other.lengths]))
+        return VectorSets(Joined([self.vectors, other.vectors]), starts)
+
+
+def parts(starts: np.ndarray, vectors: int) -> list[slice]:
+    """Ranges of whole sets, each of which has about so many vectors, or one set."""
+    firsts = starts.searchsorted(np.arange(0, starts[-1], max(vectors, 1)))
+    return [slice(*pair) for pair in pairwise(np.union1d(firsts, len(starts) - 1).tolist())]
+
+
+def each_checked(sets: Any, d: int, metric: Metric, name: str) -> Iterator[np.ndarray]:
+    """Each set as float32 (vectors, d). `name` is "document" or "query"."""
+    if isinstance(sets, str | bytes | Mapping) or not hasattr(sets, "__iter__"):
+        raise TypeError(
+            f"expected a list of arrays (vectors, {d}), one for each {name}, "
+            f"got {type(sets).__name__}"
+        )
+    if hasattr(sets, "detach") or hasattr(sets, "sharding"):  # PyTorch or JAX
+        sets = as_array(sets)  # one copy from the device, and not one for each set
+    for number, given in enumerate(sets):
+        try:
+            yield _checked(given, d, metric, name)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{name} {number}: {error}") from None
+
+
+def documents(sets: Any, d: int, metric: Metric, allocator: Allocator) -> VectorSets:
+    """All are read and checked before any is added. Many go to a temporary file meanwhile."""
+    held, lengths, size = list[np.ndarray](), list[int](), 0
+    checked = each_checked(sets, d, metric, "document")
+    for vectors in checked:
+        held.append(vectors.copy())  # a generator may fill the same array again
+        if (size := size + vectors.nbytes) > LARGE:
+            break
+    else:
+        return VectorSets.of(held, d)
+    with allocator.temporary_file() as file:
+        for vectors in (one for some in (held, checked) for one in some):
+            file.write(vectors.data)
+            lengths.append(len(vectors))
+        file.flush()
+        mapped = np.memmap(file, np.float32, "r").reshape(-1, d)
+    return VectorSets(Range(mapped, 0, len(mapped)), starts_of(lengths))
+
+
+def _checked(given: Any, d: int, metric: Metric, name: str) -> np.ndarray:
+    vectors = given if type(given) is np.ndarray and given.dtype.kind == "f" else as_array(given)
+    if vectors.ndim and not len(vectors):
+        raise ValueError(f"expected at least one vector, got an empty {name}")
+    if vectors.ndim != 2:
+        raise ValueError(
+            f"expected an array (vectors, {d}), got shape {vectors.shape}. Put a single {name} in "
+            f"a list; for one vector in each {name}, pass x[:, None]"
+        )
+    return checks.floats(checks.rows(vectors, d), metric, range(len(vectors)))

@@ -1,0 +1,1 @@
+"""The recall of a multi-vector index, against exact MaxSim."""

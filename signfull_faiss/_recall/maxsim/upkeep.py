@@ -1,0 +1,168 @@
+"""Training a multi-vector index, and keeping its recall. `Owner` calls it as it does `upkeep`."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from signfull_faiss._coding import token_training
+from signfull_faiss._coding.token_codec import TokenCodec
+from signfull_faiss._core import changes
+from signfull_faiss._core.goal import Progress, Recall
+from signfull_faiss._core.publisher import Publisher
+from signfull_faiss._core.state import State
+from signfull_faiss._inputs.vector_sets import VectorSets
+from signfull_faiss._recall.effort import MARGIN, least_effort
+from signfull_faiss._recall.maxsim.trial import Trial
+from signfull_faiss._recall.upkeep import effort_in_use, rng_of, warn_of_shortfall, within_reach
+from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._runtime.checkpoints import Checkpoints
+from signfull_faiss._runtime.growable import DirectEdits
+from signfull_faiss._search.maxsim.coded import TokenEngine
+from signfull_faiss._search.maxsim.exact import ExactEngine
+from signfull_faiss._search.settings import Effort
+from signfull_faiss._storage.ids import Ids
+from signfull_faiss._storage.table import Table
+from signfull_faiss._storage.tokens import TokenStore
+
+# The index keeps the vectors, and searches exactly, until it has so many of both.
+TRAINING_TOKENS, _TRAINING_DOCUMENTS = 50_000, 100
+_TOKENS_PER_CENTROID, _TOKENS_FOR_A_PLANE = 32, 20_000  # that training samples
+_MOST_PLANES = 8
+_CODES_SHARE = 0.8  # of the allowed misses. The rest are the search's
+_MORE_CENTROIDS_AT = 1.25  # times as many as it has would be ideal
+_MEASURE_AFTER = 1 / 4  # of the documents have been added or removed
+_ADVICE = "Add the documents to a new index, in one call, so that it trains on all of them"
+
+
+def ideal_lists(tokens: int) -> int:
+    """More centroids leave shorter residuals, and shorter lists."""
+    return max(int(tokens**0.75 / 5.2), 1)
+
+
+def before_adding(index: Publisher, x: VectorSets, removed: int) -> None:
+    """Add centroids as the index grows. No stored token is coded again."""
+    state = index.state
+    if codec := state.token_codec:
+        wanted = ideal_lists(state.table.store.tokens + x.vectors.shape[0])
+        if wanted > _MORE_CENTROIDS_AT * codec.nlist:
+            index.replace(partial(_with_more_centroids, coming=x, count=wanted - codec.nlist))
+
+
+def is_due_training(state: State, x: VectorSets, removed: int) -> bool:
+    has_tokens = state.table.store.tokens + x.vectors.shape[0] >= TRAINING_TOKENS
+    has_documents = len(state.table) - removed + len(x) >= _TRAINING_DOCUMENTS
+    return not state.token_codec and has_tokens and has_documents
+
+
+def trained(state: State, x: VectorSets, ids: np.ndarray | None, dropped: np.ndarray) -> State:
+    """An exact index with documents added and removed, and all of them coded for the first time."""
+    state = state.verified()
+    assert state.goal and isinstance(state.engine, ExactEngine)
+    goal, rows, rng = state.goal, state.table.live_rows(but=dropped), rng_of(state)
+    ids = None if ids is None else np.concatenate([state.table.ids.of(rows), ids])
+    every = state.engine.documents.take(rows).followed_by(x) if len(rows) else x
+    trial = Trial.of_vectors(every, state.metric, goal.k, state.queries, rng)
+    nlist = ideal_lists(every.vectors.shape[0])
+    sample = _sample(every, max(_TOKENS_PER_CENTROID * nlist, _TOKENS_FOR_A_PLANE), rng)
+    codec = token_training.with_first_centroids(sample, state.metric, nlist, goal.seed)
+    sample, batch = _sample(every, _TOKENS_FOR_A_PLANE, rng), None
+    for _ in range(_MOST_PLANES):
+        codec = token_training.with_another_plane(codec, sample, goal.seed)
+        built, batch = _coded(state, codec, every, ids, batch)
+        ceiling = trial.ceiling(_engine(built))
+        if 1 - ceiling.mean <= _CODES_SHARE * (1 - goal.recall):
+            break
+    built = replace(built, progress=Progress(changes=state.progress.changes + len(x)))
+    return changes.restarted(state, _with_least_effort(built, trial, ceiling, None))
+
+
+def rebalance(index: Publisher, added: int, removed: int) -> None:
+    """Tokens never move between lists."""
+
+
+def after_writing(index: Publisher, count: int) -> None:
+    progress = index.state.progress
+    has_changed = progress.changes - progress.measured_at > _MEASURE_AFTER * len(index.state.table)
+    if (codec := index.state.token_codec) and (
+        has_changed or codec.nlist > progress.measured_lists
+    ):
+        index.replace(partial(_measured, last=index.state.settings.tuned))
+    warn_of_shortfall(index, _ADVICE)
+
+
+def tune(index: Publisher, queries: VectorSets | None) -> None:
+    """Measure on these queries, now and from now on. With None, documents stand in again."""
+
+    def prepare(state: State) -> State:
+        state = state.with_progress(changes=state.progress.changes + 1, has_warned=False)
+        state = replace(state, queries=queries)
+        return _measured(state, None) if state.token_codec else state
+
+    index.replace(prepare)
+    warn_of_shortfall(index, _ADVICE)
+
+
+def tuning(state: State) -> dict:
+    """The recall with the user's `nprobe` and `candidates`, which is measured now."""
+    assert state.goal
+    trial, effort = _trial(state), effort_in_use(state)
+    recall = trial.measure(_engine(state), effort.nprobe, effort.candidates).recall
+    return state.goal.report(recall, trial.k, len(trial.queries))
+
+
+def _coded(
+    state: State, codec: TokenCodec, x: VectorSets, ids: np.ndarray | None, earlier: Arrays | None
+) -> tuple[State, Arrays]:
+    store = TokenStore(state.d, codec.nlist, codec.planes * codec.plane_bytes)
+    state = replace(state, token_codec=codec, table=Table(store))
+    batch = _engine(state).encode(x, Checkpoints(state.allocator), earlier)
+    store = store.appended(batch, DirectEdits(state.allocator))
+    return replace(state, table=Table(store, Ids(len(x), ids))), batch
+
+
+def _with_more_centroids(state: State, coming: VectorSets, count: int) -> State:
+    """They are trained on the coming tokens, and if those are few on the latest stored ones."""
+    assert state.goal and state.token_codec
+    codec, store, wanted = state.token_codec, state.table.store, _TOKENS_PER_CENTROID * count
+    sample = _sample(coming, wanted, rng_of(state))
+    first = store.starts.searchsorted(store.tokens - (wanted - len(sample)))
+    store.verify(None)
+    stored = codec.decode(store.take(np.arange(first, len(store.starts) - 1)))
+    sample = np.vstack([sample, stored])
+    codec = token_training.with_more_centroids(codec, sample, count, state.goal.seed)
+    table = Table(store.with_lists(codec.nlist), state.table.ids)
+    return replace(state, token_codec=codec, table=table)
+
+
+def _measured(state: State, last: Effort | None) -> State:
+    if len(state.table) < 2:
+        assert state.goal
+        return state.with_progress(tuning=state.goal.report(Recall(1.0, 0.0), state.goal.k, 0))
+    trial = _trial(state)
+    return _with_least_effort(state, trial, trial.ceiling(_engine(state)), last)
+
+
+def _with_least_effort(state: State, trial: Trial, ceiling: Recall, last: Effort | None) -> State:
+    assert state.goal
+    goal, engine, nlist = state.goal, _engine(state), state.table.store.nlist
+    aim = within_reach(goal.recall, ceiling.mean - MARGIN * ceiling.error)
+    best = least_effort(partial(trial.measure, engine), goal.k, nlist, aim, last)
+    report = goal.report(best.recall, trial.k, len(trial.queries))
+    state = state.with_progress(measured_at=state.progress.changes, measured_lists=nlist)
+    return state.with_settings(tuned=best.effort).with_progress(tuning=report)
+
+
+def _trial(state: State) -> Trial:
+    assert state.goal
+    return Trial.of_codes(_engine(state), state.goal.k, state.queries, rng_of(state))
+
+
+def _engine(state: State) -> TokenEngine:
+    assert isinstance(state.engine, TokenEngine)
+    return state.engine
+
+
+def _sample(x: VectorSets, count: int, rng: np.random.Generator) -> np.ndarray:
+    tokens = x.vectors.shape[0]
+    return x.vectors[np.sort(rng.choice(tokens, min(count, tokens), replace=False))]

@@ -1,0 +1,79 @@
+"""One thread's way to the kernels. A query of more than `LANES` vectors takes turns in them."""
+
+import numpy as np
+
+from signfull_faiss._coding.token_codec import TokenCodec
+from signfull_faiss._kernels import references
+from signfull_faiss._kernels.coding.vectors import polar
+from signfull_faiss._kernels.compiling import checked
+from signfull_faiss._kernels.maxsim import stages
+from signfull_faiss._kernels.maxsim.layout import LANES, Scratch, Search
+from signfull_faiss._runtime.arrays import rounded_up, slices
+from signfull_faiss._runtime.memory import aligned
+from signfull_faiss._storage.tokens import TokenStore
+
+
+class Call:
+    def __init__(self, codec: TokenCodec, store: TokenStore) -> None:
+        self._normalises, self._scratch = codec.metric.normalises, _scratch(codec, store)
+        # Kept alive here, since `_memory` holds only their addresses.
+        self._arguments = checked(Search(codec.quantizer, *store.for_kernels(), self._scratch))
+        self._memory = references.written(stages.write_search.unchecked, self._arguments)
+
+    def start(self, query: np.ndarray) -> None:
+        directions, lengths = polar(query)
+        lengths = np.sign(lengths) if self._normalises else lengths
+        self._turns = [(directions[part], lengths[part]) for part in slices(len(query), LANES)]
+        self._loaded: tuple | None = None
+
+    def probe(self, nprobe: int, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rough scores, and the rows that have them. The next probe may overwrite both."""
+        scratch, rows = self._scratch, np.empty(0, np.int32)
+        gains: np.ndarray = np.empty(0)
+        for turn in self._turns:
+            self._load(turn)
+            count = stages.probe.unchecked(self._memory, nprobe, allowed)
+            if len(self._turns) == 1:
+                return scratch.gains[:count], scratch.found[:count]
+            rows, places = np.unique(np.append(rows, scratch.found[:count]), return_inverse=True)
+            gains = np.bincount(places, np.append(gains, scratch.gains[:count]))
+        return gains, rows
+
+    def score(self, rows: np.ndarray, width: int) -> np.ndarray:
+        """For int32 rows, from so many bytes of signs. With 0, the scores serve only to rank."""
+        totals = np.zeros(len(rows), np.float32)
+        for turn in self._turns:
+            self._load(turn)
+            stages.score.unchecked(self._memory, rows, width, totals)
+        return totals
+
+    def _load(self, turn: tuple[np.ndarray, np.ndarray]) -> None:
+        if self._loaded is not turn:
+            stages.load_query.unchecked(self._memory, *turn)
+            self._loaded = turn
+
+
+def _scratch(codec: TokenCodec, store: TokenStore) -> Scratch:
+    """Pages that a search does not touch take no memory."""
+    nodes, documents = len(codec.nodes), len(store.starts)
+
+    def in_lanes(rows: int, dtype: type = np.int16) -> np.ndarray:
+        return aligned((rows * LANES,), dtype)
+
+    return Scratch(
+        query=in_lanes(rounded_up(store.d, 4)),
+        totals=in_lanes(1, np.int32),
+        weights=in_lanes(1, np.float32),
+        bases=in_lanes(1, np.float32),
+        tables=in_lanes(4 * len(codec.decoder)),
+        scores=in_lanes(nodes),
+        is_scored=np.empty(nodes, bool),
+        asked=np.empty(nodes + 1, np.int32),
+        nodes=np.empty(nodes, np.int32),
+        parents=np.empty(nodes, np.int32),
+        ranked=in_lanes(nodes + 1),
+        places=np.zeros(documents, np.uint32),
+        found=np.empty(documents, np.int32),
+        peaks=in_lanes(documents),
+        gains=np.empty(documents, np.float32),
+    )

@@ -1,0 +1,105 @@
+"""A search of coded documents. Each stage scores fewer of them than the last, and more precisely.
+
+1. Each query vector probes its nearest centroids. A document scores by those that it has.
+2. The best are scored with each of their vectors replaced by its centroid,
+3. the best of those with the first plane of signs,
+4. and the best of those, which `candidates` counts, with every plane.
+"""
+
+import math
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from signfull_faiss._coding.token_codec import TokenCodec
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.vector_sets import VectorSets
+from signfull_faiss._kernels.empty import NO_FLAGS
+from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.progress import progress
+from signfull_faiss._search.maxsim.call import Call
+from signfull_faiss._search.maxsim.engine import MaxSimEngine
+from signfull_faiss._search.settings import Effort, Settings
+from signfull_faiss._storage.table import Table
+
+_BY_CENTROIDS, _BY_ONE_PLANE = 12, 3  # documents in stages 2 and 3, for each candidate
+_FEW = 3  # times stage 2's documents; to score so few by their centroids is quicker than to probe
+_CHUNK = 2**15  # tokens that are coded at a time
+
+
+class Found(NamedTuple):
+    scores: np.ndarray
+    rows: np.ndarray
+    stages: list[tuple[np.ndarray, int]]  # the rows that each scored, and with how many bytes
+    probed: int  # documents that were in the probed lists
+
+
+class TokenEngine(MaxSimEngine):
+    def __init__(self, codec: TokenCodec, table: Table, settings: Settings) -> None:
+        super().__init__(codec.metric, table, settings)
+        self.codec, self._threads = codec, threading.local()
+
+    def encode(
+        self, x: VectorSets, checkpoints: Checkpoints = NO_CHECKPOINTS, earlier: Any = None
+    ) -> Arrays:
+        """`earlier` is a batch of the same documents with fewer planes, which are kept."""
+        batch, tokens = {"lengths": x.lengths}, x.vectors.shape[0]
+        with progress("encoding", tokens, "row") as bar:
+            for part in checks.parts(x.vectors, _CHUNK):
+                kept = earlier and {name: earlier[name][part] for name in ("lists", "signs")}
+                for name, codes in self.codec.encode(x.vectors[part], kept).items():
+                    if name not in batch:
+                        shape = tokens, *codes.shape[1:]
+                        batch[name] = checkpoints.allocator.empty(shape, codes.dtype)
+                    batch[name][part] = codes
+                bar.update(part.stop - part.start)
+        return batch
+
+    def decode(self, batch: Arrays) -> np.ndarray:
+        return self.codec.decode(batch)
+
+    def best(
+        self, query: np.ndarray, k: int, count: int | None, rows: np.ndarray | None, marks: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        nprobe, usual, _ = self.settings.effort(k, len(self.table))
+        if rows is not None and not self.settings.nprobe:
+            nprobe = math.ceil(nprobe * math.sqrt(len(self.table) / max(len(rows), 1)) - 0.1)
+        return self.found(query, Effort(nprobe, max(count or usual, k)), rows, marks)[:2]
+
+    def found(
+        self, query: np.ndarray, effort: Effort, rows: np.ndarray | None, marks: Any
+    ) -> Found:
+        call, width, wanted = self.call(), self.table.store.sign_bytes, effort.candidates
+        call.start(query)
+        total, probed = self.table.ids.stored if rows is None else len(rows), 0
+        can_probe = (rows is None or marks is not None) and effort.nprobe < self.codec.nlist
+        if can_probe and total > _FEW * _BY_CENTROIDS * wanted:
+            gains, near = call.probe(effort.nprobe, NO_FLAGS if marks is None else marks)
+            if (probed := len(near)) >= wanted:
+                rows = _best(gains, near, _BY_CENTROIDS * wanted)
+        rows, stages = np.arange(total, dtype=np.int32) if rows is None else rows, []
+        rows = rows if marks is None else rows[marks[rows]]
+        for size, kept in ((0, _BY_ONE_PLANE * wanted), (self.codec.plane_bytes, wanted)):
+            if len(rows) > kept and size < width:
+                stages.append((rows, size))
+                rows = _best(call.score(rows, size), rows, kept)
+        return Found(call.score(rows, width), rows, [*stages, (rows, width)], probed)
+
+    def call(self) -> Call:
+        """This thread's."""
+        if not hasattr(self._threads, "call"):
+            self._threads.call = Call(self.codec, self.table.store)
+        return self._threads.call
+
+
+def _best(scores: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    """In no order. Of equal scores, the lowest rows are kept, on any CPU."""
+    if len(rows) <= count:
+        return rows.copy()
+    bar = np.partition(scores, -count)[-count]
+    if len(passing := rows[scores >= bar]) == count:
+        return passing
+    above = rows[scores > bar]
+    return np.concatenate([above, np.sort(rows[scores == bar])[: count - len(above)]])

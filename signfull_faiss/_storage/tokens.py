@@ -1,0 +1,141 @@
+"""A store whose rows are documents, each of many vectors, which are called tokens here.
+
+A batch has "lengths", with a row for each document, and columns with a row for each token. Those
+are "codes" alone, the bytes of its float32 values, until the index has trained. From then on they
+are "lists", "scalars" and "signs", as `_kernels/maxsim/layout.py` describes them.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.checks import shaped
+from signfull_faiss._kernels.maxsim.layout import Postings, Tokens
+from signfull_faiss._runtime.arrays import Arrays, slices, spans, starts_of
+from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
+from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
+from signfull_faiss._storage.store import Lineage, Saved, Store, changed, extended
+
+_CHUNK = 2**16  # tokens
+_MOST_RECENT = 1 / 16  # of the tokens; with more, all the inverted lists are made again
+
+
+class InvertedLists(NamedTuple):
+    """These are not saved. They are made from the tokens' centroids when a search needs them."""
+
+    main: Postings
+    in_main: int  # documents
+    recent: Postings
+    in_both: int
+
+
+class TokenStore(Store):
+    name = "Tokens"
+
+    def __init__(self, d: int, nlist: int = 0, sign_bytes: int = 0) -> None:
+        """With no lists, it keeps the vectors themselves."""
+        self.d, self.nlist, self.sign_bytes, self.lineage = d, nlist, sign_bytes, Lineage()
+        shapes: dict[str, Any] = {"codes": (np.uint8, 4 * d)}
+        if nlist:
+            shapes = {"lists": [np.int32], "scalars": [np.uint16, 2], "signs": ["u1", sign_bytes]}
+        self._columns = {n: Growable(np.empty((0, *row), t)) for n, (t, *row) in shapes.items()}
+        self._starts = Growable(np.zeros(1, np.int64))
+        self._inverted: InvertedLists | None = None
+
+    @property
+    def starts(self) -> np.ndarray:
+        return self._starts.values
+
+    @property
+    def tokens(self) -> int:
+        """With those of removed documents, until compaction."""
+        return int(self.starts[-1])
+
+    def column(self, name: str) -> np.ndarray:
+        return self._columns[name].values
+
+    @property
+    def row_bytes(self) -> int:
+        """For each token, since documents differ in length."""
+        columns = map(self.column, self._columns)
+        return sum(column.itemsize * math.prod(column.shape[1:]) for column in columns)
+
+    def count_of(self, batch: Arrays) -> int:
+        return len(batch["lengths"])
+
+    def lengths_of(self, rows: np.ndarray) -> np.ndarray:
+        return self.starts[rows + 1] - self.starts[rows]
+
+    def appended(self, batch: Arrays, edits: Edits = DIRECT) -> "TokenStore":
+        columns = {name: extended(own, batch[name], edits) for name, own in self._columns.items()}
+        starts = self._starts.extended(self.tokens + batch["lengths"].cumsum())
+        return changed(self, _columns=columns, _starts=starts)
+
+    def with_lists(self, nlist: int) -> "TokenStore":
+        """With more centroids, which no token has yet."""
+        return changed(self, nlist=nlist)
+
+    def take(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> Arrays:
+        lengths = self.lengths_of(rows)
+        batch, ends = {"lengths": lengths}, starts_of(lengths)
+        for name, column in self._columns.items():
+            shape = int(ends[-1]), *column.values.shape[1:]
+            batch[name] = allocator.empty(shape, column.values.dtype)
+        for part in slices(len(rows), _CHUNK * len(rows) // max(int(ends[-1]), 1)):
+            tokens = spans(self.starts[rows[part]], lengths[part])
+            for name in self._columns:
+                batch[name][ends[part.start] : ends[part.stop]] = self.column(name)[tokens]
+        return batch
+
+    def emptied(self) -> "TokenStore":
+        return TokenStore(self.d, self.nlist, self.sign_bytes)
+
+    def default_settings(self) -> dict[str, int]:
+        return {"nprobe": 0}
+
+    def arrays(self, with_lookups: bool) -> Saved:
+        columns = {f"rows/{name}": column for name, column in self._columns.items()}
+        return columns | {"rows/starts": self._starts}
+
+    def loaded(self, arrays: Arrays, count: int) -> "TokenStore":
+        starts = shaped("the documents' starts", arrays["rows/starts"], np.int64, count + 1)
+        checks.starts(starts, int(starts[-1]))
+        columns = {}
+        for name, column in self._columns.items():
+            shape = int(starts[-1]), *column.values.shape[1:]
+            columns[name] = Growable(
+                shaped(name, arrays[f"rows/{name}"], column.values.dtype, *shape)
+            )
+        return changed(self, _columns=columns, _starts=Growable(starts))
+
+    def verify(self, live: np.ndarray | None) -> None:
+        if self.nlist:
+            self._require_known(self.column("lists"))
+
+    def for_kernels(self) -> tuple[Tokens, Postings, Postings]:
+        """Two searches may both make the inverted lists, which is harmless."""
+        stored, lists = len(self.starts) - 1, self._inverted
+        if not lists or self.tokens > (1 + _MOST_RECENT) * self.starts[lists.in_main]:
+            lists = InvertedLists(self._postings(0), stored, self._postings(stored), stored)
+        elif lists.in_both < stored:
+            lists = lists._replace(recent=self._postings(lists.in_main), in_both=stored)
+        self._inverted = lists
+        return Tokens(self.starts, *map(self.column, self._columns)), lists.main, lists.recent
+
+    def _postings(self, first: int) -> Postings:
+        """Of the documents from `first` on."""
+        from scipy import sparse
+
+        starts = self.starts[first:]
+        self._require_known(lists := self.column("lists")[starts[0] :])
+        kind = sparse.get_index_dtype(maxval=len(lists))
+        entries = np.ones(len(lists), bool), lists.astype(kind), (starts - starts[0]).astype(kind)
+        by_list = sparse.csr_array(entries, (len(starts) - 1, self.nlist)).tocsc()
+        by_list.sum_duplicates()
+        return Postings(by_list.indptr.astype(np.int64), by_list.indices.astype(np.int32) + first)
+
+    def _require_known(self, lists: np.ndarray) -> None:
+        if len(lists) and not 0 <= lists.min() <= lists.max() < self.nlist:
+            raise ValueError("this index file is damaged: a vector names a centroid that it lacks")

@@ -1,0 +1,77 @@
+"""Documents of many vectors, and MaxSim in plain float64."""
+
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from unittest import mock
+
+import numpy as np
+from helpers import loaded, saved
+
+import signfull_faiss as sf
+
+SMALL_LIMITS = {
+    "_recall.maxsim.upkeep.TRAINING_TOKENS": 2000,
+    "_recall.maxsim.upkeep._TOKENS_FOR_A_PLANE": 3000,
+    "_recall.maxsim.trial.QUERIES": 40,
+}
+
+
+@contextmanager
+def small_limits(**more):
+    """A few hundred documents then take the paths of a large index."""
+    with ExitStack() as stack:
+        for name, value in (SMALL_LIMITS | more).items():
+            stack.enter_context(mock.patch(f"signfull_faiss.{name}", value))
+        yield
+
+
+def texts(count, d=32, seed=0, longest=20, mean=0.0):
+    """Each is some words of one of 40 topics. A word's vector varies with its context."""
+    words = np.random.default_rng(0).standard_normal((40, 30, d))
+    rng, made = np.random.default_rng([seed, 1]), []
+    for topic, length in zip(
+        rng.integers(40, size=count), rng.integers(1, longest + 1, count), strict=True
+    ):
+        topics = np.where(rng.random(length) < 0.7, topic, rng.integers(40, size=length))
+        chosen = words[topics, rng.integers(30, size=length)]
+        made.append(np.float32(chosen + 0.5 * rng.standard_normal((length, d)) + mean))
+    return made
+
+
+DOCUMENTS, QUERIES = texts(800), texts(12, seed=1)
+
+
+def unit(x):
+    return x / np.linalg.norm(x, axis=1, keepdims=True).clip(1e-300)
+
+
+def maxsim(queries, documents, metric="cosine"):
+    """(queries, documents)."""
+    prepared = unit if metric == "cosine" else np.asarray
+    tokens = prepared(np.concatenate(documents, dtype="f8"))
+    firsts = np.cumsum([0, *map(len, documents[:-1])])
+    products = (prepared(np.float64(query)) @ tokens.T for query in queries)
+    return np.array([np.maximum.reduceat(own, firsts, axis=1).sum(axis=0) for own in products])
+
+
+def decoded(index):
+    return [index.reconstruct(id) for id in index.ids]
+
+
+@cache
+def _saved(metric):
+    index = sf.MultiVectorIndex(32, 0.9, metric)
+    with small_limits():
+        index.add(DOCUMENTS)
+    return saved(index)
+
+
+def coded(metric="cosine"):
+    """A new copy of a trained index of `DOCUMENTS`."""
+    return loaded(_saved(metric))
+
+
+def exact(metric="cosine", count=120):
+    index = sf.MultiVectorIndex(32, metric=metric)
+    index.add(DOCUMENTS[:count])
+    return index

@@ -1,0 +1,212 @@
+"""Ids, bad input, filters and files."""
+
+import copy
+import os
+import pickle
+import tracemalloc
+
+import numpy as np
+import pytest
+from helpers import ROOT, assert_same, loaded, run, saved
+from hypothesis import settings, stateful
+from hypothesis import strategies as st
+from late_interaction import DOCUMENTS, QUERIES, coded, exact, maxsim, small_limits, texts, unit
+
+import signfull_faiss as sf
+from signfull_faiss._cli.main import main
+from signfull_faiss._persist import container
+
+both = pytest.mark.parametrize("made", [exact, coded])
+
+
+@pytest.fixture(autouse=True)
+def limits():
+    with small_limits():
+        yield
+
+
+def test_no_id_moves():
+    index = sf.MultiVectorIndex(32)
+    assert index.search(QUERIES[:1], 2)[1].tolist() == [[-1, -1]]
+    index.add(DOCUMENTS[:3])
+    assert index.remove_ids([1]) == 1
+    index.add(DOCUMENTS[3:4])
+    assert index.ids.tolist() == [0, 2, 3] and 1 not in index
+    assert index.search(DOCUMENTS[2:4], 1)[1].tolist() == [[2], [3]]
+
+
+@both
+def test_text_ids_and_upsert(made):
+    index, (first, second, third) = made(), texts(3, seed=5, longest=40)
+    index.add_with_ids([first, second], ["a", "b"])
+    index.upsert([third], ["a"])
+    assert index.text_ids(index.search([third, second], 1)[1]).tolist() == [["a"], ["b"]]
+    assert index.reconstruct("a").shape == third.shape
+    with pytest.raises(ValueError, match="duplicate id 'b'"):
+        index.add_with_ids([first], ["b"])
+
+
+@both
+@pytest.mark.parametrize(
+    ("bad", "message"),
+    [
+        (np.empty((0, 32)), " 2: expected at least one vector, got an empty"),
+        ([], " 2: expected at least one vector, got an empty"),
+        (np.ones((3, 31)), " 2: expected vectors of width 32"),
+        (np.ones(32), r" 2: expected an array \(vectors, 32\)"),
+        (np.full((2, 32), np.nan), " 2: expected finite values"),
+    ],
+)
+def test_a_bad_document_or_query_is_named_and_nothing_is_added(made, bad, message):
+    before = saved(index := made())
+    with pytest.raises(ValueError, match=f"document{message}"):
+        index.add(iter([*DOCUMENTS[:2], bad]))
+    with pytest.raises(ValueError, match=f"query{message}"):
+        index.search([*QUERIES[:2], bad], 3)
+    with pytest.raises(ValueError, match="expected 2 ids, one a document, got 1"):
+        index.add_with_ids(DOCUMENTS[:2], [9000])
+    assert saved(index) == before
+
+
+def test_l2_is_refused():
+    with pytest.raises(ValueError, match="'cosine' or 'ip'"):
+        sf.MultiVectorIndex(32, metric="l2")
+
+
+def test_a_large_k_and_a_subset_are_filled():
+    index, ids = coded(), np.arange(0, 800, 10)
+    assert [len(set(own) - {-1}) for own in index.search(QUERIES, 200)[1]] == [200] * len(QUERIES)
+    for chosen in (ids, np.setdiff1d(np.arange(800), ids)):
+        index.candidates = 10  # so that the larger subset is probed
+        found = (subset := index.subset(chosen)).search(QUERIES, 10)[1]
+        assert np.isin(found, chosen).all()
+        truth = chosen[maxsim(QUERIES, [DOCUMENTS[id] for id in chosen]).argmax(axis=1)]
+        assert (found == truth[:, None]).any(axis=1).mean() > 0.9
+    index.remove_ids(found[0])
+    assert not np.isin(subset.search(QUERIES, 10)[1], found[0]).any()
+
+
+@pytest.mark.slow
+def test_a_generator_takes_bounded_memory(monkeypatch):
+    monkeypatch.setattr("signfull_faiss._inputs.vector_sets.LARGE", 2**16)
+    monkeypatch.setattr("signfull_faiss._search.maxsim.coded._CHUNK", 2**10)
+    monkeypatch.setattr("signfull_faiss._recall.maxsim.upkeep._MORE_CENTROIDS_AT", 100)
+    monkeypatch.setattr("signfull_faiss._recall.maxsim.upkeep._MEASURE_AFTER", 100)
+    index, buffer, tokens = coded(), np.empty((500, 32), "f4"), np.concatenate(DOCUMENTS)
+
+    def documents():
+        for first in range(200):
+            buffer[:] = tokens[first:][:500]
+            yield buffer
+
+    tracemalloc.start()
+    index.add(documents())
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.7 * 200 * buffer.nbytes
+    for first in (0, 199):
+        assert np.vecdot(index.reconstruct(800 + first), unit(tokens[first:][:500])).mean() > 0.98
+
+
+@pytest.mark.slow
+def test_small_adds_bring_more_centroids_and_code_nothing_again():
+    index = coded()
+    first, lists = index.reconstruct(0), index._owner.state.token_codec.nlist
+    for document in (new := texts(450, seed=3)):
+        index.add([document])
+    np.testing.assert_array_equal(index.reconstruct(0), first)
+    assert index._owner.state.token_codec.nlist > 1.2 * lists
+    longest = np.argsort(list(map(len, new)))[-20:]
+    assert (index.search([new[number] for number in longest], 1)[1][:, 0] == 800 + longest).all()
+
+
+@both
+def test_saving_mapping_pickling_and_commits(made, tmp_path, capsys):
+    index, path = made(), tmp_path / "index"
+    index.tune(texts(30, seed=4))
+    sf.write_index(index, path)
+    reader, size = sf.read_index(path, mmap=True), path.stat().st_size
+    for other in (reader, pickle.loads(pickle.dumps(index)), copy.deepcopy(index)):
+        assert_same(other.search(QUERIES, 5), index.search(QUERIES, 5))
+        assert saved(other) == saved(index) and other.tuning == index.tuning
+    with sf.open_index(path) as writer:
+        for one in (writer, index):
+            one.upsert(QUERIES[:2], [3, "new"])
+            one.remove_ids([4])
+    assert path.stat().st_size - size < 10_000 and reader.refresh()
+    assert_same(reader.search(QUERIES, 5), index.search(QUERIES, 5))
+    assert main(["info", str(path)]) == 0 and "documents" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["rows/lists", "rows/starts", "tokens/parents", "query_starts"])
+@pytest.mark.parametrize("value", [-1, 10**6])
+def test_a_forged_number_is_an_error(name, value, tmp_path):
+    (index := coded()).tune(texts(30, seed=4))
+    sf.write_index(index, path := tmp_path / "index")
+    snapshot = container.read(path, mmap=False)
+    snapshot.arrays[name][5] = value
+    container.write(snapshot, path)
+    with pytest.raises(ValueError, match="damaged"):
+        sf.read_index(path, mmap=True).search(QUERIES, 3)
+
+
+@pytest.mark.parametrize("name", ["exact", "coded"])
+def test_a_file_of_the_first_release_opens_whole(name):
+    index = sf.read_index(ROOT / "tests" / "fixtures" / "multi" / f"{name}-v4.signfull")
+    with np.load(ROOT / "tests" / "fixtures" / "multi" / f"{name}-v4.npz") as expected:
+        found = index.search(expected["queries"], 5)
+        assert_same(found, (expected["D"], expected["I"]), atol=1e-4)
+        np.testing.assert_allclose(index.reconstruct("text"), expected["text"], atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_killed_writer_and_a_torn_commit_lose_nothing(tmp_path):
+    code = """
+        import sys, crashes
+        ledger = crashes.MultiVectorLedger(sys.argv[1])
+        print(crashes.assert_survives_every_cut(ledger, 1))
+        print(crashes.killed_at_random(ledger, 15)["kills"])
+    """
+    cuts, kills = map(int, run(code, tmp_path / "index").split())
+    assert cuts > 10 and kills == 15
+
+
+class Machine(stateful.RuleBasedStateMachine):
+    """An index and a dictionary take the same changes."""
+
+    def __init__(self):
+        super().__init__()
+        self.index, self.model = sf.MultiVectorIndex(32, 0.5), {}
+
+    @stateful.rule(
+        first=st.integers(0, 400), count=st.sampled_from([1, 9, 250]), seed=st.integers(0, 9)
+    )
+    def upsert(self, first, count, seed):
+        ids, documents = range(first, first + count), texts(count, seed=seed)
+        self.index.upsert(documents, ids)
+        self.model |= zip(ids, documents, strict=True)
+
+    @stateful.rule(first=st.integers(0, 400), count=st.sampled_from([1, 30, 600]))
+    def remove(self, first, count):
+        gone = [id for id in range(first, first + count) if self.model.pop(id, None) is not None]
+        assert self.index.remove_ids(range(first, first + count)) == len(gone)
+
+    @stateful.rule()
+    def reload(self):
+        self.index = loaded(saved(self.index))
+
+    @stateful.invariant()
+    def holds_the_same_documents(self):
+        D, I = self.index.search(QUERIES[:1], 700)
+        assert sorted(I[I >= 0]) == self.index.ids.tolist() == sorted(self.model)
+        if self.model:
+            truth = maxsim(QUERIES[:1], [self.model[id] for id in I[I >= 0]])
+            np.testing.assert_allclose(D[I >= 0], truth[0], atol=0.06 * len(QUERIES[0]))
+
+
+@pytest.mark.slow
+def test_any_sequence_of_changes():
+    stateful.run_state_machine_as_test(
+        Machine, settings=settings(max_examples=8, stateful_step_count=12)
+    )
