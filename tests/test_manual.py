@@ -21,6 +21,7 @@ OPTIONAL = {
     "llama_index",
     "onnxruntime",
     "psycopg",
+    "pylate",
 }
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -45,12 +46,13 @@ def example(name, monkeypatch, capsys):
     except ModuleNotFoundError as error:
         if error.name not in OPTIONAL:
             raise
-        pytest.skip(f"needs {error.name}, from the test-integrations extra")
+        pytest.skip(f"needs {error.name}")
     return capsys.readouterr().out
 
 
 RISING = ["binary_embeddings", "from_faiss", "pgvector_rerank", "quickstart", "refine"]
 PRINTED = {
+    "colbert": r"everything in it\n.*shutil.rmtree",
     "dask_shards": r"1597 rows.*\[1000 ",
     "faiss_program": r"IDMap,SignFull recall@10 1.000",
     "from_ivf": r"tuned +recall@10 0\.9",
