@@ -21,8 +21,9 @@ from signfull_faiss._kernels.simd.emitting import INT32, Typed
 
 class Reference(types.Type):
     def __init__(self, target: types.BaseNamedTuple) -> None:
-        self.target = target
-        super().__init__(f"Reference({target.instance_class.__name__})")
+        # Numba tells types apart by name, and two modules may have a class of one name.
+        self.target, declared = target, target.instance_class
+        super().__init__(f"Reference({declared.__module__}.{declared.__name__})")
 
     def field(self, name: str) -> types.Type:
         kind = self.target[self.target.fields.index(name)]
