@@ -41,11 +41,11 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
     @property
     def id_map(self) -> Any:
         """A copy of the ids, for `faiss.vector_to_array`."""
-        faiss.copy_array_to_vector(_values(self._ids), vector := faiss.Int64Vector())
+        faiss.copy_array_to_vector(_array_of(self._ids), vector := faiss.Int64Vector())
         return vector
 
     def own_state(self) -> tuple[dict[str, Any], Arrays]:
-        return {}, {"id_map": _values(self._settle())}
+        return {}, {"id_map": _array_of(self._settle())}
 
     @classmethod
     def assembled(cls, parts: list[Any], settings: dict[str, Any], arrays: Arrays) -> Wrapper:
@@ -55,7 +55,7 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
 
     def to_faiss(self) -> faiss.Index:
         with self.lock.writer:
-            inner, ids = exported(self._index), _values(self._settle())
+            inner, ids = exported(self._index), _array_of(self._settle())
         inner.ntotal = 0  # an id map will only wrap an empty index
         index = self._original(inner)
         index.ntotal = inner.ntotal = len(ids)
@@ -79,8 +79,8 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
             if isinstance(x, faiss.IDSelector):
                 positions = ids.selected(x)
             else:
-                positions = np.flatnonzero(np.isin(_values(ids), any_integers(x)))
-            left = _holding(np.delete(_values(ids), positions))
+                positions = np.flatnonzero(np.isin(_array_of(ids), any_integers(x)))
+            left = _holding(np.delete(_array_of(ids), positions))
             remove = partial(self._index.remove_ids, positions)
             self.lock.exclusive(partial(self._change, left, remove))
         return len(positions)
@@ -95,7 +95,7 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
             raise ValueError(f"expected another id map over one of our indexes, got {other!r}")
         first, second = sorted((self, other), key=id)  # one order of locks, so no deadlock
         with first.lock.writer, second.lock.writer:
-            more = _values(other._settle()) + add_id
+            more = _array_of(other._settle()) + add_id
             longer = self._settle().updated(len(more), more, NO_ROWS)
             merge = partial(self._change, longer, partial(self._index.merge_from, other._index))
             other.lock.exclusive(partial(other._change, _holding(NO_ROWS), merge))
@@ -107,7 +107,7 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
             values, rows = self._index.search(x, k)
             if self._ids is ids:
                 is_full = len(rows) == 1 and rows.item(-1) >= 0  # then no row is -1
-                return values, _values(ids).take(rows) if is_full else ids.of(rows)
+                return values, _array_of(ids).take(rows) if is_full else ids.of(rows)
         return super().search(x, k, params=params, D=D, I=I)
 
     def _start(self, index: Any, ids: np.ndarray) -> None:
@@ -154,7 +154,7 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
             return params
         if (cached := self._for_selectors)[0] is not (ids := self._ids):
             holder = faiss.IndexBinaryIDMap(faiss.IndexBinaryFlat(8))  # only for its ids
-            faiss.copy_array_to_vector(_values(ids), holder.id_map)
+            faiss.copy_array_to_vector(_array_of(ids), holder.id_map)
             cached = self._for_selectors = ids, holder
         return with_selector(params, faiss.IDSelectorTranslated(cached[1], params.sel))
 
@@ -174,6 +174,6 @@ def _holding(ids: np.ndarray) -> Ids:
     return Ids(len(ids), np.array(ids))
 
 
-def _values(ids: Ids) -> np.ndarray:
+def _array_of(ids: Ids) -> np.ndarray:
     assert ids.fixed is not None
     return ids.fixed
