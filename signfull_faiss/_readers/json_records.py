@@ -25,7 +25,7 @@ def looks_like(path: Path) -> bool:
 def read(path: Path, asked: columns.Asked, spool: Spool) -> tuple[np.ndarray, np.ndarray | None]:
     """The vectors, and the ids if there are any. The first record says where they are."""
     ids, name, id_name = [], None, None
-    for where, value in _values(path):
+    for where, value in _decoded_values(path):
         try:
             if name is None:
                 name, id_name = _fields(_records(value, asked.vectors)[0], asked)
@@ -47,7 +47,7 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
     return ((number, line) for number, line in enumerate(stripped, start=1) if line)
 
 
-def _values(path: Path) -> Iterator[tuple[str, Any]]:
+def _decoded_values(path: Path) -> Iterator[tuple[str, Any]]:
     """Each line's value, or each item of the file's only array, with its place for an error."""
     documents = _documents(path)
     head = list(itertools.islice(documents, 2))

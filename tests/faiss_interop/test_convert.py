@@ -19,7 +19,12 @@ def assert_scores(index, xb_projected, xq_projected, ids=None):
     expected = paper.rho_sn(xb_projected[None], np.float64(xq_projected[:, None]))
     D, I = index.search(XQ, 10)
     rows = I if ids is None else (ids[0] - I) // 3
-    np.testing.assert_allclose(D, np.take_along_axis(expected, rows, 1), atol=1e-3)
+    # The sign of a projection that is within rounding of zero depends on the BLAS.
+    is_clear = ~((xb_projected != 0) & (np.abs(xb_projected) < 1e-7)).any(axis=1)[rows]
+    assert is_clear.mean() > 0.98
+    np.testing.assert_allclose(
+        D[is_clear], np.take_along_axis(expected, rows, 1)[is_clear], atol=1e-3
+    )
     assert overlap(rows, np.argsort(-expected, axis=1)[:, :10]) > 0.97
 
 
