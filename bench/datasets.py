@@ -131,10 +131,14 @@ def _corpus(rows: int = 10_000_000) -> np.ndarray:
     return vectors
 
 
-def _paragraphs() -> list[str]:
+def gcide() -> list[str]:
+    """The dictionary's paragraphs, with their markup."""
     _require(_GCIDE, "dict-gcide")
-    book = gzip.decompress(_GCIDE.read_bytes()).decode("latin1")
-    bare = (re.sub(r"\[1913 Webster\]|[\\{}*\"`]", "", part) for part in book.split("\n\n"))
+    return gzip.decompress(_GCIDE.read_bytes()).decode("latin1").split("\n\n")
+
+
+def _paragraphs() -> list[str]:
+    bare = (re.sub(r"\[1913 Webster\]|[\\{}*\"`]", "", part) for part in gcide())
     return sorted(text for text in {" ".join(part.split()) for part in bare} if len(text) > 20)
 
 
