@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-import faiss
 import numpy as np
 
 from signfull_faiss._core.goal import Recall
+from signfull_faiss._kernels.coding.vectors import multiply
 from signfull_faiss._recall.effort import Measurement
 from signfull_faiss._recall.work import work
 from signfull_faiss._search.fastscan.holdout import Holdout
@@ -48,9 +48,13 @@ def _contrasts(holdout: Holdout, k: int) -> np.ndarray:
     last = np.where(rows < 0, 0, squares).max(axis=1)
     lists = holdout.nearest_lists(_MOST_CONTRASTS, _CONTRASTED)
     centred = codec.metric.prepared(holdout.queries[:_CONTRASTED])[0] - codec.mean
-    distances = faiss.pairwise_distances(centred, codec.centroids.vectors)
+    # The result is saved, so it must not depend on the threads, as BLAS's rounding does.
+    centroids, lengths = codec.centroids.vectors, np.vecdot(centred, centred)
+    distances = (
+        lengths[:, None] + np.vecdot(centroids, centroids) - 2 * multiply(centred, centroids)
+    )
     distances = np.sort(np.take_along_axis(distances, lists, axis=1), axis=1)
-    if np.mean(distances[:, 0] < _FAR * np.vecdot(centred, centred)) > _PROBING_MORE / 5:
+    if np.mean(distances[:, 0] < _FAR * lengths) > _PROBING_MORE / 5:
         return np.zeros(1)
     gaps = (distances - distances[:, :1]) / np.maximum(last, distances[:, 0]).clip(1e-30)[:, None]
     return np.quantile(gaps, _PROBING_MORE, axis=0)

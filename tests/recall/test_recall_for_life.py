@@ -186,6 +186,21 @@ def test_a_save_and_load_changes_nothing(early_training):
     assert saved(kept) == saved(reloaded)
 
 
+def test_upkeep_saves_the_same_effort_on_any_number_of_threads():
+    """A forked writer has one thread, and BLAS rounds differently there."""
+    first, before = saved(sf.build_index(embeddings(7000, 32), 0.9)), faiss.omp_get_max_threads()
+    for seed in range(1, 5):
+        files = []
+        for threads in (1, 2):
+            faiss.omp_set_num_threads(threads)
+            try:
+                (index := loaded(first)).tune(embeddings(300, 32, seed=seed))
+                files.append(saved(index))
+            finally:
+                faiss.omp_set_num_threads(before)
+        assert files[0] == files[1]
+
+
 def test_searches_go_on_while_it_trains(early_training, monkeypatch):
     index, training, searched = (
         sf.SignFullIndex(48, recall=0.9),
