@@ -41,8 +41,8 @@ class Ledger:
 
 
 class MultiVectorLedger(Ledger):
-    def __init__(self, path):
-        self.path, self.steps, self.twin = Path(path), 0, late_interaction.coded()
+    def __init__(self, path, made="coded"):
+        self.path, self.steps, self.twin = Path(path), 0, getattr(late_interaction, made)()
         self.twin.candidates = 100
         sf.write_index(self.twin, self.path)
 

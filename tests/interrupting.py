@@ -133,6 +133,10 @@ class Scenario(NamedTuple):
 
 
 def _made(kind):
+    if kind.endswith("chunks"):
+        (index := sf.MultiVectorIndex(32, 0.5)).tune(XB[:30, None])
+        index.add(late_interaction.DOCUMENTS[: 20 if kind == "few chunks" else 60])
+        return index
     if kind.endswith("documents"):
         index = sf.MultiVectorIndex(32, 0.5)
         index.add(late_interaction.DOCUMENTS[: 150 if kind == "few documents" else 250])
@@ -220,6 +224,8 @@ OPERATIONS = {
             ("few documents", functools.partial(_upsert_documents, count=70), lambda one: None),
             ("documents", lambda index: index.remove_ids(range(0, 250, 2)), lambda one: None),
             ("documents", lambda index: index.reset(), lambda one: None),
+            ("chunks", _upsert_documents, lambda one: None),
+            ("few chunks", functools.partial(_upsert_documents, count=20), lambda one: None),
             ("documents", lambda index: index.commit(), lambda one: _upsert_documents(one.index)),
             ("documents", _rewrite, lambda one: _upsert_documents(one.index)),
         )

@@ -4,6 +4,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from unittest import mock
 
+import faiss
 import numpy as np
 from helpers import loaded, saved
 
@@ -54,6 +55,12 @@ def maxsim(queries, documents, metric="cosine"):
     return np.array([np.maximum.reduceat(own, firsts, axis=1).sum(axis=0) for own in products])
 
 
+def maxsim_of_decoded(queries, index, metric="cosine"):
+    """A decoded vector is scored as it is, although its length is only about 1."""
+    queries = [unit(np.float64(query)) for query in queries] if metric == "cosine" else queries
+    return maxsim(queries, decoded(index), "ip")
+
+
 def decoded(index):
     return [index.reconstruct(id) for id in index.ids]
 
@@ -75,3 +82,22 @@ def exact(metric="cosine", count=120):
     index = sf.MultiVectorIndex(32, metric=metric)
     index.add(DOCUMENTS[:count])
     return index
+
+
+def id_map(documents, ids, metric=faiss.METRIC_INNER_PRODUCT):
+    """As a FAISS program holds chunks: each under its document's id, and in no order."""
+    index = faiss.index_factory(documents[0].shape[1], "IDMap,Flat", metric)
+    owners = np.repeat(ids, list(map(len, documents)))
+    order = np.random.default_rng(0).permutation(len(owners))
+    index.add_with_ids(np.concatenate(documents)[order], owners[order])
+    return index
+
+
+@cache
+def _saved_chunks(metric):
+    return saved(sf.build_index(id_map(DOCUMENTS, np.arange(800)), 0.95, metric=metric))
+
+
+def chunked(metric="cosine"):
+    """A new copy of an index of `DOCUMENTS` whose rows are their vectors."""
+    return loaded(_saved_chunks(metric))

@@ -32,7 +32,8 @@ def add(options: Namespace) -> None:
             )
         else:
             index.upsert(new.rows, new.ids)
-    added, count = index.ntotal - before, new.rows.shape[0]
+    added = index.ntotal - before
+    count = new.rows.shape[0] if new.ids is None else len(np.unique(new.ids))
     print(f"{options.index}: added {added:,}, replaced {count - added:,}; {_holds(index)}")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from signfull_faiss import SignFullIndex, read_index
 from signfull_faiss._core.goal import Goal
 from signfull_faiss._index import building
-from signfull_faiss._index.base import index_of
+from signfull_faiss._index.base import BaseIndex, index_of
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import COSINE
 from signfull_faiss._readers import dataset, formats
@@ -47,7 +47,7 @@ def search(options: Namespace) -> None:
     x = checks.rows(_widened(queries, index.d), index.d)
     checks.require_finite(x, COSINE)  # before a line is written
     names = range(x.shape[0]) if queries.ids is None else queries.ids.tolist()
-    name = index.text_ids if isinstance(index, SignFullIndex) else np.asarray
+    name = index.text_ids if isinstance(index, BaseIndex) else np.asarray
     output = options.output and open(options.output, "w", newline="", encoding="utf-8")  # noqa: SIM115
     with output or nullcontext(sys.stdout) as file:
         writer = csv.writer(file, lineterminator="\n")

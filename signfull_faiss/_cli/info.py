@@ -71,15 +71,17 @@ def _facts(index: SignFullIndex) -> dict[str, str]:
 def _facts_of_documents(index: BaseIndex) -> dict[str, str]:
     state = owner_of(index).state
     store, effort = state.table.store, f"{index.candidates:,} candidates"
-    vectors = store.lengths_of(state.table.live_rows()).sum()
-    search = f"nprobe {index.nprobe:,} of {store.nlist:,} lists, {effort}"
+    rows = state.table.live_rows()
+    vectors = len(rows) if state.has_chunks else store.lengths_of(rows).sum()
+    search = f"nprobe {index.nprobe:,} of {store.nlist:,} lists, " * bool(store.nlist) + effort
+    is_exact = not (state.codec or state.token_codec)
     return {
         "documents": f"{index.ntotal:,}, with {vectors:,} vectors of width {index.d:,}",
         "metric": state.metric.name,
         "ids": _kind_of_ids(state),
         "recall": _recall(index),
         "bytes": f"{index.code_size:,} a vector",
-        "search": search if store.nlist else "exact, since the index keeps the vectors",
+        "search": "exact, since the index keeps the vectors" if is_exact else search,
     }
 
 

@@ -1,8 +1,9 @@
 """What a multi-vector index has learned, and how it codes a token.
 
-A token is its nearest centroid, and then planes of learned signs. The first plane codes the
-direction of the residual, and each later one codes what the planes before it leave out. So the
-first plane alone gives a rough score. docs/code.md has the formula.
+A token is its nearest centroid, its document's offset, and then planes of learned signs. The offset
+is the mean of the document's residuals: its tokens were embedded together, and so share a topic.
+The first plane codes the direction of what is left, and each later one codes what the planes before
+it leave out. So the first plane alone gives a rough score. docs/code.md has the formula.
 """
 
 from dataclasses import dataclass, replace
@@ -15,15 +16,18 @@ from signfull_faiss._coding.int8 import as_matrix, in_int8, to_int8
 from signfull_faiss._coding.kmeans import nearest
 from signfull_faiss._inputs.checks import finite, shaped
 from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._kernels.coding.vectors import multiply, polar
 from signfull_faiss._kernels.compiling import checked
-from signfull_faiss._kernels.maxsim.layout import CENTROID_STEPS, GAIN_STEPS, WORD, Quantizer
-from signfull_faiss._runtime.arrays import Arrays, rounded_up, signs_of, slices, unpacked
+from signfull_faiss._kernels.layout import ZERO_WEIGHT
+from signfull_faiss._kernels.maxsim.layout import CENTROID_STEPS, GAIN_STEPS, WORD, Quantizer, Rows
+from signfull_faiss._runtime.arrays import Arrays, padded, rounded_up, signs_of, slices, unpacked
 from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.threads import in_threads
 
 _MATRICES = ("nodes", "decoder", "start")  # which are exact in int8, and are saved so
 _CHUNK = 512  # tokens that a thread codes at a time
+_OWN_WEIGHT = 0.2  # see `_gains`
 
 
 def plane_bits(d: int) -> int:
@@ -39,9 +43,7 @@ class TokenCodec:
     parents: np.ndarray
     decoder: np.ndarray  # (planes * bits, d)
     start: np.ndarray  # the same shape; see `sweeps.Tables`
-    errors: (
-        np.ndarray
-    )  # (planes + 1,): the usual length of what so many planes leave of a unit residual
+    errors: np.ndarray  # (planes + 1,): the usual length that so many leave of a unit residual
 
     @classmethod
     def untrained(cls, metric: Metric, mean: np.ndarray) -> "TokenCodec":
@@ -96,28 +98,28 @@ class TokenCodec:
         start, errors = np.vstack([self.start, tables.start]), np.append(self.errors, error)
         return replace(self, decoder=decoder, start=start, errors=errors.astype(np.float32))
 
-    def lists_of(self, x: np.ndarray) -> np.ndarray:
-        return nearest(self.metric.prepared(x)[0] - self.mean, self.centroids)[:, 0].astype("i4")
-
-    def encode(self, x: np.ndarray, earlier: Arrays | None = None) -> Arrays:
-        """`earlier` are the same tokens' codes with fewer planes, which are kept."""
-        lists = earlier["lists"] if earlier else self.lists_of(x)
-        signs = earlier["signs"] if earlier else np.empty((len(x), 0), np.uint8)
-        tables = self._tables  # made once, before the threads need them
+    def encode(self, x: VectorSets, earlier: Arrays | None = None) -> Arrays:
+        """A batch for `TokenStore`. `earlier` is one with fewer planes, which are kept."""
+        vectors = self.metric.prepared(x.vectors[:])[0]
+        batch = earlier or self._without_signs(vectors - self.mean, x.starts)
+        centres, tables = self.centres_of(batch), self._tables  # before the threads need them
 
         def encode(part: slice) -> tuple[np.ndarray, np.ndarray]:
-            return self._encode(x[part], lists[part], signs[part], tables)
+            return self._encode(vectors[part], centres[part], batch["signs"][part], tables)
 
-        scalars, all_signs = zip(*in_threads(encode, slices(len(x), _CHUNK)), strict=True)
-        return {"lists": lists, "scalars": np.vstack(scalars), "signs": np.vstack(all_signs)}
+        scalars, signs = zip(*in_threads(encode, slices(len(vectors), _CHUNK)), strict=True)
+        return batch | {"scalars": np.vstack(scalars), "signs": np.vstack(signs)}
 
-    def decode(self, codes: Arrays) -> np.ndarray:
-        residuals = scales_of(codes["scalars"])[:, None] * self.directions_of(codes["signs"])
-        gains = codes["scalars"][:, 1:] / np.float32(GAIN_STEPS)
-        return (self.mean + self.centroids[codes["lists"]] + residuals) * gains
+    def decode(self, batch: Arrays) -> np.ndarray:
+        residuals = scales_of(batch["scalars"])[:, None] * self.directions_of(batch["signs"])
+        gains = batch["scalars"][:, 1:] / np.float32(GAIN_STEPS)
+        return (self.centres_of(batch) + residuals) * gains
 
-    def residuals_of(self, x: np.ndarray, lists: np.ndarray) -> np.ndarray:
-        return self.metric.prepared(x)[0] - self.mean - self.centroids[lists]
+    def centres_of(self, batch: Arrays) -> np.ndarray:
+        """What each token's residual is measured from."""
+        offsets = batch["offsets"][:, : len(self.mean)] - np.float32(ZERO_WEIGHT)
+        shared = self.mean + offsets * batch["offset_units"][:, None]
+        return self.centroids[batch["lists"]] + shared.repeat(batch["lengths"], axis=0)
 
     def directions_of(self, signs: np.ndarray) -> np.ndarray:
         """For the signs of any number of the first planes."""
@@ -129,34 +131,47 @@ class TokenCodec:
         """As the kernels take it."""
         groups = np.arange(self.nlist, len(self.nodes) + 1)
         children = np.argsort(self.parents, kind="stable").astype(np.int32)
+        (direction,), (length,) = polar(self.mean[None])
+
+        def as_rows(matrix: np.ndarray) -> Rows:
+            weights, units = as_matrix(to_int8(matrix))
+            return Rows(weights[0], units[0], np.vecdot(matrix, direction))
+
+        nodes = as_rows(self.nodes)
         quantizer = Quantizer(
-            mean=self.mean,
-            nodes=as_matrix(to_int8(self.nodes)),
+            mean_direction=padded(direction, nodes.weights.shape[1]),
+            mean_length=float(length),
+            nodes=nodes,
             unit=max(float(polar(self.nodes)[1].max()) / CENTROID_STEPS, 1e-30),
             depth=token_tree.depth_of(self.parents, self.nlist),
             heads=self.parents[children].searchsorted(groups).astype(np.int32),
             children=children,
-            decoder=as_matrix(to_int8(self.decoder)),
+            decoder=as_rows(self.decoder),
         )
         return checked(quantizer)
 
+    def _without_signs(self, centred: np.ndarray, starts: np.ndarray) -> Arrays:
+        lists, lengths = nearest(centred, self.centroids)[:, 0].astype(np.int32), np.diff(starts)
+        sums = np.add.reduceat(centred - self.centroids[lists], starts[:-1])
+        weights, units = as_matrix(to_int8(sums / np.float32(lengths[:, None])))
+        batch = {"lengths": lengths, "offsets": weights[0], "offset_units": units[0]}
+        return batch | {"lists": lists, "signs": np.empty((len(lists), 0), np.uint8)}
+
     def _encode(
-        self, x: np.ndarray, lists: np.ndarray, signs: np.ndarray, tables: list[sweeps.Tables]
+        self, x: np.ndarray, centres: np.ndarray, signs: np.ndarray, tables: list[sweeps.Tables]
     ) -> tuple[np.ndarray, np.ndarray]:
-        x = self.metric.prepared(x)[0]
-        centres = self.mean + self.centroids[lists]
         directions, radii = polar(x - centres)
         rebuilt = self.directions_of(signs)
         for plane in range(signs.shape[1] // self.plane_bytes, self.planes):
             new = sweeps.encode(tables[plane], (directions - rebuilt) / self.errors[plane])
             signs = np.hstack([signs, signs_of(new)])
             rebuilt = self.directions_of(signs)
-        # The scale is fitted by least squares. The gain then restores the token's length.
-        fit = np.vecdot(rebuilt, directions) / np.maximum(np.vecdot(rebuilt, rebuilt), 1e-6)
+        # The scale keeps the residual's length. Least squares would shorten it, and so lower the
+        # scores of the tokens that are coded worst.
+        scales = radii / np.maximum(polar(rebuilt)[1], np.float32(0.1))
         scalars = np.empty((len(x), 2), np.uint16)
-        scalars[:, 0] = (radii * fit.clip(0)).view(np.uint32) + 2**15 >> 16
-        length = polar(centres + scales_of(scalars)[:, None] * rebuilt)[1]
-        gains = polar(x)[1] / np.maximum(length, 1e-30, dtype=np.float64)
+        scalars[:, 0] = scales.view(np.uint32) + 2**15 >> 16
+        gains = _gains(x, centres + scales_of(scalars)[:, None] * rebuilt, centres)
         scalars[:, 1] = np.rint(gains * GAIN_STEPS).clip(0, 2**16 - 1)
         return scalars, signs
 
@@ -172,3 +187,14 @@ class TokenCodec:
 
 def scales_of(scalars: np.ndarray) -> np.ndarray:
     return (scalars[:, 0].astype(np.uint32) << 16).view(np.float32)
+
+
+def _gains(x: np.ndarray, decoded: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """A token wins a maximum only for query vectors that lie near its centre, or near itself.
+
+    So the gain makes those two products right, by least squares.
+    """
+    x, decoded, centres = (part.astype(np.float64) for part in (x, decoded, centres))
+    to_centre, to_itself = np.vecdot(decoded, centres), np.vecdot(decoded, decoded)
+    fit = np.vecdot(x, centres) * to_centre + _OWN_WEIGHT * np.vecdot(x, decoded) * to_itself
+    return fit / np.maximum(to_centre**2 + _OWN_WEIGHT * to_itself**2, 1e-300)

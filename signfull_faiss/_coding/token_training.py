@@ -10,6 +10,7 @@ from signfull_faiss._coding.kmeans import kmeans
 from signfull_faiss._coding.token_codec import TokenCodec, plane_bits
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._kernels.coding.vectors import unit
+from signfull_faiss._runtime.arrays import Arrays
 
 _ROUNDS = 4  # of k-means, for centroids that join others
 _LEAST_ERROR = 1e-3  # of a unit residual
@@ -35,11 +36,10 @@ def with_more_centroids(codec: TokenCodec, x: np.ndarray, count: int, seed: int)
     return codec.with_centroids(new, seed)
 
 
-def with_another_plane(codec: TokenCodec, x: np.ndarray, seed: int) -> TokenCodec:
-    lists, d = codec.lists_of(x), x.shape[1]
-    left = unit(codec.residuals_of(x, lists))
-    if codec.planes:
-        left = (left - codec.directions_of(codec.encode(x)["signs"])) / codec.errors[-1]
+def with_another_plane(codec: TokenCodec, x: np.ndarray, codes: Arrays, seed: int) -> TokenCodec:
+    """`codes` are the batch of these tokens so far."""
+    directions, d = unit(codec.metric.prepared(x)[0] - codec.centres_of(codes)), x.shape[1]
+    left = (directions - codec.directions_of(codes["signs"])) / codec.errors[-1]
     first_signs = in_int8(frame(d, plane_bits(d), seed + codec.planes))
     tables = training.fitted_decoder(left, first_signs, seed)
     left -= sweeps.encode_many(tables, left) @ tables.decoder

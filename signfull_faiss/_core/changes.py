@@ -67,7 +67,7 @@ def emptied(state: State) -> State:
     state = replace(state, renumbering=state.renumbering.after_removing(positions, 0))
     state = replace(state, texts=state.texts.keeping(np.zeros(len(state.texts.numbers), bool)))
     if state.goal and state.goal.grows:
-        return restarted(state, State.flat(state.d, state.goal, state.is_multi))
+        return restarted(state, State.flat(state.d, state.goal, state.has_tokens))
     state = state.with_progress(changes=changes, unlinked=0)
     return replace(state, table=Table(table.store.emptied()), source=Source())
 

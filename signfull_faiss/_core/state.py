@@ -18,12 +18,14 @@ from signfull_faiss._runtime.checksums import Checksum
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
+from signfull_faiss._search.chunks import BestChunks
 from signfull_faiss._search.engine import Engine
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 from signfull_faiss._search.flat import FlatEngine
 from signfull_faiss._search.maxsim.coded import TokenEngine
 from signfull_faiss._search.maxsim.exact import ExactEngine
 from signfull_faiss._search.settings import Effort, Settings
+from signfull_faiss._storage import chunks
 from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.flat import FlatStore
 from signfull_faiss._storage.store import Store
@@ -66,6 +68,7 @@ class State:
     origin: Origin | None = None
     renumbering: Renumbering = field(default_factory=Renumbering)
     token_codec: TokenCodec | None = None  # in place of `codec`, where the rows are documents
+    is_multi: bool = False  # an id names a document: one row of tokens, or a row for each chunk
 
     @classmethod
     def coded(cls, codec: Codec, store: Store) -> "State":
@@ -74,23 +77,43 @@ class State:
         return cls(codec.metric, codec, Table(store), Settings(**defaults))
 
     @classmethod
-    def flat(cls, d: int, goal: Goal, is_multi: bool = False) -> "State":
+    def flat(cls, d: int, goal: Goal, of_tokens: bool = False) -> "State":
         """An empty index whose search is exact."""
         settings = Settings(tuned=Effort(1, goal.k), tuned_k=goal.k)
         progress = Progress(goal.report(Recall(1.0, 0.0), goal.k, 0), measured_lists=1)
-        table = Table(TokenStore(d) if is_multi else FlatStore(d))
-        return cls(checks.metric(goal.metric), None, table, settings, goal, progress)
+        table = Table(TokenStore(d) if of_tokens else FlatStore(d))
+        metric = checks.metric(goal.metric)
+        return cls(metric, None, table, settings, goal, progress, is_multi=of_tokens)
 
     @property
-    def is_multi(self) -> bool:
+    def has_tokens(self) -> bool:
         """Whether each row is a document of many vectors."""
         return isinstance(self.table.store, TokenStore)
+
+    @property
+    def has_chunks(self) -> bool:
+        """Whether each row is one of a document's vectors; see `_storage/chunks.py`."""
+        return self.is_multi and not self.has_tokens
+
+    @cached_property
+    def ntotal(self) -> int:
+        """How many ids there are."""
+        return len(chunks.last_rows(self.table.ids) if self.has_chunks else self.table)
+
+    def ascending_ids(self) -> np.ndarray:
+        ids = self.table.ids
+        return np.sort(ids.of(chunks.last_rows(ids))) if self.has_chunks else ids.ascending()
+
+    @cached_property
+    def by_id(self) -> Engine | BestChunks:
+        """What answers a user's queries, with each id once."""
+        return BestChunks(self.engine, self.ntotal) if self.has_chunks else self.engine
 
     @cached_property
     def engine(self) -> Engine:
         if self.token_codec:
             return TokenEngine(self.token_codec, self.table, self.settings)
-        if self.is_multi:
+        if self.has_tokens:
             return ExactEngine(self.metric, self.table, self.settings)
         if self.codec is None:
             return FlatEngine(self.metric, self.table, self.settings)
@@ -153,8 +176,17 @@ class State:
     def required_rows(self, ids: np.ndarray) -> np.ndarray:
         """For ids that must exist; -1 stays -1."""
         rows = self.rows_of(ids)
-        checks.require_found(ids, rows, len(self.table))
+        checks.require_found(ids, rows, self.ntotal)
         return rows
+
+    def all_rows_of(self, ids: np.ndarray) -> np.ndarray:
+        """Of those of the ids that exist."""
+        rows = self.rows_of(ids)
+        return self.with_chunks(rows[rows >= 0])
+
+    def with_chunks(self, rows: np.ndarray) -> np.ndarray:
+        """Every row of the ids for which `rows_of` gave these, none of them -1."""
+        return chunks.all_rows(self.table.ids, rows) if self.has_chunks else rows
 
     def with_settings(self, **settings: Any) -> "State":
         return replace(self, settings=replace(self.settings, **settings))

@@ -1,20 +1,38 @@
 """How `DeviceIndex` puts the documents of a `MultiVectorIndex`, and their queries, on devices."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from signfull_faiss._core.state import State
 from signfull_faiss._device.layout import Layout
 from signfull_faiss._inputs.checks import MAX_ROWS
 from signfull_faiss._kernels.maxsim.layout import LANES
 from signfull_faiss._runtime.arrays import padded, power_of_two_below, rounded_up, slices
 from signfull_faiss._search.scoring.bits import as_words
+from signfull_faiss._storage import chunks
+from signfull_faiss._storage.ids import Ids
+from signfull_faiss._storage.table import Table
 from signfull_faiss._storage.tokens import TokenStore
 
 _MOST_VALUES = 2**24  # floats that one call holds for its candidates' best tokens
+
+
+def as_tokens(state: State) -> State:
+    """The decoded vectors of an index of chunks that has no tombstones, with a row a document."""
+    if state.metric.name == "l2":
+        raise ValueError("on a device, documents are scored by 'cosine' or 'ip', and not by 'l2'")
+    last, store = chunks.last_rows(state.table.ids), TokenStore(state.d)
+    if len(last):
+        vectors = state.engine.decode(state.table.store.take(np.arange(len(state.table))))
+        codes = np.ascontiguousarray(vectors, np.float32).view(np.uint8)
+        store = store.appended({"lengths": np.diff(last, prepend=-1), "codes": codes})
+    table = Table(store, Ids(len(last), state.table.ids.of(last)))
+    return replace(state, codec=None, table=table)
 
 
 def sharded(store: TokenStore, layout: Layout) -> dict[str, jax.Array]:
@@ -35,6 +53,8 @@ def sharded(store: TokenStore, layout: Layout) -> dict[str, jax.Array]:
     columns = {"words": as_words(store.column("signs" if store.nlist else "codes"))}
     columns |= {name: store.column(name) for name in ("lists", "scalars") if store.nlist}
     arrays = {name: layout.by_shard(partial(of_shard, own)) for name, own in columns.items()}
+    for name in ("offsets", "offset_units") if store.nlist else ():
+        arrays[name] = layout.split(store.column(name).__getitem__)
     ends = {"first": store.starts[:-1], "last": store.starts[1:] - 1}
     return arrays | {name: layout.split(partial(places, own)) for name, own in ends.items()}
 

@@ -156,6 +156,7 @@ class DeviceIndex:
         return D, I
 
     def _copy(self, state: State, devices: Any) -> None:
+        state = documents.as_tokens(state) if state.has_chunks else state
         table, codec, fixed = state.table, state.codec, state.table.ids.fixed
         if devices is None:
             devices = state.settings.device or list(jnp.zeros(()).devices())

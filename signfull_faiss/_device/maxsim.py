@@ -1,6 +1,6 @@
 """MaxSim on the codes of documents, with static shapes however the documents' lengths vary.
 
-A token's score is the product of two vectors. The token gives its centroid and its scaled signs,
+A token's score is the product of two vectors. The token gives its centre and its scaled signs,
 and the query vector gives itself and its projection.
 """
 
@@ -12,6 +12,7 @@ from jax import Array
 
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._kernels.layout import ZERO_WEIGHT
 from signfull_faiss._kernels.maxsim.layout import GAIN_STEPS
 from signfull_faiss._search.scoring.bits import unpack
 from signfull_faiss._search.scoring.model import Columns, Tensor, matmul, polar
@@ -52,7 +53,7 @@ def of_places(model: TokenModel, x: Array, words: Array, columns: Columns, place
     first, last = (columns[name].take(places, mode="clip")[..., None] for name in ("first", "last"))
 
     def features(tokens: Array) -> Array:
-        return _features(model, words, columns, tokens)
+        return _features(model, words, columns, places, tokens)
 
     def step(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         # A short document repeats its last token, which cannot change a maximum.
@@ -70,13 +71,19 @@ def of_places(model: TokenModel, x: Array, words: Array, columns: Columns, place
     return (x[:, None] * features(winners)).sum(axis=(-2, -1))
 
 
-def _features(model: TokenModel, words: Array, columns: Columns, tokens: Array) -> Array:
+def _features(
+    model: TokenModel, words: Array, columns: Columns, places: Array, tokens: Array
+) -> Array:
+    """For tokens (nq, c, any) of the documents at `places`."""
     own = words[tokens]
     if model.decoder is None:
         return jax.lax.bitcast_convert_type(own, jnp.float32)
     scalars = columns["scalars"][tokens]
     scale = jax.lax.bitcast_convert_type(scalars[..., :1], jnp.bfloat16).astype(jnp.float32)
-    parts = model.centroids[columns["lists"][tokens]], scale * unpack(own, model.nbits)
+    weights, units = (columns[n].take(places, 0, mode="clip") for n in ("offsets", "offset_units"))
+    offsets = (weights[..., : model.d].astype(jnp.float32) - ZERO_WEIGHT) * units[..., None]
+    centres = model.centroids[columns["lists"][tokens]] + offsets[..., None, :]
+    parts = centres, scale * unpack(own, model.nbits)
     return jnp.concatenate(parts, axis=-1) * (scalars[..., 1:].astype(jnp.float32) / GAIN_STEPS)
 
 

@@ -1,6 +1,6 @@
 """What `SignFullIndex` and `MultiVectorIndex` share: ids, removal, settings and files.
 
-A row of a `MultiVectorIndex` is a document, so there these methods count and name documents.
+An id of a `MultiVectorIndex` is a document's, so there these methods count and name documents.
 """
 
 import copy
@@ -34,12 +34,12 @@ class BaseIndex:
 
     @property
     def ntotal(self) -> int:
-        return len(self._owner.state.table)
+        return self._owner.state.ntotal
 
     @property
     def ids(self) -> np.ndarray:
         """The int64 ids of all the vectors, in ascending order."""
-        return self._owner.lock.shared(lambda: self._owner.state.table.ids.ascending())
+        return self._owner.lock.shared(lambda: self._owner.state.ascending_ids())
 
     @property
     def is_trained(self) -> bool:

@@ -15,6 +15,7 @@ from signfull_faiss._core.state import State
 from signfull_faiss._index import sources
 from signfull_faiss._index.base import index_of
 from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.multi import MultiVectorIndex
 from signfull_faiss._index.owner import Owner
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import is_sparse
@@ -45,11 +46,12 @@ def build_index(
     seed: int = 0,
     path: Any = None,
     column: str | None = None,
-) -> SignFullIndex:
+) -> Any:
     """An index of the vectors `x`, set to the fastest search that reaches a recall, and keeping it.
 
     It chooses by counting work and not by the clock, so the same input gives the same index.
-    `index.tuning` says what was measured.
+    `index.tuning` says what was measured. It returns a `SignFullIndex`; or for a FAISS index whose
+    ids repeat, a `MultiVectorIndex`, which gives each id once, by its best vector.
 
     Args:
         x: vectors (n, d); a file, a folder or a list of files; or a filled FAISS index of floats.
@@ -73,7 +75,8 @@ def build_index(
             journal.claim()
         source = sources.source_of(x, ids, metric, column, allocator_for(journal))
         goal = Goal.checked(recall, source.metric, k, max_bytes, seed)
-        return index_of(from_source(source, goal, queries, journal), SignFullIndex)
+        kind = MultiVectorIndex if source.are_chunks else SignFullIndex
+        return index_of(from_source(source, goal, queries, journal), kind)
     except BaseException:
         if journal:
             journal.close()
@@ -134,7 +137,7 @@ def _with_ids(state: State, source: Dataset, first_row: int) -> State:
     ids = np.arange(len(state.table)) if source.ids is None else source.ids
     texts, numbers = state.texts.assigned(ids, Ids(), least=first_row)
     table = Table(state.table.store, Ids(len(numbers), numbers))
-    state = replace(state, table=table, texts=texts)
+    state = replace(state, table=table, texts=texts, is_multi=source.are_chunks)
     return state.with_attachments(next_id_is(len(numbers))) if source.auto_increments else state
 
 

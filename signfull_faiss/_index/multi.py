@@ -11,6 +11,7 @@ from signfull_faiss._index.base import BaseIndex
 from signfull_faiss._index.owner import Owner
 from signfull_faiss._index.searcher import Searcher
 from signfull_faiss._inputs import checks, identifiers, vector_sets
+from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._recall.maxsim.trial import kept_queries
 
 _WIDEST = 4096  # each plane of signs has a d x d decoder
@@ -21,7 +22,8 @@ class MultiVectorIndex(BaseIndex):
 
     A document's score is the sum, over the query's vectors, of each one's best product with any of
     the document's. The index starts empty, and is exact while it is small. It then trains itself,
-    keeps a few bits for each coordinate, and holds its recall as documents come and go.
+    keeps a few bits for each coordinate, and holds its recall as documents come and go. If the
+    vectors are chunks of text, a query of one vector gives each document by its best chunk.
 
     Args:
         d: the width of the vectors.
@@ -42,7 +44,7 @@ class MultiVectorIndex(BaseIndex):
         goal = Goal.checked(recall, metric, seed=seed, grows=True)
         if goal.metric == "l2":
             raise ValueError("expected the metric 'cosine' or 'ip', since MaxSim adds up products")
-        state = State.flat(checks.integer("d", d, 1, _WIDEST), goal, is_multi=True)
+        state = State.flat(checks.integer("d", d, 1, _WIDEST), goal, of_tokens=True)
         self._wrap(Owner(state.with_attachments(next_id_is(0))))
 
     def add(self, documents: Any) -> None:
@@ -69,9 +71,14 @@ class MultiVectorIndex(BaseIndex):
         Results come best first. Missing ones are id -1, with -FLT_MAX.
 
         Args:
-            queries: a list of arrays (vectors, d), or one array (nq, vectors, d).
+            queries: a list of arrays (vectors, d), or one array (nq, vectors, d). An index of
+                chunks also takes FAISS's (nq, d).
             candidates: how many documents are scored with all their signs.
         """
+        if self._owner.state.has_chunks and (
+            found := self._searcher.search_again(_one_vector(queries), k, candidates)
+        ):
+            return found
         return self._owner.lock.shared(self._searcher.search, queries, k, candidates)
 
     def rerank(
@@ -95,13 +102,16 @@ class MultiVectorIndex(BaseIndex):
         Give a few hundred, as for `search`. The index keeps up to 400, and saves them. `None` drops
         them, so that vectors of stored documents stand in again. `tuning` has the result.
         """
-        metric = self._owner.state.metric
-        self._owner.tune(None if queries is None else kept_queries(queries, self.d, metric))
+        state = self._owner.state
+        if queries is not None:
+            queries = kept_queries(_as_sets(state, queries), self.d, state.metric)
+        self._owner.tune(queries)
 
     def __repr__(self) -> str:
         state = self._owner.state
         assert state.goal
-        codes = f"{self.code_size} bytes a vector" if state.token_codec else "searched exactly"
+        codes = f"{self.code_size} bytes a {'chunk' if state.has_chunks else 'token'}"
+        codes = codes if state.codec or state.token_codec else "searched exactly"
         options = f"d={self.d}, metric={state.metric.name!r}, recall={state.goal.recall}"
         return f"<MultiVectorIndex of {self.ntotal:,} documents, {codes}: {options}>"
 
@@ -110,14 +120,18 @@ class MultiVectorIndex(BaseIndex):
 
     def _add(self, documents: Any, ids: np.ndarray | None, replaces: bool = False) -> None:
         state = self._owner.state
-        x = vector_sets.documents(documents, state.d, state.metric, state.allocator)
+        if state.has_chunks and ids is not None and vector_sets.is_matrix(documents):
+            x, ids = _grouped(state, documents, ids)
+        else:
+            x = vector_sets.documents(documents, state.d, state.metric, state.allocator)
         if ids is not None and ids.size != len(x):
             raise ValueError(f"expected {len(x)} ids, one a document, got {ids.size}")
         self._owner.add(x, None if ids is None else identifiers.of_rows(ids, len(x)), replaces)
 
     def _decoded(self, ids: np.ndarray) -> np.ndarray:
         state = self._owner.state
-        return state.engine.decode(state.table.store.take(state.required_rows(ids)))
+        rows = state.with_chunks(state.required_rows(ids))
+        return state.engine.decode(state.table.store.take(rows))
 
 
 class _Searcher(Searcher):
@@ -125,5 +139,27 @@ class _Searcher(Searcher):
         raise TypeError("a MultiVectorIndex has no range search: call search with a large k")
 
     def _checked(self, state: State, action: str, x: Any, k: Any) -> tuple[Any, int]:
-        queries = list(vector_sets.each_checked(x, state.d, state.metric, "query"))
+        if state.has_chunks and vector_sets.is_matrix(x):
+            queries = checks.floats(dense(checks.rows(x, state.d)), state.metric, range(x.shape[0]))
+        else:
+            queries = list(vector_sets.each_checked(x, state.d, state.metric, "query"))
         return queries, checks.result_size(len(queries), k)
+
+
+def _one_vector(queries: Any) -> Any:
+    """A single query of one vector as (1, d). The fast path refuses whatever else this gives."""
+    is_one = type(queries) is list or (type(queries) is np.ndarray and queries.ndim == 3)
+    return queries[0] if is_one and len(queries) == 1 else queries
+
+
+def _as_sets(state: State, queries: Any) -> Any:
+    is_flat = state.has_chunks and vector_sets.is_matrix(queries)
+    return dense(checks.rows(queries, state.d))[:, None] if is_flat else queries
+
+
+def _grouped(state: State, x: Any, ids: np.ndarray) -> tuple[vector_sets.VectorSets, np.ndarray]:
+    """From FAISS's form: a row and an id for each chunk."""
+    if ids.shape != (x := checks.rows(x, state.d)).shape[:1]:
+        raise ValueError(f"expected {x.shape[0]} ids, one a chunk, got shape {ids.shape}")
+    checks.require_finite(x, state.metric)
+    return vector_sets.grouped(x, ids)

@@ -21,6 +21,7 @@ from signfull_faiss._persist import committing, origin
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.journal import Journal
 from signfull_faiss._recall import rebalancing, upkeep
+from signfull_faiss._recall.maxsim import chunking
 from signfull_faiss._recall.maxsim import upkeep as maxsim_upkeep
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.growable import Edits, Growable
@@ -47,8 +48,11 @@ class Owner(Publisher):
         super().__init__(state)
         self.journal = journal  # of the file that it commits to
         self._tuning: tuple[Any, dict[str, Any]] = None, {}  # a key, and `tuning`'s last result
-        self._upkeep: Any = maxsim_upkeep if state.is_multi else upkeep
         thread_count()  # which notes the main thread's cap, before any other thread has the index
+
+    @property
+    def _upkeep(self) -> Any:
+        return maxsim_upkeep if self.state.has_tokens else upkeep
 
     @_as_writer
     def train(self, x: checks.Rows) -> None:
@@ -62,12 +66,17 @@ class Owner(Publisher):
         replaces: bool = False,
         attachments: Mapping[str, Growable] = {},
     ) -> None:
-        """The attachments change in the same step as the rows."""
-        state = self._ready()
-        new = new_ids(state, ids, x.shape[0], replaces)
-        ids, dropped = new.numbers, new.replaced
+        """The attachments change in the same step as the rows. For documents, x is `VectorSets`."""
+        new = new_ids(self._ready(), ids, x.shape[0], replaces)
         if not x.shape[0]:
             return
+        if self.state.has_tokens and chunking.is_due(self.state, x):
+            self.replace(chunking.as_chunks)
+            return self.add(x, ids, replaces, attachments)
+        state = self.state
+        ids, dropped = new.numbers, state.with_chunks(new.replaced)
+        if state.has_chunks:
+            x, ids = x.vectors, np.repeat(ids, x.lengths)  # type: ignore[arg-type]
         if state.goal:
             self._upkeep.before_adding(self, x, len(dropped))
 
@@ -84,11 +93,15 @@ class Owner(Publisher):
     def remove(self, ids: np.ndarray | faiss.IDSelector) -> int:
         state = self._ready()
         ids = chosen(state, ids)
-        is_selector = isinstance(ids, faiss.IDSelector)
-        rows = state.table.ids.selected(ids) if is_selector else state.rows_of(ids)
-        if len(rows := np.unique(rows[rows >= 0])):
+        if isinstance(ids, faiss.IDSelector):
+            rows = state.table.ids.selected(ids)
+        else:
+            rows = state.all_rows_of(ids)
+        if len(rows := np.unique(rows)):
+            count = len(np.unique(state.table.ids.of(rows))) if state.has_chunks else len(rows)
             self._write(partial(changes.written, batch=None, dropped=rows), 0, len(rows))
-        return len(rows)
+            return count
+        return 0
 
     def reset(self) -> None:
         self.replace(changes.reset)
@@ -120,7 +133,8 @@ class Owner(Publisher):
     @_as_writer
     def tune(self, queries: Any) -> None:
         """`queries` are from a trial's `kept_queries`."""
-        self._ready()
+        if self._ready().has_chunks:
+            queries = chunking.as_single(queries)
         self._upkeep.tune(self, queries)
 
     def tuning(self) -> dict[str, Any]:
@@ -255,9 +269,9 @@ def chosen(state: State, ids: Any) -> Any:
     """Checked ids or a selector, from those or from a bool for each id in ascending order."""
     if not (isinstance(ids, np.ndarray) and ids.dtype == bool):
         return ids
-    if ids.shape != (len(state.table),):
+    if ids.shape != (state.ntotal,):
         raise ValueError(
-            f"expected a bool for each of the {len(state.table):,} ids in index.ids, "
+            f"expected a bool for each of the {state.ntotal:,} ids in index.ids, "
             f"got shape {ids.shape}"
         )
-    return state.table.ids.ascending()[ids]
+    return state.ascending_ids()[ids]

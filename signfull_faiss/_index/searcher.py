@@ -28,7 +28,7 @@ class Searcher:
                 return None
             state = self._owner.state
             count = state.settings.candidates if candidates is None else candidates
-            return state.engine.search_again(x, k, count)
+            return state.by_id.search_again(x, k, count)
 
     def search(
         self, x: Any, k: Any, candidates: Any, params: Any = None, among: Among | None = None
@@ -37,7 +37,7 @@ class Searcher:
         count = state.settings.candidates if candidates is None else candidates
         x, k = self._checked(state, "search", x, k)
         self.advice.check_parameters(state, params)
-        return state.engine.search(x, k, checks.candidates(count), params, among and among(state))
+        return state.by_id.search(x, k, checks.candidates(count), params, among and among(state))
 
     def search_and_reconstruct(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         D, I = self.search(*arguments)
@@ -50,7 +50,7 @@ class Searcher:
         x, k = self._checked(state, "rerank", x, k)
         skips = checks.choice("missing", missing, ("error", "skip")) == "skip"
         ids = identifiers.candidates(ids, len(x) if state.is_multi else x.shape[0])
-        return state.engine.rerank(x, state.rows_of(ids) if skips else state.required_rows(ids), k)
+        return state.by_id.rerank(x, state.rows_of(ids) if skips else state.required_rows(ids), k)
 
     def range_search(
         self, x: Any, threshold: Any, params: Any = None, among: Among | None = None

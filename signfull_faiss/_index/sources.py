@@ -3,9 +3,10 @@
 from typing import Any
 
 import faiss
+import numpy as np
 
 from signfull_faiss._index.wrappers import Wrapper
-from signfull_faiss._inputs import checks, identifiers
+from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._readers import dataset, formats, packed_bits
 from signfull_faiss._readers.dataset import Dataset
 from signfull_faiss._runtime.memory import Allocator
@@ -25,6 +26,10 @@ def source_of(x: Any, ids: Any, metric: Any, column: Any, allocator: Allocator) 
         vectors = formats.of_faiss(x)
         metric = checks.metric(vectors.metric if metric is None else metric)
         source = Dataset(vectors.rows, vectors.ids, metric.name, (), vectors.auto_increments)
+        if ids is None and source.ids is not None and len(np.unique(source.ids)) < len(source.ids):
+            documents, ids = vector_sets.grouped(source.rows, identifiers.checked(source.ids))
+            ids = ids.repeat(documents.lengths)
+            return Dataset(documents.vectors, ids, metric.name, (), True, are_chunks=True)
     else:
         metric = checks.metric("cosine" if metric is None else metric)
         source = Dataset(checks.rows(x), None, metric.name, ())

@@ -44,7 +44,7 @@ class Subset:
     @property
     def ntotal(self) -> int:
         """How many of its ids the index holds now."""
-        return self._owner.lock.shared(lambda: self._selection(self._owner.state).size)
+        return self._owner.lock.shared(self._count)
 
     def search(
         self, x: Any, k: int, candidates: int | None = None
@@ -59,7 +59,16 @@ class Subset:
         return self._owner.lock.shared(search, x, threshold, None, self._selection)
 
     def __repr__(self) -> str:
-        return f"<Subset of {self.ntotal:,} of {len(self._owner.state.table):,} vectors>"
+        state = self._owner.state
+        kind = "documents" if state.is_multi else "vectors"
+        return f"<Subset of {self.ntotal:,} of {state.ntotal:,} {kind}>"
+
+    def _count(self) -> int:
+        selection = self._selection(state := self._owner.state)
+        if not state.has_chunks:
+            return selection.size
+        rows = state.rows_of(self._view[0] if self._texts is None else self._texts)
+        return len(np.unique(rows[rows >= 0]))
 
     def _selection(self, state: State) -> Selection:
         (ids, renumbering, last), table = self._view, state.table
@@ -67,14 +76,14 @@ class Subset:
             return last.selection
         ids, earlier = renumbering.translated(ids, state.renumbering), None
         if self._texts is not None:
-            rows = state.rows_of(self._texts)
+            rows = state.all_rows_of(self._texts)
         elif last and last.lineage is table.store.lineage and len(ids):  # look only at the new rows
             earlier, rows = last.selection, np.arange(last.stored, table.ids.stored)
             new_ids = table.ids.of(rows)
             rows = rows[ids.take(ids.searchsorted(new_ids), mode="clip") == new_ids]
         else:
-            rows = table.ids.find(ids)
-        selection = state.engine.select(rows[rows >= 0], earlier)
+            rows = state.all_rows_of(ids)
+        selection = state.engine.select(rows, earlier)
         place = table.store.lineage, table.ids.stored
         last = _Prepared(selection, weakref.ref(table), state.codec, *place)
         self._view = ids, state.renumbering, last

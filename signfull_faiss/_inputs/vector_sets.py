@@ -60,6 +60,23 @@ def parts(starts: np.ndarray, vectors: int) -> list[slice]:
     return [slice(*pair) for pair in pairwise(np.union1d(firsts, len(starts) - 1).tolist())]
 
 
+def grouped(x: checks.Rows, ids: np.ndarray) -> tuple[VectorSets, np.ndarray]:
+    """The rows of each id as a set, in the order of their first rows; and the sets' ids."""
+    if ids.dtype == object:
+        known: dict[Any, int] = {}
+        owners = np.array([known.setdefault(id, row) for row, id in enumerate(ids)], np.int64)
+    else:
+        _, firsts, places = np.unique(ids, return_index=True, return_inverse=True)
+        owners = firsts[places]
+    firsts, lengths = np.unique(owners, return_counts=True)
+    x = x if (owners[1:] >= owners[:-1]).all() else x[np.argsort(owners, kind="stable")]
+    return VectorSets(x, starts_of(lengths)), ids[firsts]
+
+
+def is_matrix(x: Any) -> bool:
+    return getattr(x, "ndim", 0) == 2
+
+
 def each_checked(sets: Any, d: int, metric: Metric, name: str) -> Iterator[np.ndarray]:
     """Each set as float32 (vectors, d). `name` is "document" or "query"."""
     if isinstance(sets, str | bytes | Mapping) or not hasattr(sets, "__iter__"):

@@ -88,7 +88,7 @@ def restore(snapshot: Snapshot) -> State:
     facts, arrays = migration.DEFAULTS | snapshot.settings, migration.renamed(snapshot.arrays)
     if facts["version"] > VERSION:
         raise ValueError(f"it has format version {facts['version']}: upgrade signfull-faiss")
-    state = _empty_state(facts, arrays)
+    state = replace(_empty_state(facts, arrays), is_multi=facts.get("kind") == KINDS[True])
     codec, store = state.codec, state.table.store
     count = checks.integer("ntotal", facts["ntotal"], 0, checks.MAX_ROWS)
     count += len(arrays.get("hidden", ()))
@@ -106,6 +106,8 @@ def restore(snapshot: Snapshot) -> State:
     state = replace(state, codec=codec, table=table, texts=texts, attachments=attachments)
     if count and not state.is_trained:
         raise ValueError("it has rows but no training")
+    if count and state.is_multi and table.ids.fixed is None:
+        raise ValueError("its documents have no ids")
     facts = migration.with_upkeep(facts, store.row_bytes)
     state = _with_upkeep(_with_settings(state, facts), facts, arrays)
     removals = checks.integer("removals", facts.get("removals", 0), 0, checks.MAX_ID)
@@ -113,7 +115,7 @@ def restore(snapshot: Snapshot) -> State:
 
 
 def _empty_state(facts: dict[str, Any], arrays: Arrays) -> State:
-    if facts.get("kind") == "MultiVectorIndex":
+    if facts["store"] == TokenStore.name:
         return _empty_of_documents(facts, under("tokens", arrays))
     if facts["encoder"] == "verbatim":
         store = FlatStore(checks.integer("d", facts["d"], 1, checks.MAX_D))
@@ -156,7 +158,7 @@ def _with_upkeep(state: State, facts: dict[str, Any], arrays: Arrays) -> State:
     queries: Any = arrays.get("queries")
     if queries is not None:
         queries = checks.finite("queries", queries, len(queries), state.d)
-    if queries is not None and state.is_multi:
+    if queries is not None and state.has_tokens:
         queries = VectorSets(queries, checks.starts(arrays["query_starts"], len(queries)))
     progress = Progress(dict(facts["tuning"]), **_with_own_names(upkeep["progress"]))
     state = replace(state, goal=Goal.checked(**upkeep["goal"]), progress=progress, queries=queries)

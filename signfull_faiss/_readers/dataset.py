@@ -27,6 +27,7 @@ class Dataset(NamedTuple):
     metric: str
     files: tuple[Path, ...]
     auto_increments: bool = False  # whether `add` may number later rows, although no id ever shifts
+    are_chunks: bool = False  # whether adjacent rows may share an id, and so make a document
 
 
 def names_files(x: Any) -> bool:

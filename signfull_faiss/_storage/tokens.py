@@ -2,7 +2,7 @@
 
 A batch has "lengths", with a row for each document, and columns with a row for each token. Those
 are "codes" alone, the bytes of its float32 values, until the index has trained. From then on they
-are "lists", "scalars" and "signs", as `_kernels/maxsim/layout.py` describes them.
+are the columns of `Tokens` in `_kernels/maxsim/layout.py`, two of which have a row for a document.
 """
 
 import math
@@ -12,12 +12,14 @@ import numpy as np
 
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.checks import shaped
+from signfull_faiss._kernels.layout import PADDING
 from signfull_faiss._kernels.maxsim.layout import Postings, Tokens
-from signfull_faiss._runtime.arrays import Arrays, slices, spans, starts_of
+from signfull_faiss._runtime.arrays import Arrays, rounded_up, slices, spans, starts_of
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._storage.store import Lineage, Saved, Store, changed, extended
 
+_OF_DOCUMENTS = ("offsets", "offset_units")  # the other columns are the tokens'
 _CHUNK = 2**16  # tokens
 _MOST_RECENT = 1 / 16  # of the tokens; with more, all the inverted lists are made again
 
@@ -39,7 +41,8 @@ class TokenStore(Store):
         self.d, self.nlist, self.sign_bytes, self.lineage = d, nlist, sign_bytes, Lineage()
         shapes: dict[str, Any] = {"codes": (np.uint8, 4 * d)}
         if nlist:
-            shapes = {"lists": [np.int32], "scalars": [np.uint16, 2], "signs": ["u1", sign_bytes]}
+            shapes = {"offsets": ["u1", rounded_up(d, PADDING)], "offset_units": ["f4"]}
+            shapes |= {"lists": ["i4"], "scalars": ["u2", 2], "signs": ["u1", sign_bytes]}
         self._columns = {n: Growable(np.empty((0, *row), t)) for n, (t, *row) in shapes.items()}
         self._starts = Growable(np.zeros(1, np.int64))
         self._inverted: InvertedLists | None = None
@@ -59,8 +62,12 @@ class TokenStore(Store):
     @property
     def row_bytes(self) -> int:
         """For each token, since documents differ in length."""
-        columns = map(self.column, self._columns)
+        columns = map(self.column, self._of_tokens)
         return sum(column.itemsize * math.prod(column.shape[1:]) for column in columns)
+
+    @property
+    def _of_tokens(self) -> list[str]:
+        return [name for name in self._columns if name not in _OF_DOCUMENTS]
 
     def count_of(self, batch: Arrays) -> int:
         return len(batch["lengths"])
@@ -77,17 +84,26 @@ class TokenStore(Store):
         """With more centroids, which no token has yet."""
         return changed(self, nlist=nlist)
 
+    def empty_batch(self, lengths: np.ndarray, allocator: Allocator) -> Arrays:
+        """For `put` to fill."""
+        batch, tokens = {"lengths": lengths}, int(lengths.sum())
+        for name, column in self._columns.items():
+            shape = len(lengths) if name in _OF_DOCUMENTS else tokens, *column.values.shape[1:]
+            batch[name] = allocator.empty(shape, column.values.dtype)
+        return batch
+
     def take(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> Arrays:
         lengths = self.lengths_of(rows)
-        batch, ends = {"lengths": lengths}, starts_of(lengths)
-        for name, column in self._columns.items():
-            shape = int(ends[-1]), *column.values.shape[1:]
-            batch[name] = allocator.empty(shape, column.values.dtype)
+        batch, ends = self.empty_batch(lengths, allocator), starts_of(lengths)
         for part in slices(len(rows), _CHUNK * len(rows) // max(int(ends[-1]), 1)):
             tokens = spans(self.starts[rows[part]], lengths[part])
-            for name in self._columns:
-                batch[name][ends[part.start] : ends[part.stop]] = self.column(name)[tokens]
+            put(batch, ends, part, self._at(rows[part], tokens))
         return batch
+
+    def take_tokens(self, tokens: np.ndarray) -> Arrays:
+        """A batch in which each is a document by itself."""
+        rows = self.starts.searchsorted(tokens, "right") - 1
+        return self._at(rows, tokens) | {"lengths": np.ones(len(tokens), np.int64)}
 
     def emptied(self) -> "TokenStore":
         return TokenStore(self.d, self.nlist, self.sign_bytes)
@@ -104,7 +120,7 @@ class TokenStore(Store):
         checks.starts(starts, int(starts[-1]))
         columns = {}
         for name, column in self._columns.items():
-            shape = int(starts[-1]), *column.values.shape[1:]
+            shape = count if name in _OF_DOCUMENTS else int(starts[-1]), *column.values.shape[1:]
             columns[name] = Growable(
                 shaped(name, arrays[f"rows/{name}"], column.values.dtype, *shape)
             )
@@ -124,6 +140,9 @@ class TokenStore(Store):
         self._inverted = lists
         return Tokens(self.starts, *map(self.column, self._columns)), lists.main, lists.recent
 
+    def _at(self, rows: np.ndarray, tokens: np.ndarray) -> Arrays:
+        return {n: self.column(n)[rows if n in _OF_DOCUMENTS else tokens] for n in self._columns}
+
     def _postings(self, first: int) -> Postings:
         """Of the documents from `first` on."""
         from scipy import sparse
@@ -139,3 +158,10 @@ class TokenStore(Store):
     def _require_known(self, lists: np.ndarray) -> None:
         if len(lists) and not 0 <= lists.min() <= lists.max() < self.nlist:
             raise ValueError("this index file is damaged: a vector names a centroid that it lacks")
+
+
+def put(batch: Arrays, starts: np.ndarray, rows: slice, columns: Arrays) -> None:
+    """Write the columns of some of a batch's documents."""
+    tokens = slice(starts[rows.start], starts[rows.stop])
+    for name in columns.keys() - {"lengths"}:
+        batch[name][rows if name in _OF_DOCUMENTS else tokens] = columns[name]

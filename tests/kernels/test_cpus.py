@@ -22,6 +22,8 @@ OPERATIONS = """
         some = lanes.load(values, 0, 64)
         lanes.store(found, 0, lanes.lookup(lanes.load(table, 0, 16), some & 15))
         lanes.store(sums, 0, lanes.dot_bytes(some, lanes.arranged(lanes.load(shorts, 0, 64))))
+        small = lanes.arranged(lanes.load(shorts, 64, 64))
+        lanes.store(sums, 16, lanes.add_small_products(lanes.load(sums, 0, 16), some, small))
     rng = np.random.default_rng(0)
     for trial in range(200):
         table, values = (rng.integers(256, size=size, dtype="u1") for size in (16, 64))
@@ -29,9 +31,10 @@ OPERATIONS = """
         if trial % 2:  # where a product of bytes would saturate, or a digit would carry
             values = rng.choice(np.uint8([0, 127, 128, 255]), 64)
             shorts = rng.choice(np.int16([-32000, -129, -128, -1, 127, 128, 32000]), 64)
-        both(table, values, shorts, found := np.empty(64, "u1"), sums := np.empty(16, "i4"))
+        shorts = np.stack([shorts, (shorts // (1 if trial % 2 else 252)).clip(-127, 127)])
+        both(table, values, shorts.ravel(), found := np.empty(64, "u1"), sums := np.empty(32, "i4"))
         assert (found == table[values & 15]).all()
-        assert (sums == (np.int64(values) * shorts).reshape(16, 4).sum(axis=1)).all()
+        assert (sums == (np.int64(values) * shorts).cumsum(0).reshape(32, 4).sum(axis=1)).all()
     print(both.inspect_asm(both.signatures[0]))
 """
 
@@ -60,6 +63,8 @@ def test_each_instruction_set_that_this_machine_can_run_is_exact(target, used):
         ("x86_64-linux-gnu", targets.AVX2.features, "dot_bytes", "vpmaddwd", 4),
         ("x86_64-linux-gnu", targets.AVX512.features, "lookup", "vpshufb", 1),
         ("x86_64-linux-gnu", targets.AVX512.features, "dot_bytes", "vpdpbusd", 2),
+        ("x86_64-linux-gnu", targets.AVX512.features, "add_small_products", "vpdpbusd", 1),
+        ("aarch64-linux-gnu", "+neon,+dotprod", "add_small_products", "sdot", 8),
         ("aarch64-linux-gnu", "+neon", "lookup", "tbl", 4),
         ("aarch64-linux-gnu", "+neon,+dotprod", "dot_bytes", "sdot", 16),
     ],
@@ -72,6 +77,7 @@ def test_each_operation_emits_its_instruction(triple, features, operation, instr
     except RuntimeError:
         pytest.skip("this LLVM lacks the target")
     shapes = {"lookup": [(8, 64), (8, 16), (8, 64)], "dot_bytes": [(32, 16), (8, 64), (16, 64)]}
+    shapes["add_small_products"] = [(32, 16), *shapes["dot_bytes"]]
     result, *arguments = (vector_of(*shape) for shape in shapes[operation])
     function = ir.Function(module := ir.Module(), ir.FunctionType(result, arguments), "f")
     builder = ir.IRBuilder(function.append_basic_block())
@@ -128,7 +134,8 @@ def test_the_kernels_stay_within_bounds_and_need_no_simd(tmp_path):
             polar(np.ones((2, 2), "f4"), np.ones((1, 2), "f4"), np.ones(1, "f4"))
         sys.exit(pytest.main(["-qx", "-p", "no:cacheprovider", *sys.argv[1:]]))
     """
-    files = (ROOT / "tests" / "kernels" / name for name in ("test_search.py", "test_encoding.py"))
+    files = [ROOT / "tests" / "kernels" / name for name in ("test_search.py", "test_encoding.py")]
+    files.append(ROOT / "tests" / "kernels" / "test_maxsim.py")
     run(
         code,
         *files,

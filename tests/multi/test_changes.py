@@ -10,13 +10,23 @@ import pytest
 from helpers import ROOT, assert_same, loaded, run, saved
 from hypothesis import settings, stateful
 from hypothesis import strategies as st
-from late_interaction import DOCUMENTS, QUERIES, coded, exact, maxsim, small_limits, texts, unit
+from late_interaction import (
+    DOCUMENTS,
+    QUERIES,
+    chunked,
+    coded,
+    exact,
+    maxsim,
+    small_limits,
+    texts,
+    unit,
+)
 
 import signfull_faiss as sf
 from signfull_faiss._cli.main import main
 from signfull_faiss._persist import container
 
-both = pytest.mark.parametrize("made", [exact, coded])
+each_kind = pytest.mark.parametrize("made", [exact, coded, chunked])
 
 
 @pytest.fixture(autouse=True)
@@ -35,7 +45,7 @@ def test_no_id_moves():
     assert index.search(DOCUMENTS[2:4], 1)[1].tolist() == [[2], [3]]
 
 
-@both
+@each_kind
 def test_text_ids_and_upsert(made):
     index, (first, second, third) = made(), texts(3, seed=5, longest=40)
     index.add_with_ids([first, second], ["a", "b"])
@@ -46,7 +56,7 @@ def test_text_ids_and_upsert(made):
         index.add_with_ids([first], ["b"])
 
 
-@both
+@each_kind
 @pytest.mark.parametrize(
     ("bad", "message"),
     [
@@ -120,7 +130,7 @@ def test_small_adds_bring_more_centroids_and_code_nothing_again():
     assert (index.search([new[number] for number in longest], 1)[1][:, 0] == 800 + longest).all()
 
 
-@both
+@each_kind
 def test_saving_mapping_pickling_and_commits(made, tmp_path, capsys):
     index, path = made(), tmp_path / "index"
     index.tune(texts(30, seed=4))
@@ -133,7 +143,8 @@ def test_saving_mapping_pickling_and_commits(made, tmp_path, capsys):
         for one in (writer, index):
             one.upsert(QUERIES[:2], [3, "new"])
             one.remove_ids([4])
-    assert path.stat().st_size - size < 10_000 and reader.refresh()
+    most = size / 5 if made is chunked else 10_000  # the chunks of a split list are coded again
+    assert path.stat().st_size - size < most and reader.refresh()
     assert_same(reader.search(QUERIES, 5), index.search(QUERIES, 5))
     assert main(["info", str(path)]) == 0 and "documents" in capsys.readouterr().out
 
@@ -150,7 +161,7 @@ def test_a_forged_number_is_an_error(name, value, tmp_path):
         sf.read_index(path, mmap=True).search(QUERIES, 3)
 
 
-@pytest.mark.parametrize("name", ["exact", "coded"])
+@pytest.mark.parametrize("name", ["exact", "coded", "chunks"])
 def test_a_file_of_the_first_release_opens_whole(name):
     index = sf.read_index(ROOT / "tests" / "fixtures" / "multi" / f"{name}-v4.signfull")
     with np.load(ROOT / "tests" / "fixtures" / "multi" / f"{name}-v4.npz") as expected:
@@ -161,23 +172,25 @@ def test_a_file_of_the_first_release_opens_whole(name):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_a_killed_writer_and_a_torn_commit_lose_nothing(tmp_path):
+@pytest.mark.parametrize("made", ["coded", "chunked"])
+def test_a_killed_writer_and_a_torn_commit_lose_nothing(made, tmp_path):
     code = """
         import sys, crashes
-        ledger = crashes.MultiVectorLedger(sys.argv[1])
+        ledger = crashes.MultiVectorLedger(*sys.argv[1:])
         print(crashes.assert_survives_every_cut(ledger, 1))
         print(crashes.killed_at_random(ledger, 15)["kills"])
     """
-    cuts, kills = map(int, run(code, tmp_path / "index").split())
+    cuts, kills = map(int, run(code, tmp_path / "index", made).split())
     assert cuts > 10 and kills == 15
 
 
 class Machine(stateful.RuleBasedStateMachine):
     """An index and a dictionary take the same changes."""
 
-    def __init__(self):
+    def __init__(self, queries):
         super().__init__()
         self.index, self.model = sf.MultiVectorIndex(32, 0.5), {}
+        self.index.tune(queries)
 
     @stateful.rule(
         first=st.integers(0, 400), count=st.sampled_from([1, 9, 250]), seed=st.integers(0, 9)
@@ -206,7 +219,11 @@ class Machine(stateful.RuleBasedStateMachine):
 
 
 @pytest.mark.slow
-def test_any_sequence_of_changes():
-    stateful.run_state_machine_as_test(
-        Machine, settings=settings(max_examples=8, stateful_step_count=12)
-    )
+@pytest.mark.parametrize(
+    "queries", [None, np.concatenate(QUERIES)[:, None]], ids=["tokens", "chunks"]
+)
+def test_any_sequence_of_changes(queries):
+    with small_limits(**{"_core.goal.TRAINING_ROWS": 2000}):
+        stateful.run_state_machine_as_test(
+            lambda: Machine(queries), settings=settings(max_examples=6, stateful_step_count=12)
+        )

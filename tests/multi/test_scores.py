@@ -4,8 +4,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import FLT_MAX, assert_same
-from late_interaction import DOCUMENTS, QUERIES, coded, decoded, exact, maxsim, small_limits, texts
+from helpers import FLT_MAX, assert_same, overlap
+from late_interaction import (
+    DOCUMENTS,
+    QUERIES,
+    coded,
+    decoded,
+    exact,
+    maxsim,
+    maxsim_of_decoded,
+    small_limits,
+    texts,
+)
 
 import signfull_faiss as sf
 
@@ -18,8 +28,13 @@ def limits():
         yield
 
 
+def rounding(vectors):
+    """The CPU rounds a query to int8. At d = 32, a cosine then has a standard error of 0.001."""
+    return 0.005 * vectors**0.5 + 1e-4 * vectors
+
+
 def scores_of(I, queries, index, metric="cosine"):
-    return np.take_along_axis(maxsim(queries, decoded(index), metric), I, axis=1)
+    return np.take_along_axis(maxsim_of_decoded(queries, index, metric), I, axis=1)
 
 
 @pytest.mark.parametrize("metric", ["cosine", "ip"])
@@ -35,7 +50,9 @@ def test_a_small_index_is_exact(metric):
 def test_codes_score_as_the_vectors_that_they_decode_to(metric):
     index = coded(metric)
     D, I = index.search(QUERIES, 7)
-    np.testing.assert_allclose(D, scores_of(I, QUERIES, index, metric), rtol=2e-3)
+    lengths = np.linalg.norm(np.concatenate(DOCUMENTS), axis=1).mean() if metric == "ip" else 1
+    errors = np.abs(D - scores_of(I, QUERIES, index, metric)) / lengths**2
+    assert (errors < [[rounding(len(query))] for query in QUERIES]).all()
     assert index.code_size < 4 * 32 / 3 and (np.diff(D) <= 0).all()
     errors = np.concatenate(decoded(coded("ip"))) - np.concatenate(DOCUMENTS)
     assert np.linalg.norm(errors) < 0.15 * np.linalg.norm(np.concatenate(DOCUMENTS))
@@ -65,9 +82,9 @@ def test_any_number_of_vectors(made, length):
     index, long = made(), np.concatenate(texts(500, seed=2))[:4096]
     index.add([long])
     D, I = index.search([query := long[:length] + 0.1], 4)
-    np.testing.assert_allclose(D, scores_of(I, [query], index), atol=1e-3 * length)
+    np.testing.assert_allclose(D, scores_of(I, [query], index), atol=rounding(length))
     assert I[0, 0] == index.ids[-1]
-    assert_same(sf.DeviceIndex(index).rerank([query], I, 4), (D, I), atol=1e-3 * length)
+    assert_same(sf.DeviceIndex(index).rerank([query], I, 4), (D, I), atol=rounding(length))
 
 
 @both
@@ -79,7 +96,7 @@ def test_search_and_rerank_agree_on_the_cpu_and_on_several_devices(made):
     assert_same(index.rerank(QUERIES, candidates, 6), (D, I))
     for devices in (None, jax.devices()[:3]):
         found = sf.DeviceIndex(index, devices).rerank(QUERIES, candidates, 6)
-        assert_same(found, (D, I), atol=3e-3)
+        assert_same(found, (D, I), atol=rounding(20))
     with pytest.raises(ValueError, match="id 7 is not among"):
         index.rerank(QUERIES[:1], [[7, 8]], 1)
     assert index.rerank(QUERIES[:1], [[7, 8]], 2, missing="skip")[1].tolist() == [[8, -1]]
@@ -91,7 +108,7 @@ def test_rerank_codes_inside_jit_vmap_and_grad(made, metric):
     index = made(metric)
     codes, rows = sf.DeviceIndex(index, jax.devices()[:2]).codes, np.arange(120).reshape(4, 30)
     x = np.stack([np.pad(query, ((0, 20 - len(query)), (0, 0))) for query in QUERIES[:4]])
-    truth = np.take_along_axis(maxsim(QUERIES[:4], decoded(index), metric), rows, axis=1)
+    truth = np.take_along_axis(maxsim_of_decoded(QUERIES[:4], index, metric), rows, axis=1)
     rerank = jax.jit(sf.rerank_codes, static_argnums=3)
     D, found = rerank(codes, x, rows, 5)
     np.testing.assert_allclose(D, -np.sort(-truth)[:, :5], rtol=3e-5)
@@ -127,3 +144,22 @@ def test_a_tree_leads_to_the_centroids_that_scoring_all_would_find():
         found.append((index._owner.state.token_codec.quantizer.depth, index.search(QUERIES, 3)[1]))
     assert [depth for depth, _ in found] == [1, 3]
     assert np.mean(found[0][1] == found[1][1]) > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("d", "mean"), [(48, 0), (32, 5)])
+def test_narrow_vectors_and_a_large_mean_reach_the_goal(d, mean):
+    documents, queries = texts(800, d, mean=mean), texts(150, d, seed=1, mean=mean)
+    with small_limits(**{"_recall.maxsim.trial.QUERIES": 200}):
+        (index := sf.MultiVectorIndex(d, 0.95)).add(documents)
+    truth = np.argsort(-maxsim(queries, documents))[:, :10]
+    assert overlap(index.search(queries, 10)[1], truth) > 0.935
+
+
+def test_arrays_are_taken_as_the_embedding_libraries_give_them():
+    """fastembed yields each array, sentence-transformers gives a list, and either may be half."""
+    halves = [one.astype("f2") for one in DOCUMENTS[:50]]
+    truth = np.argsort(-maxsim(QUERIES, halves))[:, :3]
+    for given in (iter(halves), list(map(jnp.array, halves)), [one.tolist() for one in halves]):
+        (index := sf.MultiVectorIndex(32)).add(given)
+        np.testing.assert_array_equal(index.search(iter(QUERIES), 3)[1], truth)

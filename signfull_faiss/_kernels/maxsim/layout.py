@@ -11,13 +11,12 @@ from signfull_faiss._kernels.layout import (
     Floats,
     Ints,
     Longs,
-    Matrix,
     Shorts,
     Unsigned,
 )
 
 LANES = 32  # query vectors that are scored together
-QUERY_STEPS = 32000  # int16 steps in a query vector's unit length
+QUERY_STEPS = 127  # in the largest coordinate of a query vector's rest; see `Scratch`
 CENTROID_STEPS = 30000  # int16 steps in the score of the longest centroid
 SIGN_STEPS = 12000  # int16 steps in the score of a unit residual; a sum of signs may overshoot it
 GAIN_STEPS = 2**15  # uint16 steps in a gain of 1
@@ -27,12 +26,22 @@ Scalars = Annotated[np.ndarray, types.uint16[:, ::1]]
 
 
 class Tokens(NamedTuple):
-    """The documents' vectors. Each is gain * (mean + centroid + scale * signs @ decoder)."""
+    """A document's vector is gain * (mean + centroid + offset + scale * signs @ decoder)."""
 
     starts: Longs  # (documents + 1,): a document's vectors are adjacent
+    offsets: Bytes2  # each document's, as in `Rows.weights`
+    offset_units: Floats
     lists: Ints  # each vector's centroid
     scalars: Scalars  # its scale as the top half of a float32, and its gain
     signs: Bytes2
+
+
+class Rows(NamedTuple):
+    """A matrix in int8."""
+
+    weights: Bytes2  # (rows, padded d), each with ZERO_WEIGHT added
+    units: Floats
+    along: Floats  # each row's product with the mean's direction
 
 
 class Postings(NamedTuple):
@@ -45,22 +54,30 @@ class Postings(NamedTuple):
 class Quantizer(NamedTuple):
     """The centroids are the leaves of a tree. Its groups are numbered after them, the root last."""
 
-    mean: Floats  # padded
-    nodes: Matrix
+    mean_direction: Floats  # padded
+    mean_length: float
+    nodes: Rows
     unit: float  # of a node's int16 score
     depth: int
     heads: Ints  # (groups + 1,): where each group's children start
     children: Ints
-    decoder: Matrix
+    decoder: Rows
 
 
 class Scratch(NamedTuple):
-    """Unless it says otherwise, an array has a row of `LANES` values for each of its items."""
+    """Unless it says otherwise, an array has a row of `LANES` values for each of its items.
 
-    query: Shorts  # four coordinates of each vector, then the next four; for `lanes.dot_bytes`
-    totals: Ints  # the sum of each vector's int16 coordinates
+    A query vector's direction is split into its part along the mean, and the rest. Only the rest is
+    rounded to int8, so that vectors which share a large mean lose no precision to it.
+    """
+
+    query: Shorts  # four coordinates of each rest, then the next four; for `add_small_products`
+    units: Floats  # of each rest's coordinates
+    totals: Ints  # the sum of each rest's coordinates
+    along: Floats  # each direction's product with the mean's
     weights: Floats  # each vector's length; 0 in the unused lanes
-    bases: Floats  # each direction's product with the mean
+    rest: Floats  # (padded d,): one of them, in floats
+    summed: Floats  # (padded d,): the sum of the vectors
     tables: Shorts  # for each four signs and each of their 16 patterns
     scores: Shorts  # of each node
     is_scored: Flags  # one for each node

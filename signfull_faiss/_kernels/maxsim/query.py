@@ -4,36 +4,44 @@ import numpy as np
 from numba import float32, int16, int32, uint8, uint32
 
 from signfull_faiss._kernels.compiling import stage, step
-from signfull_faiss._kernels.layout import ZERO_WEIGHT, Matrix
+from signfull_faiss._kernels.layout import ZERO_WEIGHT
 from signfull_faiss._kernels.maxsim.layout import (
     LANES,
     QUERY_STEPS,
     SIGN_STEPS,
     Quantizer,
+    Rows,
     Scratch,
 )
 from signfull_faiss._kernels.simd import lanes
-from signfull_faiss._kernels.simd.lanes import Lanes, cast, dot_bytes, full, load, store, view
+from signfull_faiss._kernels.simd.lanes import Lanes, cast, full, load, multiply_add, store, view
 
-_AHEAD = 6  # prefetch distance, in centroids
+_AHEAD = 8  # prefetch distance, in centroids
 
 
 @stage
 def fill_lanes(
     directions: np.ndarray, lengths: np.ndarray, quantizer: Quantizer, scratch: Scratch
 ) -> None:
-    query = scratch.query
-    for at in range(0, len(query), LANES):
-        store(query, at, full(32, 0, int16))
+    query, rest = scratch.query, scratch.rest
+    for j in range(len(rest)):
+        scratch.summed[j] = 0
     for lane in range(LANES):
-        total, base, is_used = 0, 0.0, lane < len(directions)
+        is_used = lane < len(directions)
+        scratch.weights[lane] = weight = lengths[lane] if is_used else float32(0)
+        for j in range(len(rest)):
+            rest[j] = 0
         for j in range(directions.shape[1] * is_used):
-            value = int32(np.rint(directions[lane, j] * float32(QUERY_STEPS)))
-            query[uint32((j & -4) * LANES + 4 * lane + (j & 3))] = value
-            total += value
-            base += directions[lane, j] * quantizer.mean[j]
-        scratch.totals[lane], scratch.bases[lane] = total, base
-        scratch.weights[lane] = lengths[lane] if is_used else 0
+            rest[j] = directions[lane, j]
+            scratch.summed[j] += weight * rest[j]
+        scratch.along[lane], largest = _take_out(quantizer.mean_direction, rest)
+        scratch.units[lane] = unit = max(largest, float32(1e-20)) / float32(QUERY_STEPS)
+        totals = full(4, 0, int32)
+        for j in range(0, len(query) // LANES, 4):
+            four = _rounded(load(rest, j, 4), float32(1) / unit)
+            store(query, j * LANES + 4 * lane, four)
+            totals += cast(four, int32)
+        scratch.totals[lane] = lanes.total(totals)
     for at in range(0, len(query), 64):
         store(query, at, lanes.arranged(load(query, at, 64)))
     for node in range(len(scratch.is_scored)):
@@ -41,14 +49,15 @@ def fill_lanes(
 
 
 @stage
-def tabulate(decoder: Matrix, scratch: Scratch) -> None:
+def tabulate(decoder: Rows, scratch: Scratch) -> None:
     """For each four signs, the score of each of their 16 patterns."""
     tables = scratch.tables
-    for first in range(0, decoder.weights.shape[1], 4):
+    for first in range(0, len(decoder.units), 4):
         start, all_clear = 4 * first * LANES, full(32, 0, int16)
         store(tables, start, all_clear)
-        for bit in range(4):
-            y = _rounded(_products(decoder, first + bit, scratch), float32(SIGN_STEPS))
+        four = _products(decoder, first, first + 1, scratch)
+        for bit, products in enumerate(four + _products(decoder, first + 2, first + 3, scratch)):
+            y = _rounded(products, float32(SIGN_STEPS))
             all_clear = all_clear - y
             for pattern in range(1 << bit):
                 without = load(tables, start + pattern * LANES, 32)
@@ -69,14 +78,14 @@ def ask_for(nodes: np.ndarray, scratch: Scratch, count: int) -> int:
 
 @stage
 def score_asked(quantizer: Quantizer, scratch: Scratch, count: int) -> None:
-    steps = float32(1) / quantizer.unit
-    for place in range(count):
-        later = quantizer.nodes.weights[0, uint32(scratch.asked[min(place + _AHEAD, count - 1)])]
-        for line in range(0, len(later), 64):
-            lanes.prefetch(later, line)
-        node = scratch.asked[place]
-        scores = _products(quantizer.nodes, node, scratch)
-        store(scratch.scores, node * LANES, _rounded(scores, steps))
+    nodes, asked, steps = quantizer.nodes, scratch.asked, float32(1) / quantizer.unit
+    for place in range(0, count, 2):
+        for later in range(place + _AHEAD, min(place + _AHEAD + 2, count)):
+            prefetch_row(nodes.weights[uint32(asked[later])])
+        first, second = asked[place], asked[min(place + 1, count - 1)]
+        of_first, of_second = _products(nodes, first, second, scratch)
+        store(scratch.scores, first * LANES, _rounded(of_first, steps))
+        store(scratch.scores, second * LANES, _rounded(of_second, steps))
 
 
 @step
@@ -85,17 +94,75 @@ def scores_of(node: int, scratch: Scratch) -> Lanes:
 
 
 @step
-def _products(matrix: Matrix, row: int, scratch: Scratch) -> Lanes:
-    """Of one row with each of the query's directions."""
-    weights, query = matrix.weights[0, uint32(row)], scratch.query
-    low = high = full(16, 0, int32)
-    for j in range(0, len(query) // LANES, 4):
-        four = lanes.total(view(load(weights, j, 4), int32))
-        repeated = view(full(16, four, int32), uint8)
-        low += dot_bytes(repeated, load(query, j * LANES, 64))
-        high += dot_bytes(repeated, load(query, j * LANES + 64, 64))
-    sums = lanes.concatenate(low, high) - load(scratch.totals, 0, 32) * ZERO_WEIGHT
-    return cast(sums, float32) * (matrix.units[0, uint32(row)] / float32(QUERY_STEPS))
+def prefetch_row(weights: np.ndarray) -> None:
+    for line in range(0, len(weights), 64):
+        lanes.prefetch(weights, line)
+
+
+@step
+def with_floats(weights: np.ndarray, vector: np.ndarray) -> float:
+    """The product of a row's weights with one vector."""
+    sums = full(16, 0, float32)
+    for j in range(0, len(vector), 16):
+        row = cast(load(weights, j, 16), float32) - ZERO_WEIGHT
+        sums = multiply_add(row, load(vector, j, 16), sums)
+    return lanes.total(sums)
+
+
+@step
+def with_directions(weights: np.ndarray, quantizer: Quantizer, scratch: Scratch) -> Lanes:
+    """The products of a row's weights with each of the query's directions."""
+    along = with_floats(weights, quantizer.mean_direction)
+    rests = _with_rests(weights, weights, scratch)[0]
+    return multiply_add(load(scratch.along, 0, 32), along, rests)
+
+
+@step
+def _products(rows: Rows, first: int, second: int, scratch: Scratch) -> tuple[Lanes, Lanes]:
+    """Of two rows with each of the query's directions."""
+    first, second, along = uint32(first), uint32(second), load(scratch.along, 0, 32)
+    of_first, of_second = _with_rests(rows.weights[first], rows.weights[second], scratch)
+    return (
+        multiply_add(along, rows.along[first], of_first * rows.units[first]),
+        multiply_add(along, rows.along[second], of_second * rows.units[second]),
+    )
+
+
+@step
+def _with_rests(first: np.ndarray, second: np.ndarray, scratch: Scratch) -> tuple[Lanes, Lanes]:
+    """Two rows' weights share each load of the query, and fill each other's waits."""
+    first_low = first_high = second_low = second_high = full(16, 0, int32)
+    for j in range(0, len(scratch.query) // LANES, 4):
+        low, high = load(scratch.query, j * LANES, 64), load(scratch.query, j * LANES + 64, 64)
+        first_low = lanes.add_small_products(first_low, _repeated(first, j), low)
+        first_high = lanes.add_small_products(first_high, _repeated(first, j), high)
+        second_low = lanes.add_small_products(second_low, _repeated(second, j), low)
+        second_high = lanes.add_small_products(second_high, _repeated(second, j), high)
+    of_zeros, units = load(scratch.totals, 0, 32) * ZERO_WEIGHT, load(scratch.units, 0, 32)
+    return (
+        cast(lanes.concatenate(first_low, first_high) - of_zeros, float32) * units,
+        cast(lanes.concatenate(second_low, second_high) - of_zeros, float32) * units,
+    )
+
+
+@step
+def _repeated(weights: np.ndarray, j: int) -> Lanes:
+    """Four weights, once for each of 16 lanes."""
+    return view(full(16, lanes.total(view(load(weights, j, 4), int32)), int32), uint8)
+
+
+@step
+def _take_out(direction: np.ndarray, vector: np.ndarray) -> tuple[float, float]:
+    """Subtract the vector's part along a direction. Returns it, and the largest coordinate left."""
+    sums = largest = full(16, 0, float32)
+    for j in range(0, len(vector), 16):
+        sums = multiply_add(load(direction, j, 16), load(vector, j, 16), sums)
+    along = lanes.total(sums)
+    for j in range(0, len(vector), 16):
+        rest = multiply_add(load(direction, j, 16), -along, load(vector, j, 16))
+        store(vector, j, rest)
+        largest = lanes.maximum(largest, lanes.absolute(rest))
+    return along, lanes.largest(largest)
 
 
 @step

@@ -4,6 +4,7 @@ import numpy as np
 from numba import float32, int16, int64, uint32, uint64
 
 from signfull_faiss._kernels.compiling import stage, step
+from signfull_faiss._kernels.maxsim import query
 from signfull_faiss._kernels.maxsim.layout import (
     GAIN_STEPS,
     LANES,
@@ -37,24 +38,38 @@ def score_centroids(call: Search, documents: np.ndarray) -> None:
 
 
 @stage
+def by_offsets(call: Search, documents: np.ndarray, totals: np.ndarray) -> None:
+    """All of a document's vectors share its offset, so the sum of the query's is enough."""
+    tokens = call.tokens
+    for place, document in enumerate(documents):
+        later = uint32(documents[min(place + 2 * _AHEAD, len(documents) - 1)])
+        query.prefetch_row(tokens.offsets[later])
+        lanes.prefetch(tokens.offset_units, later)
+        product = query.with_floats(tokens.offsets[uint32(document)], call.scratch.summed)
+        totals[place] += product * tokens.offset_units[uint32(document)]
+
+
+@stage
 def by_centroids(call: Search, documents: np.ndarray, totals: np.ndarray) -> None:
-    """A rough score, for which each vector is its centroid."""
     tokens, scratch = call.tokens, call.scratch
+    weights = load(scratch.weights, 0, 32) * call.quantizer.unit
     for place, document in enumerate(documents):
         best = full(32, -32768, int16)
         for number in tokens.lists[tokens.starts[document] : tokens.starts[document + 1]]:
             best = maximum(best, scores_of(number, scratch))
-        totals[place] += lanes.total(cast(best, float32) * load(scratch.weights, 0, 32))
+        totals[place] += lanes.total(cast(best, float32) * weights)
 
 
 @stage
 def by_signs(call: Search, documents: np.ndarray, width: int, totals: np.ndarray) -> None:
     """With the first `width` bytes of each vector's signs."""
     tokens, scratch, unit = call.tokens, call.scratch, call.quantizer.unit
-    bases = load(scratch.bases, 0, 32)
+    of_mean = load(scratch.along, 0, 32) * call.quantizer.mean_length
     for place, document in enumerate(documents):
         later = documents[min(place + 1, len(documents) - 1)]
         ahead = tokens.starts[later] - tokens.starts[document]
+        of_offset = query.with_directions(tokens.offsets[document], call.quantizer, scratch)
+        bases = multiply_add(of_offset, tokens.offset_units[document], of_mean)
         best = full(32, -3e38, float32)
         for token in range(uint64(tokens.starts[document]), uint64(tokens.starts[document + 1])):
             lanes.prefetch(tokens.signs[token], ahead * tokens.signs.shape[1])

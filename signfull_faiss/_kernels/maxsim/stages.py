@@ -18,6 +18,13 @@ def score(memory: Bytes, documents: Ints, width: int, totals: Floats) -> None:
         scoring.by_signs(call, documents, width, totals)
     else:
         scoring.by_centroids(call, documents, totals)
+        scoring.by_offsets(call, documents, totals)
+
+
+@Kernel
+def score_offsets(memory: Bytes, documents: Ints, totals: Floats) -> None:
+    """Add the part of each document's score that is due to its offset."""
+    scoring.by_offsets(references.read(memory, Search), documents, totals)
 
 
 @Kernel
@@ -31,7 +38,7 @@ def probe(memory: Bytes, nprobe: int, allowed: Flags) -> int:
     found = int64(0)
     for postings in (call.postings, call.recent):
         found = probing.gather(postings, probed, floor, allowed, call.scratch, found)
-    probing.add_up(floor, call.scratch, found)
+    probing.add_up(floor, call.quantizer.unit, call.scratch, found)
     return found
 
 

@@ -214,6 +214,13 @@ def dot_bytes(_: Any, values: Any, shorts: Any) -> Typed:
     return sums(values, shorts), lambda c, b, _, args: _of_target(c).dot_bytes(b, *args)
 
 
+@intrinsic
+def add_small_products(_: Any, sums: Any, values: Any, shorts: Any) -> Typed:
+    """`sums + dot_bytes(values, shorts)`, for int16s of at most 127."""
+    signature = sums(sums, values, shorts)
+    return signature, lambda c, b, _, args: _of_target(c).add_small_products(b, *args)
+
+
 def _of_target(context: Any) -> Any:
     triple, _, features = context.codegen().magic_tuple()
     return instructions.for_target(triple, features)

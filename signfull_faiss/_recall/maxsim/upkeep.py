@@ -15,7 +15,6 @@ from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._recall.effort import MARGIN, least_effort
 from signfull_faiss._recall.maxsim.trial import Trial
 from signfull_faiss._recall.upkeep import effort_in_use, rng_of, warn_of_shortfall, within_reach
-from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits
 from signfull_faiss._search.maxsim.coded import TokenEngine
@@ -29,7 +28,7 @@ from signfull_faiss._storage.tokens import TokenStore
 TRAINING_TOKENS, _TRAINING_DOCUMENTS = 50_000, 100
 _TOKENS_PER_CENTROID, _TOKENS_FOR_A_PLANE = 32, 20_000  # that training samples
 _MOST_PLANES = 8
-_CODES_SHARE = 0.8  # of the allowed misses. The rest are the search's
+_CODES_SHARE = 0.9  # of the allowed misses. The rest are the search's
 _MORE_CENTROIDS_AT = 1.25  # times as many as it has would be ideal
 _MEASURE_AFTER = 1 / 4  # of the documents have been added or removed
 _ADVICE = "Add the documents to a new index, in one call, so that it trains on all of them"
@@ -66,10 +65,14 @@ def trained(state: State, x: VectorSets, ids: np.ndarray | None, dropped: np.nda
     nlist = ideal_lists(every.vectors.shape[0])
     sample = _sample(every, max(_TOKENS_PER_CENTROID * nlist, _TOKENS_FOR_A_PLANE), rng)
     codec = token_training.with_first_centroids(sample, state.metric, nlist, goal.seed)
-    sample, batch = _sample(every, _TOKENS_FOR_A_PLANE, rng), None
+    tokens = _some_tokens(every, _TOKENS_FOR_A_PLANE, rng)
+    sample, built = every.vectors[tokens], _coded(state, codec, every, ids, None)
     for _ in range(_MOST_PLANES):
-        codec = token_training.with_another_plane(codec, sample, goal.seed)
-        built, batch = _coded(state, codec, every, ids, batch)
+        store = built.table.store
+        codec = token_training.with_another_plane(
+            codec, sample, store.take_tokens(tokens), goal.seed
+        )
+        built = _coded(state, codec, every, ids, store)
         ceiling = trial.ceiling(_engine(built))
         if 1 - ceiling.mean <= _CODES_SHARE * (1 - goal.recall):
             break
@@ -112,13 +115,17 @@ def tuning(state: State) -> dict:
 
 
 def _coded(
-    state: State, codec: TokenCodec, x: VectorSets, ids: np.ndarray | None, earlier: Arrays | None
-) -> tuple[State, Arrays]:
+    state: State,
+    codec: TokenCodec,
+    x: VectorSets,
+    ids: np.ndarray | None,
+    earlier: TokenStore | None,
+) -> State:
     store = TokenStore(state.d, codec.nlist, codec.planes * codec.plane_bytes)
     state = replace(state, token_codec=codec, table=Table(store))
     batch = _engine(state).encode(x, Checkpoints(state.allocator), earlier)
     store = store.appended(batch, DirectEdits(state.allocator))
-    return replace(state, table=Table(store, Ids(len(x), ids))), batch
+    return replace(state, table=Table(store, Ids(len(x), ids)))
 
 
 def _with_more_centroids(state: State, coming: VectorSets, count: int) -> State:
@@ -164,5 +171,9 @@ def _engine(state: State) -> TokenEngine:
 
 
 def _sample(x: VectorSets, count: int, rng: np.random.Generator) -> np.ndarray:
+    return x.vectors[_some_tokens(x, count, rng)]
+
+
+def _some_tokens(x: VectorSets, count: int, rng: np.random.Generator) -> np.ndarray:
     tokens = x.vectors.shape[0]
-    return x.vectors[np.sort(rng.choice(tokens, min(count, tokens), replace=False))]
+    return np.sort(rng.choice(tokens, min(count, tokens), replace=False))

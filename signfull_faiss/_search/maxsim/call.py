@@ -29,14 +29,14 @@ class Call:
     def probe(self, nprobe: int, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rough scores, and the rows that have them. The next probe may overwrite both."""
         scratch, rows = self._scratch, np.empty(0, np.int32)
-        gains: np.ndarray = np.empty(0)
+        gains = np.empty(0, np.float32)
         for turn in self._turns:
             self._load(turn)
             count = stages.probe.unchecked(self._memory, nprobe, allowed)
             if len(self._turns) == 1:
                 return scratch.gains[:count], scratch.found[:count]
             rows, places = np.unique(np.append(rows, scratch.found[:count]), return_inverse=True)
-            gains = np.bincount(places, np.append(gains, scratch.gains[:count]))
+            gains = np.bincount(places, np.append(gains, scratch.gains[:count])).astype("f4")
         return gains, rows
 
     def score(self, rows: np.ndarray, width: int) -> np.ndarray:
@@ -46,6 +46,12 @@ class Call:
             self._load(turn)
             stages.score.unchecked(self._memory, rows, width, totals)
         return totals
+
+    def add_offsets(self, rows: np.ndarray, scores: np.ndarray) -> None:
+        """To the scores of a probe."""
+        for turn in self._turns:
+            self._load(turn)
+            stages.score_offsets.unchecked(self._memory, rows, scores)
 
     def _load(self, turn: tuple[np.ndarray, np.ndarray]) -> None:
         if self._loaded is not turn:
@@ -62,9 +68,12 @@ def _scratch(codec: TokenCodec, store: TokenStore) -> Scratch:
 
     return Scratch(
         query=in_lanes(rounded_up(store.d, 4)),
+        units=in_lanes(1, np.float32),
         totals=in_lanes(1, np.int32),
+        along=in_lanes(1, np.float32),
         weights=in_lanes(1, np.float32),
-        bases=in_lanes(1, np.float32),
+        rest=aligned(codec.quantizer.mean_direction.shape, np.float32),
+        summed=aligned(codec.quantizer.mean_direction.shape, np.float32),
         tables=in_lanes(4 * len(codec.decoder)),
         scores=in_lanes(nodes),
         is_scored=np.empty(nodes, bool),

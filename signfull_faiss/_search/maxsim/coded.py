@@ -1,9 +1,10 @@
 """A search of coded documents. Each stage scores fewer of them than the last, and more precisely.
 
 1. Each query vector probes its nearest centroids. A document scores by those that it has.
-2. The best are scored with each of their vectors replaced by its centroid,
-3. the best of those with the first plane of signs,
-4. and the best of those, which `candidates` counts, with every plane.
+2. The best have their offsets added.
+3. The best of those are scored with each of their vectors replaced by its centroid and offset,
+4. the best of those with the first plane of signs,
+5. and the best of those, which `candidates` counts, with every plane.
 """
 
 import math
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from signfull_faiss._coding.token_codec import TokenCodec
-from signfull_faiss._inputs import checks
+from signfull_faiss._inputs import vector_sets
 from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._kernels.empty import NO_FLAGS
 from signfull_faiss._runtime.arrays import Arrays
@@ -23,9 +24,10 @@ from signfull_faiss._search.maxsim.call import Call
 from signfull_faiss._search.maxsim.engine import MaxSimEngine
 from signfull_faiss._search.settings import Effort, Settings
 from signfull_faiss._storage.table import Table
+from signfull_faiss._storage.tokens import TokenStore, put
 
-_BY_CENTROIDS, _BY_ONE_PLANE = 12, 3  # documents in stages 2 and 3, for each candidate
-_FEW = 3  # times stage 2's documents; to score so few by their centroids is quicker than to probe
+_BY_OFFSETS, _BY_CENTROIDS, _BY_ONE_PLANE = 24, 6, 2  # documents in stages 2 to 4, for a candidate
+_FEW = 4  # times stage 3's documents; to score so few by their centroids is quicker than to probe
 _CHUNK = 2**15  # tokens that are coded at a time
 
 
@@ -42,19 +44,19 @@ class TokenEngine(MaxSimEngine):
         self.codec, self._threads = codec, threading.local()
 
     def encode(
-        self, x: VectorSets, checkpoints: Checkpoints = NO_CHECKPOINTS, earlier: Any = None
+        self,
+        x: VectorSets,
+        checkpoints: Checkpoints = NO_CHECKPOINTS,
+        earlier: TokenStore | None = None,
     ) -> Arrays:
-        """`earlier` is a batch of the same documents with fewer planes, which are kept."""
-        batch, tokens = {"lengths": x.lengths}, x.vectors.shape[0]
-        with progress("encoding", tokens, "row") as bar:
-            for part in checks.parts(x.vectors, _CHUNK):
-                kept = earlier and {name: earlier[name][part] for name in ("lists", "signs")}
-                for name, codes in self.codec.encode(x.vectors[part], kept).items():
-                    if name not in batch:
-                        shape = tokens, *codes.shape[1:]
-                        batch[name] = checkpoints.allocator.empty(shape, codes.dtype)
-                    batch[name][part] = codes
-                bar.update(part.stop - part.start)
+        """`earlier` has the same documents with fewer planes, which are kept."""
+        batch = self.table.store.empty_batch(x.lengths, checkpoints.allocator)
+        with progress("encoding", x.vectors.shape[0], "row") as bar:
+            for part in vector_sets.parts(x.starts, _CHUNK):
+                some = x.take(rows := np.arange(part.start, part.stop))
+                kept = earlier.take(rows) if earlier else None
+                put(batch, x.starts, part, self.codec.encode(some, kept))
+                bar.update(some.vectors.shape[0])
         return batch
 
     def decode(self, batch: Arrays) -> np.ndarray:
@@ -78,13 +80,16 @@ class TokenEngine(MaxSimEngine):
         if can_probe and total > _FEW * _BY_CENTROIDS * wanted:
             gains, near = call.probe(effort.nprobe, NO_FLAGS if marks is None else marks)
             if (probed := len(near)) >= wanted:
-                rows = _best(gains, near, _BY_CENTROIDS * wanted)
+                best = _best(gains, near, _BY_OFFSETS * wanted)
+                gains, near = gains[best], near[best]
+                call.add_offsets(near, gains)
+                rows = near[_best(gains, near, _BY_CENTROIDS * wanted)]
         rows, stages = np.arange(total, dtype=np.int32) if rows is None else rows, []
         rows = rows if marks is None else rows[marks[rows]]
         for size, kept in ((0, _BY_ONE_PLANE * wanted), (self.codec.plane_bytes, wanted)):
             if len(rows) > kept and size < width:
                 stages.append((rows, size))
-                rows = _best(call.score(rows, size), rows, kept)
+                rows = rows[_best(call.score(rows, size), rows, kept)]
         return Found(call.score(rows, width), rows, [*stages, (rows, width)], probed)
 
     def call(self) -> Call:
@@ -95,11 +100,10 @@ class TokenEngine(MaxSimEngine):
 
 
 def _best(scores: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
-    """In no order. Of equal scores, the lowest rows are kept, on any CPU."""
+    """Their places, in no order. Of equal scores, the lowest rows are kept, on any CPU."""
     if len(rows) <= count:
-        return rows.copy()
+        return np.arange(len(rows))
     bar = np.partition(scores, -count)[-count]
-    if len(passing := rows[scores >= bar]) == count:
+    if len(passing := (scores >= bar).nonzero()[0]) == count:
         return passing
-    above = rows[scores > bar]
-    return np.concatenate([above, np.sort(rows[scores == bar])[: count - len(above)]])
+    return passing[np.lexsort((rows[passing], -scores[passing]))[:count]]

@@ -25,6 +25,12 @@ def dot_bytes(builder: ir.IRBuilder, values: ir.Value, arranged: ir.Value) -> ir
     return builder.add(even, odd)
 
 
+def add_small_products(
+    builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, arranged: ir.Value
+) -> ir.Value:
+    return builder.add(sums, dot_bytes(builder, values, arranged))
+
+
 def _pair_products(builder: ir.IRBuilder, first: ir.Value, second: ir.Value) -> ir.Value:
     pairs = zip(halves(builder, first), halves(builder, second), strict=True)
     name, kind = "llvm.x86.avx2.pmadd.wd", vector_of(32, 8)

@@ -6,6 +6,7 @@ from signfull_faiss._kernels.simd.emitting import call, halves, join
 from signfull_faiss._kernels.simd.instructions import portable
 
 arranged, dot_bytes = portable.arranged, portable.dot_bytes
+add_small_products = portable.add_small_products
 
 
 def lookup(builder: ir.IRBuilder, table: ir.Value, indices: ir.Value) -> ir.Value:

@@ -14,6 +14,13 @@ def dot_bytes(builder: ir.IRBuilder, values: ir.Value, arranged: ir.Value) -> ir
     return builder.add(builder.shl(high, high.type(8)), low)
 
 
+def add_small_products(
+    builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, arranged: ir.Value
+) -> ir.Value:
+    low = halves(builder, builder.bitcast(arranged, vector_of(8, 128)))[1]
+    return builder.add(sums, _dot(builder, values, low))
+
+
 def _dot(builder: ir.IRBuilder, values: ir.Value, digits: ir.Value) -> ir.Value:
     """sdot takes signed bytes, so 128 is taken from each value, and its products are put back."""
     if values.type.count > 16:

@@ -21,3 +21,9 @@ def dot_bytes(builder: ir.IRBuilder, values: ir.Value, arranged: ir.Value) -> ir
     wide = vector_of(32, 64)
     products = builder.mul(builder.zext(values, wide), builder.sext(arranged, wide))
     return pair_sums(builder, pair_sums(builder, products))
+
+
+def add_small_products(
+    builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, arranged: ir.Value
+) -> ir.Value:
+    return builder.add(sums, dot_bytes(builder, values, arranged))

@@ -1,0 +1,34 @@
+"""Keep each document once in a ranking of chunks."""
+
+from numba import int64, uint64
+
+from signfull_faiss._kernels.compiling import Kernel
+from signfull_faiss._kernels.layout import Floats2, Longs, Longs2
+
+_GOLDEN = 0x9E3779B97F4A7C15  # Fibonacci hashing
+
+
+@Kernel
+def first_of_each(scores: Floats2, ids: Longs2, seen: Longs, D: Floats2, I: Longs2) -> int:
+    """Copy each id's first place in a row to `D` and `I`, until those are full or an id is -1.
+
+    `seen` is scratch for a hash table, with more places than ids to keep. Returns how many rows
+    ended too soon, so that a longer ranking might have filled them.
+    """
+    short = 0
+    for query in range(len(ids)):
+        for slot in range(len(seen)):
+            seen[slot] = -1
+        count = 0
+        for place, id in enumerate(ids[query]):
+            if id < 0 or count == I.shape[1]:
+                break
+            slot = int64((uint64(id) * uint64(_GOLDEN) >> uint64(32)) * uint64(len(seen)) >> 32)
+            while seen[slot] >= 0 and seen[slot] != id:
+                slot = slot + 1 if slot + 1 < len(seen) else 0
+            if seen[slot] < 0:
+                seen[slot], D[query, count], I[query, count] = id, scores[query, place], id
+                count += 1
+        else:
+            short += count < I.shape[1]
+    return short

@@ -1,0 +1,52 @@
+"""Whether a multi-vector index holds tokens or chunks, which it settles before it first trains.
+
+The kernels for tokens take as long for a query of one vector as for 32, and their training grows
+with the square of d. Chunks are better off as the rows of an ordinary index.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from signfull_faiss._core import changes, goal
+from signfull_faiss._core.state import State
+from signfull_faiss._inputs.vector_sets import VectorSets
+from signfull_faiss._recall.trial import KEPT_QUERIES
+from signfull_faiss._search.maxsim.exact import ExactEngine
+from signfull_faiss._storage.ids import Ids
+from signfull_faiss._storage.table import Table
+
+# Late-interaction models have narrow vectors, or else very many of them for a document.
+_NARROWEST_CHUNKS, _MOST_CHUNKS = 256, 64
+
+
+def is_due(state: State, coming: VectorSets) -> bool:
+    """The user's queries decide. Without any, the documents' shape does."""
+    vectors = state.table.store.tokens + coming.vectors.shape[0]
+    if state.token_codec or vectors < goal.TRAINING_ROWS:
+        return False
+    if state.queries is not None:
+        return bool(state.queries.lengths.max() == 1)
+    documents = state.table.ids.stored + len(coming)
+    return state.d >= _NARROWEST_CHUNKS and vectors < _MOST_CHUNKS * documents
+
+
+def as_chunks(state: State) -> State:
+    """An exact index, with a row for each of its vectors."""
+    state = state.verified()
+    assert state.goal and isinstance(state.engine, ExactEngine)
+    rows, flat = state.table.live_rows(), State.flat(state.d, state.goal)
+    documents = state.engine.documents.take(rows)
+    if batch := flat.engine.encode(documents.vectors):
+        ids = state.table.ids.of(rows).repeat(documents.lengths)
+        flat = replace(flat, table=Table(flat.table.store.appended(batch), Ids(len(ids), ids)))
+    flat = flat.with_progress(changes=state.progress.changes + 1)
+    return replace(changes.restarted(state, flat), queries=as_single(state.queries))
+
+
+def as_single(queries: VectorSets | None) -> np.ndarray | None:
+    """An index of chunks is measured on single vectors."""
+    if queries is None:
+        return None
+    vectors = queries.vectors
+    return vectors[np.sort(np.random.default_rng(0).permutation(len(vectors))[:KEPT_QUERIES])]

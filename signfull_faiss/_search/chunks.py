@@ -1,0 +1,107 @@
+"""Documents by their best chunks, from the ordinary search of an index whose rows are chunks."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from signfull_faiss._kernels.search.grouping import first_of_each
+from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._search.engine import Engine, Results, Selection
+from signfull_faiss._storage import chunks
+
+_MOST_CHUNKS_A_RESULT = 4  # that the first search asks for
+_DEEPER = 3  # times as many chunks, at each later search
+_MOST_RANKED = 2**22  # chunks, for all the queries of one search
+
+Queries = np.ndarray | list[np.ndarray]  # a row for each query, or an array for each
+
+
+class BestChunks:
+    def __init__(self, engine: Engine, documents: int) -> None:
+        self._engine, self._metric, self._rows = engine, engine.metric, len(engine.table)
+        self._documents = documents
+        # A query's best chunks crowd into a few documents, the more so the longer those are.
+        self._crowding = min(math.sqrt(self._rows / max(documents, 1)), _MOST_CHUNKS_A_RESULT)
+
+    def search(
+        self, x: Queries, k: int, count: int | None, params: Any, among: Selection | None
+    ) -> Results:
+        if isinstance(x, list) and any(len(query) > 1 for query in x):
+            return self._stacked([self._of_many(query, k, count, among) for query in x], k)
+        if not len(x):
+            return self._metric.no_results(0, k)
+        x = np.concatenate(x) if isinstance(x, list) else x
+        return self._of_single(x, k, count, among, self._depth(k))
+
+    def search_again(self, x: Any, k: Any, count: Any) -> Results | None:
+        if type(k) is not int or not 0 < k <= self._documents:
+            return None
+        if ranked := self._engine.search_again(x, self._depth(k), count):
+            D, I, short = self._distinct(ranked, k)
+            return None if short else (D, I)
+        return None
+
+    def rerank(self, x: Queries, rows: np.ndarray, k: int) -> Results:
+        pairs = zip(x, rows, strict=True)
+        return self._stacked([self._best(np.atleast_2d(query), own, k) for query, own in pairs], k)
+
+    def _depth(self, k: int) -> int:
+        return math.ceil(k * self._crowding)
+
+    def _of_single(
+        self, x: np.ndarray, k: int, count: int | None, among: Selection | None, depth: int
+    ) -> Results:
+        """A row of `x` is a query."""
+        depth = min(depth, self._rows + 1)
+        if len(parts := slices(len(x), max(_MOST_RANKED // depth, 1))) > 1:
+            found = (self._of_single(x[part], k, count, among, depth) for part in parts)
+            D, I = map(np.vstack, zip(*found, strict=True))
+            return D, I
+        D, I, short = self._distinct(ranked := self._engine.search(x, depth, count, None, among), k)
+        if short:
+            again = (I[:, -1] < 0) & (ranked[1][:, -1] >= 0)
+            D[again], I[again] = self._of_single(x[again], k, count, among, _DEEPER * depth)
+        return D, I
+
+    def _of_many(
+        self, query: np.ndarray, k: int, count: int | None, among: Selection | None
+    ) -> Results:
+        """Each vector names its best documents, and more of them until the winners are settled.
+
+        A document that none names scores no more than the sum of their last ones. That proof can
+        take most of a large index, so there two equal results in a row are enough.
+        """
+        named, last, is_exact = 2 * k, None, not self._engine.table.store.nlist
+        while True:
+            scores, ids = self._of_single(query, named, count, among, self._depth(named))
+            D, I = self._best(query, self._engine.table.ids.find(np.unique(ids[ids >= 0])), k)
+            if (ids[:, -1] < 0).any() or self._metric.sign * (D[0, -1] - scores[:, -1].sum()) >= 0:
+                return D, I
+            if not is_exact and last is not None and (last == I).all():
+                return D, I
+            named, last = _DEEPER * named, I
+
+    def _best(self, query: np.ndarray, last_rows: np.ndarray, k: int) -> Results:
+        """By MaxSim, of the documents that end at these rows. -1 and repeats are skipped."""
+        last_rows, (D, I) = np.unique(last_rows[last_rows >= 0]), self._metric.no_results(1, k)
+        if not len(rows := chunks.all_rows(self._engine.table.ids, last_rows)):
+            return D, I
+        totals = np.zeros(len(last_rows), np.float32)
+        for part in slices(len(query), max(_MOST_RANKED // len(rows), 1)):
+            asked = np.tile(rows, (part.stop - part.start, 1))
+            ranked = self._engine.rerank(query[part], asked, len(rows))
+            scores, ids, _ = self._distinct(ranked, len(last_rows))
+            totals += np.take_along_axis(scores, ids.argsort(axis=1), axis=1).sum(axis=0)
+        order = np.argsort(-self._metric.sign * totals, kind="stable")[:k]
+        D[0, : len(order)], I[0, : len(order)] = totals[order], np.sort(ids[0])[order]
+        return D, I
+
+    def _distinct(self, ranked: Results, k: int) -> tuple[np.ndarray, np.ndarray, int]:
+        D, I = self._metric.no_results(len(ranked[1]), k)
+        seen = np.empty(2 * min(k, ranked[1].shape[1]) + 1, np.int64)
+        return D, I, first_of_each.unchecked(*map(np.ascontiguousarray, ranked), seen, D, I)
+
+    def _stacked(self, results: list[Results], k: int) -> Results:
+        D, I = map(np.vstack, zip(self._metric.no_results(0, k), *results, strict=True))
+        return D, I

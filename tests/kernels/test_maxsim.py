@@ -1,0 +1,37 @@
+"""The kernels for documents of many vectors. test_cpus.py runs these again, checking bounds."""
+
+import numpy as np
+import pytest
+from late_interaction import maxsim_of_decoded, small_limits, texts
+
+import signfull_faiss as sf
+from signfull_faiss._kernels.search.grouping import first_of_each
+
+
+@pytest.mark.filterwarnings("ignore:this index's codes now give")
+@pytest.mark.parametrize(("d", "mean"), [(3, 0), (70, 20)])
+def test_every_stage_scores_the_decoded_vectors(d, mean):
+    limits = {"_recall.maxsim.upkeep.TRAINING_TOKENS": 500, "_recall.maxsim.trial.QUERIES": 4}
+    limits |= {"_recall.maxsim.upkeep._MOST_PLANES": 2, "_coding.token_tree._MOST_SCORED": 5}
+    with small_limits(**limits):
+        (index := sf.MultiVectorIndex(d, 0.99)).add(texts(200, d, longest=6, mean=mean))
+        index.add(texts(3, d, seed=2, mean=mean))
+        index.remove_ids([0, 202])
+    index.nprobe, index.candidates = 2, 2
+    queries = [np.concatenate(texts(9, d, seed=1, mean=mean))[:length] for length in (1, 32, 35)]
+    (D, I), truth = index.search(queries, 2), maxsim_of_decoded(queries, index)
+    expected = np.take_along_axis(truth, index.ids.searchsorted(I), axis=1)
+    assert (np.abs(D - expected) < 0.05 * truth.std(axis=1, keepdims=True)).all()
+
+
+def test_each_id_is_kept_at_its_first_place():
+    rng = np.random.default_rng(0)
+    ids, scores = rng.choice(rng.integers(2**63, size=12), (200, 9)), rng.random((200, 9), "f4")
+    ids[:50, 6:] = -1
+    D, I = np.zeros((200, 7), "f4"), np.full((200, 7), -1)
+    short = first_of_each(scores, ids, np.empty(8, "i8"), D, I)
+    for row, own in enumerate(ids.tolist()):
+        kept = [id for id in dict.fromkeys(own) if id >= 0][:7]
+        assert I[row].tolist() == kept + [-1] * (7 - len(kept))
+        assert D[row, : len(kept)].tolist() == [scores[row, own.index(id)] for id in kept]
+    assert short == (I[50:, -1] < 0).sum() > 0
