@@ -64,7 +64,8 @@ def _lists(codec: Codec, table: Table, x: _Decoded) -> Any:
     centroids, homes = np.zeros((1, d), np.float32), np.zeros(n, np.int64)
     if codec.centroids:
         owners = store.lists.owners[store.slots_of(np.arange(n)) // BLOCK]
-        centroids, homes = codec.centroids.at(codec.centroids.lists), owners[:, 0]
+        centroids = codec.centroids.at(codec.centroids.lists)
+        homes = store.homes_of(np.arange(n))
         homes = codec.centroids.lists.searchsorted(homes).astype(np.int64)
     assert codec.mean is not None
     centroids += codec.mean

@@ -189,7 +189,7 @@ def _drifted(
     """
     assert codec.centroids
     rows = np.unique(filters.rows_in_lists(store, lists))[:: new_rows.step]
-    homes = store.lists.owners[store.slots_of(rows)[:, 0] // BLOCK]
+    homes = store.homes_of(rows)
     coming = np.isin(new_rows.homes, lists)
     old = less_the_mean(codec, store.from_records(rows))
     v = np.vstack([old, new_rows.vectors(coming)])
