@@ -26,6 +26,7 @@ STUDIES = (
     "plugin",
     "stores",
     "relevance",
+    "multi",
     "device",
     "paper",
     "charts",

@@ -75,6 +75,14 @@ def race(
     return {name: float(np.median(values[1:])) for name, values in times.items()}
 
 
+def ndcg(found: list[int], gains: dict[int, int]) -> float:
+    def discounted(values: list[int]) -> float:
+        return sum(gain / np.log2(rank + 2) for rank, gain in enumerate(values[:10]))
+
+    best = discounted(sorted(gains.values(), reverse=True))
+    return discounted([gains.get(number, 0) for number in found]) / best
+
+
 def settled_megabytes(field: str) -> float:
     """As `megabytes`, once freed memory has gone back to the system."""
     gc.collect()

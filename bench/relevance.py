@@ -13,7 +13,7 @@ import numpy as np
 import Stemmer
 
 from bench import datasets
-from bench.measure import Tables
+from bench.measure import Tables, ndcg
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._documents.tables import StoredDocument
 
@@ -42,9 +42,7 @@ def run() -> Tables:
     peer = bm25s.BM25()
     peer.index(bm25s.tokenize(texts, **options), show_progress=False)
     found["bm25s"] = peer.retrieve(bm25s.tokenize(queries, **options), k=10, show_progress=False)[0]
-    means = {
-        n: np.mean([_ndcg(f, gains[q]) for q, f in enumerate(own)]) for n, own in found.items()
-    }
+    means = {n: np.mean([ndcg(f, gains[q]) for q, f in enumerate(own)]) for n, own in found.items()}
     yield "relevance", [{"search": name, "nDCG@10": round(v, 4)} for name, v in means.items()]
 
 
@@ -52,11 +50,3 @@ def _texts(name: str) -> list[str]:
     """The judgements number them by their places, and not by the numbers in the file."""
     records = re.split(r"^\.I.*\n", (_FOLDER / name).read_text(), flags=re.MULTILINE)[1:]
     return [" ".join(record.partition(".W")[2].split()) for record in records]
-
-
-def _ndcg(found: list[int], gains: dict[int, int]) -> float:
-    def discounted(values: list[int]) -> float:
-        return sum(gain / np.log2(rank + 2) for rank, gain in enumerate(values[:10]))
-
-    best = discounted(sorted(gains.values(), reverse=True))
-    return discounted([gains.get(number, 0) for number in found]) / best

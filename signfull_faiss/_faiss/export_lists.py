@@ -14,7 +14,6 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._core.state import State
 from signfull_faiss._faiss.export import assembled
 from signfull_faiss._inputs.joined import LazyRows
-from signfull_faiss._kernels.layout import BLOCK
 from signfull_faiss._recall.measuring import measure
 from signfull_faiss._recall.trial import Trial
 from signfull_faiss._recall.upkeep import effort_in_use
@@ -63,10 +62,8 @@ def _lists(codec: Codec, table: Table, x: _Decoded) -> Any:
     (n, d), kind, store = x.shape, codec.metric.faiss_type, table.store
     centroids, homes = np.zeros((1, d), np.float32), np.zeros(n, np.int64)
     if codec.centroids:
-        owners = store.lists.owners[store.slots_of(np.arange(n)) // BLOCK]
         centroids = codec.centroids.at(codec.centroids.lists)
-        homes = store.homes_of(np.arange(n))
-        homes = codec.centroids.lists.searchsorted(homes).astype(np.int64)
+        homes = codec.centroids.lists.searchsorted(store.homes_of(np.arange(n))).astype(np.int64)
     assert codec.mean is not None
     centroids += codec.mean
     # FAISS ranks lists by inner product, so under cosine the centroids must be of unit length.
