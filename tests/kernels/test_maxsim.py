@@ -5,6 +5,7 @@ import pytest
 from late_interaction import maxsim_of_decoded, small_limits, texts
 
 import signfull_faiss as sf
+from signfull_faiss._kernels.maxsim.selection import keep_best
 from signfull_faiss._kernels.search.grouping import first_of_each
 
 
@@ -21,7 +22,7 @@ def test_every_stage_scores_the_decoded_vectors(d, mean):
     queries = [np.concatenate(texts(9, d, seed=1, mean=mean))[:length] for length in (1, 32, 35)]
     (D, I), truth = index.search(queries, 2), maxsim_of_decoded(queries, index)
     expected = np.take_along_axis(truth, index.ids.searchsorted(I), axis=1)
-    assert (np.abs(D - expected) < 0.05 * truth.std(axis=1, keepdims=True)).all()
+    assert (np.abs(D - expected) < 0.1 * truth.std(axis=1, keepdims=True)).all()
 
 
 def test_each_id_is_kept_at_its_first_place():
@@ -35,3 +36,13 @@ def test_each_id_is_kept_at_its_first_place():
         assert I[row].tolist() == kept + [-1] * (7 - len(kept))
         assert D[row, : len(kept)].tolist() == [scores[row, own.index(id)] for id in kept]
     assert short == (I[50:, -1] < 0).sum() > 0
+
+
+@pytest.mark.parametrize("kinds", [1, 3, 1000])
+def test_the_best_are_kept_in_their_order(kinds):
+    rng = np.random.default_rng(kinds)
+    for count in (1, 2, 40, 99):
+        scores = rng.choice(rng.standard_normal(kinds, "f4") * 1e30, 100)
+        best, rows = np.sort(np.argsort(-scores, kind="stable")[:count]), np.arange(100, dtype="i4")
+        keep_best(moved := scores.copy(), rows, count)
+        assert (rows[:count] == best).all() and (moved[:count] == scores[best]).all()

@@ -19,6 +19,7 @@ from signfull_faiss._kernels.simd import lanes
 from signfull_faiss._kernels.simd.lanes import Lanes, cast, full, load, maximum, multiply_add, view
 
 _AHEAD = 4  # prefetch distance, in documents
+_TABLE = 16 * LANES  # the values for four signs
 _MOST_PREFETCHED = 64  # vectors of a document; the CPU follows a longer one by itself
 
 
@@ -86,12 +87,13 @@ def by_signs(call: Search, documents: np.ndarray, width: int, totals: np.ndarray
 
 @step
 def _looked_up(signs: np.ndarray, width: int, scratch: Scratch) -> Lanes:
-    sums = full(32, 0, int16)
-    for byte in range(0, width, WORD):
-        word = lanes.total(view(load(signs, byte, 8), uint64))
+    sums, size = full(32, 0, int16), uint64(2 * WORD * _TABLE)
+    for number in range(uint64(width) // uint64(WORD)):
+        word = lanes.total(view(load(signs, number * uint64(WORD), 8), uint64))
+        tables = scratch.tables[number * size :]
         for half_byte in range(2 * WORD):
             pattern = int64(word >> uint32(4 * half_byte) & uint64(15))
-            sums += load(scratch.tables, ((2 * byte + half_byte) * 16 + pattern) * LANES, 32)
+            sums += load(tables, half_byte * _TABLE + pattern * LANES, 32)
     return sums
 
 

@@ -14,7 +14,7 @@ from signfull_faiss._core.state import State
 from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._recall.effort import MARGIN, least_effort
 from signfull_faiss._recall.maxsim.trial import Trial
-from signfull_faiss._recall.upkeep import effort_in_use, rng_of, warn_of_shortfall, within_reach
+from signfull_faiss._recall.upkeep import effort_in_use, rng_of, warn_of_shortfall
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits
 from signfull_faiss._search.maxsim.coded import TokenEngine
@@ -29,6 +29,7 @@ TRAINING_TOKENS, _TRAINING_DOCUMENTS = 50_000, 100
 _TOKENS_PER_CENTROID, _TOKENS_FOR_A_PLANE = 32, 20_000  # that training samples
 _MOST_PLANES = 8
 _CODES_SHARE = 0.9  # of the allowed misses. The rest are the search's
+_SPARE = 0.2  # of them is aimed to be left over, since real queries are unlike a trial's
 _MORE_CENTROIDS_AT = 1.25  # times as many as it has would be ideal
 _MEASURE_AFTER = 1 / 4  # of the documents have been added or removed
 _ADVICE = "Add the documents to a new index, in one call, so that it trains on all of them"
@@ -153,7 +154,8 @@ def _measured(state: State, last: Effort | None) -> State:
 def _with_least_effort(state: State, trial: Trial, ceiling: Recall, last: Effort | None) -> State:
     assert state.goal
     goal, engine, nlist = state.goal, _engine(state), state.table.store.nlist
-    aim = within_reach(goal.recall, ceiling.mean - MARGIN * ceiling.error)
+    misses, reachable = 1 - goal.recall, ceiling.mean - MARGIN * ceiling.error
+    aim = min(goal.recall + _SPARE * misses, reachable - (1 - _CODES_SHARE) * misses)
     best = least_effort(partial(trial.measure, engine), goal.k, nlist, aim, last)
     report = goal.report(best.recall, trial.k, len(trial.queries))
     state = state.with_progress(measured_at=state.progress.changes, measured_lists=nlist)

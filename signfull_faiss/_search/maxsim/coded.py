@@ -17,6 +17,7 @@ from signfull_faiss._coding.token_codec import TokenCodec
 from signfull_faiss._inputs import vector_sets
 from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._kernels.empty import NO_FLAGS
+from signfull_faiss._kernels.maxsim.selection import keep_best
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.progress import progress
@@ -26,7 +27,7 @@ from signfull_faiss._search.settings import Effort, Settings
 from signfull_faiss._storage.table import Table
 from signfull_faiss._storage.tokens import TokenStore, put
 
-_BY_OFFSETS, _BY_CENTROIDS, _BY_ONE_PLANE = 24, 6, 2  # documents in stages 2 to 4, for a candidate
+_BY_OFFSETS, _BY_CENTROIDS, _BY_ONE_PLANE = 40, 12, 6  # documents in stages 2 to 4, for a candidate
 _FEW = 4  # times stage 3's documents; to score so few by their centroids is quicker than to probe
 _CHUNK = 2**15  # tokens that are coded at a time
 
@@ -80,16 +81,15 @@ class TokenEngine(MaxSimEngine):
         if can_probe and total > _FEW * _BY_CENTROIDS * wanted:
             gains, near = call.probe(effort.nprobe, NO_FLAGS if marks is None else marks)
             if (probed := len(near)) >= wanted:
-                best = _best(gains, near, _BY_OFFSETS * wanted)
-                gains, near = gains[best], near[best]
+                gains, near = _best(gains, near, _BY_OFFSETS * wanted)
                 call.add_offsets(near, gains)
-                rows = near[_best(gains, near, _BY_CENTROIDS * wanted)]
+                rows, marks = _best(gains, near, _BY_CENTROIDS * wanted)[1].copy(), None
         rows, stages = np.arange(total, dtype=np.int32) if rows is None else rows, []
         rows = rows if marks is None else rows[marks[rows]]
         for size, kept in ((0, _BY_ONE_PLANE * wanted), (self.codec.plane_bytes, wanted)):
             if len(rows) > kept and size < width:
                 stages.append((rows, size))
-                rows = rows[_best(call.score(rows, size), rows, kept)]
+                rows = _best(call.score(rows, size), rows.copy(), kept)[1]
         return Found(call.score(rows, width), rows, [*stages, (rows, width)], probed)
 
     def call(self) -> Call:
@@ -99,11 +99,8 @@ class TokenEngine(MaxSimEngine):
         return self._threads.call
 
 
-def _best(scores: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
-    """Their places, in no order. Of equal scores, the lowest rows are kept, on any CPU."""
-    if len(rows) <= count:
-        return np.arange(len(rows))
-    bar = np.partition(scores, -count)[-count]
-    if len(passing := (scores >= bar).nonzero()[0]) == count:
-        return passing
-    return passing[np.lexsort((rows[passing], -scores[passing]))[:count]]
+def _best(scores: np.ndarray, rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """It overwrites both arrays."""
+    if len(rows) > count:
+        keep_best.unchecked(scores, rows, count)
+    return scores[:count], rows[:count]

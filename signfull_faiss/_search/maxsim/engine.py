@@ -12,6 +12,8 @@ from signfull_faiss._search.engine import Engine, Results, Selection
 from signfull_faiss._storage.table import Table
 from signfull_faiss._storage.tokens import TokenStore
 
+_NO_ROW = np.int32([-1])
+
 Queries = list[np.ndarray]  # each is checked, and of shape (vectors, d)
 
 
@@ -37,8 +39,9 @@ class MaxSimEngine(Engine):
 
     def rerank(self, x: Queries, rows: np.ndarray, k: int) -> Results:
         def best(number: int) -> tuple[np.ndarray, np.ndarray]:
-            own = np.unique(rows[number]).astype(np.int32)
-            return self.best(x[number], k, self.settings.candidates, own[own >= 0], None)
+            own = np.sort(rows[number].astype(np.int32))
+            own = own[own > np.concatenate([_NO_ROW, own[:-1]])]  # neither -1 nor a repeat
+            return self.best(x[number], k, self.settings.candidates, own, None)
 
         return self._ranked(len(x), k, best)
 

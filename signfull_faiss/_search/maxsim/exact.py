@@ -15,8 +15,12 @@ from signfull_faiss._search.maxsim.engine import MaxSimEngine
 _MOST_PRODUCTS = 2**21  # that are held at once
 
 
+def _by_blas(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a @ b.T
+
+
 def scores(
-    queries: VectorSets, documents: VectorSets, metric: Metric, product: Any = np.inner
+    queries: VectorSets, documents: VectorSets, metric: Metric, product: Any = _by_blas
 ) -> np.ndarray:
     """(queries, documents). `product(a, b)` is a @ b.T."""
     asked, columns = metric.prepared(queries.vectors)[0], [np.empty((len(queries), 0), "f4")]
