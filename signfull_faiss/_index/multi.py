@@ -73,7 +73,7 @@ class MultiVectorIndex(BaseIndex):
         Args:
             queries: a list of arrays (vectors, d), or one array (nq, vectors, d). An index of
                 chunks also takes FAISS's (nq, d).
-            candidates: how many documents are scored with all their signs.
+            candidates: more of them cost time, and raise the recall.
         """
         if self._owner.state.has_chunks and (
             found := self._searcher.search_again(_one_vector(queries), k, candidates)

@@ -4,7 +4,7 @@
 2. The best have their offsets added.
 3. The best of those are scored with each of their vectors replaced by its centroid and offset,
 4. the best of those with the first plane of signs,
-5. and the best of those, which `candidates` counts, with every plane.
+5. and the best of those, which `candidates` counts, with every plane, if there are more.
 """
 
 import math
