@@ -150,7 +150,7 @@ class Trial:
 
 def _work(probed: int, tokens: list[tuple[int, int]]) -> float:
     """About nanoseconds, from the documents probed, and each stage's tokens and bytes of signs."""
-    return 100_000 + 15 * probed + sum(count * (3 + 0.6 * width) for count, width in tokens)
+    return 100_000 + 15 * probed + sum(count * (3 + width) for count, width in tokens)
 
 
 def _marks(engine: TokenEngine) -> np.ndarray:
