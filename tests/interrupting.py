@@ -224,6 +224,7 @@ OPERATIONS = {
             ("few documents", functools.partial(_upsert_documents, count=70), lambda one: None),
             ("documents", lambda index: index.remove_ids(range(0, 250, 2)), lambda one: None),
             ("documents", lambda index: index.reset(), lambda one: None),
+            ("few documents", lambda index: index.tune(XB[:30, None]), lambda one: None),
             ("chunks", _upsert_documents, lambda one: None),
             ("few chunks", functools.partial(_upsert_documents, count=20), lambda one: None),
             ("documents", lambda index: index.commit(), lambda one: _upsert_documents(one.index)),

@@ -4,21 +4,29 @@ from argparse import Namespace
 
 import numpy as np
 
-from signfull_faiss import SignFullIndex, open_index
+from signfull_faiss import open_index
 from signfull_faiss._core.new_ids import auto_increments
-from signfull_faiss._index.base import owner_of
+from signfull_faiss._index.base import BaseIndex, owner_of
 from signfull_faiss._readers import dataset, text
 
 
 def add(options: Namespace) -> None:
     with open_index(options.index) as index:
         state, before = owner_of(index).state, index.ntotal
+        require_rows_of_vectors(index)
         has_texts, has_positions = state.texts.is_used, state.table.ids.fixed is None
         asked = options.vectors, state.metric.name, options.column, options.id_column
-        new = dataset.read(*asked, d=index.d, ids_as_text=has_texts, allocator=state.allocator)
-        has_row_numbers = not has_texts and (has_positions or auto_increments(state))
+        new = dataset.read(
+            *asked,
+            d=index.d,
+            ids_as_text=has_texts,
+            ids_may_repeat=state.has_chunks,
+            allocator=state.allocator,
+        )
+        is_numbered = has_positions or auto_increments(state)
+        has_row_numbers = is_numbered and not has_texts and not state.has_chunks
         if new.ids is None:
-            if not has_row_numbers and (before or has_texts):
+            if not has_row_numbers and (before or has_texts or state.has_chunks):
                 raise ValueError(
                     "the index has ids, and the files have none: name one with --id-column"
                 )
@@ -54,5 +62,15 @@ def remove(options: Namespace) -> None:
     print(f"{options.index}: removed {removed:,}, did not find {missing:,}; {_holds(index)}")
 
 
-def _holds(index: SignFullIndex) -> str:
-    return f"it holds {index.ntotal:,} vectors"
+def require_rows_of_vectors(index: object) -> None:
+    if isinstance(index, BaseIndex) and owner_of(index).state.has_tokens:
+        raise ValueError(
+            "this index's documents and queries have many vectors each, which a file of rows "
+            "cannot hold; use MultiVectorIndex from Python"
+        )
+
+
+def _holds(index: BaseIndex) -> str:
+    return (
+        f"it holds {index.ntotal:,} {'documents' if owner_of(index).state.is_multi else 'vectors'}"
+    )

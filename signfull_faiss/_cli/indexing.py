@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from signfull_faiss import SignFullIndex, read_index
+from signfull_faiss._cli.changing import require_rows_of_vectors
 from signfull_faiss._core.goal import Goal
 from signfull_faiss._index import building
 from signfull_faiss._index.base import BaseIndex, index_of
@@ -41,7 +42,7 @@ def build(options: Namespace) -> None:
 
 def search(options: Namespace) -> None:
     _require_apart(options.output, options.index, options.queries)
-    index = read_index(options.index, mmap=True)
+    require_rows_of_vectors(index := read_index(options.index, mmap=True))
     k = checks.integer("-k", options.k, 1, checks.MAX_K)
     queries = formats.read_queries(options.queries, column=options.column)
     x = checks.rows(_widened(queries, index.d), index.d)

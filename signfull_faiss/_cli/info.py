@@ -73,7 +73,9 @@ def _facts_of_documents(index: BaseIndex) -> dict[str, str]:
     store, effort = state.table.store, f"{index.candidates:,} candidates"
     rows = state.table.live_rows()
     vectors = len(rows) if state.has_chunks else store.lengths_of(rows).sum()
-    search = f"nprobe {index.nprobe:,} of {store.nlist:,} lists, " * bool(store.nlist) + effort
+    search = (
+        f"nprobe {index.nprobe:,} of {store.nlist:,} lists, {effort}" if store.nlist else effort
+    )
     is_exact = not (state.codec or state.token_codec)
     return {
         "documents": f"{index.ntotal:,}, with {vectors:,} vectors of width {index.d:,}",

@@ -32,7 +32,7 @@ def new_ids(state: State, ids: np.ndarray | None, count: int, replaces: bool = F
             first = int(known.ascending()[-1]) + 1
         ids, attachments = first + np.arange(count), next_id_is(first + count)
     if ids is None:
-        if known.fixed is not None and len(known):
+        if state.is_multi or (known.fixed is not None and len(known)):
             raise RuntimeError("this index has ids of your choosing: use add_with_ids")
         return NewIds(None, NO_ROWS, state.texts, attachments)
     texts, numbers = state.texts.assigned(ids, known)

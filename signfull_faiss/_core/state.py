@@ -180,13 +180,13 @@ class State:
         return rows
 
     def all_rows_of(self, ids: np.ndarray) -> np.ndarray:
-        """Of those of the ids that exist."""
+        """Every row that has one of these ids."""
         rows = self.rows_of(ids)
-        return self.with_chunks(rows[rows >= 0])
+        return self.all_rows(rows[rows >= 0])
 
-    def with_chunks(self, rows: np.ndarray) -> np.ndarray:
-        """Every row of the ids for which `rows_of` gave these, none of them -1."""
-        return chunks.all_rows(self.table.ids, rows) if self.has_chunks else rows
+    def all_rows(self, found: np.ndarray) -> np.ndarray:
+        """`rows_of` finds only a document's last chunk. This adds its other chunks."""
+        return chunks.all_rows(self.table.ids, found) if self.has_chunks else found
 
     def with_settings(self, **settings: Any) -> "State":
         return replace(self, settings=replace(self.settings, **settings))

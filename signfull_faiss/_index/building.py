@@ -46,7 +46,7 @@ def build_index(
     seed: int = 0,
     path: Any = None,
     column: str | None = None,
-) -> Any:
+) -> SignFullIndex | Any:
     """An index of the vectors `x`, set to the fastest search that reaches a recall, and keeping it.
 
     It chooses by counting work and not by the clock, so the same input gives the same index.

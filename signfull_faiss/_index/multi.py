@@ -101,6 +101,7 @@ class MultiVectorIndex(BaseIndex):
 
         Give a few hundred, as for `search`. The index keeps up to 400, and saves them. `None` drops
         them, so that vectors of stored documents stand in again. `tuning` has the result.
+        Queries of one vector each tell an index that has not trained yet to hold chunks.
         """
         state = self._owner.state
         if queries is not None:
@@ -130,7 +131,7 @@ class MultiVectorIndex(BaseIndex):
 
     def _decoded(self, ids: np.ndarray) -> np.ndarray:
         state = self._owner.state
-        rows = state.with_chunks(state.required_rows(ids))
+        rows = state.all_rows(state.required_rows(ids))
         return state.engine.decode(state.table.store.take(rows))
 
 
@@ -147,7 +148,7 @@ class _Searcher(Searcher):
 
 
 def _one_vector(queries: Any) -> Any:
-    """A single query of one vector as (1, d). The fast path refuses whatever else this gives."""
+    """Unwrap a batch of one query. The fast path itself checks that it has the shape (1, d)."""
     is_one = type(queries) is list or (type(queries) is np.ndarray and queries.ndim == 3)
     return queries[0] if is_one and len(queries) == 1 else queries
 

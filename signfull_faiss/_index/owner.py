@@ -67,16 +67,14 @@ class Owner(Publisher):
         attachments: Mapping[str, Growable] = {},
     ) -> None:
         """The attachments change in the same step as the rows. For documents, x is `VectorSets`."""
-        new = new_ids(self._ready(), ids, x.shape[0], replaces)
+        if chunking.documents_call_for_chunks(self._ready(), x):
+            self.replace(chunking.as_chunks)
+        new = new_ids(state := self.state, ids, x.shape[0], replaces)
+        ids, dropped = new.numbers, state.all_rows(new.replaced)
         if not x.shape[0]:
             return
-        if self.state.has_tokens and chunking.is_due(self.state, x):
-            self.replace(chunking.as_chunks)
-            return self.add(x, ids, replaces, attachments)
-        state = self.state
-        ids, dropped = new.numbers, state.with_chunks(new.replaced)
-        if state.has_chunks:
-            x, ids = x.vectors, np.repeat(ids, x.lengths)  # type: ignore[arg-type]
+        if state.has_chunks and ids is not None:
+            x, ids = x.vectors, ids.repeat(x.lengths)  # a row and an id for each chunk
         if state.goal:
             self._upkeep.before_adding(self, x, len(dropped))
 
@@ -97,11 +95,11 @@ class Owner(Publisher):
             rows = state.table.ids.selected(ids)
         else:
             rows = state.all_rows_of(ids)
-        if len(rows := np.unique(rows)):
-            count = len(np.unique(state.table.ids.of(rows))) if state.has_chunks else len(rows)
+        rows = np.unique(rows)
+        count = len(np.unique(state.table.ids.of(rows)) if state.has_chunks else rows)
+        if count:
             self._write(partial(changes.written, batch=None, dropped=rows), 0, len(rows))
-            return count
-        return 0
+        return count
 
     def reset(self) -> None:
         self.replace(changes.reset)
@@ -133,7 +131,9 @@ class Owner(Publisher):
     @_as_writer
     def tune(self, queries: Any) -> None:
         """`queries` are from a trial's `kept_queries`."""
-        if self._ready().has_chunks:
+        if chunking.queries_call_for_chunks(self._ready(), queries):
+            self.replace(chunking.as_chunks)
+        if self.state.has_chunks:
             queries = chunking.as_single(queries)
         self._upkeep.tune(self, queries)
 

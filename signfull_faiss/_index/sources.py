@@ -29,7 +29,7 @@ def source_of(x: Any, ids: Any, metric: Any, column: Any, allocator: Allocator) 
         if ids is None and source.ids is not None and len(np.unique(source.ids)) < len(source.ids):
             documents, ids = vector_sets.grouped(source.rows, identifiers.checked(source.ids))
             ids = ids.repeat(documents.lengths)
-            return Dataset(documents.vectors, ids, metric.name, (), True, are_chunks=True)
+            return Dataset(documents.vectors, ids, metric.name, (), are_chunks=True)
     else:
         metric = checks.metric("cosine" if metric is None else metric)
         source = Dataset(checks.rows(x), None, metric.name, ())

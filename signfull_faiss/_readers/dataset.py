@@ -53,6 +53,7 @@ def read(
     d: int = 0,
     with_ids: bool = True,
     ids_as_text: bool = False,
+    ids_may_repeat: bool = False,
     allocator: Allocator = IN_MEMORY,
 ) -> Dataset:
     """Every value is checked now, while an error can still name its file. `d` is a width that
@@ -80,7 +81,9 @@ def read(
             part.rows.resize(part.total, max(d, *(other.rows.shape[1] for other in found)))
     rows = _joined([part.rows for part in found]) if found[0].rows.shape[0] else spool.array()
     try:
-        ids = _ids([files[number] for number in parts], found, id_column, ids_as_text)
+        ids = _ids(
+            [files[number] for number in parts], found, id_column, ids_as_text, ids_may_repeat
+        )
     except ValueError as error:
         is_guessed = id_column is None and len(files) == 1 and not d
         if not (is_guessed and found[0].ids is not None and whole_numbers(found[0].ids) is None):
@@ -121,7 +124,11 @@ def _joined(parts: list[checks.Rows]) -> checks.Rows:
 
 
 def _ids(
-    files: list[Path], parts: list[formats.Vectors], asked: str | None, as_text: bool
+    files: list[Path],
+    parts: list[formats.Vectors],
+    asked: str | None,
+    as_text: bool,
+    may_repeat: bool,
 ) -> np.ndarray | None:
     columns = [part.ids for part in parts if part.ids is not None]
     if not columns:
@@ -134,7 +141,7 @@ def _ids(
     else:
         ids = np.concatenate(numbers)
     ordered = np.sort(ids)
-    if repeats := ordered[1:][ordered[1:] == ordered[:-1]].tolist():
+    if not may_repeat and (repeats := ordered[1:][ordered[1:] == ordered[:-1]].tolist()):
         starts, rows = np.cumsum([0, *map(len, columns)]), np.flatnonzero(ids == repeats[0])[:2]
         owners = starts.searchsorted(rows, "right") - 1
         places = (

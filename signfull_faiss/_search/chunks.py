@@ -18,6 +18,8 @@ Queries = np.ndarray | list[np.ndarray]  # a row for each query, or an array for
 
 
 class BestChunks:
+    """It has an engine's `search` and `rerank`, and scores a document by MaxSim over its chunks."""
+
     def __init__(self, engine: Engine, documents: int) -> None:
         self._engine, self._metric, self._rows = engine, engine.metric, len(engine.table)
         self._documents = documents
@@ -47,7 +49,7 @@ class BestChunks:
         return self._stacked([self._best(np.atleast_2d(query), own, k) for query, own in pairs], k)
 
     def _depth(self, k: int) -> int:
-        return math.ceil(k * self._crowding)
+        return max(math.ceil(k * self._crowding), k)
 
     def _of_single(
         self, x: np.ndarray, k: int, count: int | None, among: Selection | None, depth: int
@@ -67,20 +69,21 @@ class BestChunks:
     def _of_many(
         self, query: np.ndarray, k: int, count: int | None, among: Selection | None
     ) -> Results:
-        """Each vector names its best documents, and more of them until the winners are settled.
+        """Score the best documents of each vector, and more of them until the best k are settled.
 
-        A document that none names scores no more than the sum of their last ones. That proof can
-        take most of a large index, so there two equal results in a row are enough.
+        Any other document scores at most the sum of each vector's worst result, so a k-th score
+        above that sum settles it. In an index with lists that could take a search of most of them,
+        so there it also stops when a deeper search has changed nothing.
         """
-        named, last, is_exact = 2 * k, None, not self._engine.table.store.nlist
+        count_each, earlier, has_lists = 2 * k, None, self._engine.table.store.nlist > 0
         while True:
-            scores, ids = self._of_single(query, named, count, among, self._depth(named))
+            scores, ids = self._of_single(query, count_each, count, among, self._depth(count_each))
             D, I = self._best(query, self._engine.table.ids.find(np.unique(ids[ids >= 0])), k)
             if (ids[:, -1] < 0).any() or self._metric.sign * (D[0, -1] - scores[:, -1].sum()) >= 0:
                 return D, I
-            if not is_exact and last is not None and (last == I).all():
+            if has_lists and earlier is not None and (earlier == I).all():
                 return D, I
-            named, last = _DEEPER * named, I
+            count_each, earlier = _DEEPER * count_each, I
 
     def _best(self, query: np.ndarray, last_rows: np.ndarray, k: int) -> Results:
         """By MaxSim, of the documents that end at these rows. -1 and repeats are skipped."""

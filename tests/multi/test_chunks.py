@@ -4,9 +4,10 @@ import faiss
 import numpy as np
 import pytest
 from helpers import FLT_MAX, assert_same, loaded, overlap, saved
-from late_interaction import DOCUMENTS, QUERIES, chunked, id_map, maxsim, small_limits, texts
+from late_interaction import DOCUMENTS, QUERIES, chunked, exact, id_map, maxsim, small_limits, texts
 
 import signfull_faiss as sf
+from signfull_faiss._cli.main import main
 
 XQ = np.concatenate(texts(30, seed=6))
 
@@ -99,9 +100,9 @@ def test_longer_queries_and_reranking_score_by_maxsim():
 )
 def test_the_queries_or_else_the_width_decide_what_the_vectors_are(d, longest, query_length, kind):
     index, documents = sf.MultiVectorIndex(d, 0.7), texts(500, d, longest=longest)
-    if query_length:
-        index.tune([np.resize(one, (query_length, d)) for one in texts(30, d, seed=1)])
     with small_limits(**{"_core.goal.TRAINING_ROWS": 1500}):
+        if query_length:
+            index.tune([np.resize(one, (query_length, d)) for one in texts(30, d, seed=1)])
         index.add_with_ids(documents[:200], [f"text {number}" for number in range(200)])
         index.remove_ids(["text 0"])
         index.upsert(documents[199:], [f"text {number}" for number in range(199, 500)])
@@ -109,3 +110,31 @@ def test_the_queries_or_else_the_width_decide_what_the_vectors_are(d, longest, q
     assert f"bytes a {kind}" in repr(index) and index.ntotal == 499
     found = index.search([documents[number][:1] for number in (1, 199, 499)], 1)[1]
     assert index.text_ids(found)[:, 0].tolist() == ["text 1", "text 199", "text 499"]
+
+
+def test_single_queries_start_an_empty_index_of_chunks_which_can_be_emptied_again():
+    (index := sf.MultiVectorIndex(32)).tune(XQ[:, None])
+    for one in (index, chunked()):
+        for _ in range(2):
+            one.remove_ids(one.ids)
+            assert one.search(XQ[:1], 2)[1].tolist() == [[-1, -1]] and one.ntotal == 0
+            assert (one.subset([7]).search(QUERIES, 2)[1] == -1).all()
+            one.add_with_ids(XQ[:3], [7, 8, 7])
+            assert one.search(XQ[2:3], 3)[1].tolist() == [[7, 8, -1]]
+    one.reset()
+    with pytest.raises(RuntimeError, match="use add_with_ids"):
+        one.add([XQ[:2]])
+
+
+def test_the_command_line_takes_chunks_and_says_that_it_cannot_take_tokens(tmp_path, capsys):
+    index, rows = str(tmp_path / "index"), str(tmp_path / "rows.csv")
+    lines = (f'{id},"{x.tolist()}"' for id, x in zip((5, 900, 900), XQ, strict=False))
+    (tmp_path / "rows.csv").write_text("\n".join(["id,vector", *lines]))
+    sf.write_index(chunked(), index)
+    assert main(["add", index, rows]) == 0
+    assert "added 1, replaced 1; it holds 801 documents" in capsys.readouterr().out
+    assert main(["search", index, rows, "-k", "1"]) == 0
+    assert capsys.readouterr().out.count("900,1,900,") == 2
+    sf.write_index(exact(), index)
+    for command in ("add", "search"):
+        assert main([command, index, rows]) != 0 and "from Python" in capsys.readouterr().err

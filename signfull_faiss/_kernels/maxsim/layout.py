@@ -88,7 +88,7 @@ class Scratch(NamedTuple):
     places: Unsigned  # one for each document: 0, or 1 + its place in `found`
     found: Ints
     peaks: Shorts  # for each document found, its best scores among the probed centroids
-    gains: Floats  # one for each document found: the weighted sum of its peaks above the floor
+    rough: Floats  # one for each document found: the weighted sum of its peaks above the floor
 
 
 class Search(NamedTuple):

@@ -64,11 +64,11 @@ def gather(
 
 @step
 def add_up(floor: Lanes, unit: float, scratch: Scratch, found: int) -> None:
-    """Fill in `gains`, and clear `places` for the next query."""
+    """Fill in `rough`, and clear `places` for the next query."""
     weights, lowest = load(scratch.weights, 0, 32) * unit, cast(floor, float32)
     for place in range(found):
         peaks = cast(load(scratch.peaks, place * LANES, 32), float32)
-        scratch.gains[place] = lanes.total((peaks - lowest) * weights)
+        scratch.rough[place] = lanes.total((peaks - lowest) * weights)
         scratch.places[uint32(scratch.found[place])] = 0
 
 

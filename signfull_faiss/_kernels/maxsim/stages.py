@@ -29,7 +29,7 @@ def score_offsets(memory: Bytes, documents: Ints, totals: Floats) -> None:
 
 @Kernel
 def probe(memory: Bytes, nprobe: int, allowed: Flags) -> int:
-    """Leave documents in `Scratch.found` and their scores in `gains`, and return their count.
+    """Leave documents in `Scratch.found` and their scores in `rough`, and return their count.
 
     If `allowed` is empty, every document is.
     """

@@ -17,18 +17,20 @@ from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
 
 # Late-interaction models have narrow vectors, or else very many of them for a document.
-_NARROWEST_CHUNKS, _MOST_CHUNKS = 256, 64
+_NARROWEST_CHUNKS, _SHORTEST_OF_TOKENS = 256, 64  # d, and the mean vectors a document
 
 
-def is_due(state: State, coming: VectorSets) -> bool:
-    """The user's queries decide. Without any, the documents' shape does."""
-    vectors = state.table.store.tokens + coming.vectors.shape[0]
-    if state.token_codec or vectors < goal.TRAINING_ROWS:
+def queries_call_for_chunks(state: State, queries: VectorSets | None) -> bool:
+    return _is_undecided(state) and queries is not None and bool(queries.lengths.max() == 1)
+
+
+def documents_call_for_chunks(state: State, coming: VectorSets) -> bool:
+    """Their shape is a guide only if there are enough of them, and no query has been given."""
+    if not _is_undecided(state) or state.queries is not None or state.d < _NARROWEST_CHUNKS:
         return False
-    if state.queries is not None:
-        return bool(state.queries.lengths.max() == 1)
+    vectors = state.table.store.tokens + coming.vectors.shape[0]
     documents = state.table.ids.stored + len(coming)
-    return state.d >= _NARROWEST_CHUNKS and vectors < _MOST_CHUNKS * documents
+    return goal.TRAINING_ROWS <= vectors < _SHORTEST_OF_TOKENS * documents
 
 
 def as_chunks(state: State) -> State:
@@ -50,3 +52,7 @@ def as_single(queries: VectorSets | None) -> np.ndarray | None:
         return None
     vectors = queries.vectors
     return vectors[np.sort(np.random.default_rng(0).permutation(len(vectors))[:KEPT_QUERIES])]
+
+
+def _is_undecided(state: State) -> bool:
+    return state.has_tokens and not state.token_codec

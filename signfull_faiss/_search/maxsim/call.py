@@ -29,15 +29,15 @@ class Call:
     def probe(self, nprobe: int, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rough scores, and the rows that have them. The next probe may overwrite both."""
         scratch, rows = self._scratch, np.empty(0, np.int32)
-        gains = np.empty(0, np.float32)
+        rough = np.empty(0, np.float32)
         for turn in self._turns:
             self._load(turn)
             count = stages.probe.unchecked(self._memory, nprobe, allowed)
             if len(self._turns) == 1:
-                return scratch.gains[:count], scratch.found[:count]
+                return scratch.rough[:count], scratch.found[:count]
             rows, places = np.unique(np.append(rows, scratch.found[:count]), return_inverse=True)
-            gains = np.bincount(places, np.append(gains, scratch.gains[:count])).astype("f4")
-        return gains, rows
+            rough = np.bincount(places, np.append(rough, scratch.rough[:count])).astype("f4")
+        return rough, rows
 
     def score(self, rows: np.ndarray, width: int) -> np.ndarray:
         """For int32 rows, from so many bytes of signs. With 0, the scores serve only to rank."""
@@ -48,7 +48,7 @@ class Call:
         return totals
 
     def add_offsets(self, rows: np.ndarray, scores: np.ndarray) -> None:
-        """To the scores of a probe."""
+        """Add to a probe's scores the part that is due to each document's offset."""
         for turn in self._turns:
             self._load(turn)
             stages.score_offsets.unchecked(self._memory, rows, scores)
@@ -84,5 +84,5 @@ def _scratch(codec: TokenCodec, store: TokenStore) -> Scratch:
         places=np.zeros(documents, np.uint32),
         found=np.empty(documents, np.int32),
         peaks=in_lanes(documents),
-        gains=np.empty(documents, np.float32),
+        rough=np.empty(documents, np.float32),
     )

@@ -79,11 +79,11 @@ class TokenEngine(MaxSimEngine):
         total, probed = self.table.ids.stored if rows is None else len(rows), 0
         can_probe = (rows is None or marks is not None) and effort.nprobe < self.codec.nlist
         if can_probe and total > _FEW * _BY_CENTROIDS * wanted:
-            gains, near = call.probe(effort.nprobe, NO_FLAGS if marks is None else marks)
+            rough, near = call.probe(effort.nprobe, NO_FLAGS if marks is None else marks)
             if (probed := len(near)) >= wanted:
-                gains, near = _best(gains, near, _BY_OFFSETS * wanted)
-                call.add_offsets(near, gains)
-                rows, marks = _best(gains, near, _BY_CENTROIDS * wanted)[1].copy(), None
+                rough, near = _best(rough, near, _BY_OFFSETS * wanted)
+                call.add_offsets(near, rough)
+                rows, marks = _best(rough, near, _BY_CENTROIDS * wanted)[1].copy(), None
         rows, stages = np.arange(total, dtype=np.int32) if rows is None else rows, []
         rows = rows if marks is None else rows[marks[rows]]
         for size, kept in ((0, _BY_ONE_PLANE * wanted), (self.codec.plane_bytes, wanted)):

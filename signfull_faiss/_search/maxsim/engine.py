@@ -12,7 +12,7 @@ from signfull_faiss._search.engine import Engine, Results, Selection
 from signfull_faiss._storage.table import Table
 from signfull_faiss._storage.tokens import TokenStore
 
-_NO_ROW = np.int32([-1])
+_NO_ROW = np.array([-1], np.int32)
 
 Queries = list[np.ndarray]  # each is checked, and of shape (vectors, d)
 
