@@ -22,7 +22,7 @@ from bench.token_sets import TokenSet
 
 _GOALS, _LEVELS = (0.9, 0.93, 0.95, 0.99), (0.9, 0.93, 0.945)
 _ROUNDS, _PRACTICE = 3, 100
-_PATIENCE = 1.5  # times our build's seconds, after which fast-plaid's is stopped on `passages`
+_PATIENCE = 1.2  # times our build's seconds, after which fast-plaid's is stopped on `passages`
 
 
 class Built(NamedTuple):

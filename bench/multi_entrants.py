@@ -24,7 +24,7 @@ def _grid(**values: tuple) -> list[dict]:
 
 
 class SignFull:
-    settings = _grid(nprobe=(4, 6, 8, 12, 16, 24), candidates=(12, 16, 22, 30, 45, 70))
+    settings = _grid(nprobe=(2, 3, 4, 6, 8, 12, 16), candidates=(10, 13, 17, 22, 30, 45))
 
     @staticmethod
     def build(vectors: np.ndarray, lengths: np.ndarray, words: np.ndarray, path: Path) -> None:
@@ -50,7 +50,7 @@ class SignFull:
 
 class Tachiom:
     settings = _grid(
-        k_centroids=(10, 20, 40, 80), k_docs_to_score=(100, 250, 500, 1500), alpha=(0.3, 0.45, None)
+        k_centroids=(5, 10, 20, 40), k_docs_to_score=(50, 100, 250, 600), alpha=(0.3, 0.45, None)
     )
 
     @staticmethod
@@ -66,12 +66,12 @@ class Tachiom:
 
         index = tachiom.Tachiom.load(str(path / "index"))
         return lambda query, **setting: index.search(
-            query, 10, ef_search=setting["k_centroids"] * 3 // 2, **setting
+            query, 10, ef_search=max(setting["k_centroids"] * 3 // 2, 12), **setting
         )[1]
 
 
 class FastPlaid:
-    settings = _grid(n_ivf_probe=(2, 4, 8), n_full_scores=(128, 256, 512, 1024, 4096))
+    settings = _grid(n_ivf_probe=(1, 2, 4), n_full_scores=(64, 128, 256, 512, 1024))
 
     @staticmethod
     def build(vectors: np.ndarray, lengths: np.ndarray, words: np.ndarray, path: Path) -> None:

@@ -24,7 +24,7 @@ class BestChunks:
         self._engine, self._metric, self._rows = engine, engine.metric, len(engine.table)
         self._documents = documents
         # A query's best chunks crowd into a few documents, the more so the longer those are.
-        self._crowding = min(math.sqrt(self._rows / max(documents, 1)), _MOST_CHUNKS_A_RESULT)
+        self._crowding = min(math.cbrt(self._rows / max(documents, 1)), _MOST_CHUNKS_A_RESULT)
 
     def search(
         self, x: Queries, k: int, count: int | None, params: Any, among: Selection | None
@@ -39,10 +39,12 @@ class BestChunks:
     def search_again(self, x: Any, k: Any, count: Any) -> Results | None:
         if type(k) is not int or not 0 < k <= self._documents:
             return None
-        if ranked := self._engine.search_again(x, self._depth(k), count):
-            D, I, short = self._distinct(ranked, k)
-            return None if short else (D, I)
-        return None
+        if not (ranked := self._engine.search_again(x, self._depth(k), count)):
+            return None
+        D, I = np.empty((1, k), np.float32), np.empty((1, k), np.int64)
+        I[0, -1] = -1
+        first_of_each.unchecked(*ranked, np.empty(2 * k + 1, np.int64), D, I)
+        return None if I.item(-1) < 0 else (D, I)
 
     def rerank(self, x: Queries, rows: np.ndarray, k: int) -> Results:
         pairs = zip(x, rows, strict=True)
@@ -60,9 +62,8 @@ class BestChunks:
             found = (self._of_single(x[part], k, count, among, depth) for part in parts)
             D, I = map(np.vstack, zip(*found, strict=True))
             return D, I
-        D, I, short = self._distinct(ranked := self._engine.search(x, depth, count, None, among), k)
-        if short:
-            again = (I[:, -1] < 0) & (ranked[1][:, -1] >= 0)
+        D, I = self._distinct(ranked := self._engine.search(x, depth, count, None, among), k)
+        if (again := (I[:, -1] < 0) & (ranked[1][:, -1] >= 0)).any():
             D[again], I[again] = self._of_single(x[again], k, count, among, _DEEPER * depth)
         return D, I
 
@@ -94,16 +95,17 @@ class BestChunks:
         for part in slices(len(query), max(_MOST_RANKED // len(rows), 1)):
             asked = np.tile(rows, (part.stop - part.start, 1))
             ranked = self._engine.rerank(query[part], asked, len(rows))
-            scores, ids, _ = self._distinct(ranked, len(last_rows))
+            scores, ids = self._distinct(ranked, len(last_rows))
             totals += np.take_along_axis(scores, ids.argsort(axis=1), axis=1).sum(axis=0)
         order = np.argsort(-self._metric.sign * totals, kind="stable")[:k]
         D[0, : len(order)], I[0, : len(order)] = totals[order], np.sort(ids[0])[order]
         return D, I
 
-    def _distinct(self, ranked: Results, k: int) -> tuple[np.ndarray, np.ndarray, int]:
+    def _distinct(self, ranked: Results, k: int) -> Results:
         D, I = self._metric.no_results(len(ranked[1]), k)
         seen = np.empty(2 * min(k, ranked[1].shape[1]) + 1, np.int64)
-        return D, I, first_of_each.unchecked(*map(np.ascontiguousarray, ranked), seen, D, I)
+        first_of_each.unchecked(*map(np.ascontiguousarray, ranked), seen, D, I)
+        return D, I
 
     def _stacked(self, results: list[Results], k: int) -> Results:
         D, I = map(np.vstack, zip(self._metric.no_results(0, k), *results, strict=True))

@@ -30,12 +30,11 @@ def test_each_id_is_kept_at_its_first_place():
     ids, scores = rng.choice(rng.integers(2**63, size=12), (200, 9)), rng.random((200, 9), "f4")
     ids[:50, 6:] = -1
     D, I = np.zeros((200, 7), "f4"), np.full((200, 7), -1)
-    short = first_of_each(scores, ids, np.empty(8, "i8"), D, I)
+    first_of_each(scores, ids, np.empty(8, "i8"), D, I)
     for row, own in enumerate(ids.tolist()):
         kept = [id for id in dict.fromkeys(own) if id >= 0][:7]
         assert I[row].tolist() == kept + [-1] * (7 - len(kept))
         assert D[row, : len(kept)].tolist() == [scores[row, own.index(id)] for id in kept]
-    assert short == (I[50:, -1] < 0).sum() > 0
 
 
 @pytest.mark.parametrize("kinds", [1, 3, 1000])

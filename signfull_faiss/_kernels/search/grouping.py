@@ -9,13 +9,11 @@ _GOLDEN = 0x9E3779B97F4A7C15  # Fibonacci hashing
 
 
 @Kernel
-def first_of_each(scores: Floats2, ids: Longs2, seen: Longs, D: Floats2, I: Longs2) -> int:
+def first_of_each(scores: Floats2, ids: Longs2, seen: Longs, D: Floats2, I: Longs2) -> None:
     """Copy each id's first place in a row to `D` and `I`, until those are full or an id is -1.
 
-    `seen` is scratch for a hash table, with more places than ids to keep. Returns how many rows
-    ended too soon, so that a longer ranking might have filled them.
+    `seen` is scratch for a hash table, with more places than ids to keep.
     """
-    short = 0
     for query in range(len(ids)):
         for slot in range(len(seen)):
             seen[slot] = -1
@@ -29,6 +27,3 @@ def first_of_each(scores: Floats2, ids: Longs2, seen: Longs, D: Floats2, I: Long
             if seen[slot] < 0:
                 seen[slot], D[query, count], I[query, count] = id, scores[query, place], id
                 count += 1
-        else:
-            short += count < I.shape[1]
-    return short
