@@ -13,14 +13,22 @@ import numpy as np
 from signfull_faiss._coding import token_tree
 from signfull_faiss._coding.encoders.learned import sweeps
 from signfull_faiss._coding.int8 import as_matrix, in_int8, to_int8
-from signfull_faiss._coding.kmeans import nearest
 from signfull_faiss._inputs.checks import finite, shaped
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._kernels.coding.vectors import multiply, polar
 from signfull_faiss._kernels.compiling import checked
 from signfull_faiss._kernels.layout import ZERO_WEIGHT
-from signfull_faiss._kernels.maxsim.layout import CENTROID_STEPS, GAIN_STEPS, WORD, Quantizer, Rows
+from signfull_faiss._kernels.maxsim.layout import (
+    CENTROID_STEPS,
+    GAIN_STEPS,
+    LANES,
+    WORD,
+    Quantizer,
+    Rows,
+)
+from signfull_faiss._kernels.maxsim.nearest import nearest_centroids
+from signfull_faiss._kernels.maxsim.scratch import new_scratch
 from signfull_faiss._runtime.arrays import Arrays, padded, rounded_up, signs_of, slices, unpacked
 from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.threads import in_threads
@@ -151,11 +159,22 @@ class TokenCodec:
         return checked(quantizer)
 
     def _without_signs(self, centred: np.ndarray, starts: np.ndarray) -> Arrays:
-        lists, lengths = nearest(centred, self.centroids)[:, 0].astype(np.int32), np.diff(starts)
+        lists, lengths = self._nearest(centred), np.diff(starts)
         sums = np.add.reduceat(centred - self.centroids[lists], starts[:-1])
         weights, units = as_matrix(to_int8(sums / np.float32(lengths[:, None])))
         batch = {"lengths": lengths, "offsets": weights[0], "offset_units": units[0]}
         return batch | {"lists": lists, "signs": np.empty((len(lists), 0), np.uint8)}
+
+    def _nearest(self, centred: np.ndarray) -> np.ndarray:
+        quantizer, biases = self.quantizer, np.vecdot(self.centroids, self.centroids) / -2
+
+        def nearest(part: slice) -> np.ndarray:
+            count, scratch = part.stop - part.start, new_scratch(quantizer, len(self.mean), 0)
+            lists = np.empty(rounded_up(count, LANES), np.int32)
+            nearest_centroids(*polar(centred[part]), biases, quantizer, scratch, lists)
+            return lists[:count]
+
+        return np.concatenate(in_threads(nearest, slices(len(centred), _CHUNK)))
 
     def _encode(
         self, x: np.ndarray, centres: np.ndarray, signs: np.ndarray, tables: list[sweeps.Tables]

@@ -5,6 +5,9 @@ import pytest
 from late_interaction import maxsim_of_decoded, small_limits, texts
 
 import signfull_faiss as sf
+from signfull_faiss._coding.token_training import with_first_centroids
+from signfull_faiss._inputs.metrics import IP
+from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._kernels.maxsim.selection import keep_best
 from signfull_faiss._kernels.search.grouping import first_of_each
 
@@ -45,3 +48,12 @@ def test_the_best_are_kept_in_their_order(kinds):
         best, rows = np.sort(np.argsort(-scores, kind="stable")[:count]), np.arange(100, dtype="i4")
         keep_best(moved := scores.copy(), rows, count)
         assert (rows[:count] == best).all() and (moved[:count] == scores[best]).all()
+
+
+@pytest.mark.parametrize(("d", "centroids"), [(5, 1), (70, 33)])
+def test_a_token_gets_its_nearest_centroid(d, centroids):
+    x = np.concatenate(texts(30, d, mean=3))
+    codec = with_first_centroids(x, IP, centroids, seed=0)
+    lists = codec.encode(VectorSets.of([x], d))["lists"]
+    distances = np.linalg.norm(np.float64(x)[:, None] - codec.mean - codec.centroids, axis=2)
+    assert (distances[np.arange(len(x)), lists] < 1.01 * distances.min(axis=1) + 1e-6).all()

@@ -55,9 +55,9 @@ def tabulate(decoder: Rows, scratch: Scratch) -> None:
     for first in range(0, len(decoder.units), 4):
         start, all_clear = 4 * first * LANES, full(32, 0, int16)
         store(tables, start, all_clear)
-        four = _products(decoder, first, first + 1, scratch)
-        for bit, products in enumerate(four + _products(decoder, first + 2, first + 3, scratch)):
-            y = _rounded(products, float32(SIGN_STEPS))
+        four = products(decoder, first, first + 1, scratch)
+        for bit, row in enumerate(four + products(decoder, first + 2, first + 3, scratch)):
+            y = _rounded(row, float32(SIGN_STEPS))
             all_clear = all_clear - y
             for pattern in range(1 << bit):
                 without = load(tables, start + pattern * LANES, 32)
@@ -83,7 +83,7 @@ def score_asked(quantizer: Quantizer, scratch: Scratch, count: int) -> None:
         for later in range(place + _AHEAD, min(place + _AHEAD + 2, count)):
             prefetch_row(nodes.weights[uint32(asked[later])])
         first, second = asked[place], asked[min(place + 1, count - 1)]
-        of_first, of_second = _products(nodes, first, second, scratch)
+        of_first, of_second = products(nodes, first, second, scratch)
         store(scratch.scores, first * LANES, _rounded(of_first, steps))
         store(scratch.scores, second * LANES, _rounded(of_second, steps))
 
@@ -118,7 +118,7 @@ def with_directions(weights: np.ndarray, quantizer: Quantizer, scratch: Scratch)
 
 
 @step
-def _products(rows: Rows, first: int, second: int, scratch: Scratch) -> tuple[Lanes, Lanes]:
+def products(rows: Rows, first: int, second: int, scratch: Scratch) -> tuple[Lanes, Lanes]:
     """Of two rows with each of the query's directions."""
     first, second, along = uint32(first), uint32(second), load(scratch.along, 0, 32)
     of_first, of_second = _with_rests(rows.weights[first], rows.weights[second], scratch)

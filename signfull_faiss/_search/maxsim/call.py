@@ -7,15 +7,16 @@ from signfull_faiss._kernels import references
 from signfull_faiss._kernels.coding.vectors import polar
 from signfull_faiss._kernels.compiling import checked
 from signfull_faiss._kernels.maxsim import stages
-from signfull_faiss._kernels.maxsim.layout import LANES, Scratch, Search
-from signfull_faiss._runtime.arrays import rounded_up, slices
-from signfull_faiss._runtime.memory import aligned
+from signfull_faiss._kernels.maxsim.layout import LANES, Search
+from signfull_faiss._kernels.maxsim.scratch import new_scratch
+from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._storage.tokens import TokenStore
 
 
 class Call:
     def __init__(self, codec: TokenCodec, store: TokenStore) -> None:
-        self._normalises, self._scratch = codec.metric.normalises, _scratch(codec, store)
+        self._normalises = codec.metric.normalises
+        self._scratch = new_scratch(codec.quantizer, store.d, len(store.starts) - 1)
         # Kept alive here, since `_memory` holds only their addresses.
         self._arguments = checked(Search(codec.quantizer, *store.for_kernels(), self._scratch))
         self._memory = references.written(stages.write_search.unchecked, self._arguments)
@@ -57,32 +58,3 @@ class Call:
         if self._loaded is not turn:
             stages.load_query.unchecked(self._memory, *turn)
             self._loaded = turn
-
-
-def _scratch(codec: TokenCodec, store: TokenStore) -> Scratch:
-    """Pages that a search does not touch take no memory."""
-    nodes, documents = len(codec.nodes), len(store.starts)
-
-    def in_lanes(rows: int, dtype: type = np.int16) -> np.ndarray:
-        return aligned((rows * LANES,), dtype)
-
-    return Scratch(
-        query=in_lanes(rounded_up(store.d, 4)),
-        units=in_lanes(1, np.float32),
-        totals=in_lanes(1, np.int32),
-        along=in_lanes(1, np.float32),
-        weights=in_lanes(1, np.float32),
-        rest=aligned(codec.quantizer.mean_direction.shape, np.float32),
-        summed=aligned(codec.quantizer.mean_direction.shape, np.float32),
-        tables=in_lanes(4 * len(codec.decoder)),
-        scores=in_lanes(nodes),
-        is_scored=np.empty(nodes, bool),
-        asked=np.empty(nodes + 1, np.int32),
-        nodes=np.empty(nodes, np.int32),
-        parents=np.empty(nodes, np.int32),
-        ranked=in_lanes(nodes + 1),
-        places=np.zeros(documents, np.uint32),
-        found=np.empty(documents, np.int32),
-        peaks=in_lanes(documents),
-        rough=np.empty(documents, np.float32),
-    )
