@@ -6,6 +6,7 @@ from numba import float32, int16, int64, uint32, uint64
 from signfull_faiss._kernels.compiling import stage, step
 from signfull_faiss._kernels.maxsim import query
 from signfull_faiss._kernels.maxsim.layout import (
+    CENTROID_STEPS,
     GAIN_STEPS,
     LANES,
     SIGN_STEPS,
@@ -19,6 +20,7 @@ from signfull_faiss._kernels.simd import lanes
 from signfull_faiss._kernels.simd.lanes import Lanes, cast, full, load, maximum, multiply_add, view
 
 _AHEAD = 4  # prefetch distance, in documents
+_OPTIMISM = 0.2  # see `by_centroids`
 _TABLE = 16 * LANES  # the values for four signs
 _MOST_PREFETCHED = 64  # vectors of a document; the CPU follows a longer one by itself
 
@@ -52,12 +54,20 @@ def by_offsets(call: Search, documents: np.ndarray, totals: np.ndarray) -> None:
 
 @stage
 def by_centroids(call: Search, documents: np.ndarray, totals: np.ndarray) -> None:
-    tokens, scratch = call.tokens, call.scratch
-    weights = load(scratch.weights, 0, 32) * call.quantizer.unit
+    """A rare word lies far from its centroid, and so scores far above it where it matches.
+
+    So each vector gets a part of its residual's length. Scores are halved, to leave room for that.
+    """
+    tokens, scratch, unit = call.tokens, call.scratch, 2 * call.quantizer.unit
+    weights, steps = load(scratch.weights, 0, 32) * unit, float32(_OPTIMISM / unit)
     for place, document in enumerate(documents):
+        later = documents[min(place + _AHEAD, len(documents) - 1)]
+        for at in range(0, 2 * _MOST_PREFETCHED, 32):
+            lanes.prefetch(tokens.scalars[tokens.starts[later]], at)
         best = full(32, -32768, int16)
-        for number in tokens.lists[tokens.starts[document] : tokens.starts[document + 1]]:
-            best = maximum(best, scores_of(number, scratch))
+        for token in range(uint64(tokens.starts[document]), uint64(tokens.starts[document + 1])):
+            bonus = int16(min(_scale_of(tokens, token) * steps, float32(CENTROID_STEPS / 2)))
+            best = maximum(best, (scores_of(tokens.lists[token], scratch) >> 1) + bonus)
         totals[place] += lanes.total(cast(best, float32) * weights)
 
 
@@ -75,7 +85,7 @@ def by_signs(call: Search, documents: np.ndarray, width: int, totals: np.ndarray
         for token in range(uint64(tokens.starts[document]), uint64(tokens.starts[document + 1])):
             lanes.prefetch(tokens.signs[token], ahead * tokens.signs.shape[1])
             lanes.prefetch(tokens.scalars[token], ahead * 2)
-            scale = np.uint32(tokens.scalars[token, 0] << 16).view(np.float32)
+            scale = _scale_of(tokens, token)
             gain = float32(tokens.scalars[token, 1]) * float32(1 / GAIN_STEPS)
             centroid = cast(scores_of(tokens.lists[token], scratch), float32)
             residual = cast(_looked_up(tokens.signs[token], width, scratch), float32)
@@ -95,6 +105,11 @@ def _looked_up(signs: np.ndarray, width: int, scratch: Scratch) -> Lanes:
             pattern = int64(word >> uint32(4 * half_byte) & uint64(15))
             sums += load(tables, half_byte * _TABLE + pattern * LANES, 32)
     return sums
+
+
+@step
+def _scale_of(tokens: Tokens, token: int) -> float:
+    return np.uint32(tokens.scalars[token, 0] << 16).view(np.float32)
 
 
 @step
