@@ -24,7 +24,9 @@ def _grid(**values: tuple) -> list[dict]:
 
 
 class SignFull:
-    settings = _grid(nprobe=(2, 3, 4, 6, 8, 12, 16), candidates=(10, 13, 17, 22, 30, 45))
+    settings = _grid(
+        nprobe=(2, 3, 4, 6, 9, 14, 22, 36), candidates=(10, 13, 17, 22, 30, 45, 70, 110)
+    )
 
     @staticmethod
     def build(vectors: np.ndarray, lengths: np.ndarray, words: np.ndarray, path: Path) -> None:

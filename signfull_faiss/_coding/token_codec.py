@@ -26,6 +26,7 @@ from signfull_faiss._kernels.maxsim.layout import (
     WORD,
     Quantizer,
     Rows,
+    scales_of,
 )
 from signfull_faiss._kernels.maxsim.nearest import nearest_centroids
 from signfull_faiss._kernels.maxsim.scratch import new_scratch
@@ -202,10 +203,6 @@ class TokenCodec:
     def _tables(self) -> list[sweeps.Tables]:
         parts = zip(slices(len(self.decoder), 8 * self.plane_bytes), self.errors, strict=False)
         return [sweeps.tables(self.decoder[part] / size, self.start[part]) for part, size in parts]
-
-
-def scales_of(scalars: np.ndarray) -> np.ndarray:
-    return (scalars[:, 0].astype(np.uint32) << 16).view(np.float32)
 
 
 def _gains(x: np.ndarray, decoded: np.ndarray, centres: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.checks import shaped
 from signfull_faiss._kernels.layout import PADDING
-from signfull_faiss._kernels.maxsim.layout import Postings, Tokens
+from signfull_faiss._kernels.maxsim.layout import Postings, Tokens, scales_of
 from signfull_faiss._runtime.arrays import Arrays, rounded_up, slices, spans, starts_of
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
@@ -153,7 +153,9 @@ class TokenStore(Store):
         entries = np.ones(len(lists), bool), lists.astype(kind), (starts - starts[0]).astype(kind)
         by_list = sparse.csr_array(entries, (len(starts) - 1, self.nlist)).tocsc()
         by_list.sum_duplicates()
-        return Postings(by_list.indptr.astype(np.int64), by_list.indices.astype(np.int32) + first)
+        heads, documents = by_list.indptr.astype(np.int64), by_list.indices.astype(np.int32) + first
+        scales = np.bincount(lists, scales_of(self.column("scalars")[starts[0] :]))
+        return Postings(heads, documents, scales.astype(np.float64), np.bincount(lists))
 
     def _require_known(self, lists: np.ndarray) -> None:
         if len(lists) and not 0 <= lists.min() <= lists.max() < self.nlist:

@@ -7,6 +7,7 @@ from numba import types
 
 from signfull_faiss._kernels.layout import (
     Bytes2,
+    Doubles,
     Flags,
     Floats,
     Ints,
@@ -20,6 +21,9 @@ QUERY_STEPS = 127  # in the largest coordinate of a query vector's rest; see `Sc
 CENTROID_STEPS = 30000  # int16 steps in the score of the longest centroid
 SIGN_STEPS = 12000  # int16 steps in the score of a unit residual; a sum of signs may overshoot it
 GAIN_STEPS = 2**15  # uint16 steps in a gain of 1
+# A rare word lies far from its centroid, and so scores far above it where it matches. So a rough
+# score adds this share of the residual's length, or of the mean length in the centroid's list.
+OPTIMISM = 0.2
 WORD = 8  # bytes of signs that are read together
 
 Scalars = Annotated[np.ndarray, types.uint16[:, ::1]]
@@ -49,6 +53,8 @@ class Postings(NamedTuple):
 
     heads: Longs  # (centroids + 1,), or fewer if the last centroids have none
     documents: Ints
+    scales: Doubles  # the sum of the scales of each centroid's vectors
+    sizes: Longs  # and their count
 
 
 class Quantizer(NamedTuple):
@@ -96,4 +102,9 @@ class Search(NamedTuple):
     tokens: Tokens
     postings: Postings
     recent: Postings  # of the documents that came after those
+    bonuses: Shorts  # for each node; see `query.hoped_for`
     scratch: Scratch
+
+
+def scales_of(scalars: np.ndarray) -> np.ndarray:
+    return (scalars[:, 0].astype(np.uint32) << 16).view(np.float32)

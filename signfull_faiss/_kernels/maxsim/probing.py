@@ -5,8 +5,8 @@ from numba import float32, int16, int64, uint32
 
 from signfull_faiss._kernels.compiling import stage, step
 from signfull_faiss._kernels.layout import Flags
-from signfull_faiss._kernels.maxsim.layout import LANES, Postings, Quantizer, Scratch
-from signfull_faiss._kernels.maxsim.query import ask_for, score_asked, scores_of
+from signfull_faiss._kernels.maxsim.layout import LANES, Postings, Quantizer, Scratch, Search
+from signfull_faiss._kernels.maxsim.query import ask_for, hoped_for, score_asked
 from signfull_faiss._kernels.simd import lanes
 from signfull_faiss._kernels.simd.lanes import Lanes, cast, full, load, maximum, store
 
@@ -15,7 +15,9 @@ _SPARE_GROUPS = 4  # each query vector opens nprobe groups at each depth, and so
 
 
 @stage
-def route(quantizer: Quantizer, scratch: Scratch, nprobe: int) -> tuple[int, Lanes]:
+def route(
+    quantizer: Quantizer, bonuses: np.ndarray, scratch: Scratch, nprobe: int
+) -> tuple[int, Lanes]:
     """Put the centroids to probe in `scratch.parents`.
 
     Returns their count, and the floor: for each query vector, its best score among the others.
@@ -31,23 +33,25 @@ def route(quantizer: Quantizer, scratch: Scratch, nprobe: int) -> tuple[int, Lan
                 count += 1
         nodes, are_groups = scratch.nodes[:count], depth + 1 < quantizer.depth
         score_asked(quantizer, scratch, ask_for(nodes, scratch, int64(0)))
-        floor, chosen = _floor(nodes, scratch, min(nprobe + _SPARE_GROUPS * are_groups, count)), 0
+        wanted = min(nprobe + _SPARE_GROUPS * are_groups, count)
+        floor, chosen = _floor(nodes, bonuses, scratch, wanted), 0
         for node in nodes:
             scratch.parents[chosen] = node
-            chosen += (scores_of(node, scratch) > floor) != 0
+            chosen += (hoped_for(node, bonuses[uint32(node)], scratch) > floor) != 0
     return chosen, floor
 
 
 @stage
 def gather(
-    postings: Postings, probed: int, floor: Lanes, allowed: Flags, scratch: Scratch, found: int
+    call: Search, postings: Postings, probed: int, floor: Lanes, allowed: Flags, found: int
 ) -> int:
     """Raise the peaks of the probed lists' documents. Returns how many have been found by then."""
+    scratch, bonuses = call.scratch, call.bonuses
     places, peaks = scratch.places, scratch.peaks
     for number in scratch.parents[:probed]:
         if number + 1 >= len(postings.heads):
             continue
-        scores = maximum(scores_of(number, scratch), floor)
+        scores = maximum(hoped_for(number, bonuses[number], scratch), floor)
         for document in postings.documents[postings.heads[number] : postings.heads[number + 1]]:
             if len(allowed) and not allowed[uint32(document)]:
                 continue
@@ -73,13 +77,13 @@ def add_up(floor: Lanes, unit: float, scratch: Scratch, found: int) -> None:
 
 
 @step
-def _floor(nodes: np.ndarray, scratch: Scratch, wanted: int) -> Lanes:
+def _floor(nodes: np.ndarray, bonuses: np.ndarray, scratch: Scratch, wanted: int) -> Lanes:
     """In each lane, the best score that is not among the `wanted` best."""
     ranked, floor = scratch.ranked, full(32, _LOWEST, int16)
     for at in range(0, (wanted + 1) * LANES, LANES):
         store(ranked, at, floor)
     for node in nodes:
-        scores = scores_of(node, scratch)
+        scores = hoped_for(node, bonuses[uint32(node)], scratch)
         if scores > floor:
             for at in range(0, (wanted + 1) * LANES, LANES):
                 held = load(ranked, at, 32)

@@ -94,6 +94,12 @@ def scores_of(node: int, scratch: Scratch) -> Lanes:
 
 
 @step
+def hoped_for(node: int, bonus: int, scratch: Scratch) -> Lanes:
+    """Half of a node's scores, which leaves room for a bonus of up to `CENTROID_STEPS / 2`."""
+    return (scores_of(node, scratch) >> 1) + bonus
+
+
+@step
 def prefetch_row(weights: np.ndarray) -> None:
     for line in range(0, len(weights), 64):
         lanes.prefetch(weights, line)

@@ -9,6 +9,7 @@ from signfull_faiss._kernels.maxsim.layout import (
     CENTROID_STEPS,
     GAIN_STEPS,
     LANES,
+    OPTIMISM,
     SIGN_STEPS,
     WORD,
     Scratch,
@@ -20,7 +21,6 @@ from signfull_faiss._kernels.simd import lanes
 from signfull_faiss._kernels.simd.lanes import Lanes, cast, full, load, maximum, multiply_add, view
 
 _AHEAD = 4  # prefetch distance, in documents
-_OPTIMISM = 0.2  # see `by_centroids`
 _TABLE = 16 * LANES  # the values for four signs
 _MOST_PREFETCHED = 64  # vectors of a document; the CPU follows a longer one by itself
 
@@ -54,12 +54,8 @@ def by_offsets(call: Search, documents: np.ndarray, totals: np.ndarray) -> None:
 
 @stage
 def by_centroids(call: Search, documents: np.ndarray, totals: np.ndarray) -> None:
-    """A rare word lies far from its centroid, and so scores far above it where it matches.
-
-    So each vector gets a part of its residual's length. Scores are halved, to leave room for that.
-    """
     tokens, scratch, unit = call.tokens, call.scratch, 2 * call.quantizer.unit
-    weights, steps = load(scratch.weights, 0, 32) * unit, float32(_OPTIMISM / unit)
+    weights, steps = load(scratch.weights, 0, 32) * unit, float32(OPTIMISM / unit)
     for place, document in enumerate(documents):
         later = documents[min(place + _AHEAD, len(documents) - 1)]
         for at in range(0, 2 * _MOST_PREFETCHED, 32):
@@ -67,7 +63,7 @@ def by_centroids(call: Search, documents: np.ndarray, totals: np.ndarray) -> Non
         best = full(32, -32768, int16)
         for token in range(uint64(tokens.starts[document]), uint64(tokens.starts[document + 1])):
             bonus = int16(min(_scale_of(tokens, token) * steps, float32(CENTROID_STEPS / 2)))
-            best = maximum(best, (scores_of(tokens.lists[token], scratch) >> 1) + bonus)
+            best = maximum(best, query.hoped_for(tokens.lists[token], bonus, scratch))
         totals[place] += lanes.total(cast(best, float32) * weights)
 
 

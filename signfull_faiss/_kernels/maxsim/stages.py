@@ -34,11 +34,11 @@ def probe(memory: Bytes, nprobe: int, allowed: Flags) -> int:
     If `allowed` is empty, every document is.
     """
     call = references.read(memory, Search)
-    probed, floor = probing.route(call.quantizer, call.scratch, nprobe)
+    probed, floor = probing.route(call.quantizer, call.bonuses, call.scratch, nprobe)
     found = int64(0)
     for postings in (call.postings, call.recent):
-        found = probing.gather(postings, probed, floor, allowed, call.scratch, found)
-    probing.add_up(floor, call.quantizer.unit, call.scratch, found)
+        found = probing.gather(call, postings, probed, floor, allowed, found)
+    probing.add_up(floor, 2 * call.quantizer.unit, call.scratch, found)
     return found
 
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._coding.token_codec import scales_of
 from signfull_faiss._core.goal import Recall
 from signfull_faiss._inputs import vector_sets
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._kernels.coding.vectors import polar, unit
+from signfull_faiss._kernels.maxsim.layout import scales_of
 from signfull_faiss._recall.effort import Measurement
 from signfull_faiss._recall.families import MOST_HELD_OUT, families
 from signfull_faiss._runtime.arrays import starts_of

@@ -7,9 +7,16 @@ from signfull_faiss._kernels import references
 from signfull_faiss._kernels.coding.vectors import polar
 from signfull_faiss._kernels.compiling import checked
 from signfull_faiss._kernels.maxsim import stages
-from signfull_faiss._kernels.maxsim.layout import LANES, Search
+from signfull_faiss._kernels.maxsim.layout import (
+    CENTROID_STEPS,
+    LANES,
+    OPTIMISM,
+    Postings,
+    Quantizer,
+    Search,
+)
 from signfull_faiss._kernels.maxsim.scratch import new_scratch
-from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.arrays import padded, slices
 from signfull_faiss._storage.tokens import TokenStore
 
 
@@ -17,8 +24,12 @@ class Call:
     def __init__(self, codec: TokenCodec, store: TokenStore) -> None:
         self._normalises = codec.metric.normalises
         self._scratch = new_scratch(codec.quantizer, store.d, len(store.starts) - 1)
+        tokens, main, recent = store.for_kernels()
+        bonuses = _bonuses(codec.quantizer, [main, recent])
         # Kept alive here, since `_memory` holds only their addresses.
-        self._arguments = checked(Search(codec.quantizer, *store.for_kernels(), self._scratch))
+        self._arguments = checked(
+            Search(codec.quantizer, tokens, main, recent, bonuses, self._scratch)
+        )
         self._memory = references.written(stages.write_search.unchecked, self._arguments)
 
     def start(self, query: np.ndarray) -> None:
@@ -58,3 +69,11 @@ class Call:
         if self._loaded is not turn:
             stages.load_query.unchecked(self._memory, *turn)
             self._loaded = turn
+
+
+def _bonuses(quantizer: Quantizer, postings: list[Postings]) -> np.ndarray:
+    nodes = len(quantizer.nodes.units)
+    scales = np.sum([padded(one.scales, nodes) for one in postings], axis=0)
+    sizes = np.sum([padded(one.sizes, nodes) for one in postings], axis=0)
+    steps = OPTIMISM * scales / sizes.clip(1) / quantizer.unit
+    return (steps.clip(0, CENTROID_STEPS) / 2).astype(np.int16)

@@ -27,8 +27,12 @@ from signfull_faiss._search.settings import Effort, Settings
 from signfull_faiss._storage.table import Table
 from signfull_faiss._storage.tokens import TokenStore, put
 
-_BY_OFFSETS, _BY_CENTROIDS, _BY_ONE_PLANE = 40, 12, 6  # documents in stages 2 to 4, for a candidate
-_FEW = 4  # times stage 3's documents; to score so few by their centroids is quicker than to probe
+_BY_OFFSETS, _BY_CENTROIDS, _BY_ONE_PLANE = (
+    160,
+    24,
+    4,
+)  # documents in stages 2 to 4, for a candidate
+_FEW = 2  # times stage 3's documents; to score so few by their centroids is quicker than to probe
 _CHUNK = 2**15  # tokens that are coded at a time
 
 
