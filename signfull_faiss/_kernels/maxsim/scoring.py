@@ -104,7 +104,7 @@ def _looked_up(signs: np.ndarray, width: int, scratch: Scratch) -> Lanes:
 
 
 @step
-def _scale_of(tokens: Tokens, token: int) -> float:
+def _scale_of(tokens: Tokens, token: int) -> np.float32:
     return np.uint32(tokens.scalars[token, 0] << 16).view(np.float32)
 
 
