@@ -4,6 +4,7 @@ The data sets are those of `token_sets`, and the truth is exact MaxSim. Settings
 practice queries, and every figure is from the others. The peers' builds are kept in the data cache.
 """
 
+import os
 import random
 import shutil
 import tempfile
@@ -148,6 +149,7 @@ def _microseconds_at(level: float, curve: list[tuple[float, float]]) -> int | st
 
 def _rerank() -> list[dict]:
     """The candidates are each query's 200 best, which are the hardest to tell apart."""
+    os.environ["RAYON_NUM_THREADS"] = "1"  # maxsim-cpu's pool, which `measure.threads` misses
     import maxsim_cpu
 
     data, rows = token_sets.load("vaswani"), []
