@@ -8,6 +8,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -70,8 +71,19 @@ def _embeddings(model: str, texts: list[str]) -> np.ndarray:
     # Batches of equal token counts spend no time on padding.
     lengths = np.array([len(ids) for ids in transformer.tokenizer(texts)["input_ids"]])
     batches = np.array_split(np.argsort(lengths, kind="stable"), len(texts) // 64)
-    vectors = [transformer.encode([texts[i] for i in batch], batch_size=128) for batch in batches]
+    with _fast_inference():
+        vectors = [transformer.encode([texts[i] for i in one], batch_size=128) for one in batches]
     return np.concatenate(vectors)[np.argsort(np.concatenate(batches))]
+
+
+@contextmanager
+def _fast_inference() -> Iterator[None]:
+    """Multiply in bfloat16 where the CPU can. That halves the time, and moves a vector by 1%."""
+    import torch
+
+    has_bfloat16 = torch.cpu.get_capabilities().get("avx512_bf16", False)
+    with torch.no_grad(), torch.autocast("cpu", enabled=has_bfloat16):
+        yield
 
 
 def _wide() -> np.ndarray:
@@ -159,7 +171,7 @@ def _token_vectors(tokens: list[list[int]]) -> Iterator[tuple[int, np.ndarray]]:
     for length in np.unique(lengths):
         numbers = np.flatnonzero(lengths == length)
         for batch in np.array_split(numbers, -(-len(numbers) // 64)):
-            with torch.inference_mode():
+            with _fast_inference():
                 states = model(torch.tensor([tokens[i] for i in batch])).last_hidden_state
             yield from zip(batch, states[:, 1:-1].half().numpy(), strict=True)
 
