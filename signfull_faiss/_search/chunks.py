@@ -59,9 +59,8 @@ class BestChunks:
         """A row of `x` is a query."""
         depth = min(depth, self._rows + 1)
         if len(parts := slices(len(x), max(_MOST_RANKED // depth, 1))) > 1:
-            found = (self._of_single(x[part], k, count, among, depth) for part in parts)
-            D, I = map(np.vstack, zip(*found, strict=True))
-            return D, I
+            found = [self._of_single(x[part], k, count, among, depth) for part in parts]
+            return self._stacked(found, k)
         D, I = self._distinct(ranked := self._engine.search(x, depth, count, None, among), k)
         if (again := (I[:, -1] < 0) & (ranked[1][:, -1] >= 0)).any():
             D[again], I[again] = self._of_single(x[again], k, count, among, _DEEPER * depth)

@@ -23,7 +23,7 @@ SIGN_STEPS = 12000  # int16 steps in the score of a unit residual; a sum of sign
 GAIN_STEPS = 2**15  # uint16 steps in a gain of 1
 # A rare word lies far from its centroid, and so scores far above it where it matches. So a rough
 # score adds this share of the residual's length, or of the mean length in the centroid's list.
-OPTIMISM = 0.2
+RESIDUAL_BONUS = 0.2
 WORD = 8  # bytes of signs that are read together
 
 Scalars = Annotated[np.ndarray, types.uint16[:, ::1]]
@@ -102,7 +102,7 @@ class Search(NamedTuple):
     tokens: Tokens
     postings: Postings
     recent: Postings  # of the documents that came after those
-    bonuses: Shorts  # for each node; see `query.hoped_for`
+    bonuses: Shorts  # for each node; see `query.with_bonus`
     scratch: Scratch
 
 

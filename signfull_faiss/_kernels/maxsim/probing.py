@@ -6,7 +6,7 @@ from numba import float32, int16, int64, uint32
 from signfull_faiss._kernels.compiling import stage, step
 from signfull_faiss._kernels.layout import Flags
 from signfull_faiss._kernels.maxsim.layout import LANES, Postings, Quantizer, Scratch, Search
-from signfull_faiss._kernels.maxsim.query import ask_for, hoped_for, score_asked
+from signfull_faiss._kernels.maxsim.query import ask_for, score_asked, with_bonus
 from signfull_faiss._kernels.simd import lanes
 from signfull_faiss._kernels.simd.lanes import Lanes, cast, full, load, maximum, store
 
@@ -37,7 +37,7 @@ def route(
         floor, chosen = _floor(nodes, bonuses, scratch, wanted), 0
         for node in nodes:
             scratch.parents[chosen] = node
-            chosen += (hoped_for(node, bonuses[uint32(node)], scratch) > floor) != 0
+            chosen += (with_bonus(node, bonuses[uint32(node)], scratch) > floor) != 0
     return chosen, floor
 
 
@@ -51,7 +51,7 @@ def gather(
     for number in scratch.parents[:probed]:
         if number + 1 >= len(postings.heads):
             continue
-        scores = maximum(hoped_for(number, bonuses[number], scratch), floor)
+        scores = maximum(with_bonus(number, bonuses[number], scratch), floor)
         for document in postings.documents[postings.heads[number] : postings.heads[number + 1]]:
             if len(allowed) and not allowed[uint32(document)]:
                 continue
@@ -83,7 +83,7 @@ def _floor(nodes: np.ndarray, bonuses: np.ndarray, scratch: Scratch, wanted: int
     for at in range(0, (wanted + 1) * LANES, LANES):
         store(ranked, at, floor)
     for node in nodes:
-        scores = hoped_for(node, bonuses[uint32(node)], scratch)
+        scores = with_bonus(node, bonuses[uint32(node)], scratch)
         if scores > floor:
             for at in range(0, (wanted + 1) * LANES, LANES):
                 held = load(ranked, at, 32)

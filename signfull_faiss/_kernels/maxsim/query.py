@@ -94,7 +94,7 @@ def scores_of(node: int, scratch: Scratch) -> Lanes:
 
 
 @step
-def hoped_for(node: int, bonus: int, scratch: Scratch) -> Lanes:
+def with_bonus(node: int, bonus: int, scratch: Scratch) -> Lanes:
     """Half of a node's scores, which leaves room for a bonus of up to `CENTROID_STEPS / 2`."""
     return (scores_of(node, scratch) >> 1) + bonus  # type: ignore[return-value]
 

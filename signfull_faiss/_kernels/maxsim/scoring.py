@@ -9,7 +9,7 @@ from signfull_faiss._kernels.maxsim.layout import (
     CENTROID_STEPS,
     GAIN_STEPS,
     LANES,
-    OPTIMISM,
+    RESIDUAL_BONUS,
     SIGN_STEPS,
     WORD,
     Scratch,
@@ -55,7 +55,7 @@ def by_offsets(call: Search, documents: np.ndarray, totals: np.ndarray) -> None:
 @stage
 def by_centroids(call: Search, documents: np.ndarray, totals: np.ndarray) -> None:
     tokens, scratch, unit = call.tokens, call.scratch, 2 * call.quantizer.unit
-    weights, steps = load(scratch.weights, 0, 32) * unit, float32(OPTIMISM / unit)
+    weights, steps = load(scratch.weights, 0, 32) * unit, float32(RESIDUAL_BONUS / unit)
     for place, document in enumerate(documents):
         later = documents[min(place + _AHEAD, len(documents) - 1)]
         for at in range(0, 2 * _MOST_PREFETCHED, 32):
@@ -63,7 +63,7 @@ def by_centroids(call: Search, documents: np.ndarray, totals: np.ndarray) -> Non
         best = full(32, -32768, int16)
         for token in range(uint64(tokens.starts[document]), uint64(tokens.starts[document + 1])):
             bonus = int16(min(_scale_of(tokens, token) * steps, float32(CENTROID_STEPS / 2)))
-            best = maximum(best, query.hoped_for(tokens.lists[token], bonus, scratch))
+            best = maximum(best, query.with_bonus(tokens.lists[token], bonus, scratch))
         totals[place] += lanes.total(cast(best, float32) * weights)
 
 

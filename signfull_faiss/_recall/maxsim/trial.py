@@ -24,7 +24,7 @@ from signfull_faiss._search.settings import Effort
 
 QUERIES = 400  # that a trial makes, or keeps of the user's
 _FEWEST_QUERIES = 20
-_QUERY_VECTORS = 32  # of a document make a test query. With fewer, it is far harder than real ones
+_QUERY_VECTORS = 32  # of a document make a test query; ColBERT's own queries have as many
 _RIVALS = 3  # for each true neighbour: the documents that compete with them in a trial of codes
 # The search that finds the truth once the vectors are gone, and its least ratio to the index's own.
 _THOROUGH, _TIMES_AS_THOROUGH = Effort(32, 300), 4

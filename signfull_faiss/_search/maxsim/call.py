@@ -10,7 +10,7 @@ from signfull_faiss._kernels.maxsim import stages
 from signfull_faiss._kernels.maxsim.layout import (
     CENTROID_STEPS,
     LANES,
-    OPTIMISM,
+    RESIDUAL_BONUS,
     Postings,
     Quantizer,
     Search,
@@ -75,5 +75,5 @@ def _bonuses(quantizer: Quantizer, postings: list[Postings]) -> np.ndarray:
     nodes = len(quantizer.nodes.units)
     scales = np.sum([padded(one.scales, nodes) for one in postings], axis=0)
     sizes = np.sum([padded(one.sizes, nodes) for one in postings], axis=0)
-    steps = OPTIMISM * scales / sizes.clip(1) / quantizer.unit
+    steps = RESIDUAL_BONUS * scales / sizes.clip(1) / quantizer.unit
     return (steps.clip(0, CENTROID_STEPS) / 2).astype(np.int16)
