@@ -98,7 +98,7 @@ def _kind_of_ids(state: State) -> str:
 
 def _recall(index: BaseIndex) -> str:
     if not (tuning := index.tuning):
-        return "not measured, since the index was made by hand"
+        return "not measured, since the index has no target recall"
     low, high = tuning["interval"]
     measured = f" ({low:.3f} to {high:.3f}, on {tuning['queries']:,} queries)"
     recall = f"{tuning['recall']:.3f} at k = {tuning['k']}{measured * bool(tuning['queries'])}"

@@ -1,9 +1,13 @@
 """The scalars stored beside a vector's signs, and the compact form that learned codes use.
 
-radius      the distance from the centroid: float32, or uint16 on a log scale, to within 0.07%
-cross_term  the score's term between the residual and the centroid or mean, divided by the radius
-gain        what scales a learned code's reconstruction to about unit length: uint8 on a log scale
-            from 0.71 to 1.71, where 0 marks a vector that was encoded with the fallback projection
+radius      the distance from the centroid: a float32, or a uint16 v for 2^((v - 32768) / 512)
+cross_term  the score's term between the residual and the centroid or mean, divided by the radius;
+            see `_inputs/metrics.py`
+gain        what scales a learned code's reconstruction to about unit length: a uint8 v for
+            2^((v - 100) / 200). 0 marks a vector that was encoded with the fallback projection
+
+Under cosine, an all-zero vector has a radius of 4. Where there is no radius it has the code of all
+ones, and a real vector with that code gives up its weakest sign.
 """
 
 from collections.abc import Mapping

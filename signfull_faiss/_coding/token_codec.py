@@ -3,7 +3,12 @@
 A token is its nearest centroid, its document's offset, and then planes of learned signs. The offset
 is the mean of the document's residuals: its tokens were embedded together, and so share a topic.
 The first plane codes the direction of what is left, and each later one codes what the planes before
-it leave out. So the first plane alone gives a rough score. docs/code.md has the formula.
+it leave out. So the first plane alone gives a rough score.
+
+    token = gain * (mean + centroid + offset + scale * signs @ decoder)
+
+`scale` gives the signs the length of what is left. `gain` makes the token's product right for query
+vectors near it, since only those take it as their maximum.
 """
 
 from dataclasses import dataclass, replace

@@ -15,7 +15,7 @@ from signfull_faiss._storage.table import NO_ROWS, Table
 
 
 def trained(state: State, edits: Edits, x: checks.Rows) -> State:
-    """With the mean, the encoder and the lists of an index made by hand."""
+    """With the mean, the encoder and the lists of a manually configured index."""
     if state.is_trained or state.codec is None:
         return state
     store = state.table.store

@@ -58,7 +58,7 @@ class State:
     codec: Codec | None  # None for a flat index, which keeps the vectors themselves
     table: Table
     settings: Settings
-    goal: Goal | None = None  # None for an index made by hand, which has no upkeep
+    goal: Goal | None = None  # None for a manually configured index, which has no upkeep
     progress: Progress = field(default_factory=Progress)
     queries: Any = None  # the user's, to measure the recall on: an array, or `VectorSets`
     texts: TextIds = field(default_factory=TextIds)

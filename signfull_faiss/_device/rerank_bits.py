@@ -50,7 +50,10 @@ def rerank_bits(
         The estimates (nq, k), best first, and each one's place among its query's candidates. Where
         there are too few, the place is -1 and the estimate -FLT_MAX. If any argument is a JAX
         array, so are the results: then it works inside `jit` (k static), `vmap` and `grad`, and
-        the values in `xq` are not checked.
+        the values in `xq` are not checked. The estimates are not clipped to [-1, 1].
+
+    With NumPy arguments, sizes are rounded up so that JAX compiles only a few programs, and one
+    query with few candidates is scored in NumPy.
     """
     require_jax()
     k = checks.integer("k", k, 1, checks.MAX_K)

@@ -3,6 +3,9 @@
 A field is a path into the metadata, or ID, TEXT or SOURCE. A missing field is None: it equals
 None, differs from all else, and is neither above nor below anything. Numbers compare as in Python,
 so True equals 1.
+
+A filter may have any number of values, and be nested about 200 deep. Dates compare with dates and
+with ISO text. One without a zone counts as UTC, but in Haystack it takes the other's zone.
 """
 
 import json

@@ -2,6 +2,9 @@
 
 It has a rollback journal. So between transactions everything is in one file, and no lock is held.
 A write keeps its pages in memory until it commits, so reads wait only for that.
+
+A database that has a write-ahead log, as earlier releases made, is converted as it opens, once no
+program on such a release has it open.
 """
 
 import os

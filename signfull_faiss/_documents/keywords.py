@@ -3,6 +3,7 @@
 A deletion must pass the same words as the insertion did, but Pythons with different versions of
 Unicode disagree about new characters. So the table `characters` records how each character beyond
 ASCII was read. A Python that reads any of them differently rebuilds the index before it writes.
+Until then, its searches may miss the words that contain such a character.
 """
 
 import unicodedata

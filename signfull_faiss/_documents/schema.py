@@ -1,4 +1,20 @@
-"""The database's tables, and the step from each earlier version of them."""
+"""The database's tables, and the step from each earlier version of them.
+
+The schema's version is in SQLite's `user_version`.
+
+    documents    id, text, JSON metadata, the paths of its dates, and source, under a row number
+                 that is never used again
+    vectors      each row's original vector
+    fields       metadata as typed entries, which filters look up
+    words        an FTS5 index of each text's folded words, with no copy of the text
+    characters   how each character beyond ASCII was folded for `words`
+    queries      the vectors that `tune` kept, as float32
+    settings     the metric, the width, counts, a random name for this history of rows, the version
+                 of Unicode that last wrote, and tokens for `queries` and for the index's last two
+                 commits
+    stamps       a random number for each recent write, by which a reader notices that an older
+                 copy was restored. This table is made when it is first needed
+"""
 
 from sqlite3 import Connection
 

@@ -3,6 +3,18 @@
 Case and accents are folded. A name such as `loadInvoice`, `load_invoice` or `XK-42` gives its
 parts, and also one word that joins them, so that any spelling of it finds the others.
 
+    in a document                             what finds it
+    loadInvoiceTotals, load_invoice_totals    either one, loadinvoicetotals, or a part: invoice
+    parseHTTPResponse, base64Encode           http, base64
+    XK-42, XK42, XK 42                        any of the three
+    Widget™, H₂O                              widget, h2o
+    vitamin A, IT support                     those words, which rank it above vitamin D
+    C++, C#, C                                only itself
+    Chinese, Japanese, Korean, Thai, ...      pairs of characters
+
+Only whole parts match. A letter that stands alone stays with its digits, so STM32F407VG is found by
+STM32F407, but not by STM32.
+
 FTS5 keeps no text, so a deletion must pass the same words as the insertion did. Any change to the
 words that this file gives is therefore a schema change.
 """

@@ -19,7 +19,7 @@ _SPARE = 0b01010101
 
 
 def export(state: State) -> faiss.Index:
-    """For an index made by hand, with no tombstones."""
+    """For an index with no target recall, and no tombstones."""
     codec, table = state.codec, state.table
     assert codec
     encoder, columns = codec.encoder, table.store.take(np.arange(len(table)))

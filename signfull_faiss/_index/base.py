@@ -52,12 +52,42 @@ class BaseIndex:
 
     @property
     def code_size(self) -> int:
-        """Bytes stored for each vector: signs, scalars, refinement, lists or links; not ids."""
+        """The bytes that are saved for each vector, apart from custom ids.
+
+        For a `SignFullIndex` that is the sum of:
+
+            signs     nbits / 8
+            scalars   not centred: 0 under cosine, and 4 under l2 and ip
+                      centred: 4 under cosine and l2, and 8 under ip
+                      learned: 3 under cosine and l2, and 5 under ip
+                      with center="lists": 8, or 7 if learned
+            lists     4 for IVF FastScan, and 1 to 4 for BIVF
+            spill     all of the above again; without `refine`, 8 more
+            refine    the signs, scalars and list again, 12, and d * refine / 8, with padding
+            links     4 each
+
+        So with nbits = d + 40, a flat learned cosine index takes d / 8 + 8 bytes, as RaBitQ does.
+        A file also holds the trained matrices and centroids, and in each list half a block of 32
+        vectors is empty on average.
+        """
         return self._owner.state.table.store.row_bytes
 
     @property
     def candidates(self) -> int | None:
-        """The default for `search`'s argument. None leaves it to the index, and to k."""
+        """How many vectors get a final score in each search. None leaves it to the index.
+
+        A self-tuning index then chooses. Otherwise a binary store takes max(200, 10 k), and a
+        FastScan store takes max(k, 10) times a factor that depends on `refine`:
+
+            refine                                          0   2   4   5   6   8
+            with links; or learned, with center="lists"
+              and nbits >= min(d, 384)                      3   3   3   3   4   6
+            otherwise, and from a file of format 2          3   5  10  12  16  25
+
+        With links, it also says how far the graph search goes. The search follows the edges of
+        every vector whose squared distance is within (candidates / max(k, 10)) ** 0.1 times that of
+        the k-th best. So an easy query ends early, and a hard one goes on.
+        """
         settings = self._owner.state.settings
         return settings.candidates or (settings.tuned and settings.tuned.candidates)
 
@@ -67,15 +97,20 @@ class BaseIndex:
 
     @property
     def tuning(self) -> dict[str, Any] | None:
-        """The recall of the index as it is now, by its own measure; None if it has no goal."""
+        """The recall as the index last measured it; None unless the index is self-tuning."""
         return copy.deepcopy(self._owner.tuning()) if self._owner.state.goal else None
 
     @property
     def nprobe(self) -> int:
         """How many lists an IVF store searches; 1 at first, as in FAISS.
 
-        An index with a recall adjusts it until you set it, and again once you set None. While it
-        is too small to have lists, it only remembers the setting.
+        A self-tuning index adjusts it until you set it, and again once you set None. While it is
+        too small to have lists, it only remembers the setting.
+
+        Under cosine and l2, an IVF FastScan store of more than 128 lists may scan fewer. It stops
+        once it has its candidates and the next list is much farther away than the first. Training
+        measures how much farther, so that this costs at most a few thousandths of recall on vectors
+        like its own. With nprobe = nlist, every list is scanned.
         """
         state = self._owner.state
         settings = (state if state.goal else self._having("nprobe")).settings
@@ -100,7 +135,17 @@ class BaseIndex:
         self._owner.reset()
 
     def commit(self) -> None:
-        """Make all changes so far durable in the file that `open_index` opened: all, or none."""
+        """Make all changes so far durable in the file that `open_index` opened: all, or none.
+
+        A commit appends what has changed. When the appended bytes pass a quarter of the file, the
+        commit writes a new file, reads it back, and renames it over the old one. For a file of over
+        1 GB, the limit is 268 MB or a sixteenth of the file, whichever is more. Until then, the
+        changed pages stay in this process's memory. If a crash leaves half a copy, .NAME.new, the
+        next writer removes it. An index on a binary store writes its whole file every time.
+
+        If the file was moved, deleted or copied over, this raises `OSError` and writes nothing. A
+        forked child has its own copy of the index, and cannot commit.
+        """
         self._owner.commit()
 
     def close(self) -> None:
@@ -135,6 +180,12 @@ class BaseIndex:
         """The text of each id in a result, as an array of objects in the same shape.
 
         An id that was added as a number gives its digits. -1 and unknown ids give None.
+
+        Each text gets a number that no other text will ever have. `build_index` counts from 0, and
+        other calls count from 2**52, skipping any number that is already an id. The number and the
+        text name the same vector: after `build_index(x, ids=["a", "b"])`, an `upsert` of id 1
+        replaces "b". A number that has no text also answers to its digits, so "17" finds id 17,
+        while "017" does not. Adding both 17 and "17" is an error.
         """
         return self._owner.lock.shared(self._searcher.text_ids, checks.ids(ids, lowest=-1))
 
@@ -143,6 +194,11 @@ class BaseIndex:
 
         It takes ids, a bool for each of `ids`, or a `faiss.IDSelector`. It follows later changes to
         those ids. A mask or a selector is evaluated now, so ids that come later are not in it.
+
+        A FastScan store tests the filter inside its scan. It probes more lists when few vectors
+        pass, or when they are clustered. Where it would probe most of their lists, the subset keeps
+        a copy of their signs and scans all of those. Graph edges are followed while a quarter of
+        the vectors pass. A binary store compares the query with every vector that passes.
         """
         self._trained("subset")
         ids = _ids_or_selector(ids_or_selector)

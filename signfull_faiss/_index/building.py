@@ -53,6 +53,10 @@ def build_index(
     `index.tuning` says what was measured. It returns a `SignFullIndex`; or for a FAISS index whose
     ids repeat, a `MultiVectorIndex`, which gives each id once, by its best vector.
 
+    It keeps the vectors themselves, and searches exactly, where that is smaller than codes and
+    quick: up to 20 dimensions while the vectors are few, and up to 8 at any size under cosine and
+    l2, through a k-d tree. It does the same, with a warning, where no codes reach the recall.
+
     Args:
         x: vectors (n, d); a file, a folder or a list of files; or a filled FAISS index of floats.
         recall: the share of each query's true k nearest that must be found, on average.
@@ -62,11 +66,15 @@ def build_index(
         queries: to measure on. By default some rows of `x`, which are then kept out of training.
             Pass real ones where they are unlike the rows, as questions are unlike passages. The
             index keeps up to 1,000, to measure itself again.
-        max_bytes: the most that `code_size`, the bytes of a row, may be.
+        max_bytes: the most that `code_size`, the bytes of a vector, may be. If that is too few
+            for the recall, a `ValueError` says what they give and how many are needed.
+        seed: fixes the training.
         path: build into this file, with little memory, and return it as `open_index` does. Any
             earlier file stays whole until the end. A build that was cut short goes on from where
-            it was, when it is run again.
-        column: of tables, the one that holds the vectors, where several could.
+            it was, when it is run again with the same input and arguments. It saves its progress
+            every 262,144 vectors, in a folder .NAME.building beside the file.
+        column: of tables, the one that holds the vectors, where several could. It may also be
+            the prefix of numbered columns, or names like "x,y,z".
     """
     Goal.checked(recall, "cosine", k, max_bytes, seed)  # before any file is read
     journal = None if path is None else journal_for(path)

@@ -95,6 +95,8 @@ class SignFullIndex(Attributes):
     ) -> "SignFullIndex":
         """A cosine index over a copy of the bits and ids of a FAISS index. No vectors are needed.
 
+        For an `IndexLSH` with trained thresholds, scores are cosines of the shifted projections.
+
         Args:
             lsh_or_binary_index: an `IndexLSH`, or a flat, IVF or HNSW binary index of sign bits;
                 with or without an id map.
@@ -108,8 +110,23 @@ class SignFullIndex(Attributes):
     def to_faiss(self) -> faiss.Index:
         """An index of FAISS's own classes, for programs that do not have this package.
 
-        One with a recall keeps its lists and about that recall, in FAISS's codes. Any other keeps
-        its signs, and scans every row; what FAISS cannot express is refused with a reason.
+        A self-tuning index keeps its lists. Its vectors are decoded and coded again, as an
+        `IndexIVFPQFastScan` inside an `IndexRefine` of 8-bit scalars, or of 16 or 32 bits where 8
+        would lose recall. `nprobe` and `k_factor` are set, by measuring, to find as much as ours
+        does. An index that keeps its vectors gives an `IndexIVFFlat` of one list.
+
+        Any other index keeps its signs, in an `IndexPreTransform` over `IndexPQFastScan`, or over
+        `IndexRaBitQFastScan` if it has scalars. That scans every vector, whatever the store was,
+        and its scores are linear in the signs, like rho_g. It loads in FAISS 1.13 and later, but
+        needs 1.16 if it has scalars, or 2,048 bits or more. Of such indexes, these are refused:
+
+        - `refine` or center="lists", since FAISS has no place for the levels or the centroids;
+        - rho_1 and mle, which are not sums over the signs;
+        - centred or learned ip, which needs three scalars a vector;
+        - l2, unless orthogonal with nbits >= d, since the projection must keep lengths;
+        - ip or l2 past 2,048 bits, since FastScan's sums would overflow;
+        - the gaussian encoder past 16,384 columns, since FAISS would have to hold the matrix;
+        - learned codes of which over 3% use the fallback projection, since FAISS has only one.
         """
         writer = export_lists if self._trained("to_faiss").goal else export
         return self._owner.with_compacted(writer.export)
@@ -140,14 +157,16 @@ class SignFullIndex(Attributes):
         self._add("upsert", x, identifiers.checked(ids))
 
     def tune(self, queries: Any) -> None:
-        """Measure the recall on real queries (n, d), now and from now on, and set the effort.
+        """Measure the recall on real queries (n, d), now and from now on, and adjust the search.
 
-        Give a few hundred. The index keeps up to 1,000, and saves them. `None` drops them, so that
-        stored vectors stand in for queries again. `tuning` has the result.
+        Give a few hundred. The index keeps up to 1,000, and saves them. Copies and zero vectors are
+        left out, and at least 20 must remain. With few, it leaves a wider margin, and so searches
+        more slowly. `None` drops them, so that stored vectors serve as the test queries again.
+        `tuning` has the result.
         """
         if not (goal := self._owner.state.goal):
             raise RuntimeError(
-                "this index was made by hand, and has no recall to tune for: set nprobe yourself, "
+                "this index has no target recall to tune for: set nprobe yourself, "
                 "or use build_index or SignFullIndex(d, recall=0.95)"
             )
         kept = None if queries is None else kept_queries(queries, self.d, goal.metric)
@@ -174,7 +193,13 @@ class SignFullIndex(Attributes):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The k best vectors for each query (nq, d), as float32 `D` and int64 `I` of (nq, k).
 
-        Results come best first. Missing ones are id -1, with -FLT_MAX, or +FLT_MAX under l2.
+        Results come best first, with ties in the order added. Missing ones are id -1, with
+        -FLT_MAX, or +FLT_MAX under l2. Cosines are clipped to [-1, 1] after they are ordered, and
+        under cosine an all-zero vector or query scores 0.
+
+        With the same `candidates`, a smaller k gives the first results of a larger one. That does
+        not hold with links past k = 10, since the graph search stops by its k-th best result. The
+        default `candidates` grows with k past 10, so a larger k can then find better first results.
 
         Args:
             params: `faiss.SearchParameters` with a selector over ids; or its IVF or HNSW kind.
@@ -219,8 +244,14 @@ class SignFullIndex(Attributes):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Every vector that scores above `threshold`, or under l2 below it, as `lims, D, I`.
 
-        Query i has results `lims[i]` to `lims[i + 1]`, best first. They are all that scoring
-        every row would pass; on an IVF store, every row of its `nprobe` lists.
+        Query i has results `lims[i]` to `lims[i + 1]`, best first.
+
+        A self-tuning index asks for ever more neighbours until the last one fails the threshold, so
+        it has the recall of a search. Any other index gives all that scoring every vector would; on
+        an IVF store, every vector of its `nprobe` lists. It skips only the vectors that a bound
+        rules out. There is no such bound with `refine`, nor for learned codes or the MLE on a
+        binary store, so there it scores them all. It follows no graph edges, and an index that has
+        them probes more lists in their place.
         """
         found = self._owner.lock.shared(self._searcher.range_search, x, threshold, params)
         return delivered(x, found)
@@ -229,7 +260,9 @@ class SignFullIndex(Attributes):
         """The pairs of stored vectors that score above `threshold`, or under l2 below it.
 
         Returns scores `D` (m,), best first, and ids `I` (m, 2), each pair once with its lower id
-        first. Only codes are left of both vectors, so these scores are coarser than a search's.
+        first. Only codes are left of both vectors, so these scores are coarser than a search's:
+        they are those of rho_1, or for learned or refined codes those of the decoded vectors. The
+        memory needed grows with the number of pairs found.
         """
         threshold = checks.number("threshold", threshold)
         self._trained("near_duplicates")

@@ -25,6 +25,11 @@ class MultiVectorIndex(BaseIndex):
     keeps a few bits for each coordinate, and holds its recall as documents come and go. If the
     vectors are chunks of text, a query of one vector gives each document by its best chunk.
 
+    It takes the vectors for chunks if `tune` gave it queries of one vector each. With no queries,
+    it does so if it has 12,000 vectors, d is 256 or more, and documents average under 64 vectors.
+    It then trains at 12,000 vectors, and keeps that form. On chunks, a query of several vectors
+    takes a few searches for each, and stops when a deeper one changes nothing.
+
     Args:
         d: the width of the vectors.
         recall: the share of each query's 10 best documents that must be found, on average.

@@ -169,8 +169,8 @@ class Owner(Publisher):
     def state_to_save(self) -> State:
         """Hold `lock.writer` while it is saved.
 
-        An index made by hand is compacted first. One with a recall is not, since that would change
-        its later upkeep.
+        A manually configured index is compacted first. A self-tuning one is not, since that would
+        change its later upkeep.
         """
         self.verify()
         table = self.state.table

@@ -37,7 +37,8 @@ class RefineIndex:
             If it is wider than `base`, then `base` holds the first columns of each vector, as
             suits Matryoshka embeddings.
 
-    If the vectors that it adds show that `refine` orders them worse than `base`, it warns once.
+    If the vectors that it adds show that `refine` orders them worse than `base`, it warns once. It
+    checks after the first 500, and again at any large add once the index has doubled.
 
     Scores are in the metric of `refine`. An array takes the metric of `base`, and so does a FAISS
     inner-product index behind a cosine base.

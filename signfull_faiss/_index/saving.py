@@ -26,6 +26,10 @@ OURS = BaseIndex | RefineIndex | Wrapper
 def write_index(index: BaseIndex | RefineIndex, path_or_file: Any) -> None:
     """Save an index. A file at a path is replaced only once the new one is whole and on disk.
 
+    A crash leaves the old file or the new one, and at worst a stray .NAME.*.tmp. The new file keeps
+    the old one's mode, its access control list on Linux, and its owner where the user may give it.
+    Other hard links keep the old contents.
+
     It raises `BlockingIOError` if another index has that file open for changes.
 
     To save a mapped index over its own file, pass the path. `open(path, "wb")` would empty the
@@ -55,9 +59,14 @@ def read_index(path_or_file: Any, mmap: bool = False) -> Any:
     """Load any of our indexes, as of its last commit.
 
     Without `mmap`, every byte is verified. With `mmap`, FastScan and BFlat stores search the file
-    in place, so processes share one copy, and no change ever touches the file. A large FastScan
-    store opens without reading its rows, and verifies them before it is first changed or saved.
-    The array of a `RefineIndex` stays on disk too. Other stores load as usual.
+    in place, so processes share one copy, and no change ever touches the file. The index holds one
+    file descriptor. The array of a `RefineIndex` stays on disk too. Other stores load as usual, and
+    so do FastScan files of format 1 and refined ones of format 2: save those again to map them.
+
+    A mapped FastScan store opens without reading its arrays of over 1 MB. It verifies them before
+    it is first changed or saved, or under `open_index` before its file is first written anew.
+
+    A stream that cannot seek gives the index as it was before any commit, so pass a path.
     """
     if hasattr(path_or_file, "read"):
         return snapshots.as_damage(_restore, container.read(path_or_file, mmap))

@@ -1,6 +1,24 @@
-"""The metrics cosine, ip and l2. Inside the package a higher score is always better.
+"""The metrics. The three differ only in the constants of one scoring formula.
 
-The three differ only in the constants of one scoring formula, which docs/code.md sets out.
+Inside the package a higher score is always better. A row x lies at the distance `radius` from its
+centroid c, which is the mean or its list's centroid. The query q, once centred, has the length
+`length`. With `rho` the estimated cosine between those two offsets,
+
+    score = base + radius * (length * rho + weight * cross_term - norm_weight * radius)
+
+                   l2, and cosine on unit vectors       ip
+    score          -|q - x|^2 / 2                       q . x
+    centring q     subtract the mean                    subtract its part along the mean
+    base           -|q - c|^2 / 2                       q . c
+    weight         1                                    the size of q's part along the mean
+    cross_term     -(x's direction) . (c - mean)        (x's direction) . (the unit mean)
+    norm_weight    1/2                                  0
+
+`base` is known from routing, and `cross_term` when the row is added. So `rho` does not depend on
+the list, and one look-up table serves every list. Far from the mean the terms of `base` nearly
+cancel, so routing adds them in float64. A refined row replaces `radius * rho` with the query's
+direction times the row's decoded residual, and the last two terms with `weight` times one stored
+`bias`.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The typed arrays in which the kernels receive an index. docs/code.md has the scoring formula."""
+"""The typed arrays in which the kernels receive an index. `_inputs/metrics.py` has the formula."""
 
 from typing import Annotated, NamedTuple
 

@@ -1,7 +1,17 @@
 """Commits, which follow a file's first snapshot. Each holds new settings, and the changed rows.
 
-Nothing in a file is ever overwritten. A commit is written and synced, and then gets its seal. So
-one with no seal was cut short by a crash, and a sealed one that fails its checksum is damage.
+    8 bytes              "SFCOMMIT"
+    2 x uint64, uint32   the header's length, the data's length, and the CRC-32 of both
+    the header           JSON: the new `settings`, the `dropped` arrays, and for each of the
+                         `changes` its name, dtype, shape, first new row and count of replaced rows
+    the data             for each change: the int64 numbers of the replaced rows, those rows, and
+                         the new rows
+    16 bytes             the seal: "SFSEALED", and the CRC-32 of the commit's first 28 bytes as a
+                         uint64
+
+Nothing in a file is ever overwritten. A commit is written and synced, and then sealed and synced
+again. So one with no seal was cut short by a crash, and is ignored. A sealed one that fails its
+checksum is damage. A file that is cut exactly between two commits looks whole.
 """
 
 import json

@@ -1,4 +1,16 @@
-"""One checksummed file of JSON settings and raw arrays. It knows nothing of indexes."""
+"""One checksummed file of JSON settings and raw arrays. It knows nothing of indexes.
+
+The layout, with all numbers little-endian:
+
+    8 bytes      "SIGNFULL"
+    4 x uint32   the version, the header's length, the header's CRC-32, and the CRC-32 of the 20
+                 bytes so far
+    the header   JSON, padded with spaces so that the arrays start at a multiple of 64
+    each array   raw, in C order, padded with zeros to a multiple of 64
+
+The header has `settings`, and `arrays`, which lists each array's `name`, `dtype`, `shape` and
+`crc32` in order. Any commits follow the last array.
+"""
 
 import io
 import json

@@ -1,4 +1,58 @@
-"""What a file holds: settings, and named arrays."""
+"""What a file holds: settings, and named arrays.
+
+Where ids are positions, the setting `removals` counts the removals so far, so that a reader can
+tell when the positions have shifted. A `RefineIndex` nests its parts under base/ and refine/. A
+FAISS wrapper nests them under part0/, part1/ and so on, beside its own `id_map` or `transforms`.
+
+Signs are packed least significant bit first, and a set bit means a projection >= 0. The gaussian
+projection is not stored: `_coding/encoders/normals.py` derives it from the seed.
+
+Any index:
+    ids, mean             where the index has them
+    hidden, id_order      the tombstones; the order that sorts the ids
+    queries               the user's, on which a self-tuning index measures its recall
+    attached/text_ids/*   the texts end to end in UTF-8; each one's end, CRC-32 and number; and the
+                          next number. Without `numbers`, they count from 0
+    attached/*            the next row number, or the mark of a document store or a shard
+    encoder/*             the projection, or the learned matrices and their calibration
+
+FastScan stores:
+    centres/*             the centroids in int8, the tree of groups that leads to them, and the
+                          `stop_ratio` by which a search stops early; without it, none does.
+                          `retired` marks centroids that only records still refer to. `fine_*` add a
+                          second int8 part to centroids that lie close together, far from the mean
+    rows/sizes            the entries in each list. A flat store has one list, and each list starts
+                          a new block
+    rows/blocks           32 rows each: byte 0 of all their signs, then byte 1, and so on; then 32
+                          of each scalar. See `_coding/scalars.py`
+    rows/numbers          with lists, the int32 row in each slot of each block
+    rows/owners, masks    each block's list and its live slots. Without them, as in earlier
+                          versions, the lists lie in order and all rows are live
+    rows/slots            each row's slots: with spill and no records, and in a file for commits
+    rows/records          with `refine`, one record a row. See `_storage/records.py`
+    rows/links            (ntotal, links) int32 rows, with -1 for none
+
+Binary stores:
+    rows/codes            (ntotal, nbits / 8) signs
+    rows/graph            for HNSW, in place of the codes: the index as FAISS serialises it
+    column/*              each scalar, and each row's IVF `list`
+    store/faiss           the empty binary index, as FAISS serialises it
+
+An index that keeps its vectors:
+    rows/codes            the bytes of their float32 values
+
+A `MultiVectorIndex` of tokens. (One of chunks has the arrays of a `SignFullIndex`, and its saved
+`ntotal` counts chunks.)
+    rows/starts           where each document's vectors start; `query_starts` is for the queries
+    rows/codes            until it has trained, the bytes of the vectors' float32 values
+    rows/lists            each vector's int32 centroid
+    rows/signs            each vector's planes of signs, each padded to 64 bits
+    rows/offsets          each document's offset in int8 plus 128, padded to 64 bytes
+    rows/offset_units     the float32 step of each offset
+    rows/scalars          two uint16s a vector: its scale as a bfloat16, and its gain times 32,768
+    tokens/*              the mean; in int8, the centroids, their groups and the decoder; each
+                          node's parent; the error after each plane
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

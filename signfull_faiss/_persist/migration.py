@@ -1,4 +1,10 @@
-"""Earlier format versions, brought up to the current one as they open."""
+"""Earlier format versions, brought up to the current one as they open.
+
+Version 3 has no commits and no upkeep. Version 2 has no records either: `rows/refinement` holds
+each row's levels and then its factors. It calls `cross_term` "lean", `stop_ratio` "slack", and the
+routing's `oversampling` "reach". In version 1, a FastScan store has the arrays of a binary store,
+and keeps its centroids in `store/centroids`.
+"""
 
 from dataclasses import replace
 from typing import Any

@@ -4,6 +4,8 @@ Rows often come in families, such as the chunks of one document or the frames of
 row finds its own family, which is easy, while a real query has no family in the index. So the test
 leaves out the rows that were added just before and after the row, and those that are far nearer to
 it than the rest. The first rule needs the rows in their natural order, and the second does not.
+`_search/fastscan/holdout.py` also hides any list of which those rows make up a quarter or more,
+since they have placed its centroid.
 """
 
 import numpy as np

@@ -3,6 +3,9 @@
 Stored rows serve as test queries, and a far wider search serves as the ground truth. That shows
 what the search misses. What quantization loses is simulated: each row's step size says how far it
 may lie from its decoded position, and so how often it would swap ranks with a near competitor.
+
+A stored row has helped to place its own centroid, which makes it an easy query. So the reported
+interval reaches further down than up.
 """
 
 import math

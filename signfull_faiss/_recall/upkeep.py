@@ -2,6 +2,13 @@
 
 Each step is a change of its own, so an interrupt between two leaves a whole index, and a later
 write does what was left.
+
+- A list that has grown long splits, and the rows of a short one join their nearest lists.
+- After removals, a few lists move their centroids to the mean of the rows that they now have. A few
+  outliers are left out of every mean, and so cost only their own accuracy.
+- When scanning lists has become the main cost, rows get graph edges, a few in each write.
+- When an eighth of the rows have come or gone, the recall is measured again, and `nprobe` and
+  `candidates` are set from it.
 """
 
 import math

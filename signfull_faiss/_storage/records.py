@@ -1,7 +1,18 @@
 """A refined row as one record, which is written when the row is added and never changes.
 
-It starts with all that a first estimate needs: the list that it was coded in, its scalars and its
-signs. Its factors and levels follow.
+Encoding a decoded row again would lose recall each time, so nothing does. A record holds these
+fields in order, each aligned to its type, and leaves out those that the index lacks. A first
+estimate needs only those up to the signs.
+
+    list       int32: the list that the row was coded in
+    scalars    cross_term, radius and gain. See `_coding/scalars.py`
+    signs      padded to 16 bytes
+    factors    three float32s: the scale of the signs, the step of the levels, and the bias
+    levels     a plane of 2, 4 or 8 bits a coordinate, padded to w bytes, a multiple of 16. Byte j
+               holds coordinates j, j + w, ..., lowest bits first. For 5 or 6 bits there is a plane
+               of the top four, and then one of the rest
+
+The size is rounded up to 64 bytes where that adds at most a twelfth, and otherwise to 4.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,22 @@
-"""One index on many machines. Every worker, and the client, must see the same files and folder."""
+"""One index on many machines. Every worker, and the client, must see the same files and folder.
+
+Recall. While one worker trains, the others find the exact neighbours on which each shard will
+measure its own recall. The whole index has at least that recall: the k nearest vectors overall are
+the very nearest within each shard, and a shard misses those least often.
+
+Shards. An adaptive cluster, or one with no workers yet, gets sqrt(vectors / 100,000) shards,
+rounded up. shards.json lists them, and is written last.
+
+Memory. Dask counts the pages of mapped files as a worker's memory. So our tasks release those pages
+whenever the worker passes 60% of its limit, and they stay in the system's page cache. Training
+takes fewer vectors if it must. A worker runs one build task at a time for each GB of its limit, and
+if its shards do not all fit, it searches only a few at once. Dask's settings need no change.
+
+Restarts. A build that is run again keeps the finished shards, and waits for any task that is still
+running. That needs the same number of shards, and the same memory limit. It notices a changed input
+file by a checksum, and a change during a build is an error. A shard is verified whenever it opens
+on another worker.
+"""
 
 from functools import partial
 from pathlib import Path

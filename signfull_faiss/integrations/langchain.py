@@ -40,6 +40,9 @@ class SignFullStore(MaintenanceMixin, VectorStore):
     Searches take a `filter` as LangChain's FAISS store does: a dictionary, or a function of
     metadata. It applies before the search, so only MMR needs `fetch_k`. With `group_by="source"`,
     a search returns only the best document for each value of that field.
+
+    A `datetime` or `date` in metadata comes back as one, with its zone as an offset. A pickle or a
+    copy of a store on disk opens the same folder, and one of a store in memory holds its documents.
     """
 
     def __init__(

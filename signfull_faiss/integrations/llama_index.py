@@ -53,6 +53,10 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         read_only: refuse every change, and write nothing to the folder.
 
     Similarities are exact: the cosine, the inner product, or 1 / (1 + the squared distance).
+
+    A pickle or a copy of a store on disk opens the same folder. One of a store in memory holds its
+    nodes, and so does `to_dict`. Dates in metadata come back as text. A retriever's `node_ids` that
+    are all image or index nodes limit nothing, since `as_retriever` passes just those.
     """
 
     stores_text: bool = True
@@ -127,7 +131,8 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
     def persist(self, persist_path: str, fs: Any = None) -> None:
         """Copy the store to a folder beside `persist_path`.
 
-        With a `path`, it is already on disk.
+        "a.json" gives the folder a.signfull, and any other name gets .signfull added. A store with
+        a `path` is already on disk.
         """
         require_local(fs)
         is_own = Path(persist_path).absolute() == self._opened_from

@@ -14,7 +14,7 @@ from signfull_faiss._coding.encoders import normals
 
 
 def weight(seed, row, column):
-    """The rule of docs/format.md, in plain Python."""
+    """The rule of _coding/encoders/normals.py, in plain Python."""
 
     def mix(z):
         z %= 2**64

@@ -194,7 +194,7 @@ def test_tune_refuses_bad_queries(built, queries, message):
     with pytest.raises(ValueError, match=message):
         index.tune(queries)
     assert saved(index) == built
-    with pytest.raises(RuntimeError, match="made by hand"):
+    with pytest.raises(RuntimeError, match="no target recall"):
         sf.SignFullIndex(32).tune(XQ)
 
 

@@ -1,1 +1,12 @@
-"""The search kernels: route, scan, follow graph links and refine."""
+"""The search kernels: route, scan, follow graph links and refine.
+
+A search is one compiled call, fused.py, which runs without the GIL. It centres and projects the
+query (query.py), and then runs four stages, which pass arrays in the thread's workspace.py:
+
+1. routing.py goes down a tree of centroids to the nearest lists.
+2. scanning.py finds candidates in those lists, by table look-ups on 32 rows at once.
+3. following.py finds more candidates among the graph neighbours of the best rows so far.
+4. refining.py gives the candidates their final scores, from whole records or unrounded signs.
+
+The last two take turns until no row is left that is nearly as close as the k-th best.
+"""

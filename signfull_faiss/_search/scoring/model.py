@@ -43,7 +43,7 @@ class Parameters:
 
 
 class Queries(NamedTuple):
-    """Queries as the scorer takes them; docs/code.md has the formula."""
+    """Queries as the scorer takes them; `_inputs/metrics.py` has the formula."""
 
     y: Tensor  # (nq, count, nbits): the projections of their directions
     length: Tensor  # (nq,): what is left of a query's length once it is centred

@@ -1,4 +1,9 @@
-"""From signs to scores, by the formula in docs/code.md. Higher is always better here."""
+"""From signs to scores, by the formula in `_inputs/metrics.py`. Higher is always better here.
+
+Four of the estimators follow from one sum: that of |y| over the signs that differ, where y is the
+query's projection. In JAX, |y| is cut into bit planes, and the sum comes from popcounts. In the CPU
+kernels, four signs pick one of 16 partial sums, so a byte shuffle looks up 32 rows at once.
+"""
 
 import math
 from collections.abc import Sequence

@@ -35,7 +35,8 @@ class SignFullVectorStore(FAISS):
     """`FAISS`, with the parts replaced that call `faiss.write_index` or turn similarity over.
 
     `from_texts`, `from_documents` and `from_embeddings` take an empty `index=`, which they train;
-    by default they make `SignFullIndex(d)`.
+    by default they make `SignFullIndex(d)`. The documents are saved in a pickle, and MMR gets
+    reconstructed vectors.
     """
 
     __module__ = "signfull_faiss.integrations.langchain"

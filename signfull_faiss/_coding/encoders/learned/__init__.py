@@ -3,6 +3,20 @@
 There are three projections. The main one is the decoder. The fallback is a random orthogonal
 projection, the "frame", for vectors that the decoder reconstructs badly. The third is a blend whose
 signs make the best query for a Hamming search of the decoder's codes.
+
+The signs are chosen by annealed coordinate descent, and training alternates that with least squares
+for the decoder. An error counts for more along the directions in which the vectors vary most. The
+query still needs only one projection, so every store works unchanged.
+
+A vector's code depends only on the training and on that vector. The fallback is used:
+
+- for the whole index, if it has fewer than max(64, d / 2, d - 256) different training vectors, or
+  if the decoder does not clearly win a recall test at the end of training;
+- for a vector that the decoder fits badly, or much worse than nearly all the training vectors. So a
+  rare kind of vector can still be found, and data that drifts keeps its recall. A block with such a
+  vector is scanned twice, and training a new index removes that cost;
+- with `center=True`, also for a vector whose fit is among the worst 3%, and whose error is over 2.3
+  times the usual one.
 """
 
 from typing import Any
