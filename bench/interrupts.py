@@ -9,7 +9,8 @@ from bench.measure import Tables
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import interrupting
-from interrupting import OPERATIONS, Rig
+from interrupting import Rig
+from writes import OPERATIONS, small_limits
 
 _SIGNALS = 5000
 _OUTCOMES = ("undone", "done", "finished")
@@ -17,7 +18,7 @@ _OUTCOMES = ("undone", "done", "finished")
 
 def run(*parts: str) -> Tables:
     """`Rig` raises if an interrupt leaves a lock held, or anything but a whole index."""
-    with interrupting.small_limits(), tempfile.TemporaryDirectory() as folder:
+    with small_limits(), tempfile.TemporaryDirectory() as folder:
         for part in parts or (*OPERATIONS, "signals"):
             row = _signals(folder) if part == "signals" else _lines(part, folder)
             yield f"interrupts {part}", [row]

@@ -7,10 +7,10 @@ import sys
 import types
 from pathlib import Path
 
-import interrupting
 import pytest
 from helpers import ROOT
-from interrupting import OPERATIONS, Rig
+from interrupting import Rig
+from writes import OPERATIONS, small_limits
 
 LAYERS = [
     "_runtime",
@@ -141,7 +141,7 @@ def calls_to_higher_folders(work):
 @pytest.mark.slow
 @pytest.mark.parametrize("operation", OPERATIONS)
 def test_no_folder_calls_back_into_a_higher_one(operation, tmp_path):
-    with interrupting.small_limits():
+    with small_limits():
         rig = Rig(OPERATIONS[operation][-1 if operation == "training" else 0], tmp_path)
         subject = rig.opened()
         callers = calls_to_higher_folders(lambda: rig.scenario.call(subject.index))

@@ -5,12 +5,13 @@ import random
 import interrupting
 import pytest
 from helpers import run
-from interrupting import OPERATIONS, Rig
+from interrupting import Rig
+from writes import OPERATIONS, small_limits
 
 
 @pytest.fixture(autouse=True)
-def small_limits():
-    with interrupting.small_limits():
+def with_small_limits():
+    with small_limits():
         yield
 
 
@@ -50,8 +51,9 @@ def test_every_line_of_the_locks_and_the_cleanup(tmp_path):
 def test_real_signals_leave_no_lock_held(tmp_path):
     code = """
         import sys, interrupting as it
-        with it.small_limits():
-            scenarios = [it.OPERATIONS[name][0] for name in ("add", "removal", "commit", "store")]
+        from writes import OPERATIONS, small_limits
+        with small_limits():
+            scenarios = [OPERATIONS[name][0] for name in ("add", "removal", "commit", "store")]
             rigs = [it.Rig(one._replace(threads=2), sys.argv[1]) for one in scenarios]
             outcomes = it.real_interrupts(rigs, 100)
         assert outcomes["undone"] and outcomes["done"]
