@@ -12,7 +12,6 @@ from signfull_faiss._cli.measuring.report import markdown
 
 STUDIES = (
     "frontier",
-    "building",
     "compiling",
     "work",
     "bytes",

@@ -1,29 +1,38 @@
-"""Recall for the bytes, under cosine. Everyone trains on the same first rows of the database."""
+"""Recall for the bytes: of short codes, of near duplicates, and on FAISS's tutorial data."""
 
 import warnings
 from collections.abc import Iterable
 
+import faiss
+import numpy as np
+
+import signfull_faiss as sf
 from bench import datasets
 from bench.measure import Tables
 from signfull_faiss._cli.measuring import harness
-from signfull_faiss._cli.measuring.contenders import Contender, Faiss, Ours, budget, learned
+from signfull_faiss._cli.measuring.contenders import Contender, Faiss, Ours, learned, opq
 from signfull_faiss._runtime.ranking import recall
 
 
 def run(*names: str) -> Tables:
-    for name in names or datasets.REAL:
-        yield f"bytes {name}", _recalls(name, _field(name))
+    others = {"tutorial": _tutorial, "duplicates": _duplicates}
+    for name in names or (*datasets.REAL, *others):
+        yield f"bytes {name}", others[name]() if name in others else _recalls(name, _field(name))
 
 
 def _field(name: str) -> Iterable[Contender]:
     d = datasets.mapped(name).shape[1]
     yield learned(d, "cosine")
     yield Ours(d, "cosine", center=True, store="FastScan")
-    yield Faiss(d, "cosine", f"LSH{8 * budget(d)}rt")
+    yield Ours(d, "cosine")
+    yield Faiss(d, "cosine", "LSHr")
+    yield opq(d, "cosine", 4)
+    yield Faiss(d, "cosine", f"PQ{d // 8}np")
     yield Faiss(d, "cosine", "RR,RaBitQfs")
 
 
 def _recalls(name: str, field: Iterable[Contender]) -> list[dict]:
+    """Under cosine. Every index trains on the same first rows of the database."""
     xb, xq = datasets.load(name)
     truth, rows = harness.exact_neighbours(xb, xq, "cosine", 10), []
     for one in field:
@@ -34,4 +43,31 @@ def _recalls(name: str, field: Iterable[Contender]) -> list[dict]:
             found = round(recall(one.search(xq, 10), truth), 4)
             rows.append({"data": name, "index": one.name, **setting})
             rows[-1] |= {"recall": found, "bytes": round(size, 1)}
+    return rows
+
+
+def _tutorial() -> list[dict]:
+    """As in FAISS's "Getting started": uniform vectors whose first value rises with their id."""
+    rng, rows = np.random.default_rng(0), []
+    xb, xq = (rng.random((count, 64), np.float32) for count in (100_000, 10_000))
+    xb[:, 0] += np.arange(len(xb)) / 1000
+    xq[:, 0] += np.arange(len(xq)) / 1000
+    truth = faiss.knn(xq, xb, 10)[1]
+    for goal in (None, 0.95):
+        with warnings.catch_warnings(action="ignore"):  # which say that the default needs a mean
+            (index := sf.SignFullIndex(64, metric="l2", recall=goal)).add(xb)
+        found = round(recall(index.search(xq, 10)[1], truth), 4)
+        rows.append({"target": goal, "recall": found, "bytes": index.code_size})
+    return rows
+
+
+def _duplicates(count: int = 8000, threshold: float = 0.95) -> list[dict]:
+    x, rows = datasets.load("chunks")[0][:count], []
+    faiss.normalize_L2(x)
+    is_pair = np.triu(x @ x.T, 1) > threshold
+    (signs := sf.SignFullIndex(x.shape[1])).add(x)
+    for name, index in {"signs": signs, "self-tuning": sf.build_index(x)}.items():
+        is_right = is_pair[*index.near_duplicates(threshold)[1].T]
+        row = {"index": name, "precision": round(is_right.mean(), 3)}
+        rows.append(row | {"recall": round(is_right.sum() / is_pair.sum(), 3)})
     return rows

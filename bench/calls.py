@@ -1,37 +1,26 @@
-"""What one query costs when the calls alternate, and against the last release."""
+"""What one query costs when calls with different arguments alternate."""
 
 import itertools
-import tempfile
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 import signfull_faiss as sf
-from bench import frontier, released
-from bench.measure import Tables, race, threads
+from bench import entrants, frontier
+from bench.measure import Tables, race, table, threads
 
 _ROUNDS = 31
 
 
 def run() -> Tables:
     xb, xq, _ = frontier.unit_set("minilm")
-    earlier, queries = released.package(), list(xq[:, None])
-    with tempfile.TemporaryDirectory() as folder:
-        earlier.write_index(earlier.build_index(xb), path := Path(folder, "index"))
-        indexes = {"us": sf.read_index(path), f"{released.LAST}, us": earlier.read_index(path)}
-    runners = {
-        (calls, column): partial(_in_turn, searches, queries)
-        for column, index in indexes.items()
-        for calls, searches in _searches(index).items()
-    }
+    (tuned := entrants.Tuned()).prepare("minilm", xb)
+    kinds, queries = _searches(tuned.index), list(xq[:, None])
     with threads(1):
-        times = race(runners, _ROUNDS)
-    rows: dict[str, dict] = {}
-    for (calls, column), taken in times.items():
-        rows.setdefault(calls, {"calls": calls})[column] = round(1e6 * taken / len(queries), 1)
-    yield "calls", list(rows.values())
+        times = race({n: partial(_in_turn, one, queries) for n, one in kinds.items()}, _ROUNDS)
+    rows = ([calls, round(1e6 * taken / len(xq), 1)] for calls, taken in times.items())
+    yield "calls", table(("calls", "us"), rows)
 
 
 def _searches(index: sf.SignFullIndex) -> dict[str, list[Callable]]:

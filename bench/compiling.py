@@ -8,12 +8,11 @@ import sys
 import tempfile
 from functools import partial
 from pathlib import Path
-from types import ModuleType
 
 import numpy as np
 
 import signfull_faiss as sf
-from bench import datasets, released
+from bench import datasets
 from bench.measure import Tables, table
 from signfull_faiss._cli.measuring.harness import seconds
 
@@ -34,28 +33,27 @@ _ANSWER = 'sf.open_index("index").search(np.ones((1, 384)), 10)'
 
 
 def run() -> Tables:
-    packages, x = {"today": sf, released.LAST: released.package()}, datasets.load("minilm")[0]
-    rounds = [{n: _round(one, x[:_ROWS]) for n, one in packages.items()} for _ in range(_ROUNDS)]
-    medians = {n: np.median([one[n] for one in rounds], axis=0).round(1) for n in packages}
-    header = "package", "compiling, processor s", "compiling, s", "first answer, s"
-    yield "compiling", table(header, ([label, *times] for label, times in medians.items()))
+    x = datasets.load("minilm")[0][:_ROWS]
+    medians = np.median([_round(x) for _ in range(_ROUNDS)], axis=0).round(1)
+    header = "compiling, processor s", "compiling, s", "first answer, s"
+    yield "compiling", table(header, [medians])
 
 
-def _round(package: ModuleType, x: np.ndarray) -> tuple[float, float, float]:
+def _round(x: np.ndarray) -> tuple[float, float, float]:
     with tempfile.TemporaryDirectory() as name:
-        folder, source = Path(name), Path(package.__file__).parent
+        folder, source = Path(name), Path(sf.__file__).parent
         np.save(folder / "x.npy", x)
         without_kernels = shutil.ignore_patterns("compiled", "__pycache__")
         shutil.copytree(source, folder / source.name, ignore=without_kernels)
-        program = partial(_times, folder, source.name)
+        program = partial(_times, folder)
         program("")  # so that Python's own compiling is not counted
         (cold, cold_processor), (warm, warm_processor) = program(_USE), program(_USE)
         return cold_processor - warm_processor, cold - warm, program(_ANSWER)[0]
 
 
-def _times(folder: Path, package: str, code: str) -> tuple[float, float]:
+def _times(folder: Path, code: str) -> tuple[float, float]:
     """Seconds by the clock and of the processor, in a new process whose caches are in `folder`."""
-    command = [sys.executable, "-c", f"import numpy as np, {package} as sf\n{code}"]
+    command = [sys.executable, "-c", f"import numpy as np, signfull_faiss as sf\n{code}"]
     caches = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"), str(folder / "cache"))
     before = _childrens_seconds()
     clock = seconds(

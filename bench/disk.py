@@ -23,18 +23,23 @@ from signfull_faiss._cli.measuring.harness import seconds
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.ranking import best_first, recall
 
-_PARTS = ("building", "commits", "little memory", "peers")
 _CGROUP = Path("/sys/fs/cgroup/memory/signfull-bench")
 _COMMITS = 21
 
 
-def run(*parts: str) -> Tables:
-    for part in parts or _PARTS:
-        yield f"disk {part}", globals()[f"_{part.replace(' ', '_')}"]()
+def run(*names: str) -> Tables:
+    """A name such as words:building,commits takes only those parts. corpus takes hours."""
+    parts = {"building": _building, "commits": _commits, "capped": _capped, "peers": _peers}
+    for name, _, chosen in (name.partition(":") for name in names or ("words", "corpus")):
+        for part in chosen.split(",") if chosen else parts:
+            yield f"disk {name} {part}", parts[part](name)
 
 
 def rows_of(name: str) -> np.ndarray:
-    return datasets.mapped(name)[: -datasets.QUERIES]
+    """A name such as words-tenth gives the first tenth of them."""
+    name, _, tenth = name.partition("-")
+    xb = datasets.mapped(name)[: -datasets.QUERIES]
+    return xb[: len(xb) // 10] if tenth else xb
 
 
 def unit(x: np.ndarray) -> np.ndarray:
@@ -78,30 +83,31 @@ def _timed(work: Callable[..., Any], *arguments: Any) -> dict:
     return {"build, s": round(wall), "processor time, s": round(time.process_time() - started)}
 
 
-def _build(name: str, count: int | None, path: Path) -> None:
-    sf.build_index(rows_of(name)[:count], path=path).close()
+def _build(name: str, path: Path) -> None:
+    sf.build_index(rows_of(name), path=path).close()
 
 
-def _building() -> list[dict]:
+def _building(data: str) -> list[dict]:
     rows = []
-    for name, count in (("words", None), ("corpus", 10**6), ("corpus", None)):
-        path = file_of(f"{name}-{count}" if count else name)
+    for name in (f"{data}-tenth", data):
+        path = file_of(name)
         path.parent.mkdir(parents=True, exist_ok=True)
-        cost, index = watched(_build, name, count, path), sf.read_index(path, mmap=True)
+        cost, index = watched(_build, name, path), sf.read_index(path, mmap=True)
         facts = {"data": name, "rows": index.ntotal, "file, MB": round(path.stat().st_size / 1e6)}
         rows.append(facts | cost | {"tuning": round(index.tuning["recall"], 3)})
         print(rows[-1], flush=True)
     return rows
 
 
-def _commits() -> list[dict]:
-    """Each set has a process and a copy of its file, and they take turns."""
+def _commits(data: str) -> list[dict]:
+    """The set and its tenth each have a process and a copy of their file, and take turns."""
     with (
         tempfile.TemporaryDirectory(dir=datasets.CACHE) as folder,
         new_process() as first,
         new_process() as second,
     ):
-        sets, opened, commits = {"words": first, "corpus": second}, {}, {"words": [], "corpus": []}
+        sets = {f"{data}-tenth": first, data: second}
+        opened, commits = {}, {name: [] for name in sets}
         for name, submit in sets.items():
             path = shutil.copy(file_of(name), folder)
             os.sync()
@@ -155,9 +161,9 @@ def _io(field: str) -> int:
     return int(re.findall(rf"\b{field}: (\d+)", Path("/proc/self/io").read_text())[0])
 
 
-def _little_memory() -> list[dict]:
+def _capped(name: str) -> list[dict]:
     """The cap is a control group's, so it counts the process and the page cache together."""
-    rows, path = [], file_of("corpus")
+    rows, path = [], file_of(name)
     for cap in (None, path.stat().st_size // 2):
         with open(path, "rb") as file:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
@@ -166,15 +172,15 @@ def _little_memory() -> list[dict]:
                 _CGROUP.mkdir(exist_ok=True)
                 (_CGROUP / "memory.limit_in_bytes").write_text(str(cap))
                 (_CGROUP / "cgroup.procs").write_text(str(submit(os.getpid).result()))
-            rows.append(submit(_search_file, path, cap).result())
+            rows.append(submit(_search_file, name, cap).result())
         if cap:
             _CGROUP.rmdir()
     return rows
 
 
-def _search_file(path: Path, cap: int | None) -> dict:
+def _search_file(name: str, cap: int | None) -> dict:
     """The cache is first filled as far as it goes, and then used by 30,000 other queries."""
-    (xq, truth), xb = queries_and_truth("corpus"), rows_of("corpus")
+    (xq, truth), xb, path = queries_and_truth(name), rows_of(name), file_of(name)
     others = np.array(xb[:: len(xb) // 30_000])
     with open(path, "rb") as file:
         while file.read(2**24):
@@ -193,7 +199,7 @@ def _search_file(path: Path, cap: int | None) -> dict:
     }
 
 
-def _peers() -> list[dict]:
+def _peers(name: str) -> list[dict]:
     from bench import disk_peers
 
-    return disk_peers.race_with(saved_tables()["disk building"]["rows"][-1])
+    return disk_peers.race_with(name, saved_tables()[f"disk {name} building"]["rows"][-1])

@@ -1,4 +1,4 @@
-"""LanceDB and FAISS's on-disk IVF on `corpus`, beside the file that `build_index` wrote."""
+"""LanceDB and FAISS's on-disk IVF, beside the file that `build_index` wrote."""
 
 import json
 import math
@@ -21,25 +21,25 @@ from signfull_faiss._cli.measuring.harness import seconds
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.ranking import recall
 
-_FOLDER = datasets.CACHE / "indexes" / "corpus"
-_LISTS, _CHUNK, _TIMED = 32_768, 2**17, 200
+_CHUNK, _TIMED = 2**17, 200
 Search = Callable[[np.ndarray, int, int], np.ndarray]  # queries, lists, and candidates a result
 
 
-def race_with(our_build: dict) -> list[dict]:
+def race_with(data: str, our_build: dict) -> list[dict]:
     """Each peer takes the quickest of its settings that reaches our recall."""
-    xq, truth = disk.queries_and_truth("corpus")
-    index = sf.read_index(disk.file_of("corpus"), mmap=True)
+    xq, truth = disk.queries_and_truth(data)
+    index = sf.read_index(disk.file_of(data), mmap=True)
     goal = recall(index.search(xq, 10)[1], truth)
     searches: dict[str, Any] = {"signfull": lambda x: index.search(x, 10)[1]}
     rows = {"signfull": {"index": "signfull", "recall": round(goal, 4)}}
     rows["signfull"] |= _without_wall_time(our_build)
     for name, (build, load, factors) in _PEERS.items():
-        cost, search = built(name, build), load(_FOLDER / name)
+        folder = datasets.CACHE / "indexes" / data / name
+        cost, search = built(folder, partial(build, data)), load(folder)
         reached, nprobe, factor = _quickest(search, xq, truth, goal, factors)
         searches[name] = partial(search, nprobe=nprobe, factor=factor)
         searches[f"{name}, least effort"] = partial(search, nprobe=1, factor=1)
-        size = sum(path.stat().st_size for path in (_FOLDER / name).rglob("*"))
+        size = sum(path.stat().st_size for path in folder.rglob("*"))
         facts = {"index": name, "recall": round(reached, 4), "file, MB": round(size / 1e6)}
         rows[name] = facts | cost | {"nprobe": nprobe, "candidates": 10 * factor}
     with threads(1):
@@ -50,11 +50,11 @@ def race_with(our_build: dict) -> list[dict]:
     return list(rows.values())
 
 
-def built(name: str, build: Callable[[Path], None]) -> dict:
-    if not (note := _FOLDER / name / "cost.json").exists():
-        shutil.rmtree(note.parent, ignore_errors=True)
-        note.parent.mkdir(parents=True)
-        note.write_text(json.dumps(disk.watched(build, note.parent)))
+def built(folder: Path, build: Callable[[Path], None]) -> dict:
+    if not (note := folder / "cost.json").exists():
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(parents=True)
+        note.write_text(json.dumps(disk.watched(build, folder)))
     return _without_wall_time(json.loads(note.read_text()))
 
 
@@ -81,9 +81,9 @@ def _quickest(
     return min(tried)[2:]
 
 
-def _build_lance(folder: Path) -> None:
+def _build_lance(data: str, folder: Path) -> None:
     """8-bit codes and a short training: its RaBitQ takes over twice as long to build."""
-    xb = disk.rows_of("corpus")
+    xb = disk.rows_of(data)
     chunks = (
         arrow_table(disk.unit(xb[part]), np.arange(part.start, part.stop))
         for part in slices(len(xb), 2**19)
@@ -99,14 +99,15 @@ def _load_lance(folder: Path) -> Search:
     return lambda x, nprobe, factor: lance_search(table, x, nprobe, factor)
 
 
-def _build_faiss(folder: Path) -> None:
-    """IVF32768_HNSW32,RaBitQ in shards that are merged on disk, as FAISS's guide does; then SQ8."""
-    xb = disk.rows_of("corpus")
-    d, sample = xb.shape[1], disk.unit(xb[:: len(xb) // (24 * _LISTS)])
-    index = faiss.index_factory(d, f"IVF{_LISTS}_HNSW32,RaBitQ")
+def _build_faiss(data: str, folder: Path) -> None:
+    """RaBitQ lists in shards that are merged on disk, as FAISS's guide does; then SQ8."""
+    xb = disk.rows_of(data)
+    lists = 2 ** round(math.log2(10 * len(xb) ** 0.5))
+    d, sample = xb.shape[1], disk.unit(xb[:: len(xb) // (24 * lists)])
+    index = faiss.index_factory(d, f"IVF{lists}_HNSW32,RaBitQ")
     graph = faiss.IndexHNSWFlat(d, 32)
     faiss.downcast_index(index.quantizer).hnsw.efSearch = graph.hnsw.efSearch = 32
-    clustering = faiss.Clustering(d, _LISTS, index.cp)
+    clustering = faiss.Clustering(d, lists, index.cp)
     clustering.train(sample, graph)
     index.quantizer.add(faiss.vector_to_array(clustering.centroids).reshape(-1, d))
     index.train(sample[::4])

@@ -207,26 +207,35 @@ class Hnsw(Faiss):
         return lambda x: index.search(x, k)[1]
 
 
-class FaissRefined(Faiss):
-    """4-bit product codes in lists, whose best are scored again from 8 bits a coordinate."""
+class FaissQuantised(Faiss):
+    """A factory string of inverted lists or a graph, over short codes. Any refinement is swept."""
 
-    family = "FAISS IVF, refined"
+    family = "FAISS quantised"
 
-    def __init__(self, d: int, nlist: int) -> None:
-        self._factory, self.most_effort = f"IVF{nlist},PQ{d // 2}x4fs,Refine(SQ8)", nlist
-        self.name = f"FAISS {self._factory}"
+    def __init__(self, factory: str) -> None:
+        self.name, self._factory = f"FAISS {factory}", factory
+        self._nlist = int(lists[1]) if (lists := re.search(r"IVF(\d+)", factory)) else 0
+        self.most_effort = self._nlist or self.most_effort
 
     def build(self, xb: np.ndarray) -> None:
         self.index = faiss.index_factory(xb.shape[1], self._factory)
-        self.index.train(xb[: max(50_000, 40 * self.most_effort)])
+        if not self._nlist:
+            faiss.ParameterSpace().set_index_parameter(self.index, "efConstruction", 200)
+        self.index.train(xb[: max(50_000, 40 * self._nlist)])
         self.index.add(xb)
 
-    def variants(self, k: int) -> tuple[int, ...]:
-        return 2, 4, 8
+    def variants(self, k: int) -> tuple[float | None, ...]:
+        return (1.5, 2, 3, 5, 8) if "Refine" in self._factory else (None,)
 
-    def searcher(self, k: int, effort: int, variant: int, threads: int) -> Search:
-        index = self.index
-        faiss.extract_index_ivf(index).nprobe, index.k_factor = effort, variant
+    def least_effort(self, k: int) -> int:
+        return super().least_effort(k) if self._nlist else k
+
+    def searcher(self, k: int, effort: int, variant: float | None, threads: int) -> Search:
+        index, settings = self.index, {"nprobe" if self._nlist else "efSearch": effort}
+        if variant:
+            settings["k_factor_rf"] = variant
+        for name, value in settings.items():
+            faiss.ParameterSpace().set_index_parameter(index, name, value)
         return lambda x: index.search(x, k)[1]
 
 
@@ -318,13 +327,15 @@ class Turbovec(Entrant):
 def peers(n: int, d: int) -> list[Entrant]:
     nlist = 2 ** round(np.log2(3.5 * n**0.5))
     small = n < 500_000  # on a million rows, one build of the graph takes long enough
+    fast_scan = f"PQ{d // 2}x4fs"
     rabitq = [(nlist // 2, 7), (nlist, 7), (2 * nlist, 7), (nlist, 5)]
     return [
         *(Rabitqlib(lists, bits) for lists, bits in rabitq),
         *(SymphonyQG(bits) for bits in (8, 4)[: 1 + small]),
         Glass(),
         Hnsw(),
-        FaissRefined(d, nlist // 2),
+        FaissQuantised("HNSW24,SQ8"),
+        FaissQuantised(f"IVF{nlist}({fast_scan},RFlat),{fast_scan},Refine(SQ8)"),
         Scann(nlist // 2),
         Lorann(nlist // 2),
         Turbovec(),

@@ -12,16 +12,15 @@ import faiss
 import numpy as np
 from langchain_core.embeddings import Embeddings
 
-import signfull_faiss
-from bench import datasets, disk, frontier, released
+import signfull_faiss as sf
+from bench import datasets, disk, frontier
 from bench.measure import Tables, race, threads
 from signfull_faiss._cli.measuring.harness import seconds
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.ranking import recall
+from signfull_faiss.integrations.langchain import SignFullStore
 
-_COMMIT = "520bfc6"
-_EARLIER = f"signfull {_COMMIT}"
-_STORES = ("signfull", _EARLIER, "Chroma", "LanceDB")
+_STORES = ("signfull", "Chroma", "LanceDB")
 _BATCH, _QUERIES, _TENANTS = 5000, 200, 100
 
 
@@ -96,17 +95,14 @@ def _open(name: str, path: Path) -> Any:
     if name == "LanceDB":
         module = importlib.import_module("langchain_community.vectorstores")
         return module.LanceDB(embedding=ReadyMade(), uri=str(path), mode="append")
-    package = released.package(_COMMIT).__name__ if name == _EARLIER else "signfull_faiss"
-    module = importlib.import_module(f"{package}.integrations.langchain")
-    return module.SignFullStore(ReadyMade(), path)
+    return SignFullStore(ReadyMade(), path)
 
 
 def _fill(name: str, path: Path) -> dict:
     """Until it can answer every kind of query from an index. No compiling is timed."""
     xb, texts = frontier.unit_set("minilm")[0], datasets.definitions()
-    if name.startswith("signfull"):
-        package = released.package(_COMMIT) if name == _EARLIER else signfull_faiss
-        package.build_index(xb[:7000, :64]).search(xb[:1, :64], 10)
+    if name == "signfull":
+        sf.build_index(xb[:7000, :64]).search(xb[:1, :64], 10)
     store, taken = _open(name, path), 0.0
     for part in slices(len(xb), _BATCH):
         store.embeddings.vectors, numbers = xb[part].tolist(), range(part.start, part.stop)
