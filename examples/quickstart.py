@@ -1,7 +1,4 @@
-"""Search handwritten digits: FAISS's 1-bit indexes, ours in the same bytes, and a tuned one."""
-
-import tempfile
-from pathlib import Path
+"""Search handwritten digits three ways, each more accurate than the last."""
 
 import faiss
 from _data import digits, recall
@@ -9,24 +6,22 @@ from _data import digits, recall
 import signfull_faiss as sf
 
 xb, xq = digits()
-d = xb.shape[1]
 
-indexes = {
-    "FAISS IndexLSH": faiss.IndexLSH(d, 128),
-    "FAISS RaBitQ": faiss.index_factory(d, "RR,RaBitQ"),
-    "signfull, centred": sf.SignFullIndex(d, 96, center=True, store="FastScan"),
-    "signfull, learned": sf.SignFullIndex(d, 104, encoder="learned", store="FastScan"),
-}
-for index in indexes.values():
-    index.train(xb)
-    index.add(xb)
-indexes["signfull, tuned"] = sf.build_index(xb, recall=0.95)
+# 1. FAISS keeps the signs of 128 random projections, and ranks by Hamming distance.
+lsh = faiss.IndexLSH(xb.shape[1], 128)
+lsh.add(xb)
+D, candidates = lsh.search(xq, 100)
+hamming = recall(candidates[:, :10], xb, xq)
+print(f"FAISS, by Hamming distance {lsh.code_size:4} bytes a vector, recall@10 {hamming:.3f}")
 
-for name, index in indexes.items():
-    D, I = index.search(xq, 10)
-    size = index.sa_code_size() if isinstance(index, faiss.Index) else index.code_size
-    print(f"{name:18} {size} bytes a vector, recall@10 {recall(I, xb, xq):.3f}")
+# 2. rho_sn reranks those candidates. It reads the same bits, but keeps the query's floats.
+signs = sf.SignFullIndex.from_faiss(lsh)
+D, I = signs.rerank(xq, candidates, 10)
+reranked = recall(I, xb, xq)
+print(f"the same bits, by rho_sn   {signs.code_size:4} bytes a vector, recall@10 {reranked:.3f}")
 
-with tempfile.TemporaryDirectory() as folder:
-    sf.write_index(index, Path(folder, "digits.signfull"))
-    print(sf.read_index(Path(folder, "digits.signfull")))
+# 3. A self-tuning index spends as many bytes as the target recall needs.
+index = sf.build_index(xb, recall=0.95)
+D, I = index.search(xq, 10)
+tuned = recall(I, xb, xq)
+print(f"a target recall of 0.95    {index.code_size:4} bytes a vector, recall@10 {tuned:.3f}")

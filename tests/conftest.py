@@ -8,6 +8,7 @@ os.environ["XLA_FLAGS"] = (
     "--xla_force_host_platform_device_count=8 --xla_backend_optimization_level=1"
 )
 os.environ |= {"TQDM_DISABLE": "1", "HAYSTACK_TELEMETRY_ENABLED": "False"}
+os.environ["ANONYMIZED_TELEMETRY"] = "False"  # Chroma's
 # Idle threads that spin would take the cores from the other test workers.
 os.environ |= {"OMP_WAIT_POLICY": "PASSIVE", "OPENBLAS_NUM_THREADS": "1"}
 

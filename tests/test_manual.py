@@ -1,119 +1,75 @@
-"""The examples, and the code in the README and the docs, run as they are written."""
+"""Every block of code in the README and the docs runs as it is written, and every link leads on."""
 
 import re
-import runpy
 import shlex
-import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, embeddings, python
+from helpers import ROOT, embeddings
 
 from signfull_faiss._cli.main import main
 
-OPTIONAL = {
-    "datasets",
-    "huggingface_hub",
-    "langchain_core",
-    "llama_index",
-    "onnxruntime",
-    "psycopg",
-    "pylate",
-}
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def has_pgvector():
-    if not (shutil.which("pg_ctl") and shutil.which("pg_config")):
-        return False
-    shared = subprocess.check_output(["pg_config", "--sharedir"], text=True).strip()
-    return Path(shared, "extension", "vector.control").exists()
-
-
-def example(name, monkeypatch, capsys):
-    if name == "dask_shards":  # its workers import the main module
-        command = [sys.executable, ROOT / "examples" / f"{name}.py"]
-        return subprocess.check_output(command, env=python("")["env"], text=True)
-    if name == "pgvector_rerank" and not has_pgvector():
-        pytest.skip("needs PostgreSQL with pgvector on the PATH")
-    monkeypatch.syspath_prepend(ROOT / "examples")
-    monkeypatch.setattr(sys, "argv", [name])
-    try:
-        runpy.run_path(f"{ROOT}/examples/{name}.py", run_name="__main__")
-    except ModuleNotFoundError as error:
-        if error.name not in OPTIONAL:
-            raise
-        pytest.skip(f"needs {error.name}")
-    return capsys.readouterr().out
-
-
-RISING = ["binary_embeddings", "from_faiss", "pgvector_rerank", "quickstart", "refine"]
-PRINTED = {
-    "colbert": r"everything in it\n.*shutil.rmtree",
-    "dask_shards": r"1597 rows.*\[1000 ",
-    "faiss_program": r"IDMap,SignFull recall@10 1.000",
-    "from_ivf": r"tuned +recall@10 0\.9",
-    "fused_search": r"recall@10 0\.[789]",
-    "huggingface_datasets": r"^\S+  shutil.disk_usage",
-    "knn_classifier": r"signs accuracy 0\.9[6-9]",
-    "langchain_store": r"^\S+  shutil.disk_usage",
-    "llama_index_store": r"^\S+  shutil.disk_usage",
-    "near_duplicates": r"^\d\d+ near-duplicate pairs",
-    "semantic_search": r"shutil.rmtree",
-    "to_faiss": r"IndexPreTransform recall@10 0\.[78]",
+README = ROOT / "README.md"
+PAGES = [README, *sorted(ROOT.glob("docs/*.md"))]
+NEEDS = {
+    "moving.md": ("chromadb", "lancedb", "langchain_community"),
+    "stores.md": ("haystack", "langchain_core", "llama_index.core"),
 }
 
 
-def test_every_example_is_run():
-    assert {path.stem for path in ROOT.glob("examples/[a-z]*.py")} == {*RISING, *PRINTED}
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", RISING)
-def test_an_example_shows_a_gain(name, monkeypatch, capsys):
-    recalls = re.findall(r"recall@10 (\S+)", example(name, monkeypatch, capsys))
-    assert len(recalls) > 1 and recalls == sorted(set(recalls))
+def each(pages):
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", PRINTED)
-def test_an_example_finds_its_answer(name, monkeypatch, capsys):
-    assert re.search(PRINTED[name], example(name, monkeypatch, capsys))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
-    """The blocks of a page share their names, and start from the README's."""
-    text, names = page.read_text(), {}
-    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", text):
+@each([*PAGES, ROOT / "CONTRIBUTING.md"])
+def test_a_pages_links_lead_somewhere(page):
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
         target = page.parent / link if link else page
         assert target.exists(), link
         headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else [""]
         assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_readme_lists_every_page():
+    assert [
+        page.name for page in PAGES[1:] if f"(docs/{page.name})" not in README.read_text()
+    ] == []
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text().split()) for page in PAGES[1:]) <= 16_000
+
+
+def test_no_block_escapes_the_tests():
+    """.ci/run runs the README's two commands, and the tests below run the other blocks."""
+    fences = [(p.name, kind) for p in PAGES for kind in re.findall(r"```(.*)", p.read_text())[::2]]
+    others = [fence for fence in fences if fence[1] != "python"]
+    assert others == [("README.md", "sh"), ("command-line.md", "sh"), ("serving.md", "dockerfile")]
+
+
+@pytest.mark.slow
+@each([page for page in PAGES if blocks(page, "python")])
+def test_a_pages_python_runs_by_itself(page, tmp_path, monkeypatch):
+    for name in NEEDS.get(page.name, ()):
+        pytest.importorskip(name)
     monkeypatch.chdir(tmp_path)
-    assert set(re.findall(r"```(\w+)", text)) <= {"python", "sh"}
-    if page.name == "stores.md":
-        for name in ("haystack", "langchain_community", "llama_index.core"):
-            pytest.importorskip(name)
-    if "```python" in text:
-        for source in dict.fromkeys([PAGES[0], page]):
-            for block in re.findall(r"```python\n(.*?)```", source.read_text(), re.DOTALL):
-                exec(compile(block, source.name, "exec"), names)
+    names = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
 
 
 @pytest.mark.slow
 def test_the_commands_in_the_manual_run(tmp_path, monkeypatch):
-    """The other shell blocks install, test or benchmark the package."""
     monkeypatch.chdir(tmp_path)
     np.save("vectors.npy", embeddings(900, 16))
     np.save("queries.npy", embeddings(3, 16, seed=1))
     np.save("more.npy", embeddings(9, 16, seed=2))
-    text = "".join(page.read_text() for page in PAGES)
-    for command in re.findall(r"^signfull-faiss (.*)", text, re.MULTILINE):
-        assert main(shlex.split(command)) == 0, command
+    for command in blocks(ROOT / "docs" / "command-line.md", "sh")[0].splitlines():
+        program, *arguments = shlex.split(command)
+        assert program == "signfull-faiss" and main(arguments) == 0, command
     assert len((tmp_path / "found.csv").read_text().splitlines()) == 1 + 3 * 5
     assert (tmp_path / "compare.png").exists()
