@@ -5,10 +5,11 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
+from bench import diagram
 from bench.measure import Tables, saved_tables
 
-_FAMILIES = ("signfull", "SymphonyQG", "Glass")
-_COLOURS = ("#d1342f", "#3b6fb6", "#6b6b6b")
+_FAMILIES = ("signfull", "SymphonyQG", "FAISS quantised", "FAISS HNSW")
+_COLOURS = ("#d1342f", "#6b6b6b", "#2f9e6e", "#3b6fb6")
 _GOALS = (0.9, 0.95, 0.99)
 _PICTURES = Path(__file__).parent.parent / "docs" / "img"
 
@@ -16,6 +17,7 @@ _PICTURES = Path(__file__).parent.parent / "docs" / "img"
 def run() -> Tables:
     _frontier()
     _streaming()
+    diagram.draw(_PICTURES / "how-it-works.png")
     yield from ()
 
 
@@ -69,7 +71,7 @@ def _frontier() -> None:
             continue
         sizes = sorted({row["bytes"] for row in best})
         span = " to ".join(f"{size:,}" for size in sorted({sizes[0], sizes[-1]}))
-        label = f"{family}, {span} bytes"
+        label = f"{family}, {span} bytes a vector"
         speeds = [1e6 / row["one query, us"] for row in best]
         width = 3 if family == "signfull" else 1.4
         axes.plot(
@@ -80,7 +82,7 @@ def _frontier() -> None:
     )
     axes.set(
         title="A million vectors of 384 dimensions, on one thread",
-        yticks=[5000, 10_000, 20_000, 50_000],
+        yticks=[1000, 2000, 5000, 10_000, 20_000, 50_000],
     )
     axes.yaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
     axes.spines[["top", "right"]].set_visible(False)
