@@ -22,39 +22,23 @@ def run() -> Tables:
 
 
 def _streaming() -> None:
-    names, tables = ("minilm", "fashion", "words"), saved_tables()
-    colours = {
-        "signfull": "#d1342f",
-        "FAISS IVF": "#3b6fb6",
-        "hnswlib": "#6b6b6b",
-        "LanceDB": "#2f9e6e",
-    }
-    figure = Figure(figsize=(10, 5.4), layout="constrained")
-    grid = figure.subplots(2, 3, sharex=True, sharey="row")
-    for name, (above, below) in zip(names, grid.T, strict=True):
-        for family, colour in colours.items():
-            rows = tables[f"streaming {name}"]["rows"]
-            rows = [row for row in rows if (row["family"], row["goal"]) == (family, 0.95)]
-            steps = [f"{row['step']}: {row['checkpoint']}" for row in rows]
-            style = {
-                "color": colour,
-                "linewidth": 3 if family == "signfull" else 1.4,
-                "marker": ".",
-            }
-            above.plot(steps, [row["recall"] for row in rows], label=family, **style)
-            below.plot(steps, [row["one query, us"] for row in rows], **style)
-        above.axhline(0.95, color="black", linestyle=":", linewidth=1)
-        above.set_title(name)
-        below.set_yscale("log")
-        below.set_xticks(steps, steps, rotation=40, ha="right")
-    grid[0, 0].set_ylabel("recall@10")
-    grid[1, 0].set_ylabel("microseconds a query")
-    for axes in grid.flat:
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    families = "signfull", "hnswlib", "LanceDB", "FAISS IVF"
+    for family, colour in zip(families, _COLOURS, strict=True):
+        rows = [r for r in saved_tables()["streaming minilm"]["rows"] if r["family"] == family]
+        steps = [row["checkpoint"] for row in rows]
+        style = {"color": colour, "linewidth": 3 if family == "signfull" else 1.4, "marker": "."}
+        left.plot(steps, [row["recall"] for row in rows], label=family, **style)
+        right.plot(steps, [row["one query, us"] for row in rows], **style)
+    left.axhline(0.95, color="black", linestyle=":", linewidth=1, label="the target")
+    left.set(ylabel="recall@10")
+    right.set(ylabel="microseconds a query", yscale="log")
+    for axes in (left, right):
+        axes.set_xticks(steps, steps, rotation=30, ha="right")
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
-    figure.legend(
-        *grid[0, 0].get_legend_handles_labels(), loc="outside right center", frameon=False
-    )
+    figure.legend(loc="outside right center", frameon=False)
     figure.savefig(_PICTURES / "streaming.png", dpi=110)
 
 

@@ -14,6 +14,7 @@ _CENTROIDS = np.array([[1.6, 1.7], [4.5, 1.2], [3.5, 3.6]])
 
 def draw(path: Path) -> None:
     figure = Figure(figsize=(10, 7), layout="constrained")
+    figure.get_layout_engine().set(hspace=0.08)
     panels = _signs, _estimate, _lists, _edges
     for axes, panel in zip(figure.subplots(2, 2, height_ratios=(2, 3)).flat, panels, strict=True):
         title, caption = panel(axes)
@@ -90,6 +91,6 @@ def _edges(axes: Axes) -> tuple[str, str]:
     _arrow(axes, beside, above)
     axes.scatter(2.8, 2.05, marker="*", s=260, color=_BLUE)
     axes.text(2.15, 2.25, "query", color=_BLUE)
-    axes.text(3.4, 2.25, "graph edges", color=_RED)
+    axes.text(3.75, 1.75, "graph edges", color=_RED)
     axes.text(0.15, 0.15, "the list that is scanned")
     return "4. Graph edges", "Edges lead from the best results to neighbours in other lists."

@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import faiss
 import numpy as np
@@ -22,18 +21,16 @@ from bench import datasets, streaming_peers
 from bench.measure import Tables, race, threads
 from signfull_faiss._cli.measuring.harness import seconds
 from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.ranking import recall
 
 _SETS = {"minilm": ("cosine", None), "fashion": ("l2", None), "words": ("cosine", 80_000)}
-_GOALS = (0.9, 0.95, 0.99)
 _TOPICS, _LIVE, _CALL = 32, 16, 1000
 _UPKEEP = 4  # steps, between the calls in which a peer may retrain or compact
 _FEWEST_FOR_FRESH, _TIMED = 20_000, 150
 
 
 def run(*names: str) -> Tables:
-    """A name such as words:0.95 takes that goal alone, and no peers."""
+    """A name such as words:0.99 takes that target recall, in place of 0.95."""
     for name in names or (*_SETS, "growth"):
         yield f"streaming {name}", _growth() if name == "growth" else _turnover(*name.split(":"))
 
@@ -65,8 +62,8 @@ def _steps(topics: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
     yield most[np.argsort(topics[most], kind="stable")], most[:0], "grown again"
 
 
-def _turnover(name: str, only_goal: str | None = None) -> list[dict]:
-    metric, most = _SETS[name]
+def _turnover(name: str, target: str = "0.95") -> list[dict]:
+    (metric, most), goal = _SETS[name], float(target)
     xb, xq = datasets.load(name)
     xb = xb[:most].copy()
     for x in (xb, xq) if metric == "cosine" else ():
@@ -76,12 +73,9 @@ def _turnover(name: str, only_goal: str | None = None) -> list[dict]:
     topics, asked = model.assign(xb)[1], model.assign(xq)[1]
     ids, next_id, rows = np.full(len(xb), -1), 0, []
     with tempfile.TemporaryDirectory() as folder:
-        field: dict[Any, Any] = {
-            ("signfull", goal): Ours(sf.SignFullIndex(xb.shape[1], recall=goal, metric=metric))
-            for goal in ([float(only_goal)] if only_goal else _GOALS)
-        }
-        peers = {} if only_goal else streaming_peers.peers(xb.shape[1], len(xb), Path(folder))
-        field |= {(family, 0.95): peer for family, peer in peers.items()}
+        ours = Ours(sf.SignFullIndex(xb.shape[1], recall=goal, metric=metric))
+        peers = streaming_peers.peers(xb.shape[1], len(xb), Path(folder))
+        field = {"signfull": ours} | peers
         for step, (coming, going, checkpoint) in enumerate(_steps(topics), start=1):
             gone, ids[going], ids[coming] = ids[going], -1, next_id + np.arange(len(coming))
             next_id, live = next_id + len(coming), np.flatnonzero(ids >= 0)
@@ -92,7 +86,13 @@ def _turnover(name: str, only_goal: str | None = None) -> list[dict]:
             if checkpoint:
                 usual = np.isin(asked, topics[live])
                 facts = {"step": step, "checkpoint": checkpoint, "rows": len(live)}
-                for row in _measured(field, xb[live], ids[live], xq, usual, metric, step <= _LIVE):
+                truth, fresh = ids[live][faiss.knn(xq, xb[live], 10)[1]], {}
+                for peer in peers.values() if step <= _LIVE else ():  # until it is first full
+                    streaming_peers.set_effort(peer, xq[usual], truth[usual], goal)
+                if len(live) > _FEWEST_FOR_FRESH:
+                    built = sf.build_index(xb[live], goal, metric=metric, ids=ids[live])
+                    fresh["built afresh"] = Ours(built)
+                for row in _measured(field | fresh, xq, truth, usual, len(live)):
                     rows.append(facts | row)
                     print(rows[-1], flush=True)
     return rows
@@ -106,21 +106,9 @@ def _change(one: Any, x: np.ndarray, ids: np.ndarray, gone: np.ndarray) -> None:
 
 
 def _measured(
-    field: dict,
-    x: np.ndarray,
-    ids: np.ndarray,
-    xq: np.ndarray,
-    usual: np.ndarray,
-    metric: str,
-    is_setting_up: bool,
+    field: dict[str, Any], xq: np.ndarray, truth: np.ndarray, usual: np.ndarray, count: int
 ) -> list[dict]:
-    """`usual` marks the queries of live topics. A peer's effort is set until the index is full."""
-    truth = ids[faiss.knn(xq, x, 10)[1]]
-    for one in field.values():
-        if is_setting_up and not isinstance(one, Ours):
-            streaming_peers.set_effort(one, xq[usual], truth[usual], 0.95)
-    goals = [goal for family, goal in field if family == "signfull"]
-    field = field | (_afresh(x, ids, metric, goals) if len(x) > _FEWEST_FOR_FRESH else {})
+    """`usual` marks the queries of live topics, and `count` is the number of live rows."""
     queries = {key: xq[usual][: getattr(one, "timed", _TIMED), None] for key, one in field.items()}
     with threads(1):
         runners = {k: lambda k=k: list(map(field[k].search, queries[k])) for k in field}
@@ -128,31 +116,14 @@ def _measured(
     rows = []
     for key, one in field.items():
         found = one.search(xq)
-        row = {
-            "family": key[0],
-            "goal": key[1],
-            "recall": round(recall(found[usual], truth[usual]), 4),
-        }
+        row = {"family": key, "recall": round(recall(found[usual], truth[usual]), 4)}
         row["with absent topics"] = round(recall(found, truth), 4)
         row["one query, us"] = round(1e6 * times[key] / len(queries[key]), 1)
-        row["bytes"] = round(one.size() / len(x))
+        row["bytes"] = round(one.size() / count)
         if isinstance(one, Ours):
             row["interval"] = np.round(one.index.tuning["interval"], 4).tolist()
         rows.append(row)
     return rows
-
-
-def _afresh(x: np.ndarray, ids: np.ndarray, metric: str, goals: list[float]) -> dict:
-    """The exact neighbours and the training do not depend on the goal, so all share them."""
-    kept: dict[str, Any] = {}
-
-    def once(checkpoints: Checkpoints, name: str, compute: Any) -> Any:
-        name = checkpoints.prefix + name
-        return kept.get(name) or kept.setdefault(name, compute())
-
-    with mock.patch.object(Checkpoints, "once", once):
-        built = {goal: sf.build_index(x, goal, metric=metric, ids=ids) for goal in goals}
-    return {("built afresh", goal): Ours(index) for goal, index in built.items()}
 
 
 def _growth() -> list[dict]:

@@ -12,7 +12,7 @@ from signfull_faiss._cli.main import main
 README = ROOT / "README.md"
 PAGES = [README, *sorted(ROOT.glob("docs/*.md"))]
 NEEDS = {
-    "moving.md": ("chromadb", "lancedb", "langchain_community"),
+    "moving.md": ("chromadb", "lancedb", "langchain_community", "llama_index.core"),
     "stores.md": ("haystack", "langchain_core", "llama_index.core"),
 }
 
@@ -35,9 +35,8 @@ def test_a_pages_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    assert [
-        page.name for page in PAGES[1:] if f"(docs/{page.name})" not in README.read_text()
-    ] == []
+    listed = re.findall(r"\(docs/(\S+)\) \|", README.read_text())
+    assert sorted(listed) == [page.name for page in PAGES[1:]]
 
 
 def test_the_manual_stays_short():

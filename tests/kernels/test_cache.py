@@ -183,24 +183,13 @@ def test_a_wheel_carries_the_kernels_that_compile_has_made(package, capsys, monk
 
 
 @pytest.mark.skipif(targets.chosen() not in targets.tiers(), reason="this CPU is in no tier")
-def test_the_manuals_image_compiles_nothing_on_either_tier(package, monkeypatch):
-    """The copy of the package stands for what pip installs. No container engine is needed."""
+def test_the_manuals_image_compiles_nothing_on_either_tier(package):
+    """The copy of the package stands for what pip installs, so no container engine is needed."""
     page = (ROOT / "docs" / "serving.md").read_text()
     (command,) = re.findall(r"^RUN signfull-faiss (.*)", page, re.MULTILINE)
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(package / "_kernels" / "compiled"))
-    assert main(command.split()) == 0
-    serve = f"""
-        {READ_ONLY.format("")}
-        import signfull_faiss as sf
-        from helpers import X
-        from numba.core import event
-        assert sf.__file__.startswith(os.getcwd())
-        sys.executable = "no child can start"
-        with event.install_recorder("numba:compile") as here:
-            assert sf.build_index(X).search(X[7], 1)[1][0, 0] == 7
-        assert not here.buffer
-    """
-    run(serve), run(serve, NUMBA_CPU_NAME=targets.AVX2.cpu)
+    compiles(f"from signfull_faiss._cli.main import main; assert main({command.split()}) == 0")
+    read_only = READ_ONLY.format("")
+    assert compiles(read_only) == compiles(read_only, NUMBA_CPU_NAME=targets.AVX2.cpu) == "nowhere"
 
 
 def test_every_kernel_is_known_to_compile():
