@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -16,6 +17,12 @@ settings.register_profile("quick", deadline=None, derandomize=True, database=Non
 settings.load_profile("quick")
 
 from helpers import ENCODERS, FINER, STORES  # noqa: E402
+
+
+def pytest_collection_finish():
+    """The libraries' millions of objects would make every full garbage collection slow."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")
