@@ -44,7 +44,7 @@ def _streaming() -> None:
 
 def _frontier() -> None:
     rows = [row for row in saved_tables()["frontier words"]["rows"] if row["k"] == 10]
-    figure = Figure(figsize=(8, 4.2), layout="constrained")
+    figure = Figure(figsize=(7, 3.8), layout="constrained")
     axes = figure.subplots()
     for family, colour in zip(_FAMILIES, _COLOURS, strict=True):
         by_goal = (
@@ -55,7 +55,8 @@ def _frontier() -> None:
             continue
         sizes = sorted({row["bytes"] for row in best})
         span = " to ".join(f"{size:,}" for size in sorted({sizes[0], sizes[-1]}))
-        label = f"{family}, {span} bytes a vector"
+        names = " or ".join(sorted({row["index"] for row in best}))
+        label = f"{names}: {span} bytes a vector"
         speeds = [1e6 / row["one query, us"] for row in best]
         width = 3 if family == "signfull" else 1.4
         axes.plot(
@@ -71,5 +72,5 @@ def _frontier() -> None:
     axes.yaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
-    figure.legend(loc="outside right center", frameon=False, fontsize=9)
+    axes.legend(loc="lower left", frameon=False)
     figure.savefig(_PICTURES / "words.png", dpi=120)

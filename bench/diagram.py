@@ -91,6 +91,6 @@ def _edges(axes: Axes) -> tuple[str, str]:
     _arrow(axes, beside, above)
     axes.scatter(2.8, 2.05, marker="*", s=260, color=_BLUE)
     axes.text(2.15, 2.25, "query", color=_BLUE)
-    axes.text(3.75, 1.75, "graph edges", color=_RED)
+    axes.text(3.65, 2.0, "graph edges", color=_RED)
     axes.text(0.15, 0.15, "the list that is scanned")
     return "4. Graph edges", "Edges lead from the best results to neighbours in other lists."
