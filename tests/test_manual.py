@@ -12,7 +12,7 @@ from signfull_faiss._cli.main import main
 README = ROOT / "README.md"
 PAGES = [README, *sorted(ROOT.glob("docs/*.md"))]
 NEEDS = {
-    "moving.md": ("chromadb", "lancedb", "langchain_community", "llama_index.core"),
+    "moving.md": ("chromadb", "lancedb", "langchain_community", "llama_index.vector_stores.faiss"),
     "stores.md": ("haystack", "langchain_core", "llama_index.core"),
 }
 
