@@ -14,6 +14,7 @@ import numpy as np
 import signfull_faiss as sf
 
 ROOT = Path(__file__).parent.parent
+SOAK = bool(os.environ.get("SIGNFULL_SOAK"))  # whether the tests take their long forms
 ENCODERS = ["gaussian", "orthogonal", "centred", "learned"]
 STORES = ["BFlat", "BIVF4", "BHNSW16", "BHash4", "FastScan", "IVF4,FastScan"]
 # What only FastScan stores take, as (store, options).

@@ -93,7 +93,7 @@ class Rig:
             self.scenario.call(subject.index)
             again = subject.contents()
             # Lists that the first attempt had rebalanced give the same ids, but other codes.
-            is_coded_anew = self.scenario.kind.startswith(("recall", "texts"))
+            is_coded_anew = self.scenario.kind.startswith(("recall", "texts", "chunks"))
             is_coded_anew = is_coded_anew and again[0] == self._after[0]
             assert again == self._after or is_coded_anew
         subject.remove_and_commit()

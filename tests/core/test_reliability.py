@@ -3,7 +3,6 @@
 import contextlib
 import io
 import logging
-import os
 import subprocess
 import time
 import tracemalloc
@@ -13,16 +12,13 @@ import jax
 import numpy as np
 import paper
 import pytest
-from helpers import Q, X, assert_same, empty, filled, gaussian, python
+from helpers import SOAK, Q, X, assert_same, empty, filled, gaussian, python
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
 import signfull_faiss as sf
 from signfull_faiss._core import changes
-
-# SIGNFULL_SOAK=1 runs the long forms.
-SOAK = bool(os.environ.get("SIGNFULL_SOAK"))
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """The layer under the document stores: durability, sharing, and its index."""
 
-import os
 import pickle
 import shutil
 import sqlite3
@@ -13,7 +12,7 @@ from pathlib import PurePosixPath, PureWindowsPath
 
 import numpy as np
 import pytest
-from helpers import ROOT, X, embeddings, overlap, python, truth
+from helpers import ROOT, SOAK, X, embeddings, overlap, python, truth
 
 import signfull_faiss as sf
 from signfull_faiss._core import goal
@@ -23,7 +22,6 @@ from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._recall import building
 
 XB, XQ = embeddings(3000, 32), embeddings(100, 32, seed=1)
-SOAK = bool(os.environ.get("SIGNFULL_SOAK"))
 
 
 def opened(path=None):
