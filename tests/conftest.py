@@ -1,6 +1,5 @@
 import gc
 import os
-from collections import defaultdict
 
 import pytest
 from hypothesis import settings
@@ -17,31 +16,7 @@ os.environ |= {"OMP_WAIT_POLICY": "PASSIVE", "OPENBLAS_NUM_THREADS": "1"}
 settings.register_profile("quick", deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
-from helpers import ENCODERS, FINER, SOAK, STORES  # noqa: E402
-
-_OPTIONS = {"encoder", "store", "any_store", "metric", "estimator"}
-_FEWEST_TO_HALVE = 8
-
-
-def pytest_collection_modifyitems(config, items):
-    """Of a large grid of index options, run only the black squares, as of a chessboard.
-
-    Every value of each option still runs, and in three dimensions so does every pair of values.
-    """
-    grids, left_out = defaultdict(list), set()
-    for item in (item for item in items if hasattr(item, "callspec") and not SOAK):
-        # The frameworks' own suites, and the files of released formats, always run whole.
-        runs_whole = item.cls or item.path.name == "test_fixtures.py"
-        if not runs_whole and _OPTIONS & set(item.callspec.params):
-            grids[item.function].append(item)
-    for grid in grids.values():
-        squares = [item.callspec._idlist for item in grid]
-        axes = [list(dict.fromkeys(values)) for values in zip(*squares, strict=True)]
-        if len(grid) >= _FEWEST_TO_HALVE and sum(len(axis) > 1 for axis in axes) > 1:
-            colours = (sum(map(list.index, axes, square)) % 2 for square in squares)
-            left_out.update(item for item, is_white in zip(grid, colours, strict=True) if is_white)
-    config.hook.pytest_deselected(items=list(left_out))
-    items[:] = [item for item in items if item not in left_out]
+from helpers import ENCODERS, FINER, STORES  # noqa: E402
 
 
 def pytest_collection_finish():

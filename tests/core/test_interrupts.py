@@ -4,7 +4,7 @@ import random
 
 import interrupting
 import pytest
-from helpers import SOAK, run
+from helpers import run
 from interrupting import Rig
 from writes import OPERATIONS, small_limits
 
@@ -19,9 +19,9 @@ def with_small_limits():
 @pytest.mark.parametrize("operation", OPERATIONS)
 def test_a_sample_of_the_lines_of_each_operation(operation, tmp_path):
     places = interrupting.places([Rig(one, tmp_path) for one in OPERATIONS[operation]])
-    sample = random.Random(0).sample(places, 20 if SOAK else 8)
+    sample = random.Random(0).sample(places, 20)
     outcomes = [rig.interrupted_at(line, visit) for rig, line, visit in sample]
-    assert outcomes.count("finished") < len(sample) / 4
+    assert outcomes.count("finished") < 5
 
 
 @pytest.mark.slow
@@ -35,7 +35,7 @@ def test_every_line_of_the_reset_of_an_index_that_trained_itself(tmp_path):
 def test_a_commit_that_is_stopped_as_it_reopens_its_rewritten_file(tmp_path):
     rig = Rig(OPERATIONS["rewrite"][0], tmp_path)
     lines = list(rig.lines().items())
-    for line, last_visit in lines[len(lines) // 2 : -40 : 12 if SOAK else 48] + lines[-40:]:
+    for line, last_visit in lines[len(lines) // 2 : -40 : 12] + lines[-40:]:
         if not interrupting.is_with(line):
             rig.interrupted_at(line, last_visit)
 
@@ -55,7 +55,7 @@ def test_real_signals_leave_no_lock_held(tmp_path):
         with small_limits():
             scenarios = [OPERATIONS[name][0] for name in ("add", "removal", "commit", "store")]
             rigs = [it.Rig(one._replace(threads=2), sys.argv[1]) for one in scenarios]
-            outcomes = it.real_interrupts(rigs, int(sys.argv[2]))
+            outcomes = it.real_interrupts(rigs, 100)
         assert outcomes["undone"] and outcomes["done"]
     """
-    run(code, tmp_path, 100 if SOAK else 40)
+    run(code, tmp_path)
