@@ -112,12 +112,17 @@ def only(ids):
 def exact_scores(xb, xq, metric):
     """Higher is better."""
     xb, xq = np.float64(xb), np.float64(xq)
-    dots, rows, queries = xq @ xb.T, np.sum(xb**2, 1), np.sum(xq**2, 1)[:, None]
-    return {"ip": dots, "l2": 2 * dots - rows - queries}.get(metric, dots / np.sqrt(rows * queries))
+    if metric == "cosine":
+        xb, xq = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (xb, xq))
+    dots = xq @ xb.T
+    return 2 * dots - np.sum(xb**2, 1) - np.sum(xq**2, 1)[:, None] if metric == "l2" else dots
 
 
 def truth(xb, xq, metric="cosine", k=10):
-    return np.argsort(-exact_scores(xb, xq, metric), axis=1)[:, :k]
+    """Only the best k are sorted, since to sort them all takes longer than most tests."""
+    losses = -exact_scores(xb, xq, metric)
+    best = np.argpartition(losses, min(k, len(xb)) - 1, axis=1)[:, :k]
+    return np.take_along_axis(best, np.take_along_axis(losses, best, 1).argsort(axis=1), 1)
 
 
 def overlap(found, expected):

@@ -22,6 +22,7 @@ _SMALL_LIMITS = {
     "_core.goal.TRAINING_ROWS": 300,
     "_recall.layout._FEWEST_FOR_LISTS": 300,
     "_recall.upkeep._FEW_ROWS": 300,
+    "_recall.self_trial._QUERIES": 40,
     "_documents.upkeep.EXACT_ROWS": 100,
     "_documents.database._PATIENCE": 5,
     "_recall.building._SMALLEST_CODE": 0,
