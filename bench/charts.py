@@ -25,9 +25,10 @@ def _streaming() -> None:
     figure = Figure(figsize=(10, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2)
     families = "signfull", "hnswlib", "LanceDB", "FAISS IVF"
+    table = saved_tables()["streaming minilm"]["rows"]
+    steps = list(dict.fromkeys(row["checkpoint"] for row in table))
     for family, colour in zip(families, _COLOURS, strict=True):
-        rows = [r for r in saved_tables()["streaming minilm"]["rows"] if r["family"] == family]
-        steps = [row["checkpoint"] for row in rows]
+        rows = [row for row in table if row["family"] == family]
         style = {"color": colour, "linewidth": 3 if family == "signfull" else 1.4, "marker": "."}
         left.plot(steps, [row["recall"] for row in rows], label=family, **style)
         right.plot(steps, [row["one query, us"] for row in rows], **style)

@@ -190,12 +190,15 @@ class Faiss(Entrant):
         self.index = faiss.read_index(str(path))
 
 
-class Hnsw(Faiss):
-    family, name = "FAISS HNSW", "FAISS HNSW24"
+class FaissHnsw(Faiss):
+    def __init__(self, family: str, factory: str, metric: int) -> None:
+        self.family, self.name = family, f"FAISS {factory}"
+        self._factory, self._metric = factory, metric
 
     def build(self, xb: np.ndarray) -> None:
-        self.index = faiss.IndexHNSWFlat(xb.shape[1], 24, faiss.METRIC_INNER_PRODUCT)
+        self.index = faiss.index_factory(xb.shape[1], self._factory, self._metric)
         self.index.hnsw.efConstruction = 200
+        self.index.train(xb[:50_000])
         self.index.add(xb)
 
     def least_effort(self, k: int) -> int:
@@ -207,35 +210,27 @@ class Hnsw(Faiss):
         return lambda x: index.search(x, k)[1]
 
 
-class FaissQuantised(Faiss):
-    """A factory string of inverted lists or a graph, over short codes. Any refinement is swept."""
+class FaissFastScan(Faiss):
+    """Inverted lists of 4-bit product codes, refined with 8 bits a dimension."""
 
     family = "FAISS quantised"
 
-    def __init__(self, factory: str) -> None:
-        self.name, self._factory = f"FAISS {factory}", factory
-        self._nlist = int(lists[1]) if (lists := re.search(r"IVF(\d+)", factory)) else 0
-        self.most_effort = self._nlist or self.most_effort
+    def __init__(self, nlist: int, d: int) -> None:
+        codes = f"PQ{d // 2}x4fs"
+        self._factory = f"IVF{nlist}({codes},RFlat),{codes},Refine(SQ8)"
+        self.name, self.most_effort = f"FAISS {self._factory}", nlist
 
     def build(self, xb: np.ndarray) -> None:
         self.index = faiss.index_factory(xb.shape[1], self._factory)
-        if not self._nlist:
-            faiss.ParameterSpace().set_index_parameter(self.index, "efConstruction", 200)
-        self.index.train(xb[: max(50_000, 40 * self._nlist)])
+        self.index.train(xb[: max(50_000, 40 * self.most_effort)])
         self.index.add(xb)
 
-    def variants(self, k: int) -> tuple[float | None, ...]:
-        return (1.5, 2, 3, 5, 8) if "Refine" in self._factory else (None,)
+    def variants(self, k: int) -> tuple[float, ...]:
+        return 1.5, 2, 3, 5, 8
 
-    def least_effort(self, k: int) -> int:
-        return super().least_effort(k) if self._nlist else k
-
-    def searcher(self, k: int, effort: int, variant: float | None, threads: int) -> Search:
-        index, settings = self.index, {"nprobe" if self._nlist else "efSearch": effort}
-        if variant:
-            settings["k_factor_rf"] = variant
-        for name, value in settings.items():
-            faiss.ParameterSpace().set_index_parameter(index, name, value)
+    def searcher(self, k: int, effort: int, variant: float, threads: int) -> Search:
+        index = self.index
+        faiss.extract_index_ivf(index).nprobe, index.k_factor = effort, variant
         return lambda x: index.search(x, k)[1]
 
 
@@ -327,15 +322,14 @@ class Turbovec(Entrant):
 def peers(n: int, d: int) -> list[Entrant]:
     nlist = 2 ** round(np.log2(3.5 * n**0.5))
     small = n < 500_000  # on a million rows, one build of the graph takes long enough
-    fast_scan = f"PQ{d // 2}x4fs"
     rabitq = [(nlist // 2, 7), (nlist, 7), (2 * nlist, 7), (nlist, 5)]
     return [
         *(Rabitqlib(lists, bits) for lists, bits in rabitq),
         *(SymphonyQG(bits) for bits in (8, 4)[: 1 + small]),
         Glass(),
-        Hnsw(),
-        FaissQuantised("HNSW24,SQ8"),
-        FaissQuantised(f"IVF{nlist}({fast_scan},RFlat),{fast_scan},Refine(SQ8)"),
+        FaissHnsw("FAISS HNSW", "HNSW24", faiss.METRIC_INNER_PRODUCT),
+        FaissHnsw("FAISS quantised", "HNSW24,SQ8", faiss.METRIC_L2),
+        FaissFastScan(nlist, d),
         Scann(nlist // 2),
         Lorann(nlist // 2),
         Turbovec(),

@@ -66,8 +66,9 @@ def _turnover(name: str, target: str = "0.95") -> list[dict]:
     (metric, most), goal = _SETS[name], float(target)
     xb, xq = datasets.load(name)
     xb = xb[:most].copy()
-    for x in (xb, xq) if metric == "cosine" else ():
-        faiss.normalize_L2(x)
+    if metric == "cosine":
+        faiss.normalize_L2(xb)
+        faiss.normalize_L2(xq)
     model = faiss.Kmeans(xb.shape[1], _TOPICS, niter=10, seed=0)
     model.train(xb)
     topics, asked = model.assign(xb)[1], model.assign(xq)[1]
@@ -83,18 +84,20 @@ def _turnover(name: str, target: str = "0.95") -> list[dict]:
                 _change(one, xb[coming], ids[coming], gone)
                 if checkpoint or step % _UPKEEP == 0:
                     one.upkeep(xb[live], ids[live])
-            if checkpoint:
-                usual = np.isin(asked, topics[live])
-                facts = {"step": step, "checkpoint": checkpoint, "rows": len(live)}
-                truth, fresh = ids[live][faiss.knn(xq, xb[live], 10)[1]], {}
-                for peer in peers.values() if step <= _LIVE else ():  # until it is first full
+            if not checkpoint:
+                continue
+            usual = np.isin(asked, topics[live])
+            truth, fresh = ids[live][faiss.knn(xq, xb[live], 10)[1]], {}
+            if step <= _LIVE:  # the peers keep the settings that they had when first full
+                for peer in peers.values():
                     streaming_peers.set_effort(peer, xq[usual], truth[usual], goal)
-                if len(live) > _FEWEST_FOR_FRESH:
-                    built = sf.build_index(xb[live], goal, metric=metric, ids=ids[live])
-                    fresh["built afresh"] = Ours(built)
-                for row in _measured(field | fresh, xq, truth, usual, len(live)):
-                    rows.append(facts | row)
-                    print(rows[-1], flush=True)
+            if len(live) > _FEWEST_FOR_FRESH:
+                built = sf.build_index(xb[live], goal, metric=metric, ids=ids[live])
+                fresh["built afresh"] = Ours(built)
+            facts = {"step": step, "checkpoint": checkpoint, "rows": len(live)}
+            for row in _measured(field | fresh, xq, truth, usual, len(live)):
+                rows.append(facts | row)
+                print(rows[-1], flush=True)
     return rows
 
 
