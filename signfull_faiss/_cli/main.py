@@ -51,7 +51,7 @@ def _parser() -> ArgumentParser:
     add("vectors", type=Path, nargs="+", metavar="FILE", help=f"or folders: {formats.FORMATS}")
     add("-o", "--output", type=Path, metavar="INDEX", required=True, help="where to save it")
     add("--recall", type=float, default=0.95, help="of the k nearest (default 0.95)")
-    add("--max-bytes", type=int, metavar="N", help="the most that a row may take")
+    add("--max-bytes", type=int, metavar="N", help="the most that a vector may take")
     add("--seed", type=int, default=0)
 
     searching = commands.add_parser("search", help="write each query's nearest ids as CSV")
@@ -90,7 +90,7 @@ def _parser() -> ArgumentParser:
     kernels.add_argument("--all", action="store_true", help="for AVX2 and for AVX-512, on x86-64")
 
     for add in (building.add_argument, comparing.add_argument):
-        add("--queries", type=Path, metavar="FILE", help="by default, rows that are held out")
+        add("--queries", type=Path, metavar="FILE", help="by default, held-out vectors")
         add("--metric", choices=["cosine", "ip", "l2"], help="by default the file's own, or cosine")
     for add in (building.add_argument, searching.add_argument, comparing.add_argument):
         add("-k", type=int, default=10, help="neighbours for each query (default 10)")

@@ -32,11 +32,11 @@ def sample(
     """As many of the rows, or of those `among`, as training can use: a checked float32 copy."""
     n = x.shape[0] if among is None else len(among)
     if not n:
-        raise ValueError("expected at least one training row, got none")
+        raise ValueError("expected at least one training vector, got none")
     if n < nlist:
         raise ValueError(
-            f"expected at least {nlist} training rows for {nlist} lists, got {n}; "
-            "train on more rows (about 40 a list), or use fewer lists"
+            f"expected at least {nlist} training vectors for {nlist} lists, got {n}; "
+            "train on more vectors (about 40 a list), or use fewer lists"
         )
     most = rows_for(nlist)
     rng = np.random.default_rng(codec.encoder.seed)

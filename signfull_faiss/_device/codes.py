@@ -195,7 +195,7 @@ def checked_nprobe(codes: Codes, nprobe: Any) -> int | None:
     if nprobe and not (codes.lists or codes.model.is_flat):
         raise ValueError(
             "nprobe needs the lists of an IVF FastScan store, as build_index makes, and a "
-            "projection that is small enough to hold; leave it out to scan every row"
+            "projection that is small enough to hold; leave it out to scan every vector"
         )
     return nprobe if codes.lists else None
 

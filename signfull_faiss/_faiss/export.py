@@ -59,7 +59,7 @@ def _obstacle(codec: Codec, fallback_share: float) -> str | None:
     if codec.estimator in ("rho_1", "mle"):
         return f"FastScan adds up a term for each sign, and {codec.estimator} is no such sum"
     if not metric.is_distance and codec.center:
-        return "centred ip needs three scalars a row, and FAISS has room for two; use cosine"
+        return "centred ip needs three scalars a vector, and FAISS has room for two; use cosine"
     if metric.faiss_type == faiss.METRIC_L2 and (
         encoder.name != "orthogonal" or encoder.nbits < encoder.d
     ):
@@ -67,7 +67,7 @@ def _obstacle(codec: Codec, fallback_share: float) -> str | None:
     if not metric.normalises and encoder.nbits > _SAFE_NBITS:
         return f"under ip and l2, FastScan's sums overflow past {_SAFE_NBITS:,} bits"
     if fallback_share > _MOST_FALLBACK:
-        return "many rows use the learned encoder's fallback projection; train on data like them"
+        return "many vectors use the learned encoder's fallback projection; train on data like them"
     return None
 
 

@@ -99,7 +99,7 @@ def _from_lists(index: faiss.IndexIVF) -> tuple[Reader, np.ndarray]:
     contents = index.invlists
     sizes = np.array([contents.list_size(number) for number in range(index.nlist)], np.int64)
     if sizes.sum() != index.ntotal:
-        raise RuntimeError("its lists do not hold every row")
+        raise RuntimeError("its lists do not hold every vector")
     starts, ids = sizes.cumsum() - sizes, np.empty(index.ntotal, np.int64)
     for number in np.flatnonzero(sizes).tolist():
         own, size = contents.get_ids(number), int(sizes[number])

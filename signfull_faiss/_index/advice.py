@@ -70,7 +70,7 @@ class Advice:
         if gains.mean() > bar:
             self.queries_to_check = 0
             warn(
-                f"the bit order looks wrong: in the other order these queries' nearest rows are "
+                f"the bit order looks wrong: in the other order these queries' neighbours are "
                 f"{gains.mean():.0f} bits nearer; call from_faiss again with the other bitorder"
             )
 
@@ -93,13 +93,13 @@ def _strained_lists(table: Table) -> str | None:
     usual, even = int(sizes @ sizes) / total, total / len(sizes)  # the list that a row is in
     if usual > max(8 * even, 1024):
         times = usual / even
-        cause = f"the data has drifted, and a typical row's list is {times:.0f} times its share"
+        cause = f"the data has drifted, and a typical vector's list is {times:.0f} times its share"
     elif usual > max(8 * math.sqrt(total), 4096):
-        cause = f"{len(sizes):,} lists are too few for {len(table):,} rows"
+        cause = f"{len(sizes):,} lists are too few for {len(table):,} vectors"
     else:
         return None
     return (
-        f"{cause}, so a probe scans about {usual:,.0f} rows; for faster searches, build a new "
+        f"{cause}, so a probe scans about {usual:,.0f} codes; for faster searches, build a new "
         f"index from today's vectors with build_index, or train one with about "
         f"{2 ** round(math.log2(4 * math.sqrt(len(table) + 1))):,} lists"
     )

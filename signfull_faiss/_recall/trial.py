@@ -73,7 +73,7 @@ class Trial:
         if queries is None:  # many copies of one vector would crowd out the rest
             chosen = first_distinct(test_rows(n, seed), MOST_QUERIES, partial(_checked, x, metric))
         elif not len(chosen := _usable(queries, MOST_QUERIES, metric, seed)):
-            raise ValueError(f"the queries are all zero, so under {metric.name} no row is nearest")
+            raise ValueError(f"the queries are all zero, so under {metric.name} nothing is nearest")
         self.queries = _checked(x if queries is None else queries, metric, chosen)
         self.own = chosen if queries is None and n > 1 else chosen[:0]
         depth = min(k + max(_RIVALS, k) + (MOST_HELD_OUT if len(self.own) else 0), n)

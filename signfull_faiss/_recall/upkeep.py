@@ -203,7 +203,7 @@ def warn_of_shortfall(index: Publisher, advice: str) -> None:
         index.replace(lambda state: state.with_progress(has_warned=True))
         warn(
             f"this index's codes now give a recall of about {progress.tuning['recall']:.3f}, not "
-            f"{progress.tuning['goal']}: the nearest rows differ by less than those codes can "
+            f"{progress.tuning['goal']}: the nearest vectors differ by less than those codes can "
             f"tell. {advice}"
         )
 
