@@ -191,6 +191,8 @@ class Faiss(Entrant):
 
 
 class FaissHnsw(Faiss):
+    """The vectors have unit length, so inner product and L2 have the same exact neighbours."""
+
     def __init__(self, family: str, factory: str, metric: int) -> None:
         self.family, self.name = family, f"FAISS {factory}"
         self._factory, self._metric = factory, metric
@@ -218,11 +220,11 @@ class FaissFastScan(Faiss):
     def __init__(self, nlist: int, d: int) -> None:
         codes = f"PQ{d // 2}x4fs"
         self._factory = f"IVF{nlist}({codes},RFlat),{codes},Refine(SQ8)"
-        self.name, self.most_effort = f"FAISS {self._factory}", nlist
+        self.name, self._nlist, self.most_effort = f"FAISS {self._factory}", nlist, nlist
 
     def build(self, xb: np.ndarray) -> None:
         self.index = faiss.index_factory(xb.shape[1], self._factory)
-        self.index.train(xb[: max(50_000, 40 * self.most_effort)])
+        self.index.train(xb[: max(50_000, 40 * self._nlist)])
         self.index.add(xb)
 
     def variants(self, k: int) -> tuple[float, ...]:
