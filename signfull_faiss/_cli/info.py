@@ -91,9 +91,9 @@ def _kind_of_ids(state: State) -> str:
     if state.texts.is_used:
         return "text"
     if auto_increments(state):
-        return "row numbers, which stay the same when other rows are removed"
+        return "row numbers, which stay the same when other vectors are removed"
     is_chosen = state.table.ids.fixed is not None
-    return "your own numbers" if is_chosen else "positions, which change when rows are removed"
+    return "your own numbers" if is_chosen else "positions, which change when vectors are removed"
 
 
 def _recall(index: BaseIndex) -> str:

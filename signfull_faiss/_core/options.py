@@ -75,7 +75,7 @@ def _fault(codec: Codec, fastscan: bool) -> str | None:
     """Why these options make no sense together, and what to use."""
     encoder, refine = codec.encoder, codec.refine
     if codec.center and codec.is_wide:
-        return f"centring would make vectors of {encoder.d:,} columns dense: use center=False"
+        return f"centring would make vectors of {encoder.d:,} dimensions dense: use center=False"
     if codec.list_centred and not codec.nlist:
         return "center='lists' needs a store like 'IVF1024,FastScan'; for others use center=True"
     if codec.spill and codec.nlist < 2:

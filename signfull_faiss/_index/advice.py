@@ -99,7 +99,7 @@ def _strained_lists(table: Table) -> str | None:
     else:
         return None
     return (
-        f"{cause}, so a probe scans about {usual:,.0f} codes; for faster searches, build a new "
-        f"index from today's vectors with build_index, or train one with about "
+        f"{cause}, so a probe scans about {usual:,.0f} vectors; for faster searches, build a "
+        f"new index from today's vectors with build_index, or train one with about "
         f"{2 ** round(math.log2(4 * math.sqrt(len(table) + 1))):,} lists"
     )

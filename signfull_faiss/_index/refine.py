@@ -229,9 +229,9 @@ class RefineIndex:
         removals = _renumberings(self._base)
         if isinstance(self._refine, np.ndarray) and removals > self._removals and self.ntotal:
             raise RuntimeError(
-                "rows have been removed from base_index, so its positions are no longer the rows "
-                "of the array: make a new RefineIndex over the rows that are left, or give base "
-                "ids that never change, with add_with_ids"
+                "vectors have been removed from base_index, so its positions are no longer the "
+                "rows of the array: make a new RefineIndex over the vectors that are left, or give "
+                "base ids that never change, with add_with_ids"
             )
         self._removals = removals
 

@@ -95,5 +95,5 @@ def _shortfall(chooser: Chooser, goal: Goal, reached: float) -> str:
     )
     return (
         f"max_bytes={most} gives a recall of about {reached:.3f}; a recall of {recall} needs "
-        f"{min(next(enough, np.inf), chooser.vector_size)} bytes a vector"
+        f"at most {min(next(enough, np.inf), chooser.vector_size)} bytes a vector"
     )

@@ -108,7 +108,7 @@ class TextIds:
         if clashes := stored or sorted(coming.intersection(digits)):
             raise ValueError(
                 f"the number {clashes[0]} and the text '{clashes[0]}' would be the ids of two "
-                "rows; give both as text, or both as numbers"
+                "vectors; give both as text, or both as numbers"
             )
 
     def _extended(self, texts: list[bytes], numbers: np.ndarray) -> "TextIds":

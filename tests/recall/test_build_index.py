@@ -45,7 +45,7 @@ def test_too_few_bytes_says_what_they_give_and_what_would_do():
         ValueError, match=r"max_bytes=16 gives a recall of about 0\.[5-8]"
     ) as caught:
         sf.build_index(XB[:3000], 0.95, max_bytes=16)
-    needed = int(re.search(r"needs (\d+) bytes", str(caught.value))[1])
+    needed = int(re.search(r"needs at most (\d+) bytes", str(caught.value))[1])
     assert sf.build_index(XB[:3000], 0.95, max_bytes=needed).code_size <= needed < 4 * 48
     with pytest.raises(ValueError, match=r"about 0\.000.*needs"):
         sf.build_index(XB[:3000], max_bytes=1)
