@@ -22,7 +22,7 @@ class Entrant:
     family: str
     name: str
     index: Any
-    most_effort = 4096
+    most_effort = 4096  # with inverted lists, effort is nprobe, so this is the number of lists
 
     def build(self, xb: np.ndarray) -> None:
         raise NotImplementedError
@@ -220,11 +220,11 @@ class FaissFastScan(Faiss):
     def __init__(self, nlist: int, d: int) -> None:
         codes = f"PQ{d // 2}x4fs"
         self._factory = f"IVF{nlist}({codes},RFlat),{codes},Refine(SQ8)"
-        self.name, self._nlist, self.most_effort = f"FAISS {self._factory}", nlist, nlist
+        self.name, self.most_effort = f"FAISS {self._factory}", nlist
 
     def build(self, xb: np.ndarray) -> None:
         self.index = faiss.index_factory(xb.shape[1], self._factory)
-        self.index.train(xb[: max(50_000, 40 * self._nlist)])
+        self.index.train(xb[: max(50_000, 40 * self.most_effort)])
         self.index.add(xb)
 
     def variants(self, k: int) -> tuple[float, ...]:
