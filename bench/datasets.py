@@ -60,10 +60,10 @@ def definitions() -> list[str]:
 
 
 def _definitions_through(model: str, rows: int, prefix: str) -> np.ndarray:
-    return _embeddings(model, [prefix + text for text in definitions()[: rows + QUERIES]])
+    return embeddings(model, [prefix + text for text in definitions()[: rows + QUERIES]])
 
 
-def _embeddings(model: str, texts: list[str]) -> np.ndarray:
+def embeddings(model: str, texts: list[str]) -> np.ndarray:
     from sentence_transformers import SentenceTransformer
 
     transformer = SentenceTransformer(model)
@@ -95,7 +95,7 @@ def _questions() -> np.ndarray:
     """minilm's rows, with queries that are unlike them: short questions about other words."""
     model, rows, _ = _MODELS["minilm"]
     words = (text.partition(":")[0] for text in definitions()[rows : rows + QUERIES])
-    asked = _embeddings(model, [f"what is the meaning of {word}?" for word in words])
+    asked = embeddings(model, [f"what is the meaning of {word}?" for word in words])
     return np.vstack([mapped("minilm")[:rows], asked])
 
 
@@ -112,7 +112,7 @@ def _chunks(rows: int = 16_000) -> np.ndarray:
     ]
     stored = [chunk for chunks in cut[QUERIES:] for chunk in chunks][:rows]
     asked = [str(rng.choice(chunks)) for chunks in cut[:QUERIES]]
-    return _embeddings(_MODELS["minilm"][0], stored + asked)
+    return embeddings(_MODELS["minilm"][0], stored + asked)
 
 
 def _words(texts: int = 65_000, shuffled: bool = True) -> np.ndarray:
