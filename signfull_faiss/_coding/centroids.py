@@ -14,8 +14,8 @@ from signfull_faiss._inputs.metrics import FLT_MAX, L2
 from signfull_faiss._kernels import references
 from signfull_faiss._kernels.compiling import checked
 from signfull_faiss._kernels.empty import (
-    ALL,
     NO_BLOCKS,
+    NO_BYTES,
     NO_FLAGS,
     NO_IDS,
     NO_REQUEST,
@@ -54,10 +54,6 @@ class Centroids:
         for weights, *scalars in (_OWN, _FINE) if _FINE[0] in arrays else (_OWN,):
             self.arrays[weights] = shaped("centroids", arrays[weights], np.int8, nlist, width)
             self.arrays |= {n: finite(f"the centroids' {n}", arrays[n], nlist) for n in scalars}
-        if "stop_ratio" in arrays:
-            self.arrays["stop_ratio"] = finite("stop_ratio", arrays["stop_ratio"], 1)
-            if arrays["stop_ratio"] <= 0:
-                raise ValueError("the stop_ratio of its lists is not positive")
         self.is_listed = np.ones(nlist, bool)
         if "retired" in arrays:
             self.arrays["retired"] = shaped("retired centroids", arrays["retired"], np.uint8, nlist)
@@ -136,8 +132,7 @@ class Centroids:
     @cached_property
     def by_biases(self) -> Router:
         biases = self.arrays["biases"].astype(np.float64) + self.arrays.get("fine_biases", 0)
-        router = self.router(biases, partial(L2.offsets, mean=None))
-        return router._replace(stop_ratio=float(self.arrays.get("stop_ratio", [np.inf])[0]))
+        return self.router(biases, partial(L2.offsets, mean=None))
 
     def nearest(self, model: Model, v: np.ndarray, count: int) -> np.ndarray:
         """The `count` best lists (n, count), best first, for vectors with the mean subtracted."""
@@ -175,7 +170,7 @@ def _rounded(vectors: np.ndarray, others: np.ndarray) -> Arrays:
 
 
 def every_list(router: Router, masks: np.ndarray) -> Filter:
-    return Filter(masks, router.lists, router.codes.masks, ALL, NO_FLAGS, NO_FLAGS)
+    return Filter(masks, router.lists, router.codes.masks, NO_FLAGS, NO_FLAGS)
 
 
 def nearest_lists(model: Model, router: Router, x: np.ndarray, count: int) -> np.ndarray:
@@ -183,8 +178,18 @@ def nearest_lists(model: Model, router: Router, x: np.ndarray, count: int) -> np
     lists = np.empty((len(x), min(count, len(router.lists))), np.int64)
     sizes = Sizes(len(model.mean), model.nbits, False, nlist, len(router.codes.heads), 0)
     allowed, scratch = every_list(router, NO_BLOCKS.masks), workspace_for(sizes).scratch
-    no_rows = NO_STORED, NO_SLOTS, NO_IDS
-    arguments = fused.Search(fused.ROUTE, model, router, *no_rows, allowed, NO_REQUEST, scratch)
+    arguments = fused.Search(
+        fused.ROUTE,
+        model,
+        router,
+        NO_STORED,
+        NO_SLOTS,
+        NO_IDS,
+        allowed,
+        NO_BYTES,
+        NO_REQUEST,
+        scratch,
+    )
     memory = references.written(fused.write_search.unchecked, arguments)
     if fused.search(memory, np.ascontiguousarray(x, np.float32), np.empty((0, 0), "f4"), lists):
         raise ValueError("expected finite vectors within the metric's range, to choose their lists")

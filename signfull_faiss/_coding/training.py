@@ -7,7 +7,7 @@ import numpy as np
 from signfull_faiss._coding.centroids import Centroids
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.kmeans import kmeans, nearest
-from signfull_faiss._coding.shortcuts import FEW_LISTS, with_stop_ratio, with_tree
+from signfull_faiss._coding.shortcuts import FEW_LISTS, with_tree
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense, is_sparse
 from signfull_faiss._inputs.metrics import Metric
@@ -100,9 +100,7 @@ def are_ordinary(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _centroids(codec: Codec, x: np.ndarray) -> Centroids:
-    centroids = Centroids.of(kmeans(x, codec.nlist, codec.encoder.seed), codec.encoder.nbits)
-    may_stop = codec.nlist > FEW_LISTS and codec.metric.is_distance
-    return with_stop_ratio(centroids, x) if may_stop else centroids
+    return Centroids.of(kmeans(x, codec.nlist, codec.encoder.seed), codec.encoder.nbits)
 
 
 def _with_lists(codec: Codec, centroids: Centroids, x: np.ndarray) -> Codec:

@@ -11,6 +11,7 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.growable import DirectEdits, Edits
 from signfull_faiss._search.fastscan import linking
+from signfull_faiss._search.settings import SET_BY_USERS
 from signfull_faiss._storage.table import NO_ROWS, Table
 
 
@@ -75,9 +76,11 @@ def emptied(state: State) -> State:
 def restarted(state: State, built: State) -> State:
     """With the codec, the rows and the tuning of a new build. What the user has set stays."""
     old, new = state.settings, built.settings
-    settings = replace(new, nprobe=old.nprobe, candidates=old.candidates, device=old.device)
-    state = replace(state, codec=built.codec, table=built.table, progress=built.progress)
-    return replace(state, token_codec=built.token_codec, settings=settings, source=Source())
+    settings = replace(new, **{name: getattr(old, name) for name in SET_BY_USERS})
+    queries = None if built.codec or built.token_codec else state.queries
+    state = replace(state, table=built.table, progress=built.progress, queries=queries)
+    state = replace(state, codec=built.codec, token_codec=built.token_codec)
+    return replace(state, settings=settings, source=Source())
 
 
 def compacted(state: State) -> State:

@@ -8,6 +8,8 @@ import numpy as np
 
 from signfull_faiss._inputs import checks
 
+USUAL_RECALL = 0.95
+WIDEST = 2**16  # columns
 TRAINING_ROWS = 12_000  # an index that started empty is flat below this
 _USUAL_QUERIES = 1000  # in a set that someone checks a recall with
 _UNLIKENESS = 0.08  # of the misses: how far stored rows used as queries may differ from real ones
@@ -74,7 +76,7 @@ class Progress:
     """All that later upkeep depends on. It is saved, so reloading an index changes nothing."""
 
     tuning: dict[str, Any] = field(default_factory=dict)
-    ceiling: float = 1.0  # the recall of the codes at the build, with every row scored
+    ceiling: float = 1.0  # the recall of the codes, with every row scored
     changes: int = 0  # rows that have ever been added or removed
     measured_at: int = 0  # the value of `changes` when the recall was last measured
     measured_lists: int = 0  # how many lists there were then
@@ -86,6 +88,7 @@ class Progress:
     has_warned: bool = False
     has_long_lists: bool = False  # see `work.ideal_lists`
     has_ties: bool = False  # at the build, different vectors often had equal scores
+    has_token_queries: bool = False  # `tune` was given queries of several vectors
 
     @property
     def falls_short(self) -> bool:

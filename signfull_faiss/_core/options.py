@@ -9,11 +9,43 @@ import numpy as np
 from signfull_faiss._coding import encoders
 from signfull_faiss._coding.codec import ESTIMATORS, Codec
 from signfull_faiss._coding.encoders import Encoder
+from signfull_faiss._core.goal import USUAL_RECALL, WIDEST, Goal
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._storage import binary
 from signfull_faiss._storage.links import MOST_LINKS
 from signfull_faiss._storage.records import BITS
+
+_DEFAULTS: dict[str, Any] = dict(
+    nbits=None,
+    encoder="orthogonal",
+    center=False,
+    store="BFlat",
+    estimator=None,
+    refine=0,
+    spill=False,
+    links=0,
+)
+
+
+def empty_state(d: Any, metric: Any, seed: Any, recall: Any, options: dict[str, Any]) -> State:
+    """Self-tuning, unless one of the `options` is not None."""
+    given = {name: value for name, value in options.items() if value is not None}
+    if given and recall is None:
+        chosen = _DEFAULTS | given
+        name = checks.choice("encoder", chosen.pop("encoder"), encoders.PUBLIC)
+        return new_state(new_encoder(name, d, chosen.pop("nbits"), seed), metric, **chosen)
+    if names := [name for name, value in given.items() if value != _DEFAULTS[name]]:
+        raise ValueError(
+            f"with recall, the index chooses {names[0]} for itself: drop one of the two arguments"
+        )
+    goal = Goal.checked(USUAL_RECALL if recall is None else recall, metric, seed=seed, grows=True)
+    if checks.integer("d", d, 1, checks.MAX_D) > WIDEST:
+        raise ValueError(
+            f"d = {d:,} is too wide for a self-tuning index, which takes up to {WIDEST:,}: pass "
+            "nbits, such as 256, and encoder='gaussian'"
+        )
+    return State.flat(int(d), goal)
 
 
 def new_encoder(name: str, d: Any, nbits: Any, seed: Any, **arrays: np.ndarray) -> Encoder:
@@ -62,13 +94,6 @@ def new_state(
         return State.coded(codec, codec.new_store())
     make = binary.named if isinstance(store, str) else binary.around
     return State.coded(codec, make(store, encoder.nbits, codec.dtypes))
-
-
-def require_left_to_index(**given: bool) -> None:
-    if names := [name for name, is_given in given.items() if is_given]:
-        raise ValueError(
-            f"with recall, the index chooses {names[0]} for itself: drop one of the two arguments"
-        )
 
 
 def _fault(codec: Codec, fastscan: bool) -> str | None:

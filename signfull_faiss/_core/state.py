@@ -49,6 +49,7 @@ class Origin(NamedTuple):
     mmap: bool
     version: tuple
     settings: Settings
+    goal: Goal | None
     changes: int
 
 
@@ -60,7 +61,7 @@ class State:
     settings: Settings
     goal: Goal | None = None  # None for a manually configured index, which has no upkeep
     progress: Progress = field(default_factory=Progress)
-    queries: Any = None  # the user's, to measure the recall on: an array, or `VectorSets`
+    queries: Any = None  # from `tune`, until they give a correction: an array, or `VectorSets`
     texts: TextIds = field(default_factory=TextIds)
     attachments: Mapping[str, Growable] = field(default_factory=dict)  # saved for other layers
     allocator: Allocator = IN_MEMORY
@@ -79,7 +80,7 @@ class State:
     @classmethod
     def flat(cls, d: int, goal: Goal, of_tokens: bool = False) -> "State":
         """An empty index whose search is exact."""
-        settings = Settings(tuned=Effort(1, goal.k), tuned_k=goal.k)
+        settings = Settings(usual=Effort(1, goal.k), usual_k=goal.k)
         progress = Progress(goal.report(Recall(1.0, 0.0), goal.k, 0), measured_lists=1)
         table = Table(TokenStore(d) if of_tokens else FlatStore(d))
         metric = checks.metric(goal.metric)
@@ -118,7 +119,8 @@ class State:
         if self.codec is None:
             return FlatEngine(self.metric, self.table, self.settings)
         if isinstance(self.table.store, FastScan):
-            return FastScanEngine(self.codec, self.table, self.settings)
+            recall = self.goal.recall if self.goal else 0
+            return FastScanEngine(self.codec, self.table, self.settings, recall)
         from signfull_faiss._search.hamming import HammingEngine  # it imports JAX
 
         return HammingEngine(self.codec, self.table, self.settings)
@@ -140,6 +142,12 @@ class State:
     @property
     def is_trained(self) -> bool:
         return not self.codec or (self.codec.is_trained and self.table.store.is_trained)
+
+    @property
+    def is_unfitted(self) -> bool:
+        """Whether it comes from an earlier release, and has yet to get its rule or correction."""
+        lacks_rule = self.goal and self.codec and not self.settings.rule
+        return bool(lacks_rule or (self.token_codec and self.queries is not None))
 
     @property
     def can_move_rows(self) -> bool:
@@ -190,6 +198,10 @@ class State:
 
     def with_settings(self, **settings: Any) -> "State":
         return replace(self, settings=replace(self.settings, **settings))
+
+    def with_recall(self, recall: float) -> "State":
+        assert self.goal
+        return replace(self, goal=replace(self.goal, recall=recall))
 
     def with_progress(self, **progress: Any) -> "State":
         return replace(self, progress=replace(self.progress, **progress))

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from signfull_faiss._core.goal import Goal, Recall
 from signfull_faiss._documents import conditions, keywords, schema, serializing, tables
 from signfull_faiss._documents.bm25 import Ranking
-from signfull_faiss._documents.cache import Cache
+from signfull_faiss._documents.cache import Cache, Tuning
 from signfull_faiss._documents.conditions import EVERY, Condition, Field, require_no_blank
 from signfull_faiss._documents.database import FILE, Database
 from signfull_faiss._documents.grouping import best_of_each
@@ -21,7 +22,8 @@ from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._documents.upkeep import Upkeep
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import BY_NAME, Metric
-from signfull_faiss._recall.trial import kept_queries
+from signfull_faiss._recall.neighbours import neighbours
+from signfull_faiss._recall.trial import FEWEST_QUERIES, kept_queries
 from signfull_faiss._runtime.durable import make_folder
 from signfull_faiss._runtime.lock import no_fork
 
@@ -174,7 +176,7 @@ class Collection:
         """The nearest documents, best first, with exact scores. See `grouping` for `group_by`."""
 
         def search(connection: Connection, state: dict[str, Any], cache: Cache | None) -> list[Hit]:
-            rank = partial(self._nearest, connection, state, cache, vector, which=which)
+            rank = partial(self._nearest, connection, state, cache, vector, which=which, groups=k)
             ranking = best_of_each(connection, rank, _count(k), group_by)[0]
             return _hits(connection, ranking, vectors, self.metric)
 
@@ -217,12 +219,9 @@ class Collection:
         near, worded = (depth or max(_count(k), _FUSED) for depth in depths)
 
         def search(connection: Connection, state: dict[str, Any], cache: Cache | None) -> list[Hit]:
+            nearest = partial(self._nearest, connection, state, cache, vector)
             sides = (
-                (
-                    weight,
-                    partial(self._nearest, connection, state, cache, vector, which=which),
-                    near,
-                ),
+                (weight, partial(nearest, which=which, groups=near), near),
                 (1 - weight, partial(_by_keywords, connection, text, which=which), worded),
             )
             fused: Any = Counter()
@@ -239,12 +238,33 @@ class Collection:
         return self._upkeep.read(search)
 
     def tune(self, queries: Any) -> None:
-        """The database keeps the queries. Each process's index takes them as it catches up."""
-        if queries is not None:
-            if not (queries := checks.rows(queries)).shape[1]:
-                raise ValueError(f"expected queries of shape (n, d), got shape {queries.shape}")
-            queries = kept_queries(queries, None, self.metric.name)
-        self._change(lambda connection, _: tables.keep_queries(connection, queries))
+        """The database keeps the correction. Each process's index takes it as it catches up."""
+        queries = None if queries is None else self._checked(queries, FEWEST_QUERIES)
+
+        def tune(connection: Connection, _: list[int]) -> None:
+            token = tables.keep_correction(connection, 0.0 if queries is None else None)
+            self._upkeep.held = Tuning(token, queries)
+
+        self._change(tune)
+
+    def measure(self, queries: Any, k: Any) -> dict[str, Any]:
+        """Against an exact search, since the database has the vectors."""
+        queries, k = self._checked(queries, 1), checks.integer("k", k, 1, checks.MAX_K)
+
+        def measure(connection: Connection, state: dict[str, Any], cache: Cache | None) -> Recall:
+            if cache is None:
+                return Recall(1.0, 0.0)
+            bars = _kth_best(connection, self.metric, queries, min(k, state["vectors"]))
+            found = [self._nearest(connection, state, cache, one, k, None)[1] for one in queries]
+            return Recall.of(np.mean(np.array(found) >= bars[:, None], axis=1))
+
+        return Goal(self.recall, self.metric.name).report(
+            self._upkeep.read(measure), k, len(queries)
+        )
+
+    def tuning(self) -> dict[str, Any]:
+        exact = Goal(self.recall, self.metric.name).report(Recall(1.0, 0.0), 10, 0)
+        return self._upkeep.read(lambda _, __, cache: cache and cache.index.tuning) or exact
 
     def backup(self, path: Any) -> None:
         if self.folder and self.folder.resolve() == Path(os.fsdecode(path)).expanduser().resolve():
@@ -269,6 +289,13 @@ class Collection:
         if self.folder:
             self._upkeep.drop()
 
+    def _checked(self, queries: Any, fewest: int) -> np.ndarray:
+        if not (queries := checks.rows(queries)).shape[1]:
+            raise ValueError(f"expected queries of shape (n, d), got shape {queries.shape}")
+        state = self._state()
+        tables.require_width(state["d"] if state["vectors"] else None, queries.shape[1])
+        return kept_queries(queries, None, self.metric.name, fewest)
+
     def _load(self, contents: bytes) -> None:
         if self.folder:
             raise ValueError("the contents of a store in memory cannot be given a path")
@@ -283,7 +310,9 @@ class Collection:
         vector: Any,
         k: int,
         which: Which | None,
+        groups: int | None = None,
     ) -> Ranking:
+        """The caller keeps one document of each of so many `groups`; by default, all k."""
         query, k = checks.rows(vector), _count(k)
         if query.shape[0] != 1:
             raise ValueError(f"expected one query vector, got shape {query.shape}")
@@ -294,7 +323,7 @@ class Collection:
         tables.require_width(state["d"], single.shape[1])
         allowed = None if which is None else partial(_rows, connection, which)
         key = which if isinstance(which, Condition) else None
-        rows = cache.nearest(connection, state, single, k, allowed, key)
+        rows = cache.nearest(connection, state, single, k, allowed, key, groups or k)
         rows, x = tables.vectors_of(connection, rows, state["d"])
         scores = self.metric.exact(x, query)
         best = (-scores).argsort(kind="stable")[:k]
@@ -324,6 +353,18 @@ def _start(connection: Connection, metric: Metric) -> None:
     if "metric" not in tables.settings(connection):  # another process may have got here first
         tables.configure(connection, metric=metric.name, vectors=0, changes=0)
         tables.begin_history(connection)
+
+
+def _kth_best(connection: Connection, metric: Metric, queries: np.ndarray, k: int) -> np.ndarray:
+    """Each query's k-th best exact score, less its rounding."""
+    best, row, is_all = np.empty((len(queries), 0)), 0, False
+    while not is_all:
+        rows, x, is_all = tables.vectors_after(connection, row, queries.shape[1])
+        if len(rows):
+            near = neighbours(x, queries, min(k, len(rows)), metric)["rows"]
+            scores = [metric.exact(x[own], query) for own, query in zip(near, queries, strict=True)]
+            best, row = np.sort(np.hstack([best, scores]))[:, -k:], int(rows[-1])
+    return best[:, 0] - 1e-9 * np.abs(best[:, 0])
 
 
 def _stored(connection: Connection, rows: np.ndarray, vectors: bool) -> list[StoredDocument]:

@@ -92,8 +92,6 @@ def insert(connection: Connection, documents: Sequence[StoredDocument], metric: 
         pairs = ((last + 1 + n, vector.tobytes()) for n, vector in zip(part, vectors, strict=True))
         connection.executemany("INSERT INTO vectors VALUES (?, ?)", pairs)
         d = len(vectors[0])
-    if d and not state["vectors"]:
-        _require_width_of_queries(connection, d)
     connection.executemany("INSERT INTO documents VALUES (?, ?, ?, ?, ?, ?, ?)", values)
     connection.executemany("INSERT OR IGNORE INTO fields VALUES (?, ?, ?, ?)", entries)
     keywords.insert(connection, ((row, text) for row, _, text, *_ in values))
@@ -116,29 +114,19 @@ def delete(connection: Connection, rows: np.ndarray) -> None:
     _count_change(connection, state, vectors=state["vectors"] - gone)
 
 
-def keep_queries(connection: Connection, queries: np.ndarray | None) -> None:
-    """In place of any others. A random token in the settings tells an index that they changed."""
-    state = settings(connection)
+def keep_correction(connection: Connection, correction: float | None) -> int:
+    """None while it is not yet known. The new token, which it returns, tells an index of it."""
+    token = secrets.randbits(63)
     connection.execute("DELETE FROM queries")
-    if queries is not None:
-        require_width(state["d"] if state["vectors"] else None, queries.shape[1])
-        blobs = enumerate(query.tobytes() for query in queries.astype("<f4"))
-        connection.executemany("INSERT INTO queries VALUES (?, ?)", blobs)
-    _count_change(connection, state, tuned=0 if queries is None else secrets.randbits(63))
+    _count_change(connection, settings(connection), tuned=token, correction=correction)
+    return token
 
 
 def queries(connection: Connection, d: int) -> np.ndarray | None:
-    pairs = connection.execute("SELECT * FROM queries ORDER BY number").fetchall()
+    """Those that an earlier release kept, if they suit the store's vectors."""
+    query = "SELECT * FROM queries WHERE length(vector) = ? ORDER BY number"
+    pairs = connection.execute(query, [4 * d]).fetchall()
     return _stacked(pairs, d)[1].copy() if pairs else None
-
-
-def _require_width_of_queries(connection: Connection, d: int) -> None:
-    (width,) = connection.execute("SELECT max(length(vector)) / 4 FROM queries").fetchone()
-    if width not in (None, d):
-        raise ValueError(
-            f"this store was tuned on queries of width {width}, but got a vector of width {d}; "
-            "use the same embedding, or call tune(None) first"
-        )
 
 
 def rows_of(connection: Connection, ids: Sequence[str]) -> dict[str, int]:

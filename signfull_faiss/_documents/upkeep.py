@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from signfull_faiss import SignFullIndex
 from signfull_faiss._documents import index_file, schema, tables
-from signfull_faiss._documents.cache import Cache
+from signfull_faiss._documents.cache import Cache, Tuning
 from signfull_faiss._documents.database import FILE, Database
 from signfull_faiss._index.base import owner_of
 from signfull_faiss._runtime.interrupts import with_cleanup
@@ -29,6 +29,7 @@ class Upkeep:
         self._database, self._folder, self._recall = database, folder, recall
         self.cache: Cache | None = None
         self._tokens: tuple[Any, ...] = ()  # of the commits that we have loaded, tried or made
+        self.held = Tuning()
         self._busy: Any = threading.RLock()
 
     def read(self, work: Callable[[Connection, dict[str, Any], Cache | None], T]) -> T:
@@ -63,6 +64,8 @@ class Upkeep:
         def unless_busy() -> None:
             if self._busy.acquire(blocking=False):
                 cache, (share, count) = self._caught_up(for_search), _MOST_UNSAVED
+                if cache and not (for_search or self._database.read_only):
+                    self._record_correction(cache)
                 is_due = cache and cache.unsaved > min(share * cache.index.ntotal, count)
                 if cache and is_due and not for_search:
                     self._save(cache)
@@ -141,8 +144,23 @@ class Upkeep:
             return self._cache_for(connection, state) if is_needed else None
 
         if cache := self._database.read(find):
-            self._dropping_if_damaged(partial(cache.catch_up, self._database))
+            self._dropping_if_damaged(partial(cache.catch_up, self._database, self.held))
         return cache
+
+    def _record_correction(self, cache: Cache) -> None:
+        """Once the queries of a `tune` have given one, other processes and later ones get it."""
+
+        def record(connection: Connection) -> int | None:
+            state = tables.settings(connection)
+            if state.get("tuned") != cache.token or state.get("correction") is not None:
+                return None
+            return tables.keep_correction(connection, cache.owner.state.settings.correction)
+
+        if cache.has_queries and not cache.is_exact:
+            cache.owner.fitted()
+            if token := self._database.write(record):
+                cache.note(token)
+            cache.has_queries = False
 
     def _save(self, cache: Cache, anew: bool = False) -> None:
         def record(connection: Connection, token: int) -> bool:

@@ -14,11 +14,9 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._core.state import State
 from signfull_faiss._faiss.export import assembled
 from signfull_faiss._inputs.joined import LazyRows
-from signfull_faiss._recall.measuring import measure
+from signfull_faiss._recall.measuring import exact_test, measure
 from signfull_faiss._recall.trial import Trial
-from signfull_faiss._recall.upkeep import effort_in_use
 from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._search.fastscan.holdout import Holdout
 from signfull_faiss._storage.table import Table
 
 _FEWEST_FOR_PQ, _TRAINING_ROWS, _CHUNK = 256, 2**14, 2**14
@@ -49,10 +47,8 @@ def export(state: State) -> faiss.Index:
         for _, chunk in x.chunks():
             index.add(chunk)
     else:
-        trial = Trial(x, state.queries, settings.tuned_k, codec.metric, codec.encoder.seed)
-        holdout = Holdout(state.fastscan, trial.queries[:_QUERIES], trial.held_out[:_QUERIES])
-        hidden = [one.rows for one in holdout.hidden] + list(trial.held_out[_QUERIES:])
-        ours = measure(holdout, trial.k, trial.without(hidden).recall, effort_in_use(state))
+        trial = Trial(x, None, settings.usual_k, codec.metric, codec.encoder.seed)
+        ours = measure(state, exact_test(state, trial), settings.candidates)
         index = _tuned(_lists(codec, table, x), x, trial, ours.recall.mean - _NEAR_ENOUGH)
     chain = [faiss.NormalizationTransform(x.shape[1])] * state.metric.normalises
     return assembled(chain, index, table.ids.fixed)

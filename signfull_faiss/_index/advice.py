@@ -1,13 +1,11 @@
 """Warnings about an index that works, but far worse than it could. Each comes once."""
 
 import math
-from typing import Any
 
 import faiss
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense, is_sparse
 from signfull_faiss._kernels.coding.vectors import unit
@@ -26,7 +24,6 @@ class Advice:
         adopted = codec is not None and codec.encoder.name == "adopted"
         self._watch_centre, self._watch_lists = not (codec is None or codec.center or adopted), True
         self._directions: list[np.ndarray] = []
-        self._watch_parameters = True
         self.queries_to_check, self._gains = _ENOUGH * adopted, np.empty(0)
 
     def after_adding(self, table: Table, x: checks.Rows) -> None:
@@ -36,19 +33,6 @@ class Advice:
         if self._watch_lists and table.store.nlist and (message := _strained_lists(table)):
             self._watch_lists = False
             warn(message)
-
-    def check_parameters(self, state: State, params: Any) -> None:
-        """FAISS's usual way to filter brings an `nprobe` of 1, whether or not the user meant it."""
-        tuned, is_default = state.settings.tuned, getattr(params, "nprobe", None) == 1
-        if not (self._watch_parameters and is_default and tuned and state.table.store.nlist):
-            return
-        if tuned.nprobe > 1 or params.sel is not None:
-            self._watch_parameters = False
-            warn(
-                "SearchParametersIVF has nprobe=1 unless you set it, so this search probes one "
-                "list and loses the index's recall; pass faiss.SearchParameters(sel=...) to leave "
-                "nprobe to the index, or use index.subset(ids)"
-            )
 
     @openmp
     def check_bit_order(self, codec: Codec, table: Table, x: checks.Rows) -> None:

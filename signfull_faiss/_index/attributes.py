@@ -25,8 +25,12 @@ class Attributes(BaseIndex):
 
     @property
     def efSearch(self) -> int:
-        """The breadth of an HNSW store's search, where that exceeds the number of candidates."""
-        return self._having("efSearch").settings.efSearch
+        """The breadth of an HNSW store's search, where that exceeds the number of candidates.
+
+        On a self-tuning index it is the fewest candidates that a query takes; 0 at first. It can
+        only add to the work and the recall that the target calls for.
+        """
+        return self.hnsw.efSearch
 
     @efSearch.setter
     def efSearch(self, value: int) -> None:
@@ -35,7 +39,8 @@ class Attributes(BaseIndex):
     @property
     def hnsw(self) -> "Graph":
         """An HNSW store's `efSearch` and `efConstruction`, as on FAISS's `IndexHNSW`."""
-        self._having("efSearch")
+        if not self._owner.state.goal:
+            self._having("efSearch")
         return Graph(self._owner)
 
     @property
@@ -83,10 +88,17 @@ class Graph:
 
     @property
     def efConstruction(self) -> int:
-        return self._owner.state.table.store.index.hnsw.efConstruction
+        return self._built().efConstruction
 
     @efConstruction.setter
     def efConstruction(self, value: int) -> None:
         value = checks.integer("efConstruction", value, 1, checks.MAX_K)
         with self._owner.lock.writer:
-            self._owner.state.table.store.index.hnsw.efConstruction = value
+            self._built().efConstruction = value
+
+    def _built(self) -> Any:
+        if self._owner.state.goal:
+            raise AttributeError(
+                "a self-tuning index has no efConstruction: it picks its own edges"
+            )
+        return self._owner.state.table.store.index.hnsw

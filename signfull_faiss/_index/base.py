@@ -4,18 +4,16 @@ An id of a `MultiVectorIndex` is a document's, so there these methods count and 
 """
 
 import copy
-from collections.abc import Set
 from typing import Any, Self, TypeVar
 
-import faiss
 import numpy as np
 
 from signfull_faiss._core.state import State
+from signfull_faiss._index import allowing
 from signfull_faiss._index.owner import Owner
 from signfull_faiss._index.searcher import Searcher
 from signfull_faiss._index.subset import Subset
 from signfull_faiss._inputs import checks, identifiers
-from signfull_faiss._inputs.conversion import as_array
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.contents import Snapshot
 from signfull_faiss._runtime.interrupts import with_cleanup
@@ -76,8 +74,9 @@ class BaseIndex:
     def candidates(self) -> int | None:
         """How many vectors get a final score in each search. None leaves it to the index.
 
-        A self-tuning index then chooses. Otherwise a binary store takes max(200, 10 k), and a
-        FastScan store takes max(k, 10) times a factor that depends on `refine`:
+        A self-tuning index then chooses for each query, and this gives what a usual one takes.
+        Otherwise a binary store takes max(200, 10 k), and a FastScan store takes max(k, 10) times a
+        factor that depends on `refine`:
 
             refine                                          0   2   4   5   6   8
             with links; or learned, with center="lists"
@@ -89,7 +88,7 @@ class BaseIndex:
         the k-th best. So an easy query ends early, and a hard one goes on.
         """
         settings = self._owner.state.settings
-        return settings.candidates or (settings.tuned and settings.tuned.candidates)
+        return settings.candidates or (settings.usual and settings.usual.candidates)
 
     @candidates.setter
     def candidates(self, value: int | None) -> None:
@@ -101,20 +100,29 @@ class BaseIndex:
         return copy.deepcopy(self._owner.tuning()) if self._owner.state.goal else None
 
     @property
+    def recall(self) -> float | None:
+        """The target of a self-tuning index; None for any other.
+
+        Set it to change the target from now on. One above what the codes allow is a `ValueError`.
+        """
+        goal = self._owner.state.goal
+        return goal.recall if goal else None
+
+    @recall.setter
+    def recall(self, value: float) -> None:
+        self._owner.set_recall(checks.share("recall", value))
+
+    @property
     def nprobe(self) -> int:
         """How many lists an IVF store searches; 1 at first, as in FAISS.
 
-        A self-tuning index adjusts it until you set it, and again once you set None. While it is
-        too small to have lists, it only remembers the setting.
-
-        Under cosine and l2, an IVF FastScan store of more than 128 lists may scan fewer. It stops
-        once it has its candidates and the next list is much farther away than the first. Training
-        measures how much farther, so that this costs at most a few thousandths of recall on vectors
-        like its own. With nprobe = nlist, every list is scanned.
+        In a self-tuning index each query decides for itself, and this gives what a usual one takes.
+        A number that you set holds for every query, until you set None. While the index is too
+        small to have lists, it only remembers the setting.
         """
         state = self._owner.state
         settings = (state if state.goal else self._having("nprobe")).settings
-        return settings.nprobe or settings.tuned.nprobe  # type: ignore[union-attr]
+        return settings.nprobe or settings.usual.nprobe  # type: ignore[union-attr]
 
     @nprobe.setter
     def nprobe(self, value: int | None) -> None:
@@ -128,7 +136,7 @@ class BaseIndex:
 
         It returns how many were removed.
         """
-        return self._owner.remove(_ids_or_selector(ids))
+        return self._owner.remove(allowing.ids_or_selector(ids))
 
     def reset(self) -> None:
         """Remove every vector, and keep the training; unless the index has trained itself."""
@@ -196,12 +204,12 @@ class BaseIndex:
         those ids. A mask or a selector is evaluated now, so ids that come later are not in it.
 
         A FastScan store tests the filter inside its scan. It probes more lists when few vectors
-        pass, or when they are clustered. Where it would probe most of their lists, the subset keeps
-        a copy of their signs and scans all of those. Graph edges are followed while a quarter of
-        the vectors pass. A binary store compares the query with every vector that passes.
+        pass, or when they are clustered. Where under an eighth pass, and at most 65,536, the subset
+        keeps a copy of their signs to scan. A binary store compares the query with every vector
+        that passes. For a filter that serves only one search, `search(allowed=)` is quicker.
         """
         self._trained("subset")
-        ids = _ids_or_selector(ids_or_selector)
+        ids = allowing.ids_or_selector(ids_or_selector)
         return self._owner.lock.shared(Subset, self._owner, self._searcher, ids)
 
     def __getstate__(self) -> tuple[dict, dict]:
@@ -218,6 +226,14 @@ class BaseIndex:
         self._owner.state.require_training(action)
         return self._owner.state
 
+    def _with_target(self, action: str) -> State:
+        if not self._owner.state.goal:
+            raise RuntimeError(
+                f"this index has no target recall to {action}: set nprobe yourself, or use "
+                "build_index or SignFullIndex(d)"
+            )
+        return self._owner.state
+
     def _having(self, setting: str, asked: str = "") -> State:
         store, kind = self._owner.state.table.store, "IVF" if setting == "nprobe" else "HNSW"
         if setting not in store.default_settings():
@@ -232,16 +248,17 @@ def owner_of(index: BaseIndex) -> Owner:
     return index._owner
 
 
+def best_of_groups(index: BaseIndex, query: np.ndarray, k: int, counted: float, among: Any) -> Any:
+    """One query's ids, for a caller who keeps only a share of them. See `Options.counted`.
+
+    `among` is None, ids or a `Subset`.
+    """
+    allowed, subset = (None, among._selection) if isinstance(among, Subset) else (among, None)
+    arguments = query, k, None, None, None, allowed, subset, counted
+    return index._owner.searching(index._searcher.search, *arguments)[1][0]
+
+
 def index_of(owner: Owner, kind: type[T]) -> T:
     index = kind.__new__(kind)
     index._wrap(owner)
     return index
-
-
-def _ids_or_selector(ids: Any) -> Any:
-    """A boolean mask stays as it is."""
-    if isinstance(ids, faiss.IDSelector):
-        return ids
-    ids = list(ids) if isinstance(ids, Set) else ids
-    array = as_array(ids)
-    return array if array.dtype == bool else identifiers.checked(ids).ravel()

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._core.goal import Goal
+from signfull_faiss._core.goal import WIDEST, Goal
 from signfull_faiss._core.new_ids import next_id_is
 from signfull_faiss._core.state import State
 from signfull_faiss._index import sources
@@ -23,7 +23,8 @@ from signfull_faiss._persist import container
 from signfull_faiss._persist.contents import VERSION, raw_bytes
 from signfull_faiss._persist.journal import Journal
 from signfull_faiss._readers.dataset import Dataset
-from signfull_faiss._recall.building import WIDEST, OutOfReach, build
+from signfull_faiss._recall.building import OutOfReach, build
+from signfull_faiss._recall.trial import kept_queries
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.durable import make_folder
@@ -53,9 +54,10 @@ def build_index(
     `index.tuning` says what was measured. It returns a `SignFullIndex`; or for a FAISS index whose
     ids repeat, a `MultiVectorIndex`, which gives each id once, by its best vector.
 
-    It keeps the vectors themselves, and searches exactly, where that is smaller than codes and
-    quick: up to 20 dimensions while the vectors are few, and up to 8 at any size under cosine and
-    l2, through a k-d tree. It does the same, with a warning, where no codes reach the recall.
+    It keeps the vectors themselves, and searches exactly, where they are fewer than 1,000, and
+    trains when there are 12,000. It also keeps them where that is smaller than codes and quick: up
+    to 20 dimensions while the vectors are few, and up to 8 at any size under cosine and l2, through
+    a k-d tree. It does the same, with a warning, where no codes reach the recall.
 
     Args:
         x: vectors (n, d); a file, a folder or a list of files; or a filled FAISS index of floats.
@@ -63,9 +65,8 @@ def build_index(
         metric: as for `SignFullIndex`. By default that of `x`, where it has one, or "cosine".
         ids: as for `add_with_ids`; or for files, the name of a column. By default, those that `x`
             has, or else positions.
-        queries: to measure on. By default some rows of `x`, which are then kept out of training.
-            Pass real ones where they are unlike the rows, as questions are unlike passages. The
-            index keeps up to 1,000, to measure itself again.
+        queries: real ones to choose the codes by, and to `tune` on. By default the index makes its
+            own, from some rows of `x` that are then kept out of training.
         max_bytes: the most that `code_size`, the bytes of a vector, may be. If that is too few
             for the recall, a `ValueError` says what they give and how many are needed.
         seed: fixes the training.
@@ -132,6 +133,8 @@ def from_source(
         _remove(folder)
         raise
     state = replace(_with_ids(state, source, first_row), goal=replace(goal, rows=0))
+    if queries is not None and state.codec is None:  # they will serve when it trains
+        state = replace(state, queries=kept_queries(queries, None, goal.metric, fewest=1))
     owner = Owner(state.with_attachments(attachments))
     if journal:
         owner.rewrite(journal)

@@ -5,10 +5,8 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._coding import encoders, standalone
+from signfull_faiss._coding import standalone
 from signfull_faiss._core import options
-from signfull_faiss._core.goal import Goal
-from signfull_faiss._core.state import State
 from signfull_faiss._faiss import adopt, export, export_lists
 from signfull_faiss._index.attributes import Attributes
 from signfull_faiss._index.base import index_of
@@ -18,7 +16,6 @@ from signfull_faiss._index.searcher import Searcher
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.contents import Snapshot
-from signfull_faiss._recall.building import WIDEST
 from signfull_faiss._recall.trial import kept_queries
 from signfull_faiss._search import pairs
 
@@ -26,16 +23,21 @@ from signfull_faiss._search import pairs
 class SignFullIndex(Attributes):
     """Keeps one sign for each projection of a vector, and scores them against a full query.
 
+    With only `d`, `metric`, `seed` or `recall`, it is self-tuning: it needs no `train`, and keeps
+    its target recall as vectors come and go. With `nbits` or any other argument, it is the paper's
+    index, which does just what those say.
+
     Args:
         d: the width of the vectors.
         nbits: signs kept for each vector, a multiple of 8. By default, d rounded up to one.
         metric: "cosine", "ip", "l2" (squared), or FAISS's constant for one of the last two.
-        encoder: "orthogonal", "gaussian" (the paper's; takes very wide sparse data), or
-            "learned" (the best recall; needs `train`, and always centres).
+        encoder: "orthogonal" (the default), "gaussian" (the paper's; takes very wide sparse data),
+            or "learned" (the best recall; needs `train`, and always centres).
         center: subtract a mean, which `train` learns, and keep each vector's distance from it.
             On an IVF FastScan store, "lists" subtracts each vector's centroid instead.
-        store: "BFlat", "BIVF1024", "BHNSW32", "BHash12" or an empty `faiss.IndexBinary`, for
-            Hamming candidates; "FastScan" or "IVF1024,FastScan" to scan with the float query.
+        store: "BFlat" (the default), "BIVF1024", "BHNSW32", "BHash12" or an empty
+            `faiss.IndexBinary`, for Hamming candidates; "FastScan" or "IVF1024,FastScan" to scan
+            with the float query.
         estimator: "rho_sn" (the default), "rho_1", "rho_g", "rho_gn", "rho_s" or "mle".
             Learned codes have their own.
         seed: fixes the projection.
@@ -44,8 +46,8 @@ class SignFullIndex(Attributes):
         spill: on an IVF FastScan store, put each vector's signs in a second list too.
         links: on an IVF FastScan store with `refine`, join each vector to this many near ones,
             such as 16. A search follows them from the best that it scans, so it needs few lists.
-        recall: such as 0.95, in place of all the above but `metric` and `seed`. The index then
-            needs no `train`, and keeps that recall@10 by itself as rows come and go.
+        recall: the share of each query's true neighbours that a self-tuning index must find, on
+            average. By default 0.95.
 
     Searches may run side by side in threads. A change takes effect all at once, and one that
     fails leaves the vectors and their ids as they were.
@@ -60,34 +62,19 @@ class SignFullIndex(Attributes):
         nbits: int | None = None,
         *,
         metric: str | int = "cosine",
-        encoder: str = "orthogonal",
-        center: bool | str = False,
-        store: str | faiss.IndexBinary = "BFlat",
+        encoder: str | None = None,
+        center: bool | str | None = None,
+        store: str | faiss.IndexBinary | None = None,
         estimator: str | None = None,
         seed: int = 0,
-        refine: int = 0,
-        spill: bool = False,
-        links: int = 0,
+        refine: int | None = None,
+        spill: bool | None = None,
+        links: int | None = None,
         recall: float | None = None,
     ) -> None:
-        if recall is not None:
-            options.require_left_to_index(
-                nbits=nbits is not None,
-                encoder=encoder != "orthogonal",
-                center=center is not False,
-                store=store != "BFlat",
-                estimator=estimator is not None,
-                refine=refine != 0,
-                spill=spill is not False,
-                links=links != 0,
-            )
-            goal = Goal.checked(recall, metric, seed=seed, grows=True)
-            self._wrap(Owner(State.flat(checks.integer("d", d, 1, WIDEST), goal)))
-            return
-        name = checks.choice("encoder", encoder, encoders.PUBLIC)
-        signs = options.new_encoder(name, d, nbits, seed)
-        state = options.new_state(signs, metric, center, store, estimator, refine, spill, links)
-        self._wrap(Owner(state))
+        given = dict(nbits=nbits, encoder=encoder, center=center, store=store, estimator=estimator)
+        given |= dict(refine=refine, spill=spill, links=links)
+        self._wrap(Owner(options.empty_state(d, metric, seed, recall, given)))
 
     @classmethod
     def from_faiss(
@@ -157,20 +144,24 @@ class SignFullIndex(Attributes):
         self._add("upsert", x, identifiers.checked(ids))
 
     def tune(self, queries: Any) -> None:
-        """Measure the recall on real queries (n, d), now and from now on, and adjust the search.
+        """Correct the stopping rule for real queries (n, d), so that they just reach the target.
 
-        Give a few hundred. The index keeps up to 1,000, and saves them. Copies and zero vectors are
-        left out, and at least 20 must remain. With few, it leaves a wider margin, and so searches
-        more slowly. `None` drops them, so that stored vectors serve as the test queries again.
-        `tuning` has the result.
+        Give a few hundred. Copies and zero vectors are left out, and at least 20 must remain. With
+        few, it leaves a wider margin, and so searches more slowly. The index keeps the correction,
+        and not the queries. Before it has trained it holds them in memory, and chooses its codes by
+        them. `None` drops the correction. `tuning` has the result.
         """
-        if not (goal := self._owner.state.goal):
-            raise RuntimeError(
-                "this index has no target recall to tune for: set nprobe yourself, "
-                "or use build_index or SignFullIndex(d, recall=0.95)"
-            )
-        kept = None if queries is None else kept_queries(queries, self.d, goal.metric)
-        self._owner.tune(kept)
+        metric = self._with_target("tune for").metric.name
+        self._owner.tune(None if queries is None else kept_queries(queries, self.d, metric))
+
+    def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
+        """The recall@k of these queries (n, d), as a dictionary like `tuning`. Nothing changes.
+
+        It takes up to 1,000 different ones, and needs none of the original vectors.
+        """
+        metric = self._with_target("measure").metric.name
+        k = checks.integer("k", k, 1, checks.MAX_K)
+        return self._owner.measure(kept_queries(queries, self.d, metric, fewest=1), k)
 
     def merge_from(self, other: "SignFullIndex") -> None:
         """Move every vector of an index with the same training here, leaving `other` empty.
@@ -188,6 +179,8 @@ class SignFullIndex(Attributes):
         params: Any = None,
         candidates: int | None = None,
         *,
+        recall: float | None = None,
+        allowed: Any = None,
         D: Any = None,
         I: Any = None,
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -197,18 +190,26 @@ class SignFullIndex(Attributes):
         -FLT_MAX, or +FLT_MAX under l2. Cosines are clipped to [-1, 1] after they are ordered, and
         under cosine an all-zero vector or query scores 0.
 
-        With the same `candidates`, a smaller k gives the first results of a larger one. That does
-        not hold with links past k = 10, since the graph search stops by its k-th best result. The
-        default `candidates` grows with k past 10, so a larger k can then find better first results.
+        Up to k = 10, a smaller k gives the first results of a larger one. Past that, the search
+        grows with k, so a larger k can find better first results. A query's results never depend on
+        the other queries of its batch, or on earlier ones.
 
         Args:
             params: `faiss.SearchParameters` with a selector over ids; or its IVF or HNSW kind.
             candidates: how many rows the store proposes for scoring; by default,
                 `self.candidates`. With `ntotal`, a store without lists scores every row.
+            recall: this call's target, for a self-tuning index. One above what the codes allow is
+                a `ValueError`.
+            allowed: the vectors that may be returned: a bool for each of `self.ids`, or ids; or a
+                list of those, one for each query. Ids that the index lacks are ignored.
             D, I: arrays to fill and return, as in FAISS.
         """
-        found = params is None and self._searcher.search_again(x, k, candidates)
-        found = found or self._owner.lock.shared(self._searcher.search, x, k, candidates, params)
+        searcher, has_no_filter = self._searcher, params is None and allowed is None
+        found = has_no_filter and searcher.search_again(x, k, candidates, recall)
+        if not found:
+            found = self._owner.searching(
+                searcher.search, x, k, candidates, params, recall, allowed
+            )
         is_plain = type(x) is np.ndarray and D is None and I is None
         return found if is_plain else delivered(x, found, D, I)
 
@@ -227,7 +228,7 @@ class SignFullIndex(Attributes):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`D` and `I` as from `search`, and the vectors (nq, k, d); NaN for a missing result."""
         search = self._searcher.search_and_reconstruct
-        return delivered(x, self._owner.lock.shared(search, x, k, candidates, params), D, I, R)
+        return delivered(x, self._owner.searching(search, x, k, candidates, params), D, I, R)
 
     def rerank(
         self, x: Any, ids: Any, k: int, missing: str = "error"
@@ -253,7 +254,7 @@ class SignFullIndex(Attributes):
         binary store, so there it scores them all. It follows no graph edges, and an index that has
         them probes more lists in their place.
         """
-        found = self._owner.lock.shared(self._searcher.range_search, x, threshold, params)
+        found = self._owner.searching(self._searcher.range_search, x, threshold, params)
         return delivered(x, found)
 
     def near_duplicates(self, threshold: float) -> tuple[np.ndarray, np.ndarray]:

@@ -69,7 +69,13 @@ class MultiVectorIndex(BaseIndex):
         self._add(documents, identifiers.checked(ids), replaces=True)
 
     def search(
-        self, queries: Any, k: int, candidates: int | None = None
+        self,
+        queries: Any,
+        k: int,
+        candidates: int | None = None,
+        *,
+        recall: float | None = None,
+        allowed: Any = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The k best documents for each query, as float32 scores `D` and int64 ids `I` of (nq, k).
 
@@ -79,12 +85,12 @@ class MultiVectorIndex(BaseIndex):
             queries: a list of arrays (vectors, d), or one array (nq, vectors, d). An index of
                 chunks also takes FAISS's (nq, d).
             candidates: more of them cost time, and raise the recall.
+            recall, allowed: as for `SignFullIndex.search`.
         """
-        if self._owner.state.has_chunks and (
-            found := self._searcher.search_again(_one_vector(queries), k, candidates)
-        ):
-            return found
-        return self._owner.lock.shared(self._searcher.search, queries, k, candidates)
+        searcher, is_plain = self._searcher, self._owner.state.has_chunks and allowed is None
+        found = is_plain and searcher.search_again(_one_vector(queries), k, candidates, recall)
+        arguments = queries, k, candidates, None, recall, allowed
+        return found or self._owner.searching(searcher.search, *arguments)
 
     def rerank(
         self, queries: Any, ids: Any, k: int, missing: str = "error"
@@ -102,16 +108,20 @@ class MultiVectorIndex(BaseIndex):
         return self._owner.lock.shared(self._decoded, identifiers.checked([id]))
 
     def tune(self, queries: Any) -> None:
-        """Measure the recall on real queries, now and from now on, and set the effort.
+        """As `SignFullIndex.tune`, with queries as for `search`. It takes up to 400.
 
-        Give a few hundred, as for `search`. The index keeps up to 400, and saves them. `None` drops
-        them, so that vectors of stored documents stand in again. `tuning` has the result.
         Queries of one vector each tell an index that has not trained yet to hold chunks.
         """
         state = self._owner.state
         if queries is not None:
             queries = kept_queries(_as_sets(state, queries), self.d, state.metric)
         self._owner.tune(queries)
+
+    def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
+        """As `SignFullIndex.measure`, counted in documents. It takes up to 400 queries."""
+        state, k = self._owner.state, checks.integer("k", k, 1, checks.MAX_K)
+        kept = kept_queries(_as_sets(state, queries), self.d, state.metric, fewest=1)
+        return self._owner.measure(kept, k)
 
     def __repr__(self) -> str:
         state = self._owner.state

@@ -3,20 +3,24 @@
 This is the internal API. The public classes, the command line and the document stores all use it.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
+from weakref import WeakKeyDictionary
 
 import faiss
 import numpy as np
 
 from signfull_faiss._core import changes
+from signfull_faiss._core.goal import Recall
 from signfull_faiss._core.new_ids import ids_with_texts, new_ids
 from signfull_faiss._core.publisher import Publisher
 from signfull_faiss._core.state import Source, State
 from signfull_faiss._index import merging
 from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._persist import committing, origin
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.journal import Journal
@@ -27,6 +31,7 @@ from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.growable import Edits, Growable
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.threads import openmp, thread_count
+from signfull_faiss._search.engine import Options
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -48,6 +53,7 @@ class Owner(Publisher):
         super().__init__(state)
         self.journal = journal  # of the file that it commits to
         self._tuning: tuple[Any, dict[str, Any]] = None, {}  # a key, and `tuning`'s last result
+        self._efforts: WeakKeyDictionary[State, dict[float, Any]] = WeakKeyDictionary()
         thread_count()  # which notes the main thread's cap, before any other thread has the index
 
     @property
@@ -137,22 +143,74 @@ class Owner(Publisher):
             queries = chunking.as_single(queries)
         self._upkeep.tune(self, queries)
 
+    @_as_writer
+    def correct(self, correction: float) -> None:
+        """In place of `tune`, with what it found for another copy of these rows."""
+        self.fitted()
+        self.replace(
+            lambda state: replace(state.with_settings(correction=correction), queries=None)
+        )
+
+    @_as_writer
+    def set_recall(self, recall: float) -> None:
+        self._require_reach(state := self.fitted(), recall)
+        if state.token_codec:
+            self.replace(partial(maxsim_upkeep.aiming_at, recall=recall))
+        self.replace(lambda state: state.with_recall(recall))
+
+    def aiming_at(self, state: State, recall: float) -> Options:
+        """For one search of this state, with another target than the index's."""
+        self._require_reach(state, recall)
+        if not state.token_codec:
+            return Options(recall=recall)
+        efforts = self._efforts.setdefault(state, {})
+        if recall not in efforts:
+            efforts[recall] = maxsim_upkeep.aiming_at(state, recall).settings.usual
+        return Options(recall=recall, effort=efforts[recall])
+
+    def fitted(self) -> State:
+        """An index from an earlier release gets its stopping rule when it is first needed."""
+        if self.state.is_unfitted:
+            _as_writer(Owner.replace)(self, self._fitted)
+        return self.state
+
+    def searching(self, work: Callable[..., T], *arguments: Any) -> T:
+        """As `lock.shared`, for work that needs the stopping rule."""
+        self.fitted()
+        return self.lock.shared(work, *arguments)
+
     def tuning(self) -> dict[str, Any]:
-        """For an index with a goal. With the user's own settings, it is measured on demand."""
-        state = self.state
-        effort = upkeep.effort_in_use(state)
-        is_exact = not (state.codec or state.token_codec)
-        if is_exact or len(state.table) < 2 or effort == state.settings.tuned:
-            return state.progress.tuning
-        if self._tuning[0] != (key := (effort, state.progress.measured_at)):
-            self._tuning = key, _as_writer(lambda owner: self._upkeep.tuning(owner.state))(self)
+        """For an index with a goal. What maintenance has not measured is measured on demand."""
+        state = self.fitted()
+        assert state.goal
+        settings, report = state.settings, state.progress.tuning
+        asked = settings.nprobe, settings.efSearch, settings.candidates, state.has_chunks
+        if not any(asked) and state.goal.recall == report["goal"]:
+            return report
+        if self._tuning[0] != (key := (asked, state.goal, state.progress.measured_at)):
+            self._tuning = key, self.measure(None, state.goal.k)
         return self._tuning[1]
+
+    @openmp
+    def measure(self, queries: Any, k: int) -> dict[str, Any]:
+        """`queries` are from a trial's `kept_queries`. With None, stored vectors stand in."""
+
+        def report() -> dict[str, Any]:
+            state = self.state
+            assert state.goal
+            if len(state.table) < 2 or not (state.codec or state.token_codec):
+                return state.goal.report(Recall(1.0, 0.0), k, 0)
+            if state.has_chunks and isinstance(queries, VectorSets):
+                return chunking.report(state, queries, k)
+            return self._upkeep.report(state, queries, k)
+
+        return self.searching(report)
 
     @_as_writer
     def with_compacted(self, work: Callable[[State], T]) -> T:
         """Call `work` on a verified state with no tombstones. Changes wait, and searches go on."""
         self.verify()
-        if self.state.table.ids.removed:
+        if self.fitted().table.ids.removed:
             self.compact()
         return work(self.state)
 
@@ -173,7 +231,7 @@ class Owner(Publisher):
         change its later upkeep.
         """
         self.verify()
-        table = self.state.table
+        table = self.fitted().table
         if not self.state.goal and (table.ids.removed or table.store.is_scattered):
             self.compact()
         return self.state
@@ -185,11 +243,13 @@ class Owner(Publisher):
                 "this index has no file to commit to: save it with write_index, and then open "
                 "that with open_index"
             )
+        self.fitted()
         self.replace(partial(committing.committed, journal=self.journal))
 
     @_as_writer
     def rewrite(self, journal: Journal) -> None:
         """Write the whole file, and commit to it from now on."""
+        self.fitted()
         self.replace(partial(committing.rewritten, journal=journal))
         self.journal = journal
 
@@ -202,7 +262,7 @@ class Owner(Publisher):
     def refresh(self) -> bool:
         before = self.state
         if not (self.journal and self.journal.lock.is_held):  # a writer has every commit already
-            self.replace(origin.refreshed)
+            self.replace(self._refreshed)
         return self.state is not before
 
     def copy_into_memory(self) -> None:
@@ -220,7 +280,28 @@ class Owner(Publisher):
             raise self.journal.changed_by_another()
         if not self.state.source.is_private:
             self.verify()
-        return self.state
+        return self.fitted()
+
+    def _fitted(self, state: State) -> State:
+        maintenance = maxsim_upkeep if state.has_tokens else upkeep
+        return maintenance.fitted(state) if state.is_unfitted else state
+
+    def _refreshed(self, state: State) -> State:
+        """A search that is under way must never meet a state that lacks its rule."""
+        new = origin.refreshed(state)
+        return new if state.is_unfitted else self._fitted(new)
+
+    def _require_reach(self, state: State, recall: float) -> None:
+        if not state.goal:
+            raise RuntimeError(
+                "this index has no target recall: set nprobe and candidates yourself, or use "
+                "build_index or SignFullIndex(d)"
+            )
+        if recall > max(ceiling := state.progress.ceiling, state.goal.recall):
+            raise ValueError(
+                f"this index's codes allow a recall of about {math.floor(1000 * ceiling) / 1000}, "
+                f"not {recall}; build an index for that recall from the original vectors"
+            )
 
     def _write(
         self,
@@ -269,9 +350,13 @@ def chosen(state: State, ids: Any) -> Any:
     """Checked ids or a selector, from those or from a bool for each id in ascending order."""
     if not (isinstance(ids, np.ndarray) and ids.dtype == bool):
         return ids
-    if ids.shape != (state.ntotal,):
+    return state.ascending_ids()[checked_mask(state, ids)]
+
+
+def checked_mask(state: State, mask: np.ndarray) -> np.ndarray:
+    if mask.shape != (state.ntotal,):
         raise ValueError(
             f"expected a bool for each of the {state.ntotal:,} ids in index.ids, "
-            f"got shape {ids.shape}"
+            f"got shape {mask.shape}"
         )
-    return state.ascending_ids()[ids]
+    return mask

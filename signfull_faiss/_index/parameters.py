@@ -4,10 +4,7 @@ from typing import Any
 
 import faiss
 
-
-def field_of(params: Any, name: str) -> Any:
-    """SWIG gives a field back as its base class, but FAISS keeps the object that it was given."""
-    return getattr(params, "_sp_field_refs", {}).get(name, getattr(params, name))
+from signfull_faiss._storage.ids import field_of
 
 
 def with_selector(params: Any, selector: Any) -> Any:
@@ -32,3 +29,14 @@ def default_for(index: Any) -> Any:
     """Parameters that change nothing. FAISS's IVF indexes take only their own kind."""
     ivf = faiss.try_extract_index_ivf(index) if hasattr(index, "this") else None
     return faiss.SearchParametersIVF(nprobe=ivf.nprobe) if ivf else faiss.SearchParameters()
+
+
+def has_target(index: Any) -> bool:
+    return getattr(index, "recall", None) is not None
+
+
+def searched(index: Any, x: Any, k: int, params: Any, recall: float | None) -> Any:
+    """The index may be FAISS's own, or have no target, and then searches as it always does."""
+    if recall is not None and has_target(index):
+        return index.search(x, k, params=params, recall=recall)
+    return index.search(x, k, params=params)

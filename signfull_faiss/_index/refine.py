@@ -95,6 +95,15 @@ class RefineIndex:
         self._k_factor = float(value)
 
     @property
+    def recall(self) -> float | None:
+        """The target of `base`, for its candidates."""
+        return getattr(self._base, "recall", None)
+
+    @recall.setter
+    def recall(self, value: float) -> None:
+        self._base.recall = value
+
+    @property
     def d(self) -> int:
         return self._refine.shape[1] if isinstance(self._refine, np.ndarray) else self._refine.d
 
@@ -164,10 +173,14 @@ class RefineIndex:
         params: Any = None,
         candidates: int | None = None,
         *,
+        recall: float | None = None,
         D: Any = None,
         I: Any = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """As `SignFullIndex.search`. `params` go to `base`; `candidates` overrides `k_factor`."""
+        """As `SignFullIndex.search`. `params` and `recall` go to `base`.
+
+        `candidates` overrides `k_factor`.
+        """
         queries, factor = checks.rows(x, self.d), self._k_factor
         k = checks.result_size(queries.shape[0], k)
         if isinstance(params, faiss.IndexRefineSearchParameters):
@@ -175,7 +188,9 @@ class RefineIndex:
             params = for_inner_index(params, "base_index_params", default_for(self._base))
         count = math.ceil(k * factor) if candidates is None else candidates
         count = max(k, checks.integer("candidates", count, 1, checks.MAX_ROWS))
-        return delivered(x, self._lock.shared(self._search, queries, k, params, count), D, I)
+        return delivered(
+            x, self._lock.shared(self._search, queries, k, params, count, recall), D, I
+        )
 
     assign = assign
 
@@ -207,18 +222,21 @@ class RefineIndex:
 
     @openmp
     def _search(
-        self, x: checks.Rows, k: int, params: Any, count: int
+        self, x: checks.Rows, k: int, params: Any, count: int, recall: float | None
     ) -> tuple[np.ndarray, np.ndarray]:
         self._require_ready("search")
         D, I = self._metric.no_results(x.shape[0], k)
         count = max(min(count, self.ntotal), 1)
         for part, chunk in checks.chunks(x, self._metric, _CHUNK_PAIRS // count):
-            values, ids = self._reranked(chunk, self._candidates(chunk, params, count), k)
+            values, ids = self._reranked(chunk, self._candidates(chunk, params, count, recall), k)
             D[part, : ids.shape[1]], I[part, : ids.shape[1]] = values, ids
         return D, I
 
-    def _candidates(self, x: checks.Rows, params: Any, count: int) -> np.ndarray:
-        return self._base.search(_for(self._base, x), count, params=params)[1]
+    def _candidates(
+        self, x: checks.Rows, params: Any, count: int, recall: float | None = None
+    ) -> np.ndarray:
+        own: dict[str, Any] = {} if recall is None else {"recall": recall}
+        return self._base.search(_for(self._base, x), count, params=params, **own)[1]
 
     def _reranked(self, x: checks.Rows, ids: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
         if isinstance(self._refine, SignFullIndex):

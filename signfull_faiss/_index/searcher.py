@@ -7,37 +7,65 @@ import numpy as np
 
 from signfull_faiss._core.state import State
 from signfull_faiss._index.advice import Advice
+from signfull_faiss._index.allowing import allowed_rows, for_each_query
 from signfull_faiss._index.owner import Owner
 from signfull_faiss._inputs import checks, identifiers
-from signfull_faiss._search.engine import Results, Selection
+from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._search.engine import Options, Results, Selection
+from signfull_faiss._storage.ids import selector_of
 
 Among = Callable[[State], Selection | None]  # gives the rows that a search may return
+_NO_OPTIONS = Options()
 
 
 class Searcher:
-    """Call these inside `owner.lock.shared`, except for `search_again`."""
+    """Call these inside `owner.searching`, except for `search_again`."""
 
     def __init__(self, owner: Owner) -> None:
         self._owner, self.advice = owner, Advice(owner.state.codec)
 
-    def search_again(self, x: Any, k: Any, candidates: Any) -> Results | None:
+    def search_again(self, x: Any, k: Any, candidates: Any, recall: Any) -> Results | None:
         """The fast path for one query. It takes the lock itself, and gives up if it must wait."""
         lock = self._owner.lock
         with lock.own():
-            if lock.is_shut:
+            if lock.is_shut or not (recall is None or type(recall) is float):
                 return None
             state = self._owner.state
             count = state.settings.candidates if candidates is None else candidates
-            return state.by_id.search_again(x, k, count)
+            return state.by_id.search_again(x, k, count, recall)
 
     def search(
-        self, x: Any, k: Any, candidates: Any, params: Any = None, among: Among | None = None
+        self,
+        x: Any,
+        k: Any,
+        candidates: Any,
+        params: Any = None,
+        recall: Any = None,
+        allowed: Any = None,
+        subset: Among | None = None,
+        counted: float = 1.0,
     ) -> Results:
-        state = self._owner.state
-        count = state.settings.candidates if candidates is None else candidates
+        state, options = self._owner.state, _NO_OPTIONS
         x, k = self._checked(state, "search", x, k)
-        self.advice.check_parameters(state, params)
-        return state.by_id.search(x, k, checks.candidates(count), params, among and among(state))
+        if recall is not None:
+            options = self._owner.aiming_at(state, checks.share("recall", recall))
+        count = checks.candidates(state.settings.candidates if candidates is None else candidates)
+        among = subset and subset(state)
+        options = Options(count, options.recall, params, among, counted, options.effort)
+        if allowed is None:
+            return state.by_id.search(x, k, options)
+        if selector_of(params) is not None:
+            raise ValueError("expected either allowed= or a selector in params, but got both")
+
+        def search(queries: Any, own: Any) -> Results:
+            return state.by_id.search(queries, k, options._replace(among=allowed_rows(state, own)))
+
+        each = for_each_query(allowed, nq := len(x) if state.is_multi else x.shape[0])
+        if each is None:
+            return search(x, allowed)
+        found = in_threads(lambda number: search(x[number : number + 1], each[number]), range(nq))
+        D, I = map(np.vstack, zip(state.metric.no_results(0, k), *found, strict=True))
+        return D, I
 
     def search_and_reconstruct(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         D, I = self.search(*arguments)
@@ -53,13 +81,13 @@ class Searcher:
         return state.by_id.rerank(x, state.rows_of(ids) if skips else state.required_rows(ids), k)
 
     def range_search(
-        self, x: Any, threshold: Any, params: Any = None, among: Among | None = None
+        self, x: Any, threshold: Any, params: Any = None, subset: Among | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         state = self._owner.state
         x, _ = self._checked(state, "range_search", x, 1)
         threshold = checks.number("threshold", threshold)
-        self.advice.check_parameters(state, params)
-        return state.engine.range_search(x, threshold, params, among and among(state))
+        options = Options(params=params, among=subset and subset(state))
+        return state.engine.range_search(x, threshold, options)
 
     def reconstruct(self, ids: np.ndarray) -> np.ndarray:
         state = self._owner.state

@@ -5,6 +5,7 @@ from typing import Any
 import faiss
 import numpy as np
 
+from signfull_faiss._index.base import BaseIndex
 from signfull_faiss._index.wrappers import Wrapper
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._readers import dataset, formats, packed_bits
@@ -20,6 +21,11 @@ def source_of(x: Any, ids: Any, metric: Any, column: Any, allocator: Allocator) 
         source = dataset.read(x, metric, column, id_column, with_ids=with_ids, allocator=allocator)
     elif (named := id_column if column is None else column) is not None:
         raise TypeError(f"{named!r} names a column, and only files have columns")
+    elif isinstance(x, BaseIndex):
+        raise TypeError(
+            "expected vectors, but got an index that holds only their codes. To change its target, "
+            "set index.recall; for more than those codes allow, pass the original vectors"
+        )
     elif isinstance(x, Wrapper):
         raise TypeError("expected vectors, or an index of FAISS's own such as to_faiss() gives")
     elif isinstance(x, faiss.Index):

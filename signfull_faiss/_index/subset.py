@@ -47,16 +47,16 @@ class Subset:
         return self._owner.lock.shared(self._count)
 
     def search(
-        self, x: Any, k: int, candidates: int | None = None
+        self, x: Any, k: int, candidates: int | None = None, *, recall: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `SignFullIndex.search`, probing as many more lists as the filter calls for."""
         search = self._searcher.search
-        return self._owner.lock.shared(search, x, k, candidates, None, self._selection)
+        return self._owner.searching(search, x, k, candidates, None, recall, None, self._selection)
 
     def range_search(self, x: Any, threshold: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As `SignFullIndex.range_search`."""
         search = self._searcher.range_search
-        return self._owner.lock.shared(search, x, threshold, None, self._selection)
+        return self._owner.searching(search, x, threshold, None, self._selection)
 
     def __repr__(self) -> str:
         state = self._owner.state

@@ -3,12 +3,12 @@
 from typing import Annotated, NamedTuple
 
 import numpy as np
-from numba import types
+from numba import from_dtype, types
 
 BLOCK = 32  # rows whose signs are scanned together
 PADDING = 64  # vectors are padded with zeros to a multiple of this
 ZERO_WEIGHT = 128  # CPUs multiply unsigned bytes by signed ones, and the query is the signed one
-NO_BLOCK = NO_LINK = -1
+NO_BLOCK = NO_LINK = NO_MASK = -1
 # Unit vectors lie within 2 of any centroid, so under cosine this radius can mark a zero vector.
 ZERO_ROW_RADIUS = 4.0
 # Learned codes store these on a log scale: the steps per doubling, and the stored value for 1.
@@ -161,7 +161,6 @@ class Router(NamedTuple):
     inner_groups: int  # how many of the first groups have groups as their children
     oversampling: float  # centroids to shortlist by their signs, per list to probe
     breadths: Floats  # at each depth, open breadth * sqrt(shortlist size) groups
-    stop_ratio: float  # see `routing.is_too_far`; infinite if a search never stops early
 
 
 class Filter(NamedTuple):
@@ -170,19 +169,46 @@ class Filter(NamedTuple):
     masks: Unsigned  # for each block of rows
     lists: Ints
     centroid_masks: Unsigned  # the same lists, for each block of centroids
-    enough: int  # once this many allowed rows are scanned, no further list is started
     rows: Flags  # tested when following links; any row past the end of this array is allowed
     skipped: Flags  # lists that routing passes over; any past the end of this array is probed
+    share: float = 1.0  # of the live rows
+
+
+class Mask(NamedTuple):
+    """The filter of one call. A search reads its flags only for the rows that it meets."""
+
+    flags: Bytes  # a key past their end is not allowed
+    shift: int  # 0 for a byte a key, 3 for a bit a key, or NO_MASK
+    keys: Longs  # of each row; empty if they are the row numbers
+    share: float  # of the rows, by a sample
+    rows: Longs  # if not empty, these are all scored, and no list is scanned; -1 is skipped
+
+
+# A round of a search. `detour` is how far past the worst of the best results it follows links,
+# relative to that one's squared distance. `margin` is how far short of that a score from signs may
+# fall and still be refined, in standard deviations of its error.
+ROUND = np.dtype([("nprobe", "i4"), ("detour", "f4"), ("margin", "f4")])
+
+
+class Rounds(NamedTuple):
+    """How a search widens, and when it stops; see `search/stopping.py`."""
+
+    each: Annotated[np.ndarray, from_dtype(ROUND)[::1]]  # only one, for a fixed effort
+    weights: Floats  # of the features, whose sum predicts the log of the share of misses
+    limit: float  # the search stops when that sum is no more than this
+    spread: float  # the mean squared distance of the stored vectors from their mean
+    easy: float  # what an easy query's own features add to the sum in round 0
+    pace: float  # how far its sum falls in each round
+    log: Floats2  # if not empty, each round writes its features here, and then its best scores
 
 
 class Request(NamedTuple):
-    nprobe: int
+    rounds: Rounds
     slots: int  # candidates that the scan keeps; a row found in two lists counts twice
-    beam: int  # how many best results the graph walk tracks; 0 to follow no links
-    detour: float  # how far past the worst of those it looks, relative to its squared distance
-    marks: int  # the entries of `Work.judged` that the graph walk uses, a power of two
-    may_stop: bool  # whether the scan may stop before nprobe lists
-    contrast: float  # see `routing.is_near`; -inf never probes more than nprobe lists
+    seeds: int  # the best of those are always refined, and the others if they are promising
+    grows: bool  # whether the scan is repeated with more slots, if all of them were promising
+    beam: int  # how many best results the search tracks
+    marks: int  # the entries of `Work.judged` that it uses, a power of two; 0 to follow no links
     floor: float  # the scan keeps only the rows that might score above this
     margin: float  # how much the scan may underestimate a cosine
     cutoff: float  # only rows whose final score is above this are results

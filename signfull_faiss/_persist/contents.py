@@ -4,21 +4,21 @@ Where ids are positions, the setting `removals` counts the removals so far, so t
 tell when the positions have shifted. A `RefineIndex` nests its parts under base/ and refine/. A
 FAISS wrapper nests them under part0/, part1/ and so on, beside its own `id_map` or `transforms`.
 
+The setting `upkeep` has a self-tuning index's target, its stopping rule and `tune`'s correction.
+
 Signs are packed least significant bit first, and a set bit means a projection >= 0. The gaussian
 projection is not stored: `_coding/encoders/normals.py` derives it from the seed.
 
 Any index:
     ids, mean             where the index has them
     hidden, id_order      the tombstones; the order that sorts the ids
-    queries               the user's, on which a self-tuning index measures its recall
     attached/text_ids/*   the texts end to end in UTF-8; each one's end, CRC-32 and number; and the
                           next number. Without `numbers`, they count from 0
     attached/*            the next row number, or the mark of a document store or a shard
     encoder/*             the projection, or the learned matrices and their calibration
 
 FastScan stores:
-    centres/*             the centroids in int8, the tree of groups that leads to them, and the
-                          `stop_ratio` by which a search stops early; without it, none does.
+    centres/*             the centroids in int8, and the tree of groups that leads to them.
                           `retired` marks centroids that only records still refer to. `fine_*` add a
                           second int8 part to centroids that lie close together, far from the mean
     rows/sizes            the entries in each list. A flat store has one list, and each list starts
@@ -43,7 +43,7 @@ An index that keeps its vectors:
 
 A `MultiVectorIndex` of tokens. (One of chunks has the arrays of a `SignFullIndex`, and its saved
 `ntotal` counts chunks.)
-    rows/starts           where each document's vectors start; `query_starts` is for the queries
+    rows/starts           where each document's vectors start
     rows/codes            until it has trained, the bytes of the vectors' float32 values
     rows/lists            each vector's int32 centroid
     rows/signs            each vector's planes of signs, each padded to 64 bits
@@ -63,7 +63,7 @@ from signfull_faiss._runtime.arrays import Arrays, under
 from signfull_faiss._runtime.checksums import Checksum
 from signfull_faiss._runtime.growable import Growable
 
-VERSION = 4
+VERSION = 5
 DTYPES = {"|u1", "|i1", "<u2", "<u4", "<i4", "<i8", "<f2", "<f4", "<f8"}
 # The arrays of a FastScan store that grow with its rows. A search reads only some of each.
 _OF_ROWS = ("rows/blocks", "rows/numbers", "rows/slots", "rows/records", "rows/links")

@@ -1,9 +1,10 @@
 """Earlier format versions, brought up to the current one as they open.
 
-Version 3 has no commits and no upkeep. Version 2 has no records either: `rows/refinement` holds
-each row's levels and then its factors. It calls `cross_term` "lean", `stop_ratio` "slack", and the
-routing's `oversampling` "reach". In version 1, a FastScan store has the arrays of a binary store,
-and keeps its centroids in `store/centroids`.
+Version 4 has no stopping rule, which is fitted when it is first needed. In place of a correction it
+has the user's `queries`, with `query_starts` if they are of many vectors. Version 3 has no commits
+and no upkeep. Version 2 has no records either: `rows/refinement` holds each row's levels and then
+its factors. It calls `cross_term` "lean", and the routing's `oversampling` "reach". In version 1, a
+FastScan store has the arrays of a binary store, and keeps its centroids in `store/centroids`.
 """
 
 from dataclasses import replace
@@ -20,7 +21,6 @@ from signfull_faiss._storage.fastscan import FastScan
 
 _RENAMED = {
     "column/lean": "column/cross_term",
-    "centres/slack": "centres/stop_ratio",
     "centres/reach": "centres/oversampling",
 }
 DEFAULTS: dict[str, Any] = dict(
@@ -40,7 +40,7 @@ def with_upkeep(facts: dict[str, Any], row_bytes: int) -> dict[str, Any]:
     upkeep = {
         "goal": goal | {"max_bytes": row_bytes, "seed": facts["seed"]},
         "progress": {"ceiling": (1 + 2 * tuning["recall"]) / 3},
-        "tuned": [tuning["k"], facts["search"].get("nprobe", 1), facts["candidates"] or 30, 0],
+        "tuned": [tuning["k"], facts["search"].get("nprobe", 1), facts["candidates"] or 30],
     }
     return facts | {"upkeep": upkeep, "candidates": None, "search": facts["search"] | {"nprobe": 0}}
 

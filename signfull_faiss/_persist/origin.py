@@ -7,13 +7,13 @@ from signfull_faiss._core.state import Origin, State
 from signfull_faiss._persist import container
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.journal import version_of
-
-_SET_BY_USERS = ("nprobe", "efSearch", "candidates", "device")
+from signfull_faiss._search.settings import SET_BY_USERS
 
 
 def noted(state: State, path: Path, mmap: bool, version: tuple) -> State:
     """`version` is the file's, from just before it was read."""
-    origin = Origin(path.absolute(), mmap, version, state.settings, state.progress.changes)
+    changes = state.progress.changes
+    origin = Origin(path.absolute(), mmap, version, state.settings, state.goal, changes)
     return replace(state, origin=origin)
 
 
@@ -32,7 +32,9 @@ def refreshed(state: State) -> State:
     if (kind := snapshot.settings.get("kind")) != snapshots.kind_of(state):
         raise ValueError(f"{origin.path} now holds a {kind}: call read_index again")
     new = noted(snapshots.as_damage(snapshots.restore, snapshot), origin.path, origin.mmap, version)
-    own = {name: getattr(state.settings, name) for name in _SET_BY_USERS}
+    own = {name: getattr(state.settings, name) for name in SET_BY_USERS}
     own = {name: value for name, value in own.items() if value != getattr(origin.settings, name)}
+    if state.goal and new.goal and state.goal != origin.goal:
+        new = new.with_recall(state.goal.recall)
     renumbering = state.renumbering.up_to(new.renumbering.removals)
     return replace(new.with_settings(**own), renumbering=renumbering)

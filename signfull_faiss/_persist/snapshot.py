@@ -16,11 +16,13 @@ from signfull_faiss._core.renumbering import Renumbering
 from signfull_faiss._core.state import Source, State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.vector_sets import VectorSets
+from signfull_faiss._kernels.search.workspace import FEATURES
 from signfull_faiss._persist import migration
 from signfull_faiss._persist.contents import VERSION, Snapshot
 from signfull_faiss._runtime.arrays import Arrays, under, within
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.memory import PrivateMap, mapping_of
+from signfull_faiss._search.rule import CHECKED_MISSES, Rule
 from signfull_faiss._search.settings import Effort, Settings
 from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.flat import FlatStore
@@ -44,24 +46,25 @@ def take(state: State, with_lookups: bool = False) -> Snapshot:
     """The arrays are views of the state's, which are valid while the writer's lock is held."""
     store, settings = state.table.store, state.settings
     ids, id_arrays = state.table.ids.saved(with_lookups)
-    names = [*store.default_settings(), *["nprobe"] * bool(state.goal)]
+    names = [*store.default_settings(), *(("nprobe", "efSearch") if state.goal else ())]
     search = {name: getattr(settings, name) for name in names}
     facts = {"kind": kind_of(state), "version": VERSION} | state.describe()
     facts |= {"ntotal": len(state.table), "ids": ids, "search": _with_file_names(search)}
     facts |= {"candidates": settings.candidates, "tuning": None, "upkeep": None}
     if removals := state.renumbering.removals:
         facts["removals"] = removals
-    if state.goal and settings.tuned:
+    if state.goal and settings.usual:
         progress = _with_file_names(asdict(state.progress))
-        tuned = settings.tuned_k, *settings.tuned
         facts["tuning"] = progress.pop("tuning")
-        facts["upkeep"] = {"goal": asdict(state.goal), "progress": progress, "tuned": tuned}
+        facts["upkeep"] = {
+            "goal": asdict(state.goal),
+            "progress": progress,
+            "tuned": (settings.usual_k, *settings.usual),
+            "rule": settings.rule and asdict(settings.rule),
+            "correction": settings.correction,
+        }
     arrays: Any = (state.codec.training() if state.codec else {}) | within("store", store.model())
     arrays |= within("tokens", state.token_codec.arrays if state.token_codec else {})
-    if isinstance(queries := state.queries, VectorSets):
-        arrays |= {"queries": queries.vectors, "query_starts": queries.starts}
-    elif queries is not None:
-        arrays["queries"] = queries
     arrays |= store.arrays(with_lookups) | id_arrays | within("attached", state.attachments)
     arrays |= within(_TEXTS, state.texts.saved())
     growing = {name: array for name, array in arrays.items() if isinstance(array, Growable)}
@@ -144,8 +147,8 @@ def _empty_of_documents(facts: dict[str, Any], training: Arrays) -> State:
 def _with_settings(state: State, facts: dict[str, Any]) -> State:
     search = {"k_factor": FOR_ANY_SIGNS[facts["refine"]]} | _with_own_names(facts["search"])
     settings: dict[str, Any] = {"candidates": checks.candidates(facts["candidates"])}
-    for name in {*state.table.store.default_settings(), *search.keys() & {"nprobe"}}:
-        least = 0 if facts["upkeep"] and name == "nprobe" else 1
+    for name in {*state.table.store.default_settings(), *search.keys() & {"nprobe", "efSearch"}}:
+        least = 0 if facts["upkeep"] and name != "k_factor" else 1
         settings[name] = checks.integer(name, search[name], least, checks.MAX_K)
     return state.with_settings(**settings)
 
@@ -154,15 +157,34 @@ def _with_upkeep(state: State, facts: dict[str, Any], arrays: Arrays) -> State:
     if not (upkeep := facts["upkeep"]):
         return state
     k, nprobe, count = (checks.integer("a tuned setting", n, 1, 2**31) for n in upkeep["tuned"][:3])
-    tuned = Effort(nprobe, count, checks.number("contrast", upkeep["tuned"][3]))
-    queries: Any = arrays.get("queries")
+    queries: Any = arrays.get("queries")  # before version 5
     if queries is not None:
         queries = checks.finite("queries", queries, len(queries), state.d)
     if queries is not None and state.has_tokens:
         queries = VectorSets(queries, checks.starts(arrays["query_starts"], len(queries)))
     progress = Progress(dict(facts["tuning"]), **_with_own_names(upkeep["progress"]))
+    if isinstance(queries, VectorSets):
+        progress = replace(progress, has_token_queries=True)
     state = replace(state, goal=Goal.checked(**upkeep["goal"]), progress=progress, queries=queries)
-    return state.with_settings(tuned=tuned, tuned_k=k)
+    (correction,) = _finite("correction", [upkeep.get("correction", 0)], 1)
+    rule = _rule(upkeep["rule"]) if upkeep.get("rule") else None
+    usual = Effort(nprobe, count)
+    return state.with_settings(usual=usual, usual_k=k, rule=rule, correction=correction)
+
+
+def _rule(saved: dict[str, Any]) -> Rule:
+    names = "spread", "easy", "pace", "loss"
+    spread, easy, pace, loss = _finite("rule", [saved[name] for name in names], len(names))
+    if pace <= 0:
+        raise ValueError("the pace of its rule is not positive")
+    weights = _finite("weights", saved["weights"], FEATURES if saved["weights"] else 0)
+    limits, margins = (_finite(n, saved[n], len(CHECKED_MISSES)) for n in ("limits", "margins"))
+    return Rule(weights, spread, easy, pace, limits, margins, loss)
+
+
+def _finite(name: str, numbers: list[float], count: int) -> tuple[float, ...]:
+    checks.finite(f"its {name}", np.array(numbers, np.float32), count)
+    return tuple(map(float, numbers))
 
 
 def _source(state: State, snapshot: Snapshot) -> Source:

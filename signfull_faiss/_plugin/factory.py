@@ -9,7 +9,6 @@ from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.wrappers.pre_transform import IndexPreTransform
 
 NAME = "SignFull"
-_DEFAULT_RECALL = 0.95
 _STORE = r"BFlat|BIVF\d+|BHNSW\d+|BHash\d+|FastScan|IVF\d+"
 _OURS = re.compile(rf"(?:({_STORE}),)?{NAME}(\d*)(?:@(\d*\.?\d+))?")  # a store, signs, a recall
 
@@ -39,7 +38,7 @@ def index_factory(d: int, description: str, metric: int = faiss.METRIC_L2, *_: A
 
 def _ours(d: int, metric: int, store: str | None, nbits: str, recall: str | None) -> SignFullIndex:
     if not (store or nbits):
-        return SignFullIndex(d, metric=metric, recall=float(recall or _DEFAULT_RECALL))
+        return SignFullIndex(d, metric=metric, recall=float(recall) if recall else None)
     if recall or not nbits:
         raise RuntimeError(
             "could not parse index string: SignFull and SignFull@0.99 choose their own lists and "

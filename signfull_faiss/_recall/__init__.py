@@ -13,13 +13,11 @@
 4. It builds each layout that might win, on all the vectors: without links, with 16, or both. From
    20,000 vectors up it also tries 12 and 24 links. With `refine`, on up to about 300,000 vectors,
    it also tries a quarter to a half as many lists.
-5. For each layout it finds the `nprobe` and `candidates` with the least work whose recall is 3
-   standard errors above the target. Work is counted from the blocks, centroids and records that a
-   query reads. It is never timed, so the same input and seed give the same index.
+5. For each layout it fits a stopping rule (fitting.py), and measures the recall and the work. Work
+   is counted from the blocks, centroids and records that a query reads. It is never timed, so the
+   same input and seed give the same index.
 6. It keeps the layout with the least work times the fourth root of its bytes. Without the user's
-   queries, a third of the weight goes to averages of three random vectors, which imitate queries
-   that are unlike any stored vector. Longer lists serve real questions better still, so the shorter
-   ones must then save about a tenth of the work.
+   queries, a third of the weight goes to the hard queries of stand_ins.py.
 
 An index that starts empty tries no layouts, since its first vectors may say little about the rest.
 It takes the longer lists, and 16 links once they pay. Its codes leave room for harder vectors than

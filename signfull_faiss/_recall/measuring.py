@@ -1,60 +1,172 @@
-"""The recall and the work of a FastScan search, on queries whose neighbours are known."""
+"""The recall and the work of a self-tuning index's searches, and the rule that they call for."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from signfull_faiss._core.goal import Recall
-from signfull_faiss._kernels.coding.vectors import multiply
-from signfull_faiss._recall.effort import Measurement
+from signfull_faiss._core.state import State
+from signfull_faiss._recall import fitting, stand_ins
+from signfull_faiss._recall.self_trial import SelfTrial
+from signfull_faiss._recall.trial import Trial
 from signfull_faiss._recall.work import work
+from signfull_faiss._search import chunks
+from signfull_faiss._search.engine import Options, Results
+from signfull_faiss._search.fastscan import plans
 from signfull_faiss._search.fastscan.holdout import Holdout
+from signfull_faiss._search.fastscan.plans import Plan
+from signfull_faiss._search.rule import Rule, allowed_misses
 from signfull_faiss._search.settings import Effort
 
-_PROBING_MORE = 0.25  # about the share of ordinary queries that go past `nprobe`
-_MOST_CONTRASTS = 512
-_FAR = 1e-3  # a squared distance to the nearest centroid, over that to the mean
-_CONTRASTED = 256  # queries
-
-RecallOf = Callable[[np.ndarray, np.ndarray], Recall]  # from a search's values and rows
-
-
-def measure(holdout: Holdout, k: int, recall_of: RecallOf, effort: Effort) -> Measurement:
-    found = holdout.search(k, effort.nprobe, max(effort.candidates, k), contrast=effort.contrast)
-    cost = work(holdout.engine.codec, **found.counts, candidates=effort.candidates)
-    return Measurement(effort, recall_of(found.values, found.rows), cost)
+_FEW_ROWS = 4096  # so few are all scanned, in the time that choosing among them would take
+_MARGIN = 2  # standard errors, by which a user's queries must pass the target
+_CORRECTIONS = np.arange(-0.7, 5, 0.02)  # other filters and k must fare well under the least too
+# A stored row helped to place its own centroid, so as a query it may hide this share of the misses.
+_RECALL_BIAS = 0.3
 
 
-def measurer(holdout: Holdout, k: int, recall_of: RecallOf) -> Callable[[int, int], Measurement]:
-    """`measure` as a function of `nprobe` and `candidates`, with the contrast for that nprobe."""
-    contrasts = _contrasts(holdout, k).tolist()
-    return lambda nprobe, count: measure(
-        holdout, k, recall_of, Effort(nprobe, count, contrasts[min(nprobe, len(contrasts)) - 1])
-    )
+class Test(NamedTuple):
+    """Queries, and the means to judge what a search finds for them."""
+
+    holdout: Holdout
+    k: int
+    recall_of: Callable[[np.ndarray, np.ndarray], Recall]  # from a search's values and rows
+    ceiling: Recall  # the recall of the codes, with every row scored
+    bias: float = 0.0  # see `Goal.report`
 
 
-def _contrasts(holdout: Holdout, k: int) -> np.ndarray:
-    """For each `nprobe`, a low percentile of the gap between the first and last probed centroids.
+class Measurement(NamedTuple):
+    recall: Recall
+    counts: dict[str, float]  # what a query read, on average
+    work: float
 
-    See `routing.is_near`. An inner product is no distance, so there no query probes more. Nor
-    does any far from the mean, where signs tell so little that more rows would crowd out the best.
+
+def exact_test(state: State, trial: Trial) -> Test:
+    """While the vectors themselves are at hand."""
+    holdout = Holdout(state.fastscan, trial.queries, trial.held_out)
+    recall_of = trial.without([hidden.rows for hidden in holdout.hidden]).recall
+    return Test(holdout, trial.k, recall_of, recall_of(*_thoroughly(holdout, trial.k)))
+
+
+def own_test(state: State, queries: np.ndarray | None, k: int, rng: np.random.Generator) -> Test:
+    """On these queries, or else on stored rows. The table has two rows or more."""
+    if queries is None:
+        holdout = stand_ins.usual_queries(state.fastscan, rng)
+    else:
+        holdout = Holdout(state.fastscan, queries)
+    test = _judged_by_codes(state, holdout, k, partial(_thoroughly, holdout), rng)
+    return test._replace(bias=_RECALL_BIAS if queries is None else 0)
+
+
+def tuned(
+    state: State, usual: Test, asked: Test | None, rng: np.random.Generator
+) -> tuple[State, Measurement, Holdout]:
+    """With a new rule, and with a new correction if the user has `asked` some queries.
+
+    It also returns how those fare, or else the usual ones; and the hard queries that it made.
     """
-    codec = holdout.engine.codec
-    if not (codec.centroids and codec.metric.is_distance and codec.list_centred):
-        return np.zeros(1)
-    k, scoring = min(2 * k, len(holdout.engine.table)), codec.metric.scoring
-    values, rows, _ = holdout.search(k, 16, 2 * k, _CONTRASTED)
-    squares = -2 * (values.astype("f8") - scoring.shift) / scoring.factor
-    last = np.where(rows < 0, 0, squares).max(axis=1)
-    lists = holdout.nearest_lists(_MOST_CONTRASTS, _CONTRASTED)
-    centred = codec.metric.prepared(holdout.queries[:_CONTRASTED])[0] - codec.mean
-    # The result is saved, so it must not depend on the threads, as BLAS's rounding does.
-    centroids, lengths = codec.centroids.vectors, np.vecdot(centred, centred)
-    distances = (
-        lengths[:, None] + np.vecdot(centroids, centroids) - 2 * multiply(centred, centroids)
+    assert state.goal
+    goal, test = state.goal, asked or usual
+    hard, spread = stand_ins.hard_queries(state.fastscan, rng)
+    rule, loss = Rule(), _loss(usual.ceiling)
+    if len(state.table) > _FEW_ROWS:
+        rule = fitting.fitted(usual.holdout, hard, goal.k, spread, rng)
+        hard_test = _judged_by_codes(state, hard, goal.k, partial(_thoroughly, hard), rng)
+        loss = max(loss, _loss(hard_test.ceiling))
+    state = state.with_settings(rule=replace(rule, loss=loss))
+    if asked:
+        state = state.with_settings(correction=_correction(state, asked))
+    found = measure(state.with_settings(nprobe=0, efSearch=0), test)
+    effort = Effort(*(max(round(found.counts[name]), 1) for name in ("lists", "refined")))
+    state = state.with_settings(usual=effort, usual_k=goal.k).with_progress(
+        tuning=goal.report(found.recall, test.k, len(test.holdout.queries), test.bias),
+        ceiling=test.ceiling.mean,
+        measured_at=state.progress.changes,
+        measured_lists=state.fastscan.lists,
     )
-    distances = np.sort(np.take_along_axis(distances, lists, axis=1), axis=1)
-    if np.mean(distances[:, 0] < _FAR * lengths) > _PROBING_MORE / 5:
-        return np.zeros(1)
-    gaps = (distances - distances[:, :1]) / np.maximum(last, distances[:, 0]).clip(1e-30)[:, None]
-    return np.quantile(gaps, _PROBING_MORE, axis=0)
+    return state, found, hard
+
+
+def measure(state: State, test: Test, candidates: int | None = None) -> Measurement:
+    found = test.holdout.search(state.fastscan.plan(test.k, Options(candidates)), test.k)
+    cost = work(state.fastscan.codec, **found.counts)
+    return Measurement(test.recall_of(found.values, found.rows), found.counts, cost)
+
+
+def report(state: State, queries: np.ndarray | None, k: int, rng: np.random.Generator) -> Any:
+    """`tuning`, with the settings now in use. An index of chunks counts documents."""
+    assert state.goal
+    engine, candidates = state.fastscan, state.settings.candidates
+    if not state.has_chunks:
+        test = own_test(state, queries, k, rng)
+        recall = measure(state, test, candidates).recall
+        return state.goal.report(recall, test.k, len(test.holdout.queries), test.bias)
+    holdout = stand_ins.usual_queries(engine, rng) if queries is None else Holdout(engine, queries)
+
+    def as_usual(depth: int) -> Plan:
+        return engine.plan(depth, Options(candidates, counted=chunks.counted(test.k, depth)))
+
+    best = partial(_best_chunks, state, holdout, partial(_thorough_plan, holdout))
+    test = _judged_by_codes(state, holdout, min(k, state.ntotal), best, rng)
+    recall = test.recall_of(*_best_chunks(state, holdout, as_usual, test.k))
+    return state.goal.report(recall, test.k, len(holdout.queries), _RECALL_BIAS * (queries is None))
+
+
+def _judged_by_codes(
+    state: State, holdout: Holdout, k: int, best: Callable[[int], Results], rng: np.random.Generator
+) -> Test:
+    trial = SelfTrial(holdout.engine, holdout.queries, min(k, len(state.table)), best)
+    # Signs alone do not record their quantization error. Among tied scores that error loses
+    # nothing, which decoded rows cannot show. In both cases the build's figure is used.
+    can_simulate = holdout.engine.codec.refine and not state.progress.has_ties
+    built = Recall(state.progress.ceiling, 0.0)
+    trial.ceiling = trial.simulated_ceiling(rng) if can_simulate else built
+    return Test(holdout, trial.k, trial.recall, trial.ceiling)
+
+
+def _correction(state: State, asked: Test) -> float:
+    rule = state.settings.rule
+    assert state.goal and rule
+    if not rule.weights:
+        return 0.0
+    traces = fitting.traced(asked.holdout, asked.k, rule.spread)
+    theirs = allowed_misses(state.goal.recall, _loss(asked.ceiling)) * fitting.IN_LISTS
+    (limit,) = traces.limits_for(rule.weights, np.array([theirs]), _MARGIN)
+    usual = allowed_misses(state.goal.recall, rule.loss)
+    enough = (shift for shift in _CORRECTIONS if rule.limit(usual * math.exp(-shift)) <= limit)
+    return float(next(enough, _CORRECTIONS[-1]))
+
+
+def _loss(ceiling: Recall) -> float:
+    return min(1 - ceiling.mean + ceiling.error, 1.0)
+
+
+def _thorough_plan(holdout: Holdout, k: int) -> Plan:
+    return holdout.engine.adaptive_plan(k, plans.one_round(holdout.engine.lists))
+
+
+def _thoroughly(holdout: Holdout, k: int) -> Results:
+    return holdout.search(_thorough_plan(holdout, k), k)[:2]
+
+
+def _best_chunks(
+    state: State, holdout: Holdout, plan_for: Callable[[int], Plan], k: int
+) -> Results:
+    """As `BestChunks.search`, but with rows held out, and giving the rows of those chunks."""
+    best_chunks = chunks.BestChunks(state.engine, state.ntotal)
+    (D, I), depth = state.metric.no_results(len(holdout.queries), k), best_chunks.depth(k)
+    pending = np.arange(len(D))
+    while len(pending):
+        values, rows, *_ = holdout.search(plan_for(depth), depth, pending)
+        ranks = np.broadcast_to(np.arange(depth, dtype=np.float32), rows.shape)
+        places, ids = best_chunks.distinct((ranks, state.table.ids.of(rows)), k)
+        at, column = np.nonzero(ids >= 0)
+        chosen = at, places[at, column].astype(np.int64)
+        D[pending[at], column], I[pending[at], column] = values[chosen], rows[chosen]
+        pending = pending[(ids[:, -1] < 0) & (rows[:, -1] >= 0)]
+        depth = min(chunks.DEEPER * depth, len(state.table) + 1)
+    return D, I

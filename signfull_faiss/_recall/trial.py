@@ -15,9 +15,10 @@ from signfull_faiss._recall.families import MOST_HELD_OUT, families
 from signfull_faiss._recall.neighbours import neighbours
 from signfull_faiss._runtime.arrays import first_distinct, slices
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.lazy import cached_property
 
 MOST_QUERIES = 2000  # that a build measures on
-KEPT_QUERIES, _FEWEST_QUERIES = 1000, 20  # of the user's
+KEPT_QUERIES, FEWEST_QUERIES = 1000, 20  # of the user's
 _RIVALS = 40  # rows past the k-th, which compete with the true neighbours in a trial of codes
 # Scores are equal within the first share of their size, and the second of the query's square.
 _TIE, _ROUNDING = 2e-6, 1e-13
@@ -30,13 +31,15 @@ def test_rows(n: int, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).choice(n, count, replace=False)
 
 
-def kept_queries(queries: Any, d: int | None, metric: str) -> np.ndarray:
+def kept_queries(
+    queries: Any, d: int | None, metric: str, fewest: int = FEWEST_QUERIES
+) -> np.ndarray:
     """A checked float32 copy of a user's queries, or of a fair sample of them."""
     queries, measure = checks.rows(queries, d), checks.metric(metric)
     checks.require_finite(queries, measure)
-    if len(chosen := _usable(queries, KEPT_QUERIES, measure, 0)) < _FEWEST_QUERIES:
+    if len(chosen := _usable(queries, KEPT_QUERIES, measure, 0)) < fewest:
         raise ValueError(
-            f"expected at least {_FEWEST_QUERIES} different queries to measure a recall on, got "
+            f"expected at least {fewest} different queries to measure a recall on, got "
             f"{len(chosen)}; a few hundred are best"
         )
     return np.array(dense(queries[np.sort(chosen)]), np.float32)
@@ -93,7 +96,7 @@ class Trial:
         trial._rank(hidden, self.rivals.shape[1])
         return trial
 
-    @property
+    @cached_property
     def has_ties(self) -> bool:
         """Whether different vectors often have equal scores, as binary vectors do."""
         pairs = self.rivals[self._tied, self.k - 1 : self.k + 1]

@@ -7,8 +7,8 @@ write does what was left.
 - After removals, a few lists move their centroids to the mean of the rows that they now have. A few
   outliers are left out of every mean, and so cost only their own accuracy.
 - When scanning lists has become the main cost, rows get graph edges, a few in each write.
-- When an eighth of the rows have come or gone, the recall is measured again, and `nprobe` and
-  `candidates` are set from it.
+- When an eighth of the rows have come or gone, the stopping rule is fitted again, and the recall
+  is measured.
 """
 
 import math
@@ -24,17 +24,15 @@ from signfull_faiss._core.publisher import Publisher
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.joined import Joined
-from signfull_faiss._recall import building, rebalancing
-from signfull_faiss._recall.effort import least_effort
+from signfull_faiss._recall import building, measuring, rebalancing
 from signfull_faiss._recall.layout import LINKS, links_would_pay
-from signfull_faiss._recall.measuring import measure, measurer
-from signfull_faiss._recall.self_trial import SelfTrial, some_rows
-from signfull_faiss._recall.work import link_gain
+from signfull_faiss._recall.stand_ins import some_rows
+from signfull_faiss._recall.work import work
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.growable import Edits
 from signfull_faiss._runtime.warn import warn
 from signfull_faiss._search.fastscan import linking
-from signfull_faiss._search.settings import Effort
+from signfull_faiss._search.rule import Rule
 from signfull_faiss._storage import links
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import NO_ROWS, Table
@@ -45,7 +43,6 @@ _REGROW_AFTER = 1 / 2  # of the centroids have been added or retired
 _MOVES_PER_CHANGE, _LINKS_PER_CHANGE = 3, 2  # rows of upkeep that each changed row pays for
 _VISITS_PER_REMOVAL = 2  # rows to check for drift. While an index grows, splits do that work
 _LEAST_CREDIT = 96  # rows; rebalancing has a fixed cost, so it waits for this much budget
-_FEW_ROWS = 4096  # so few are all scanned, which also serves queries unlike any of them
 _ADVICE = (
     "Rerank with the vectors in a RefineIndex, or call build_index on today's vectors. A document "
     "store needs neither, since it reranks more by itself"
@@ -75,6 +72,8 @@ def trained(state: State, x: checks.Rows, ids: np.ndarray | None, dropped: np.nd
     every, growing = Joined([table.store.values[rows], x]), replace(state.goal, grows=True)
     checkpoints, warns = Checkpoints(state.allocator), not state.progress.has_warned
     built = building.build(every, growing, state.queries, checkpoints, warns)
+    if state.queries is None:
+        built = built.with_settings(correction=state.settings.correction)
     table = Table(built.table.store, Ids(len(built.table), ids))
     return changes.restarted(state, replace(built, table=table))
 
@@ -96,21 +95,19 @@ def after_writing(index: Publisher, count: int) -> None:
         index.replace(_with_new_tree)
     has_changed = progress.changes - progress.measured_at > _MEASURE_AFTER * len(index.state.table)
     if has_changed or abs(lists - progress.measured_lists) > _MEASURE_AFTER * lists:
-        index.replace(_measured)
+        index.replace(_maintained)
         warn_of_shortfall(index, _ADVICE)
-    elif (tuned := index.state.settings.tuned) and progress.measured_lists <= tuned.nprobe < lists:
-        # It needed every list, so it needs the new ones too.
-        index.replace(lambda state: state.with_settings(tuned=tuned._replace(nprobe=lists)))
 
 
 def tune(index: Publisher, queries: np.ndarray | None) -> None:
-    """Measure on these queries, now and from now on. With None, stored rows stand in again."""
+    """Correct the rule for these queries. With None, drop the correction."""
 
     def prepare(state: State) -> State:
         changes = state.progress.changes + 1
-        state = replace(state.with_progress(changes=changes), queries=queries)
+        state = state.with_progress(changes=changes).with_settings(correction=0.0)
+        state = replace(state, queries=queries)
         if state.codec:
-            return _measured(state.with_progress(has_warned=False), is_afresh=True)
+            return fitted(state.with_progress(has_warned=False))
         if len(state.table) < goal.TRAINING_ROWS:
             return state
         # It has kept its vectors since no codes would do. For these queries some may.
@@ -121,18 +118,14 @@ def tune(index: Publisher, queries: np.ndarray | None) -> None:
     warn_of_shortfall(index, _ADVICE)
 
 
-def tuning(state: State) -> dict:
-    """The recall with the user's `nprobe` and `candidates`, which is measured now."""
-    assert state.goal
-    trial = _trial(state)
-    recall = measure(trial.holdout, trial.k, trial.recall, effort_in_use(state)).recall
-    return state.goal.report(recall, trial.k, len(trial.queries), trial.recall_bias)
+def fitted(state: State) -> State:
+    """With a rule for today's rows. Any queries that it holds become its correction."""
+    return _fitted(state)[0]
 
 
-def effort_in_use(state: State) -> Effort:
-    settings = state.settings if state.table.store.nlist else replace(state.settings, nprobe=0)
-    effort = settings.effort(settings.tuned_k, 1)
-    return effort._replace(candidates=settings.candidates or effort.candidates)
+def report(state: State, queries: np.ndarray | None, k: int) -> dict:
+    """`tuning` for these queries or for stored rows, with the settings now in use."""
+    return measuring.report(state, queries, k, rng_of(state))
 
 
 def _is_mostly_duplicates(state: State, x: checks.Rows) -> bool:
@@ -167,34 +160,35 @@ def _with_new_tree(state: State) -> State:
     return replace(state.with_progress(new_centroids=0), codec=codec)
 
 
-def _measured(state: State, is_afresh: bool = False) -> State:
-    """With the least effort that reaches the goal now, looked for near the last or afresh."""
-    engine, goal = state.fastscan, state.goal
+def _fitted(state: State) -> tuple[State, float]:
+    """It also returns the work of a query's scan."""
+    goal, queries, rng = state.goal, state.queries, rng_of(state)
     assert goal
-    everything = Effort(engine.lists, 10 * max(goal.k, 10))
-    state = state.with_progress(measured_at=state.progress.changes, measured_lists=engine.lists)
+    state = replace(state, queries=None)
     if len(state.table) < 2:
-        report = goal.report(Recall(1.0, 0.0), goal.k, 0)
-        return state.with_settings(tuned=everything).with_progress(tuning=report)
-    trial = _trial(state)
-    if len(state.table) <= _FEW_ROWS:
-        best = measure(trial.holdout, trial.k, trial.recall, everything)
-    else:
-        aim = within_reach(goal.recall, trial.ceiling.mean)
-        last = None if is_afresh else state.settings.tuned
-        search = measurer(trial.holdout, trial.k, trial.recall)
-        best = least_effort(search, trial.k, engine.lists, aim, last)
-    report = goal.report(best.recall, trial.k, len(trial.queries), trial.recall_bias)
-    state = state.with_settings(tuned=best.effort).with_progress(tuning=report)
-    if engine.codec.links:
-        return state.with_settings(link_gain=link_gain(trial.scan, best.effort))
-    fits = engine.table.store.row_bytes + 4 * LINKS <= (goal.max_bytes or math.inf)
-    if state.can_move_rows and fits and links_would_pay(engine.codec, trial.scan.work):
-        store, ids = engine.table.store, engine.table.ids
-        table = Table(store.with_links(links.empty(ids.stored, LINKS, state.allocator)), ids)
-        state = state.with_progress(unlinked=table.ids.stored)
-        return replace(state, codec=replace(engine.codec, links=LINKS), table=table)
-    return state
+        report, changes = goal.report(Recall(1.0, 0.0), goal.k, 0), state.progress.changes
+        lists = state.fastscan.lists
+        state = state.with_progress(tuning=report, measured_at=changes, measured_lists=lists)
+        return state.with_settings(rule=Rule()), 0
+    usual = measuring.own_test(state, None, goal.k, rng)
+    asked = None if queries is None else measuring.own_test(state, queries, goal.k, rng)
+    state, found, _ = measuring.tuned(state, usual, asked, rng)
+    codec, counts = state.fastscan.codec, found.counts
+    return state, work(codec, counts["blocks"], counts["centroids"]) - work(codec, 0)
+
+
+def _maintained(state: State) -> State:
+    """With a new rule, and with room for links if they would now pay."""
+    correction = state.settings.correction  # one that eases the search may not suit the new rows
+    state, scan = _fitted(state.with_settings(correction=max(correction, correction / 2)))
+    codec, (store, ids) = state.fastscan.codec, (state.table.store, state.table.ids)
+    assert state.goal
+    fits = store.row_bytes + 4 * LINKS <= (state.goal.max_bytes or math.inf)
+    if codec.links or not (state.can_move_rows and fits and links_would_pay(codec, scan)):
+        return state
+    table = Table(store.with_links(links.empty(ids.stored, LINKS, state.allocator)), ids)
+    state = state.with_progress(unlinked=ids.stored)
+    return replace(state, codec=replace(codec, links=LINKS), table=table)
 
 
 def warn_of_shortfall(index: Publisher, advice: str) -> None:
@@ -208,28 +202,6 @@ def warn_of_shortfall(index: Publisher, advice: str) -> None:
         )
 
 
-def _trial(state: State) -> SelfTrial:
-    assert state.goal
-    engine, rng = state.fastscan, rng_of(state)
-    trial = SelfTrial(engine, state.goal.k, state.goal.recall, state.queries, rng)
-    # Signs alone do not record their quantization error. Among tied scores that error loses
-    # nothing, which decoded rows cannot show. In both cases the build's figure is used.
-    can_simulate = engine.codec.refine and not state.progress.has_ties
-    built = Recall(state.progress.ceiling, 0.0)
-    trial.ceiling = trial.simulated_ceiling(rng) if can_simulate else built
-    return trial
-
-
 def rng_of(state: State) -> np.random.Generator:
     assert state.goal
     return np.random.default_rng([state.goal.seed, state.progress.changes])
-
-
-def within_reach(goal: float, ceiling: float) -> float:
-    """The recall to aim for: no more than the codes allow, since effort cannot buy that.
-
-    Stored vectors used as test queries overestimate recall when `nprobe` is small, so a low goal
-    gets a wider margin.
-    """
-    goal += 0.4 * max(0.95 - goal, 0)
-    return min(goal, ceiling - max(1 - goal, 0.005) / 3)

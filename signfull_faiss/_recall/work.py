@@ -10,7 +10,6 @@ import numpy as np
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._kernels.layout import BLOCK
-from signfull_faiss._search.settings import Effort
 
 _LONG_LIST = 192  # rows
 
@@ -26,10 +25,10 @@ def work(
     codec: Codec,
     blocks: float,
     centroids: float = 0,
-    rounds: float = 0,
+    lists: float = 0,
+    steps: float = 0,
     estimated: float = 0,
     refined: float = 0,
-    candidates: float = 0,
 ) -> float:
     d, nbits = codec.encoder.d, codec.encoder.nbits
     return float(
@@ -37,10 +36,10 @@ def work(
         + nbits * d / 80
         + blocks * (20 + nbits / 5)
         + centroids * (16 + d / 16)
-        + rounds * 50
-        + candidates * 15
+        + lists * 15
+        + steps * 50
         + estimated * (20 + nbits / 32)
-        + refined * (25 + nbits / 32 + d * codec.refine / 80)
+        + refined * (40 + nbits / 32 + d * codec.refine / 80)
     )
 
 
@@ -55,10 +54,6 @@ def scan_for(
     nprobe = int(np.quantile(ranks, share)) + 1
     blocks = np.ceil(sizes / BLOCK)[probed[:, :nprobe]].sum(axis=1).mean()
     return Scan(nprobe, work(codec, blocks, centroids=1.5 * nprobe) - work(codec, 0))
-
-
-def link_gain(scan: Scan, with_links: Effort) -> int:
-    return max(round(scan.nprobe / with_links.nprobe), 1)
 
 
 def ideal_lists(rows: int, are_long: bool = False) -> int:

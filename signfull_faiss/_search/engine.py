@@ -17,7 +17,8 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.arrays import Arrays, padded, slices
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
-from signfull_faiss._search.settings import Settings
+from signfull_faiss._search.settings import Effort, Settings
+from signfull_faiss._storage.allowed import Allowed
 from signfull_faiss._storage.table import Table
 
 Results = tuple[np.ndarray, np.ndarray]
@@ -36,14 +37,6 @@ class Matches(NamedTuple):
         return cls(*map(np.concatenate, zip(empty, *parts, strict=True)))
 
 
-class Range(NamedTuple):
-    """Which rows a range search returns."""
-
-    threshold: float
-    params: Any = None
-    among: "Selection | None" = None
-
-
 class Projected(NamedTuple):
     """Queries that come with their projections, as stored rows and very wide ones do."""
 
@@ -57,6 +50,17 @@ class Selection(NamedTuple):
     size: int
     marks: np.ndarray  # in the engine's own form; a later selection may start from these
     extra: Any = None
+
+
+class Options(NamedTuple):
+    """What a caller asks of one search, besides its queries and k."""
+
+    candidates: int | None = None
+    recall: float | None = None  # in place of the index's target
+    params: Any = None  # FAISS's
+    among: Selection | Allowed | None = None
+    counted: float = 1.0  # the share of the k results that the caller keeps, as one of each group
+    effort: Effort | None = None  # for documents of tokens: what reaches `recall`
 
 
 class Engine(ABC):
@@ -81,18 +85,20 @@ class Engine(ABC):
         return self
 
     @abstractmethod
-    def search(
-        self, x: checks.Rows, k: int, count: int | None, params: Any, among: Selection | None
-    ) -> Results: ...
+    def search(self, x: checks.Rows, k: int, options: Options) -> Results: ...
 
-    def search_again(self, x: Any, k: Any, count: Any) -> Results | None:
+    def search_again(
+        self, x: Any, k: Any, count: Any, recall: Any = None, counted: float = 1.0
+    ) -> Results | None:
         """A fast path for one query with no filter. Its arguments have not been checked."""
         return None
 
     @abstractmethod
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results: ...
 
-    def matches(self, x: checks.Rows, scope: Range, projected: Projected | None = None) -> Matches:
+    def matches(
+        self, x: checks.Rows, threshold: float, options: Options, projected: Projected | None = None
+    ) -> Matches:
         """For a chunk of checked queries, the rows past a threshold: by query, then best first."""
         raise NotImplementedError
 
@@ -104,14 +110,19 @@ class Engine(ABC):
         allowed = allowed if ids.live is None else allowed & ids.live
         return Selection(int(np.count_nonzero(allowed)), allowed)
 
-    def matches_by_rank(self, x: checks.Rows, scope: Range) -> Matches:
+    def selection(self, among: Selection | Allowed | None) -> Selection | None:
+        if among is None or isinstance(among, Selection):
+            return among
+        return self.select(among.rows())  # type: ignore[arg-type]
+
+    def matches_by_rank(self, x: checks.Rows, threshold: float, options: Options) -> Matches:
         """Search with a growing k until the last neighbour fails the threshold."""
 
         def search(k: int, which: np.ndarray) -> Results:
-            D, I = self.search(x[which], k, None, scope.params, scope.among)
-            return D, np.where(self.metric.passes(D, scope.threshold), I, -1)
+            D, I = self.search(x[which], k, options)
+            return D, np.where(self.metric.passes(D, threshold), I, -1)
 
-        return self._gathered(x, scope.threshold, search)
+        return self._gathered(x, threshold, search)
 
     def _gathered(
         self, x: checks.Rows, threshold: float, search: Callable[[int, np.ndarray], Results]
@@ -132,11 +143,11 @@ class Engine(ABC):
         return Matches(*(column[order] for column in found))
 
     def range_search(
-        self, x: checks.Rows, threshold: float, params: Any, among: Selection | None
+        self, x: checks.Rows, threshold: float, options: Options
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         parts = []
         for part, chunk in checks.chunks(x, self.metric, 1024):
-            found = self.matches(chunk, Range(threshold, params, among))
+            found = self.matches(chunk, threshold, options)
             parts.append(found._replace(queries=found.queries + part.start))
         found = Matches.joined(parts)
         lims = np.searchsorted(found.queries, np.arange(x.shape[0] + 1)).astype(np.uint64)

@@ -13,7 +13,7 @@ from signfull_faiss._runtime.arrays import Arrays, padded
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import openmp
-from signfull_faiss._search.engine import Engine, Matches, Projected, Range, Results, Selection
+from signfull_faiss._search.engine import Engine, Matches, Options, Projected, Results
 from signfull_faiss._storage.flat import FlatStore
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
@@ -42,10 +42,9 @@ class FlatEngine(Engine):
     def code_layout(self) -> np.dtype:
         return np.dtype([("codes", np.uint8, (self.table.store.row_bytes,))])
 
-    def search(
-        self, x: checks.Rows, k: int, count: int | None, params: Any, among: Selection | None
-    ) -> Results:
-        ids, selector = self.table.ids, selector_of(params)
+    def search(self, x: checks.Rows, k: int, options: Options) -> Results:
+        ids, selector = self.table.ids, selector_of(options.params)
+        among = self.selection(options.among)
         if selector is not None:
             among = self.select(ids.selected(selector))
         allowed = among.marks if among else ids.live
@@ -67,8 +66,10 @@ class FlatEngine(Engine):
             D[part, :most], I[part, :most] = self._reported(*best_first(scores, own, k))
         return D, I
 
-    def matches(self, x: checks.Rows, scope: Range, projected: Projected | None = None) -> Matches:
-        return self.matches_by_rank(x, scope)
+    def matches(
+        self, x: checks.Rows, threshold: float, options: Options, projected: Projected | None = None
+    ) -> Matches:
+        return self.matches_by_rank(x, threshold, options)
 
     def _reported(self, scores: np.ndarray, rows: np.ndarray) -> Results:
         return self.metric.reported(scores, rows >= 0), self.table.ids.of(rows)

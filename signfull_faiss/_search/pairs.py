@@ -13,7 +13,7 @@ from signfull_faiss._coding.encoders.orthogonal import fidelity
 from signfull_faiss._kernels.coding.vectors import unit
 from signfull_faiss._runtime.arrays import Arrays, slices, unpacked
 from signfull_faiss._runtime.progress import progress
-from signfull_faiss._search.engine import CodedEngine, Engine, Matches, Projected, Range
+from signfull_faiss._search.engine import CodedEngine, Engine, Matches, Options, Projected
 
 _CHUNK = 1024
 _AsQueries = Callable[[Arrays], tuple[np.ndarray, Projected | None]]
@@ -60,7 +60,7 @@ def _join(
     with progress("joining", len(rows), "row") as bar:
         for chunk in (rows[part] for part in slices(len(rows), _CHUNK)):
             x, projected = ask(table.store.take(chunk))
-            queries, ids, values = engine.matches(x, Range(threshold, None, among), projected)
+            queries, ids, values = engine.matches(x, threshold, Options(among=among), projected)
             own = table.ids.of(chunk[queries])
             found.append(Matches(own[own != ids], ids[own != ids], values[own != ids]))
             bar.update(len(chunk))

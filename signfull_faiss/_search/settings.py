@@ -4,37 +4,31 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from signfull_faiss._search.rule import Rule
+
 # IVF and graph searches find few of the rows that a narrow selector admits. So if it admits no
 # more than this many, all of them are scored.
 FEW_ALLOWED = 3200
+SET_BY_USERS = ("nprobe", "efSearch", "candidates", "device")
 
 
 class Effort(NamedTuple):
     nprobe: int
     candidates: int
-    contrast: float = 0.0  # a query whose nearest lists stand out less than this probes more
 
 
 @dataclass(frozen=True)
 class Settings:
-    nprobe: int = 0  # 0 leaves it to `tuned`
+    nprobe: int = 0  # 0 leaves it to a self-tuning index
     efSearch: int = 0
-    candidates: int | None = None  # None leaves it to `tuned`, or to `k_factor`
+    candidates: int | None = None  # None leaves it to a self-tuning index, or to `k_factor`
     k_factor: int = 3  # candidates for each result
-    link_gain: int = 1  # how many times more lists give the same recall without links
-    tuned: Effort | None = None  # the effort that was measured to reach the index's recall
-    tuned_k: int = 10  # the k that it was measured for
     device: Any = None  # where JAX works
-
-    def effort(self, k: int, rows_per_list: float) -> Effort:
-        """For a search with no filter. A user's `nprobe` comes before the tuned one."""
-        if self.tuned is None:
-            return Effort(self.nprobe or 1, max(k, 10) * self.k_factor)
-        # Further neighbours lie in more lists, which must also hold them several times over.
-        more, extra = max(k / self.tuned_k, 1), k - self.tuned_k
-        nprobe = math.ceil(max(self.tuned.nprobe * more**0.6, 6 * extra / max(rows_per_list, 1)))
-        candidates = round(self.tuned.candidates * more)
-        return Effort(self.nprobe or nprobe, candidates, self.tuned.contrast * (not self.nprobe))
+    # The rest are a self-tuning index's.
+    rule: Rule | None = None
+    correction: float = 0.0  # from `tune`: the allowed misses are multiplied by exp(-correction)
+    usual: Effort | None = None  # what a test query took to reach the target
+    usual_k: int = 10  # with this k
 
 
 def nprobe_for(params: Any, usual: int, nlist: int, allowed: float | None = None) -> int:

@@ -24,7 +24,6 @@ from signfull_faiss._storage.links import link_back, renumbered
 from signfull_faiss._storage.records import RecordFormat
 from signfull_faiss._storage.store import Lineage, Saved, Store, changed, extended
 
-_LINK_GAIN = 16  # the `link_gain` of an index whose recall nothing has measured
 _MOST_VACATED = 1 / 3  # slots that rows have moved out of, for each that is in use
 _VERIFIED_AT_ONCE = 2**20  # rows
 
@@ -184,8 +183,7 @@ class FastScan(Store):
         return FastScan(self._nbits, self._dtypes, *shape)
 
     def default_settings(self) -> dict[str, int]:
-        settings = ({"nprobe": 1} if self.nlist else {}) | {"k_factor": 3}
-        return settings | ({"link_gain": _LINK_GAIN} if self.links.shape[1] else {})
+        return ({"nprobe": 1} if self.nlist else {}) | {"k_factor": 3}
 
     def arrays(self, with_lookups: bool) -> Saved:
         arrays = self.lists.arrays()

@@ -1,6 +1,6 @@
 """The caller's ids, and FAISS selectors over them. Everything below this speaks of rows."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import faiss
 import numpy as np
@@ -12,6 +12,12 @@ from signfull_faiss._runtime.threads import openmp
 from signfull_faiss._storage.store import Saved, changed
 
 _CHUNK = 2**20
+
+
+class Order(NamedTuple):
+    ascending: np.ndarray  # the distinct ids of the live rows
+    places: np.ndarray  # of each row's id among those, or -1; empty if it is the row's number
+    is_plain: bool  # each row's id is its number
 
 
 class Ids:
@@ -27,6 +33,7 @@ class Ids:
         self._live: Growable | None = None  # made at the first removal
         self._gaps = np.empty(0, np.int64)  # for each removed row, the live rows before it
         self._lookup: Lookup | None = None
+        self._order: Order | None = None
         # How many rows were stored, and how many removed, when positions became fixed ids.
         # The ids of those rows follow from the two counts, so a commit need not write them.
         self._implied = 0, 0
@@ -101,6 +108,20 @@ class Ids:
         parts = (rows[part] for part in slices(len(rows), _CHUNK))
         return np.concatenate([rows[:0], *(p[_members(selector, self.of(p))] for p in parts)])
 
+    @property
+    def order(self) -> Order:
+        """Found when a filter first needs it."""
+        if self._order is None and self.fixed is None and not self.removed:
+            self._order = Order(np.arange(self.stored), np.empty(0, np.int64), True)
+        if self._order is None:
+            rows = np.arange(self.stored) if self.live is None else np.flatnonzero(self.live)
+            places = np.full(self.stored, -1)
+            ascending, places[rows] = np.unique(self.of(rows), return_inverse=True)
+            is_in_order = np.array_equal(places, np.arange(self.stored))
+            is_plain = is_in_order and np.array_equal(ascending, places)
+            self._order = Order(ascending, places[:0].copy() if is_in_order else places, is_plain)
+        return self._order
+
     def ascending(self) -> np.ndarray:
         """The ids of all the live rows."""
         if self.fixed is None:
@@ -121,7 +142,8 @@ class Ids:
             old = self.with_positions_fixed()
         elif count and ids is None and not self.stored:
             old = Ids()  # an empty index may go back to positions
-        new = changed(old, stored=old.stored + count, removed=old.removed + len(dropped))
+        removed = old.removed + len(dropped)
+        new = changed(old, stored=old.stored + count, removed=removed, _order=None)
         if old._fixed and ids is not None:
             new._fixed = old._fixed.extended(ids, edits.allocator)
         if old._live or len(dropped):
@@ -177,7 +199,13 @@ def selector_of(params: Any) -> Any:
         raise TypeError(
             f"expected params=faiss.SearchParameters(sel=...), got {type(params).__name__}"
         )
-    return None if params is None else params.sel
+    return None if params is None else field_of(params, "sel")
+
+
+def field_of(params: Any, name: str) -> Any:
+    """SWIG gives a field back as its base class, but FAISS keeps the object that it was given."""
+    kept = getattr(params, "_sp_field_refs", {}).get(name)
+    return getattr(params, name) if kept is None else kept
 
 
 @openmp

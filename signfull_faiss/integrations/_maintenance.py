@@ -8,13 +8,22 @@ from signfull_faiss._documents.collection import Collection
 class MaintenanceMixin:
     _documents: Collection
 
-    def tune(self, queries: Any) -> None:
-        """Measure the recall on the vectors (n, d) of real queries, now and from now on.
+    @property
+    def tuning(self) -> dict[str, Any]:
+        """As `SignFullIndex.tuning`, for the store's index."""
+        return self._documents.tuning()
 
-        Give a few hundred. The store keeps up to 1,000 with its documents. `None` drops them, so
-        that stored vectors stand in for queries again.
+    def tune(self, queries: Any) -> None:
+        """As `SignFullIndex.tune`, with the vectors (n, d) of a few hundred real queries.
+
+        The store keeps the correction, and not the queries. While it is small enough to search
+        exactly, it holds them in this process's memory. `None` drops the correction.
         """
-        self._documents.tune(queries)
+        self._documents.tune(None if queries is None else self._vectors_of(queries))
+
+    def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
+        """As `SignFullIndex.measure`, against an exact search of the store's vectors."""
+        return self._documents.measure(self._vectors_of(queries), k)
 
     def backup(self, path: Any) -> None:
         """Copy the store to a folder, replacing any store there. The store stays usable meanwhile.
@@ -30,3 +39,6 @@ class MaintenanceMixin:
     def close(self) -> None:
         """Close the files. The next call reopens them, and every write is already on disk."""
         self._documents.close()
+
+    def _vectors_of(self, queries: Any) -> Any:
+        return queries

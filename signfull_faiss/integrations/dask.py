@@ -64,13 +64,15 @@ class ShardedIndex:
     def ntotal(self) -> int:
         return self._ntotal
 
-    def search(self, x: Any, k: int) -> tuple[np.ndarray, np.ndarray]:
+    def search(
+        self, x: Any, k: int, *, recall: float | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """As `SignFullIndex.search`. Each call is a round trip, so pass many queries at once."""
         x = checks.rows(x, self._d)
         k = checks.result_size(x.shape[0], k)
         D, I = self._metric.no_results(x.shape[0], k)
         for part, chunk in checks.chunks(x, self._metric, 2**22 // (k * len(self._shards))):
-            found = self._on_each(Shard.search, chunk, k)
+            found = self._on_each(Shard.search, chunk, k, recall)
             values, ids = (np.hstack(column) for column in zip(*found, strict=True))
             best = np.argsort(-self._metric.sign * values, axis=1, kind="stable")[:, :k]
             D[part], I[part] = (np.take_along_axis(a, best, axis=1) for a in (values, ids))

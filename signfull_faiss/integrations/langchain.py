@@ -118,17 +118,14 @@ class SignFullStore(MaintenanceMixin, VectorStore):
     def count(self, filter: Any = None) -> int:
         return self._documents.count(_which(filter))
 
-    def tune(self, queries: Any) -> None:
-        """Measure the recall on real queries, texts or vectors (n, d), now and from now on.
-
-        Give a few hundred. The store keeps the vectors of up to 1,000. `None` drops them.
-        """
+    def _vectors_of(self, queries: Any) -> Any:
+        """`tune` and `measure` take texts too."""
         if isinstance(queries, str):
             raise TypeError(f"expected a list of queries, got the one text {queries!r:.80}")
         if isinstance(queries, Iterable) and len(getattr(queries, "shape", ())) < 2:
             embed = self._embedding.embed_query
             queries = [embed(query) if isinstance(query, str) else query for query in queries]
-        super().tune(queries)
+        return queries
 
     def hybrid_search(
         self,

@@ -8,22 +8,29 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from signfull_faiss import SignFullIndex
+from signfull_faiss import SignFullIndex, build_index
 from signfull_faiss._coding.encoders.gaussian import WIDEST_HELD
+from signfull_faiss._core.goal import USUAL_RECALL, WIDEST
 from signfull_faiss._inputs import checks
 
 __all__ = ["SignFullTransformer"]
 
+_METRICS = {"cosine": "cosine", "l2": "l2", "euclidean": "l2"}
+
 
 class SignFullTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """Like `KNeighborsTransformer`, keeping only the signs of the training rows.
+    """Like `KNeighborsTransformer`, keeping only codes of the training rows.
 
-    `transform` gives a sparse graph of the distances from each row to its `n_neighbors + 1`
-    nearest training rows: one more than asked, since a training row finds itself.
+    `transform` gives a sparse graph from each row to its nearest training rows. On dense data the
+    index is built for a recall. On sparse data, or with `nbits` or any argument after it but `seed`
+    and `nprobe`, it is the paper's index of signs.
 
     Args:
         n_neighbors: at least that of the estimator that follows.
-        metric: "cosine" gives 1 - the cosine, and "l2" the Euclidean distance.
+        mode: "distance" gives the distances to `n_neighbors + 1` rows, since a training row finds
+            itself. "connectivity" gives ones, for `n_neighbors` rows.
+        metric: "cosine" gives 1 - the cosine, and "euclidean" or "l2" the Euclidean distance.
+        recall: the share of the true neighbours to find. By default 0.95.
         nbits: by default the number of features, kept between 256 and 1,024.
         encoder: by default "orthogonal", or "gaussian" past 16,384 features.
         center, store, estimator, seed: as in `SignFullIndex`.
@@ -33,54 +40,72 @@ class SignFullTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         index_: the fitted `SignFullIndex`.
     """
 
+    mode, recall = "distance", None  # pickles from earlier releases lack these
+
     def __init__(
         self,
         n_neighbors: int = 5,
         *,
+        mode: str = "distance",
         metric: str = "cosine",
+        recall: float | None = None,
         nbits: int | None = None,
         encoder: str | None = None,
-        center: bool = False,
-        store: str = "BFlat",
+        center: bool | None = None,
+        store: str | None = None,
         estimator: str | None = None,
         nprobe: int | None = None,
         seed: int = 0,
     ) -> None:
-        self.n_neighbors, self.metric, self.nbits = n_neighbors, metric, nbits
-        self.encoder, self.center, self.store = encoder, center, store
+        self.n_neighbors, self.mode, self.metric, self.recall = n_neighbors, mode, metric, recall
+        self.nbits, self.encoder, self.center, self.store = nbits, encoder, center, store
         self.estimator, self.nprobe, self.seed = estimator, nprobe, seed
 
     def fit(self, X: Any, y: Any = None) -> Self:
         X = validate_data(self, X, accept_sparse="csr")
         checks.integer("n_neighbors", self.n_neighbors, 1, checks.MAX_K - 1)
-        d = X.shape[1]
-        index = SignFullIndex(
-            d,
-            min(max(d + -d % 8, 256), 1024) if self.nbits is None else self.nbits,
-            metric=checks.choice("metric", self.metric, ("cosine", "l2")),
-            encoder=self.encoder or ("gaussian" if d > WIDEST_HELD else "orthogonal"),
-            center=self.center,
-            store=self.store,
-            estimator=self.estimator,
-            seed=self.seed,
-        )
+        checks.choice("mode", self.mode, ("distance", "connectivity"))
+        index = self._built(X, _METRICS[checks.choice("metric", self.metric, _METRICS)])
         if self.nprobe is not None:
             index.nprobe = self.nprobe
-        index.train(X)
-        index.add(X)
         self.index_, self._n_features_out = index, index.ntotal
         return self
 
     def transform(self, X: Any) -> sparse.csr_matrix:
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", reset=False)
-        D, I = self.index_.search(X, min(self.n_neighbors + 1, self.index_.ntotal))
+        D, I = self.index_.search(X, min(self._count, self.index_.ntotal))
         if (short := np.flatnonzero(I[:, -1] < 0)).size:  # too few in the probed lists or buckets
             D[short], I[short] = self._search_everywhere(X[short], I.shape[1])
-        distances = np.sqrt(D) if self.metric == "l2" else 1 - D
+        distances = 1 - D if self.metric == "cosine" else np.sqrt(D)
+        values = distances if self.mode == "distance" else np.ones_like(D)
         starts = np.arange(len(I) + 1) * I.shape[1]
         shape = len(I), self.index_.ntotal
-        return sparse.csr_matrix((distances.ravel(), I.ravel(), starts), shape)
+        return sparse.csr_matrix((values.ravel(), I.ravel(), starts), shape)
+
+    @property
+    def _count(self) -> int:
+        return self.n_neighbors + 1 if self.mode == "distance" else self.n_neighbors
+
+    def _built(self, X: Any, metric: str) -> SignFullIndex:
+        names, d = ("nbits", "encoder", "center", "store", "estimator"), X.shape[1]
+        given = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        if self.recall is not None and given:
+            raise ValueError(
+                f"with recall, the index chooses {next(iter(given))} for itself: drop one of the "
+                "two arguments"
+            )
+        if self.recall is not None or not (given or sparse.issparse(X) or d > WIDEST):
+            recall = USUAL_RECALL if self.recall is None else self.recall
+            return build_index(X, recall, metric=metric, k=self._count, seed=self.seed)
+        usual: dict[str, Any] = {
+            "nbits": min(max(d + -d % 8, 256), 1024),
+            "encoder": "gaussian" if d > WIDEST_HELD else "orthogonal",
+        }
+        index = SignFullIndex(d, metric=metric, seed=self.seed, **usual | given)
+        index.train(X)
+        index.add(X)
+        return index
 
     def _search_everywhere(self, X: Any, k: int) -> tuple[np.ndarray, np.ndarray]:
         index = self.index_

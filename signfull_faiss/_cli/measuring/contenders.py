@@ -49,6 +49,7 @@ class Ours(Contender):
     ours = True
 
     def __init__(self, d: int, metric: str, probes: Sequence[int] = (), **options: Any) -> None:
+        options = options or {"store": "BFlat"}  # with none, it would be self-tuning
         self.index = index = SignFullIndex(d, metric=metric, **options)
         words = [options.get("encoder", "orthogonal"), *["centred"] * options.get("center", False)]
         store = options.get("store", "BFlat")

@@ -15,7 +15,7 @@ from signfull_faiss._inputs.joined import Joined, Range
 from signfull_faiss._persist.journal import Journal
 from signfull_faiss._readers.dataset import Dataset
 from signfull_faiss._recall import layout, trial
-from signfull_faiss._recall.building import vectors_are_smaller
+from signfull_faiss._recall.building import vectors_are_better
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.interrupts import with_cleanup
@@ -36,7 +36,7 @@ def sample(part: Part, job: Job) -> np.ndarray:
 @openmp
 def train(samples: list[np.ndarray], goal: Goal) -> dict[str, Arrays]:
     x: checks.Rows = Joined(samples)
-    return {} if vectors_are_smaller(goal.rows, x.shape[1], goal) else layout.trainings(x, goal)
+    return {} if vectors_are_better(goal.rows, x.shape[1], goal) else layout.trainings(x, goal)
 
 
 def find_neighbours(part: Part, job: Job) -> None:
@@ -49,7 +49,7 @@ def find_neighbours(part: Part, job: Job) -> None:
         checkpoints = Checkpoints(folder=building.work_folder(journal.path, goal, x, queries))
         trial.Trial(x, queries, goal.k, checks.metric(goal.metric), goal.seed, checkpoints)
 
-    if not vectors_are_smaller(part.rows, part.d, goal):
+    if not vectors_are_better(part.rows, part.d, goal):
         _unless_filled(part, find)
 
 

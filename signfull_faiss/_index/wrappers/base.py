@@ -7,6 +7,7 @@ import faiss
 import numpy as np
 
 from signfull_faiss._index.calls import assign, delivered
+from signfull_faiss._index.parameters import has_target
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._runtime.arrays import Arrays
@@ -84,8 +85,30 @@ class Wrapper:
             for part in self.parts:
                 part.reset()
 
-    def search(self, x: Any, k: int, *, params: Any = None, D: Any = None, I: Any = None) -> Any:
-        return delivered(x, self.lock.shared(self._search, x, k, params), D, I)
+    @property
+    def recall(self) -> float | None:
+        """As `SignFullIndex.recall`: the lowest target of the indexes inside. Set it for all."""
+        return min((part.recall for part in self.parts if has_target(part)), default=None)
+
+    @recall.setter
+    def recall(self, value: float) -> None:
+        self._require_target()
+        for part in filter(has_target, self.parts):
+            part.recall = value
+
+    def search(
+        self,
+        x: Any,
+        k: int,
+        *,
+        params: Any = None,
+        recall: float | None = None,
+        D: Any = None,
+        I: Any = None,
+    ) -> Any:
+        if recall is not None:
+            self._require_target()
+        return delivered(x, self.lock.shared(self._search, x, k, params, recall), D, I)
 
     assign = assign
 
@@ -96,7 +119,7 @@ class Wrapper:
         self, x: Any, k: int, *, params: Any = None, D: Any = None, I: Any = None, R: Any = None
     ) -> Any:
         def search() -> tuple[np.ndarray, ...]:
-            values, ids = self._search(x, k, params)
+            values, ids = self._search(x, k, params, None)
             vectors = np.full((*ids.shape, self.d), np.nan, np.float32)
             vectors[ids != -1] = self._vectors(ids[ids != -1])
             return values, ids, vectors
@@ -119,7 +142,11 @@ class Wrapper:
     def __repr__(self) -> str:
         return f"<{type(self).__name__} over {', '.join(map(repr, self.parts))}>"
 
-    def _search(self, x: Any, k: int, params: Any) -> Results:
+    def _require_target(self) -> None:
+        if self.recall is None:
+            raise RuntimeError(f"no index in this {type(self).__name__} has a target recall")
+
+    def _search(self, x: Any, k: int, params: Any, recall: float | None) -> Results:
         """It returns NumPy arrays, whatever `x` is."""
         raise NotImplementedError
 
@@ -145,9 +172,17 @@ class OverOneIndex(Wrapper):
     def parts(self) -> list[Any]:
         return [self._index]
 
+    @property
+    def tuning(self) -> dict[str, Any] | None:
+        return getattr(self._index, "tuning", None)
+
     def tune(self, queries: Any) -> None:
         """As `SignFullIndex.tune`, for the index inside."""
         self._index.tune(queries)
+
+    def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
+        """As `SignFullIndex.measure`, for the index inside."""
+        return self._index.measure(queries, k)
 
     def sa_code_size(self) -> int:
         return self._index.sa_code_size()

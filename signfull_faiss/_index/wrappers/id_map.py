@@ -10,7 +10,7 @@ import numpy as np
 from signfull_faiss._core.new_ids import auto_increments
 from signfull_faiss._index.base import owner_of
 from signfull_faiss._index.index import SignFullIndex
-from signfull_faiss._index.parameters import with_selector
+from signfull_faiss._index.parameters import searched, with_selector
 from signfull_faiss._index.wrappers.base import (
     OverOneIndex,
     Results,
@@ -100,15 +100,15 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
             merge = partial(self._change, longer, partial(self._index.merge_from, other._index))
             other.lock.exclusive(partial(other._change, _holding(NO_ROWS), merge))
 
-    def search(self, x: Any, k: int, *, params: Any = None, D: Any = None, I: Any = None) -> Any:
+    def search(self, x: Any, k: int, **options: Any) -> Any:  # type: ignore[override]
         # The usual call takes no lock. A change replaces `_ids` before it touches the rows.
-        ids, is_plain = self._ids, params is None and D is None and I is None
-        if is_plain and type(x) is np.ndarray and not self.lock.is_shut:
+        ids = self._ids
+        if not options and type(x) is np.ndarray and not self.lock.is_shut:
             values, rows = self._index.search(x, k)
             if self._ids is ids:
                 is_full = len(rows) == 1 and rows.item(-1) >= 0  # then no row is -1
                 return values, _array_of(ids).take(rows) if is_full else ids.of(rows)
-        return super().search(x, k, params=params, D=D, I=I)
+        return super().search(x, k, **options)
 
     def _start(self, index: Any, ids: np.ndarray) -> None:
         self._index, self._ids = index, _holding(ids)
@@ -132,9 +132,9 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
             )
         return ids
 
-    def _search(self, x: Any, k: int, params: Any) -> Results:
+    def _search(self, x: Any, k: int, params: Any, recall: float | None) -> Results:
         params = params and self._translated(params)
-        D, I = self._index.search(checks.rows(x, self.d), k, params=params)
+        D, I = searched(self._index, checks.rows(x, self.d), k, params, recall)
         return D, self._ids.of(I)
 
     def _range_search(self, x: np.ndarray, threshold: float, params: Any) -> tuple[Any, ...]:

@@ -6,7 +6,7 @@ import faiss
 import numpy as np
 
 from signfull_faiss._index.calls import delivered
-from signfull_faiss._index.parameters import default_for, for_inner_index
+from signfull_faiss._index.parameters import default_for, for_inner_index, searched
 from signfull_faiss._index.wrappers.base import OverOneIndex, Results, Wrapper, exported
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.threads import openmp
@@ -78,6 +78,9 @@ class IndexPreTransform(OverOneIndex, faiss.IndexPreTransform):
     def tune(self, queries: Any) -> None:
         self._index.tune(None if queries is None else self._applied(queries))
 
+    def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
+        return self._index.measure(self._applied(queries), k)
+
     def merge_from(self, otherIndex: Any, add_id: int = 0) -> None:
         if not isinstance(otherIndex, IndexPreTransform) or add_id:
             raise ValueError("expected another IndexPreTransform over our index, and no add_id")
@@ -96,8 +99,8 @@ class IndexPreTransform(OverOneIndex, faiss.IndexPreTransform):
     def _steps(self) -> list[Any]:
         return [faiss.downcast_VectorTransform(self.chain.at(i)) for i in range(self.chain.size())]
 
-    def _search(self, x: Any, k: int, params: Any) -> Results:
-        return self._index.search(self._applied(x), k, params=self._inner(params))
+    def _search(self, x: Any, k: int, params: Any, recall: float | None) -> Results:
+        return searched(self._index, self._applied(x), k, self._inner(params), recall)
 
     def _range_search(self, x: np.ndarray, threshold: float, params: Any) -> tuple[Any, ...]:
         return self._index.range_search(self._applied(x), threshold, params=self._inner(params))

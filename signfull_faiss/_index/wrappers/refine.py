@@ -65,10 +65,10 @@ class IndexRefine(Wrapper, faiss.IndexRefine):
     def remove_ids(self, x: Any) -> int:
         raise RuntimeError("as in FAISS, an IndexRefine cannot remove vectors")
 
-    def _search(self, x: Any, k: int, params: Any) -> Results:
+    def _search(self, x: Any, k: int, params: Any, recall: float | None) -> Results:
         k = checks.integer("k", k, 1, checks.MAX_K)
         count = int(k * np.float32(self._split(params)[0]))  # FAISS rounds down
-        return self._both.search(checks.rows(x, self.d), k, params, count)
+        return self._both.search(checks.rows(x, self.d), k, params, count, recall=recall)
 
     def _range_search(self, x: np.ndarray, threshold: float, params: Any) -> tuple[Any, ...]:
         """As in FAISS, the base looks `k_factor` times as far."""

@@ -7,6 +7,7 @@ from typing import Any
 import faiss
 import numpy as np
 
+from signfull_faiss._index.parameters import searched
 from signfull_faiss._index.wrappers.base import Results, Wrapper, any_integers, exported
 from signfull_faiss._inputs import checks
 from signfull_faiss._runtime.arrays import Arrays
@@ -142,9 +143,9 @@ class IndexShards(Group, faiss.IndexShards):
             return sum(member.remove_ids(x) for member in self._members)
 
     @openmp
-    def _search(self, x: Any, k: int, params: Any) -> Results:
+    def _search(self, x: Any, k: int, params: Any, recall: float | None) -> Results:
         x, members, metric = self._floats(x), self._present(), checks.metric(self.metric_type)
-        found = [member.search(x, k, params=params) for member in members]
+        found = [searched(member, x, k, params, recall) for member in members]
         values, ids = (np.hstack(side) for side in zip(*found, strict=True))
         if self.successive_ids:
             firsts = np.cumsum([0, *(member.ntotal for member in members[:-1])])
@@ -194,11 +195,13 @@ class IndexReplicas(Group, faiss.IndexReplicas):
         if self._members and index.ntotal != self.ntotal:
             raise RuntimeError(f"expected a replica of {self.ntotal} vectors, got {index.ntotal}")
 
-    def _search(self, x: Any, k: int, params: Any) -> Results:
+    def _search(self, x: Any, k: int, params: Any, recall: float | None) -> Results:
         x = self._floats(x)
         if len({member.ntotal for member in self._members}) > 1:
             raise RuntimeError("the replicas hold different numbers of vectors: reset them")
-        found = self._by_shares(len(x), lambda one, share: one.search(x[share], k, params=params))
+        found = self._by_shares(
+            len(x), lambda one, share: searched(one, x[share], k, params, recall)
+        )
         D, I = map(np.vstack, zip(*found, strict=True))
         return D, I
 

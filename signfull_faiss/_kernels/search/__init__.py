@@ -5,8 +5,10 @@ query (query.py), and then runs four stages, which pass arrays in the thread's w
 
 1. routing.py goes down a tree of centroids to the nearest lists.
 2. scanning.py finds candidates in those lists, by table look-ups on 32 rows at once.
-3. following.py finds more candidates among the graph neighbours of the best rows so far.
+3. following.py finds more candidates among the runners-up, and by the best rows' links.
 4. refining.py gives the candidates their final scores, from whole records or unrounded signs.
 
-The last two take turns until no row is left that is nearly as close as the k-th best.
+The last two take turns until no row is left that is nearly as close as the k-th best. That ends a
+round. In a self-tuning index, stopping.py then decides whether a wider one must follow, which goes
+on from where each stage was.
 """

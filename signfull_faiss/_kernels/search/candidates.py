@@ -19,7 +19,6 @@ def from_slots(found: np.ndarray, stored: Stored, work: Work) -> bool:
 
     False if a row is out of range, as in a damaged mapped file.
     """
-    _start(work)
     for key in found:
         row = slot = heap.number_of(key)
         if slot == heap.NOTHING:
@@ -36,7 +35,6 @@ def from_slots(found: np.ndarray, stored: Stored, work: Work) -> bool:
 @stage
 def from_rows(rows: np.ndarray, work: Work) -> None:
     """Take candidates from row numbers that the caller has checked. -1 is skipped."""
-    _start(work)
     for row in rows:
         if row >= 0:
             work.slots[work.query[0].fresh] = row
@@ -67,6 +65,12 @@ def admit(row: int, work: Work) -> None:
 
 
 @step
+def room(work: Work) -> int:
+    """How many more candidates the query may admit."""
+    return len(work.products) - work.query[0].seen
+
+
+@step
 def mark(judged: np.ndarray, row: int, stamp: int) -> bool:
     """Note that a row has been judged, over any other in its place. True if it was not noted.
 
@@ -93,7 +97,7 @@ def forget_marks(work: Work) -> None:
 
 
 @step
-def _start(work: Work) -> None:
+def start(work: Work) -> None:
     query = work.query[0]
     for place in work.taken[: query.seen]:
         work.seen[place] = -1

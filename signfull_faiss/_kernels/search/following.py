@@ -1,7 +1,7 @@
-"""Stage 3: follow the graph links of the best results so far, to find more candidates.
+"""Stage 3: take more candidates from the scan, and from the links of the best results so far.
 
-Each round of the walk has three steps, and each step prefetches the memory that the next one reads.
-The queries of a batch take turns at each step, so one query's memory arrives while another is being
+Each step of this walk has three parts, and each prefetches the memory that the next one reads. The
+queries of a batch take turns at each, so one query's memory arrives while another is being
 computed.
 """
 
@@ -9,63 +9,137 @@ import numpy as np
 from numba import float32, int64, uint32
 
 from signfull_faiss._kernels.compiling import stage, step
-from signfull_faiss._kernels.layout import Filter, Model, Request, Router, Stored
-from signfull_faiss._kernels.search import candidates, heap, scalars
+from signfull_faiss._kernels.layout import NO_MASK, Filter, Mask, Model, Request, Router, Stored
+from signfull_faiss._kernels.search import candidates, heap, masking, scalars
 from signfull_faiss._kernels.search import records as reading
 from signfull_faiss._kernels.search.query import shared_base
 from signfull_faiss._kernels.search.routing import compute_bases
-from signfull_faiss._kernels.search.workspace import Work
+from signfull_faiss._kernels.search.workspace import OUT_OF_ROOM, Work
 
-_ROUND = 24  # candidates that are prefetched together
-_MARGIN = float32(0.4)  # the error margin of a cosine from signs alone is this / sqrt(nbits)
+_AT_ONCE = 24  # candidates that are prefetched together
+_LATER_DETOUR = float32(1.5)
 
 
 @step
-def bar_for(model: Model, request: Request, work: Work) -> float:
+def scale_of(model: Model, work: Work) -> float:
+    """What a difference in score is compared with: the distance to the worst of the best results.
+
+    An inner product is not a distance, so its scale is the size of the estimated term: query length
+    times radius.
+    """
+    query = work.query[0]
+    if model.scoring.norm_weight:
+        return abs(heap.score_of(work.best[0]))
+    return query.length * query.radius
+
+
+@step
+def bar_for(model: Model, work: Work) -> float:
     """The lowest score at which a row's links are still worth following.
 
     The threshold depends on distance, not rank. So the walk ends early if the query's neighbours
-    stand out, and continues if many vectors are about equally near. An inner product is not a
-    distance, so its scale is the size of the estimated term: query length times radius.
+    stand out, and continues if many vectors are about equally near.
     """
-    query, last = work.query[0], heap.score_of(work.best[0])
-    scale = abs(last) if model.scoring.norm_weight else query.length * query.radius
-    return max(last - request.detour * scale, heap.LOWEST)
+    last = heap.score_of(work.best[0])
+    return max(last - work.extent[0].detour * scale_of(model, work), heap.LOWEST)
+
+
+@step
+def bar_for_signs(work: Work, slack: float) -> float:
+    """The lowest score from signs at which a row may still come within `slack` of the results.
+
+    The rows that this query has refined show how such scores err. They run high, since rows are
+    chosen by them.
+    """
+    extent, last = work.extent[0], heap.score_of(work.best[0])
+    count = float32(max(extent.refined, 1))
+    bias = extent.errors / count
+    variance = max(extent.squared_errors / count - bias * bias, float32(0))
+    reach = np.sqrt(extent.margin * extent.margin * variance + slack * slack)
+    return max(last - max(bias + reach, float32(0)), heap.LOWEST)
+
+
+@step
+def bar_to_refine(model: Model, work: Work) -> float:
+    return bar_for_signs(work, work.extent[0].detour * scale_of(model, work))
+
+
+@step
+def floor_for_scan(model: Model, request: Request, work: Work) -> float:
+    """Further lists matter only for rows above this, in this round or a somewhat wider one."""
+    extent = work.extent[0]
+    if extent.nprobe <= extent.probed:
+        return heap.LOWEST
+    if request.seeds == request.slots:  # there are no errors to go by
+        return extent.floor
+    return bar_for_signs(work, _LATER_DETOUR * extent.detour * scale_of(model, work))
 
 
 @stage
-def take_runners_up(
-    found: np.ndarray, model: Model, stored: Stored, work: Work, bar: float
-) -> None:
-    """Add the scan's remaining candidates, best first, until one falls clearly below `bar`."""
-    query = work.query[0]
-    bar -= query.radius * query.length * _MARGIN / np.sqrt(float32(model.nbits))
-    for key in found:
+def take_waiting(model: Model, stored: Stored, work: Work) -> None:
+    """Add the candidates that an earlier round left, and that this one finds promising."""
+    query, extent, left = work.query[0], work.extent[0], 0
+    bar, first = heap.key_of(bar_to_refine(model, work), 0), query.fresh
+    for key in work.waiting[: extent.waiting]:
+        work.rows[uint32(query.fresh)], work.waiting[uint32(left)] = heap.number_of(key), key
+        query.fresh += key > bar
+        left += key <= bar
+    extent.waiting = left
+    for row in work.rows[first : query.fresh]:
+        reading.prefetch_head(stored.records, row)
+
+
+@stage
+def take_runners_up(model: Model, stored: Stored, request: Request, work: Work) -> None:
+    """Add a few more of the scan's candidates, best first, while they are promising."""
+    extent, bar = work.extent[0], bar_to_refine(model, work)
+    while extent.taken < extent.slots and work.query[0].fresh < request.beam:
+        key = work.found[extent.taken]
         if heap.number_of(key) == heap.NOTHING or heap.score_of(key) <= bar:
             break
-        row = stored.blocks.rows[heap.number_of(key)]
+        if not candidates.room(work):
+            extent.status = OUT_OF_ROOM
+            break
+        slot, extent.taken = heap.number_of(key), extent.taken + 1
+        row = stored.blocks.rows[slot] if len(stored.blocks.rows) else slot
         if 0 <= row < stored.size:
             candidates.admit(int64(row), work)
             reading.prefetch_head(stored.records, row)
 
 
 @stage
-def follow(stored: Stored, request: Request, work: Work, bar: float) -> None:
+def follow(
+    model: Model, stored: Stored, allowed: Filter, mask: Mask, request: Request, work: Work
+) -> None:
     """Pop the best few rows from the queue, and add their unseen neighbours as candidates."""
     query, links, judged = work.query[0], stored.links, work.judged[: request.marks]
-    while query.fresh < _ROUND and query.queued and heap.score_of(work.queue[0]) >= bar:
-        if query.seen + links.shape[1] > len(work.products):  # the hash set must never fill
+    bar = bar_for(model, work)
+    while query.fresh < _AT_ONCE and query.queued and heap.score_of(work.queue[0]) >= bar:
+        if candidates.room(work) < links.shape[1]:
+            work.extent[0].status = OUT_OF_ROOM
             break
         count, stamp = 0, candidates.stamp_of(work)
         # This loop has no branch, since one would often be mispredicted.
         for row in links[heap.number_of(work.queue[0])]:
             work.slots[uint32(count)] = row
             count += candidates.mark(judged, row, stamp) & (uint32(row) < stored.size)
+        if len(allowed.rows) or mask.shift != NO_MASK:
+            count = _keep_allowed(allowed, mask, work.slots[:count])
         for row in work.slots[:count]:
             reading.prefetch_head(stored.records, row)
             candidates.admit(int64(row), work)
         query.queued = heap.pop(work.queue, query.queued)
-    work.counts[0].rounds += query.fresh > 0
+    work.counts[0].steps += query.fresh > 0
+
+
+@step
+def _keep_allowed(allowed: Filter, mask: Mask, rows: np.ndarray) -> int:
+    count = 0
+    for row in rows:
+        rows[uint32(count)] = row
+        is_listed = row >= len(allowed.rows) or allowed.rows[row]
+        count += is_listed & (mask.shift == NO_MASK or masking.allows(mask, int64(row)))
+    return count
 
 
 @stage
@@ -79,25 +153,26 @@ def read_heads(model: Model, router: Router, stored: Stored, work: Work) -> None
 
 
 @stage
-def keep_promising(
-    model: Model, router: Router, stored: Stored, allowed: Filter, work: Work, bar: float
-) -> None:
-    """Drop the candidates whose score from signs alone, plus an error margin, is below `bar`."""
-    query, records, norm_weight = work.query[0], stored.records, model.scoring.norm_weight
-    common = float32(shared_base(model, work))
-    margin, count = _MARGIN / np.sqrt(float32(model.nbits)), 0
+def keep_promising(model: Model, router: Router, stored: Stored, work: Work, bar: float) -> None:
+    """Leave waiting the candidates whose score from signs is below `bar`."""
+    query, extent, records = work.query[0], work.extent[0], stored.records
+    common, norm_weight = float32(shared_base(model, work)), model.scoring.norm_weight
+    count, waiting = 0, extent.waiting
     for place in range(query.fresh):
         row, product = work.rows[place], work.products[place]
         radius, gain, cross_term = scalars.of_slot(records, uint32(row), 0, 1)
         falls_back = reading.uses_fallback(records, row)
         estimator = model.fallback_estimator if falls_back else model.estimator
         t = product * estimator.factor * gain
-        rho = t * (estimator.linear + estimator.cubic * t * t) + margin
+        rho = t * (estimator.linear + estimator.cubic * t * t)
         score = common + reading.base_for(model, router, records, work, row)
         score += radius * (query.length * rho + query.weight * cross_term - norm_weight * radius)
         work.rows[uint32(count)], work.products[uint32(count)] = row, product
-        count += (score > bar) & (row >= len(allowed.rows) or allowed.rows[uint32(row)])
+        work.estimates[uint32(count)] = score
+        work.waiting[uint32(waiting)] = heap.key_of(score, row)
+        is_left = score < bar
+        count, waiting = count + (not is_left), waiting + is_left
     for row in work.rows[:count]:
         reading.prefetch_rest(records, row)
         reading.prefetch_links(stored.links, row)
-    query.fresh = count
+    query.fresh, extent.waiting = count, waiting

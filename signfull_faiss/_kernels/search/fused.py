@@ -18,25 +18,41 @@ from signfull_faiss._kernels.layout import (
     Floats2,
     Longs,
     Longs2,
+    Mask,
     Model,
     Request,
     Router,
     Stored,
     Unsigned2,
 )
-from signfull_faiss._kernels.search import candidates, following, heap, paging, refining, scanning
+from signfull_faiss._kernels.search import (
+    candidates,
+    following,
+    heap,
+    paging,
+    refining,
+    scanning,
+    stopping,
+)
 from signfull_faiss._kernels.search.likelihood import most_above
 from signfull_faiss._kernels.search.query import centre, project, tabulate
 from signfull_faiss._kernels.search.records import arrange_for_levels
-from signfull_faiss._kernels.search.routing import is_near, route
-from signfull_faiss._kernels.search.workspace import Scratch, work_of
+from signfull_faiss._kernels.search.routing import route
+from signfull_faiss._kernels.search.workspace import (
+    FINISHED,
+    OUT_OF_ROOM,
+    SEARCHING,
+    Scratch,
+    Work,
+    work_of,
+)
 from signfull_faiss._kernels.simd import lanes
 
 SEARCH, RERANK, ROUTE = range(3)  # the tasks
-DONE, BAD_QUERY, DAMAGED = range(3)
-# A query that needs more than nprobe lists probes _MORE_LISTS times as many in each round, up to
-# _MOST_LISTS times nprobe.
-_MORE_LISTS, _MOST_LISTS = 3, 27
+DONE, CRAMPED, BAD_QUERY, DAMAGED = range(4)
+NEEDS_ROOM = -2  # the first id of each query for which a search returns CRAMPED
+_SPARE_LISTS = 16
+_MORE_SLOTS = 4  # times as many, when a scan is repeated
 _MISSING = np.finfo(np.float32).max
 
 
@@ -61,6 +77,7 @@ class Search(NamedTuple):
     slots: Unsigned2  # (rows, copies): each row's slots; empty if scoring does not need them
     ids: Longs  # empty if the ids are the row numbers
     allowed: Filter
+    mask: Bytes  # as `masking.write_mask` has written it
     request: Request
     scratch: Scratch
     given: Given = NOTHING_GIVEN
@@ -77,6 +94,9 @@ def search(memory: Bytes, x: Floats2, D: Floats2, I: Longs2) -> int:
             _report_lists(call, I[first:last])
         elif not _search(call, first, D[first:last], I[first:last]):
             return DAMAGED
+    for query in range(len(D)):
+        if I[query, 0] == NEEDS_ROOM:
+            return CRAMPED
     return DONE
 
 
@@ -113,6 +133,7 @@ def _report_lists(call: Search, lists: np.ndarray) -> None:
     for member in range(len(lists)):
         work = work_of(call.scratch, member)
         probes = work.probes[: lists.shape[1]]
+        scanning.start(call.request, work, int64(0))
         route(call.model, call.router, call.allowed, call.scratch.tile, work, probes)
         for place, key in enumerate(probes):
             number = heap.number_of(key)
@@ -121,77 +142,117 @@ def _report_lists(call: Search, lists: np.ndarray) -> None:
 
 @step
 def _search(call: Search, first: int, D: np.ndarray, I: np.ndarray) -> bool:
-    """Find candidates, refine them and follow links. False if the index's file is damaged."""
-    members, kept = len(D), max(D.shape[1], call.request.beam)
-    if call.task == RERANK:
-        for member in range(members):
-            candidates.from_rows(call.given.rows[first + member], work_of(call.scratch, member))
-    elif not _scan(call, members):
-        return False
-    if not _score_fresh(call, members, kept):
-        return False
-    if call.request.beam:
-        _walk(call, members, kept)
-    _report(call, kept, D, I)
+    """Search in ever wider rounds, until each query stops. False if the index's file is damaged."""
+    members, request, mask = len(D), call.request, references.read(call.mask, Mask)
+    scans = call.task == SEARCH and not len(mask.rows)
+    for member in range(members):
+        work = work_of(call.scratch, member)
+        _start(call, work)
+        if not scans:
+            rows = call.given.rows[first + member] if call.task == RERANK else mask.rows
+            candidates.from_rows(rows, work)
+    if scans and call.model.estimator.likeliest and _margin(request):
+        _allow_for_the_mle(call, members)
+    if scans and not len(call.router.offsets):
+        scanning.scan_all(call.model, call.stored.blocks, call.allowed, mask, call.scratch, members)
+    is_searching = True
+    while is_searching:
+        if (scans and not _scan(call, members)) or not _score_fresh(call, members):
+            return False
+        if scans and request.seeds < request.slots:
+            _walk(call, members)
+        is_searching = False
+        for member in range(members if scans else 0):
+            is_searching |= _goes_on(call, work_of(call.scratch, member))
+    _report(call, D, I)
     return True
+
+
+@stage
+def _start(call: Search, work: Work) -> None:
+    request, extent = call.request, work.extent[0]
+    extent.status, extent.waiting, extent.refined, extent.marked = SEARCHING, 0, 0, 0
+    extent.errors = extent.squared_errors = extent.nearest = work.query[0].radius = 0
+    share = call.allowed.share * references.read(call.mask, Mask).share
+    stopping.begin(request.rounds, work, request.beam, share)
+    heap.clear(work.best[: request.beam], request.cutoff)
+    candidates.start(work)
+    candidates.forget_marks(work)
+    scanning.start(request, work, request.slots)
 
 
 @step
 def _scan(call: Search, members: int) -> bool:
-    model, request = call.model, call.request
-    if model.estimator.likeliest and _margin(request):
-        _allow_for_the_mle(call, members)
-    if len(call.router.offsets):
-        _route_and_scan(call, members)
-    else:
-        scanning.scan_all(model, call.stored.blocks, call.allowed, request, call.scratch, members)
-    seeds = _seeds(request, call.stored.copies)
+    for member in range(members):  # first for all, so that their lists have time to arrive
+        work = work_of(call.scratch, member)
+        if work.extent[0].status == SEARCHING:
+            _route(call, work)
     for member in range(members):
         work = work_of(call.scratch, member)
-        heap.sort_beyond(work.found[: request.slots], seeds)
-        if not candidates.from_slots(work.found[:seeds], call.stored, work):
+        if work.extent[0].status == SEARCHING and not _scan_for_seeds(call, work):
             return False
     return True
 
 
 @step
-def _route_and_scan(call: Search, members: int) -> None:
-    model, blocks, request, tile = call.model, call.stored.blocks, call.request, call.scratch.tile
-    most = min(_MOST_LISTS * request.nprobe, len(call.allowed.lists))
-    for member in range(members):
-        work = work_of(call.scratch, member)
-        route(model, call.router, call.allowed, tile, work, work.probes[: request.nprobe])
-        scanning.prefetch_lists(blocks, work.probes[: request.nprobe])
-    for member in range(members):
-        work = work_of(call.scratch, member)
-        probes, ratio = work.probes[: request.nprobe], call.router.stop_ratio
-        while True:
-            scanning.scan_lists(probes, ratio, model, blocks, call.allowed, request, tile, work)
-            count = min(_MORE_LISTS * len(probes), most)
-            bar = heap.score_of(work.found[0])
-            if count <= len(probes) or not is_near(probes, len(probes) - 1, request, bar):
-                break
-            probes = work.probes[:count]
-            route(model, call.router, call.allowed, tile, work, probes)
+def _scan_for_seeds(call: Search, work: Work) -> bool:
+    """Scan the round's further lists, and make candidates of the best slots."""
+    request, extent, has_lists = call.request, work.extent[0], True
+    mask, blocks, tile = references.read(call.mask, Mask), call.stored.blocks, call.scratch.tile
+    while has_lists:
+        scanning.scan_lists(call.model, blocks, call.allowed, mask, request, tile, work)
+        has_lists = _route(call, work)
+    if heap.number_of(work.found[0]) != heap.NOTHING:
+        extent.floor = max(extent.floor, heap.score_of(work.found[0]))
+    if request.seeds == request.slots or not extent.refined:
+        extent.taken = request.seeds
+    heap.sort_beyond(work.found[: extent.slots], max(extent.taken, 1))
+    if candidates.room(work) < extent.taken:
+        extent.status = OUT_OF_ROOM
+        return True
+    return candidates.from_slots(work.found[: extent.taken], call.stored, work)
 
 
 @stage
-def _score_fresh(call: Search, members: int, kept: int) -> bool:
-    model, router, stored = call.model, call.router, call.stored
+def _route(call: Search, work: Work) -> bool:
+    """Choose more lists if the round needs them, and say whether it did."""
+    extent, is_fixed = work.extent[0], len(call.request.rounds.each) == 1
+    needed, left = extent.nprobe - extent.probed, max(len(call.allowed.lists), 1) - extent.visited
+    # The stopping rule looks at the next list too.
+    if extent.routed - extent.passed >= min(needed + (not is_fixed), left):
+        return False
+    # Routing again costs more than a few spares. Under a filter, many lists may not count.
+    spares = min(extent.nprobe + 1, _SPARE_LISTS) + extent.visited - extent.probed
+    probes = work.probes[: min(needed if is_fixed else needed + spares, left)]
+    if len(call.router.offsets):
+        route(call.model, call.router, call.allowed, call.scratch.tile, work, probes)
+    else:  # a flat index is one list
+        probes[0] = heap.key_of(float32(0), 0)
+    extent.routed, extent.passed = len(probes), 0
+    while extent.routed and heap.number_of(probes[extent.routed - 1]) == heap.NOTHING:
+        extent.routed, extent.visited = extent.routed - 1, extent.visited + 1  # a skipped list
+    scanning.prefetch_lists(call.stored.blocks, probes[:needed])
+    return True
+
+
+@stage
+def _score_fresh(call: Search, members: int) -> bool:
+    model, router, stored, request = call.model, call.router, call.stored, call.request
     if stored.records.bits:
         for member in range(members):
             paging.look(stored, work_of(call.scratch, member))
-            paging.fetch(stored, work_of(call.scratch, member), call.request.beam > 0)
+            paging.fetch(stored, work_of(call.scratch, member), request.marks > 0)
         refining.prefetch_records(stored, work_of(call.scratch, 0))
     for member in range(members):
         work = work_of(call.scratch, member)
-        best = work.best[:kept]
-        heap.clear(best, call.request.cutoff)
+        best = work.best[: request.beam]
         if stored.records.bits:
             following.read_heads(model, router, stored, work)
             if member + 1 < members:
                 refining.prefetch_records(stored, work_of(call.scratch, member + 1))
-            refining.refine(model, router, stored, call.request, work, best)
+            if request.seeds < request.slots:  # which keeps them all, and notes their estimates
+                following.keep_promising(model, router, stored, work, heap.LOWEST)
+            refining.refine(model, router, stored, request, work, best)
         elif len(call.slots) and not candidates.to_first_slots(call.slots, stored, work):
             return False
         else:
@@ -200,39 +261,58 @@ def _score_fresh(call: Search, members: int, kept: int) -> bool:
 
 
 @step
-def _walk(call: Search, members: int, beam: int) -> None:
+def _walk(call: Search, members: int) -> None:
+    """Refine the promising candidates and follow their links, until none is left."""
     model, router, stored, scratch = call.model, call.router, call.stored, call.scratch
+    request, mask = call.request, references.read(call.mask, Mask)
     for member in range(members):
-        work = work_of(scratch, member)
-        rest = work.found[_seeds(call.request, stored.copies) : call.request.slots]
-        bar = following.bar_for(model, call.request, work)
-        following.take_runners_up(rest, model, stored, work, bar)
+        if work_of(scratch, member).extent[0].status == SEARCHING:
+            following.take_waiting(model, stored, work_of(scratch, member))
     while True:
         fresh = 0
         for member in range(members):
             work = work_of(scratch, member)
-            bar = following.bar_for(model, call.request, work)
-            following.follow(stored, call.request, work, bar)
-            fresh += work.query[0].fresh
-            paging.fetch(stored, work, boolean(False))
+            if work.extent[0].status == SEARCHING:
+                following.take_runners_up(model, stored, request, work)
+                following.follow(model, stored, call.allowed, mask, request, work)
+                fresh += work.query[0].fresh
+                paging.fetch(stored, work, boolean(False))
         if not fresh:
             return
         for member in range(members):
             following.read_heads(model, router, stored, work_of(scratch, member))
         for member in range(members):
             work = work_of(scratch, member)
-            bar = following.bar_for(model, call.request, work)
-            following.keep_promising(model, router, stored, call.allowed, work, bar)
-            paging.fetch(stored, work, boolean(True))
+            following.keep_promising(
+                model, router, stored, work, following.bar_to_refine(model, work)
+            )
+            paging.fetch(stored, work, boolean(request.marks > 0))
         for member in range(members):
             work = work_of(scratch, member)
-            refining.refine(model, router, stored, call.request, work, work.best[:beam])
+            refining.refine(model, router, stored, request, work, work.best[: request.beam])
 
 
-@step
-def _seeds(request: Request, copies: int) -> int:
-    """How many of the scan's best candidates are always refined."""
-    return min(request.beam * copies, request.slots) if request.beam else request.slots
+@stage
+def _goes_on(call: Search, work: Work) -> bool:
+    """Prepare the query's next round, if it needs one."""
+    request, extent = call.request, work.extent[0]
+    if extent.status != SEARCHING:
+        return False
+    if not work.query[0].norm:  # under cosine, a zero query is equally near every row
+        extent.status = FINISHED
+    elif request.grows and extent.floor > following.bar_for_signs(work, float32(0)):
+        # The scan may have left out promising rows, so it starts again with room for more.
+        if _MORE_SLOTS * extent.slots > len(work.found):
+            extent.status = OUT_OF_ROOM
+        else:
+            scanning.start(request, work, _MORE_SLOTS * extent.slots)
+    elif len(request.rounds.each) == 1:
+        extent.status = FINISHED
+    else:
+        stopping.decide(call.model, call.router, call.stored, request.rounds, work, request.beam)
+        if extent.status == SEARCHING:
+            scanning.resume(work, following.floor_for_scan(call.model, request, work))
+    return extent.status == SEARCHING
 
 
 @step
@@ -252,11 +332,11 @@ def _allow_for_the_mle(call: Search, members: int) -> None:
 
 
 @stage
-def _report(call: Search, kept: int, D: np.ndarray, I: np.ndarray) -> None:
+def _report(call: Search, D: np.ndarray, I: np.ndarray) -> None:
     """Write D and I. As in FAISS, a missing result has id -1 and the worst possible score."""
     scoring = call.model.scoring
     for member in range(len(D)):
-        best = work_of(call.scratch, member).best[:kept]
+        best = work_of(call.scratch, member).best[: call.request.beam]
         for key in best[: len(call.ids)]:
             lanes.prefetch(call.ids, heap.number_of(key))
         heap.sort(best)
@@ -268,3 +348,5 @@ def _report(call: Search, kept: int, D: np.ndarray, I: np.ndarray) -> None:
             else:
                 D[member, place] = min(max(value, scoring.low), scoring.high)
                 I[member, place] = call.ids[row] if len(call.ids) else row
+        if work_of(call.scratch, member).extent[0].status == OUT_OF_ROOM:
+            I[member, 0] = NEEDS_ROOM

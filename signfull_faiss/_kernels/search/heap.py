@@ -3,8 +3,8 @@
 A key has a score in its high 32 bits, and a row, slot or list number in its low 32 bits. Among
 equal scores, the lowest number wins.
 
-A short heap is kept in ascending order, which is a valid heap too. A key then finds its place with
-no branch, and mispredicted branches are most of the cost of a heap.
+All but the longest are kept in ascending order, which is a valid heap too. Keys then find their
+places with no branch, and mispredicted branches are most of the cost of a heap.
 """
 
 import numpy as np
@@ -20,7 +20,9 @@ from signfull_faiss._kernels.simd.lanes import full, load
 NOTHING = 2**32 - 1  # the number in an empty heap entry
 LOWEST: float = float32(-3.4e38)
 _HALVINGS = 12
-_SHORT = 128  # keys
+_SHORT, _SORTED = 128, 2048  # keys in a heap
+_FEW_KEYS, _BATCH = 4, 96  # keys that are offered together
+_HIGHEST_KEY = 2**63 - 1
 
 
 @step
@@ -50,9 +52,12 @@ def clear(heap: np.ndarray, floor: float) -> None:
 def offer(heap: np.ndarray, key: int) -> None:
     if key <= heap[0]:
         return
-    if len(heap) > _SHORT:
+    if len(heap) > _SORTED:
         return _replace_least(heap, len(heap), key)
-    last = uint64(len(heap) - 1)
+    last, size = uint64(len(heap) - 1), len(heap)
+    while size > _SHORT:  # the keys that are better stay where they are
+        size //= 2
+        last -= uint64(size if heap[last - uint64(size)] > key else 0)
     for place in range(last):
         heap[place] = min(max(heap[place], key), heap[place + uint64(1)])
     heap[last] = max(heap[last], key)
@@ -74,8 +79,48 @@ def offer_tile(heap: np.ndarray, tile: Tile, count: int) -> None:
                 place = uint32(block * BLOCK + first + lane)
                 tile.passing[found] = place
                 found += uint64(scores[place] > bar)
-    for place in tile.passing[:found]:
-        offer(heap, key_of(scores[place], tile.blocks[place // BLOCK] * BLOCK + place % BLOCK))
+    for number, place in enumerate(tile.passing[:found]):
+        slot = tile.blocks[place // BLOCK] * BLOCK + place % BLOCK
+        tile.keys[number] = key_of(scores[place], slot)
+    offer_keys(heap, tile.keys, int64(found))
+
+
+@stage
+def offer_keys(heap: np.ndarray, keys: np.ndarray, count: int) -> None:
+    """Offer the first `count` keys, which all differ. `keys` has `SPARE_KEYS` more places."""
+    if len(heap) > _SORTED or (len(heap) <= _SHORT and count <= _FEW_KEYS):
+        for key in keys[:count]:
+            offer(heap, key)
+        return
+    ascending = keys[len(keys) - _BATCH - 1 :]
+    while count:
+        first = max(count - _BATCH, 0)
+        lanes.store(keys, count, full(32, _HIGHEST_KEY, int64))
+        for key in keys[first:count]:  # each finds its place by counting, with no branch
+            worse = 0
+            for at in range(first, count, 32):
+                worse += lanes.population(full(32, key, int64) > load(keys, at, 32))
+            ascending[uint64(worse)] = key
+        _merge(heap, ascending[: count - first])
+        count = first
+
+
+@step
+def _merge(heap: np.ndarray, keys: np.ndarray) -> None:
+    """Both ascend. As many of the worst are dropped as there are keys."""
+    old = new = 0
+    for key in heap:  # most are worse than every new key, as the empty ones are
+        old += key < keys[0]
+    for place in range(old - len(keys)):
+        heap[uint64(place)] = heap[uint64(place + len(keys))]
+    while new < len(keys) and old < len(heap):
+        theirs, ours = heap[uint64(old)], keys[uint64(new)]
+        place = old + new - len(keys)
+        if place >= 0:
+            heap[uint64(place)] = min(theirs, ours)
+        old, new = old + (theirs < ours), new + (theirs >= ours)
+    for rest in range(max(new, len(keys) - len(heap)), len(keys)):
+        heap[uint64(len(heap) + rest - len(keys))] = keys[uint64(rest)]
 
 
 @stage
@@ -87,13 +132,17 @@ def sort(heap: np.ndarray) -> None:
 @step
 def sort_beyond(heap: np.ndarray, best: int) -> None:
     """Like `sort`, but the first `best` entries may be in any order."""
-    if len(heap) <= _SHORT:
-        for place in range(len(heap) // 2):
-            heap[place], heap[len(heap) - 1 - place] = heap[len(heap) - 1 - place], heap[place]
-        return
+    if len(heap) <= _SORTED:
+        return reverse(heap)
     for size in range(len(heap) - 1, best - 1, -1):
         key, heap[size] = heap[size], heap[0]
         _replace_least(heap, size, key)
+
+
+@step
+def reverse(keys: np.ndarray) -> None:
+    for place in range(len(keys) // 2):
+        keys[place], keys[len(keys) - 1 - place] = keys[len(keys) - 1 - place], keys[place]
 
 
 @step

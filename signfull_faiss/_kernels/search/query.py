@@ -30,7 +30,7 @@ def centre(x: np.ndarray, model: Model, work: Work) -> bool:
     query.number, query.asked = query.number + 1, 0
     if not query.number:  # the counter has wrapped, so old stamps could look current
         for number in range(len(work.bases)):
-            work.bases[number].stamp = work.bases[number].scanned = 0
+            work.bases[number].stamp = 0
         query.number = 1
     for j in range(len(x)):
         vector[j] = x[j]

@@ -17,7 +17,6 @@ from signfull_faiss._kernels.layout import (
 )
 from signfull_faiss._kernels.search import heap, scalars
 from signfull_faiss._kernels.search import records as reading
-from signfull_faiss._kernels.search.following import bar_for
 from signfull_faiss._kernels.search.likelihood import likeliest
 from signfull_faiss._kernels.search.query import ensure_fallback, shared_base
 from signfull_faiss._kernels.search.routing import ask_for_base, compute_bases
@@ -43,11 +42,12 @@ def refine(
 ) -> None:
     """Score the candidates from their full records, after `following.read_heads` has run.
 
-    Rows whose graph links are worth following are added to the queue.
+    If the search follows links, the rows join its queue.
     """
     query, scoring, records = work.query[0], model.scoring, stored.records
     length, common = float64(query.length), shared_base(model, work)
-    if query.fresh == query.seen > 0:
+    extent, has_estimates = work.extent[0], request.seeds < request.slots
+    if query.fresh and not extent.refined:
         query.radius = scalars.of_slot(records, uint32(work.rows[0]), 0, 1)[0]
     for place in range(query.fresh):
         if place + _AT_ONCE < query.fresh:
@@ -60,12 +60,16 @@ def refine(
         score += length * product + query.weight * factors[2]
         if scoring.normalises and (not query.norm or _is_zero(stored, row)):
             score = -scoring.shift
+        elif has_estimates:
+            error = score - work.estimates[place]
+            extent.errors += error
+            extent.squared_errors += error * error
         key = heap.key_of(float32(score), row)
         heap.offer(best, key)
-        if request.beam and score >= bar_for(model, request, work):
+        if request.marks:
             query.queued = heap.push(work.queue, query.queued, key)
-            reading.prefetch_links(stored.links, row)
     work.counts[0].refined += query.fresh
+    extent.refined += query.fresh
     query.fresh = 0
 
 
@@ -95,6 +99,8 @@ def rescore(model: Model, router: Router, stored: Stored, work: Work, best: np.n
             score = -scoring.shift if zero or not query.norm else score
         heap.offer(best, heap.key_of(float32(score), work.rows[place]))
     work.counts[0].refined += query.fresh
+    work.extent[0].refined += query.fresh
+    query.fresh = 0
 
 
 @step

@@ -8,7 +8,7 @@ import numpy as np
 from numba import boolean, float32, float64, int64, uint32
 
 from signfull_faiss._kernels.compiling import stage, step
-from signfull_faiss._kernels.layout import NO_BLOCK, Filter, Model, Request, Router
+from signfull_faiss._kernels.layout import NO_BLOCK, Filter, Model, Router
 from signfull_faiss._kernels.search import heap, tiles
 from signfull_faiss._kernels.search.query import dot
 from signfull_faiss._kernels.search.sums import add_up
@@ -16,6 +16,7 @@ from signfull_faiss._kernels.search.workspace import TILE, Tile, Work
 from signfull_faiss._kernels.simd import lanes
 
 _AHEAD = 6  # prefetch distance, in centroids
+_OFFERED = 64  # lists at a time
 _SPARE = 4  # added to nprobe in sizing the shortlist, so that even nprobe = 1 has alternatives
 # Signs cannot tell centroids apart whose squared distances from the query are all below this share
 # of its squared length. That happens far from the mean, and then every centroid is scored.
@@ -26,46 +27,19 @@ _UNRESOLVED = 0.05
 def route(
     model: Model, router: Router, allowed: Filter, tile: Tile, work: Work, probes: np.ndarray
 ) -> None:
-    """Leave the nearest lists in `probes`, nearest first."""
+    """Leave in `probes` the nearest lists that the scan has not visited, nearest first."""
+    depth = work.extent[0].visited + len(probes)
     heap.clear(probes, heap.LOWEST)
-    shortlist = work.shortlist[: int(router.oversampling * (len(probes) + _SPARE))]
-    if len(router.codes.rows) and 2 * len(shortlist) < len(allowed.lists):
+    shortlist = work.shortlist[: int(router.oversampling * (depth + _SPARE))]
+    if len(router.codes.rows) and 3 * len(shortlist) < len(allowed.lists):
         count = _descend(model, router, allowed, tile, work, shortlist)
-        farthest = _offer(router, allowed, work, work.rows[:count], probes)
-        if not -_UNRESOLVED * work.query[0].square < farthest < 0:
+        farthest = _offer(router, allowed, tile, work, work.rows[:count], probes)
+        is_full = heap.number_of(probes[0]) != heap.NOTHING
+        if is_full and not -_UNRESOLVED * work.query[0].square < farthest < 0:
             return heap.sort(probes)
         heap.clear(probes, heap.LOWEST)
-    _offer(router, allowed, work, allowed.lists, probes)
+    _offer(router, allowed, tile, work, allowed.lists, probes)
     heap.sort(probes)
-
-
-@step
-def is_too_far(probes: np.ndarray, place: int, ratio: float, bar: float) -> bool:
-    """Whether to stop scanning before list `place`, when the worst candidate so far scores `bar`.
-
-    For distance metrics only. The lag is the gap in squared distance between this centroid and the
-    nearest one. It is divided by the squared distance to the worst candidate, or to the nearest
-    centroid if that is larger. Later lists are allowed a smaller lag.
-    """
-    return _lag(probes, place, bar) * np.sqrt((place + 1) / len(probes)) > ratio
-
-
-@step
-def is_near(probes: np.ndarray, place: int, request: Request, bar: float) -> bool:
-    """Whether to scan list `place` even though it is beyond nprobe.
-
-    An out-of-distribution query is about equally far from many centroids, so its neighbours may be
-    in any of their lists.
-    """
-    lag = _lag(probes, place, bar)
-    return lag * np.sqrt(np.sqrt(np.sqrt((place + 1) / request.nprobe))) < request.contrast
-
-
-@step
-def _lag(probes: np.ndarray, place: int, bar: float) -> float:
-    first = heap.score_of(probes[0])
-    scale = max(-bar, -first, float32(1e-30))
-    return (first - heap.score_of(probes[place])) / scale
 
 
 @step
@@ -110,18 +84,23 @@ def _prefetch(router: Router, number: int) -> None:
 
 @stage
 def _offer(
-    router: Router, allowed: Filter, work: Work, numbers: np.ndarray, probes: np.ndarray
+    router: Router, allowed: Filter, tile: Tile, work: Work, numbers: np.ndarray, probes: np.ndarray
 ) -> float:
     """Offer these lists to `probes`, and return the lowest of their scores."""
     for number in numbers:
         ask_for_base(work, number)
     compute_bases(router, work)
-    lowest = -heap.LOWEST
+    lowest, scan, count = -heap.LOWEST, work.extent[0].scan, int64(0)
     for number in numbers:
         if number >= len(allowed.skipped) or not allowed.skipped[number]:
-            score = work.bases[uint32(number)].value
-            heap.offer(probes, heap.key_of(score, number))
-            lowest = min(lowest, score)
+            base = work.bases[uint32(number)]
+            lowest, key = min(lowest, base.value), heap.key_of(base.value, number)
+            tile.keys[uint32(count)] = key
+            count += (base.scanned != scan) & (key > probes[0])
+        if count == _OFFERED:
+            heap.offer_keys(probes, tile.keys, count)
+            count = 0
+    heap.offer_keys(probes, tile.keys, count)
     return lowest
 
 
@@ -164,7 +143,7 @@ def _best_children(
     for number in work.rows[:parents]:
         block = int64(codes.heads[number])
         while block != NO_BLOCK:
-            block, count, _ = tiles.gather(codes, allowed.centroid_masks, block, 0, tile, count)
+            block, count = tiles.gather(codes, allowed.centroid_masks, block, 0, tile, count)
             if count == TILE:
                 _scan_centroids(model, router, tile, count, work, best)
                 count = 0

@@ -4,12 +4,48 @@ import numpy as np
 from numba import float32, int64, uint32
 
 from signfull_faiss._kernels.compiling import stage, step
-from signfull_faiss._kernels.layout import BLOCK, NO_BLOCK, Blocks, Filter, Model, Request
-from signfull_faiss._kernels.search import candidates, heap, tiles
-from signfull_faiss._kernels.search.routing import is_near, is_too_far
+from signfull_faiss._kernels.layout import (
+    BLOCK,
+    NO_BLOCK,
+    NO_MASK,
+    Blocks,
+    Filter,
+    Mask,
+    Model,
+    Request,
+)
+from signfull_faiss._kernels.search import candidates, heap, masking, tiles
 from signfull_faiss._kernels.search.sums import add_up, add_up_four
 from signfull_faiss._kernels.search.workspace import TILE, Scratch, Tile, Work, four_works, work_of
 from signfull_faiss._kernels.simd import lanes
+
+
+@stage
+def start(request: Request, work: Work, slots: int) -> None:
+    """Start a scan from the nearest list, which keeps so many slots."""
+    extent = work.extent[0]
+    extent.scan += 1
+    if not extent.scan:  # the counter has wrapped, so old stamps could look current
+        for number in range(len(work.bases)):
+            work.bases[number].scanned = 0
+        extent.scan = 1
+    extent.routed = extent.passed = extent.visited = extent.probed = extent.taken = 0
+    extent.slots, extent.floor = slots, heap.LOWEST
+    heap.clear(work.found[:slots], request.floor)
+
+
+@step
+def resume(work: Work, floor: float) -> None:
+    """Make the sorted `found` a heap again, of the slots that are not taken and pass a floor."""
+    extent = work.extent[0]
+    found, empty = work.found[: extent.slots], heap.key_of(floor, heap.NOTHING)
+    left = 0
+    for key in found[extent.taken :]:
+        found[left] = key
+        left += (key > empty) & (heap.number_of(key) != heap.NOTHING)
+    heap.clear(found[left:], floor)
+    heap.reverse(found)
+    extent.taken = 0
 
 
 @step
@@ -22,69 +58,68 @@ def prefetch_lists(blocks: Blocks, probes: np.ndarray) -> None:
 
 @stage
 def scan_lists(
-    probes: np.ndarray,
-    stop_ratio: float,
     model: Model,
     blocks: Blocks,
     allowed: Filter,
+    mask: Mask,
     request: Request,
     tile: Tile,
     work: Work,
 ) -> None:
-    """Scan the probed lists. With more than nprobe of them, it resumes the previous scan."""
-    found, resumes = work.found[: request.slots], len(probes) > request.nprobe
+    """Go on down the routed lists, until they end or the round's nprobe have been scanned.
+
+    Where there are several rounds, a list with no allowed row does not count.
+    """
+    extent, judged = work.extent[0], work.judged[: request.marks]
+    found, counts_all = work.found[: extent.slots], len(request.rounds.each) == 1
     norm_weight, unit = model.scoring.norm_weight, model.scoring.normalises
-    judged = work.judged[: request.marks]
-    if not resumes:
-        heap.clear(found, request.floor)
-        candidates.forget_marks(work)
-    place = seen = 0
-    block, base = NO_BLOCK, float32(0)
+    block, score, is_counted = NO_BLOCK, float32(0), True
     while True:
-        count, bar = int64(0), heap.score_of(found[0])
+        count = int64(0)
         while count < TILE:
             if block == NO_BLOCK:
-                ended = place == len(probes) or heap.number_of(probes[place]) == heap.NOTHING
-                if ended or seen >= allowed.enough:
+                if extent.probed >= extent.nprobe or extent.passed == extent.routed:
                     break
-                if resumes:
-                    if not is_near(probes, place, request, bar):
-                        break
-                elif request.may_stop and is_too_far(probes, place, stop_ratio, bar):
-                    break
-                number = uint32(heap.number_of(probes[place]))
-                if work.bases[number].scanned != work.query[0].number:
-                    block, work.bases[number].scanned = blocks.heads[number], work.query[0].number
-                base = heap.score_of(probes[place]) if model.list_centred else float32(0)
-                place += 1
-            block, count, more = tiles.gather(blocks, allowed.masks, block, base, tile, count)
-            seen += more
+                key, extent.passed = work.probes[extent.passed], extent.passed + 1
+                number, score = uint32(heap.number_of(key)), heap.score_of(key)
+                block, work.bases[number].scanned = blocks.heads[number], extent.scan
+                extent.visited, is_counted = extent.visited + 1, False
+            first, base = count, score if model.list_centred else float32(0)
+            block, count = tiles.gather(blocks, allowed.masks, block, base, tile, count)
+            if mask.shift != NO_MASK:
+                count = masking.narrow(mask, blocks, tile, first, count)
+            if not is_counted and (counts_all or count > first):
+                extent.nearest = extent.nearest if extent.probed else score
+                extent.probed, is_counted = extent.probed + 1, True
+                work.counts[0].lists += 1
         if not count:
             break
         add_up(blocks, tile.blocks[:count], work.tables[0], work.mismatches)
-        for taken in tile.blocks[: count if len(judged) else 0]:
+        # Links seldom lead to the further lists, whose marks would only crowd out the others.
+        marked = tile.blocks[: max(min(count, len(judged) // (2 * BLOCK) - extent.marked), 0)]
+        extent.marked += len(marked)
+        for taken in marked:
             lanes.prefetch(blocks.rows, taken * BLOCK)
             lanes.prefetch(blocks.rows, taken * BLOCK + 16)
         tiles.read_scalars(blocks, tile, count, norm_weight, unit)
         tiles.score(blocks, model, tile, count, work, norm_weight, unit)
         heap.offer_tile(found, tile, count)
-        if len(judged):
-            _mark(blocks, tile.blocks[:count], judged, candidates.stamp_of(work))
+        _mark(blocks, marked, judged, candidates.stamp_of(work))
     for key in found:
         lanes.prefetch(blocks.rows, heap.number_of(key))
 
 
 @stage
 def scan_all(
-    model: Model, blocks: Blocks, allowed: Filter, request: Request, scratch: Scratch, members: int
+    model: Model, blocks: Blocks, allowed: Filter, mask: Mask, scratch: Scratch, members: int
 ) -> None:
     """Scan a flat index. All the queries of the group score each tile while it is in the cache."""
     tile, norm_weight, unit = scratch.tile, model.scoring.norm_weight, model.scoring.normalises
-    for member in range(members):
-        heap.clear(work_of(scratch, member).found[: request.slots], request.floor)
     block = int64(blocks.heads[0])
     while block != NO_BLOCK:
-        block, count, _ = tiles.gather(blocks, allowed.masks, block, 0, tile, int64(0))
+        block, count = tiles.gather(blocks, allowed.masks, block, 0, tile, int64(0))
+        if mask.shift != NO_MASK:
+            count = masking.narrow(mask, blocks, tile, int64(0), count)
         for member in range(0, members & -4, 4):
             a, b, c, d = four_works(scratch, member)
             tables = a.tables[0], b.tables[0], c.tables[0], d.tables[0]
@@ -96,7 +131,10 @@ def scan_all(
             if member >= members & -4:
                 add_up(blocks, tile.blocks[:count], work.tables[0], work.mismatches)
             tiles.score(blocks, model, tile, count, work, norm_weight, unit)
-            heap.offer_tile(work.found[: request.slots], tile, count)
+            heap.offer_tile(work.found[: work.extent[0].slots], tile, count)
+    for member in range(members):
+        extent = work_of(scratch, member).extent[0]
+        extent.visited = extent.probed = 1
 
 
 @step

@@ -16,20 +16,18 @@ from signfull_faiss._kernels.simd.lanes import Lanes, cast, full, load, multiply
 @step
 def gather(
     blocks: Blocks, masks: np.ndarray, block: int, base: float, tile: Tile, count: int
-) -> tuple[int, int, int]:
+) -> tuple[int, int]:
     """Append a list's blocks to the `count` in the tile, until the list ends or the tile is full.
 
-    Returns the next block, the tile's new count, and the number of allowed rows added.
+    Returns the next block, and the tile's new count.
     """
-    rows = 0
     while block != NO_BLOCK and count < TILE:
         mask = int64(masks[block] & blocks.masks[block])
         place = tile.places[uint32(count)]
         tile.blocks[uint32(count)], place.allowed, place.base = block, mask, base
         count += mask != 0
-        rows += lanes.population(mask)
         block = blocks.following[block]
-    return block, count, rows
+    return block, count
 
 
 @stage

@@ -27,6 +27,7 @@ from signfull_faiss._runtime.memory import aligned
 
 TILE = 64  # blocks that are gathered, and then scanned together
 PEAKS = 8  # partial maxima of the scores, per block; see `Tile.peaks`
+SPARE_KEYS = 160  # see `heap.offer_keys`
 GROUP = 8  # the most queries that go through each stage together
 FEWEST_MARKS, MOST_MARKS = 2**11, 2**15
 KEPT_ROWS = 2**15  # a workspace for more rows holds one query, and is not cached between calls
@@ -42,20 +43,39 @@ QUERY = np.dtype(
     + [("queued", "i4")]  # rows whose links have not been followed yet
     + [("seen", "i4")]  # rows in the hash set
     + [("asked", "i4")]  # lists whose bases are yet to be computed
-    + [("walks", "i4")]  # counts its scans, up to 254 and then from 0 again
+    + [("walks", "i4")]  # counts its walks, up to 254 and then from 0 again
     + [("cold", "i4")]  # how many more queries will prefetch pages; see `paging`
 )
+SEARCHING, FINISHED, OUT_OF_ROOM = range(3)
+# How far one query's search has come.
+EXTENT = np.dtype(
+    [(name, "i4") for name in ("status", "round", "nprobe")]
+    + [(name, "f4") for name in ("detour", "margin")]  # as in that round's `ROUND`
+    + [("scan", "u4")]  # counts the scans that have started in this memory
+    + [("routed", "i4"), ("passed", "i4")]  # lists in `probes`, and those that the scan has passed
+    + [("visited", "i4"), ("probed", "i4")]  # lists that it has read, and those that count
+    + [("marked", "i4")]  # blocks whose rows it has noted in `judged`
+    + [("nearest", "f4")]  # the score of the first of those lists
+    + [("slots", "i4"), ("taken", "i4")]  # entries of `found`, and those that are now candidates
+    + [("floor", "f4")]  # the best score that the scan may have had no slot for
+    + [("waiting", "i4")]  # rows that were not promising enough for their round
+    + [("refined", "i4")]  # rows that have their final scores
+    + [("errors", "f8"), ("squared_errors", "f8")]  # of their scores from signs, added up
+)
+FEATURES = 8  # see `stopping`
 # For one projection: t = (top - slope * mismatch) * gain. `step` is the step size of the look-up
 # tables. `unit` is the step size of y in int16, and `total` is the sum of those int16 values.
 TERMS = np.dtype([(n, "f4") for n in ("top", "slope", "step", "margin", "ready", "unit", "total")])
 # For each list: its centroid's term of the score, valid for the query whose number is `stamp`, and
-# the number of the last query that scanned the list.
+# the number of the last scan that read the list.
 BASE = np.dtype([("stamp", "u4"), ("value", "f4"), ("scanned", "u4")])
 # For each block of a tile: its centroid's term of the score, and bit masks of its rows.
 PLACE = np.dtype([("base", "f4"), ("allowed", "u4"), ("fallback", "u4"), ("zero", "u4")])
 # Counts of the work done. `build_index` compares these because, unlike timings, they are
 # repeatable.
-COUNTS = np.dtype([(n, "i8") for n in ("centroids", "blocks", "rounds", "estimated", "refined")])
+COUNTS = np.dtype(
+    [(n, "i8") for n in ("centroids", "lists", "blocks", "steps", "estimated", "refined")]
+)
 
 
 class Work(NamedTuple):
@@ -65,6 +85,8 @@ class Work(NamedTuple):
     """
 
     query: Annotated[np.ndarray, from_dtype(QUERY)[::1]]  # one record
+    extent: Annotated[np.ndarray, from_dtype(EXTENT)[::1]]  # one record
+    features: Floats
     counts: Annotated[np.ndarray, from_dtype(COUNTS)[::1]]  # one record
     terms: Annotated[np.ndarray, from_dtype(TERMS)[::1]]  # (2,)
     vector: Floats
@@ -84,12 +106,14 @@ class Work(NamedTuple):
     found: Longs
     best: Longs
     queue: Longs
+    waiting: Longs  # keys of scores from signs and rows, in no order
     seen: Ints  # a hash set of rows, with -1 in its free entries
     taken: Unsigned  # the positions in `seen` that are in use
     judged: Unsigned  # see `candidates.mark`
     rows: Ints  # the candidates; during routing, groups and centroids
     slots: Unsigned  # the candidates' slots, if they have no records; or one row's links
     products: Floats  # the inner product of each candidate's signs with y
+    estimates: Floats  # and its score from signs
 
 
 class Tile(NamedTuple):
@@ -103,6 +127,7 @@ class Tile(NamedTuple):
     scores: Floats
     peaks: Floats  # for each block and j < 8, the best score of lanes j, j + 8, j + 16, j + 24
     passing: Unsigned  # positions in `scores`
+    keys: Longs  # on their way to a heap
 
 
 class Scratch(NamedTuple):
@@ -161,6 +186,8 @@ def _new_work(sizes: Sizes) -> Work:
     nbits, rows, nlist = sizes.nbits, sizes.rows, max(sizes.nlist, 1)
     work = Work(
         query=_zeros(1, QUERY),
+        extent=_zeros(1, EXTENT),
+        features=_zeros(FEATURES, np.float32),
         counts=_zeros(1, COUNTS),
         terms=_zeros(2, TERMS),
         vector=_zeros(sizes.width, np.float32),
@@ -180,12 +207,14 @@ def _new_work(sizes: Sizes) -> Work:
         found=np.empty(rows, np.int64),
         best=np.empty(rows, np.int64),
         queue=np.empty(rows, np.int64),
+        waiting=np.empty(rows + 1, np.int64),
         seen=np.full(2 * rows, -1, np.int32),
         judged=_zeros(MOST_MARKS * sizes.has_records, np.uint32),
         taken=np.empty(rows + 1, np.uint32),
         rows=np.empty(max(rows, nlist, sizes.groups) + 1, np.int32),
         slots=np.empty(rows + 1, np.uint32),
         products=np.empty(rows, np.float32),
+        estimates=np.empty(rows, np.float32),
     )
     return checked(work)
 
@@ -200,6 +229,7 @@ def _new_tile() -> Tile:
         scores=_zeros(TILE * BLOCK, np.float32),
         peaks=_zeros(TILE * PEAKS, np.float32),
         passing=_zeros(TILE * BLOCK, np.uint32),
+        keys=_zeros(TILE * BLOCK + SPARE_KEYS, np.int64),
     )
 
 

@@ -9,10 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from signfull_faiss._core import changes, goal
+from signfull_faiss._core.goal import Recall
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs.vector_sets import VectorSets
+from signfull_faiss._recall import upkeep
 from signfull_faiss._recall.trial import KEPT_QUERIES
+from signfull_faiss._search.engine import Options
 from signfull_faiss._search.maxsim.exact import ExactEngine
+from signfull_faiss._storage import chunks
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
 
@@ -26,7 +30,7 @@ def queries_call_for_chunks(state: State, queries: VectorSets | None) -> bool:
 
 def documents_call_for_chunks(state: State, coming: VectorSets) -> bool:
     """Their shape is a guide only if there are enough of them, and no query has been given."""
-    if not _is_undecided(state) or state.queries is not None or state.d < _NARROWEST_CHUNKS:
+    if not _is_undecided(state) or state.progress.has_token_queries or state.d < _NARROWEST_CHUNKS:
         return False
     vectors = state.table.store.tokens + coming.vectors.shape[0]
     documents = state.table.ids.stored + len(coming)
@@ -52,6 +56,19 @@ def as_single(queries: VectorSets | None) -> np.ndarray | None:
         return None
     vectors = queries.vectors
     return vectors[np.sort(np.random.default_rng(0).permutation(len(vectors))[:KEPT_QUERIES])]
+
+
+def report(state: State, queries: VectorSets, k: int) -> dict:
+    """`tuning` for queries on an index of chunks. Scoring every document gives the truth."""
+    assert state.goal
+    if queries.lengths.max() == 1:
+        return upkeep.report(state, queries.vectors, k)
+    each, k = list(queries), min(k, state.ntotal)
+    every = np.broadcast_to(chunks.last_rows(state.table.ids), (len(each), state.ntotal))
+    truth = state.by_id.rerank(each, every, k)[1]
+    found = state.by_id.search(each, k, Options(state.settings.candidates))[1]
+    shares = (found[:, :, None] == truth[:, None]).any(axis=2).mean(axis=1)
+    return state.goal.report(Recall.of(shares * state.progress.ceiling), k, len(each))
 
 
 def _is_undecided(state: State) -> bool:

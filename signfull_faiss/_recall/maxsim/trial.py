@@ -12,8 +12,8 @@ from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._kernels.coding.vectors import polar, unit
 from signfull_faiss._kernels.maxsim.layout import scales_of
-from signfull_faiss._recall.effort import Measurement
 from signfull_faiss._recall.families import MOST_HELD_OUT, families
+from signfull_faiss._recall.maxsim.effort import Measurement
 from signfull_faiss._runtime.arrays import starts_of
 from signfull_faiss._runtime.progress import progress
 from signfull_faiss._runtime.ranking import best_first
@@ -31,13 +31,13 @@ _THOROUGH, _TIMES_AS_THOROUGH = Effort(32, 300), 4
 _CHUNK = 2**15  # tokens
 
 
-def kept_queries(queries: Any, d: int, metric: Metric) -> VectorSets:
+def kept_queries(queries: Any, d: int, metric: Metric, fewest: int = _FEWEST_QUERIES) -> VectorSets:
     """Some of the user's, checked, and none of them twice."""
     each = vector_sets.each_checked(queries, d, metric, "query")
     distinct = list({query.tobytes(): query for query in each if query.any()}.values())
-    if len(distinct) < _FEWEST_QUERIES:
+    if len(distinct) < fewest:
         raise ValueError(
-            f"expected at least {_FEWEST_QUERIES} different queries, and better a few hundred, "
+            f"expected at least {fewest} different queries, and better a few hundred, "
             f"got {len(distinct)}"
         )
     chosen = np.random.default_rng(0).permutation(len(distinct))[:QUERIES]
@@ -98,7 +98,7 @@ class Trial:
             return VectorSets(noisy * polar(decoded)[1][:, None], starts_of(batch["lengths"]))
 
         def nearest(queries: VectorSets, count: int) -> tuple[np.ndarray, np.ndarray]:
-            own = engine.settings.tuned or _THOROUGH
+            own = engine.settings.usual or _THOROUGH
             nprobe = max(_THOROUGH.nprobe, _TIMES_AS_THOROUGH * own.nprobe)
             kept = max(_THOROUGH.candidates, _TIMES_AS_THOROUGH * own.candidates, count)
             search = partial(engine.found, effort=Effort(nprobe, kept), rows=live)

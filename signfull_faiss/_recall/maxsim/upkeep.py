@@ -1,5 +1,6 @@
 """Training a multi-vector index, and keeping its recall. `Owner` calls it as it does `upkeep`."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -12,11 +13,12 @@ from signfull_faiss._core.goal import Progress, Recall
 from signfull_faiss._core.publisher import Publisher
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs.vector_sets import VectorSets
-from signfull_faiss._recall.effort import MARGIN, least_effort
+from signfull_faiss._recall.maxsim.effort import MARGIN, least_effort
 from signfull_faiss._recall.maxsim.trial import Trial
-from signfull_faiss._recall.upkeep import effort_in_use, rng_of, warn_of_shortfall
+from signfull_faiss._recall.upkeep import rng_of, warn_of_shortfall
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits
+from signfull_faiss._search.engine import Options
 from signfull_faiss._search.maxsim.coded import TokenEngine
 from signfull_faiss._search.maxsim.exact import ExactEngine
 from signfull_faiss._search.settings import Effort
@@ -30,6 +32,7 @@ _TOKENS_PER_CENTROID, _TOKENS_FOR_A_PLANE = 32, 20_000  # that training samples
 _MOST_PLANES = 8
 _CODES_SHARE = 0.9  # of the allowed misses. The rest are the search's
 _SPARE = 0.2  # of the allowed misses are a margin, since real queries can be harder than a trial's
+_FEW_MISSES = 0.002  # of the neighbours; a trial cannot tell fewer apart
 _MORE_CENTROIDS_AT = 1.25  # times as many as it has would be ideal
 _MEASURE_AFTER = 1 / 4  # of the documents have been added or removed
 _ADVICE = "Add the documents to a new index, in one call, so that it trains on all of them"
@@ -78,7 +81,8 @@ def trained(state: State, x: VectorSets, ids: np.ndarray | None, dropped: np.nda
         if 1 - ceiling.mean <= _CODES_SHARE * (1 - goal.recall):
             break
     built = replace(built, progress=Progress(changes=state.progress.changes + len(x)))
-    return changes.restarted(state, _with_least_effort(built, trial, ceiling, None))
+    built = _with_least_effort(built, trial, ceiling, None, 0)
+    return changes.restarted(state, built if state.queries is None else _corrected(built))
 
 
 def rebalance(index: Publisher, added: int, removed: int) -> None:
@@ -91,28 +95,39 @@ def after_writing(index: Publisher, count: int) -> None:
     if (codec := index.state.token_codec) and (
         has_changed or codec.nlist > progress.measured_lists
     ):
-        index.replace(partial(_measured, last=index.state.settings.tuned))
+        index.replace(partial(_measured, last=index.state.settings.usual))
     warn_of_shortfall(index, _ADVICE)
 
 
 def tune(index: Publisher, queries: VectorSets | None) -> None:
-    """Measure on these queries, now and from now on. With None, documents stand in again."""
+    """Correct the effort for these queries. With None, drop the correction."""
 
     def prepare(state: State) -> State:
         state = state.with_progress(changes=state.progress.changes + 1, has_warned=False)
-        state = replace(state, queries=queries)
-        return _measured(state, None) if state.token_codec else state
+        state = replace(state.with_progress(has_token_queries=bool(queries)), queries=queries)
+        return fitted(state.with_settings(correction=0.0)) if state.token_codec else state
 
     index.replace(prepare)
     warn_of_shortfall(index, _ADVICE)
 
 
-def tuning(state: State) -> dict:
-    """The recall with the user's `nprobe` and `candidates`, which is measured now."""
+def fitted(state: State) -> State:
+    """With the effort for today's documents. Any queries that it holds become its correction."""
+    state = _measured(state, None)
+    return state if state.queries is None else _corrected(state)
+
+
+def report(state: State, queries: VectorSets | None, k: int) -> dict:
+    """`tuning` for these queries or for stored documents, with the settings now in use."""
     assert state.goal
-    trial, effort = _trial(state), effort_in_use(state)
-    recall = trial.measure(_engine(state), effort.nprobe, effort.candidates).recall
+    trial, engine = _trial(state, queries, k), _engine(state)
+    recall = trial.measure(engine, *engine.effort(k, Options(state.settings.candidates))).recall
     return state.goal.report(recall, trial.k, len(trial.queries))
+
+
+def aiming_at(state: State, recall: float) -> State:
+    """With another target, and the effort that reaches it."""
+    return _measured(state.with_recall(recall), state.settings.usual)
 
 
 def _coded(
@@ -147,24 +162,41 @@ def _measured(state: State, last: Effort | None) -> State:
     if len(state.table) < 2:
         assert state.goal
         return state.with_progress(tuning=state.goal.report(Recall(1.0, 0.0), state.goal.k, 0))
-    trial = _trial(state)
-    return _with_least_effort(state, trial, trial.ceiling(_engine(state)), last)
+    trial = _trial(state, state.queries)
+    ceiling = trial.ceiling(_engine(state))
+    return _with_least_effort(state, trial, ceiling, last, state.settings.correction)
 
 
-def _with_least_effort(state: State, trial: Trial, ceiling: Recall, last: Effort | None) -> State:
+def _corrected(state: State) -> State:
+    """Note how many more of their neighbours the user's queries miss than test queries do."""
+    assert state.settings.usual
+    if len(state.table) < 2:
+        return replace(state, queries=None)
+    own = _trial(state, None).measure(_engine(state), *state.settings.usual).recall.mean
+    ratio = (1 - state.progress.tuning["recall"] + _FEW_MISSES) / (1 - own + _FEW_MISSES)
+    return replace(state.with_settings(correction=max(math.log(ratio), 0)), queries=None)
+
+
+def _with_least_effort(
+    state: State, trial: Trial, ceiling: Recall, last: Effort | None, correction: float
+) -> State:
     assert state.goal
     goal, engine, nlist = state.goal, _engine(state), state.table.store.nlist
     misses, reachable = 1 - goal.recall, ceiling.mean - MARGIN * ceiling.error
-    aim = min(goal.recall + _SPARE * misses, reachable - (1 - _CODES_SHARE) * misses)
+    wanted = 1 - (1 - _SPARE) * misses * math.exp(-correction)
+    aim = min(wanted, reachable - (1 - _CODES_SHARE) * misses)
     best = least_effort(partial(trial.measure, engine), goal.k, nlist, aim, last)
-    report = goal.report(best.recall, trial.k, len(trial.queries))
-    state = state.with_progress(measured_at=state.progress.changes, measured_lists=nlist)
-    return state.with_settings(tuned=best.effort).with_progress(tuning=report)
+    return state.with_settings(usual=best.effort).with_progress(
+        tuning=goal.report(best.recall, trial.k, len(trial.queries)),
+        ceiling=ceiling.mean,
+        measured_at=state.progress.changes,
+        measured_lists=nlist,
+    )
 
 
-def _trial(state: State) -> Trial:
+def _trial(state: State, queries: VectorSets | None, k: int | None = None) -> Trial:
     assert state.goal
-    return Trial.of_codes(_engine(state), state.goal.k, state.queries, rng_of(state))
+    return Trial.of_codes(_engine(state), k or state.goal.k, queries, rng_of(state))
 
 
 def _engine(state: State) -> TokenEngine:

@@ -1,5 +1,6 @@
 """Searching a FastScan store: plan where to look, and keep the plan for the next query."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,201 +10,235 @@ from signfull_faiss._coding.centroids import every_list, nearest_lists
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._kernels.empty import NO_FLAGS, NO_IDS, NO_SLOTS
-from signfull_faiss._kernels.layout import Filter, Stored
+from signfull_faiss._kernels.empty import EVERY_ROW, NO_FLAGS, NO_IDS, NO_SLOTS
+from signfull_faiss._kernels.layout import Mask
 from signfull_faiss._kernels.search import fused
+from signfull_faiss._kernels.search.masking import write_mask
 from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._search.engine import CodedEngine, Matches, Projected, Range, Results, Selection
-from signfull_faiss._search.fastscan import filters
-from signfull_faiss._search.fastscan.call import NO_FLOOR, Call, Plan
-from signfull_faiss._search.settings import Effort, Settings, nprobe_for
+from signfull_faiss._search.engine import (
+    CodedEngine,
+    Matches,
+    Options,
+    Projected,
+    Results,
+    Selection,
+)
+from signfull_faiss._search.fastscan import filters, plans
+from signfull_faiss._search.fastscan.call import Call
+from signfull_faiss._search.fastscan.plans import LEAST_BEAM, NO_FLOOR, Plan, Scope
+from signfull_faiss._search.rule import allowed_misses
+from signfull_faiss._search.settings import Settings, nprobe_for
+from signfull_faiss._storage.allowed import Allowed, Listed, by_selector
 from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
 
 _FLOAT32, _INT64 = np.dtype(np.float32), np.dtype(np.int64)
-_MOSTLY = 3 / 4  # of the rows; a filter that admits so many barely changes a search
 _KEPT_CALLS = 64
-_NO_SUBSET = id(None)
 
 
 class _Ready(NamedTuple):
     """A prepared search. Preparing one takes as long as answering a query, so they are kept."""
 
     call: Call
-    among: Selection | None  # kept alive, since its id is part of the key
+    subset: Selection | None  # kept alive, since its id is part of the key
     shape: tuple[int, int] | None  # of a single query, if the kernel needs no help with one
-    fills: bool  # a query that finds too few rows searches again, in every list
+
+
+class _Filtered(NamedTuple):
+    """A call's filter, and the lists to probe with it. With none, the rule decides."""
+
+    subset: Selection | None
+    mask: Mask
+    nprobe: int
 
 
 class FastScanEngine(CodedEngine):
     table: Table[FastScan]
 
-    def __init__(self, codec: Codec, table: Table[FastScan], settings: Settings) -> None:
+    def __init__(
+        self, codec: Codec, table: Table[FastScan], settings: Settings, recall: float = 0
+    ) -> None:
+        """`recall` is the target of a self-tuning index."""
         super().__init__(codec, table, settings)
-        self._ready: dict[tuple[int, int | None, int], _Ready] = {}
+        self._recall = recall
+        self._ready: dict[tuple, _Ready] = {}
+        self._plain: dict[tuple, _Ready] = {}  # those with no filter, by `search_again`'s key
 
-    def search(
-        self, x: checks.Rows, k: int, count: int | None, params: Any, among: Selection | None
-    ) -> Results:
-        key, is_reusable = (k, count, id(among)), params is None  # a selector may change
-        if not (is_reusable and (ready := self._ready.get(key))):
-            fills = self._is_automatic(params) and self.table.store.nlist > 0
-            params, among = self._prepared(params, among)
-            if (few := filters.few_rows(among)) is not None:
-                return self.rerank(x, np.broadcast_to(few, (x.shape[0], len(few))), k)
+    def search(self, x: checks.Rows, k: int, options: Options) -> Results:
+        subset, mask, nprobe = filtered = self._filtered(x, options)
+        is_masked, least = mask is not EVERY_ROW, getattr(options.params, "efSearch", 0)
+        key = k, options.candidates, options.recall, options.counted
+        if not (ready := self._ready.get(whole := (key, nprobe, least, id(subset), is_masked))):
             shape = None if self.codec.is_wide or self._renumbers else (1, self.codec.encoder.d)
-            ready = _Ready(self._search_call(x, k, count, params, among), among, shape, fills)
-            if is_reusable and ready.call.is_small:  # a new dict, as other threads read this one
-                self._ready = dict([*self._ready.copy().items(), (key, ready)][-_KEPT_CALLS:])
-        if found := _single(ready, x, k):
-            return found
-        D, I = ready.call.search(x)
-        if ready.fills and len(short := np.flatnonzero(I[:, -1] < 0)):
-            everywhere = self._search_call(x, k, count, params, among, self.table.store.nlist)
-            D[short], I[short] = everywhere.search(x[short])
-        return self._with_ids(D, I)
+            plan = self._with_lookups(self._plan(k, options, filtered), is_masked)
+            ready = _Ready(Call(self.codec, plan, k), subset, shape)
+            if ready.call.is_small and (subset is None or subset is options.among):
+                self._ready = _with(self._ready, whole, ready)
+        if options.params is None and options.among is None and key not in self._plain:
+            self._plain = _with(self._plain, key, ready) if ready.call.is_small else self._plain
+        if is_masked:
+            write_mask.unchecked(ready.call.mask, mask)
+        return _single(ready, x, k) or self._with_ids(*ready.call.search(x, mask))
 
-    def search_again(self, x: Any, k: Any, count: Any) -> Results | None:
+    def search_again(
+        self, x: Any, k: Any, count: Any, recall: Any = None, counted: float = 1.0
+    ) -> Results | None:
         if type(k) is int and (count is None or type(count) is int):
-            ready = self._ready.get((k, count, _NO_SUBSET))
+            ready = self._plain.get((k, count, recall, counted))
             return ready and _single(ready, x, k)
         return None
 
-    def trial_call(self, k: int, nprobe: int, candidates: int, **options: Any) -> Call:
-        """A search that ignores the index's own settings, and returns rows in place of ids."""
-        plan = Plan(self.everything, min(nprobe, self.lists), candidates, follows_links=True)
-        return self._call(plan._replace(**options), self._stored, k, NO_IDS)
+    def plan(self, k: int, options: Options) -> Plan:
+        """How a search with no filter goes. It gives rows in place of ids."""
+        return self._with_slots(self._plan(k, options, _Filtered(None, EVERY_ROW, self._nprobe)))
+
+    def fixed_plan(self, k: int, nprobe: int, candidates: int, follows_links: bool = True) -> Plan:
+        """One that ignores the index's own settings."""
+        scope = self.scope if follows_links else self.scope._replace(follows_links=False)
+        return self._with_slots(plans.fixed(scope, k, nprobe, candidates))
+
+    def adaptive_plan(self, k: int, rounds: plans.Rounds) -> Plan:
+        return self._with_slots(plans.adaptive(self.scope, k, rounds, self._usual_candidates))
 
     @property
     def lists(self) -> int:
         return len(self.codec.router.lists) or 1
 
     @cached_property
-    def everything(self) -> Filter:
-        """The filter that admits every live row."""
-        everything = every_list(self.codec.router, self.table.store.lists.masks)
-        live = self.table.ids.live
-        return everything._replace(rows=NO_FLAGS if live is None else live)
+    def scope(self) -> Scope:
+        """Every live row."""
+        store, live = self.table.store, self.table.ids.live
+        allowed = every_list(self.codec.router, store.lists.masks)
+        allowed = allowed._replace(rows=NO_FLAGS if live is None else live)
+        rows, has_links = len(self.table) * store.copies, store.links.shape[1] > 0
+        return Scope(store.for_kernels(), allowed, rows, max(rows / self.lists, 1), has_links)
 
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
-        store = self.table.store
-        plan = Plan(self.everything, 0, rows.shape[1])
-        slots = store.slots if store.nlist and not store.format else NO_SLOTS
-        call = Call(self.codec, self._stored, plan, k, self._ids, slots)
-        return self._with_ids(*call.rerank(x, rows))
+        plan = self.fixed_plan(k, 1, rows.shape[1], follows_links=False)
+        plan = self._with_lookups(plan._replace(room=max(plan.room, rows.shape[1])), True)
+        return self._with_ids(*Call(self.codec, plan, k).rerank(x, rows))
 
-    def matches(self, x: checks.Rows, scope: Range, projected: Projected | None = None) -> Matches:
-        threshold, params, among = scope
-        if self._is_automatic(params) and projected is None and self.codec.refine:
-            return self.matches_by_rank(x, Range(threshold, *self._prepared(params, among)))
+    def matches(
+        self, x: checks.Rows, threshold: float, options: Options, projected: Projected | None = None
+    ) -> Matches:
+        subset, mask, nprobe = self._filtered(x, options, follows_links=False)
+        if not nprobe and projected is None:
+            return self.matches_by_rank(x, threshold, options)
         score = float(np.clip(self.metric.score_of(threshold), NO_FLOOR / 2, -NO_FLOOR))
+        store, scope, nprobe = self.table.store, self.scope, nprobe or self.lists
+        if subset:
+            scope = filters.within(scope, store, subset)
+            nprobe = filters.widened(nprobe, LEAST_BEAM, store, subset)[0]
+        scope = scope._replace(follows_links=False)
 
         def search(k: int, which: np.ndarray) -> Results:
-            """The rows that might pass."""
-            effort = Effort(self._effort(k).nprobe, k)
-            plan, stored = self._plan(x, effort, params, among, follows_links=False)
+            """The rows that might pass. Signs bound a score, but not a refined one."""
+            if self.codec.refine:
+                count = int(np.sort(store.list_sizes)[::-1][:nprobe].sum())
+                cutoff = score - 1e-6 * (abs(score) + 1)
+                plan = plans.fixed(scope, k, nprobe, count).asking(cutoff=cutoff)
+            else:
+                margin = 2e-3 + 0.01 * self.codec.model.estimator.hamming
+                plan = plans.fixed(scope, k, nprobe, k).asking(floor=score, margin=margin)
+            call = Call(self.codec, self._with_lookups(plan, mask is not EVERY_ROW), k)
             own = projected and Projected(projected.y[which], projected.length[which])
-            call = self._call(self._past(score, plan, k), stored, k, self._ids)
-            return self._with_ids(*call.search(x[which], own))
+            return self._with_ids(*call.search(x[which], mask, own))
 
         return self._gathered(x, threshold, search)
 
     def select(self, rows: np.ndarray, earlier: Selection | None = None) -> Selection:
-        return filters.select(self.table.store, self.codec.router, rows, earlier)
+        return filters.select(self.table.store, self.codec.router, rows, earlier, len(self.table))
 
-    def _search_call(
-        self,
-        x: checks.Rows,
-        k: int,
-        count: int | None,
-        params: Any,
-        among: Selection | None,
-        nprobe: int = 0,
-    ) -> Call:
-        usual = self._effort(k)
-        contrast = usual.contrast * self._is_automatic(params)
-        effort = Effort(nprobe or usual.nprobe, max(count or usual.candidates, k), contrast)
-        return self._call(*self._plan(x, effort, params, among, follows_links=True), k, self._ids)
+    def _filtered(self, x: checks.Rows, options: Options, follows_links: bool = True) -> _Filtered:
+        store, params, among = self.table.store, options.params, options.among
+        selector, asked = selector_of(params), getattr(params, "nprobe", None)
+        # FAISS's usual way to filter brings an nprobe of 1, whether or not the user meant it.
+        if asked is None or (asked == 1 and self.settings.rule):
+            params, nprobe = None, self._nprobe
+        else:
+            nprobe = nprobe_for(params, 0, self.lists)
+        if nprobe and among is not None:
+            among = self.selection(among)
+        if isinstance(among, Selection):
+            subset, mask, share = among, among.extra.few or EVERY_ROW, among.extra.allowed.share
+        elif among is None and selector is None:
+            subset, mask, share = None, EVERY_ROW, 1.0
+        else:
+            allowed = self._allowed_by(selector, x, params and nprobe) if among is None else among
+            subset, mask = None, filters.mask_for(store, allowed, may_list=params is None)
+            share = mask.share
+        if nprobe and params is None:
+            nprobe = filters.without_links(nprobe, store, share if follows_links else 0)
+            admitted = None if selector is None else share * len(self.table)
+            nprobe = nprobe_for(None, nprobe, self.lists, admitted)
+        return _Filtered(subset, mask, nprobe)
 
-    def _is_automatic(self, params: Any) -> bool:
-        """Whether the caller has left `nprobe` to the index."""
-        is_set = hasattr(params, "nprobe") or (self.settings.nprobe and self.table.store.nlist)
-        return self.settings.tuned is not None and not is_set
+    def _allowed_by(self, selector: Any, x: checks.Rows, nprobe: int | None) -> Allowed:
+        """A selector that must be asked about each id is asked only about those within reach."""
+        ids, store, codec, rows = self.table.ids, self.table.store, self.codec, None
+        if (allowed := by_selector(ids, selector)) is not None:
+            return allowed
+        if nprobe and 2 * x.shape[0] * nprobe < self.lists and not (codec.is_wide or codec.links):
+            queries = dense(checks.chunk(x, slice(0, x.shape[0]), self.metric))
+            lists = nearest_lists(codec.model, codec.router, queries, nprobe)
+            rows = filters.rows_in_lists(store, lists)
+        return Listed(ids, ids.selected(selector, rows))
 
-    def _effort(self, k: int) -> Effort:
-        return self.settings.effort(k, len(self.table) / self.lists)
+    def _plan(self, k: int, options: Options, filtered: _Filtered) -> Plan:
+        (subset, _, nprobe), settings, store = filtered, self.settings, self.table.store
+        scope = filters.within(self.scope, store, subset) if subset else self.scope
+        count = options.candidates or max(k, LEAST_BEAM) * settings.k_factor
+        if nprobe and subset:
+            nprobe, count = filters.widened(nprobe, count, store, subset)
+        if not (rule := settings.rule):
+            return plans.fixed(scope, k, nprobe, count)
+        misses = allowed_misses(options.recall or self._recall, rule.loss) * options.counted
+        misses *= math.exp(-settings.correction)
+        if nprobe:
+            rounds = plans.round_of(scope, k, nprobe, rule.margin(misses))
+        else:
+            rounds = plans.ruled_rounds(scope, k, rule, misses)
+        if options.candidates:
+            return plans.counted(scope, k, rounds, count)
+        least = max(settings.efSearch, getattr(options.params, "efSearch", 0))
+        return plans.adaptive(scope, k, rounds, self._usual_candidates, least)
 
-    def _prepared(self, params: Any, among: Selection | None) -> tuple[Any, Selection | None]:
-        """Turn a narrow selector into a selection: the effort depends on where its rows lie."""
-        selector, ids = selector_of(params), self.table.ids
-        if selector is None or not self._is_automatic(params):
-            return params, among
-        if filters.estimate(ids, selector) > _MOSTLY * len(ids):
-            return params, among
-        return None, self.select(ids.selected(selector))
+    @property
+    def _nprobe(self) -> int:
+        """The user's, or 0 if the rule decides."""
+        nprobe = self.settings.nprobe if self.table.store.nlist else 0
+        return nprobe if self.settings.rule else nprobe or 1
+
+    @property
+    def _usual_candidates(self) -> float:
+        usual, k = self.settings.usual, max(self.settings.usual_k, LEAST_BEAM)
+        return usual.candidates / k if usual else 0
 
     @property
     def _renumbers(self) -> bool:
         """Whether ids are positions, and tombstones have made them differ from the rows."""
         return bool(self.table.ids.removed) and self.table.ids.fixed is None
 
-    @property
-    def _ids(self) -> np.ndarray:
-        return NO_IDS if self.table.ids.fixed is None else self.table.ids.fixed
-
     def _with_ids(self, D: np.ndarray, I: np.ndarray) -> Results:
         return D, (self.table.ids.of(I) if self._renumbers else I)
 
-    @cached_property
-    def _stored(self) -> Stored:
-        return self.table.store.for_kernels()
-
-    def _past(self, score: float, plan: Plan, count: int) -> Plan:
-        """A plan for the rows above a score. Signs bound a score, but not a refined one."""
-        plan = plan._replace(may_stop=False)
-        if not self.codec.refine:
-            return plan._replace(candidates=count, floor=score)
-        longest = np.sort(self.table.store.list_sizes)[::-1][: plan.nprobe]
-        return plan._replace(candidates=int(longest.sum()), cutoff=score - 1e-6 * (abs(score) + 1))
-
-    def _plan(
-        self,
-        x: checks.Rows,
-        effort: Effort,
-        params: Any,
-        among: Selection | None,
-        follows_links: bool,
-    ) -> tuple[Plan, Stored]:
-        """The plan, and the rows to scan, which for a narrow subset are a packed copy."""
-        store, stored = self.table.store, self._stored
-        everything, nlist, gain = self.everything, self.lists, self.settings.link_gain
-        if among is not None:
-            router, total = self.codec.router, len(self.table)
-            return filters.plan(store, stored, router, total, among, effort, gain, follows_links)
-        selector, ids = selector_of(params), self.table.ids
-        admitted = None if selector is None else filters.estimate(ids, selector)
-        share = 1 if admitted is None else admitted / max(len(ids), 1)
-        usual = filters.lists_to_probe(effort.nprobe, gain, share * follows_links)
-        nprobe = nprobe_for(params, usual, nlist, admitted)
-        plan = Plan(everything, nprobe, effort.candidates, follows_links)
-        if selector is None:
-            return plan._replace(contrast=effort.contrast), stored
-        # A selector is tested only on the rows of the lists in reach, which no link keeps to.
-        within_reach, walks = None, follows_links and filters.links_help(store, share)
-        if 2 * x.shape[0] * plan.nprobe < nlist and not (self.codec.is_wide or walks):
-            queries = dense(checks.chunk(x, slice(0, x.shape[0]), self.metric))
-            lists = nearest_lists(self.codec.model, self.codec.router, queries, plan.nprobe)
-            within_reach = filters.rows_in_lists(store, lists)
-        rows = ids.selected(selector, within_reach)
-        flags = filters.flags_for(store, rows) if walks else NO_FLAGS
-        allowed = everything._replace(masks=filters.masks_for(store, rows), rows=flags)
-        return plan._replace(allowed=allowed, follows_links=walks), stored
-
-    def _call(self, plan: Plan, stored: Stored, k: int, ids: np.ndarray) -> Call:
+    def _with_slots(self, plan: Plan, is_given_rows: bool = False) -> Plan:
+        """A row that has no record is scored from its first slot."""
         store = self.table.store
-        slots = store.slots if stored.copies > 1 and not store.format else NO_SLOTS
-        return Call(self.codec, stored, plan, k, ids, slots)
+        is_needed = not store.format and (plan.stored.copies > 1 or (is_given_rows and store.nlist))
+        return plan._replace(slots=store.slots if is_needed else NO_SLOTS)
+
+    def _with_lookups(self, plan: Plan, is_given_rows: bool) -> Plan:
+        """For a caller who wants ids, and whose mask may list the rows to score."""
+        fixed, room = self.table.ids.fixed, filters.most_listed(self.table.store) * is_given_rows
+        plan = plan._replace(ids=NO_IDS if fixed is None else fixed, room=max(plan.room, room))
+        return self._with_slots(plan, is_given_rows)
+
+
+def _with(kept: dict[tuple, _Ready], key: tuple, ready: _Ready) -> dict[tuple, _Ready]:
+    """A new dictionary, since other threads may be reading this one."""
+    return dict([*kept.copy().items(), (key, ready)][-_KEPT_CALLS:])
 
 
 def _single(ready: _Ready, x: Any, k: int) -> Results | None:
@@ -211,5 +246,5 @@ def _single(ready: _Ready, x: Any, k: int) -> Results | None:
     if type(x) is ndarray and x.shape == ready.shape and x.dtype is _FLOAT32:
         D, I = empty((1, k), _FLOAT32), empty((1, k), _INT64)
         if not fused.search.unchecked(ready.call.memory, ascontiguousarray(x), D, I):
-            return None if ready.fills and I.item(-1) < 0 else (D, I)
+            return D, I
     return None

@@ -1,123 +1,100 @@
-"""Allow-lists for FastScan: a mask for each block, and how far to look for the rows they admit."""
+"""Filters as the kernel takes them: a subset's are prepared once, and a call's mask is not."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from signfull_faiss._kernels.compiling import checked
-from signfull_faiss._kernels.empty import ALL, NO_FLAGS
-from signfull_faiss._kernels.layout import BLOCK, Filter, Router, Stored
+from signfull_faiss._kernels.empty import EVERY_ROW, NO_FLAGS, NO_IDS
+from signfull_faiss._kernels.layout import BLOCK, Blocks, Filter, Mask, Router
+from signfull_faiss._kernels.search.masking import share_of
 from signfull_faiss._runtime.arrays import padded
 from signfull_faiss._search.engine import Selection
-from signfull_faiss._search.fastscan.call import Plan
-from signfull_faiss._search.settings import Effort
+from signfull_faiss._search.fastscan.plans import Scope
+from signfull_faiss._storage.allowed import Allowed, Listed
 from signfull_faiss._storage.blocks import BlockLists, mark
 from signfull_faiss._storage.fastscan import FastScan
-from signfull_faiss._storage.ids import Ids
 
 _FEW_ROWS = 256  # scoring so few takes no longer than finding the best of them
-_SAMPLE = 1024
-_MOST_PACKED = 1 / 8  # of the rows: what a subset may keep its own copy of
+_MOST_PACKED, _MOST_PACKED_ROWS = 1 / 8, 2**16  # what a subset may keep its own copy of
 _LEAST_LINKED = 1 / 4  # of the rows; with fewer allowed, few links join two of them
+_LINK_GAIN = 16  # times the lists give the same recall without links
 _TOPIC = 0.15  # the correlation within lists from which a filter counts as a topic
+_NO_ROW = np.array([-1])
 
 
 @dataclass
 class Prepared:
     allowed: Filter
-    rows: np.ndarray | None  # if they are few
-    clustering: float  # 0 for rows that are spread like all the others, and 1 for a topic
-    packed: tuple[Filter, BlockLists] | None = None  # made when a search first needs it
-
-
-def masks_for(store: FastScan, rows: np.ndarray, earlier: np.ndarray | None = None) -> np.ndarray:
-    blocks = len(store.lists.masks)
-    masks = np.zeros(blocks, np.uint32) if earlier is None else padded(earlier, blocks).copy()
-    mark(masks, store.slots_of(rows).ravel())
-    return masks
-
-
-def flags_for(store: FastScan, rows: np.ndarray) -> np.ndarray:
-    flags = np.zeros(store.stored, bool)
-    flags[rows] = True
-    return flags
-
-
-def links_help(store: FastScan, share: float) -> bool:
-    return store.links.shape[1] > 0 and share >= _LEAST_LINKED
-
-
-def lists_to_probe(nprobe: int, link_gain: int, share: float) -> int:
-    """`nprobe` assumes that links are followed. If only this share can be, probe more lists."""
-    lost = math.log(max(min(share, 1), _LEAST_LINKED), _LEAST_LINKED)
-    return math.ceil(nprobe * link_gain**lost)
-
-
-def few_rows(among: Selection | None) -> np.ndarray | None:
-    return None if among is None else among.extra.rows
+    few: Mask | None  # which lists the rows, if they are few
+    packed: tuple[BlockLists, Blocks] | None = None  # made when a search first needs it
 
 
 def select(
-    store: FastScan, router: Router, rows: np.ndarray, earlier: Selection | None
+    store: FastScan, router: Router, rows: np.ndarray, earlier: Selection | None, total: int
 ) -> Selection:
-    masks = masks_for(store, rows, earlier.marks if earlier else None) & store.lists.masks
+    blocks = len(store.lists.masks)
+    masks = padded(earlier.marks, blocks).copy() if earlier else np.zeros(blocks, np.uint32)
+    mark(masks, store.slots_of(rows).ravel())
+    masks &= store.lists.masks
     size = int(np.bitwise_count(masks).sum()) // store.copies
-    few = np.unique(store.rows_in(masks)) if size <= _FEW_ROWS else None
-    allowed = _filter(store.lists, router, masks)
-    if links_help(store, size / max(store.stored, 1)):
-        allowed = allowed._replace(rows=flags_for(store, store.rows_in(masks)))
-    prepared = Prepared(allowed, few, _clustering(store, masks))
-    return Selection(size, masks, prepared)
+    few = _listing(np.unique(store.rows_in(masks))) if size <= _FEW_ROWS else None
+    allowed = _filter(store, router, masks, max(size, 1) / max(total, 1))
+    if store.links.shape[1]:
+        allowed = allowed._replace(rows=np.zeros(store.stored, bool))
+        allowed.rows[store.rows_in(masks)] = True
+    return Selection(size, masks, Prepared(allowed, few))
 
 
-def plan(
-    store: FastScan,
-    stored: Stored,
-    router: Router,
-    total: int,
-    among: Selection,
-    effort: Effort,
-    link_gain: int,
-    follows_links: bool,
-) -> tuple[Plan, Stored]:
-    """Where to look for the rows of a subset, and for how many candidates.
+def within(scope: Scope, store: FastScan, among: Selection) -> Scope:
+    """For a narrow subset, a copy of its signs, which takes far fewer blocks to scan."""
+    prepared, allowed = among.extra, among.extra.allowed
+    is_narrow = allowed.share <= _MOST_PACKED and among.size <= _MOST_PACKED_ROWS
+    if prepared.few or not (is_narrow and store.nlist):
+        return scope._replace(allowed=allowed)
+    if prepared.packed is None:
+        packed = store.packed(np.unique(store.rows_in(allowed.masks)))
+        prepared.packed = packed, checked(packed.for_kernels())
+    packed, blocks = prepared.packed
+    stored = scope.stored._replace(copies=1, blocks=blocks)
+    return scope._replace(stored=stored, allowed=allowed._replace(masks=packed.masks))
+
+
+def most_listed(store: FastScan) -> int:
+    """The rows that are quicker to score than to find in the lists, where a mask must be read."""
+    return max(3 * math.isqrt(store.stored), _FEW_ROWS)
+
+
+def mask_for(store: FastScan, allowed: Allowed, may_list: bool) -> Mask:
+    most = most_listed(store) if may_list else 0
+    if isinstance(allowed, Listed) and (rows := allowed.rows(most)) is not None:
+        return _listing(rows)
+    flags, shift, keys = allowed.for_kernels()
+    share = share_of.unchecked(flags, shift, keys, store.stored)
+    if share * store.stored <= 3 * most and (rows := allowed.rows(most)) is not None:
+        return _listing(rows)
+    return Mask(flags, shift, keys, share, NO_IDS)
+
+
+def without_links(nprobe: int, store: FastScan, share: float) -> int:
+    """A user's `nprobe` assumes that links are followed. Only this share of them can be."""
+    lost = math.log(max(min(share, 1), _LEAST_LINKED), _LEAST_LINKED) if store.links.size else 0
+    return math.ceil(nprobe * _LINK_GAIN**lost)
+
+
+def widened(nprobe: int, candidates: int, store: FastScan, among: Selection) -> tuple[int, int]:
+    """A user's `nprobe` and `candidates` are for a search with no filter. These are for a subset.
 
     The nearest allowed rows lie further out than the nearest of all, and so in more lists. Those
     of a topic may all be far from the query, where they also differ less and need more candidates.
     """
-    prepared, count = among.extra, effort.candidates
-    allowed, clustering = prepared.allowed, prepared.clustering
-    if prepared.rows is not None or not store.nlist:
-        return Plan(allowed, max(len(allowed.lists), 1), count), stored
-    share, lists = among.size / total, len(allowed.lists)
-    walks = follows_links and len(allowed.rows) > 0
-    plain = lists_to_probe(effort.nprobe, link_gain, share * walks)
-    further = share**-0.5 * (1.5 * share**-0.5) ** clustering
+    allowed, clustering = among.extra.allowed, _clustering(store, among.marks)
+    further = allowed.share**-0.5 * (1.5 * allowed.share**-0.5) ** clustering
     # Were the rows spread evenly, this many lists would hold the candidates several times over.
-    fewest = lists * (1 - share) * max(_FEW_ROWS, 2 * count) / among.size
-    nprobe = min(math.ceil(max(plain * further, fewest)), lists)
-    count = round(count * (1 + 1.5 * clustering))
-    if 2 * nprobe > lists and share <= _MOST_PACKED:  # to scan them all is then the lesser work
-        if prepared.packed is None:
-            packed = store.packed(np.unique(store.rows_in(allowed.masks)))
-            prepared.packed = _filter(packed, router, packed.masks), packed
-        allowed, packed = prepared.packed
-        stored = stored._replace(copies=1, blocks=checked(packed.for_kernels()))
-        return Plan(allowed, len(allowed.lists), count), stored
-    usual = plain * total * store.copies / len(router.lists)  # rows that a plain search scans
-    allowed = allowed._replace(enough=math.ceil(3 * max(usual, count)))
-    return Plan(allowed, nprobe, count, walks), stored
-
-
-def estimate(ids: Ids, selector: Any) -> float:
-    """About how many rows a selector admits. Only a narrow one is tested on them all."""
-    step = max(ids.stored // _SAMPLE, 1)
-    sample = np.arange(0, ids.stored, step)
-    sample = np.minimum(sample + sample * 2654435761 // step % step, ids.stored - 1)  # no stride
-    admitted = len(ids.selected(selector, sample))
-    return admitted * step if admitted >= 32 or step == 1 else len(ids.selected(selector))
+    wanted = max(_FEW_ROWS, 2 * candidates) * (1 - allowed.share)
+    fewest = len(allowed.lists) * wanted / max(among.size, 1)
+    return math.ceil(max(nprobe * further, fewest)), round(candidates * (1 + 1.5 * clustering))
 
 
 def rows_in_lists(store: FastScan, lists: np.ndarray) -> np.ndarray:
@@ -126,15 +103,18 @@ def rows_in_lists(store: FastScan, lists: np.ndarray) -> np.ndarray:
     return store.rows_in(chosen[store.lists.owners])
 
 
-def _filter(lists: BlockLists, router: Router, masks: np.ndarray) -> Filter:
-    used = np.zeros(len(lists.sizes), bool)
-    used[lists.owners[masks != 0]] = True
+def _listing(rows: np.ndarray) -> Mask:
+    return EVERY_ROW._replace(rows=np.ascontiguousarray(rows, np.int64) if len(rows) else _NO_ROW)
+
+
+def _filter(store: FastScan, router: Router, masks: np.ndarray, share: float) -> Filter:
+    used = np.zeros(len(store.lists.sizes), bool)
+    used[store.lists.owners[masks != 0]] = True
     passes = used.take(router.codes.rows, mode="clip").reshape(-1, BLOCK)
     passes[router.codes.owners < router.inner_groups] = True  # every group stays open
     centroid_masks = np.packbits(passes, bitorder="little").view(np.uint32)
-    return Filter(
-        masks, np.flatnonzero(used).astype(np.int32), centroid_masks, ALL, NO_FLAGS, NO_FLAGS
-    )
+    lists = np.flatnonzero(used).astype(np.int32)
+    return Filter(masks, lists, centroid_masks, NO_FLAGS, NO_FLAGS, share)
 
 
 def _clustering(store: FastScan, masks: np.ndarray) -> float:

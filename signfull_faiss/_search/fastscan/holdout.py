@@ -1,17 +1,21 @@
 """Searches in which each query has some rows held out, as if the index had never seen them."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from signfull_faiss._coding.centroids import nearest_lists
+from signfull_faiss._kernels.empty import EVERY_ROW
+from signfull_faiss._kernels.layout import Mask
 from signfull_faiss._kernels.search import fused
 from signfull_faiss._kernels.search.hiding import set_hidden
+from signfull_faiss._kernels.search.masking import write_mask
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.threads import in_threads, thread_count
 from signfull_faiss._search.fastscan import filters
+from signfull_faiss._search.fastscan.call import Call
 from signfull_faiss._search.fastscan.engine import FastScanEngine
+from signfull_faiss._search.fastscan.plans import Plan
 
 # Held-out rows that are so many, and such a share of a list, have placed its centroid.
 _FEWEST_TO_PLACE, _SHARE_TO_PLACE = 3, 0.25
@@ -30,6 +34,7 @@ class Found(NamedTuple):
     values: np.ndarray
     rows: np.ndarray
     counts: dict[str, float]  # what the search read for each query, on average
+    logs: np.ndarray  # for each query, see `Rounds.log`; NaN for a round that it did not finish
 
 
 class Holdout:
@@ -38,8 +43,11 @@ class Holdout:
     So a list that they dominate is hidden too, with all of its rows.
     """
 
-    def __init__(self, engine: FastScanEngine, queries: np.ndarray, held_out: np.ndarray) -> None:
+    def __init__(
+        self, engine: FastScanEngine, queries: np.ndarray, held_out: np.ndarray | None = None
+    ) -> None:
         """`queries` are checked. `held_out` has some live rows for each, padded with -1."""
+        held_out = np.empty((len(queries), 0), np.int64) if held_out is None else held_out
         self.engine, self.queries = engine, np.ascontiguousarray(queries, np.float32)
         store, is_row = engine.table.store, held_out >= 0
         homes = np.full(held_out.shape, -1)
@@ -56,36 +64,35 @@ class Holdout:
             rows = np.concatenate([rows[mask], *map(rows_of, lists.tolist())], dtype=np.int64)
             self.hidden.append(Hidden(store.slots_of(rows).ravel().astype(np.int64), rows, lists))
 
-    def nearest_lists(self, most: int, count: int) -> np.ndarray:
-        """Up to `most` lists for each of the first `count` queries, nearest first."""
-        codec, hidden = self.engine.codec, [one.lists for one in self.hidden[:count]]
-        spare = max(map(len, hidden))
-        lists = nearest_lists(codec.model, codec.router, self.queries[:count], most + spare)
-        pairs = zip(lists, hidden, strict=True)
-        return np.array([own[~np.isin(own, gone)][: lists.shape[1] - spare] for own, gone in pairs])
-
     def search(
-        self, k: int, nprobe: int, candidates: int, count: int | None = None, **options: Any
+        self, plan: Plan, k: int, which: np.ndarray | None = None, mask: Mask = EVERY_ROW
     ) -> Found:
-        """As the engine's `trial_call`, for the first `count` queries, or for all."""
-        engine, store, x = self.engine, self.engine.table.store, self.queries[:count]
+        """For the queries of these numbers, or for all. A plan with a log gives one for each."""
+        engine, store, log = self.engine, self.engine.table.store, plan.request.rounds.log
+        which = np.arange(len(self.queries)) if which is None else which
+        x, logs = self.queries[which], np.empty((len(which), *log.shape), np.float32)
         D, I = np.empty((len(x), k), np.float32), np.empty((len(x), k), np.int64)
 
         def answer(part: slice) -> np.ndarray:
             masks, live = store.lists.masks.copy(), engine.table.ids.live
             rows = np.ones(store.stored, bool) if live is None else live.copy()
             skipped = np.zeros(store.nlist, bool)
-            allowed = engine.everything._replace(masks=masks, rows=rows, skipped=skipped)
-            call = engine.trial_call(k, nprobe, candidates, allowed=allowed, **options)
+            rounds = plan.request.rounds._replace(log=log.copy())
+            allowed = plan.allowed._replace(masks=masks, rows=rows, skipped=skipped)
+            call = Call(engine.codec, plan._replace(allowed=allowed).asking(rounds=rounds), k)
+            write_mask.unchecked(call.mask, mask)
             counts = call.workspace.works[0].counts
             counts[:] = 0
             for one in slices(part.stop, 1, part.start):
-                set_hidden.unchecked(masks, rows, skipped, *self.hidden[one.start], True)
+                hidden, rounds.log[:] = self.hidden[which[one.start]], np.nan
+                set_hidden.unchecked(masks, rows, skipped, *hidden, True)
                 if fused.search.unchecked(call.memory, x[one], D[one], I[one]):
-                    call.search(x[one])  # which raises an error that names the cause
-                set_hidden.unchecked(masks, rows, skipped, *self.hidden[one.start], False)
+                    D[one], I[one] = call.search(x[one], mask)  # with more room, or an error
+                set_hidden.unchecked(masks, rows, skipped, *hidden, False)
+                logs[one] = rounds.log
             return counts.copy()
 
         parts = slices(len(x), -(-len(x) // (2 * thread_count())))
         counts = np.concatenate(in_threads(answer, parts))
-        return Found(D, I, {name: counts[name].sum() / len(x) for name in counts.dtype.names or ()})
+        means = {name: counts[name].sum() / len(x) for name in counts.dtype.names or ()}
+        return Found(D, I, means, logs)

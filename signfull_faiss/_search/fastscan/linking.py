@@ -13,6 +13,7 @@ from signfull_faiss._runtime.memory import Allocator
 from signfull_faiss._runtime.progress import progress
 from signfull_faiss._runtime.ranking import best_first
 from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._search.fastscan.call import Call
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 from signfull_faiss._search.settings import Settings
 from signfull_faiss._storage import links
@@ -84,7 +85,8 @@ def _neighbours(
     """Nearest first, for rows of the first source. Each source has the number of its first row."""
     k, home, first = count + 1, sources[0][0].store, sources[0][1]
     engines = [FastScanEngine(codec, table, Settings()) for table, _ in sources]
-    calls = [one.trial_call(k, _NPROBE, k + k // 4, follows_links=False) for one in engines]
+    plans = (one.fixed_plan(k, _NPROBE, k + k // 4, follows_links=False) for one in engines)
+    calls = [Call(codec, plan, k) for plan in plans]
     # The rows of one list scan much the same lists, which then stay in the cache.
     order = np.argsort(home.lists.owners[home.slots[rows, 0] // BLOCK], kind="stable")
 

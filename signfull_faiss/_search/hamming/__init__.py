@@ -18,7 +18,14 @@ from signfull_faiss._runtime.arrays import power_of_two_below
 from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import openmp, require_jax
-from signfull_faiss._search.engine import CodedEngine, Matches, Projected, Range, Results, Selection
+from signfull_faiss._search.engine import (
+    CodedEngine,
+    Matches,
+    Options,
+    Projected,
+    Results,
+    Selection,
+)
 from signfull_faiss._search.hamming import lone, nearest, within
 from signfull_faiss._search.hamming.scorer import Scorer
 from signfull_faiss._search.scoring import model as models
@@ -54,9 +61,8 @@ class HammingEngine(CodedEngine):
         has_fast_path = settings.device is None and lone.suits(codec)
         self._lone_shape = (1, codec.encoder.d) if has_fast_path else None
 
-    def search(
-        self, x: checks.Rows, k: int, count: int | None, params: Any, among: Selection | None
-    ) -> Results:
+    def search(self, x: checks.Rows, k: int, options: Options) -> Results:
+        count, params, among = options.candidates, options.params, self.selection(options.among)
         if params is None and among is None and (found := self.search_again(x, k, count)):
             return found
         probe = self._probe(params, among)
@@ -74,10 +80,13 @@ class HammingEngine(CodedEngine):
 
         return self._best(x, k, nearest.working_width(self._store, probe, k), choose)
 
-    def search_again(self, x: Any, k: Any, count: Any) -> Results | None:
+    def search_again(
+        self, x: Any, k: Any, count: Any, recall: Any = None, counted: float = 1.0
+    ) -> Results | None:
         store, ids = self._store, self.table.ids
         is_one = type(x) is np.ndarray and x.dtype is checks.FLOAT32 and x.shape == self._lone_shape
-        if not (is_one and type(k) is int and store.scans_all and ids.stored <= lone.MOST_ROWS):
+        is_small = store.scans_all and ids.stored <= lone.MOST_ROWS
+        if not (is_one and is_small and type(k) is int and recall is None):
             return None
         count = nearest.default_count(self._scorer, k, True) if count is None else count
         if not (type(count) is int and 0 < k <= count <= min(len(ids) - 1, lone.MOST_CANDIDATES)):
@@ -93,8 +102,10 @@ class HammingEngine(CodedEngine):
         return self._best(x, k, rows.shape[1], choose)
 
     @_on_device
-    def matches(self, x: checks.Rows, scope: Range, projected: Projected | None = None) -> Matches:
-        threshold, params, among = scope
+    def matches(
+        self, x: checks.Rows, threshold: float, options: Options, projected: Projected | None = None
+    ) -> Matches:
+        params, among = options.params, self.selection(options.among)
         probe, estimator = self._probe(params, among), self.codec.estimators[0]
         # A graph or a hash table can miss a row, so the signs are all compared instead.
         probe = probe._replace(exhaustive=probe.exhaustive or not self._store.nlist)

@@ -21,6 +21,7 @@ from signfull_faiss._kernels.maxsim.selection import keep_best
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.progress import progress
+from signfull_faiss._search.engine import Options
 from signfull_faiss._search.maxsim.call import Call
 from signfull_faiss._search.maxsim.engine import MaxSimEngine
 from signfull_faiss._search.settings import Effort, Settings
@@ -68,12 +69,21 @@ class TokenEngine(MaxSimEngine):
         return self.codec.decode(batch)
 
     def best(
-        self, query: np.ndarray, k: int, count: int | None, rows: np.ndarray | None, marks: Any
+        self, query: np.ndarray, k: int, options: Options, rows: np.ndarray | None, marks: Any
     ) -> tuple[np.ndarray, np.ndarray]:
-        nprobe, usual, _ = self.settings.effort(k, len(self.table))
+        nprobe, count = self.effort(k, options)
         if rows is not None and not self.settings.nprobe:
             nprobe = math.ceil(nprobe * math.sqrt(len(self.table) / max(len(rows), 1)) - 0.1)
-        return self.found(query, Effort(nprobe, max(count or usual, k)), rows, marks)[:2]
+        return self.found(query, Effort(nprobe, count), rows, marks)[:2]
+
+    def effort(self, k: int, options: Options) -> Effort:
+        """For a search with no filter. Further neighbours lie in more lists."""
+        settings, usual = self.settings, options.effort or self.settings.usual
+        assert usual
+        more, extra = max(k / settings.usual_k, 1), k - settings.usual_k
+        nprobe = math.ceil(max(usual.nprobe * more**0.6, 6 * extra / max(len(self.table), 1)))
+        count = options.candidates or round(usual.candidates * more)
+        return Effort(settings.nprobe or nprobe, max(count, k))
 
     def found(
         self, query: np.ndarray, effort: Effort, rows: np.ndarray | None, marks: Any

@@ -8,7 +8,7 @@ import numpy as np
 from signfull_faiss._inputs.metrics import FLT_MAX
 from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.threads import in_threads
-from signfull_faiss._search.engine import Engine, Results, Selection
+from signfull_faiss._search.engine import Engine, Options, Results, Selection
 from signfull_faiss._storage.table import Table
 from signfull_faiss._storage.tokens import TokenStore
 
@@ -22,7 +22,7 @@ class MaxSimEngine(Engine):
 
     @abstractmethod
     def best(
-        self, query: np.ndarray, k: int, count: int | None, rows: np.ndarray | None, marks: Any
+        self, query: np.ndarray, k: int, options: Options, rows: np.ndarray | None, marks: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """The scores and the rows of some documents, in any order, among which are the k best.
 
@@ -30,18 +30,16 @@ class MaxSimEngine(Engine):
         `marks` has a bool for every row, and otherwise it is None.
         """
 
-    def search(
-        self, x: Queries, k: int, count: int | None, params: Any, among: Selection | None
-    ) -> Results:
-        among = among or self._live
+    def search(self, x: Queries, k: int, options: Options) -> Results:
+        among = self.selection(options.among) or self._live
         rows, marks = (among.extra, among.marks) if among else (None, None)
-        return self._ranked(len(x), k, lambda number: self.best(x[number], k, count, rows, marks))
+        return self._ranked(len(x), k, lambda number: self.best(x[number], k, options, rows, marks))
 
     def rerank(self, x: Queries, rows: np.ndarray, k: int) -> Results:
         def best(number: int) -> tuple[np.ndarray, np.ndarray]:
             own = np.sort(rows[number].astype(np.int32))
             own = own[own > np.concatenate([_NO_ROW, own[:-1]])]  # neither -1 nor a repeat
-            return self.best(x[number], k, self.settings.candidates, own, None)
+            return self.best(x[number], k, Options(self.settings.candidates), own, None)
 
         return self._ranked(len(x), k, best)
 

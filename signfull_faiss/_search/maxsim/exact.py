@@ -10,6 +10,7 @@ from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._kernels.coding.vectors import multiply
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._search.engine import Options
 from signfull_faiss._search.maxsim.engine import MaxSimEngine
 
 _MOST_PRODUCTS = 2**21  # that are held at once
@@ -46,7 +47,7 @@ class ExactEngine(MaxSimEngine):
         return batch["codes"].view(np.float32)
 
     def best(
-        self, query: np.ndarray, k: int, count: int | None, rows: np.ndarray | None, marks: Any
+        self, query: np.ndarray, k: int, options: Options, rows: np.ndarray | None, marks: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         documents = self.documents if rows is None else self.documents.take(rows)
         values = scores(VectorSets.of([query], 0), documents, self.metric, multiply)[0]

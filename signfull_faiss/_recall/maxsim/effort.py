@@ -10,9 +10,7 @@ from signfull_faiss._core.goal import Recall
 from signfull_faiss._search.settings import Effort
 
 MARGIN = 3  # standard errors above the goal, so that other queries reach it too
-_USUAL_FACTORS = (1, 1.1, 1.2, 1.35, 1.5, 1.75, 2, 2.3, 2.6, 3, 3.5, 4.5, 6, 8, 12, 20, 40, 100)
-# Far from the mean, signs tell little, and most rows are refined.
-_K_FACTORS = (*_USUAL_FACTORS, 200, 500, 1500)
+_K_FACTORS = (1, 1.1, 1.2, 1.35, 1.5, 1.75, 2, 2.3, 2.6, 3, 3.5, 4.5, 6, 8, 12, 20, 40, 100)
 _SLACK = 0.12  # of the allowed misses: how far an effort may overshoot, and still be kept
 _PATIENCE = 3  # counts of candidates in a row that bring no gain
 _HOPELESS = 1.4  # times the best work so far; fewer lists would not win back so much
@@ -35,7 +33,7 @@ def least_effort(
     goal: float,
     last: Effort | None = None,
 ) -> Measurement:
-    """`search(nprobe, candidates)` measures one setting of any kind of index.
+    """`search(nprobe, candidates)` measures one setting.
 
     If no setting reaches the goal, the result is a thorough one, which shows how near it comes.
     `last` is the effort of an index that has changed a little. It is kept while it still fits;
@@ -44,7 +42,7 @@ def least_effort(
     measure = cache(search)
     spare = max(10 - k, 0) / 2  # a small k needs more candidates for each result
     counts = sorted({round(share * k + (share - 1) * spare) for share in _K_FACTORS})
-    nprobe, wanted, _ = last or Effort(4, counts[min(4, len(counts) - 1)])
+    nprobe, wanted = last or Effort(4, counts[min(4, len(counts) - 1)])
     start = measure(min(nprobe, nlist), min(counts, key=lambda count: abs(count - wanted)))
     if last and start.reaches(goal) and not start.reaches(goal + _SLACK * (1 - goal)):
         return start
@@ -73,7 +71,7 @@ def _any_that_reaches(
 ) -> Measurement:
     """Double the lists or take more candidates, whichever gains more for its work."""
     while not here.reaches(goal):
-        nprobe, count, _ = here.effort
+        nprobe, count = here.effort
         more = counts[min(counts.index(count) + 3, len(counts) - 1)]
         moves = {(min(2 * nprobe, nlist), count), (nprobe, more)} - {(nprobe, count)}
         if not moves:
@@ -98,7 +96,5 @@ def _with_fewest_lists(
         if low and measure(low).work > (1 - _NEGLIGIBLE) * min(measure(high).work, best.work):
             break
         middle = (low + high) // 2
-        if measure(middle).work > (1 + _NEGLIGIBLE) * measure(high).work:
-            break  # a walk along the links is longer from a worse start
         low, high = (low, middle) if measure(middle).reaches(goal) else (middle, high)
     return min(best, measure(high), key=lambda one: one.work)

@@ -1,0 +1,87 @@
+"""The rows that one call allows, in forms that take no pass over all the rows to prepare."""
+
+from typing import Any, NamedTuple
+
+import faiss
+import numpy as np
+
+from signfull_faiss._kernels.empty import NO_IDS
+from signfull_faiss._kernels.search.masking import allowed_keys
+from signfull_faiss._storage import chunks
+from signfull_faiss._storage.ids import Ids
+
+_BYTES, _BITS = 0, 3  # for `Flagged.shift`
+
+
+class Flagged(NamedTuple):
+    """A byte for each id in ascending order, or a bit for each possible id."""
+
+    ids: Ids
+    flags: np.ndarray
+    shift: int
+
+    def for_kernels(self) -> tuple[np.ndarray, int, np.ndarray]:
+        """The flags, the shift and the keys of a `Mask`."""
+        fixed = self.ids.fixed
+        is_by_id = self.shift == _BITS and fixed is not None
+        return self.flags, self.shift, fixed if is_by_id else self.ids.order.places  # type: ignore[return-value]
+
+    def rows(self, most: int | None = None) -> np.ndarray | None:
+        """The live rows; or None, if there are more than `most`."""
+        keys = np.empty(int(np.bitwise_count(self.flags).sum()) if most is None else most, np.int64)
+        if (count := allowed_keys.unchecked(self.flags, self.shift, keys)) < 0:
+            return None
+        order, keys = self.ids.order, keys[:count]
+        if order.is_plain:
+            return keys[: keys.searchsorted(self.ids.stored)]
+        found = self.ids.find(keys if self.shift == _BITS else order.ascending[keys])
+        return Listed.of(self.ids, found).rows(most)
+
+
+class Listed(NamedTuple):
+    """Live rows, which may repeat."""
+
+    ids: Ids
+    listed: np.ndarray
+
+    @classmethod
+    def of(cls, ids: Ids, found: np.ndarray) -> "Listed":
+        """From the result of `Ids.find`, which names only a document's last chunk."""
+        return cls(ids, chunks.all_rows(ids, found[found >= 0]))
+
+    def for_kernels(self) -> tuple[np.ndarray, int, np.ndarray]:
+        flags = np.zeros(self.ids.stored, np.uint8)
+        flags[self.listed] = 1
+        return flags, _BYTES, NO_IDS
+
+    def rows(self, most: int | None = None) -> np.ndarray | None:
+        return self.listed if most is None or len(self.listed) <= most else None
+
+
+Allowed = Flagged | Listed
+
+
+def by_mask(ids: Ids, mask: np.ndarray) -> Allowed:
+    """`mask` has a bool for each distinct id, in ascending order."""
+    return _flagged(ids, np.ascontiguousarray(mask).view(np.uint8), _BYTES)
+
+
+def by_selector(ids: Ids, selector: Any) -> Allowed | None:
+    """None for a selector that does not show what it holds, and so must be asked about each id."""
+    if isinstance(selector, faiss.IDSelectorArray):
+        named = faiss.rev_swig_ptr(selector.ids, selector.n) if selector.n else NO_IDS
+        return Listed.of(ids, ids.find(named[named >= 0]))
+    if isinstance(selector, faiss.IDSelectorRange):
+        first, last = ids.order.ascending.searchsorted([selector.imin, selector.imax])
+        flags = np.zeros(len(ids.order.ascending), np.uint8)
+        flags[first:last] = 1
+        return _flagged(ids, flags, _BYTES)
+    if isinstance(selector, faiss.IDSelectorBitmap):
+        # Programs often give its length in bits, which does no harm until one reads past the ids.
+        size = min(selector.n, int(ids.order.ascending[-1]) // 8 + 1) if len(ids) else 0
+        return _flagged(ids, faiss.rev_swig_ptr(selector.bitmap, size) if size else NO_IDS, _BITS)
+    return None
+
+
+def _flagged(ids: Ids, flags: np.ndarray, shift: int) -> Allowed:
+    return Flagged(ids, flags, shift) if len(flags) else Listed(ids, NO_IDS)
