@@ -16,6 +16,7 @@ STUDIES = (
     "work",
     "bytes",
     "tuning",
+    "questions",
     "streaming",
     "disk",
     "shards",

@@ -53,11 +53,11 @@ def _tutorial() -> list[dict]:
     xb[:, 0] += np.arange(len(xb)) / 1000
     xq[:, 0] += np.arange(len(xq)) / 1000
     truth = faiss.knn(xq, xb, 10)[1]
-    for goal in (None, 0.95):
-        with warnings.catch_warnings(action="ignore"):  # which say that the default needs a mean
-            (index := sf.SignFullIndex(64, metric="l2", recall=goal)).add(xb)
+    for nbits in (64, None):
+        with warnings.catch_warnings(action="ignore"):  # which say that signs alone need a mean
+            (index := sf.SignFullIndex(64, nbits, metric="l2")).add(xb)
         found = round(recall(index.search(xq, 10)[1], truth), 4)
-        rows.append({"target": goal, "recall": found, "bytes": index.code_size})
+        rows.append({"target": index.recall, "recall": found, "bytes": index.code_size})
     return rows
 
 
@@ -65,7 +65,7 @@ def _duplicates(count: int = 8000, threshold: float = 0.95) -> list[dict]:
     x, rows = datasets.load("chunks")[0][:count], []
     faiss.normalize_L2(x)
     is_pair = np.triu(x @ x.T, 1) > threshold
-    (signs := sf.SignFullIndex(x.shape[1])).add(x)
+    (signs := sf.SignFullIndex(x.shape[1], x.shape[1])).add(x)
     for name, index in {"signs": signs, "self-tuning": sf.build_index(x)}.items():
         is_right = is_pair[*index.near_duplicates(threshold)[1].T]
         row = {"index": name, "precision": round(is_right.mean(), 3)}

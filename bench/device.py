@@ -13,6 +13,7 @@ from bench.measure import Tables, race, threads
 from signfull_faiss._cli.measuring.harness import exact_neighbours
 from signfull_faiss._index.base import owner_of
 from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._search.fastscan.call import Call
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 
 _QUERIES = 256  # that are timed
@@ -35,7 +36,7 @@ def _lists() -> list[dict]:
             nprobe = int(nprobe * (2 if reached < 0.9 else 1.15))
         state = owner_of(index).state
         count = 10 * state.settings.k_factor
-        on_cpu = state.engine.trial_call(10, nprobe, count, follows_links=False).search(xq)[1]
+        on_cpu = _scanned(state.fastscan, xq, nprobe, count)
         search = partial(device.search, xq[:_QUERIES], 10)
         times = race({"every row": search, "lists": partial(search, nprobe=nprobe)}, 3)
         rows.append(
@@ -48,17 +49,21 @@ def _lists() -> list[dict]:
 
 
 def _without_shortcuts(index: Any, xq: np.ndarray, nprobe: int) -> np.ndarray:
-    """With no tree and no early stop, the CPU scans the very lists that the device does."""
+    """With no tree, the CPU scans the very lists that the device does."""
     state = owner_of(index).state
     codec = state.codec.with_centroids(state.codec.centroids.without_tree())
     engine, count = FastScanEngine(codec, state.table, state.settings), state.settings.k_factor
-    call = engine.trial_call(10, nprobe, 10 * count, follows_links=False, may_stop=False)
-    return call.search(xq)[1]
+    return _scanned(engine, xq, nprobe, 10 * count)
+
+
+def _scanned(engine: FastScanEngine, xq: np.ndarray, nprobe: int, count: int) -> np.ndarray:
+    plan = engine.fixed_plan(10, nprobe, count, follows_links=False)
+    return Call(engine.codec, plan, 10).search(xq)[1]
 
 
 def _lone_query() -> list[dict]:
     xb, xq, _ = frontier.unit_set("minilm")
-    index = sf.SignFullIndex(xb.shape[1])
+    index = sf.SignFullIndex(xb.shape[1], xb.shape[1])
     index.add(xb)
     binary, queries = owner_of(index).state.table.store.index, xq[:_QUERIES, None]
     signs = index.sa_encode(xq[:_QUERIES])[:, None]

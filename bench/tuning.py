@@ -5,19 +5,16 @@ import warnings
 import numpy as np
 
 import signfull_faiss as sf
-from bench import datasets
 from bench.kinds import KINDS, Kind
 from bench.measure import Tables
 
 _GOALS, _K = (0.9, 0.95, 0.99), 10
 _ROWS_A_CALL = 1000
-_ASKED = 300  # real questions that an index is tuned on; the other 700 test it
 
 
 def run(*names: str) -> Tables:
-    for name in names or (*KINDS, "questions"):
-        rows = _questions() if name == "questions" else _built_and_grown(KINDS[name]())
-        yield f"tuning {name}", rows
+    for name in names or KINDS:
+        yield f"tuning {name}", _built_and_grown(KINDS[name]())
 
 
 def _built_and_grown(kind: Kind) -> list[dict]:
@@ -42,24 +39,14 @@ def _grown(kind: Kind, goal: float) -> sf.SignFullIndex:
     return index
 
 
-def _questions() -> list[dict]:
-    xb, xq = datasets.load("questions")
-    rows, exact = [], _exact_scores(Kind(xb, xq[_ASKED:]))
-    for goal in _GOALS:
-        index = sf.build_index(xb, goal)
-        rows.append({"goal": goal, "index": "built"} | _judged(index, xq[_ASKED:], exact))
-        index.tune(xq[:_ASKED])
-        rows.append({"goal": goal, "index": "tuned"} | _judged(index, xq[_ASKED:], exact))
-    return rows
-
-
 def _judged(index: sf.SignFullIndex, xq: np.ndarray, exact: np.ndarray) -> dict:
     """A row counts if its exact score is as good as the true k-th, so ties do no harm."""
     found, tuning = index.search(xq, _K)[1], index.tuning
     bar = np.partition(exact, -_K, axis=1)[:, -_K, None]
     good = (np.take_along_axis(exact, found, axis=1) >= bar - 1e-12 * np.abs(bar)) & (found >= 0)
-    figures = good.mean(), tuning["recall"], *tuning["interval"]
-    row = dict(zip(("true", "tuning", "low", "high"), np.round(figures, 4).tolist(), strict=True))
+    figures = good.mean(), index.measure(xq)["recall"], tuning["recall"], *tuning["interval"]
+    names = "true", "measure", "tuning", "low", "high"
+    row = dict(zip(names, np.round(figures, 4).tolist(), strict=True))
     return row | {"bytes": index.code_size, "nprobe": index.nprobe, "candidates": index.candidates}
 
 

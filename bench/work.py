@@ -1,4 +1,4 @@
-"""Does counted work follow the clock? `build_index` chooses a layout and an effort by it."""
+"""Does counted work follow the clock? `build_index` chooses a layout by it."""
 
 import itertools
 from functools import partial
@@ -16,12 +16,12 @@ _K, _EFFORTS = 10, list(itertools.product((2, 8, 32), (12, 25, 60)))  # nprobe, 
 def run(*names: str) -> Tables:
     rows = []
     for name in names or frontier.SETS:
-        xb, xq, truth = frontier.unit_set(name)
+        xb, xq, _ = frontier.unit_set(name)
         (tuned := entrants.Tuned()).prepare(name, xb)
         engine, queries = tuned.index._owner.state.fastscan, list(xq[:, None])
-        holdout = Holdout(engine, xq, truth[:, :0])
+        holdout = Holdout(engine, xq)
         counted = [
-            work(engine.codec, **holdout.search(_K, *effort).counts, candidates=effort[1])
+            work(engine.codec, **holdout.search(engine.fixed_plan(_K, *effort), _K).counts)
             for effort in _EFFORTS
         ]
         points = [frontier.Point(tuned, _K, 0, *effort, 0) for effort in _EFFORTS]

@@ -129,6 +129,11 @@ def overlap(found, expected):
     return np.mean([np.isin(e, f).mean() for f, e in zip(found, expected, strict=True)])
 
 
+def by_id(D, I):
+    order = np.argsort(I, axis=1)
+    return np.take_along_axis(D, order, axis=1), np.take_along_axis(I, order, axis=1)
+
+
 def assert_same(first, second, atol=0.0):
     np.testing.assert_array_equal(first[-1], second[-1])
     np.testing.assert_allclose(first[-2], second[-2], rtol=atol, atol=atol)

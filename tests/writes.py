@@ -21,8 +21,10 @@ _EVERY_LIST = faiss.SearchParametersIVF(nprobe=2**20)
 _SMALL_LIMITS = {
     "_core.goal.TRAINING_ROWS": 300,
     "_recall.layout._FEWEST_FOR_LISTS": 300,
-    "_recall.upkeep._FEW_ROWS": 300,
-    "_recall.self_trial._QUERIES": 40,
+    "_recall.measuring._FEW_ROWS": 300,
+    "_recall.stand_ins._USUAL": 40,
+    "_recall.stand_ins._HARD": 4,
+    "_recall.building._FEWEST_TO_TRAIN": 0,
     "_documents.upkeep.EXACT_ROWS": 100,
     "_documents.database._PATIENCE": 5,
     "_recall.building._SMALLEST_CODE": 0,

@@ -60,7 +60,7 @@ def _facts(index: SignFullIndex) -> dict[str, str]:
         return facts | {"search": "exact, since the index keeps the vectors"}
     described, has_lists = state.describe(), bool(state.table.store.nlist)
     effort = [f"nprobe {index.nprobe:,} of {index.nlist:,} lists"] if has_lists else []
-    effort += [f"efSearch {index.efSearch:,}"] if hasattr(index, "efSearch") else []
+    effort += [f"efSearch {index.efSearch:,}"] if getattr(index, "efSearch", 0) else []
     effort += [f"{index.candidates:,} candidates"] if index.candidates else []
     options = ", ".join(f"{name}={described[name]!r}" for name in _OPTIONS if described[name])
     store = "FastScan" if state.goal else described["store"]

@@ -14,6 +14,7 @@ from signfull_faiss._kernels.layout import ROUND, Mask, Rounds
 from signfull_faiss._kernels.search import stopping
 from signfull_faiss._kernels.search.heap import LOWEST
 from signfull_faiss._kernels.search.workspace import FEATURES
+from signfull_faiss._recall.stand_ins import Unlike
 from signfull_faiss._search.fastscan import plans
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 from signfull_faiss._search.fastscan.holdout import Holdout
@@ -30,6 +31,7 @@ _FILTERED = 1 / 12  # of the queries take each share
 IN_LISTS = 0.75
 _TRUSTED = 0.04  # above this share, real questions miss more than the regression predicts
 _MARGINS, _TRACED_MARGIN = np.linspace(1, WIDEST_MARGIN, 13), 3.0
+_LEAST_MARGIN = 1.0  # times the root of -log(misses), as for a normal distribution
 _EASY = 0.6  # the share of those queries that need no second round
 _EARLY_ROUNDS, _LEAST_PACE = 6, 0.05
 _RIDGE, _STEPS = 1e-4, 15
@@ -60,29 +62,29 @@ class Traces(NamedTuple):
         return _LIMITS[np.count_nonzero(missed[:-1, None] > misses, axis=0)]
 
 
-def fitted(usual: Holdout, hard: Holdout, k: int, spread: float, rng: np.random.Generator) -> Rule:
+def fitted(usual: Holdout, unlike: Unlike, k: int, rng: np.random.Generator) -> Rule:
     """`usual` has queries like the stored vectors, and `k` is the index's own."""
-    plain, filtered = [], []
-    for count in dict.fromkeys([max(k, LEAST_BEAM), LEAST_BEAM, _LARGE_K]):
-        share = (LEAST_BEAM / count) ** 0.8  # a query with more results tells more
-        plain.append([traced(one, count, spread, _some(one, share, rng)) for one in (usual, hard)])
-    for mask, share in _filters(usual.engine, rng):
-        pair = (
-            traced(one, LEAST_BEAM, spread, _some(one, share, rng), mask) for one in (usual, hard)
-        )
-        filtered.append(list(pair))
+
+    def of_both(k: int, share: float, mask: Mask) -> list[Traces]:
+        pair = usual, unlike.hard
+        return [traced(one, k, unlike.spread, _some(one, share, rng), mask) for one in pair]
+
+    # A query with more results tells more, so fewer are needed.
+    counts = dict.fromkeys([max(k, LEAST_BEAM), LEAST_BEAM, _LARGE_K])
+    plain = [of_both(count, (LEAST_BEAM / count) ** 0.8, EVERY_ROW) for count in counts]
+    filtered = [of_both(LEAST_BEAM, share, mask) for mask, share in _filters(usual.engine, rng)]
     weights = _regression(Traces.joined([one for pair in plain + filtered for one in pair]))
-    checked = [pair[0] for pair in plain] + [Traces.joined([pair[0] for pair in filtered])]
-    if not (
-        weights and all(len(one.misses) for one in checked)
-    ):  # the stored vectors are nearly all zero
+    alike = [pair[0] for pair in plain] + [Traces.joined([pair[0] for pair in filtered])]
+    # Random queries only check the rule. In the regression they would ease it for real questions.
+    checked = [*alike, traced(unlike.random, LEAST_BEAM, unlike.spread)]
+    if not (weights and all(len(one.misses) for one in checked)):  # nearly every vector is zero
         return Rule()
     misses = np.array(CHECKED_MISSES)
-    needed = [one.limits_for(weights, IN_LISTS * misses) for one in checked]
-    trusted = np.log(np.minimum(misses, _TRUSTED * (misses / _TRUSTED) ** 0.7))
-    limits = tuple(np.min([*needed, trusted], axis=0).tolist())
-    margins = tuple(_margins(usual, hard, (1 - IN_LISTS) * misses, rng).tolist())
-    return Rule(weights, spread, *_easy_course(checked[0], weights), limits, margins)
+    trusted = np.log(np.minimum(misses, _TRUSTED * (misses / _TRUSTED) ** 0.6))
+    limits = np.min([trusted, *(one.limits_for(weights, IN_LISTS * misses) for one in checked)], 0)
+    margins = _margins([usual, unlike.hard], (1 - IN_LISTS) * misses)
+    easy, pace = _easy_course(alike[0], weights)
+    return Rule(weights, unlike.spread, easy, pace, tuple(limits.tolist()), tuple(margins.tolist()))
 
 
 def traced(
@@ -92,18 +94,20 @@ def traced(
     return _traced(holdout, k, plans.in_turn(each)._replace(spread=spread), which, mask)
 
 
-def _margins(
-    usual: Holdout, hard: Holdout, misses: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def _margins(kinds: list[Holdout], misses: np.ndarray) -> np.ndarray:
     """The narrowest margins at which a scan of every list keeps to these misses."""
     each = np.zeros(len(_MARGINS), ROUND)
-    each["nprobe"], each["margin"] = usual.engine.lists, _MARGINS
-    rounds = plans.in_turn(each)
-    both = [
-        _traced(one, LEAST_BEAM, rounds, _some(one, 1 / 3, rng), EVERY_ROW) for one in (usual, hard)
-    ]
-    missed = Traces.joined(both).misses.mean(axis=0)
-    return np.interp(-np.log(misses), -np.log(missed + 1e-4) + 1e-6 * _MARGINS, _MARGINS)
+    each["nprobe"], each["margin"] = kinds[0].engine.lists, _MARGINS
+
+    def trace(holdout: Holdout) -> Traces:
+        some = np.arange(0, len(holdout.queries), 3)
+        return _traced(holdout, LEAST_BEAM, plans.in_turn(each), some, EVERY_ROW)
+
+    missed = Traces.joined(list(map(trace, kinds))).misses
+    missed = missed.sum(axis=0) / max(len(missed), 1)
+    measured = np.interp(-np.log(misses), -np.log(missed + 1e-4) + 1e-6 * _MARGINS, _MARGINS)
+    # Signs err more for a query that lies where the rows hardly vary, as a test query seldom does.
+    return np.maximum(measured, _LEAST_MARGIN * np.sqrt(-np.log(misses)))
 
 
 def _traced(
@@ -171,5 +175,5 @@ def _easy_course(traces: Traces, weights: tuple[float, ...]) -> tuple[float, flo
     """`Rounds.easy` and `Rounds.pace`."""
     own = slice(stopping.ROUND, None)
     added = np.vecdot(traces.features[:, :_EARLY_ROUNDS, own], np.array(weights[own]))
-    slope, easy = np.polyfit(np.arange(_EARLY_ROUNDS), np.quantile(added, _EASY, axis=0), 1)
+    slope, easy = np.polyfit(np.arange(added.shape[1]), np.quantile(added, _EASY, axis=0), 1)
     return float(np.float32(easy)), max(float(np.float32(-slope)), _LEAST_PACE)

@@ -71,10 +71,10 @@ def tuned(
     """
     assert state.goal
     goal, test = state.goal, asked or usual
-    hard, spread = stand_ins.hard_queries(state.fastscan, rng)
+    hard = (unlike := stand_ins.unlike_queries(state.fastscan, rng)).hard
     rule, loss = Rule(), _loss(usual.ceiling)
     if len(state.table) > _FEW_ROWS:
-        rule = fitting.fitted(usual.holdout, hard, goal.k, spread, rng)
+        rule = fitting.fitted(usual.holdout, unlike, goal.k, rng)
         hard_test = _judged_by_codes(state, hard, goal.k, partial(_thoroughly, hard), rng)
         loss = max(loss, _loss(hard_test.ceiling))
     state = state.with_settings(rule=replace(rule, loss=loss))

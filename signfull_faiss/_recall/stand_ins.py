@@ -1,5 +1,7 @@
 """Test queries that an index makes from its own codes, to stand in for the user's."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from signfull_faiss._coding.decoding import decode, less_the_mean
@@ -11,12 +13,26 @@ from signfull_faiss._search.fastscan.engine import FastScanEngine
 from signfull_faiss._search.fastscan.holdout import Holdout
 from signfull_faiss._storage.table import Table
 
-_USUAL, _HARD = 1000, 200  # queries; the second is for each of three kinds
+_USUAL, _HARD = 1000, 200  # queries; the second is for each kind
 _LARGE = 10**6  # rows. Each query reads every list, so a larger index takes fewer queries
+_STRETCH = 0.5, 1.1  # a query may lie nearer to the mean than a row does, which is harder
 _BLENDED = 4  # rows
 _MOST_DRAWN = 16  # rows to look at, for each one that is wanted
 _FAMILY_LISTS = 32  # that are searched for a row's family
 _LEAST_STEP = 1e-6  # between two cosines in float32
+
+
+class Unlike(NamedTuple):
+    """Queries that are unlike any stored vector.
+
+    A blend of rows lies between their topics. A row's residual from its centroid, or a blend of
+    those, is like a question about a rare word: its neighbours are in lists that seem no nearer
+    than many others. A rule that is fitted without them stops too early on such questions.
+    """
+
+    hard: Holdout  # of those three kinds
+    random: Holdout  # in any direction, even one in which the rows hardly vary
+    spread: float  # see `Rounds`
 
 
 def usual_queries(engine: FastScanEngine, rng: np.random.Generator) -> Holdout:
@@ -27,13 +43,7 @@ def usual_queries(engine: FastScanEngine, rng: np.random.Generator) -> Holdout:
     return Holdout(engine, queries, families(own, *_nearest(engine, queries), table.live_rows()))
 
 
-def hard_queries(engine: FastScanEngine, rng: np.random.Generator) -> tuple[Holdout, float]:
-    """Queries that are unlike any stored vector, and `Rounds.spread`.
-
-    A blend of rows lies between their topics. A row's residual from its centroid, or a blend of
-    those, is like a question about a rare word: its neighbours are in lists that seem no nearer
-    than many others. A rule that is fitted without them stops too early on such questions.
-    """
+def unlike_queries(engine: FastScanEngine, rng: np.random.Generator) -> Unlike:
     codec, table = engine.codec, engine.table
     count = _fewer(_HARD, table)
     rows = rng.permutation(np.resize(some_rows(table, _BLENDED * count, rng), _BLENDED * count))
@@ -41,10 +51,17 @@ def hard_queries(engine: FastScanEngine, rng: np.random.Generator) -> tuple[Hold
     homes = codec.centroids.at(table.store.homes_of(rows)) if codec.centroids else 0
     centred, residuals = (x.reshape(_BLENDED, count, -1) for x in (centred, centred - homes))
     lengths = polar(centred[-1])[1]
-    directions = centred.mean(axis=0), residuals.mean(axis=0), residuals[0]
-    queries = codec.mean + np.vstack([polar(x)[0] * lengths[:, None] for x in directions])
     largest = codec.metric.scoring.largest
-    return Holdout(engine, queries.clip(-largest, largest)), float(np.median(lengths) ** 2)
+
+    def along(*directions: np.ndarray) -> Holdout:
+        units = np.vstack([polar(x)[0] for x in directions])
+        stretched = np.resize(lengths, len(units)) * rng.uniform(*_STRETCH, len(units))
+        queries = codec.mean + units * stretched[:, None]
+        return Holdout(engine, queries.clip(-largest, largest))
+
+    hard = along(centred.mean(axis=0), residuals.mean(axis=0), residuals[0])
+    random = along(rng.standard_normal(centred[0].shape, np.float32))
+    return Unlike(hard, random, float(np.median(lengths) ** 2))
 
 
 def some_rows(table: Table, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -24,10 +24,11 @@ from signfull_faiss._core.publisher import Publisher
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.joined import Joined
+from signfull_faiss._kernels.layout import BLOCK
 from signfull_faiss._recall import building, measuring, rebalancing
 from signfull_faiss._recall.layout import LINKS, links_would_pay
 from signfull_faiss._recall.stand_ins import some_rows
-from signfull_faiss._recall.work import work
+from signfull_faiss._recall.work import scan_work
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.growable import Edits
 from signfull_faiss._runtime.warn import warn
@@ -173,8 +174,9 @@ def _fitted(state: State) -> tuple[State, float]:
     usual = measuring.own_test(state, None, goal.k, rng)
     asked = None if queries is None else measuring.own_test(state, queries, goal.k, rng)
     state, found, _ = measuring.tuned(state, usual, asked, rng)
-    codec, counts = state.fastscan.codec, found.counts
-    return state, work(codec, counts["blocks"], counts["centroids"]) - work(codec, 0)
+    lists, sizes = found.counts["lists"], state.table.store.list_sizes
+    blocks = math.ceil(np.median(sizes[sizes > 0]) / BLOCK)  # a list of copies is seldom scanned
+    return state, scan_work(state.fastscan.codec, lists, lists * blocks)
 
 
 def _maintained(state: State) -> State:

@@ -53,7 +53,11 @@ def scan_for(
     """
     nprobe = int(np.quantile(ranks, share)) + 1
     blocks = np.ceil(sizes / BLOCK)[probed[:, :nprobe]].sum(axis=1).mean()
-    return Scan(nprobe, work(codec, blocks, centroids=1.5 * nprobe) - work(codec, 0))
+    return Scan(nprobe, scan_work(codec, nprobe, blocks))
+
+
+def scan_work(codec: Codec, lists: float, blocks: float) -> float:
+    return work(codec, blocks, centroids=1.5 * lists) - work(codec, 0)
 
 
 def ideal_lists(rows: int, are_long: bool = False) -> int:

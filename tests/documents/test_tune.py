@@ -1,75 +1,77 @@
-"""A store's index measures its recall on the queries that `tune` was given."""
+"""A store keeps the correction that `tune` finds, measures itself, and counts groups."""
 
 import pickle
 import shutil
+import sqlite3
+from contextlib import closing
 
 import numpy as np
 import pytest
 from documents.test_collection import XB, XQ, found, opened, small_threshold, some  # noqa: F401
-from helpers import ROOT, X
+from helpers import ROOT, X, embeddings, exact_scores, gaussian, overlap, truth
 
-import signfull_faiss as sf
 from signfull_faiss._documents import upkeep
 from signfull_faiss._documents.collection import Collection
+from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._index.owner import Owner
-from signfull_faiss._recall import building
+from signfull_faiss._recall import building, measuring
 
 pytestmark = pytest.mark.usefixtures("small_threshold")
 
+QUESTIONS = gaussian(100, seed=2)
 
-def measures_on(store, queries):
-    """Whether the index that serves a search has those queries, in any order and of any length."""
+
+def correction_of(store):
+    """That of the index that serves a search."""
     found(store, XB[0])
     state = store._upkeep.cache.owner.state
-    assert state.codec is not None
-    if queries is None or state.queries is None:
-        return queries is state.queries
-    unit = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (state.queries, queries))
-    ours, theirs = (np.sort(x, axis=0) for x in unit)
-    return ours.shape == theirs.shape and np.allclose(ours, theirs, atol=1e-5)
+    assert state.codec is not None and state.queries is None
+    return state.settings.correction
 
 
 @pytest.fixture(autouse=True)
 def small_codes(monkeypatch):
     monkeypatch.setattr(building, "_SMALLEST_CODE", 0)
+    monkeypatch.setattr(measuring, "_FEW_ROWS", 300)
 
 
-def test_the_queries_outlast_training_a_lost_index_a_backup_and_a_pickle(tmp_path):
+def test_the_correction_outlasts_a_lost_index_a_backup_and_a_pickle(tmp_path):
     store = opened(tmp_path / "store")
-    store.tune(XQ)
-    store.write(some(range(600)))
-    assert measures_on(store, XQ)
+    store.tune(QUESTIONS)
+    store.write(some(range(700)))
+    assert (correction := correction_of(store)) != 0
     store.backup(tmp_path / "backup")
+    everything = b"".join(path.read_bytes() for path in tmp_path.glob("*/*"))
+    assert not any(query.tobytes() in everything for query in QUESTIONS)
     (tmp_path / "store/index.signfull").unlink()
-    assert measures_on(opened(tmp_path / "store"), XQ)
-    assert measures_on(opened(tmp_path / "backup"), XQ)
-    (in_memory := opened()).write(some(range(400)))
-    in_memory.tune(XQ)
-    (copy := pickle.loads(pickle.dumps(in_memory))).write(some(range(400, 600)))
-    assert measures_on(copy, XQ)
+    assert correction_of(opened(tmp_path / "store")) == correction
+    assert correction_of(opened(tmp_path / "backup")) == correction
+    (in_memory := opened()).write(some(range(600)))
+    in_memory.tune(QUESTIONS)
+    assert correction_of(pickle.loads(pickle.dumps(in_memory))) == correction_of(in_memory) != 0
 
 
 def test_others_pick_up_each_change_without_measuring_again(tmp_path, monkeypatch):
     (store := opened(tmp_path)).write(some(range(600)))
     reader, calls = Collection(tmp_path, None, 0.95, read_only=True), []
     monkeypatch.setattr(Owner, "tune", lambda *a, real=Owner.tune: calls.append(1) or real(*a))
-    for count, queries in enumerate((XQ, XQ[:60], None), start=1):
-        assert not measures_on(reader, queries)
-        store.tune(queries)
-        assert all(measures_on(one, queries) for one in (store, reader, opened(tmp_path)))
-        assert len(calls) == count
-        if queries is not None:
-            assert sf.read_index(tmp_path / "index.signfull").tuning["queries"] == len(queries)
+    store.tune(QUESTIONS)
+    assert correction_of(store) == correction_of(reader) == correction_of(opened(tmp_path)) != 0
+    assert store.tuning()["queries"] == len(QUESTIONS)
+    store.tune(None)
+    assert correction_of(store) == correction_of(reader) == correction_of(opened(tmp_path)) == 0
+    assert len(calls) == 1
     with pytest.raises(PermissionError, match="read_only"):
         reader.tune(XQ)
 
 
-def test_an_index_file_from_before_the_queries_catches_up(tmp_path):
+def test_an_index_file_from_before_the_correction_catches_up(tmp_path):
     (store := opened(tmp_path)).write(some(range(600)))
     before = (tmp_path / "index.signfull").read_bytes()
-    store.tune(XQ)
+    store.tune(QUESTIONS)
+    correction = correction_of(store)
     (tmp_path / "index.signfull").write_bytes(before)
-    assert measures_on(opened(tmp_path), XQ)
+    assert correction_of(opened(tmp_path)) == correction != 0
 
 
 @pytest.mark.parametrize(
@@ -91,18 +93,41 @@ def test_bad_queries_leave_the_earlier_ones(bad, error, message):
     np.testing.assert_array_equal(store._upkeep.cache.owner.state.queries, XQ)
 
 
-def test_an_empty_store_with_queries_takes_only_their_width():
-    (store := opened()).write(some([0]))
-    store.delete(["0"])
-    store.tune(XQ[:, :5])
-    with pytest.raises(ValueError, match=r"width 5.*width 32.*tune\(None\)"):
-        store.write(some([0]))
-    store.tune(None)
-    assert store.write(some([0])) == 1
+def test_queries_from_another_model_do_not_outlast_an_empty_store():
+    (store := opened()).tune(XQ[:, :5])
+    assert store.write(some(range(600))) == 600 and correction_of(store) == 0
 
 
-def test_the_queries_of_a_saved_store_of_schema_3(tmp_path, monkeypatch):
+@pytest.mark.parametrize("read_only", [False, True])
+def test_the_queries_of_a_store_of_an_earlier_release(read_only, tmp_path, monkeypatch):
     monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
-    monkeypatch.setattr(Owner, "tune", None)  # its index has them already
     folder = shutil.copytree(ROOT / "tests/fixtures/stores/sqlite-v3", tmp_path / "store")
-    assert measures_on(opened(folder), X[100:160])
+    store = Collection(folder, None, 0.95, read_only=read_only)
+    correction_of(store)
+    assert store.tuning()["queries"] == len(X[100:160])
+    with closing(sqlite3.connect(folder / "documents.sqlite")) as connection:
+        (kept,) = connection.execute("SELECT count(*) FROM queries").fetchone()
+    assert kept == (60 if read_only else 0)
+
+
+@pytest.mark.parametrize("count", [0, 5, 3000])
+def test_measure_gives_the_true_recall(count):
+    (store := Collection(None, None, 0.8)).write(some(range(count)))
+    measured = store.measure(QUESTIONS, 10)
+    if count < 10:
+        assert measured["recall"] == store.tuning()["recall"] == 1
+    else:
+        reached = overlap([found(store, query) for query in QUESTIONS], truth(XB, QUESTIONS))
+        assert 0.78 < reached < 1 and measured["recall"] == pytest.approx(reached, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_group_by_counts_groups_where_each_is_a_tight_cluster():
+    x = embeddings(600, 32).repeat(15, axis=0) + 0.05 * gaussian(9000)
+    store = opened()
+    store.write([StoredDocument(str(n), None, {"of": n // 15}, row) for n, row in enumerate(x)])
+    best = exact_scores(x, QUESTIONS, "cosine").reshape(-1, 600, 15).max(axis=2)
+    hits = [store.search(query, 10, group_by=("of",)) for query in QUESTIONS]
+    groups = [[hit.stored.metadata["of"] for hit in own] for own in hits]
+    assert not store._upkeep.cache.is_exact
+    assert overlap(groups, np.argsort(-best)[:, :10]) > 0.94

@@ -70,7 +70,7 @@ def test_exact_vectors_rerank_ours(metric, kind, tmp_path):
 
 
 def test_a_bad_add_changes_neither_side():
-    base, refine = faiss.IndexFlatIP(64), sf.SignFullIndex(64)
+    base, refine = faiss.IndexFlatIP(64), sf.SignFullIndex(64, 64)
     with pytest.raises(ValueError, match="row 1"):
         sf.RefineIndex(base, refine).add([XB[0], XB[1] * np.nan])
     with pytest.raises(RuntimeError):  # an id map takes no plain add
@@ -80,10 +80,10 @@ def test_a_bad_add_changes_neither_side():
 
 def test_parts_that_do_not_fit():
     with pytest.raises(ValueError, match="64, or more, got 32"):
-        sf.RefineIndex(sf.SignFullIndex(64), faiss.IndexFlatIP(32))
+        sf.RefineIndex(sf.SignFullIndex(64, 64), faiss.IndexFlatIP(32))
     with pytest.raises(RuntimeError, match="100 vectors for the 3,000"):
         sf.RefineIndex(built(XB), XQ).search(XQ, 1)
-    named = sf.SignFullIndex(64)
+    named = sf.SignFullIndex(64, 64)
     named.add_with_ids(XB[:2], [0, 5000])
     with pytest.raises(ValueError, match="id 5000"):
         sf.RefineIndex(named, XB).search(XQ, 2)

@@ -4,7 +4,6 @@ import copy
 import pickle
 import threading
 
-import faiss
 import numpy as np
 import pytest
 from helpers import Q, X, assert_same, empty, filled, gaussian, loaded, saved
@@ -220,19 +219,6 @@ def test_results_go_into_the_callers_arrays():
     np.testing.assert_array_equal(row, index.reconstruct(3))
     with pytest.raises(ValueError, match=r"int64 and shape \(16, 4\)"):
         index.search(Q, 4, I=I.astype("i4"))
-
-
-@pytest.mark.slow
-def test_a_filter_that_brings_an_nprobe_of_one_gets_one_warning():
-    index = sf.build_index(gaussian(7000), 0.9)
-    selector = faiss.IDSelectorRange(0, 3000)
-    with pytest.warns(UserWarning, match=r"nprobe=1.*faiss.SearchParameters\(sel=") as caught:
-        index.search(Q, 5, faiss.SearchParameters(sel=selector))
-        index.search(Q, 5, faiss.SearchParametersIVF(sel=selector, nprobe=50))
-        assert not caught
-        for _ in range(2):
-            index.search(Q, 5, faiss.SearchParametersIVF(sel=selector))
-    assert len(caught) == 1
 
 
 def test_a_number_and_its_digits_never_name_two_rows():

@@ -239,7 +239,10 @@ def test_too_many_results_are_refused_before_any_allocation():
 
 def test_faiss_constants_and_defaults():
     assert sf.SignFullIndex(30, metric=faiss.METRIC_L2).metric_type == faiss.METRIC_L2
-    index = sf.SignFullIndex(30)
+    assert sf.SignFullIndex(30).recall == sf.SignFullIndex(30, metric="l2", seed=3).recall == 0.95
+    for options in ({"nbits": 32}, {"encoder": "orthogonal"}, {"center": False}, {"links": 0}):
+        assert sf.SignFullIndex(30, **options).recall is None
+    index = sf.SignFullIndex(30, store="BFlat")
     assert (index.nbits, index.code_size, index.metric_type) == (32, 4, faiss.METRIC_INNER_PRODUCT)
 
 

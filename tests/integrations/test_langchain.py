@@ -109,7 +109,7 @@ def test_the_store_needs_only_langchain_core():
 @pytest.mark.parametrize("metric", METRICS)
 def test_the_faiss_subclass(metric, tmp_path):
     kind, words = SignFullVectorStore, Words()
-    index = sf.SignFullIndex(256, metric=metric)
+    index = sf.SignFullIndex(256, 256, metric=metric)
     store = kind.from_texts(TEXTS[:3], words, ids=["a", "b", "c"], index=index)
     store.add_texts(TEXTS[3:], [{"up": True}] * 2)
 

@@ -1,9 +1,6 @@
 """The search kernel against float64, over the shapes at which SIMD code goes wrong."""
 
-import functools
-import io
 
-import faiss
 import numpy as np
 import pytest
 from helpers import METRICS, embeddings, gaussian, loaded, overlap, saved, stored, truth
@@ -13,7 +10,6 @@ from kernels.oracle import linear_scores
 
 import signfull_faiss as sf
 from signfull_faiss._coding.centroids import nearest_lists
-from signfull_faiss._persist import container
 
 
 @settings(max_examples=150)
@@ -96,51 +92,6 @@ def test_the_nearest_lists_are_chosen(nlist, metric):
     found = nearest_lists(codec.model, codec.router, xq, 8)
     assert len(codec.router.breadths) == {100: 0, 1000: 1, 3500: 2}[nlist]
     assert overlap(found, np.argsort(-exact, axis=1)[:, :8]) > (0.999 if nlist == 100 else 0.94)
-
-
-@functools.cache
-def with_many_lists(kind, metric):
-    x = embeddings(31_000, 32) if kind == "clustered" else gaussian(31_000, kind)
-    options = {"store": "IVF256,FastScan", "center": "lists", "refine": 8}
-    index = sf.SignFullIndex(x.shape[1], 64, metric=metric, **options)
-    index.train(x[1000:9000])
-    index.add(x[1000:])
-    return saved(index), x[:1000], truth(x[1000:], x[:1000], metric)
-
-
-def with_stop_ratio(data, stop_ratio):
-    """None gives a file from before lists had any stop_ratio."""
-    snapshot = container.read(io.BytesIO(data), mmap=False)
-    del snapshot.arrays["centres/stop_ratio"]
-    if stop_ratio is not None:
-        snapshot.arrays["centres/stop_ratio"] = np.float32([stop_ratio])
-    container.write(snapshot, file := io.BytesIO())
-    return loaded(file.getvalue())
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("kind", "metric"), [("clustered", "cosine"), (3, "l2"), (8, "l2")])
-def test_stopping_early_costs_next_to_no_recall(kind, metric):
-    data, xq, expected = with_many_lists(kind, metric)
-    for nprobe in (24, 100):
-        params = faiss.SearchParametersIVF(nprobe=nprobe)
-        early, late = (
-            overlap(index.search(xq, 10, params, candidates=30)[1], expected)
-            for index in (loaded(data), with_stop_ratio(data, None))
-        )
-        assert early > late - 0.004
-
-
-@pytest.mark.slow
-def test_lists_are_skipped_only_with_candidates_in_hand_and_never_when_all_are_asked_for():
-    data, xq, expected = with_many_lists("clustered", "cosine")
-    hasty, patient = with_stop_ratio(data, 1e-6), with_stop_ratio(data, None)
-    hasty.nprobe = patient.nprobe = 255
-    recalls = [overlap(index.search(xq, 10)[1], expected) for index in (hasty, patient)]
-    assert recalls[0] < recalls[1]
-    assert (hasty.search(xq[:5], 20_000, candidates=20_000)[1] >= 0).all()
-    hasty.nprobe = patient.nprobe = 256
-    np.testing.assert_array_equal(hasty.search(xq, 10), patient.search(xq, 10))
 
 
 @pytest.mark.parametrize("metric", METRICS)

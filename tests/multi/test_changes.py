@@ -149,11 +149,10 @@ def test_saving_mapping_pickling_and_commits(made, tmp_path, capsys):
     assert main(["info", str(path)]) == 0 and "documents" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["rows/lists", "rows/starts", "tokens/parents", "query_starts"])
+@pytest.mark.parametrize("name", ["rows/lists", "rows/starts", "tokens/parents"])
 @pytest.mark.parametrize("value", [-1, 10**6])
 def test_a_forged_number_is_an_error(name, value, tmp_path):
-    (index := coded()).tune(texts(30, seed=4))
-    sf.write_index(index, path := tmp_path / "index")
+    sf.write_index(coded(), path := tmp_path / "index")
     snapshot = container.read(path, mmap=False)
     snapshot.arrays[name][5] = value
     container.write(snapshot, path)

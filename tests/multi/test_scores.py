@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import FLT_MAX, assert_same, overlap
+from helpers import FLT_MAX, assert_same, by_id, overlap
 from late_interaction import (
     DOCUMENTS,
     QUERIES,
@@ -96,7 +96,8 @@ def test_search_and_rerank_agree_on_the_cpu_and_on_several_devices(made):
     assert_same(index.rerank(QUERIES, candidates, 6), (D, I))
     for devices in (None, jax.devices()[:3]):
         found = sf.DeviceIndex(index, devices).rerank(QUERIES, candidates, 6)
-        assert_same(found, (D, I), atol=rounding(20))
+        assert (np.diff(found[0]) <= 0).all()
+        assert_same(by_id(*found), by_id(D, I), atol=rounding(20))  # near ties may swap places
     with pytest.raises(ValueError, match="id 7 is not among"):
         index.rerank(QUERIES[:1], [[7, 8]], 1)
     assert index.rerank(QUERIES[:1], [[7, 8]], 2, missing="skip")[1].tolist() == [[8, -1]]

@@ -81,10 +81,24 @@ def test_settings_that_the_arrays_do_not_fit(snapshot, settings):
         loaded(written(snapshot, **settings))
 
 
-@pytest.mark.parametrize("stop_ratio", [0, -1, np.nan])
-def test_a_slack_that_would_skip_every_list(snapshot, stop_ratio):
+@pytest.mark.parametrize(
+    "change",
+    [{"pace": 0}, {"easy": np.nan}, {"weights": [1.0] * 9}, {"limits": []}, {"margins": None}],
+)
+def test_a_stopping_rule_that_makes_no_sense(change):
+    snapshot = snapshot_of(saved(sf.build_index(gaussian(1000), 0.9)))
+    upkeep = snapshot.settings["upkeep"]
     with pytest.raises(ValueError, match="damaged"):
-        loaded(written(snapshot, {"centres/stop_ratio": np.float32([stop_ratio])}))
+        loaded(written(snapshot, upkeep=upkeep | {"rule": upkeep["rule"] | change}))
+
+
+@pytest.mark.parametrize("value", [-1, 10**6])
+def test_the_queries_of_an_earlier_release_with_a_forged_start(value):
+    snapshot = snapshot_of((ROOT / "tests/fixtures/multi/coded-v4.signfull").read_bytes())
+    starts = snapshot.arrays["query_starts"].copy()
+    starts[5] = value
+    with pytest.raises(ValueError, match="damaged"):
+        loaded(written(snapshot, {"query_starts": starts}))
 
 
 def test_random_bytes_for_rows_never_crash(snapshot):

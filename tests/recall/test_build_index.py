@@ -13,10 +13,10 @@ XB, XQ = embeddings(8000, 48), embeddings(2000, 48, seed=1)
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("metric", "goal"), [*zip(METRICS, (0.8, 0.99, 0.95), strict=True)])
-def test_unseen_queries_reach_the_goal_without_much_to_spare(metric, goal):
+def test_unseen_queries_reach_the_goal_in_a_few_lists(metric, goal):
     index = sf.build_index(XB, goal, metric=metric)
     reached = overlap(index.search(XQ, 10)[1], truth(XB, XQ, metric))
-    assert goal - 0.005 <= reached < goal + 0.6 * (1 - goal) and index.nprobe < index.nlist
+    assert goal <= reached and index.nprobe < index.nlist / 5
     low, high = index.tuning["interval"]
     assert low < reached < high < low + 0.3 * (1 - goal) + 0.005 and index.tuning["recall"] > goal
     assert (index.tuning["k"], index.tuning["queries"]) == (10, 1600)
@@ -37,7 +37,7 @@ def test_the_same_input_gives_the_same_index_and_all_of_it_is_saved(tmp_path):
     assert overlap(again.search(XQ[:500], 3)[1], ids[truth(XB, XQ[:500], k=3)]) == pytest.approx(
         index.tuning["recall"], abs=2e-3
     )
-    assert sf.SignFullIndex(8).tuning is None
+    assert sf.SignFullIndex(8, 8).tuning is None
 
 
 def test_too_few_bytes_says_what_they_give_and_what_would_do():

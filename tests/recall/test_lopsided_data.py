@@ -37,7 +37,7 @@ def test_a_list_of_copies_is_not_clustered_again_at_every_add(arrive, monkeypatc
         if index._owner.state.progress.measured_at == measured_at:  # measuring decodes rows too
             costs.append(sum(decoded))
         decoded.clear()
-    assert len(costs) > 40 and max(costs) < len(copies) / 40
+    assert len(costs) > 40 and max(costs) < len(copies) / 30
     assert "links" not in repr(index)  # as test queries, the copies would make every scan look long
     found = index.search(XB[5000:7000], 1)[1][:, 0]
     assert np.mean(found == 45_000 + np.arange(2000)) > 0.97

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import embeddings, exact_scores, gaussian, loaded, overlap, saved, truth
+from helpers import assert_same, embeddings, exact_scores, gaussian, loaded, overlap, saved, truth
 
 import signfull_faiss as sf
 from signfull_faiss._core import goal as goals
@@ -12,7 +12,6 @@ from signfull_faiss._documents.collection import Collection
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._recall import families
 from signfull_faiss._search.fastscan.holdout import Holdout
-from signfull_faiss._search.settings import Effort
 
 XB, XQ = embeddings(7000, 32), embeddings(500, 32, seed=1)
 CHUNKS = XB[:350].repeat(20, axis=0) + 0.15 * gaussian(7000)
@@ -69,19 +68,6 @@ def test_chunks_in_a_store_and_in_an_export(monkeypatch):
     assert overlap(index.to_faiss().search(NEW_CHUNKS[:200], 10)[1] - 1, expected) > 0.92
 
 
-@pytest.mark.slow
-def test_an_index_that_was_measured_with_its_families_corrects_itself(monkeypatch):
-    with monkeypatch.context() as earlier:
-        earlier.setattr(families, "_WINDOW", 0), earlier.setattr(families, "NEAREST", 2)
-        index = loaded(saved(sf.build_index(CHUNKS[:6000])))
-    assert overlap(index.search(NEW_CHUNKS, 10)[1], truth(CHUNKS[:6000], NEW_CHUNKS)) < 0.9
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        index.add(CHUNKS[6000:])
-    reached = overlap(index.search(NEW_CHUNKS, 10)[1], truth(CHUNKS, NEW_CHUNKS))
-    assert index.tuning["recall"] == pytest.approx(reached, abs=0.025)
-    assert reached > 0.935 or len(caught) == 1  # its codes were chosen for easy queries
-
-
 def test_a_family_is_the_rows_beside_a_row_and_those_before_the_last_gap():
     near = np.array([[5000, 7, 8, 9, 10, 11], [3, 20, 21, 22, 23, -1]])
     distances = np.array([[0, 0.1, 0.2, 1, 1.1, 1.2], [0, 1, 1.1, 1.2, 1.3, 9]])
@@ -93,7 +79,7 @@ def test_a_search_with_rows_held_out_is_a_search_without_them(built):
     engine = loaded(built)._owner.state.engine
     holdout = Holdout(engine, XQ[:9], truth(XB, XQ[:9], k=60))
     assert any(len(hidden.lists) for hidden in holdout.hidden)
-    found = holdout.search(10, engine.lists, 500).rows
+    found = holdout.search(engine.fixed_plan(10, engine.lists, 500), 10).rows
     for query, rows, hidden in zip(XQ, found, holdout.hidden, strict=False):
         others = np.setdiff1d(np.arange(len(XB)), hidden.rows)
         assert rows.tolist() == engine.rerank(query[None], others[None], 10)[1][0].tolist()
@@ -153,29 +139,32 @@ def test_rows_too_near_for_a_float32_cosine_are_not_taken_for_ties():
 
 
 @pytest.mark.slow
-def test_tune_keeps_the_recall_of_queries_that_are_unlike_the_rows(built, tmp_path):
+def test_tune_keeps_a_correction_and_no_queries(built, tmp_path):
     (path := tmp_path / "index").write_bytes(built)
     asked, others = np.split(QUESTIONS, [300])
     with sf.open_index(path) as index:
-        assert overlap(index.search(others, 10)[1], truth(XB, others)) < 0.92
         index.tune(asked)
+        assert index.tuning["queries"] == 300
         assert_true(index, XB, others)
+        found = index.search(others, 10)
+    assert not any(query.tobytes() in path.read_bytes() + saved(index) for query in asked)
     index = sf.read_index(path)
+    assert_same(index.search(others, 10), found)
+    assert index._owner.state.settings.correction != 0
     index.add(more := embeddings(2000, 32, seed=3))
-    assert index.tuning["queries"] == 300
-    assert_true(index, np.vstack([XB, more]), others)
-    effort = index.nprobe
+    assert overlap(index.search(others, 10)[1], truth(np.vstack([XB, more]), others)) > 0.935
     index.tune(None)
-    assert index.tuning["queries"] == 1000 and index.nprobe < effort
+    assert index.tuning["queries"] == 1000 and index._owner.state.settings.correction == 0
 
 
 @pytest.mark.slow
-def test_an_index_that_is_still_exact_keeps_its_queries_for_training():
-    index = sf.SignFullIndex(32, recall=0.95)
+def test_an_index_that_is_still_exact_holds_its_queries_in_memory_for_training():
+    index = sf.SignFullIndex(32)
     index.tune(QUESTIONS[:300])
-    index = loaded(saved(index))
+    assert QUESTIONS[0].tobytes() not in saved(index)
     index.add(XB[:6000])
     assert index.code_size < 4 * 32 and index.tuning["queries"] == 300
+    assert index._owner.state.queries is None
     assert_true(index, XB[:6000], QUESTIONS[300:])
 
 
@@ -195,7 +184,7 @@ def test_tune_refuses_bad_queries(built, queries, message):
         index.tune(queries)
     assert saved(index) == built
     with pytest.raises(RuntimeError, match="no target recall"):
-        sf.SignFullIndex(32).tune(XQ)
+        sf.SignFullIndex(32, 32).tune(XQ)
 
 
 def test_copies_and_zeros_among_the_queries_change_nothing(built):
@@ -204,16 +193,6 @@ def test_copies_and_zeros_among_the_queries_change_nothing(built):
     index.tune(logged), clean.tune(XQ[:100])
     assert index.tuning["queries"] == 100
     assert index.tuning["recall"] == pytest.approx(clean.tuning["recall"], abs=0.01)
-    assert sf.build_index(XB[:500], queries=logged).tuning["queries"] == 100
+    assert sf.build_index(XB[:1500], queries=logged).tuning["queries"] == 100
     with pytest.raises(ValueError, match="all zero"):
-        sf.build_index(XB[:500], queries=logged[-15:])
-
-
-@pytest.mark.parametrize("skipped", [0, 1])
-def test_an_index_that_needed_every_list_probes_the_new_ones_too(built, skipped):
-    index = loaded(built)
-    then = (lists := index._owner.state.fastscan.lists) - 10  # as if ten had been split since
-    index._owner.replace(lambda state: state.with_progress(measured_lists=then))
-    index._owner.replace(lambda state: state.with_settings(tuned=Effort(then - skipped, 40)))
-    index.add(XQ[:1])
-    assert index.nprobe == (then - 1 if skipped else lists)
+        sf.build_index(XB[:1500], queries=logged[-15:])

@@ -40,7 +40,7 @@ class Shard:
     def facts(self) -> tuple[int, int, str]:
         return self.index.ntotal, self.index.d, owner_of(self.index).state.metric.name
 
-    def search(self, x: checks.Rows, k: int, recall: Any) -> tuple[np.ndarray, np.ndarray]:
+    def search(self, x: checks.Rows, k: int, recall: Any = None) -> tuple[np.ndarray, np.ndarray]:
         return self.index.search(x, k, recall=recall)
 
     def text_ids(self, ids: np.ndarray) -> np.ndarray:

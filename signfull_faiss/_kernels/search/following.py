@@ -45,23 +45,21 @@ def bar_for(model: Model, work: Work) -> float:
 
 
 @step
-def bar_for_signs(work: Work, slack: float) -> float:
-    """The lowest score from signs at which a row may still come within `slack` of the results.
-
-    The rows that this query has refined show how such scores err. They run high, since rows are
-    chosen by them.
-    """
-    extent, last = work.extent[0], heap.score_of(work.best[0])
-    count = float32(max(extent.refined, 1))
-    bias = extent.errors / count
-    variance = max(extent.squared_errors / count - bias * bias, float32(0))
-    reach = np.sqrt(extent.margin * extent.margin * variance + slack * slack)
-    return max(last - max(bias + reach, float32(0)), heap.LOWEST)
+def bar_to_refine(model: Model, work: Work) -> float:
+    """The lowest score from signs at which a row may be a result, or be worth following."""
+    return _bar(work, work.extent[0].detour * scale_of(model, work), float32(0))
 
 
 @step
-def bar_to_refine(model: Model, work: Work) -> float:
-    return bar_for_signs(work, work.extent[0].detour * scale_of(model, work))
+def bar_in_scan(model: Model, work: Work, detour: float) -> float:
+    """As `bar_to_refine`, for the scan's scores.
+
+    Its look-up tables are rounded, which matters for a query that is far from the mean.
+    """
+    extent, terms = work.extent[0], work.terms[0]
+    radius = extent.radii / float32(max(extent.refined, 1))
+    step_size = radius * work.query[0].length * model.estimator.linear * terms.slope * terms.step
+    return _bar(work, detour * scale_of(model, work), step_size * step_size * model.nbits / 48)
 
 
 @step
@@ -72,7 +70,21 @@ def floor_for_scan(model: Model, request: Request, work: Work) -> float:
         return heap.LOWEST
     if request.seeds == request.slots:  # there are no errors to go by
         return extent.floor
-    return bar_for_signs(work, _LATER_DETOUR * extent.detour * scale_of(model, work))
+    return bar_in_scan(model, work, _LATER_DETOUR * extent.detour)
+
+
+@step
+def _bar(work: Work, slack: float, rounding: float) -> float:
+    """The rows that this query has refined show how scores from signs err.
+
+    Those run high, since the rows were chosen by them. `rounding` is a further variance.
+    """
+    extent, last = work.extent[0], heap.score_of(work.best[0])
+    count = max(extent.refined, 1)
+    bias = extent.errors / count
+    variance = max(extent.squared_errors / count - bias * bias, 0) + rounding
+    reach = np.sqrt(extent.margin * extent.margin * variance + slack * slack)
+    return float32(max(last - max(bias + reach, 0), heap.LOWEST))
 
 
 @stage
@@ -92,7 +104,7 @@ def take_waiting(model: Model, stored: Stored, work: Work) -> None:
 @stage
 def take_runners_up(model: Model, stored: Stored, request: Request, work: Work) -> None:
     """Add a few more of the scan's candidates, best first, while they are promising."""
-    extent, bar = work.extent[0], bar_to_refine(model, work)
+    extent, bar = work.extent[0], bar_in_scan(model, work, work.extent[0].detour)
     while extent.taken < extent.slots and work.query[0].fresh < request.beam:
         key = work.found[extent.taken]
         if heap.number_of(key) == heap.NOTHING or heap.score_of(key) <= bar:

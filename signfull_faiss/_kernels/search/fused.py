@@ -172,7 +172,8 @@ def _search(call: Search, first: int, D: np.ndarray, I: np.ndarray) -> bool:
 def _start(call: Search, work: Work) -> None:
     request, extent = call.request, work.extent[0]
     extent.status, extent.waiting, extent.refined, extent.marked = SEARCHING, 0, 0, 0
-    extent.errors = extent.squared_errors = extent.nearest = work.query[0].radius = 0
+    extent.errors = extent.squared_errors = extent.radii = 0
+    extent.nearest = work.query[0].radius = 0
     share = call.allowed.share * references.read(call.mask, Mask).share
     stopping.begin(request.rounds, work, request.beam, share)
     heap.clear(work.best[: request.beam], request.cutoff)
@@ -300,7 +301,7 @@ def _goes_on(call: Search, work: Work) -> bool:
         return False
     if not work.query[0].norm:  # under cosine, a zero query is equally near every row
         extent.status = FINISHED
-    elif request.grows and extent.floor > following.bar_for_signs(work, float32(0)):
+    elif request.grows and extent.floor > following.bar_in_scan(call.model, work, float32(0)):
         # The scan may have left out promising rows, so it starts again with room for more.
         if _MORE_SLOTS * extent.slots > len(work.found):
             extent.status = OUT_OF_ROOM
@@ -336,7 +337,9 @@ def _report(call: Search, D: np.ndarray, I: np.ndarray) -> None:
     """Write D and I. As in FAISS, a missing result has id -1 and the worst possible score."""
     scoring = call.model.scoring
     for member in range(len(D)):
-        best = work_of(call.scratch, member).best[: call.request.beam]
+        work = work_of(call.scratch, member)
+        best = work.best[: call.request.beam]
+        work.counts[0].lists += work.extent[0].probed
         for key in best[: len(call.ids)]:
             lanes.prefetch(call.ids, heap.number_of(key))
         heap.sort(best)
@@ -348,5 +351,5 @@ def _report(call: Search, D: np.ndarray, I: np.ndarray) -> None:
             else:
                 D[member, place] = min(max(value, scoring.low), scoring.high)
                 I[member, place] = call.ids[row] if len(call.ids) else row
-        if work_of(call.scratch, member).extent[0].status == OUT_OF_ROOM:
+        if work.extent[0].status == OUT_OF_ROOM:
             I[member, 0] = NEEDS_ROOM

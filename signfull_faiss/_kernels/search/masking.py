@@ -40,7 +40,7 @@ def allowed_keys(flags: Bytes, shift: int, keys: Longs) -> int:
             passing = lanes.load(flags, at, 32) > uint8(0)
         while passing:
             place = at + trailing_zeros(passing)
-            bits = int64(flags[place]) if shift else 1
+            bits = int64(flags[place]) if shift else int64(flags[place] > 0)
             passing &= passing - 1
             while bits:
                 if count == len(keys):

@@ -64,6 +64,7 @@ def refine(
             error = score - work.estimates[place]
             extent.errors += error
             extent.squared_errors += error * error
+            extent.radii += scalars.of_slot(records, uint32(row), 0, 1)[0]
         key = heap.key_of(float32(score), row)
         heap.offer(best, key)
         if request.marks:

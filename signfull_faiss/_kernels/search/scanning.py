@@ -91,7 +91,6 @@ def scan_lists(
             if not is_counted and (counts_all or count > first):
                 extent.nearest = extent.nearest if extent.probed else score
                 extent.probed, is_counted = extent.probed + 1, True
-                work.counts[0].lists += 1
         if not count:
             break
         add_up(blocks, tile.blocks[:count], work.tables[0], work.mismatches)

@@ -61,6 +61,7 @@ EXTENT = np.dtype(
     + [("waiting", "i4")]  # rows that were not promising enough for their round
     + [("refined", "i4")]  # rows that have their final scores
     + [("errors", "f8"), ("squared_errors", "f8")]  # of their scores from signs, added up
+    + [("radii", "f4")]  # and their radii
 )
 FEATURES = 8  # see `stopping`
 # For one projection: t = (top - slope * mismatch) * gain. `step` is the step size of the look-up

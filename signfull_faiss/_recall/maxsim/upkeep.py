@@ -174,7 +174,7 @@ def _corrected(state: State) -> State:
         return replace(state, queries=None)
     own = _trial(state, None).measure(_engine(state), *state.settings.usual).recall.mean
     ratio = (1 - state.progress.tuning["recall"] + _FEW_MISSES) / (1 - own + _FEW_MISSES)
-    return replace(state.with_settings(correction=max(math.log(ratio), 0)), queries=None)
+    return replace(state.with_settings(correction=max(math.log(ratio), 0.0)), queries=None)
 
 
 def _with_least_effort(
