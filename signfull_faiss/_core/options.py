@@ -12,8 +12,8 @@ from signfull_faiss._coding.encoders import Encoder
 from signfull_faiss._core.goal import USUAL_RECALL, WIDEST, Goal
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
+from signfull_faiss._kernels.layout import MOST_LINKS
 from signfull_faiss._storage import binary
-from signfull_faiss._storage.links import MOST_LINKS
 from signfull_faiss._storage.records import BITS
 
 _DEFAULTS: dict[str, Any] = dict(

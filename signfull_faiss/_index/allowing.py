@@ -34,7 +34,10 @@ def for_each_query(allowed: Any, count: int) -> Sequence[Any] | None:
 
 
 def allowed_rows(state: State, allowed: Any) -> Allowed:
-    ids, given = state.table.ids, ids_or_selector(allowed)
+    is_mask = (
+        type(allowed) is np.ndarray and allowed.dtype == bool
+    )  # spares most calls a conversion
+    ids, given = state.table.ids, allowed if is_mask else ids_or_selector(allowed)
     if isinstance(given, faiss.IDSelector):
         readable = by_selector(ids, given)
         return Listed(ids, ids.selected(given)) if readable is None else readable

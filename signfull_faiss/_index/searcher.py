@@ -50,20 +50,19 @@ class Searcher:
         if recall is not None:
             options = self._owner.aiming_at(state, checks.share("recall", recall))
         count = checks.candidates(state.settings.candidates if candidates is None else candidates)
-        among = subset and subset(state)
-        options = Options(count, options.recall, params, among, counted, options.effort)
+
+        def search(queries: Any, among: Any) -> Results:
+            asked = Options(count, options.recall, params, among, counted, options.effort)
+            return state.by_id.search(queries, k, asked)
+
         if allowed is None:
-            return state.by_id.search(x, k, options)
+            return search(x, subset and subset(state))
         if selector_of(params) is not None:
             raise ValueError("expected either allowed= or a selector in params, but got both")
-
-        def search(queries: Any, own: Any) -> Results:
-            return state.by_id.search(queries, k, options._replace(among=allowed_rows(state, own)))
-
         each = for_each_query(allowed, nq := len(x) if state.is_multi else x.shape[0])
         if each is None:
-            return search(x, allowed)
-        found = in_threads(lambda number: search(x[number : number + 1], each[number]), range(nq))
+            return search(x, allowed_rows(state, allowed))
+        found = in_threads(lambda n: search(x[n : n + 1], allowed_rows(state, each[n])), range(nq))
         D, I = map(np.vstack, zip(state.metric.no_results(0, k), *found, strict=True))
         return D, I
 

@@ -27,6 +27,6 @@ NO_RECORDS = Records(
 NO_PAGING = Paging(0, 0, 0)
 NO_ROUTER = Router(NO_MATRIX, np.empty(0), INTS, NO_BLOCKS, NO_MATRIX, FLOATS, 0, 0, FLOATS)
 NO_STORED = Stored(0, 1, NO_BLOCKS, NO_RECORDS, NO_LINKS, NO_PAGING)
-EVERY_ROW = Mask(NO_BYTES, NO_MASK, NO_IDS, 1.0, NO_IDS)
+EVERY_ROW = Mask(NO_BYTES, NO_MASK, NO_IDS, 1.0, True, NO_IDS)
 NO_ROUNDS = Rounds(np.zeros(1, ROUND), FLOATS, 0.0, 0.0, 0.0, 1.0, NO_MATRIX.units)
 NO_REQUEST = Request(NO_ROUNDS, 0, 0, False, 0, 0, -np.inf, 0, -np.inf)

@@ -8,6 +8,7 @@ from numba import from_dtype, types
 BLOCK = 32  # rows whose signs are scanned together
 PADDING = 64  # vectors are padded with zeros to a multiple of this
 ZERO_WEIGHT = 128  # CPUs multiply unsigned bytes by signed ones, and the query is the signed one
+MOST_LINKS = 128  # of a row
 NO_BLOCK = NO_LINK = NO_MASK = -1
 # Unit vectors lie within 2 of any centroid, so under cosine this radius can mark a zero vector.
 ZERO_ROW_RADIUS = 4.0
@@ -169,9 +170,8 @@ class Filter(NamedTuple):
     masks: Unsigned  # for each block of rows
     lists: Ints
     centroid_masks: Unsigned  # the same lists, for each block of centroids
-    rows: Flags  # tested when following links; any row past the end of this array is allowed
+    rows: Flags  # those that links may lead to or through; so may any past the end of this array
     skipped: Flags  # lists that routing passes over; any past the end of this array is probed
-    share: float = 1.0  # of the live rows
 
 
 class Mask(NamedTuple):
@@ -179,8 +179,9 @@ class Mask(NamedTuple):
 
     flags: Bytes  # a key past their end is not allowed
     shift: int  # 0 for a byte a key, 3 for a bit a key, or NO_MASK
-    keys: Longs  # of each row; empty if they are the row numbers
-    share: float  # of the rows, by a sample
+    keys: Longs  # of each row, and below 2**32; empty if they are the row numbers
+    share: float  # of the rows, or about that
+    is_in_masks: bool  # `Filter.masks` has it already, so only links need testing
     rows: Longs  # if not empty, these are all scored, and no list is scanned; -1 is skipped
 
 

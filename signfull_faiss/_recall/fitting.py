@@ -134,7 +134,7 @@ def _filters(engine: FastScanEngine, rng: np.random.Generator) -> Iterator[tuple
     def best(scores: np.ndarray, share: float) -> Mask:
         flags = np.zeros(store.stored, np.uint8)
         flags[live] = scores > np.quantile(scores, 1 - share)
-        return Mask(flags, 0, NO_IDS, share, NO_IDS)
+        return Mask(flags, 0, NO_IDS, share, False, NO_IDS)
 
     for share in _RANDOM_SHARES:
         yield best(rng.random(len(live)), share), _FILTERED

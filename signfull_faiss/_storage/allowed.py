@@ -10,7 +10,7 @@ from signfull_faiss._kernels.search.masking import allowed_keys
 from signfull_faiss._storage import chunks
 from signfull_faiss._storage.ids import Ids
 
-_BYTES, _BITS = 0, 3  # for `Flagged.shift`
+BYTES, BITS = 0, 3  # for `Flagged.shift`
 
 
 class Flagged(NamedTuple):
@@ -23,7 +23,7 @@ class Flagged(NamedTuple):
     def for_kernels(self) -> tuple[np.ndarray, int, np.ndarray]:
         """The flags, the shift and the keys of a `Mask`."""
         fixed = self.ids.fixed
-        is_by_id = self.shift == _BITS and fixed is not None
+        is_by_id = self.shift == BITS and fixed is not None
         return self.flags, self.shift, fixed if is_by_id else self.ids.order.places  # type: ignore[return-value]
 
     def rows(self, most: int | None = None) -> np.ndarray | None:
@@ -34,7 +34,7 @@ class Flagged(NamedTuple):
         order, keys = self.ids.order, keys[:count]
         if order.is_plain:
             return keys[: keys.searchsorted(self.ids.stored)]
-        found = self.ids.find(keys if self.shift == _BITS else order.ascending[keys])
+        found = self.ids.find(keys if self.shift == BITS else order.ascending[keys])
         return Listed.of(self.ids, found).rows(most)
 
 
@@ -52,7 +52,7 @@ class Listed(NamedTuple):
     def for_kernels(self) -> tuple[np.ndarray, int, np.ndarray]:
         flags = np.zeros(self.ids.stored, np.uint8)
         flags[self.listed] = 1
-        return flags, _BYTES, NO_IDS
+        return flags, BYTES, NO_IDS
 
     def rows(self, most: int | None = None) -> np.ndarray | None:
         return self.listed if most is None or len(self.listed) <= most else None
@@ -63,7 +63,7 @@ Allowed = Flagged | Listed
 
 def by_mask(ids: Ids, mask: np.ndarray) -> Allowed:
     """`mask` has a bool for each distinct id, in ascending order."""
-    return _flagged(ids, np.ascontiguousarray(mask).view(np.uint8), _BYTES)
+    return _flagged(ids, np.ascontiguousarray(mask).view(np.uint8), BYTES)
 
 
 def by_selector(ids: Ids, selector: Any) -> Allowed | None:
@@ -75,11 +75,11 @@ def by_selector(ids: Ids, selector: Any) -> Allowed | None:
         first, last = ids.order.ascending.searchsorted([selector.imin, selector.imax])
         flags = np.zeros(len(ids.order.ascending), np.uint8)
         flags[first:last] = 1
-        return _flagged(ids, flags, _BYTES)
-    if isinstance(selector, faiss.IDSelectorBitmap):
+        return _flagged(ids, flags, BYTES)
+    if isinstance(selector, faiss.IDSelectorBitmap) and (last := ids.order.last) < 2**31:
         # Programs often give its length in bits, which does no harm until one reads past the ids.
-        size = min(selector.n, int(ids.order.ascending[-1]) // 8 + 1) if len(ids) else 0
-        return _flagged(ids, faiss.rev_swig_ptr(selector.bitmap, size) if size else NO_IDS, _BITS)
+        size = min(selector.n, last // 8 + 1)
+        return _flagged(ids, faiss.rev_swig_ptr(selector.bitmap, size) if size else NO_IDS, BITS)
     return None
 
 

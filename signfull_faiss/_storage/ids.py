@@ -19,6 +19,10 @@ class Order(NamedTuple):
     places: np.ndarray  # of each row's id among those, or -1; empty if it is the row's number
     is_plain: bool  # each row's id is its number
 
+    @property
+    def last(self) -> int:
+        return self.ascending.item(-1) if len(self.ascending) else -1
+
 
 class Ids:
     """Positions among the live rows, until `add_with_ids` fixes an id to each row.

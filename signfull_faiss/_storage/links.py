@@ -12,7 +12,6 @@ from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.memory import Allocator
 from signfull_faiss._runtime.threads import in_threads
 
-MOST_LINKS = 128
 _CHUNK = 2**14
 
 

@@ -1,6 +1,5 @@
 """The search kernel against float64, over the shapes at which SIMD code goes wrong."""
 
-
 import numpy as np
 import pytest
 from helpers import METRICS, embeddings, gaussian, loaded, overlap, saved, stored, truth

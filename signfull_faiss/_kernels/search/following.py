@@ -6,7 +6,7 @@ computed.
 """
 
 import numpy as np
-from numba import float32, int64, uint32
+from numba import float32, int64, uint32, uint64
 
 from signfull_faiss._kernels.compiling import stage, step
 from signfull_faiss._kernels.layout import NO_MASK, Filter, Mask, Model, Request, Router, Stored
@@ -14,7 +14,7 @@ from signfull_faiss._kernels.search import candidates, heap, masking, scalars
 from signfull_faiss._kernels.search import records as reading
 from signfull_faiss._kernels.search.query import shared_base
 from signfull_faiss._kernels.search.routing import compute_bases
-from signfull_faiss._kernels.search.workspace import OUT_OF_ROOM, Work
+from signfull_faiss._kernels.search.workspace import OUT_OF_ROOM, Tile, Work
 
 _AT_ONCE = 24  # candidates that are prefetched together
 _LATER_DETOUR = float32(1.5)
@@ -121,7 +121,13 @@ def take_runners_up(model: Model, stored: Stored, request: Request, work: Work) 
 
 @stage
 def follow(
-    model: Model, stored: Stored, allowed: Filter, mask: Mask, request: Request, work: Work
+    model: Model,
+    stored: Stored,
+    allowed: Filter,
+    mask: Mask,
+    request: Request,
+    tile: Tile,
+    work: Work,
 ) -> None:
     """Pop the best few rows from the queue, and add their unseen neighbours as candidates."""
     query, links, judged = work.query[0], stored.links, work.judged[: request.marks]
@@ -130,13 +136,13 @@ def follow(
         if candidates.room(work) < links.shape[1]:
             work.extent[0].status = OUT_OF_ROOM
             break
-        count, stamp = 0, candidates.stamp_of(work)
+        count, stamp, reached = 0, candidates.stamp_of(work), links[heap.number_of(work.queue[0])]
+        if len(allowed.rows) or mask.shift != NO_MASK:
+            reached = work.links[: _allowed_links(stored, allowed, mask, reached, tile, work.links)]
         # This loop has no branch, since one would often be mispredicted.
-        for row in links[heap.number_of(work.queue[0])]:
+        for row in reached:
             work.slots[uint32(count)] = row
             count += candidates.mark(judged, row, stamp) & (uint32(row) < stored.size)
-        if len(allowed.rows) or mask.shift != NO_MASK:
-            count = _keep_allowed(allowed, mask, work.slots[:count])
         for row in work.slots[:count]:
             reading.prefetch_head(stored.records, row)
             candidates.admit(int64(row), work)
@@ -144,14 +150,42 @@ def follow(
     work.counts[0].steps += query.fresh > 0
 
 
+@stage
+def _allowed_links(
+    stored: Stored, allowed: Filter, mask: Mask, links: np.ndarray, tile: Tile, reached: np.ndarray
+) -> int:
+    """Write the allowed rows that a row links to, and return their count.
+
+    Where a filter leaves few, the rows that its neighbours link to make up the number.
+    """
+    width, count = len(links), 0
+    for row in links:
+        reached[uint32(count)] = row
+        count += _exists(stored, allowed, row)
+    if mask.shift == NO_MASK:
+        return count
+    count = end = masking.keep_allowed(mask, reached[:count], tile)
+    if 2 * count >= width:
+        return count
+    wanted = np.ceil((width - count) / (width * mask.share))
+    bridges = links[: int64(min(wanted, len(reached) // width - 1))]
+    for bridge in bridges:
+        reading.prefetch_links(stored.links, min(uint32(bridge), stored.size - 1))
+    for bridge in bridges:
+        if _exists(stored, allowed, bridge):
+            for place in range(width):
+                reached[uint64(end + place)] = stored.links[uint32(bridge), place]
+            end += width
+    for row in reached[count : count + masking.keep_allowed(mask, reached[count:end], tile)]:
+        reached[uint32(count)] = row
+        count += _exists(stored, allowed, row)
+    return min(count, width)
+
+
 @step
-def _keep_allowed(allowed: Filter, mask: Mask, rows: np.ndarray) -> int:
-    count = 0
-    for row in rows:
-        rows[uint32(count)] = row
-        is_listed = row >= len(allowed.rows) or allowed.rows[row]
-        count += is_listed & (mask.shift == NO_MASK or masking.allows(mask, int64(row)))
-    return count
+def _exists(stored: Stored, allowed: Filter, row: int) -> bool:
+    is_in_range = uint32(row) < stored.size
+    return is_in_range & (uint32(row) >= len(allowed.rows) or allowed.rows[uint32(row)])
 
 
 @stage

@@ -155,11 +155,11 @@ def _search(call: Search, first: int, D: np.ndarray, I: np.ndarray) -> bool:
         _allow_for_the_mle(call, members)
     if scans and not len(call.router.offsets):
         scanning.scan_all(call.model, call.stored.blocks, call.allowed, mask, call.scratch, members)
-    is_searching = True
+    is_searching, walks = True, scans and request.seeds < request.slots
     while is_searching:
-        if (scans and not _scan(call, members)) or not _score_fresh(call, members):
+        if (scans and not _scan(call, members)) or not _score_fresh(call, members, walks):
             return False
-        if scans and request.seeds < request.slots:
+        if walks:
             _walk(call, members)
         is_searching = False
         for member in range(members if scans else 0):
@@ -174,8 +174,7 @@ def _start(call: Search, work: Work) -> None:
     extent.status, extent.waiting, extent.refined, extent.marked = SEARCHING, 0, 0, 0
     extent.errors = extent.squared_errors = extent.radii = 0
     extent.nearest = work.query[0].radius = 0
-    share = call.allowed.share * references.read(call.mask, Mask).share
-    stopping.begin(request.rounds, work, request.beam, share)
+    stopping.begin(request.rounds, work, request.beam, references.read(call.mask, Mask).share)
     heap.clear(work.best[: request.beam], request.cutoff)
     candidates.start(work)
     candidates.forget_marks(work)
@@ -232,12 +231,12 @@ def _route(call: Search, work: Work) -> bool:
     extent.routed, extent.passed = len(probes), 0
     while extent.routed and heap.number_of(probes[extent.routed - 1]) == heap.NOTHING:
         extent.routed, extent.visited = extent.routed - 1, extent.visited + 1  # a skipped list
-    scanning.prefetch_lists(call.stored.blocks, probes[:needed])
+    scanning.prefetch_lists(call.stored.blocks, references.read(call.mask, Mask), probes[:needed])
     return True
 
 
 @stage
-def _score_fresh(call: Search, members: int) -> bool:
+def _score_fresh(call: Search, members: int, walks: bool) -> bool:
     model, router, stored, request = call.model, call.router, call.stored, call.request
     if stored.records.bits:
         for member in range(members):
@@ -251,7 +250,7 @@ def _score_fresh(call: Search, members: int) -> bool:
             following.read_heads(model, router, stored, work)
             if member + 1 < members:
                 refining.prefetch_records(stored, work_of(call.scratch, member + 1))
-            if request.seeds < request.slots:  # which keeps them all, and notes their estimates
+            if walks:  # this keeps them all, and notes their estimates
                 following.keep_promising(model, router, stored, work, heap.LOWEST)
             refining.refine(model, router, stored, request, work, best)
         elif len(call.slots) and not candidates.to_first_slots(call.slots, stored, work):
@@ -275,7 +274,7 @@ def _walk(call: Search, members: int) -> None:
             work = work_of(scratch, member)
             if work.extent[0].status == SEARCHING:
                 following.take_runners_up(model, stored, request, work)
-                following.follow(model, stored, call.allowed, mask, request, work)
+                following.follow(model, stored, call.allowed, mask, request, scratch.tile, work)
                 fresh += work.query[0].fresh
                 paging.fetch(stored, work, boolean(False))
         if not fresh:

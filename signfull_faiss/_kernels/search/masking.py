@@ -1,7 +1,7 @@
 """Test rows against a caller's mask or bitmap, which is never read whole unless it is sparse."""
 
 import numpy as np
-from numba import float32, int64, uint8, uint32, uint64
+from numba import int64, uint8, uint32, uint64
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from signfull_faiss._kernels import references
@@ -9,6 +9,7 @@ from signfull_faiss._kernels.compiling import Kernel, stage, step
 from signfull_faiss._kernels.layout import BLOCK, Blocks, Bytes, Longs, Mask
 from signfull_faiss._kernels.search.workspace import Tile
 from signfull_faiss._kernels.simd import lanes
+from signfull_faiss._kernels.simd.lanes import view
 
 _SAMPLE, _ENOUGH = 512, 32  # rows to test at most, and allowed ones that end the sample early
 _GOLDEN = 0x9E3779B9  # steps of this fraction of 2**32 cover the rows evenly, in no regular pattern
@@ -22,10 +23,11 @@ def write_mask(memory: Bytes, mask: Mask) -> None:
 @Kernel
 def share_of(flags: Bytes, shift: int, keys: Longs, rows: int) -> float:
     """About what share of so many rows the flags allow. There is at least one of each."""
-    mask, tested, allowed = Mask(flags, shift, keys, float32(1), keys), 0, 0
+    tested = allowed = 0
     while tested < _SAMPLE and allowed < _ENOUGH:
         for number in range(tested, tested + 64):
-            allowed += allows(mask, (number * _GOLDEN & 2**32 - 1) * rows >> 32)
+            row = (number * _GOLDEN & 2**32 - 1) * rows >> 32
+            allowed += _has(flags, shift, _key_of(keys, row))
         tested += 64
     return (allowed + 1) / (tested + 1)
 
@@ -50,45 +52,73 @@ def allowed_keys(flags: Bytes, shift: int, keys: Longs) -> int:
     return count
 
 
-@step
-def allows(mask: Mask, row: int) -> bool:
-    """Any row is safe to test, since a block's free slots and a damaged file have no valid one."""
-    key = uint64(row)
-    if len(mask.keys):
-        key = uint64(mask.keys[min(key, uint64(len(mask.keys) - 1))])
-    return _has(mask.flags, mask.shift, key)
+@stage
+def keep_allowed(mask: Mask, rows: np.ndarray, tile: Tile) -> int:
+    """Move the allowed rows to the front, and return their count."""
+    count, blocks = 0, (len(rows) + BLOCK - 1) // BLOCK
+    for place, row in enumerate(rows):
+        tile.mask_keys[place] = _key_of(mask.keys, row)
+    _read_flags(mask, tile, int64(0), blocks)
+    for number in range(blocks):
+        passing = _passing(mask, tile, number) & (1 << min(len(rows) - number * BLOCK, BLOCK)) - 1
+        while passing:
+            rows[uint32(count)] = rows[uint32(number * BLOCK + trailing_zeros(passing))]
+            count, passing = count + 1, passing & passing - 1
+    return count
 
 
 @stage
 def narrow(mask: Mask, blocks: Blocks, tile: Tile, first: int, count: int) -> int:
     """Apply the mask to the tile's blocks from `first` on, and drop those that it empties."""
-    kept = first
+    keys, kept = tile.mask_keys, first
+    for number in range(first, count):
+        slot, at = int64(tile.blocks[number]) * BLOCK, number * BLOCK
+        if len(blocks.rows) and not len(mask.keys):
+            lanes.store(keys, at, view(lanes.load(blocks.rows, slot, 32), uint32))
+        else:
+            for lane in range(BLOCK):
+                row = blocks.rows[slot + lane] if len(blocks.rows) else slot + lane
+                keys[uint32(at + lane)] = _key_of(mask.keys, row)
+    _read_flags(mask, tile, first, count)
     for number in range(first, count):
         block, base = tile.blocks[number], tile.places[number].base
-        passing = tile.places[number].allowed & _lanes_of(mask, blocks, block * int64(BLOCK))
+        passing = tile.places[number].allowed & _passing(mask, tile, number)
         tile.blocks[kept], tile.places[kept].allowed, tile.places[kept].base = block, passing, base
         kept += passing != 0
     return kept
 
 
 @step
-def _lanes_of(mask: Mask, blocks: Blocks, slot: int) -> int:
-    flags, rows, passing = mask.flags, blocks.rows[slot : slot + BLOCK], uint32(0)
-    # The usual cases have loops of their own, which compile to far quicker code.
-    if len(rows) and not len(mask.keys) and mask.shift:
-        for lane in range(BLOCK):
-            passing |= uint32(_has(flags, 3, uint64(rows[lane]))) << lane
-    elif len(rows) and not len(mask.keys):
-        for lane in range(BLOCK):
-            passing |= uint32(_has(flags, 0, uint64(rows[lane]))) << lane
-    else:
-        for lane in range(BLOCK):
-            passing |= uint32(allows(mask, rows[lane] if len(rows) else slot + lane)) << lane
-    return passing
+def _read_flags(mask: Mask, tile: Tile, first: int, count: int) -> None:
+    """For these blocks of `tile.mask_keys`. In a pass of their own, the reads can overlap."""
+    flags, last = tile.passing, lanes.full(32, len(mask.flags) - 1, uint32)
+    for at in range(first * BLOCK, count * BLOCK, BLOCK):
+        lanes.store(
+            flags, at, lanes.minimum(lanes.load(tile.mask_keys, at, 32) >> mask.shift, last)
+        )
+    for at in range(uint64(first * BLOCK), uint64(count * BLOCK)):
+        flags[at] = mask.flags[flags[at]]
+
+
+@step
+def _passing(mask: Mask, tile: Tile, number: int) -> int:
+    keys = lanes.load(tile.mask_keys, number * BLOCK, 32)
+    flags = lanes.load(tile.passing, number * BLOCK, 32)
+    if mask.shift:
+        flags = flags >> (keys & 7) & 1
+    return (flags > 0) & (keys >> mask.shift <= len(mask.flags) - 1)
 
 
 @step
 def _has(flags: np.ndarray, shift: int, key: int) -> bool:
-    place, last = key >> uint64(shift), uint64(len(flags) - 1)
-    bits = 1 << int64(key & uint64(7)) if shift else 255
+    place, last = uint64(key >> shift), uint64(len(flags) - 1)
+    bits = 1 << (key & 7) | (0 if shift else 255)
     return (place <= last) & (flags[min(place, last)] & bits != 0)
+
+
+@step
+def _key_of(keys: np.ndarray, row: int) -> int:
+    """Any row is safe to test, since a block's free slots and a damaged file have no valid one."""
+    if not len(keys):
+        return uint32(row)
+    return uint32(keys[min(uint32(row), uint32(len(keys) - 1))])

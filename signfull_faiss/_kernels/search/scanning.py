@@ -7,7 +7,6 @@ from signfull_faiss._kernels.compiling import stage, step
 from signfull_faiss._kernels.layout import (
     BLOCK,
     NO_BLOCK,
-    NO_MASK,
     Blocks,
     Filter,
     Mask,
@@ -18,6 +17,8 @@ from signfull_faiss._kernels.search import candidates, heap, masking, tiles
 from signfull_faiss._kernels.search.sums import add_up, add_up_four
 from signfull_faiss._kernels.search.workspace import TILE, Scratch, Tile, Work, four_works, work_of
 from signfull_faiss._kernels.simd import lanes
+
+_LEAST_MARKED = 0.2  # of the rows
 
 
 @stage
@@ -49,11 +50,13 @@ def resume(work: Work, floor: float) -> None:
 
 
 @step
-def prefetch_lists(blocks: Blocks, probes: np.ndarray) -> None:
+def prefetch_lists(blocks: Blocks, mask: Mask, probes: np.ndarray) -> None:
     for key in probes:
         head = blocks.heads[min(heap.number_of(key), len(blocks.heads) - 1)]
         lanes.prefetch(blocks.following, head)
         lanes.prefetch(blocks.masks, head)
+        for row in range(0, 0 if mask.is_in_masks else 4 * BLOCK, 16):
+            lanes.prefetch(blocks.rows, head * BLOCK + row)
 
 
 @stage
@@ -73,6 +76,9 @@ def scan_lists(
     extent, judged = work.extent[0], work.judged[: request.marks]
     found, counts_all = work.found[: extent.slots], len(request.rounds.each) == 1
     norm_weight, unit = model.scoring.norm_weight, model.scoring.normalises
+    # Links seldom lead to the further lists, whose marks would only crowd out the others. Under a
+    # narrow filter, most marks would be of rows that no link may lead to.
+    most_marked = len(judged) // (2 * BLOCK) if mask.share > _LEAST_MARKED else 0
     block, score, is_counted = NO_BLOCK, float32(0), True
     while True:
         count = int64(0)
@@ -86,7 +92,7 @@ def scan_lists(
                 extent.visited, is_counted = extent.visited + 1, False
             first, base = count, score if model.list_centred else float32(0)
             block, count = tiles.gather(blocks, allowed.masks, block, base, tile, count)
-            if mask.shift != NO_MASK:
+            if not mask.is_in_masks:
                 count = masking.narrow(mask, blocks, tile, first, count)
             if not is_counted and (counts_all or count > first):
                 extent.nearest = extent.nearest if extent.probed else score
@@ -94,8 +100,7 @@ def scan_lists(
         if not count:
             break
         add_up(blocks, tile.blocks[:count], work.tables[0], work.mismatches)
-        # Links seldom lead to the further lists, whose marks would only crowd out the others.
-        marked = tile.blocks[: max(min(count, len(judged) // (2 * BLOCK) - extent.marked), 0)]
+        marked = tile.blocks[: max(min(count, most_marked - extent.marked), 0)]
         extent.marked += len(marked)
         for taken in marked:
             lanes.prefetch(blocks.rows, taken * BLOCK)
@@ -117,7 +122,7 @@ def scan_all(
     block = int64(blocks.heads[0])
     while block != NO_BLOCK:
         block, count = tiles.gather(blocks, allowed.masks, block, 0, tile, int64(0))
-        if mask.shift != NO_MASK:
+        if not mask.is_in_masks:
             count = masking.narrow(mask, blocks, tile, int64(0), count)
         for member in range(0, members & -4, 4):
             a, b, c, d = four_works(scratch, member)

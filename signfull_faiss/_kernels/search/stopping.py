@@ -59,7 +59,9 @@ def _enter(rounds: Rounds, work: Work, number: int) -> None:
     extent = work.extent[0]
     extent.round = min(number, len(rounds.each) - 1)
     entered = rounds.each[extent.round]
-    extent.nprobe, extent.detour, extent.margin = entered.nprobe, entered.detour, entered.margin
+    extent.nprobe, extent.margin = entered.nprobe, entered.margin
+    # Under a narrow filter, following a row's links costs more.
+    extent.detour = entered.detour * np.exp(work.features[LOG_SHARE] / float32(2))
 
 
 @step

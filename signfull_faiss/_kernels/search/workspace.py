@@ -11,6 +11,7 @@ from signfull_faiss._kernels import references
 from signfull_faiss._kernels.compiling import Kernel, checked, step
 from signfull_faiss._kernels.layout import (
     BLOCK,
+    MOST_LINKS,
     Bytes,
     Bytes2,
     Floats,
@@ -113,6 +114,7 @@ class Work(NamedTuple):
     judged: Unsigned  # see `candidates.mark`
     rows: Ints  # the candidates; during routing, groups and centroids
     slots: Unsigned  # the candidates' slots, if they have no records; or one row's links
+    links: Ints  # see `following._allowed_links`
     products: Floats  # the inner product of each candidate's signs with y
     estimates: Floats  # and its score from signs
 
@@ -128,6 +130,7 @@ class Tile(NamedTuple):
     scores: Floats
     peaks: Floats  # for each block and j < 8, the best score of lanes j, j + 8, j + 16, j + 24
     passing: Unsigned  # positions in `scores`
+    mask_keys: Unsigned  # see `masking.narrow`
     keys: Longs  # on their way to a heap
 
 
@@ -214,6 +217,7 @@ def _new_work(sizes: Sizes) -> Work:
         taken=np.empty(rows + 1, np.uint32),
         rows=np.empty(max(rows, nlist, sizes.groups) + 1, np.int32),
         slots=np.empty(rows + 1, np.uint32),
+        links=np.empty(4 * MOST_LINKS, np.int32),
         products=np.empty(rows, np.float32),
         estimates=np.empty(rows, np.float32),
     )
@@ -230,6 +234,7 @@ def _new_tile() -> Tile:
         scores=_zeros(TILE * BLOCK, np.float32),
         peaks=_zeros(TILE * PEAKS, np.float32),
         passing=_zeros(TILE * BLOCK, np.uint32),
+        mask_keys=_zeros(TILE * BLOCK, np.uint32),
         keys=_zeros(TILE * BLOCK + SPARE_KEYS, np.int64),
     )
 

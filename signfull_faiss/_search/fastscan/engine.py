@@ -161,7 +161,7 @@ class FastScanEngine(CodedEngine):
         if nprobe and among is not None:
             among = self.selection(among)
         if isinstance(among, Selection):
-            subset, mask, share = among, among.extra.few or EVERY_ROW, among.extra.allowed.share
+            subset, mask, share = among, among.extra.mask, among.extra.mask.share
         elif among is None and selector is None:
             subset, mask, share = None, EVERY_ROW, 1.0
         else:

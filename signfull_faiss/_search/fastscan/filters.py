@@ -12,12 +12,13 @@ from signfull_faiss._kernels.search.masking import share_of
 from signfull_faiss._runtime.arrays import padded
 from signfull_faiss._search.engine import Selection
 from signfull_faiss._search.fastscan.plans import Scope
-from signfull_faiss._storage.allowed import Allowed, Listed
+from signfull_faiss._storage.allowed import BITS, Allowed, Listed
 from signfull_faiss._storage.blocks import BlockLists, mark
 from signfull_faiss._storage.fastscan import FastScan
 
 _FEW_ROWS = 256  # scoring so few takes no longer than finding the best of them
 _MOST_PACKED, _MOST_PACKED_ROWS = 1 / 8, 2**16  # what a subset may keep its own copy of
+_MOST_PACKED_FLAGS = 2**18  # bits stay in the fastest cache, which repays a pass over so many
 _LEAST_LINKED = 1 / 4  # of the rows; with fewer allowed, few links join two of them
 _LINK_GAIN = 16  # times the lists give the same recall without links
 _TOPIC = 0.15  # the correlation within lists from which a filter counts as a topic
@@ -27,7 +28,7 @@ _NO_ROW = np.array([-1])
 @dataclass
 class Prepared:
     allowed: Filter
-    few: Mask | None  # which lists the rows, if they are few
+    mask: Mask  # for the links; or it lists the rows, if they are few
     packed: tuple[BlockLists, Blocks] | None = None  # made when a search first needs it
 
 
@@ -39,19 +40,21 @@ def select(
     mark(masks, store.slots_of(rows).ravel())
     masks &= store.lists.masks
     size = int(np.bitwise_count(masks).sum()) // store.copies
-    few = _listing(np.unique(store.rows_in(masks))) if size <= _FEW_ROWS else None
-    allowed = _filter(store, router, masks, max(size, 1) / max(total, 1))
-    if store.links.shape[1]:
-        allowed = allowed._replace(rows=np.zeros(store.stored, bool))
-        allowed.rows[store.rows_in(masks)] = True
-    return Selection(size, masks, Prepared(allowed, few))
+    mask = EVERY_ROW._replace(share=max(size, 1) / max(total, 1))
+    if size <= _FEW_ROWS:
+        mask = _listing(np.unique(store.rows_in(masks)))._replace(share=mask.share)
+    elif store.links.shape[1]:
+        flags = np.zeros(store.stored, bool)
+        flags[store.rows_in(masks)] = True
+        mask = mask._replace(flags=np.packbits(flags, bitorder="little"), shift=BITS)
+    return Selection(size, masks, Prepared(_filter(store, router, masks), mask))
 
 
 def within(scope: Scope, store: FastScan, among: Selection) -> Scope:
     """For a narrow subset, a copy of its signs, which takes far fewer blocks to scan."""
     prepared, allowed = among.extra, among.extra.allowed
-    is_narrow = allowed.share <= _MOST_PACKED and among.size <= _MOST_PACKED_ROWS
-    if prepared.few or not (is_narrow and store.nlist):
+    is_narrow = prepared.mask.share <= _MOST_PACKED and among.size <= _MOST_PACKED_ROWS
+    if len(prepared.mask.rows) or not (is_narrow and store.nlist):
         return scope._replace(allowed=allowed)
     if prepared.packed is None:
         packed = store.packed(np.unique(store.rows_in(allowed.masks)))
@@ -74,7 +77,9 @@ def mask_for(store: FastScan, allowed: Allowed, may_list: bool) -> Mask:
     share = share_of.unchecked(flags, shift, keys, store.stored)
     if share * store.stored <= 3 * most and (rows := allowed.rows(most)) is not None:
         return _listing(rows)
-    return Mask(flags, shift, keys, share, NO_IDS)
+    if shift != BITS and len(flags) <= _MOST_PACKED_FLAGS:
+        flags, shift = np.packbits(flags, bitorder="little"), BITS
+    return Mask(flags, shift, keys, share, False, NO_IDS)
 
 
 def without_links(nprobe: int, store: FastScan, share: float) -> int:
@@ -89,11 +94,11 @@ def widened(nprobe: int, candidates: int, store: FastScan, among: Selection) -> 
     The nearest allowed rows lie further out than the nearest of all, and so in more lists. Those
     of a topic may all be far from the query, where they also differ less and need more candidates.
     """
-    allowed, clustering = among.extra.allowed, _clustering(store, among.marks)
-    further = allowed.share**-0.5 * (1.5 * allowed.share**-0.5) ** clustering
+    share, clustering = among.extra.mask.share, _clustering(store, among.marks)
+    further = share**-0.5 * (1.5 * share**-0.5) ** clustering
     # Were the rows spread evenly, this many lists would hold the candidates several times over.
-    wanted = max(_FEW_ROWS, 2 * candidates) * (1 - allowed.share)
-    fewest = len(allowed.lists) * wanted / max(among.size, 1)
+    wanted = max(_FEW_ROWS, 2 * candidates) * (1 - share)
+    fewest = len(among.extra.allowed.lists) * wanted / max(among.size, 1)
     return math.ceil(max(nprobe * further, fewest)), round(candidates * (1 + 1.5 * clustering))
 
 
@@ -107,14 +112,14 @@ def _listing(rows: np.ndarray) -> Mask:
     return EVERY_ROW._replace(rows=np.ascontiguousarray(rows, np.int64) if len(rows) else _NO_ROW)
 
 
-def _filter(store: FastScan, router: Router, masks: np.ndarray, share: float) -> Filter:
+def _filter(store: FastScan, router: Router, masks: np.ndarray) -> Filter:
     used = np.zeros(len(store.lists.sizes), bool)
     used[store.lists.owners[masks != 0]] = True
     passes = used.take(router.codes.rows, mode="clip").reshape(-1, BLOCK)
     passes[router.codes.owners < router.inner_groups] = True  # every group stays open
     centroid_masks = np.packbits(passes, bitorder="little").view(np.uint32)
     lists = np.flatnonzero(used).astype(np.int32)
-    return Filter(masks, lists, centroid_masks, NO_FLAGS, NO_FLAGS, share)
+    return Filter(masks, lists, centroid_masks, NO_FLAGS, NO_FLAGS)
 
 
 def _clustering(store: FastScan, masks: np.ndarray) -> float:
