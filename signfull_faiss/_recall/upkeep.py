@@ -174,9 +174,9 @@ def _fitted(state: State) -> tuple[State, float]:
     usual = measuring.own_test(state, None, goal.k, rng)
     asked = None if queries is None else measuring.own_test(state, queries, goal.k, rng)
     state, found, _ = measuring.tuned(state, usual, asked, rng)
-    lists, sizes = found.counts["lists"], state.table.store.list_sizes
+    probed, sizes = found.counts["lists"], state.table.store.list_sizes
     blocks = math.ceil(np.median(sizes[sizes > 0]) / BLOCK)  # a list of copies is seldom scanned
-    return state, scan_work(state.fastscan.codec, lists, lists * blocks)
+    return state, scan_work(state.fastscan.codec, probed, probed * blocks)
 
 
 def _maintained(state: State) -> State:

@@ -3,9 +3,9 @@
 import faiss
 import numpy as np
 import pytest
-from helpers import TEXTS, embed, gaussian, overlap, truth
+from helpers import TEXTS, embed, embeddings, gaussian, overlap, truth
 from sklearn.datasets import load_digits
-from sklearn.neighbors import KNeighborsClassifier
+from sklearn.neighbors import KNeighborsClassifier, KNeighborsTransformer
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -13,7 +13,7 @@ import signfull_faiss as sf
 from signfull_faiss.integrations.sklearn import SignFullTransformer
 
 
-@parametrize_with_checks([SignFullTransformer()])
+@parametrize_with_checks([SignFullTransformer(), SignFullTransformer(nbits=256)])
 def test_sklearn_checks(estimator, check):
     check(estimator)
 
@@ -64,3 +64,24 @@ def test_sentence_transformers():
     assert overlap(after, truth(xb, xq)) > overlap(before, truth(xb, xq))
     with pytest.warns(UserWarning, match="bit order"):
         sf.SignFullIndex.from_faiss(binary, bitorder="little").search(xq, 10)
+
+
+@pytest.mark.parametrize("recall", [None, 0.99])
+def test_a_graph_of_dense_data_has_the_target_recall(recall):
+    x, xq = 5 + embeddings(3000, 50), 5 + embeddings(300, 50, seed=1)
+    ours = SignFullTransformer(15, metric="euclidean", recall=recall).fit(x)
+    exact = KNeighborsTransformer(n_neighbors=15).fit(x).transform(xq)
+    graph = ours.transform(xq)
+    assert ours.index_.code_size < x[0].nbytes
+    assert graph.multiply(exact).nnz / exact.nnz > (recall or 0.95) - 0.005
+    np.testing.assert_allclose(graph.data, exact.data, rtol=0.05)
+
+
+def test_a_graph_of_connectivity():
+    x = gaussian(200)
+    graph = SignFullTransformer(4, mode="connectivity", metric="l2").fit_transform(x)
+    assert (
+        graph != KNeighborsTransformer(n_neighbors=4, mode="connectivity").fit_transform(x)
+    ).nnz == 0
+    with pytest.raises(ValueError, match="chooses nbits"):
+        SignFullTransformer(recall=0.9, nbits=64).fit(x)

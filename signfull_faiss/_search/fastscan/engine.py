@@ -69,9 +69,10 @@ class FastScanEngine(CodedEngine):
         subset, mask, nprobe = filtered = self._filtered(x, options)
         is_masked, least = mask is not EVERY_ROW, getattr(options.params, "efSearch", 0)
         key = k, options.candidates, options.recall, options.counted
-        if not (ready := self._ready.get(whole := (key, nprobe, least, id(subset), is_masked))):
+        whole = key, nprobe, least, id(subset), is_masked, len(mask.rows) > 0
+        if not (ready := self._ready.get(whole)):
             shape = None if self.codec.is_wide or self._renumbers else (1, self.codec.encoder.d)
-            plan = self._with_lookups(self._plan(k, options, filtered), is_masked)
+            plan = self._with_lookups(self._plan(k, options, filtered), len(mask.rows) > 0)
             ready = _Ready(Call(self.codec, plan, k), subset, shape)
             if ready.call.is_small and (subset is None or subset is options.among):
                 self._ready = _with(self._ready, whole, ready)
@@ -141,7 +142,7 @@ class FastScanEngine(CodedEngine):
             else:
                 margin = 2e-3 + 0.01 * self.codec.model.estimator.hamming
                 plan = plans.fixed(scope, k, nprobe, k).asking(floor=score, margin=margin)
-            call = Call(self.codec, self._with_lookups(plan, mask is not EVERY_ROW), k)
+            call = Call(self.codec, self._with_lookups(plan, len(mask.rows) > 0), k)
             own = projected and Projected(projected.y[which], projected.length[which])
             return self._with_ids(*call.search(x[which], mask, own))
 
@@ -230,7 +231,7 @@ class FastScanEngine(CodedEngine):
         return plan._replace(slots=store.slots if is_needed else NO_SLOTS)
 
     def _with_lookups(self, plan: Plan, is_given_rows: bool) -> Plan:
-        """For a caller who wants ids, and whose mask may list the rows to score."""
+        """For a caller who wants ids, and who may give the rows to score."""
         fixed, room = self.table.ids.fixed, filters.most_listed(self.table.store) * is_given_rows
         plan = plan._replace(ids=NO_IDS if fixed is None else fixed, room=max(plan.room, room))
         return self._with_slots(plan, is_given_rows)
