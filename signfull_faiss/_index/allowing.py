@@ -7,7 +7,7 @@ import faiss
 import numpy as np
 
 from signfull_faiss._core.state import State
-from signfull_faiss._index.owner import checked_mask
+from signfull_faiss._index.owner import is_mask
 from signfull_faiss._inputs import identifiers
 from signfull_faiss._inputs.conversion import as_array
 from signfull_faiss._storage.allowed import Allowed, Listed, by_mask, by_selector
@@ -15,7 +15,7 @@ from signfull_faiss._storage.allowed import Allowed, Listed, by_mask, by_selecto
 
 def ids_or_selector(ids: Any) -> Any:
     """A boolean mask stays as it is."""
-    if isinstance(ids, faiss.IDSelector):
+    if isinstance(ids, faiss.IDSelector) or (type(ids) is np.ndarray and ids.dtype == bool):
         return ids
     ids = list(ids) if isinstance(ids, Set) else ids
     array = as_array(ids)
@@ -34,15 +34,12 @@ def for_each_query(allowed: Any, count: int) -> Sequence[Any] | None:
 
 
 def allowed_rows(state: State, allowed: Any) -> Allowed:
-    is_mask = (
-        type(allowed) is np.ndarray and allowed.dtype == bool
-    )  # spares most calls a conversion
-    ids, given = state.table.ids, allowed if is_mask else ids_or_selector(allowed)
+    ids, given = state.table.ids, ids_or_selector(allowed)
     if isinstance(given, faiss.IDSelector):
         readable = by_selector(ids, given)
         return Listed(ids, ids.selected(given)) if readable is None else readable
-    if given.dtype == bool:
-        return by_mask(ids, checked_mask(state, given))
+    if is_mask(state, given):
+        return by_mask(ids, given)
     return Listed.of(ids, state.rows_of(given))
 
 

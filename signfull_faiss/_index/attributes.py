@@ -27,13 +27,13 @@ class Attributes(BaseIndex):
     def efSearch(self) -> int:
         """The breadth of an HNSW store's search, where that exceeds the number of candidates.
 
-        On a self-tuning index it is the fewest candidates that a query takes; 0 at first. It can
-        only add to the work and the recall that the target calls for.
+        On a self-tuning index it is the fewest candidates that a query takes: 0 at first, and again
+        once you set None. It can only add to the work and the recall that the target calls for.
         """
         return self.hnsw.efSearch
 
     @efSearch.setter
-    def efSearch(self, value: int) -> None:
+    def efSearch(self, value: int | None) -> None:
         self.hnsw.efSearch = value
 
     @property
@@ -83,8 +83,10 @@ class Graph:
         return self._owner.state.settings.efSearch
 
     @efSearch.setter
-    def efSearch(self, value: int) -> None:
-        self._owner.configure(efSearch=checks.integer("efSearch", value, 1, checks.MAX_K))
+    def efSearch(self, value: int | None) -> None:
+        is_given_back = self._owner.state.goal and not value
+        value = 0 if is_given_back else checks.integer("efSearch", value, 1, checks.MAX_K)
+        self._owner.configure(efSearch=value)
 
     @property
     def efConstruction(self) -> int:

@@ -348,15 +348,24 @@ class Owner(Publisher):
 
 def chosen(state: State, ids: Any) -> Any:
     """Checked ids or a selector, from those or from a bool for each id in ascending order."""
-    if not (isinstance(ids, np.ndarray) and ids.dtype == bool):
-        return ids
-    return state.ascending_ids()[checked_mask(state, ids)]
+    return state.ascending_ids()[ids] if is_mask(state, ids) else ids
 
 
-def checked_mask(state: State, mask: np.ndarray) -> np.ndarray:
-    if mask.shape != (state.ntotal,):
+def is_mask(state: State, given: Any) -> bool:
+    """Whether it is a bool for each id. Numbers that look like that are refused."""
+    if not isinstance(given, np.ndarray):
+        return False
+    has_one_each = given.shape == (state.ntotal,)
+    if given.dtype != bool:
+        if has_one_each and len(given) > 2 and given.dtype == np.int64 and given.max() <= 1:
+            raise ValueError(
+                f"got a 0 or a 1 for each of the {state.ntotal:,} ids, which could be a mask or "
+                "ids: for a mask, use .astype(bool)"
+            )
+        return False
+    if not has_one_each:
         raise ValueError(
             f"expected a bool for each of the {state.ntotal:,} ids in index.ids, "
-            f"got shape {mask.shape}"
+            f"got shape {given.shape}"
         )
-    return mask
+    return True

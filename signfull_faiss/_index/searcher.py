@@ -48,6 +48,11 @@ class Searcher:
         state, options = self._owner.state, _NO_OPTIONS
         x, k = self._checked(state, "search", x, k)
         if recall is not None:
+            if state.goal and (state.settings.nprobe or getattr(params, "nprobe", 1) != 1):
+                raise ValueError(
+                    "nprobe is set, so this search cannot aim at a recall: drop one of the two, "
+                    "or set index.nprobe = None"
+                )
             options = self._owner.aiming_at(state, checks.share("recall", recall))
         count = checks.candidates(state.settings.candidates if candidates is None else candidates)
 

@@ -31,7 +31,9 @@ def opened(journal: Journal) -> State:
 
 def committed(state: State, journal: Journal) -> State:
     journal.require_own_file()
-    if _takes_appends(state) and journal.append(snapshots.take(state, journal.has(_LOOKUPS))):
+    # An earlier release saved the user's queries, whose bytes an append would leave in the file.
+    may_append = _takes_appends(state) and not journal.has("queries")
+    if may_append and journal.append(snapshots.take(state, journal.has(_LOOKUPS))):
         return state
     return rewritten(state, journal)
 

@@ -173,13 +173,13 @@ def _with_upkeep(state: State, facts: dict[str, Any], arrays: Arrays) -> State:
 
 
 def _rule(saved: dict[str, Any]) -> Rule:
-    names = "spread", "easy", "pace", "loss"
-    spread, easy, pace, loss = _finite("rule", [saved[name] for name in names], len(names))
+    names = "spread", "easy", "pace", "loss", "slots"
+    spread, easy, pace, loss, slots = _finite("rule", [saved[name] for name in names], len(names))
     if pace <= 0:
         raise ValueError("the pace of its rule is not positive")
     weights = _finite("weights", saved["weights"], FEATURES if saved["weights"] else 0)
     limits, margins = (_finite(n, saved[n], len(CHECKED_MISSES)) for n in ("limits", "margins"))
-    return Rule(weights, spread, easy, pace, limits, margins, loss)
+    return Rule(weights, spread, easy, pace, limits, margins, loss, slots)
 
 
 def _finite(name: str, numbers: list[float], count: int) -> tuple[float, ...]:

@@ -28,11 +28,11 @@ _STRAYS = 0.4  # how loosely a topic keeps to the lists: noise, over the spread 
 _FILTERED = 1 / 12  # of the queries take each share
 # Of the allowed misses, those that may stay in unread lists. The rest may be passed over for their
 # signs. The traces have a few of those too, which leaves a margin for chance.
-IN_LISTS = 0.75
+_IN_LISTS = 0.75
 _TRUSTED = 0.04  # above this share, real questions miss more than the regression predicts
 _MARGINS, _TRACED_MARGIN = np.linspace(1, WIDEST_MARGIN, 13), 3.0
-_LEAST_MARGIN = 1.0  # times the root of -log(misses), as for a normal distribution
-_EASY = 0.6  # the share of those queries that need no second round
+_LEAST_MARGIN = 0.8  # times the root of -log(misses), as for a normal distribution
+_EASY = 0.6  # the share of queries like the stored vectors that need no second round
 _EARLY_ROUNDS, _LEAST_PACE = 6, 0.05
 _RIDGE, _STEPS = 1e-4, 15
 _HOPELESS = 0.1  # rounds that miss more than this count for less, since no search stops there
@@ -67,7 +67,7 @@ def fitted(usual: Holdout, unlike: Unlike, k: int, rng: np.random.Generator) -> 
 
     def of_both(k: int, share: float, mask: Mask) -> list[Traces]:
         pair = usual, unlike.hard
-        return [traced(one, k, unlike.spread, _some(one, share, rng), mask) for one in pair]
+        return [_through_lists(one, k, unlike.spread, _some(one, share, rng), mask) for one in pair]
 
     # A query with more results tells more, so fewer are needed.
     counts = dict.fromkeys([max(k, LEAST_BEAM), LEAST_BEAM, _LARGE_K])
@@ -76,18 +76,20 @@ def fitted(usual: Holdout, unlike: Unlike, k: int, rng: np.random.Generator) -> 
     weights = _regression(Traces.joined([one for pair in plain + filtered for one in pair]))
     alike = [pair[0] for pair in plain] + [Traces.joined([pair[0] for pair in filtered])]
     # Random queries only check the rule. In the regression they would ease it for real questions.
-    checked = [*alike, traced(unlike.random, LEAST_BEAM, unlike.spread)]
+    checked = [*alike, _through_lists(unlike.random, LEAST_BEAM, unlike.spread)]
     if not (weights and all(len(one.misses) for one in checked)):  # nearly every vector is zero
         return Rule()
     misses = np.array(CHECKED_MISSES)
     trusted = np.log(np.minimum(misses, _TRUSTED * (misses / _TRUSTED) ** 0.6))
-    limits = np.min([trusted, *(one.limits_for(weights, IN_LISTS * misses) for one in checked)], 0)
-    margins = _margins([usual, unlike.hard], (1 - IN_LISTS) * misses)
+    needed = [one.limits_for(weights, _IN_LISTS * misses) for one in checked[1:]]
+    needed.append(checked[0].limits_for(weights, _IN_LISTS * misses, errors=2))
+    limits = np.min([trusted, *needed], axis=0)
+    margins = _margins([usual, unlike.hard], (1 - _IN_LISTS) * misses)
     easy, pace = _easy_course(alike[0], weights)
     return Rule(weights, unlike.spread, easy, pace, tuple(limits.tolist()), tuple(margins.tolist()))
 
 
-def traced(
+def _through_lists(
     holdout: Holdout, k: int, spread: float, which: np.ndarray | None = None, mask: Mask = EVERY_ROW
 ) -> Traces:
     each = plans.widening(holdout.engine.scope, k, _TRACED_MARGIN)

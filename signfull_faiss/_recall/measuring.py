@@ -1,6 +1,7 @@
 """The recall and the work of a self-tuning index's searches, and the rule that they call for."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -18,13 +19,13 @@ from signfull_faiss._search import chunks
 from signfull_faiss._search.engine import Options, Results
 from signfull_faiss._search.fastscan import plans
 from signfull_faiss._search.fastscan.holdout import Holdout
-from signfull_faiss._search.fastscan.plans import Plan
+from signfull_faiss._search.fastscan.plans import LEAST_BEAM, Plan
 from signfull_faiss._search.rule import Rule, allowed_misses
 from signfull_faiss._search.settings import Effort
 
 _FEW_ROWS = 4096  # so few are all scanned, in the time that choosing among them would take
 _MARGIN = 2  # standard errors, by which a user's queries must pass the target
-_CORRECTIONS = np.arange(-0.7, 5, 0.02)  # other filters and k must fare well under the least too
+_CORRECTIONS = np.arange(-0.7, 4, 0.04).tolist()  # other filters and k must bear the least too
 # A stored row helped to place its own centroid, so as a query it may hide this share of the misses.
 _RECALL_BIAS = 0.3
 
@@ -78,11 +79,16 @@ def tuned(
         hard_test = _judged_by_codes(state, hard, goal.k, partial(_thoroughly, hard), rng)
         loss = max(loss, _loss(hard_test.ceiling))
     state = state.with_settings(rule=replace(rule, loss=loss))
-    if asked:
-        state = state.with_settings(correction=_correction(state, asked))
-    found = measure(state.with_settings(nprobe=0, efSearch=0), test)
+    plain = state.with_settings(nprobe=0, efSearch=0)
+    needed = measure(plain, usual).counts["slots"] / max(usual.k, LEAST_BEAM)
+    rule = replace(rule, loss=loss, slots=needed / state.table.store.copies)
+    plain = plain.with_settings(rule=rule)
+    if asked and rule.weights:
+        plain = plain.with_settings(correction=_correction(plain, asked))
+    found, correction = measure(plain, test), plain.settings.correction
     effort = Effort(*(max(round(found.counts[name]), 1) for name in ("lists", "refined")))
-    state = state.with_settings(usual=effort, usual_k=goal.k).with_progress(
+    state = state.with_settings(usual=effort, usual_k=goal.k, rule=rule, correction=correction)
+    state = state.with_progress(
         tuning=goal.report(found.recall, test.k, len(test.holdout.queries), test.bias),
         ceiling=test.ceiling.mean,
         measured_at=state.progress.changes,
@@ -107,13 +113,15 @@ def report(state: State, queries: np.ndarray | None, k: int, rng: np.random.Gene
         return state.goal.report(recall, test.k, len(test.holdout.queries), test.bias)
     holdout = stand_ins.usual_queries(engine, rng) if queries is None else Holdout(engine, queries)
 
+    k = min(k, state.ntotal)
+
     def as_usual(depth: int) -> Plan:
-        return engine.plan(depth, Options(candidates, counted=chunks.counted(test.k, depth)))
+        return engine.plan(depth, Options(candidates, counted=chunks.counted(k, depth)))
 
     best = partial(_best_chunks, state, holdout, partial(_thorough_plan, holdout))
-    test = _judged_by_codes(state, holdout, min(k, state.ntotal), best, rng)
-    recall = test.recall_of(*_best_chunks(state, holdout, as_usual, test.k))
-    return state.goal.report(recall, test.k, len(holdout.queries), _RECALL_BIAS * (queries is None))
+    test = _judged_by_codes(state, holdout, k, best, rng)
+    recall = test.recall_of(*_best_chunks(state, holdout, as_usual, k))
+    return state.goal.report(recall, k, len(holdout.queries), _RECALL_BIAS * (queries is None))
 
 
 def _judged_by_codes(
@@ -129,16 +137,18 @@ def _judged_by_codes(
 
 
 def _correction(state: State, asked: Test) -> float:
-    rule = state.settings.rule
-    assert state.goal and rule
-    if not rule.weights:
-        return 0.0
-    traces = fitting.traced(asked.holdout, asked.k, rule.spread)
-    theirs = allowed_misses(state.goal.recall, _loss(asked.ceiling)) * fitting.IN_LISTS
-    (limit,) = traces.limits_for(rule.weights, np.array([theirs]), _MARGIN)
-    usual = allowed_misses(state.goal.recall, rule.loss)
-    enough = (shift for shift in _CORRECTIONS if rule.limit(usual * math.exp(-shift)) <= limit)
-    return float(next(enough, _CORRECTIONS[-1]))
+    """The least with which these queries reach the target, or else as much as the codes allow."""
+    assert state.goal
+    aim = asked.ceiling.mean * (1 - allowed_misses(state.goal.recall, 1 - asked.ceiling.mean))
+
+    def is_enough(correction: float) -> bool:
+        recall = measure(state.with_settings(correction=correction), asked).recall
+        return (
+            recall.mean - _MARGIN * math.sqrt(max(recall.error**2 - asked.ceiling.error**2, 0))
+            >= aim
+        )
+
+    return _CORRECTIONS[bisect_left(_CORRECTIONS[:-1], True, key=is_enough)]
 
 
 def _loss(ceiling: Recall) -> float:

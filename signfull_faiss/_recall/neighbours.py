@@ -62,7 +62,7 @@ def _best_of_chunks(
             if best is not None:
                 scores, rows = np.hstack([best[0], scores]), np.hstack([best[1], rows])
             best = best_first(scores, rows, count)
-            shown.update(len(chunk))
+            shown.update(chunk.shape[0])
     assert best is not None, "there is at least one row"
     return best
 

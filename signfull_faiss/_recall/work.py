@@ -26,6 +26,7 @@ def work(
     blocks: float,
     centroids: float = 0,
     lists: float = 0,
+    slots: float = 0,
     steps: float = 0,
     estimated: float = 0,
     refined: float = 0,
@@ -37,9 +38,10 @@ def work(
         + blocks * (20 + nbits / 5)
         + centroids * (16 + d / 16)
         + lists * 15
+        + slots * 8
         + steps * 50
         + estimated * (20 + nbits / 32)
-        + refined * (40 + nbits / 32 + d * codec.refine / 80)
+        + refined * (30 + nbits / 32 + d * codec.refine / 80)
     )
 
 

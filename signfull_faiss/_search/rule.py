@@ -23,6 +23,7 @@ class Rule:
     limits: tuple[float, ...] = tuple(map(math.log, CHECKED_MISSES))
     margins: tuple[float, ...] = (WIDEST_MARGIN,) * len(CHECKED_MISSES)
     loss: float = 0.0  # the share of the neighbours that the codes lose, with every row scored
+    slots: float = 0.0  # for each result, the candidates that a usual query's scan comes to keep
 
     def limit(self, misses: float) -> float:
         return _at(misses, self.limits) + min(math.log(misses / CHECKED_MISSES[0]), 0)

@@ -22,19 +22,19 @@ class Flagged(NamedTuple):
 
     def for_kernels(self) -> tuple[np.ndarray, int, np.ndarray]:
         """The flags, the shift and the keys of a `Mask`."""
-        fixed = self.ids.fixed
-        is_by_id = self.shift == BITS and fixed is not None
-        return self.flags, self.shift, fixed if is_by_id else self.ids.order.places  # type: ignore[return-value]
+        if self.shift == BITS and self.ids.fixed is not None:
+            return self.flags, self.shift, self.ids.fixed
+        return self.flags, self.shift, NO_IDS if self.ids.are_rows else self.ids.order.places
 
     def rows(self, most: int | None = None) -> np.ndarray | None:
         """The live rows; or None, if there are more than `most`."""
         keys = np.empty(int(np.bitwise_count(self.flags).sum()) if most is None else most, np.int64)
         if (count := allowed_keys.unchecked(self.flags, self.shift, keys)) < 0:
             return None
-        order, keys = self.ids.order, keys[:count]
-        if order.is_plain:
+        keys = keys[:count]
+        if self.ids.are_rows:
             return keys[: keys.searchsorted(self.ids.stored)]
-        found = self.ids.find(keys if self.shift == BITS else order.ascending[keys])
+        found = self.ids.find(keys if self.shift == BITS else self.ids.order.ascending[keys])
         return Listed.of(self.ids, found).rows(most)
 
 
@@ -76,7 +76,7 @@ def by_selector(ids: Ids, selector: Any) -> Allowed | None:
         flags = np.zeros(len(ids.order.ascending), np.uint8)
         flags[first:last] = 1
         return _flagged(ids, flags, BYTES)
-    if isinstance(selector, faiss.IDSelectorBitmap) and (last := ids.order.last) < 2**31:
+    if isinstance(selector, faiss.IDSelectorBitmap) and (last := ids.highest) < 2**31:
         # Programs often give its length in bits, which does no harm until one reads past the ids.
         size = min(selector.n, last // 8 + 1)
         return _flagged(ids, faiss.rev_swig_ptr(selector.bitmap, size) if size else NO_IDS, BITS)

@@ -17,11 +17,6 @@ _CHUNK = 2**20
 class Order(NamedTuple):
     ascending: np.ndarray  # the distinct ids of the live rows
     places: np.ndarray  # of each row's id among those, or -1; empty if it is the row's number
-    is_plain: bool  # each row's id is its number
-
-    @property
-    def last(self) -> int:
-        return self.ascending.item(-1) if len(self.ascending) else -1
 
 
 class Ids:
@@ -38,6 +33,7 @@ class Ids:
         self._gaps = np.empty(0, np.int64)  # for each removed row, the live rows before it
         self._lookup: Lookup | None = None
         self._order: Order | None = None
+        self._highest: int | None = None
         # How many rows were stored, and how many removed, when positions became fixed ids.
         # The ids of those rows follow from the two counts, so a commit need not write them.
         self._implied = 0, 0
@@ -113,17 +109,29 @@ class Ids:
         return np.concatenate([rows[:0], *(p[_members(selector, self.of(p))] for p in parts)])
 
     @property
+    def are_rows(self) -> bool:
+        """Whether each row's id is its number."""
+        return self.fixed is None and not self.removed
+
+    @property
+    def highest(self) -> int:
+        """No id is higher. It and `order` are found when a filter first needs them."""
+        if self._highest is None:
+            self._highest = len(self) - 1 if self.fixed is None else int(self.fixed.max(initial=-1))
+        return self._highest
+
+    @property
     def order(self) -> Order:
-        """Found when a filter first needs it."""
-        if self._order is None and self.fixed is None and not self.removed:
-            self._order = Order(np.arange(self.stored), np.empty(0, np.int64), True)
         if self._order is None:
             rows = np.arange(self.stored) if self.live is None else np.flatnonzero(self.live)
-            places = np.full(self.stored, -1)
-            ascending, places[rows] = np.unique(self.of(rows), return_inverse=True)
-            is_in_order = np.array_equal(places, np.arange(self.stored))
-            is_plain = is_in_order and np.array_equal(ascending, places)
-            self._order = Order(ascending, places[:0].copy() if is_in_order else places, is_plain)
+            ids, places = self.of(rows), np.full(self.stored, -1)
+            if is_ascending := (ids[1:] > ids[:-1]).all():
+                places[rows] = np.arange(len(rows))
+            else:
+                ids, places[rows] = np.unique(ids, return_inverse=True)
+            self._order = Order(
+                ids, np.empty(0, np.int64) if is_ascending and not self.removed else places
+            )
         return self._order
 
     def ascending(self) -> np.ndarray:
@@ -147,7 +155,7 @@ class Ids:
         elif count and ids is None and not self.stored:
             old = Ids()  # an empty index may go back to positions
         removed = old.removed + len(dropped)
-        new = changed(old, stored=old.stored + count, removed=removed, _order=None)
+        new = changed(old, stored=old.stored + count, removed=removed, _order=None, _highest=None)
         if old._fixed and ids is not None:
             new._fixed = old._fixed.extended(ids, edits.allocator)
         if old._live or len(dropped):

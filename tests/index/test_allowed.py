@@ -104,3 +104,11 @@ def test_text_ids():
 def test_bad_filters(options, error, message):
     with pytest.raises(error, match=message):
         loaded(filled("self-tuning", "positions")).search(XQ, 3, **options)
+
+
+def test_numbers_that_look_like_a_mask_are_refused():
+    index, flags = loaded(filled("exact", "positions")), np.uint8(np.arange(N) > 100)
+    for call in (index.remove_ids, index.subset, lambda mask: index.search(XQ, 1, allowed=mask)):
+        with pytest.raises(ValueError, match=r"astype\(bool\)"):
+            call(flags)
+    assert index.ntotal == N

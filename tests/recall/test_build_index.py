@@ -3,6 +3,7 @@ import re
 import numpy as np
 import pytest
 from helpers import METRICS, embeddings, exact_scores, gaussian, loaded, overlap, saved, truth
+from scipy import sparse
 
 import signfull_faiss as sf
 from signfull_faiss._core.goal import Goal
@@ -88,3 +89,9 @@ def test_no_step_of_the_ladder_is_over_the_bytes(max_bytes):
     for nbits, refine in chooser.ladder(max_bytes):
         options = {"store": "IVF576,FastScan", "center": "lists", "refine": refine}
         assert sf.SignFullIndex(48, nbits, encoder="learned", **options).code_size <= max_bytes
+
+
+def test_sparse_vectors_give_the_index_that_dense_ones_do():
+    x = np.maximum(XB[:1200], 0)
+    ours, dense = (sf.build_index(rows).search(XQ[:50], 5) for rows in (sparse.csr_array(x), x))
+    assert overlap(ours[1], dense[1]) > 0.98

@@ -80,6 +80,16 @@ def test_the_default_index_on_faisss_tutorial_data():
     assert index.code_size < 4 * 64 and reached(index.search(xq, 10), xq, xb=xb) > 0.95 - CHANCE
 
 
+@pytest.mark.slow
+def test_cosine_queries_that_point_away_from_the_rows():
+    """Signs tell little about them, so the scan's best are seldom the true best."""
+    (index := sf.SignFullIndex(D)).add(xb := XB + 1)
+    assert reached(index.search(UNLIKE - 1, 10), UNLIKE - 1, xb=xb, metric="cosine") > 0.95 - CHANCE
+    index.tune(UNLIKE[:200] - 5)
+    others = UNLIKE[200:] - 5
+    assert reached(index.search(others, 10), others, xb=xb, metric="cosine") > 0.95 - CHANCE
+
+
 def test_a_target_for_one_call_and_for_good(index):
     usual = index.search(UNLIKE, 10)
     recalls = [reached(index.search(UNLIKE, 10, recall=one), UNLIKE) for one in (0.7, 0.9, 0.97)]
@@ -135,7 +145,10 @@ def test_a_query_that_runs_out_of_room_gets_the_same_results(index):
     plan = engine.plan(10, Options())
     cramped = plan.asking(slots=plan.request.seeds + 1)
     expected = Call(engine.codec, cramped, 10).search(UNLIKE)
-    assert_same(Call(engine.codec, cramped._replace(room=64), 10).search(UNLIKE), expected)
+    assert_same(
+        Call(engine.codec, cramped._replace(room=3 * cramped.request.slots), 10).search(UNLIKE),
+        expected,
+    )
     assert reached(expected, UNLIKE) > 0.95 - CHANCE
 
 
@@ -178,6 +191,8 @@ def test_faisss_parameters_do_not_lower_the_recall(index, plugin):
     faiss.ParameterSpace().set_index_parameter(index, "efSearch", 200)
     assert_same(loaded(saved(index)).search(UNLIKE, 10), found)
     assert reached(found, UNLIKE) > reached(usual, UNLIKE)
+    index.efSearch = None
+    assert_same(index.search(UNLIKE, 10), usual)
 
 
 def test_the_users_nprobe_and_candidates_hold(index):
@@ -185,6 +200,8 @@ def test_the_users_nprobe_and_candidates_hold(index):
     index.nprobe = 2
     assert lists_read(index, UNLIKE) == 2 and reached(index.search(UNLIKE, 10), UNLIKE) < 0.8
     few = index.search(UNLIKE, 10)
+    with pytest.raises(ValueError, match="nprobe is set"):
+        index.search(UNLIKE, 10, recall=0.9)
     index.nprobe = None
     assert_same(index.search(UNLIKE, 10, faiss.SearchParametersIVF(nprobe=2)), few)
     narrow, wide = (reached(index.search(UNLIKE, 10, None, count), UNLIKE) for count in (10, 400))
@@ -218,7 +235,8 @@ def test_an_earlier_file_gets_its_rule_at_the_first_search_and_keeps_it(built, t
     assert index._owner.state.settings.rule is None
     found = index.search(UNLIKE, 10)
     assert reached(found, UNLIKE) > 0.95 - CHANCE and path.read_bytes() == before
-    sf.open_index(path).__enter__().__exit__(None)
+    with sf.open_index(path) as writer:
+        writer.commit()
     assert index.refresh()
     unsearched = loaded(before)
     for one in (sf.read_index(path), pickle.loads(pickle.dumps(unsearched)), copy.deepcopy(index)):
@@ -226,10 +244,12 @@ def test_an_earlier_file_gets_its_rule_at_the_first_search_and_keeps_it(built, t
         assert_same(one.search(UNLIKE, 10), found)
 
 
-def test_the_queries_in_an_earlier_file_become_a_correction(built):
-    data = saved(loaded(as_before(built, UNLIKE[:200])))
-    assert UNLIKE[0].tobytes() not in data
-    index = loaded(data)
+def test_the_queries_in_an_earlier_file_become_a_correction(built, tmp_path):
+    (path := tmp_path / "index").write_bytes(before := as_before(built, UNLIKE[:200]))
+    with sf.open_index(path):
+        assert UNLIKE[0].tobytes() in before
+    assert UNLIKE[0].tobytes() not in path.read_bytes() + saved(loaded(before))
+    index = sf.read_index(path)
     assert index.tuning["queries"] == 200 and index._owner.state.settings.correction != 0
     assert reached(index.search(UNLIKE[200:], 10), UNLIKE[200:]) > 0.95 - 1.5 * CHANCE
 

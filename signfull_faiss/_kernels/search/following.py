@@ -17,6 +17,7 @@ from signfull_faiss._kernels.search.routing import compute_bases
 from signfull_faiss._kernels.search.workspace import OUT_OF_ROOM, Tile, Work
 
 _AT_ONCE = 24  # candidates that are prefetched together
+_UNCROWDED = 6  # rows that a round takes from the scan, for each result
 _LATER_DETOUR = float32(1.5)
 
 
@@ -77,13 +78,15 @@ def floor_for_scan(model: Model, request: Request, work: Work) -> float:
 def _bar(work: Work, slack: float, rounding: float) -> float:
     """The rows that this query has refined show how scores from signs err.
 
-    Those run high, since the rows were chosen by them. `rounding` is a further variance.
+    Those run high, since the rows were chosen by them. The more they do, the less they tell, so
+    that counts towards their spread too. `rounding` is a further variance.
     """
     extent, last = work.extent[0], heap.score_of(work.best[0])
     count = max(extent.refined, 1)
-    bias = extent.errors / count
-    variance = max(extent.squared_errors / count - bias * bias, 0) + rounding
-    reach = np.sqrt(extent.margin * extent.margin * variance + slack * slack)
+    bias, variance = extent.errors / count, extent.squared_errors / count + rounding
+    # The more rows compete, the less likely each must be to lose its place unseen.
+    crowding = 2 * np.log(float32(max(extent.taken / (_UNCROWDED * extent.beam), 1)))
+    reach = np.sqrt((extent.margin * extent.margin + crowding) * variance + slack * slack)
     return float32(max(last - max(bias + reach, 0), heap.LOWEST))
 
 
@@ -105,7 +108,8 @@ def take_waiting(model: Model, stored: Stored, work: Work) -> None:
 def take_runners_up(model: Model, stored: Stored, request: Request, work: Work) -> None:
     """Add a few more of the scan's candidates, best first, while they are promising."""
     extent, bar = work.extent[0], bar_in_scan(model, work, work.extent[0].detour)
-    while extent.taken < extent.slots and work.query[0].fresh < request.beam:
+    most = max(request.beam, extent.taken // 4)  # the bar moves less and less
+    while extent.taken < extent.slots and work.query[0].fresh < most:
         key = work.found[extent.taken]
         if heap.number_of(key) == heap.NOTHING or heap.score_of(key) <= bar:
             break

@@ -52,7 +52,6 @@ SEARCH, RERANK, ROUTE = range(3)  # the tasks
 DONE, CRAMPED, BAD_QUERY, DAMAGED = range(4)
 NEEDS_ROOM = -2  # the first id of each query for which a search returns CRAMPED
 _SPARE_LISTS = 16
-_MORE_SLOTS = 4  # times as many, when a scan is repeated
 _MISSING = np.finfo(np.float32).max
 
 
@@ -173,7 +172,7 @@ def _start(call: Search, work: Work) -> None:
     request, extent = call.request, work.extent[0]
     extent.status, extent.waiting, extent.refined, extent.marked = SEARCHING, 0, 0, 0
     extent.errors = extent.squared_errors = extent.radii = 0
-    extent.nearest = work.query[0].radius = 0
+    extent.beam, extent.nearest, work.query[0].radius = request.beam, 0, 0
     stopping.begin(request.rounds, work, request.beam, references.read(call.mask, Mask).share)
     heap.clear(work.best[: request.beam], request.cutoff)
     candidates.start(work)
@@ -302,16 +301,16 @@ def _goes_on(call: Search, work: Work) -> bool:
         extent.status = FINISHED
     elif request.grows and extent.floor > following.bar_in_scan(call.model, work, float32(0)):
         # The scan may have left out promising rows, so it starts again with room for more.
-        if _MORE_SLOTS * extent.slots > len(work.found):
+        if scanning.MORE_SLOTS * extent.slots > len(work.found):
             extent.status = OUT_OF_ROOM
         else:
-            scanning.start(request, work, _MORE_SLOTS * extent.slots)
+            scanning.start(request, work, scanning.MORE_SLOTS * extent.slots)
     elif len(request.rounds.each) == 1:
         extent.status = FINISHED
     else:
         stopping.decide(call.model, call.router, call.stored, request.rounds, work, request.beam)
         if extent.status == SEARCHING:
-            scanning.resume(work, following.floor_for_scan(call.model, request, work))
+            scanning.resume(request, work, following.floor_for_scan(call.model, request, work))
     return extent.status == SEARCHING
 
 
@@ -339,6 +338,7 @@ def _report(call: Search, D: np.ndarray, I: np.ndarray) -> None:
         work = work_of(call.scratch, member)
         best = work.best[: call.request.beam]
         work.counts[0].lists += work.extent[0].probed
+        work.counts[0].slots += work.extent[0].slots
         for key in best[: len(call.ids)]:
             lanes.prefetch(call.ids, heap.number_of(key))
         heap.sort(best)

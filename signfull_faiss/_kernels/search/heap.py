@@ -20,8 +20,8 @@ from signfull_faiss._kernels.simd.lanes import full, load
 NOTHING = 2**32 - 1  # the number in an empty heap entry
 LOWEST: float = float32(-3.4e38)
 _HALVINGS = 12
-_SHORT, _SORTED = 128, 2048  # keys in a heap
-_FEW_KEYS, _BATCH = 4, 96  # keys that are offered together
+_SHORT, _SORTED = 128, 4096  # keys in a heap
+_FEW_KEYS, _RUN = 4, 256  # keys that are offered together; see `offer_keys`
 _HIGHEST_KEY = 2**63 - 1
 
 
@@ -87,22 +87,37 @@ def offer_tile(heap: np.ndarray, tile: Tile, count: int) -> None:
 
 @stage
 def offer_keys(heap: np.ndarray, keys: np.ndarray, count: int) -> None:
-    """Offer the first `count` keys, which all differ. `keys` has `SPARE_KEYS` more places."""
+    """Offer the first `count` keys, which all differ. The second half of `keys` is scratch."""
     if len(heap) > _SORTED or (len(heap) <= _SHORT and count <= _FEW_KEYS):
         for key in keys[:count]:
             offer(heap, key)
-        return
-    ascending = keys[len(keys) - _BATCH - 1 :]
-    while count:
-        first = max(count - _BATCH, 0)
-        lanes.store(keys, count, full(32, _HIGHEST_KEY, int64))
-        for key in keys[first:count]:  # each finds its place by counting, with no branch
-            worse = 0
-            for at in range(first, count, 32):
-                worse += lanes.population(full(32, key, int64) > load(keys, at, 32))
-            ascending[uint64(worse)] = key
-        _merge(heap, ascending[: count - first])
-        count = first
+    elif count:
+        _sort_and_merge(heap, keys[: len(keys) // 2], keys[len(keys) // 2 :], count)
+
+
+@step
+def _sort_and_merge(heap: np.ndarray, keys: np.ndarray, spare: np.ndarray, count: int) -> None:
+    """Short runs are sorted by counting, which needs no branch."""
+    lanes.store(keys, count, full(32, _HIGHEST_KEY, int64))
+    for first in range(0, count, _RUN):
+        last = min(first + _RUN, count)
+        for key in keys[first:last]:
+            place = first
+            for at in range(first, last, 32):
+                place += lanes.population(full(32, key, int64) > load(keys, at, 32))
+            spare[uint64(place)] = key
+    size = _RUN
+    while size < count:
+        for first in range(0, count, 2 * size):
+            middle, last = min(first + size, count), min(first + 2 * size, count)
+            left, right = first, middle
+            for place in range(first, last):
+                one = spare[uint64(left)] if left < middle else _HIGHEST_KEY
+                other = spare[uint64(right)] if right < last else _HIGHEST_KEY
+                keys[uint64(place)] = min(one, other)
+                left, right = left + (one < other), right + (one >= other)
+        keys, spare, size = spare, keys, 2 * size
+    _merge(heap, spare[:count])
 
 
 @step

@@ -18,6 +18,7 @@ from signfull_faiss._kernels.search.sums import add_up, add_up_four
 from signfull_faiss._kernels.search.workspace import TILE, Scratch, Tile, Work, four_works, work_of
 from signfull_faiss._kernels.simd import lanes
 
+MORE_SLOTS = 3  # times as many, for a scan that needs them
 _LEAST_MARKED = 0.2  # of the rows
 
 
@@ -36,7 +37,7 @@ def start(request: Request, work: Work, slots: int) -> None:
 
 
 @step
-def resume(work: Work, floor: float) -> None:
+def resume(request: Request, work: Work, floor: float) -> None:
     """Make the sorted `found` a heap again, of the slots that are not taken and pass a floor."""
     extent = work.extent[0]
     found, empty = work.found[: extent.slots], heap.key_of(floor, heap.NOTHING)
@@ -44,8 +45,10 @@ def resume(work: Work, floor: float) -> None:
     for key in found[extent.taken :]:
         found[left] = key
         left += (key > empty) & (heap.number_of(key) != heap.NOTHING)
-    heap.clear(found[left:], floor)
-    heap.reverse(found)
+    if request.grows:  # a query that has needed many candidates will need more
+        extent.slots = max(extent.slots, min(2 * extent.refined, MORE_SLOTS * request.slots))
+    heap.clear(work.found[left : extent.slots], floor)
+    heap.reverse(work.found[: extent.slots])
     extent.taken = 0
 
 

@@ -9,15 +9,14 @@ from numba import float32, int64
 
 from signfull_faiss._kernels.compiling import stage, step
 from signfull_faiss._kernels.layout import Model, Rounds, Router, Stored
-from signfull_faiss._kernels.search import following, heap, records
+from signfull_faiss._kernels.search import heap, records
 from signfull_faiss._kernels.search.workspace import FEATURES, FINISHED, Work
 
 # The first four are known before the search. The others say how far it has come, and how quickly
 # the misses fall: slowly if the results are hardly nearer than any other row (`_distance`), or lie
 # in lists about as far as any that was scanned (`_depth`).
-ONE, LOG_K, IS_FILTERED, LOG_SHARE, ROUND, ROUND_BY_DISTANCE, DEPTH, ROUND_BY_DEPTH = range(
-    FEATURES
-)
+ONE, LOG_K, IS_FILTERED, LOG_SHARE = range(4)
+ROUND, ROUND_BY_DISTANCE, DEPTH, ROUND_BY_DEPTH = range(4, FEATURES)
 _TINY = float32(1e-30)
 
 
@@ -74,12 +73,16 @@ def _excess(rounds: Rounds, features: np.ndarray) -> float:
 
 @step
 def _distance(model: Model, rounds: Rounds, work: Work) -> float:
-    """The log of the squared distance to the worst result, over that to an average row."""
-    if not model.scoring.norm_weight:
-        return float32(0)
-    length = work.query[0].length
-    ratio = following.scale_of(model, work) / (length * length / 2 + rounds.spread / 2 + _TINY)
-    return np.log(float32(min(max(ratio, 1e-3), 2)))
+    """The log of the squared distance to the worst result, over that to an average row.
+
+    Under inner product, it is what that would be if the vectors had one length.
+    """
+    length, last = work.query[0].length, heap.score_of(work.best[0])
+    if model.scoring.norm_weight:
+        ratio = abs(last) / (length * length / 2 + rounds.spread / 2 + _TINY)
+        return np.log(float32(min(max(ratio, 1e-3), 2)))
+    cosine = (last - work.query[0].base) / (length * np.sqrt(rounds.spread) + _TINY)
+    return np.log(float32(min(max(1 - cosine, 0.1), 2)))
 
 
 @step

@@ -28,7 +28,6 @@ from signfull_faiss._runtime.memory import aligned
 
 TILE = 64  # blocks that are gathered, and then scanned together
 PEAKS = 8  # partial maxima of the scores, per block; see `Tile.peaks`
-SPARE_KEYS = 160  # see `heap.offer_keys`
 GROUP = 8  # the most queries that go through each stage together
 FEWEST_MARKS, MOST_MARKS = 2**11, 2**15
 KEPT_ROWS = 2**15  # a workspace for more rows holds one query, and is not cached between calls
@@ -50,7 +49,7 @@ QUERY = np.dtype(
 SEARCHING, FINISHED, OUT_OF_ROOM = range(3)
 # How far one query's search has come.
 EXTENT = np.dtype(
-    [(name, "i4") for name in ("status", "round", "nprobe")]
+    [(name, "i4") for name in ("status", "beam", "round", "nprobe")]
     + [(name, "f4") for name in ("detour", "margin")]  # as in that round's `ROUND`
     + [("scan", "u4")]  # counts the scans that have started in this memory
     + [("routed", "i4"), ("passed", "i4")]  # lists in `probes`, and those that the scan has passed
@@ -76,7 +75,7 @@ PLACE = np.dtype([("base", "f4"), ("allowed", "u4"), ("fallback", "u4"), ("zero"
 # Counts of the work done. `build_index` compares these because, unlike timings, they are
 # repeatable.
 COUNTS = np.dtype(
-    [(n, "i8") for n in ("centroids", "lists", "blocks", "steps", "estimated", "refined")]
+    [(n, "i8") for n in ("centroids", "lists", "slots", "blocks", "steps", "estimated", "refined")]
 )
 
 
@@ -131,7 +130,7 @@ class Tile(NamedTuple):
     peaks: Floats  # for each block and j < 8, the best score of lanes j, j + 8, j + 16, j + 24
     passing: Unsigned  # positions in `scores`
     mask_keys: Unsigned  # see `masking.narrow`
-    keys: Longs  # on their way to a heap
+    keys: Longs  # on their way to a heap; see `heap.offer_keys`
 
 
 class Scratch(NamedTuple):
@@ -235,7 +234,7 @@ def _new_tile() -> Tile:
         peaks=_zeros(TILE * PEAKS, np.float32),
         passing=_zeros(TILE * BLOCK, np.uint32),
         mask_keys=_zeros(TILE * BLOCK, np.uint32),
-        keys=_zeros(TILE * BLOCK + SPARE_KEYS, np.int64),
+        keys=_zeros(2 * (TILE + 1) * BLOCK, np.int64),
     )
 
 

@@ -34,6 +34,7 @@ class Call(threading.local):
         nlist, groups = len(router.offsets), len(router.codes.heads)
         sizes = Sizes(len(model.mean), model.nbits, bool(codec.refine), nlist, groups, plan.room)
         self.workspace, self.is_small = workspace.workspace_for(sizes), plan.room <= KEPT_ROWS
+        self._roomier: Call | None = None
         self.mask = references.written(write_mask.unchecked, EVERY_ROW)
         # Kept alive here, since `memory` holds only their addresses.
         self._arguments = fused.Search(
@@ -81,10 +82,15 @@ class Call(threading.local):
 
         if any(in_threads(run, checks.parts(x, self._share(nq)))):
             again = np.flatnonzero(I[:, 0] == fused.NEEDS_ROOM)
-            roomier = self._plan._replace(room=_MORE_ROOM * self._plan.room)
             own = projected and Projected(projected.y[again], projected.length[again])
-            D[again], I[again] = Call(self._codec, roomier, self._k).search(x[again], mask, own)
+            D[again], I[again] = self._with_more_room().search(x[again], mask, own)
         return D, I
+
+    def _with_more_room(self) -> "Call":
+        plan = self._plan._replace(room=_MORE_ROOM * self._plan.room)
+        call = self._roomier or Call(self._codec, plan, self._k)
+        self._roomier = call if call.is_small else None
+        return call
 
     def _queries(
         self, x: checks.Rows, part: slice, projected: Projected | None

@@ -100,7 +100,7 @@ class FastScanEngine(CodedEngine):
         return self._with_slots(plans.fixed(scope, k, nprobe, candidates))
 
     def adaptive_plan(self, k: int, rounds: plans.Rounds) -> Plan:
-        return self._with_slots(plans.adaptive(self.scope, k, rounds, self._usual_candidates))
+        return self._with_slots(plans.adaptive(self.scope, k, rounds))
 
     @property
     def lists(self) -> int:
@@ -203,18 +203,13 @@ class FastScanEngine(CodedEngine):
         if options.candidates:
             return plans.counted(scope, k, rounds, count)
         least = max(settings.efSearch, getattr(options.params, "efSearch", 0))
-        return plans.adaptive(scope, k, rounds, self._usual_candidates, least)
+        return plans.adaptive(scope, k, rounds, rule.slots, least)
 
     @property
     def _nprobe(self) -> int:
         """The user's, or 0 if the rule decides."""
         nprobe = self.settings.nprobe if self.table.store.nlist else 0
         return nprobe if self.settings.rule else nprobe or 1
-
-    @property
-    def _usual_candidates(self) -> float:
-        usual, k = self.settings.usual, max(self.settings.usual_k, LEAST_BEAM)
-        return usual.candidates / k if usual else 0
 
     @property
     def _renumbers(self) -> bool:

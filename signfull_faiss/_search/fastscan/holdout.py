@@ -10,6 +10,7 @@ from signfull_faiss._kernels.layout import Mask
 from signfull_faiss._kernels.search import fused
 from signfull_faiss._kernels.search.hiding import set_hidden
 from signfull_faiss._kernels.search.masking import write_mask
+from signfull_faiss._kernels.search.workspace import KEPT_ROWS
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.threads import in_threads, thread_count
 from signfull_faiss._search.fastscan import filters
@@ -73,13 +74,15 @@ class Holdout:
         x, logs = self.queries[which], np.empty((len(which), *log.shape), np.float32)
         D, I = np.empty((len(x), k), np.float32), np.empty((len(x), k), np.int64)
 
+        roomy = plan._replace(room=max(plan.room, KEPT_ROWS))  # or a second try would go uncounted
+
         def answer(part: slice) -> np.ndarray:
             masks, live = store.lists.masks.copy(), engine.table.ids.live
             rows = np.ones(store.stored, bool) if live is None else live.copy()
             skipped = np.zeros(store.nlist, bool)
             rounds = plan.request.rounds._replace(log=log.copy())
             allowed = plan.allowed._replace(masks=masks, rows=rows, skipped=skipped)
-            call = Call(engine.codec, plan._replace(allowed=allowed).asking(rounds=rounds), k)
+            call = Call(engine.codec, roomy._replace(allowed=allowed).asking(rounds=rounds), k)
             write_mask.unchecked(call.mask, mask)
             counts = call.workspace.works[0].counts
             counts[:] = 0

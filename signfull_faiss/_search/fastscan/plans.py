@@ -8,6 +8,7 @@ import numpy as np
 from signfull_faiss._kernels.empty import NO_IDS, NO_ROUNDS, NO_SLOTS
 from signfull_faiss._kernels.layout import ROUND, Filter, Request, Rounds, Stored
 from signfull_faiss._kernels.search.heap import LOWEST
+from signfull_faiss._kernels.search.scanning import MORE_SLOTS
 from signfull_faiss._kernels.search.workspace import FEWEST_MARKS, MOST_MARKS
 from signfull_faiss._search.rule import WIDEST_MARGIN, Rule
 
@@ -18,7 +19,7 @@ LEAST_BEAM = 10  # a smaller k gives the first results of this one
 _FIRST_ROWS, _WIDENING = 150, 1.8
 _WIDEST_DETOUR, _DETOUR_ROUNDS = 0.085, 2
 
-_SLOTS_A_RESULT = 3  # that a scan keeps at first, unless a usual query refines more
+_SLOTS_A_RESULT = 3  # that a scan keeps at first, unless a usual query comes to need more
 _FIXED_MARGIN = 3.0
 _RUNNERS_UP = 1.25  # rows that a scan keeps for a walk, for each of the user's candidates
 _GROWTH = 10  # typically, a squared distance that is a tenth longer takes in 1.1**10 times the rows
@@ -112,7 +113,7 @@ def counted(scope: Scope, k: int, rounds: Rounds, candidates: int) -> Plan:
 def adaptive(scope: Scope, k: int, rounds: Rounds, usual: float = 0, least: int = 0) -> Plan:
     """Each round refines the rows whose signs say that they may be results, and `least` or more.
 
-    `usual` is how many a query is expected to refine for each result.
+    `usual` is `Rule.slots`.
     """
     stored, beam, each = scope.stored, max(k, LEAST_BEAM), rounds.each.copy()
     if not stored.records.bits:  # a final score then differs from the scan's only by rounding
@@ -137,12 +138,13 @@ def _detour_for(candidates: int, beam: int) -> float:
 
 def _plan(scope: Scope, rounds: Rounds, slots: int, seeds: int, beam: int, grows: bool) -> Plan:
     stored, marks = scope.stored, 0
-    room = slots * (16 if grows else len(rounds.each))
+    room = slots * (MORE_SLOTS**2 if grows else len(rounds.each))
     if _walks(scope, rounds):
         # Few rows should collide in the table of marks, which should also stay in the cache.
         scanned = rounds.each["nprobe"][min(len(rounds.each) - 1, 7)] * scope.rows_a_list
         marks = min(max(2 ** int(4 * scanned).bit_length(), FEWEST_MARKS), MOST_MARKS)
         room += _FOLLOWED * (beam if grows else slots // 4 + 1) * stored.links.shape[1]
-    room = max(min(room, 5 * stored.size * stored.copies + stored.links.shape[1]), slots, beam)
+    room = max(min(room, 5 * stored.size * stored.copies + stored.links.shape[1]), beam)
+    room = max(room, slots * (MORE_SLOTS if grows else 1))
     request = Request(rounds, slots, seeds, grows, beam, marks, NO_FLOOR, 0.0, NO_FLOOR)
     return Plan(stored, scope.allowed, request, room)
