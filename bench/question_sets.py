@@ -72,7 +72,8 @@ def _health() -> Texts:
             starts = range(0, len(words) - _WORDS // 2, _WORDS)
             passages |= dict.fromkeys(" ".join(words[at : at + _WORDS]) for at in starts)
     (book,) = _clone("MeQSum").glob("*.xlsx")
-    _, messages, summaries = zip(*list(load_workbook(book).active.values)[1:], strict=True)
+    rows = load_workbook(book).active.iter_rows(min_row=2, min_col=2, max_col=3, values_only=True)
+    messages, summaries = zip(*filter(all, rows), strict=True)
     bare = (text.replace("SUBJECT:", "").replace("MESSAGE:", "") for text in messages)
     return {
         "xb": list(passages)[:40_000],

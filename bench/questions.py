@@ -13,7 +13,7 @@ from bench.measure import Tables, race, singly, threads
 
 _TARGETS, _PER_CALL, _K = (0.9, 0.95, 0.99), (0.8, 0.9, 0.97), 10
 _SHARES = (0.5, 0.05, 0.005)
-_ROWS_A_CALL, _TOPICS, _FILTERED, _TIMED = 1000, 400, 500, 300
+_ROWS_A_CALL, _TOPICS, _FILTERED, _TIMED = 1000, 400, 300, 300
 
 
 def run(*names: str) -> Tables:
