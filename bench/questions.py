@@ -11,28 +11,30 @@ import signfull_faiss as sf
 from bench import question_sets
 from bench.measure import Tables, race, singly, threads
 
-_TARGETS, _PER_CALL, _K = (0.9, 0.95, 0.99), (0.8, 0.9, 0.97), 10
+_PER_CALL, _K = (0.8, 0.9, 0.97), 10
 _SHARES = (0.5, 0.05, 0.005)
 _ROWS_A_CALL, _TOPICS, _FILTERED, _TIMED = 1000, 400, 300, 300
 
 
 def run(*names: str) -> Tables:
-    for name in names or question_sets.SETS:
-        xb, kinds = question_sets.load(name)
+    """The part `costs` is the only one that is timed."""
+    for name in names or (*question_sets.SETS, "costs"):
+        xb, kinds = question_sets.load("minilm" if name == "costs" else name)
         xb, kinds = _unit(xb), {kind: _unit(x) for kind, x in kinds.items()}
-        built = {target: sf.build_index(xb, target) for target in _TARGETS}
-        yield f"questions {name}", list(_recalls(built, xb, kinds))
-        yield f"questions {name}, filtered", list(_filtered(built[0.95], xb, kinds))
-        if name == "minilm":
-            yield "questions, cost of a filter", list(_filter_costs(built[0.95], kinds["passages"]))
+        usual = sf.build_index(xb)
+        if name == "costs":
+            yield "questions, cost of a query", list(_query_costs(usual, kinds))
+            yield "questions, cost of a filter", list(_filter_costs(usual, kinds["passages"]))
+        else:
+            yield f"questions {name}", list(_recalls(usual, xb, kinds))
+            yield f"questions {name}, filtered", list(_filtered(usual, xb, kinds))
 
 
-def _recalls(built: dict[float, Any], xb: np.ndarray, kinds: dict) -> Iterator[dict]:
-    usual, grown = built[0.95], sf.SignFullIndex(xb.shape[1])
+def _recalls(usual: Any, xb: np.ndarray, kinds: dict) -> Iterator[dict]:
+    built = {0.9: sf.build_index(xb, 0.9), 0.95: usual, 0.99: sf.build_index(xb, 0.99)}
+    grown = sf.SignFullIndex(xb.shape[1])
     for first in range(0, len(xb), _ROWS_A_CALL):
         grown.add(xb[first : first + _ROWS_A_CALL])
-    with threads(1):
-        times = race({kind: partial(singly, usual, list(x[:, None])) for kind, x in kinds.items()})
     for kind, x in kinds.items():
         judged = partial(_recall, x @ xb.T)
         row: dict[str, Any] = {"queries": kind}
@@ -40,8 +42,7 @@ def _recalls(built: dict[float, Any], xb: np.ndarray, kinds: dict) -> Iterator[d
         row |= {f"k = {k}": judged(usual.search(x, k)) for k in (1, 100)}
         row |= {"grown": judged(grown.search(x, _K))}
         row |= {f"recall={one}": judged(usual.search(x, _K, recall=one)) for one in _PER_CALL}
-        row |= {"measure": round(usual.measure(x)["recall"], 3)}
-        yield row | {"us": round(1e6 * times[kind] / len(x)), "bytes": usual.code_size}
+        yield row | {"measure": round(usual.measure(x)["recall"], 3)}
 
 
 def _filtered(index: Any, xb: np.ndarray, kinds: dict) -> Iterator[dict]:
@@ -84,6 +85,13 @@ def _filtered(index: Any, xb: np.ndarray, kinds: dict) -> Iterator[dict]:
                     tuple(map(np.vstack, zip(*prepared, strict=True)))
                 )
             yield row
+
+
+def _query_costs(index: Any, kinds: dict) -> Iterator[dict]:
+    with threads(1):
+        times = race({kind: partial(singly, index, list(x[:, None])) for kind, x in kinds.items()})
+    for kind, x in kinds.items():
+        yield {"queries": kind, "microseconds": round(1e6 * times[kind] / len(x))}
 
 
 def _filter_costs(index: Any, x: np.ndarray) -> Iterator[dict]:
