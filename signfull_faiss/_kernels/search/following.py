@@ -111,6 +111,8 @@ def take_runners_up(model: Model, stored: Stored, request: Request, work: Work) 
     most = max(request.beam, extent.taken // 4)  # the bar moves less and less
     while extent.taken < extent.slots and work.query[0].fresh < most:
         key = work.found[extent.taken]
+        if heap.score_of(key) <= bar:  # it falls as more rows are taken
+            bar = bar_in_scan(model, work, extent.detour)
         if heap.number_of(key) == heap.NOTHING or heap.score_of(key) <= bar:
             break
         if not candidates.room(work):
