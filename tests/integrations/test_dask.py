@@ -188,7 +188,7 @@ def test_a_warning_on_the_workers_reaches_the_client_once(client, tmp_path):
 
 
 def test_each_shard_measures_itself_on_the_callers_queries(client, tmp_path):
-    np.save(tmp_path / "x.npy", embeddings(2400))
+    np.save(tmp_path / "x.npy", embeddings(2400, 32))
     for count in (70, 50):  # the second build must not take the first one's shards
         build_index(client, tmp_path / "x.npy", tmp_path / "out", 2, 0.9, queries=XQ[:count])
         shards = map(sf.read_index, (tmp_path / "out").glob("*.signfull"))
