@@ -12,6 +12,7 @@ import numpy as np
 import signfull_faiss as sf
 from bench.datasets import CACHE
 from signfull_faiss._cli.measuring.harness import seconds
+from signfull_faiss._index.base import owner_of
 
 Search = Callable[[np.ndarray], np.ndarray]  # queries (nq, d) to ids (nq, k)
 
@@ -66,9 +67,14 @@ class Entrant:
 
 
 class Tuned(Entrant):
-    """What `build_index` returns. `setting` is its own, and a sweep tries others."""
+    """What `build_index` returns.
+
+    A variant is a number of candidates, with the effort as `nprobe`. Without one, each query stops
+    by itself, for a target of effort / (effort + 1).
+    """
 
     family, name = "signfull", "signfull build_index"
+    setting = 19, None  # its own target, 0.95
 
     def build(self, xb: np.ndarray) -> None:
         self.index = sf.build_index(xb)
@@ -77,19 +83,20 @@ class Tuned(Entrant):
         sf.write_index(self.index, path)
 
     def load(self, path: Path) -> None:
-        self.index = index = sf.read_index(path)
-        self.most_effort, self.setting = index.nlist, (index.nprobe, index.candidates)
+        self.index = sf.read_index(path)
+        self.most_effort = self.index.nlist
 
     def least_effort(self, k: int) -> int:
         return 1
 
-    def variants(self, k: int) -> tuple[int, ...]:
-        return tuple(round(k * share) for share in (1, 1.2, 1.4, 1.7, 2, 2.5, 3.2, 4.5, 7, 10))
+    def variants(self, k: int) -> tuple[int | None, ...]:
+        return None, *(round(k * share) for share in (1, 1.2, 1.4, 1.7, 2, 2.5, 3.2, 4.5, 7, 10))
 
-    def searcher(self, k: int, effort: int, variant: int, threads: int) -> Search:
-        index, is_own = self.index, (k, effort, variant) == (10, *self.setting)
-        index.nprobe, index.candidates = (None, None) if is_own else (effort, variant)
-        return lambda x: index.search(x, k)[1]
+    def searcher(self, k: int, effort: int, variant: int | None, threads: int) -> Search:
+        index, highest = self.index, owner_of(self.index).state.progress.ceiling
+        index.nprobe, index.candidates = variant and effort, variant
+        target = None if variant else min(effort / (effort + 1), highest)
+        return lambda x: index.search(x, k, recall=target)[1]
 
 
 class Rabitqlib(Entrant):
