@@ -28,6 +28,7 @@ STUDIES = (
     "relevance",
     "multi",
     "device",
+    "gpu",
     "paper",
     "charts",
 )

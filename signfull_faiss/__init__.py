@@ -11,7 +11,7 @@ from signfull_faiss._index.saving import open_index, read_index, write_index
 
 if TYPE_CHECKING:
     from signfull_faiss import estimators, theory
-    from signfull_faiss._device.codes import rerank_codes, search_codes
+    from signfull_faiss._device.functions import rerank_codes, search_codes, update_codes
     from signfull_faiss._device.index import DeviceIndex
     from signfull_faiss._device.rerank_bits import rerank_bits
 
@@ -28,6 +28,7 @@ __all__ = [
     "rerank_codes",
     "search_codes",
     "theory",
+    "update_codes",
     "write_index",
 ]
 __version__ = "0.1.0"
@@ -37,8 +38,9 @@ _LATE_MODULES = ("estimators", "theory", "integrations")
 _LATE_NAMES = {
     "DeviceIndex": "_device.index",
     "rerank_bits": "_device.rerank_bits",
-    "rerank_codes": "_device.codes",
-    "search_codes": "_device.codes",
+    "rerank_codes": "_device.functions",
+    "search_codes": "_device.functions",
+    "update_codes": "_device.functions",
 }
 
 

@@ -1,5 +1,6 @@
 import gc
 import os
+from importlib.util import find_spec
 
 import pytest
 from hypothesis import settings
@@ -17,6 +18,16 @@ settings.register_profile("quick", deadline=None, derandomize=True, database=Non
 settings.load_profile("quick")
 
 from helpers import ENCODERS, FINER, STORES  # noqa: E402
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("h100_compiler") and not find_spec("jax_cuda13_plugin"):
+        pytest.skip("needs the h100-compiler extra")
+    if item.get_closest_marker("gpu"):
+        import jax
+
+        if getattr(jax.devices()[0], "compute_capability", None) != "9.0":
+            pytest.skip("needs an H100 or an H200")
 
 
 def pytest_collection_finish():

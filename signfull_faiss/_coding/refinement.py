@@ -16,7 +16,7 @@ from signfull_faiss._runtime.arrays import Arrays, padded, rounded_up
 from signfull_faiss._storage.records import planes
 
 # For each bit width, the step size with the least squared error for a Gaussian of variance 1.
-_GAUSSIAN_STEPS = {2: 0.9957, 4: 0.3352, 5: 0.1881, 6: 0.1041, 8: 0.0308}
+GAUSSIAN_STEPS = {2: 0.9957, 4: 0.3352, 5: 0.1881, 6: 0.1041, 8: 0.0308}
 # The RMS quantization error, in steps. Rounding alone gives 0.289, and clipping adds the rest.
 _ERROR_IN_STEPS = {2: 0.34, 4: 0.305, 5: 0.295, 6: 0.29, 8: 0.289}
 
@@ -35,13 +35,13 @@ def encode(
     left, length = polar(directions - first)
     left = padded(left, rounded_up(d, 128 // planes(d, bits)[0][0]), axis=1)
     levels, step = np.empty(left.shape, np.uint8), np.empty(n, np.float32)
-    quantise(left, d, bits, _GAUSSIAN_STEPS[bits], levels, step)
+    quantise(left, d, bits, GAUSSIAN_STEPS[bits], levels, step)
     step *= length
     estimate = first + step[:, None] * (levels[:, :d] - np.float32((2**bits - 1) / 2))
     # Least squares is too short along the vector itself, where its neighbours lie, so stretch it.
     stretch = radius / np.maximum(np.vecdot(estimate, directions), 0.5)
     factors = [scale * stretch, step * stretch, bias_of(estimate * stretch[:, None])]
-    return {"levels": _packed(levels, bits, d), "factors": np.stack(factors, axis=1, dtype="f4")}
+    return {"levels": packed(levels, bits, d), "factors": np.stack(factors, axis=1, dtype="f4")}
 
 
 def decode(batch: Arrays, rebuilt: np.ndarray, bits: int) -> np.ndarray:
@@ -54,22 +54,23 @@ def error_per_coordinate(batch: Arrays, bits: int) -> np.ndarray:
     return batch["factors"][:, 1] * _ERROR_IN_STEPS[bits]
 
 
-def centred(packed: Any, bits: int, d: int, xp: Any = np) -> Any:
+def centred(stored: Any, bits: int, d: int, xp: Any = np) -> Any:
     """Levels (..., d) as floats, centred on zero."""
     levels, start = np.uint8(0), 0
     for width, size in planes(d, bits):
-        plane, start = packed[..., start : start + size], start + size
+        plane, start = stored[..., start : start + size], start + size
         parts = [plane >> shift & 2**width - 1 for shift in range(0, 8, width)]
         levels = levels << width % 8 | xp.concatenate(parts, axis=-1)[..., :d]
     return levels.astype(np.float32) - (2**bits - 1) / 2
 
 
-def _packed(levels: np.ndarray, bits: int, d: int) -> np.ndarray:
+def packed(levels: Any, bits: int, d: int, xp: Any = np) -> Any:
     """In each plane, byte j holds coordinates j, j + size, ..., the lowest bits first."""
-    packed, below = [], bits
+    each, below = [], bits
     for width, size in planes(d, bits):
         below -= width
-        values = padded(levels >> below & 2**width - 1, size * 8 // width, axis=1)
+        padding = (0, 0), (0, size * 8 // width - levels.shape[1])
+        values = xp.pad(levels >> below & 2**width - 1, padding)
         parts = values.reshape(len(levels), -1, size).swapaxes(0, 1)
-        packed.append(sum(part << number * width for number, part in enumerate(parts)))
-    return np.hstack(packed)
+        each.append(sum(part << number * width for number, part in enumerate(parts)))
+    return xp.hstack(each)

@@ -18,9 +18,9 @@ import numpy as np
 from signfull_faiss._kernels.layout import GAIN_OF_ONE, GAIN_STEPS, RADIUS_OF_ONE, RADIUS_STEPS
 
 
-def pack_radius(radius: np.ndarray) -> np.ndarray:
-    level = np.log2(np.maximum(radius, 1e-30)) * RADIUS_STEPS + RADIUS_OF_ONE
-    return np.clip(np.rint(level), 0, 65535).astype(np.uint16)
+def pack_radius(radius: Any, xp: Any = np) -> Any:
+    level = xp.log2(xp.maximum(radius, 1e-30)) * RADIUS_STEPS + RADIUS_OF_ONE
+    return xp.clip(xp.rint(level), 0, 65535).astype(np.uint16)
 
 
 def radius(columns: Mapping[str, Any], xp: Any = np) -> Any:
@@ -30,9 +30,9 @@ def radius(columns: Mapping[str, Any], xp: Any = np) -> Any:
     return xp.exp2((stored.astype(np.float32) - RADIUS_OF_ONE) / RADIUS_STEPS)
 
 
-def pack_gain(gain: np.ndarray) -> np.ndarray:
-    level = np.rint(np.log2(np.maximum(gain, 1e-30)) * GAIN_STEPS + GAIN_OF_ONE)
-    return np.where(gain > 0, level.clip(1, 255), 0).astype(np.uint8)
+def pack_gain(gain: Any, xp: Any = np) -> Any:
+    level = xp.rint(xp.log2(xp.maximum(gain, 1e-30)) * GAIN_STEPS + GAIN_OF_ONE)
+    return xp.where(gain > 0, level.clip(1, 255), 0).astype(np.uint8)
 
 
 def gain(columns: Mapping[str, Any], xp: Any = np) -> Any:

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from signfull_faiss._core.state import State
+from signfull_faiss._device.codes import Rows
 from signfull_faiss._device.layout import Layout
 from signfull_faiss._inputs.checks import MAX_ROWS
 from signfull_faiss._kernels.maxsim.layout import LANES
@@ -35,28 +34,28 @@ def as_tokens(state: State) -> State:
     return replace(state, codec=None, table=table)
 
 
-def sharded(store: TokenStore, layout: Layout) -> dict[str, jax.Array]:
+def sharded(store: TokenStore, layout: Layout) -> Rows:
     """Each document lies whole on one device. "first" and "last" are its tokens' places there."""
-    own = layout.spans[layout.own_shards].astype(np.int64)
-    first_rows = own[:, 0] - layout.first
-    sizes = store.starts[first_rows + own[:, 1]] - store.starts[first_rows]
-    if (capacity := int(layout.from_all(sizes.max(initial=1)).max())) > MAX_ROWS:
+    starts = store.starts
+    capacity = int(layout.most([1, *(starts[r.stop] - starts[r.start] for r in layout.own_rows)]))
+    if capacity > MAX_ROWS:
         raise ValueError(f"expected at most {MAX_ROWS:,} vectors on a device; use more devices")
+    of_tokens = {"words": as_words(store.column("signs" if store.nlist else "codes"))}
+    of_tokens |= {name: store.column(name) for name in ("lists", "scalars") if store.nlist}
+    of_documents = {name: store.column(name) for name in ("offsets", "offset_units") if store.nlist}
 
-    def of_shard(column: np.ndarray, number: int) -> np.ndarray:
-        first, count = layout.spans[number] - (layout.first, 0)
-        return padded(column[store.starts[first] : store.starts[first + count]], capacity).copy()
+    def of_shard(rows: slice) -> Rows:
+        first, tokens = starts[rows.start], slice(starts[rows.start], starts[rows.stop])
+        own = {name: column[rows] for name, column in of_documents.items()}
+        own["first"] = (starts[:-1][rows] - first).astype(np.int32)
+        own["last"] = (starts[1:][rows] - first - 1).astype(np.int32)
+        arrays: Any = {name: padded(column, layout.capacity).copy() for name, column in own.items()}
+        arrays |= {
+            name: padded(column[tokens], capacity).copy() for name, column in of_tokens.items()
+        }
+        return Rows(arrays.pop("words"), arrays)
 
-    def places(tokens: np.ndarray, rows: slice) -> np.ndarray:
-        return (tokens[rows] - store.starts[rows.start]).astype(np.int32)
-
-    columns = {"words": as_words(store.column("signs" if store.nlist else "codes"))}
-    columns |= {name: store.column(name) for name in ("lists", "scalars") if store.nlist}
-    arrays = {name: layout.by_shard(partial(of_shard, own)) for name, own in columns.items()}
-    for name in ("offsets", "offset_units") if store.nlist else ():
-        arrays[name] = layout.split(store.column(name).__getitem__)
-    ends = {"first": store.starts[:-1], "last": store.starts[1:] - 1}
-    return arrays | {name: layout.split(partial(places, own)) for name, own in ends.items()}
+    return layout.sharded(of_shard)
 
 
 def blocks(queries: list[np.ndarray], values_a_vector: int) -> Iterator[tuple[slice, Any]]:

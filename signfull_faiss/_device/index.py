@@ -1,7 +1,9 @@
 """`DeviceIndex`: checks, ids and batching around the pure functions."""
 
+import math
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial, wraps
 from typing import Any
 
@@ -9,25 +11,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from signfull_faiss._coding.codec import Codec
+from signfull_faiss._coding.encoders import Learned
 from signfull_faiss._core.state import State
-from signfull_faiss._device import codes as kernels
-from signfull_faiss._device import documents
+from signfull_faiss._device import calibration, documents, functions, scoring, search
+from signfull_faiss._device.codes import Codes, Rows
+from signfull_faiss._device.encoding import Descent
 from signfull_faiss._device.layout import Layout
 from signfull_faiss._device.maxsim import TokenModel
 from signfull_faiss._device.meshes import on_mesh
-from signfull_faiss._device.paging import entries_of, lists_of
+from signfull_faiss._device.paging import paged
 from signfull_faiss._index.base import BaseIndex, owner_of
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._runtime.arrays import Arrays, padded, power_of_two_below
+from signfull_faiss._runtime.arrays import padded, power_of_two_below
 from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import require_jax
+from signfull_faiss._search.rule import allowed_misses
 from signfull_faiss._search.scoring import model as models
 from signfull_faiss._search.scoring.batches import width_for
 from signfull_faiss._search.scoring.bits import as_words
 from signfull_faiss._search.scoring.model import Parameters, Queries
 from signfull_faiss._storage.ids import Ids, selector_of
+
+_MISSES_WITH_NO_TARGET = 0.002
 
 
 def _on_own_mesh(method: Callable[..., Any]) -> Any:
@@ -48,6 +54,8 @@ class DeviceIndex:
             `rerank` and `rerank_codes` then score by MaxSim. Later changes to it are not seen.
         devices: a device, a list, a `jax.sharding.Mesh` or a platform's name; rows are split
             among them. By default, the index's own device.
+        kernel: "hopper", the fused kernel, which is the default on an H100 or an H200; or
+            "plain", which is the default elsewhere.
 
     Under `jax.distributed`, every process passes its own shard as `index` and the same devices of
     all processes, and then makes the same calls with the same queries. Each gets the whole result.
@@ -55,14 +63,14 @@ class DeviceIndex:
 
     __slots__ = ("__weakref__", "_codec", "_codes", "_d", "_ids", "_layout", "_texts")
 
-    def __init__(self, index: BaseIndex, devices: Any = None) -> None:
+    def __init__(self, index: BaseIndex, devices: Any = None, kernel: str | None = None) -> None:
         if not isinstance(index, BaseIndex):
             raise TypeError(
                 f"expected a SignFullIndex or a MultiVectorIndex, got {type(index).__name__}"
             )
         require_jax()
         owner_of(index).state.require_training("DeviceIndex")
-        owner_of(index).with_compacted(partial(self._copy, devices=devices))
+        owner_of(index).with_compacted(partial(self._copy, devices=devices, kernel=kernel))
 
     @property
     def d(self) -> int:
@@ -81,8 +89,12 @@ class DeviceIndex:
         return self._codes.model.metric.faiss_type
 
     @property
+    def kernel(self) -> str:
+        return self._layout.hardware.kernel
+
+    @property
     def codes(self) -> Any:
-        """For `search_codes` and `rerank_codes`. Pass it to `jit`, and never close over it."""
+        """For `search_codes` and its like. Pass it to `jit`, and never close over it."""
         return self._codes
 
     def ids(self, rows: Any) -> np.ndarray:
@@ -108,7 +120,7 @@ class DeviceIndex:
 
         A selector in `params` is an allow-list.
         """
-        nprobe = kernels.checked_nprobe(self._codes, nprobe)
+        nprobe = functions.checked_nprobe(self._codes, nprobe)
         x, selector, codes = self._rows(x), selector_of(params), self._codes
         k = checks.result_size(x.shape[0], k)
         D, I = self._codes.model.metric.no_results(x.shape[0], k)
@@ -116,16 +128,12 @@ class DeviceIndex:
         if selector is not None:
             admitted = np.zeros(len(self._ids), bool)
             admitted[self._ids.selected(selector)] = True
-            allowed = self._layout.split(admitted.__getitem__)
+            allowed = self._layout.everywhere(self._layout.joined(admitted))
         k = max(min(k, self.ntotal), 1)
-        width = kernels.candidates(codes, k) if nprobe else int(np.prod(kernels.rescored(k)))
-        for part, block in self._blocks(x, width):
-            if nprobe:
-                found = kernels.best_in_lists(codes, block, allowed, k, nprobe)
-            else:
-                found = kernels.best(codes, self._prepared(block), allowed, k)
+        for part, block in self._blocks(x, 1):
+            found = search.best(codes, block, allowed, k, nprobe)
             values, rows = (np.asarray(a)[: part.stop - part.start] for a in found)
-            D[part, :k] = self._codes.model.metric.reported(values, rows >= 0)
+            D[part, :k] = functions.reported(codes, values, rows >= 0)
             I[part, :k] = self.ids(rows)
         return D, I
 
@@ -142,27 +150,28 @@ class DeviceIndex:
             checks.require_found(ids, rows, self.ntotal)
         rows, width = distinct(rows), width_for(ids.shape[1])
         values = np.zeros(rows.shape, np.float32)
-        for part, block in self._blocks(x, width):
-            queries, size = self._prepared(block), len(jax.tree.leaves(block)[0])
+        for part, queries in self._blocks(x, width):
+            size = len(jax.tree.leaves(queries)[0])
             for at in range(0, rows.shape[1], width):
                 piece = rows[part, at : at + width].astype(np.int32)
                 block = layout.everywhere(padded(padded(piece, width, axis=1), size))
-                scored = np.asarray(kernels.score(self._codes, queries, block))
+                scored = np.asarray(scoring.of_rows(self._codes, queries, block))
                 values[part, at : at + width] = scored[: len(piece), : piece.shape[1]]
         values, rows = best_first(values, rows, k)
         D, I = self._codes.model.metric.no_results(nq, k)
-        D[:, : rows.shape[1]] = kernels.reported(self._codes, values, rows >= 0)
+        D[:, : rows.shape[1]] = functions.reported(self._codes, values, rows >= 0)
         I[:, : rows.shape[1]] = self.ids(rows)
         return D, I
 
-    def _copy(self, state: State, devices: Any) -> None:
+    def _copy(self, state: State, devices: Any, kernel: str | None) -> None:
         state = documents.as_tokens(state) if state.has_chunks else state
         table, codec, fixed = state.table, state.codec, state.table.ids.fixed
         if devices is None:
             devices = state.settings.device or list(jnp.zeros(()).devices())
-        layout, entries = Layout(devices, len(table), state.nbits), entries_of(codec, table.store)
-        columns = {} if state.is_multi else _columns(codec, table.store.take(np.arange(len(table))))
-        fallback = any("gain" in own and not own["gain"].all() for own in (columns, entries))
+        layout = Layout(devices, len(table), kernel)
+        order = np.arange(len(table)) if fixed is None else np.argsort(fixed)  # that of `index.ids`
+        batch = {} if state.is_multi else table.store.take(order)
+        fallback = "gain" in batch and not batch["gain"].all()
         facts = [_fingerprint(state), fallback, fixed is not None, len(table)]
         prints, fallbacks, named, counts = layout.from_all(np.array(facts)).T
         if len(set(prints)) > 1 or len(set(named[counts > 0])) > 1:
@@ -172,21 +181,39 @@ class DeviceIndex:
             )
         self._codec, self._d, self._layout = codec, state.d, layout
         self._texts = state.texts.copy()
-        self._ids = Ids(len(table), None if fixed is None else fixed.copy())
+        self._ids = Ids(len(table), None if fixed is None else fixed[order])
         if fixed is None and layout.first:
             self._ids = Ids(len(table), np.arange(len(table)) + layout.first)
-        arrays = documents.sharded(table.store, layout) if state.is_multi else {}
-        arrays |= {name: layout.split(column.__getitem__) for name, column in columns.items()}
-        self._codes = kernels.Codes(
-            layout.everywhere(_model(state, 1 + fallbacks.max())),
-            arrays.pop("words"),
-            arrays,
-            layout.by_shard(layout.spans.__getitem__),
-            lists_of(state, entries, layout) if entries else None,
+        projections = 1 + fallbacks.max()
+        model: Any = _model(state, projections)
+        lists = descent = None
+        if state.is_multi:
+            shards: Any = documents.sharded(table.store.keeping(order), layout)
+        elif codec is None:
+            words: Any = as_words(batch["codes"])
+            shards = layout.sharded(lambda rows: Rows(padded(words[rows], layout.capacity), {}))
+        else:
+            shards, lists = paged(codec, model, batch, layout, projections)
+            descent = Descent.of(codec.encoder) if isinstance(codec.encoder, Learned) else None
+        codes = Codes(
+            layout.everywhere(model),
+            lists,
+            layout.everywhere(descent),
+            shards,
+            layout.sharded(
+                lambda rows: np.int32([layout.first + rows.start, rows.stop - rows.start])
+            ),
             layout.mesh,
             layout.ntotal,
-            layout.tile_bytes,
+            codec.refine if codec else 0,
+            calibration.UNREFINED,
+            layout.hardware,
         )
+        if codes.refine and layout.capacity > codes.effort.candidates:
+            misses = layout.from_all(1e9 * _allowed_misses(state)).min() / 1e9  # one for all
+            with on_mesh(layout.mesh):
+                codes = replace(codes, effort=calibration.measured_effort(codes, misses))
+        self._codes = codes
 
     def _rows(self, x: Any) -> Any:
         """Checked queries. A good JAX array stays where it is; a bad one gets the usual error."""
@@ -202,13 +229,12 @@ class DeviceIndex:
 
     def _blocks(self, x: Any, width: int) -> Iterator[tuple[slice, Any]]:
         """Queries on the devices, in a few sizes, for kernels that score `width` rows of each."""
-        model = self._codes.model
         if self._codes.is_multi:
             blocks = documents.blocks(x, width * (self.d + self.nbits))
             yield from ((part, self._layout.everywhere(block)) for part, block in blocks)
             return
-        budget = 2**23 if model.estimators[0].likeliest else 2**25 if model.refine else 2**28
-        most = power_of_two_below(min(budget // (width * self.nbits), 2**22 // self.nbits))
+        most = self._layout.hardware.spare_bytes // (width * scoring.bytes_a_row(self._codes, x))
+        most = power_of_two_below(most)
         start, n, layout = 0, x.shape[0], self._layout
         while start < n:
             fewest = ((1024, 768), (256, 192), (64, 16), (16, 1), (1, 0))
@@ -226,9 +252,6 @@ class DeviceIndex:
             yield part, layout.everywhere(block)
             start = part.stop
 
-    def _prepared(self, block: Any) -> Any:
-        return block if isinstance(block, Queries) else kernels.prepared(self._codes, block)
-
 
 @jax.jit
 def _is_within(x: jax.Array, limit: float) -> jax.Array:
@@ -239,14 +262,14 @@ def _block(x: jax.Array, start: int, size: int) -> jax.Array:
     return x if len(x) == size else x.take(np.arange(start, start + size), axis=0, mode="clip")
 
 
-def _columns(codec: Codec | None, batch: Arrays) -> Arrays:
-    """What the scorer reads of a batch. A spilled row is scored by its first copy."""
-    columns = {"words": as_words(np.ascontiguousarray(batch["codes"]))}
-    if codec is None:
-        return columns
-    names = [*codec.dtypes, *["list"] * codec.list_centred]
-    names += ["levels", "factors"] * bool(codec.refine)
-    return columns | {name: batch[name] for name in names}
+def _allowed_misses(state: State) -> float:
+    """The share of the best rows by their full codes that a search may lose."""
+    rule = state.settings.rule
+    if not (state.goal and rule):
+        return _MISSES_WITH_NO_TARGET
+    return allowed_misses(state.goal.recall, rule.loss) * math.exp(
+        -max(state.settings.correction, 0)
+    )
 
 
 def _model(state: State, projections: int) -> Parameters | TokenModel:

@@ -8,9 +8,11 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from signfull_faiss._device.codes import AXIS, tile_for
-from signfull_faiss._inputs.checks import MAX_ROWS
-from signfull_faiss._runtime.arrays import power_of_two_below
+from signfull_faiss._device.codes import AXIS, Hardware
+from signfull_faiss._inputs.checks import MAX_ROWS, choice
+
+_HOPPER = "9.0"  # its compute capability
+_MOSAIC = 0, 11  # the JAX whose Mosaic GPU has run the kernel; its interface still changes
 
 
 class Layout:
@@ -19,7 +21,7 @@ class Layout:
     Rows are numbered in process order.
     """
 
-    def __init__(self, devices: Any, count: int, nbits: int) -> None:
+    def __init__(self, devices: Any, count: int, kernel: str | None) -> None:
         ordered = sorted(_listed(devices), key=lambda device: device.process_index)
         self.mesh = Mesh(np.array(ordered), (AXIS,))
         owners = np.array([device.process_index for device in ordered])
@@ -35,17 +37,13 @@ class Layout:
         )
         self.spans = np.stack([sizes.cumsum() - sizes, sizes], axis=1).astype(np.int32)
         self.first = int(self.spans[np.argmax(owners == jax.process_index()), 0])
-        self.own_shards = np.flatnonzero(owners == jax.process_index()).tolist()
+        own_spans = self.spans[owners == jax.process_index()] - (self.first, 0)
+        self.own_rows = [slice(start, start + size) for start, size in own_spans.tolist()]
         self.capacity = max(int(sizes.max()), 1)
-        own = next(device for device in ordered if device.process_index == jax.process_index())
-        self.tile_bytes = int(self.from_all(np.array(tile_bytes(own))).min())
-        # Round up to a multiple of the largest tile, which the smaller tiles of larger batches also
-        # divide.
-        tile = tile_for(self.capacity, nbits, self.tile_bytes)
-        step = min(tile, max(power_of_two_below(self.capacity // 8), 2048))
-        self.capacity += -self.capacity % step
+        own = hardware_of(self.mesh.local_devices[0], kernel)
+        self.hardware = own._replace(spare_bytes=int(self.from_all(own.spare_bytes).min()))
 
-    def from_all(self, values: np.ndarray) -> np.ndarray:
+    def from_all(self, values: Any) -> np.ndarray:
         """Every process's int64 values, stacked. Sent as int32 pairs, since JAX truncates int64."""
         values = np.array(values, np.int64)[None]
         if not self.distributed:
@@ -53,27 +51,31 @@ class Layout:
         halves = multihost_utils.process_allgather(values[..., None].view(np.int32), tiled=True)
         return np.ascontiguousarray(halves).view(np.int64)[..., 0]
 
-    def split(self, of_rows: Callable[[slice], np.ndarray]) -> jax.Array:
-        """A sharded array (shards, capacity, ...).
+    def most(self, values: list[Any]) -> np.ndarray:
+        """The maximum over every shard, from values for this process's shards."""
+        return self.from_all(np.max(values, axis=0)).max(axis=0)
 
-        `of_rows` reads a slice of this process's rows.
-        """
+    def joined(self, flags: np.ndarray) -> np.ndarray:
+        """A bool for every row, from those for this process's rows."""
+        if not self.distributed:
+            return flags
+        whole = np.zeros(self.ntotal + -self.ntotal % 64, bool)
+        whole[self.first :][: len(flags)] = flags
+        words = np.bitwise_or.reduce(self.from_all(np.packbits(whole).view(np.int64)))
+        return np.unpackbits(words.view(np.uint8), count=self.ntotal).view(bool)
 
-        def shard(number: int) -> np.ndarray:
-            start, size = self.spans[number].tolist()
-            rows = of_rows(slice(start - self.first, start - self.first + size))
-            return np.pad(rows, [(0, self.capacity - size)] + [(0, 0)] * (rows.ndim - 1))
-
-        return self.by_shard(shard)
-
-    def by_shard(self, of_shard: Callable[[int], np.ndarray]) -> jax.Array:
-        parts = [
-            jax.device_put(of_shard(number)[None], device)
-            for number, device in enumerate(self.mesh.devices)
-            if device.process_index == jax.process_index()
+    def sharded(self, of_rows: Callable[[slice], Any]) -> Any:
+        """A pytree whose arrays have a first axis of shards, from one for each shard's rows."""
+        trees = [
+            jax.device_put(jax.tree.map(lambda a: a[None], of_rows(rows)), device)
+            for rows, device in zip(self.own_rows, self.mesh.local_devices, strict=True)
         ]
-        shape, sharding = (self.mesh.size, *parts[0].shape[1:]), self._sharding(AXIS)
-        return jax.make_array_from_single_device_arrays(shape, sharding, parts)
+
+        def joined(*parts: jax.Array) -> jax.Array:
+            shape, sharding = (self.mesh.size, *parts[0].shape[1:]), self._sharding(AXIS)
+            return jax.make_array_from_single_device_arrays(shape, sharding, list(parts))
+
+        return jax.tree.map(joined, *trees)
 
     def everywhere(self, tree: Any) -> Any:
         """Replicate values on every device. Every process must pass the same values."""
@@ -92,11 +94,22 @@ class Layout:
         return NamedSharding(self.mesh, PartitionSpec(*axes))
 
 
-def tile_bytes(device: Any) -> int:
-    """The bytes for one tile: 1/64 of an accelerator's memory, or what fits in a CPU's cache."""
+def hardware_of(device: Any, kernel: str | None) -> Hardware:
+    """A step may take 1/64 of an accelerator's memory, or what fits in a CPU's cache."""
+    is_hopper = getattr(device, "compute_capability", None) == _HOPPER
+    if kernel is None:
+        kernel = "hopper" if is_hopper and jax.__version_info__[:2] == _MOSAIC else "plain"
+    if choice("kernel", kernel, ("hopper", "plain")) == "hopper" and not (
+        is_hopper and jax.__version_info__ >= _MOSAIC
+    ):
+        raise ValueError(
+            "kernel='hopper' needs an NVIDIA H100 or H200 and JAX 0.11, got a "
+            f"{device.device_kind} device and JAX {jax.__version__}; use kernel='plain'"
+        )
     if device.platform == "cpu":
-        return 2**24
-    return (device.memory_stats() or {}).get("bytes_limit", 2**33) // 64
+        return Hardware(kernel, 1, 2**25)
+    memory = (device.memory_stats() or {}).get("bytes_limit", 2**33)
+    return Hardware(kernel, getattr(device, "core_count", 1), min(memory // 64, 2**30))
 
 
 def _listed(devices: Any) -> list[Any]:

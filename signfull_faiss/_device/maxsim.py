@@ -48,6 +48,12 @@ def prepare(model: TokenModel, x: Array) -> Array:
     return x if model.decoder is None else jnp.concatenate([x, matmul(x, model.decoder)], axis=-1)
 
 
+def bytes_a_document(model: TokenModel, vectors: int) -> int:
+    """The temporaries for scoring one document against a query of so many vectors."""
+    features = model.d if model.decoder is None else model.d + model.nbits
+    return 8 * features * max(_STEP, vectors)
+
+
 def of_places(model: TokenModel, x: Array, words: Array, columns: Columns, places: Array) -> Array:
     """The scores (nq, c) of one shard's documents. A place out of range gives any finite score."""
     first, last = (columns[name].take(places, mode="clip")[..., None] for name in ("first", "last"))

@@ -11,11 +11,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 def across_meshes(mesh: Mesh, function: Callable[..., Any], *arrays: Any) -> Any:
     """Call a function on our mesh. Its results come back whole on the caller's, if there is one."""
-    with on_mesh(mesh):
-        results = function(*(_moved(array, mesh) for array in arrays))
+    results = on_own_mesh(mesh, function, *arrays)
     if jax.sharding.get_abstract_mesh().empty:
         return results
     return jax.tree.map(_on_the_current_mesh, results)
+
+
+def on_own_mesh(mesh: Mesh, function: Callable[..., Any], *arrays: Any) -> Any:
+    """Call a function on our mesh, where its results stay."""
+    with on_mesh(mesh):
+        return function(*(_moved(array, mesh) for array in arrays))
 
 
 def _on_the_current_mesh(a: jax.Array) -> jax.Array:

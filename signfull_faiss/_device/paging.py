@@ -1,78 +1,100 @@
-"""From a store's lists to pages on the devices."""
+"""From an index's rows on the host to pages on the devices."""
 
-from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._core.state import State
+from signfull_faiss._coding.decoding import is_zero
+from signfull_faiss._device.codes import PAGE, SCALE, VACANT, Lists, Pages
+from signfull_faiss._device.encoding import page_scalars
 from signfull_faiss._device.layout import Layout
-from signfull_faiss._device.lists import PAGE, Lists, Pages
-from signfull_faiss._runtime.arrays import Arrays, padded
+from signfull_faiss._runtime.arrays import Arrays, padded, power_of_two_below, rounded_up, starts_of
 from signfull_faiss._search.scoring.bits import as_words
+from signfull_faiss._search.scoring.model import Parameters
+
+_HOPPER_WORDS = 4  # a product there takes 128 signs at a time
 
 
-def entries_of(codec: Codec | None, store: Any) -> Arrays:
-    """What the lists hold, with a row's copies side by side. Empty if they cannot be used."""
-    if not (codec and codec.centroids) or codec.is_wide:
-        return {}
-    rows = np.arange(store.stored)
-    entries = store.lists.take(store.slots_of(rows).ravel())
-    words, rows = as_words(entries.pop("codes")), rows.repeat(store.copies).astype(np.int32)
-    return entries | {"words": words, "row": rows}
+class Placement(NamedTuple):
+    """Where one shard's rows go. The fields are those of `Pages`."""
+
+    rows: np.ndarray
+    slots: np.ndarray
+    lists: np.ndarray
+    starts: np.ndarray
 
 
-def lists_of(state: State, entries: Arrays, layout: Layout) -> Lists:
-    codec, store = state.fastscan.codec, state.table.store
-    assert codec.centroids
-
-    @cache
-    def pages_of(shard: int) -> Any:
-        start, size = (layout.spans[shard] - [layout.first, 0]).tolist()
-        own = {n: a[start * store.copies :][: size * store.copies] for n, a in entries.items()}
-        return _paged(own | {"row": own["row"] - start}, codec.nlist)
-
-    counts = [len(pages_of(shard).words) for shard in layout.own_shards]
-    most = max(int(layout.from_all(np.array(max(counts))).max()), 1)
-
-    @cache
-    def leaves_of(shard: int) -> list[np.ndarray]:
-        pages = pages_of(shard)
-        words, columns = jax.tree.map(lambda a: padded(a, most), (pages.words, pages.columns))
-        return jax.tree.leaves(Pages(words, columns, pages.starts))
-
-    structure: Any = jax.tree.structure(pages_of(layout.own_shards[0]))
-    leaves = [
-        layout.by_shard(lambda shard: leaves_of(shard)[number])  # noqa: B023
-        for number in range(structure.num_leaves)
-    ]
-    centroids = codec.centroids
-    offsets = codec.router.offsets.astype(np.float32)
-    routing = (None, None) if codec.list_centred else (centroids.vectors, offsets)
-    count = state.settings.k_factor * store.copies
-    own = np.max([_longest(pages_of(shard).starts) for shard in layout.own_shards], axis=0)
-    longest = tuple(layout.from_all(own).max(axis=0).tolist())
-    shared = layout.everywhere((centroids.is_listed, *routing))
-    return Lists(jax.tree.unflatten(structure, leaves), *shared, count, longest)  # type: ignore[call-arg]
+def pages_needed(groups: np.ndarray, projections: int, nlist: int) -> np.ndarray:
+    """(projections, nlist), for rows whose `groups` are projection * nlist + list."""
+    return -(-np.bincount(groups, minlength=projections * nlist).reshape(projections, -1) // PAGE)
 
 
-def _longest(starts: np.ndarray) -> np.ndarray:
+def placement(groups: np.ndarray, nlist: int, ends: tuple[int, ...]) -> Placement:
+    # A count with many divisors leaves a scan its choice of blocks.
+    count = rounded_up(max(ends[-1], 1), power_of_two_below(ends[-1] // 32))
+    needed = pages_needed(groups, len(ends), nlist)
+    starts = np.array(
+        [first + starts_of(own) for first, own in zip((0, *ends), needed, strict=False)]
+    )
+    order = np.argsort(groups, kind="stable")
+    sizes = np.bincount(groups, minlength=needed.size)
+    shifts = starts[:, :-1].ravel() * PAGE - starts_of(sizes)[:-1]
+    slots, rows = np.empty(len(groups), np.int32), np.full(count * PAGE, -1, np.int32)
+    slots[order] = places = np.arange(len(groups)) + shifts.repeat(sizes)
+    rows[places], lists = order, np.zeros(count, np.int32)
+    for own, counts in zip(starts, needed, strict=True):
+        lists[own[0] : own[-1]] = np.arange(nlist).repeat(counts)
+    return Placement(rows.reshape(count, PAGE), slots, lists, starts.astype(np.int32))
+
+
+def longest(needed: np.ndarray) -> np.ndarray:
     """The pages in the 1, 2, 4, ... longest lists. The last figure is for all of them."""
-    totals = np.sort(np.diff(starts))[::-1].cumsum()
+    totals = np.sort(needed.sum(axis=0))[::-1].cumsum()
     return totals.take(2 ** np.arange(len(totals).bit_length() + 1) - 1, mode="clip")
 
 
-def _paged(entries: Arrays, nlist: int) -> Pages:
-    """On the host, from the "words", "row", "list" and scalars of one shard's entries."""
-    columns, lists = dict(entries), entries["list"]
-    order = np.argsort(columns.pop("list"), kind="stable")
-    sizes = np.bincount(lists, minlength=nlist)
-    starts = np.cumsum([0, *-(-sizes // PAGE)], dtype=np.int32)
-    places = np.arange(len(order)) + (starts[:-1] * PAGE - sizes.cumsum() + sizes)[lists[order]]
-    for name, values in columns.items():
-        own = np.full((starts[-1] * PAGE, *values.shape[1:]), -(name == "row"), values.dtype)
-        own[places] = values[order]
-        columns[name] = own.reshape(starts[-1], PAGE, *values.shape[1:])
-    return Pages(columns.pop("words"), columns, starts)  # type: ignore[arg-type]
+def lists_of(codec: Codec, most: np.ndarray) -> Lists | None:
+    """On the host. `most` is from `longest`."""
+    if not codec.centroids or codec.is_wide:
+        return None
+    offsets: Any = codec.router.offsets.astype(np.float32)
+    centroids: Any = codec.centroids.vectors
+    return Lists(centroids, offsets, codec.list_centred, tuple(most.tolist()))
+
+
+def paged(
+    codec: Codec, model: Parameters, batch: Arrays, layout: Layout, projections: int
+) -> tuple[Pages, Lists | None]:
+    """`batch` has this process's rows, in order. A row lies only in the list that coded it."""
+    has_lists = bool(codec.centroids) and not codec.is_wide
+    nlist = codec.nlist if has_lists else 1
+    groups = batch["list"] if has_lists else np.zeros(len(batch["codes"]), np.int32)
+    groups = groups + nlist * (batch["gain"] == 0) if projections > 1 else groups
+    needed = [pages_needed(groups[rows], projections, nlist) for rows in layout.own_rows]
+    ends = tuple(layout.most([own.sum(axis=1) for own in needed]).cumsum().tolist())
+    words = as_words(np.ascontiguousarray(batch["codes"]))
+    if layout.hardware.kernel == "hopper":
+        words = padded(words, rounded_up(words.shape[1], _HOPPER_WORDS), axis=1)
+    is_curved = codec.estimators[0].cubic != 0
+    scalars = page_scalars(
+        model, batch, is_zero(codec, batch) & codec.metric.normalises, is_curved, np
+    )
+    names = ("levels", "factors") if codec.refine else () if codec.list_centred else codec.dtypes
+
+    def of_shard(rows: slice) -> Any:
+        placed: Any = placement(groups[rows], nlist, ends)
+
+        def in_slots(values: np.ndarray) -> Any:
+            result = np.zeros((placed.rows.size, values.shape[1]), values.dtype)
+            result[placed.slots] = values[rows]
+            return result.reshape(-1, PAGE, values.shape[1])
+
+        own = in_slots(scalars).swapaxes(1, 2)
+        own[:, SCALE][placed.rows < 0] = VACANT
+        columns = {name: padded(batch[name][rows], layout.capacity) for name in names}
+        placed = placed._replace(slots=padded(placed.slots, layout.capacity))
+        return Pages(in_slots(words), own, **placed._asdict(), columns=columns, ends=ends)
+
+    lists = lists_of(codec, layout.most(list(map(longest, needed))))
+    return layout.sharded(of_shard), layout.everywhere(lists)

@@ -76,7 +76,7 @@ def _reranker(name: str, nbits: int, count: int) -> Callable[[np.ndarray], Array
     def rerank(packed: Array) -> Array:
         y = jax.lax.bitcast_convert_type(packed[:nbits], jnp.float32)[None, None]
         one, words = jnp.ones(1, jnp.float32), packed[nbits:].reshape(1, count, -1)
-        queries = Queries(y, one, one, 0 * one[None], one > 0, y[0, :, :0])
+        queries = Queries(y, one, one, 0 * one, one > 0)
         values = scores.of_candidates(model, queries, words, {})[0] + COSINE.scoring.shift
         return jnp.stack([values, values.clip(-1, 1)])
 

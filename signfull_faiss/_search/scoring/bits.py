@@ -1,7 +1,5 @@
 """Kernels on packed signs. Bit j of a row is bit j % 32 of its word j // 32; set means +1."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ from jax import Array
 
 from signfull_faiss._search.scoring.model import matmul
 
-PLANES = 12  # bits kept of each |y|: scores then agree with float64 to about 1e-4
+_PLANES = 12  # bits kept of each |y|: scores then agree with float64 to about 1e-4
 _FEW_ROWS = 32  # with fewer rows per query, building the bit planes costs more than it saves
 _ONE_PRODUCT = 400  # up to this many rows, a single query uses one exact float32 matrix product
 
@@ -28,6 +26,11 @@ def unpack(words: Array, nbits: int, dtype: type = jnp.float32) -> Array:
     """Words (..., w) as +-1 of shape (..., nbits)."""
     signs = jnp.where(_bits(words), jnp.ones((), dtype), -jnp.ones((), dtype))
     return signs.reshape(*words.shape[:-1], -1)[..., :nbits]
+
+
+def pack(flags: Array) -> Array:
+    """Flags (..., 32), each 0 or 1, as words (...)."""
+    return jnp.sum(flags.astype(jnp.uint32) << _positions(flags.ndim), axis=-1, dtype=jnp.uint32)
 
 
 def dots(y: Array, words: Array) -> Array:
@@ -52,39 +55,39 @@ def all_set(words: Array, nbits: int) -> Array:
     return jnp.sum(jax.lax.population_count(words), axis=-1, dtype=jnp.uint32) == nbits
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(2,))
-def mismatch(words: Array, y: Array, depth: int = PLANES) -> Array:
+@jax.custom_jvp
+def mismatch(words: Array, y: Array) -> Array:
     """The paper's sum of |y| over the signs that differ: (nq, c, w), (nq, nbits) -> (nq, c).
 
     |y| is rounded to integers, so the sum is exact in any order and on any device, and a row with
-    no differing sign gets exactly 0. With |y| in `depth` bit planes, it is a sum of popcounts.
+    no differing sign gets exactly 0. With |y| in bit planes, it is a sum of popcounts.
     """
     y = jnp.pad(y, ((0, 0), (0, -y.shape[1] % 32))).reshape(len(y), -1, 32)
     peak = jnp.max(jnp.abs(y), axis=(1, 2), keepdims=True)
-    step = jnp.where(peak > 0, peak, 1) / (2**depth - 1)
+    step = jnp.where(peak > 0, peak, 1) / (2**_PLANES - 1)
     levels = jnp.round(jnp.abs(y) / step).astype(jnp.uint32)
     if words.shape[1] < _FEW_ROWS:
         differs = _bits(words) != (y >= 0)[:, None]
         total = jnp.sum(jnp.where(differs, levels[:, None], 0), axis=(2, 3), dtype=jnp.uint32)
-    elif len(y) == 1 and words.shape[1] <= _ONE_PRODUCT and y.size << depth <= 2**24:
+    elif len(y) == 1 and words.shape[1] <= _ONE_PRODUCT and y.size << _PLANES <= 2**24:
         values = jnp.where(y >= 0, 1, -1).ravel() * levels.ravel().astype(jnp.float32)
         total = (jnp.abs(values).sum() - matmul(unpack(words, y.size), values)) / 2
     else:
-        signed = levels | (y >= 0).astype(jnp.uint32) << depth  # the signs are the last plane
-        bits = signed[:, None] >> np.arange(depth + 1, dtype=np.uint32)[None, :, None, None] & 1
-        planes = jnp.sum(bits << _positions(4), axis=-1, dtype=jnp.uint32)[:, :, None]
-        differs = words ^ planes[:, depth]
-        counts = sum(jax.lax.population_count(differs & planes[:, b]) << b for b in range(depth))
+        signed = levels | (y >= 0).astype(jnp.uint32) << _PLANES  # the signs are the last plane
+        bits = signed[:, None] >> np.arange(_PLANES + 1, dtype=np.uint32)[None, :, None, None] & 1
+        planes = pack(bits)[:, :, None]
+        differs = words ^ planes[:, _PLANES]
+        counts = sum(jax.lax.population_count(differs & planes[:, b]) << b for b in range(_PLANES))
         total = jnp.sum(counts, axis=-1, dtype=jnp.uint32)
     return total.astype(jnp.float32) * step[:, 0]
 
 
 @mismatch.defjvp
-def _ignore_rounding(depth: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _ignore_rounding(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     words, y = primals
     signs = unpack(words, y.shape[1])
     slope = jnp.where(signs * y[:, None] < 0, -signs, 0)
-    return mismatch(words, y, depth), jnp.sum(slope * tangents[1][:, None], axis=-1)
+    return mismatch(words, y), jnp.sum(slope * tangents[1][:, None], axis=-1)
 
 
 def _bits(words: Array) -> Array:

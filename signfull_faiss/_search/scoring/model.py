@@ -26,10 +26,7 @@ class Parameters:
     mean: Tensor  # (d,)
     thresholds: Tensor  # (nbits,), subtracted from projections; only adopted indexes have them
     curve: Tensor  # (2,): the main estimator's, kept out of the static part so that none recompiles
-    centroids: Tensor  # (nlist, d), less the mean, where rows are coded against them
-    offsets: Tensor  # (nlist,)
     nbits: int = field(metadata={"static": True})
-    refine: int = field(metadata={"static": True})
     metric: Metric = field(metadata={"static": True})
     estimators: tuple[Estimator, Estimator] = field(metadata={"static": True})
     is_flat: bool = field(default=False, metadata={"static": True})  # rows are the vectors
@@ -48,9 +45,8 @@ class Queries(NamedTuple):
     y: Tensor  # (nq, count, nbits): the projections of their directions
     length: Tensor  # (nq,): what is left of a query's length once it is centred
     weight: Tensor  # (nq,)
-    bases: Tensor  # (nq, nlist or 1)
+    base: Tensor  # (nq,)
     defined: Tensor  # (nq,): false for a zero query under cosine
-    direction: Tensor  # (nq, d) with refinement, and otherwise (nq, 0)
 
     def take(self, which: Tensor) -> "Queries":
         return Queries(*(part[which] for part in self))
@@ -59,16 +55,12 @@ class Queries(NamedTuple):
 def model_of(codec: Codec, projections: Sequence[int]) -> Parameters:
     """On the host, with some of the encoder's projections."""
     encoder, (main, fallback) = codec.encoder, codec.estimators
-    centroids = codec.centroids.vectors if codec.centroids and codec.list_centred else None
     return Parameters(
         None if encoder.projections is None else encoder.projections[list(projections)],
         codec.mean,
         encoder.thresholds,
         np.array([main.linear, main.cubic], np.float32),
-        centroids,
-        None if centroids is None else codec.metric.offsets(centroids, codec.mean),
         encoder.nbits,
-        codec.refine,
         codec.metric,
         (main._replace(linear=1.0, cubic=0.0), fallback),
     )
@@ -76,7 +68,7 @@ def model_of(codec: Codec, projections: Sequence[int]) -> Parameters:
 
 def flat_model(d: int, metric: Metric) -> Parameters:
     unused = Estimator(1), Estimator(1)
-    return Parameters(None, None, None, None, None, None, 32 * d, 0, metric, unused, is_flat=True)
+    return Parameters(None, None, None, None, 32 * d, metric, unused, is_flat=True)
 
 
 def matmul(a: Tensor, b: Tensor) -> Array:
@@ -94,16 +86,13 @@ def polar(x: Tensor) -> tuple[Array, Array]:
     return x / norm, (norm * peak)[..., 0]
 
 
-@jax.jit
-def prepare(model: Parameters, x: Tensor) -> Queries:
-    """Centre and project queries."""
+def centre(model: Parameters, x: Tensor) -> tuple[Array, Array, Array, Array]:
+    """Centred queries, and their `weight`, `base` and `defined`."""
     v, weight, base = x, jnp.ones(len(x), x.dtype), jnp.zeros(len(x), x.dtype)
     defined = jnp.ones(len(x), bool)
     if model.metric.normalises:
         v, norm = polar(x)
         defined = norm > 0
-    if model.is_flat:
-        return Queries(v[:, None], weight, weight, base[:, None], defined, v[:, :0])
     if model.mean is not None and model.metric.is_distance:
         v = v - model.mean[None]
     elif model.mean is not None:
@@ -111,9 +100,16 @@ def prepare(model: Parameters, x: Tensor) -> Queries:
         axis, height = polar(model.mean)
         weight = (v * axis[None]).sum(axis=-1)
         v, base = v - weight[:, None] * axis[None], weight * height
-    (direction, length), bases = polar(v), base[:, None]
-    if model.centroids is not None:
-        bases += matmul(v, model.centroids) + weight[:, None] * model.offsets[None]
+    return v, weight, base, defined
+
+
+@jax.jit
+def prepare(model: Parameters, x: Tensor) -> Queries:
+    """Centre and project queries."""
+    v, weight, base, defined = centre(model, x)
+    if model.is_flat:
+        return Queries(v[:, None], weight, weight, base, defined)
+    direction, length = polar(v)
     count, nbits, d = model.projections.shape
     rows = direction if model.thresholds is None else x
     y = matmul(rows, model.projections.reshape(-1, d)).reshape(len(x), count, nbits)
@@ -121,7 +117,7 @@ def prepare(model: Parameters, x: Tensor) -> Queries:
         y = polar(y - model.thresholds[None, None])[0] * nbits**0.5
     if model.estimators[0].hamming:  # with |y| = 1, the mismatch is the Hamming distance
         y = jnp.where(y >= 0, 1, -1).astype(jnp.float32)
-    return Queries(y, length, weight, bases, defined, direction[:, : d * bool(model.refine)])
+    return Queries(y, length, weight, base, defined)
 
 
 def from_projections(model: Parameters, y: np.ndarray, length: np.ndarray, defined: Any) -> Queries:
@@ -129,7 +125,7 @@ def from_projections(model: Parameters, y: np.ndarray, length: np.ndarray, defin
     if model.estimators[0].hamming:
         y = np.where(y >= 0, np.float32(1), np.float32(-1))
     ones, defined = np.ones_like(length), defined | (not model.metric.normalises)
-    return Queries(y[:, None], length, ones, 0 * ones[:, None], defined, y[:, :0])
+    return Queries(y[:, None], length, ones, 0 * ones, defined)
 
 
 def from_wide(codec: Codec, model: Parameters, x: Any) -> Queries:

@@ -16,35 +16,27 @@ import numpy as np
 from jax import Array
 
 from signfull_faiss._coding import scalars
-from signfull_faiss._coding.refinement import centred
 from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS, Estimator
 from signfull_faiss._search.scoring import bits, likelihood
-from signfull_faiss._search.scoring.model import Columns, Parameters, Queries, Tensor, matmul
+from signfull_faiss._search.scoring.model import Columns, Parameters, Queries, Tensor
 
 
-@partial(jax.jit, static_argnames="depth")
-def of_candidates(
-    model: Parameters, queries: Queries, words: Array, columns: Columns, depth: int = bits.PLANES
-) -> Array:
+@jax.jit
+def of_candidates(model: Parameters, queries: Queries, words: Array, columns: Columns) -> Array:
     """Score each query against rows of its own: words (nq, c, w), columns (nq, c, ...)."""
     if model.is_flat:
         return _exact(model, queries, words)
     if model.estimators[0].likeliest:
         rho = likelihood.sign_full(bits.unpack(words, model.nbits) * queries.y[:, :1, :])
     else:
-        mismatches = [bits.mismatch(words, y, depth) for y in queries.y.swapaxes(0, 1)]
+        mismatches = [bits.mismatch(words, y) for y in queries.y.swapaxes(0, 1)]
         rho = _cosine(model, queries, mismatches, columns)
-    if model.refine:
-        levels = centred(columns["levels"], model.refine, queries.direction.shape[1], jnp)
-        rho = _refined(rho, (levels * queries.direction[:, None]).sum(axis=-1), columns)
     return _with_zeros(model, queries, in_metric(model, queries, rho, columns), words, columns)
 
 
 @jax.jit
 def of_tile(model: Parameters, queries: Queries, words: Array, columns: Columns) -> Array:
     """Score every query against the same rows, on matrix units: words (n, w), columns (n, ...)."""
-    if model.is_flat:
-        return _exact(model, queries, words[None])
     columns = {name: column[None] for name, column in columns.items()}
     if model.estimators[0].likeliest:
         signs = bits.unpack(words, model.nbits)
@@ -53,9 +45,6 @@ def of_tile(model: Parameters, queries: Queries, words: Array, columns: Columns)
         ys = queries.y.swapaxes(0, 1)
         mismatches = [(jnp.abs(y).sum(axis=1, keepdims=True) - bits.dots(y, words)) / 2 for y in ys]
         rho = _cosine(model, queries, mismatches, columns)
-    if model.refine:
-        levels = centred(columns["levels"][0], model.refine, queries.direction.shape[1], jnp)
-        rho = _refined(rho, matmul(queries.direction, levels), columns)
     values = in_metric(model, queries, rho, columns)
     return _with_zeros(model, queries, values, words[None], columns)
 
@@ -83,14 +72,9 @@ def estimate(estimator: Estimator, y: Tensor, mismatch: Tensor, xp: Any = jnp) -
 def in_metric(
     model: Parameters, queries: Queries, rho: Tensor, columns: Columns, xp: Any = jnp
 ) -> Tensor:
-    """From the cosine between a centred query and a centred row. With refinement, `rho` is the
-    product of the query's direction with the centred row."""
-    length, weight, score = queries.length[:, None], queries.weight[:, None], queries.bases
+    """From the cosine between a centred query and a centred row."""
+    length, weight, score = queries.length[:, None], queries.weight[:, None], queries.base[:, None]
     norm_weight = model.metric.scoring.norm_weight
-    if model.centroids is not None:
-        score = xp.take_along_axis(score, columns["list"], axis=1)
-    if model.refine:
-        return score + length * (rho - norm_weight * length) + weight * columns["factors"][..., 2]
     radius = scalars.radius(columns, xp) if "radius" in columns else 1
     cross_term = columns["cross_term"].astype(np.float32) if "cross_term" in columns else 0
     # In this form a row at the query's own place scores exactly 0 under l2.
@@ -101,10 +85,10 @@ def in_metric(
 def _cosine(
     model: Parameters, queries: Queries, mismatches: Sequence[Array], columns: Columns
 ) -> Array:
-    """From the mismatches (nq, c) with each projection. With refinement, just signs . y."""
-    estimators = [Estimator(1)] * 2 if model.refine else model.estimators
+    """From the mismatches (nq, c) with each projection."""
+    estimators = model.estimators
     t, *fallback = map(estimate, estimators, queries.y.swapaxes(0, 1), mismatches)
-    if "gain" in columns and not model.refine and not estimators[0].hamming:
+    if "gain" in columns and not estimators[0].hamming:
         t *= scalars.gain(columns, jnp)
         t *= model.curve[0] + model.curve[1] * t * t
     return jnp.where(columns["gain"] == 0, fallback[0], t) if fallback else t
@@ -116,10 +100,6 @@ def _exact(model: Parameters, queries: Queries, words: Array) -> Array:
     if model.metric.sign < 0:
         return ((x - queries.y) ** 2).sum(axis=-1) / scoring.factor
     return (x * queries.y).sum(axis=-1) - scoring.shift
-
-
-def _refined(signs_dot: Array, levels_dot: Array, columns: Columns) -> Array:
-    return columns["factors"][..., 0] * signs_dot + columns["factors"][..., 1] * levels_dot
 
 
 def _with_zeros(

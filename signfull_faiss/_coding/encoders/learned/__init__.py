@@ -87,7 +87,7 @@ class Learned(Encoder):
 
     def _signs(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The signs, each vector's cosine with what they decode to, and the length of that."""
-        signs = sweeps.encode(self._tables, x)
+        signs = sweeps.encode(self.tables, x)
         rebuilt, length = polar(self.decode(signs))
         return signs, np.maximum(np.vecdot(rebuilt, x), 1e-6), length
 
@@ -104,7 +104,7 @@ class Learned(Encoder):
         return arrays
 
     @cached_property
-    def _tables(self) -> sweeps.Tables:
+    def tables(self) -> sweeps.Tables:
         return sweeps.tables(self._trained["decoder"], self._trained["start"])
 
 

@@ -1,0 +1,104 @@
+"""The full scores of a few rows for each query."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from signfull_faiss._coding.refinement import centred
+from signfull_faiss._device import maxsim
+from signfull_faiss._device.codes import BIAS, PAGE, SCALE, ZERO_ROW, Codes, from_each_shard
+from signfull_faiss._search.scoring import bits, scores
+from signfull_faiss._search.scoring.model import Queries, centre, prepare
+
+
+class Prepared(NamedTuple):
+    queries: Queries
+    centred: Any  # (nq, d); None for an index that is too wide to hold its projection
+
+
+def prepared(codes: Codes, x: Any) -> Any:
+    """Queries as `of_own_rows` takes them. Very wide ones come already projected."""
+    if codes.is_multi:
+        return maxsim.prepare(codes.model, x)
+    if isinstance(x, Queries):
+        return Prepared(x, None)
+    return Prepared(prepare(codes.model, x), centre(codes.model, x)[0])
+
+
+@jax.jit
+def of_rows(codes: Codes, x: Any, rows: Array) -> Array:
+    """The scores (nq, c) of each query's own rows; 0 where a row is -1."""
+
+    def of_shard(codes: Codes, x: Any, rows: Array) -> Array:
+        rows = rows - codes.spans[0]
+        is_own = (rows >= 0) & (rows < codes.spans[1])
+        return jnp.where(is_own, of_own_rows(codes, prepared(codes, x), rows), 0)
+
+    return from_each_shard(of_shard, codes, x, rows).sum(axis=0)
+
+
+def bytes_a_row(codes: Codes, x: Any) -> int:
+    """The most temporaries that one score takes."""
+    model = codes.model
+    if codes.is_multi:
+        return maxsim.bytes_a_document(model, x.shape[-2])
+    if model.is_flat:
+        return 4 * model.d
+    return 4 * model.nbits * (8 if model.estimators[0].likeliest else 1) + 8 * (model.d or 0)
+
+
+def of_own_rows(codes: Codes, own: Any, rows: Array, slots: Array | None = None) -> Array:
+    """Within one shard. A row out of range gives any finite score."""
+    model, shard = codes.model, codes.shards
+    if codes.is_multi:
+        return maxsim.of_places(model, own, shard.words, shard.columns, rows)
+    if model.is_flat:
+        return scores.of_candidates(model, own.queries, _take(shard.words, rows), {})
+    slots = _take(shard.slots, rows) if slots is None else slots
+    words = _take(shard.words.reshape(-1, shard.words.shape[-1]), slots)
+    words, columns = words[..., : -(-model.nbits // 32)], _take(shard.columns, rows)
+    if codes.refine or codes.is_list_centred:
+        return _linear(codes, own, slots, words, columns)
+    return scores.of_candidates(model, own.queries, words, columns)
+
+
+def _linear(codes: Codes, own: Prepared, slots: Array, words: Array, columns: Any) -> Array:
+    """For rows whose score is linear in the query: see `_inputs/metrics.py`."""
+    model, pages, (queries, v) = codes.model, codes.shards, own
+    page, place = slots // PAGE, slots % PAGE
+    is_fallback = page >= pages.ends[0]
+    y = jnp.where(is_fallback[..., None], queries.y[:, None, -1], queries.y[:, None, 0])
+    along_signs = (bits.unpack(words, model.nbits) * y).sum(axis=-1) * queries.length[:, None]
+    scale, bias = (pages.scalars[page, number, place] for number in (SCALE, BIAS))
+    is_zero = bias == ZERO_ROW
+    if codes.refine:
+        scale, step, bias = jnp.moveaxis(columns["factors"], -1, 0)
+        levels = centred(columns["levels"], codes.refine, v.shape[1], jnp)
+        total = scale * along_signs + step * (levels * v[:, None]).sum(axis=-1)
+    else:
+        main, fallback = model.estimators
+        slope = jnp.where(is_fallback, fallback.factor, main.factor * model.curve[0])
+        total = scale * slope * along_signs
+    total += queries.weight[:, None] * bias + _centroid_terms(codes, own, pages.lists[page])
+    if not model.metric.normalises:
+        return total
+    return jnp.where(is_zero | ~queries.defined[:, None], -model.metric.scoring.shift, total)
+
+
+def _centroid_terms(codes: Codes, own: Prepared, lists: Array) -> Array:
+    """The scores of the centroids. A difference is exact where two large products would cancel."""
+    (queries, v), is_distance = own, codes.model.metric.is_distance
+    if not codes.is_list_centred:
+        return (-(queries.length**2) / 2 if is_distance else queries.base)[:, None]
+    assert codes.lists
+    centroids = codes.lists.centroids[lists]
+    if is_distance:
+        return -jnp.square(v[:, None] - centroids).sum(axis=-1) / 2
+    along_mean = queries.base[:, None] + queries.weight[:, None] * codes.lists.offsets[lists]
+    return along_mean + (v[:, None] * centroids).sum(axis=-1)
+
+
+def _take(tree: Any, rows: Array) -> Any:
+    return jax.tree.map(lambda a: a.take(rows, axis=0, mode="clip"), tree)
