@@ -26,6 +26,7 @@ from signfull_faiss._device.maxsim import TokenModel
 from signfull_faiss._inputs.metrics import IP
 from signfull_faiss._kernels.layout import ZERO_WEIGHT
 from signfull_faiss._kernels.maxsim.layout import GAIN_STEPS
+from signfull_faiss._runtime.arrays import rounded_up
 from signfull_faiss._runtime.ranking import recall
 
 _TARGET, _CALLS, _ROUNDS = 0.95, 5, 5
@@ -74,7 +75,10 @@ def searches(count: int, batches: tuple[int, ...]) -> list[dict]:
     if count <= 10**7:  # more would not fit
         xb = jnp.concatenate([x.astype(jnp.bfloat16) for _, x in derived.batches(count)])
         entrants += peers.products(xb)
-        entrants += map(first_enough, peers.flashlib_indexes(xb, has_graph=count <= 10**6))
+        try:
+            entrants += map(first_enough, peers.flashlib_indexes(xb, has_graph=count <= 10**6))
+        except Exception as error:
+            _say(f"FlashLib failed, and has no more rows: {error!r}")
     rows = [
         {"search": one.name, "setting": one.setting, "bytes": round(one.nbytes / count)}
         | {kind: recall_of(one, own[1]) for kind, own in zip(sample.queries, halves, strict=True)}
@@ -108,7 +112,7 @@ def maxsim(documents: int = 1000, tokens: int = 300, d: int = 128) -> list[dict]
         "last": np.int32(first + tokens - 1),
     }
     shards = layout.sharded(lambda _: Rows(signs.view("u4"), columns))
-    model, fixed = TokenModel(centroids, decoder, d, IP), (documents, 0, Effort(0, 0))
+    model, fixed = TokenModel(centroids, decoder, d, IP, rounded_up(tokens, 16)), (documents, 0, Effort(0, 0))
     codes = Codes(model, None, None, shards, layout.spans, layout.mesh, *fixed, layout.hardware)
     codes, rows = layout.everywhere(codes), jnp.arange(documents)
     unpacked = np.unpackbits(signs, axis=1, bitorder="little") * np.float32(2) - 1

@@ -64,18 +64,17 @@ def _ranks(codes: Codes, width: int) -> Array:
 
 
 def _test_queries(codes: Codes) -> Array:
-    """Stored rows, blends of them, blends of their residuals, and single residuals."""
+    """Stored rows, blends of them, blends of their residuals, and single residuals.
+
+    Noise is left out. It would make every search refine up to ten times as many rows.
+    """
     model, pages, rng = codes.model, codes.shards, np.random.default_rng(0)
     rows = (rng.random(_BLENDED * _QUERIES, np.float32) * codes.spans[1]).astype(jnp.int32)
     page, place = jnp.divmod(pages.slots[rows], PAGE)
-    signs, factors = (
-        bits.unpack(pages.words[page, place], model.nbits),
-        pages.columns["factors"][rows],
-    )
+    signs = bits.unpack(pages.words[page, place], model.nbits)
+    factors, levels = (pages.columns[name][rows] for name in ("factors", "levels"))
     residuals = factors[:, :1] * rebuilt_from(model, signs, page >= pages.ends[0])
-    residuals += factors[:, 1:2] * centred(
-        pages.columns["levels"][rows], codes.refine, model.d, jnp
-    )
+    residuals += factors[:, 1:2] * centred(levels, codes.refine, model.d, jnp)
     stored = residuals
     if codes.lists and codes.is_list_centred:
         stored = residuals + codes.lists.centroids[pages.lists[page]]

@@ -23,7 +23,7 @@ from signfull_faiss._device.paging import paged
 from signfull_faiss._index.base import BaseIndex, owner_of
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._runtime.arrays import padded, power_of_two_below
+from signfull_faiss._runtime.arrays import padded, power_of_two_below, rounded_up
 from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import require_jax
 from signfull_faiss._search.rule import allowed_misses
@@ -188,6 +188,8 @@ class DeviceIndex:
         model: Any = _model(state, projections)
         lists = descent = None
         if state.is_multi:
+            longest = int(layout.most([np.diff(table.store.starts).max(initial=1)]))
+            model = replace(model, longest=rounded_up(longest, 16))
             shards: Any = documents.sharded(table.store.keeping(order), layout)
         elif codec is None:
             words: Any = as_words(batch["codes"])

@@ -91,7 +91,8 @@ class Layout:
         return jax.tree.map(place, tree)
 
     def _sharding(self, *axes: str) -> NamedSharding:
-        return NamedSharding(self.mesh, PartitionSpec(*axes))
+        """As `jit` would give it back, so that updated codes compile nothing again."""
+        return NamedSharding(self.mesh, PartitionSpec(*axes * (self.mesh.size > 1)))
 
 
 def hardware_of(device: Any, kernel: str | None) -> Hardware:
@@ -107,7 +108,7 @@ def hardware_of(device: Any, kernel: str | None) -> Hardware:
             f"{device.device_kind} device and JAX {jax.__version__}; use kernel='plain'"
         )
     if device.platform == "cpu":
-        return Hardware(kernel, 1, 2**25)
+        return Hardware(kernel, 1, 2**23)
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**33)
     return Hardware(kernel, getattr(device, "core_count", 1), min(memory // 64, 2**30))
 

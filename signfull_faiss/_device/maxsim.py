@@ -5,6 +5,7 @@ and the query vector gives itself and its projection.
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from signfull_faiss._kernels.maxsim.layout import GAIN_STEPS
 from signfull_faiss._search.scoring.bits import unpack
 from signfull_faiss._search.scoring.model import Columns, Tensor, matmul, polar
 
-_STEP = 16  # tokens of each candidate that are scored at a time
+_FEWEST = 16  # tokens of each candidate that are scored at a time
 
 
 @jax.tree_util.register_dataclass
@@ -29,6 +30,7 @@ class TokenModel:
     decoder: Tensor  # (nbits, d)
     d: int = field(metadata={"static": True})
     metric: Metric = field(metadata={"static": True})
+    longest: int = field(default=0, metadata={"static": True})  # no document has more tokens
 
     @classmethod
     def of(cls, state: State) -> "TokenModel":
@@ -51,11 +53,14 @@ def prepare(model: TokenModel, x: Array) -> Array:
 def bytes_a_document(model: TokenModel, vectors: int) -> int:
     """The temporaries for scoring one document against a query of so many vectors."""
     features = model.d if model.decoder is None else model.d + model.nbits
-    return 8 * features * max(_STEP, vectors)
+    return 8 * features * max(_FEWEST, vectors)
 
 
-def of_places(model: TokenModel, x: Array, words: Array, columns: Columns, places: Array) -> Array:
+def of_places(model: TokenModel, x: Array, shard: Any, places: Array, spare_bytes: int) -> Array:
     """The scores (nq, c) of one shard's documents. A place out of range gives any finite score."""
+    words, columns = shard.words, shard.columns
+    room = spare_bytes // (places.size * bytes_a_document(model, x.shape[1])) * _FEWEST
+    size = min(max(room, _FEWEST), model.longest)
     first, last = (columns[name].take(places, mode="clip")[..., None] for name in ("first", "last"))
 
     def features(tokens: Array) -> Array:
@@ -63,7 +68,7 @@ def of_places(model: TokenModel, x: Array, words: Array, columns: Columns, place
 
     def step(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         # A short document repeats its last token, which cannot change a maximum.
-        tokens = jnp.minimum(first + (number * _STEP + jnp.arange(_STEP))[None, None], last)
+        tokens = jnp.minimum(first + (number * size + jnp.arange(size))[None, None], last)
         scores = _products("qmf,qctf->qcmt", jax.lax.stop_gradient(x), features(tokens))
         winners = jnp.take_along_axis(tokens, scores.argmax(axis=-1), axis=-1)
         peaks = scores.max(axis=-1)
@@ -71,7 +76,8 @@ def of_places(model: TokenModel, x: Array, words: Array, columns: Columns, place
 
     # The loop's length depends on the candidates, so it has no gradient. It finds each query
     # vector's best token, and only those are scored again.
-    shape, steps = (*places.shape, x.shape[1]), (last - first).max(initial=0) // _STEP + 1
+    steps = 1 if size == model.longest else (last - first).max(initial=0) // size + 1
+    shape = *places.shape, x.shape[1]
     nothing = jnp.full(shape, -jnp.inf, jnp.float32), jnp.broadcast_to(first, shape)
     winners = jax.lax.fori_loop(0, steps, step, nothing)[1]
     return (x[:, None] * features(winners)).sum(axis=(-2, -1))

@@ -37,7 +37,9 @@ def placement(groups: np.ndarray, nlist: int, ends: tuple[int, ...]) -> Placemen
     starts = np.array(
         [first + starts_of(own) for first, own in zip((0, *ends), needed, strict=False)]
     )
-    order = np.argsort(groups, kind="stable")
+    # At random within a list, or rows at a regular stride could all share one running maximum.
+    order = np.random.default_rng(0).permutation(len(groups))
+    order = order[np.argsort(groups[order], kind="stable")]
     sizes = np.bincount(groups, minlength=needed.size)
     shifts = starts[:, :-1].ravel() * PAGE - starts_of(sizes)[:-1]
     slots, rows = np.empty(len(groups), np.int32), np.full(count * PAGE, -1, np.int32)
@@ -93,8 +95,8 @@ def paged(
         own = in_slots(scalars).swapaxes(1, 2)
         own[:, SCALE][placed.rows < 0] = VACANT
         columns = {name: padded(batch[name][rows], layout.capacity) for name in names}
-        placed = placed._replace(slots=padded(placed.slots, layout.capacity))
-        return Pages(in_slots(words), own, **placed._asdict(), columns=columns, ends=ends)
+        places = placed._asdict() | {"slots": padded(placed.slots, layout.capacity)}
+        return Pages(in_slots(words), own, **places, columns=columns, ends=ends)
 
     lists = lists_of(codec, layout.most(list(map(longest, needed))))
     return layout.sharded(of_shard), layout.everywhere(lists)

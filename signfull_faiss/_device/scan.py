@@ -33,7 +33,7 @@ STEP_BITS = 10  # of a key, which leaves 13 bits of the score's mantissa
 NOTHING = int(np.finfo(np.float32).min.view(np.int32))  # the key of no row
 MASKS_A_WORD = 32
 _LEVEL_BITS = 7
-_FEW_QUERIES = 2  # up to this many, popcounts beat unpacking the signs for a product
+_FEW_QUERIES = 8  # up to this many, popcounts beat unpacking the signs for a product
 
 
 class Terms(NamedTuple):
@@ -122,7 +122,7 @@ def plain(scan: Scan, spare_bytes: int) -> Array:
         ends = scan.pages.ends
         ranges = enumerate(zip((0, *ends), ends, strict=False))
         passes = [(partial(_by_products, scan, blocks, number), *own) for number, own in ranges]
-        slot_bytes = 4 * (32 * words + 2 * nq)
+        slot_bytes = 32 * words + 8 * nq
     for keys_of, first, last in passes:
         most = min(spare_bytes // (PAGE * slot_bytes), 2 * (last - first))
         size = max(
@@ -150,9 +150,8 @@ def _by_products(scan: Scan, blocks: int, number: int, start: Array, size: int) 
     """The keys (size, PAGE, nq) of adjacent pages, where they use projection `number`."""
     pages, positions = scan.pages, start + jnp.arange(size, dtype=jnp.int32)
     cut = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
-    on_a_cpu, elsewhere = partial(_products, jnp.float32), partial(_products, jnp.int8)
-    own = cut(pages.words), scan.y[number]
-    products = lax.platform_dependent(*own, cpu=on_a_cpu, default=elsewhere)
+    signs = bits.unpack(cut(pages.words), scan.y.shape[2], jnp.int8)
+    products = jnp.einsum("prj,qj->prq", signs, scan.y[number], preferred_element_type=jnp.int32)
     base = scan.terms.base
     terms = jax.tree.map(lambda a: a[number][None, None], scan.terms._replace(base=None))
     terms = terms._replace(base=None if base is None else base[cut(pages.lists)][:, None])
@@ -160,12 +159,6 @@ def _by_products(scan: Scan, blocks: int, number: int, start: Array, size: int) 
     admitted = is_own[:, None, None] & _admitted(scan, partial(cut, axis=-2), products.shape[2])
     scalars = jnp.moveaxis(cut(pages.scalars), 1, 0)[..., None]
     return _keys(products, terms, scalars, admitted, positions // blocks)
-
-
-def _products(dtype: Any, words: Array, y: Array) -> Array:
-    signs, sums = bits.unpack(words, y.shape[1], dtype), jnp.int32 if dtype == jnp.int8 else dtype
-    products = jnp.einsum("prj,qj->prq", signs, y.astype(dtype), preferred_element_type=sums)
-    return products.astype(jnp.float32)
 
 
 def _admitted(scan: Scan, of_pages: Callable[[Array], Array], nq: int) -> Any:

@@ -53,7 +53,7 @@ def of_own_rows(codes: Codes, own: Any, rows: Array, slots: Array | None = None)
     """Within one shard. A row out of range gives any finite score."""
     model, shard = codes.model, codes.shards
     if codes.is_multi:
-        return maxsim.of_places(model, own, shard.words, shard.columns, rows)
+        return maxsim.of_places(model, own, shard, rows, codes.hardware.spare_bytes)
     if model.is_flat:
         return scores.of_candidates(model, own.queries, _take(shard.words, rows), {})
     slots = _take(shard.slots, rows) if slots is None else slots
@@ -72,7 +72,7 @@ def _linear(codes: Codes, own: Prepared, slots: Array, words: Array, columns: An
     y = jnp.where(is_fallback[..., None], queries.y[:, None, -1], queries.y[:, None, 0])
     along_signs = (bits.unpack(words, model.nbits) * y).sum(axis=-1) * queries.length[:, None]
     scale, bias = (pages.scalars[page, number, place] for number in (SCALE, BIAS))
-    is_zero = bias == ZERO_ROW
+    is_zero = scale == 0 if model.mean is None else bias == ZERO_ROW
     if codes.refine:
         scale, step, bias = jnp.moveaxis(columns["factors"], -1, 0)
         levels = centred(columns["levels"], codes.refine, v.shape[1], jnp)

@@ -18,6 +18,7 @@ from signfull_faiss._device.scoring import Prepared
 from signfull_faiss._runtime.arrays import rounded_up
 from signfull_faiss._search.scoring.model import matmul
 
+PRECISION = "highest"
 _MOST_SELECTED = 96  # for a larger k, a GPU's top-k sorts
 _UNORDERED = {"is_stable": False} if "is_stable" in inspect.signature(lax.top_k).parameters else {}
 
@@ -137,7 +138,7 @@ def _bytes_a_query(codes: Codes, x: Any, allowed: Any, k: int, nprobe: int | Non
 def _bases(codes: Codes, own: Prepared) -> Array:
     """The centroids' scores (nlist, nq), give or take a constant for each query."""
     assert codes.lists
-    bases = matmul(codes.lists.centroids, own.centred)
+    bases = jnp.inner(codes.lists.centroids, own.centred, precision=PRECISION)
     bases += codes.lists.offsets[:, None] * own.queries.weight[None]
     # Near rows then score near 0, where a key's few bits are finest.
     return bases - codes.model.metric.scoring.norm_weight * own.queries.length[None] ** 2

@@ -6,7 +6,6 @@ import os
 import re
 import socket
 import subprocess
-from types import SimpleNamespace
 
 import jax
 import jax.export
@@ -32,8 +31,6 @@ from scipy import sparse
 
 import signfull_faiss as sf
 from signfull_faiss import estimators
-from signfull_faiss._device import codes as kernels
-from signfull_faiss._device import layout
 from signfull_faiss._search.hamming.scorer import Scorer
 from signfull_faiss._search.scoring import bits, model, scores
 
@@ -98,20 +95,13 @@ def test_under_the_callers_mesh_and_with_sharded_queries(count):
             assert_same(index.search(Q, 5), expected)
 
 
-def test_tiles_follow_the_devices_memory_and_the_batch():
-    accelerator = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 80e9})
-    spare = int(layout.tile_bytes(accelerator))
-    one, many = (kernels.tile_for(125_000_000, 384 + nq, spare) for nq in (1, 4096))
-    assert 125_000_000 / one < 300 and one > many >= 2**16 and many * 4 * 4480 <= spare
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [3, 8])
 def test_shards_equal_one_device(count):
     index = filled("centred", x=np.concatenate([XB[:450], Q[:1]] * 20))
     mesh = jax.sharding.Mesh(np.reshape(jax.devices()[:count], (1, count)), ("a", "b"))
     one, many = sf.DeviceIndex(index), sf.DeviceIndex(index, mesh)
-    assert len(many.codes.words.devices()) == count and many.codes.words.dtype == np.uint32
+    assert len(many.codes.shards.words.devices()) == count
     for params in (None, only(range(0, 9000, 7))):
         assert_same(many.search(Q, 10, params), one.search(Q, 10, params), 1e-6)
         assert_same(one.search(Q, 10, params), index.search(Q, 10, params, 9020), 1e-5)
@@ -192,7 +182,7 @@ def test_an_index_can_be_pinned_to_a_device():
     index.device = device
     assert_same(index.search(Q, 5), expected)
     assert index._owner.state.engine._model((0,)).projections.devices() == {device}
-    assert sf.DeviceIndex(index).codes.words.devices() == {device}
+    assert sf.DeviceIndex(index).codes.shards.words.devices() == {device}
     assert copy.deepcopy(index).device == device
     index.device = "cpu"
     assert index.device.platform == "cpu"
@@ -203,7 +193,7 @@ def lowered(function, *arguments, platform, **static):
     text = re.sub(r"#loc.*|loc\(.*", "", text)
     assert "callback" not in text and not re.search(r"[<x]f64>", text)
     for product in re.findall(r"stablehlo.dot_general.*", text):
-        assert "HIGHEST" in product or "bf16" in product
+        assert "HIGHEST" in product or re.search("bf16|xi8>", product)
     return text
 
 
@@ -225,9 +215,6 @@ def test_device_kernels_lower_and_do_not_grow_with_the_data(
         text = lowered(search, codes, Q, allowed=np.ones(len(rows), bool), k=10, platform=platform)
         sizes.append(len(text))
     assert sizes[1] < 1.02 * sizes[0] < 400_000
-    assert estimator == "mle" or "bf16" in text
-    queries = model.prepare(codes.model, Q)
-    lowered(kernels.score, codes, queries, np.zeros((16, 100), np.int32), platform=platform)
 
 
 @pytest.mark.slow

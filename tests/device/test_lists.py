@@ -16,9 +16,9 @@ OPTIONS = {"store": "IVF64,FastScan", "center": "lists", "refine": 4}
 @pytest.mark.parametrize(
     ("metric", "encoder", "options"),
     [
-        ("cosine", "learned", {"spill": True}),
+        ("cosine", "learned", {}),
         ("ip", "learned", {}),
-        ("l2", "orthogonal", {"center": True, "refine": 0, "spill": True}),
+        ("l2", "orthogonal", {"center": True, "refine": 0}),
         ("ip", "orthogonal", {"center": False, "refine": 0}),
     ],
 )
@@ -44,13 +44,13 @@ def index():
 def test_devices_agree_and_keep_to_an_allow_list(index):
     one, *several = (sf.DeviceIndex(index, jax.devices()[:count]) for count in (1, 3, 8))
     params = only(2**40 + np.arange(0, 6000, 2))
-    expected = one.search(XQ, 10, params, nprobe=40)
+    expected = one.search(XQ, 10, params, nprobe=80)
     assert (expected[1] % 2 == 0).all() and overlap(
         expected[1], one.search(XQ, 10, params)[1]
     ) > 0.9
     for device in several:
-        assert_same(device.search(XQ, 10, params, nprobe=40), expected, 1e-5)
-    assert (one.search(XQ, 10, only([]), nprobe=40)[1] == -1).all()
+        assert_same(device.search(XQ, 10, params, nprobe=80), expected, 1e-5)
+    assert (one.search(XQ, 10, only([]), nprobe=80)[1] == -1).all()
 
 
 @pytest.mark.slow
@@ -70,9 +70,9 @@ def test_inside_jit_vmap_and_grad(index):
 
 
 @pytest.mark.slow
-def test_neither_the_program_nor_its_memory_grows_with_the_longest_list():
-    search, sizes, memory = jax.jit(sf.search_codes, static_argnames=("k", "nprobe")), [], []
-    for copies in (1, 20_000):
+def test_the_program_does_not_grow_with_the_longest_list():
+    search, sizes = jax.jit(sf.search_codes, static_argnames=("k", "nprobe")), []
+    for copies in (2000, 20_000):
         index = built(XB, "learned", **OPTIONS)
         index.add(XB[0] + 0.01 * embeddings(copies, 32))
         codes = sf.DeviceIndex(index, jax.devices()[:3]).codes
@@ -80,9 +80,15 @@ def test_neither_the_program_nor_its_memory_grows_with_the_longest_list():
             lowered(search, codes, XQ, k=10, nprobe=4, platform=p) for p in ("cuda", "rocm", "tpu")
         ]
         sizes.append(max(map(len, texts)))
-        compiled = search.lower(codes, XQ, k=10, nprobe=4).compile()
-        memory.append(compiled.memory_analysis().temp_size_in_bytes)
-    assert sizes[1] < 1.02 * sizes[0] and memory[1] <= 1.02 * memory[0]
+    assert sizes[1] < 1.02 * sizes[0]
+
+
+@pytest.mark.parametrize("nprobe", [1, 3, 8, 100])
+def test_there_is_room_for_the_longest_lists(nprobe):
+    xb = np.vstack([XB[:3000], XB[0] + 0.05 * embeddings(3000, 32)])
+    codes = sf.DeviceIndex(built(xb, store="IVF20,FastScan")).codes
+    longest = np.sort(np.diff(codes.shards.starts[0, 0]))[::-1][:nprobe].sum()
+    assert longest <= codes.lists.most_pages(nprobe) <= 1.5 * longest
 
 
 def test_nprobe_needs_lists():

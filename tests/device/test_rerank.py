@@ -9,11 +9,10 @@ import numpy as np
 import paper
 import pytest
 from device.test_device import lowered
-from helpers import FLT_MAX, METRICS, Q, X, assert_same, built, embeddings, empty, filled, gaussian
+from helpers import FLT_MAX, METRICS, Q, X, assert_same, empty, filled, gaussian
 
 import signfull_faiss as sf
-from signfull_faiss._device import lists, rerank_bits
-from signfull_faiss._search.scoring.model import prepare
+from signfull_faiss._device import rerank_bits
 
 ESTIMATORS = ["rho_sn", "rho_1", "rho_g", "rho_gn", "rho_s", "mle"]
 ROWS = np.random.default_rng(0).permuted(np.tile(np.arange(200), (16, 1)), axis=1)[:, :40]
@@ -219,20 +218,3 @@ def test_results_are_usable_under_the_callers_mesh(axes, mode):
         assert_same(sf.rerank_bits(Q, BITS, 5), sf.rerank_bits(*sharded[:2], 5), 1e-6)
     for own, right in zip(found, expected, strict=True):
         assert_same(own, right, 1e-5)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("nprobe", [1, 3, 8, 100])
-def test_an_accelerators_scan_takes_a_known_number_of_steps(nprobe):
-    xb = np.vstack([embeddings(3000, 32), X[0] + 0.05 * gaussian(3000)])
-    index = built(xb, "learned", store="IVF20,FastScan", center="lists", refine=4)
-    codes, x = sf.DeviceIndex(index).codes, np.vstack([xb[::400], X[:1]])
-    queries, pages = prepare(codes.model, x), jax.tree.map(lambda a: a[0], codes.lists.pages)
-    own = queries, lists.route(codes.lists, codes.model, x, queries, nprobe), pages, None
-    longest = np.sort(np.diff(pages.starts))[::-1][:nprobe].sum()
-    assert longest <= codes.lists.most_pages(nprobe) <= 1.5 * longest
-    steps = -(-codes.lists.most_pages(nprobe) // 32)
-    wide = jax.jit(partial(lists.scan_in_steps, codes.model, 30, 256, steps))
-    assert_same(wide(*own), lists.scan_in_steps(codes.model, 30, 4, None, *own), 1e-6)
-    # JAX turns a loop of a known length into a scan, and any other into a while.
-    assert "while" not in str(jax.make_jaxpr(wide)(*own))
