@@ -52,6 +52,7 @@ PRINTED = {
     "faiss_program": r"IDMap,SignFull recall@10 1.000",
     "from_ivf": r"tuned +recall@10 0\.9",
     "fused_search": r"recall@10 0\.[789]",
+    "hard_negatives": r"before: 0\.[0-7].*\nafter: 0\.9",
     "huggingface_datasets": r"^\S+  shutil.disk_usage",
     "knn_classifier": r"signs accuracy 0\.9[6-9]",
     "langchain_store": r"^\S+  shutil.disk_usage",

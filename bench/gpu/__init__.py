@@ -14,15 +14,27 @@ from tempfile import TemporaryDirectory
 from bench.measure import Tables
 
 # Each case runs in a process of its own, for at most so many seconds.
-LIMITS = {"card": 240, "million": 240, "ten million": 180, "hundred million": 240, "maxsim": 90}
+LIMITS = {
+    "card": 240,  # it makes the sample, the first time
+    "million": 150,
+    "ten million": 150,
+    "hundred million": 240,
+    "maxsim": 60,
+    "flashlib": 200,
+}
 
 
 def run(*cases: str) -> Tables:
-    environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}  # PyTorch shares the card
     failed = []
-    for case in cases or LIMITS:
-        with TemporaryDirectory() as folder:
-            rows = Path(folder, "rows.json")
+    with TemporaryDirectory() as folder:
+        environment = {
+            "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # PyTorch shares the card
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+            **os.environ,
+        }
+        for case in cases or LIMITS:
+            rows = Path(folder, f"{case}.json")
             command = [sys.executable, "-m", "bench.gpu.cases", case, str(rows)]
             try:
                 subprocess.run(command, env=environment, timeout=LIMITS[case], check=True)

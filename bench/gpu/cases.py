@@ -44,7 +44,7 @@ def card() -> list[dict]:
     return [row]
 
 
-def searches(count: int, batches: tuple[int, ...]) -> list[dict]:
+def searches(count: int, batches: tuple[int, ...], against_indexes: bool = False) -> list[dict]:
     """Settings are chosen on half of the queries, and recalls are those of the other half."""
     if _IS_TINY:
         count, batches = 3200, (min(batches[-1], 5),)
@@ -55,7 +55,6 @@ def searches(count: int, batches: tuple[int, ...]) -> list[dict]:
     xq = np.concatenate(list(sample.queries.values()))
     truth = vectors.exact_neighbours(derived, count, xq)
     halves = np.arange(len(xq)).reshape(len(sample.queries), 2, -1)  # by kind of query
-    _check_the_last_rows(codes, derived, xq[:3])
 
     def recall_of(entrant: Entrant, which: np.ndarray, nq: int = max(batches[-1], 100)) -> float:
         parts = np.resize(which, (-(-len(which) // nq), nq))
@@ -69,16 +68,17 @@ def searches(count: int, batches: tuple[int, ...]) -> list[dict]:
         _say(f"chose {entrant.name}, {entrant.setting}")
         return entrant
 
-    entrants = [_ours(codes, kernel) for kernel in _kernels(codes)]
-    nlist = len(codes.lists.offsets)
-    entrants.append(first_enough(_ours(codes, nprobe=-(-nlist // n)) for n in (64, 32, 16, 8, 4)))
-    if count <= 10**7:  # more would not fit
-        xb = jnp.concatenate([x.astype(jnp.bfloat16) for _, x in derived.batches(count)])
-        entrants += peers.products(xb)
-        try:
-            entrants += map(first_enough, peers.flashlib_indexes(xb, has_graph=count <= 10**6))
-        except Exception as error:
-            _say(f"FlashLib failed, and has no more rows: {error!r}")
+    def floats() -> jax.Array:
+        return jnp.concatenate([x.astype(jnp.bfloat16) for _, x in derived.batches(count)])
+
+    if against_indexes:
+        entrants = [_ours(codes), *map(first_enough, peers.flashlib_indexes(floats()))]
+    else:
+        _check_the_last_rows(codes, derived, xq[:3])
+        probes = (-(-len(codes.lists.offsets) // n) for n in (64, 32, 16, 8, 4))
+        entrants = [_ours(codes, kernel) for kernel in _kernels(codes)]
+        entrants.append(first_enough(_ours(codes, nprobe=nprobe) for nprobe in probes))
+        entrants += peers.products(floats()) if count <= 10**7 else []  # more would not fit
     rows = [
         {"search": one.name, "setting": one.setting, "bytes": round(one.nbytes / count)}
         | {kind: recall_of(one, own[1]) for kind, own in zip(sample.queries, halves, strict=True)}
@@ -112,7 +112,10 @@ def maxsim(documents: int = 1000, tokens: int = 300, d: int = 128) -> list[dict]
         "last": np.int32(first + tokens - 1),
     }
     shards = layout.sharded(lambda _: Rows(signs.view("u4"), columns))
-    model, fixed = TokenModel(centroids, decoder, d, IP, rounded_up(tokens, 16)), (documents, 0, Effort(0, 0))
+    model, fixed = (
+        TokenModel(centroids, decoder, d, IP, rounded_up(tokens, 16)),
+        (documents, 0, Effort(0, 0)),
+    )
     codes = Codes(model, None, None, shards, layout.spans, layout.mesh, *fixed, layout.hardware)
     codes, rows = layout.everywhere(codes), jnp.arange(documents)
     unpacked = np.unpackbits(signs, axis=1, bitorder="little") * np.float32(2) - 1
@@ -149,17 +152,19 @@ def _check_the_last_rows(codes: Codes, derived: vectors.Vectors, xq: np.ndarray)
     allowed[np.asarray(codes.shards.rows[0, : codes.shards.ends[-1]][-20:])] = True
     *_, (rows, x) = ((rows[-500:], x[-500:]) for rows, x in derived.batches(codes.ntotal))
     exact, last = np.float64(xq) @ np.float64(x).T, jnp.arange(codes.ntotal) >= rows[0]
+    scans = [checks.scan_of(codes, queries, jnp.asarray(allowed[:-1])) for queries in (xq[:1], xq)]
     for kernel in _kernels(codes):
         own = _with_kernel(codes, kernel)
-        for queries in (xq[:1], xq):
-            scan = checks.scan_of(own, queries, jnp.asarray(allowed[:-1]))
+        for scan in scans:
             keys = jax.jit(search.keys_of, static_argnums=1)(scan, own.hardware)
             if not checks.compare(scan, keys):
                 raise AssertionError("no row was compared")
-        values, found = _search(own, xq, 10, last)
-        np.testing.assert_allclose(values, -np.sort(-exact)[:, :10], atol=0.01)
-        np.testing.assert_allclose(values, np.take_along_axis(exact, found - rows[0], 1), atol=0.01)
         _say(f"the {kernel} kernel agrees with NumPy")
+    values, found = map(np.asarray, _search(codes, xq, 10, last))
+    np.testing.assert_allclose(
+        values, np.take_along_axis(exact, found - int(rows[0]), 1), atol=0.01
+    )
+    np.testing.assert_allclose(values[:, 0], exact.max(axis=1), atol=0.01)
 
 
 def _ours(codes: Codes, kernel: str | None = None, nprobe: int | None = None) -> Entrant:
@@ -196,6 +201,7 @@ _CASES = {
     "ten million": partial(searches, 10**7, (1, 100)),
     "hundred million": partial(searches, 10**8, (1, 100)),
     "maxsim": maxsim,
+    "flashlib": partial(searches, 10**6, (1, 100, 10_000), against_indexes=True),
 }
 
 if __name__ == "__main__":

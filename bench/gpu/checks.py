@@ -37,7 +37,9 @@ def compare(scan: Scan, keys: np.ndarray) -> int:
         # A key keeps 13 bits of its score, so rows that are closer than that may change places.
         close = {"rtol": 2.0 ** (STEP_BITS - 22), "atol": 1e-6 * np.abs(best[block, row]).max()}
         np.testing.assert_allclose(found.view(np.float32), best[block, row], **close)
-        np.testing.assert_allclose(scores[places.searchsorted(place), row], best[block, row], **close)
+        np.testing.assert_allclose(
+            scores[places.searchsorted(place), row], best[block, row], **close
+        )
     return int((keys != NOTHING).sum())
 
 
@@ -55,13 +57,14 @@ def _scores(scan: Scan, query: int) -> tuple[np.ndarray, np.ndarray]:
         admitted = np.asarray(scan.allowed)[word, pages] >> bit & 1 != 0
     places = np.flatnonzero(admitted.any(axis=1))
     pages, projection = pages[places], (places >= ends[0]).astype(int)
-    words, scalars, lists = (
-        np.asarray(a)[pages] for a in (scan.pages.words, scan.pages.scalars, scan.pages.lists)
-    )
+    arrays = scan.pages.words, scan.pages.scalars, scan.pages.lists
+    words, scalars, lists = (np.asarray(array[pages]) for array in arrays)
     signs = np.unpackbits(words.view(np.uint8), axis=-1, bitorder="little") * 2.0 - 1
     products = np.einsum("prj,pj->pr", signs, np.asarray(scan.y)[projection, query])
 
-    def term(values: jax.Array | None, default: float, which: np.ndarray = projection) -> np.ndarray:
+    def term(
+        values: jax.Array | None, default: float, which: np.ndarray = projection
+    ) -> np.ndarray:
         return default if values is None else np.float64(values)[which, query, None]
 
     terms, (scale, bias, *radius) = scan.terms, np.float64(scalars).swapaxes(0, 1)

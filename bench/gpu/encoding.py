@@ -26,7 +26,7 @@ def encoded(vectors: Vectors, count: int, codec: Codec) -> Codes:
     mean, nlist = vectors.mean, max(usual_lists(count), 16)
     centroids = _k_means(vectors, count, nlist)
     lists = jnp.concatenate([_nearest(x - mean, centroids) for _, x in vectors.batches(count)])
-    codes = _vacant(codec, mean, centroids, np.asarray(lists).astype(np.min_scalar_type(nlist)))
+    codes = vacant(codec, mean, centroids, np.asarray(lists).astype(np.min_scalar_type(nlist)))
     update = jax.jit(sf.update_codes, donate_argnums=0)
     for batch in vectors.batches(count):
         codes = update(codes, *batch)
@@ -56,9 +56,13 @@ def _nearest(x: jax.Array, centroids: jax.Array) -> jax.Array:
     return jax.lax.map(of_piece, x.reshape(_PIECES, -1, x.shape[1])).ravel()
 
 
-def _vacant(codec: Codec, mean: jax.Array, centroids: jax.Array, lists: np.ndarray) -> Codes:
+def vacant(codec: Codec, mean: jax.Array, centroids: jax.Array, lists: np.ndarray) -> Codes:
     """Every row has its slot, and no values yet."""
-    (nlist, d), count, layout = centroids.shape, len(lists), Layout(jax.devices()[0], len(lists), None)
+    (nlist, d), count, layout = (
+        centroids.shape,
+        len(lists),
+        Layout(jax.devices()[0], len(lists), None),
+    )
     needed = paging.pages_needed(lists, 1, nlist)
     ends = (int(needed.sum()),)
     placed = paging.placement(lists, nlist, ends)

@@ -34,7 +34,7 @@ def products(xb: jax.Array) -> Iterator[Entrant]:
             yield Entrant("PyTorch bfloat16", setting, waiting(search), convert, xb.nbytes)
 
 
-def flashlib_indexes(xb: jax.Array, has_graph: bool) -> Iterator[list[Entrant]]:
+def flashlib_indexes(xb: jax.Array) -> Iterator[list[Entrant]]:
     """For each index, its settings from the quickest to the most exact."""
     if not (has_torch() and find_spec("flashlib")):
         return
@@ -50,7 +50,7 @@ def flashlib_indexes(xb: jax.Array, has_graph: bool) -> Iterator[list[Entrant]]:
     index = flashlib.flash_ivf_flat_build(rows, nlist := int(2 * len(xb) ** 0.5))
     ivf = partial(entrant, f"FlashLib IVF{nlist}", flashlib.flash_ivf_flat_search, index)
     yield [ivf(nprobe=n * m) for n, m in product((8, 16, 32, 64, 128, 256), (2, 3))]
-    for degree in (32, 64) * has_graph:
+    for degree in (32, 64):
         index = flashlib.flash_cagra_build(rows, graph_degree=degree)
         graph = partial(entrant, f"FlashLib CAGRA{degree}", flashlib.flash_cagra_search, index)
         sizes = 32, 64, 128, 256, 512

@@ -43,7 +43,7 @@ class Pages:
 class Rows:
     """A shard that is never scanned: the floats of a flat index, or the tokens of documents."""
 
-    words: Array
+    words: Any
     columns: Columns
 
 
@@ -52,12 +52,10 @@ class Rows:
 class Lists:
     centroids: Array  # (nlist, d), less the mean
     offsets: Array  # (nlist,): see `Metric.offsets`
-    are_centres: bool = field(
-        metadata=_STATIC
-    )  # rows are coded against them, and not only filed under them
-    longest: tuple[int, ...] = field(
-        metadata=_STATIC
-    )  # the pages in the 1, 2, 4, ... longest lists of a shard
+    # Whether rows are coded against the centroids, and not only filed under them.
+    are_centres: bool = field(metadata=_STATIC)
+    # The pages in the 1, 2, 4, ... longest lists of a shard.
+    longest: tuple[int, ...] = field(metadata=_STATIC)
 
     def most_pages(self, nprobe: int) -> int:
         """No `nprobe` lists have more."""

@@ -32,6 +32,7 @@ from signfull_faiss._runtime.arrays import rounded_up
 
 _NARROWEST, _WIDER, _WIDEST = 8, 16, 128  # queries in a tile: 8, or a multiple of 16
 _TILE_BYTES = 2**16  # of shared memory, so that several blocks fit on a core
+_REGISTERS = 512  # of a core, for each of a block's 128 threads
 _WORDS_AT_ONCE = 12  # unpacked, they fill 48 registers of each thread
 _SIGN = -64  # a sign of +1 is unpacked to this, and -1 to its negative
 
@@ -46,42 +47,42 @@ _WORDS = plgpu.Layout.TILED(
 _SWIZZLED = plgpu.TilingTransform((8, 128)), plgpu.SwizzleTransform(128)
 
 
-def tile_for(scan: Scan) -> int:
+def _tile_for(scan: Scan) -> int:
     """How many queries a block scores at once."""
     _, nq, nbits = scan.y.shape
     if nq == 1 or scan.visits is not None:
         return 1
-    most = max(min(_WIDEST, _TILE_BYTES // nbits // _WIDER * _WIDER), _NARROWEST)
     if scan.allowed is not None and scan.allowed.ndim == 3:
-        return MASKS_A_WORD if most >= MASKS_A_WORD else _NARROWEST
-    even = -(-nq // -(-nq // most))
-    return _NARROWEST if even <= _NARROWEST else rounded_up(even, _WIDER)
+        return MASKS_A_WORD
+    tiles = -(-nq // min(_WIDEST, _TILE_BYTES // nbits // _WIDER * _WIDER))
+    return _NARROWEST if nq <= _NARROWEST else rounded_up(-(-nq // tiles), _WIDER)
 
 
-OPAQUE, AHEAD, EARLY, TURNS = True, 0, True, 33
+OPAQUE = True
+AHEAD = 0
+FAR = 0
+EARLY = True
+TURNS = 33
 
 
-def _team(tile: int) -> int:
-    return _resident(tile)
+def _team_for(scan: Scan) -> int:
+    """As many blocks as a core has registers for. The estimate is fitted to what ptxas reports."""
+    words, width = scan.pages.words.shape[-1], max(_tile_for(scan), _NARROWEST)
+    others = sum(a is not None for a in (*scan.terms[1:-1], scan.visits, scan.allowed))
+    registers = 4 * min(words, _WORDS_AT_ONCE) + 3.2 * words + 1.25 * width + 8 * others
+    return int(np.clip(_REGISTERS // rounded_up(int(registers), 8), 2, 5))
 
 
 def _blocks_for(scan: Scan, cores: int) -> int:
-    """Enough blocks to fill the card, in whole waves."""
-    tile = tile_for(scan)
-    tiles, at_once = -(-scan.y.shape[1] // tile), cores * _resident(tile)
-    team = _team(tile)
-    fewest = rounded_up(scan.fewest_blocks, team)
-    return min(rounded_up(fewest * tiles, at_once) // tiles // team * team, rounded_up(scan.length, team))
-
-
-def _resident(tile: int) -> int:
-    """The blocks whose registers fit on one core."""
-    return 5 if tile <= 8 else 4 if tile <= 32 else 3 if tile <= 64 else 2
+    """Enough to give every core a team, in whole waves."""
+    tiles, team = -(-scan.y.shape[1] // _tile_for(scan)), _team_for(scan)
+    teams = rounded_up(-(-scan.fewest_blocks // team) * tiles, cores) // tiles
+    return team * min(teams, -(-scan.length // team))
 
 
 def fused(scan: Scan, cores: int, interpret: Any = None) -> Array:
     blocks = _blocks_for(scan, cores)
-    (projections, nq, nbits), tile = scan.y.shape, tile_for(scan)
+    (projections, nq, nbits), tile = scan.y.shape, _tile_for(scan)
     tiles, width = -(-nq // tile), max(tile, _NARROWEST)
 
     def in_tiles(a: Array) -> Array:
@@ -110,7 +111,7 @@ def fused(scan: Scan, cores: int, interpret: Any = None) -> Array:
         named = jax.tree.unflatten(structure, refs[: len(leaves)])
         _Block(named, pages.ends, blocks, *refs[len(leaves) :]).run()
 
-    team = _team(tile)
+    team = _team_for(scan)
     scratch = [plgpu.SMEM((team, width, nbits), jnp.int8, transforms=_SWIZZLED)]
     scratch += [plgpu.Barrier(num_barriers=team), plgpu.Barrier(num_barriers=team)]
     if interpret:  # it takes a product's left side only from shared memory
@@ -196,8 +197,8 @@ class _Block:
             if self.shape[1] >= TURNS:
                 plgpu.barrier_wait(self.turns.at[self.member])
             ahead = fetched, next_list, place(step + 2)
-            if AHEAD and self.refs["visits"] is None:
-                far = place(step + AHEAD)[0]
+            if (gap := AHEAD if self.shape[1] == 8 else FAR) and self.refs["visits"] is None:
+                far = place(step + gap)[0]
                 plgpu.async_prefetch(self.refs["words"].at[far])
                 plgpu.async_prefetch(self.refs["scalars"].at[far])
             products = self.multiply(words, signs)

@@ -192,7 +192,7 @@ class DeviceIndex:
             model = replace(model, longest=rounded_up(longest, 16))
             shards: Any = documents.sharded(table.store.keeping(order), layout)
         elif codec is None:
-            words: Any = as_words(batch["codes"])
+            words = as_words(batch["codes"])
             shards = layout.sharded(lambda rows: Rows(padded(words[rows], layout.capacity), {}))
         else:
             shards, lists = paged(codec, model, batch, layout, projections)
@@ -202,9 +202,7 @@ class DeviceIndex:
             lists,
             layout.everywhere(descent),
             shards,
-            layout.sharded(
-                lambda rows: np.int32([layout.first + rows.start, rows.stop - rows.start])
-            ),
+            layout.sharded(layout.span_of),
             layout.mesh,
             layout.ntotal,
             codec.refine if codec else 0,

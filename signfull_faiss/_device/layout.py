@@ -64,6 +64,10 @@ class Layout:
         words = np.bitwise_or.reduce(self.from_all(np.packbits(whole).view(np.int64)))
         return np.unpackbits(words.view(np.uint8), count=self.ntotal).view(bool)
 
+    def span_of(self, rows: slice) -> np.ndarray:
+        """The first row and the size of one of this process's shards."""
+        return np.array([self.first + rows.start, rows.stop - rows.start], np.int32)
+
     def sharded(self, of_rows: Callable[[slice], Any]) -> Any:
         """A pytree whose arrays have a first axis of shards, from one for each shard's rows."""
         trees = [

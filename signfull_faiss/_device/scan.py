@@ -82,7 +82,7 @@ def quantized(model: Parameters, queries: Queries, pages: Pages) -> tuple[Array,
     units, anchors, cubics = [], [], []
     for number, estimator in enumerate(model.estimators[: len(y)]):
         linear, cubic = (estimator.linear, estimator.cubic) if number else model.curve
-        factor = estimator.factor
+        factor: Any = estimator.factor
         if estimator.normalised:
             factor *= lax.rsqrt(jnp.maximum(jnp.square(y[number]).mean(axis=1), 1e-30))
         slope, anchor = factor * step[number], 1 - factor * jnp.abs(y[number]).sum(axis=1)
@@ -129,16 +129,18 @@ def plain(scan: Scan, spare_bytes: int) -> Array:
             n for n in _divisors(count) if n <= max(most, 1) and not n % blocks * (blocks % n)
         )
 
-        def step(number: Array, maxima: Array) -> Array:
-            keys = _ordered(keys_of(number * size, size))  # noqa: B023
-            keys = keys.reshape(-1, min(size, blocks), PAGE, nq).max(axis=0)  # noqa: B023
-            at = number * size % blocks  # noqa: B023
-            keys = jnp.maximum(keys, lax.dynamic_slice_in_dim(maxima, at, len(keys)))
-            return lax.dynamic_update_slice_in_dim(maxima, keys, at, axis=0)
-
+        step = partial(_raised, keys_of, size)
         if last > first:
             maxima = lax.fori_loop(first // size, -(-last // size), step, maxima)
     return _ordered(maxima).reshape(-1, nq).T
+
+
+def _raised(keys_of: Callable[[Array, int], Array], size: int, step: Array, maxima: Array) -> Array:
+    """The maxima after one step of so many pages."""
+    keys, at = _ordered(keys_of(step * size, size)), step * size % len(maxima)
+    keys = keys.reshape(-1, min(size, len(maxima)), *maxima.shape[1:])
+    keys = jnp.maximum(keys.max(axis=0), lax.dynamic_slice_in_dim(maxima, at, keys.shape[1]))
+    return lax.dynamic_update_slice_in_dim(maxima, keys, at, axis=0)
 
 
 def _divisors(count: int) -> list[int]:
@@ -187,7 +189,9 @@ def _by_popcounts(scan: Scan, blocks: int, start: Array, size: int) -> Array:
         planes = _bit_planes(y)
         planes = jnp.where(is_fallback[..., None], planes[-1], planes[0]) if len(y) > 1 else planes
         differs = take(pages.words) ^ planes[:, None, _LEVEL_BITS]
-        counts = (lax.population_count(differs & planes[:, None, b]) << b for b in range(_LEVEL_BITS))
+        counts = (
+            lax.population_count(differs & planes[:, None, b]) << b for b in range(_LEVEL_BITS)
+        )
         mismatch = jnp.sum(sum(counts), axis=-1, dtype=jnp.uint32)
         products = own(jnp.abs(y).sum(axis=1, dtype=jnp.int32)) - 2 * mismatch.astype(jnp.int32)
         base = None if terms.base is None else terms.base[take(pages.lists)][:, None]

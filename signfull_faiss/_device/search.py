@@ -16,9 +16,9 @@ from signfull_faiss._device.codes import PAGE, Codes, Effort, Hardware, from_eac
 from signfull_faiss._device.scan import MASKS_A_WORD, NOTHING, STEP_BITS, Scan, Visits
 from signfull_faiss._device.scoring import Prepared
 from signfull_faiss._runtime.arrays import rounded_up
-from signfull_faiss._search.scoring.model import matmul
 
 PRECISION = "highest"
+_MOST_FUSED = 2048  # signs; the fused kernel has no registers for more
 _MOST_SELECTED = 96  # for a larger k, a GPU's top-k sorts
 _UNORDERED = {"is_stable": False} if "is_stable" in inspect.signature(lax.top_k).parameters else {}
 
@@ -91,7 +91,7 @@ def scan_for(codes: Codes, own: Prepared, allowed: Any, blocks: int, nprobe: int
 
 
 def keys_of(scan: Scan, hardware: Hardware) -> Array:
-    if hardware.kernel == "plain":
+    if hardware.kernel == "plain" or scan.y.shape[2] > _MOST_FUSED:
         return scans.plain(scan, hardware.spare_bytes)
     from signfull_faiss._device import hopper  # it needs a recent JAX
 
@@ -138,7 +138,11 @@ def _bytes_a_query(codes: Codes, x: Any, allowed: Any, k: int, nprobe: int | Non
 def _bases(codes: Codes, own: Prepared) -> Array:
     """The centroids' scores (nlist, nq), give or take a constant for each query."""
     assert codes.lists
-    bases = jnp.inner(codes.lists.centroids, own.centred, precision=PRECISION)
+    bases = jnp.inner(
+        codes.lists.centroids,
+        own.centred,
+        precision=PRECISION if codes.hardware.kernel == "hopper" else "highest",
+    )
     bases += codes.lists.offsets[:, None] * own.queries.weight[None]
     # Near rows then score near 0, where a key's few bits are finest.
     return bases - codes.model.metric.scoring.norm_weight * own.queries.length[None] ** 2

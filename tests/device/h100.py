@@ -1,25 +1,23 @@
-"""Compile searches for an H100 that is not there, and print what they would cost, as JSON.
+"""Compile for an H100 that is not there, and count what the program would launch and move.
 
-XLA may abort, so test_h100.py runs this as a program. It needs JAX 0.11 and its CUDA plugin, but no
-driver. A real card also tunes its products, and so may fuse a little differently.
+It needs JAX's CUDA plugin, but no driver. A real card also tunes its products, and so may fuse a
+little differently. The counts ignore the cache.
 """
 
-import json
 import math
 import re
-import sys
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
 
-import signfull_faiss as sf
 from signfull_faiss._device.codes import AXIS, PAGE, Effort, Hardware
+from signfull_faiss._recall.layout import usual_lists
+from signfull_faiss._runtime.arrays import rounded_up
 
-CORES, D = 132, 384
+CORES = 132
 _DESCRIPTION = {
     "name": '"NVIDIA H100 80GB HBM3"',
     "cuda_compute_capability": "{ major: 9 feature_extension: ACCELERATED_FEATURES }",
@@ -42,7 +40,7 @@ _DESCRIPTION = {
     "dnn_version": '"9.10.0"',
     "cub_version": '"3.1.2"',
 }
-_NO_WORK = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
+_NO_WORK = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "fusion-done"}
 _READS_A_PART = {"gather", "slice", "dynamic-slice"}
 
 
@@ -58,9 +56,10 @@ def absent(shape, dtype):
     return jax.ShapeDtypeStruct(shape, dtype, sharding=jax.NamedSharding(mesh(), jax.P()))
 
 
-def grown(codes, count, kernel, nlist=1024):
-    """The shapes that these codes would have with so many rows."""
-    pages, number = codes.shards, -(-(count // PAGE + nlist) // 1024) * 1024
+def grown(codes, count, kernel):
+    """The shapes that these codes would have with so many rows, in `build_index`'s lists."""
+    pages, nlist = codes.shards, usual_lists(count)
+    number = rounded_up(count // PAGE + nlist // 2, 512)
 
     def longer(array, length):
         return absent((1, length, *array.shape[2:]), array.dtype)
@@ -123,9 +122,11 @@ def kernels(program):
                 (trips,) = re.findall(r'"known_trip_count":\{"n":"(\d+)"', rest)
                 yield from walk(inner, times * int(trips))
                 continue
-            if operation == "fusion":
+            if operation.startswith("fusion"):
                 places = {key: int(one[2]) for key, one in inner.items() if one[1] == "parameter"}
                 sizes = [read(inner, key, sizes[place]) for key, place in places.items()]
+            if "topk" in rest[:100].lower():  # which is given 32 MB of scratch that it hardly uses
+                size = 0
             name = "mosaic" if "mosaic_gpu" in rest[:100] else name
             yield name, times, size + (size if operation in _READS_A_PART else sum(sizes))
 
@@ -134,4 +135,7 @@ def kernels(program):
 
 def _bytes(kind):
     arrays = re.findall(r"(pred|[a-z]+(\d+))\[([\d,]*)\]", kind)
-    return sum(int(bits or 8) // 8 * math.prod(map(int, re.findall(r"\d+", dims))) for _, bits, dims in arrays)
+    return sum(
+        int(bits or 8) // 8 * math.prod(map(int, re.findall(r"\d+", dims)))
+        for _, bits, dims in arrays
+    )

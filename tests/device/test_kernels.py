@@ -17,7 +17,7 @@ CASES = {
     "two projections": {"nq": 20, "ends": (14, 17), "terms": ("anchor", "cubic", "weight")},
     "only the fallback": {"nq": 1, "ends": (0, 9), "terms": ("anchor", "cubic"), "filters": 1},
     "a filter each": {"nq": 40, "filters": 40},
-    "a filter each, and many signs": {"nq": 12, "filters": 12, "words": 68},
+    "a filter each, and many signs": {"nq": 12, "filters": 12, "words": 28},
     "many queries": {"nq": 150, "words": 12},
     "lists": {"nq": 3, "ends": (14, 17), "visits": True},
     "lists, and a filter each": {"nq": 34, "visits": True, "filters": 34, "ends": (6,)},
@@ -34,7 +34,9 @@ def random_scan(nq, ends=(17,), words=4, terms=("base",), filters=0, visits=Fals
     scalars = uniform(0.5, 1, count, 2 + ("cubic" in terms), PAGE)
     scalars[:, SCALE][rng.random((count, PAGE)) < 0.1] = scalars[ends[-1] :, SCALE] = VACANT
     signs = rng.integers(2**32, size=(count, PAGE, words), dtype=np.uint32)
-    pages = Pages(signs, scalars, None, None, rng.integers(nlist, size=count, dtype="i4"), None, {}, ends)
+    pages = Pages(
+        signs, scalars, None, None, rng.integers(nlist, size=count, dtype="i4"), None, {}, ends
+    )
     each = len(ends), nq
     every = {
         "unit": uniform(1e-3, 2e-3, *each),
@@ -47,7 +49,9 @@ def random_scan(nq, ends=(17,), words=4, terms=("base",), filters=0, visits=Fals
     allowed = None
     if filters:
         shape = (count, PAGE) if filters == 1 else (-(-nq // 32), count, PAGE)
-        allowed = rng.integers(*((2,) if filters == 1 else (-(2**31), 2**31)), size=shape, dtype="i4")
+        allowed = rng.integers(
+            *((2,) if filters == 1 else (-(2**31), 2**31)), size=shape, dtype="i4"
+        )
     probed = None
     if visits:
         own_ends = np.sort(rng.integers(10, size=(nq, len(ends)), dtype="i4"))

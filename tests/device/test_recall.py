@@ -43,7 +43,10 @@ def test_rows_of_a_paper_index_at_a_regular_stride_are_all_found():
     for step in (64, 2048, 10_240):
         allowed = np.arange(40_960) % step == 0
         expected = index.search(xq, 10, allowed=allowed, candidates=1000)[1]
-        assert overlap(sf.search_codes(sf.DeviceIndex(index).codes, xq, 10, allowed)[1], expected) > 0.97
+        assert (
+            overlap(sf.search_codes(sf.DeviceIndex(index).codes, xq, 10, allowed)[1], expected)
+            > 0.97
+        )
 
 
 @pytest.mark.slow

@@ -79,7 +79,9 @@ def test_updated_rows_score_as_the_index_would_score_them(encoder, options, metr
 
     def errors(D, I):
         exact = sf.build_index(new[rows], metric=metric).search(XQ, 300)
-        return np.take_along_axis(D, np.argsort(I), 1) - np.take_along_axis(exact[0], exact[1].argsort(), 1)
+        return np.take_along_axis(D, np.argsort(I), 1) - np.take_along_axis(
+            exact[0], exact[1].argsort(), 1
+        )
 
     ours = errors(*map(np.asarray, sf.rerank_codes(codes, XQ, among, 300)))
     assert np.square(ours).mean() < 1.25 * np.square(errors(*index.rerank(XQ, among, 300))).mean()
@@ -91,7 +93,10 @@ def test_updated_rows_score_as_the_index_would_score_them(encoder, options, metr
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2])
 def test_a_loop_compiles_once_and_keeps_the_target_when_every_vector_changes(count):
-    codes, traces = sf.DeviceIndex(sf.build_index(embeddings(8000)), jax.devices()[:count]).codes, []
+    codes, traces = (
+        sf.DeviceIndex(sf.build_index(embeddings(8000)), jax.devices()[:count]).codes,
+        [],
+    )
 
     @partial(jax.jit, donate_argnums=0)
     def step(codes, rows, x):

@@ -69,7 +69,7 @@ def _candidates(
 def _reranker(name: str, nbits: int, count: int) -> Callable[[np.ndarray], Array]:
     """It gives the scores to rank by, and under them the same as they are reported."""
     estimators = (paper_estimator(name, nbits),) * 2
-    model = Parameters(None, None, None, None, None, None, nbits, 0, COSINE, estimators)
+    model = Parameters(None, None, None, None, nbits, COSINE, estimators)
 
     # On a CPU, waking other threads would take longer than the work.
     @partial(jax.jit, compiler_options={"xla_cpu_multi_thread_eigen": False})
