@@ -1,64 +1,40 @@
-"""The JAX and FAISS paths: lists on JAX's default devices, the lone query, and exports."""
+"""The JAX and FAISS paths: a device's recall, the lone query, and exports."""
 
 from functools import partial
 from typing import Any
 
 import faiss
-import jax
 import numpy as np
 
 import signfull_faiss as sf
-from bench import disk, frontier
+from bench import datasets, frontier, question_sets
 from bench.measure import Tables, race, threads
 from signfull_faiss._cli.measuring.harness import exact_neighbours
 from signfull_faiss._index.base import owner_of
 from signfull_faiss._runtime.ranking import recall
-from signfull_faiss._search.fastscan.call import Call
-from signfull_faiss._search.fastscan.engine import FastScanEngine
 
 _QUERIES = 256  # that are timed
 
 
 def run(*parts: str) -> Tables:
-    known = {"lists": _lists, "lone query": _lone_query, "exports": _exports}
+    known = {"recall": _recall, "lone query": _lone_query, "exports": _exports}
     for part in parts or known:
         yield f"device {part}", known[part]()
 
 
-def _lists() -> list[dict]:
-    """The index is `build_index`'s, and the CPU's search of it follows no links here."""
+def _recall() -> list[dict]:
+    """Of `build_index`'s index on JAX's default device. Both kernels have the same arithmetic."""
     rows = []
-    for name in ("minilm", "words"):
-        (xq, truth), path = disk.queries_and_truth(name), disk.file_of(name)
-        index = sf.read_index(path) if path.exists() else sf.build_index(disk.rows_of(name))
-        device, nprobe = sf.DeviceIndex(index, jax.devices()), 8
-        while (reached := recall(device.search(xq, 10, nprobe=nprobe)[1], truth)) < 0.95:
-            nprobe = int(nprobe * (2 if reached < 0.9 else 1.15))
-        state = owner_of(index).state
-        count = 10 * state.settings.k_factor
-        on_cpu = _scanned(state.fastscan, xq, nprobe, count)
-        search = partial(device.search, xq[:_QUERIES], 10)
-        times = race({"every row": search, "lists": partial(search, nprobe=nprobe)}, 3)
-        rows.append(
-            {"data": name, "device": jax.devices()[0].device_kind, "nprobe": nprobe}
-            | {"recall": round(reached, 4), "SignFullIndex": round(recall(on_cpu, truth), 4)}
-            | {"in the same lists": round(recall(_without_shortcuts(index, xq, nprobe), truth), 4)}
-            | {f"{kind}, us": round(1e6 * taken / _QUERIES) for kind, taken in times.items()}
-        )
+    for name in ("wiki", "wiki-static", "words"):
+        xb, kinds = datasets.load(name) if name == "words" else question_sets.load(name)
+        kinds = {"alike": kinds} if name == "words" else kinds
+        device = sf.DeviceIndex(sf.build_index(xb))
+        row = {"data": name, "candidates": device.codes.effort.candidates}
+        for kind, xq in kinds.items():
+            truth = exact_neighbours(xb, xq, "cosine", 10)
+            row[kind] = round(recall(device.search(xq, 10)[1], truth), 3)
+        rows.append(row)
     return rows
-
-
-def _without_shortcuts(index: Any, xq: np.ndarray, nprobe: int) -> np.ndarray:
-    """With no tree, the CPU scans the very lists that the device does."""
-    state = owner_of(index).state
-    codec = state.codec.with_centroids(state.codec.centroids.without_tree())
-    engine, count = FastScanEngine(codec, state.table, state.settings), state.settings.k_factor
-    return _scanned(engine, xq, nprobe, 10 * count)
-
-
-def _scanned(engine: FastScanEngine, xq: np.ndarray, nprobe: int, count: int) -> np.ndarray:
-    plan = engine.fixed_plan(10, nprobe, count, follows_links=False)
-    return Call(engine.codec, plan, 10).search(xq)[1]
 
 
 def _lone_query() -> list[dict]:

@@ -29,6 +29,7 @@ def run(*cases: str) -> Tables:
     with TemporaryDirectory() as folder:
         environment = {
             "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # PyTorch shares the card
+            "XLA_PYTHON_CLIENT_MEM_FRACTION": "0.9",
             "JAX_COMPILATION_CACHE_DIR": folder,
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
             **os.environ,

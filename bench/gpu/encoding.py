@@ -1,6 +1,7 @@
 """Codes as `DeviceIndex(build_index(...))` has them, made on the card: a CPU would take hours."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -67,13 +68,14 @@ def vacant(codec: Codec, mean: jax.Array, centroids: jax.Array, lists: np.ndarra
     ends = (int(needed.sum()),)
     placed = paging.placement(lists, nlist, ends)
     pages = len(placed.lists)
+    zeros = partial(jnp.zeros, device=jax.NamedSharding(layout.mesh, jax.P()))  # never copied
     shard = Pages(
-        jnp.zeros((1, pages, PAGE, codec.encoder.nbits // 32), np.uint32),
-        jnp.zeros((1, pages, 2, PAGE), np.float32).at[:, :, SCALE].set(VACANT),
+        zeros((1, pages, PAGE, codec.encoder.nbits // 32), np.uint32),
+        zeros((1, pages, 2, PAGE), np.float32).at[:, :, SCALE].set(VACANT),
         **{name: array[None] for name, array in placed._asdict().items()},
         columns={
-            "levels": jnp.zeros((1, count, sum(n for _, n in planes(d, codec.refine))), np.uint8),
-            "factors": jnp.zeros((1, count, 3), np.float32),
+            "levels": zeros((1, count, sum(n for _, n in planes(d, codec.refine))), np.uint8),
+            "factors": zeros((1, count, 3), np.float32),
         },
         ends=ends,
     )

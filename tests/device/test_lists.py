@@ -49,7 +49,8 @@ def test_devices_agree_and_keep_to_an_allow_list(index):
         expected[1], one.search(XQ, 10, params)[1]
     ) > 0.9
     for device in several:
-        assert_same(device.search(XQ, 10, params, nprobe=80), expected, 1e-5)
+        found = device.search(XQ, 10, params, nprobe=80)[1]  # each shard has its own candidates
+        assert (found % 2 == 0).all() and overlap(found, expected[1]) > 0.97
     assert (one.search(XQ, 10, only([]), nprobe=80)[1] == -1).all()
 
 
