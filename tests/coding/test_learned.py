@@ -172,7 +172,7 @@ def test_the_best_shrink_is_taken_where_any_clearly_pays(tried, shrink, monkeypa
     encoder, figures = learned()._owner.state.codec.encoder, iter([*tried, 0.5])
     monkeypatch.setattr(calibration, "recall", lambda found, expected: next(figures))
     rows = np.float32(paper.unit(XB[:600]))
-    found = calibration.calibrate(encoder._tables, encoder.projections[1], rows[:100], rows[100:])
+    found = calibration.calibrate(encoder.tables, encoder.projections[1], rows[:100], rows[100:])
     assert found["shrink"] == shrink
 
 
