@@ -10,7 +10,7 @@ from pathlib import Path, PurePath
 from urllib.parse import quote
 
 from signfull_faiss._documents import conditions
-from signfull_faiss._documents.locks import FileLock
+from signfull_faiss._runtime.file_lock import FileLock
 from signfull_faiss._runtime.lock import around_forks
 
 _MOST_IDLE = 32  # sessions in a process; each holds four descriptors
@@ -18,6 +18,7 @@ _PRAGMAS = (
     "page_size = 8192",  # less wastes room, and more is slow
     "synchronous = FULL",
     "fullfsync = ON",  # or macOS leaves a write in the drive's cache
+    "secure_delete = ON",  # whatever this build of SQLite does by default
     "cache_spill = OFF",
     "cache_size = -32768",  # KiB; a search reads a few pages for each result
     "journal_mode = TRUNCATE",

@@ -214,3 +214,31 @@ def test_the_requirements_admit_no_untested_numba_and_no_jax_without_set_mesh():
     allowed = {one.name: one.specifier for one in map(Requirement, listed)}
     assert numba.__version__ in allowed["numba"] and "0.99" not in allowed["numba"]
     assert "0.6.2" not in allowed["jax"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
+def test_a_kernel_that_another_user_could_have_written_is_not_loaded(package):
+    assert compiles("import os; os.umask(0)") == "child"
+    (path,) = package.rglob("*.kernel")
+    assert compiles() == "nowhere"
+    path.chmod(0o664)
+    assert compiles() == "child"
+    if os.getuid() == 0:  # only root may give a file away
+        os.chown(path, 65534, -1)
+        assert compiles() == "child"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs flock")
+def test_processes_that_start_together_compile_once(package):
+    command = python(POLAR.format(before=""))
+    processes = [subprocess.Popen(**command, stdout=subprocess.PIPE) for _ in range(3)]
+    places = sorted(process.communicate()[0].strip() for process in processes)
+    assert places == ["child", "nowhere", "nowhere"]
+
+
+def test_a_process_that_is_killed_keeps_the_kernels_that_were_ready(package):
+    kill = (
+        "import os; compiling.children.say = lambda text: '.' == text and os.kill(os.getpid(), 9)"
+    )
+    assert subprocess.run(**python(POLAR.format(before=kill))).returncode == -9
+    assert compiles() == "nowhere"

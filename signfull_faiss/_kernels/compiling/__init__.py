@@ -2,8 +2,9 @@
 
 import pkgutil
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import cache, partial
 from importlib import import_module
 from typing import Any, TypeVar, get_type_hints
@@ -27,6 +28,7 @@ _PACKAGE = __name__.rpartition(".")[0]
 # The folders that hold kernels. The slowest to compile must start first.
 _FOLDERS = ("search", "maxsim", "coding")
 _COMPILED_TOGETHER = ("search", "coding")  # on first use; most programs need no other folder
+_PATIENCE = 180  # seconds to wait for another process that is compiling
 
 # A child that was forked in mid-compilation would wait for ever on Numba's and LLVM's locks.
 _compiling = threading.RLock()
@@ -79,6 +81,7 @@ class Kernel:
         folders = _COMPILED_TOGETHER if folder in _COMPILED_TOGETHER else (folder,)
         if name in (new := _compiled_once(folders)):
             yield new[name]
+        yield from files.copies_of(name)  # another process may have compiled it meanwhile
 
 
 def every_kernel() -> dict[str, Kernel]:
@@ -92,16 +95,19 @@ def every_kernel() -> dict[str, Kernel]:
 def compile_missing(
     wanted: Sequence[targets.Target], folders: Sequence[str] = _FOLDERS
 ) -> dict[str, bytes]:
-    """The files that no folder has yet, by name. They are saved where that is possible."""
+    """The files that no folder has yet, by name. They are saved where that is possible.
+
+    Processes take turns, so that those which start together compile each kernel once.
+    """
     _require_compiler()
     kernels, missing = [name for name in every_kernel() if name.partition(".")[0] in folders], {}
-    for target in wanted:
-        if names := [n for n in kernels if not any(files.copies_of(files.file_name(n, target)))]:
-            missing[target] = names
-    new = children.compiled(missing) if missing else {}
-    for name, contents in new.items():
-        files.save(name, contents)
-    return new
+    with closing(files.compilers_lock()) as lock:
+        with suppress(TimeoutError):
+            lock.acquire(time.monotonic() + _PATIENCE)
+        for target in wanted:
+            if own := [n for n in kernels if not any(files.copies_of(files.file_name(n, target)))]:
+                missing[target] = own
+        return children.compiled(missing) if missing else {}
 
 
 @cache

@@ -32,21 +32,20 @@ def compiled(wanted: Mapping[Target, Sequence[str]]) -> dict[str, bytes]:
     def run() -> dict[str, bytes]:
         for target, kernels in wanted.items():
             children.extend(_started(target, kernels, folder) for _ in kernels[:count])
-        _wait_for(children, folder, sum(map(len, wanted.values())))
+        new = _collected(children, folder, sum(map(len, wanted.values())))
         if any(child.returncode for child in children):
             raise RuntimeError(f"compiling failed: {(folder / 'log').read_text()[-2000:]}")
-        return {path.name: path.read_bytes() for path in folder.glob("*.kernel")}
+        return new
 
     def stop() -> None:
         for child in children:
             child.kill()
             child.communicate()
 
+    files.remove_outdated()  # first, since the children may be of a release that was just installed
     with tempfile.TemporaryDirectory(prefix="signfull-") as name:
         folder = Path(name)
-        new = with_cleanup(run, stop)
-    files.remove_outdated()
-    return new
+        return with_cleanup(run, stop)
 
 
 def _started(target: Target, kernels: Sequence[str], folder: Path) -> subprocess.Popen:
@@ -64,17 +63,19 @@ def _started(target: Target, kernels: Sequence[str], folder: Path) -> subprocess
         )
 
 
-def _wait_for(children: list[subprocess.Popen], folder: Path, total: int) -> None:
-    """One line on standard error, which gains a dot for each finished kernel."""
+def _collected(children: list[subprocess.Popen], folder: Path, total: int) -> dict[str, bytes]:
+    """Each kernel is saved as soon as it is ready, and adds a dot to a line on standard error."""
     say(f"signfull_faiss: compiling {total} kernels, which are then kept ")
-    shown, are_running = 0, True
+    new, are_running = dict[str, bytes](), True
     while are_running:
         time.sleep(_PAUSE)
         are_running = None in [child.poll() for child in children]
-        done = len(list(folder.glob("*.kernel")))
-        say("." * (done - shown))
-        shown = done
+        for path in (path for path in folder.glob("*.kernel") if path.name not in new):
+            new[path.name] = path.read_bytes()
+            files.save(path.name, new[path.name])
+            say(".")
     say("\n")
+    return new
 
 
 def say(text: str) -> None:

@@ -9,6 +9,7 @@ import hashlib
 import os
 import pickle
 import secrets
+import stat
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -22,6 +23,7 @@ from numba.core import compiler, registry, serialize
 from numba.core.compiler_lock import global_compiler_lock
 
 from signfull_faiss._kernels.compiling.targets import Target
+from signfull_faiss._runtime.file_lock import FileLock
 
 _FOLDER = Path(__file__).parent.parent
 PACKAGED = _FOLDER / "compiled"  # a wheel carries the files that lie here
@@ -53,12 +55,33 @@ def unpacked(contents: bytes) -> Any:
 
 
 def copies_of(name: str) -> Iterator[bytes]:
-    """The contents of each undamaged file of this name."""
+    """The contents of each undamaged file of this name. Loading one runs it, so it must be ours."""
     for folder in folders():
         with suppress(OSError):
-            contents = (folder / name).read_bytes()
+            if not _is_ours((folder / name).lstat()):
+                continue
+            with open(folder / name, "rb") as file:
+                contents = file.read() if _is_ours(os.fstat(file.fileno())) else b""
             if hashlib.sha256(contents[_CHECKSUM:]).digest() == contents[:_CHECKSUM]:
                 yield contents
+
+
+def _is_ours(status: os.stat_result) -> bool:
+    """Whether nobody but this user, or root, could have written a file or a link."""
+    if os.name != "posix":
+        return True
+    is_shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH) and not stat.S_ISLNK(status.st_mode)
+    return status.st_uid in (0, os.geteuid()) and not is_shared
+
+
+def compilers_lock() -> FileLock:
+    """On the folder that `save` will use."""
+    for folder in folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                return FileLock(folder, creates=False)
+    return FileLock(None, creates=False)
 
 
 def save(name: str, contents: bytes) -> Path | None:
@@ -74,6 +97,7 @@ def publish(path: Path, contents: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_suffix(f".{secrets.token_hex(4)}.tmp")
     try:
+        temporary.touch(0o644, exist_ok=False)  # whatever the umask allows, only we may write
         temporary.write_bytes(contents)
         temporary.replace(path)
     finally:

@@ -1,4 +1,4 @@
-"""Locks between the processes that share a store.
+"""Locks between processes, such as those that share a store.
 
 SQLite's own are POSIX locks: a process loses them when any of its code closes the database's file,
 as a copy of the folder does. `flock` belongs to one descriptor, and nothing else can release it.
@@ -13,7 +13,7 @@ if os.name == "posix":
 
 
 class FileLock:
-    """On a file or a folder, for one thread at a time. Windows needs none: its locks are sound."""
+    """On a file or a folder, for one thread at a time. On Windows, it locks nothing."""
 
     def __init__(self, path: Path | None, creates: bool) -> None:
         self._descriptor: int | None = None
@@ -36,7 +36,7 @@ class FileLock:
                 if time.monotonic() > deadline:
                     raise TimeoutError from None
                 time.sleep(pause := min(2 * pause, 2e-3))
-            except OSError:  # this file system has no flock, which leaves SQLite's locks
+            except OSError:  # this file system has no flock
                 return
 
     def release(self) -> None:
