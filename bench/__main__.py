@@ -19,6 +19,7 @@ STUDIES = (
     "questions",
     "streaming",
     "disk",
+    "refresh",
     "shards",
     "durability",
     "interrupts",

@@ -200,6 +200,10 @@ OPERATIONS = {
     ],
     "commit": [Scenario(kind, lambda index: index.commit(), _uncommitted_add) for kind in _KINDS],
     "rewrite": [Scenario(kind, _rewrite, _uncommitted_add) for kind in _KINDS],
+    "compact": [
+        Scenario(kind, lambda index: index.compact(), IndexFile.remove_and_commit)
+        for kind in ("texts", "recall, by position", "flat", "BFlat", "links")
+    ],
     "text ids": [
         Scenario("texts", lambda index: index.upsert(XB[1000:1003], ["row 3", "new", 7000])),
         Scenario("texts", lambda index: index.remove_ids([f"row {n}" for n in range(0, 600, 2)])),
@@ -224,6 +228,7 @@ OPERATIONS = {
             ("few chunks", functools.partial(_upsert_documents, count=20), lambda one: None),
             ("documents", lambda index: index.commit(), lambda one: _upsert_documents(one.index)),
             ("documents", _rewrite, lambda one: _upsert_documents(one.index)),
+            ("documents", lambda index: index.compact(), lambda one: _upsert_documents(one.index)),
         )
     ],
     "store": [
@@ -233,6 +238,7 @@ OPERATIONS = {
             _documents(380, 420, stamp=1000),  # enough to commit its index too
             lambda store: store.delete([str(n) for n in range(30)]),
             lambda store: store.tune([history.vector(n) for n in range(2000, 2060)]),
+            lambda store: store.compact(),
         )
     ],
 }

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from signfull_faiss._core.state import State
+from signfull_faiss._inputs.checks import MAX_ID
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._storage.table import NO_ROWS
-from signfull_faiss._storage.text_ids import TextIds
+from signfull_faiss._storage.text_ids import FIRST_NUMBER, TextIds
 
 _NEXT = "next_row_number"  # the attachment of an index whose ids auto-increment
 
@@ -25,17 +26,17 @@ class NewIds(NamedTuple):
 
 def new_ids(state: State, ids: np.ndarray | None, count: int, replaces: bool = False) -> NewIds:
     """`ids` are checked, or None to leave them to the index."""
-    known, attachments = state.table.ids, {}
+    known, attachments, least = state.table.ids, {}, FIRST_NUMBER
     if ids is None and auto_increments(state):
-        first = int(state.attachments[_NEXT].values[0])
-        if (known.find(first + np.arange(count)) >= 0).any():
-            first = int(known.ascending()[-1]) + 1
-        ids, attachments = first + np.arange(count), next_id_is(first + count)
+        ids = _next_numbers(state, count)
+        attachments = next_id_is(int(ids[-1]) + 1) if count else {}
+    elif auto_increments(state) and least < _next_number(state) < 2 * least:
+        least = _next_number(state)  # so that no text gets a number that `add` has given
     if ids is None:
         if state.is_multi or (known.fixed is not None and len(known)):
             raise RuntimeError("this index has ids of your choosing: use add_with_ids")
         return NewIds(None, NO_ROWS, state.texts, attachments)
-    texts, numbers = state.texts.assigned(ids, known)
+    texts, numbers = state.texts.assigned(ids, known, least)
     rows = known.find(numbers)
     if not replaces and (repeats := ids[rows >= 0][:1].tolist()):
         raise ValueError(
@@ -54,10 +55,24 @@ def next_id_is(first: int) -> dict[str, Growable]:
     return {_NEXT: Growable(np.array([first]))}
 
 
-def ids_with_texts(state: State) -> np.ndarray | None:
-    """Each row's id as it was given, for an index that has no tombstones."""
-    fixed = state.table.ids.fixed
-    if fixed is None or not len(state.texts.numbers):
-        return fixed
-    pairs = zip(state.texts.of(fixed), fixed.tolist(), strict=True)
-    return np.array([text or number for text, number in pairs], object)
+def _next_number(state: State) -> int:
+    return int(state.attachments[_NEXT].values[0])
+
+
+def _next_numbers(state: State, count: int) -> np.ndarray:
+    """They skip past the user's own numbers if they meet one, and past those of texts."""
+    known, texts, first = state.table.ids, state.texts, _next_number(state)
+    if (known.find(_counted(first, count)) >= 0).any():
+        first = int(np.setdiff1d(known.ascending(), texts.numbers).max(initial=first - 1)) + 1
+    if first + count > FIRST_NUMBER:
+        first = max(first, texts.next_number)
+    return _counted(first, count)
+
+
+def _counted(first: int, count: int) -> np.ndarray:
+    if first + count > MAX_ID:
+        raise ValueError(
+            f"add would number these from {first}, which leaves no room below 2**63: "
+            "choose their ids, with add_with_ids"
+        )
+    return first + np.arange(count)

@@ -24,10 +24,8 @@ class Renumbering:
         self._next = np.sort(positions), Renumbering(shifts, self.removals + 1)
         return self._next[1]
 
-    def up_to(self, removals: int) -> "Renumbering":
-        """After another process's removals, of which only the count is known."""
-        if removals == self.removals:
-            return self
+    def after_unknown_moves(self, removals: int) -> "Renumbering":
+        """After another process's removals, or its new build. Only the new count is known."""
         self._next = None, Renumbering(self.shifts + 1, removals)
         return self._next[1]
 

@@ -150,6 +150,12 @@ class State:
         return bool(lacks_rule or (self.token_codec and self.queries is not None))
 
     @property
+    def holds_removed(self) -> bool:
+        """Whether a row or a text id that was removed still waits for compaction."""
+        ids, named = self.table.ids, self.texts.numbers
+        return bool(ids.removed or (len(named) and (ids.find(named) < 0).any()))
+
+    @property
     def can_move_rows(self) -> bool:
         """Whether upkeep may move rows between lists, which needs their refined records."""
         return bool(self.goal and self.codec and self.codec.refine and self.codec.list_centred)
@@ -179,7 +185,7 @@ class State:
 
     def rows_of(self, ids: np.ndarray) -> np.ndarray:
         """For checked ids, whether numbers or text; -1 where there is none."""
-        return self.table.ids.find(self.texts.numbers_of(ids))
+        return self.table.ids.find(self.texts.numbers_of(ids, self.table.ids))
 
     def required_rows(self, ids: np.ndarray) -> np.ndarray:
         """For ids that must exist; -1 stays -1."""

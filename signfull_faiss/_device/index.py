@@ -99,7 +99,7 @@ class DeviceIndex:
 
     def ids(self, rows: Any) -> np.ndarray:
         """The int64 ids of the rows that `search_codes` returns; -1 stays -1."""
-        rows = checks.ids(rows, lowest=-1)
+        rows = identifiers.numbers(rows, -1)
         if rows.max(initial=-1) >= self.ntotal:
             raise ValueError(f"row {rows.max()} is not among the index's {self.ntotal:,} rows")
         own = rows - self._layout.first
@@ -108,7 +108,8 @@ class DeviceIndex:
 
     def rows(self, ids: Any) -> np.ndarray:
         """The int32 rows of ids, for `rerank_codes`; -1 for an id that the index lacks."""
-        own = self._ids.find(self._texts.numbers_of(identifiers.checked(ids, lowest=-1)))
+        numbers = self._texts.numbers_of(identifiers.checked(ids, lowest=-1), self._ids)
+        own = self._ids.find(numbers)
         rows = self._layout.from_all(np.where(own < 0, -1, own + self._layout.first))
         return rows.max(axis=0).astype(np.int32)
 

@@ -41,9 +41,7 @@ def export(state: State) -> faiss.Index:
     """For an index with no tombstones."""
     codec, table, settings, x = state.codec, state.table, state.settings, _Decoded(state)
     if codec is None or len(table) < _FEWEST_FOR_PQ:
-        index = faiss.index_factory(x.shape[1], "IVF1,Flat", state.metric.faiss_type)
-        index.quantizer.add(np.zeros((1, x.shape[1]), np.float32))
-        index.is_trained = True
+        index = faiss.IndexFlat(x.shape[1], state.metric.faiss_type)
         for _, chunk in x.chunks():
             index.add(chunk)
     else:

@@ -96,15 +96,7 @@ def _from_lists(index: faiss.IndexIVF) -> tuple[Reader, np.ndarray]:
             index.fine_quantizer = index.pq
         elif not isinstance(index, faiss.IndexIVFSQFastScan):
             raise RuntimeError("FAISS has no decoder for it once it has been saved")
-    contents = index.invlists
-    sizes = np.array([contents.list_size(number) for number in range(index.nlist)], np.int64)
-    if sizes.sum() != index.ntotal:
-        raise RuntimeError("its lists do not hold every vector")
-    starts, ids = sizes.cumsum() - sizes, np.empty(index.ntotal, np.int64)
-    for number in np.flatnonzero(sizes).tolist():
-        own, size = contents.get_ids(number), int(sizes[number])
-        ids[starts[number] :][:size] = faiss.rev_swig_ptr(own, size)
-        contents.release_ids(number, own)
+    ids, starts = _listed_ids(index)
     order = np.argsort(ids, kind="stable")
 
     def read(rows: np.ndarray) -> np.ndarray:
@@ -116,3 +108,29 @@ def _from_lists(index: faiss.IndexIVF) -> tuple[Reader, np.ndarray]:
         return x
 
     return read, ids[order]
+
+
+def ids_of(index: faiss.Index) -> np.ndarray:
+    """The distinct ids of one of FAISS's own indexes, in ascending order."""
+    inner = faiss.downcast_index(index)
+    if isinstance(inner, faiss.IndexIDMap):
+        return np.unique(faiss.vector_to_array(inner.id_map))
+    if isinstance(inner, faiss.IndexPreTransform):
+        return ids_of(inner.index)
+    if isinstance(inner, faiss.IndexIVF):
+        return np.unique(_listed_ids(inner)[0])
+    return np.arange(inner.ntotal)
+
+
+def _listed_ids(index: faiss.IndexIVF) -> tuple[np.ndarray, np.ndarray]:
+    """The ids in all the lists, and where each list starts among them."""
+    contents = index.invlists
+    sizes = np.array([contents.list_size(number) for number in range(index.nlist)], np.int64)
+    if sizes.sum() != index.ntotal:
+        raise RuntimeError("its lists do not hold every vector")
+    starts, ids = sizes.cumsum() - sizes, np.empty(index.ntotal, np.int64)
+    for number in np.flatnonzero(sizes).tolist():
+        own, size = contents.get_ids(number), int(sizes[number])
+        ids[starts[number] :][:size] = faiss.rev_swig_ptr(own, size)
+        contents.release_ids(number, own)
+    return ids, starts

@@ -1,47 +1,117 @@
-"""The argument `allowed=`: a mask or ids, or one of those for each query."""
+"""Which vectors a call means: a mask, ids, a selector or a subset; or one for each query."""
 
-from collections.abc import Sequence, Set
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import faiss
 import numpy as np
 
 from signfull_faiss._core.state import State
-from signfull_faiss._index.owner import is_mask
 from signfull_faiss._inputs import identifiers
-from signfull_faiss._inputs.conversion import as_array
+from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._search.engine import Results
 from signfull_faiss._storage.allowed import Allowed, Listed, by_mask, by_selector
+from signfull_faiss._storage.ids import Ids
 
 
-def ids_or_selector(ids: Any) -> Any:
-    """A boolean mask stays as it is."""
-    if isinstance(ids, faiss.IDSelector) or (type(ids) is np.ndarray and ids.dtype == bool):
-        return ids
-    ids = list(ids) if isinstance(ids, Set) else ids
-    array = as_array(ids)
-    return array if array.dtype == bool else identifiers.checked(ids).ravel()
+class BaseSubset(ABC):
+    """What `subset` returns, on any kind of index."""
+
+    index: Any
+
+    @property
+    @abstractmethod
+    def ids(self) -> np.ndarray:
+        """Those of its ids that the index holds now, in ascending order."""
+
+    @abstractmethod
+    def search(self, x: Any, k: int, *, recall: float | None = None) -> Results: ...
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It leaves out the ids that the index lacks, since they may have been removed."""
+        return self.index.subset, (self.ids,)
 
 
-def for_each_query(allowed: Any, count: int) -> Sequence[Any] | None:
-    """None if one filter serves all the queries."""
-    if isinstance(allowed, list | tuple):
-        is_nested = len(allowed) > 0 and not (np.isscalar(allowed[0]) or _axes(allowed[0]) == 0)
-    else:
-        is_nested = (_axes(allowed) or 0) > 1
-    if is_nested and len(allowed) != count:
-        raise ValueError(f"expected a filter for each of the {count} queries, got {len(allowed)}")
-    return allowed if is_nested else None
+def checked(given: Any, lowest: int = -1) -> Any:
+    """A selector, a mask, or ids in one dimension. The -1 that pads a result names no vector."""
+    if isinstance(given, faiss.IDSelector) or (type(given) is np.ndarray and given.dtype == bool):
+        return given
+    if isinstance(given, BaseSubset):
+        return given.ids
+    array = identifiers.as_array(given)
+    return array if array.dtype == bool else identifiers.checked(array, lowest).ravel()
 
 
-def allowed_rows(state: State, allowed: Any) -> Allowed:
-    ids, given = state.table.ids, ids_or_selector(allowed)
+def is_mask(given: Any, count: int) -> bool:
+    """Whether it is a bool for each of so many ids. Numbers that look like that are refused."""
+    if not isinstance(given, np.ndarray):
+        return False
+    has_one_each = given.shape == (count,)
+    if given.dtype != bool:
+        if has_one_each and count > 2 and given.dtype == np.int64 and not (given >> 1).any():
+            raise ValueError(
+                f"got a 0 or a 1 for each of the {count:,} ids, which could be a mask or "
+                "ids: for a mask, use .astype(bool)"
+            )
+        return False
+    if not has_one_each:
+        raise ValueError(
+            f"expected a bool for each of the {count:,} ids in index.ids, got shape {given.shape}"
+        )
+    return True
+
+
+def allowed_rows(state: State, given: Any) -> Allowed:
+    """For a checked filter."""
+    ids = state.table.ids
     if isinstance(given, faiss.IDSelector):
-        readable = by_selector(ids, given)
-        return Listed(ids, ids.selected(given)) if readable is None else readable
-    if is_mask(state, given):
+        return _selected(ids, given)
+    if is_mask(given, state.ntotal):
         return by_mask(ids, given)
     return Listed.of(ids, state.rows_of(given))
 
 
-def _axes(value: Any) -> int | None:
-    return getattr(value, "ndim", None)
+def chosen_ids(ids: Ids, given: Any) -> np.ndarray:
+    """The numbers that a checked filter names. A mask or a selector chooses among `ids`."""
+    if isinstance(given, faiss.IDSelector):
+        return ids.of(_selected(ids, given).rows())
+    ascending = ids.order.ascending
+    return ascending[given] if is_mask(given, len(ascending)) else identifiers.numbers(given)
+
+
+def filtered(
+    search: Callable[[Any, Any], Results], x: Any, k: int, allowed: Any, metric: Metric
+) -> Results:
+    """Call `search(queries, filter)` once, or for each query if each has a filter of its own."""
+    if isinstance(allowed, list | tuple):
+        is_nested = len(allowed) > 0 and _is_a_filter(allowed[0])
+    else:
+        is_nested = getattr(allowed, "ndim", 0) > 1
+    if not is_nested:
+        return search(x, allowed)
+    each, count = list(allowed), len(x) if isinstance(x, list) else x.shape[0]
+    if len(each) != count:
+        raise ValueError(f"expected a filter for each of the {count} queries, got {len(each)}")
+    found = in_threads(lambda n: search(x[n : n + 1], each[n]), range(count))
+    D, I = map(np.vstack, zip(metric.no_results(0, k), *found, strict=True))
+    return D, I
+
+
+def require_one_filter(params: Any) -> None:
+    """For a search with `allowed`."""
+    if getattr(params, "sel", None) is not None:
+        raise ValueError("expected either allowed= or a selector in params, but got both")
+
+
+def _selected(ids: Ids, selector: Any) -> Allowed:
+    readable = by_selector(ids, selector)
+    return Listed(ids, ids.selected(selector)) if readable is None else readable
+
+
+def _is_a_filter(value: Any) -> bool:
+    """And not one id."""
+    if isinstance(value, str | bytes) or getattr(value, "ndim", None) == 0:
+        return False
+    return isinstance(value, faiss.IDSelector | BaseSubset) or hasattr(value, "__iter__")

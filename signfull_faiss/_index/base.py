@@ -134,9 +134,18 @@ class BaseIndex:
     def remove_ids(self, ids: Any) -> int:
         """Remove the vectors of these ids, of a mask over `ids` or of a `faiss.IDSelector`.
 
-        It returns how many were removed.
+        It returns how many were removed. No search finds them again, and no later save or copy
+        holds them. A commit alone leaves their bytes in the file: `compact` erases those.
         """
-        return self._owner.remove(allowing.ids_or_selector(ids))
+        return self._owner.remove(allowing.checked(ids))
+
+    def compact(self) -> None:
+        """Erase the vectors, codes and ids that were removed or replaced. Searches go on.
+
+        An index from `open_index` also commits, by writing its file anew. What training has
+        learned from those vectors, such as the centroids, stays.
+        """
+        self._owner.erase()
 
     def reset(self) -> None:
         """Remove every vector, and keep the training; unless the index has trained itself."""
@@ -163,7 +172,8 @@ class BaseIndex:
     def refresh(self) -> bool:
         """Catch up with the file that `read_index` read; return whether it had changed.
 
-        Searches on other threads go on meanwhile. Settings that you have changed here are kept.
+        It reads only the new commits, unless the file has been written anew. Searches on other
+        threads go on meanwhile. Settings that you have changed here are kept.
         """
         return self._owner.refresh()
 
@@ -178,10 +188,10 @@ class BaseIndex:
         with_cleanup(self.commit if is_due else lambda: None, self.close)
 
     def __contains__(self, id: Any) -> bool:
-        is_number = isinstance(id, int | np.integer) and not isinstance(id, bool)
-        if not (0 <= id <= checks.MAX_ID if is_number else isinstance(id, str) and id):
+        try:
+            ids = identifiers.single(id)
+        except (TypeError, ValueError):
             return False
-        ids = identifiers.checked([id])
         return bool(self._owner.lock.shared(lambda: self._owner.state.rows_of(ids))[0] >= 0)
 
     def text_ids(self, ids: Any) -> np.ndarray:
@@ -195,10 +205,10 @@ class BaseIndex:
         replaces "b". A number that has no text also answers to its digits, so "17" finds id 17,
         while "017" does not. Adding both 17 and "17" is an error.
         """
-        return self._owner.lock.shared(self._searcher.text_ids, checks.ids(ids, lowest=-1))
+        return self._owner.lock.shared(self._searcher.text_ids, identifiers.numbers(ids, -1))
 
     def subset(self, ids_or_selector: Any) -> Subset:
-        """A prepared filter, with `search`, `range_search` and `ntotal`, that keeps its recall.
+        """A prepared filter, with `search`, `range_search`, `ids` and `ntotal`.
 
         It takes ids, a bool for each of `ids`, or a `faiss.IDSelector`. It follows later changes to
         those ids. A mask or a selector is evaluated now, so ids that come later are not in it.
@@ -209,8 +219,8 @@ class BaseIndex:
         that passes. For a filter that serves only one search, `search(allowed=)` is quicker.
         """
         self._trained("subset")
-        ids = allowing.ids_or_selector(ids_or_selector)
-        return self._owner.lock.shared(Subset, self._owner, self._searcher, ids)
+        given = allowing.checked(ids_or_selector)
+        return self._owner.lock.shared(Subset, self, self._owner, self._searcher, given)
 
     def __getstate__(self) -> tuple[dict, dict]:
         with self._owner.lock.writer:

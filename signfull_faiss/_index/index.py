@@ -100,7 +100,7 @@ class SignFullIndex(Attributes):
         A self-tuning index keeps its lists. Its vectors are decoded and coded again, as an
         `IndexIVFPQFastScan` inside an `IndexRefine` of 8-bit scalars, or of 16 or 32 bits where 8
         would lose recall. `nprobe` and `k_factor` are set, by measuring, to find as much as ours
-        does. An index that keeps its vectors gives an `IndexIVFFlat` of one list.
+        does. An index that keeps its vectors, or has fewer than 256, gives an `IndexFlat`.
 
         Any other index keeps its signs, in an `IndexPreTransform` over `IndexPQFastScan`, or over
         `IndexRaBitQFastScan` if it has scalars. That scans every vector, whatever the store was,
@@ -163,14 +163,16 @@ class SignFullIndex(Attributes):
         k = checks.integer("k", k, 1, checks.MAX_K)
         return self._owner.measure(kept_queries(queries, self.d, metric, fewest=1), k)
 
-    def merge_from(self, other: "SignFullIndex") -> None:
+    def merge_from(self, other: "SignFullIndex", add_id: int = 0) -> None:
         """Move every vector of an index with the same training here, leaving `other` empty.
 
-        Positions continue after ours; ids from `add_with_ids` are kept.
+        Positions continue after ours; ids from `add_with_ids` are kept. As in FAISS, `add_id` is
+        added to each id.
         """
         if not isinstance(other, SignFullIndex) or other is self:
             raise ValueError(f"expected another SignFullIndex to merge from, got {other!r}")
-        self._owner.merge_from(other._owner)
+        add_id = checks.integer("add_id", add_id, -checks.MAX_ID, checks.MAX_ID)
+        self._owner.merge_from(other._owner, add_id)
 
     def search(
         self,
@@ -271,8 +273,7 @@ class SignFullIndex(Attributes):
 
     def reconstruct(self, id: int | str, x: Any = None) -> np.ndarray:
         """The vector (d,) that an id's code stands for; under cosine, of unit length."""
-        id = id if isinstance(id, str) else checks.integer("id", id, 0, checks.MAX_ID)
-        return delivered(None, (self.reconstruct_batch([id])[0],), x)[0]
+        return delivered(None, (self.reconstruct_batch(identifiers.single(id))[0],), x)[0]
 
     def reconstruct_batch(self, ids: Any, x: Any = None) -> np.ndarray:
         """The vectors (n, d) of n ids."""

@@ -104,8 +104,7 @@ class MultiVectorIndex(BaseIndex):
 
     def reconstruct(self, id: int | str) -> np.ndarray:
         """The vectors (vectors, d) that a document's codes stand for."""
-        id = id if isinstance(id, str) else checks.integer("id", id, 0, checks.MAX_ID)
-        return self._owner.lock.shared(self._decoded, identifiers.checked([id]))
+        return self._owner.lock.shared(self._decoded, identifiers.single(id))
 
     def tune(self, queries: Any) -> None:
         """As `SignFullIndex.tune`, with queries as for `search`. It takes up to 400.

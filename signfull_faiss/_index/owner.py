@@ -15,10 +15,11 @@ import numpy as np
 
 from signfull_faiss._core import changes
 from signfull_faiss._core.goal import Recall
-from signfull_faiss._core.new_ids import ids_with_texts, new_ids
+from signfull_faiss._core.new_ids import new_ids
 from signfull_faiss._core.publisher import Publisher
 from signfull_faiss._core.state import Source, State
 from signfull_faiss._index import merging
+from signfull_faiss._index.allowing import allowed_rows
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._persist import committing, origin
@@ -73,20 +74,21 @@ class Owner(Publisher):
         attachments: Mapping[str, Growable] = {},
     ) -> None:
         """The attachments change in the same step as the rows. For documents, x is `VectorSets`."""
-        if chunking.documents_call_for_chunks(self._ready(), x):
+        new = new_ids(state := self._ready(), ids, x.shape[0], replaces)
+        if chunking.documents_call_for_chunks(state, x, new.replaced):
             self.replace(chunking.as_chunks)
-        new = new_ids(state := self.state, ids, x.shape[0], replaces)
+            new = new_ids(state := self.state, ids, x.shape[0], replaces)
         ids, dropped = new.numbers, state.all_rows(new.replaced)
         if not x.shape[0]:
             return
         if state.has_chunks and ids is not None:
             x, ids = x.vectors, ids.repeat(x.lengths)  # a row and an id for each chunk
         if state.goal:
-            self._upkeep.before_adding(self, x, len(dropped))
+            self._upkeep.before_adding(self, x, dropped)
 
         def prepare(state: State, edits: Edits) -> State:
             state = new.noted_in(state).with_attachments(attachments)
-            if self._upkeep.is_due_training(state, x, len(dropped)):
+            if self._upkeep.is_due_training(state, x, dropped):
                 return self._upkeep.trained(state, x, ids, dropped)
             batch = state.engine.encode(x, Checkpoints(edits.allocator))
             return changes.written(state, edits, batch, ids, dropped)
@@ -96,12 +98,7 @@ class Owner(Publisher):
     @_as_writer
     def remove(self, ids: np.ndarray | faiss.IDSelector) -> int:
         state = self._ready()
-        ids = chosen(state, ids)
-        if isinstance(ids, faiss.IDSelector):
-            rows = state.table.ids.selected(ids)
-        else:
-            rows = state.all_rows_of(ids)
-        rows = np.unique(rows)
+        rows = np.unique(allowed_rows(state, ids).rows())
         count = len(np.unique(state.table.ids.of(rows)) if state.has_chunks else rows)
         if count:
             self._write(partial(changes.written, batch=None, dropped=rows), 0, len(rows))
@@ -110,7 +107,7 @@ class Owner(Publisher):
     def reset(self) -> None:
         self.replace(changes.reset)
 
-    def merge_from(self, other: "Owner") -> None:
+    def merge_from(self, other: "Owner", add_id: int = 0) -> None:
         """The rows are added here, and then removed there, even if the call is interrupted."""
         first, second = sorted((self, other), key=id)  # one order of locks, so no deadlock
 
@@ -120,7 +117,8 @@ class Owner(Publisher):
 
         with first.lock.writer, second.lock.writer:
             before = len(self.state.table)
-            with_cleanup(partial(other.with_compacted, self._copy_rows), empty_the_other)
+            copy = partial(self._copy_rows, add_id=add_id)
+            with_cleanup(partial(other.with_compacted, copy), empty_the_other)
 
     def attach(self, attachments: Mapping[str, Growable]) -> None:
         """Set named arrays, which are saved and committed with the index."""
@@ -210,13 +208,22 @@ class Owner(Publisher):
     def with_compacted(self, work: Callable[[State], T]) -> T:
         """Call `work` on a verified state with no tombstones. Changes wait, and searches go on."""
         self.verify()
-        if self.fitted().table.ids.removed:
+        if self.fitted().holds_removed:
             self.compact()
         return work(self.state)
 
     @_as_writer
     def compact(self) -> None:
         self.replace(changes.compacted)
+
+    @_as_writer
+    def erase(self) -> None:
+        """Drop what was removed, from memory and from the file that it commits to."""
+        if self.journal:
+            self.journal.require_own_file()
+        self.state_to_save()
+        if self.journal:
+            self.rewrite(self.journal)
 
     def verify(self) -> None:
         if self.journal and self.journal.is_overwritten:
@@ -225,14 +232,10 @@ class Owner(Publisher):
 
     @_as_writer
     def state_to_save(self) -> State:
-        """Hold `lock.writer` while it is saved.
-
-        A manually configured index is compacted first. A self-tuning one is not, since that would
-        change its later upkeep.
-        """
-        self.verify()
-        table = self.fitted().table
-        if not self.state.goal and (table.ids.removed or table.store.is_scattered):
+        """With nothing that was removed. Hold `lock.writer` while it is saved."""
+        state = self.with_compacted(lambda state: state)
+        # To gather a self-tuning index's blocks would change its later upkeep.
+        if not state.goal and state.table.store.is_scattered:
             self.compact()
         return self.state
 
@@ -262,7 +265,7 @@ class Owner(Publisher):
     def refresh(self) -> bool:
         before = self.state
         if not (self.journal and self.journal.lock.is_held):  # a writer has every commit already
-            self.replace(self._refreshed)
+            self.change(self._refreshed)
         return self.state is not before
 
     def copy_into_memory(self) -> None:
@@ -286,9 +289,9 @@ class Owner(Publisher):
         maintenance = maxsim_upkeep if state.has_tokens else upkeep
         return maintenance.fitted(state) if state.is_unfitted else state
 
-    def _refreshed(self, state: State) -> State:
+    def _refreshed(self, state: State, edits: Edits) -> State:
         """A search that is under way must never meet a state that lacks its rule."""
-        new = origin.refreshed(state)
+        new = origin.refreshed(state, edits)
         return new if state.is_unfitted else self._fitted(new)
 
     def _require_reach(self, state: State, recall: float) -> None:
@@ -327,9 +330,9 @@ class Owner(Publisher):
         if self.state.goal:
             self._upkeep.after_writing(self, added + removed)
 
-    def _copy_rows(self, source: State) -> None:
-        state, ids = self._ready(), ids_with_texts(source)
-        merging.require_alike(state, source)
+    def _copy_rows(self, source: State, add_id: int) -> None:
+        merging.require_alike(state := self._ready(), source)
+        ids = merging.ids_of(state, source, add_id)
         if not (count := len(source.table)):
             return
         new = new_ids(state, ids, count)
@@ -344,28 +347,3 @@ class Owner(Publisher):
             return changes.written(new.noted_in(state), edits, own, new.numbers)
 
         self._write(prepare, count, 0)
-
-
-def chosen(state: State, ids: Any) -> Any:
-    """Checked ids or a selector, from those or from a bool for each id in ascending order."""
-    return state.ascending_ids()[ids] if is_mask(state, ids) else ids
-
-
-def is_mask(state: State, given: Any) -> bool:
-    """Whether it is a bool for each id. Numbers that look like that are refused."""
-    if not isinstance(given, np.ndarray):
-        return False
-    has_one_each = given.shape == (state.ntotal,)
-    if given.dtype != bool:
-        if has_one_each and len(given) > 2 and given.dtype == np.int64 and given.max() <= 1:
-            raise ValueError(
-                f"got a 0 or a 1 for each of the {state.ntotal:,} ids, which could be a mask or "
-                "ids: for a mask, use .astype(bool)"
-            )
-        return False
-    if not has_one_each:
-        raise ValueError(
-            f"expected a bool for each of the {state.ntotal:,} ids in index.ids, "
-            f"got shape {given.shape}"
-        )
-    return True

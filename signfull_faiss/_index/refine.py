@@ -1,5 +1,6 @@
 """`RefineIndex`: one index proposes candidates, and another reorders them."""
 
+import copy
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,14 +10,17 @@ from typing import Any
 import faiss
 import numpy as np
 
+from signfull_faiss._core.goal import Goal, Recall
+from signfull_faiss._index import allowing, parts
 from signfull_faiss._index.base import owner_of
 from signfull_faiss._index.calls import assign, delivered
 from signfull_faiss._index.harm import CANDIDATES, HarmWatch, K
 from signfull_faiss._index.index import SignFullIndex
-from signfull_faiss._index.parameters import default_for, for_inner_index
-from signfull_faiss._inputs import checks
+from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._inputs.joined import LazyRows
 from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._recall.trial import Trial, kept_queries
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.lock import ReadWriteLock
@@ -101,7 +105,17 @@ class RefineIndex:
 
     @recall.setter
     def recall(self, value: float) -> None:
+        parts.require_target(self)
         self._base.recall = value
+
+    @property
+    def tuning(self) -> dict[str, Any] | None:
+        """That of `base`, for its candidates."""
+        return getattr(self._base, "tuning", None)
+
+    @property
+    def ids(self) -> np.ndarray:
+        return parts.ids_of(self._base)
 
     @property
     def d(self) -> int:
@@ -151,7 +165,7 @@ class RefineIndex:
             checks.require_finite(x, self._metric)  # before either index changes
             self._change(partial(with_cleanup, add, keep_in_step))
             if not isinstance(self._refine, np.ndarray | faiss.IndexFlat):
-                first = partial(self._candidates, params=None, count=CANDIDATES)
+                first = partial(self._candidates, count=CANDIDATES)
                 second = openmp(lambda queries, ids: self._reranked(queries, ids, K)[1])
                 with suppress(RuntimeError):  # the rows were added; a search will name the cause
                     self._harm.after_adding(x, self.ntotal, self._metric, openmp(first), second)
@@ -174,25 +188,64 @@ class RefineIndex:
         candidates: int | None = None,
         *,
         recall: float | None = None,
+        allowed: Any = None,
         D: Any = None,
         I: Any = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """As `SignFullIndex.search`. `params` and `recall` go to `base`.
+        """As `SignFullIndex.search`. `params`, `recall` and `allowed` go to `base`.
 
         `candidates` overrides `k_factor`.
         """
         queries, factor = checks.rows(x, self.d), self._k_factor
         k = checks.result_size(queries.shape[0], k)
         if isinstance(params, faiss.IndexRefineSearchParameters):
-            factor = params.k_factor
-            params = for_inner_index(params, "base_index_params", default_for(self._base))
+            factor, default = params.k_factor, parts.default_for(self._base)
+            params = parts.for_inner_index(params, "base_index_params", default)
         count = math.ceil(k * factor) if candidates is None else candidates
         count = max(k, checks.integer("candidates", count, 1, checks.MAX_ROWS))
-        return delivered(
-            x, self._lock.shared(self._search, queries, k, params, count, recall), D, I
-        )
+        recall = parts.checked_target(self, recall)
+
+        def search(some: checks.Rows, one: Any) -> tuple[np.ndarray, np.ndarray]:
+            one = one.kept if isinstance(one, parts.WrapperSubset) and one.index is self else one
+            first = partial(self._candidates, params=params, recall=recall, allowed=one)
+            return self._search(some, k, count, first)
+
+        found = self._lock.shared(allowing.filtered, search, queries, k, allowed, self._metric)
+        return delivered(x, found, D, I)
 
     assign = assign
+
+    def subset(self, ids_or_selector: Any) -> parts.WrapperSubset:
+        """As `SignFullIndex.subset`, without `range_search`."""
+        return parts.WrapperSubset(self, parts.kept_for(self._base, ids_or_selector))
+
+    def compact(self) -> None:
+        """As `SignFullIndex.compact`, for both indexes. An array is left alone."""
+        for index in filter(parts.is_ours, self._indexes):
+            index.compact()
+
+    def tune(self, queries: Any) -> None:
+        """As `SignFullIndex.tune`, for `base`."""
+        parts.require_target(self)
+        self._base.tune(None if queries is None else _for(self._base, checks.rows(queries, self.d)))
+
+    def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
+        """As `SignFullIndex.measure`, against an exact search of the vectors in `refine`."""
+        metric, k = self._metric, checks.integer("k", k, 1, checks.MAX_K)
+        queries = kept_queries(queries, self.d, metric.name, fewest=1)
+
+        def measure() -> Recall:
+            if not len(ids := self.ids):
+                return Recall(1.0, 0.0)
+            trial = Trial(_Held(self, ids), queries, k, metric, seed=0)
+            D, I = self.search(trial.queries, k)
+            return trial.recall(D, np.where(I < 0, -1, ids.searchsorted(I)))
+
+        mean, error = self._lock.shared(openmp(measure))
+        if isinstance(self._refine, SignFullIndex):  # its codes lose some neighbours too
+            mean *= owner_of(self._refine).state.progress.ceiling
+        report = Goal(1.0, metric.name).report(Recall(mean, error), k, len(queries))
+        return report | {"goal": self.recall}
 
     def reconstruct(self, id: int) -> np.ndarray:
         """The vector that `refine` holds for an id."""
@@ -201,12 +254,19 @@ class RefineIndex:
         ids = np.array([checks.integer("id", id, 0, checks.MAX_ID)])
         return self._lock.shared(self._vectors, ids)[0]
 
+    def reconstruct_batch(self, ids: Any) -> np.ndarray:
+        return self._lock.shared(self._vectors, identifiers.numbers(ids, 0).ravel())
+
     def __repr__(self) -> str:
         return f"<RefineIndex of {self._base!r}, by a {type(self._refine).__name__}>"
 
     def __reduce__(self) -> tuple:
-        self._require_rows_in_step()
-        return RefineIndex, (self._base, self._refine), (None, {"k_factor": self._k_factor})
+        """The indexes are copied now, since an add may come before they are pickled."""
+        with self._lock.writer:
+            self._require_rows_in_step()
+            base, is_array = copy.deepcopy(self._base), isinstance(self._refine, np.ndarray)
+            refine = self._refine if is_array else copy.deepcopy(self._refine)
+        return RefineIndex, (base, refine), (None, {"k_factor": self._k_factor})
 
     @property
     def _indexes(self) -> list[Any]:
@@ -222,21 +282,25 @@ class RefineIndex:
 
     @openmp
     def _search(
-        self, x: checks.Rows, k: int, params: Any, count: int, recall: float | None
+        self, x: checks.Rows, k: int, count: int, candidates: Callable[..., np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         self._require_ready("search")
         D, I = self._metric.no_results(x.shape[0], k)
         count = max(min(count, self.ntotal), 1)
         for part, chunk in checks.chunks(x, self._metric, _CHUNK_PAIRS // count):
-            values, ids = self._reranked(chunk, self._candidates(chunk, params, count, recall), k)
+            values, ids = self._reranked(chunk, candidates(chunk, count), k)
             D[part, : ids.shape[1]], I[part, : ids.shape[1]] = values, ids
         return D, I
 
     def _candidates(
-        self, x: checks.Rows, params: Any, count: int, recall: float | None = None
+        self,
+        x: checks.Rows,
+        count: int,
+        params: Any = None,
+        recall: float | None = None,
+        allowed: Any = None,
     ) -> np.ndarray:
-        own: dict[str, Any] = {} if recall is None else {"recall": recall}
-        return self._base.search(_for(self._base, x), count, params=params, **own)[1]
+        return parts.searched(self._base, _for(self._base, x), count, params, recall, allowed)[1]
 
     def _reranked(self, x: checks.Rows, ids: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
         if isinstance(self._refine, SignFullIndex):
@@ -286,6 +350,16 @@ class RefineIndex:
         values, places = best_first(values, np.where(ids < 0, -1, np.arange(ids.shape[1])), k)
         ids = np.where(places < 0, -1, np.take_along_axis(ids, places, axis=1))
         return metric.reported(values, ids >= 0), ids
+
+
+class _Held(LazyRows):
+    """The vectors that the second stage holds for some ids."""
+
+    def __init__(self, index: RefineIndex, ids: np.ndarray) -> None:
+        self._index, self._ids, self.shape = index, ids, (len(ids), index.d)
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        return self._index._vectors(self._ids[rows])
 
 
 def _for(index: Any, x: checks.Rows) -> checks.Rows:

@@ -26,6 +26,8 @@ OURS = BaseIndex | RefineIndex | Wrapper
 def write_index(index: BaseIndex | RefineIndex, path_or_file: Any) -> None:
     """Save an index. A file at a path is replaced only once the new one is whole and on disk.
 
+    It holds nothing that was removed: an index that has tombstones is compacted first.
+
     A crash leaves the old file or the new one, and at worst a stray .NAME.*.tmp. The new file keeps
     the old one's mode, its access control list on Linux, and its owner where the user may give it.
     Other hard links keep the old contents.
@@ -66,14 +68,14 @@ def read_index(path_or_file: Any, mmap: bool = False) -> Any:
     A mapped FastScan store opens without reading its arrays of over 1 MB. It verifies them before
     it is first changed or saved, or under `open_index` before its file is first written anew.
 
-    A stream that cannot seek gives the index as it was before any commit, so pass a path.
+    Commits may follow the index, so a stream that can neither seek nor peek is read a byte past it.
     """
     if hasattr(path_or_file, "read"):
         return snapshots.as_damage(_restore, container.read(path_or_file, mmap))
     version = version_of(path := container.as_path(path_or_file))
-    index = snapshots.as_damage(_restore, container.read(path, mmap))
+    index = snapshots.as_damage(_restore, snapshot := container.read(path, mmap))
     if isinstance(index, BaseIndex) and version:
-        owner_of(index).replace(lambda state: origin.noted(state, path, mmap, version))
+        owner_of(index).replace(lambda state: origin.noted(state, snapshot, path, mmap, version))
     return index
 
 

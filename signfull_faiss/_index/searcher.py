@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 
 from signfull_faiss._core.state import State
+from signfull_faiss._index import allowing
 from signfull_faiss._index.advice import Advice
-from signfull_faiss._index.allowing import allowed_rows, for_each_query
 from signfull_faiss._index.owner import Owner
 from signfull_faiss._inputs import checks, identifiers
-from signfull_faiss._runtime.threads import in_threads
 from signfull_faiss._search.engine import Options, Results, Selection
-from signfull_faiss._storage.ids import selector_of
 
 Among = Callable[[State], Selection | None]  # gives the rows that a search may return
 _NO_OPTIONS = Options()
@@ -62,14 +60,13 @@ class Searcher:
 
         if allowed is None:
             return search(x, subset and subset(state))
-        if selector_of(params) is not None:
-            raise ValueError("expected either allowed= or a selector in params, but got both")
-        each = for_each_query(allowed, nq := len(x) if state.is_multi else x.shape[0])
-        if each is None:
-            return search(x, allowed_rows(state, allowed))
-        found = in_threads(lambda n: search(x[n : n + 1], allowed_rows(state, each[n])), range(nq))
-        D, I = map(np.vstack, zip(state.metric.no_results(0, k), *found, strict=True))
-        return D, I
+        allowing.require_one_filter(params)
+
+        def among(queries: Any, one: Any) -> Results:
+            given = allowing.checked(one, identifiers.LOWEST)
+            return search(queries, allowing.allowed_rows(state, given))
+
+        return allowing.filtered(among, x, k, allowed, state.metric)
 
     def search_and_reconstruct(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         D, I = self.search(*arguments)

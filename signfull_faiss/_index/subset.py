@@ -8,7 +8,8 @@ import numpy as np
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._core.renumbering import Renumbering
 from signfull_faiss._core.state import State
-from signfull_faiss._index.owner import Owner, chosen
+from signfull_faiss._index import allowing
+from signfull_faiss._index.owner import Owner
 from signfull_faiss._index.searcher import Searcher
 from signfull_faiss._search.engine import Selection
 from signfull_faiss._storage.store import Lineage
@@ -24,22 +25,31 @@ class _Prepared(NamedTuple):
     stored: int
 
 
-class Subset:
+class Subset(allowing.BaseSubset):
     """Some of an index's ids, from `SignFullIndex.subset`. Searches return no others."""
 
-    def __init__(self, owner: Owner, searcher: Searcher, ids: Any) -> None:
-        """Call this inside `owner.lock.shared`. `ids` are checked ids, a mask or a selector."""
-        self._owner, self._searcher, table = owner, searcher, owner.state.table
-        ids = chosen(owner.state, ids)
-        ids = ids if isinstance(ids, np.ndarray) else table.ids.of(table.ids.selected(ids))
-        # A text gets its number only when it is added, so texts are looked up after each change.
-        self._texts = ids if ids.dtype == object else None
-        ids = owner.state.texts.numbers_of(ids)
+    def __init__(self, index: Any, owner: Owner, searcher: Searcher, given: Any) -> None:
+        """Call this inside `owner.lock.shared`, with a checked filter."""
+        self.index, self._owner, self._searcher, state = index, owner, searcher, owner.state
+        table, texts = state.table, state.texts
+        if getattr(given, "dtype", None) == np.dtype(object):
+            ids, named = texts.numbers_of(given, table.ids), given.copy()
+            is_stored = table.ids.find(ids) >= 0
+            named[is_stored] = texts.named(ids[is_stored])
+        else:
+            named = texts.named(ids := allowing.chosen_ids(table.ids, given))
+        # A text gets its number only when it is added, and may have another in a new file. So
+        # texts are looked up after each change.
+        self._texts = named if named.dtype == object else None
         if table.ids.fixed is None and len(table):
             ids = ids[ids < len(table)]  # a later position would be another vector
         self._view: tuple[np.ndarray, Renumbering, _Prepared | None]
-        self._view = np.unique(ids), owner.state.renumbering, None
-        self._selection(owner.state)
+        self._view = np.unique(ids[ids >= 0]), state.renumbering, None
+        self._selection(state)
+
+    @property
+    def ids(self) -> np.ndarray:
+        return self._owner.lock.shared(self._stored_ids)
 
     @property
     def ntotal(self) -> int:
@@ -64,11 +74,13 @@ class Subset:
         return f"<Subset of {self.ntotal:,} of {state.ntotal:,} {kind}>"
 
     def _count(self) -> int:
-        selection = self._selection(state := self._owner.state)
-        if not state.has_chunks:
-            return selection.size
+        state = self._owner.state
+        return len(self._stored_ids()) if state.has_chunks else self._selection(state).size
+
+    def _stored_ids(self) -> np.ndarray:
+        self._selection(state := self._owner.state)
         rows = state.rows_of(self._view[0] if self._texts is None else self._texts)
-        return len(np.unique(rows[rows >= 0]))
+        return np.unique(state.table.ids.of(rows[rows >= 0]))
 
     def _selection(self, state: State) -> Selection:
         (ids, renumbering, last), table = self._view, state.table

@@ -1,7 +1,7 @@
 """Checks on callers' arguments, and the size limits that they enforce."""
 
 import operator
-from collections.abc import Collection, Iterator, Set
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -142,8 +142,8 @@ def floats(x: Rows, metric: Metric, numbers: Any) -> Rows:
 
 
 def ids(values: Any, lowest: int = 0) -> np.ndarray:
-    """Whole numbers from `lowest` up as int64, in the shape given."""
-    array = as_array(list(values) if isinstance(values, Set) else values)
+    """Numbers from `identifiers.as_array` as int64, if they are whole and at least `lowest`."""
+    array = np.asarray(values)
     if array.dtype.kind not in "iuf" and array.size:
         raise TypeError(f"expected integer ids below 2**63, got dtype {array.dtype}")
     # Floats are accepted only in the range where they represent integers exactly.
@@ -204,6 +204,6 @@ def _csr(x: Any) -> Rows:
 
 
 def no_others(action: str, arguments: dict[str, Any]) -> None:
-    """Reject unknown arguments to an irreversible action: they may have been meant to limit it."""
+    """Reject unknown arguments: they may have been meant to limit the action."""
     if given := [name for name, value in arguments.items() if value is not None]:
         raise TypeError(f"{action} takes no argument {given[0]!r}; nothing was changed")

@@ -1,35 +1,98 @@
-"""Ids as callers give them: whole numbers, text, or both.
+"""Ids as callers give them: whole numbers, text, or both. Every id is converted here.
 
 Numbers alone become an int64 array. With any text among them, it is an array of `str` and `int`.
 """
 
 from collections import Counter
-from collections.abc import Sequence, Set
+from collections.abc import Iterable, Sequence
 from numbers import Number
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 
-from signfull_faiss._inputs import checks
-from signfull_faiss._inputs.conversion import as_array
+from signfull_faiss._inputs import checks, conversion
+
+LOWEST = -(2**63)  # FAISS's wrappers take negative ids too
+
+
+def as_array(values: Any) -> np.ndarray:
+    """Numbers or bools in their own dtype, and anything else as objects.
+
+    NumPy's own text arrays give every id the width of the longest.
+    """
+    dtype = getattr(values, "dtype", None)
+    if hasattr(values, "detach") or (isinstance(dtype, np.dtype) and dtype.kind in "biuf"):
+        return conversion.as_array(values)
+    is_whole = isinstance(values, str | bytes | list) or hasattr(values, "__array__")
+    values = list(values) if isinstance(values, Iterable) and not is_whole else values
+    array = np.array(values, object)
+    ids = array.ravel().tolist()
+    if not (kinds := set(map(type, ids))) <= {int, str}:
+        ids = list(map(_plain, ids))
+        kinds = set(map(type, ids))
+    if all(issubclass(kind, Number) for kind in kinds):
+        return np.array(ids).reshape(array.shape)
+    return np.fromiter(ids, object, len(ids)).reshape(array.shape)
 
 
 def checked(values: Any, lowest: int = 0) -> np.ndarray:
     """In the shape given. Where -1 may stand for no id, so may None."""
-    values = list(values) if isinstance(values, Set) else values
-    if (array := as_array(values)).dtype.kind not in "OSTU" or not array.size:
+    if (array := as_array(values)).dtype != object:
         return checks.ids(array, lowest)
-    given = np.array(values, object)  # `as_array` turns the numbers among text into text
-    ids = [-1 if id is None and lowest < 0 else id for id in given.flat]
+    ids = [-1 if id is None and lowest < 0 and array.ndim else id for id in array.flat]
     if odd := [id for id in ids if not isinstance(id, str | Number)]:
         raise TypeError(f"expected integer ids, or text as str, got {odd[0]!r}")
     if not any(isinstance(id, str) for id in ids):
-        return checks.ids(ids, lowest).reshape(given.shape)
+        return checks.ids(ids, lowest).reshape(array.shape)
     if "" in ids:
         raise ValueError(f"expected ids of one character or more, got '' at place {ids.index('')}")
     limits = lowest, checks.MAX_ID
-    ids = [str(id) if isinstance(id, str) else checks.integer("an id", id, *limits) for id in ids]
-    return np.array(ids, object).reshape(given.shape)
+    ids = [id if isinstance(id, str) else checks.integer("an id", id, *limits) for id in ids]
+    return np.array(ids, object).reshape(array.shape)
+
+
+def single(id: Any) -> np.ndarray:
+    """One id, as an array of one."""
+    if (ids := checked(id)).ndim:
+        raise TypeError(f"expected one id, an integer or text, got {id!r:.80}")
+    return ids.reshape(1)
+
+
+def numbers(values: Any, lowest: int = LOWEST) -> np.ndarray:
+    """As `checked`, where text is no id."""
+    if (ids := checked(values, lowest)).dtype == object:
+        text = next(id for id in ids.flat if isinstance(id, str))
+        raise TypeError(f"expected integer ids, got the text {text!r:.80}")
+    return ids
+
+
+def text_of(id: Any) -> str:
+    """For the document stores, whose ids are all text."""
+    id = _plain(id)
+    is_container = isinstance(id, Iterable) and not isinstance(id, str)
+    if id is None or is_container or (id != id) is not False:  # pandas' NA is not even unequal
+        raise TypeError(f"expected text or a number for an id, got {id!r:.80}")
+    return str(id)
+
+
+def texts_of(ids: Any) -> list[str]:
+    return list(map(text_of, listed(ids)))
+
+
+def listed(ids: Any) -> list[Any]:
+    if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
+        raise TypeError(f"expected a list of ids, got {ids!r:.80}")
+    return list(ids)
+
+
+def _plain(id: Any) -> Any:
+    """Python's own value, for a scalar of NumPy, PyTorch or Arrow."""
+    if isinstance(id, str | UUID):
+        return str(id)
+    if getattr(id, "ndim", None) == 0:
+        return id.item()
+    return _plain(id.as_py()) if hasattr(id, "as_py") else id
 
 
 def of_rows(values: Any, count: int) -> np.ndarray:

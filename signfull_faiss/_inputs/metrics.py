@@ -108,10 +108,8 @@ class Metric:
         return value if self.sign > 0 else 1 / (1 + value)
 
     def relevance(self, value: float) -> float:
-        """Map a reported value to the range 0 to 1."""
-        if self.is_distance:
-            return max(self.similarity(value), 0.0)
-        return (1 + value / (1 + abs(value))) / 2
+        """From 0 to 1. For vectors of unit length, it is the same under ip as under cosine."""
+        return min(max(self.similarity(value), 0.0), 1.0)
 
     def score_of(self, value: float) -> float:
         """Convert a reported value to a score.

@@ -16,20 +16,28 @@ checksum is damage. A file that is cut exactly between two commits looks whole.
 
 import json
 import math
+import re
 import struct
 import zlib
+from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from signfull_faiss._persist.contents import DTYPES, Snapshot, raw_bytes
+from signfull_faiss._runtime.growable import Edits
 
 MAGIC, _SEAL = b"SFCOMMIT", b"SFSEALED"
 _PREAMBLE = struct.Struct("<8sQQI")  # magic, header length, data length, CRC-32 of those two parts
 FIRST_WRITE = _PREAMBLE.size
 SEAL_SIZE = 16  # its magic, and then the commit's preamble as a checksum
+_ANY_SEAL = re.compile(_SEAL + rb"....\0\0\0\0", re.DOTALL)
 _PIECE = 2**24
+
+# A buffer that starts with an array's bytes and has room for its changes, and how to write to it.
+Writable = tuple[np.ndarray, Edits]
 
 
 class Change(NamedTuple):
@@ -45,6 +53,16 @@ class Change(NamedTuple):
     @property
     def nbytes(self) -> int:
         return self.at.nbytes + self.replaced.nbytes + self.appended.nbytes
+
+    @property
+    def new_bytes(self) -> int:
+        """Of the whole array, afterwards."""
+        return math.prod(self.shape) * self.appended.itemsize
+
+    @property
+    def kept_bytes(self) -> int:
+        """Of its rows before `first`."""
+        return self.new_bytes - self.appended.nbytes
 
 
 class Commit(NamedTuple):
@@ -82,34 +100,51 @@ def read(file: IO[bytes], size: int) -> list[Commit]:
 def require_no_seal(file: IO[bytes], size: int) -> None:
     """A seal after the last whole commit means that a later commit was damaged."""
     start, tail = file.tell(), b""
-    for at in range(start, size, _PIECE):
+    for at in range(file.seek(start + _stated_size(file)), size, _PIECE):
         tail = tail[-SEAL_SIZE:] + file.read(min(_PIECE, size - at))
-        if _SEAL in tail[: len(_SEAL) - SEAL_SIZE]:
+        if _ANY_SEAL.search(tail):
             raise ValueError("this index file is damaged: the checksum of a commit does not match")
     file.seek(start)
 
 
 def replayed(
-    base: Snapshot, commits: list[Commit], writable: Callable[[str, int], np.ndarray]
+    base: Snapshot, commits: list[Commit], writable: Callable[[list[Change]], Writable]
 ) -> Snapshot:
-    """`writable(name, size)` gives an array's first bytes in a buffer of at least that size."""
-    arrays, buffers, sizes = dict(base.arrays), {}, dict[str, int]()
+    """`writable` is given all the changes to an array."""
+    arrays, by_name = dict(base.arrays), defaultdict(list)
     lengths = {name: array.nbytes for name, array in arrays.items()}
     for change in (change for commit in commits for change in commit.changes):
-        size = math.prod(change.shape) * change.appended.itemsize
-        if size > lengths.get(change.name, 0) + change.appended.nbytes:
+        if change.kept_bytes > lengths.get(change.name, 0):
             raise ValueError(f"this index file is damaged: a commit skips rows of {change.name}")
-        lengths[change.name], sizes[change.name] = size, max(size, sizes.get(change.name, 0))
+        lengths[change.name] = change.new_bytes
+        by_name[change.name].append(change)
+    buffers = {name: writable(changes) for name, changes in by_name.items()}
     for commit in commits:
-        for change in commit.changes:
-            if change.name not in buffers:
-                buffers[change.name] = writable(change.name, sizes[change.name])
-            array = np.ndarray(change.shape, change.appended.dtype, buffers[change.name])
-            array[change.at], array[change.first :] = change.replaced, change.appended
-            arrays[change.name] = array
+        for name, shape, first, at, replaced, appended in commit.changes:
+            buffer, edits = buffers[name]
+            arrays[name] = array = np.ndarray(shape, appended.dtype, buffer)
+            array[first:] = appended
+            edits.defer(*(partial(array.__setitem__, at, rows) for rows in (replaced, array[at])))
         for name in commit.dropped:
             arrays.pop(name, None)
     return base._replace(settings=commits[-1].settings if commits else base.settings, arrays=arrays)
+
+
+def _stated_size(file: IO[bytes]) -> int:
+    """The bytes of the next commit before its seal; or 0, unless its header agrees on that.
+
+    Its data holds the user's bytes, which may look like a seal.
+    """
+    try:
+        _, length, size, _ = _PREAMBLE.unpack(file.read(_PREAMBLE.size))
+        changes = json.loads(file.read(min(length, _PIECE)))["changes"]
+        listed = sum(
+            8 * count + (count + rows - first) * math.prod(row) * np.dtype(dtype).itemsize
+            for _, dtype, (rows, *row), first, count in changes
+        )
+    except (LookupError, TypeError, ValueError, struct.error):
+        return 0
+    return _PREAMBLE.size + length + size if listed == size else 0
 
 
 def _next(file: IO[bytes], room: int) -> Commit | None:

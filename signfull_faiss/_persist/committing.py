@@ -23,7 +23,7 @@ def opened(journal: Journal) -> State:
             f"{snapshot.settings.get('kind')}: load it with read_index"
         )
     state = snapshots.as_damage(snapshots.restore, snapshot)
-    if _takes_appends(state):
+    if takes_appends(state):
         journal.follow(snapshots.take(state, journal.has(_LOOKUPS)))
     source = state.source._replace(is_private=True)
     return replace(state, source=source, allocator=Allocator(journal.path.parent))
@@ -32,7 +32,7 @@ def opened(journal: Journal) -> State:
 def committed(state: State, journal: Journal) -> State:
     journal.require_own_file()
     # An earlier release saved the user's queries, whose bytes an append would leave in the file.
-    may_append = _takes_appends(state) and not journal.has("queries")
+    may_append = takes_appends(state) and not journal.has("queries")
     if may_append and journal.append(snapshots.take(state, journal.has(_LOOKUPS))):
         return state
     return rewritten(state, journal)
@@ -52,7 +52,7 @@ def rewritten(state: State, journal: Journal) -> State:
     return replace(state, source=fresh.source, allocator=fresh.allocator)
 
 
-def _takes_appends(state: State) -> bool:
+def takes_appends(state: State) -> bool:
     """FAISS does not say which bytes of a binary index have changed."""
     return not isinstance(state.table.store, Binary)
 

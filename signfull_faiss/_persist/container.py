@@ -9,13 +9,15 @@ The layout, with all numbers little-endian:
     each array   raw, in C order, padded with zeros to a multiple of 64
 
 The header has `settings`, and `arrays`, which lists each array's `name`, `dtype`, `shape` and
-`crc32` in order. Any commits follow the last array.
+`crc32` in order. Any commits follow the last array. A header with `streamed` has none after it: it
+was written to a pipe or a socket, whose reader must not wait for more.
 """
 
 import io
 import json
 import math
 import os
+import shutil
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
@@ -26,11 +28,19 @@ from typing import IO, Any
 import numpy as np
 
 from signfull_faiss._persist import commits, contents
-from signfull_faiss._persist.contents import DTYPES, MAPPED, VERSION, Snapshot, raw_bytes
+from signfull_faiss._persist.contents import (
+    DTYPES,
+    MAPPED,
+    SEARCHED_IN_PLACE,
+    VERSION,
+    Position,
+    Snapshot,
+    raw_bytes,
+)
 from signfull_faiss._persist.locking import WriterLock
 from signfull_faiss._runtime.checksums import Checksum
 from signfull_faiss._runtime.durable import replace_file
-from signfull_faiss._runtime.growable import Growable
+from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.memory import LARGE, aligned, private_map, track_if_read_only
 
@@ -43,6 +53,7 @@ _ALIGNMENT = 64
 _PIECE = 2**24
 _MOST_READ = 2**20  # bytes of a mapped array of rows that are verified as the file opens
 _TRUNCATED = "this index file is truncated: it was cut short; copy or save it again"
+_AHEAD = 2  # bytes that tell a commit from another index
 _FIRST_WITH_COMMITS = 4  # format version
 
 
@@ -69,7 +80,7 @@ def read(source: Any, mmap: bool) -> Snapshot:
     """
     if not hasattr(source, "read"):
         with open(as_path(source), "rb") as file:
-            return _read(file, mmap, is_alone=True)[0]
+            return _read(file, mmap, is_alone=True)
     if mmap:
         try:
             source.fileno()
@@ -77,15 +88,35 @@ def read(source: Any, mmap: bool) -> Snapshot:
             raise ValueError("mmap=True needs a path or a file on disk") from None
         if not isinstance(getattr(source, "raw", source), io.FileIO):
             raise ValueError("mmap=True needs a path or an uncompressed file on disk")
-    return _read(source, mmap)[0]
+    return _read(source, mmap)
 
 
-def read_for_changes(file: IO[bytes]) -> tuple[Snapshot, int]:
-    """The snapshot, with its large arrays in private maps, and the offset of the first commit.
+def read_for_changes(file: IO[bytes]) -> Snapshot:
+    """With its large arrays in private maps."""
+    snapshot = _read(file, mmap=True, is_alone=True)
+    assert snapshot.position
+    for name, start in snapshot.position.starts.items():
+        is_as_saved = name in snapshot.arrays and name not in snapshot.position.buffers
+        if is_as_saved and name.endswith(SEARCHED_IN_PLACE):
+            array = snapshot.arrays[name]
+            data = _private(file, start, array.nbytes, array.nbytes)
+            snapshot.arrays[name] = np.ndarray(array.shape, array.dtype, data)
+    return snapshot
 
-    The file is left at the end of the last commit.
+
+def read_on(path: Path, last: Snapshot, edits: Edits) -> Snapshot | None:
+    """With the commits since `last` was read; or None if the file has been replaced.
+
+    The two snapshots share their large arrays, whose changed rows wait in the edits.
     """
-    return _read(file, mmap=True, is_alone=True, for_changes=True)
+    assert last.position
+    with open(path, "rb") as file:
+        if _identity(file, last.position.end) != last.position.identity:
+            return None
+        snapshot = _with_commits(file, last, _read_commits(file, VERSION, is_alone=True), edits)
+    # So that a store checks its rows when it is first changed or saved, and not now.
+    unchecked = {"rows/commits": Checksum("commits", np.empty(0, np.uint8), 0)}
+    return snapshot._replace(unverified={**snapshot.unverified, **unchecked})
 
 
 def _write(snapshot: Snapshot, file: IO[bytes]) -> None:
@@ -94,7 +125,8 @@ def _write(snapshot: Snapshot, file: IO[bytes]) -> None:
         dict(name=name, dtype=array.dtype.str, shape=array.shape, crc32=zlib.crc32(array))
         for name, array in arrays.items()
     ]
-    header = json.dumps({"settings": snapshot.settings, "arrays": listing}).encode()
+    streamed = {} if _can_seek(file) else {"streamed": True}
+    header = json.dumps({"settings": snapshot.settings, "arrays": listing} | streamed).encode()
     header += b" " * _gap(PREAMBLE_SIZE + len(header))
     preamble = _PREAMBLE.pack(MAGIC, VERSION, len(header), zlib.crc32(header))
     parts = [preamble + _CRC.pack(zlib.crc32(preamble)) + header]
@@ -112,32 +144,73 @@ def write_all(file: IO[bytes], parts: Iterable[Any]) -> None:
             left = left[len(piece) if written is None else written :]
 
 
-def _read(
-    file: IO[bytes], mmap: bool, is_alone: bool = False, for_changes: bool = False
-) -> tuple[Snapshot, int]:
+def _read(file: IO[bytes], mmap: bool, is_alone: bool = False) -> Snapshot:
     header = _read_header(file)
-    base, starts = _read_arrays(file, header, mmap)
-    if not getattr(file, "seekable", bool)():
-        return base, 0
-    end_of_base, later = file.tell(), _read_commits(file, header["version"], is_alone)
+    snapshot, starts = _read_arrays(file, header, mmap)
+    if header["streamed"] and not (is_alone and _can_seek(file)):
+        return snapshot
+    file = file if _can_seek(file) else _commits_in(file)
+    base = 0 if header["streamed"] or header["version"] < VERSION else file.tell()
+    snapshot = snapshot._replace(position=Position(base, file.tell(), starts))
+    return _with_commits(file, snapshot, _read_commits(file, header["version"], is_alone), DIRECT)
 
-    def writable(name: str, size: int) -> np.ndarray:
-        old = base.arrays.get(name, np.empty(0))
-        if name in starts and name.endswith(contents.SEARCHED_IN_PLACE):
-            room = max(size - old.nbytes, 0) + size // 4 + LARGE
-            return private_map(file, starts[name], old.nbytes, room)
-        data = aligned((max(size, old.nbytes),), np.uint8)
-        data[: old.nbytes] = np.frombuffer(raw_bytes(old), np.uint8)
-        return data
 
-    end, snapshot = file.tell(), commits.replayed(base, later, writable)
-    for name in starts if for_changes else ():
-        array = snapshot.arrays.get(name)
-        if array is base.arrays[name] and name.endswith(contents.SEARCHED_IN_PLACE):
-            data = writable(name, array.nbytes)
-            snapshot.arrays[name] = np.ndarray(array.shape, array.dtype, data)
-    file.seek(end)
-    return snapshot, end_of_base
+def _can_seek(file: IO[bytes]) -> bool:
+    return getattr(file, "seekable", bool)()
+
+
+def _commits_in(stream: Any) -> IO[bytes]:
+    """What is left of a stream that cannot seek, if it starts with a commit."""
+    has_peek, rest = hasattr(stream, "peek"), io.BytesIO()
+    ahead = stream.peek(_AHEAD)[:_AHEAD] if has_peek else stream.read(1)
+    if ahead and commits.MAGIC.startswith(ahead):
+        rest.write(b"" if has_peek else ahead)
+        shutil.copyfileobj(stream, rest)
+        rest.seek(0)
+    return rest
+
+
+def _with_commits(
+    file: IO[bytes], last: Snapshot, later: list[commits.Commit], edits: Edits
+) -> Snapshot:
+    """The file is at the end of those commits, and is left there."""
+    position = last.position
+    assert position
+    end, starts, buffers = file.tell(), position.starts, dict(position.buffers)
+
+    def writable(changes: list[commits.Change]) -> commits.Writable:
+        name, size = changes[0].name, max(change.new_bytes for change in changes)
+        old, is_large = last.arrays.get(name, np.empty(0)), name.endswith(SEARCHED_IN_PLACE)
+        # Opening reads the small arrays, so the edits to those cannot wait.
+        can_share = all(c.kept_bytes >= old.nbytes and (is_large or not len(c.at)) for c in changes)
+        if name in buffers and can_share and size <= len(buffers[name]):
+            return buffers[name], edits
+        if name not in buffers and name in starts and is_large:
+            buffers[name] = _private(file, starts[name], old.nbytes, size)
+        else:
+            buffers[name] = aligned((max(size + size // 4, old.nbytes),), np.uint8)
+            buffers[name][: old.nbytes] = np.frombuffer(raw_bytes(old), np.uint8)
+        return buffers[name], DIRECT
+
+    snapshot = commits.replayed(last, later, writable)
+    position = position._replace(end=end, buffers=buffers, identity=_identity(file, end))
+    return snapshot._replace(position=position)
+
+
+def _private(file: IO[bytes], start: int, saved: int, size: int) -> np.ndarray:
+    """A map of a saved array, with room to grow well past `size` bytes."""
+    return private_map(file, start, saved, max(size - saved, 0) + size // 4 + LARGE)
+
+
+def _identity(file: IO[bytes], end: int) -> tuple:
+    """Which file it is, with the checksums of its header and of the commit that ends there."""
+    if not isinstance(getattr(file, "raw", file), io.FileIO):
+        return ()
+    status, checksums = os.fstat(file.fileno()), b""
+    for start, size in ((0, PREAMBLE_SIZE), (end - commits.SEAL_SIZE, commits.SEAL_SIZE)):
+        file.seek(start)
+        checksums += file.read(size)
+    return status.st_dev, status.st_ino, checksums
 
 
 def _read_commits(file: IO[bytes], version: int, is_alone: bool) -> list[commits.Commit]:
@@ -180,7 +253,7 @@ def _read_arrays(
         arrays[name] = data.view(dtype).reshape(shape)
         crc = -1 if any(b"".join(_pieces(file, _gap(size)))) else checksum
         expected = Checksum(name, data, crc)
-        if in_place and size > _MOST_READ and name.endswith(contents.SEARCHED_IN_PLACE):
+        if in_place and size > _MOST_READ and name.endswith(SEARCHED_IN_PLACE):
             unverified[name] = expected
         else:
             expected.verify()
@@ -248,7 +321,7 @@ def _parsed(header: bytes) -> dict[str, Any]:
             (str(entry["name"]), str(entry["dtype"]), tuple(entry["shape"]), entry["crc32"])
             for entry in parsed["arrays"]
         ]
-        return {"settings": dict(parsed["settings"]), "arrays": arrays}
+        return dict(settings=dict(parsed["settings"]), arrays=arrays, streamed="streamed" in parsed)
     except (LookupError, TypeError, ValueError) as error:
         raise ValueError(f"this index file is damaged: its header lacks a part: {error}") from error
 

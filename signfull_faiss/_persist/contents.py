@@ -72,11 +72,22 @@ SEARCHED_IN_PLACE = (*_OF_ROWS, *_OF_TOKENS, "ids", "id_order")
 MAPPED = (*SEARCHED_IN_PLACE, "rows/codes", "vectors")
 
 
+class Position(NamedTuple):
+    """How far a file has been read, so that its later commits can be read alone."""
+
+    base: int  # the bytes before the first commit; 0 if no commit may be appended
+    end: int  # the bytes up to the end of the last commit
+    starts: Mapping[str, int]  # where each mapped array lies
+    buffers: Mapping[str, np.ndarray] = {}  # of the arrays that commits have changed
+    identity: tuple = ()  # of the file up to `end`
+
+
 class Snapshot(NamedTuple):
     settings: dict[str, Any]  # as JSON can hold them
     arrays: Arrays
     unverified: Mapping[str, Checksum] = {}  # of the large mapped arrays, which were not read
     growing: Mapping[str, Growable] = {}  # the arrays that record their own changes
+    position: Position | None = None  # in the file that it was read from
 
     def part(self, name: str) -> "Snapshot":
         arrays, waiting = under(name, self.arrays), under(name, self.unverified)

@@ -12,7 +12,7 @@ import numpy as np
 
 from signfull_faiss._persist import commits, container
 from signfull_faiss._persist.commits import Change, Commit
-from signfull_faiss._persist.contents import VERSION, Snapshot, raw_bytes
+from signfull_faiss._persist.contents import Snapshot, raw_bytes
 from signfull_faiss._persist.locking import WriterLock, is_at
 from signfull_faiss._runtime.durable import replace_file, sync
 from signfull_faiss._runtime.growable import Mark
@@ -90,11 +90,10 @@ class Journal:
     def load(self) -> Snapshot:
         """The last commit, mapped so that changes stay private. Then call `follow`."""
         with open(self.path, "rb") as file:
-            snapshot, base = container.read_for_changes(file)
-            end, canary = file.tell(), private_map(file, 0, 1, 0)
+            snapshot, canary = container.read_for_changes(file), private_map(file, 0, 1, 0)
             canary[0] = 0  # it reads as the file's first byte again if its page is discarded
-            base = base if snapshot.settings.get("version") == VERSION else 0
-            names = dict.fromkeys(snapshot.arrays)
+            assert snapshot.position
+            (base, end, *_), names = snapshot.position, dict.fromkeys(snapshot.arrays)
             known = _read_identity(file)._replace(base=base, end=end, arrays=names)
         self._canary, self._known = canary, known
         return snapshot
@@ -195,12 +194,13 @@ class Journal:
 
 
 def version_of(path: Path) -> tuple:
-    """A value that changes whenever the file at a path is replaced, or takes a commit."""
+    """The file at a path, its header and its end. A new file or a commit changes one of them."""
     if not path.is_file():  # opening a pipe would take its first bytes
         return ()
     with open(path, "rb") as file:
         status, checksums, *_ = _read_identity(file)
-    return status.st_dev, status.st_ino, status.st_size, checksums
+    header, last = checksums[: container.PREAMBLE_SIZE], checksums[container.PREAMBLE_SIZE :]
+    return (status.st_dev, status.st_ino), header, (status.st_size, last)
 
 
 def _read_identity(file: IO[bytes]) -> _Known:

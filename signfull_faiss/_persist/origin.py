@@ -2,22 +2,36 @@
 
 from dataclasses import replace
 from pathlib import Path
+from weakref import WeakKeyDictionary
+
+import numpy as np
 
 from signfull_faiss._core.state import Origin, State
 from signfull_faiss._persist import container
 from signfull_faiss._persist import snapshot as snapshots
+from signfull_faiss._persist.committing import takes_appends
+from signfull_faiss._persist.contents import Snapshot
 from signfull_faiss._persist.journal import version_of
+from signfull_faiss._runtime.growable import Edits
 from signfull_faiss._search.settings import SET_BY_USERS
+from signfull_faiss._storage.table import Table
+
+_COMPARED_ROWS, _COMPARED_VALUES = 1024, 2**19
+
+# The snapshot that each table was read from. Any change gives a new table, which has none.
+_snapshots: WeakKeyDictionary[Table, Snapshot] = WeakKeyDictionary()
 
 
-def noted(state: State, path: Path, mmap: bool, version: tuple) -> State:
-    """`version` is the file's, from just before it was read."""
+def noted(state: State, snapshot: Snapshot, path: Path, mmap: bool, version: tuple) -> State:
+    """`version` is the file's, from just before the snapshot was read."""
+    if snapshot.position and snapshot.position.base and takes_appends(state):
+        _snapshots[state.table] = snapshot
     changes = state.progress.changes
     origin = Origin(path.absolute(), mmap, version, state.settings, state.goal, changes)
     return replace(state, origin=origin)
 
 
-def refreshed(state: State) -> State:
+def refreshed(state: State, edits: Edits) -> State:
     """The file's last commit, with the settings that the user has changed on this index."""
     if (origin := state.origin) is None:
         raise RuntimeError("this index has no file to follow: only one from read_index(path) does")
@@ -28,13 +42,38 @@ def refreshed(state: State) -> State:
             "this index has been changed since it was read, and refresh would discard that; "
             "call read_index again, or make changes through open_index"
         )
-    snapshot = container.read(origin.path, origin.mmap)
+    last = _snapshots.get(state.table)
+    continued = last and container.read_on(origin.path, last, edits)
+    snapshot = continued or container.read(origin.path, origin.mmap)
     if (kind := snapshot.settings.get("kind")) != snapshots.kind_of(state):
         raise ValueError(f"{origin.path} now holds a {kind}: call read_index again")
-    new = noted(snapshots.as_damage(snapshots.restore, snapshot), origin.path, origin.mmap, version)
+    new = snapshots.as_damage(snapshots.restore, snapshot)
+    new = noted(new, snapshot, origin.path, origin.mmap, version)
     own = {name: getattr(state.settings, name) for name in SET_BY_USERS}
     own = {name: value for name, value in own.items() if value != getattr(origin.settings, name)}
     if state.goal and new.goal and state.goal != origin.goal:
         new = new.with_recall(state.goal.recall)
-    renumbering = state.renumbering.up_to(new.renumbering.removals)
+    renumbering, removals = state.renumbering, new.renumbering.removals
+    if removals != renumbering.removals or not (continued or _keeps_positions(state, new)):
+        renumbering = renumbering.after_unknown_moves(removals)
     return replace(new.with_settings(**own), renumbering=renumbering)
+
+
+def _keeps_positions(old: State, new: State) -> bool:
+    """Whether a new file continues the old one, or was built in another order. A sample tells."""
+    assert old.origin and new.origin
+    if old.table.ids.fixed is not None or not len(old.table):
+        return True
+    (file, header, _), (new_file, new_header, _) = old.origin.version, new.origin.version
+    if file == new_file and header != new_header and old.origin.mmap:
+        return False  # it was copied over, and the old map is no longer safe to read
+    count = min(max(_COMPARED_VALUES // old.d, 2), _COMPARED_ROWS)
+    positions = np.unique(np.linspace(0, len(old.table) - 1, count).astype(np.int64))
+    before, after = (state.table.ids.find(positions) for state in (old, new))
+    if new.d != old.d or (new.table.ids.fixed is None and (after < 0).any()):
+        return False
+    theirs, ours = old.table.store.take(before[after >= 0]), new.table.store.take(after[after >= 0])
+    if np.array_equal(theirs["codes"], ours["codes"]):
+        return True
+    x, y = old.engine.decode(theirs), new.engine.decode(ours)  # it may have trained since
+    return bool(np.vecdot(x - y, x - y).max() < x.var(axis=0).sum() / 2)

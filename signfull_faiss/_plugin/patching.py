@@ -58,7 +58,9 @@ def _with_fallback(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _handler(name: str, arguments: tuple[Any, ...], error: Exception) -> Callable[..., Any] | None:
-    if name == "read_index" and streams.is_refusal_of_ours(error):
+    if name == "read_index" and (
+        streams.is_refusal_of_ours(error) or any(map(streams.is_our_file, arguments))
+    ):
         return streams.read_index
     if name == "index_factory" and any(factory.NAME in a for a in arguments if isinstance(a, str)):
         return factory.index_factory if isinstance(error, RuntimeError) else None

@@ -1,5 +1,6 @@
 """`faiss.read_index` and `faiss.write_index` for our files, through paths or FAISS's streams."""
 
+import ctypes
 import io
 import os
 from collections.abc import Callable
@@ -9,17 +10,20 @@ from typing import Any
 import faiss
 
 from signfull_faiss._index import saving
-from signfull_faiss._persist import commits, container
+from signfull_faiss._persist import container
 from signfull_faiss._persist.locking import WriterLock
 from signfull_faiss._runtime.interrupts import with_cleanup
+from signfull_faiss._runtime.memory import libc
 
 _FOURCC = container.MAGIC[:4]  # what FAISS has read by the time that it refuses one of our files
 _MAPPING = faiss.IO_FLAG_SKIP_IVF_DATA | faiss.IO_FLAG_MMAP_IFC  # the first is in IO_FLAG_MMAP
-_PEEK = 2  # bytes that tell a commit from another index
 
 
 def write_index(index: Any, target: Any, io_flags: int = 0) -> None:
-    saving.write_index(index, _Writer(target) if isinstance(target, faiss.IOWriter) else target)
+    if not isinstance(target, faiss.IOWriter):
+        return saving.write_index(index, target)
+    saving.write_index(index, writer := _Writer(target))
+    writer.flush()
 
 
 def sparing_open_files(write: Callable[..., None]) -> Callable[..., None]:
@@ -39,6 +43,14 @@ def is_refusal_of_ours(error: Exception) -> bool:
     return f'("{_FOURCC.decode()}") not recognized' in str(error)
 
 
+def is_our_file(source: Any) -> bool:
+    """For a path object, which FAISS refuses before it has looked at the file."""
+    if not (isinstance(source, os.PathLike) and os.path.isfile(source)):
+        return False
+    with open(source, "rb") as file:
+        return file.read(len(container.MAGIC)) == container.MAGIC
+
+
 def read_index(source: Any, io_flags: int = 0) -> Any:
     """Once FAISS has refused it. Only a path can be mapped."""
     if isinstance(source, faiss.IOReader):
@@ -50,23 +62,31 @@ class _Writer:
     def __init__(self, writer: Any) -> None:
         self._writer = writer
 
-    def write(self, data: memoryview) -> int:
-        if not (written := self._writer.write_bytes(bytes(data))):
-            raise OSError(f"could not write the index to {self._writer.name or 'its writer'}")
-        return written
+    def write(self, data: memoryview) -> None:
+        """FAISS's writers take all of it, or have failed."""
+        if self._writer.write_bytes(bytes(data)) != len(data):
+            raise self._failure()
+
+    def flush(self) -> None:
+        """FAISS would only print the error, as it closes the file."""
+        is_file = isinstance(self._writer, faiss.FileIOWriter) and os.name == "posix"
+        if is_file and libc().fflush(ctypes.c_void_p(int(self._writer.f))):
+            raise self._failure()
+
+    def seekable(self) -> bool:
+        """Whether it is known to be no pipe or socket."""
+        return isinstance(self._writer, faiss.FileIOWriter | faiss.VectorIOWriter)
+
+    def _failure(self) -> OSError:
+        target = self._writer.name or "its writer"
+        return OSError(f"could not write the whole index to {target}; is the disk full?")
 
 
 class _Reader:
-    """It reads no further than the index, since something else may follow in the stream.
-
-    The container asks `seekable` just before it looks for commits. If there are any, the rest of
-    the stream is read into memory, where it can seek.
-    """
+    """It leaves whatever follows the index in the stream, for FAISS to read."""
 
     def __init__(self, reader: Any) -> None:
-        self._reader, self._count = reader, len(_FOURCC)
-        self._held = io.BytesIO(_FOURCC)
-        self.seek, self.tell = self._held.seek, self._held.tell
+        self._reader, self._count, self._held = reader, len(_FOURCC), io.BytesIO(_FOURCC)
 
     def read(self, size: int) -> bytes:
         data = self._held.read(size)
@@ -74,24 +94,26 @@ class _Reader:
             data, self._count = data + more, self._count + len(more)
         return data
 
-    def seekable(self) -> bool:
-        if self._next_bytes() != commits.MAGIC[:_PEEK]:
-            return False
-        while more := self._reader.read_bytes(2**24):
-            self._held.write(more)
-        self._held.seek(len(_FOURCC))
-        return True
-
-    def _next_bytes(self) -> bytes:
-        """Without taking them. A bare callback cannot do that, so it never shows a commit."""
+    def peek(self, size: int) -> bytes:
         reader = self._reader
         if isinstance(reader, faiss.FileIOReader) and os.path.isfile(reader.name):
             with open(reader.name, "rb") as file:
                 file.seek(self._count)
-                return file.read(_PEEK)
+                return file.read(size)
         for position in ("rp", "b0"):  # of a reader of memory, and of a buffered one
             if hasattr(reader, position):
-                data = reader.read_bytes(_PEEK)
+                data = reader.read_bytes(size)
                 setattr(reader, position, getattr(reader, position) - len(data))
                 return data
-        return b""
+        if (data := self.read(size)) and type(reader) is faiss.PyCallbackIOReader:
+            _put_back(reader, data)
+        else:
+            self._held = io.BytesIO(data)
+        return data
+
+
+def _put_back(reader: Any, data: bytes) -> None:
+    """The reader gets a new C++ object, which gives these bytes and then those of the old one."""
+    held = io.BytesIO(data)
+    other: Any = faiss.PyCallbackIOReader(lambda size: held.read(size) or other.read_bytes(size))
+    reader.this, other.this = other.this, reader.this

@@ -50,19 +50,20 @@ _ADVICE = (
 )
 
 
-def before_adding(index: Publisher, x: checks.Rows, removed: int) -> None:
+def before_adding(index: Publisher, x: checks.Rows, dropped: np.ndarray) -> None:
     """Make room in the lists for new rows, or put off a training that they would waste."""
-    state, count = index.state, x.shape[0]
+    state, count, removed = index.state, x.shape[0], len(dropped)
     checks.require_finite(x, state.metric)  # first, so that a bad row changes nothing
     if state.can_move_rows:
         index.change(partial(_rebalanced, coming=x, added=count, removed=removed))
-    elif is_due_training(state, x, removed) and _is_mostly_duplicates(state, x):
+    elif is_due_training(state, x, dropped) and _is_mostly_duplicates(state, x):
         trains_at = 2 * (len(state.table) - removed + count)
         index.replace(lambda state: state.with_progress(trains_at=trains_at))
 
 
-def is_due_training(state: State, x: checks.Rows, removed: int) -> bool:
-    return not state.codec and len(state.table) - removed + x.shape[0] >= state.progress.trains_at
+def is_due_training(state: State, x: checks.Rows, dropped: np.ndarray) -> bool:
+    rows = len(state.table) - len(dropped) + x.shape[0]
+    return not state.codec and rows >= state.progress.trains_at
 
 
 def trained(state: State, x: checks.Rows, ids: np.ndarray | None, dropped: np.ndarray) -> State:

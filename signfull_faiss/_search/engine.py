@@ -113,7 +113,7 @@ class Engine(ABC):
     def selection(self, among: Selection | Allowed | None) -> Selection | None:
         if among is None or isinstance(among, Selection):
             return among
-        return self.select(among.rows())  # type: ignore[arg-type]
+        return self.select(among.rows())
 
     def matches_by_rank(self, x: checks.Rows, threshold: float, options: Options) -> Matches:
         """Search with a growing k until the last neighbour fails the threshold."""

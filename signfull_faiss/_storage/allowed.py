@@ -26,16 +26,24 @@ class Flagged(NamedTuple):
             return self.flags, self.shift, self.ids.fixed
         return self.flags, self.shift, NO_IDS if self.ids.are_rows else self.ids.order.places
 
-    def rows(self, most: int | None = None) -> np.ndarray | None:
-        """The live rows; or None, if there are more than `most`."""
-        keys = np.empty(int(np.bitwise_count(self.flags).sum()) if most is None else most, np.int64)
+    def rows(self) -> np.ndarray:
+        """The live rows."""
+        keys = np.empty(int(np.bitwise_count(self.flags).sum()), np.int64)
+        return self._rows_of(keys[: allowed_keys.unchecked(self.flags, self.shift, keys)])
+
+    def few_rows(self, most: int) -> np.ndarray | None:
+        """None, if there are more than `most`."""
+        keys = np.empty(most, np.int64)
         if (count := allowed_keys.unchecked(self.flags, self.shift, keys)) < 0:
             return None
-        keys = keys[:count]
+        rows = self._rows_of(keys[:count])  # a document of chunks has several
+        return rows if len(rows) <= most else None
+
+    def _rows_of(self, keys: np.ndarray) -> np.ndarray:
         if self.ids.are_rows:
             return keys[: keys.searchsorted(self.ids.stored)]
         found = self.ids.find(keys if self.shift == BITS else self.ids.order.ascending[keys])
-        return Listed.of(self.ids, found).rows(most)
+        return Listed.of(self.ids, found).rows()
 
 
 class Listed(NamedTuple):
@@ -54,8 +62,11 @@ class Listed(NamedTuple):
         flags[self.listed] = 1
         return flags, BYTES, NO_IDS
 
-    def rows(self, most: int | None = None) -> np.ndarray | None:
-        return self.listed if most is None or len(self.listed) <= most else None
+    def rows(self) -> np.ndarray:
+        return self.listed
+
+    def few_rows(self, most: int) -> np.ndarray | None:
+        return self.listed if len(self.listed) <= most else None
 
 
 Allowed = Flagged | Listed
@@ -70,7 +81,7 @@ def by_selector(ids: Ids, selector: Any) -> Allowed | None:
     """None for a selector that does not show what it holds, and so must be asked about each id."""
     if isinstance(selector, faiss.IDSelectorArray):
         named = faiss.rev_swig_ptr(selector.ids, selector.n) if selector.n else NO_IDS
-        return Listed.of(ids, ids.find(named[named >= 0]))
+        return Listed.of(ids, ids.find(named))
     if isinstance(selector, faiss.IDSelectorRange):
         first, last = ids.order.ascending.searchsorted([selector.imin, selector.imax])
         flags = np.zeros(len(ids.order.ascending), np.uint8)

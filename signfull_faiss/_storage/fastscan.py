@@ -50,8 +50,7 @@ class FastScan(Store):
     def name(self) -> str:  # type: ignore[override]
         return f"IVF{self.nlist},FastScan" if self.nlist else "FastScan"
 
-    @property
-    def is_wasteful(self) -> bool:  # type: ignore[override]
+    def is_wasteful(self, removed: np.ndarray) -> bool:
         return self.lists.sizes.sum() > (1 + _MOST_VACATED) * self.stored * self.copies
 
     @property

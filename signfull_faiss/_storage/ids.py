@@ -82,6 +82,10 @@ class Ids:
         return None if self._fixed is None else self._fixed.values
 
     @property
+    def tombstones(self) -> np.ndarray:
+        return self._tombstones.values
+
+    @property
     def live(self) -> np.ndarray | None:
         """A bool for each stored row; None if all are live."""
         return self._live.values if self._live and self.removed else None

@@ -17,6 +17,7 @@ from signfull_faiss._runtime.growable import DIRECT, DirectEdits, Edits, Growabl
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 
 T = TypeVar("T")
+MOST_REMOVED = 1 / 8  # of what is live, before compaction
 Saved = dict[str, Any]  # arrays by their names in a file; a commit tracks those that are Growable
 
 
@@ -30,7 +31,6 @@ class Store(ABC):
     name: str
     nlist = 0
     is_trained = True
-    is_wasteful = False  # compaction would free much space, even with no row removed
     is_scattered = False  # compaction would bring the blocks of each inverted list together
     lineage: Lineage
 
@@ -41,6 +41,10 @@ class Store(ABC):
     @property
     def list_sizes(self) -> np.ndarray:
         return np.empty(0, np.int64)
+
+    def is_wasteful(self, removed: np.ndarray) -> bool:
+        """Whether compaction would free much space, however few these removed rows are."""
+        return False
 
     def count_of(self, batch: Arrays) -> int:
         """Its rows."""

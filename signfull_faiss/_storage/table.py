@@ -14,12 +14,11 @@ from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.growable import Edits
 from signfull_faiss._runtime.memory import Allocator
 from signfull_faiss._storage.ids import Ids
-from signfull_faiss._storage.store import Store
+from signfull_faiss._storage.store import MOST_REMOVED, Store
 
 S = TypeVar("S", bound=Store)
 
 NO_ROWS = np.empty(0, np.int64)
-_MOST_TOMBSTONES = 1 / 8  # of the live rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +32,8 @@ class Table(Generic[S]):
     @property
     def is_wasteful(self) -> bool:
         """Whether compaction is due."""
-        return self.ids.removed > _MOST_TOMBSTONES * len(self) or self.store.is_wasteful
+        ids = self.ids
+        return ids.removed > MOST_REMOVED * len(self) or self.store.is_wasteful(ids.tombstones)
 
     def live_rows(self, but: np.ndarray = NO_ROWS) -> np.ndarray:
         keep = np.ones(self.ids.stored, bool) if self.ids.live is None else self.ids.live.copy()

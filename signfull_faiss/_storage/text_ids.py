@@ -62,18 +62,31 @@ class TextIds:
         places = self._places_of(numbers).tolist()
         return [None if at < 0 else self._at(at).decode(errors="surrogatepass") for at in places]
 
-    def numbers_of(self, ids: np.ndarray) -> np.ndarray:
-        """For checked ids, of either kind. An unknown text gives -1."""
+    def numbers_of(self, ids: np.ndarray, known: Ids) -> np.ndarray:
+        """For checked ids, of either kind. An unknown text gives -1.
+
+        A removed text stays here until compaction, and gives way to a number with its digits.
+        """
         if ids.dtype != object:
             return ids
         is_text = _is_text(ids)
         numbers, texts = np.where(is_text, -1, ids).astype(np.int64), ids[is_text].tolist()
         found = self._find(_encoded(texts))
-        for place in np.flatnonzero(found < 0).tolist():
-            if _DIGITS.fullmatch(texts[place]) and (number := int(texts[place])) <= MAX_ID:
-                found[place] = number if self._places_of(np.array([number]))[0] < 0 else -1
+        for place in np.flatnonzero(known.find(found) < 0).tolist():
+            if _DIGITS.fullmatch(texts[place]) and int(texts[place]) <= MAX_ID:
+                number = np.array([int(texts[place])])
+                has_text, is_stored = self._places_of(number)[0] >= 0, known.find(number)[0] >= 0
+                if not has_text and (found[place] < 0 or is_stored):
+                    found[place] = number[0]
         numbers[is_text] = found
         return numbers
+
+    def named(self, numbers: np.ndarray) -> np.ndarray:
+        """Each id as it was given: its text, or else its number."""
+        if not len(self.numbers) or not any(texts := self.of(numbers)):
+            return numbers
+        pairs = zip(texts, numbers.tolist(), strict=True)
+        return np.array([text or number for text, number in pairs], object)
 
     def assigned(
         self, ids: np.ndarray, known: Ids, least: int = FIRST_NUMBER
@@ -81,7 +94,7 @@ class TextIds:
         """A table that has these distinct ids of rows to add, and their numbers."""
         if ids.dtype != object and not len(self.numbers):
             return self, ids
-        numbers, is_text = self.numbers_of(ids), _is_text(ids)
+        numbers, is_text = self.numbers_of(ids, known), _is_text(ids)
         has_text, is_stored = self._places_of(numbers) >= 0, known.find(numbers) >= 0
         self._require_no_namesake(numbers[~is_text & ~is_stored], set(ids[is_text]), known)
         table, is_new = self, is_text & ~has_text & ~is_stored

@@ -17,7 +17,7 @@ from signfull_faiss._kernels.maxsim.layout import Postings, Tokens, scales_of
 from signfull_faiss._runtime.arrays import Arrays, rounded_up, slices, spans, starts_of
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
-from signfull_faiss._storage.store import Lineage, Saved, Store, changed, extended
+from signfull_faiss._storage.store import MOST_REMOVED, Lineage, Saved, Store, changed, extended
 
 _OF_DOCUMENTS = ("offsets", "offset_units")  # the other columns are the tokens'
 _CHUNK = 2**16  # tokens
@@ -68,6 +68,10 @@ class TokenStore(Store):
     @property
     def _of_tokens(self) -> list[str]:
         return [name for name in self._columns if name not in _OF_DOCUMENTS]
+
+    def is_wasteful(self, removed: np.ndarray) -> bool:
+        gone = int(self.lengths_of(removed).sum())
+        return gone > MOST_REMOVED * (self.tokens - gone)
 
     def count_of(self, batch: Arrays) -> int:
         return len(batch["lengths"])

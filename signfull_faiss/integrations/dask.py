@@ -31,12 +31,11 @@ from signfull_faiss._index.shards import inputs, jobs, manifest, planning
 from signfull_faiss._index.shards.inputs import Reader, Survey
 from signfull_faiss._index.shards.planning import Job, Part
 from signfull_faiss._index.shards.shard import Shard
-from signfull_faiss._inputs import checks
+from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._readers import dataset
 from signfull_faiss._recall.trial import MOST_QUERIES
 from signfull_faiss._runtime.durable import make_folder
-from signfull_faiss._runtime.warn import warn
 from signfull_faiss.integrations import _dask_tasks as tasks
 
 __all__ = ["ShardedIndex", "build_index"]
@@ -80,7 +79,7 @@ class ShardedIndex:
 
     def text_ids(self, ids: Any) -> np.ndarray:
         """As `SignFullIndex.text_ids`: the text of each id in a result, and None for -1."""
-        ids = checks.ids(ids, lowest=-1)
+        ids = identifiers.numbers(ids, -1)
         texts = np.full(ids.shape, None)
         for own in self._on_each(Shard.text_ids, ids):
             np.copyto(texts, own, where=own.astype(bool))
@@ -115,7 +114,7 @@ def build_index(
         shards: how many. By default one for each worker, or more if one would not fit in a
             worker's memory limit. An adaptive cluster gets a number that grows with the rows.
         ids: the name of a column, or an id for each row; numbers or text, unique across all the
-            files. By default, row numbers that run across the files.
+            files. By default a column with a usual name, or else row numbers across the files.
         column: of tables, the one that holds the vectors.
     """
     goal = Goal.checked(recall, "cosine" if metric is None else metric, k, max_bytes, seed)
@@ -154,17 +153,15 @@ def _checked_ids(
     build: tasks.Build, surveys: list[Survey], reader: Reader, ids: Any
 ) -> tuple[Reader, np.ndarray | None]:
     """A reader that takes the same kind of id from every file, and any ids given as an array."""
-    if reader.id_column is not None:
-        reader = reader._replace(ids_as_text=any(one.has_text_ids for one in surveys))
-        if len(surveys) > 1:
-            _require_unique_ids(build, surveys, reader)
-    elif ids is not None:
+    if ids is not None and reader.id_column is None:
         return reader, shard_ids.given(ids, sum(one.rows for one in surveys))
-    elif with_ids := [one.path for one in surveys if one.has_ids]:
-        warn(
-            f"{with_ids[0]} has an id column, but the ids of these shards are row numbers; to use "
-            "the column, pass its name as ids="
-        )
+    are_counts = ids is None and len(surveys) > 1 and all(one.counts_its_rows for one in surveys)
+    if are_counts or not any(one.has_ids for one in surveys):
+        return reader, None
+    if lacking := [one.path for one in surveys if not one.has_ids]:
+        raise ValueError(f"cannot read {lacking[0]}: it has no id column, and other files have one")
+    reader = reader._replace(uses_ids=True, ids_as_text=any(one.has_text_ids for one in surveys))
+    _require_unique_ids(build, surveys, reader)
     return reader, None
 
 

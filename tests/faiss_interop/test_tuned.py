@@ -5,7 +5,7 @@ import warnings
 import faiss
 import numpy as np
 import pytest
-from helpers import METRICS, embeddings, overlap, run, saved, truth
+from helpers import METRICS, embeddings, only, overlap, run, saved, truth
 
 import signfull_faiss as sf
 from signfull_faiss._cli.main import main
@@ -95,3 +95,13 @@ def test_an_index_that_keeps_its_vectors_exports_them(count):
     index = sf.SignFullIndex(32, recall=0.9)
     index.add(X[:count])
     np.testing.assert_array_equal(index.to_faiss().search(XQ, 5)[1], index.search(XQ, 5)[1])
+
+
+@pytest.mark.parametrize("ids", [None, IDS])
+def test_the_export_of_a_small_index_takes_a_selector(ids):
+    exported, ids = (
+        sf.build_index(X, metric="l2", ids=ids).to_faiss(),
+        np.arange(600) if ids is None else ids,
+    )
+    found = exported.search(XQ, 5, params=only(ids[:50]))[1]
+    np.testing.assert_array_equal(found, ids[truth(X[:50], XQ, "l2", 5)])

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from helpers import Q, X, assert_same, empty, filled, gaussian, only, truth
 
+import signfull_faiss as sf
+
 BIG = [5, 2**32 + 5, 2**63 - 1]
 
 
@@ -87,3 +89,33 @@ def test_a_refused_merge_changes_neither():
     with pytest.raises(ValueError, match="duplicate id 3"):
         index.merge_from(clash)
     assert (index.ntotal, other.ntotal, clash.ntotal) == (200, 200, 2)
+
+
+def test_a_result_can_be_removed_with_its_padding():
+    index = filled()
+    found = index.search(Q[:2], 5, params=only([3, 199]))[1]
+    assert (found == -1).any() and index.remove_ids(found) == 2 and index.ntotal == 198
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "add_id", "expected"),
+    [
+        (None, None, 3, [0, 1, 2, 3, 4]),
+        (None, None, 100, [0, 1, 2, 100, 101]),
+        ([7, 8, 9], [7, 8], 10, [7, 8, 9, 17, 18]),
+    ],
+)
+def test_a_merge_adds_to_the_ids(ours, theirs, add_id, expected):
+    index, other = empty(), empty()
+    for one, x, ids in ((index, X[:3], ours), (other, X[3:5], theirs)):
+        one.add_with_ids(x, ids) if ids else one.add(x)
+    with pytest.raises(ValueError, match="expected integer ids"):
+        index.merge_from(other, 2**63 - 1)
+    index.merge_from(other, add_id)
+    assert index.assign(X[:5], 1).ravel().tolist() == expected and other.ntotal == 0
+
+
+@pytest.mark.slow
+def test_a_row_beyond_32_bits_is_no_other_row():
+    codes, rows = sf.DeviceIndex(filled()).codes, np.array([[2**32 + 3, 5]], np.uint64)
+    assert sf.rerank_codes(codes, X[3:4], rows, 2)[1].tolist() == [[5, -1]]

@@ -3,6 +3,8 @@
 import copy
 import pickle
 import threading
+import tracemalloc
+import uuid
 
 import numpy as np
 import pytest
@@ -233,3 +235,74 @@ def test_a_number_and_its_digits_never_name_two_rows():
     with pytest.raises(ValueError, match="duplicate"):
         index.add_with_ids(X[2:3], ["19"])
     assert index.text_ids(index.ids).tolist() == ["19"] and "19" in index
+
+
+def test_a_removed_text_gives_way_to_the_number_with_its_digits():
+    index = sf.SignFullIndex(32)
+    index.add_with_ids(X[:50], ["17", *NAMES[1:50]])
+    index.remove_ids(["17"]), index.add_with_ids(X[50], [17])
+    assert "17" in index and 17 in index
+    index.upsert(X[51], ["17"])
+    assert index.ntotal == 50 and index.assign(X[51], 1) == 17
+
+
+def test_one_long_id_takes_only_its_own_memory():
+    """In an array of fixed width, these would take 400 MB."""
+    index, ids = sf.SignFullIndex(4), ["x" * 100_000, *map("doc-{}".format, range(999))]
+    index.add_with_ids(gaussian(1, 4), ["first"])
+    tracemalloc.start()
+    index.add_with_ids(gaussian(1000, 4), ids)
+    found = index.subset(ids).ntotal, index.remove_ids(ids)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert found == (1000, 1000) and peak < 20e6
+
+
+@pytest.mark.parametrize(
+    ("ids", "texts"),
+    [
+        ([np.uint64(2**63 - 1), 5], [str(2**63 - 1), "5"]),
+        ([np.int8(7), np.uint64(2**62 + 1)], ["7", str(2**62 + 1)]),
+        ([np.str_("a"), np.array(5)], ["a", "5"]),
+        ([uuid.UUID(int=1), "b"], [str(uuid.UUID(int=1)), "b"]),
+    ],
+)
+def test_every_call_converts_an_id_alike(ids, texts):
+    index = sf.SignFullIndex(32)
+    index.add_with_ids(X[:2], ids), index.add_with_ids(X[2:9], np.arange(100, 107))
+    assert index.text_ids(index.assign(X[:2], 1)).ravel().tolist() == texts
+    assert all(id in index for id in ids) and index.subset(iter(ids)).ntotal == 2
+    assert index.text_ids(index.search(X[1], 2, allowed=ids)[1]).tolist() == [texts[::-1]]
+    np.testing.assert_array_equal(index.reconstruct(ids[0]), index.reconstruct_batch(ids)[0])
+    assert index.remove_ids(ids) == 2
+
+
+def test_a_subset_follows_its_texts_into_a_file_of_another_order(tmp_path):
+    sf.write_index(named(), path := tmp_path / "index")
+    reader = sf.read_index(path)
+    mask = np.isin(reader.text_ids(reader.ids), NAMES[:5])
+    subsets = [reader.subset(given) for given in (mask, reader.ids[mask], NAMES[:5])]
+    (rebuilt := empty("learned", "links")).add_with_ids(X[::-1], NAMES[::-1])
+    sf.write_index(rebuilt, path)
+    assert reader.refresh()
+    for subset in subsets:
+        assert sorted(reader.text_ids(subset.search(Q[0], 5)[1])[0]) == NAMES[:5]
+
+
+@pytest.mark.parametrize("mmap", [False, True])
+def test_a_subset_of_positions_refuses_a_file_of_another_order(mmap, tmp_path):
+    sf.write_index(filled(store="FastScan"), path := tmp_path / "index")
+    reader = sf.read_index(path, mmap)
+    some = reader.subset([3])
+    sf.write_index(filled(store="FastScan", x=np.vstack([X, Q])), path)
+    assert reader.refresh() and some.search(X[3], 1)[1] == 3
+    sf.write_index(filled(store="FastScan", x=X[::-1]), path)
+    with pytest.raises(RuntimeError, match="make the subset again"):
+        reader.refresh(), some.search(X[3], 1)
+
+
+def test_a_subset_is_pickled_with_its_index():
+    index = named()
+    again = pickle.loads(pickle.dumps(some := index.subset(NAMES[:9])))
+    assert again.ntotal == 9 and again.index is not index
+    assert_same(again.search(Q, 5), some.search(Q, 5))

@@ -86,8 +86,9 @@ def test_the_recall_holds_for_the_whole_and_the_shards_share_one_training(client
 
 
 @pytest.mark.slow
-def test_a_folder_of_an_earlier_release_opens_whole(client):
-    index = ShardedIndex(client, ROOT / "tests/fixtures/shards-7a21be2")
+@pytest.mark.parametrize("release", ["7a21be2", "ec1958a"])
+def test_a_folder_of_an_earlier_release_opens_whole(client, release):
+    index = ShardedIndex(client, ROOT / f"tests/fixtures/shards-{release}")
     assert index.ntotal == 300
     assert index.search(embeddings(300, 24), 1)[1].ravel().tolist() == list(range(300))
 
@@ -154,12 +155,18 @@ def test_an_id_that_two_shards_would_share_is_an_error(client, kind, tmp_path, m
         build_index(client, tables(tmp_path, ids), tmp_path / "out", 3, ids=ids)
 
 
-@pytest.mark.parametrize("ids", [IDS["numbers"], ["the same"] * 90])
-def test_an_id_column_that_is_not_asked_for_gets_one_warning(client, ids, tmp_path):
-    with pytest.warns(UserWarning, match=r"0\.npz has an id column.*ids=") as caught:
-        index = build_index(client, tables(tmp_path, ids), tmp_path / "out")
-    assert [one.filename for one in caught] == [__file__]
+@pytest.mark.parametrize("kind", IDS)
+def test_a_column_with_a_usual_name_gives_the_ids(client, kind, tmp_path):
+    index = build_index(client, tables(tmp_path, IDS[kind]), tmp_path / "out")
+    assert index.text_ids(index.search(FEW, 1)[1]).ravel().tolist() == list(map(str, IDS[kind]))
+
+
+def test_a_column_that_counts_each_files_rows_gives_no_ids(client, tmp_path):
+    paths = tables(tmp_path, np.arange(90) % 30, "index")
+    index = build_index(client, paths, tmp_path / "out")
     assert index.search(FEW, 1)[1].ravel().tolist() == list(range(90))
+    with pytest.raises(ValueError, match="duplicate id"):
+        build_index(client, tables(tmp_path, ["the same"] * 90), tmp_path / "out")
 
 
 @pytest.mark.parametrize(

@@ -160,10 +160,11 @@ def test_a_forged_number_is_an_error(name, value, tmp_path):
         sf.read_index(path, mmap=True).search(QUERIES, 3)
 
 
+@pytest.mark.parametrize("release", ["v4", "v4-ec1958a"])
 @pytest.mark.parametrize("name", ["exact", "coded", "chunks"])
-def test_a_file_of_the_first_release_opens_whole(name):
-    index = sf.read_index(ROOT / "tests" / "fixtures" / "multi" / f"{name}-v4.signfull")
-    with np.load(ROOT / "tests" / "fixtures" / "multi" / f"{name}-v4.npz") as expected:
+def test_a_file_of_an_earlier_release_opens_whole(name, release):
+    index = sf.read_index(path := ROOT / f"tests/fixtures/multi/{name}-{release}.signfull")
+    with np.load(path.with_suffix(".npz")) as expected:
         found = index.search(expected["queries"], 5)
         assert_same(found, (expected["D"], expected["I"]), atol=1e-4)
         np.testing.assert_allclose(index.reconstruct("text"), expected["text"], atol=1e-5)
@@ -226,3 +227,43 @@ def test_any_sequence_of_changes(queries):
         stateful.run_state_machine_as_test(
             lambda: Machine(queries), settings=settings(max_examples=6, stateful_step_count=12)
         )
+
+
+def test_add_never_gives_a_negative_id_or_one_that_a_text_will_get():
+    index = sf.MultiVectorIndex(32)
+    index.add_with_ids(DOCUMENTS[:2], [0, 2**63 - 1])
+    with pytest.raises(ValueError, match="add_with_ids"):
+        index.add(DOCUMENTS[2:4])
+    assert index.ntotal == 2
+    index = sf.MultiVectorIndex(32)
+    index.add_with_ids(DOCUMENTS[:2], [0, "a"]), index.add(DOCUMENTS[2:3])
+    given = index.search(DOCUMENTS[2:3], 1)[1][0, 0]
+    index.remove_ids([given]), index.add_with_ids(DOCUMENTS[3:4], ["b"]), index.add(DOCUMENTS[4:5])
+    assert given not in index and index.ntotal == 4
+
+
+def test_a_refused_add_does_not_decide_that_the_vectors_are_chunks(monkeypatch):
+    monkeypatch.setattr("signfull_faiss._core.goal.TRAINING_ROWS", 300)
+    monkeypatch.setattr("signfull_faiss._recall.maxsim.chunking._NARROWEST_CHUNKS", 32)
+    index, short = exact(count=3), texts(200, longest=3)
+    before = saved(index)
+    with pytest.raises(ValueError, match="duplicate id"):
+        index.add_with_ids(short, np.arange(200))
+    assert saved(index) == before
+    index.add_with_ids(short, np.arange(3, 203))
+    assert index._owner.state.has_chunks
+
+
+def test_a_document_that_is_replaced_again_and_again_counts_once():
+    index, long = sf.MultiVectorIndex(32, 0.9), np.concatenate(DOCUMENTS[:10])
+    index.add(texts(400, longest=5))
+    for _ in range(48):
+        index.upsert([long], [0])
+    np.testing.assert_allclose(index.reconstruct(0), unit(long), atol=1e-6)  # it is still exact
+    index, long = coded(), np.concatenate(DOCUMENTS[:100])
+    before = index._owner.state
+    for _ in range(48):
+        index.upsert([long], [0])
+    after = index._owner.state
+    assert after.token_codec.nlist == before.token_codec.nlist
+    assert after.table.store.tokens < 1.4 * before.table.store.tokens

@@ -2,6 +2,7 @@
 
 import copy
 import errno
+import io
 import os
 import shutil
 
@@ -11,7 +12,7 @@ from crashes import Ledger, assert_survives_every_cut
 from helpers import Q, X, assert_same, embeddings, filled, gaussian, run, saved
 
 import signfull_faiss as sf
-from signfull_faiss._persist import container, journal
+from signfull_faiss._persist import commits, container, journal
 from signfull_faiss._recall.layout_trial import LayoutTrial
 from signfull_faiss._runtime import checkpoints, memory
 
@@ -225,3 +226,48 @@ def test_a_build_that_is_cut_short_keeps_the_old_file_and_goes_on(path, fault, m
     coded.clear()
     monkeypatch.setattr(training, "trained", None)
     assert saved(sf.build_index(XB, 0.9, path=path)) == whole and sum(coded) < 9000
+
+
+@pytest.mark.parametrize("id", ["SFSEALED", "SFSEALED1234\0\0\0\0", "SFCOMMIT"])
+def test_an_id_in_a_killed_commit_is_not_taken_for_a_marker(id, tmp_path):
+    (index := sf.SignFullIndex(32, recall=0.9)).add_with_ids(X[:3], list("abc"))
+    sf.write_index(index, path := tmp_path / "index")
+    start = path.stat().st_size
+    with sf.open_index(path) as index:
+        index.add_with_ids(X[3:5], [id, "a last id, which follows it"])
+    data = path.read_bytes()
+    after = data.index(id.encode() + b"a last", start) + len(id)
+    for end in (after, after + 20, len(data) - 16, len(data) - 1):
+        path.write_bytes(data[:end])
+        with sf.open_index(path) as index:
+            assert sf.read_index(path).ntotal == index.ntotal == 3
+
+
+def test_a_stream_that_cannot_seek_gives_the_last_commit(tmp_path):
+    class Pipe:
+        def __init__(self, data):
+            self.read = io.BytesIO(data).read
+
+    sf.write_index(filled(store="FastScan"), path := tmp_path / "index")
+    with sf.open_index(path) as index:
+        index.remove_ids([1, 2])
+    assert sf.read_index(Pipe(path.read_bytes())).ntotal == 198
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mmap", [False, True])
+def test_a_refresh_reads_only_the_new_commits_and_gives_the_writers_index(path, mmap, monkeypatch):
+    writer, reader, rng = sf.open_index(path), sf.read_index(path, mmap), np.random.default_rng(0)
+    counts, real = [], commits.read
+    monkeypatch.setattr(journal, "_most_to_replay", lambda size: 2**40)
+    monkeypatch.setattr(commits, "read", lambda *a: counts.append(len(new := real(*a))) or new)
+    for step in range(30):
+        ids = rng.choice(9000, 300 if step % 10 == 9 else 5, replace=False)
+        writer.upsert(embeddings(len(ids), 32, seed=step + 5), ids), writer.remove_ids(ids[:2] + 1)
+        writer.commit(), counts.clear()
+        assert reader.refresh() and sum(counts) <= 1
+        assert_same(reader.search(XQ, 10), writer.search(XQ, 10))
+        if step == 15:  # which compacts the reader, so that it must read the file again
+            assert saved(reader) == saved(sf.read_index(path))
+            writer.compact()
+    assert saved(reader) == saved(writer)

@@ -1,6 +1,7 @@
 """FAISS's own functions on our indexes, and the manual's table of them."""
 
 import io
+import os
 import re
 
 import faiss
@@ -93,7 +94,8 @@ def test_every_way_to_read_gives_the_last_commit(tmp_path):
     data = np.fromfile(path, np.uint8)
     assert b"SFCOMMIT" in data.tobytes()
     buffered = faiss.BufferedIOReader(faiss.PyCallbackIOReader(io.BytesIO(data.tobytes()).read))
-    sources = path, buffered, faiss.FileIOReader(path)
+    bare = faiss.PyCallbackIOReader(io.BytesIO(data.tobytes()).read)
+    sources = path, tmp_path / "index", buffered, bare, faiss.FileIOReader(path)
     for index in (faiss.deserialize_index(data), *map(faiss.read_index, sources)):
         assert index.ntotal == 216
     with pytest.raises(ValueError, match="truncated"):
@@ -214,3 +216,27 @@ def test_an_index_of_faiss_is_not_written_over_a_file_that_is_open_for_changes(t
     assert faiss.read_index(path).ntotal == len(X) + len(Q)
     faiss.write_index(faiss.IndexFlatL2(32), path)
     assert faiss.read_index(path).ntotal == 0
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+def test_a_full_disk_is_an_error_wherever_the_file_is_cut(tmp_path):
+    code = """
+        import resource, signal, sys, faiss, pytest, signfull_faiss.plugin
+        from helpers import X, saved
+        (index := faiss.index_factory(32, "SignFull")).add(X)
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        for room in (size := len(saved(index))) - 1, size - 5000, 100:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
+            with pytest.raises(OSError, match="could not write"):
+                faiss.write_index(index, faiss.FileIOWriter(sys.argv[1]))
+    """
+    run(code, tmp_path / "index")
+
+
+def test_a_refined_index_encodes_and_decodes():
+    index = faiss.index_factory(32, "SignFull64,RFlat")
+    index.train(X)
+    codes = index.sa_encode(X)
+    assert codes.shape == (200, index.sa_code_size())
+    np.testing.assert_array_equal(index.sa_decode(codes), X)

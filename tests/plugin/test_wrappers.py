@@ -2,7 +2,9 @@
 
 import copy
 import gc
+import io
 import pickle
+import threading
 
 import faiss
 import interrupting
@@ -87,7 +89,9 @@ def made(index, name, step, *arguments):
 
 
 def is_unsafe_in_faiss(kind, index, name, *arguments):
-    """FAISS reads out of bounds, or aborts, where we raise an error."""
+    """FAISS reads out of bounds, or aborts, where we raise an error; or it leaks."""
+    if (kind, name) == ("Shards", "filter"):  # it tests each shard's positions, and not the ids
+        return True
     if name == "reconstruct_batch":
         return not isinstance(index, faiss.IndexIDMap2) and any(arguments[0] >= index.ntotal)
     if name == "reconstruct_n" and ("IDMap" in kind or "Shards" in kind):
@@ -241,3 +245,104 @@ def test_wrappers_over_an_index_that_has_trained_itself():
     assert overlap(found, 2 * faiss.knn(xq, xb[:2000], 10)[1]) > 0.95
     found = sf.RefineIndex(index.index.base_index, xb).search(xq, 3)[1]
     assert overlap(found, faiss.knn(xq, xb, 3)[1]) > 0.95
+
+
+def holding_x(kind):
+    """A wrapper of exact indexes, and the id of each row."""
+    index = WRAPPERS[kind](lambda d: faiss.index_factory(d, "SignFull"))
+    ids = np.random.default_rng(0).permutation(200) * 3 - 91 if "IDMap" in kind else np.arange(200)
+    ids[ids == -1] = 1000
+    index.add_with_ids(X, ids) if "IDMap" in kind else index.add(X)
+    return index, ids
+
+
+@pytest.mark.parametrize("kind", [kind for kind in WRAPPERS if kind != "bare"])
+def test_a_wrapper_filters_in_its_own_ids(kind):
+    (index, ids), rows = holding_x(kind), np.arange(5, 200, 7)
+    xb, xq = (rotation().apply(x) if "PreTransform" in kind else x for x in (X, Q))
+    D, I = faiss.knn(xq, xb[rows], 5)
+    chosen, expected = ids[rows], (D, ids[rows][I])
+    assert index.ids.tolist() == sorted(ids)
+    for form in (chosen, list(chosen), np.isin(index.ids, chosen), faiss.IDSelectorBatch(chosen)):
+        subset = index.subset(form)
+        assert subset.ids.tolist() == sorted(chosen) and subset.ntotal == len(chosen)
+        assert_same(subset.search(Q, 5), expected, 1e-4)
+        assert_same(index.search(Q, 5, allowed=form), expected, 1e-4)
+    assert_same(pickle.loads(pickle.dumps(subset)).search(Q, 5), expected, 1e-4)
+    assert_same(index.search(Q, 5, params=only(chosen)), expected, 1e-4)
+    each = index.search(Q[:2], 2, allowed=[ids[150:151], []])[1]
+    assert each.tolist() == [[ids[150], -1], [-1, -1]]
+    assert index.measure(Q)["recall"] == index.tuning["recall"] == 1
+    if "Refine" not in kind and kind != "Shards":
+        index.remove_ids(np.array([ids[0], chosen[-1]])), index.compact()
+        found = subset.search(X[rows[:-1]], 1)[1].ravel()
+        assert found.tolist() == (chosen[:-1] - ("IDMap" not in kind)).tolist()  # positions shift
+        assert subset.ntotal == len(chosen) - 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("text", ["IDMap2,SignFull@0.9", "IDMap,SignFull@0.9,RFlat"])
+def test_a_trained_wrapper_measures_and_filters(text, monkeypatch):
+    monkeypatch.setattr("signfull_faiss._core.goal.TRAINING_ROWS", 3000)
+    xb, xq = np.split(embeddings(4400, 32), [4000])
+    index, ids = faiss.index_factory(32, text), 10_000 - 2 * np.arange(4000)
+    index.add_with_ids(xb, ids)
+    recall = overlap(index.search(xq, 10)[1], ids[faiss.knn(xq, xb, 10)[1]])
+    assert recall < 1 and abs(index.measure(xq)["recall"] - recall) < 0.025
+    found = index.subset(ids[:500]).search(xq, 10)[1]
+    assert (
+        np.isin(found, ids[:500]).all()
+        and overlap(found, ids[faiss.knn(xq, xb[:500], 10)[1]]) > 0.88
+    )
+
+
+@pytest.mark.parametrize("kind", WRAPPERS)
+def test_a_copy_shares_nothing(kind):
+    index = holding_x(kind)[0]
+    expected = index.search(Q, 5)
+    copy.copy(index).reset()
+    assert_same(index.search(Q, 5), expected)
+
+
+@pytest.mark.parametrize("kind", ["IDMap", "RefineFlat", "Replicas", "RefineIndex"])
+def test_an_add_while_it_is_pickled_is_in_all_of_the_copy_or_none(kind):
+    flat = faiss.IndexFlatL2(32)
+    ours = sf.RefineIndex(faiss.index_factory(32, "SignFull"), flat)
+    ours.add(X)
+    index, ids = (ours, np.arange(200)) if kind == "RefineIndex" else holding_x(kind)
+    add = (index.add_with_ids, Q, 5000 + np.arange(16)) if kind == "IDMap" else (index.add, Q)
+    seen, threads = [], []
+
+    class Interleaving(pickle.Pickler):
+        def reducer_override(self, part):
+            seen.append(isinstance(part, sf.SignFullIndex | faiss.IndexFlat))
+            if seen[-1] and sum(seen) == (1 if kind == "IDMap" else 2):
+                threads.append(threading.Thread(target=add[0], args=add[1:]))
+                threads[0].start(), threads[0].join()
+            return NotImplemented
+
+    Interleaving(file := io.BytesIO()).dump(index)
+    again = loaded(saved(pickle.loads(file.getvalue())))
+    assert (again.ntotal, index.ntotal) == (200, 216)
+    assert again.assign(X, 1).ravel().tolist() == ids.tolist()
+
+
+@pytest.mark.parametrize(
+    "group", [faiss.IndexReplicas, lambda d: faiss.IndexShards(d, False, False)]
+)
+@pytest.mark.parametrize("ids", [[7, 8, 9, -9], [7, 8, 9, 9]])
+def test_an_id_that_one_member_refuses_changes_none(group, ids):
+    members = faiss.index_factory(32, "IDMap,Flat"), faiss.index_factory(32, "SignFull")
+    index = grouped(group(32), *members)
+    with pytest.raises(ValueError, match="9"):
+        index.add_with_ids(X[:4], np.array(ids))
+    assert [member.ntotal for member in members] == [0, 0]
+
+
+def test_an_id_map_over_shards_is_exported():
+    shards = WRAPPERS["Shards"](lambda d: faiss.index_factory(d, "SignFull"))
+    (index := faiss.IndexIDMap2(shards)).add_with_ids(X, 3 * np.arange(200))
+    exported, (D, I) = index.to_faiss(), faiss.knn(Q, X, 5)
+    del index, shards
+    gc.collect()
+    assert_same(exported.search(Q, 5), (D, 3 * I), 1e-4)

@@ -16,6 +16,7 @@ class Reader(NamedTuple):
     metric: Any = None
     column: str | None = None
     id_column: str | None = None
+    uses_ids: bool = False  # those of the files
     ids_as_text: bool = False
 
     def read(self, paths: Sequence[Path], with_ids: bool, d: int = 1) -> Dataset:
@@ -39,6 +40,7 @@ class Survey(NamedTuple):
     metric: str
     has_ids: bool
     has_text_ids: bool
+    counts_its_rows: bool  # its id column does, as pandas' own does in each file anew
     digest: str  # of its bytes: a size and a time may stay the same through a change
     status: tuple[int, ...]  # while this stays the same, the digest need not be computed again
 
@@ -58,10 +60,11 @@ def survey(path: Path, reader: Reader) -> Survey | None:
     except ValueError:
         if reader.id_column is not None:
             raise
-        # Bad ids do no harm when they are not used. Any other fault is raised again here.
+        # Bad ids do no harm if the caller gives others. Any other fault is raised again here.
         found, has_ids = reader.read([path], with_ids=False), True
     (rows, d), has_text_ids = found.rows.shape, found.ids is not None and found.ids.dtype == object
-    return Survey(path, rows, d, found.metric, has_ids, has_text_ids, digest, status)
+    counts = found.ids is not None and not has_text_ids and dataset.counts_its_rows(found.ids)
+    return Survey(path, rows, d, found.metric, has_ids, has_text_ids, counts, digest, status)
 
 
 def require_one_width(surveys: list[Survey]) -> None:

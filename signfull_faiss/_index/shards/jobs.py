@@ -60,7 +60,7 @@ def fill(part: Part, job: Job, trainings: dict[str, Arrays], ids: np.ndarray | N
     """
 
     def build(journal: Journal) -> None:
-        source = _source(part, job, with_ids=job.reader.id_column is not None)
+        source = _source(part, job, with_ids=job.reader.uses_ids)
         source, mark = source if ids is None else source._replace(ids=ids), mark_for(part.path)
         building.from_source(
             source, job.goal, job.queries, journal, mark, trainings, part.first_row

@@ -90,7 +90,8 @@ def _training_rows(shard_rows: int, d: int, memory: float) -> int:
 
 
 def _name(job: Job, surveys: list[Survey], count: int, ids: np.ndarray | None) -> int:
-    settings = job.goal, job.reader.column, job.reader.id_column, job.sample_rows, count
+    columns = job.reader.column, job.reader.id_column, job.reader.uses_ids
+    settings = job.goal, columns, job.sample_rows, count
     crc = zlib.crc32(repr((settings, [one.digest for one in surveys])).encode())
     if job.queries is not None:
         crc = zlib.crc32(job.queries.tobytes(), crc)

@@ -6,9 +6,20 @@ from typing import Any, Self
 import faiss
 import numpy as np
 
+from signfull_faiss._core.new_ids import new_ids
+from signfull_faiss._index import allowing
+from signfull_faiss._index.base import BaseIndex, owner_of
 from signfull_faiss._index.calls import assign, delivered
-from signfull_faiss._index.parameters import has_target
-from signfull_faiss._inputs import checks
+from signfull_faiss._index.parts import (
+    WrapperSubset,
+    checked_target,
+    has_target,
+    ids_of,
+    is_ours,
+    kept_for,
+    require_target,
+)
+from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.lock import ReadWriteLock
@@ -92,9 +103,38 @@ class Wrapper:
 
     @recall.setter
     def recall(self, value: float) -> None:
-        self._require_target()
+        require_target(self)
         for part in filter(has_target, self.parts):
             part.recall = value
+
+    @property
+    def tuning(self) -> dict[str, Any] | None:
+        return getattr(self.parts[0], "tuning", None)
+
+    def tune(self, queries: Any) -> None:
+        """As `SignFullIndex.tune`, for each index inside that has a target."""
+        require_target(self)
+        for part in filter(has_target, self.parts):
+            part.tune(queries)
+
+    def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
+        """As `SignFullIndex.measure`."""
+        return self.parts[0].measure(queries, k)
+
+    @property
+    def ids(self) -> np.ndarray:
+        """The distinct ids that its searches return, in ascending order."""
+        return ids_of(self.parts[0])
+
+    def subset(self, ids_or_selector: Any) -> WrapperSubset:
+        """As `SignFullIndex.subset`, in the wrapper's own ids."""
+        return WrapperSubset(self, self.lock.shared(self._kept, ids_or_selector))
+
+    def compact(self) -> None:
+        """As `SignFullIndex.compact`, for each index inside. FAISS's own erase as they remove."""
+        with self.lock.writer:
+            for part in filter(is_ours, self.parts):
+                part.compact()
 
     def search(
         self,
@@ -103,12 +143,23 @@ class Wrapper:
         *,
         params: Any = None,
         recall: float | None = None,
+        allowed: Any = None,
         D: Any = None,
         I: Any = None,
     ) -> Any:
-        if recall is not None:
-            self._require_target()
-        return delivered(x, self.lock.shared(self._search, x, k, params, recall), D, I)
+        """`recall` and `allowed` are as for `SignFullIndex.search`, in the wrapper's own ids."""
+        recall = checked_target(self, recall)
+        if allowed is None:
+            return delivered(x, self.lock.shared(self._search, x, k, params, recall, None), D, I)
+        allowing.require_one_filter(params)
+
+        def search(queries: Any, one: Any) -> Results:
+            is_own = isinstance(one, WrapperSubset) and one.index is self
+            one = self._prepared(one) if is_own else allowing.checked(one, identifiers.LOWEST)
+            return self._search(queries, k, params, recall, one)
+
+        arguments = checks.rows(x, self.d), k, allowed, checks.metric(self.metric_type)
+        return delivered(x, self.lock.shared(allowing.filtered, search, *arguments), D, I)
 
     assign = assign
 
@@ -119,7 +170,7 @@ class Wrapper:
         self, x: Any, k: int, *, params: Any = None, D: Any = None, I: Any = None, R: Any = None
     ) -> Any:
         def search() -> tuple[np.ndarray, ...]:
-            values, ids = self._search(x, k, params, None)
+            values, ids = self._search(x, k, params, None, None)
             vectors = np.full((*ids.shape, self.d), np.nan, np.float32)
             vectors[ids != -1] = self._vectors(ids[ids != -1])
             return values, ids, vectors
@@ -136,18 +187,29 @@ class Wrapper:
         return delivered(None, (self.lock.shared(self._vectors, any_integers(key)),), x)[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """The parts are copied now, since a change may come before they are pickled."""
         with self.lock.writer:
-            return type(self).assembled, (self.parts, *copy.deepcopy(self.own_state()))
+            return type(self).assembled, copy.deepcopy((self.parts, *self.own_state()))
+
+    def __deepcopy__(self, memo: Any = None) -> "Wrapper":
+        assembled, arguments = self.__reduce__()
+        return assembled(*arguments)
+
+    __copy__ = __deepcopy__
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} over {', '.join(map(repr, self.parts))}>"
 
-    def _require_target(self) -> None:
-        if self.recall is None:
-            raise RuntimeError(f"no index in this {type(self).__name__} has a target recall")
+    def _kept(self, given: Any) -> Any:
+        """`WrapperSubset.kept`. A subset of ours follows positions as they shift."""
+        return kept_for(max(self.parts, key=is_ours), given)
 
-    def _search(self, x: Any, k: int, params: Any, recall: float | None) -> Results:
-        """It returns NumPy arrays, whatever `x` is."""
+    def _prepared(self, subset: WrapperSubset) -> Any:
+        """What `_search` takes for one of its own subsets."""
+        return subset.kept
+
+    def _search(self, x: Any, k: int, params: Any, recall: float | None, allowed: Any) -> Results:
+        """`allowed` is one checked filter. It returns NumPy arrays, whatever `x` is."""
         raise NotImplementedError
 
     def _range_search(self, x: np.ndarray, threshold: float, params: Any) -> tuple[Any, ...]:
@@ -155,6 +217,11 @@ class Wrapper:
 
     def _vectors(self, ids: np.ndarray) -> np.ndarray:
         return self.parts[0].reconstruct_batch(ids)
+
+    def _require_addable(self, ids: np.ndarray | None, count: int) -> None:
+        """Raise what `add` or `add_with_ids` would, and change nothing."""
+        for part in self.parts:
+            require_addable(part, ids, count)
 
     def _floats(self, x: Any) -> np.ndarray:
         """As FAISS's own parts take them."""
@@ -172,26 +239,31 @@ class OverOneIndex(Wrapper):
     def parts(self) -> list[Any]:
         return [self._index]
 
-    @property
-    def tuning(self) -> dict[str, Any] | None:
-        return getattr(self._index, "tuning", None)
-
-    def tune(self, queries: Any) -> None:
-        """As `SignFullIndex.tune`, for the index inside."""
-        self._index.tune(queries)
-
-    def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
-        """As `SignFullIndex.measure`, for the index inside."""
-        return self._index.measure(queries, k)
-
     def sa_code_size(self) -> int:
         return self._index.sa_code_size()
 
 
 def any_integers(ids: Any) -> np.ndarray:
-    """FAISS's wrappers take negative ids too."""
-    return checks.ids(ids, lowest=-(2**63)).ravel()
+    return identifiers.numbers(ids).ravel()
 
 
 def exported(part: Any) -> faiss.Index:
     return part.to_faiss() if hasattr(part, "to_faiss") else faiss.clone_index(part)
+
+
+def require_addable(part: Any, ids: np.ndarray | None, count: int) -> None:
+    """So that a group refuses an add before any of its members has changed."""
+    if not part.is_trained:
+        raise RuntimeError("this index is not trained: call train(x) on sample vectors before add")
+    if isinstance(part, Wrapper):
+        part._require_addable(ids, count)
+    elif isinstance(part, BaseIndex):
+        owner = owner_of(part)
+        with owner.lock.writer:
+            new_ids(owner.state, None if ids is None else identifiers.of_rows(ids, count), count)
+    elif ids is None:  # others refuse whatever the rows are, so they can be asked with none
+        part.add(np.empty((0, part.d), np.float32))
+    elif hasattr(part, "add_with_ids"):
+        part.add_with_ids(np.empty((0, part.d), np.float32), ids[:0])
+    else:
+        raise RuntimeError(f"a {type(part).__name__} takes no ids: put it in an IndexIDMap")

@@ -3,25 +3,28 @@
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import faiss
 import numpy as np
 
 from signfull_faiss._core.new_ids import auto_increments
+from signfull_faiss._index import allowing
 from signfull_faiss._index.base import owner_of
 from signfull_faiss._index.index import SignFullIndex
-from signfull_faiss._index.parameters import searched, with_selector
+from signfull_faiss._index.parts import WrapperSubset, searched, with_selector
 from signfull_faiss._index.wrappers.base import (
     OverOneIndex,
     Results,
     Wrapper,
     any_integers,
     exported,
+    require_addable,
 )
-from signfull_faiss._inputs import checks
+from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.interrupts import with_cleanup
-from signfull_faiss._storage.ids import Ids
+from signfull_faiss._storage.ids import Ids, selector_of
 from signfull_faiss._storage.table import NO_ROWS
 
 
@@ -44,6 +47,10 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
         faiss.copy_array_to_vector(_array_of(self._ids), vector := faiss.Int64Vector())
         return vector
 
+    @property
+    def ids(self) -> np.ndarray:
+        return self.lock.shared(lambda: self._current().order.ascending.copy())
+
     def own_state(self) -> tuple[dict[str, Any], Arrays]:
         return {}, {"id_map": _array_of(self._settle())}
 
@@ -56,11 +63,13 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
     def to_faiss(self) -> faiss.Index:
         with self.lock.writer:
             inner, ids = exported(self._index), _array_of(self._settle())
-        inner.ntotal = 0  # an id map will only wrap an empty index
+        count, inner.ntotal = inner.ntotal, 0  # an id map will only wrap an empty index
         index = self._original(inner)
-        index.ntotal = inner.ntotal = len(ids)
+        index.ntotal = inner.ntotal = count
         faiss.copy_array_to_vector(ids, index.id_map)
-        return faiss.deserialize_index(faiss.serialize_index(index))  # which maps ids back to rows
+        if isinstance(index, faiss.IndexIDMap2):
+            index.construct_rev_map()
+        return index
 
     def add(self, x: Any) -> None:
         raise RuntimeError("as in FAISS, an index with an id map needs add_with_ids")
@@ -76,10 +85,7 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
     def remove_ids(self, x: Any) -> int:
         with self.lock.writer:
             ids = self._settle()
-            if isinstance(x, faiss.IDSelector):
-                positions = ids.selected(x)
-            else:
-                positions = np.flatnonzero(np.isin(_array_of(ids), any_integers(x)))
+            positions = np.flatnonzero(_flags(ids, allowing.checked(x, identifiers.LOWEST)))
             left = _holding(np.delete(_array_of(ids), positions))
             remove = partial(self._index.remove_ids, positions)
             self.lock.exclusive(partial(self._change, left, remove))
@@ -114,6 +120,7 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
         self._index, self._ids = index, _holding(ids)
         self._settled = self._ids
         self._for_selectors: tuple[Ids | None, Any] = None, None
+        self._subsets: WeakKeyDictionary[WrapperSubset, tuple[Ids, Any]] = WeakKeyDictionary()
 
     def _change(self, ids: Ids, change_rows: Callable[[], Any]) -> None:
         def run() -> None:
@@ -132,9 +139,37 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
             )
         return ids
 
-    def _search(self, x: Any, k: int, params: Any, recall: float | None) -> Results:
+    def _current(self) -> Ids:
+        """Without the ids of an add that is under way."""
+        ids = self._ids
+        return ids if len(ids) == self.ntotal else self._settled
+
+    def _require_addable(self, ids: np.ndarray | None, count: int) -> None:
+        if ids is None:
+            self.add(None)
+        require_addable(self._index, None, count)
+
+    def _kept(self, given: Any) -> np.ndarray:
+        return allowing.chosen_ids(self._current(), allowing.checked(given, identifiers.LOWEST))
+
+    def _prepared(self, subset: WrapperSubset) -> Any:
+        """A subset of the index inside, which is made again after each change."""
+        ids, (last, inside) = self._current(), self._subsets.get(subset, (None, None))
+        if last is not ids:
+            inside = self._index.subset(np.flatnonzero(_flags(ids, subset.kept)))
+            self._subsets[subset] = ids, inside
+        return inside
+
+    def _search(self, x: Any, k: int, params: Any, recall: float | None, allowed: Any) -> Results:
+        if type(params) is faiss.SearchParameters and allowed is None:
+            params, allowed = None, selector_of(params)  # most selectors can then be read
+        if not (allowed is None or isinstance(allowed, allowing.BaseSubset)):
+            flags = _flags(self._current(), allowed)
+            is_mask = isinstance(allowed, np.ndarray) and allowed.dtype == bool
+            # Unlike a mask, positions stay valid while another thread adds.
+            allowed = flags if is_mask else np.flatnonzero(flags)
         params = params and self._translated(params)
-        D, I = searched(self._index, checks.rows(x, self.d), k, params, recall)
+        D, I = searched(self._index, checks.rows(x, self.d), k, params, recall, allowed)
         return D, self._ids.of(I)
 
     def _range_search(self, x: np.ndarray, threshold: float, params: Any) -> tuple[Any, ...]:
@@ -168,6 +203,17 @@ def _numbers_its_own_rows(index: Any) -> bool:
     if isinstance(index, Wrapper):
         return any(map(_numbers_its_own_rows, index.parts))
     return isinstance(index, SignFullIndex) and auto_increments(owner_of(index).state)
+
+
+def _flags(ids: Ids, given: Any) -> np.ndarray:
+    """For each position, whether a checked filter admits its id."""
+    (ascending, places), flags = ids.order, given
+    if not allowing.is_mask(given, len(ascending)):
+        chosen, flags = allowing.chosen_ids(ids, given), np.zeros(len(ascending), bool)
+        at = ascending.searchsorted(chosen)
+        at, chosen = at[at < len(ascending)], chosen[at < len(ascending)]
+        flags[at[ascending[at] == chosen]] = True
+    return flags[places] if len(places) else flags
 
 
 def _holding(ids: np.ndarray) -> Ids:

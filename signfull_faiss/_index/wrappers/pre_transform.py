@@ -1,12 +1,13 @@
 """`IndexPreTransform`. FAISS's own transforms do the work."""
 
+import copy
 from typing import Any
 
 import faiss
 import numpy as np
 
 from signfull_faiss._index.calls import delivered
-from signfull_faiss._index.parameters import default_for, for_inner_index, searched
+from signfull_faiss._index.parts import default_for, for_inner_index, searched
 from signfull_faiss._index.wrappers.base import OverOneIndex, Results, Wrapper, exported
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.threads import openmp
@@ -50,10 +51,11 @@ class IndexPreTransform(OverOneIndex, faiss.IndexPreTransform):
         return cls.over(parts[0], faiss.deserialize_index(np.asarray(arrays["transforms"])))
 
     def to_faiss(self) -> faiss.Index:
-        index = faiss.IndexPreTransform(exported(self._index))
-        for step in reversed(self._steps):
-            index.prepend_transform(step)
-        return faiss.deserialize_index(faiss.serialize_index(index))  # this copy owns its parts
+        index, own = faiss.IndexPreTransform(exported(self._index)), copy.deepcopy(self._transforms)
+        for number in reversed(range(own.chain.size())):
+            index.prepend_transform(own.chain.at(number))
+        index.referenced_objects.append(own)
+        return index
 
     def prepend_transform(self, ltrans: Any) -> None:
         with self.lock.writer:
@@ -82,12 +84,12 @@ class IndexPreTransform(OverOneIndex, faiss.IndexPreTransform):
         return self._index.measure(self._applied(queries), k)
 
     def merge_from(self, otherIndex: Any, add_id: int = 0) -> None:
-        if not isinstance(otherIndex, IndexPreTransform) or add_id:
-            raise ValueError("expected another IndexPreTransform over our index, and no add_id")
+        if not isinstance(otherIndex, IndexPreTransform):
+            raise ValueError("expected another IndexPreTransform over one of our indexes")
         ours, theirs = (one.own_state()[1]["transforms"] for one in (self, otherIndex))
         if not np.array_equal(ours, theirs):
             raise ValueError("cannot merge indexes that differ in their transforms")
-        self._index.merge_from(otherIndex.index)
+        self._index.merge_from(otherIndex.index, add_id)
 
     def sa_encode(self, x: Any, codes: Any = None) -> np.ndarray:
         return delivered(x, (self._index.sa_encode(self._applied(x)),), codes)[0]
@@ -99,8 +101,8 @@ class IndexPreTransform(OverOneIndex, faiss.IndexPreTransform):
     def _steps(self) -> list[Any]:
         return [faiss.downcast_VectorTransform(self.chain.at(i)) for i in range(self.chain.size())]
 
-    def _search(self, x: Any, k: int, params: Any, recall: float | None) -> Results:
-        return searched(self._index, self._applied(x), k, self._inner(params), recall)
+    def _search(self, x: Any, k: int, params: Any, recall: float | None, allowed: Any) -> Results:
+        return searched(self._index, self._applied(x), k, self._inner(params), recall, allowed)
 
     def _range_search(self, x: np.ndarray, threshold: float, params: Any) -> tuple[Any, ...]:
         return self._index.range_search(self._applied(x), threshold, params=self._inner(params))

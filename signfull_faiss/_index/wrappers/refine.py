@@ -5,11 +5,13 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._index.parameters import default_for, for_inner_index
+from signfull_faiss._index.calls import delivered
+from signfull_faiss._index.parts import default_for, for_inner_index, with_selector
 from signfull_faiss._index.refine import RefineIndex
 from signfull_faiss._index.wrappers.base import Results, Wrapper, exported
 from signfull_faiss._inputs import checks
 from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._storage.ids import selector_of
 
 
 class IndexRefine(Wrapper, faiss.IndexRefine):
@@ -65,10 +67,24 @@ class IndexRefine(Wrapper, faiss.IndexRefine):
     def remove_ids(self, x: Any) -> int:
         raise RuntimeError("as in FAISS, an IndexRefine cannot remove vectors")
 
-    def _search(self, x: Any, k: int, params: Any, recall: float | None) -> Results:
+    def sa_code_size(self) -> int:
+        return self.base_index.sa_code_size() + self.refine_index.sa_code_size()
+
+    def sa_encode(self, x: Any, codes: Any = None) -> np.ndarray:
+        """As in FAISS, the base's code and then the second stage's."""
+        floats, stages = self._floats(x), (self.base_index, self.refine_index)
+        return delivered(x, (np.hstack([one.sa_encode(floats) for one in stages]),), codes)[0]
+
+    def sa_decode(self, codes: Any, x: Any = None) -> np.ndarray:
+        whole = checks.shaped("codes", np.asarray(codes), np.uint8, len(codes), self.sa_code_size())
+        second = np.ascontiguousarray(whole[:, self.base_index.sa_code_size() :])
+        return delivered(codes, (self.refine_index.sa_decode(second),), x)[0]
+
+    def _search(self, x: Any, k: int, params: Any, recall: float | None, allowed: Any) -> Results:
         k = checks.integer("k", k, 1, checks.MAX_K)
         count = int(k * np.float32(self._split(params)[0]))  # FAISS rounds down
-        return self._both.search(checks.rows(x, self.d), k, params, count, recall=recall)
+        x = checks.rows(x, self.d)
+        return self._both.search(x, k, params, count, recall=recall, allowed=allowed)
 
     def _range_search(self, x: np.ndarray, threshold: float, params: Any) -> tuple[Any, ...]:
         """As in FAISS, the base looks `k_factor` times as far."""
@@ -86,6 +102,8 @@ class IndexRefine(Wrapper, faiss.IndexRefine):
 
     def _split(self, params: Any) -> tuple[float, Any]:
         """The `k_factor`, and the base's parameters."""
+        if type(params) is faiss.SearchParameters:
+            return self.k_factor, with_selector(default_for(self.base_index), selector_of(params))
         if not isinstance(params, faiss.IndexRefineSearchParameters):
             return self.k_factor, params
         default = default_for(self.base_index)

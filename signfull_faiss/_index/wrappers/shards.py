@@ -1,18 +1,34 @@
 """`IndexShards` and `IndexReplicas`. Their members may be ours and FAISS's side by side."""
 
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import faiss
 import numpy as np
 
-from signfull_faiss._index.parameters import searched
-from signfull_faiss._index.wrappers.base import Results, Wrapper, any_integers, exported
-from signfull_faiss._inputs import checks
+from signfull_faiss._index import allowing
+from signfull_faiss._index.parts import (
+    ids_named,
+    ids_of,
+    is_ours,
+    require_target,
+    searched,
+    with_selector,
+)
+from signfull_faiss._index.wrappers.base import (
+    Results,
+    Wrapper,
+    any_integers,
+    exported,
+    require_addable,
+)
+from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.ranking import best_first
 from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._storage.ids import selector_of
+from signfull_faiss._storage.table import NO_ROWS
 
 
 class Group(Wrapper):
@@ -35,6 +51,24 @@ class Group(Wrapper):
     @property
     def metric_type(self) -> int:
         return self._members[0].metric_type if self._members else faiss.METRIC_L2
+
+    @property
+    def tuning(self) -> dict[str, Any] | None:
+        reports: list[Any] = [getattr(member, "tuning", None) for member in self._members]
+        return self._averaged(reports) if reports and all(reports) else None
+
+    def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
+        """The mean of its members' `measure`, by their sizes. A flat index of FAISS's is exact."""
+        require_target(self)
+        if odd := [one for one in self._members if not (is_ours(one) or _is_flat(one))]:
+            raise RuntimeError(
+                f"cannot measure FAISS's {type(odd[0]).__name__}: compare this index's results "
+                "with an exact search"
+            )
+        exact = {"recall": 1.0, "interval": [1.0, 1.0]}
+        return self._averaged(
+            [m.measure(queries, k) if is_ours(m) else exact for m in self._members]
+        )
 
     def count(self) -> int:
         return len(self._members)
@@ -63,6 +97,13 @@ class Group(Wrapper):
     @classmethod
     def assembled(cls, parts: list[Any], settings: dict[str, Any], arrays: Arrays) -> Any:
         return cls(settings["d"], parts)
+
+    def _averaged(self, reports: list[dict[str, Any]]) -> dict[str, Any]:
+        weights = [member.ntotal + 1e-9 for member in self._members]
+        figures = [(one["recall"], *one["interval"]) for one in reports]
+        recall, *interval = np.average(figures, axis=0, weights=weights).tolist()
+        fullest = max(reports, key=lambda report: report.get("queries", -1))
+        return fullest | {"goal": self.recall, "recall": recall, "interval": interval}
 
     def _require_fit(self, index: Any) -> None:
         if self._d not in (0, index.d):
@@ -118,38 +159,72 @@ class IndexShards(Group, faiss.IndexShards):
     def to_faiss(self) -> faiss.Index:
         return self._exported_into(faiss.IndexShards(self._d, False, self.successive_ids))
 
+    @property
+    def ids(self) -> np.ndarray:
+        each = (ids_of(member) + first for member, first in self._with_firsts())
+        return np.unique(np.concatenate([NO_ROWS, *each]))
+
     def add(self, x: Any) -> None:
-        x = self._checked(x)
-        with self.lock.writer:
-            if not self.successive_ids:
-                return self.add_with_ids(x, self.ntotal + np.arange(len(x)))
-            if self.ntotal:
-                raise RuntimeError("as in FAISS, shards with successive_ids take only one add")
-            self._by_shares(len(x), lambda member, share: member.add(x[share]))
+        self._add(self._checked(x), None)
 
     def add_with_ids(self, x: Any, ids: Any) -> None:
-        x, ids = self._checked(x), any_integers(ids)
-        if self.successive_ids:
-            raise RuntimeError("as in FAISS, shards with successive_ids take no ids")
-        if len(ids) != len(x):
-            raise ValueError(f"expected {len(x)} ids, one a vector, got {len(ids)}")
-        with self.lock.writer:
-            self._by_shares(len(x), lambda member, share: member.add_with_ids(x[share], ids[share]))
+        self._add(self._checked(x), any_integers(ids))
 
     def remove_ids(self, x: Any) -> int:
         if self.successive_ids:
             raise RuntimeError("as in FAISS, remove_ids needs shards without successive_ids")
         with self.lock.writer:
-            return sum(member.remove_ids(x) for member in self._members)
+            ids = self._kept(x)
+            for member in self._members:
+                member.remove_ids(NO_ROWS)  # one that cannot remove says so now
+            return sum(one.remove_ids(np.intersect1d(ids, ids_of(one))) for one in self._members)
+
+    def _add(self, x: np.ndarray, ids: np.ndarray | None) -> None:
+        with self.lock.writer:
+            self._require_addable(ids, len(x))
+            if (ids := self._new_ids(ids, len(x))) is None:
+                self._by_shares(len(x), lambda one, share: one.add(x[share]))
+            else:
+                self._by_shares(len(x), lambda one, share: one.add_with_ids(x[share], ids[share]))
+
+    def _new_ids(self, ids: np.ndarray | None, count: int) -> np.ndarray | None:
+        """Those that the members get."""
+        if self.successive_ids and ids is not None:
+            raise RuntimeError("as in FAISS, shards with successive_ids take no ids")
+        if self.successive_ids and self.ntotal:
+            raise RuntimeError("as in FAISS, shards with successive_ids take only one add")
+        if ids is not None and len(ids) != count:
+            raise ValueError(f"expected {count} ids, one a vector, got {len(ids)}")
+        return self.ntotal + np.arange(count) if ids is None and not self.successive_ids else ids
+
+    def _require_addable(self, ids: np.ndarray | None, count: int) -> None:
+        new = self._new_ids(ids, count)
+
+        def require(member: Any, share: slice) -> None:
+            require_addable(member, None if new is None else new[share], share.stop - share.start)
+
+        self._by_shares(count, require)
+
+    def _with_firsts(self) -> list[tuple[Any, int]]:
+        """Each member, and what is added to its ids."""
+        sizes = (member.ntotal if self.successive_ids else 0 for member in self._members)
+        return list(zip(self._members, accumulate(sizes, initial=0), strict=False))
+
+    def _kept(self, given: Any) -> np.ndarray:
+        return ids_named(self, allowing.checked(given, identifiers.LOWEST))
 
     @openmp
-    def _search(self, x: Any, k: int, params: Any, recall: float | None) -> Results:
-        x, members, metric = self._floats(x), self._present(), checks.metric(self.metric_type)
-        found = [searched(member, x, k, params, recall) for member in members]
+    def _search(self, x: Any, k: int, params: Any, recall: float | None, allowed: Any) -> Results:
+        x, metric = self._floats(x), checks.metric(self.metric_type)
+        if self.successive_ids and (selector := selector_of(params)) is not None:
+            params, allowed = with_selector(params, None), selector  # it is about the whole's ids
+        allowed = None if allowed is None else ids_named(self, allowed)
+        found = []
+        for member, first in self._present() and self._with_firsts():
+            own = None if allowed is None else allowed - first
+            D, I = searched(member, x, k, params, recall, own)
+            found.append((D, np.where(I == -1, -1, I + first)))
         values, ids = (np.hstack(side) for side in zip(*found, strict=True))
-        if self.successive_ids:
-            firsts = np.cumsum([0, *(member.ntotal for member in members[:-1])])
-            ids = np.where(ids < 0, -1, ids + firsts.repeat(k))
         places = np.where(ids == -1, -1, np.arange(ids.shape[1]))
         places = best_first(metric.sign * values, places, k)[1]
         D, I = metric.no_results(len(x), k)
@@ -175,38 +250,51 @@ class IndexReplicas(Group, faiss.IndexReplicas):
         return self._exported_into(faiss.IndexReplicas(self._d, False))
 
     def add(self, x: Any) -> None:
-        self._change_each("add", self._checked(x))
+        x = self._checked(x)
+        with self.lock.writer:
+            self._require_addable(None, len(x))
+            self._change_each("add", x)
 
     def add_with_ids(self, x: Any, ids: Any) -> None:
-        self._change_each("add_with_ids", self._checked(x), any_integers(ids))
+        x, ids = self._checked(x), any_integers(ids)
+        with self.lock.writer:
+            self._require_addable(ids, len(x))
+            self._change_each("add_with_ids", x, ids)
 
     def remove_ids(self, x: Any) -> int:
-        before = self.ntotal
-        self._change_each("remove_ids", x)
-        return before - self.ntotal
+        with self.lock.writer:
+            before, named = self.ntotal, ids_named(self, allowing.checked(x, identifiers.LOWEST))
+            self._change_each("remove_ids", NO_ROWS)  # one that cannot remove says so now
+            self._change_each("remove_ids", np.intersect1d(named, self.ids))
+            return before - self.ntotal
 
     def _change_each(self, method: str, *arguments: Any) -> None:
-        with self.lock.writer:
-            methods = [getattr(member, method) for member in self._present()]
-            self.lock.exclusive(lambda: [change(*arguments) for change in methods])
+        methods = [getattr(member, method) for member in self._present()]
+        self.lock.exclusive(lambda: [change(*arguments) for change in methods])
 
     def _require_fit(self, index: Any) -> None:
         super()._require_fit(index)
         if self._members and index.ntotal != self.ntotal:
             raise RuntimeError(f"expected a replica of {self.ntotal} vectors, got {index.ntotal}")
 
-    def _search(self, x: Any, k: int, params: Any, recall: float | None) -> Results:
+    def _search(self, x: Any, k: int, params: Any, recall: float | None, allowed: Any) -> Results:
         x = self._floats(x)
         if len({member.ntotal for member in self._members}) > 1:
             raise RuntimeError("the replicas hold different numbers of vectors: reset them")
         found = self._by_shares(
-            len(x), lambda one, share: searched(one, x[share], k, params, recall)
+            len(x), lambda one, share: searched(one, x[share], k, params, recall, allowed)
         )
         D, I = map(np.vstack, zip(*found, strict=True))
         return D, I
 
 
+def _is_flat(index: faiss.Index) -> bool:
+    index = faiss.downcast_index(index)
+    is_mapped = isinstance(index, faiss.IndexIDMap)
+    return _is_flat(index.index) if is_mapped else isinstance(index, faiss.IndexFlat)
+
+
 def _is_same(first: Any, second: Any) -> bool:
     """SWIG may have several Python objects for one index."""
-    are_faiss = hasattr(first, "this") and hasattr(second, "this")
+    are_faiss = not (is_ours(first) or is_ours(second))
     return int(first.this) == int(second.this) if are_faiss else first is second

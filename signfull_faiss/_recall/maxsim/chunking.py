@@ -28,13 +28,19 @@ def queries_call_for_chunks(state: State, queries: VectorSets | None) -> bool:
     return _is_undecided(state) and queries is not None and bool(queries.lengths.max() == 1)
 
 
-def documents_call_for_chunks(state: State, coming: VectorSets) -> bool:
+def documents_call_for_chunks(state: State, coming: VectorSets, dropped: np.ndarray) -> bool:
     """Their shape is a guide only if there are enough of them, and no query has been given."""
     if not _is_undecided(state) or state.progress.has_token_queries or state.d < _NARROWEST_CHUNKS:
         return False
-    vectors = state.table.store.tokens + coming.vectors.shape[0]
-    documents = state.table.ids.stored + len(coming)
+    documents = len(state.table) - len(dropped) + len(coming)
+    vectors = tokens_after(state, coming, dropped)
     return goal.TRAINING_ROWS <= vectors < _SHORTEST_OF_TOKENS * documents
+
+
+def tokens_after(state: State, coming: VectorSets, dropped: np.ndarray) -> int:
+    """Those of the live documents, once some have been added and some dropped."""
+    store, gone = state.table.store, np.concatenate([state.table.ids.tombstones, dropped])
+    return store.tokens - int(store.lengths_of(gone).sum()) + coming.vectors.shape[0]
 
 
 def as_chunks(state: State) -> State:

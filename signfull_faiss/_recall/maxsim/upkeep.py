@@ -13,6 +13,7 @@ from signfull_faiss._core.goal import Progress, Recall
 from signfull_faiss._core.publisher import Publisher
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs.vector_sets import VectorSets
+from signfull_faiss._recall.maxsim.chunking import tokens_after
 from signfull_faiss._recall.maxsim.effort import MARGIN, least_effort
 from signfull_faiss._recall.maxsim.trial import Trial
 from signfull_faiss._recall.upkeep import rng_of, warn_of_shortfall
@@ -43,18 +44,18 @@ def ideal_lists(tokens: int) -> int:
     return max(int(tokens**0.75 / 5.2), 1)
 
 
-def before_adding(index: Publisher, x: VectorSets, removed: int) -> None:
+def before_adding(index: Publisher, x: VectorSets, dropped: np.ndarray) -> None:
     """Add centroids as the index grows. No stored token is coded again."""
     state = index.state
     if codec := state.token_codec:
-        wanted = ideal_lists(state.table.store.tokens + x.vectors.shape[0])
+        wanted = ideal_lists(tokens_after(state, x, dropped))
         if wanted > _MORE_CENTROIDS_AT * codec.nlist:
             index.replace(partial(_with_more_centroids, coming=x, count=wanted - codec.nlist))
 
 
-def is_due_training(state: State, x: VectorSets, removed: int) -> bool:
-    has_tokens = state.table.store.tokens + x.vectors.shape[0] >= TRAINING_TOKENS
-    has_documents = len(state.table) - removed + len(x) >= _TRAINING_DOCUMENTS
+def is_due_training(state: State, x: VectorSets, dropped: np.ndarray) -> bool:
+    has_tokens = tokens_after(state, x, dropped) >= TRAINING_TOKENS
+    has_documents = len(state.table) - len(dropped) + len(x) >= _TRAINING_DOCUMENTS
     return not state.token_codec and has_tokens and has_documents
 
 
@@ -151,7 +152,8 @@ def _with_more_centroids(state: State, coming: VectorSets, count: int) -> State:
     sample = _sample(coming, wanted, rng_of(state))
     first = store.starts.searchsorted(store.tokens - (wanted - len(sample)))
     store.verify(None)
-    stored = codec.decode(store.take(np.arange(first, len(store.starts) - 1)))
+    live = state.table.live_rows()
+    stored = codec.decode(store.take(live[live >= first]))
     sample = np.vstack([sample, stored])
     codec = token_training.with_more_centroids(codec, sample, count, state.goal.seed)
     table = Table(store.with_lists(codec.nlist), state.table.ids)

@@ -71,11 +71,11 @@ def most_listed(store: FastScan) -> int:
 
 def mask_for(store: FastScan, allowed: Allowed, may_list: bool) -> Mask:
     most = most_listed(store) if may_list else 0
-    if isinstance(allowed, Listed) and (rows := allowed.rows(most)) is not None:
+    if isinstance(allowed, Listed) and (rows := allowed.few_rows(most)) is not None:
         return _listing(rows)
     flags, shift, keys = allowed.for_kernels()
     share = share_of.unchecked(flags, shift, keys, store.stored)
-    if share * store.stored <= 3 * most and (rows := allowed.rows(most)) is not None:
+    if share * store.stored <= 3 * most and (rows := allowed.few_rows(most)) is not None:
         return _listing(rows)
     if shift != BITS and len(flags) <= _MOST_PACKED_FLAGS:
         flags, shift = np.packbits(flags, bitorder="little"), BITS
