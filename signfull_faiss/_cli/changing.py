@@ -1,4 +1,4 @@
-"""`signfull-faiss add` and `remove`. Each is one commit."""
+"""`signfull-faiss add`, `remove` and `compact`. Each is one commit."""
 
 from argparse import Namespace
 
@@ -47,12 +47,14 @@ def add(options: Namespace) -> None:
 
 def remove(options: Namespace) -> None:
     lines = text.lines(options.ids_from) if options.ids_from else ()
-    listed = [text.visible(line).strip() for line in lines]
-    if not (asked := list(dict.fromkeys(filter(None, options.ids + listed)))):
+    listed = [line.rstrip("\r\n") for line in lines]
+    if not any(options.ids) and not any(map(str.strip, listed)):
         raise ValueError("expected ids to remove, or a file of them after --from")
     with open_index(options.index) as index:
         state = owner_of(index).state
-        ids = asked if state.texts.is_used else dataset.whole_numbers(np.array(asked))
+        named = (_named_by(line, index) for line in listed)
+        asked = list(dict.fromkeys(filter(None, [*options.ids, *named])))
+        ids = asked if state.texts.is_used else dataset.whole_numbers(np.array(asked, object))
         if ids is None:
             raise ValueError("the index's ids are whole numbers, and not all of these are")
         if state.table.ids.fixed is None:  # or the later rows would all get other numbers
@@ -60,6 +62,24 @@ def remove(options: Namespace) -> None:
         removed = index.remove_ids(ids)
     missing = len(asked) - removed
     print(f"{options.index}: removed {removed:,}, did not find {missing:,}; {_holds(index)}")
+
+
+def compact(options: Namespace) -> None:
+    with open_index(options.index) as index:
+        index.compact()
+    print(f"{options.index}: erased what was removed; {_holds(index)}")
+
+
+def _named_by(line: str, index: BaseIndex) -> str:
+    """Spaces are a part of a text id, so they are dropped only where that can do no harm."""
+    if (bare := text.visible(line).strip()) == line or line in index:
+        return line
+    if owner_of(index).state.texts.is_used and bare in index:
+        raise ValueError(
+            f"the index has no id {line!r}, but it has {bare!r}: if that is meant, remove the "
+            "spaces or invisible characters around it. Nothing was removed"
+        )
+    return bare
 
 
 def require_rows_of_vectors(index: object) -> None:

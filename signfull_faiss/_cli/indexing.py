@@ -1,20 +1,20 @@
 """`signfull-faiss build` and `search`."""
 
-import csv
-import sys
 from argparse import Namespace
-from contextlib import closing, nullcontext
+from collections.abc import Iterator
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 
 from signfull_faiss import SignFullIndex, read_index
+from signfull_faiss._cli import results
 from signfull_faiss._cli.changing import require_rows_of_vectors
 from signfull_faiss._core.goal import Goal
 from signfull_faiss._index import building
-from signfull_faiss._index.base import BaseIndex, index_of
+from signfull_faiss._index.base import BaseIndex, index_of, owner_of
 from signfull_faiss._inputs import checks
-from signfull_faiss._inputs.metrics import COSINE
+from signfull_faiss._inputs.metrics import COSINE, FLT_MAX
 from signfull_faiss._readers import dataset, formats
 
 
@@ -48,18 +48,18 @@ def search(options: Namespace) -> None:
     x = checks.rows(_widened(queries, index.d), index.d)
     checks.require_finite(x, COSINE)  # before a line is written
     names = range(x.shape[0]) if queries.ids is None else queries.ids.tolist()
-    name = index.text_ids if isinstance(index, BaseIndex) else np.asarray
-    output = options.output and open(options.output, "w", newline="", encoding="utf-8")  # noqa: SIM115
-    with output or nullcontext(sys.stdout) as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["query", "rank", "id", "score"])
+    has_texts = isinstance(index, BaseIndex) and owner_of(index).state.texts.is_used
+
+    def found() -> Iterator[results.Result]:
         for part in checks.parts(x, 2**18 // k):
             D, I = index.search(x[part], min(k, max(index.ntotal, 1)))
-            ids = name(I)
-            writer.writerows(
-                (names[part.start + row], rank + 1, ids[row, rank], f"{D[row, rank]:.7g}")
-                for row, rank in np.argwhere(I >= 0).tolist()
-            )
+            ids = (index.text_ids(I) if has_texts else I).tolist()
+            # An id map may hold any id, even the -1 of a missing result.
+            for row, rank in np.argwhere((I != -1) | (np.abs(D) < FLT_MAX)).tolist():
+                query = names[part.start + row]
+                yield results.Result(query, rank + 1, ids[row][rank], D[row, rank])
+
+    results.write(found(), options.output)
 
 
 def _require_apart(output: Any, *inputs: Any) -> None:

@@ -42,7 +42,7 @@ def _parser() -> ArgumentParser:
     parser = ArgumentParser("signfull-faiss", description="One-bit vector search for FAISS.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(
-        required=True, metavar="{build,search,add,remove,compare,info,compile}"
+        required=True, metavar="{build,search,add,remove,compact,compare,info,compile}"
     )
 
     building = commands.add_parser("build", help="make an index that reaches a recall")
@@ -59,7 +59,7 @@ def _parser() -> ArgumentParser:
     add = searching.add_argument
     add("index", type=Path, metavar="INDEX")
     add("queries", type=Path, metavar="QUERIES", help=formats.FORMATS)
-    add("-o", "--output", type=Path, metavar="FILE", help="by default, standard output")
+    add("-o", "--output", type=Path, metavar="FILE", help="CSV, or JSON Lines if it ends in .jsonl")
 
     adding = commands.add_parser("add", help="add vectors, and replace those whose ids exist")
     adding.set_defaults(run=changing.add)
@@ -73,6 +73,10 @@ def _parser() -> ArgumentParser:
     add("index", type=Path, metavar="INDEX")
     add("ids", type=_text, nargs="*", metavar="ID")
     add("--from", dest="ids_from", type=Path, metavar="FILE", help="more ids, one on each line")
+
+    compacting = commands.add_parser("compact", help="erase removed vectors from the file")
+    compacting.set_defaults(run=changing.compact)
+    compacting.add_argument("index", type=Path, metavar="INDEX")
 
     comparing = commands.add_parser("compare", help="measure our indexes and FAISS's on your data")
     comparing.set_defaults(run=compare.run)

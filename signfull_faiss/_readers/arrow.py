@@ -73,8 +73,13 @@ def _read(schema: Any, batches: Batches, asked: columns.Asked, spool: Spool) -> 
         first += len(batch)
     if id_name is None:
         return spool.array(), None
-    ids = [batch[id_name].to_numpy(zero_copy_only=False) for batch in batches([id_name])]
-    return spool.array(), np.concatenate(ids)
+    return spool.array(), np.concatenate([_ids(batch[id_name]) for batch in batches([id_name])])
+
+
+def _ids(column: Any) -> np.ndarray:
+    if getattr(column.type, "extension_name", None) == "arrow.uuid":
+        return np.array([id and str(id) for id in column.to_pylist()], object)
+    return column.to_numpy(zero_copy_only=False)
 
 
 def _whole_vectors(column: Any, name: str, first: int) -> np.ndarray:

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterable
 from decimal import Decimal
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._runtime.warn import warn
 
 _MOST_MAPPED = 128  # files; each map holds a descriptor, so more are copied into one
+_REPEATED_WORDS = 0.01  # of the rows, at most
 
 
 class Dataset(NamedTuple):
@@ -68,6 +70,8 @@ def read(
                 continue
             raise
         part = part if with_ids else part._replace(ids=None)
+        if part.are_words and id_column is None and len(files) == 1 and not d:
+            part = _without_repeated_words(path, part)
         metric = (part.metric or "cosine") if metric is None else metric
         _check(path, part, next(iter(parts.values()), part), metric)
         if len(files) > _MOST_MAPPED and not part.ragged:
@@ -86,9 +90,9 @@ def read(
         )
     except ValueError as error:
         is_guessed = id_column is None and len(files) == 1 and not d
-        if not (is_guessed and found[0].ids is not None and whole_numbers(found[0].ids) is None):
+        if not (is_guessed and _are_labels(found[0].ids)):
             raise
-        ids = None  # text that repeats, or is missing, was never meant as an id
+        ids = None
         warn(f"ids are row numbers, from 0: {error}")
     packed_bits.warn_if_packed(rows)
     auto_increments = all(part.auto_increments for part in found)
@@ -100,6 +104,28 @@ def whole_numbers(ids: np.ndarray) -> np.ndarray | None:
         return checks.ids(list(map(_whole_number, ids)) if ids.dtype.kind in "UO" else ids)
     except (ValueError, TypeError, ArithmeticError):
         return None
+
+
+def _are_labels(ids: Any) -> bool:
+    """Text that mostly repeats, or is missing, was never meant as an id."""
+    return whole_numbers(ids) is None and 2 * len(set(filter(None, ids.tolist()))) <= len(ids)
+
+
+def _without_repeated_words(path: Path, part: formats.Vectors) -> formats.Vectors:
+    """Published lists of words have a few twice. The first counts, since it is the commoner."""
+    if part.ids is None or whole_numbers(part.ids) is not None or _are_labels(part.ids):
+        return part
+    firsts: dict[str, int] = {}
+    repeats = [row for row, word in enumerate(part.ids) if firsts.setdefault(word, row) != row]
+    if not 0 < len(repeats) <= max(_REPEATED_WORDS * part.total, 1):
+        return part
+    named = ", ".join(f"{part.ids[row]!r} in row {row}" for row in repeats[:10])
+    warn(
+        f"{path} has {len(repeats):,} duplicate words; each keeps its first vector, and not {named}"
+    )
+    runs = pairwise([-1, *repeats, part.total])
+    rows = Joined([part.rows[start + 1 : end] for start, end in runs])
+    return part._replace(rows=rows, total=rows.shape[0], ids=np.delete(part.ids, repeats))
 
 
 def _check(path: Path, part: formats.Vectors, first: formats.Vectors, metric: Any) -> None:
@@ -136,7 +162,7 @@ def _ids(
     numbers = [own for ids in columns if not as_text and (own := whole_numbers(ids)) is not None]
     if len(numbers) < len(columns):
         ids = np.array([id for texts in map(_texts, files, columns) for id in texts], "O")
-    elif asked is None and len(numbers) > 1 and all(map(_counts_its_rows, numbers)):
+    elif asked is None and len(numbers) > 1 and all(map(counts_its_rows, numbers)):
         return None  # as pandas' own column does, in each file anew
     else:
         ids = np.concatenate(numbers)
@@ -153,7 +179,7 @@ def _ids(
     return ids
 
 
-def _counts_its_rows(ids: np.ndarray) -> bool:
+def counts_its_rows(ids: np.ndarray) -> bool:
     return ids[0] <= 1 and bool((np.diff(ids) == 1).all())
 
 
@@ -161,7 +187,7 @@ def _texts(path: Path, ids: np.ndarray) -> Iterable[str]:
     for row, id in enumerate(ids.tolist()):
         if id is None or id == "" or id != id:
             raise ValueError(f"cannot read {path}: row {row} has no id")
-        yield id.decode(errors="backslashreplace") if isinstance(id, bytes) else str(id)
+        yield str(id)
 
 
 def _whole_number(cell: Any) -> int:

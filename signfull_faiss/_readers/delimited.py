@@ -16,8 +16,10 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _COMMENTED_OUT = re.compile(r'\s*#+\s*"?[-+.\d\[]')
 
 
-def read(path: Path, asked: columns.Asked, spool: Spool) -> tuple[np.ndarray, np.ndarray | None]:
-    """The vectors, and the cells of the id column if there is one."""
+def read(
+    path: Path, asked: columns.Asked, spool: Spool
+) -> tuple[np.ndarray, np.ndarray | None, bool]:
+    """The vectors; the cells of the id column if there is one; and whether no header names it."""
     delimiter = splitting.delimiter_of(path)
     records = splitting.records(path, delimiter)
     head = list(itertools.islice(records, splitting.HEAD))
@@ -35,7 +37,8 @@ def read(path: Path, asked: columns.Asked, spool: Spool) -> tuple[np.ndarray, np
         )
     if _TOTAL.fullmatch(record.cells[0]) and _ends_in_its_sum(vectors):
         raise ValueError(f"line {record.number} is the total of the lines above it; remove it")
-    return vectors, None if table.id_place is None else np.array(ids, object)
+    are_words = header.is_made_up or header.total is not None
+    return vectors, None if table.id_place is None else np.array(ids, object), are_words
 
 
 class _Table:

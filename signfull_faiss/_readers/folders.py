@@ -10,7 +10,12 @@ from signfull_faiss._readers import cells, formats
 from signfull_faiss._runtime.warn import warn
 
 _HUGGING_FACE = r"dataset_infos?\.json|dataset_dict\.json"
-_NEVER_DATA = re.compile(rf"\..*|.*\.(md|signfull|crc|ya?ml)|{_HUGGING_FACE}", re.IGNORECASE)
+_WINDOWS = r"desktop\.ini|thumbs\.db"
+_NEVER_DATA = re.compile(
+    rf"\..*|.*\.(md|signfull|crc|ya?ml)|{_HUGGING_FACE}|{_WINDOWS}", re.IGNORECASE
+)
+# Their folders keep the files of rows that were deleted or replaced.
+_TABLES = {"_delta_log": "Delta", "metadata/*.metadata.json": "Iceberg", ".hoodie": "Hudi"}
 _PROSE = re.compile(r"readme|licen[cs]e", re.IGNORECASE)
 
 
@@ -18,11 +23,27 @@ def files_under(path: Path) -> Iterator[Path]:
     if not path.is_dir():
         yield path
         return
+    _require_plain(path)
     children = _saved_dataset(path)
     if children is None:
         children = list(filter(_is_data, sorted(path.iterdir(), key=_natural)))
     for child in children:
         yield from files_under(child)
+
+
+def _require_plain(folder: Path) -> None:
+    for pattern, kind in _TABLES.items():
+        if any(folder.glob(pattern)):
+            raise ValueError(
+                f"{folder} is a table of {kind}'s, whose files may hold deleted rows; export its "
+                "current rows as Parquet, or pass the list of its current files"
+            )
+    for index in folder.glob("*.faiss"):
+        if index.with_suffix(".pkl").exists():
+            raise ValueError(
+                f"{folder} is a LangChain FAISS store. For its vectors alone, pass {index}; to "
+                "keep its documents, copy them into a SignFullStore"
+            )
 
 
 def _saved_dataset(folder: Path) -> list[Path] | None:

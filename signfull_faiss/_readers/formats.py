@@ -7,6 +7,7 @@ import zipfile
 import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
+from uuid import UUID
 
 import faiss
 import numpy as np
@@ -35,6 +36,12 @@ SUFFIXES = {*_TEXT, *_JSON, *_VECS, *_BINS, ".npy", ".npz", ".parquet", ".arrow"
 _NPY, _HDF5, _PARQUET = b"\x93NUMPY", b"\x89HDF", b"PAR1"
 _ARROW = b"ARROW1", b"\xff\xff\xff\xff"  # a file, and a stream
 _FAISS_MARK = struct.pack("<2q", 2**20, 2**20)  # after the kind, the width and the count
+_ZIP = b"PK\x03\x04"
+_REFUSED = {
+    _ZIP: "it is a ZIP archive; unpack it first, or compress with gzip, bzip2 or xz",
+    b"\x28\xb5\x2f\xfd": "it is compressed with Zstandard (zstd); decompress it first",
+    b"version https://git-lfs": "it is a Git LFS pointer, and not the data; run `git lfs pull`",
+}
 _HDF5_METRICS = dict(
     angular="cosine", cosine="cosine", euclidean="l2", dot="ip", ip="ip", normalized="cosine"
 )
@@ -48,6 +55,7 @@ class Vectors(NamedTuple):
     ragged: bool = False  # the width is only that of the last column in use
     ids: np.ndarray | None = None  # the id column of a table, as it is written
     auto_increments: bool = False  # its ids are row numbers that no removal shifts
+    are_words: bool = False  # its ids start the lines of a file with no header, as in GloVe's
 
 
 def read(
@@ -120,8 +128,11 @@ def _open(
     path: Path, start: bytes, most: int, column: columns.Asked, allocator: Allocator
 ) -> Vectors | None:
     suffix, suffixes = path.suffix.lower(), suffixes_of(path)
+    for mark, reason in _REFUSED.items():
+        if start.startswith(mark) and not (mark == _ZIP and suffix == ".npz"):
+            raise ValueError(reason)
     if start.startswith(_NPY):
-        return _whole(np.load(path, mmap_mode="r"))
+        return _npy(path)
     if start.startswith(_HDF5):
         return _hdf5(path, allocator)
     if _is_faiss(start):
@@ -137,6 +148,8 @@ def _open(
         return _whole(_vecs(path, np.dtype(_VECS[suffix])))
     if suffix in _BINS and len(start) >= 8:
         return _whole(_bin(path, np.dtype(_BINS[suffix])))
+    if suffix.startswith(".crop_nb_") and (inner := Path(path.stem).suffix.lower()) in _BINS:
+        return _whole(_bin(path, np.dtype(_BINS[inner])))  # as big-ann-benchmarks names a part
     if _is_json(path, suffixes):
         return _whole(*json_records.read(path, column, Spool(allocator)))
     if not suffixes & {".csv", ".tsv"} and libsvm.looks_like(path):
@@ -144,11 +157,26 @@ def _open(
     return _whole(*delimited.read(path, column, Spool(allocator))) if suffixes & _TEXT else None
 
 
-def _whole(rows: Any, ids: np.ndarray | None = None) -> Vectors:
+def _whole(rows: Any, ids: np.ndarray | None = None, are_words: bool = False) -> Vectors:
     if len(rows.shape) != 2 or 0 in rows.shape or rows.dtype.kind not in "buif":
         kind = NoVectors if rows.shape[:1] == (0,) else ValueError
         raise kind(f"expected real numbers of shape (n, d), got {rows.dtype} {rows.shape}")
-    return Vectors(rows, rows.shape[0], ids=ids)
+    ids = None if ids is None else _decoded(ids)
+    return Vectors(rows, rows.shape[0], ids=ids, are_words=are_words)
+
+
+def _decoded(ids: np.ndarray) -> np.ndarray:
+    """A column of bytes holds UTF-8, or else UUIDs, or else hashes."""
+    given = ids.tolist() if ids.dtype.kind in "OSV" else []
+    if not (raw := [id for id in given if isinstance(id, bytes)]):
+        return ids
+    try:
+        texts = [id.decode() for id in raw]
+    except UnicodeDecodeError:
+        are_uuids = all(len(id) == 16 for id in raw)
+        texts = [str(UUID(bytes=id)) if are_uuids else id.hex() for id in raw]
+    by_bytes = dict(zip(raw, texts, strict=True))
+    return np.array([by_bytes[id] if isinstance(id, bytes) else id for id in given], object)
 
 
 def _sampled(vectors: Vectors, most: int) -> Vectors:
@@ -164,6 +192,15 @@ def _spooled(rows: Any, spool: Spool) -> np.ndarray:
     for part in checks.parts(_whole(rows).rows, 2**14):
         spool.append(rows[part], "a row")
     return spool.array()
+
+
+def _npy(path: Path) -> Vectors:
+    if (rows := np.load(path, mmap_mode="r")).dtype.kind == "V" and rows.itemsize <= 2:
+        raise ValueError(
+            "NumPy saved its values without their type, as it does for bfloat16 and float8; "
+            "save x.astype('float32') instead"
+        )
+    return _whole(rows)
 
 
 def _npz(path: Path, asked: columns.Asked) -> Vectors:

@@ -1,14 +1,17 @@
-"""`add` and `remove`, and the ids that results carry."""
+"""`add`, `remove` and `compact`, and the ids that results carry."""
 
 import csv
 import io
+import json
 import sys
 
+import faiss
 import numpy as np
 import pytest
 from helpers import X
 from readers.test_datasets import lines
 
+import signfull_faiss as sf
 from signfull_faiss._cli.main import main
 
 
@@ -74,3 +77,55 @@ def test_row_numbers_never_shift_and_are_never_used_again(command, tmp_path):
     assert "row numbers" in command("add", "x", "named.jsonl", fails=True)
     assert "whole numbers" in command("remove", "x", "doc-1", fails=True)
     assert "expected ids" in command("remove", "x", fails=True)
+
+
+def save_with(ids):
+    (index := sf.SignFullIndex(32)).add_with_ids(X[: len(ids)], ids)
+    sf.write_index(index, "x"), np.save("q.npy", X[: len(ids)])
+
+
+def test_a_file_of_ids_removes_just_those_that_it_names(command, tmp_path):
+    save_with([" pad", "pad", "other", "last"])
+    (tmp_path / "gone").write_text(" pad\r\n")
+    assert "removed 1" in command("remove", "x", "--from", "gone")
+    assert "pad" in sf.read_index("x") and " pad" not in sf.read_index("x")
+    (tmp_path / "gone").write_text("other\n pad\n")
+    assert "' pad'" in command("remove", "x", "--from", "gone", fails=True)
+    assert sf.read_index("x").ntotal == 3
+
+
+def test_compact_erases_what_remove_left_in_the_file(command, tmp_path):
+    save_with([f"user-{n}@example.org" for n in range(100)])
+    command("remove", "x", "user-7@example.org")
+    assert b"user-7@" in (tmp_path / "x").read_bytes()
+    assert "it holds 99" in command("compact", "x")
+    assert b"user-7@" not in (tmp_path / "x").read_bytes()
+
+
+def test_text_stays_text_in_csv_and_exact_in_json_lines(command, tmp_path):
+    formulas = ["=1+1", "-2+3", "+A1", "@SUM(A1)", " =1", "\t=1", "\r=1", "\0=1"]
+    others = ["doc-1", "a\rb", "a\nb", 'say "a,b"', "a;=1", "-5", "'quoted", "é"]
+    save_with(formulas + others)
+    for name in ("out.csv", "out.jsonl"):
+        command("search", "x", "q.npy", "-k1", "-o", name)
+    with open("out.csv", newline="", encoding="utf-8") as file:
+        found = [row["id"] for row in csv.DictReader(file)]
+    assert found == ["'" + id for id in formulas] + others
+    assert b"\n8,1,doc-1," in (tmp_path / "out.csv").read_bytes()
+    found = list(map(json.loads, (tmp_path / "out.jsonl").read_text().splitlines()))
+    assert [(one["query"], one["id"]) for one in found] == list(enumerate(formulas + others))
+
+
+@pytest.mark.usefixtures("plugin")
+def test_negative_ids_are_listed(command):
+    (index := faiss.index_factory(32, "IDMap,SignFull")).add_with_ids(X[:3], np.array([-7, -1, 4]))
+    sf.write_index(index, "x")
+    assert nearest(command, 0, 1, 2) == ["-7", "-1", "4"]
+
+
+def test_a_search_that_fails_leaves_the_old_output(command, tmp_path, monkeypatch):
+    save_with(["a", "b"]), (tmp_path / "out.csv").write_text("old")
+    monkeypatch.setattr(sf.SignFullIndex, "search", lambda *_: int("a failure"))
+    assert "a failure" in command("search", "x", "q.npy", "-o", "out.csv", fails=True)
+    assert (tmp_path / "out.csv").read_text() == "old"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["out.csv", "q.npy", "x"]

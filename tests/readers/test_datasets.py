@@ -3,6 +3,7 @@
 import base64
 import gzip
 import json
+import uuid
 
 import numpy as np
 import pyarrow as pa
@@ -189,3 +190,22 @@ def test_the_callers_ids_set_aside_a_column_of_repeats(tmp_path):
     (tmp_path / "x.jsonl").write_text('{"id": 7, "embedding": [1, 2]}\n' * 2)
     index = sf.build_index(tmp_path / "x.jsonl", ids=[3, 4])
     assert sorted(index.search([1, 2], 2)[1][0]) == [3, 4]
+
+
+@pytest.mark.parametrize("kind", [pa.uuid(), pa.binary(16)], ids=str)
+def test_uuids_become_their_usual_text(kind, tmp_path):
+    ids = [uuid.UUID(bytes=np.random.default_rng(n).bytes(16)) for n in range(3)]
+    column = pa.array([id.bytes for id in ids], pa.binary(16)).cast(kind)
+    pq.write_table(pa.table({"id": column, "embedding": list(X[:3])}), tmp_path / "x.parquet")
+    assert dataset.read(tmp_path / "x.parquet").ids.tolist() == list(map(str, ids))
+
+
+def test_a_word_that_glove_has_twice_keeps_its_first_vector(tmp_path):
+    words = [f"word{n}" for n in range(200)]
+    words[150] = "word7"
+    rows = (f"{word} {' '.join(map(str, x))}\n" for word, x in zip(words, X, strict=True))
+    (tmp_path / "glove.txt").write_text("".join(rows))
+    with pytest.warns(UserWarning, match="'word7' in row 150"):
+        index = sf.build_index(tmp_path / "glove.txt")
+    found = index.text_ids(index.assign(np.delete(X, 150, axis=0), 1))
+    assert found.ravel().tolist() == words[:150] + words[151:] and index.ntotal == 199

@@ -68,3 +68,27 @@ def test_a_hugging_face_dataset(tmp_path):
     for name in ("dataset_dict.json", "dataset_infos.json", "train/dataset_info.json"):
         (tmp_path / name).write_text('{"splits": ["train"]}')
     assert_reads(tmp_path, X[:10])
+
+
+def test_what_windows_leaves_in_a_folder(tmp_path):
+    np.save(tmp_path / "a.npy", X[:2])
+    (tmp_path / "desktop.ini").write_text("[.ShellClassInfo]\nIconIndex=3\n")
+    (tmp_path / "Thumbs.db").write_bytes(b"\xd0\xcf\x11\xe0" + bytes(60))
+    assert_reads(tmp_path, X[:2])
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        (["_delta_log/00000000000000000000.json"], "Delta.*deleted rows"),
+        (["metadata/v1.metadata.json"], "Iceberg"),
+        (["index.faiss", "index.pkl"], "LangChain FAISS store"),
+    ],
+)
+def test_a_folder_that_is_not_just_its_files_is_refused(names, message, tmp_path):
+    pq.write_table(pa.table({"v": list(X[:2])}), tmp_path / "part-0.parquet")
+    for name in names:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("{}")
+    with pytest.raises(ValueError, match=message):
+        dataset.read(tmp_path)

@@ -1,7 +1,9 @@
 import bz2
+import zipfile
 
 import faiss
 import h5py
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import sparse
@@ -78,3 +80,21 @@ def test_a_bad_libsvm_line_is_named(field, tmp_path):
     (tmp_path / "data").write_text(f"1 1:1\n\n1 2:1 {field}\n")
     with pytest.raises(ValueError, match=f"line 3.*{field}"):
         formats.read(tmp_path / "data", 10)
+
+
+def test_a_cropped_file_of_big_ann(tmp_path):
+    save(path := tmp_path / "base.1B.fbin")
+    found = formats.read(path.rename(tmp_path / "base.1B.fbin.crop_nb_50"))
+    np.testing.assert_array_equal(found.rows, BYTES)
+
+
+def test_files_that_need_a_step_first_name_it(tmp_path):
+    with zipfile.ZipFile(tmp_path / "x.csv.zip", "w") as archive:
+        archive.writestr("x.csv", "1,2\n")
+    (tmp_path / "x.csv.zst").write_bytes(b"\x28\xb5\x2f\xfd\x20\x04\x21\x00\x001,2\n")
+    (tmp_path / "x.fvecs").write_text("version https://git-lfs.github.com/spec/v1\nsize 12\n")
+    np.save(tmp_path / "x.npy", jnp.asarray(BYTES, jnp.bfloat16))
+    steps = {"csv.zip": "unpack", "csv.zst": "decompress", "fvecs": "lfs pull", "npy": "bfloat16"}
+    for suffix, step in steps.items():
+        with pytest.raises(ValueError, match=step):
+            formats.read(tmp_path / f"x.{suffix}")
