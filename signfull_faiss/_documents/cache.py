@@ -96,7 +96,7 @@ class Cache:
                 return
             rows, x, kept, changes, tuned = missing
             if kept is not None:
-                self.unsaved += self.owner.remove(faiss.IDSelectorNot(faiss.IDSelectorBatch(kept)))
+                self.keep_only(kept)
             if tuned:  # before the rows, since adding them may train the index
                 self._tune(tuned)
             if len(rows):
@@ -106,6 +106,9 @@ class Cache:
             if changes is not None:
                 self._filters, self.changes = {}, changes
                 return
+
+    def keep_only(self, rows: np.ndarray) -> None:
+        self.unsaved += self.owner.remove(faiss.IDSelectorNot(faiss.IDSelectorBatch(rows)))
 
     def _tune(self, tuning: Tuning) -> None:
         if tuning.queries is None:

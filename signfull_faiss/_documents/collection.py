@@ -20,7 +20,7 @@ from signfull_faiss._documents.database import FILE, Database
 from signfull_faiss._documents.grouping import best_of_each
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._documents.upkeep import Upkeep
-from signfull_faiss._inputs import checks
+from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.metrics import BY_NAME, Metric
 from signfull_faiss._recall.neighbours import neighbours
 from signfull_faiss._recall.trial import FEWEST_QUERIES, kept_queries
@@ -84,8 +84,10 @@ class Collection:
         self._database = Database(self.folder and self.folder / FILE, read_only)
         if contents is not None:
             self._load(contents)
-        if "metric" not in self._state():
+        is_new = "metric" not in self._state()
+        if is_new:
             self._database.write(_start, asked)
+        self._has_default_metric = is_new and not metric
         self.metric = checks.metric(self._state()["metric"])
         if metric and asked is not self.metric:
             raise ValueError(
@@ -106,6 +108,7 @@ class Collection:
 
     def write(self, new: Sequence[StoredDocument], existing: str = "replace") -> int:
         """`existing` is "replace", "skip" or "fail". Gives how many were written."""
+        new = [stored._replace(id=identifiers.text_of(stored.id)) for stored in new]
         ids = [stored.id for stored in new]
 
         def write(connection: Connection, dropped: list[int]) -> int:
@@ -127,6 +130,17 @@ class Collection:
             return len(kept)
 
         return self._change(write)
+
+    def prefer(self, metric: Metric) -> None:
+        """Take this metric, if the store is new and empty, and was given none."""
+
+        def prefer(connection: Connection) -> None:
+            if not tables.settings(connection)["changes"]:
+                tables.configure(connection, metric=metric.name)
+
+        if self._has_default_metric:
+            self._database.write(prefer)
+            self.metric = BY_NAME[self._state()["metric"]]
 
     def delete(self, which: Which) -> int:
         require_no_blank(which)
@@ -176,8 +190,8 @@ class Collection:
         """The nearest documents, best first, with exact scores. See `grouping` for `group_by`."""
 
         def search(connection: Connection, state: dict[str, Any], cache: Cache | None) -> list[Hit]:
-            rank = partial(self._nearest, connection, state, cache, vector, which=which, groups=k)
-            ranking = best_of_each(connection, rank, _count(k), group_by)[0]
+            rank = partial(self._nearest, connection, state, cache, vector, groups=k)
+            ranking = best_of_each(connection, rank, _count(k), which, group_by)[0]
             return _hits(connection, ranking, vectors, self.metric)
 
         return self._upkeep.read(search)
@@ -191,10 +205,9 @@ class Collection:
         group_by: Field | None = None,
     ) -> list[Hit]:
         def search(connection: Connection) -> list[Hit]:
-            rank = partial(_by_keywords, connection, text, which=which)
-            return _hits(
-                connection, best_of_each(connection, rank, _count(k), group_by)[0], vectors
-            )
+            rank = partial(_by_keywords, connection, text)
+            ranking = best_of_each(connection, rank, _count(k), which, group_by)[0]
+            return _hits(connection, ranking, vectors)
 
         return self._database.read(search)
 
@@ -221,13 +234,13 @@ class Collection:
         def search(connection: Connection, state: dict[str, Any], cache: Cache | None) -> list[Hit]:
             nearest = partial(self._nearest, connection, state, cache, vector)
             sides = (
-                (weight, partial(nearest, which=which, groups=near), near),
-                (1 - weight, partial(_by_keywords, connection, text, which=which), worded),
+                (weight, partial(nearest, groups=near), near),
+                (1 - weight, partial(_by_keywords, connection, text), worded),
             )
             fused: Any = Counter()
             earners = defaultdict(list)  # for each group, what each side gave it, and for which row
             for share, rank, depth in sides:
-                (rows, _), groups = best_of_each(connection, rank, depth, group_by)
+                (rows, _), groups = best_of_each(connection, rank, depth, which, group_by)
                 for place, group in enumerate(groups if share else ()):
                     fused[group] += (earned := share * (_FUSION + 1) / (_FUSION + place + 1))
                     earners[group].append((earned, rows[place]))
@@ -272,6 +285,7 @@ class Collection:
         self.copy_to(path)
 
     def compact(self) -> None:
+        self._database.write(tables.erase)
         self._database.write(keywords.compact)
         self._database.vacuum()
         no_fork(self._upkeep.compact)
@@ -396,4 +410,5 @@ def _rows(connection: Connection, which: Which) -> np.ndarray:
     if callable(which):
         passing = [row for row, metadata in tables.every_metadata(connection) if which(metadata)]
         return np.array(passing, np.int64)
-    return np.array(list(tables.rows_of(connection, which).values()), np.int64)
+    rows = tables.rows_of(connection, identifiers.texts_of(which))
+    return np.array(list(rows.values()), np.int64)

@@ -1,6 +1,6 @@
 """Filters on documents. Each adapter builds them from its framework's own syntax.
 
-A field is a path into the metadata, or ID, TEXT or SOURCE. A missing field is None: it equals
+A field is a name in the metadata, or ID, TEXT or SOURCE. A missing field is None: it equals
 None, differs from all else, and is neither above nor below anything. Numbers compare as in Python,
 so True equals 1.
 
@@ -21,8 +21,13 @@ import numpy as np
 
 from signfull_faiss._documents import fields
 
-Field = tuple[str, ...] | str
-ID, TEXT, SOURCE = "id", "text", "source"
+
+class Field(NamedTuple):
+    name: str  # for one in the metadata, see `fields.paths_of`
+    is_column: bool = False
+
+
+ID, TEXT, SOURCE = (Field(name, is_column=True) for name in ("id", "text", "source"))
 ORDERS = ("<", "<=", ">", ">=")
 
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -41,6 +46,7 @@ class Condition(NamedTuple):
     parameters: tuple[Any, ...] = ()
     parts: tuple["Condition", ...] = ()
     has_blank: bool = False  # some part of the caller's filter tests nothing
+    field: str | None = None  # a name in the metadata, whose key is the query's first parameter
 
 
 EVERY = Condition("FROM documents")
@@ -49,17 +55,33 @@ HAS_VECTOR = Condition("FROM vectors")
 
 def rows_where(connection: Connection, condition: Condition) -> np.ndarray:
     """The sorted numbers of the rows that match."""
+    if condition.field is not None:
+        return _rows_by_field(connection, condition.field, condition)
     if condition.sql.startswith("FROM"):
-        # Fetching one string from SQLite is faster than fetching a tuple for each row.
-        query = f"SELECT group_concat(row) {condition.sql}"
-        (listed,) = connection.execute(query, condition.parameters).fetchone()
-        return _distinct(np.fromstring(listed or "", np.int64, sep=","))
+        return _selected(connection, condition.sql, *condition.parameters)
     parts = [rows_where(connection, part) for part in condition.parts]
     if condition.sql == "OR":
         return _distinct(np.concatenate([np.empty(0, np.int64), *parts]))
     if condition.sql == "NOT":
         return np.setdiff1d(rows_where(connection, EVERY), parts[0], assume_unique=True)
     return reduce(lambda a, b: np.intersect1d(a, b, assume_unique=True), parts)
+
+
+def _rows_by_field(connection: Connection, name: str, condition: Condition) -> np.ndarray:
+    first, *others = map(fields.key_of, fields.paths_of(connection, name))
+    rows, earlier = _selected(connection, condition.sql, first, *condition.parameters), [first]
+    for key in others:
+        own = _selected(connection, condition.sql, key, *condition.parameters)
+        taken = (_selected(connection, "FROM fields WHERE key = ?", one) for one in earlier)
+        rows = np.union1d(rows, reduce(np.setdiff1d, taken, own))
+        earlier.append(key)
+    return rows
+
+
+def _selected(connection: Connection, sql: str, *parameters: Any) -> np.ndarray:
+    # Fetching one string from SQLite is faster than fetching a tuple for each row.
+    (listed,) = connection.execute(f"SELECT group_concat(row) {sql}", parameters).fetchone()
+    return _distinct(np.fromstring(listed or "", np.int64, sep=","))
 
 
 def all_of(conditions: Iterable[Condition]) -> Condition:
@@ -98,11 +120,11 @@ def present(field: Field) -> Condition:
 def one_of(field: Field, values: Iterable[Any], by_the_clock: bool = False) -> Condition:
     """With `by_the_clock`, dates match if they denote the same instant; see `_by_the_clock`."""
     by_kind, conditions = defaultdict(list), []
-    for value in values:
+    for value in (fields.plain(one, path=(field.name,)) for one in values):
         kind, plain = fields.typed(value)
         if value is None:
             conditions.append(negated(present(field)))
-        elif by_the_clock and isinstance(field, tuple) and fields.moment_of(value):
+        elif by_the_clock and not field.is_column and fields.moment_of(value):
             conditions.append(_by_the_clock(field, "==", value))
         elif kind == fields.OTHER or _is_huge(value):
             conditions.append(_in_python(field, "==", value))
@@ -115,9 +137,10 @@ def ordered(field: Field, order: str, value: Any, by_the_clock: bool = False) ->
     """Numbers compare with numbers, dates with dates, and other text with text."""
     if order not in ORDERS:
         raise ValueError(f"expected a comparison among {ORDERS}, got {order!r}")
-    seconds = fields.time_of(value) if isinstance(field, tuple) else None
-    if value is None or _is_huge(value):
-        return any_of([]) if value is None else _in_python(field, order, value)
+    value = fields.plain(value, path=(field.name,))
+    seconds = None if field.is_column else fields.time_of(value)
+    if _is_huge(value):
+        return _in_python(field, order, value)
     if seconds is not None and by_the_clock:
         return _by_the_clock(field, order, value)
     kind, plain = fields.typed(value) if seconds is None else (fields.TIME, seconds)
@@ -129,7 +152,10 @@ def ordered(field: Field, order: str, value: Any, by_the_clock: bool = False) ->
 
 def contains(field: Field, value: Any) -> Condition:
     """Like Python's `in`: a member of a list, or a substring of a text."""
-    kind, plain = fields.typed(value)
+    kind, plain = fields.typed(value := fields.plain(value, path=(field.name,)))
+    if kind in (fields.OTHER, fields.TIME) or _is_huge(value):
+        wanted = fields.to_json(value), kind == fields.TIME
+        return _entry(field, (fields.OTHER,), "has_member({}, ?, ?)", *wanted)
     kinds = tuple(one + fields.MEMBER for one in _like(kind))
     in_text = [has_text(field, value)] if isinstance(value, str) else []
     return any_of([_entry(field, kinds, "{} = ?", plain), *in_text])
@@ -148,7 +174,7 @@ def extra_among(key: str, values: tuple[str, ...]) -> Condition:
 
 
 def register_functions(connection: Connection) -> None:
-    for function in (_holds, _compares, _compares_moments):
+    for function in (_holds, _has_member, _compares, _compares_moments):
         connection.create_function(function.__name__[1:], 3, function, deterministic=True)
 
 
@@ -157,6 +183,15 @@ def _holds(whole: Any, part: str, fold_case: bool) -> bool:
     return isinstance(whole, str) and (
         part.lower() in whole.lower() if fold_case else part in whole
     )
+
+
+def _has_member(stored: str, wanted: str, is_date: bool) -> bool:
+    members, value = json.loads(stored), json.loads(wanted)
+    if not isinstance(members, list):
+        return False
+    if is_date:
+        return fields.time_of(value) in map(fields.time_of, members)
+    return any(member == value for member in members)
 
 
 def _compares(stored: Any, order: str, wanted: str) -> bool:
@@ -219,15 +254,13 @@ def _among(field: Field, kind: int, values: list[Any]) -> Condition:
 
 def _entry(field: Field, kinds: tuple[int, ...], test: str, *values: Any) -> Condition:
     """`test` is SQL with {} in place of the stored value. Empty `kinds` matches any kind."""
-    if isinstance(field, tuple):
+    if not field.is_column:
         of_kind = f"AND kind IN ({','.join(map(str, kinds))})" * bool(kinds)
         sql = f"FROM fields WHERE key = ? {of_kind} AND {test.format('value')}"
-        return Condition(sql, (fields.key_of(field), *values))
-    if field not in (ID, TEXT, SOURCE):
-        raise ValueError(f"expected a path into the metadata, got {field!r}")
+        return Condition(sql, values, field=field.name)
     if kinds not in ((), (fields.TEXT,)):
         return any_of([])
-    return Condition(f"FROM documents WHERE {test.format(field)}", values)
+    return Condition(f"FROM documents WHERE {test.format(field.name)}", values)
 
 
 def _joined(parts: tuple[Condition, ...], word: str) -> Condition:

@@ -1,15 +1,22 @@
-"""Metadata as typed entries that SQL can look up. Keys and values are always bound parameters."""
+"""Metadata as typed entries that SQL can look up. Keys and values are always bound parameters.
+
+Every value that is written, filtered by or grouped by goes through `plain`, and every field's name
+through `paths_of`.
+"""
 
 import json
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from datetime import UTC, date, datetime
 from functools import lru_cache, reduce
 from operator import getitem
+from sqlite3 import Connection
 from typing import Any
 
 import numpy as np
+
+Path = tuple[Any, ...]  # the keys, and the places in lists, that lead to a value
 
 # Kinds. A member of a list has its own kind plus MEMBER; a date is both TEXT and TIME.
 NUMBER, TEXT, FLAG, TIME, OTHER = range(5)
@@ -17,6 +24,7 @@ MEMBER = 8
 NUMBERS = NUMBER, FLAG
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([Tt ]|$)")
+_MISSING_IN_PANDAS = ("NaTType", "NAType")
 
 
 def to_json(value: Any) -> str:
@@ -28,32 +36,70 @@ def key_of(path: tuple[str, ...]) -> str:
     return json.dumps(path)
 
 
-def checked(value: Any, dates: list[Any], path: tuple[Any, ...] = ()) -> Any:
-    """Convert a value to JSON types. A date becomes text, and its path is added to `dates`."""
-    if value is None or isinstance(value, str | int | float):
+def paths_of(connection: Connection, name: str, above: Path = ()) -> Iterator[Path]:
+    """Where documents have this field. A dot leads into nested metadata, or is a part of a key.
+
+    If one document has several of these paths, the first is the one that counts.
+    """
+    yield (*above, name)
+    for dot in reversed(list(re.finditer(r"\.", name))):
+        path, rest = (*above, name[: dot.start()]), name[dot.end() :]
+        if connection.execute("SELECT 1 FROM fields WHERE key = ?", [key_of(path)]).fetchone():
+            _require_no_list(connection, path, rest.partition(".")[0])
+            yield from paths_of(connection, rest, path)
+
+
+def plain(value: Any, other: Callable[[Any], Any] | None = None, path: Path = ()) -> Any:
+    """As None, a bool, a number, text, a date or a datetime; or a list or a dictionary of those.
+
+    `other` converts any other type of value or key, which is otherwise an error.
+    """
+    if value is None or type(value) in (str, int, float, bool):
         return value
+    if type(value).__name__ in _MISSING_IN_PANDAS or value is np.ma.masked:
+        return None
     if isinstance(value, Mapping):
-        if odd := [key for key in value if not isinstance(key, str)]:
+        if (odd := [key for key in value if not isinstance(key, str)]) and not other:
             raise TypeError(f"expected text keys in {_where(path)}, got {odd[0]!r}")
-        return {key: checked(item, dates, (*path, key)) for key, item in value.items()}
+        keys = (key if isinstance(key, str) else str(key) for key in value)
+        pairs = zip(keys, value.values(), strict=True)
+        return {key: plain(item, other, (*path, key)) for key, item in pairs}
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        return [plain(item, other, (*path, place)) for place, item in enumerate(value)]
+    if isinstance(value, date):  # pandas has a kind of its own, with nanoseconds
+        return _date_of(value.isoformat())
     if isinstance(value, np.generic | np.ndarray):
-        return checked(value.tolist(), dates, path)
-    if isinstance(value, list | tuple):
-        return [checked(item, dates, (*path, place)) for place, item in enumerate(value)]
-    if isinstance(value, date):
-        dates.append(path)
-        return value.isoformat()
+        scalar = value[()] if isinstance(value, np.ndarray) else value
+        return plain(_from_numpy(scalar), other, path)
+    if isinstance(value, str | int | float):
+        return value
+    if hasattr(value, "tolist"):  # a pandas column, or a tensor
+        return plain(value.tolist(), other, path)
+    if other:
+        return plain(other(value), None, path)
     raise TypeError(
         f"expected text, numbers, booleans, dates, None, lists or dictionaries in {_where(path)}, "
         f"got {type(value).__name__}"
     )
 
 
-def with_dates(metadata: dict[str, Any], dates: list[Any]) -> dict[str, Any]:
-    """Restore the dates that `checked` turned into text. A time zone returns as a UTC offset."""
+def without_dates(value: Any, dates: list[Path], path: Path = ()) -> Any:
+    """For a plain value. A date becomes text, and its path is added to `dates`."""
+    if isinstance(value, dict):
+        return {key: without_dates(item, dates, (*path, key)) for key, item in value.items()}
+    if isinstance(value, list):
+        return [without_dates(item, dates, (*path, place)) for place, item in enumerate(value)]
+    if isinstance(value, date):
+        dates.append(path)
+        return value.isoformat()
+    return value
+
+
+def with_dates(metadata: dict[str, Any], dates: list[Path]) -> dict[str, Any]:
+    """The reverse of `without_dates`. A time zone returns as a UTC offset."""
     for *path, last in dates:
         owner = reduce(getitem, path, metadata)
-        owner[last] = (datetime if "T" in owner[last] else date).fromisoformat(owner[last])
+        owner[last] = None if owner[last] == "NaT" else _date_of(owner[last])  # earlier releases'
     return metadata
 
 
@@ -72,7 +118,7 @@ def entries(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, int, 
 
 
 def typed(value: Any) -> tuple[int, Any]:
-    value = value.tolist() if isinstance(value, np.generic) else value
+    """The kind of a plain value, and what SQL compares."""
     if isinstance(value, date):
         return TIME, time_of(value)
     if isinstance(value, str):
@@ -83,7 +129,7 @@ def typed(value: Any) -> tuple[int, Any]:
         isinstance(value, float) and not math.isnan(value)
     ):
         return NUMBER, value
-    return OTHER, json.dumps(value, default=_plain, sort_keys=True)
+    return OTHER, json.dumps(value, default=_for_json, sort_keys=True)
 
 
 def moment_of(value: Any) -> datetime | None:
@@ -102,16 +148,40 @@ def time_of(value: Any) -> float | None:
     return None if moment is None else moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
-def _where(path: tuple[Any, ...]) -> str:
+def _date_of(text: str) -> date:
+    return (datetime if "T" in text else date).fromisoformat(text)
+
+
+def _from_numpy(value: Any) -> Any:
+    """`item` would give nanoseconds as an integer."""
+    if isinstance(value, np.datetime64):
+        is_day = np.datetime_data(value.dtype)[0] in ("Y", "M", "W", "D")
+        if isinstance(moment := value.astype("M8[D]" if is_day else "M8[us]").item(), int):
+            raise ValueError(f"expected a date in the years 1 to 9999, got {value}")
+        return moment
+    if isinstance(value, np.timedelta64):
+        return value.astype("m8[us]").item()
+    if isinstance(value, np.inexact):  # a long double has no `item` but itself
+        return float(value) if isinstance(value, np.floating) else complex(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _require_no_list(connection: Connection, path: Path, key: str) -> None:
+    """Such a field would seem to be missing, and a filter that excludes it would let it pass."""
+    query = f"SELECT 1 FROM fields WHERE key = ? AND kind >= {MEMBER} AND (? OR instr(value, ?))"
+    if connection.execute(query, (key_of(path), key.isdecimal(), json.dumps(key) + ":")).fetchone():
+        raise ValueError(
+            f"{_where(path)} is a list in some documents, and a dot cannot lead into one: test "
+            f"what it contains, or keep {key!r} in a field of its own"
+        )
+
+
+def _where(path: Path) -> str:
     return "metadata" + "".join(f"[{key!r}]" for key in path)
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
-    if isinstance(value, date):
-        return value.isoformat()
-    raise TypeError(f"expected a value that JSON can hold, got {type(value).__name__}")
+def _for_json(value: Any) -> Any:
+    return value.isoformat() if isinstance(value := plain(value), date) else value
 
 
-_ENCODER = json.JSONEncoder(default=_plain, separators=(",", ":"))
+_ENCODER = json.JSONEncoder(default=_for_json, separators=(",", ":"))

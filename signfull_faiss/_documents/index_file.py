@@ -62,30 +62,38 @@ def is_whole(index: State) -> bool:
     return False
 
 
-def commit(owner: Owner, folder: Path, record: Callable[[int], bool], anew: bool) -> None:
-    """Commit the index with a new token, if `record` has stored that token in the database.
+def commit(owner: Owner, folder: Path, record: Callable[[int], bool], anew: bool) -> bool:
+    """Commit the index with a new token, if `record` has stored that token; and say whether it did.
 
     A process is the file's writer only while it commits, so that others can have their turn. If
     another is saving its own index just now, that will do as well.
     """
     journal, token = owner.journal or Journal(folder / NAME), new_token()
 
-    def save() -> None:
+    def save() -> bool:
         if not record(token):
-            return
+            return False
         owner.attach(mark(token, mark_of(owner.state)[1]))
         if journal.is_up_to_date and not anew:
             owner.commit()
         else:
             journal.forget_file()
             owner.rewrite(journal)
-        remove_earlier_files(folder)
+        _remove_earlier_files(folder)
+        return True
 
     with suppress(BlockingIOError):
-        journal.while_claimed(save)
+        return journal.while_claimed(save)
+    return False
 
 
-def remove_earlier_files(folder: Path) -> None:
+def remove(folder: Path) -> None:
+    for name in (NAME, f".{NAME}.new"):  # a crash may have left the second
+        (folder / name).unlink(missing_ok=True)
+    _remove_earlier_files(folder)
+
+
+def _remove_earlier_files(folder: Path) -> None:
     """Only those that earlier releases wrote: the user may keep other indexes in the folder."""
     for path in folder.glob("*index-*.signfull*"):
         if re.fullmatch(r"\.?index-[0-9a-f]{16}\.signfull(\..*\.tmp)?", path.name):

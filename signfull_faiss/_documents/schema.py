@@ -10,8 +10,8 @@ The schema's version is in SQLite's `user_version`.
     characters   how each character beyond ASCII was folded for `words`
     queries      the vectors that `tune` kept in earlier releases, until they give a correction
     settings     the metric, the width, counts, a random name for this history of rows, the version
-                 of Unicode that last wrote, the correction from `tune`, and tokens for that and for
-                 the index's last two commits
+                 of Unicode that last wrote, how many deleted rows have been erased, the correction
+                 from `tune`, and tokens for that and for the index's last two commits
     stamps       a random number for each recent write, by which a reader notices that an older
                  copy was restored. This table is made when it is first needed
 """

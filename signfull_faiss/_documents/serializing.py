@@ -1,4 +1,4 @@
-"""A whole database as the bytes of its file.
+"""Copies of a whole database, and the bytes of its file.
 
 Some builds of SQLite lack `serialize` and `deserialize`. There a temporary file stands in.
 """
@@ -9,8 +9,26 @@ from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from signfull_faiss._documents import schema, tables
+
+
+def erase(copy: sqlite3.Connection) -> None:
+    """Leave nothing of the deleted documents in a copy that nobody else has open."""
+    copy.execute("BEGIN")
+    schema.upgrade(copy)
+    tables.erase(copy)
+    copy.execute("COMMIT")
+    copy.execute("VACUUM")
+
 
 def to_bytes(connection: sqlite3.Connection) -> bytes:
+    with closing(sqlite3.connect(":memory:", isolation_level=None)) as copy:
+        connection.backup(copy)
+        erase(copy)
+        return _serialized(copy)
+
+
+def _serialized(connection: sqlite3.Connection) -> bytes:
     if hasattr(connection, "serialize"):
         return connection.serialize()
     with TemporaryDirectory() as folder:

@@ -72,15 +72,15 @@ def require_width(d: int | None, width: int) -> None:
 
 def insert(connection: Connection, documents: Sequence[StoredDocument], metric: Metric) -> None:
     state = settings(connection)
-    (last,) = connection.execute("SELECT coalesce(max(seq), 0) FROM sqlite_sequence").fetchone()
+    last = _last_row(connection)
     values, entries = [], []
     for row, stored in enumerate(documents, start=last + 1):
-        if not isinstance(stored.id, str) or not isinstance(stored.text, str | None):
-            raise TypeError(
-                f"expected text for a document's id and content, got {stored[:2]!r:.80}"
-            )
+        if not isinstance(stored.text, str | None):
+            raise TypeError(f"expected text for a document's content, got {stored.text!r:.80}")
         dates: list[Any] = []
-        metadata = fields.checked(stored.metadata, dates)
+        metadata = fields.without_dates(fields.plain(stored.metadata), dates)
+        if not isinstance(metadata, dict):
+            raise TypeError(f"expected a dictionary of metadata, got {stored.metadata!r:.80}")
         extra = None if stored.extra is None else fields.to_json(stored.extra)
         own = row, stored.id, stored.text, fields.to_json(metadata), stored.source, extra
         values.append((*own, fields.to_json(dates) if dates else None))
@@ -114,6 +114,17 @@ def delete(connection: Connection, rows: np.ndarray) -> None:
     _count_change(connection, state, vectors=state["vectors"] - gone)
 
 
+def erase(connection: Connection) -> None:
+    """Take deleted documents' words out of the keyword index, where a deletion only marks them.
+
+    The database must then be vacuumed, since its pages may hold stale copies of anything.
+    """
+    (count,) = connection.execute("SELECT count(*) FROM documents").fetchone()
+    if (deleted := _last_row(connection) - count) != settings(connection).get("erased", 0):
+        keywords.rebuild(connection)
+        configure(connection, erased=deleted)
+
+
 def keep_correction(connection: Connection, correction: float | None) -> int:
     """None while it is not yet known. The new token, which it returns, tells an index of it."""
     token = secrets.randbits(63)
@@ -131,7 +142,7 @@ def queries(connection: Connection, d: int) -> np.ndarray | None:
 
 def rows_of(connection: Connection, ids: Sequence[str]) -> dict[str, int]:
     """In the order given, without the ids that do not exist."""
-    ids, found = [id for id in ids if isinstance(id, str)], dict[str, int]()
+    found: dict[str, int] = {}
     for some in (ids[part] for part in slices(len(ids), _MOST_IDS)):
         query = f"SELECT id, row FROM documents WHERE id IN ({','.join('?' * len(some))})"
         found.update(connection.execute(query, some))
@@ -171,6 +182,10 @@ def vectors_after(connection: Connection, row: int, d: int) -> tuple[np.ndarray,
 def every_metadata(connection: Connection) -> Iterator[tuple[int, dict[str, Any]]]:
     found = connection.execute("SELECT * FROM documents")
     return ((row, _metadata(text, *dates)) for row, _, _, text, _, _, *dates in found)
+
+
+def _last_row(connection: Connection) -> int:
+    return connection.execute("SELECT coalesce(max(seq), 0) FROM sqlite_sequence").fetchone()[0]
 
 
 def _metadata(text: str, dates: str | None = None) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from sqlite3 import Connection
 from typing import Any, TypeVar
 
 from signfull_faiss import SignFullIndex
-from signfull_faiss._documents import index_file, schema, tables
+from signfull_faiss._documents import conditions, index_file, serializing, tables
 from signfull_faiss._documents.cache import Cache, Tuning
 from signfull_faiss._documents.database import FILE, Database
 from signfull_faiss._index.base import owner_of
@@ -77,16 +77,13 @@ class Upkeep:
             warn(f"the store could not bring its index up to date: {error}")
 
     def compact(self) -> None:
-        """Write the index's file anew, or remove it if the store is too small to need one."""
+        """Write the index's file anew; or remove it, as when the store is too small to need one."""
         with self._busy:
             self._drop_if_damaged()
-            cache = self._caught_up(even_if_small=False)
-            if cache and cache.index.ntotal > EXACT_ROWS:
+            if cache := self._caught_up(even_if_small=False):
                 cache.owner.compact()
-                self._save(cache, anew=True)
-            elif self._folder:
-                (self._folder / index_file.NAME).unlink(missing_ok=True)
-                index_file.remove_earlier_files(self._folder)
+            if not (cache and self._save(cache, anew=True)) and self._folder:
+                index_file.remove(self._folder)
 
     def copy_to(self, folder: Path) -> None:
         """Copy the database, and the index too, so that the copy opens without building."""
@@ -102,12 +99,12 @@ class Upkeep:
             closing(sqlite3.connect("", isolation_level=None)) as staged,
         ):
             cache, token = self._database.read(stage), index_file.new_token()
-            staged.execute("BEGIN")
-            schema.upgrade(staged)
+            serializing.erase(staged)
             tables.begin_history(staged)  # whoever has the folder open must drop their cache
             tables.configure(staged, index=token)
-            staged.execute("COMMIT")
-            if cache:
+            index_file.remove(folder)
+            if cache:  # which may not have heard of another process's deletions
+                cache.keep_only(conditions.rows_where(staged, conditions.HAS_VECTOR))
                 index_file.copy(cache.owner, folder, token)
             other.overwrite_with(staged)
 
@@ -162,7 +159,7 @@ class Upkeep:
                 cache.note(token)
             cache.has_queries = False
 
-    def _save(self, cache: Cache, anew: bool = False) -> None:
+    def _save(self, cache: Cache, anew: bool = False) -> bool:
         def record(connection: Connection, token: int) -> bool:
             state = tables.settings(connection)
             if cache is not self.cache or not cache.fits(connection, state):
@@ -175,12 +172,13 @@ class Upkeep:
         if self._folder and not self._database.read_only and cache.index.ntotal > EXACT_ROWS:
             recorder = partial(self._database.write, record)
             commit = partial(index_file.commit, cache.owner, self._folder, recorder, anew)
-            self._dropping_if_damaged(commit)
-            cache.unsaved = 0
+            cache.unsaved, is_saved = 0, self._dropping_if_damaged(commit)
+            return is_saved
+        return False
 
-    def _dropping_if_damaged(self, work: Callable[[], None]) -> None:
+    def _dropping_if_damaged(self, work: Callable[[], T]) -> T:
         try:
-            work()
+            return work()
         except ValueError:
             self.cache = None
             raise

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from haystack.document_stores.types import FilterPolicy, apply_filter_policy
 from haystack.errors import FilterError
 
 from signfull_faiss._documents import conditions
 from signfull_faiss._documents.conditions import Condition, all_of, any_of, group, negated, one_of
-from signfull_faiss._documents.fields import time_of
+from signfull_faiss._documents.fields import plain, time_of
 
 Filters = dict[str, Any] | None
 EXTRAS = ("blob", "sparse_embedding", "score")  # document fields that no filter can test
@@ -15,6 +16,16 @@ _COLUMNS = {"id": conditions.ID, "content": conditions.TEXT}
 
 def condition(filters: Filters) -> Condition:
     return conditions.EVERY if filters in (None, {}) else _parsed(filters)
+
+
+def for_search(policy: FilterPolicy, own: Filters, given: Filters) -> Condition | None:
+    """Haystack merges only filters whose operators agree, and would drop the retriever's own."""
+    both = []
+    for filters in (own, given):
+        condition(filters)
+        is_other = filters and filters["operator"] in ("OR", "NOT")
+        both.append({"operator": "AND", "conditions": [filters]} if is_other else filters)
+    return _parsed(merged) if (merged := apply_filter_policy(policy, *both)) else None
 
 
 def for_change(filters: Filters) -> Condition:
@@ -35,10 +46,8 @@ def _parsed(filters: Any) -> Condition:
     if unknown := set(filters) - needed:
         raise FilterError(f"expected no {unknown.pop()!r} in the filter {filters}")
     operator = filters["operator"]
-    if (filters.get("field"), filters.get("value")) == ("embedding", None) and operator in (
-        "==",
-        "!=",
-    ):
+    is_of_embedding = filters.get("field") == "embedding" and filters["value"] is None
+    if is_of_embedding and operator in ("==", "!="):
         return negated(conditions.HAS_VECTOR) if operator == "==" else conditions.HAS_VECTOR
     if "field" in filters:
         return _comparison(_field(filters["field"]), operator, filters["value"])
@@ -53,17 +62,20 @@ def _parsed(filters: Any) -> Condition:
 def _field(name: Any) -> conditions.Field:
     if not isinstance(name, str) or name in ("", "meta", "embedding", *EXTRAS):
         raise FilterError(f"expected id, content or a field such as meta.year, got {name!r}")
-    return _COLUMNS.get(name) or tuple(name.removeprefix("meta.").split("."))
+    return _COLUMNS.get(name) or conditions.Field(name.removeprefix("meta."))
 
 
-def _comparison(field: conditions.Field, operator: str, value: Any) -> Condition:
+def _comparison(field: conditions.Field, operator: str, given: Any) -> Condition:
+    value = plain(given, path=(field.name,))
     if operator in conditions.ORDERS:
-        if not isinstance(value, int | float | None) and time_of(value) is None:
+        if value is None:  # as Haystack's own tests of a store demand
+            return any_of([])
+        if not isinstance(value, int | float) and time_of(value) is None:
             raise FilterError(f"expected a number or an ISO date after {operator}, got {value!r}")
         return conditions.ordered(field, operator, value, by_the_clock=True)
     if operator not in ("==", "!=", "in", "not in"):
         raise FilterError(f"expected ==, !=, <, <=, >, >=, in or not in, got {operator!r}")
-    if "in" in operator and not isinstance(value, list):
-        raise FilterError(f"expected a list after {operator!r}, got {value!r}")
+    if "in" in operator and not isinstance(given, list):
+        raise FilterError(f"expected a list after {operator!r}, got {given!r}")
     equal = one_of(field, value if "in" in operator else [value], by_the_clock=True)
     return equal if operator in ("==", "in") else negated(equal)

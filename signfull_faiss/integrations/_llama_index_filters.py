@@ -4,17 +4,24 @@ from typing import Any
 
 from llama_index.core.vector_stores.types import MetadataFilter, MetadataFilters
 
-from signfull_faiss._documents import conditions
-from signfull_faiss._documents.conditions import Condition, all_of, any_of, group, negated, one_of
+from signfull_faiss._documents import conditions, fields
+from signfull_faiss._documents.conditions import (
+    Condition,
+    Field,
+    all_of,
+    any_of,
+    group,
+    negated,
+    one_of,
+)
+from signfull_faiss._inputs import identifiers
 
 
 def selection(node_ids: Any, filters: Any, doc_ids: Any = None) -> Condition | None:
     """The condition for these ids and filters, or None if they restrict nothing."""
     parts = []
     for field, ids in ((conditions.ID, node_ids), (conditions.SOURCE, doc_ids)):
-        if isinstance(ids, str):
-            raise TypeError(f"expected a list of ids, got {ids!r}")
-        parts += [] if ids is None else [one_of(field, ids)]
+        parts += [] if ids is None else [one_of(field, identifiers.texts_of(ids))]
     if filters is not None and getattr(filters, "filters", None) != []:
         parts.append(condition(filters))
     return all_of(parts) if parts else None
@@ -23,7 +30,7 @@ def selection(node_ids: Any, filters: Any, doc_ids: Any = None) -> Condition | N
 def condition(filter: Any) -> Condition:
     if isinstance(filter, MetadataFilter):
         operator = getattr(filter.operator, "value", filter.operator)
-        return _comparison((filter.key,), operator, filter.value)
+        return _comparison(Field(filter.key), operator, fields.plain(filter.value))
     if not isinstance(filter, MetadataFilters):
         raise TypeError(f"expected MetadataFilters, got {filter!r}")
     if filter.condition not in (None, "and", "or", "not"):
@@ -33,7 +40,7 @@ def condition(filter: Any) -> Condition:
     return negated(joined) if filter.condition == "not" else joined
 
 
-def _comparison(field: tuple[str], operator: str, value: Any) -> Condition:
+def _comparison(field: Field, operator: str, value: Any) -> Condition:
     values = value if isinstance(value, list) else [value]
     match operator:
         case "==" | "!=" | "in" | "nin":
@@ -53,6 +60,6 @@ def _comparison(field: tuple[str], operator: str, value: Any) -> Condition:
     return conditions.ordered(field, operator, value)
 
 
-def _has(field: tuple[str], member: Any) -> Condition:
+def _has(field: Field, member: Any) -> Condition:
     """A field with a single value is treated as a list of that one value."""
     return any_of([conditions.contains(field, member), one_of(field, [member])])

@@ -28,12 +28,16 @@ class MaintenanceMixin:
     def backup(self, path: Any) -> None:
         """Copy the store to a folder, replacing any store there. The store stays usable meanwhile.
 
-        The copy includes every write that returned before the backup began.
+        The copy includes every write that returned before the backup began, and nothing of the
+        documents that were deleted.
         """
         self._documents.backup(path)
 
     def compact(self) -> None:
-        """Reclaim the disk space of deleted documents. Searches and writes wait until it ends."""
+        """Erase all trace of the deleted documents from the store's files, and free their space.
+
+        Searches and writes wait until it ends.
+        """
         self._documents.compact()
 
     def close(self) -> None:

@@ -5,14 +5,21 @@ from typing import Any, Self
 
 from haystack import Document, component, default_from_dict, default_to_dict
 from haystack.document_stores.errors import DuplicateDocumentError
-from haystack.document_stores.types import DuplicatePolicy, FilterPolicy, apply_filter_policy
+from haystack.document_stores.types import DuplicatePolicy, FilterPolicy
 from scipy.special import expit
 
 from signfull_faiss._documents import conditions
 from signfull_faiss._documents.collection import Collection, DuplicateId, Hit
 from signfull_faiss._documents.grouping import field_named
 from signfull_faiss._documents.tables import StoredDocument
-from signfull_faiss.integrations._haystack_filters import EXTRAS, Filters, condition, for_change
+from signfull_faiss._inputs import identifiers
+from signfull_faiss.integrations._haystack_filters import (
+    EXTRAS,
+    Filters,
+    condition,
+    for_change,
+    for_search,
+)
 from signfull_faiss.integrations._maintenance import MaintenanceMixin
 from signfull_faiss.integrations._threads import in_a_thread
 
@@ -48,6 +55,10 @@ class SignFullDocumentStore(MaintenanceMixin):
     ) -> None:
         self._path = path and str(path)
         self._documents = Collection(path, metric, recall, read_only=read_only)
+
+    @property
+    def recall(self) -> float:
+        return self._documents.recall
 
     def to_dict(self) -> dict[str, Any]:
         """A store in memory is saved by name, as `InMemoryDocumentStore` is.
@@ -98,9 +109,7 @@ class SignFullDocumentStore(MaintenanceMixin):
         return len(documents) if policy == DuplicatePolicy.OVERWRITE else written
 
     def delete_documents(self, document_ids: list[str]) -> None:
-        if isinstance(document_ids, str):
-            raise TypeError(f"expected a list of ids, got {document_ids!r}")
-        self._documents.delete(list(document_ids))
+        self._documents.delete(identifiers.listed(document_ids))
 
     def delete_all_documents(self) -> None:
         self._documents.delete(conditions.EVERY)
@@ -163,14 +172,29 @@ class _Retriever:
         store = SignFullDocumentStore.from_dict(data["init_parameters"]["document_store"])
         return cls(**data["init_parameters"] | {"document_store": store})
 
+    def close(self) -> None:
+        """Close the store's files, until its next call."""
+        self.document_store.close()
+
+    close_async = in_a_thread(close)
+
     def _found(
-        self, search: str, query: tuple[Any, ...], filters: Filters, top_k: int | None
+        self,
+        search: str,
+        query: tuple[Any, ...],
+        filters: Filters,
+        top_k: int | None,
+        scale_score: bool | None,
+        return_embedding: bool | None,
     ) -> dict[str, Documents]:
-        filters = apply_filter_policy(self.filter_policy, self.filters, filters)
-        k, which = self.top_k if top_k is None else top_k, condition(filters) if filters else None
+        """An argument that is None leaves the retriever's own."""
+        k = self.top_k if top_k is None else top_k
+        scales = self.scale_score if scale_score is None else scale_score
+        vectors = self.return_embedding if return_embedding is None else return_embedding
+        which = for_search(self.filter_policy, self.filters, filters)
         find = getattr(self.document_store._documents, search)
-        hits = find(*query, k, which, self.return_embedding, group_by=self._field())
-        scores = (self._scaled(hit) if self.scale_score else hit.similarity for hit in hits)
+        hits = find(*query, k, which, vectors, group_by=self._field())
+        scores = (self._scaled(hit) if scales else hit.similarity for hit in hits)
         return {"documents": list(map(_document, (hit.stored for hit in hits), scores))}
 
     def _field(self) -> conditions.Field | None:
@@ -191,9 +215,16 @@ class SignFullEmbeddingRetriever(_Retriever):
 
     @component.output_types(documents=list[Document])
     def run(
-        self, query_embedding: list[float], filters: Filters = None, top_k: int | None = None
+        self,
+        query_embedding: list[float],
+        filters: Filters = None,
+        top_k: int | None = None,
+        scale_score: bool | None = None,
+        return_embedding: bool | None = None,
     ) -> dict[str, Documents]:
-        return self._found("search", (query_embedding,), filters, top_k)
+        return self._found(
+            "search", (query_embedding,), filters, top_k, scale_score, return_embedding
+        )
 
     run_async = in_a_thread(run)
 
@@ -208,9 +239,16 @@ class SignFullBM25Retriever(_Retriever):
 
     @component.output_types(documents=list[Document])
     def run(
-        self, query: str, filters: Filters = None, top_k: int | None = None
+        self,
+        query: str,
+        filters: Filters = None,
+        top_k: int | None = None,
+        scale_score: bool | None = None,
+        return_embedding: bool | None = None,
     ) -> dict[str, Documents]:
-        return self._found("search_keywords", (query,), filters, top_k)
+        return self._found(
+            "search_keywords", (query,), filters, top_k, scale_score, return_embedding
+        )
 
     run_async = in_a_thread(run)
 
@@ -229,8 +267,12 @@ class SignFullHybridRetriever(_Retriever):
         query_embedding: list[float],
         filters: Filters = None,
         top_k: int | None = None,
+        scale_score: bool | None = None,
+        return_embedding: bool | None = None,
     ) -> dict[str, Documents]:
-        return self._found("search_both", (query, query_embedding), filters, top_k)
+        return self._found(
+            "search_both", (query, query_embedding), filters, top_k, scale_score, return_embedding
+        )
 
     run_async = in_a_thread(run)
 

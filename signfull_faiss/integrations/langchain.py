@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,12 +15,13 @@ from signfull_faiss._documents import conditions
 from signfull_faiss._documents.collection import Collection, Hit
 from signfull_faiss._documents.grouping import field_named
 from signfull_faiss._documents.tables import StoredDocument
-from signfull_faiss._inputs import checks
+from signfull_faiss._inputs import checks, identifiers
+from signfull_faiss.integrations import _saved_stores
 from signfull_faiss.integrations._langchain_filters import condition
 from signfull_faiss.integrations._maintenance import MaintenanceMixin
 from signfull_faiss.integrations._threads import in_a_thread
 
-__all__ = ["SignFullStore", "SignFullVectorStore"]  # noqa: F822 (see __getattr__)
+__all__ = ["SignFullStore"]
 
 Scored = list[tuple[Document, float]]
 # LangChain may pass these arguments to any store, and ours can safely ignore them.
@@ -61,6 +63,10 @@ class SignFullStore(MaintenanceMixin, VectorStore):
     def embeddings(self) -> Embeddings:
         return self._embedding
 
+    @property
+    def recall(self) -> float:
+        return self._documents.recall
+
     @classmethod
     def from_texts(
         cls,
@@ -89,27 +95,46 @@ class SignFullStore(MaintenanceMixin, VectorStore):
     ) -> list[str]:
         """Like `add_texts`, for pairs of a text and its precomputed vector."""
         pairs = list(text_embeddings)
-        metadatas, ids = list(metadatas or [{}] * len(pairs)), list(ids or [None] * len(pairs))
+        metadatas = ([] if metadatas is None else list(metadatas)) or [{}] * len(pairs)
+        ids = ([] if ids is None else identifiers.listed(ids)) or [None] * len(pairs)
         if not len(pairs) == len(metadatas) == len(ids):
             raise ValueError(
                 f"got {len(pairs)} texts, {len(metadatas)} metadatas and {len(ids)} ids"
             )
-        ids = [str(uuid.uuid4() if id is None else id) for id in ids]
+        ids = identifiers.texts_of(uuid.uuid4() if id is None else id for id in ids)
+        metadatas = [{} if meta is None else meta for meta in metadatas]
         parts = zip(ids, pairs, metadatas, strict=True)
-        stored = [StoredDocument(id, text, meta or {}, x) for id, (text, x), meta in parts]
-        self._documents.write(stored)
+        self._documents.write([StoredDocument(id, text, meta, x) for id, (text, x), meta in parts])
         return ids
+
+    def import_saved(
+        self, path: Any, *, allow_dangerous_deserialization: bool = False
+    ) -> list[str]:
+        """Add what an earlier release's `SignFullVectorStore` saved, and return the ids.
+
+        Its decoded vectors stand for the originals. A new store that was given no metric takes the
+        saved one. A metadata value that a store cannot hold, such as a `Decimal`, becomes text.
+
+        Args:
+            path: the folder from `save_local`, or a file that holds the pickled store.
+            allow_dangerous_deserialization: load objects of any class from the metadata, which
+                lets the pickle run code.
+        """
+        found, metric = _saved_stores.of_langchain(Path(path), allow_dangerous_deserialization)
+        self._documents.prefer(metric)
+        self._documents.write(found)
+        return [stored.id for stored in found]
 
     def delete(self, ids: list[str] | None = None, *, filter: Any = None, **kwargs: Any) -> bool:
         """Delete by ids or by a filter. `filter={}` deletes every document."""
         checks.no_others("delete", kwargs)
         if (ids is None) == (filter is None) or isinstance(ids, str):
             raise ValueError("expected a list of ids or a filter to delete by")
-        self._documents.delete(_which(filter) if ids is None else list(map(str, ids)))
+        self._documents.delete(_which(filter) if ids is None else identifiers.listed(ids))
         return True
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
-        return list(map(_document, self._documents.get(list(ids))))
+        return list(map(_document, self._documents.get(identifiers.listed(ids))))
 
     def get(self, filter: Any = None, limit: int | None = None, offset: int = 0) -> list[Document]:
         """A page of the documents that pass a filter, in the order in which they were written."""
@@ -143,7 +168,15 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         return [_document(hit.stored) for hit in hits]
 
     def as_retriever(self, **kwargs: Any) -> VectorStoreRetriever:
-        """`search_type` may be "hybrid" too."""
+        """`search_type` may be "hybrid" too.
+
+        LangChain would ignore a `filter` or a `k` outside `search_kwargs`, so they are put there.
+        """
+        kwargs["search_kwargs"] = options = dict(kwargs.get("search_kwargs") or {})
+        for name in kwargs.keys() - _HybridRetriever.model_fields:
+            stray = kwargs.pop(name)
+            if stray is not None and options.setdefault(name, stray) != stray:
+                raise TypeError(f"got two values for {name!r}: pass it only in search_kwargs")
         if kwargs.get("search_type") != "hybrid":
             return super().as_retriever(**kwargs)
         tags = kwargs.pop("tags", None) or self._get_retriever_tags()
@@ -260,7 +293,7 @@ def _no_others(action: str, arguments: dict[str, Any]) -> None:
 
 
 def _narrowing(filter: Any) -> Any:
-    return None if filter in (None, {}) else _which(filter)
+    return None if (which := _which(filter)) is conditions.EVERY else which
 
 
 def _document(stored: StoredDocument) -> Document:
@@ -270,12 +303,5 @@ def _document(stored: StoredDocument) -> Document:
 def _which(filter: Any) -> Any:
     if callable(filter):
         return filter
-    return conditions.EVERY if filter in (None, {}) else condition(filter)
-
-
-def __getattr__(name: str) -> Any:
-    if name == "SignFullVectorStore":  # imported lazily: only it needs langchain-community
-        from signfull_faiss.integrations._over_faiss.langchain import SignFullVectorStore
-
-        return SignFullVectorStore
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    is_empty = filter is None or (isinstance(filter, dict) and not filter)
+    return conditions.EVERY if is_empty else condition(filter)

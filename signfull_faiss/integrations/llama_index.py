@@ -2,13 +2,21 @@
 
 import asyncio
 import base64
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self
 
-from llama_index.core.bridge.pydantic import PrivateAttr
+from llama_index.core.bridge.pydantic import Field, PrivateAttr
 from llama_index.core.indices.query.embedding_utils import get_top_k_mmr_embeddings
-from llama_index.core.schema import BaseNode, MetadataMode
+from llama_index.core.schema import (
+    BaseNode,
+    MetadataMode,
+    NodeRelationship,
+    RelatedNodeInfo,
+    TextNode,
+)
+from llama_index.core.storage.docstore import SimpleDocumentStore
+from llama_index.core.storage.index_store import SimpleIndexStore
 from llama_index.core.vector_stores.simple import DEFAULT_VECTOR_STORE, NAMESPACE_SEP
 from llama_index.core.vector_stores.types import (
     DEFAULT_PERSIST_FNAME,
@@ -17,22 +25,26 @@ from llama_index.core.vector_stores.types import (
     VectorStoreQueryResult,
 )
 from llama_index.core.vector_stores.utils import metadata_dict_to_node, node_to_metadata_dict
+from pydantic_core import to_jsonable_python
 
-from signfull_faiss._documents import conditions
+from signfull_faiss._documents import conditions, fields
 from signfull_faiss._documents.collection import Collection, Hit
 from signfull_faiss._documents.conditions import all_of, negated, one_of
 from signfull_faiss._documents.grouping import field_named
 from signfull_faiss._documents.tables import StoredDocument
-from signfull_faiss._inputs import checks
+from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss.integrations import _llama_index_folders as folders
+from signfull_faiss.integrations import _saved_stores
 from signfull_faiss.integrations._llama_index_filters import selection
 from signfull_faiss.integrations._llama_index_folders import require_local
 from signfull_faiss.integrations._maintenance import MaintenanceMixin
 
-__all__ = ["SignFullStore", "SignFullVectorStore"]  # noqa: F822 (see __getattr__)
+__all__ = ["SignFullStore"]
 
 _SOURCE_KEYS = ("ref_doc_id", "doc_id", "document_id")
-_LISTED_BY_AN_INDEX = conditions.extra_among("_node_type", ("ImageNode", "IndexNode"))
+_LISTED_TYPES = ("ImageNode", "IndexNode")
+_LISTED_BY_AN_INDEX = conditions.extra_among("_node_type", _LISTED_TYPES)
+_DEFAULT_FILE = f"{DEFAULT_VECTOR_STORE}{NAMESPACE_SEP}{DEFAULT_PERSIST_FNAME}"
 _NEEDS = {
     "default": ["query_embedding"],
     "mmr": ["query_embedding"],
@@ -55,17 +67,18 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
     Similarities are exact: the cosine, the inner product, or 1 / (1 + the squared distance).
 
     A pickle or a copy of a store on disk opens the same folder. One of a store in memory holds its
-    nodes, and so does `to_dict`. Dates in metadata come back as text. A retriever's `node_ids` that
-    are all image or index nodes limit nothing, since `as_retriever` passes just those.
+    nodes, and so does `to_dict`. Dates in metadata come back as text. A retriever's `node_ids`
+    limit nothing if they are just what `as_retriever` passes: all of its image and index nodes.
     """
 
     stores_text: bool = True
     path: str | None = None
     metric: str = "cosine"
-    recall: float = 0.95
-    read_only: bool = False
+    recall: float = Field(0.95, frozen=True)
+    read_only: bool = Field(False, frozen=True)
     _documents: Collection = PrivateAttr()
     _opened_from: Path | None = PrivateAttr(None)
+    _listed: set[str] = PrivateAttr(default_factory=set)  # the image and index nodes that it added
 
     def __init__(
         self,
@@ -100,8 +113,7 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
 
     @classmethod
     def from_persist_dir(cls, persist_dir: Any, **kwargs: Any) -> Self:
-        name = f"{DEFAULT_VECTOR_STORE}{NAMESPACE_SEP}{DEFAULT_PERSIST_FNAME}"
-        return cls.from_persist_path(str(Path(persist_dir, name)), **kwargs)
+        return cls.from_persist_path(str(Path(persist_dir, _DEFAULT_FILE)), **kwargs)
 
     def to_dict(self, **kwargs: Any) -> dict[str, Any]:
         """For an in-memory store, this includes the contents, as `SimpleVectorStore` does."""
@@ -138,13 +150,34 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         is_own = Path(persist_path).absolute() == self._opened_from
         self._documents.copy_to(self.path if is_own else folders.claim(persist_path))
 
-    def add(self, nodes: Sequence[BaseNode], **kwargs: Any) -> list[str]:
+    def add(self, nodes: Iterable[BaseNode], **kwargs: Any) -> list[str]:
         """Add nodes. A node whose id already exists replaces the stored one."""
-        self._documents.write(list(map(_to_stored, nodes)))
-        return [node.node_id for node in nodes]
+        self._documents.write(new := list(map(_to_stored, nodes)))
+        self._listed |= {one.id for one in new if one.extra["_node_type"] in _LISTED_TYPES}
+        return [stored.id for stored in new]
+
+    def import_saved(self, path: Any, *, docstore: Any = None) -> list[str]:
+        """Add what an earlier release's `SignFullVectorStore` saved, and return the nodes' ids.
+
+        Its decoded vectors stand for the originals. A new store that was given no metric takes the
+        saved one.
+
+        Args:
+            path: the `persist_dir`, or the vector store's own file in it.
+            docstore: where the nodes' texts are, if LlamaIndex did not persist them in that folder.
+        """
+        file = Path(path, _DEFAULT_FILE) if Path(path).is_dir() else Path(path)
+        entries, vectors, metric = _saved_stores.of_llama_index(file)
+        nodes = _saved_nodes(entries, file.parent, docstore)
+        new = [_to_stored(node, x.tolist()) for node, x in zip(nodes, vectors, strict=True)]
+        self._documents.prefer(metric)
+        self.metric = self._documents.metric.name
+        self._documents.write(new)
+        return [stored.id for stored in new]
 
     def delete(self, ref_doc_id: str, **kwargs: Any) -> None:
-        self._documents.delete(one_of(conditions.SOURCE, [str(ref_doc_id)]))
+        checks.no_others("delete", kwargs)
+        self._documents.delete(one_of(conditions.SOURCE, [identifiers.text_of(ref_doc_id)]))
 
     def delete_nodes(
         self, node_ids: list[str] | None = None, filters: Any = None, **kwargs: Any
@@ -172,22 +205,25 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         """The modes are default, mmr, hybrid, and text_search or sparse for keywords alone.
 
         With `vector_store_kwargs={"group_by": "ref_doc_id"}`, or a field of the metadata, only the
-        best node for each value is returned.
+        best node for each value is returned. MMR takes `mmr_threshold`, and `mmr_prefetch_k` or
+        `mmr_prefetch_factor`.
         """
         mode = getattr(query.mode, "value", query.mode)
         vector, text, k = query.query_embedding, query.query_str, query.similarity_top_k
         checks.choice("the mode", mode, _NEEDS)
         if missing := [name for name in _NEEDS[mode] if getattr(query, name) is None]:
             raise ValueError(f"the mode {mode} needs a {missing[0]}")
-        which = selection(self._asked_ids(query), query.filters, query.doc_ids or None)
-        name = kwargs.get("group_by")
+        which = selection(self._asked_ids(query), query.filters, query.doc_ids)
+        name, share = kwargs.pop("group_by", None), kwargs.pop("mmr_threshold", query.mmr_threshold)
+        factor = kwargs.pop("mmr_prefetch_factor", None) or _MMR_FETCH
+        fetched = max(kwargs.pop("mmr_prefetch_k", None) or int(k * factor), k)
+        checks.no_others("a query", kwargs)
         field = conditions.SOURCE if name == "ref_doc_id" else field_named(name)
         if mode == "default":
             hits = self._documents.search(vector, k, which, group_by=field)
         elif mode == "mmr":
-            hits = self._varied(
-                query, which, kwargs.get("mmr_threshold", query.mmr_threshold), field
-            )
+            nearest = self._documents.search(vector, fetched, which, True, field)
+            hits = _varied(nearest, query, share)
         elif mode == "hybrid":
             weight, depths = 0.5 if query.alpha is None else query.alpha, (None, query.sparse_top_k)
             k = query.hybrid_top_k or k
@@ -221,51 +257,71 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
     async def aquery(self, query: VectorStoreQuery, **kwargs: Any) -> VectorStoreQueryResult:
         return await asyncio.to_thread(self.query, query, **kwargs)
 
-    def _varied(
-        self, query: VectorStoreQuery, which: Any, share: float | None, field: Any
-    ) -> list[Hit]:
-        vector, k = query.query_embedding, query.similarity_top_k
-        if not (hits := self._documents.search(vector, k * _MMR_FETCH, which, True, field)):
-            return []
-        vectors = [hit.stored.vector.tolist() for hit in hits]
-        _, chosen = get_top_k_mmr_embeddings(
-            vector, vectors, similarity_top_k=k, mmr_threshold=share
-        )
-        return [hits[place] for place in chosen]
-
     def _asked_ids(self, query: VectorStoreQuery) -> list[str] | None:
         """The node ids that the query is restricted to, or None.
 
         `as_retriever` passes every node that its index keeps, without intending a restriction. When
-        the store keeps the text, the index keeps only image and index nodes, so a list of only
-        those is ignored.
+        the store keeps the text, the index keeps only the image and index nodes, or none.
         """
-        if query.node_ids and query.query_str is not None:
-            listed, count = one_of(conditions.ID, query.node_ids), self._documents.count
-            if count(listed) and not count(all_of([listed, negated(_LISTED_BY_AN_INDEX)])):
-                return None
-        return query.node_ids or None
+        if query.node_ids is None or not (ids := identifiers.texts_of(query.node_ids)):
+            return None
+        asked, count = one_of(conditions.ID, ids), self._documents.count
+        if query.query_str is None or count(all_of([asked, negated(_LISTED_BY_AN_INDEX)])):
+            return ids
+        kept = one_of(conditions.ID, self._listed) if self._listed else _LISTED_BY_AN_INDEX
+        return None if count(asked) and not count(all_of([kept, negated(asked)])) else ids
 
 
-def _to_stored(node: BaseNode) -> StoredDocument:
+def _varied(hits: list[Hit], query: VectorStoreQuery, share: float | None) -> list[Hit]:
+    if not hits:
+        return []
+    vectors, k = [hit.stored.vector.tolist() for hit in hits], query.similarity_top_k
+    _, chosen = get_top_k_mmr_embeddings(
+        query.query_embedding, vectors, similarity_top_k=k, mmr_threshold=share
+    )
+    return [hits[place] for place in chosen]
+
+
+def _saved_nodes(entries: list[_saved_stores.Entry], folder: Path, docstore: Any) -> list[BaseNode]:
+    """LlamaIndex kept the nodes themselves, and which of them each key stands for."""
+    node_ids: dict[str, str] = {}
+    if docstore is None and (folder / "docstore.json").exists():
+        docstore = SimpleDocumentStore.from_persist_dir(str(folder))
+    if (folder / "index_store.json").exists():
+        for struct in SimpleIndexStore.from_persist_dir(str(folder)).index_structs():
+            node_ids |= getattr(struct, "nodes_dict", {})
+
+    def node_of(entry: _saved_stores.Entry) -> BaseNode:
+        id = entry.node_id or node_ids.get(entry.key, entry.key)
+        if docstore is not None and docstore.document_exists(id):
+            return docstore.get_node(id)
+        source = entry.source and {NodeRelationship.SOURCE: RelatedNodeInfo(node_id=entry.source)}
+        return TextNode(id_=id, metadata=entry.metadata or {}, relationships=source or {})
+
+    return list(map(node_of, entries))
+
+
+def _to_stored(given: BaseNode, vector: Any = None) -> StoredDocument:
+    related = {kind: _with_plain_metadata(one) for kind, one in given.relationships.items()}
+    node = _with_plain_metadata(given, relationships=related)
     whole = node_to_metadata_dict(node)
     extra = {name: whole[name] for name in ("_node_content", "_node_type")}
     metadata = node.model_dump(mode="json", include={"metadata"})["metadata"]
     metadata = dict.fromkeys(_SOURCE_KEYS if node.ref_doc_id else (), node.ref_doc_id) | metadata
-    text = node.get_content(MetadataMode.NONE)
-    vector = node.get_embedding()
-    return StoredDocument(node.node_id, text, metadata, vector, node.ref_doc_id, extra)
+    text, vector = node.get_content(MetadataMode.NONE), vector or node.get_embedding()
+    id, source = (one and identifiers.text_of(one) for one in (node.node_id, node.ref_doc_id))
+    return StoredDocument(id, text, metadata, vector, source, extra)
+
+
+def _with_plain_metadata(model: Any, **more: Any) -> Any:
+    """A copy of a node, or of its relatives. Pydantic would misread pandas' and NumPy's values."""
+    if isinstance(model, list):
+        return list(map(_with_plain_metadata, model))
+    metadata = fields.plain(model.metadata, to_jsonable_python)
+    return model.model_copy(update={"metadata": metadata} | more)
 
 
 def _node(stored: StoredDocument) -> BaseNode:
     node = metadata_dict_to_node(stored.extra)
     node.embedding = None if stored.vector is None else stored.vector.tolist()
     return node
-
-
-def __getattr__(name: str) -> Any:
-    if name == "SignFullVectorStore":  # imported lazily: only it needs LlamaIndex's FAISS package
-        from signfull_faiss.integrations._over_faiss.llama_index import SignFullVectorStore
-
-        return SignFullVectorStore
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

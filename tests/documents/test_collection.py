@@ -56,11 +56,8 @@ def test_it_moves_to_an_index_as_it_grows_and_reopens_without_building(
     store.delete([str(n) for n in range(2990, 3000)])
     for one in (store, opened(tmp_path)):
         assert overlap([found(one, q) for q in XQ], truth(XB[:2990], XQ)) >= 0.95
-        assert sorted(found(one, XQ[0], which=conditions.ordered(("n",), ">", 2986))) == [
-            2987,
-            2988,
-            2989,
-        ]
+        last = conditions.ordered(conditions.Field("n"), ">", 2986)
+        assert sorted(found(one, XQ[0], which=last)) == [2987, 2988, 2989]
     assert builds == [600] and len(list(tmp_path.glob("*.signfull"))) == 1
 
 
@@ -129,15 +126,15 @@ def test_keys_and_values_stay_text(odd):
     store.write(
         [
             StoredDocument(odd, odd, {odd: odd, "k": 1}, X[0]),
-            StoredDocument("x", "", {"a": {"b": odd}, odd + "x": 1, "k": "1"}, X[1]),
+            StoredDocument("x", "", {"a": {"c": odd}, odd + "x": 1, "k": "1"}, X[1]),
         ]
     )
     assert store.get([odd])[0][:3] == (odd, odd, {odd: odd, "k": 1})
     for field, value in (
-        ((odd,), odd),
-        (("k",), 1),
-        (("k",), 1.0),
-        (("k",), True),
+        (conditions.Field(odd), odd),
+        (conditions.Field("k"), 1),
+        (conditions.Field("k"), 1.0),
+        (conditions.Field("k"), True),
         (conditions.ID, odd),
     ):
         assert [
@@ -148,9 +145,11 @@ def test_keys_and_values_stay_text(odd):
 def test_a_filter_is_evaluated_once_until_the_data_changes(threshold, monkeypatch):
     store, calls, real = opened(), [], conditions.rows_where
     store.write(some(range(50)))
-    odd = conditions.one_of(("odd",), [True])
+    odd = conditions.one_of(conditions.Field("odd"), [True])
     monkeypatch.setattr(conditions, "rows_where", lambda *a: calls.append(a[1]) or real(*a))
-    assert [found(store, XB[n], 1, conditions.one_of(("odd",), [True])) for n in (1, 3)] == [
+    assert [
+        found(store, XB[n], 1, conditions.one_of(conditions.Field("odd"), [True])) for n in (1, 3)
+    ] == [
         [1],
         [3],
     ]
@@ -264,7 +263,7 @@ def any_sqlite(request, monkeypatch):
         monkeypatch.setattr(sqlite3, "connect", partial(sqlite3.connect, factory=Lacking))
 
 
-@pytest.mark.parametrize("name", ["v2-7a21be2", "v3"])
+@pytest.mark.parametrize("name", ["v2-7a21be2", "v3", "ec1958a"])
 def test_a_pickled_store_of_each_release_opens_and_pickles_again(name, any_sqlite):
     store = pickle.loads((ROOT / f"tests/fixtures/stores/in-memory-{name}.pickle").read_bytes())
     store = pickle.loads(pickle.dumps(store))
@@ -272,16 +271,14 @@ def test_a_pickled_store_of_each_release_opens_and_pickles_again(name, any_sqlit
     assert store.count() == 41 and [found(store, x, 1) for x in X[:40]] == [[n] for n in range(40)]
 
 
-@pytest.mark.parametrize(
-    "name", ["sqlite-v1", "sqlite-v1-520bfc6", "sqlite-v2", "sqlite-v2-7a21be2", "sqlite-v3"]
-)
+@pytest.mark.parametrize("name", ["v1", "v1-520bfc6", "v2", "v2-7a21be2", "v3", "ec1958a"])
 def test_a_store_of_each_schema_version_opens(name, tmp_path, monkeypatch):
     """The second was not closed, so its last write is still in its write-ahead log."""
     monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
-    shutil.copytree(ROOT / "tests/fixtures/stores" / name, tmp_path / "store")
+    shutil.copytree(ROOT / f"tests/fixtures/stores/sqlite-{name}", tmp_path / "store")
     store = opened(tmp_path / "store")
     assert schema.VERSION == 3 and store.metric.name == "l2" and store.count() == 41
-    assert found(store, X[7], 1, conditions.one_of(("odd",), [True])) == [7]
+    assert found(store, X[7], 1, conditions.one_of(conditions.Field("odd"), [True])) == [7]
     assert store.get(["whole"], vectors=True) == [
         StoredDocument("whole", None, {"a": [1.5, None]}, None, "source", {"b": 1})
     ]

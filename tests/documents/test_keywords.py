@@ -153,14 +153,16 @@ def test_frequent_words_count_and_the_best_k_are_exact(query):
             rarity * counts * 2.2 / (counts + 1.2 * (0.25 + 0.75 * lengths / lengths.mean()))
         )
     for k, first in ((999, 0), (1, 0), (10, 0), (10, 150), (0, 0)):
-        hits = store.search_keywords(query, k, conditions.ordered(("n",), ">=", first))
+        hits = store.search_keywords(
+            query, k, conditions.ordered(conditions.Field("n"), ">=", first)
+        )
         best = np.sort(expected[first:])[::-1][:k]
         np.testing.assert_allclose([hit.value for hit in hits], best[best > 0])
         np.testing.assert_allclose([hit.value for hit in hits], expected[numbers(hits)])
 
 
 def test_hybrid_fuses_the_ranks_and_filters_both_sides(threshold):
-    store, which = filled(), conditions.ordered(("n",), ">", 0)
+    store, which = filled(), conditions.ordered(conditions.Field("n"), ">", 0)
     sides = (
         numbers(store.search(X[3], 9, which)),
         numbers(store.search_keywords("valve xk", 9, which)),

@@ -58,7 +58,7 @@ def test_compact_gives_space_back_and_an_empty_store_takes_any_width(tmp_path):
     store, other = opened(tmp_path), opened(tmp_path)
     store.write(some(range(3000)))
     full = size(tmp_path)
-    store.delete(conditions.ordered(("n",), ">=", 1000)), store.compact()
+    store.delete(conditions.ordered(conditions.Field("n"), ">=", 1000)), store.compact()
     assert size(tmp_path) < 0.5 * full and found(other, XB[999], 1) == [999]
     store.delete(conditions.EVERY), store.compact()
     assert size(tmp_path) < 0.12 * full and store.search(np.ones(5), 3) == []
@@ -69,7 +69,7 @@ def test_compact_gives_space_back_and_an_empty_store_takes_any_width(tmp_path):
 def test_a_store_that_shrinks_or_is_filled_anew_is_exact():
     store, new = opened(), 3 + gaussian(400)
     store.write(some(range(1200)))
-    store.delete(conditions.ordered(("n",), ">=", 400))
+    store.delete(conditions.ordered(conditions.Field("n"), ">=", 400))
     assert [found(store, q) for q in XQ] == truth(XB[:400], XQ).tolist()
     assert store._upkeep.cache.is_exact
     store.delete(conditions.EVERY), store.write(some(range(400), new))
@@ -136,3 +136,16 @@ def test_a_kill_in_the_step_from_schema_1_spoils_nothing(name, tmp_path):
     assert store.count() == 41 and len(store.search_keywords("text", 99)) == 40
     store.delete(["7"])
     assert not store.search_keywords("7", 1) and found(store, X[8], 1) == [8]
+
+
+def test_a_delete_overwrites_the_text_whatever_sqlite_does_by_default(tmp_path, monkeypatch):
+    def connect(*arguments, real=sqlite3.connect, **options):
+        (connection := real(*arguments, **options)).execute("PRAGMA secure_delete = OFF")
+        return connection
+
+    monkeypatch.setattr(sqlite3, "connect", connect)
+    store, file = opened(tmp_path), tmp_path / "documents.sqlite"
+    store.write([some([0])[0]._replace(text="Top, Secret! " * 5000), *some([1])])
+    assert b"Top, Secret!" in file.read_bytes()
+    store.delete(["0"])
+    assert b"Top, Secret!" not in file.read_bytes()

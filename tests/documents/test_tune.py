@@ -10,7 +10,7 @@ import pytest
 from documents.test_collection import XB, XQ, found, opened, small_threshold, some  # noqa: F401
 from helpers import ROOT, X, embeddings, exact_scores, gaussian, overlap, truth
 
-from signfull_faiss._documents import upkeep
+from signfull_faiss._documents import conditions, upkeep
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._index.owner import Owner
@@ -127,7 +127,7 @@ def test_group_by_counts_groups_where_each_is_a_tight_cluster():
     store = opened()
     store.write([StoredDocument(str(n), None, {"of": n // 15}, row) for n, row in enumerate(x)])
     best = exact_scores(x, QUESTIONS, "cosine").reshape(-1, 600, 15).max(axis=2)
-    hits = [store.search(query, 10, group_by=("of",)) for query in QUESTIONS]
+    hits = [store.search(query, 10, group_by=conditions.Field("of")) for query in QUESTIONS]
     groups = [[hit.stored.metadata["of"] for hit in own] for own in hits]
     assert not store._upkeep.cache.is_exact
     assert overlap(groups, np.argsort(-best)[:, :10]) > 0.94

@@ -171,3 +171,25 @@ def test_bm25_scores_a_word_that_half_of_the_documents_have(having):
     found = SignFullBM25Retriever(store).run("tea")["documents"]
     assert [document.content for document in found] == texts
     assert found[0].score > 1.3 * found[-1].score > 0.2
+
+
+async def test_a_retriever_takes_the_options_of_haystacks_own(tmp_path):
+    store = SignFullDocumentStore(tmp_path)
+    store.write_documents([Document(content="tea", embedding=[0.0, 1.0])])
+    retriever = SignFullEmbeddingRetriever(store)
+    (found,) = retriever.run([1.0, 0.0], scale_score=True, return_embedding=True)["documents"]
+    assert (found.score, found.embedding) == (0.5, [0.0, 1.0])
+    retriever.close(), await retriever.close_async()
+    (found,) = retriever.run([1.0, 0.0])["documents"]
+    assert (found.score, found.embedding) == (0, None)
+
+
+@pytest.mark.parametrize("own_word", ["AND", "OR"])
+@pytest.mark.parametrize("word", ["AND", "OR"])
+def test_merged_filters_must_both_hold(own_word, word):
+    store, metas = SignFullDocumentStore(), [{"user": n // 2, "n": n % 2} for n in range(4)]
+    store.write_documents([Document(content="tea", meta=meta) for meta in metas])
+    own = {"operator": own_word, "conditions": [ONE | {"field": "meta.user"}]}
+    retriever = SignFullBM25Retriever(store, own, filter_policy="merge")
+    found = retriever.run("tea", {"operator": word, "conditions": [ONE]})["documents"]
+    assert [document.meta for document in found] == [{"user": 1, "n": 1}]

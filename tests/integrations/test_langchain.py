@@ -1,25 +1,20 @@
-"""Both LangChain stores, with LangChain's own standard tests."""
+"""The LangChain store, with LangChain's own standard tests."""
 
 import asyncio
 import pickle
+import uuid
 from datetime import UTC, datetime
-from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import METRICS, ROOT, TEXTS, embed, embeddings, exact_scores, overlap, run, truth
-
-import signfull_faiss as sf
+from helpers import METRICS, TEXTS, embed, exact_scores, run
 
 pytest.importorskip("langchain_tests")
-from langchain_community.docstore.in_memory import InMemoryDocstore
 from langchain_core.documents import Document
 from langchain_core.embeddings import DeterministicFakeEmbedding, Embeddings
 from langchain_tests.integration_tests import VectorStoreIntegrationTests
 
-from signfull_faiss.integrations.langchain import SignFullStore, SignFullVectorStore
-
-TRUSTED = {"allow_dangerous_deserialization": True}
+from signfull_faiss.integrations.langchain import SignFullStore
 
 
 class Words(Embeddings):
@@ -38,14 +33,6 @@ class TestStandard(VectorStoreIntegrationTests):
     @pytest.fixture
     def vectorstore(self, threshold, tmp_path):
         return SignFullStore(self.get_embeddings(), tmp_path)
-
-
-class TestStandardOverFaiss(VectorStoreIntegrationTests):
-    @pytest.fixture
-    def vectorstore(self):
-        return SignFullVectorStore(
-            self.get_embeddings(), sf.SignFullIndex(6, 512), InMemoryDocstore(), {}
-        )
 
 
 @pytest.mark.parametrize("metric", METRICS)
@@ -106,99 +93,6 @@ def test_the_store_needs_only_langchain_core():
     assert run(code).split() == ["SignFullStore"]
 
 
-@pytest.mark.parametrize("metric", METRICS)
-def test_the_faiss_subclass(metric, tmp_path):
-    kind, words = SignFullVectorStore, Words()
-    index = sf.SignFullIndex(256, 256, metric=metric)
-    store = kind.from_texts(TEXTS[:3], words, ids=["a", "b", "c"], index=index)
-    store.add_texts(TEXTS[3:], [{"up": True}] * 2)
-
-    def texts(documents):
-        return [document.page_content for document in documents]
-
-    assert texts(store.similarity_search("red apple", 2)) == TEXTS[:2]
-    assert texts(store.similarity_search("night", 1, filter={"up": True})) == TEXTS[4:]
-    varied = store.max_marginal_relevance_search("red apple", 2, lambda_mult=0.1)
-    assert texts(varied)[0] == TEXTS[0] and TEXTS[1] not in texts(varied)
-    relevance = [s for _, s in store.similarity_search_with_relevance_scores("red apple", 3)]
-    assert relevance == pytest.approx([1, 0.82, 0], abs=0.15)
-    assert texts(store.similarity_search("red apple", score_threshold=0.6)) == TEXTS[:2]
-    store.delete(["a"])
-    store.save_local(tmp_path)
-    with pytest.raises(ValueError, match="pickle"):
-        kind.load_local(tmp_path, words)
-    trusted = {"allow_dangerous_deserialization": True}
-    for again in (
-        kind.load_local(tmp_path, words, **trusted),
-        kind.deserialize_from_bytes(store.serialize_to_bytes(), words, **trusted),
-    ):
-        assert texts(again.as_retriever().invoke("red apple"))[0] == TEXTS[1]
-        assert texts(again.similarity_search("blue sky", 2)) == TEXTS[3:]
-
-
-def test_it_merges_and_builds_asynchronously():
-    kind, words = SignFullVectorStore, Words()
-    store = kind.from_texts(TEXTS[:2], words)
-    store.merge_from(asyncio.run(kind.afrom_texts(TEXTS[2:], words)))
-    assert isinstance(store.index, sf.SignFullIndex)
-    assert store.similarity_search("pear", 1)[0].page_content == TEXTS[2]
-
-
-def test_a_folder_of_format_version_1_opens():
-    store = SignFullVectorStore.load_local(
-        ROOT / "tests/fixtures/stores/langchain-v1", Words(), **TRUSTED
-    )
-    assert contents(store.similarity_search("blue sky", 2)) == TEXTS[3:]
-    assert b"integrations.langchain" in pickle.dumps(SignFullVectorStore)
-
-
-def test_the_options_of_the_parent_are_obeyed():
-    x = embeddings(3100) * np.random.default_rng(0).lognormal(0, 1, (3100, 1))
-    pairs, rows = [(str(i), row) for i, row in enumerate(x[:3000])], {}
-    options = {"normalize_L2": True, "index_to_docstore_id": rows}
-    index = sf.SignFullIndex(64, metric="l2", encoder="learned", store="FastScan")
-    store = SignFullVectorStore.from_embeddings(pairs, Words(), index=index, **options)
-    found = [list(map(int, contents(store.similarity_search_by_vector(q, 10)))) for q in x[3000:]]
-    assert len(rows) == 3000 and overlap(found, truth(x[:3000], x[3000:])) > 0.6
-    far = {str(row) for row in truth(x[:3000], -x[3000:3001], k=3)[0]}
-    for id in rows.values():
-        store.docstore.search(id).metadata["far"] = store.docstore.search(id).page_content in far
-    assert set(contents(store.similarity_search_by_vector(x[3000], filter={"far": True}))) == far
-    l2 = SignFullVectorStore.from_texts(TEXTS, Words(), distance_strategy="EUCLIDEAN_DISTANCE")
-    assert l2.similarity_search_with_score("red apple")[0][1] < 0.01
-    with pytest.raises(ValueError, match="metric='l2'"):
-        SignFullVectorStore.from_texts(
-            TEXTS, Words(), index=sf.SignFullIndex(256), distance_strategy="EUCLIDEAN_DISTANCE"
-        )
-
-
-def test_stores_that_were_trained_apart_merge():
-    first, second = (
-        SignFullVectorStore.from_texts(
-            part, Words(), index=sf.SignFullIndex(256, encoder="learned")
-        )
-        for part in (TEXTS[:2], TEXTS[2:])
-    )
-    first.merge_from(second)
-    assert [contents(first.similarity_search(text, 1))[0] for text in TEXTS] == TEXTS
-
-
-@pytest.mark.parametrize("renames", range(3))
-def test_a_save_that_dies_leaves_the_old_store_or_the_new(renames, tmp_path, monkeypatch):
-    store = SignFullVectorStore.from_texts(TEXTS[:3], Words(), ids=list("abc"))
-    store.save_local(tmp_path)
-    store.add_texts(["blue sky"], ids=["a"])
-    replace, left = Path.replace, iter(range(renames))
-    monkeypatch.setattr(Path, "replace", lambda *paths: (next(left), replace(*paths)))
-    with pytest.raises((StopIteration, RuntimeError)):
-        store.save_local(tmp_path)
-    again = SignFullVectorStore.load_local(tmp_path, Words(), **TRUSTED)
-    text = "blue sky" if renames == 2 else TEXTS[0]
-    assert again.similarity_search(text, 1)[0].id == "a" and contents(again.get_by_ids(["a"])) == [
-        text
-    ]
-
-
 @pytest.mark.parametrize(
     ("filter", "message"),
     [
@@ -209,12 +103,12 @@ def test_a_save_that_dies_leaves_the_old_store_or_the_new(renames, tmp_path, mon
         ({"$not": {"n": [{"$gt": 1}]}}, r"\$gt"),
         ({"$and": {"n": 1}}, "list of filters"),
         ({"n": {"$nE": 1}}, r"\$nE"),
+        ({"$not": {"n": {"$gt": None}}}, "None"),
         ([], "dictionary"),
     ],
 )
-@pytest.mark.parametrize("kind", [SignFullStore, SignFullVectorStore])
-def test_a_filter_that_is_not_understood_is_an_error(kind, filter, message):
-    store = kind.from_texts(TEXTS, Words(), [{"n": n} for n in range(5)])
+def test_a_filter_that_is_not_understood_is_an_error(filter, message):
+    store = SignFullStore.from_texts(TEXTS, Words(), [{"n": n} for n in range(5)])
     with pytest.raises(ValueError, match=message):
         store.similarity_search("sky", filter=filter)
     with pytest.raises((ValueError, TypeError)):
@@ -232,9 +126,8 @@ def test_a_delete_refuses_an_empty_part_and_an_unknown_argument(filter):
     assert len(store.similarity_search("sky", 9, filter=filter)) == 5
 
 
-@pytest.mark.parametrize("kind", [SignFullStore, SignFullVectorStore])
-def test_keys_beside_a_logical_operator_count(kind):
-    store = kind.from_texts(TEXTS, Words(), [{"n": n} for n in range(5)])
+def test_keys_beside_a_logical_operator_count():
+    store = SignFullStore.from_texts(TEXTS, Words(), [{"n": n} for n in range(5)])
     found = store.similarity_search("sky", filter={"$or": [{"n": 1}, {"n": 2}], "n": 2})
     assert contents(found) == TEXTS[2:3]
 
@@ -333,3 +226,34 @@ def test_tune_takes_texts_or_vectors():
         np.testing.assert_array_equal(kept, None if queries is None else vectors)
     with pytest.raises(TypeError, match="list of queries"):
         store.tune("one long question " * 10)
+
+
+@pytest.mark.parametrize("ids", [[5, 6], np.array([0]), np.array(["a", "b"]), [uuid.UUID(int=7)]])
+def test_every_call_converts_an_id_alike(ids):
+    store, expected = SignFullStore(Words()), list(map(str, ids))
+    assert store.add_texts(TEXTS[: len(ids)], ids=ids) == expected
+    assert [document.id for document in store.get_by_ids(ids)] == expected
+    store.delete(ids)
+    assert store.count() == 0
+
+
+def test_unit_vectors_have_one_relevance_under_ip_and_cosine():
+    stores = (SignFullStore.from_texts(TEXTS, Words(), metric=one) for one in ("ip", "cosine"))
+    found = (
+        s.similarity_search_with_relevance_scores(TEXTS[0], score_threshold=0.8) for s in stores
+    )
+    ip, cosine = ([score for _, score in own] for own in found)
+    assert ip == pytest.approx(cosine) and ip[0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("search_type", ["similarity", "mmr", "hybrid"])
+def test_a_retriever_obeys_a_filter_outside_its_search_kwargs(search_type):
+    store = SignFullStore.from_texts(TEXTS, Words(), [{"n": n} for n in range(5)])
+    two = {"n": 2}
+    for inside, outside in (({}, two), ({"filter": two}, two), ({"filter": two}, None)):
+        retriever = store.as_retriever(
+            search_type=search_type, search_kwargs=inside, filter=outside
+        )
+        assert contents(retriever.invoke("sky")) == TEXTS[2:3]
+    with pytest.raises(TypeError, match="two values for 'filter'"):
+        store.as_retriever(search_kwargs={"filter": {"n": 1}}, filter={"n": 2})

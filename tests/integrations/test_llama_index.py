@@ -1,21 +1,19 @@
-"""Both LlamaIndex stores, under a real `VectorStoreIndex`."""
+"""The LlamaIndex store, under a real `VectorStoreIndex`."""
 
 import copy
 import pickle
 import threading
 
 import pytest
-from helpers import ROOT, TEXTS, embed
+from helpers import TEXTS, embed
 
-import signfull_faiss as sf
-
-pytest.importorskip("llama_index.vector_stores.faiss")
+pytest.importorskip("llama_index.core")
 from llama_index.core import Document, StorageContext, VectorStoreIndex, load_index_from_storage
 from llama_index.core.embeddings import MockEmbedding
 from llama_index.core.schema import ImageNode, IndexNode, NodeRelationship, QueryBundle, TextNode
 from llama_index.core.vector_stores import MetadataFilter, MetadataFilters, VectorStoreQuery
 
-from signfull_faiss.integrations.llama_index import SignFullStore, SignFullVectorStore
+from signfull_faiss.integrations.llama_index import SignFullStore
 
 OPTIONS = {"embed_model": MockEmbedding(256), "transformations": [lambda nodes: nodes]}
 
@@ -48,12 +46,9 @@ def one_filter(key, operator, value, **options):
     )
 
 
-@pytest.mark.parametrize("kind", ["memory", "folder", "faiss"])
+@pytest.mark.parametrize("kind", ["memory", "folder"])
 def test_insert_filter_delete_persist_and_reload(kind, threshold, tmp_path):
-    if kind == "faiss":
-        store = SignFullVectorStore(sf.SignFullIndex(256, metric="l2"))
-    else:
-        store = SignFullStore(tmp_path / "own" if kind == "folder" else None, metric="l2")
+    store = SignFullStore(tmp_path / "own" if kind == "folder" else None, metric="l2")
     context = StorageContext.from_defaults(vector_store=store)
     index = VectorStoreIndex(nodes()[:3], storage_context=context, **OPTIONS)
     index.insert_nodes(nodes()[3:])
@@ -116,19 +111,6 @@ def test_mmr_and_lists_of_ids():
     )
     query = VectorStoreQuery(embed("sky"), 9, doc_ids=["doc 1"], node_ids=["node 0", "node 2"])
     assert store.query(query).ids == ["node 2"]
-
-
-def test_the_faiss_subclass_adds_in_one_call_and_opens_format_version_1(monkeypatch):
-    folder = str(ROOT / "tests/fixtures/stores/llama-index-v1")
-    store, calls, add = SignFullVectorStore.from_persist_dir(folder), [], sf.SignFullIndex.add
-    assert store.query(VectorStoreQuery(embed("blue sky"), 2)).ids == ["3", "4"]
-    monkeypatch.setattr(sf.SignFullIndex, "add", lambda *args: calls.append(add(*args)))
-    assert store.add([TextNode(text=text, embedding=embed(text)) for text in TEXTS]) == list(
-        "56789"
-    )
-    assert len(calls) == 1
-    with pytest.raises(ValueError, match="without their nodes"):
-        store.delete("doc 1")
 
 
 def holding(some, path=None):
@@ -203,10 +185,8 @@ def test_every_way_of_copying_keeps_the_contents(on_disk, tmp_path):
         {"node_ids": "node 1"},
     ],
 )
-@pytest.mark.parametrize("over_faiss", [False, True])
-def test_a_delete_that_is_not_understood_is_an_error(over_faiss, arguments):
-    store = SignFullVectorStore(sf.SignFullIndex(256)) if over_faiss else SignFullStore()
-    store.add(nodes())
+def test_a_delete_that_is_not_understood_is_an_error(arguments):
+    store = holding(nodes())
     with pytest.raises((ValueError, TypeError)):
         store.delete_nodes(**arguments)
     store.delete_nodes(filters=MetadataFilters(filters=[]))
@@ -257,3 +237,34 @@ def test_looking_inside_and_care(tmp_path):
     assert copied.count(one_filter("n", "any", [1, 4, 9])) == 2
     with pytest.raises(PermissionError):
         copied.clear()
+
+
+def test_an_empty_list_of_documents_allows_none():
+    index = VectorStoreIndex.from_vector_store(holding(nodes()), MockEmbedding(256))
+    assert retrieve(index, "blue sky", doc_ids=[]) == []
+    assert retrieve(index, "blue sky", doc_ids=["doc 2"]) == TEXTS[4:]
+    assert retrieve(index, "blue sky") == TEXTS[3:]  # which passes node_ids=[]
+
+
+def test_some_of_the_image_nodes_are_a_filter():
+    images = [ImageNode(id_=text, text=text, embedding=embed(text)) for text in TEXTS]
+    query = VectorStoreQuery(embed("sky"), 9, node_ids=TEXTS[:1], query_str="sky")
+    assert holding(images).query(query).ids == TEXTS[:1]
+
+
+def test_nodes_from_a_generator():
+    store = SignFullStore()
+    assert store.add(iter(nodes())) == [node.node_id for node in nodes()]
+    assert store.get_nodes() == nodes()
+
+
+def test_a_query_obeys_its_arguments_or_refuses_them():
+    store = holding(nodes())
+    query = VectorStoreQuery(embed("red apple"), 2, mode="mmr", mmr_threshold=0.1)
+    assert "node 1" not in store.query(query, mmr_prefetch_k=5).ids
+    for few in ({"mmr_prefetch_k": 2}, {"mmr_prefetch_factor": 1}):
+        assert store.query(query, **few).ids == ["node 0", "node 1"]
+    with pytest.raises(TypeError, match="where"):
+        store.query(query, where={"n": 1})
+    with pytest.raises(TypeError, match="namespace"):
+        store.delete("doc 0", namespace="mine")

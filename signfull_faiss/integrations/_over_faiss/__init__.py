@@ -1,1 +1,0 @@
-"""Subclasses of the frameworks' own FAISS stores. Each needs that store's package."""
