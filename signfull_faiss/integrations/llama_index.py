@@ -285,7 +285,12 @@ def _varied(hits: list[Hit], query: VectorStoreQuery, share: float | None) -> li
 def _saved_nodes(entries: list[_saved_stores.Entry], folder: Path, docstore: Any) -> list[BaseNode]:
     """LlamaIndex kept the nodes themselves, and which of them each key stands for."""
     node_ids: dict[str, str] = {}
-    if docstore is None and (folder / "docstore.json").exists():
+    if docstore is None and not (folder / "docstore.json").exists():
+        raise FileNotFoundError(
+            f"{folder} has no docstore.json with the nodes' texts: pass the docstore that has "
+            "them, or docstore=SimpleDocumentStore() to do without"
+        )
+    if docstore is None:
         docstore = SimpleDocumentStore.from_persist_dir(str(folder))
     if (folder / "index_store.json").exists():
         for struct in SimpleIndexStore.from_persist_dir(str(folder)).index_structs():
@@ -293,7 +298,7 @@ def _saved_nodes(entries: list[_saved_stores.Entry], folder: Path, docstore: Any
 
     def node_of(entry: _saved_stores.Entry) -> BaseNode:
         id = entry.node_id or node_ids.get(entry.key, entry.key)
-        if docstore is not None and docstore.document_exists(id):
+        if docstore.document_exists(id):
             return docstore.get_node(id)
         source = entry.source and {NodeRelationship.SOURCE: RelatedNodeInfo(node_id=entry.source)}
         return TextNode(id_=id, metadata=entry.metadata or {}, relationships=source or {})

@@ -11,6 +11,7 @@ from helpers import ROOT, TEXTS, embed, gaussian, run
 
 pytest.importorskip("langchain_core")
 pytest.importorskip("llama_index.core")
+from llama_index.core.storage.docstore import SimpleDocumentStore
 from llama_index.core.vector_stores import VectorStoreQuery
 
 import signfull_faiss as sf
@@ -50,7 +51,9 @@ def test_the_first_release():
     (store := langchain.SignFullStore(None)).import_saved(STORES / "langchain-v1")
     found = store.similarity_search_by_vector(embed("blue sky"), 2)
     assert [document.page_content for document in found] == TEXTS[3:]
-    (store := llama_index.SignFullStore()).import_saved(STORES / "llama-index-v1")
+    with pytest.raises(FileNotFoundError, match="texts: pass the docstore"):
+        (store := llama_index.SignFullStore()).import_saved(STORES / "llama-index-v1")
+    store.import_saved(STORES / "llama-index-v1", docstore=SimpleDocumentStore())
     assert store.query(VectorStoreQuery(embed("blue sky"), 2)).ids == ["3", "4"]
 
 
