@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from signfull_faiss._core.goal import Goal, Recall
-from signfull_faiss._documents import conditions, keywords, schema, serializing, tables
+from signfull_faiss._documents import conditions, index_file, keywords, schema, serializing, tables
 from signfull_faiss._documents.bm25 import Ranking
 from signfull_faiss._documents.cache import Cache, Tuning
 from signfull_faiss._documents.conditions import EVERY, Condition, Field, require_no_blank
@@ -79,7 +79,7 @@ class Collection:
         if read_only and not self.folder:
             raise ValueError("read_only=True needs the path of a store")
         if self.folder and not read_only:
-            make_folder(self.folder)
+            _make_room(self.folder)
             read_only = (self.folder / FILE).exists() and not os.access(self.folder, os.W_OK)
         self._database = Database(self.folder and self.folder / FILE, read_only)
         if contents is not None:
@@ -295,7 +295,7 @@ class Collection:
         folder = Path(os.fsdecode(path)).expanduser().resolve()
         self._state()  # our own folder may be gone, and must not pass for saved
         if self.folder is None or self.folder.resolve() != folder:
-            make_folder(folder)
+            _make_room(folder)
             no_fork(self._upkeep.copy_to, folder)
 
     def close(self) -> None:
@@ -400,6 +400,12 @@ def _hits(
     rows, scores = ranking
     found = _stored(connection, rows, vectors)
     return [Hit(stored, s, metric) for stored, s in zip(found, scores.tolist(), strict=True)]
+
+
+def _make_room(folder: Path) -> None:
+    if not (folder / FILE).exists():
+        index_file.require_no_other(folder)
+    make_folder(folder)
 
 
 def _rows(connection: Connection, which: Which) -> np.ndarray:

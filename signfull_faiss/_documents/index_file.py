@@ -54,6 +54,19 @@ def load(folder: Path, state: dict[str, Any]) -> Owner | None:
     return None
 
 
+def require_no_other(folder: Path) -> None:
+    """For a folder that is to become a store, which would replace any file of this name."""
+    if not (path := folder / NAME).exists():
+        return
+    with suppress(ValueError):
+        if mark_of(snapshot.as_damage(snapshot.restore, container.read(path, mmap=True)))[0]:
+            return
+    raise FileExistsError(
+        f"{path} is not a store's, and would be lost: choose another folder. If "
+        "SignFullVectorStore saved it, call import_saved on a store in that other folder"
+    )
+
+
 def is_whole(index: State) -> bool:
     """Read every byte of its file, since a damaged record would hide its document in silence."""
     with suppress(ValueError):

@@ -126,7 +126,7 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         return [stored.id for stored in found]
 
     def delete(self, ids: list[str] | None = None, *, filter: Any = None, **kwargs: Any) -> bool:
-        """Delete by ids or by a filter. `filter={}` deletes every document."""
+        """Delete by ids or by a filter. `filter=lambda metadata: True` deletes every document."""
         checks.no_others("delete", kwargs)
         if (ids is None) == (filter is None) or isinstance(ids, str):
             raise ValueError("expected a list of ids or a filter to delete by")
@@ -293,7 +293,7 @@ def _no_others(action: str, arguments: dict[str, Any]) -> None:
 
 
 def _narrowing(filter: Any) -> Any:
-    return None if (which := _which(filter)) is conditions.EVERY else which
+    return None if filter in (None, {}) else _which(filter)
 
 
 def _document(stored: StoredDocument) -> Document:
@@ -303,5 +303,4 @@ def _document(stored: StoredDocument) -> Document:
 def _which(filter: Any) -> Any:
     if callable(filter):
         return filter
-    is_empty = filter is None or (isinstance(filter, dict) and not filter)
-    return conditions.EVERY if is_empty else condition(filter)
+    return conditions.EVERY if filter is None else condition(filter)

@@ -57,6 +57,16 @@ def test_the_first_release():
     assert store.query(VectorStoreQuery(embed("blue sky"), 2)).ids == ["3", "4"]
 
 
+def test_a_store_will_not_move_into_the_saved_folder(tmp_path):
+    folder = shutil.copytree(STORES / "langchain-ec1958a", tmp_path / "saved")
+    before = {path.name: path.read_bytes() for path in folder.iterdir()}
+    with pytest.raises(FileExistsError, match="import_saved"):
+        langchain.SignFullStore(None, folder)
+    with pytest.raises(FileExistsError, match="import_saved"):
+        langchain.SignFullStore(None).backup(folder)
+    assert {path.name: path.read_bytes() for path in folder.iterdir()} == before
+
+
 def test_a_metric_that_was_asked_for_stays():
     store = llama_index.SignFullStore(metric="cosine")
     store.import_saved(STORES / "llama-index-ec1958a")

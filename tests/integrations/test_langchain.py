@@ -116,7 +116,9 @@ def test_a_filter_that_is_not_understood_is_an_error(filter, message):
     assert len(store.similarity_search("sky", 9)) == 5
 
 
-@pytest.mark.parametrize("filter", [{"n": {}}, {"$and": []}, {"$or": [{}]}, {"$not": {"$or": []}}])
+@pytest.mark.parametrize(
+    "filter", [{}, {"n": {}}, {"$and": []}, {"$or": [{}]}, {"$not": {"$or": []}}]
+)
 def test_a_delete_refuses_an_empty_part_and_an_unknown_argument(filter):
     store = SignFullStore.from_texts(TEXTS, Words())
     with pytest.raises(ValueError, match="empty"):
