@@ -3,7 +3,7 @@
 A block of 128 threads holds a tile of queries in shared memory. For each of its pages it loads the
 packed signs straight into registers, unpacks them there, multiplies in int8, and updates its
 running maxima. It asks for the next page before it multiplies, and several blocks share a core, so
-one's arithmetic hides another's waiting. Only the maxima are written.
+one's arithmetic hides another's waiting for memory. Only the maxima are written.
 """
 
 from functools import partial
@@ -32,7 +32,6 @@ from signfull_faiss._runtime.arrays import rounded_up
 
 _NARROWEST, _WIDER, _WIDEST = 8, 16, 128  # queries in a tile: 8, or a multiple of 16
 _TILE_BYTES = 2**16  # of shared memory, so that several blocks fit on a core
-_REGISTERS = 512  # of a core, for each of a block's 128 threads
 _WORDS_AT_ONCE = 12  # unpacked, they fill 48 registers of each thread
 _SIGN = -64  # a sign of +1 is unpacked to this, and -1 to its negative
 
@@ -58,26 +57,16 @@ def _tile_for(scan: Scan) -> int:
     return _NARROWEST if nq <= _NARROWEST else rounded_up(-(-nq // tiles), _WIDER)
 
 
-OPAQUE = True
-AHEAD = 0
-FAR = 0
-EARLY = True
-TURNS = 33
-
-
-def _team_for(scan: Scan) -> int:
-    """As many blocks as a core has registers for. The estimate is fitted to what ptxas reports."""
-    words, width = scan.pages.words.shape[-1], max(_tile_for(scan), _NARROWEST)
-    others = sum(a is not None for a in (*scan.terms[1:-1], scan.visits, scan.allowed))
-    registers = 4 * min(words, _WORDS_AT_ONCE) + 3.2 * words + 1.25 * width + 8 * others
-    return int(np.clip(_REGISTERS // rounded_up(int(registers), 8), 2, 5))
-
-
 def _blocks_for(scan: Scan, cores: int) -> int:
-    """Enough to give every core a team, in whole waves."""
-    tiles, team = -(-scan.y.shape[1] // _tile_for(scan)), _team_for(scan)
-    teams = rounded_up(-(-scan.fewest_blocks // team) * tiles, cores) // tiles
-    return team * min(teams, -(-scan.length // team))
+    """Enough blocks to fill the card, in whole waves."""
+    tile = _tile_for(scan)
+    tiles, at_once = -(-scan.y.shape[1] // tile), cores * _resident(tile)
+    return min(rounded_up(scan.fewest_blocks * tiles, at_once) // tiles, scan.length)
+
+
+def _resident(tile: int) -> int:
+    """The blocks whose registers fit on one core."""
+    return 5 if tile <= 8 else 4 if tile <= 32 else 3 if tile <= 64 else 2
 
 
 def fused(scan: Scan, cores: int, interpret: Any = None) -> Array:
@@ -103,7 +92,6 @@ def fused(scan: Scan, cores: int, interpret: Any = None) -> Array:
         "terms": Terms(*terms),
         "visits": scan.visits,
         "allowed": scan.allowed,
-        "magnitudes": jnp.full(1, 0x40404040, jnp.int32),
     }
     leaves, structure = jax.tree.flatten(operands)
 
@@ -111,20 +99,16 @@ def fused(scan: Scan, cores: int, interpret: Any = None) -> Array:
         named = jax.tree.unflatten(structure, refs[: len(leaves)])
         _Block(named, pages.ends, blocks, *refs[len(leaves) :]).run()
 
-    team = _team_for(scan)
-    scratch = [plgpu.SMEM((team, width, nbits), jnp.int8, transforms=_SWIZZLED)]
-    scratch += [plgpu.Barrier(num_barriers=team), plgpu.Barrier(num_barriers=team)]
+    scratch = [plgpu.SMEM((width, nbits), jnp.int8, transforms=_SWIZZLED), plgpu.Barrier()]
     if interpret:  # it takes a product's left side only from shared memory
-        scratch.append(plgpu.SMEM((team, PAGE, nbits), jnp.int8, transforms=_SWIZZLED))
+        scratch.append(plgpu.SMEM((PAGE, nbits), jnp.int8, transforms=_SWIZZLED))
     shape = (tiles, blocks, PAGE) if tile == 1 else (tiles, blocks, PAGE, tile)
     keys = plgpu.kernel(
         scan_signs,
         out_type=jax.ShapeDtypeStruct(shape, jnp.int32),
         scratch_types=scratch,
-        grid=(blocks // team, tiles),
-        grid_names=("team", "tile"),
-        num_threads=team,
-        thread_name="member",
+        grid=(blocks, tiles),
+        grid_names=("block", "tile"),
         # Threads share only the queries, whose barriers are written out.
         compiler_params=plgpu.CompilerParams(
             lowering_semantics=plgpu.LoweringSemantics.Lane, unsafe_no_auto_barriers=True
@@ -145,42 +129,29 @@ class _Block:
         out: Any,
         queries: Any,
         barrier: Any,
-        turns: Any,
         spare: Any = None,
     ) -> None:
         self.refs, self.ends, self.blocks, self.out = refs, ends, blocks, out
-        self.team, self.member = queries.shape[0], lax.axis_index("member")
-        self.queries, self.barrier = queries.at[self.member], barrier.at[self.member]
-        self.turns, self.spare = turns, None if spare is None else spare.at[self.member]
-        self.leader, self.tile = lax.axis_index("team") * self.team, lax.axis_index("tile")
-        self.block = self.leader + self.member
-        self.shape, self.is_lone = (PAGE, queries.shape[1]), out.ndim == 3
-        self.magnitudes = refs["magnitudes"][0] if OPAQUE else jnp.int32(0x40404040)
+        self.queries, self.barrier, self.spare = queries, barrier, spare
+        self.block, self.tile = lax.axis_index("block"), lax.axis_index("tile")
+        self.shape, self.is_lone = (PAGE, queries.shape[0]), out.ndim == 3
 
     def run(self) -> None:
         nothing = jnp.full(self.shape, np.int32(NOTHING).view(np.float32), jnp.float32)
         maxima, visits, first = plgpu.layout_cast(nothing, _SCORES), self.refs["visits"], 0
-        if self.shape[1] >= TURNS:
-            pl.when(self.member == self.team - 1)(self.pass_the_turn)
         for projection, end in enumerate(self.ends):
             if end > (0, *self.ends)[projection]:
                 end = end if visits is None else visits.ends[self.tile, projection]
                 maxima, first = self.through(projection, first, end, maxima), end
-        if self.shape[1] >= TURNS:
-            pl.when(self.member == 0)(lambda: plgpu.barrier_wait(self.turns.at[0]))
         maxima = maxima.max(axis=1) if self.is_lone else maxima
         self.out[self.tile, self.block] = lax.bitcast_convert_type(maxima, jnp.int32)
-
-    def pass_the_turn(self) -> None:
-        plgpu.barrier_arrive(self.turns.at[lax.rem(self.member + 1, self.team)])
 
     def through(self, projection: int, first: Any, end: Any, maxima: Array) -> Array:
         """Scan this block's share of the pages from `first` up to `end`."""
         plgpu.commit_smem()  # so that no warp still reads the last projection
         own = self.refs["y"].at[projection, self.tile]
         plgpu.copy_gmem_to_smem(own, self.queries, self.barrier)
-        start = lax.div(first + self.blocks - self.team - self.leader, self.blocks)
-        stop = lax.div(end + self.blocks - 1 - self.leader, self.blocks)
+        start, stop = (lax.div(n + self.blocks - 1 - self.block, self.blocks) for n in (first, end))
 
         def place(step: Array) -> tuple[Array, Any]:
             """A page and its list. Past the end it is any page, whose loads go unused."""
@@ -190,22 +161,15 @@ class _Block:
             return page, None if self.refs["lists"] is None else self.refs["lists"][page]
 
         def scan_page(step: Array, carried: tuple) -> tuple:
-            maxima, (words, row_terms), own_list, (page, next_list) = carried
+            maxima, (words, scalars, allowed), own_list, (page, next_list) = carried
             terms = self.refs["terms"]
             base = None if terms.base is None else self.of_queries(terms.base.at[own_list])
-            fetched, signs = self.fetch(page), self.signs(words, 0)
-            if self.shape[1] >= TURNS:
-                plgpu.barrier_wait(self.turns.at[self.member])
-            ahead = fetched, next_list, place(step + 2)
-            if (gap := AHEAD if self.shape[1] == 8 else FAR) and self.refs["visits"] is None:
-                far = place(step + gap)[0]
-                plgpu.async_prefetch(self.refs["words"].at[far])
-                plgpu.async_prefetch(self.refs["scalars"].at[far])
-            products = self.multiply(words, signs)
-            position = step * self.blocks + self.block
-            is_own = (position >= first) & (position < end)
-            others = (None if a is None else self.of_queries(a.at[projection]) for a in terms[:-1])
-            keys = self.keys(products, Terms(*others, base), *row_terms, step, is_own)
+            ahead = self.fetch(page), next_list, place(step + 2)
+            products = self.multiply(words)
+            own = jax.tree.map(
+                lambda a: self.of_queries(a.at[projection]), terms._replace(base=None)
+            )
+            keys = self.keys(products, own._replace(base=base), scalars, allowed, step)
             return jnp.maximum(maxima, keys), *ahead
 
         page, own_list = place(start)
@@ -223,7 +187,8 @@ class _Block:
             words.at[page, :, at : min(at + _WORDS_AT_ONCE, words.shape[2])]
             for at in range(0, words.shape[2], _WORDS_AT_ONCE)
         ]
-        return [plgpu.load(part, layout=_WORDS, optimized=False) for part in parts], (
+        return (
+            [plgpu.load(part, layout=_WORDS, optimized=False) for part in parts],
             [of_rows(scalars.at[page, number]) for number in range(scalars.shape[1])],
             None if allowed is None else of_rows(allowed.at[page]),
         )
@@ -240,37 +205,28 @@ class _Block:
     def spread(self, values: Array, axis: int) -> Array:
         return plgpu.layout_cast(lax.broadcast_in_dim(values, self.shape, [axis]), _SCORES)
 
-    def signs(self, words: list[Array], number: int) -> Any:
-        if self.spare is None:
-            return _unpacked(words[number], self.magnitudes)
-        signs = self.spare.at[:, : 32 * words[number].shape[1]]
-        signs[...] = unpacked_in_jax(words[number])
-        plgpu.commit_smem()
-        return signs
-
-    def multiply(self, words: list[Array], signs: Any) -> Array:
+    def multiply(self, words: list[Array]) -> Array:
         def accumulate(sums: Any) -> Array:
             for number, part in enumerate(words):
                 columns = pl.ds(number * _WORDS_AT_ONCE * 32, part.shape[1] * 32)
                 if number:
                     plgpu.wgmma_wait(0)  # which frees the last part's registers
-                own = self.signs(words, number) if number else signs
-                plgpu.wgmma(sums, own, self.queries.at[:, columns].transpose((1, 0)))
-            if self.shape[1] >= TURNS:
-                if not EARLY:
-                    plgpu.wgmma_wait(0)
-                self.pass_the_turn()
+                if self.spare is None:
+                    signs = _unpacked(part)
+                else:
+                    signs = self.spare.at[:, columns]
+                    signs[...] = unpacked_in_jax(part)
+                    plgpu.commit_smem()
+                plgpu.wgmma(sums, signs, self.queries.at[:, columns].transpose((1, 0)))
             return sums[...]
 
         return pl.run_scoped(accumulate, plgpu.ACC(self.shape, jnp.int32))
 
     def keys(
-        self, products: Array, terms: Terms, scalars: list, allowed: Any, step: Array, is_own: Any
+        self, products: Array, terms: Terms, scalars: list, allowed: Any, step: Array
     ) -> Array:
         scores = rough_scores(products, terms, *(self.spread(a, 0) for a in scalars))
         admitted, differ = scalars[SCALE] >= 0, False
-        if is_own is not None:
-            admitted = scalars[SCALE] >= jnp.where(is_own, 0, jnp.inf)
         if allowed is not None and self.refs["allowed"].ndim == 3:
             allowed, differ = allowed >> (self.first_query() & MASKS_A_WORD - 1), not self.is_lone
         if allowed is not None and not differ:
@@ -285,7 +241,7 @@ class _Block:
         return lax.bitcast_convert_type(keys, jnp.float32)
 
 
-def _unpacked(words: Array, magnitudes: Array) -> Array:
+def _unpacked(words: Array) -> Array:
     """Words (PAGE, w) as signs (PAGE, 32 w), with two instructions for four signs.
 
     A shift brings one bit of each byte to its top, where it turns 64 into -64.
@@ -293,21 +249,20 @@ def _unpacked(words: Array, magnitudes: Array) -> Array:
     shape = PAGE, 32 * words.shape[1]
     result = plgpu.ShapeDtypeStruct(shape, jnp.int8, layout=plgpu.Layout.WGMMA_8BIT)
 
-    @plgpu.inline_mgpu(arg_types=(_WORDS, plgpu.Layout.WG_SPLAT(())), return_type=result)
-    def unpack(_: Any, packed: Any, magnitudes: Any) -> Any:
+    @plgpu.inline_mgpu(arg_types=(_WORDS,), return_type=result)
+    def unpack(_: Any, packed: Any) -> Any:
         four_bytes = ir.VectorType.get((4,), ir.IntegerType.get_signless(8))
         registers = np.empty(mgpu.WGMMA_LAYOUT_8BIT.registers_shape(shape), object)
         for (_, group, *place), word in np.ndenumerate(packed.registers):
             constant = partial(mgpu.c, ty=word.type)
             for shift in range(8):
                 tops = arith.andi(arith.shli(word, constant(shift)), constant(0x80808080 - 2**32))
-                signs = arith.ori(tops, vector.broadcast(word.type, magnitudes.registers.item()))
+                signs = arith.ori(tops, constant(0x40404040))
                 registers[0, 8 * group + shift, *place] = vector.bitcast(four_bytes, signs)
         layout = mgpu.WGMMA_LAYOUT_8BIT
-        signs = mgpu.FragmentedArray(_registers=registers, _layout=layout, _is_signed=True)
-        return mgpu.optimization_barrier(signs)
+        return mgpu.FragmentedArray(_registers=registers, _layout=layout, _is_signed=True)
 
-    return unpack(words, magnitudes)
+    return unpack(words)
 
 
 def unpacked_in_jax(words: Array) -> Array:

@@ -16,8 +16,8 @@ from signfull_faiss._device.codes import PAGE, Codes, Effort, Hardware, from_eac
 from signfull_faiss._device.scan import MASKS_A_WORD, NOTHING, STEP_BITS, Scan, Visits
 from signfull_faiss._device.scoring import Prepared
 from signfull_faiss._runtime.arrays import rounded_up
+from signfull_faiss._search.scoring.model import matmul
 
-PRECISION = "highest"
 _MOST_FUSED = 2048  # signs; the fused kernel has no registers for more
 _MOST_SELECTED = 96  # for a larger k, a GPU's top-k sorts
 _UNORDERED = {"is_stable": False} if "is_stable" in inspect.signature(lax.top_k).parameters else {}
@@ -138,11 +138,7 @@ def _bytes_a_query(codes: Codes, x: Any, allowed: Any, k: int, nprobe: int | Non
 def _bases(codes: Codes, own: Prepared) -> Array:
     """The centroids' scores (nlist, nq), give or take a constant for each query."""
     assert codes.lists
-    bases = jnp.inner(
-        codes.lists.centroids,
-        own.centred,
-        precision=PRECISION if codes.hardware.kernel == "hopper" else "highest",
-    )
+    bases = matmul(codes.lists.centroids, own.centred)
     bases += codes.lists.offsets[:, None] * own.queries.weight[None]
     # Near rows then score near 0, where a key's few bits are finest.
     return bases - codes.model.metric.scoring.norm_weight * own.queries.length[None] ** 2
