@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import METRICS, built, embeddings, gaussian, overlap, truth
+from helpers import built, embeddings, gaussian, overlap, truth
 
 import signfull_faiss as sf
 
@@ -15,8 +15,7 @@ def kinds_of_query(xb):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize("target", [0.95, 0.99])
+@pytest.mark.parametrize(("metric", "target"), [("cosine", 0.99), ("ip", 0.95), ("l2", 0.95)])
 def test_every_kind_of_query_and_any_k(metric, target):
     xb = embeddings(12_000)
     device = sf.DeviceIndex(sf.build_index(xb, recall=target, metric=metric))

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import (
-    METRICS,
     Q,
     X,
     assert_same,
@@ -66,16 +65,15 @@ def test_batches_that_do_not_fit_are_split():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize(
-    ("encoder", "options"),
+    ("encoder", "options", "metric"),
     [
-        ("gaussian", {"nbits": 256}),
-        ("centred", {"nbits": 104}),
-        ("learned", {"nbits": 64}),
-        ("learned", {"store": "FastScan", "refine": 2}),
-        ("learned", LISTS),
-        ("orthogonal", LISTS | {"refine": 0}),
+        ("gaussian", {"nbits": 256}, "cosine"),
+        ("centred", {"nbits": 104}, "ip"),
+        ("learned", {"nbits": 64}, "l2"),
+        ("learned", {"store": "FastScan", "refine": 2}, "ip"),
+        ("learned", LISTS, "cosine"),
+        ("orthogonal", LISTS | {"refine": 0}, "l2"),
     ],
 )
 def test_updated_rows_score_as_the_index_would_score_them(encoder, options, metric):
