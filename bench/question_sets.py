@@ -45,7 +45,7 @@ def load(name: str) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     return arrays.pop("xb"), arrays
 
 
-def _wikipedia() -> Texts:
+def wikipedia() -> Texts:
     pages: dict[str, str] = {}
     for file in sorted(_clone("OTT-QA").glob("data/traindev_request_tok/*")):
         pages |= json.loads(file.read_text())
@@ -118,8 +118,8 @@ def _clone(name: str) -> Path:
 
 
 _MAKERS: dict[str, tuple[Callable[[], Texts], Callable[[str, list[str]], np.ndarray]]] = {
-    "wiki-static": (_wikipedia, _by_token_table),
-    "wiki": (_wikipedia, _by_minilm),
+    "wiki-static": (wikipedia, _by_token_table),
+    "wiki": (wikipedia, _by_minilm),
     "health": (_health, _by_e5),
 }
 SETS = (*_MAKERS, "minilm")

@@ -1,12 +1,16 @@
 """Prepare and cache documents of many vectors. It needs the ``bench-data`` extra.
 
-The first two have a vector for each token, from ColBERTv2.
+All but the last have a vector for each token, from ColBERTv2.
+
+wiki-tokens: the first 32 words of 8,000 of the passages in question_sets.py, which names the
+sources, with the questions that people typed into Google. wiki-long has OTT-QA's questions instead.
 
 vaswani: 11,429 abstracts, with the 93 queries and the judgements that P. K. T. Vaswani and
 J. B. Cameron made at the National Physical Laboratory. Put doc-text.trec, query-text.trec and
 qrels in the folder `npl` of the data cache.
 
 passages: 120,000 paragraphs of Debian's dict-gcide. A query is eight words of another paragraph.
+passages-tenth has the first 12,000.
 
 chunked: 10,000 of its long paragraphs, in chunks of 16 words that start 12 words apart. A query is
 one chunk of another paragraph. A vector is all-MiniLM-L6-v2's last four layers side by side, so its
@@ -16,12 +20,13 @@ last 384 coordinates are that model's usual embedding.
 import re
 import string
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bench import datasets
+from bench import datasets, question_sets
 
 _COLBERT, _MINILM = "colbert-ir/colbertv2.0", "sentence-transformers/all-MiniLM-L6-v2"
 _UNJUDGED = np.empty((0, 2), int)
@@ -75,10 +80,21 @@ def _vaswani() -> TokenSet:
     )
 
 
-def _passages() -> TokenSet:
+def _wiki_tokens() -> TokenSet:
+    texts = question_sets.wikipedia()
+    openings = [" ".join(text.split()[:32]) for text in texts["xb"][:8000]]
+    return _by_colbert(openings, texts["google"][:500], texts["google"][500:], _UNJUDGED)
+
+
+def _wiki_long() -> TokenSet:
+    queries = _ColBERT().embed_queries(question_sets.wikipedia()["long"][:500])
+    return load("wiki-tokens")._replace(queries=queries)
+
+
+def _passages(count: int) -> TokenSet:
     texts = _paragraphs()
     spans = [" ".join(text.split()[2:10]) for text in texts[:500] + texts[-400:]]
-    return _by_colbert(texts[500:][:120_000], spans[:500], spans[500:], _UNJUDGED)
+    return _by_colbert(texts[500:][:count], spans[:500], spans[500:], _UNJUDGED)
 
 
 def _chunked() -> TokenSet:
@@ -180,7 +196,14 @@ class _ColBERT:
             return torch.nn.functional.normalize(projected, dim=-1).half().numpy()
 
 
-_MAKERS = {"vaswani": _vaswani, "passages": _passages, "chunked": _chunked}
+_MAKERS: dict[str, Callable[[], TokenSet]] = {
+    "wiki-tokens": _wiki_tokens,
+    "wiki-long": _wiki_long,
+    "vaswani": _vaswani,
+    "passages-tenth": partial(_passages, 12_000),
+    "passages": partial(_passages, 120_000),
+    "chunked": _chunked,
+}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or _MAKERS:
