@@ -14,6 +14,7 @@ SMALL_LIMITS = {
     "_recall.maxsim.upkeep.TRAINING_TOKENS": 2000,
     "_recall.maxsim.upkeep._TOKENS_FOR_A_PLANE": 3000,
     "_recall.maxsim.trial.QUERIES": 40,
+    "_search.maxsim.coded._FEW_TOKENS": 500,
 }
 
 

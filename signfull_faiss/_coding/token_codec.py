@@ -92,6 +92,11 @@ class TokenCodec:
     def centroids(self) -> np.ndarray:
         return self.nodes[: self.nlist]
 
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """Of the nodes."""
+        return polar(self.nodes)[1]
+
     @property
     def planes(self) -> int:
         return len(self.errors) - 1
@@ -156,7 +161,7 @@ class TokenCodec:
             mean_direction=padded(direction, nodes.weights.shape[1]),
             mean_length=float(length),
             nodes=nodes,
-            unit=max(float(polar(self.nodes)[1].max()) / CENTROID_STEPS, 1e-30),
+            unit=max(float(self.lengths.max()) / CENTROID_STEPS, 1e-30),
             depth=token_tree.depth_of(self.parents, self.nlist),
             heads=self.parents[children].searchsorted(groups).astype(np.int32),
             children=children,
@@ -175,7 +180,7 @@ class TokenCodec:
         quantizer, biases = self.quantizer, np.vecdot(self.centroids, self.centroids) / -2
 
         def nearest(part: slice) -> np.ndarray:
-            count, scratch = part.stop - part.start, new_scratch(quantizer, len(self.mean), 0)
+            count, scratch = part.stop - part.start, new_scratch(quantizer, len(self.mean))
             lists = np.empty(rounded_up(count, LANES), np.int32)
             nearest_centroids(*polar(centred[part]), biases, quantizer, scratch, lists)
             return lists[:count]

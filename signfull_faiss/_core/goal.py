@@ -89,6 +89,7 @@ class Progress:
     has_long_lists: bool = False  # see `work.ideal_lists`
     has_ties: bool = False  # at the build, different vectors often had equal scores
     has_token_queries: bool = False  # `tune` was given queries of several vectors
+    hardness: float = 1.0  # for tokens: the misses of those queries over those of test queries
 
     @property
     def falls_short(self) -> bool:

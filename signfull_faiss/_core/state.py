@@ -1,5 +1,6 @@
 """`State`: everything that an index is at one moment. It never changes."""
 
+import math
 import mmap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -112,14 +113,14 @@ class State:
 
     @cached_property
     def engine(self) -> Engine:
+        recall = self.goal.recall if self.goal else 0
         if self.token_codec:
-            return TokenEngine(self.token_codec, self.table, self.settings)
+            return TokenEngine(self.token_codec, self.table, self.settings, recall)
         if self.has_tokens:
             return ExactEngine(self.metric, self.table, self.settings)
         if self.codec is None:
             return FlatEngine(self.metric, self.table, self.settings)
         if isinstance(self.table.store, FastScan):
-            recall = self.goal.recall if self.goal else 0
             return FastScanEngine(self.codec, self.table, self.settings, recall)
         from signfull_faiss._search.hamming import HammingEngine  # it imports JAX
 
@@ -145,9 +146,8 @@ class State:
 
     @property
     def is_unfitted(self) -> bool:
-        """Whether it comes from an earlier release, and has yet to get its rule or correction."""
-        lacks_rule = self.goal and self.codec and not self.settings.rule
-        return bool(lacks_rule or (self.token_codec and self.queries is not None))
+        """Whether it comes from an earlier release, and has yet to get its rule."""
+        return bool(self.goal and (self.codec or self.token_codec) and not self.settings.rule)
 
     @property
     def holds_removed(self) -> bool:
@@ -181,6 +181,18 @@ class State:
         if not self.is_trained:
             raise RuntimeError(
                 f"this index is not trained: call train(x) on sample vectors before {action}"
+            )
+
+    def require_reach(self, recall: float) -> None:
+        if not self.goal:
+            raise RuntimeError(
+                "this index has no target recall: set nprobe and candidates yourself, or use "
+                "build_index or SignFullIndex(d)"
+            )
+        if recall > max(ceiling := self.progress.ceiling, self.goal.recall):
+            raise ValueError(
+                f"this index's codes allow a recall of about {math.floor(1000 * ceiling) / 1000}, "
+                f"not {recall}; build an index for that recall from the original vectors"
             )
 
     def rows_of(self, ids: np.ndarray) -> np.ndarray:

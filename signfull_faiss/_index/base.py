@@ -86,6 +86,8 @@ class BaseIndex:
         With links, it also says how far the graph search goes. The search follows the edges of
         every vector whose squared distance is within (candidates / max(k, 10)) ** 0.1 times that of
         the k-th best. So an easy query ends early, and a hard one goes on.
+
+        A `MultiVectorIndex` of tokens counts documents, and gives just so many a final score.
         """
         settings = self._owner.state.settings
         return settings.candidates or (settings.usual and settings.usual.candidates)
@@ -119,6 +121,9 @@ class BaseIndex:
         In a self-tuning index each query decides for itself, and this gives what a usual one takes.
         A number that you set holds for every query, until you set None. While the index is too
         small to have lists, it only remembers the setting.
+
+        For tokens it counts the lists of a usual query vector. A common word takes down to half as
+        many, and a rare one up to eight times as many.
         """
         state = self._owner.state
         settings = (state if state.goal else self._having("nprobe")).settings

@@ -55,8 +55,8 @@ class MultiVectorIndex(BaseIndex):
     def add(self, documents: Any) -> None:
         """Add documents: any iterable of arrays (vectors, d), which may differ in length.
 
-        Their ids count on from 0, and no removal changes one. A long iterable waits in a temporary
-        file until all of it has been checked.
+        Rows of zeros are padding, and are dropped. The ids count on from 0, and no removal changes
+        one. A long iterable waits in a temporary file until all of it has been checked.
         """
         self._add(documents, None)
 
@@ -74,6 +74,7 @@ class MultiVectorIndex(BaseIndex):
         k: int,
         candidates: int | None = None,
         *,
+        params: Any = None,
         recall: float | None = None,
         allowed: Any = None,
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -84,12 +85,13 @@ class MultiVectorIndex(BaseIndex):
         Args:
             queries: a list of arrays (vectors, d), or one array (nq, vectors, d). An index of
                 chunks also takes FAISS's (nq, d).
-            candidates: more of them cost time, and raise the recall.
-            recall, allowed: as for `SignFullIndex.search`.
+            candidates: how many documents get a final score. By default each query decides.
+            params, recall, allowed: as for `SignFullIndex.search`.
         """
-        searcher, is_plain = self._searcher, self._owner.state.has_chunks and allowed is None
+        searcher, has_no_filter = self._searcher, params is None and allowed is None
+        is_plain = has_no_filter and self._owner.state.has_chunks
         found = is_plain and searcher.search_again(_one_vector(queries), k, candidates, recall)
-        arguments = queries, k, candidates, None, recall, allowed
+        arguments = queries, k, candidates, params, recall, allowed
         return found or self._owner.searching(searcher.search, *arguments)
 
     def rerank(

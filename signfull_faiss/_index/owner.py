@@ -3,12 +3,10 @@
 This is the internal API. The public classes, the command line and the document stores all use it.
 """
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
-from weakref import WeakKeyDictionary
 
 import faiss
 import numpy as np
@@ -32,7 +30,6 @@ from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.growable import Edits, Growable
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.threads import openmp, thread_count
-from signfull_faiss._search.engine import Options
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -54,7 +51,6 @@ class Owner(Publisher):
         super().__init__(state)
         self.journal = journal  # of the file that it commits to
         self._tuning: tuple[Any, dict[str, Any]] = None, {}  # a key, and `tuning`'s last result
-        self._efforts: WeakKeyDictionary[State, dict[float, Any]] = WeakKeyDictionary()
         thread_count()  # which notes the main thread's cap, before any other thread has the index
 
     @property
@@ -151,20 +147,8 @@ class Owner(Publisher):
 
     @_as_writer
     def set_recall(self, recall: float) -> None:
-        self._require_reach(state := self.fitted(), recall)
-        if state.token_codec:
-            self.replace(partial(maxsim_upkeep.aiming_at, recall=recall))
+        self.fitted().require_reach(recall)
         self.replace(lambda state: state.with_recall(recall))
-
-    def aiming_at(self, state: State, recall: float) -> Options:
-        """For one search of this state, with another target than the index's."""
-        self._require_reach(state, recall)
-        if not state.token_codec:
-            return Options(recall=recall)
-        efforts = self._efforts.setdefault(state, {})
-        if recall not in efforts:
-            efforts[recall] = maxsim_upkeep.aiming_at(state, recall).settings.usual
-        return Options(recall=recall, effort=efforts[recall])
 
     def fitted(self) -> State:
         """An index from an earlier release gets its stopping rule when it is first needed."""
@@ -293,18 +277,6 @@ class Owner(Publisher):
         """A search that is under way must never meet a state that lacks its rule."""
         new = origin.refreshed(state, edits)
         return new if state.is_unfitted else self._fitted(new)
-
-    def _require_reach(self, state: State, recall: float) -> None:
-        if not state.goal:
-            raise RuntimeError(
-                "this index has no target recall: set nprobe and candidates yourself, or use "
-                "build_index or SignFullIndex(d)"
-            )
-        if recall > max(ceiling := state.progress.ceiling, state.goal.recall):
-            raise ValueError(
-                f"this index's codes allow a recall of about {math.floor(1000 * ceiling) / 1000}, "
-                f"not {recall}; build an index for that recall from the original vectors"
-            )
 
     def _write(
         self,

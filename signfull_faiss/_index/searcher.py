@@ -13,7 +13,6 @@ from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._search.engine import Options, Results, Selection
 
 Among = Callable[[State], Selection | None]  # gives the rows that a search may return
-_NO_OPTIONS = Options()
 
 
 class Searcher:
@@ -43,7 +42,7 @@ class Searcher:
         subset: Among | None = None,
         counted: float = 1.0,
     ) -> Results:
-        state, options = self._owner.state, _NO_OPTIONS
+        state = self._owner.state
         x, k = self._checked(state, "search", x, k)
         if recall is not None:
             if state.goal and (state.settings.nprobe or getattr(params, "nprobe", 1) != 1):
@@ -51,12 +50,11 @@ class Searcher:
                     "nprobe is set, so this search cannot aim at a recall: drop one of the two, "
                     "or set index.nprobe = None"
                 )
-            options = self._owner.aiming_at(state, checks.share("recall", recall))
+            state.require_reach(recall := checks.share("recall", recall))
         count = checks.candidates(state.settings.candidates if candidates is None else candidates)
 
         def search(queries: Any, among: Any) -> Results:
-            asked = Options(count, options.recall, params, among, counted, options.effort)
-            return state.by_id.search(queries, k, asked)
+            return state.by_id.search(queries, k, Options(count, recall, params, among, counted))
 
         if allowed is None:
             return search(x, subset and subset(state))

@@ -160,7 +160,7 @@ def ids(values: Any, lowest: int = 0) -> np.ndarray:
 
 def require_found(ids: np.ndarray, rows: np.ndarray, count: int) -> None:
     if unknown := ids[(rows < 0) & (ids != -1)][:1].tolist():
-        raise ValueError(f"id {unknown[0]!r} is not among the index's {count:,} vectors")
+        raise ValueError(f"id {unknown[0]!r} is not among the index's {count:,} ids")
 
 
 def row_ids(values: Any, count: int) -> np.ndarray:

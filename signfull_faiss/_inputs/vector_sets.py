@@ -97,6 +97,7 @@ def documents(sets: Any, d: int, metric: Metric, allocator: Allocator) -> Vector
     """All are read and checked before any is added. Many go to a temporary file meanwhile."""
     held, lengths, size = list[np.ndarray](), list[int](), 0
     checked = each_checked(sets, d, metric, "document")
+    checked = checked if metric.name == "l2" else map(_without_padding, checked)
     for vectors in checked:
         held.append(vectors.copy())  # a generator may fill the same array again
         if (size := size + vectors.nbytes) > LARGE:
@@ -110,6 +111,12 @@ def documents(sets: Any, d: int, metric: Metric, allocator: Allocator) -> Vector
         file.flush()
         mapped = np.memmap(file, np.float32, "r").reshape(-1, d)
     return VectorSets(Range(mapped, 0, len(mapped)), starts_of(lengths))
+
+
+def _without_padding(vectors: np.ndarray) -> np.ndarray:
+    """A row of zeros would beat any negative product. A document of nothing else keeps one."""
+    is_real = vectors.any(axis=1)
+    return vectors if is_real.all() else vectors[is_real] if is_real.any() else vectors[:1]
 
 
 def _checked(given: Any, d: int, metric: Metric, name: str) -> np.ndarray:

@@ -18,8 +18,7 @@ from signfull_faiss._recall.stand_ins import Unlike
 from signfull_faiss._search.fastscan import plans
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 from signfull_faiss._search.fastscan.holdout import Holdout
-from signfull_faiss._search.fastscan.plans import LEAST_BEAM
-from signfull_faiss._search.rule import CHECKED_MISSES, WIDEST_MARGIN, Rule
+from signfull_faiss._search.rule import CHECKED_MISSES, LEAST_BEAM, WIDEST_MARGIN, Rule
 
 _LARGE_K = 100
 _RANDOM_SHARES, _TOPIC_SHARES = (0.3, 0.03), (0.5, 0.05)  # of the rows, in the test filters
@@ -106,8 +105,12 @@ def _margins(kinds: list[Holdout], misses: np.ndarray) -> np.ndarray:
         return _traced(holdout, LEAST_BEAM, plans.in_turn(each), some, EVERY_ROW)
 
     missed = Traces.joined(list(map(trace, kinds))).misses
-    missed = missed.sum(axis=0) / max(len(missed), 1)
-    measured = np.interp(-np.log(misses), -np.log(missed + 1e-4) + 1e-6 * _MARGINS, _MARGINS)
+    return margins_for(_MARGINS, missed.sum(axis=0) / max(len(missed), 1), misses)
+
+
+def margins_for(tried: np.ndarray, missed: np.ndarray, misses: np.ndarray) -> np.ndarray:
+    """The narrowest that keep to these misses, given the share that each one tried has missed."""
+    measured = np.interp(-np.log(misses), -np.log(missed + 1e-4) + 1e-6 * tried, tried)
     # Signs err more for a query that lies where the rows hardly vary, as a test query seldom does.
     return np.maximum(measured, _LEAST_MARGIN * np.sqrt(-np.log(misses)))
 

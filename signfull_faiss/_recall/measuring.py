@@ -19,8 +19,8 @@ from signfull_faiss._search import chunks
 from signfull_faiss._search.engine import Options, Results
 from signfull_faiss._search.fastscan import plans
 from signfull_faiss._search.fastscan.holdout import Holdout
-from signfull_faiss._search.fastscan.plans import LEAST_BEAM, Plan
-from signfull_faiss._search.rule import Rule, allowed_misses
+from signfull_faiss._search.fastscan.plans import Plan
+from signfull_faiss._search.rule import LEAST_BEAM, Rule, allowed_misses
 from signfull_faiss._search.settings import Effort
 
 _FEW_ROWS = 4096  # so few are all scanned, in the time that choosing among them would take
@@ -73,18 +73,18 @@ def tuned(
     assert state.goal
     goal, test = state.goal, asked or usual
     hard = (unlike := stand_ins.unlike_queries(state.fastscan, rng)).hard
-    rule, loss = Rule(), _loss(usual.ceiling)
+    rule, loss = Rule(), loss_of(usual.ceiling)
     if len(state.table) > _FEW_ROWS:
         rule = fitting.fitted(usual.holdout, unlike, goal.k, rng)
         hard_test = _judged_by_codes(state, hard, goal.k, partial(_thoroughly, hard), rng)
-        loss = max(loss, _loss(hard_test.ceiling))
+        loss = max(loss, loss_of(hard_test.ceiling))
     state = state.with_settings(rule=replace(rule, loss=loss))
     plain = state.with_settings(nprobe=0, efSearch=0)
     needed = measure(plain, usual).counts["slots"] / max(usual.k, LEAST_BEAM)
     rule = replace(rule, loss=loss, slots=needed / state.table.store.copies)
     plain = plain.with_settings(rule=rule)
     if asked and rule.weights:
-        plain = plain.with_settings(correction=_correction(plain, asked))
+        plain = corrected(plain, asked.ceiling, lambda one: measure(one, asked).recall)
     found, correction = measure(plain, test), plain.settings.correction
     effort = Effort(*(max(round(found.counts[name]), 1) for name in ("lists", "refined")))
     state = state.with_settings(usual=effort, usual_k=goal.k, rule=rule, correction=correction)
@@ -136,22 +136,20 @@ def _judged_by_codes(
     return Test(holdout, trial.k, trial.recall, trial.ceiling)
 
 
-def _correction(state: State, asked: Test) -> float:
-    """The least with which these queries reach the target, or else as much as the codes allow."""
+def corrected(state: State, ceiling: Recall, recall_of: Callable[[State], Recall]) -> State:
+    """With the least correction at which some queries reach the target, or all that codes allow."""
     assert state.goal
-    aim = asked.ceiling.mean * (1 - allowed_misses(state.goal.recall, 1 - asked.ceiling.mean))
+    aim = ceiling.mean * (1 - allowed_misses(state.goal.recall, 1 - ceiling.mean))
 
     def is_enough(correction: float) -> bool:
-        recall = measure(state.with_settings(correction=correction), asked).recall
-        return (
-            recall.mean - _MARGIN * math.sqrt(max(recall.error**2 - asked.ceiling.error**2, 0))
-            >= aim
-        )
+        recall = recall_of(state.with_settings(correction=correction))
+        return recall.mean - _MARGIN * math.sqrt(max(recall.error**2 - ceiling.error**2, 0)) >= aim
 
-    return _CORRECTIONS[bisect_left(_CORRECTIONS[:-1], True, key=is_enough)]
+    least = bisect_left(_CORRECTIONS[:-1], True, key=is_enough)
+    return state.with_settings(correction=_CORRECTIONS[least])
 
 
-def _loss(ceiling: Recall) -> float:
+def loss_of(ceiling: Recall) -> float:
     return min(1 - ceiling.mean + ceiling.error, 1.0)
 
 

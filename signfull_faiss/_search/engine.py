@@ -17,7 +17,7 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.arrays import Arrays, padded, slices
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
-from signfull_faiss._search.settings import Effort, Settings
+from signfull_faiss._search.settings import Settings
 from signfull_faiss._storage.allowed import Allowed
 from signfull_faiss._storage.table import Table
 
@@ -60,7 +60,6 @@ class Options(NamedTuple):
     params: Any = None  # FAISS's
     among: Selection | Allowed | None = None
     counted: float = 1.0  # the share of the k results that the caller keeps, as one of each group
-    effort: Effort | None = None  # for documents of tokens: what reaches `recall`
 
 
 class Engine(ABC):

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from signfull_faiss._search.rule import Rule
+from signfull_faiss._search.rule import Rule, allowed_misses
 
 # IVF and graph searches find few of the rows that a narrow selector admits. So if it admits no
 # more than this many, all of them are scored.
@@ -29,6 +29,11 @@ class Settings:
     correction: float = 0.0  # from `tune`: the allowed misses are multiplied by exp(-correction)
     usual: Effort | None = None  # what a test query took to reach the target
     usual_k: int = 10  # with this k
+
+    def allowed_misses(self, recall: float) -> float:
+        """The share of the neighbours that a search may miss, on the way to this recall."""
+        assert self.rule
+        return allowed_misses(recall, self.rule.loss) * math.exp(-self.correction)
 
 
 def nprobe_for(params: Any, usual: int, nlist: int, allowed: float | None = None) -> int:

@@ -22,6 +22,7 @@ from signfull_faiss._storage.store import MOST_REMOVED, Lineage, Saved, Store, c
 _OF_DOCUMENTS = ("offsets", "offset_units")  # the other columns are the tokens'
 _CHUNK = 2**16  # tokens
 _MOST_RECENT = 1 / 16  # of the tokens; with more, all the inverted lists are made again
+_FAR_SHARE, _FAR_SAMPLE = 0.35, 4096  # of the first so many tokens count as far; see `Postings`
 
 
 class InvertedLists(NamedTuple):
@@ -31,6 +32,7 @@ class InvertedLists(NamedTuple):
     in_main: int  # documents
     recent: Postings
     in_both: int
+    far: int  # the bits of the scale above which a token is far from its centroid
 
 
 class TokenStore(Store):
@@ -136,30 +138,49 @@ class TokenStore(Store):
 
     def for_kernels(self) -> tuple[Tokens, Postings, Postings]:
         """Two searches may both make the inverted lists, which is harmless."""
-        stored, lists = len(self.starts) - 1, self._inverted
-        if not lists or self.tokens > (1 + _MOST_RECENT) * self.starts[lists.in_main]:
-            lists = InvertedLists(self._postings(0), stored, self._postings(stored), stored)
+        stored, lists, far = len(self.starts) - 1, self._inverted, self._far()
+        is_due = not lists or self.tokens > (1 + _MOST_RECENT) * self.starts[lists.in_main]
+        if not lists or is_due or lists.far != far:
+            main, recent = self._postings(0, far), self._postings(stored, far)
+            lists = InvertedLists(main, stored, recent, stored, far)
         elif lists.in_both < stored:
-            lists = lists._replace(recent=self._postings(lists.in_main), in_both=stored)
+            lists = lists._replace(recent=self._postings(lists.in_main, far), in_both=stored)
         self._inverted = lists
         return Tokens(self.starts, *map(self.column, self._columns)), lists.main, lists.recent
 
     def _at(self, rows: np.ndarray, tokens: np.ndarray) -> Arrays:
         return {n: self.column(n)[rows if n in _OF_DOCUMENTS else tokens] for n in self._columns}
 
-    def _postings(self, first: int) -> Postings:
+    def _far(self) -> int:
+        """It depends on the codes alone, so that a copy of the store gives the same results."""
+        scales = np.sort(self.column("scalars")[:_FAR_SAMPLE, 0])
+        return int(scales[int((1 - _FAR_SHARE) * len(scales))]) if len(scales) else 0
+
+    def _postings(self, first: int, far: int) -> Postings:
         """Of the documents from `first` on."""
         from scipy import sparse
 
         starts = self.starts[first:]
         self._require_known(lists := self.column("lists")[starts[0] :])
-        kind = sparse.get_index_dtype(maxval=len(lists))
-        entries = np.ones(len(lists), bool), lists.astype(kind), (starts - starts[0]).astype(kind)
-        by_list = sparse.csr_array(entries, (len(starts) - 1, self.nlist)).tocsc()
-        by_list.sum_duplicates()
-        heads, documents = by_list.indptr.astype(np.int64), by_list.indices.astype(np.int32) + first
-        scales = np.bincount(lists, scales_of(self.column("scalars")[starts[0] :]))
-        return Postings(heads, documents, scales.astype(np.float64), np.bincount(lists))
+        scalars = self.column("scalars")[starts[0] :]
+
+        def by_list(tokens: np.ndarray, values: np.ndarray) -> Any:
+            entries = values, lists[tokens], tokens.searchsorted(starts - starts[0])
+            return sparse.csr_array(entries, (len(starts) - 1, self.nlist)).tocsc()
+
+        tokens = np.flatnonzero(scalars[:, 0] <= far)
+        (near := by_list(tokens, np.ones(len(tokens), bool))).sum_duplicates()
+        tokens = np.flatnonzero(scalars[:, 0] > far)
+        others = by_list(tokens, tokens + starts[0] << 16 | scalars[tokens, 0])
+        return Postings(
+            heads=near.indptr.astype(np.int64),
+            documents=near.indices.astype(np.int32) + first,
+            far_heads=others.indptr.astype(np.int64),
+            far_documents=others.indices.astype(np.int32) + first,
+            far_tokens=others.data,
+            scales=np.bincount(lists, scales_of(scalars)).astype(np.float64),
+            sizes=np.bincount(lists),
+        )
 
     def _require_known(self, lists: np.ndarray) -> None:
         if len(lists) and not 0 <= lists.min() <= lists.max() < self.nlist:

@@ -8,7 +8,6 @@ import signfull_faiss as sf
 from signfull_faiss._coding.token_training import with_first_centroids
 from signfull_faiss._inputs.metrics import IP
 from signfull_faiss._inputs.vector_sets import VectorSets
-from signfull_faiss._kernels.maxsim.selection import keep_best
 from signfull_faiss._kernels.search.grouping import first_of_each
 
 
@@ -26,6 +25,9 @@ def test_every_stage_scores_the_decoded_vectors(d, mean):
     (D, I), truth = index.search(queries, 2), maxsim_of_decoded(queries, index)
     expected = np.take_along_axis(truth, index.ids.searchsorted(I), axis=1)
     assert (np.abs(D - expected) < 0.1 * truth.std(axis=1, keepdims=True)).all()
+    index.nprobe = index.candidates = None
+    with small_limits(**{"_search.maxsim.coded._FEW_TOKENS": 0}):
+        assert (index.search(queries, 2)[0] >= D).all()
 
 
 def test_each_id_is_kept_at_its_first_place():
@@ -40,14 +42,16 @@ def test_each_id_is_kept_at_its_first_place():
         assert D[row, : len(kept)].tolist() == [scores[row, own.index(id)] for id in kept]
 
 
-@pytest.mark.parametrize("kinds", [1, 3, 1000])
-def test_the_best_are_kept_in_their_order(kinds):
-    rng = np.random.default_rng(kinds)
-    for count in (1, 2, 40, 99):
-        scores = rng.choice(rng.standard_normal(kinds, "f4") * 1e30, 100)
-        best, rows = np.sort(np.argsort(-scores, kind="stable")[:count]), np.arange(100, dtype="i4")
-        keep_best(moved := scores.copy(), rows, count)
-        assert (rows[:count] == best).all() and (moved[:count] == scores[best]).all()
+@pytest.mark.parametrize("count", [1, 2, 40, 99])
+def test_a_fixed_count_of_candidates_takes_the_best_among_ties(count):
+    """Each document has many copies, so every cut falls among equal scores."""
+    limits = {"_recall.maxsim.upkeep.TRAINING_TOKENS": 500, "_recall.maxsim.trial.QUERIES": 4}
+    with small_limits(**limits | {"_recall.maxsim.upkeep._MOST_PLANES": 1}):
+        (index := sf.MultiVectorIndex(32, 0.01)).add(texts(20) * 7)
+    D, I = index.rerank(queries := texts(5, seed=1), np.tile(np.arange(140), (5, 1)), 140)
+    index.candidates = count + 14
+    np.testing.assert_array_equal(index.search(queries, count)[0], D[:, :count])
+    assert (np.sort(I) == np.arange(140)).all()
 
 
 @pytest.mark.parametrize(("d", "centroids"), [(5, 1), (70, 33)])

@@ -160,7 +160,7 @@ def test_a_forged_number_is_an_error(name, value, tmp_path):
         sf.read_index(path, mmap=True).search(QUERIES, 3)
 
 
-@pytest.mark.parametrize("release", ["v4", "v4-ec1958a"])
+@pytest.mark.parametrize("release", ["v4", "v4-ec1958a", "v5"])
 @pytest.mark.parametrize("name", ["exact", "coded", "chunks"])
 def test_a_file_of_an_earlier_release_opens_whole(name, release):
     index = sf.read_index(path := ROOT / f"tests/fixtures/multi/{name}-{release}.signfull")

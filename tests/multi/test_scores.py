@@ -1,13 +1,15 @@
 """MaxSim on the CPU and on devices, against plain float64."""
 
+import faiss
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import FLT_MAX, assert_same, by_id, overlap
+from helpers import FLT_MAX, assert_same, by_id, overlap, saved
 from late_interaction import (
     DOCUMENTS,
     QUERIES,
+    chunked,
     coded,
     decoded,
     exact,
@@ -66,6 +68,40 @@ def test_padding_never_wins_a_maximum(made):
         D, I = scorer.rerank([axes[:1]], [[5000, 5001]], 3)
         assert I.tolist() == [[5001, 5000, -1]] and D[0, 2] == -FLT_MAX
         assert D[0, 1] == pytest.approx(-1, abs=1e-6 if made is exact else 0.02)
+
+
+@both
+def test_rows_of_zeros_are_dropped_from_documents(made):
+    index, plain, new = made(), made(), texts(30, seed=5)
+    index.add(np.stack([np.pad(one, ((0, 20 - len(one)), (0, 0))) for one in new]))
+    plain.add(new)
+    assert saved(index) == saved(plain)
+    index.add_with_ids([np.zeros((5, 32))], ["nothing"])
+    assert index.reconstruct("nothing").shape == (1, 32)
+
+
+@pytest.mark.parametrize("made", [exact, coded, chunked])
+def test_a_selector_filters_as_in_faiss(made):
+    index, ids = made(), np.arange(10, 100, 3)
+    index.remove_ids([13])
+    params = faiss.SearchParameters(sel=faiss.IDSelectorBatch(ids))
+    I = index.search(QUERIES, 5, params=params)[1]
+    assert np.isin(I, ids[ids != 13]).all()
+    assert overlap(I, index.rerank(QUERIES, np.tile(ids, (12, 1)), 5, "skip")[1]) > 0.9
+    with pytest.raises(TypeError, match="SearchParameters"):
+        index.search(QUERIES, 5, params={"sel": ids})
+    with pytest.raises(ValueError, match="both"):
+        index.search(QUERIES, 5, params=params, allowed=ids)
+
+
+def test_nprobe_holds_from_the_index_or_from_params():
+    index = coded()
+    usual = index.search(QUERIES, 10)
+    few = index.search(QUERIES, 10, params=faiss.SearchParametersIVF(nprobe=2))
+    assert_same(index.search(QUERIES, 10, params=faiss.SearchParametersIVF()), usual)
+    index.nprobe = 2
+    assert_same(index.search(QUERIES, 10), few)
+    assert few[0].sum() < usual[0].sum()
 
 
 @both

@@ -3,7 +3,7 @@
 from typing import Annotated, NamedTuple
 
 import numpy as np
-from numba import types
+from numba import from_dtype, types
 
 from signfull_faiss._kernels.layout import (
     Bytes2,
@@ -21,12 +21,15 @@ QUERY_STEPS = 127  # in the largest coordinate of a query vector's rest; see `Sc
 CENTROID_STEPS = 30000  # int16 steps in the score of the longest centroid
 SIGN_STEPS = 12000  # int16 steps in the score of a unit residual; a sum of signs may overshoot it
 GAIN_STEPS = 2**15  # uint16 steps in a gain of 1
-# A rare word lies far from its centroid, and so scores far above it where it matches. So a rough
-# score adds this share of the residual's length, or of the mean length in the centroid's list.
+# A token scores above its centroid where it matches, the more so the further it lies from it. So a
+# centroid's rough score adds this share of the mean length of the residuals in its list.
 RESIDUAL_BONUS = 0.2
+ROUGH_SHIFT = 2  # a rough score has so many bits fewer, which leaves room for a bonus or a residual
 WORD = 8  # bytes of signs that are read together
+TABLE = 16 * LANES  # the values for four signs
 
 Scalars = Annotated[np.ndarray, types.uint16[:, ::1]]
+SignedBytes = Annotated[np.ndarray, types.int8[::1]]
 
 
 class Tokens(NamedTuple):
@@ -49,10 +52,17 @@ class Rows(NamedTuple):
 
 
 class Postings(NamedTuple):
-    """For each centroid, the documents that have a vector there."""
+    """For each centroid, the documents that have a vector there.
+
+    A rare word lies far from its centroid, which then says little about it. So such tokens are
+    listed one by one, and a probe scores them by their own signs.
+    """
 
     heads: Longs  # (centroids + 1,), or fewer if the last centroids have none
-    documents: Ints
+    documents: Ints  # of the near tokens, each once
+    far_heads: Longs
+    far_documents: Ints
+    far_tokens: Longs  # each one's number, and in the last 16 bits its scale
     scales: Doubles  # the sum of the scales of each centroid's vectors
     sizes: Longs  # and their count
 
@@ -71,7 +81,7 @@ class Quantizer(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Unless it says otherwise, an array has a row of `LANES` values for each of its items.
+    """For `LANES` of a query's vectors. Most arrays have a row of lanes for each of their items.
 
     A query vector's direction is split into its part along the mean, and the rest. Only the rest is
     rounded to int8, so that vectors which share a large mean lose no precision to it.
@@ -85,25 +95,56 @@ class Scratch(NamedTuple):
     rest: Floats  # (padded d,): one of them, in floats
     summed: Floats  # (padded d,): the sum of the vectors
     tables: Shorts  # for each four signs and each of their 16 patterns
+    byte_tables: SignedBytes  # those of the first plane, rounded so that they are quicker to read
+    byte_units: Floats
     scores: Shorts  # of each node
     is_scored: Flags  # one for each node
     asked: Ints  # the nodes whose scores are needed next
     nodes: Ints  # those at one depth of the tree
     parents: Ints
-    ranked: Shorts  # the best scores so far, in descending order
-    places: Unsigned  # one for each document: 0, or 1 + its place in `found`
-    found: Ints
-    peaks: Shorts  # for each document found, its best scores among the probed centroids
-    rough: Floats  # one for each document found: the weighted sum of its peaks above the floor
+    maxima: Shorts  # of groups of the rough scores at that depth
+
+
+# How many documents a search has found, scored by one plane, and scored by every plane; and the
+# `nprobe` of its last round, or 0 if it had none.
+COUNTS = np.dtype([("found", "i8"), ("scored", "i8"), ("finished", "i8"), ("nprobe", "i8")])
+
+
+class Stage(NamedTuple):
+    """One kind of score, for each of the documents found."""
+
+    scores: Floats
+    waiting: Floats  # the same, but `LOWEST` unless the document waits for the next stage
+    passed: Ints  # the places of those that have gone on, in order
+    best: Longs  # a heap of their next scores
+
+
+class Ranking(NamedTuple):
+    """A document's place is its number among those found."""
+
+    counts: Annotated[np.ndarray, from_dtype(COUNTS)[::1]]  # one
+    places: Unsigned  # one for each document: 0, or 1 + its place
+    found: Ints  # the document at each place
+    peaks: Shorts  # a row of lanes for each: its best rough scores, less the floor
+    of_offsets: Floats  # the part of its score that is due to its offset
+    rough: Stage
+    by_plane: Stage
+    final: Floats  # its score by every plane
+    documents: Ints  # this and the next are for those that are being scored
+    totals: Floats
 
 
 class Search(NamedTuple):
+    """A query has one for every `LANES` of its vectors. They differ only in `scratch`."""
+
     quantizer: Quantizer
     tokens: Tokens
     postings: Postings
     recent: Postings  # of the documents that came after those
-    bonuses: Shorts  # for each node; see `query.with_bonus`
+    bonuses: Shorts  # for each node; see `RESIDUAL_BONUS`
+    centroid_length: float  # of a token's centroid, on average, in the steps of a rough score
     scratch: Scratch
+    ranking: Ranking
 
 
 def scales_of(scalars: np.ndarray) -> np.ndarray:

@@ -1,29 +1,79 @@
-"""Find each query vector's nearest centroids, and the documents in their inverted lists."""
+"""Rough scores, from the inverted lists of each query vector's nearest centroids.
+
+A vector's floor is its best score among the centroids that it does not probe. That stands in for
+its maximum in any document that has nothing better in the probed lists.
+"""
 
 import numpy as np
-from numba import float32, int16, int64, uint32
+from numba import float32, int16, int64, uint32, uint64
 
 from signfull_faiss._kernels.compiling import stage, step
 from signfull_faiss._kernels.layout import Flags
-from signfull_faiss._kernels.maxsim.layout import LANES, Postings, Quantizer, Scratch, Search
-from signfull_faiss._kernels.maxsim.query import ask_for, score_asked, with_bonus
+from signfull_faiss._kernels.maxsim import query
+from signfull_faiss._kernels.maxsim.layout import (
+    LANES,
+    ROUGH_SHIFT,
+    Postings,
+    Ranking,
+    Search,
+)
+from signfull_faiss._kernels.maxsim.scoring import as_scale, by_first_plane
 from signfull_faiss._kernels.simd import lanes
-from signfull_faiss._kernels.simd.lanes import Lanes, cast, full, load, maximum, store
+from signfull_faiss._kernels.simd.lanes import Lanes, cast, full, load, maximum, minimum, store
 
-_LOWEST = -32768
+_HIGHEST = 2**14 - 1  # of a rough score, so that the difference of two fits in an int16
 _SPARE_GROUPS = 4  # each query vector opens nprobe groups at each depth, and so many more
+_MAXIMA = 32  # times nprobe; see `_floor`
+_USUAL_COSINE = 0.8  # with its nearest centroid, of a query vector that probes just nprobe
+_SHALLOWEST, _DEEPEST = 0.5, 8  # times nprobe, for the others
+_AHEAD = 12  # prefetch distance
+MOST_PROBES = 1000  # with more, the counts in `_floor` would overflow
+# The work of each step, as a share of scoring one token by one plane.
+_FOR_A_NODE, _FOR_A_POSTING, _FOR_A_FAR_TOKEN, _FOR_A_DOCUMENT = 0.1, 0.2, 1.5, 0.6
 
 
 @stage
-def route(
-    quantizer: Quantizer, bonuses: np.ndarray, scratch: Scratch, nprobe: int
-) -> tuple[int, Lanes]:
-    """Put the centroids to probe in `scratch.parents`.
+def probe(call: Search, nprobe: int, allowed: Flags) -> float:
+    """Find more documents, and add to the rough scores of all. Returns the work that it took."""
+    ranking, scratch = call.ranking, call.scratch
+    probed, floor = _route(call, nprobe)
+    work, count = _FOR_A_NODE * len(scratch.is_scored), ranking.counts[0].found
+    for at in range(0, count * LANES, LANES):
+        store(ranking.peaks, at, full(32, 0, int16))
+    for postings in (call.postings, call.recent):
+        if len(postings.sizes):
+            _prefetch(postings, scratch.parents[:probed])
+            work += _gather_near(call, postings, scratch.parents[:probed], floor, allowed)
+            work += _gather_far(call, postings, scratch.parents[:probed], floor, allowed)
+    weights = load(scratch.weights, 0, 32) * (call.quantizer.unit * 2**ROUGH_SHIFT)
+    for place in range(count, ranking.counts[0].found):
+        ranking.rough.scores[place] = 0
+    for place in range(ranking.counts[0].found):
+        peaks = cast(load(ranking.peaks, place * LANES, 32), float32)
+        ranking.rough.scores[place] += lanes.total(peaks * weights)
+    return work + _FOR_A_DOCUMENT * ranking.counts[0].found
 
-    Returns their count, and the floor: for each query vector, its best score among the others.
-    """
+
+@stage
+def score_offsets(call: Search, first: int) -> None:
+    """All of a document's vectors share its offset, so the sum of the query's is enough."""
+    tokens, ranking, count = call.tokens, call.ranking, call.ranking.counts[0].found
+    for place in range(first, count):
+        later = uint32(ranking.found[min(place + _AHEAD, count - 1)])
+        query.prefetch_row(tokens.offsets[later])
+        lanes.prefetch(tokens.offset_units, later)
+        document = uint32(ranking.found[place])
+        product = query.with_floats(tokens.offsets[document], call.scratch.summed)
+        ranking.of_offsets[place] = product * tokens.offset_units[document]
+
+
+@stage
+def _route(call: Search, nprobe: int) -> tuple[int, Lanes]:
+    """Put the centroids to probe in `scratch.parents`. Returns their count, and the floors."""
+    quantizer, scratch = call.quantizer, call.scratch
     first_group = len(scratch.is_scored) - (len(quantizer.heads) - 1)
-    scratch.parents[0], chosen, floor = len(scratch.is_scored) - 1, 1, full(32, _LOWEST, int16)
+    scratch.parents[0], chosen, floor = len(scratch.is_scored) - 1, 1, full(32, 0, int16)
+    is_unused = load(scratch.weights, 0, 32) == 0
     for depth in range(quantizer.depth):
         count = 0
         for parent in scratch.parents[:chosen]:
@@ -32,61 +82,121 @@ def route(
                 scratch.nodes[count] = child
                 count += 1
         nodes, are_groups = scratch.nodes[:count], depth + 1 < quantizer.depth
-        score_asked(quantizer, scratch, ask_for(nodes, scratch, int64(0)))
-        wanted = min(nprobe + _SPARE_GROUPS * are_groups, count)
-        floor, chosen = _floor(nodes, bonuses, scratch, wanted), 0
+        query.score_asked(quantizer, scratch, query.ask_for(nodes, scratch, int64(0)))
+        floor = _floor(call, nodes, nprobe + _SPARE_GROUPS * are_groups)
+        floor, chosen = lanes.where(is_unused, _HIGHEST, floor), 0
         for node in nodes:
             scratch.parents[chosen] = node
-            chosen += (with_bonus(node, bonuses[uint32(node)], scratch) > floor) != 0
+            chosen += (_rough(call, node) > floor) != 0
     return chosen, floor
 
 
-@stage
-def gather(
-    call: Search, postings: Postings, probed: int, floor: Lanes, allowed: Flags, found: int
-) -> int:
-    """Raise the peaks of the probed lists' documents. Returns how many have been found by then."""
-    scratch, bonuses = call.scratch, call.bonuses
-    places, peaks = scratch.places, scratch.peaks
-    for number in scratch.parents[:probed]:
-        if number + 1 >= len(postings.heads):
-            continue
-        scores = maximum(with_bonus(number, bonuses[number], scratch), floor)
-        for document in postings.documents[postings.heads[number] : postings.heads[number + 1]]:
-            if len(allowed) and not allowed[uint32(document)]:
-                continue
-            # A branch on whether the document is new would often be mispredicted.
-            scratch.found[uint32(found)] = document
-            store(peaks, found * LANES, floor)
-            known = places[uint32(document)]
-            found += known == 0
-            place = places[uint32(document)] = max(known, uint32(found * (known == 0)))
-            at = (int64(place) - 1) * LANES
-            store(peaks, at, maximum(load(peaks, at, 32), scores))
-    return found
-
-
 @step
-def add_up(floor: Lanes, unit: float, scratch: Scratch, found: int) -> None:
-    """Fill in `rough`, and clear `places` for the next query."""
-    weights, lowest = load(scratch.weights, 0, 32) * unit, cast(floor, float32)
-    for place in range(found):
-        peaks = cast(load(scratch.peaks, place * LANES, 32), float32)
-        scratch.rough[place] = lanes.total((peaks - lowest) * weights)
-        scratch.places[uint32(scratch.found[place])] = 0
+def _floor(call: Search, nodes: np.ndarray, nprobe: int) -> Lanes:
+    """In each lane, the best score of the nodes that it does not probe.
 
-
-@step
-def _floor(nodes: np.ndarray, bonuses: np.ndarray, scratch: Scratch, wanted: int) -> Lanes:
-    """In each lane, the best score that is not among the `wanted` best."""
-    ranked, floor = scratch.ranked, full(32, _LOWEST, int16)
-    for at in range(0, (wanted + 1) * LANES, LANES):
-        store(ranked, at, floor)
+    It bisects among the maxima of groups of the nodes, since few of the best share a group.
+    """
+    maxima, size = call.scratch.maxima, min(_MAXIMA * nprobe, len(nodes)) * LANES
+    lowest, highest, at = full(32, _HIGHEST, int16), full(32, 1, int16), 0
+    for place in range(0, size, LANES):
+        store(maxima, place, full(32, -_HIGHEST, int16))
     for node in nodes:
-        scores = with_bonus(node, bonuses[uint32(node)], scratch)
-        if scores > floor:
-            for at in range(0, (wanted + 1) * LANES, LANES):
-                held = load(ranked, at, 32)
-                floor, scores = maximum(held, scores), lanes.minimum(held, scores)
-                store(ranked, at, floor)
-    return floor
+        scores = _rough(call, node)
+        store(maxima, at, maximum(load(maxima, at, 32), scores))
+        lowest, highest = minimum(lowest, scores), maximum(highest, scores)
+        at = at + LANES if at + LANES < size else 0
+    wanted = _wanted(call, highest, nprobe)
+    below, stride = lowest - 2, 2**14
+    while stride:
+        tried, exceeding = minimum(below + stride, _HIGHEST - 1), full(32, 0, int16)
+        for place in range(0, size, LANES):
+            exceeding = exceeding - (tried - load(maxima, place, 32) >> 15)
+        below, stride = lanes.where(exceeding > wanted, tried, below), stride // 2
+    return below + 1  # type: ignore[return-value]
+
+
+@step
+def _wanted(call: Search, highest: Lanes, nprobe: int) -> Lanes:
+    """A query vector that is far from every centroid is a rare word, whose matches lie in many."""
+    along, best = load(call.scratch.along, 0, 32), cast(highest, float32)
+    usual = (full(32, 1, float32) - along * along) * (_USUAL_COSINE * call.centroid_length) ** 2
+    rarity = usual / (best * best)
+    factor = minimum(maximum(rarity * rarity, _SHALLOWEST), _DEEPEST)
+    return cast(factor * nprobe + 0.99, int16)
+
+
+@step
+def _prefetch(postings: Postings, probed: np.ndarray) -> None:
+    for number in probed:
+        if number + 1 < len(postings.heads):
+            lanes.prefetch(postings.documents, postings.heads[number])
+            for at in range(postings.far_heads[number], postings.far_heads[number + 1] + 7, 8):
+                lanes.prefetch(postings.far_documents, at)
+                lanes.prefetch(postings.far_tokens, at)
+
+
+@stage
+def _gather_near(
+    call: Search, postings: Postings, probed: np.ndarray, floor: Lanes, allowed: Flags
+) -> float:
+    ranking, count, read = call.ranking, call.ranking.counts[0].found, 0
+    for number in probed:
+        if number + 1 < len(postings.heads):
+            excess = _rough(call, number) - floor
+            documents = postings.documents[postings.heads[number] : postings.heads[number + 1]]
+            for document in documents:
+                if not len(allowed) or allowed[uint32(document)]:
+                    count = _raise_peaks(ranking, count, document, excess)
+            read += len(documents)
+    ranking.counts[0].found = count
+    return _FOR_A_POSTING * read
+
+
+@stage
+def _gather_far(
+    call: Search, postings: Postings, probed: np.ndarray, floor: Lanes, allowed: Flags
+) -> float:
+    ranking, scratch = call.ranking, call.scratch
+    signs, heads = call.tokens.signs, postings.far_heads
+    steps = load(scratch.byte_units, 0, 32) * (1 / (call.quantizer.unit * 2**ROUGH_SHIFT))
+    count, work, last = ranking.counts[0].found, 0.0, len(heads) - 1
+    for place, number in enumerate(probed):
+        following = min(probed[min(place + 1, len(probed) - 1)], last)
+        for at in range(heads[following], min(heads[following] + _AHEAD, heads[last])):
+            lanes.prefetch(signs[uint64(postings.far_tokens[at] >> 16)], 0)
+        if number >= last:
+            continue
+        centroid = cast((query.scores_of(number, scratch) >> ROUGH_SHIFT) - floor, float32)
+        for at in range(uint64(heads[number]), uint64(heads[number + 1])):
+            document, token = postings.far_documents[at], postings.far_tokens[at]
+            later = postings.far_tokens[min(int64(at) + _AHEAD, heads[number + 1] - 1)]
+            lanes.prefetch(signs[uint64(later >> 16)], 0)
+            work += _FOR_A_POSTING
+            if not len(allowed) or allowed[uint32(document)]:
+                sums = by_first_plane(signs[uint64(token >> 16)], scratch)
+                excess = lanes.multiply_add(cast(sums, float32), steps * as_scale(token), centroid)
+                excess = cast(minimum(maximum(excess, 0), 2 * _HIGHEST), int16)
+                count = _raise_peaks(ranking, count, document, excess)
+                work += _FOR_A_FAR_TOKEN
+    ranking.counts[0].found = count
+    return work
+
+
+@step
+def _raise_peaks(ranking: Ranking, count: int, document: int, excess: Lanes) -> int:
+    """Returns the new count. A branch on whether it is a new one would often be mispredicted."""
+    ranking.found[uint32(count)] = document
+    store(ranking.peaks, count * LANES, full(32, 0, int16))
+    known = ranking.places[uint32(document)]
+    count += known == 0
+    place = ranking.places[uint32(document)] = max(known, uint32(count * (known == 0)))
+    at = (int64(place) - 1) * LANES
+    store(ranking.peaks, at, maximum(load(ranking.peaks, at, 32), excess))
+    return count
+
+
+@step
+def _rough(call: Search, node: int) -> Lanes:
+    scores = query.scores_of(node, call.scratch) >> ROUGH_SHIFT
+    return scores + call.bonuses[uint32(node)]  # type: ignore[return-value]

@@ -1,7 +1,7 @@
 """Put some of a query's vectors in the lanes, and multiply them by centroids and the decoder."""
 
 import numpy as np
-from numba import float32, int16, int32, uint8, uint32
+from numba import float32, int8, int16, int32, uint8, uint32
 
 from signfull_faiss._kernels.compiling import stage, step
 from signfull_faiss._kernels.layout import ZERO_WEIGHT
@@ -9,6 +9,8 @@ from signfull_faiss._kernels.maxsim.layout import (
     LANES,
     QUERY_STEPS,
     SIGN_STEPS,
+    TABLE,
+    WORD,
     Quantizer,
     Rows,
     Scratch,
@@ -66,6 +68,25 @@ def tabulate(decoder: Rows, scratch: Scratch) -> None:
             store(tables, at, load(tables, at, 32) + all_clear)
 
 
+@stage
+def round_first_plane(scratch: Scratch) -> None:
+    """In steps so large that the tables of a word of signs add up within a byte."""
+    tables, size, largest = scratch.tables, 2 * WORD * TABLE, full(32, 1, float32)
+    for word in range(0, len(scratch.byte_tables), size):
+        total = full(32, 0, float32)
+        for table in range(word, word + size, TABLE):
+            highest = full(32, 0, int16)  # each value's negative is in the table too
+            for at in range(table, table + TABLE, LANES):
+                highest = lanes.maximum(highest, load(tables, at, 32))
+            total += cast(highest, float32)
+        largest = lanes.maximum(largest, total)
+    steps = full(32, 127 - WORD, float32) / largest  # each table may be rounded up by a half
+    for at in range(0, len(scratch.byte_tables), LANES):
+        values = cast(load(tables, at, 32), float32) * steps
+        store(scratch.byte_tables, at, cast(lanes.rounded(values), int8))
+    store(scratch.byte_units, 0, full(32, 1 / SIGN_STEPS, float32) / steps)
+
+
 @step
 def ask_for(nodes: np.ndarray, scratch: Scratch, count: int) -> int:
     """Add the nodes that have no score yet to the `count` that are asked for, with no branch."""
@@ -91,12 +112,6 @@ def score_asked(quantizer: Quantizer, scratch: Scratch, count: int) -> None:
 @step
 def scores_of(node: int, scratch: Scratch) -> Lanes:
     return load(scratch.scores, node * LANES, 32)
-
-
-@step
-def with_bonus(node: int, bonus: int, scratch: Scratch) -> Lanes:
-    """Half of a node's scores, which leaves room for a bonus of up to `CENTROID_STEPS / 2`."""
-    return (scores_of(node, scratch) >> 1) + bonus  # type: ignore[return-value]
 
 
 @step

@@ -2,14 +2,21 @@
 
 import numpy as np
 
-from signfull_faiss._kernels.maxsim.layout import LANES, Quantizer, Scratch
+from signfull_faiss._kernels.maxsim.layout import (
+    COUNTS,
+    LANES,
+    WORD,
+    Quantizer,
+    Ranking,
+    Scratch,
+    Stage,
+)
 from signfull_faiss._runtime.arrays import rounded_up
 from signfull_faiss._runtime.memory import aligned
 
 
-def new_scratch(quantizer: Quantizer, d: int, documents: int) -> Scratch:
-    """Pages that a search does not touch take no memory."""
-    nodes, documents = len(quantizer.nodes.units), documents + 1
+def new_scratch(quantizer: Quantizer, d: int) -> Scratch:
+    nodes = len(quantizer.nodes.units)
 
     def in_lanes(rows: int, dtype: type = np.int16) -> np.ndarray:
         return aligned((rows * LANES,), dtype)
@@ -23,14 +30,33 @@ def new_scratch(quantizer: Quantizer, d: int, documents: int) -> Scratch:
         rest=aligned(quantizer.mean_direction.shape, np.float32),
         summed=aligned(quantizer.mean_direction.shape, np.float32),
         tables=in_lanes(4 * len(quantizer.decoder.units)),
+        byte_tables=in_lanes(4 * rounded_up(d, 8 * WORD), np.int8),
+        byte_units=in_lanes(1, np.float32),
         scores=in_lanes(nodes),
         is_scored=np.empty(nodes, bool),
         asked=np.empty(nodes + 1, np.int32),
         nodes=np.empty(nodes, np.int32),
         parents=np.empty(nodes, np.int32),
-        ranked=in_lanes(nodes + 1),
-        places=np.zeros(documents, np.uint32),
-        found=np.empty(documents, np.int32),
-        peaks=in_lanes(documents),
-        rough=np.empty(documents, np.float32),
+        maxima=in_lanes(nodes),
+    )
+
+
+def new_ranking(documents: int) -> Ranking:
+    """Pages that a search does not touch take no memory."""
+    size = documents + 1 + LANES
+
+    def each(dtype: type = np.float32) -> np.ndarray:
+        return np.empty(size, dtype)
+
+    return Ranking(
+        counts=np.zeros(1, COUNTS),
+        places=np.zeros(size, np.uint32),
+        found=each(np.int32),
+        peaks=aligned((size * LANES,), np.int16),
+        of_offsets=each(),
+        rough=Stage(each(), each(), each(np.int32), each(np.int64)),
+        by_plane=Stage(each(), each(), each(np.int32), each(np.int64)),
+        final=each(),
+        documents=each(np.int32),
+        totals=each(),
     )

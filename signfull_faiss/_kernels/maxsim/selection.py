@@ -1,45 +1,91 @@
-"""Choose the documents that go on to the next stage."""
+"""Choose the documents that go on to the next stage, and predict their scores there."""
+
+from typing import NamedTuple
 
 import numpy as np
-from numba import float32, int64, uint32
+from numba import float32
+from numba.cpython.unsafe.numbers import trailing_zeros
 
-from signfull_faiss._kernels.compiling import Kernel, step
-from signfull_faiss._kernels.layout import Floats, Ints
+from signfull_faiss._kernels.compiling import stage, step
+from signfull_faiss._kernels.maxsim.layout import LANES, Stage
+from signfull_faiss._kernels.search.heap import LOWEST
+from signfull_faiss._kernels.simd import lanes
+from signfull_faiss._kernels.simd.lanes import full, load
 
-_HALVINGS = 40  # after which the scores that are left between the bounds count as equal
+_HALVINGS = 30  # after which the scores that are left between the bounds count as equal
+_STEEPEST = 2
+_UPPER_MOMENT = 1.5  # the mean of max(x, 0) ** 4, for a standard normal x
 
 
-@Kernel
-def keep_best(scores: Floats, rows: Ints, count: int) -> None:
-    """Move the `count` best to the front, in their order. Of equal scores, the first are kept.
+class Trend(NamedTuple):
+    """A finer score is about `shift + slope * score`."""
 
-    It bisects the lowest score to keep: counting runs in SIMD, and has no branch to mispredict.
+    shift: float
+    slope: float
+    variance: float
+
+
+@stage
+def count_above(waiting: np.ndarray, cut: float) -> int:
+    """`waiting` is padded with `LOWEST` to a multiple of `LANES`."""
+    count = 0
+    for at in range(0, len(waiting), LANES):
+        count += lanes.population(load(waiting, at, 32) > cut)
+    return count
+
+
+@stage
+def take_best(waiting: np.ndarray, cut: float, most: int, places: np.ndarray) -> int:
+    """Those above the cut wait no longer, or the best of them if too many. Returns how many."""
+    low, high = _bounds(waiting, cut, most)
+    return _take(waiting, low, most, places, _take(waiting, high, most, places, 0))
+
+
+@stage
+def trend_of(one: Stage, count: int, finer: np.ndarray) -> Trend:
+    """By least squares, on the first so many documents that passed.
+
+    Only a gain can make a winner, and a rare word brings a large one. So the variance is that of
+    the normal distribution whose upper half has the same fourth moment.
     """
-    low = high = scores[0]
-    for score in scores:
-        low, high = min(low, score), max(high, score)
-    above = int64(0)
-    for _ in range(_HALVINGS):
-        middle = low / float32(2) + high / float32(2)
-        passing = _count_above(scores, middle)
-        if passing > count:
-            low = middle
-        else:
-            high, above = middle, passing
-        if above == count:
-            break
-    kept, ties = int64(0), count - above
-    for place in range(len(scores)):
-        score = scores[place]
-        is_tied = (ties > 0) & (score >= low) & (score <= high)
-        scores[uint32(kept)], rows[uint32(kept)] = score, rows[place]
-        kept += int64((score > high) | is_tied)
-        ties -= int64(is_tied)
+    x, y, passed = one.scores, finer, one.passed[:count]
+    mean_x = mean_y = xx = xy = moment = 0.0
+    for place in passed:
+        mean_x, mean_y = mean_x + x[place] / count, mean_y + y[place] / count
+    for place in passed:
+        xx, xy = xx + (x[place] - mean_x) ** 2, xy + (x[place] - mean_x) * (y[place] - mean_y)
+    slope = min(max(xy / (xx + 1e-300), 1), _STEEPEST)
+    for place in passed:
+        moment += max(y[place] - mean_y - slope * (x[place] - mean_x), 0) ** 4 / count
+    variance = np.sqrt(moment / _UPPER_MOMENT) * count / max(count - 3, 1)
+    return Trend(mean_y - slope * mean_x, slope, variance)
 
 
 @step
-def _count_above(scores: np.ndarray, bar: float) -> int:
-    count = int64(0)
-    for place in range(len(scores)):
-        count += scores[place] > bar
+def _bounds(waiting: np.ndarray, cut: float, most: int) -> tuple[float, float]:
+    """No more than so many exceed the second, and the rest are tied above the first."""
+    if count_above(waiting, cut) <= most:
+        return cut, cut
+    lows, highs = full(32, -LOWEST, float32), full(32, cut, float32)
+    for at in range(0, len(waiting), LANES):
+        scores = load(waiting, at, 32)
+        lows = lanes.minimum(lows, lanes.where(scores > cut, scores, lows))
+        highs = lanes.maximum(highs, scores)
+    low, high = lanes.smallest(lows), lanes.largest(highs)
+    for _ in range(_HALVINGS if most else 0):
+        middle = low / float32(2) + high / float32(2)
+        passing = count_above(waiting, middle)
+        low, high, cut = (middle, high, middle) if passing > most else (low, middle, cut)
+        if passing == most:
+            break
+    return cut, high
+
+
+@step
+def _take(waiting: np.ndarray, cut: float, most: int, places: np.ndarray, count: int) -> int:
+    for at in range(0, len(waiting) * (count < most), LANES):
+        passing = load(waiting, at, 32) > cut
+        while passing and count < most:
+            places[count] = place = at + trailing_zeros(passing)
+            waiting[place], passing, count = LOWEST, passing & (passing - 1), count + 1
     return count

@@ -315,6 +315,7 @@ for _function, _emit in {
     operator.iadd: _add,
     operator.sub: _arithmetic("sub", "fsub"),
     operator.mul: _arithmetic("mul", "fmul"),
+    operator.truediv: lambda b, _, *pair: b.fdiv(*pair),
     operator.and_: _arithmetic("and_"),
     operator.lshift: _arithmetic("shl"),
     operator.rshift: lambda b, lanes, *pair: (b.ashr if lanes.dtype.signed else b.lshr)(*pair),

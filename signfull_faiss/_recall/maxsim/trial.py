@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,22 +12,22 @@ from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._kernels.coding.vectors import polar, unit
 from signfull_faiss._kernels.maxsim.layout import scales_of
-from signfull_faiss._recall.families import MOST_HELD_OUT, families
-from signfull_faiss._recall.maxsim.effort import Measurement
+from signfull_faiss._kernels.maxsim.search import Request
 from signfull_faiss._runtime.arrays import starts_of
 from signfull_faiss._runtime.progress import progress
 from signfull_faiss._runtime.ranking import best_first
 from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._search.engine import Options, Results
 from signfull_faiss._search.maxsim import exact
-from signfull_faiss._search.maxsim.coded import Found, TokenEngine
+from signfull_faiss._search.maxsim.call import Found
+from signfull_faiss._search.maxsim.coded import TokenEngine
+from signfull_faiss._search.rule import WIDEST_MARGIN
 from signfull_faiss._search.settings import Effort
 
 QUERIES = 400  # that a trial makes, or keeps of the user's
 _FEWEST_QUERIES = 20
-_QUERY_VECTORS = 32  # of a document make a test query; ColBERT's own queries have as many
-_RIVALS = 3  # for each true neighbour: the documents that compete with them in a trial of codes
-# The search that finds the truth once the vectors are gone, and its least ratio to the index's own.
-_THOROUGH, _TIMES_AS_THOROUGH = Effort(32, 300), 4
+_SOURCES = 4  # documents, or tokens of one, that make a test query
+_SPARE_RIVALS = 20  # documents that may swap places with the true ones, besides k more
 _CHUNK = 2**15  # tokens
 
 
@@ -44,123 +44,119 @@ def kept_queries(queries: Any, d: int, metric: Metric, fewest: int = _FEWEST_QUE
     return VectorSets.of([distinct[number] for number in chosen], d)
 
 
-class Trial:
-    """Without real queries, a few vectors of a document serve, and its family is left out."""
-
-    def __init__(
-        self,
-        live: np.ndarray,
-        k: int,
-        queries: VectorSets | None,
-        vectors_of: Callable[[int], np.ndarray],
-        nearest: Callable[[VectorSets, int], tuple[np.ndarray, np.ndarray]],
-        rng: np.random.Generator,
-    ) -> None:
-        """`nearest(queries, count)` gives the scores and rows of the best documents."""
-        own = live[:0] if queries else np.resize(rng.permutation(live), QUERIES)
-        some = [rng.permutation(vectors_of(row))[:_QUERY_VECTORS] for row in own]
-        self.queries = queries or VectorSets.of(some, 0)
-        depth = _RIVALS * k + (MOST_HELD_OUT if len(own) else 0)
-        scores, near = nearest(self.queries, min(depth, len(live)))
-        self._held_out = near[:, :0]
-        if len(own):
-            highest = scores.max(axis=1, keepdims=True)
-            self._held_out = np.column_stack([own, families(own, near, highest - scores, live)])
-        pairs = zip(near, self._held_out, strict=True)
-        self.rivals = [rows[~np.isin(rows, out)][: _RIVALS * k].astype("i4") for rows, out in pairs]
-        self.k = min(k, *map(len, self.rivals))
-        self.truth = [rows[: self.k] for rows in self.rivals]
+class Trial(NamedTuple):
+    queries: VectorSets
+    hidden: list[np.ndarray]  # for each query, the rows that it was made from
+    rivals: list[np.ndarray]  # and the best of the other rows, in their true order
+    k: int
 
     @classmethod
     def of_vectors(
         cls,
+        engine: TokenEngine,
         x: VectorSets,
-        metric: Metric,
         k: int,
         queries: VectorSets | None,
         rng: np.random.Generator,
     ) -> "Trial":
-        nearest = partial(_exactly_nearest, x, metric)
-        return cls(np.arange(len(x)), k, queries, x.__getitem__, nearest, rng)
+        """`engine` holds just these documents, with any number of planes."""
+        return _trial(engine, k, queries, x.take, partial(_exactly_best, x, engine.metric), rng)
 
     @classmethod
     def of_codes(
         cls, engine: TokenEngine, k: int, queries: VectorSets | None, rng: np.random.Generator
     ) -> "Trial":
         """The vectors are gone. Decoded ones, with noise as large as their error, stand in."""
-        store, live = engine.table.store, engine.table.live_rows().astype("i4")
-        noise = unit(rng.standard_normal((4096, store.d), np.float32)) * engine.codec.errors[-1]
-
-        def simulated(rows: np.ndarray) -> VectorSets:
-            batch = store.take(rows)
-            decoded, scales = engine.decode(batch), scales_of(batch["scalars"])[:, None]
-            noisy = unit(decoded + scales * noise[rng.integers(len(noise), size=len(decoded))])
-            return VectorSets(noisy * polar(decoded)[1][:, None], starts_of(batch["lengths"]))
-
-        def nearest(queries: VectorSets, count: int) -> tuple[np.ndarray, np.ndarray]:
-            own = engine.settings.usual or _THOROUGH
-            nprobe = max(_THOROUGH.nprobe, _TIMES_AS_THOROUGH * own.nprobe)
-            kept = max(_THOROUGH.candidates, _TIMES_AS_THOROUGH * own.candidates, count)
-            search = partial(engine.found, effort=Effort(nprobe, kept), rows=live)
-            found = in_threads(partial(search, marks=_marks(engine)), list(queries))
-            scores = np.stack([one.scores for one in found])
-            return best_first(scores, np.stack([one.rows for one in found]), count)
-
-        trial = cls(live, k, queries, lambda row: simulated(np.array([row])).vectors, nearest, rng)
-        for number, (query, rows) in enumerate(zip(trial.queries, trial.rivals, strict=True)):
-            scores = exact.scores(VectorSets.of([query], 0), simulated(rows), engine.metric)[0]
-            trial.truth[number] = rows[np.argsort(-scores, kind="stable")[: trial.k]]
-        return trial
-
-    def ceiling(self, engine: TokenEngine) -> Recall:
-        """The recall of the codes, if the search missed nothing."""
-
-        def share(number: int) -> float:
-            rivals = self.rivals[number]
-            found = engine.found(self.queries[number], Effort(1, len(rivals)), rivals, None)
-            return self._share(engine, number, found)
-
-        return Recall.of(np.array(in_threads(share, range(len(self.queries)))))
-
-    def measure(self, engine: TokenEngine, nprobe: int, candidates: int) -> Measurement:
-        effort, live = (
-            Effort(nprobe, max(candidates, self.k)),
-            engine.table.live_rows().astype("i4"),
-        )
-        everything, lengths_of = _marks(engine), engine.table.store.lengths_of
-
-        def run(number: int) -> tuple[float, float]:
-            marks, out = everything.copy(), self._held_out[number]
-            marks[out[out >= 0]] = False
-            found = engine.found(self.queries[number], effort, live, marks)
-            tokens = [(int(lengths_of(rows).sum()), width) for rows, width in found.stages]
-            return self._share(engine, number, found), _work(found.probed, tokens)
-
-        shares, works = np.transpose(in_threads(run, range(len(self.queries))))
-        return Measurement(effort, Recall.of(shares), float(works.mean()))
-
-    def _share(self, engine: TokenEngine, number: int, found: Found) -> float:
-        """Of the true neighbours. A copy of one has the same score, and counts too."""
-        if not self.k:
-            return 1.0
-        best = np.sort(found.scores)[-self.k :]
-        true = engine.call().score(self.truth[number], engine.table.store.sign_bytes)
-        return min(np.isin(best, true).mean(), np.isin(true, best).mean())
+        noise = unit(rng.standard_normal((4096, engine.table.store.d), np.float32))
+        simulated = partial(_simulated, engine, noise, rng)
+        trial = _trial(engine, k, queries, simulated, partial(_best_by_codes, engine), rng)
+        return trial._replace(rivals=_in_true_order(engine, trial, simulated))
 
 
-def _work(probed: int, tokens: list[tuple[int, int]]) -> float:
-    """About nanoseconds, from the documents probed, and each stage's tokens and bytes of signs."""
-    return 100_000 + 15 * probed + sum(count * (3 + width) for count, width in tokens)
+class Test:
+    """A trial on one index's codes. Results are told by their scores, so a copy counts too."""
+
+    def __init__(self, trial: Trial, engine: TokenEngine) -> None:
+        self.trial, numbers = trial, range(len(trial.queries))
+        self._scores = in_threads(partial(_scores_of_rivals, engine, trial), numbers)
+        self.ceiling = self._recall(self._scores)  # the recall of the codes, with every row scored
+
+    def measure(self, engine: TokenEngine, candidates: int | None = None) -> tuple[Recall, Effort]:
+        """The recall of the index's own search, and what a usual query takes."""
+        found = self._search(engine, Options(candidates), engine.usual_margin)
+        effort = np.median([one.effort for one in found], axis=0).clip(1)
+        return self._recall([one.scores for one in found]), Effort(*map(int, effort))
+
+    def misses(self, engine: TokenEngine, margin: float) -> float:
+        """The share of the best documents by the codes that a search with this margin loses."""
+        k, found = self.trial.k, self._search(engine, Options(), margin)
+        bars = (np.sort(scores)[-k] for scores in self._scores)
+        good = [np.count_nonzero(one.scores >= bar) for one, bar in zip(found, bars, strict=True)]
+        return 1 - np.minimum(good, k).mean() / k
+
+    def _search(self, engine: TokenEngine, options: Options, margin: float) -> list[Found]:
+        live = engine.select(engine.table.live_rows())
+
+        def search(number: int) -> Found:
+            marks = live.marks.copy()
+            marks[self.trial.hidden[number]] = False
+            rows = live.extra[marks[live.extra]]
+            request = engine.request(self.trial.k, options, margin, rows, marks)
+            return engine.found(self.trial.queries[number], request, rows, marks)
+
+        return in_threads(search, range(len(self.trial.queries)))
+
+    def _recall(self, found: list[np.ndarray]) -> Recall:
+        shares, k = [], self.trial.k
+        for scores, of_rivals in zip(found, self._scores, strict=True):
+            best, true = np.sort(scores)[-k:], of_rivals[:k]
+            shares.append(min(np.isin(best, true).sum(), np.isin(true, best).sum()) / k)
+        return Recall.of(np.array(shares))
 
 
-def _marks(engine: TokenEngine) -> np.ndarray:
-    ids = engine.table.ids
-    return np.ones(ids.stored, bool) if ids.live is None else ids.live
+def _trial(
+    engine: TokenEngine,
+    k: int,
+    queries: VectorSets | None,
+    vectors_of: Callable[[np.ndarray], VectorSets],
+    best: Callable[[VectorSets, int], Results],
+    rng: np.random.Generator,
+) -> Trial:
+    """The index has two documents or more. `best` gives the scores and rows, best first."""
+    if queries is None:
+        queries, hidden = _hard_queries(engine, vectors_of, rng)
+    else:
+        hidden = [np.empty(0, np.int64)] * len(queries)
+    rows = best(queries, min(2 * k + _SPARE_RIVALS + _SOURCES, len(engine.table)))[1]
+    rivals = [own[~np.isin(own, out)].astype("i4") for own, out in zip(rows, hidden, strict=True)]
+    return Trial(queries, hidden, rivals, min(k, *map(len, rivals)))
 
 
-def _exactly_nearest(
-    x: VectorSets, metric: Metric, queries: VectorSets, count: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _hard_queries(
+    engine: TokenEngine, vectors_of: Callable[[np.ndarray], VectorSets], rng: np.random.Generator
+) -> tuple[VectorSets, list[np.ndarray]]:
+    """Queries that are as hard as real ones, and the rows that each was made from.
+
+    A real question has a few distinct words. Often no document has them all, so that many score
+    alike, which one token from each of several documents imitates. Rare words are the hardest to
+    find, so other queries have the tokens of one document that lie furthest from their centroids.
+    """
+    store, live, queries, sources = engine.table.store, engine.table.live_rows(), [], []
+    sources_each = min(_SOURCES, len(live) // 20 + 1)  # a tiny index has few to spare
+    for number in range(QUERIES):
+        is_rare = number % 4 == 0
+        rows = rng.choice(live, 1 if is_rare else sources_each, replace=False)
+        documents = vectors_of(rows)
+        if is_rare:
+            tokens = np.argsort(store.take(rows)["scalars"][:, 0], kind="stable")[-_SOURCES:]
+        else:
+            tokens = rng.integers(documents.starts[:-1], documents.starts[1:])
+        queries.append(documents.vectors[tokens])
+        sources.append(rows)
+    return VectorSets.of(queries, store.d), sources
+
+
+def _exactly_best(x: VectorSets, metric: Metric, queries: VectorSets, count: int) -> Results:
     scores, rows = np.empty((len(queries), 0), np.float32), np.empty((len(queries), 0), np.int64)
     with progress("exact neighbours", x.vectors.shape[0], "row") as bar:
         for part in vector_sets.parts(x.starts, _CHUNK):
@@ -170,3 +166,49 @@ def _exactly_nearest(
             scores, rows = best_first(np.hstack([scores, new]), rows, count)
             bar.update(len(some.vectors))
     return scores, rows
+
+
+def _best_by_codes(engine: TokenEngine, queries: VectorSets, count: int) -> Results:
+    """Every document is scored, so this shares none of a probe's blind spots."""
+    request = Request(count, WIDEST_MARGIN, 0, False, 0)
+    live = engine.table.live_rows().astype("i4")
+    found = in_threads(lambda query: engine.found(query, request, live, None), list(queries))
+    scores, rows, _ = zip(*found, strict=True)
+    return best_first(np.stack(scores), np.stack(rows), count)
+
+
+def _scores_of_rivals(engine: TokenEngine, trial: Trial, number: int) -> np.ndarray:
+    rows = trial.rivals[number]
+    found = engine.found(
+        trial.queries[number], Request(len(rows), 0, 0, False, len(rows)), rows, None
+    )
+    order = found.rows.argsort()
+    return found.scores[order[found.rows.searchsorted(rows, sorter=order)]]
+
+
+def _simulated(
+    engine: TokenEngine, noise: np.ndarray, rng: np.random.Generator, rows: np.ndarray
+) -> VectorSets:
+    batch = engine.table.store.take(rows)
+    decoded, errors = engine.decode(batch), scales_of(batch["scalars"]) * engine.codec.errors[-1]
+    noisy = unit(decoded + errors[:, None] * noise[rng.integers(len(noise), size=len(decoded))])
+    return VectorSets(noisy * polar(decoded)[1][:, None], starts_of(batch["lengths"]))
+
+
+def _in_true_order(
+    engine: TokenEngine, trial: Trial, vectors_of: Callable[[np.ndarray], VectorSets]
+) -> list[np.ndarray]:
+    """The rivals by exact MaxSim. Each is decoded once, however many queries it competes for."""
+    asked = np.repeat(np.arange(len(trial.rivals)), list(map(len, trial.rivals)))
+    rows = np.concatenate(trial.rivals)
+    distinct, counts = np.unique(rows, return_counts=True)
+    pairs, scores = np.split(rows.argsort(), counts.cumsum()[:-1]), np.empty(len(rows), np.float32)
+    queries = list(
+        VectorSets(engine.metric.prepared(trial.queries.vectors)[0], trial.queries.starts)
+    )
+    for part in vector_sets.parts(starts_of(engine.table.store.lengths_of(distinct)), _CHUNK):
+        documents = vectors_of(distinct[part])
+        documents = VectorSets(engine.metric.prepared(documents.vectors)[0], documents.starts)
+        for tokens, own in zip(documents, pairs[part], strict=True):
+            scores[own] = [(tokens @ queries[n].T).max(axis=0).sum() for n in asked[own]]
+    return np.split(rows[np.lexsort((-scores, asked))], np.bincount(asked).cumsum()[:-1])

@@ -1,6 +1,5 @@
 """Training a multi-vector index, and keeping its recall. `Owner` calls it as it does `upkeep`."""
 
-import math
 from dataclasses import replace
 from functools import partial
 
@@ -13,16 +12,15 @@ from signfull_faiss._core.goal import Progress, Recall
 from signfull_faiss._core.publisher import Publisher
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs.vector_sets import VectorSets
+from signfull_faiss._recall import fitting, measuring
 from signfull_faiss._recall.maxsim.chunking import tokens_after
-from signfull_faiss._recall.maxsim.effort import MARGIN, least_effort
-from signfull_faiss._recall.maxsim.trial import Trial
+from signfull_faiss._recall.maxsim.trial import Test, Trial
 from signfull_faiss._recall.upkeep import rng_of, warn_of_shortfall
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits
-from signfull_faiss._search.engine import Options
 from signfull_faiss._search.maxsim.coded import TokenEngine
 from signfull_faiss._search.maxsim.exact import ExactEngine
-from signfull_faiss._search.settings import Effort
+from signfull_faiss._search.rule import CHECKED_MISSES, WIDEST_MARGIN, Rule
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
 from signfull_faiss._storage.tokens import TokenStore
@@ -31,8 +29,11 @@ from signfull_faiss._storage.tokens import TokenStore
 TRAINING_TOKENS, _TRAINING_DOCUMENTS = 50_000, 100
 _TOKENS_PER_CENTROID, _TOKENS_FOR_A_PLANE = 32, 20_000  # that training samples
 _MOST_PLANES = 8
-_CODES_SHARE = 0.9  # of the allowed misses. The rest are the search's
-_SPARE = 0.2  # of the allowed misses are a margin, since real queries can be harder than a trial's
+# Of the allowed misses, those that the codes may take: for test queries, which must leave room for
+# harder ones and for documents on other topics; and for the user's own.
+_CODES_SHARE, _CODES_SHARE_IF_TUNED = 0.8, 0.85
+_LEAST_LOSS = 0.7  # of the allowed misses are left to the codes, which cost shorter queries more
+_MARGINS = np.linspace(1, WIDEST_MARGIN, 7)  # that are tried
 _FEW_MISSES = 0.002  # of the neighbours; a trial cannot tell fewer apart
 _MORE_CENTROIDS_AT = 1.25  # times as many as it has would be ideal
 _MEASURE_AFTER = 1 / 4  # of the documents have been added or removed
@@ -66,24 +67,21 @@ def trained(state: State, x: VectorSets, ids: np.ndarray | None, dropped: np.nda
     goal, rows, rng = state.goal, state.table.live_rows(but=dropped), rng_of(state)
     ids = None if ids is None else np.concatenate([state.table.ids.of(rows), ids])
     every = state.engine.documents.take(rows).followed_by(x) if len(rows) else x
-    trial = Trial.of_vectors(every, state.metric, goal.k, state.queries, rng)
-    nlist = ideal_lists(every.vectors.shape[0])
-    sample = _sample(every, max(_TOKENS_PER_CENTROID * nlist, _TOKENS_FOR_A_PLANE), rng)
-    codec = token_training.with_first_centroids(sample, state.metric, nlist, goal.seed)
+    codec = _with_centroids(state, every, rng)
     tokens = _some_tokens(every, _TOKENS_FOR_A_PLANE, rng)
     sample, built = every.vectors[tokens], _coded(state, codec, every, ids, None)
+    trials = [Trial.of_vectors(_engine(built), every, goal.k, one, rng) for one in _kinds(state)]
+    share = _CODES_SHARE if state.queries is None else _CODES_SHARE_IF_TUNED
     for _ in range(_MOST_PLANES):
         store = built.table.store
         codec = token_training.with_another_plane(
             codec, sample, store.take_tokens(tokens), goal.seed
         )
         built = _coded(state, codec, every, ids, store)
-        ceiling = trial.ceiling(_engine(built))
-        if 1 - ceiling.mean <= _CODES_SHARE * (1 - goal.recall):
+        if 1 - Test(trials[-1], _engine(built)).ceiling.mean <= share * (1 - goal.recall):
             break
     built = replace(built, progress=Progress(changes=state.progress.changes + len(x)))
-    built = _with_least_effort(built, trial, ceiling, None, 0)
-    return changes.restarted(state, built if state.queries is None else _corrected(built))
+    return changes.restarted(state, _with_rule(built, *trials))
 
 
 def rebalance(index: Publisher, added: int, removed: int) -> None:
@@ -96,39 +94,51 @@ def after_writing(index: Publisher, count: int) -> None:
     if (codec := index.state.token_codec) and (
         has_changed or codec.nlist > progress.measured_lists
     ):
-        index.replace(partial(_measured, last=index.state.settings.usual))
+        index.replace(fitted)
     warn_of_shortfall(index, _ADVICE)
 
 
 def tune(index: Publisher, queries: VectorSets | None) -> None:
-    """Correct the effort for these queries. With None, drop the correction."""
+    """Correct the rule for these queries. With None, drop the correction."""
 
     def prepare(state: State) -> State:
         state = state.with_progress(changes=state.progress.changes + 1, has_warned=False)
-        state = replace(state.with_progress(has_token_queries=bool(queries)), queries=queries)
-        return fitted(state.with_settings(correction=0.0)) if state.token_codec else state
+        state = state.with_progress(has_token_queries=bool(queries), hardness=1.0)
+        state = replace(state.with_settings(correction=0.0), queries=queries)
+        return fitted(state) if state.token_codec else state
 
     index.replace(prepare)
     warn_of_shortfall(index, _ADVICE)
 
 
 def fitted(state: State) -> State:
-    """With the effort for today's documents. Any queries that it holds become its correction."""
-    state = _measured(state, None)
-    return state if state.queries is None else _corrected(state)
+    """With a rule for today's documents. Any queries that it holds become its correction."""
+    goal, rng = state.goal, rng_of(state)
+    assert goal
+    if len(state.table) < 2:
+        state = state.with_progress(tuning=goal.report(Recall(1.0, 0.0), goal.k, 0))
+        return replace(state.with_settings(rule=Rule()), queries=None)
+    trials = [Trial.of_codes(_engine(state), goal.k, one, rng) for one in _kinds(state)]
+    return _with_rule(state, *trials)
 
 
 def report(state: State, queries: VectorSets | None, k: int) -> dict:
-    """`tuning` for these queries or for stored documents, with the settings now in use."""
+    """`tuning` for these queries or for test queries, with the settings now in use."""
     assert state.goal
-    trial, engine = _trial(state, queries, k), _engine(state)
-    recall = trial.measure(engine, *engine.effort(k, Options(state.settings.candidates))).recall
+    trial = Trial.of_codes(engine := _engine(state), k, queries, rng_of(state))
+    recall = Test(trial, engine).measure(engine, state.settings.candidates)[0]
+    recall = _as_tuned(state, recall) if queries is None else recall
     return state.goal.report(recall, trial.k, len(trial.queries))
 
 
-def aiming_at(state: State, recall: float) -> State:
-    """With another target, and the effort that reaches it."""
-    return _measured(state.with_recall(recall), state.settings.usual)
+def _with_centroids(state: State, x: VectorSets, rng: np.random.Generator) -> TokenCodec:
+    """k-means spends its centroids on common words. So half of them go where those fit worst."""
+    assert state.goal
+    seed, nlist = state.goal.seed, ideal_lists(x.vectors.shape[0])
+    sample = _sample(x, max(_TOKENS_PER_CENTROID * nlist, _TOKENS_FOR_A_PLANE), rng)
+    later = nlist // 2
+    codec = token_training.with_first_centroids(sample[::2], state.metric, nlist - later, seed)
+    return token_training.with_more_centroids(codec, sample, later, seed) if later else codec
 
 
 def _coded(
@@ -160,45 +170,50 @@ def _with_more_centroids(state: State, coming: VectorSets, count: int) -> State:
     return replace(state, token_codec=codec, table=table)
 
 
-def _measured(state: State, last: Effort | None) -> State:
-    if len(state.table) < 2:
-        assert state.goal
-        return state.with_progress(tuning=state.goal.report(Recall(1.0, 0.0), state.goal.k, 0))
-    trial = _trial(state, state.queries)
-    ceiling = trial.ceiling(_engine(state))
-    return _with_least_effort(state, trial, ceiling, last, state.settings.correction)
+def _kinds(state: State) -> list[VectorSets | None]:
+    """None stands for test queries. The user's come last, if the index holds any."""
+    return [None] if state.queries is None else [None, state.queries]
 
 
-def _corrected(state: State) -> State:
-    """Note how many more of their neighbours the user's queries miss than test queries do."""
-    assert state.settings.usual
-    if len(state.table) < 2:
-        return replace(state, queries=None)
-    own = _trial(state, None).measure(_engine(state), *state.settings.usual).recall.mean
-    ratio = (1 - state.progress.tuning["recall"] + _FEW_MISSES) / (1 - own + _FEW_MISSES)
-    return replace(state.with_settings(correction=max(math.log(ratio), 0.0)), queries=None)
-
-
-def _with_least_effort(
-    state: State, trial: Trial, ceiling: Recall, last: Effort | None, correction: float
-) -> State:
+def _with_rule(state: State, own: Trial, asked: Trial | None = None) -> State:
+    """The margins come from the index's own test queries. The user's correct them."""
     assert state.goal
-    goal, engine, nlist = state.goal, _engine(state), state.table.store.nlist
-    misses, reachable = 1 - goal.recall, ceiling.mean - MARGIN * ceiling.error
-    wanted = 1 - (1 - _SPARE) * misses * math.exp(-correction)
-    aim = min(wanted, reachable - (1 - _CODES_SHARE) * misses)
-    best = least_effort(partial(trial.measure, engine), goal.k, nlist, aim, last)
-    return state.with_settings(usual=best.effort).with_progress(
-        tuning=goal.report(best.recall, trial.k, len(trial.queries)),
+    goal, plain = state.goal, state.with_settings(nprobe=0)
+    test = own_test = Test(own, engine := _engine(plain))
+    if asked:
+        test = Test(asked, engine)
+        misses, own_misses = (1 - one.ceiling.mean + _FEW_MISSES for one in (test, own_test))
+        plain = plain.with_progress(hardness=misses / own_misses)
+    ceiling = test.ceiling if asked else _as_tuned(plain, test.ceiling)
+    loss = max(measuring.loss_of(ceiling), _LEAST_LOSS * (1 - goal.recall))
+    rule = Rule(margins=_margins(own_test, engine), loss=loss)
+    plain = plain.with_settings(rule=rule)
+    if asked:
+        plain = measuring.corrected(plain, ceiling, lambda one: test.measure(_engine(one))[0])
+    recall, usual = test.measure(_engine(plain))
+    recall = recall if asked else _as_tuned(plain, recall)
+    state = plain.with_settings(nprobe=state.settings.nprobe, usual=usual)
+    return replace(state, queries=None).with_progress(
+        tuning=goal.report(recall, test.trial.k, len(test.trial.queries)),
         ceiling=ceiling.mean,
         measured_at=state.progress.changes,
-        measured_lists=nlist,
+        measured_lists=state.table.store.nlist,
     )
 
 
-def _trial(state: State, queries: VectorSets | None, k: int | None = None) -> Trial:
-    assert state.goal
-    return Trial.of_codes(_engine(state), k or state.goal.k, queries, rng_of(state))
+def _margins(test: Test, engine: TokenEngine) -> tuple[float, ...]:
+    missed = np.zeros(len(_MARGINS))
+    for place, margin in enumerate(_MARGINS):
+        missed[place] = test.misses(engine, margin)
+        if not missed[place]:
+            break
+    return tuple(fitting.margins_for(_MARGINS, missed, np.array(CHECKED_MISSES)).tolist())
+
+
+def _as_tuned(state: State, recall: Recall) -> Recall:
+    """From the recall of test queries, that of queries like those that `tune` was given."""
+    hardness = state.progress.hardness
+    return Recall(max(1 - hardness * (1 - recall.mean), 0.0), hardness * recall.error)
 
 
 def _engine(state: State) -> TokenEngine:

@@ -1,6 +1,5 @@
 """Searching a FastScan store: plan where to look, and keep the plan for the next query."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,8 +24,8 @@ from signfull_faiss._search.engine import (
 )
 from signfull_faiss._search.fastscan import filters, plans
 from signfull_faiss._search.fastscan.call import Call
-from signfull_faiss._search.fastscan.plans import LEAST_BEAM, NO_FLOOR, Plan, Scope
-from signfull_faiss._search.rule import allowed_misses
+from signfull_faiss._search.fastscan.plans import NO_FLOOR, Plan, Scope
+from signfull_faiss._search.rule import LEAST_BEAM
 from signfull_faiss._search.settings import Settings, nprobe_for
 from signfull_faiss._storage.allowed import Allowed, Listed, by_selector
 from signfull_faiss._storage.fastscan import FastScan
@@ -194,8 +193,7 @@ class FastScanEngine(CodedEngine):
             nprobe, count = filters.widened(nprobe, count, store, subset)
         if not (rule := settings.rule):
             return plans.fixed(scope, k, nprobe, count)
-        misses = allowed_misses(options.recall or self._recall, rule.loss) * options.counted
-        misses *= math.exp(-settings.correction)
+        misses = settings.allowed_misses(options.recall or self._recall) * options.counted
         if nprobe:
             rounds = plans.round_of(scope, k, nprobe, rule.margin(misses))
         else:

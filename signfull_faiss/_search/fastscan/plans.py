@@ -10,10 +10,9 @@ from signfull_faiss._kernels.layout import ROUND, Filter, Request, Rounds, Store
 from signfull_faiss._kernels.search.heap import LOWEST
 from signfull_faiss._kernels.search.scanning import MORE_SLOTS
 from signfull_faiss._kernels.search.workspace import FEWEST_MARKS, MOST_MARKS
-from signfull_faiss._search.rule import WIDEST_MARGIN, Rule
+from signfull_faiss._search.rule import LEAST_BEAM, WIDEST_MARGIN, Rule
 
 NO_FLOOR = float(LOWEST)
-LEAST_BEAM = 10  # a smaller k gives the first results of this one
 
 # The rounds follow the quickest fixed settings for each recall, on three sets of passages.
 _FIRST_ROWS, _WIDENING = 150, 1.8

@@ -1,79 +1,86 @@
 """One thread's way to the kernels. A query of more than `LANES` vectors takes turns in them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from signfull_faiss._coding.token_codec import TokenCodec
 from signfull_faiss._kernels import references
 from signfull_faiss._kernels.coding.vectors import polar
 from signfull_faiss._kernels.compiling import checked
-from signfull_faiss._kernels.maxsim import stages
+from signfull_faiss._kernels.maxsim import search
 from signfull_faiss._kernels.maxsim.layout import (
     CENTROID_STEPS,
     LANES,
     RESIDUAL_BONUS,
+    ROUGH_SHIFT,
     Postings,
-    Quantizer,
     Search,
 )
-from signfull_faiss._kernels.maxsim.scratch import new_scratch
-from signfull_faiss._runtime.arrays import padded, slices
+from signfull_faiss._kernels.maxsim.scratch import new_ranking, new_scratch
+from signfull_faiss._kernels.maxsim.search import Request
+from signfull_faiss._runtime.arrays import padded
+from signfull_faiss._search.settings import Effort
 from signfull_faiss._storage.tokens import TokenStore
+
+# The error of a sum of many vectors' scores is nearly normal, but one vector's has a long tail.
+_FOR_ONE_VECTOR = 0.2  # of each margin is added
+_MOST_BONUS = CENTROID_STEPS >> ROUGH_SHIFT
+
+
+class Found(NamedTuple):
+    """The best documents, in any order, and what it took to find them."""
+
+    scores: np.ndarray
+    rows: np.ndarray
+    effort: Effort
 
 
 class Call:
     def __init__(self, codec: TokenCodec, store: TokenStore) -> None:
-        self._normalises = codec.metric.normalises
-        self._scratch = new_scratch(codec.quantizer, store.d, len(store.starts) - 1)
+        self._normalises, self._d, quantizer = codec.metric.normalises, store.d, codec.quantizer
+        self._nlist = codec.nlist
         tokens, main, recent = store.for_kernels()
-        bonuses = _bonuses(codec.quantizer, [main, recent])
-        # Kept alive here, since `_memory` holds only their addresses.
-        self._arguments = checked(
-            Search(codec.quantizer, tokens, main, recent, bonuses, self._scratch)
-        )
-        self._memory = references.written(stages.write_search.unchecked, self._arguments)
+        self._ranking, scratch = new_ranking(len(store.starts) - 1), new_scratch(quantizer, store.d)
+        lists = main, recent, *_of_centroids(codec, [main, recent])
+        first = Search(quantizer, tokens, *lists, scratch, self._ranking)
+        self._turns = [checked(first)]  # kept alive, since `_memory` holds only their addresses
+        self._memory = _written(self._turns)
 
-    def start(self, query: np.ndarray) -> None:
+    def search(
+        self, query: np.ndarray, request: Request, rows: np.ndarray, allowed: np.ndarray
+    ) -> Found:
         directions, lengths = polar(query)
         lengths = np.sign(lengths) if self._normalises else lengths
-        self._turns = [(directions[part], lengths[part]) for part in slices(len(query), LANES)]
-        self._loaded: tuple | None = None
+        turns, ranking = self._memory_for(-(-len(query) // LANES)), self._ranking
+        for at, turn in zip(range(0, len(query), LANES), turns, strict=True):
+            search.load_query.unchecked(turn, directions[at : at + LANES], lengths[at : at + LANES])
+        beam, margin, *others, for_the_best = request
+        factor = 1 + _FOR_ONE_VECTOR / max(np.count_nonzero(lengths), 1)
+        arguments = beam, factor * margin, *others, factor * for_the_best
+        count = search.search.unchecked(turns, rows, allowed, *arguments)
+        _, _, finished, nprobe = ranking.counts.item(0)
+        best = ranking.totals[:count].copy(), ranking.documents[:count].copy()
+        return Found(*best, Effort(nprobe or self._nlist, finished))
 
-    def probe(self, nprobe: int, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Rough scores, and the rows that have them. The next probe may overwrite both."""
-        scratch, rows = self._scratch, np.empty(0, np.int32)
-        rough = np.empty(0, np.float32)
-        for turn in self._turns:
-            self._load(turn)
-            count = stages.probe.unchecked(self._memory, nprobe, allowed)
-            if len(self._turns) == 1:
-                return scratch.rough[:count], scratch.found[:count]
-            rows, places = np.unique(np.append(rows, scratch.found[:count]), return_inverse=True)
-            rough = np.bincount(places, np.append(rough, scratch.rough[:count])).astype("f4")
-        return rough, rows
-
-    def score(self, rows: np.ndarray, width: int) -> np.ndarray:
-        """For int32 rows, from so many bytes of signs. With 0, the scores serve only to rank."""
-        totals = np.zeros(len(rows), np.float32)
-        for turn in self._turns:
-            self._load(turn)
-            stages.score.unchecked(self._memory, rows, width, totals)
-        return totals
-
-    def add_offsets(self, rows: np.ndarray, scores: np.ndarray) -> None:
-        """Add to a probe's scores the part that is due to each document's offset."""
-        for turn in self._turns:
-            self._load(turn)
-            stages.score_offsets.unchecked(self._memory, rows, scores)
-
-    def _load(self, turn: tuple[np.ndarray, np.ndarray]) -> None:
-        if self._loaded is not turn:
-            stages.load_query.unchecked(self._memory, *turn)
-            self._loaded = turn
+    def _memory_for(self, turns: int) -> np.ndarray:
+        if turns > len(self._memory):
+            first, missing = self._turns[0], range(len(self._turns), turns)
+            more = (new_scratch(first.quantizer, self._d) for _ in missing)
+            self._turns += [first._replace(scratch=scratch) for scratch in more]
+            self._memory = _written(self._turns)
+        return self._memory[:turns]
 
 
-def _bonuses(quantizer: Quantizer, postings: list[Postings]) -> np.ndarray:
-    nodes = len(quantizer.nodes.units)
+def _written(turns: list[Search]) -> np.ndarray:
+    return np.stack([references.written(search.write_search.unchecked, one) for one in turns])
+
+
+def _of_centroids(codec: TokenCodec, postings: list[Postings]) -> tuple[np.ndarray, float]:
+    """`Search.bonuses` and `Search.centroid_length`."""
+    nodes, unit = len(codec.nodes), codec.quantizer.unit * 2**ROUGH_SHIFT
     scales = np.sum([padded(one.scales, nodes) for one in postings], axis=0)
     sizes = np.sum([padded(one.sizes, nodes) for one in postings], axis=0)
-    steps = RESIDUAL_BONUS * scales / sizes.clip(1) / quantizer.unit
-    return (steps.clip(0, CENTROID_STEPS) / 2).astype(np.int16)
+    bonuses = np.minimum(RESIDUAL_BONUS * scales / sizes.clip(1) / unit, _MOST_BONUS)
+    length = (codec.lengths * sizes).sum() / max(sizes.sum(), 1) / unit
+    return bonuses.astype(np.int16), float(length)

@@ -9,6 +9,7 @@ from signfull_faiss._inputs.metrics import FLT_MAX
 from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.threads import in_threads
 from signfull_faiss._search.engine import Engine, Options, Results, Selection
+from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
 from signfull_faiss._storage.tokens import TokenStore
 
@@ -32,6 +33,8 @@ class MaxSimEngine(Engine):
 
     def search(self, x: Queries, k: int, options: Options) -> Results:
         among = self.selection(options.among) or self._live
+        if (selector := selector_of(options.params)) is not None:
+            among = self.select(self.table.ids.selected(selector))
         rows, marks = (among.extra, among.marks) if among else (None, None)
         return self._ranked(len(x), k, lambda number: self.best(x[number], k, options, rows, marks))
 

@@ -1,0 +1,271 @@
+"""One query's search. Each stage scores fewer documents than the last, and more precisely.
+
+1. A probe of the inverted lists finds documents, and gives them rough scores.
+2. The best of those are scored with the first plane of signs,
+3. and the best of those with every plane.
+
+No stage has a fixed width. The documents that have passed a stage show how far its scores err for
+this query. The others wait, and go on as long as one might be a result, within a margin of so many
+standard deviations. The search probes further when that is less work than to let them all go on,
+or when even a document that it has not found is within the margin.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import float32, float64, int64, uint32
+
+from signfull_faiss._kernels import references
+from signfull_faiss._kernels.compiling import Kernel, stage, step
+from signfull_faiss._kernels.layout import Bytes, Bytes2, Flags, Floats, Floats2, Ints
+from signfull_faiss._kernels.maxsim import probing, query, scoring, selection
+from signfull_faiss._kernels.maxsim.layout import LANES, Ranking, Search
+from signfull_faiss._kernels.search import heap
+from signfull_faiss._kernels.search.heap import LOWEST
+
+_WIDENING = 3  # of nprobe, from one round to the next
+_PATIENCE = 8  # times a probe's work may go into scoring what it has found
+_SEEDS = 5  # for each result, the documents that pass a probe to show how far it errs
+_FIRST_FINISHED = 1.5  # and those that pass the first plane
+_FOR_UNFOUND = 1.3  # times the margin, since no score has shown how far a probe errs on those
+
+
+class Request(NamedTuple):
+    beam: int  # how many best results the search tracks
+    margin: float
+    nprobe: int  # of the first round; with 0, every row is scored by one plane
+    is_fixed: bool  # whether that round is the last, if it finds enough documents
+    candidates: int  # if not 0, just so many are scored by every plane
+    for_the_best: float = 0.0  # a wider margin for the very best document
+
+
+@Kernel
+def search(
+    turns: Bytes2,
+    rows: Ints,
+    allowed: Flags,
+    beam: int,
+    margin: float,
+    nprobe: int,
+    is_fixed: bool,
+    candidates: int,
+    for_the_best: float,
+) -> int:
+    """Among distinct `rows`. A probe knows them by `allowed`, which is empty if they are all.
+
+    Each of `turns` holds a `Search`, with its vectors loaded. This leaves the best documents in
+    `Ranking.documents` and their scores in `totals`, and returns their count.
+    """
+    ranking = references.read(turns[0], Search).ranking
+    beam, candidates = min(beam, len(rows)), min(candidates, len(rows))
+    request = Request(beam, margin, nprobe, is_fixed, candidates, for_the_best)
+    counts, count = ranking.counts[0], 0
+    counts.found = counts.scored = counts.finished = counts.nprobe = 0
+    heap.clear(ranking.rough.best[: _watched(request)], LOWEST)
+    heap.clear(ranking.by_plane.best[: request.beam], LOWEST)
+    if not _through_lists(turns, request, len(rows), allowed):
+        _find(ranking, rows)
+        _score_by_plane(turns, request, LOWEST, counts.found)
+    _finish(turns, request)
+    for document in ranking.found[: counts.found]:
+        ranking.places[uint32(document)] = 0
+    for key in ranking.by_plane.best[: request.beam]:
+        ranking.documents[count], ranking.totals[count] = heap.number_of(key), heap.score_of(key)
+        count += heap.number_of(key) != heap.NOTHING
+    return count
+
+
+@Kernel
+def load_query(memory: Bytes, directions: Floats2, lengths: Floats) -> None:
+    """Up to `LANES` vectors."""
+    call = references.read(memory, Search)
+    query.fill_lanes(directions, lengths, call.quantizer, call.scratch)
+    query.tabulate(call.quantizer.decoder, call.scratch)
+    query.round_first_plane(call.scratch)
+
+
+@Kernel
+def write_search(memory: Bytes, arguments: Search) -> None:
+    references.write(memory, arguments)
+
+
+@stage
+def _through_lists(turns: np.ndarray, request: Request, rows: int, allowed: np.ndarray) -> bool:
+    """Score by one plane all that might be results. False if to score every row is less work."""
+    call, nprobe, work = references.read(turns[0], Search), request.nprobe, 0.0
+    counts, starts = call.ranking.counts[0], call.tokens.starts
+    for_a_document = len(turns) * starts[-1] / max(len(starts) - 1, 1)
+    for turn in range(1, len(turns)):
+        summed = references.read(turns[turn], Search).scratch.summed
+        for j in range(len(summed)):
+            call.scratch.summed[j] += summed[j]
+    while 0 < nprobe <= probing.MOST_PROBES and _WIDENING * work < rows * for_a_document:
+        counts.nprobe, work = nprobe, _probe(turns, nprobe, allowed)
+        most = rows if request.is_fixed else int64(_PATIENCE * work / for_a_document)
+        if _score_promising(turns, request, most, rows):
+            return True
+        # Small steps from a user's nprobe, so that a low one does not overtake a higher one.
+        wider = nprobe + 1 + nprobe // 8 if request.is_fixed else _WIDENING * nprobe
+        nprobe = wider if nprobe < len(call.bonuses) else 0
+    return False
+
+
+@stage
+def _probe(turns: np.ndarray, nprobe: int, allowed: np.ndarray) -> float:
+    """Give all the documents found new rough scores. Returns the work that it took."""
+    call, work = references.read(turns[0], Search), 0.0
+    ranking, rough, earlier = call.ranking, call.ranking.rough, call.ranking.counts[0].found
+    for place in range(earlier):
+        rough.scores[place] = 0
+    for turn in range(len(turns)):
+        work += probing.probe(references.read(turns[turn], Search), nprobe, allowed)
+    probing.score_offsets(call, earlier)
+    for place in range(ranking.counts[0].found):
+        rough.scores[place] += ranking.of_offsets[place]
+    _let_wait(ranking, earlier)
+    return work
+
+
+@stage
+def _find(ranking: Ranking, rows: np.ndarray) -> None:
+    counts, earlier = ranking.counts[0], ranking.counts[0].found
+    for document in rows:
+        if not ranking.places[uint32(document)]:
+            ranking.found[counts.found], ranking.rough.scores[counts.found] = document, 0
+            counts.found += 1
+    _let_wait(ranking, earlier)
+
+
+@step
+def _let_wait(ranking: Ranking, earlier: int) -> None:
+    """All that have no score by one plane wait with their rough ones."""
+    rough, counts = ranking.rough, ranking.counts[0]
+    for place in range(counts.found):
+        rough.waiting[place] = rough.scores[place]
+    for place in rough.passed[: counts.scored]:
+        rough.waiting[uint32(place)] = LOWEST
+    for place in range(counts.found, counts.found + LANES):
+        rough.waiting[place] = LOWEST
+    for place in range(earlier, counts.found + LANES):
+        ranking.by_plane.waiting[place] = LOWEST
+
+
+@stage
+def _score_promising(turns: np.ndarray, request: Request, most: int, rows: int) -> bool:
+    """False if more than `most` documents would have to be scored, or some that are not found."""
+    ranking = references.read(turns[0], Search).ranking
+    counts, rough, seeds = ranking.counts[0], ranking.rough, min(_SEEDS * _watched(request), rows)
+    if counts.found < (_watched(request) if request.is_fixed else seeds):
+        return False
+    _score_by_plane(turns, request, LOWEST, seeds)
+    if not (request.candidates or counts.finished):
+        _score_by_all(turns, request, LOWEST, request.beam)
+    of_plane = selection.trend_of(ranking.by_plane, counts.finished, ranking.final).variance
+    best = rough.best[: _watched(request)]
+    while True:
+        trend = selection.trend_of(rough, counts.scored, ranking.by_plane.scores)
+        cut = _cut(best, trend, of_plane, request.margin, request.for_the_best)
+        passing = selection.count_above(rough.waiting[: _padded(ranking)], cut)
+        if passing > most:
+            return False
+        if not passing:
+            break
+        _score_by_plane(turns, request, cut, counts.scored)
+    if request.is_fixed or counts.found == rows:
+        return True
+    offset, of_offsets = _usual_offset(ranking)  # it is all the rough score that the others have
+    others = of_plane + trend.slope**2 * of_offsets
+    return offset <= _cut(best, trend, others, _FOR_UNFOUND * request.margin, request.for_the_best)
+
+
+@stage
+def _finish(turns: np.ndarray, request: Request) -> None:
+    """Score by every plane all that might be results."""
+    ranking = references.read(turns[0], Search).ranking
+    counts, by_plane = ranking.counts[0], ranking.by_plane
+    first = request.candidates or int64(_FIRST_FINISHED * request.beam)
+    _score_by_all(turns, request, LOWEST, max(first - counts.finished, 0))
+    while request.beam and not request.candidates:
+        trend = selection.trend_of(by_plane, counts.finished, ranking.final)
+        cut = _cut(by_plane.best[: request.beam], trend, 0.0, request.margin, request.for_the_best)
+        if not _score_by_all(turns, request, cut, counts.finished):
+            break
+
+
+@step
+def _cut(
+    best: np.ndarray, trend: selection.Trend, others: float, margin: float, for_the_best: float
+) -> float:
+    """The lowest score that is worth a finer one.
+
+    `best` is a heap of the finer ones, in ascending order, and `others` the variance of any errors
+    that the trend does not know.
+    """
+    spread = np.sqrt(trend.variance + others)
+    last, first = heap.score_of(best[0]), heap.score_of(best[-1])
+    lowest = min(last - margin * spread, first - for_the_best * spread)
+    return float32((lowest - trend.shift) / trend.slope)
+
+
+@step
+def _usual_offset(ranking: Ranking) -> tuple[float, float]:
+    """The mean and the variance of the offsets' scores, in a sample of the documents found."""
+    scores, total, squares = ranking.of_offsets[: ranking.counts[0].found][-256:], 0.0, 0.0
+    for score in scores:
+        total, squares = total + score, squares + float64(score) * score
+    mean = total / len(scores)
+    return mean, max(squares / len(scores) - mean * mean, 0)
+
+
+@stage
+def _score_by_plane(turns: np.ndarray, request: Request, cut: float, most: int) -> None:
+    ranking = references.read(turns[0], Search).ranking
+    counts, rough, by_plane = ranking.counts[0], ranking.rough, ranking.by_plane
+    places = rough.passed[counts.scored :]
+    places = places[: selection.take_best(rough.waiting[: _padded(ranking)], cut, most, places)]
+    _score(turns, places, False, by_plane.scores)
+    for place in places:
+        by_plane.waiting[place] = by_plane.scores[place]
+        heap.offer(rough.best[: _watched(request)], heap.key_of(by_plane.scores[place], place))
+    counts.scored += len(places)
+
+
+@stage
+def _score_by_all(turns: np.ndarray, request: Request, cut: float, most: int) -> int:
+    """Returns how many it scored."""
+    ranking = references.read(turns[0], Search).ranking
+    counts, by_plane = ranking.counts[0], ranking.by_plane
+    places = by_plane.passed[counts.finished :]
+    places = places[: selection.take_best(by_plane.waiting[: _padded(ranking)], cut, most, places)]
+    _score(turns, places, True, ranking.final)
+    for place in places:
+        key = heap.key_of(ranking.final[place], ranking.found[place])
+        heap.offer(by_plane.best[: request.beam], key)
+    counts.finished += len(places)
+    return len(places)
+
+
+@stage
+def _score(turns: np.ndarray, places: np.ndarray, is_final: bool, scores: np.ndarray) -> None:
+    ranking = references.read(turns[0], Search).ranking
+    documents, totals = ranking.documents[: len(places)], ranking.totals
+    for number, place in enumerate(places):
+        documents[number], totals[number] = ranking.found[place], 0
+    for turn in range(len(turns)):
+        call = references.read(turns[turn], Search)
+        if call.quantizer.depth > 1 or not ranking.counts[0].nprobe:  # or a probe has scored all
+            scoring.score_centroids(call, documents)
+        scoring.by_signs(call, documents, is_final, totals)
+    for number, place in enumerate(places):
+        scores[place] = totals[number]
+
+
+@step
+def _padded(ranking: Ranking) -> int:
+    """The count of places, in whole rows of lanes."""
+    return ranking.counts[0].found + LANES - 1 & -LANES
+
+
+@step
+def _watched(request: Request) -> int:
+    return max(request.beam, request.candidates)
