@@ -1,4 +1,4 @@
-"""PyLate's own retriever over our index. PyLate needs PyTorch, so `.ci/run` skips this."""
+"""PyLate's own retriever over our index. PyLate needs PyTorch, so `.ci/pylate` runs this."""
 
 import numpy as np
 import pytest
@@ -52,3 +52,16 @@ def test_changes_subsets_and_a_second_index_on_the_file(tmp_path):
     assert ids_of(SignFullIndex(path, override=True).add_documents("a", ASKED[0])(ASKED[0])) == [
         ["a"]
     ]
+
+
+def test_tuning_and_settings_reach_the_retriever(tmp_path):
+    index = SignFullIndex(tmp_path / "index").tune(list(map(torch.tensor, VECTORS[:40])))
+    with small_limits():
+        index.add_documents(IDS, VECTORS)
+    retriever = retrieve.ColBERT(index)
+    usual = ids_of(retriever.retrieve(ASKED))
+    index.nprobe = 1
+    assert index.tuning["queries"] and ids_of(retriever.retrieve(ASKED)) != usual
+    each = [np.array(IDS[5:7]), {IDS[8]}]
+    found = ids_of(retriever.retrieve(ASKED[:2], subset=each))
+    assert list(map(set, found)) == list(map(set, each))
