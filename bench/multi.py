@@ -4,10 +4,10 @@ The data sets are those of `token_sets`, and the truth is exact MaxSim. Settings
 practice queries, and every figure is from the others. The peers' builds are kept in the data cache.
 """
 
+import io
 import os
 import random
 import shutil
-import tempfile
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -15,26 +15,26 @@ from typing import Any, NamedTuple
 
 import faiss
 import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
 
 import signfull_faiss as sf
 from bench import datasets, measure, token_sets
 from bench import multi_entrants as entrants
 from bench.token_sets import TokenSet
+from signfull_faiss._index.base import owner_of
 
-_GOALS, _LEVELS = (0.9, 0.93, 0.95, 0.99), (0.9, 0.93, 0.945)
+_GOALS, _LEVELS = (0.9, 0.95), (0.85, 0.9, 0.93, 0.95)
 _ROUNDS, _PRACTICE = 3, 100
-_PATIENCE = 1.2  # times our build's seconds, after which fast-plaid's is stopped on `passages`
 
 
 class Built(NamedTuple):
     name: str
-    documents: int
     path: Path
-    seconds: float | None
+    seconds: float
 
 
 def run(*only: str) -> measure.Tables:
-    parts = {"goals": _goals, "vaswani": _vaswani, "passages": _passages}
+    parts = {"goals": _goals, "peers": _peers, "pooling": _pooling}
     for name, part in (parts | {"rerank": _rerank, "chunks": _chunks}).items():
         if name in only or not only:
             yield f"multi-{name}", part()
@@ -42,81 +42,98 @@ def run(*only: str) -> measure.Tables:
 
 def _goals() -> list[dict]:
     """With no setting of ours, and no query given to `tune`."""
+    rows = []
+    for names in (("wiki-tokens", "wiki-long"), ("vaswani",), ("passages-tenth",)):
+        sets = {name: token_sets.load(name) for name in names}  # which share their documents
+        truths = {name: _truth(data, data.queries) for name, data in sets.items()}
+        for goal in _GOALS:
+            (index := sf.MultiVectorIndex(128, goal)).add(sets[names[0]].documents())
+            rows += [
+                {"data": name, "goal": goal} | _row(index, sets[name], truths[name])
+                for name in names
+            ]
+    return rows
+
+
+def _row(index: sf.MultiVectorIndex, data: TokenSet, truth: np.ndarray) -> dict:
+    queries, found = np.float32(data.queries)[:, None], index.search(data.queries, 10)[1]
+    with measure.threads(1):
+        seconds = measure.race({0: partial(measure.singly, index, queries)})[0]
+    return {
+        "tuning": round(index.tuning["recall"], 3),
+        "measure": round(index.measure(data.queries)["recall"], 3),
+        "recall": round(_recall(found, truth), 3),
+        "best document": round(_recall(found, truth[:, :1]), 3),
+        "bytes a token": round(_bytes(index) / len(data.vectors), 1),
+        "µs a query": round(1e6 * seconds / len(queries)),
+    }
+
+
+def _bytes(index: sf.MultiVectorIndex) -> int:
+    """The file, and the inverted lists, which are made in memory."""
+    sf.write_index(index, file := io.BytesIO())
+    _, *postings = owner_of(index).state.table.store.for_kernels()
+    return file.tell() + sum(array.nbytes for one in postings for array in one)
+
+
+def _pooling() -> list[dict]:
+    """Ward's method joins a document's tokens, as in PyLate. Bytes are for each original token."""
     data, rows = token_sets.load("vaswani"), []
-    truth = _truth(data, data.queries)
-    for goal in _GOALS:
-        (index := sf.MultiVectorIndex(128, goal)).add(data.documents())
-        queries, found = np.float32(data.queries)[:, None], index.search(data.queries, 10)[1]
-        with tempfile.TemporaryDirectory() as folder, measure.threads(1):
-            sf.write_index(index, path := Path(folder) / "index")
-            size, seconds = (
-                path.stat().st_size,
-                measure.race({0: partial(measure.singly, index, queries)})[0],
-            )
-        rows.append(
-            {
-                "goal": goal,
-                "reported": round(index.tuning["recall"], 3),
-                "recall": round(_recall(found, truth), 3),
-                "nDCG@10": round(_ndcg(found, data), 4),
-                "bytes a token": round(size / len(data.vectors), 1),
-                "µs a query": round(1e6 * seconds / len(queries)),
-            }
-        )
-    return [*rows, {"goal": "exact", "nDCG@10": round(_ndcg(truth, data), 4)}]
+    for factor in (1, 2, 3):
+        pooled = [_pooled(np.float32(one), factor) for one in data.documents()]
+        (index := sf.MultiVectorIndex(128, metric="ip")).add(pooled)
+        row = {"pool factor": factor, "bytes a token": round(_bytes(index) / len(data.vectors), 1)}
+        rows.append(row | {"nDCG@10": round(_ndcg(index.search(data.queries, 10)[1], data), 3)})
+    return [
+        *rows,
+        {"pool factor": "exact", "nDCG@10": round(_ndcg(_truth(data, data.queries), data), 3)},
+    ]
 
 
-def _vaswani() -> list[dict]:
-    count = len(token_sets.load("vaswani").lengths)
-    rows = _race("vaswani", [_built(name, "vaswani", count) for name in entrants.KINDS])
-    return [{key: value for key, value in row.items() if key != "build s"} for row in rows]
+def _pooled(x: np.ndarray, factor: int) -> np.ndarray:
+    """The first token stays as it is."""
+    if factor == 1 or len(x) < 3:
+        return x
+    groups = fcluster(linkage(x[1:], "ward"), max((len(x) - 1) // factor, 1), "maxclust")
+    return np.vstack([x[:1], *(x[1:][groups == one].mean(axis=0) for one in np.unique(groups))])
 
 
-def _passages() -> list[dict]:
-    count = len(token_sets.load("passages").lengths)
-    ours = _built("signfull", "passages", count)
-    others = _built("signfull", "passages", count // 10), _built("TACHIOM", "passages", count)
-    plaid = _built("fast-plaid", "passages", count, patience := _PATIENCE * (ours.seconds or 0))
-    if plaid.seconds:
-        return _race("passages", [ours, *others, plaid])
-    stopped = {"index": plaid.name, "documents": count, "build s": f"over {patience:.0f}"}
-    return [*_race("passages", [ours, *others]), stopped]
+def _peers() -> list[dict]:
+    return [row for data in ("wiki-tokens", "vaswani") for row in _race(data)]
 
 
-def _built(name: str, data: str, documents: int, patience: float | None = None) -> Built:
-    path = datasets.CACHE / "built" / f"{data}-{documents}-{name}"
-    if (record := path.with_suffix(".seconds")).exists() and name != "signfull":
-        return Built(name, documents, path, float(record.read_text()))
-    shutil.rmtree(path, ignore_errors=True)
-    if seconds := entrants.build(name, datasets.CACHE / data, documents, path, patience):
-        record.write_text(str(seconds))
-    return Built(name, documents, path, seconds)
+def _built(name: str, data: str) -> Built:
+    path = datasets.CACHE / "built" / f"{data}-{name}"
+    if not (record := path.with_suffix(".seconds")).exists() or name == "signfull":
+        shutil.rmtree(path, ignore_errors=True)
+        record.write_text(str(entrants.build(name, datasets.CACHE / data, path)))
+    return Built(name, path, float(record.read_text()))
 
 
-def _race(name: str, builds: list[Built]) -> list[dict]:
+def _race(name: str) -> list[dict]:
     """For each level of recall, each index's fastest setting that reaches it."""
-    whole, runs = token_sets.load(name), []
-    practice, queries = np.array(whole.practice[:_PRACTICE]), np.array(whole.queries[:200])
-    sizes = {built.documents for built in builds}
-    truths = {n: _truth(whole.first(n), np.concatenate([practice, queries])) for n in sizes}
+    data, runs = token_sets.load(name), []
+    practice, queries = np.array(data.practice[:_PRACTICE]), np.array(data.queries[:200])
+    truth = _truth(data, np.concatenate([practice, queries]))
+    builds = [_built(kind, name) for kind in entrants.KINDS]
     searchers = {built: entrants.Searcher(built.name, built.path) for built in builds}
     for built, search in searchers.items():
-        settings, truth = entrants.KINDS[built.name].settings, truths[built.documents]
+        settings = entrants.KINDS[built.name].settings
         runs += [(built, one) for one in _best_settings(search, settings, practice, truth)]
     times, recalls = [list[float]() for _ in runs], [0.0] * len(runs)
     for turn in range(_ROUNDS):
         for number in random.Random(turn).sample(range(len(runs)), len(runs)):
             built, setting = runs[number]
             seconds, found = searchers[built](queries, setting)
-            recalls[number] = _recall(found, truths[built.documents][len(practice) :])
+            recalls[number] = _recall(found, truth[len(practice) :])
             times[number].append(seconds)
     rows = []
     for built, search in searchers.items():
         search.close()
         size = sum(file.stat().st_size for file in built.path.rglob("*") if file.is_file())
-        row: dict[str, Any] = {"index": built.name, "documents": built.documents}
-        row["build s"] = round(built.seconds or 0)
-        row["bytes a token"] = round(size / int(whole.lengths[: built.documents].sum()), 1)
+        size = _bytes(sf.read_index(built.path / "index")) if built.name == "signfull" else size
+        row: dict[str, Any] = {"data": name, "index": built.name, "build s": round(built.seconds)}
+        row["bytes a token"] = round(size / len(data.vectors), 1)
         own = [n for n, (other, _) in enumerate(runs) if other is built]
         curve = sorted((recalls[n], float(np.median(times[n]))) for n in own)
         row |= {f"µs at {level}": _microseconds_at(level, curve) for level in _LEVELS}

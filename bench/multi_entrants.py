@@ -24,15 +24,13 @@ def _grid(**values: tuple) -> list[dict]:
 
 
 class SignFull:
-    settings = _grid(
-        nprobe=(2, 3, 4, 6, 9, 14, 22, 36), candidates=(10, 13, 17, 22, 30, 45, 70, 110)
-    )
+    settings = _grid(recall=(0.5, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95), candidates=(None, 11, 14))
 
     @staticmethod
     def build(vectors: np.ndarray, lengths: np.ndarray, words: np.ndarray, path: Path) -> None:
         import signfull_faiss as sf
 
-        index = sf.MultiVectorIndex(vectors.shape[1], 0.93)
+        index = sf.MultiVectorIndex(vectors.shape[1])
         index.add(np.split(vectors, lengths.cumsum()[:-1]))
         sf.write_index(index, path / "index")
 
@@ -41,13 +39,7 @@ class SignFull:
         import signfull_faiss as sf
 
         index = sf.read_index(path / "index")
-
-        def search(query: np.ndarray, nprobe: int, candidates: int) -> np.ndarray:
-            if index.nprobe != nprobe:
-                index.nprobe = nprobe
-            return index.search([query], 10, candidates)[1][0]
-
-        return search
+        return lambda query, **setting: index.search([query], 10, **setting)[1][0]
 
 
 class Tachiom:
@@ -100,17 +92,11 @@ class FastPlaid:
 KINDS: dict[str, Any] = {"signfull": SignFull, "TACHIOM": Tachiom, "fast-plaid": FastPlaid}
 
 
-def build(
-    name: str, data: Path, documents: int, path: Path, patience: float | None
-) -> float | None:
-    """The seconds that it took on every core, or None if it was stopped."""
+def build(name: str, data: Path, path: Path) -> float:
+    """The seconds that it took on every core."""
     path.mkdir(parents=True, exist_ok=True)
-    with _process(name, len(os.sched_getaffinity(0)), "build", path, data, documents) as child:
-        try:
-            return float(pickle.loads(child.communicate(timeout=patience)[0]))
-        except subprocess.TimeoutExpired:
-            child.kill()
-            return None
+    with _process(name, len(os.sched_getaffinity(0)), "build", path, data) as child:
+        return float(pickle.loads(child.communicate()[0]))
 
 
 class Searcher:
@@ -139,14 +125,13 @@ def _process(name: str, threads: int, *arguments: Any) -> Any:
     return subprocess.Popen(command, stdin=pipe, stdout=pipe, env=os.environ | limits)
 
 
-def _serve(name: str, task: str, path: str, data: str = "", documents: str = "") -> None:
+def _serve(name: str, task: str, path: str, data: str = "") -> None:
     answers = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)  # the peers print their progress
     if task == "build":
-        lengths = np.load(f"{data}/lengths.npy")[: int(documents)]
-        vectors, words = (np.load(f"{data}/{n}.npy")[: lengths.sum()] for n in ("vectors", "words"))
+        arrays = [np.load(f"{data}/{n}.npy") for n in ("vectors", "lengths", "words")]
         start = time.perf_counter()
-        KINDS[name].build(vectors, lengths, words, Path(path))
+        KINDS[name].build(*arrays, Path(path))
         return pickle.dump(time.perf_counter() - start, answers)
     search = KINDS[name].opened(Path(path))
     while sys.stdin.buffer.peek(1):

@@ -9,8 +9,7 @@ vaswani: 11,429 abstracts, with the 93 queries and the judgements that P. K. T. 
 J. B. Cameron made at the National Physical Laboratory. Put doc-text.trec, query-text.trec and
 qrels in the folder `npl` of the data cache.
 
-passages: 120,000 paragraphs of Debian's dict-gcide. A query is eight words of another paragraph.
-passages-tenth has the first 12,000.
+passages-tenth: 12,000 paragraphs of Debian's dict-gcide. A query is eight words of another one.
 
 chunked: 10,000 of its long paragraphs, in chunks of 16 words that start 12 words apart. A query is
 one chunk of another paragraph. A vector is all-MiniLM-L6-v2's last four layers side by side, so its
@@ -21,7 +20,6 @@ import re
 import string
 import sys
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,14 +41,6 @@ class TokenSet(NamedTuple):
 
     def documents(self) -> list[np.ndarray]:
         return np.split(np.asarray(self.vectors), np.cumsum(self.lengths)[:-1])
-
-    def first(self, documents: int) -> "TokenSet":
-        tokens = self.lengths[:documents].sum()
-        return self._replace(
-            vectors=self.vectors[:tokens],
-            lengths=self.lengths[:documents],
-            words=self.words[:tokens],
-        )
 
 
 def load(name: str) -> TokenSet:
@@ -91,10 +81,10 @@ def _wiki_long() -> TokenSet:
     return load("wiki-tokens")._replace(queries=queries)
 
 
-def _passages(count: int) -> TokenSet:
+def _passages() -> TokenSet:
     texts = _paragraphs()
     spans = [" ".join(text.split()[2:10]) for text in texts[:500] + texts[-400:]]
-    return _by_colbert(texts[500:][:count], spans[:500], spans[500:], _UNJUDGED)
+    return _by_colbert(texts[500:][:12_000], spans[:500], spans[500:], _UNJUDGED)
 
 
 def _chunked() -> TokenSet:
@@ -200,8 +190,7 @@ _MAKERS: dict[str, Callable[[], TokenSet]] = {
     "wiki-tokens": _wiki_tokens,
     "wiki-long": _wiki_long,
     "vaswani": _vaswani,
-    "passages-tenth": partial(_passages, 12_000),
-    "passages": partial(_passages, 120_000),
+    "passages-tenth": _passages,
     "chunked": _chunked,
 }
 
