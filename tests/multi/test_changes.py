@@ -149,6 +149,15 @@ def test_saving_mapping_pickling_and_commits(made, tmp_path, capsys):
     assert main(["info", str(path)]) == 0 and "documents" in capsys.readouterr().out
 
 
+def test_when_an_index_is_saved_does_not_change_its_upkeep():
+    often, never = coded(), coded()
+    for step in range(8):
+        for index in (often, never):
+            index.upsert(texts(20, seed=step), np.arange(20) + 20 * step)
+        often = loaded(saved(often))
+    assert never.tuning != coded().tuning and saved(often) == saved(never)
+
+
 @pytest.mark.parametrize("name", ["rows/lists", "rows/starts", "tokens/parents"])
 @pytest.mark.parametrize("value", [-1, 10**6])
 def test_a_forged_number_is_an_error(name, value, tmp_path):

@@ -209,8 +209,8 @@ def _cut(
 
 @step
 def _usual_offset(ranking: Ranking) -> tuple[float, float]:
-    """The mean and the variance of the offsets' scores, in a sample of the documents found."""
-    scores, total, squares = ranking.of_offsets[: ranking.counts[0].found][-256:], 0.0, 0.0
+    """The mean and the variance of the offsets' scores, in the documents found."""
+    scores, total, squares = ranking.of_offsets[: ranking.counts[0].found], 0.0, 0.0
     for score in scores:
         total, squares = total + score, squares + float64(score) * score
     mean = total / len(scores)

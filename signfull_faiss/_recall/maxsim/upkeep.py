@@ -94,6 +94,9 @@ def after_writing(index: Publisher, count: int) -> None:
     if (codec := index.state.token_codec) and (
         has_changed or codec.nlist > progress.measured_lists
     ):
+        # Removed tokens sway a probe, and the rule must not depend on when the index was saved.
+        if index.state.table.ids.removed:
+            index.replace(changes.compacted)
         index.replace(fitted)
     warn_of_shortfall(index, _ADVICE)
 
