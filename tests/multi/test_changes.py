@@ -153,7 +153,7 @@ def test_when_an_index_is_saved_does_not_change_its_upkeep():
     often, never = coded(), coded()
     for step in range(8):
         for index in (often, never):
-            index.upsert(texts(20, seed=step), np.arange(20) + 20 * step)
+            index.upsert(texts(30, seed=step), np.r_[:8, 900:922] + 30 * step)
         often = loaded(saved(often))
     assert never.tuning != coded().tuning and saved(often) == saved(never)
 
