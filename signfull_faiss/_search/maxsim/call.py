@@ -56,7 +56,7 @@ class Call:
         for at, turn in zip(range(0, len(query), LANES), turns, strict=True):
             search.load_query.unchecked(turn, directions[at : at + LANES], lengths[at : at + LANES])
         beam, margin, *others, for_the_best = request
-        factor = 1 + _FOR_ONE_VECTOR / max(np.count_nonzero(lengths), 1)
+        factor = 1 + _FOR_ONE_VECTOR / (np.count_nonzero(lengths) or 1)
         arguments = beam, factor * margin, *others, factor * for_the_best
         count = search.search.unchecked(turns, rows, allowed, *arguments)
         _, _, finished, nprobe = ranking.counts.item(0)
