@@ -24,7 +24,7 @@ from signfull_faiss._kernels.search import heap
 from signfull_faiss._kernels.search.heap import LOWEST
 
 _WIDENING = 3  # of nprobe, from one round to the next
-_PATIENCE = 8  # times a probe's work may go into scoring what it has found
+_PATIENCE = 8  # scoring what a probe has found may take so many times the probe's own work
 _SEEDS = 5  # for each result, the documents that pass a probe to show how far it errs
 _FIRST_FINISHED = 1.5  # and those that pass the first plane
 _FOR_UNFOUND = 1.3  # times the margin, since no score has shown how far a probe errs on those
@@ -165,7 +165,7 @@ def _score_promising(turns: np.ndarray, request: Request, most: int, rows: int) 
     while True:
         trend = selection.trend_of(rough, counts.scored, ranking.by_plane.scores)
         cut = _cut(best, trend, of_plane, request.margin, request.for_the_best)
-        passing = selection.count_above(rough.waiting[: _padded(ranking)], cut)
+        passing = heap.count_above(rough.waiting[: _padded(ranking)], cut)
         if passing > most:
             return False
         if not passing:
@@ -253,7 +253,8 @@ def _score(turns: np.ndarray, places: np.ndarray, is_final: bool, scores: np.nda
         documents[number], totals[number] = ranking.found[place], 0
     for turn in range(len(turns)):
         call = references.read(turns[turn], Search)
-        if call.quantizer.depth > 1 or not ranking.counts[0].nprobe:  # or a probe has scored all
+        # With no tree above the centroids, a probe has scored them all already.
+        if call.quantizer.depth > 1 or not ranking.counts[0].nprobe:
             scoring.score_centroids(call, documents)
         scoring.by_signs(call, documents, is_final, totals)
     for number, place in enumerate(places):

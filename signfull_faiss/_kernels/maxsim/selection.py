@@ -8,7 +8,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from signfull_faiss._kernels.compiling import stage, step
 from signfull_faiss._kernels.maxsim.layout import LANES, Stage
-from signfull_faiss._kernels.search.heap import LOWEST
+from signfull_faiss._kernels.search.heap import LOWEST, count_above
 from signfull_faiss._kernels.simd import lanes
 from signfull_faiss._kernels.simd.lanes import full, load
 
@@ -23,15 +23,6 @@ class Trend(NamedTuple):
     shift: float
     slope: float
     variance: float
-
-
-@stage
-def count_above(waiting: np.ndarray, cut: float) -> int:
-    """`waiting` is padded with `LOWEST` to a multiple of `LANES`."""
-    count = 0
-    for at in range(0, len(waiting), LANES):
-        count += lanes.population(load(waiting, at, 32) > cut)
-    return count
 
 
 @stage

@@ -193,7 +193,7 @@ def _bar(scores: np.ndarray, low: float, wanted: int) -> float:
     Bisection with SIMD counts is cheaper than offering the other scores to the heap.
     """
     enough = wanted + wanted // 4
-    if _count_above(scores, low) <= enough:
+    if count_above(scores, low) <= enough:
         return low
     peaks = full(32, low, float32)
     for at in range(0, len(scores), 32):
@@ -203,7 +203,7 @@ def _bar(scores: np.ndarray, low: float, wanted: int) -> float:
     drop = high - lanes.smallest(lanes.where(peaks > low, peaks, full(32, high, float32)))
     for _ in range(_HALVINGS):
         trial = max(high - drop, low / float32(2) + high / float32(2))
-        count = _count_above(scores, trial)
+        count = count_above(scores, trial)
         if count < wanted:
             high = trial
             continue
@@ -214,7 +214,8 @@ def _bar(scores: np.ndarray, low: float, wanted: int) -> float:
 
 
 @step
-def _count_above(scores: np.ndarray, bar: float) -> int:
+def count_above(scores: np.ndarray, bar: float) -> int:
+    """`scores` is padded with `LOWEST` to a multiple of 32."""
     count = 0
     for at in range(0, len(scores), 32):
         count += lanes.population(load(scores, at, 32) > bar)
