@@ -10,7 +10,7 @@ import signfull_faiss as sf
 from bench import datasets, frontier, question_sets
 from bench.measure import Tables, race, threads
 from signfull_faiss._cli.measuring.harness import exact_neighbours
-from signfull_faiss._index.base import owner_of
+from signfull_faiss._index.base import handle_of
 from signfull_faiss._runtime.ranking import recall
 
 _QUERIES = 256  # that are timed
@@ -41,7 +41,7 @@ def _lone_query() -> list[dict]:
     xb, xq, _ = frontier.unit_set("minilm")
     index = sf.SignFullIndex(xb.shape[1], xb.shape[1])
     index.add(xb)
-    binary, queries = owner_of(index).state.table.store.index, xq[:_QUERIES, None]
+    binary, queries = handle_of(index).state.table.store.index, xq[:_QUERIES, None]
     signs = index.sa_encode(xq[:_QUERIES])[:, None]
 
     def hamming(use_heap: bool) -> None:

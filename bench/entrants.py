@@ -12,7 +12,7 @@ import numpy as np
 import signfull_faiss as sf
 from bench.datasets import CACHE
 from signfull_faiss._cli.measuring.harness import seconds
-from signfull_faiss._index.base import owner_of
+from signfull_faiss._index.base import handle_of
 
 Search = Callable[[np.ndarray], np.ndarray]  # queries (nq, d) to ids (nq, k)
 
@@ -93,7 +93,7 @@ class Tuned(Entrant):
         return None, *(round(k * share) for share in (1, 1.2, 1.4, 1.7, 2, 2.5, 3.2, 4.5, 7, 10))
 
     def searcher(self, k: int, effort: int, variant: int | None, threads: int) -> Search:
-        index, highest = self.index, owner_of(self.index).state.progress.ceiling
+        index, highest = self.index, handle_of(self.index).state.progress.ceiling
         index.nprobe, index.candidates = variant and effort, variant
         target = None if variant else min(effort / (effort + 1), highest)
         return lambda x: index.search(x, k, recall=target)[1]

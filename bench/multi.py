@@ -21,7 +21,7 @@ import signfull_faiss as sf
 from bench import datasets, measure, token_sets
 from bench import multi_entrants as entrants
 from bench.token_sets import TokenSet
-from signfull_faiss._index.base import owner_of
+from signfull_faiss._index.base import handle_of
 
 _GOALS, _LEVELS = (0.9, 0.95), (0.85, 0.9, 0.93, 0.95)
 _ROUNDS, _PRACTICE = 3, 100
@@ -72,7 +72,7 @@ def _row(index: sf.MultiVectorIndex, data: TokenSet, truth: np.ndarray) -> dict:
 def _bytes(index: sf.MultiVectorIndex) -> int:
     """The file, and the inverted lists, which are made in memory."""
     sf.write_index(index, file := io.BytesIO())
-    _, *postings = owner_of(index).state.table.store.for_kernels()
+    _, *postings = handle_of(index).state.table.store.for_kernels()
     return file.tell() + sum(array.nbytes for one in postings for array in one)
 
 

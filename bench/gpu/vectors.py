@@ -12,7 +12,7 @@ import numpy as np
 import signfull_faiss as sf
 from bench import datasets, question_sets
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._index.base import owner_of
+from signfull_faiss._index.base import handle_of
 from signfull_faiss._runtime.arrays import within
 
 _SAMPLE, _NEAR = 30_000, 128
@@ -99,7 +99,7 @@ def _clusters(count: int, d: int, queries: int) -> dict:
 def _trained(rows: np.ndarray) -> dict:
     """The codes that `build_index` chooses, or random ones where its kernels do not compile."""
     try:
-        codec = owner_of(sf.build_index(rows)).state.codec
+        codec = handle_of(sf.build_index(rows)).state.codec
     except Exception as error:
         print(f"using a random projection, since training failed: {error!r}", file=sys.stderr)
         return {"nbits": rows.shape[1], "refine": 5}
@@ -114,7 +114,7 @@ def _loaded(arrays: dict) -> Sample:
     rows, encoder = queries.pop("rows"), "learned" if learned else "orthogonal"
     options = {"store": "IVF1,FastScan", "center": "lists", "refine": int(refine)}
     index = sf.SignFullIndex(rows.shape[1], nbits, encoder=encoder, **options)
-    codec = owner_of(index).state.codec.with_training(learned)
+    codec = handle_of(index).state.codec.with_training(learned)
     return Sample(name, rows, queries, codec)
 
 

@@ -13,7 +13,7 @@ from sklearn.metrics.pairwise import cosine_similarity
 import signfull_faiss as sf
 from bench import datasets
 from bench.measure import RESULTS, Tables, table
-from signfull_faiss._index.base import owner_of
+from signfull_faiss._index.base import handle_of
 from signfull_faiss._inputs.checks import Rows
 from signfull_faiss._readers import libsvm
 
@@ -55,7 +55,7 @@ def _curve(
     """The mean recall and precision of the top L as L grows, and the mean average precision."""
     index = sf.SignFullIndex(xb.shape[1], k + -k % 8, encoder="gaussian")
     # An index takes whole bytes of signs, so the estimator is applied to its first k projections.
-    encoder = owner_of(index).state.codec.encoder
+    encoder = handle_of(index).state.codec.encoder
     stored, asked = (encoder.project_wide(x.astype(np.float32))[0][:, :k] for x in (xb, xq))
     estimate = getattr(sf.estimators, estimator)
     scores = np.stack([estimate(stored, y) for y in asked])

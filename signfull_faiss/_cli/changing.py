@@ -6,13 +6,13 @@ import numpy as np
 
 from signfull_faiss import open_index
 from signfull_faiss._core.new_ids import auto_increments
-from signfull_faiss._index.base import BaseIndex, owner_of
+from signfull_faiss._index.base import BaseIndex, handle_of
 from signfull_faiss._readers import dataset, text
 
 
 def add(options: Namespace) -> None:
     with open_index(options.index) as index:
-        state, before = owner_of(index).state, index.ntotal
+        state, before = handle_of(index).state, index.ntotal
         require_rows_of_vectors(index)
         has_texts, has_positions = state.texts.is_used, state.table.ids.fixed is None
         asked = options.vectors, state.metric.name, options.column, options.id_column
@@ -51,14 +51,14 @@ def remove(options: Namespace) -> None:
     if not any(options.ids) and not any(map(str.strip, listed)):
         raise ValueError("expected ids to remove, or a file of them after --from")
     with open_index(options.index) as index:
-        state = owner_of(index).state
+        state = handle_of(index).state
         named = (_named_by(line, index) for line in listed)
         asked = list(dict.fromkeys(filter(None, [*options.ids, *named])))
         ids = asked if state.texts.is_used else dataset.whole_numbers(np.array(asked, object))
         if ids is None:
             raise ValueError("the index's ids are whole numbers, and not all of these are")
         if state.table.ids.fixed is None:  # or the later rows would all get other numbers
-            owner_of(index).fix_ids()
+            handle_of(index).fix_ids()
         removed = index.remove_ids(ids)
     missing = len(asked) - removed
     print(f"{options.index}: removed {removed:,}, did not find {missing:,}; {_holds(index)}")
@@ -74,7 +74,7 @@ def _named_by(line: str, index: BaseIndex) -> str:
     """Spaces are a part of a text id, so they are dropped only where that can do no harm."""
     if (bare := text.visible(line).strip()) == line or line in index:
         return line
-    if owner_of(index).state.texts.is_used and bare in index:
+    if handle_of(index).state.texts.is_used and bare in index:
         raise ValueError(
             f"the index has no id {line!r}, but it has {bare!r}: if that is meant, remove the "
             "spaces or invisible characters around it. Nothing was removed"
@@ -83,7 +83,7 @@ def _named_by(line: str, index: BaseIndex) -> str:
 
 
 def require_rows_of_vectors(index: object) -> None:
-    if isinstance(index, BaseIndex) and owner_of(index).state.has_tokens:
+    if isinstance(index, BaseIndex) and handle_of(index).state.has_tokens:
         raise ValueError(
             "this index's documents and queries have many vectors each, which a file of rows "
             "cannot hold; use MultiVectorIndex from Python"
@@ -92,5 +92,5 @@ def require_rows_of_vectors(index: object) -> None:
 
 def _holds(index: BaseIndex) -> str:
     return (
-        f"it holds {index.ntotal:,} {'documents' if owner_of(index).state.is_multi else 'vectors'}"
+        f"it holds {index.ntotal:,} {'documents' if handle_of(index).state.is_multi else 'vectors'}"
     )

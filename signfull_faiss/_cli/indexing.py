@@ -10,9 +10,9 @@ import numpy as np
 from signfull_faiss import SignFullIndex, read_index
 from signfull_faiss._cli import results
 from signfull_faiss._cli.changing import require_rows_of_vectors
-from signfull_faiss._core.goal import Goal
+from signfull_faiss._core.goal import Target
 from signfull_faiss._index import building
-from signfull_faiss._index.base import BaseIndex, index_of, owner_of
+from signfull_faiss._index.base import BaseIndex, handle_of, index_of
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import COSINE, FLT_MAX
 from signfull_faiss._readers import dataset, formats
@@ -28,7 +28,7 @@ def build(options: Namespace) -> None:
         given = options.queries and formats.read_queries(options.queries, column=options.column)
         queries = given and _widened(given, source.rows.shape[1])
         limits = options.k, options.max_bytes, options.seed
-        goal = Goal.checked(options.recall, source.metric, *limits)
+        goal = Target.checked(options.recall, source.metric, *limits)
         index = index_of(building.from_source(source, goal, queries, journal), SignFullIndex)
     tuning: Any = index.tuning
     low, high = tuning["interval"]
@@ -48,7 +48,7 @@ def search(options: Namespace) -> None:
     x = checks.rows(_widened(queries, index.d), index.d)
     checks.require_finite(x, COSINE)  # before a line is written
     names = range(x.shape[0]) if queries.ids is None else queries.ids.tolist()
-    has_texts = isinstance(index, BaseIndex) and owner_of(index).state.texts.is_used
+    has_texts = isinstance(index, BaseIndex) and handle_of(index).state.texts.is_used
 
     def found() -> Iterator[results.Result]:
         for part in checks.parts(x, 2**18 // k):

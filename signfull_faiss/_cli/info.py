@@ -7,7 +7,7 @@ from typing import Any
 from signfull_faiss import RefineIndex, SignFullIndex, read_index
 from signfull_faiss._core.new_ids import auto_increments
 from signfull_faiss._core.state import State
-from signfull_faiss._index.base import BaseIndex, owner_of
+from signfull_faiss._index.base import BaseIndex, handle_of
 from signfull_faiss._index.wrappers import IndexIDMap, Wrapper
 from signfull_faiss._persist import container
 
@@ -52,7 +52,7 @@ def _described(index: Any) -> list[str]:
 
 
 def _facts(index: SignFullIndex) -> dict[str, str]:
-    state = owner_of(index).state
+    state = handle_of(index).state
     facts = {"vectors": f"{index.ntotal:,} of width {index.d:,}", "metric": state.metric.name}
     facts |= {"ids": _kind_of_ids(state), "recall": _recall(index)}
     facts["bytes"] = f"{index.code_size:,} a vector"
@@ -69,7 +69,7 @@ def _facts(index: SignFullIndex) -> dict[str, str]:
 
 
 def _facts_of_documents(index: BaseIndex) -> dict[str, str]:
-    state = owner_of(index).state
+    state = handle_of(index).state
     store, effort = state.table.store, f"{index.candidates:,} candidates"
     rows = state.table.live_rows()
     vectors = len(rows) if state.has_chunks else store.lengths_of(rows).sum()

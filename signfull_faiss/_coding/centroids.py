@@ -63,7 +63,7 @@ class Centroids:
                 raise ValueError("its retired centroids do not fit its lists")
         self.lists = np.flatnonzero(self.is_listed).astype(np.int32)
         if "codes" in arrays:
-            self.arrays |= tree.checked_arrays(arrays, nlist, width, nbits)
+            self.arrays |= tree._checked_tree(arrays, nlist, width, nbits)
 
     @classmethod
     def of(cls, vectors: np.ndarray, nbits: int, spherical: bool = False) -> "Centroids":
@@ -77,7 +77,9 @@ class Centroids:
         return self._of(self.arrays | more)
 
     def without_tree(self) -> "Centroids":
-        return self._of({name: a for name, a in self.arrays.items() if name not in tree.NAMES})
+        return self._of(
+            {name: a for name, a in self.arrays.items() if name not in tree._TREE_ARRAYS}
+        )
 
     def changed(self, new: np.ndarray, retired: np.ndarray, encoder: Encoder) -> "Centroids":
         """A copy that appends the `new` centroids, then retires those numbered in `retired`."""
@@ -91,13 +93,13 @@ class Centroids:
         arrays["retired"][retired] = 1
         arrays["trained"] = np.array([self.trained])
         if "codes" in self.arrays and len(new):
-            arrays |= tree.with_leaves(self.arrays, self.count, new, encoder)
+            arrays |= tree._tree_with_leaves(self.arrays, self.count, new, encoder)
         return self.with_arrays(**arrays)
 
     def keeping(self, kept: np.ndarray) -> "Centroids":
         """`kept` has a bool for each centroid."""
         arrays = {name: self.arrays[name][kept] for name in (*self._defining, "retired")}
-        return self.with_arrays(**arrays | tree.keeping(self.arrays, kept))
+        return self.with_arrays(**arrays | tree._tree_without_retired(self.arrays, kept))
 
     @property
     def trained(self) -> int:
@@ -126,7 +128,7 @@ class Centroids:
         arrays, centroids, offsets = self.arrays, as_matrix(*self._parts), offsets.astype("f8")
         router = NO_ROUTER._replace(centroids=centroids, offsets=offsets, lists=self.lists)
         if "codes" in arrays:
-            router = tree.added_to(router, arrays, self._nbits, offsets_of)
+            router = tree._router_with_tree(router, arrays, self._nbits, offsets_of)
         return checked(router)
 
     @cached_property

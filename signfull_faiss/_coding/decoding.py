@@ -23,7 +23,7 @@ def decode(codec: Codec, batch: Arrays) -> np.ndarray:
 def less_the_mean(codec: Codec, batch: Arrays) -> np.ndarray:
     x = rebuilt_from(codec.encoder, batch)
     if codec.refine:
-        x = refinement.decode(batch, x, codec.refine)
+        x = refinement._decode_levels(batch, x, codec.refine)
     else:
         x = unit(x) * (scalars.radius(batch)[:, None] if "radius" in batch else 1)
     if codec.centroids and codec.list_centred:

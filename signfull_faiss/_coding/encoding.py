@@ -146,7 +146,7 @@ def _code(codec: Codec, v: np.ndarray, lists: np.ndarray, zero: np.ndarray, bits
         batch["cross_term"] = cross_term.astype(codec.dtypes["cross_term"])
     if rebuilt is not None and bits:
         bias_of = partial(metric.biases, offsets, centroids=centroids, mean=mean)
-        batch |= refinement.encode(directions, radius, rebuilt, bits, bias_of)
+        batch |= refinement._encode_levels(directions, radius, rebuilt, bits, bias_of)
     return batch
 
 

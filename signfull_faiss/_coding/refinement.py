@@ -21,7 +21,7 @@ GAUSSIAN_STEPS = {2: 0.9957, 4: 0.3352, 5: 0.1881, 6: 0.1041, 8: 0.0308}
 _ERROR_IN_STEPS = {2: 0.34, 4: 0.305, 5: 0.295, 6: 0.29, 8: 0.289}
 
 
-def encode(
+def _encode_levels(
     directions: np.ndarray,
     radius: np.ndarray,
     rebuilt: np.ndarray,
@@ -41,11 +41,14 @@ def encode(
     # Least squares is too short along the vector itself, where its neighbours lie, so stretch it.
     stretch = radius / np.maximum(np.vecdot(estimate, directions), 0.5)
     factors = [scale * stretch, step * stretch, bias_of(estimate * stretch[:, None])]
-    return {"levels": packed(levels, bits, d), "factors": np.stack(factors, axis=1, dtype="f4")}
+    return {
+        "levels": pack_levels(levels, bits, d),
+        "factors": np.stack(factors, axis=1, dtype="f4"),
+    }
 
 
-def decode(batch: Arrays, rebuilt: np.ndarray, bits: int) -> np.ndarray:
-    factors, levels = batch["factors"], centred(batch["levels"], bits, rebuilt.shape[1])
+def _decode_levels(batch: Arrays, rebuilt: np.ndarray, bits: int) -> np.ndarray:
+    factors, levels = batch["factors"], unpack_levels(batch["levels"], bits, rebuilt.shape[1])
     return factors[:, :1] * rebuilt + factors[:, 1:2] * levels
 
 
@@ -54,7 +57,7 @@ def error_per_coordinate(batch: Arrays, bits: int) -> np.ndarray:
     return batch["factors"][:, 1] * _ERROR_IN_STEPS[bits]
 
 
-def centred(stored: Any, bits: int, d: int, xp: Any = np) -> Any:
+def unpack_levels(stored: Any, bits: int, d: int, xp: Any = np) -> Any:
     """Levels (..., d) as floats, centred on zero."""
     levels, start = np.uint8(0), 0
     for width, size in planes(d, bits):
@@ -64,7 +67,7 @@ def centred(stored: Any, bits: int, d: int, xp: Any = np) -> Any:
     return levels.astype(np.float32) - (2**bits - 1) / 2
 
 
-def packed(levels: Any, bits: int, d: int, xp: Any = np) -> Any:
+def pack_levels(levels: Any, bits: int, d: int, xp: Any = np) -> Any:
     """In each plane, byte j holds coordinates j, j + size, ..., the lowest bits first."""
     each, below = [], bits
     for width, size in planes(d, bits):

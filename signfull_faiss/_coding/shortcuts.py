@@ -22,7 +22,7 @@ def with_tree(centroids: Centroids, codec: Codec, trial: np.ndarray) -> Centroid
         return nearest_lists(codec.model, codec.with_centroids(candidate).router, trial, 8)
 
     truth = probed(centroids)
-    arrays, depth = tree.grown(centroids.vectors, centroids.is_listed, codec.encoder)
+    arrays, depth = tree.grow_tree(centroids.vectors, centroids.is_listed, codec.encoder)
     efforts = np.full(1 + depth, len(centroids.vectors), np.float32)  # every group is opened
 
     def settle(place: int, options: tuple[float, ...], share: float) -> bool:

@@ -9,7 +9,7 @@ from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._storage.records import planes
 
 
-def layout(codec: Codec) -> np.dtype:
+def standalone_dtype(codec: Codec) -> np.dtype:
     encoder = codec.encoder
     fields: list[Any] = [("codes", np.uint8, (encoder.nbits // 8,)), *codec.dtypes.items()]
     if codec.list_centred:
@@ -20,14 +20,14 @@ def layout(codec: Codec) -> np.dtype:
     return np.dtype(fields)
 
 
-def pack(kind: np.dtype, batch: Arrays | None) -> np.ndarray:
+def pack_standalone(kind: np.dtype, batch: Arrays | None) -> np.ndarray:
     packed = np.empty(len(batch["codes"]) if batch else 0, kind)
     for name in packed.dtype.names or ():
         packed[name] = batch[name] if batch else 0
     return packed.view(np.uint8).reshape(len(packed), packed.itemsize)
 
 
-def unpack(kind: np.dtype, codes: Any, nlist: int) -> Arrays:
+def unpack_standalone(kind: np.dtype, codes: Any, nlist: int) -> Arrays:
     codes = np.ascontiguousarray(codes)
     if codes.dtype != np.uint8 or codes.shape[1:] != (kind.itemsize,):
         raise ValueError(

@@ -74,7 +74,7 @@ class TokenCodec:
             matrices.append(shaped(name, arrays[name], np.int8, rows, d) * units[:, None])
         nodes, decoder, start = matrices
         nlist = int(shaped("parents", parents, np.int32, len(parents)).min())
-        token_tree.depth_of(parents, nlist)
+        token_tree._tree_depth(parents, nlist)
         mean, errors = finite("the mean", arrays["mean"], d), finite("errors", errors, len(errors))
         if not signs or errors.min() <= 0:
             raise ValueError("it has no plane of signs")
@@ -107,11 +107,11 @@ class TokenCodec:
 
     def with_centroids(self, more: np.ndarray, seed: int) -> "TokenCodec":
         centroids = np.vstack([self.centroids, in_int8(more)])
-        groups, parents = token_tree.grown(centroids, seed)
+        groups, parents = token_tree._grow_tree(centroids, seed)
         nodes = np.vstack([centroids, in_int8(groups)])
         return replace(self, nlist=len(centroids), nodes=nodes, parents=parents)
 
-    def with_plane(self, tables: sweeps.Tables, error: float) -> "TokenCodec":
+    def with_plane(self, tables: sweeps.SweepTables, error: float) -> "TokenCodec":
         """`tables` code what the planes so far leave, once that is divided by its usual length."""
         decoder = np.vstack([self.decoder, in_int8(tables.decoder * self.errors[-1])])
         start, errors = np.vstack([self.start, tables.start]), np.append(self.errors, error)
@@ -162,7 +162,7 @@ class TokenCodec:
             mean_length=float(length),
             nodes=nodes,
             unit=max(float(self.lengths.max()) / CENTROID_STEPS, 1e-30),
-            depth=token_tree.depth_of(self.parents, self.nlist),
+            depth=token_tree._tree_depth(self.parents, self.nlist),
             heads=self.parents[children].searchsorted(groups).astype(np.int32),
             children=children,
             decoder=as_rows(self.decoder),
@@ -188,12 +188,16 @@ class TokenCodec:
         return np.concatenate(in_threads(nearest, slices(len(centred), _CHUNK)))
 
     def _encode(
-        self, x: np.ndarray, centres: np.ndarray, signs: np.ndarray, tables: list[sweeps.Tables]
+        self,
+        x: np.ndarray,
+        centres: np.ndarray,
+        signs: np.ndarray,
+        tables: list[sweeps.SweepTables],
     ) -> tuple[np.ndarray, np.ndarray]:
         directions, radii = polar(x - centres)
         rebuilt = self.directions_of(signs)
         for plane in range(signs.shape[1] // self.plane_bytes, self.planes):
-            new = sweeps.encode(tables[plane], (directions - rebuilt) / self.errors[plane])
+            new = sweeps.choose_signs(tables[plane], (directions - rebuilt) / self.errors[plane])
             signs = np.hstack([signs, signs_of(new)])
             rebuilt = self.directions_of(signs)
         # The scale keeps the residual's length. Least squares would shorten it, and so lower the
@@ -210,9 +214,11 @@ class TokenCodec:
         return np.ascontiguousarray(self.decoder.T)
 
     @cached_property
-    def _tables(self) -> list[sweeps.Tables]:
+    def _tables(self) -> list[sweeps.SweepTables]:
         parts = zip(slices(len(self.decoder), 8 * self.plane_bytes), self.errors, strict=False)
-        return [sweeps.tables(self.decoder[part] / size, self.start[part]) for part, size in parts]
+        return [
+            sweeps.sweep_tables(self.decoder[part] / size, self.start[part]) for part, size in parts
+        ]
 
 
 def _gains(x: np.ndarray, decoded: np.ndarray, centres: np.ndarray) -> np.ndarray:

@@ -41,7 +41,7 @@ def with_another_plane(codec: TokenCodec, x: np.ndarray, codes: Arrays, seed: in
     directions, d = unit(codec.metric.prepared(x)[0] - codec.centres_of(codes)), x.shape[1]
     left = (directions - codec.directions_of(codes["signs"])) / codec.errors[-1]
     first_signs = in_int8(frame(d, plane_bits(d), seed + codec.planes))
-    tables = training.fitted_decoder(left, first_signs, seed)
-    left -= sweeps.encode_many(tables, left) @ tables.decoder
+    tables = training.fit_decoder(left, first_signs, seed)
+    left -= sweeps.choose_signs_in_threads(tables, left) @ tables.decoder
     error = codec.errors[-1] * np.sqrt(np.vecdot(left, left).mean())
     return codec.with_plane(tables, max(float(error), _LEAST_ERROR))

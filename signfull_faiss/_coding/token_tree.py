@@ -12,7 +12,7 @@ _MOST_SCORED = 4096  # more nodes than this get a level of groups above them
 _CHILDREN = 16  # of a group, on average
 
 
-def grown(centroids: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _grow_tree(centroids: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The groups' vectors, and the parent of every node but the root."""
     levels, parents, first = [centroids], [], len(centroids)
     while len(level := levels[-1]) > _MOST_SCORED:
@@ -30,7 +30,7 @@ def grown(centroids: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def depth_of(parents: np.ndarray, nlist: int) -> int:
+def _tree_depth(parents: np.ndarray, nlist: int) -> int:
     """The kernel takes the nodes at this depth for centroids, and all above them for groups."""
     nodes, root, depth = np.arange(nlist), len(parents), 0
     is_in_order = (parents > np.arange(root).clip(nlist - 1)).all() and parents.max() <= root

@@ -19,12 +19,12 @@ from signfull_faiss._runtime.arrays import Arrays, padded, signs_of
 from signfull_faiss._storage.blocks import BlockLists
 
 _OF_NODES = ("codes", "radius", "gain", "list")
-NAMES = (*_OF_NODES, "groups", "oversampling")
+_TREE_ARRAYS = (*_OF_NODES, "groups", "oversampling")
 _MOST_SCANNED = 1536  # more nodes than this get a level of groups above them
 _CHILDREN = 22  # of a group on average, so that most groups fill one block
 
 
-def grown(centroids: np.ndarray, is_listed: np.ndarray, encoder: Encoder) -> tuple[Arrays, int]:
+def grow_tree(centroids: np.ndarray, is_listed: np.ndarray, encoder: Encoder) -> tuple[Arrays, int]:
     """A tree with one root, and its depth."""
     levels = [centroids[is_listed]]  # from the root down
     while len(levels[0]) > _MOST_SCANNED:
@@ -39,7 +39,7 @@ def grown(centroids: np.ndarray, is_listed: np.ndarray, encoder: Encoder) -> tup
     return arrays | {"groups": np.vstack(levels[:-1])}, len(levels) - 1
 
 
-def with_leaves(arrays: Arrays, nlist: int, new: np.ndarray, encoder: Encoder) -> Arrays:
+def _tree_with_leaves(arrays: Arrays, nlist: int, new: np.ndarray, encoder: Encoder) -> Arrays:
     """More centroids, each under the nearest of the groups that hold centroids."""
     lowest = np.unique(arrays["list"][:nlist])
     nodes = _nodes(new, [lowest[nearest(new, arrays["groups"][lowest])[:, 0]]], encoder)
@@ -47,7 +47,7 @@ def with_leaves(arrays: Arrays, nlist: int, new: np.ndarray, encoder: Encoder) -
     return {name: np.insert(arrays[name], places, nodes[name], axis=0) for name in nodes}
 
 
-def keeping(arrays: Arrays, kept: np.ndarray) -> Arrays:
+def _tree_without_retired(arrays: Arrays, kept: np.ndarray) -> Arrays:
     present = (name for name in _OF_NODES if name in arrays)
     return {name: arrays[name][padded(kept, len(arrays[name]), fill=True)] for name in present}
 
@@ -60,7 +60,7 @@ def _nodes(vectors: np.ndarray, parents: list[np.ndarray], encoder: Encoder) -> 
     return nodes | ({} if gain is None else {"gain": scalars.pack_gain(gain)})
 
 
-def checked_arrays(arrays: Arrays, nlist: int, width: int, nbits: int) -> Arrays:
+def _checked_tree(arrays: Arrays, nlist: int, width: int, nbits: int) -> Arrays:
     nodes, groups = len(arrays["list"]), len(arrays["groups"])
     efforts = finite("oversampling", arrays["oversampling"], len(arrays["oversampling"]))
     own = {
@@ -83,7 +83,7 @@ def checked_arrays(arrays: Arrays, nlist: int, width: int, nbits: int) -> Arrays
     return own
 
 
-def added_to(
+def _router_with_tree(
     router: Router, arrays: Arrays, nbits: int, offsets_of: Callable[[np.ndarray], np.ndarray]
 ) -> Router:
     groups, nlist = arrays["groups"], len(router.offsets)

@@ -41,7 +41,7 @@ def written(
     if not count and len(dropped) == len(table):
         return emptied(state)
     if batch and codec and codec.links:
-        batch = linking.linked(codec, table, batch, dropped, edits.allocator)
+        batch = linking.add_edges_to_batch(codec, table, batch, dropped, edits.allocator)
     positions = table.ids.of(dropped) if table.ids.fixed is None and ids is None else NO_ROWS
     return replace(
         state.with_progress(changes=state.progress.changes + count + len(dropped)),
@@ -91,8 +91,8 @@ def compacted(state: State) -> State:
     if codec is None or not has_tombstones:
         return replace(state, table=table)
     if codec.links:
-        rows = linking.poorly_linked(table.store)
-        table = linking.relinked(codec, table, rows, DirectEdits(state.allocator))
+        rows = linking.rows_with_few_edges(table.store)
+        table = linking.renew_edges(codec, table, rows, DirectEdits(state.allocator))
     if state.can_move_rows and (centroids := codec.centroids):
         kept = table.store.centroids_in_use() | centroids.is_listed
         kept[: centroids.trained] = True

@@ -29,7 +29,7 @@ class Recall(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Goal:
+class Target:
     recall: float
     metric: str
     k: int = 10
@@ -47,7 +47,7 @@ class Goal:
         max_bytes: Any = None,
         seed: Any = 0,
         **more: Any,
-    ) -> "Goal":
+    ) -> "Target":
         return cls(
             checks.share("recall", recall),
             checks.metric(metric).name,
@@ -72,7 +72,7 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class Progress:
+class MaintenanceState:
     """All that later upkeep depends on. It is saved, so reloading an index changes nothing."""
 
     tuning: dict[str, Any] = field(default_factory=dict)

@@ -9,7 +9,7 @@ import numpy as np
 from signfull_faiss._coding import encoders
 from signfull_faiss._coding.codec import ESTIMATORS, Codec
 from signfull_faiss._coding.encoders import Encoder
-from signfull_faiss._core.goal import USUAL_RECALL, WIDEST, Goal
+from signfull_faiss._core.goal import USUAL_RECALL, WIDEST, Target
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._kernels.layout import MOST_LINKS
@@ -33,13 +33,13 @@ def empty_state(d: Any, metric: Any, seed: Any, recall: Any, options: dict[str, 
     given = {name: value for name, value in options.items() if value is not None}
     if given and recall is None:
         chosen = _DEFAULTS | given
-        name = checks.choice("encoder", chosen.pop("encoder"), encoders.PUBLIC)
+        name = checks.choice("encoder", chosen.pop("encoder"), encoders.PUBLIC_ENCODERS)
         return new_state(new_encoder(name, d, chosen.pop("nbits"), seed), metric, **chosen)
     if names := [name for name, value in given.items() if value != _DEFAULTS[name]]:
         raise ValueError(
             f"with recall, the index chooses {names[0]} for itself: drop one of the two arguments"
         )
-    goal = Goal.checked(USUAL_RECALL if recall is None else recall, metric, seed=seed, grows=True)
+    goal = Target.checked(USUAL_RECALL if recall is None else recall, metric, seed=seed, grows=True)
     if checks.integer("d", d, 1, checks.MAX_D) > WIDEST:
         raise ValueError(
             f"d = {d:,} is too wide for a self-tuning index, which takes up to {WIDEST:,}: pass "
@@ -57,7 +57,7 @@ def new_encoder(name: str, d: Any, nbits: Any, seed: Any, **arrays: np.ndarray) 
         raise ValueError(
             f"expected nbits to be a multiple of 8, got {nbits}; try {nbits + -nbits % 8}"
         )
-    return encoders.BY_NAME[name](d, nbits, checks.integer("seed", seed, 0, 2**64 - 1), **arrays)
+    return encoders.ENCODERS[name](d, nbits, checks.integer("seed", seed, 0, 2**64 - 1), **arrays)
 
 
 def new_state(
@@ -92,7 +92,7 @@ def new_state(
         raise ValueError(fault)
     if scan:
         return State.coded(codec, codec.new_store())
-    make = binary.named if isinstance(store, str) else binary.around
+    make = binary.new_store if isinstance(store, str) else binary.store_around
     return State.coded(codec, make(store, encoder.nbits, codec.dtypes))
 
 

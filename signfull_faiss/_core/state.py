@@ -11,7 +11,7 @@ import numpy as np
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.token_codec import TokenCodec
-from signfull_faiss._core.goal import Goal, Progress, Recall
+from signfull_faiss._core.goal import MaintenanceState, Recall, Target
 from signfull_faiss._core.renumbering import Renumbering
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import Metric
@@ -24,7 +24,7 @@ from signfull_faiss._search.engine import Engine
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 from signfull_faiss._search.flat import FlatEngine
 from signfull_faiss._search.maxsim.coded import TokenEngine
-from signfull_faiss._search.maxsim.exact import ExactEngine
+from signfull_faiss._search.maxsim.exact import ExactTokenEngine
 from signfull_faiss._search.settings import Effort, Settings
 from signfull_faiss._storage import chunks
 from signfull_faiss._storage.fastscan import FastScan
@@ -50,7 +50,7 @@ class Origin(NamedTuple):
     mmap: bool
     version: tuple
     settings: Settings
-    goal: Goal | None
+    goal: Target | None
     changes: int
 
 
@@ -60,8 +60,8 @@ class State:
     codec: Codec | None  # None for a flat index, which keeps the vectors themselves
     table: Table
     settings: Settings
-    goal: Goal | None = None  # None for a manually configured index, which has no upkeep
-    progress: Progress = field(default_factory=Progress)
+    goal: Target | None = None  # None for a manually configured index, which has no upkeep
+    progress: MaintenanceState = field(default_factory=MaintenanceState)
     queries: Any = None  # from `tune`, until they give a correction: an array, or `VectorSets`
     texts: TextIds = field(default_factory=TextIds)
     attachments: Mapping[str, Growable] = field(default_factory=dict)  # saved for other layers
@@ -79,10 +79,10 @@ class State:
         return cls(codec.metric, codec, Table(store), Settings(**defaults))
 
     @classmethod
-    def flat(cls, d: int, goal: Goal, of_tokens: bool = False) -> "State":
+    def flat(cls, d: int, goal: Target, of_tokens: bool = False) -> "State":
         """An empty index whose search is exact."""
         settings = Settings(usual=Effort(1, goal.k), usual_k=goal.k)
-        progress = Progress(goal.report(Recall(1.0, 0.0), goal.k, 0), measured_lists=1)
+        progress = MaintenanceState(goal.report(Recall(1.0, 0.0), goal.k, 0), measured_lists=1)
         table = Table(TokenStore(d) if of_tokens else FlatStore(d))
         metric = checks.metric(goal.metric)
         return cls(metric, None, table, settings, goal, progress, is_multi=of_tokens)
@@ -100,11 +100,11 @@ class State:
     @cached_property
     def ntotal(self) -> int:
         """How many ids there are."""
-        return len(chunks.last_rows(self.table.ids) if self.has_chunks else self.table)
+        return len(chunks.last_chunks(self.table.ids) if self.has_chunks else self.table)
 
     def ascending_ids(self) -> np.ndarray:
         ids = self.table.ids
-        return np.sort(ids.of(chunks.last_rows(ids))) if self.has_chunks else ids.ascending()
+        return np.sort(ids.of(chunks.last_chunks(ids))) if self.has_chunks else ids.ascending()
 
     @cached_property
     def by_id(self) -> Engine | BestChunks:
@@ -117,7 +117,7 @@ class State:
         if self.token_codec:
             return TokenEngine(self.token_codec, self.table, self.settings, recall)
         if self.has_tokens:
-            return ExactEngine(self.metric, self.table, self.settings)
+            return ExactTokenEngine(self.metric, self.table, self.settings)
         if self.codec is None:
             return FlatEngine(self.metric, self.table, self.settings)
         if isinstance(self.table.store, FastScan):
@@ -212,7 +212,7 @@ class State:
 
     def all_rows(self, found: np.ndarray) -> np.ndarray:
         """`rows_of` finds only a document's last chunk. This adds its other chunks."""
-        return chunks.all_rows(self.table.ids, found) if self.has_chunks else found
+        return chunks.all_chunks(self.table.ids, found) if self.has_chunks else found
 
     def with_settings(self, **settings: Any) -> "State":
         return replace(self, settings=replace(self.settings, **settings))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from signfull_faiss._coding.refinement import centred
+from signfull_faiss._coding.refinement import unpack_levels
 from signfull_faiss._device import scoring, search
 from signfull_faiss._device.batching import in_batches
 from signfull_faiss._device.codes import PAGE, Codes, Effort, from_each_shard
@@ -74,7 +74,7 @@ def _test_queries(codes: Codes) -> Array:
     signs = bits.unpack(pages.words[page, place], model.nbits)
     factors, levels = (pages.columns[name][rows] for name in ("factors", "levels"))
     residuals = factors[:, :1] * rebuilt_from(model, signs, page >= pages.ends[0])
-    residuals += factors[:, 1:2] * centred(levels, codes.refine, model.d, jnp)
+    residuals += factors[:, 1:2] * unpack_levels(levels, codes.refine, model.d, jnp)
     stored = residuals
     if codes.lists and codes.is_list_centred:
         stored = residuals + codes.lists.centroids[pages.lists[page]]

@@ -25,7 +25,7 @@ def as_tokens(state: State) -> State:
     """The decoded vectors of an index of chunks that has no tombstones, with a row a document."""
     if state.metric.name == "l2":
         raise ValueError("on a device, documents are scored by 'cosine' or 'ip', and not by 'l2'")
-    last, store = chunks.last_rows(state.table.ids), TokenStore(state.d)
+    last, store = chunks.last_chunks(state.table.ids), TokenStore(state.d)
     if len(last):
         vectors = state.engine.decode(state.table.store.take(np.arange(len(state.table))))
         codes = np.ascontiguousarray(vectors, np.float32).view(np.uint8)

@@ -124,7 +124,7 @@ def _encoded(codes: Codes, x: Array, lists: Array, is_fallback: Array) -> tuple[
         levels, scale, step, estimate = _refined(directions, radius, rebuilt, codes.refine)
         by_distance = -_dots(estimate, centroids) - radius**2 / 2
         bias = by_distance if metric.is_distance else along_mean(offsets)
-        batch["levels"] = refinement.packed(levels, codes.refine, x.shape[1], jnp)
+        batch["levels"] = refinement.pack_levels(levels, codes.refine, x.shape[1], jnp)
         batch["factors"] = jnp.stack([scale, step, bias], axis=1)
     return signs, batch, is_zero
 

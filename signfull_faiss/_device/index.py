@@ -20,7 +20,7 @@ from signfull_faiss._device.layout import Layout
 from signfull_faiss._device.maxsim import TokenModel
 from signfull_faiss._device.meshes import on_mesh
 from signfull_faiss._device.paging import paged
-from signfull_faiss._index.base import BaseIndex, owner_of
+from signfull_faiss._index.base import BaseIndex, handle_of
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._runtime.arrays import padded, power_of_two_below, rounded_up
@@ -69,8 +69,8 @@ class DeviceIndex:
                 f"expected a SignFullIndex or a MultiVectorIndex, got {type(index).__name__}"
             )
         require_jax()
-        owner_of(index).state.require_training("DeviceIndex")
-        owner_of(index).with_compacted(partial(self._copy, devices=devices, kernel=kernel))
+        handle_of(index).state.require_training("DeviceIndex")
+        handle_of(index).with_compacted(partial(self._copy, devices=devices, kernel=kernel))
 
     @property
     def d(self) -> int:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from signfull_faiss._coding.refinement import centred
+from signfull_faiss._coding.refinement import unpack_levels
 from signfull_faiss._device import maxsim
 from signfull_faiss._device.codes import BIAS, PAGE, SCALE, ZERO_ROW, Codes, from_each_shard
 from signfull_faiss._search.scoring import bits, scores
@@ -75,7 +75,7 @@ def _linear(codes: Codes, own: Prepared, slots: Array, words: Array, columns: An
     is_zero = scale == 0 if model.mean is None else bias == ZERO_ROW
     if codes.refine:
         scale, step, bias = jnp.moveaxis(columns["factors"], -1, 0)
-        levels = centred(columns["levels"], codes.refine, v.shape[1], jnp)
+        levels = unpack_levels(columns["levels"], codes.refine, v.shape[1], jnp)
         total = scale * along_signs + step * (levels * v[:, None]).sum(axis=-1)
     else:
         main, fallback = model.estimators

@@ -13,7 +13,7 @@ from signfull_faiss._documents import conditions, index_file, tables
 from signfull_faiss._documents.database import Database
 from signfull_faiss._index.base import best_of_groups, index_of
 from signfull_faiss._index.index import SignFullIndex
-from signfull_faiss._index.owner import Owner
+from signfull_faiss._index.owner import IndexHandle
 from signfull_faiss._inputs.metrics import BY_NAME
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.ranking import best_first
@@ -48,7 +48,7 @@ class Cache:
     It catches up outside any, since training would keep every other search and write waiting.
     """
 
-    def __init__(self, owner: Owner, state: dict[str, Any]) -> None:
+    def __init__(self, owner: IndexHandle, state: dict[str, Any]) -> None:
         self.owner, self.index = owner, index_of(owner, SignFullIndex)
         self.changes = -1  # the database's count of changes when the index last matched it
         # Whether its last `tune` may have had queries, whose correction the database awaits. A file

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from signfull_faiss._core.goal import Goal, Recall
+from signfull_faiss._core.goal import Recall, Target
 from signfull_faiss._documents import conditions, index_file, keywords, schema, serializing, tables
 from signfull_faiss._documents.bm25 import Ranking
 from signfull_faiss._documents.cache import Cache, Tuning
@@ -22,8 +22,8 @@ from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._documents.upkeep import Upkeep
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.metrics import BY_NAME, Metric
-from signfull_faiss._recall.neighbours import neighbours
-from signfull_faiss._recall.trial import FEWEST_QUERIES, kept_queries
+from signfull_faiss._recall.neighbours import exact_neighbours
+from signfull_faiss._recall.trial import FEWEST_QUERIES, sample_queries
 from signfull_faiss._runtime.durable import make_folder
 from signfull_faiss._runtime.lock import no_fork
 
@@ -271,12 +271,12 @@ class Collection:
             found = [self._nearest(connection, state, cache, one, k, None)[1] for one in queries]
             return Recall.of(np.mean(np.array(found) >= bars[:, None], axis=1))
 
-        return Goal(self.recall, self.metric.name).report(
+        return Target(self.recall, self.metric.name).report(
             self._upkeep.read(measure), k, len(queries)
         )
 
     def tuning(self) -> dict[str, Any]:
-        exact = Goal(self.recall, self.metric.name).report(Recall(1.0, 0.0), 10, 0)
+        exact = Target(self.recall, self.metric.name).report(Recall(1.0, 0.0), 10, 0)
         return self._upkeep.read(lambda _, __, cache: cache and cache.index.tuning) or exact
 
     def backup(self, path: Any) -> None:
@@ -308,7 +308,7 @@ class Collection:
             raise ValueError(f"expected queries of shape (n, d), got shape {queries.shape}")
         state = self._state()
         tables.require_width(state["d"] if state["vectors"] else None, queries.shape[1])
-        return kept_queries(queries, None, self.metric.name, fewest)
+        return sample_queries(queries, None, self.metric.name, fewest)
 
     def _load(self, contents: bytes) -> None:
         if self.folder:
@@ -375,7 +375,7 @@ def _kth_best(connection: Connection, metric: Metric, queries: np.ndarray, k: in
     while not is_all:
         rows, x, is_all = tables.vectors_after(connection, row, queries.shape[1])
         if len(rows):
-            near = neighbours(x, queries, min(k, len(rows)), metric)["rows"]
+            near = exact_neighbours(x, queries, min(k, len(rows)), metric)["rows"]
             scores = [metric.exact(x[own], query) for own, query in zip(near, queries, strict=True)]
             best, row = np.sort(np.hstack([best, scores]))[:, -k:], int(rows[-1])
     return best[:, 0] - 1e-9 * np.abs(best[:, 0])

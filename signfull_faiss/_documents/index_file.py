@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from signfull_faiss._core.state import State
-from signfull_faiss._index.owner import Owner
+from signfull_faiss._index.owner import IndexHandle
 from signfull_faiss._persist import committing, container, snapshot
 from signfull_faiss._persist.journal import Journal
 from signfull_faiss._runtime.growable import Growable
@@ -41,16 +41,16 @@ def mark_of(index: State) -> list[int]:
     return index.attachments[_MARK].values.tolist() if _MARK in index.attachments else [0, 0]
 
 
-def load(folder: Path, state: dict[str, Any]) -> Owner | None:
+def load(folder: Path, state: dict[str, Any]) -> IndexHandle | None:
     """The index, unless the file is missing, damaged or another store's."""
     with suppress(OSError, ValueError):
         if "index" not in state and "file" in state:  # as earlier releases saved it
             saved = container.read(folder / Path(state["file"]).name, mmap=False)
             index = snapshot.as_damage(snapshot.restore, saved)
-            return Owner(index.with_attachments(mark(0, state["file_to"])))
-        index = committing.opened(journal := Journal(folder / NAME))
+            return IndexHandle(index.with_attachments(mark(0, state["file_to"])))
+        index = committing.open_state(journal := Journal(folder / NAME))
         if mark_of(index)[0] in (state.get("index"), state.get("index_before")) and is_whole(index):
-            return Owner(index, journal)
+            return IndexHandle(index, journal)
     return None
 
 
@@ -75,7 +75,7 @@ def is_whole(index: State) -> bool:
     return False
 
 
-def commit(owner: Owner, folder: Path, record: Callable[[int], bool], anew: bool) -> bool:
+def commit(owner: IndexHandle, folder: Path, record: Callable[[int], bool], anew: bool) -> bool:
     """Commit the index with a new token, if `record` has stored that token; and say whether it did.
 
     A process is the file's writer only while it commits, so that others can have their turn. If
@@ -113,7 +113,7 @@ def _remove_earlier_files(folder: Path) -> None:
             path.unlink(missing_ok=True)
 
 
-def copy(owner: Owner, folder: Path, token: int) -> None:
+def copy(owner: IndexHandle, folder: Path, token: int) -> None:
     with owner.lock.writer, suppress(BlockingIOError):  # the copy would then build its own
         index = owner.state_to_save()
         marked = index.with_attachments(mark(token, mark_of(index)[1]))

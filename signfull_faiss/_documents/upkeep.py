@@ -13,7 +13,7 @@ from signfull_faiss import SignFullIndex
 from signfull_faiss._documents import conditions, index_file, serializing, tables
 from signfull_faiss._documents.cache import Cache, Tuning
 from signfull_faiss._documents.database import FILE, Database
-from signfull_faiss._index.base import owner_of
+from signfull_faiss._index.base import handle_of
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.lock import no_fork
 from signfull_faiss._runtime.warn import warn
@@ -123,7 +123,7 @@ class Upkeep:
             self._take_over_saved(state)
         if self.cache is None:
             empty = SignFullIndex(state["d"], recall=self._recall, metric=state["metric"])
-            self.cache = Cache(owner_of(empty), state)
+            self.cache = Cache(handle_of(empty), state)
         return self.cache
 
     def _take_over_saved(self, state: dict[str, Any]) -> None:

@@ -13,7 +13,7 @@ from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import COSINE
 from signfull_faiss._storage import binary
-from signfull_faiss._storage.binary.base import view
+from signfull_faiss._storage.binary.base import view_codes
 from signfull_faiss._storage.binary.ivf import without_rows
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
@@ -21,7 +21,7 @@ from signfull_faiss._storage.table import Table
 _ID_MAPS = (faiss.IndexIDMap, faiss.IndexBinaryIDMap)
 
 
-def adopt(source: Any, projection: Any, bitorder: str | None) -> State:
+def adopt_bits(source: Any, projection: Any, bitorder: str | None) -> State:
     index, ids = _typed(source), None
     if isinstance(index, _ID_MAPS):
         index, ids = _typed(index.index), faiss.vector_to_array(index.id_map)
@@ -95,20 +95,22 @@ def _encoder(matrix: np.ndarray, thresholds: np.ndarray | None, bitorder: str) -
 def _table(nbits: int, index: Any, ids: np.ndarray | None) -> Table:
     count, size = index.ntotal, index.code_size
     if isinstance(index, faiss.IndexBinaryHNSW):  # the graph is slow to build, so it is copied
-        store = binary.named(f"BHNSW{index.hnsw.nb_neighbors(1)}", nbits, {})
+        store = binary.new_store(f"BHNSW{index.hnsw.nb_neighbors(1)}", nbits, {})
         store = store.loaded({"rows/graph": faiss.serialize_index_binary(index)}, count)
         _give_up_all_set(store.codes())
     elif isinstance(index, faiss.IndexBinaryIVF):
-        store = binary.around(without_rows(index), nbits, {})
+        store = binary.store_around(without_rows(index), nbits, {})
         store.index.nprobe = index.nprobe
         codes, lists, labels = _lists(index)
         if ids is not None or not np.array_equal(labels, np.arange(count)):
             ids = labels if ids is None else ids[labels]
         store = store.appended({"codes": _give_up_all_set(codes), "list": lists})
     else:
-        store = binary.named("BFlat", nbits, {})
+        store = binary.new_store("BFlat", nbits, {})
         data = index.codes if isinstance(index, faiss.IndexLSH) else index.xb
-        store = store.appended({"codes": _give_up_all_set(view(data.data(), count, size).copy())})
+        store = store.appended(
+            {"codes": _give_up_all_set(view_codes(data.data(), count, size).copy())}
+        )
     fixed = None if ids is None or not count else checks.row_ids(ids, count)
     return Table(store, Ids(count, fixed))
 
@@ -117,7 +119,7 @@ def _lists(index: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The codes, list numbers and labels of an IVF index, in the order of the labels."""
     invlists = index.invlists
     sizes = [invlists.list_size(i) for i in range(index.nlist)]
-    codes = [view(invlists.get_codes(i), n, index.code_size) for i, n in enumerate(sizes)]
+    codes = [view_codes(invlists.get_codes(i), n, index.code_size) for i, n in enumerate(sizes)]
     labels = [faiss.rev_swig_ptr(invlists.get_ids(i), n) for i, n in enumerate(sizes) if n]
     label = np.concatenate([np.empty(0, np.int64), *labels])
     order = np.argsort(label)

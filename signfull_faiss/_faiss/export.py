@@ -18,7 +18,7 @@ _MOST_FALLBACK = 0.03  # of the rows; one or two in a hundred ordinary images us
 _SPARE = 0b01010101
 
 
-def export(state: State) -> faiss.Index:
+def export_signs(state: State) -> faiss.Index:
     """For an index with no target recall, and no tombstones."""
     codec, table = state.codec, state.table
     assert codec
@@ -45,7 +45,7 @@ def export(state: State) -> faiss.Index:
         chain, scan = _with_factors(codec, codes, matrix, bias, slope, scalars.radius(columns))
     else:
         chain, scan = _signs_alone(codec, codes, matrix * slope, bias * slope)
-    return assembled(chain, scan, table.ids.fixed)
+    return assemble_index(chain, scan, table.ids.fixed)
 
 
 def _obstacle(codec: Codec, fallback_share: float) -> str | None:
@@ -158,7 +158,7 @@ def _filled(index: Any, codes: np.ndarray) -> Any:
     return index
 
 
-def assembled(chain: list, scan: Any, ids: np.ndarray | None) -> faiss.Index:
+def assemble_index(chain: list, scan: Any, ids: np.ndarray | None) -> faiss.Index:
     inner = scan
     if ids is not None:
         count, scan.ntotal = scan.ntotal, 0  # an id map will only wrap an empty index

@@ -12,10 +12,10 @@ import numpy as np
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._core.state import State
-from signfull_faiss._faiss.export import assembled
+from signfull_faiss._faiss.export import assemble_index
 from signfull_faiss._inputs.joined import LazyRows
 from signfull_faiss._recall.measuring import exact_test, measure
-from signfull_faiss._recall.trial import Trial
+from signfull_faiss._recall.trial import GroundTruth
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._storage.table import Table
 
@@ -37,7 +37,7 @@ class _Decoded(LazyRows):
         return ((part, self[part]) for part in slices(self.shape[0], _CHUNK))
 
 
-def export(state: State) -> faiss.Index:
+def export_lists(state: State) -> faiss.Index:
     """For an index with no tombstones."""
     codec, table, settings, x = state.codec, state.table, state.settings, _Decoded(state)
     if codec is None or len(table) < _FEWEST_FOR_PQ:
@@ -45,11 +45,11 @@ def export(state: State) -> faiss.Index:
         for _, chunk in x.chunks():
             index.add(chunk)
     else:
-        trial = Trial(x, None, settings.usual_k, codec.metric, codec.encoder.seed)
+        trial = GroundTruth(x, None, settings.usual_k, codec.metric, codec.encoder.seed)
         ours = measure(state, exact_test(state, trial), settings.candidates)
         index = _tuned(_lists(codec, table, x), x, trial, ours.recall.mean - _NEAR_ENOUGH)
     chain = [faiss.NormalizationTransform(x.shape[1])] * state.metric.normalises
-    return assembled(chain, index, table.ids.fixed)
+    return assemble_index(chain, index, table.ids.fixed)
 
 
 def _lists(codec: Codec, table: Table, x: _Decoded) -> Any:
@@ -77,7 +77,7 @@ def _lists(codec: Codec, table: Table, x: _Decoded) -> Any:
     return scan
 
 
-def _tuned(scan: Any, x: _Decoded, trial: Trial, goal: float) -> Any:
+def _tuned(scan: Any, x: _Decoded, trial: GroundTruth, goal: float) -> Any:
     index = faiss.IndexRefine(scan, _refinement(x, trial, scan.metric_type, goal))
 
     selectors = (faiss.IDSelectorNot(faiss.IDSelectorBatch(rows)) for rows in trial.held_out)
@@ -110,7 +110,7 @@ def _tuned(scan: Any, x: _Decoded, trial: Trial, goal: float) -> Any:
     return index
 
 
-def _refinement(x: _Decoded, trial: Trial, kind: int, goal: float) -> Any:
+def _refinement(x: _Decoded, trial: GroundTruth, kind: int, goal: float) -> Any:
     ranges = [extreme(chunk, axis=0) for _, chunk in x.chunks() for extreme in (np.min, np.max)]
     rivals = trial.rivals[:200].clip(0)
     vectors = x[rivals.ravel()]

@@ -110,13 +110,13 @@ def _from_lists(index: faiss.IndexIVF) -> tuple[Reader, np.ndarray]:
     return read, ids[order]
 
 
-def ids_of(index: faiss.Index) -> np.ndarray:
+def faiss_ids(index: faiss.Index) -> np.ndarray:
     """The distinct ids of one of FAISS's own indexes, in ascending order."""
     inner = faiss.downcast_index(index)
     if isinstance(inner, faiss.IndexIDMap):
         return np.unique(faiss.vector_to_array(inner.id_map))
     if isinstance(inner, faiss.IndexPreTransform):
-        return ids_of(inner.index)
+        return faiss_ids(inner.index)
     if isinstance(inner, faiss.IndexIVF):
         return np.unique(_listed_ids(inner)[0])
     return np.arange(inner.ntotal)

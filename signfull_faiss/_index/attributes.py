@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import faiss
 
 from signfull_faiss._index.base import BaseIndex
-from signfull_faiss._index.owner import Owner
+from signfull_faiss._index.owner import IndexHandle
 from signfull_faiss._inputs import checks
 
 
@@ -75,7 +75,7 @@ class Graph:
 
     __slots__ = ("_owner",)
 
-    def __init__(self, owner: Owner) -> None:
+    def __init__(self, owner: IndexHandle) -> None:
         self._owner = owner
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 
 from signfull_faiss._core.state import State
 from signfull_faiss._index import allowing
-from signfull_faiss._index.owner import Owner
+from signfull_faiss._index.owner import IndexHandle
 from signfull_faiss._index.searcher import Searcher
 from signfull_faiss._index.subset import Subset
 from signfull_faiss._inputs import checks, identifiers
@@ -23,7 +23,7 @@ T = TypeVar("T", bound="BaseIndex")
 
 class BaseIndex:
     __slots__ = ("__weakref__", "_owner", "_searcher")
-    _owner: Owner
+    _owner: IndexHandle
     _searcher: Searcher
 
     @property
@@ -232,9 +232,9 @@ class BaseIndex:
             return snapshots.copied(self._owner.state_to_save())[:2]
 
     def __setstate__(self, state: tuple[dict, dict]) -> None:
-        self._wrap(Owner(snapshots.restore(Snapshot(*state))))
+        self._wrap(IndexHandle(snapshots.restore(Snapshot(*state))))
 
-    def _wrap(self, owner: Owner) -> None:
+    def _wrap(self, owner: IndexHandle) -> None:
         raise NotImplementedError
 
     def _trained(self, action: str) -> State:
@@ -258,7 +258,7 @@ class BaseIndex:
         return self._owner.state
 
 
-def owner_of(index: BaseIndex) -> Owner:
+def handle_of(index: BaseIndex) -> IndexHandle:
     """The internal API of an index, for the package's other folders."""
     return index._owner
 
@@ -273,7 +273,7 @@ def best_of_groups(index: BaseIndex, query: np.ndarray, k: int, counted: float, 
     return index._owner.searching(index._searcher.search, *arguments)[1][0]
 
 
-def index_of(owner: Owner, kind: type[T]) -> T:
+def index_of(owner: IndexHandle, kind: type[T]) -> T:
     index = kind.__new__(kind)
     index._wrap(owner)
     return index

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._core.goal import WIDEST, Goal
+from signfull_faiss._core.goal import WIDEST, Target
 from signfull_faiss._core.new_ids import next_id_is
 from signfull_faiss._core.state import State
 from signfull_faiss._index import sources
 from signfull_faiss._index.base import index_of
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.multi import MultiVectorIndex
-from signfull_faiss._index.owner import Owner
+from signfull_faiss._index.owner import IndexHandle
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import is_sparse
 from signfull_faiss._persist import container
@@ -24,7 +24,7 @@ from signfull_faiss._persist.contents import VERSION, raw_bytes
 from signfull_faiss._persist.journal import Journal
 from signfull_faiss._readers.dataset import Dataset
 from signfull_faiss._recall.building import OutOfReach, build
-from signfull_faiss._recall.trial import kept_queries
+from signfull_faiss._recall.trial import sample_queries
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.durable import make_folder
@@ -77,13 +77,13 @@ def build_index(
         column: of tables, the one that holds the vectors, where several could. It may also be
             the prefix of numbered columns, or names like "x,y,z".
     """
-    Goal.checked(recall, "cosine", k, max_bytes, seed)  # before any file is read
+    Target.checked(recall, "cosine", k, max_bytes, seed)  # before any file is read
     journal = None if path is None else journal_for(path)
     try:
         if journal:
             journal.claim()
-        source = sources.source_of(x, ids, metric, column, allocator_for(journal))
-        goal = Goal.checked(recall, source.metric, k, max_bytes, seed)
+        source = sources.read_source(x, ids, metric, column, allocator_for(journal))
+        goal = Target.checked(recall, source.metric, k, max_bytes, seed)
         kind = MultiVectorIndex if source.are_chunks else SignFullIndex
         return index_of(from_source(source, goal, queries, journal), kind)
     except BaseException:
@@ -107,13 +107,13 @@ def allocator_for(journal: Journal | None) -> Allocator:
 @openmp
 def from_source(
     source: Dataset,
-    goal: Goal,
+    goal: Target,
     queries: Any,
     journal: Journal | None,
     attachments: Mapping[str, Growable] = {},
     trainings: Mapping[str, Arrays] = {},
     first_row: int = 0,
-) -> Owner:
+) -> IndexHandle:
     """A text id stands for its row's number, counted from `first_row`."""
     x = source.rows
     queries = None if queries is None else checks.rows(queries, x.shape[1])
@@ -134,8 +134,8 @@ def from_source(
         raise
     state = replace(_with_ids(state, source, first_row), goal=replace(goal, rows=0))
     if queries is not None and state.codec is None:  # they will serve when it trains
-        state = replace(state, queries=kept_queries(queries, None, goal.metric, fewest=1))
-    owner = Owner(state.with_attachments(attachments))
+        state = replace(state, queries=sample_queries(queries, None, goal.metric, fewest=1))
+    owner = IndexHandle(state.with_attachments(attachments))
     if journal:
         owner.rewrite(journal)
     _remove(folder)
@@ -152,7 +152,7 @@ def _with_ids(state: State, source: Dataset, first_row: int) -> State:
     return state.with_attachments(next_id_is(len(numbers))) if source.auto_increments else state
 
 
-def work_folder(path: Path, goal: Goal, x: checks.Rows, queries: checks.Rows | None) -> Path:
+def work_folder(path: Path, goal: Target, x: checks.Rows, queries: checks.Rows | None) -> Path:
     """The folder for a build's checkpoints. Those of any other build are deleted."""
     job = _fingerprint(goal, x, queries)
     parent = path.with_name(f".{path.name[:200]}.building")
@@ -167,7 +167,7 @@ def _remove(folder: Path | None) -> None:
         shutil.rmtree(folder.parent, ignore_errors=True)
 
 
-def _fingerprint(goal: Goal, *matrices: Any) -> str:
+def _fingerprint(goal: Target, *matrices: Any) -> str:
     crc = zlib.crc32(repr((VERSION, goal)).encode())
     for x in (x for x in matrices if x is not None):
         for piece in (x[part] for part in checks.parts(x, 2**16)):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 
-def delivered(like: Any, results: tuple[np.ndarray, ...], *given: Any) -> Any:
+def deliver_results(like: Any, results: tuple[np.ndarray, ...], *given: Any) -> Any:
     """The results, copied into any arrays that the caller has given for them.
 
     As in FAISS, a tensor gets tensors back once `faiss.contrib.torch_utils` has been imported.

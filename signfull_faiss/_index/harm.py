@@ -17,7 +17,7 @@ _GROWTH = 2  # after which a large add is checked again: a stage may have traine
 _CLEAR_LOSS = 0.02  # of recall
 
 
-class HarmWatch:
+class RerankCheck:
     """It judges by rows that are being added, since only their exact vectors are at hand."""
 
     def __init__(self) -> None:

@@ -10,13 +10,13 @@ from signfull_faiss._core import options
 from signfull_faiss._faiss import adopt, export, export_lists
 from signfull_faiss._index.attributes import Attributes
 from signfull_faiss._index.base import index_of
-from signfull_faiss._index.calls import assign, delivered
-from signfull_faiss._index.owner import Owner
+from signfull_faiss._index.calls import assign, deliver_results
+from signfull_faiss._index.owner import IndexHandle
 from signfull_faiss._index.searcher import Searcher
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.contents import Snapshot
-from signfull_faiss._recall.trial import kept_queries
+from signfull_faiss._recall.trial import sample_queries
 from signfull_faiss._search import pairs
 
 
@@ -74,7 +74,7 @@ class SignFullIndex(Attributes):
     ) -> None:
         given = dict(nbits=nbits, encoder=encoder, center=center, store=store, estimator=estimator)
         given |= dict(refine=refine, spill=spill, links=links)
-        self._wrap(Owner(options.empty_state(d, metric, seed, recall, given)))
+        self._wrap(IndexHandle(options.empty_state(d, metric, seed, recall, given)))
 
     @classmethod
     def from_faiss(
@@ -92,7 +92,9 @@ class SignFullIndex(Attributes):
             bitorder: needed for a binary index. "big" if `np.packbits` or sentence-transformers
                 packed the bits, "little" if FAISS did. The first queries check it, and warn.
         """
-        return index_of(Owner(adopt.adopt(lsh_or_binary_index, projection, bitorder)), cls)
+        return index_of(
+            IndexHandle(adopt.adopt_bits(lsh_or_binary_index, projection, bitorder)), cls
+        )
 
     def to_faiss(self) -> faiss.Index:
         """An index of FAISS's own classes, for programs that do not have this package.
@@ -152,7 +154,7 @@ class SignFullIndex(Attributes):
         them. `None` drops the correction. `tuning` has the result.
         """
         metric = self._with_target("tune for").metric.name
-        self._owner.tune(None if queries is None else kept_queries(queries, self.d, metric))
+        self._owner.tune(None if queries is None else sample_queries(queries, self.d, metric))
 
     def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
         """The recall@k of these queries (n, d), as a dictionary like `tuning`. Nothing changes.
@@ -161,7 +163,7 @@ class SignFullIndex(Attributes):
         """
         metric = self._with_target("measure").metric.name
         k = checks.integer("k", k, 1, checks.MAX_K)
-        return self._owner.measure(kept_queries(queries, self.d, metric, fewest=1), k)
+        return self._owner.measure(sample_queries(queries, self.d, metric, fewest=1), k)
 
     def merge_from(self, other: "SignFullIndex", add_id: int = 0) -> None:
         """Move every vector of an index with the same training here, leaving `other` empty.
@@ -213,7 +215,7 @@ class SignFullIndex(Attributes):
                 searcher.search, x, k, candidates, params, recall, allowed
             )
         is_plain = type(x) is np.ndarray and D is None and I is None
-        return found if is_plain else delivered(x, found, D, I)
+        return found if is_plain else deliver_results(x, found, D, I)
 
     assign = assign
 
@@ -230,7 +232,7 @@ class SignFullIndex(Attributes):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`D` and `I` as from `search`, and the vectors (nq, k, d); NaN for a missing result."""
         search = self._searcher.search_and_reconstruct
-        return delivered(x, self._owner.searching(search, x, k, candidates, params), D, I, R)
+        return deliver_results(x, self._owner.searching(search, x, k, candidates, params), D, I, R)
 
     def rerank(
         self, x: Any, ids: Any, k: int, missing: str = "error"
@@ -240,7 +242,9 @@ class SignFullIndex(Attributes):
         `ids` is an array (nq, c), or lists of any lengths. -1 and repeats are skipped, and with
         `missing="skip"` so are ids that the index lacks.
         """
-        return delivered(x, self._owner.lock.shared(self._searcher.rerank, x, ids, k, missing))
+        return deliver_results(
+            x, self._owner.lock.shared(self._searcher.rerank, x, ids, k, missing)
+        )
 
     def range_search(
         self, x: Any, threshold: float, params: Any = None
@@ -257,7 +261,7 @@ class SignFullIndex(Attributes):
         them probes more lists in their place.
         """
         found = self._owner.searching(self._searcher.range_search, x, threshold, params)
-        return delivered(x, found)
+        return deliver_results(x, found)
 
     def near_duplicates(self, threshold: float) -> tuple[np.ndarray, np.ndarray]:
         """The pairs of stored vectors that score above `threshold`, or under l2 below it.
@@ -273,19 +277,23 @@ class SignFullIndex(Attributes):
 
     def reconstruct(self, id: int | str, x: Any = None) -> np.ndarray:
         """The vector (d,) that an id's code stands for; under cosine, of unit length."""
-        return delivered(None, (self.reconstruct_batch(identifiers.single(id))[0],), x)[0]
+        return deliver_results(None, (self.reconstruct_batch(identifiers.single(id))[0],), x)[0]
 
     def reconstruct_batch(self, ids: Any, x: Any = None) -> np.ndarray:
         """The vectors (n, d) of n ids."""
         ids = identifiers.checked(ids).ravel()
-        return delivered(None, (self._owner.lock.shared(self._searcher.reconstruct, ids),), x)[0]
+        return deliver_results(
+            None, (self._owner.lock.shared(self._searcher.reconstruct, ids),), x
+        )[0]
 
     def reconstruct_n(self, n0: int = 0, ni: int = -1, x: Any = None) -> np.ndarray:
         """The vectors of the `ni` ids from `n0` on. By default all, in the order of `ids`."""
         n0 = checks.integer("n0", n0, 0, checks.MAX_ID)
         ni = checks.integer("ni", ni, -1, self.ntotal)
         if n0 == 0 and ni in (-1, self.ntotal):
-            return delivered(None, (self._owner.lock.shared(self._searcher.reconstruct_all),), x)[0]
+            return deliver_results(
+                None, (self._owner.lock.shared(self._searcher.reconstruct_all),), x
+            )[0]
         return self.reconstruct_batch(n0 + np.arange(self.ntotal - n0 if ni < 0 else ni), x)
 
     def sa_code_size(self) -> int:
@@ -295,15 +303,17 @@ class SignFullIndex(Attributes):
     def sa_encode(self, x: Any, codes: Any = None) -> np.ndarray:
         """Codes (n, sa_code_size) that stand alone: nothing is added."""
         engine = self._trained("sa_encode").engine.as_trained
-        packed = standalone.pack(engine.code_layout, engine.encode(checks.rows(x, self.d)))
-        return delivered(x, (packed,), codes)[0]
+        packed = standalone.pack_standalone(
+            engine.code_layout, engine.encode(checks.rows(x, self.d))
+        )
+        return deliver_results(x, (packed,), codes)[0]
 
     def sa_decode(self, codes: Any, x: Any = None) -> np.ndarray:
         """The vectors that codes from `sa_encode` stand for."""
         state = self._trained("sa_decode")
         engine, nlist = state.engine.as_trained, state.codec.as_trained.nlist if state.codec else 0
-        vectors = engine.decode(standalone.unpack(engine.code_layout, codes, nlist))
-        return delivered(codes, (vectors,), x)[0]
+        vectors = engine.decode(standalone.unpack_standalone(engine.code_layout, codes, nlist))
+        return deliver_results(codes, (vectors,), x)[0]
 
     def __repr__(self) -> str:
         state = self._owner.state
@@ -320,11 +330,11 @@ class SignFullIndex(Attributes):
     def __deepcopy__(self, memo: dict) -> "SignFullIndex":
         """Unlike a pickle, a copy stays in this process, and so can keep its device."""
         state = snapshots.restore(Snapshot(*self.__getstate__())).with_settings(device=self.device)
-        index = index_of(Owner(state), type(self))
+        index = index_of(IndexHandle(state), type(self))
         index.verbose = self.verbose
         return index
 
-    def _wrap(self, owner: Owner) -> None:
+    def _wrap(self, owner: IndexHandle) -> None:
         self._owner, self._searcher = owner, Searcher(owner)
         self.verbose = False  # libraries set it, as on any FAISS index; progress shows regardless
 

@@ -25,7 +25,7 @@ def require_alike(target: State, source: State) -> None:
             )
 
 
-def ids_of(target: State, source: State, add_id: int) -> np.ndarray | None:
+def merged_ids(target: State, source: State, add_id: int) -> np.ndarray | None:
     """For a source with no tombstones. None if its positions continue after the target's."""
     fixed = source.table.ids.fixed
     continues = add_id == len(target.table) and target.table.ids.fixed is None

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._core.goal import Goal
+from signfull_faiss._core.goal import Target
 from signfull_faiss._core.new_ids import next_id_is
 from signfull_faiss._core.state import State
 from signfull_faiss._index.base import BaseIndex
-from signfull_faiss._index.owner import Owner
+from signfull_faiss._index.owner import IndexHandle
 from signfull_faiss._index.searcher import Searcher
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._recall.maxsim.trial import kept_queries
+from signfull_faiss._recall.maxsim.trial import sample_token_queries
 
 _WIDEST = 4096  # each plane of signs has a d x d decoder
 
@@ -46,11 +46,11 @@ class MultiVectorIndex(BaseIndex):
     def __init__(
         self, d: int, recall: float = 0.95, metric: str = "cosine", *, seed: int = 0
     ) -> None:
-        goal = Goal.checked(recall, metric, seed=seed, grows=True)
+        goal = Target.checked(recall, metric, seed=seed, grows=True)
         if goal.metric == "l2":
             raise ValueError("expected the metric 'cosine' or 'ip', since MaxSim adds up products")
         state = State.flat(checks.integer("d", d, 1, _WIDEST), goal, of_tokens=True)
-        self._wrap(Owner(state.with_attachments(next_id_is(0))))
+        self._wrap(IndexHandle(state.with_attachments(next_id_is(0))))
 
     def add(self, documents: Any) -> None:
         """Add documents: any iterable of arrays (vectors, d), which may differ in length.
@@ -115,13 +115,13 @@ class MultiVectorIndex(BaseIndex):
         """
         state = self._owner.state
         if queries is not None:
-            queries = kept_queries(_as_sets(state, queries), self.d, state.metric)
+            queries = sample_token_queries(_as_sets(state, queries), self.d, state.metric)
         self._owner.tune(queries)
 
     def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
         """As `SignFullIndex.measure`, counted in documents. It takes up to 400 queries."""
         state, k = self._owner.state, checks.integer("k", k, 1, checks.MAX_K)
-        kept = kept_queries(_as_sets(state, queries), self.d, state.metric, fewest=1)
+        kept = sample_token_queries(_as_sets(state, queries), self.d, state.metric, fewest=1)
         return self._owner.measure(kept, k)
 
     def __repr__(self) -> str:
@@ -132,7 +132,7 @@ class MultiVectorIndex(BaseIndex):
         options = f"d={self.d}, metric={state.metric.name!r}, recall={state.goal.recall}"
         return f"<MultiVectorIndex of {self.ntotal:,} documents, {codes}: {options}>"
 
-    def _wrap(self, owner: Owner) -> None:
+    def _wrap(self, owner: IndexHandle) -> None:
         self._owner, self._searcher = owner, _Searcher(owner)
 
     def _add(self, documents: Any, ids: np.ndarray | None, replaces: bool = False) -> None:

@@ -36,17 +36,17 @@ T = TypeVar("T")
 
 
 def _as_writer(
-    method: Callable[Concatenate["Owner", P], T],
-) -> Callable[Concatenate["Owner", P], T]:
+    method: Callable[Concatenate["IndexHandle", P], T],
+) -> Callable[Concatenate["IndexHandle", P], T]:
     @wraps(method)
-    def call(self: "Owner", /, *arguments: P.args, **options: P.kwargs) -> T:
+    def call(self: "IndexHandle", /, *arguments: P.args, **options: P.kwargs) -> T:
         with self.lock.writer:
             return method(self, *arguments, **options)
 
     return openmp(call)
 
 
-class Owner(Publisher):
+class IndexHandle(Publisher):
     def __init__(self, state: State, journal: Journal | None = None) -> None:
         super().__init__(state)
         self.journal = journal  # of the file that it commits to
@@ -103,7 +103,7 @@ class Owner(Publisher):
     def reset(self) -> None:
         self.replace(changes.reset)
 
-    def merge_from(self, other: "Owner", add_id: int = 0) -> None:
+    def merge_from(self, other: "IndexHandle", add_id: int = 0) -> None:
         """The rows are added here, and then removed there, even if the call is interrupted."""
         first, second = sorted((self, other), key=id)  # one order of locks, so no deadlock
 
@@ -153,7 +153,7 @@ class Owner(Publisher):
     def fitted(self) -> State:
         """An index from an earlier release gets its stopping rule when it is first needed."""
         if self.state.is_unfitted:
-            _as_writer(Owner.replace)(self, self._fitted)
+            _as_writer(IndexHandle.replace)(self, self._fitted)
         return self.state
 
     def searching(self, work: Callable[..., T], *arguments: Any) -> T:
@@ -231,13 +231,13 @@ class Owner(Publisher):
                 "that with open_index"
             )
         self.fitted()
-        self.replace(partial(committing.committed, journal=self.journal))
+        self.replace(partial(committing.commit_state, journal=self.journal))
 
     @_as_writer
     def rewrite(self, journal: Journal) -> None:
         """Write the whole file, and commit to it from now on."""
         self.fitted()
-        self.replace(partial(committing.rewritten, journal=journal))
+        self.replace(partial(committing.rewrite_file, journal=journal))
         self.journal = journal
 
     @_as_writer
@@ -275,7 +275,7 @@ class Owner(Publisher):
 
     def _refreshed(self, state: State, edits: Edits) -> State:
         """A search that is under way must never meet a state that lacks its rule."""
-        new = origin.refreshed(state, edits)
+        new = origin.refresh_state(state, edits)
         return new if state.is_unfitted else self._fitted(new)
 
     def _write(
@@ -304,7 +304,7 @@ class Owner(Publisher):
 
     def _copy_rows(self, source: State, add_id: int) -> None:
         merging.require_alike(state := self._ready(), source)
-        ids = merging.ids_of(state, source, add_id)
+        ids = merging.merged_ids(state, source, add_id)
         if not (count := len(source.table)):
             return
         new = new_ids(state, ids, count)

@@ -49,7 +49,7 @@ def is_ours(index: Any) -> bool:
 
 
 def ids_of(index: Any) -> np.ndarray:
-    return index.ids if is_ours(index) else vectors.ids_of(index)
+    return index.ids if is_ours(index) else vectors.faiss_ids(index)
 
 
 def ids_named(index: Any, given: Any) -> np.ndarray:

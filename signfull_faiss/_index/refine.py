@@ -10,17 +10,17 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._core.goal import Goal, Recall
+from signfull_faiss._core.goal import Recall, Target
 from signfull_faiss._index import allowing, parts
-from signfull_faiss._index.base import owner_of
-from signfull_faiss._index.calls import assign, delivered
-from signfull_faiss._index.harm import CANDIDATES, HarmWatch, K
+from signfull_faiss._index.base import handle_of
+from signfull_faiss._index.calls import assign, deliver_results
+from signfull_faiss._index.harm import CANDIDATES, K, RerankCheck
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.joined import LazyRows
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._recall.trial import Trial, kept_queries
+from signfull_faiss._recall.trial import GroundTruth, sample_queries
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.lock import ReadWriteLock
@@ -71,7 +71,7 @@ class RefineIndex:
                 "expected another SignFullIndex, a faiss.Index or a NumPy array for refine, "
                 f"got {refine!r}"
             )
-        self._base, self._refine, self._harm = base, refine, HarmWatch()
+        self._base, self._refine, self._harm = base, refine, RerankCheck()
         if self.d < base.d:
             raise ValueError(f"expected refine of base's width, {base.d}, or more, got {self.d}")
         self._k_factor, self._lock = 10.0, ReadWriteLock()
@@ -176,7 +176,7 @@ class RefineIndex:
         def reset() -> None:
             for index in self._indexes:
                 index.reset()
-            self._removals, self._harm = _renumberings(self._base), HarmWatch()
+            self._removals, self._harm = _renumberings(self._base), RerankCheck()
 
         self._change(partial(with_cleanup, lambda: None, reset))  # once begun, it must finish
 
@@ -211,7 +211,7 @@ class RefineIndex:
             return self._search(some, k, count, first)
 
         found = self._lock.shared(allowing.filtered, search, queries, k, allowed, self._metric)
-        return delivered(x, found, D, I)
+        return deliver_results(x, found, D, I)
 
     assign = assign
 
@@ -232,19 +232,19 @@ class RefineIndex:
     def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
         """As `SignFullIndex.measure`, against an exact search of the vectors in `refine`."""
         metric, k = self._metric, checks.integer("k", k, 1, checks.MAX_K)
-        queries = kept_queries(queries, self.d, metric.name, fewest=1)
+        queries = sample_queries(queries, self.d, metric.name, fewest=1)
 
         def measure() -> Recall:
             if not len(ids := self.ids):
                 return Recall(1.0, 0.0)
-            trial = Trial(_Held(self, ids), queries, k, metric, seed=0)
+            trial = GroundTruth(_Held(self, ids), queries, k, metric, seed=0)
             D, I = self.search(trial.queries, k)
             return trial.recall(D, np.where(I < 0, -1, ids.searchsorted(I)))
 
         mean, error = self._lock.shared(openmp(measure))
         if isinstance(self._refine, SignFullIndex):  # its codes lose some neighbours too
-            mean *= owner_of(self._refine).state.progress.ceiling
-        report = Goal(1.0, metric.name).report(Recall(mean, error), k, len(queries))
+            mean *= handle_of(self._refine).state.progress.ceiling
+        report = Target(1.0, metric.name).report(Recall(mean, error), k, len(queries))
         return report | {"goal": self.recall}
 
     def reconstruct(self, id: int) -> np.ndarray:
@@ -370,7 +370,7 @@ def _for(index: Any, x: checks.Rows) -> checks.Rows:
 
 def _metric_of(indexes: list[Any]) -> Metric:
     first, last = (
-        owner_of(index).state.metric if isinstance(index, SignFullIndex) else index.metric_type
+        handle_of(index).state.metric if isinstance(index, SignFullIndex) else index.metric_type
         for index in (indexes[0], indexes[-1])
     )
     if isinstance(first, Metric) and first.normalises and last == faiss.METRIC_INNER_PRODUCT:
@@ -381,7 +381,7 @@ def _metric_of(indexes: list[Any]) -> Metric:
 def _renumberings(base: Any) -> int:
     """Rises when a removal moves rows to other positions. A FAISS index shows only by shrinking."""
     if isinstance(base, SignFullIndex):
-        return owner_of(base).state.renumbering.shifts
+        return handle_of(base).state.renumbering.shifts
     inner = base.index if isinstance(base, faiss.IndexPreTransform) else base
     inner = faiss.downcast_index(inner) if hasattr(inner, "this") else inner
     return 0 if isinstance(inner, faiss.IndexIDMap | faiss.IndexIVF) else -base.ntotal

@@ -7,10 +7,10 @@ import faiss
 import numpy as np
 
 from signfull_faiss._index import wrappers
-from signfull_faiss._index.base import BaseIndex, index_of, owner_of
+from signfull_faiss._index.base import BaseIndex, handle_of, index_of
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.multi import MultiVectorIndex
-from signfull_faiss._index.owner import Owner
+from signfull_faiss._index.owner import IndexHandle
 from signfull_faiss._index.refine import RefineIndex
 from signfull_faiss._index.wrappers import Wrapper
 from signfull_faiss._persist import committing, container, origin
@@ -42,7 +42,7 @@ def write_index(index: BaseIndex | RefineIndex, path_or_file: Any) -> None:
             f"expected a SignFullIndex, a RefineIndex or a wrapper, got {type(index).__name__}; "
             "FAISS's own indexes are saved by faiss.write_index"
         )
-    owner = owner_of(index) if isinstance(index, BaseIndex) else None
+    owner = handle_of(index) if isinstance(index, BaseIndex) else None
     if owner and owner.journal and _is_own_file(owner.journal, path_or_file):
         return _write_own_file(owner, owner.journal)
     try:
@@ -75,7 +75,9 @@ def read_index(path_or_file: Any, mmap: bool = False) -> Any:
     version = version_of(path := container.as_path(path_or_file))
     index = snapshots.as_damage(_restore, snapshot := container.read(path, mmap))
     if isinstance(index, BaseIndex) and version:
-        owner_of(index).replace(lambda state: origin.noted(state, snapshot, path, mmap, version))
+        handle_of(index).replace(
+            lambda state: origin.with_origin(state, snapshot, path, mmap, version)
+        )
     return index
 
 
@@ -90,13 +92,13 @@ def open_index(path: Any) -> Any:
     journal = Journal(path)
     try:
         journal.claim()
-        return _public(Owner(committing.opened(journal), journal))
+        return _public(IndexHandle(committing.open_state(journal), journal))
     except BaseException:
         journal.close()
         raise
 
 
-def _public(owner: Owner) -> BaseIndex:
+def _public(owner: IndexHandle) -> BaseIndex:
     return index_of(owner, MultiVectorIndex if owner.state.is_multi else SignFullIndex)
 
 
@@ -106,7 +108,7 @@ def _is_own_file(journal: Journal, target: Any) -> bool:
     return journal.lock.is_held and container.as_path(target).resolve() == journal.path
 
 
-def _write_own_file(owner: Owner, journal: Journal) -> None:
+def _write_own_file(owner: IndexHandle, journal: Journal) -> None:
     with owner.lock.writer:
         if not journal.is_in_place:  # it was deleted or replaced, and the caller wants it back
             journal.lock.lock_file(journal.path)
@@ -119,7 +121,7 @@ def _write(index: BaseIndex | RefineIndex, path_or_file: Any) -> None:
     parts = _parts(index)
     for part in parts:
         is_ours = isinstance(part, BaseIndex)
-        mapping = owner_of(part).state.source.mapping() if is_ours else mapping_of(part)
+        mapping = handle_of(part).state.source.mapping() if is_ours else mapping_of(part)
         if mapping is not None and mapping.size() < len(mapping):  # reading it would be a SIGBUS
             raise ValueError(
                 "the file that this index maps has been cut short, as open(path, 'wb') does; "
@@ -139,7 +141,7 @@ def _parts(index: Any) -> list[Any]:
 def _lock_of(index: Any) -> Any:
     if isinstance(index, RefineIndex):
         return index._lock
-    return (index if isinstance(index, Wrapper) else owner_of(index)).lock
+    return (index if isinstance(index, Wrapper) else handle_of(index)).lock
 
 
 def _holding(locks: list[Any], work: Callable[[], None]) -> None:
@@ -152,7 +154,7 @@ def _holding(locks: list[Any], work: Callable[[], None]) -> None:
 def _copy_into_memory(index: Any) -> None:
     for part in _parts(index):
         if isinstance(part, BaseIndex):
-            owner_of(part).copy_into_memory()
+            handle_of(part).copy_into_memory()
         elif isinstance(part, RefineIndex) and isinstance(part.refine_index, np.ndarray):
             part._refine = np.array(part.refine_index)
 
@@ -170,7 +172,7 @@ def _take(part: Any) -> Snapshot:
     if isinstance(part, faiss.Index):
         return Snapshot({"kind": "faiss"}, {"index": faiss.serialize_index(part)})
     if isinstance(part, BaseIndex):
-        return snapshots.take(owner_of(part).state_to_save())
+        return snapshots.take(handle_of(part).state_to_save())
     part._require_rows_in_step()
     base, refine = _take(part.base_index), _take(part.refine_index)
     settings = {"kind": "RefineIndex", "k_factor": part.k_factor}
@@ -187,7 +189,7 @@ def _restore(snapshot: Snapshot) -> Any:
     if settings["kind"] == "faiss":
         return faiss.deserialize_index(np.asarray(arrays["index"]))
     if settings["kind"] in snapshots.KINDS:
-        return _public(Owner(snapshots.restore(snapshot)))
+        return _public(IndexHandle(snapshots.restore(snapshot)))
     if settings["kind"] in wrappers.BY_NAME:
         parts = [_restore(snapshot.part(f"part{number}")) for number in range(settings["parts"])]
         return wrappers.BY_NAME[settings["kind"]].assembled(parts, settings, arrays)

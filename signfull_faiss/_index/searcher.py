@@ -8,7 +8,7 @@ import numpy as np
 from signfull_faiss._core.state import State
 from signfull_faiss._index import allowing
 from signfull_faiss._index.advice import Advice
-from signfull_faiss._index.owner import Owner
+from signfull_faiss._index.owner import IndexHandle
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._search.engine import Options, Results, Selection
 
@@ -18,7 +18,7 @@ Among = Callable[[State], Selection | None]  # gives the rows that a search may 
 class Searcher:
     """Call these inside `owner.searching`, except for `search_again`."""
 
-    def __init__(self, owner: Owner) -> None:
+    def __init__(self, owner: IndexHandle) -> None:
         self._owner, self.advice = owner, Advice(owner.state.codec)
 
     def search_again(self, x: Any, k: Any, candidates: Any, recall: Any) -> Results | None:

@@ -13,7 +13,7 @@ from signfull_faiss._readers.dataset import Dataset
 from signfull_faiss._runtime.memory import Allocator
 
 
-def source_of(x: Any, ids: Any, metric: Any, column: Any, allocator: Allocator) -> Dataset:
+def read_source(x: Any, ids: Any, metric: Any, column: Any, allocator: Allocator) -> Dataset:
     """`ids` and `metric` are the caller's, which come before any that `x` has."""
     id_column = ids if isinstance(ids, str) else None
     if dataset.names_files(x):

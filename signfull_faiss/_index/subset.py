@@ -9,7 +9,7 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._core.renumbering import Renumbering
 from signfull_faiss._core.state import State
 from signfull_faiss._index import allowing
-from signfull_faiss._index.owner import Owner
+from signfull_faiss._index.owner import IndexHandle
 from signfull_faiss._index.searcher import Searcher
 from signfull_faiss._search.engine import Selection
 from signfull_faiss._storage.store import Lineage
@@ -28,7 +28,7 @@ class _Prepared(NamedTuple):
 class Subset(allowing.BaseSubset):
     """Some of an index's ids, from `SignFullIndex.subset`. Searches return no others."""
 
-    def __init__(self, index: Any, owner: Owner, searcher: Searcher, given: Any) -> None:
+    def __init__(self, index: Any, owner: IndexHandle, searcher: Searcher, given: Any) -> None:
         """Call this inside `owner.lock.shared`, with a checked filter."""
         self.index, self._owner, self._searcher, state = index, owner, searcher, owner.state
         table, texts = state.table, state.texts

@@ -14,7 +14,7 @@ from signfull_faiss._storage.table import Table
 _LOOKUPS = "rows/slots"  # a file from `write_index` gets these when it is first written anew
 
 
-def opened(journal: Journal) -> State:
+def open_state(journal: Journal) -> State:
     snapshot = journal.load()
     if snapshot.settings.get("kind") not in snapshots.KINDS:
         raise ValueError(
@@ -29,16 +29,16 @@ def opened(journal: Journal) -> State:
     return replace(state, source=source, allocator=Allocator(journal.path.parent))
 
 
-def committed(state: State, journal: Journal) -> State:
+def commit_state(state: State, journal: Journal) -> State:
     journal.require_own_file()
     # An earlier release saved the user's queries, whose bytes an append would leave in the file.
     may_append = takes_appends(state) and not journal.has("queries")
     if may_append and journal.append(snapshots.take(state, journal.has(_LOOKUPS))):
         return state
-    return rewritten(state, journal)
+    return rewrite_file(state, journal)
 
 
-def rewritten(state: State, journal: Journal) -> State:
+def rewrite_file(state: State, journal: Journal) -> State:
     """The result reads its rows from the new file, which frees the pages that had been changed."""
     journal.require_own_file()
     store = state.table.store
@@ -47,7 +47,7 @@ def rewritten(state: State, journal: Journal) -> State:
     explicit = replace(state, table=Table(store, state.table.ids.explicit()))
     journal.rewrite(snapshots.take(explicit, with_lookups=True), _check)
     store.expect("RANDOM")
-    fresh = opened(journal)
+    fresh = open_state(journal)
     state = replace(state, table=fresh.table, texts=fresh.texts, attachments=fresh.attachments)
     return replace(state, source=fresh.source, allocator=fresh.allocator)
 

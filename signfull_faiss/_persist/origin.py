@@ -22,7 +22,7 @@ _COMPARED_ROWS, _COMPARED_VALUES = 1024, 2**19
 _snapshots: WeakKeyDictionary[Table, Snapshot] = WeakKeyDictionary()
 
 
-def noted(state: State, snapshot: Snapshot, path: Path, mmap: bool, version: tuple) -> State:
+def with_origin(state: State, snapshot: Snapshot, path: Path, mmap: bool, version: tuple) -> State:
     """`version` is the file's, from just before the snapshot was read."""
     if snapshot.position and snapshot.position.base and takes_appends(state):
         _snapshots[state.table] = snapshot
@@ -31,7 +31,7 @@ def noted(state: State, snapshot: Snapshot, path: Path, mmap: bool, version: tup
     return replace(state, origin=origin)
 
 
-def refreshed(state: State, edits: Edits) -> State:
+def refresh_state(state: State, edits: Edits) -> State:
     """The file's last commit, with the settings that the user has changed on this index."""
     if (origin := state.origin) is None:
         raise RuntimeError("this index has no file to follow: only one from read_index(path) does")
@@ -48,7 +48,7 @@ def refreshed(state: State, edits: Edits) -> State:
     if (kind := snapshot.settings.get("kind")) != snapshots.kind_of(state):
         raise ValueError(f"{origin.path} now holds a {kind}: call read_index again")
     new = snapshots.as_damage(snapshots.restore, snapshot)
-    new = noted(new, snapshot, origin.path, origin.mmap, version)
+    new = with_origin(new, snapshot, origin.path, origin.mmap, version)
     own = {name: getattr(state.settings, name) for name in SET_BY_USERS}
     own = {name: value for name, value in own.items() if value != getattr(origin.settings, name)}
     if state.goal and new.goal and state.goal != origin.goal:

@@ -11,7 +11,7 @@ import numpy as np
 from signfull_faiss._coding.codec import FOR_ANY_SIGNS
 from signfull_faiss._coding.token_codec import TokenCodec
 from signfull_faiss._core import options
-from signfull_faiss._core.goal import Goal, Progress
+from signfull_faiss._core.goal import MaintenanceState, Target
 from signfull_faiss._core.renumbering import Renumbering
 from signfull_faiss._core.state import Source, State
 from signfull_faiss._inputs import checks
@@ -162,10 +162,12 @@ def _with_upkeep(state: State, facts: dict[str, Any], arrays: Arrays) -> State:
         queries = checks.finite("queries", queries, len(queries), state.d)
     if queries is not None and state.has_tokens:
         queries = VectorSets(queries, checks.starts(arrays["query_starts"], len(queries)))
-    progress = Progress(dict(facts["tuning"]), **_with_own_names(upkeep["progress"]))
+    progress = MaintenanceState(dict(facts["tuning"]), **_with_own_names(upkeep["progress"]))
     if isinstance(queries, VectorSets):
         progress = replace(progress, has_token_queries=True)
-    state = replace(state, goal=Goal.checked(**upkeep["goal"]), progress=progress, queries=queries)
+    state = replace(
+        state, goal=Target.checked(**upkeep["goal"]), progress=progress, queries=queries
+    )
     (correction,) = _finite("correction", [upkeep.get("correction", 0)], 1)
     rule = _rule(upkeep["rule"]) if upkeep.get("rule") else None
     usual = Effort(nprobe, count)

@@ -6,7 +6,7 @@ from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.refine import RefineIndex
 from signfull_faiss._index.wrappers import Wrapper
 
-_OURS = ("nprobe", "efSearch", "efConstruction", "candidates")
+_OUR_PARAMETERS = ("nprobe", "efSearch", "efConstruction", "candidates")
 
 
 def set_index_parameters(space: Any, index: Any, description: str | int) -> None:
@@ -35,6 +35,6 @@ def set_index_parameter(space: Any, index: Any, name: str, value: float) -> None
         space.set_index_parameter(index, name, value)
     elif name != "verbose":
         holder = getattr(index, "hnsw", index) if name.startswith("ef") else index
-        if name not in _OURS or not hasattr(holder, name):
+        if name not in _OUR_PARAMETERS or not hasattr(holder, name):
             raise RuntimeError(f"could not set parameter {name} on {index!r}")
         setattr(holder, name, int(value))

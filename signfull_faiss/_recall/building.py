@@ -3,12 +3,12 @@
 import numpy as np
 
 from signfull_faiss._core import changes
-from signfull_faiss._core.goal import Goal
+from signfull_faiss._core.goal import Target
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
-from signfull_faiss._recall.layout import Chooser
-from signfull_faiss._recall.layout_trial import LayoutTrial
-from signfull_faiss._recall.trial import Trial
+from signfull_faiss._recall.layout import CodeSelector
+from signfull_faiss._recall.layout_trial import LayoutSelector
+from signfull_faiss._recall.trial import GroundTruth
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.growable import DIRECT
 from signfull_faiss._runtime.warn import warn
@@ -26,7 +26,7 @@ class OutOfReach(ValueError):
 
 def build(
     x: checks.Rows,
-    goal: Goal,
+    goal: Target,
     queries: checks.Rows | None = None,
     checkpoints: Checkpoints = NO_CHECKPOINTS,
     warns: bool = True,
@@ -35,9 +35,9 @@ def build(
     vectors_fit = 4 * x.shape[1] <= (goal.max_bytes or np.inf)
     if vectors_fit and vectors_are_better(x.shape[0], x.shape[1], goal):
         return _flat(x, goal, checkpoints)
-    trial = Trial(x, queries, goal.k, checks.metric(goal.metric), goal.seed, checkpoints)
-    chooser = Chooser(x, goal, trial, checkpoints)
-    layouts = LayoutTrial(x, goal, trial, chooser, checkpoints)
+    trial = GroundTruth(x, queries, goal.k, checks.metric(goal.metric), goal.seed, checkpoints)
+    chooser = CodeSelector(x, goal, trial, checkpoints)
+    layouts = LayoutSelector(x, goal, trial, chooser, checkpoints)
     steps, reached = chooser.ladder(goal.max_bytes), 0.0
     # The first step nearly always reaches the goal, unless the trial of its codes was lucky. With
     # few rows any codes would pass.
@@ -59,18 +59,18 @@ def build(
     return _flat(x, goal, checkpoints)
 
 
-def vectors_are_better(n: int, d: int, goal: Goal) -> bool:
+def vectors_are_better(n: int, d: int, goal: Target) -> bool:
     """Whether they are too few to train on; or smaller than their codes, and quick to search."""
     has_tree = d <= WIDEST_FOR_TREE and checks.metric(goal.metric).is_distance
     return _are_few(n, goal) or (4 * d <= _SMALLEST_CODE and (has_tree or n * d <= _MOST_SCANNED))
 
 
-def _are_few(n: int, goal: Goal) -> bool:
+def _are_few(n: int, goal: Target) -> bool:
     """An index that started empty has waited for enough."""
     return (goal.rows or n) < _FEWEST_TO_TRAIN and not goal.grows
 
 
-def _flat(x: checks.Rows, goal: Goal, checkpoints: Checkpoints) -> State:
+def _flat(x: checks.Rows, goal: Target, checkpoints: Checkpoints) -> State:
     (n, d), empty = x.shape, State.flat(x.shape[1], goal)
     state = changes.written(empty, DIRECT, empty.engine.encode(x, checkpoints))
     trains_at = max(empty.progress.trains_at, _RETRAINING * n)
@@ -78,7 +78,7 @@ def _flat(x: checks.Rows, goal: Goal, checkpoints: Checkpoints) -> State:
     return state.with_progress(changes=0, trains_at=trains_at, has_warned=has_warned)
 
 
-def _shortfall(chooser: Chooser, goal: Goal, reached: float) -> str:
+def _shortfall(chooser: CodeSelector, goal: Target, reached: float) -> str:
     recall, most = goal.recall, goal.max_bytes or 0
     enough = (
         chooser.code_size(*step)

@@ -21,7 +21,7 @@ _GAP, _WIDE_GAP, _MOST = 1.5, 4, 0.6
 _LEAST_DISTANCE = 1e-6  # of the farthest; anything less is rounding
 
 
-def families(
+def near_duplicate_groups(
     own: np.ndarray, near: np.ndarray, distances: np.ndarray, live: np.ndarray
 ) -> np.ndarray:
     """For each of the rows `own`, the distinct rows to hold out, padded with -1.

@@ -14,7 +14,7 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders import Learned, Orthogonal
 from signfull_faiss._coding.encoding import encode, lists_for
 from signfull_faiss._core import changes
-from signfull_faiss._core.goal import Goal
+from signfull_faiss._core.goal import Target
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
@@ -60,9 +60,9 @@ def usual_bits(d: int) -> int:
     return rounded_up(min(max(d, 64), 384), 32)
 
 
-class Chooser:
+class CodeSelector:
     def __init__(
-        self, x: checks.Rows, goal: Goal, trial: Any, checkpoints: Checkpoints = NO_CHECKPOINTS
+        self, x: checks.Rows, goal: Target, trial: Any, checkpoints: Checkpoints = NO_CHECKPOINTS
     ) -> None:
         """Without a `Trial`, it can only list the steps and train them."""
         self._x, self._goal, self._trial, self._checkpoints = x, goal, trial, checkpoints
@@ -192,9 +192,9 @@ class Chooser:
         return lists_for(codec, x - codec.mean)
 
 
-def trainings(sample: np.ndarray, goal: Goal) -> dict[str, Arrays]:
+def trainings(sample: np.ndarray, goal: Target) -> dict[str, Arrays]:
     """Trainings for builds of `goal.rows` rows each, in the form of their checkpoints."""
-    chooser = Chooser(sample, goal, None)
+    chooser = CodeSelector(sample, goal, None)
     widths = {nbits for nbits, _ in chooser.ladder(goal.max_bytes)}
     return {_TRAINING.format(nbits): chooser.codec(nbits, 0).training() for nbits in widths}
 

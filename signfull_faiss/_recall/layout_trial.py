@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from signfull_faiss._coding.encoding import encode
-from signfull_faiss._core.goal import Goal, Progress
+from signfull_faiss._core.goal import MaintenanceState, Target
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._recall import measuring
-from signfull_faiss._recall.layout import Chooser, filled
-from signfull_faiss._recall.trial import Trial
+from signfull_faiss._recall.layout import CodeSelector, filled
+from signfull_faiss._recall.trial import GroundTruth
 from signfull_faiss._recall.work import work
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._search.engine import Options
@@ -33,9 +33,14 @@ class Tried(NamedTuple):
     cost: float
 
 
-class LayoutTrial:
+class LayoutSelector:
     def __init__(
-        self, x: checks.Rows, goal: Goal, trial: Trial, chooser: Chooser, checkpoints: Checkpoints
+        self,
+        x: checks.Rows,
+        goal: Target,
+        trial: GroundTruth,
+        chooser: CodeSelector,
+        checkpoints: Checkpoints,
     ) -> None:
         self._x, self._goal, self._trial = x, goal, trial
         self._chooser, self._checkpoints = chooser, checkpoints
@@ -58,18 +63,18 @@ class LayoutTrial:
             if extras.links:
                 state = filled(plain, batch, checkpoints.allocator)
                 if ranked is None:
-                    ranked = linking.ranked_links(plain, state.table, max(extras.links), of_step)
+                    ranked = linking.rank_edges(plain, state.table, max(extras.links), of_step)
                 yield from (self._linked(state, ranked[:, :width]) for width in extras.links)
 
     def _linked(self, state: State, ranked: np.ndarray) -> State:
         codec = replace(state.fastscan.codec, links=ranked.shape[1])
-        table = linking.with_links(state.table, ranked, self._checkpoints.allocator)
+        table = linking.table_with_edges(state.table, ranked, self._checkpoints.allocator)
         return replace(state, codec=codec, table=table).with_settings(k_factor=codec.k_factor)
 
     def _tuned(self, state: State) -> Tried:
         trial, goal, engine = self._trial, self._goal, state.fastscan
         test, rng = measuring.exact_test(state, trial), np.random.default_rng(goal.seed)
-        progress = Progress(
+        progress = MaintenanceState(
             ceiling=test.ceiling.mean,
             has_long_lists=goal.grows or engine.lists < self._chooser.nlist,
             has_ties=trial.has_ties,

@@ -12,8 +12,8 @@ import numpy as np
 from signfull_faiss._core.goal import Recall
 from signfull_faiss._core.state import State
 from signfull_faiss._recall import fitting, stand_ins
-from signfull_faiss._recall.self_trial import SelfTrial
-from signfull_faiss._recall.trial import Trial
+from signfull_faiss._recall.self_trial import DecodedTruth
+from signfull_faiss._recall.trial import GroundTruth
 from signfull_faiss._recall.work import work
 from signfull_faiss._search import chunks
 from signfull_faiss._search.engine import Options, Results
@@ -30,7 +30,7 @@ _CORRECTIONS = np.arange(-0.7, 4, 0.04).tolist()  # other filters and k must bea
 _RECALL_BIAS = 0.3
 
 
-class Test(NamedTuple):
+class Evaluation(NamedTuple):
     """Queries, and the means to judge what a search finds for them."""
 
     holdout: Holdout
@@ -46,14 +46,16 @@ class Measurement(NamedTuple):
     work: float
 
 
-def exact_test(state: State, trial: Trial) -> Test:
+def exact_test(state: State, trial: GroundTruth) -> Evaluation:
     """While the vectors themselves are at hand."""
     holdout = Holdout(state.fastscan, trial.queries, trial.held_out)
     recall_of = trial.without([hidden.rows for hidden in holdout.hidden]).recall
-    return Test(holdout, trial.k, recall_of, recall_of(*_thoroughly(holdout, trial.k)))
+    return Evaluation(holdout, trial.k, recall_of, recall_of(*_thoroughly(holdout, trial.k)))
 
 
-def own_test(state: State, queries: np.ndarray | None, k: int, rng: np.random.Generator) -> Test:
+def own_test(
+    state: State, queries: np.ndarray | None, k: int, rng: np.random.Generator
+) -> Evaluation:
     """On these queries, or else on stored rows. The table has two rows or more."""
     if queries is None:
         holdout = stand_ins.usual_queries(state.fastscan, rng)
@@ -64,7 +66,7 @@ def own_test(state: State, queries: np.ndarray | None, k: int, rng: np.random.Ge
 
 
 def tuned(
-    state: State, usual: Test, asked: Test | None, rng: np.random.Generator
+    state: State, usual: Evaluation, asked: Evaluation | None, rng: np.random.Generator
 ) -> tuple[State, Measurement, Holdout]:
     """With a new rule, and with a new correction if the user has `asked` some queries.
 
@@ -97,7 +99,7 @@ def tuned(
     return state, found, hard
 
 
-def measure(state: State, test: Test, candidates: int | None = None) -> Measurement:
+def measure(state: State, test: Evaluation, candidates: int | None = None) -> Measurement:
     found = test.holdout.search(state.fastscan.plan(test.k, Options(candidates)), test.k)
     cost = work(state.fastscan.codec, **found.counts)
     return Measurement(test.recall_of(found.values, found.rows), found.counts, cost)
@@ -126,14 +128,14 @@ def report(state: State, queries: np.ndarray | None, k: int, rng: np.random.Gene
 
 def _judged_by_codes(
     state: State, holdout: Holdout, k: int, best: Callable[[int], Results], rng: np.random.Generator
-) -> Test:
-    trial = SelfTrial(holdout.engine, holdout.queries, min(k, len(state.table)), best)
+) -> Evaluation:
+    trial = DecodedTruth(holdout.engine, holdout.queries, min(k, len(state.table)), best)
     # Signs alone do not record their quantization error. Among tied scores that error loses
     # nothing, which decoded rows cannot show. In both cases the build's figure is used.
     can_simulate = holdout.engine.codec.refine and not state.progress.has_ties
     built = Recall(state.progress.ceiling, 0.0)
     trial.ceiling = trial.simulated_ceiling(rng) if can_simulate else built
-    return Test(holdout, trial.k, trial.recall, trial.ceiling)
+    return Evaluation(holdout, trial.k, trial.recall, trial.ceiling)
 
 
 def corrected(state: State, ceiling: Recall, recall_of: Callable[[State], Recall]) -> State:

@@ -18,7 +18,7 @@ _TOO_NEAR = 30  # times that; the rows within such a distance come in no order
 _CHUNK = 2**12  # rows; their scores for all the queries are held at once
 
 
-def neighbours(x: checks.Rows, queries: np.ndarray, count: int, metric: Metric) -> Arrays:
+def exact_neighbours(x: checks.Rows, queries: np.ndarray, count: int, metric: Metric) -> Arrays:
     """Each query's best rows, and their squared distances; under ip, between directions."""
     queries = metric.prepared(queries)[0]
     # float32 distances are more precise near the origin.
@@ -42,7 +42,7 @@ def neighbours(x: checks.Rows, queries: np.ndarray, count: int, metric: Metric) 
     if (are_lost := -scores[:, -1] < _TOO_NEAR * rounding).any():
 
         def by_differences(part: slice, chunk: np.ndarray, bar: np.ndarray) -> Results:
-            return flat.scan(metric, queries[are_lost], chunk, min(count, len(chunk)))
+            return flat.exact_scan(metric, queries[are_lost], chunk, min(count, len(chunk)))
 
         rounding[are_lost] = 0
         scores[are_lost], rows[are_lost] = _best_of_chunks(x, metric, by_differences, count)

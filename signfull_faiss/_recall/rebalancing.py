@@ -26,7 +26,7 @@ from signfull_faiss._runtime.arrays import Arrays, concatenated, slices
 from signfull_faiss._runtime.growable import Edits
 from signfull_faiss._runtime.threads import in_threads
 from signfull_faiss._search.fastscan import filters
-from signfull_faiss._search.fastscan.call import Call
+from signfull_faiss._search.fastscan.call import PreparedSearch
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.table import NO_ROWS, Table
@@ -212,7 +212,9 @@ def _near(engine: FastScanEngine, centroids: np.ndarray, count: int) -> np.ndarr
     """The stored rows nearest to new centroids, which may draw them out of other lists."""
     if not len(centroids) or not len(engine.table):
         return NO_ROWS
-    call = Call(engine.codec, engine.fixed_plan(count, 8, count, follows_links=False), count)
+    call = PreparedSearch(
+        engine.codec, engine.fixed_plan(count, 8, count, follows_links=False), count
+    )
     rows = call.search(centroids + engine.codec.mean)[1]
     return rows[rows >= 0]
 

@@ -25,7 +25,7 @@ _OVERLAP = 0.2  # of the search's misses or of the codes', whichever are fewer: 
 _ROUNDING = 3e-5  # of the query's distance from the mean, when it is rounded to int16
 
 
-class SelfTrial:
+class DecodedTruth:
     def __init__(
         self, engine: FastScanEngine, queries: np.ndarray, k: int, best: Callable[[int], Results]
     ) -> None:

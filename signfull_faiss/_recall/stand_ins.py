@@ -6,9 +6,9 @@ import numpy as np
 
 from signfull_faiss._coding.decoding import decode, less_the_mean
 from signfull_faiss._kernels.coding.vectors import polar
-from signfull_faiss._recall.families import NEAREST, families
+from signfull_faiss._recall.families import NEAREST, near_duplicate_groups
 from signfull_faiss._runtime.arrays import first_distinct, slices
-from signfull_faiss._search.fastscan.call import Call
+from signfull_faiss._search.fastscan.call import PreparedSearch
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 from signfull_faiss._search.fastscan.holdout import Holdout
 from signfull_faiss._storage.table import Table
@@ -40,7 +40,9 @@ def usual_queries(engine: FastScanEngine, rng: np.random.Generator) -> Holdout:
     table = engine.table
     own = some_rows(table, _fewer(_USUAL, table), rng)
     queries = decode(engine.codec, table.store.take(own))
-    return Holdout(engine, queries, families(own, *_nearest(engine, queries), table.live_rows()))
+    return Holdout(
+        engine, queries, near_duplicate_groups(own, *_nearest(engine, queries), table.live_rows())
+    )
 
 
 def unlike_queries(engine: FastScanEngine, rng: np.random.Generator) -> Unlike:
@@ -83,7 +85,7 @@ def _nearest(engine: FastScanEngine, queries: np.ndarray) -> tuple[np.ndarray, n
     """Rows near each query, and their squared distances; under ip, between directions."""
     codec, count = engine.codec, min(NEAREST, len(engine.table))
     plan = engine.fixed_plan(count, _FAMILY_LISTS, 2 * count, follows_links=False)
-    values, rows = Call(codec, plan, count).search(queries)
+    values, rows = PreparedSearch(codec, plan, count).search(queries)
     if codec.metric.is_distance:
         return rows, np.maximum(1 - values, _LEAST_STEP) if codec.metric.normalises else values
     some, places = np.unique(rows.clip(0), return_inverse=True)

@@ -11,8 +11,8 @@ from signfull_faiss._core.goal import Recall
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._recall.families import MOST_HELD_OUT, families
-from signfull_faiss._recall.neighbours import neighbours
+from signfull_faiss._recall.families import MOST_HELD_OUT, near_duplicate_groups
+from signfull_faiss._recall.neighbours import exact_neighbours
 from signfull_faiss._runtime.arrays import first_distinct, slices
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.lazy import cached_property
@@ -31,7 +31,7 @@ def test_rows(n: int, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).choice(n, count, replace=False)
 
 
-def kept_queries(
+def sample_queries(
     queries: Any, d: int | None, metric: str, fewest: int = FEWEST_QUERIES
 ) -> np.ndarray:
     """A checked float32 copy of a user's queries, or of a fair sample of them."""
@@ -61,7 +61,7 @@ def _checked(x: checks.Rows, metric: Metric, rows: np.ndarray) -> np.ndarray:
     return dense(checks.floats(x[rows], metric, rows))
 
 
-class Trial:
+class GroundTruth:
     def __init__(
         self,
         x: checks.Rows,
@@ -80,15 +80,19 @@ class Trial:
         self.queries = _checked(x if queries is None else queries, metric, chosen)
         self.own = chosen if queries is None and n > 1 else chosen[:0]
         depth = min(k + max(_RIVALS, k) + (MOST_HELD_OUT if len(self.own) else 0), n)
-        found = checkpoints.once("nearest", lambda: neighbours(x, self.queries, depth, metric))
+        found = checkpoints.once(
+            "nearest", lambda: exact_neighbours(x, self.queries, depth, metric)
+        )
         self._near, self.held_out = found["rows"], found["rows"][:, :0]
         if len(self.own):
-            self.held_out = families(self.own, self._near, found["distances"], np.arange(n))
+            self.held_out = near_duplicate_groups(
+                self.own, self._near, found["distances"], np.arange(n)
+            )
         most = n - int(np.count_nonzero(self.held_out >= 0, axis=1).max())
         self.k = min(k, most)
         self._rank(self.held_out, min(k + max(_RIVALS, k), most))
 
-    def without(self, hidden: Sequence[np.ndarray]) -> "Trial":
+    def without(self, hidden: Sequence[np.ndarray]) -> "GroundTruth":
         """The same trial, where each query's search leaves out these rows."""
         if sum(map(len, hidden)) == np.count_nonzero(self.held_out >= 0):
             return self

@@ -153,7 +153,7 @@ def _earlier_rows_linked(state: State, edits: Edits, count: int) -> State:
     table, last = state.table, min(state.progress.unlinked, state.table.ids.stored)
     rows = np.arange(max(last - count, 0), last)
     rows = rows if table.ids.live is None else rows[table.ids.live[rows]]
-    table = linking.relinked(state.fastscan.codec, table, rows, edits)
+    table = linking.renew_edges(state.fastscan.codec, table, rows, edits)
     return replace(state.with_progress(unlinked=max(last - count, 0)), table=table)
 
 
@@ -189,7 +189,7 @@ def _maintained(state: State) -> State:
     fits = store.row_bytes + 4 * LINKS <= (state.goal.max_bytes or math.inf)
     if codec.links or not (state.can_move_rows and fits and links_would_pay(codec, scan)):
         return state
-    table = Table(store.with_links(links.empty(ids.stored, LINKS, state.allocator)), ids)
+    table = Table(store.with_links(links.no_edges(ids.stored, LINKS, state.allocator)), ids)
     state = state.with_progress(unlinked=ids.stored)
     return replace(state, codec=replace(codec, links=LINKS), table=table)
 

@@ -95,7 +95,7 @@ class BestChunks:
     def _best(self, query: np.ndarray, last_rows: np.ndarray, k: int) -> Results:
         """By MaxSim, of the documents that end at these rows. -1 and repeats are skipped."""
         last_rows, (D, I) = np.unique(last_rows[last_rows >= 0]), self._metric.no_results(1, k)
-        if not len(rows := chunks.all_rows(self._engine.table.ids, last_rows)):
+        if not len(rows := chunks.all_chunks(self._engine.table.ids, last_rows)):
             return D, I
         totals = np.zeros(len(last_rows), np.float32)
         for part in slices(len(query), max(_MOST_RANKED // len(rows), 1)):

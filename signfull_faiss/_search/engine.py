@@ -168,7 +168,7 @@ class CodedEngine(Engine):
 
     @property
     def code_layout(self) -> np.dtype:
-        return standalone.layout(self.codec)
+        return standalone.standalone_dtype(self.codec)
 
     @property
     def as_trained(self) -> "CodedEngine":

@@ -94,7 +94,7 @@ class FlatEngine(Engine):
 
     def _scanned(self, x: np.ndarray, k: int, allowed: np.ndarray | None, first: int) -> Results:
         allowed = None if allowed is None else allowed[first:]
-        scores, rows = scan(self.metric, x, self.table.store.values[first:], k, allowed)
+        scores, rows = exact_scan(self.metric, x, self.table.store.values[first:], k, allowed)
         return scores, np.where(rows < 0, -1, rows + first)
 
     def _current_tree(self) -> Any:
@@ -114,7 +114,7 @@ class FlatEngine(Engine):
 
 
 @openmp
-def scan(
+def exact_scan(
     metric: Metric, x: np.ndarray, vectors: np.ndarray, k: int, allowed: np.ndarray | None = None
 ) -> Results:
     """The k best scores and rows of prepared vectors, precise even where those nearly coincide."""
@@ -130,5 +130,5 @@ def scan(
         faiss.knn_inner_product(ptr(x), ptr(vectors), *sizes, *out, selector)
     scores, rows = best_first((values - metric.scoring.shift) / metric.scoring.factor, rows, k)
     if metric.normalises and (are_near := (values[:, -1] > _NEARLY_ONE) & (rows[:, -1] >= 0)).any():
-        scores[are_near], rows[are_near] = scan(L2, x[are_near], vectors, k, allowed)
+        scores[are_near], rows[are_near] = exact_scan(L2, x[are_near], vectors, k, allowed)
     return scores, rows

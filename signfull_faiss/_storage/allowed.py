@@ -55,7 +55,7 @@ class Listed(NamedTuple):
     @classmethod
     def of(cls, ids: Ids, found: np.ndarray) -> "Listed":
         """From the result of `Ids.find`, which names only a document's last chunk."""
-        return cls(ids, chunks.all_rows(ids, found[found >= 0]))
+        return cls(ids, chunks.all_chunks(ids, found[found >= 0]))
 
     def for_kernels(self) -> tuple[np.ndarray, int, np.ndarray]:
         flags = np.zeros(self.ids.stored, np.uint8)

@@ -9,7 +9,7 @@ from signfull_faiss._runtime.arrays import spans
 from signfull_faiss._storage.ids import Ids
 
 
-def last_rows(ids: Ids) -> np.ndarray:
+def last_chunks(ids: Ids) -> np.ndarray:
     """Of all the live documents."""
     if ids.fixed is None or not ids.stored:
         return np.arange(len(ids))
@@ -18,7 +18,7 @@ def last_rows(ids: Ids) -> np.ndarray:
     return np.flatnonzero(is_last if ids.live is None else is_last & ids.live)
 
 
-def all_rows(ids: Ids, last: np.ndarray) -> np.ndarray:
+def all_chunks(ids: Ids, last: np.ndarray) -> np.ndarray:
     """Of the live documents that end at these rows, one document after another."""
     if (fixed := ids.fixed) is None:
         return last

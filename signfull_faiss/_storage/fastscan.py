@@ -20,7 +20,7 @@ from signfull_faiss._runtime.arrays import Arrays, slices, under, within
 from signfull_faiss._runtime.growable import DIRECT, DirectEdits, Edits, Growable
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator, advise, libc, mapping_of
 from signfull_faiss._storage.blocks import BlockLists
-from signfull_faiss._storage.links import link_back, renumbered
+from signfull_faiss._storage.links import _renumber_edges, add_reverse_edges
 from signfull_faiss._storage.records import RecordFormat
 from signfull_faiss._storage.store import Lineage, Saved, Store, changed, extended
 
@@ -108,7 +108,7 @@ class FastScan(Store):
         if "links" in batch:
             new._links = extended(self._links, batch["links"], edits)
             edits.protect(new._links, batch["links"][batch["links"] < self.stored])
-            edits.defer(partial(link_back, new.links, rows, edits.allocator))
+            edits.defer(partial(add_reverse_edges, new.links, rows, edits.allocator))
         return new
 
     def without(self, rows: np.ndarray, edits: Edits) -> "FastScan":
@@ -128,7 +128,7 @@ class FastScan(Store):
         writable = self._links.grown(0, NO_LINK, edits.allocator)
         edits.protect(writable, links)
         edits.assign(writable, rows, links)
-        edits.defer(partial(link_back, writable.values, rows, edits.allocator))
+        edits.defer(partial(add_reverse_edges, writable.values, rows, edits.allocator))
         return changed(self, _links=writable)
 
     def with_links(self, links: np.ndarray) -> "FastScan":
@@ -157,7 +157,7 @@ class FastScan(Store):
             return changed(new, _records=self._records, _links=self._links)
         new = super().keeping(rows, allocator)
         if self.links.shape[1]:
-            new._links = Growable(renumbered(self.links, rows, allocator))
+            new._links = Growable(_renumber_edges(self.links, rows, allocator))
         return new
 
     def centroids_in_use(self) -> np.ndarray:

@@ -12,16 +12,16 @@ from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.memory import Allocator
 from signfull_faiss._runtime.threads import in_threads
 
-_CHUNK = 2**14
+EDGE_CHUNK = 2**14
 
 
-def empty(rows: int, width: int, allocator: Allocator) -> np.ndarray:
+def no_edges(rows: int, width: int, allocator: Allocator) -> np.ndarray:
     links = allocator.empty((rows, width), np.int32)
     links[:] = NO_LINK
     return links
 
 
-def chosen(
+def choose_edges(
     near: np.ndarray, old_links: np.ndarray, allocator: Allocator, are_new: bool = True
 ) -> np.ndarray:
     """Links like the old ones, from neighbours (n, c). New rows are numbered on from the old."""
@@ -32,23 +32,23 @@ def chosen(
         marks, detours = np.zeros(kernels.MARKS, np.int32), np.empty(near.shape[1], np.int32)
         kernels.choose(near[part], old_links, new_near, marks, detours, links[part])
 
-    in_threads(choose, slices(len(near), _CHUNK))
+    in_threads(choose, slices(len(near), EDGE_CHUNK))
     return links
 
 
-def link_back(links: np.ndarray, rows: np.ndarray, allocator: Allocator) -> None:
+def add_reverse_edges(links: np.ndarray, rows: np.ndarray, allocator: Allocator) -> None:
     """Make these rows reachable from the rows that they link to."""
     own = allocator.empty((len(rows), links.shape[1]), np.int32)
     links.take(rows, axis=0, out=own, mode="clip")
     kernels.link_back(rows, own, links, np.zeros(len(links), np.uint8))
 
 
-def renumbered(links: np.ndarray, rows: np.ndarray, allocator: Allocator) -> np.ndarray:
+def _renumber_edges(links: np.ndarray, rows: np.ndarray, allocator: Allocator) -> np.ndarray:
     """The links of `rows` among themselves, with the gaps moved to the end of each."""
     places = np.full(len(links) + 1, NO_LINK, np.int32)  # the last serves NO_LINK itself
     places[rows] = np.arange(len(rows))
     kept = allocator.empty((len(rows), links.shape[1]), np.int32)
-    for part in slices(len(rows), _CHUNK):
+    for part in slices(len(rows), EDGE_CHUNK):
         some = places[links[rows[part]]]
         kept[part] = np.take_along_axis(some, np.argsort(some < 0, axis=1, kind="stable"), axis=1)
     return kept

@@ -16,7 +16,7 @@ import numpy as np
 from signfull_faiss import read_index
 from signfull_faiss._documents import fields
 from signfull_faiss._documents.tables import StoredDocument
-from signfull_faiss._index.base import BaseIndex, owner_of
+from signfull_faiss._index.base import BaseIndex, handle_of
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import Metric
 
@@ -142,7 +142,7 @@ def _decoded(index: Any) -> tuple[np.ndarray, Metric]:
         _refuse(index)
     first = getattr(index, "base_index", index)
     is_ours = isinstance(first, BaseIndex)
-    metric = owner_of(first).state.metric if is_ours else checks.metric(index.metric_type)
+    metric = handle_of(first).state.metric if is_ours else checks.metric(index.metric_type)
     return index.reconstruct_batch(np.arange(index.ntotal)) if index.ntotal else np.empty(0), metric
 
 

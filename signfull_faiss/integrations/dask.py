@@ -25,7 +25,7 @@ from typing import Any
 import numpy as np
 from distributed import Client, wait
 
-from signfull_faiss._core.goal import Goal
+from signfull_faiss._core.goal import Target
 from signfull_faiss._index.shards import ids as shard_ids
 from signfull_faiss._index.shards import inputs, jobs, manifest, planning
 from signfull_faiss._index.shards.inputs import Reader, Survey
@@ -49,7 +49,7 @@ class ShardedIndex:
     """
 
     def __init__(self, client: Client, folder: Any) -> None:
-        self._client, paths = client, manifest.listed(Path(folder).expanduser().absolute())
+        self._client, paths = client, manifest.read_manifest(Path(folder).expanduser().absolute())
         self._submit = partial(tasks.on_shard, client, max(path.stat().st_size for path in paths))
         self._shards = [self._submit(Shard.opened, path) for path in paths]
         counts, widths, metrics = zip(*self._on_each(Shard.facts), strict=True)
@@ -117,11 +117,11 @@ def build_index(
             files. By default a column with a usual name, or else row numbers across the files.
         column: of tables, the one that holds the vectors.
     """
-    goal = Goal.checked(recall, "cosine" if metric is None else metric, k, max_bytes, seed)
+    goal = Target.checked(recall, "cosine" if metric is None else metric, k, max_bytes, seed)
     shards = None if shards is None else checks.integer("shards", shards, 1, 10**6)
     if not dataset.names_files(files):
         raise TypeError(f"expected a file, a folder or a list of files, got {files!r:.80}")
-    paths = [path.absolute() for path in dataset.files_of(files) if path.name != manifest.NAME]
+    paths = [path.absolute() for path in dataset.files_of(files) if path.name != manifest.MANIFEST]
     make_folder(folder := Path(folder).expanduser().absolute())
     reader = Reader(folder, metric, column, id_column=ids if isinstance(ids, str) else None)
     workers, build = tasks.fixed_workers(client), tasks.Build(client)
@@ -137,7 +137,7 @@ def build_index(
         _fill_shards(build, job, parts, ids)
     finally:
         build.cancel()
-    manifest.publish(folder, [part.path for part in parts])
+    manifest.write_manifest(folder, [part.path for part in parts])
     return ShardedIndex(client, folder)
 
 
@@ -154,7 +154,7 @@ def _checked_ids(
 ) -> tuple[Reader, np.ndarray | None]:
     """A reader that takes the same kind of id from every file, and any ids given as an array."""
     if ids is not None and reader.id_column is None:
-        return reader, shard_ids.given(ids, sum(one.rows for one in surveys))
+        return reader, shard_ids.checked_ids(ids, sum(one.rows for one in surveys))
     are_counts = ids is None and len(surveys) > 1 and all(one.counts_its_rows for one in surveys)
     if are_counts or not any(one.has_ids for one in surveys):
         return reader, None

@@ -10,7 +10,7 @@ import numpy as np
 from pylate.indexes.base import Base
 
 from signfull_faiss import MultiVectorIndex, open_index, read_index, write_index
-from signfull_faiss._index.base import owner_of
+from signfull_faiss._index.base import handle_of
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import as_array
 from signfull_faiss._runtime.file_lock import FileLock
@@ -174,7 +174,7 @@ class SignFullIndex(Base):
 
 
 def _has_codes(index: MultiVectorIndex) -> bool:
-    state = owner_of(index).state
+    state = handle_of(index).state
     return bool(state.token_codec or state.codec)
 
 

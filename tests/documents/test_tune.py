@@ -13,7 +13,7 @@ from helpers import ROOT, X, embeddings, exact_scores, gaussian, overlap, truth
 from signfull_faiss._documents import conditions, upkeep
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._documents.tables import StoredDocument
-from signfull_faiss._index.owner import Owner
+from signfull_faiss._index.owner import IndexHandle
 from signfull_faiss._recall import building, measuring
 
 pytestmark = pytest.mark.usefixtures("small_threshold")
@@ -54,7 +54,9 @@ def test_the_correction_outlasts_a_lost_index_a_backup_and_a_pickle(tmp_path):
 def test_others_pick_up_each_change_without_measuring_again(tmp_path, monkeypatch):
     (store := opened(tmp_path)).write(some(range(600)))
     reader, calls = Collection(tmp_path, None, 0.95, read_only=True), []
-    monkeypatch.setattr(Owner, "tune", lambda *a, real=Owner.tune: calls.append(1) or real(*a))
+    monkeypatch.setattr(
+        IndexHandle, "tune", lambda *a, real=IndexHandle.tune: calls.append(1) or real(*a)
+    )
     store.tune(QUESTIONS)
     assert correction_of(store) == correction_of(reader) == correction_of(opened(tmp_path)) != 0
     assert store.tuning()["queries"] == len(QUESTIONS)

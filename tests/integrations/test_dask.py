@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 from helpers import ROOT, assert_same, embeddings, overlap, truth
 
 import signfull_faiss as sf
-from signfull_faiss._core.goal import Goal
+from signfull_faiss._core.goal import Target
 from signfull_faiss._index import building
 from signfull_faiss._index.shards import ids as shard_ids
 from signfull_faiss._index.shards import inputs, jobs, planning
@@ -56,7 +56,7 @@ def tables(folder, ids, name="id"):
 
 def one_shard(path, queries=None):
     reader = inputs.Reader(path.parent)
-    goal, surveys = Goal.checked(0.9, "cosine"), [inputs.survey(path, reader)]
+    goal, surveys = Target.checked(0.9, "cosine"), [inputs.survey(path, reader)]
     job, (part,) = planning.plan(surveys, 1, goal, reader, queries)
     return job, part
 

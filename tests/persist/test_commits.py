@@ -13,7 +13,7 @@ from helpers import Q, X, assert_same, embeddings, filled, gaussian, run, saved
 
 import signfull_faiss as sf
 from signfull_faiss._persist import commits, container, journal
-from signfull_faiss._recall.layout_trial import LayoutTrial
+from signfull_faiss._recall.layout_trial import LayoutSelector
 from signfull_faiss._runtime import checkpoints, memory
 
 XB, XQ = embeddings(9000, 32), embeddings(50, 32, seed=1)
@@ -210,14 +210,14 @@ def test_a_build_that_is_cut_short_keeps_the_old_file_and_goes_on(path, fault, m
             raise fault
         return real(codec, x)
 
-    def best(*arguments, real=LayoutTrial.best):
+    def best(*arguments, real=LayoutSelector.best):
         nonlocal is_filling
         is_filling = True
         return real(*arguments)
 
     whole = saved(sf.build_index(XB, 0.9))
     monkeypatch.setattr(encoding, "_encode", encode)
-    monkeypatch.setattr(LayoutTrial, "best", best)
+    monkeypatch.setattr(LayoutSelector, "best", best)
     is_filling, limit = False, 8500
     with pytest.raises(type(fault)):
         sf.build_index(XB, 0.9, path=path)

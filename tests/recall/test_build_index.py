@@ -6,8 +6,8 @@ from helpers import METRICS, embeddings, exact_scores, gaussian, loaded, overlap
 from scipy import sparse
 
 import signfull_faiss as sf
-from signfull_faiss._core.goal import Goal
-from signfull_faiss._recall.layout import Chooser
+from signfull_faiss._core.goal import Target
+from signfull_faiss._recall.layout import CodeSelector
 
 XB, XQ = embeddings(8000, 48), embeddings(2000, 48, seed=1)
 
@@ -85,7 +85,7 @@ def test_bad_input(options, message):
 
 @pytest.mark.parametrize("max_bytes", [30, 50, 70, 90, 130])
 def test_no_step_of_the_ladder_is_over_the_bytes(max_bytes):
-    chooser = Chooser(XB, Goal(0.95, "cosine", max_bytes=max_bytes), None)
+    chooser = CodeSelector(XB, Target(0.95, "cosine", max_bytes=max_bytes), None)
     for nbits, refine in chooser.ladder(max_bytes):
         options = {"store": "IVF576,FastScan", "center": "lists", "refine": refine}
         assert sf.SignFullIndex(48, nbits, encoder="learned", **options).code_size <= max_bytes

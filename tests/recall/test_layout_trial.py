@@ -47,13 +47,13 @@ def test_the_least_work_wins_and_reaches_the_goal_and_upkeep_keeps_its_lists(
 
 def test_every_layout_fits_the_bytes(monkeypatch):
     most = sf.build_index(XB).code_size
-    sizes, tuned = [], layout_trial.LayoutTrial._tuned
+    sizes, tuned = [], layout_trial.LayoutSelector._tuned
 
     def noted(trial, state):
         sizes.append(state.table.store.row_bytes)
         return tuned(trial, state)
 
-    monkeypatch.setattr(layout_trial.LayoutTrial, "_tuned", noted)
+    monkeypatch.setattr(layout_trial.LayoutSelector, "_tuned", noted)
     sf.build_index(XB, max_bytes=most + 30)
     assert len(set(sizes)) > 1 and max(sizes) <= most + 30
 

@@ -71,7 +71,9 @@ def test_chunks_in_a_store_and_in_an_export(monkeypatch):
 def test_a_family_is_the_rows_beside_a_row_and_those_before_the_last_gap():
     near = np.array([[5000, 7, 8, 9, 10, 11], [3, 20, 21, 22, 23, -1]])
     distances = np.array([[0, 0.1, 0.2, 1, 1.1, 1.2], [0, 1, 1.1, 1.2, 1.3, 9]])
-    first, second = families.families(np.array([5000, 3]), near, distances, np.arange(9000))
+    first, second = families.near_duplicate_groups(
+        np.array([5000, 3]), near, distances, np.arange(9000)
+    )
     assert set(first) - {-1} == {7, 8, *range(4936, 5065)} and set(second) - {-1} == {*range(68)}
 
 

@@ -12,7 +12,7 @@ from helpers import assert_same, exact_scores, gaussian, loaded, overlap, saved,
 import signfull_faiss as sf
 from signfull_faiss._persist import container
 from signfull_faiss._search.engine import Options
-from signfull_faiss._search.fastscan.call import Call
+from signfull_faiss._search.fastscan.call import PreparedSearch
 from signfull_faiss._search.fastscan.holdout import Holdout
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -144,9 +144,11 @@ def test_a_query_that_runs_out_of_room_gets_the_same_results(index):
     engine = index._owner.state.fastscan
     plan = engine.plan(10, Options())
     cramped = plan.asking(slots=plan.request.seeds + 1)
-    expected = Call(engine.codec, cramped, 10).search(UNLIKE)
+    expected = PreparedSearch(engine.codec, cramped, 10).search(UNLIKE)
     assert_same(
-        Call(engine.codec, cramped._replace(room=3 * cramped.request.slots), 10).search(UNLIKE),
+        PreparedSearch(engine.codec, cramped._replace(room=3 * cramped.request.slots), 10).search(
+            UNLIKE
+        ),
         expected,
     )
     assert reached(expected, UNLIKE) > 0.95 - CHANCE

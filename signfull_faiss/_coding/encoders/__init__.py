@@ -6,7 +6,7 @@ from signfull_faiss._coding.encoders.gaussian import Gaussian
 from signfull_faiss._coding.encoders.learned import Learned
 from signfull_faiss._coding.encoders.orthogonal import Orthogonal
 
-PUBLIC = ("orthogonal", "gaussian", "learned")
-BY_NAME: dict[str, type[Encoder]] = {
+PUBLIC_ENCODERS = ("orthogonal", "gaussian", "learned")
+ENCODERS: dict[str, type[Encoder]] = {
     kind.name: kind for kind in (Orthogonal, Gaussian, Learned, Adopted)
 }

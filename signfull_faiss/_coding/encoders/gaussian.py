@@ -19,7 +19,9 @@ class Gaussian(Encoder):
     def __init__(self, d: int, nbits: int, seed: int) -> None:
         super().__init__(d, nbits, seed)
         if d <= WIDEST_HELD and d * nbits <= MAX_MATRIX:
-            self.projections = np.ascontiguousarray(normals.rows(seed, np.arange(d), nbits).T[None])
+            self.projections = np.ascontiguousarray(
+                normals.normal_rows(seed, np.arange(d), nbits).T[None]
+            )
 
     def project_wide(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
         """Project each vector's direction without storing the matrix. Also returns the lengths.
@@ -35,7 +37,9 @@ class Gaussian(Encoder):
         by_column = sparse.csr_array((x.data, narrow, x.indptr), (x.shape[0], len(used))).tocsc()
         y = np.zeros((x.shape[0], self.nbits))
         for part in self._pieces(len(used)):
-            y += by_column[:, part] @ normals.rows(self.seed, used[part], self.nbits).astype("f8")
+            y += by_column[:, part] @ normals.normal_rows(self.seed, used[part], self.nbits).astype(
+                "f8"
+            )
         return y.astype(np.float32), np.minimum(length, 1e38).astype(np.float32)
 
     def decode(self, signs: np.ndarray, which: int = MAIN) -> np.ndarray:
@@ -43,7 +47,7 @@ class Gaussian(Encoder):
             return super().decode(signs)
         vectors = np.empty((len(signs), self.d), np.float32)
         for part in self._pieces(self.d):
-            weights = normals.rows(self.seed, np.arange(part.start, part.stop), self.nbits)
+            weights = normals.normal_rows(self.seed, np.arange(part.start, part.stop), self.nbits)
             vectors[:, part] = signs @ weights.T
         return vectors
 

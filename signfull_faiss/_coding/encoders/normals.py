@@ -13,7 +13,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _CACHED_ENTRIES = 2**17  # a chunk of this size stays in the CPU cache between passes
 
 
-def rows(seed: int, numbers: np.ndarray, width: int) -> np.ndarray:
+def normal_rows(seed: int, numbers: np.ndarray, width: int) -> np.ndarray:
     """Rows `numbers` of the seed's matrix, as float32 (len(numbers), width); 4 divides width."""
     key = _mix(np.array([seed], np.uint64) + _GOLDEN)
     starts = key + (numbers.astype(np.uint64) << np.uint64(14)) * _GOLDEN

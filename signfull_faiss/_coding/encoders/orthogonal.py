@@ -32,7 +32,7 @@ def fidelity(d: int, nbits: int) -> float:
 
 def frame(d: int, nbits: int, seed: int) -> np.ndarray:
     """(nbits, d) with orthogonal rows, or for nbits > d orthogonal columns: a tight frame."""
-    gaussian = normals.rows(seed, np.arange(d), nbits).astype(np.float64)
+    gaussian = normals.normal_rows(seed, np.arange(d), nbits).astype(np.float64)
     q, r = np.linalg.qr(gaussian if d >= nbits else gaussian.T)
     q *= np.where(np.diag(r) < 0, -1, 1) * np.sqrt(max(d, nbits))
     return np.ascontiguousarray(q.T if d >= nbits else q, np.float32)

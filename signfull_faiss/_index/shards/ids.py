@@ -13,7 +13,7 @@ from signfull_faiss._inputs import identifiers
 _HASHES_AT_ONCE = 2**24
 
 
-def given(ids: Any, count: int) -> np.ndarray:
+def checked_ids(ids: Any, count: int) -> np.ndarray:
     """The caller's ids. If any is text, all are: a text's number could be another shard's id."""
     ids = identifiers.of_rows(ids, count)
     return identifiers.of_rows(list(map(str, ids)), count) if ids.dtype == object else ids

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from signfull_faiss._core.goal import Goal
+from signfull_faiss._core.goal import Target
 from signfull_faiss._index import building
 from signfull_faiss._index.shards.planning import Job, Part
 from signfull_faiss._index.shards.shard import Shard, mark_for
@@ -34,7 +34,7 @@ def sample(part: Part, job: Job) -> np.ndarray:
 
 
 @openmp
-def train(samples: list[np.ndarray], goal: Goal) -> dict[str, Arrays]:
+def train(samples: list[np.ndarray], goal: Target) -> dict[str, Arrays]:
     x: checks.Rows = Joined(samples)
     return {} if vectors_are_better(goal.rows, x.shape[1], goal) else layout.trainings(x, goal)
 
@@ -47,7 +47,7 @@ def find_neighbours(part: Part, job: Job) -> None:
     def find(journal: Journal) -> None:
         x = _source(part, job).rows
         checkpoints = Checkpoints(folder=building.work_folder(journal.path, goal, x, queries))
-        trial.Trial(x, queries, goal.k, checks.metric(goal.metric), goal.seed, checkpoints)
+        trial.GroundTruth(x, queries, goal.k, checks.metric(goal.metric), goal.seed, checkpoints)
 
     if not vectors_are_better(part.rows, part.d, goal):
         _unless_filled(part, find)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from signfull_faiss._coding import training
-from signfull_faiss._core.goal import Goal
+from signfull_faiss._core.goal import Target
 from signfull_faiss._index.shards import manifest
 from signfull_faiss._index.shards.inputs import Reader, Survey
 from signfull_faiss._recall import layout
@@ -24,7 +24,7 @@ _FEWEST_ROWS_A_LIST = 4
 class Job(NamedTuple):
     """What all the shards of a build share."""
 
-    goal: Goal
+    goal: Target
     reader: Reader
     queries: np.ndarray | None
     sample_rows: int  # that each shard gives for training
@@ -58,7 +58,7 @@ def usual_count(surveys: list[Survey], workers: int, memory: float) -> int:
 def plan(
     surveys: list[Survey],
     count: int,
-    goal: Goal,
+    goal: Target,
     reader: Reader,
     queries: np.ndarray | None = None,
     ids: np.ndarray | None = None,

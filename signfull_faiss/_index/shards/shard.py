@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._index.base import owner_of
+from signfull_faiss._index.base import handle_of
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.saving import read_index
 from signfull_faiss._inputs import checks
@@ -38,7 +38,7 @@ class Shard:
         return self._index
 
     def facts(self) -> tuple[int, int, str]:
-        return self.index.ntotal, self.index.d, owner_of(self.index).state.metric.name
+        return self.index.ntotal, self.index.d, handle_of(self.index).state.metric.name
 
     def search(self, x: checks.Rows, k: int, recall: Any = None) -> tuple[np.ndarray, np.ndarray]:
         return self.index.search(x, k, recall=recall)
@@ -55,7 +55,7 @@ def mark_for(path: Path) -> dict[str, Growable]:
 def _verified(path: Path) -> SignFullIndex:
     try:
         index = read_index(path, mmap=True)
-        owner = owner_of(index) if isinstance(index, SignFullIndex) else None
+        owner = handle_of(index) if isinstance(index, SignFullIndex) else None
         mark = owner and owner.state.attachments.get(_MARK)
         if not (owner and mark and mark.values.tobytes() == path.name.encode()):
             raise ValueError("another index has taken its place")

@@ -8,8 +8,8 @@ import numpy as np
 
 from signfull_faiss._core.new_ids import new_ids
 from signfull_faiss._index import allowing
-from signfull_faiss._index.base import BaseIndex, owner_of
-from signfull_faiss._index.calls import assign, delivered
+from signfull_faiss._index.base import BaseIndex, handle_of
+from signfull_faiss._index.calls import assign, deliver_results
 from signfull_faiss._index.parts import (
     WrapperSubset,
     checked_target,
@@ -150,7 +150,9 @@ class Wrapper:
         """`recall` and `allowed` are as for `SignFullIndex.search`, in the wrapper's own ids."""
         recall = checked_target(self, recall)
         if allowed is None:
-            return delivered(x, self.lock.shared(self._search, x, k, params, recall, None), D, I)
+            return deliver_results(
+                x, self.lock.shared(self._search, x, k, params, recall, None), D, I
+            )
         allowing.require_one_filter(params)
 
         def search(queries: Any, one: Any) -> Results:
@@ -159,12 +161,14 @@ class Wrapper:
             return self._search(queries, k, params, recall, one)
 
         arguments = checks.rows(x, self.d), k, allowed, checks.metric(self.metric_type)
-        return delivered(x, self.lock.shared(allowing.filtered, search, *arguments), D, I)
+        return deliver_results(x, self.lock.shared(allowing.filtered, search, *arguments), D, I)
 
     assign = assign
 
     def range_search(self, x: Any, thresh: float, *, params: Any = None) -> Any:
-        return delivered(x, self.lock.shared(self._range_search, self._floats(x), thresh, params))
+        return deliver_results(
+            x, self.lock.shared(self._range_search, self._floats(x), thresh, params)
+        )
 
     def search_and_reconstruct(
         self, x: Any, k: int, *, params: Any = None, D: Any = None, I: Any = None, R: Any = None
@@ -175,16 +179,16 @@ class Wrapper:
             vectors[ids != -1] = self._vectors(ids[ids != -1])
             return values, ids, vectors
 
-        return delivered(x, self.lock.shared(search), D, I, R)
+        return deliver_results(x, self.lock.shared(search), D, I, R)
 
     def reconstruct(self, key: int, x: Any = None) -> np.ndarray:
-        return delivered(None, (self.reconstruct_batch([key])[0],), x)[0]
+        return deliver_results(None, (self.reconstruct_batch([key])[0],), x)[0]
 
     def reconstruct_n(self, n0: int = 0, ni: int = -1, x: Any = None) -> np.ndarray:
         return self.reconstruct_batch(n0 + np.arange(self.ntotal - n0 if ni == -1 else ni), x)
 
     def reconstruct_batch(self, key: Any, x: Any = None) -> np.ndarray:
-        return delivered(None, (self.lock.shared(self._vectors, any_integers(key)),), x)[0]
+        return deliver_results(None, (self.lock.shared(self._vectors, any_integers(key)),), x)[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The parts are copied now, since a change may come before they are pickled."""
@@ -258,7 +262,7 @@ def require_addable(part: Any, ids: np.ndarray | None, count: int) -> None:
     if isinstance(part, Wrapper):
         part._require_addable(ids, count)
     elif isinstance(part, BaseIndex):
-        owner = owner_of(part)
+        owner = handle_of(part)
         with owner.lock.writer:
             new_ids(owner.state, None if ids is None else identifiers.of_rows(ids, count), count)
     elif ids is None:  # others refuse whatever the rows are, so they can be asked with none

@@ -10,7 +10,7 @@ import numpy as np
 
 from signfull_faiss._core.new_ids import auto_increments
 from signfull_faiss._index import allowing
-from signfull_faiss._index.base import owner_of
+from signfull_faiss._index.base import handle_of
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.parts import WrapperSubset, searched, with_selector
 from signfull_faiss._index.wrappers.base import (
@@ -202,7 +202,7 @@ class IndexIDMap2(IndexIDMap, faiss.IndexIDMap2):
 def _numbers_its_own_rows(index: Any) -> bool:
     if isinstance(index, Wrapper):
         return any(map(_numbers_its_own_rows, index.parts))
-    return isinstance(index, SignFullIndex) and auto_increments(owner_of(index).state)
+    return isinstance(index, SignFullIndex) and auto_increments(handle_of(index).state)
 
 
 def _flags(ids: Ids, given: Any) -> np.ndarray:

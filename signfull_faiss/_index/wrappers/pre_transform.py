@@ -6,7 +6,7 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._index.calls import delivered
+from signfull_faiss._index.calls import deliver_results
 from signfull_faiss._index.parts import default_for, for_inner_index, searched
 from signfull_faiss._index.wrappers.base import OverOneIndex, Results, Wrapper, exported
 from signfull_faiss._runtime.arrays import Arrays
@@ -92,10 +92,12 @@ class IndexPreTransform(OverOneIndex, faiss.IndexPreTransform):
         self._index.merge_from(otherIndex.index, add_id)
 
     def sa_encode(self, x: Any, codes: Any = None) -> np.ndarray:
-        return delivered(x, (self._index.sa_encode(self._applied(x)),), codes)[0]
+        return deliver_results(x, (self._index.sa_encode(self._applied(x)),), codes)[0]
 
     def sa_decode(self, codes: Any, x: Any = None) -> np.ndarray:
-        return delivered(codes, (self._reversed(self._index.sa_decode(np.asarray(codes))),), x)[0]
+        return deliver_results(
+            codes, (self._reversed(self._index.sa_decode(np.asarray(codes))),), x
+        )[0]
 
     @property
     def _steps(self) -> list[Any]:

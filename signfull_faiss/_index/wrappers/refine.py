@@ -5,7 +5,7 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._index.calls import delivered
+from signfull_faiss._index.calls import deliver_results
 from signfull_faiss._index.parts import default_for, for_inner_index, with_selector
 from signfull_faiss._index.refine import RefineIndex
 from signfull_faiss._index.wrappers.base import Results, Wrapper, exported
@@ -73,12 +73,12 @@ class IndexRefine(Wrapper, faiss.IndexRefine):
     def sa_encode(self, x: Any, codes: Any = None) -> np.ndarray:
         """As in FAISS, the base's code and then the second stage's."""
         floats, stages = self._floats(x), (self.base_index, self.refine_index)
-        return delivered(x, (np.hstack([one.sa_encode(floats) for one in stages]),), codes)[0]
+        return deliver_results(x, (np.hstack([one.sa_encode(floats) for one in stages]),), codes)[0]
 
     def sa_decode(self, codes: Any, x: Any = None) -> np.ndarray:
         whole = checks.shaped("codes", np.asarray(codes), np.uint8, len(codes), self.sa_code_size())
         second = np.ascontiguousarray(whole[:, self.base_index.sa_code_size() :])
-        return delivered(codes, (self.refine_index.sa_decode(second),), x)[0]
+        return deliver_results(codes, (self.refine_index.sa_decode(second),), x)[0]
 
     def _search(self, x: Any, k: int, params: Any, recall: float | None, allowed: Any) -> Results:
         k = checks.integer("k", k, 1, checks.MAX_K)

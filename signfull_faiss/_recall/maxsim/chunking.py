@@ -15,7 +15,7 @@ from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._recall import upkeep
 from signfull_faiss._recall.trial import KEPT_QUERIES
 from signfull_faiss._search.engine import Options
-from signfull_faiss._search.maxsim.exact import ExactEngine
+from signfull_faiss._search.maxsim.exact import ExactTokenEngine
 from signfull_faiss._storage import chunks
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
@@ -46,7 +46,7 @@ def tokens_after(state: State, coming: VectorSets, dropped: np.ndarray) -> int:
 def as_chunks(state: State) -> State:
     """An exact index, with a row for each of its vectors."""
     state = state.verified()
-    assert state.goal and isinstance(state.engine, ExactEngine)
+    assert state.goal and isinstance(state.engine, ExactTokenEngine)
     rows, flat = state.table.live_rows(), State.flat(state.d, state.goal)
     documents = state.engine.documents.take(rows)
     if batch := flat.engine.encode(documents.vectors):
@@ -70,7 +70,7 @@ def report(state: State, queries: VectorSets, k: int) -> dict:
     if queries.lengths.max() == 1:
         return upkeep.report(state, queries.vectors, k)
     each, k = list(queries), min(k, state.ntotal)
-    every = np.broadcast_to(chunks.last_rows(state.table.ids), (len(each), state.ntotal))
+    every = np.broadcast_to(chunks.last_chunks(state.table.ids), (len(each), state.ntotal))
     truth = state.by_id.rerank(each, every, k)[1]
     found = state.by_id.search(each, k, Options(state.settings.candidates))[1]
     shares = (found[:, :, None] == truth[:, None]).any(axis=2).mean(axis=1)

@@ -19,7 +19,7 @@ from signfull_faiss._runtime.ranking import best_first
 from signfull_faiss._runtime.threads import in_threads
 from signfull_faiss._search.engine import Options, Results
 from signfull_faiss._search.maxsim import exact
-from signfull_faiss._search.maxsim.call import Found
+from signfull_faiss._search.maxsim.call import BestDocuments
 from signfull_faiss._search.maxsim.coded import TokenEngine
 from signfull_faiss._search.rule import WIDEST_MARGIN
 from signfull_faiss._search.settings import Effort
@@ -31,7 +31,9 @@ _SPARE_RIVALS = 20  # documents that may swap places with the true ones, besides
 _CHUNK = 2**15  # tokens
 
 
-def kept_queries(queries: Any, d: int, metric: Metric, fewest: int = _FEWEST_QUERIES) -> VectorSets:
+def sample_token_queries(
+    queries: Any, d: int, metric: Metric, fewest: int = _FEWEST_QUERIES
+) -> VectorSets:
     """Some of the user's, checked, and none of them twice."""
     each = vector_sets.each_checked(queries, d, metric, "query")
     distinct = list({query.tobytes(): query for query in each if query.any()}.values())
@@ -44,7 +46,7 @@ def kept_queries(queries: Any, d: int, metric: Metric, fewest: int = _FEWEST_QUE
     return VectorSets.of([distinct[number] for number in chosen], d)
 
 
-class Trial(NamedTuple):
+class TokenTruth(NamedTuple):
     queries: VectorSets
     hidden: list[np.ndarray]  # for each query, the rows that it was made from
     rivals: list[np.ndarray]  # and the best of the other rows, in their true order
@@ -58,14 +60,14 @@ class Trial(NamedTuple):
         k: int,
         queries: VectorSets | None,
         rng: np.random.Generator,
-    ) -> "Trial":
+    ) -> "TokenTruth":
         """`engine` holds just these documents, with any number of planes."""
         return _trial(engine, k, queries, x.take, partial(_exactly_best, x, engine.metric), rng)
 
     @classmethod
     def of_codes(
         cls, engine: TokenEngine, k: int, queries: VectorSets | None, rng: np.random.Generator
-    ) -> "Trial":
+    ) -> "TokenTruth":
         """The vectors are gone. Decoded ones, with noise as large as their error, stand in."""
         noise = unit(rng.standard_normal((4096, engine.table.store.d), np.float32))
         simulated = partial(_simulated, engine, noise, rng)
@@ -73,10 +75,10 @@ class Trial(NamedTuple):
         return trial._replace(rivals=_in_true_order(engine, trial, simulated))
 
 
-class Test:
+class TokenEvaluation:
     """A trial on one index's codes. Results are told by their scores, so a copy counts too."""
 
-    def __init__(self, trial: Trial, engine: TokenEngine) -> None:
+    def __init__(self, trial: TokenTruth, engine: TokenEngine) -> None:
         self.trial, numbers = trial, range(len(trial.queries))
         self._scores = in_threads(partial(_scores_of_rivals, engine, trial), numbers)
         self.ceiling = self._recall(self._scores)  # the recall of the codes, with every row scored
@@ -94,10 +96,10 @@ class Test:
         good = [np.count_nonzero(one.scores >= bar) for one, bar in zip(found, bars, strict=True)]
         return 1 - np.minimum(good, k).mean() / k
 
-    def _search(self, engine: TokenEngine, options: Options, margin: float) -> list[Found]:
+    def _search(self, engine: TokenEngine, options: Options, margin: float) -> list[BestDocuments]:
         live = engine.select(engine.table.live_rows())
 
-        def search(number: int) -> Found:
+        def search(number: int) -> BestDocuments:
             marks = live.marks.copy()
             marks[self.trial.hidden[number]] = False
             rows = live.extra[marks[live.extra]]
@@ -121,7 +123,7 @@ def _trial(
     vectors_of: Callable[[np.ndarray], VectorSets],
     best: Callable[[VectorSets, int], Results],
     rng: np.random.Generator,
-) -> Trial:
+) -> TokenTruth:
     """The index has two documents or more. `best` gives the scores and rows, best first."""
     if queries is None:
         queries, hidden = _hard_queries(engine, vectors_of, rng)
@@ -129,7 +131,7 @@ def _trial(
         hidden = [np.empty(0, np.int64)] * len(queries)
     rows = best(queries, min(2 * k + _SPARE_RIVALS + _SOURCES, len(engine.table)))[1]
     rivals = [own[~np.isin(own, out)].astype("i4") for own, out in zip(rows, hidden, strict=True)]
-    return Trial(queries, hidden, rivals, min(k, *map(len, rivals)))
+    return TokenTruth(queries, hidden, rivals, min(k, *map(len, rivals)))
 
 
 def _hard_queries(
@@ -161,7 +163,7 @@ def _exactly_best(x: VectorSets, metric: Metric, queries: VectorSets, count: int
     with progress("exact neighbours", x.vectors.shape[0], "row") as bar:
         for part in vector_sets.parts(x.starts, _CHUNK):
             some = x.take(numbers := np.arange(part.start, part.stop))
-            new = exact.scores(queries, some, metric)
+            new = exact.exact_maxsim(queries, some, metric)
             rows = np.hstack([rows, np.broadcast_to(numbers, new.shape)])
             scores, rows = best_first(np.hstack([scores, new]), rows, count)
             bar.update(len(some.vectors))
@@ -177,7 +179,7 @@ def _best_by_codes(engine: TokenEngine, queries: VectorSets, count: int) -> Resu
     return best_first(np.stack(scores), np.stack(rows), count)
 
 
-def _scores_of_rivals(engine: TokenEngine, trial: Trial, number: int) -> np.ndarray:
+def _scores_of_rivals(engine: TokenEngine, trial: TokenTruth, number: int) -> np.ndarray:
     rows = trial.rivals[number]
     found = engine.found(
         trial.queries[number], Request(len(rows), 0, 0, False, len(rows)), rows, None
@@ -196,7 +198,7 @@ def _simulated(
 
 
 def _in_true_order(
-    engine: TokenEngine, trial: Trial, vectors_of: Callable[[np.ndarray], VectorSets]
+    engine: TokenEngine, trial: TokenTruth, vectors_of: Callable[[np.ndarray], VectorSets]
 ) -> list[np.ndarray]:
     """The rivals by exact MaxSim. Each is decoded once, however many queries it competes for."""
     asked = np.repeat(np.arange(len(trial.rivals)), list(map(len, trial.rivals)))

@@ -8,18 +8,18 @@ import numpy as np
 from signfull_faiss._coding import token_training
 from signfull_faiss._coding.token_codec import TokenCodec
 from signfull_faiss._core import changes
-from signfull_faiss._core.goal import Progress, Recall
+from signfull_faiss._core.goal import MaintenanceState, Recall
 from signfull_faiss._core.publisher import Publisher
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._recall import fitting, measuring
 from signfull_faiss._recall.maxsim.chunking import tokens_after
-from signfull_faiss._recall.maxsim.trial import Test, Trial
+from signfull_faiss._recall.maxsim.trial import TokenEvaluation, TokenTruth
 from signfull_faiss._recall.upkeep import rng_of, warn_of_shortfall
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits
 from signfull_faiss._search.maxsim.coded import TokenEngine
-from signfull_faiss._search.maxsim.exact import ExactEngine
+from signfull_faiss._search.maxsim.exact import ExactTokenEngine
 from signfull_faiss._search.rule import CHECKED_MISSES, WIDEST_MARGIN, Rule
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
@@ -63,14 +63,16 @@ def is_due_training(state: State, x: VectorSets, dropped: np.ndarray) -> bool:
 def trained(state: State, x: VectorSets, ids: np.ndarray | None, dropped: np.ndarray) -> State:
     """An exact index with documents added and removed, and all of them coded for the first time."""
     state = state.verified()
-    assert state.goal and isinstance(state.engine, ExactEngine)
+    assert state.goal and isinstance(state.engine, ExactTokenEngine)
     goal, rows, rng = state.goal, state.table.live_rows(but=dropped), rng_of(state)
     ids = None if ids is None else np.concatenate([state.table.ids.of(rows), ids])
     every = state.engine.documents.take(rows).followed_by(x) if len(rows) else x
     codec = _with_centroids(state, every, rng)
     tokens = _some_tokens(every, _TOKENS_FOR_A_PLANE, rng)
     sample, built = every.vectors[tokens], _coded(state, codec, every, ids, None)
-    trials = [Trial.of_vectors(_engine(built), every, goal.k, one, rng) for one in _kinds(state)]
+    trials = [
+        TokenTruth.of_vectors(_engine(built), every, goal.k, one, rng) for one in _kinds(state)
+    ]
     share = _CODES_SHARE if state.queries is None else _CODES_SHARE_IF_TUNED
     for _ in range(_MOST_PLANES):
         store = built.table.store
@@ -78,9 +80,11 @@ def trained(state: State, x: VectorSets, ids: np.ndarray | None, dropped: np.nda
             codec, sample, store.take_tokens(tokens), goal.seed
         )
         built = _coded(state, codec, every, ids, store)
-        if 1 - Test(trials[-1], _engine(built)).ceiling.mean <= share * (1 - goal.recall):
+        if 1 - TokenEvaluation(trials[-1], _engine(built)).ceiling.mean <= share * (
+            1 - goal.recall
+        ):
             break
-    built = replace(built, progress=Progress(changes=state.progress.changes + len(x)))
+    built = replace(built, progress=MaintenanceState(changes=state.progress.changes + len(x)))
     return changes.restarted(state, _with_rule(built, *trials))
 
 
@@ -121,15 +125,15 @@ def fitted(state: State) -> State:
     if len(state.table) < 2:
         state = state.with_progress(tuning=goal.report(Recall(1.0, 0.0), goal.k, 0))
         return replace(state.with_settings(rule=Rule()), queries=None)
-    trials = [Trial.of_codes(_engine(state), goal.k, one, rng) for one in _kinds(state)]
+    trials = [TokenTruth.of_codes(_engine(state), goal.k, one, rng) for one in _kinds(state)]
     return _with_rule(state, *trials)
 
 
 def report(state: State, queries: VectorSets | None, k: int) -> dict:
     """`tuning` for these queries or for test queries, with the settings now in use."""
     assert state.goal
-    trial = Trial.of_codes(engine := _engine(state), k, queries, rng_of(state))
-    recall = Test(trial, engine).measure(engine, state.settings.candidates)[0]
+    trial = TokenTruth.of_codes(engine := _engine(state), k, queries, rng_of(state))
+    recall = TokenEvaluation(trial, engine).measure(engine, state.settings.candidates)[0]
     recall = _as_tuned(state, recall) if queries is None else recall
     return state.goal.report(recall, trial.k, len(trial.queries))
 
@@ -178,13 +182,13 @@ def _kinds(state: State) -> list[VectorSets | None]:
     return [None] if state.queries is None else [None, state.queries]
 
 
-def _with_rule(state: State, own: Trial, asked: Trial | None = None) -> State:
+def _with_rule(state: State, own: TokenTruth, asked: TokenTruth | None = None) -> State:
     """The margins come from the index's own test queries. The user's correct them."""
     assert state.goal
     goal, plain = state.goal, state.with_settings(nprobe=0)
-    test = own_test = Test(own, engine := _engine(plain))
+    test = own_test = TokenEvaluation(own, engine := _engine(plain))
     if asked:
-        test = Test(asked, engine)
+        test = TokenEvaluation(asked, engine)
         misses, own_misses = (1 - one.ceiling.mean + _FEW_MISSES for one in (test, own_test))
         plain = plain.with_progress(hardness=misses / own_misses)
     ceiling = test.ceiling if asked else _as_tuned(plain, test.ceiling)
@@ -204,7 +208,7 @@ def _with_rule(state: State, own: Trial, asked: Trial | None = None) -> State:
     )
 
 
-def _margins(test: Test, engine: TokenEngine) -> tuple[float, ...]:
+def _margins(test: TokenEvaluation, engine: TokenEngine) -> tuple[float, ...]:
     missed = np.zeros(len(_MARGINS))
     for place, margin in enumerate(_MARGINS):
         missed[place] = test.misses(engine, margin)

@@ -23,7 +23,7 @@ _SHARE = 2**16  # rows to scan that are worth waking a thread for
 _MORE_ROOM = 8  # times the candidates, for a query that has run out
 
 
-class Call(threading.local):
+class PreparedSearch(threading.local):
     """Each thread that uses it gets its own workspace."""
 
     def __init__(self, codec: Codec, plan: Plan, k: int) -> None:
@@ -34,7 +34,7 @@ class Call(threading.local):
         nlist, groups = len(router.offsets), len(router.codes.heads)
         sizes = Sizes(len(model.mean), model.nbits, bool(codec.refine), nlist, groups, plan.room)
         self.workspace, self.is_small = workspace.workspace_for(sizes), plan.room <= KEPT_ROWS
-        self._roomier: Call | None = None
+        self._roomier: PreparedSearch | None = None
         self.mask = references.written(write_mask.unchecked, EVERY_ROW)
         # Kept alive here, since `memory` holds only their addresses.
         self._arguments = fused.Search(
@@ -86,9 +86,9 @@ class Call(threading.local):
             D[again], I[again] = self._with_more_room().search(x[again], mask, own)
         return D, I
 
-    def _with_more_room(self) -> "Call":
+    def _with_more_room(self) -> "PreparedSearch":
         plan = self._plan._replace(room=_MORE_ROOM * self._plan.room)
-        call = self._roomier or Call(self._codec, plan, self._k)
+        call = self._roomier or PreparedSearch(self._codec, plan, self._k)
         self._roomier = call if call.is_small else None
         return call
 

@@ -23,7 +23,7 @@ from signfull_faiss._search.engine import (
     Selection,
 )
 from signfull_faiss._search.fastscan import filters, plans
-from signfull_faiss._search.fastscan.call import Call
+from signfull_faiss._search.fastscan.call import PreparedSearch
 from signfull_faiss._search.fastscan.plans import NO_FLOOR, Plan, Scope
 from signfull_faiss._search.rule import LEAST_BEAM
 from signfull_faiss._search.settings import Settings, nprobe_for
@@ -39,7 +39,7 @@ _KEPT_CALLS = 64
 class _Ready(NamedTuple):
     """A prepared search. Preparing one takes as long as answering a query, so they are kept."""
 
-    call: Call
+    call: PreparedSearch
     subset: Selection | None  # kept alive, since its id is part of the key
     shape: tuple[int, int] | None  # of a single query, if the kernel needs no help with one
 
@@ -72,7 +72,7 @@ class FastScanEngine(CodedEngine):
         if not (ready := self._ready.get(whole)):
             shape = None if self.codec.is_wide or self._renumbers else (1, self.codec.encoder.d)
             plan = self._with_lookups(self._plan(k, options, filtered), len(mask.rows) > 0)
-            ready = _Ready(Call(self.codec, plan, k), subset, shape)
+            ready = _Ready(PreparedSearch(self.codec, plan, k), subset, shape)
             if ready.call.is_small and (subset is None or subset is options.among):
                 self._ready = _with(self._ready, whole, ready)
         if options.params is None and options.among is None and key not in self._plain:
@@ -117,7 +117,7 @@ class FastScanEngine(CodedEngine):
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
         plan = self.fixed_plan(k, 1, rows.shape[1], follows_links=False)
         plan = self._with_lookups(plan._replace(room=max(plan.room, rows.shape[1])), True)
-        return self._with_ids(*Call(self.codec, plan, k).rerank(x, rows))
+        return self._with_ids(*PreparedSearch(self.codec, plan, k).rerank(x, rows))
 
     def matches(
         self, x: checks.Rows, threshold: float, options: Options, projected: Projected | None = None
@@ -141,7 +141,7 @@ class FastScanEngine(CodedEngine):
             else:
                 margin = 2e-3 + 0.01 * self.codec.model.estimator.hamming
                 plan = plans.fixed(scope, k, nprobe, k).asking(floor=score, margin=margin)
-            call = Call(self.codec, self._with_lookups(plan, len(mask.rows) > 0), k)
+            call = PreparedSearch(self.codec, self._with_lookups(plan, len(mask.rows) > 0), k)
             own = projected and Projected(projected.y[which], projected.length[which])
             return self._with_ids(*call.search(x[which], mask, own))
 

@@ -14,7 +14,7 @@ from signfull_faiss._kernels.search.workspace import KEPT_ROWS
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.threads import in_threads, thread_count
 from signfull_faiss._search.fastscan import filters
-from signfull_faiss._search.fastscan.call import Call
+from signfull_faiss._search.fastscan.call import PreparedSearch
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 from signfull_faiss._search.fastscan.plans import Plan
 
@@ -31,7 +31,7 @@ class Hidden(NamedTuple):
     lists: np.ndarray
 
 
-class Found(NamedTuple):
+class HoldoutResults(NamedTuple):
     values: np.ndarray
     rows: np.ndarray
     counts: dict[str, float]  # what the search read for each query, on average
@@ -67,7 +67,7 @@ class Holdout:
 
     def search(
         self, plan: Plan, k: int, which: np.ndarray | None = None, mask: Mask = EVERY_ROW
-    ) -> Found:
+    ) -> HoldoutResults:
         """For the queries of these numbers, or for all. A plan with a log gives one for each."""
         engine, store, log = self.engine, self.engine.table.store, plan.request.rounds.log
         which = np.arange(len(self.queries)) if which is None else which
@@ -82,7 +82,9 @@ class Holdout:
             skipped = np.zeros(store.nlist, bool)
             rounds = plan.request.rounds._replace(log=log.copy())
             allowed = plan.allowed._replace(masks=masks, rows=rows, skipped=skipped)
-            call = Call(engine.codec, roomy._replace(allowed=allowed).asking(rounds=rounds), k)
+            call = PreparedSearch(
+                engine.codec, roomy._replace(allowed=allowed).asking(rounds=rounds), k
+            )
             write_mask.unchecked(call.mask, mask)
             counts = call.workspace.works[0].counts
             counts[:] = 0
@@ -98,4 +100,4 @@ class Holdout:
         parts = slices(len(x), -(-len(x) // (2 * thread_count())))
         counts = np.concatenate(in_threads(answer, parts))
         means = {name: counts[name].sum() / len(x) for name in counts.dtype.names or ()}
-        return Found(D, I, means, logs)
+        return HoldoutResults(D, I, means, logs)

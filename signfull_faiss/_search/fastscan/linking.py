@@ -13,7 +13,7 @@ from signfull_faiss._runtime.memory import Allocator
 from signfull_faiss._runtime.progress import progress
 from signfull_faiss._runtime.ranking import best_first
 from signfull_faiss._runtime.threads import in_threads
-from signfull_faiss._search.fastscan.call import Call
+from signfull_faiss._search.fastscan.call import PreparedSearch
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 from signfull_faiss._search.settings import Settings
 from signfull_faiss._storage import links
@@ -27,7 +27,7 @@ _CHUNK = 128
 _LEAST_LEFT = 3 / 4  # of its links; a row with fewer is linked again
 
 
-def linked(
+def add_edges_to_batch(
     codec: Codec, table: Table, batch: Arrays, dropped: np.ndarray, allocator: Allocator
 ) -> Arrays:
     """The batch with its links, to the table's live rows and to each other."""
@@ -38,38 +38,38 @@ def linked(
     near = _neighbours(codec, count, np.arange(len(new)), sources, Checkpoints(allocator))
     if len(dropped):  # an upsert's nearest row is often the one that it replaces
         near[np.isin(near, dropped)] = NO_LINK
-    return batch | {"links": links.chosen(near, store.links, allocator)}
+    return batch | {"links": links.choose_edges(near, store.links, allocator)}
 
 
-def ranked_links(codec: Codec, table: Table, width: int, checkpoints: Checkpoints) -> np.ndarray:
+def rank_edges(codec: Codec, table: Table, width: int, checkpoints: Checkpoints) -> np.ndarray:
     """Each row's links, best first, for a table with no links and no tombstones.
 
     They serve any table of the same rows, and any smaller width.
     """
     count, allocator = min(_NEIGHBOURS_PER_LINK * width, _MOST_RANKED), checkpoints.allocator
     near = _neighbours(codec, count, np.arange(len(table)), [(table, 0)], checkpoints)
-    return links.chosen(near, links.empty(0, width, allocator), allocator)
+    return links.choose_edges(near, links.no_edges(0, width, allocator), allocator)
 
 
-def with_links(table: Table[FastScan], ranked: np.ndarray, allocator: Allocator) -> Table:
+def table_with_edges(table: Table[FastScan], ranked: np.ndarray, allocator: Allocator) -> Table:
     """From the first columns of `ranked_links`."""
     chosen = allocator.empty(ranked.shape, np.int32)
     chosen[:] = ranked
-    links.link_back(chosen, np.arange(len(chosen)), allocator)
+    links.add_reverse_edges(chosen, np.arange(len(chosen)), allocator)
     return Table(table.store.with_links(chosen), table.ids)
 
 
-def relinked(codec: Codec, table: Table[FastScan], rows: np.ndarray, edits: Edits) -> Table:
+def renew_edges(codec: Codec, table: Table[FastScan], rows: np.ndarray, edits: Edits) -> Table:
     """With new links for rows that are stored already."""
     if not len(rows):
         return table
     count = _NEIGHBOURS_PER_LINK * codec.links
     near = _neighbours(codec, count, rows, [(table, 0)], Checkpoints(edits.allocator))
-    new = links.chosen(near, table.store.links, edits.allocator, are_new=False)
+    new = links.choose_edges(near, table.store.links, edits.allocator, are_new=False)
     return Table(table.store.relinked(rows, new, edits), table.ids)
 
 
-def poorly_linked(store: FastScan) -> np.ndarray:
+def rows_with_few_edges(store: FastScan) -> np.ndarray:
     """The rows that have lost too many links to a compaction."""
     left = np.count_nonzero(store.links != NO_LINK, axis=1)
     return np.flatnonzero(left < _LEAST_LEFT * min(store.links.shape[1], store.stored - 1))
@@ -86,7 +86,7 @@ def _neighbours(
     k, home, first = count + 1, sources[0][0].store, sources[0][1]
     engines = [FastScanEngine(codec, table, Settings()) for table, _ in sources]
     plans = (one.fixed_plan(k, _NPROBE, k + k // 4, follows_links=False) for one in engines)
-    calls = [Call(codec, plan, k) for plan in plans]
+    calls = [PreparedSearch(codec, plan, k) for plan in plans]
     # The rows of one list scan much the same lists, which then stay in the cache.
     order = np.argsort(home.lists.owners[home.slots[rows, 0] // BLOCK], kind="stable")
 

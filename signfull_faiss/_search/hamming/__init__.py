@@ -58,7 +58,7 @@ class HammingEngine(CodedEngine):
 
     def __init__(self, codec: Codec, table: Table[Binary], settings: Settings) -> None:
         super().__init__(codec, table, settings)
-        has_fast_path = settings.device is None and lone.suits(codec)
+        has_fast_path = settings.device is None and lone._has_fast_path(codec)
         self._lone_shape = (1, codec.encoder.d) if has_fast_path else None
 
     def search(self, x: checks.Rows, k: int, options: Options) -> Results:
@@ -76,7 +76,7 @@ class HammingEngine(CodedEngine):
                 # Signs cannot say which part of a product counts more: that along the mean, which
                 # the scorer knows, or the rest. So the whole query proposes candidates too.
                 aims.append(self._prepare(chunk, centred=False)[1])
-            return queries, nearest.candidates(self._scorer, queries, aims, k, probe)
+            return queries, nearest.find_candidates(self._scorer, queries, aims, k, probe)
 
         return self._best(x, k, nearest.working_width(self._store, probe, k), choose)
 
@@ -85,14 +85,17 @@ class HammingEngine(CodedEngine):
     ) -> Results | None:
         store, ids = self._store, self.table.ids
         is_one = type(x) is np.ndarray and x.dtype is checks.FLOAT32 and x.shape == self._lone_shape
-        is_small = store.scans_all and ids.stored <= lone.MOST_ROWS
+        is_small = store.scans_all and ids.stored <= lone._MOST_FAST_PATH_ROWS
         if not (is_one and is_small and type(k) is int and recall is None):
             return None
         count = nearest.default_count(self._scorer, k, True) if count is None else count
-        if not (type(count) is int and 0 < k <= count <= min(len(ids) - 1, lone.MOST_CANDIDATES)):
+        if not (
+            type(count) is int
+            and 0 < k <= count <= min(len(ids) - 1, lone._MOST_FAST_PATH_CANDIDATES)
+        ):
             return None
         require_jax()
-        found = lone.search(self.codec, store.codes(), ids.live, x, k, count)
+        found = lone._search_single_query(self.codec, store.codes(), ids.live, x, k, count)
         return found and (found[0], ids.of(found[1]))
 
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
@@ -118,7 +121,7 @@ class HammingEngine(CodedEngine):
             bounded = estimator.hamming
             if not bounded:
                 aim = self.codec.encoder.project(x - self.codec.mean, HAMMING)[:, None]
-        return within.matches(self._scorer, queries, aim, threshold, probe, bounded)
+        return within.find_matches(self._scorer, queries, aim, threshold, probe, bounded)
 
     @property
     def _store(self) -> Binary:

@@ -15,19 +15,21 @@ from signfull_faiss._search.scoring import scores
 from signfull_faiss._search.scoring.batches import width_for
 from signfull_faiss._search.scoring.model import Parameters, Queries
 
-MOST_CANDIDATES = 3200
-MOST_ROWS = 2**22  # it keeps a distance for each; and so long a scan hides the usual way's costs
+_MOST_FAST_PATH_CANDIDATES = 3200
+_MOST_FAST_PATH_ROWS = (
+    2**22
+)  # it keeps a distance for each; and so long a scan hides the usual way's costs
 _GROUPS_A_CANDIDATE = 8
 
 
-def suits(codec: Codec) -> bool:
+def _has_fast_path(codec: Codec) -> bool:
     """Uncentred cosine, whose rows are signs alone. Adopted ones still have checks to pass."""
     matrix = codec.encoder.projections
     is_plain = matrix is not None and matrix.flags.c_contiguous and codec.encoder.name != "adopted"
     return is_plain and not codec.dtypes and not codec.estimators[0].hamming
 
 
-def search(
+def _search_single_query(
     codec: Codec, codes: np.ndarray, live: np.ndarray | None, x: np.ndarray, k: int, count: int
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The values and rows for x (1, d), among more than `count` rows. None for an odd query."""
@@ -40,14 +42,14 @@ def search(
     packed = np.zeros(nbits + width * -(-nbits // 32), np.uint32)
     y, unit = packed[:nbits].view(np.float32), x * squares**-0.5
     faiss.fvec_inner_products_ny(ptr(y), ptr(unit), ptr(codec.encoder.projections), d, nbits)
-    rows = _candidates(np.packbits(y >= 0, bitorder="little"), codes, live, count)
+    rows = _nearest_rows(np.packbits(y >= 0, bitorder="little"), codes, live, count)
     packed[nbits:].view(np.uint8).reshape(width, -1)[:count, : nbits // 8] = codes.take(rows, 0)
     values = np.asarray(_reranker(codec.estimator, nbits, width)(packed))
     best = (-values[0, :count]).argsort(kind="stable")[None, :k]
     return values[1].take(best), rows.take(best)
 
 
-def _candidates(
+def _nearest_rows(
     signs: np.ndarray, codes: np.ndarray, live: np.ndarray | None, count: int
 ) -> np.ndarray:
     """The rows that FAISS's heap would keep, in order. Its plain list of distances is quicker."""

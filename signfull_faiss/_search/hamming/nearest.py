@@ -8,7 +8,7 @@ from signfull_faiss._search.hamming.scorer import Scorer
 from signfull_faiss._search.scoring.batches import width_for
 from signfull_faiss._search.scoring.model import Queries
 from signfull_faiss._search.settings import FEW_ALLOWED
-from signfull_faiss._storage.binary.base import Binary, Found, Probe
+from signfull_faiss._storage.binary.base import Binary, Candidates, Probe
 from signfull_faiss._storage.binary.flat import nearest_codes
 
 _WIDE_SPREAD = 0.1  # of log lengths; past it, direction alone no longer picks good candidates
@@ -27,7 +27,7 @@ def working_width(store: Binary, probe: Probe, k: int) -> int:
     return max(k, FEW_ALLOWED) if scans else probe.width
 
 
-def candidates(
+def find_candidates(
     scorer: Scorer, queries: Queries, aims: list[np.ndarray], k: int, probe: Probe
 ) -> np.ndarray:
     """Distinct rows (nq, c) to score for each query, padded with -1.
@@ -52,7 +52,7 @@ def candidates(
     return distinct(np.hstack(parts)) if len(aims) > 1 else np.hstack(parts)
 
 
-def fetch(store: Binary, y: np.ndarray, which: int, probe: Probe) -> Found:
+def fetch(store: Binary, y: np.ndarray, which: int, probe: Probe) -> Candidates:
     """The store's candidates among the rows that were coded with one projection."""
     codes, width = signs_of(y[:, which]), min(probe.width, len(store.codes()) + 1)
     if probe.exhaustive:
@@ -63,7 +63,7 @@ def fetch(store: Binary, y: np.ndarray, which: int, probe: Probe) -> Found:
         rows = np.where((store.columns["gain"][rows] == 0) == which, rows, -1)
     if rows.shape[1] < probe.width <= 400:  # again, for the sake of one shape
         rows = padded(rows, probe.width, axis=1, fill=-1)
-    return Found(rows, edge)
+    return Candidates(rows, edge)
 
 
 def allowed_rows(store: Binary, probe: Probe) -> np.ndarray:

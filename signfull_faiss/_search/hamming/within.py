@@ -15,7 +15,7 @@ _MOST_PAIRS = 2**22
 _ROUNDING = 2e-3  # of a cosine, since the scorer rounds the query
 
 
-def matches(
+def find_matches(
     scorer: Scorer, queries: Queries, aim: np.ndarray, threshold: float, probe: Probe, bounded: bool
 ) -> Matches:
     """`bounded` says that a row's Hamming distance from the signs of `aim` bounds its score."""

@@ -28,7 +28,7 @@ _FOR_ONE_VECTOR = 0.2  # of each margin is added
 _MOST_BONUS = CENTROID_STEPS >> ROUGH_SHIFT
 
 
-class Found(NamedTuple):
+class BestDocuments(NamedTuple):
     """The best documents, in any order, and what it took to find them."""
 
     scores: np.ndarray
@@ -36,7 +36,7 @@ class Found(NamedTuple):
     effort: Effort
 
 
-class Call:
+class PreparedTokenSearch:
     def __init__(self, codec: TokenCodec, store: TokenStore) -> None:
         self._normalises, self._d, quantizer = codec.metric.normalises, store.d, codec.quantizer
         self._nlist = codec.nlist
@@ -49,7 +49,7 @@ class Call:
 
     def search(
         self, query: np.ndarray, request: Request, rows: np.ndarray, allowed: np.ndarray
-    ) -> Found:
+    ) -> BestDocuments:
         directions, lengths = polar(query)
         lengths = np.sign(lengths) if self._normalises else lengths
         turns, ranking = self._memory_for(-(-len(query) // LANES)), self._ranking
@@ -61,7 +61,7 @@ class Call:
         count = search.search.unchecked(turns, rows, allowed, *arguments)
         _, _, finished, nprobe = ranking.counts.item(0)
         best = ranking.totals[:count].copy(), ranking.documents[:count].copy()
-        return Found(*best, Effort(nprobe or self._nlist, finished))
+        return BestDocuments(*best, Effort(nprobe or self._nlist, finished))
 
     def _memory_for(self, turns: int) -> np.ndarray:
         if turns > len(self._memory):

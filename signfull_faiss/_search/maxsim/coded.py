@@ -16,7 +16,7 @@ from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.progress import progress
 from signfull_faiss._search.engine import Options
-from signfull_faiss._search.maxsim.call import Call, Found
+from signfull_faiss._search.maxsim.call import BestDocuments, PreparedTokenSearch
 from signfull_faiss._search.maxsim.engine import MaxSimEngine
 from signfull_faiss._search.rule import LEAST_BEAM, WIDEST_MARGIN
 from signfull_faiss._search.settings import Settings, nprobe_for
@@ -81,9 +81,9 @@ class TokenEngine(MaxSimEngine):
 
     def found(
         self, query: np.ndarray, request: Request, rows: np.ndarray | None, marks: Any
-    ) -> Found:
+    ) -> BestDocuments:
         if not hasattr(self._threads, "call"):
-            self._threads.call = Call(self.codec, self.table.store)
+            self._threads.call = PreparedTokenSearch(self.codec, self.table.store)
         rows = self._every_row if rows is None else rows
         return self._threads.call.search(query, request, rows, NO_FLAGS if marks is None else marks)
 

@@ -20,7 +20,7 @@ def _by_blas(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return a @ b.T
 
 
-def scores(
+def exact_maxsim(
     queries: VectorSets, documents: VectorSets, metric: Metric, product: Any = _by_blas
 ) -> np.ndarray:
     """(queries, documents). `product(a, b)` is a @ b.T."""
@@ -33,7 +33,7 @@ def scores(
     return np.hstack(columns)
 
 
-class ExactEngine(MaxSimEngine):
+class ExactTokenEngine(MaxSimEngine):
     @property
     def documents(self) -> VectorSets:
         store = self.table.store
@@ -50,5 +50,5 @@ class ExactEngine(MaxSimEngine):
         self, query: np.ndarray, k: int, options: Options, rows: np.ndarray | None, marks: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         documents = self.documents if rows is None else self.documents.take(rows)
-        values = scores(VectorSets.of([query], 0), documents, self.metric, multiply)[0]
+        values = exact_maxsim(VectorSets.of([query], 0), documents, self.metric, multiply)[0]
         return values, np.arange(len(values)) if rows is None else rows

@@ -16,7 +16,7 @@ from signfull_faiss._storage.binary.other import BinaryOther
 _MAX_LINKS = 1024
 
 
-def named(spec: str, nbits: int, dtypes: Mapping[str, type]) -> Binary:
+def new_store(spec: str, nbits: int, dtypes: Mapping[str, type]) -> Binary:
     if match := re.fullmatch(r"BIVF(\d+)(_HNSW\d+)?", spec):
         number_in(spec, match[1], 1, MAX_NLIST)
     elif match := re.fullmatch(r"BHNSW(\d+)", spec):
@@ -28,10 +28,10 @@ def named(spec: str, nbits: int, dtypes: Mapping[str, type]) -> Binary:
             "expected a store like 'BFlat', 'BIVF1024', 'BHNSW32', 'BHash12', 'BHash4x8', "
             f"'FastScan' or 'IVF1024,FastScan', or an empty faiss.IndexBinary; got {spec!r}"
         )
-    return around(faiss.index_binary_factory(nbits, spec), nbits, dtypes)
+    return store_around(faiss.index_binary_factory(nbits, spec), nbits, dtypes)
 
 
-def around(index: Any, nbits: int, dtypes: Mapping[str, type]) -> Binary:
+def store_around(index: Any, nbits: int, dtypes: Mapping[str, type]) -> Binary:
     if index.d != nbits:
         raise ValueError(f"expected a store of nbits = {nbits} bits, got one of {index.d}")
     if index.ntotal:

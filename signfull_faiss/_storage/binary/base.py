@@ -27,7 +27,7 @@ class Probe(NamedTuple):
     exhaustive: bool = False  # every allowed row is compared, whatever the store
 
 
-class Found(NamedTuple):
+class Candidates(NamedTuple):
     """Candidates, nearest first."""
 
     rows: np.ndarray  # (nq, c), padded with -1
@@ -36,8 +36,8 @@ class Found(NamedTuple):
     edge: np.ndarray
 
 
-def by_hamming(hamming: np.ndarray, rows: np.ndarray) -> Found:
-    return Found(rows, np.where(rows[:, -1] < 0, np.nan, hamming[:, -1]))
+def by_hamming(hamming: np.ndarray, rows: np.ndarray) -> Candidates:
+    return Candidates(rows, np.where(rows[:, -1] < 0, np.nan, hamming[:, -1]))
 
 
 class Binary(Store):
@@ -56,7 +56,7 @@ class Binary(Store):
         """The packed signs of every row. The array is void once the store changes."""
 
     @abstractmethod
-    def search(self, codes: np.ndarray, probe: Probe) -> Found: ...
+    def search(self, codes: np.ndarray, probe: Probe) -> Candidates: ...
 
     @abstractmethod
     def empty_index(self) -> Any:
@@ -125,7 +125,7 @@ def search_parameters(kind: type, allowed: np.ndarray | None, **settings: int) -
     return kind(sel=faiss.IDSelectorBitmap(np.packbits(allowed, bitorder="little")), **settings)
 
 
-def view(pointer: Any, count: int, width: int) -> np.ndarray:
+def view_codes(pointer: Any, count: int, width: int) -> np.ndarray:
     """FAISS's own bytes as (count, width). The view is void once the index changes."""
     if not count:
         return np.empty((0, width), np.uint8)

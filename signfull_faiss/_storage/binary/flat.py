@@ -10,11 +10,11 @@ from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.growable import DIRECT, Edits
 from signfull_faiss._storage.binary.base import (
     Binary,
-    Found,
+    Candidates,
     Probe,
     by_hamming,
     search_parameters,
-    view,
+    view_codes,
 )
 from signfull_faiss._storage.store import changed
 
@@ -34,9 +34,9 @@ class BinaryFlat(Binary):
     def codes(self) -> np.ndarray:
         if self._mapped is not None:
             return self._mapped
-        return view(self.index.xb.data(), self.index.ntotal, self.index.code_size)
+        return view_codes(self.index.xb.data(), self.index.ntotal, self.index.code_size)
 
-    def search(self, codes: np.ndarray, probe: Probe) -> Found:
+    def search(self, codes: np.ndarray, probe: Probe) -> Candidates:
         return nearest_codes(codes, self.codes(), probe.width, probe.allowed)
 
     def empty_index(self) -> Any:
@@ -51,7 +51,7 @@ class BinaryFlat(Binary):
 
 def nearest_codes(
     queries: np.ndarray, codes: np.ndarray, count: int, allowed: np.ndarray | None = None
-) -> Found:
+) -> Candidates:
     """Call the kernels of `IndexBinaryFlat.search` directly, since they run on any array."""
     nq, size = queries.shape
     params = search_parameters(faiss.SearchParameters, allowed)

@@ -59,7 +59,7 @@ class Learned(Encoder):
 
     def trained(self, directions: np.ndarray, radius: np.ndarray | None = None) -> "Learned":
         d, nbits, seed = self.d, self.nbits, self.seed
-        arrays = training.fit(directions, in_int8(frame(d, nbits, seed)), seed)
+        arrays = training.fit_encoder(directions, in_int8(frame(d, nbits, seed)), seed)
         if radius is not None and arrays["floor"] != calibration.NEVER:
             some = slice(None, None, len(radius) // _RARITY_ROWS + 1)
             fit = Learned(d, nbits, seed, **arrays)._signs(directions[some])[1]
@@ -76,7 +76,7 @@ class Learned(Encoder):
         if radius is not None and "rare" in self._trained:
             usual, low, most_error = self._trained["rare"]
             scale = np.maximum(scale, usual ** (1 + shrink) / fit) if shrink else scale
-            poor |= (fit < low) & (calibration.error(fit, radius) > most_error)
+            poor |= (fit < low) & (calibration.residual_length(fit, radius) > most_error)
         gain = scale / np.maximum(length, 1e-6)
         if radius is not None and (poor := poor & x.any(axis=1)).any():
             signs[poor], gain[poor] = self.project(x[poor], FALLBACK), 0
@@ -87,7 +87,7 @@ class Learned(Encoder):
 
     def _signs(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The signs, each vector's cosine with what they decode to, and the length of that."""
-        signs = sweeps.encode(self.tables, x)
+        signs = sweeps.choose_signs(self.tables, x)
         rebuilt, length = polar(self.decode(signs))
         return signs, np.maximum(np.vecdot(rebuilt, x), 1e-6), length
 
@@ -104,8 +104,8 @@ class Learned(Encoder):
         return arrays
 
     @cached_property
-    def tables(self) -> sweeps.Tables:
-        return sweeps.tables(self._trained["decoder"], self._trained["start"])
+    def tables(self) -> sweeps.SweepTables:
+        return sweeps.sweep_tables(self._trained["decoder"], self._trained["start"])
 
 
 def _widened(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

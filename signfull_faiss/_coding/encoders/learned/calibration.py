@@ -18,7 +18,7 @@ NEVER = 2  # a floor that no cosine reaches, so every vector uses the fallback
 
 
 def calibrate(
-    tables: sweeps.Tables, frame: np.ndarray, held_out: np.ndarray, rows: np.ndarray
+    tables: sweeps.SweepTables, frame: np.ndarray, held_out: np.ndarray, rows: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The scalar parameters of a learned encoder.
 
@@ -33,7 +33,7 @@ def calibrate(
     decoder, start = tables.decoder, tables.start
 
     def rebuilt(u: np.ndarray) -> np.ndarray:
-        return sweeps.encode_many(tables, u) @ decoder
+        return sweeps.choose_signs_in_threads(tables, u) @ decoder
 
     trial = rows[:_TRIAL_ROWS]
     codes = rebuilt(trial)
@@ -61,11 +61,11 @@ def rare_rows(fit: np.ndarray, radius: np.ndarray) -> np.ndarray:
     other. With it, one whose fit is below the first limit scores itself as if it had that fit. One
     whose fit is below the second limit, and whose error is above the third, uses the fallback.
     """
-    most_error = _LARGE_ERROR * np.median(error(fit, radius))
+    most_error = _LARGE_ERROR * np.median(residual_length(fit, radius))
     return np.array([*np.quantile(fit, _LOW_FITS), most_error], np.float32)
 
 
-def error(fit: np.ndarray, radius: np.ndarray) -> np.ndarray:
+def residual_length(fit: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """The length of what the signs leave out."""
     return radius * np.sqrt(np.maximum(1 - fit * fit, 0))
 

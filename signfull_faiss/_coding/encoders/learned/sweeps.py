@@ -19,7 +19,7 @@ START = 1.42  # scales the linear guess into soft signs, which are relaxed to th
 _STRESS = 0.15  # error along a direction is weighted by the variance along it, to this power
 
 
-class Tables(NamedTuple):
+class SweepTables(NamedTuple):
     decoder: np.ndarray  # (nbits, d)
     start: np.ndarray  # (nbits, d): the best linear predictor of a vector's signs
     targets: np.ndarray  # (padded nbits, d): gives each sign's optimum, ignoring the others
@@ -27,7 +27,7 @@ class Tables(NamedTuple):
     units: np.ndarray  # (padded nbits,): the scale of each sign's int16 coupling
 
 
-def tables(decoder: np.ndarray, start: np.ndarray) -> Tables:
+def sweep_tables(decoder: np.ndarray, start: np.ndarray) -> SweepTables:
     rows = np.pad(decoder.astype(np.float64), ((0, -len(decoder) % SIGNS), (0, 0)))
     variances, axes = np.linalg.eigh(rows @ rows.T)
     relative = variances.clip(0) * rows.shape[1] / max(variances.sum(), 1e-300)
@@ -50,7 +50,7 @@ def tables(decoder: np.ndarray, start: np.ndarray) -> Tables:
         np.ascontiguousarray(array, np.float32)
         for array in (decoder, start, stressed / weight[:, None], units / ONE)
     )
-    return Tables(decoder, start, targets, pairs.swapaxes(1, 2).reshape(len(pairs), -1), units)
+    return SweepTables(decoder, start, targets, pairs.swapaxes(1, 2).reshape(len(pairs), -1), units)
 
 
 @cache
@@ -61,7 +61,7 @@ def schedule(sweeps: int) -> np.ndarray:
     return np.vstack([annealing, [10, 0.25]]).astype(np.float32)  # the last sweep hardens them
 
 
-def encode(tables: Tables, directions: np.ndarray, sweeps: int = SWEEPS) -> np.ndarray:
+def choose_signs(tables: SweepTables, directions: np.ndarray, sweeps: int = SWEEPS) -> np.ndarray:
     """Signs (n, nbits) as +-1, for unit vectors."""
     n, nbits = len(directions), len(tables.decoder)
     target = padded(multiply(directions, tables.targets), rounded_up(n, ROWS))
@@ -71,6 +71,10 @@ def encode(tables: Tables, directions: np.ndarray, sweeps: int = SWEEPS) -> np.n
     return np.where(soft[:n, :nbits] >= 0, np.float32(1), np.float32(-1))
 
 
-def encode_many(tables: Tables, directions: np.ndarray, sweeps: int = SWEEPS) -> np.ndarray:
+def choose_signs_in_threads(
+    tables: SweepTables, directions: np.ndarray, sweeps: int = SWEEPS
+) -> np.ndarray:
     parts = slices(len(directions), 256)
-    return np.concatenate(in_threads(lambda part: encode(tables, directions[part], sweeps), parts))
+    return np.concatenate(
+        in_threads(lambda part: choose_signs(tables, directions[part], sweeps), parts)
+    )

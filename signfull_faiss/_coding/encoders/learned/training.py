@@ -14,7 +14,7 @@ _CHUNK = 16_384
 _WIDEST = 2  # dimensions per bit; above this, the decoder is fitted in a PCA subspace
 
 
-def fit(directions: np.ndarray, frame: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+def fit_encoder(directions: np.ndarray, frame: np.ndarray, seed: int) -> dict[str, np.ndarray]:
     """Learn from unit vectors (n, d), starting from the signs of a random `frame` (nbits, d)."""
     rng, (nbits, d) = np.random.default_rng(seed), frame.shape
     kinds = np.unique(np.packbits(directions @ frame[:64].T > 0, axis=1), axis=0)
@@ -27,14 +27,16 @@ def fit(directions: np.ndarray, frame: np.ndarray, seed: int) -> dict[str, np.nd
         basis = _principal_axes(rows, round(_WIDEST * nbits * 3 / 4), rng)
         reduced = unit(_in_parts(rows, basis))
         inside = _alternate(reduced, frame @ basis, noise * basis.shape[1] / d, rounds, rng)
-        tables = sweeps.tables(in_int8(inside.decoder @ basis.T), in_int8(inside.start @ basis.T))
+        tables = sweeps.sweep_tables(
+            in_int8(inside.decoder @ basis.T), in_int8(inside.start @ basis.T)
+        )
     else:
         tables = _alternate(rows, frame, noise, rounds, rng)
     matrices = {"decoder": tables.decoder, "start": tables.start, "frame": frame}
     return matrices | calibration.calibrate(tables, frame, held_out, rows)
 
 
-def fitted_decoder(rows: np.ndarray, frame: np.ndarray, seed: int) -> sweeps.Tables:
+def fit_decoder(rows: np.ndarray, frame: np.ndarray, seed: int) -> sweeps.SweepTables:
     """The decoder alone, for rows of about unit length."""
     noise, rng = 0.15 * rows.shape[1] / len(rows), np.random.default_rng(seed)
     return _alternate(rows, frame, noise, _ROUNDS, rng)
@@ -46,7 +48,7 @@ def _alternate(
     noise: float,
     rounds: tuple[int, ...],
     rng: np.random.Generator,
-) -> sweeps.Tables:
+) -> sweeps.SweepTables:
     nbits = len(frame)
     size, tables = max(len(rows), min(_ROWS_PER_BIT * nbits, 32_768)), None
     with progress("training", 1 + len(rounds), "round") as bar:
@@ -91,16 +93,20 @@ def _enlarged(rows: np.ndarray, size: int, noise: float, rng: np.random.Generato
 
 
 def _refit(
-    tables: sweeps.Tables | None, count: int, rows: np.ndarray, frame: np.ndarray
-) -> sweeps.Tables:
+    tables: sweeps.SweepTables | None, count: int, rows: np.ndarray, frame: np.ndarray
+) -> sweeps.SweepTables:
     ss = su = uu = np.float64(0)
     for part in slices(len(rows), _CHUNK):
         u = rows[part]
-        signs = np.sign(u @ frame.T) if tables is None else sweeps.encode_many(tables, u, count)
+        signs = (
+            np.sign(u @ frame.T)
+            if tables is None
+            else sweeps.choose_signs_in_threads(tables, u, count)
+        )
         ss, su, uu = ss + signs.T @ signs, su + signs.T @ u, uu + u.T @ u
     nbits, d = frame.shape
     decoder = np.linalg.solve(ss + 1e-4 * len(rows) * np.eye(nbits), su)
     start = np.linalg.solve(uu + 1e-3 * len(rows) / d * np.eye(d), np.transpose(su)).T
     # Searches project in int8. Signs are chosen for the rounded decoder, so rounding costs no
     # recall.
-    return sweeps.tables(in_int8(decoder), in_int8(start))
+    return sweeps.sweep_tables(in_int8(decoder), in_int8(start))
