@@ -7,8 +7,8 @@ import numpy as np
 
 from bench import entrants, frontier
 from bench.measure import Tables, race, threads
-from signfull_faiss._recall.work import work
-from signfull_faiss._search.fastscan.holdout import Holdout
+from signfull_faiss._tuning.holdout import Holdout
+from signfull_faiss._tuning.work import work
 
 _K, _EFFORTS = 10, list(itertools.product((2, 8, 32), (12, 25, 60)))  # nprobe, candidates
 

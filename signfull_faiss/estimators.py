@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from signfull_faiss._search.scoring import likelihood
+from signfull_faiss._hamming import likelihood
 
 __all__ = ["mle", "mle_full", "rho_1", "rho_f", "rho_fn", "rho_g", "rho_gn", "rho_s", "rho_sn"]
 

@@ -11,10 +11,10 @@ from helpers import loaded, saved
 import signfull_faiss as sf
 
 SMALL_LIMITS = {
-    "_recall.maxsim.upkeep.TRAINING_TOKENS": 2000,
-    "_recall.maxsim.upkeep._TOKENS_FOR_A_PLANE": 3000,
-    "_recall.maxsim.trial.QUERIES": 40,
-    "_search.maxsim.coded._FEW_TOKENS": 500,
+    "_multi.tokens.TRAINING_TOKENS": 2000,
+    "_multi.tokens._TOKENS_FOR_A_PLANE": 3000,
+    "_multi.measuring.QUERIES": 40,
+    "_multi.engine._FEW_TOKENS": 500,
 }
 
 

@@ -19,15 +19,15 @@ import signfull_faiss as sf
 XB = embeddings(2000, 32)
 _EVERY_LIST = faiss.SearchParametersIVF(nprobe=2**20)
 _SMALL_LIMITS = {
-    "_core.goal.TRAINING_ROWS": 300,
-    "_recall.layout._FEWEST_FOR_LISTS": 300,
-    "_recall.measuring._FEW_ROWS": 300,
-    "_recall.stand_ins._USUAL": 40,
-    "_recall.stand_ins._HARD": 4,
-    "_recall.building._FEWEST_TO_TRAIN": 0,
+    "_core.settings.TRAINING_ROWS": 300,
+    "_tuning.codes._FEWEST_FOR_LISTS": 300,
+    "_tuning.measuring._FEW_ROWS": 300,
+    "_tuning.holdout._USUAL": 40,
+    "_tuning.holdout._HARD": 4,
+    "_tuning.building._FEWEST_TO_TRAIN": 0,
     "_documents.upkeep.EXACT_ROWS": 100,
     "_documents.database._PATIENCE": 5,
-    "_recall.building._SMALLEST_CODE": 0,
+    "_tuning.building._SMALLEST_CODE": 0,
     **late_interaction.SMALL_LIMITS,
 }
 

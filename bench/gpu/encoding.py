@@ -10,14 +10,14 @@ import numpy as np
 import signfull_faiss as sf
 from bench.gpu.vectors import Vectors
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._coding.encoders import Learned
+from signfull_faiss._coding.learned import Learned
 from signfull_faiss._device import calibration, paging
 from signfull_faiss._device.codes import PAGE, SCALE, VACANT, Codes, Lists, Pages
 from signfull_faiss._device.encoding import Descent
 from signfull_faiss._device.layout import Layout
-from signfull_faiss._recall.layout import usual_lists
-from signfull_faiss._search.scoring.model import model_of
+from signfull_faiss._hamming.model import model_of
 from signfull_faiss._storage.records import planes
+from signfull_faiss._tuning.codes import usual_lists
 
 _MISSES = 0.025  # half of what a target of 0.95 allows; the codes may take the other half
 _ROUNDS, _ROWS_A_LIST, _PIECES = 8, 32, 25

@@ -5,8 +5,8 @@ from argparse import Namespace
 import numpy as np
 
 from signfull_faiss import open_index
-from signfull_faiss._core.new_ids import auto_increments
 from signfull_faiss._index.base import BaseIndex, handle_of
+from signfull_faiss._index.new_ids import auto_increments
 from signfull_faiss._readers import dataset, text
 
 

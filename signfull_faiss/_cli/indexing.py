@@ -10,7 +10,7 @@ import numpy as np
 from signfull_faiss import SignFullIndex, read_index
 from signfull_faiss._cli import results
 from signfull_faiss._cli.changing import require_rows_of_vectors
-from signfull_faiss._core.goal import Target
+from signfull_faiss._core.settings import Target
 from signfull_faiss._index import building
 from signfull_faiss._index.base import BaseIndex, handle_of, index_of
 from signfull_faiss._inputs import checks

@@ -5,9 +5,9 @@ from argparse import Namespace
 from typing import Any
 
 from signfull_faiss import RefineIndex, SignFullIndex, read_index
-from signfull_faiss._core.new_ids import auto_increments
 from signfull_faiss._core.state import State
 from signfull_faiss._index.base import BaseIndex, handle_of
+from signfull_faiss._index.new_ids import auto_increments
 from signfull_faiss._index.wrappers import IndexIDMap, Wrapper
 from signfull_faiss._persist import container
 

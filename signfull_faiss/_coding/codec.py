@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from signfull_faiss._coding.centroids import Centroids
-from signfull_faiss._coding.encoders.base import FALLBACK, MAIN, Encoder
+from signfull_faiss._coding.encoders import FALLBACK, MAIN, Adopted, Encoder, Gaussian, Orthogonal
 from signfull_faiss._coding.int8 import split_in_int8
+from signfull_faiss._coding.learned import Learned
 from signfull_faiss._inputs.checks import finite
 from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._ivf.store import FastScan
 from signfull_faiss._kernels.compiling import checked
 from signfull_faiss._kernels.empty import NO_ROUTER
 from signfull_faiss._kernels.layout import PADDING, Estimator, Model, Router
 from signfull_faiss._runtime.arrays import Arrays, padded, rounded_up, under, within
 from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.records import RecordFormat
 
 ESTIMATORS = ("rho_sn", "rho_1", "rho_g", "rho_gn", "rho_s", "mle")
@@ -176,3 +177,11 @@ def paper_estimator(name: str, nbits: int) -> Estimator:
         anchored=name not in ("rho_g", "rho_gn"),
         likeliest=name == "mle",
     )
+
+
+PUBLIC_ENCODERS = ("orthogonal", "gaussian", "learned")
+
+
+ENCODERS: dict[str, type[Encoder]] = {
+    kind.name: kind for kind in (Orthogonal, Gaussian, Learned, Adopted)
+}

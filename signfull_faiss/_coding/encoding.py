@@ -1,21 +1,34 @@
 """Vectors to a batch of coded rows. A row's code depends on the training and on that row alone."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from signfull_faiss._coding import refinement, scalars
+from signfull_faiss._coding import scalars
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._coding.decoding import is_zero, less_the_mean, rebuilt_from
+from signfull_faiss._coding.encoders import FALLBACK, Encoder
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._kernels.coding.algebra import second_lists
-from signfull_faiss._kernels.coding.vectors import polar
+from signfull_faiss._kernels.coding.levels import quantise
+from signfull_faiss._kernels.coding.vectors import polar, unit
 from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS
-from signfull_faiss._runtime.arrays import Arrays, concatenated, signs_of, slices, within
+from signfull_faiss._runtime.arrays import (
+    Arrays,
+    concatenated,
+    padded,
+    rounded_up,
+    signs_of,
+    slices,
+    unpacked,
+    within,
+)
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.progress import progress
 from signfull_faiss._runtime.threads import in_threads, thread_count
+from signfull_faiss._storage.records import planes
 
 _CHUNK_VALUES = 2**18  # so that the passes over a chunk stay in the cache
 _WIDE_CHUNK = 2048
@@ -146,7 +159,7 @@ def _code(codec: Codec, v: np.ndarray, lists: np.ndarray, zero: np.ndarray, bits
         batch["cross_term"] = cross_term.astype(codec.dtypes["cross_term"])
     if rebuilt is not None and bits:
         bias_of = partial(metric.biases, offsets, centroids=centroids, mean=mean)
-        batch |= refinement._encode_levels(directions, radius, rebuilt, bits, bias_of)
+        batch |= _encode_levels(directions, radius, rebuilt, bits, bias_of)
     return batch
 
 
@@ -169,3 +182,146 @@ def _reserving_all_set(y: np.ndarray, zero: np.ndarray) -> np.ndarray:
     codes[zero] = 255
     codes[clashes, weakest // 8] ^= (1 << weakest % 8).astype(np.uint8)
     return codes
+
+
+# JOINED The vectors that coded rows stand for.
+
+
+def decode(codec: Codec, batch: Arrays) -> np.ndarray:
+    """Under cosine, of unit length."""
+    x = less_the_mean(codec, batch)
+    if codec.mean is not None:
+        x += codec.mean
+    x = codec.metric.prepared(x)[0]
+    x[is_zero(codec, batch)] = 0
+    return x
+
+
+def less_the_mean(codec: Codec, batch: Arrays) -> np.ndarray:
+    x = rebuilt_from(codec.encoder, batch)
+    if codec.refine:
+        x = _decode_levels(batch, x, codec.refine)
+    else:
+        x = unit(x) * (scalars.radius(batch)[:, None] if "radius" in batch else 1)
+    if codec.centroids and codec.list_centred:
+        x += codec.centroids.at(batch["list"])
+    return x
+
+
+def rebuilt_from(encoder: Encoder, batch: Arrays) -> np.ndarray:
+    """Each row's signs times the projection that it was coded with."""
+    signs = unpacked(batch["codes"])
+    vectors = encoder.decode(signs)
+    if "gain" in batch and (fallback := batch["gain"] == 0).any():
+        vectors[fallback] = encoder.decode(signs[fallback], FALLBACK)
+    return vectors
+
+
+def is_zero(codec: Codec, batch: Arrays) -> np.ndarray:
+    """Which rows are marked as having been all zero, under cosine."""
+    if "radius" not in batch:
+        return (batch["codes"] == 255).all(axis=1)
+    return (scalars.radius(batch) > ZERO_ROW_RADIUS - 1) & codec.metric.normalises
+
+
+# JOINED Refinement codes: the error that the signs leave, quantized to a few bits per coordinate.
+#
+# A vector has an integer level per coordinate, and three factors: the scale of its signs, the step of
+# its levels, and its bias. Its residual from its centroid is about scale * rebuilt + step * (levels -
+# middle), where `rebuilt` is what the signs decode to.
+
+# For each bit width, the step size with the least squared error for a Gaussian of variance 1.
+GAUSSIAN_STEPS = {2: 0.9957, 4: 0.3352, 5: 0.1881, 6: 0.1041, 8: 0.0308}
+# The RMS quantization error, in steps. Rounding alone gives 0.289, and clipping adds the rest.
+_ERROR_IN_STEPS = {2: 0.34, 4: 0.305, 5: 0.295, 6: 0.29, 8: 0.289}
+
+
+def _encode_levels(
+    directions: np.ndarray,
+    radius: np.ndarray,
+    rebuilt: np.ndarray,
+    bits: int,
+    bias_of: Callable[[np.ndarray], np.ndarray],
+) -> Arrays:
+    """`rebuilt` is what the signs decode to. `bias_of` maps the decoded residuals to biases."""
+    n, d = directions.shape
+    scale = np.vecdot(directions, rebuilt) / np.maximum(np.vecdot(rebuilt, rebuilt), 1e-30)
+    first = scale[:, None] * rebuilt
+    left, length = polar(directions - first)
+    left = padded(left, rounded_up(d, 128 // planes(d, bits)[0][0]), axis=1)
+    levels, step = np.empty(left.shape, np.uint8), np.empty(n, np.float32)
+    quantise(left, d, bits, GAUSSIAN_STEPS[bits], levels, step)
+    step *= length
+    estimate = first + step[:, None] * (levels[:, :d] - np.float32((2**bits - 1) / 2))
+    # Least squares is too short along the vector itself, where its neighbours lie, so stretch it.
+    stretch = radius / np.maximum(np.vecdot(estimate, directions), 0.5)
+    factors = [scale * stretch, step * stretch, bias_of(estimate * stretch[:, None])]
+    return {
+        "levels": pack_levels(levels, bits, d),
+        "factors": np.stack(factors, axis=1, dtype="f4"),
+    }
+
+
+def _decode_levels(batch: Arrays, rebuilt: np.ndarray, bits: int) -> np.ndarray:
+    factors, levels = batch["factors"], unpack_levels(batch["levels"], bits, rebuilt.shape[1])
+    return factors[:, :1] * rebuilt + factors[:, 1:2] * levels
+
+
+def error_per_coordinate(batch: Arrays, bits: int) -> np.ndarray:
+    """Each vector's RMS quantization error per coordinate, after refinement."""
+    return batch["factors"][:, 1] * _ERROR_IN_STEPS[bits]
+
+
+def unpack_levels(stored: Any, bits: int, d: int, xp: Any = np) -> Any:
+    """Levels (..., d) as floats, centred on zero."""
+    levels, start = np.uint8(0), 0
+    for width, size in planes(d, bits):
+        plane, start = stored[..., start : start + size], start + size
+        parts = [plane >> shift & 2**width - 1 for shift in range(0, 8, width)]
+        levels = levels << width % 8 | xp.concatenate(parts, axis=-1)[..., :d]
+    return levels.astype(np.float32) - (2**bits - 1) / 2
+
+
+def pack_levels(levels: Any, bits: int, d: int, xp: Any = np) -> Any:
+    """In each plane, byte j holds coordinates j, j + size, ..., the lowest bits first."""
+    each, below = [], bits
+    for width, size in planes(d, bits):
+        below -= width
+        padding = (0, 0), (0, size * 8 // width - levels.shape[1])
+        values = xp.pad(levels >> below & 2**width - 1, padding)
+        parts = values.reshape(len(levels), -1, size).swapaxes(0, 1)
+        each.append(sum(part << number * width for number, part in enumerate(parts)))
+    return xp.hstack(each)
+
+
+# JOINED A coded row as one string of bytes, for FAISS's `sa_encode` and `sa_decode`.
+
+
+def standalone_dtype(codec: Codec) -> np.dtype:
+    encoder = codec.encoder
+    fields: list[Any] = [("codes", np.uint8, (encoder.nbits // 8,)), *codec.dtypes.items()]
+    if codec.list_centred:
+        fields.append(("list", np.min_scalar_type(codec.nlist - 1)))
+    if codec.refine:
+        size = sum(size for _, size in planes(encoder.d, codec.refine))
+        fields += [("levels", np.uint8, (size,)), ("factors", np.float32, (3,))]
+    return np.dtype(fields)
+
+
+def pack_standalone(kind: np.dtype, batch: Arrays | None) -> np.ndarray:
+    packed = np.empty(len(batch["codes"]) if batch else 0, kind)
+    for name in packed.dtype.names or ():
+        packed[name] = batch[name] if batch else 0
+    return packed.view(np.uint8).reshape(len(packed), packed.itemsize)
+
+
+def unpack_standalone(kind: np.dtype, codes: Any, nlist: int) -> Arrays:
+    codes = np.ascontiguousarray(codes)
+    if codes.dtype != np.uint8 or codes.shape[1:] != (kind.itemsize,):
+        raise ValueError(
+            f"expected uint8 codes of shape (n, {kind.itemsize}), got {codes.dtype} {codes.shape}"
+        )
+    batch = {name: np.ascontiguousarray(codes.view(kind)[name][:, 0]) for name in kind.names or ()}
+    if "list" in batch and batch["list"].max(initial=0) >= nlist:
+        raise ValueError("these codes name a list that this index does not have")
+    return batch

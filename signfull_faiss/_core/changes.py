@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from signfull_faiss._coding import training
-from signfull_faiss._core.new_ids import auto_increments, next_id_is
+from signfull_faiss._core.settings import SET_BY_USERS
 from signfull_faiss._core.state import Source, State
+from signfull_faiss._index.new_ids import auto_increments, next_id_is
 from signfull_faiss._inputs import checks
+from signfull_faiss._ivf import graph
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.growable import DirectEdits, Edits
-from signfull_faiss._search.fastscan import linking
-from signfull_faiss._search.settings import SET_BY_USERS
 from signfull_faiss._storage.table import NO_ROWS, Table
 
 
@@ -41,7 +41,7 @@ def written(
     if not count and len(dropped) == len(table):
         return emptied(state)
     if batch and codec and codec.links:
-        batch = linking.add_edges_to_batch(codec, table, batch, dropped, edits.allocator)
+        batch = graph.add_edges_to_batch(codec, table, batch, dropped, edits.allocator)
     positions = table.ids.of(dropped) if table.ids.fixed is None and ids is None else NO_ROWS
     return replace(
         state.with_progress(changes=state.progress.changes + count + len(dropped)),
@@ -91,8 +91,8 @@ def compacted(state: State) -> State:
     if codec is None or not has_tombstones:
         return replace(state, table=table)
     if codec.links:
-        rows = linking.rows_with_few_edges(table.store)
-        table = linking.renew_edges(codec, table, rows, DirectEdits(state.allocator))
+        rows = graph.rows_with_few_edges(table.store)
+        table = graph.renew_edges(codec, table, rows, DirectEdits(state.allocator))
     if state.can_move_rows and (centroids := codec.centroids):
         kept = table.store.centroids_in_use() | centroids.is_listed
         kept[: centroids.trained] = True

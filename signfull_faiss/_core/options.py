@@ -6,14 +6,13 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._coding import encoders
-from signfull_faiss._coding.codec import ESTIMATORS, Codec
+from signfull_faiss._coding.codec import ENCODERS, ESTIMATORS, PUBLIC_ENCODERS, Codec
 from signfull_faiss._coding.encoders import Encoder
-from signfull_faiss._core.goal import USUAL_RECALL, WIDEST, Target
+from signfull_faiss._core.settings import USUAL_RECALL, WIDEST, Target
 from signfull_faiss._core.state import State
+from signfull_faiss._hamming.store import new_store, number_in, store_around
 from signfull_faiss._inputs import checks
 from signfull_faiss._kernels.layout import MOST_LINKS
-from signfull_faiss._storage import binary
 from signfull_faiss._storage.records import BITS
 
 _DEFAULTS: dict[str, Any] = dict(
@@ -33,7 +32,7 @@ def empty_state(d: Any, metric: Any, seed: Any, recall: Any, options: dict[str, 
     given = {name: value for name, value in options.items() if value is not None}
     if given and recall is None:
         chosen = _DEFAULTS | given
-        name = checks.choice("encoder", chosen.pop("encoder"), encoders.PUBLIC_ENCODERS)
+        name = checks.choice("encoder", chosen.pop("encoder"), PUBLIC_ENCODERS)
         return new_state(new_encoder(name, d, chosen.pop("nbits"), seed), metric, **chosen)
     if names := [name for name, value in given.items() if value != _DEFAULTS[name]]:
         raise ValueError(
@@ -57,7 +56,7 @@ def new_encoder(name: str, d: Any, nbits: Any, seed: Any, **arrays: np.ndarray) 
         raise ValueError(
             f"expected nbits to be a multiple of 8, got {nbits}; try {nbits + -nbits % 8}"
         )
-    return encoders.ENCODERS[name](d, nbits, checks.integer("seed", seed, 0, 2**64 - 1), **arrays)
+    return ENCODERS[name](d, nbits, checks.integer("seed", seed, 0, 2**64 - 1), **arrays)
 
 
 def new_state(
@@ -83,7 +82,7 @@ def new_state(
         checks.metric(metric),
         "learned" if encoder.learns else estimator,
         center,
-        nlist=binary.number_in(store, scan[1], 1, checks.MAX_NLIST) if scan and scan[1] else 0,
+        nlist=number_in(store, scan[1], 1, checks.MAX_NLIST) if scan and scan[1] else 0,
         refine=checks.integer("refine", refine, -(2**63), 2**63),
         spill=checks.flag("spill", spill),
         links=checks.integer("links", links, 0, MOST_LINKS),
@@ -92,7 +91,7 @@ def new_state(
         raise ValueError(fault)
     if scan:
         return State.coded(codec, codec.new_store())
-    make = binary.new_store if isinstance(store, str) else binary.store_around
+    make = new_store if isinstance(store, str) else store_around
     return State.coded(codec, make(store, encoder.nbits, codec.dtypes))
 
 

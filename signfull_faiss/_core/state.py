@@ -10,29 +10,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._coding.token_codec import TokenCodec
-from signfull_faiss._core.goal import MaintenanceState, Recall, Target
+from signfull_faiss._core.engine import Engine
+from signfull_faiss._core.exact import FlatEngine, FlatStore
 from signfull_faiss._core.renumbering import Renumbering
+from signfull_faiss._core.settings import Effort, MaintenanceState, Recall, Settings, Target
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._ivf.engine import FastScanEngine
+from signfull_faiss._ivf.store import FastScan
+from signfull_faiss._multi.chunks import BestChunks
+from signfull_faiss._multi.codec import TokenCodec
+from signfull_faiss._multi.engine import ExactTokenEngine, TokenEngine
+from signfull_faiss._multi.store import TokenStore
 from signfull_faiss._runtime.checksums import Checksum
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
-from signfull_faiss._search.chunks import BestChunks
-from signfull_faiss._search.engine import Engine
-from signfull_faiss._search.fastscan.engine import FastScanEngine
-from signfull_faiss._search.flat import FlatEngine
-from signfull_faiss._search.maxsim.coded import TokenEngine
-from signfull_faiss._search.maxsim.exact import ExactTokenEngine
-from signfull_faiss._search.settings import Effort, Settings
-from signfull_faiss._storage import chunks
-from signfull_faiss._storage.fastscan import FastScan
-from signfull_faiss._storage.flat import FlatStore
+from signfull_faiss._storage.ids import all_chunks, last_chunks
 from signfull_faiss._storage.store import Store
 from signfull_faiss._storage.table import Table
 from signfull_faiss._storage.text_ids import TextIds
-from signfull_faiss._storage.tokens import TokenStore
 
 
 class Source(NamedTuple):
@@ -100,11 +97,11 @@ class State:
     @cached_property
     def ntotal(self) -> int:
         """How many ids there are."""
-        return len(chunks.last_chunks(self.table.ids) if self.has_chunks else self.table)
+        return len(last_chunks(self.table.ids) if self.has_chunks else self.table)
 
     def ascending_ids(self) -> np.ndarray:
         ids = self.table.ids
-        return np.sort(ids.of(chunks.last_chunks(ids))) if self.has_chunks else ids.ascending()
+        return np.sort(ids.of(last_chunks(ids))) if self.has_chunks else ids.ascending()
 
     @cached_property
     def by_id(self) -> Engine | BestChunks:
@@ -122,7 +119,7 @@ class State:
             return FlatEngine(self.metric, self.table, self.settings)
         if isinstance(self.table.store, FastScan):
             return FastScanEngine(self.codec, self.table, self.settings, recall)
-        from signfull_faiss._search.hamming import HammingEngine  # it imports JAX
+        from signfull_faiss._hamming.engine import HammingEngine  # it imports JAX
 
         return HammingEngine(self.codec, self.table, self.settings)
 
@@ -212,7 +209,7 @@ class State:
 
     def all_rows(self, found: np.ndarray) -> np.ndarray:
         """`rows_of` finds only a document's last chunk. This adds its other chunks."""
-        return chunks.all_chunks(self.table.ids, found) if self.has_chunks else found
+        return all_chunks(self.table.ids, found) if self.has_chunks else found
 
     def with_settings(self, **settings: Any) -> "State":
         return replace(self, settings=replace(self.settings, **settings))

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from signfull_faiss._coding.refinement import unpack_levels
+from signfull_faiss._coding.encoding import unpack_levels
 from signfull_faiss._device import scoring, search
 from signfull_faiss._device.batching import in_batches
 from signfull_faiss._device.codes import PAGE, Codes, Effort, from_each_shard
 from signfull_faiss._device.encoding import rebuilt_from
+from signfull_faiss._hamming import bits
+from signfull_faiss._hamming.model import polar
 from signfull_faiss._runtime.arrays import rounded_up
-from signfull_faiss._search.scoring import bits
-from signfull_faiss._search.scoring.model import polar
 
 # Where signs are all that there is, only the query's rounding sets a scan apart from a full score.
 UNREFINED = Effort(64, 160)

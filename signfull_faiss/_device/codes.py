@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from signfull_faiss._device.maxsim import TokenModel
-from signfull_faiss._search.scoring.model import Columns
+from signfull_faiss._hamming.model import Columns
 
 AXIS = "shards"
 PAGE = 64  # rows: as many as one instruction of a tensor core takes

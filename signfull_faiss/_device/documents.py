@@ -9,14 +9,14 @@ import numpy as np
 from signfull_faiss._core.state import State
 from signfull_faiss._device.codes import Rows
 from signfull_faiss._device.layout import Layout
+from signfull_faiss._hamming.bits import as_words
 from signfull_faiss._inputs.checks import MAX_ROWS
 from signfull_faiss._kernels.maxsim.layout import LANES
+from signfull_faiss._multi.store import TokenStore
 from signfull_faiss._runtime.arrays import padded, power_of_two_below, rounded_up, slices
-from signfull_faiss._search.scoring.bits import as_words
-from signfull_faiss._storage import chunks
+from signfull_faiss._storage import ids
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
-from signfull_faiss._storage.tokens import TokenStore
 
 _MOST_VALUES = 2**24  # floats that one call holds for its candidates' best tokens
 
@@ -25,7 +25,7 @@ def as_tokens(state: State) -> State:
     """The decoded vectors of an index of chunks that has no tombstones, with a row a document."""
     if state.metric.name == "l2":
         raise ValueError("on a device, documents are scored by 'cosine' or 'ip', and not by 'l2'")
-    last, store = chunks.last_chunks(state.table.ids), TokenStore(state.d)
+    last, store = ids.last_chunks(state.table.ids), TokenStore(state.d)
     if len(last):
         vectors = state.engine.decode(state.table.store.take(np.arange(len(state.table))))
         codes = np.ascontiguousarray(vectors, np.float32).view(np.uint8)

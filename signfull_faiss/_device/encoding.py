@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from signfull_faiss._coding import refinement, scalars
-from signfull_faiss._coding.encoders import Learned
-from signfull_faiss._coding.encoders.learned import sweeps
+from signfull_faiss._coding import encoding, scalars
+from signfull_faiss._coding import learned as sweeps
+from signfull_faiss._coding.learned import Learned
 from signfull_faiss._device.codes import PAGE, ZERO_ROW, Codes, Pages, on_each_shard
+from signfull_faiss._hamming import bits
+from signfull_faiss._hamming.model import Columns, Parameters, matmul, polar
 from signfull_faiss._kernels.coding.sweeps import ONE, SIGNS
 from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS
-from signfull_faiss._search.scoring import bits
-from signfull_faiss._search.scoring.model import Columns, Parameters, matmul, polar
 
 _STEP_SIZES = 6  # that are tried for each row's levels
 
@@ -124,7 +124,7 @@ def _encoded(codes: Codes, x: Array, lists: Array, is_fallback: Array) -> tuple[
         levels, scale, step, estimate = _refined(directions, radius, rebuilt, codes.refine)
         by_distance = -_dots(estimate, centroids) - radius**2 / 2
         bias = by_distance if metric.is_distance else along_mean(offsets)
-        batch["levels"] = refinement.pack_levels(levels, codes.refine, x.shape[1], jnp)
+        batch["levels"] = encoding.pack_levels(levels, codes.refine, x.shape[1], jnp)
         batch["factors"] = jnp.stack([scale, step, bias], axis=1)
     return signs, batch, is_zero
 
@@ -168,7 +168,7 @@ def _refined(directions: Array, radius: Array, rebuilt: Array, width: int) -> tu
     def error_for(step: Array) -> Array:
         return jnp.square((levels_for(step) - top / 2) * step[:, None] - left).sum(axis=1)
 
-    narrow = refinement.GAUSSIAN_STEPS[width] / d**0.5
+    narrow = encoding.GAUSSIAN_STEPS[width] / d**0.5
     wide = jnp.maximum(2 * jnp.abs(left).max(axis=1) / top, 1e-9)
     steps = jnp.linspace(jnp.full_like(wide, narrow), wide, _STEP_SIZES)
     step = jnp.take_along_axis(steps, jax.vmap(error_for)(steps).argmin(axis=0)[None], axis=0)[0]

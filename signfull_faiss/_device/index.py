@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from signfull_faiss._coding.encoders import Learned
+from signfull_faiss._coding.learned import Learned
+from signfull_faiss._core.settings import allowed_misses
 from signfull_faiss._core.state import State
 from signfull_faiss._device import calibration, documents, functions, scoring, search
 from signfull_faiss._device.codes import Codes, Rows
@@ -20,17 +21,15 @@ from signfull_faiss._device.layout import Layout
 from signfull_faiss._device.maxsim import TokenModel
 from signfull_faiss._device.meshes import on_mesh
 from signfull_faiss._device.paging import paged
+from signfull_faiss._hamming import model as models
+from signfull_faiss._hamming.bits import as_words
+from signfull_faiss._hamming.model import Parameters, Queries, width_for
 from signfull_faiss._index.base import BaseIndex, handle_of
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._runtime.arrays import padded, power_of_two_below, rounded_up
 from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import require_jax
-from signfull_faiss._search.rule import allowed_misses
-from signfull_faiss._search.scoring import model as models
-from signfull_faiss._search.scoring.batches import width_for
-from signfull_faiss._search.scoring.bits import as_words
-from signfull_faiss._search.scoring.model import Parameters, Queries
 from signfull_faiss._storage.ids import Ids, selector_of
 
 _MISSES_WITH_NO_TARGET = 0.002

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from signfull_faiss._core.state import State
+from signfull_faiss._hamming.bits import unpack
+from signfull_faiss._hamming.model import Columns, Tensor, matmul, polar
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._kernels.layout import ZERO_WEIGHT
 from signfull_faiss._kernels.maxsim.layout import GAIN_STEPS
-from signfull_faiss._search.scoring.bits import unpack
-from signfull_faiss._search.scoring.model import Columns, Tensor, matmul, polar
 
 _FEWEST = 16  # tokens of each candidate that are scored at a time
 

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._coding.decoding import is_zero
+from signfull_faiss._coding.encoding import is_zero
 from signfull_faiss._device.codes import PAGE, SCALE, VACANT, Lists, Pages
 from signfull_faiss._device.encoding import page_scalars
 from signfull_faiss._device.layout import Layout
+from signfull_faiss._hamming.bits import as_words
+from signfull_faiss._hamming.model import Parameters
 from signfull_faiss._runtime.arrays import Arrays, padded, power_of_two_below, rounded_up, starts_of
-from signfull_faiss._search.scoring.bits import as_words
-from signfull_faiss._search.scoring.model import Parameters
 
 _HOPPER_WORDS = 4  # a product there takes 128 signs at a time
 

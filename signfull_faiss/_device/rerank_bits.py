@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 
 from signfull_faiss._coding.codec import ESTIMATORS
+from signfull_faiss._hamming import likelihood
+from signfull_faiss._hamming.model import polar
 from signfull_faiss._inputs import bits as reading
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import as_array
@@ -17,8 +19,6 @@ from signfull_faiss._inputs.metrics import FLT_MAX
 from signfull_faiss._runtime.arrays import padded, slices
 from signfull_faiss._runtime.ranking import best_first
 from signfull_faiss._runtime.threads import require_jax
-from signfull_faiss._search.scoring import likelihood
-from signfull_faiss._search.scoring.model import polar
 
 _LEAST_WIDTH, _FEW_BYTES = 64, 2**15
 _UNROLLED = 64  # bytes; more would only slow compiling

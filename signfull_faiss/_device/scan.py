@@ -26,8 +26,8 @@ import numpy as np
 from jax import Array, lax
 
 from signfull_faiss._device.codes import PAGE, SCALE, Pages
-from signfull_faiss._search.scoring import bits
-from signfull_faiss._search.scoring.model import Parameters, Queries
+from signfull_faiss._hamming import bits
+from signfull_faiss._hamming.model import Parameters, Queries
 
 STEP_BITS = 10  # of a key, which leaves 13 bits of the score's mantissa
 NOTHING = int(np.finfo(np.float32).min.view(np.int32))  # the key of no row

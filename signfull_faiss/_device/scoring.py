@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from signfull_faiss._coding.refinement import unpack_levels
+from signfull_faiss._coding.encoding import unpack_levels
 from signfull_faiss._device import maxsim
 from signfull_faiss._device.codes import BIAS, PAGE, SCALE, ZERO_ROW, Codes, from_each_shard
-from signfull_faiss._search.scoring import bits, scores
-from signfull_faiss._search.scoring.model import Queries, centre, prepare
+from signfull_faiss._hamming import bits, scores
+from signfull_faiss._hamming.model import Queries, centre, prepare
 
 
 class Prepared(NamedTuple):

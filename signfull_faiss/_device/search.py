@@ -15,8 +15,8 @@ from signfull_faiss._device.batching import in_batches
 from signfull_faiss._device.codes import PAGE, Codes, Effort, Hardware, from_each_shard
 from signfull_faiss._device.scan import MASKS_A_WORD, NOTHING, STEP_BITS, Scan, Visits
 from signfull_faiss._device.scoring import Prepared
+from signfull_faiss._hamming.model import matmul
 from signfull_faiss._runtime.arrays import rounded_up
-from signfull_faiss._search.scoring.model import matmul
 
 _MOST_FUSED = 2048  # signs; the fused kernel has no registers for more
 _MOST_SELECTED = 96  # for a larger k, a GPU's top-k sorts

@@ -12,12 +12,12 @@ import numpy as np
 from signfull_faiss._documents import conditions, index_file, tables
 from signfull_faiss._documents.database import Database
 from signfull_faiss._index.base import best_of_groups, index_of
+from signfull_faiss._index.handle import IndexHandle
 from signfull_faiss._index.index import SignFullIndex
-from signfull_faiss._index.owner import IndexHandle
 from signfull_faiss._inputs.metrics import BY_NAME
+from signfull_faiss._multi.chunks import counted
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.ranking import best_first
-from signfull_faiss._search.chunks import counted
 
 _KEPT_FILTERS = 64
 _AMONG_NEAR_COPIES = 100  # further rows to score, where the codes cannot tell the nearest apart

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from signfull_faiss._core.goal import Recall, Target
+from signfull_faiss._core.settings import Recall, Target
 from signfull_faiss._documents import conditions, index_file, keywords, schema, serializing, tables
 from signfull_faiss._documents.bm25 import Ranking
 from signfull_faiss._documents.cache import Cache, Tuning
@@ -22,10 +22,9 @@ from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._documents.upkeep import Upkeep
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.metrics import BY_NAME, Metric
-from signfull_faiss._recall.neighbours import exact_neighbours
-from signfull_faiss._recall.trial import FEWEST_QUERIES, sample_queries
 from signfull_faiss._runtime.durable import make_folder
 from signfull_faiss._runtime.lock import no_fork
+from signfull_faiss._tuning.truth import FEWEST_QUERIES, exact_neighbours, sample_queries
 
 T = TypeVar("T")
 # Which documents: a condition, a list of ids, or a test that Python runs on each one's metadata.

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from signfull_faiss._core.state import State
-from signfull_faiss._index.owner import IndexHandle
-from signfull_faiss._persist import committing, container, snapshot
+from signfull_faiss._index.handle import IndexHandle
+from signfull_faiss._persist import container, index_file, snapshot
 from signfull_faiss._persist.journal import Journal
 from signfull_faiss._runtime.growable import Growable
 
@@ -48,7 +48,7 @@ def load(folder: Path, state: dict[str, Any]) -> IndexHandle | None:
             saved = container.read(folder / Path(state["file"]).name, mmap=False)
             index = snapshot.as_damage(snapshot.restore, saved)
             return IndexHandle(index.with_attachments(mark(0, state["file_to"])))
-        index = committing.open_state(journal := Journal(folder / NAME))
+        index = index_file.open_state(journal := Journal(folder / NAME))
         if mark_of(index)[0] in (state.get("index"), state.get("index_before")) and is_whole(index):
             return IndexHandle(index, journal)
     return None

@@ -7,11 +7,11 @@ from typing import Any
 import faiss
 import numpy as np
 
+from signfull_faiss._core.engine import Results
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import identifiers
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.threads import in_threads
-from signfull_faiss._search.engine import Results
 from signfull_faiss._storage.allowed import Allowed, Listed, by_mask, by_selector
 from signfull_faiss._storage.ids import Ids
 

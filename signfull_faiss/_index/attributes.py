@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import faiss
 
 from signfull_faiss._index.base import BaseIndex
-from signfull_faiss._index.owner import IndexHandle
+from signfull_faiss._index.handle import IndexHandle
 from signfull_faiss._inputs import checks
 
 

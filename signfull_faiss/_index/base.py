@@ -10,7 +10,7 @@ import numpy as np
 
 from signfull_faiss._core.state import State
 from signfull_faiss._index import allowing
-from signfull_faiss._index.owner import IndexHandle
+from signfull_faiss._index.handle import IndexHandle
 from signfull_faiss._index.searcher import Searcher
 from signfull_faiss._index.subset import Subset
 from signfull_faiss._inputs import checks, identifiers

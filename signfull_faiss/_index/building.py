@@ -7,24 +7,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import faiss
 import numpy as np
 
-from signfull_faiss._core.goal import WIDEST, Target
-from signfull_faiss._core.new_ids import next_id_is
+from signfull_faiss._core.settings import WIDEST, Target
 from signfull_faiss._core.state import State
-from signfull_faiss._index import sources
-from signfull_faiss._index.base import index_of
+from signfull_faiss._index.base import BaseIndex, index_of
+from signfull_faiss._index.handle import IndexHandle
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.multi import MultiVectorIndex
-from signfull_faiss._index.owner import IndexHandle
-from signfull_faiss._inputs import checks
+from signfull_faiss._index.new_ids import next_id_is
+from signfull_faiss._index.wrappers import Wrapper
+from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import is_sparse
 from signfull_faiss._persist import container
 from signfull_faiss._persist.contents import VERSION, raw_bytes
 from signfull_faiss._persist.journal import Journal
+from signfull_faiss._readers import dataset, formats, packed_bits
 from signfull_faiss._readers.dataset import Dataset
-from signfull_faiss._recall.building import OutOfReach, build
-from signfull_faiss._recall.trial import sample_queries
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.durable import make_folder
@@ -33,6 +33,8 @@ from signfull_faiss._runtime.memory import Allocator
 from signfull_faiss._runtime.threads import openmp
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
+from signfull_faiss._tuning.building import OutOfReach, build
+from signfull_faiss._tuning.truth import sample_queries
 
 
 def build_index(
@@ -82,7 +84,7 @@ def build_index(
     try:
         if journal:
             journal.claim()
-        source = sources.read_source(x, ids, metric, column, allocator_for(journal))
+        source = read_source(x, ids, metric, column, allocator_for(journal))
         goal = Target.checked(recall, source.metric, k, max_bytes, seed)
         kind = MultiVectorIndex if source.are_chunks else SignFullIndex
         return index_of(from_source(source, goal, queries, journal), kind)
@@ -174,3 +176,44 @@ def _fingerprint(goal: Target, *matrices: Any) -> str:
             for array in (piece.indptr, piece.indices, piece.data) if is_sparse(piece) else [piece]:
                 crc = zlib.crc32(raw_bytes(array), crc)
     return f"{matrices[0].shape[0]}-{matrices[0].shape[1]}-{crc:08x}"
+
+
+# JOINED What `build_index` takes, as rows with their ids and their metric.
+
+
+def read_source(x: Any, ids: Any, metric: Any, column: Any, allocator: Allocator) -> Dataset:
+    """`ids` and `metric` are the caller's, which come before any that `x` has."""
+    id_column = ids if isinstance(ids, str) else None
+    if dataset.names_files(x):
+        with_ids = ids is None or bool(id_column)
+        source = dataset.read(x, metric, column, id_column, with_ids=with_ids, allocator=allocator)
+    elif (named := id_column if column is None else column) is not None:
+        raise TypeError(f"{named!r} names a column, and only files have columns")
+    elif isinstance(x, BaseIndex):
+        raise TypeError(
+            "expected vectors, but got an index that holds only their codes. To change its target, "
+            "set index.recall; for more than those codes allow, pass the original vectors"
+        )
+    elif isinstance(x, Wrapper):
+        raise TypeError("expected vectors, or an index of FAISS's own such as to_faiss() gives")
+    elif isinstance(x, faiss.Index):
+        vectors = formats.of_faiss(x)
+        metric = checks.metric(vectors.metric if metric is None else metric)
+        source = Dataset(vectors.rows, vectors.ids, metric.name, (), vectors.auto_increments)
+        if ids is None and source.ids is not None and len(np.unique(source.ids)) < len(source.ids):
+            documents, ids = vector_sets.grouped(source.rows, identifiers.checked(source.ids))
+            ids = ids.repeat(documents.lengths)
+            return Dataset(documents.vectors, ids, metric.name, (), are_chunks=True)
+    else:
+        metric = checks.metric("cosine" if metric is None else metric)
+        source = Dataset(checks.rows(x), None, metric.name, ())
+        packed_bits.warn_if_packed(source.rows)
+    if ids is not None and id_column is None:
+        ids = identifiers.of_rows(ids, source.rows.shape[0])
+        return source._replace(ids=ids, auto_increments=False)
+    if source.ids is None:
+        return source
+    # Text in a column that the user did not name is no reason to refuse a later `add`.
+    auto_increments = source.auto_increments or (id_column is None and source.ids.dtype == object)
+    ids = identifiers.of_rows(source.ids, source.rows.shape[0])
+    return source._replace(ids=ids, auto_increments=auto_increments)

@@ -5,19 +5,20 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._coding import standalone
-from signfull_faiss._core import options
-from signfull_faiss._faiss import adopt, export, export_lists
+from signfull_faiss._coding import encoding
+from signfull_faiss._coding.export import export_signs
+from signfull_faiss._core import options, pairs
+from signfull_faiss._hamming import adopt
 from signfull_faiss._index.attributes import Attributes
 from signfull_faiss._index.base import index_of
-from signfull_faiss._index.calls import assign, deliver_results
-from signfull_faiss._index.owner import IndexHandle
+from signfull_faiss._index.handle import IndexHandle
 from signfull_faiss._index.searcher import Searcher
 from signfull_faiss._inputs import checks, identifiers
+from signfull_faiss._inputs.conversion import assign, deliver_results
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.contents import Snapshot
-from signfull_faiss._recall.trial import sample_queries
-from signfull_faiss._search import pairs
+from signfull_faiss._tuning.export import export_lists
+from signfull_faiss._tuning.truth import sample_queries
 
 
 class SignFullIndex(Attributes):
@@ -117,8 +118,8 @@ class SignFullIndex(Attributes):
         - the gaussian encoder past 16,384 columns, since FAISS would have to hold the matrix;
         - learned codes of which over 3% use the fallback projection, since FAISS has only one.
         """
-        writer = export_lists if self._trained("to_faiss").goal else export
-        return self._owner.with_compacted(writer.export)
+        write = export_lists if self._trained("to_faiss").goal else export_signs
+        return self._owner.with_compacted(write)
 
     def train(self, x: Any) -> None:
         """Learn the mean, the learned encoder and the IVF lists, where the index has them.
@@ -303,16 +304,14 @@ class SignFullIndex(Attributes):
     def sa_encode(self, x: Any, codes: Any = None) -> np.ndarray:
         """Codes (n, sa_code_size) that stand alone: nothing is added."""
         engine = self._trained("sa_encode").engine.as_trained
-        packed = standalone.pack_standalone(
-            engine.code_layout, engine.encode(checks.rows(x, self.d))
-        )
+        packed = encoding.pack_standalone(engine.code_layout, engine.encode(checks.rows(x, self.d)))
         return deliver_results(x, (packed,), codes)[0]
 
     def sa_decode(self, codes: Any, x: Any = None) -> np.ndarray:
         """The vectors that codes from `sa_encode` stand for."""
         state = self._trained("sa_decode")
         engine, nlist = state.engine.as_trained, state.codec.as_trained.nlist if state.codec else 0
-        vectors = engine.decode(standalone.unpack_standalone(engine.code_layout, codes, nlist))
+        vectors = engine.decode(encoding.unpack_standalone(engine.code_layout, codes, nlist))
         return deliver_results(codes, (vectors,), x)[0]
 
     def __repr__(self) -> str:

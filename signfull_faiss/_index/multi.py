@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._core.goal import Target
-from signfull_faiss._core.new_ids import next_id_is
+from signfull_faiss._core.settings import Target
 from signfull_faiss._core.state import State
 from signfull_faiss._index.base import BaseIndex
-from signfull_faiss._index.owner import IndexHandle
+from signfull_faiss._index.handle import IndexHandle
+from signfull_faiss._index.new_ids import next_id_is
 from signfull_faiss._index.searcher import Searcher
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._recall.maxsim.trial import sample_token_queries
+from signfull_faiss._multi.measuring import sample_token_queries
 
 _WIDEST = 4096  # each plane of signs has a d x d decoder
 

@@ -5,11 +5,10 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._faiss import vectors
+from signfull_faiss._core.engine import Results
 from signfull_faiss._index import allowing
 from signfull_faiss._index.allowing import BaseSubset
-from signfull_faiss._inputs import checks, identifiers
-from signfull_faiss._search.engine import Results
+from signfull_faiss._inputs import checks, faiss_rows, identifiers
 from signfull_faiss._storage.ids import Ids, field_of
 
 
@@ -49,7 +48,7 @@ def is_ours(index: Any) -> bool:
 
 
 def ids_of(index: Any) -> np.ndarray:
-    return index.ids if is_ours(index) else vectors.faiss_ids(index)
+    return index.ids if is_ours(index) else faiss_rows.faiss_ids(index)
 
 
 def ids_named(index: Any, given: Any) -> np.ndarray:

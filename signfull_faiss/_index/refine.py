@@ -10,22 +10,21 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._core.goal import Recall, Target
+from signfull_faiss._core.settings import Recall, Target
 from signfull_faiss._index import allowing, parts
+from signfull_faiss._index.advice import CANDIDATES, K, RerankCheck
 from signfull_faiss._index.base import handle_of
-from signfull_faiss._index.calls import assign, deliver_results
-from signfull_faiss._index.harm import CANDIDATES, K, RerankCheck
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._inputs import checks, identifiers
-from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._inputs.joined import LazyRows
+from signfull_faiss._inputs.conversion import assign, deliver_results, dense
+from signfull_faiss._inputs.lazy_rows import LazyRows
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._recall.trial import GroundTruth, sample_queries
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.lock import ReadWriteLock
 from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._tuning.truth import GroundTruth, sample_queries
 
 _CHUNK_PAIRS = 2**20
 _GATHERED_VALUES = 2**20

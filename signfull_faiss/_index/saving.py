@@ -8,12 +8,12 @@ import numpy as np
 
 from signfull_faiss._index import wrappers
 from signfull_faiss._index.base import BaseIndex, handle_of, index_of
+from signfull_faiss._index.handle import IndexHandle
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.multi import MultiVectorIndex
-from signfull_faiss._index.owner import IndexHandle
 from signfull_faiss._index.refine import RefineIndex
 from signfull_faiss._index.wrappers import Wrapper
-from signfull_faiss._persist import committing, container, origin
+from signfull_faiss._persist import container, index_file
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.contents import DTYPES, Snapshot
 from signfull_faiss._persist.journal import Journal, version_of
@@ -76,7 +76,7 @@ def read_index(path_or_file: Any, mmap: bool = False) -> Any:
     index = snapshots.as_damage(_restore, snapshot := container.read(path, mmap))
     if isinstance(index, BaseIndex) and version:
         handle_of(index).replace(
-            lambda state: origin.with_origin(state, snapshot, path, mmap, version)
+            lambda state: index_file.with_origin(state, snapshot, path, mmap, version)
         )
     return index
 
@@ -92,7 +92,7 @@ def open_index(path: Any) -> Any:
     journal = Journal(path)
     try:
         journal.claim()
-        return _public(IndexHandle(committing.open_state(journal), journal))
+        return _public(IndexHandle(index_file.open_state(journal), journal))
     except BaseException:
         journal.close()
         raise

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from signfull_faiss._core.engine import Options, Results, Selection
 from signfull_faiss._core.state import State
 from signfull_faiss._index import allowing
 from signfull_faiss._index.advice import Advice
-from signfull_faiss._index.owner import IndexHandle
+from signfull_faiss._index.handle import IndexHandle
 from signfull_faiss._inputs import checks, identifiers
-from signfull_faiss._search.engine import Options, Results, Selection
 
 Among = Callable[[State], Selection | None]  # gives the rows that a search may return
 

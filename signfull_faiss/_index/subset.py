@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
+from signfull_faiss._core.engine import Selection
 from signfull_faiss._core.renumbering import Renumbering
 from signfull_faiss._core.state import State
 from signfull_faiss._index import allowing
-from signfull_faiss._index.owner import IndexHandle
+from signfull_faiss._index.handle import IndexHandle
 from signfull_faiss._index.searcher import Searcher
-from signfull_faiss._search.engine import Selection
 from signfull_faiss._storage.store import Lineage
 
 

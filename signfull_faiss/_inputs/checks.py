@@ -8,7 +8,7 @@ import numpy as np
 
 from signfull_faiss._inputs import metrics
 from signfull_faiss._inputs.conversion import as_array, is_sparse
-from signfull_faiss._inputs.joined import LazyRows
+from signfull_faiss._inputs.lazy_rows import LazyRows
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.memory import track_if_read_only

@@ -9,7 +9,7 @@ import numpy as np
 
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import as_array
-from signfull_faiss._inputs.joined import Joined, Range
+from signfull_faiss._inputs.lazy_rows import Joined, Range
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.arrays import spans, starts_of
 from signfull_faiss._runtime.memory import LARGE, Allocator

@@ -15,9 +15,9 @@ import numpy as np
 from signfull_faiss._coding.centroids import Centroids
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._inputs.checks import finite, shaped
+from signfull_faiss._ivf.store import FastScan
 from signfull_faiss._runtime.arrays import Arrays, slices, within
 from signfull_faiss._runtime.memory import aligned
-from signfull_faiss._storage.fastscan import FastScan
 
 _RENAMED = {
     "column/lean": "column/cross_term",

@@ -9,27 +9,32 @@ import faiss
 import numpy as np
 
 from signfull_faiss._coding.codec import FOR_ANY_SIGNS
-from signfull_faiss._coding.token_codec import TokenCodec
 from signfull_faiss._core import options
-from signfull_faiss._core.goal import MaintenanceState, Target
+from signfull_faiss._core.exact import FlatStore
 from signfull_faiss._core.renumbering import Renumbering
+from signfull_faiss._core.settings import (
+    CHECKED_MISSES,
+    Effort,
+    MaintenanceState,
+    Rule,
+    Settings,
+    Target,
+)
 from signfull_faiss._core.state import Source, State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.vector_sets import VectorSets
+from signfull_faiss._ivf.store import FastScan
 from signfull_faiss._kernels.search.workspace import FEATURES
+from signfull_faiss._multi.codec import TokenCodec
+from signfull_faiss._multi.store import TokenStore
 from signfull_faiss._persist import migration
 from signfull_faiss._persist.contents import VERSION, Snapshot
 from signfull_faiss._runtime.arrays import Arrays, under, within
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.memory import PrivateMap, mapping_of
-from signfull_faiss._search.rule import CHECKED_MISSES, Rule
-from signfull_faiss._search.settings import Effort, Settings
-from signfull_faiss._storage.fastscan import FastScan
-from signfull_faiss._storage.flat import FlatStore
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
 from signfull_faiss._storage.text_ids import TextIds
-from signfull_faiss._storage.tokens import TokenStore
 
 T = TypeVar("T")
 

@@ -20,7 +20,7 @@ from signfull_faiss._index.refine import RefineIndex
 from signfull_faiss._index.saving import OURS
 from signfull_faiss._index.wrappers import Wrapper
 from signfull_faiss._index.wrappers.shards import Group
-from signfull_faiss._plugin import factory, parameter_space, streams
+from signfull_faiss._plugin import factory, streams
 
 _NEVER_GIVEN_AN_INDEX = ("_get", "_swiginit", "_swigregister")
 _held_by_faiss: "weakref.WeakSet[Any]" = weakref.WeakSet()  # shards and replicas, inside C++
@@ -137,6 +137,6 @@ _HANDLERS: dict[str, Callable[..., Any]] = {
     "downcast_index": lambda index: index,
     "try_extract_index_ivf": _inner_ivf,
     "extract_index_ivf": _required_ivf,
-    "ParameterSpace_set_index_parameter": parameter_space.set_index_parameter,
-    "ParameterSpace_set_index_parameters": parameter_space.set_index_parameters,
+    "ParameterSpace_set_index_parameter": factory.set_index_parameter,
+    "ParameterSpace_set_index_parameters": factory.set_index_parameters,
 }

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense, is_sparse
-from signfull_faiss._inputs.joined import Joined
+from signfull_faiss._inputs.lazy_rows import Joined
 from signfull_faiss._readers import folders, formats, packed_bits
 from signfull_faiss._readers.spooling import NoVectors, Spool
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator

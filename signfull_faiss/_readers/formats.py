@@ -13,8 +13,8 @@ import faiss
 import numpy as np
 from scipy import sparse
 
-from signfull_faiss._faiss.vectors import FaissRows
 from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.faiss_rows import FaissRows
 from signfull_faiss._inputs.metrics import L2
 from signfull_faiss._readers import columns, delimited, json_records, libsvm
 from signfull_faiss._readers.columns import Kind

@@ -7,8 +7,7 @@ import numpy as np
 
 from signfull_faiss._kernels.empty import NO_IDS
 from signfull_faiss._kernels.search.masking import allowed_keys
-from signfull_faiss._storage import chunks
-from signfull_faiss._storage.ids import Ids
+from signfull_faiss._storage.ids import Ids, all_chunks
 
 BYTES, BITS = 0, 3  # for `Flagged.shift`
 
@@ -55,7 +54,7 @@ class Listed(NamedTuple):
     @classmethod
     def of(cls, ids: Ids, found: np.ndarray) -> "Listed":
         """From the result of `Ids.find`, which names only a document's last chunk."""
-        return cls(ids, chunks.all_chunks(ids, found[found >= 0]))
+        return cls(ids, all_chunks(ids, found[found >= 0]))
 
     def for_kernels(self) -> tuple[np.ndarray, int, np.ndarray]:
         flags = np.zeros(self.ids.stored, np.uint8)

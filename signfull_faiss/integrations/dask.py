@@ -25,17 +25,17 @@ from typing import Any
 import numpy as np
 from distributed import Client, wait
 
-from signfull_faiss._core.goal import Target
-from signfull_faiss._index.shards import ids as shard_ids
-from signfull_faiss._index.shards import inputs, jobs, manifest, planning
-from signfull_faiss._index.shards.inputs import Reader, Survey
-from signfull_faiss._index.shards.planning import Job, Part
-from signfull_faiss._index.shards.shard import Shard
+from signfull_faiss._core.settings import Target
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._readers import dataset
-from signfull_faiss._recall.trial import MOST_QUERIES
 from signfull_faiss._runtime.durable import make_folder
+from signfull_faiss._shards import building, inputs
+from signfull_faiss._shards import folder as manifest
+from signfull_faiss._shards.building import Job, Part
+from signfull_faiss._shards.folder import Shard
+from signfull_faiss._shards.inputs import Reader, Survey
+from signfull_faiss._tuning.truth import MOST_QUERIES
 from signfull_faiss.integrations import _dask_tasks as tasks
 
 __all__ = ["ShardedIndex", "build_index"]
@@ -132,8 +132,8 @@ def build_index(
         inputs.require_one_width(surveys)
         queries = None if queries is None else _checked_queries(queries, surveys[0])
         reader, ids = _checked_ids(build, surveys, reader, ids)
-        shards = shards or planning.usual_count(surveys, workers, memory)
-        job, parts = planning.plan(surveys, shards, goal, reader, queries, ids, memory)
+        shards = shards or building.usual_count(surveys, workers, memory)
+        job, parts = building.plan(surveys, shards, goal, reader, queries, ids, memory)
         _fill_shards(build, job, parts, ids)
     finally:
         build.cancel()
@@ -154,7 +154,7 @@ def _checked_ids(
 ) -> tuple[Reader, np.ndarray | None]:
     """A reader that takes the same kind of id from every file, and any ids given as an array."""
     if ids is not None and reader.id_column is None:
-        return reader, shard_ids.checked_ids(ids, sum(one.rows for one in surveys))
+        return reader, inputs.checked_ids(ids, sum(one.rows for one in surveys))
     are_counts = ids is None and len(surveys) > 1 and all(one.counts_its_rows for one in surveys)
     if are_counts or not any(one.has_ids for one in surveys):
         return reader, None
@@ -168,21 +168,21 @@ def _checked_ids(
 def _require_unique_ids(build: tasks.Build, surveys: list[Survey], reader: Reader) -> None:
     """The client compares hashes, a range at a time, so that no process holds all the ids."""
     paths = [one.path for one in surveys]
-    hashes = build.map(shard_ids.hashes_of, paths, reader)
-    for bounds in shard_ids.hash_ranges(sum(one.rows for one in surveys)):
-        some = build.client.gather(build.map(shard_ids.between, hashes, *bounds))
-        for suspects in shard_ids.suspects(paths, some):
-            build.submit(shard_ids.require_unique, suspects, reader).result()
+    hashes = build.map(inputs.hashes_of, paths, reader)
+    for bounds in inputs.hash_ranges(sum(one.rows for one in surveys)):
+        some = build.client.gather(build.map(inputs.between, hashes, *bounds))
+        for suspects in inputs.suspects(paths, some):
+            build.submit(inputs.require_unique, suspects, reader).result()
 
 
 def _fill_shards(build: tasks.Build, job: Job, parts: list[Part], ids: np.ndarray | None) -> None:
-    samples = build.map(jobs.sample, parts, job)
-    trainings = build.submit(jobs.train, samples, job.goal, priority=1)
+    samples = build.map(building.sample, parts, job)
+    trainings = build.submit(building.train, samples, job.goal, priority=1)
     wait(samples)  # so that training starts first, and the other workers keep busy meanwhile
     del samples  # which lets the workers free them after training
-    build.client.gather(build.map(jobs.find_neighbours, parts, job))
+    build.client.gather(build.map(building.find_neighbours, parts, job))
     own_ids = (None if ids is None else ids[part.first_row :][: part.rows] for part in parts)
     pairs = zip(parts, own_ids, strict=True)
     build.results(
-        [build.submit_warning(jobs.fill, part, job, trainings, own) for part, own in pairs]
+        [build.submit_warning(building.fill, part, job, trainings, own) for part, own in pairs]
     )

@@ -9,8 +9,8 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from signfull_faiss import SignFullIndex, build_index
-from signfull_faiss._coding.encoders.gaussian import WIDEST_HELD
-from signfull_faiss._core.goal import USUAL_RECALL, WIDEST
+from signfull_faiss._coding.encoders import WIDEST_HELD
+from signfull_faiss._core.settings import USUAL_RECALL, WIDEST
 from signfull_faiss._inputs import checks
 
 __all__ = ["SignFullTransformer"]

@@ -23,7 +23,7 @@ from helpers import (
 from sklearn.datasets import load_digits
 
 import signfull_faiss as sf
-from signfull_faiss._coding.encoders.learned import calibration
+from signfull_faiss._coding import learned as calibration
 
 XB, XQ = embeddings(4000), embeddings(300, seed=1)
 
@@ -153,7 +153,7 @@ def test_tight_clusters_in_lists_beat_rabitq():
 
 @pytest.mark.slow
 def test_rows_too_few_for_their_width_are_not_trained_on(monkeypatch):
-    monkeypatch.setattr("signfull_faiss._coding.encoders.learned.training._refit", None)
+    monkeypatch.setattr("signfull_faiss._coding.learned._refit", None)
     x = gaussian(1000, 1536)
     index = built(x, "learned", "FastScan")
     assert index.search(x[:20], 1)[1].ravel().tolist() == list(range(20))

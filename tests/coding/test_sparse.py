@@ -10,7 +10,7 @@ from helpers import METRICS, assert_same, built, stored
 from scipy import sparse
 
 import signfull_faiss as sf
-from signfull_faiss._coding.encoders import normals
+from signfull_faiss._coding import encoders
 
 
 def weight(seed, row, column):
@@ -39,16 +39,16 @@ def text(n, d, seed=0):
 def test_weights_follow_the_documented_rule(seed):
     rows = [0, 1, 12_183_625, 2**31 - 2]
     expected = [[weight(seed, row, column) for column in range(64)] for row in rows]
-    np.testing.assert_array_equal(normals.normal_rows(seed, np.array(rows), 64), expected)
+    np.testing.assert_array_equal(encoders.normal_rows(seed, np.array(rows), 64), expected)
 
 
 def test_golden_weights():
-    found = normals.normal_rows(0, np.array([0, 12_183_625]), 4) * 2**17
+    found = encoders.normal_rows(0, np.array([0, 12_183_625]), 4) * 2**17
     assert found.tolist() == [[125607, 360401, 2761, -75709], [-147461, 38279, -124793, -117441]]
 
 
 def test_weights_are_standard_and_uncorrelated():
-    matrix = np.float64(normals.normal_rows(1, np.arange(20_000), 64))
+    matrix = np.float64(encoders.normal_rows(1, np.arange(20_000), 64))
     np.testing.assert_allclose(matrix.T @ matrix / 20_000, np.eye(64), atol=0.04)
     assert abs(np.mean(matrix[1:] * matrix[:-1])) < 0.005
 
@@ -59,7 +59,7 @@ def test_twelve_million_columns(store, metric, tmp_path):
     x = text(100, 12_183_626)
     index = built(x, "gaussian", store, metric, nbits=256)
     used = np.unique(x.indices)
-    narrow, projection = x[:, used].toarray(), np.float64(normals.normal_rows(0, used, 256).T)
+    narrow, projection = x[:, used].toarray(), np.float64(encoders.normal_rows(0, used, 256).T)
     expected = paper.index_scores(projection, narrow, narrow[:16], metric)
     D, I = index.search(x[:16], 100)
     np.testing.assert_allclose(D, np.take_along_axis(expected, I, 1), atol=3e-3)

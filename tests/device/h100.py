@@ -14,8 +14,8 @@ import numpy as np
 from jax.experimental import topologies
 
 from signfull_faiss._device.codes import AXIS, PAGE, Effort, Hardware
-from signfull_faiss._recall.layout import usual_lists
 from signfull_faiss._runtime.arrays import rounded_up
+from signfull_faiss._tuning.codes import usual_lists
 
 CORES = 132
 _DESCRIPTION = {

@@ -31,8 +31,8 @@ from scipy import sparse
 
 import signfull_faiss as sf
 from signfull_faiss import estimators
-from signfull_faiss._search.hamming.scorer import Scorer
-from signfull_faiss._search.scoring import bits, model, scores
+from signfull_faiss._hamming import bits, model, scores
+from signfull_faiss._hamming.candidates import Scorer
 
 XB = gaussian(9001)
 IDS = 2**40 + np.arange(9001)

@@ -15,11 +15,11 @@ import pytest
 from helpers import ROOT, SOAK, X, embeddings, overlap, python, truth
 
 import signfull_faiss as sf
-from signfull_faiss._core import goal
+from signfull_faiss._core import settings
 from signfull_faiss._documents import conditions, database, schema, sessions, upkeep
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._documents.tables import StoredDocument
-from signfull_faiss._recall import building
+from signfull_faiss._tuning import building
 
 XB, XQ = embeddings(3000, 32), embeddings(100, 32, seed=1)
 
@@ -39,7 +39,7 @@ def found(store, query, k=10, which=None):
 @pytest.fixture
 def small_threshold(monkeypatch):
     monkeypatch.setattr(upkeep, "EXACT_ROWS", 500)
-    monkeypatch.setattr(goal, "TRAINING_ROWS", 600)
+    monkeypatch.setattr(settings, "TRAINING_ROWS", 600)
 
 
 @pytest.mark.slow

@@ -252,8 +252,8 @@ def test_a_store_that_is_saved_over_takes_the_new_metric(tmp_path):
 def test_an_index_file_with_damaged_records_is_built_again(is_open, tmp_path, monkeypatch):
     monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
     monkeypatch.setattr(container, "_MOST_READ", 0)  # as if it were too large to read on opening
-    monkeypatch.setattr("signfull_faiss._core.goal.TRAINING_ROWS", 1)
-    monkeypatch.setattr("signfull_faiss._recall.building._SMALLEST_CODE", 0)
+    monkeypatch.setattr("signfull_faiss._core.settings.TRAINING_ROWS", 1)
+    monkeypatch.setattr("signfull_faiss._tuning.building._SMALLEST_CODE", 0)
     apply(store := opened(tmp_path), {str(n): n for n in range(2000)})
     store.compact()
     path = tmp_path / "index.signfull"
@@ -269,9 +269,9 @@ def test_an_index_file_with_damaged_records_is_built_again(is_open, tmp_path, mo
 def test_a_search_that_meets_damage_builds_the_index_again(tmp_path, monkeypatch):
     monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
     monkeypatch.setattr(container, "_MOST_READ", 0)
-    monkeypatch.setattr("signfull_faiss._core.goal.TRAINING_ROWS", 1)
-    monkeypatch.setattr("signfull_faiss._recall.building._SMALLEST_CODE", 0)
-    monkeypatch.setattr("signfull_faiss._recall.layout._FEWEST_FOR_LISTS", 300)
+    monkeypatch.setattr("signfull_faiss._core.settings.TRAINING_ROWS", 1)
+    monkeypatch.setattr("signfull_faiss._tuning.building._SMALLEST_CODE", 0)
+    monkeypatch.setattr("signfull_faiss._tuning.codes._FEWEST_FOR_LISTS", 300)
     apply(store := opened(tmp_path), model := {str(n): n for n in range(1000)})
     store.compact()
     path = tmp_path / "index.signfull"

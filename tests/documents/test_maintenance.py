@@ -18,7 +18,7 @@ from helpers import ROOT, X, gaussian, python, run, truth
 
 from signfull_faiss._documents import conditions, schema
 from signfull_faiss._documents.collection import Collection
-from signfull_faiss._recall import building
+from signfull_faiss._tuning import building
 
 pytestmark = pytest.mark.usefixtures("small_threshold")
 OLD = ["sqlite-v1", "sqlite-v1-520bfc6"]

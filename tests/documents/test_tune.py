@@ -13,8 +13,8 @@ from helpers import ROOT, X, embeddings, exact_scores, gaussian, overlap, truth
 from signfull_faiss._documents import conditions, upkeep
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._documents.tables import StoredDocument
-from signfull_faiss._index.owner import IndexHandle
-from signfull_faiss._recall import building, measuring
+from signfull_faiss._index.handle import IndexHandle
+from signfull_faiss._tuning import building, measuring
 
 pytestmark = pytest.mark.usefixtures("small_threshold")
 

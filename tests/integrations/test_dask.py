@@ -14,13 +14,13 @@ from distributed import Client, LocalCluster
 from helpers import ROOT, assert_same, embeddings, overlap, truth
 
 import signfull_faiss as sf
-from signfull_faiss._core.goal import Target
+from signfull_faiss._core.settings import Target
 from signfull_faiss._index import building
-from signfull_faiss._index.shards import ids as shard_ids
-from signfull_faiss._index.shards import inputs, jobs, planning
-from signfull_faiss._index.shards.shard import Shard
-from signfull_faiss._recall import trial
 from signfull_faiss._runtime import residency
+from signfull_faiss._shards import building as planning
+from signfull_faiss._shards import inputs
+from signfull_faiss._shards.folder import Shard
+from signfull_faiss._tuning import truth as trial
 from signfull_faiss.integrations import _dask_tasks as tasks
 from signfull_faiss.integrations.dask import ShardedIndex, build_index
 
@@ -146,7 +146,7 @@ def test_ids_come_from_a_column_or_from_the_caller(client, kind, in_a_column, tm
 
 @pytest.mark.parametrize("kind", IDS)
 def test_an_id_that_two_shards_would_share_is_an_error(client, kind, tmp_path, monkeypatch):
-    monkeypatch.setattr(shard_ids, "_HASHES_AT_ONCE", 40)
+    monkeypatch.setattr(inputs, "_HASHES_AT_ONCE", 40)
     ids = IDS[kind].copy()
     ids[80] = type(ids[80])(ids[3])
     with pytest.raises(ValueError, match=r"duplicate id.*row 3 of .*0\.npz.*20 of .*2\.npz"):
@@ -223,7 +223,7 @@ def test_an_input_that_changes_during_a_build_is_an_error_and_leaves_no_shard(
     (job, part), build = one_shard(path), building.from_source
     monkeypatch.setattr(building, "from_source", change_and_build)
     with pytest.raises(ValueError, match=r"x\.npy changed during the build"):
-        jobs.fill(part, job, {})
+        planning.fill(part, job, {})
     assert not part.path.exists()
 
 
@@ -329,8 +329,8 @@ def test_filling_a_shard_takes_the_neighbours_that_were_found_during_training(
 ):
     np.save(tmp_path / "x.npy", XB[:500])
     job, part = one_shard(tmp_path / "x.npy", queries)
-    jobs.find_neighbours(part, job)
+    planning.find_neighbours(part, job)
     monkeypatch.delattr(trial, "neighbours")
-    jobs.fill(part, job, {})
+    planning.fill(part, job, {})
     assert sf.read_index(part.path).tuning["recall"] >= 0.9
     assert not list(tmp_path.glob(".*.building"))

@@ -6,8 +6,7 @@ from helpers import gaussian
 from hypothesis import given
 from hypothesis import strategies as st
 
-from signfull_faiss._coding import refinement
-from signfull_faiss._coding.encoders.learned import sweeps
+from signfull_faiss._coding import encoding, learned
 from signfull_faiss._kernels.coding import algebra as rows
 from signfull_faiss._kernels.coding import vectors
 from signfull_faiss._runtime.arrays import slices
@@ -43,8 +42,8 @@ def test_the_second_list_has_the_least_loss(n, d):
 @pytest.mark.parametrize("d", [33, 200])
 def test_levels_come_near_the_best_uniform_quantiser(bits, error, d):
     x = vectors.unit(gaussian(200, d))
-    records = refinement._encode_levels(x, np.ones(200, "f4"), 0 * x, bits, lambda rows: rows[:, 0])
-    rebuilt = refinement._decode_levels(records, 0 * x, bits)
+    records = encoding._encode_levels(x, np.ones(200, "f4"), 0 * x, bits, lambda rows: rows[:, 0])
+    rebuilt = encoding._decode_levels(records, 0 * x, bits)
     assert np.sqrt(np.mean(np.sum((rebuilt - x) ** 2, axis=1))) < error
     np.testing.assert_allclose(np.sum(rebuilt * x, axis=1), 1, atol=1e-5)
 
@@ -53,15 +52,15 @@ def test_levels_come_near_the_best_uniform_quantiser(bits, error, d):
 def test_the_descent_follows_its_float64_form(nbits):
     decoder = gaussian(nbits, 40) / np.float32(nbits * 40) ** 0.5
     x = vectors.unit(gaussian(201, 40, 1))
-    tables = sweeps.sweep_tables(decoder, decoder * nbits)
-    soft = np.clip(sweeps.START * np.float64(x) @ tables.start.T, -1, 1)
+    tables = learned.sweep_tables(decoder, decoder * nbits)
+    soft = np.clip(learned.START * np.float64(x) @ tables.start.T, -1, 1)
     targets = np.float64(tables.targets[:nbits])
     coupling = targets @ decoder.T - np.eye(nbits)
-    for sharpness, overshoot in sweeps.schedule(sweeps.SWEEPS):
+    for sharpness, overshoot in learned.schedule(learned.SWEEPS):
         for part in slices(nbits, 16):
             optimum = x @ targets[part].T - soft @ coupling[part].T
             soft[:, part] = np.clip(sharpness * optimum - overshoot * soft[:, part], -1, 1)
-    found = sweeps.choose_signs(tables, x)
+    found = learned.choose_signs(tables, x)
     ours, theirs, start = (
         np.linalg.norm(x - s @ decoder) for s in (found, np.sign(soft), np.sign(x @ decoder.T))
     )

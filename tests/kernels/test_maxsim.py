@@ -5,17 +5,17 @@ import pytest
 from late_interaction import maxsim_of_decoded, small_limits, texts
 
 import signfull_faiss as sf
-from signfull_faiss._coding.token_training import with_first_centroids
 from signfull_faiss._inputs.metrics import IP
 from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._kernels.search.grouping import first_of_each
+from signfull_faiss._multi.codec import with_first_centroids
 
 
 @pytest.mark.filterwarnings("ignore:this index's codes now give")
 @pytest.mark.parametrize(("d", "mean"), [(3, 0), (70, 20)])
 def test_every_stage_scores_the_decoded_vectors(d, mean):
-    limits = {"_recall.maxsim.upkeep.TRAINING_TOKENS": 500, "_recall.maxsim.trial.QUERIES": 4}
-    limits |= {"_recall.maxsim.upkeep._MOST_PLANES": 2, "_coding.token_tree._MOST_SCORED": 5}
+    limits = {"_multi.tokens.TRAINING_TOKENS": 500, "_multi.measuring.QUERIES": 4}
+    limits |= {"_multi.tokens._MOST_PLANES": 2, "_multi.codec._MOST_SCORED": 5}
     with small_limits(**limits):
         (index := sf.MultiVectorIndex(d, 0.99)).add(texts(200, d, longest=6, mean=mean))
         index.add(texts(3, d, seed=2, mean=mean))
@@ -26,7 +26,7 @@ def test_every_stage_scores_the_decoded_vectors(d, mean):
     expected = np.take_along_axis(truth, index.ids.searchsorted(I), axis=1)
     assert (np.abs(D - expected) < 0.1 * truth.std(axis=1, keepdims=True)).all()
     index.nprobe = index.candidates = None
-    with small_limits(**{"_search.maxsim.coded._FEW_TOKENS": 0}):
+    with small_limits(**{"_multi.engine._FEW_TOKENS": 0}):
         assert (index.search(queries, 2)[0] >= D).all()
 
 
@@ -45,8 +45,8 @@ def test_each_id_is_kept_at_its_first_place():
 @pytest.mark.parametrize("count", [1, 2, 40, 99])
 def test_a_fixed_count_of_candidates_takes_the_best_among_ties(count):
     """Each document has many copies, so every cut falls among equal scores."""
-    limits = {"_recall.maxsim.upkeep.TRAINING_TOKENS": 500, "_recall.maxsim.trial.QUERIES": 4}
-    with small_limits(**limits | {"_recall.maxsim.upkeep._MOST_PLANES": 1}):
+    limits = {"_multi.tokens.TRAINING_TOKENS": 500, "_multi.measuring.QUERIES": 4}
+    with small_limits(**limits | {"_multi.tokens._MOST_PLANES": 1}):
         (index := sf.MultiVectorIndex(32, 0.01)).add(texts(20) * 7)
     D, I = index.rerank(queries := texts(5, seed=1), np.tile(np.arange(140), (5, 1)), 140)
     index.candidates = count + 14

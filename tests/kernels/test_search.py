@@ -106,7 +106,7 @@ def test_a_query_gets_the_same_answer_in_any_place_of_a_group(metric):
 
 
 def test_a_deeper_tree_leads_to_the_nearest_lists_and_to_those_that_a_filter_leaves(monkeypatch):
-    monkeypatch.setattr("signfull_faiss._coding.tree._MOST_SCANNED", 20)
+    monkeypatch.setattr("signfull_faiss._coding.centroids._MOST_SCANNED", 20)
     options = {"store": "IVF2000,FastScan", "center": "lists", "refine": 8}
     index, xb, xq = sf.SignFullIndex(64, 128, **options), embeddings(8000), embeddings(200, seed=1)
     index.train(xb)

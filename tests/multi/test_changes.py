@@ -99,9 +99,9 @@ def test_a_large_k_and_a_subset_are_filled():
 @pytest.mark.slow
 def test_a_generator_takes_bounded_memory(monkeypatch):
     monkeypatch.setattr("signfull_faiss._inputs.vector_sets.LARGE", 2**16)
-    monkeypatch.setattr("signfull_faiss._search.maxsim.coded._CHUNK", 2**10)
-    monkeypatch.setattr("signfull_faiss._recall.maxsim.upkeep._MORE_CENTROIDS_AT", 100)
-    monkeypatch.setattr("signfull_faiss._recall.maxsim.upkeep._MEASURE_AFTER", 100)
+    monkeypatch.setattr("signfull_faiss._multi.engine._CHUNK", 2**10)
+    monkeypatch.setattr("signfull_faiss._multi.tokens._MORE_CENTROIDS_AT", 100)
+    monkeypatch.setattr("signfull_faiss._multi.tokens._MEASURE_AFTER", 100)
     index, buffer, tokens = coded(), np.empty((500, 32), "f4"), np.concatenate(DOCUMENTS)
 
     def documents():
@@ -232,7 +232,7 @@ class Machine(stateful.RuleBasedStateMachine):
     "queries", [None, np.concatenate(QUERIES)[:, None]], ids=["tokens", "chunks"]
 )
 def test_any_sequence_of_changes(queries):
-    with small_limits(**{"_core.goal.TRAINING_ROWS": 2000}):
+    with small_limits(**{"_core.settings.TRAINING_ROWS": 2000}):
         stateful.run_state_machine_as_test(
             lambda: Machine(queries), settings=settings(max_examples=6, stateful_step_count=12)
         )
@@ -252,8 +252,8 @@ def test_add_never_gives_a_negative_id_or_one_that_a_text_will_get():
 
 
 def test_a_refused_add_does_not_decide_that_the_vectors_are_chunks(monkeypatch):
-    monkeypatch.setattr("signfull_faiss._core.goal.TRAINING_ROWS", 300)
-    monkeypatch.setattr("signfull_faiss._recall.maxsim.chunking._NARROWEST_CHUNKS", 32)
+    monkeypatch.setattr("signfull_faiss._core.settings.TRAINING_ROWS", 300)
+    monkeypatch.setattr("signfull_faiss._multi.chunking._NARROWEST_CHUNKS", 32)
     index, short = exact(count=3), texts(200, longest=3)
     before = saved(index)
     with pytest.raises(ValueError, match="duplicate id"):

@@ -100,7 +100,7 @@ def test_longer_queries_and_reranking_score_by_maxsim():
 )
 def test_the_queries_or_else_the_width_decide_what_the_vectors_are(d, longest, query_length, kind):
     index, documents = sf.MultiVectorIndex(d, 0.7), texts(500, d, longest=longest)
-    with small_limits(**{"_core.goal.TRAINING_ROWS": 1500}):
+    with small_limits(**{"_core.settings.TRAINING_ROWS": 1500}):
         if query_length:
             index.tune([np.resize(one, (query_length, d)) for one in texts(30, d, seed=1)])
         index.add_with_ids(documents[:200], [f"text {number}" for number in range(200)])

@@ -16,7 +16,7 @@ D, WORDS, SLACK = 64, 4000, 0.015
 
 @pytest.fixture(autouse=True)
 def limits():
-    with small_limits(**{"_recall.maxsim.trial.QUERIES": 200}):
+    with small_limits(**{"_multi.measuring.QUERIES": 200}):
         yield
 
 
@@ -111,7 +111,7 @@ def test_easy_queries_buy_smaller_codes_and_upkeep_remembers_them():
 
 def test_codes_that_are_too_short_are_searched_well_and_reported_truly():
     """As in a file of an earlier release, which has no rule and claims its target."""
-    with small_limits(**{"_recall.maxsim.upkeep._MOST_PLANES": 2}), pytest.warns(match="now give"):
+    with small_limits(**{"_multi.tokens._MOST_PLANES": 2}), pytest.warns(match="now give"):
         (index := sf.MultiVectorIndex(D)).add(DOCUMENTS)
     claim = index.tuning | {"recall": 0.96}
     index._owner.replace(lambda state: state.with_settings(rule=None).with_progress(tuning=claim))

@@ -49,7 +49,7 @@ def test_the_one_best_document_for_queries_of_three_vectors(count):
 
 @pytest.mark.slow
 def test_documents_of_tokens_take_a_target_and_a_filter(monkeypatch):
-    monkeypatch.setattr("signfull_faiss._recall.maxsim.upkeep.TRAINING_TOKENS", 1000)
+    monkeypatch.setattr("signfull_faiss._multi.tokens.TRAINING_TOKENS", 1000)
     x, queries = embeddings(12_000, 32), embeddings(400, 32, seed=1).reshape(100, 4, 32)
     (index := sf.MultiVectorIndex(32, 0.9)).add(list(x.reshape(-1, 6, 32)))
     truth, mask = best_documents(x, 6, queries, 10), np.arange(2000) % 4 == 0

@@ -175,7 +175,7 @@ def test_a_device_does_not_search():
 def test_a_tree_leads_to_the_centroids_that_scoring_all_would_find():
     found = []
     for most in (10_000, 5):
-        with small_limits(**{"_coding.token_tree._MOST_SCORED": most}):
+        with small_limits(**{"_multi.codec._MOST_SCORED": most}):
             (index := sf.MultiVectorIndex(32, 0.8)).add(DOCUMENTS)
         index.nprobe, index.candidates = 4, 12
         found.append((index._owner.state.token_codec.quantizer.depth, index.search(QUERIES, 3)[1]))
@@ -187,7 +187,7 @@ def test_a_tree_leads_to_the_centroids_that_scoring_all_would_find():
 @pytest.mark.parametrize(("d", "mean"), [(48, 0), (32, 5)])
 def test_narrow_vectors_and_a_large_mean_reach_the_goal(d, mean):
     documents, queries = texts(800, d, mean=mean), texts(150, d, seed=1, mean=mean)
-    with small_limits(**{"_recall.maxsim.trial.QUERIES": 200}):
+    with small_limits(**{"_multi.measuring.QUERIES": 200}):
         (index := sf.MultiVectorIndex(d, 0.95)).add(documents)
     truth = np.argsort(-maxsim(queries, documents))[:, :10]
     assert overlap(index.search(queries, 10)[1], truth) > 0.935

@@ -13,8 +13,8 @@ from helpers import Q, X, assert_same, embeddings, filled, gaussian, run, saved
 
 import signfull_faiss as sf
 from signfull_faiss._persist import commits, container, journal
-from signfull_faiss._recall.layout_trial import LayoutSelector
 from signfull_faiss._runtime import checkpoints, memory
+from signfull_faiss._tuning.building import LayoutSelector
 
 XB, XQ = embeddings(9000, 32), embeddings(50, 32, seed=1)
 
@@ -80,7 +80,7 @@ def test_upkeep_is_committed_and_is_the_same_as_in_memory(path):
 
 
 def test_an_index_that_starts_empty_trains_in_its_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("signfull_faiss._core.goal.TRAINING_ROWS", 1000)
+    monkeypatch.setattr("signfull_faiss._core.settings.TRAINING_ROWS", 1000)
     sf.write_index(twin := sf.SignFullIndex(32, recall=0.9), tmp_path / "x")
     index = sf.open_index(tmp_path / "x")
     for part in np.split(XB[:1600], 4):

@@ -283,7 +283,7 @@ def test_a_wrapper_filters_in_its_own_ids(kind):
 @pytest.mark.slow
 @pytest.mark.parametrize("text", ["IDMap2,SignFull@0.9", "IDMap,SignFull@0.9,RFlat"])
 def test_a_trained_wrapper_measures_and_filters(text, monkeypatch):
-    monkeypatch.setattr("signfull_faiss._core.goal.TRAINING_ROWS", 3000)
+    monkeypatch.setattr("signfull_faiss._core.settings.TRAINING_ROWS", 3000)
     xb, xq = np.split(embeddings(4400, 32), [4000])
     index, ids = faiss.index_factory(32, text), 10_000 - 2 * np.arange(4000)
     index.add_with_ids(xb, ids)

@@ -6,8 +6,8 @@ from helpers import METRICS, embeddings, exact_scores, gaussian, loaded, overlap
 from scipy import sparse
 
 import signfull_faiss as sf
-from signfull_faiss._core.goal import Target
-from signfull_faiss._recall.layout import CodeSelector
+from signfull_faiss._core.settings import Target
+from signfull_faiss._tuning.codes import CodeSelector
 
 XB, XQ = embeddings(8000, 48), embeddings(2000, 48, seed=1)
 

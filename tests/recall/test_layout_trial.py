@@ -5,7 +5,7 @@ import pytest
 from helpers import embeddings, loaded, overlap, saved, truth
 
 import signfull_faiss as sf
-from signfull_faiss._recall import layout, layout_trial, measuring
+from signfull_faiss._tuning import building, codes, measuring
 
 pytestmark = pytest.mark.slow
 
@@ -15,9 +15,9 @@ SHORT, LONG = 512, 128  # the counts of short lists, and of long ones, for so ma
 
 @pytest.fixture(autouse=True)
 def tries_on_few_rows(monkeypatch):
-    monkeypatch.setattr(layout, "_FEWEST_FOR_TRIALS", 0)
-    monkeypatch.setattr(layout, "_LINKS_MAY_PAY", 0)
-    monkeypatch.setattr(layout, "work", lambda *_: 0)
+    monkeypatch.setattr(codes, "_FEWEST_FOR_TRIALS", 0)
+    monkeypatch.setattr(codes, "_LINKS_MAY_PAY", 0)
+    monkeypatch.setattr(codes, "work", lambda *_: 0)
 
 
 def favour(monkeypatch, nlist, links):
@@ -47,13 +47,13 @@ def test_the_least_work_wins_and_reaches_the_goal_and_upkeep_keeps_its_lists(
 
 def test_every_layout_fits_the_bytes(monkeypatch):
     most = sf.build_index(XB).code_size
-    sizes, tuned = [], layout_trial.LayoutSelector._tuned
+    sizes, tuned = [], building.LayoutSelector._tuned
 
     def noted(trial, state):
         sizes.append(state.table.store.row_bytes)
         return tuned(trial, state)
 
-    monkeypatch.setattr(layout_trial.LayoutSelector, "_tuned", noted)
+    monkeypatch.setattr(building.LayoutSelector, "_tuned", noted)
     sf.build_index(XB, max_bytes=most + 30)
     assert len(set(sizes)) > 1 and max(sizes) <= most + 30
 

@@ -5,8 +5,8 @@ import pytest
 from helpers import embeddings
 
 import signfull_faiss as sf
-from signfull_faiss._recall import measuring, stand_ins
-from signfull_faiss._storage.fastscan import FastScan
+from signfull_faiss._ivf.store import FastScan
+from signfull_faiss._tuning import holdout, measuring
 
 XB = embeddings(9000, 32)
 
@@ -39,7 +39,7 @@ def test_a_list_of_copies_is_not_clustered_again_at_every_add(arrive, monkeypatc
         decoded.clear()
     assert len(costs) > 40 and max(costs) < len(copies) / 30
     # As test queries, the copies would make every scan look long.
-    tested = stand_ins.some_rows(index._owner.state.table, 500, np.random.default_rng(0))
+    tested = holdout.some_rows(index._owner.state.table, 500, np.random.default_rng(0))
     assert len(tested) > 400 and np.mean((tested >= 5000) & (tested < 45_000)) < 0.01
     found = index.search(XB[5000:7000], 1)[1][:, 0]
     assert np.mean(found == 45_000 + np.arange(2000)) > 0.97

@@ -7,11 +7,11 @@ import pytest
 from helpers import assert_same, embeddings, exact_scores, gaussian, loaded, overlap, saved, truth
 
 import signfull_faiss as sf
-from signfull_faiss._core import goal as goals
+from signfull_faiss._core import settings
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._documents.tables import StoredDocument
-from signfull_faiss._recall import families
-from signfull_faiss._search.fastscan.holdout import Holdout
+from signfull_faiss._tuning import truth as families
+from signfull_faiss._tuning.holdout import Holdout
 
 XB, XQ = embeddings(7000, 32), embeddings(500, 32, seed=1)
 CHUNKS = XB[:350].repeat(20, axis=0) + 0.15 * gaussian(7000)
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 @pytest.fixture(autouse=True)
 def early_training(monkeypatch):
-    monkeypatch.setattr(goals, "TRAINING_ROWS", 4000)
+    monkeypatch.setattr(settings, "TRAINING_ROWS", 4000)
 
 
 @pytest.fixture(scope="module")

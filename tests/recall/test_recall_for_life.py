@@ -10,8 +10,8 @@ import pytest
 from helpers import METRICS, embeddings, exact_scores, gaussian, loaded, only, overlap, saved, truth
 
 import signfull_faiss as sf
-from signfull_faiss._core import goal as goals
-from signfull_faiss._recall import building
+from signfull_faiss._core import settings
+from signfull_faiss._tuning import building
 
 XB, XQ = embeddings(16_000, 48), embeddings(400, 48, seed=1)
 BY_TOPIC = XB[np.argsort(faiss.knn(XB, XB[:12], 1)[1][:, 0], kind="stable")]
@@ -24,7 +24,7 @@ def built():
 
 @pytest.fixture
 def early_training(monkeypatch):
-    monkeypatch.setattr(goals, "TRAINING_ROWS", 3000)
+    monkeypatch.setattr(settings, "TRAINING_ROWS", 3000)
 
 
 def recall_of(searched, x, ids, xq=XQ, metric="cosine", k=10):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 import signfull_faiss as sf
-from signfull_faiss._core import goal as goals
+from signfull_faiss._core import settings as goals
 
 D, SEEDS = 32, st.integers(0, 99)
 

@@ -10,10 +10,10 @@ import pytest
 from helpers import assert_same, exact_scores, gaussian, loaded, overlap, saved, truth
 
 import signfull_faiss as sf
+from signfull_faiss._core.engine import Options
+from signfull_faiss._ivf.engine import PreparedSearch
 from signfull_faiss._persist import container
-from signfull_faiss._search.engine import Options
-from signfull_faiss._search.fastscan.call import PreparedSearch
-from signfull_faiss._search.fastscan.holdout import Holdout
+from signfull_faiss._tuning.holdout import Holdout
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

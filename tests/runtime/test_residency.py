@@ -10,7 +10,7 @@ import pytest
 from helpers import filled, gaussian
 
 import signfull_faiss as sf
-from signfull_faiss._inputs import joined
+from signfull_faiss._inputs import lazy_rows
 from signfull_faiss._readers import dataset
 from signfull_faiss._runtime import memory, residency
 
@@ -58,9 +58,9 @@ def test_pages_are_released_only_over_the_limit_and_keep_their_bytes(kind, tmp_p
 
 
 def test_scattered_rows_of_a_range_come_in_the_order_asked(tmp_path, monkeypatch):
-    monkeypatch.setattr(joined, "_SPAN_VALUES", 100 * X.shape[1])
+    monkeypatch.setattr(lazy_rows, "_SPAN_VALUES", 100 * X.shape[1])
     rows = np.random.default_rng(0).integers(3000, size=500)
-    some = joined.Range(mapped("input", tmp_path / "x.npy"), 700, 3000)
+    some = lazy_rows.Range(mapped("input", tmp_path / "x.npy"), 700, 3000)
     assert np.array_equal(residency.limited(lambda: some[rows], lambda: True), X[700 + rows])
 
 
@@ -68,7 +68,7 @@ def test_a_callers_copy_on_write_map_keeps_its_edits(tmp_path):
     np.save(tmp_path / "x.npy", X)
     x = np.load(tmp_path / "x.npy", mmap_mode="c")
     x[:] = 7
-    residency.limited(lambda: joined.Range(x, 0, 10)[:], lambda: True)
+    residency.limited(lambda: lazy_rows.Range(x, 0, 10)[:], lambda: True)
     assert (x == 7).all()
 
 

@@ -6,10 +6,9 @@ from typing import Any, Self
 import faiss
 import numpy as np
 
-from signfull_faiss._core.new_ids import new_ids
 from signfull_faiss._index import allowing
 from signfull_faiss._index.base import BaseIndex, handle_of
-from signfull_faiss._index.calls import assign, deliver_results
+from signfull_faiss._index.new_ids import new_ids
 from signfull_faiss._index.parts import (
     WrapperSubset,
     checked_target,
@@ -20,7 +19,7 @@ from signfull_faiss._index.parts import (
     require_target,
 )
 from signfull_faiss._inputs import checks, identifiers
-from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._inputs.conversion import assign, deliver_results, dense
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.lock import ReadWriteLock
 

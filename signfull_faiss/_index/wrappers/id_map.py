@@ -8,10 +8,10 @@ from weakref import WeakKeyDictionary
 import faiss
 import numpy as np
 
-from signfull_faiss._core.new_ids import auto_increments
 from signfull_faiss._index import allowing
 from signfull_faiss._index.base import handle_of
 from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.new_ids import auto_increments
 from signfull_faiss._index.parts import WrapperSubset, searched, with_selector
 from signfull_faiss._index.wrappers.base import (
     OverOneIndex,

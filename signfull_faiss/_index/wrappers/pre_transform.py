@@ -6,9 +6,9 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._index.calls import deliver_results
 from signfull_faiss._index.parts import default_for, for_inner_index, searched
 from signfull_faiss._index.wrappers.base import OverOneIndex, Results, Wrapper, exported
+from signfull_faiss._inputs.conversion import deliver_results
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.threads import openmp
 

@@ -5,11 +5,11 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._index.calls import deliver_results
 from signfull_faiss._index.parts import default_for, for_inner_index, with_selector
 from signfull_faiss._index.refine import RefineIndex
 from signfull_faiss._index.wrappers.base import Results, Wrapper, exported
 from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import deliver_results
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._storage.ids import selector_of
 

@@ -1,0 +1,389 @@
+"""Choose the signs s that bring s @ decoder nearest to u, by annealed coordinate descent.
+
+Quantization error is weighted more along the directions in which the vectors vary most, since
+queries vary most along them too.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import faiss
+import numpy as np
+
+from signfull_faiss._coding import scalars
+from signfull_faiss._coding.encoders import FALLBACK, Encoder, fidelity, frame, require_small_matrix
+from signfull_faiss._coding.int8 import in_int8, to_int8
+from signfull_faiss._inputs.checks import finite
+from signfull_faiss._kernels.coding.sweeps import ONE, ROWS, SIGNS, descend
+from signfull_faiss._kernels.coding.vectors import multiply, polar, unit
+from signfull_faiss._runtime.arrays import padded, rounded_up, slices
+from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._runtime.progress import progress
+from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.threads import in_threads
+
+SWEEPS = 12  # eight are a third faster, but lose 0.004 of recall
+START = 1.42  # scales the linear guess into soft signs, which are relaxed to the range -1 to +1
+_STRESS = 0.15  # error along a direction is weighted by the variance along it, to this power
+
+
+class SweepTables(NamedTuple):
+    decoder: np.ndarray  # (nbits, d)
+    start: np.ndarray  # (nbits, d): the best linear predictor of a vector's signs
+    targets: np.ndarray  # (padded nbits, d): gives each sign's optimum, ignoring the others
+    coupling: np.ndarray  # how the other signs shift each optimum, laid out for `descend`
+    units: np.ndarray  # (padded nbits,): the scale of each sign's int16 coupling
+
+
+def sweep_tables(decoder: np.ndarray, start: np.ndarray) -> SweepTables:
+    rows = np.pad(decoder.astype(np.float64), ((0, -len(decoder) % SIGNS), (0, 0)))
+    variances, axes = np.linalg.eigh(rows @ rows.T)
+    relative = variances.clip(0) * rows.shape[1] / max(variances.sum(), 1e-300)
+    stressed = (axes * (relative + 0.05) ** _STRESS) @ (axes.T @ rows)
+    gram = stressed @ rows.T
+    weight = np.maximum(np.diag(gram), 1e-12)
+    # The signs of a block are updated together, so they overshoot if they are correlated, as on
+    # low-rank data. Scaling by the block's largest eigenvalue shortens their steps.
+    cosines = gram / np.sqrt(weight * weight[:, None])
+    blocks = [cosines[part, part] for part in slices(len(gram), SIGNS)]
+    overlap = np.linalg.eigvalsh(blocks)[:, -1]
+    weight = weight * np.repeat(np.maximum(overlap / 1.8, 1), SIGNS)
+    coupling = gram / weight[:, None] - np.eye(len(gram))
+    # The finest step at which the weights fit in int16, and a sum over all signs fits in int32.
+    sizes = np.abs(coupling)
+    units = np.maximum(sizes.max(axis=1) / 32000, sizes.sum(axis=1) * ONE / 2e9) + 1e-30
+    weights = np.rint(coupling / units[:, None]).astype(np.int16)
+    pairs = weights.reshape(-1, SIGNS, len(gram) // 2, 2)
+    decoder, start, targets, units = (
+        np.ascontiguousarray(array, np.float32)
+        for array in (decoder, start, stressed / weight[:, None], units / ONE)
+    )
+    return SweepTables(decoder, start, targets, pairs.swapaxes(1, 2).reshape(len(pairs), -1), units)
+
+
+@cache
+def schedule(sweeps: int) -> np.ndarray:
+    """For each sweep, how sharply soft signs are pushed to +-1, and how far past their optimum."""
+    progress = np.linspace(0, 1, sweeps - 1) ** 0.77
+    annealing = np.stack([1.37 * 4.26**progress, 0.13 + 1.11 * progress], axis=1)
+    return np.vstack([annealing, [10, 0.25]]).astype(np.float32)  # the last sweep hardens them
+
+
+def choose_signs(tables: SweepTables, directions: np.ndarray, sweeps: int = SWEEPS) -> np.ndarray:
+    """Signs (n, nbits) as +-1, for unit vectors."""
+    n, nbits = len(directions), len(tables.decoder)
+    target = padded(multiply(directions, tables.targets), rounded_up(n, ROWS))
+    soft = np.zeros(target.shape, np.int16)
+    soft[:n, :nbits] = (multiply(directions, tables.start) * (START * ONE)).clip(-ONE, ONE)
+    descend(tables.coupling, tables.units, schedule(sweeps), target, soft)
+    return np.where(soft[:n, :nbits] >= 0, np.float32(1), np.float32(-1))
+
+
+def choose_signs_in_threads(
+    tables: SweepTables, directions: np.ndarray, sweeps: int = SWEEPS
+) -> np.ndarray:
+    parts = slices(len(directions), 256)
+    return np.concatenate(
+        in_threads(lambda part: choose_signs(tables, directions[part], sweeps), parts)
+    )
+
+
+# JOINED Test a fitted decoder on held-out vectors, and choose how its codes are scored.
+
+_TRIAL_ROWS = 4096
+_NEIGHBOURS = 5
+_CLEAR_GAIN = 0.006  # a smaller gain in recall could be chance
+_UNUSUAL = 1.5  # a vector is an outlier if 1 - fit is over this times its 99th percentile
+_LOW_FITS, _LARGE_ERROR = (0.15, 0.03), 2.3  # two quantiles, and a multiple of the median
+NEVER = 2  # a floor that no cosine reaches, so every vector uses the fallback
+
+
+def calibrate(
+    tables: SweepTables, frame: np.ndarray, held_out: np.ndarray, rows: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The scalar parameters of a learned encoder.
+
+    A vector's "fit" is its cosine with its reconstruction.
+
+    shrink  a vector's score is scaled by its fit to this power. That helps when the quantization
+            errors of neighbours are mostly unrelated, as they are for images.
+    curve   (a, b) of rho = t (a + b t^2), where t is the scaled cosine with a reconstruction.
+    floor   the fit below which a vector is better encoded with the random fallback projection.
+    blend   how much of `start` to add to the decoder in a Hamming query.
+    """
+    decoder, start = tables.decoder, tables.start
+
+    def rebuilt(u: np.ndarray) -> np.ndarray:
+        return choose_signs_in_threads(tables, u) @ decoder
+
+    trial = rows[:_TRIAL_ROWS]
+    codes = rebuilt(trial)
+    truth = _nearest(held_out, trial, 10)[1]
+    tried = {
+        power: recall(_nearest(held_out, _scaled(codes, trial, power), 10)[1], truth)
+        for power in (0, 0.5, 1)
+    }
+    best = max(tried.values())
+    shrink = max(tried, key=tried.__getitem__) if best > tried[0] + _CLEAR_GAIN else 0
+    plain = recall(_nearest(held_out @ frame.T, np.sign(trial @ frame.T), 10)[1], truth)
+    curve = _curve(_scaled(rebuilt(held_out), held_out, shrink), held_out, rows)
+    fits = np.sum(unit(rebuilt(held_out)) * held_out, axis=1)
+    unusual = 1 - _UNUSUAL * (1 - np.quantile(fits, 0.01))
+    learning_helps = best > plain + _CLEAR_GAIN and curve
+    floor = max(fidelity(*frame.shape[::-1]), unusual) if learning_helps else NEVER
+    blend = np.linalg.norm(trial @ decoder.T) / (np.linalg.norm(trial @ start.T) + 1e-30)
+    return _small(shrink=shrink, curve=curve or (1, 0), floor=floor, blend=blend)
+
+
+def rare_rows(fit: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """Three limits for vectors of a kind that training has hardly seen, from the usual ones.
+
+    Such vectors share much of their quantization error, so `shrink` would make them miss each
+    other. With it, one whose fit is below the first limit scores itself as if it had that fit. One
+    whose fit is below the second limit, and whose error is above the third, uses the fallback.
+    """
+    most_error = _LARGE_ERROR * np.median(residual_length(fit, radius))
+    return np.array([*np.quantile(fit, _LOW_FITS), most_error], np.float32)
+
+
+def residual_length(fit: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """The length of what the signs leave out."""
+    return radius * np.sqrt(np.maximum(1 - fit * fit, 0))
+
+
+def frame_only(frame: np.ndarray) -> dict[str, np.ndarray]:
+    """The arrays of an encoder that uses the random fallback projection for every vector."""
+    small = _small(shrink=0, curve=(1, 0), floor=NEVER, blend=0)
+    return {"decoder": frame / np.float32(frame.size**0.5), "start": frame, "frame": frame} | small
+
+
+def _scaled(rebuilt: np.ndarray, rows: np.ndarray, shrink: float) -> np.ndarray:
+    """Reconstructions times their gains, rounded as they are stored."""
+    fit = np.maximum(np.sum(unit(rebuilt) * rows, axis=1), 1e-6)
+    gain = scalars.pack_gain(fit**shrink / (np.linalg.norm(rebuilt, axis=1) + 1e-6))
+    return rebuilt * scalars.gain({"gain": gain})[:, None]
+
+
+def _small(**values: object) -> dict[str, np.ndarray]:
+    return {name: np.array(value, np.float32, ndmin=1) for name, value in values.items()}
+
+
+def _curve(
+    rebuilt: np.ndarray, held_out: np.ndarray, rows: np.ndarray
+) -> tuple[float, float] | None:
+    """Fit the curve that corrects t's average underestimate, for neighbours and self-matches."""
+    truth, nearest = _nearest(held_out, rows, _NEIGHBOURS)
+    t, own = np.einsum("nkd,nd->nk", rows[nearest], rebuilt), np.sum(held_out * rebuilt, axis=1)
+    (t1, t3), (own1, own3) = ((v.mean(dtype="f8"), (v**3).mean(dtype="f8")) for v in (t, own))
+    if min(t1, own1) < 0.05:
+        return None
+    b = np.clip((1 / own1 - truth.mean() / t1) / max(own3 / own1 - t3 / t1, 1e-3), 0, 0.5)
+    return max((truth.mean() - b * t3) / t1, 0.5), b
+
+
+def _nearest(queries: np.ndarray, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    return faiss.knn(queries, rows, k, faiss.METRIC_INNER_PRODUCT)
+
+
+# JOINED Fit a decoder by alternating least squares with re-encoding.
+
+_ROUNDS = (4,) * 8 + (SWEEPS,) * 2  # sweeps per round; rough early decoders need few
+_ROWS_PER_BIT = 24  # with fewer training vectors per bit, the decoder overfits
+_CHUNK = 16_384
+_WIDEST = 2  # dimensions per bit; above this, the decoder is fitted in a PCA subspace
+
+
+def fit_encoder(directions: np.ndarray, frame: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+    """Learn from unit vectors (n, d), starting from the signs of a random `frame` (nbits, d)."""
+    rng, (nbits, d) = np.random.default_rng(seed), frame.shape
+    kinds = np.unique(np.packbits(directions @ frame[:64].T > 0, axis=1), axis=0)
+    if len(kinds) < max(64, d // 2, d - 256):
+        return frame_only(frame)  # too few distinct vectors to learn from
+    rows, noise = rng.permutation(directions), 0.15 * d / len(directions)
+    held_out, rows = np.split(rows, [min(len(rows) // 8, 512)])
+    rounds = _ROUNDS if len(rows) >= 3 * d else _ROUNDS[-5:-1]  # fewer rounds for little data
+    if d > _WIDEST * nbits:
+        basis = _principal_axes(rows, round(_WIDEST * nbits * 3 / 4), rng)
+        reduced = unit(_in_parts(rows, basis))
+        inside = _alternate(reduced, frame @ basis, noise * basis.shape[1] / d, rounds, rng)
+        tables = sweep_tables(in_int8(inside.decoder @ basis.T), in_int8(inside.start @ basis.T))
+    else:
+        tables = _alternate(rows, frame, noise, rounds, rng)
+    matrices = {"decoder": tables.decoder, "start": tables.start, "frame": frame}
+    return matrices | calibrate(tables, frame, held_out, rows)
+
+
+def fit_decoder(rows: np.ndarray, frame: np.ndarray, seed: int) -> SweepTables:
+    """The decoder alone, for rows of about unit length."""
+    noise, rng = 0.15 * rows.shape[1] / len(rows), np.random.default_rng(seed)
+    return _alternate(rows, frame, noise, _ROUNDS, rng)
+
+
+def _alternate(
+    rows: np.ndarray,
+    frame: np.ndarray,
+    noise: float,
+    rounds: tuple[int, ...],
+    rng: np.random.Generator,
+) -> SweepTables:
+    nbits = len(frame)
+    size, tables = max(len(rows), min(_ROWS_PER_BIT * nbits, 32_768)), None
+    with progress("training", 1 + len(rounds), "round") as bar:
+        for count in (0, *rounds):
+            some = _enlarged(rows, size, noise, rng)
+            if count < SWEEPS:  # the early rounds also use only a sample
+                some = some[rng.permutation(size)[: max(2 * _ROWS_PER_BIT * nbits, 16_384)]]
+            tables = _refit(tables, count, some, frame)
+            bar.update()
+    assert tables is not None
+    return tables
+
+
+def _principal_axes(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The top principal axes (d, count), by subspace iteration.
+
+    There are too few bits to describe the other directions.
+    """
+    rows, axes = rows[: 6 * count], rng.standard_normal((rows.shape[1], count), np.float32)
+    for _ in range(2):
+        parts = (rows[part] for part in slices(len(rows), 2048))
+        spread = sum(some.T @ (some @ axes) for some in parts)
+        axes = np.linalg.qr(spread)[0]
+    return axes
+
+
+def _in_parts(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """rows @ matrix, in chunks so that Ctrl-C stays responsive."""
+    return np.concatenate([rows[part] @ matrix for part in slices(len(rows), 2048)])
+
+
+def _enlarged(rows: np.ndarray, size: int, noise: float, rng: np.random.Generator) -> np.ndarray:
+    """Pad the training set to `size` with random blends of its vectors.
+
+    The added noise stands in for the variation that a small sample lacks.
+    """
+    extra, d = size - len(rows), rows.shape[1]
+    first, second = rows[rng.integers(len(rows), size=(2, extra))]
+    blends = unit(first + rng.choice(np.array([-0.7, 0.7], np.float32), (extra, 1)) * second)
+    blends += rng.standard_normal((extra, d), np.float32) * np.float32(np.sqrt(noise / d))
+    return np.concatenate([rows, unit(blends)])
+
+
+def _refit(
+    tables: SweepTables | None, count: int, rows: np.ndarray, frame: np.ndarray
+) -> SweepTables:
+    ss = su = uu = np.float64(0)
+    for part in slices(len(rows), _CHUNK):
+        u = rows[part]
+        signs = (
+            np.sign(u @ frame.T) if tables is None else choose_signs_in_threads(tables, u, count)
+        )
+        ss, su, uu = ss + signs.T @ signs, su + signs.T @ u, uu + u.T @ u
+    nbits, d = frame.shape
+    decoder = np.linalg.solve(ss + 1e-4 * len(rows) * np.eye(nbits), su)
+    start = np.linalg.solve(uu + 1e-3 * len(rows) / d * np.eye(d), np.transpose(su)).T
+    # Searches project in int8. Signs are chosen for the rounded decoder, so rounding costs no
+    # recall.
+    return sweep_tables(in_int8(decoder), in_int8(start))
+
+
+# JOINED Learned signs s: a vector x is about s @ decoder, so x . q is about s . (decoder @ q).
+#
+# There are three projections. The main one is the decoder. The fallback is a random orthogonal
+# projection, the "frame", for vectors that the decoder reconstructs badly. The third is a blend whose
+# signs make the best query for a Hamming search of the decoder's codes.
+#
+# The signs are chosen by annealed coordinate descent, and training alternates that with least squares
+# for the decoder. An error counts for more along the directions in which the vectors vary most. The
+# query still needs only one projection, so every store works unchanged.
+#
+# A vector's code depends only on the training and on that vector. The fallback is used:
+#
+# - for the whole index, if it has fewer than max(64, d / 2, d - 256) different training vectors, or
+#   if the decoder does not clearly win a recall test at the end of training;
+# - for a vector that the decoder fits badly, or much worse than nearly all the training vectors. So a
+#   rare kind of vector can still be found, and data that drifts keeps its recall. A block with such a
+#   vector is scanned twice, and training a new index removes that cost;
+# - with `center=True`, also for a vector whose fit is among the worst 3%, and whose error is over 2.3
+#   times the usual one.
+
+_MATRICES = ("decoder", "start", "frame")
+_RARITY_ROWS = 4096
+_MOST_BITS = 8192  # encoding takes memory and time proportional to nbits^2
+
+
+class Learned(Encoder):
+    name = "learned"
+    learns = True
+
+    def __init__(self, d: int, nbits: int, seed: int, **trained: np.ndarray) -> None:
+        super().__init__(d, nbits, seed)
+        require_small_matrix(self.name, d, nbits, most_d=_MOST_BITS)
+        if nbits > _MOST_BITS:
+            raise ValueError(f"the learned encoder takes nbits up to {_MOST_BITS:,}, got {nbits:,}")
+        self._trained = {}
+        if trained:
+            trained = _widened(trained)
+            shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_MATRICES, (nbits, d))
+            shapes |= {"shrink": (1,), "curve": (2,), "floor": (1,), "blend": (1,)}
+            shapes |= {"rare": (3,)} if "rare" in trained else {}
+            self._trained = {name: finite(name, trained[name], *shapes[name]) for name in shapes}
+            decoder, start = trained["decoder"], trained["start"]
+            blend = decoder + start * trained["blend"]
+            self.projections = np.stack([decoder, trained["frame"], blend])
+            self.curve = trained["curve"]
+
+    def trained(self, directions: np.ndarray, radius: np.ndarray | None = None) -> "Learned":
+        d, nbits, seed = self.d, self.nbits, self.seed
+        arrays = fit_encoder(directions, in_int8(frame(d, nbits, seed)), seed)
+        if radius is not None and arrays["floor"] != NEVER:
+            some = slice(None, None, len(radius) // _RARITY_ROWS + 1)
+            fit = Learned(d, nbits, seed, **arrays)._signs(directions[some])[1]
+            arrays["rare"] = rare_rows(fit, radius[some])
+        return Learned(d, nbits, seed, **arrays)
+
+    def encode(self, x: np.ndarray, radius: np.ndarray | None = None) -> tuple[np.ndarray, Any]:
+        """A gain of 0 marks a vector that is encoded with the fallback projection."""
+        shrink, floor = self._trained["shrink"], self._trained["floor"]
+        if floor == NEVER and radius is not None:
+            return self.project(x, FALLBACK), np.zeros(len(x), np.float32)
+        signs, fit, length = self._signs(x)
+        scale, poor = fit**shrink, fit < floor
+        if radius is not None and "rare" in self._trained:
+            usual, low, most_error = self._trained["rare"]
+            scale = np.maximum(scale, usual ** (1 + shrink) / fit) if shrink else scale
+            poor |= (fit < low) & (residual_length(fit, radius) > most_error)
+        gain = scale / np.maximum(length, 1e-6)
+        if radius is not None and (poor := poor & x.any(axis=1)).any():
+            signs[poor], gain[poor] = self.project(x[poor], FALLBACK), 0
+        return signs, gain
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return dict(self._saved)
+
+    def _signs(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The signs, each vector's cosine with what they decode to, and the length of that."""
+        signs = choose_signs(self.tables, x)
+        rebuilt, length = polar(self.decode(signs))
+        return signs, np.maximum(np.vecdot(rebuilt, x), 1e-6), length
+
+    @cached_property
+    def _saved(self) -> dict[str, np.ndarray]:
+        """Matrices that are exact in int8 are saved as int8.
+
+        Cached, since every commit needs them.
+        """
+        arrays = dict(self._trained)
+        for name in _MATRICES if arrays else ():
+            if np.array_equal(arrays[name], in_int8(arrays[name])):
+                arrays[name], arrays[f"{name}_units"] = to_int8(arrays[name])
+        return arrays
+
+    @cached_property
+    def tables(self) -> SweepTables:
+        return sweep_tables(self._trained["decoder"], self._trained["start"])
+
+
+def _widened(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    rounded = (name for name in _MATRICES if f"{name}_units" in arrays)
+    return arrays | {name: arrays[name] * arrays[f"{name}_units"][:, None] for name in rounded}

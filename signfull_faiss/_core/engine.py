@@ -1,0 +1,174 @@
+"""An engine codes and searches the rows of one state of an index.
+
+Its caller has checked the shapes, and holds the index's read lock or its writer's lock.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from signfull_faiss._coding import encoding
+from signfull_faiss._coding.codec import Codec
+from signfull_faiss._coding.encoding import decode, encode
+from signfull_faiss._core.settings import Settings
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._runtime.arrays import Arrays, padded, slices
+from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._storage.allowed import Allowed
+from signfull_faiss._storage.table import Table
+
+Results = tuple[np.ndarray, np.ndarray]
+
+_FIRST_MATCHES, _MOST_PAIRS = 64, 2**22
+
+
+class Matches(NamedTuple):
+    queries: np.ndarray
+    ids: np.ndarray
+    values: np.ndarray  # as FAISS reports them
+
+    @classmethod
+    def joined(cls, parts: list["Matches"]) -> "Matches":
+        empty = cls(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0, np.float32))
+        return cls(*map(np.concatenate, zip(empty, *parts, strict=True)))
+
+
+class Projected(NamedTuple):
+    """Queries that come with their projections, as stored rows and very wide ones do."""
+
+    y: np.ndarray  # (nq, nbits)
+    length: np.ndarray
+
+
+class Selection(NamedTuple):
+    """Some of the rows, prepared for searching. It is valid for one table and one codec."""
+
+    size: int
+    marks: np.ndarray  # in the engine's own form; a later selection may start from these
+    extra: Any = None
+
+
+class Options(NamedTuple):
+    """What a caller asks of one search, besides its queries and k."""
+
+    candidates: int | None = None
+    recall: float | None = None  # in place of the index's target
+    params: Any = None  # FAISS's
+    among: Selection | Allowed | None = None
+    counted: float = 1.0  # the share of the k results that the caller keeps, as one of each group
+
+
+class Engine(ABC):
+    def __init__(self, metric: Metric, table: Table, settings: Settings) -> None:
+        self.metric, self.table, self.settings = metric, table, settings
+
+    @abstractmethod
+    def encode(self, x: checks.Rows, checkpoints: Checkpoints = NO_CHECKPOINTS) -> Arrays | None:
+        """A batch for the store, or None if there are no rows."""
+
+    @abstractmethod
+    def decode(self, batch: Arrays) -> np.ndarray: ...
+
+    @property
+    def code_layout(self) -> np.dtype:
+        """The fields of a standalone code."""
+        raise NotImplementedError("this kind of index has no standalone codes")
+
+    @property
+    def as_trained(self) -> "Engine":
+        """An engine for standalone codes, whose meaning upkeep must not change."""
+        return self
+
+    @abstractmethod
+    def search(self, x: checks.Rows, k: int, options: Options) -> Results: ...
+
+    def search_again(
+        self, x: Any, k: Any, count: Any, recall: Any = None, counted: float = 1.0
+    ) -> Results | None:
+        """A fast path for one query with no filter. Its arguments have not been checked."""
+        return None
+
+    @abstractmethod
+    def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results: ...
+
+    def matches(
+        self, x: checks.Rows, threshold: float, options: Options, projected: Projected | None = None
+    ) -> Matches:
+        """For a chunk of checked queries, the rows past a threshold: by query, then best first."""
+        raise NotImplementedError
+
+    def select(self, rows: np.ndarray, earlier: Selection | None = None) -> Selection:
+        """These rows, and those of an earlier selection on the same store that are still live."""
+        ids = self.table.ids
+        allowed = padded(earlier.marks if earlier else np.empty(0, bool), ids.stored).copy()
+        allowed[rows] = True
+        allowed = allowed if ids.live is None else allowed & ids.live
+        return Selection(int(np.count_nonzero(allowed)), allowed)
+
+    def selection(self, among: Selection | Allowed | None) -> Selection | None:
+        if among is None or isinstance(among, Selection):
+            return among
+        return self.select(among.rows())
+
+    def matches_by_rank(self, x: checks.Rows, threshold: float, options: Options) -> Matches:
+        """Search with a growing k until the last neighbour fails the threshold."""
+
+        def search(k: int, which: np.ndarray) -> Results:
+            D, I = self.search(x[which], k, options)
+            return D, np.where(self.metric.passes(D, threshold), I, -1)
+
+        return self._gathered(x, threshold, search)
+
+    def _gathered(
+        self, x: checks.Rows, threshold: float, search: Callable[[int, np.ndarray], Results]
+    ) -> Matches:
+        """`search(k, which)` is for some of the queries. Those that fill their k get more room."""
+        pending, k, parts = np.arange(x.shape[0]), _FIRST_MATCHES, []
+        while len(pending):
+            k, overflowing = min(k, len(self.table) + 1), []
+            for which in (pending[part] for part in slices(len(pending), _MOST_PAIRS // k)):
+                D, I = search(k, which)
+                full = I[:, -1] >= 0
+                at = np.nonzero((I >= 0) & self.metric.passes(D, threshold) & ~full[:, None])
+                parts.append(Matches(which[at[0]], I[at], D[at]))
+                overflowing.append(which[full])
+            pending, k = np.concatenate(overflowing), k * 8
+        found = Matches.joined(parts)
+        order = np.argsort(found.queries, kind="stable")
+        return Matches(*(column[order] for column in found))
+
+    def range_search(
+        self, x: checks.Rows, threshold: float, options: Options
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        parts = []
+        for part, chunk in checks.chunks(x, self.metric, 1024):
+            found = self.matches(chunk, threshold, options)
+            parts.append(found._replace(queries=found.queries + part.start))
+        found = Matches.joined(parts)
+        lims = np.searchsorted(found.queries, np.arange(x.shape[0] + 1)).astype(np.uint64)
+        return lims, found.values, found.ids
+
+
+class CodedEngine(Engine):
+    """For a store of signs, which a codec has made."""
+
+    def __init__(self, codec: Codec, table: Table, settings: Settings) -> None:
+        super().__init__(codec.metric, table, settings)
+        self.codec = codec
+
+    def encode(self, x: checks.Rows, checkpoints: Checkpoints = NO_CHECKPOINTS) -> Arrays | None:
+        return encode(self.codec, x, checkpoints)
+
+    def decode(self, batch: Arrays) -> np.ndarray:
+        return decode(self.codec, batch)
+
+    @property
+    def code_layout(self) -> np.dtype:
+        return encoding.standalone_dtype(self.codec)
+
+    @property
+    def as_trained(self) -> "CodedEngine":
+        return type(self)(self.codec.as_trained, self.table, self.settings)

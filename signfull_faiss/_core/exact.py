@@ -1,0 +1,177 @@
+"""The vectors themselves, for an index too small for codes, or that codes would not serve."""
+
+import weakref
+from typing import Any
+
+import faiss
+import numpy as np
+
+from signfull_faiss._core.engine import Engine, Matches, Options, Projected, Results
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.checks import shaped
+from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._inputs.metrics import L2, Metric
+from signfull_faiss._runtime.arrays import Arrays, padded
+from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
+from signfull_faiss._runtime.ranking import best_first, distinct
+from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._storage.ids import selector_of
+from signfull_faiss._storage.store import Lineage, Saved, Store, changed, extended
+from signfull_faiss._storage.table import Table
+
+
+class FlatStore(Store):
+    """As in FAISS's `IndexFlat`, a row's "codes" are the bytes of its float32 values."""
+
+    name = "Flat"
+    nlist = 1
+
+    def __init__(self, d: int) -> None:
+        self.d, self.lineage = d, Lineage()
+        self._codes = Growable(np.empty((0, 4 * d), np.uint8))
+
+    @property
+    def values(self) -> np.ndarray:
+        return self._codes.values.view(np.float32)
+
+    @property
+    def row_bytes(self) -> int:
+        return 4 * self.d
+
+    def appended(self, batch: Arrays, edits: Edits = DIRECT) -> "FlatStore":
+        return changed(self, _codes=extended(self._codes, batch["codes"], edits))
+
+    def take(self, rows: np.ndarray, allocator: Any = None) -> Arrays:
+        return {"codes": self._codes.values[rows]}
+
+    def emptied(self) -> "FlatStore":
+        return FlatStore(self.d)
+
+    def default_settings(self) -> dict[str, int]:
+        return {"nprobe": 0}  # a user may set it now, for when the index has lists
+
+    def arrays(self, with_lookups: bool) -> Saved:
+        return {"rows/codes": self._codes}
+
+    def loaded(self, arrays: Arrays, count: int) -> "FlatStore":
+        codes = shaped("vectors", arrays["rows/codes"], np.uint8, count, self.row_bytes)
+        return changed(self, _codes=Growable(codes))
+
+
+# JOINED Exact search, for a store that holds the vectors themselves.
+
+WIDEST_FOR_TREE = 8  # with more dimensions, a k-d tree prunes too little
+_FEWEST_FOR_TREE = 2**14  # rows
+_NEARLY_ONE = 0.999  # float32 cannot order cosines above this, but it can order their distances
+
+# For each lineage of stores, a k-d tree of its first rows. Rows that come later are scanned.
+_trees: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
+
+
+class FlatEngine(Engine):
+    table: Table[FlatStore]
+
+    def encode(self, x: checks.Rows, checkpoints: Checkpoints = NO_CHECKPOINTS) -> Arrays | None:
+        vectors = checkpoints.allocator.empty(x.shape, np.float32)
+        for part, chunk in checks.chunks(x, self.metric, 2**14):
+            vectors[part] = self.metric.prepared(dense(chunk))[0]
+        return {"codes": vectors.view(np.uint8)} if len(vectors) else None
+
+    def decode(self, batch: Arrays) -> np.ndarray:
+        return batch["codes"].view(np.float32)
+
+    @property
+    def code_layout(self) -> np.dtype:
+        return np.dtype([("codes", np.uint8, (self.table.store.row_bytes,))])
+
+    def search(self, x: checks.Rows, k: int, options: Options) -> Results:
+        ids, selector = self.table.ids, selector_of(options.params)
+        among = self.selection(options.among)
+        if selector is not None:
+            among = self.select(ids.selected(selector))
+        allowed = among.marks if among else ids.live
+        D, I = self.metric.no_results(x.shape[0], k)
+        for part, chunk in checks.chunks(x, self.metric, 2**22 // k):
+            if most := min(k, len(ids)):
+                queries = self.metric.prepared(dense(chunk))[0]
+                scores, rows = self._nearest(queries, most, allowed)
+                D[part, :most], I[part, :most] = self._reported(scores, rows)
+        return D, I
+
+    def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
+        D, I = self.metric.no_results(x.shape[0], k)
+        most = min(k, rows.shape[1]) * bool(len(self.table))
+        size = 2**21 // max(rows.shape[1] * x.shape[1], 1)
+        for part, chunk in checks.chunks(x, self.metric, size) if most else ():
+            own = distinct(rows[part])
+            scores = self._scores(dense(chunk), own)
+            D[part, :most], I[part, :most] = self._reported(*best_first(scores, own, k))
+        return D, I
+
+    def matches(
+        self, x: checks.Rows, threshold: float, options: Options, projected: Projected | None = None
+    ) -> Matches:
+        return self.matches_by_rank(x, threshold, options)
+
+    def _reported(self, scores: np.ndarray, rows: np.ndarray) -> Results:
+        return self.metric.reported(scores, rows >= 0), self.table.ids.of(rows)
+
+    def _scores(self, queries: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return self.metric.exact(self.table.store.values[rows], queries[:, None])
+
+    def _nearest(self, queries: np.ndarray, k: int, allowed: np.ndarray | None) -> Results:
+        """From the tree and the rows that came after it; where that finds too few, from all."""
+        tree = self._current_tree()
+        if tree is None or 8 * k > tree.n:
+            return self._scanned(queries, k, allowed, 0)
+        rows = tree.query(padded(queries, tree.m, axis=1), k + 1 + k * (allowed is not None))[1]
+        rows = rows if allowed is None else np.where(allowed[rows], rows, -1)
+        short = np.count_nonzero(rows >= 0, axis=1) < k
+        scores, later = self._scanned(queries, k, allowed, tree.n)
+        scores, rows = np.hstack([self._scores(queries, rows), scores]), np.hstack([rows, later])
+        scores, rows = best_first(scores, rows, k)
+        if short.any():
+            scores[short], rows[short] = self._scanned(queries[short], k, allowed, 0)
+        return scores, rows
+
+    def _scanned(self, x: np.ndarray, k: int, allowed: np.ndarray | None, first: int) -> Results:
+        allowed = None if allowed is None else allowed[first:]
+        scores, rows = exact_scan(self.metric, x, self.table.store.values[first:], k, allowed)
+        return scores, np.where(rows < 0, -1, rows + first)
+
+    def _current_tree(self) -> Any:
+        store = self.table.store
+        count, d = store.values.shape
+        if count < _FEWEST_FOR_TREE or d > WIDEST_FOR_TREE or not self.metric.is_distance:
+            return None
+        tree = _trees.get(store.lineage)
+        if tree is None or count > tree.n + 32 * count**0.5:
+            from scipy.spatial import KDTree
+
+            points = store.values
+            if self.metric.normalises:  # a zero row is as far as any row of cosine 0
+                points = np.column_stack([points, ~points.any(axis=1)])
+            tree = _trees[store.lineage] = KDTree(points, balanced_tree=False)
+        return tree
+
+
+@openmp
+def exact_scan(
+    metric: Metric, x: np.ndarray, vectors: np.ndarray, k: int, allowed: np.ndarray | None = None
+) -> Results:
+    """The k best scores and rows of prepared vectors, precise even where those nearly coincide."""
+    ptr, values, rows = faiss.swig_ptr, np.zeros((len(x), k), "f4"), np.full((len(x), k), -1, "i8")
+    # With a selector FAISS subtracts the vectors. Its matrix product would lose near distances.
+    selector = faiss.IDSelectorAll()
+    if allowed is not None:
+        selector = faiss.IDSelectorBitmap(np.packbits(allowed, bitorder="little"))
+    sizes, out = (x.shape[1], len(x), len(vectors), k), (ptr(values), ptr(rows))
+    if len(vectors) and metric.faiss_type == faiss.METRIC_L2:
+        faiss.knn_L2sqr(ptr(x), ptr(vectors), *sizes, *out, None, selector)
+    elif len(vectors):
+        faiss.knn_inner_product(ptr(x), ptr(vectors), *sizes, *out, selector)
+    scores, rows = best_first((values - metric.scoring.shift) / metric.scoring.factor, rows, k)
+    if metric.normalises and (are_near := (values[:, -1] > _NEARLY_ONE) & (rows[:, -1] >= 0)).any():
+        scores[are_near], rows[are_near] = exact_scan(L2, x[are_near], vectors, k, allowed)
+    return scores, rows

@@ -1,1 +1,0 @@
-"""Conversion from FAISS indexes, and to them."""

@@ -1,0 +1,127 @@
+"""The ids of rows that are about to be added."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from signfull_faiss._core.state import State
+from signfull_faiss._inputs import identifiers
+from signfull_faiss._inputs.checks import MAX_ID
+from signfull_faiss._runtime.growable import Growable
+from signfull_faiss._storage.table import NO_ROWS
+from signfull_faiss._storage.text_ids import FIRST_NUMBER, TextIds
+
+_NEXT = "next_row_number"  # the attachment of an index whose ids auto-increment
+
+
+class NewIds(NamedTuple):
+    numbers: np.ndarray | None  # None for positions
+    replaced: np.ndarray  # the rows that had these ids
+    texts: TextIds
+    attachments: dict[str, Growable]
+
+    def noted_in(self, state: State) -> State:
+        return replace(state.with_attachments(self.attachments), texts=self.texts)
+
+
+def new_ids(state: State, ids: np.ndarray | None, count: int, replaces: bool = False) -> NewIds:
+    """`ids` are checked, or None to leave them to the index."""
+    known, attachments, least = state.table.ids, {}, FIRST_NUMBER
+    if ids is None and auto_increments(state):
+        ids = _next_numbers(state, count)
+        attachments = next_id_is(int(ids[-1]) + 1) if count else {}
+    elif auto_increments(state) and least < _next_number(state) < 2 * least:
+        least = _next_number(state)  # so that no text gets a number that `add` has given
+    if ids is None:
+        if state.is_multi or (known.fixed is not None and len(known)):
+            raise RuntimeError("this index has ids of your choosing: use add_with_ids")
+        return NewIds(None, NO_ROWS, state.texts, attachments)
+    texts, numbers = state.texts.assigned(ids, known, least)
+    rows = known.find(numbers)
+    if not replaces and (repeats := ids[rows >= 0][:1].tolist()):
+        raise ValueError(
+            f"expected new ids, got duplicate id {repeats[0]!r}; to replace a vector, use upsert"
+        )
+    return NewIds(numbers, rows[rows >= 0], texts, attachments)
+
+
+def auto_increments(state: State) -> bool:
+    """Whether `add` gives each row the next number, and no removal changes an id."""
+    return _NEXT in state.attachments
+
+
+def next_id_is(first: int) -> dict[str, Growable]:
+    """The attachments with which `add` numbers its rows from `first` on, as FAISS's IVF does."""
+    return {_NEXT: Growable(np.array([first]))}
+
+
+def _next_number(state: State) -> int:
+    return int(state.attachments[_NEXT].values[0])
+
+
+def _next_numbers(state: State, count: int) -> np.ndarray:
+    """They skip past the user's own numbers if they meet one, and past those of texts."""
+    known, texts, first = state.table.ids, state.texts, _next_number(state)
+    if (known.find(_counted(first, count)) >= 0).any():
+        first = int(np.setdiff1d(known.ascending(), texts.numbers).max(initial=first - 1)) + 1
+    if first + count > FIRST_NUMBER:
+        first = max(first, texts.next_number)
+    return _counted(first, count)
+
+
+def _counted(first: int, count: int) -> np.ndarray:
+    if first + count > MAX_ID:
+        raise ValueError(
+            f"add would number these from {first}, which leaves no room below 2**63: "
+            "choose their ids, with add_with_ids"
+        )
+    return first + np.arange(count)
+
+
+# JOINED For `merge_from`: whether the rows of one index mean the same in another, and their new ids.
+
+_OPTIONS = ("d", "nbits", "metric", "encoder", "seed", "center", "refine", "spill")
+
+
+def require_alike(target: State, source: State) -> None:
+    """An index with a recall can code a flat index's vectors, whatever its own training is."""
+    if target.goal and source.codec and not target.codec:
+        raise ValueError(
+            "this index is still exact, and the other holds codes: merge this one into the other"
+        )
+    ours, theirs = (_training(state, target.can_move_rows) for state in (target, source))
+    for name in ("d", "metric") if target.goal and not source.codec else ours:
+        if not np.array_equal(ours[name], theirs[name]):
+            raise ValueError(
+                f"cannot merge indexes that differ in their {name}; make both from one trained, "
+                "empty index with copy.deepcopy"
+            )
+
+
+def merged_ids(target: State, source: State, add_id: int) -> np.ndarray | None:
+    """For a source with no tombstones. None if its positions continue after the target's."""
+    fixed = source.table.ids.fixed
+    continues = add_id == len(target.table) and target.table.ids.fixed is None
+    if fixed is None and (continues or not add_id):
+        return None
+    ids = np.arange(len(source.table)) if fixed is None else source.texts.named(fixed)
+    if not add_id:
+        return ids
+    if ids.dtype == object:
+        raise ValueError(f"cannot add {add_id} to text ids: leave add_id out")
+    return identifiers.checked(ids.astype(object) + add_id)  # Python's integers do not overflow
+
+
+def _training(state: State, lists_may_differ: bool) -> dict[str, Any]:
+    facts = {name: str(state.describe()[name]) for name in _OPTIONS}
+    if state.codec is None:
+        return facts
+    codec, store = state.codec.as_trained if lists_may_differ else state.codec, state.table.store
+    encoder, centroids = codec.encoder, codec.centroids
+    return facts | {
+        "mean": codec.mean,
+        "projection": encoder.projections,
+        "thresholds": encoder.thresholds,
+        "lists": centroids.vectors if centroids else store.nlist and store.model().get("faiss"),
+    }

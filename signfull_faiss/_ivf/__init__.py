@@ -1,0 +1,1 @@
+"""The FastScan index: inverted lists of signs, refined records and graph edges."""

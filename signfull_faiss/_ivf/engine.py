@@ -1,0 +1,341 @@
+"""Searching a FastScan store: plan where to look, and keep the plan for the next query."""
+
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ascontiguousarray, empty, ndarray  # by name, since `np.` costs a query 0.1 us
+
+from signfull_faiss._coding.centroids import every_list, nearest_lists
+from signfull_faiss._coding.codec import Codec
+from signfull_faiss._core.engine import CodedEngine, Matches, Options, Projected, Results, Selection
+from signfull_faiss._core.settings import LEAST_BEAM, Settings, nprobe_for
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._ivf import filters, plans
+from signfull_faiss._ivf.plans import NO_FLOOR, Plan, Scope
+from signfull_faiss._ivf.store import FastScan
+from signfull_faiss._kernels import references
+from signfull_faiss._kernels.compiling import checked
+from signfull_faiss._kernels.empty import EVERY_ROW, NO_FLAGS, NO_IDS, NO_SLOTS
+from signfull_faiss._kernels.layout import Mask
+from signfull_faiss._kernels.search import fused, workspace
+from signfull_faiss._kernels.search.masking import write_mask
+from signfull_faiss._kernels.search.workspace import GROUP, KEPT_ROWS, Sizes
+from signfull_faiss._runtime.arrays import rounded_up
+from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._runtime.threads import in_threads, thread_count
+from signfull_faiss._storage.allowed import Allowed, Listed, by_selector
+from signfull_faiss._storage.ids import selector_of
+from signfull_faiss._storage.table import Table
+
+# JOINED A search that is ready for its queries, and the way from those to the kernels.
+
+_SHARE = 2**16  # rows to scan that are worth waking a thread for
+_MORE_ROOM = 8  # times the candidates, for a query that has run out
+
+
+class PreparedSearch(threading.local):
+    """Each thread that uses it gets its own workspace."""
+
+    def __init__(self, codec: Codec, plan: Plan, k: int) -> None:
+        self._codec, self._plan, self._k, model, router = codec, plan, k, codec.model, codec.router
+        if plan.request.marks:  # a walk need only land near, so routing can be quicker
+            oversampling = max(router.oversampling * 2 / 3, 1.0)
+            router = router._replace(oversampling=oversampling, breadths=router.breadths * 0.65)
+        nlist, groups = len(router.offsets), len(router.codes.heads)
+        sizes = Sizes(len(model.mean), model.nbits, bool(codec.refine), nlist, groups, plan.room)
+        self.workspace, self.is_small = workspace.workspace_for(sizes), plan.room <= KEPT_ROWS
+        self._roomier: PreparedSearch | None = None
+        self.mask = references.written(write_mask.unchecked, EVERY_ROW)
+        # Kept alive here, since `memory` holds only their addresses.
+        self._arguments = fused.Search(
+            fused.SEARCH,
+            model,
+            router,
+            plan.stored,
+            plan.slots,
+            plan.ids,
+            checked(plan.allowed),
+            self.mask,
+            plan.request,
+            self.workspace.scratch,
+        )
+        self.memory = references.written(fused.write_search.unchecked, self._arguments)
+
+    def search(
+        self, x: checks.Rows, mask: Mask = EVERY_ROW, projected: Projected | None = None
+    ) -> Results:
+        return self._in_parts(x, mask, projected, None)
+
+    def rerank(self, x: checks.Rows, rows: np.ndarray) -> Results:
+        """Among rows (nq, c), for a plan with c candidates."""
+        return self._in_parts(x, EVERY_ROW, None, rows)
+
+    def _in_parts(
+        self, x: checks.Rows, mask: Mask, projected: Projected | None, rows: np.ndarray | None
+    ) -> Results:
+        nq = x.shape[0]
+        D, I = np.empty((nq, self._k), np.float32), np.empty((nq, self._k), np.int64)
+
+        def run(part: slice) -> int:
+            chunk, given = self._queries(x, part, projected)
+            task, memory = fused.SEARCH if rows is None else fused.RERANK, self.memory
+            if rows is not None:
+                given = given._replace(rows=np.ascontiguousarray(rows[part], np.int64))
+            if given is not fused.NOTHING_GIVEN:
+                arguments = self._arguments._replace(task=task, given=checked(given))
+                memory = references.written(fused.write_search.unchecked, arguments)
+            write_mask.unchecked(self.mask, mask)
+            if (outcome := fused.search(memory, chunk, D[part], I[part])) > fused.CRAMPED:
+                checks.chunk(x, part, self._codec.metric)  # which names a bad query
+                raise ValueError("this index's file is damaged: a list names a row that it lacks")
+            return outcome
+
+        if any(in_threads(run, checks.parts(x, self._share(nq)))):
+            again = np.flatnonzero(I[:, 0] == fused.NEEDS_ROOM)
+            own = projected and Projected(projected.y[again], projected.length[again])
+            D[again], I[again] = self._with_more_room().search(x[again], mask, own)
+        return D, I
+
+    def _with_more_room(self) -> "PreparedSearch":
+        plan = self._plan._replace(room=_MORE_ROOM * self._plan.room)
+        call = self._roomier or PreparedSearch(self._codec, plan, self._k)
+        self._roomier = call if call.is_small else None
+        return call
+
+    def _queries(
+        self, x: checks.Rows, part: slice, projected: Projected | None
+    ) -> tuple[np.ndarray, fused.Given]:
+        """Some queries as the kernel takes them. Very wide ones are replaced by projections."""
+        codec, chunk = self._codec, x[part]
+        if codec.is_wide and projected is None:
+            chunk, lengths = codec.project_wide(checks.chunk(x, part, codec.metric))
+            projected, part = Projected(chunk, lengths), slice(None)
+        elif chunk.dtype != np.float32:  # the kernel checks the others
+            chunk = checks.chunk(x, part, codec.metric)
+        chunk = np.ascontiguousarray(dense(chunk), np.float32)
+        if projected is None:
+            return chunk, fused.NOTHING_GIVEN
+        y, lengths = (np.ascontiguousarray(array[part], np.float32) for array in projected)
+        return chunk, fused.NOTHING_GIVEN._replace(y=y, lengths=lengths)
+
+    def _share(self, nq: int) -> int:
+        """Queries for a thread to take at a time: few enough to balance, enough to be worth it."""
+        request, lists = self._plan.request, max(len(self._arguments.router.lists), 1)
+        scanned = self._plan.stored.size * int(request.rounds.each["nprobe"][0]) // lists
+        cost = scanned + 50 * request.slots + 200 * request.beam + 2000
+        share = max(_SHARE // cost + 1, -(-nq // (4 * thread_count())))
+        return min(share if share < GROUP else rounded_up(share, GROUP), 256)
+
+
+_FLOAT32, _INT64 = np.dtype(np.float32), np.dtype(np.int64)
+_KEPT_CALLS = 64
+
+
+class _Ready(NamedTuple):
+    """A prepared search. Preparing one takes as long as answering a query, so they are kept."""
+
+    call: PreparedSearch
+    subset: Selection | None  # kept alive, since its id is part of the key
+    shape: tuple[int, int] | None  # of a single query, if the kernel needs no help with one
+
+
+class _Filtered(NamedTuple):
+    """A call's filter, and the lists to probe with it. With none, the rule decides."""
+
+    subset: Selection | None
+    mask: Mask
+    nprobe: int
+
+
+class FastScanEngine(CodedEngine):
+    table: Table[FastScan]
+
+    def __init__(
+        self, codec: Codec, table: Table[FastScan], settings: Settings, recall: float = 0
+    ) -> None:
+        """`recall` is the target of a self-tuning index."""
+        super().__init__(codec, table, settings)
+        self._recall = recall
+        self._ready: dict[tuple, _Ready] = {}
+        self._plain: dict[tuple, _Ready] = {}  # those with no filter, by `search_again`'s key
+
+    def search(self, x: checks.Rows, k: int, options: Options) -> Results:
+        subset, mask, nprobe = filtered = self._filtered(x, options)
+        is_masked, least = mask is not EVERY_ROW, getattr(options.params, "efSearch", 0)
+        key = k, options.candidates, options.recall, options.counted
+        whole = key, nprobe, least, id(subset), is_masked, len(mask.rows) > 0
+        if not (ready := self._ready.get(whole)):
+            shape = None if self.codec.is_wide or self._renumbers else (1, self.codec.encoder.d)
+            plan = self._with_lookups(self._plan(k, options, filtered), len(mask.rows) > 0)
+            ready = _Ready(PreparedSearch(self.codec, plan, k), subset, shape)
+            if ready.call.is_small and (subset is None or subset is options.among):
+                self._ready = _with(self._ready, whole, ready)
+        if options.params is None and options.among is None and key not in self._plain:
+            self._plain = _with(self._plain, key, ready) if ready.call.is_small else self._plain
+        if is_masked:
+            write_mask.unchecked(ready.call.mask, mask)
+        return _single(ready, x, k) or self._with_ids(*ready.call.search(x, mask))
+
+    def search_again(
+        self, x: Any, k: Any, count: Any, recall: Any = None, counted: float = 1.0
+    ) -> Results | None:
+        if type(k) is int and (count is None or type(count) is int):
+            ready = self._plain.get((k, count, recall, counted))
+            return ready and _single(ready, x, k)
+        return None
+
+    def plan(self, k: int, options: Options) -> Plan:
+        """How a search with no filter goes. It gives rows in place of ids."""
+        return self._with_slots(self._plan(k, options, _Filtered(None, EVERY_ROW, self._nprobe)))
+
+    def fixed_plan(self, k: int, nprobe: int, candidates: int, follows_links: bool = True) -> Plan:
+        """One that ignores the index's own settings."""
+        scope = self.scope if follows_links else self.scope._replace(follows_links=False)
+        return self._with_slots(plans.fixed(scope, k, nprobe, candidates))
+
+    def adaptive_plan(self, k: int, rounds: plans.Rounds) -> Plan:
+        return self._with_slots(plans.adaptive(self.scope, k, rounds))
+
+    @property
+    def lists(self) -> int:
+        return len(self.codec.router.lists) or 1
+
+    @cached_property
+    def scope(self) -> Scope:
+        """Every live row."""
+        store, live = self.table.store, self.table.ids.live
+        allowed = every_list(self.codec.router, store.lists.masks)
+        allowed = allowed._replace(rows=NO_FLAGS if live is None else live)
+        rows, has_links = len(self.table) * store.copies, store.links.shape[1] > 0
+        return Scope(store.for_kernels(), allowed, rows, max(rows / self.lists, 1), has_links)
+
+    def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
+        plan = self.fixed_plan(k, 1, rows.shape[1], follows_links=False)
+        plan = self._with_lookups(plan._replace(room=max(plan.room, rows.shape[1])), True)
+        return self._with_ids(*PreparedSearch(self.codec, plan, k).rerank(x, rows))
+
+    def matches(
+        self, x: checks.Rows, threshold: float, options: Options, projected: Projected | None = None
+    ) -> Matches:
+        subset, mask, nprobe = self._filtered(x, options, follows_links=False)
+        if not nprobe and projected is None:
+            return self.matches_by_rank(x, threshold, options)
+        score = float(np.clip(self.metric.score_of(threshold), NO_FLOOR / 2, -NO_FLOOR))
+        store, scope, nprobe = self.table.store, self.scope, nprobe or self.lists
+        if subset:
+            scope = filters.within(scope, store, subset)
+            nprobe = filters.widened(nprobe, LEAST_BEAM, store, subset)[0]
+        scope = scope._replace(follows_links=False)
+
+        def search(k: int, which: np.ndarray) -> Results:
+            """The rows that might pass. Signs bound a score, but not a refined one."""
+            if self.codec.refine:
+                count = int(np.sort(store.list_sizes)[::-1][:nprobe].sum())
+                cutoff = score - 1e-6 * (abs(score) + 1)
+                plan = plans.fixed(scope, k, nprobe, count).asking(cutoff=cutoff)
+            else:
+                margin = 2e-3 + 0.01 * self.codec.model.estimator.hamming
+                plan = plans.fixed(scope, k, nprobe, k).asking(floor=score, margin=margin)
+            call = PreparedSearch(self.codec, self._with_lookups(plan, len(mask.rows) > 0), k)
+            own = projected and Projected(projected.y[which], projected.length[which])
+            return self._with_ids(*call.search(x[which], mask, own))
+
+        return self._gathered(x, threshold, search)
+
+    def select(self, rows: np.ndarray, earlier: Selection | None = None) -> Selection:
+        return filters.select(self.table.store, self.codec.router, rows, earlier, len(self.table))
+
+    def _filtered(self, x: checks.Rows, options: Options, follows_links: bool = True) -> _Filtered:
+        store, params, among = self.table.store, options.params, options.among
+        selector, asked = selector_of(params), getattr(params, "nprobe", None)
+        # FAISS's usual way to filter brings an nprobe of 1, whether or not the user meant it.
+        if asked is None or (asked == 1 and self.settings.rule):
+            params, nprobe = None, self._nprobe
+        else:
+            nprobe = nprobe_for(params, 0, self.lists)
+        if nprobe and among is not None:
+            among = self.selection(among)
+        if isinstance(among, Selection):
+            subset, mask, share = among, among.extra.mask, among.extra.mask.share
+        elif among is None and selector is None:
+            subset, mask, share = None, EVERY_ROW, 1.0
+        else:
+            allowed = self._allowed_by(selector, x, params and nprobe) if among is None else among
+            subset, mask = None, filters.mask_for(store, allowed, may_list=params is None)
+            share = mask.share
+        if nprobe and params is None:
+            nprobe = filters.without_links(nprobe, store, share if follows_links else 0)
+            admitted = None if selector is None else share * len(self.table)
+            nprobe = nprobe_for(None, nprobe, self.lists, admitted)
+        return _Filtered(subset, mask, nprobe)
+
+    def _allowed_by(self, selector: Any, x: checks.Rows, nprobe: int | None) -> Allowed:
+        """A selector that must be asked about each id is asked only about those within reach."""
+        ids, store, codec, rows = self.table.ids, self.table.store, self.codec, None
+        if (allowed := by_selector(ids, selector)) is not None:
+            return allowed
+        if nprobe and 2 * x.shape[0] * nprobe < self.lists and not (codec.is_wide or codec.links):
+            queries = dense(checks.chunk(x, slice(0, x.shape[0]), self.metric))
+            lists = nearest_lists(codec.model, codec.router, queries, nprobe)
+            rows = filters.rows_in_lists(store, lists)
+        return Listed(ids, ids.selected(selector, rows))
+
+    def _plan(self, k: int, options: Options, filtered: _Filtered) -> Plan:
+        (subset, _, nprobe), settings, store = filtered, self.settings, self.table.store
+        scope = filters.within(self.scope, store, subset) if subset else self.scope
+        count = options.candidates or max(k, LEAST_BEAM) * settings.k_factor
+        if nprobe and subset:
+            nprobe, count = filters.widened(nprobe, count, store, subset)
+        if not (rule := settings.rule):
+            return plans.fixed(scope, k, nprobe, count)
+        misses = settings.allowed_misses(options.recall or self._recall) * options.counted
+        if nprobe:
+            rounds = plans.round_of(scope, k, nprobe, rule.margin(misses))
+        else:
+            rounds = plans.ruled_rounds(scope, k, rule, misses)
+        if options.candidates:
+            return plans.counted(scope, k, rounds, count)
+        least = max(settings.efSearch, getattr(options.params, "efSearch", 0))
+        return plans.adaptive(scope, k, rounds, rule.slots, least)
+
+    @property
+    def _nprobe(self) -> int:
+        """The user's, or 0 if the rule decides."""
+        nprobe = self.settings.nprobe if self.table.store.nlist else 0
+        return nprobe if self.settings.rule else nprobe or 1
+
+    @property
+    def _renumbers(self) -> bool:
+        """Whether ids are positions, and tombstones have made them differ from the rows."""
+        return bool(self.table.ids.removed) and self.table.ids.fixed is None
+
+    def _with_ids(self, D: np.ndarray, I: np.ndarray) -> Results:
+        return D, (self.table.ids.of(I) if self._renumbers else I)
+
+    def _with_slots(self, plan: Plan, is_given_rows: bool = False) -> Plan:
+        """A row that has no record is scored from its first slot."""
+        store = self.table.store
+        is_needed = not store.format and (plan.stored.copies > 1 or (is_given_rows and store.nlist))
+        return plan._replace(slots=store.slots if is_needed else NO_SLOTS)
+
+    def _with_lookups(self, plan: Plan, is_given_rows: bool) -> Plan:
+        """For a caller who wants ids, and who may give the rows to score."""
+        fixed, room = self.table.ids.fixed, filters.most_listed(self.table.store) * is_given_rows
+        plan = plan._replace(ids=NO_IDS if fixed is None else fixed, room=max(plan.room, room))
+        return self._with_slots(plan, is_given_rows)
+
+
+def _with(kept: dict[tuple, _Ready], key: tuple, ready: _Ready) -> dict[tuple, _Ready]:
+    """A new dictionary, since other threads may be reading this one."""
+    return dict([*kept.copy().items(), (key, ready)][-_KEPT_CALLS:])
+
+
+def _single(ready: _Ready, x: Any, k: int) -> Results | None:
+    """One query goes straight to the kernel. If that refuses it, the usual path says why."""
+    if type(x) is ndarray and x.shape == ready.shape and x.dtype is _FLOAT32:
+        D, I = empty((1, k), _FLOAT32), empty((1, k), _INT64)
+        if not fused.search.unchecked(ready.call.memory, ascontiguousarray(x), D, I):
+            return D, I
+    return None

@@ -1,0 +1,133 @@
+"""Filters as the kernel takes them: a subset's are prepared once, and a call's mask is not."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from signfull_faiss._core.engine import Selection
+from signfull_faiss._ivf.plans import Scope
+from signfull_faiss._ivf.store import FastScan
+from signfull_faiss._kernels.compiling import checked
+from signfull_faiss._kernels.empty import EVERY_ROW, NO_FLAGS, NO_IDS
+from signfull_faiss._kernels.layout import BLOCK, Blocks, Filter, Mask, Router
+from signfull_faiss._kernels.search.masking import share_of
+from signfull_faiss._runtime.arrays import padded
+from signfull_faiss._storage.allowed import BITS, Allowed, Listed
+from signfull_faiss._storage.blocks import BlockLists, mark
+
+_FEW_ROWS = 256  # scoring so few takes no longer than finding the best of them
+_MOST_PACKED, _MOST_PACKED_ROWS = 1 / 8, 2**16  # what a subset may keep its own copy of
+_MOST_PACKED_FLAGS = 2**18  # bits stay in the fastest cache, which repays a pass over so many
+_LEAST_LINKED = 1 / 4  # of the rows; with fewer allowed, few links join two of them
+_LINK_GAIN = 16  # times the lists give the same recall without links
+_TOPIC = 0.15  # the correlation within lists from which a filter counts as a topic
+_NO_ROW = np.array([-1])
+
+
+@dataclass
+class Prepared:
+    allowed: Filter
+    mask: Mask  # for the links; or it lists the rows, if they are few
+    packed: tuple[BlockLists, Blocks] | None = None  # made when a search first needs it
+
+
+def select(
+    store: FastScan, router: Router, rows: np.ndarray, earlier: Selection | None, total: int
+) -> Selection:
+    blocks = len(store.lists.masks)
+    masks = padded(earlier.marks, blocks).copy() if earlier else np.zeros(blocks, np.uint32)
+    mark(masks, store.slots_of(rows).ravel())
+    masks &= store.lists.masks
+    size = int(np.bitwise_count(masks).sum()) // store.copies
+    mask = EVERY_ROW._replace(share=max(size, 1) / max(total, 1))
+    if size <= _FEW_ROWS:
+        mask = _listing(np.unique(store.rows_in(masks)))._replace(share=mask.share)
+    elif store.links.shape[1]:
+        flags = np.zeros(store.stored, bool)
+        flags[store.rows_in(masks)] = True
+        mask = mask._replace(flags=np.packbits(flags, bitorder="little"), shift=BITS)
+    return Selection(size, masks, Prepared(_filter(store, router, masks), mask))
+
+
+def within(scope: Scope, store: FastScan, among: Selection) -> Scope:
+    """For a narrow subset, a copy of its signs, which takes far fewer blocks to scan."""
+    prepared, allowed = among.extra, among.extra.allowed
+    is_narrow = prepared.mask.share <= _MOST_PACKED and among.size <= _MOST_PACKED_ROWS
+    if len(prepared.mask.rows) or not (is_narrow and store.nlist):
+        return scope._replace(allowed=allowed)
+    if prepared.packed is None:
+        packed = store.packed(np.unique(store.rows_in(allowed.masks)))
+        prepared.packed = packed, checked(packed.for_kernels())
+    packed, blocks = prepared.packed
+    stored = scope.stored._replace(copies=1, blocks=blocks)
+    return scope._replace(stored=stored, allowed=allowed._replace(masks=packed.masks))
+
+
+def most_listed(store: FastScan) -> int:
+    """The rows that are quicker to score than to find in the lists, where a mask must be read."""
+    return max(3 * math.isqrt(store.stored), _FEW_ROWS)
+
+
+def mask_for(store: FastScan, allowed: Allowed, may_list: bool) -> Mask:
+    most = most_listed(store) if may_list else 0
+    if isinstance(allowed, Listed) and (rows := allowed.few_rows(most)) is not None:
+        return _listing(rows)
+    flags, shift, keys = allowed.for_kernels()
+    share = share_of.unchecked(flags, shift, keys, store.stored)
+    if share * store.stored <= 3 * most and (rows := allowed.few_rows(most)) is not None:
+        return _listing(rows)
+    if shift != BITS and len(flags) <= _MOST_PACKED_FLAGS:
+        flags, shift = np.packbits(flags, bitorder="little"), BITS
+    return Mask(flags, shift, keys, share, False, NO_IDS)
+
+
+def without_links(nprobe: int, store: FastScan, share: float) -> int:
+    """A user's `nprobe` assumes that links are followed. Only this share of them can be."""
+    lost = math.log(max(min(share, 1), _LEAST_LINKED), _LEAST_LINKED) if store.links.size else 0
+    return math.ceil(nprobe * _LINK_GAIN**lost)
+
+
+def widened(nprobe: int, candidates: int, store: FastScan, among: Selection) -> tuple[int, int]:
+    """A user's `nprobe` and `candidates` are for a search with no filter. These are for a subset.
+
+    The nearest allowed rows lie further out than the nearest of all, and so in more lists. Those
+    of a topic may all be far from the query, where they also differ less and need more candidates.
+    """
+    share, clustering = among.extra.mask.share, _clustering(store, among.marks)
+    further = share**-0.5 * (1.5 * share**-0.5) ** clustering
+    # Were the rows spread evenly, this many lists would hold the candidates several times over.
+    wanted = max(_FEW_ROWS, 2 * candidates) * (1 - share)
+    fewest = len(among.extra.allowed.lists) * wanted / max(among.size, 1)
+    return math.ceil(max(nprobe * further, fewest)), round(candidates * (1 + 1.5 * clustering))
+
+
+def rows_in_lists(store: FastScan, lists: np.ndarray) -> np.ndarray:
+    chosen = np.zeros(store.nlist, np.uint32)
+    chosen[lists] = 2**BLOCK - 1
+    return store.rows_in(chosen[store.lists.owners])
+
+
+def _listing(rows: np.ndarray) -> Mask:
+    return EVERY_ROW._replace(rows=np.ascontiguousarray(rows, np.int64) if len(rows) else _NO_ROW)
+
+
+def _filter(store: FastScan, router: Router, masks: np.ndarray) -> Filter:
+    used = np.zeros(len(store.lists.sizes), bool)
+    used[store.lists.owners[masks != 0]] = True
+    passes = used.take(router.codes.rows, mode="clip").reshape(-1, BLOCK)
+    passes[router.codes.owners < router.inner_groups] = True  # every group stays open
+    centroid_masks = np.packbits(passes, bitorder="little").view(np.uint32)
+    lists = np.flatnonzero(used).astype(np.int32)
+    return Filter(masks, lists, centroid_masks, NO_FLAGS, NO_FLAGS)
+
+
+def _clustering(store: FastScan, masks: np.ndarray) -> float:
+    """From how much likelier than by chance the rows in an allowed row's list are allowed too."""
+    allowed = np.bincount(store.lists.owners, np.bitwise_count(masks))
+    sizes = np.bincount(store.lists.owners, np.bitwise_count(store.lists.masks))
+    if not 0 < allowed.sum() < sizes.sum():
+        return 0.0
+    share = allowed.sum() / sizes.sum()
+    beside = allowed @ ((allowed - 1) / np.maximum(sizes - 1, 1)) / allowed.sum()
+    return float(np.clip((beside - share) / (1 - share) / _TOPIC, 0, 1))

@@ -1,0 +1,149 @@
+"""Plans for the search kernel: one round of a fixed effort, or rounds that a rule ends."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from signfull_faiss._core.settings import LEAST_BEAM, WIDEST_MARGIN, Rule
+from signfull_faiss._kernels.empty import NO_IDS, NO_ROUNDS, NO_SLOTS
+from signfull_faiss._kernels.layout import ROUND, Filter, Request, Rounds, Stored
+from signfull_faiss._kernels.search.heap import LOWEST
+from signfull_faiss._kernels.search.scanning import MORE_SLOTS
+from signfull_faiss._kernels.search.workspace import FEWEST_MARKS, MOST_MARKS
+
+NO_FLOOR = float(LOWEST)
+
+# The rounds follow the quickest fixed settings for each recall, on three sets of passages.
+_FIRST_ROWS, _WIDENING = 150, 1.8
+_WIDEST_DETOUR, _DETOUR_ROUNDS = 0.085, 2
+
+_SLOTS_A_RESULT = 3  # that a scan keeps at first, unless a usual query comes to need more
+_FIXED_MARGIN = 3.0
+_RUNNERS_UP = 1.25  # rows that a scan keeps for a walk, for each of the user's candidates
+_GROWTH = 10  # typically, a squared distance that is a tenth longer takes in 1.1**10 times the rows
+_FOLLOWED = 20  # for each result, the rows whose links a walk has room to follow at first
+
+
+class Scope(NamedTuple):
+    """The rows that a search may read."""
+
+    stored: Stored
+    allowed: Filter
+    rows: int  # this and the next count the entries in the lists of the whole index
+    rows_a_list: float
+    follows_links: bool
+
+    @property
+    def lists(self) -> int:
+        return max(len(self.allowed.lists), 1)
+
+
+class Plan(NamedTuple):
+    stored: Stored
+    allowed: Filter
+    request: Request
+    room: int  # the most candidates that a query may see; one that needs more is searched again
+    ids: np.ndarray = NO_IDS  # for this and the next, see `fused.Search`
+    slots: np.ndarray = NO_SLOTS
+
+    def asking(self, **fields: object) -> "Plan":
+        return self._replace(request=self.request._replace(**fields))  # type: ignore[arg-type]
+
+
+def one_round(nprobe: int, detour: float = 0, margin: float = WIDEST_MARGIN) -> Rounds:
+    return NO_ROUNDS._replace(each=np.array([(nprobe, detour, margin)], ROUND))
+
+
+def in_turn(each: np.ndarray) -> Rounds:
+    """A search takes every one of these rounds."""
+    # Each prediction is too high, by less than a round's pace, but an easy query's is low enough.
+    return NO_ROUNDS._replace(each=each, limit=-1.0, pace=2.0, easy=-2.0)
+
+
+def widening(scope: Scope, k: int, margin: float) -> np.ndarray:
+    """Rounds from a few rows to all the lists."""
+    needed = math.log(max(scope.rows / _FIRST_ROWS, _WIDENING), _WIDENING)
+    numbers = np.arange(math.ceil(needed) + 1)
+    each = np.empty(len(numbers), ROUND)
+    lists = np.ceil(_FIRST_ROWS * _WIDENING**numbers / scope.rows_a_list)
+    each["nprobe"], each["margin"] = np.minimum(lists, scope.lists), margin
+    each["nprobe"][-1] = scope.lists
+    # The rows within a detour grow with k, while a list costs the same.
+    widest = _WIDEST_DETOUR * (LEAST_BEAM / max(k, LEAST_BEAM)) ** 0.3
+    each["detour"] = widest * (1 - np.exp(-numbers / _DETOUR_ROUNDS))
+    return each
+
+
+def ruled_rounds(scope: Scope, k: int, rule: Rule, misses: float) -> Rounds:
+    if not rule.weights:
+        return one_round(scope.lists)
+    each, weights = widening(scope, k, rule.margin(misses)), np.array(rule.weights, np.float32)
+    limit = rule.limit(misses)
+    return Rounds(each, weights, limit, rule.spread, rule.easy, rule.pace, NO_ROUNDS.log)
+
+
+def round_of(scope: Scope, k: int, nprobe: int, margin: float) -> Rounds:
+    """So many lists, with the detour that goes with them."""
+    if nprobe >= scope.lists:
+        return one_round(scope.lists)
+    each = widening(scope, k, margin)
+    return one_round(nprobe, each["detour"][each["nprobe"].searchsorted(nprobe)], margin)
+
+
+def fixed(scope: Scope, k: int, nprobe: int, candidates: int) -> Plan:
+    return counted(scope, k, one_round(min(nprobe, scope.lists)), candidates)
+
+
+def counted(scope: Scope, k: int, rounds: Rounds, candidates: int) -> Plan:
+    """Each round refines so many rows. With links, that is about what a typical query refines."""
+    stored = scope.stored
+    count = min(max(candidates, k), stored.size) or 1
+    beam = max(k, LEAST_BEAM) if len(rounds.each) > 1 else k
+    if not _walks(scope, rounds):
+        return _plan(scope, rounds, count * stored.copies, count * stored.copies, beam, False)
+    beam, each = min(max(k, LEAST_BEAM), count), rounds.each.copy()
+    each["detour"], each["margin"] = _detour_for(count, beam), _FIXED_MARGIN
+    seeds = beam * stored.copies
+    slots = max(round(count * _RUNNERS_UP) * stored.copies, seeds + 1)
+    return _plan(scope, rounds._replace(each=each), slots, seeds, beam, False)
+
+
+def adaptive(scope: Scope, k: int, rounds: Rounds, usual: float = 0, least: int = 0) -> Plan:
+    """Each round refines the rows whose signs say that they may be results, and `least` or more.
+
+    `usual` is `Rule.slots`.
+    """
+    stored, beam, each = scope.stored, max(k, LEAST_BEAM), rounds.each.copy()
+    if not stored.records.bits:  # a final score then differs from the scan's only by rounding
+        return counted(scope, k, rounds, max(3 * beam, least))
+    if not _walks(scope, rounds):
+        each["detour"] = 0
+    elif least > beam:
+        each["detour"] = np.maximum(each["detour"], _detour_for(least, beam))
+    seeds = min(max(beam, least), stored.size + 1) * stored.copies
+    slots = min(round(max(_SLOTS_A_RESULT, usual) * beam), stored.size) * stored.copies
+    return _plan(scope, rounds._replace(each=each), max(slots, 2 * seeds), seeds, beam, True)
+
+
+def _walks(scope: Scope, rounds: Rounds) -> bool:
+    """To scan every list leaves nothing for links to find."""
+    return scope.follows_links and bool(rounds.each["nprobe"][0] < scope.lists)
+
+
+def _detour_for(candidates: int, beam: int) -> float:
+    return (candidates / beam) ** (1 / _GROWTH) - 1
+
+
+def _plan(scope: Scope, rounds: Rounds, slots: int, seeds: int, beam: int, grows: bool) -> Plan:
+    stored, marks = scope.stored, 0
+    room = slots * (MORE_SLOTS**2 if grows else len(rounds.each))
+    if _walks(scope, rounds):
+        # Few rows should collide in the table of marks, which should also stay in the cache.
+        scanned = rounds.each["nprobe"][min(len(rounds.each) - 1, 7)] * scope.rows_a_list
+        marks = min(max(2 ** int(4 * scanned).bit_length(), FEWEST_MARKS), MOST_MARKS)
+        room += _FOLLOWED * (beam if grows else slots // 4 + 1) * stored.links.shape[1]
+    room = max(min(room, 5 * stored.size * stored.copies + stored.links.shape[1]), beam)
+    room = max(room, slots * (MORE_SLOTS if grows else 1))
+    request = Request(rounds, slots, seeds, grows, beam, marks, NO_FLOOR, 0.0, NO_FLOOR)
+    return Plan(stored, scope.allowed, request, room)

@@ -1,0 +1,317 @@
+"""Our own store: inverted lists of signs to scan, and for refined rows their records and links.
+
+A store without IVF has one list. A list has the number of its centroid. A retired centroid, which
+only records still refer to, has an empty list.
+"""
+
+import ctypes
+import mmap
+import os
+from collections.abc import Mapping
+from functools import cache, partial
+
+import numpy as np
+
+from signfull_faiss._inputs.checks import shaped
+from signfull_faiss._kernels.coding import links as kernels
+from signfull_faiss._kernels.compiling import checked
+from signfull_faiss._kernels.empty import NO_PAGING, NO_RECORDS
+from signfull_faiss._kernels.layout import BLOCK, NO_LINK, Paging, Stored
+from signfull_faiss._runtime.arrays import Arrays, slices, under, within
+from signfull_faiss._runtime.growable import DIRECT, DirectEdits, Edits, Growable
+from signfull_faiss._runtime.memory import IN_MEMORY, Allocator, advise, libc, mapping_of
+from signfull_faiss._storage.blocks import BlockLists
+from signfull_faiss._storage.records import RecordFormat
+from signfull_faiss._storage.store import Lineage, Saved, Store, changed, extended
+
+_MOST_VACATED = 1 / 3  # slots that rows have moved out of, for each that is in use
+_VERIFIED_AT_ONCE = 2**20  # rows
+
+
+class FastScan(Store):
+    def __init__(
+        self,
+        nbits: int,
+        dtypes: Mapping[str, type],
+        nlist: int,
+        copies: int,
+        format: RecordFormat | None,
+        links: int,
+    ) -> None:
+        """A row's signs lie in `copies` lists. With a format it also has a record, and links."""
+        self._nbits, self._dtypes, self.lineage = nbits, dtypes, Lineage()
+        self.nlist, self.copies, self.format, self.stored = nlist, copies, format, 0
+        self.lists = BlockLists(nbits, dtypes, max(nlist, 1), numbered=nlist > 0)
+        self._records = Growable(np.empty((0, format.size if format else 0), np.uint8))
+        self._links = Growable(np.empty((0, links), np.int32))
+        self._slots: Growable | None = Growable(np.empty((0, copies), np.uint32))
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"IVF{self.nlist},FastScan" if self.nlist else "FastScan"
+
+    def is_wasteful(self, removed: np.ndarray) -> bool:
+        return self.lists.sizes.sum() > (1 + _MOST_VACATED) * self.stored * self.copies
+
+    @property
+    def is_scattered(self) -> bool:  # type: ignore[override]
+        return bool((np.diff(self.lists.owners) < 0).any())
+
+    @property
+    def row_bytes(self) -> int:
+        entries = self.copies * (self.lists.row_bytes + 4 * self._saves_slots)
+        return entries + self.records.shape[1] + 4 * self.links.shape[1]
+
+    @property
+    def list_sizes(self) -> np.ndarray:
+        return self.lists.sizes
+
+    @property
+    def records(self) -> np.ndarray:
+        return self._records.values
+
+    @property
+    def links(self) -> np.ndarray:
+        return self._links.values
+
+    @property
+    def slots(self) -> np.ndarray:
+        """(rows, copies), for a store with lists. A file has them only where searches need them."""
+        return self._slot_table().values
+
+    def for_kernels(self) -> Stored:
+        records = self.format.for_kernels(self.records) if self.format else NO_RECORDS
+        paging = NO_PAGING if mapping_of(self.records) is None else _paging()
+        blocks = self.lists.for_kernels()
+        return checked(Stored(self.stored, self.copies, blocks, records, self.links, paging))
+
+    def slots_of(self, rows: np.ndarray) -> np.ndarray:
+        if not self.nlist:
+            return rows[:, None]
+        return _below(self.slots[rows], len(self.lists.rows))
+
+    def homes_of(self, rows: np.ndarray) -> np.ndarray:
+        """The list of each row's first copy."""
+        return self.lists.owners[self._ordered_slots(rows)[:, 0] // BLOCK]
+
+    def rows_in(self, masks: np.ndarray) -> np.ndarray:
+        """The live rows whose slots the masks mark; a row may come twice."""
+        slots = self.lists.filled(masks)
+        return _below(self.lists.rows[slots], self.stored).astype(np.int64) if self.nlist else slots
+
+    def appended(self, batch: Arrays, edits: Edits = DIRECT) -> "FastScan":
+        copies = [under("entry", batch) or batch, under("spill", batch)][: self.copies]
+        rows = self.stored + np.arange(len(batch["codes"]))
+        new = self._with_entries(copies, rows, len(rows), edits)
+        if self.format:
+            new._records = extended(self._records, batch["records"], edits)
+        if "links" in batch:
+            new._links = extended(self._links, batch["links"], edits)
+            edits.protect(new._links, batch["links"][batch["links"] < self.stored])
+            edits.defer(partial(add_reverse_edges, new.links, rows, edits.allocator))
+        return new
+
+    def without(self, rows: np.ndarray, edits: Edits) -> "FastScan":
+        self.lists.vacate(self.slots_of(rows).ravel(), edits)
+        return self
+
+    def with_lists(self, nlist: int) -> "FastScan":
+        return changed(self, lists=self.lists.extended_to(nlist), nlist=nlist)
+
+    def moved(self, rows: np.ndarray, copies: list[Arrays], edits: Edits) -> "FastScan":
+        """With new entries for live rows, in place of their old ones."""
+        new = self._with_entries(copies, rows, 0, edits)
+        new.lists.vacate(self.slots_of(rows).ravel(), edits)
+        return changed(new, lineage=Lineage())
+
+    def relinked(self, rows: np.ndarray, links: np.ndarray, edits: Edits) -> "FastScan":
+        writable = self._links.grown(0, NO_LINK, edits.allocator)
+        edits.protect(writable, links)
+        edits.assign(writable, rows, links)
+        edits.defer(partial(add_reverse_edges, writable.values, rows, edits.allocator))
+        return changed(self, _links=writable)
+
+    def with_links(self, links: np.ndarray) -> "FastScan":
+        return changed(self, _links=Growable(links))
+
+    def take(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> Arrays:
+        if not self.format:
+            first, *spilled = (self.lists.take(slots, allocator) for slots in self.slots_of(rows).T)
+            return first | (within("spill", spilled[0]) if spilled else {})
+        batch = self.from_records(rows, allocator)
+        return batch | self._entries(rows, batch["list"], allocator) if self.nlist else batch
+
+    def from_records(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> Arrays:
+        assert self.format
+        records = allocator.empty((len(rows), self.format.size), np.uint8)
+        batch = self.format.unpack(self.records.take(rows, axis=0, out=records, mode="clip"))
+        if self.nlist:
+            _below(batch["list"], self.nlist)
+        return batch
+
+    def keeping(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> "FastScan":
+        if self.nlist and 0 < len(rows) == len(self.records):  # only the lists need to be new
+            entries = self._entries(rows, None, allocator)
+            copies = [under(name, entries) for name in ("entry", "spill")[: self.copies]]
+            new = self.emptied()._with_entries(copies, rows, len(rows), DirectEdits(allocator))
+            return changed(new, _records=self._records, _links=self._links)
+        new = super().keeping(rows, allocator)
+        if self.links.shape[1]:
+            new._links = Growable(_renumber_edges(self.links, rows, allocator))
+        return new
+
+    def centroids_in_use(self) -> np.ndarray:
+        """For each centroid, whether a record was coded against it."""
+        assert self.format
+        return np.bincount(self.format.unpack(self.records)["list"], minlength=self.nlist) > 0
+
+    def keeping_centroids(self, kept: np.ndarray) -> "FastScan":
+        """The records are renumbered in place, so no search may have seen them yet."""
+        assert self.format
+        numbers = self.format.unpack(self.records)["list"]
+        numbers[:] = (np.cumsum(kept, dtype=np.int32) - 1)[numbers]
+        return changed(self, lists=self.lists.keeping_lists(kept), nlist=int(kept.sum()))
+
+    def packed(self, rows: np.ndarray) -> BlockLists:
+        """The signs of some rows, once each and with no others between them."""
+        entries = self.lists.take(self._ordered_slots(rows)[:, 0])
+        return self.emptied().lists.appended([entries], rows)[0]
+
+    def emptied(self) -> "FastScan":
+        shape = self.nlist, self.copies, self.format, self.links.shape[1]
+        return FastScan(self._nbits, self._dtypes, *shape)
+
+    def default_settings(self) -> dict[str, int]:
+        return ({"nprobe": 1} if self.nlist else {}) | {"k_factor": 3}
+
+    def arrays(self, with_lookups: bool) -> Saved:
+        arrays = self.lists.arrays()
+        if self._saves_slots or (with_lookups and self.nlist):
+            arrays["slots"] = self._slot_table()
+        if self.format:
+            arrays["records"] = self._records
+        if self.links.shape[1]:
+            arrays["links"] = self._links
+        return within("rows", arrays)
+
+    def loaded(self, arrays: Arrays, count: int) -> "FastScan":
+        arrays = under("rows", arrays)
+        shaped("list sizes", arrays["sizes"], np.int64, max(self.nlist, 1))
+        new = changed(self, lists=self.lists.loaded(arrays), stored=count, _slots=None)
+        entries = new.lists.sizes.sum()
+        may_have_moved = self.format and self.nlist and "masks" in arrays
+        if entries < count * self.copies or (entries > count * self.copies and not may_have_moved):
+            raise ValueError(f"its lists have {entries:,} entries, for {count:,} rows")
+        if size := self.records.shape[1]:
+            new._records = Growable(shaped("records", arrays["records"], "u1", count, size))
+        if width := self.links.shape[1]:
+            new._links = Growable(shaped("links", arrays["links"], "i4", count, width))
+        if self._saves_slots or (self.nlist and "slots" in arrays):
+            new._slots = Growable(shaped("slots", arrays["slots"], "u4", count, self.copies))
+        new.expect("RANDOM")
+        return new
+
+    def expect(self, pattern: str) -> None:
+        """A search reads a record here and there, so reading ahead would only waste the cache."""
+        advise(self.records, pattern)
+        advise(self.links, pattern)
+
+    def verify(self, live: np.ndarray | None) -> None:
+        rows = np.arange(self.stored) if live is None else np.flatnonzero(live)
+        if self.lists.live_sizes().sum() != len(rows) * self.copies:
+            raise ValueError("this index file is damaged: its lists do not hold each row")
+        for some in (rows[part] for part in slices(len(rows), _VERIFIED_AT_ONCE)):
+            slots = self.slots_of(some)
+            agree = not self.nlist or (self.lists.rows[slots] == some[:, None]).all()
+            if not (agree and self.lists.holds(slots).all() and np.diff(slots).all()):
+                raise ValueError("this index file is damaged: its rows and its slots disagree")
+        if self.links.size and not NO_LINK <= self.links.min() <= self.links.max() < self.stored:
+            raise ValueError("this index file is damaged: a link names a row that it lacks")
+        if self.format and self.nlist:
+            _below(self.format.unpack(self.records)["list"], self.nlist)
+
+    @property
+    def _saves_slots(self) -> bool:
+        """A search that finds a row's second copy needs its first, unless it has a record."""
+        return self.copies > 1 and not self.format
+
+    def _with_entries(
+        self, copies: list[Arrays], rows: np.ndarray, count: int, edits: Edits
+    ) -> "FastScan":
+        """With list entries for these rows, of which `count` are new."""
+        lists, slots = self.lists.appended(copies, rows, edits)
+        new = changed(self, lists=lists, stored=self.stored + count)
+        if self.nlist:
+            new._slots = self._slot_table().grown(count, 0, edits.allocator)
+            edits.assign(new._slots, rows, slots.T)
+        return new
+
+    def _entries(
+        self, rows: np.ndarray, coded_in: np.ndarray | None, allocator: Allocator
+    ) -> Arrays:
+        """The list entries of refined rows. First entries are left out if no row has moved."""
+        first, *spilled = self._ordered_slots(rows).T
+        entries = within("spill", self.lists.take(spilled[0], allocator)) if spilled else {}
+        if coded_in is None or (self.lists.owners[first // BLOCK] != coded_in).any():
+            entries |= within("entry", self.lists.take(first, allocator))
+        return entries
+
+    def _ordered_slots(self, rows: np.ndarray) -> np.ndarray:
+        """A file need not say which copy is the first, so it is the one in the record's list."""
+        slots = self.slots_of(rows)
+        if self.format and self.copies > 1:
+            lists = self.lists.owners[slots // BLOCK]
+            own = self.format.unpack(self.records)["list"][rows]
+            ranks = np.where(lists == own[:, None], -1, lists)
+            slots = np.take_along_axis(slots, np.argsort(ranks, axis=1), axis=1)
+        return slots
+
+    def _slot_table(self) -> Growable:
+        """Made from the lists where a file had none. A removed row gets slot 0."""
+        if self._slots is None:
+            slots = self.lists.filled(self.lists.masks)
+            rows = _below(self.lists.rows[slots], self.stored)
+            found = np.zeros((self.stored, self.copies), np.uint32)
+            found[rows[::-1], 0], found[rows, -1] = slots[::-1], slots  # the last write wins
+            self._slots = Growable(found)
+        return self._slots
+
+
+@cache
+def _paging() -> Paging:
+    if os.name != "posix":
+        return NO_PAGING
+    functions = (ctypes.cast(f, ctypes.c_void_p).value for f in (libc().mincore, libc().madvise))
+    return Paging(*functions, mmap.PAGESIZE)  # type: ignore[arg-type, call-arg]
+
+
+def _below(numbers: np.ndarray, limit: int) -> np.ndarray:
+    """Numbers from a mapped file, which is not read as it opens."""
+    if numbers.size and not 0 <= numbers.min() <= numbers.max() < limit:
+        raise ValueError("this index's file is damaged: a list names a row that it lacks")
+    return numbers
+
+
+# JOINED Links: graph edges from each row to some near rows.
+#
+# They only make a search faster, since the inverted lists reach every row without them.
+
+EDGE_CHUNK = 2**14
+
+
+def add_reverse_edges(links: np.ndarray, rows: np.ndarray, allocator: Allocator) -> None:
+    """Make these rows reachable from the rows that they link to."""
+    own = allocator.empty((len(rows), links.shape[1]), np.int32)
+    links.take(rows, axis=0, out=own, mode="clip")
+    kernels.link_back(rows, own, links, np.zeros(len(links), np.uint8))
+
+
+def _renumber_edges(links: np.ndarray, rows: np.ndarray, allocator: Allocator) -> np.ndarray:
+    """The links of `rows` among themselves, with the gaps moved to the end of each."""
+    places = np.full(len(links) + 1, NO_LINK, np.int32)  # the last serves NO_LINK itself
+    places[rows] = np.arange(len(rows))
+    kept = allocator.empty((len(rows), links.shape[1]), np.int32)
+    for part in slices(len(rows), EDGE_CHUNK):
+        some = places[links[rows[part]]]
+        kept[part] = np.take_along_axis(some, np.argsort(some < 0, axis=1, kind="stable"), axis=1)
+    return kept

@@ -1,0 +1,277 @@
+"""What the exact engine and the coded one share: batches, filters and ids."""
+
+import math
+import threading
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from signfull_faiss._core.engine import Engine, Options, Results, Selection
+from signfull_faiss._core.settings import LEAST_BEAM, WIDEST_MARGIN, Effort, Settings, nprobe_for
+from signfull_faiss._inputs import vector_sets
+from signfull_faiss._inputs.metrics import FLT_MAX, Metric
+from signfull_faiss._inputs.vector_sets import VectorSets
+from signfull_faiss._kernels import references
+from signfull_faiss._kernels.coding.vectors import multiply, polar
+from signfull_faiss._kernels.compiling import checked
+from signfull_faiss._kernels.empty import NO_FLAGS
+from signfull_faiss._kernels.maxsim import search
+from signfull_faiss._kernels.maxsim.layout import (
+    CENTROID_STEPS,
+    LANES,
+    RESIDUAL_BONUS,
+    ROUGH_SHIFT,
+    Postings,
+    Search,
+)
+from signfull_faiss._kernels.maxsim.scratch import new_ranking, new_scratch
+from signfull_faiss._kernels.maxsim.search import Request
+from signfull_faiss._multi.codec import TokenCodec
+from signfull_faiss._multi.store import TokenStore, put
+from signfull_faiss._runtime.arrays import Arrays, padded
+from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._runtime.progress import progress
+from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._storage.ids import selector_of
+from signfull_faiss._storage.table import Table
+
+# JOINED One thread's way to the kernels. A query of more than `LANES` vectors takes turns in them.
+
+# The error of a sum of many vectors' scores is nearly normal, but one vector's has a long tail.
+_FOR_ONE_VECTOR = 0.2  # of each margin is added
+_MOST_BONUS = CENTROID_STEPS >> ROUGH_SHIFT
+
+
+class BestDocuments(NamedTuple):
+    """The best documents, in any order, and what it took to find them."""
+
+    scores: np.ndarray
+    rows: np.ndarray
+    effort: Effort
+
+
+class PreparedTokenSearch:
+    def __init__(self, codec: TokenCodec, store: TokenStore) -> None:
+        self._normalises, self._d, quantizer = codec.metric.normalises, store.d, codec.quantizer
+        self._nlist = codec.nlist
+        tokens, main, recent = store.for_kernels()
+        self._ranking, scratch = new_ranking(len(store.starts) - 1), new_scratch(quantizer, store.d)
+        lists = main, recent, *_of_centroids(codec, [main, recent])
+        first = Search(quantizer, tokens, *lists, scratch, self._ranking)
+        self._turns = [checked(first)]  # kept alive, since `_memory` holds only their addresses
+        self._memory = _written(self._turns)
+
+    def search(
+        self, query: np.ndarray, request: Request, rows: np.ndarray, allowed: np.ndarray
+    ) -> BestDocuments:
+        directions, lengths = polar(query)
+        lengths = np.sign(lengths) if self._normalises else lengths
+        turns, ranking = self._memory_for(-(-len(query) // LANES)), self._ranking
+        for at, turn in zip(range(0, len(query), LANES), turns, strict=True):
+            search.load_query.unchecked(turn, directions[at : at + LANES], lengths[at : at + LANES])
+        beam, margin, *others, for_the_best = request
+        factor = 1 + _FOR_ONE_VECTOR / (np.count_nonzero(lengths) or 1)
+        arguments = beam, factor * margin, *others, factor * for_the_best
+        count = search.search.unchecked(turns, rows, allowed, *arguments)
+        _, _, finished, nprobe = ranking.counts.item(0)
+        best = ranking.totals[:count].copy(), ranking.documents[:count].copy()
+        return BestDocuments(*best, Effort(nprobe or self._nlist, finished))
+
+    def _memory_for(self, turns: int) -> np.ndarray:
+        if turns > len(self._memory):
+            first, missing = self._turns[0], range(len(self._turns), turns)
+            more = (new_scratch(first.quantizer, self._d) for _ in missing)
+            self._turns += [first._replace(scratch=scratch) for scratch in more]
+            self._memory = _written(self._turns)
+        return self._memory[:turns]
+
+
+def _written(turns: list[Search]) -> np.ndarray:
+    return np.stack([references.written(search.write_search.unchecked, one) for one in turns])
+
+
+def _of_centroids(codec: TokenCodec, postings: list[Postings]) -> tuple[np.ndarray, float]:
+    """`Search.bonuses` and `Search.centroid_length`."""
+    nodes, unit = len(codec.nodes), codec.quantizer.unit * 2**ROUGH_SHIFT
+    scales = np.sum([padded(one.scales, nodes) for one in postings], axis=0)
+    sizes = np.sum([padded(one.sizes, nodes) for one in postings], axis=0)
+    bonuses = np.minimum(RESIDUAL_BONUS * scales / sizes.clip(1) / unit, _MOST_BONUS)
+    length = (codec.lengths * sizes).sum() / max(sizes.sum(), 1) / unit
+    return bonuses.astype(np.int16), float(length)
+
+
+_NO_ROW = np.array([-1], np.int32)
+
+Queries = list[np.ndarray]  # each is checked, and of shape (vectors, d)
+
+
+class MaxSimEngine(Engine):
+    table: Table[TokenStore]
+
+    @abstractmethod
+    def best(
+        self, query: np.ndarray, k: int, options: Options, rows: np.ndarray | None, marks: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The scores and the rows of some documents, in any order, among which are the k best.
+
+        `rows` are the distinct ones to choose from, or None for all. If they are a filter's,
+        `marks` has a bool for every row, and otherwise it is None.
+        """
+
+    def search(self, x: Queries, k: int, options: Options) -> Results:
+        among = self.selection(options.among) or self._live
+        if (selector := selector_of(options.params)) is not None:
+            among = self.select(self.table.ids.selected(selector))
+        rows, marks = (among.extra, among.marks) if among else (None, None)
+        return self._ranked(len(x), k, lambda number: self.best(x[number], k, options, rows, marks))
+
+    def rerank(self, x: Queries, rows: np.ndarray, k: int) -> Results:
+        def best(number: int) -> tuple[np.ndarray, np.ndarray]:
+            own = np.sort(rows[number].astype(np.int32))
+            own = own[own > np.concatenate([_NO_ROW, own[:-1]])]  # neither -1 nor a repeat
+            return self.best(x[number], k, Options(self.settings.candidates), own, None)
+
+        return self._ranked(len(x), k, best)
+
+    def select(self, rows: np.ndarray, earlier: Selection | None = None) -> Selection:
+        selection = super().select(rows, earlier)
+        return selection._replace(extra=np.flatnonzero(selection.marks).astype(np.int32))
+
+    @cached_property
+    def _live(self) -> Selection | None:
+        return None if self.table.ids.live is None else self.select(self.table.live_rows())
+
+    def _ranked(self, nq: int, k: int, best: Any) -> Results:
+        D, I = np.full((nq, k), -FLT_MAX, np.float32), np.full((nq, k), -1, np.int64)
+
+        def answer(number: int) -> None:
+            scores, rows = best(number)
+            order = np.lexsort((rows, -scores))[:k]
+            D[number, : len(order)], I[number, : len(order)] = scores[order], rows[order]
+
+        in_threads(answer, range(nq))
+        return D, self.table.ids.of(I)
+
+
+# JOINED MaxSim on the vectors themselves, for a small index and as the truth for a trial.
+
+_MOST_PRODUCTS = 2**21  # that are held at once
+
+
+def _by_blas(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a @ b.T
+
+
+def exact_maxsim(
+    queries: VectorSets, documents: VectorSets, metric: Metric, product: Any = _by_blas
+) -> np.ndarray:
+    """(queries, documents). `product(a, b)` is a @ b.T."""
+    asked, columns = metric.prepared(queries.vectors)[0], [np.empty((len(queries), 0), "f4")]
+    for part in vector_sets.parts(documents.starts, _MOST_PRODUCTS // len(asked)):
+        starts = documents.starts[part.start : part.stop + 1]
+        tokens = metric.prepared(documents.vectors[starts[0] : starts[-1]])[0]
+        best = np.maximum.reduceat(product(asked, tokens), starts[:-1] - starts[0], axis=1)
+        columns.append(np.add.reduceat(best, queries.starts[:-1]))
+    return np.hstack(columns)
+
+
+class ExactTokenEngine(MaxSimEngine):
+    @property
+    def documents(self) -> VectorSets:
+        store = self.table.store
+        return VectorSets(store.column("codes").view(np.float32), store.starts)
+
+    def encode(self, x: VectorSets, checkpoints: Checkpoints = NO_CHECKPOINTS) -> Arrays:
+        vectors = self.metric.prepared(np.ascontiguousarray(x.vectors[:]))[0]
+        return {"lengths": x.lengths, "codes": vectors.view(np.uint8)}
+
+    def decode(self, batch: Arrays) -> np.ndarray:
+        return batch["codes"].view(np.float32)
+
+    def best(
+        self, query: np.ndarray, k: int, options: Options, rows: np.ndarray | None, marks: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        documents = self.documents if rows is None else self.documents.take(rows)
+        values = exact_maxsim(VectorSets.of([query], 0), documents, self.metric, multiply)[0]
+        return values, np.arange(len(values)) if rows is None else rows
+
+
+# JOINED The engine for coded documents. `_kernels/maxsim/search.py` says how it searches.
+
+_FIRST_PROBES = 8  # for each query vector, with k = 10 and no filter
+_FOR_THE_BEST = 5.0  # the margin for the very best document, which users miss the most
+_HIGH_MARGIN = 2.5  # below it, both of those shrink in proportion
+_FEW_TOKENS = 12_000  # to score so few by one plane is quicker than to probe
+_CHUNK = 2**15  # tokens that are coded at a time
+
+
+class TokenEngine(MaxSimEngine):
+    def __init__(self, codec: TokenCodec, table: Table, settings: Settings, recall: float) -> None:
+        super().__init__(codec.metric, table, settings)
+        self.codec, self._recall, self._threads = codec, recall, threading.local()
+
+    def encode(
+        self,
+        x: VectorSets,
+        checkpoints: Checkpoints = NO_CHECKPOINTS,
+        earlier: TokenStore | None = None,
+    ) -> Arrays:
+        """`earlier` has the same documents with fewer planes, which are kept."""
+        batch = self.table.store.empty_batch(x.lengths, checkpoints.allocator)
+        with progress("encoding", x.vectors.shape[0], "row") as bar:
+            for part in vector_sets.parts(x.starts, _CHUNK):
+                some = x.take(rows := np.arange(part.start, part.stop))
+                kept = earlier.take(rows) if earlier else None
+                put(batch, x.starts, part, self.codec.encode(some, kept))
+                bar.update(some.vectors.shape[0])
+        return batch
+
+    def decode(self, batch: Arrays) -> np.ndarray:
+        return self.codec.decode(batch)
+
+    def best(
+        self, query: np.ndarray, k: int, options: Options, rows: np.ndarray | None, marks: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        margin = self._margin(options.recall) if options.recall else self.usual_margin
+        request = self.request(k, options, margin, rows, marks)
+        return self.found(query, request, rows, marks)[:2]
+
+    def request(
+        self, k: int, options: Options, margin: float, rows: np.ndarray | None, marks: Any
+    ) -> Request:
+        settings, stored = self.settings, self.table.ids.stored
+        count, nprobe = stored if rows is None else len(rows), 0
+        candidates = max(options.candidates, k) if options.candidates else 0
+        beam = min(max(k, LEAST_BEAM), candidates or stored)
+        thoroughness = min(margin / _HIGH_MARGIN, 1)
+        can_probe = rows is None or marks is not None
+        is_asked = getattr(options.params, "nprobe", 1) != 1  # FAISS's parameters start with 1
+        if is_fixed := can_probe and bool(settings.nprobe or is_asked):
+            params = options.params if is_asked else None
+            nprobe = nprobe_for(params, settings.nprobe, self.codec.nlist)
+        elif can_probe and count * self.table.store.tokens > _FEW_TOKENS * stored:
+            further = math.sqrt(max(beam, candidates) / LEAST_BEAM * len(self.table) / count)
+            nprobe = max(round(_FIRST_PROBES * thoroughness * further), 1)
+        return Request(beam, margin, nprobe, is_fixed, candidates, _FOR_THE_BEST * thoroughness)
+
+    def found(
+        self, query: np.ndarray, request: Request, rows: np.ndarray | None, marks: Any
+    ) -> BestDocuments:
+        if not hasattr(self._threads, "call"):
+            self._threads.call = PreparedTokenSearch(self.codec, self.table.store)
+        rows = self._every_row if rows is None else rows
+        return self._threads.call.search(query, request, rows, NO_FLAGS if marks is None else marks)
+
+    def _margin(self, recall: float) -> float:
+        rule = self.settings.rule
+        return rule.margin(self.settings.allowed_misses(recall)) if rule else WIDEST_MARGIN
+
+    @cached_property
+    def usual_margin(self) -> float:
+        return self._margin(self._recall)
+
+    @cached_property
+    def _every_row(self) -> np.ndarray:
+        return np.arange(self.table.ids.stored, dtype=np.int32)

@@ -1,0 +1,135 @@
+"""An index's state, and the file that it commits to."""
+
+from dataclasses import replace
+from pathlib import Path
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from signfull_faiss._core.settings import SET_BY_USERS
+from signfull_faiss._core.state import Origin, State
+from signfull_faiss._hamming.store import Binary
+from signfull_faiss._persist import container
+from signfull_faiss._persist import snapshot as snapshots
+from signfull_faiss._persist.contents import Snapshot
+from signfull_faiss._persist.journal import Journal, version_of
+from signfull_faiss._runtime.growable import Edits
+from signfull_faiss._runtime.memory import Allocator
+from signfull_faiss._storage.table import Table
+
+_LOOKUPS = "rows/slots"  # a file from `write_index` gets these when it is first written anew
+
+
+def open_state(journal: Journal) -> State:
+    snapshot = journal.load()
+    if snapshot.settings.get("kind") not in snapshots.KINDS:
+        raise ValueError(
+            f"only a SignFullIndex or a MultiVectorIndex takes commits, and {journal.path} "
+            "holds one of kind "
+            f"{snapshot.settings.get('kind')}: load it with read_index"
+        )
+    state = snapshots.as_damage(snapshots.restore, snapshot)
+    if takes_appends(state):
+        journal.follow(snapshots.take(state, journal.has(_LOOKUPS)))
+    source = state.source._replace(is_private=True)
+    return replace(state, source=source, allocator=Allocator(journal.path.parent))
+
+
+def commit_state(state: State, journal: Journal) -> State:
+    journal.require_own_file()
+    # An earlier release saved the user's queries, whose bytes an append would leave in the file.
+    may_append = takes_appends(state) and not journal.has("queries")
+    if may_append and journal.append(snapshots.take(state, journal.has(_LOOKUPS))):
+        return state
+    return rewrite_file(state, journal)
+
+
+def rewrite_file(state: State, journal: Journal) -> State:
+    """The result reads its rows from the new file, which frees the pages that had been changed."""
+    journal.require_own_file()
+    store = state.table.store
+    store.expect("SEQUENTIAL")
+    state = state.verified()  # or damage would get a new checksum
+    explicit = replace(state, table=Table(store, state.table.ids.explicit()))
+    journal.rewrite(snapshots.take(explicit, with_lookups=True), _check)
+    store.expect("RANDOM")
+    fresh = open_state(journal)
+    state = replace(state, table=fresh.table, texts=fresh.texts, attachments=fresh.attachments)
+    return replace(state, source=fresh.source, allocator=fresh.allocator)
+
+
+def takes_appends(state: State) -> bool:
+    """FAISS does not say which bytes of a binary index have changed."""
+    return not isinstance(state.table.store, Binary)
+
+
+def _check(path: Path) -> None:
+    try:
+        snapshots.as_damage(snapshots.restore, container.read(path, mmap=True)).verified()
+    except ValueError as error:
+        raise OSError(f"the new file did not read back, so the old one stays: {error}") from error
+
+
+# JOINED The file that an index was read from, so that the index can follow its later commits.
+
+_COMPARED_ROWS, _COMPARED_VALUES = 1024, 2**19
+
+# The snapshot that each table was read from. Any change gives a new table, which has none.
+_snapshots: WeakKeyDictionary[Table, Snapshot] = WeakKeyDictionary()
+
+
+def with_origin(state: State, snapshot: Snapshot, path: Path, mmap: bool, version: tuple) -> State:
+    """`version` is the file's, from just before the snapshot was read."""
+    if snapshot.position and snapshot.position.base and takes_appends(state):
+        _snapshots[state.table] = snapshot
+    changes = state.progress.changes
+    origin = Origin(path.absolute(), mmap, version, state.settings, state.goal, changes)
+    return replace(state, origin=origin)
+
+
+def refresh_state(state: State, edits: Edits) -> State:
+    """The file's last commit, with the settings that the user has changed on this index."""
+    if (origin := state.origin) is None:
+        raise RuntimeError("this index has no file to follow: only one from read_index(path) does")
+    if (version := version_of(origin.path)) == origin.version:
+        return state
+    if state.progress.changes != origin.changes:
+        raise RuntimeError(
+            "this index has been changed since it was read, and refresh would discard that; "
+            "call read_index again, or make changes through open_index"
+        )
+    last = _snapshots.get(state.table)
+    continued = last and container.read_on(origin.path, last, edits)
+    snapshot = continued or container.read(origin.path, origin.mmap)
+    if (kind := snapshot.settings.get("kind")) != snapshots.kind_of(state):
+        raise ValueError(f"{origin.path} now holds a {kind}: call read_index again")
+    new = snapshots.as_damage(snapshots.restore, snapshot)
+    new = with_origin(new, snapshot, origin.path, origin.mmap, version)
+    own = {name: getattr(state.settings, name) for name in SET_BY_USERS}
+    own = {name: value for name, value in own.items() if value != getattr(origin.settings, name)}
+    if state.goal and new.goal and state.goal != origin.goal:
+        new = new.with_recall(state.goal.recall)
+    renumbering, removals = state.renumbering, new.renumbering.removals
+    if removals != renumbering.removals or not (continued or _keeps_positions(state, new)):
+        renumbering = renumbering.after_unknown_moves(removals)
+    return replace(new.with_settings(**own), renumbering=renumbering)
+
+
+def _keeps_positions(old: State, new: State) -> bool:
+    """Whether a new file continues the old one, or was built in another order. A sample tells."""
+    assert old.origin and new.origin
+    if old.table.ids.fixed is not None or not len(old.table):
+        return True
+    (file, header, _), (new_file, new_header, _) = old.origin.version, new.origin.version
+    if file == new_file and header != new_header and old.origin.mmap:
+        return False  # it was copied over, and the old map is no longer safe to read
+    count = min(max(_COMPARED_VALUES // old.d, 2), _COMPARED_ROWS)
+    positions = np.unique(np.linspace(0, len(old.table) - 1, count).astype(np.int64))
+    before, after = (state.table.ids.find(positions) for state in (old, new))
+    if new.d != old.d or (new.table.ids.fixed is None and (after < 0).any()):
+        return False
+    theirs, ours = old.table.store.take(before[after >= 0]), new.table.store.take(after[after >= 0])
+    if np.array_equal(theirs["codes"], ours["codes"]):
+        return True
+    x, y = old.engine.decode(theirs), new.engine.decode(ours)  # it may have trained since
+    return bool(np.vecdot(x - y, x - y).max() < x.var(axis=0).sum() / 2)

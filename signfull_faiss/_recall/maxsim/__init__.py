@@ -1,1 +1,0 @@
-"""The recall of a multi-vector index, against exact MaxSim."""

@@ -1,1 +1,0 @@
-"""Searching FastScan stores, through the compiled kernels."""

@@ -1,4 +1,0 @@
-"""Engines for documents of many vectors. A document's score is MaxSim.
-
-That is the sum, over the query's vectors, of each one's best product with any of the document's.
-"""

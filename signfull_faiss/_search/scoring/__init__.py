@@ -1,1 +1,0 @@
-"""Pure JAX functions of arrays. Nothing here knows about encoders, stores or ids."""

@@ -1,0 +1,210 @@
+"""Choose the bits and the refinement, and the layouts to try, by trials on a few of the rows."""
+
+from bisect import bisect
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from signfull_faiss._coding import training
+from signfull_faiss._coding.centroids import nearest_lists
+from signfull_faiss._coding.codec import Codec
+from signfull_faiss._coding.encoders import Orthogonal
+from signfull_faiss._coding.encoding import encode, lists_for
+from signfull_faiss._coding.learned import Learned
+from signfull_faiss._core import changes
+from signfull_faiss._core.settings import Target
+from signfull_faiss._core.state import State
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._ivf.store import FastScan
+from signfull_faiss._runtime.arrays import Arrays, rounded_up
+from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.growable import DirectEdits
+from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
+from signfull_faiss._storage.records import BITS, RecordFormat
+from signfull_faiss._tuning.work import Scan, ideal_lists, scan_for, work
+
+_FEWEST_FOR_LISTS = 6000  # rows; fewer are scanned in the time that choosing lists takes
+_MOST_LEARNED = 8192
+_TRAINING = "training-{}"  # the checkpoint for a number of signs
+_TRIAL_ROWS, _TRIAL_VALUES = 10_000, 2**23  # the most that one trial encodes
+# By `refine`: the share of the allowed misses that the codes may take, before finer ones are used.
+# It is small where the next step costs few bytes. The rest of the misses are the search's.
+_CODES_SHARE = {0: 0.5, 2: 0.3, 4: 0.1, 5: 0.1, 6: 0.5, 8: 1}
+_WHILE_SMALL = 0.6  # of that share, for a growing index: its neighbours will get closer together
+# Its first rows may also be unusually easy. So a growing index allows for the recall that each
+# `refine` loses on ordinary embeddings, which may be this share of the allowed misses.
+_USUAL_LOSS, _MOST_RISKED = {0: 0.2, 2: 0.064, 4: 0.016, 5: 0.008, 6: 0.004, 8: 0.001}, 0.3
+LINKS, _FEWEST_LINKS, _TRIED_LINKS = 16, 6, (12, 16, 24)
+_FEWEST_FOR_TRIALS = 20_000  # rows; with fewer, any layout searches in a few microseconds
+# The work of a scan, below which links never pay, and above which spill cannot match them.
+_LINKS_MAY_PAY, _LINKS_ALWAYS_PAY = 6000, 13_000
+
+
+class Extras(NamedTuple):
+    """What to try, of the options that help a search to find candidates."""
+
+    without_links: bool = True
+    spill: bool = False  # for the layout without links
+    links: tuple[int, ...] = ()
+
+
+def usual_lists(n: int, are_long: bool = False) -> int:
+    return rounded_up(ideal_lists(n, are_long), 64) * (n >= _FEWEST_FOR_LISTS)
+
+
+def usual_bits(d: int) -> int:
+    """One sign per coordinate, up to 384. Past that, projecting costs more than signs save."""
+    return rounded_up(min(max(d, 64), 384), 32)
+
+
+class CodeSelector:
+    def __init__(
+        self, x: checks.Rows, goal: Target, trial: Any, checkpoints: Checkpoints = NO_CHECKPOINTS
+    ) -> None:
+        """Without a `Trial`, it can only list the steps and train them."""
+        self._x, self._goal, self._trial, self._checkpoints = x, goal, trial, checkpoints
+        self._metric, (n, self._d) = checks.metric(goal.metric), x.shape
+        # One list can be split as the index grows, and costs a few bytes more than none.
+        lists = usual_lists(goal.rows or n, goal.grows) or int(goal.max_bytes is None)
+        self.nlist, self._usual_bits = min(lists, n - n // 2), usual_bits(self._d)
+        # Shards share one layout. A growing index's first rows may say little of the rest, so it
+        # takes long lists, which most often win.
+        self.tries_layouts = n >= _FEWEST_FOR_TRIALS and not (goal.rows or goal.grows)
+        self._trial_rows = min(_TRIAL_ROWS, _TRIAL_VALUES // self._d)
+        self._trained, self.ceiling = cache(self._trained), cache(self.ceiling)  # type: ignore[method-assign]
+
+    @property
+    def vector_size(self) -> int:
+        return 4 * self._d
+
+    def ladder(self, max_bytes: int | None) -> list[tuple[int, int]]:
+        """The (nbits, refine) that fit, from the smallest codes to the most exact."""
+        usual, room = self._usual_bits, max_bytes or 2**40
+        levels = BITS[1:] if self._goal.grows else BITS  # lists can be made anew only from levels
+        steps = [(usual, bits) for bits in levels if self.code_size(usual, bits) <= room]
+        if max_bytes is None:
+            return steps
+        # Last, whatever fills the room: the finest levels that leave enough signs, and more signs.
+        signs = range(8, min(4 * usual, _MOST_LEARNED) + 1, 8)
+        counts = (bisect(signs, room, key=partial(self.code_size, refine=bits)) for bits in BITS)
+        fitting = [(8 * count, bits) for count, bits in zip(counts, BITS, strict=True)]
+        nbits, bits = next((step for step in fitting[::-1] if step[0] >= usual / 2), fitting[0])
+        if nbits and nbits != usual:
+            steps.append((nbits, bits))
+        return steps
+
+    def first_enough(self, steps: list[tuple[int, int]], goal: float) -> int:
+        """The number of the first step whose codes are fine enough to try on all the rows."""
+        for number, step in enumerate(steps):
+            # Another training is worth its time only where the last would miss the goal.
+            retrains = number + 1 < len(steps) and steps[number + 1][0] != step[0]
+            share = 0.8 if retrains else _CODES_SHARE[step[1]]
+            share *= _WHILE_SMALL if self._goal.grows else 1
+            is_risky = self._goal.grows and _USUAL_LOSS[step[1]] > _MOST_RISKED * (1 - goal)
+            if not is_risky and 1 - self.ceiling(*step) <= share * (1 - goal):
+                return number
+        return len(steps) - 1
+
+    def ceiling(self, nbits: int, refine: int) -> float:
+        """The recall of these codes if all rows were scored, estimated from the nearest."""
+        trial = self._trial
+        rivals = trial.rivals[: max(self._trial_rows // trial.rivals.shape[1], 20)]
+        rows, codec = np.unique(rivals[rivals >= 0]), self.codec(nbits, refine)
+        rerank = filled(codec, encode(codec, self._x[rows])).engine.rerank
+        places = np.where(rivals < 0, -1, rows.searchsorted(rivals))
+        values, found = rerank(trial.queries[: len(rivals)], places, trial.k)
+        return trial.recall(values, np.where(found < 0, -1, rows[found])).mean
+
+    def codecs(self, nbits: int, refine: int) -> Iterator[Codec]:
+        """With each set of lists that is worth a trial. They share one encoder."""
+        yield (codec := self.codec(nbits, refine))
+        fewer = usual_lists(self._x.shape[0], are_long=True)
+        if self.tries_layouts and refine and 0 < 2 * fewer <= self.nlist:
+            blank = replace(codec, nlist=fewer, centroids=None)
+
+            def train() -> Arrays:
+                return training.with_other_lists(blank, self._sample(blank)).training()
+
+            yield blank.with_training(self._checkpoints.once(f"lists-{nbits}", train))
+
+    def extras(self, codec: Codec) -> Extras:
+        """The extras that fit and might be the least work, by where the true neighbours lie."""
+        if self.nlist < 2:
+            return Extras()
+        step, most_bytes = (codec.encoder.nbits, codec.refine), self._goal.max_bytes or 2**40
+        plain, spilled = (self.scan(replace(codec, spill=spill)).work for spill in (False, True))
+        fixed = work(codec, 0)  # on wide rows, projecting outweighs the scan
+        fits = self.code_size(*step, spill=True) <= most_bytes
+        # A second copy would double the cost of every move, in an index that has yet to grow.
+        spills = fits and not self._goal.grows and fixed + spilled < 0.9 * (fixed + plain)
+        scan, most = spilled if spills else plain, (most_bytes - self.code_size(*step)) // 4
+        if not codec.refine or most < _FEWEST_LINKS or scan < max(_LINKS_MAY_PAY, fixed):
+            return Extras(spill=spills)
+        widths = {min(width, most) for width in (_TRIED_LINKS if self.tries_layouts else [LINKS])}
+        links_may_lose = scan < _LINKS_ALWAYS_PAY
+        return Extras(links_may_lose, spills and links_may_lose, tuple(sorted(widths)))
+
+    def code_size(self, nbits: int, refine: int, spill: bool = False) -> int:
+        dtypes, nlist = self._untrained(8).dtypes, self.nlist
+        format = RecordFormat(self._d, nbits, refine, dtypes, nlist > 0) if refine else None
+        return FastScan(nbits, dtypes, nlist, 1 + spill, format, 0).row_bytes
+
+    def codec(self, nbits: int, refine: int) -> Codec:
+        return replace(self._trained(nbits), refine=refine)
+
+    def _untrained(self, nbits: int) -> Codec:
+        kind = Learned if self._d <= _MOST_LEARNED else Orthogonal
+        encoder = kind(self._d, nbits, self._goal.seed)
+        estimator, center = "learned" if encoder.learns else "rho_sn", bool(self.nlist) and "lists"
+        return Codec(encoder, self._metric, estimator, center or True, self.nlist)
+
+    def _trained(self, nbits: int) -> Codec:
+        codec = self._untrained(nbits)
+
+        def train() -> Arrays:
+            return training.trained(codec, self._sample(codec)).training()
+
+        return codec.with_training(self._checkpoints.once(_TRAINING.format(nbits), train))
+
+    def _sample(self, codec: Codec) -> checks.Rows:
+        rows = np.delete(np.arange(self._x.shape[0]), self._trial.own if self._trial else [])
+        return training.sample(self._x, codec, codec.nlist, self._checkpoints.allocator, rows)
+
+    def scan(self, codec: Codec) -> Scan:
+        """The lists that reach the goal without links, and the work of scanning them."""
+        ceiling = self.ceiling(codec.encoder.nbits, codec.refine)
+        needed = min(self._goal.recall / max(ceiling, 1e-9) + 0.005, 0.999)
+        trial, n = self._trial, self._x.shape[0]
+        truth = trial.rivals[: max(self._trial_rows // 2 // trial.k, 20), : trial.k]
+        probed = nearest_lists(codec.model, codec.router, trial.queries[: len(truth)], codec.nlist)
+        places = np.argsort(probed, axis=1)
+        homes = [lists.reshape(truth.shape) for lists in self._lists(codec, truth.ravel())]
+        first = np.min([np.take_along_axis(places, lists, axis=1) for lists in homes], axis=0)
+        some = np.arange(0, n, max(n // self._trial_rows, 1))
+        counts = np.bincount(np.concatenate(self._lists(codec, some)), minlength=codec.nlist)
+        return scan_for(codec, probed, first, needed, counts * (self._goal.rows or n) / len(some))
+
+    def _lists(self, codec: Codec, rows: np.ndarray) -> list[np.ndarray]:
+        x: Any = self._metric.prepared(dense(checks.floats(self._x[rows], self._metric, rows)))[0]
+        return lists_for(codec, x - codec.mean)
+
+
+def trainings(sample: np.ndarray, goal: Target) -> dict[str, Arrays]:
+    """Trainings for builds of `goal.rows` rows each, in the form of their checkpoints."""
+    chooser = CodeSelector(sample, goal, None)
+    widths = {nbits for nbits, _ in chooser.ladder(goal.max_bytes)}
+    return {_TRAINING.format(nbits): chooser.codec(nbits, 0).training() for nbits in widths}
+
+
+def links_would_pay(codec: Codec, scan: float) -> bool:
+    """For an index that has grown without links, and whose scan takes this much work."""
+    least = _LINKS_ALWAYS_PAY if codec.spill else 1.25 * _LINKS_MAY_PAY
+    return scan > max(least, work(codec, 0))
+
+
+def filled(codec: Codec, batch: Arrays | None, allocator: Allocator = IN_MEMORY) -> State:
+    return changes.written(State.coded(codec, codec.new_store()), DirectEdits(allocator), batch)

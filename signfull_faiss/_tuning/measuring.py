@@ -1,0 +1,262 @@
+"""The recall and the work of a self-tuning index's searches, and the rule that they call for."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from signfull_faiss._coding.codec import Codec
+from signfull_faiss._coding.encoding import error_per_coordinate, less_the_mean
+from signfull_faiss._core.engine import Options, Results
+from signfull_faiss._core.settings import LEAST_BEAM, Effort, Recall, Rule, allowed_misses
+from signfull_faiss._core.state import State
+from signfull_faiss._ivf import plans
+from signfull_faiss._ivf.engine import FastScanEngine
+from signfull_faiss._ivf.plans import Plan
+from signfull_faiss._kernels.coding.vectors import polar
+from signfull_faiss._multi import chunks
+from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._tuning import fitting
+from signfull_faiss._tuning.holdout import Holdout, unlike_queries, usual_queries
+from signfull_faiss._tuning.truth import GroundTruth
+from signfull_faiss._tuning.work import work
+
+_FEW_ROWS = 4096  # so few are all scanned, in the time that choosing among them would take
+_MARGIN = 2  # standard errors, by which a user's queries must pass the target
+_CORRECTIONS = np.arange(-0.7, 4, 0.04).tolist()  # other filters and k must bear the least too
+# A stored row helped to place its own centroid, so as a query it may hide this share of the misses.
+_RECALL_BIAS = 0.3
+
+
+class Evaluation(NamedTuple):
+    """Queries, and the means to judge what a search finds for them."""
+
+    holdout: Holdout
+    k: int
+    recall_of: Callable[[np.ndarray, np.ndarray], Recall]  # from a search's values and rows
+    ceiling: Recall  # the recall of the codes, with every row scored
+    bias: float = 0.0  # see `Goal.report`
+
+
+class Measurement(NamedTuple):
+    recall: Recall
+    counts: dict[str, float]  # what a query read, on average
+    work: float
+
+
+def exact_test(state: State, trial: GroundTruth) -> Evaluation:
+    """While the vectors themselves are at hand."""
+    holdout = Holdout(state.fastscan, trial.queries, trial.held_out)
+    recall_of = trial.without([hidden.rows for hidden in holdout.hidden]).recall
+    return Evaluation(holdout, trial.k, recall_of, recall_of(*_thoroughly(holdout, trial.k)))
+
+
+def own_test(
+    state: State, queries: np.ndarray | None, k: int, rng: np.random.Generator
+) -> Evaluation:
+    """On these queries, or else on stored rows. The table has two rows or more."""
+    if queries is None:
+        holdout = usual_queries(state.fastscan, rng)
+    else:
+        holdout = Holdout(state.fastscan, queries)
+    test = _judged_by_codes(state, holdout, k, partial(_thoroughly, holdout), rng)
+    return test._replace(bias=_RECALL_BIAS if queries is None else 0)
+
+
+def tuned(
+    state: State, usual: Evaluation, asked: Evaluation | None, rng: np.random.Generator
+) -> tuple[State, Measurement, Holdout]:
+    """With a new rule, and with a new correction if the user has `asked` some queries.
+
+    It also returns how those fare, or else the usual ones; and the hard queries that it made.
+    """
+    assert state.goal
+    goal, test = state.goal, asked or usual
+    hard = (unlike := unlike_queries(state.fastscan, rng)).hard
+    rule, loss = Rule(), loss_of(usual.ceiling)
+    if len(state.table) > _FEW_ROWS:
+        rule = fitting.fitted(usual.holdout, unlike, goal.k, rng)
+        hard_test = _judged_by_codes(state, hard, goal.k, partial(_thoroughly, hard), rng)
+        loss = max(loss, loss_of(hard_test.ceiling))
+    state = state.with_settings(rule=replace(rule, loss=loss))
+    plain = state.with_settings(nprobe=0, efSearch=0)
+    needed = measure(plain, usual).counts["slots"] / max(usual.k, LEAST_BEAM)
+    rule = replace(rule, loss=loss, slots=needed / state.table.store.copies)
+    plain = plain.with_settings(rule=rule)
+    if asked and rule.weights:
+        plain = corrected(plain, asked.ceiling, lambda one: measure(one, asked).recall)
+    found, correction = measure(plain, test), plain.settings.correction
+    effort = Effort(*(max(round(found.counts[name]), 1) for name in ("lists", "refined")))
+    state = state.with_settings(usual=effort, usual_k=goal.k, rule=rule, correction=correction)
+    state = state.with_progress(
+        tuning=goal.report(found.recall, test.k, len(test.holdout.queries), test.bias),
+        ceiling=test.ceiling.mean,
+        measured_at=state.progress.changes,
+        measured_lists=state.fastscan.lists,
+    )
+    return state, found, hard
+
+
+def measure(state: State, test: Evaluation, candidates: int | None = None) -> Measurement:
+    found = test.holdout.search(state.fastscan.plan(test.k, Options(candidates)), test.k)
+    cost = work(state.fastscan.codec, **found.counts)
+    return Measurement(test.recall_of(found.values, found.rows), found.counts, cost)
+
+
+def report(state: State, queries: np.ndarray | None, k: int, rng: np.random.Generator) -> Any:
+    """`tuning`, with the settings now in use. An index of chunks counts documents."""
+    assert state.goal
+    engine, candidates = state.fastscan, state.settings.candidates
+    if not state.has_chunks:
+        test = own_test(state, queries, k, rng)
+        recall = measure(state, test, candidates).recall
+        return state.goal.report(recall, test.k, len(test.holdout.queries), test.bias)
+    holdout = usual_queries(engine, rng) if queries is None else Holdout(engine, queries)
+
+    k = min(k, state.ntotal)
+
+    def as_usual(depth: int) -> Plan:
+        return engine.plan(depth, Options(candidates, counted=chunks.counted(k, depth)))
+
+    best = partial(_best_chunks, state, holdout, partial(_thorough_plan, holdout))
+    test = _judged_by_codes(state, holdout, k, best, rng)
+    recall = test.recall_of(*_best_chunks(state, holdout, as_usual, k))
+    return state.goal.report(recall, k, len(holdout.queries), _RECALL_BIAS * (queries is None))
+
+
+def _judged_by_codes(
+    state: State, holdout: Holdout, k: int, best: Callable[[int], Results], rng: np.random.Generator
+) -> Evaluation:
+    trial = DecodedTruth(holdout.engine, holdout.queries, min(k, len(state.table)), best)
+    # Signs alone do not record their quantization error. Among tied scores that error loses
+    # nothing, which decoded rows cannot show. In both cases the build's figure is used.
+    can_simulate = holdout.engine.codec.refine and not state.progress.has_ties
+    built = Recall(state.progress.ceiling, 0.0)
+    trial.ceiling = trial.simulated_ceiling(rng) if can_simulate else built
+    return Evaluation(holdout, trial.k, trial.recall, trial.ceiling)
+
+
+def corrected(state: State, ceiling: Recall, recall_of: Callable[[State], Recall]) -> State:
+    """With the least correction at which some queries reach the target, or all that codes allow."""
+    assert state.goal
+    aim = ceiling.mean * (1 - allowed_misses(state.goal.recall, 1 - ceiling.mean))
+
+    def is_enough(correction: float) -> bool:
+        recall = recall_of(state.with_settings(correction=correction))
+        return recall.mean - _MARGIN * math.sqrt(max(recall.error**2 - ceiling.error**2, 0)) >= aim
+
+    least = bisect_left(_CORRECTIONS[:-1], True, key=is_enough)
+    return state.with_settings(correction=_CORRECTIONS[least])
+
+
+def loss_of(ceiling: Recall) -> float:
+    return min(1 - ceiling.mean + ceiling.error, 1.0)
+
+
+def _thorough_plan(holdout: Holdout, k: int) -> Plan:
+    return holdout.engine.adaptive_plan(k, plans.one_round(holdout.engine.lists))
+
+
+def _thoroughly(holdout: Holdout, k: int) -> Results:
+    return holdout.search(_thorough_plan(holdout, k), k)[:2]
+
+
+def _best_chunks(
+    state: State, holdout: Holdout, plan_for: Callable[[int], Plan], k: int
+) -> Results:
+    """As `BestChunks.search`, but with rows held out, and giving the rows of those chunks."""
+    best_chunks = chunks.BestChunks(state.engine, state.ntotal)
+    (D, I), depth = state.metric.no_results(len(holdout.queries), k), best_chunks.depth(k)
+    pending = np.arange(len(D))
+    while len(pending):
+        values, rows, *_ = holdout.search(plan_for(depth), depth, pending)
+        ranks = np.broadcast_to(np.arange(depth, dtype=np.float32), rows.shape)
+        places, ids = best_chunks.distinct((ranks, state.table.ids.of(rows)), k)
+        at, column = np.nonzero(ids >= 0)
+        chosen = at, places[at, column].astype(np.int64)
+        D[pending[at], column], I[pending[at], column] = values[chosen], rows[chosen]
+        pending = pending[(ids[:, -1] < 0) & (rows[:, -1] >= 0)]
+        depth = min(chunks.DEEPER * depth, len(state.table) + 1)
+    return D, I
+
+
+# JOINED An index measures its own recall, with no vectors but those that it can decode.
+#
+# A search of every list serves as the ground truth, which shows what an ordinary search misses. What
+# quantization loses is simulated: each row's step size says how far it may lie from its decoded
+# position, and so how often it would swap ranks with a near competitor.
+
+_RIVALS, _DRAWS, _SIMULATED = 12, 16, 5000  # the last counts neighbours, over all the queries
+_OVERLAP = 0.2  # of the search's misses or of the codes', whichever are fewer: both lose those rows
+_ROUNDING = 3e-5  # of the query's distance from the mean, when it is rounded to int16
+
+
+class DecodedTruth:
+    def __init__(
+        self, engine: FastScanEngine, queries: np.ndarray, k: int, best: Callable[[int], Results]
+    ) -> None:
+        """`best(count)` gives the values and the rows of each query's best, by the codes."""
+        self._engine, self.queries, self.k = engine, queries, k
+        values, self._rivals = best(min(k + max(_RIVALS, k // 4), max(len(engine.table), k)))
+        self._bar = engine.metric.sign * values[:, k - 1 : k]
+        self.ceiling = Recall(1.0, 0.0)  # set by the caller, who may know it from the build
+
+    def recall(self, values: np.ndarray, found: np.ndarray) -> Recall:
+        """A row counts if it is as good as the true k-th, so ties do no harm."""
+        good = (self._engine.codec.metric.sign * values >= self._bar) & (found >= 0)
+        wanted = np.count_nonzero(self._rivals[:, : self.k] >= 0, axis=1)
+        searched = Recall.of(np.minimum(good.sum(axis=1)[wanted > 0] / wanted[wanted > 0], 1))
+        overlap = _OVERLAP * (1 - max(searched.mean, self.ceiling.mean))
+        mean = searched.mean * self.ceiling.mean + overlap
+        return Recall(mean, math.hypot(searched.error, self.ceiling.error))
+
+    def simulated_ceiling(self, rng: np.random.Generator) -> Recall:
+        """The recall of a refined index's codes, with every row scored."""
+        codec, store, k = self._engine.codec, self._engine.table.store, self.k
+        noise = rng.standard_normal((_DRAWS, 4093))
+
+        def lost(part: slice) -> np.ndarray:
+            rivals = self._rivals[part]
+            batch = store.from_records(rivals.ravel().clip(0))
+            scores, spread = _scores_and_spread(codec, self.queries[part], batch, rivals.shape)
+            # Copies of a vector have one record, and so one error.
+            kinds = batch["factors"].view(np.uint32).sum(axis=1).reshape(rivals.shape) % 4093
+            true = np.where(rivals < 0, -np.inf, scores + spread * noise[:, kinds])
+            return (true[..., :k] < np.sort(true)[..., -k, None]).mean(axis=(0, 2))
+
+        parts = slices(min(len(self.queries), max(_SIMULATED // k, 20)), 16)
+        losses = np.concatenate(in_threads(lost, parts))
+        # Decoded scores hold their error already. Where it drowns the true differences, the
+        # simulation loses a quarter of the rows, and a real search twice as many.
+        losses *= 1 + np.minimum(4 * losses, 1) ** 3
+        return Recall.of(1 - np.minimum(losses, 1))
+
+
+def _scores_and_spread(
+    codec: Codec, queries: np.ndarray, batch: dict[str, np.ndarray], shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The scores of decoded rows in float64, and the standard deviations of their errors.
+
+    A row's error is orthogonal to its residual, and multiplies the query's residual.
+    """
+    assert codec.mean is not None
+    v, centroids = less_the_mean(codec, batch), np.zeros(1, np.float32)
+    if codec.centroids and codec.list_centred:
+        centroids = codec.centroids.at(batch["list"])
+    directions, radius = polar(v - centroids)
+    q = codec.metric.prepared(queries)[0].repeat(shape[1], axis=0).astype(np.float64)
+    rounding = _ROUNDING * np.linalg.norm(q - codec.mean, axis=1) * radius / math.sqrt(v.shape[1])
+    if codec.metric.is_distance:
+        q -= codec.mean
+        scores, q = -np.vecdot(q - v, q - v) / 2, q - centroids
+    else:
+        scores = np.vecdot(q, v + codec.mean)
+        q -= np.outer(q @ codec.mean / max(codec.mean @ codec.mean, 1e-37), codec.mean)
+    across = np.sqrt(np.maximum(np.vecdot(q, q) - np.vecdot(q, directions) ** 2, 0))
+    spread = np.hypot(across * error_per_coordinate(batch, codec.refine), rounding)
+    return scores.reshape(shape), spread.reshape(shape)

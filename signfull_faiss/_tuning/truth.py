@@ -1,0 +1,266 @@
+"""Queries with their exact neighbours, and the recall that results have against them."""
+
+from collections.abc import Callable, Sequence
+from copy import copy
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from signfull_faiss._core import exact
+from signfull_faiss._core.engine import Results
+from signfull_faiss._core.settings import Recall
+from signfull_faiss._inputs import checks
+from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._runtime.arrays import Arrays, first_distinct, slices
+from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._runtime.progress import progress
+from signfull_faiss._runtime.ranking import best_first, distinct
+
+MOST_QUERIES = 2000  # that a build measures on
+KEPT_QUERIES, FEWEST_QUERIES = 1000, 20  # of the user's
+_RIVALS = 40  # rows past the k-th, which compete with the true neighbours in a trial of codes
+# Scores are equal within the first share of their size, and the second of the query's square.
+_TIE, _ROUNDING = 2e-6, 1e-13
+_OFTEN = 0.25  # of the queries
+
+
+def test_rows(n: int, seed: int) -> np.ndarray:
+    """The rows that serve as test queries, where there are no real ones."""
+    count = min(MOST_QUERIES, max(n // 5, min(n // 2, 100), 1))
+    return np.random.default_rng(seed).choice(n, count, replace=False)
+
+
+def sample_queries(
+    queries: Any, d: int | None, metric: str, fewest: int = FEWEST_QUERIES
+) -> np.ndarray:
+    """A checked float32 copy of a user's queries, or of a fair sample of them."""
+    queries, measure = checks.rows(queries, d), checks.metric(metric)
+    checks.require_finite(queries, measure)
+    if len(chosen := _usable(queries, KEPT_QUERIES, measure, 0)) < fewest:
+        raise ValueError(
+            f"expected at least {fewest} different queries to measure a recall on, got "
+            f"{len(chosen)}; a few hundred are best"
+        )
+    return np.array(dense(queries[np.sort(chosen)]), np.float32)
+
+
+def _usable(queries: checks.Rows, count: int, metric: Metric, seed: int) -> np.ndarray:
+    """The places of up to `count` random queries that differ, and that have nearest rows.
+
+    Copies would make a few queries look like many. Under cosine or ip, a zero ties with every row.
+    """
+    order = np.random.default_rng(seed).permutation(queries.shape[0])
+    chosen = first_distinct(order, count, partial(_checked, queries, metric))
+    if metric.is_distance and not metric.normalises:
+        return chosen
+    return chosen[_checked(queries, metric, chosen).any(axis=1)]
+
+
+def _checked(x: checks.Rows, metric: Metric, rows: np.ndarray) -> np.ndarray:
+    return dense(checks.floats(x[rows], metric, rows))
+
+
+class GroundTruth:
+    def __init__(
+        self,
+        x: checks.Rows,
+        queries: checks.Rows | None,
+        k: int,
+        metric: Metric,
+        seed: int,
+        checkpoints: Checkpoints = NO_CHECKPOINTS,
+    ) -> None:
+        """Without queries, some rows serve. `own` has those, and `held_out` their families."""
+        self._x, self.metric, n = x, metric, x.shape[0]
+        if queries is None:  # many copies of one vector would crowd out the rest
+            chosen = first_distinct(test_rows(n, seed), MOST_QUERIES, partial(_checked, x, metric))
+        elif not len(chosen := _usable(queries, MOST_QUERIES, metric, seed)):
+            raise ValueError(f"the queries are all zero, so under {metric.name} nothing is nearest")
+        self.queries = _checked(x if queries is None else queries, metric, chosen)
+        self.own = chosen if queries is None and n > 1 else chosen[:0]
+        depth = min(k + max(_RIVALS, k) + (MOST_HELD_OUT if len(self.own) else 0), n)
+        found = checkpoints.once(
+            "nearest", lambda: exact_neighbours(x, self.queries, depth, metric)
+        )
+        self._near, self.held_out = found["rows"], found["rows"][:, :0]
+        if len(self.own):
+            self.held_out = near_duplicate_groups(
+                self.own, self._near, found["distances"], np.arange(n)
+            )
+        most = n - int(np.count_nonzero(self.held_out >= 0, axis=1).max())
+        self.k = min(k, most)
+        self._rank(self.held_out, min(k + max(_RIVALS, k), most))
+
+    def without(self, hidden: Sequence[np.ndarray]) -> "GroundTruth":
+        """The same trial, where each query's search leaves out these rows."""
+        if sum(map(len, hidden)) == np.count_nonzero(self.held_out >= 0):
+            return self
+        trial = copy(self)
+        trial._rank(hidden, self.rivals.shape[1])
+        return trial
+
+    @cached_property
+    def has_ties(self) -> bool:
+        """Whether different vectors often have equal scores, as binary vectors do."""
+        pairs = self.rivals[self._tied, self.k - 1 : self.k + 1]
+        last, following = (dense(self._x[pairs[:, side]]) for side in (0, -1))
+        return bool((last != following).any(axis=1).sum() > _OFTEN * len(self.queries))
+
+    def recall(self, values: np.ndarray, found: np.ndarray) -> Recall:
+        """The recall of the rows found for the first queries."""
+        found = found[:, : self.k]
+        truth, tied = self.rivals[: len(found), : self.k], self._tied[self._tied < len(found)]
+        hits = np.sort(np.hstack([truth, found]), axis=1)
+        hits = ((hits[:, 1:] == hits[:, :-1]) & (hits[:, 1:] >= 0)).sum(axis=1)
+        good = self._exact(tied, found[tied]) >= self._bar[tied, None]
+        hits[tied] = good.sum(axis=1)
+        wanted = np.count_nonzero(truth >= 0, axis=1)
+        return Recall.of(hits[wanted > 0] / wanted[wanted > 0])
+
+    def _rank(self, hidden: Sequence[np.ndarray] | np.ndarray, count: int) -> None:
+        """Set `rivals`: each query's `count` best rows that are not hidden, padded with -1."""
+        rivals = np.full((len(self._near), count), -1)
+        for own, near, gone in zip(rivals, self._near, hidden, strict=True):
+            left = near[~np.isin(near, gone, kind="sort")][:count]
+            own[: len(left)] = left
+        scores = self._exact(np.arange(len(rivals)), rivals)
+        order = np.argsort(-scores, axis=1, kind="stable")
+        self.rivals, scores = (np.take_along_axis(a, order, axis=1) for a in (rivals, scores))
+        # Where the k-th is tied, as among duplicates, any row as good as it is right.
+        queries, last = self.metric.prepared(self.queries)[0].astype("f8"), scores[:, self.k - 1]
+        self._bar = last - _TIE * np.abs(last) - _ROUNDING * np.vecdot(queries, queries)
+        is_tied = (scores[:, self.k :] >= self._bar[:, None]).any(axis=1)
+        self._tied = np.flatnonzero(is_tied & np.isfinite(last))
+
+    def _exact(self, which: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The scores of some queries' rows in float64, and -inf for row -1."""
+        scores, d = np.empty(rows.shape), self._x.shape[1]
+        for part in slices(len(which), 2**21 // (d * rows.shape[1])):
+            vectors = np.asarray(dense(self._x[rows[part].ravel().clip(0)]), np.float32)
+            vectors = vectors.reshape(-1, rows.shape[1], d)
+            scores[part] = self.metric.exact(vectors, self.queries[which[part], None])
+        return np.where(rows < 0, -np.inf, scores)
+
+
+# JOINED The exact neighbours of some queries, found in a pass over the rows.
+
+_PRECISION = 1e-6  # of a float32 matrix product
+_TOO_NEAR = 30  # times that; the rows within such a distance come in no order
+_CHUNK = 2**12  # rows; their scores for all the queries are held at once
+
+
+def exact_neighbours(x: checks.Rows, queries: np.ndarray, count: int, metric: Metric) -> Arrays:
+    """Each query's best rows, and their squared distances; under ip, between directions."""
+    queries = metric.prepared(queries)[0]
+    # float32 distances are more precise near the origin.
+    origin = np.median(queries, axis=0) * (is_l2 := metric.is_distance and not metric.normalises)
+    centred, lengths = queries - origin, np.empty(x.shape[0], np.float32)
+    shift = np.vecdot(centred, centred)[:, None] / 2 if is_l2 else np.float32(metric.scoring.shift)
+
+    def by_products(part: slice, chunk: np.ndarray, bar: np.ndarray) -> Results:
+        lengths[part], chunk = np.sqrt(np.vecdot(chunk, chunk)), chunk - origin
+        scores = centred @ chunk.T
+        if is_l2:
+            scores -= np.vecdot(chunk, chunk) / 2
+        scores, rows = _above(scores, bar + shift, count)
+        return scores - shift, rows
+
+    scores, rows = _best_of_chunks(x, metric, by_products, count)
+    if not metric.is_distance:
+        products = np.maximum(lengths[rows] * np.linalg.norm(queries, axis=1)[:, None], 1e-30)
+        return {"rows": rows, "distances": np.maximum(1 - scores / products, _PRECISION)}
+    rounding = _PRECISION * np.vecdot(centred, centred)
+    if (are_lost := -scores[:, -1] < _TOO_NEAR * rounding).any():
+
+        def by_differences(part: slice, chunk: np.ndarray, bar: np.ndarray) -> Results:
+            return exact.exact_scan(metric, queries[are_lost], chunk, min(count, len(chunk)))
+
+        rounding[are_lost] = 0
+        scores[are_lost], rows[are_lost] = _best_of_chunks(x, metric, by_differences, count)
+    return {"rows": rows, "distances": np.maximum(-scores, rounding[:, None])}
+
+
+def _best_of_chunks(
+    x: checks.Rows, metric: Metric, search: Callable[..., Results], count: int
+) -> Results:
+    """`search` may leave out the rows that score no more than the bar that it is given."""
+    best: Results | None = None
+    with progress("exact neighbours", x.shape[0], "row") as shown:
+        for part, chunk in checks.chunks(x, metric, _CHUNK):
+            bar = best[0][:, -1:] if best and part.start >= count else -np.inf
+            scores, rows = search(part, metric.prepared(dense(chunk))[0], bar)
+            rows = np.where(rows < 0, -1, rows + part.start)
+            if best is not None:
+                scores, rows = np.hstack([best[0], scores]), np.hstack([best[1], rows])
+            best = best_first(scores, rows, count)
+            shown.update(chunk.shape[0])
+    assert best is not None, "there is at least one row"
+    return best
+
+
+def _above(scores: np.ndarray, bar: np.ndarray, count: int) -> Results:
+    """Each query's scores above its bar and their columns, padded; or else its best `count`.
+
+    Few rows pass once the first chunks have set the bar, so this is far quicker than a heap.
+    """
+    passes = scores > bar
+    if np.count_nonzero(passes) > count * len(scores):
+        columns = np.argpartition(scores, -count)[:, -count:]
+        return np.take_along_axis(scores, columns, axis=1), columns
+    queries, passing = np.divmod(np.flatnonzero(passes), scores.shape[1])
+    places = np.arange(len(queries)) - queries.searchsorted(queries)
+    shape = len(scores), places.max(initial=0) + 1
+    kept, columns = np.full(shape, -np.inf, np.float32), np.full(shape, -1)
+    kept[queries, places], columns[queries, places] = scores[queries, passing], passing
+    return kept, columns
+
+
+# JOINED The rows to hold out when a stored row serves as a test query.
+#
+# Rows often come in families, such as the chunks of one document or the frames of one video. A stored
+# row finds its own family, which is easy, while a real query has no family in the index. So the test
+# leaves out the rows that were added just before and after the row, and those that are far nearer to
+# it than the rest. The first rule needs the rows in their natural order, and the second does not.
+# `_search/fastscan/holdout.py` also hides any list of which those rows make up a quarter or more,
+# since they have placed its centroid.
+
+NEAREST = 128  # rows among which a gap is looked for
+_WINDOW = 64  # rows on each side, in the order added
+MOST_HELD_OUT = NEAREST + 2 * _WINDOW + 1
+# A gap is a jump in squared distance by one of these factors. The smaller one counts only if most
+# rows have such a gap. Otherwise it is ordinary, as near a rare word, and real queries meet it too.
+_GAP, _WIDE_GAP, _MOST = 1.5, 4, 0.6
+_LEAST_DISTANCE = 1e-6  # of the farthest; anything less is rounding
+
+
+def near_duplicate_groups(
+    own: np.ndarray, near: np.ndarray, distances: np.ndarray, live: np.ndarray
+) -> np.ndarray:
+    """For each of the rows `own`, the distinct rows to hold out, padded with -1.
+
+    Args:
+        near: each one's nearest rows, padded with -1.
+        distances: to those rows, squared or in any multiple of that.
+        live: all the rows, in the order added. In a small index, families are kept smaller.
+    """
+    reach = min(_WINDOW, len(live) // 50)
+    beside = live.take(live.searchsorted(own)[:, None] + np.arange(-reach, reach + 1), mode="clip")
+    most = min(NEAREST, len(live) // 4 + 1)
+    near, distances = near[:, :most], distances[:, :most]
+    close = _before_the_gap(near, distances, _GAP)
+    if ((close >= 0) & (close != own[:, None])).any(axis=1).mean() < _MOST:
+        close = _before_the_gap(near, distances, _WIDE_GAP)
+    return distinct(np.hstack([beside, close]))
+
+
+def _before_the_gap(near: np.ndarray, distances: np.ndarray, gap: float) -> np.ndarray:
+    """The rows that come before the last jump in distance."""
+    distances = np.where(near < 0, np.nan, distances)
+    ordered = np.sort(distances, axis=1)
+    floor = _LEAST_DISTANCE * np.fmax.reduce(ordered, axis=1, keepdims=True, initial=0)
+    is_jump = ordered[:, 1:] > gap * np.maximum(ordered[:, :-1], floor)
+    edge = ordered[:, :-1].max(axis=1, keepdims=True, where=is_jump, initial=-np.inf)
+    return np.where(distances <= edge, near, -1)
