@@ -93,7 +93,7 @@ class Tuned(Entrant):
         return None, *(round(k * share) for share in (1, 1.2, 1.4, 1.7, 2, 2.5, 3.2, 4.5, 7, 10))
 
     def searcher(self, k: int, effort: int, variant: int | None, threads: int) -> Search:
-        index, highest = self.index, handle_of(self.index).state.progress.ceiling
+        index, highest = self.index, handle_of(self.index).state.maintenance.quantization_recall
         index.nprobe, index.candidates = variant and effort, variant
         target = None if variant else min(effort / (effort + 1), highest)
         return lambda x: index.search(x, k, recall=target)[1]

@@ -18,7 +18,7 @@ def run(*names: str) -> Tables:
     for name in names or frontier.SETS:
         xb, xq, _ = frontier.unit_set(name)
         (tuned := entrants.Tuned()).prepare(name, xb)
-        engine, queries = tuned.index._owner.state.fastscan, list(xq[:, None])
+        engine, queries = tuned.index._handle.state.engine, list(xq[:, None])
         holdout = Holdout(engine, xq)
         counted = [
             work(engine.codec, **holdout.search(engine.fixed_plan(_K, *effort), _K).counts)

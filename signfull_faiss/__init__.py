@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from signfull_faiss import _pickles  # noqa: F401
 from signfull_faiss._index.building import build_index
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.multi import MultiVectorIndex

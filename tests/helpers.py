@@ -92,7 +92,7 @@ def built(x, *arguments, nbits=None, **options):
 
 
 def stored(index):
-    return index._owner.state.table.store.take(np.arange(index.ntotal))
+    return index._handle.state.table.store.take(np.arange(index.ntotal))
 
 
 def saved(index):

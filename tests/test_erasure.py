@@ -38,7 +38,7 @@ def few_of(rng, count):
 
 def own_bytes(index, row):
     """The floats or the codes of a row, in pieces that are too long to occur by chance."""
-    state = index._owner.state
+    state = index._handle.state
     rows = state.all_rows_of(state.ascending_ids()[[row]])
     arrays = state.table.store.take(rows)
     whole = [one.tobytes() for array in arrays.values() if array.ndim == 2 for one in array]
@@ -156,7 +156,7 @@ def test_a_wrapper(kind, seed):
     for data in (*ways_to_save(copy.deepcopy(index)), saved(faiss.clone_index(index))):
         assert not marks_in(data, marks)
     index.compact()
-    assert all(one._owner.state.table.ids.stored == one.ntotal for one in members)
+    assert all(one._handle.state.table.ids.stored == one.ntotal for one in members)
     if "Shards" not in kind and "Replicas" not in kind:  # FAISS cannot save those
         assert not marks_in(faiss.serialize_index(index.to_faiss()).tobytes(), marks)
 

@@ -12,27 +12,36 @@ from helpers import ROOT
 from interrupting import Rig
 from writes import OPERATIONS, small_limits
 
+from signfull_faiss._core.engine import Engine
+from signfull_faiss._core.state import State
+from signfull_faiss._storage.store import Store
+
 LAYERS = [
     "_runtime",
     "_kernels",
     "_inputs",
     "_storage",
     "_coding",
-    "_search",
     "_core",
-    "_recall",
+    "_hamming",
+    "_ivf",
+    "_tuning",
+    "_multi",
     "_persist",
-    "_faiss",
     "_readers",
     "_index",
+    "_shards",
     "_plugin",
     "_device",
     "_documents",
     "_cli",
     "integrations",
 ]
-# Threads, locks and the write path run a function that they are passed, and keep none.
-RUN_THEIR_ARGUMENTS = ("_runtime.", "_core.Publisher.")
+KINDS = ["_hamming", "_ivf", "_tuning", "_multi"]
+# A kind of index implements these. Through them alone, a lower folder may hold and call its code.
+INTERFACES = State, Engine, Store
+# Threads and locks run a function that they are passed, and keep none.
+RUN_THEIR_ARGUMENTS = "_runtime."
 PACKAGE = ROOT / "signfull_faiss"
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
@@ -59,6 +68,30 @@ def test_each_folder_imports_only_those_below_it():
 def test_there_is_no_cycle():
     graph = {name: set(imports(path)) for name, path in MODULES.items()}
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+def test_the_papers_index_and_the_fastscan_index_know_nothing_of_each_other():
+    for name, path in MODULES.items():
+        if name.split(".")[0] in KINDS[1:]:
+            assert [other for other in imports(path) if other.startswith("_hamming")] == [], name
+
+
+def subclasses(kind):
+    return {each for one in kind.__subclasses__() for each in {one, *subclasses(one)}}
+
+
+def test_no_code_above_the_kinds_asks_which_kind_an_index_is():
+    names = {kind.__name__ for interface in INTERFACES for kind in subclasses(interface)}
+    assert {"HammingState", "CodedTokens", "FastScan"} <= names
+    asking = set()
+    for name, path in MODULES.items():
+        if LAYERS.index(name.split(".")[0]) > LAYERS.index(KINDS[-1]):
+            for node in ast.walk(ast.parse(path.read_text())):
+                is_check = isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance"
+                if is_check or isinstance(node, ast.MatchClass):
+                    named = {one.id for one in ast.walk(node) if isinstance(one, ast.Name)}
+                    asking |= {name} if named & names else set()
+    assert asking == set()
 
 
 def folder_of(file):
@@ -103,6 +136,19 @@ def home_of(thing):
     return folder if package == "signfull_faiss" and folder in LAYERS else None
 
 
+def lowest_folder(classes):
+    folders = (kind.__module__.split(".")[:2] for kind in classes)
+    return min((parts[1] for parts in folders if parts[0] == "signfull_faiss"), key=LAYERS.index)
+
+
+def declared_in(frame):
+    """The folder of a function, or for a method of an interface that of its first declaration."""
+    owner, name = frame.f_locals.get("self"), frame.f_code.co_name
+    if isinstance(owner, INTERFACES) and name != "__init__" and hasattr(type(owner), name):
+        return lowest_folder(kind for kind in type(owner).__mro__ if name in vars(kind))
+    return folder_of(frame.f_code.co_filename)
+
+
 def held_by_lower_folders(root):
     """Objects and functions that an object of a lower folder keeps, as it would an observer."""
     found, seen, pending = set(), set(), [(root, root)]
@@ -111,7 +157,8 @@ def held_by_lower_folders(root):
         if isinstance(thing, type | types.ModuleType) or (id(thing), id(holder)) in seen:
             continue
         seen.add((id(thing), id(holder)))
-        if is_above(home_of(thing), home_of(holder)):
+        is_stored_rows = isinstance(thing, Store) and type(holder).__name__ == "Table"
+        if is_above(home_of(thing), home_of(holder)) and not is_stored_rows:
             found.add((type(holder).__name__, repr(thing)))
         is_function = isinstance(thing, types.FunctionType)
         parts = thing.__closure__ or () if is_function else gc.get_referents(thing)
@@ -127,7 +174,8 @@ def calls_to_higher_folders(work):
         caller = frame.f_back
         if event == "call" and caller:
             lower, higher = (folder_of(one.f_code.co_filename) for one in (caller, frame))
-            if is_above(higher, lower) and higher != "_plugin":  # which is inside FAISS's calls
+            is_in_faiss = higher == "_plugin"
+            if is_above(higher, lower) and is_above(declared_in(frame), lower) and not is_in_faiss:
                 found.add(f"{lower}.{caller.f_code.co_qualname}")
 
     sys.setprofile(profile)

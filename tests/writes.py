@@ -48,7 +48,7 @@ class IndexFile:
         assert len(ids) == index.ntotal
         names = index.text_ids(ids).tolist()
         assert all(name in index for name in names[:1] + names[-3:])
-        is_tuned = index._owner.state.queries is not None
+        is_tuned = index._handle.state.queries is not None
         return names, index.reconstruct_batch(ids).round(4).tobytes(), is_tuned
 
     def on_disk(self):
@@ -85,7 +85,7 @@ class MultiVectorFile(IndexFile):
         ids = np.sort(found[found >= 0])
         assert len(ids) == index.ntotal
         some = b"".join(index.reconstruct(id).round(4).tobytes() for id in (*ids[:5], *ids[-5:]))
-        return index.text_ids(ids).tolist(), some, index._owner.state.queries is not None
+        return index.text_ids(ids).tolist(), some, index._handle.state.queries is not None
 
 
 class DocumentStore:

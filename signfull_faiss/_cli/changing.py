@@ -20,13 +20,13 @@ def add(options: Namespace) -> None:
             *asked,
             d=index.d,
             ids_as_text=has_texts,
-            ids_may_repeat=state.has_chunks,
+            ids_may_repeat=state.ids_may_repeat,
             allocator=state.allocator,
         )
         is_numbered = has_positions or auto_increments(state)
-        has_row_numbers = is_numbered and not has_texts and not state.has_chunks
+        has_row_numbers = is_numbered and not has_texts and not state.ids_may_repeat
         if new.ids is None:
-            if not has_row_numbers and (before or has_texts or state.has_chunks):
+            if not has_row_numbers and (before or has_texts or state.ids_may_repeat):
                 raise ValueError(
                     "the index has ids, and the files have none: name one with --id-column"
                 )
@@ -83,7 +83,7 @@ def _named_by(line: str, index: BaseIndex) -> str:
 
 
 def require_rows_of_vectors(index: object) -> None:
-    if isinstance(index, BaseIndex) and handle_of(index).state.has_tokens:
+    if isinstance(index, BaseIndex) and not handle_of(index).state.takes_matrices:
         raise ValueError(
             "this index's documents and queries have many vectors each, which a file of rows "
             "cannot hold; use MultiVectorIndex from Python"
@@ -91,6 +91,4 @@ def require_rows_of_vectors(index: object) -> None:
 
 
 def _holds(index: BaseIndex) -> str:
-    return (
-        f"it holds {index.ntotal:,} {'documents' if handle_of(index).state.is_multi else 'vectors'}"
-    )
+    return f"it holds {index.ntotal:,} {handle_of(index).state.ids_name}"

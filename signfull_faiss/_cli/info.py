@@ -56,14 +56,14 @@ def _facts(index: SignFullIndex) -> dict[str, str]:
     facts = {"vectors": f"{index.ntotal:,} of width {index.d:,}", "metric": state.metric.name}
     facts |= {"ids": _kind_of_ids(state), "recall": _recall(index)}
     facts["bytes"] = f"{index.code_size:,} a vector"
-    if state.codec is None:
+    if state.is_exact:
         return facts | {"search": "exact, since the index keeps the vectors"}
     described, has_lists = state.describe(), bool(state.table.store.nlist)
     effort = [f"nprobe {index.nprobe:,} of {index.nlist:,} lists"] if has_lists else []
     effort += [f"efSearch {index.efSearch:,}"] if getattr(index, "efSearch", 0) else []
     effort += [f"{index.candidates:,} candidates"] if index.candidates else []
     options = ", ".join(f"{name}={described[name]!r}" for name in _OPTIONS if described[name])
-    store = "FastScan" if state.goal else described["store"]
+    store = "FastScan" if state.target else described["store"]
     codes = f"{index.nbits:,} signs in {store}; {options}"
     return facts | {"search": ", ".join(effort) or "scans every vector", "codes": codes}
 
@@ -71,19 +71,16 @@ def _facts(index: SignFullIndex) -> dict[str, str]:
 def _facts_of_documents(index: BaseIndex) -> dict[str, str]:
     state = handle_of(index).state
     store, effort = state.table.store, f"{index.candidates:,} candidates"
-    rows = state.table.live_rows()
-    vectors = len(rows) if state.has_chunks else store.lengths_of(rows).sum()
     search = (
         f"nprobe {index.nprobe:,} of {store.nlist:,} lists, {effort}" if store.nlist else effort
     )
-    is_exact = not (state.codec or state.token_codec)
     return {
-        "documents": f"{index.ntotal:,}, with {vectors:,} vectors of width {index.d:,}",
+        "documents": f"{index.ntotal:,}, with {state.vector_count:,} vectors of width {index.d:,}",
         "metric": state.metric.name,
         "ids": _kind_of_ids(state),
         "recall": _recall(index),
         "bytes": f"{index.code_size:,} a vector",
-        "search": "exact, since the index keeps the vectors" if is_exact else search,
+        "search": "exact, since the index keeps the vectors" if state.is_exact else search,
     }
 
 

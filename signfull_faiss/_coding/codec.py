@@ -11,15 +11,15 @@ from signfull_faiss._coding.centroids import Centroids
 from signfull_faiss._coding.encoders import FALLBACK, MAIN, Adopted, Encoder, Gaussian, Orthogonal
 from signfull_faiss._coding.int8 import split_in_int8
 from signfull_faiss._coding.learned import Learned
+from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.checks import finite
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._ivf.store import FastScan
 from signfull_faiss._kernels.compiling import checked
 from signfull_faiss._kernels.empty import NO_ROUTER
-from signfull_faiss._kernels.layout import PADDING, Estimator, Model, Router
+from signfull_faiss._kernels.layout import MOST_LINKS, PADDING, Estimator, Model, Router
 from signfull_faiss._runtime.arrays import Arrays, padded, rounded_up, under, within
 from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._storage.records import RecordFormat
+from signfull_faiss._storage.records import BITS, RecordFormat
 
 ESTIMATORS = ("rho_sn", "rho_1", "rho_g", "rho_gn", "rho_s", "mle")
 NEIGHBOUR = 0.65  # where a line must do for the learned curve, it is the chord to this t
@@ -69,10 +69,6 @@ class Codec:
         if self.centroids is None or self.centroids.original is self.centroids:
             return self
         return self.with_centroids(self.centroids.original)
-
-    def new_store(self) -> FastScan:
-        encoder, copies = self.encoder, 1 + self.spill
-        return FastScan(encoder.nbits, self.dtypes, self.nlist, copies, self.format, self.links)
 
     @property
     def k_factor(self) -> int:
@@ -185,3 +181,75 @@ PUBLIC_ENCODERS = ("orthogonal", "gaussian", "learned")
 ENCODERS: dict[str, type[Encoder]] = {
     kind.name: kind for kind in (Orthogonal, Gaussian, Learned, Adopted)
 }
+
+
+def new_encoder(name: str, d: Any, nbits: Any, seed: Any, **arrays: np.ndarray) -> Encoder:
+    d = checks.integer("d", d, 1, checks.MAX_D)
+    if nbits is None and d > checks.MAX_NBITS:
+        raise ValueError(f"d = {d:,} is too wide for one bit a column: pass nbits, such as 256")
+    nbits = checks.integer("nbits", d + -d % 8 if nbits is None else nbits, 1, checks.MAX_NBITS)
+    if nbits % 8:
+        raise ValueError(
+            f"expected nbits to be a multiple of 8, got {nbits}; try {nbits + -nbits % 8}"
+        )
+    return ENCODERS[name](d, nbits, checks.integer("seed", seed, 0, 2**64 - 1), **arrays)
+
+
+def new_codec(
+    encoder: Encoder,
+    *,
+    is_fastscan: bool,
+    nlist: int = 0,
+    metric: object,
+    center: object,
+    estimator: object,
+    refine: object,
+    spill: object,
+    links: object,
+) -> Codec:
+    """An untrained codec, from the options of a user or of a file."""
+    by_lists = isinstance(center, str) and center == "lists"
+    centring = "lists" if by_lists else checks.flag("center (or 'lists')", center) or encoder.learns
+    if encoder.learns and estimator is not None:
+        raise ValueError(f"learned codes have their own estimator: drop estimator={estimator!r}")
+    name = checks.choice("estimator", "rho_sn" if estimator is None else estimator, ESTIMATORS)
+    codec = Codec(
+        encoder,
+        checks.metric(metric),
+        "learned" if encoder.learns else name,
+        centring,
+        nlist=nlist,
+        refine=checks.integer("refine", refine, -(2**63), 2**63),
+        spill=checks.flag("spill", spill),
+        links=checks.integer("links", links, 0, MOST_LINKS),
+    )
+    if fault := _fault(codec, is_fastscan):
+        raise ValueError(fault)
+    return codec
+
+
+def _fault(codec: Codec, fastscan: bool) -> str | None:
+    """Why these options make no sense together, and what to use."""
+    encoder, refine = codec.encoder, codec.refine
+    if codec.center and codec.is_wide:
+        return f"centring would make vectors of {encoder.d:,} dimensions dense: use center=False"
+    if codec.list_centred and not codec.nlist:
+        return "center='lists' needs a store like 'IVF1024,FastScan'; for others use center=True"
+    if codec.spill and codec.nlist < 2:
+        return "spill=True needs two lists or more: use a store like 'IVF1024,FastScan'"
+    if refine not in BITS:
+        return f"expected refine of 0, 2, 4 or 8 bits a coordinate, or 5 or 6, got {refine}"
+    if codec.links and not (refine and codec.nlist):
+        return "links need refine, and a store like 'IVF1024,FastScan'"
+    if refine and not fastscan:
+        return "refine needs store='FastScan' or 'IVF1024,FastScan'; for others use a RefineIndex"
+    if refine and encoder.name == "gaussian":
+        return "refine needs encoder='learned' or 'orthogonal'; for 'gaussian' use a RefineIndex"
+    if (refine or codec.list_centred) and codec.estimator in ("rho_1", "mle"):
+        return (
+            "refine and center='lists' need scores that are linear in the query: "
+            f"drop estimator={codec.estimator!r}"
+        )
+    if fastscan and encoder.name == "adopted":
+        return "adopted bits stay in a binary store"
+    return None

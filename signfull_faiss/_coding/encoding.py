@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from signfull_faiss._coding import scalars
 from signfull_faiss._coding.codec import Codec
@@ -315,13 +316,10 @@ def pack_standalone(kind: np.dtype, batch: Arrays | None) -> np.ndarray:
     return packed.view(np.uint8).reshape(len(packed), packed.itemsize)
 
 
-def unpack_standalone(kind: np.dtype, codes: Any, nlist: int) -> Arrays:
+def unpack_standalone(kind: np.dtype, codes: ArrayLike) -> Arrays:
     codes = np.ascontiguousarray(codes)
     if codes.dtype != np.uint8 or codes.shape[1:] != (kind.itemsize,):
         raise ValueError(
             f"expected uint8 codes of shape (n, {kind.itemsize}), got {codes.dtype} {codes.shape}"
         )
-    batch = {name: np.ascontiguousarray(codes.view(kind)[name][:, 0]) for name in kind.names or ()}
-    if "list" in batch and batch["list"].max(initial=0) >= nlist:
-        raise ValueError("these codes name a list that this index does not have")
-    return batch
+    return {name: np.ascontiguousarray(codes.view(kind)[name][:, 0]) for name in kind.names or ()}

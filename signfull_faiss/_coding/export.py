@@ -8,9 +8,9 @@ import numpy as np
 from signfull_faiss._coding import scalars
 from signfull_faiss._coding.codec import NEIGHBOUR, Codec
 from signfull_faiss._coding.encoding import is_zero, rebuilt_from
-from signfull_faiss._core.state import State
 from signfull_faiss._kernels.coding.vectors import unit
 from signfull_faiss._runtime.arrays import signs_of
+from signfull_faiss._storage.table import Table
 
 _SAFE_NBITS = 2048  # past this, FastScan's 16-bit sums need a guard that knows the query's scale
 _MOST_FALLBACK = 0.03  # of the rows; one or two in a hundred ordinary images use it
@@ -18,10 +18,8 @@ _MOST_FALLBACK = 0.03  # of the rows; one or two in a hundred ordinary images us
 _SPARE = 0b01010101
 
 
-def export_signs(state: State) -> faiss.Index:
-    """For an index with no target recall, and no tombstones."""
-    codec, table = state.codec, state.table
-    assert codec
+def export_signs(codec: Codec, table: Table) -> faiss.Index:
+    """Export a manually configured index that has no tombstones."""
     encoder, columns = codec.encoder, table.store.take(np.arange(len(table)))
     codes, fallback = columns["codes"], np.flatnonzero(columns.get("gain", np.empty(0)) == 0)
     if reason := _obstacle(codec, len(fallback) / max(len(table), 1)):

@@ -5,13 +5,12 @@ Its caller has checked the shapes, and holds the index's read lock or its writer
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from signfull_faiss._coding import encoding
-from signfull_faiss._coding.codec import Codec
-from signfull_faiss._coding.encoding import decode, encode
+from signfull_faiss._coding.encoding import unpack_standalone
 from signfull_faiss._core.settings import Settings
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import Metric
@@ -61,6 +60,18 @@ class Options(NamedTuple):
     counted: float = 1.0  # the share of the k results that the caller keeps, as one of each group
 
 
+class Searcher(Protocol):
+    """What answers a user's queries: an engine, or something in front of one."""
+
+    def search(self, x: checks.Rows, k: int, options: Options) -> Results: ...
+
+    def search_again(
+        self, x: object, k: object, count: object, recall: object = None
+    ) -> Results | None: ...
+
+    def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results: ...
+
+
 class Engine(ABC):
     def __init__(self, metric: Metric, table: Table, settings: Settings) -> None:
         self.metric, self.table, self.settings = metric, table, settings
@@ -76,6 +87,10 @@ class Engine(ABC):
     def code_layout(self) -> np.dtype:
         """The fields of a standalone code."""
         raise NotImplementedError("this kind of index has no standalone codes")
+
+    def unpack_standalone(self, codes: ArrayLike) -> Arrays:
+        """The batch that a user's standalone codes hold."""
+        return unpack_standalone(self.code_layout, codes)
 
     @property
     def as_trained(self) -> "Engine":
@@ -150,25 +165,3 @@ class Engine(ABC):
         found = Matches.joined(parts)
         lims = np.searchsorted(found.queries, np.arange(x.shape[0] + 1)).astype(np.uint64)
         return lims, found.values, found.ids
-
-
-class CodedEngine(Engine):
-    """For a store of signs, which a codec has made."""
-
-    def __init__(self, codec: Codec, table: Table, settings: Settings) -> None:
-        super().__init__(codec.metric, table, settings)
-        self.codec = codec
-
-    def encode(self, x: checks.Rows, checkpoints: Checkpoints = NO_CHECKPOINTS) -> Arrays | None:
-        return encode(self.codec, x, checkpoints)
-
-    def decode(self, batch: Arrays) -> np.ndarray:
-        return decode(self.codec, batch)
-
-    @property
-    def code_layout(self) -> np.dtype:
-        return encoding.standalone_dtype(self.codec)
-
-    @property
-    def as_trained(self) -> "CodedEngine":
-        return type(self)(self.codec.as_trained, self.table, self.settings)

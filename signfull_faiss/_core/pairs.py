@@ -10,7 +10,8 @@ from signfull_faiss._coding import scalars
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders import fidelity
 from signfull_faiss._coding.encoding import decode, is_zero, rebuilt_from
-from signfull_faiss._core.engine import CodedEngine, Engine, Matches, Options, Projected
+from signfull_faiss._core.coded import CodedEngine
+from signfull_faiss._core.engine import Engine, Matches, Options, Projected
 from signfull_faiss._kernels.coding.vectors import unit
 from signfull_faiss._runtime.arrays import Arrays, slices, unpacked
 from signfull_faiss._runtime.progress import progress

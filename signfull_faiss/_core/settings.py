@@ -76,14 +76,14 @@ class MaintenanceState:
     """All that later upkeep depends on. It is saved, so reloading an index changes nothing."""
 
     tuning: dict[str, Any] = field(default_factory=dict)
-    ceiling: float = 1.0  # the recall of the codes, with every row scored
+    quantization_recall: float = 1.0  # the recall of the codes, with every row scored
     changes: int = 0  # rows that have ever been added or removed
     measured_at: int = 0  # the value of `changes` when the recall was last measured
     measured_lists: int = 0  # how many lists there were then
     credit: int = 0  # rows that upkeep may move
     visits: int = 0  # rows whose lists it may check for drift
     new_centroids: int = 0  # added or retired since the tree of centroids was made
-    unlinked: int = 0  # the rows below this were added before the index had links
+    rows_without_edges: int = 0  # the rows below this were added before the index had edges
     trains_at: int = field(default_factory=lambda: TRAINING_ROWS)
     has_warned: bool = False
     has_long_lists: bool = False  # see `work.ideal_lists`

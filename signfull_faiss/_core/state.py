@@ -1,34 +1,39 @@
-"""`State`: everything that an index is at one moment. It never changes."""
+"""`State`: everything that an index is at one moment. Each kind of index is a subclass.
+
+    HammingState    _hamming/kind.py    the paper's index, in a FAISS binary index
+    IvfState        _ivf/kind.py        a manually configured FastScan index
+    ExactState      _tuning/kind.py     a self-tuning index that keeps its vectors
+    TunedState      _tuning/kind.py     one that has trained
+    ExactChunks, CodedChunks    _multi/chunks.py    those two, with a row for each chunk
+    ExactTokens, CodedTokens    _multi/tokens.py    a row is a document of many vectors
+
+A state never changes. A method that prepares a change returns the state to publish, which may be of
+another kind.
+"""
 
 import math
 import mmap
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
+import faiss
 import numpy as np
 
-from signfull_faiss._coding.codec import Codec
-from signfull_faiss._core.engine import Engine
-from signfull_faiss._core.exact import FlatEngine, FlatStore
+from signfull_faiss._core.engine import Engine, Searcher
 from signfull_faiss._core.renumbering import Renumbering
-from signfull_faiss._core.settings import Effort, MaintenanceState, Recall, Settings, Target
-from signfull_faiss._inputs import checks
+from signfull_faiss._core.settings import MaintenanceState, Recall, Settings, Target
+from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._ivf.engine import FastScanEngine
-from signfull_faiss._ivf.store import FastScan
-from signfull_faiss._multi.chunks import BestChunks
-from signfull_faiss._multi.codec import TokenCodec
-from signfull_faiss._multi.engine import ExactTokenEngine, TokenEngine
-from signfull_faiss._multi.store import TokenStore
+from signfull_faiss._runtime.arrays import Arrays
+from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.checksums import Checksum
-from signfull_faiss._runtime.growable import Growable
+from signfull_faiss._runtime.growable import Edits, Growable
 from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
-from signfull_faiss._storage.ids import all_chunks, last_chunks
-from signfull_faiss._storage.store import Store
-from signfull_faiss._storage.table import Table
+from signfull_faiss._storage.table import NO_ROWS, Table
 from signfull_faiss._storage.text_ids import TextIds
 
 
@@ -47,18 +52,35 @@ class Origin(NamedTuple):
     mmap: bool
     version: tuple
     settings: Settings
-    goal: Target | None
+    target: Target | None
     changes: int
 
 
-@dataclass(frozen=True, eq=False)
-class State:
+class Write(NamedTuple):
+    """A change to an index's rows."""
+
+    added: int = 0
+    dropped: np.ndarray = NO_ROWS  # distinct live rows
+    ids: np.ndarray | None = None  # of the added rows; None for positions
+    vectors: checks.Rows = None  # of the added rows; None if there are none, or they come as codes
+
+    @property
+    def size(self) -> int:
+        """The count of the rows that are added or dropped."""
+        return self.added + len(self.dropped)
+
+
+# A step of maintenance. It returns the state that it was given, unless it is due.
+Step = Callable[[Any, Edits, Write], "State"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class State(ABC):
     metric: Metric
-    codec: Codec | None  # None for a flat index, which keeps the vectors themselves
     table: Table
     settings: Settings
-    goal: Target | None = None  # None for a manually configured index, which has no upkeep
-    progress: MaintenanceState = field(default_factory=MaintenanceState)
+    target: Target | None = None  # None for a manually configured index
+    maintenance: MaintenanceState = field(default_factory=MaintenanceState)
     queries: Any = None  # from `tune`, until they give a correction: an array, or `VectorSets`
     texts: TextIds = field(default_factory=TextIds)
     attachments: Mapping[str, Growable] = field(default_factory=dict)  # saved for other layers
@@ -66,85 +88,235 @@ class State:
     source: Source = field(default_factory=Source)
     origin: Origin | None = None
     renumbering: Renumbering = field(default_factory=Renumbering)
-    token_codec: TokenCodec | None = None  # in place of `codec`, where the rows are documents
-    is_multi: bool = False  # an id names a document: one row of tokens, or a row for each chunk
+
+    class_name: ClassVar[str] = "SignFullIndex"  # the public class, which a file also names
+    ids_name: ClassVar[str] = "vectors"  # what its ids stand for
+    vector_name: ClassVar[str] = "vector"
+    is_exact: ClassVar[bool] = False  # it keeps the vectors themselves
+    takes_matrices: ClassVar[bool] = True  # each row of an array (n, d) can be an input or a query
+    ids_may_repeat: ClassVar[bool] = False  # several rows may have one id
 
     @classmethod
-    def coded(cls, codec: Codec, store: Store) -> "State":
-        """An empty index of signs."""
-        defaults: Any = store.default_settings() | {"k_factor": codec.k_factor}
-        return cls(codec.metric, codec, Table(store), Settings(**defaults))
+    def from_state(cls, state: "State", **changes: Any) -> Self:
+        """A state of this kind, with the fields that it shares with one of another."""
+        shared = (one.name for one in fields(cls) if hasattr(state, one.name))
+        return cls(**{name: getattr(state, name) for name in shared} | changes)
+
+    # What it is, and what it saves
 
     @classmethod
-    def flat(cls, d: int, goal: Target, of_tokens: bool = False) -> "State":
-        """An empty index whose search is exact."""
-        settings = Settings(usual=Effort(1, goal.k), usual_k=goal.k)
-        progress = MaintenanceState(goal.report(Recall(1.0, 0.0), goal.k, 0), measured_lists=1)
-        table = Table(TokenStore(d) if of_tokens else FlatStore(d))
-        metric = checks.metric(goal.metric)
-        return cls(metric, None, table, settings, goal, progress, is_multi=of_tokens)
+    @abstractmethod
+    def load(cls, facts: dict[str, Any], arrays: Arrays) -> Self:
+        """An index with no rows, from what `describe` and `training_arrays` gave."""
+
+    def load_rows(self, arrays: Arrays, count: int, version: int) -> Self:
+        """Fill its empty store with the rows of a file of this format version."""
+        return replace(self, table=Table(self.table.store.loaded(arrays, count)))
+
+    def describe(self) -> dict[str, Any]:
+        """The options of the index, by the names that the constructor and a file give them."""
+        return {
+            "d": self.d,
+            "nbits": self.nbits,
+            "metric": self.metric.name,
+            "encoder": "verbatim",
+            "center": False,
+            "store": self.table.store.name,
+            "refine": 0,
+            "spill": False,
+            "links": 0,
+            "estimator": "exact",
+            "seed": self.target.seed if self.target else 0,
+        }
+
+    def shown_options(self) -> dict[str, Any]:
+        """The options that `repr` lists."""
+        recall = {"recall": self.target.recall} if self.target else {}
+        return {"d": self.d, "metric": self.metric.name} | recall
+
+    def training_arrays(self) -> Arrays:
+        """What training has learned, by its names in a file."""
+        return {}
 
     @property
-    def has_tokens(self) -> bool:
-        """Whether each row is a document of many vectors."""
-        return isinstance(self.table.store, TokenStore)
+    def d(self) -> int:
+        return self.table.store.d
 
     @property
-    def has_chunks(self) -> bool:
-        """Whether each row is one of a document's vectors; see `_storage/chunks.py`."""
-        return self.is_multi and not self.has_tokens
+    def nbits(self) -> int:
+        return 32 * self.d
+
+    @property
+    def nlist(self) -> int:
+        return self.table.store.nlist
+
+    @property
+    def is_trained(self) -> bool:
+        return True
+
+    def require_training(self, action: str) -> None:
+        if not self.is_trained:
+            raise RuntimeError(
+                f"this index is not trained: call train(x) on sample vectors before {action}"
+            )
+
+    def to_faiss(self) -> faiss.Index:
+        """An index of FAISS's own classes. This one must have no tombstones."""
+        raise TypeError(f"FAISS has no form for a {self.class_name}")
+
+    # Its ids
 
     @cached_property
     def ntotal(self) -> int:
         """How many ids there are."""
-        return len(last_chunks(self.table.ids) if self.has_chunks else self.table)
+        return len(self.table)
+
+    @property
+    def vector_count(self) -> int:
+        return len(self.table)
+
+    @property
+    def needs_ids(self) -> bool:
+        """Whether new rows cannot take their positions for ids."""
+        return self.table.ids.fixed is not None and len(self.table) > 0
 
     def ascending_ids(self) -> np.ndarray:
-        ids = self.table.ids
-        return np.sort(ids.of(last_chunks(ids))) if self.has_chunks else ids.ascending()
+        return self.table.ids.ascending()
 
-    @cached_property
-    def by_id(self) -> Engine | BestChunks:
-        """What answers a user's queries, with each id once."""
-        return BestChunks(self.engine, self.ntotal) if self.has_chunks else self.engine
+    def rows_of(self, ids: np.ndarray) -> np.ndarray:
+        """A row for each checked id, whether number or text; -1 where there is none."""
+        return self.table.ids.find(self.texts.numbers_of(ids, self.table.ids))
 
-    @cached_property
-    def engine(self) -> Engine:
-        recall = self.goal.recall if self.goal else 0
-        if self.token_codec:
-            return TokenEngine(self.token_codec, self.table, self.settings, recall)
-        if self.has_tokens:
-            return ExactTokenEngine(self.metric, self.table, self.settings)
-        if self.codec is None:
-            return FlatEngine(self.metric, self.table, self.settings)
-        if isinstance(self.table.store, FastScan):
-            return FastScanEngine(self.codec, self.table, self.settings, recall)
-        from signfull_faiss._hamming.engine import HammingEngine  # it imports JAX
+    def required_rows(self, ids: np.ndarray) -> np.ndarray:
+        """As `rows_of`, for ids that must exist. -1 stays -1."""
+        rows = self.rows_of(ids)
+        checks.require_found(ids, rows, self.ntotal)
+        return rows
 
-        return HammingEngine(self.codec, self.table, self.settings)
+    def all_rows(self, found: np.ndarray) -> np.ndarray:
+        """These rows from `rows_of`, and any others that have the same ids."""
+        return found
+
+    def count_ids(self, rows: np.ndarray) -> int:
+        """How many ids these distinct live rows have."""
+        return len(rows)
+
+    def all_rows_of(self, ids: np.ndarray) -> np.ndarray:
+        """Every row that has one of these ids."""
+        rows = self.rows_of(ids)
+        return self.all_rows(rows[rows >= 0])
+
+    # Searching
 
     @property
-    def fastscan(self) -> FastScanEngine:
-        """The engine of an index that is known to have a FastScan store."""
-        assert isinstance(self.engine, FastScanEngine)
+    @abstractmethod
+    def engine(self) -> Engine:
+        """What codes and searches the rows. It is kept, and so are the searches it prepares."""
+
+    @cached_property
+    def searcher(self) -> Searcher:
+        """What answers a user's queries, with each id once."""
         return self.engine
 
-    @property
-    def d(self) -> int:
-        return self.codec.encoder.d if self.codec else self.table.store.d
+    def checked_queries(self, x: checks.Rows) -> tuple[checks.Rows, int]:
+        """A user's queries as the searcher takes them, and their count."""
+        x = checks.rows(x, self.d)
+        return x, x.shape[0]
 
-    @property
-    def nbits(self) -> int:
-        return self.codec.encoder.nbits if self.codec else 32 * self.d
+    def require_range_search(self) -> None:  # noqa: B027 (most kinds have one)
+        """Raise if the index has no range search."""
 
-    @property
-    def is_trained(self) -> bool:
-        return not self.codec or (self.codec.is_trained and self.table.store.is_trained)
+    # Changing the rows
 
-    @property
-    def is_unfitted(self) -> bool:
-        """Whether it comes from an earlier release, and has yet to get its rule."""
-        return bool(self.goal and (self.codec or self.token_codec) and not self.settings.rule)
+    def train(self, edits: Edits, x: checks.Rows) -> Self:
+        return self
+
+    def checked_input(
+        self, x: checks.Rows, ids: np.ndarray | None
+    ) -> tuple[checks.Rows, np.ndarray | None]:
+        """What a user adds, as `plan_write` takes it."""
+        x = checks.rows(x, self.d)
+        return x, None if ids is None else identifiers.of_rows(ids, x.shape[0])
+
+    def plan_write(self, x: checks.Rows, ids: np.ndarray | None, replaced: np.ndarray) -> Write:
+        """The change that adds `x`, in place of the ids that `rows_of` found at `replaced`."""
+        return Write(x.shape[0], replaced, ids, x)
+
+    def make_room(self, edits: Edits, write: Write) -> Self:
+        """Do the maintenance that must come before new vectors are encoded."""
+        return self
+
+    def add(self, edits: Edits, write: Write) -> "State":
+        """Encode the write's vectors, and store them."""
+        batch = self.engine.encode(write.vectors, Checkpoints(edits.allocator))
+        return self.apply_batch(edits, batch, write.ids, write.dropped)
+
+    def remove(self, edits: Edits, write: Write) -> "State":
+        if len(write.dropped) == len(self.table):
+            return self.clear()
+        return self.apply_batch(edits, None, None, write.dropped)
+
+    def apply_batch(
+        self,
+        edits: Edits,
+        batch: Arrays | None,
+        ids: np.ndarray | None = None,
+        dropped: np.ndarray = NO_ROWS,
+    ) -> Self:
+        """Add a batch of coded rows, and give tombstones to the distinct live rows `dropped`."""
+        table = self.table
+        count = table.store.count_of(batch) if batch else 0
+        shifts_positions = table.ids.fixed is None and ids is None
+        positions = table.ids.of(dropped) if shifts_positions else NO_ROWS
+        return replace(
+            self.with_maintenance(changes=self.maintenance.changes + count + len(dropped)),
+            table=table.updated(batch, ids, dropped, edits),
+            renumbering=self.renumbering.after_removing(positions, len(table) - len(dropped)),
+        )
+
+    def require_mergeable(self, source: "State") -> None:
+        """Raise unless another index's rows mean the same in this one."""
+        require_same(self.identity(), source.identity())
+
+    def identity(self, with_first_centroids: bool = False) -> dict[str, object]:
+        """The options and the training that give a code its meaning."""
+        names = "d", "nbits", "metric", "encoder", "seed", "center", "refine", "spill"
+        return {name: str(self.describe()[name]) for name in names}
+
+    def merge(self, edits: Edits, write: Write, source: "State") -> Self:
+        """Add the coded rows of another index, which has no tombstones."""
+        batch = source.table.store.take(np.arange(write.added), self.allocator)
+        return self.apply_batch(edits, batch, write.ids)
+
+    def clear(self) -> "State":
+        """Remove every row."""
+        return self.without_rows()
+
+    def without_rows(self) -> Self:
+        """An empty index with the same training."""
+        table = self.table
+        positions = np.arange(len(table)) if table.ids.fixed is None else NO_ROWS
+        changes = self.maintenance.changes + len(table)
+        return replace(
+            self.with_maintenance(changes=changes, rows_without_edges=0),
+            table=Table(table.store.emptied()),
+            texts=self.texts.keeping(np.zeros(len(self.texts.numbers), bool)),
+            source=Source(),
+            renumbering=self.renumbering.after_removing(positions, 0),
+        )
+
+    # Maintenance
+
+    def maintenance_steps(self) -> Sequence[Step]:
+        """The steps that follow each write, in order."""
+        return [compact_if_wasteful]
+
+    def compact(self) -> Self:
+        """Copy the live rows to a new store, which has no tombstones."""
+        state = self.verified()
+        table = state.table.compacted(state.allocator)
+        texts = state.texts.keeping(table.ids.find(state.texts.numbers) >= 0)
+        return replace(state, table=table, texts=texts)
 
     @property
     def holds_removed(self) -> bool:
@@ -153,78 +325,11 @@ class State:
         return bool(ids.removed or (len(named) and (ids.find(named) < 0).any()))
 
     @property
-    def can_move_rows(self) -> bool:
-        """Whether upkeep may move rows between lists, which needs their refined records."""
-        return bool(self.goal and self.codec and self.codec.refine and self.codec.list_centred)
+    def is_worth_gathering(self) -> bool:
+        """Whether a save should first compact it, to bring the blocks of each list together."""
+        return self.table.store.is_scattered
 
-    def describe(self) -> dict[str, Any]:
-        """The options of the index, by the names that the constructor and a file give them."""
-        codec, seed = self.codec, self.goal.seed if self.goal else 0
-        return {
-            "d": self.d,
-            "nbits": self.nbits,
-            "metric": self.metric.name,
-            "encoder": codec.encoder.name if codec else "verbatim",
-            "center": codec.center if codec else False,
-            "store": self.table.store.name,
-            "refine": codec.refine if codec else 0,
-            "spill": codec.spill if codec else False,
-            "links": codec.links if codec else 0,
-            "estimator": codec.estimator if codec else "exact",
-            "seed": codec.encoder.seed if codec else seed,
-        }
-
-    def require_training(self, action: str) -> None:
-        if not self.is_trained:
-            raise RuntimeError(
-                f"this index is not trained: call train(x) on sample vectors before {action}"
-            )
-
-    def require_reach(self, recall: float) -> None:
-        if not self.goal:
-            raise RuntimeError(
-                "this index has no target recall: set nprobe and candidates yourself, or use "
-                "build_index or SignFullIndex(d)"
-            )
-        if recall > max(ceiling := self.progress.ceiling, self.goal.recall):
-            raise ValueError(
-                f"this index's codes allow a recall of about {math.floor(1000 * ceiling) / 1000}, "
-                f"not {recall}; build an index for that recall from the original vectors"
-            )
-
-    def rows_of(self, ids: np.ndarray) -> np.ndarray:
-        """For checked ids, whether numbers or text; -1 where there is none."""
-        return self.table.ids.find(self.texts.numbers_of(ids, self.table.ids))
-
-    def required_rows(self, ids: np.ndarray) -> np.ndarray:
-        """For ids that must exist; -1 stays -1."""
-        rows = self.rows_of(ids)
-        checks.require_found(ids, rows, self.ntotal)
-        return rows
-
-    def all_rows_of(self, ids: np.ndarray) -> np.ndarray:
-        """Every row that has one of these ids."""
-        rows = self.rows_of(ids)
-        return self.all_rows(rows[rows >= 0])
-
-    def all_rows(self, found: np.ndarray) -> np.ndarray:
-        """`rows_of` finds only a document's last chunk. This adds its other chunks."""
-        return all_chunks(self.table.ids, found) if self.has_chunks else found
-
-    def with_settings(self, **settings: Any) -> "State":
-        return replace(self, settings=replace(self.settings, **settings))
-
-    def with_recall(self, recall: float) -> "State":
-        assert self.goal
-        return replace(self, goal=replace(self.goal, recall=recall))
-
-    def with_progress(self, **progress: Any) -> "State":
-        return replace(self, progress=replace(self.progress, **progress))
-
-    def with_attachments(self, attachments: Mapping[str, Growable]) -> "State":
-        return replace(self, attachments={**self.attachments, **attachments})
-
-    def verified(self) -> "State":
+    def verified(self) -> Self:
         """Read and check the rows of a mapped file, unless that has been done."""
         if not self.source.unverified:
             return self
@@ -232,3 +337,82 @@ class State:
             checksum.verify()
         self.table.store.verify(self.table.ids.live)
         return replace(self, source=self.source._replace(unverified=()))
+
+    # Its recall. A manually configured index has no target, and so refuses most of these.
+
+    def required_target(self, action: str = "") -> Target:
+        if self.target is None:
+            raise RuntimeError(
+                f"this index has no target recall{action and f' to {action}'}: set nprobe and "
+                "candidates yourself, or use build_index or SignFullIndex(d)"
+            )
+        return self.target
+
+    def require_reach(self, recall: float) -> None:
+        """Raise unless the codes allow this recall."""
+        highest = self.maintenance.quantization_recall
+        if recall > max(highest, self.required_target().recall):
+            raise ValueError(
+                f"this index's codes allow a recall of about {math.floor(1000 * highest) / 1000}, "
+                f"not {recall}; build an index for that recall from the original vectors"
+            )
+
+    @property
+    def lacks_rule(self) -> bool:
+        """Whether it comes from an earlier release, and has yet to get its stopping rule."""
+        return self.target is not None and not self.is_exact and self.settings.rule is None
+
+    def fit_rule(self) -> Self:
+        """Fit a stopping rule to today's rows. Any queries that it holds become its correction."""
+        return self
+
+    def sample_queries(self, queries: checks.Rows, fewest: int) -> Any:
+        """A checked copy of a user's queries, or of a fair sample, for `tune` or `measure`."""
+        raise NotImplementedError
+
+    def tune(self, queries: Any) -> "State":
+        """Correct the rule for these queries. With None, drop the correction."""
+        raise NotImplementedError
+
+    def measure(self, queries: Any, k: int) -> dict[str, Any]:
+        """`tuning` for these queries, or else for test queries, with the settings now in use."""
+        return self.required_target("measure").report(Recall(1.0, 0.0), k, 0)
+
+    @property
+    def last_tuning(self) -> dict[str, Any] | None:
+        """What maintenance last measured, unless a user's search now has another recall."""
+        settings, report = self.settings, self.maintenance.tuning
+        is_set_by_hand = settings.nprobe or settings.efSearch or settings.candidates
+        return None if is_set_by_hand or self.required_target().recall != report["goal"] else report
+
+    def shortfall(self) -> str | None:
+        """The warning that is due, if the codes no longer give the target."""
+        return None
+
+    # Copies with other fields
+
+    def with_settings(self, **settings: Any) -> Self:
+        return replace(self, settings=replace(self.settings, **settings))
+
+    def with_recall(self, recall: float) -> Self:
+        return replace(self, target=replace(self.required_target(), recall=recall))
+
+    def with_maintenance(self, **changes: Any) -> Self:
+        return replace(self, maintenance=replace(self.maintenance, **changes))
+
+    def with_attachments(self, attachments: Mapping[str, Growable]) -> Self:
+        return replace(self, attachments={**self.attachments, **attachments})
+
+
+def compact_if_wasteful(state: State, edits: Edits, write: Write) -> State:
+    return state.compact() if state.table.is_wasteful else state
+
+
+def require_same(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> None:
+    """Raise unless the second of two identities has all that the first has."""
+    for name in ours:
+        if not np.array_equal(ours[name], theirs[name]):
+            raise ValueError(
+                f"cannot merge indexes that differ in their {name}; make both from one trained, "
+                "empty index with copy.deepcopy"
+            )

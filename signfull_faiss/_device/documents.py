@@ -1,7 +1,6 @@
 """How `DeviceIndex` puts the documents of a `MultiVectorIndex`, and their queries, on devices."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from signfull_faiss._hamming.bits import as_words
 from signfull_faiss._inputs.checks import MAX_ROWS
 from signfull_faiss._kernels.maxsim.layout import LANES
 from signfull_faiss._multi.store import TokenStore
+from signfull_faiss._multi.tokens import ExactTokens
 from signfull_faiss._runtime.arrays import padded, power_of_two_below, rounded_up, slices
 from signfull_faiss._storage import ids
 from signfull_faiss._storage.ids import Ids
@@ -31,7 +31,7 @@ def as_tokens(state: State) -> State:
         codes = np.ascontiguousarray(vectors, np.float32).view(np.uint8)
         store = store.appended({"lengths": np.diff(last, prepend=-1), "codes": codes})
     table = Table(store, Ids(len(last), state.table.ids.of(last)))
-    return replace(state, codec=None, table=table)
+    return ExactTokens.from_state(state, table=table)
 
 
 def sharded(store: TokenStore, layout: Layout) -> Rows:

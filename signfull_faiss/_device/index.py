@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from signfull_faiss._coding.learned import Learned
+from signfull_faiss._core.coded import CodedState
 from signfull_faiss._core.settings import allowed_misses
 from signfull_faiss._core.state import State
 from signfull_faiss._device import calibration, documents, functions, scoring, search
@@ -27,6 +28,8 @@ from signfull_faiss._hamming.model import Parameters, Queries, width_for
 from signfull_faiss._index.base import BaseIndex, handle_of
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._multi.chunks import Chunks
+from signfull_faiss._multi.tokens import TokenRows
 from signfull_faiss._runtime.arrays import padded, power_of_two_below, rounded_up
 from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import require_jax
@@ -164,13 +167,14 @@ class DeviceIndex:
         return D, I
 
     def _copy(self, state: State, devices: Any, kernel: str | None) -> None:
-        state = documents.as_tokens(state) if state.has_chunks else state
-        table, codec, fixed = state.table, state.codec, state.table.ids.fixed
+        state = documents.as_tokens(state) if isinstance(state, Chunks) else state
+        table, fixed = state.table, state.table.ids.fixed
+        codec = state.codec if isinstance(state, CodedState) else None
         if devices is None:
             devices = state.settings.device or list(jnp.zeros(()).devices())
         layout = Layout(devices, len(table), kernel)
         order = np.arange(len(table)) if fixed is None else np.argsort(fixed)  # that of `index.ids`
-        batch = {} if state.is_multi else table.store.take(order)
+        batch = {} if isinstance(state, TokenRows) else table.store.take(order)
         fallback = "gain" in batch and not batch["gain"].all()
         facts = [_fingerprint(state), fallback, fixed is not None, len(table)]
         prints, fallbacks, named, counts = layout.from_all(np.array(facts)).T
@@ -187,7 +191,7 @@ class DeviceIndex:
         projections = 1 + fallbacks.max()
         model: Any = _model(state, projections)
         lists = descent = None
-        if state.is_multi:
+        if isinstance(state, TokenRows):
             longest = int(layout.most([np.diff(table.store.starts).max(initial=1)]))
             model = replace(model, longest=rounded_up(longest, 16))
             shards: Any = documents.sharded(table.store.keeping(order), layout)
@@ -265,17 +269,17 @@ def _block(x: jax.Array, start: int, size: int) -> jax.Array:
 def _allowed_misses(state: State) -> float:
     """The share of the best rows by their full codes that a search may lose."""
     rule = state.settings.rule
-    if not (state.goal and rule):
+    if not (state.target and rule):
         return _MISSES_WITH_NO_TARGET
-    return allowed_misses(state.goal.recall, rule.loss) * math.exp(
+    return allowed_misses(state.target.recall, rule.loss) * math.exp(
         -max(state.settings.correction, 0)
     )
 
 
 def _model(state: State, projections: int) -> Parameters | TokenModel:
-    if state.is_multi:
+    if isinstance(state, TokenRows):
         return TokenModel.of(state)
-    if state.codec is None:
+    if not isinstance(state, CodedState):
         return models.flat_model(state.d, state.metric)
     return models.model_of(state.codec, range(projections))
 

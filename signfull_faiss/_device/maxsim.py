@@ -17,6 +17,7 @@ from signfull_faiss._hamming.model import Columns, Tensor, matmul, polar
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._kernels.layout import ZERO_WEIGHT
 from signfull_faiss._kernels.maxsim.layout import GAIN_STEPS
+from signfull_faiss._multi.tokens import CodedTokens
 
 _FEWEST = 16  # tokens of each candidate that are scored at a time
 
@@ -34,8 +35,9 @@ class TokenModel:
 
     @classmethod
     def of(cls, state: State) -> "TokenModel":
-        if (codec := state.token_codec) is None:
+        if not isinstance(state, CodedTokens):
             return cls(None, None, state.d, state.metric)
+        codec = state.codec
         return cls(codec.mean + codec.centroids, codec.decoder, state.d, state.metric)
 
     @property

@@ -61,7 +61,7 @@ class Cache:
 
     @property
     def is_exact(self) -> bool:
-        return self.owner.state.codec is None
+        return self.owner.state.is_exact
 
     @property
     def last(self) -> int:
@@ -149,7 +149,7 @@ class Cache:
         It keeps the best of each of so many groups. A filter with a key is remembered until the
         data changes.
         """
-        falls_short = self.owner.state.progress.falls_short
+        falls_short = self.owner.state.maintenance.falls_short
         more = max(_AMONG_NEAR_COPIES, 2 * k) if falls_short else k // 5 + 1
         count = min(k + more, state["vectors"])
         search = partial(best_of_groups, self.index, query, count, counted(groups, k))

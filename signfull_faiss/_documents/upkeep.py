@@ -129,7 +129,7 @@ class Upkeep:
     def _take_over_saved(self, state: dict[str, Any]) -> None:
         """Use the index that another process has saved, if it suits this store."""
         if self._folder and (owner := index_file.load(self._folder, state)):
-            goal = owner.state.goal
+            goal = owner.state.target
             if owner.state.d == state["d"] and goal and goal.recall >= self._recall:
                 self.cache = Cache(owner, state)
         self._tokens = (index_file.recorded_token(state),)
@@ -154,7 +154,7 @@ class Upkeep:
             return tables.keep_correction(connection, cache.owner.state.settings.correction)
 
         if cache.has_queries and not cache.is_exact:
-            cache.owner.fitted()
+            cache.owner.ensure_rule()
             if token := self._database.write(record):
                 cache.note(token)
             cache.has_queries = False

@@ -1,6 +1,5 @@
 """Take over the sign bits of a FAISS index, as they are."""
 
-from dataclasses import replace
 from typing import Any
 
 import faiss
@@ -8,7 +7,7 @@ import numpy as np
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders import Adopted, require_small_matrix
-from signfull_faiss._core.state import State
+from signfull_faiss._hamming.kind import HammingState
 from signfull_faiss._hamming.store import new_store, store_around, view_codes, without_rows
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import COSINE
@@ -18,7 +17,7 @@ from signfull_faiss._storage.table import Table
 _ID_MAPS = (faiss.IndexIDMap, faiss.IndexBinaryIDMap)
 
 
-def adopt_bits(source: Any, projection: Any, bitorder: str | None) -> State:
+def adopt_bits(source: Any, projection: Any, bitorder: str | None) -> HammingState:
     index, ids = _typed(source), None
     if isinstance(index, _ID_MAPS):
         index, ids = _typed(index.index), faiss.vector_to_array(index.id_map)
@@ -38,8 +37,7 @@ def adopt_bits(source: Any, projection: Any, bitorder: str | None) -> State:
             "expected an IndexLSH, IndexBinaryFlat, IndexBinaryIVF or IndexBinaryHNSW, with or "
             f"without an id map, got {type(index).__name__}"
         )
-    table = _table(encoder.nbits, index, ids)
-    return replace(State.coded(Codec(encoder, COSINE, "rho_sn"), table.store), table=table)
+    return HammingState.around(Codec(encoder, COSINE, "rho_sn"), _table(encoder.nbits, index, ids))
 
 
 def _typed(index: Any) -> Any:

@@ -15,7 +15,8 @@ from jax import Array
 
 from signfull_faiss._coding.codec import Codec, paper_estimator
 from signfull_faiss._coding.encoders import FALLBACK, HAMMING, MAIN
-from signfull_faiss._core.engine import CodedEngine, Matches, Options, Projected, Results, Selection
+from signfull_faiss._core.coded import CodedEngine
+from signfull_faiss._core.engine import Matches, Options, Projected, Results, Selection
 from signfull_faiss._core.settings import Settings, nprobe_for
 from signfull_faiss._hamming import candidates, scores
 from signfull_faiss._hamming import model as models

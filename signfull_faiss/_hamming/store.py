@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import faiss
 import numpy as np
 
-from signfull_faiss._inputs.checks import MAX_NLIST, shaped
+from signfull_faiss._inputs.checks import MAX_NLIST, number_in, shaped
 from signfull_faiss._runtime.arrays import Arrays, slices, within
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.threads import openmp
@@ -44,6 +44,7 @@ def by_hamming(hamming: np.ndarray, rows: np.ndarray) -> Candidates:
 class Binary(Store):
     """Its versions share one FAISS index, to which rows are added as a change is published."""
 
+    takes_appends = False  # FAISS does not say which bytes of its index have changed
     scans_all = False  # no row is out of a query's reach
     extra_bytes = 0  # for each row, besides the signs and the columns
 
@@ -371,11 +372,3 @@ def store_around(index: Any, nbits: int, dtypes: Mapping[str, type]) -> Binary:
             "expected a store without an id map: pass its inner index, and use add_with_ids"
         )
     return kinds.get(type(typed), BinaryOther)(typed, dtypes)
-
-
-def number_in(spec: str, digits: str, low: int, high: int) -> int:
-    if not low <= int(digits) <= high:
-        raise ValueError(
-            f"expected a number from {low} to {high:,} in store {spec!r}, got {digits}"
-        )
-    return int(digits)

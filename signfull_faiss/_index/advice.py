@@ -6,12 +6,11 @@ from collections.abc import Callable
 import faiss
 import numpy as np
 
-from signfull_faiss._coding.codec import Codec
+from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense, is_sparse
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._kernels.coding.vectors import unit
-from signfull_faiss._runtime.arrays import signs_of
 from signfull_faiss._runtime.ranking import recalls
 from signfull_faiss._runtime.threads import openmp
 from signfull_faiss._runtime.warn import warn
@@ -23,34 +22,38 @@ _ROWS_TO_CHECK = 2**17
 
 
 class Advice:
-    def __init__(self, codec: Codec | None) -> None:
-        adopted = codec is not None and codec.encoder.name == "adopted"
-        self._watch_centre, self._watch_lists = not (codec is None or codec.center or adopted), True
-        self._directions: list[np.ndarray] = []
-        self.queries_to_check, self._gains = _ENOUGH * adopted, np.empty(0)
+    """What a manually configured index watches for. A self-tuning one mends these itself."""
 
-    def after_adding(self, table: Table, x: checks.Rows) -> None:
+    def __init__(self, state: State) -> None:
+        options, is_manual = state.describe(), state.target is None
+        is_adopted = options["encoder"] == "adopted"
+        self._watch_centre = is_manual and not (options["center"] or is_adopted)
+        self._watch_lists = is_manual
+        self._directions: list[np.ndarray] = []
+        self.queries_to_check, self._gains = _ENOUGH if is_adopted else 0, np.empty(0)
+
+    def after_adding(self, state: State, x: checks.Rows) -> None:
         if self._watch_centre and not is_sparse(x) and (message := self._off_centre(x)):
             self._watch_centre = False
             warn(message)
-        if self._watch_lists and table.store.nlist and (message := _strained_lists(table)):
+        if self._watch_lists and state.nlist and (message := _strained_lists(state.table)):
             self._watch_lists = False
             warn(message)
 
     @openmp
-    def check_bit_order(self, codec: Codec, table: Table, x: checks.Rows) -> None:
-        """Whether queries find nearer rows with the bits of each byte the other way round."""
-        x = x[: self.queries_to_check]
-        if not x.shape[0] or not len(table):
+    def check_bit_order(self, state: State, x: checks.Rows) -> None:
+        """Warn if queries find nearer rows with the bits of each byte the other way round."""
+        table, queries = state.table, state.engine.encode(x[: self.queries_to_check])
+        if not queries or not len(table):
             return
-        y = codec.encoder.project(dense(checks.chunk(x, slice(0, x.shape[0]), codec.metric)))
         codes = table.store.take(np.arange(min(table.ids.stored, _ROWS_TO_CHECK)))["codes"]
-        orders = y, y[:, np.arange(y.shape[1]) ^ 7]
-        ours, other = (faiss.knn_hamming(signs_of(v), codes, 1)[0][:, 0] for v in orders)
+        mirrored = np.packbits(np.unpackbits(queries["codes"], axis=1), axis=1, bitorder="little")
+        orders = queries["codes"], mirrored
+        ours, other = (faiss.knn_hamming(signs, codes, 1)[0][:, 0] for signs in orders)
         gains = self._gains = np.append(self._gains, ours - other)
         self.queries_to_check = _ENOUGH - len(gains)
         # Few queries are judged by the spread of unrelated codes, and more by their own spread.
-        count, unrelated = len(gains), math.sqrt(y.shape[1]) / 2
+        count, unrelated = len(gains), math.sqrt(state.nbits) / 2
         bar = (1 + 2 / math.sqrt(count)) * unrelated
         if count >= 8:
             bar = min(bar, 4 * max(gains.std(), unrelated / 3) / math.sqrt(count))

@@ -11,42 +11,41 @@ import numpy as np
 from signfull_faiss._core.state import State
 from signfull_faiss._index import allowing
 from signfull_faiss._index.handle import IndexHandle
-from signfull_faiss._index.searcher import Searcher
 from signfull_faiss._index.subset import Subset
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.contents import Snapshot
 from signfull_faiss._runtime.interrupts import with_cleanup
+from signfull_faiss._tuning.truth import FEWEST_QUERIES
 
 T = TypeVar("T", bound="BaseIndex")
 
 
 class BaseIndex:
-    __slots__ = ("__weakref__", "_owner", "_searcher")
-    _owner: IndexHandle
-    _searcher: Searcher
+    __slots__ = ("__weakref__", "_handle")
+    _handle: IndexHandle
 
     @property
     def d(self) -> int:
-        return self._owner.state.d
+        return self._handle.state.d
 
     @property
     def ntotal(self) -> int:
-        return self._owner.state.ntotal
+        return self._handle.state.ntotal
 
     @property
     def ids(self) -> np.ndarray:
         """The int64 ids of all the vectors, in ascending order."""
-        return self._owner.lock.shared(lambda: self._owner.state.ascending_ids())
+        return self._handle.ids()
 
     @property
     def is_trained(self) -> bool:
-        return self._owner.state.is_trained
+        return self._handle.state.is_trained
 
     @property
     def metric_type(self) -> int:
         """FAISS's constant; cosine counts as `METRIC_INNER_PRODUCT`."""
-        return self._owner.state.metric.faiss_type
+        return self._handle.state.metric.faiss_type
 
     @property
     def code_size(self) -> int:
@@ -68,7 +67,7 @@ class BaseIndex:
         A file also holds the trained matrices and centroids, and in each list half a block of 32
         vectors is empty on average.
         """
-        return self._owner.state.table.store.row_bytes
+        return self._handle.state.table.store.row_bytes
 
     @property
     def candidates(self) -> int | None:
@@ -89,17 +88,17 @@ class BaseIndex:
 
         A `MultiVectorIndex` of tokens counts documents, and gives just so many a final score.
         """
-        settings = self._owner.state.settings
+        settings = self._handle.state.settings
         return settings.candidates or (settings.usual and settings.usual.candidates)
 
     @candidates.setter
     def candidates(self, value: int | None) -> None:
-        self._owner.configure(candidates=checks.candidates(value))
+        self._handle.configure(candidates=checks.candidates(value))
 
     @property
     def tuning(self) -> dict[str, Any] | None:
         """The recall as the index last measured it; None unless the index is self-tuning."""
-        return copy.deepcopy(self._owner.tuning()) if self._owner.state.goal else None
+        return copy.deepcopy(self._handle.tuning()) if self._handle.state.target else None
 
     @property
     def recall(self) -> float | None:
@@ -107,12 +106,12 @@ class BaseIndex:
 
         Set it to change the target from now on. One above what the codes allow is a `ValueError`.
         """
-        goal = self._owner.state.goal
-        return goal.recall if goal else None
+        target = self._handle.state.target
+        return target.recall if target else None
 
     @recall.setter
     def recall(self, value: float) -> None:
-        self._owner.set_recall(checks.share("recall", value))
+        self._handle.set_recall(checks.share("recall", value))
 
     @property
     def nprobe(self) -> int:
@@ -125,16 +124,16 @@ class BaseIndex:
         For tokens it counts the lists of a usual query vector. A common word takes down to half as
         many, and a rare one up to eight times as many.
         """
-        state = self._owner.state
-        settings = (state if state.goal else self._having("nprobe")).settings
+        state = self._handle.state
+        settings = (state if state.target else self._having("nprobe")).settings
         return settings.nprobe or settings.usual.nprobe  # type: ignore[union-attr]
 
     @nprobe.setter
     def nprobe(self, value: int | None) -> None:
-        goal = self._owner.state.goal or self._having("nprobe").goal
-        is_given_back = goal and value is None
+        target = self._handle.state.target or self._having("nprobe").target
+        is_given_back = target and value is None
         nprobe = 0 if is_given_back else checks.integer("nprobe", value, 1, checks.MAX_K)
-        self._owner.configure(nprobe=nprobe)
+        self._handle.configure(nprobe=nprobe)
 
     def remove_ids(self, ids: Any) -> int:
         """Remove the vectors of these ids, of a mask over `ids` or of a `faiss.IDSelector`.
@@ -142,7 +141,7 @@ class BaseIndex:
         It returns how many were removed. No search finds them again, and no later save or copy
         holds them. A commit alone leaves their bytes in the file: `compact` erases those.
         """
-        return self._owner.remove(allowing.checked(ids))
+        return self._handle.remove(allowing.checked(ids))
 
     def compact(self) -> None:
         """Erase the vectors, codes and ids that were removed or replaced. Searches go on.
@@ -150,11 +149,11 @@ class BaseIndex:
         An index from `open_index` also commits, by writing its file anew. What training has
         learned from those vectors, such as the centroids, stays.
         """
-        self._owner.erase()
+        self._handle.erase()
 
     def reset(self) -> None:
         """Remove every vector, and keep the training; unless the index has trained itself."""
-        self._owner.reset()
+        self._handle.reset()
 
     def commit(self) -> None:
         """Make all changes so far durable in the file that `open_index` opened: all, or none.
@@ -168,11 +167,11 @@ class BaseIndex:
         If the file was moved, deleted or copied over, this raises `OSError` and writes nothing. A
         forked child has its own copy of the index, and cannot commit.
         """
-        self._owner.commit()
+        self._handle.commit()
 
     def close(self) -> None:
         """Let another writer open the file. This commits nothing, and searches go on."""
-        self._owner.close()
+        self._handle.close()
 
     def refresh(self) -> bool:
         """Catch up with the file that `read_index` read; return whether it had changed.
@@ -180,16 +179,16 @@ class BaseIndex:
         It reads only the new commits, unless the file has been written anew. Searches on other
         threads go on meanwhile. Settings that you have changed here are kept.
         """
-        return self._owner.refresh()
+        return self._handle.refresh()
 
     def __enter__(self) -> Self:
-        if self._owner.journal is None:
+        if self._handle.journal is None:
             raise RuntimeError("`with` commits to a file, so it needs an index from open_index")
         return self
 
     def __exit__(self, error_type: type | None, *_: Any) -> None:
         """Commit if nothing was raised, and close."""
-        is_due = error_type is None and self._owner.journal and self._owner.journal.lock.is_held
+        is_due = error_type is None and self._handle.journal and self._handle.journal.lock.is_held
         with_cleanup(self.commit if is_due else lambda: None, self.close)
 
     def __contains__(self, id: Any) -> bool:
@@ -197,7 +196,7 @@ class BaseIndex:
             ids = identifiers.single(id)
         except (TypeError, ValueError):
             return False
-        return bool(self._owner.lock.shared(lambda: self._owner.state.rows_of(ids))[0] >= 0)
+        return self._handle.has_id(ids)
 
     def text_ids(self, ids: Any) -> np.ndarray:
         """The text of each id in a result, as an array of objects in the same shape.
@@ -210,7 +209,7 @@ class BaseIndex:
         replaces "b". A number that has no text also answers to its digits, so "17" finds id 17,
         while "017" does not. Adding both 17 and "17" is an error.
         """
-        return self._owner.lock.shared(self._searcher.text_ids, identifiers.numbers(ids, -1))
+        return self._handle.text_ids(identifiers.numbers(ids, -1))
 
     def subset(self, ids_or_selector: Any) -> Subset:
         """A prepared filter, with `search`, `range_search`, `ids` and `ntotal`.
@@ -225,42 +224,53 @@ class BaseIndex:
         """
         self._trained("subset")
         given = allowing.checked(ids_or_selector)
-        return self._owner.lock.shared(Subset, self, self._owner, self._searcher, given)
+        return self._handle.lock.shared(Subset, self, self._handle, given)
 
     def __getstate__(self) -> tuple[dict, dict]:
-        with self._owner.lock.writer:
-            return snapshots.copied(self._owner.state_to_save())[:2]
+        with self._handle.lock.writer:
+            return snapshots.copied(self._handle.state_to_save())[:2]
 
     def __setstate__(self, state: tuple[dict, dict]) -> None:
         self._wrap(IndexHandle(snapshots.restore(Snapshot(*state))))
 
-    def _wrap(self, owner: IndexHandle) -> None:
-        raise NotImplementedError
+    def _wrap(self, handle: IndexHandle) -> None:
+        self._handle = handle
+
+    def _add(self, x: checks.Rows, ids: np.ndarray | None, replaces: bool = False) -> None:
+        state = self._handle.state
+        x, ids = state.checked_input(x, ids)
+        state.require_training("upsert" if replaces else "add")
+        self._handle.add(x, ids, replaces)
+
+    def _tune(self, queries: checks.Rows | None) -> None:
+        state = self._handle.state
+        state.required_target("tune for")
+        self._handle.tune(
+            None if queries is None else state.sample_queries(queries, FEWEST_QUERIES)
+        )
+
+    def _measure(self, queries: checks.Rows, k: int) -> dict[str, Any]:
+        state = self._handle.state
+        state.required_target("measure")
+        k = checks.integer("k", k, 1, checks.MAX_K)
+        return self._handle.measure(state.sample_queries(queries, fewest=1), k)
 
     def _trained(self, action: str) -> State:
-        self._owner.state.require_training(action)
-        return self._owner.state
-
-    def _with_target(self, action: str) -> State:
-        if not self._owner.state.goal:
-            raise RuntimeError(
-                f"this index has no target recall to {action}: set nprobe yourself, or use "
-                "build_index or SignFullIndex(d)"
-            )
-        return self._owner.state
+        self._handle.state.require_training(action)
+        return self._handle.state
 
     def _having(self, setting: str, asked: str = "") -> State:
-        store, kind = self._owner.state.table.store, "IVF" if setting == "nprobe" else "HNSW"
+        store, kind = self._handle.state.table.store, "IVF" if setting == "nprobe" else "HNSW"
         if setting not in store.default_settings():
             raise AttributeError(
                 f"store {store.name!r} has no {asked or setting}; only {kind} stores do"
             )
-        return self._owner.state
+        return self._handle.state
 
 
 def handle_of(index: BaseIndex) -> IndexHandle:
     """The internal API of an index, for the package's other folders."""
-    return index._owner
+    return index._handle
 
 
 def best_of_groups(index: BaseIndex, query: np.ndarray, k: int, counted: float, among: Any) -> Any:
@@ -269,11 +279,10 @@ def best_of_groups(index: BaseIndex, query: np.ndarray, k: int, counted: float, 
     `among` is None, ids or a `Subset`.
     """
     allowed, subset = (None, among._selection) if isinstance(among, Subset) else (among, None)
-    arguments = query, k, None, None, None, allowed, subset, counted
-    return index._owner.searching(index._searcher.search, *arguments)[1][0]
+    return index._handle.search(query, k, allowed=allowed, subset=subset, counted=counted)[1][0]
 
 
-def index_of(owner: IndexHandle, kind: type[T]) -> T:
+def index_of(handle: IndexHandle, kind: type[T]) -> T:
     index = kind.__new__(kind)
-    index._wrap(owner)
+    index._wrap(handle)
     return index

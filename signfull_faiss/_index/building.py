@@ -20,6 +20,7 @@ from signfull_faiss._index.new_ids import next_id_is
 from signfull_faiss._index.wrappers import Wrapper
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import is_sparse
+from signfull_faiss._multi.chunks import as_chunks
 from signfull_faiss._persist import container
 from signfull_faiss._persist.contents import VERSION, raw_bytes
 from signfull_faiss._persist.journal import Journal
@@ -33,7 +34,8 @@ from signfull_faiss._runtime.memory import Allocator
 from signfull_faiss._runtime.threads import openmp
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
-from signfull_faiss._tuning.building import OutOfReach, build
+from signfull_faiss._tuning.building import OutOfReach
+from signfull_faiss._tuning.kind import SelfTuning, build_state
 from signfull_faiss._tuning.truth import sample_queries
 
 
@@ -85,9 +87,9 @@ def build_index(
         if journal:
             journal.claim()
         source = read_source(x, ids, metric, column, allocator_for(journal))
-        goal = Target.checked(recall, source.metric, k, max_bytes, seed)
+        target = Target.checked(recall, source.metric, k, max_bytes, seed)
         kind = MultiVectorIndex if source.are_chunks else SignFullIndex
-        return index_of(from_source(source, goal, queries, journal), kind)
+        return index_of(from_source(source, target, queries, journal), kind)
     except BaseException:
         if journal:
             journal.close()
@@ -109,7 +111,7 @@ def allocator_for(journal: Journal | None) -> Allocator:
 @openmp
 def from_source(
     source: Dataset,
-    goal: Target,
+    target: Target,
     queries: Any,
     journal: Journal | None,
     attachments: Mapping[str, Growable] = {},
@@ -128,35 +130,38 @@ def from_source(
         )
     if journal and any(journal.path.exists() and journal.path.samefile(f) for f in source.files):
         raise ValueError(f"{journal.path} is an input too: write to another file")
-    folder = work_folder(journal.path, goal, x, queries) if journal else None
+    folder = work_folder(journal.path, target, x, queries) if journal else None
     try:
-        state = build(x, goal, queries, Checkpoints(allocator_for(journal), folder, trainings))
+        built = build_state(
+            x, target, queries, Checkpoints(allocator_for(journal), folder, trainings)
+        )
     except OutOfReach:
         _remove(folder)
         raise
-    state = replace(_with_ids(state, source, first_row), goal=replace(goal, rows=0))
-    if queries is not None and state.codec is None:  # they will serve when it trains
-        state = replace(state, queries=sample_queries(queries, None, goal.metric, fewest=1))
-    owner = IndexHandle(state.with_attachments(attachments))
+    state = replace(_with_ids(built, source, first_row), target=replace(target, rows=0))
+    if queries is not None and state.is_exact:  # they will serve when it trains
+        state = replace(state, queries=sample_queries(queries, None, target.metric, fewest=1))
+    handle = IndexHandle(state.with_attachments(attachments))
     if journal:
-        owner.rewrite(journal)
+        handle.rewrite(journal)
     _remove(folder)
-    return owner
+    return handle
 
 
-def _with_ids(state: State, source: Dataset, first_row: int) -> State:
+def _with_ids(state: SelfTuning, source: Dataset, first_row: int) -> State:
     if source.ids is None and not source.auto_increments:
         return state
     ids = np.arange(len(state.table)) if source.ids is None else source.ids
     texts, numbers = state.texts.assigned(ids, Ids(), least=first_row)
     table = Table(state.table.store, Ids(len(numbers), numbers))
-    state = replace(state, table=table, texts=texts, is_multi=source.are_chunks)
+    state = replace(state, table=table, texts=texts)
+    state = as_chunks(state) if source.are_chunks else state
     return state.with_attachments(next_id_is(len(numbers))) if source.auto_increments else state
 
 
-def work_folder(path: Path, goal: Target, x: checks.Rows, queries: checks.Rows | None) -> Path:
+def work_folder(path: Path, target: Target, x: checks.Rows, queries: checks.Rows | None) -> Path:
     """The folder for a build's checkpoints. Those of any other build are deleted."""
-    job = _fingerprint(goal, x, queries)
+    job = _fingerprint(target, x, queries)
     parent = path.with_name(f".{path.name[:200]}.building")
     if parent.exists() and not (parent / job).exists():
         shutil.rmtree(parent)
@@ -169,8 +174,8 @@ def _remove(folder: Path | None) -> None:
         shutil.rmtree(folder.parent, ignore_errors=True)
 
 
-def _fingerprint(goal: Target, *matrices: Any) -> str:
-    crc = zlib.crc32(repr((VERSION, goal)).encode())
+def _fingerprint(target: Target, *matrices: Any) -> str:
+    crc = zlib.crc32(repr((VERSION, target)).encode())
     for x in (x for x in matrices if x is not None):
         for piece in (x[part] for part in checks.parts(x, 2**16)):
             for array in (piece.indptr, piece.indices, piece.data) if is_sparse(piece) else [piece]:

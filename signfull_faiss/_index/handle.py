@@ -1,6 +1,10 @@
-"""`Owner`: the one object that holds an index, and makes every change to it.
+"""`IndexHandle`: the one object that owns an index. Every change and every search goes through it.
 
 This is the internal API. The public classes, the command line and the document stores all use it.
+It knows when to lock, publish and save. What is done to the rows is up to the `State`.
+
+Locks are taken in this order: `lock.writer`, which makes changes take turns; the lock that holds
+back forks; and the gate that keeps searches out while a change is published.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,31 +15,30 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import faiss
 import numpy as np
 
-from signfull_faiss._core import changes
-from signfull_faiss._core.publisher import Publisher
-from signfull_faiss._core.settings import Recall
-from signfull_faiss._core.state import Source, State
-from signfull_faiss._index.allowing import allowed_rows
-from signfull_faiss._index.new_ids import merged_ids, new_ids, require_alike
-from signfull_faiss._inputs import checks
-from signfull_faiss._inputs.vector_sets import VectorSets
-from signfull_faiss._multi import chunking, tokens
+from signfull_faiss._core.engine import Options, Results, Selection
+from signfull_faiss._core.state import Source, State, Write
+from signfull_faiss._index import allowing
+from signfull_faiss._index.advice import Advice
+from signfull_faiss._index.new_ids import merged_ids, new_ids, with_fixed_ids, with_ids_restarted
+from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._persist import index_file
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.journal import Journal
-from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.growable import Edits, Growable
 from signfull_faiss._runtime.interrupts import with_cleanup
+from signfull_faiss._runtime.lock import ReadWriteLock
 from signfull_faiss._runtime.threads import openmp, thread_count
-from signfull_faiss._tuning import kind, rebalancing
+from signfull_faiss._runtime.warn import warn
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Method = Callable[Concatenate["IndexHandle", P], T]
+RowsOfSubset = Callable[[State], Selection]
 
 
-def _as_writer(
-    method: Callable[Concatenate["IndexHandle", P], T],
-) -> Callable[Concatenate["IndexHandle", P], T]:
+def _as_writer(method: Method[P, T]) -> Method[P, T]:
+    """Other changes wait for this method, and searches go on."""
+
     @wraps(method)
     def call(self: "IndexHandle", /, *arguments: P.args, **options: P.kwargs) -> T:
         with self.lock.writer:
@@ -44,20 +47,41 @@ def _as_writer(
     return openmp(call)
 
 
-class IndexHandle(Publisher):
+def _as_reader(method: Method[P, T]) -> Method[P, T]:
+    """No change to the rows is published while this method runs."""
+
+    @wraps(method)
+    def call(self: "IndexHandle", /, *arguments: P.args, **options: P.kwargs) -> T:
+        return self.lock.shared(partial(method, self, *arguments, **options))
+
+    return call
+
+
+def _with_rule(method: Method[P, T]) -> Method[P, T]:
+    """The index has a stopping rule by the time that this method starts, if it needs one."""
+
+    @wraps(method)
+    def call(self: "IndexHandle", /, *arguments: P.args, **options: P.kwargs) -> T:
+        self.ensure_rule()
+        return method(self, *arguments, **options)
+
+    return call
+
+
+class IndexHandle:
+    """To read the rows of `state`, hold `lock.writer` or be inside `lock.shared`.
+
+    Its other fields may be read at any time.
+    """
+
     def __init__(self, state: State, journal: Journal | None = None) -> None:
-        super().__init__(state)
+        self.state, self.lock = state, ReadWriteLock()
         self.journal = journal  # of the file that it commits to
-        self._tuning: tuple[Any, dict[str, Any]] = None, {}  # a key, and `tuning`'s last result
+        self._advice = Advice(state)
+        self._tuning: tuple[object, dict[str, Any]] = None, {}  # a key, and `tuning`'s last result
         thread_count()  # which notes the main thread's cap, before any other thread has the index
 
-    @property
-    def _upkeep(self) -> Any:
-        return tokens if self.state.has_tokens else kind
-
-    @_as_writer
-    def train(self, x: checks.Rows) -> None:
-        self.change(partial(changes.trained, x=x))
+    # Changing the rows
 
     @_as_writer
     def add(
@@ -67,39 +91,28 @@ class IndexHandle(Publisher):
         replaces: bool = False,
         attachments: Mapping[str, Growable] = {},
     ) -> None:
-        """The attachments change in the same step as the rows. For documents, x is `VectorSets`."""
-        new = new_ids(state := self._ready(), ids, x.shape[0], replaces)
-        if chunking.documents_call_for_chunks(state, x, new.replaced):
-            self.replace(chunking.as_chunks)
-            new = new_ids(state := self.state, ids, x.shape[0], replaces)
-        ids, dropped = new.numbers, state.all_rows(new.replaced)
+        """Add what `State.checked_input` gave. The attachments change in the same step."""
+        state = self._ready_to_change()
+        new = new_ids(state, ids, x.shape[0], replaces)
         if not x.shape[0]:
             return
-        if state.has_chunks and ids is not None:
-            x, ids = x.vectors, ids.repeat(x.lengths)  # a row and an id for each chunk
-        if state.goal:
-            self._upkeep.before_adding(self, x, dropped)
+        write = state.plan_write(x, new.numbers, new.replaced)
 
-        def prepare(state: State, edits: Edits) -> State:
-            state = new.noted_in(state).with_attachments(attachments)
-            if self._upkeep.is_due_training(state, x, dropped):
-                return self._upkeep.trained(state, x, ids, dropped)
-            batch = state.engine.encode(x, Checkpoints(edits.allocator))
-            return changes.written(state, edits, batch, ids, dropped)
+        def add(state: State, edits: Edits) -> State:
+            return new.noted_in(state).with_attachments(attachments).add(edits, write)
 
-        self._write(prepare, x.shape[0], len(dropped), has_rebalanced=True)
+        self._write(write, add)
+        self._advice.after_adding(self.state, x)
 
     @_as_writer
     def remove(self, ids: np.ndarray | faiss.IDSelector) -> int:
-        state = self._ready()
-        rows = np.unique(allowed_rows(state, ids).rows())
-        count = len(np.unique(state.table.ids.of(rows)) if state.has_chunks else rows)
+        """Remove what a checked filter names, and return the count of ids that it had."""
+        state = self._ready_to_change()
+        write = Write(dropped=np.unique(allowing.allowed_rows(state, ids).rows()))
+        count = state.count_ids(write.dropped)
         if count:
-            self._write(partial(changes.written, batch=None, dropped=rows), 0, len(rows))
+            self._write(write, lambda state, edits: state.remove(edits, write))
         return count
-
-    def reset(self) -> None:
-        self.replace(changes.reset)
 
     def merge_from(self, other: "IndexHandle", add_id: int = 0) -> None:
         """The rows are added here, and then removed there, even if the call is interrupted."""
@@ -114,89 +127,299 @@ class IndexHandle(Publisher):
             copy = partial(self._copy_rows, add_id=add_id)
             with_cleanup(partial(other.with_compacted, copy), empty_the_other)
 
-    def attach(self, attachments: Mapping[str, Growable]) -> None:
-        """Set named arrays, which are saved and committed with the index."""
-        self.replace(lambda state: state.with_attachments(attachments))
+    def _copy_rows(self, source: State, add_id: int) -> None:
+        state, count = self._ready_to_change(), len(source.table)
+        state.require_mergeable(source)
+        ids = merged_ids(state, source, add_id)
+        if not count:
+            return
+        if source.is_exact:
+            return self.add(source.engine.decode(source.table.store.take(np.arange(count))), ids)
+        new = new_ids(state, ids, count)
+        write = Write(added=count, ids=new.numbers)
+        self._write(write, lambda state, edits: new.noted_in(state).merge(edits, write, source))
 
-    def fix_ids(self) -> None:
-        self.replace(changes.with_fixed_ids)
+    def _write(self, write: Write, change: Callable[[State, Edits], State]) -> None:
+        """Take the steps of a change to the rows.
 
-    def configure(self, **settings: Any) -> None:
-        """Setting the same values again keeps the prepared searches."""
-        if any(getattr(self.state.settings, name) != value for name, value in settings.items()):
-            self.replace(lambda state: state.with_settings(**settings))
+        Each is published by itself. So an interrupt between two leaves a whole index, and a later
+        write does the maintenance that was left.
+        """
+        if write.vectors is not None:
+            self._publish(lambda state, edits: state.make_room(edits, write))
+        self._publish(change)
+        if not len(self.state.table):
+            return
+        try:
+            for step in self.state.maintenance_steps():
+                self._publish(step, write)
+            self._warn_of_shortfall()
+        except BaseException as error:
+            error.add_note("The change took effect: only the index's maintenance was cut short.")
+            raise
 
-    @_as_writer
-    def tune(self, queries: Any) -> None:
-        """`queries` are from a trial's `kept_queries`."""
-        if chunking.queries_call_for_chunks(self._ready(), queries):
-            self.replace(chunking.as_chunks)
-        if self.state.has_chunks:
-            queries = chunking.as_single(queries)
-        self._upkeep.tune(self, queries)
+    def _publish(self, prepare: Callable[..., State], *arguments: object) -> None:
+        """Prepare a new state while searches go on, and make it the current one in one assignment.
 
-    @_as_writer
-    def correct(self, correction: float) -> None:
-        """In place of `tune`, with what it found for another copy of these rows."""
-        self.fitted()
-        self.replace(
-            lambda state: replace(state.with_settings(correction=correction), queries=None)
-        )
+        `prepare(state, edits, *arguments)` must leave the old state as it is. Copying a large array
+        for each change would be too slow, so the new state shares memory with the old. Writes to
+        that memory are collected in the `Edits`. They run while searches are shut out, and are
+        undone if anything stops the change before its assignment.
+        """
+        with self.lock.writer:
+            old, edits = self.state, Edits(self.state.allocator)
+            new = prepare(old, edits, *arguments)
 
-    @_as_writer
-    def set_recall(self, recall: float) -> None:
-        self.fitted().require_reach(recall)
-        self.replace(lambda state: state.with_recall(recall))
+            def publish() -> None:
+                for write in edits.writes:
+                    write()
+                self.state = new
 
-    def fitted(self) -> State:
-        """An index from an earlier release gets its stopping rule when it is first needed."""
-        if self.state.is_unfitted:
-            _as_writer(IndexHandle.replace)(self, self._fitted)
+            def undo() -> None:
+                if self.state is not new:
+                    edits.undo()
+
+            if new.table is old.table:  # the searches that are under way need not finish first
+                publish()
+            else:
+                self.lock.exclusive(partial(with_cleanup, publish, undo))
+
+    def update(self, prepare: Callable[[State], State]) -> None:
+        """Publish a change that writes nothing in place."""
+        self._publish(lambda state, _: prepare(state))
+
+    def _ready_to_change(self) -> State:
+        """The current state. A change copies a read-only map, so that is verified first."""
+        if self.journal and self.journal.is_cut_short:
+            raise self.journal.changed_by_another()
+        if not self.state.source.is_private:
+            self.verify()
+        self.ensure_rule()
         return self.state
 
-    def searching(self, work: Callable[..., T], *arguments: Any) -> T:
-        """As `lock.shared`, for work that needs the stopping rule."""
-        self.fitted()
-        return self.lock.shared(work, *arguments)
+    @_as_writer
+    def train(self, x: checks.Rows) -> None:
+        self._publish(lambda state, edits: state.train(edits, x))
 
+    def reset(self) -> None:
+        self.update(lambda state: with_ids_restarted(state).clear())
+
+    def fix_ids(self) -> None:
+        self.update(with_fixed_ids)
+
+    def attach(self, attachments: Mapping[str, Growable]) -> None:
+        """Set named arrays, which are saved and committed with the index."""
+        self.update(lambda state: state.with_attachments(attachments))
+
+    # Searching
+
+    def search_again(
+        self, x: object, k: object, candidates: object, recall: object
+    ) -> Results | None:
+        """The fast path for one query, with no filter. It gives up if it would have to wait."""
+        lock = self.lock
+        with lock.own():
+            if lock.is_shut or not (recall is None or type(recall) is float):
+                return None
+            state = self.state
+            count = state.settings.candidates if candidates is None else candidates
+            return state.searcher.search_again(x, k, count, recall)
+
+    @_with_rule
+    @_as_reader
+    def search(
+        self,
+        x: checks.Rows,
+        k: int,
+        candidates: int | None = None,
+        params: faiss.SearchParameters | None = None,
+        recall: float | None = None,
+        allowed: object = None,
+        subset: RowsOfSubset | None = None,
+        counted: float = 1.0,
+    ) -> Results:
+        """The arguments are the user's, and have not been checked. See `Options` for `counted`."""
+        state = self.state
+        x, _, k = self._checked_queries("search", x, k)
+        if recall is not None:
+            if state.target and (state.settings.nprobe or getattr(params, "nprobe", 1) != 1):
+                raise ValueError(
+                    "nprobe is set, so this search cannot aim at a recall: drop one of the two, "
+                    "or set index.nprobe = None"
+                )
+            recall = checks.share("recall", recall)
+            state.require_reach(recall)
+        count = checks.candidates(state.settings.candidates if candidates is None else candidates)
+        if allowed is None:
+            among = subset(state) if subset else None
+            return state.searcher.search(x, k, Options(count, recall, params, among, counted))
+        allowing.require_one_filter(params)
+
+        def search(queries: checks.Rows, one_filter: object) -> Results:
+            rows = allowing.allowed_rows(state, allowing.checked(one_filter, identifiers.LOWEST))
+            return state.searcher.search(queries, k, Options(count, recall, params, rows, counted))
+
+        return allowing.filtered(search, x, k, allowed, state.metric)
+
+    @_with_rule
+    @_as_reader
+    def search_and_reconstruct(
+        self, x: checks.Rows, k: int, candidates: int | None, params: faiss.SearchParameters | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        D, I = self.search(x, k, candidates, params)
+        vectors = np.full((*I.shape, self.state.d), np.nan, np.float32)
+        vectors[I >= 0] = self.reconstruct(I[I >= 0])
+        return D, I, vectors
+
+    @_as_reader
+    def rerank(self, x: checks.Rows, ids: object, k: int, missing: str) -> Results:
+        state = self.state
+        x, count, k = self._checked_queries("rerank", x, k)
+        skips = checks.choice("missing", missing, ("error", "skip")) == "skip"
+        named = identifiers.candidates(ids, count)
+        rows = state.rows_of(named) if skips else state.required_rows(named)
+        return state.searcher.rerank(x, rows, k)
+
+    @_with_rule
+    @_as_reader
+    def range_search(
+        self,
+        x: checks.Rows,
+        threshold: float,
+        params: faiss.SearchParameters | None = None,
+        subset: RowsOfSubset | None = None,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        state = self.state
+        state.require_range_search()
+        x = self._checked_queries("range_search", x, 1)[0]
+        options = Options(params=params, among=subset(state) if subset else None)
+        return state.engine.range_search(x, checks.number("threshold", threshold), options)
+
+    def _checked_queries(self, action: str, x: checks.Rows, k: int) -> tuple[checks.Rows, int, int]:
+        """The queries, their count, and k."""
+        state = self.state
+        x, count = state.checked_queries(x)
+        k = checks.result_size(count, k)
+        state.require_training(action)
+        if self._advice.queries_to_check > 0:
+            self._advice.check_bit_order(state, x)
+        return x, count, k
+
+    # Reading the rows
+
+    @_as_reader
+    def ids(self) -> np.ndarray:
+        return self.state.ascending_ids()
+
+    @_as_reader
+    def has_id(self, id: np.ndarray) -> bool:
+        return bool(self.state.rows_of(id)[0] >= 0)
+
+    @_as_reader
+    def text_ids(self, ids: np.ndarray) -> np.ndarray:
+        state, numbers = self.state, ids.ravel()
+        is_stored = state.table.ids.find(numbers) >= 0
+        texts, stored = np.full(len(numbers), None, object), numbers[is_stored]
+        pairs = zip(state.texts.of(stored), stored.tolist(), strict=True)
+        texts[is_stored] = [str(number) if text is None else text for text, number in pairs]
+        return texts.reshape(ids.shape)
+
+    @_as_reader
+    def reconstruct(self, ids: np.ndarray | None) -> np.ndarray:
+        """The vector of each of these ids, or of all in ascending order."""
+        state = self.state
+        rows = state.required_rows(state.ascending_ids() if ids is None else ids)
+        vectors = np.empty((len(rows), state.d), np.float32)
+        for part in checks.parts(vectors, 4096):
+            vectors[part] = state.engine.decode(state.table.store.take(rows[part]))
+        return vectors
+
+    @_as_reader
+    def reconstruct_document(self, id: np.ndarray) -> np.ndarray:
+        state = self.state
+        return state.engine.decode(state.table.store.take(state.all_rows(state.required_rows(id))))
+
+    # Settings and recall
+
+    def configure(self, **settings: object) -> None:
+        """Change search settings. Setting the same values again keeps the prepared searches."""
+        if any(getattr(self.state.settings, name) != value for name, value in settings.items()):
+            self.update(lambda state: state.with_settings(**settings))
+
+    @_as_writer
+    @_with_rule
+    def set_recall(self, recall: float) -> None:
+        self.state.require_reach(recall)
+        self.update(lambda state: state.with_recall(recall))
+
+    @_as_writer
+    def tune(self, queries: object) -> None:
+        """`queries` are from `State.sample_queries`, or None."""
+        self._ready_to_change()
+        self.update(lambda state: state.tune(queries))
+        self._warn_of_shortfall()
+
+    @_as_writer
+    @_with_rule
+    def correct(self, correction: float) -> None:
+        """In place of `tune`, take what it found for another copy of these rows."""
+        self.update(lambda state: replace(state.with_settings(correction=correction), queries=None))
+
+    @_with_rule
     def tuning(self) -> dict[str, Any]:
-        """For an index with a goal. What maintenance has not measured is measured on demand."""
-        state = self.fitted()
-        assert state.goal
-        settings, report = state.settings, state.progress.tuning
-        asked = settings.nprobe, settings.efSearch, settings.candidates, state.has_chunks
-        if not any(asked) and state.goal.recall == report["goal"]:
+        """The recall of a self-tuning index. What maintenance has not measured is measured now."""
+        state = self.state
+        if report := state.last_tuning:
             return report
-        if self._tuning[0] != (key := (asked, state.goal, state.progress.measured_at)):
-            self._tuning = key, self.measure(None, state.goal.k)
+        settings, measured_at = state.settings, state.maintenance.measured_at
+        key = settings.nprobe, settings.efSearch, settings.candidates, state.target, measured_at
+        if self._tuning[0] != (type(state), key):
+            self._tuning = (type(state), key), self.measure(None, state.required_target().k)
         return self._tuning[1]
 
     @openmp
-    def measure(self, queries: Any, k: int) -> dict[str, Any]:
-        """`queries` are from a trial's `kept_queries`. With None, stored vectors stand in."""
+    @_with_rule
+    @_as_reader
+    def measure(self, queries: object, k: int) -> dict[str, Any]:
+        """`queries` are from `State.sample_queries`. With None, stored vectors stand in."""
+        return self.state.measure(queries, k)
 
-        def report() -> dict[str, Any]:
-            state = self.state
-            assert state.goal
-            if len(state.table) < 2 or not (state.codec or state.token_codec):
-                return state.goal.report(Recall(1.0, 0.0), k, 0)
-            if state.has_chunks and isinstance(queries, VectorSets):
-                return chunking.report(state, queries, k)
-            return self._upkeep.report(state, queries, k)
+    def ensure_rule(self) -> None:
+        """An index from an earlier release gets its stopping rule when it is first needed."""
+        if self.state.lacks_rule:  # which is asked again, since another thread may be first
+            openmp(self.update)(lambda state: state.fit_rule() if state.lacks_rule else state)
 
-        return self.searching(report)
+    def _warn_of_shortfall(self) -> None:
+        if message := self.state.shortfall():
+            self.update(lambda state: state.with_maintenance(has_warned=True))
+            warn(message)
+
+    # Compacting and saving
+
+    def verify(self) -> None:
+        if self.journal and self.journal.is_overwritten:
+            raise self.journal.changed_by_another()
+        self.update(lambda state: state.verified())
+
+    @_as_writer
+    def compact(self) -> None:
+        self.update(lambda state: state.compact())
 
     @_as_writer
     def with_compacted(self, work: Callable[[State], T]) -> T:
         """Call `work` on a verified state with no tombstones. Changes wait, and searches go on."""
         self.verify()
-        if self.fitted().holds_removed:
+        self.ensure_rule()
+        if self.state.holds_removed:
             self.compact()
         return work(self.state)
 
     @_as_writer
-    def compact(self) -> None:
-        self.replace(changes.compacted)
+    def state_to_save(self) -> State:
+        """A state with nothing that was removed. Hold `lock.writer` while it is saved."""
+        if self.with_compacted(lambda state: state.is_worth_gathering):
+            self.compact()
+        return self.state
 
     @_as_writer
     def erase(self) -> None:
@@ -207,35 +430,21 @@ class IndexHandle(Publisher):
         if self.journal:
             self.rewrite(self.journal)
 
-    def verify(self) -> None:
-        if self.journal and self.journal.is_overwritten:
-            raise self.journal.changed_by_another()
-        self.replace(State.verified)
-
     @_as_writer
-    def state_to_save(self) -> State:
-        """With nothing that was removed. Hold `lock.writer` while it is saved."""
-        state = self.with_compacted(lambda state: state)
-        # To gather a self-tuning index's blocks would change its later upkeep.
-        if not state.goal and state.table.store.is_scattered:
-            self.compact()
-        return self.state
-
-    @_as_writer
+    @_with_rule
     def commit(self) -> None:
         if self.journal is None:
             raise RuntimeError(
                 "this index has no file to commit to: save it with write_index, and then open "
                 "that with open_index"
             )
-        self.fitted()
-        self.replace(partial(index_file.commit_state, journal=self.journal))
+        self.update(partial(index_file.commit_state, journal=self.journal))
 
     @_as_writer
+    @_with_rule
     def rewrite(self, journal: Journal) -> None:
         """Write the whole file, and commit to it from now on."""
-        self.fitted()
-        self.replace(partial(index_file.rewrite_file, journal=journal))
+        self.update(partial(index_file.rewrite_file, journal=journal))
         self.journal = journal
 
     @_as_writer
@@ -245,9 +454,14 @@ class IndexHandle(Publisher):
 
     @_as_writer
     def refresh(self) -> bool:
+        def catch_up(state: State, edits: Edits) -> State:
+            new = index_file.refresh_state(state, edits)
+            # A search that is under way must never meet a state that lacks its rule.
+            return new.fit_rule() if new.lacks_rule and not state.lacks_rule else new
+
         before = self.state
         if not (self.journal and self.journal.lock.is_held):  # a writer has every commit already
-            self.change(self._refreshed)
+            self._publish(catch_up)
         return self.state is not before
 
     def copy_into_memory(self) -> None:
@@ -257,63 +471,4 @@ class IndexHandle(Publisher):
             copy = snapshots.restore(snapshots.copied(state.verified()))
             return replace(state, table=copy.table, source=Source())
 
-        self.replace(prepare)
-
-    def _ready(self) -> State:
-        """The state to change. A change copies a read-only map, so that is verified first."""
-        if self.journal and self.journal.is_cut_short:
-            raise self.journal.changed_by_another()
-        if not self.state.source.is_private:
-            self.verify()
-        return self.fitted()
-
-    def _fitted(self, state: State) -> State:
-        maintenance = tokens if state.has_tokens else kind
-        return maintenance.fitted(state) if state.is_unfitted else state
-
-    def _refreshed(self, state: State, edits: Edits) -> State:
-        """A search that is under way must never meet a state that lacks its rule."""
-        new = index_file.refresh_state(state, edits)
-        return new if state.is_unfitted else self._fitted(new)
-
-    def _write(
-        self,
-        prepare: Callable[[State, Edits], State],
-        added: int,
-        removed: int,
-        has_rebalanced: bool = False,
-    ) -> None:
-        """The path of every change to the rows: prepare, publish, maintain."""
-        self.change(prepare)
-        try:
-            if len(self.state.table):
-                self._maintain(added, removed, has_rebalanced)
-        except BaseException as error:
-            error.add_note("The change took effect: only the index's upkeep was cut short.")
-            raise
-
-    def _maintain(self, added: int, removed: int, has_rebalanced: bool) -> None:
-        if not has_rebalanced:
-            self._upkeep.rebalance(self, added, removed)
-        if self.state.table.is_wasteful:
-            self.compact()
-        if self.state.goal:
-            self._upkeep.after_writing(self, added + removed)
-
-    def _copy_rows(self, source: State, add_id: int) -> None:
-        require_alike(state := self._ready(), source)
-        ids = merged_ids(state, source, add_id)
-        if not (count := len(source.table)):
-            return
-        new = new_ids(state, ids, count)
-        batch = source.table.store.take(np.arange(count), state.allocator)
-        if source.codec is None:
-            return self.add(source.engine.decode(batch), ids)
-
-        def prepare(state: State, edits: Edits) -> State:
-            own = batch
-            if state.can_move_rows and source.codec:
-                state, own = rebalancing.adopting(state, edits, source.codec, batch)
-            return changes.written(new.noted_in(state), edits, own, new.numbers)
-
-        self._write(prepare, count, 0)
+        self.update(prepare)

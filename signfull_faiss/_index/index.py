@@ -1,27 +1,39 @@
-"""`SignFullIndex`: checks its arguments, and passes each call to the index's owner."""
+"""`SignFullIndex`: checks its arguments, and passes each call to the index's handle."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import faiss
 import numpy as np
 
 from signfull_faiss._coding import encoding
-from signfull_faiss._coding.export import export_signs
-from signfull_faiss._core import options, pairs
+from signfull_faiss._coding.codec import PUBLIC_ENCODERS, new_encoder
+from signfull_faiss._core import pairs
+from signfull_faiss._core.settings import USUAL_RECALL, WIDEST, Target
+from signfull_faiss._core.state import State
 from signfull_faiss._hamming import adopt
-from signfull_faiss._index.attributes import Attributes
-from signfull_faiss._index.base import index_of
+from signfull_faiss._hamming.kind import HammingState
+from signfull_faiss._index.base import BaseIndex, index_of
 from signfull_faiss._index.handle import IndexHandle
-from signfull_faiss._index.searcher import Searcher
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.conversion import assign, deliver_results
+from signfull_faiss._ivf.kind import IvfState, is_fastscan
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.contents import Snapshot
-from signfull_faiss._tuning.export import export_lists
-from signfull_faiss._tuning.truth import sample_queries
+from signfull_faiss._tuning.kind import ExactState
+
+_DEFAULTS: dict[str, Any] = dict(  # of a manually configured index
+    nbits=None,
+    encoder="orthogonal",
+    center=False,
+    store="BFlat",
+    estimator=None,
+    refine=0,
+    spill=False,
+    links=0,
+)
 
 
-class SignFullIndex(Attributes):
+class SignFullIndex(BaseIndex):
     """Keeps one sign for each projection of a vector, and scores them against a full query.
 
     With only `d`, `metric`, `seed` or `recall`, it is self-tuning: it needs no `train`, and keeps
@@ -75,7 +87,7 @@ class SignFullIndex(Attributes):
     ) -> None:
         given = dict(nbits=nbits, encoder=encoder, center=center, store=store, estimator=estimator)
         given |= dict(refine=refine, spill=spill, links=links)
-        self._wrap(IndexHandle(options.empty_state(d, metric, seed, recall, given)))
+        self._wrap(IndexHandle(_empty_state(d, metric, seed, recall, given)))
 
     @classmethod
     def from_faiss(
@@ -96,6 +108,51 @@ class SignFullIndex(Attributes):
         return index_of(
             IndexHandle(adopt.adopt_bits(lsh_or_binary_index, projection, bitorder)), cls
         )
+
+    @property
+    def nbits(self) -> int:
+        return self._handle.state.nbits
+
+    @property
+    def nlist(self) -> int:
+        """How many lists an IVF store has."""
+        return self._having("nprobe", "nlist").nlist
+
+    @property
+    def efSearch(self) -> int:
+        """The breadth of an HNSW store's search, where that exceeds the number of candidates.
+
+        On a self-tuning index it is the fewest candidates that a query takes: 0 at first, and again
+        once you set None. It can only add to the work and the recall that the target calls for.
+        """
+        return self.hnsw.efSearch
+
+    @efSearch.setter
+    def efSearch(self, value: int | None) -> None:
+        self.hnsw.efSearch = value
+
+    @property
+    def hnsw(self) -> "Graph":
+        """An HNSW store's `efSearch` and `efConstruction`, as on FAISS's `IndexHNSW`."""
+        if not self._handle.state.target:
+            self._having("efSearch")
+        return Graph(self._handle)
+
+    @property
+    def device(self) -> Any:
+        """Where JAX works: None for its default, or set a platform ("cpu") or a `jax.Device`."""
+        return self._handle.state.settings.device
+
+    @device.setter
+    def device(self, value: Any) -> None:
+        import jax
+
+        device = jax.local_devices(backend=value)[0] if isinstance(value, str) else value
+        if device is not None and not isinstance(device, jax.Device):
+            raise TypeError(
+                f"expected None, a platform such as 'cpu' or a jax.Device, got {value!r}"
+            )
+        self._handle.configure(device=device)
 
     def to_faiss(self) -> faiss.Index:
         """An index of FAISS's own classes, for programs that do not have this package.
@@ -118,33 +175,33 @@ class SignFullIndex(Attributes):
         - the gaussian encoder past 16,384 columns, since FAISS would have to hold the matrix;
         - learned codes of which over 3% use the fallback projection, since FAISS has only one.
         """
-        write = export_lists if self._trained("to_faiss").goal else export_signs
-        return self._owner.with_compacted(write)
+        self._trained("to_faiss")
+        return self._handle.with_compacted(lambda state: state.to_faiss())
 
     def train(self, x: Any) -> None:
         """Learn the mean, the learned encoder and the IVF lists, where the index has them.
 
         As in FAISS, this does nothing once the index is trained.
         """
-        self._owner.train(checks.rows(x, self.d))
+        self._handle.train(checks.rows(x, self.d))
 
     def add(self, x: Any) -> None:
         """Add vectors (n, d). Their ids are their positions, so `remove_ids` renumbers them."""
-        self._add("add", x, None)
+        self._add(x, None)
 
     def add_with_ids(self, x: Any, ids: Any) -> None:
         """Add vectors (n, d) under n new ids: text, or numbers from 0 to 2**63 - 1.
 
         From now on no id changes. Results give a number for each text; see `text_ids`.
         """
-        self._add("add", x, identifiers.checked(ids))
+        self._add(x, identifiers.checked(ids))
 
     def upsert(self, x: Any, ids: Any) -> None:
         """As `add_with_ids`, replacing the vectors of the ids that exist.
 
         A search that runs meanwhile sees all of the old vectors or all of the new.
         """
-        self._add("upsert", x, identifiers.checked(ids))
+        self._add(x, identifiers.checked(ids), replaces=True)
 
     def tune(self, queries: Any) -> None:
         """Correct the stopping rule for real queries (n, d), so that they just reach the target.
@@ -154,17 +211,14 @@ class SignFullIndex(Attributes):
         and not the queries. Before it has trained it holds them in memory, and chooses its codes by
         them. `None` drops the correction. `tuning` has the result.
         """
-        metric = self._with_target("tune for").metric.name
-        self._owner.tune(None if queries is None else sample_queries(queries, self.d, metric))
+        self._tune(queries)
 
     def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
         """The recall@k of these queries (n, d), as a dictionary like `tuning`. Nothing changes.
 
         It takes up to 1,000 different ones, and needs none of the original vectors.
         """
-        metric = self._with_target("measure").metric.name
-        k = checks.integer("k", k, 1, checks.MAX_K)
-        return self._owner.measure(sample_queries(queries, self.d, metric, fewest=1), k)
+        return self._measure(queries, k)
 
     def merge_from(self, other: "SignFullIndex", add_id: int = 0) -> None:
         """Move every vector of an index with the same training here, leaving `other` empty.
@@ -175,7 +229,7 @@ class SignFullIndex(Attributes):
         if not isinstance(other, SignFullIndex) or other is self:
             raise ValueError(f"expected another SignFullIndex to merge from, got {other!r}")
         add_id = checks.integer("add_id", add_id, -checks.MAX_ID, checks.MAX_ID)
-        self._owner.merge_from(other._owner, add_id)
+        self._handle.merge_from(other._handle, add_id)
 
     def search(
         self,
@@ -209,12 +263,11 @@ class SignFullIndex(Attributes):
                 list of those, one for each query. Ids that the index lacks are ignored.
             D, I: arrays to fill and return, as in FAISS.
         """
-        searcher, has_no_filter = self._searcher, params is None and allowed is None
-        found = has_no_filter and searcher.search_again(x, k, candidates, recall)
-        if not found:
-            found = self._owner.searching(
-                searcher.search, x, k, candidates, params, recall, allowed
-            )
+        handle, found = self._handle, None
+        if params is None and allowed is None:
+            found = handle.search_again(x, k, candidates, recall)
+        if found is None:
+            found = handle.search(x, k, candidates, params, recall, allowed)
         is_plain = type(x) is np.ndarray and D is None and I is None
         return found if is_plain else deliver_results(x, found, D, I)
 
@@ -232,8 +285,8 @@ class SignFullIndex(Attributes):
         R: Any = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`D` and `I` as from `search`, and the vectors (nq, k, d); NaN for a missing result."""
-        search = self._searcher.search_and_reconstruct
-        return deliver_results(x, self._owner.searching(search, x, k, candidates, params), D, I, R)
+        found = self._handle.search_and_reconstruct(x, k, candidates, params)
+        return deliver_results(x, found, D, I, R)
 
     def rerank(
         self, x: Any, ids: Any, k: int, missing: str = "error"
@@ -243,9 +296,7 @@ class SignFullIndex(Attributes):
         `ids` is an array (nq, c), or lists of any lengths. -1 and repeats are skipped, and with
         `missing="skip"` so are ids that the index lacks.
         """
-        return deliver_results(
-            x, self._owner.lock.shared(self._searcher.rerank, x, ids, k, missing)
-        )
+        return deliver_results(x, self._handle.rerank(x, ids, k, missing))
 
     def range_search(
         self, x: Any, threshold: float, params: Any = None
@@ -261,7 +312,7 @@ class SignFullIndex(Attributes):
         binary store, so there it scores them all. It follows no graph edges, and an index that has
         them probes more lists in their place.
         """
-        found = self._owner.searching(self._searcher.range_search, x, threshold, params)
+        found = self._handle.range_search(x, threshold, params)
         return deliver_results(x, found)
 
     def near_duplicates(self, threshold: float) -> tuple[np.ndarray, np.ndarray]:
@@ -274,7 +325,7 @@ class SignFullIndex(Attributes):
         """
         threshold = checks.number("threshold", threshold)
         self._trained("near_duplicates")
-        return self._owner.with_compacted(lambda now: pairs.near_duplicates(now.engine, threshold))
+        return self._handle.with_compacted(lambda now: pairs.near_duplicates(now.engine, threshold))
 
     def reconstruct(self, id: int | str, x: Any = None) -> np.ndarray:
         """The vector (d,) that an id's code stands for; under cosine, of unit length."""
@@ -283,23 +334,19 @@ class SignFullIndex(Attributes):
     def reconstruct_batch(self, ids: Any, x: Any = None) -> np.ndarray:
         """The vectors (n, d) of n ids."""
         ids = identifiers.checked(ids).ravel()
-        return deliver_results(
-            None, (self._owner.lock.shared(self._searcher.reconstruct, ids),), x
-        )[0]
+        return deliver_results(None, (self._handle.reconstruct(ids),), x)[0]
 
     def reconstruct_n(self, n0: int = 0, ni: int = -1, x: Any = None) -> np.ndarray:
         """The vectors of the `ni` ids from `n0` on. By default all, in the order of `ids`."""
         n0 = checks.integer("n0", n0, 0, checks.MAX_ID)
         ni = checks.integer("ni", ni, -1, self.ntotal)
         if n0 == 0 and ni in (-1, self.ntotal):
-            return deliver_results(
-                None, (self._owner.lock.shared(self._searcher.reconstruct_all),), x
-            )[0]
+            return deliver_results(None, (self._handle.reconstruct(None),), x)[0]
         return self.reconstruct_batch(n0 + np.arange(self.ntotal - n0 if ni < 0 else ni), x)
 
     def sa_code_size(self) -> int:
         """The bytes of a code from `sa_encode`."""
-        return self._owner.state.engine.as_trained.code_layout.itemsize
+        return self._handle.state.engine.as_trained.code_layout.itemsize
 
     def sa_encode(self, x: Any, codes: Any = None) -> np.ndarray:
         """Codes (n, sa_code_size) that stand alone: nothing is added."""
@@ -309,21 +356,14 @@ class SignFullIndex(Attributes):
 
     def sa_decode(self, codes: Any, x: Any = None) -> np.ndarray:
         """The vectors that codes from `sa_encode` stand for."""
-        state = self._trained("sa_decode")
-        engine, nlist = state.engine.as_trained, state.codec.as_trained.nlist if state.codec else 0
-        vectors = engine.decode(encoding.unpack_standalone(engine.code_layout, codes, nlist))
+        engine = self._trained("sa_decode").engine.as_trained
+        vectors = engine.decode(engine.unpack_standalone(codes))
         return deliver_results(codes, (vectors,), x)[0]
 
     def __repr__(self) -> str:
-        state = self._owner.state
-        facts = state.describe() | {"recall": state.goal and state.goal.recall}
-        if state.codec and state.codec.centroids:
-            facts["store"] = f"IVF{self.nlist},FastScan"
-        always = ("d", "nbits", "metric", "encoder", "center", "store", "estimator")
-        names = [*always, *(name for name in ("refine", "spill", "links", "recall") if facts[name])]
-        names = names if state.codec else ["d", "metric", "recall"]
-        listed = ", ".join(f"{name}={facts[name]!r}" for name in names)
-        exact = "" if state.codec else ", searched exactly"
+        state = self._handle.state
+        listed = ", ".join(f"{name}={value!r}" for name, value in state.shown_options().items())
+        exact = ", searched exactly" if state.is_exact else ""
         return f"<SignFullIndex of {self.ntotal:,} vectors{exact}: {listed}>"
 
     def __deepcopy__(self, memo: dict) -> "SignFullIndex":
@@ -333,14 +373,77 @@ class SignFullIndex(Attributes):
         index.verbose = self.verbose
         return index
 
-    def _wrap(self, owner: IndexHandle) -> None:
-        self._owner, self._searcher = owner, Searcher(owner)
+    def _wrap(self, handle: IndexHandle) -> None:
+        self._handle = handle
         self.verbose = False  # libraries set it, as on any FAISS index; progress shows regardless
 
-    def _add(self, action: str, x: Any, ids: np.ndarray | None) -> None:
-        x = checks.rows(x, self.d)
-        ids = None if ids is None else identifiers.of_rows(ids, x.shape[0])
-        is_made_by_hand = not self._trained(action).goal
-        self._owner.add(x, ids, replaces=action == "upsert")
-        if is_made_by_hand:
-            self._searcher.advice.after_adding(self._owner.state.table, x)
+    if not TYPE_CHECKING:  # a type checker would let any name through
+
+        def __getattr__(self, name: str) -> Any:
+            if isinstance(field := getattr(type(self), name, None), property):
+                return field.__get__(self)  # for its own error, which Python has dropped
+            kinds = faiss.IndexFlat, faiss.IndexIVF
+            is_of_faiss = name[0] != "_" and any(hasattr(kind, name) for kind in kinds)
+            advice = "; FAISS's own indexes do, and index.to_faiss() gives one" * is_of_faiss
+            raise AttributeError(f"a SignFullIndex has no attribute {name!r}{advice}")
+
+
+class Graph:
+    """An HNSW store's settings, where FAISS programs look for them."""
+
+    __slots__ = ("_handle",)
+
+    def __init__(self, handle: IndexHandle) -> None:
+        self._handle = handle
+
+    @property
+    def efSearch(self) -> int:
+        return self._handle.state.settings.efSearch
+
+    @efSearch.setter
+    def efSearch(self, value: int | None) -> None:
+        is_given_back = self._handle.state.target and not value
+        value = 0 if is_given_back else checks.integer("efSearch", value, 1, checks.MAX_K)
+        self._handle.configure(efSearch=value)
+
+    @property
+    def efConstruction(self) -> int:
+        return self._built().efConstruction
+
+    @efConstruction.setter
+    def efConstruction(self, value: int) -> None:
+        value = checks.integer("efConstruction", value, 1, checks.MAX_K)
+        with self._handle.lock.writer:
+            self._built().efConstruction = value
+
+    def _built(self) -> Any:
+        if self._handle.state.target:
+            raise AttributeError(
+                "a self-tuning index has no efConstruction: it picks its own edges"
+            )
+        return self._handle.state.table.store.index.hnsw
+
+
+def _empty_state(
+    d: int, metric: str | int, seed: int, recall: float | None, options: dict[str, Any]
+) -> State:
+    """The constructor's index. It is self-tuning, unless one of the `options` is not None."""
+    given = {name: value for name, value in options.items() if value is not None}
+    if given and recall is None:
+        chosen = _DEFAULTS | given
+        name = checks.choice("encoder", chosen.pop("encoder"), PUBLIC_ENCODERS)
+        kind = IvfState if is_fastscan(chosen["store"]) else HammingState
+        return kind.create(new_encoder(name, d, chosen.pop("nbits"), seed), metric=metric, **chosen)
+    if names := [name for name, value in given.items() if value != _DEFAULTS[name]]:
+        raise ValueError(
+            f"with recall, the index chooses {names[0]} for itself: drop one of the two arguments"
+        )
+    target = Target.checked(
+        USUAL_RECALL if recall is None else recall, metric, seed=seed, grows=True
+    )
+    if checks.integer("d", d, 1, checks.MAX_D) > WIDEST:
+        raise ValueError(
+            f"d = {d:,} is too wide for a self-tuning index, which takes up to {WIDEST:,}: pass "
+            "nbits, such as 256, and encoder='gaussian'"
+        )
+    return ExactState.empty(int(d), target)

@@ -1,7 +1,7 @@
 """The ids of rows that are about to be added."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from signfull_faiss._core.state import State
 from signfull_faiss._inputs import identifiers
 from signfull_faiss._inputs.checks import MAX_ID
 from signfull_faiss._runtime.growable import Growable
-from signfull_faiss._storage.table import NO_ROWS
+from signfull_faiss._storage.table import NO_ROWS, Table
 from signfull_faiss._storage.text_ids import FIRST_NUMBER, TextIds
 
 _NEXT = "next_row_number"  # the attachment of an index whose ids auto-increment
@@ -34,7 +34,7 @@ def new_ids(state: State, ids: np.ndarray | None, count: int, replaces: bool = F
     elif auto_increments(state) and least < _next_number(state) < 2 * least:
         least = _next_number(state)  # so that no text gets a number that `add` has given
     if ids is None:
-        if state.is_multi or (known.fixed is not None and len(known)):
+        if state.needs_ids:
             raise RuntimeError("this index has ids of your choosing: use add_with_ids")
         return NewIds(None, NO_ROWS, state.texts, attachments)
     texts, numbers = state.texts.assigned(ids, known, least)
@@ -79,28 +79,8 @@ def _counted(first: int, count: int) -> np.ndarray:
     return first + np.arange(count)
 
 
-# JOINED For `merge_from`: whether the rows of one index mean the same in another, and their new ids.
-
-_OPTIONS = ("d", "nbits", "metric", "encoder", "seed", "center", "refine", "spill")
-
-
-def require_alike(target: State, source: State) -> None:
-    """An index with a recall can code a flat index's vectors, whatever its own training is."""
-    if target.goal and source.codec and not target.codec:
-        raise ValueError(
-            "this index is still exact, and the other holds codes: merge this one into the other"
-        )
-    ours, theirs = (_training(state, target.can_move_rows) for state in (target, source))
-    for name in ("d", "metric") if target.goal and not source.codec else ours:
-        if not np.array_equal(ours[name], theirs[name]):
-            raise ValueError(
-                f"cannot merge indexes that differ in their {name}; make both from one trained, "
-                "empty index with copy.deepcopy"
-            )
-
-
 def merged_ids(target: State, source: State, add_id: int) -> np.ndarray | None:
-    """For a source with no tombstones. None if its positions continue after the target's."""
+    """The ids of a source that has no tombstones, or None if they continue the target's."""
     fixed = source.table.ids.fixed
     continues = add_id == len(target.table) and target.table.ids.fixed is None
     if fixed is None and (continues or not add_id):
@@ -113,15 +93,12 @@ def merged_ids(target: State, source: State, add_id: int) -> np.ndarray | None:
     return identifiers.checked(ids.astype(object) + add_id)  # Python's integers do not overflow
 
 
-def _training(state: State, lists_may_differ: bool) -> dict[str, Any]:
-    facts = {name: str(state.describe()[name]) for name in _OPTIONS}
-    if state.codec is None:
-        return facts
-    codec, store = state.codec.as_trained if lists_may_differ else state.codec, state.table.store
-    encoder, centroids = codec.encoder, codec.centroids
-    return facts | {
-        "mean": codec.mean,
-        "projection": encoder.projections,
-        "thresholds": encoder.thresholds,
-        "lists": centroids.vectors if centroids else store.nlist and store.model().get("faiss"),
-    }
+def with_fixed_ids(state: State) -> State:
+    """Make each vector's position its id for good. Later vectors get the next numbers."""
+    state = state.with_attachments(next_id_is(len(state.table)))
+    return replace(state, table=Table(state.table.store, state.table.ids.with_positions_fixed()))
+
+
+def with_ids_restarted(state: State) -> State:
+    """As after FAISS's `reset`, ids that auto-increment start again from 0."""
+    return state.with_attachments(next_id_is(0)) if auto_increments(state) else state

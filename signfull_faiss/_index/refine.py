@@ -242,7 +242,7 @@ class RefineIndex:
 
         mean, error = self._lock.shared(openmp(measure))
         if isinstance(self._refine, SignFullIndex):  # its codes lose some neighbours too
-            mean *= handle_of(self._refine).state.progress.ceiling
+            mean *= handle_of(self._refine).state.maintenance.quantization_recall
         report = Target(1.0, metric.name).report(Recall(mean, error), k, len(queries))
         return report | {"goal": self.recall}
 

@@ -20,6 +20,10 @@ from signfull_faiss._persist.journal import Journal, version_of
 from signfull_faiss._runtime.arrays import within
 from signfull_faiss._runtime.memory import mapping_of
 
+_CLASSES: dict[str, type[BaseIndex]] = {
+    "SignFullIndex": SignFullIndex,
+    "MultiVectorIndex": MultiVectorIndex,
+}
 OURS = BaseIndex | RefineIndex | Wrapper
 
 
@@ -42,9 +46,9 @@ def write_index(index: BaseIndex | RefineIndex, path_or_file: Any) -> None:
             f"expected a SignFullIndex, a RefineIndex or a wrapper, got {type(index).__name__}; "
             "FAISS's own indexes are saved by faiss.write_index"
         )
-    owner = handle_of(index) if isinstance(index, BaseIndex) else None
-    if owner and owner.journal and _is_own_file(owner.journal, path_or_file):
-        return _write_own_file(owner, owner.journal)
+    handle = handle_of(index) if isinstance(index, BaseIndex) else None
+    if handle and handle.journal and _is_own_file(handle.journal, path_or_file):
+        return _write_own_file(handle, handle.journal)
     try:
         _write(index, path_or_file)
     except PermissionError as error:
@@ -75,7 +79,7 @@ def read_index(path_or_file: Any, mmap: bool = False) -> Any:
     version = version_of(path := container.as_path(path_or_file))
     index = snapshots.as_damage(_restore, snapshot := container.read(path, mmap))
     if isinstance(index, BaseIndex) and version:
-        handle_of(index).replace(
+        handle_of(index).update(
             lambda state: index_file.with_origin(state, snapshot, path, mmap, version)
         )
     return index
@@ -98,8 +102,8 @@ def open_index(path: Any) -> Any:
         raise
 
 
-def _public(owner: IndexHandle) -> BaseIndex:
-    return index_of(owner, MultiVectorIndex if owner.state.is_multi else SignFullIndex)
+def _public(handle: IndexHandle) -> BaseIndex:
+    return index_of(handle, _CLASSES[handle.state.class_name])
 
 
 def _is_own_file(journal: Journal, target: Any) -> bool:
@@ -108,13 +112,13 @@ def _is_own_file(journal: Journal, target: Any) -> bool:
     return journal.lock.is_held and container.as_path(target).resolve() == journal.path
 
 
-def _write_own_file(owner: IndexHandle, journal: Journal) -> None:
-    with owner.lock.writer:
+def _write_own_file(handle: IndexHandle, journal: Journal) -> None:
+    with handle.lock.writer:
         if not journal.is_in_place:  # it was deleted or replaced, and the caller wants it back
             journal.lock.lock_file(journal.path)
             journal.forget_file()
-        owner.state_to_save()
-        owner.rewrite(journal)
+        handle.state_to_save()
+        handle.rewrite(journal)
 
 
 def _write(index: BaseIndex | RefineIndex, path_or_file: Any) -> None:

@@ -5,22 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from signfull_faiss._coding.codec import Codec
-from signfull_faiss._core.engine import Selection
+from signfull_faiss._core.engine import Engine, Selection
 from signfull_faiss._core.renumbering import Renumbering
 from signfull_faiss._core.state import State
 from signfull_faiss._index import allowing
 from signfull_faiss._index.handle import IndexHandle
-from signfull_faiss._index.searcher import Searcher
 from signfull_faiss._storage.store import Lineage
 
 
 class _Prepared(NamedTuple):
-    """A selection, and what it was prepared for. It does not keep an old table alive."""
+    """A selection, and what it was prepared for. It does not keep an old engine alive."""
 
     selection: Selection
-    table: weakref.ref
-    codec: Codec | None
+    engine: weakref.ref[Engine]
     lineage: Lineage
     stored: int
 
@@ -28,9 +25,9 @@ class _Prepared(NamedTuple):
 class Subset(allowing.BaseSubset):
     """Some of an index's ids, from `SignFullIndex.subset`. Searches return no others."""
 
-    def __init__(self, index: Any, owner: IndexHandle, searcher: Searcher, given: Any) -> None:
-        """Call this inside `owner.lock.shared`, with a checked filter."""
-        self.index, self._owner, self._searcher, state = index, owner, searcher, owner.state
+    def __init__(self, index: Any, handle: IndexHandle, given: Any) -> None:
+        """Call this inside `handle.lock.shared`, with a checked filter."""
+        self.index, self._handle, state = index, handle, handle.state
         table, texts = state.table, state.texts
         if getattr(given, "dtype", None) == np.dtype(object):
             ids, named = texts.numbers_of(given, table.ids), given.copy()
@@ -49,42 +46,39 @@ class Subset(allowing.BaseSubset):
 
     @property
     def ids(self) -> np.ndarray:
-        return self._owner.lock.shared(self._stored_ids)
+        return self._handle.lock.shared(self._stored_ids)
 
     @property
     def ntotal(self) -> int:
         """How many of its ids the index holds now."""
-        return self._owner.lock.shared(self._count)
+        return self._handle.lock.shared(self._count)
 
     def search(
         self, x: Any, k: int, candidates: int | None = None, *, recall: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `SignFullIndex.search`, probing as many more lists as the filter calls for."""
-        search = self._searcher.search
-        return self._owner.searching(search, x, k, candidates, None, recall, None, self._selection)
+        return self._handle.search(x, k, candidates, recall=recall, subset=self._selection)
 
     def range_search(self, x: Any, threshold: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As `SignFullIndex.range_search`."""
-        search = self._searcher.range_search
-        return self._owner.searching(search, x, threshold, None, self._selection)
+        return self._handle.range_search(x, threshold, subset=self._selection)
 
     def __repr__(self) -> str:
-        state = self._owner.state
-        kind = "documents" if state.is_multi else "vectors"
-        return f"<Subset of {self.ntotal:,} of {state.ntotal:,} {kind}>"
+        state = self._handle.state
+        return f"<Subset of {self.ntotal:,} of {state.ntotal:,} {state.ids_name}>"
 
     def _count(self) -> int:
-        state = self._owner.state
-        return len(self._stored_ids()) if state.has_chunks else self._selection(state).size
+        state = self._handle.state
+        return len(self._stored_ids()) if state.ids_may_repeat else self._selection(state).size
 
     def _stored_ids(self) -> np.ndarray:
-        self._selection(state := self._owner.state)
+        self._selection(state := self._handle.state)
         rows = state.rows_of(self._view[0] if self._texts is None else self._texts)
         return np.unique(state.table.ids.of(rows[rows >= 0]))
 
     def _selection(self, state: State) -> Selection:
         (ids, renumbering, last), table = self._view, state.table
-        if last and last.table() is table and last.codec is state.codec:
+        if last and last.engine() is state.engine:
             return last.selection
         ids, earlier = renumbering.translated(ids, state.renumbering), None
         if self._texts is not None:
@@ -97,6 +91,6 @@ class Subset(allowing.BaseSubset):
             rows = state.all_rows_of(ids)
         selection = state.engine.select(rows, earlier)
         place = table.store.lineage, table.ids.stored
-        last = _Prepared(selection, weakref.ref(table), state.codec, *place)
+        last = _Prepared(selection, weakref.ref(state.engine), *place)
         self._view = ids, state.renumbering, last
         return selection

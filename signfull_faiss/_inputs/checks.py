@@ -207,3 +207,12 @@ def no_others(action: str, arguments: dict[str, Any]) -> None:
     """Reject unknown arguments: they may have been meant to limit the action."""
     if given := [name for name, value in arguments.items() if value is not None]:
         raise TypeError(f"{action} takes no argument {given[0]!r}; nothing was changed")
+
+
+def number_in(spec: str, digits: str, low: int, high: int) -> int:
+    """A number that is part of the name of a store."""
+    if not low <= int(digits) <= high:
+        raise ValueError(
+            f"expected a number from {low} to {high:,} in store {spec!r}, got {digits}"
+        )
+    return int(digits)

@@ -8,7 +8,8 @@ from numpy import ascontiguousarray, empty, ndarray  # by name, since `np.` cost
 
 from signfull_faiss._coding.centroids import every_list, nearest_lists
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._core.engine import CodedEngine, Matches, Options, Projected, Results, Selection
+from signfull_faiss._core.coded import CodedEngine
+from signfull_faiss._core.engine import Matches, Options, Projected, Results, Selection
 from signfull_faiss._core.settings import LEAST_BEAM, Settings, nprobe_for
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense

@@ -12,6 +12,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from signfull_faiss._coding.codec import Codec
 from signfull_faiss._inputs.checks import shaped
 from signfull_faiss._kernels.coding import links as kernels
 from signfull_faiss._kernels.compiling import checked
@@ -45,6 +46,11 @@ class FastScan(Store):
         self._records = Growable(np.empty((0, format.size if format else 0), np.uint8))
         self._links = Growable(np.empty((0, links), np.int32))
         self._slots: Growable | None = Growable(np.empty((0, copies), np.uint32))
+
+    @classmethod
+    def for_codec(cls, codec: Codec) -> "FastScan":
+        nbits, copies = codec.encoder.nbits, 2 if codec.spill else 1
+        return cls(nbits, codec.dtypes, codec.nlist, copies, codec.format, codec.links)
 
     @property
     def name(self) -> str:  # type: ignore[override]

@@ -1,18 +1,36 @@
-"""Documents by their best chunks, from the ordinary search of an index whose rows are chunks."""
+"""Documents whose vectors are chunks of text, as two kinds of `State`.
+
+Each chunk is a row of an ordinary self-tuning index, and a document is found by its best chunks.
+"""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from signfull_faiss._core.engine import Engine, Options, Results
 from signfull_faiss._core.exact import FlatEngine
+from signfull_faiss._core.settings import Recall
+from signfull_faiss._core.state import Write
+from signfull_faiss._inputs import checks, identifiers, vector_sets
+from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._inputs.vector_sets import VectorSets
+from signfull_faiss._ivf.plans import Plan
 from signfull_faiss._kernels.search.grouping import first_of_each
+from signfull_faiss._multi.kind import Documents
 from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._storage.ids import all_chunks
+from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._storage.ids import all_chunks, last_chunks
+from signfull_faiss._tuning.holdout import Holdout, usual_queries
+from signfull_faiss._tuning.kind import ExactState, SelfTuning, TunedState
+from signfull_faiss._tuning.measuring import RECALL_BIAS, evaluation_by_codes, thorough_plan
+from signfull_faiss._tuning.truth import KEPT_QUERIES
 
 _MOST_CHUNKS_A_RESULT = 4  # that the first search asks for
-DEEPER = 3  # times as many chunks, at each later search
+_DEEPER = 3  # times as many chunks, at each later search
 _LEAST_WATCHED = 20  # results must stay the same, since one or two often do so by chance
 _MOST_RANKED = 2**22  # chunks, for all the queries of one search
 
@@ -47,7 +65,7 @@ class BestChunks:
     def search_again(self, x: Any, k: Any, count: Any, recall: Any = None) -> Results | None:
         if type(k) is not int or not 0 < k <= self._documents:
             return None
-        depth = self.depth(k)
+        depth, x = self.depth(k), _unwrapped(x)
         if not (ranked := self._engine.search_again(x, depth, count, recall, counted(k, depth))):
             return None
         D, I = np.empty((1, k), np.float32), np.empty((1, k), np.int64)
@@ -71,7 +89,7 @@ class BestChunks:
         ranked = self._engine.search(x, depth, options._replace(counted=counted(k, depth)))
         D, I = self.distinct(ranked, k)
         if (again := (I[:, -1] < 0) & (ranked[1][:, -1] >= 0)).any():
-            D[again], I[again] = self._of_single(x[again], k, options, DEEPER * depth)
+            D[again], I[again] = self._of_single(x[again], k, options, _DEEPER * depth)
         return D, I
 
     def _of_many(self, query: np.ndarray, k: int, options: Options) -> Results:
@@ -90,7 +108,7 @@ class BestChunks:
             is_same = not is_exact and earlier is not None and (earlier == I).all()
             if is_settled or is_same or (ids[:, -1] < 0).any():
                 return D[:, :k], I[:, :k]
-            count_each, earlier = DEEPER * count_each, I
+            count_each, earlier = _DEEPER * count_each, I
 
     def _best(self, query: np.ndarray, last_rows: np.ndarray, k: int) -> Results:
         """By MaxSim, of the documents that end at these rows. -1 and repeats are skipped."""
@@ -116,3 +134,140 @@ class BestChunks:
     def _stacked(self, results: list[Results], k: int) -> Results:
         D, I = map(np.vstack, zip(self._metric.no_results(0, k), *results, strict=True))
         return D, I
+
+
+def _unwrapped(queries: Any) -> Any:
+    """The query of a batch of one. The fast path itself checks that it has the shape (1, d)."""
+    is_batch = type(queries) is list or (type(queries) is np.ndarray and queries.ndim == 3)
+    return queries[0] if is_batch and len(queries) == 1 else queries
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Chunks(Documents):
+    """A document's chunks are adjacent rows with one id. `rows_of` finds the last of them."""
+
+    vector_name: ClassVar[str] = "chunk"
+    ids_may_repeat: ClassVar[bool] = True
+
+    @cached_property
+    def ntotal(self) -> int:
+        return len(last_chunks(self.table.ids))
+
+    def ascending_ids(self) -> np.ndarray:
+        return np.sort(self.table.ids.of(last_chunks(self.table.ids)))
+
+    def all_rows(self, found: np.ndarray) -> np.ndarray:
+        return all_chunks(self.table.ids, found)
+
+    def count_ids(self, rows: np.ndarray) -> int:
+        return len(np.unique(self.table.ids.of(rows)))
+
+    @cached_property
+    def searcher(self) -> BestChunks:
+        return BestChunks(self.engine, self.ntotal)
+
+    def checked_queries(self, x: checks.Rows) -> tuple[checks.Rows, int]:
+        """It also takes FAISS's form, a row for each query."""
+        if not vector_sets.is_matrix(x):
+            return super().checked_queries(x)
+        count = x.shape[0]
+        return checks.floats(dense(checks.rows(x, self.d)), self.metric, range(count)), count
+
+    def checked_input(
+        self, x: checks.Rows, ids: np.ndarray | None
+    ) -> tuple[VectorSets, np.ndarray | None]:
+        """It also takes FAISS's form, a row and an id for each chunk."""
+        if ids is None or not vector_sets.is_matrix(x):
+            return super().checked_input(x, ids)
+        x = checks.rows(x, self.d)
+        if ids.shape != x.shape[:1]:
+            raise ValueError(f"expected {x.shape[0]} ids, one a chunk, got shape {ids.shape}")
+        checks.require_finite(x, self.metric)
+        documents, ids = vector_sets.grouped(x, ids)
+        return documents, identifiers.of_rows(ids, len(documents))
+
+    def plan_write(self, x: VectorSets, ids: np.ndarray | None, replaced: np.ndarray) -> Write:
+        assert ids is not None, "documents always have ids"
+        return super().plan_write(x.vectors, ids.repeat(x.lengths), self.all_rows(replaced))
+
+    def restart_as(self, built: SelfTuning) -> SelfTuning:
+        return super().restart_as(as_chunks(built))
+
+    def sample_queries(self, queries: checks.Rows, fewest: int) -> VectorSets:
+        if vector_sets.is_matrix(queries):
+            queries = dense(checks.rows(queries, self.d))[:, None]
+        return super().sample_queries(queries, fewest)
+
+    def holding_queries(self, queries: VectorSets | None) -> Self:
+        return super().holding_queries(single_vectors(queries))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ExactChunks(Chunks, ExactState):
+    pass
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CodedChunks(Chunks, TunedState):
+    @property
+    def last_tuning(self) -> None:
+        """Maintenance counts chunks, and a user is told of documents."""
+        return None
+
+    def measure(self, queries: VectorSets | None, k: int) -> dict[str, Any]:
+        if len(self.table) < 2:
+            return super().measure(queries, k)
+        k = min(k, self.ntotal)
+        if queries is None or queries.lengths.max() == 1:
+            return self._measure_single_vectors(None if queries is None else queries.vectors, k)
+        # Scoring every document gives the truth.
+        each = list(queries)
+        every = np.broadcast_to(last_chunks(self.table.ids), (len(each), self.ntotal))
+        truth = self.searcher.rerank(each, every, k)[1]
+        found = self.searcher.search(each, k, Options(self.settings.candidates))[1]
+        shares = (found[:, :, None] == truth[:, None]).any(axis=2).mean(axis=1)
+        recall = Recall.of(shares * self.maintenance.quantization_recall)
+        return self.target.report(recall, k, len(each))
+
+    def _measure_single_vectors(self, queries: np.ndarray | None, k: int) -> dict[str, Any]:
+        engine, rng = self.engine, self.new_rng()
+        holdout = usual_queries(engine, rng) if queries is None else Holdout(engine, queries)
+
+        def usual_plan(depth: int) -> Plan:
+            return engine.plan(depth, Options(self.settings.candidates, counted=counted(k, depth)))
+
+        best = partial(self._search_held_out, holdout, partial(thorough_plan, holdout))
+        test = evaluation_by_codes(self, holdout, k, best, rng)
+        recall = test.recall_of(*self._search_held_out(holdout, usual_plan, k))
+        bias = RECALL_BIAS if queries is None else 0
+        return self.target.report(recall, k, len(holdout.queries), bias)
+
+    def _search_held_out(
+        self, holdout: Holdout, plan_for: Callable[[int], Plan], k: int
+    ) -> Results:
+        """As `BestChunks.search`, but with rows held out, and giving the rows of those chunks."""
+        D, I = self.metric.no_results(len(holdout.queries), k)
+        pending, depth = np.arange(len(D)), self.searcher.depth(k)
+        while len(pending):
+            values, rows, *_ = holdout.search(plan_for(depth), depth, pending)
+            ranks = np.broadcast_to(np.arange(depth, dtype=np.float32), rows.shape)
+            places, ids = self.searcher.distinct((ranks, self.table.ids.of(rows)), k)
+            at, column = np.nonzero(ids >= 0)
+            chosen = at, places[at, column].astype(np.int64)
+            D[pending[at], column], I[pending[at], column] = values[chosen], rows[chosen]
+            pending = pending[(ids[:, -1] < 0) & (rows[:, -1] >= 0)]
+            depth = min(_DEEPER * depth, len(self.table) + 1)
+        return D, I
+
+
+def as_chunks(state: SelfTuning) -> Chunks:
+    """The same rows, with those that share an id taken for one document."""
+    return (ExactChunks if state.is_exact else CodedChunks).from_state(state)
+
+
+def single_vectors(queries: VectorSets | None) -> np.ndarray | None:
+    """Some vectors of these queries, since an index of chunks is tuned on single vectors."""
+    if queries is None:
+        return None
+    vectors = queries.vectors
+    return vectors[np.sort(np.random.default_rng(0).permutation(len(vectors))[:KEPT_QUERIES])]

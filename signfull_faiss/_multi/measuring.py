@@ -21,15 +21,12 @@ from signfull_faiss._runtime.ranking import best_first
 from signfull_faiss._runtime.threads import in_threads
 
 QUERIES = 400  # that a trial makes, or keeps of the user's
-_FEWEST_QUERIES = 20
 _SOURCES = 4  # documents, or tokens of one, that make a test query
 _SPARE_RIVALS = 20  # documents that may swap places with the true ones, besides k more
 _CHUNK = 2**15  # tokens
 
 
-def sample_token_queries(
-    queries: Any, d: int, metric: Metric, fewest: int = _FEWEST_QUERIES
-) -> VectorSets:
+def sample_token_queries(queries: Any, d: int, metric: Metric, fewest: int) -> VectorSets:
     """Some of the user's, checked, and none of them twice."""
     each = vector_sets.each_checked(queries, d, metric, "query")
     distinct = list({query.tobytes(): query for query in each if query.any()}.values())

@@ -1,22 +1,29 @@
-"""Training a multi-vector index, and keeping its recall. `Owner` calls it as it does `upkeep`."""
+"""Documents whose vectors are tokens, as two kinds of `State`: exact at first, and then coded.
 
-from dataclasses import replace
-from functools import partial
+Every `MultiVectorIndex` starts as `ExactTokens`. Before it trains, it may turn out to hold chunks.
+The kernels for tokens take as long for a query of one vector as for 32, and their training grows
+with the square of d, so chunks are better off as the rows of an ordinary index.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from signfull_faiss._core import changes
-from signfull_faiss._core.publisher import Publisher
+from signfull_faiss._core import settings
 from signfull_faiss._core.settings import (
     CHECKED_MISSES,
     WIDEST_MARGIN,
     MaintenanceState,
     Recall,
     Rule,
+    Target,
 )
-from signfull_faiss._core.state import State
+from signfull_faiss._core.state import State, Step, Write, compact_if_wasteful
+from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.vector_sets import VectorSets
-from signfull_faiss._multi.chunking import tokens_after
+from signfull_faiss._multi.chunks import ExactChunks, single_vectors
 from signfull_faiss._multi.codec import (
     TokenCodec,
     with_another_plane,
@@ -24,14 +31,17 @@ from signfull_faiss._multi.codec import (
     with_more_centroids,
 )
 from signfull_faiss._multi.engine import ExactTokenEngine, TokenEngine
+from signfull_faiss._multi.kind import Documents
 from signfull_faiss._multi.measuring import TokenEvaluation, TokenTruth
 from signfull_faiss._multi.store import TokenStore
+from signfull_faiss._runtime.arrays import Arrays, under, within
 from signfull_faiss._runtime.checkpoints import Checkpoints
-from signfull_faiss._runtime.growable import DirectEdits
+from signfull_faiss._runtime.growable import DirectEdits, Edits
+from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
 from signfull_faiss._tuning import fitting, measuring
-from signfull_faiss._tuning.kind import rng_of, warn_of_shortfall
+from signfull_faiss._tuning.kind import saved_target
 
 # The index keeps the vectors, and searches exactly, until it has so many of both.
 TRAINING_TOKENS, _TRAINING_DOCUMENTS = 50_000, 100
@@ -45,7 +55,8 @@ _MARGINS = np.linspace(1, WIDEST_MARGIN, 7)  # that are tried
 _FEW_MISSES = 0.002  # of the neighbours; a trial cannot tell fewer apart
 _MORE_CENTROIDS_AT = 1.25  # times as many as it has would be ideal
 _MEASURE_AFTER = 1 / 4  # of the documents have been added or removed
-_ADVICE = "Add the documents to a new index, in one call, so that it trains on all of them"
+# Late-interaction models have narrow vectors, or else very many of them for a document.
+_NARROWEST_CHUNKS, _SHORTEST_OF_TOKENS = 256, 64  # d, and the mean vectors a document
 
 
 def ideal_lists(tokens: int) -> int:
@@ -53,165 +64,234 @@ def ideal_lists(tokens: int) -> int:
     return max(int(tokens**0.75 / 5.2), 1)
 
 
-def before_adding(index: Publisher, x: VectorSets, dropped: np.ndarray) -> None:
-    """Add centroids as the index grows. No stored token is coded again."""
-    state = index.state
-    if codec := state.token_codec:
-        wanted = ideal_lists(tokens_after(state, x, dropped))
-        if wanted > _MORE_CENTROIDS_AT * codec.nlist:
-            index.replace(partial(_with_more_centroids, coming=x, count=wanted - codec.nlist))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TokenRows(Documents):
+    """Each row is a document."""
 
+    table: Table[TokenStore]
 
-def is_due_training(state: State, x: VectorSets, dropped: np.ndarray) -> bool:
-    has_tokens = tokens_after(state, x, dropped) >= TRAINING_TOKENS
-    has_documents = len(state.table) - len(dropped) + len(x) >= _TRAINING_DOCUMENTS
-    return not state.token_codec and has_tokens and has_documents
-
-
-def trained(state: State, x: VectorSets, ids: np.ndarray | None, dropped: np.ndarray) -> State:
-    """An exact index with documents added and removed, and all of them coded for the first time."""
-    state = state.verified()
-    assert state.goal and isinstance(state.engine, ExactTokenEngine)
-    goal, rows, rng = state.goal, state.table.live_rows(but=dropped), rng_of(state)
-    ids = None if ids is None else np.concatenate([state.table.ids.of(rows), ids])
-    every = state.engine.documents.take(rows).followed_by(x) if len(rows) else x
-    codec = _with_centroids(state, every, rng)
-    tokens = _some_tokens(every, _TOKENS_FOR_A_PLANE, rng)
-    sample, built = every.vectors[tokens], _coded(state, codec, every, ids, None)
-    trials = [
-        TokenTruth.of_vectors(_engine(built), every, goal.k, one, rng) for one in _kinds(state)
-    ]
-    share = _CODES_SHARE if state.queries is None else _CODES_SHARE_IF_TUNED
-    for _ in range(_MOST_PLANES):
-        store = built.table.store
-        codec = with_another_plane(codec, sample, store.take_tokens(tokens), goal.seed)
-        built = _coded(state, codec, every, ids, store)
-        if 1 - TokenEvaluation(trials[-1], _engine(built)).ceiling.mean <= share * (
-            1 - goal.recall
-        ):
-            break
-    built = replace(built, progress=MaintenanceState(changes=state.progress.changes + len(x)))
-    return changes.restarted(state, _with_rule(built, *trials))
-
-
-def rebalance(index: Publisher, added: int, removed: int) -> None:
-    """Tokens never move between lists."""
-
-
-def after_writing(index: Publisher, count: int) -> None:
-    progress = index.state.progress
-    has_changed = progress.changes - progress.measured_at > _MEASURE_AFTER * len(index.state.table)
-    if (codec := index.state.token_codec) and (
-        has_changed or codec.nlist > progress.measured_lists
-    ):
-        # Removed tokens sway a probe, and the rule must not depend on when the index was saved.
-        if index.state.table.ids.removed:
-            index.replace(changes.compacted)
-        index.replace(fitted)
-    warn_of_shortfall(index, _ADVICE)
-
-
-def tune(index: Publisher, queries: VectorSets | None) -> None:
-    """Correct the rule for these queries. With None, drop the correction."""
-
-    def prepare(state: State) -> State:
-        state = state.with_progress(changes=state.progress.changes + 1, has_warned=False)
-        state = state.with_progress(has_token_queries=bool(queries), hardness=1.0)
-        state = replace(state.with_settings(correction=0.0), queries=queries)
-        return fitted(state) if state.token_codec else state
-
-    index.replace(prepare)
-    warn_of_shortfall(index, _ADVICE)
-
-
-def fitted(state: State) -> State:
-    """With a rule for today's documents. Any queries that it holds become its correction."""
-    goal, rng = state.goal, rng_of(state)
-    assert goal
-    if len(state.table) < 2:
-        state = state.with_progress(tuning=goal.report(Recall(1.0, 0.0), goal.k, 0))
-        return replace(state.with_settings(rule=Rule()), queries=None)
-    trials = [TokenTruth.of_codes(_engine(state), goal.k, one, rng) for one in _kinds(state)]
-    return _with_rule(state, *trials)
-
-
-def report(state: State, queries: VectorSets | None, k: int) -> dict:
-    """`tuning` for these queries or for test queries, with the settings now in use."""
-    assert state.goal
-    trial = TokenTruth.of_codes(engine := _engine(state), k, queries, rng_of(state))
-    recall = TokenEvaluation(trial, engine).measure(engine, state.settings.candidates)[0]
-    recall = _as_tuned(state, recall) if queries is None else recall
-    return state.goal.report(recall, trial.k, len(trial.queries))
-
-
-def _with_centroids(state: State, x: VectorSets, rng: np.random.Generator) -> TokenCodec:
-    """k-means spends its centroids on common words. So half of them go where those fit worst."""
-    assert state.goal
-    seed, nlist = state.goal.seed, ideal_lists(x.vectors.shape[0])
-    sample = _sample(x, max(_TOKENS_PER_CENTROID * nlist, _TOKENS_FOR_A_PLANE), rng)
-    later = nlist // 2
-    codec = with_first_centroids(sample[::2], state.metric, nlist - later, seed)
-    return with_more_centroids(codec, sample, later, seed) if later else codec
-
-
-def _coded(
-    state: State,
-    codec: TokenCodec,
-    x: VectorSets,
-    ids: np.ndarray | None,
-    earlier: TokenStore | None,
-) -> State:
-    store = TokenStore(state.d, codec.nlist, codec.planes * codec.plane_bytes)
-    state = replace(state, token_codec=codec, table=Table(store))
-    batch = _engine(state).encode(x, Checkpoints(state.allocator), earlier)
-    store = store.appended(batch, DirectEdits(state.allocator))
-    return replace(state, table=Table(store, Ids(len(x), ids)))
-
-
-def _with_more_centroids(state: State, coming: VectorSets, count: int) -> State:
-    """They are trained on the coming tokens, and if those are few on the latest stored ones."""
-    assert state.goal and state.token_codec
-    codec, store, wanted = state.token_codec, state.table.store, _TOKENS_PER_CENTROID * count
-    sample = _sample(coming, wanted, rng_of(state))
-    first = store.starts.searchsorted(store.tokens - (wanted - len(sample)))
-    store.verify(None)
-    live = state.table.live_rows()
-    stored = codec.decode(store.take(live[live >= first]))
-    sample = np.vstack([sample, stored])
-    codec = with_more_centroids(codec, sample, count, state.goal.seed)
-    table = Table(store.with_lists(codec.nlist), state.table.ids)
-    return replace(state, token_codec=codec, table=table)
-
-
-def _kinds(state: State) -> list[VectorSets | None]:
-    """None stands for test queries. The user's come last, if the index holds any."""
-    return [None] if state.queries is None else [None, state.queries]
-
-
-def _with_rule(state: State, own: TokenTruth, asked: TokenTruth | None = None) -> State:
-    """The margins come from the index's own test queries. The user's correct them."""
-    assert state.goal
-    goal, plain = state.goal, state.with_settings(nprobe=0)
-    test = own_test = TokenEvaluation(own, engine := _engine(plain))
-    if asked:
-        test = TokenEvaluation(asked, engine)
-        misses, own_misses = (1 - one.ceiling.mean + _FEW_MISSES for one in (test, own_test))
-        plain = plain.with_progress(hardness=misses / own_misses)
-    ceiling = test.ceiling if asked else _as_tuned(plain, test.ceiling)
-    loss = max(measuring.loss_of(ceiling), _LEAST_LOSS * (1 - goal.recall))
-    rule = Rule(margins=_margins(own_test, engine), loss=loss)
-    plain = plain.with_settings(rule=rule)
-    if asked:
-        plain = measuring.corrected(plain, ceiling, lambda one: test.measure(_engine(one))[0])
-    recall, usual = test.measure(_engine(plain))
-    recall = recall if asked else _as_tuned(plain, recall)
-    state = plain.with_settings(nprobe=state.settings.nprobe, usual=usual)
-    return replace(state, queries=None).with_progress(
-        tuning=goal.report(recall, test.trial.k, len(test.trial.queries)),
-        ceiling=ceiling.mean,
-        measured_at=state.progress.changes,
-        measured_lists=state.table.store.nlist,
+    vector_name: ClassVar[str] = "token"
+    takes_matrices: ClassVar[bool] = False
+    remedy: ClassVar[str] = (
+        "Add the documents to a new index, in one call, so that it trains on all of them"
     )
+
+    @property
+    def vector_count(self) -> int:
+        store = self.table.store
+        return store.tokens - int(store.lengths_of(self.table.ids.tombstones).sum())
+
+    def tokens_after(self, write: Write) -> int:
+        """The count of the live documents' tokens, once a write has taken effect."""
+        dropped = int(self.table.store.lengths_of(write.dropped).sum())
+        return self.vector_count - dropped + write.vectors.vectors.shape[0]
+
+    def untrained(self) -> "ExactTokens":
+        return ExactTokens.empty(self.d, self.target)
+
+    def holding_queries(self, queries: VectorSets | None) -> Self:
+        state = super().holding_queries(queries)
+        return state.with_maintenance(
+            has_warned=False, has_token_queries=bool(queries), hardness=1.0
+        )
+
+    def query_sets(self) -> list[VectorSets | None]:
+        """The queries to measure on. None stands for test queries, and the user's come last."""
+        return [None] if self.queries is None else [None, self.queries]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ExactTokens(TokenRows):
+    is_exact: ClassVar[bool] = True
+
+    @classmethod
+    def empty(cls, d: int, target: Target) -> Self:
+        return cls.start(TokenStore(d), target)
+
+    @classmethod
+    def load(cls, facts: dict[str, Any], arrays: Arrays) -> Self:
+        return cls.empty(checks.integer("d", facts["d"], 1, checks.MAX_D), saved_target(facts))
+
+    @cached_property
+    def engine(self) -> ExactTokenEngine:
+        return ExactTokenEngine(self.metric, self.table, self.settings)
+
+    def add(self, edits: Edits, write: Write) -> State:
+        """The write that brings enough vectors settles what they are, and trains the index."""
+        tokens = self.tokens_after(write)
+        documents = len(self.table) - len(write.dropped) + write.added
+        # Their shape is a guide only if there are enough of them, and no query has been given.
+        may_be_chunks = self.d >= _NARROWEST_CHUNKS and not self.maintenance.has_token_queries
+        if may_be_chunks and settings.TRAINING_ROWS <= tokens < _SHORTEST_OF_TOKENS * documents:
+            chunks = self._become_chunks()
+            replaced = chunks.table.ids.find(self.table.ids.of(write.dropped))
+            return chunks.add(edits, chunks.plan_write(write.vectors, write.ids, replaced))
+        if tokens >= TRAINING_TOKENS and documents >= _TRAINING_DOCUMENTS:
+            return self.verified()._train_with(write)
+        return super().add(edits, write)
+
+    def tune(self, queries: VectorSets | None) -> State:
+        """Queries of one vector each show that the documents are made of chunks."""
+        if queries is not None and queries.lengths.max() == 1:
+            return self._become_chunks().tune(queries)
+        return self.holding_queries(queries)
+
+    def _become_chunks(self) -> State:
+        """An exact index with a row for each of this one's vectors."""
+        rows, chunks = self.table.live_rows(), ExactChunks.empty(self.d, self.target)
+        documents = self.verified().engine.documents.take(rows)
+        if batch := chunks.engine.encode(documents.vectors):
+            ids = self.table.ids.of(rows).repeat(documents.lengths)
+            table = Table(chunks.table.store.appended(batch), Ids(len(ids), ids))
+            chunks = replace(chunks, table=table)
+        chunks = chunks.with_maintenance(changes=self.maintenance.changes + 1)
+        return replace(self.restart_as(chunks), queries=single_vectors(self.queries))
+
+    def _train_with(self, write: Write) -> State:
+        """Encode the documents that the write leaves and those that it adds, a round at a time."""
+        target, rng, new = self.target, self.new_rng(), write.vectors
+        rows = self.table.live_rows(but=write.dropped)
+        ids = None if write.ids is None else np.concatenate([self.table.ids.of(rows), write.ids])
+        every = self.engine.documents.take(rows).followed_by(new) if len(rows) else new
+        codec = self._train_centroids(every, rng)
+        tokens = _some_tokens(every, _TOKENS_FOR_A_PLANE, rng)
+        sample, built = every.vectors[tokens], self._encode(codec, every, ids, None)
+        truths = [
+            TokenTruth.of_vectors(built.engine, every, target.k, queries, rng)
+            for queries in self.query_sets()
+        ]
+        share = _CODES_SHARE if self.queries is None else _CODES_SHARE_IF_TUNED
+        for _ in range(_MOST_PLANES):
+            store = built.table.store
+            codec = with_another_plane(codec, sample, store.take_tokens(tokens), target.seed)
+            built = self._encode(codec, every, ids, store)
+            last = TokenEvaluation(truths[-1], built.engine)
+            if 1 - last.ceiling.mean <= share * (1 - target.recall):
+                break
+        evaluations = [*(TokenEvaluation(truth, built.engine) for truth in truths[:-1]), last]
+        changes = self.maintenance.changes + write.added
+        built = replace(built, maintenance=MaintenanceState(changes=changes))
+        return self.restart_as(built.fit_margins(*evaluations))
+
+    def _train_centroids(self, x: VectorSets, rng: np.random.Generator) -> TokenCodec:
+        """k-means spends its centroids on common words, so half go where those fit worst."""
+        seed, nlist = self.target.seed, ideal_lists(x.vectors.shape[0])
+        sample = _sample(x, max(_TOKENS_PER_CENTROID * nlist, _TOKENS_FOR_A_PLANE), rng)
+        later = nlist // 2
+        codec = with_first_centroids(sample[::2], self.metric, nlist - later, seed)
+        return with_more_centroids(codec, sample, later, seed) if later else codec
+
+    def _encode(
+        self, codec: TokenCodec, x: VectorSets, ids: np.ndarray | None, earlier: TokenStore | None
+    ) -> "CodedTokens":
+        """`earlier` has the same documents with fewer rounds of signs, which are kept."""
+        store = TokenStore(self.d, codec.nlist, codec.planes * codec.plane_bytes)
+        state = CodedTokens.from_state(self, codec=codec, table=Table(store))
+        batch = state.engine.encode(x, Checkpoints(self.allocator), earlier)
+        store = store.appended(batch, DirectEdits(self.allocator))
+        return replace(state, table=Table(store, Ids(len(x), ids)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CodedTokens(TokenRows):
+    codec: TokenCodec
+
+    @classmethod
+    def load(cls, facts: dict[str, Any], arrays: Arrays) -> Self:
+        exact = ExactTokens.load(facts, arrays)
+        codec = TokenCodec.loaded(exact.metric, exact.d, under("tokens", arrays))
+        store = TokenStore(exact.d, codec.nlist, len(codec.decoder) // 8)
+        return cls.from_state(exact, codec=codec, table=Table(store))
+
+    def training_arrays(self) -> Arrays:
+        return within("tokens", self.codec.arrays)
+
+    @cached_property
+    def engine(self) -> TokenEngine:
+        return TokenEngine(self.codec, self.table, self.settings, self.target.recall)
+
+    def make_room(self, edits: Edits, write: Write) -> Self:
+        """Add centroids as the index grows. No stored token is coded again.
+
+        They are trained on the coming tokens, and if those are few on the latest stored ones.
+        """
+        codec, store, nlist = self.codec, self.table.store, ideal_lists(self.tokens_after(write))
+        if nlist <= _MORE_CENTROIDS_AT * codec.nlist:
+            return self
+        wanted = _TOKENS_PER_CENTROID * (nlist - codec.nlist)
+        sample = _sample(write.vectors, wanted, self.new_rng())
+        first = store.starts.searchsorted(store.tokens - (wanted - len(sample)))
+        store.verify(None)
+        live = self.table.live_rows()
+        sample = np.vstack([sample, codec.decode(store.take(live[live >= first]))])
+        codec = with_more_centroids(codec, sample, nlist - codec.nlist, self.target.seed)
+        return replace(
+            self, codec=codec, table=Table(store.with_lists(codec.nlist), self.table.ids)
+        )
+
+    def maintenance_steps(self) -> Sequence[Step]:
+        return [compact_if_wasteful, CodedTokens._measure_again]
+
+    def fit_rule(self) -> Self:
+        engine, k, rng = self.engine, self.target.k, self.new_rng()
+        if len(self.table) < 2:
+            state = self.with_maintenance(tuning=self.target.report(Recall(1.0, 0.0), k, 0))
+            return replace(state.with_settings(rule=Rule()), queries=None)
+        truths = [TokenTruth.of_codes(engine, k, queries, rng) for queries in self.query_sets()]
+        return self.fit_margins(*(TokenEvaluation(truth, engine) for truth in truths))
+
+    def fit_margins(self, own: TokenEvaluation, asked: TokenEvaluation | None = None) -> Self:
+        """Fit the rule's margins to the index's own test queries, and correct it for the user's."""
+        target, test, plain = self.target, asked or own, self.with_settings(nprobe=0)
+        if asked:
+            misses, own_misses = (1 - one.ceiling.mean + _FEW_MISSES for one in (asked, own))
+            plain = plain.with_maintenance(hardness=misses / own_misses)
+        ceiling = asked.ceiling if asked else plain._as_tuned(own.ceiling)
+        loss = max(measuring.loss_of(ceiling), _LEAST_LOSS * (1 - target.recall))
+        plain = plain.with_settings(rule=Rule(margins=_margins(own, plain.engine), loss=loss))
+
+        def recall_with(correction: float) -> Recall:
+            return test.measure(plain.with_settings(correction=correction).engine)[0]
+
+        if asked:
+            correction = measuring.least_correction(target, ceiling, recall_with)
+            plain = plain.with_settings(correction=correction)
+        recall, usual = test.measure(plain.engine)
+        recall = recall if asked else plain._as_tuned(recall)
+        state = plain.with_settings(nprobe=self.settings.nprobe, usual=usual)
+        return replace(state, queries=None).with_maintenance(
+            tuning=target.report(recall, test.trial.k, len(test.trial.queries)),
+            quantization_recall=ceiling.mean,
+            measured_at=self.maintenance.changes,
+            measured_lists=self.codec.nlist,
+        )
+
+    def tune(self, queries: VectorSets | None) -> State:
+        return self.holding_queries(queries)._compact_and_fit_rule()
+
+    def measure(self, queries: VectorSets | None, k: int) -> dict[str, Any]:
+        if len(self.table) < 2:
+            return super().measure(queries, k)
+        truth = TokenTruth.of_codes(self.engine, k, queries, self.new_rng())
+        evaluation = TokenEvaluation(truth, self.engine)
+        recall = evaluation.measure(self.engine, self.settings.candidates)[0]
+        recall = self._as_tuned(recall) if queries is None else recall
+        return self.target.report(recall, truth.k, len(truth.queries))
+
+    def _measure_again(self, edits: Edits, write: Write) -> Self:
+        last = self.maintenance
+        has_changed = last.changes - last.measured_at > _MEASURE_AFTER * len(self.table)
+        is_due = has_changed or self.codec.nlist > last.measured_lists
+        return self._compact_and_fit_rule() if is_due else self
+
+    def _compact_and_fit_rule(self) -> Self:
+        """Removed tokens sway a probe, and the rule must not depend on when the index was saved."""
+        return (self.compact() if self.table.ids.removed else self).fit_rule()
+
+    def _as_tuned(self, recall: Recall) -> Recall:
+        """From the recall of test queries, that of queries like those that `tune` was given."""
+        hardness = self.maintenance.hardness
+        return Recall(max(1 - hardness * (1 - recall.mean), 0.0), hardness * recall.error)
 
 
 def _margins(test: TokenEvaluation, engine: TokenEngine) -> tuple[float, ...]:
@@ -221,17 +301,6 @@ def _margins(test: TokenEvaluation, engine: TokenEngine) -> tuple[float, ...]:
         if not missed[place]:
             break
     return tuple(fitting.margins_for(_MARGINS, missed, np.array(CHECKED_MISSES)).tolist())
-
-
-def _as_tuned(state: State, recall: Recall) -> Recall:
-    """From the recall of test queries, that of queries like those that `tune` was given."""
-    hardness = state.progress.hardness
-    return Recall(max(1 - hardness * (1 - recall.mean), 0.0), hardness * recall.error)
-
-
-def _engine(state: State) -> TokenEngine:
-    assert isinstance(state.engine, TokenEngine)
-    return state.engine
 
 
 def _sample(x: VectorSets, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -8,7 +8,6 @@ import numpy as np
 
 from signfull_faiss._core.settings import SET_BY_USERS
 from signfull_faiss._core.state import Origin, State
-from signfull_faiss._hamming.store import Binary
 from signfull_faiss._persist import container
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.contents import Snapshot
@@ -29,7 +28,7 @@ def open_state(journal: Journal) -> State:
             f"{snapshot.settings.get('kind')}: load it with read_index"
         )
     state = snapshots.as_damage(snapshots.restore, snapshot)
-    if takes_appends(state):
+    if state.table.store.takes_appends:
         journal.follow(snapshots.take(state, journal.has(_LOOKUPS)))
     source = state.source._replace(is_private=True)
     return replace(state, source=source, allocator=Allocator(journal.path.parent))
@@ -38,7 +37,7 @@ def open_state(journal: Journal) -> State:
 def commit_state(state: State, journal: Journal) -> State:
     journal.require_own_file()
     # An earlier release saved the user's queries, whose bytes an append would leave in the file.
-    may_append = takes_appends(state) and not journal.has("queries")
+    may_append = state.table.store.takes_appends and not journal.has("queries")
     if may_append and journal.append(snapshots.take(state, journal.has(_LOOKUPS))):
         return state
     return rewrite_file(state, journal)
@@ -58,11 +57,6 @@ def rewrite_file(state: State, journal: Journal) -> State:
     return replace(state, source=fresh.source, allocator=fresh.allocator)
 
 
-def takes_appends(state: State) -> bool:
-    """FAISS does not say which bytes of a binary index have changed."""
-    return not isinstance(state.table.store, Binary)
-
-
 def _check(path: Path) -> None:
     try:
         snapshots.as_damage(snapshots.restore, container.read(path, mmap=True)).verified()
@@ -80,10 +74,10 @@ _snapshots: WeakKeyDictionary[Table, Snapshot] = WeakKeyDictionary()
 
 def with_origin(state: State, snapshot: Snapshot, path: Path, mmap: bool, version: tuple) -> State:
     """`version` is the file's, from just before the snapshot was read."""
-    if snapshot.position and snapshot.position.base and takes_appends(state):
+    if snapshot.position and snapshot.position.base and state.table.store.takes_appends:
         _snapshots[state.table] = snapshot
-    changes = state.progress.changes
-    origin = Origin(path.absolute(), mmap, version, state.settings, state.goal, changes)
+    changes = state.maintenance.changes
+    origin = Origin(path.absolute(), mmap, version, state.settings, state.target, changes)
     return replace(state, origin=origin)
 
 
@@ -93,7 +87,7 @@ def refresh_state(state: State, edits: Edits) -> State:
         raise RuntimeError("this index has no file to follow: only one from read_index(path) does")
     if (version := version_of(origin.path)) == origin.version:
         return state
-    if state.progress.changes != origin.changes:
+    if state.maintenance.changes != origin.changes:
         raise RuntimeError(
             "this index has been changed since it was read, and refresh would discard that; "
             "call read_index again, or make changes through open_index"
@@ -101,14 +95,14 @@ def refresh_state(state: State, edits: Edits) -> State:
     last = _snapshots.get(state.table)
     continued = last and container.read_on(origin.path, last, edits)
     snapshot = continued or container.read(origin.path, origin.mmap)
-    if (kind := snapshot.settings.get("kind")) != snapshots.kind_of(state):
+    if (kind := snapshot.settings.get("kind")) != state.class_name:
         raise ValueError(f"{origin.path} now holds a {kind}: call read_index again")
     new = snapshots.as_damage(snapshots.restore, snapshot)
     new = with_origin(new, snapshot, origin.path, origin.mmap, version)
     own = {name: getattr(state.settings, name) for name in SET_BY_USERS}
     own = {name: value for name, value in own.items() if value != getattr(origin.settings, name)}
-    if state.goal and new.goal and state.goal != origin.goal:
-        new = new.with_recall(state.goal.recall)
+    if state.target and new.target and state.target != origin.target:
+        new = new.with_recall(state.target.recall)
     renumbering, removals = state.renumbering, new.renumbering.removals
     if removals != renumbering.removals or not (continued or _keeps_positions(state, new)):
         renumbering = renumbering.after_unknown_moves(removals)

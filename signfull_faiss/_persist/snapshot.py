@@ -5,71 +5,71 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
-import faiss
 import numpy as np
 
 from signfull_faiss._coding.codec import FOR_ANY_SIGNS
-from signfull_faiss._core import options
-from signfull_faiss._core.exact import FlatStore
 from signfull_faiss._core.renumbering import Renumbering
 from signfull_faiss._core.settings import (
     CHECKED_MISSES,
     Effort,
     MaintenanceState,
     Rule,
-    Settings,
-    Target,
 )
 from signfull_faiss._core.state import Source, State
+from signfull_faiss._hamming.kind import HammingState
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.vector_sets import VectorSets
-from signfull_faiss._ivf.store import FastScan
+from signfull_faiss._ivf.kind import IvfState, is_fastscan
 from signfull_faiss._kernels.search.workspace import FEATURES
-from signfull_faiss._multi.codec import TokenCodec
+from signfull_faiss._multi.chunks import CodedChunks, ExactChunks
+from signfull_faiss._multi.kind import Documents
 from signfull_faiss._multi.store import TokenStore
+from signfull_faiss._multi.tokens import CodedTokens, ExactTokens
 from signfull_faiss._persist import migration
 from signfull_faiss._persist.contents import VERSION, Snapshot
 from signfull_faiss._runtime.arrays import Arrays, under, within
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.memory import PrivateMap, mapping_of
 from signfull_faiss._storage.ids import Ids
+from signfull_faiss._storage.store import Saved
 from signfull_faiss._storage.table import Table
 from signfull_faiss._storage.text_ids import TextIds
+from signfull_faiss._tuning.kind import ExactState, TunedState, saved_target
 
 T = TypeVar("T")
 
 KINDS = ("SignFullIndex", "MultiVectorIndex")  # of the files that hold one `State`
 _TEXTS = "attached/text_ids"
-_IN_FILES = {"k_factor": "candidates_a_result", "new_centroids": "new_centres"}
-
-
-def kind_of(state: State) -> str:
-    return KINDS[state.is_multi]
+_IN_FILES = {  # the fields that have other names there
+    "k_factor": "candidates_a_result",
+    "new_centroids": "new_centres",
+    "quantization_recall": "ceiling",
+    "rows_without_edges": "unlinked",
+}
 
 
 def take(state: State, with_lookups: bool = False) -> Snapshot:
     """The arrays are views of the state's, which are valid while the writer's lock is held."""
     store, settings = state.table.store, state.settings
     ids, id_arrays = state.table.ids.saved(with_lookups)
-    names = [*store.default_settings(), *(("nprobe", "efSearch") if state.goal else ())]
+    names = [*store.default_settings(), *(("nprobe", "efSearch") if state.target else ())]
     search = {name: getattr(settings, name) for name in names}
-    facts = {"kind": kind_of(state), "version": VERSION} | state.describe()
+    facts = {"kind": state.class_name, "version": VERSION} | state.describe()
     facts |= {"ntotal": len(state.table), "ids": ids, "search": _with_file_names(search)}
     facts |= {"candidates": settings.candidates, "tuning": None, "upkeep": None}
     if removals := state.renumbering.removals:
         facts["removals"] = removals
-    if state.goal and settings.usual:
-        progress = _with_file_names(asdict(state.progress))
-        facts["tuning"] = progress.pop("tuning")
+    if state.target and settings.usual:
+        maintenance = _with_file_names(asdict(state.maintenance))
+        facts["tuning"] = maintenance.pop("tuning")
         facts["upkeep"] = {
-            "goal": asdict(state.goal),
-            "progress": progress,
+            "goal": asdict(state.target),
+            "progress": maintenance,
             "tuned": (settings.usual_k, *settings.usual),
             "rule": settings.rule and asdict(settings.rule),
             "correction": settings.correction,
         }
-    arrays: Any = (state.codec.training() if state.codec else {}) | within("store", store.model())
-    arrays |= within("tokens", state.token_codec.arrays if state.token_codec else {})
+    arrays: Saved = {**state.training_arrays()}
     arrays |= store.arrays(with_lookups) | id_arrays | within("attached", state.attachments)
     arrays |= within(_TEXTS, state.texts.saved())
     growing = {name: array for name, array in arrays.items() if isinstance(array, Growable)}
@@ -96,57 +96,37 @@ def restore(snapshot: Snapshot) -> State:
     facts, arrays = migration.DEFAULTS | snapshot.settings, migration.renamed(snapshot.arrays)
     if facts["version"] > VERSION:
         raise ValueError(f"it has format version {facts['version']}: upgrade signfull-faiss")
-    state = replace(_empty_state(facts, arrays), is_multi=facts.get("kind") == KINDS[True])
-    codec, store = state.codec, state.table.store
+    state = _class_for(facts, arrays).load(facts, arrays)
     count = checks.integer("ntotal", facts["ntotal"], 0, checks.MAX_ROWS)
     count += len(arrays.get("hidden", ()))
-    if codec and isinstance(store, FastScan) and facts["version"] == 1:
-        codec, store = migration.from_version_1(codec, store, arrays, count)
-    elif codec and codec.refine and facts["version"] == 2:
-        snapshot.verify()  # the rows are all read now
-        store = migration.from_version_2(codec, store, arrays, count)
-    else:
-        store = store.loaded(arrays, count)
-    table = Table(store, Ids.loaded(count, facts.get("ids", {}), arrays))
+    if facts["version"] == 2 and facts["refine"]:
+        snapshot.verify()  # its rows are all read now
+    state = state.load_rows(arrays, count, facts["version"])
+    table = Table(state.table.store, Ids.loaded(count, facts.get("ids", {}), arrays))
     others = {name: array for name, array in arrays.items() if not name.startswith(_TEXTS)}
     attachments = {name: Growable(array) for name, array in under("attached", others).items()}
     texts = TextIds.loaded(under(_TEXTS, arrays))
-    state = replace(state, codec=codec, table=table, texts=texts, attachments=attachments)
+    state = replace(state, table=table, texts=texts, attachments=attachments)
     if count and not state.is_trained:
         raise ValueError("it has rows but no training")
-    if count and state.is_multi and table.ids.fixed is None:
+    if count and state.needs_ids and table.ids.fixed is None:
         raise ValueError("its documents have no ids")
-    facts = migration.with_upkeep(facts, store.row_bytes)
+    facts = migration.with_upkeep(facts, table.store.row_bytes)
     state = _with_upkeep(_with_settings(state, facts), facts, arrays)
     removals = checks.integer("removals", facts.get("removals", 0), 0, checks.MAX_ID)
     return replace(state, source=_source(state, snapshot), renumbering=Renumbering(0, removals))
 
 
-def _empty_state(facts: dict[str, Any], arrays: Arrays) -> State:
+def _class_for(facts: dict[str, Any], arrays: Arrays) -> type[State]:
+    """The kind of index that was saved."""
+    holds_documents = facts.get("kind") == Documents.class_name
     if facts["store"] == TokenStore.name:
-        return _empty_of_documents(facts, under("tokens", arrays))
+        return CodedTokens if under("tokens", arrays) else ExactTokens
     if facts["encoder"] == "verbatim":
-        store = FlatStore(checks.integer("d", facts["d"], 1, checks.MAX_D))
-        return State(checks.metric(facts["metric"]), None, Table(store), Settings())
-    sizes = facts["d"], facts["nbits"], facts["seed"]
-    encoder = options.new_encoder(facts["encoder"], *sizes, **under("encoder", arrays))
-    names = "metric", "center", "store", "refine", "spill", "links"
-    given = {name: facts[name] for name in names}
-    if "store/faiss" in arrays:
-        given["store"] = faiss.deserialize_index_binary(np.asarray(arrays["store/faiss"]))
-    estimator = None if encoder.learns else facts["estimator"]
-    state = options.new_state(encoder, estimator=estimator, **given)
-    codec = state.codec and state.codec.with_training(arrays)
-    if codec and encoder.learns and (codec.mean is None) != (encoder.projections is None):
-        raise ValueError("its encoder and its mean are not both trained")
-    return replace(state, codec=codec)
-
-
-def _empty_of_documents(facts: dict[str, Any], training: Arrays) -> State:
-    d, metric = checks.integer("d", facts["d"], 1, checks.MAX_D), checks.metric(facts["metric"])
-    codec = TokenCodec.loaded(metric, d, training) if training else None
-    store = TokenStore(d, codec.nlist, len(codec.decoder) // 8) if codec else TokenStore(d)
-    return State(metric, None, Table(store), Settings(), token_codec=codec)
+        return ExactChunks if holds_documents else ExactState
+    if facts["tuning"]:
+        return CodedChunks if holds_documents else TunedState
+    return IvfState if is_fastscan(facts["store"]) else HammingState
 
 
 def _with_settings(state: State, facts: dict[str, Any]) -> State:
@@ -165,14 +145,12 @@ def _with_upkeep(state: State, facts: dict[str, Any], arrays: Arrays) -> State:
     queries: Any = arrays.get("queries")  # before version 5
     if queries is not None:
         queries = checks.finite("queries", queries, len(queries), state.d)
-    if queries is not None and state.has_tokens:
+    if queries is not None and "query_starts" in arrays:
         queries = VectorSets(queries, checks.starts(arrays["query_starts"], len(queries)))
-    progress = MaintenanceState(dict(facts["tuning"]), **_with_own_names(upkeep["progress"]))
+    maintenance = MaintenanceState(dict(facts["tuning"]), **_with_own_names(upkeep["progress"]))
     if isinstance(queries, VectorSets):
-        progress = replace(progress, has_token_queries=True)
-    state = replace(
-        state, goal=Target.checked(**upkeep["goal"]), progress=progress, queries=queries
-    )
+        maintenance = replace(maintenance, has_token_queries=True)
+    state = replace(state, target=saved_target(facts), maintenance=maintenance, queries=queries)
     (correction,) = _finite("correction", [upkeep.get("correction", 0)], 1)
     rule = _rule(upkeep["rule"]) if upkeep.get("rule") else None
     usual = Effort(nprobe, count)

@@ -37,7 +37,7 @@ _FEWEST_ROWS_A_LIST = 4
 class Job(NamedTuple):
     """What all the shards of a build share."""
 
-    goal: Target
+    target: Target
     reader: Reader
     queries: np.ndarray | None
     sample_rows: int  # that each shard gives for training
@@ -71,7 +71,7 @@ def usual_count(surveys: list[Survey], workers: int, memory: float) -> int:
 def plan(
     surveys: list[Survey],
     count: int,
-    goal: Target,
+    target: Target,
     reader: Reader,
     queries: np.ndarray | None = None,
     ids: np.ndarray | None = None,
@@ -84,9 +84,9 @@ def plan(
     starts = np.cumsum([0, *(one.rows for one in surveys)])
     total = int(starts[-1])
     count = min(count, total)
-    goal = replace(goal, metric=surveys[0].metric, rows=total // count)
-    sample_rows = -(-_training_rows(goal.rows, surveys[0].d, memory) // count)
-    job = Job(goal, reader._replace(metric=goal.metric), queries, sample_rows)
+    target = replace(target, metric=surveys[0].metric, rows=total // count)
+    sample_rows = -(-_training_rows(target.rows, surveys[0].d, memory) // count)
+    job = Job(target, reader._replace(metric=target.metric), queries, sample_rows)
     name, parts = _name(job, surveys, count, ids), []
     for number in range(count):
         start, end = total * number // count, total * (number + 1) // count
@@ -104,7 +104,7 @@ def _training_rows(shard_rows: int, d: int, memory: float) -> int:
 
 def _name(job: Job, surveys: list[Survey], count: int, ids: np.ndarray | None) -> int:
     columns = job.reader.column, job.reader.id_column, job.reader.uses_ids
-    settings = job.goal, columns, job.sample_rows, count
+    settings = job.target, columns, job.sample_rows, count
     crc = zlib.crc32(repr((settings, [one.digest for one in surveys])).encode())
     if job.queries is not None:
         crc = zlib.crc32(job.queries.tobytes(), crc)
@@ -121,30 +121,32 @@ _PAUSE = 0.2  # seconds between attempts to lock a shard
 
 def sample(part: Part, job: Job) -> np.ndarray:
     """A shard's share of the training rows, without those that it may measure itself on."""
-    others = np.delete(np.arange(part.rows), truth.test_rows(part.rows, job.goal.seed))
+    others = np.delete(np.arange(part.rows), truth.test_rows(part.rows, job.target.seed))
     others = others if len(others) else np.arange(part.rows)
     count = min(job.sample_rows, len(others))
-    chosen = np.random.default_rng(job.goal.seed).choice(others, count, replace=False)
+    chosen = np.random.default_rng(job.target.seed).choice(others, count, replace=False)
     return _source(part, job).rows[np.sort(chosen)]
 
 
 @openmp
-def train(samples: list[np.ndarray], goal: Target) -> dict[str, Arrays]:
+def train(samples: list[np.ndarray], target: Target) -> dict[str, Arrays]:
     x: checks.Rows = Joined(samples)
-    return {} if vectors_are_better(goal.rows, x.shape[1], goal) else codes.trainings(x, goal)
+    return {} if vectors_are_better(target.rows, x.shape[1], target) else codes.trainings(x, target)
 
 
 def find_neighbours(part: Part, job: Job) -> None:
     """The one long stage of `fill` that needs no training. It is left there as a checkpoint."""
-    goal, queries = job.goal, job.queries
+    target, queries = job.target, job.queries
 
     @openmp
     def find(journal: Journal) -> None:
         x = _source(part, job).rows
-        checkpoints = Checkpoints(folder=building.work_folder(journal.path, goal, x, queries))
-        truth.GroundTruth(x, queries, goal.k, checks.metric(goal.metric), goal.seed, checkpoints)
+        checkpoints = Checkpoints(folder=building.work_folder(journal.path, target, x, queries))
+        truth.GroundTruth(
+            x, queries, target.k, checks.metric(target.metric), target.seed, checkpoints
+        )
 
-    if not vectors_are_better(part.rows, part.d, goal):
+    if not vectors_are_better(part.rows, part.d, target):
         _unless_filled(part, find)
 
 
@@ -158,7 +160,7 @@ def fill(part: Part, job: Job, trainings: dict[str, Arrays], ids: np.ndarray | N
         source = _source(part, job, with_ids=job.reader.uses_ids)
         source, mark = source if ids is None else source._replace(ids=ids), mark_for(part.path)
         building.from_source(
-            source, job.goal, job.queries, journal, mark, trainings, part.first_row
+            source, job.target, job.queries, journal, mark, trainings, part.first_row
         )
         try:
             _require_unchanged(part)

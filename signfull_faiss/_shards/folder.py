@@ -58,11 +58,11 @@ def mark_for(path: Path) -> dict[str, Growable]:
 def _verified(path: Path) -> SignFullIndex:
     try:
         index = read_index(path, mmap=True)
-        owner = handle_of(index) if isinstance(index, SignFullIndex) else None
-        mark = owner and owner.state.attachments.get(_MARK)
-        if not (owner and mark and mark.values.tobytes() == path.name.encode()):
+        handle = handle_of(index) if isinstance(index, SignFullIndex) else None
+        mark = handle and handle.state.attachments.get(_MARK)
+        if not (handle and mark and mark.values.tobytes() == path.name.encode()):
             raise ValueError("another index has taken its place")
-        owner.verify()
+        handle.verify()
     except ValueError as error:
         raise ValueError(f"cannot use the shard {path}: {error}") from None
     except FileNotFoundError:

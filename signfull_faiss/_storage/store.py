@@ -31,6 +31,7 @@ class Store(ABC):
     name: str
     nlist = 0
     is_trained = True
+    takes_appends = True  # a commit can tell which of its bytes have changed
     is_scattered = False  # compaction would bring the blocks of each inverted list together
     lineage: Lineage
 

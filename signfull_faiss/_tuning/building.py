@@ -9,15 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from signfull_faiss._coding.encoding import encode
-from signfull_faiss._core import changes
 from signfull_faiss._core.engine import Options
 from signfull_faiss._core.exact import WIDEST_FOR_TREE
 from signfull_faiss._core.settings import MaintenanceState, Target
-from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._ivf import graph
+from signfull_faiss._ivf.kind import IvfState
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
-from signfull_faiss._runtime.growable import DIRECT
 from signfull_faiss._runtime.warn import warn
 from signfull_faiss._tuning import measuring
 from signfull_faiss._tuning.codes import CodeSelector, filled
@@ -27,7 +25,6 @@ from signfull_faiss._tuning.work import work
 _SMALLEST_CODE = 80  # bytes: a record of the fewest signs and 4-bit levels, and its entry in a list
 _FEWEST_TO_TRAIN = 1000  # rows; codes from fewer would not suit the rows and queries to come
 _MOST_SCANNED = 2**21  # values; to scan more for each query is too slow, even to save a few bytes
-_RETRAINING = 4  # times the rows, before an index that had to keep its vectors tries codes again
 
 
 class OutOfReach(ValueError):
@@ -36,60 +33,54 @@ class OutOfReach(ValueError):
 
 def build(
     x: checks.Rows,
-    goal: Target,
+    target: Target,
     queries: checks.Rows | None = None,
     checkpoints: Checkpoints = NO_CHECKPOINTS,
     warns: bool = True,
-) -> State:
-    """An index whose ids are positions."""
-    vectors_fit = 4 * x.shape[1] <= (goal.max_bytes or np.inf)
-    if vectors_fit and vectors_are_better(x.shape[0], x.shape[1], goal):
-        return _flat(x, goal, checkpoints)
-    trial = GroundTruth(x, queries, goal.k, checks.metric(goal.metric), goal.seed, checkpoints)
-    chooser = CodeSelector(x, goal, trial, checkpoints)
-    layouts = LayoutSelector(x, goal, trial, chooser, checkpoints)
-    steps, reached = chooser.ladder(goal.max_bytes), 0.0
+) -> IvfState | None:
+    """An index whose ids are positions, or None if it is better to keep the vectors."""
+    vectors_fit = 4 * x.shape[1] <= (target.max_bytes or np.inf)
+    if vectors_fit and vectors_are_better(x.shape[0], x.shape[1], target):
+        return None
+    trial = GroundTruth(
+        x, queries, target.k, checks.metric(target.metric), target.seed, checkpoints
+    )
+    chooser = CodeSelector(x, target, trial, checkpoints)
+    layouts = LayoutSelector(x, target, trial, chooser, checkpoints)
+    steps, reached = chooser.ladder(target.max_bytes), 0.0
     # The first step nearly always reaches the goal, unless the trial of its codes was lucky. With
     # few rows any codes would pass.
-    are_few = _are_few(x.shape[0], goal)
-    for step in steps[-1:] if are_few else steps[chooser.first_enough(steps, goal.recall) :]:
-        if (reached := chooser.ceiling(*step)) < goal.recall - 0.02:
+    are_few = _are_few(x.shape[0], target)
+    for step in steps[-1:] if are_few else steps[chooser.first_enough(steps, target.recall) :]:
+        if (reached := chooser.ceiling(*step)) < target.recall - 0.02:
             continue
         state, reached, _ = layouts.best(*step)
-        if reached >= goal.recall:
+        if reached >= target.recall:
             return state
     if not vectors_fit:
-        raise OutOfReach(_shortfall(chooser, goal, reached))
-    if warns and goal.recall < 1:
+        raise OutOfReach(_shortfall(chooser, target, reached))
+    if warns and target.recall < 1:
         warn(
-            f"no codes give a recall of {goal.recall} on these vectors (the finest give about "
+            f"no codes give a recall of {target.recall} on these vectors (the finest give about "
             f"{reached:.3f}), so the index keeps the vectors and searches them exactly; for a "
             "smaller and faster index, ask for less recall"
         )
-    return _flat(x, goal, checkpoints)
+    return None
 
 
-def vectors_are_better(n: int, d: int, goal: Target) -> bool:
+def vectors_are_better(n: int, d: int, target: Target) -> bool:
     """Whether they are too few to train on; or smaller than their codes, and quick to search."""
-    has_tree = d <= WIDEST_FOR_TREE and checks.metric(goal.metric).is_distance
-    return _are_few(n, goal) or (4 * d <= _SMALLEST_CODE and (has_tree or n * d <= _MOST_SCANNED))
+    has_tree = d <= WIDEST_FOR_TREE and checks.metric(target.metric).is_distance
+    return _are_few(n, target) or (4 * d <= _SMALLEST_CODE and (has_tree or n * d <= _MOST_SCANNED))
 
 
-def _are_few(n: int, goal: Target) -> bool:
+def _are_few(n: int, target: Target) -> bool:
     """An index that started empty has waited for enough."""
-    return (goal.rows or n) < _FEWEST_TO_TRAIN and not goal.grows
+    return (target.rows or n) < _FEWEST_TO_TRAIN and not target.grows
 
 
-def _flat(x: checks.Rows, goal: Target, checkpoints: Checkpoints) -> State:
-    (n, d), empty = x.shape, State.flat(x.shape[1], goal)
-    state = changes.written(empty, DIRECT, empty.engine.encode(x, checkpoints))
-    trains_at = max(empty.progress.trains_at, _RETRAINING * n)
-    has_warned = not vectors_are_better(n, d, goal)
-    return state.with_progress(changes=0, trains_at=trains_at, has_warned=has_warned)
-
-
-def _shortfall(chooser: CodeSelector, goal: Target, reached: float) -> str:
-    recall, most = goal.recall, goal.max_bytes or 0
+def _shortfall(chooser: CodeSelector, target: Target, reached: float) -> str:
+    recall, most = target.recall, target.max_bytes or 0
     enough = (
         chooser.code_size(*step)
         for step in chooser.ladder(None)
@@ -110,7 +101,7 @@ _HARD_WEIGHT, _BYTES_WEIGHT = 1 / 3, 1 / 4
 
 
 class Tried(NamedTuple):
-    state: State
+    state: IvfState
     recall: float
     cost: float
 
@@ -119,22 +110,22 @@ class LayoutSelector:
     def __init__(
         self,
         x: checks.Rows,
-        goal: Target,
+        target: Target,
         trial: GroundTruth,
         chooser: CodeSelector,
         checkpoints: Checkpoints,
     ) -> None:
-        self._x, self._goal, self._trial = x, goal, trial
+        self._x, self._target, self._trial = x, target, trial
         self._chooser, self._checkpoints = chooser, checkpoints
 
     def best(self, nbits: int, refine: int) -> Tried:
         """Two at a time, so that few are in memory."""
         tried = map(self._tuned, self._layouts(nbits, refine))
         return reduce(
-            partial(min, key=lambda one: (one.recall < self._goal.recall, one.cost)), tried
+            partial(min, key=lambda one: (one.recall < self._target.recall, one.cost)), tried
         )
 
-    def _layouts(self, nbits: int, refine: int) -> Iterator[State]:
+    def _layouts(self, nbits: int, refine: int) -> Iterator[IvfState]:
         """Rows are coded once for each set of lists. All the links come from one search."""
         ranked, of_step = None, self._checkpoints.within(f"{nbits}-{refine}")
         for plain in self._chooser.codecs(nbits, refine):
@@ -148,25 +139,25 @@ class LayoutSelector:
                     ranked = graph.rank_edges(plain, state.table, max(extras.links), of_step)
                 yield from (self._linked(state, ranked[:, :width]) for width in extras.links)
 
-    def _linked(self, state: State, ranked: np.ndarray) -> State:
-        codec = replace(state.fastscan.codec, links=ranked.shape[1])
+    def _linked(self, state: IvfState, ranked: np.ndarray) -> IvfState:
+        codec = replace(state.codec, links=ranked.shape[1])
         table = graph.table_with_edges(state.table, ranked, self._checkpoints.allocator)
         return replace(state, codec=codec, table=table).with_settings(k_factor=codec.k_factor)
 
-    def _tuned(self, state: State) -> Tried:
-        trial, goal, engine = self._trial, self._goal, state.fastscan
-        test, rng = measuring.exact_test(state, trial), np.random.default_rng(goal.seed)
-        progress = MaintenanceState(
-            ceiling=test.ceiling.mean,
-            has_long_lists=goal.grows or engine.lists < self._chooser.nlist,
+    def _tuned(self, state: IvfState) -> Tried:
+        trial, target, engine = self._trial, self._target, state.engine
+        test, rng = measuring.exact_test(state, trial), np.random.default_rng(target.seed)
+        maintenance = MaintenanceState(
+            quantization_recall=test.ceiling.mean,
+            has_long_lists=target.grows or engine.lists < self._chooser.nlist,
             has_ties=trial.has_ties,
         )
-        state = replace(state.with_settings(nprobe=0), goal=goal, progress=progress)
+        state = replace(state.with_settings(nprobe=0), target=target, maintenance=maintenance)
         is_asked = not len(trial.own) and len(state.table) > 1
-        usual = measuring.own_test(state, None, goal.k, rng) if is_asked else test
+        usual = measuring.own_test(state, None, target.k, rng) if is_asked else test
         state, found, hard = measuring.tuned(state, usual, test if is_asked else None, rng)
         cost = math.log(found.work) + _BYTES_WEIGHT * math.log(state.table.store.row_bytes)
         if not is_asked and self._chooser.tries_layouts:
-            counts = hard.search(state.fastscan.plan(trial.k, Options()), trial.k).counts
+            counts = hard.search(state.engine.plan(trial.k, Options()), trial.k).counts
             cost += _HARD_WEIGHT * math.log(work(engine.codec, **counts) / found.work)
         return Tried(state, found.recall.mean, cost)

@@ -14,11 +14,10 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders import Orthogonal
 from signfull_faiss._coding.encoding import encode, lists_for
 from signfull_faiss._coding.learned import Learned
-from signfull_faiss._core import changes
 from signfull_faiss._core.settings import Target
-from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._ivf.kind import IvfState
 from signfull_faiss._ivf.store import FastScan
 from signfull_faiss._runtime.arrays import Arrays, rounded_up
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
@@ -63,17 +62,17 @@ def usual_bits(d: int) -> int:
 
 class CodeSelector:
     def __init__(
-        self, x: checks.Rows, goal: Target, trial: Any, checkpoints: Checkpoints = NO_CHECKPOINTS
+        self, x: checks.Rows, target: Target, trial: Any, checkpoints: Checkpoints = NO_CHECKPOINTS
     ) -> None:
         """Without a `Trial`, it can only list the steps and train them."""
-        self._x, self._goal, self._trial, self._checkpoints = x, goal, trial, checkpoints
-        self._metric, (n, self._d) = checks.metric(goal.metric), x.shape
+        self._x, self._target, self._trial, self._checkpoints = x, target, trial, checkpoints
+        self._metric, (n, self._d) = checks.metric(target.metric), x.shape
         # One list can be split as the index grows, and costs a few bytes more than none.
-        lists = usual_lists(goal.rows or n, goal.grows) or int(goal.max_bytes is None)
+        lists = usual_lists(target.rows or n, target.grows) or int(target.max_bytes is None)
         self.nlist, self._usual_bits = min(lists, n - n // 2), usual_bits(self._d)
         # Shards share one layout. A growing index's first rows may say little of the rest, so it
         # takes long lists, which most often win.
-        self.tries_layouts = n >= _FEWEST_FOR_TRIALS and not (goal.rows or goal.grows)
+        self.tries_layouts = n >= _FEWEST_FOR_TRIALS and not (target.rows or target.grows)
         self._trial_rows = min(_TRIAL_ROWS, _TRIAL_VALUES // self._d)
         self._trained, self.ceiling = cache(self._trained), cache(self.ceiling)  # type: ignore[method-assign]
 
@@ -84,7 +83,7 @@ class CodeSelector:
     def ladder(self, max_bytes: int | None) -> list[tuple[int, int]]:
         """The (nbits, refine) that fit, from the smallest codes to the most exact."""
         usual, room = self._usual_bits, max_bytes or 2**40
-        levels = BITS[1:] if self._goal.grows else BITS  # lists can be made anew only from levels
+        levels = BITS[1:] if self._target.grows else BITS  # lists can be made anew only from levels
         steps = [(usual, bits) for bits in levels if self.code_size(usual, bits) <= room]
         if max_bytes is None:
             return steps
@@ -97,15 +96,15 @@ class CodeSelector:
             steps.append((nbits, bits))
         return steps
 
-    def first_enough(self, steps: list[tuple[int, int]], goal: float) -> int:
+    def first_enough(self, steps: list[tuple[int, int]], target: float) -> int:
         """The number of the first step whose codes are fine enough to try on all the rows."""
         for number, step in enumerate(steps):
             # Another training is worth its time only where the last would miss the goal.
             retrains = number + 1 < len(steps) and steps[number + 1][0] != step[0]
             share = 0.8 if retrains else _CODES_SHARE[step[1]]
-            share *= _WHILE_SMALL if self._goal.grows else 1
-            is_risky = self._goal.grows and _USUAL_LOSS[step[1]] > _MOST_RISKED * (1 - goal)
-            if not is_risky and 1 - self.ceiling(*step) <= share * (1 - goal):
+            share *= _WHILE_SMALL if self._target.grows else 1
+            is_risky = self._target.grows and _USUAL_LOSS[step[1]] > _MOST_RISKED * (1 - target)
+            if not is_risky and 1 - self.ceiling(*step) <= share * (1 - target):
                 return number
         return len(steps) - 1
 
@@ -135,12 +134,12 @@ class CodeSelector:
         """The extras that fit and might be the least work, by where the true neighbours lie."""
         if self.nlist < 2:
             return Extras()
-        step, most_bytes = (codec.encoder.nbits, codec.refine), self._goal.max_bytes or 2**40
+        step, most_bytes = (codec.encoder.nbits, codec.refine), self._target.max_bytes or 2**40
         plain, spilled = (self.scan(replace(codec, spill=spill)).work for spill in (False, True))
         fixed = work(codec, 0)  # on wide rows, projecting outweighs the scan
         fits = self.code_size(*step, spill=True) <= most_bytes
         # A second copy would double the cost of every move, in an index that has yet to grow.
-        spills = fits and not self._goal.grows and fixed + spilled < 0.9 * (fixed + plain)
+        spills = fits and not self._target.grows and fixed + spilled < 0.9 * (fixed + plain)
         scan, most = spilled if spills else plain, (most_bytes - self.code_size(*step)) // 4
         if not codec.refine or most < _FEWEST_LINKS or scan < max(_LINKS_MAY_PAY, fixed):
             return Extras(spill=spills)
@@ -158,7 +157,7 @@ class CodeSelector:
 
     def _untrained(self, nbits: int) -> Codec:
         kind = Learned if self._d <= _MOST_LEARNED else Orthogonal
-        encoder = kind(self._d, nbits, self._goal.seed)
+        encoder = kind(self._d, nbits, self._target.seed)
         estimator, center = "learned" if encoder.learns else "rho_sn", bool(self.nlist) and "lists"
         return Codec(encoder, self._metric, estimator, center or True, self.nlist)
 
@@ -177,7 +176,7 @@ class CodeSelector:
     def scan(self, codec: Codec) -> Scan:
         """The lists that reach the goal without links, and the work of scanning them."""
         ceiling = self.ceiling(codec.encoder.nbits, codec.refine)
-        needed = min(self._goal.recall / max(ceiling, 1e-9) + 0.005, 0.999)
+        needed = min(self._target.recall / max(ceiling, 1e-9) + 0.005, 0.999)
         trial, n = self._trial, self._x.shape[0]
         truth = trial.rivals[: max(self._trial_rows // 2 // trial.k, 20), : trial.k]
         probed = nearest_lists(codec.model, codec.router, trial.queries[: len(truth)], codec.nlist)
@@ -186,17 +185,17 @@ class CodeSelector:
         first = np.min([np.take_along_axis(places, lists, axis=1) for lists in homes], axis=0)
         some = np.arange(0, n, max(n // self._trial_rows, 1))
         counts = np.bincount(np.concatenate(self._lists(codec, some)), minlength=codec.nlist)
-        return scan_for(codec, probed, first, needed, counts * (self._goal.rows or n) / len(some))
+        return scan_for(codec, probed, first, needed, counts * (self._target.rows or n) / len(some))
 
     def _lists(self, codec: Codec, rows: np.ndarray) -> list[np.ndarray]:
         x: Any = self._metric.prepared(dense(checks.floats(self._x[rows], self._metric, rows)))[0]
         return lists_for(codec, x - codec.mean)
 
 
-def trainings(sample: np.ndarray, goal: Target) -> dict[str, Arrays]:
+def trainings(sample: np.ndarray, target: Target) -> dict[str, Arrays]:
     """Trainings for builds of `goal.rows` rows each, in the form of their checkpoints."""
-    chooser = CodeSelector(sample, goal, None)
-    widths = {nbits for nbits, _ in chooser.ladder(goal.max_bytes)}
+    chooser = CodeSelector(sample, target, None)
+    widths = {nbits for nbits, _ in chooser.ladder(target.max_bytes)}
     return {_TRAINING.format(nbits): chooser.codec(nbits, 0).training() for nbits in widths}
 
 
@@ -206,5 +205,5 @@ def links_would_pay(codec: Codec, scan: float) -> bool:
     return scan > max(least, work(codec, 0))
 
 
-def filled(codec: Codec, batch: Arrays | None, allocator: Allocator = IN_MEMORY) -> State:
-    return changes.written(State.coded(codec, codec.new_store()), DirectEdits(allocator), batch)
+def filled(codec: Codec, batch: Arrays | None, allocator: Allocator = IN_MEMORY) -> IvfState:
+    return IvfState.empty(codec).apply_batch(DirectEdits(allocator), batch)

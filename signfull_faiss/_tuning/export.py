@@ -14,6 +14,7 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.export import assemble_index
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs.lazy_rows import LazyRows
+from signfull_faiss._ivf.kind import IvfState
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._storage.table import Table
 from signfull_faiss._tuning.measuring import exact_test, measure
@@ -37,19 +38,28 @@ class _Decoded(LazyRows):
         return ((part, self[part]) for part in slices(self.shape[0], _CHUNK))
 
 
-def export_lists(state: State) -> faiss.Index:
-    """For an index with no tombstones."""
-    codec, table, settings, x = state.codec, state.table, state.settings, _Decoded(state)
-    if codec is None or len(table) < _FEWEST_FOR_PQ:
-        index = faiss.IndexFlat(x.shape[1], state.metric.faiss_type)
-        for _, chunk in x.chunks():
-            index.add(chunk)
-    else:
-        trial = GroundTruth(x, None, settings.usual_k, codec.metric, codec.encoder.seed)
-        ours = measure(state, exact_test(state, trial), settings.candidates)
-        index = _tuned(_lists(codec, table, x), x, trial, ours.recall.mean - _NEAR_ENOUGH)
-    chain = [faiss.NormalizationTransform(x.shape[1])] * state.metric.normalises
-    return assemble_index(chain, index, table.ids.fixed)
+def export_vectors(state: State) -> faiss.Index:
+    """Export an index that has no tombstones as an `IndexFlat` of its decoded vectors."""
+    index = faiss.IndexFlat(state.d, state.metric.faiss_type)
+    for _, chunk in _Decoded(state).chunks():
+        index.add(chunk)
+    return _assembled(state, index)
+
+
+def export_lists(state: IvfState) -> faiss.Index:
+    """Export a self-tuning index that has codes, and no tombstones."""
+    codec, settings, x = state.codec, state.settings, _Decoded(state)
+    if len(state.table) < _FEWEST_FOR_PQ:
+        return export_vectors(state)
+    trial = GroundTruth(x, None, settings.usual_k, codec.metric, codec.encoder.seed)
+    ours = measure(state, exact_test(state, trial), settings.candidates)
+    index = _tuned(_lists(codec, state.table, x), x, trial, ours.recall.mean - _NEAR_ENOUGH)
+    return _assembled(state, index)
+
+
+def _assembled(state: State, index: faiss.Index) -> faiss.Index:
+    chain = [faiss.NormalizationTransform(state.d)] if state.metric.normalises else []
+    return assemble_index(chain, index, state.table.ids.fixed)
 
 
 def _lists(codec: Codec, table: Table, x: _Decoded) -> Any:
@@ -77,8 +87,8 @@ def _lists(codec: Codec, table: Table, x: _Decoded) -> Any:
     return scan
 
 
-def _tuned(scan: Any, x: _Decoded, trial: GroundTruth, goal: float) -> Any:
-    index = faiss.IndexRefine(scan, _refinement(x, trial, scan.metric_type, goal))
+def _tuned(scan: Any, x: _Decoded, trial: GroundTruth, target: float) -> Any:
+    index = faiss.IndexRefine(scan, _refinement(x, trial, scan.metric_type, target))
 
     selectors = (faiss.IDSelectorNot(faiss.IDSelectorBatch(rows)) for rows in trial.held_out)
     tests = list(zip(trial.queries[:_QUERIES], selectors, strict=False))
@@ -94,7 +104,7 @@ def _tuned(scan: Any, x: _Decoded, trial: GroundTruth, goal: float) -> Any:
         return trial.recall(*map(np.vstack, zip(*found, strict=True))).mean
 
     nprobe, factors = 1, list(_K_FACTORS)
-    while (reached := recall(nprobe, factors[0])) < goal:
+    while (reached := recall(nprobe, factors[0])) < target:
         is_last = nprobe == scan.nlist
         if factors[1:] and (is_last or recall(nprobe, factors[1]) > reached + _NEAR_ENOUGH):
             factors.pop(0)
@@ -105,12 +115,12 @@ def _tuned(scan: Any, x: _Decoded, trial: GroundTruth, goal: float) -> Any:
     low = nprobe * 2 // 3
     while nprobe - low > 1 + nprobe // 20:
         middle = (low + nprobe) // 2
-        low, nprobe = (low, middle) if recall(middle, factors[0]) >= goal else (middle, nprobe)
+        low, nprobe = (low, middle) if recall(middle, factors[0]) >= target else (middle, nprobe)
     scan.nprobe, index.k_factor = nprobe, factors[0]
     return index
 
 
-def _refinement(x: _Decoded, trial: GroundTruth, kind: int, goal: float) -> Any:
+def _refinement(x: _Decoded, trial: GroundTruth, kind: int, target: float) -> Any:
     ranges = [extreme(chunk, axis=0) for _, chunk in x.chunks() for extreme in (np.min, np.max)]
     rivals = trial.rivals[:200].clip(0)
     vectors = x[rivals.ravel()]
@@ -121,7 +131,7 @@ def _refinement(x: _Decoded, trial: GroundTruth, kind: int, goal: float) -> Any:
         with np.errstate(invalid="ignore"):  # half precision may overflow, and then fails the trial
             scores = trial.metric.exact(coded, trial.queries[: len(rivals), None])
         found = np.take_along_axis(rivals, np.argsort(-scores, axis=1), axis=1)
-        if trial.recall(scores, found).mean >= (1 + goal) / 2:
+        if trial.recall(scores, found).mean >= (1 + target) / 2:
             break
     for _, chunk in x.chunks():
         index.add(chunk)

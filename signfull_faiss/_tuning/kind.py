@@ -1,7 +1,6 @@
-"""Upkeep: the work that keeps an index at its recall as vectors come and go.
+"""The self-tuning index, as two kinds of `State`: exact at first, and coded once it has trained.
 
-Each step is a change of its own, so an interrupt between two leaves a whole index, and a later
-write does what was left.
+Maintenance keeps it at its target recall as vectors come and go:
 
 - A list that has grown long splits, and the rows of a short one join their nearest lists.
 - After removals, a few lists move their centroids to the mean of the rows that they now have. A few
@@ -12,197 +11,355 @@ write does what was left.
 """
 
 import math
-from dataclasses import replace
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
+import faiss
 import numpy as np
 
 from signfull_faiss._coding.training import has_distinct
-from signfull_faiss._core import changes, settings
-from signfull_faiss._core.publisher import Publisher
-from signfull_faiss._core.settings import Recall, Rule
-from signfull_faiss._core.state import State
+from signfull_faiss._core import settings
+from signfull_faiss._core.exact import FlatEngine, FlatStore
+from signfull_faiss._core.settings import (
+    SET_BY_USERS,
+    Effort,
+    MaintenanceState,
+    Recall,
+    Rule,
+    Settings,
+    Target,
+)
+from signfull_faiss._core.state import Source, State, Step, Write, compact_if_wasteful, require_same
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.lazy_rows import Joined
 from signfull_faiss._ivf import graph
+from signfull_faiss._ivf.kind import IvfState
 from signfull_faiss._kernels.layout import BLOCK
+from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.checkpoints import Checkpoints
-from signfull_faiss._runtime.growable import Edits
-from signfull_faiss._runtime.warn import warn
+from signfull_faiss._runtime.growable import DIRECT, Edits
+from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._storage.ids import Ids
+from signfull_faiss._storage.store import Store
 from signfull_faiss._storage.table import NO_ROWS, Table
-from signfull_faiss._tuning import building, measuring, rebalancing
+from signfull_faiss._tuning import building, measuring, rebalancing, truth
 from signfull_faiss._tuning.codes import LINKS, links_would_pay
+from signfull_faiss._tuning.export import export_lists, export_vectors
 from signfull_faiss._tuning.holdout import some_rows
 from signfull_faiss._tuning.work import scan_work
 
 _LONGEST_WAIT = 8  # times TRAINING_ROWS, after which an index trains even on duplicates
+_RETRAINING = 4  # times the rows, before an index that had to keep its vectors tries codes again
 _MEASURE_AFTER = 1 / 8  # of the rows have been added or removed, or of the lists
 _REGROW_AFTER = 1 / 2  # of the centroids have been added or retired
-_MOVES_PER_CHANGE, _LINKS_PER_CHANGE = 3, 2  # rows of upkeep that each changed row pays for
+# Each changed row pays for so many rows to be moved, and for so many to get edges.
+_MOVES_PER_CHANGE, _EDGES_PER_CHANGE = 3, 2
 _VISITS_PER_REMOVAL = 2  # rows to check for drift. While an index grows, splits do that work
 _LEAST_CREDIT = 96  # rows; rebalancing has a fixed cost, so it waits for this much budget
-_ADVICE = (
-    "Rerank with the vectors in a RefineIndex, or call build_index on today's vectors. A document "
-    "store needs neither, since it reranks more by itself"
-)
 
 
-def before_adding(index: Publisher, x: checks.Rows, dropped: np.ndarray) -> None:
-    """Make room in the lists for new rows, or put off a training that they would waste."""
-    state, count, removed = index.state, x.shape[0], len(dropped)
-    checks.require_finite(x, state.metric)  # first, so that a bad row changes nothing
-    if state.can_move_rows:
-        index.change(partial(_rebalanced, coming=x, added=count, removed=removed))
-    elif is_due_training(state, x, dropped) and _is_mostly_duplicates(state, x):
-        trains_at = 2 * (len(state.table) - removed + count)
-        index.replace(lambda state: state.with_progress(trains_at=trains_at))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SelfTuning(State):
+    """What all the kinds that have a target recall share."""
 
+    target: Target
 
-def is_due_training(state: State, x: checks.Rows, dropped: np.ndarray) -> bool:
-    rows = len(state.table) - len(dropped) + x.shape[0]
-    return not state.codec and rows >= state.progress.trains_at
+    remedy: ClassVar[str] = (  # for codes that fall short
+        "Rerank with the vectors in a RefineIndex, or call build_index on today's vectors. A "
+        "document store needs neither, since it reranks more by itself"
+    )
 
-
-def trained(state: State, x: checks.Rows, ids: np.ndarray | None, dropped: np.ndarray) -> State:
-    """A flat index with rows added and removed, and all its rows coded for the first time."""
-    assert state.goal
-    table, rows = state.verified().table, state.table.live_rows(but=dropped)
-    ids = None if ids is None else np.concatenate([table.ids.of(rows), ids])
-    every, growing = Joined([table.store.values[rows], x]), replace(state.goal, grows=True)
-    checkpoints, warns = Checkpoints(state.allocator), not state.progress.has_warned
-    built = building.build(every, growing, state.queries, checkpoints, warns)
-    if state.queries is None:
-        built = built.with_settings(correction=state.settings.correction)
-    table = Table(built.table.store, Ids(len(built.table), ids))
-    return changes.restarted(state, replace(built, table=table))
-
-
-def rebalance(index: Publisher, added: int, removed: int) -> None:
-    """After a change for which `before_adding` did not run."""
-    if index.state.can_move_rows:
-        index.change(partial(_rebalanced, coming=None, added=added, removed=removed))
-
-
-def after_writing(index: Publisher, count: int) -> None:
-    """Link earlier rows, renew the tree of centroids and measure the recall, as each is due."""
-    if index.state.codec is None:
-        return
-    if index.state.progress.unlinked:
-        index.change(partial(_earlier_rows_linked, count=_LINKS_PER_CHANGE * count))
-    progress, lists = index.state.progress, index.state.fastscan.lists
-    if progress.new_centroids > _REGROW_AFTER * lists:
-        index.replace(_with_new_tree)
-    has_changed = progress.changes - progress.measured_at > _MEASURE_AFTER * len(index.state.table)
-    if has_changed or abs(lists - progress.measured_lists) > _MEASURE_AFTER * lists:
-        index.replace(_maintained)
-        warn_of_shortfall(index, _ADVICE)
-
-
-def tune(index: Publisher, queries: np.ndarray | None) -> None:
-    """Correct the rule for these queries. With None, drop the correction."""
-
-    def prepare(state: State) -> State:
-        changes = state.progress.changes + 1
-        state = state.with_progress(changes=changes).with_settings(correction=0.0)
-        state = replace(state, queries=queries)
-        if state.codec:
-            return fitted(state.with_progress(has_warned=False))
-        if len(state.table) < settings.TRAINING_ROWS:
-            return state
-        # It has kept its vectors since no codes would do. For these queries some may.
-        no_ids = None if state.table.ids.fixed is None else NO_ROWS
-        return trained(state, state.table.store.values[:0], no_ids, NO_ROWS)
-
-    index.replace(prepare)
-    warn_of_shortfall(index, _ADVICE)
-
-
-def fitted(state: State) -> State:
-    """With a rule for today's rows. Any queries that it holds become its correction."""
-    return _fitted(state)[0]
-
-
-def report(state: State, queries: np.ndarray | None, k: int) -> dict:
-    """`tuning` for these queries or for stored rows, with the settings now in use."""
-    return measuring.report(state, queries, k, rng_of(state))
-
-
-def _is_mostly_duplicates(state: State, x: checks.Rows) -> bool:
-    """Duplicates, such as a placeholder for missing vectors, teach nothing of the rows to come."""
-    every = Joined([state.table.store.values, x])
-    may_wait = every.shape[0] <= _LONGEST_WAIT * settings.TRAINING_ROWS
-    return may_wait and not has_distinct(every, state.metric, settings.TRAINING_ROWS // 4)
-
-
-def _rebalanced(
-    state: State, edits: Edits, coming: checks.Rows | None, added: int, removed: int
-) -> State:
-    credit = state.progress.credit + _MOVES_PER_CHANGE * (added + removed)
-    visits = state.progress.visits + _VISITS_PER_REMOVAL * removed
-    if credit < _LEAST_CREDIT:
-        return state.with_progress(credit=credit, visits=visits)
-    state, spent = rebalancing.rebalanced(state, edits, coming, credit, visits, rng_of(state))
-    # Carry overspent budget forward, and discard unused budget.
-    return state.with_progress(credit=min(credit - spent, 0), visits=0)
-
-
-def _earlier_rows_linked(state: State, edits: Edits, count: int) -> State:
-    table, last = state.table, min(state.progress.unlinked, state.table.ids.stored)
-    rows = np.arange(max(last - count, 0), last)
-    rows = rows if table.ids.live is None else rows[table.ids.live[rows]]
-    table = graph.renew_edges(state.fastscan.codec, table, rows, edits)
-    return replace(state.with_progress(unlinked=max(last - count, 0)), table=table)
-
-
-def _with_new_tree(state: State) -> State:
-    codec = rebalancing.with_new_tree(state.fastscan, some_rows(state.table, 512, rng_of(state)))
-    return replace(state.with_progress(new_centroids=0), codec=codec)
-
-
-def _fitted(state: State) -> tuple[State, float]:
-    """It also returns the work of a query's scan."""
-    goal, queries, rng = state.goal, state.queries, rng_of(state)
-    assert goal
-    state = replace(state, queries=None)
-    if len(state.table) < 2:
-        report, changes = settings.report(Recall(1.0, 0.0), settings.k, 0), state.progress.changes
-        lists = state.fastscan.lists
-        state = state.with_progress(tuning=report, measured_at=changes, measured_lists=lists)
-        return state.with_settings(rule=Rule()), 0
-    usual = measuring.own_test(state, None, settings.k, rng)
-    asked = None if queries is None else measuring.own_test(state, queries, settings.k, rng)
-    state, found, _ = measuring.tuned(state, usual, asked, rng)
-    probed, sizes = found.counts["lists"], state.table.store.list_sizes
-    blocks = math.ceil(np.median(sizes[sizes > 0]) / BLOCK)  # a list of copies is seldom scanned
-    return state, scan_work(state.fastscan.codec, probed, probed * blocks)
-
-
-def _maintained(state: State) -> State:
-    """With a new rule, and with room for links if they would now pay."""
-    correction = state.settings.correction  # one that eases the search may not suit the new rows
-    state, scan = _fitted(state.with_settings(correction=max(correction, correction / 2)))
-    codec, (store, ids) = state.fastscan.codec, (state.table.store, state.table.ids)
-    assert state.goal
-    fits = store.row_bytes + 4 * LINKS <= (state.goal.max_bytes or math.inf)
-    if codec.links or not (state.can_move_rows and fits and links_would_pay(codec, scan)):
-        return state
-    table = Table(store.with_links(graph.no_edges(ids.stored, LINKS, state.allocator)), ids)
-    state = state.with_progress(unlinked=ids.stored)
-    return replace(state, codec=replace(codec, links=LINKS), table=table)
-
-
-def warn_of_shortfall(index: Publisher, advice: str) -> None:
-    progress = index.state.progress
-    if progress.falls_short and not progress.has_warned:
-        index.replace(lambda state: state.with_progress(has_warned=True))
-        warn(
-            f"this index's codes now give a recall of about {progress.tuning['recall']:.3f}, not "
-            f"{progress.tuning['goal']}: the nearest vectors differ by less than those codes can "
-            f"tell. {advice}"
+    @classmethod
+    def start(cls, store: Store, target: Target) -> Self:
+        """An index of an empty store that keeps the vectors themselves."""
+        report = target.report(Recall(1.0, 0.0), target.k, 0)
+        return cls(
+            metric=checks.metric(target.metric),
+            table=Table(store),
+            settings=Settings(usual=Effort(1, target.k), usual_k=target.k),
+            target=target,
+            maintenance=MaintenanceState(report, measured_lists=1),
         )
 
+    def untrained(self) -> "SelfTuning":
+        """The empty index that this one started as."""
+        return ExactState.empty(self.d, self.target)
 
-def rng_of(state: State) -> np.random.Generator:
-    assert state.goal
-    return np.random.default_rng([state.goal.seed, state.progress.changes])
+    def clear(self) -> State:
+        """An index that trained itself starts afresh, since its next rows may be of any kind."""
+        state = self.without_rows()
+        return state.restart_as(self.untrained()) if self.target.grows else state
+
+    def restart_as(self, built: "SelfTuning") -> "SelfTuning":
+        """The kind, the rows and the tuning of a new build, with all that the user has set here."""
+        return replace(
+            built.with_settings(**{name: getattr(self.settings, name) for name in SET_BY_USERS}),
+            target=self.target,
+            queries=self.queries if built.is_exact else None,
+            texts=self.texts,
+            attachments=self.attachments,
+            allocator=self.allocator,
+            source=Source(),
+            origin=self.origin,
+            renumbering=self.renumbering,
+        )
+
+    @property
+    def is_worth_gathering(self) -> bool:
+        """To gather the blocks would change later maintenance, which must not depend on saves."""
+        return False
+
+    def sample_queries(self, queries: checks.Rows, fewest: int) -> Any:
+        return truth.sample_queries(queries, self.d, self.metric.name, fewest)
+
+    def holding_queries(self, queries: Any) -> Self:
+        """The first step of `tune`: hold these queries, in place of the last correction."""
+        state = self.with_maintenance(changes=self.maintenance.changes + 1)
+        return replace(state.with_settings(correction=0.0), queries=queries)
+
+    def shortfall(self) -> str | None:
+        tuning = self.maintenance.tuning
+        if self.maintenance.has_warned or not self.maintenance.falls_short:
+            return None
+        return (
+            f"this index's codes now give a recall of about {tuning['recall']:.3f}, not "
+            f"{tuning['goal']}: the nearest vectors differ by less than those codes can "
+            f"tell. {self.remedy}"
+        )
+
+    def new_rng(self) -> np.random.Generator:
+        """A generator that follows from the index's history, so that maintenance is repeatable."""
+        return np.random.default_rng([self.target.seed, self.maintenance.changes])
+
+
+def saved_target(facts: dict[str, Any]) -> Target:
+    return Target.checked(**facts["upkeep"]["goal"])
+
+
+def build_state(
+    x: checks.Rows,
+    target: Target,
+    queries: checks.Rows | None,
+    checkpoints: Checkpoints,
+    warns: bool = True,
+) -> SelfTuning:
+    """An index of these vectors, whose ids are positions."""
+    if coded := building.build(x, target, queries, checkpoints, warns):
+        return TunedState.from_state(coded)
+    (n, d), empty = x.shape, ExactState.empty(x.shape[1], target)
+    return empty.apply_batch(DIRECT, empty.engine.encode(x, checkpoints)).with_maintenance(
+        changes=0,
+        trains_at=max(empty.maintenance.trains_at, _RETRAINING * n),
+        has_warned=not building.vectors_are_better(n, d, target),
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ExactState(SelfTuning):
+    """It keeps the vectors, while they are too few to train on or no codes would serve."""
+
+    table: Table[FlatStore]
+
+    is_exact: ClassVar[bool] = True
+
+    @classmethod
+    def empty(cls, d: int, target: Target) -> Self:
+        return cls.start(FlatStore(d), target)
+
+    @classmethod
+    def load(cls, facts: dict[str, Any], arrays: Arrays) -> Self:
+        return cls.empty(checks.integer("d", facts["d"], 1, checks.MAX_D), saved_target(facts))
+
+    def to_faiss(self) -> faiss.Index:
+        return export_vectors(self)
+
+    @cached_property
+    def engine(self) -> FlatEngine:
+        return FlatEngine(self.metric, self.table, self.settings)
+
+    def add(self, edits: Edits, write: Write) -> State:
+        """The write that brings enough vectors trains the index."""
+        count = len(self.table) - len(write.dropped) + write.added
+        if count < self.maintenance.trains_at:
+            return super().add(edits, write)
+        checks.require_finite(write.vectors, self.metric)  # so that an error names the user's row
+        if self._is_mostly_duplicates(write.vectors):
+            return self.with_maintenance(trains_at=2 * count).add(edits, write)
+        return self._train_with(write)
+
+    def require_mergeable(self, source: State) -> None:
+        if not source.is_exact:
+            raise ValueError(
+                "this index is still exact, and the other holds codes: merge this one into the "
+                "other"
+            )
+        _require_same_space(self, source)
+
+    def tune(self, queries: Any) -> State:
+        state = self.holding_queries(queries)
+        if len(self.table) < settings.TRAINING_ROWS:
+            return state
+        # It has kept its vectors since no codes would do. For these queries some may.
+        no_ids = None if self.table.ids.fixed is None else NO_ROWS
+        return state._train_with(Write(ids=no_ids, vectors=self.table.store.values[:0]))
+
+    def _is_mostly_duplicates(self, x: checks.Rows) -> bool:
+        """Duplicates, such as a placeholder for missing vectors, teach nothing of later rows."""
+        every = Joined([self.table.store.values, x])
+        may_wait = every.shape[0] <= _LONGEST_WAIT * settings.TRAINING_ROWS
+        return may_wait and not has_distinct(every, self.metric, settings.TRAINING_ROWS // 4)
+
+    def _train_with(self, write: Write) -> State:
+        """Build an index of the rows that the write leaves and those that it adds."""
+        table, rows = self.verified().table, self.table.live_rows(but=write.dropped)
+        ids = None if write.ids is None else np.concatenate([table.ids.of(rows), write.ids])
+        built = build_state(
+            Joined([table.store.values[rows], write.vectors]),
+            replace(self.target, grows=True),
+            self.queries,
+            Checkpoints(self.allocator),
+            warns=not self.maintenance.has_warned,
+        )
+        if self.queries is None:
+            built = built.with_settings(correction=self.settings.correction)
+        table = Table(built.table.store, Ids(len(built.table), ids))
+        return self.restart_as(replace(built, table=table))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TunedState(SelfTuning, IvfState):
+    """A FastScan index whose queries stop by a fitted rule, and which maintains itself."""
+
+    @property
+    def can_move_rows(self) -> bool:
+        """Whether maintenance may move rows between lists, which needs their refined records."""
+        return bool(self.codec.refine and self.codec.list_centred)
+
+    def to_faiss(self) -> faiss.Index:
+        return export_lists(self)
+
+    def make_room(self, edits: Edits, write: Write) -> Self:
+        """Rebalance the lists first, so that vectors of a new kind get centroids near them."""
+        checks.require_finite(write.vectors, self.metric)  # so that a bad row changes nothing
+        return self._rebalance(edits, write)
+
+    def require_mergeable(self, source: State) -> None:
+        """It can encode any exact index's vectors, and may adopt another's later centroids."""
+        if source.is_exact:
+            _require_same_space(self, source)
+        else:
+            require_same(self.identity(self.can_move_rows), source.identity(self.can_move_rows))
+
+    def merge(self, edits: Edits, write: Write, source: State) -> Self:
+        if not (self.can_move_rows and isinstance(source, IvfState)):
+            return super().merge(edits, write, source)
+        batch = source.table.store.take(np.arange(write.added), self.allocator)
+        state, batch = rebalancing.adopting(self, edits, source.codec, batch)
+        return state.apply_batch(edits, batch, write.ids)
+
+    def maintenance_steps(self) -> Sequence[Step]:
+        return [
+            TunedState._rebalance_after,
+            compact_if_wasteful,
+            TunedState._add_missing_edges,
+            TunedState._renew_tree,
+            TunedState._measure_again,
+        ]
+
+    def compact(self) -> Self:
+        """Retired centroids go too, once no record refers to them."""
+        state, centroids = super().compact(), self.codec.centroids
+        if not (self.table.ids.removed and self.can_move_rows and centroids):
+            return state
+        kept = state.table.store.centroids_in_use() | centroids.is_listed
+        kept[: centroids.trained] = True
+        if kept.all():
+            return state
+        table = Table(state.table.store.keeping_centroids(kept), state.table.ids)
+        return replace(state, codec=self.codec.with_centroids(centroids.keeping(kept)), table=table)
+
+    def fit_rule(self) -> Self:
+        return self._fit_rule_and_count_work()[0]
+
+    def tune(self, queries: Any) -> State:
+        return self.holding_queries(queries).with_maintenance(has_warned=False).fit_rule()
+
+    def measure(self, queries: Any, k: int) -> dict[str, Any]:
+        if len(self.table) < 2:
+            return super().measure(queries, k)
+        test = measuring.own_test(self, queries, k, self.new_rng())
+        recall = measuring.measure(self, test, self.settings.candidates).recall
+        return self.target.report(recall, test.k, len(test.holdout.queries), test.bias)
+
+    def _rebalance(self, edits: Edits, write: Write) -> Self:
+        if not self.can_move_rows:
+            return self
+        credit = self.maintenance.credit + _MOVES_PER_CHANGE * write.size
+        visits = self.maintenance.visits + _VISITS_PER_REMOVAL * len(write.dropped)
+        if credit < _LEAST_CREDIT:
+            return self.with_maintenance(credit=credit, visits=visits)
+        rng = self.new_rng()
+        state, spent = rebalancing.rebalanced(self, edits, write.vectors, credit, visits, rng)
+        # Carry overspent budget forward, and discard unused budget.
+        return state.with_maintenance(credit=min(credit - spent, 0), visits=0)
+
+    def _rebalance_after(self, edits: Edits, write: Write) -> Self:
+        """A removal or a merge has no vectors to encode, so `make_room` did not run."""
+        return self._rebalance(edits, write) if write.vectors is None else self
+
+    def _add_missing_edges(self, edits: Edits, write: Write) -> Self:
+        if not self.maintenance.rows_without_edges:
+            return self
+        ids = self.table.ids
+        last = min(self.maintenance.rows_without_edges, ids.stored)
+        first = max(last - _EDGES_PER_CHANGE * write.size, 0)
+        rows = np.arange(first, last)
+        rows = rows if ids.live is None else rows[ids.live[rows]]
+        table = graph.renew_edges(self.codec, self.table, rows, edits)
+        return replace(self.with_maintenance(rows_without_edges=first), table=table)
+
+    def _renew_tree(self, edits: Edits, write: Write) -> Self:
+        if self.maintenance.new_centroids <= _REGROW_AFTER * self.engine.lists:
+            return self
+        codec = rebalancing.with_new_tree(self.engine, some_rows(self.table, 512, self.new_rng()))
+        return replace(self.with_maintenance(new_centroids=0), codec=codec)
+
+    def _measure_again(self, edits: Edits, write: Write) -> Self:
+        """Fit a new rule, and make room for edges if they would now pay."""
+        last, lists = self.maintenance, self.engine.lists
+        rows_have_changed = last.changes - last.measured_at > _MEASURE_AFTER * len(self.table)
+        if not (rows_have_changed or abs(lists - last.measured_lists) > _MEASURE_AFTER * lists):
+            return self
+        correction = self.settings.correction  # one that eases the search may not suit the new rows
+        state = self.with_settings(correction=max(correction, correction / 2))
+        state, scan = state._fit_rule_and_count_work()
+        codec, store, ids = self.codec, self.table.store, self.table.ids
+        fits = store.row_bytes + 4 * LINKS <= (self.target.max_bytes or math.inf)
+        if codec.links or not (self.can_move_rows and fits and links_would_pay(codec, scan)):
+            return state
+        table = Table(store.with_links(graph.no_edges(ids.stored, LINKS, self.allocator)), ids)
+        state = state.with_maintenance(rows_without_edges=ids.stored)
+        return replace(state, codec=replace(codec, links=LINKS), table=table)
+
+    def _fit_rule_and_count_work(self) -> tuple[Self, float]:
+        """The state with a new rule, and the work of a query's scan."""
+        state, k, rng = replace(self, queries=None), self.target.k, self.new_rng()
+        if len(self.table) < 2:
+            state = state.with_maintenance(
+                tuning=self.target.report(Recall(1.0, 0.0), k, 0),
+                measured_at=self.maintenance.changes,
+                measured_lists=self.engine.lists,
+            )
+            return state.with_settings(rule=Rule()), 0
+        usual = measuring.own_test(state, None, k, rng)
+        asked = None if self.queries is None else measuring.own_test(state, self.queries, k, rng)
+        state, found, _ = measuring.tuned(state, usual, asked, rng)
+        probed, sizes = found.counts["lists"], self.table.store.list_sizes
+        blocks = math.ceil(np.median(sizes[sizes > 0]) / BLOCK)  # a list of copies is seldom read
+        return state, scan_work(self.codec, probed, probed * blocks)
+
+
+def _require_same_space(state: State, source: State) -> None:
+    ours = state.identity()
+    require_same({name: ours[name] for name in ("d", "metric")}, source.identity())

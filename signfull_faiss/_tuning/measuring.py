@@ -5,20 +5,19 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoding import error_per_coordinate, less_the_mean
 from signfull_faiss._core.engine import Options, Results
-from signfull_faiss._core.settings import LEAST_BEAM, Effort, Recall, Rule, allowed_misses
-from signfull_faiss._core.state import State
+from signfull_faiss._core.settings import LEAST_BEAM, Effort, Recall, Rule, Target, allowed_misses
 from signfull_faiss._ivf import plans
 from signfull_faiss._ivf.engine import FastScanEngine
+from signfull_faiss._ivf.kind import IvfState
 from signfull_faiss._ivf.plans import Plan
 from signfull_faiss._kernels.coding.vectors import polar
-from signfull_faiss._multi import chunks
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.threads import in_threads
 from signfull_faiss._tuning import fitting
@@ -26,11 +25,13 @@ from signfull_faiss._tuning.holdout import Holdout, unlike_queries, usual_querie
 from signfull_faiss._tuning.truth import GroundTruth
 from signfull_faiss._tuning.work import work
 
+S = TypeVar("S", bound=IvfState)
+
 _FEW_ROWS = 4096  # so few are all scanned, in the time that choosing among them would take
 _MARGIN = 2  # standard errors, by which a user's queries must pass the target
 _CORRECTIONS = np.arange(-0.7, 4, 0.04).tolist()  # other filters and k must bear the least too
 # A stored row helped to place its own centroid, so as a query it may hide this share of the misses.
-_RECALL_BIAS = 0.3
+RECALL_BIAS = 0.3
 
 
 class Evaluation(NamedTuple):
@@ -49,39 +50,38 @@ class Measurement(NamedTuple):
     work: float
 
 
-def exact_test(state: State, trial: GroundTruth) -> Evaluation:
+def exact_test(state: IvfState, trial: GroundTruth) -> Evaluation:
     """While the vectors themselves are at hand."""
-    holdout = Holdout(state.fastscan, trial.queries, trial.held_out)
+    holdout = Holdout(state.engine, trial.queries, trial.held_out)
     recall_of = trial.without([hidden.rows for hidden in holdout.hidden]).recall
     return Evaluation(holdout, trial.k, recall_of, recall_of(*_thoroughly(holdout, trial.k)))
 
 
 def own_test(
-    state: State, queries: np.ndarray | None, k: int, rng: np.random.Generator
+    state: IvfState, queries: np.ndarray | None, k: int, rng: np.random.Generator
 ) -> Evaluation:
     """On these queries, or else on stored rows. The table has two rows or more."""
     if queries is None:
-        holdout = usual_queries(state.fastscan, rng)
+        holdout = usual_queries(state.engine, rng)
     else:
-        holdout = Holdout(state.fastscan, queries)
-    test = _judged_by_codes(state, holdout, k, partial(_thoroughly, holdout), rng)
-    return test._replace(bias=_RECALL_BIAS if queries is None else 0)
+        holdout = Holdout(state.engine, queries)
+    test = evaluation_by_codes(state, holdout, k, partial(_thoroughly, holdout), rng)
+    return test._replace(bias=RECALL_BIAS if queries is None else 0)
 
 
 def tuned(
-    state: State, usual: Evaluation, asked: Evaluation | None, rng: np.random.Generator
-) -> tuple[State, Measurement, Holdout]:
+    state: S, usual: Evaluation, asked: Evaluation | None, rng: np.random.Generator
+) -> tuple[S, Measurement, Holdout]:
     """With a new rule, and with a new correction if the user has `asked` some queries.
 
     It also returns how those fare, or else the usual ones; and the hard queries that it made.
     """
-    assert state.goal
-    goal, test = state.goal, asked or usual
-    hard = (unlike := unlike_queries(state.fastscan, rng)).hard
+    target, test = state.required_target(), asked or usual
+    hard = (unlike := unlike_queries(state.engine, rng)).hard
     rule, loss = Rule(), loss_of(usual.ceiling)
     if len(state.table) > _FEW_ROWS:
-        rule = fitting.fitted(usual.holdout, unlike, goal.k, rng)
-        hard_test = _judged_by_codes(state, hard, goal.k, partial(_thoroughly, hard), rng)
+        rule = fitting.fitted(usual.holdout, unlike, target.k, rng)
+        hard_test = evaluation_by_codes(state, hard, target.k, partial(_thoroughly, hard), rng)
         loss = max(loss, loss_of(hard_test.ceiling))
     state = state.with_settings(rule=replace(rule, loss=loss))
     plain = state.with_settings(nprobe=0, efSearch=0)
@@ -89,100 +89,69 @@ def tuned(
     rule = replace(rule, loss=loss, slots=needed / state.table.store.copies)
     plain = plain.with_settings(rule=rule)
     if asked and rule.weights:
-        plain = corrected(plain, asked.ceiling, lambda one: measure(one, asked).recall)
+
+        def recall_with(correction: float) -> Recall:
+            return measure(plain.with_settings(correction=correction), asked).recall
+
+        plain = plain.with_settings(correction=least_correction(target, asked.ceiling, recall_with))
     found, correction = measure(plain, test), plain.settings.correction
     effort = Effort(*(max(round(found.counts[name]), 1) for name in ("lists", "refined")))
-    state = state.with_settings(usual=effort, usual_k=goal.k, rule=rule, correction=correction)
-    state = state.with_progress(
-        tuning=goal.report(found.recall, test.k, len(test.holdout.queries), test.bias),
-        ceiling=test.ceiling.mean,
-        measured_at=state.progress.changes,
-        measured_lists=state.fastscan.lists,
+    state = state.with_settings(usual=effort, usual_k=target.k, rule=rule, correction=correction)
+    state = state.with_maintenance(
+        tuning=target.report(found.recall, test.k, len(test.holdout.queries), test.bias),
+        quantization_recall=test.ceiling.mean,
+        measured_at=state.maintenance.changes,
+        measured_lists=state.engine.lists,
     )
     return state, found, hard
 
 
-def measure(state: State, test: Evaluation, candidates: int | None = None) -> Measurement:
-    found = test.holdout.search(state.fastscan.plan(test.k, Options(candidates)), test.k)
-    cost = work(state.fastscan.codec, **found.counts)
+def measure(state: IvfState, test: Evaluation, candidates: int | None = None) -> Measurement:
+    found = test.holdout.search(state.engine.plan(test.k, Options(candidates)), test.k)
+    cost = work(state.codec, **found.counts)
     return Measurement(test.recall_of(found.values, found.rows), found.counts, cost)
 
 
-def report(state: State, queries: np.ndarray | None, k: int, rng: np.random.Generator) -> Any:
-    """`tuning`, with the settings now in use. An index of chunks counts documents."""
-    assert state.goal
-    engine, candidates = state.fastscan, state.settings.candidates
-    if not state.has_chunks:
-        test = own_test(state, queries, k, rng)
-        recall = measure(state, test, candidates).recall
-        return state.goal.report(recall, test.k, len(test.holdout.queries), test.bias)
-    holdout = usual_queries(engine, rng) if queries is None else Holdout(engine, queries)
-
-    k = min(k, state.ntotal)
-
-    def as_usual(depth: int) -> Plan:
-        return engine.plan(depth, Options(candidates, counted=chunks.counted(k, depth)))
-
-    best = partial(_best_chunks, state, holdout, partial(_thorough_plan, holdout))
-    test = _judged_by_codes(state, holdout, k, best, rng)
-    recall = test.recall_of(*_best_chunks(state, holdout, as_usual, k))
-    return state.goal.report(recall, k, len(holdout.queries), _RECALL_BIAS * (queries is None))
-
-
-def _judged_by_codes(
-    state: State, holdout: Holdout, k: int, best: Callable[[int], Results], rng: np.random.Generator
+def evaluation_by_codes(
+    state: IvfState,
+    holdout: Holdout,
+    k: int,
+    best: Callable[[int], Results],
+    rng: np.random.Generator,
 ) -> Evaluation:
     trial = DecodedTruth(holdout.engine, holdout.queries, min(k, len(state.table)), best)
     # Signs alone do not record their quantization error. Among tied scores that error loses
     # nothing, which decoded rows cannot show. In both cases the build's figure is used.
-    can_simulate = holdout.engine.codec.refine and not state.progress.has_ties
-    built = Recall(state.progress.ceiling, 0.0)
+    can_simulate = holdout.engine.codec.refine and not state.maintenance.has_ties
+    built = Recall(state.maintenance.quantization_recall, 0.0)
     trial.ceiling = trial.simulated_ceiling(rng) if can_simulate else built
     return Evaluation(holdout, trial.k, trial.recall, trial.ceiling)
 
 
-def corrected(state: State, ceiling: Recall, recall_of: Callable[[State], Recall]) -> State:
-    """With the least correction at which some queries reach the target, or all that codes allow."""
-    assert state.goal
-    aim = ceiling.mean * (1 - allowed_misses(state.goal.recall, 1 - ceiling.mean))
+def least_correction(
+    target: Target, ceiling: Recall, recall_with: Callable[[float], Recall]
+) -> float:
+    """The least correction at which some queries reach the target, or all that codes allow."""
+    aim = ceiling.mean * (1 - allowed_misses(target.recall, 1 - ceiling.mean))
 
     def is_enough(correction: float) -> bool:
-        recall = recall_of(state.with_settings(correction=correction))
+        recall = recall_with(correction)
         return recall.mean - _MARGIN * math.sqrt(max(recall.error**2 - ceiling.error**2, 0)) >= aim
 
     least = bisect_left(_CORRECTIONS[:-1], True, key=is_enough)
-    return state.with_settings(correction=_CORRECTIONS[least])
+    return _CORRECTIONS[least]
 
 
 def loss_of(ceiling: Recall) -> float:
     return min(1 - ceiling.mean + ceiling.error, 1.0)
 
 
-def _thorough_plan(holdout: Holdout, k: int) -> Plan:
+def thorough_plan(holdout: Holdout, k: int) -> Plan:
     return holdout.engine.adaptive_plan(k, plans.one_round(holdout.engine.lists))
 
 
 def _thoroughly(holdout: Holdout, k: int) -> Results:
-    return holdout.search(_thorough_plan(holdout, k), k)[:2]
-
-
-def _best_chunks(
-    state: State, holdout: Holdout, plan_for: Callable[[int], Plan], k: int
-) -> Results:
-    """As `BestChunks.search`, but with rows held out, and giving the rows of those chunks."""
-    best_chunks = chunks.BestChunks(state.engine, state.ntotal)
-    (D, I), depth = state.metric.no_results(len(holdout.queries), k), best_chunks.depth(k)
-    pending = np.arange(len(D))
-    while len(pending):
-        values, rows, *_ = holdout.search(plan_for(depth), depth, pending)
-        ranks = np.broadcast_to(np.arange(depth, dtype=np.float32), rows.shape)
-        places, ids = best_chunks.distinct((ranks, state.table.ids.of(rows)), k)
-        at, column = np.nonzero(ids >= 0)
-        chosen = at, places[at, column].astype(np.int64)
-        D[pending[at], column], I[pending[at], column] = values[chosen], rows[chosen]
-        pending = pending[(ids[:, -1] < 0) & (rows[:, -1] >= 0)]
-        depth = min(chunks.DEEPER * depth, len(state.table) + 1)
-    return D, I
+    return holdout.search(thorough_plan(holdout, k), k)[:2]
 
 
 # JOINED An index measures its own recall, with no vectors but those that it can decode.

@@ -6,6 +6,7 @@ list entry, which is coded from its decoded record. The record itself never chan
 
 from collections import Counter
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -16,11 +17,11 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoding import entries_in, is_zero, less_the_mean, lists_for
 from signfull_faiss._coding.kmeans import split
 from signfull_faiss._coding.training import FEW_LISTS, with_tree
-from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._ivf import filters
 from signfull_faiss._ivf.engine import FastScanEngine, PreparedSearch
+from signfull_faiss._ivf.kind import IvfState
 from signfull_faiss._ivf.store import FastScan
 from signfull_faiss._kernels.layout import BLOCK
 from signfull_faiss._runtime.arrays import Arrays, concatenated, slices
@@ -28,6 +29,8 @@ from signfull_faiss._runtime.growable import Edits
 from signfull_faiss._runtime.threads import in_threads
 from signfull_faiss._storage.table import NO_ROWS, Table
 from signfull_faiss._tuning.work import ideal_lists
+
+S = TypeVar("S", bound=IvfState)
 
 # List sizes, as multiples of the usual size. The first of each pair always applies, and the second
 # while there are too few lists, or too many.
@@ -40,22 +43,22 @@ _CHUNK = 2**14
 
 
 def rebalanced(
-    state: State,
+    state: S,
     edits: Edits,
     coming: checks.Rows | None,
     budget: int,
     visits: int,
     rng: np.random.Generator,
-) -> tuple[State, int]:
+) -> tuple[S, int]:
     """Fit the lists to the stored rows and to those `coming`, moving about `budget` rows.
 
     It runs before new rows are coded, so that rows of a new kind get centroids near them.
     Lists of about `visits` rows more are checked for drift. Returns the budget spent too.
     """
-    codec, store = state.fastscan.codec, state.table.store
+    codec, store = state.codec, state.table.store
     assert codec.centroids
     total = len(state.table) + (0 if coming is None else coming.shape[0])
-    wanted = ideal_lists(total, state.progress.has_long_lists)
+    wanted = ideal_lists(total, state.maintenance.has_long_lists)
     wanted = max(min(wanted, total // BLOCK), 1 + codec.spill)
     usual, sizes = total / wanted, store.lists.live_sizes() / store.copies
     new_rows = _Sample(codec, coming, usual)
@@ -85,9 +88,9 @@ def rebalanced(
         return state, int(spent)
     vectors = np.vstack(new)
     rows = filters.rows_in_lists(store, retired)
-    rows = np.union1d(rows, _near(state.fastscan, vectors, round(usual)))
+    rows = np.union1d(rows, _near(state.engine, vectors, round(usual)))
     changes = len(vectors) + len(retired)
-    state = state.with_progress(new_centroids=state.progress.new_centroids + changes)
+    state = state.with_maintenance(new_centroids=state.maintenance.new_centroids + changes)
     changed = codec.centroids.changed(vectors, retired, codec.encoder)
     state, moved = _moved(state, edits, changed, rows)
     return state, max(moved, int(spent))
@@ -103,19 +106,19 @@ def with_new_tree(engine: FastScanEngine, rows: np.ndarray) -> Codec:
     return codec.with_centroids(centroids)
 
 
-def adopting(state: State, edits: Edits, other: Codec, batch: Arrays) -> tuple[State, Arrays]:
+def adopting(state: S, edits: Edits, other: Codec, batch: Arrays) -> tuple[S, Arrays]:
     """Fit the records of an index that differs only in its centroids to this index's lists.
 
     The other's own centroids are added as retired ones, since its records refer to them.
     """
-    codec = state.fastscan.codec
+    codec = state.codec
     assert codec.centroids and other.centroids
     shared, first = codec.centroids.trained, codec.centroids.count
     theirs = other.centroids.vectors[shared:]
     centroids = codec.centroids.changed(theirs, first + np.arange(len(theirs)), codec.encoder)
     state, _ = _moved(state, edits, centroids, NO_ROWS)
     batch["list"][batch["list"] >= shared] += first - shared
-    parts, codec = [], state.fastscan.codec
+    parts, codec = [], state.codec
     for part in slices(len(batch["records"]), _CHUNK):
         some = {name: array[part] for name, array in batch.items()}
         v = less_the_mean(codec, some)
@@ -217,9 +220,9 @@ def _near(engine: FastScanEngine, centroids: np.ndarray, count: int) -> np.ndarr
     return rows[rows >= 0]
 
 
-def _moved(state: State, edits: Edits, centroids: Centroids, rows: np.ndarray) -> tuple[State, int]:
+def _moved(state: S, edits: Edits, centroids: Centroids, rows: np.ndarray) -> tuple[S, int]:
     """With these centroids, and these rows in their nearest lists; and how many rows moved."""
-    codec = state.fastscan.codec.with_centroids(centroids)
+    codec = state.codec.with_centroids(centroids)
     store = state.table.store.with_lists(centroids.count)
     codec.router  # noqa: B018 (made now, while searches go on)
     moving, parts = [rows[:0]], []

@@ -177,7 +177,7 @@ def _require_unique_ids(build: tasks.Build, surveys: list[Survey], reader: Reade
 
 def _fill_shards(build: tasks.Build, job: Job, parts: list[Part], ids: np.ndarray | None) -> None:
     samples = build.map(building.sample, parts, job)
-    trainings = build.submit(building.train, samples, job.goal, priority=1)
+    trainings = build.submit(building.train, samples, job.target, priority=1)
     wait(samples)  # so that training starts first, and the other workers keep busy meanwhile
     del samples  # which lets the workers free them after training
     build.client.gather(build.map(building.find_neighbours, parts, job))

@@ -175,7 +175,7 @@ class SignFullIndex(Base):
 
 def _has_codes(index: MultiVectorIndex) -> bool:
     state = handle_of(index).state
-    return bool(state.token_codec or state.codec)
+    return not state.is_exact
 
 
 def _listed(ids: Any) -> list[str]:

@@ -53,9 +53,9 @@ def test_it_beats_random_signs(metric):
 
 def test_scores_follow_the_decoded_signs():
     index = learned()
-    codec, rows = index._owner.state.codec, np.arange(500)
+    codec, rows = index._handle.state.codec, np.arange(500)
     signs = paper.sign(
-        np.unpackbits(index._owner.state.table.store.take(rows)["codes"], 1, bitorder="little")
+        np.unpackbits(index._handle.state.table.store.take(rows)["codes"], 1, bitorder="little")
         - 0.5
     )
     u, v = (paper.unit(np.float64(x)) - codec.mean for x in (XB[rows], XQ[:8]))
@@ -169,7 +169,7 @@ def test_training_on_copies_of_one_row():
     [((0.9, 0.908, 0.913), 1), ((0.9, 0.91, 0.905), 0.5), ((0.9, 0.9, 0.904), 0)],
 )
 def test_the_best_shrink_is_taken_where_any_clearly_pays(tried, shrink, monkeypatch):
-    encoder, figures = learned()._owner.state.codec.encoder, iter([*tried, 0.5])
+    encoder, figures = learned()._handle.state.codec.encoder, iter([*tried, 0.5])
     monkeypatch.setattr(calibration, "recall", lambda found, expected: next(figures))
     rows = np.float32(paper.unit(XB[:600]))
     found = calibration.calibrate(encoder.tables, encoder.projections[1], rows[:100], rows[100:])

@@ -105,13 +105,13 @@ def test_any_history_matches_a_dictionary(any_store):
 def test_one_removal_moves_nothing_and_room_is_reclaimed(any_store):
     index = empty("centred", any_store)
     index.add_with_ids(X, np.arange(200))
-    lineage = index._owner.state.table.store.lineage
+    lineage = index._handle.state.table.store.lineage
     index.remove_ids([5])
     index.upsert(Q[0], [6])
-    assert index._owner.state.table.store.lineage is lineage and index.search(Q[0], 1)[1] == 6
+    assert index._handle.state.table.store.lineage is lineage and index.search(Q[0], 1)[1] == 6
     for id in [*range(200)] * 3:
         index.upsert(X[id], [id])
-    assert index.ntotal == 200 and index._owner.state.table.ids.stored <= 227
+    assert index.ntotal == 200 and index._handle.state.table.ids.stored <= 227
 
 
 def test_a_saved_file_holds_nothing_of_a_removed_row():

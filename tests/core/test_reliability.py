@@ -18,13 +18,13 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
 import signfull_faiss as sf
-from signfull_faiss._core import changes
+from signfull_faiss._core.state import State
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("metric", ["cosine", "l2"])
 def test_any_history_matches_a_numpy_model(store, metric):
-    codec = empty("centred", store, metric)._owner.state.codec
+    codec = empty("centred", store, metric)._handle.state.codec
     expected = paper.index_scores(
         np.float64(codec.encoder.projections[0]), X, Q[:2], metric, codec.mean
     )
@@ -87,7 +87,7 @@ def test_any_history_matches_a_numpy_model(store, metric):
 @pytest.mark.parametrize("encoder", ["orthogonal", "learned"])
 def test_a_change_that_fails_part_way_is_undone(encoder, any_store, fault, change, monkeypatch):
     index = filled(encoder, any_store)
-    before, real = index.search(Q, 10, candidates=200), changes.written
+    before, real = index.search(Q, 10, candidates=200), State.apply_batch
 
     def fail():
         monkeypatch.undo()
@@ -98,7 +98,7 @@ def test_a_change_that_fails_part_way_is_undone(encoder, any_store, fault, chang
         edits.defer(fail)
         return state
 
-    monkeypatch.setattr(changes, "written", failing_after_its_writes)
+    monkeypatch.setattr(State, "apply_batch", failing_after_its_writes)
     with pytest.raises(fault):
         index.add_with_ids(Q, np.arange(16) + 900) if change == "add" else index.remove_ids([3])
     assert index.ntotal == 200
@@ -148,7 +148,7 @@ def test_searches_overlap_and_a_change_waits_for_them():
         return removal
 
     with ThreadPoolExecutor(1) as pool:
-        assert index._owner.lock.shared(during_a_search).result(timeout=60) == 1
+        assert index._handle.lock.shared(during_a_search).result(timeout=60) == 1
 
 
 @pytest.mark.slow

@@ -162,7 +162,7 @@ def test_the_pure_function_under_jit_vmap_and_grad(count):
         jnp.asarray(Q[0])
     )
     projection, steps = (
-        np.float64(index._owner.state.codec.encoder.projections[0]),
+        np.float64(index._handle.state.codec.encoder.projections[0]),
         1e-6 * np.eye(32),
     )
     up, down = (paper.index_scores(projection, X[[rows[0, 0]]], Q[0] + s) for s in (steps, -steps))
@@ -181,7 +181,7 @@ def test_an_index_can_be_pinned_to_a_device():
     expected = index.search(Q, 5)
     index.device = device
     assert_same(index.search(Q, 5), expected)
-    assert index._owner.state.engine._model((0,)).projections.devices() == {device}
+    assert index._handle.state.engine._model((0,)).projections.devices() == {device}
     assert sf.DeviceIndex(index).codes.shards.words.devices() == {device}
     assert copy.deepcopy(index).device == device
     index.device = "cpu"
@@ -221,8 +221,8 @@ def test_device_kernels_lower_and_do_not_grow_with_the_data(
 @pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
 def test_the_other_kernels_lower(platform):
     index = filled("learned", metric="ip")
-    fixed, y = model.model_of(index._owner.state.codec, (0, 1)), gaussian(16, 256)
-    gather = Scorer(index._owner.state.table, fixed).gather
+    fixed, y = model.model_of(index._handle.state.codec, (0, 1)), gaussian(16, 256)
+    gather = Scorer(index._handle.state.table, fixed).gather
     queries, tile = model.prepare(fixed, Q), gather(np.arange(200))
     for function, *arguments in [
         (scores.of_tile, fixed, queries, *tile),

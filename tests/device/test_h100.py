@@ -49,7 +49,7 @@ def cost(function, *arguments):
 def small_codes():
     """As `build_index`'s, but made with none of the CPU's kernels, which would have to compile."""
     index = sf.SignFullIndex(D, D, store="IVF8,FastScan", center="lists", refine=6)
-    return vacant(index._owner.state.codec, gaussian(1, D)[0], gaussian(8, D), np.arange(8))
+    return vacant(index._handle.state.codec, gaussian(1, D)[0], gaussian(8, D), np.arange(8))
 
 
 def searches(count):

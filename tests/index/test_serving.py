@@ -76,7 +76,7 @@ def test_a_mapped_store_is_searched_in_place_and_verified_before_it_changes(larg
     index, path = large
     mapped = sf.read_index(path, mmap=True)
     assert_same(mapped.search(Q, 5), index.search(Q, 5))
-    store = mapped._owner.state.table.store
+    store = mapped._handle.state.table.store
     assert not any(a.flags.writeable for a in (store.records, store.lists.rows))
     data = bytearray(path.read_bytes())
     data[-100] ^= 1

@@ -80,7 +80,7 @@ def test_the_recall_holds_for_the_whole_and_the_shards_share_one_training(client
     assert (np.diff(D) >= 0).all() and index.search(XQ[:0], 3)[1].shape == (0, 3)
     assert (
         len(shards) == 3
-        and len({one._owner.state.codec.centroids.vectors.tobytes() for one in shards}) == 1
+        and len({one._handle.state.codec.centroids.vectors.tobytes() for one in shards}) == 1
     )
     assert set(index.search(XQ[0], 19_001)[1][0]) == set(range(-1, 19_000))
 

@@ -5,7 +5,7 @@ from helpers import stored
 
 
 def signs_times_projection(index, rows):
-    projections = np.float64(index._owner.state.codec.encoder.projections)
+    projections = np.float64(index._handle.state.codec.encoder.projections)
     signs = np.unpackbits(rows["codes"], axis=1, bitorder="little") * 2.0 - 1
     fallback = rows.get("gain", np.ones(len(signs))) == 0
     return np.where(
@@ -17,7 +17,7 @@ def signs_times_projection(index, rows):
 
 def refined_rows(index):
     """The offsets from their centroids that signs and levels stand for, and those centroids."""
-    codec, rows = index._owner.state.codec, stored(index)
+    codec, rows = index._handle.state.codec, stored(index)
     bits, packed, (scale, step, _) = codec.refine, rows["levels"], np.float64(rows["factors"]).T
     levels = 0
     for width in {5: (4, 1), 6: (4, 2)}.get(bits, [bits]):
@@ -30,7 +30,7 @@ def refined_rows(index):
 
 
 def centroids_of(index):
-    codec = index._owner.state.codec
+    codec = index._handle.state.codec
     centroids = np.zeros((index.ntotal, index.d)) + (0 if codec.mean is None else codec.mean)
     if codec.center == "lists":
         centroids += codec.centroids.vectors[stored(index)["list"]]
@@ -39,7 +39,7 @@ def centroids_of(index):
 
 def linear_scores(index, xb, xq):
     """For the orthogonal encoder with rho_g or with refinement: all is exact but one product."""
-    codec, xb, xq = index._owner.state.codec, np.float64(xb), np.float64(xq)
+    codec, xb, xq = index._handle.state.codec, np.float64(xb), np.float64(xq)
     metric, centroids = codec.metric.name, centroids_of(index)
     if metric == "cosine":
         xb, xq = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (xb, xq))

@@ -85,7 +85,7 @@ def test_the_scan_ranks_by_the_final_score(encoder, metric):
 def test_the_nearest_lists_are_chosen(nlist, metric):
     index = sf.SignFullIndex(64, 128, metric=metric, center=True, store=f"IVF{nlist},FastScan")
     index.train(embeddings(8000))
-    codec, xq = index._owner.state.codec, embeddings(200, seed=1)
+    codec, xq = index._handle.state.codec, embeddings(200, seed=1)
     centroids = np.float64(codec.centroids.vectors) + codec.mean
     exact = xq @ centroids.T - (metric == "l2") * (centroids**2).sum(axis=1) / 2
     found = nearest_lists(codec.model, codec.router, xq, 8)
@@ -112,7 +112,7 @@ def test_a_deeper_tree_leads_to_the_nearest_lists_and_to_those_that_a_filter_lea
     index.train(xb)
     index.add(xb)
     index = loaded(saved(index))
-    assert len(index._owner.state.codec.router.breadths) == 3
+    assert len(index._handle.state.codec.router.breadths) == 3
     index.nprobe, ids = 60, np.flatnonzero(xb[:, 0] > 0)
     assert overlap(index.search(xq, 10)[1], truth(xb, xq)) > 0.9
     assert overlap(index.subset(ids).search(xq, 10)[1], ids[truth(xb[ids], xq)]) > 0.9

@@ -121,11 +121,11 @@ def test_a_generator_takes_bounded_memory(monkeypatch):
 @pytest.mark.slow
 def test_small_adds_bring_more_centroids_and_code_nothing_again():
     index = coded()
-    first, lists = index.reconstruct(0), index._owner.state.token_codec.nlist
+    first, lists = index.reconstruct(0), index._handle.state.codec.nlist
     for document in (new := texts(450, seed=3)):
         index.add([document])
     np.testing.assert_array_equal(index.reconstruct(0), first)
-    assert index._owner.state.token_codec.nlist > 1.2 * lists
+    assert index._handle.state.codec.nlist > 1.2 * lists
     longest = np.argsort(list(map(len, new)))[-20:]
     assert (index.search([new[number] for number in longest], 1)[1][:, 0] == 800 + longest).all()
 
@@ -260,7 +260,7 @@ def test_a_refused_add_does_not_decide_that_the_vectors_are_chunks(monkeypatch):
         index.add_with_ids(short, np.arange(200))
     assert saved(index) == before
     index.add_with_ids(short, np.arange(3, 203))
-    assert index._owner.state.has_chunks
+    assert index._handle.state.ids_may_repeat
 
 
 def test_a_document_that_is_replaced_again_and_again_counts_once():
@@ -270,9 +270,9 @@ def test_a_document_that_is_replaced_again_and_again_counts_once():
         index.upsert([long], [0])
     np.testing.assert_allclose(index.reconstruct(0), unit(long), atol=1e-6)  # it is still exact
     index, long = coded(), np.concatenate(DOCUMENTS[:100])
-    before = index._owner.state
+    before = index._handle.state
     for _ in range(48):
         index.upsert([long], [0])
-    after = index._owner.state
-    assert after.token_codec.nlist == before.token_codec.nlist
+    after = index._handle.state
+    assert after.codec.nlist == before.codec.nlist
     assert after.table.store.tokens < 1.4 * before.table.store.tokens

@@ -114,7 +114,9 @@ def test_codes_that_are_too_short_are_searched_well_and_reported_truly():
     with small_limits(**{"_multi.tokens._MOST_PLANES": 2}), pytest.warns(match="now give"):
         (index := sf.MultiVectorIndex(D)).add(DOCUMENTS)
     claim = index.tuning | {"recall": 0.96}
-    index._owner.replace(lambda state: state.with_settings(rule=None).with_progress(tuning=claim))
+    index._handle.update(
+        lambda state: state.with_settings(rule=None).with_maintenance(tuning=claim)
+    )
     reached = recall_of(index.search(ASKED, 10)[1], ASKED, DOCUMENTS)
     ceiling = recall_of(index.rerank(ASKED, [np.arange(2500)] * 300, 10)[1], ASKED, DOCUMENTS)
     assert ceiling - 0.02 < reached < 0.9

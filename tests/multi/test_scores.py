@@ -178,7 +178,7 @@ def test_a_tree_leads_to_the_centroids_that_scoring_all_would_find():
         with small_limits(**{"_multi.codec._MOST_SCORED": most}):
             (index := sf.MultiVectorIndex(32, 0.8)).add(DOCUMENTS)
         index.nprobe, index.candidates = 4, 12
-        found.append((index._owner.state.token_codec.quantizer.depth, index.search(QUERIES, 3)[1]))
+        found.append((index._handle.state.codec.quantizer.depth, index.search(QUERIES, 3)[1]))
     assert [depth for depth, _ in found] == [1, 3]
     assert np.mean(found[0][1] == found[1][1]) > 0.9
 

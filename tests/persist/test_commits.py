@@ -36,7 +36,7 @@ def test_a_build_to_a_file_is_the_build_in_memory(built, tmp_path, monkeypatch):
     monkeypatch.setattr(memory, "LARGE", 1000)  # so that its arrays do lie in files
     index = sf.build_index(XB[:7000], 0.9, ids=np.arange(7000), path=tmp_path / "x")
     assert saved(index) == saved(sf.build_index(XB[:7000], 0.9, ids=np.arange(7000)))
-    assert memory.mapping_of(index._owner.state.table.store.records) is not None
+    assert memory.mapping_of(index._handle.state.table.store.records) is not None
     index.close()
     assert [file.name for file in tmp_path.iterdir()] == ["x"]
 

@@ -130,8 +130,8 @@ def test_a_save_that_fails_leaves_the_old_file(tmp_path, monkeypatch):
 def test_a_mapped_index_reads_the_file_in_place_and_outlives_its_replacement(tmp_path):
     sf.write_index(filled(), tmp_path / "index")
     index = sf.read_index(tmp_path / "index", mmap=True)
-    codes = index._owner.state.table.store.codes()
-    assert not codes.flags.writeable and index._owner.state.table.store.index.ntotal == 0
+    codes = index._handle.state.table.store.codes()
+    assert not codes.flags.writeable and index._handle.state.table.store.index.ntotal == 0
     sf.write_index(filled(x=Q), tmp_path / "index")
     assert_same(index.search(Q, 5, candidates=50), filled().search(Q, 5, candidates=50))
 

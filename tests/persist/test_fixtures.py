@@ -63,6 +63,6 @@ def test_saved_wrappers_open(path):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tests/fixtures/far/*")), ids=str)
 def test_saved_centroids_keep_their_fine_parts(path):
     index = sf.read_index(path)
-    assert "fine_weights" in index._owner.state.codec.centroids.arrays
+    assert "fine_weights" in index._handle.state.codec.centroids.arrays
     np.testing.assert_allclose(index.reconstruct_n(), write_more.FAR, atol=0.03)
     assert index.assign(write_more.FAR, 1)[:, 0].tolist() == list(range(24))

@@ -106,7 +106,7 @@ def test_every_way_to_read_gives_the_last_commit(tmp_path):
 def test_the_flags_for_mapping(flag, tmp_path):
     faiss.write_index(filled(store="FastScan"), path := str(tmp_path / "index"))
     index = faiss.read_index(path, getattr(faiss, flag))
-    assert (index._owner.state.source.mapping() is not None) == ("MMAP" in flag)
+    assert (index._handle.state.source.mapping() is not None) == ("MMAP" in flag)
 
 
 def test_parameters_reach_through_wrappers():

@@ -39,7 +39,7 @@ def test_the_least_work_wins_and_reaches_the_goal_and_upkeep_keeps_its_lists(
     tried = favour(monkeypatch, nlist, links)
     index = loaded(saved(sf.build_index(XB)))
     assert tried == {(lists, width) for lists in (SHORT, LONG) for width in (0, 12, 16, 24)}
-    assert (index.nlist, index._owner.state.codec.links) == (nlist, links)
+    assert (index.nlist, index._handle.state.codec.links) == (nlist, links)
     assert overlap(index.search(XQ, 10)[1], truth(XB, XQ)) > 0.945
     index.add(embeddings(2000, 32, seed=2))
     assert index.nlist > 2 * LONG if nlist == SHORT else index.nlist < 1.4 * LONG

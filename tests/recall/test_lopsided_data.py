@@ -32,14 +32,14 @@ def test_a_list_of_copies_is_not_clustered_again_at_every_add(arrive, monkeypatc
     decoded = recorded(monkeypatch, FastScan, "from_records", lambda batch: len(batch["list"]))
     costs = []
     for rows in np.split(XB[5000:7000], 50):
-        measured_at = index._owner.state.progress.measured_at
+        measured_at = index._handle.state.maintenance.measured_at
         index.add(rows)
-        if index._owner.state.progress.measured_at == measured_at:  # measuring decodes rows too
+        if index._handle.state.maintenance.measured_at == measured_at:  # measuring decodes rows too
             costs.append(sum(decoded))
         decoded.clear()
     assert len(costs) > 40 and max(costs) < len(copies) / 30
     # As test queries, the copies would make every scan look long.
-    tested = holdout.some_rows(index._owner.state.table, 500, np.random.default_rng(0))
+    tested = holdout.some_rows(index._handle.state.table, 500, np.random.default_rng(0))
     assert len(tested) > 400 and np.mean((tested >= 5000) & (tested < 45_000)) < 0.01
     found = index.search(XB[5000:7000], 1)[1][:, 0]
     assert np.mean(found == 45_000 + np.arange(2000)) > 0.97

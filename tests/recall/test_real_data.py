@@ -78,7 +78,7 @@ def test_a_family_is_the_rows_beside_a_row_and_those_before_the_last_gap():
 
 
 def test_a_search_with_rows_held_out_is_a_search_without_them(built):
-    engine = loaded(built)._owner.state.engine
+    engine = loaded(built)._handle.state.engine
     holdout = Holdout(engine, XQ[:9], truth(XB, XQ[:9], k=60))
     assert any(len(hidden.lists) for hidden in holdout.hidden)
     found = holdout.search(engine.fixed_plan(10, engine.lists, 500), 10).rows
@@ -152,11 +152,11 @@ def test_tune_keeps_a_correction_and_no_queries(built, tmp_path):
     assert not any(query.tobytes() in path.read_bytes() + saved(index) for query in asked)
     index = sf.read_index(path)
     assert_same(index.search(others, 10), found)
-    assert index._owner.state.settings.correction != 0
+    assert index._handle.state.settings.correction != 0
     index.add(more := embeddings(2000, 32, seed=3))
     assert overlap(index.search(others, 10)[1], truth(np.vstack([XB, more]), others)) > 0.935
     index.tune(None)
-    assert index.tuning["queries"] == 1000 and index._owner.state.settings.correction == 0
+    assert index.tuning["queries"] == 1000 and index._handle.state.settings.correction == 0
 
 
 @pytest.mark.slow
@@ -166,7 +166,7 @@ def test_an_index_that_is_still_exact_holds_its_queries_in_memory_for_training()
     assert QUESTIONS[0].tobytes() not in saved(index)
     index.add(XB[:6000])
     assert index.code_size < 4 * 32 and index.tuning["queries"] == 300
-    assert index._owner.state.queries is None
+    assert index._handle.state.queries is None
     assert_true(index, XB[:6000], QUESTIONS[300:])
 
 

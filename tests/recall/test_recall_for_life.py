@@ -58,7 +58,7 @@ def test_growth_into_new_topics_splits_lists_and_codes_no_record_again():
         index.add(BY_TOPIC[start : start + 1000])
     assert recall_of(index, BY_TOPIC, np.arange(16_000)) >= 0.94
     np.testing.assert_array_equal(index.reconstruct_n(0, 6000), before)
-    sizes = index._owner.state.table.store.lists.live_sizes()
+    sizes = index._handle.state.table.store.lists.live_sizes()
     assert sizes.max() < 5 * sizes.sum() / index.nlist
 
 

@@ -78,7 +78,7 @@ class Changes(RuleBasedStateMachine):
             found = self.index.search(xq, k)[1]
             assert np.isin(found, ids).all() and (np.diff(np.sort(found), axis=1) > 0).all()
             assert overlap(found, ids[truth(x, xq, self.metric, k)]) >= 0.87
-            self.index._owner.state.table.store.verify(self.index._owner.state.table.ids.live)
+            self.index._handle.state.table.store.verify(self.index._handle.state.table.ids.live)
 
     def teardown(self):
         if hasattr(self, "index"):

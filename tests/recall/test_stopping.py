@@ -45,7 +45,7 @@ def reached(found, x, allowed=True, xb=XB, metric="l2"):
 
 
 def lists_read(index, x):
-    engine = index._owner.state.fastscan
+    engine = index._handle.state.engine
     return Holdout(engine, x).search(engine.plan(10, Options()), 10).counts["lists"]
 
 
@@ -141,7 +141,7 @@ def test_results_depend_on_no_other_query(index, built):
 
 
 def test_a_query_that_runs_out_of_room_gets_the_same_results(index):
-    engine = index._owner.state.fastscan
+    engine = index._handle.state.engine
     plan = engine.plan(10, Options())
     cramped = plan.asking(slots=plan.request.seeds + 1)
     expected = PreparedSearch(engine.codec, cramped, 10).search(UNLIKE)
@@ -234,7 +234,7 @@ def as_before(built, queries=None):
 def test_an_earlier_file_gets_its_rule_at_the_first_search_and_keeps_it(built, tmp_path):
     (path := tmp_path / "index").write_bytes(before := as_before(built))
     index = sf.read_index(path, mmap=True)
-    assert index._owner.state.settings.rule is None
+    assert index._handle.state.settings.rule is None
     found = index.search(UNLIKE, 10)
     assert reached(found, UNLIKE) > 0.95 - CHANCE and path.read_bytes() == before
     with sf.open_index(path) as writer:
@@ -242,7 +242,7 @@ def test_an_earlier_file_gets_its_rule_at_the_first_search_and_keeps_it(built, t
     assert index.refresh()
     unsearched = loaded(before)
     for one in (sf.read_index(path), pickle.loads(pickle.dumps(unsearched)), copy.deepcopy(index)):
-        assert one._owner.state.settings.rule
+        assert one._handle.state.settings.rule
         assert_same(one.search(UNLIKE, 10), found)
 
 
@@ -252,7 +252,7 @@ def test_the_queries_in_an_earlier_file_become_a_correction(built, tmp_path):
         assert UNLIKE[0].tobytes() in before
     assert UNLIKE[0].tobytes() not in path.read_bytes() + saved(loaded(before))
     index = sf.read_index(path)
-    assert index.tuning["queries"] == 200 and index._owner.state.settings.correction != 0
+    assert index.tuning["queries"] == 200 and index._handle.state.settings.correction != 0
     assert reached(index.search(UNLIKE[200:], 10), UNLIKE[200:]) > 0.95 - 1.5 * CHANCE
 
 

@@ -34,7 +34,7 @@ def mapped(kind, path):
         return dataset.read(path).rows
     if kind == "index":
         sf.write_index(filled("learned", "all"), path)
-        return sf.read_index(path, mmap=True)._owner.state.table.store.records
+        return sf.read_index(path, mmap=True)._handle.state.table.store.records
     with open(path, "w+b") as file:
         (array := memory.writable_map(file, X.nbytes))[:] = X.view(np.uint8).ravel()
     return array

@@ -175,7 +175,7 @@ def test_damage_to_a_mapped_file_is_named_by_every_call(tmp_path, monkeypatch):
 def test_an_index_goes_with_its_last_reference(any_store):
     index = filled("learned", any_store)
     index.search(Q, 3)
-    store = weakref.ref(index._owner.state.table.store)
+    store = weakref.ref(index._handle.state.table.store)
     gc.disable()
     del index
     is_freed = store() is None

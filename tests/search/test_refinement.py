@@ -82,7 +82,7 @@ def test_both_copies_are_counted_merged_and_removed():
     index, other = filled("centred", "all", x=X[:64]), filled("centred", "all", x=X[64:])
     assert index.code_size == 2 * (32 + 4 + 4 + 4) + (4 + 4 + 4 + 32 + 12 + 16)
     index.merge_from(other)
-    assert index._owner.state.table.store.list_sizes.sum() == 400
+    assert index._handle.state.table.store.list_sizes.sum() == 400
     index.remove_ids([7])
     assert (np.sort(index.search(Q, 200)[1]) == np.arange(-1, 199)).all()
     size = len(saved(index))

@@ -10,7 +10,7 @@ import signfull_faiss as sf
 
 
 def oracle(index, xb, xq):
-    codec = index._owner.state.codec
+    codec = index._handle.state.codec
     projection = np.float64(codec.encoder.projections[0])
     return paper.index_scores(projection, xb, xq, codec.metric.name, codec.mean, codec.estimator)
 
@@ -85,7 +85,7 @@ def test_recall_rises_with_bits_and_beats_hamming():
 
 @pytest.mark.parametrize("nbits", [16, 32, 72])
 def test_orthogonal_projections_are_orthogonal(nbits):
-    matrix = np.float64(sf.SignFullIndex(32, nbits)._owner.state.codec.encoder.projections[0])
+    matrix = np.float64(sf.SignFullIndex(32, nbits)._handle.state.codec.encoder.projections[0])
     gram = matrix @ matrix.T if nbits <= 32 else matrix.T @ matrix
     np.testing.assert_allclose(gram / max(32, nbits), np.eye(len(gram)), atol=1e-6)
 
@@ -115,7 +115,7 @@ def test_stores_hold_what_faiss_would_pack():
     store = faiss.IndexBinaryFlat(256)
     index = sf.SignFullIndex(32, 256, store=store)
     index.add(X)
-    y = np.float32(X @ np.float64(index._owner.state.codec.encoder.projections[0]).T)
+    y = np.float32(X @ np.float64(index._handle.state.codec.encoder.projections[0]).T)
     expected = np.empty((200, 32), np.uint8)
     faiss.fvecs2bitvecs(faiss.swig_ptr(y), faiss.swig_ptr(expected), 256, 200)
     np.testing.assert_array_equal(store.reconstruct_n(0, 200), expected)
@@ -152,7 +152,7 @@ def test_a_lone_query_gets_what_a_batch_gives_it(estimator):
     index.add_with_ids(np.vstack([X, X, 0 * X[:1]]), 5 + np.arange(401))
     D, I = index.search(Q, 7, candidates=400)
     for number in range(4):
-        values, ids = index._owner.state.engine.search_again(Q[number : number + 1], 7, 400)
+        values, ids = index._handle.state.engine.search_again(Q[number : number + 1], 7, 400)
         np.testing.assert_array_equal(ids[0], I[number])
         np.testing.assert_allclose(values[0], D[number], atol=1e-4)
     assert (index.search(0 * Q[:1], 7)[0] == 0).all()
@@ -169,5 +169,5 @@ def test_a_lone_query_scores_the_candidates_that_faiss_gives(nbits, count):
     left = np.flatnonzero(np.arange(len(x)) % 20)
     binary.add(index.sa_encode(x[left]))
     for query in x[:8, None]:
-        found = index._owner.state.engine.search_again(query, count, count)[1][0]
+        found = index._handle.state.engine.search_again(query, count, count)[1][0]
         assert set(found) == set(left[binary.search(index.sa_encode(query), count)[1][0]])

@@ -54,7 +54,7 @@ def test_near_duplicates(encoder, store, metric, threshold):
 def test_the_self_join_gives_rho_1_of_every_pair():
     x = embeddings(5000)
     index = built(x, "gaussian", nbits=128)
-    signs = paper.sign(x @ index._owner.state.codec.encoder.projections[0].T)
+    signs = paper.sign(x @ index._handle.state.codec.encoder.projections[0].T)
     expected = np.triu(np.cos(np.pi * (1 - signs @ signs.T / 128) / 2), 1)
     D, I = index.near_duplicates(0.85)
     assert len(I) > 100 and sorted(I.tolist()) == np.argwhere(expected > 0.85).tolist()
@@ -96,7 +96,7 @@ def assert_all_found(index, xq, thresholds):
 def test_near_duplicates_with_the_longest_codes():
     x = XB[:120] + 2 * XB[0]
     index = built(x, "gaussian", "FastScan", nbits=65_536)
-    signs = paper.sign(x @ index._owner.state.codec.encoder.projections[0].T)
+    signs = paper.sign(x @ index._handle.state.codec.encoder.projections[0].T)
     expected = np.triu(np.cos(np.pi * (1 - signs @ signs.T / 65_536) / 2), 1)
     found = set(map(tuple, index.near_duplicates(0.8)[1].tolist()))
     assert found >= set(map(tuple, np.argwhere(expected > 0.8001).tolist())) and len(found) > 500

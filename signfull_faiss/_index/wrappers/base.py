@@ -261,9 +261,9 @@ def require_addable(part: Any, ids: np.ndarray | None, count: int) -> None:
     if isinstance(part, Wrapper):
         part._require_addable(ids, count)
     elif isinstance(part, BaseIndex):
-        owner = handle_of(part)
-        with owner.lock.writer:
-            new_ids(owner.state, None if ids is None else identifiers.of_rows(ids, count), count)
+        handle = handle_of(part)
+        with handle.lock.writer:
+            new_ids(handle.state, None if ids is None else identifiers.of_rows(ids, count), count)
     elif ids is None:  # others refuse whatever the rows are, so they can be asked with none
         part.add(np.empty((0, part.d), np.float32))
     elif hasattr(part, "add_with_ids"):
