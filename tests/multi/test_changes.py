@@ -253,7 +253,7 @@ def test_add_never_gives_a_negative_id_or_one_that_a_text_will_get():
 
 def test_a_refused_add_does_not_decide_that_the_vectors_are_chunks(monkeypatch):
     monkeypatch.setattr("signfull_faiss._core.settings.TRAINING_ROWS", 300)
-    monkeypatch.setattr("signfull_faiss._multi.chunking._NARROWEST_CHUNKS", 32)
+    monkeypatch.setattr("signfull_faiss._multi.tokens._NARROWEST_CHUNKS", 32)
     index, short = exact(count=3), texts(200, longest=3)
     before = saved(index)
     with pytest.raises(ValueError, match="duplicate id"):
