@@ -1,13 +1,14 @@
 """`signfull-faiss add`, `remove` and `compact`. Each is one commit."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
 from signfull_faiss import open_index
 from signfull_faiss._core.new_ids import auto_increments
 from signfull_faiss._index.base import BaseIndex, owner_of
-from signfull_faiss._readers import dataset, text
+from signfull_faiss._readers import dataset, formats, text
 
 
 def add(options: Namespace) -> None:
@@ -46,8 +47,7 @@ def add(options: Namespace) -> None:
 
 
 def remove(options: Namespace) -> None:
-    lines = text.lines(options.ids_from) if options.ids_from else ()
-    listed = [line.rstrip("\r\n") for line in lines]
+    listed = _read_id_lines(options.ids_from) if options.ids_from else []
     if not any(options.ids) and not any(map(str.strip, listed)):
         raise ValueError("expected ids to remove, or a file of them after --from")
     with open_index(options.index) as index:
@@ -70,9 +70,17 @@ def compact(options: Namespace) -> None:
     print(f"{options.index}: erased what was removed; {_holds(index)}")
 
 
+def _read_id_lines(path: Path) -> list[str]:
+    try:
+        return [line.rstrip("\r\n") for line in text.read_lines(path)]
+    except (UnicodeError, *formats.BAD_ARCHIVE) as error:
+        raise ValueError(f"cannot read {path}: {error}") from error
+
+
 def _named_by(line: str, index: BaseIndex) -> str:
     """Spaces are a part of a text id, so they are dropped only where that can do no harm."""
-    if (bare := text.visible(line).strip()) == line or line in index:
+    bare = line.replace("\u200b", "").strip()
+    if bare == line or line in index:
         return line
     if owner_of(index).state.texts.is_used and bare in index:
         raise ValueError(

@@ -2,11 +2,11 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +22,8 @@ from signfull_faiss._runtime.warn import warn
 _MOST_MAPPED = 128  # files; each map holds a descriptor, so more are copied into one
 _REPEATED_WORDS = 0.01  # of the rows, at most
 
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
 
 class Dataset(NamedTuple):
     rows: checks.Rows
@@ -32,14 +34,14 @@ class Dataset(NamedTuple):
     are_chunks: bool = False  # whether adjacent rows may share an id, and so make a document
 
 
-def names_files(x: Any) -> bool:
+def names_files(x: object) -> bool:
     first = x[0] if isinstance(x, list | tuple) and x else x
     return isinstance(first, str | os.PathLike)
 
 
-def files_of(x: Any) -> tuple[Path, ...]:
+def files_of(x: Paths) -> tuple[Path, ...]:
     """A folder's files come in the order of their names, with part-2 before part-10."""
-    paths = [Path(path).expanduser() for path in (x if isinstance(x, list | tuple) else [x])]
+    paths = [Path(path).expanduser() for path in ([x] if isinstance(x, str | os.PathLike) else x)]
     files = tuple(file for path in paths for file in folders.files_under(path))
     if not files:
         raise ValueError(f"there are no files of vectors in {', '.join(map(str, paths))}")
@@ -47,8 +49,8 @@ def files_of(x: Any) -> tuple[Path, ...]:
 
 
 def read(
-    x: Any,
-    metric: Any = None,
+    x: Paths,
+    metric: str | int | None = None,
     column: str | None = None,
     id_column: str | None = None,
     *,
@@ -61,6 +63,7 @@ def read(
     """Every value is checked now, while an error can still name its file. `d` is a width that
     files which state none may have."""
     files, spool = files_of(x), Spool(allocator)
+    may_mend_ids = id_column is None and len(files) == 1 and not d
     parts: dict[int, formats.Vectors] = {}
     for number, path in enumerate(files):
         try:
@@ -70,10 +73,11 @@ def read(
                 continue
             raise
         part = part if with_ids else part._replace(ids=None)
-        if part.are_words and id_column is None and len(files) == 1 and not d:
+        if part.are_words and may_mend_ids:
             part = _without_repeated_words(path, part)
-        metric = (part.metric or "cosine") if metric is None else metric
-        _check(path, part, next(iter(parts.values()), part), metric)
+        if metric is None:
+            metric = part.metric or "cosine"
+        _check_file(path, part, next(iter(parts.values()), part), metric)
         if len(files) > _MOST_MAPPED and not part.ragged:
             for some in checks.parts(part.rows, 2**14):
                 spool.append(dense(part.rows[some]), str(path))
@@ -83,14 +87,13 @@ def read(
     if found[0].ragged:
         for part in found:
             part.rows.resize(part.total, max(d, *(other.rows.shape[1] for other in found)))
-    rows = _joined([part.rows for part in found]) if found[0].rows.shape[0] else spool.array()
+    rows = _join_rows([part.rows for part in found]) if found[0].rows.shape[0] else spool.array()
     try:
-        ids = _ids(
+        ids = _join_ids(
             [files[number] for number in parts], found, id_column, ids_as_text, ids_may_repeat
         )
     except ValueError as error:
-        is_guessed = id_column is None and len(files) == 1 and not d
-        if not (is_guessed and _are_labels(found[0].ids)):
+        if not may_mend_ids or found[0].ids is None or not _are_labels(found[0].ids):
             raise
         ids = None
         warn(f"ids are row numbers, from 0: {error}")
@@ -106,7 +109,7 @@ def whole_numbers(ids: np.ndarray) -> np.ndarray | None:
         return None
 
 
-def _are_labels(ids: Any) -> bool:
+def _are_labels(ids: np.ndarray) -> bool:
     """Text that mostly repeats, or is missing, was never meant as an id."""
     return whole_numbers(ids) is None and 2 * len(set(filter(None, ids.tolist()))) <= len(ids)
 
@@ -128,7 +131,9 @@ def _without_repeated_words(path: Path, part: formats.Vectors) -> formats.Vector
     return part._replace(rows=rows, total=rows.shape[0], ids=np.delete(part.ids, repeats))
 
 
-def _check(path: Path, part: formats.Vectors, first: formats.Vectors, metric: Any) -> None:
+def _check_file(
+    path: Path, part: formats.Vectors, first: formats.Vectors, metric: str | int
+) -> None:
     width, wanted, checked = part.rows.shape[1], first.rows.shape[1], checks.metric(metric)
     try:
         if part.ragged != first.ragged:
@@ -143,13 +148,13 @@ def _check(path: Path, part: formats.Vectors, first: formats.Vectors, metric: An
         raise ValueError(f"cannot read {path}: {error}") from None
 
 
-def _joined(parts: list[checks.Rows]) -> checks.Rows:
+def _join_rows(parts: list[checks.Rows]) -> checks.Rows:
     if len(parts) == 1:
         return parts[0]
     return sparse.vstack(parts, "csr") if all(map(is_sparse, parts)) else Joined(parts)
 
 
-def _ids(
+def _join_ids(
     files: list[Path],
     parts: list[formats.Vectors],
     asked: str | None,
@@ -159,15 +164,16 @@ def _ids(
     columns = [part.ids for part in parts if part.ids is not None]
     if not columns:
         return None
-    numbers = [own for ids in columns if not as_text and (own := whole_numbers(ids)) is not None]
+    numbers = [] if as_text else [ids for ids in map(whole_numbers, columns) if ids is not None]
     if len(numbers) < len(columns):
-        ids = np.array([id for texts in map(_texts, files, columns) for id in texts], "O")
+        ids = np.array([id for texts in map(_text_ids, files, columns) for id in texts], "O")
     elif asked is None and len(numbers) > 1 and all(map(counts_its_rows, numbers)):
         return None  # as pandas' own column does, in each file anew
     else:
         ids = np.concatenate(numbers)
     ordered = np.sort(ids)
-    if not may_repeat and (repeats := ordered[1:][ordered[1:] == ordered[:-1]].tolist()):
+    repeats = ordered[1:][ordered[1:] == ordered[:-1]].tolist()
+    if repeats and not may_repeat:
         starts, rows = np.cumsum([0, *map(len, columns)]), np.flatnonzero(ids == repeats[0])[:2]
         owners = starts.searchsorted(rows, "right") - 1
         places = (
@@ -183,14 +189,14 @@ def counts_its_rows(ids: np.ndarray) -> bool:
     return ids[0] <= 1 and bool((np.diff(ids) == 1).all())
 
 
-def _texts(path: Path, ids: np.ndarray) -> Iterable[str]:
+def _text_ids(path: Path, ids: np.ndarray) -> Iterable[str]:
     for row, id in enumerate(ids.tolist()):
         if id is None or id == "" or id != id:
             raise ValueError(f"cannot read {path}: row {row} has no id")
         yield str(id)
 
 
-def _whole_number(cell: Any) -> int:
+def _whole_number(cell: object) -> int:
     """pandas writes 100.0 once a column has had a gap. A float would round the long ids."""
     if re.match(r"\s*(0[0-9]|\+)|.*_", str(cell)):
         raise ValueError(f"{cell} would lose characters as a number")

@@ -1,136 +1,339 @@
-"""CSV, TSV and word vectors: a column for each coordinate, or one whole vector a row."""
+"""CSV, TSV and word vectors."""
 
+import csv
 import itertools
 import re
+import statistics
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from signfull_faiss._readers import cells, columns, headers, splitting
-from signfull_faiss._readers.columns import Kind
-from signfull_faiss._readers.splitting import Record
-from signfull_faiss._readers.spooling import Spool
+from signfull_faiss._readers import cells, columns, text
+from signfull_faiss._readers.columns import ColumnKind
+from signfull_faiss._readers.spooling import NoVectors, Spool
+from signfull_faiss._runtime.warn import warn
 
-_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
-_COMMENTED_OUT = re.compile(r'\s*#+\s*"?[-+.\d\[]')
+_HEAD = 200  # records that are looked at, to find the separator, the header and the columns
+_SEPARATORS = "\t;|, "  # the first that fits is taken, so "0,5;1,5" is split at the semicolon
+_LONGEST_CELL = 2**26  # characters, which bounds the memory that an unclosed quote takes
+_NULLS = {"\\N", "NULL", "null", "None"}  # a missing value, and so no column's name
+_SURE_COUNT = 8  # so many cells do not count 0, 1, 2, ... by chance
+_WHOLE = re.compile(r"-?\d+")
+_QUOTING = "export the table as CSV with standard quoting, or as Parquet"
 
 
-def read(
+class _Record(NamedTuple):
+    line: int  # the number of its first line
+    cells: list[str]
+
+    @property
+    def width(self) -> int:
+        """The number of cells, without the empty ones that a spreadsheet leaves at the end."""
+        return max((place + 1 for place, cell in enumerate(self.cells) if cell), default=0)
+
+
+class _Header(NamedTuple):
+    names: list[str]
+    start: int  # the number of the first line that may be a record
+    repeated: list[str] | None = None  # the cells that start each part of a concatenated file
+    is_made_up: bool = False  # the file has no header
+
+
+def read_csv(
     path: Path, asked: columns.Asked, spool: Spool
 ) -> tuple[np.ndarray, np.ndarray | None, bool]:
     """The vectors; the cells of the id column if there is one; and whether no header names it."""
-    delimiter = splitting.delimiter_of(path)
-    records = splitting.records(path, delimiter)
-    head = list(itertools.islice(records, splitting.HEAD))
-    header = headers.of(head, delimiter, str(path))
-    table, ids = _Table(header, delimiter, asked), []
-    for record in table.rows(itertools.chain(head[header.start :], records)):
-        spool.append(table.vector(record)[None], f"line {record.number}")
-        if table.id_place is not None:
-            ids.append(record.cells[table.id_place])
+    separator = _find_separator(path)
+    records = _split(text.read_lines(path), separator, strict=True)
+    head = list(itertools.islice(records, _HEAD))
+    header = _find_header([record for record in head if record.width], path)
+    id_name = columns.id_column(header.names, asked.ids)
+    rows = _rows(itertools.chain(head, records), header, separator, has_ids=id_name is not None)
+    sample = list(itertools.islice(rows, _HEAD))
+    by_column = zip(*(row.cells for row in sample), strict=False)
+    kinds = dict(zip(header.names, map(_kind_of_cells, by_column), strict=False))
+    if header.is_made_up:  # a column of text is then no coordinate, though its name is numbered
+        kinds = {name: kind for name, kind in kinds.items() if kind is not ColumnKind.OTHER}
+    chosen = columns.vector_columns(kinds, asked.vectors, id_name)
+    is_whole = len(chosen) == 1 and kinds[chosen[0]] is not ColumnKind.NUMBER
+    ids = []
+    for row in itertools.chain(sample, rows):
+        named = dict(zip(header.names, row.cells, strict=False))
+        own = [named[name] for name in chosen]
+        where = f"line {row.line}, column {chosen[0]!r}" if is_whole else f"line {row.line}"
+        with cells.errors_at(where):
+            vector = cells.parse_vector(own[0]) if is_whole else cells.parse_floats(own)
+        spool.append(vector[None], f"line {row.line}")
+        if id_name is not None:
+            ids.append(named[id_name])
     vectors = spool.array()
-    if header.total not in (None, len(vectors)):
+    if re.search(r"\b(totals?|sum):?$", row.cells[0].lower()) and _ends_in_its_sum(vectors):
+        raise ValueError(f"line {row.line} is the total of the lines above it; remove it")
+    return vectors, np.array(ids, object) if ids else None, header.is_made_up
+
+
+def _split(lines: Iterable[str], separator: str, strict: bool) -> Iterator[_Record]:
+    """Every line but the blank ones is part of one record."""
+    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
+    lines = (line if line.strip(" \r\n") else "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    line = 1
+    try:
+        for row in reader:
+            is_excels_hint = line == 1 and row[:1] == ["sep="]
+            if row and not is_excels_hint:
+                yield _Record(line, [cell.strip() for cell in row])
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"line {line} has an unpaired quote ({error}); {_QUOTING}") from None
+
+
+def _find_separator(path: Path) -> str:
+    """Text may hold any separator, so each is tried. The right one splits a header into usual
+    names, or else is the first to find numbers in most of the records that have any."""
+    lines = list(itertools.islice(text.read_lines(path), 5 * _HEAD))
+    counts = {}
+    for separator in _SEPARATORS:
+        head = itertools.islice(_split(lines, separator, strict=False), _HEAD)
+        rows = [row for _, row in head if len(row) > 1 or cells.is_list(row[0])]
+        for above, below in itertools.pairwise(rows[:10]):
+            is_header = columns.has_usual_names(above) and _may_be_names(above)
+            if is_header and len(above) == len(below) and _has_data(below):
+                return separator
+        counts[separator] = sum(map(_has_data, rows))
+    # A database dump has tabs and no quoting, so a stray quote must not hide its numbers.
+    dumped = sum(_has_data(line.strip().split("\t")) for line in lines[:_HEAD] if "\t" in line)
+    counts["\t"] = max(counts["\t"], dumped)
+    most = max(counts.values())
+    return next((separator for separator in counts if 2 * counts[separator] > most), ",")
+
+
+def _find_header(head: list[_Record], path: Path) -> _Header:
+    """Titles may stand above the header, and records whose vectors are missing below it."""
+    data = [record for record in head if _has_data(record.cells)]
+    if not data:
+        rows = [row for _, row in head if not row[0].startswith("#")]
+        is_empty = not rows or (len(rows) == 1 and _is_surely_header(rows[0]))
+        raise (NoVectors if is_empty else ValueError)("it has no line of numbers")
+    length = statistics.median_high(len(record.cells) for record in data)
+    data = [r for r in data if len(r.cells) == length or not r.cells[0].startswith("#")]
+    usual_width = statistics.median_high(record.width for record in data)
+    first = next(record for record in data if record.width >= usual_width)
+    width = min(len(first.cells), max(record.width for record in data))
+    header = _choose_header(head[: head.index(first) + 1], width)
+    if header is None:
+        for title in head[: head.index(data[0])]:
+            _warn_if_failed_record(title, first, path, "a title")
+        return _Header(_make_up_names(data, width), data[0].line, is_made_up=True)
+    below = [record for record in data if record.line > header.line]
+    if not below:
+        raise NoVectors("it has no line of numbers")
+    names = _names_in(header, below, width)
+    if _has_data(header.cells) and not columns.has_usual_names(header.cells):
+        numbers = (cell for record in below for cell in record.cells if cells.is_number(cell))
+        if all(map(_WHOLE.fullmatch, numbers)):  # so nothing tells the header 0,1,2 from a record
+            if header.cells[0] and width < _SURE_COUNT:
+                _warn_of_role(header, path, "the header")
+            return _Header(names, header.line + 1)
+    _warn_if_failed_record(header, first, path, "the header")
+    return _Header(names, header.line + 1, header.cells)
+
+
+def _choose_header(top: list[_Record], width: int) -> _Record | None:
+    """`top` ends with the first whole line of numbers, which may itself be the header 0,1,2."""
+    possible = [record for record in top if _may_be_names(record.cells)]
+    fitting = [record for record in possible if len(_uncommented(record, width)) == width]
+    plain = [record for record in possible if not record.cells[0].startswith("#")]
+    named = [r for r in fitting if columns.has_usual_names(_uncommented(r, width))]
+    exact = [record for record in plain if record.width == width]
+    if width == 1:  # a title is as wide as the header
+        exact = exact[-1:]
+    misfits = [
+        record
+        for record in plain
+        if record.width > 1
+        and (columns.has_usual_names(record.cells) or record.line + 1 == top[-1].line)
+    ]
+    return next(iter(named + exact + misfits[::-1]), None)
+
+
+def _uncommented(header: _Record, width: int) -> list[str]:
+    """The names in a header, which `np.savetxt` writes as a comment."""
+    names = header.cells[: max(header.width, width)]
+    if names[0] == "#" and len(names) > width:
+        return names[1:]
+    return [names[0].lstrip("# "), *names[1:]]
+
+
+def _names_in(header: _Record, below: list[_Record], width: int) -> list[str]:
+    names = _uncommented(header, width)
+    is_comment = header.cells[0].startswith("#")
+    if len(names) == width - 1 and _starts_with_ids(below):  # R gives its row names no name
+        names = ["", *names]
+    elif is_comment and columns.id_column(names, None) is None and _starts_with_ids(below):
+        names[0] = "id"
+    if not width <= len(set(names)) == len(names):
         raise ValueError(
-            f"line {head[0].number} says that it has {header.total:,} vectors, and it has "
-            f"{len(vectors):,}; if that is meant, remove the line"
+            f"line {header.line}: expected a different name in the header for each of the {width} "
+            f"columns of line {below[0].line}, got {len(set(names))}; if it is a title, remove it"
         )
-    if _TOTAL.fullmatch(record.cells[0]) and _ends_in_its_sum(vectors):
-        raise ValueError(f"line {record.number} is the total of the lines above it; remove it")
-    are_words = header.is_made_up or header.total is not None
-    return vectors, None if table.id_place is None else np.array(ids, object), are_words
+    return names
 
 
-class _Table:
-    """The columns of one file, and which of its lines are records."""
-
-    def __init__(self, header: headers.Header, delimiter: str, asked: columns.Asked) -> None:
-        self._header, self._delimiter, self._width = header, delimiter, len(header.names)
-        by_column = itertools.zip_longest(*(r.cells for r in header.sample), fillvalue="")
-        kinds = dict(zip(header.names, map(_kind, by_column), strict=False))
-        id_name = columns.id_column(header.names, asked.ids)
-        if header.is_made_up and asked.vectors not in kinds:
-            kinds = _candidates(kinds, header.sample[0], id_name)
-        chosen = columns.vector_columns(kinds, asked.vectors, id_name)
-        places = {name: place for place, name in enumerate(header.names)}
-        self._places = [places[name] for name in chosen]
-        self._is_whole = len(chosen) == 1 and kinds[chosen[0]] is not Kind.NUMBER
-        self.id_place = None if id_name is None else places[id_name]
-
-    def rows(self, records: Iterable[Record]) -> Iterator[Record]:
-        """Each record that should hold a vector."""
-        empty = None
-        for record in records:
-            if not any(record.cells):
-                empty = empty or record
-            elif record.cells != self._header.repeated and not self._is_comment(record):
-                if empty and self.id_place is None:
-                    raise ValueError(
-                        f"line {empty.number} has only empty cells, and to skip it would change "
-                        "the later rows' numbers; fill it or remove it"
-                    )
-                self._require_one_record(record)
-                yield record
-
-    def vector(self, record: Record) -> np.ndarray:
-        own = [record.cells[place] for place in self._places]
-        try:
-            return cells.vector(own[0]) if self._is_whole else cells.floats(own)
-        except ValueError as error:
-            name = self._header.names[self._places[0]]
-            where = f", column {name!r}" if self._is_whole else ""
-            raise ValueError(f"line {record.number}{where}: {error}") from None
-
-    def _is_comment(self, record: Record) -> bool:
-        """A text or an id may start with #, so a comment is only what cannot be a record."""
-        if not record.starts_with_hash():
-            return False
-        line, rest = record.lines[0], record.cells[1:]
-        if 0 in self._places and _COMMENTED_OUT.match(line):
-            return True
-        if not self._fits(record.cells):
-            return not (cells.mostly(rest, cells.is_data) or any(map(cells.is_list, rest)))
-        is_prose = all(rest) and not any(map(cells.is_data, rest))
-        return is_prose and line.lstrip().startswith("# ")
-
-    def _require_one_record(self, record: Record) -> None:
-        if len(record.lines) > 1 and sum(map(self._is_record_alone, record.lines)) > 1:
+def _make_up_names(data: list[_Record], width: int) -> list[str]:
+    names = [f"column {place + 1}" for place in range(width)]
+    firsts = [record.cells[0] for record in data]
+    if width > 1 and _starts_with_ids(data):
+        return ["id", *names[1:]]
+    if width > 1 and len(firsts) > 3 and all(map(str.isdecimal, firsts)):
+        steps = {int(later) - int(earlier) for earlier, later in itertools.pairwise(firsts)}
+        if steps == {1}:
             raise ValueError(
-                f"line {record.number} opens a quote that runs to line "
-                f"{record.number + len(record.lines) - 1}, over lines that look like records; "
-                "if they are, export the table as CSV with quoting, or as Parquet"
+                "its first column counts up, and may be ids: add a header line that says"
             )
-        if not self._fits(record.cells):
+    return names
+
+
+def _starts_with_ids(data: list[_Record]) -> bool:
+    """Whether the first column is of text, or of different integers before fractions."""
+    firsts = [record.cells[0] for record in data]
+    if all(map(str.isdecimal, firsts)) and len(set(firsts)) == len(firsts) > 1:
+        rest = (cell for record in data for cell in record.cells[1:] if cell)
+        return not all(map(_WHOLE.fullmatch, rest))
+    return not cells.mostly(firsts, cells.is_data)
+
+
+def _has_data(row: list[str]) -> bool:
+    return any(cell in _NULLS or cells.is_data(cell) for cell in row)
+
+
+def _may_be_names(row: list[str]) -> bool:
+    """pandas calls columns 0, 1, 2, ... when they have no names. People write id, 1, 2, ..."""
+    numbers = [cell for cell in row if _has_data([cell])]
+    start = 1 if numbers[:1] == ["1"] and columns.has_usual_names(row) else 0
+    return len(numbers) != 1 and numbers == list(map(str, range(start, start + len(numbers))))
+
+
+def _is_surely_header(row: list[str]) -> bool:
+    are_names = len(set(row)) == len(row) and all(map(str.isidentifier, row))
+    return are_names or columns.has_usual_names(row)
+
+
+def _warn_if_failed_record(record: _Record, first: _Record, path: Path, role: str) -> None:
+    """Like `a,N/A` above `b,"[1,2]"`: an id, and one word or none in place of the vector."""
+    row = record.cells
+    has_names = columns.has_usual_names(row) or any(map(columns.hints_at_vectors, row))
+    is_alike = len(row) == len(first.cells) and not cells.is_data(first.cells[0])
+    if is_alike and len(set(row[1:])) == 1 and not has_names:
+        _warn_of_role(record, path, role)
+
+
+def _warn_of_role(record: _Record, path: Path, role: str) -> None:
+    warn(
+        f"line {record.line} of {path} was taken for {role}; if it is a record, add a header "
+        "line that names the columns"
+    )
+
+
+def _rows(
+    records: Iterable[_Record], header: _Header, separator: str, has_ids: bool
+) -> Iterator[_Record]:
+    """The records that should hold a vector, each with a cell for every column."""
+    width, empty = len(header.names), None
+    for record in records:
+        row = record.cells
+        if record.line < header.start or row == header.repeated:
+            continue
+        if not any(row):
+            empty = empty or record
+            continue
+        if empty and not has_ids:
             raise ValueError(
-                f"line {record.number} has {len(record.cells)} fields, where the table has "
-                f"{self._width}"
+                f"line {empty.line} has only empty cells, and to skip it would change the later "
+                "rows' numbers; fill it or remove it"
             )
+        if len(row) < width or any(row[width:]):
+            if row[0].startswith("#") and not _has_data(row):  # a text may start with # too
+                continue
+            raise ValueError(
+                f"line {record.line} has {len(row)} fields, where the table has {width}; mend or "
+                "remove it"
+            )
+        _require_one_record(record, separator, width)
+        yield record
 
-    def _is_record_alone(self, line: str) -> bool:
-        row = splitting.unquoted(line, self._delimiter)
-        is_data = cells.may_be_vector if self._is_whole else cells.is_number
-        return self._fits(row) and all(is_data(row[place]) for place in self._places)
 
-    def _fits(self, row: list[str]) -> bool:
-        return len(row) >= self._width and not any(row[self._width :])
+def _require_one_record(record: _Record, separator: str, width: int) -> None:
+    """Two stray quotes, as a database dump may have, would make one cell of several records."""
+    if all(cells.is_list(cell) for cell in record.cells if "\n" in cell or "\r" in cell):
+        return
+    lines = re.split(r"\r\n?|\n", separator.join(record.cells))
+    rows = [[cell.strip() for cell in line.split(separator)] for line in lines]
+    if sum(len(row) == width and _has_data(row) for row in rows) > 1:
+        raise ValueError(
+            f"line {record.line} opens a quote that runs to line {record.line + len(lines) - 1}, "
+            f"over lines that look like records; if they are, {_QUOTING}"
+        )
 
 
-def _kind(column: Sequence[str]) -> Kind:
+def _kind_of_cells(column: Sequence[str]) -> ColumnKind:
     if cells.mostly(column, cells.is_list):
-        return Kind.LIST
+        return ColumnKind.LIST
     if cells.mostly(column, cells.is_number):
-        return Kind.NUMBER
-    return Kind.ENCODED if cells.mostly(column, cells.may_be_vector) else Kind.OTHER
-
-
-def _candidates(kinds: dict[str, Kind], first: Record, ids: str | None) -> dict[str, Kind]:
-    """Where columns have no names, a few numbers beside a longer list are taken for metadata."""
-    numbers = {name: Kind.NUMBER for name in kinds if kinds[name] is Kind.NUMBER and name != ids}
-    lists = {name: Kind.LIST for name in kinds if kinds[name] in (Kind.LIST, Kind.ENCODED)}
-    longest = max(map(cells.count_of_numbers, first.cells))
-    return lists if lists and longest >= len(numbers) else lists | numbers
+        return ColumnKind.NUMBER
+    return ColumnKind.ENCODED if cells.mostly(column, cells.may_be_vector) else ColumnKind.OTHER
 
 
 def _ends_in_its_sum(vectors: np.ndarray) -> bool:
     total = vectors[:-1].sum(axis=0, dtype=np.float64)
     return bool(np.linalg.norm(total - vectors[-1]) < 0.05 * np.linalg.norm(total))
+
+
+def has_word_vectors(path: Path) -> bool:
+    """Whether lines are a word and its numbers, between spaces. There, a quote is just a word."""
+    head = [fields for _, fields in itertools.islice(_word_lines(path), _HEAD)]
+    if _stated_count(head) is not None:
+        return True
+    if not head or len(head[0]) < 3 or not all(map(cells.FLOAT.fullmatch, head[0][1:])):
+        return False
+    is_header = all(map(str.isdecimal, head[0][1:]))  # such as "id 0 1 2"
+    words = [fields[0] for fields in head]
+    return not is_header and not cells.mostly(words, _is_part_of_table)
+
+
+def read_word_vectors(path: Path, spool: Spool) -> tuple[np.ndarray, np.ndarray]:
+    """The vectors and the words, in GloVe's format or in word2vec's."""
+    stated = _stated_count([fields for _, fields in itertools.islice(_word_lines(path), 2)])
+    words = []
+    for number, (word, *values) in itertools.islice(_word_lines(path), stated is not None, None):
+        with cells.errors_at(f"line {number}"):
+            vector = cells.parse_floats(values)
+        spool.append(vector[None], f"line {number}")
+        words.append(word)
+    if stated not in (None, len(words)):
+        raise ValueError(
+            f"line 1 says that it has {stated:,} vectors, and it has {len(words):,}; if that is "
+            "meant, remove the line"
+        )
+    return spool.array(), np.array(words, object)
+
+
+def _word_lines(path: Path) -> Iterator[tuple[int, list[str]]]:
+    for number, line in text.numbered_lines(path):  # a no-break space may be a word
+        yield number, list(filter(None, line.rstrip().split(" ")))
+
+
+def _stated_count(head: list[list[str]]) -> int | None:
+    """The number of words, if the first line gives it and then their width, as word2vec's does."""
+    if len(head) < 2 or len(head[0]) != 2 or not all(map(str.isdecimal, head[0])):
+        return None
+    count, d = map(int, head[0])
+    is_plain_table = d == 1 and cells.is_number(head[1][0])
+    return count if len(head[1]) == d + 1 > 1 and not is_plain_table else None
+
+
+def _is_part_of_table(word: str) -> bool:
+    """Whether a line's first word is a number, a quoted cell, or cells with another separator."""
+    return cells.is_number(word) or bool(re.search(r'^".|^\[.|.[\t;|,]', word))

@@ -1,12 +1,11 @@
 """One file of vectors, in whichever format it has. A large file is mapped, not loaded."""
 
-import csv
 import lzma
 import struct
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from uuid import UUID
 
 import faiss
@@ -17,7 +16,7 @@ from signfull_faiss._faiss.vectors import FaissRows
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import L2
 from signfull_faiss._readers import columns, delimited, json_records, libsvm
-from signfull_faiss._readers.columns import Kind
+from signfull_faiss._readers.columns import ColumnKind
 from signfull_faiss._readers.spooling import NoVectors, Spool
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._runtime.warn import warn
@@ -26,8 +25,8 @@ FORMATS = (
     ".npy, .npz, Parquet, Arrow, CSV, TSV, JSON, JSON Lines, .fvecs, .bvecs, .fbin, .u8bin, "
     ".i8bin, ann-benchmarks HDF5, a FAISS index, GloVe or word2vec text, or LIBSVM text"
 )
-_BAD_ARCHIVE = (EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
-_DAMAGE = (OSError, RuntimeError, csv.Error, *_BAD_ARCHIVE)
+BAD_ARCHIVE = (EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+_DAMAGE = (OSError, RuntimeError, *BAD_ARCHIVE)
 _TEXT = {".csv", ".tsv", ".tab", ".txt", ".vec"}
 _JSON = {".json", ".jsonl", ".ndjson"}
 _VECS = {".fvecs": "<f4", ".bvecs": "u1"}
@@ -73,23 +72,21 @@ def read(
     if not start:
         raise NoVectors(f"cannot read {path}: it is empty; the formats are {FORMATS}")
     try:
-        vectors = _open(path, start, most, columns.Asked(column, id_column), allocator)
-        if vectors and vectors.ids is None and id_column is not None:
+        vectors = _read_any_format(path, start, most, columns.Asked(column, id_column), allocator)
+        if vectors.ids is None and id_column is not None:
             raise ValueError(f"it has no columns, and so none called {id_column!r}")
-        if vectors:
-            return _sampled(vectors, most)
+        return _sample(vectors, most)
     except _DAMAGE as error:
         raise ValueError(f"cannot read {path}: it is damaged or cut short ({error})") from error
     except (ValueError, TypeError) as error:
         kind = NoVectors if isinstance(error, NoVectors) else ValueError
         raise kind(f"cannot read {path}: {error}") from error
-    raise ValueError(f"cannot tell the format of {path}; the formats are {FORMATS}")
 
 
 def read_queries(path: Path, most: int = checks.MAX_ROWS, column: str | None = None) -> Vectors:
-    """As `read`; but of a file that has queries beside its rows, those."""
+    """A file's own queries, if it has some beside its rows, and otherwise its rows."""
     vectors = read(path, most, column)
-    return vectors if vectors.queries is None else _sampled(_whole(vectors.queries), most)
+    return vectors if vectors.queries is None else _sample(_checked_vectors(vectors.queries), most)
 
 
 def of_faiss(index: faiss.Index) -> Vectors:
@@ -100,75 +97,72 @@ def of_faiss(index: faiss.Index) -> Vectors:
             "reports, are of the decoded vectors; build from the original ones if you have them"
         )
     metric = rows.metric.name if rows.metric else index.metric_type
-    vectors = Vectors(rows, index.ntotal, metric=metric, ids=rows.ids)
-    return vectors._replace(auto_increments=rows.auto_increments)
+    return Vectors(
+        rows, index.ntotal, metric=metric, ids=rows.ids, auto_increments=rows.auto_increments
+    )
 
 
 def suffixes_of(path: Path) -> set[str]:
-    """The last two, for a name like x.csv.gz."""
+    """The last two suffixes, for a name like x.csv.gz."""
     return {suffix.lower() for suffix in path.suffixes[-2:]}
 
 
-def has_signature(start: bytes) -> bool:
-    """Whether a file's first bytes say that it has one of the binary formats."""
-    return start.startswith((_NPY, _HDF5, _PARQUET, *_ARROW)) or _is_faiss(start)
-
-
-def _is_faiss(start: bytes) -> bool:
-    return start[:1] == b"I" and start[16:32] == _FAISS_MARK
-
-
-def _is_json(path: Path, suffixes: set[str]) -> bool:
-    if suffixes & {".jsonl", ".ndjson"}:
-        return True
-    return not suffixes & _TEXT and (".json" in suffixes or json_records.looks_like(path))
-
-
-def _open(
-    path: Path, start: bytes, most: int, column: columns.Asked, allocator: Allocator
-) -> Vectors | None:
-    suffix, suffixes = path.suffix.lower(), suffixes_of(path)
+def _read_any_format(
+    path: Path, start: bytes, most: int, asked: columns.Asked, allocator: Allocator
+) -> Vectors:
+    """A format is known by the file's first bytes, `start`, or else by the file's name."""
+    suffix, suffixes, spool = path.suffix.lower(), suffixes_of(path), Spool(allocator)
+    if suffix.startswith(".crop_nb_"):  # as big-ann-benchmarks names the start of a file
+        suffix = Path(path.stem).suffix.lower()
+    if start.startswith(_ZIP) and suffix == ".npz":
+        return _read_npz(path, asked)
     for mark, reason in _REFUSED.items():
-        if start.startswith(mark) and not (mark == _ZIP and suffix == ".npz"):
+        if start.startswith(mark):
             raise ValueError(reason)
     if start.startswith(_NPY):
-        return _npy(path)
+        return _read_npy(path)
     if start.startswith(_HDF5):
-        return _hdf5(path, allocator)
-    if _is_faiss(start):
+        return _read_hdf5(path, allocator)
+    if start.startswith(b"I") and start[16:32] == _FAISS_MARK:
         return of_faiss(faiss.read_index(str(path), faiss.IO_FLAG_MMAP_IFC))
-    if start.startswith(b"PK") and suffix == ".npz":
-        return _npz(path, column)
     if start.startswith((_PARQUET, *_ARROW)):
         from signfull_faiss._readers import arrow
 
         read_table = arrow.read_parquet if start.startswith(_PARQUET) else arrow.read_ipc
-        return _whole(*read_table(path, column, Spool(allocator)))
+        return _checked_vectors(*read_table(path, asked, spool))
     if suffix in _VECS:
-        return _whole(_vecs(path, np.dtype(_VECS[suffix])))
+        return _checked_vectors(_read_vecs(path, np.dtype(_VECS[suffix])))
     if suffix in _BINS and len(start) >= 8:
-        return _whole(_bin(path, np.dtype(_BINS[suffix])))
-    if suffix.startswith(".crop_nb_") and (inner := Path(path.stem).suffix.lower()) in _BINS:
-        return _whole(_bin(path, np.dtype(_BINS[inner])))  # as big-ann-benchmarks names a part
-    if _is_json(path, suffixes):
-        return _whole(*json_records.read(path, column, Spool(allocator)))
-    if not suffixes & {".csv", ".tsv"} and libsvm.looks_like(path):
-        return Vectors(*libsvm.read(path, most), ragged=True)
-    return _whole(*delimited.read(path, column, Spool(allocator))) if suffixes & _TEXT else None
+        return _checked_vectors(_read_bin(path, np.dtype(_BINS[suffix])))
+    if suffixes & _JSON and suffix not in _TEXT:
+        return _checked_vectors(*json_records.read_json(path, asked, spool))
+    try:
+        if not suffixes & {".csv", ".tsv"} and libsvm.is_libsvm(path):  # it has no usual suffix
+            return Vectors(*libsvm.read_libsvm(path, most), ragged=True)
+    except UnicodeError as error:
+        raise ValueError(f"{error}; the formats are {FORMATS}") from None
+    if not suffixes & _TEXT:
+        raise ValueError(f"its name and its content fit no format; the formats are {FORMATS}")
+    if delimited.has_word_vectors(path):
+        return _checked_vectors(*delimited.read_word_vectors(path, spool), are_words=True)
+    return _checked_vectors(*delimited.read_csv(path, asked, spool))
 
 
-def _whole(rows: Any, ids: np.ndarray | None = None, are_words: bool = False) -> Vectors:
+def _checked_vectors(
+    rows: checks.Rows, ids: np.ndarray | None = None, are_words: bool = False
+) -> Vectors:
     if len(rows.shape) != 2 or 0 in rows.shape or rows.dtype.kind not in "buif":
         kind = NoVectors if rows.shape[:1] == (0,) else ValueError
         raise kind(f"expected real numbers of shape (n, d), got {rows.dtype} {rows.shape}")
-    ids = None if ids is None else _decoded(ids)
+    ids = None if ids is None else _decode_ids(ids)
     return Vectors(rows, rows.shape[0], ids=ids, are_words=are_words)
 
 
-def _decoded(ids: np.ndarray) -> np.ndarray:
+def _decode_ids(ids: np.ndarray) -> np.ndarray:
     """A column of bytes holds UTF-8, or else UUIDs, or else hashes."""
     given = ids.tolist() if ids.dtype.kind in "OSV" else []
-    if not (raw := [id for id in given if isinstance(id, bytes)]):
+    raw = [id for id in given if isinstance(id, bytes)]
+    if not raw:
         return ids
     try:
         texts = [id.decode() for id in raw]
@@ -179,7 +173,7 @@ def _decoded(ids: np.ndarray) -> np.ndarray:
     return np.array([by_bytes[id] if isinstance(id, bytes) else id for id in given], object)
 
 
-def _sampled(vectors: Vectors, most: int) -> Vectors:
+def _sample(vectors: Vectors, most: int) -> Vectors:
     if most == checks.MAX_ROWS:
         return vectors
     count = vectors.rows.shape[0]
@@ -187,33 +181,29 @@ def _sampled(vectors: Vectors, most: int) -> Vectors:
     return vectors._replace(rows=checks.floats(vectors.rows[chosen], L2, chosen), ids=None)
 
 
-def _spooled(rows: Any, spool: Spool) -> np.ndarray:
-    """A copy of what can be read only in ranges, or only while its file is open."""
-    for part in checks.parts(_whole(rows).rows, 2**14):
-        spool.append(rows[part], "a row")
-    return spool.array()
-
-
-def _npy(path: Path) -> Vectors:
-    if (rows := np.load(path, mmap_mode="r")).dtype.kind == "V" and rows.itemsize <= 2:
+def _read_npy(path: Path) -> Vectors:
+    rows = np.load(path, mmap_mode="r")
+    if rows.dtype.kind == "V" and rows.itemsize <= 2:
         raise ValueError(
             "NumPy saved its values without their type, as it does for bfloat16 and float8; "
             "save x.astype('float32') instead"
         )
-    return _whole(rows)
+    return _checked_vectors(rows)
 
 
-def _npz(path: Path, asked: columns.Asked) -> Vectors:
+def _read_npz(path: Path, asked: columns.Asked) -> Vectors:
     with np.load(path) as file:
         if "format" in file and "data" in file:
-            return _whole(sparse.csr_array(sparse.load_npz(path)))
-        kinds = {name: Kind.LIST if file[name].ndim == 2 else Kind.OTHER for name in file}
+            return _checked_vectors(sparse.csr_array(sparse.load_npz(path)))
+        kinds = {
+            name: ColumnKind.LIST if file[name].ndim == 2 else ColumnKind.OTHER for name in file
+        }
         ids = columns.id_column(list(file), asked.ids)
         (name,) = columns.vector_columns(kinds, asked.vectors, ids)
-        return _whole(file[name], None if ids is None else file[ids])
+        return _checked_vectors(file[name], None if ids is None else file[ids])
 
 
-def _vecs(path: Path, dtype: np.dtype) -> np.ndarray:
+def _read_vecs(path: Path, dtype: np.dtype) -> np.ndarray:
     """Each row is an int32 width, then its values."""
     data = np.memmap(path, np.uint8, "r")
     d = int.from_bytes(data[:4].tobytes(), "little")
@@ -223,7 +213,7 @@ def _vecs(path: Path, dtype: np.dtype) -> np.ndarray:
     return data.reshape(-1, size)[:, 4:].view(dtype)
 
 
-def _bin(path: Path, dtype: np.dtype) -> np.ndarray:
+def _read_bin(path: Path, dtype: np.dtype) -> np.ndarray:
     """The format of DiskANN and big-ann-benchmarks: a uint32 count and width, then the values."""
     n, d = np.fromfile(path, "<u4", 2).tolist()
     if path.stat().st_size != 8 + dtype.itemsize * n * d:
@@ -231,14 +221,17 @@ def _bin(path: Path, dtype: np.dtype) -> np.ndarray:
     return np.memmap(path, dtype, "r", 8, (n, d))
 
 
-def _hdf5(path: Path, allocator: Allocator) -> Vectors:
+def _read_hdf5(path: Path, allocator: Allocator) -> Vectors:
     import h5py
 
-    def array(data: Any) -> np.ndarray:
+    def array(data: h5py.Dataset) -> np.ndarray:
         offset = data.id.get_offset()  # None where it is compressed or in chunks
-        if offset is None:
-            return _spooled(data, Spool(allocator))
-        return np.memmap(path, data.dtype, "r", offset, data.shape)
+        if offset is not None:
+            return np.memmap(path, data.dtype, "r", offset, data.shape)
+        spool = Spool(allocator)
+        for part in checks.parts(_checked_vectors(data).rows, 2**14):
+            spool.append(data[part], "a row")
+        return spool.array()
 
     with h5py.File(path) as file:
         if "train" not in file:
@@ -249,6 +242,6 @@ def _hdf5(path: Path, allocator: Allocator) -> Vectors:
             raise ValueError(
                 f"its distance is {distance!r}, and not one of {', '.join(_HDF5_METRICS)}"
             )
-        queries = _whole(array(file["test"])).rows if "test" in file else None
-        vectors = _whole(array(file["train"]))
+        queries = _checked_vectors(array(file["test"])).rows if "test" in file else None
+        vectors = _checked_vectors(array(file["train"]))
         return vectors._replace(queries=queries, metric=_HDF5_METRICS.get(distance))

@@ -26,26 +26,26 @@ def warn_if_packed(x: checks.Rows) -> None:
 
 
 def _are_bytes(x: np.ndarray) -> bool:
-    """By value, since tables and JSON do not keep the type."""
+    """Bytes are known by their values, since tables and JSON do not keep the type."""
     return bool(x.min() >= -128 and x.max() <= 255 and (x % 1 == 0).all())
 
 
 def _bits_are_alike(x: np.ndarray) -> bool:
     """In packed signs, all eight bits of a byte are coordinates of their own. In a quantity such
     as a pixel, the high bits carry the signal and the low bits are noise."""
-    planes = np.unpackbits(x[None], axis=0).astype(np.float32)  # (8, n, d), the highest bit first
-    planes -= planes.mean(axis=1, keepdims=True)
-    flat = planes.reshape(8, -1)
+    bits = np.unpackbits(x[None], axis=0).astype(np.float32)  # (8, n, d), the highest bit first
+    bits -= bits.mean(axis=1, keepdims=True)
+    flat = bits.reshape(8, -1)
     covariance = flat @ flat.T / flat.shape[1]  # between the bits of one byte
     variances = covariance.diagonal()
     if variances.min() <= 0.5 * variances.max():  # small values seldom set their high bits
         return False
     if np.abs(covariance - np.diag(variances)).max() > 0.2 * variances.mean():
         return False
-    return _dependence(planes[0]) < 2 * _dependence(planes[-1])
+    return _dependence(bits[0]) < 2 * _dependence(bits[-1])
 
 
-def _dependence(plane: np.ndarray) -> float:
+def _dependence(bit: np.ndarray) -> float:
     """How strongly one bit varies together in different columns."""
-    covariance = plane.T @ plane
+    covariance = bit.T @ bit
     return float(np.linalg.norm(covariance - np.diag(covariance.diagonal())) / covariance.trace())

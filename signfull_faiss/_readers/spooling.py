@@ -8,7 +8,7 @@ from signfull_faiss._runtime.memory import Allocator
 
 
 class NoVectors(ValueError):
-    pass
+    """A file has no rows, which is no error among other files that have some."""
 
 
 class Spool:

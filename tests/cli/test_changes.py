@@ -94,6 +94,14 @@ def test_a_file_of_ids_removes_just_those_that_it_names(command, tmp_path):
     assert sf.read_index("x").ntotal == 3
 
 
+def test_a_file_of_ids_in_another_encoding_is_refused(command, tmp_path):
+    save_with(["a", "é"])
+    for encoding in ("cp1252", "utf-16"):
+        (tmp_path / "gone").write_text("a\né\n", encoding)
+        assert "gone: it is not UTF-8" in command("remove", "x", "--from", "gone", fails=True)
+    assert sf.read_index("x").ntotal == 2
+
+
 def test_compact_erases_what_remove_left_in_the_file(command, tmp_path):
     save_with([f"user-{n}@example.org" for n in range(100)])
     command("remove", "x", "user-7@example.org")

@@ -53,7 +53,7 @@ def reply(name, *vectors):
 )
 def test_json_lines(records, ids, tmp_path):
     data = lines(tmp_path / "x.jsonl", *records).read_text().replace("\n", "\r\n\r\n")
-    (tmp_path / "x.jsonl.gz").write_bytes(gzip.compress(data.encode("utf-16")))
+    (tmp_path / "x.jsonl.gz").write_bytes(gzip.compress(data.encode("utf-8-sig")))
     for name in ("x.jsonl", "x.jsonl.gz"):
         found = formats.read(tmp_path / name)
         np.testing.assert_array_equal(found.rows, np.float32([A, B]))
@@ -167,7 +167,7 @@ def test_a_bad_file_is_named(second, message, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "b.npy"]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_text_ids_stay_as_they_are_written(encoding, tmp_path):
     (tmp_path / "x.csv").write_text("id,v0,v1\ncafé,1,2\nm²,3,4\n007,5,6\n", encoding)
     assert dataset.read(tmp_path / "x.csv").ids.tolist() == ["café", "m²", "007"]

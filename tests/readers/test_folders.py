@@ -18,7 +18,7 @@ def assert_reads(folder, x):
     np.testing.assert_array_equal(dataset.read(folder).rows[:], x)
 
 
-def test_a_name_does_not_make_vectors_a_licence(tmp_path):
+def test_licences_are_left_out_but_not_vectors_with_similar_names(tmp_path):
     for name in ("_year=2024", "license=mit", "LICENSES"):
         (tmp_path / name).mkdir()
     np.save(tmp_path / "_year=2024" / "a.npy", X[:2])

@@ -1,4 +1,6 @@
 import bz2
+import gzip
+import lzma
 import zipfile
 
 import faiss
@@ -61,12 +63,11 @@ def test_i8bin_is_signed(tmp_path):
     [
         LIBSVM.encode(),
         LIBSVM.replace("\n", "\r\n").encode("utf-8-sig"),
-        LIBSVM.replace("\n", "\r").encode("utf-16"),
-        ("# caf\xe9: 1:2\n\n" + LIBSVM.replace("\n", "  # 9:9\n \n")).encode("cp1252"),
+        LIBSVM.replace("\n", "\r").encode(),
+        ("# caf\xe9: 1:2\n\n" + LIBSVM.replace("\n", "  # 9:9\n \n")).encode(),
         LIBSVM.replace(" ", "\t").rstrip().encode(),
         LIBSVM.replace("+1 ", "1,2 qid:7 ").replace("-1 ", "").encode(),
-        LIBSVM.replace(" ", "\xa0").replace("-2", "\u22122").encode(),
-        bz2.compress(LIBSVM.encode()),
+        LIBSVM.replace(" ", "\xa0").encode(),
     ],
 )
 def test_libsvm_as_it_is_really_saved(data, tmp_path):
@@ -75,11 +76,43 @@ def test_libsvm_as_it_is_really_saved(data, tmp_path):
     np.testing.assert_allclose(rows, [[0, 0.5, 0, -2], [0, 0, 0.01, 0], [0, 0, 0, 0]])
 
 
-@pytest.mark.parametrize("field", ["3:0,5", "3:nan", "-3:1", "2:1", "3"])
+@pytest.mark.parametrize("field", ["3:0,5", "3:nan", "-3:1", "2:1", "3", "3:\u22122"])
 def test_a_bad_libsvm_line_is_named(field, tmp_path):
     (tmp_path / "data").write_text(f"1 1:1\n\n1 2:1 {field}\n")
     with pytest.raises(ValueError, match=f"line 3.*{field}"):
         formats.read(tmp_path / "data", 10)
+
+
+def test_a_title_is_no_libsvm_row_of_zeros(tmp_path):
+    (tmp_path / "data").write_text("Export\n" + LIBSVM)
+    with pytest.raises(ValueError, match=r"line 1.*'Export'"):
+        formats.read(tmp_path / "data")
+
+
+TEXTS = {
+    "x.csv": "id,v0,v1\ncafé,0.5,2\n",
+    "x.txt": "café 0.5 2\n",
+    "x.jsonl": '{"id": "café", "embedding": [0.5, 2]}\n',
+    "x": "1 0:0.5 1:2 # café\n",
+}
+
+
+@pytest.mark.parametrize("name", TEXTS)
+@pytest.mark.parametrize(("suffix", "module"), [(".gz", gzip), (".bz2", bz2), (".XZ", lzma)])
+def test_text_is_decompressed_if_its_name_says_so(name, suffix, module, tmp_path):
+    (path := tmp_path / (name + suffix)).write_bytes(module.compress(TEXTS[name].encode()))
+    assert sparse.csr_array(formats.read(path).rows).toarray().tolist() == [[0.5, 2]]
+    with pytest.raises(ValueError, match=r"end its name in \.gz, \.bz2 or \.xz"):
+        formats.read(path.rename(tmp_path / name))
+
+
+@pytest.mark.parametrize("name", TEXTS)
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_text_in_another_encoding_is_refused(name, encoding, tmp_path):
+    text = TEXTS[name] if encoding == "cp1252" else TEXTS[name].replace("é", "e")
+    (tmp_path / name).write_text(text, encoding)
+    with pytest.raises(ValueError, match="save it as UTF-8"):
+        formats.read(tmp_path / name)
 
 
 def test_a_cropped_file_of_big_ann(tmp_path):

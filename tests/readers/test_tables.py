@@ -28,12 +28,16 @@ def read(tmp_path, data, name="x.csv", **options):
     [
         (CLEAN, None),
         (CLEAN.replace("\n", "\r\n").encode("utf-8-sig"), None),
-        (CLEAN.replace(",", "\t").encode("utf-16"), None),
-        (gzip.compress(CLEAN.replace(",", " ").encode(), mtime=0), None),
+        (CLEAN.replace(",", "\t"), None),
+        (CLEAN.replace(",", " ").replace("\n", "\r"), None),
         ("x,y,z\n" + CLEAN + "\n,,\n", None),
         ("My vectors\n\nv0,v1,v2\n" + CLEAN, None),
         ("0,1,2\n" + CLEAN, None),
-        ("sep=;\na;b;c\n0,5;-2;3\n0,01;0;1,5\n", None),
+        ("sep=;\na;b;c\n0.5;-2;3\n0.01;0;1.5\n", None),
+        ("Report,,\n,,\n" + CLEAN.replace("\n", "\n \n"), None),
+        ("Rows,2\nID|V0|V1|V2\n007|0.5|-2|3\n009|0.01|0|1.5\n", ["007", "009"]),
+        ("Vectors, 2024\nid,x,y,z\n7,0.5,-2,3\nid,x,y,z\n9,0.01,0,1.5\n", ["7", "9"]),
+        ('id,v\na,"[\n 0.5,\n -2,\n 3\n]"\nb,"[0.01, 0, 1.5]"\n', ["a", "b"]),
         (",0,1,2\n7,0.5,-2,3\n9,0.01,0,1.5\n", ["7", "9"]),
         ("id,0,1,2\n7,0.5,-2,3\n9,0.01,0,1.5\n", ["7", "9"]),
         ("7,0.5,-2,3\n9,0.01,0,1.5\n", ["7", "9"]),
@@ -44,19 +48,14 @@ def read(tmp_path, data, name="x.csv", **options):
         ("[0.5, -2, 3]\n[0.01, 0, 1.5]\n", None),
         ("text,v0,v1,v2\n#a,0.5,-2,3\n# b,0.01,0,1.5\n", None),
         ("#a,0.5,-2,3\nb,0.01,0,1.5\n", ["#a", "b"]),
-        ("# x,y,z\n0.5,-2,3\n#9,9,9\n# a remark, this\n0.01,0,1.5\n# 2 rows\n", None),
+        ("# x,y,z\n0.5,-2,3\n# a remark, this\n0.01,0,1.5\n# 2 rows\n", None),
         ("# name,v0,v1,v2\na,0.5,-2,3\n# a remark\nb,0.01,0,1.5\n", ["a", "b"]),
         ("#,v0,v1,v2\n7,0.5,-2,3\n9,0.01,0,1.5\n", ["7", "9"]),
         ("id,text,0,1,2\n7,a,0.5,-2,3\n9,b,0.01,0,1.5\n", ["7", "9"]),
         ("id,1,2,3\n7,0.5,-2,3\n,,,\n9,0.01,0,1.5\n", ["7", "9"]),
         ("text,x,y,z\na;1;2;3;4,0.5,-2,3\nb;1;2;3;4,0.01,0,1.5\n", None),
         ('"x" "y" "z"\n"new york" 0.5 -2 3\n"b" 0.01 0 1.5\n', ["new york", "b"]),
-        ('"a\t0.5\t-2\t3\n"b" c\t0.01\t0\t1.5\n', ['"a', '"b" c']),
-        ('7\t"a\t[0.5,-2,3]\n9\tb\t[0.01,0,1.5]\n', ["7", "9"]),
-        ("7\t1\t2024\t[0.5,-2,3]\n9\t1\t2025\t[0.01,0,1.5]\n", ["7", "9"]),
-        ('"id"\t"v0"\t"v1"\t"v2"\n"a \\"b\\""\t0.5\t-2\t3\n"c"\t0.01\t0\t1.5\n', ['a "b"', "c"]),
-        ('"id"\t"t"\t"v0"\t"v1"\t"v2"\n7\t"a"b"\t0.5\t-2\t3\n9\t"c"\t0.01\t0\t1.5\n', ["7", "9"]),
-        ('0.5,-2,3,"a\n0.01,0,1.5,b\n', None),
+        ('7\ta 5" nail\t[0.5,-2,3]\n9\tb\t[0.01,0,1.5]\n', ["7", "9"]),
         (f"label,emb\n1,{encoded(ROWS[0])}\n0,{encoded(ROWS[1])}\n", None),
     ],
 )
@@ -95,7 +94,20 @@ def test_csv_as_it_is_really_saved(data, ids, tmp_path):
         ('0.5,"1,234"\n', "line 1.*'1,234'"),
         ('7\t"a\t[1,2]\n8\tb\t[3,4]\n9\tc"\t[5,6]\n', "line 1 opens a quote that runs to line 3"),
         ("3 2\na 0.5 1\nb 2 3\n", "line 1 says that it has 3 vectors"),
-        ('a 0.5 1\n" 2 3\n# 4 5\nb 6\nc 7 8\n', "line 4 has 2 fields"),
+        ('a 0.5 1\n" 2 3\n# 4 5\nb 6\nc 7 8\n', "line 4 has 1 values"),
+        ("a;b;c\n0,5;-2;3\n", "line 2.*'0,5'.*decimal point"),
+        ("0,5;1,5\n2,5;3,5\n", "line 1.*'0,5'.*decimal point"),
+        ('"[0,5 1,5]"\n', "line 1.*'5 1'.*decimal point"),
+        ("x,y,z\n0.5,$5,1\n2,$6,3\n", r"line 2.*'\$5'"),
+        ("x,y,z\n0.5,5%,1\n2,6%,3\n", "line 2.*'5%'"),
+        ("a,0.5 -2.5 3\nb,1.5 2.5 3\n", "line 1, column.*expected a list"),
+        (CLEAN + "#9,9,9\n", "line 3.*'#9'"),
+        ("7\t1\t2024\t[0.5,-2,3]\n9\t1\t2025\t[0.01,0,1.5]\n", "'column 4', 'column'.*--column"),
+        ('"a\t0.5\t-2\t3\n"b" c\t0.01\t0\t1.5\n', "line 1 has an unpaired quote"),
+        ('7\t"a\t[0.5,-2,3]\n9\tb\t[0.01,0,1.5]\n', "line 1 has an unpaired quote"),
+        ('"id"\t"v0"\t"v1"\n"a \\"b\\""\t0.5\t-2\n', "line 2 has an unpaired quote"),
+        ('"id"\t"t"\t"v0"\t"v1"\n7\t"a"b"\t0.5\t-2\n', "line 2 has an unpaired quote"),
+        ('0.5,-2,3,"a\n0.01,0,1.5,b\n', "line 1 has an unpaired quote"),
     ],
 )
 def test_csv_that_cannot_be_read_says_why(data, message, tmp_path):
@@ -112,6 +124,9 @@ def test_a_first_line_that_could_be_a_record_is_not_dropped_silently(first, tmp_
 def test_coordinates_are_chosen_by_their_names(tmp_path):
     assert read(tmp_path, "x,label,y\n0.5,1,2\n", column="x,y").rows.tolist() == [[0.5, 2]]
     assert read(tmp_path, "text,stars\ngood,5\n", column="stars").rows.tolist() == [[5]]
+    for column in ("v", "v0,v1"):
+        found = read(tmp_path, "DOC,LABEL,V0,V1\na,1,0.5,2\n", column=column, id_column="doc")
+        assert (found.rows.tolist(), found.ids.tolist()) == ([[0.5, 2]], ["a"])
 
 
 @pytest.mark.parametrize("quotes", [['"'], ['"', '5"'], ['"', '""', '"a"']])
