@@ -5,6 +5,7 @@ import itertools
 import re
 import statistics
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ _QUOTING = "export the table as CSV with standard quoting, or as Parquet"
 class _Record(NamedTuple):
     line: int  # the number of its first line
     cells: list[str]
+    unstripped: list[str]  # the cells with the spaces and line breaks around them
 
     @property
     def width(self) -> int:
@@ -46,7 +48,7 @@ def read_csv(
 ) -> tuple[np.ndarray, np.ndarray | None, bool]:
     """The vectors; the cells of the id column if there is one; and whether no header names it."""
     separator = _find_separator(path)
-    records = _split(text.read_lines(path), separator, strict=True)
+    records = _split(text.read_lines(path), separator)
     head = list(itertools.islice(records, _HEAD))
     header = _find_header([record for record in head if record.width], path)
     id_name = columns.id_column(header.names, asked.ids)
@@ -74,17 +76,17 @@ def read_csv(
     return vectors, np.array(ids, object) if ids else None, header.is_made_up
 
 
-def _split(lines: Iterable[str], separator: str, strict: bool) -> Iterator[_Record]:
+def _split(lines: Iterable[str], separator: str) -> Iterator[_Record]:
     """Every line but the blank ones is part of one record."""
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
     lines = (line if line.strip(" \r\n") else "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
     line = 1
     try:
         for row in reader:
             is_excels_hint = line == 1 and row[:1] == ["sep="]
             if row and not is_excels_hint:
-                yield _Record(line, [cell.strip() for cell in row])
+                yield _Record(line, [cell.strip() for cell in row], row)
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"line {line} has an unpaired quote ({error}); {_QUOTING}") from None
@@ -96,8 +98,11 @@ def _find_separator(path: Path) -> str:
     lines = list(itertools.islice(text.read_lines(path), 5 * _HEAD))
     counts = {}
     for separator in _SEPARATORS:
-        head = itertools.islice(_split(lines, separator, strict=False), _HEAD)
-        rows = [row for _, row in head if len(row) > 1 or cells.is_list(row[0])]
+        rows = []
+        with suppress(ValueError):  # quotes do not pair up around the wrong separator
+            for _, row, _ in itertools.islice(_split(lines, separator), _HEAD):
+                if len(row) > 1 or cells.is_list(row[0]):
+                    rows.append(row)
         for above, below in itertools.pairwise(rows[:10]):
             is_header = columns.has_usual_names(above) and _may_be_names(above)
             if is_header and len(above) == len(below) and _has_data(below):
@@ -114,14 +119,16 @@ def _find_header(head: list[_Record], path: Path) -> _Header:
     """Titles may stand above the header, and records whose vectors are missing below it."""
     data = [record for record in head if _has_data(record.cells)]
     if not data:
-        rows = [row for _, row in head if not row[0].startswith("#")]
+        rows = [row for _, row, _ in head if not row[0].startswith("#")]
         is_empty = not rows or (len(rows) == 1 and _is_surely_header(rows[0]))
         raise (NoVectors if is_empty else ValueError)("it has no line of numbers")
     length = statistics.median_high(len(record.cells) for record in data)
     data = [r for r in data if len(r.cells) == length or not r.cells[0].startswith("#")]
-    usual_width = statistics.median_high(record.width for record in data)
-    first = next(record for record in data if record.width >= usual_width)
-    width = min(len(first.cells), max(record.width for record in data))
+    # A title may have a number in it, but it has fewer than a record.
+    counts = [sum(map(cells.is_data, record.cells)) for record in data[:20]]
+    place = next(p for p, count in enumerate(counts) if count >= statistics.median_high(counts))
+    first = data[place]
+    width = min(len(first.cells), max(record.width for record in data[place:]))
     header = _choose_header(head[: head.index(first) + 1], width)
     if header is None:
         for title in head[: head.index(data[0])]:
@@ -267,9 +274,9 @@ def _rows(
 
 def _require_one_record(record: _Record, separator: str, width: int) -> None:
     """Two stray quotes, as a database dump may have, would make one cell of several records."""
-    if all(cells.is_list(cell) for cell in record.cells if "\n" in cell or "\r" in cell):
+    if all(cells.is_list(cell) for cell in record.unstripped if "\n" in cell or "\r" in cell):
         return
-    lines = re.split(r"\r\n?|\n", separator.join(record.cells))
+    lines = re.split(r"\r\n?|\n", separator.join(record.unstripped))
     rows = [[cell.strip() for cell in line.split(separator)] for line in lines]
     if sum(len(row) == width and _has_data(row) for row in rows) > 1:
         raise ValueError(

@@ -72,6 +72,7 @@ def may_be_refused(write, texts, delimiter):
 @given(TEXTS, ORDERS, st.sampled_from(",\t; |"), st.booleans())
 @example(["a", "#b", "# c", "#"], ["text", "vector"], ",", False)
 @example(['"a', "b", 'c"', "d"], ["id", "text", "vector"], "\t", False)
+@example(['"', '"'], ["text", "vector"], "\t", False)
 @example(["a,0.5,1,2\n8,b", "c"], ["id", "text", "vector"], ",", False)
 def test_a_table_is_read_whole_or_refused(
     write, tmp_path_factory, texts, order, delimiter, as_list

@@ -32,6 +32,7 @@ def read(tmp_path, data, name="x.csv", **options):
         (CLEAN.replace(",", " ").replace("\n", "\r"), None),
         ("x,y,z\n" + CLEAN + "\n,,\n", None),
         ("My vectors\n\nv0,v1,v2\n" + CLEAN, None),
+        ("Table 1 of 3\nv0 v1 v2\n" + CLEAN.replace(",", " "), None),
         ("0,1,2\n" + CLEAN, None),
         ("sep=;\na;b;c\n0.5;-2;3\n0.01;0;1.5\n", None),
         ("Report,,\n,,\n" + CLEAN.replace("\n", "\n \n"), None),
