@@ -18,14 +18,8 @@ def run(options: Namespace) -> None:
     snapshot, size = container.read(options.file, mmap=True), options.file.stat().st_size
     snapshot.verify()
     if options.json:
-        arrays = snapshot.arrays
-        of_rows = (name for name in arrays if "rows" in name.split("/") or "column/" in name)
-        facts = snapshot.settings | {
-            "custom_ids": any(name.endswith("ids") for name in arrays),
-            "file_bytes": size,
-            "code_bytes": sum(arrays[name].nbytes for name in of_rows),
-        }
-        return print(json.dumps(facts, indent=2))
+        print(json.dumps(snapshot.settings, indent=2))
+        return
     lines = _described(read_index(options.file, mmap=True))
     print(f"{options.file}: {size:,} bytes, all verified", *lines, sep="\n")
 

@@ -59,7 +59,7 @@ def _parser() -> ArgumentParser:
     add = searching.add_argument
     add("index", type=Path, metavar="INDEX")
     add("queries", type=Path, metavar="QUERIES", help=formats.FORMATS)
-    add("-o", "--output", type=Path, metavar="FILE", help="CSV, or JSON Lines if it ends in .jsonl")
+    add("-o", "--output", type=Path, metavar="FILE", help="CSV, unless it ends in .json or .jsonl")
 
     adding = commands.add_parser("add", help="add vectors, and replace those whose ids exist")
     adding.set_defaults(run=changing.add)

@@ -1,11 +1,11 @@
-"""The results of `signfull-faiss search`, as CSV or as JSON Lines."""
+"""The results of `signfull-faiss search`, as CSV, JSON or JSON Lines."""
 
 import json
 import re
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
 from signfull_faiss._runtime.durable import replace_file
 
@@ -14,16 +14,21 @@ _SPLITS = re.compile(r'[,;"\t\r\n]')  # spreadsheets may split at a semicolon or
 
 
 class Result(NamedTuple):
-    query: Any
+    query: object
     rank: int
     id: int | str
     score: float
 
 
 def write(results: Iterable[Result], path: Path | None) -> None:
-    """An earlier file stays until the new one is whole."""
-    is_json = path and path.suffix.lower() in (".jsonl", ".ndjson")
-    lines = _as_json(results) if is_json else _as_csv(results)
+    """The file's suffix chooses the format. An earlier file stays until the new one is whole."""
+    suffix = path.suffix.lower() if path else ""
+    if suffix in (".jsonl", ".ndjson"):
+        lines: Iterable[str] = (_json_object(result) + "\n" for result in results)
+    elif suffix == ".json":
+        lines = _json_array(results)
+    else:
+        lines = _csv_lines(results)
 
     def write_to(file: IO[bytes]) -> None:
         file.writelines(line.encode(errors="backslashreplace") for line in lines)
@@ -37,19 +42,25 @@ def write(results: Iterable[Result], path: Path | None) -> None:
         replace_file(path, write_to)
 
 
-def _as_json(results: Iterable[Result]) -> Iterator[str]:
-    for result in results:
-        fields = result._asdict() | {"score": float(f"{result.score:.7g}")}
-        yield json.dumps(fields, default=str) + "\n"
+def _json_object(result: Result) -> str:
+    fields = result._asdict() | {"score": float(f"{result.score:.7g}")}
+    return json.dumps(fields, default=str)
 
 
-def _as_csv(results: Iterable[Result]) -> Iterator[str]:
+def _json_array(results: Iterable[Result]) -> Iterator[str]:
+    yield "["
+    for number, result in enumerate(results):
+        yield (",\n" if number else "\n") + _json_object(result)
+    yield "\n]\n"
+
+
+def _csv_lines(results: Iterable[Result]) -> Iterator[str]:
     yield "query,rank,id,score\n"
     for query, rank, id, score in results:
-        yield f"{_cell(query)},{rank},{_cell(id)},{score:.7g}\n"
+        yield f"{_csv_cell(query)},{rank},{_csv_cell(id)},{score:.7g}\n"
 
 
-def _cell(value: Any) -> str:
+def _csv_cell(value: object) -> str:
     """A spreadsheet takes what follows an apostrophe for text."""
     text = "" if value is None else str(value)
     text = "'" + text if isinstance(value, str) and _FORMULA.match(text) else text

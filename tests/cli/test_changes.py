@@ -110,11 +110,11 @@ def test_compact_erases_what_remove_left_in_the_file(command, tmp_path):
     assert b"user-7@" not in (tmp_path / "x").read_bytes()
 
 
-def test_text_stays_text_in_csv_and_exact_in_json_lines(command, tmp_path):
+def test_text_stays_text_in_csv_and_exact_in_json(command, tmp_path):
     formulas = ["=1+1", "-2+3", "+A1", "@SUM(A1)", " =1", "\t=1", "\r=1", "\0=1"]
     others = ["doc-1", "a\rb", "a\nb", 'say "a,b"', "a;=1", "-5", "'quoted", "é"]
     save_with(formulas + others)
-    for name in ("out.csv", "out.jsonl"):
+    for name in ("out.csv", "out.jsonl", "out.json"):
         command("search", "x", "q.npy", "-k1", "-o", name)
     with open("out.csv", newline="", encoding="utf-8") as file:
         found = [row["id"] for row in csv.DictReader(file)]
@@ -122,6 +122,7 @@ def test_text_stays_text_in_csv_and_exact_in_json_lines(command, tmp_path):
     assert b"\n8,1,doc-1," in (tmp_path / "out.csv").read_bytes()
     found = list(map(json.loads, (tmp_path / "out.jsonl").read_text().splitlines()))
     assert [(one["query"], one["id"]) for one in found] == list(enumerate(formulas + others))
+    assert json.loads((tmp_path / "out.json").read_text()) == found
 
 
 @pytest.mark.usefixtures("plugin")

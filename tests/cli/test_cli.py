@@ -47,7 +47,7 @@ def test_info(tmp_path, capsys):
     sf.write_index(filled("centred", "BIVF4"), tmp_path / "index")
     assert main(["info", str(tmp_path / "index"), "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
-    assert (found["ntotal"], found["store"], found["code_bytes"]) == (200, "BIVF4", 200 * 37)
+    assert (found["ntotal"], found["store"]) == (200, "BIVF4")
     sf.write_index(sf.RefineIndex(filled(), X), tmp_path / "index")
     assert main(["info", str(tmp_path / "index")]) == 0
     assert re.search(r"first stage:\n  vectors +200 of width 32", capsys.readouterr().out)
