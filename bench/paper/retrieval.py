@@ -15,7 +15,7 @@ from bench import datasets
 from bench.measure import RESULTS, Tables, table
 from signfull_faiss._index.base import owner_of
 from signfull_faiss._inputs.checks import Rows
-from signfull_faiss._readers import libsvm
+from signfull_faiss._readers import text
 
 _KS = (50, 100, 200)
 _NAMES = ("rho_1", "rho_gn", "rho_sn")
@@ -27,7 +27,7 @@ def run(files: Sequence[Path]) -> Tables:
     sets = {
         "MNIST": (sparse.csr_array(mnist_data()[0]), 0.85),
         "WordNet TF-IDF": (TfidfVectorizer().fit_transform(datasets.definitions()[:_ROWS]), 0.5),
-    } | {file.name: (libsvm.read_libsvm(file, _ROWS)[0], 0.8) for file in files}
+    } | {file.name: (text.read_libsvm(file, _ROWS)[0], 0.8) for file in files}
     figure, rows = Figure((11, 3.2 * len(sets)), layout="constrained"), []
     for panels, (name, (x, floor)) in zip(figure.subplots(len(sets), 3), sets.items(), strict=True):
         x = x[np.random.default_rng(0).permutation(x.shape[0])]

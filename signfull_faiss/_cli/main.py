@@ -7,7 +7,7 @@ from argparse import ArgumentParser
 from pathlib import Path
 
 from signfull_faiss import __version__
-from signfull_faiss._cli import changing, compare, compiling, indexing, info
+from signfull_faiss._cli import commands, compare, info
 from signfull_faiss._readers import formats
 
 
@@ -41,12 +41,12 @@ def _text(argument: str) -> str:
 def _parser() -> ArgumentParser:
     parser = ArgumentParser("signfull-faiss", description="One-bit vector search for FAISS.")
     parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(
+    subparsers = parser.add_subparsers(
         required=True, metavar="{build,search,add,remove,compact,compare,info,compile}"
     )
 
-    building = commands.add_parser("build", help="make an index that reaches a recall")
-    building.set_defaults(run=indexing.build)
+    building = subparsers.add_parser("build", help="make an index that reaches a recall")
+    building.set_defaults(run=commands.build)
     add = building.add_argument
     add("vectors", type=Path, nargs="+", metavar="FILE", help=f"or folders: {formats.FORMATS}")
     add("-o", "--output", type=Path, metavar="INDEX", required=True, help="where to save it")
@@ -54,43 +54,45 @@ def _parser() -> ArgumentParser:
     add("--max-bytes", type=int, metavar="N", help="the most that a vector may take")
     add("--seed", type=int, default=0)
 
-    searching = commands.add_parser("search", help="write each query's nearest ids as CSV")
-    searching.set_defaults(run=indexing.search)
+    searching = subparsers.add_parser("search", help="write each query's nearest ids as CSV")
+    searching.set_defaults(run=commands.search)
     add = searching.add_argument
     add("index", type=Path, metavar="INDEX")
     add("queries", type=Path, metavar="QUERIES", help=formats.FORMATS)
     add("-o", "--output", type=Path, metavar="FILE", help="CSV, unless it ends in .json or .jsonl")
 
-    adding = commands.add_parser("add", help="add vectors, and replace those whose ids exist")
-    adding.set_defaults(run=changing.add)
+    adding = subparsers.add_parser("add", help="add vectors, and replace those whose ids exist")
+    adding.set_defaults(run=commands.add)
     add = adding.add_argument
     add("index", type=Path, metavar="INDEX")
     add("vectors", type=Path, nargs="+", metavar="FILE", help=f"or folders: {formats.FORMATS}")
 
-    removing = commands.add_parser("remove", help="remove vectors by their ids")
-    removing.set_defaults(run=changing.remove)
+    removing = subparsers.add_parser("remove", help="remove vectors by their ids")
+    removing.set_defaults(run=commands.remove)
     add = removing.add_argument
     add("index", type=Path, metavar="INDEX")
     add("ids", type=_text, nargs="*", metavar="ID")
     add("--from", dest="ids_from", type=Path, metavar="FILE", help="more ids, one on each line")
 
-    compacting = commands.add_parser("compact", help="erase removed vectors from the file")
-    compacting.set_defaults(run=changing.compact)
+    compacting = subparsers.add_parser("compact", help="erase removed vectors from the file")
+    compacting.set_defaults(run=commands.compact)
     compacting.add_argument("index", type=Path, metavar="INDEX")
 
-    comparing = commands.add_parser("compare", help="measure our indexes and FAISS's on your data")
+    comparing = subparsers.add_parser(
+        "compare", help="measure our indexes and FAISS's on your data"
+    )
     comparing.set_defaults(run=compare.run)
     add = comparing.add_argument
     add("vectors", type=Path, metavar="VECTORS", help=formats.FORMATS)
     add("--max-rows", type=int, default=100_000, metavar="N", help="sample size (default 100000)")
     add("--plot", type=Path, metavar="FILE", help="draw recall against speed")
 
-    describing = commands.add_parser("info", help="verify and describe a saved index")
+    describing = subparsers.add_parser("info", help="verify and describe a saved index")
     describing.set_defaults(run=info.run)
     describing.add_argument("file", type=Path, metavar="FILE")
 
-    kernels = commands.add_parser("compile", help="compile the kernels now, and not on first use")
-    kernels.set_defaults(run=compiling.run)
+    kernels = subparsers.add_parser("compile", help="compile the kernels now, and not on first use")
+    kernels.set_defaults(run=commands.compile_kernels)
     kernels.add_argument("--all", action="store_true", help="for AVX2 and for AVX-512, on x86-64")
 
     for add in (building.add_argument, comparing.add_argument):

@@ -29,7 +29,7 @@ def source_of(x: Any, ids: Any, metric: Any, column: Any, allocator: Allocator) 
     elif isinstance(x, Wrapper):
         raise TypeError("expected vectors, or an index of FAISS's own such as to_faiss() gives")
     elif isinstance(x, faiss.Index):
-        vectors = formats.of_faiss(x)
+        vectors = formats.read_faiss_index(x)
         metric = checks.metric(vectors.metric if metric is None else metric)
         source = Dataset(vectors.rows, vectors.ids, metric.name, (), vectors.auto_increments)
         if ids is None and source.ids is not None and len(np.unique(source.ids)) < len(source.ids):

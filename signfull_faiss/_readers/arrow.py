@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from signfull_faiss._inputs.conversion import stacked
-from signfull_faiss._readers import cells, columns
-from signfull_faiss._readers.columns import ColumnKind
+from signfull_faiss._readers import tables
 from signfull_faiss._readers.spooling import NoVectors, Spool
+from signfull_faiss._readers.tables import ColumnKind
 
 _BATCH = 8192  # rows that are converted at once
 _SAMPLE = 200  # cells that are looked at, to tell what a column of text holds
@@ -20,7 +20,7 @@ Batches = Callable[[list[str]], Iterator[pa.RecordBatch]]  # the table, with the
 Table = tuple[np.ndarray, np.ndarray | None]  # the vectors, and the id column if there is one
 
 
-def read_parquet(path: Path, asked: columns.Asked, spool: Spool) -> Table:
+def read_parquet(path: Path, asked: tables.Asked, spool: Spool) -> Table:
     with pq.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file:
 
         def batches(names: list[str]) -> Iterator[pa.RecordBatch]:
@@ -29,7 +29,7 @@ def read_parquet(path: Path, asked: columns.Asked, spool: Spool) -> Table:
         return _read_batches(file.schema_arrow, batches, asked, spool)
 
 
-def read_ipc(path: Path, asked: columns.Asked, spool: Spool) -> Table:
+def read_ipc(path: Path, asked: tables.Asked, spool: Spool) -> Table:
     """Read Arrow's file format, which is Feather, or its stream, which Hugging Face uses."""
     with closing(pa.memory_map(str(path))) as file:
         is_stream = file.read_at(6, 0) != b"ARROW1"
@@ -49,7 +49,7 @@ def read_ipc(path: Path, asked: columns.Asked, spool: Spool) -> Table:
         return _read_batches(open_reader().schema, batches, asked, spool)
 
 
-def _read_batches(schema: pa.Schema, batches: Batches, asked: columns.Asked, spool: Spool) -> Table:
+def _read_batches(schema: pa.Schema, batches: Batches, asked: tables.Asked, spool: Spool) -> Table:
     if len(set(schema.names)) < len(schema.names):
         raise ValueError("expected a different name for each column")
     texts = [field.name for field in schema if _is_text(_value_type(field.type))]
@@ -59,10 +59,10 @@ def _read_batches(schema: pa.Schema, batches: Batches, asked: columns.Asked, spo
     kinds = {field.name: _kind(_value_type(field.type)) for field in schema}
     for name in texts:
         sample = head[name].drop_null()[:_SAMPLE].to_pylist()
-        if cells.mostly([str(cell).strip() for cell in sample], cells.may_be_vector):
+        if tables.mostly([str(cell).strip() for cell in sample], tables.may_be_vector):
             kinds[name] = ColumnKind.ENCODED
-    id_name = columns.id_column(schema.names, asked.ids)
-    chosen, first = columns.vector_columns(kinds, asked.vectors, id_name), 0
+    id_name = tables.id_column(schema.names, asked.ids)
+    chosen, first = tables.vector_columns(kinds, asked.vectors, id_name), 0
     for batch in batches(chosen):
         if len(chosen) == 1 and kinds[chosen[0]] is not ColumnKind.NUMBER:
             rows = _whole_vectors(batch[chosen[0]], chosen[0], first)
@@ -86,8 +86,8 @@ def _whole_vectors(column: pa.Array, name: str, first: int) -> np.ndarray:
         return stacked(column.to_numpy(zero_copy_only=False), first)
     rows = []
     for number, cell in enumerate(column, start=first):
-        with cells.errors_at(f"row {number}, column {name!r}"):
-            rows.append(cells.parse_vector(cell.as_py()))
+        with tables.errors_at(f"row {number}, column {name!r}"):
+            rows.append(tables.parse_vector(cell.as_py()))
     return stacked(rows, first)
 
 
@@ -100,7 +100,7 @@ def _coordinates(column: pa.Array, name: str) -> np.ndarray:
 def _kind(kind: pa.DataType) -> ColumnKind:
     if _is_number(kind):
         return ColumnKind.NUMBER
-    is_spark = pa.types.is_struct(kind) and cells.is_spark_vector(field.name for field in kind)
+    is_spark = pa.types.is_struct(kind) and tables.is_spark_vector(field.name for field in kind)
     if is_spark or _is_list_of_numbers(kind):
         return ColumnKind.LIST
     return ColumnKind.ENCODED if _may_hold_a_vector(kind) else ColumnKind.OTHER

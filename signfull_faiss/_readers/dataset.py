@@ -1,8 +1,13 @@
-"""Vectors that are kept in several files, or in a folder, as one sequence of rows."""
+"""Vectors that are kept in several files, or in a folder, as one sequence of rows.
 
+Empty files are left out. So are a folder's READMEs and licences, names that start with . or _, and
+what Hugging Face and Windows keep there.
+"""
+
+import json
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from itertools import pairwise
 from pathlib import Path
@@ -14,13 +19,22 @@ from scipy import sparse
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense, is_sparse
 from signfull_faiss._inputs.joined import Joined
-from signfull_faiss._readers import folders, formats, packed_bits
+from signfull_faiss._readers import formats, packed_bits
 from signfull_faiss._readers.spooling import NoVectors, Spool
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._runtime.warn import warn
 
 _MOST_MAPPED = 128  # files; each map holds a descriptor, so more are copied into one
 _REPEATED_WORDS = 0.01  # of the rows, at most
+_HUGGING_FACE = r"dataset_infos?\.json|dataset_dict\.json"
+_WINDOWS = r"desktop\.ini|thumbs\.db"
+_PROSE = r"(readme|licen[cs]e)(\.txt|\.rst)?|(?-i:LICEN[CS]E(S|-\w+(\.txt)?))"
+_NEVER_DATA = re.compile(
+    rf"\..*|.*\.(md|signfull|crc|ya?ml)|{_HUGGING_FACE}|{_WINDOWS}|{_PROSE}", re.IGNORECASE
+)
+# Their folders keep the files of rows that were deleted or replaced.
+_TABLES = {"_delta_log": "Delta", "metadata/*.metadata.json": "Iceberg", ".hoodie": "Hudi"}
+
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -42,7 +56,7 @@ def names_files(x: object) -> bool:
 def files_of(x: Paths) -> tuple[Path, ...]:
     """A folder's files come in the order of their names, with part-2 before part-10."""
     paths = [Path(path).expanduser() for path in ([x] if isinstance(x, str | os.PathLike) else x)]
-    files = tuple(file for path in paths for file in folders.files_under(path))
+    files = tuple(file for path in paths for file in files_under(path))
     if not files:
         raise ValueError(f"there are no files of vectors in {', '.join(map(str, paths))}")
     return files
@@ -204,3 +218,54 @@ def _whole_number(cell: object) -> int:
     if number != number.to_integral_value() or abs(number) >= 2**63:
         raise ValueError(f"{cell} is not an id")
     return int(number)
+
+
+def files_under(path: Path) -> Iterator[Path]:
+    if not path.is_dir():
+        yield path
+        return
+    _require_plain_folder(path)
+    children = _hugging_face_files(path)
+    if children is None:
+        children = list(filter(_is_data, sorted(path.iterdir(), key=_natural_order)))
+    for child in children:
+        yield from files_under(child)
+
+
+def _require_plain_folder(folder: Path) -> None:
+    for pattern, kind in _TABLES.items():
+        if any(folder.glob(pattern)):
+            raise ValueError(
+                f"{folder} is a table of {kind}'s, whose files may hold deleted rows; export its "
+                "current rows as Parquet, or pass the list of its current files"
+            )
+    for index in folder.glob("*.faiss"):
+        if index.with_suffix(".pkl").exists():
+            raise ValueError(
+                f"{folder} is a LangChain FAISS store. For its vectors alone, pass {index}; to "
+                "keep its documents, copy them into a SignFullStore"
+            )
+
+
+def _hugging_face_files(folder: Path) -> list[Path] | None:
+    """The files that Hugging Face's `save_to_disk` lists. Its `map` leaves copies beside them."""
+    try:
+        listed = json.loads((folder / "state.json").read_bytes())["_data_files"]
+        return [folder / Path(file["filename"]).name for file in listed]
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
+def _is_data(path: Path) -> bool:
+    if _NEVER_DATA.fullmatch(path.name):
+        return False
+    if path.name.startswith("_") and "=" not in path.name:  # Spark's _SUCCESS, but no partition
+        if formats.suffixes_of(path) & formats.SUFFIXES - {".txt", ".json"}:
+            warn(f"{path} was left out, because its name starts with '_'")
+        return False
+    return True
+
+
+def _natural_order(path: Path) -> tuple[list[int | str], str]:
+    pieces = re.split(r"([0-9]+)", path.name)
+    return [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)], path.name

@@ -1,4 +1,8 @@
-"""CSV, TSV and word vectors."""
+"""CSV and TSV: a column for each coordinate, or one column of whole vectors.
+
+The separator and the header, if there is one, are found from the first records. Titles above the
+header are skipped. A line that starts with # is a comment only if it cannot be a record.
+"""
 
 import csv
 import itertools
@@ -11,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from signfull_faiss._readers import cells, columns, text
-from signfull_faiss._readers.columns import ColumnKind
+from signfull_faiss._readers import tables, text
 from signfull_faiss._readers.spooling import NoVectors, Spool
+from signfull_faiss._readers.tables import ColumnKind
 from signfull_faiss._runtime.warn import warn
 
 _HEAD = 200  # records that are looked at, to find the separator, the header and the columns
@@ -44,29 +48,29 @@ class _Header(NamedTuple):
 
 
 def read_csv(
-    path: Path, asked: columns.Asked, spool: Spool
+    path: Path, asked: tables.Asked, spool: Spool
 ) -> tuple[np.ndarray, np.ndarray | None, bool]:
     """The vectors; the cells of the id column if there is one; and whether no header names it."""
     separator = _find_separator(path)
     records = _split(text.read_lines(path), separator)
     head = list(itertools.islice(records, _HEAD))
     header = _find_header([record for record in head if record.width], path)
-    id_name = columns.id_column(header.names, asked.ids)
+    id_name = tables.id_column(header.names, asked.ids)
     rows = _rows(itertools.chain(head, records), header, separator, has_ids=id_name is not None)
     sample = list(itertools.islice(rows, _HEAD))
     by_column = zip(*(row.cells for row in sample), strict=False)
     kinds = dict(zip(header.names, map(_kind_of_cells, by_column), strict=False))
     if header.is_made_up:  # a column of text is then no coordinate, though its name is numbered
         kinds = {name: kind for name, kind in kinds.items() if kind is not ColumnKind.OTHER}
-    chosen = columns.vector_columns(kinds, asked.vectors, id_name)
+    chosen = tables.vector_columns(kinds, asked.vectors, id_name)
     is_whole = len(chosen) == 1 and kinds[chosen[0]] is not ColumnKind.NUMBER
     ids = []
     for row in itertools.chain(sample, rows):
         named = dict(zip(header.names, row.cells, strict=False))
         own = [named[name] for name in chosen]
         where = f"line {row.line}, column {chosen[0]!r}" if is_whole else f"line {row.line}"
-        with cells.errors_at(where):
-            vector = cells.parse_vector(own[0]) if is_whole else cells.parse_floats(own)
+        with tables.errors_at(where):
+            vector = tables.parse_vector(own[0]) if is_whole else tables.parse_floats(own)
         spool.append(vector[None], f"line {row.line}")
         if id_name is not None:
             ids.append(named[id_name])
@@ -101,10 +105,10 @@ def _find_separator(path: Path) -> str:
         rows = []
         with suppress(ValueError):  # quotes do not pair up around the wrong separator
             for _, row, _ in itertools.islice(_split(lines, separator), _HEAD):
-                if len(row) > 1 or cells.is_list(row[0]):
+                if len(row) > 1 or tables.is_list(row[0]):
                     rows.append(row)
         for above, below in itertools.pairwise(rows[:10]):
-            is_header = columns.has_usual_names(above) and _may_be_names(above)
+            is_header = tables.has_usual_names(above) and _may_be_names(above)
             if is_header and len(above) == len(below) and _has_data(below):
                 return separator
         counts[separator] = sum(map(_has_data, rows))
@@ -125,7 +129,7 @@ def _find_header(head: list[_Record], path: Path) -> _Header:
     length = statistics.median_high(len(record.cells) for record in data)
     data = [r for r in data if len(r.cells) == length or not r.cells[0].startswith("#")]
     # A title may have a number in it, but it has fewer than a record.
-    counts = [sum(map(cells.is_data, record.cells)) for record in data[:20]]
+    counts = [sum(map(tables.is_data, record.cells)) for record in data[:20]]
     place = next(p for p, count in enumerate(counts) if count >= statistics.median_high(counts))
     first = data[place]
     width = min(len(first.cells), max(record.width for record in data[place:]))
@@ -138,8 +142,8 @@ def _find_header(head: list[_Record], path: Path) -> _Header:
     if not below:
         raise NoVectors("it has no line of numbers")
     names = _names_in(header, below, width)
-    if _has_data(header.cells) and not columns.has_usual_names(header.cells):
-        numbers = (cell for record in below for cell in record.cells if cells.is_number(cell))
+    if _has_data(header.cells) and not tables.has_usual_names(header.cells):
+        numbers = (cell for record in below for cell in record.cells if tables.is_number(cell))
         if all(map(_WHOLE.fullmatch, numbers)):  # so nothing tells the header 0,1,2 from a record
             if header.cells[0] and width < _SURE_COUNT:
                 _warn_of_role(header, path, "the header")
@@ -153,7 +157,7 @@ def _choose_header(top: list[_Record], width: int) -> _Record | None:
     possible = [record for record in top if _may_be_names(record.cells)]
     fitting = [record for record in possible if len(_uncommented(record, width)) == width]
     plain = [record for record in possible if not record.cells[0].startswith("#")]
-    named = [r for r in fitting if columns.has_usual_names(_uncommented(r, width))]
+    named = [r for r in fitting if tables.has_usual_names(_uncommented(r, width))]
     exact = [record for record in plain if record.width == width]
     if width == 1:  # a title is as wide as the header
         exact = exact[-1:]
@@ -161,7 +165,7 @@ def _choose_header(top: list[_Record], width: int) -> _Record | None:
         record
         for record in plain
         if record.width > 1
-        and (columns.has_usual_names(record.cells) or record.line + 1 == top[-1].line)
+        and (tables.has_usual_names(record.cells) or record.line + 1 == top[-1].line)
     ]
     return next(iter(named + exact + misfits[::-1]), None)
 
@@ -179,7 +183,7 @@ def _names_in(header: _Record, below: list[_Record], width: int) -> list[str]:
     is_comment = header.cells[0].startswith("#")
     if len(names) == width - 1 and _starts_with_ids(below):  # R gives its row names no name
         names = ["", *names]
-    elif is_comment and columns.id_column(names, None) is None and _starts_with_ids(below):
+    elif is_comment and tables.id_column(names, None) is None and _starts_with_ids(below):
         names[0] = "id"
     if not width <= len(set(names)) == len(names):
         raise ValueError(
@@ -209,30 +213,30 @@ def _starts_with_ids(data: list[_Record]) -> bool:
     if all(map(str.isdecimal, firsts)) and len(set(firsts)) == len(firsts) > 1:
         rest = (cell for record in data for cell in record.cells[1:] if cell)
         return not all(map(_WHOLE.fullmatch, rest))
-    return not cells.mostly(firsts, cells.is_data)
+    return not tables.mostly(firsts, tables.is_data)
 
 
 def _has_data(row: list[str]) -> bool:
-    return any(cell in _NULLS or cells.is_data(cell) for cell in row)
+    return any(cell in _NULLS or tables.is_data(cell) for cell in row)
 
 
 def _may_be_names(row: list[str]) -> bool:
     """pandas calls columns 0, 1, 2, ... when they have no names. People write id, 1, 2, ..."""
     numbers = [cell for cell in row if _has_data([cell])]
-    start = 1 if numbers[:1] == ["1"] and columns.has_usual_names(row) else 0
+    start = 1 if numbers[:1] == ["1"] and tables.has_usual_names(row) else 0
     return len(numbers) != 1 and numbers == list(map(str, range(start, start + len(numbers))))
 
 
 def _is_surely_header(row: list[str]) -> bool:
     are_names = len(set(row)) == len(row) and all(map(str.isidentifier, row))
-    return are_names or columns.has_usual_names(row)
+    return are_names or tables.has_usual_names(row)
 
 
 def _warn_if_failed_record(record: _Record, first: _Record, path: Path, role: str) -> None:
     """Like `a,N/A` above `b,"[1,2]"`: an id, and one word or none in place of the vector."""
     row = record.cells
-    has_names = columns.has_usual_names(row) or any(map(columns.hints_at_vectors, row))
-    is_alike = len(row) == len(first.cells) and not cells.is_data(first.cells[0])
+    has_names = tables.has_usual_names(row) or any(map(tables.hints_at_vectors, row))
+    is_alike = len(row) == len(first.cells) and not tables.is_data(first.cells[0])
     if is_alike and len(set(row[1:])) == 1 and not has_names:
         _warn_of_role(record, path, role)
 
@@ -274,7 +278,7 @@ def _rows(
 
 def _require_one_record(record: _Record, separator: str, width: int) -> None:
     """Two stray quotes, as a database dump may have, would make one cell of several records."""
-    if all(cells.is_list(cell) for cell in record.unstripped if "\n" in cell or "\r" in cell):
+    if all(tables.is_list(cell) for cell in record.unstripped if "\n" in cell or "\r" in cell):
         return
     lines = re.split(r"\r\n?|\n", separator.join(record.unstripped))
     rows = [[cell.strip() for cell in line.split(separator)] for line in lines]
@@ -286,61 +290,13 @@ def _require_one_record(record: _Record, separator: str, width: int) -> None:
 
 
 def _kind_of_cells(column: Sequence[str]) -> ColumnKind:
-    if cells.mostly(column, cells.is_list):
+    if tables.mostly(column, tables.is_list):
         return ColumnKind.LIST
-    if cells.mostly(column, cells.is_number):
+    if tables.mostly(column, tables.is_number):
         return ColumnKind.NUMBER
-    return ColumnKind.ENCODED if cells.mostly(column, cells.may_be_vector) else ColumnKind.OTHER
+    return ColumnKind.ENCODED if tables.mostly(column, tables.may_be_vector) else ColumnKind.OTHER
 
 
 def _ends_in_its_sum(vectors: np.ndarray) -> bool:
     total = vectors[:-1].sum(axis=0, dtype=np.float64)
     return bool(np.linalg.norm(total - vectors[-1]) < 0.05 * np.linalg.norm(total))
-
-
-def has_word_vectors(path: Path) -> bool:
-    """Whether lines are a word and its numbers, between spaces. There, a quote is just a word."""
-    head = [fields for _, fields in itertools.islice(_word_lines(path), _HEAD)]
-    if _stated_count(head) is not None:
-        return True
-    if not head or len(head[0]) < 3 or not all(map(cells.FLOAT.fullmatch, head[0][1:])):
-        return False
-    is_header = all(map(str.isdecimal, head[0][1:]))  # such as "id 0 1 2"
-    words = [fields[0] for fields in head]
-    return not is_header and not cells.mostly(words, _is_part_of_table)
-
-
-def read_word_vectors(path: Path, spool: Spool) -> tuple[np.ndarray, np.ndarray]:
-    """The vectors and the words, in GloVe's format or in word2vec's."""
-    stated = _stated_count([fields for _, fields in itertools.islice(_word_lines(path), 2)])
-    words = []
-    for number, (word, *values) in itertools.islice(_word_lines(path), stated is not None, None):
-        with cells.errors_at(f"line {number}"):
-            vector = cells.parse_floats(values)
-        spool.append(vector[None], f"line {number}")
-        words.append(word)
-    if stated not in (None, len(words)):
-        raise ValueError(
-            f"line 1 says that it has {stated:,} vectors, and it has {len(words):,}; if that is "
-            "meant, remove the line"
-        )
-    return spool.array(), np.array(words, object)
-
-
-def _word_lines(path: Path) -> Iterator[tuple[int, list[str]]]:
-    for number, line in text.numbered_lines(path):  # a no-break space may be a word
-        yield number, list(filter(None, line.rstrip().split(" ")))
-
-
-def _stated_count(head: list[list[str]]) -> int | None:
-    """The number of words, if the first line gives it and then their width, as word2vec's does."""
-    if len(head) < 2 or len(head[0]) != 2 or not all(map(str.isdecimal, head[0])):
-        return None
-    count, d = map(int, head[0])
-    is_plain_table = d == 1 and cells.is_number(head[1][0])
-    return count if len(head[1]) == d + 1 > 1 and not is_plain_table else None
-
-
-def _is_part_of_table(word: str) -> bool:
-    """Whether a line's first word is a number, a quoted cell, or cells with another separator."""
-    return cells.is_number(word) or bool(re.search(r'^".|^\[.|.[\t;|,]', word))

@@ -15,9 +15,9 @@ from scipy import sparse
 from signfull_faiss._faiss.vectors import FaissRows
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import L2
-from signfull_faiss._readers import columns, delimited, json_records, libsvm
-from signfull_faiss._readers.columns import ColumnKind
+from signfull_faiss._readers import delimited, tables, text
 from signfull_faiss._readers.spooling import NoVectors, Spool
+from signfull_faiss._readers.tables import ColumnKind
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._runtime.warn import warn
 
@@ -72,7 +72,7 @@ def read(
     if not start:
         raise NoVectors(f"cannot read {path}: it is empty; the formats are {FORMATS}")
     try:
-        vectors = _read_any_format(path, start, most, columns.Asked(column, id_column), allocator)
+        vectors = _read_any_format(path, start, most, tables.Asked(column, id_column), allocator)
         if vectors.ids is None and id_column is not None:
             raise ValueError(f"it has no columns, and so none called {id_column!r}")
         return _sample(vectors, most)
@@ -89,7 +89,7 @@ def read_queries(path: Path, most: int = checks.MAX_ROWS, column: str | None = N
     return vectors if vectors.queries is None else _sample(_checked_vectors(vectors.queries), most)
 
 
-def of_faiss(index: faiss.Index) -> Vectors:
+def read_faiss_index(index: faiss.Index) -> Vectors:
     rows = FaissRows(index)
     if rows.is_lossy:
         warn(
@@ -108,7 +108,7 @@ def suffixes_of(path: Path) -> set[str]:
 
 
 def _read_any_format(
-    path: Path, start: bytes, most: int, asked: columns.Asked, allocator: Allocator
+    path: Path, start: bytes, most: int, asked: tables.Asked, allocator: Allocator
 ) -> Vectors:
     """A format is known by the file's first bytes, `start`, or else by the file's name."""
     suffix, suffixes, spool = path.suffix.lower(), suffixes_of(path), Spool(allocator)
@@ -124,7 +124,7 @@ def _read_any_format(
     if start.startswith(_HDF5):
         return _read_hdf5(path, allocator)
     if start.startswith(b"I") and start[16:32] == _FAISS_MARK:
-        return of_faiss(faiss.read_index(str(path), faiss.IO_FLAG_MMAP_IFC))
+        return read_faiss_index(faiss.read_index(str(path), faiss.IO_FLAG_MMAP_IFC))
     if start.startswith((_PARQUET, *_ARROW)):
         from signfull_faiss._readers import arrow
 
@@ -135,16 +135,16 @@ def _read_any_format(
     if suffix in _BINS and len(start) >= 8:
         return _checked_vectors(_read_bin(path, np.dtype(_BINS[suffix])))
     if suffixes & _JSON and suffix not in _TEXT:
-        return _checked_vectors(*json_records.read_json(path, asked, spool))
+        return _checked_vectors(*text.read_json(path, asked, spool))
     try:
-        if not suffixes & {".csv", ".tsv"} and libsvm.is_libsvm(path):  # it has no usual suffix
-            return Vectors(*libsvm.read_libsvm(path, most), ragged=True)
+        if not suffixes & {".csv", ".tsv"} and text.is_libsvm(path):  # it has no usual suffix
+            return Vectors(*text.read_libsvm(path, most), ragged=True)
     except UnicodeError as error:
         raise ValueError(f"{error}; the formats are {FORMATS}") from None
     if not suffixes & _TEXT:
         raise ValueError(f"its name and its content fit no format; the formats are {FORMATS}")
-    if delimited.has_word_vectors(path):
-        return _checked_vectors(*delimited.read_word_vectors(path, spool), are_words=True)
+    if text.has_word_vectors(path):
+        return _checked_vectors(*text.read_word_vectors(path, spool), are_words=True)
     return _checked_vectors(*delimited.read_csv(path, asked, spool))
 
 
@@ -191,15 +191,15 @@ def _read_npy(path: Path) -> Vectors:
     return _checked_vectors(rows)
 
 
-def _read_npz(path: Path, asked: columns.Asked) -> Vectors:
+def _read_npz(path: Path, asked: tables.Asked) -> Vectors:
     with np.load(path) as file:
         if "format" in file and "data" in file:
             return _checked_vectors(sparse.csr_array(sparse.load_npz(path)))
         kinds = {
             name: ColumnKind.LIST if file[name].ndim == 2 else ColumnKind.OTHER for name in file
         }
-        ids = columns.id_column(list(file), asked.ids)
-        (name,) = columns.vector_columns(kinds, asked.vectors, ids)
+        ids = tables.id_column(list(file), asked.ids)
+        (name,) = tables.vector_columns(kinds, asked.vectors, ids)
         return _checked_vectors(file[name], None if ids is None else file[ids])
 
 
