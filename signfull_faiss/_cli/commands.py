@@ -7,7 +7,6 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -31,11 +30,12 @@ def build(options: Namespace) -> None:
         asked = options.vectors, options.metric, options.column, options.id_column
         source = dataset.read(*asked, allocator=building.allocator_for(journal))
         given = options.queries and formats.read_queries(options.queries, column=options.column)
-        queries = given and _widened(given, source.rows.shape[1])
+        queries = given and _widen(given, source.rows.shape[1])
         limits = options.k, options.max_bytes, options.seed
         goal = Goal.checked(options.recall, source.metric, *limits)
         index = index_of(building.from_source(source, goal, queries, journal), SignFullIndex)
-    tuning: Any = index.tuning
+    tuning = index.tuning
+    assert tuning is not None  # since the index has a target recall
     low, high = tuning["interval"]
     measured = f"({low:.3f} to {high:.3f}) on {tuning['queries']:,} queries"
     print(
@@ -47,10 +47,11 @@ def build(options: Namespace) -> None:
 
 def search(options: Namespace) -> None:
     _require_apart(options.output, options.index, options.queries)
-    require_rows_of_vectors(index := read_index(options.index, mmap=True))
+    index = read_index(options.index, mmap=True)
+    _require_rows_of_vectors(index)
     k = checks.integer("-k", options.k, 1, checks.MAX_K)
     queries = formats.read_queries(options.queries, column=options.column)
-    x = checks.rows(_widened(queries, index.d), index.d)
+    x = checks.rows(_widen(queries, index.d), index.d)
     checks.require_finite(x, COSINE)  # before a line is written
     names = range(x.shape[0]) if queries.ids is None else queries.ids.tolist()
     has_texts = isinstance(index, BaseIndex) and owner_of(index).state.texts.is_used
@@ -67,13 +68,13 @@ def search(options: Namespace) -> None:
     results.write(found(), options.output)
 
 
-def _require_apart(output: Any, *inputs: Any) -> None:
+def _require_apart(output: Path | None, *inputs: Path | None) -> None:
     existing = [path for path in inputs if path and path.exists()]
     if output and output.exists() and any(map(output.samefile, existing)):
         raise ValueError(f"{output} is an input too: write to another file")
 
 
-def _widened(vectors: formats.Vectors, d: int) -> checks.Rows:
+def _widen(vectors: formats.Vectors, d: int) -> checks.Rows:
     """A LIBSVM file is only as wide as the last column that it uses."""
     if vectors.ragged and vectors.rows.shape[1] < d:
         vectors.rows.resize(vectors.rows.shape[0], d)
@@ -83,7 +84,7 @@ def _widened(vectors: formats.Vectors, d: int) -> checks.Rows:
 def add(options: Namespace) -> None:
     with open_index(options.index) as index:
         state, before = owner_of(index).state, index.ntotal
-        require_rows_of_vectors(index)
+        _require_rows_of_vectors(index)
         has_texts, has_positions = state.texts.is_used, state.table.ids.fixed is None
         asked = options.vectors, state.metric.name, options.column, options.id_column
         new = dataset.read(
@@ -112,7 +113,7 @@ def add(options: Namespace) -> None:
             index.upsert(new.rows, new.ids)
     added = index.ntotal - before
     count = new.rows.shape[0] if new.ids is None else len(np.unique(new.ids))
-    print(f"{options.index}: added {added:,}, replaced {count - added:,}; {_holds(index)}")
+    print(f"{options.index}: added {added:,}, replaced {count - added:,}; {_describe_size(index)}")
 
 
 def remove(options: Namespace) -> None:
@@ -121,7 +122,7 @@ def remove(options: Namespace) -> None:
         raise ValueError("expected ids to remove, or a file of them after --from")
     with open_index(options.index) as index:
         state = owner_of(index).state
-        named = (_named_by(line, index) for line in listed)
+        named = (_id_named_by(line, index) for line in listed)
         asked = list(dict.fromkeys(filter(None, [*options.ids, *named])))
         ids = asked if state.texts.is_used else dataset.whole_numbers(np.array(asked, object))
         if ids is None:
@@ -130,13 +131,15 @@ def remove(options: Namespace) -> None:
             owner_of(index).fix_ids()
         removed = index.remove_ids(ids)
     missing = len(asked) - removed
-    print(f"{options.index}: removed {removed:,}, did not find {missing:,}; {_holds(index)}")
+    print(
+        f"{options.index}: removed {removed:,}, did not find {missing:,}; {_describe_size(index)}"
+    )
 
 
 def compact(options: Namespace) -> None:
     with open_index(options.index) as index:
         index.compact()
-    print(f"{options.index}: erased what was removed; {_holds(index)}")
+    print(f"{options.index}: erased what was removed; {_describe_size(index)}")
 
 
 def _read_id_lines(path: Path) -> list[str]:
@@ -146,7 +149,7 @@ def _read_id_lines(path: Path) -> list[str]:
         raise ValueError(f"cannot read {path}: {error}") from error
 
 
-def _named_by(line: str, index: BaseIndex) -> str:
+def _id_named_by(line: str, index: BaseIndex) -> str:
     """Spaces are a part of a text id, so they are dropped only where that can do no harm."""
     bare = line.replace("\u200b", "").strip()
     if bare == line or line in index:
@@ -159,7 +162,7 @@ def _named_by(line: str, index: BaseIndex) -> str:
     return bare
 
 
-def require_rows_of_vectors(index: object) -> None:
+def _require_rows_of_vectors(index: object) -> None:
     if isinstance(index, BaseIndex) and owner_of(index).state.has_tokens:
         raise ValueError(
             "this index's documents and queries have many vectors each, which a file of rows "
@@ -167,7 +170,7 @@ def require_rows_of_vectors(index: object) -> None:
         )
 
 
-def _holds(index: BaseIndex) -> str:
+def _describe_size(index: BaseIndex) -> str:
     return (
         f"it holds {index.ntotal:,} {'documents' if owner_of(index).state.is_multi else 'vectors'}"
     )
@@ -180,6 +183,7 @@ def compile_kernels(options: Namespace) -> None:
     for target in wanted:
         names = [files.file_name(kernel, target) for kernel in every_kernel()]
         for name in names:
-            if not (folder := files.save(name, new.get(name) or next(files.copies_of(name)))):
+            folder = files.save(name, new.get(name) or next(files.copies_of(name)))
+            if not folder:
                 raise OSError("no folder for the kernels can be written to: set NUMBA_CACHE_DIR")
         print(f"{len(names)} kernels for {target.cpu} are in {folder}")

@@ -20,11 +20,11 @@ def run(options: Namespace) -> None:
     if options.json:
         print(json.dumps(snapshot.settings, indent=2))
         return
-    lines = _described(read_index(options.file, mmap=True))
+    lines = _describe(read_index(options.file, mmap=True))
     print(f"{options.file}: {size:,} bytes, all verified", *lines, sep="\n")
 
 
-def _described(index: Any) -> list[str]:
+def _describe(index: Any) -> list[str]:
     if isinstance(index, BaseIndex):
         facts = _facts(index) if isinstance(index, SignFullIndex) else _facts_of_documents(index)
         return [f"{name:9} {value}" for name, value in facts.items()]
@@ -39,7 +39,7 @@ def _described(index: Any) -> list[str]:
         return [f"{type(index).__name__} of {count:,} vectors"]
     lines = [title]
     for role, part in parts.items():
-        lines += [f"{role}:", *(f"  {line}" for line in _described(part))]
+        lines += [f"{role}:", *(f"  {line}" for line in _describe(part))]
     if isinstance(index, IndexIDMap):  # the positions inside it are not the user's ids
         return [title, "ids: your own numbers", *(s for s in lines[1:] if s.split()[0] != "ids")]
     return lines
@@ -91,9 +91,12 @@ def _kind_of_ids(state: State) -> str:
 
 
 def _recall(index: BaseIndex) -> str:
-    if not (tuning := index.tuning):
+    tuning = index.tuning
+    if not tuning:
         return "not measured, since the index has no target recall"
     low, high = tuning["interval"]
     measured = f" ({low:.3f} to {high:.3f}, on {tuning['queries']:,} queries)"
-    recall = f"{tuning['recall']:.3f} at k = {tuning['k']}{measured * bool(tuning['queries'])}"
+    recall = f"{tuning['recall']:.3f} at k = {tuning['k']}"
+    if tuning["queries"]:
+        recall += measured
     return f"{recall}; the goal is {tuning['goal']}"

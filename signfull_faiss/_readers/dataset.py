@@ -56,7 +56,7 @@ def names_files(x: object) -> bool:
 def files_of(x: Paths) -> tuple[Path, ...]:
     """A folder's files come in the order of their names, with part-2 before part-10."""
     paths = [Path(path).expanduser() for path in ([x] if isinstance(x, str | os.PathLike) else x)]
-    files = tuple(file for path in paths for file in files_under(path))
+    files = tuple(file for path in paths for file in _files_under(path))
     if not files:
         raise ValueError(f"there are no files of vectors in {', '.join(map(str, paths))}")
     return files
@@ -74,8 +74,8 @@ def read(
     ids_may_repeat: bool = False,
     allocator: Allocator = IN_MEMORY,
 ) -> Dataset:
-    """Every value is checked now, while an error can still name its file. `d` is a width that
-    files which state none may have."""
+    """Read files and folders as one, and check every value while an error can still name its
+    file. `d` is the least width of LIBSVM files, which state none."""
     files, spool = files_of(x), Spool(allocator)
     may_mend_ids = id_column is None and len(files) == 1 and not d
     parts: dict[int, formats.Vectors] = {}
@@ -220,7 +220,7 @@ def _whole_number(cell: object) -> int:
     return int(number)
 
 
-def files_under(path: Path) -> Iterator[Path]:
+def _files_under(path: Path) -> Iterator[Path]:
     if not path.is_dir():
         yield path
         return
@@ -229,7 +229,7 @@ def files_under(path: Path) -> Iterator[Path]:
     if children is None:
         children = list(filter(_is_data, sorted(path.iterdir(), key=_natural_order)))
     for child in children:
-        yield from files_under(child)
+        yield from _files_under(child)
 
 
 def _require_plain_folder(folder: Path) -> None:

@@ -75,8 +75,7 @@ def read_csv(
         if id_name is not None:
             ids.append(named[id_name])
     vectors = spool.array()
-    if re.search(r"\b(totals?|sum):?$", row.cells[0].lower()) and _ends_in_its_sum(vectors):
-        raise ValueError(f"line {row.line} is the total of the lines above it; remove it")
+    tables.require_no_total(vectors, row.cells, row.line)
     return vectors, np.array(ids, object) if ids else None, header.is_made_up
 
 
@@ -126,11 +125,13 @@ def _find_header(head: list[_Record], path: Path) -> _Header:
         rows = [row for _, row, _ in head if not row[0].startswith("#")]
         is_empty = not rows or (len(rows) == 1 and _is_surely_header(rows[0]))
         raise (NoVectors if is_empty else ValueError)("it has no line of numbers")
+    # A comment may have numbers too, but seldom as many cells as a record.
     length = statistics.median_high(len(record.cells) for record in data)
     data = [r for r in data if len(r.cells) == length or not r.cells[0].startswith("#")]
     # A title may have a number in it, but it has fewer than a record.
     counts = [sum(map(tables.is_data, record.cells)) for record in data[:20]]
-    place = next(p for p, count in enumerate(counts) if count >= statistics.median_high(counts))
+    usual = statistics.median_high(counts)
+    place = next(place for place, count in enumerate(counts) if count >= usual)
     first = data[place]
     width = min(len(first.cells), max(record.width for record in data[place:]))
     header = _choose_header(head[: head.index(first) + 1], width)
@@ -153,7 +154,7 @@ def _find_header(head: list[_Record], path: Path) -> _Header:
 
 
 def _choose_header(top: list[_Record], width: int) -> _Record | None:
-    """`top` ends with the first whole line of numbers, which may itself be the header 0,1,2."""
+    """The header among the lines down to the first record, which may be the header 0,1,2."""
     possible = [record for record in top if _may_be_names(record.cells)]
     fitting = [record for record in possible if len(_uncommented(record, width)) == width]
     plain = [record for record in possible if not record.cells[0].startswith("#")]
@@ -167,6 +168,7 @@ def _choose_header(top: list[_Record], width: int) -> _Record | None:
         if record.width > 1
         and (tables.has_usual_names(record.cells) or record.line + 1 == top[-1].line)
     ]
+    # A misfit lacks the name of R's row names, or else is refused for its number of names.
     return next(iter(named + exact + misfits[::-1]), None)
 
 
@@ -233,7 +235,7 @@ def _is_surely_header(row: list[str]) -> bool:
 
 
 def _warn_if_failed_record(record: _Record, first: _Record, path: Path, role: str) -> None:
-    """Like `a,N/A` above `b,"[1,2]"`: an id, and one word or none in place of the vector."""
+    """A failed record, like `a,N/A` above `b,"[1,2]"`, has one word or none for its vector."""
     row = record.cells
     has_names = tables.has_usual_names(row) or any(map(tables.hints_at_vectors, row))
     is_alike = len(row) == len(first.cells) and not tables.is_data(first.cells[0])
@@ -295,8 +297,3 @@ def _kind_of_cells(column: Sequence[str]) -> ColumnKind:
     if tables.mostly(column, tables.is_number):
         return ColumnKind.NUMBER
     return ColumnKind.ENCODED if tables.mostly(column, tables.may_be_vector) else ColumnKind.OTHER
-
-
-def _ends_in_its_sum(vectors: np.ndarray) -> bool:
-    total = vectors[:-1].sum(axis=0, dtype=np.float64)
-    return bool(np.linalg.norm(total - vectors[-1]) < 0.05 * np.linalg.norm(total))

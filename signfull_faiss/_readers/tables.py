@@ -118,6 +118,14 @@ def parse_vector(cell: object) -> np.ndarray:
     return np.array(cell, np.float64)
 
 
+def require_no_total(vectors: np.ndarray, last: list[str], line: int) -> None:
+    """A spreadsheet's row of totals would pass for a vector. `last` is the last line's cells."""
+    if any(re.search(r"\b(totals?|sum):?$", cell.lower()) for cell in last):
+        total = vectors[:-1].sum(axis=0, dtype=np.float64)
+        if np.linalg.norm(total - vectors[-1]) < 0.05 * np.linalg.norm(total):
+            raise ValueError(f"line {line} is the total of the lines above it; remove it")
+
+
 def is_spark_vector(fields: Iterable[str]) -> bool:
     """A vector of Spark ML has a `type`, which is 1 if it is dense, and 0 if it is sparse."""
     return {"type", "values"} <= set(fields) <= {"type", "size", "indices", "values"}

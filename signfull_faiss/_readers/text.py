@@ -25,6 +25,7 @@ from signfull_faiss._readers.spooling import Spool
 from signfull_faiss._readers.tables import ColumnKind
 
 _OPENERS: dict[str, Callable[..., TextIO]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_HEAD = 100  # lines that are looked at, to tell a file's format
 _NOT_UTF8 = (
     "it is not UTF-8 text, near {!r}; save it as UTF-8, or if it is compressed, end its name in "
     ".gz, .bz2 or .xz"
@@ -54,7 +55,7 @@ def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
 
 def has_word_vectors(path: Path) -> bool:
     """Whether lines are a word and its numbers, between spaces. There, a quote is just a word."""
-    head = [fields for _, fields in itertools.islice(_word_lines(path), 100)]
+    head = [fields for _, fields in itertools.islice(_word_lines(path), _HEAD)]
     if _stated_count(head) is not None:
         return True
     if not head or len(head[0]) < 3 or not all(map(tables.FLOAT.fullmatch, head[0][1:])):
@@ -67,8 +68,8 @@ def has_word_vectors(path: Path) -> bool:
 def read_word_vectors(path: Path, spool: Spool) -> tuple[np.ndarray, np.ndarray]:
     """The vectors and the words, in GloVe's format or in word2vec's."""
     stated = _stated_count([fields for _, fields in itertools.islice(_word_lines(path), 2)])
-    words = []
-    for number, (word, *values) in itertools.islice(_word_lines(path), stated is not None, None):
+    words, start = [], 0 if stated is None else 1
+    for number, (word, *values) in itertools.islice(_word_lines(path), start, None):
         with tables.errors_at(f"line {number}"):
             vector = tables.parse_floats(values)
         spool.append(vector[None], f"line {number}")
@@ -78,7 +79,9 @@ def read_word_vectors(path: Path, spool: Spool) -> tuple[np.ndarray, np.ndarray]
             f"line 1 says that it has {stated:,} vectors, and it has {len(words):,}; if that is "
             "meant, remove the line"
         )
-    return spool.array(), np.array(words, object)
+    vectors = spool.array()
+    tables.require_no_total(vectors, [word], number)
+    return vectors, np.array(words, object)
 
 
 def _word_lines(path: Path) -> Iterator[tuple[int, list[str]]]:
@@ -162,7 +165,7 @@ def _flatten(value: object, wanted: str | None, name: str = "") -> list[dict[str
     record for each, if they have the field `wanted`; by default, one that vectors usually have."""
     if isinstance(value, dict) and tables.is_spark_vector(value) and value["type"] in (0, 1):
         return [{f"{name}.values".lstrip("."): value}]
-    if isinstance(value, dict) and not {"indices", "values"} <= set(value):  # which is sparse
+    if isinstance(value, dict) and not {"indices", "values"} <= set(value):  # unless sparse
         records: list[dict[str, object]] = [{}]
         for key, item in value.items():
             parts = _flatten(item, wanted, f"{name}.{key}" if name else key)
@@ -178,10 +181,8 @@ def _flatten(value: object, wanted: str | None, name: str = "") -> list[dict[str
 def _is_wanted(name: str, value: object, wanted: str | None) -> bool:
     if wanted is not None:
         return name == wanted
-    return (
-        name.rpartition(".")[2].lower() in _VECTOR_FIELDS
-        and _kind_of_json(value) is not ColumnKind.OTHER
-    )
+    is_usual = name.rpartition(".")[2].lower() in _VECTOR_FIELDS
+    return is_usual and _kind_of_json(value) is not ColumnKind.OTHER
 
 
 def _choose_fields(record: dict[str, object], asked: tables.Asked) -> tuple[str, str | None]:
@@ -201,11 +202,10 @@ def _kind_of_json(value: object) -> ColumnKind:
         return ColumnKind.LIST
     if isinstance(value, dict) and tables.is_spark_vector(value):
         return ColumnKind.LIST
-    is_nested = isinstance(value, list) and any(
-        _kind_of_json(item) is ColumnKind.LIST for item in value[:1]
-    )
+    if isinstance(value, list) and value and _kind_of_json(value[0]) is ColumnKind.LIST:
+        return ColumnKind.ENCODED
     is_text = isinstance(value, str) and tables.may_be_vector(value)
-    return ColumnKind.ENCODED if is_nested or is_text else ColumnKind.OTHER
+    return ColumnKind.ENCODED if is_text else ColumnKind.OTHER
 
 
 def _ids_of_records(records: list[dict[str, object]], name: str, vectors: str) -> list[str]:
@@ -225,7 +225,7 @@ def _ids_of_records(records: list[dict[str, object]], name: str, vectors: str) -
 
 def is_libsvm(path: Path) -> bool:
     """Most fields must be index:value, so that a time of day in a table's text does not count."""
-    head = itertools.islice(_libsvm_lines(path), 100)
+    head = itertools.islice(_libsvm_lines(path), _HEAD)
     entries = [field for _, fields in head for field in _without_label(fields)[:8]]
     return tables.mostly(entries, lambda field: bool(re.fullmatch(r"(\d+|qid):[^:]*", field)))
 

@@ -75,6 +75,7 @@ def test_csv_as_it_is_really_saved(data, ids, tmp_path):
         (CLEAN + "1,,2\n", "line 3.*''"),
         (CLEAN + "1,n/a,2\n", "line 3.*'n/a'"),
         ("a,0.5,-2\nb,0.25,1\nTotal,0.75,-1\n", "line 3 is the total"),
+        ("a 0.5 -2\nb 0.25 1\nTotal 0.75 -1\n", "line 3 is the total"),
         ('"[1, 2]"\n"[1, 2, 3]"\n', "line 2 has 3 values"),
         ('"[1, ..., 2]"\n', "cut short"),
         ('a,b\n"[1, 2]","[3, 4]"\n', "'a', 'b'.*--column"),
