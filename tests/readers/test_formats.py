@@ -1,6 +1,5 @@
-import bz2
-import gzip
-import lzma
+"""The binary formats, and files that need a step first."""
+
 import zipfile
 
 import faiss
@@ -8,12 +7,12 @@ import h5py
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import X
 from scipy import sparse
 
 from signfull_faiss._readers import formats
 
 BYTES = np.float32(np.random.default_rng(0).integers(256, size=(50, 6)))
-LIBSVM = "+1 1:0.5 3:-2\n-1 2:1e-2\n0\n"
 
 
 def save(path, x=BYTES):
@@ -58,63 +57,6 @@ def test_i8bin_is_signed(tmp_path):
     assert formats.read(tmp_path / "x.i8bin").rows.tolist() == [[1, -1], [-128, 127]]
 
 
-@pytest.mark.parametrize(
-    "data",
-    [
-        LIBSVM.encode(),
-        LIBSVM.replace("\n", "\r\n").encode("utf-8-sig"),
-        LIBSVM.replace("\n", "\r").encode(),
-        ("# caf\xe9: 1:2\n\n" + LIBSVM.replace("\n", "  # 9:9\n \n")).encode(),
-        LIBSVM.replace(" ", "\t").rstrip().encode(),
-        LIBSVM.replace("+1 ", "1,2 qid:7 ").replace("-1 ", "").encode(),
-        LIBSVM.replace(" ", "\xa0").encode(),
-    ],
-)
-def test_libsvm_as_it_is_really_saved(data, tmp_path):
-    (tmp_path / "data").write_bytes(data)
-    rows = formats.read(tmp_path / "data", 10).rows.toarray()
-    np.testing.assert_allclose(rows, [[0, 0.5, 0, -2], [0, 0, 0.01, 0], [0, 0, 0, 0]])
-
-
-@pytest.mark.parametrize("field", ["3:0,5", "3:nan", "-3:1", "2:1", "3", "3:\u22122"])
-def test_a_bad_libsvm_line_is_named(field, tmp_path):
-    (tmp_path / "data").write_text(f"1 1:1\n\n1 2:1 {field}\n")
-    with pytest.raises(ValueError, match=f"line 3.*{field}"):
-        formats.read(tmp_path / "data", 10)
-
-
-def test_a_title_is_no_libsvm_row_of_zeros(tmp_path):
-    (tmp_path / "data").write_text("Export\n" + LIBSVM)
-    with pytest.raises(ValueError, match=r"line 1.*'Export'"):
-        formats.read(tmp_path / "data")
-
-
-TEXTS = {
-    "x.csv": "id,v0,v1\ncafé,0.5,2\n",
-    "x.txt": "café 0.5 2\n",
-    "x.jsonl": '{"id": "café", "embedding": [0.5, 2]}\n',
-    "x": "1 0:0.5 1:2 # café\n",
-}
-
-
-@pytest.mark.parametrize("name", TEXTS)
-@pytest.mark.parametrize(("suffix", "module"), [(".gz", gzip), (".bz2", bz2), (".XZ", lzma)])
-def test_text_is_decompressed_if_its_name_says_so(name, suffix, module, tmp_path):
-    (path := tmp_path / (name + suffix)).write_bytes(module.compress(TEXTS[name].encode()))
-    assert sparse.csr_array(formats.read(path).rows).toarray().tolist() == [[0.5, 2]]
-    with pytest.raises(ValueError, match=r"end its name in \.gz, \.bz2 or \.xz"):
-        formats.read(path.rename(tmp_path / name))
-
-
-@pytest.mark.parametrize("name", TEXTS)
-@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
-def test_text_in_another_encoding_is_refused(name, encoding, tmp_path):
-    text = TEXTS[name] if encoding == "cp1252" else TEXTS[name].replace("é", "e")
-    (tmp_path / name).write_text(text, encoding)
-    with pytest.raises(ValueError, match="save it as UTF-8"):
-        formats.read(tmp_path / name)
-
-
 def test_a_cropped_file_of_big_ann(tmp_path):
     save(path := tmp_path / "base.1B.fbin")
     found = formats.read(path.rename(tmp_path / "base.1B.fbin.crop_nb_50"))
@@ -131,3 +73,15 @@ def test_files_that_need_a_step_first_name_it(tmp_path):
     for suffix, step in steps.items():
         with pytest.raises(ValueError, match=step):
             formats.read(tmp_path / f"x.{suffix}")
+
+
+def test_a_dense_npz_and_an_hdf5_file_of_another_distance(tmp_path):
+    np.savez(tmp_path / "x.npz", labels=np.arange(200), x=X)
+    np.testing.assert_array_equal(formats.read(tmp_path / "x.npz").rows, X)
+    np.savez(tmp_path / "x.npz", train=X, test=X)
+    with pytest.raises(ValueError, match="'train', 'test'"):
+        formats.read(tmp_path / "x.npz")
+    with h5py.File(tmp_path / "x.hdf5", "w") as file:
+        file["train"], file.attrs["distance"] = X, "jaccard"
+    with pytest.raises(ValueError, match="'jaccard'"):
+        formats.read(tmp_path / "x.hdf5")

@@ -9,7 +9,7 @@ import faiss
 import numpy as np
 import pytest
 from helpers import X
-from readers.test_datasets import lines
+from readers.test_text import lines
 
 import signfull_faiss as sf
 from signfull_faiss._cli.main import main

@@ -1,6 +1,5 @@
-"""Vectors in many files, and JSON Lines."""
+"""Vectors in many files. Every file of vectors in a folder is read, and nothing else there."""
 
-import base64
 import gzip
 import json
 import uuid
@@ -10,97 +9,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from helpers import X, saved
+from readers.test_tables import write_arrow
+from readers.test_text import A, B, encoded, lines
 
 import signfull_faiss as sf
-from signfull_faiss._readers import dataset, formats
-
-A, B = [0.5, -2, 3], [0.01, 0, 1.5]
-DENSE_A = {"type": 1, "values": A}  # as Spark ML writes them
-SPARSE_B = {"type": 0, "size": 3, "indices": [0, 2], "values": [0.01, 1.5]}
-
-
-def encoded(x, dtype="<f4"):
-    return base64.b64encode(np.array(x, dtype).tobytes()).decode()
-
-
-def lines(path, *records):
-    path.write_text("".join(json.dumps(record) + "\n" for record in records))
-    return path
-
-
-def reply(name, *vectors):
-    data = [{"index": n, "embedding": x} for n, x in enumerate(vectors)]
-    return {"id": "batch_1", "custom_id": name, "response": {"body": {"data": data}}}
-
-
-@pytest.mark.parametrize(
-    ("records", "ids"),
-    [
-        ([A, B], None),
-        ([{"index": 0, "embedding": A}, {"embedding": B, "index": 0}], None),
-        ([{"id": "é", "tokens": [1, 2], "embedding": A}, {"id": 7, "embedding": B}], ["é", "7"]),
-        ([{"_id": 1, "emb": A}, {"_id": 2, "emb": B}], ["1", "2"]),
-        ([reply("a", A), reply("b", B)], ["a", "b"]),
-        ([{"data": [{"embedding": A}, {"embedding": B}]}], None),
-        ([reply("a", A, B)], ["a:0", "a:1"]),
-        ([reply("a", encoded(A), encoded(B))], ["a:0", "a:1"]),
-        ([{"tokens": [1, 2], "embedding": encoded(x)} for x in (A, B)], None),
-        ([{"label": 1, "embedding": str(x)} for x in (A, B)], None),
-        ([{"embeddings": [A]}, {"embeddings": [B]}], None),
-        ([{"label": 1, "features": DENSE_A}, {"label": 0, "features": SPARSE_B}], None),
-        ([{"values": x, "sparse": {"indices": [4], "values": [1]}} for x in (A, B)], None),
-    ],
-)
-def test_json_lines(records, ids, tmp_path):
-    data = lines(tmp_path / "x.jsonl", *records).read_text().replace("\n", "\r\n\r\n")
-    (tmp_path / "x.jsonl.gz").write_bytes(gzip.compress(data.encode("utf-8-sig")))
-    for name in ("x.jsonl", "x.jsonl.gz"):
-        found = formats.read(tmp_path / name)
-        np.testing.assert_array_equal(found.rows, np.float32([A, B]))
-        assert (found.ids if ids is None else found.ids.tolist()) == ids
-
-
-@pytest.mark.parametrize("indent", [None, 2])
-@pytest.mark.parametrize(
-    ("document", "ids"),
-    [
-        ([A, B], None),
-        ([{"id": "a", "embedding": A}, {"id": "b", "embedding": B}], ["a", "b"]),
-        ({"data": [{"embedding": A}, {"embedding": B}]}, None),
-    ],
-)
-def test_one_json_document(document, ids, indent, tmp_path):
-    (path := tmp_path / "x.json").write_text(json.dumps(document, indent=indent))
-    found = formats.read(path)
-    np.testing.assert_array_equal(found.rows, np.float32([A, B]))
-    assert (found.ids if ids is None else found.ids.tolist()) == ids
-
-
-@pytest.mark.parametrize(
-    ("data", "message"),
-    [
-        ("[[1, 2], null]", "line 1.*list of 2"),
-        ("[[1, 2], [3]]", "item 1 has 1 values"),
-        ("[\n[1, 2],\n[3, oops]]", "line 3.*oops"),
-        ("[]\n[1, 2]\n", r"line 1.*got \[\]"),
-        ('{"tokens": [1, 2], "embedding": null}', "'tokens', 'embedding'"),
-        ('{"v": {"indices": [4, 9], "values": [1, 2]}}', "no column holds vectors"),
-        ('{"v": {"type": 0, "size": 2, "indices": [-1], "values": [1]}}', "index below 2"),
-        ('{"data": [{"error": "rate limit"}, {"embedding": [1, 2]}]}', "line 1"),
-    ],
-)
-def test_json_that_cannot_be_read_says_why(data, message, tmp_path):
-    (tmp_path / "x.json").write_text(data)
-    with pytest.raises(ValueError, match=message):
-        formats.read(tmp_path / "x.json")
-
-
-def test_each_input_of_a_batch_reply_has_an_id(tmp_path):
-    several = reply("a", A, B)
-    several["response"]["body"]["data"].reverse()
-    found = dataset.read(lines(tmp_path / "x.jsonl", several, reply("b", A)))
-    assert found.ids.tolist() == ["a:1", "a:0", "b"]
-    np.testing.assert_array_equal(found.rows, np.float32([B, A, A]))
+from signfull_faiss._readers import dataset
+from signfull_faiss._readers.spooling import NoVectors
 
 
 @pytest.mark.parametrize(
@@ -209,3 +123,83 @@ def test_a_word_that_glove_has_twice_keeps_its_first_vector(tmp_path):
         index = sf.build_index(tmp_path / "glove.txt")
     found = index.text_ids(index.assign(np.delete(X, 150, axis=0), 1))
     assert found.ravel().tolist() == words[:150] + words[151:] and index.ntotal == 199
+
+
+def assert_reads(folder, x):
+    np.testing.assert_array_equal(dataset.read(folder).rows[:], x)
+
+
+def test_licences_are_left_out_but_not_vectors_with_similar_names(tmp_path):
+    for name in ("_year=2024", "license=mit", "LICENSES"):
+        (tmp_path / name).mkdir()
+    np.save(tmp_path / "_year=2024" / "a.npy", X[:2])
+    np.save(tmp_path / "license=mit" / "a.npy", X[2:4])
+    np.savetxt(tmp_path / "license_plates.txt", X[4:6])
+    np.save(tmp_path / "licensed_images.npy", X[6:8])
+    pq.write_table(pa.table({"v": list(X[8:10])}), tmp_path / "readme_vectors")
+    for name in ("LICENSE", "LICENSE-MIT.txt", "LICENSES/MIT.txt", "README.rst"):
+        (tmp_path / name).write_text("Version 2.0, January 2004\nUse it as you like.\n")
+    assert_reads(tmp_path, X[:10])
+
+
+def test_vectors_that_are_named_like_sparks_own_files(tmp_path):
+    np.save(tmp_path / "a.npy", X[:2]), np.save(tmp_path / "_b.npy", X[2:4])
+    with pytest.warns(UserWarning, match=r"_b\.npy was left out"):
+        assert_reads(tmp_path, X[:2])
+
+
+def test_empty_parts(tmp_path):
+    texts = {"a.csv": "", "b.csv": "id,v0,v1\n", "c.jsonl": "\n", "d.json": "[]", "e.parquet": ""}
+    for name, text in texts.items():
+        (tmp_path / name).write_text(text)
+    (tmp_path / "f.csv.gz").write_bytes(gzip.compress(b""))
+    (tmp_path / "g.fbin").write_bytes(np.int32([0, 32]).tobytes())
+    np.save(tmp_path / "x.npy", X[:0])
+    pq.write_table(pa.table({"v": []}), tmp_path / "y.parquet")
+    pq.write_table(pa.table({}), tmp_path / "z.parquet")
+    with pytest.raises(NoVectors):
+        dataset.read(tmp_path)
+    np.save(tmp_path / "m.npy", X[:5])
+    assert_reads(tmp_path, X[:5])
+    for unreadable in ("id,embedding\na,failed\n", "0.5/1/2\n"):  # and so not empty
+        (tmp_path / "n.csv").write_text(unreadable)
+        with pytest.raises(ValueError, match=r"n\.csv"):
+            dataset.read(tmp_path)
+
+
+def test_a_hugging_face_dataset(tmp_path):
+    """The layout of `save_to_disk`, after `map` has cached a copy of the rows."""
+    (train := tmp_path / "train").mkdir()
+    shards = {f"data-0000{n}-of-00002.arrow": X[5 * n : 5 * n + 5] for n in range(2)}
+    for name, x in (shards | {"cache-8c3f.arrow": X[:10]}).items():
+        write_arrow(pa.table({"label": [1] * len(x), "embedding": list(x)}), train / name)
+    (train / "state.json").write_text(
+        json.dumps({"_data_files": [{"filename": n} for n in shards]})
+    )
+    for name in ("dataset_dict.json", "dataset_infos.json", "train/dataset_info.json"):
+        (tmp_path / name).write_text('{"splits": ["train"]}')
+    assert_reads(tmp_path, X[:10])
+
+
+def test_what_windows_leaves_in_a_folder(tmp_path):
+    np.save(tmp_path / "a.npy", X[:2])
+    (tmp_path / "desktop.ini").write_text("[.ShellClassInfo]\nIconIndex=3\n")
+    (tmp_path / "Thumbs.db").write_bytes(b"\xd0\xcf\x11\xe0" + bytes(60))
+    assert_reads(tmp_path, X[:2])
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        (["_delta_log/00000000000000000000.json"], "Delta.*deleted rows"),
+        (["metadata/v1.metadata.json"], "Iceberg"),
+        (["index.faiss", "index.pkl"], "LangChain FAISS store"),
+    ],
+)
+def test_a_folder_that_is_not_just_its_files_is_refused(names, message, tmp_path):
+    pq.write_table(pa.table({"v": list(X[:2])}), tmp_path / "part-0.parquet")
+    for name in names:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("{}")
+    with pytest.raises(ValueError, match=message):
+        dataset.read(tmp_path)
