@@ -1,4 +1,5 @@
-import bz2
+"""The binary formats, and files that need a step first."""
+
 import zipfile
 
 import faiss
@@ -6,12 +7,12 @@ import h5py
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import X
 from scipy import sparse
 
 from signfull_faiss._readers import formats
 
 BYTES = np.float32(np.random.default_rng(0).integers(256, size=(50, 6)))
-LIBSVM = "+1 1:0.5 3:-2\n-1 2:1e-2\n0\n"
 
 
 def save(path, x=BYTES):
@@ -56,32 +57,6 @@ def test_i8bin_is_signed(tmp_path):
     assert formats.read(tmp_path / "x.i8bin").rows.tolist() == [[1, -1], [-128, 127]]
 
 
-@pytest.mark.parametrize(
-    "data",
-    [
-        LIBSVM.encode(),
-        LIBSVM.replace("\n", "\r\n").encode("utf-8-sig"),
-        LIBSVM.replace("\n", "\r").encode("utf-16"),
-        ("# caf\xe9: 1:2\n\n" + LIBSVM.replace("\n", "  # 9:9\n \n")).encode("cp1252"),
-        LIBSVM.replace(" ", "\t").rstrip().encode(),
-        LIBSVM.replace("+1 ", "1,2 qid:7 ").replace("-1 ", "").encode(),
-        LIBSVM.replace(" ", "\xa0").replace("-2", "\u22122").encode(),
-        bz2.compress(LIBSVM.encode()),
-    ],
-)
-def test_libsvm_as_it_is_really_saved(data, tmp_path):
-    (tmp_path / "data").write_bytes(data)
-    rows = formats.read(tmp_path / "data", 10).rows.toarray()
-    np.testing.assert_allclose(rows, [[0, 0.5, 0, -2], [0, 0, 0.01, 0], [0, 0, 0, 0]])
-
-
-@pytest.mark.parametrize("field", ["3:0,5", "3:nan", "-3:1", "2:1", "3"])
-def test_a_bad_libsvm_line_is_named(field, tmp_path):
-    (tmp_path / "data").write_text(f"1 1:1\n\n1 2:1 {field}\n")
-    with pytest.raises(ValueError, match=f"line 3.*{field}"):
-        formats.read(tmp_path / "data", 10)
-
-
 def test_a_cropped_file_of_big_ann(tmp_path):
     save(path := tmp_path / "base.1B.fbin")
     found = formats.read(path.rename(tmp_path / "base.1B.fbin.crop_nb_50"))
@@ -98,3 +73,15 @@ def test_files_that_need_a_step_first_name_it(tmp_path):
     for suffix, step in steps.items():
         with pytest.raises(ValueError, match=step):
             formats.read(tmp_path / f"x.{suffix}")
+
+
+def test_a_dense_npz_and_an_hdf5_file_of_another_distance(tmp_path):
+    np.savez(tmp_path / "x.npz", labels=np.arange(200), x=X)
+    np.testing.assert_array_equal(formats.read(tmp_path / "x.npz").rows, X)
+    np.savez(tmp_path / "x.npz", train=X, test=X)
+    with pytest.raises(ValueError, match="'train', 'test'"):
+        formats.read(tmp_path / "x.npz")
+    with h5py.File(tmp_path / "x.hdf5", "w") as file:
+        file["train"], file.attrs["distance"] = X, "jaccard"
+    with pytest.raises(ValueError, match="'jaccard'"):
+        formats.read(tmp_path / "x.hdf5")

@@ -9,7 +9,7 @@ import faiss
 import numpy as np
 import pytest
 from helpers import X
-from readers.test_datasets import lines
+from readers.test_text import lines
 
 import signfull_faiss as sf
 from signfull_faiss._cli.main import main
@@ -94,6 +94,14 @@ def test_a_file_of_ids_removes_just_those_that_it_names(command, tmp_path):
     assert sf.read_index("x").ntotal == 3
 
 
+def test_a_file_of_ids_in_another_encoding_is_refused(command, tmp_path):
+    save_with(["a", "é"])
+    for encoding in ("cp1252", "utf-16"):
+        (tmp_path / "gone").write_text("a\né\n", encoding)
+        assert "gone: it is not UTF-8" in command("remove", "x", "--from", "gone", fails=True)
+    assert sf.read_index("x").ntotal == 2
+
+
 def test_compact_erases_what_remove_left_in_the_file(command, tmp_path):
     save_with([f"user-{n}@example.org" for n in range(100)])
     command("remove", "x", "user-7@example.org")
@@ -102,11 +110,11 @@ def test_compact_erases_what_remove_left_in_the_file(command, tmp_path):
     assert b"user-7@" not in (tmp_path / "x").read_bytes()
 
 
-def test_text_stays_text_in_csv_and_exact_in_json_lines(command, tmp_path):
+def test_text_stays_text_in_csv_and_exact_in_json(command, tmp_path):
     formulas = ["=1+1", "-2+3", "+A1", "@SUM(A1)", " =1", "\t=1", "\r=1", "\0=1"]
     others = ["doc-1", "a\rb", "a\nb", 'say "a,b"', "a;=1", "-5", "'quoted", "é"]
     save_with(formulas + others)
-    for name in ("out.csv", "out.jsonl"):
+    for name in ("out.csv", "out.jsonl", "out.json"):
         command("search", "x", "q.npy", "-k1", "-o", name)
     with open("out.csv", newline="", encoding="utf-8") as file:
         found = [row["id"] for row in csv.DictReader(file)]
@@ -114,6 +122,7 @@ def test_text_stays_text_in_csv_and_exact_in_json_lines(command, tmp_path):
     assert b"\n8,1,doc-1," in (tmp_path / "out.csv").read_bytes()
     found = list(map(json.loads, (tmp_path / "out.jsonl").read_text().splitlines()))
     assert [(one["query"], one["id"]) for one in found] == list(enumerate(formulas + others))
+    assert json.loads((tmp_path / "out.json").read_text()) == found
 
 
 @pytest.mark.usefixtures("plugin")
