@@ -3,7 +3,17 @@
 For a term in n of N documents, FTS5's inverse document frequency (IDF) is
 log((N - n + 0.5) / (n + 0.5)), or 1e-6 where that is not positive. So a term in half of the
 documents counts for nothing. We give the IDF a floor of log(1 + N / n) / 4. FTS5 scores the terms
-above the floor together, and each of the others alone, so that its score can be scaled up.
+above the floor together, and each of the others alone, so that its score can be scaled up. The same
+scaling gives a term its weight, for which FTS5 has no syntax.
+
+FTS5's own ranking is worse without them. This is nDCG@10 on Cranfield, with the texts and the
+judgements of `bench/relevance.py`. A small store holds only the 100 abstracts that best match its
+query, so it is on one subject, and many of the query's words are in half of its documents.
+
+                          all 1,400    small stores
+    FTS5 alone              0.341         0.266
+    with the weights        0.354         0.278
+    with the floor too      0.354         0.325
 """
 
 import math

@@ -3,8 +3,7 @@
 It has a rollback journal. So between transactions everything is in one file, and no lock is held.
 A write keeps its pages in memory until it commits, so reads wait only for that.
 
-A database that has a write-ahead log, as earlier releases made, is converted as it opens, once no
-program on such a release has it open.
+A database that has a write-ahead log, as earlier releases made, is converted as it opens.
 """
 
 import os
@@ -192,39 +191,46 @@ class Database:
 
     def _prepare(self) -> None:
         """Create the tables, or check them. Only a new or an outdated database is written to."""
-
-        def look(session: Session) -> tuple[int, str]:
-            """Before any pragma changes a database that may not be ours."""
-            if self._path:
-                status = self._path.stat()
-                self._identity = status.st_dev, status.st_ino
-                self._mode = self._mode.removesuffix("c")  # never to create it again
-            session.folder.acquire(time.monotonic() + _PATIENCE, shared=True)
-            version = self._version(session.connection)
-            return version, session.connection.execute("PRAGMA journal_mode").fetchone()[0]
-
-        version, mode = no_fork(self._in_session, self._write_lock, look)
-        if self.read_only and not version:
-            raise ValueError(f"{self._name} is empty: it holds no store to read")
-        if mode == "wal" and not self.read_only:
-            self._leave_wal()
-        if not self.read_only and (version < schema.VERSION or self.read(keywords.is_stale)):
+        version, has_wal = self._inspect(self._path) if self._path else (0, False)
+        if self.read_only:
+            if not version:
+                raise ValueError(f"{self._name} is empty: it holds no store to read")
+            return
+        if has_wal:
+            self._as_writer(self._leave_wal)
+        if version < schema.VERSION or self.read(keywords.is_stale):
             self.write(schema.upgrade)
 
-    def _leave_wal(self) -> None:
-        """Earlier releases kept a write-ahead log. SQLite folds it in once nobody else has it."""
-        deadline = time.monotonic() + _PATIENCE
-        while True:
-            self.close()  # or two processes that open it at once would wait for each other
-            try:
-                return self._as_writer(Session.configure)
-            except TimeoutError:
-                if time.monotonic() > deadline:
-                    raise TimeoutError(
-                        f"{self._name} is open in a program that uses an earlier release; "
-                        "close it there first"
-                    ) from None
-                time.sleep(0.01)
+    def _inspect(self, path: Path) -> tuple[int, bool]:
+        """The schema's version, and whether there is a write-ahead log.
+
+        No pragma may change the database yet, since it may not be ours. The connection closes
+        under the lock, or it would keep another process from converting the log.
+        """
+
+        def inspect(session: Session) -> tuple[int, bool]:
+            status = path.stat()
+            self._identity = status.st_dev, status.st_ino
+            self._mode = self._mode.removesuffix("c")  # never to create it again
+            session.folder.acquire(time.monotonic() + _PATIENCE, shared=True)
+            name = sessions.uri(path, self._mode)
+            with closing(sqlite3.connect(name, timeout=_PATIENCE, uri=True)) as connection:
+                version = self._version(connection)
+                return version, connection.execute("PRAGMA journal_mode").fetchone() == ("wal",)
+
+        return no_fork(self._in_session, self._write_lock, inspect)
+
+    def _leave_wal(self, session: Session) -> None:
+        self._shut_out_readers(session)
+        try:
+            session.configure()
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                raise
+            raise TimeoutError(
+                f"{self._name} is from an earlier release, and is open in another program; "
+                "close it there first"
+            ) from None
 
     def _version(self, connection: sqlite3.Connection) -> int:
         """0 for an empty database."""

@@ -27,11 +27,6 @@ def new_token() -> int:
     return secrets.randbits(63)
 
 
-def recorded_token(state: dict[str, Any]) -> Any:
-    """Earlier releases recorded a file's name instead."""
-    return state.get("index", state.get("file"))
-
-
 def mark(token: int, last: int) -> dict[str, Growable]:
     return {_MARK: Growable(np.array([token, last]))}
 
@@ -44,10 +39,6 @@ def mark_of(index: State) -> list[int]:
 def load(folder: Path, state: dict[str, Any]) -> Owner | None:
     """The index, unless the file is missing, damaged or another store's."""
     with suppress(OSError, ValueError):
-        if "index" not in state and "file" in state:  # as earlier releases saved it
-            saved = container.read(folder / Path(state["file"]).name, mmap=False)
-            index = snapshot.as_damage(snapshot.restore, saved)
-            return Owner(index.with_attachments(mark(0, state["file_to"])))
         index = committing.opened(journal := Journal(folder / NAME))
         if mark_of(index)[0] in (state.get("index"), state.get("index_before")) and is_whole(index):
             return Owner(index, journal)
@@ -107,7 +98,10 @@ def remove(folder: Path) -> None:
 
 
 def _remove_earlier_files(folder: Path) -> None:
-    """Only those that earlier releases wrote: the user may keep other indexes in the folder."""
+    """Remove the index files that earlier releases wrote, which hold deleted documents' codes.
+
+    Their names must match exactly, since the user may keep other indexes in the folder.
+    """
     for path in folder.glob("*index-*.signfull*"):
         if re.fullmatch(r"\.?index-[0-9a-f]{16}\.signfull(\..*\.tmp)?", path.name):
             path.unlink(missing_ok=True)

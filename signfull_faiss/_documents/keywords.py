@@ -4,6 +4,9 @@ A deletion must pass the same words as the insertion did, but Pythons with diffe
 Unicode disagree about new characters. So the table `characters` records how each character beyond
 ASCII was read. A Python that reads any of them differently rebuilds the index before it writes.
 Until then, its searches may miss the words that contain such a character.
+
+To delete by row alone, the table would need a second copy of every text, or `contentless_delete`.
+That needs SQLite 3.43, which many systems lack, and they could then not read the index at all.
 """
 
 import unicodedata

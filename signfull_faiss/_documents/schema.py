@@ -42,8 +42,7 @@ CREATE TABLE fields (
 PRAGMA application_id = {APPLICATION}
 """
 _VERSION_2 = "ALTER TABLE documents ADD COLUMN dates TEXT"
-# Schema 2 had other words in `keywords`. The new table has a new name, so that a program of an
-# earlier release that still has the store open gets an error, and cannot corrupt the index.
+# Schema 2 had the table `keywords`, whose words were split only at punctuation.
 _VERSION_3 = f"""
 DROP TABLE IF EXISTS keywords;
 CREATE VIRTUAL TABLE words USING fts5(text, content = '', tokenize = 'porter ascii');

@@ -42,9 +42,7 @@ def configure(connection: Connection, **values: Any) -> None:
 
 def begin_history(connection: Connection) -> None:
     """Row numbers mean the same only within one history, so a cache from another is dropped."""
-    connection.execute(
-        "DELETE FROM settings WHERE name IN ('index', 'index_before', 'file', 'file_to', 'build')"
-    )
+    connection.execute("DELETE FROM settings WHERE name IN ('index', 'index_before')")
     configure(connection, history=secrets.token_hex(8))
 
 

@@ -119,7 +119,7 @@ class Upkeep:
             self.drop()
         if not state["vectors"]:
             return None
-        if not is_small and index_file.recorded_token(state) not in (None, *self._tokens):
+        if not is_small and state.get("index") not in (None, *self._tokens):
             self._take_over_saved(state)
         if self.cache is None:
             empty = SignFullIndex(state["d"], recall=self._recall, metric=state["metric"])
@@ -132,7 +132,7 @@ class Upkeep:
             goal = owner.state.goal
             if owner.state.d == state["d"] and goal and goal.recall >= self._recall:
                 self.cache = Cache(owner, state)
-        self._tokens = (index_file.recorded_token(state),)
+        self._tokens = (state.get("index"),)
 
     def _caught_up(self, even_if_small: bool) -> Cache | None:
         def find(connection: Connection) -> Cache | None:
@@ -164,7 +164,7 @@ class Upkeep:
             state = tables.settings(connection)
             if cache is not self.cache or not cache.fits(connection, state):
                 return False
-            self._tokens = index_file.recorded_token(state), token
+            self._tokens = state.get("index"), token
             before = index_file.mark_of(cache.owner.state)[0] or None
             tables.configure(connection, index=token, index_before=before)
             return True

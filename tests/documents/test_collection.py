@@ -273,7 +273,10 @@ def test_a_pickled_store_of_each_release_opens_and_pickles_again(name, any_sqlit
 
 @pytest.mark.parametrize("name", ["v1", "v1-520bfc6", "v2", "v2-7a21be2", "v3", "ec1958a"])
 def test_a_store_of_each_schema_version_opens(name, tmp_path, monkeypatch):
-    """The second was not closed, so its last write is still in its write-ahead log."""
+    """The second was not closed, so its last write is still in its write-ahead log.
+
+    Schema 1's index is built again, and so few vectors are then searched exactly.
+    """
     monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
     shutil.copytree(ROOT / f"tests/fixtures/stores/sqlite-{name}", tmp_path / "store")
     store = opened(tmp_path / "store")
@@ -282,7 +285,8 @@ def test_a_store_of_each_schema_version_opens(name, tmp_path, monkeypatch):
     assert store.get(["whole"], vectors=True) == [
         StoredDocument("whole", None, {"a": [1.5, None]}, None, "source", {"b": 1})
     ]
-    assert not store._upkeep.cache.is_exact and len(store.search_keywords("text", 99)) == 40
+    assert store._upkeep.cache.is_exact == name.startswith("v1")
+    assert len(store.search_keywords("text", 99)) == 40
     store.write(some(range(50, 60)))
     assert [path.name for path in tmp_path.glob("store/*.signfull")] == ["index.signfull"]
     assert found(opened(tmp_path / "store"), XB[55], 1) == [55]

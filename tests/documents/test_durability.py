@@ -6,6 +6,7 @@ import shutil
 import sqlite3
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
@@ -219,6 +220,19 @@ def test_saving_over_a_store_that_is_held_gives_up(tmp_path, monkeypatch):
         holder.execute("BEGIN IMMEDIATE")
         with pytest.raises(TimeoutError, match="another writer"):
             opened(None).copy_to(tmp_path)
+
+
+def test_a_store_with_a_write_ahead_log_is_opened_by_several_at_once(tmp_path):
+    apply(store := opened(tmp_path), {"a": 1})
+    store.close()
+    for _ in range(20):
+        with closing(sqlite3.connect(tmp_path / database.FILE)) as earlier:
+            assert earlier.execute("PRAGMA journal_mode").fetchone() != ("wal",)
+            earlier.execute("PRAGMA journal_mode = WAL")
+        with ThreadPoolExecutor(4) as pool:
+            for store in list(pool.map(opened, [tmp_path] * 4)):
+                assert contents(store) == {"a": 1}
+                store.close()
 
 
 def test_a_store_that_an_earlier_release_has_open_is_left_alone(tmp_path, monkeypatch):
