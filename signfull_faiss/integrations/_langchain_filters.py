@@ -35,7 +35,12 @@ def _of_key(key: Any, value: Any) -> Condition:
     if not isinstance(key, str) or key.startswith("$") or _lacks_its_dollar(key, value):
         raise ValueError(f"expected a field's name, $and, $or or $not in a filter, got {key!r}")
     if isinstance(value, dict):
-        return group(_comparison(Field(key), *pair) for pair in value.items())
+        if not value:
+            raise ValueError(
+                f"expected a value or an operator for {key!r}, got an empty dictionary; "
+                'to compare with that, write {"$eq": {}}'
+            )
+        return all_of(_comparison(Field(key), *pair) for pair in value.items())
     if isinstance(value, Set) or getattr(value, "ndim", 0) > 0:
         raise ValueError(f"expected $eq or $in before the value of {key!r}, got {value!r}")
     return _comparison(Field(key), "$in" if isinstance(value, list) else "$eq", value)

@@ -105,6 +105,8 @@ def test_the_store_needs_only_langchain_core():
         ({"n": {"$nE": 1}}, r"\$nE"),
         ({"$not": {"n": {"$gt": None}}}, "None"),
         ([], "dictionary"),
+        ({"n": {}}, "'n', got an empty dictionary"),
+        ({"$or": [{"n": 1}, {"n": {}}]}, "'n', got an empty dictionary"),
     ],
 )
 def test_a_filter_that_is_not_understood_is_an_error(filter, message):
@@ -116,9 +118,7 @@ def test_a_filter_that_is_not_understood_is_an_error(filter, message):
     assert len(store.similarity_search("sky", 9)) == 5
 
 
-@pytest.mark.parametrize(
-    "filter", [{}, {"n": {}}, {"$and": []}, {"$or": [{}]}, {"$not": {"$or": []}}]
-)
+@pytest.mark.parametrize("filter", [{}, {"$and": []}, {"$or": [{}]}, {"$not": {"$or": []}}])
 def test_a_delete_refuses_an_empty_part_and_an_unknown_argument(filter):
     store = SignFullStore.from_texts(TEXTS, Words())
     with pytest.raises(ValueError, match="empty"):
@@ -126,6 +126,11 @@ def test_a_delete_refuses_an_empty_part_and_an_unknown_argument(filter):
     with pytest.raises(TypeError, match="namespace"):
         store.delete(filter={}, namespace="mine")
     assert len(store.similarity_search("sky", 9, filter=filter)) == 5
+
+
+def test_an_empty_dictionary_is_matched_with_an_operator():
+    store = SignFullStore.from_texts(TEXTS[:3], Words(), [{"n": 1}, {"n": {}}, {}])
+    assert contents(store.similarity_search("sky", filter={"n": {"$eq": {}}})) == TEXTS[1:2]
 
 
 def test_keys_beside_a_logical_operator_count():
