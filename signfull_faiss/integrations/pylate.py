@@ -75,6 +75,7 @@ class SignFullIndex(Base):
             )
         if ids:
             self._change(add, np.shape(documents[0])[-1])
+            self._drop_queries_if_trained()
         return self
 
     def remove_documents(self, documents_ids: Any) -> Self:
@@ -91,6 +92,7 @@ class SignFullIndex(Base):
         recall: float | None = None,
     ) -> Results:
         """`subset` is some ids for all the queries, or a list that has some for each."""
+        self._drop_queries_if_trained()  # another process may have trained it
         index, queries = self._required(), _sets(queries_embeddings)
         if not index.ntotal:  # it may have been for another model, whose vectors had another width
             return [[] for _ in queries]
@@ -115,6 +117,7 @@ class SignFullIndex(Base):
         elif queries is not None:
             self._new(queries[0].shape[-1] if queries else 1).tune(queries)  # which checks them
         self._queries = queries
+        self._drop_queries_if_trained()
         return self
 
     @property
@@ -141,6 +144,13 @@ class SignFullIndex(Base):
 
         if d or self.path.exists():
             self._in_turn(write)
+
+    def _drop_queries_if_trained(self) -> None:
+        if self._queries is None:
+            return
+        index = self._current()
+        if index and _has_codes(index):
+            self._queries = None
 
     def _in_turn(self, write: Callable[[], None]) -> None:
         """Once no other thread or process is writing."""

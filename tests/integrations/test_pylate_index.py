@@ -119,6 +119,17 @@ def test_tune_measure_and_settings(tmp_path):
         assert ids_of(SignFullIndex(path)(asked)) == usual
 
 
+def test_the_queries_are_held_only_until_the_index_trains(tmp_path):
+    asked = texts(33, seed=4)
+    index, other = (SignFullIndex(tmp_path / "index", 0.9).tune(asked) for _ in range(2))
+    with small_limits():
+        assert index.add_documents(IDS[:50], DOCUMENTS[:50])._queries is not None
+        assert index.add_documents(IDS[50:], DOCUMENTS[50:])._queries is None
+        assert index.tuning["queries"] == 33
+        assert other(asked[0]) and other._queries is None
+        assert index.tune(asked[:25])._queries is None and index.tuning["queries"] == 25
+
+
 def test_an_override_acts_alike_on_every_run_and_takes_another_models_queries(tmp_path):
     for d in (32, 48):
         index = SignFullIndex(tmp_path / "index", override=True).tune(texts(30, d))
