@@ -37,7 +37,7 @@ class _Match(NamedTuple):
     ceiling: float  # no scaled score is higher
 
 
-def best(
+def _rank_by_bm25(
     connection: Connection, table: str, terms: dict[str, float], k: int, among: np.ndarray | None
 ) -> Ranking:
     """The best k rows that have any of the weighted terms. Ties go to the earlier row.
@@ -45,13 +45,13 @@ def best(
     The terms that can score most come first. Once the others cannot lift a new row into the best k,
     they are scored only for the rows that still have a chance. This is MaxScore, and is exact.
     """
-    matches = _matches(connection, table, terms) if k else []
+    matches = _group_terms(connection, table, terms) if k else []
     rows: np.ndarray = np.empty(0, np.int64)
     scores: np.ndarray = np.empty(0)
     for place, match in enumerate(matches):
         most_to_gain = sum(later.ceiling for later in matches[place + 1 :])
         slack = math.inf if place else most_to_gain / match.scale
-        found = _scored(connection, table, match.expression, among, k, slack)
+        found = _score_rows(connection, table, match.expression, among, k, slack)
         rows, slots = np.unique(np.concatenate([rows, found["row"]]), return_inverse=True)
         scores = np.bincount(slots, np.concatenate([scores, match.scale * found["score"]]))
         if len(rows) >= k and (kth := np.partition(scores, -k)[-k]) > most_to_gain:
@@ -62,7 +62,7 @@ def best(
     return rows[order], scores[order]
 
 
-def _matches(connection: Connection, table: str, terms: dict[str, float]) -> list[_Match]:
+def _group_terms(connection: Connection, table: str, terms: dict[str, float]) -> list[_Match]:
     """Terms whose scores need the same scale share a match. The highest ceiling comes first."""
     total = _row_count(connection, table)
     counting = f"SELECT count(*) FROM {table} WHERE {table} MATCH ?"
@@ -89,7 +89,7 @@ def _row_count(connection: Connection, table: str) -> int:
     return count
 
 
-def _scored(
+def _score_rows(
     connection: Connection,
     table: str,
     expression: str,

@@ -24,7 +24,7 @@ _AMONG_NEAR_COPIES = 100  # further rows to score, where the codes cannot tell t
 _TUNED = "store_tuned"  # the attachment that has the token of the index's last `tune`
 
 
-class Tuning(NamedTuple):
+class TuneCall(NamedTuple):
     """One call of `tune`. Its queries are never saved, so others must wait for its correction."""
 
     token: int = 0
@@ -32,17 +32,17 @@ class Tuning(NamedTuple):
     correction: float = 0.0
 
 
-class _Missing(NamedTuple):
+class _Backlog(NamedTuple):
     """What an index lacks. `kept` and `changes` come only with the last of the rows."""
 
     rows: np.ndarray  # the next ones
     x: np.ndarray
     kept: np.ndarray | None  # all the database's rows, if another writer has deleted any
     changes: int | None  # the database's count
-    tuned: Tuning | None  # if it has changed
+    tuned: TuneCall | None  # if it has changed
 
 
-class Cache:
+class IndexCache:
     """An index whose ids are rows. Searches use it inside a read transaction, so one at a time.
 
     It catches up outside any, since training would keep every other search and write waiting.
@@ -87,7 +87,7 @@ class Cache:
     def note(self, token: int) -> None:
         self.owner.attach({_TUNED: Growable(np.array([token]))})
 
-    def catch_up(self, database: Database, held: Tuning) -> None:
+    def catch_up(self, database: Database, held: TuneCall) -> None:
         """`held` is the last `tune` in this process."""
         while True:
             while self.gone:
@@ -101,7 +101,7 @@ class Cache:
                 self._tune(tuned)
             if len(rows):
                 self.unsaved += len(rows)
-                mark = index_file.mark(index_file.mark_of(self.owner.state)[0], rows[-1])
+                mark = index_file._make_mark(index_file.mark_of(self.owner.state)[0], rows[-1])
                 self.owner.add(x, rows, attachments=mark)
             if changes is not None:
                 self._filters, self.changes = {}, changes
@@ -110,7 +110,7 @@ class Cache:
     def keep_only(self, rows: np.ndarray) -> None:
         self.unsaved += self.owner.remove(faiss.IDSelectorNot(faiss.IDSelectorBatch(rows)))
 
-    def _tune(self, tuning: Tuning) -> None:
+    def _tune(self, tuning: TuneCall) -> None:
         if tuning.queries is None:
             self.owner.correct(tuning.correction)
         else:
@@ -119,8 +119,8 @@ class Cache:
         self.has_queries = tuning.queries is not None
         self.note(tuning.token)
 
-    def _missing(self, connection: Connection, held: Tuning) -> _Missing | None:
-        state, kept = tables.settings(connection), None
+    def _missing(self, connection: Connection, held: TuneCall) -> _Backlog | None:
+        state, kept = tables.read_settings(connection), None
         if not self.fits(connection, state) or self.changes == state["changes"]:
             return None
         rows, x, is_all = tables.vectors_after(connection, self.last, state["d"])
@@ -130,9 +130,9 @@ class Cache:
         if token != self.token:
             queries = held.queries if held.token == token else None
             if queries is None or queries.shape[1] != state["d"]:
-                queries = tables.queries(connection, state["d"])
-            tuned = Tuning(token, queries, state.get("correction") or 0.0)
-        return _Missing(rows, x, kept, state["changes"] if is_all else None, tuned)
+                queries = tables.read_queries(connection, state["d"])
+            tuned = TuneCall(token, queries, state.get("correction") or 0.0)
+        return _Backlog(rows, x, kept, state["changes"] if is_all else None, tuned)
 
     def nearest(
         self,

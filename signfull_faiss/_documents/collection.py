@@ -14,12 +14,12 @@ import numpy as np
 from signfull_faiss._core.goal import Goal, Recall
 from signfull_faiss._documents import conditions, index_file, keywords, schema, serializing, tables
 from signfull_faiss._documents.bm25 import Ranking
-from signfull_faiss._documents.cache import Cache, Tuning
+from signfull_faiss._documents.cache import IndexCache, TuneCall
 from signfull_faiss._documents.conditions import EVERY, Condition, Field, require_no_blank
 from signfull_faiss._documents.database import FILE, Database
-from signfull_faiss._documents.grouping import best_of_each
+from signfull_faiss._documents.grouping import rank_groups
 from signfull_faiss._documents.tables import StoredDocument
-from signfull_faiss._documents.upkeep import Upkeep
+from signfull_faiss._documents.upkeep import CacheMaintenance
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.metrics import BY_NAME, Metric
 from signfull_faiss._recall.neighbours import neighbours
@@ -79,21 +79,21 @@ class Collection:
         if read_only and not self.folder:
             raise ValueError("read_only=True needs the path of a store")
         if self.folder and not read_only:
-            _make_room(self.folder)
+            _make_store_folder(self.folder)
             read_only = (self.folder / FILE).exists() and not os.access(self.folder, os.W_OK)
         self._database = Database(self.folder and self.folder / FILE, read_only)
         if contents is not None:
             self._load(contents)
         is_new = "metric" not in self._state()
         if is_new:
-            self._database.write(_start, asked)
+            self._database.write(_start_store, asked)
         self._has_default_metric = is_new and not metric
         self.metric = checks.metric(self._state()["metric"])
         if metric and asked is not self.metric:
             raise ValueError(
                 f"this store was made with metric={self.metric.name!r}, not {metric!r}"
             )
-        self._upkeep = Upkeep(self._database, self.folder, self.recall)
+        self._upkeep = CacheMaintenance(self._database, self.folder, self.recall)
         self._upkeep.maintain()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -112,8 +112,8 @@ class Collection:
         ids = [stored.id for stored in new]
 
         def write(connection: Connection, dropped: list[int]) -> int:
-            if (state := tables.settings(connection)).get("d") and not state["vectors"]:
-                tables.configure(connection, d=None)  # an empty store takes any width
+            if (state := tables.read_settings(connection)).get("d") and not state["vectors"]:
+                tables.write_settings(connection, d=None)  # an empty store takes any width
                 tables.begin_history(connection)
             old = tables.rows_of(connection, ids)
             ordered = reversed(new) if existing == "skip" else new
@@ -135,8 +135,8 @@ class Collection:
         """Take this metric, if the store is new and empty, and was given none."""
 
         def prefer(connection: Connection) -> None:
-            if not tables.settings(connection)["changes"]:
-                tables.configure(connection, metric=metric.name)
+            if not tables.read_settings(connection)["changes"]:
+                tables.write_settings(connection, metric=metric.name)
 
         if self._has_default_metric:
             self._database.write(prefer)
@@ -146,7 +146,7 @@ class Collection:
         require_no_blank(which)
 
         def delete(connection: Connection, dropped: list[int]) -> int:
-            dropped += _rows(connection, which).tolist()
+            dropped += _select_rows(connection, which).tolist()
             tables.delete(connection, np.array(dropped, np.int64))
             return len(dropped)
 
@@ -156,8 +156,8 @@ class Collection:
         require_no_blank(which)
 
         def update(connection: Connection, dropped: list[int]) -> int:
-            rows = _rows(connection, which)
-            old = _stored(connection, rows, vectors=True)
+            rows = _select_rows(connection, which)
+            old = _read_documents(connection, rows, vectors=True)
             tables.delete(connection, rows)
             new = [stored._replace(metadata=stored.metadata | metadata) for stored in old]
             tables.insert(connection, new, self.metric)
@@ -167,7 +167,7 @@ class Collection:
         return self._change(update)
 
     def count(self, which: Which = EVERY) -> int:
-        return len(self._database.read(_rows, which))
+        return len(self._database.read(_select_rows, which))
 
     def get(
         self, which: Which = EVERY, vectors: bool = False, limit: Any = None, offset: Any = 0
@@ -176,7 +176,9 @@ class Collection:
         offset = checks.integer("offset", offset, 0, 2**62)
         end = None if limit is None else offset + checks.integer("limit", limit, 0, 2**62)
         return self._database.read(
-            lambda connection: _stored(connection, _rows(connection, which)[offset:end], vectors)
+            lambda connection: _read_documents(
+                connection, _select_rows(connection, which)[offset:end], vectors
+            )
         )
 
     def search(
@@ -189,10 +191,12 @@ class Collection:
     ) -> list[Hit]:
         """The nearest documents, best first, with exact scores. See `grouping` for `group_by`."""
 
-        def search(connection: Connection, state: dict[str, Any], cache: Cache | None) -> list[Hit]:
+        def search(
+            connection: Connection, state: dict[str, Any], cache: IndexCache | None
+        ) -> list[Hit]:
             rank = partial(self._nearest, connection, state, cache, vector, groups=k)
-            ranking = best_of_each(connection, rank, _count(k), which, group_by)[0]
-            return _hits(connection, ranking, vectors, self.metric)
+            ranking = rank_groups(connection, rank, _check_k(k), which, group_by)[0]
+            return _read_hits(connection, ranking, vectors, self.metric)
 
         return self._upkeep.read(search)
 
@@ -205,9 +209,9 @@ class Collection:
         group_by: Field | None = None,
     ) -> list[Hit]:
         def search(connection: Connection) -> list[Hit]:
-            rank = partial(_by_keywords, connection, text)
-            ranking = best_of_each(connection, rank, _count(k), which, group_by)[0]
-            return _hits(connection, ranking, vectors)
+            rank = partial(_rank_by_keywords, connection, text)
+            ranking = rank_groups(connection, rank, _check_k(k), which, group_by)[0]
+            return _read_hits(connection, ranking, vectors)
 
         return self._database.read(search)
 
@@ -229,24 +233,28 @@ class Collection:
         """
         if not 0 <= checks.number("the weight of the vectors", weight) <= 1:
             raise ValueError(f"expected a weight from 0 to 1, got {weight}")
-        near, worded = (depth or max(_count(k), _FUSED) for depth in depths)
+        near, worded = (depth or max(_check_k(k), _FUSED) for depth in depths)
 
-        def search(connection: Connection, state: dict[str, Any], cache: Cache | None) -> list[Hit]:
+        def search(
+            connection: Connection, state: dict[str, Any], cache: IndexCache | None
+        ) -> list[Hit]:
             nearest = partial(self._nearest, connection, state, cache, vector)
             sides = (
                 (weight, partial(nearest, groups=near), near),
-                (1 - weight, partial(_by_keywords, connection, text), worded),
+                (1 - weight, partial(_rank_by_keywords, connection, text), worded),
             )
             fused: Any = Counter()
             earners = defaultdict(list)  # for each group, what each side gave it, and for which row
             for share, rank, depth in sides:
-                (rows, _), groups = best_of_each(connection, rank, depth, which, group_by)
+                (rows, _), groups = rank_groups(connection, rank, depth, which, group_by)
                 for place, group in enumerate(groups if share else ()):
                     fused[group] += (earned := share * (_FUSION + 1) / (_FUSION + place + 1))
                     earners[group].append((earned, rows[place]))
-            best = {max(earners[group])[1]: score for group, score in fused.most_common(_count(k))}
+            best = {
+                max(earners[group])[1]: score for group, score in fused.most_common(_check_k(k))
+            }
             ranking = np.array(list(best), np.int64), np.array(list(best.values()))
-            return _hits(connection, ranking, vectors)
+            return _read_hits(connection, ranking, vectors)
 
         return self._upkeep.read(search)
 
@@ -256,7 +264,7 @@ class Collection:
 
         def tune(connection: Connection, _: list[int]) -> None:
             token = tables.keep_correction(connection, 0.0 if queries is None else None)
-            self._upkeep.held = Tuning(token, queries)
+            self._upkeep.held = TuneCall(token, queries)
 
         self._change(tune)
 
@@ -264,10 +272,12 @@ class Collection:
         """Against an exact search, since the database has the vectors."""
         queries, k = self._checked(queries, 1), checks.integer("k", k, 1, checks.MAX_K)
 
-        def measure(connection: Connection, state: dict[str, Any], cache: Cache | None) -> Recall:
+        def measure(
+            connection: Connection, state: dict[str, Any], cache: IndexCache | None
+        ) -> Recall:
             if cache is None:
                 return Recall(1.0, 0.0)
-            bars = _kth_best(connection, self.metric, queries, min(k, state["vectors"]))
+            bars = _kth_best_scores(connection, self.metric, queries, min(k, state["vectors"]))
             found = [self._nearest(connection, state, cache, one, k, None)[1] for one in queries]
             return Recall.of(np.mean(np.array(found) >= bars[:, None], axis=1))
 
@@ -285,7 +295,7 @@ class Collection:
         self.copy_to(path)
 
     def compact(self) -> None:
-        self._database.write(tables.erase)
+        self._database.write(tables.erase_deleted_words)
         self._database.write(keywords.compact)
         self._database.vacuum()
         no_fork(self._upkeep.compact)
@@ -295,7 +305,7 @@ class Collection:
         folder = Path(os.fsdecode(path)).expanduser().resolve()
         self._state()  # our own folder may be gone, and must not pass for saved
         if self.folder is None or self.folder.resolve() != folder:
-            _make_room(folder)
+            _make_store_folder(folder)
             no_fork(self._upkeep.copy_to, folder)
 
     def close(self) -> None:
@@ -313,21 +323,21 @@ class Collection:
     def _load(self, contents: bytes) -> None:
         if self.folder:
             raise ValueError("the contents of a store in memory cannot be given a path")
-        serializing.with_database(contents, self._database.overwrite_with)
-        self._database.write(schema.upgrade)
+        serializing._with_database(contents, self._database.overwrite_with)
+        self._database.write(schema.upgrade_schema)
 
     def _nearest(
         self,
         connection: Connection,
         state: dict[str, Any],
-        cache: Cache | None,
+        cache: IndexCache | None,
         vector: Any,
         k: int,
         which: Which | None,
         groups: int | None = None,
     ) -> Ranking:
         """The caller keeps one document of each of so many `groups`; by default, all k."""
-        query, k = checks.rows(vector), _count(k)
+        query, k = checks.rows(vector), _check_k(k)
         if query.shape[0] != 1:
             raise ValueError(f"expected one query vector, got shape {query.shape}")
         self.metric = BY_NAME[state["metric"]]  # another store may have been saved here
@@ -335,7 +345,7 @@ class Collection:
         if cache is None or not k:
             return np.empty(0, np.int64), np.empty(0)
         tables.require_width(state["d"], single.shape[1])
-        allowed = None if which is None else partial(_rows, connection, which)
+        allowed = None if which is None else partial(_select_rows, connection, which)
         key = which if isinstance(which, Condition) else None
         rows = cache.nearest(connection, state, single, k, allowed, key, groups or k)
         rows, x = tables.vectors_of(connection, rows, state["d"])
@@ -344,7 +354,7 @@ class Collection:
         return rows[best], scores[best]
 
     def _state(self) -> dict[str, Any]:
-        return self._database.read(tables.settings)
+        return self._database.read(tables.read_settings)
 
     def _change(self, work: Callable[[Connection, list[int]], T]) -> T:
         """Call `work` in a transaction, with a list for the rows that it deletes."""
@@ -363,13 +373,15 @@ class Collection:
         return result
 
 
-def _start(connection: Connection, metric: Metric) -> None:
-    if "metric" not in tables.settings(connection):  # another process may have got here first
-        tables.configure(connection, metric=metric.name, vectors=0, changes=0)
+def _start_store(connection: Connection, metric: Metric) -> None:
+    if "metric" not in tables.read_settings(connection):  # another process may have got here first
+        tables.write_settings(connection, metric=metric.name, vectors=0, changes=0)
         tables.begin_history(connection)
 
 
-def _kth_best(connection: Connection, metric: Metric, queries: np.ndarray, k: int) -> np.ndarray:
+def _kth_best_scores(
+    connection: Connection, metric: Metric, queries: np.ndarray, k: int
+) -> np.ndarray:
     """Each query's k-th best exact score, less its rounding."""
     best, row, is_all = np.empty((len(queries), 0)), 0, False
     while not is_all:
@@ -381,34 +393,38 @@ def _kth_best(connection: Connection, metric: Metric, queries: np.ndarray, k: in
     return best[:, 0] - 1e-9 * np.abs(best[:, 0])
 
 
-def _stored(connection: Connection, rows: np.ndarray, vectors: bool) -> list[StoredDocument]:
-    return tables.read(connection, rows, tables.settings(connection).get("d") if vectors else None)
+def _read_documents(
+    connection: Connection, rows: np.ndarray, vectors: bool
+) -> list[StoredDocument]:
+    return tables.read(
+        connection, rows, tables.read_settings(connection).get("d") if vectors else None
+    )
 
 
-def _count(k: Any) -> int:
+def _check_k(k: Any) -> int:
     return checks.integer("k", k, 0, checks.MAX_ROWS)
 
 
-def _by_keywords(connection: Connection, text: str, k: int, which: Which | None) -> Ranking:
-    among = None if which is None else _rows(connection, which)
-    return keywords.search(connection, schema.version(connection), text, _count(k), among)
+def _rank_by_keywords(connection: Connection, text: str, k: int, which: Which | None) -> Ranking:
+    among = None if which is None else _select_rows(connection, which)
+    return keywords.search(connection, schema.schema_version(connection), text, _check_k(k), among)
 
 
-def _hits(
+def _read_hits(
     connection: Connection, ranking: Ranking, vectors: bool, metric: Metric | None = None
 ) -> list[Hit]:
     rows, scores = ranking
-    found = _stored(connection, rows, vectors)
+    found = _read_documents(connection, rows, vectors)
     return [Hit(stored, s, metric) for stored, s in zip(found, scores.tolist(), strict=True)]
 
 
-def _make_room(folder: Path) -> None:
+def _make_store_folder(folder: Path) -> None:
     if not (folder / FILE).exists():
-        index_file.require_no_other(folder)
+        index_file.require_no_other_index(folder)
     make_folder(folder)
 
 
-def _rows(connection: Connection, which: Which) -> np.ndarray:
+def _select_rows(connection: Connection, which: Which) -> np.ndarray:
     if isinstance(which, Condition):
         return conditions.rows_where(connection, which)
     if inspect.iscoroutinefunction(which):  # a coroutine is true, whatever it would give

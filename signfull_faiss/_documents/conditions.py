@@ -58,10 +58,10 @@ def rows_where(connection: Connection, condition: Condition) -> np.ndarray:
     if condition.field is not None:
         return _rows_by_field(connection, condition.field, condition)
     if condition.sql.startswith("FROM"):
-        return _selected(connection, condition.sql, *condition.parameters)
+        return _select_rows(connection, condition.sql, *condition.parameters)
     parts = [rows_where(connection, part) for part in condition.parts]
     if condition.sql == "OR":
-        return _distinct(np.concatenate([np.empty(0, np.int64), *parts]))
+        return _unique_rows(np.concatenate([np.empty(0, np.int64), *parts]))
     if condition.sql == "NOT":
         return np.setdiff1d(rows_where(connection, EVERY), parts[0], assume_unique=True)
     return reduce(lambda a, b: np.intersect1d(a, b, assume_unique=True), parts)
@@ -69,30 +69,32 @@ def rows_where(connection: Connection, condition: Condition) -> np.ndarray:
 
 def _rows_by_field(connection: Connection, name: str, condition: Condition) -> np.ndarray:
     first, *others = map(fields.key_of, fields.paths_of(connection, name))
-    rows, earlier = _selected(connection, condition.sql, first, *condition.parameters), [first]
+    rows, earlier = _select_rows(connection, condition.sql, first, *condition.parameters), [first]
     for key in others:
-        own = _selected(connection, condition.sql, key, *condition.parameters)
-        taken = (_selected(connection, "FROM fields WHERE key = ?", one) for one in earlier)
+        own = _select_rows(connection, condition.sql, key, *condition.parameters)
+        taken = (_select_rows(connection, "FROM fields WHERE key = ?", one) for one in earlier)
         rows = np.union1d(rows, reduce(np.setdiff1d, taken, own))
         earlier.append(key)
     return rows
 
 
-def _selected(connection: Connection, sql: str, *parameters: Any) -> np.ndarray:
+def _select_rows(connection: Connection, sql: str, *parameters: Any) -> np.ndarray:
     # Fetching one string from SQLite is faster than fetching a tuple for each row.
     (listed,) = connection.execute(f"SELECT group_concat(row) {sql}", parameters).fetchone()
-    return _distinct(np.fromstring(listed or "", np.int64, sep=","))
+    return _unique_rows(np.fromstring(listed or "", np.int64, sep=","))
 
 
 def all_of(conditions: Iterable[Condition]) -> Condition:
-    return _joined(tuple(conditions) or (EVERY,), "AND")
+    return _join_conditions(tuple(conditions) or (EVERY,), "AND")
 
 
 def any_of(conditions: Iterable[Condition]) -> Condition:
-    return _joined(tuple(conditions), "OR")
+    return _join_conditions(tuple(conditions), "OR")
 
 
-def group(conditions: Iterable[Condition], join: Callable[..., Condition] = all_of) -> Condition:
+def join_listed(
+    conditions: Iterable[Condition], join: Callable[..., Condition] = all_of
+) -> Condition:
     """Join the conditions that a caller listed.
 
     An empty list, usually a mistake, sets `has_blank`.
@@ -114,57 +116,61 @@ def negated(condition: Condition) -> Condition:
 
 
 def present(field: Field) -> Condition:
-    return _entry(field, (), "{} IS NOT NULL")
+    return _test_field(field, (), "{} IS NOT NULL")
 
 
 def one_of(field: Field, values: Iterable[Any], by_the_clock: bool = False) -> Condition:
     """With `by_the_clock`, dates match if they denote the same instant; see `_by_the_clock`."""
     by_kind, conditions = defaultdict(list), []
-    for value in (fields.plain(one, path=(field.name,)) for one in values):
-        kind, plain = fields.typed(value)
+    for value in (fields.plain_value(one, path=(field.name,)) for one in values):
+        kind, plain = fields.kind_and_value(value)
         if value is None:
             conditions.append(negated(present(field)))
         elif by_the_clock and not field.is_column and fields.moment_of(value):
-            conditions.append(_by_the_clock(field, "==", value))
+            conditions.append(_compare_by_the_clock(field, "==", value))
         elif kind == fields.OTHER or _is_huge(value):
-            conditions.append(_in_python(field, "==", value))
+            conditions.append(_compare_in_python(field, "==", value))
         else:
             by_kind[kind].append(plain)
-    return any_of([*conditions, *(_among(field, *alike) for alike in by_kind.items())])
+    return any_of([*conditions, *(_test_values(field, *alike) for alike in by_kind.items())])
 
 
 def ordered(field: Field, order: str, value: Any, by_the_clock: bool = False) -> Condition:
     """Numbers compare with numbers, dates with dates, and other text with text."""
     if order not in ORDERS:
         raise ValueError(f"expected a comparison among {ORDERS}, got {order!r}")
-    value = fields.plain(value, path=(field.name,))
+    value = fields.plain_value(value, path=(field.name,))
     seconds = None if field.is_column else fields.time_of(value)
     if _is_huge(value):
-        return _in_python(field, order, value)
+        return _compare_in_python(field, order, value)
     if seconds is not None and by_the_clock:
-        return _by_the_clock(field, order, value)
-    kind, plain = fields.typed(value) if seconds is None else (fields.TIME, seconds)
+        return _compare_by_the_clock(field, order, value)
+    kind, plain = fields.kind_and_value(value) if seconds is None else (fields.TIME, seconds)
     if kind == fields.OTHER:
         raise ValueError(f"expected a number, a date or text after {order}, got {value!r}")
-    usual = _entry(field, _like(kind), f"{{}} {order} ?", plain)
-    return any_of([usual, _huge(field, order, plain)]) if kind in fields.NUMBERS else usual
+    usual = _test_field(field, _comparable_kinds(kind), f"{{}} {order} ?", plain)
+    return (
+        any_of([usual, _compare_with_huge(field, order, plain)])
+        if kind in fields.NUMBERS
+        else usual
+    )
 
 
 def contains(field: Field, value: Any) -> Condition:
     """Like Python's `in`: a member of a list, or a substring of a text."""
-    kind, plain = fields.typed(value := fields.plain(value, path=(field.name,)))
+    kind, plain = fields.kind_and_value(value := fields.plain_value(value, path=(field.name,)))
     if kind in (fields.OTHER, fields.TIME) or _is_huge(value):
         wanted = fields.to_json(value), kind == fields.TIME
-        return _entry(field, (fields.OTHER,), "has_member({}, ?, ?)", *wanted)
-    kinds = tuple(one + fields.MEMBER for one in _like(kind))
+        return _test_field(field, (fields.OTHER,), "has_member({}, ?, ?)", *wanted)
+    kinds = tuple(one + fields.MEMBER for one in _comparable_kinds(kind))
     in_text = [has_text(field, value)] if isinstance(value, str) else []
-    return any_of([_entry(field, kinds, "{} = ?", plain), *in_text])
+    return any_of([_test_field(field, kinds, "{} = ?", plain), *in_text])
 
 
 def has_text(field: Field, text: str, fold_case: bool = False) -> Condition:
     if not isinstance(text, str):
         raise TypeError(f"expected text to look for, got {text!r}")
-    return _entry(field, (fields.TEXT,), f"holds({{}}, ?, {fold_case:d})", text)
+    return _test_field(field, (fields.TEXT,), f"holds({{}}, ?, {fold_case:d})", text)
 
 
 def extra_among(key: str, values: tuple[str, ...]) -> Condition:
@@ -206,7 +212,7 @@ def _compares_moments(stored: str, order: str, wanted: str) -> bool:
     return a is not None and b is not None and _OPERATORS[order](a, b)
 
 
-def _by_the_clock(field: Field, order: str, value: Any) -> Condition:
+def _compare_by_the_clock(field: Field, order: str, value: Any) -> Condition:
     """Compare times. A time without a zone is taken to be in the other time's zone.
 
     The zone matters only for times within a day or so of each other, so only nearby dates are
@@ -217,9 +223,9 @@ def _by_the_clock(field: Field, order: str, value: Any) -> Condition:
     days = (min(max(moment.toordinal() + n, 1), date.max.toordinal()) for n in (-3, 3))
     first, last = (date.fromordinal(day).isoformat() for day in days)
     test = "{0} BETWEEN ? AND ? AND compares_moments({0}, ?, ?)"
-    near = _entry(field, (fields.TEXT,), test, first, last + "~", order, moment.isoformat())
+    near = _test_field(field, (fields.TEXT,), test, first, last + "~", order, moment.isoformat())
     bound = seconds + (_DAY if ">" in order else -_DAY)
-    far = [_entry(field, (fields.TIME,), f"{{}} {order} ?", bound)] * (order != "==")
+    far = [_test_field(field, (fields.TIME,), f"{{}} {order} ?", bound)] * (order != "==")
     return any_of([near, *far])
 
 
@@ -227,32 +233,32 @@ def _is_huge(value: Any) -> bool:
     return isinstance(value, int | float) and abs(value) >= 2**63
 
 
-def _in_python(field: Field, order: str, value: Any) -> Condition:
+def _compare_in_python(field: Field, order: str, value: Any) -> Condition:
     """For what SQL cannot compare: lists, dictionaries, and integers of over 64 bits."""
     kinds = fields.NUMBERS if _is_huge(value) else (fields.OTHER,)
-    usual = _entry(field, kinds, "compares({}, ?, ?)", order, fields.to_json(value))
-    return any_of([usual, _huge(field, order, value)]) if _is_huge(value) else usual
+    usual = _test_field(field, kinds, "compares({}, ?, ?)", order, fields.to_json(value))
+    return any_of([usual, _compare_with_huge(field, order, value)]) if _is_huge(value) else usual
 
 
-def _huge(field: Field, order: str, value: Any) -> Condition:
+def _compare_with_huge(field: Field, order: str, value: Any) -> Condition:
     """Compare with stored integers of over 64 bits, which are kept as decimal text."""
     test = "{0} >= '-' AND {0} < ':' AND compares({0}, ?, ?)"
-    return _entry(field, (fields.OTHER,), test, order, fields.to_json(value))
+    return _test_field(field, (fields.OTHER,), test, order, fields.to_json(value))
 
 
-def _like(kind: int) -> tuple[int, ...]:
+def _comparable_kinds(kind: int) -> tuple[int, ...]:
     return fields.NUMBERS if kind in fields.NUMBERS else (kind,)
 
 
-def _among(field: Field, kind: int, values: list[Any]) -> Condition:
+def _test_values(field: Field, kind: int, values: list[Any]) -> Condition:
     parts = (values[start : start + _MOST_VALUES] for start in range(0, len(values), _MOST_VALUES))
     return any_of(
-        _entry(field, _like(kind), f"{{}} IN ({','.join('?' * len(part))})", *part)
+        _test_field(field, _comparable_kinds(kind), f"{{}} IN ({','.join('?' * len(part))})", *part)
         for part in parts
     )
 
 
-def _entry(field: Field, kinds: tuple[int, ...], test: str, *values: Any) -> Condition:
+def _test_field(field: Field, kinds: tuple[int, ...], test: str, *values: Any) -> Condition:
     """`test` is SQL with {} in place of the stored value. Empty `kinds` matches any kind."""
     if not field.is_column:
         of_kind = f"AND kind IN ({','.join(map(str, kinds))})" * bool(kinds)
@@ -263,12 +269,12 @@ def _entry(field: Field, kinds: tuple[int, ...], test: str, *values: Any) -> Con
     return Condition(f"FROM documents WHERE {test.format(field.name)}", values)
 
 
-def _joined(parts: tuple[Condition, ...], word: str) -> Condition:
+def _join_conditions(parts: tuple[Condition, ...], word: str) -> Condition:
     has_blank = any(part.has_blank for part in parts)
     return parts[0] if len(parts) == 1 else Condition(word, (), parts, has_blank)
 
 
-def _distinct(rows: np.ndarray) -> np.ndarray:
+def _unique_rows(rows: np.ndarray) -> np.ndarray:
     """Like `np.unique`, which is several times slower."""
     rows.sort()
     return rows[np.diff(rows, prepend=0) > 0]

@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from signfull_faiss._documents import keywords, schema, sessions
-from signfull_faiss._documents.sessions import Session
+from signfull_faiss._documents.sessions import _Session
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.lock import no_fork
 
@@ -36,11 +36,11 @@ class Database:
     def __init__(self, path: Path | None, read_only: bool = False) -> None:
         self._path, self._name, self.read_only = path, str(path or "the store"), read_only
         self._mode = _read_only_mode(path) if path and read_only else "rwc"
-        self._in_memory = None if path else Session(None, self._mode, _PATIENCE)
+        self._in_memory = None if path else _Session(None, self._mode, _PATIENCE)
         # Threads take turns by these locks, which are also the keys of the idle sessions.
         self._write_lock = threading.RLock()
         self._read_lock = threading.RLock() if path else self._write_lock
-        weakref.finalize(self, sessions.close_idle, self._write_lock, self._read_lock)
+        weakref.finalize(self, sessions._close_idle, self._write_lock, self._read_lock)
         self._identity: tuple[int, int] | None = None
         try:
             self._prepare()
@@ -51,7 +51,7 @@ class Database:
     def read(self, work: Callable[..., T], *arguments: Any) -> T:
         """Call `work` with a connection that has one consistent view of what is committed."""
 
-        def transaction(session: Session) -> T:
+        def transaction(session: _Session) -> T:
             deadline = time.monotonic() + _PATIENCE
             session.commit.acquire(deadline, shared=True)
             session.folder.acquire(deadline, shared=True)
@@ -69,9 +69,9 @@ class Database:
         `note` is told whether the transaction ended, even if Ctrl-C arrives during its commit.
         """
 
-        def transaction(session: Session) -> T:
+        def transaction(session: _Session) -> T:
             self._begin(session, "BEGIN IMMEDIATE")
-            schema.upgrade(session.connection)
+            schema.upgrade_schema(session.connection)
             result = work(session.connection, *arguments)
             self._shut_out_readers(session)
             commit = partial(session.connection.execute, "COMMIT")
@@ -87,7 +87,7 @@ class Database:
             if status == sqlite3.SQLITE_BUSY:
                 raise TimeoutError
 
-        def overwrite(session: Session) -> None:
+        def overwrite(session: _Session) -> None:
             self._shut_out_readers(session)
             session.configure()
             source.backup(session.connection, progress=give_up_if_busy)
@@ -97,7 +97,7 @@ class Database:
     def vacuum(self) -> None:
         """Give free pages back to the system, in one transaction."""
 
-        def vacuum(session: Session) -> None:
+        def vacuum(session: _Session) -> None:
             self._shut_out_readers(session)
             session.configure()
             session.is_configured = False  # so that the next transaction turns this off again
@@ -111,15 +111,17 @@ class Database:
 
         def close() -> None:
             with self._write_lock, self._read_lock:
-                sessions.close_idle(self._write_lock, self._read_lock)
+                sessions._close_idle(self._write_lock, self._read_lock)
 
         no_fork(close)
 
-    def _in_session(self, lock: Any, work: Callable[[Session], T]) -> T:
-        taken: list[Session] = []
+    def _in_session(self, lock: Any, work: Callable[[_Session], T]) -> T:
+        taken: list[_Session] = []
 
         def run() -> T:
-            taken.append(self._in_memory or sessions.idle.pop(lock, None) or self._connect())
+            taken.append(
+                self._in_memory or sessions._idle_sessions.pop(lock, None) or self._connect()
+            )
             try:
                 return work(taken[0])
             except BaseException as error:
@@ -131,8 +133,8 @@ class Database:
             if taken:
                 taken[0].end()
             if taken and self._path:
-                sessions.idle[lock] = taken.pop()
-                sessions.close_oldest()
+                sessions._idle_sessions[lock] = taken.pop()
+                sessions._close_oldest()
 
         try:
             with lock:
@@ -141,12 +143,12 @@ class Database:
             self._raise_in_plain_words(error)
             raise
 
-    def _connect(self) -> Session:
+    def _connect(self) -> _Session:
         self._status()
-        return Session(self._path, self._mode, _PATIENCE)
+        return _Session(self._path, self._mode, _PATIENCE)
 
-    def _as_writer(self, work: Callable[[Session], T]) -> T:
-        def run(session: Session) -> T:
+    def _as_writer(self, work: Callable[[_Session], T]) -> T:
+        def run(session: _Session) -> T:
             session.writer.acquire(time.monotonic() + _PATIENCE)
             result = work(session)
             session.modified = self._status()  # and the file that took the write is still there
@@ -159,13 +161,13 @@ class Database:
             )
         return no_fork(self._in_session, self._write_lock, run)
 
-    def _shut_out_readers(self, session: Session) -> None:
+    def _shut_out_readers(self, session: _Session) -> None:
         deadline = time.monotonic() + _PATIENCE
         session.commit.acquire(deadline)
         session.folder.acquire(deadline)
         self._status()
 
-    def _begin(self, session: Session, statement: str) -> None:
+    def _begin(self, session: _Session, statement: str) -> None:
         modified = self._status()
         if not session.is_configured:
             session.configure()
@@ -198,8 +200,8 @@ class Database:
             return
         if has_wal:
             self._as_writer(self._leave_wal)
-        if version < schema.VERSION or self.read(keywords.is_stale):
-            self.write(schema.upgrade)
+        if version < schema.SCHEMA_VERSION or self.read(keywords.is_stale):
+            self.write(schema.upgrade_schema)
 
     def _inspect(self, path: Path) -> tuple[int, bool]:
         """The schema's version, and whether there is a write-ahead log.
@@ -208,19 +210,19 @@ class Database:
         under the lock, or it would keep another process from converting the log.
         """
 
-        def inspect(session: Session) -> tuple[int, bool]:
+        def inspect(session: _Session) -> tuple[int, bool]:
             status = path.stat()
             self._identity = status.st_dev, status.st_ino
             self._mode = self._mode.removesuffix("c")  # never to create it again
             session.folder.acquire(time.monotonic() + _PATIENCE, shared=True)
-            name = sessions.uri(path, self._mode)
+            name = sessions._file_uri(path, self._mode)
             with closing(sqlite3.connect(name, timeout=_PATIENCE, uri=True)) as connection:
                 version = self._version(connection)
                 return version, connection.execute("PRAGMA journal_mode").fetchone() == ("wal",)
 
         return no_fork(self._in_session, self._write_lock, inspect)
 
-    def _leave_wal(self, session: Session) -> None:
+    def _leave_wal(self, session: _Session) -> None:
         self._shut_out_readers(session)
         try:
             session.configure()
@@ -238,11 +240,11 @@ class Database:
             "SELECT *, (SELECT count(*) FROM sqlite_master) "
             "FROM pragma_application_id, pragma_user_version"
         ).fetchone()
-        if tables and application != schema.APPLICATION:
+        if tables and application != schema.APPLICATION_ID:
             raise ValueError(f"{self._name} is a database, but not a signfull_faiss store")
-        if version > schema.VERSION:
+        if version > schema.SCHEMA_VERSION:
             raise ValueError(
-                f"{self._name} has schema version {version}, newer than the {schema.VERSION} "
+                f"{self._name} has schema version {version}, newer than the {schema.SCHEMA_VERSION} "
                 "that this release reads: upgrade signfull-faiss"
             )
         return version
@@ -271,7 +273,9 @@ def _read_only_mode(path: Path) -> str:
     """An earlier release left its databases in WAL mode, which needs to create files to read."""
     if not path.exists():
         raise FileNotFoundError(f"there is no store to read in {path.parent}")
-    with closing(sqlite3.connect(sessions.uri(path, "ro"), timeout=0, uri=True)) as connection:
+    with closing(
+        sqlite3.connect(sessions._file_uri(path, "ro"), timeout=0, uri=True)
+    ) as connection:
         try:
             connection.execute("PRAGMA user_version")
         except sqlite3.DatabaseError as error:

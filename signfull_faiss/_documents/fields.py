@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-Path = tuple[Any, ...]  # the keys, and the places in lists, that lead to a value
+KeyPath = tuple[Any, ...]  # the keys, and the places in lists, that lead to a value
 
 # Kinds. A member of a list has its own kind plus MEMBER; a date is both TEXT and TIME.
 NUMBER, TEXT, FLAG, TIME, OTHER = range(5)
@@ -36,7 +36,7 @@ def key_of(path: tuple[str, ...]) -> str:
     return json.dumps(path)
 
 
-def paths_of(connection: Connection, name: str, above: Path = ()) -> Iterator[Path]:
+def paths_of(connection: Connection, name: str, above: KeyPath = ()) -> Iterator[KeyPath]:
     """Where documents have this field. A dot leads into nested metadata, or is a part of a key.
 
     If one document has several of these paths, the first is the one that counts.
@@ -49,7 +49,7 @@ def paths_of(connection: Connection, name: str, above: Path = ()) -> Iterator[Pa
             yield from paths_of(connection, rest, path)
 
 
-def plain(value: Any, other: Callable[[Any], Any] | None = None, path: Path = ()) -> Any:
+def plain_value(value: Any, other: Callable[[Any], Any] | None = None, path: KeyPath = ()) -> Any:
     """As None, a bool, a number, text, a date or a datetime; or a list or a dictionary of those.
 
     `other` converts any other type of value or key, which is otherwise an error.
@@ -60,30 +60,30 @@ def plain(value: Any, other: Callable[[Any], Any] | None = None, path: Path = ()
         return None
     if isinstance(value, Mapping):
         if (odd := [key for key in value if not isinstance(key, str)]) and not other:
-            raise TypeError(f"expected text keys in {_where(path)}, got {odd[0]!r}")
+            raise TypeError(f"expected text keys in {_describe_path(path)}, got {odd[0]!r}")
         keys = (key if isinstance(key, str) else str(key) for key in value)
         pairs = zip(keys, value.values(), strict=True)
-        return {key: plain(item, other, (*path, key)) for key, item in pairs}
+        return {key: plain_value(item, other, (*path, key)) for key, item in pairs}
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
-        return [plain(item, other, (*path, place)) for place, item in enumerate(value)]
+        return [plain_value(item, other, (*path, place)) for place, item in enumerate(value)]
     if isinstance(value, date):  # pandas has a kind of its own, with nanoseconds
-        return _date_of(value.isoformat())
+        return _parse_date(value.isoformat())
     if isinstance(value, np.generic | np.ndarray):
         scalar = value[()] if isinstance(value, np.ndarray) else value
-        return plain(_from_numpy(scalar), other, path)
+        return plain_value(_from_numpy(scalar), other, path)
     if isinstance(value, str | int | float):
         return value
     if hasattr(value, "tolist"):  # a pandas column, or a tensor
-        return plain(value.tolist(), other, path)
+        return plain_value(value.tolist(), other, path)
     if other:
-        return plain(other(value), None, path)
+        return plain_value(other(value), None, path)
     raise TypeError(
-        f"expected text, numbers, booleans, dates, None, lists or dictionaries in {_where(path)}, "
+        f"expected text, numbers, booleans, dates, None, lists or dictionaries in {_describe_path(path)}, "
         f"got {type(value).__name__}"
     )
 
 
-def without_dates(value: Any, dates: list[Path], path: Path = ()) -> Any:
+def without_dates(value: Any, dates: list[KeyPath], path: KeyPath = ()) -> Any:
     """For a plain value. A date becomes text, and its path is added to `dates`."""
     if isinstance(value, dict):
         return {key: without_dates(item, dates, (*path, key)) for key, item in value.items()}
@@ -95,11 +95,13 @@ def without_dates(value: Any, dates: list[Path], path: Path = ()) -> Any:
     return value
 
 
-def with_dates(metadata: dict[str, Any], dates: list[Path]) -> dict[str, Any]:
+def with_dates(metadata: dict[str, Any], dates: list[KeyPath]) -> dict[str, Any]:
     """The reverse of `without_dates`. A time zone returns as a UTC offset."""
     for *path, last in dates:
         owner = reduce(getitem, path, metadata)
-        owner[last] = None if owner[last] == "NaT" else _date_of(owner[last])  # earlier releases'
+        owner[last] = (
+            None if owner[last] == "NaT" else _parse_date(owner[last])
+        )  # earlier releases'
     return metadata
 
 
@@ -110,14 +112,14 @@ def entries(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, int, 
             yield from entries(item, (*path, key))
     if path and value is not None:
         key = key_of(path)
-        yield key, *typed(value)
+        yield key, *kind_and_value(value)
         if (seconds := time_of(value)) is not None:
             yield key, TIME, seconds
-        for kind, member in map(typed, value if isinstance(value, list) else ()):
+        for kind, member in map(kind_and_value, value if isinstance(value, list) else ()):
             yield key, kind + MEMBER, member
 
 
-def typed(value: Any) -> tuple[int, Any]:
+def kind_and_value(value: Any) -> tuple[int, Any]:
     """The kind of a plain value, and what SQL compares."""
     if isinstance(value, date):
         return TIME, time_of(value)
@@ -148,7 +150,7 @@ def time_of(value: Any) -> float | None:
     return None if moment is None else moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
-def _date_of(text: str) -> date:
+def _parse_date(text: str) -> date:
     return (datetime if "T" in text else date).fromisoformat(text)
 
 
@@ -166,22 +168,22 @@ def _from_numpy(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _require_no_list(connection: Connection, path: Path, key: str) -> None:
+def _require_no_list(connection: Connection, path: KeyPath, key: str) -> None:
     """Such a field would seem to be missing, and a filter that excludes it would let it pass."""
     query = f"SELECT 1 FROM fields WHERE key = ? AND kind >= {MEMBER} AND (? OR instr(value, ?))"
     if connection.execute(query, (key_of(path), key.isdecimal(), json.dumps(key) + ":")).fetchone():
         raise ValueError(
-            f"{_where(path)} is a list in some documents, and a dot cannot lead into one: test "
+            f"{_describe_path(path)} is a list in some documents, and a dot cannot lead into one: test "
             f"what it contains, or keep {key!r} in a field of its own"
         )
 
 
-def _where(path: Path) -> str:
+def _describe_path(path: KeyPath) -> str:
     return "metadata" + "".join(f"[{key!r}]" for key in path)
 
 
 def _for_json(value: Any) -> Any:
-    return value.isoformat() if isinstance(value := plain(value), date) else value
+    return value.isoformat() if isinstance(value := plain_value(value), date) else value
 
 
 _ENCODER = json.JSONEncoder(default=_for_json, separators=(",", ":"))

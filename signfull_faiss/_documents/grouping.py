@@ -18,13 +18,13 @@ _DEEPER = 4  # times as many documents are ranked in each round, until they hold
 _FEW_GROUPS = 2  # for each that is wanted; so few are quicker to search one by one
 
 
-def field_named(name: Any) -> Field | None:
+def group_field(name: Any) -> Field | None:
     if name is not None and not (isinstance(name, str) and name):
         raise TypeError(f"expected the name of a field in the metadata for group_by, got {name!r}")
     return name and Field(name)
 
 
-def best_of_each(
+def rank_groups(
     connection: Connection, rank: Rank, k: int, which: Any, field: Field | None
 ) -> tuple[Ranking, list[Hashable]]:
     """The best document of each of the k best groups, and those groups.
@@ -39,8 +39,8 @@ def best_of_each(
         if callable(which) or (values := groups.values(_FEW_GROUPS * k)) is None:
             firsts = groups.firsts(ranking := rank(depth := _DEEPER * depth, which))
         else:
-            rest = _of_other_groups(rank, k, which, field, values, firsts)
-            firsts = groups.firsts(ranking := _merged([ranking, *rest]))
+            rest = _rank_other_groups(rank, k, which, field, values, firsts)
+            firsts = groups.firsts(ranking := _merge_rankings([ranking, *rest]))
             break
     if firsts and all(isinstance(group, int) for group in firsts) and groups.values(0) == {}:
         raise ValueError(f"cannot group by {field.name!r}: no document in the store has that field")
@@ -72,7 +72,7 @@ class _Groups:
 
     def _values_of(self, rows: np.ndarray) -> Iterator[Any]:
         for stored in tables.read(self._connection, rows, None):
-            found = (_at(stored.metadata, path) for path in self._paths)
+            found = (_value_at(stored.metadata, path) for path in self._paths)
             column = getattr(stored, self._field.name) if self._field.is_column else None
             yield next((value for value in found if value is not None), column)
 
@@ -92,7 +92,7 @@ class _Groups:
                 found = self._connection.execute(query.format("> ?"), (*own, found[1])).fetchone()
 
 
-def _of_other_groups(
+def _rank_other_groups(
     rank: Rank, k: int, which: Condition | None, field: Field, values: dict, seen: dict
 ) -> Iterator[Ranking]:
     """The best of each group that has not been seen, and of the documents that are in none."""
@@ -104,13 +104,13 @@ def _of_other_groups(
     yield rank(k, all_of([narrowing, negated(any_of(each.values()))]))
 
 
-def _merged(rankings: list[Ranking]) -> Ranking:
+def _merge_rankings(rankings: list[Ranking]) -> Ranking:
     rows, scores = map(np.concatenate, zip(*rankings, strict=True))
     order = np.argsort(-scores, kind="stable")
     return rows[order].astype(np.int64), scores[order]
 
 
-def _at(value: Any, path: fields.Path) -> Any:
+def _value_at(value: Any, path: fields.KeyPath) -> Any:
     for key in path:
         value = value.get(key) if isinstance(value, dict) else None
     return value

@@ -19,7 +19,7 @@ from signfull_faiss._persist import committing, container, snapshot
 from signfull_faiss._persist.journal import Journal
 from signfull_faiss._runtime.growable import Growable
 
-NAME = "index.signfull"
+_FILE = "index.signfull"
 _MARK = "store"  # the attachment that has the token, and the last row that the index has seen
 
 
@@ -27,7 +27,7 @@ def new_token() -> int:
     return secrets.randbits(63)
 
 
-def mark(token: int, last: int) -> dict[str, Growable]:
+def _make_mark(token: int, last: int) -> dict[str, Growable]:
     return {_MARK: Growable(np.array([token, last]))}
 
 
@@ -36,18 +36,18 @@ def mark_of(index: State) -> list[int]:
     return index.attachments[_MARK].values.tolist() if _MARK in index.attachments else [0, 0]
 
 
-def load(folder: Path, state: dict[str, Any]) -> Owner | None:
+def load_index(folder: Path, state: dict[str, Any]) -> Owner | None:
     """The index, unless the file is missing, damaged or another store's."""
     with suppress(OSError, ValueError):
-        index = committing.opened(journal := Journal(folder / NAME))
+        index = committing.opened(journal := Journal(folder / _FILE))
         if mark_of(index)[0] in (state.get("index"), state.get("index_before")) and is_whole(index):
             return Owner(index, journal)
     return None
 
 
-def require_no_other(folder: Path) -> None:
+def require_no_other_index(folder: Path) -> None:
     """For a folder that is to become a store, which would replace any file of this name."""
-    if not (path := folder / NAME).exists():
+    if not (path := folder / _FILE).exists():
         return
     with suppress(ValueError):
         if mark_of(snapshot.as_damage(snapshot.restore, container.read(path, mmap=True)))[0]:
@@ -66,18 +66,18 @@ def is_whole(index: State) -> bool:
     return False
 
 
-def commit(owner: Owner, folder: Path, record: Callable[[int], bool], anew: bool) -> bool:
+def commit_index(owner: Owner, folder: Path, record: Callable[[int], bool], anew: bool) -> bool:
     """Commit the index with a new token, if `record` has stored that token; and say whether it did.
 
     A process is the file's writer only while it commits, so that others can have their turn. If
     another is saving its own index just now, that will do as well.
     """
-    journal, token = owner.journal or Journal(folder / NAME), new_token()
+    journal, token = owner.journal or Journal(folder / _FILE), new_token()
 
     def save() -> bool:
         if not record(token):
             return False
-        owner.attach(mark(token, mark_of(owner.state)[1]))
+        owner.attach(_make_mark(token, mark_of(owner.state)[1]))
         if journal.is_up_to_date and not anew:
             owner.commit()
         else:
@@ -91,8 +91,8 @@ def commit(owner: Owner, folder: Path, record: Callable[[int], bool], anew: bool
     return False
 
 
-def remove(folder: Path) -> None:
-    for name in (NAME, f".{NAME}.new"):  # a crash may have left the second
+def remove_index(folder: Path) -> None:
+    for name in (_FILE, f".{_FILE}.new"):  # a crash may have left the second
         (folder / name).unlink(missing_ok=True)
     _remove_earlier_files(folder)
 
@@ -107,8 +107,8 @@ def _remove_earlier_files(folder: Path) -> None:
             path.unlink(missing_ok=True)
 
 
-def copy(owner: Owner, folder: Path, token: int) -> None:
+def copy_index(owner: Owner, folder: Path, token: int) -> None:
     with owner.lock.writer, suppress(BlockingIOError):  # the copy would then build its own
         index = owner.state_to_save()
-        marked = index.with_attachments(mark(token, mark_of(index)[1]))
-        container.write(snapshot.take(marked), folder / NAME)
+        marked = index.with_attachments(_make_mark(token, mark_of(index)[1]))
+        container.write(snapshot.take(marked), folder / _FILE)

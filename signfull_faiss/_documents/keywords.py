@@ -26,17 +26,19 @@ def insert(connection: Connection, texts: Texts) -> None:
 
     def indexed(row: int, text: str) -> tuple[int, str]:
         met.update("" if text.isascii() else text)
-        return row, words.indexed(text)
+        return row, words.indexed_text(text)
 
     statement = "INSERT INTO words (rowid, text) VALUES (?, ?)"
-    connection.executemany(statement, starmap(indexed, _present(texts)))
+    connection.executemany(statement, starmap(indexed, _nonempty_texts(texts)))
     readings = ((ord(one), _reading(one)) for one in met if not one.isascii())
     connection.executemany("INSERT OR IGNORE INTO characters VALUES (?, ?)", readings)
 
 
 def delete(connection: Connection, texts: Texts) -> None:
     statement = "INSERT INTO words (words, rowid, text) VALUES ('delete', ?, ?)"
-    connection.executemany(statement, ((row, words.indexed(text)) for row, text in _present(texts)))
+    connection.executemany(
+        statement, ((row, words.indexed_text(text)) for row, text in _nonempty_texts(texts))
+    )
 
 
 def compact(connection: Connection) -> None:
@@ -57,7 +59,7 @@ def is_stale(connection: Connection) -> bool:
     return any(_reading(chr(code)) != reading for code, reading in recorded)
 
 
-def adopt(connection: Connection) -> None:
+def adopt_unicode(connection: Connection) -> None:
     """Make the index safe for this Python to change."""
     if not _has_our_unicode(connection):
         if is_stale(connection):
@@ -78,16 +80,16 @@ def search(
     if not isinstance(text, str):
         raise TypeError(f"expected text to search for, got {text!r}")
     table, split = ("keywords", words.split_as_schema_2) if schema == 2 else ("words", words.split)
-    return bm25.best(connection, table, terms.of_query(text, split), k, among)
+    return bm25._rank_by_bm25(connection, table, terms._query_terms(text, split), k, among)
 
 
-def _present(texts: Texts) -> Iterator[tuple[int, str]]:
+def _nonempty_texts(texts: Texts) -> Iterator[tuple[int, str]]:
     return ((row, text) for row, text in texts if text)
 
 
 def _reading(character: str) -> str:
     """Between two words it shows its folding, and whether it splits or joins them."""
-    return words.indexed(f"xx{character}xx")
+    return words.indexed_text(f"xx{character}xx")
 
 
 def _has_our_unicode(connection: Connection) -> bool:

@@ -20,8 +20,8 @@ from sqlite3 import Connection
 
 from signfull_faiss._documents import keywords
 
-VERSION = 3
-APPLICATION = 0x53464453  # "SFDS"
+SCHEMA_VERSION = 3
+APPLICATION_ID = 0x53464453  # "SFDS"
 
 # A row is never changed, and its number is never used again: a replacement is a new row.
 _VERSION_1 = f"""
@@ -39,7 +39,7 @@ CREATE TABLE vectors (row INTEGER PRIMARY KEY, vector BLOB NOT NULL);
 CREATE TABLE fields (
     key TEXT, kind INTEGER, value, row INTEGER, PRIMARY KEY (key, kind, value, row)
 ) WITHOUT ROWID;
-PRAGMA application_id = {APPLICATION}
+PRAGMA application_id = {APPLICATION_ID}
 """
 _VERSION_2 = "ALTER TABLE documents ADD COLUMN dates TEXT"
 # Schema 2 had the table `keywords`, whose words were split only at punctuation.
@@ -48,23 +48,23 @@ DROP TABLE IF EXISTS keywords;
 CREATE VIRTUAL TABLE words USING fts5(text, content = '', tokenize = 'porter ascii');
 CREATE TABLE characters (code INTEGER PRIMARY KEY, reading TEXT NOT NULL);
 CREATE TABLE queries (number INTEGER PRIMARY KEY, vector BLOB NOT NULL);
-PRAGMA user_version = {VERSION}
+PRAGMA user_version = {SCHEMA_VERSION}
 """
 # A random stamp for each recent change. A store may lack this table, so it needs no new version.
 _STAMPS = "CREATE TABLE IF NOT EXISTS stamps (change INTEGER PRIMARY KEY, stamp INTEGER)"
 
 
-def version(connection: Connection) -> int:
+def schema_version(connection: Connection) -> int:
     """0 for an empty database."""
     return connection.execute("PRAGMA user_version").fetchone()[0]
 
 
-def upgrade(connection: Connection) -> None:
+def upgrade_schema(connection: Connection) -> None:
     """Inside the caller's transaction, so that a kill leaves the old version whole."""
     connection.execute(_STAMPS)
-    if (old := version(connection)) < VERSION:
+    if (old := schema_version(connection)) < SCHEMA_VERSION:
         for script in (_VERSION_1, _VERSION_2, _VERSION_3)[old:]:
             for statement in script.split(";"):
                 connection.execute(statement)
         keywords.rebuild(connection)
-    keywords.adopt(connection)
+    keywords.adopt_unicode(connection)

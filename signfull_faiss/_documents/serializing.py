@@ -12,11 +12,11 @@ from tempfile import TemporaryDirectory
 from signfull_faiss._documents import schema, tables
 
 
-def erase(copy: sqlite3.Connection) -> None:
+def erase_deleted(copy: sqlite3.Connection) -> None:
     """Leave nothing of the deleted documents in a copy that nobody else has open."""
     copy.execute("BEGIN")
-    schema.upgrade(copy)
-    tables.erase(copy)
+    schema.upgrade_schema(copy)
+    tables.erase_deleted_words(copy)
     copy.execute("COMMIT")
     copy.execute("VACUUM")
 
@@ -24,11 +24,11 @@ def erase(copy: sqlite3.Connection) -> None:
 def to_bytes(connection: sqlite3.Connection) -> bytes:
     with closing(sqlite3.connect(":memory:", isolation_level=None)) as copy:
         connection.backup(copy)
-        erase(copy)
-        return _serialized(copy)
+        erase_deleted(copy)
+        return _serialize(copy)
 
 
-def _serialized(connection: sqlite3.Connection) -> bytes:
+def _serialize(connection: sqlite3.Connection) -> bytes:
     if hasattr(connection, "serialize"):
         return connection.serialize()
     with TemporaryDirectory() as folder:
@@ -38,7 +38,7 @@ def _serialized(connection: sqlite3.Connection) -> bytes:
         return path.read_bytes()
 
 
-def with_database(contents: bytes, work: Callable[[sqlite3.Connection], None]) -> None:
+def _with_database(contents: bytes, work: Callable[[sqlite3.Connection], None]) -> None:
     """Call `work` with a connection to the database that `to_bytes` gave."""
     with closing(sqlite3.connect(":memory:")) as source:
         if hasattr(source, "deserialize"):

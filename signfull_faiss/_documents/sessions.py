@@ -24,10 +24,10 @@ _PRAGMAS = (
     "journal_mode = TRUNCATE",
 )
 
-idle: "OrderedDict[Hashable, Session]" = OrderedDict()
+_idle_sessions: "OrderedDict[Hashable, Session]" = OrderedDict()
 
 
-class Session:
+class _Session:
     """A connection, with its own hold on each lock. Those are taken in this order:
 
     writer  held for the whole of a write
@@ -36,7 +36,7 @@ class Session:
     """
 
     def __init__(self, path: Path | None, mode: str, timeout: float) -> None:
-        name = uri(path, mode) if path else ":memory:"
+        name = _file_uri(path, mode) if path else ":memory:"
         writes = mode.startswith("rw")
         with ExitStack() as opened:
             self.connection = sqlite3.connect(
@@ -67,24 +67,24 @@ class Session:
                 lock.release()
 
 
-def uri(path: PurePath, mode: str) -> str:
+def _file_uri(path: PurePath, mode: str) -> str:
     """For an absolute path. `Path.as_uri` makes a UNC path's server the URI's authority, which
     SQLite refuses. So the authority is left empty, and the server stays in the path."""
     name = quote(os.fsencode(path.as_posix()), safe="/:")
     return f"file:///{name.removeprefix('/')}?mode={mode}"
 
 
-def close_oldest(keeping: int = _MOST_IDLE) -> None:
+def _close_oldest(keeping: int = _MOST_IDLE) -> None:
     with suppress(KeyError):  # another thread has taken the last one
-        while len(idle) > keeping:
-            idle.popitem(last=False)[1].close()
+        while len(_idle_sessions) > keeping:
+            _idle_sessions.popitem(last=False)[1].close()
 
 
-def close_idle(*keys: Hashable) -> None:
+def _close_idle(*keys: Hashable) -> None:
     for key in keys:
-        if session := idle.pop(key, None):
+        if session := _idle_sessions.pop(key, None):
             session.close()
 
 
 # SQLite forbids carrying a connection across a fork, so none is open during one.
-around_forks(lambda: close_oldest(keeping=0))
+around_forks(lambda: _close_oldest(keeping=0))

@@ -32,18 +32,18 @@ class StoredDocument(NamedTuple):
     extra: Any = None  # whatever else a framework keeps, as JSON can hold it
 
 
-def settings(connection: Connection) -> dict[str, Any]:
+def read_settings(connection: Connection) -> dict[str, Any]:
     return dict(connection.execute("SELECT name, value FROM settings"))
 
 
-def configure(connection: Connection, **values: Any) -> None:
+def write_settings(connection: Connection, **values: Any) -> None:
     connection.executemany("INSERT OR REPLACE INTO settings VALUES (?, ?)", values.items())
 
 
 def begin_history(connection: Connection) -> None:
     """Row numbers mean the same only within one history, so a cache from another is dropped."""
     connection.execute("DELETE FROM settings WHERE name IN ('index', 'index_before')")
-    configure(connection, history=secrets.token_hex(8))
+    write_settings(connection, history=secrets.token_hex(8))
 
 
 def stamp_of(connection: Connection, change: int) -> int | None:
@@ -57,7 +57,7 @@ def _count_change(connection: Connection, state: dict[str, Any], **values: Any) 
     change, stamp = state["changes"] + 1, secrets.randbits(63)
     connection.execute("INSERT OR REPLACE INTO stamps VALUES (?, ?)", (change, stamp))
     connection.execute("DELETE FROM stamps WHERE change < ?", [change - _KEPT_STAMPS])
-    configure(connection, changes=change, stamp=stamp, **values)
+    write_settings(connection, changes=change, stamp=stamp, **values)
 
 
 def require_width(d: int | None, width: int) -> None:
@@ -69,14 +69,14 @@ def require_width(d: int | None, width: int) -> None:
 
 
 def insert(connection: Connection, documents: Sequence[StoredDocument], metric: Metric) -> None:
-    state = settings(connection)
+    state = read_settings(connection)
     last = _last_row(connection)
     values, entries = [], []
     for row, stored in enumerate(documents, start=last + 1):
         if not isinstance(stored.text, str | None):
             raise TypeError(f"expected text for a document's content, got {stored.text!r:.80}")
         dates: list[Any] = []
-        metadata = fields.without_dates(fields.plain(stored.metadata), dates)
+        metadata = fields.without_dates(fields.plain_value(stored.metadata), dates)
         if not isinstance(metadata, dict):
             raise TypeError(f"expected a dictionary of metadata, got {stored.metadata!r:.80}")
         extra = None if stored.extra is None else fields.to_json(stored.extra)
@@ -86,7 +86,7 @@ def insert(connection: Connection, documents: Sequence[StoredDocument], metric: 
     numbers = [number for number, stored in enumerate(documents) if stored.vector is not None]
     d = state.get("d")
     for part in (numbers[some] for some in slices(len(numbers), 256)):
-        vectors = _stored([documents[number].vector for number in part], metric, part, d)
+        vectors = _prepare_vectors([documents[number].vector for number in part], metric, part, d)
         pairs = ((last + 1 + n, vector.tobytes()) for n, vector in zip(part, vectors, strict=True))
         connection.executemany("INSERT INTO vectors VALUES (?, ?)", pairs)
         d = len(vectors[0])
@@ -99,7 +99,7 @@ def insert(connection: Connection, documents: Sequence[StoredDocument], metric: 
 def delete(connection: Connection, rows: np.ndarray) -> None:
     if not len(rows):
         return
-    state, listed = settings(connection), _listed(rows)
+    state, listed = read_settings(connection), _json_rows(rows)
     doomed = connection.execute(f"SELECT row, metadata FROM documents WHERE {_LISTED}", listed)
     entries = [(*entry, row) for row, text in doomed for entry in fields.entries(json.loads(text))]
     connection.executemany(
@@ -112,30 +112,30 @@ def delete(connection: Connection, rows: np.ndarray) -> None:
     _count_change(connection, state, vectors=state["vectors"] - gone)
 
 
-def erase(connection: Connection) -> None:
+def erase_deleted_words(connection: Connection) -> None:
     """Take deleted documents' words out of the keyword index, where a deletion only marks them.
 
     The database must then be vacuumed, since its pages may hold stale copies of anything.
     """
     (count,) = connection.execute("SELECT count(*) FROM documents").fetchone()
-    if (deleted := _last_row(connection) - count) != settings(connection).get("erased", 0):
+    if (deleted := _last_row(connection) - count) != read_settings(connection).get("erased", 0):
         keywords.rebuild(connection)
-        configure(connection, erased=deleted)
+        write_settings(connection, erased=deleted)
 
 
 def keep_correction(connection: Connection, correction: float | None) -> int:
     """None while it is not yet known. The new token, which it returns, tells an index of it."""
     token = secrets.randbits(63)
     connection.execute("DELETE FROM queries")
-    _count_change(connection, settings(connection), tuned=token, correction=correction)
+    _count_change(connection, read_settings(connection), tuned=token, correction=correction)
     return token
 
 
-def queries(connection: Connection, d: int) -> np.ndarray | None:
+def read_queries(connection: Connection, d: int) -> np.ndarray | None:
     """Those that an earlier release kept, if they suit the store's vectors."""
     query = "SELECT * FROM queries WHERE length(vector) = ? ORDER BY number"
     pairs = connection.execute(query, [4 * d]).fetchall()
-    return _stacked(pairs, d)[1].copy() if pairs else None
+    return _stack_vectors(pairs, d)[1].copy() if pairs else None
 
 
 def rows_of(connection: Connection, ids: Sequence[str]) -> dict[str, int]:
@@ -149,15 +149,15 @@ def rows_of(connection: Connection, ids: Sequence[str]) -> dict[str, int]:
 
 def read(connection: Connection, rows: np.ndarray, d: int | None) -> list[StoredDocument]:
     """In the order given; with their vectors if `d` is."""
-    listed = _listed(rows)
+    listed = _json_rows(rows)
     vectors = dict(connection.execute(_VECTORS, listed)) if d else {}
     found = connection.execute(_DOCUMENTS, listed).fetchall()
     return [
         StoredDocument(
             id,
             text,
-            _metadata(metadata, *dates),
-            _vector(vectors[row], d) if d and row in vectors else None,
+            _parse_metadata(metadata, *dates),
+            _parse_vector(vectors[row], d) if d and row in vectors else None,
             source,
             extra and json.loads(extra),
         )
@@ -167,35 +167,35 @@ def read(connection: Connection, rows: np.ndarray, d: int | None) -> list[Stored
 
 def vectors_of(connection: Connection, rows: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray]:
     """Those of the rows that have one, in order, and their vectors."""
-    return _stacked(connection.execute(_VECTORS, [str(sorted(rows.tolist()))]).fetchall(), d)
+    return _stack_vectors(connection.execute(_VECTORS, [str(sorted(rows.tolist()))]).fetchall(), d)
 
 
 def vectors_after(connection: Connection, row: int, d: int) -> tuple[np.ndarray, np.ndarray, bool]:
     """The next rows that have vectors, and whether they are the last."""
     query, most = "SELECT * FROM vectors WHERE row > ? ORDER BY row LIMIT ?", _CHUNK_VALUES // d + 1
     pairs = connection.execute(query, (row, most)).fetchall()
-    return *_stacked(pairs, d), len(pairs) < most
+    return *_stack_vectors(pairs, d), len(pairs) < most
 
 
 def every_metadata(connection: Connection) -> Iterator[tuple[int, dict[str, Any]]]:
     found = connection.execute("SELECT * FROM documents")
-    return ((row, _metadata(text, *dates)) for row, _, _, text, _, _, *dates in found)
+    return ((row, _parse_metadata(text, *dates)) for row, _, _, text, _, _, *dates in found)
 
 
 def _last_row(connection: Connection) -> int:
     return connection.execute("SELECT coalesce(max(seq), 0) FROM sqlite_sequence").fetchone()[0]
 
 
-def _metadata(text: str, dates: str | None = None) -> dict[str, Any]:
+def _parse_metadata(text: str, dates: str | None = None) -> dict[str, Any]:
     return fields.with_dates(_parse(text)[0], json.loads(dates)) if dates else _parse(text)[0]
 
 
-def _listed(rows: np.ndarray) -> list[str]:
+def _json_rows(rows: np.ndarray) -> list[str]:
     """The parameter of `_LISTED`."""
     return [str(rows.tolist())]
 
 
-def _stored(
+def _prepare_vectors(
     given: list[Any], metric: Metric, numbers: list[int], d: int | None
 ) -> list[np.ndarray]:
     """Each as float32 where that loses nothing, and otherwise as float64."""
@@ -210,12 +210,12 @@ def _stored(
     return [singles[n] if fit else values[n].astype("<f8") for n, fit in enumerate(fits)]
 
 
-def _vector(blob: bytes, d: int) -> np.ndarray:
+def _parse_vector(blob: bytes, d: int) -> np.ndarray:
     return np.frombuffer(blob, "<f4" if len(blob) == 4 * d else "<f8")
 
 
-def _stacked(pairs: list[tuple[int, bytes]], d: int) -> tuple[np.ndarray, np.ndarray]:
+def _stack_vectors(pairs: list[tuple[int, bytes]], d: int) -> tuple[np.ndarray, np.ndarray]:
     rows, blobs = zip(*pairs, strict=True) if pairs else ((), ())
     if len(joined := b"".join(blobs)) == 4 * d * len(rows):
         return np.array(rows, np.int64), np.frombuffer(joined, "<f4").reshape(-1, d)
-    return np.array(rows, np.int64), np.array([_vector(blob, d) for blob in blobs])
+    return np.array(rows, np.int64), np.array([_parse_vector(blob, d) for blob in blobs])

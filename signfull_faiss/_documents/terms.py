@@ -13,24 +13,26 @@ _SPELLING = 0.5
 # The weight of a phrase with "a", which may be a label (vitamin a pills) or not (take a pill).
 _DOUBTFUL = 0.25
 # Stop words. They carry little meaning, and ranking every document that contains them is slow.
-_COMMON = frozenset(
+_STOP_WORDS = frozenset(
     "a an and are as at be been but by can do does for from has have how if in into is it its of "  # noqa: SIM905
     "on or that the their then there these they this to was were what when where which who why "
     "will with".split()
 )
 
 
-def of_query(text: str, split: Callable[[str], Chunk]) -> dict[str, float]:
+def _query_terms(text: str, split: Callable[[str], Chunk]) -> dict[str, float]:
     """The terms and their weights. They have no punctuation, which FTS5 could parse."""
     chunks = [(typed, chunk) for typed in text.split() if (chunk := split(typed)).words]
     terms: dict[str, float] = {}
-    for term, weight in chain(*(_of_chunk(chunk) for _, chunk in chunks), _labels(chunks)):
+    for term, weight in chain(
+        *(_chunk_terms(chunk) for _, chunk in chunks), _label_phrases(chunks)
+    ):
         terms[term] = max(weight, terms.get(term, 0))
-    telling = {term: weight for term, weight in terms.items() if term not in _COMMON}
+    telling = {term: weight for term, weight in terms.items() if term not in _STOP_WORDS}
     return dict(islice((telling or terms).items(), _MOST_TERMS))
 
 
-def _of_chunk(chunk: Chunk) -> Iterator[tuple[str, float]]:
+def _chunk_terms(chunk: Chunk) -> Iterator[tuple[str, float]]:
     """`XK-42` gives xk, 42, the phrase "xk 42", and xk42.
 
     `XK42` gives only the last two, as `JavaScript` must not find every text about Java.
@@ -48,7 +50,7 @@ def _of_chunk(chunk: Chunk) -> Iterator[tuple[str, float]]:
             yield " ".join(runs), _SPELLING
 
 
-def _labels(chunks: list[tuple[str, Chunk]]) -> Iterator[tuple[str, float]]:
+def _label_phrases(chunks: list[tuple[str, Chunk]]) -> Iterator[tuple[str, float]]:
     """A label means little alone, so it makes a phrase with each neighbour that is no stop word.
 
     It is a single letter or digit, as in "vitamin A", or an acronym that is spelled like a stop
@@ -60,16 +62,18 @@ def _labels(chunks: list[tuple[str, Chunk]]) -> Iterator[tuple[str, float]]:
         word, *rest = chunk.parts
         if _is_label(word, typed):
             may_be_article = typed == "a" or (typed == "A" and not place)
-            weight = _DOUBTFUL if may_be_article and _is_telling(after) else 1
-            if _is_telling(before):
+            weight = _DOUBTFUL if may_be_article and _is_content_word(after) else 1
+            if _is_content_word(before):
                 yield f"{before} {word}", weight
-            if _is_telling(after) and not rest:
+            if _is_content_word(after) and not rest:
                 yield f"{word} {after}", weight
 
 
 def _is_label(word: str, typed: str) -> bool:
-    return (len(word) == 1 and not UNSPACED.match(word)) or (word in _COMMON and typed.isupper())
+    return (len(word) == 1 and not UNSPACED.match(word)) or (
+        word in _STOP_WORDS and typed.isupper()
+    )
 
 
-def _is_telling(word: str | None) -> bool:
-    return word is not None and word not in _COMMON
+def _is_content_word(word: str | None) -> bool:
+    return word is not None and word not in _STOP_WORDS

@@ -67,21 +67,21 @@ class Chunk(NamedTuple):
         return [part for word in self.words for part in word]
 
 
-def indexed(text: str) -> str:
+def indexed_text(text: str) -> str:
     """The joined words come last, where they do not interrupt a phrase."""
     chunks = list(map(_CHUNKS.__getitem__, text.split()))
     return " ".join([parts for parts, _ in chunks] + [joined for _, joined in chunks if joined])
 
 
 def split(chunk: str) -> Chunk:
-    text = _bare(chunk if chunk.isascii() else chunk.translate(_SYMBOLS_APART))
+    text = _normalize(chunk if chunk.isascii() else chunk.translate(_SYMBOLS_APART))
     words, joined = [], []
     for place, piece in enumerate(UNSPACED.split(text)):
         if place % 2:
             words += [[character] for character in piece]
             continue
-        for name in _NAME.findall(_SIGN.sub(_spoken, piece)):
-            own = [_parts(word) for word in _WORD.findall(name)]
+        for name in _NAME.findall(_SIGN.sub(_spell_sign, piece)):
+            own = [_split_word(word) for word in _WORD.findall(name)]
             words += own
             joined += ["".join(parts) for parts in own if len(parts) > 1]
             if len(own) > 1 and _is_one_name(name):
@@ -91,11 +91,11 @@ def split(chunk: str) -> Chunk:
 
 def split_as_schema_2(chunk: str) -> Chunk:
     """For searching a read-only store of that schema, which split only at punctuation."""
-    text = UNSPACED.sub(lambda run: f" {' '.join(run[0])} ", _bare(chunk))
-    return Chunk([[_folded(word)] for word in _WORD.findall(text)], [])
+    text = UNSPACED.sub(lambda run: f" {' '.join(run[0])} ", _normalize(chunk))
+    return Chunk([[_fold_case(word)] for word in _WORD.findall(text)], [])
 
 
-class _Chunks(dict[str, tuple[str, str]]):
+class _ChunkCache(dict[str, tuple[str, str]]):
     """Each chunk's parts and joined words, as text. Most of any text is a few thousand chunks."""
 
     def __missing__(self, chunk: str) -> tuple[str, str]:
@@ -108,10 +108,10 @@ class _Chunks(dict[str, tuple[str, str]]):
         return texts
 
 
-_CHUNKS = _Chunks()
+_CHUNKS = _ChunkCache()
 
 
-def _bare(text: str) -> str:
+def _normalize(text: str) -> str:
     """Without accents, and with ASCII for all punctuation. It keeps its case."""
     if text.isascii():
         return text
@@ -119,11 +119,11 @@ def _bare(text: str) -> str:
     return unicodedata.normalize("NFC", bare).translate(_ASCII_PUNCTUATION)
 
 
-def _folded(word: str) -> str:
+def _fold_case(word: str) -> str:
     return word.lower() if word.isascii() else word.casefold().translate(_PLAIN)
 
 
-def _spoken(sign: re.Match[str]) -> str:
+def _spell_sign(sign: re.Match[str]) -> str:
     """C++ is another word than C, but `count++` must still be found by `count`."""
     start = sign.start()
     if start == 1 or not _WORD.match(sign.string[start - 2]):
@@ -139,15 +139,15 @@ def _is_one_name(name: str) -> bool:
     return not all(len(piece) > 2 and piece.isalpha() and not piece.isupper() for piece in pieces)
 
 
-def _parts(word: str) -> list[str]:
+def _split_word(word: str) -> list[str]:
     """Split where the case changes, and between letters and digits."""
     if (word.isalpha() and word[1:].islower()) or len(word) > _LONGEST_NAME:
-        return [_folded(word)]
+        return [_fold_case(word)]
     shape = word.translate(_SHAPES)
-    return [_folded(word[part.start() : part.end()]) for part in _PART.finditer(shape)]
+    return [_fold_case(word[part.start() : part.end()]) for part in _PART.finditer(shape)]
 
 
-class _Table(dict[int, str]):
+class _TranslationTable(dict[int, str]):
     """A table for `str.translate`, which is filled as characters are met."""
 
     def __init__(self, replacement: Callable[[str], str]) -> None:
@@ -157,7 +157,7 @@ class _Table(dict[int, str]):
         return self.setdefault(code, self._replacement(chr(code)))
 
 
-@_Table
+@_TranslationTable
 def _SYMBOLS_APART(character: str) -> str:
     """Or normalizing would turn Widget™ into WidgetTM, and 10² into 102. H₂O reads as H-2-O."""
     if character == "\N{MUSIC SHARP SIGN}":
@@ -166,7 +166,7 @@ def _SYMBOLS_APART(character: str) -> str:
     return around + character + around
 
 
-@_Table
+@_TranslationTable
 def _ASCII_PUNCTUATION(character: str) -> str:
     category = unicodedata.category(character)
     if character.isascii() or category[0] in "LMN":
@@ -174,7 +174,7 @@ def _ASCII_PUNCTUATION(character: str) -> str:
     return "-" if category == "Pd" else "."
 
 
-@_Table
+@_TranslationTable
 def _SHAPES(character: str) -> str:
     """A for a capital, 0 for a digit, s for itself, and a for any other letter."""
     shape = {"Lu": "A", "Nd": "0"}.get(unicodedata.category(character), "a")

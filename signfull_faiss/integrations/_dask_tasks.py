@@ -22,15 +22,17 @@ _LIBRARIES = 250_000_000  # bytes, that a worker takes before it has any data
 _LIMIT_A_TASK = 1_000_000_000  # bytes of its limit, for each build task that a worker runs at once
 _LEAST_MEMORY = 2**26  # bytes; to plan for less would only multiply the shards
 
-_turns: dict[tuple[str, str, int], threading.Semaphore] = {}
+_semaphores: dict[tuple[str, str, int], threading.Semaphore] = {}
 
 
-def on_shard(client: Client, size: int, work: Callable[..., Any], *arguments: Any) -> Future:
+def _submit_on_shard(
+    client: Client, size: int, work: Callable[..., Any], *arguments: Any
+) -> Future:
     """A task that reads a shard of up to `size` bytes."""
-    return client.submit(_run_on_shard, size, work, *arguments, key=_key(work))
+    return client.submit(_run_on_shard, size, work, *arguments, key=_task_key(work))
 
 
-class Build:
+class _BuildTasks:
     """The tasks of one build, which take turns on a worker that lacks the memory for several."""
 
     def __init__(self, client: Client) -> None:
@@ -38,7 +40,7 @@ class Build:
         self._warned: set[str] = set()
 
     def submit(self, work: Callable[..., Any], *arguments: Any, **options: Any) -> Future:
-        future = self.client.submit(_run_in_build, work, *arguments, key=_key(work), **options)
+        future = self.client.submit(_run_in_build, work, *arguments, key=_task_key(work), **options)
         self._futures.add(future)
         return future
 
@@ -47,7 +49,9 @@ class Build:
 
     def submit_warning(self, work: Callable[..., Any], *arguments: Any) -> Future:
         """A task whose warnings are for the user. Get its result with `results`."""
-        return self.submit(update_wrapper(partial(_with_warnings, work), work), *arguments)
+        return self.submit(
+            update_wrapper(partial(_run_collecting_warnings, work), work), *arguments
+        )
 
     def results(self, futures: list[Future]) -> list[Any]:
         """The tasks are alike, so only the first that has any new warnings gives them."""
@@ -64,13 +68,13 @@ class Build:
             future.release()
 
 
-def fixed_workers(client: Client) -> int:
+def _count_fixed_workers(client: Client) -> int:
     """How many workers the cluster has, or 0 if it starts them as they are needed."""
     adaptive = getattr(client.cluster, "_adaptive", None)  # Dask has no public way to ask
     return 0 if getattr(adaptive, "periodic_callback", None) else len(client.nthreads())
 
 
-def task_memory(client: Client) -> float:
+def _smallest_task_memory(client: Client) -> float:
     """The bytes that a build task may use on the smallest worker. Infinite if none has a limit."""
     return min(client.run(_task_memory, on_error="ignore").values(), default=math.inf)
 
@@ -85,19 +89,19 @@ def _tasks_at_once(worker: Worker) -> int:
     return max(min(limit // _LIMIT_A_TASK, threads), 1) if limit else threads
 
 
-def _key(work: Callable[..., Any]) -> str:
+def _task_key(work: Callable[..., Any]) -> str:
     """Dask learns how long tasks take, and shows them, by the start of their keys."""
     return f"{work.__name__}-{uuid.uuid4()}"
 
 
-def _with_warnings(work: Callable[..., T], *arguments: Any) -> tuple[T, list[str]]:
+def _run_collecting_warnings(work: Callable[..., T], *arguments: Any) -> tuple[T, list[str]]:
     return collecting(partial(work, *arguments))
 
 
 def _run_in_build(work: Callable[..., T], *arguments: Any) -> T:
     worker = get_worker()
-    with _turn(worker, "build", _tasks_at_once(worker)):
-        return _within_limit(worker, partial(work, *arguments))
+    with _semaphore(worker, "build", _tasks_at_once(worker)):
+        return _run_within_limit(worker, partial(work, *arguments))
 
 
 def _run_on_shard(size: int, work: Callable[..., T], *arguments: Any) -> T:
@@ -109,15 +113,15 @@ def _run_on_shard(size: int, work: Callable[..., T], *arguments: Any) -> T:
     limit, at_once = worker.memory_manager.memory_limit, worker.state.nthreads
     if limit and _LIBRARIES + residency.tracked_bytes() > _USABLE * limit:
         at_once = max(int(_FOR_SEARCHES * limit / max(size, 1)), 1)
-    with _turn(worker, "search", at_once):
-        return _within_limit(worker, partial(work, *arguments))
+    with _semaphore(worker, "search", at_once):
+        return _run_within_limit(worker, partial(work, *arguments))
 
 
-def _turn(worker: Worker, kind: str, at_once: int) -> threading.Semaphore:
-    return _turns.setdefault((worker.id, kind, at_once), threading.Semaphore(at_once))
+def _semaphore(worker: Worker, kind: str, at_once: int) -> threading.Semaphore:
+    return _semaphores.setdefault((worker.id, kind, at_once), threading.Semaphore(at_once))
 
 
-def _within_limit(worker: Worker, work: Callable[[], T]) -> T:
+def _run_within_limit(worker: Worker, work: Callable[[], T]) -> T:
     """Dask counts the pages of mapped files as a worker's memory, so we release them in time."""
     limit, resident = worker.memory_manager.memory_limit, worker.monitor.get_process_memory
     return residency.limited(work, lambda: resident() > _RELEASE_AT * limit) if limit else work()

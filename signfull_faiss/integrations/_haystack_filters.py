@@ -6,30 +6,37 @@ from haystack.document_stores.types import FilterPolicy, apply_filter_policy
 from haystack.errors import FilterError
 
 from signfull_faiss._documents import conditions
-from signfull_faiss._documents.conditions import Condition, all_of, any_of, group, negated, one_of
-from signfull_faiss._documents.fields import plain, time_of
+from signfull_faiss._documents.conditions import (
+    Condition,
+    all_of,
+    any_of,
+    join_listed,
+    negated,
+    one_of,
+)
+from signfull_faiss._documents.fields import plain_value, time_of
 
 Filters = dict[str, Any] | None
-EXTRAS = ("blob", "sparse_embedding", "score")  # document fields that no filter can test
+_EXTRAS = ("blob", "sparse_embedding", "score")  # document fields that no filter can test
 _COLUMNS = {"id": conditions.ID, "content": conditions.TEXT}
 
 
-def condition(filters: Filters) -> Condition:
-    return conditions.EVERY if filters in (None, {}) else _parsed(filters)
+def _optional_condition(filters: Filters) -> Condition:
+    return conditions.EVERY if filters in (None, {}) else _parse_filter(filters)
 
 
-def for_search(policy: FilterPolicy, own: Filters, given: Filters) -> Condition | None:
+def _search_condition(policy: FilterPolicy, own: Filters, given: Filters) -> Condition | None:
     """Haystack merges only filters whose operators agree, and would drop the retriever's own."""
     both = []
     for filters in (own, given):
-        condition(filters)
+        _optional_condition(filters)
         is_other = filters and filters["operator"] in ("OR", "NOT")
         both.append({"operator": "AND", "conditions": [filters]} if is_other else filters)
-    return _parsed(merged) if (merged := apply_filter_policy(policy, *both)) else None
+    return _parse_filter(merged) if (merged := apply_filter_policy(policy, *both)) else None
 
 
-def for_change(filters: Filters) -> Condition:
-    if filters in (None, {}) or (parsed := _parsed(filters)).has_blank:
+def _change_condition(filters: Filters) -> Condition:
+    if filters in (None, {}) or (parsed := _parse_filter(filters)).has_blank:
         raise FilterError(
             f"expected a filter with no empty part, got {filters!r}; nothing was changed. "
             "delete_all_documents deletes every document"
@@ -37,7 +44,7 @@ def for_change(filters: Filters) -> Condition:
     return parsed
 
 
-def _parsed(filters: Any) -> Condition:
+def _parse_filter(filters: Any) -> Condition:
     if not isinstance(filters, dict):
         raise FilterError(f"expected a dictionary for a filter, got {filters!r}")
     needed = {"field", "operator", "value"} if "field" in filters else {"operator", "conditions"}
@@ -50,23 +57,25 @@ def _parsed(filters: Any) -> Condition:
     if is_of_embedding and operator in ("==", "!="):
         return negated(conditions.HAS_VECTOR) if operator == "==" else conditions.HAS_VECTOR
     if "field" in filters:
-        return _comparison(_field(filters["field"]), operator, filters["value"])
+        return _parse_comparison(_parse_field(filters["field"]), operator, filters["value"])
     if operator not in ("AND", "OR", "NOT"):
         raise FilterError(f"expected AND, OR or NOT over conditions, got {operator!r}")
     if not isinstance(filters["conditions"], list | tuple):
         raise FilterError(f"expected a list of conditions, got {filters['conditions']!r}")
-    joined = group(map(_parsed, filters["conditions"]), any_of if operator == "OR" else all_of)
+    joined = join_listed(
+        map(_parse_filter, filters["conditions"]), any_of if operator == "OR" else all_of
+    )
     return negated(joined) if operator == "NOT" else joined
 
 
-def _field(name: Any) -> conditions.Field:
-    if not isinstance(name, str) or name in ("", "meta", "embedding", *EXTRAS):
+def _parse_field(name: Any) -> conditions.Field:
+    if not isinstance(name, str) or name in ("", "meta", "embedding", *_EXTRAS):
         raise FilterError(f"expected id, content or a field such as meta.year, got {name!r}")
     return _COLUMNS.get(name) or conditions.Field(name.removeprefix("meta."))
 
 
-def _comparison(field: conditions.Field, operator: str, given: Any) -> Condition:
-    value = plain(given, path=(field.name,))
+def _parse_comparison(field: conditions.Field, operator: str, given: Any) -> Condition:
+    value = plain_value(given, path=(field.name,))
     if operator in conditions.ORDERS:
         if value is None:  # as Haystack's own tests of a store demand
             return any_of([])

@@ -9,7 +9,7 @@ from signfull_faiss._documents.conditions import (
     Field,
     all_of,
     any_of,
-    group,
+    join_listed,
     negated,
     one_of,
 )
@@ -18,20 +18,20 @@ _ORDERS = {"$lt": "<", "$lte": "<=", "$gt": ">", "$gte": ">="}
 _LOGIC = ("$and", "$or", "$not")
 
 
-def condition(filter: Any) -> Condition:
+def _parse_filter(filter: Any) -> Condition:
     """All the keys of a dictionary must hold, even those beside a logical operator."""
     if not isinstance(filter, dict):
         raise ValueError(f"expected a dictionary or a function for a filter, got {filter!r}")
-    return group(_of_key(key, value) for key, value in filter.items())
+    return join_listed(_parse_item(key, value) for key, value in filter.items())
 
 
-def _of_key(key: Any, value: Any) -> Condition:
+def _parse_item(key: Any, value: Any) -> Condition:
     if key == "$not":
-        return negated(condition(value))
+        return negated(_parse_filter(value))
     if key in _LOGIC:
         if not isinstance(value, list | tuple):
             raise ValueError(f"expected a list of filters after {key}, got {value!r}")
-        return group(map(condition, value), all_of if key == "$and" else any_of)
+        return join_listed(map(_parse_filter, value), all_of if key == "$and" else any_of)
     if not isinstance(key, str) or key.startswith("$") or _lacks_its_dollar(key, value):
         raise ValueError(f"expected a field's name, $and, $or or $not in a filter, got {key!r}")
     if isinstance(value, dict):
@@ -40,15 +40,17 @@ def _of_key(key: Any, value: Any) -> Condition:
                 f"expected a value or an operator for {key!r}, got an empty dictionary; "
                 'to compare with that, write {"$eq": {}}'
             )
-        return all_of(_comparison(Field(key), *pair) for pair in value.items())
+        return all_of(_parse_comparison(Field(key), *pair) for pair in value.items())
     if isinstance(value, Set) or getattr(value, "ndim", 0) > 0:
         raise ValueError(f"expected $eq or $in before the value of {key!r}, got {value!r}")
-    return _comparison(Field(key), "$in" if isinstance(value, list) else "$eq", value)
+    return _parse_comparison(Field(key), "$in" if isinstance(value, list) else "$eq", value)
 
 
-def _comparison(field: Field, operator: str, given: Any) -> Condition:
+def _parse_comparison(field: Field, operator: str, given: Any) -> Condition:
     is_set = isinstance(given, Set) and operator in ("$in", "$nin")
-    _require_plain(value := fields.plain(list(given) if is_set else given, path=(field.name,)))
+    _require_plain(
+        value := fields.plain_value(list(given) if is_set else given, path=(field.name,))
+    )
     if operator in _ORDERS:
         return conditions.ordered(field, _ORDERS[operator], value)
     if operator == "$contains":

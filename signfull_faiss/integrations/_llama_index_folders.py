@@ -11,12 +11,12 @@ from signfull_faiss._runtime.durable import make_folder, replace_file
 _SUFFIX, _NOTE = ".signfull", "persisted-as"
 
 
-def claim(persist_path: Any) -> Path:
+def _claim_folder(persist_path: Any) -> Path:
     path = Path(persist_path)
     folder = _folder_for(path)
     if not _is_for(folder, path):
         raise FileExistsError(
-            f"{folder} holds the store that was persisted as {_owner(folder)!r}; "
+            f"{folder} holds the store that was persisted as {_persisted_name(folder)!r}; "
             "choose another name"
         )
     make_folder(folder)
@@ -25,7 +25,7 @@ def claim(persist_path: Any) -> Path:
     return folder
 
 
-def find(persist_path: Any) -> Path:
+def _find_folder(persist_path: Any) -> Path:
     path = Path(persist_path)
     for folder in (_folder_for(path), path.with_suffix(_SUFFIX)):  # earlier releases cut any suffix
         if folder.is_dir() and _is_for(folder, path):
@@ -33,7 +33,7 @@ def find(persist_path: Any) -> Path:
     raise FileNotFoundError(f"no store was persisted at {persist_path}")
 
 
-def require_local(fs: Any) -> None:
+def _require_local(fs: Any) -> None:
     if fs is not None and not getattr(fs, "local_file", False):
         raise NotImplementedError(f"expected the local file system, got {fs!r}")
 
@@ -45,8 +45,8 @@ def _folder_for(path: Path) -> Path:
 
 
 def _is_for(folder: Path, path: Path) -> bool:
-    return folder == path or _owner(folder) in (None, path.name)
+    return folder == path or _persisted_name(folder) in (None, path.name)
 
 
-def _owner(folder: Path) -> str | None:
+def _persisted_name(folder: Path) -> str | None:
     return (folder / _NOTE).read_text("utf-8") if (folder / _NOTE).exists() else None

@@ -33,7 +33,7 @@ _HARMLESS = re.compile(
 _STOOD_IN_FOR = re.compile(r"langchain_community\.|.*\.(Document|SignFullVectorStore|Entry)$")
 
 
-class Entry(NamedTuple):
+class NodeEntry(NamedTuple):
     """The node behind one of LlamaIndex's vectors. The first release saved none."""
 
     key: str  # its name in LlamaIndex's own index
@@ -67,7 +67,7 @@ class _Unpickler(pickle.Unpickler):
         return type("StandIn", (_StandIn,), {"name": whole})
 
 
-def of_langchain(path: Path, is_trusted: bool) -> tuple[list[StoredDocument], Metric]:
+def read_langchain(path: Path, is_trusted: bool) -> tuple[list[StoredDocument], Metric]:
     """From `save_local`'s folder or its .pkl file, `serialize_to_bytes`, or a pickled store."""
     if path.is_dir():
         if len(found := [one for one in path.glob("*.pkl") if _has_index(one)]) != 1:
@@ -76,12 +76,12 @@ def of_langchain(path: Path, is_trusted: bool) -> tuple[list[StoredDocument], Me
                 "several, pass the path of one's .pkl file"
             )
         (path,) = found
-    saved, token = _unpickled(path, is_trusted)
+    saved, token = _unpickle(path, is_trusted)
     if isinstance(saved, _StandIn):
         saved = [saved.state[name] for name in ("index", "docstore", "index_to_docstore_id")]
     *held, docstore, ids = saved
-    index = held[0] if held else _index_at(path.with_suffix(".signfull"), token)
-    vectors, metric = _decoded(index)
+    index = held[0] if held else _read_saved_index(path.with_suffix(".signfull"), token)
+    vectors, metric = _decode_vectors(index)
     if len(ids) != len(vectors):
         raise ValueError(
             f"{path} has {len(ids):,} documents for {len(vectors):,} vectors: its two files come "
@@ -91,25 +91,31 @@ def of_langchain(path: Path, is_trusted: bool) -> tuple[list[StoredDocument], Me
         _refuse(docstore)
     documents = [docstore.state["_dict"][ids[row]].state["__dict__"] for row in range(len(ids))]
     return [
-        StoredDocument(ids[row], one["page_content"], fields.plain(one["metadata"], _as_text), x)
+        StoredDocument(
+            ids[row], one["page_content"], fields.plain_value(one["metadata"], _as_text), x
+        )
         for row, (one, x) in enumerate(zip(documents, vectors, strict=True))
     ], metric
 
 
-def of_llama_index(path: Path) -> tuple[list[Entry], np.ndarray, Metric]:
+def read_llama_index(path: Path) -> tuple[list[NodeEntry], np.ndarray, Metric]:
     """From the file that `persist` wrote, or a pickled store."""
     companion = path.with_name(f"{path.name}.nodes")
     saved = json.loads(companion.read_bytes()) if companion.exists() else {}
     if saved or not _is_pickle(path):
-        index = _index_at(path, saved.get("token"))
+        index = _read_saved_index(path, saved.get("token"))
     else:
-        held = _unpickled(path, is_trusted=False)[0].state["__pydantic_private__"]
+        held = _unpickle(path, is_trusted=False)[0].state["__pydantic_private__"]
         index, listed = held["_faiss_index"], [one.arguments for one in held.get("_entries", ())]
         saved = {"entries": listed, "removed": held.get("_removed", 0)}
-    vectors, metric = _decoded(index)
-    entries = [Entry(*entry) for entry in saved.get("entries", ())]
+    vectors, metric = _decode_vectors(index)
+    entries = [NodeEntry(*entry) for entry in saved.get("entries", ())]
     unknown = range(len(entries), len(vectors))
-    return entries + [Entry(str(row + saved.get("removed", 0))) for row in unknown], vectors, metric
+    return (
+        entries + [NodeEntry(str(row + saved.get("removed", 0))) for row in unknown],
+        vectors,
+        metric,
+    )
 
 
 def _has_index(path: Path) -> bool:
@@ -121,7 +127,7 @@ def _is_pickle(path: Path) -> bool:
         return file.read(1) == pickle.PROTO
 
 
-def _unpickled(path: Path, is_trusted: bool) -> tuple[Any, str]:
+def _unpickle(path: Path, is_trusted: bool) -> tuple[Any, str]:
     """The object, and the text after it."""
     unpickler = _Unpickler(file := io.BytesIO(path.read_bytes()))
     unpickler.is_trusted = is_trusted
@@ -132,12 +138,12 @@ def _unpickled(path: Path, is_trusted: bool) -> tuple[Any, str]:
         raise ValueError(f"cannot read {path} as a saved store ({error}){hint}") from error
 
 
-def _index_at(path: Path, token: str | None) -> Any:
+def _read_saved_index(path: Path, token: str | None) -> Any:
     waiting = path.with_name(f"{path.name}.{token}.waiting")
     return read_index(waiting if waiting.exists() else path)
 
 
-def _decoded(index: Any) -> tuple[np.ndarray, Metric]:
+def _decode_vectors(index: Any) -> tuple[np.ndarray, Metric]:
     if isinstance(index, _StandIn):
         _refuse(index)
     first = getattr(index, "base_index", index)
@@ -151,7 +157,7 @@ def _as_text(value: Any) -> Any:
     if isinstance(value, _StandIn):
         _refuse(value)
     is_set = isinstance(value, set | frozenset)
-    return fields.plain(sorted(value, key=repr), _as_text) if is_set else str(value)
+    return fields.plain_value(sorted(value, key=repr), _as_text) if is_set else str(value)
 
 
 def _refuse(value: Any) -> None:

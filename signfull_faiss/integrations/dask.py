@@ -50,7 +50,9 @@ class ShardedIndex:
 
     def __init__(self, client: Client, folder: Any) -> None:
         self._client, paths = client, manifest.listed(Path(folder).expanduser().absolute())
-        self._submit = partial(tasks.on_shard, client, max(path.stat().st_size for path in paths))
+        self._submit = partial(
+            tasks._submit_on_shard, client, max(path.stat().st_size for path in paths)
+        )
         self._shards = [self._submit(Shard.opened, path) for path in paths]
         counts, widths, metrics = zip(*self._on_each(Shard.facts), strict=True)
         self._ntotal, self._d, self._metric = sum(counts), widths[0], checks.metric(metrics[0])
@@ -124,11 +126,13 @@ def build_index(
     paths = [path.absolute() for path in dataset.files_of(files) if path.name != manifest.NAME]
     make_folder(folder := Path(folder).expanduser().absolute())
     reader = Reader(folder, metric, column, id_column=ids if isinstance(ids, str) else None)
-    workers, build = tasks.fixed_workers(client), tasks.Build(client)
+    workers, build = tasks._count_fixed_workers(client), tasks._BuildTasks(client)
     try:
         surveying = [build.submit_warning(inputs.survey, path, reader) for path in paths]
         surveys = list(filter(None, build.results(surveying)))  # those futures keep a worker alive
-        memory = tasks.task_memory(client)  # only now is an adaptive cluster sure to have a worker
+        memory = tasks._smallest_task_memory(
+            client
+        )  # only now is an adaptive cluster sure to have a worker
         inputs.require_one_width(surveys)
         queries = None if queries is None else _checked_queries(queries, surveys[0])
         reader, ids = _checked_ids(build, surveys, reader, ids)
@@ -150,7 +154,7 @@ def _checked_queries(queries: Any, first: Survey) -> np.ndarray:
 
 
 def _checked_ids(
-    build: tasks.Build, surveys: list[Survey], reader: Reader, ids: Any
+    build: tasks._BuildTasks, surveys: list[Survey], reader: Reader, ids: Any
 ) -> tuple[Reader, np.ndarray | None]:
     """A reader that takes the same kind of id from every file, and any ids given as an array."""
     if ids is not None and reader.id_column is None:
@@ -165,7 +169,7 @@ def _checked_ids(
     return reader, None
 
 
-def _require_unique_ids(build: tasks.Build, surveys: list[Survey], reader: Reader) -> None:
+def _require_unique_ids(build: tasks._BuildTasks, surveys: list[Survey], reader: Reader) -> None:
     """The client compares hashes, a range at a time, so that no process holds all the ids."""
     paths = [one.path for one in surveys]
     hashes = build.map(shard_ids.hashes_of, paths, reader)
@@ -175,7 +179,9 @@ def _require_unique_ids(build: tasks.Build, surveys: list[Survey], reader: Reade
             build.submit(shard_ids.require_unique, suspects, reader).result()
 
 
-def _fill_shards(build: tasks.Build, job: Job, parts: list[Part], ids: np.ndarray | None) -> None:
+def _fill_shards(
+    build: tasks._BuildTasks, job: Job, parts: list[Part], ids: np.ndarray | None
+) -> None:
     samples = build.map(jobs.sample, parts, job)
     trainings = build.submit(jobs.train, samples, job.goal, priority=1)
     wait(samples)  # so that training starts first, and the other workers keep busy meanwhile

@@ -10,15 +10,15 @@ from scipy.special import expit
 
 from signfull_faiss._documents import conditions
 from signfull_faiss._documents.collection import Collection, DuplicateId, Hit
-from signfull_faiss._documents.grouping import field_named
+from signfull_faiss._documents.grouping import group_field
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._inputs import identifiers
 from signfull_faiss.integrations._haystack_filters import (
-    EXTRAS,
+    _EXTRAS,
     Filters,
-    condition,
-    for_change,
-    for_search,
+    _change_condition,
+    _optional_condition,
+    _search_condition,
 )
 from signfull_faiss.integrations._maintenance import MaintenanceMixin
 from signfull_faiss.integrations._threads import in_a_thread
@@ -88,10 +88,12 @@ class SignFullDocumentStore(MaintenanceMixin):
         return self._documents.count()
 
     def count_documents_by_filter(self, filters: Filters) -> int:
-        return self._documents.count(condition(filters))
+        return self._documents.count(_optional_condition(filters))
 
     def filter_documents(self, filters: Filters = None) -> list[Document]:
-        return list(map(_document, self._documents.get(condition(filters), vectors=True)))
+        return list(
+            map(_to_document, self._documents.get(_optional_condition(filters), vectors=True))
+        )
 
     def write_documents(
         self, documents: list[Document], policy: DuplicatePolicy = DuplicatePolicy.NONE
@@ -115,14 +117,18 @@ class SignFullDocumentStore(MaintenanceMixin):
         self._documents.delete(conditions.EVERY)
 
     def delete_by_filter(self, filters: Filters) -> int:
-        return self._documents.delete(for_change(filters))
+        return self._documents.delete(_change_condition(filters))
 
     def update_by_filter(self, filters: Filters, meta: dict[str, Any]) -> int:
-        return self._documents.update(for_change(filters), meta)
+        return self._documents.update(_change_condition(filters), meta)
 
     def get(self, filter: Filters = None, limit: int | None = None, offset: int = 0) -> Documents:
         """A page of the documents that pass a filter, in the order in which they were written."""
-        return list(map(_document, self._documents.get(condition(filter), False, limit, offset)))
+        return list(
+            map(
+                _to_document, self._documents.get(_optional_condition(filter), False, limit, offset)
+            )
+        )
 
     def count(self, filter: Filters = None) -> int:
         return self.count_documents_by_filter(filter)
@@ -191,15 +197,15 @@ class _Retriever:
         k = self.top_k if top_k is None else top_k
         scales = self.scale_score if scale_score is None else scale_score
         vectors = self.return_embedding if return_embedding is None else return_embedding
-        which = for_search(self.filter_policy, self.filters, filters)
+        which = _search_condition(self.filter_policy, self.filters, filters)
         find = getattr(self.document_store._documents, search)
         hits = find(*query, k, which, vectors, group_by=self._field())
         scores = (self._scaled(hit) if scales else hit.similarity for hit in hits)
-        return {"documents": list(map(_document, (hit.stored for hit in hits), scores))}
+        return {"documents": list(map(_to_document, (hit.stored for hit in hits), scores))}
 
     def _field(self) -> conditions.Field | None:
         name = self.group_by
-        return field_named(name.removeprefix("meta.") if isinstance(name, str) else name)
+        return group_field(name.removeprefix("meta.") if isinstance(name, str) else name)
 
     def _scaled(self, hit: Hit) -> float:
         return hit.relevance
@@ -278,14 +284,14 @@ class SignFullHybridRetriever(_Retriever):
 
 
 def _to_stored(document: Document) -> StoredDocument:
-    present = [name for name in EXTRAS if getattr(document, name) is not None]
+    present = [name for name in _EXTRAS if getattr(document, name) is not None]
     extra = {name: document.to_dict(flatten=False)[name] for name in present}
     return StoredDocument(
         document.id, document.content, document.meta, document.embedding, None, extra or None
     )
 
 
-def _document(stored: StoredDocument, score: float | None = None) -> Document:
+def _to_document(stored: StoredDocument, score: float | None = None) -> Document:
     embedding = None if stored.vector is None else stored.vector.tolist()
     parts = dict(id=stored.id, content=stored.text, meta=stored.metadata, embedding=embedding)
     scored = {} if score is None else {"score": score}

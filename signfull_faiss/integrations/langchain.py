@@ -13,11 +13,11 @@ from langchain_core.vectorstores.utils import maximal_marginal_relevance
 
 from signfull_faiss._documents import conditions
 from signfull_faiss._documents.collection import Collection, Hit
-from signfull_faiss._documents.grouping import field_named
+from signfull_faiss._documents.grouping import group_field
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss.integrations import _saved_stores
-from signfull_faiss.integrations._langchain_filters import condition
+from signfull_faiss.integrations._langchain_filters import _parse_filter
 from signfull_faiss.integrations._maintenance import MaintenanceMixin
 from signfull_faiss.integrations._threads import in_a_thread
 
@@ -85,7 +85,7 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         self, texts: Iterable[str], metadatas: Any = None, *, ids: Any = None, **kwargs: Any
     ) -> list[str]:
         """Add texts. A text whose id already exists replaces that document."""
-        _no_others("add_texts", kwargs)
+        _refuse_unknown("add_texts", kwargs)
         texts = list(texts)
         vectors = self._embedding.embed_documents(texts) if texts else []
         return self.add_embeddings(zip(texts, vectors, strict=True), metadatas, ids)
@@ -120,7 +120,7 @@ class SignFullStore(MaintenanceMixin, VectorStore):
             allow_dangerous_deserialization: load objects of any class from the metadata, which
                 lets the pickle run code.
         """
-        found, metric = _saved_stores.of_langchain(Path(path), allow_dangerous_deserialization)
+        found, metric = _saved_stores.read_langchain(Path(path), allow_dangerous_deserialization)
         self._documents.prefer(metric)
         self._documents.write(found)
         return [stored.id for stored in found]
@@ -130,18 +130,20 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         checks.no_others("delete", kwargs)
         if (ids is None) == (filter is None) or isinstance(ids, str):
             raise ValueError("expected a list of ids or a filter to delete by")
-        self._documents.delete(_which(filter) if ids is None else identifiers.listed(ids))
+        self._documents.delete(_selection(filter) if ids is None else identifiers.listed(ids))
         return True
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
-        return list(map(_document, self._documents.get(identifiers.listed(ids))))
+        return list(map(_to_document, self._documents.get(identifiers.listed(ids))))
 
     def get(self, filter: Any = None, limit: int | None = None, offset: int = 0) -> list[Document]:
         """A page of the documents that pass a filter, in the order in which they were written."""
-        return list(map(_document, self._documents.get(_which(filter), False, limit, offset)))
+        return list(
+            map(_to_document, self._documents.get(_selection(filter), False, limit, offset))
+        )
 
     def count(self, filter: Any = None) -> int:
-        return self._documents.count(_which(filter))
+        return self._documents.count(_selection(filter))
 
     def _vectors_of(self, queries: Any) -> Any:
         """`tune` and `measure` take texts too."""
@@ -162,10 +164,10 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         **kwargs: Any,
     ) -> list[Document]:
         """Search by keywords and by embedding, and fuse the results by reciprocal rank."""
-        _no_others("hybrid_search", kwargs)
-        vector, which = self._embedding.embed_query(query), _narrowing(filter)
-        hits = self._documents.search_both(query, vector, k, which, group_by=field_named(group_by))
-        return [_document(hit.stored) for hit in hits]
+        _refuse_unknown("hybrid_search", kwargs)
+        vector, which = self._embedding.embed_query(query), _search_selection(filter)
+        hits = self._documents.search_both(query, vector, k, which, group_by=group_field(group_by))
+        return [_to_document(hit.stored) for hit in hits]
 
     def as_retriever(self, **kwargs: Any) -> VectorStoreRetriever:
         """`search_type` may be "hybrid" too.
@@ -191,7 +193,7 @@ class SignFullStore(MaintenanceMixin, VectorStore):
     def similarity_search_by_vector(
         self, embedding: Any, k: int = 4, filter: Any = None, fetch_k: int = 20, **kwargs: Any
     ) -> list[Document]:
-        return [_document(hit.stored) for hit in self._hits(embedding, k, filter, **kwargs)]
+        return [_to_document(hit.stored) for hit in self._hits(embedding, k, filter, **kwargs)]
 
     def similarity_search_with_score(
         self, query: str, k: int = 4, filter: Any = None, fetch_k: int = 20, **kwargs: Any
@@ -203,7 +205,7 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         self, embedding: Any, k: int = 4, filter: Any = None, fetch_k: int = 20, **kwargs: Any
     ) -> Scored:
         hits = self._hits(embedding, k, filter, **kwargs)
-        return [(_document(hit.stored), hit.value) for hit in hits]
+        return [(_to_document(hit.stored), hit.value) for hit in hits]
 
     def similarity_search_with_relevance_scores(
         self, query: str, k: int = 4, filter: Any = None, fetch_k: int = 20, **kwargs: Any
@@ -236,7 +238,7 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         hits = self._hits(embedding, max(fetch_k, k), filter, vectors=True, **kwargs)
         vectors = [hit.stored.vector for hit in hits]
         chosen = maximal_marginal_relevance(np.asarray(embedding), vectors, lambda_mult, k)
-        return [_document(hits[place].stored) for place in chosen]
+        return [_to_document(hits[place].stored) for place in chosen]
 
     # LangChain's own async methods would refuse a filter by position.
     ahybrid_search = in_a_thread(hybrid_search)
@@ -252,7 +254,7 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         self, query: str, k: int = 4, **kwargs: Any
     ) -> Scored:
         hits = self._hits(self._embedding.embed_query(query), k, **kwargs)
-        return [(_document(hit.stored), hit.relevance) for hit in hits]
+        return [(_to_document(hit.stored), hit.relevance) for hit in hits]
 
     _asimilarity_search_with_relevance_scores = in_a_thread(
         _similarity_search_with_relevance_scores
@@ -268,8 +270,10 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         group_by: str | None = None,
         **kwargs: Any,
     ) -> list[Hit]:
-        _no_others("a search", kwargs)
-        hits = self._documents.search(vector, k, _narrowing(filter), vectors, field_named(group_by))
+        _refuse_unknown("a search", kwargs)
+        hits = self._documents.search(
+            vector, k, _search_selection(filter), vectors, group_field(group_by)
+        )
         if score_threshold is None:
             return hits
         sign = self._documents.metric.sign
@@ -287,20 +291,20 @@ class _HybridRetriever(VectorStoreRetriever):
         return await self.vectorstore.ahybrid_search(query, **self.search_kwargs | kwargs)
 
 
-def _no_others(action: str, arguments: dict[str, Any]) -> None:
+def _refuse_unknown(action: str, arguments: dict[str, Any]) -> None:
     if arguments:
         checks.no_others(action, {name: arguments[name] for name in arguments.keys() - _HINTS})
 
 
-def _narrowing(filter: Any) -> Any:
-    return None if filter in (None, {}) else _which(filter)
+def _search_selection(filter: Any) -> Any:
+    return None if filter in (None, {}) else _selection(filter)
 
 
-def _document(stored: StoredDocument) -> Document:
+def _to_document(stored: StoredDocument) -> Document:
     return Document(stored.text or "", id=stored.id, metadata=stored.metadata)
 
 
-def _which(filter: Any) -> Any:
+def _selection(filter: Any) -> Any:
     if callable(filter):
         return filter
-    return conditions.EVERY if filter is None else condition(filter)
+    return conditions.EVERY if filter is None else _parse_filter(filter)

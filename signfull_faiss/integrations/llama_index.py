@@ -30,13 +30,13 @@ from pydantic_core import to_jsonable_python
 from signfull_faiss._documents import conditions, fields
 from signfull_faiss._documents.collection import Collection, Hit
 from signfull_faiss._documents.conditions import all_of, negated, one_of
-from signfull_faiss._documents.grouping import field_named
+from signfull_faiss._documents.grouping import group_field
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss.integrations import _llama_index_folders as folders
 from signfull_faiss.integrations import _saved_stores
-from signfull_faiss.integrations._llama_index_filters import selection
-from signfull_faiss.integrations._llama_index_folders import require_local
+from signfull_faiss.integrations._llama_index_filters import _selection
+from signfull_faiss.integrations._llama_index_folders import _require_local
 from signfull_faiss.integrations._maintenance import MaintenanceMixin
 
 __all__ = ["SignFullStore"]
@@ -107,7 +107,7 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
     @classmethod
     def from_persist_path(cls, persist_path: str, **kwargs: Any) -> Self:
         """Open the copy that `persist` saved, or the original store if that has its own `path`."""
-        store = cls(folders.find(persist_path), **kwargs)
+        store = cls(folders._find_folder(persist_path), **kwargs)
         store._opened_from = Path(persist_path).absolute()
         return store
 
@@ -146,9 +146,9 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         "a.json" gives the folder a.signfull, and any other name gets .signfull added. A store with
         a `path` is already on disk.
         """
-        require_local(fs)
+        _require_local(fs)
         is_own = Path(persist_path).absolute() == self._opened_from
-        self._documents.copy_to(self.path if is_own else folders.claim(persist_path))
+        self._documents.copy_to(self.path if is_own else folders._claim_folder(persist_path))
 
     def add(self, nodes: Iterable[BaseNode], **kwargs: Any) -> list[str]:
         """Add nodes. A node whose id already exists replaces the stored one."""
@@ -167,7 +167,7 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
             docstore: where the nodes' texts are, if LlamaIndex did not persist them in that folder.
         """
         file = Path(path, _DEFAULT_FILE) if Path(path).is_dir() else Path(path)
-        entries, vectors, metric = _saved_stores.of_llama_index(file)
+        entries, vectors, metric = _saved_stores.read_llama_index(file)
         nodes = _saved_nodes(entries, file.parent, docstore)
         new = [_to_stored(node, x.tolist()) for node, x in zip(nodes, vectors, strict=True)]
         self._documents.prefer(metric)
@@ -183,23 +183,23 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         self, node_ids: list[str] | None = None, filters: Any = None, **kwargs: Any
     ) -> None:
         checks.no_others("delete_nodes", kwargs)
-        if which := selection(node_ids, filters):
+        if which := _selection(node_ids, filters):
             self._documents.delete(which)
 
     def clear(self) -> None:
         self._documents.delete(conditions.EVERY)
 
     def get_nodes(self, node_ids: list[str] | None = None, filters: Any = None) -> list[BaseNode]:
-        which = selection(node_ids, filters) or conditions.EVERY
-        return list(map(_node, self._documents.get(which, vectors=True)))
+        which = _selection(node_ids, filters) or conditions.EVERY
+        return list(map(_to_node, self._documents.get(which, vectors=True)))
 
     def get(self, filter: Any = None, limit: int | None = None, offset: int = 0) -> list[BaseNode]:
         """A page of the nodes that pass `MetadataFilters`, in the order they were written."""
-        which = selection(None, filter) or conditions.EVERY
-        return list(map(_node, self._documents.get(which, False, limit, offset)))
+        which = _selection(None, filter) or conditions.EVERY
+        return list(map(_to_node, self._documents.get(which, False, limit, offset)))
 
     def count(self, filter: Any = None) -> int:
-        return self._documents.count(selection(None, filter) or conditions.EVERY)
+        return self._documents.count(_selection(None, filter) or conditions.EVERY)
 
     def query(self, query: VectorStoreQuery, **kwargs: Any) -> VectorStoreQueryResult:
         """The modes are default, mmr, hybrid, and text_search or sparse for keywords alone.
@@ -213,17 +213,17 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         checks.choice("the mode", mode, _NEEDS)
         if missing := [name for name in _NEEDS[mode] if getattr(query, name) is None]:
             raise ValueError(f"the mode {mode} needs a {missing[0]}")
-        which = selection(self._asked_ids(query), query.filters, query.doc_ids)
+        which = _selection(self._asked_ids(query), query.filters, query.doc_ids)
         name, share = kwargs.pop("group_by", None), kwargs.pop("mmr_threshold", query.mmr_threshold)
         factor = kwargs.pop("mmr_prefetch_factor", None) or _MMR_FETCH
         fetched = max(kwargs.pop("mmr_prefetch_k", None) or int(k * factor), k)
         checks.no_others("a query", kwargs)
-        field = conditions.SOURCE if name == "ref_doc_id" else field_named(name)
+        field = conditions.SOURCE if name == "ref_doc_id" else group_field(name)
         if mode == "default":
             hits = self._documents.search(vector, k, which, group_by=field)
         elif mode == "mmr":
             nearest = self._documents.search(vector, fetched, which, True, field)
-            hits = _varied(nearest, query, share)
+            hits = _choose_by_mmr(nearest, query, share)
         elif mode == "hybrid":
             weight, depths = 0.5 if query.alpha is None else query.alpha, (None, query.sparse_top_k)
             k = query.hybrid_top_k or k
@@ -232,7 +232,7 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
             hits = self._documents.search_keywords(
                 text, query.sparse_top_k or k, which, group_by=field
             )
-        nodes, ids = [_node(hit.stored) for hit in hits], [hit.stored.id for hit in hits]
+        nodes, ids = [_to_node(hit.stored) for hit in hits], [hit.stored.id for hit in hits]
         return VectorStoreQueryResult(nodes, [hit.similarity for hit in hits], ids)
 
     async def async_add(self, nodes: Sequence[BaseNode], **kwargs: Any) -> list[str]:
@@ -272,7 +272,7 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         return None if count(asked) and not count(all_of([kept, negated(asked)])) else ids
 
 
-def _varied(hits: list[Hit], query: VectorStoreQuery, share: float | None) -> list[Hit]:
+def _choose_by_mmr(hits: list[Hit], query: VectorStoreQuery, share: float | None) -> list[Hit]:
     if not hits:
         return []
     vectors, k = [hit.stored.vector.tolist() for hit in hits], query.similarity_top_k
@@ -282,7 +282,9 @@ def _varied(hits: list[Hit], query: VectorStoreQuery, share: float | None) -> li
     return [hits[place] for place in chosen]
 
 
-def _saved_nodes(entries: list[_saved_stores.Entry], folder: Path, docstore: Any) -> list[BaseNode]:
+def _saved_nodes(
+    entries: list[_saved_stores.NodeEntry], folder: Path, docstore: Any
+) -> list[BaseNode]:
     """LlamaIndex kept the nodes themselves, and which of them each key stands for."""
     node_ids: dict[str, str] = {}
     if docstore is None and not (folder / "docstore.json").exists():
@@ -296,7 +298,7 @@ def _saved_nodes(entries: list[_saved_stores.Entry], folder: Path, docstore: Any
         for struct in SimpleIndexStore.from_persist_dir(str(folder)).index_structs():
             node_ids |= getattr(struct, "nodes_dict", {})
 
-    def node_of(entry: _saved_stores.Entry) -> BaseNode:
+    def node_of(entry: _saved_stores.NodeEntry) -> BaseNode:
         id = entry.node_id or node_ids.get(entry.key, entry.key)
         if docstore.document_exists(id):
             return docstore.get_node(id)
@@ -322,11 +324,11 @@ def _with_plain_metadata(model: Any, **more: Any) -> Any:
     """A copy of a node, or of its relatives. Pydantic would misread pandas' and NumPy's values."""
     if isinstance(model, list):
         return list(map(_with_plain_metadata, model))
-    metadata = fields.plain(model.metadata, to_jsonable_python)
+    metadata = fields.plain_value(model.metadata, to_jsonable_python)
     return model.model_copy(update={"metadata": metadata} | more)
 
 
-def _node(stored: StoredDocument) -> BaseNode:
+def _to_node(stored: StoredDocument) -> BaseNode:
     node = metadata_dict_to_node(stored.extra)
     node.embedding = None if stored.vector is None else stored.vector.tolist()
     return node

@@ -62,7 +62,7 @@ class SignFullIndex(Base):
         self, documents_ids: Any, documents_embeddings: Any, batch_size: Any = None
     ) -> Self:
         """A document whose id exists already is replaced."""
-        ids, documents = _listed(documents_ids), _sets(documents_embeddings)
+        ids, documents = _list_ids(documents_ids), _list_embeddings(documents_embeddings)
 
         def add(index: MultiVectorIndex) -> None:
             if self._queries is not None and not _has_codes(index):
@@ -79,7 +79,7 @@ class SignFullIndex(Base):
         return self
 
     def remove_documents(self, documents_ids: Any) -> Self:
-        self._change(lambda index: index.remove_ids(_listed(documents_ids)))
+        self._change(lambda index: index.remove_ids(_list_ids(documents_ids)))
         return self
 
     def __call__(
@@ -93,10 +93,10 @@ class SignFullIndex(Base):
     ) -> Results:
         """`subset` is some ids for all the queries, or a list that has some for each."""
         self._drop_queries_if_trained()  # another process may have trained it
-        index, queries = self._required(), _sets(queries_embeddings)
+        index, queries = self._required(), _list_embeddings(queries_embeddings)
         if not index.ntotal:  # it may have been for another model, whose vectors had another width
             return [[] for _ in queries]
-        D, I = index.search(queries, k, candidates, recall=recall, allowed=_filter(subset))
+        D, I = index.search(queries, k, candidates, recall=recall, allowed=_allow_list(subset))
         pairs = map(zip, index.text_ids(I), D.tolist())
         return [
             [{"id": id, "score": score} for id, score in own if id is not None] for own in pairs
@@ -105,7 +105,7 @@ class SignFullIndex(Base):
     def get_documents_embeddings(self, documents_ids: Any) -> list[list[np.ndarray]]:
         """For lists of ids. Once the index has trained, these are decoded from its codes."""
         index = self._required()
-        return [[index.reconstruct(id) for id in _listed(own)] for own in documents_ids]
+        return [[index.reconstruct(id) for id in _list_ids(own)] for own in documents_ids]
 
     def tune(self, queries_embeddings: Any) -> Self:
         """As `MultiVectorIndex.tune`. This object holds the queries until the index has trained."""
@@ -127,7 +127,7 @@ class SignFullIndex(Base):
 
     def measure(self, queries_embeddings: Any, k: int = 10) -> dict[str, Any]:
         """As `MultiVectorIndex.measure`."""
-        return self._required().measure(_sets(queries_embeddings), k)
+        return self._required().measure(_list_embeddings(queries_embeddings), k)
 
     def _change(self, change: Callable[[MultiVectorIndex], Any], d: int | None = None) -> None:
         """With `d`, it makes a new index if there is none, or an empty one of another width."""
@@ -188,21 +188,21 @@ def _has_codes(index: MultiVectorIndex) -> bool:
     return bool(state.token_codec or state.codec)
 
 
-def _listed(ids: Any) -> list[str]:
+def _list_ids(ids: Any) -> list[str]:
     return [ids] if isinstance(ids, str) else list(map(str, ids))
 
 
-def _filter(subset: Any) -> Any:
+def _allow_list(subset: Any) -> Any:
     if subset is None:
         return None
     given = [subset] if isinstance(subset, str) else list(subset)
     is_nested = any(hasattr(one, "__iter__") and not isinstance(one, str) for one in given)
     if any(one is None for one in given):
         raise TypeError("expected ids in the subset, or some ids for each query, got None")
-    return list(map(_listed, given)) if is_nested else _listed(given)
+    return list(map(_list_ids, given)) if is_nested else _list_ids(given)
 
 
-def _sets(embeddings: Any) -> Any:
+def _list_embeddings(embeddings: Any) -> Any:
     """PyLate gives one text's vectors without a list around them."""
     if len(embeddings) and isinstance(embeddings[0], str):
         raise TypeError("expected embeddings, got text: pass it through the model's encode first")

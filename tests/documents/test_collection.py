@@ -280,7 +280,7 @@ def test_a_store_of_each_schema_version_opens(name, tmp_path, monkeypatch):
     monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
     shutil.copytree(ROOT / f"tests/fixtures/stores/sqlite-{name}", tmp_path / "store")
     store = opened(tmp_path / "store")
-    assert schema.VERSION == 3 and store.metric.name == "l2" and store.count() == 41
+    assert schema.SCHEMA_VERSION == 3 and store.metric.name == "l2" and store.count() == 41
     assert found(store, X[7], 1, conditions.one_of(conditions.Field("odd"), [True])) == [7]
     assert store.get(["whole"], vectors=True) == [
         StoredDocument("whole", None, {"a": [1.5, None]}, None, "source", {"b": 1})
@@ -301,7 +301,7 @@ def test_a_store_of_each_schema_version_opens(name, tmp_path, monkeypatch):
     ],
 )
 def test_a_uri_has_no_authority_since_sqlite_refuses_one(path, expected):
-    assert sessions.uri(path, "ro") == f"{expected}?mode=ro"
+    assert sessions._file_uri(path, "ro") == f"{expected}?mode=ro"
 
 
 def test_what_is_not_a_store_of_ours(tmp_path):

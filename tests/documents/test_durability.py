@@ -202,7 +202,7 @@ def test_a_failure_after_the_commit_says_that_the_write_is_kept(monkeypatch):
         raise fault
 
     monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
-    monkeypatch.setattr(upkeep.Cache, "catch_up", failing)
+    monkeypatch.setattr(upkeep.IndexCache, "catch_up", failing)
     store, fault = opened(None), KeyboardInterrupt
     with pytest.raises(KeyboardInterrupt) as caught:
         apply(store, {"a": 1})
