@@ -61,6 +61,6 @@ def encoder(request):
 def threshold(request, monkeypatch):
     """A document store as it is while small, and as it is with an index."""
     if request.param == "indexed":
-        monkeypatch.setattr("signfull_faiss._documents.upkeep.EXACT_ROWS", 0)
+        monkeypatch.setattr("signfull_faiss._documents.maintenance.EXACT_ROWS", 0)
         monkeypatch.setattr("signfull_faiss._core.goal.TRAINING_ROWS", 1)
         monkeypatch.setattr("signfull_faiss._recall.building._SMALLEST_CODE", 0)

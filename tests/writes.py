@@ -25,7 +25,7 @@ _SMALL_LIMITS = {
     "_recall.stand_ins._USUAL": 40,
     "_recall.stand_ins._HARD": 4,
     "_recall.building._FEWEST_TO_TRAIN": 0,
-    "_documents.upkeep.EXACT_ROWS": 100,
+    "_documents.maintenance.EXACT_ROWS": 100,
     "_documents.database._PATIENCE": 5,
     "_recall.building._SMALLEST_CODE": 0,
     **late_interaction.SMALL_LIMITS,

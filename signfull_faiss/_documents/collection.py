@@ -12,14 +12,14 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from signfull_faiss._core.goal import Goal, Recall
-from signfull_faiss._documents import conditions, index_file, keywords, schema, serializing, tables
-from signfull_faiss._documents.bm25 import Ranking
-from signfull_faiss._documents.cache import IndexCache, TuneCall
+from signfull_faiss._documents import conditions, database, index_cache, keywords, tables
 from signfull_faiss._documents.conditions import EVERY, Condition, Field, require_no_blank
 from signfull_faiss._documents.database import FILE, Database
-from signfull_faiss._documents.grouping import rank_groups
+from signfull_faiss._documents.group_by import rank_groups
+from signfull_faiss._documents.index_cache import IndexCache, TuneCall
+from signfull_faiss._documents.keywords import Ranking
+from signfull_faiss._documents.maintenance import CacheMaintenance
 from signfull_faiss._documents.tables import StoredDocument
-from signfull_faiss._documents.upkeep import CacheMaintenance
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.metrics import BY_NAME, Metric
 from signfull_faiss._recall.neighbours import neighbours
@@ -103,7 +103,7 @@ class Collection:
     def contents(self) -> bytes | None:
         """All of a store in memory. One on disk needs only its path."""
         return self._database.read(
-            lambda connection: None if self.folder else serializing.to_bytes(connection)
+            lambda connection: None if self.folder else database.to_bytes(connection)
         )
 
     def write(self, new: Sequence[StoredDocument], existing: str = "replace") -> int:
@@ -323,8 +323,8 @@ class Collection:
     def _load(self, contents: bytes) -> None:
         if self.folder:
             raise ValueError("the contents of a store in memory cannot be given a path")
-        serializing._with_database(contents, self._database.overwrite_with)
-        self._database.write(schema.upgrade_schema)
+        database._with_database(contents, self._database.overwrite_with)
+        self._database.write(tables.upgrade_schema)
 
     def _nearest(
         self,
@@ -407,7 +407,7 @@ def _check_k(k: Any) -> int:
 
 def _rank_by_keywords(connection: Connection, text: str, k: int, which: Which | None) -> Ranking:
     among = None if which is None else _select_rows(connection, which)
-    return keywords.search(connection, schema.schema_version(connection), text, _check_k(k), among)
+    return keywords.search(connection, tables.schema_version(connection), text, _check_k(k), among)
 
 
 def _read_hits(
@@ -420,7 +420,7 @@ def _read_hits(
 
 def _make_store_folder(folder: Path) -> None:
     if not (folder / FILE).exists():
-        index_file.require_no_other_index(folder)
+        index_cache.require_no_other_index(folder)
     make_folder(folder)
 
 

@@ -1,9 +1,10 @@
-"""The SQLite database: its transactions.
+"""The SQLite database: its connections, its transactions, and copies of the whole of it.
 
 It has a rollback journal. So between transactions everything is in one file, and no lock is held.
-A write keeps its pages in memory until it commits, so reads wait only for that.
+A write keeps its pages in memory until it commits, so reads wait only for that. A database that has
+a write-ahead log, as earlier releases made, is converted as it opens.
 
-A database that has a write-ahead log, as earlier releases made, is converted as it opens.
+Of the connections to stores on disk, only the most recently used stay open while they are idle.
 """
 
 import os
@@ -12,22 +13,76 @@ import threading
 import time
 import traceback
 import weakref
-from collections.abc import Callable
-from contextlib import closing
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from contextlib import ExitStack, closing, suppress
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePath
+from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
+from urllib.parse import quote
 
-from signfull_faiss._documents import keywords, schema, sessions
-from signfull_faiss._documents.sessions import _Session
+from signfull_faiss._documents import conditions, keywords, tables
+from signfull_faiss._runtime.file_lock import FileLock
 from signfull_faiss._runtime.interrupts import with_cleanup
-from signfull_faiss._runtime.lock import no_fork
+from signfull_faiss._runtime.lock import around_forks, no_fork
 
 T = TypeVar("T")
 
 FILE = "documents.sqlite"
 _PATIENCE = 30  # seconds that a writer waits for another
 _REFUSED = (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
+_MOST_IDLE = 32  # sessions in a process; each holds four descriptors
+_PRAGMAS = (
+    "page_size = 8192",  # less wastes room, and more is slow
+    "synchronous = FULL",
+    "fullfsync = ON",  # or macOS leaves a write in the drive's cache
+    "secure_delete = ON",  # whatever this build of SQLite does by default
+    "cache_spill = OFF",
+    "cache_size = -32768",  # KiB; a search reads a few pages for each result
+    "journal_mode = TRUNCATE",
+)
+_idle_sessions: "OrderedDict[Hashable, _Session]" = OrderedDict()
+
+
+class _Session:
+    """A connection, with its own hold on each lock. Those are taken in this order:
+
+    writer  held for the whole of a write
+    commit  held by a write that waits to commit; reads pass through it, so they cannot starve it
+    folder  shared by reads, and held alone by a commit
+    """
+
+    def __init__(self, path: Path | None, mode: str, timeout: float) -> None:
+        name = _file_uri(path, mode) if path else ":memory:"
+        writes = mode.startswith("rw")
+        with ExitStack() as opened:
+            self.connection = sqlite3.connect(
+                name, timeout=timeout, isolation_level=None, check_same_thread=False, uri=True
+            )
+            opened.callback(self.connection.close)
+            conditions.register_functions(self.connection)
+            folder = path and path.resolve().parent
+            self.writer, self.commit, self.folder = (
+                opened.enter_context(closing(FileLock(folder and folder / name, writes)))
+                for name in ("writer.lock", "commit.lock", ".")
+            )
+            self.close = weakref.finalize(self, opened.pop_all().close)
+        self.is_configured, self.modified = not writes, 0
+
+    def configure(self) -> None:
+        for pragma in _PRAGMAS:
+            self.connection.execute(f"PRAGMA {pragma}")
+        self.is_configured = True
+
+    def end(self) -> None:
+        """Roll back any transaction, and release every lock."""
+        try:
+            if self.connection.in_transaction:
+                self.connection.execute("ROLLBACK")
+        finally:
+            for lock in (self.folder, self.commit, self.writer):
+                lock.release()
 
 
 class Database:
@@ -40,7 +95,7 @@ class Database:
         # Threads take turns by these locks, which are also the keys of the idle sessions.
         self._write_lock = threading.RLock()
         self._read_lock = threading.RLock() if path else self._write_lock
-        weakref.finalize(self, sessions._close_idle, self._write_lock, self._read_lock)
+        weakref.finalize(self, _close_idle, self._write_lock, self._read_lock)
         self._identity: tuple[int, int] | None = None
         try:
             self._prepare()
@@ -71,7 +126,7 @@ class Database:
 
         def transaction(session: _Session) -> T:
             self._begin(session, "BEGIN IMMEDIATE")
-            schema.upgrade_schema(session.connection)
+            tables.upgrade_schema(session.connection)
             result = work(session.connection, *arguments)
             self._shut_out_readers(session)
             commit = partial(session.connection.execute, "COMMIT")
@@ -111,7 +166,7 @@ class Database:
 
         def close() -> None:
             with self._write_lock, self._read_lock:
-                sessions._close_idle(self._write_lock, self._read_lock)
+                _close_idle(self._write_lock, self._read_lock)
 
         no_fork(close)
 
@@ -119,9 +174,7 @@ class Database:
         taken: list[_Session] = []
 
         def run() -> T:
-            taken.append(
-                self._in_memory or sessions._idle_sessions.pop(lock, None) or self._connect()
-            )
+            taken.append(self._in_memory or _idle_sessions.pop(lock, None) or self._connect())
             try:
                 return work(taken[0])
             except BaseException as error:
@@ -133,8 +186,8 @@ class Database:
             if taken:
                 taken[0].end()
             if taken and self._path:
-                sessions._idle_sessions[lock] = taken.pop()
-                sessions._close_oldest()
+                _idle_sessions[lock] = taken.pop()
+                _close_oldest()
 
         try:
             with lock:
@@ -200,8 +253,8 @@ class Database:
             return
         if has_wal:
             self._as_writer(self._leave_wal)
-        if version < schema.SCHEMA_VERSION or self.read(keywords.is_stale):
-            self.write(schema.upgrade_schema)
+        if version < tables.SCHEMA_VERSION or self.read(keywords.is_stale):
+            self.write(tables.upgrade_schema)
 
     def _inspect(self, path: Path) -> tuple[int, bool]:
         """The schema's version, and whether there is a write-ahead log.
@@ -215,7 +268,7 @@ class Database:
             self._identity = status.st_dev, status.st_ino
             self._mode = self._mode.removesuffix("c")  # never to create it again
             session.folder.acquire(time.monotonic() + _PATIENCE, shared=True)
-            name = sessions._file_uri(path, self._mode)
+            name = _file_uri(path, self._mode)
             with closing(sqlite3.connect(name, timeout=_PATIENCE, uri=True)) as connection:
                 version = self._version(connection)
                 return version, connection.execute("PRAGMA journal_mode").fetchone() == ("wal",)
@@ -236,16 +289,16 @@ class Database:
 
     def _version(self, connection: sqlite3.Connection) -> int:
         """0 for an empty database."""
-        application, version, tables = connection.execute(
+        application, version, table_count = connection.execute(
             "SELECT *, (SELECT count(*) FROM sqlite_master) "
             "FROM pragma_application_id, pragma_user_version"
         ).fetchone()
-        if tables and application != schema.APPLICATION_ID:
+        if table_count and application != tables.APPLICATION_ID:
             raise ValueError(f"{self._name} is a database, but not a signfull_faiss store")
-        if version > schema.SCHEMA_VERSION:
+        if version > tables.SCHEMA_VERSION:
             raise ValueError(
-                f"{self._name} has schema version {version}, newer than the {schema.SCHEMA_VERSION} "
-                "that this release reads: upgrade signfull-faiss"
+                f"{self._name} has schema version {version}, newer than the "
+                f"{tables.SCHEMA_VERSION} that this release reads: upgrade signfull-faiss"
             )
         return version
 
@@ -273,9 +326,7 @@ def _read_only_mode(path: Path) -> str:
     """An earlier release left its databases in WAL mode, which needs to create files to read."""
     if not path.exists():
         raise FileNotFoundError(f"there is no store to read in {path.parent}")
-    with closing(
-        sqlite3.connect(sessions._file_uri(path, "ro"), timeout=0, uri=True)
-    ) as connection:
+    with closing(sqlite3.connect(_file_uri(path, "ro"), timeout=0, uri=True)) as connection:
         try:
             connection.execute("PRAGMA user_version")
         except sqlite3.DatabaseError as error:
@@ -284,3 +335,66 @@ def _read_only_mode(path: Path) -> str:
             if is_refused and not any(log.exists() and log.stat().st_size for log in logs):
                 return "ro&immutable=1"
     return "ro"
+
+
+def _file_uri(path: PurePath, mode: str) -> str:
+    """For an absolute path. `Path.as_uri` makes a UNC path's server the URI's authority, which
+    SQLite refuses. So the authority is left empty, and the server stays in the path."""
+    name = quote(os.fsencode(path.as_posix()), safe="/:")
+    return f"file:///{name.removeprefix('/')}?mode={mode}"
+
+
+def _close_oldest(keeping: int = _MOST_IDLE) -> None:
+    with suppress(KeyError):  # another thread has taken the last one
+        while len(_idle_sessions) > keeping:
+            _idle_sessions.popitem(last=False)[1].close()
+
+
+def _close_idle(*keys: Hashable) -> None:
+    for key in keys:
+        if session := _idle_sessions.pop(key, None):
+            session.close()
+
+
+# SQLite forbids carrying a connection across a fork, so none is open during one.
+around_forks(lambda: _close_oldest(keeping=0))
+
+
+def erase_deleted(copy: sqlite3.Connection) -> None:
+    """Leave nothing of the deleted documents in a copy that nobody else has open."""
+    copy.execute("BEGIN")
+    tables.upgrade_schema(copy)
+    tables.erase_deleted_words(copy)
+    copy.execute("COMMIT")
+    copy.execute("VACUUM")
+
+
+def to_bytes(connection: sqlite3.Connection) -> bytes:
+    with closing(sqlite3.connect(":memory:", isolation_level=None)) as copy:
+        connection.backup(copy)
+        erase_deleted(copy)
+        return _serialize(copy)
+
+
+def _serialize(connection: sqlite3.Connection) -> bytes:
+    """Some builds of SQLite lack `serialize` and `deserialize`, so a temporary file stands in."""
+    if hasattr(connection, "serialize"):
+        return connection.serialize()
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "database")
+        with closing(sqlite3.connect(path)) as copy:
+            connection.backup(copy)
+        return path.read_bytes()
+
+
+def _with_database(contents: bytes, work: Callable[[sqlite3.Connection], None]) -> None:
+    """Call `work` with a connection to the database that `to_bytes` gave."""
+    with closing(sqlite3.connect(":memory:")) as source:
+        if hasattr(source, "deserialize"):
+            source.deserialize(contents)
+            return work(source)
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "database")
+        path.write_bytes(contents)
+        with closing(sqlite3.connect(path)) as source:
+            work(source)

@@ -78,8 +78,8 @@ def plain_value(value: Any, other: Callable[[Any], Any] | None = None, path: Key
     if other:
         return plain_value(other(value), None, path)
     raise TypeError(
-        f"expected text, numbers, booleans, dates, None, lists or dictionaries in {_describe_path(path)}, "
-        f"got {type(value).__name__}"
+        "expected text, numbers, booleans, dates, None, lists or dictionaries in "
+        f"{_describe_path(path)}, got {type(value).__name__}"
     )
 
 
@@ -173,8 +173,8 @@ def _require_no_list(connection: Connection, path: KeyPath, key: str) -> None:
     query = f"SELECT 1 FROM fields WHERE key = ? AND kind >= {MEMBER} AND (? OR instr(value, ?))"
     if connection.execute(query, (key_of(path), key.isdecimal(), json.dumps(key) + ":")).fetchone():
         raise ValueError(
-            f"{_describe_path(path)} is a list in some documents, and a dot cannot lead into one: test "
-            f"what it contains, or keep {key!r} in a field of its own"
+            f"{_describe_path(path)} is a list in some documents, and a dot cannot lead into one: "
+            f"test what it contains, or keep {key!r} in a field of its own"
         )
 
 

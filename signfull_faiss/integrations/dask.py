@@ -18,12 +18,17 @@ file by a checksum, and a change during a build is an error. A shard is verified
 on another worker.
 """
 
-from functools import partial
+import math
+import threading
+import uuid
+import weakref
+from collections.abc import Callable, Iterable
+from functools import partial, update_wrapper
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from distributed import Client, wait
+from distributed import Client, Future, Worker, get_worker, wait
 
 from signfull_faiss._core.goal import Goal
 from signfull_faiss._index.shards import ids as shard_ids
@@ -35,10 +40,19 @@ from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._readers import dataset
 from signfull_faiss._recall.trial import MOST_QUERIES
+from signfull_faiss._runtime import residency
 from signfull_faiss._runtime.durable import make_folder
-from signfull_faiss.integrations import _dask_tasks as tasks
+from signfull_faiss._runtime.warn import collecting, warn
 
 __all__ = ["ShardedIndex", "build_index"]
+T = TypeVar("T")
+# Shares of a worker's limit. By default Dask spills at 0.7, pauses at 0.8 and kills at 0.95.
+_RELEASE_AT, _USABLE = 0.6, 0.7
+_FOR_SEARCHES = 0.25  # above _RELEASE_AT, for the shards that are being searched
+_LIBRARIES = 250_000_000  # bytes, that a worker takes before it has any data
+_LIMIT_A_TASK = 1_000_000_000  # bytes of its limit, for each build task that a worker runs at once
+_LEAST_MEMORY = 2**26  # bytes; to plan for less would only multiply the shards
+_semaphores: dict[tuple[str, str, int], threading.Semaphore] = {}
 
 
 class ShardedIndex:
@@ -50,9 +64,7 @@ class ShardedIndex:
 
     def __init__(self, client: Client, folder: Any) -> None:
         self._client, paths = client, manifest.listed(Path(folder).expanduser().absolute())
-        self._submit = partial(
-            tasks._submit_on_shard, client, max(path.stat().st_size for path in paths)
-        )
+        self._submit = partial(_submit_on_shard, client, max(path.stat().st_size for path in paths))
         self._shards = [self._submit(Shard.opened, path) for path in paths]
         counts, widths, metrics = zip(*self._on_each(Shard.facts), strict=True)
         self._ntotal, self._d, self._metric = sum(counts), widths[0], checks.metric(metrics[0])
@@ -91,6 +103,42 @@ class ShardedIndex:
         return self._client.gather([self._submit(work, one, *arguments) for one in self._shards])
 
 
+class _BuildTasks:
+    """The tasks of one build, which take turns on a worker that lacks the memory for several."""
+
+    def __init__(self, client: Client) -> None:
+        self.client, self._futures = client, weakref.WeakSet[Future]()
+        self._warned: set[str] = set()
+
+    def submit(self, work: Callable[..., Any], *arguments: Any, **options: Any) -> Future:
+        future = self.client.submit(_run_in_build, work, *arguments, key=_task_key(work), **options)
+        self._futures.add(future)
+        return future
+
+    def map(self, work: Callable[..., Any], items: Iterable[Any], *arguments: Any) -> list[Future]:
+        return [self.submit(work, item, *arguments) for item in items]
+
+    def submit_warning(self, work: Callable[..., Any], *arguments: Any) -> Future:
+        """A task whose warnings are for the user. Get its result with `results`."""
+        return self.submit(
+            update_wrapper(partial(_run_collecting_warnings, work), work), *arguments
+        )
+
+    def results(self, futures: list[Future]) -> list[Any]:
+        """The tasks are alike, so only the first that has any new warnings gives them."""
+        results, messages = zip(*self.client.gather(futures), strict=True)
+        new = ([one for one in own if one not in self._warned] for own in messages)
+        for message in dict.fromkeys(next(filter(None, new), [])):
+            self._warned.add(message)
+            warn(message)
+        return list(results)
+
+    def cancel(self) -> None:
+        """A notebook keeps an interrupted call's futures alive, so Dask would go on with them."""
+        for future in list(self._futures):
+            future.release()
+
+
 def build_index(
     client: Client,
     files: Any,
@@ -126,11 +174,11 @@ def build_index(
     paths = [path.absolute() for path in dataset.files_of(files) if path.name != manifest.NAME]
     make_folder(folder := Path(folder).expanduser().absolute())
     reader = Reader(folder, metric, column, id_column=ids if isinstance(ids, str) else None)
-    workers, build = tasks._count_fixed_workers(client), tasks._BuildTasks(client)
+    workers, build = _count_fixed_workers(client), _BuildTasks(client)
     try:
         surveying = [build.submit_warning(inputs.survey, path, reader) for path in paths]
         surveys = list(filter(None, build.results(surveying)))  # those futures keep a worker alive
-        memory = tasks._smallest_task_memory(
+        memory = _smallest_task_memory(
             client
         )  # only now is an adaptive cluster sure to have a worker
         inputs.require_one_width(surveys)
@@ -154,7 +202,7 @@ def _checked_queries(queries: Any, first: Survey) -> np.ndarray:
 
 
 def _checked_ids(
-    build: tasks._BuildTasks, surveys: list[Survey], reader: Reader, ids: Any
+    build: _BuildTasks, surveys: list[Survey], reader: Reader, ids: Any
 ) -> tuple[Reader, np.ndarray | None]:
     """A reader that takes the same kind of id from every file, and any ids given as an array."""
     if ids is not None and reader.id_column is None:
@@ -169,7 +217,7 @@ def _checked_ids(
     return reader, None
 
 
-def _require_unique_ids(build: tasks._BuildTasks, surveys: list[Survey], reader: Reader) -> None:
+def _require_unique_ids(build: _BuildTasks, surveys: list[Survey], reader: Reader) -> None:
     """The client compares hashes, a range at a time, so that no process holds all the ids."""
     paths = [one.path for one in surveys]
     hashes = build.map(shard_ids.hashes_of, paths, reader)
@@ -179,9 +227,7 @@ def _require_unique_ids(build: tasks._BuildTasks, surveys: list[Survey], reader:
             build.submit(shard_ids.require_unique, suspects, reader).result()
 
 
-def _fill_shards(
-    build: tasks._BuildTasks, job: Job, parts: list[Part], ids: np.ndarray | None
-) -> None:
+def _fill_shards(build: _BuildTasks, job: Job, parts: list[Part], ids: np.ndarray | None) -> None:
     samples = build.map(jobs.sample, parts, job)
     trainings = build.submit(jobs.train, samples, job.goal, priority=1)
     wait(samples)  # so that training starts first, and the other workers keep busy meanwhile
@@ -192,3 +238,69 @@ def _fill_shards(
     build.results(
         [build.submit_warning(jobs.fill, part, job, trainings, own) for part, own in pairs]
     )
+
+
+def _submit_on_shard(
+    client: Client, size: int, work: Callable[..., Any], *arguments: Any
+) -> Future:
+    """A task that reads a shard of up to `size` bytes."""
+    return client.submit(_run_on_shard, size, work, *arguments, key=_task_key(work))
+
+
+def _count_fixed_workers(client: Client) -> int:
+    """How many workers the cluster has, or 0 if it starts them as they are needed."""
+    adaptive = getattr(client.cluster, "_adaptive", None)  # Dask has no public way to ask
+    return 0 if getattr(adaptive, "periodic_callback", None) else len(client.nthreads())
+
+
+def _smallest_task_memory(client: Client) -> float:
+    """The bytes that a build task may use on the smallest worker. Infinite if none has a limit."""
+    return min(client.run(_task_memory, on_error="ignore").values(), default=math.inf)
+
+
+def _task_memory(dask_worker: Worker) -> float:
+    limit = dask_worker.memory_manager.memory_limit or math.inf
+    return max((_USABLE * limit - _LIBRARIES) / _tasks_at_once(dask_worker), _LEAST_MEMORY)
+
+
+def _tasks_at_once(worker: Worker) -> int:
+    limit, threads = worker.memory_manager.memory_limit, worker.state.nthreads
+    return max(min(limit // _LIMIT_A_TASK, threads), 1) if limit else threads
+
+
+def _task_key(work: Callable[..., Any]) -> str:
+    """Dask learns how long tasks take, and shows them, by the start of their keys."""
+    return f"{work.__name__}-{uuid.uuid4()}"
+
+
+def _run_collecting_warnings(work: Callable[..., T], *arguments: Any) -> tuple[T, list[str]]:
+    return collecting(partial(work, *arguments))
+
+
+def _run_in_build(work: Callable[..., T], *arguments: Any) -> T:
+    worker = get_worker()
+    with _semaphore(worker, "build", _tasks_at_once(worker)):
+        return _run_within_limit(worker, partial(work, *arguments))
+
+
+def _run_on_shard(size: int, work: Callable[..., T], *arguments: Any) -> T:
+    """A search can map a whole shard sooner than its pages are released.
+
+    So if a worker's shards do not all fit in its limit, it searches only a few of them at once.
+    """
+    worker = get_worker()
+    limit, at_once = worker.memory_manager.memory_limit, worker.state.nthreads
+    if limit and _LIBRARIES + residency.tracked_bytes() > _USABLE * limit:
+        at_once = max(int(_FOR_SEARCHES * limit / max(size, 1)), 1)
+    with _semaphore(worker, "search", at_once):
+        return _run_within_limit(worker, partial(work, *arguments))
+
+
+def _semaphore(worker: Worker, kind: str, at_once: int) -> threading.Semaphore:
+    return _semaphores.setdefault((worker.id, kind, at_once), threading.Semaphore(at_once))
+
+
+def _run_within_limit(worker: Worker, work: Callable[[], T]) -> T:
+    """Dask counts the pages of mapped files as a worker's memory, so we release them in time."""
+    limit, resident = worker.memory_manager.memory_limit, worker.monitor.get_process_memory
+    return residency.limited(work, lambda: resident() > _RELEASE_AT * limit) if limit else work()

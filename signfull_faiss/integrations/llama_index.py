@@ -1,4 +1,10 @@
-"""A LlamaIndex vector store."""
+"""A LlamaIndex vector store, and its filters.
+
+Anything in a filter that is not recognised is an error, however deeply it is nested.
+
+A store is persisted in a folder beside the file that LlamaIndex names. A note in the folder says
+which name it belongs to, so that no two names ever share one.
+"""
 
 import asyncio
 import base64
@@ -21,6 +27,8 @@ from llama_index.core.vector_stores.simple import DEFAULT_VECTOR_STORE, NAMESPAC
 from llama_index.core.vector_stores.types import (
     DEFAULT_PERSIST_FNAME,
     BasePydanticVectorStore,
+    MetadataFilter,
+    MetadataFilters,
     VectorStoreQuery,
     VectorStoreQueryResult,
 )
@@ -29,15 +37,20 @@ from pydantic_core import to_jsonable_python
 
 from signfull_faiss._documents import conditions, fields
 from signfull_faiss._documents.collection import Collection, Hit
-from signfull_faiss._documents.conditions import all_of, negated, one_of
-from signfull_faiss._documents.grouping import group_field
+from signfull_faiss._documents.conditions import (
+    Condition,
+    all_of,
+    any_of,
+    join_listed,
+    negated,
+    one_of,
+)
+from signfull_faiss._documents.group_by import group_field
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._inputs import checks, identifiers
-from signfull_faiss.integrations import _llama_index_folders as folders
+from signfull_faiss._runtime.durable import make_folder, replace_file
 from signfull_faiss.integrations import _saved_stores
-from signfull_faiss.integrations._llama_index_filters import _selection
-from signfull_faiss.integrations._llama_index_folders import _require_local
-from signfull_faiss.integrations._maintenance import MaintenanceMixin
+from signfull_faiss.integrations._store_methods import MaintenanceMixin
 
 __all__ = ["SignFullStore"]
 
@@ -53,6 +66,7 @@ _NEEDS = {
     "sparse": ["query_str"],
 }
 _MMR_FETCH = 4  # candidates for each result
+_SUFFIX, _NOTE = ".signfull", "persisted-as"
 
 
 class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
@@ -107,7 +121,7 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
     @classmethod
     def from_persist_path(cls, persist_path: str, **kwargs: Any) -> Self:
         """Open the copy that `persist` saved, or the original store if that has its own `path`."""
-        store = cls(folders._find_folder(persist_path), **kwargs)
+        store = cls(_find_folder(persist_path), **kwargs)
         store._opened_from = Path(persist_path).absolute()
         return store
 
@@ -148,7 +162,7 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         """
         _require_local(fs)
         is_own = Path(persist_path).absolute() == self._opened_from
-        self._documents.copy_to(self.path if is_own else folders._claim_folder(persist_path))
+        self._documents.copy_to(self.path if is_own else _claim_folder(persist_path))
 
     def add(self, nodes: Iterable[BaseNode], **kwargs: Any) -> list[str]:
         """Add nodes. A node whose id already exists replaces the stored one."""
@@ -332,3 +346,96 @@ def _to_node(stored: StoredDocument) -> BaseNode:
     node = metadata_dict_to_node(stored.extra)
     node.embedding = None if stored.vector is None else stored.vector.tolist()
     return node
+
+
+def _selection(node_ids: Any, filters: Any, doc_ids: Any = None) -> Condition | None:
+    """The condition for these ids and filters, or None if they restrict nothing."""
+    parts = []
+    for field, ids in ((conditions.ID, node_ids), (conditions.SOURCE, doc_ids)):
+        parts += [] if ids is None else [one_of(field, identifiers.texts_of(ids))]
+    if filters is not None and getattr(filters, "filters", None) != []:
+        parts.append(_parse_filter(filters))
+    return all_of(parts) if parts else None
+
+
+def _parse_filter(filter: Any) -> Condition:
+    if isinstance(filter, MetadataFilter):
+        operator = getattr(filter.operator, "value", filter.operator)
+        return _parse_comparison(
+            conditions.Field(filter.key), operator, fields.plain_value(filter.value)
+        )
+    if not isinstance(filter, MetadataFilters):
+        raise TypeError(f"expected MetadataFilters, got {filter!r}")
+    if filter.condition not in (None, "and", "or", "not"):
+        raise ValueError(f"expected the condition and, or or not, got {filter.condition!r}")
+    join = all_of if filter.condition in (None, "and") else any_of
+    joined = join_listed(map(_parse_filter, filter.filters), join)
+    return negated(joined) if filter.condition == "not" else joined
+
+
+def _parse_comparison(field: conditions.Field, operator: str, value: Any) -> Condition:
+    values = value if isinstance(value, list) else [value]
+    match operator:
+        case "==" | "!=" | "in" | "nin":
+            equal = one_of(field, values if "in" in operator else [value])
+            return equal if operator in ("==", "in") else negated(equal)
+        case "any":
+            return any_of(_has_member(field, member) for member in values)
+        case "all":
+            return all_of(
+                [conditions.present(field), join_listed(_has_member(field, one) for one in values)]
+            )
+        case "contains":
+            return conditions.contains(field, value)
+        case "text_match" | "text_match_insensitive":
+            text = str(value) if isinstance(value, int | float) else value
+            return conditions.has_text(field, text, operator != "text_match")
+        case "is_empty":
+            return one_of(field, [None, "", []])
+    return conditions.ordered(field, operator, value)
+
+
+def _has_member(field: conditions.Field, member: Any) -> Condition:
+    """A field with a single value is treated as a list of that one value."""
+    return any_of([conditions.contains(field, member), one_of(field, [member])])
+
+
+def _claim_folder(persist_path: Any) -> Path:
+    path = Path(persist_path)
+    folder = _folder_for(path)
+    if not _is_for(folder, path):
+        raise FileExistsError(
+            f"{folder} holds the store that was persisted as {_persisted_name(folder)!r}; "
+            "choose another name"
+        )
+    make_folder(folder)
+    if path != folder:
+        replace_file(folder / _NOTE, lambda file: file.write(path.name.encode()))
+    return folder
+
+
+def _find_folder(persist_path: Any) -> Path:
+    path = Path(persist_path)
+    for folder in (_folder_for(path), path.with_suffix(_SUFFIX)):  # earlier releases cut any suffix
+        if folder.is_dir() and _is_for(folder, path):
+            return folder
+    raise FileNotFoundError(f"no store was persisted at {persist_path}")
+
+
+def _require_local(fs: Any) -> None:
+    if fs is not None and not getattr(fs, "local_file", False):
+        raise NotImplementedError(f"expected the local file system, got {fs!r}")
+
+
+def _folder_for(path: Path) -> Path:
+    if path.suffix in (".json", _SUFFIX):
+        return path.with_suffix(_SUFFIX)
+    return path.with_name(path.name + _SUFFIX)
+
+
+def _is_for(folder: Path, path: Path) -> bool:
+    return folder == path or _persisted_name(folder) in (None, path.name)
+
+
+def _persisted_name(folder: Path) -> str | None:
+    return (folder / _NOTE).read_text("utf-8") if (folder / _NOTE).exists() else None

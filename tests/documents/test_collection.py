@@ -16,7 +16,7 @@ from helpers import ROOT, SOAK, X, embeddings, overlap, python, truth
 
 import signfull_faiss as sf
 from signfull_faiss._core import goal
-from signfull_faiss._documents import conditions, database, schema, sessions, upkeep
+from signfull_faiss._documents import conditions, database, maintenance, tables
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._recall import building
@@ -38,7 +38,7 @@ def found(store, query, k=10, which=None):
 
 @pytest.fixture
 def small_threshold(monkeypatch):
-    monkeypatch.setattr(upkeep, "EXACT_ROWS", 500)
+    monkeypatch.setattr(maintenance, "EXACT_ROWS", 500)
     monkeypatch.setattr(goal, "TRAINING_ROWS", 600)
 
 
@@ -188,8 +188,8 @@ def test_a_full_disk_is_an_error_and_loses_nothing(tmp_path):
 
 WRITER = """
     import itertools, sys
-    from documents.test_collection import XB, StoredDocument, goal, opened, upkeep
-    upkeep.EXACT_ROWS, goal.TRAINING_ROWS = 20, 30
+    from documents.test_collection import XB, StoredDocument, goal, maintenance, opened
+    maintenance.EXACT_ROWS, goal.TRAINING_ROWS = 20, 30
     store, name = opened(sys.argv[1]), sys.argv[2]
     for step in range(int(sys.argv[3])):
         numbered = enumerate(XB[10 * step % 3000 :][:10])
@@ -201,7 +201,7 @@ WRITER = """
 
 @pytest.mark.slow
 def test_a_killed_writer_leaves_every_acknowledged_write_and_no_half(tmp_path, monkeypatch):
-    monkeypatch.setattr(upkeep, "EXACT_ROWS", 20)
+    monkeypatch.setattr(maintenance, "EXACT_ROWS", 20)
     for number, delay in enumerate(np.random.default_rng(0).uniform(0, 0.6, 50 if SOAK else 2)):
         with subprocess.Popen(
             **python(WRITER, tmp_path / str(number), "w", 10**6), stdout=subprocess.PIPE
@@ -218,7 +218,7 @@ def test_a_killed_writer_leaves_every_acknowledged_write_and_no_half(tmp_path, m
 
 @pytest.mark.slow
 def test_two_processes_write_while_a_third_reads(tmp_path, monkeypatch):
-    monkeypatch.setattr(upkeep, "EXACT_ROWS", 20)
+    monkeypatch.setattr(maintenance, "EXACT_ROWS", 20)
     writers = [
         subprocess.Popen(**python(WRITER, tmp_path, name, 30), stdout=subprocess.DEVNULL)
         for name in "ab"
@@ -277,10 +277,10 @@ def test_a_store_of_each_schema_version_opens(name, tmp_path, monkeypatch):
 
     Schema 1's index is built again, and so few vectors are then searched exactly.
     """
-    monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
+    monkeypatch.setattr(maintenance, "EXACT_ROWS", 0)
     shutil.copytree(ROOT / f"tests/fixtures/stores/sqlite-{name}", tmp_path / "store")
     store = opened(tmp_path / "store")
-    assert schema.SCHEMA_VERSION == 3 and store.metric.name == "l2" and store.count() == 41
+    assert tables.SCHEMA_VERSION == 3 and store.metric.name == "l2" and store.count() == 41
     assert found(store, X[7], 1, conditions.one_of(conditions.Field("odd"), [True])) == [7]
     assert store.get(["whole"], vectors=True) == [
         StoredDocument("whole", None, {"a": [1.5, None]}, None, "source", {"b": 1})
@@ -301,7 +301,7 @@ def test_a_store_of_each_schema_version_opens(name, tmp_path, monkeypatch):
     ],
 )
 def test_a_uri_has_no_authority_since_sqlite_refuses_one(path, expected):
-    assert sessions._file_uri(path, "ro") == f"{expected}?mode=ro"
+    assert database._file_uri(path, "ro") == f"{expected}?mode=ro"
 
 
 def test_what_is_not_a_store_of_ours(tmp_path):

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
 import signfull_faiss as sf
-from signfull_faiss._documents import database, tables, upkeep
+from signfull_faiss._documents import database, maintenance, tables
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._persist import container
 
@@ -201,8 +201,8 @@ def test_a_failure_after_the_commit_says_that_the_write_is_kept(monkeypatch):
     def failing(*arguments, **options):
         raise fault
 
-    monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
-    monkeypatch.setattr(upkeep.IndexCache, "catch_up", failing)
+    monkeypatch.setattr(maintenance, "EXACT_ROWS", 0)
+    monkeypatch.setattr(maintenance.IndexCache, "catch_up", failing)
     store, fault = opened(None), KeyboardInterrupt
     with pytest.raises(KeyboardInterrupt) as caught:
         apply(store, {"a": 1})
@@ -264,7 +264,7 @@ def test_a_store_that_is_saved_over_takes_the_new_metric(tmp_path):
 
 @pytest.mark.parametrize("is_open", [False, True])
 def test_an_index_file_with_damaged_records_is_built_again(is_open, tmp_path, monkeypatch):
-    monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
+    monkeypatch.setattr(maintenance, "EXACT_ROWS", 0)
     monkeypatch.setattr(container, "_MOST_READ", 0)  # as if it were too large to read on opening
     monkeypatch.setattr("signfull_faiss._core.goal.TRAINING_ROWS", 1)
     monkeypatch.setattr("signfull_faiss._recall.building._SMALLEST_CODE", 0)
@@ -281,7 +281,7 @@ def test_an_index_file_with_damaged_records_is_built_again(is_open, tmp_path, mo
 
 
 def test_a_search_that_meets_damage_builds_the_index_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
+    monkeypatch.setattr(maintenance, "EXACT_ROWS", 0)
     monkeypatch.setattr(container, "_MOST_READ", 0)
     monkeypatch.setattr("signfull_faiss._core.goal.TRAINING_ROWS", 1)
     monkeypatch.setattr("signfull_faiss._recall.building._SMALLEST_CODE", 0)

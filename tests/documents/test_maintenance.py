@@ -16,7 +16,7 @@ import pytest
 from documents.test_collection import XB, XQ, found, opened, small_threshold, some  # noqa: F401
 from helpers import ROOT, X, gaussian, python, run, truth
 
-from signfull_faiss._documents import conditions, schema
+from signfull_faiss._documents import conditions, tables
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._recall import building
 
@@ -129,7 +129,7 @@ def test_a_kill_in_the_step_from_schema_1_spoils_nothing(name, tmp_path):
     """
     assert subprocess.run(**python(code, folder)).returncode == -signal.SIGKILL
     with closing(sqlite3.connect(folder / "documents.sqlite")) as connection:
-        assert schema.schema_version(connection) == 1
+        assert tables.schema_version(connection) == 1
     with pytest.raises(ValueError, match="no keyword index"):
         Collection(folder, None, 0.95, read_only=True).search_keywords("text", 99)
     store = opened(folder)

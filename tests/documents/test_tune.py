@@ -10,7 +10,7 @@ import pytest
 from documents.test_collection import XB, XQ, found, opened, small_threshold, some  # noqa: F401
 from helpers import ROOT, X, embeddings, exact_scores, gaussian, overlap, truth
 
-from signfull_faiss._documents import conditions, upkeep
+from signfull_faiss._documents import conditions, maintenance
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._index.owner import Owner
@@ -100,7 +100,7 @@ def test_queries_from_another_model_do_not_outlast_an_empty_store():
 
 @pytest.mark.parametrize("read_only", [False, True])
 def test_the_queries_of_a_store_of_an_earlier_release(read_only, tmp_path, monkeypatch):
-    monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
+    monkeypatch.setattr(maintenance, "EXACT_ROWS", 0)
     folder = shutil.copytree(ROOT / "tests/fixtures/stores/sqlite-v3", tmp_path / "store")
     store = Collection(folder, None, 0.95, read_only=read_only)
     correction_of(store)

@@ -59,7 +59,7 @@ def test_documents_in_chunks(make, order):
 
 @pytest.mark.slow
 def test_chunks_in_a_store_and_in_an_export(monkeypatch):
-    monkeypatch.setattr("signfull_faiss._documents.upkeep.EXACT_ROWS", 4000)
+    monkeypatch.setattr("signfull_faiss._documents.maintenance.EXACT_ROWS", 4000)
     store, expected = Collection(None, None, 0.95), truth(CHUNKS, NEW_CHUNKS[:200])
     store.write([StoredDocument(str(n), None, {}, x) for n, x in enumerate(CHUNKS)])
     found = [[int(hit.stored.id) for hit in store.search(q, 10)] for q in NEW_CHUNKS[:200]]

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from signfull_faiss._documents import conditions, fields, tables
-from signfull_faiss._documents.bm25 import Ranking
 from signfull_faiss._documents.conditions import Condition, Field, all_of, any_of, negated, one_of
+from signfull_faiss._documents.keywords import Ranking
 
 Rank = Callable[[int, Any], Ranking]  # the best so many documents that pass a filter
 

@@ -10,9 +10,9 @@ from sqlite3 import Connection
 from typing import Any, TypeVar
 
 from signfull_faiss import SignFullIndex
-from signfull_faiss._documents import conditions, index_file, serializing, tables
-from signfull_faiss._documents.cache import IndexCache, TuneCall
-from signfull_faiss._documents.database import FILE, Database
+from signfull_faiss._documents import conditions, index_cache, tables
+from signfull_faiss._documents.database import FILE, Database, erase_deleted
+from signfull_faiss._documents.index_cache import IndexCache, TuneCall
 from signfull_faiss._index.base import owner_of
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.lock import no_fork
@@ -83,7 +83,7 @@ class CacheMaintenance:
             if cache := self._caught_up(even_if_small=False):
                 cache.owner.compact()
             if not (cache and self._save(cache, anew=True)) and self._folder:
-                index_file.remove_index(self._folder)
+                index_cache.remove_index(self._folder)
 
     def copy_to(self, folder: Path) -> None:
         """Copy the database, and the index too, so that the copy opens without building."""
@@ -98,18 +98,18 @@ class CacheMaintenance:
             closing(Database(folder / FILE)) as other,
             closing(sqlite3.connect("", isolation_level=None)) as staged,
         ):
-            cache, token = self._database.read(stage), index_file.new_token()
-            serializing.erase_deleted(staged)
+            cache, token = self._database.read(stage), index_cache.new_token()
+            erase_deleted(staged)
             tables.begin_history(staged)  # whoever has the folder open must drop their cache
             tables.write_settings(staged, index=token)
-            index_file.remove_index(folder)
+            index_cache.remove_index(folder)
             if cache:  # which may not have heard of another process's deletions
                 cache.keep_only(conditions.rows_where(staged, conditions.HAS_VECTOR))
-                index_file.copy_index(cache.owner, folder, token)
+                index_cache.copy_index(cache.owner, folder, token)
             other.overwrite_with(staged)
 
     def _drop_if_damaged(self) -> bool:
-        if is_damaged := bool(self.cache and not index_file.is_whole(self.cache.owner.state)):
+        if is_damaged := bool(self.cache and not index_cache.is_whole(self.cache.owner.state)):
             self.drop()
         return is_damaged
 
@@ -128,7 +128,7 @@ class CacheMaintenance:
 
     def _take_over_saved(self, state: dict[str, Any]) -> None:
         """Use the index that another process has saved, if it suits this store."""
-        if self._folder and (owner := index_file.load_index(self._folder, state)):
+        if self._folder and (owner := index_cache.load_index(self._folder, state)):
             goal = owner.state.goal
             if owner.state.d == state["d"] and goal and goal.recall >= self._recall:
                 self.cache = IndexCache(owner, state)
@@ -165,13 +165,13 @@ class CacheMaintenance:
             if cache is not self.cache or not cache.fits(connection, state):
                 return False
             self._tokens = state.get("index"), token
-            before = index_file.mark_of(cache.owner.state)[0] or None
+            before = index_cache.mark_of(cache.owner.state)[0] or None
             tables.write_settings(connection, index=token, index_before=before)
             return True
 
         if self._folder and not self._database.read_only and cache.index.ntotal > EXACT_ROWS:
             recorder = partial(self._database.write, record)
-            commit = partial(index_file.commit_index, cache.owner, self._folder, recorder, anew)
+            commit = partial(index_cache.commit_index, cache.owner, self._folder, recorder, anew)
             cache.unsaved, is_saved = 0, self._dropping_if_damaged(commit)
             return is_saved
         return False

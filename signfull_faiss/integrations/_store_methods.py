@@ -1,5 +1,8 @@
-"""The maintenance methods that the three document stores share."""
+"""The methods that the three document stores share, and the async form of a method."""
 
+import asyncio
+from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 from signfull_faiss._documents.collection import Collection
@@ -46,3 +49,13 @@ class MaintenanceMixin:
 
     def _vectors_of(self, queries: Any) -> Any:
         return queries
+
+
+def in_a_thread(method: Callable[..., Any]) -> Callable[..., Any]:
+    """It takes the same arguments, and calls a subclass's method if that overrides ours."""
+
+    @wraps(method)
+    async def call(self: Any, *arguments: Any, **options: Any) -> Any:
+        return await asyncio.to_thread(getattr(self, method.__name__), *arguments, **options)
+
+    return call
