@@ -43,11 +43,15 @@ class Condition(NamedTuple):
     """
 
     sql: str
-    parameters: tuple[Any, ...] = ()
+    parameters: tuple[object, ...] = ()
     parts: tuple["Condition", ...] = ()
     has_blank: bool = False  # some part of the caller's filter tests nothing
     field: str | None = None  # a name in the metadata, whose key is the query's first parameter
 
+
+MetadataTest = Callable[[dict[str, Any]], object]
+# Which documents: a condition, a list of ids, or a test that Python runs on each one's metadata.
+Selection = Condition | list[str] | MetadataTest
 
 EVERY = Condition("FROM documents")
 HAS_VECTOR = Condition("FROM vectors")
@@ -78,7 +82,7 @@ def _rows_by_field(connection: Connection, name: str, condition: Condition) -> n
     return rows
 
 
-def _select_rows(connection: Connection, sql: str, *parameters: Any) -> np.ndarray:
+def _select_rows(connection: Connection, sql: str, *parameters: object) -> np.ndarray:
     # Fetching one string from SQLite is faster than fetching a tuple for each row.
     (listed,) = connection.execute(f"SELECT group_concat(row) {sql}", parameters).fetchone()
     return _unique_rows(np.fromstring(listed or "", np.int64, sep=","))
@@ -103,7 +107,7 @@ def join_listed(
     return join(parts) if parts else join(parts)._replace(has_blank=True)
 
 
-def require_no_blank(which: Any) -> None:
+def require_no_blank(which: Selection) -> None:
     if isinstance(which, Condition) and which.has_blank:
         raise ValueError(
             "a part of this filter is empty, so it could match every document; nothing was "
@@ -119,8 +123,11 @@ def present(field: Field) -> Condition:
     return _test_field(field, (), "{} IS NOT NULL")
 
 
-def one_of(field: Field, values: Iterable[Any], by_the_clock: bool = False) -> Condition:
-    """With `by_the_clock`, dates match if they denote the same instant; see `_by_the_clock`."""
+def one_of(field: Field, values: Iterable[object], by_the_clock: bool = False) -> Condition:
+    """The field equals one of the values.
+
+    With `by_the_clock`, dates match if they denote the same instant: see `_compare_by_the_clock`.
+    """
     by_kind, conditions = defaultdict(list), []
     for value in (fields.plain_value(one, path=(field.name,)) for one in values):
         kind, plain = fields.kind_and_value(value)
@@ -135,8 +142,11 @@ def one_of(field: Field, values: Iterable[Any], by_the_clock: bool = False) -> C
     return any_of([*conditions, *(_test_values(field, *alike) for alike in by_kind.items())])
 
 
-def ordered(field: Field, order: str, value: Any, by_the_clock: bool = False) -> Condition:
-    """Numbers compare with numbers, dates with dates, and other text with text."""
+def ordered(field: Field, order: str, value: object, by_the_clock: bool = False) -> Condition:
+    """The field is above or below a value.
+
+    Numbers compare with numbers, dates with dates, and other text with text.
+    """
     if order not in ORDERS:
         raise ValueError(f"expected a comparison among {ORDERS}, got {order!r}")
     value = fields.plain_value(value, path=(field.name,))
@@ -156,9 +166,10 @@ def ordered(field: Field, order: str, value: Any, by_the_clock: bool = False) ->
     )
 
 
-def contains(field: Field, value: Any) -> Condition:
-    """Like Python's `in`: a member of a list, or a substring of a text."""
-    kind, plain = fields.kind_and_value(value := fields.plain_value(value, path=(field.name,)))
+def contains(field: Field, value: object) -> Condition:
+    """The field has the value as in Python's `in`: as a member of a list, or in a text."""
+    value = fields.plain_value(value, path=(field.name,))
+    kind, plain = fields.kind_and_value(value)
     if kind in (fields.OTHER, fields.TIME) or _is_huge(value):
         wanted = fields.to_json(value), kind == fields.TIME
         return _test_field(field, (fields.OTHER,), "has_member({}, ?, ?)", *wanted)
@@ -167,7 +178,7 @@ def contains(field: Field, value: Any) -> Condition:
     return any_of([_test_field(field, kinds, "{} = ?", plain), *in_text])
 
 
-def has_text(field: Field, text: str, fold_case: bool = False) -> Condition:
+def has_text(field: Field, text: object, fold_case: bool = False) -> Condition:
     if not isinstance(text, str):
         raise TypeError(f"expected text to look for, got {text!r}")
     return _test_field(field, (fields.TEXT,), f"holds({{}}, ?, {fold_case:d})", text)
@@ -184,7 +195,7 @@ def register_functions(connection: Connection) -> None:
         connection.create_function(function.__name__[1:], 3, function, deterministic=True)
 
 
-def _holds(whole: Any, part: str, fold_case: bool) -> bool:
+def _holds(whole: object, part: str, fold_case: bool) -> bool:
     """A substring test in Python, because SQLite's lower() handles only ASCII."""
     return isinstance(whole, str) and (
         part.lower() in whole.lower() if fold_case else part in whole
@@ -200,7 +211,7 @@ def _has_member(stored: str, wanted: str, is_date: bool) -> bool:
     return any(member == value for member in members)
 
 
-def _compares(stored: Any, order: str, wanted: str) -> bool:
+def _compares(stored: str | float, order: str, wanted: str) -> bool:
     stored = json.loads(stored) if isinstance(stored, str) else stored
     return _OPERATORS[order](stored, json.loads(wanted))
 
@@ -212,7 +223,7 @@ def _compares_moments(stored: str, order: str, wanted: str) -> bool:
     return a is not None and b is not None and _OPERATORS[order](a, b)
 
 
-def _compare_by_the_clock(field: Field, order: str, value: Any) -> Condition:
+def _compare_by_the_clock(field: Field, order: str, value: object) -> Condition:
     """Compare times. A time without a zone is taken to be in the other time's zone.
 
     The zone matters only for times within a day or so of each other, so only nearby dates are
@@ -224,23 +235,25 @@ def _compare_by_the_clock(field: Field, order: str, value: Any) -> Condition:
     first, last = (date.fromordinal(day).isoformat() for day in days)
     test = "{0} BETWEEN ? AND ? AND compares_moments({0}, ?, ?)"
     near = _test_field(field, (fields.TEXT,), test, first, last + "~", order, moment.isoformat())
+    if order == "==":
+        return near
     bound = seconds + (_DAY if ">" in order else -_DAY)
-    far = [_test_field(field, (fields.TIME,), f"{{}} {order} ?", bound)] * (order != "==")
-    return any_of([near, *far])
+    far = _test_field(field, (fields.TIME,), f"{{}} {order} ?", bound)
+    return any_of([near, far])
 
 
-def _is_huge(value: Any) -> bool:
+def _is_huge(value: object) -> bool:
     return isinstance(value, int | float) and abs(value) >= 2**63
 
 
-def _compare_in_python(field: Field, order: str, value: Any) -> Condition:
-    """For what SQL cannot compare: lists, dictionaries, and integers of over 64 bits."""
+def _compare_in_python(field: Field, order: str, value: object) -> Condition:
+    """Compare what SQL cannot: lists, dictionaries, and integers of over 64 bits."""
     kinds = fields.NUMBERS if _is_huge(value) else (fields.OTHER,)
     usual = _test_field(field, kinds, "compares({}, ?, ?)", order, fields.to_json(value))
     return any_of([usual, _compare_with_huge(field, order, value)]) if _is_huge(value) else usual
 
 
-def _compare_with_huge(field: Field, order: str, value: Any) -> Condition:
+def _compare_with_huge(field: Field, order: str, value: object) -> Condition:
     """Compare with stored integers of over 64 bits, which are kept as decimal text."""
     test = "{0} >= '-' AND {0} < ':' AND compares({0}, ?, ?)"
     return _test_field(field, (fields.OTHER,), test, order, fields.to_json(value))
@@ -250,7 +263,7 @@ def _comparable_kinds(kind: int) -> tuple[int, ...]:
     return fields.NUMBERS if kind in fields.NUMBERS else (kind,)
 
 
-def _test_values(field: Field, kind: int, values: list[Any]) -> Condition:
+def _test_values(field: Field, kind: int, values: list[object]) -> Condition:
     parts = (values[start : start + _MOST_VALUES] for start in range(0, len(values), _MOST_VALUES))
     return any_of(
         _test_field(field, _comparable_kinds(kind), f"{{}} IN ({','.join('?' * len(part))})", *part)
@@ -258,10 +271,10 @@ def _test_values(field: Field, kind: int, values: list[Any]) -> Condition:
     )
 
 
-def _test_field(field: Field, kinds: tuple[int, ...], test: str, *values: Any) -> Condition:
-    """`test` is SQL with {} in place of the stored value. Empty `kinds` matches any kind."""
+def _test_field(field: Field, kinds: tuple[int, ...], test: str, *values: object) -> Condition:
+    """The field passes a test in SQL, where {} is its value. Empty `kinds` matches any kind."""
     if not field.is_column:
-        of_kind = f"AND kind IN ({','.join(map(str, kinds))})" * bool(kinds)
+        of_kind = f"AND kind IN ({','.join(map(str, kinds))})" if kinds else ""
         sql = f"FROM fields WHERE key = ? {of_kind} AND {test.format('value')}"
         return Condition(sql, values, field=field.name)
     if kinds not in ((), (fields.TEXT,)):
@@ -275,6 +288,6 @@ def _join_conditions(parts: tuple[Condition, ...], word: str) -> Condition:
 
 
 def _unique_rows(rows: np.ndarray) -> np.ndarray:
-    """Like `np.unique`, which is several times slower."""
+    """The sorted rows without repeats. `np.unique` is several times slower."""
     rows.sort()
     return rows[np.diff(rows, prepend=0) > 0]

@@ -19,7 +19,7 @@ from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path, PurePath
 from tempfile import TemporaryDirectory
-from typing import Any, TypeVar
+from typing import TypeVar, TypeVarTuple
 from urllib.parse import quote
 
 from signfull_faiss._documents import conditions, keywords, tables
@@ -28,6 +28,7 @@ from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.lock import around_forks, no_fork
 
 T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 
 FILE = "documents.sqlite"
 _PATIENCE = 30  # seconds that a writer waits for another
@@ -103,7 +104,7 @@ class Database:
             self.close()
             raise
 
-    def read(self, work: Callable[..., T], *arguments: Any) -> T:
+    def read(self, work: Callable[[sqlite3.Connection, *Ts], T], *arguments: *Ts) -> T:
         """Call `work` with a connection that has one consistent view of what is committed."""
 
         def transaction(session: _Session) -> T:
@@ -117,7 +118,10 @@ class Database:
         return no_fork(self._in_session, self._read_lock, transaction)
 
     def write(
-        self, work: Callable[..., T], *arguments: Any, note: Callable[[bool], Any] = bool
+        self,
+        work: Callable[[sqlite3.Connection, *Ts], T],
+        *arguments: *Ts,
+        note: Callable[[bool], object] = bool,
     ) -> T:
         """Call `work` with a connection. Afterwards all that it did is on disk, or none of it.
 
@@ -136,7 +140,7 @@ class Database:
         return self._as_writer(transaction)
 
     def overwrite_with(self, source: sqlite3.Connection) -> None:
-        """In one transaction."""
+        """Replace the whole database with another, in one transaction."""
 
         def give_up_if_busy(status: int, *_: int) -> None:  # Python would try again for ever
             if status == sqlite3.SQLITE_BUSY:
@@ -148,6 +152,11 @@ class Database:
             source.backup(session.connection, progress=give_up_if_busy)
 
         self._as_writer(overwrite)
+
+    def load_bytes(self, contents: bytes) -> None:
+        """Replace the whole database with the one that `to_bytes` gave."""
+        _with_database(contents, self.overwrite_with)
+        self.write(tables.upgrade_schema)
 
     def vacuum(self) -> None:
         """Give free pages back to the system, in one transaction."""
@@ -170,7 +179,7 @@ class Database:
 
         no_fork(close)
 
-    def _in_session(self, lock: Any, work: Callable[[_Session], T]) -> T:
+    def _in_session(self, lock: "threading.RLock", work: Callable[[_Session], T]) -> T:
         taken: list[_Session] = []
 
         def run() -> T:
@@ -197,14 +206,14 @@ class Database:
             raise
 
     def _connect(self) -> _Session:
-        self._status()
+        self._check_file()
         return _Session(self._path, self._mode, _PATIENCE)
 
     def _as_writer(self, work: Callable[[_Session], T]) -> T:
         def run(session: _Session) -> T:
             session.writer.acquire(time.monotonic() + _PATIENCE)
             result = work(session)
-            session.modified = self._status()  # and the file that took the write is still there
+            session.modified = self._check_file()  # and the file that took the write is still there
             return result
 
         if self.read_only:
@@ -218,10 +227,10 @@ class Database:
         deadline = time.monotonic() + _PATIENCE
         session.commit.acquire(deadline)
         session.folder.acquire(deadline)
-        self._status()
+        self._check_file()
 
     def _begin(self, session: _Session, statement: str) -> None:
-        modified = self._status()
+        modified = self._check_file()
         if not session.is_configured:
             session.configure()
         if modified != session.modified:  # SQLite could miss that another file was copied over it
@@ -229,8 +238,8 @@ class Database:
             session.modified = modified
         session.connection.execute(statement)
 
-    def _status(self) -> int:
-        """When the file last changed. It must still be the one that was opened."""
+    def _check_file(self) -> int:
+        """Require that the file is still the one that was opened, and return when it changed."""
         if self._path is None or self._identity is None:
             return 0
         try:
@@ -270,7 +279,7 @@ class Database:
             session.folder.acquire(time.monotonic() + _PATIENCE, shared=True)
             name = _file_uri(path, self._mode)
             with closing(sqlite3.connect(name, timeout=_PATIENCE, uri=True)) as connection:
-                version = self._version(connection)
+                version = self._check_version(connection)
                 return version, connection.execute("PRAGMA journal_mode").fetchone() == ("wal",)
 
         return no_fork(self._in_session, self._write_lock, inspect)
@@ -287,8 +296,8 @@ class Database:
                 "close it there first"
             ) from None
 
-    def _version(self, connection: sqlite3.Connection) -> int:
-        """0 for an empty database."""
+    def _check_version(self, connection: sqlite3.Connection) -> int:
+        """The schema's version, which is 0 for an empty database. It must be one that we read."""
         application, version, table_count = connection.execute(
             "SELECT *, (SELECT count(*) FROM sqlite_master) "
             "FROM pragma_application_id, pragma_user_version"
@@ -323,7 +332,11 @@ class Database:
 
 
 def _read_only_mode(path: Path) -> str:
-    """An earlier release left its databases in WAL mode, which needs to create files to read."""
+    """The mode in which SQLite can read this database.
+
+    A write-ahead log needs to create files even to read. Where it cannot, and no log has anything
+    in it, the database is opened as immutable.
+    """
     if not path.exists():
         raise FileNotFoundError(f"there is no store to read in {path.parent}")
     with closing(sqlite3.connect(_file_uri(path, "ro"), timeout=0, uri=True)) as connection:
@@ -338,8 +351,11 @@ def _read_only_mode(path: Path) -> str:
 
 
 def _file_uri(path: PurePath, mode: str) -> str:
-    """For an absolute path. `Path.as_uri` makes a UNC path's server the URI's authority, which
-    SQLite refuses. So the authority is left empty, and the server stays in the path."""
+    """The URI by which SQLite opens an absolute path.
+
+    `Path.as_uri` makes a UNC path's server the URI's authority, which SQLite refuses. So the
+    authority is left empty, and the server stays in the path.
+    """
     name = quote(os.fsencode(path.as_posix()), safe="/:")
     return f"file:///{name.removeprefix('/')}?mode={mode}"
 
@@ -352,7 +368,8 @@ def _close_oldest(keeping: int = _MOST_IDLE) -> None:
 
 def _close_idle(*keys: Hashable) -> None:
     for key in keys:
-        if session := _idle_sessions.pop(key, None):
+        session = _idle_sessions.pop(key, None)
+        if session:
             session.close()
 
 
@@ -370,6 +387,7 @@ def erase_deleted(copy: sqlite3.Connection) -> None:
 
 
 def to_bytes(connection: sqlite3.Connection) -> bytes:
+    """The file of a copy of the database, with nothing of its deleted documents."""
     with closing(sqlite3.connect(":memory:", isolation_level=None)) as copy:
         connection.backup(copy)
         erase_deleted(copy)

@@ -1,7 +1,7 @@
 """Metadata as typed entries that SQL can look up. Keys and values are always bound parameters.
 
-Every value that is written, filtered by or grouped by goes through `plain`, and every field's name
-through `paths_of`.
+Every value that is written, filtered by or grouped by goes through `plain_value`, and every field's
+name through `paths_of`.
 """
 
 import json
@@ -9,14 +9,13 @@ import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from datetime import UTC, date, datetime
-from functools import lru_cache, reduce
-from operator import getitem
+from functools import lru_cache
 from sqlite3 import Connection
 from typing import Any
 
 import numpy as np
 
-KeyPath = tuple[Any, ...]  # the keys, and the places in lists, that lead to a value
+KeyPath = tuple[str | int, ...]  # the keys, and the places in lists, that lead to a value
 
 # Kinds. A member of a list has its own kind plus MEMBER; a date is both TEXT and TIME.
 NUMBER, TEXT, FLAG, TIME, OTHER = range(5)
@@ -27,17 +26,17 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d([Tt ]|$)")
 _MISSING_IN_PANDAS = ("NaTType", "NAType")
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     return _ENCODER.encode(value)
 
 
 @lru_cache(4096)
-def key_of(path: tuple[str, ...]) -> str:
+def key_of(path: KeyPath) -> str:
     return json.dumps(path)
 
 
 def paths_of(connection: Connection, name: str, above: KeyPath = ()) -> Iterator[KeyPath]:
-    """Where documents have this field. A dot leads into nested metadata, or is a part of a key.
+    """The paths at which documents have a field. A dot leads into nested metadata, or is in a key.
 
     If one document has several of these paths, the first is the one that counts.
     """
@@ -49,8 +48,10 @@ def paths_of(connection: Connection, name: str, above: KeyPath = ()) -> Iterator
             yield from paths_of(connection, rest, path)
 
 
-def plain_value(value: Any, other: Callable[[Any], Any] | None = None, path: KeyPath = ()) -> Any:
-    """As None, a bool, a number, text, a date or a datetime; or a list or a dictionary of those.
+def plain_value(
+    value: object, other: Callable[[object], object] | None = None, path: KeyPath = ()
+) -> Any:
+    """A value as None, a bool, a number, text, a date or a datetime, or a list or dict of those.
 
     `other` converts any other type of value or key, which is otherwise an error.
     """
@@ -59,7 +60,8 @@ def plain_value(value: Any, other: Callable[[Any], Any] | None = None, path: Key
     if type(value).__name__ in _MISSING_IN_PANDAS or value is np.ma.masked:
         return None
     if isinstance(value, Mapping):
-        if (odd := [key for key in value if not isinstance(key, str)]) and not other:
+        odd = [key for key in value if not isinstance(key, str)]
+        if odd and not other:
             raise TypeError(f"expected text keys in {_describe_path(path)}, got {odd[0]!r}")
         keys = (key if isinstance(key, str) else str(key) for key in value)
         pairs = zip(keys, value.values(), strict=True)
@@ -83,8 +85,8 @@ def plain_value(value: Any, other: Callable[[Any], Any] | None = None, path: Key
     )
 
 
-def without_dates(value: Any, dates: list[KeyPath], path: KeyPath = ()) -> Any:
-    """For a plain value. A date becomes text, and its path is added to `dates`."""
+def without_dates(value: object, dates: list[KeyPath], path: KeyPath = ()) -> object:
+    """A plain value with text for each date. The paths of those are added to `dates`."""
     if isinstance(value, dict):
         return {key: without_dates(item, dates, (*path, key)) for key, item in value.items()}
     if isinstance(value, list):
@@ -98,14 +100,15 @@ def without_dates(value: Any, dates: list[KeyPath], path: KeyPath = ()) -> Any:
 def with_dates(metadata: dict[str, Any], dates: list[KeyPath]) -> dict[str, Any]:
     """The reverse of `without_dates`. A time zone returns as a UTC offset."""
     for *path, last in dates:
-        owner = reduce(getitem, path, metadata)
-        owner[last] = (
-            None if owner[last] == "NaT" else _parse_date(owner[last])
-        )  # earlier releases'
+        holder: Any = metadata
+        for key in path:
+            holder = holder[key]
+        text = holder[last]
+        holder[last] = None if text == "NaT" else _parse_date(text)  # earlier releases wrote NaT
     return metadata
 
 
-def entries(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, int, Any]]:
+def entries(value: object, path: KeyPath = ()) -> Iterator[tuple[str, int, object]]:
     """The key, kind and value of every entry of a document's metadata. None has no entry."""
     if isinstance(value, dict):
         for key, item in value.items():
@@ -113,13 +116,15 @@ def entries(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, int, 
     if path and value is not None:
         key = key_of(path)
         yield key, *kind_and_value(value)
-        if (seconds := time_of(value)) is not None:
+        seconds = time_of(value)
+        if seconds is not None:
             yield key, TIME, seconds
-        for kind, member in map(kind_and_value, value if isinstance(value, list) else ()):
-            yield key, kind + MEMBER, member
+        if isinstance(value, list):
+            for kind, member in map(kind_and_value, value):
+                yield key, kind + MEMBER, member
 
 
-def kind_and_value(value: Any) -> tuple[int, Any]:
+def kind_and_value(value: object) -> tuple[int, object]:
     """The kind of a plain value, and what SQL compares."""
     if isinstance(value, date):
         return TIME, time_of(value)
@@ -127,24 +132,25 @@ def kind_and_value(value: Any) -> tuple[int, Any]:
         return TEXT, value
     if isinstance(value, bool):
         return FLAG, value
-    if (isinstance(value, int) and abs(value) < 2**63) or (
-        isinstance(value, float) and not math.isnan(value)
-    ):
+    if isinstance(value, int) and abs(value) < 2**63:
+        return NUMBER, value
+    if isinstance(value, float) and not math.isnan(value):
         return NUMBER, value
     return OTHER, json.dumps(value, default=_for_json, sort_keys=True)
 
 
-def moment_of(value: Any) -> datetime | None:
+def moment_of(value: object) -> datetime | None:
     """A datetime from a datetime, a date or ISO text, and None from anything else."""
     value = value.isoformat() if isinstance(value, date) else value
+    if not (isinstance(value, str) and _DATE.match(value)):
+        return None
     try:
-        is_date = isinstance(value, str) and _DATE.match(value)
-        return datetime.fromisoformat(value) if is_date else None
+        return datetime.fromisoformat(value)
     except ValueError:
         return None
 
 
-def time_of(value: Any) -> float | None:
+def time_of(value: object) -> float | None:
     """The Unix time of `moment_of(value)`. A time without a zone is taken as UTC."""
     moment = moment_of(value)
     return None if moment is None else moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
@@ -154,11 +160,12 @@ def _parse_date(text: str) -> date:
     return (datetime if "T" in text else date).fromisoformat(text)
 
 
-def _from_numpy(value: Any) -> Any:
-    """`item` would give nanoseconds as an integer."""
+def _from_numpy(value: object) -> object:
+    """A NumPy scalar as Python's. Its `item` alone would give nanoseconds as an integer."""
     if isinstance(value, np.datetime64):
         is_day = np.datetime_data(value.dtype)[0] in ("Y", "M", "W", "D")
-        if isinstance(moment := value.astype("M8[D]" if is_day else "M8[us]").item(), int):
+        moment = value.astype("M8[D]" if is_day else "M8[us]").item()
+        if isinstance(moment, int):
             raise ValueError(f"expected a date in the years 1 to 9999, got {value}")
         return moment
     if isinstance(value, np.timedelta64):
@@ -169,7 +176,7 @@ def _from_numpy(value: Any) -> Any:
 
 
 def _require_no_list(connection: Connection, path: KeyPath, key: str) -> None:
-    """Such a field would seem to be missing, and a filter that excludes it would let it pass."""
+    """Refuse a dot into a list: the field would seem missing, and pass a filter against it."""
     query = f"SELECT 1 FROM fields WHERE key = ? AND kind >= {MEMBER} AND (? OR instr(value, ?))"
     if connection.execute(query, (key_of(path), key.isdecimal(), json.dumps(key) + ":")).fetchone():
         raise ValueError(
@@ -182,8 +189,9 @@ def _describe_path(path: KeyPath) -> str:
     return "metadata" + "".join(f"[{key!r}]" for key in path)
 
 
-def _for_json(value: Any) -> Any:
-    return value.isoformat() if isinstance(value := plain_value(value), date) else value
+def _for_json(value: object) -> object:
+    value = plain_value(value)
+    return value.isoformat() if isinstance(value, date) else value
 
 
 _ENCODER = json.JSONEncoder(default=_for_json, separators=(",", ":"))

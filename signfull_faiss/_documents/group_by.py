@@ -4,44 +4,59 @@ from collections.abc import Callable, Hashable, Iterator
 from datetime import date
 from itertools import islice
 from sqlite3 import Connection
-from typing import Any
 
 import numpy as np
 
 from signfull_faiss._documents import conditions, fields, tables
-from signfull_faiss._documents.conditions import Condition, Field, all_of, any_of, negated, one_of
+from signfull_faiss._documents.conditions import (
+    Condition,
+    Field,
+    Selection,
+    all_of,
+    any_of,
+    negated,
+    one_of,
+)
 from signfull_faiss._documents.keywords import Ranking
 
-Rank = Callable[[int, Any], Ranking]  # the best so many documents that pass a filter
+Rank = Callable[[int, Selection | None], Ranking]  # the best so many of some documents
 
 _DEEPER = 4  # times as many documents are ranked in each round, until they hold enough groups
 _FEW_GROUPS = 2  # for each that is wanted; so few are quicker to search one by one
 
 
-def group_field(name: Any) -> Field | None:
-    if name is not None and not (isinstance(name, str) and name):
+def group_field(name: object) -> Field | None:
+    if name is None:
+        return None
+    if not (isinstance(name, str) and name):
         raise TypeError(f"expected the name of a field in the metadata for group_by, got {name!r}")
-    return name and Field(name)
+    return Field(name)
 
 
 def rank_groups(
-    connection: Connection, rank: Rank, k: int, which: Any, field: Field | None
+    connection: Connection, rank: Rank, k: int, which: Selection | None, field: Field | None
 ) -> tuple[Ranking, list[Hashable]]:
     """The best document of each of the k best groups, and those groups.
 
     A document that lacks the field is a group of its own.
     """
     if field is None:
-        return (ranking := rank(k, which)), ranking[0].tolist()
+        ranking = rank(k, which)
+        return ranking, ranking[0].tolist()
     groups, depth = _Groups(connection, field), _DEEPER * k
-    firsts = groups.firsts(ranking := rank(depth, which))
+    ranking = rank(depth, which)
+    firsts = groups.first_places(ranking)
     while len(firsts) < k and len(ranking[0]) == depth:
-        if callable(which) or (values := groups.values(_FEW_GROUPS * k)) is None:
-            firsts = groups.firsts(ranking := rank(depth := _DEEPER * depth, which))
-        else:
-            rest = _rank_other_groups(rank, k, which, field, values, firsts)
-            firsts = groups.firsts(ranking := _merge_rankings([ranking, *rest]))
-            break
+        if which is None or isinstance(which, Condition):
+            values = groups.values(_FEW_GROUPS * k)
+            if values is not None:
+                rest = _rank_other_groups(rank, k, which, field, values, firsts)
+                ranking = _merge_rankings([ranking, *rest])
+                firsts = groups.first_places(ranking)
+                break
+        depth *= _DEEPER
+        ranking = rank(depth, which)
+        firsts = groups.first_places(ranking)
     if firsts and all(isinstance(group, int) for group in firsts) and groups.values(0) == {}:
         raise ValueError(f"cannot group by {field.name!r}: no document in the store has that field")
     places = np.array(list(firsts.values())[:k], np.int64)
@@ -55,34 +70,40 @@ class _Groups:
         self._connection, self._field = connection, field
         self._paths = [] if field.is_column else list(fields.paths_of(connection, field.name))
 
-    def firsts(self, ranking: Ranking) -> dict[Hashable, int]:
-        """The first place of each group."""
+    def first_places(self, ranking: Ranking) -> dict[Hashable, int]:
+        """The first place of each group in a ranking."""
         firsts: dict[Hashable, int] = {}
         for place, value in enumerate(self._values_of(ranking[0])):
             is_missing = value is None or value != value
             firsts.setdefault(int(ranking[0][place]) if is_missing else _group_of(value), place)
         return firsts
 
-    def values(self, most: int) -> dict[Hashable, Any] | None:
+    def values(self, most: int) -> dict[Hashable, object] | None:
         """Each group's value; or None, if the store has more than `most`."""
-        if len(rows := list(islice(self._a_row_of_each(), most + 1))) > most:
+        rows = list(islice(self._a_row_of_each(), most + 1))
+        if len(rows) > most:
             return None
         values = self._values_of(np.array(rows, np.int64))
         return {_group_of(value): value for value in values if value == value}
 
-    def _values_of(self, rows: np.ndarray) -> Iterator[Any]:
+    def _values_of(self, rows: np.ndarray) -> Iterator[object]:
         for stored in tables.read(self._connection, rows, None):
             found = (_value_at(stored.metadata, path) for path in self._paths)
             column = getattr(stored, self._field.name) if self._field.is_column else None
             yield next((value for value in found if value is not None), column)
 
     def _a_row_of_each(self) -> Iterator[int]:
-        """One seek in an index for each value."""
+        """A row for each value of the field, at the cost of one seek in an index."""
         kinds = *fields.NUMBERS, fields.TEXT, fields.OTHER
         keys = map(fields.key_of, self._paths)
-        places: list[tuple[str, str, str, tuple]]
-        places = [("fields", "value", "key = ? AND kind = ?", (k, n)) for k in keys for n in kinds]
-        for table, value, test, own in places or [("documents", self._field.name, "true", ())]:
+        places: list[tuple[str, str, str, tuple]] = [
+            ("fields", "value", "key = ? AND kind = ?", (key, kind))
+            for key in keys
+            for kind in kinds
+        ]
+        if self._field.is_column:
+            places = [("documents", self._field.name, "true", ())]
+        for table, value, test, own in places:
             query = (
                 f"SELECT row, {value} FROM {table} WHERE {test} AND {value} {{}} ORDER BY 2 LIMIT 1"
             )
@@ -93,7 +114,12 @@ class _Groups:
 
 
 def _rank_other_groups(
-    rank: Rank, k: int, which: Condition | None, field: Field, values: dict, seen: dict
+    rank: Rank,
+    k: int,
+    which: Condition | None,
+    field: Field,
+    values: dict[Hashable, object],
+    seen: dict[Hashable, int],
 ) -> Iterator[Ranking]:
     """The best of each group that has not been seen, and of the documents that are in none."""
     each = {group: one_of(field, [value]) for group, value in values.items()}
@@ -110,14 +136,14 @@ def _merge_rankings(rankings: list[Ranking]) -> Ranking:
     return rows[order].astype(np.int64), scores[order]
 
 
-def _value_at(value: Any, path: fields.KeyPath) -> Any:
+def _value_at(value: object, path: fields.KeyPath) -> object:
     for key in path:
         value = value.get(key) if isinstance(value, dict) else None
     return value
 
 
-def _group_of(value: Any) -> tuple[Any, ...]:
-    """As in Python, 1, 1.0 and True are one value."""
+def _group_of(value: object) -> tuple[Hashable, ...]:
+    """The group of a value. As in Python, 1, 1.0 and True are one value."""
     if isinstance(value, dict):
         return dict, frozenset((key, _group_of(item)) for key, item in value.items())
     if isinstance(value, list):

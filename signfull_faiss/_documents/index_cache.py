@@ -13,7 +13,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from sqlite3 import Connection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import faiss
 import numpy as np
@@ -21,9 +21,11 @@ import numpy as np
 from signfull_faiss._core.state import State
 from signfull_faiss._documents import conditions, tables
 from signfull_faiss._documents.database import Database
+from signfull_faiss._documents.tables import StoreSettings
 from signfull_faiss._index.base import best_of_groups, index_of
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.owner import Owner
+from signfull_faiss._index.subset import Subset
 from signfull_faiss._inputs.metrics import BY_NAME
 from signfull_faiss._persist import committing, container, snapshot
 from signfull_faiss._persist.journal import Journal
@@ -62,7 +64,7 @@ class IndexCache:
     It catches up outside any, since training would keep every other search and write waiting.
     """
 
-    def __init__(self, owner: Owner, state: dict[str, Any]) -> None:
+    def __init__(self, owner: Owner, settings: StoreSettings) -> None:
         self.owner, self.index = owner, index_of(owner, SignFullIndex)
         self.changes = -1  # the database's count of changes when the index last matched it
         # Whether its last `tune` may have had queries, whose correction the database awaits. A file
@@ -70,8 +72,9 @@ class IndexCache:
         self.has_queries = owner.state.queries is not None
         self.unsaved = 0  # rows that have been added or removed
         self.gone: deque[np.ndarray] = deque()  # rows that a write of ours has deleted
-        self._history, self._seen = state.get("history"), (state["changes"], state.get("stamp"))
-        self._filters: dict[Hashable, Any] = {}
+        self._history = settings.get("history")
+        self._seen = settings["changes"], settings.get("stamp")
+        self._filters: dict[Hashable, Subset] = {}
 
     @property
     def is_exact(self) -> bool:
@@ -79,36 +82,40 @@ class IndexCache:
 
     @property
     def last(self) -> int:
-        """The index has seen the rows up to this one."""
+        """The last row that the index has seen."""
         return mark_of(self.owner.state)[1]
 
-    def fits(self, connection: Connection, state: dict[str, Any]) -> bool:
-        """False once the database or the index's file has been replaced by another copy."""
-        (changes, stamp), now = self._seen, (state["changes"], state.get("stamp"))
-        if state.get("history") != self._history or state["changes"] < changes:
+    def fits(self, connection: Connection, settings: StoreSettings) -> bool:
+        """Whether the database and the index's file are still ours, and not other copies."""
+        changes, stamp = self._seen
+        now = settings["changes"], settings.get("stamp")
+        if settings.get("history") != self._history or settings["changes"] < changes:
             return False
-        if now != self._seen and stamp != (now[1] and tables.stamp_of(connection, changes)):
-            return False
+        if now != self._seen:
+            stamp_then = tables.stamp_of(connection, changes) if "stamp" in settings else None
+            if stamp_then != stamp:
+                return False
         self._seen = now
         return not (self.owner.journal and self.owner.journal.is_overwritten)
 
     @property
     def token(self) -> int:
-        """Of the last `tune` that the index has had."""
+        """The token of the last `tune` that the index has had."""
         own = self.owner.state.attachments.get(_TUNED)
         return 0 if own is None else int(own.values[0])
 
-    def note(self, token: int) -> None:
+    def attach_token(self, token: int) -> None:
         self.owner.attach({_TUNED: Growable(np.array([token]))})
 
     def catch_up(self, database: Database, held: TuneCall) -> None:
-        """`held` is the last `tune` in this process."""
+        """Apply the database's changes to the index. `held` is the last `tune` in this process."""
         while True:
             while self.gone:
                 self.unsaved += self.owner.remove(self.gone.popleft())
-            if not (missing := database.read(self._missing, held)):
+            backlog = database.read(self._read_backlog, held)
+            if backlog is None:
                 return
-            rows, x, kept, changes, tuned = missing
+            rows, x, kept, changes, tuned = backlog
             if kept is not None:
                 self.keep_only(kept)
             if tuned:  # before the rows, since adding them may train the index
@@ -131,27 +138,28 @@ class IndexCache:
             self.owner.tune(tuning.queries)
             self.unsaved += self.index.ntotal  # so that it is saved, and others need not measure
         self.has_queries = tuning.queries is not None
-        self.note(tuning.token)
+        self.attach_token(tuning.token)
 
-    def _missing(self, connection: Connection, held: TuneCall) -> _Backlog | None:
-        state, kept = tables.read_settings(connection), None
-        if not self.fits(connection, state) or self.changes == state["changes"]:
+    def _read_backlog(self, connection: Connection, held: TuneCall) -> _Backlog | None:
+        settings = tables.read_settings(connection)
+        if not self.fits(connection, settings) or self.changes == settings["changes"]:
             return None
-        rows, x, is_all = tables.vectors_after(connection, self.last, state["d"])
-        if is_all and self.index.ntotal + len(rows) != state["vectors"]:
+        rows, x, is_all = tables.vectors_after(connection, self.last, settings["d"])
+        kept = None
+        if is_all and self.index.ntotal + len(rows) != settings["vectors"]:
             kept = conditions.rows_where(connection, conditions.HAS_VECTOR)
-        token, tuned = state.get("tuned", 0), None
+        token, tuned = settings.get("tuned", 0), None
         if token != self.token:
             queries = held.queries if held.token == token else None
-            if queries is None or queries.shape[1] != state["d"]:
-                queries = tables.read_queries(connection, state["d"])
-            tuned = TuneCall(token, queries, state.get("correction") or 0.0)
-        return _Backlog(rows, x, kept, state["changes"] if is_all else None, tuned)
+            if queries is None or queries.shape[1] != settings["d"]:
+                queries = tables.read_queries(connection, settings["d"])
+            tuned = TuneCall(token, queries, settings.get("correction") or 0.0)
+        return _Backlog(rows, x, kept, settings["changes"] if is_all else None, tuned)
 
     def nearest(
         self,
         connection: Connection,
-        state: dict[str, Any],
+        settings: StoreSettings,
         query: np.ndarray,
         k: int,
         allowed: Callable[[], np.ndarray] | None,
@@ -165,11 +173,10 @@ class IndexCache:
         """
         falls_short = self.owner.state.progress.falls_short
         more = max(_AMONG_NEAR_COPIES, 2 * k) if falls_short else k // 5 + 1
-        count = min(k + more, state["vectors"])
+        count = min(k + more, settings["vectors"])
         search = partial(best_of_groups, self.index, query, count, counted(groups, k))
-        if self.changes == state["changes"]:
-            among = allowed and (allowed() if key is None else self._subset(key, allowed))
-            rows = search(among)
+        if self.changes == settings["changes"]:
+            rows = search(self._allow_list(allowed, key) if allowed else None)
             return rows[rows >= 0]
         # Another thread is at work on the index. What it has yet to add is scanned.
         rows = allowed() if allowed else conditions.rows_where(connection, conditions.HAS_VECTOR)
@@ -177,14 +184,20 @@ class IndexCache:
         indexed, waiting = rows[is_indexed], rows[~is_indexed]
         found = [search(indexed)]
         for part in np.array_split(waiting, len(waiting) // 4096 + 1):
-            some, x = tables.vectors_of(connection, part, state["d"])
-            scores = BY_NAME[state["metric"]].exact(x, query)
+            some, x = tables.vectors_of(connection, part, settings["d"])
+            scores = BY_NAME[settings["metric"]].exact(x, query)
             found.append(some[best_first(scores[None], np.arange(len(some))[None], count)[1][0]])
         rows = np.concatenate(found)
         return rows[rows >= 0]
 
-    def _subset(self, key: Hashable, allowed: Callable[[], np.ndarray]) -> Any:
-        self._filters[key] = subset = self._filters.pop(key, None) or self.index.subset(allowed())
+    def _allow_list(
+        self, allowed: Callable[[], np.ndarray], key: Hashable | None
+    ) -> Subset | np.ndarray:
+        """The rows that a filter allows. Those of the most recently used keys are remembered."""
+        if key is None:
+            return allowed()
+        subset = self._filters.pop(key, None) or self.index.subset(allowed())
+        self._filters[key] = subset
         if len(self._filters) > _KEPT_FILTERS:
             del self._filters[next(iter(self._filters))]
         return subset
@@ -199,22 +212,25 @@ def _make_mark(token: int, last: int) -> dict[str, Growable]:
 
 
 def mark_of(index: State) -> list[int]:
-    """The token and the last row; both 0 for a new index."""
+    """The token of an index's commit, and its last row. Both are 0 for a new index."""
     return index.attachments[_MARK].values.tolist() if _MARK in index.attachments else [0, 0]
 
 
-def load_index(folder: Path, state: dict[str, Any]) -> Owner | None:
+def load_index(folder: Path, settings: StoreSettings) -> Owner | None:
     """The index, unless the file is missing, damaged or another store's."""
     with suppress(OSError, ValueError):
         index = committing.opened(journal := Journal(folder / _FILE))
-        if mark_of(index)[0] in (state.get("index"), state.get("index_before")) and is_whole(index):
+        if mark_of(index)[0] in (settings.get("index"), settings.get("index_before")) and is_whole(
+            index
+        ):
             return Owner(index, journal)
     return None
 
 
 def require_no_other_index(folder: Path) -> None:
-    """For a folder that is to become a store, which would replace any file of this name."""
-    if not (path := folder / _FILE).exists():
+    """Refuse to make a store in a folder where it would replace some other index's file."""
+    path = folder / _FILE
+    if not path.exists():
         return
     with suppress(ValueError):
         if mark_of(snapshot.as_damage(snapshot.restore, container.read(path, mmap=True)))[0]:

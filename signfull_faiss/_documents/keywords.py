@@ -40,6 +40,8 @@ from signfull_faiss._documents import words
 from signfull_faiss._documents.words import UNSPACED, Chunk
 
 Texts = Iterable[tuple[int, str | None]]  # by row
+Ranking = tuple[np.ndarray, np.ndarray]  # rows, best first, and their scores
+
 _MOST_TERMS = 1000  # in one query
 _RUNS = re.compile(r"\d+|\D+")
 # A name matches both as a phrase and as one word. These share its weight, so it counts once.
@@ -52,29 +54,28 @@ _STOP_WORDS = frozenset(
     "on or that the their then there these they this to was were what when where which who why "
     "will with".split()
 )
-Ranking = tuple[np.ndarray, np.ndarray]  # rows, best first, and their scores
 _SATURATION = 2.2  # k1 + 1: no term scores more than this times its IDF
 _PAIR = np.dtype([("row", np.int64), ("score", np.float64)])
 
 
 def insert(connection: Connection, texts: Texts) -> None:
-    met: set[str] = set()
+    characters: set[str] = set()
 
-    def indexed(row: int, text: str) -> tuple[int, str]:
-        met.update("" if text.isascii() else text)
+    def split_text(row: int, text: str) -> tuple[int, str]:
+        if not text.isascii():
+            characters.update(text)
         return row, words.indexed_text(text)
 
     statement = "INSERT INTO words (rowid, text) VALUES (?, ?)"
-    connection.executemany(statement, starmap(indexed, _nonempty_texts(texts)))
-    readings = ((ord(one), _reading(one)) for one in met if not one.isascii())
+    connection.executemany(statement, starmap(split_text, _nonempty_texts(texts)))
+    readings = ((ord(one), _reading(one)) for one in characters if not one.isascii())
     connection.executemany("INSERT OR IGNORE INTO characters VALUES (?, ?)", readings)
 
 
 def delete(connection: Connection, texts: Texts) -> None:
     statement = "INSERT INTO words (words, rowid, text) VALUES ('delete', ?, ?)"
-    connection.executemany(
-        statement, ((row, words.indexed_text(text)) for row, text in _nonempty_texts(texts))
-    )
+    indexed = ((row, words.indexed_text(text)) for row, text in _nonempty_texts(texts))
+    connection.executemany(statement, indexed)
 
 
 def compact(connection: Connection) -> None:
@@ -105,7 +106,7 @@ def adopt_unicode(connection: Connection) -> None:
 
 
 def search(
-    connection: Connection, schema: int, text: str, k: int, among: np.ndarray | None
+    connection: Connection, schema: int, text: str, k: int, allowed: np.ndarray | None
 ) -> Ranking:
     """The rows that have any of the words. Only a read-only store has an earlier `schema`."""
     if schema < 2:
@@ -115,8 +116,11 @@ def search(
         )
     if not isinstance(text, str):
         raise TypeError(f"expected text to search for, got {text!r}")
-    table, split = ("keywords", words.split_as_schema_2) if schema == 2 else ("words", words.split)
-    return _rank_by_bm25(connection, table, _query_terms(text, split), k, among)
+    if schema == 2:
+        table, split = "keywords", words.split_as_schema_2
+    else:
+        table, split = "words", words.split
+    return _rank_by_bm25(connection, table, _query_terms(text, split), k, allowed)
 
 
 def _nonempty_texts(texts: Texts) -> Iterator[tuple[int, str]]:
@@ -124,7 +128,7 @@ def _nonempty_texts(texts: Texts) -> Iterator[tuple[int, str]]:
 
 
 def _reading(character: str) -> str:
-    """Between two words it shows its folding, and whether it splits or joins them."""
+    """A character as indexed between two words, which shows its folding and if it splits them."""
     return words.indexed_text(f"xx{character}xx")
 
 
@@ -135,14 +139,14 @@ def _has_our_unicode(connection: Connection) -> bool:
 
 def _query_terms(text: str, split: Callable[[str], Chunk]) -> dict[str, float]:
     """The terms and their weights. They have no punctuation, which FTS5 could parse."""
-    chunks = [(typed, chunk) for typed in text.split() if (chunk := split(typed)).words]
+    chunks = [(typed, split(typed)) for typed in text.split()]
+    chunks = [(typed, chunk) for typed, chunk in chunks if chunk.words]
+    chunk_terms = (_chunk_terms(chunk) for _, chunk in chunks)
     terms: dict[str, float] = {}
-    for term, weight in chain(
-        *(_chunk_terms(chunk) for _, chunk in chunks), _label_phrases(chunks)
-    ):
+    for term, weight in chain(*chunk_terms, _label_phrases(chunks)):
         terms[term] = max(weight, terms.get(term, 0))
-    telling = {term: weight for term, weight in terms.items() if term not in _STOP_WORDS}
-    return dict(islice((telling or terms).items(), _MOST_TERMS))
+    content = {term: weight for term, weight in terms.items() if term not in _STOP_WORDS}
+    return dict(islice((content or terms).items(), _MOST_TERMS))
 
 
 def _chunk_terms(chunk: Chunk) -> Iterator[tuple[str, float]]:
@@ -151,15 +155,16 @@ def _chunk_terms(chunk: Chunk) -> Iterator[tuple[str, float]]:
     `XK42` gives only the last two, as `JavaScript` must not find every text about Java.
     """
     for is_unspaced, run in groupby(chunk.words, lambda parts: bool(UNSPACED.match(parts[0]))):
-        words = list(run)
-        if is_unspaced and len(words) > 1:
-            yield from ((" ".join(first + second), 1) for first, second in pairwise(words))
+        in_run = list(run)
+        if is_unspaced and len(in_run) > 1:
+            yield from ((" ".join(first + second), 1) for first, second in pairwise(in_run))
         else:
-            yield from ((" ".join(parts), _SPELLING if parts[1:] else 1) for parts in words)
+            yield from ((" ".join(parts), _SPELLING if parts[1:] else 1) for parts in in_run)
     yield " ".join(chunk.parts), _SPELLING if chunk.joined else 1
     yield from ((word, _SPELLING) for word in chunk.joined)
     for part in chunk.parts:  # B12 is one part, but a text may have it as "B 12"
-        if len(runs := _RUNS.findall(part)) > 1:
+        runs = _RUNS.findall(part)
+        if len(runs) > 1:
             yield " ".join(runs), _SPELLING
 
 
@@ -183,9 +188,8 @@ def _label_phrases(chunks: list[tuple[str, Chunk]]) -> Iterator[tuple[str, float
 
 
 def _is_label(word: str, typed: str) -> bool:
-    return (len(word) == 1 and not UNSPACED.match(word)) or (
-        word in _STOP_WORDS and typed.isupper()
-    )
+    is_one_character = len(word) == 1 and not UNSPACED.match(word)
+    return is_one_character or (word in _STOP_WORDS and typed.isupper())
 
 
 def _is_content_word(word: str | None) -> bool:
@@ -193,13 +197,15 @@ def _is_content_word(word: str | None) -> bool:
 
 
 class _Match(NamedTuple):
+    """Terms that FTS5 scores in one query."""
+
     expression: str
     scale: float  # of FTS5's scores
     ceiling: float  # no scaled score is higher
 
 
 def _rank_by_bm25(
-    connection: Connection, table: str, terms: dict[str, float], k: int, among: np.ndarray | None
+    connection: Connection, table: str, terms: dict[str, float], k: int, allowed: np.ndarray | None
 ) -> Ranking:
     """The best k rows that have any of the weighted terms. Ties go to the earlier row.
 
@@ -212,13 +218,14 @@ def _rank_by_bm25(
     for place, match in enumerate(matches):
         most_to_gain = sum(later.ceiling for later in matches[place + 1 :])
         slack = math.inf if place else most_to_gain / match.scale
-        found = _score_rows(connection, table, match.expression, among, k, slack)
+        found = _score_rows(connection, table, match.expression, allowed, k, slack)
         rows, slots = np.unique(np.concatenate([rows, found["row"]]), return_inverse=True)
         scores = np.bincount(slots, np.concatenate([scores, match.scale * found["score"]]))
-        if len(rows) >= k and (kth := np.partition(scores, -k)[-k]) > most_to_gain:
+        kth = np.partition(scores, -k)[-k] if len(rows) >= k else -math.inf
+        if kth > most_to_gain:
             has_a_chance = scores + most_to_gain >= kth
             rows, scores = rows[has_a_chance], scores[has_a_chance]
-            among = rows
+            allowed = rows
     order = np.argsort(-scores, kind="stable")[:k]
     return rows[order], scores[order]
 
@@ -229,10 +236,12 @@ def _group_terms(connection: Connection, table: str, terms: dict[str, float]) ->
     counting = f"SELECT count(*) FROM {table} WHERE {table} MATCH ?"
     by_scale: dict[float, dict[str, float]] = defaultdict(dict)
     for term, weight in terms.items():
-        if count := connection.execute(counting, [phrase := f'"{term}"']).fetchone()[0]:
-            theirs = max(math.log((total - count + 0.5) / (count + 0.5)), 0) or 1e-6
-            ours = weight * max(theirs, math.log(1 + total / count) / 4)
-            by_scale[ours / theirs][phrase] = _SATURATION * ours
+        phrase = f'"{term}"'
+        (count,) = connection.execute(counting, [phrase]).fetchone()
+        if count:
+            their_idf = max(math.log((total - count + 0.5) / (count + 0.5)), 0) or 1e-6
+            our_idf = weight * max(their_idf, math.log(1 + total / count) / 4)
+            by_scale[our_idf / their_idf][phrase] = _SATURATION * our_idf
     matches = (
         _Match(" OR ".join(own), scale, sum(own.values())) for scale, own in by_scale.items()
     )
@@ -240,7 +249,10 @@ def _group_terms(connection: Connection, table: str, terms: dict[str, float]) ->
 
 
 def _row_count(connection: Connection, table: str) -> int:
-    """Counting would read every row. FTS5's "averages record" starts with it, as a varint."""
+    """The number of indexed texts, without reading every row to count them.
+
+    FTS5's documented "averages record" starts with that number, as a varint.
+    """
     (record,) = connection.execute(f"SELECT block FROM {table}_data WHERE id = 1").fetchone()
     count = 0
     for byte in record:
@@ -254,21 +266,24 @@ def _score_rows(
     connection: Connection,
     table: str,
     expression: str,
-    among: np.ndarray | None,
+    allowed: np.ndarray | None,
     k: int,
     slack: float,
 ) -> np.ndarray:
     """The best k allowed rows by FTS5's scores, and the others within `slack` of the k-th."""
     # The plus keeps SQLite from running the whole search again for each allowed row.
-    allowed = "" if among is None else "AND +rowid IN (SELECT value FROM json_each(:among))"
+    only_allowed = (
+        "" if allowed is None else "AND +rowid IN (SELECT value FROM json_each(:allowed))"
+    )
     query = (
         f"SELECT rowid, -bm25({table}) AS score FROM {table} WHERE {table} MATCH :expression "
-        f"{allowed} ORDER BY score DESC, rowid LIMIT {-1 if slack else ':k'}"
+        f"{only_allowed} ORDER BY score DESC, rowid LIMIT {-1 if slack else ':k'}"
     )
-    listed = None if among is None else str(among.tolist())
-    values = {"expression": expression, "among": listed, "k": k}
+    listed = None if allowed is None else str(allowed.tolist())
+    values = {"expression": expression, "allowed": listed, "k": k}
     with closing(connection.execute(query, values)) as cursor:
-        if found := list(islice(cursor, k)):
+        found = list(islice(cursor, k))
+        if found:
             least = found[-1][1] - slack
             found += takewhile(lambda pair: pair[1] >= least, cursor)
     return np.array(found, _PAIR)

@@ -1,4 +1,4 @@
-"""Keeps a store's cache up to date, and saved beside the database."""
+"""The maintenance that keeps a store's index up to date, and saved beside the database."""
 
 import sqlite3
 import threading
@@ -13,6 +13,7 @@ from signfull_faiss import SignFullIndex
 from signfull_faiss._documents import conditions, index_cache, tables
 from signfull_faiss._documents.database import FILE, Database, erase_deleted
 from signfull_faiss._documents.index_cache import IndexCache, TuneCall
+from signfull_faiss._documents.tables import StoreSettings
 from signfull_faiss._index.base import owner_of
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.lock import no_fork
@@ -21,28 +22,32 @@ from signfull_faiss._runtime.warn import warn
 T = TypeVar("T")
 
 EXACT_ROWS = 10_000  # up to so many vectors, a store searches exactly
-_MOST_UNSAVED = 1 / 32, 8192  # a share of the rows, and a count: what opening may have to encode
+# The index is saved once it passes either limit, since opening must encode the unsaved rows.
+_MOST_UNSAVED_SHARE = 1 / 32
+_MOST_UNSAVED_ROWS = 8192
 
 
 class CacheMaintenance:
     def __init__(self, database: Database, folder: Path | None, recall: float) -> None:
         self._database, self._folder, self._recall = database, folder, recall
         self.cache: IndexCache | None = None
-        self._tokens: tuple[Any, ...] = ()  # of the commits that we have loaded, tried or made
+        self._tokens: tuple[
+            int | None, ...
+        ] = ()  # of the commits that we have loaded, tried or made
         self.held = TuneCall()
-        self._busy: Any = threading.RLock()
+        self._busy: Any = threading.RLock()  # its stub lacks `_is_owned`
 
-    def read(self, work: Callable[[Connection, dict[str, Any], IndexCache | None], T]) -> T:
+    def read(self, work: Callable[[Connection, StoreSettings, IndexCache | None], T]) -> T:
         """Call `work` in a read transaction, with a cache if there are vectors.
 
         The cache lags behind the database only while another thread is bringing it up to date.
         """
 
         def attempt(connection: Connection, is_last: bool = False) -> list[T]:
-            state = tables.read_settings(connection)
-            cache = self._cache_for(connection, state)
-            is_ready = is_last or cache is None or cache.changes == state["changes"]
-            return [work(connection, state, cache)] if is_ready else []
+            settings = tables.read_settings(connection)
+            cache = self._cache_for(connection, settings)
+            is_ready = is_last or cache is None or cache.changes == settings["changes"]
+            return [work(connection, settings, cache)] if is_ready else []
 
         try:
             results = self._database.read(attempt)
@@ -59,20 +64,27 @@ class CacheMaintenance:
         self.cache, self._tokens = None, ()
 
     def maintain(self, for_search: bool = False) -> None:
-        """A small store makes its cache at its first search. Searches never wait to save it."""
+        """Bring the index up to date and save it, unless another thread is doing so.
+
+        A small store makes its cache at its first search. Searches never wait to save it.
+        """
 
         def unless_busy() -> None:
-            if self._busy.acquire(blocking=False):
-                cache, (share, count) = self._caught_up(for_search), _MOST_UNSAVED
-                if cache and not (for_search or self._database.read_only):
-                    self._record_correction(cache)
-                is_due = cache and cache.unsaved > min(share * cache.index.ntotal, count)
-                if cache and is_due and not for_search:
-                    self._save(cache)
+            if not self._busy.acquire(blocking=False):
+                return
+            cache = self._catch_up(even_if_small=for_search)
+            if cache is None or for_search or self._database.read_only:
+                return
+            self._record_correction(cache)
+            if cache.unsaved > min(_MOST_UNSAVED_SHARE * cache.index.ntotal, _MOST_UNSAVED_ROWS):
+                self._save(cache)
 
-        busy = self._busy
+        def release() -> None:
+            if self._busy._is_owned():
+                self._busy.release()
+
         try:
-            no_fork(with_cleanup, unless_busy, lambda: busy._is_owned() and busy.release())
+            no_fork(with_cleanup, unless_busy, release)
         except Exception as error:  # the documents are safe, and an error would say otherwise
             warn(f"the store could not bring its index up to date: {error}")
 
@@ -80,7 +92,8 @@ class CacheMaintenance:
         """Write the index's file anew; or remove it, as when the store is too small to need one."""
         with self._busy:
             self._drop_if_damaged()
-            if cache := self._caught_up(even_if_small=False):
+            cache = self._catch_up(even_if_small=False)
+            if cache:
                 cache.owner.compact()
             if not (cache and self._save(cache, anew=True)) and self._folder:
                 index_cache.remove_index(self._folder)
@@ -90,8 +103,10 @@ class CacheMaintenance:
 
         def stage(connection: Connection) -> IndexCache | None:
             connection.backup(staged)
-            state = tables.read_settings(connection)
-            return self._cache_for(connection, state) if state["vectors"] > EXACT_ROWS else None
+            settings = tables.read_settings(connection)
+            return (
+                self._cache_for(connection, settings) if settings["vectors"] > EXACT_ROWS else None
+            )
 
         with (
             self._busy,
@@ -109,74 +124,81 @@ class CacheMaintenance:
             other.overwrite_with(staged)
 
     def _drop_if_damaged(self) -> bool:
-        if is_damaged := bool(self.cache and not index_cache.is_whole(self.cache.owner.state)):
+        is_damaged = bool(self.cache and not index_cache.is_whole(self.cache.owner.state))
+        if is_damaged:
             self.drop()
         return is_damaged
 
-    def _cache_for(self, connection: Connection, state: dict[str, Any]) -> IndexCache | None:
-        is_small, cache = state["vectors"] <= EXACT_ROWS, self.cache
-        if cache and (not cache.fits(connection, state) or (is_small and not cache.is_exact)):
+    def _cache_for(self, connection: Connection, settings: StoreSettings) -> IndexCache | None:
+        is_small, cache = settings["vectors"] <= EXACT_ROWS, self.cache
+        if cache and (not cache.fits(connection, settings) or (is_small and not cache.is_exact)):
             self.drop()
-        if not state["vectors"]:
+        if not settings["vectors"]:
             return None
-        if not is_small and state.get("index") not in (None, *self._tokens):
-            self._take_over_saved(state)
+        if not is_small and settings.get("index") not in (None, *self._tokens):
+            self._take_over_saved(settings)
         if self.cache is None:
-            empty = SignFullIndex(state["d"], recall=self._recall, metric=state["metric"])
-            self.cache = IndexCache(owner_of(empty), state)
+            empty = SignFullIndex(settings["d"], recall=self._recall, metric=settings["metric"])
+            self.cache = IndexCache(owner_of(empty), settings)
         return self.cache
 
-    def _take_over_saved(self, state: dict[str, Any]) -> None:
+    def _take_over_saved(self, settings: StoreSettings) -> None:
         """Use the index that another process has saved, if it suits this store."""
-        if self._folder and (owner := index_cache.load_index(self._folder, state)):
+        if self._folder and (owner := index_cache.load_index(self._folder, settings)):
             goal = owner.state.goal
-            if owner.state.d == state["d"] and goal and goal.recall >= self._recall:
-                self.cache = IndexCache(owner, state)
-        self._tokens = (state.get("index"),)
+            if owner.state.d == settings["d"] and goal and goal.recall >= self._recall:
+                self.cache = IndexCache(owner, settings)
+        self._tokens = (settings.get("index"),)
 
-    def _caught_up(self, even_if_small: bool) -> IndexCache | None:
+    def _catch_up(self, even_if_small: bool) -> IndexCache | None:
         def find(connection: Connection) -> IndexCache | None:
-            state = tables.read_settings(connection)
-            is_needed = even_if_small or self.cache or state["vectors"] > EXACT_ROWS
-            return self._cache_for(connection, state) if is_needed else None
+            settings = tables.read_settings(connection)
+            is_needed = even_if_small or self.cache or settings["vectors"] > EXACT_ROWS
+            return self._cache_for(connection, settings) if is_needed else None
 
-        if cache := self._database.read(find):
-            self._dropping_if_damaged(partial(cache.catch_up, self._database, self.held))
+        cache = self._database.read(find)
+        if cache:
+            self._run_or_drop_cache(partial(cache.catch_up, self._database, self.held))
         return cache
 
     def _record_correction(self, cache: IndexCache) -> None:
         """Once the queries of a `tune` have given one, other processes and later ones get it."""
 
         def record(connection: Connection) -> int | None:
-            state = tables.read_settings(connection)
-            if state.get("tuned") != cache.token or state.get("correction") is not None:
+            settings = tables.read_settings(connection)
+            if settings.get("tuned") != cache.token or settings.get("correction") is not None:
                 return None
             return tables.keep_correction(connection, cache.owner.state.settings.correction)
 
         if cache.has_queries and not cache.is_exact:
             cache.owner.fitted()
-            if token := self._database.write(record):
-                cache.note(token)
+            token = self._database.write(record)
+            if token:
+                cache.attach_token(token)
             cache.has_queries = False
 
     def _save(self, cache: IndexCache, anew: bool = False) -> bool:
         def record(connection: Connection, token: int) -> bool:
-            state = tables.read_settings(connection)
-            if cache is not self.cache or not cache.fits(connection, state):
+            settings = tables.read_settings(connection)
+            if cache is not self.cache or not cache.fits(connection, settings):
                 return False
-            self._tokens = state.get("index"), token
+            self._tokens = settings.get("index"), token
             before = index_cache.mark_of(cache.owner.state)[0] or None
             tables.write_settings(connection, index=token, index_before=before)
             return True
 
+        def recorder(token: int) -> bool:
+            return self._database.write(record, token)
+
         if self._folder and not self._database.read_only and cache.index.ntotal > EXACT_ROWS:
-            recorder = partial(self._database.write, record)
             commit = partial(index_cache.commit_index, cache.owner, self._folder, recorder, anew)
-            cache.unsaved, is_saved = 0, self._dropping_if_damaged(commit)
+            is_saved = self._run_or_drop_cache(commit)
+            cache.unsaved = 0
             return is_saved
         return False
 
-    def _dropping_if_damaged(self, work: Callable[[], T]) -> T:
+    def _run_or_drop_cache(self, work: Callable[[], T]) -> T:
+        """Call `work`, and drop the cache if it raises `ValueError`, as damage does."""
         try:
             return work()
         except ValueError:

@@ -10,9 +10,7 @@ Each function runs inside a transaction of the caller's. The schema's version is
     words        an FTS5 index of each text's folded words, with no copy of the text
     characters   how each character beyond ASCII was folded for `words`
     queries      the vectors that `tune` kept in earlier releases, until they give a correction
-    settings     the metric, the width, counts, a random name for this history of rows, the version
-                 of Unicode that last wrote, how many deleted rows have been erased, the correction
-                 from `tune`, and tokens for that and for the index's last two commits
+    settings     a value for each name in `StoreSettings`
     stamps       a random number for each recent write, by which a reader notices that an older
                  copy was restored. This table is made when it is first needed
 """
@@ -21,25 +19,19 @@ import json
 import secrets
 from collections.abc import Iterator, Sequence
 from sqlite3 import Connection
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from signfull_faiss._documents import fields, keywords
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.arrays import slices
 
-_CHUNK_VALUES = 2**23
-_KEPT_STAMPS = 2**14  # a reader that misses more changes than this loads its index again
-_MOST_IDS = 900  # in one statement
-_LISTED = "row IN (SELECT value FROM json_each(?))"
-# A join keeps the list's order, and needs no temporary index as IN does.
-_IN_ORDER = "SELECT {0}.* FROM json_each(?) AS listed CROSS JOIN {0} ON row = listed.value"
-_DOCUMENTS, _VECTORS = map(_IN_ORDER.format, ("documents", "vectors"))
-_parse = json.JSONDecoder().raw_decode  # a third of the time of `loads`, on short metadata
 SCHEMA_VERSION = 3
 APPLICATION_ID = 0x53464453  # "SFDS"
+
 # A row is never changed, and its number is never used again: a replacement is a new row.
 _VERSION_1 = f"""
 CREATE TABLE settings (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
@@ -70,25 +62,52 @@ PRAGMA user_version = {SCHEMA_VERSION}
 # A random stamp for each recent change. A store may lack this table, so it needs no new version.
 _STAMPS = "CREATE TABLE IF NOT EXISTS stamps (change INTEGER PRIMARY KEY, stamp INTEGER)"
 
+_CHUNK_VALUES = 2**23
+_KEPT_STAMPS = 2**14  # a reader that misses more changes than this loads its index again
+_MOST_IDS = 900  # in one statement
+_LISTED = "row IN (SELECT value FROM json_each(?))"
+# A join keeps the list's order, and needs no temporary index as IN does.
+_IN_ORDER = "SELECT {0}.* FROM json_each(?) AS listed CROSS JOIN {0} ON row = listed.value"
+_DOCUMENTS, _VECTORS = map(_IN_ORDER.format, ("documents", "vectors"))
+_parse = json.JSONDecoder().raw_decode  # a third of the time of `loads`, on short metadata
+
 
 class StoredDocument(NamedTuple):
     id: str
     text: str | None
     metadata: dict[str, Any]
-    vector: Any = None
+    vector: ArrayLike | None = None
     source: str | None = None  # the id of the whole that this is a part of
-    extra: Any = None  # whatever else a framework keeps, as JSON can hold it
+    extra: dict[str, Any] | None = None  # whatever else a framework keeps, as JSON can hold it
+
+
+class StoreSettings(TypedDict, total=False):
+    """The table `settings`. A name is left out while it has no value."""
+
+    metric: str
+    d: int
+    vectors: int  # how many there are
+    changes: int  # how many writes there have been
+    stamp: int  # the last write's
+    history: str  # a random name for this history of rows
+    unicode: str  # the version of Unicode that last wrote
+    erased: int  # how many deleted rows have been erased
+    correction: float  # from `tune`
+    tuned: int  # a token for that correction
+    index: int  # the token of the index's last commit
+    index_before: int  # and of the commit before it
 
 
 def schema_version(connection: Connection) -> int:
-    """0 for an empty database."""
+    """The schema's version, which is 0 for an empty database."""
     return connection.execute("PRAGMA user_version").fetchone()[0]
 
 
 def upgrade_schema(connection: Connection) -> None:
-    """Inside the caller's transaction, so that a kill leaves the old version whole."""
+    """Bring the tables up to date. A kill leaves the old version whole."""
     connection.execute(_STAMPS)
-    if (old := schema_version(connection)) < SCHEMA_VERSION:
+    old = schema_version(connection)
+    if old < SCHEMA_VERSION:
         for script in (_VERSION_1, _VERSION_2, _VERSION_3)[old:]:
             for statement in script.split(";"):
                 connection.execute(statement)
@@ -96,11 +115,12 @@ def upgrade_schema(connection: Connection) -> None:
     keywords.adopt_unicode(connection)
 
 
-def read_settings(connection: Connection) -> dict[str, Any]:
-    return dict(connection.execute("SELECT name, value FROM settings"))
+def read_settings(connection: Connection) -> StoreSettings:
+    found = connection.execute("SELECT name, value FROM settings WHERE value IS NOT NULL")
+    return cast(StoreSettings, dict(found))
 
 
-def write_settings(connection: Connection, **values: Any) -> None:
+def write_settings(connection: Connection, **values: float | str | None) -> None:
     connection.executemany("INSERT OR REPLACE INTO settings VALUES (?, ?)", values.items())
 
 
@@ -116,9 +136,11 @@ def stamp_of(connection: Connection, change: int) -> int | None:
     return connection.execute(query, [change]).fetchone()[0]
 
 
-def _count_change(connection: Connection, state: dict[str, Any], **values: Any) -> None:
+def _count_change(
+    connection: Connection, settings: StoreSettings, **values: float | str | None
+) -> None:
     """After an older copy is restored, its counts and rows recur. Its random stamps do not."""
-    change, stamp = state["changes"] + 1, secrets.randbits(63)
+    change, stamp = settings["changes"] + 1, secrets.randbits(63)
     connection.execute("INSERT OR REPLACE INTO stamps VALUES (?, ?)", (change, stamp))
     connection.execute("DELETE FROM stamps WHERE change < ?", [change - _KEPT_STAMPS])
     write_settings(connection, changes=change, stamp=stamp, **values)
@@ -133,13 +155,13 @@ def require_width(d: int | None, width: int) -> None:
 
 
 def insert(connection: Connection, documents: Sequence[StoredDocument], metric: Metric) -> None:
-    state = read_settings(connection)
+    settings = read_settings(connection)
     last = _last_row(connection)
     values, entries = [], []
     for row, stored in enumerate(documents, start=last + 1):
         if not isinstance(stored.text, str | None):
             raise TypeError(f"expected text for a document's content, got {stored.text!r:.80}")
-        dates: list[Any] = []
+        dates: list[fields.KeyPath] = []
         metadata = fields.without_dates(fields.plain_value(stored.metadata), dates)
         if not isinstance(metadata, dict):
             raise TypeError(f"expected a dictionary of metadata, got {stored.metadata!r:.80}")
@@ -148,7 +170,7 @@ def insert(connection: Connection, documents: Sequence[StoredDocument], metric: 
         values.append((*own, fields.to_json(dates) if dates else None))
         entries += [(*entry, row) for entry in fields.entries(metadata)]
     numbers = [number for number, stored in enumerate(documents) if stored.vector is not None]
-    d = state.get("d")
+    d = settings.get("d")
     for part in (numbers[some] for some in slices(len(numbers), 256)):
         vectors = _prepare_vectors([documents[number].vector for number in part], metric, part, d)
         pairs = ((last + 1 + n, vector.tobytes()) for n, vector in zip(part, vectors, strict=True))
@@ -157,15 +179,15 @@ def insert(connection: Connection, documents: Sequence[StoredDocument], metric: 
     connection.executemany("INSERT INTO documents VALUES (?, ?, ?, ?, ?, ?, ?)", values)
     connection.executemany("INSERT OR IGNORE INTO fields VALUES (?, ?, ?, ?)", entries)
     keywords.insert(connection, ((row, text) for row, _, text, *_ in values))
-    _count_change(connection, state, d=d, vectors=state["vectors"] + len(numbers))
+    _count_change(connection, settings, d=d, vectors=settings["vectors"] + len(numbers))
 
 
 def delete(connection: Connection, rows: np.ndarray) -> None:
     if not len(rows):
         return
-    state, listed = read_settings(connection), _json_rows(rows)
-    doomed = connection.execute(f"SELECT row, metadata FROM documents WHERE {_LISTED}", listed)
-    entries = [(*entry, row) for row, text in doomed for entry in fields.entries(json.loads(text))]
+    settings, listed = read_settings(connection), _json_rows(rows)
+    old = connection.execute(f"SELECT row, metadata FROM documents WHERE {_LISTED}", listed)
+    entries = [(*entry, row) for row, text in old for entry in fields.entries(json.loads(text))]
     connection.executemany(
         "DELETE FROM fields WHERE (key, kind, value, row) = (?, ?, ?, ?)", entries
     )
@@ -173,7 +195,7 @@ def delete(connection: Connection, rows: np.ndarray) -> None:
     keywords.delete(connection, texts)
     connection.execute(f"DELETE FROM documents WHERE {_LISTED}", listed)
     gone = connection.execute(f"DELETE FROM vectors WHERE {_LISTED}", listed).rowcount
-    _count_change(connection, state, vectors=state["vectors"] - gone)
+    _count_change(connection, settings, vectors=settings["vectors"] - gone)
 
 
 def erase_deleted_words(connection: Connection) -> None:
@@ -182,13 +204,14 @@ def erase_deleted_words(connection: Connection) -> None:
     The database must then be vacuumed, since its pages may hold stale copies of anything.
     """
     (count,) = connection.execute("SELECT count(*) FROM documents").fetchone()
-    if (deleted := _last_row(connection) - count) != read_settings(connection).get("erased", 0):
+    deleted = _last_row(connection) - count
+    if deleted != read_settings(connection).get("erased", 0):
         keywords.rebuild(connection)
         write_settings(connection, erased=deleted)
 
 
 def keep_correction(connection: Connection, correction: float | None) -> int:
-    """None while it is not yet known. The new token, which it returns, tells an index of it."""
+    """Store `tune`'s correction, or None while it is unknown, and return a new token for it."""
     token = secrets.randbits(63)
     connection.execute("DELETE FROM queries")
     _count_change(connection, read_settings(connection), tuned=token, correction=correction)
@@ -196,14 +219,14 @@ def keep_correction(connection: Connection, correction: float | None) -> int:
 
 
 def read_queries(connection: Connection, d: int) -> np.ndarray | None:
-    """Those that an earlier release kept, if they suit the store's vectors."""
+    """The queries that `tune` kept in an earlier release, if they suit the store's vectors."""
     query = "SELECT * FROM queries WHERE length(vector) = ? ORDER BY number"
     pairs = connection.execute(query, [4 * d]).fetchall()
     return _stack_vectors(pairs, d)[1].copy() if pairs else None
 
 
 def rows_of(connection: Connection, ids: Sequence[str]) -> dict[str, int]:
-    """In the order given, without the ids that do not exist."""
+    """The row of each id that exists, in the order given."""
     found: dict[str, int] = {}
     for some in (ids[part] for part in slices(len(ids), _MOST_IDS)):
         query = f"SELECT id, row FROM documents WHERE id IN ({','.join('?' * len(some))})"
@@ -212,7 +235,7 @@ def rows_of(connection: Connection, ids: Sequence[str]) -> dict[str, int]:
 
 
 def read(connection: Connection, rows: np.ndarray, d: int | None) -> list[StoredDocument]:
-    """In the order given; with their vectors if `d` is."""
+    """The documents in these rows, in the order given. With `d`, they have their vectors."""
     listed = _json_rows(rows)
     vectors = dict(connection.execute(_VECTORS, listed)) if d else {}
     found = connection.execute(_DOCUMENTS, listed).fetchall()
@@ -230,7 +253,7 @@ def read(connection: Connection, rows: np.ndarray, d: int | None) -> list[Stored
 
 
 def vectors_of(connection: Connection, rows: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the rows that have one, in order, and their vectors."""
+    """The rows that have a vector, sorted, and their vectors."""
     return _stack_vectors(connection.execute(_VECTORS, [str(sorted(rows.tolist()))]).fetchall(), d)
 
 
@@ -260,9 +283,9 @@ def _json_rows(rows: np.ndarray) -> list[str]:
 
 
 def _prepare_vectors(
-    given: list[Any], metric: Metric, numbers: list[int], d: int | None
+    given: list[ArrayLike | None], metric: Metric, numbers: list[int], d: int | None
 ) -> list[np.ndarray]:
-    """Each as float32 where that loses nothing, and otherwise as float64."""
+    """Check the vectors. Each becomes float32 where that loses nothing, and otherwise float64."""
     rows = [checks.rows(vector) for vector in given]
     for number, row in zip(numbers, rows, strict=True):
         if row.shape[0] != 1 or not row.size:
@@ -280,6 +303,7 @@ def _parse_vector(blob: bytes, d: int) -> np.ndarray:
 
 def _stack_vectors(pairs: list[tuple[int, bytes]], d: int) -> tuple[np.ndarray, np.ndarray]:
     rows, blobs = zip(*pairs, strict=True) if pairs else ((), ())
-    if len(joined := b"".join(blobs)) == 4 * d * len(rows):
+    joined = b"".join(blobs)
+    if len(joined) == 4 * d * len(rows):
         return np.array(rows, np.int64), np.frombuffer(joined, "<f4").reshape(-1, d)
     return np.array(rows, np.int64), np.array([_parse_vector(blob, d) for blob in blobs])

@@ -36,7 +36,7 @@ _ACCENTS = re.compile(
 # Unicode does not decompose these letters into a base letter and an accent.
 _PLAIN = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "\u0131": "i", "æ": "ae", "œ": "oe"})
 
-# Anything but ASCII punctuation, which is all the punctuation that `_bare` leaves.
+# Anything but ASCII punctuation, which is all the punctuation that `_normalize` leaves.
 _LETTER = r"[^\x00-/:-@\[-`{-\x7f]"
 _WORD = re.compile(f"{_LETTER}+")
 _NAME = re.compile(f"{_LETTER}+(?:[-_]+{_LETTER}+)*")
@@ -68,7 +68,7 @@ class Chunk(NamedTuple):
 
 
 def indexed_text(text: str) -> str:
-    """The joined words come last, where they do not interrupt a phrase."""
+    """The words that FTS5 gets for a text. The joined ones come last, to interrupt no phrase."""
     chunks = list(map(_CHUNKS.__getitem__, text.split()))
     return " ".join([parts for parts, _ in chunks] + [joined for _, joined in chunks if joined])
 
@@ -90,7 +90,7 @@ def split(chunk: str) -> Chunk:
 
 
 def split_as_schema_2(chunk: str) -> Chunk:
-    """For searching a read-only store of that schema, which split only at punctuation."""
+    """Split only at punctuation, to search a read-only store of schema 2."""
     text = UNSPACED.sub(lambda run: f" {' '.join(run[0])} ", _normalize(chunk))
     return Chunk([[_fold_case(word)] for word in _WORD.findall(text)], [])
 
@@ -112,7 +112,7 @@ _CHUNKS = _ChunkCache()
 
 
 def _normalize(text: str) -> str:
-    """Without accents, and with ASCII for all punctuation. It keeps its case."""
+    """Remove the accents, and put ASCII for all punctuation. The case stays."""
     if text.isascii():
         return text
     bare = _ACCENTS.sub("", unicodedata.normalize("NFKD", text))
@@ -132,7 +132,7 @@ def _spell_sign(sign: re.Match[str]) -> str:
 
 
 def _is_one_name(name: str) -> bool:
-    """XK-42, 555-1234, Wi-Fi and load_invoice are. "1-2" and "long-range" are ordinary text."""
+    """XK-42, 555-1234, Wi-Fi and load_invoice are names, but "1-2" and "long-range" are not."""
     pieces = name.split("-")
     if all(map(str.isdigit, pieces)):
         return sum(map(len, pieces)) > 4
@@ -159,7 +159,10 @@ class _TranslationTable(dict[int, str]):
 
 @_TranslationTable
 def _SYMBOLS_APART(character: str) -> str:
-    """Or normalizing would turn Widget™ into WidgetTM, and 10² into 102. H₂O reads as H-2-O."""
+    """Set a symbol apart from its neighbours, so that H₂O reads as H-2-O.
+
+    Normalizing would otherwise turn Widget™ into WidgetTM, and 10² into 102.
+    """
     if character == "\N{MUSIC SHARP SIGN}":
         return "#"
     around = {"So": ".", "No": "-"}.get(unicodedata.category(character), "")
@@ -176,6 +179,6 @@ def _ASCII_PUNCTUATION(character: str) -> str:
 
 @_TranslationTable
 def _SHAPES(character: str) -> str:
-    """A for a capital, 0 for a digit, s for itself, and a for any other letter."""
+    """A shape has A for a capital, 0 for a digit, s for itself, and a for any other letter."""
     shape = {"Lu": "A", "Nd": "0"}.get(unicodedata.category(character), "a")
     return "s" if character == "s" else shape

@@ -9,8 +9,9 @@ import json
 import pickle
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
+import faiss
 import numpy as np
 
 from signfull_faiss import read_index
@@ -31,6 +32,7 @@ _HARMLESS = re.compile(
     r"|signfull_faiss(\._index|\._refine)?\.(SignFullIndex|RefineIndex)"
 )
 _STOOD_IN_FOR = re.compile(r"langchain_community\.|.*\.(Document|SignFullVectorStore|Entry)$")
+_IF_TRUSTED = "if you trust it to run code, pass allow_dangerous_deserialization=True"
 
 
 class NodeEntry(NamedTuple):
@@ -43,24 +45,25 @@ class NodeEntry(NamedTuple):
 
 
 class _StandIn:
-    """In place of an object in a pickle. It keeps what it is given, and runs nothing."""
+    """A stand-in for an object in a pickle. It keeps what it is given, and runs nothing."""
 
     name: str
-    arguments: tuple[Any, ...]
+    arguments: tuple[object, ...]
     state: Any
 
-    def __new__(cls, *arguments: Any, **_: Any) -> "_StandIn":
-        (self := super().__new__(cls)).arguments = arguments
+    def __new__(cls, *arguments: object, **_: object) -> "_StandIn":
+        self = super().__new__(cls)
+        self.arguments = arguments
         return self
 
-    def __setstate__(self, state: Any) -> None:
+    def __setstate__(self, state: object) -> None:
         self.state = state
 
 
 class _Unpickler(pickle.Unpickler):
     is_trusted = False
 
-    def find_class(self, module: str, name: str) -> Any:
+    def find_class(self, module: str, name: str) -> object:
         whole = f"{module}.{name}"
         if _HARMLESS.fullmatch(whole) or (self.is_trusted and not _STOOD_IN_FOR.match(whole)):
             return super().find_class(module, name)
@@ -68,9 +71,10 @@ class _Unpickler(pickle.Unpickler):
 
 
 def read_langchain(path: Path, is_trusted: bool) -> tuple[list[StoredDocument], Metric]:
-    """From `save_local`'s folder or its .pkl file, `serialize_to_bytes`, or a pickled store."""
+    """Read `save_local`'s folder or its .pkl file, `serialize_to_bytes`, or a pickled store."""
     if path.is_dir():
-        if len(found := [one for one in path.glob("*.pkl") if _has_index(one)]) != 1:
+        found = [one for one in path.glob("*.pkl") if _has_index(one)]
+        if len(found) != 1:
             raise FileNotFoundError(
                 f"expected one saved SignFullVectorStore in {path}, got {len(found)}; if there are "
                 "several, pass the path of one's .pkl file"
@@ -99,7 +103,7 @@ def read_langchain(path: Path, is_trusted: bool) -> tuple[list[StoredDocument], 
 
 
 def read_llama_index(path: Path) -> tuple[list[NodeEntry], np.ndarray, Metric]:
-    """From the file that `persist` wrote, or a pickled store."""
+    """Read the file that `persist` wrote, or a pickled store."""
     companion = path.with_name(f"{path.name}.nodes")
     saved = json.loads(companion.read_bytes()) if companion.exists() else {}
     if saved or not _is_pickle(path):
@@ -128,8 +132,9 @@ def _is_pickle(path: Path) -> bool:
 
 
 def _unpickle(path: Path, is_trusted: bool) -> tuple[Any, str]:
-    """The object, and the text after it."""
-    unpickler = _Unpickler(file := io.BytesIO(path.read_bytes()))
+    """The object in a pickle, and the text after it."""
+    file = io.BytesIO(path.read_bytes())
+    unpickler = _Unpickler(file)
     unpickler.is_trusted = is_trusted
     try:
         return unpickler.load(), file.read().decode()
@@ -138,12 +143,12 @@ def _unpickle(path: Path, is_trusted: bool) -> tuple[Any, str]:
         raise ValueError(f"cannot read {path} as a saved store ({error}){hint}") from error
 
 
-def _read_saved_index(path: Path, token: str | None) -> Any:
+def _read_saved_index(path: Path, token: str | None) -> faiss.Index:
     waiting = path.with_name(f"{path.name}.{token}.waiting")
     return read_index(waiting if waiting.exists() else path)
 
 
-def _decode_vectors(index: Any) -> tuple[np.ndarray, Metric]:
+def _decode_vectors(index: faiss.Index | _StandIn) -> tuple[np.ndarray, Metric]:
     if isinstance(index, _StandIn):
         _refuse(index)
     first = getattr(index, "base_index", index)
@@ -152,17 +157,15 @@ def _decode_vectors(index: Any) -> tuple[np.ndarray, Metric]:
     return index.reconstruct_batch(np.arange(index.ntotal)) if index.ntotal else np.empty(0), metric
 
 
-def _as_text(value: Any) -> Any:
-    """A pickle could hold values that a store cannot."""
+def _as_text(value: object) -> object:
+    """Convert a value that a pickle can hold and a store cannot."""
     if isinstance(value, _StandIn):
         _refuse(value)
-    is_set = isinstance(value, set | frozenset)
-    return fields.plain_value(sorted(value, key=repr), _as_text) if is_set else str(value)
+    if isinstance(value, set | frozenset):
+        return fields.plain_value(sorted(value, key=repr), _as_text)
+    return str(value)
 
 
-def _refuse(value: Any) -> None:
+def _refuse(value: object) -> NoReturn:
     name = getattr(value, "name", type(value).__name__)
     raise ValueError(f"this store holds a {name}, which was not loaded: {_IF_TRUSTED}")
-
-
-_IF_TRUSTED = "if you trust it to run code, pass allow_dangerous_deserialization=True"

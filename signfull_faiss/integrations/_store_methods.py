@@ -1,14 +1,20 @@
 """The methods that the three document stores share, and the async form of a method."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from functools import wraps
-from typing import Any
+from typing import Any, TypeVar
 
-from signfull_faiss._documents.collection import Collection
+from numpy.typing import ArrayLike
+
+from signfull_faiss._documents.collection import Collection, StorePath
+
+T = TypeVar("T")
 
 
 class MaintenanceMixin:
+    """Tuning, measuring, backing up, compacting and closing, for a store with `_documents`."""
+
     _documents: Collection
 
     @property
@@ -16,7 +22,7 @@ class MaintenanceMixin:
         """As `SignFullIndex.tuning`, for the store's index."""
         return self._documents.tuning()
 
-    def tune(self, queries: Any) -> None:
+    def tune(self, queries: ArrayLike | None) -> None:
         """As `SignFullIndex.tune`, with the vectors (n, d) of a few hundred real queries.
 
         The store keeps the correction, and not the queries. While it is small enough to search
@@ -24,11 +30,11 @@ class MaintenanceMixin:
         """
         self._documents.tune(None if queries is None else self._vectors_of(queries))
 
-    def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
+    def measure(self, queries: ArrayLike, k: int = 10) -> dict[str, Any]:
         """As `SignFullIndex.measure`, against an exact search of the store's vectors."""
         return self._documents.measure(self._vectors_of(queries), k)
 
-    def backup(self, path: Any) -> None:
+    def backup(self, path: StorePath) -> None:
         """Copy the store to a folder, replacing any store there. The store stays usable meanwhile.
 
         The copy includes every write that returned before the backup began, and nothing of the
@@ -47,15 +53,15 @@ class MaintenanceMixin:
         """Close the files. The next call reopens them, and every write is already on disk."""
         self._documents.close()
 
-    def _vectors_of(self, queries: Any) -> Any:
+    def _vectors_of(self, queries: ArrayLike) -> ArrayLike:
         return queries
 
 
-def in_a_thread(method: Callable[..., Any]) -> Callable[..., Any]:
-    """It takes the same arguments, and calls a subclass's method if that overrides ours."""
+def in_a_thread(method: Callable[..., T]) -> Callable[..., Coroutine[object, object, T]]:
+    """The async form of a method. It calls a subclass's method if that overrides ours."""
 
     @wraps(method)
-    async def call(self: Any, *arguments: Any, **options: Any) -> Any:
+    async def call(self: object, *arguments: object, **options: object) -> T:
         return await asyncio.to_thread(getattr(self, method.__name__), *arguments, **options)
 
     return call

@@ -22,13 +22,15 @@ import math
 import threading
 import uuid
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial, update_wrapper
+from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 from distributed import Client, Future, Worker, get_worker, wait
+from numpy.typing import ArrayLike
 
 from signfull_faiss._core.goal import Goal
 from signfull_faiss._index.shards import ids as shard_ids
@@ -45,13 +47,17 @@ from signfull_faiss._runtime.durable import make_folder
 from signfull_faiss._runtime.warn import collecting, warn
 
 __all__ = ["ShardedIndex", "build_index"]
+
 T = TypeVar("T")
+FilePath = str | PathLike[str]
+
 # Shares of a worker's limit. By default Dask spills at 0.7, pauses at 0.8 and kills at 0.95.
 _RELEASE_AT, _USABLE = 0.6, 0.7
 _FOR_SEARCHES = 0.25  # above _RELEASE_AT, for the shards that are being searched
 _LIBRARIES = 250_000_000  # bytes, that a worker takes before it has any data
 _LIMIT_A_TASK = 1_000_000_000  # bytes of its limit, for each build task that a worker runs at once
 _LEAST_MEMORY = 2**26  # bytes; to plan for less would only multiply the shards
+
 _semaphores: dict[tuple[str, str, int], threading.Semaphore] = {}
 
 
@@ -62,7 +68,7 @@ class ShardedIndex:
     `ShardedIndex` answers from the old shards until one has to move, and then raises an error.
     """
 
-    def __init__(self, client: Client, folder: Any) -> None:
+    def __init__(self, client: Client, folder: FilePath) -> None:
         self._client, paths = client, manifest.listed(Path(folder).expanduser().absolute())
         self._submit = partial(_submit_on_shard, client, max(path.stat().st_size for path in paths))
         self._shards = [self._submit(Shard.opened, path) for path in paths]
@@ -78,7 +84,7 @@ class ShardedIndex:
         return self._ntotal
 
     def search(
-        self, x: Any, k: int, *, recall: float | None = None
+        self, x: ArrayLike, k: int, *, recall: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `SignFullIndex.search`. Each call is a round trip, so pass many queries at once."""
         x = checks.rows(x, self._d)
@@ -91,7 +97,7 @@ class ShardedIndex:
             D[part], I[part] = (np.take_along_axis(a, best, axis=1) for a in (values, ids))
         return D, I
 
-    def text_ids(self, ids: Any) -> np.ndarray:
+    def text_ids(self, ids: ArrayLike) -> np.ndarray:
         """As `SignFullIndex.text_ids`: the text of each id in a result, and None for -1."""
         ids = identifiers.numbers(ids, -1)
         texts = np.full(ids.shape, None)
@@ -99,7 +105,7 @@ class ShardedIndex:
             np.copyto(texts, own, where=own.astype(bool))
         return texts
 
-    def _on_each(self, work: Any, *arguments: Any) -> list[Any]:
+    def _on_each(self, work: Callable[..., T], *arguments: object) -> list[T]:
         return self._client.gather([self._submit(work, one, *arguments) for one in self._shards])
 
 
@@ -110,22 +116,24 @@ class _BuildTasks:
         self.client, self._futures = client, weakref.WeakSet[Future]()
         self._warned: set[str] = set()
 
-    def submit(self, work: Callable[..., Any], *arguments: Any, **options: Any) -> Future:
+    def submit(self, work: Callable[..., object], *arguments: object, **options: object) -> Future:
         future = self.client.submit(_run_in_build, work, *arguments, key=_task_key(work), **options)
         self._futures.add(future)
         return future
 
-    def map(self, work: Callable[..., Any], items: Iterable[Any], *arguments: Any) -> list[Future]:
+    def map(
+        self, work: Callable[..., object], items: Iterable[object], *arguments: object
+    ) -> list[Future]:
         return [self.submit(work, item, *arguments) for item in items]
 
-    def submit_warning(self, work: Callable[..., Any], *arguments: Any) -> Future:
-        """A task whose warnings are for the user. Get its result with `results`."""
+    def submit_warning(self, work: Callable[..., object], *arguments: object) -> Future:
+        """Submit a task whose warnings are for the user. Get its result with `results`."""
         return self.submit(
             update_wrapper(partial(_run_collecting_warnings, work), work), *arguments
         )
 
     def results(self, futures: list[Future]) -> list[Any]:
-        """The tasks are alike, so only the first that has any new warnings gives them."""
+        """Gather results. The tasks are alike, so only the first with new warnings gives them."""
         results, messages = zip(*self.client.gather(futures), strict=True)
         new = ([one for one in own if one not in self._warned] for own in messages)
         for message in dict.fromkeys(next(filter(None, new), [])):
@@ -134,22 +142,22 @@ class _BuildTasks:
         return list(results)
 
     def cancel(self) -> None:
-        """A notebook keeps an interrupted call's futures alive, so Dask would go on with them."""
+        """Give up the tasks. A notebook would keep an interrupted call's futures alive."""
         for future in list(self._futures):
             future.release()
 
 
 def build_index(
     client: Client,
-    files: Any,
-    folder: Any,
+    files: FilePath | Sequence[FilePath],
+    folder: FilePath,
     shards: int | None = None,
     recall: float = 0.95,
     *,
     metric: str | int | None = None,
     k: int = 10,
-    ids: Any = None,
-    queries: Any = None,
+    ids: str | ArrayLike | None = None,
+    queries: ArrayLike | None = None,
     max_bytes: int | None = None,
     seed: int = 0,
     column: str | None = None,
@@ -172,7 +180,8 @@ def build_index(
     if not dataset.names_files(files):
         raise TypeError(f"expected a file, a folder or a list of files, got {files!r:.80}")
     paths = [path.absolute() for path in dataset.files_of(files) if path.name != manifest.NAME]
-    make_folder(folder := Path(folder).expanduser().absolute())
+    folder = Path(folder).expanduser().absolute()
+    make_folder(folder)
     reader = Reader(folder, metric, column, id_column=ids if isinstance(ids, str) else None)
     workers, build = _count_fixed_workers(client), _BuildTasks(client)
     try:
@@ -193,16 +202,16 @@ def build_index(
     return ShardedIndex(client, folder)
 
 
-def _checked_queries(queries: Any, first: Survey) -> np.ndarray:
-    queries, metric = checks.rows(queries, first.d), checks.metric(first.metric)
-    if not queries.shape[0]:
+def _checked_queries(queries: ArrayLike, first: Survey) -> np.ndarray:
+    x, metric = checks.rows(queries, first.d), checks.metric(first.metric)
+    if not x.shape[0]:
         raise ValueError("expected at least one query, or queries=None")
-    chosen = np.sort(np.random.default_rng(0).permutation(queries.shape[0])[:MOST_QUERIES])
-    return dense(checks.floats(queries[chosen], metric, chosen))
+    chosen = np.sort(np.random.default_rng(0).permutation(x.shape[0])[:MOST_QUERIES])
+    return dense(checks.floats(x[chosen], metric, chosen))
 
 
 def _checked_ids(
-    build: _BuildTasks, surveys: list[Survey], reader: Reader, ids: Any
+    build: _BuildTasks, surveys: list[Survey], reader: Reader, ids: str | ArrayLike | None
 ) -> tuple[Reader, np.ndarray | None]:
     """A reader that takes the same kind of id from every file, and any ids given as an array."""
     if ids is not None and reader.id_column is None:
@@ -210,7 +219,8 @@ def _checked_ids(
     are_counts = ids is None and len(surveys) > 1 and all(one.counts_its_rows for one in surveys)
     if are_counts or not any(one.has_ids for one in surveys):
         return reader, None
-    if lacking := [one.path for one in surveys if not one.has_ids]:
+    lacking = [one.path for one in surveys if not one.has_ids]
+    if lacking:
         raise ValueError(f"cannot read {lacking[0]}: it has no id column, and other files have one")
     reader = reader._replace(uses_ids=True, ids_as_text=any(one.has_text_ids for one in surveys))
     _require_unique_ids(build, surveys, reader)
@@ -241,9 +251,9 @@ def _fill_shards(build: _BuildTasks, job: Job, parts: list[Part], ids: np.ndarra
 
 
 def _submit_on_shard(
-    client: Client, size: int, work: Callable[..., Any], *arguments: Any
+    client: Client, size: int, work: Callable[..., object], *arguments: object
 ) -> Future:
-    """A task that reads a shard of up to `size` bytes."""
+    """Submit a task that reads a shard of up to `size` bytes."""
     return client.submit(_run_on_shard, size, work, *arguments, key=_task_key(work))
 
 
@@ -268,22 +278,22 @@ def _tasks_at_once(worker: Worker) -> int:
     return max(min(limit // _LIMIT_A_TASK, threads), 1) if limit else threads
 
 
-def _task_key(work: Callable[..., Any]) -> str:
+def _task_key(work: Callable[..., object]) -> str:
     """Dask learns how long tasks take, and shows them, by the start of their keys."""
     return f"{work.__name__}-{uuid.uuid4()}"
 
 
-def _run_collecting_warnings(work: Callable[..., T], *arguments: Any) -> tuple[T, list[str]]:
+def _run_collecting_warnings(work: Callable[..., T], *arguments: object) -> tuple[T, list[str]]:
     return collecting(partial(work, *arguments))
 
 
-def _run_in_build(work: Callable[..., T], *arguments: Any) -> T:
+def _run_in_build(work: Callable[..., T], *arguments: object) -> T:
     worker = get_worker()
     with _semaphore(worker, "build", _tasks_at_once(worker)):
         return _run_within_limit(worker, partial(work, *arguments))
 
 
-def _run_on_shard(size: int, work: Callable[..., T], *arguments: Any) -> T:
+def _run_on_shard(size: int, work: Callable[..., T], *arguments: object) -> T:
     """A search can map a whole shard sooner than its pages are released.
 
     So if a worker's shards do not all fit in its limit, it searches only a few of them at once.

@@ -4,8 +4,11 @@ Anything in a filter that is not recognised is an error, however deeply it is ne
 """
 
 import uuid
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
+import numpy as np
 from haystack import Document, component, default_from_dict, default_to_dict
 from haystack.document_stores.errors import DuplicateDocumentError
 from haystack.document_stores.types import DuplicatePolicy, FilterPolicy, apply_filter_policy
@@ -13,7 +16,7 @@ from haystack.errors import FilterError
 from scipy.special import expit
 
 from signfull_faiss._documents import conditions
-from signfull_faiss._documents.collection import Collection, DuplicateId, Hit
+from signfull_faiss._documents.collection import Collection, DuplicateId, Hit, StorePath
 from signfull_faiss._documents.conditions import (
     Condition,
     all_of,
@@ -36,9 +39,10 @@ __all__ = [
 ]
 
 Documents = list[Document]
+Filters = dict[str, Any] | None
+
 _POLICIES = {DuplicatePolicy.OVERWRITE: "replace", DuplicatePolicy.SKIP: "skip"}
 _in_memory: dict[str, Collection] = {}  # in-memory stores, by the name in a saved pipeline
-Filters = dict[str, Any] | None
 _EXTRAS = ("blob", "sparse_embedding", "score")  # document fields that no filter can test
 _COLUMNS = {"id": conditions.ID, "content": conditions.TEXT}
 
@@ -55,7 +59,7 @@ class SignFullDocumentStore(MaintenanceMixin):
 
     def __init__(
         self,
-        path: Any = None,
+        path: StorePath | None = None,
         *,
         metric: str | None = None,
         recall: float = 0.95,
@@ -75,11 +79,17 @@ class SignFullDocumentStore(MaintenanceMixin):
         store that starts empty.
         """
         documents = self._documents
-        settings = {"path": self._path, "metric": documents.metric.name, "recall": documents.recall}
-        settings |= {"read_only": True} if documents.read_only else {}
+        settings: dict[str, object] = {
+            "path": self._path,
+            "metric": documents.metric.name,
+            "recall": documents.recall,
+        }
+        if documents.read_only:
+            settings["read_only"] = True
         if documents.folder is None:
             name = next((name for name, one in _in_memory.items() if one is documents), None)
-            settings["memory"] = name = name or uuid.uuid4().hex
+            name = name or uuid.uuid4().hex
+            settings["memory"] = name
             _in_memory[name] = documents
         return default_to_dict(self, **settings)
 
@@ -169,11 +179,12 @@ class _Retriever:
         self.document_store, self.filters, self.top_k = document_store, filters, top_k
         self.scale_score, self.return_embedding = scale_score, return_embedding
         self.filter_policy, self.group_by = FilterPolicy(filter_policy), group_by
-        self._field()
+        self._group_field()  # which checks it
 
     def to_dict(self) -> dict[str, Any]:
         names: tuple[str, ...] = ("filters", "top_k", "scale_score", "return_embedding")
-        names += ("group_by",) * bool(self.group_by)
+        if self.group_by:
+            names += ("group_by",)
         return default_to_dict(
             self,
             document_store=self.document_store.to_dict(),
@@ -192,30 +203,28 @@ class _Retriever:
 
     close_async = in_a_thread(close)
 
-    def _found(
+    def _retrieve(
         self,
-        search: str,
-        query: tuple[Any, ...],
+        search: Callable[..., list[Hit]],
         filters: Filters,
         top_k: int | None,
         scale_score: bool | None,
         return_embedding: bool | None,
     ) -> dict[str, Documents]:
-        """An argument that is None leaves the retriever's own."""
+        """Run a search that has its query. An argument that is None leaves the retriever's own."""
         k = self.top_k if top_k is None else top_k
         scales = self.scale_score if scale_score is None else scale_score
         vectors = self.return_embedding if return_embedding is None else return_embedding
         which = _search_condition(self.filter_policy, self.filters, filters)
-        find = getattr(self.document_store._documents, search)
-        hits = find(*query, k, which, vectors, group_by=self._field())
-        scores = (self._scaled(hit) if scales else hit.similarity for hit in hits)
+        hits = search(k, which, vectors, group_by=self._group_field())
+        scores = (self._scale_score(hit) if scales else hit.similarity for hit in hits)
         return {"documents": list(map(_to_document, (hit.stored for hit in hits), scores))}
 
-    def _field(self) -> conditions.Field | None:
+    def _group_field(self) -> conditions.Field | None:
         name = self.group_by
         return group_field(name.removeprefix("meta.") if isinstance(name, str) else name)
 
-    def _scaled(self, hit: Hit) -> float:
+    def _scale_score(self, hit: Hit) -> float:
         return hit.relevance
 
 
@@ -236,13 +245,12 @@ class SignFullEmbeddingRetriever(_Retriever):
         scale_score: bool | None = None,
         return_embedding: bool | None = None,
     ) -> dict[str, Documents]:
-        return self._found(
-            "search", (query_embedding,), filters, top_k, scale_score, return_embedding
-        )
+        search = partial(self.document_store._documents.search, query_embedding)
+        return self._retrieve(search, filters, top_k, scale_score, return_embedding)
 
     run_async = in_a_thread(run)
 
-    def _scaled(self, hit: Hit) -> float:
+    def _scale_score(self, hit: Hit) -> float:
         scaled = {"cosine": (hit.value + 1) / 2, "ip": float(expit(hit.value / 100))}
         return scaled.get(self.document_store._documents.metric.name, hit.relevance)
 
@@ -260,13 +268,12 @@ class SignFullBM25Retriever(_Retriever):
         scale_score: bool | None = None,
         return_embedding: bool | None = None,
     ) -> dict[str, Documents]:
-        return self._found(
-            "search_keywords", (query,), filters, top_k, scale_score, return_embedding
-        )
+        search = partial(self.document_store._documents.search_keywords, query)
+        return self._retrieve(search, filters, top_k, scale_score, return_embedding)
 
     run_async = in_a_thread(run)
 
-    def _scaled(self, hit: Hit) -> float:
+    def _scale_score(self, hit: Hit) -> float:
         return float(expit(hit.value / 8))
 
 
@@ -284,9 +291,8 @@ class SignFullHybridRetriever(_Retriever):
         scale_score: bool | None = None,
         return_embedding: bool | None = None,
     ) -> dict[str, Documents]:
-        return self._found(
-            "search_both", (query, query_embedding), filters, top_k, scale_score, return_embedding
-        )
+        search = partial(self.document_store._documents.search_both, query, query_embedding)
+        return self._retrieve(search, filters, top_k, scale_score, return_embedding)
 
     run_async = in_a_thread(run)
 
@@ -300,7 +306,7 @@ def _to_stored(document: Document) -> StoredDocument:
 
 
 def _to_document(stored: StoredDocument, score: float | None = None) -> Document:
-    embedding = None if stored.vector is None else stored.vector.tolist()
+    embedding = None if stored.vector is None else np.asarray(stored.vector).tolist()
     parts = dict(id=stored.id, content=stored.text, meta=stored.metadata, embedding=embedding)
     scored = {} if score is None else {"score": score}
     return Document.from_dict(parts | (stored.extra or {}) | scored)
@@ -311,17 +317,23 @@ def _optional_condition(filters: Filters) -> Condition:
 
 
 def _search_condition(policy: FilterPolicy, own: Filters, given: Filters) -> Condition | None:
-    """Haystack merges only filters whose operators agree, and would drop the retriever's own."""
+    """The condition for a retriever's own filters and those of one call, as its policy says.
+
+    Haystack merges only filters whose operators agree, and would drop the retriever's own. So OR
+    and NOT are put inside an AND.
+    """
     both = []
     for filters in (own, given):
-        _optional_condition(filters)
+        _optional_condition(filters)  # which checks them
         is_other = filters and filters["operator"] in ("OR", "NOT")
         both.append({"operator": "AND", "conditions": [filters]} if is_other else filters)
-    return _parse_filter(merged) if (merged := apply_filter_policy(policy, *both)) else None
+    merged = apply_filter_policy(policy, *both)
+    return _parse_filter(merged) if merged else None
 
 
 def _change_condition(filters: Filters) -> Condition:
-    if filters in (None, {}) or (parsed := _parse_filter(filters)).has_blank:
+    parsed = _optional_condition(filters)
+    if not filters or parsed.has_blank:
         raise FilterError(
             f"expected a filter with no empty part, got {filters!r}; nothing was changed. "
             "delete_all_documents deletes every document"
@@ -329,13 +341,14 @@ def _change_condition(filters: Filters) -> Condition:
     return parsed
 
 
-def _parse_filter(filters: Any) -> Condition:
+def _parse_filter(filters: object) -> Condition:
     if not isinstance(filters, dict):
         raise FilterError(f"expected a dictionary for a filter, got {filters!r}")
     needed = {"field", "operator", "value"} if "field" in filters else {"operator", "conditions"}
-    if missing := needed - set(filters):
+    missing, unknown = needed - set(filters), set(filters) - needed
+    if missing:
         raise FilterError(f"expected {min(missing)!r} in the filter {filters}")
-    if unknown := set(filters) - needed:
+    if unknown:
         raise FilterError(f"expected no {unknown.pop()!r} in the filter {filters}")
     operator = filters["operator"]
     is_of_embedding = filters.get("field") == "embedding" and filters["value"] is None
@@ -353,13 +366,13 @@ def _parse_filter(filters: Any) -> Condition:
     return negated(joined) if operator == "NOT" else joined
 
 
-def _parse_field(name: Any) -> conditions.Field:
+def _parse_field(name: object) -> conditions.Field:
     if not isinstance(name, str) or name in ("", "meta", "embedding", *_EXTRAS):
         raise FilterError(f"expected id, content or a field such as meta.year, got {name!r}")
     return _COLUMNS.get(name) or conditions.Field(name.removeprefix("meta."))
 
 
-def _parse_comparison(field: conditions.Field, operator: str, given: Any) -> Condition:
+def _parse_comparison(field: conditions.Field, operator: str, given: object) -> Condition:
     value = plain_value(given, path=(field.name,))
     if operator in conditions.ORDERS:
         if value is None:  # as Haystack's own tests of a store demand

@@ -9,16 +9,23 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from langchain_core.callbacks import (
+    AsyncCallbackManagerForRetrieverRun,
+    CallbackManagerForRetrieverRun,
+)
 from langchain_core.documents import Document
 from langchain_core.embeddings import Embeddings
 from langchain_core.vectorstores import VectorStore, VectorStoreRetriever
 from langchain_core.vectorstores.utils import maximal_marginal_relevance
+from numpy.typing import ArrayLike
 
 from signfull_faiss._documents import conditions, fields
-from signfull_faiss._documents.collection import Collection, Hit
+from signfull_faiss._documents.collection import Collection, Hit, StorePath
 from signfull_faiss._documents.conditions import (
     Condition,
     Field,
+    MetadataTest,
+    Selection,
     all_of,
     any_of,
     join_listed,
@@ -34,6 +41,10 @@ from signfull_faiss.integrations._store_methods import MaintenanceMixin, in_a_th
 __all__ = ["SignFullStore"]
 
 Scored = list[tuple[Document, float]]
+Filter = dict[str, Any] | MetadataTest | None
+Metadatas = Iterable[dict[str, Any] | None] | None
+Ids = Iterable[str | None] | None
+
 # LangChain may pass these arguments to any store, and ours can safely ignore them.
 _HINTS = {"batch_size", "current_time", "fetch_k", "lambda_mult"}
 _ORDERS = {"$lt": "<", "$lte": "<=", "$gt": ">", "$gte": ">="}
@@ -62,7 +73,7 @@ class SignFullStore(MaintenanceMixin, VectorStore):
     def __init__(
         self,
         embedding: Embeddings,
-        path: Any = None,
+        path: StorePath | None = None,
         *,
         metric: str | None = None,
         recall: float = 0.95,
@@ -84,9 +95,9 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         cls,
         texts: list[str],
         embedding: Embeddings,
-        metadatas: Any = None,
+        metadatas: Metadatas = None,
         *,
-        ids: Any = None,
+        ids: Ids = None,
         **kwargs: Any,
     ) -> Self:
         store = cls(embedding, **kwargs)
@@ -94,7 +105,7 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         return store
 
     def add_texts(
-        self, texts: Iterable[str], metadatas: Any = None, *, ids: Any = None, **kwargs: Any
+        self, texts: Iterable[str], metadatas: Metadatas = None, *, ids: Ids = None, **kwargs: Any
     ) -> list[str]:
         """Add texts. A text whose id already exists replaces that document."""
         _refuse_unknown("add_texts", kwargs)
@@ -103,24 +114,31 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         return self.add_embeddings(zip(texts, vectors, strict=True), metadatas, ids)
 
     def add_embeddings(
-        self, text_embeddings: Iterable[tuple[str, Any]], metadatas: Any = None, ids: Any = None
+        self,
+        text_embeddings: Iterable[tuple[str, ArrayLike]],
+        metadatas: Metadatas = None,
+        ids: Ids = None,
     ) -> list[str]:
         """Like `add_texts`, for pairs of a text and its precomputed vector."""
         pairs = list(text_embeddings)
-        metadatas = ([] if metadatas is None else list(metadatas)) or [{}] * len(pairs)
-        ids = ([] if ids is None else identifiers.listed(ids)) or [None] * len(pairs)
-        if not len(pairs) == len(metadatas) == len(ids):
+        given_metadatas = [] if metadatas is None else list(metadatas)
+        given_ids = [] if ids is None else identifiers.listed(ids)
+        given_metadatas = given_metadatas or [None] * len(pairs)
+        given_ids = given_ids or [None] * len(pairs)
+        if not len(pairs) == len(given_metadatas) == len(given_ids):
             raise ValueError(
-                f"got {len(pairs)} texts, {len(metadatas)} metadatas and {len(ids)} ids"
+                f"got {len(pairs)} texts, {len(given_metadatas)} metadatas and {len(given_ids)} ids"
             )
-        ids = identifiers.texts_of(uuid.uuid4() if id is None else id for id in ids)
-        metadatas = [{} if meta is None else meta for meta in metadatas]
-        parts = zip(ids, pairs, metadatas, strict=True)
-        self._documents.write([StoredDocument(id, text, meta, x) for id, (text, x), meta in parts])
-        return ids
+        new_ids = identifiers.texts_of(uuid.uuid4() if id is None else id for id in given_ids)
+        new = [
+            StoredDocument(id, text, {} if metadata is None else metadata, x)
+            for id, (text, x), metadata in zip(new_ids, pairs, given_metadatas, strict=True)
+        ]
+        self._documents.write(new)
+        return new_ids
 
     def import_saved(
-        self, path: Any, *, allow_dangerous_deserialization: bool = False
+        self, path: StorePath, *, allow_dangerous_deserialization: bool = False
     ) -> list[str]:
         """Add what an earlier release's `SignFullVectorStore` saved, and return the ids.
 
@@ -133,11 +151,11 @@ class SignFullStore(MaintenanceMixin, VectorStore):
                 lets the pickle run code.
         """
         found, metric = _saved_stores.read_langchain(Path(path), allow_dangerous_deserialization)
-        self._documents.prefer(metric)
+        self._documents.prefer_metric(metric)
         self._documents.write(found)
         return [stored.id for stored in found]
 
-    def delete(self, ids: list[str] | None = None, *, filter: Any = None, **kwargs: Any) -> bool:
+    def delete(self, ids: list[str] | None = None, *, filter: Filter = None, **kwargs: Any) -> bool:
         """Delete by ids or by a filter. `filter=lambda metadata: True` deletes every document."""
         checks.no_others("delete", kwargs)
         if (ids is None) == (filter is None) or isinstance(ids, str):
@@ -148,17 +166,19 @@ class SignFullStore(MaintenanceMixin, VectorStore):
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
         return list(map(_to_document, self._documents.get(identifiers.listed(ids))))
 
-    def get(self, filter: Any = None, limit: int | None = None, offset: int = 0) -> list[Document]:
+    def get(
+        self, filter: Filter = None, limit: int | None = None, offset: int = 0
+    ) -> list[Document]:
         """A page of the documents that pass a filter, in the order in which they were written."""
         return list(
             map(_to_document, self._documents.get(_selection(filter), False, limit, offset))
         )
 
-    def count(self, filter: Any = None) -> int:
+    def count(self, filter: Filter = None) -> int:
         return self._documents.count(_selection(filter))
 
-    def _vectors_of(self, queries: Any) -> Any:
-        """`tune` and `measure` take texts too."""
+    def _vectors_of(self, queries: Any) -> ArrayLike:
+        """Embed any texts among the queries of `tune` or `measure`."""
         if isinstance(queries, str):
             raise TypeError(f"expected a list of queries, got the one text {queries!r:.80}")
         if isinstance(queries, Iterable) and len(getattr(queries, "shape", ())) < 2:
@@ -170,7 +190,7 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         self,
         query: str,
         k: int = 4,
-        filter: Any = None,
+        filter: Filter = None,
         *,
         group_by: str | None = None,
         **kwargs: Any,
@@ -197,30 +217,40 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         return _HybridRetriever(vectorstore=self, tags=tags, **kwargs)
 
     def similarity_search(
-        self, query: str, k: int = 4, filter: Any = None, fetch_k: int = 20, **kwargs: Any
+        self, query: str, k: int = 4, filter: Filter = None, fetch_k: int = 20, **kwargs: Any
     ) -> list[Document]:
         vector = self._embedding.embed_query(query)
         return self.similarity_search_by_vector(vector, k, filter=filter, **kwargs)
 
     def similarity_search_by_vector(
-        self, embedding: Any, k: int = 4, filter: Any = None, fetch_k: int = 20, **kwargs: Any
+        self,
+        embedding: ArrayLike,
+        k: int = 4,
+        filter: Filter = None,
+        fetch_k: int = 20,
+        **kwargs: Any,
     ) -> list[Document]:
         return [_to_document(hit.stored) for hit in self._hits(embedding, k, filter, **kwargs)]
 
     def similarity_search_with_score(
-        self, query: str, k: int = 4, filter: Any = None, fetch_k: int = 20, **kwargs: Any
+        self, query: str, k: int = 4, filter: Filter = None, fetch_k: int = 20, **kwargs: Any
     ) -> Scored:
         vector = self._embedding.embed_query(query)
         return self.similarity_search_with_score_by_vector(vector, k, filter=filter, **kwargs)
 
     def similarity_search_with_score_by_vector(
-        self, embedding: Any, k: int = 4, filter: Any = None, fetch_k: int = 20, **kwargs: Any
+        self,
+        embedding: ArrayLike,
+        k: int = 4,
+        filter: Filter = None,
+        fetch_k: int = 20,
+        **kwargs: Any,
     ) -> Scored:
         hits = self._hits(embedding, k, filter, **kwargs)
         return [(_to_document(hit.stored), hit.value) for hit in hits]
 
     def similarity_search_with_relevance_scores(
-        self, query: str, k: int = 4, filter: Any = None, fetch_k: int = 20, **kwargs: Any
+        self, query: str, k: int = 4, filter: Filter = None, fetch_k: int = 20, **kwargs: Any
     ) -> Scored:
         return super().similarity_search_with_relevance_scores(query, k, filter=filter, **kwargs)
 
@@ -230,7 +260,7 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         k: int = 4,
         fetch_k: int = 20,
         lambda_mult: float = 0.5,
-        filter: Any = None,
+        filter: Filter = None,
         **kwargs: Any,
     ) -> list[Document]:
         vector = self._embedding.embed_query(query)
@@ -240,15 +270,15 @@ class SignFullStore(MaintenanceMixin, VectorStore):
 
     def max_marginal_relevance_search_by_vector(
         self,
-        embedding: Any,
+        embedding: ArrayLike,
         k: int = 4,
         fetch_k: int = 20,
         lambda_mult: float = 0.5,
-        filter: Any = None,
+        filter: Filter = None,
         **kwargs: Any,
     ) -> list[Document]:
         hits = self._hits(embedding, max(fetch_k, k), filter, vectors=True, **kwargs)
-        vectors = [hit.stored.vector for hit in hits]
+        vectors: list = [hit.stored.vector for hit in hits]
         chosen = maximal_marginal_relevance(np.asarray(embedding), vectors, lambda_mult, k)
         return [_to_document(hits[place].stored) for place in chosen]
 
@@ -274,10 +304,10 @@ class SignFullStore(MaintenanceMixin, VectorStore):
 
     def _hits(
         self,
-        vector: Any,
+        vector: ArrayLike,
         k: int,
-        filter: Any = None,
-        score_threshold: Any = None,
+        filter: Filter = None,
+        score_threshold: float | None = None,
         vectors: bool = False,
         group_by: str | None = None,
         **kwargs: Any,
@@ -294,21 +324,26 @@ class SignFullStore(MaintenanceMixin, VectorStore):
 
 class _HybridRetriever(VectorStoreRetriever):
     vectorstore: SignFullStore
-    allowed_search_types: ClassVar[Any] = ("hybrid",)
+    allowed_search_types: ClassVar[tuple[str, ...]] = ("hybrid",)
 
-    def _get_relevant_documents(self, query: str, *, run_manager: Any, **kwargs: Any) -> Any:
+    def _get_relevant_documents(
+        self, query: str, *, run_manager: CallbackManagerForRetrieverRun, **kwargs: Any
+    ) -> list[Document]:
         return self.vectorstore.hybrid_search(query, **self.search_kwargs | kwargs)
 
-    async def _aget_relevant_documents(self, query: str, *, run_manager: Any, **kwargs: Any) -> Any:
+    async def _aget_relevant_documents(
+        self, query: str, *, run_manager: AsyncCallbackManagerForRetrieverRun, **kwargs: Any
+    ) -> list[Document]:
         return await self.vectorstore.ahybrid_search(query, **self.search_kwargs | kwargs)
 
 
-def _refuse_unknown(action: str, arguments: dict[str, Any]) -> None:
+def _refuse_unknown(action: str, arguments: dict[str, object]) -> None:
     if arguments:
         checks.no_others(action, {name: arguments[name] for name in arguments.keys() - _HINTS})
 
 
-def _search_selection(filter: Any) -> Any:
+def _search_selection(filter: Filter) -> Selection | None:
+    """The documents that a filter allows, or None if a search need not test any."""
     return None if filter in (None, {}) else _selection(filter)
 
 
@@ -316,23 +351,23 @@ def _to_document(stored: StoredDocument) -> Document:
     return Document(stored.text or "", id=stored.id, metadata=stored.metadata)
 
 
-def _selection(filter: Any) -> Any:
+def _selection(filter: Filter) -> Selection:
     if callable(filter):
         return filter
     return conditions.EVERY if filter is None else _parse_filter(filter)
 
 
-def _parse_filter(filter: Any) -> Condition:
+def _parse_filter(filter: object) -> Condition:
     """All the keys of a dictionary must hold, even those beside a logical operator."""
     if not isinstance(filter, dict):
         raise ValueError(f"expected a dictionary or a function for a filter, got {filter!r}")
     return join_listed(_parse_item(key, value) for key, value in filter.items())
 
 
-def _parse_item(key: Any, value: Any) -> Condition:
+def _parse_item(key: object, value: object) -> Condition:
     if key == "$not":
         return negated(_parse_filter(value))
-    if key in _LOGIC:
+    if key in ("$and", "$or"):
         if not isinstance(value, list | tuple):
             raise ValueError(f"expected a list of filters after {key}, got {value!r}")
         return join_listed(map(_parse_filter, value), all_of if key == "$and" else any_of)
@@ -350,11 +385,11 @@ def _parse_item(key: Any, value: Any) -> Condition:
     return _parse_comparison(Field(key), "$in" if isinstance(value, list) else "$eq", value)
 
 
-def _parse_comparison(field: Field, operator: str, given: Any) -> Condition:
-    is_set = isinstance(given, Set) and operator in ("$in", "$nin")
-    _require_plain(
-        value := fields.plain_value(list(given) if is_set else given, path=(field.name,))
-    )
+def _parse_comparison(field: Field, operator: str, given: object) -> Condition:
+    if isinstance(given, Set) and operator in ("$in", "$nin"):
+        given = list(given)
+    value = fields.plain_value(given, path=(field.name,))
+    _require_plain(value)
     if operator in _ORDERS:
         return conditions.ordered(field, _ORDERS[operator], value)
     if operator == "$contains":
@@ -371,16 +406,18 @@ def _parse_comparison(field: Field, operator: str, given: Any) -> Condition:
     return equal if operator in ("$eq", "$in") else negated(equal)
 
 
-def _lacks_its_dollar(key: str, value: Any) -> bool:
+def _lacks_its_dollar(key: str, value: object) -> bool:
     has_filters = isinstance(value, list | tuple) and any(isinstance(v, dict) for v in value)
     return has_filters and f"${key.lower()}" in _LOGIC
 
 
-def _require_plain(value: Any) -> None:
-    """An operator inside a value would be compared as data, and so match nothing."""
+def _require_plain(value: object) -> None:
+    """Refuse an operator inside a value, which would be compared as data and match nothing."""
     if isinstance(value, dict):
-        if misplaced := [key for key in value if key.startswith("$")]:
+        misplaced = [key for key in value if key.startswith("$")]
+        if misplaced:
             raise ValueError(f"expected a value to compare with, got the operator {misplaced[0]!r}")
         value = list(value.values())
-    for part in value if isinstance(value, list) else ():
-        _require_plain(part)
+    if isinstance(value, list):
+        for part in value:
+            _require_plain(part)

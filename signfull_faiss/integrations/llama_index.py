@@ -12,6 +12,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+from fsspec import AbstractFileSystem
 from llama_index.core.bridge.pydantic import Field, PrivateAttr
 from llama_index.core.indices.query.embedding_utils import get_top_k_mmr_embeddings
 from llama_index.core.schema import (
@@ -21,7 +23,7 @@ from llama_index.core.schema import (
     RelatedNodeInfo,
     TextNode,
 )
-from llama_index.core.storage.docstore import SimpleDocumentStore
+from llama_index.core.storage.docstore import BaseDocumentStore, SimpleDocumentStore
 from llama_index.core.storage.index_store import SimpleIndexStore
 from llama_index.core.vector_stores.simple import DEFAULT_VECTOR_STORE, NAMESPACE_SEP
 from llama_index.core.vector_stores.types import (
@@ -33,10 +35,11 @@ from llama_index.core.vector_stores.types import (
     VectorStoreQueryResult,
 )
 from llama_index.core.vector_stores.utils import metadata_dict_to_node, node_to_metadata_dict
+from numpy.typing import ArrayLike
 from pydantic_core import to_jsonable_python
 
 from signfull_faiss._documents import conditions, fields
-from signfull_faiss._documents.collection import Collection, Hit
+from signfull_faiss._documents.collection import Collection, Hit, StorePath
 from signfull_faiss._documents.conditions import (
     Condition,
     all_of,
@@ -96,16 +99,16 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
 
     def __init__(
         self,
-        path: Any = None,
+        path: StorePath | None = None,
         *,
         metric: str | None = None,
         recall: float = 0.95,
         read_only: bool = False,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         documents = Collection(path, metric, recall, read_only=read_only)
         folder = documents.folder and str(documents.folder)
-        settings: dict[str, Any] = {
+        settings: dict[str, object] = {
             "path": folder,
             "metric": documents.metric.name,
             "recall": recall,
@@ -126,17 +129,17 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         return store
 
     @classmethod
-    def from_persist_dir(cls, persist_dir: Any, **kwargs: Any) -> Self:
+    def from_persist_dir(cls, persist_dir: StorePath, **kwargs: Any) -> Self:
         return cls.from_persist_path(str(Path(persist_dir, _DEFAULT_FILE)), **kwargs)
 
-    def to_dict(self, **kwargs: Any) -> dict[str, Any]:
+    def to_dict(self, **kwargs: object) -> dict[str, Any]:
         """For an in-memory store, this includes the contents, as `SimpleVectorStore` does."""
         data, contents = super().to_dict(**kwargs), self._documents.contents()
         saved = {} if contents is None else {"contents": base64.b64encode(contents).decode()}
         return data | saved
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any], **kwargs: Any) -> Self:
+    def from_dict(cls, data: dict[str, Any], **kwargs: object) -> Self:
         store = super().from_dict({key: data[key] for key in data if key != "contents"}, **kwargs)
         if "contents" in data:
             contents = base64.b64decode(data["contents"])
@@ -154,7 +157,7 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
     def client(self) -> None:
         return None
 
-    def persist(self, persist_path: str, fs: Any = None) -> None:
+    def persist(self, persist_path: str, fs: AbstractFileSystem | None = None) -> None:
         """Copy the store to a folder beside `persist_path`.
 
         "a.json" gives the folder a.signfull, and any other name gets .signfull added. A store with
@@ -162,15 +165,20 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         """
         _require_local(fs)
         is_own = Path(persist_path).absolute() == self._opened_from
-        self._documents.copy_to(self.path if is_own else _claim_folder(persist_path))
+        self._documents.copy_to(self.path if is_own and self.path else _claim_folder(persist_path))
 
-    def add(self, nodes: Iterable[BaseNode], **kwargs: Any) -> list[str]:
+    def add(self, nodes: Iterable[BaseNode], **kwargs: object) -> list[str]:
         """Add nodes. A node whose id already exists replaces the stored one."""
-        self._documents.write(new := list(map(_to_stored, nodes)))
-        self._listed |= {one.id for one in new if one.extra["_node_type"] in _LISTED_TYPES}
+        new = list(map(_to_stored, nodes))
+        self._documents.write(new)
+        self._listed |= {
+            one.id for one in new if one.extra and one.extra["_node_type"] in _LISTED_TYPES
+        }
         return [stored.id for stored in new]
 
-    def import_saved(self, path: Any, *, docstore: Any = None) -> list[str]:
+    def import_saved(
+        self, path: StorePath, *, docstore: BaseDocumentStore | None = None
+    ) -> list[str]:
         """Add what an earlier release's `SignFullVectorStore` saved, and return the nodes' ids.
 
         Its decoded vectors stand for the originals. A new store that was given no metric takes the
@@ -184,35 +192,43 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         entries, vectors, metric = _saved_stores.read_llama_index(file)
         nodes = _saved_nodes(entries, file.parent, docstore)
         new = [_to_stored(node, x.tolist()) for node, x in zip(nodes, vectors, strict=True)]
-        self._documents.prefer(metric)
+        self._documents.prefer_metric(metric)
         self.metric = self._documents.metric.name
         self._documents.write(new)
         return [stored.id for stored in new]
 
-    def delete(self, ref_doc_id: str, **kwargs: Any) -> None:
+    def delete(self, ref_doc_id: str, **kwargs: object) -> None:
         checks.no_others("delete", kwargs)
         self._documents.delete(one_of(conditions.SOURCE, [identifiers.text_of(ref_doc_id)]))
 
     def delete_nodes(
-        self, node_ids: list[str] | None = None, filters: Any = None, **kwargs: Any
+        self,
+        node_ids: list[str] | None = None,
+        filters: MetadataFilters | None = None,
+        **kwargs: object,
     ) -> None:
         checks.no_others("delete_nodes", kwargs)
-        if which := _selection(node_ids, filters):
+        which = _selection(node_ids, filters)
+        if which:
             self._documents.delete(which)
 
     def clear(self) -> None:
         self._documents.delete(conditions.EVERY)
 
-    def get_nodes(self, node_ids: list[str] | None = None, filters: Any = None) -> list[BaseNode]:
+    def get_nodes(
+        self, node_ids: list[str] | None = None, filters: MetadataFilters | None = None
+    ) -> list[BaseNode]:
         which = _selection(node_ids, filters) or conditions.EVERY
         return list(map(_to_node, self._documents.get(which, vectors=True)))
 
-    def get(self, filter: Any = None, limit: int | None = None, offset: int = 0) -> list[BaseNode]:
+    def get(
+        self, filter: MetadataFilters | None = None, limit: int | None = None, offset: int = 0
+    ) -> list[BaseNode]:
         """A page of the nodes that pass `MetadataFilters`, in the order they were written."""
         which = _selection(None, filter) or conditions.EVERY
         return list(map(_to_node, self._documents.get(which, False, limit, offset)))
 
-    def count(self, filter: Any = None) -> int:
+    def count(self, filter: MetadataFilters | None = None) -> int:
         return self._documents.count(_selection(None, filter) or conditions.EVERY)
 
     def query(self, query: VectorStoreQuery, **kwargs: Any) -> VectorStoreQueryResult:
@@ -225,10 +241,12 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         mode = getattr(query.mode, "value", query.mode)
         vector, text, k = query.query_embedding, query.query_str, query.similarity_top_k
         checks.choice("the mode", mode, _NEEDS)
-        if missing := [name for name in _NEEDS[mode] if getattr(query, name) is None]:
+        missing = [name for name in _NEEDS[mode] if getattr(query, name) is None]
+        if missing:
             raise ValueError(f"the mode {mode} needs a {missing[0]}")
         which = _selection(self._asked_ids(query), query.filters, query.doc_ids)
-        name, share = kwargs.pop("group_by", None), kwargs.pop("mmr_threshold", query.mmr_threshold)
+        name = kwargs.pop("group_by", None)
+        share = kwargs.pop("mmr_threshold", query.mmr_threshold)
         factor = kwargs.pop("mmr_prefetch_factor", None) or _MMR_FETCH
         fetched = max(kwargs.pop("mmr_prefetch_k", None) or int(k * factor), k)
         checks.no_others("a query", kwargs)
@@ -239,7 +257,8 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
             nearest = self._documents.search(vector, fetched, which, True, field)
             hits = _choose_by_mmr(nearest, query, share)
         elif mode == "hybrid":
-            weight, depths = 0.5 if query.alpha is None else query.alpha, (None, query.sparse_top_k)
+            weight = 0.5 if query.alpha is None else query.alpha
+            depths = None, query.sparse_top_k
             k = query.hybrid_top_k or k
             hits = self._documents.search_both(text, vector, k, which, False, weight, depths, field)
         else:
@@ -249,14 +268,17 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         nodes, ids = [_to_node(hit.stored) for hit in hits], [hit.stored.id for hit in hits]
         return VectorStoreQueryResult(nodes, [hit.similarity for hit in hits], ids)
 
-    async def async_add(self, nodes: Sequence[BaseNode], **kwargs: Any) -> list[str]:
+    async def async_add(self, nodes: Sequence[BaseNode], **kwargs: object) -> list[str]:
         return await asyncio.to_thread(self.add, nodes, **kwargs)
 
-    async def adelete(self, ref_doc_id: str, **kwargs: Any) -> None:
+    async def adelete(self, ref_doc_id: str, **kwargs: object) -> None:
         await asyncio.to_thread(self.delete, ref_doc_id, **kwargs)
 
     async def adelete_nodes(
-        self, node_ids: list[str] | None = None, filters: Any = None, **kwargs: Any
+        self,
+        node_ids: list[str] | None = None,
+        filters: MetadataFilters | None = None,
+        **kwargs: object,
     ) -> None:
         await asyncio.to_thread(self.delete_nodes, node_ids, filters, **kwargs)
 
@@ -264,7 +286,7 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         await asyncio.to_thread(self.clear)
 
     async def aget_nodes(
-        self, node_ids: list[str] | None = None, filters: Any = None
+        self, node_ids: list[str] | None = None, filters: MetadataFilters | None = None
     ) -> list[BaseNode]:
         return await asyncio.to_thread(self.get_nodes, node_ids, filters)
 
@@ -277,7 +299,8 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         `as_retriever` passes every node that its index keeps, without intending a restriction. When
         the store keeps the text, the index keeps only the image and index nodes, or none.
         """
-        if query.node_ids is None or not (ids := identifiers.texts_of(query.node_ids)):
+        ids = [] if query.node_ids is None else identifiers.texts_of(query.node_ids)
+        if not ids:
             return None
         asked, count = one_of(conditions.ID, ids), self._documents.count
         if query.query_str is None or count(all_of([asked, negated(_LISTED_BY_AN_INDEX)])):
@@ -289,7 +312,7 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
 def _choose_by_mmr(hits: list[Hit], query: VectorStoreQuery, share: float | None) -> list[Hit]:
     if not hits:
         return []
-    vectors, k = [hit.stored.vector.tolist() for hit in hits], query.similarity_top_k
+    vectors, k = [np.asarray(hit.stored.vector).tolist() for hit in hits], query.similarity_top_k
     _, chosen = get_top_k_mmr_embeddings(
         query.query_embedding, vectors, similarity_top_k=k, mmr_threshold=share
     )
@@ -297,9 +320,9 @@ def _choose_by_mmr(hits: list[Hit], query: VectorStoreQuery, share: float | None
 
 
 def _saved_nodes(
-    entries: list[_saved_stores.NodeEntry], folder: Path, docstore: Any
+    entries: list[_saved_stores.NodeEntry], folder: Path, docstore: BaseDocumentStore | None
 ) -> list[BaseNode]:
-    """LlamaIndex kept the nodes themselves, and which of them each key stands for."""
+    """The node of each entry. LlamaIndex kept the nodes, and which of them each key stands for."""
     node_ids: dict[str, str] = {}
     if docstore is None and not (folder / "docstore.json").exists():
         raise FileNotFoundError(
@@ -322,7 +345,7 @@ def _saved_nodes(
     return list(map(node_of, entries))
 
 
-def _to_stored(given: BaseNode, vector: Any = None) -> StoredDocument:
+def _to_stored(given: BaseNode, vector: ArrayLike | None = None) -> StoredDocument:
     related = {kind: _with_plain_metadata(one) for kind, one in given.relationships.items()}
     node = _with_plain_metadata(given, relationships=related)
     whole = node_to_metadata_dict(node)
@@ -334,7 +357,7 @@ def _to_stored(given: BaseNode, vector: Any = None) -> StoredDocument:
     return StoredDocument(id, text, metadata, vector, source, extra)
 
 
-def _with_plain_metadata(model: Any, **more: Any) -> Any:
+def _with_plain_metadata(model: Any, **more: object) -> Any:
     """A copy of a node, or of its relatives. Pydantic would misread pandas' and NumPy's values."""
     if isinstance(model, list):
         return list(map(_with_plain_metadata, model))
@@ -344,21 +367,24 @@ def _with_plain_metadata(model: Any, **more: Any) -> Any:
 
 def _to_node(stored: StoredDocument) -> BaseNode:
     node = metadata_dict_to_node(stored.extra)
-    node.embedding = None if stored.vector is None else stored.vector.tolist()
+    node.embedding = None if stored.vector is None else np.asarray(stored.vector).tolist()
     return node
 
 
-def _selection(node_ids: Any, filters: Any, doc_ids: Any = None) -> Condition | None:
+def _selection(
+    node_ids: list[str] | None, filters: MetadataFilters | None, doc_ids: list[str] | None = None
+) -> Condition | None:
     """The condition for these ids and filters, or None if they restrict nothing."""
     parts = []
     for field, ids in ((conditions.ID, node_ids), (conditions.SOURCE, doc_ids)):
-        parts += [] if ids is None else [one_of(field, identifiers.texts_of(ids))]
+        if ids is not None:
+            parts.append(one_of(field, identifiers.texts_of(ids)))
     if filters is not None and getattr(filters, "filters", None) != []:
         parts.append(_parse_filter(filters))
     return all_of(parts) if parts else None
 
 
-def _parse_filter(filter: Any) -> Condition:
+def _parse_filter(filter: object) -> Condition:
     if isinstance(filter, MetadataFilter):
         operator = getattr(filter.operator, "value", filter.operator)
         return _parse_comparison(
@@ -373,7 +399,7 @@ def _parse_filter(filter: Any) -> Condition:
     return negated(joined) if filter.condition == "not" else joined
 
 
-def _parse_comparison(field: conditions.Field, operator: str, value: Any) -> Condition:
+def _parse_comparison(field: conditions.Field, operator: str, value: object) -> Condition:
     values = value if isinstance(value, list) else [value]
     match operator:
         case "==" | "!=" | "in" | "nin":
@@ -395,12 +421,12 @@ def _parse_comparison(field: conditions.Field, operator: str, value: Any) -> Con
     return conditions.ordered(field, operator, value)
 
 
-def _has_member(field: conditions.Field, member: Any) -> Condition:
+def _has_member(field: conditions.Field, member: object) -> Condition:
     """A field with a single value is treated as a list of that one value."""
     return any_of([conditions.contains(field, member), one_of(field, [member])])
 
 
-def _claim_folder(persist_path: Any) -> Path:
+def _claim_folder(persist_path: str) -> Path:
     path = Path(persist_path)
     folder = _folder_for(path)
     if not _is_for(folder, path):
@@ -414,7 +440,7 @@ def _claim_folder(persist_path: Any) -> Path:
     return folder
 
 
-def _find_folder(persist_path: Any) -> Path:
+def _find_folder(persist_path: str) -> Path:
     path = Path(persist_path)
     for folder in (_folder_for(path), path.with_suffix(_SUFFIX)):  # earlier releases cut any suffix
         if folder.is_dir() and _is_for(folder, path):
@@ -422,7 +448,7 @@ def _find_folder(persist_path: Any) -> Path:
     raise FileNotFoundError(f"no store was persisted at {persist_path}")
 
 
-def _require_local(fs: Any) -> None:
+def _require_local(fs: AbstractFileSystem | None) -> None:
     if fs is not None and not getattr(fs, "local_file", False):
         raise NotImplementedError(f"expected the local file system, got {fs!r}")
 

@@ -4,8 +4,10 @@ from typing import Any, Self
 
 import faiss
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from signfull_faiss import SignFullIndex, build_index
@@ -61,21 +63,22 @@ class SignFullTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         self.nbits, self.encoder, self.center, self.store = nbits, encoder, center, store
         self.estimator, self.nprobe, self.seed = estimator, nprobe, seed
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike | sparse.spmatrix, y: object = None) -> Self:
         X = validate_data(self, X, accept_sparse="csr")
         checks.integer("n_neighbors", self.n_neighbors, 1, checks.MAX_K - 1)
         checks.choice("mode", self.mode, ("distance", "connectivity"))
-        index = self._built(X, _METRICS[checks.choice("metric", self.metric, _METRICS)])
+        index = self._build_index(X, _METRICS[checks.choice("metric", self.metric, _METRICS)])
         if self.nprobe is not None:
             index.nprobe = self.nprobe
         self.index_, self._n_features_out = index, index.ntotal
         return self
 
-    def transform(self, X: Any) -> sparse.csr_matrix:
+    def transform(self, X: ArrayLike | sparse.spmatrix) -> sparse.csr_matrix:
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", reset=False)
         D, I = self.index_.search(X, min(self._count, self.index_.ntotal))
-        if (short := np.flatnonzero(I[:, -1] < 0)).size:  # too few in the probed lists or buckets
+        short = np.flatnonzero(I[:, -1] < 0)  # too few in the probed lists or buckets
+        if short.size:
             D[short], I[short] = self._search_everywhere(X[short], I.shape[1])
         distances = 1 - D if self.metric == "cosine" else np.sqrt(D)
         values = distances if self.mode == "distance" else np.ones_like(D)
@@ -87,7 +90,7 @@ class SignFullTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     def _count(self) -> int:
         return self.n_neighbors + 1 if self.mode == "distance" else self.n_neighbors
 
-    def _built(self, X: Any, metric: str) -> SignFullIndex:
+    def _build_index(self, X: np.ndarray | sparse.csr_matrix, metric: str) -> SignFullIndex:
         names, d = ("nbits", "encoder", "center", "store", "estimator"), X.shape[1]
         given = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         if self.recall is not None and given:
@@ -107,13 +110,15 @@ class SignFullTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         index.add(X)
         return index
 
-    def _search_everywhere(self, X: Any, k: int) -> tuple[np.ndarray, np.ndarray]:
+    def _search_everywhere(
+        self, X: np.ndarray | sparse.csr_matrix, k: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         index = self.index_
         if hasattr(index, "nlist"):
             return index.search(X, k, faiss.SearchParametersIVF(nprobe=index.nlist))
         return index.subset(np.arange(index.ntotal)).search(X, k)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float32"]

@@ -230,7 +230,7 @@ def test_two_processes_write_while_a_third_reads(tmp_path, monkeypatch):
         time.sleep(0.02)
     assert [writer.returncode for writer in writers] == [0, 0] and store.count() == 602
     assert {hit.stored.id for hit in store.search(XB[299], 2)} == {"a 29 9", "b 29 9"}
-    assert not store._upkeep.cache.is_exact  # theirs, since it would not train on so few
+    assert not store._maintenance.cache.is_exact  # theirs, since it would not train on so few
 
 
 def test_a_writer_that_waits_too_long_is_told(tmp_path, monkeypatch):
@@ -285,7 +285,7 @@ def test_a_store_of_each_schema_version_opens(name, tmp_path, monkeypatch):
     assert store.get(["whole"], vectors=True) == [
         StoredDocument("whole", None, {"a": [1.5, None]}, None, "source", {"b": 1})
     ]
-    assert store._upkeep.cache.is_exact == name.startswith("v1")
+    assert store._maintenance.cache.is_exact == name.startswith("v1")
     assert len(store.search_keywords("text", 99)) == 40
     store.write(some(range(50, 60)))
     assert [path.name for path in tmp_path.glob("store/*.signfull")] == ["index.signfull"]

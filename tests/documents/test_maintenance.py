@@ -71,7 +71,7 @@ def test_a_store_that_shrinks_or_is_filled_anew_is_exact():
     store.write(some(range(1200)))
     store.delete(conditions.ordered(conditions.Field("n"), ">=", 400))
     assert [found(store, q) for q in XQ] == truth(XB[:400], XQ).tolist()
-    assert store._upkeep.cache.is_exact
+    assert store._maintenance.cache.is_exact
     store.delete(conditions.EVERY), store.write(some(range(400), new))
     assert [found(store, q) for q in XQ] == truth(new, XQ).tolist()
 

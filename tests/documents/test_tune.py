@@ -24,7 +24,7 @@ QUESTIONS = gaussian(100, seed=2)
 def correction_of(store):
     """That of the index that serves a search."""
     found(store, XB[0])
-    state = store._upkeep.cache.owner.state
+    state = store._maintenance.cache.owner.state
     assert state.codec is not None and state.queries is None
     return state.settings.correction
 
@@ -90,7 +90,7 @@ def test_bad_queries_leave_the_earlier_ones(bad, error, message):
     with pytest.raises(error, match=message):
         store.tune(bad)
     found(store, XB[0])
-    np.testing.assert_array_equal(store._upkeep.cache.owner.state.queries, XQ)
+    np.testing.assert_array_equal(store._maintenance.cache.owner.state.queries, XQ)
 
 
 def test_queries_from_another_model_do_not_outlast_an_empty_store():
@@ -129,5 +129,5 @@ def test_group_by_counts_groups_where_each_is_a_tight_cluster():
     best = exact_scores(x, QUESTIONS, "cosine").reshape(-1, 600, 15).max(axis=2)
     hits = [store.search(query, 10, group_by=conditions.Field("of")) for query in QUESTIONS]
     groups = [[hit.stored.metadata["of"] for hit in own] for own in hits]
-    assert not store._upkeep.cache.is_exact
+    assert not store._maintenance.cache.is_exact
     assert overlap(groups, np.argsort(-best)[:, :10]) > 0.94

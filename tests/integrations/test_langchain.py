@@ -229,7 +229,7 @@ def test_tune_takes_texts_or_vectors():
     for queries in (texts, iter(texts), np.array(texts), vectors, vectors.tolist(), None):
         store.tune(queries)
         store.similarity_search(TEXTS[0])
-        kept = store._documents._upkeep.cache.owner.state.queries
+        kept = store._documents._maintenance.cache.owner.state.queries
         np.testing.assert_array_equal(kept, None if queries is None else vectors)
     with pytest.raises(TypeError, match="list of queries"):
         store.tune("one long question " * 10)
