@@ -180,7 +180,7 @@ def test_a_document_store(kind, count, on_disk, seed, tmp_path):
     marks = [w[n][6:].encode() for w in (ids, contents, keys, values) for n in gone]
     marks += [vector.tobytes()[:16] for vector in (*x[gone], *np.float64(x[gone]))]
     one.search(x[0], 1)
-    index = one.store._documents._upkeep.cache.index
+    index = one.store._documents._maintenance.cache.index
     marks += [mark for row in gone for mark in own_bytes(index, row)]
     one.store.backup(tmp_path / "backup")
     marks = only_in(everything_in(tmp_path / "backup"), marks, [])

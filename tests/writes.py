@@ -99,7 +99,7 @@ class DocumentStore:
         found = history.contents(store)
         hits = store.search(history.vector(0), len(found) + 5)
         assert sorted(hit.stored.id for hit in hits) == sorted(found)
-        queries = store._upkeep.cache.owner.state.queries
+        queries = store._maintenance.cache.owner.state.queries
         return found, None if queries is None else len(queries)
 
     def on_disk(self):

@@ -63,7 +63,7 @@ def test_chunks_in_a_store_and_in_an_export(monkeypatch):
     store, expected = Collection(None, None, 0.95), truth(CHUNKS, NEW_CHUNKS[:200])
     store.write([StoredDocument(str(n), None, {}, x) for n, x in enumerate(CHUNKS)])
     found = [[int(hit.stored.id) for hit in store.search(q, 10)] for q in NEW_CHUNKS[:200]]
-    index = store._upkeep.cache.index
+    index = store._maintenance.cache.index
     assert index.code_size < 4 * 32 and overlap(found, expected) > 0.935
     assert overlap(index.to_faiss().search(NEW_CHUNKS[:200], 10)[1] - 1, expected) > 0.92
 
