@@ -249,7 +249,7 @@ class Collection:
         depths: tuple[int | None, int | None] = (None, None),
         group_by: Field | None = None,
     ) -> list[Hit]:
-        """Search by both, and fuse by reciprocal rank. A document that is first in both scores 1.
+        """Search by keywords and by vector, and fuse by reciprocal rank. First in both scores 1.
 
         `weight` is the share of the vector's side. `depths` are its count and the keywords'.
         With `group_by` the groups are fused, and each gives the document that earned it the most.
