@@ -25,7 +25,7 @@ _SMALL_LIMITS = {
     "_tuning.holdout._USUAL": 40,
     "_tuning.holdout._HARD": 4,
     "_tuning.building._FEWEST_TO_TRAIN": 0,
-    "_documents.upkeep.EXACT_ROWS": 100,
+    "_documents.maintenance.EXACT_ROWS": 100,
     "_documents.database._PATIENCE": 5,
     "_tuning.building._SMALLEST_CODE": 0,
     **late_interaction.SMALL_LIMITS,
@@ -99,7 +99,7 @@ class DocumentStore:
         found = history.contents(store)
         hits = store.search(history.vector(0), len(found) + 5)
         assert sorted(hit.stored.id for hit in hits) == sorted(found)
-        queries = store._upkeep.cache.owner.state.queries
+        queries = store._maintenance.cache.handle.state.queries
         return found, None if queries is None else len(queries)
 
     def on_disk(self):

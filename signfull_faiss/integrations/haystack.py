@@ -1,27 +1,35 @@
-"""A Haystack document store, and its retrievers."""
+"""A Haystack document store, its retrievers, and its filters.
+
+Anything in a filter that is not recognised is an error, however deeply it is nested.
+"""
 
 import uuid
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
+import numpy as np
 from haystack import Document, component, default_from_dict, default_to_dict
 from haystack.document_stores.errors import DuplicateDocumentError
-from haystack.document_stores.types import DuplicatePolicy, FilterPolicy
+from haystack.document_stores.types import DuplicatePolicy, FilterPolicy, apply_filter_policy
+from haystack.errors import FilterError
 from scipy.special import expit
 
 from signfull_faiss._documents import conditions
-from signfull_faiss._documents.collection import Collection, DuplicateId, Hit
-from signfull_faiss._documents.grouping import field_named
+from signfull_faiss._documents.collection import Collection, DuplicateId, Hit, StorePath
+from signfull_faiss._documents.conditions import (
+    Condition,
+    all_of,
+    any_of,
+    join_listed,
+    negated,
+    one_of,
+)
+from signfull_faiss._documents.fields import plain_value, time_of
+from signfull_faiss._documents.group_by import group_field
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._inputs import identifiers
-from signfull_faiss.integrations._haystack_filters import (
-    EXTRAS,
-    Filters,
-    condition,
-    for_change,
-    for_search,
-)
-from signfull_faiss.integrations._maintenance import MaintenanceMixin
-from signfull_faiss.integrations._threads import in_a_thread
+from signfull_faiss.integrations._store_methods import MaintenanceMixin, in_a_thread
 
 __all__ = [
     "SignFullBM25Retriever",
@@ -31,8 +39,12 @@ __all__ = [
 ]
 
 Documents = list[Document]
+Filters = dict[str, Any] | None
+
 _POLICIES = {DuplicatePolicy.OVERWRITE: "replace", DuplicatePolicy.SKIP: "skip"}
 _in_memory: dict[str, Collection] = {}  # in-memory stores, by the name in a saved pipeline
+_EXTRAS = ("blob", "sparse_embedding", "score")  # document fields that no filter can test
+_COLUMNS = {"id": conditions.ID, "content": conditions.TEXT}
 
 
 class SignFullDocumentStore(MaintenanceMixin):
@@ -47,7 +59,7 @@ class SignFullDocumentStore(MaintenanceMixin):
 
     def __init__(
         self,
-        path: Any = None,
+        path: StorePath | None = None,
         *,
         metric: str | None = None,
         recall: float = 0.95,
@@ -67,11 +79,17 @@ class SignFullDocumentStore(MaintenanceMixin):
         store that starts empty.
         """
         documents = self._documents
-        settings = {"path": self._path, "metric": documents.metric.name, "recall": documents.recall}
-        settings |= {"read_only": True} if documents.read_only else {}
+        settings: dict[str, object] = {
+            "path": self._path,
+            "metric": documents.metric.name,
+            "recall": documents.recall,
+        }
+        if documents.read_only:
+            settings["read_only"] = True
         if documents.folder is None:
             name = next((name for name, one in _in_memory.items() if one is documents), None)
-            settings["memory"] = name = name or uuid.uuid4().hex
+            name = name or uuid.uuid4().hex
+            settings["memory"] = name
             _in_memory[name] = documents
         return default_to_dict(self, **settings)
 
@@ -88,10 +106,12 @@ class SignFullDocumentStore(MaintenanceMixin):
         return self._documents.count()
 
     def count_documents_by_filter(self, filters: Filters) -> int:
-        return self._documents.count(condition(filters))
+        return self._documents.count(_optional_condition(filters))
 
     def filter_documents(self, filters: Filters = None) -> list[Document]:
-        return list(map(_document, self._documents.get(condition(filters), vectors=True)))
+        return list(
+            map(_to_document, self._documents.get(_optional_condition(filters), vectors=True))
+        )
 
     def write_documents(
         self, documents: list[Document], policy: DuplicatePolicy = DuplicatePolicy.NONE
@@ -115,14 +135,18 @@ class SignFullDocumentStore(MaintenanceMixin):
         self._documents.delete(conditions.EVERY)
 
     def delete_by_filter(self, filters: Filters) -> int:
-        return self._documents.delete(for_change(filters))
+        return self._documents.delete(_change_condition(filters))
 
     def update_by_filter(self, filters: Filters, meta: dict[str, Any]) -> int:
-        return self._documents.update(for_change(filters), meta)
+        return self._documents.update(_change_condition(filters), meta)
 
     def get(self, filter: Filters = None, limit: int | None = None, offset: int = 0) -> Documents:
         """A page of the documents that pass a filter, in the order in which they were written."""
-        return list(map(_document, self._documents.get(condition(filter), False, limit, offset)))
+        return list(
+            map(
+                _to_document, self._documents.get(_optional_condition(filter), False, limit, offset)
+            )
+        )
 
     def count(self, filter: Filters = None) -> int:
         return self.count_documents_by_filter(filter)
@@ -155,11 +179,12 @@ class _Retriever:
         self.document_store, self.filters, self.top_k = document_store, filters, top_k
         self.scale_score, self.return_embedding = scale_score, return_embedding
         self.filter_policy, self.group_by = FilterPolicy(filter_policy), group_by
-        self._field()
+        self._group_field()  # which checks it
 
     def to_dict(self) -> dict[str, Any]:
         names: tuple[str, ...] = ("filters", "top_k", "scale_score", "return_embedding")
-        names += ("group_by",) * bool(self.group_by)
+        if self.group_by:
+            names += ("group_by",)
         return default_to_dict(
             self,
             document_store=self.document_store.to_dict(),
@@ -178,30 +203,28 @@ class _Retriever:
 
     close_async = in_a_thread(close)
 
-    def _found(
+    def _retrieve(
         self,
-        search: str,
-        query: tuple[Any, ...],
+        search: Callable[..., list[Hit]],
         filters: Filters,
         top_k: int | None,
         scale_score: bool | None,
         return_embedding: bool | None,
     ) -> dict[str, Documents]:
-        """An argument that is None leaves the retriever's own."""
+        """Run a search that has its query. An argument that is None leaves the retriever's own."""
         k = self.top_k if top_k is None else top_k
         scales = self.scale_score if scale_score is None else scale_score
         vectors = self.return_embedding if return_embedding is None else return_embedding
-        which = for_search(self.filter_policy, self.filters, filters)
-        find = getattr(self.document_store._documents, search)
-        hits = find(*query, k, which, vectors, group_by=self._field())
-        scores = (self._scaled(hit) if scales else hit.similarity for hit in hits)
-        return {"documents": list(map(_document, (hit.stored for hit in hits), scores))}
+        which = _search_condition(self.filter_policy, self.filters, filters)
+        hits = search(k, which, vectors, group_by=self._group_field())
+        scores = (self._scale_score(hit) if scales else hit.similarity for hit in hits)
+        return {"documents": list(map(_to_document, (hit.stored for hit in hits), scores))}
 
-    def _field(self) -> conditions.Field | None:
+    def _group_field(self) -> conditions.Field | None:
         name = self.group_by
-        return field_named(name.removeprefix("meta.") if isinstance(name, str) else name)
+        return group_field(name.removeprefix("meta.") if isinstance(name, str) else name)
 
-    def _scaled(self, hit: Hit) -> float:
+    def _scale_score(self, hit: Hit) -> float:
         return hit.relevance
 
 
@@ -222,13 +245,12 @@ class SignFullEmbeddingRetriever(_Retriever):
         scale_score: bool | None = None,
         return_embedding: bool | None = None,
     ) -> dict[str, Documents]:
-        return self._found(
-            "search", (query_embedding,), filters, top_k, scale_score, return_embedding
-        )
+        search = partial(self.document_store._documents.search, query_embedding)
+        return self._retrieve(search, filters, top_k, scale_score, return_embedding)
 
     run_async = in_a_thread(run)
 
-    def _scaled(self, hit: Hit) -> float:
+    def _scale_score(self, hit: Hit) -> float:
         scaled = {"cosine": (hit.value + 1) / 2, "ip": float(expit(hit.value / 100))}
         return scaled.get(self.document_store._documents.metric.name, hit.relevance)
 
@@ -246,13 +268,12 @@ class SignFullBM25Retriever(_Retriever):
         scale_score: bool | None = None,
         return_embedding: bool | None = None,
     ) -> dict[str, Documents]:
-        return self._found(
-            "search_keywords", (query,), filters, top_k, scale_score, return_embedding
-        )
+        search = partial(self.document_store._documents.search_keywords, query)
+        return self._retrieve(search, filters, top_k, scale_score, return_embedding)
 
     run_async = in_a_thread(run)
 
-    def _scaled(self, hit: Hit) -> float:
+    def _scale_score(self, hit: Hit) -> float:
         return float(expit(hit.value / 8))
 
 
@@ -270,23 +291,98 @@ class SignFullHybridRetriever(_Retriever):
         scale_score: bool | None = None,
         return_embedding: bool | None = None,
     ) -> dict[str, Documents]:
-        return self._found(
-            "search_both", (query, query_embedding), filters, top_k, scale_score, return_embedding
-        )
+        search = partial(self.document_store._documents.search_both, query, query_embedding)
+        return self._retrieve(search, filters, top_k, scale_score, return_embedding)
 
     run_async = in_a_thread(run)
 
 
 def _to_stored(document: Document) -> StoredDocument:
-    present = [name for name in EXTRAS if getattr(document, name) is not None]
+    present = [name for name in _EXTRAS if getattr(document, name) is not None]
     extra = {name: document.to_dict(flatten=False)[name] for name in present}
     return StoredDocument(
         document.id, document.content, document.meta, document.embedding, None, extra or None
     )
 
 
-def _document(stored: StoredDocument, score: float | None = None) -> Document:
-    embedding = None if stored.vector is None else stored.vector.tolist()
+def _to_document(stored: StoredDocument, score: float | None = None) -> Document:
+    embedding = None if stored.vector is None else np.asarray(stored.vector).tolist()
     parts = dict(id=stored.id, content=stored.text, meta=stored.metadata, embedding=embedding)
     scored = {} if score is None else {"score": score}
     return Document.from_dict(parts | (stored.extra or {}) | scored)
+
+
+def _optional_condition(filters: Filters) -> Condition:
+    return conditions.EVERY if filters in (None, {}) else _parse_filter(filters)
+
+
+def _search_condition(policy: FilterPolicy, own: Filters, given: Filters) -> Condition | None:
+    """The condition for a retriever's own filters and those of one call, as its policy says.
+
+    Haystack merges only filters whose operators agree, and would drop the retriever's own. So OR
+    and NOT are put inside an AND.
+    """
+    both = []
+    for filters in (own, given):
+        _optional_condition(filters)  # which checks them
+        is_other = filters and filters["operator"] in ("OR", "NOT")
+        both.append({"operator": "AND", "conditions": [filters]} if is_other else filters)
+    merged = apply_filter_policy(policy, *both)
+    return _parse_filter(merged) if merged else None
+
+
+def _change_condition(filters: Filters) -> Condition:
+    parsed = _optional_condition(filters)
+    if not filters or parsed.has_blank:
+        raise FilterError(
+            f"expected a filter with no empty part, got {filters!r}; nothing was changed. "
+            "delete_all_documents deletes every document"
+        )
+    return parsed
+
+
+def _parse_filter(filters: object) -> Condition:
+    if not isinstance(filters, dict):
+        raise FilterError(f"expected a dictionary for a filter, got {filters!r}")
+    needed = {"field", "operator", "value"} if "field" in filters else {"operator", "conditions"}
+    missing, unknown = needed - set(filters), set(filters) - needed
+    if missing:
+        raise FilterError(f"expected {min(missing)!r} in the filter {filters}")
+    if unknown:
+        raise FilterError(f"expected no {unknown.pop()!r} in the filter {filters}")
+    operator = filters["operator"]
+    is_of_embedding = filters.get("field") == "embedding" and filters["value"] is None
+    if is_of_embedding and operator in ("==", "!="):
+        return negated(conditions.HAS_VECTOR) if operator == "==" else conditions.HAS_VECTOR
+    if "field" in filters:
+        return _parse_comparison(_parse_field(filters["field"]), operator, filters["value"])
+    if operator not in ("AND", "OR", "NOT"):
+        raise FilterError(f"expected AND, OR or NOT over conditions, got {operator!r}")
+    if not isinstance(filters["conditions"], list | tuple):
+        raise FilterError(f"expected a list of conditions, got {filters['conditions']!r}")
+    joined = join_listed(
+        map(_parse_filter, filters["conditions"]), any_of if operator == "OR" else all_of
+    )
+    return negated(joined) if operator == "NOT" else joined
+
+
+def _parse_field(name: object) -> conditions.Field:
+    if not isinstance(name, str) or name in ("", "meta", "embedding", *_EXTRAS):
+        raise FilterError(f"expected id, content or a field such as meta.year, got {name!r}")
+    return _COLUMNS.get(name) or conditions.Field(name.removeprefix("meta."))
+
+
+def _parse_comparison(field: conditions.Field, operator: str, given: object) -> Condition:
+    value = plain_value(given, path=(field.name,))
+    if operator in conditions.ORDERS:
+        if value is None:  # as Haystack's own tests of a store demand
+            return any_of([])
+        if not isinstance(value, int | float) and time_of(value) is None:
+            raise FilterError(f"expected a number or an ISO date after {operator}, got {value!r}")
+        return conditions.ordered(field, operator, value, by_the_clock=True)
+    if operator not in ("==", "!=", "in", "not in"):
+        raise FilterError(f"expected ==, !=, <, <=, >, >=, in or not in, got {operator!r}")
+    if "in" in operator and not isinstance(given, list):
+        raise FilterError(f"expected a list after {operator!r}, got {given!r}")
+    equal = one_of(field, value if "in" in operator else [value], by_the_clock=True)
+    return equal if operator in ("==", "in") else negated(equal)

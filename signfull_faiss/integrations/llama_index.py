@@ -1,4 +1,10 @@
-"""A LlamaIndex vector store."""
+"""A LlamaIndex vector store, and its filters.
+
+Anything in a filter that is not recognised is an error, however deeply it is nested.
+
+A store is persisted in a folder beside the file that LlamaIndex names. A note in the folder says
+which name it belongs to, so that no two names ever share one.
+"""
 
 import asyncio
 import base64
@@ -6,6 +12,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+from fsspec import AbstractFileSystem
 from llama_index.core.bridge.pydantic import Field, PrivateAttr
 from llama_index.core.indices.query.embedding_utils import get_top_k_mmr_embeddings
 from llama_index.core.schema import (
@@ -15,29 +23,37 @@ from llama_index.core.schema import (
     RelatedNodeInfo,
     TextNode,
 )
-from llama_index.core.storage.docstore import SimpleDocumentStore
+from llama_index.core.storage.docstore import BaseDocumentStore, SimpleDocumentStore
 from llama_index.core.storage.index_store import SimpleIndexStore
 from llama_index.core.vector_stores.simple import DEFAULT_VECTOR_STORE, NAMESPACE_SEP
 from llama_index.core.vector_stores.types import (
     DEFAULT_PERSIST_FNAME,
     BasePydanticVectorStore,
+    MetadataFilter,
+    MetadataFilters,
     VectorStoreQuery,
     VectorStoreQueryResult,
 )
 from llama_index.core.vector_stores.utils import metadata_dict_to_node, node_to_metadata_dict
+from numpy.typing import ArrayLike
 from pydantic_core import to_jsonable_python
 
 from signfull_faiss._documents import conditions, fields
-from signfull_faiss._documents.collection import Collection, Hit
-from signfull_faiss._documents.conditions import all_of, negated, one_of
-from signfull_faiss._documents.grouping import field_named
+from signfull_faiss._documents.collection import Collection, Hit, StorePath
+from signfull_faiss._documents.conditions import (
+    Condition,
+    all_of,
+    any_of,
+    join_listed,
+    negated,
+    one_of,
+)
+from signfull_faiss._documents.group_by import group_field
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._inputs import checks, identifiers
-from signfull_faiss.integrations import _llama_index_folders as folders
+from signfull_faiss._runtime.durable import make_folder, replace_file
 from signfull_faiss.integrations import _saved_stores
-from signfull_faiss.integrations._llama_index_filters import selection
-from signfull_faiss.integrations._llama_index_folders import require_local
-from signfull_faiss.integrations._maintenance import MaintenanceMixin
+from signfull_faiss.integrations._store_methods import MaintenanceMixin
 
 __all__ = ["SignFullStore"]
 
@@ -53,6 +69,7 @@ _NEEDS = {
     "sparse": ["query_str"],
 }
 _MMR_FETCH = 4  # candidates for each result
+_SUFFIX, _NOTE = ".signfull", "persisted-as"
 
 
 class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
@@ -82,16 +99,16 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
 
     def __init__(
         self,
-        path: Any = None,
+        path: StorePath | None = None,
         *,
         metric: str | None = None,
         recall: float = 0.95,
         read_only: bool = False,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         documents = Collection(path, metric, recall, read_only=read_only)
         folder = documents.folder and str(documents.folder)
-        settings: dict[str, Any] = {
+        settings: dict[str, object] = {
             "path": folder,
             "metric": documents.metric.name,
             "recall": recall,
@@ -107,22 +124,22 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
     @classmethod
     def from_persist_path(cls, persist_path: str, **kwargs: Any) -> Self:
         """Open the copy that `persist` saved, or the original store if that has its own `path`."""
-        store = cls(folders.find(persist_path), **kwargs)
+        store = cls(_find_folder(persist_path), **kwargs)
         store._opened_from = Path(persist_path).absolute()
         return store
 
     @classmethod
-    def from_persist_dir(cls, persist_dir: Any, **kwargs: Any) -> Self:
+    def from_persist_dir(cls, persist_dir: StorePath, **kwargs: Any) -> Self:
         return cls.from_persist_path(str(Path(persist_dir, _DEFAULT_FILE)), **kwargs)
 
-    def to_dict(self, **kwargs: Any) -> dict[str, Any]:
+    def to_dict(self, **kwargs: object) -> dict[str, Any]:
         """For an in-memory store, this includes the contents, as `SimpleVectorStore` does."""
         data, contents = super().to_dict(**kwargs), self._documents.contents()
         saved = {} if contents is None else {"contents": base64.b64encode(contents).decode()}
         return data | saved
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any], **kwargs: Any) -> Self:
+    def from_dict(cls, data: dict[str, Any], **kwargs: object) -> Self:
         store = super().from_dict({key: data[key] for key in data if key != "contents"}, **kwargs)
         if "contents" in data:
             contents = base64.b64decode(data["contents"])
@@ -140,23 +157,28 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
     def client(self) -> None:
         return None
 
-    def persist(self, persist_path: str, fs: Any = None) -> None:
+    def persist(self, persist_path: str, fs: AbstractFileSystem | None = None) -> None:
         """Copy the store to a folder beside `persist_path`.
 
         "a.json" gives the folder a.signfull, and any other name gets .signfull added. A store with
         a `path` is already on disk.
         """
-        require_local(fs)
+        _require_local(fs)
         is_own = Path(persist_path).absolute() == self._opened_from
-        self._documents.copy_to(self.path if is_own else folders.claim(persist_path))
+        self._documents.copy_to(self.path if is_own and self.path else _claim_folder(persist_path))
 
-    def add(self, nodes: Iterable[BaseNode], **kwargs: Any) -> list[str]:
+    def add(self, nodes: Iterable[BaseNode], **kwargs: object) -> list[str]:
         """Add nodes. A node whose id already exists replaces the stored one."""
-        self._documents.write(new := list(map(_to_stored, nodes)))
-        self._listed |= {one.id for one in new if one.extra["_node_type"] in _LISTED_TYPES}
+        new = list(map(_to_stored, nodes))
+        self._documents.write(new)
+        self._listed |= {
+            one.id for one in new if one.extra and one.extra["_node_type"] in _LISTED_TYPES
+        }
         return [stored.id for stored in new]
 
-    def import_saved(self, path: Any, *, docstore: Any = None) -> list[str]:
+    def import_saved(
+        self, path: StorePath, *, docstore: BaseDocumentStore | None = None
+    ) -> list[str]:
         """Add what an earlier release's `SignFullVectorStore` saved, and return the nodes' ids.
 
         Its decoded vectors stand for the originals. A new store that was given no metric takes the
@@ -167,39 +189,47 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
             docstore: where the nodes' texts are, if LlamaIndex did not persist them in that folder.
         """
         file = Path(path, _DEFAULT_FILE) if Path(path).is_dir() else Path(path)
-        entries, vectors, metric = _saved_stores.of_llama_index(file)
+        entries, vectors, metric = _saved_stores.read_llama_index(file)
         nodes = _saved_nodes(entries, file.parent, docstore)
         new = [_to_stored(node, x.tolist()) for node, x in zip(nodes, vectors, strict=True)]
-        self._documents.prefer(metric)
+        self._documents.prefer_metric(metric)
         self.metric = self._documents.metric.name
         self._documents.write(new)
         return [stored.id for stored in new]
 
-    def delete(self, ref_doc_id: str, **kwargs: Any) -> None:
+    def delete(self, ref_doc_id: str, **kwargs: object) -> None:
         checks.no_others("delete", kwargs)
         self._documents.delete(one_of(conditions.SOURCE, [identifiers.text_of(ref_doc_id)]))
 
     def delete_nodes(
-        self, node_ids: list[str] | None = None, filters: Any = None, **kwargs: Any
+        self,
+        node_ids: list[str] | None = None,
+        filters: MetadataFilters | None = None,
+        **kwargs: object,
     ) -> None:
         checks.no_others("delete_nodes", kwargs)
-        if which := selection(node_ids, filters):
+        which = _selection(node_ids, filters)
+        if which:
             self._documents.delete(which)
 
     def clear(self) -> None:
         self._documents.delete(conditions.EVERY)
 
-    def get_nodes(self, node_ids: list[str] | None = None, filters: Any = None) -> list[BaseNode]:
-        which = selection(node_ids, filters) or conditions.EVERY
-        return list(map(_node, self._documents.get(which, vectors=True)))
+    def get_nodes(
+        self, node_ids: list[str] | None = None, filters: MetadataFilters | None = None
+    ) -> list[BaseNode]:
+        which = _selection(node_ids, filters) or conditions.EVERY
+        return list(map(_to_node, self._documents.get(which, vectors=True)))
 
-    def get(self, filter: Any = None, limit: int | None = None, offset: int = 0) -> list[BaseNode]:
+    def get(
+        self, filter: MetadataFilters | None = None, limit: int | None = None, offset: int = 0
+    ) -> list[BaseNode]:
         """A page of the nodes that pass `MetadataFilters`, in the order they were written."""
-        which = selection(None, filter) or conditions.EVERY
-        return list(map(_node, self._documents.get(which, False, limit, offset)))
+        which = _selection(None, filter) or conditions.EVERY
+        return list(map(_to_node, self._documents.get(which, False, limit, offset)))
 
-    def count(self, filter: Any = None) -> int:
-        return self._documents.count(selection(None, filter) or conditions.EVERY)
+    def count(self, filter: MetadataFilters | None = None) -> int:
+        return self._documents.count(_selection(None, filter) or conditions.EVERY)
 
     def query(self, query: VectorStoreQuery, **kwargs: Any) -> VectorStoreQueryResult:
         """The modes are default, mmr, hybrid, and text_search or sparse for keywords alone.
@@ -211,38 +241,44 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         mode = getattr(query.mode, "value", query.mode)
         vector, text, k = query.query_embedding, query.query_str, query.similarity_top_k
         checks.choice("the mode", mode, _NEEDS)
-        if missing := [name for name in _NEEDS[mode] if getattr(query, name) is None]:
+        missing = [name for name in _NEEDS[mode] if getattr(query, name) is None]
+        if missing:
             raise ValueError(f"the mode {mode} needs a {missing[0]}")
-        which = selection(self._asked_ids(query), query.filters, query.doc_ids)
-        name, share = kwargs.pop("group_by", None), kwargs.pop("mmr_threshold", query.mmr_threshold)
+        which = _selection(self._asked_ids(query), query.filters, query.doc_ids)
+        name = kwargs.pop("group_by", None)
+        share = kwargs.pop("mmr_threshold", query.mmr_threshold)
         factor = kwargs.pop("mmr_prefetch_factor", None) or _MMR_FETCH
         fetched = max(kwargs.pop("mmr_prefetch_k", None) or int(k * factor), k)
         checks.no_others("a query", kwargs)
-        field = conditions.SOURCE if name == "ref_doc_id" else field_named(name)
+        field = conditions.SOURCE if name == "ref_doc_id" else group_field(name)
         if mode == "default":
             hits = self._documents.search(vector, k, which, group_by=field)
         elif mode == "mmr":
             nearest = self._documents.search(vector, fetched, which, True, field)
-            hits = _varied(nearest, query, share)
+            hits = _choose_by_mmr(nearest, query, share)
         elif mode == "hybrid":
-            weight, depths = 0.5 if query.alpha is None else query.alpha, (None, query.sparse_top_k)
+            weight = 0.5 if query.alpha is None else query.alpha
+            depths = None, query.sparse_top_k
             k = query.hybrid_top_k or k
             hits = self._documents.search_both(text, vector, k, which, False, weight, depths, field)
         else:
             hits = self._documents.search_keywords(
                 text, query.sparse_top_k or k, which, group_by=field
             )
-        nodes, ids = [_node(hit.stored) for hit in hits], [hit.stored.id for hit in hits]
+        nodes, ids = [_to_node(hit.stored) for hit in hits], [hit.stored.id for hit in hits]
         return VectorStoreQueryResult(nodes, [hit.similarity for hit in hits], ids)
 
-    async def async_add(self, nodes: Sequence[BaseNode], **kwargs: Any) -> list[str]:
+    async def async_add(self, nodes: Sequence[BaseNode], **kwargs: object) -> list[str]:
         return await asyncio.to_thread(self.add, nodes, **kwargs)
 
-    async def adelete(self, ref_doc_id: str, **kwargs: Any) -> None:
+    async def adelete(self, ref_doc_id: str, **kwargs: object) -> None:
         await asyncio.to_thread(self.delete, ref_doc_id, **kwargs)
 
     async def adelete_nodes(
-        self, node_ids: list[str] | None = None, filters: Any = None, **kwargs: Any
+        self,
+        node_ids: list[str] | None = None,
+        filters: MetadataFilters | None = None,
+        **kwargs: object,
     ) -> None:
         await asyncio.to_thread(self.delete_nodes, node_ids, filters, **kwargs)
 
@@ -250,7 +286,7 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         await asyncio.to_thread(self.clear)
 
     async def aget_nodes(
-        self, node_ids: list[str] | None = None, filters: Any = None
+        self, node_ids: list[str] | None = None, filters: MetadataFilters | None = None
     ) -> list[BaseNode]:
         return await asyncio.to_thread(self.get_nodes, node_ids, filters)
 
@@ -263,7 +299,8 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         `as_retriever` passes every node that its index keeps, without intending a restriction. When
         the store keeps the text, the index keeps only the image and index nodes, or none.
         """
-        if query.node_ids is None or not (ids := identifiers.texts_of(query.node_ids)):
+        ids = [] if query.node_ids is None else identifiers.texts_of(query.node_ids)
+        if not ids:
             return None
         asked, count = one_of(conditions.ID, ids), self._documents.count
         if query.query_str is None or count(all_of([asked, negated(_LISTED_BY_AN_INDEX)])):
@@ -272,18 +309,20 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         return None if count(asked) and not count(all_of([kept, negated(asked)])) else ids
 
 
-def _varied(hits: list[Hit], query: VectorStoreQuery, share: float | None) -> list[Hit]:
+def _choose_by_mmr(hits: list[Hit], query: VectorStoreQuery, share: float | None) -> list[Hit]:
     if not hits:
         return []
-    vectors, k = [hit.stored.vector.tolist() for hit in hits], query.similarity_top_k
+    vectors, k = [np.asarray(hit.stored.vector).tolist() for hit in hits], query.similarity_top_k
     _, chosen = get_top_k_mmr_embeddings(
         query.query_embedding, vectors, similarity_top_k=k, mmr_threshold=share
     )
     return [hits[place] for place in chosen]
 
 
-def _saved_nodes(entries: list[_saved_stores.Entry], folder: Path, docstore: Any) -> list[BaseNode]:
-    """LlamaIndex kept the nodes themselves, and which of them each key stands for."""
+def _saved_nodes(
+    entries: list[_saved_stores.NodeEntry], folder: Path, docstore: BaseDocumentStore | None
+) -> list[BaseNode]:
+    """The node of each entry. LlamaIndex kept the nodes, and which of them each key stands for."""
     node_ids: dict[str, str] = {}
     if docstore is None and not (folder / "docstore.json").exists():
         raise FileNotFoundError(
@@ -296,7 +335,7 @@ def _saved_nodes(entries: list[_saved_stores.Entry], folder: Path, docstore: Any
         for struct in SimpleIndexStore.from_persist_dir(str(folder)).index_structs():
             node_ids |= getattr(struct, "nodes_dict", {})
 
-    def node_of(entry: _saved_stores.Entry) -> BaseNode:
+    def node_of(entry: _saved_stores.NodeEntry) -> BaseNode:
         id = entry.node_id or node_ids.get(entry.key, entry.key)
         if docstore.document_exists(id):
             return docstore.get_node(id)
@@ -306,7 +345,7 @@ def _saved_nodes(entries: list[_saved_stores.Entry], folder: Path, docstore: Any
     return list(map(node_of, entries))
 
 
-def _to_stored(given: BaseNode, vector: Any = None) -> StoredDocument:
+def _to_stored(given: BaseNode, vector: ArrayLike | None = None) -> StoredDocument:
     related = {kind: _with_plain_metadata(one) for kind, one in given.relationships.items()}
     node = _with_plain_metadata(given, relationships=related)
     whole = node_to_metadata_dict(node)
@@ -318,15 +357,111 @@ def _to_stored(given: BaseNode, vector: Any = None) -> StoredDocument:
     return StoredDocument(id, text, metadata, vector, source, extra)
 
 
-def _with_plain_metadata(model: Any, **more: Any) -> Any:
+def _with_plain_metadata(model: Any, **more: object) -> Any:
     """A copy of a node, or of its relatives. Pydantic would misread pandas' and NumPy's values."""
     if isinstance(model, list):
         return list(map(_with_plain_metadata, model))
-    metadata = fields.plain(model.metadata, to_jsonable_python)
+    metadata = fields.plain_value(model.metadata, to_jsonable_python)
     return model.model_copy(update={"metadata": metadata} | more)
 
 
-def _node(stored: StoredDocument) -> BaseNode:
+def _to_node(stored: StoredDocument) -> BaseNode:
     node = metadata_dict_to_node(stored.extra)
-    node.embedding = None if stored.vector is None else stored.vector.tolist()
+    node.embedding = None if stored.vector is None else np.asarray(stored.vector).tolist()
     return node
+
+
+def _selection(
+    node_ids: list[str] | None, filters: MetadataFilters | None, doc_ids: list[str] | None = None
+) -> Condition | None:
+    """The condition for these ids and filters, or None if they restrict nothing."""
+    parts = []
+    for field, ids in ((conditions.ID, node_ids), (conditions.SOURCE, doc_ids)):
+        if ids is not None:
+            parts.append(one_of(field, identifiers.texts_of(ids)))
+    if filters is not None and getattr(filters, "filters", None) != []:
+        parts.append(_parse_filter(filters))
+    return all_of(parts) if parts else None
+
+
+def _parse_filter(filter: object) -> Condition:
+    if isinstance(filter, MetadataFilter):
+        operator = getattr(filter.operator, "value", filter.operator)
+        return _parse_comparison(
+            conditions.Field(filter.key), operator, fields.plain_value(filter.value)
+        )
+    if not isinstance(filter, MetadataFilters):
+        raise TypeError(f"expected MetadataFilters, got {filter!r}")
+    if filter.condition not in (None, "and", "or", "not"):
+        raise ValueError(f"expected the condition and, or or not, got {filter.condition!r}")
+    join = all_of if filter.condition in (None, "and") else any_of
+    joined = join_listed(map(_parse_filter, filter.filters), join)
+    return negated(joined) if filter.condition == "not" else joined
+
+
+def _parse_comparison(field: conditions.Field, operator: str, value: object) -> Condition:
+    values = value if isinstance(value, list) else [value]
+    match operator:
+        case "==" | "!=" | "in" | "nin":
+            equal = one_of(field, values if "in" in operator else [value])
+            return equal if operator in ("==", "in") else negated(equal)
+        case "any":
+            return any_of(_has_member(field, member) for member in values)
+        case "all":
+            return all_of(
+                [conditions.present(field), join_listed(_has_member(field, one) for one in values)]
+            )
+        case "contains":
+            return conditions.contains(field, value)
+        case "text_match" | "text_match_insensitive":
+            text = str(value) if isinstance(value, int | float) else value
+            return conditions.has_text(field, text, operator != "text_match")
+        case "is_empty":
+            return one_of(field, [None, "", []])
+    return conditions.ordered(field, operator, value)
+
+
+def _has_member(field: conditions.Field, member: object) -> Condition:
+    """A field with a single value is treated as a list of that one value."""
+    return any_of([conditions.contains(field, member), one_of(field, [member])])
+
+
+def _claim_folder(persist_path: str) -> Path:
+    path = Path(persist_path)
+    folder = _folder_for(path)
+    if not _is_for(folder, path):
+        raise FileExistsError(
+            f"{folder} holds the store that was persisted as {_persisted_name(folder)!r}; "
+            "choose another name"
+        )
+    make_folder(folder)
+    if path != folder:
+        replace_file(folder / _NOTE, lambda file: file.write(path.name.encode()))
+    return folder
+
+
+def _find_folder(persist_path: str) -> Path:
+    path = Path(persist_path)
+    for folder in (_folder_for(path), path.with_suffix(_SUFFIX)):  # earlier releases cut any suffix
+        if folder.is_dir() and _is_for(folder, path):
+            return folder
+    raise FileNotFoundError(f"no store was persisted at {persist_path}")
+
+
+def _require_local(fs: AbstractFileSystem | None) -> None:
+    if fs is not None and not getattr(fs, "local_file", False):
+        raise NotImplementedError(f"expected the local file system, got {fs!r}")
+
+
+def _folder_for(path: Path) -> Path:
+    if path.suffix in (".json", _SUFFIX):
+        return path.with_suffix(_SUFFIX)
+    return path.with_name(path.name + _SUFFIX)
+
+
+def _is_for(folder: Path, path: Path) -> bool:
+    return folder == path or _persisted_name(folder) in (None, path.name)
+
+
+def _persisted_name(folder: Path) -> str | None:
+    return (folder / _NOTE).read_text("utf-8") if (folder / _NOTE).exists() else None

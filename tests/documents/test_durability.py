@@ -6,6 +6,7 @@ import shutil
 import sqlite3
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
@@ -16,7 +17,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
 import signfull_faiss as sf
-from signfull_faiss._documents import database, tables, upkeep
+from signfull_faiss._documents import database, maintenance, tables
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._persist import container
 
@@ -200,8 +201,8 @@ def test_a_failure_after_the_commit_says_that_the_write_is_kept(monkeypatch):
     def failing(*arguments, **options):
         raise fault
 
-    monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
-    monkeypatch.setattr(upkeep.Cache, "catch_up", failing)
+    monkeypatch.setattr(maintenance, "EXACT_ROWS", 0)
+    monkeypatch.setattr(maintenance.IndexCache, "catch_up", failing)
     store, fault = opened(None), KeyboardInterrupt
     with pytest.raises(KeyboardInterrupt) as caught:
         apply(store, {"a": 1})
@@ -219,6 +220,19 @@ def test_saving_over_a_store_that_is_held_gives_up(tmp_path, monkeypatch):
         holder.execute("BEGIN IMMEDIATE")
         with pytest.raises(TimeoutError, match="another writer"):
             opened(None).copy_to(tmp_path)
+
+
+def test_a_store_with_a_write_ahead_log_is_opened_by_several_at_once(tmp_path):
+    apply(store := opened(tmp_path), {"a": 1})
+    store.close()
+    for _ in range(20):
+        with closing(sqlite3.connect(tmp_path / database.FILE)) as earlier:
+            assert earlier.execute("PRAGMA journal_mode").fetchone() != ("wal",)
+            earlier.execute("PRAGMA journal_mode = WAL")
+        with ThreadPoolExecutor(4) as pool:
+            for store in list(pool.map(opened, [tmp_path] * 4)):
+                assert contents(store) == {"a": 1}
+                store.close()
 
 
 def test_a_store_that_an_earlier_release_has_open_is_left_alone(tmp_path, monkeypatch):
@@ -250,7 +264,7 @@ def test_a_store_that_is_saved_over_takes_the_new_metric(tmp_path):
 
 @pytest.mark.parametrize("is_open", [False, True])
 def test_an_index_file_with_damaged_records_is_built_again(is_open, tmp_path, monkeypatch):
-    monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
+    monkeypatch.setattr(maintenance, "EXACT_ROWS", 0)
     monkeypatch.setattr(container, "_MOST_READ", 0)  # as if it were too large to read on opening
     monkeypatch.setattr("signfull_faiss._core.settings.TRAINING_ROWS", 1)
     monkeypatch.setattr("signfull_faiss._tuning.building._SMALLEST_CODE", 0)
@@ -267,7 +281,7 @@ def test_an_index_file_with_damaged_records_is_built_again(is_open, tmp_path, mo
 
 
 def test_a_search_that_meets_damage_builds_the_index_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
+    monkeypatch.setattr(maintenance, "EXACT_ROWS", 0)
     monkeypatch.setattr(container, "_MOST_READ", 0)
     monkeypatch.setattr("signfull_faiss._core.settings.TRAINING_ROWS", 1)
     monkeypatch.setattr("signfull_faiss._tuning.building._SMALLEST_CODE", 0)

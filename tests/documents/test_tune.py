@@ -10,7 +10,7 @@ import pytest
 from documents.test_collection import XB, XQ, found, opened, small_threshold, some  # noqa: F401
 from helpers import ROOT, X, embeddings, exact_scores, gaussian, overlap, truth
 
-from signfull_faiss._documents import conditions, upkeep
+from signfull_faiss._documents import conditions, maintenance
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._documents.tables import StoredDocument
 from signfull_faiss._index.handle import IndexHandle
@@ -24,7 +24,7 @@ QUESTIONS = gaussian(100, seed=2)
 def correction_of(store):
     """That of the index that serves a search."""
     found(store, XB[0])
-    state = store._upkeep.cache.owner.state
+    state = store._maintenance.cache.handle.state
     assert state.codec is not None and state.queries is None
     return state.settings.correction
 
@@ -92,7 +92,7 @@ def test_bad_queries_leave_the_earlier_ones(bad, error, message):
     with pytest.raises(error, match=message):
         store.tune(bad)
     found(store, XB[0])
-    np.testing.assert_array_equal(store._upkeep.cache.owner.state.queries, XQ)
+    np.testing.assert_array_equal(store._maintenance.cache.handle.state.queries, XQ)
 
 
 def test_queries_from_another_model_do_not_outlast_an_empty_store():
@@ -102,7 +102,7 @@ def test_queries_from_another_model_do_not_outlast_an_empty_store():
 
 @pytest.mark.parametrize("read_only", [False, True])
 def test_the_queries_of_a_store_of_an_earlier_release(read_only, tmp_path, monkeypatch):
-    monkeypatch.setattr(upkeep, "EXACT_ROWS", 0)
+    monkeypatch.setattr(maintenance, "EXACT_ROWS", 0)
     folder = shutil.copytree(ROOT / "tests/fixtures/stores/sqlite-v3", tmp_path / "store")
     store = Collection(folder, None, 0.95, read_only=read_only)
     correction_of(store)
@@ -131,5 +131,5 @@ def test_group_by_counts_groups_where_each_is_a_tight_cluster():
     best = exact_scores(x, QUESTIONS, "cosine").reshape(-1, 600, 15).max(axis=2)
     hits = [store.search(query, 10, group_by=conditions.Field("of")) for query in QUESTIONS]
     groups = [[hit.stored.metadata["of"] for hit in own] for own in hits]
-    assert not store._upkeep.cache.is_exact
+    assert not store._maintenance.cache.is_exact
     assert overlap(groups, np.argsort(-best)[:, :10]) > 0.94
