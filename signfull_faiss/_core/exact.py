@@ -1,6 +1,7 @@
 """The vectors themselves, for an index too small for codes, or that codes would not serve."""
 
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import faiss
@@ -11,7 +12,7 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.checks import shaped
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import L2, Metric
-from signfull_faiss._runtime.arrays import Arrays, padded
+from signfull_faiss._runtime.arrays import Arrays, padded, slices
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.ranking import best_first, distinct
@@ -63,6 +64,7 @@ class FlatStore(Store):
 
 WIDEST_FOR_TREE = 8  # with more dimensions, a k-d tree prunes too little
 _FEWEST_FOR_TREE = 2**14  # rows
+_GATHERED_VALUES = 2**21  # that `rescore_exactly` holds at once
 _NEARLY_ONE = 0.999  # float32 cannot order cosines above this, but it can order their distances
 
 # For each lineage of stores, a k-d tree of its first rows. Rows that come later are scanned.
@@ -118,7 +120,7 @@ class FlatEngine(Engine):
         return self.metric.reported(scores, rows >= 0), self.table.ids.of(rows)
 
     def _scores(self, queries: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return self.metric.exact(self.table.store.values[rows], queries[:, None])
+        return rescore_exactly(self.metric, queries, rows, self.table.store.values.__getitem__)
 
     def _nearest(self, queries: np.ndarray, k: int, allowed: np.ndarray | None) -> Results:
         """From the tree and the rows that came after it; where that finds too few, from all."""
@@ -154,6 +156,23 @@ class FlatEngine(Engine):
                 points = np.column_stack([points, ~points.any(axis=1)])
             tree = _trees[store.lineage] = KDTree(points, balanced_tree=False)
         return tree
+
+
+def rescore_exactly(
+    metric: Metric,
+    queries: checks.Rows,
+    rows: np.ndarray,
+    vectors_of: Callable[[np.ndarray], checks.Rows],
+) -> np.ndarray:
+    """The float64 score of each query with each of its own rows (nq, c); -inf for row -1."""
+    scores, stand_in, d = np.empty(rows.shape), rows.max(initial=-1), queries.shape[1]
+    for columns in slices(rows.shape[1] if stand_in >= 0 else 0, _GATHERED_VALUES // d):
+        for part in slices(len(rows), _GATHERED_VALUES // (d * (columns.stop - columns.start))):
+            own = rows[part, columns]
+            vectors = dense(vectors_of(np.where(own < 0, stand_in, own).ravel()))
+            vectors = np.asarray(vectors, np.float32).reshape(*own.shape, d)
+            scores[part, columns] = metric.exact(vectors, dense(queries[part])[:, None])
+    return np.where(rows < 0, -np.inf, scores)
 
 
 @openmp

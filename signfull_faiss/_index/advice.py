@@ -6,6 +6,7 @@ from collections.abc import Callable
 import faiss
 import numpy as np
 
+from signfull_faiss._core.exact import rescore_exactly
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense, is_sparse
@@ -138,11 +139,8 @@ class RerankCheck:
         if (usable := is_known.sum(axis=1) >= 3 * K).sum() < _QUERIES / 4:
             return
         queries, ids = queries[usable], ids[usable]
-        truth = np.empty((len(ids), K), np.int64)
-        for best, query, known in zip(truth, queries, ids, strict=True):
-            known = known[known >= 0]
-            scores = metric.exact(dense(x[known - first_id]), query)
-            best[:] = known[np.argsort(-scores, kind="stable")[:K]]
+        scores = rescore_exactly(metric, queries, ids, lambda known: x[known - first_id])
+        truth = np.take_along_axis(ids, np.argsort(-scores, axis=1, kind="stable")[:, :K], axis=1)
         before, after = recalls(ids[:, :K], truth), recalls(second_stage(queries, ids), truth)
         loss = before - after
         if loss.mean() > max(_CLEAR_LOSS, 3 * loss.std() / np.sqrt(len(loss))):

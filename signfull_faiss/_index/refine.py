@@ -10,6 +10,7 @@ from typing import Any
 import faiss
 import numpy as np
 
+from signfull_faiss._core.exact import rescore_exactly
 from signfull_faiss._core.settings import Recall, Target
 from signfull_faiss._index import allowing, parts
 from signfull_faiss._index.advice import CANDIDATES, K, RerankCheck
@@ -19,7 +20,6 @@ from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.conversion import assign, deliver_results, dense
 from signfull_faiss._inputs.lazy_rows import LazyRows
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.lock import ReadWriteLock
 from signfull_faiss._runtime.ranking import best_first, distinct
@@ -27,7 +27,6 @@ from signfull_faiss._runtime.threads import openmp
 from signfull_faiss._tuning.truth import GroundTruth, sample_queries
 
 _CHUNK_PAIRS = 2**20
-_GATHERED_VALUES = 2**20
 
 
 class RefineIndex:
@@ -341,11 +340,7 @@ class RefineIndex:
 
     def _rerank_exactly(self, x: checks.Rows, ids: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
         ids, metric = distinct(ids), self._metric
-        values = np.zeros(ids.shape, np.float32)
-        queries, places = np.nonzero(ids >= 0)
-        for part in slices(len(queries), _GATHERED_VALUES // self.d):
-            at = queries[part], places[part]
-            values[at] = metric.exact(dense(x[at[0]]), self._vectors(ids[at]))
+        values = rescore_exactly(metric, x, ids, self._vectors)
         values, places = best_first(values, np.where(ids < 0, -1, np.arange(ids.shape[1])), k)
         ids = np.where(places < 0, -1, np.take_along_axis(ids, places, axis=1))
         return metric.reported(values, ids >= 0), ids

@@ -21,6 +21,7 @@ direction times the row's decoded residual, and the last two terms with `weight`
 `bias`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +30,7 @@ import numpy as np
 
 from signfull_faiss._kernels.coding.vectors import polar
 from signfull_faiss._kernels.layout import Scoring
+from signfull_faiss._runtime.ranking import best_first
 
 FLT_MAX = float(np.finfo(np.float32).max)
 _LARGEST = 1e15  # so that squared distances fit float32
@@ -97,6 +99,18 @@ class Metric:
         scoring = self.scoring
         values = xp.clip(scoring.factor * scores + scoring.shift, scoring.low, scoring.high)
         return xp.where(found, values, -self.sign * FLT_MAX).astype(np.float32)
+
+    def merge_results(
+        self, found: Sequence[tuple[np.ndarray, np.ndarray]], k: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The k best of several shards' `D` and `I`. Of equal scores, the earlier shard's wins."""
+        values, ids = (np.hstack(side) for side in zip(*found, strict=True))
+        places = np.where(ids == -1, -1, np.arange(ids.shape[1]))
+        places = best_first(self.sign * values, places, k)[1]
+        D, I = self.no_results(len(ids), k)
+        for result, column in ((D, values), (I, ids)):
+            np.copyto(result, np.take_along_axis(column, places, axis=1), where=places >= 0)
+        return D, I
 
     def value_of(self, score: float) -> float:
         """As `reported`, for one score and in float64."""

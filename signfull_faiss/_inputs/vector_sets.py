@@ -1,5 +1,6 @@
 """Documents or queries of many vectors each, as callers give them."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -9,7 +10,7 @@ import numpy as np
 
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import as_array
-from signfull_faiss._inputs.lazy_rows import Joined, Range
+from signfull_faiss._inputs.lazy_rows import Joined, Range, Spool
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.arrays import spans, starts_of
 from signfull_faiss._runtime.memory import LARGE, Allocator
@@ -104,12 +105,11 @@ def documents(sets: Any, d: int, metric: Metric, allocator: Allocator) -> Vector
             break
     else:
         return VectorSets.of(held, d)
-    with allocator.temporary_file() as file:
-        for vectors in (one for some in (held, checked) for one in some):
-            file.write(vectors.data)
-            lengths.append(len(vectors))
-        file.flush()
-        mapped = np.memmap(file, np.float32, "r").reshape(-1, d)
+    spool = Spool(allocator)
+    for vectors in itertools.chain(held, checked):
+        spool.append(vectors, "a document")
+        lengths.append(len(vectors))
+    mapped = spool.array()
     return VectorSets(Range(mapped, 0, len(mapped)), starts_of(lengths))
 
 

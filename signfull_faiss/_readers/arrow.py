@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from signfull_faiss._inputs.conversion import stacked
+from signfull_faiss._inputs.lazy_rows import NoVectors, Spool
 from signfull_faiss._readers import tables
-from signfull_faiss._readers.spooling import NoVectors, Spool
 from signfull_faiss._readers.tables import ColumnKind
 
 _BATCH = 8192  # rows that are converted at once

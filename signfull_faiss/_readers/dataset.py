@@ -18,9 +18,8 @@ from scipy import sparse
 
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense, is_sparse
-from signfull_faiss._inputs.lazy_rows import Joined
+from signfull_faiss._inputs.lazy_rows import Joined, NoVectors, Spool
 from signfull_faiss._readers import formats, packed_bits
-from signfull_faiss._readers.spooling import NoVectors, Spool
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._runtime.warn import warn
 

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from signfull_faiss._inputs.lazy_rows import NoVectors, Spool
 from signfull_faiss._readers import tables, text
-from signfull_faiss._readers.spooling import NoVectors, Spool
 from signfull_faiss._readers.tables import ColumnKind
 from signfull_faiss._runtime.warn import warn
 

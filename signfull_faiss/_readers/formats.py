@@ -14,9 +14,9 @@ from scipy import sparse
 
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.faiss_rows import FaissRows
+from signfull_faiss._inputs.lazy_rows import NoVectors, Spool
 from signfull_faiss._inputs.metrics import L2
 from signfull_faiss._readers import delimited, tables, text
-from signfull_faiss._readers.spooling import NoVectors, Spool
 from signfull_faiss._readers.tables import ColumnKind
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._runtime.warn import warn

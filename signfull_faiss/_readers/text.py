@@ -20,8 +20,8 @@ import numpy as np
 from scipy import sparse
 
 from signfull_faiss._inputs.checks import MAX_D
+from signfull_faiss._inputs.lazy_rows import Spool
 from signfull_faiss._readers import tables
-from signfull_faiss._readers.spooling import Spool
 from signfull_faiss._readers.tables import ColumnKind
 
 _OPENERS: dict[str, Callable[..., TextIO]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from signfull_faiss._inputs import identifiers
+from signfull_faiss._inputs.lazy_rows import NoVectors
 from signfull_faiss._readers import dataset
 from signfull_faiss._readers.dataset import Dataset
-from signfull_faiss._readers.spooling import NoVectors
 from signfull_faiss._runtime.memory import Allocator
 
 

@@ -9,11 +9,12 @@ import numpy as np
 
 from signfull_faiss._core import exact
 from signfull_faiss._core.engine import Results
+from signfull_faiss._core.exact import rescore_exactly
 from signfull_faiss._core.settings import Recall
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._runtime.arrays import Arrays, first_distinct, slices
+from signfull_faiss._runtime.arrays import Arrays, first_distinct
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.progress import progress
@@ -137,12 +138,7 @@ class GroundTruth:
 
     def _exact(self, which: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The scores of some queries' rows in float64, and -inf for row -1."""
-        scores, d = np.empty(rows.shape), self._x.shape[1]
-        for part in slices(len(which), 2**21 // (d * rows.shape[1])):
-            vectors = np.asarray(dense(self._x[rows[part].ravel().clip(0)]), np.float32)
-            vectors = vectors.reshape(-1, rows.shape[1], d)
-            scores[part] = self.metric.exact(vectors, self.queries[which[part], None])
-        return np.where(rows < 0, -np.inf, scores)
+        return rescore_exactly(self.metric, self.queries[which], rows, self._x.__getitem__)
 
 
 # JOINED The exact neighbours of some queries, found in a pass over the rows.

@@ -92,9 +92,7 @@ class ShardedIndex:
         D, I = self._metric.no_results(x.shape[0], k)
         for part, chunk in checks.chunks(x, self._metric, 2**22 // (k * len(self._shards))):
             found = self._on_each(Shard.search, chunk, k, recall)
-            values, ids = (np.hstack(column) for column in zip(*found, strict=True))
-            best = np.argsort(-self._metric.sign * values, axis=1, kind="stable")[:, :k]
-            D[part], I[part] = (np.take_along_axis(a, best, axis=1) for a in (values, ids))
+            D[part], I[part] = self._metric.merge_results(found, k)
         return D, I
 
     def text_ids(self, ids: ArrayLike) -> np.ndarray:

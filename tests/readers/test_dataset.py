@@ -13,8 +13,8 @@ from readers.test_tables import write_arrow
 from readers.test_text import A, B, encoded, lines
 
 import signfull_faiss as sf
+from signfull_faiss._inputs.lazy_rows import NoVectors
 from signfull_faiss._readers import dataset
-from signfull_faiss._readers.spooling import NoVectors
 
 
 @pytest.mark.parametrize(

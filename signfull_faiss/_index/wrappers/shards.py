@@ -25,7 +25,6 @@ from signfull_faiss._index.wrappers.base import (
 )
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._runtime.arrays import Arrays
-from signfull_faiss._runtime.ranking import best_first
 from signfull_faiss._runtime.threads import openmp
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import NO_ROWS
@@ -224,13 +223,7 @@ class IndexShards(Group, faiss.IndexShards):
             own = None if allowed is None else allowed - first
             D, I = searched(member, x, k, params, recall, own)
             found.append((D, np.where(I == -1, -1, I + first)))
-        values, ids = (np.hstack(side) for side in zip(*found, strict=True))
-        places = np.where(ids == -1, -1, np.arange(ids.shape[1]))
-        places = best_first(metric.sign * values, places, k)[1]
-        D, I = metric.no_results(len(x), k)
-        for result, column in ((D, values), (I, ids)):
-            np.copyto(result, np.take_along_axis(column, places, axis=1), where=places >= 0)
-        return D, I
+        return metric.merge_results(found, k)
 
     def _vectors(self, ids: np.ndarray) -> np.ndarray:
         if len(ids):
