@@ -8,7 +8,7 @@ from argparse import ArgumentParser
 from pathlib import Path
 
 from bench import measure
-from signfull_faiss._cli.measuring.report import markdown
+from signfull_faiss._cli.compare import markdown_table
 
 STUDIES = (
     "frontier",
@@ -61,7 +61,7 @@ def main() -> None:
     for name, rows in importlib.import_module(f"bench.{study}").run(*arguments):
         header = list(dict.fromkeys(key for row in rows for key in row))
         cells = ([row.get(key, "") for key in header] for row in rows)
-        print(f"\n## {name}\n\n{markdown(header, cells)}", flush=True)
+        print(f"\n## {name}\n\n{markdown_table(header, cells)}", flush=True)
         measure.save_table(name, study, rows)
 
 

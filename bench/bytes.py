@@ -9,8 +9,8 @@ import numpy as np
 import signfull_faiss as sf
 from bench import datasets
 from bench.measure import Tables
-from signfull_faiss._cli.measuring import harness
-from signfull_faiss._cli.measuring.contenders import Contender, Faiss, Ours, learned, opq
+from signfull_faiss._cli import compare
+from signfull_faiss._cli.contenders import Contender, Faiss, Ours, learned_contender, opq_contender
 from signfull_faiss._runtime.ranking import recall
 
 
@@ -22,11 +22,11 @@ def run(*names: str) -> Tables:
 
 def _field(name: str) -> Iterable[Contender]:
     d = datasets.mapped(name).shape[1]
-    yield learned(d, "cosine")
+    yield learned_contender(d, "cosine")
     yield Ours(d, "cosine", center=True, store="FastScan")
     yield Ours(d, "cosine")
     yield Faiss(d, "cosine", "LSHr")
-    yield opq(d, "cosine", 4)
+    yield opq_contender(d, "cosine", 4)
     yield Faiss(d, "cosine", f"PQ{d // 8}np")
     yield Faiss(d, "cosine", "RR,RaBitQfs")
 
@@ -34,10 +34,10 @@ def _field(name: str) -> Iterable[Contender]:
 def _recalls(name: str, field: Iterable[Contender]) -> list[dict]:
     """Under cosine. Every index trains on the same first rows of the database."""
     xb, xq = datasets.load(name)
-    truth, rows = harness.exact_neighbours(xb, xq, "cosine", 10), []
+    truth, rows = compare.exact_neighbours(xb, xq, "cosine", 10), []
     for one in field:
         with warnings.catch_warnings(action="ignore"):  # uncentred indexes compete on purpose
-            size = harness.build(one, xb, xb[: harness.TRAINING_ROWS]).bytes_per_vector
+            size = compare.build_contender(one, xb, xb[: compare.TRAINING_ROWS]).bytes_per_vector
         for setting in one.settings:
             one.configure(setting)
             found = round(recall(one.search(xq, 10), truth), 4)

@@ -14,7 +14,7 @@ import numpy as np
 import signfull_faiss as sf
 from bench import datasets
 from bench.measure import Tables, table
-from signfull_faiss._cli.measuring.harness import seconds
+from signfull_faiss._cli.compare import seconds
 
 _ROWS, _ROUNDS = 8000, 3
 _USE = """

@@ -9,7 +9,7 @@ import numpy as np
 import signfull_faiss as sf
 from bench import datasets, frontier, question_sets
 from bench.measure import Tables, race, threads
-from signfull_faiss._cli.measuring.harness import exact_neighbours
+from signfull_faiss._cli.compare import exact_neighbours
 from signfull_faiss._index.base import owner_of
 from signfull_faiss._runtime.ranking import recall
 

@@ -19,7 +19,7 @@ import numpy as np
 import signfull_faiss as sf
 from bench import datasets
 from bench.measure import Tables, megabytes, saved_tables, settled_megabytes, threads
-from signfull_faiss._cli.measuring.harness import seconds
+from signfull_faiss._cli.compare import seconds
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.ranking import best_first, recall
 

@@ -17,7 +17,7 @@ import signfull_faiss as sf
 from bench import datasets, disk
 from bench.measure import race, threads
 from bench.streaming_peers import arrow_table, lance_search
-from signfull_faiss._cli.measuring.harness import seconds
+from signfull_faiss._cli.compare import seconds
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.ranking import recall
 

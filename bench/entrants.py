@@ -11,7 +11,7 @@ import numpy as np
 
 import signfull_faiss as sf
 from bench.datasets import CACHE
-from signfull_faiss._cli.measuring.harness import seconds
+from signfull_faiss._cli.compare import seconds
 from signfull_faiss._index.base import owner_of
 
 Search = Callable[[np.ndarray], np.ndarray]  # queries (nq, d) to ids (nq, k)

@@ -12,7 +12,7 @@ import numpy as np
 from bench import datasets, entrants
 from bench.entrants import Entrant
 from bench.measure import Tables, race, threads
-from signfull_faiss._cli.measuring.harness import seconds
+from signfull_faiss._cli.compare import seconds
 from signfull_faiss._runtime.ranking import recall
 
 SETS = ("minilm", "questions", "wide", "words")

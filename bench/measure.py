@@ -17,7 +17,7 @@ import faiss
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from signfull_faiss._cli.measuring.harness import seconds
+from signfull_faiss._cli.compare import seconds
 
 T = TypeVar("T")
 Tables = Iterator[tuple[str, list[dict]]]  # what a study yields: names, and rows

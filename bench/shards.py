@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 import signfull_faiss as sf
 from bench import datasets, disk
 from bench.measure import Tables, megabytes
-from signfull_faiss._cli.measuring.harness import seconds
+from signfull_faiss._cli.compare import seconds
 from signfull_faiss._runtime.ranking import recall
 from signfull_faiss.integrations.dask import ShardedIndex, build_index
 

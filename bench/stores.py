@@ -15,7 +15,7 @@ from langchain_core.embeddings import Embeddings
 import signfull_faiss as sf
 from bench import datasets, disk, frontier
 from bench.measure import Tables, race, threads
-from signfull_faiss._cli.measuring.harness import seconds
+from signfull_faiss._cli.compare import seconds
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.ranking import recall
 from signfull_faiss.integrations.langchain import SignFullStore

@@ -115,26 +115,28 @@ class Faiss(Contender):
         faiss.write_index(self.index, str(path))
 
 
-def budget(d: int) -> int:
+def _rabitq_bytes(d: int) -> int:
     """The size of a RaBitQ code in bytes. The other codes are sized to match it."""
     return -(-d // 8) + 8
 
 
-def learned(d: int, metric: str, nlist: int = 0, probes: Sequence[int] = (), size: int = 0) -> Ours:
+def learned_contender(
+    d: int, metric: str, nlist: int = 0, probes: Sequence[int] = (), size: int = 0
+) -> Ours:
     """A learned FastScan index, with as many bits as fit in `size` bytes with the scalars."""
     store = f"IVF{nlist},FastScan" if nlist else "FastScan"
     options: dict[str, Any] = {"encoder": "learned", "store": store}
     others = SignFullIndex(d, 8, metric=metric, **options).code_size - 1
-    return Ours(d, metric, probes, nbits=8 * ((size or budget(d)) - others), **options)
+    return Ours(d, metric, probes, nbits=8 * ((size or _rabitq_bytes(d)) - others), **options)
 
 
-def opq(d: int, metric: str, bits: int, size: int = 0) -> Faiss:
-    parts = (size or budget(d)) * 8 // bits
+def opq_contender(d: int, metric: str, bits: int, size: int = 0) -> Faiss:
+    parts = (size or _rabitq_bytes(d)) * 8 // bits
     code = f"PQ{parts}x4fs" if bits == 4 else f"PQ{parts}np"
     return Faiss(d, metric, f"OPQ{parts}_{d + -d % parts},{code}")
 
 
-def usual(xb: checks.Rows, metric: str, k: int) -> list[Contender]:
+def usual_contenders(xb: checks.Rows, metric: str, k: int) -> list[Contender]:
     """What `compare` measures."""
     n, d = xb.shape
     if is_sparse(xb):
@@ -155,11 +157,11 @@ def usual(xb: checks.Rows, metric: str, k: int) -> list[Contender]:
         Faiss(d, metric, "RR,RaBitQfs"),
     ]
     if d <= 4096:
-        found.append(learned(d, metric))
+        found.append(learned_contender(d, metric))
     if d <= 4096 and n >= 1000:
-        found.append(opq(d, metric, 4))
+        found.append(opq_contender(d, metric, 4))
     if d <= 4096 and n >= 20_000:
         nlist, probes = 256, (8, 32)
-        found.append(learned(d, metric, nlist, probes))
+        found.append(learned_contender(d, metric, nlist, probes))
         found.append(Faiss(d, metric, f"RR,IVF{nlist},RaBitQfs", probes))
     return sorted(found, key=lambda contender: not contender.ours)

@@ -1,1 +1,0 @@
-"""The benchmark code that `signfull-faiss compare` and bench/ share."""
