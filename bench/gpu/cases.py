@@ -20,8 +20,8 @@ from bench.gpu.encoding import encoded
 from bench.gpu.peers import Entrant
 from bench.measure import race
 from signfull_faiss._device import search
-from signfull_faiss._device.codes import Codes, Effort, Rows
-from signfull_faiss._device.layout import Layout
+from signfull_faiss._device.codes import Codes, RowShard, SearchSize
+from signfull_faiss._device.layout import DeviceLayout
 from signfull_faiss._device.maxsim import TokenModel
 from signfull_faiss._inputs.metrics import IP
 from signfull_faiss._kernels.layout import ZERO_WEIGHT
@@ -99,7 +99,7 @@ def searches(count: int, batches: tuple[int, ...], against_indexes: bool = False
 def maxsim(documents: int = 1000, tokens: int = 300, d: int = 128) -> list[dict]:
     """Random codes, against the vectors that they stand for. A query has 32 vectors."""
     documents, rng = 20 if _IS_TINY else documents, np.random.default_rng(0)
-    count, layout = documents * tokens, Layout(jax.devices()[0], documents, None)
+    count, layout = documents * tokens, DeviceLayout(jax.devices()[0], documents, None)
     centroids, decoder, x = (rng.normal(0, d**-0.5, (n, d)).astype("f4") for n in (2500, d, 32))
     signs, first = rng.integers(256, size=(count, d // 8), dtype="u1"), np.arange(0, count, tokens)
     scale = np.float32(1 / 32)
@@ -111,13 +111,13 @@ def maxsim(documents: int = 1000, tokens: int = 300, d: int = 128) -> list[dict]
         "first": np.int32(first),
         "last": np.int32(first + tokens - 1),
     }
-    shards = layout.sharded(lambda _: Rows(signs.view("u4"), columns))
+    shards = layout.sharded(lambda _: RowShard(signs.view("u4"), columns))
     model, fixed = (
         TokenModel(centroids, decoder, d, IP, rounded_up(tokens, 16)),
-        (documents, 0, Effort(0, 0)),
+        (documents, 0, SearchSize(0, 0)),
     )
     codes = Codes(model, None, None, shards, layout.spans, layout.mesh, *fixed, layout.hardware)
-    codes, rows = layout.everywhere(codes), jnp.arange(documents)
+    codes, rows = layout.replicate(codes), jnp.arange(documents)
     unpacked = np.unpackbits(signs, axis=1, bitorder="little") * np.float32(2) - 1
     xb = (centroids[columns["lists"]] + scale * unpacked @ decoder).reshape(documents, tokens, d)
     expected = np.sort((xb @ x.T).max(axis=1).sum(axis=1))[::-1][:10]
@@ -156,7 +156,7 @@ def _check_the_last_rows(codes: Codes, derived: vectors.Vectors, xq: np.ndarray)
     for kernel in _kernels(codes):
         own = _with_kernel(codes, kernel)
         for scan in scans:
-            keys = jax.jit(search.keys_of, static_argnums=1)(scan, own.hardware)
+            keys = jax.jit(search.run_scan, static_argnums=1)(scan, own.hardware)
             if not checks.compare(scan, keys):
                 raise AssertionError("no row was compared")
         _say(f"the {kernel} kernel agrees with NumPy")

@@ -8,19 +8,19 @@ import numpy as np
 
 from signfull_faiss._device import scoring, search
 from signfull_faiss._device.codes import PAGE, SCALE, Codes
-from signfull_faiss._device.scan import MASKS_A_WORD, NOTHING, STEP_BITS, Scan
+from signfull_faiss._device.scan import MASKS_A_WORD, NOTHING, STEP_BITS, PageScan
 
 
 @partial(jax.jit, static_argnames=("nprobe", "blocks"))
-def scan_of(codes: Codes, x: np.ndarray, allowed=None, nprobe=None, blocks=None) -> Scan:
+def scan_of(codes: Codes, x: np.ndarray, allowed=None, nprobe=None, blocks=None) -> PageScan:
     """The first shard's."""
     shard, span = jax.tree.map(lambda a: a[0], (codes.shards, codes.spans))
     codes = replace(codes, shards=replace(shard, columns={}), spans=span)
-    own = scoring.prepared(codes, x)
-    return search.scan_for(codes, own, allowed, blocks or codes.effort.blocks, nprobe)
+    own = scoring.prepare_queries(codes, x)
+    return search.prepare_scan(codes, own, allowed, blocks or codes.effort.blocks, nprobe)
 
 
-def compare(scan: Scan, keys: np.ndarray) -> int:
+def compare(scan: PageScan, keys: np.ndarray) -> int:
     """Raise unless each key names the best row of its group. Return how many name a row."""
     keys = np.asarray(keys).reshape(len(keys), -1, PAGE)
     for query, own in enumerate(keys):
@@ -43,7 +43,7 @@ def compare(scan: Scan, keys: np.ndarray) -> int:
     return int((keys != NOTHING).sum())
 
 
-def _scores(scan: Scan, query: int) -> tuple[np.ndarray, np.ndarray]:
+def _scores(scan: PageScan, query: int) -> tuple[np.ndarray, np.ndarray]:
     """Those places in the query's order of pages that have an allowed row, and their scores."""
     ends, pages = scan.pages.ends, np.arange(scan.pages.ends[-1])
     if scan.visits is not None:

@@ -12,9 +12,9 @@ from bench.gpu.vectors import Vectors
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders import Learned
 from signfull_faiss._device import calibration, paging
-from signfull_faiss._device.codes import PAGE, SCALE, VACANT, Codes, Lists, Pages
+from signfull_faiss._device.codes import PAGE, SCALE, VACANT, Codes, ListCentroids, Pages
 from signfull_faiss._device.encoding import Descent
-from signfull_faiss._device.layout import Layout
+from signfull_faiss._device.layout import DeviceLayout
 from signfull_faiss._recall.layout import usual_lists
 from signfull_faiss._search.scoring.model import model_of
 from signfull_faiss._storage.records import planes
@@ -31,7 +31,7 @@ def encoded(vectors: Vectors, count: int, codec: Codec) -> Codes:
     update = jax.jit(sf.update_codes, donate_argnums=0)
     for batch in vectors.batches(count):
         codes = update(codes, *batch)
-    return replace(codes, effort=calibration.measured_effort(codes, _MISSES))
+    return replace(codes, effort=calibration.measure_search_size(codes, _MISSES))
 
 
 def _k_means(vectors: Vectors, count: int, nlist: int) -> jax.Array:
@@ -62,11 +62,11 @@ def vacant(codec: Codec, mean: jax.Array, centroids: jax.Array, lists: np.ndarra
     (nlist, d), count, layout = (
         centroids.shape,
         len(lists),
-        Layout(jax.devices()[0], len(lists), None),
+        DeviceLayout(jax.devices()[0], len(lists), None),
     )
     needed = paging.pages_needed(lists, 1, nlist)
     ends = (int(needed.sum()),)
-    placed = paging.placement(lists, nlist, ends)
+    placed = paging.place_rows(lists, nlist, ends)
     pages = len(placed.lists)
     zeros = partial(jnp.zeros, device=jax.NamedSharding(layout.mesh, jax.P()))  # never copied
     shard = Pages(
@@ -82,14 +82,16 @@ def vacant(codec: Codec, mean: jax.Array, centroids: jax.Array, lists: np.ndarra
     offsets = -jnp.square(centroids).sum(axis=1) / 2
     codes = Codes(
         replace(model_of(codec, [0]), mean=np.asarray(mean)),
-        Lists(centroids, offsets, True, tuple(paging.longest(needed).tolist())),
+        ListCentroids(
+            centroids, offsets, True, tuple(paging.pages_in_longest_lists(needed).tolist())
+        ),
         Descent.of(codec.encoder) if isinstance(codec.encoder, Learned) else None,
         shard,
         layout.spans,
         layout.mesh,
         count,
         codec.refine,
-        calibration.UNREFINED,
+        calibration.UNREFINED_SIZE,
         layout.hardware,
     )
-    return layout.everywhere(codes)
+    return layout.replicate(codes)

@@ -10,10 +10,10 @@ from jax import Array
 from signfull_faiss._device.codes import Codes
 
 # From codes, arrays with a row for each query, and a filter: None, (n,), or (nq, n).
-OfQueries = Callable[[Codes, Any, Any], Any]
+BatchFunction = Callable[[Codes, Any, Any], Any]
 
 
-def in_batches(function: OfQueries, codes: Codes, own: Any, allowed: Any, most: int) -> Any:
+def map_in_batches(function: BatchFunction, codes: Codes, own: Any, allowed: Any, most: int) -> Any:
     """Call the function on equal batches of at most `most` queries, one after another."""
     nq = len(jax.tree.leaves(own)[0])
     count = -(-nq // max(most, 1))
@@ -36,7 +36,7 @@ def in_batches(function: OfQueries, codes: Codes, own: Any, allowed: Any, most: 
     return jax.tree.map(joined, jax.lax.map(step, jnp.arange(count, dtype=jnp.int32)))
 
 
-def seeing_vmap(function: OfQueries) -> OfQueries:
+def batch_under_vmap(function: BatchFunction) -> BatchFunction:
     """Under `vmap`, the function gets all the queries as one batch, which it can then split."""
     wrapped = jax.custom_batching.custom_vmap(function)
 

@@ -40,7 +40,7 @@ class Pages:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Rows:
+class RowShard:
     """A shard that is never scanned: the floats of a flat index, or the tokens of documents."""
 
     words: Any
@@ -49,7 +49,7 @@ class Rows:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Lists:
+class ListCentroids:
     centroids: Array  # (nlist, d), less the mean
     offsets: Array  # (nlist,): see `Metric.offsets`
     # Whether rows are coded against the centroids, and not only filed under them.
@@ -64,7 +64,7 @@ class Lists:
         return min(self.longest[above], -(-self.longest[below] * nprobe // 2**below))
 
 
-class Effort(NamedTuple):
+class SearchSize(NamedTuple):
     """What a search for ten results takes. Both grow in proportion to k."""
 
     candidates: int
@@ -83,14 +83,14 @@ class Codes:
     """The arrays in `shards` and `spans` have a first axis of shards, one a device."""
 
     model: Any  # `Parameters`, or for documents a `TokenModel`
-    lists: Lists | None
+    lists: ListCentroids | None
     encoder: Any  # an `encoding.Descent`, if the signs are learned
     shards: Any  # `Pages` or `Rows`
     spans: Array  # (shards, 2): the first row of each shard, and how many it has
     mesh: Mesh = field(metadata=_STATIC)
     ntotal: int = field(metadata=_STATIC)
     refine: int = field(metadata=_STATIC)
-    effort: Effort = field(metadata=_STATIC)
+    effort: SearchSize = field(metadata=_STATIC)
     hardware: Hardware = field(metadata=_STATIC)
 
     @property
@@ -102,7 +102,7 @@ class Codes:
         return bool(self.lists and self.lists.are_centres)
 
 
-def on_each_shard(work: Callable[..., Any], codes: Codes, *shared: Any) -> Any:
+def map_shards(work: Callable[..., Any], codes: Codes, *shared: Any) -> Any:
     """Stack the results of `work(codes, *shared)`. It gets one shard, with no axis for that."""
 
     def local(codes: Codes, shared: tuple) -> Any:
@@ -119,9 +119,9 @@ def on_each_shard(work: Callable[..., Any], codes: Codes, *shared: Any) -> Any:
     return jax.shard_map(local, mesh=codes.mesh, check_vma=False, **specs)(codes, shared)
 
 
-def from_each_shard(work: Callable[..., Any], codes: Codes, *shared: Any) -> Any:
+def map_and_gather(work: Callable[..., Any], codes: Codes, *shared: Any) -> Any:
     """As `on_each_shard`, but every device gets all the results."""
-    results = on_each_shard(work, codes, *shared)
+    results = map_shards(work, codes, *shared)
     if codes.mesh.size == 1:
         return results
     return jax.lax.with_sharding_constraint(results, NamedSharding(codes.mesh, PartitionSpec()))

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from signfull_faiss._core.state import State
-from signfull_faiss._device.codes import Rows
-from signfull_faiss._device.layout import Layout
+from signfull_faiss._device.codes import RowShard
+from signfull_faiss._device.layout import DeviceLayout
 from signfull_faiss._inputs.checks import MAX_ROWS
 from signfull_faiss._kernels.maxsim.layout import LANES
 from signfull_faiss._runtime.arrays import padded, power_of_two_below, rounded_up, slices
@@ -21,7 +21,7 @@ from signfull_faiss._storage.tokens import TokenStore
 _MOST_VALUES = 2**24  # floats that one call holds for its candidates' best tokens
 
 
-def as_tokens(state: State) -> State:
+def chunks_as_tokens(state: State) -> State:
     """The decoded vectors of an index of chunks that has no tombstones, with a row a document."""
     if state.metric.name == "l2":
         raise ValueError("on a device, documents are scored by 'cosine' or 'ip', and not by 'l2'")
@@ -34,7 +34,7 @@ def as_tokens(state: State) -> State:
     return replace(state, codec=None, table=table)
 
 
-def sharded(store: TokenStore, layout: Layout) -> Rows:
+def shard_documents(store: TokenStore, layout: DeviceLayout) -> RowShard:
     """Each document lies whole on one device. "first" and "last" are its tokens' places there."""
     starts = store.starts
     capacity = int(layout.most([1, *(starts[r.stop] - starts[r.start] for r in layout.own_rows)]))
@@ -44,7 +44,7 @@ def sharded(store: TokenStore, layout: Layout) -> Rows:
     of_tokens |= {name: store.column(name) for name in ("lists", "scalars") if store.nlist}
     of_documents = {name: store.column(name) for name in ("offsets", "offset_units") if store.nlist}
 
-    def of_shard(rows: slice) -> Rows:
+    def of_shard(rows: slice) -> RowShard:
         first, tokens = starts[rows.start], slice(starts[rows.start], starts[rows.stop])
         own = {name: column[rows] for name, column in of_documents.items()}
         own["first"] = (starts[:-1][rows] - first).astype(np.int32)
@@ -53,12 +53,12 @@ def sharded(store: TokenStore, layout: Layout) -> Rows:
         arrays |= {
             name: padded(column[tokens], capacity).copy() for name, column in of_tokens.items()
         }
-        return Rows(arrays.pop("words"), arrays)
+        return RowShard(arrays.pop("words"), arrays)
 
     return layout.sharded(of_shard)
 
 
-def blocks(queries: list[np.ndarray], values_a_vector: int) -> Iterator[tuple[slice, Any]]:
+def query_blocks(queries: list[np.ndarray], values_a_vector: int) -> Iterator[tuple[slice, Any]]:
     """Queries in a few shapes, padded with zero vectors."""
     longest = rounded_up(max(map(len, queries), default=1), LANES)
     size = power_of_two_below(

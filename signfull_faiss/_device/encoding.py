@@ -11,7 +11,7 @@ from jax import Array, lax
 from signfull_faiss._coding import refinement, scalars
 from signfull_faiss._coding.encoders import Learned
 from signfull_faiss._coding.encoders.learned import sweeps
-from signfull_faiss._device.codes import PAGE, ZERO_ROW, Codes, Pages, on_each_shard
+from signfull_faiss._device.codes import PAGE, ZERO_ROW, Codes, Pages, map_shards
 from signfull_faiss._kernels.coding.sweeps import ONE, SIGNS
 from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS
 from signfull_faiss._search.scoring import bits
@@ -41,12 +41,12 @@ class Descent(NamedTuple):
 
 
 @jax.jit
-def updated(codes: Codes, rows: Array, x: Array) -> Codes:
+def update_rows(codes: Codes, rows: Array, x: Array) -> Codes:
     """`rows` are in range, or -1."""
     order = jnp.argsort(rows)
     is_last = jnp.diff(rows[order], append=-2) != 0
     rows = jnp.where(jnp.zeros_like(is_last).at[order].set(is_last), rows, -1)
-    return replace(codes, shards=on_each_shard(_updated_shard, codes, rows, x))
+    return replace(codes, shards=map_shards(_update_shard, codes, rows, x))
 
 
 def page_scalars(model: Parameters, batch: Columns, is_zero: Any, is_curved: bool, xp: Any) -> Any:
@@ -62,7 +62,7 @@ def page_scalars(model: Parameters, batch: Columns, is_zero: Any, is_curved: boo
     return xp.stack([scale, bias, radius][: 2 + is_curved], axis=1).astype(np.float32)
 
 
-def _updated_shard(codes: Codes, rows: Array, x: Array) -> Any:
+def _update_shard(codes: Codes, rows: Array, x: Array) -> Any:
     shard, (first, size) = codes.shards, codes.spans
     is_own = (rows >= first) & (rows < first + size)
 
@@ -75,17 +75,17 @@ def _updated_shard(codes: Codes, rows: Array, x: Array) -> Any:
         x = polar(x)[0] if codes.model.metric.normalises else x
         return replace(shard, words=put(shard.words, rows, lax.bitcast_convert_type(x, jnp.uint32)))
     page, place = jnp.divmod(shard.slots.take(rows, mode="clip"), PAGE)
-    signs, batch, is_zero = _encoded(codes, x, shard.lists[page], page >= shard.ends[0])
+    signs, batch, is_zero = _encode(codes, x, shard.lists[page], page >= shard.ends[0])
     own = page_scalars(codes.model, batch, is_zero, shard.scalars.shape[1] == 3, jnp)
     return replace(
         shard,
-        words=put(shard.words, page, _packed(signs, shard), place),
+        words=put(shard.words, page, _pack_signs(signs, shard), place),
         scalars=put(shard.scalars, page, own, slice(None), place),
         columns={name: put(column, rows, batch[name]) for name, column in shard.columns.items()},
     )
 
 
-def _encoded(codes: Codes, x: Array, lists: Array, is_fallback: Array) -> tuple[Array, dict, Array]:
+def _encode(codes: Codes, x: Array, lists: Array, is_fallback: Array) -> tuple[Array, dict, Array]:
     """The signs as +-1, the other columns, and which rows are zero. Each keeps its projection."""
     model, metric = codes.model, codes.model.metric
     v, norm = polar(x) if metric.normalises else (x, jnp.ones(len(x)))
@@ -104,11 +104,11 @@ def _encoded(codes: Codes, x: Array, lists: Array, is_fallback: Array) -> tuple[
         signs = jnp.where(weakest & (signs > 0).all(axis=1, keepdims=True), -1, signs)
         signs = jnp.where(is_zero[:, None], 1, signs)
     if codes.encoder is not None:
-        learned, gain = _learned(codes.encoder, model.projections[0], directions)
+        learned, gain = _choose_learned_signs(codes.encoder, model.projections[0], directions)
         signs = jnp.where(is_fallback[:, None], signs, learned)
         batch["gain"] = scalars.pack_gain(jnp.where(is_fallback, 0, gain), jnp)
         batch["radius"] = scalars.pack_radius(batch["radius"], jnp)
-    rebuilt = rebuilt_from(model, signs, is_fallback)
+    rebuilt = decode_signs(model, signs, is_fallback)
 
     def along_mean(vectors: Array) -> Array:
         return 0 * radius if model.mean is None else _dots(vectors, polar(model.mean)[0][None])
@@ -121,7 +121,9 @@ def _encoded(codes: Codes, x: Array, lists: Array, is_fallback: Array) -> tuple[
         slope = jnp.where(is_fallback, fallback.factor, slope)
         batch["cross_term"] = -slope * _dots(rebuilt, centroids)
     if codes.refine:
-        levels, scale, step, estimate = _refined(directions, radius, rebuilt, codes.refine)
+        levels, scale, step, estimate = _encode_refinement(
+            directions, radius, rebuilt, codes.refine
+        )
         by_distance = -_dots(estimate, centroids) - radius**2 / 2
         bias = by_distance if metric.is_distance else along_mean(offsets)
         batch["levels"] = refinement.packed(levels, codes.refine, x.shape[1], jnp)
@@ -129,13 +131,15 @@ def _encoded(codes: Codes, x: Array, lists: Array, is_fallback: Array) -> tuple[
     return signs, batch, is_zero
 
 
-def rebuilt_from(model: Parameters, signs: Array, is_fallback: Array) -> Array:
+def decode_signs(model: Parameters, signs: Array, is_fallback: Array) -> Array:
     """Each row's signs times the projection that it was coded with."""
     each = [matmul(signs, projection.T) for projection in model.projections]
     return jnp.where(is_fallback[:, None], each[-1], each[0])
 
 
-def _learned(descent: Descent, decoder: Array, directions: Array) -> tuple[Array, Array]:
+def _choose_learned_signs(
+    descent: Descent, decoder: Array, directions: Array
+) -> tuple[Array, Array]:
     """The signs and the gains, as in `Learned.encode`."""
     # The descent is a heuristic, so the device may round its products.
     targets, groups = descent.targets @ directions.T, len(descent.coupling)
@@ -156,7 +160,9 @@ def _learned(descent: Descent, decoder: Array, directions: Array) -> tuple[Array
     return signs, scale / jnp.maximum(length, 1e-6)
 
 
-def _refined(directions: Array, radius: Array, rebuilt: Array, width: int) -> tuple[Array, ...]:
+def _encode_refinement(
+    directions: Array, radius: Array, rebuilt: Array, width: int
+) -> tuple[Array, ...]:
     """As `refinement.encode`: the levels, the two factors, and the residuals that they give."""
     d, top = directions.shape[1], 2**width - 1
     scale = _dots(directions, rebuilt) / jnp.maximum(_dots(rebuilt, rebuilt), 1e-30)
@@ -182,7 +188,7 @@ def _dots(a: Array, b: Array) -> Array:
     return (a * b).sum(axis=-1)
 
 
-def _packed(signs: Array, pages: Pages) -> Array:
+def _pack_signs(signs: Array, pages: Pages) -> Array:
     width = pages.words.shape[-1]
     flags = jnp.pad(signs > 0, ((0, 0), (0, 32 * width - signs.shape[1])))
     return bits.pack(flags.reshape(len(signs), width, 32))

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from signfull_faiss._device import encoding, scoring, search
-from signfull_faiss._device.batching import seeing_vmap
+from signfull_faiss._device.batching import batch_under_vmap
 from signfull_faiss._device.codes import Codes
-from signfull_faiss._device.meshes import across_meshes, on_own_mesh
+from signfull_faiss._device.meshes import call_across_meshes, call_on_mesh
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import IP
 
@@ -38,7 +38,7 @@ def search_codes(
                 f"expected a bool for each of {codes.ntotal:,} rows in allowed, of shape "
                 f"{' or '.join(map(str, sorted(shapes)))}, got {allowed.dtype} {allowed.shape}"
             )
-    return across_meshes(codes.mesh, partial(_searched, codes, k=k, nprobe=nprobe), x, allowed)
+    return call_across_meshes(codes.mesh, partial(_search, codes, k=k, nprobe=nprobe), x, allowed)
 
 
 def rerank_codes(codes: Codes, x: Array, rows: Array, k: int) -> tuple[Array, Array]:
@@ -50,10 +50,10 @@ def rerank_codes(codes: Codes, x: Array, rows: Array, k: int) -> tuple[Array, Ar
     For a `MultiVectorIndex`, x is (..., vectors, d), and a shorter query is padded with zeros.
     """
     x, k = _checked_vectors(codes, x), checks.integer("k", k, 1, checks.MAX_K)
-    rows, lead = _in_range(codes, rows), x.shape[: -1 - codes.is_multi]
+    rows, lead = _checked_rows(codes, rows), x.shape[: -1 - codes.is_multi]
     if rows.shape[:-1] != lead or not rows.ndim:
         raise ValueError(f"expected integer rows of shape {(*lead, 'c')}, got {rows.shape}")
-    return across_meshes(codes.mesh, partial(_reranked, codes, k=k), x, rows)
+    return call_across_meshes(codes.mesh, partial(_rerank, codes, k=k), x, rows)
 
 
 def update_codes(codes: Codes, rows: Array, x: Array) -> Codes:
@@ -66,13 +66,13 @@ def update_codes(codes: Codes, rows: Array, x: Array) -> Codes:
     x = _checked_vectors(codes, x)
     if codes.is_multi:
         raise TypeError("update_codes takes one vector a row; make a new DeviceIndex for documents")
-    rows = _in_range(codes, rows)
+    rows = _checked_rows(codes, rows)
     if rows.shape != x.shape[:-1]:
         raise ValueError(f"expected integer rows of shape {x.shape[:-1]}, got {rows.shape}")
     if not rows.size:
         return codes
     flat = rows.ravel(), jax.lax.stop_gradient(x).reshape(-1, x.shape[-1])
-    return on_own_mesh(codes.mesh, partial(encoding.updated, codes), *flat)
+    return call_on_mesh(codes.mesh, partial(encoding.update_rows, codes), *flat)
 
 
 def checked_nprobe(codes: Codes, nprobe: Any) -> int | None:
@@ -91,50 +91,52 @@ def checked_nprobe(codes: Codes, nprobe: Any) -> int | None:
     return nprobe if codes.lists else None
 
 
-def reported(codes: Codes, scores: Any, found: Any, xp: Any = np) -> Any:
+def reported_scores(codes: Codes, scores: Any, found: Any, xp: Any = np) -> Any:
     """MaxSim is a sum of products, under cosine too."""
     metric = IP if codes.is_multi else codes.model.metric
     return metric.reported(xp.where(found, scores, 0), found, xp)
 
 
 @partial(jax.jit, static_argnames=("k", "nprobe"))
-def _searched(codes: Codes, x: Array, allowed: Any, k: int, nprobe: int | None) -> Any:
+def _search(codes: Codes, x: Array, allowed: Any, k: int, nprobe: int | None) -> Any:
     if allowed is not None and allowed.ndim > 1:
         allowed = allowed.reshape(math.prod(x.shape[:-1]), codes.ntotal)
-    find = seeing_vmap(lambda *arguments: search.best(*arguments, k, nprobe))
-    return _results(find, codes, x, allowed, x.shape[:-1], k)
+    find = batch_under_vmap(lambda *arguments: search.search_shards(*arguments, k, nprobe))
+    return _shaped_results(find, codes, x, allowed, x.shape[:-1], k)
 
 
 @partial(jax.jit, static_argnames="k")
-def _reranked(codes: Codes, x: Array, rows: Array, k: int) -> Any:
-    among = seeing_vmap(lambda codes, own, _: search.best_among(codes, *own, k))
+def _rerank(codes: Codes, x: Array, rows: Array, k: int) -> Any:
+    among = batch_under_vmap(lambda codes, own, _: search.rerank_rows(codes, *own, k))
     lead, count = rows.shape[:-1], rows.shape[-1]
     rows = jnp.pad(
         rows.reshape(math.prod(lead), count), ((0, 0), (0, not count)), constant_values=-1
     )
-    return _results(lambda codes, x, rows: among(codes, (x, rows), None), codes, x, rows, lead, k)
+    return _shaped_results(
+        lambda codes, x, rows: among(codes, (x, rows), None), codes, x, rows, lead, k
+    )
 
 
-def _results(find: Callable, codes: Codes, x: Array, among: Any, lead: tuple, k: int) -> Any:
+def _shaped_results(find: Callable, codes: Codes, x: Array, among: Any, lead: tuple, k: int) -> Any:
     """What `find(codes, x, among)` gives, as users get it, for queries of any leading shape."""
     if not math.prod(lead):
         return jnp.zeros((*lead, k), jnp.float32), jnp.zeros((*lead, k), jnp.int32)
     x = x.reshape(math.prod(lead), *x.shape[len(lead) :])
-    values, rows = _with_gradient(find, codes, x, among)
-    return reported(codes, values, rows >= 0, jnp).reshape(*lead, k), rows.reshape(*lead, k)
+    values, rows = _find_with_gradient(find, codes, x, among)
+    return reported_scores(codes, values, rows >= 0, jnp).reshape(*lead, k), rows.reshape(*lead, k)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_gradient(find: Callable, codes: Codes, x: Array, among: Any) -> tuple[Array, Array]:
+def _find_with_gradient(find: Callable, codes: Codes, x: Array, among: Any) -> tuple[Array, Array]:
     return find(codes, x, among)
 
 
-@_with_gradient.defjvp
-def _through_the_results(find: Callable, primals: tuple, tangents: tuple) -> tuple:
+@_find_with_gradient.defjvp
+def _results_jvp(find: Callable, primals: tuple, tangents: tuple) -> tuple:
     """The choice of rows has no gradient, so only the k results are scored again."""
     codes, x, _ = primals
-    values, rows = _with_gradient(find, *primals)
-    slopes = jax.jvp(lambda x: scoring.of_rows(codes, x, rows), (x,), (tangents[1],))[1]
+    values, rows = _find_with_gradient(find, *primals)
+    slopes = jax.jvp(lambda x: scoring.score_rows(codes, x, rows), (x,), (tangents[1],))[1]
     return (values, rows), (slopes, np.zeros(rows.shape, jax.dtypes.float0))
 
 
@@ -151,7 +153,7 @@ def _checked_vectors(codes: Codes, x: Any) -> Array:
     return x
 
 
-def _in_range(codes: Codes, rows: Any) -> Array:
+def _checked_rows(codes: Codes, rows: Any) -> Array:
     """As int32, with -1 for any that is out of range. JAX would cut 64 bits down to another row."""
     xp: Any = jnp if isinstance(rows, Array) else np
     rows = xp.asarray(rows)

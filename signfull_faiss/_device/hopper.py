@@ -24,7 +24,7 @@ from signfull_faiss._device.scan import (
     MASKS_A_WORD,
     NOTHING,
     STEP_BITS,
-    Scan,
+    PageScan,
     Terms,
     rough_scores,
 )
@@ -46,7 +46,7 @@ _WORDS = plgpu.Layout.TILED(
 _SWIZZLED = plgpu.TilingTransform((8, 128)), plgpu.SwizzleTransform(128)
 
 
-def _tile_for(scan: Scan) -> int:
+def _tile_for(scan: PageScan) -> int:
     """How many queries a block scores at once."""
     _, nq, nbits = scan.y.shape
     if nq == 1 or scan.visits is not None:
@@ -57,19 +57,19 @@ def _tile_for(scan: Scan) -> int:
     return _NARROWEST if nq <= _NARROWEST else rounded_up(-(-nq // tiles), _WIDER)
 
 
-def _blocks_for(scan: Scan, cores: int) -> int:
+def _blocks_for(scan: PageScan, cores: int) -> int:
     """Enough blocks to fill the card, in whole waves."""
     tile = _tile_for(scan)
-    tiles, at_once = -(-scan.y.shape[1] // tile), cores * _resident(tile)
+    tiles, at_once = -(-scan.y.shape[1] // tile), cores * _resident_blocks(tile)
     return min(rounded_up(scan.fewest_blocks * tiles, at_once) // tiles, scan.length)
 
 
-def _resident(tile: int) -> int:
+def _resident_blocks(tile: int) -> int:
     """The blocks whose registers fit on one core."""
     return 5 if tile <= 8 else 4 if tile <= 32 else 3 if tile <= 64 else 2
 
 
-def fused(scan: Scan, cores: int, interpret: Any = None) -> Array:
+def fused_scan(scan: PageScan, cores: int, interpret: Any = None) -> Array:
     blocks = _blocks_for(scan, cores)
     (projections, nq, nbits), tile = scan.y.shape, _tile_for(scan)
     tiles, width = -(-nq // tile), max(tile, _NARROWEST)
@@ -212,10 +212,10 @@ class _Block:
                 if number:
                     plgpu.wgmma_wait(0)  # which frees the last part's registers
                 if self.spare is None:
-                    signs = _unpacked(part)
+                    signs = _unpack_signs(part)
                 else:
                     signs = self.spare.at[:, columns]
-                    signs[...] = unpacked_in_jax(part)
+                    signs[...] = _unpack_signs_in_jax(part)
                     plgpu.commit_smem()
                 plgpu.wgmma(sums, signs, self.queries.at[:, columns].transpose((1, 0)))
             return sums[...]
@@ -241,7 +241,7 @@ class _Block:
         return lax.bitcast_convert_type(keys, jnp.float32)
 
 
-def _unpacked(words: Array) -> Array:
+def _unpack_signs(words: Array) -> Array:
     """Words (PAGE, w) as signs (PAGE, 32 w), with two instructions for four signs.
 
     A shift brings one bit of each byte to its top, where it turns 64 into -64.
@@ -265,7 +265,7 @@ def _unpacked(words: Array) -> Array:
     return unpack(words)
 
 
-def unpacked_in_jax(words: Array) -> Array:
+def _unpack_signs_in_jax(words: Array) -> Array:
     """What `_unpacked` gives, for the interpreter, which has no registers."""
     flags = words[..., None] >> lax.iota(jnp.int32, 32) & 1
     return _in_unpacked_order(jnp.where(flags, _SIGN, -_SIGN).astype(jnp.int8).reshape(PAGE, -1))

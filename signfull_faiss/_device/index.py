@@ -14,12 +14,12 @@ import numpy as np
 from signfull_faiss._coding.encoders import Learned
 from signfull_faiss._core.state import State
 from signfull_faiss._device import calibration, documents, functions, scoring, search
-from signfull_faiss._device.codes import Codes, Rows
+from signfull_faiss._device.codes import Codes, RowShard
 from signfull_faiss._device.encoding import Descent
-from signfull_faiss._device.layout import Layout
+from signfull_faiss._device.layout import DeviceLayout
 from signfull_faiss._device.maxsim import TokenModel
-from signfull_faiss._device.meshes import on_mesh
-from signfull_faiss._device.paging import paged
+from signfull_faiss._device.meshes import use_mesh
+from signfull_faiss._device.paging import shard_pages
 from signfull_faiss._index.base import BaseIndex, owner_of
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import dense
@@ -40,7 +40,7 @@ def _on_own_mesh(method: Callable[..., Any]) -> Any:
     @wraps(method)
     def call(self: "DeviceIndex", *arguments: Any, **options: Any) -> Any:
         require_jax()
-        with on_mesh(self._layout.mesh):
+        with use_mesh(self._layout.mesh):
             return method(self, *arguments, **options)
 
     return call
@@ -104,13 +104,13 @@ class DeviceIndex:
             raise ValueError(f"row {rows.max()} is not among the index's {self.ntotal:,} rows")
         own = rows - self._layout.first
         own = np.where((own >= 0) & (own < len(self._ids)), own, -1)
-        return self._layout.from_all(self._ids.of(own)).max(axis=0)
+        return self._layout.all_gather(self._ids.of(own)).max(axis=0)
 
     def rows(self, ids: Any) -> np.ndarray:
         """The int32 rows of ids, for `rerank_codes`; -1 for an id that the index lacks."""
         numbers = self._texts.numbers_of(identifiers.checked(ids, lowest=-1), self._ids)
         own = self._ids.find(numbers)
-        rows = self._layout.from_all(np.where(own < 0, -1, own + self._layout.first))
+        rows = self._layout.all_gather(np.where(own < 0, -1, own + self._layout.first))
         return rows.max(axis=0).astype(np.int32)
 
     @_on_own_mesh
@@ -129,12 +129,12 @@ class DeviceIndex:
         if selector is not None:
             admitted = np.zeros(len(self._ids), bool)
             admitted[self._ids.selected(selector)] = True
-            allowed = self._layout.everywhere(self._layout.joined(admitted))
+            allowed = self._layout.replicate(self._layout.joined(admitted))
         k = max(min(k, self.ntotal), 1)
         for part, block in self._blocks(x, 1):
-            found = search.best(codes, block, allowed, k, nprobe)
+            found = search.search_shards(codes, block, allowed, k, nprobe)
             values, rows = (np.asarray(a)[: part.stop - part.start] for a in found)
-            D[part, :k] = functions.reported(codes, values, rows >= 0)
+            D[part, :k] = functions.reported_scores(codes, values, rows >= 0)
             I[part, :k] = self.ids(rows)
         return D, I
 
@@ -155,26 +155,26 @@ class DeviceIndex:
             size = len(jax.tree.leaves(queries)[0])
             for at in range(0, rows.shape[1], width):
                 piece = rows[part, at : at + width].astype(np.int32)
-                block = layout.everywhere(padded(padded(piece, width, axis=1), size))
-                scored = np.asarray(scoring.of_rows(self._codes, queries, block))
+                block = layout.replicate(padded(padded(piece, width, axis=1), size))
+                scored = np.asarray(scoring.score_rows(self._codes, queries, block))
                 values[part, at : at + width] = scored[: len(piece), : piece.shape[1]]
         values, rows = best_first(values, rows, k)
         D, I = self._codes.model.metric.no_results(nq, k)
-        D[:, : rows.shape[1]] = functions.reported(self._codes, values, rows >= 0)
+        D[:, : rows.shape[1]] = functions.reported_scores(self._codes, values, rows >= 0)
         I[:, : rows.shape[1]] = self.ids(rows)
         return D, I
 
     def _copy(self, state: State, devices: Any, kernel: str | None) -> None:
-        state = documents.as_tokens(state) if state.has_chunks else state
+        state = documents.chunks_as_tokens(state) if state.has_chunks else state
         table, codec, fixed = state.table, state.codec, state.table.ids.fixed
         if devices is None:
             devices = state.settings.device or list(jnp.zeros(()).devices())
-        layout = Layout(devices, len(table), kernel)
+        layout = DeviceLayout(devices, len(table), kernel)
         order = np.arange(len(table)) if fixed is None else np.argsort(fixed)  # that of `index.ids`
         batch = {} if state.is_multi else table.store.take(order)
         fallback = "gain" in batch and not batch["gain"].all()
         facts = [_fingerprint(state), fallback, fixed is not None, len(table)]
-        prints, fallbacks, named, counts = layout.from_all(np.array(facts)).T
+        prints, fallbacks, named, counts = layout.all_gather(np.array(facts)).T
         if len(set(prints)) > 1 or len(set(named[counts > 0])) > 1:
             raise ValueError(
                 "the shards differ in their settings, their training or their kind of ids; "
@@ -191,29 +191,29 @@ class DeviceIndex:
         if state.is_multi:
             longest = int(layout.most([np.diff(table.store.starts).max(initial=1)]))
             model = replace(model, longest=rounded_up(longest, 16))
-            shards: Any = documents.sharded(table.store.keeping(order), layout)
+            shards: Any = documents.shard_documents(table.store.keeping(order), layout)
         elif codec is None:
             words = as_words(batch["codes"])
-            shards = layout.sharded(lambda rows: Rows(padded(words[rows], layout.capacity), {}))
+            shards = layout.sharded(lambda rows: RowShard(padded(words[rows], layout.capacity), {}))
         else:
-            shards, lists = paged(codec, model, batch, layout, projections)
+            shards, lists = shard_pages(codec, model, batch, layout, projections)
             descent = Descent.of(codec.encoder) if isinstance(codec.encoder, Learned) else None
         codes = Codes(
-            layout.everywhere(model),
+            layout.replicate(model),
             lists,
-            layout.everywhere(descent),
+            layout.replicate(descent),
             shards,
             layout.sharded(layout.span_of),
             layout.mesh,
             layout.ntotal,
             codec.refine if codec else 0,
-            calibration.UNREFINED,
+            calibration.UNREFINED_SIZE,
             layout.hardware,
         )
         if codes.refine and layout.capacity > codes.effort.candidates:
-            misses = layout.from_all(1e9 * _allowed_misses(state)).min() / 1e9  # one for all
-            with on_mesh(layout.mesh):
-                codes = replace(codes, effort=calibration.measured_effort(codes, misses))
+            misses = layout.all_gather(1e9 * _allowed_misses(state)).min() / 1e9  # one for all
+            with use_mesh(layout.mesh):
+                codes = replace(codes, effort=calibration.measure_search_size(codes, misses))
         self._codes = codes
 
     def _rows(self, x: Any) -> Any:
@@ -222,7 +222,7 @@ class DeviceIndex:
             return list(vector_sets.each_checked(x, self.d, self._codes.model.metric, "query"))
         if isinstance(x, jax.Array) and self._codes.model.d:
             fits = x.ndim in (1, 2) and x.shape[-1] == self.d and not jnp.iscomplexobj(x)
-            x = self._layout.everywhere(x) if len(x.devices()) > 1 else x
+            x = self._layout.replicate(x) if len(x.devices()) > 1 else x
             limit = self._codes.model.metric.scoring.largest
             if fits and jax.device_get(_is_within(x, limit)):
                 return x.astype(jnp.float32).reshape(-1, self.d)
@@ -231,8 +231,8 @@ class DeviceIndex:
     def _blocks(self, x: Any, width: int) -> Iterator[tuple[slice, Any]]:
         """Queries on the devices, in a few sizes, for kernels that score `width` rows of each."""
         if self._codes.is_multi:
-            blocks = documents.blocks(x, width * (self.d + self.nbits))
-            yield from ((part, self._layout.everywhere(block)) for part, block in blocks)
+            blocks = documents.query_blocks(x, width * (self.d + self.nbits))
+            yield from ((part, self._layout.replicate(block)) for part, block in blocks)
             return
         most = self._layout.hardware.spare_bytes // (width * scoring.bytes_a_row(self._codes, x))
         most = power_of_two_below(most)
@@ -250,7 +250,7 @@ class DeviceIndex:
                     block = Queries(*(padded(a, size) for a in queries))
                 else:
                     block = padded(dense(block), size)
-            yield part, layout.everywhere(block)
+            yield part, layout.replicate(block)
             start = part.stop
 
 

@@ -15,20 +15,20 @@ _HOPPER = "9.0"  # its compute capability
 _MOSAIC = 0, 11  # the JAX whose Mosaic GPU has run the kernel; its interface still changes
 
 
-class Layout:
+class DeviceLayout:
     """Each process splits its vectors evenly among its devices.
 
     Rows are numbered in process order.
     """
 
     def __init__(self, devices: Any, count: int, kernel: str | None) -> None:
-        ordered = sorted(_listed(devices), key=lambda device: device.process_index)
+        ordered = sorted(_list_devices(devices), key=lambda device: device.process_index)
         self.mesh = Mesh(np.array(ordered), (AXIS,))
         owners = np.array([device.process_index for device in ordered])
         self.distributed = bool((owners != jax.process_index()).any())
         if self.distributed and len(set(owners)) < jax.process_count():
             raise ValueError("expected devices of this process alone, or of every process")
-        counts = dict(zip(np.unique(owners), self.from_all(np.array(count)), strict=True))
+        counts = dict(zip(np.unique(owners), self.all_gather(np.array(count)), strict=True))
         self.ntotal = int(sum(counts.values()))
         if self.ntotal > MAX_ROWS:
             raise ValueError(f"expected at most {MAX_ROWS:,} vectors in all, got {self.ntotal:,}")
@@ -41,9 +41,9 @@ class Layout:
         self.own_rows = [slice(start, start + size) for start, size in own_spans.tolist()]
         self.capacity = max(int(sizes.max()), 1)
         own = hardware_of(self.mesh.local_devices[0], kernel)
-        self.hardware = own._replace(spare_bytes=int(self.from_all(own.spare_bytes).min()))
+        self.hardware = own._replace(spare_bytes=int(self.all_gather(own.spare_bytes).min()))
 
-    def from_all(self, values: Any) -> np.ndarray:
+    def all_gather(self, values: Any) -> np.ndarray:
         """Every process's int64 values, stacked. Sent as int32 pairs, since JAX truncates int64."""
         values = np.array(values, np.int64)[None]
         if not self.distributed:
@@ -53,7 +53,7 @@ class Layout:
 
     def most(self, values: list[Any]) -> np.ndarray:
         """The maximum over every shard, from values for this process's shards."""
-        return self.from_all(np.max(values, axis=0)).max(axis=0)
+        return self.all_gather(np.max(values, axis=0)).max(axis=0)
 
     def joined(self, flags: np.ndarray) -> np.ndarray:
         """A bool for every row, from those for this process's rows."""
@@ -61,7 +61,7 @@ class Layout:
             return flags
         whole = np.zeros(self.ntotal + -self.ntotal % 64, bool)
         whole[self.first :][: len(flags)] = flags
-        words = np.bitwise_or.reduce(self.from_all(np.packbits(whole).view(np.int64)))
+        words = np.bitwise_or.reduce(self.all_gather(np.packbits(whole).view(np.int64)))
         return np.unpackbits(words.view(np.uint8), count=self.ntotal).view(bool)
 
     def span_of(self, rows: slice) -> np.ndarray:
@@ -81,7 +81,7 @@ class Layout:
 
         return jax.tree.map(joined, *trees)
 
-    def everywhere(self, tree: Any) -> Any:
+    def replicate(self, tree: Any) -> Any:
         """Replicate values on every device. Every process must pass the same values."""
         if not self.distributed:
             return jax.device_put(tree, self._sharding())
@@ -117,7 +117,7 @@ def hardware_of(device: Any, kernel: str | None) -> Hardware:
     return Hardware(kernel, getattr(device, "core_count", 1), min(memory // 64, 2**30))
 
 
-def _listed(devices: Any) -> list[Any]:
+def _list_devices(devices: Any) -> list[Any]:
     if isinstance(devices, str):
         return jax.local_devices(backend=devices)
     listed = list(np.ravel(devices.devices if isinstance(devices, Mesh) else devices))

@@ -18,7 +18,7 @@ from signfull_faiss._kernels.maxsim.layout import GAIN_STEPS
 from signfull_faiss._search.scoring.bits import unpack
 from signfull_faiss._search.scoring.model import Columns, Tensor, matmul, polar
 
-_FEWEST = 16  # tokens of each candidate that are scored at a time
+_FEWEST_TOKENS = 16  # tokens of each candidate that are scored at a time
 
 
 @jax.tree_util.register_dataclass
@@ -44,27 +44,29 @@ class TokenModel:
 
 
 @jax.jit
-def prepare(model: TokenModel, x: Array) -> Array:
+def _prepare_token_queries(model: TokenModel, x: Array) -> Array:
     """For queries (nq, vectors, d). Zero vectors add nothing to a score, so they can pad one."""
     x = polar(x)[0] if model.metric.normalises else x
     return x if model.decoder is None else jnp.concatenate([x, matmul(x, model.decoder)], axis=-1)
 
 
-def bytes_a_document(model: TokenModel, vectors: int) -> int:
+def _bytes_a_document(model: TokenModel, vectors: int) -> int:
     """The temporaries for scoring one document against a query of so many vectors."""
     features = model.d if model.decoder is None else model.d + model.nbits
-    return 8 * features * max(_FEWEST, vectors)
+    return 8 * features * max(_FEWEST_TOKENS, vectors)
 
 
-def of_places(model: TokenModel, x: Array, shard: Any, places: Array, spare_bytes: int) -> Array:
+def _score_documents(
+    model: TokenModel, x: Array, shard: Any, places: Array, spare_bytes: int
+) -> Array:
     """The scores (nq, c) of one shard's documents. A place out of range gives any finite score."""
     words, columns = shard.words, shard.columns
-    room = spare_bytes // (places.size * bytes_a_document(model, x.shape[1])) * _FEWEST
-    size = min(max(room, _FEWEST), model.longest)
+    room = spare_bytes // (places.size * _bytes_a_document(model, x.shape[1])) * _FEWEST_TOKENS
+    size = min(max(room, _FEWEST_TOKENS), model.longest)
     first, last = (columns[name].take(places, mode="clip")[..., None] for name in ("first", "last"))
 
     def features(tokens: Array) -> Array:
-        return _features(model, words, columns, places, tokens)
+        return _token_features(model, words, columns, places, tokens)
 
     def step(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         # A short document repeats its last token, which cannot change a maximum.
@@ -83,7 +85,7 @@ def of_places(model: TokenModel, x: Array, shard: Any, places: Array, spare_byte
     return (x[:, None] * features(winners)).sum(axis=(-2, -1))
 
 
-def _features(
+def _token_features(
     model: TokenModel, words: Array, columns: Columns, places: Array, tokens: Array
 ) -> Array:
     """For tokens (nq, c, any) of the documents at `places`."""

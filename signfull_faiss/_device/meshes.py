@@ -9,21 +9,21 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 
-def across_meshes(mesh: Mesh, function: Callable[..., Any], *arrays: Any) -> Any:
+def call_across_meshes(mesh: Mesh, function: Callable[..., Any], *arrays: Any) -> Any:
     """Call a function on our mesh. Its results come back whole on the caller's, if there is one."""
-    results = on_own_mesh(mesh, function, *arrays)
+    results = call_on_mesh(mesh, function, *arrays)
     if jax.sharding.get_abstract_mesh().empty:
         return results
-    return jax.tree.map(_on_the_current_mesh, results)
+    return jax.tree.map(_move_to_current_mesh, results)
 
 
-def on_own_mesh(mesh: Mesh, function: Callable[..., Any], *arrays: Any) -> Any:
+def call_on_mesh(mesh: Mesh, function: Callable[..., Any], *arrays: Any) -> Any:
     """Call a function on our mesh, where its results stay."""
-    with on_mesh(mesh):
-        return function(*(_moved(array, mesh) for array in arrays))
+    with use_mesh(mesh):
+        return function(*(_move_to_mesh(array, mesh) for array in arrays))
 
 
-def _on_the_current_mesh(a: jax.Array) -> jax.Array:
+def _move_to_current_mesh(a: jax.Array) -> jax.Array:
     mesh = jax.sharding.get_abstract_mesh() if _is_tracing() else jax.sharding.get_mesh()
     return jax.device_put(a, NamedSharding(mesh, PartitionSpec()))
 
@@ -33,7 +33,7 @@ def _is_tracing() -> bool:
 
 
 @contextmanager
-def on_mesh(mesh: Mesh) -> Iterator[None]:
+def use_mesh(mesh: Mesh) -> Iterator[None]:
     """Set aside any mesh of the caller's: the codes lie on one of their own."""
     if jax.sharding.get_abstract_mesh().empty:
         yield
@@ -43,7 +43,7 @@ def on_mesh(mesh: Mesh) -> Iterator[None]:
         yield
 
 
-def _moved(a: Any, mesh: Mesh) -> Any:
+def _move_to_mesh(a: Any, mesh: Mesh) -> Any:
     """An array that may lie on another mesh, whole on every device of this one."""
     if not isinstance(a, jax.Array) or jax.typeof(a).sharding.mesh.empty:
         return a

@@ -6,9 +6,9 @@ import numpy as np
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.decoding import is_zero
-from signfull_faiss._device.codes import PAGE, SCALE, VACANT, Lists, Pages
+from signfull_faiss._device.codes import PAGE, SCALE, VACANT, ListCentroids, Pages
 from signfull_faiss._device.encoding import page_scalars
-from signfull_faiss._device.layout import Layout
+from signfull_faiss._device.layout import DeviceLayout
 from signfull_faiss._runtime.arrays import Arrays, padded, power_of_two_below, rounded_up, starts_of
 from signfull_faiss._search.scoring.bits import as_words
 from signfull_faiss._search.scoring.model import Parameters
@@ -30,7 +30,7 @@ def pages_needed(groups: np.ndarray, projections: int, nlist: int) -> np.ndarray
     return -(-np.bincount(groups, minlength=projections * nlist).reshape(projections, -1) // PAGE)
 
 
-def placement(groups: np.ndarray, nlist: int, ends: tuple[int, ...]) -> Placement:
+def place_rows(groups: np.ndarray, nlist: int, ends: tuple[int, ...]) -> Placement:
     # A count with many divisors leaves a scan its choice of blocks.
     count = rounded_up(max(ends[-1], 1), power_of_two_below(ends[-1] // 32))
     needed = pages_needed(groups, len(ends), nlist)
@@ -50,24 +50,24 @@ def placement(groups: np.ndarray, nlist: int, ends: tuple[int, ...]) -> Placemen
     return Placement(rows.reshape(count, PAGE), slots, lists, starts.astype(np.int32))
 
 
-def longest(needed: np.ndarray) -> np.ndarray:
+def pages_in_longest_lists(needed: np.ndarray) -> np.ndarray:
     """The pages in the 1, 2, 4, ... longest lists. The last figure is for all of them."""
     totals = np.sort(needed.sum(axis=0))[::-1].cumsum()
     return totals.take(2 ** np.arange(len(totals).bit_length() + 1) - 1, mode="clip")
 
 
-def lists_of(codec: Codec, most: np.ndarray) -> Lists | None:
+def _list_centroids(codec: Codec, most: np.ndarray) -> ListCentroids | None:
     """On the host. `most` is from `longest`."""
     if not codec.centroids or codec.is_wide:
         return None
     offsets: Any = codec.router.offsets.astype(np.float32)
     centroids: Any = codec.centroids.vectors
-    return Lists(centroids, offsets, codec.list_centred, tuple(most.tolist()))
+    return ListCentroids(centroids, offsets, codec.list_centred, tuple(most.tolist()))
 
 
-def paged(
-    codec: Codec, model: Parameters, batch: Arrays, layout: Layout, projections: int
-) -> tuple[Pages, Lists | None]:
+def shard_pages(
+    codec: Codec, model: Parameters, batch: Arrays, layout: DeviceLayout, projections: int
+) -> tuple[Pages, ListCentroids | None]:
     """`batch` has this process's rows, in order. A row lies only in the list that coded it."""
     has_lists = bool(codec.centroids) and not codec.is_wide
     nlist = codec.nlist if has_lists else 1
@@ -85,7 +85,7 @@ def paged(
     names = ("levels", "factors") if codec.refine else () if codec.list_centred else codec.dtypes
 
     def of_shard(rows: slice) -> Any:
-        placed: Any = placement(groups[rows], nlist, ends)
+        placed: Any = place_rows(groups[rows], nlist, ends)
 
         def in_slots(values: np.ndarray) -> Any:
             result = np.zeros((placed.rows.size, values.shape[1]), values.dtype)
@@ -98,5 +98,5 @@ def paged(
         places = placed._asdict() | {"slots": padded(placed.slots, layout.capacity)}
         return Pages(in_slots(words), own, **places, columns=columns, ends=ends)
 
-    lists = lists_of(codec, layout.most(list(map(longest, needed))))
-    return layout.sharded(of_shard), layout.everywhere(lists)
+    lists = _list_centroids(codec, layout.most(list(map(pages_in_longest_lists, needed))))
+    return layout.sharded(of_shard), layout.replicate(lists)

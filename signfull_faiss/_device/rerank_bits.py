@@ -66,7 +66,7 @@ def rerank_bits(
     nbits, lead = _count_of_signs(xq, projection), xq.shape[:-1]
     bits, counts = _candidates(bits, lead, nbits, bitorder)
     if not (_is_on_host(xq) and _is_on_host(bits) and _is_on_host(projection)):
-        return _best(xq, bits, counts, projection, k, *options)
+        return _best_in_jax(xq, bits, counts, projection, k, *options)
     x, bits = xq.reshape(-1, xq.shape[-1]), bits.reshape(math.prod(lead), *bits.shape[-2:])
     k = checks.result_size(len(x), k)
     if len(x) == 1 and bits.size <= _FEW_BYTES and projection is None and estimator != "mle":
@@ -135,7 +135,7 @@ def _scores_of_one(x: np.ndarray, bits: np.ndarray, bitorder: Any, estimator: st
     weights = np.ones(nbits, np.float32) if estimator == "rho_1" else np.float32(np.abs(x) / length)
     differs = bits ^ np.packbits(x >= 0, bitorder=bitorder)
     mismatch = np.unpackbits(differs, -1, nbits, bitorder).astype(np.float32) @ weights / nbits
-    return _from_mismatch(mismatch, weights, estimator, np)
+    return _estimates_from_mismatch(mismatch, weights, estimator, np)
 
 
 def _scores_in_blocks(x: np.ndarray, bits: np.ndarray, projection: Any, options: Any) -> np.ndarray:
@@ -164,13 +164,13 @@ def _best_on_host(scores: np.ndarray, counts: Any, k: int) -> tuple[np.ndarray, 
 
 
 @partial(jax.jit, static_argnums=(4, 5, 6))
-def _best(
+def _best_in_jax(
     x: Array, bits: Array, counts: Any, projection: Any, k: int, bitorder: str, estimator: str
 ) -> tuple[Array, Array]:
     values = _scores(x, bits, projection, bitorder, estimator)
     if counts is not None:
         values = jnp.where(jnp.arange(bits.shape[-2])[None] < counts[:, None], values, -FLT_MAX)
-    values = _padded_to(values, k, -FLT_MAX)
+    values = _pad_last_axis(values, k, -FLT_MAX)
     values, places = jax.lax.top_k(jnp.where(values == 0, 0, values), k)  # -0 must tie with 0
     return values, jnp.where(values == -FLT_MAX, -1, places)
 
@@ -178,13 +178,13 @@ def _best(
 @partial(jax.jit, static_argnums=(3, 4))
 def _scores(x: Array, bits: Array, projection: Any, bitorder: str, estimator: str) -> Array:
     direction, length = polar(x.astype(jnp.float32))
-    y = _projected(direction, projection)
+    y = _project(direction, projection)
     if projection is not None and estimator in ("rho_sn", "rho_gn"):
         y = polar(y)[0] * math.sqrt(y.shape[-1])
     return jnp.where(length[..., None] > 0, _estimates(y, bits, bitorder, estimator), 0)
 
 
-def _projected(direction: Array, projection: Any) -> Array:
+def _project(direction: Array, projection: Any) -> Array:
     """With values of about 1 in size, as the estimators that do not normalise them assume."""
     if projection is None:
         return direction * math.sqrt(direction.shape[-1])
@@ -205,13 +205,13 @@ def _estimates(y: Array, bits: Array, bitorder: str, estimator: str) -> Array:
     if estimator == "rho_1":
         y = jnp.where(y >= 0, 1, -1).astype(jnp.float32)
     # Bits past the last sign get a weight of 0.
-    by_byte = _padded_to(y, 8 * size, 0).reshape(*y.shape[:-1], size, 8)
+    by_byte = _pad_last_axis(y, 8 * size, 0).reshape(*y.shape[:-1], size, 8)
     on_a_cpu, elsewhere = (partial(way, masks) for way in (mismatch_by_table, mismatch_by_bit))
     mismatch = jax.lax.platform_dependent(by_byte, bits, cpu=on_a_cpu, default=elsewhere) / nbits
-    return _from_mismatch(mismatch, y, estimator, jnp)
+    return _estimates_from_mismatch(mismatch, y, estimator, jnp)
 
 
-def _from_mismatch(mismatch: Any, y: Any, estimator: str, xp: Any) -> Any:
+def _estimates_from_mismatch(mismatch: Any, y: Any, estimator: str, xp: Any) -> Any:
     """`mismatch` is the mean of |y|, counting 0 where the signs agree."""
     if estimator == "rho_1":
         return xp.cos(math.pi * mismatch)
@@ -244,6 +244,6 @@ def mismatch_by_bit(masks: np.ndarray, y: Array, bits: Array) -> Array:
     return jnp.where(differs, jnp.abs(y), 0).sum(axis=(-2, -1))
 
 
-def _padded_to(a: Array, width: int, fill: float) -> Array:
+def _pad_last_axis(a: Array, width: int, fill: float) -> Array:
     padding = [(0, 0)] * (a.ndim - 1) + [(0, max(width - a.shape[-1], 0))]
     return jnp.pad(a, padding, constant_values=fill)

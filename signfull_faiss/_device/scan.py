@@ -55,7 +55,7 @@ class Visits(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Scan:
+class PageScan:
     """A kernel takes this, and gives keys (nq, blocks * PAGE) as int32."""
 
     pages: Pages
@@ -72,7 +72,7 @@ class Scan:
         return len(self.pages.lists) if self.visits is None else self.visits.pages.shape[1]
 
 
-def quantized(model: Parameters, queries: Queries, pages: Pages) -> tuple[Array, Terms]:
+def quantize_queries(model: Parameters, queries: Queries, pages: Pages) -> tuple[Array, Terms]:
     """The queries in int8, and all their terms but the base."""
     y = queries.y.swapaxes(0, 1)
     peak = jnp.abs(y).max(axis=2)
@@ -110,18 +110,20 @@ def rough_scores(products: Array, terms: Terms, scale: Any, bias: Any, radius: A
     return scores if terms.base is None else scores + terms.base
 
 
-def plain(scan: Scan, spare_bytes: int) -> Array:
+def plain_scan(scan: PageScan, spare_bytes: int) -> Array:
     nq, words, count = scan.y.shape[1], scan.pages.words.shape[-1], scan.length
     blocks = next(n for n in _divisors(count) if n >= scan.fewest_blocks)
-    maxima = jnp.full((blocks, PAGE, nq), _ordered(np.int32(NOTHING)))
+    maxima = jnp.full((blocks, PAGE, nq), _flip_negatives(np.int32(NOTHING)))
     passes: list[tuple[Callable[[Array, int], Array], int, int]]
     if scan.visits is not None or nq <= _FEW_QUERIES:
-        passes = [(partial(_by_popcounts, scan, blocks), 0, count)]
+        passes = [(partial(_keys_by_popcounts, scan, blocks), 0, count)]
         slot_bytes = 4 * nq * (words + 4)
     else:
         ends = scan.pages.ends
         ranges = enumerate(zip((0, *ends), ends, strict=False))
-        passes = [(partial(_by_products, scan, blocks, number), *own) for number, own in ranges]
+        passes = [
+            (partial(_keys_by_products, scan, blocks, number), *own) for number, own in ranges
+        ]
         slot_bytes = 32 * words + 8 * nq
     for keys_of, first, last in passes:
         most = min(spare_bytes // (PAGE * slot_bytes), 2 * (last - first))
@@ -129,15 +131,17 @@ def plain(scan: Scan, spare_bytes: int) -> Array:
             n for n in _divisors(count) if n <= max(most, 1) and not n % blocks * (blocks % n)
         )
 
-        step = partial(_raised, keys_of, size)
+        step = partial(_raise_maxima, keys_of, size)
         if last > first:
             maxima = lax.fori_loop(first // size, -(-last // size), step, maxima)
-    return _ordered(maxima).reshape(-1, nq).T
+    return _flip_negatives(maxima).reshape(-1, nq).T
 
 
-def _raised(keys_of: Callable[[Array, int], Array], size: int, step: Array, maxima: Array) -> Array:
+def _raise_maxima(
+    keys_of: Callable[[Array, int], Array], size: int, step: Array, maxima: Array
+) -> Array:
     """The maxima after one step of so many pages."""
-    keys, at = _ordered(keys_of(step * size, size)), step * size % len(maxima)
+    keys, at = _flip_negatives(keys_of(step * size, size)), step * size % len(maxima)
     keys = keys.reshape(-1, min(size, len(maxima)), *maxima.shape[1:])
     keys = jnp.maximum(keys.max(axis=0), lax.dynamic_slice_in_dim(maxima, at, keys.shape[1]))
     return lax.dynamic_update_slice_in_dim(maxima, keys, at, axis=0)
@@ -148,7 +152,7 @@ def _divisors(count: int) -> list[int]:
     return sorted({*low, *(count // n for n in low)})
 
 
-def _by_products(scan: Scan, blocks: int, number: int, start: Array, size: int) -> Array:
+def _keys_by_products(scan: PageScan, blocks: int, number: int, start: Array, size: int) -> Array:
     """The keys (size, PAGE, nq) of adjacent pages, where they use projection `number`."""
     pages, positions = scan.pages, start + jnp.arange(size, dtype=jnp.int32)
     cut = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
@@ -158,12 +162,14 @@ def _by_products(scan: Scan, blocks: int, number: int, start: Array, size: int) 
     terms = jax.tree.map(lambda a: a[number][None, None], scan.terms._replace(base=None))
     terms = terms._replace(base=None if base is None else base[cut(pages.lists)][:, None])
     is_own = (positions >= (0, *pages.ends)[number]) & (positions < pages.ends[number])
-    admitted = is_own[:, None, None] & _admitted(scan, partial(cut, axis=-2), products.shape[2])
+    admitted = is_own[:, None, None] & _allowed_flags(
+        scan, partial(cut, axis=-2), products.shape[2]
+    )
     scalars = jnp.moveaxis(cut(pages.scalars), 1, 0)[..., None]
     return _keys(products, terms, scalars, admitted, positions // blocks)
 
 
-def _admitted(scan: Scan, of_pages: Callable[[Array], Array], nq: int) -> Any:
+def _allowed_flags(scan: PageScan, of_pages: Callable[[Array], Array], nq: int) -> Any:
     if scan.allowed is None:
         return True
     words = of_pages(scan.allowed)
@@ -173,7 +179,7 @@ def _admitted(scan: Scan, of_pages: Callable[[Array], Array], nq: int) -> Any:
     return flags.reshape(*words.shape[1:], -1)[..., :nq] != 0
 
 
-def _by_popcounts(scan: Scan, blocks: int, start: Array, size: int) -> Array:
+def _keys_by_popcounts(scan: PageScan, blocks: int, start: Array, size: int) -> Array:
     """The keys (size, PAGE, nq) of each query's own pages, or of adjacent ones."""
     pages, positions = scan.pages, start + jnp.arange(size, dtype=jnp.int32)
     cut = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
@@ -222,6 +228,6 @@ def _keys(products: Array, terms: Terms, scalars: Array, admitted: Array, steps:
     return jnp.where(admitted & (scalars[SCALE] >= 0), keys, NOTHING)
 
 
-def _ordered(keys: Any) -> Any:
+def _flip_negatives(keys: Any) -> Any:
     """To integers in the order of the floats, and back. A CPU's floats would drop the tiny keys."""
     return keys ^ (keys >> 31 & 0x7FFFFFFF)

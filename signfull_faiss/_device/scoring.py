@@ -8,63 +8,65 @@ from jax import Array
 
 from signfull_faiss._coding.refinement import centred
 from signfull_faiss._device import maxsim
-from signfull_faiss._device.codes import BIAS, PAGE, SCALE, ZERO_ROW, Codes, from_each_shard
+from signfull_faiss._device.codes import BIAS, PAGE, SCALE, ZERO_ROW, Codes, map_and_gather
 from signfull_faiss._search.scoring import bits, scores
 from signfull_faiss._search.scoring.model import Queries, centre, prepare
 
 
-class Prepared(NamedTuple):
+class PreparedQueries(NamedTuple):
     queries: Queries
     centred: Any  # (nq, d); None for an index that is too wide to hold its projection
 
 
-def prepared(codes: Codes, x: Any) -> Any:
+def prepare_queries(codes: Codes, x: Any) -> Any:
     """Queries as `of_own_rows` takes them. Very wide ones come already projected."""
     if codes.is_multi:
-        return maxsim.prepare(codes.model, x)
+        return maxsim._prepare_token_queries(codes.model, x)
     if isinstance(x, Queries):
-        return Prepared(x, None)
-    return Prepared(prepare(codes.model, x), centre(codes.model, x)[0])
+        return PreparedQueries(x, None)
+    return PreparedQueries(prepare(codes.model, x), centre(codes.model, x)[0])
 
 
 @jax.jit
-def of_rows(codes: Codes, x: Any, rows: Array) -> Array:
+def score_rows(codes: Codes, x: Any, rows: Array) -> Array:
     """The scores (nq, c) of each query's own rows; 0 where a row is -1."""
 
     def of_shard(codes: Codes, x: Any, rows: Array) -> Array:
         rows = rows - codes.spans[0]
         is_own = (rows >= 0) & (rows < codes.spans[1])
-        return jnp.where(is_own, of_own_rows(codes, prepared(codes, x), rows), 0)
+        return jnp.where(is_own, score_shard_rows(codes, prepare_queries(codes, x), rows), 0)
 
-    return from_each_shard(of_shard, codes, x, rows).sum(axis=0)
+    return map_and_gather(of_shard, codes, x, rows).sum(axis=0)
 
 
 def bytes_a_row(codes: Codes, x: Any) -> int:
     """The most temporaries that one score takes."""
     model = codes.model
     if codes.is_multi:
-        return maxsim.bytes_a_document(model, x.shape[-2])
+        return maxsim._bytes_a_document(model, x.shape[-2])
     if model.is_flat:
         return 4 * model.d
     return 4 * model.nbits * (8 if model.estimators[0].likeliest else 1) + 8 * (model.d or 0)
 
 
-def of_own_rows(codes: Codes, own: Any, rows: Array, slots: Array | None = None) -> Array:
+def score_shard_rows(codes: Codes, own: Any, rows: Array, slots: Array | None = None) -> Array:
     """Within one shard. A row out of range gives any finite score."""
     model, shard = codes.model, codes.shards
     if codes.is_multi:
-        return maxsim.of_places(model, own, shard, rows, codes.hardware.spare_bytes)
+        return maxsim._score_documents(model, own, shard, rows, codes.hardware.spare_bytes)
     if model.is_flat:
         return scores.of_candidates(model, own.queries, _take(shard.words, rows), {})
     slots = _take(shard.slots, rows) if slots is None else slots
     words = _take(shard.words.reshape(-1, shard.words.shape[-1]), slots)
     words, columns = words[..., : -(-model.nbits // 32)], _take(shard.columns, rows)
     if codes.refine or codes.is_list_centred:
-        return _linear(codes, own, slots, words, columns)
+        return _linear_scores(codes, own, slots, words, columns)
     return scores.of_candidates(model, own.queries, words, columns)
 
 
-def _linear(codes: Codes, own: Prepared, slots: Array, words: Array, columns: Any) -> Array:
+def _linear_scores(
+    codes: Codes, own: PreparedQueries, slots: Array, words: Array, columns: Any
+) -> Array:
     """For rows whose score is linear in the query: see `_inputs/metrics.py`."""
     model, pages, (queries, v) = codes.model, codes.shards, own
     page, place = slots // PAGE, slots % PAGE
@@ -87,7 +89,7 @@ def _linear(codes: Codes, own: Prepared, slots: Array, words: Array, columns: An
     return jnp.where(is_zero | ~queries.defined[:, None], -model.metric.scoring.shift, total)
 
 
-def _centroid_terms(codes: Codes, own: Prepared, lists: Array) -> Array:
+def _centroid_terms(codes: Codes, own: PreparedQueries, lists: Array) -> Array:
     """The scores of the centroids. A difference is exact where two large products would cancel."""
     (queries, v), is_distance = own, codes.model.metric.is_distance
     if not codes.is_list_centred:

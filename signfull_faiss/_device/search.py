@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from signfull_faiss._device import scan as scans
 from signfull_faiss._device import scoring
-from signfull_faiss._device.batching import in_batches
-from signfull_faiss._device.codes import PAGE, Codes, Effort, Hardware, from_each_shard
-from signfull_faiss._device.scan import MASKS_A_WORD, NOTHING, STEP_BITS, Scan, Visits
-from signfull_faiss._device.scoring import Prepared
+from signfull_faiss._device.batching import map_in_batches
+from signfull_faiss._device.codes import PAGE, Codes, Hardware, SearchSize, map_and_gather
+from signfull_faiss._device.scan import MASKS_A_WORD, NOTHING, STEP_BITS, PageScan, Visits
+from signfull_faiss._device.scoring import PreparedQueries
 from signfull_faiss._runtime.arrays import rounded_up
 from signfull_faiss._search.scoring.model import matmul
 
@@ -24,32 +24,34 @@ _UNORDERED = {"is_stable": False} if "is_stable" in inspect.signature(lax.top_k)
 
 
 @partial(jax.jit, static_argnames=("k", "nprobe"))
-def best(codes: Codes, x: Any, allowed: Any, k: int, nprobe: int | None) -> tuple[Array, Array]:
+def search_shards(
+    codes: Codes, x: Any, allowed: Any, k: int, nprobe: int | None
+) -> tuple[Array, Array]:
     """The k best scores and rows. `allowed` is None, (ntotal,) or (nq, ntotal)."""
 
     def of_batch(codes: Codes, x: Any, allowed: Any) -> tuple[Array, Array]:
-        found = from_each_shard(partial(_of_shard, k=k, nprobe=nprobe), codes, x, allowed)
+        found = map_and_gather(partial(_search_shard, k=k, nprobe=nprobe), codes, x, allowed)
         values, rows = (jnp.concatenate(list(part), axis=1) for part in found)
-        return (values, rows) if codes.mesh.size == 1 else best_of(values, rows, k)
+        return (values, rows) if codes.mesh.size == 1 else _top_rows(values, rows, k)
 
     most = codes.hardware.spare_bytes // _bytes_a_query(codes, x, allowed, k, nprobe)
-    return in_batches(of_batch, codes, x, allowed, most)
+    return map_in_batches(of_batch, codes, x, allowed, most)
 
 
 @partial(jax.jit, static_argnames="k")
-def best_among(codes: Codes, x: Any, rows: Array, k: int) -> tuple[Array, Array]:
+def rerank_rows(codes: Codes, x: Any, rows: Array, k: int) -> tuple[Array, Array]:
     """The k best of each query's own rows, which may repeat or be -1."""
 
     def of_batch(codes: Codes, own: tuple, _: None) -> tuple[Array, Array]:
         rows = jnp.sort(own[1], axis=1)
         rows = jnp.where(jnp.diff(rows, axis=1, prepend=-1) == 0, -1, rows)
-        return best_of(scoring.of_rows(codes, own[0], rows), rows, k)
+        return _top_rows(scoring.score_rows(codes, own[0], rows), rows, k)
 
     most = codes.hardware.spare_bytes // (rows.shape[1] * scoring.bytes_a_row(codes, x))
-    return in_batches(of_batch, codes, (x, rows), None, most)
+    return map_in_batches(of_batch, codes, (x, rows), None, most)
 
 
-def best_of(values: Array, rows: Array, k: int) -> tuple[Array, Array]:
+def _top_rows(values: Array, rows: Array, k: int) -> tuple[Array, Array]:
     """Of equal scores, the lowest row comes first. Rows of -1 come last."""
     padding = (0, 0), (0, max(k - rows.shape[1], 0))
     rows = jnp.pad(rows, padding, constant_values=-1)
@@ -58,14 +60,14 @@ def best_of(values: Array, rows: Array, k: int) -> tuple[Array, Array]:
     return -costs[:, :k], rows[:, :k]
 
 
-def candidates(
-    codes: Codes, own: Prepared, allowed: Any, effort: Effort, nprobe: int | None = None
+def _find_candidates(
+    codes: Codes, own: PreparedQueries, allowed: Any, effort: SearchSize, nprobe: int | None = None
 ) -> tuple[Array, Array, Array]:
     """The keys, slots and rows of one shard's best by their signs. A row of -1 is none."""
-    scan = scan_for(codes, own, allowed, effort.blocks, nprobe)
-    keys = keys_of(scan, codes.hardware)
+    scan = prepare_scan(codes, own, allowed, effort.blocks, nprobe)
+    keys = run_scan(scan, codes.hardware)
     blocks = keys.shape[1] // PAGE
-    groups = _largest(lax.bitcast_convert_type(keys, jnp.float32), effort.candidates)
+    groups = _places_of_largest(lax.bitcast_convert_type(keys, jnp.float32), effort.candidates)
     keys = jnp.take_along_axis(keys, groups, axis=1)
     page = jnp.where(keys == NOTHING, 0, (keys & 2**STEP_BITS - 1) * blocks + groups // PAGE)
     if scan.visits is not None:
@@ -75,46 +77,48 @@ def candidates(
     return keys, slots, jnp.where(keys == NOTHING, -1, rows)
 
 
-def scan_for(codes: Codes, own: Prepared, allowed: Any, blocks: int, nprobe: int | None) -> Scan:
+def prepare_scan(
+    codes: Codes, own: PreparedQueries, allowed: Any, blocks: int, nprobe: int | None
+) -> PageScan:
     pages, count = codes.shards, _page_count(codes, nprobe)
     base = _bases(codes, own) if nprobe or codes.is_list_centred else None
-    y, terms = scans.quantized(codes.model, own.queries, pages)
+    y, terms = scans.quantize_queries(codes.model, own.queries, pages)
     blocks = min(max(blocks, -(-count // 2**STEP_BITS)), count)
-    return Scan(
+    return PageScan(
         pages,
         y,
         terms._replace(base=base if codes.is_list_centred else None),
         _visits(codes, base, nprobe, rounded_up(count, blocks)) if nprobe else None,
-        None if allowed is None else _by_slot(codes, allowed),
+        None if allowed is None else _filter_by_slot(codes, allowed),
         blocks,
     )
 
 
-def keys_of(scan: Scan, hardware: Hardware) -> Array:
+def run_scan(scan: PageScan, hardware: Hardware) -> Array:
     if hardware.kernel == "plain" or scan.y.shape[2] > _MOST_FUSED:
-        return scans.plain(scan, hardware.spare_bytes)
+        return scans.plain_scan(scan, hardware.spare_bytes)
     from signfull_faiss._device import hopper  # it needs a recent JAX
 
-    return hopper.fused(scan, hardware.cores)
+    return hopper.fused_scan(scan, hardware.cores)
 
 
-def effort_for(codes: Codes, k: int) -> Effort:
-    return Effort(*(-(-n * max(k, 10) // 10) for n in codes.effort))
+def _search_size_for(codes: Codes, k: int) -> SearchSize:
+    return SearchSize(*(-(-n * max(k, 10) // 10) for n in codes.effort))
 
 
-def _of_shard(
+def _search_shard(
     codes: Codes, x: Any, allowed: Any, k: int, nprobe: int | None
 ) -> tuple[Array, Array]:
-    own, (first, size) = scoring.prepared(codes, x), codes.spans
+    own, (first, size) = scoring.prepare_queries(codes, x), codes.spans
     if codes.model.is_flat:
         rows = jnp.arange(len(codes.shards.words), dtype=jnp.int32)[None]
         admitted = (rows < size) & (True if allowed is None else _flags(allowed, first + rows[0]))
-        values = jnp.where(admitted, scoring.of_own_rows(codes, own, rows), -jnp.inf)
+        values = jnp.where(admitted, scoring.score_shard_rows(codes, own, rows), -jnp.inf)
         values, rows = lax.top_k(jnp.where(values == 0, 0, values), min(k, rows.size))  # -0 is 0
-        return best_of(values, jnp.where(values == -jnp.inf, -1, rows + first), k)
-    _, slots, rows = candidates(codes, own, allowed, effort_for(codes, k), nprobe)
-    values = scoring.of_own_rows(codes, own, rows, slots)
-    return best_of(values, jnp.where(rows < 0, -1, rows + first), k)
+        return _top_rows(values, jnp.where(values == -jnp.inf, -1, rows + first), k)
+    _, slots, rows = _find_candidates(codes, own, allowed, _search_size_for(codes, k), nprobe)
+    values = scoring.score_shard_rows(codes, own, rows, slots)
+    return _top_rows(values, jnp.where(rows < 0, -1, rows + first), k)
 
 
 def _page_count(codes: Codes, nprobe: int | None) -> int:
@@ -127,7 +131,7 @@ def _page_count(codes: Codes, nprobe: int | None) -> int:
 def _bytes_a_query(codes: Codes, x: Any, allowed: Any, k: int, nprobe: int | None) -> int:
     if codes.model.is_flat:
         return codes.shards.words.shape[1] * scoring.bytes_a_row(codes, x)
-    effort, count = effort_for(codes, k), _page_count(codes, nprobe)
+    effort, count = _search_size_for(codes, k), _page_count(codes, nprobe)
     keys = PAGE * min(max(effort.blocks, count >> STEP_BITS), count)
     total = 12 * keys + 8 * count * bool(nprobe)
     total += 8 * len(codes.lists.offsets) if codes.lists else 0
@@ -135,7 +139,7 @@ def _bytes_a_query(codes: Codes, x: Any, allowed: Any, k: int, nprobe: int | Non
     return max(total, min(effort.candidates, keys) * scoring.bytes_a_row(codes, x))
 
 
-def _bases(codes: Codes, own: Prepared) -> Array:
+def _bases(codes: Codes, own: PreparedQueries) -> Array:
     """The centroids' scores (nlist, nq), give or take a constant for each query."""
     assert codes.lists
     bases = matmul(codes.lists.centroids, own.centred)
@@ -163,7 +167,7 @@ def _flags(allowed: Array, rows: Array) -> Array:
     return allowed.take(rows, axis=-1, mode="clip")
 
 
-def _by_slot(codes: Codes, allowed: Array) -> Array:
+def _filter_by_slot(codes: Codes, allowed: Array) -> Array:
     """A filter as `Scan` holds it."""
     rows = codes.shards.rows + codes.spans[0]
     if allowed.ndim == 1:
@@ -174,7 +178,7 @@ def _by_slot(codes: Codes, allowed: Array) -> Array:
     return _flags(words, rows).astype(jnp.int32)
 
 
-def _largest(keys: Array, count: int) -> Array:
+def _places_of_largest(keys: Array, count: int) -> Array:
     """Where about the `count` largest of each query's keys are, in any order.
 
     For many, each of several parts gives its best. A part has every so-many-th place of each page,

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from signfull_faiss._device.codes import AXIS, PAGE, Effort, Hardware
+from signfull_faiss._device.codes import AXIS, PAGE, Hardware, SearchSize
 from signfull_faiss._recall.layout import usual_lists
 from signfull_faiss._runtime.arrays import rounded_up
 
@@ -81,7 +81,7 @@ def grown(codes, count, kernel):
     )
     hardware = Hardware(kernel, CORES, 2**30)
     codes = replace(codes, shards=pages, lists=lists, mesh=mesh(), ntotal=count, hardware=hardware)
-    return on_the_card(replace(codes, effort=Effort(96, 48)))
+    return on_the_card(replace(codes, effort=SearchSize(96, 48)))
 
 
 def on_the_card(tree):

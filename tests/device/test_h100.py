@@ -115,7 +115,7 @@ def every_form():
     from signfull_faiss._device import hopper
 
     for case in CASES.values():
-        h100.compiled(partial(hopper.fused, cores=1), h100.on_the_card(random_scan(**case)))
+        h100.compiled(partial(hopper.fused_scan, cores=1), h100.on_the_card(random_scan(**case)))
 
 
 def test_no_form_of_the_kernel_spills():

@@ -8,7 +8,7 @@ import pytest
 
 from bench.gpu.checks import compare
 from signfull_faiss._device.codes import PAGE, SCALE, VACANT, Pages
-from signfull_faiss._device.scan import Scan, Terms, Visits, plain
+from signfull_faiss._device.scan import PageScan, Terms, Visits, plain_scan
 
 CASES = {
     "one query": {"nq": 1},
@@ -57,14 +57,14 @@ def random_scan(nq, ends=(17,), words=4, terms=("base",), filters=0, visits=Fals
         own_ends = np.sort(rng.integers(10, size=(nq, len(ends)), dtype="i4"))
         probed = Visits(rng.integers(ends[-1], size=(nq, 9), dtype="i4"), own_ends)
     y = rng.integers(-127, 128, (*each, 32 * words), np.int8)
-    return Scan(pages, y, terms, probed, allowed, blocks)
+    return PageScan(pages, y, terms, probed, allowed, blocks)
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_plain_kernel(case):
     scan = random_scan(**CASES[case])
     spare_bytes = 2**30 if len(scan.pages.ends) == 1 and scan.allowed is None else 1  # many steps
-    assert compare(scan, jax.jit(partial(plain, spare_bytes=spare_bytes))(scan))
+    assert compare(scan, jax.jit(partial(plain_scan, spare_bytes=spare_bytes))(scan))
 
 
 @pytest.mark.h100_compiler
@@ -76,7 +76,7 @@ def test_the_fused_kernel_in_the_interpreter(case):
     from signfull_faiss._device import hopper
 
     scan, options = random_scan(**CASES[case]), mosaic_gpu.InterpretGPUParams(detect_races=True)
-    assert compare(scan, hopper.fused(jax.device_put(scan), 1, options))
+    assert compare(scan, hopper.fused_scan(jax.device_put(scan), 1, options))
     assert not interpreter.get_races().races_found
 
 
@@ -86,8 +86,8 @@ def test_both_on_a_card(case):
     from signfull_faiss._device import hopper
 
     scan = random_scan(**CASES[case])
-    assert compare(scan, jax.jit(partial(hopper.fused, cores=1))(scan))
-    assert compare(scan, jax.jit(partial(plain, spare_bytes=2**30))(scan))
+    assert compare(scan, jax.jit(partial(hopper.fused_scan, cores=1))(scan))
+    assert compare(scan, jax.jit(partial(plain_scan, spare_bytes=2**30))(scan))
 
 
 @pytest.mark.gpu
@@ -96,6 +96,6 @@ def test_a_full_card_gives_the_same_keys_every_time(nq):
     from signfull_faiss._device import hopper
 
     scan = jax.device_put(random_scan(nq, ends=(3000, 4000), words=12))
-    fused = jax.jit(partial(hopper.fused, cores=jax.devices()[0].core_count))
+    fused = jax.jit(partial(hopper.fused_scan, cores=jax.devices()[0].core_count))
     first = fused(scan)
     assert compare(scan, first[:1]) and all((fused(scan) == first).all() for _ in range(50))
