@@ -3,12 +3,15 @@
 import ctypes
 import gc
 import json
+import multiprocessing
 import os
 import random
 import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor, wait
 from contextlib import contextmanager
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
@@ -103,3 +106,24 @@ def machine() -> str:
         f"{name} {version(name)}" for name in ("faiss-cpu", "jax", "numba", "numpy")
     )
     return f"{model}, {len(os.sched_getaffinity(0))} cores, {simd}; {libraries}"
+
+
+def _timed(work: Callable[..., Any], *arguments: Any) -> dict:
+    started, wall = time.process_time(), seconds(partial(work, *arguments))
+    return {"build, s": round(wall), "processor time, s": round(time.process_time() - started)}
+
+
+@contextmanager
+def new_process() -> Iterator[Callable[..., Any]]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        yield pool.submit
+
+
+def watched(work: Callable[..., Any], *arguments: Any) -> dict:
+    """What it costs in a new process. Private memory is RssAnon, read 100 times a second."""
+    with new_process() as submit:
+        status, peak = Path(f"/proc/{submit(os.getpid).result()}/status"), 0
+        future = submit(_timed, work, *arguments)
+        while not wait([future], 0.01).done:
+            peak = max(peak, int(re.findall(r"RssAnon:\s+(\d+)", status.read_text())[0]))
+        return future.result() | {"peak private memory, MB": round(peak * 1024 / 1e6)}

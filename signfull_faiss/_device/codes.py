@@ -1,15 +1,23 @@
 """An index as a pytree of arrays on the devices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from signfull_faiss._device.maxsim import TokenModel
-from signfull_faiss._search.scoring.model import Columns
+from signfull_faiss._coding.encoders import Learned
+from signfull_faiss._core.state import State
+from signfull_faiss._inputs.checks import MAX_ROWS, choice
+from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._kernels.coding.sweeps import ONE, SIGNS
+from signfull_faiss._search.scoring.model import Columns, Tensor
 
 AXIS = "shards"
 PAGE = 64  # rows: as many as one instruction of a tensor core takes
@@ -125,3 +133,208 @@ def map_and_gather(work: Callable[..., Any], codes: Codes, *shared: Any) -> Any:
     if codes.mesh.size == 1:
         return results
     return jax.lax.with_sharding_constraint(results, NamedSharding(codes.mesh, PartitionSpec()))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TokenModel:
+    """Both arrays are None while the index keeps the vectors themselves."""
+
+    centroids: Tensor  # (nlist, d), with the mean
+    decoder: Tensor  # (nbits, d)
+    d: int = field(metadata={"static": True})
+    metric: Metric = field(metadata={"static": True})
+    longest: int = field(default=0, metadata={"static": True})  # no document has more tokens
+
+    @classmethod
+    def of(cls, state: State) -> "TokenModel":
+        if (codec := state.token_codec) is None:
+            return cls(None, None, state.d, state.metric)
+        return cls(codec.mean + codec.centroids, codec.decoder, state.d, state.metric)
+
+    @property
+    def nbits(self) -> int:
+        return 32 * self.d if self.decoder is None else len(self.decoder)
+
+
+class Descent(NamedTuple):
+    """What choosing learned signs takes; see `sweeps.Tables`."""
+
+    start: Any  # (padded nbits, d), as is the next
+    targets: Any
+    coupling: Any  # (groups, SIGNS, padded nbits)
+    shrink: Any
+    least_scale: Any  # over a row's fit; see `calibration.rare_rows`
+
+    @classmethod
+    def of(cls, encoder: Learned) -> "Descent":
+        tables, arrays = encoder.tables, encoder.arrays()
+        count, shrink = len(tables.targets), arrays["shrink"][0]
+        pairs = tables.coupling.reshape(-1, count // 2, SIGNS, 2).swapaxes(1, 2)
+        coupling = pairs.reshape(-1, SIGNS, count) * (ONE * tables.units).reshape(-1, SIGNS, 1)
+        least = arrays["rare"][0] ** (1 + shrink) if "rare" in arrays and shrink else 0
+        start = np.pad(tables.start, ((0, count - len(tables.start)), (0, 0)))
+        return cls(start, tables.targets, coupling, shrink, np.float32(least))
+
+
+# JOINED How vectors are sharded over devices, in this process and in the others.
+
+_HOPPER = "9.0"  # its compute capability
+_MOSAIC = 0, 11  # the JAX whose Mosaic GPU has run the kernel; its interface still changes
+
+
+class DeviceLayout:
+    """Each process splits its vectors evenly among its devices.
+
+    Rows are numbered in process order.
+    """
+
+    def __init__(self, devices: Any, count: int, kernel: str | None) -> None:
+        ordered = sorted(_list_devices(devices), key=lambda device: device.process_index)
+        self.mesh = Mesh(np.array(ordered), (AXIS,))
+        owners = np.array([device.process_index for device in ordered])
+        self.distributed = bool((owners != jax.process_index()).any())
+        if self.distributed and len(set(owners)) < jax.process_count():
+            raise ValueError("expected devices of this process alone, or of every process")
+        counts = dict(zip(np.unique(owners), self.all_gather(np.array(count)), strict=True))
+        self.ntotal = int(sum(counts.values()))
+        if self.ntotal > MAX_ROWS:
+            raise ValueError(f"expected at most {MAX_ROWS:,} vectors in all, got {self.ntotal:,}")
+        sizes = np.concatenate(
+            [np.diff(np.linspace(0, n, np.sum(owners == p) + 1).round()) for p, n in counts.items()]
+        )
+        self.spans = np.stack([sizes.cumsum() - sizes, sizes], axis=1).astype(np.int32)
+        self.first = int(self.spans[np.argmax(owners == jax.process_index()), 0])
+        own_spans = self.spans[owners == jax.process_index()] - (self.first, 0)
+        self.own_rows = [slice(start, start + size) for start, size in own_spans.tolist()]
+        self.capacity = max(int(sizes.max()), 1)
+        own = hardware_of(self.mesh.local_devices[0], kernel)
+        self.hardware = own._replace(spare_bytes=int(self.all_gather(own.spare_bytes).min()))
+
+    def all_gather(self, values: Any) -> np.ndarray:
+        """Every process's int64 values, stacked. Sent as int32 pairs, since JAX truncates int64."""
+        values = np.array(values, np.int64)[None]
+        if not self.distributed:
+            return values
+        halves = multihost_utils.process_allgather(values[..., None].view(np.int32), tiled=True)
+        return np.ascontiguousarray(halves).view(np.int64)[..., 0]
+
+    def most(self, values: list[Any]) -> np.ndarray:
+        """The maximum over every shard, from values for this process's shards."""
+        return self.all_gather(np.max(values, axis=0)).max(axis=0)
+
+    def joined(self, flags: np.ndarray) -> np.ndarray:
+        """A bool for every row, from those for this process's rows."""
+        if not self.distributed:
+            return flags
+        whole = np.zeros(self.ntotal + -self.ntotal % 64, bool)
+        whole[self.first :][: len(flags)] = flags
+        words = np.bitwise_or.reduce(self.all_gather(np.packbits(whole).view(np.int64)))
+        return np.unpackbits(words.view(np.uint8), count=self.ntotal).view(bool)
+
+    def span_of(self, rows: slice) -> np.ndarray:
+        """The first row and the size of one of this process's shards."""
+        return np.array([self.first + rows.start, rows.stop - rows.start], np.int32)
+
+    def sharded(self, of_rows: Callable[[slice], Any]) -> Any:
+        """A pytree whose arrays have a first axis of shards, from one for each shard's rows."""
+        trees = [
+            jax.device_put(jax.tree.map(lambda a: a[None], of_rows(rows)), device)
+            for rows, device in zip(self.own_rows, self.mesh.local_devices, strict=True)
+        ]
+
+        def joined(*parts: jax.Array) -> jax.Array:
+            shape, sharding = (self.mesh.size, *parts[0].shape[1:]), self._sharding(AXIS)
+            return jax.make_array_from_single_device_arrays(shape, sharding, list(parts))
+
+        return jax.tree.map(joined, *trees)
+
+    def replicate(self, tree: Any) -> Any:
+        """Replicate values on every device. Every process must pass the same values."""
+        if not self.distributed:
+            return jax.device_put(tree, self._sharding())
+
+        def place(a: Any) -> jax.Array:
+            if isinstance(a, jax.Array) and not a.is_fully_addressable:
+                return jax.device_put(a, self._sharding())
+            parts = [jax.device_put(a, device) for device in self.mesh.local_devices]
+            return jax.make_array_from_single_device_arrays(a.shape, self._sharding(), parts)
+
+        return jax.tree.map(place, tree)
+
+    def _sharding(self, *axes: str) -> NamedSharding:
+        """As `jit` would give it back, so that updated codes compile nothing again."""
+        return NamedSharding(self.mesh, PartitionSpec(*axes * (self.mesh.size > 1)))
+
+
+def hardware_of(device: Any, kernel: str | None) -> Hardware:
+    """A step may take 1/64 of an accelerator's memory, or what fits in a CPU's cache."""
+    is_hopper = getattr(device, "compute_capability", None) == _HOPPER
+    if kernel is None:
+        kernel = "hopper" if is_hopper and jax.__version_info__[:2] == _MOSAIC else "plain"
+    if choice("kernel", kernel, ("hopper", "plain")) == "hopper" and not (
+        is_hopper and jax.__version_info__ >= _MOSAIC
+    ):
+        raise ValueError(
+            "kernel='hopper' needs an NVIDIA H100 or H200 and JAX 0.11, got a "
+            f"{device.device_kind} device and JAX {jax.__version__}; use kernel='plain'"
+        )
+    if device.platform == "cpu":
+        return Hardware(kernel, 1, 2**23)
+    memory = (device.memory_stats() or {}).get("bytes_limit", 2**33)
+    return Hardware(kernel, getattr(device, "core_count", 1), min(memory // 64, 2**30))
+
+
+def _list_devices(devices: Any) -> list[Any]:
+    if isinstance(devices, str):
+        return jax.local_devices(backend=devices)
+    listed = list(np.ravel(devices.devices if isinstance(devices, Mesh) else devices))
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise TypeError(f"expected JAX devices, a Mesh or a platform's name, got {devices!r}")
+    if len(set(listed)) < len(listed):
+        raise ValueError(f"expected each device once, got {listed}")
+    return listed
+
+
+# JOINED The codes lie on a mesh of their own, and the caller may have set another.
+
+
+def call_across_meshes(mesh: Mesh, function: Callable[..., Any], *arrays: Any) -> Any:
+    """Call a function on our mesh. Its results come back whole on the caller's, if there is one."""
+    results = call_on_mesh(mesh, function, *arrays)
+    if jax.sharding.get_abstract_mesh().empty:
+        return results
+    return jax.tree.map(_move_to_current_mesh, results)
+
+
+def call_on_mesh(mesh: Mesh, function: Callable[..., Any], *arrays: Any) -> Any:
+    """Call a function on our mesh, where its results stay."""
+    with use_mesh(mesh):
+        return function(*(_move_to_mesh(array, mesh) for array in arrays))
+
+
+def _move_to_current_mesh(a: jax.Array) -> jax.Array:
+    mesh = jax.sharding.get_abstract_mesh() if _is_tracing() else jax.sharding.get_mesh()
+    return jax.device_put(a, NamedSharding(mesh, PartitionSpec()))
+
+
+def _is_tracing() -> bool:
+    return isinstance(jnp.zeros(()) + 0, jax.core.Tracer)
+
+
+@contextmanager
+def use_mesh(mesh: Mesh) -> Iterator[None]:
+    """Set aside any mesh of the caller's: the codes lie on one of their own."""
+    if jax.sharding.get_abstract_mesh().empty:
+        yield
+        return
+    is_traced = _is_tracing()
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh) if is_traced else jax.set_mesh(mesh):
+        yield
+
+
+def _move_to_mesh(a: Any, mesh: Mesh) -> Any:
+    """An array that may lie on another mesh, whole on every device of this one."""
+    if not isinstance(a, jax.Array) or jax.typeof(a).sharding.mesh.empty:
+        return a
+    return jax.device_put(a, NamedSharding(mesh, PartitionSpec()))

@@ -1,7 +1,7 @@
 """New vectors for rows that are on a device, encoded there as `_coding/encoding.py` would."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,35 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from signfull_faiss._coding import refinement, scalars
-from signfull_faiss._coding.encoders import Learned
 from signfull_faiss._coding.encoders.learned import sweeps
-from signfull_faiss._device.codes import PAGE, ZERO_ROW, Codes, Pages, map_shards
-from signfull_faiss._kernels.coding.sweeps import ONE, SIGNS
+from signfull_faiss._device.codes import PAGE, ZERO_ROW, Codes, Descent, Pages, map_shards
+from signfull_faiss._kernels.coding.sweeps import SIGNS
 from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS
 from signfull_faiss._search.scoring import bits
 from signfull_faiss._search.scoring.model import Columns, Parameters, matmul, polar
 
 _STEP_SIZES = 6  # that are tried for each row's levels
-
-
-class Descent(NamedTuple):
-    """What choosing learned signs takes; see `sweeps.Tables`."""
-
-    start: Any  # (padded nbits, d), as is the next
-    targets: Any
-    coupling: Any  # (groups, SIGNS, padded nbits)
-    shrink: Any
-    least_scale: Any  # over a row's fit; see `calibration.rare_rows`
-
-    @classmethod
-    def of(cls, encoder: Learned) -> "Descent":
-        tables, arrays = encoder.tables, encoder.arrays()
-        count, shrink = len(tables.targets), arrays["shrink"][0]
-        pairs = tables.coupling.reshape(-1, count // 2, SIGNS, 2).swapaxes(1, 2)
-        coupling = pairs.reshape(-1, SIGNS, count) * (ONE * tables.units).reshape(-1, SIGNS, 1)
-        least = arrays["rare"][0] ** (1 + shrink) if "rare" in arrays and shrink else 0
-        start = np.pad(tables.start, ((0, count - len(tables.start)), (0, 0)))
-        return cls(start, tables.targets, coupling, shrink, np.float32(least))
 
 
 @jax.jit

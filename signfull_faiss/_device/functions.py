@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array
 
 from signfull_faiss._device import encoding, scoring, search
-from signfull_faiss._device.batching import batch_under_vmap
-from signfull_faiss._device.codes import Codes
-from signfull_faiss._device.meshes import call_across_meshes, call_on_mesh
+from signfull_faiss._device.codes import Codes, call_across_meshes, call_on_mesh
+from signfull_faiss._device.search import batch_under_vmap
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import IP
 

@@ -13,13 +13,16 @@ import numpy as np
 
 from signfull_faiss._coding.encoders import Learned
 from signfull_faiss._core.state import State
-from signfull_faiss._device import calibration, documents, functions, scoring, search
-from signfull_faiss._device.codes import Codes, RowShard
-from signfull_faiss._device.encoding import Descent
-from signfull_faiss._device.layout import DeviceLayout
-from signfull_faiss._device.maxsim import TokenModel
-from signfull_faiss._device.meshes import use_mesh
-from signfull_faiss._device.paging import shard_pages
+from signfull_faiss._device import copying, functions, scoring, search
+from signfull_faiss._device.codes import (
+    Codes,
+    Descent,
+    DeviceLayout,
+    RowShard,
+    TokenModel,
+    use_mesh,
+)
+from signfull_faiss._device.copying import shard_pages
 from signfull_faiss._index.base import BaseIndex, owner_of
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import dense
@@ -165,7 +168,7 @@ class DeviceIndex:
         return D, I
 
     def _copy(self, state: State, devices: Any, kernel: str | None) -> None:
-        state = documents.chunks_as_tokens(state) if state.has_chunks else state
+        state = copying.chunks_as_tokens(state) if state.has_chunks else state
         table, codec, fixed = state.table, state.codec, state.table.ids.fixed
         if devices is None:
             devices = state.settings.device or list(jnp.zeros(()).devices())
@@ -191,7 +194,7 @@ class DeviceIndex:
         if state.is_multi:
             longest = int(layout.most([np.diff(table.store.starts).max(initial=1)]))
             model = replace(model, longest=rounded_up(longest, 16))
-            shards: Any = documents.shard_documents(table.store.keeping(order), layout)
+            shards: Any = copying.shard_documents(table.store.keeping(order), layout)
         elif codec is None:
             words = as_words(batch["codes"])
             shards = layout.sharded(lambda rows: RowShard(padded(words[rows], layout.capacity), {}))
@@ -207,13 +210,13 @@ class DeviceIndex:
             layout.mesh,
             layout.ntotal,
             codec.refine if codec else 0,
-            calibration.UNREFINED_SIZE,
+            search.UNREFINED_SIZE,
             layout.hardware,
         )
         if codes.refine and layout.capacity > codes.effort.candidates:
             misses = layout.all_gather(1e9 * _allowed_misses(state)).min() / 1e9  # one for all
             with use_mesh(layout.mesh):
-                codes = replace(codes, effort=calibration.measure_search_size(codes, misses))
+                codes = replace(codes, effort=search.measure_search_size(codes, misses))
         self._codes = codes
 
     def _rows(self, x: Any) -> Any:
@@ -231,7 +234,7 @@ class DeviceIndex:
     def _blocks(self, x: Any, width: int) -> Iterator[tuple[slice, Any]]:
         """Queries on the devices, in a few sizes, for kernels that score `width` rows of each."""
         if self._codes.is_multi:
-            blocks = documents.query_blocks(x, width * (self.d + self.nbits))
+            blocks = copying.query_blocks(x, width * (self.d + self.nbits))
             yield from ((part, self._layout.replicate(block)) for part, block in blocks)
             return
         most = self._layout.hardware.spare_bytes // (width * scoring.bytes_a_row(self._codes, x))

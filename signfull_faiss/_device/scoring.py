@@ -7,10 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from signfull_faiss._coding.refinement import centred
-from signfull_faiss._device import maxsim
-from signfull_faiss._device.codes import BIAS, PAGE, SCALE, ZERO_ROW, Codes, map_and_gather
+from signfull_faiss._device.codes import (
+    BIAS,
+    PAGE,
+    SCALE,
+    ZERO_ROW,
+    Codes,
+    TokenModel,
+    map_and_gather,
+)
+from signfull_faiss._kernels.layout import ZERO_WEIGHT
+from signfull_faiss._kernels.maxsim.layout import GAIN_STEPS
 from signfull_faiss._search.scoring import bits, scores
-from signfull_faiss._search.scoring.model import Queries, centre, prepare
+from signfull_faiss._search.scoring.bits import unpack
+from signfull_faiss._search.scoring.model import Columns, Queries, centre, matmul, polar, prepare
 
 
 class PreparedQueries(NamedTuple):
@@ -21,7 +31,7 @@ class PreparedQueries(NamedTuple):
 def prepare_queries(codes: Codes, x: Any) -> Any:
     """Queries as `of_own_rows` takes them. Very wide ones come already projected."""
     if codes.is_multi:
-        return maxsim._prepare_token_queries(codes.model, x)
+        return _prepare_token_queries(codes.model, x)
     if isinstance(x, Queries):
         return PreparedQueries(x, None)
     return PreparedQueries(prepare(codes.model, x), centre(codes.model, x)[0])
@@ -43,7 +53,7 @@ def bytes_a_row(codes: Codes, x: Any) -> int:
     """The most temporaries that one score takes."""
     model = codes.model
     if codes.is_multi:
-        return maxsim._bytes_a_document(model, x.shape[-2])
+        return _bytes_a_document(model, x.shape[-2])
     if model.is_flat:
         return 4 * model.d
     return 4 * model.nbits * (8 if model.estimators[0].likeliest else 1) + 8 * (model.d or 0)
@@ -53,7 +63,7 @@ def score_shard_rows(codes: Codes, own: Any, rows: Array, slots: Array | None = 
     """Within one shard. A row out of range gives any finite score."""
     model, shard = codes.model, codes.shards
     if codes.is_multi:
-        return maxsim._score_documents(model, own, shard, rows, codes.hardware.spare_bytes)
+        return _score_documents(model, own, shard, rows, codes.hardware.spare_bytes)
     if model.is_flat:
         return scores.of_candidates(model, own.queries, _take(shard.words, rows), {})
     slots = _take(shard.slots, rows) if slots is None else slots
@@ -104,3 +114,73 @@ def _centroid_terms(codes: Codes, own: PreparedQueries, lists: Array) -> Array:
 
 def _take(tree: Any, rows: Array) -> Any:
     return jax.tree.map(lambda a: a.take(rows, axis=0, mode="clip"), tree)
+
+
+# JOINED MaxSim on the codes of documents, with static shapes however the documents' lengths vary.
+#
+# A token's score is the product of two vectors. The token gives its centre and its scaled signs,
+# and the query vector gives itself and its projection.
+
+_FEWEST_TOKENS = 16  # tokens of each candidate that are scored at a time
+
+
+@jax.jit
+def _prepare_token_queries(model: TokenModel, x: Array) -> Array:
+    """For queries (nq, vectors, d). Zero vectors add nothing to a score, so they can pad one."""
+    x = polar(x)[0] if model.metric.normalises else x
+    return x if model.decoder is None else jnp.concatenate([x, matmul(x, model.decoder)], axis=-1)
+
+
+def _bytes_a_document(model: TokenModel, vectors: int) -> int:
+    """The temporaries for scoring one document against a query of so many vectors."""
+    features = model.d if model.decoder is None else model.d + model.nbits
+    return 8 * features * max(_FEWEST_TOKENS, vectors)
+
+
+def _score_documents(
+    model: TokenModel, x: Array, shard: Any, places: Array, spare_bytes: int
+) -> Array:
+    """The scores (nq, c) of one shard's documents. A place out of range gives any finite score."""
+    words, columns = shard.words, shard.columns
+    room = spare_bytes // (places.size * _bytes_a_document(model, x.shape[1])) * _FEWEST_TOKENS
+    size = min(max(room, _FEWEST_TOKENS), model.longest)
+    first, last = (columns[name].take(places, mode="clip")[..., None] for name in ("first", "last"))
+
+    def features(tokens: Array) -> Array:
+        return _token_features(model, words, columns, places, tokens)
+
+    def step(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        # A short document repeats its last token, which cannot change a maximum.
+        tokens = jnp.minimum(first + (number * size + jnp.arange(size))[None, None], last)
+        scores = _products("qmf,qctf->qcmt", jax.lax.stop_gradient(x), features(tokens))
+        winners = jnp.take_along_axis(tokens, scores.argmax(axis=-1), axis=-1)
+        peaks = scores.max(axis=-1)
+        return jnp.maximum(peaks, best[0]), jnp.where(peaks > best[0], winners, best[1])
+
+    # The loop's length depends on the candidates, so it has no gradient. It finds each query
+    # vector's best token, and only those are scored again.
+    steps = 1 if size == model.longest else (last - first).max(initial=0) // size + 1
+    shape = *places.shape, x.shape[1]
+    nothing = jnp.full(shape, -jnp.inf, jnp.float32), jnp.broadcast_to(first, shape)
+    winners = jax.lax.fori_loop(0, steps, step, nothing)[1]
+    return (x[:, None] * features(winners)).sum(axis=(-2, -1))
+
+
+def _token_features(
+    model: TokenModel, words: Array, columns: Columns, places: Array, tokens: Array
+) -> Array:
+    """For tokens (nq, c, any) of the documents at `places`."""
+    own = words[tokens]
+    if model.decoder is None:
+        return jax.lax.bitcast_convert_type(own, jnp.float32)
+    scalars = columns["scalars"][tokens]
+    scale = jax.lax.bitcast_convert_type(scalars[..., :1], jnp.bfloat16).astype(jnp.float32)
+    weights, units = (columns[n].take(places, 0, mode="clip") for n in ("offsets", "offset_units"))
+    offsets = (weights[..., : model.d].astype(jnp.float32) - ZERO_WEIGHT) * units[..., None]
+    centres = model.centroids[columns["lists"][tokens]] + offsets[..., None, :]
+    parts = centres, scale * unpack(own, model.nbits)
+    return jnp.concatenate(parts, axis=-1) * (scalars[..., 1:].astype(jnp.float32) / GAIN_STEPS)
+
+
+def _products(subscripts: str, a: Array, b: Array) -> Array:
+    return jnp.einsum(subscripts, a, b, precision=jax.lax.Precision.HIGHEST)

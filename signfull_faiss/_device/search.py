@@ -1,6 +1,8 @@
 """A search of the shards: scan the signs, take the best keys, and refine those candidates."""
 
 import inspect
+import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,14 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from signfull_faiss._coding.refinement import centred
 from signfull_faiss._device import scan as scans
 from signfull_faiss._device import scoring
-from signfull_faiss._device.batching import map_in_batches
 from signfull_faiss._device.codes import PAGE, Codes, Hardware, SearchSize, map_and_gather
+from signfull_faiss._device.encoding import decode_signs
 from signfull_faiss._device.scan import MASKS_A_WORD, NOTHING, STEP_BITS, PageScan, Visits
 from signfull_faiss._device.scoring import PreparedQueries
 from signfull_faiss._runtime.arrays import rounded_up
-from signfull_faiss._search.scoring.model import matmul
+from signfull_faiss._search.scoring import bits
+from signfull_faiss._search.scoring.model import matmul, polar
 
 _MOST_FUSED = 2048  # signs; the fused kernel has no registers for more
 _MOST_SELECTED = 96  # for a larger k, a GPU's top-k sorts
@@ -191,3 +195,135 @@ def _places_of_largest(keys: Array, count: int) -> Array:
     keys = keys.reshape(nq, -1, parts).swapaxes(1, 2).reshape(nq * parts, -1)
     places = lax.top_k(keys, -(-count // parts), **_UNORDERED)[1].reshape(nq, parts, -1)
     return (places * parts + np.arange(parts, dtype=np.int32)[:, None]).reshape(nq, -1)
+
+
+# JOINED How many candidates a device must refine to keep a recall, measured on the device's own codes.
+#
+# The test queries are made as in `_recall/stand_ins.py`. A wide search shows how far down the scan's
+# order their best rows lie.
+
+# Where signs are all that there is, only the query's rounding sets a scan apart from a full score.
+UNREFINED_SIZE = SearchSize(64, 160)
+_K, _QUERIES, _BLENDED = 10, 96, 4  # the queries are for each of four kinds
+_FIRST_WIDTH, _WIDER = 512, 8
+_FEWEST_CANDIDATES = 64  # which leaves room for vectors that `update_codes` brings
+_IN_THE_SCAN, _IN_COLLISIONS = 0.6, 0.2  # shares of the allowed misses; the rest allows for chance
+
+
+def measure_search_size(codes: Codes, misses: float) -> SearchSize:
+    """The least effort that loses only this share of the rows that refining every row finds."""
+    width = _FIRST_WIDTH
+    while True:
+        ranks = np.asarray(_scan_ranks(codes, width)).reshape(
+            -1, _QUERIES * _K
+        )  # by shard and kind
+        needed = np.quantile(ranks, max(1 - _IN_THE_SCAN * misses, 0), axis=1).max() + 1
+        if needed < width / 2 or width >= codes.shards.slots.shape[1]:
+            break
+        width *= _WIDER
+    candidates = max(rounded_up(math.ceil(needed), 32), _FEWEST_CANDIDATES)
+    # A row is lost if any of those ranked above it shares its running maximum.
+    blocks = math.ceil(ranks.mean(axis=1).max() / (_IN_COLLISIONS * misses) / PAGE)
+    return SearchSize(candidates, rounded_up(max(blocks, candidates // 4), 16))
+
+
+@partial(jax.jit, static_argnames="width")
+def _scan_ranks(codes: Codes, width: int) -> Array:
+    """For each test query, the places of its best rows among the scan's `width` best."""
+
+    def of_batch(codes: Codes, x: Array, _: None) -> Array:
+        own = scoring.prepare_queries(codes, x)
+        keys, slots, rows = _find_candidates(codes, own, None, SearchSize(width, width))
+        values = jnp.where(rows < 0, -jnp.inf, scoring.score_shard_rows(codes, own, rows, slots))
+        order = jnp.argsort(lax.bitcast_convert_type(keys, jnp.float32), axis=1, descending=True)
+        return lax.top_k(jnp.take_along_axis(values, order, axis=1), _K)[1]  # ties take the first
+
+    def of_shard(codes: Codes) -> Array:
+        x = _test_queries(codes)
+        most = codes.hardware.spare_bytes // (width * (scoring.bytes_a_row(codes, x) + 12 * PAGE))
+        return map_in_batches(of_batch, codes, x, None, most)
+
+    return map_and_gather(of_shard, codes)
+
+
+def _test_queries(codes: Codes) -> Array:
+    """Stored rows, blends of them, blends of their residuals, and single residuals.
+
+    Noise is left out. It would make every search refine up to ten times as many rows.
+    """
+    model, pages, rng = codes.model, codes.shards, np.random.default_rng(0)
+    rows = (rng.random(_BLENDED * _QUERIES, np.float32) * codes.spans[1]).astype(jnp.int32)
+    page, place = jnp.divmod(pages.slots[rows], PAGE)
+    signs = bits.unpack(pages.words[page, place], model.nbits)
+    factors, levels = (pages.columns[name][rows] for name in ("factors", "levels"))
+    residuals = factors[:, :1] * decode_signs(model, signs, page >= pages.ends[0])
+    residuals += factors[:, 1:2] * centred(levels, codes.refine, model.d, jnp)
+    stored = residuals
+    if codes.lists and codes.is_list_centred:
+        stored = residuals + codes.lists.centroids[pages.lists[page]]
+    stored, residuals = (x.reshape(_BLENDED, _QUERIES, -1) for x in (stored, residuals))
+    hard = polar(jnp.stack([stored.mean(axis=0), residuals.mean(axis=0), residuals[0]]))[0]
+    lengths = polar(stored[-1])[1][None] * rng.uniform(0.5, 1.1, hard.shape[:2]).astype(np.float32)
+    x = jnp.concatenate([stored[:1], hard * lengths[..., None]]).reshape(-1, model.d)
+    return x if model.mean is None else x + model.mean[None]
+
+
+# JOINED Bounded temporaries for any number of queries, also under `vmap`.
+
+# From codes, arrays with a row for each query, and a filter: None, (n,), or (nq, n).
+BatchFunction = Callable[[Codes, Any, Any], Any]
+
+
+def map_in_batches(function: BatchFunction, codes: Codes, own: Any, allowed: Any, most: int) -> Any:
+    """Call the function on equal batches of at most `most` queries, one after another."""
+    nq = len(jax.tree.leaves(own)[0])
+    count = -(-nq // max(most, 1))
+    if count <= 1:
+        return function(codes, own, allowed)
+    size = -(-nq // count)
+
+    def step(number: Array) -> Any:
+        def cut(a: Array) -> Array:
+            return jax.lax.dynamic_slice_in_dim(a, number * size, size)
+
+        has_own_filter = allowed is not None and allowed.ndim == 2
+        return function(codes, jax.tree.map(cut, own), cut(allowed) if has_own_filter else allowed)
+
+    def joined(parts: Array) -> Array:
+        """The last batch starts early enough to be full, so its first results are repeats."""
+        whole = parts[:-1].reshape(-1, *parts.shape[2:])
+        return jnp.concatenate([whole, parts[-1, count * size - nq :]])
+
+    return jax.tree.map(joined, jax.lax.map(step, jnp.arange(count, dtype=jnp.int32)))
+
+
+def batch_under_vmap(function: BatchFunction) -> BatchFunction:
+    """Under `vmap`, the function gets all the queries as one batch, which it can then split."""
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, are_mapped: Any, codes: Codes, own: Any, allowed: Any) -> Any:
+        def whole(a: Array, is_mapped: bool) -> Array:
+            return a if is_mapped else jnp.broadcast_to(a, (size, *a.shape))
+
+        def of_one(number: Array) -> Any:
+            def pick(a: Array, is_mapped: bool) -> Array:
+                return a[number] if is_mapped else a
+
+            return wrapped(*jax.tree.map(pick, [codes, own, allowed], list(are_mapped)))
+
+        if any(jax.tree.leaves(are_mapped[0])):  # other codes for each query
+            results = jax.lax.map(of_one, jnp.arange(size))
+            return results, jax.tree.map(lambda _: True, results)
+        own = jax.tree.map(whole, own, are_mapped[1])
+        nq = jax.tree.leaves(own)[0].shape[1]
+        if allowed is not None and (are_mapped[2] or allowed.ndim == 2):
+            allowed, n = whole(allowed, are_mapped[2]), allowed.shape[-1]
+            allowed = allowed if allowed.ndim == 3 else allowed[:, None]
+            allowed = jnp.broadcast_to(allowed, (size, nq, n)).reshape(size * nq, n)
+        own = jax.tree.map(lambda a: a.reshape(size * nq, *a.shape[2:]), own)
+        results = wrapped(codes, own, allowed)
+        results = jax.tree.map(lambda a: a.reshape(size, nq, *a.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped

@@ -1,6 +1,6 @@
 import pytest
 
-from bench import gpu
+from bench.studies import gpu
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from device.test_kernels import CASES, random_scan
 from helpers import gaussian, python
 
 import signfull_faiss as sf
-from bench.gpu.encoding import vacant
+from bench.studies.gpu.encoding import vacant
 
 pytestmark = [pytest.mark.h100_compiler, pytest.mark.slow]
 D, ROW_BYTES = 384, 384 // 8 + 8  # the signs, and two scalars

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from bench.gpu.checks import compare
+from bench.studies.gpu.checks import compare
 from signfull_faiss._device.codes import PAGE, SCALE, VACANT, Pages
 from signfull_faiss._device.scan import PageScan, Terms, Visits, plain_scan
 

@@ -104,10 +104,10 @@ def test_filters_hold(step):
 
 
 def test_a_range_search_probes_the_lists_that_the_links_stand_for():
-    index, replicate = linked(), faiss.SearchParametersIVF(nprobe=400)
+    index, everywhere = linked(), faiss.SearchParametersIVF(nprobe=400)
     assert (
         index.range_search(XQ, 0.78)[0][-1]
-        > 0.95 * index.range_search(XQ, 0.78, replicate)[0][-1]
+        > 0.95 * index.range_search(XQ, 0.78, everywhere)[0][-1]
         > 300
     )
 

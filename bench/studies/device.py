@@ -1,0 +1,82 @@
+"""The JAX and FAISS paths: a device's recall, the lone query, and exports."""
+
+from functools import partial
+from typing import Any
+
+import faiss
+import numpy as np
+
+import signfull_faiss as sf
+from bench.data import datasets, question_sets
+from bench.measure import Tables, race, threads
+from signfull_faiss._cli.compare import exact_neighbours
+from signfull_faiss._index.base import owner_of
+from signfull_faiss._runtime.ranking import recall
+
+_QUERIES = 256  # that are timed
+
+
+def run(*parts: str) -> Tables:
+    known = {"recall": _recall, "lone query": _lone_query, "exports": _exports}
+    for part in parts or known:
+        yield f"device {part}", known[part]()
+
+
+def _recall() -> list[dict]:
+    """Of `build_index`'s index on JAX's default device. Both kernels have the same arithmetic."""
+    rows = []
+    for name in ("wiki", "wiki-static", "words"):
+        xb, kinds = datasets.load(name) if name == "words" else question_sets.load(name)
+        kinds = {"alike": kinds} if name == "words" else kinds
+        device = sf.DeviceIndex(sf.build_index(xb))
+        row = {"data": name, "candidates": device.codes.effort.candidates}
+        for kind, xq in kinds.items():
+            truth = exact_neighbours(xb, xq, "cosine", 10)
+            row[kind] = round(recall(device.search(xq, 10)[1], truth), 3)
+        rows.append(row)
+    return rows
+
+
+def _lone_query() -> list[dict]:
+    xb, xq, _ = datasets.unit_set("minilm")
+    index = sf.SignFullIndex(xb.shape[1], xb.shape[1])
+    index.add(xb)
+    binary, queries = owner_of(index).state.table.store.index, xq[:_QUERIES, None]
+    signs = index.sa_encode(xq[:_QUERIES])[:, None]
+
+    def hamming(use_heap: bool) -> None:
+        binary.use_heap = use_heap
+        for query in signs:
+            binary.search(query, 200)
+
+    runners = {
+        "SignFullIndex": lambda: [index.search(query, 10) for query in queries],
+        "Hamming top 200, heap": partial(hamming, True),
+        "Hamming top 200, counting": partial(hamming, False),
+    }
+    with threads(1):
+        times = race(runners, 15)
+    return [{"call": name, "us": round(1e6 * taken / _QUERIES)} for name, taken in times.items()]
+
+
+def _exports() -> list[dict]:
+    """On minilm, with log-normal lengths so that the metrics differ."""
+    (xb, xq, _), rows = datasets.unit_set("minilm"), []
+    xb = xb * np.random.default_rng(0).lognormal(0, 0.2, (len(xb), 1)).astype(np.float32)
+    for metric in ("cosine", "ip", "l2"):
+        index, truth = sf.build_index(xb, metric=metric), exact_neighbours(xb, xq, metric, 10)
+        data = faiss.serialize_index(index.to_faiss())
+        both = {"ours": index, "exported": faiss.deserialize_index(data)}
+        with threads(1):
+            times = race({name: partial(_singly, one, xq) for name, one in both.items()}, 3)
+        row = {"metric": metric, "exported bytes": round(len(data) / len(xb))}
+        for name, one in both.items():
+            row[f"{name}, recall"] = round(recall(one.search(xq, 10)[1], truth), 4)
+            row[f"{name}, us"] = round(1e6 * times[name] / len(xq))
+        rows.append(row)
+    return rows
+
+
+def _singly(index: Any, xq: np.ndarray) -> None:
+    for query in xq[:, None]:
+        index.search(query, 10)

@@ -1,0 +1,178 @@
+"""From an index's rows on the host to pages on the devices."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from signfull_faiss._coding.codec import Codec
+from signfull_faiss._coding.decoding import is_zero
+from signfull_faiss._core.state import State
+from signfull_faiss._device.codes import (
+    PAGE,
+    SCALE,
+    VACANT,
+    DeviceLayout,
+    ListCentroids,
+    Pages,
+    RowShard,
+)
+from signfull_faiss._device.encoding import page_scalars
+from signfull_faiss._inputs.checks import MAX_ROWS
+from signfull_faiss._kernels.maxsim.layout import LANES
+from signfull_faiss._runtime.arrays import (
+    Arrays,
+    padded,
+    power_of_two_below,
+    rounded_up,
+    slices,
+    starts_of,
+)
+from signfull_faiss._search.scoring.bits import as_words
+from signfull_faiss._search.scoring.model import Parameters
+from signfull_faiss._storage import chunks
+from signfull_faiss._storage.ids import Ids
+from signfull_faiss._storage.table import Table
+from signfull_faiss._storage.tokens import TokenStore
+
+_HOPPER_WORDS = 4  # a product there takes 128 signs at a time
+
+
+class Placement(NamedTuple):
+    """Where one shard's rows go. The fields are those of `Pages`."""
+
+    rows: np.ndarray
+    slots: np.ndarray
+    lists: np.ndarray
+    starts: np.ndarray
+
+
+def pages_needed(groups: np.ndarray, projections: int, nlist: int) -> np.ndarray:
+    """(projections, nlist), for rows whose `groups` are projection * nlist + list."""
+    return -(-np.bincount(groups, minlength=projections * nlist).reshape(projections, -1) // PAGE)
+
+
+def place_rows(groups: np.ndarray, nlist: int, ends: tuple[int, ...]) -> Placement:
+    # A count with many divisors leaves a scan its choice of blocks.
+    count = rounded_up(max(ends[-1], 1), power_of_two_below(ends[-1] // 32))
+    needed = pages_needed(groups, len(ends), nlist)
+    starts = np.array(
+        [first + starts_of(own) for first, own in zip((0, *ends), needed, strict=False)]
+    )
+    # At random within a list, or rows at a regular stride could all share one running maximum.
+    order = np.random.default_rng(0).permutation(len(groups))
+    order = order[np.argsort(groups[order], kind="stable")]
+    sizes = np.bincount(groups, minlength=needed.size)
+    shifts = starts[:, :-1].ravel() * PAGE - starts_of(sizes)[:-1]
+    slots, rows = np.empty(len(groups), np.int32), np.full(count * PAGE, -1, np.int32)
+    slots[order] = places = np.arange(len(groups)) + shifts.repeat(sizes)
+    rows[places], lists = order, np.zeros(count, np.int32)
+    for own, counts in zip(starts, needed, strict=True):
+        lists[own[0] : own[-1]] = np.arange(nlist).repeat(counts)
+    return Placement(rows.reshape(count, PAGE), slots, lists, starts.astype(np.int32))
+
+
+def pages_in_longest_lists(needed: np.ndarray) -> np.ndarray:
+    """The pages in the 1, 2, 4, ... longest lists. The last figure is for all of them."""
+    totals = np.sort(needed.sum(axis=0))[::-1].cumsum()
+    return totals.take(2 ** np.arange(len(totals).bit_length() + 1) - 1, mode="clip")
+
+
+def _list_centroids(codec: Codec, most: np.ndarray) -> ListCentroids | None:
+    """On the host. `most` is from `longest`."""
+    if not codec.centroids or codec.is_wide:
+        return None
+    offsets: Any = codec.router.offsets.astype(np.float32)
+    centroids: Any = codec.centroids.vectors
+    return ListCentroids(centroids, offsets, codec.list_centred, tuple(most.tolist()))
+
+
+def shard_pages(
+    codec: Codec, model: Parameters, batch: Arrays, layout: DeviceLayout, projections: int
+) -> tuple[Pages, ListCentroids | None]:
+    """`batch` has this process's rows, in order. A row lies only in the list that coded it."""
+    has_lists = bool(codec.centroids) and not codec.is_wide
+    nlist = codec.nlist if has_lists else 1
+    groups = batch["list"] if has_lists else np.zeros(len(batch["codes"]), np.int32)
+    groups = groups + nlist * (batch["gain"] == 0) if projections > 1 else groups
+    needed = [pages_needed(groups[rows], projections, nlist) for rows in layout.own_rows]
+    ends = tuple(layout.most([own.sum(axis=1) for own in needed]).cumsum().tolist())
+    words = as_words(np.ascontiguousarray(batch["codes"]))
+    if layout.hardware.kernel == "hopper":
+        words = padded(words, rounded_up(words.shape[1], _HOPPER_WORDS), axis=1)
+    is_curved = codec.estimators[0].cubic != 0
+    scalars = page_scalars(
+        model, batch, is_zero(codec, batch) & codec.metric.normalises, is_curved, np
+    )
+    names = ("levels", "factors") if codec.refine else () if codec.list_centred else codec.dtypes
+
+    def of_shard(rows: slice) -> Any:
+        placed: Any = place_rows(groups[rows], nlist, ends)
+
+        def in_slots(values: np.ndarray) -> Any:
+            result = np.zeros((placed.rows.size, values.shape[1]), values.dtype)
+            result[placed.slots] = values[rows]
+            return result.reshape(-1, PAGE, values.shape[1])
+
+        own = in_slots(scalars).swapaxes(1, 2)
+        own[:, SCALE][placed.rows < 0] = VACANT
+        columns = {name: padded(batch[name][rows], layout.capacity) for name in names}
+        places = placed._asdict() | {"slots": padded(placed.slots, layout.capacity)}
+        return Pages(in_slots(words), own, **places, columns=columns, ends=ends)
+
+    lists = _list_centroids(codec, layout.most(list(map(pages_in_longest_lists, needed))))
+    return layout.sharded(of_shard), layout.replicate(lists)
+
+
+# JOINED How `DeviceIndex` puts the documents of a `MultiVectorIndex`, and their queries, on devices.
+
+_MOST_VALUES = 2**24  # floats that one call holds for its candidates' best tokens
+
+
+def chunks_as_tokens(state: State) -> State:
+    """The decoded vectors of an index of chunks that has no tombstones, with a row a document."""
+    if state.metric.name == "l2":
+        raise ValueError("on a device, documents are scored by 'cosine' or 'ip', and not by 'l2'")
+    last, store = chunks.last_rows(state.table.ids), TokenStore(state.d)
+    if len(last):
+        vectors = state.engine.decode(state.table.store.take(np.arange(len(state.table))))
+        codes = np.ascontiguousarray(vectors, np.float32).view(np.uint8)
+        store = store.appended({"lengths": np.diff(last, prepend=-1), "codes": codes})
+    table = Table(store, Ids(len(last), state.table.ids.of(last)))
+    return replace(state, codec=None, table=table)
+
+
+def shard_documents(store: TokenStore, layout: DeviceLayout) -> RowShard:
+    """Each document lies whole on one device. "first" and "last" are its tokens' places there."""
+    starts = store.starts
+    capacity = int(layout.most([1, *(starts[r.stop] - starts[r.start] for r in layout.own_rows)]))
+    if capacity > MAX_ROWS:
+        raise ValueError(f"expected at most {MAX_ROWS:,} vectors on a device; use more devices")
+    of_tokens = {"words": as_words(store.column("signs" if store.nlist else "codes"))}
+    of_tokens |= {name: store.column(name) for name in ("lists", "scalars") if store.nlist}
+    of_documents = {name: store.column(name) for name in ("offsets", "offset_units") if store.nlist}
+
+    def of_shard(rows: slice) -> RowShard:
+        first, tokens = starts[rows.start], slice(starts[rows.start], starts[rows.stop])
+        own = {name: column[rows] for name, column in of_documents.items()}
+        own["first"] = (starts[:-1][rows] - first).astype(np.int32)
+        own["last"] = (starts[1:][rows] - first - 1).astype(np.int32)
+        arrays: Any = {name: padded(column, layout.capacity).copy() for name, column in own.items()}
+        arrays |= {
+            name: padded(column[tokens], capacity).copy() for name, column in of_tokens.items()
+        }
+        return RowShard(arrays.pop("words"), arrays)
+
+    return layout.sharded(of_shard)
+
+
+def query_blocks(queries: list[np.ndarray], values_a_vector: int) -> Iterator[tuple[slice, Any]]:
+    """Queries in a few shapes, padded with zero vectors."""
+    longest = rounded_up(max(map(len, queries), default=1), LANES)
+    size = power_of_two_below(
+        min(_MOST_VALUES // (longest * values_a_vector), 2 * len(queries) - 1)
+    )
+    for part in slices(len(queries), size):
+        length = rounded_up(max(map(len, queries[part])), LANES)
+        yield part, padded(np.stack([padded(query, length) for query in queries[part]]), size)
