@@ -29,7 +29,7 @@ def _recall() -> list[dict]:
         xb, kinds = datasets.load(name) if name == "words" else question_sets.load(name)
         kinds = {"alike": kinds} if name == "words" else kinds
         device = sf.DeviceIndex(sf.build_index(xb))
-        row = {"data": name, "candidates": device.codes.effort.candidates}
+        row = {"data": name, "candidates": device.codes.search_size.candidates}
         for kind, xq in kinds.items():
             truth = exact_neighbours(xb, xq, "cosine", 10)
             row[kind] = round(recall(device.search(xq, 10)[1], truth), 3)

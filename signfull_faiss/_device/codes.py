@@ -1,9 +1,9 @@
-"""An index as a pytree of arrays on the devices."""
+"""An index as a pytree of arrays, and how those are sharded over devices and processes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from numpy.typing import ArrayLike
 
 from signfull_faiss._coding.encoders import Learned
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs.checks import MAX_ROWS, choice
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._kernels.coding.sweeps import ONE, SIGNS
-from signfull_faiss._search.scoring.model import Columns, Tensor
+from signfull_faiss._search.scoring.model import Columns, Parameters
 
 AXIS = "shards"
 PAGE = 64  # rows: as many as one instruction of a tensor core takes
@@ -25,6 +26,11 @@ SCALE, BIAS, RADIUS = range(3)  # a page's scalars; see scan.py
 VACANT = -1.0  # the scale of a slot that holds no row
 ZERO_ROW = -16.0  # the bias of a zero vector under cosine, which is below any other
 _STATIC = {"static": True}
+_HOPPER = "9.0"  # its compute capability
+_MOSAIC = 0, 11  # the JAX whose Mosaic GPU has run the kernel; its interface still changes
+
+Tree = TypeVar("Tree")  # any pytree of arrays
+Devices: TypeAlias = jax.Device | Sequence[jax.Device] | Mesh | str  # or a platform's name
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +57,7 @@ class Pages:
 class RowShard:
     """A shard that is never scanned: the floats of a flat index, or the tokens of documents."""
 
-    words: Any
+    words: Array
     columns: Columns
 
 
@@ -66,85 +72,22 @@ class ListCentroids:
     longest: tuple[int, ...] = field(metadata=_STATIC)
 
     def most_pages(self, nprobe: int) -> int:
-        """No `nprobe` lists have more."""
+        """An upper bound on the pages in any `nprobe` lists."""
         below = min(nprobe.bit_length(), len(self.longest)) - 1
         above = min(below + 1, len(self.longest) - 1)
         return min(self.longest[above], -(-self.longest[below] * nprobe // 2**below))
 
 
-class SearchSize(NamedTuple):
-    """What a search for ten results takes. Both grow in proportion to k."""
-
-    candidates: int
-    blocks: int  # each keeps PAGE running maxima
-
-
-class Hardware(NamedTuple):
-    kernel: str
-    cores: int
-    spare_bytes: int  # for the temporaries of one step
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Codes:
-    """The arrays in `shards` and `spans` have a first axis of shards, one a device."""
-
-    model: Any  # `Parameters`, or for documents a `TokenModel`
-    lists: ListCentroids | None
-    encoder: Any  # an `encoding.Descent`, if the signs are learned
-    shards: Any  # `Pages` or `Rows`
-    spans: Array  # (shards, 2): the first row of each shard, and how many it has
-    mesh: Mesh = field(metadata=_STATIC)
-    ntotal: int = field(metadata=_STATIC)
-    refine: int = field(metadata=_STATIC)
-    effort: SearchSize = field(metadata=_STATIC)
-    hardware: Hardware = field(metadata=_STATIC)
-
-    @property
-    def is_multi(self) -> bool:
-        return isinstance(self.model, TokenModel)
-
-    @property
-    def is_list_centred(self) -> bool:
-        return bool(self.lists and self.lists.are_centres)
-
-
-def map_shards(work: Callable[..., Any], codes: Codes, *shared: Any) -> Any:
-    """Stack the results of `work(codes, *shared)`. It gets one shard, with no axis for that."""
-
-    def local(codes: Codes, shared: tuple) -> Any:
-        shard, span = jax.tree.map(lambda a: a[0], (codes.shards, codes.spans))
-        results = work(replace(codes, shards=shard, spans=span), *shared)
-        return jax.tree.map(lambda a: a[None], results)
-
-    if codes.mesh.size == 1:
-        return local(codes, shared)
-    whole: Any = PartitionSpec()
-    split: Any = PartitionSpec(AXIS)
-    own = replace(codes, model=whole, lists=whole, encoder=whole, shards=split, spans=split)
-    specs: dict[str, Any] = {"in_specs": (own, whole), "out_specs": split}
-    return jax.shard_map(local, mesh=codes.mesh, check_vma=False, **specs)(codes, shared)
-
-
-def map_and_gather(work: Callable[..., Any], codes: Codes, *shared: Any) -> Any:
-    """As `on_each_shard`, but every device gets all the results."""
-    results = map_shards(work, codes, *shared)
-    if codes.mesh.size == 1:
-        return results
-    return jax.lax.with_sharding_constraint(results, NamedSharding(codes.mesh, PartitionSpec()))
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class TokenModel:
-    """Both arrays are None while the index keeps the vectors themselves."""
+    """What decodes documents' tokens. Both arrays are None while the vectors are kept whole."""
 
-    centroids: Tensor  # (nlist, d), with the mean
-    decoder: Tensor  # (nbits, d)
-    d: int = field(metadata={"static": True})
-    metric: Metric = field(metadata={"static": True})
-    longest: int = field(default=0, metadata={"static": True})  # no document has more tokens
+    centroids: Array | np.ndarray | None  # (nlist, d), with the mean
+    decoder: Array | np.ndarray | None  # (nbits, d)
+    d: int = field(metadata=_STATIC)
+    metric: Metric = field(metadata=_STATIC)
+    longest: int = field(default=0, metadata=_STATIC)  # no document has more tokens
 
     @classmethod
     def of(cls, state: State) -> "TokenModel":
@@ -160,11 +103,11 @@ class TokenModel:
 class Descent(NamedTuple):
     """What choosing learned signs takes; see `sweeps.Tables`."""
 
-    start: Any  # (padded nbits, d), as is the next
-    targets: Any
-    coupling: Any  # (groups, SIGNS, padded nbits)
-    shrink: Any
-    least_scale: Any  # over a row's fit; see `calibration.rare_rows`
+    start: Array | np.ndarray  # (padded nbits, d), as is the next
+    targets: Array | np.ndarray
+    coupling: Array  # (groups, SIGNS, padded nbits)
+    shrink: Array
+    least_scale: Array | np.float32  # over a row's fit; see `calibration.rare_rows`
 
     @classmethod
     def of(cls, encoder: Learned) -> "Descent":
@@ -177,19 +120,85 @@ class Descent(NamedTuple):
         return cls(start, tables.targets, coupling, shrink, np.float32(least))
 
 
-# JOINED How vectors are sharded over devices, in this process and in the others.
+class SearchSize(NamedTuple):
+    """What a search for ten results takes. Both numbers grow in proportion to k."""
 
-_HOPPER = "9.0"  # its compute capability
-_MOSAIC = 0, 11  # the JAX whose Mosaic GPU has run the kernel; its interface still changes
+    candidates: int
+    blocks: int  # each keeps PAGE running maxima
+
+
+class Hardware(NamedTuple):
+    kernel: str
+    cores: int
+    spare_bytes: int  # for the temporaries of one step
+
+
+Model = TypeVar("Model", bound=Parameters | TokenModel)
+Shard = TypeVar("Shard", bound=Pages | RowShard)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Codes(Generic[Model, Shard]):
+    """An index on the devices. `shards` and `spans` have a first axis of shards, one a device."""
+
+    model: Model
+    lists: ListCentroids | None
+    encoder: Descent | None  # if the signs are learned
+    shards: Shard
+    spans: Array  # (shards, 2): the first row of each shard, and how many it has
+    mesh: Mesh = field(metadata=_STATIC)
+    ntotal: int = field(metadata=_STATIC)
+    refine: int = field(metadata=_STATIC)
+    search_size: SearchSize = field(metadata=_STATIC)
+    hardware: Hardware = field(metadata=_STATIC)
+
+    @property
+    def is_multi(self) -> bool:
+        return isinstance(self.model, TokenModel)
+
+    @property
+    def is_list_centred(self) -> bool:
+        return bool(self.lists and self.lists.are_centres)
+
+
+PagedCodes = Codes[Parameters, Pages]  # those that a search scans
+
+
+def map_shards(work: Callable[..., Tree], codes: Codes, *shared: object) -> Tree:
+    """Stack the results of `work(codes, *shared)`. It gets one shard, with no axis for that."""
+
+    def local(codes: Codes, shared: tuple) -> Tree:
+        shard, span = jax.tree.map(lambda a: a[0], (codes.shards, codes.spans))
+        results = work(replace(codes, shards=shard, spans=span), *shared)
+        return jax.tree.map(lambda a: a[None], results)
+
+    if codes.mesh.size == 1:
+        return local(codes, shared)
+    whole: Any = PartitionSpec()
+    split: Any = PartitionSpec(AXIS)
+    own = replace(codes, model=whole, lists=whole, encoder=whole, shards=split, spans=split)
+    mapped = jax.shard_map(
+        local, mesh=codes.mesh, in_specs=(own, whole), out_specs=split, check_vma=False
+    )
+    return mapped(codes, shared)
+
+
+def map_and_gather(work: Callable[..., Tree], codes: Codes, *shared: object) -> Tree:
+    """Run `map_shards`, and give every device all the results."""
+    results = map_shards(work, codes, *shared)
+    if codes.mesh.size == 1:
+        return results
+    return jax.lax.with_sharding_constraint(results, NamedSharding(codes.mesh, PartitionSpec()))
 
 
 class DeviceLayout:
-    """Each process splits its vectors evenly among its devices.
+    """Which rows lie on which device.
 
-    Rows are numbered in process order.
+    Each process splits its vectors evenly among its devices. Rows are numbered in process order.
     """
 
-    def __init__(self, devices: Any, count: int, kernel: str | None) -> None:
+    def __init__(self, devices: Devices, count: int, kernel: str | None) -> None:
         ordered = sorted(_list_devices(devices), key=lambda device: device.process_index)
         self.mesh = Mesh(np.array(ordered), (AXIS,))
         owners = np.array([device.process_index for device in ordered])
@@ -208,10 +217,10 @@ class DeviceLayout:
         own_spans = self.spans[owners == jax.process_index()] - (self.first, 0)
         self.own_rows = [slice(start, start + size) for start, size in own_spans.tolist()]
         self.capacity = max(int(sizes.max()), 1)
-        own = hardware_of(self.mesh.local_devices[0], kernel)
+        own = _hardware_of(self.mesh.local_devices[0], kernel)
         self.hardware = own._replace(spare_bytes=int(self.all_gather(own.spare_bytes).min()))
 
-    def all_gather(self, values: Any) -> np.ndarray:
+    def all_gather(self, values: ArrayLike) -> np.ndarray:
         """Every process's int64 values, stacked. Sent as int32 pairs, since JAX truncates int64."""
         values = np.array(values, np.int64)[None]
         if not self.distributed:
@@ -219,11 +228,11 @@ class DeviceLayout:
         halves = multihost_utils.process_allgather(values[..., None].view(np.int32), tiled=True)
         return np.ascontiguousarray(halves).view(np.int64)[..., 0]
 
-    def most(self, values: list[Any]) -> np.ndarray:
+    def maximum(self, values: ArrayLike) -> np.ndarray:
         """The maximum over every shard, from values for this process's shards."""
         return self.all_gather(np.max(values, axis=0)).max(axis=0)
 
-    def joined(self, flags: np.ndarray) -> np.ndarray:
+    def gather_flags(self, flags: np.ndarray) -> np.ndarray:
         """A bool for every row, from those for this process's rows."""
         if not self.distributed:
             return flags
@@ -236,26 +245,26 @@ class DeviceLayout:
         """The first row and the size of one of this process's shards."""
         return np.array([self.first + rows.start, rows.stop - rows.start], np.int32)
 
-    def sharded(self, of_rows: Callable[[slice], Any]) -> Any:
+    def shard(self, of_rows: Callable[[slice], object]) -> Any:
         """A pytree whose arrays have a first axis of shards, from one for each shard's rows."""
         trees = [
             jax.device_put(jax.tree.map(lambda a: a[None], of_rows(rows)), device)
             for rows, device in zip(self.own_rows, self.mesh.local_devices, strict=True)
         ]
 
-        def joined(*parts: jax.Array) -> jax.Array:
+        def join(*parts: Array) -> Array:
             shape, sharding = (self.mesh.size, *parts[0].shape[1:]), self._sharding(AXIS)
             return jax.make_array_from_single_device_arrays(shape, sharding, list(parts))
 
-        return jax.tree.map(joined, *trees)
+        return jax.tree.map(join, *trees)
 
-    def replicate(self, tree: Any) -> Any:
+    def replicate(self, tree: object) -> Any:
         """Replicate values on every device. Every process must pass the same values."""
         if not self.distributed:
             return jax.device_put(tree, self._sharding())
 
-        def place(a: Any) -> jax.Array:
-            if isinstance(a, jax.Array) and not a.is_fully_addressable:
+        def place(a: Array | np.ndarray) -> Array:
+            if isinstance(a, Array) and not a.is_fully_addressable:
                 return jax.device_put(a, self._sharding())
             parts = [jax.device_put(a, device) for device in self.mesh.local_devices]
             return jax.make_array_from_single_device_arrays(a.shape, self._sharding(), parts)
@@ -263,18 +272,18 @@ class DeviceLayout:
         return jax.tree.map(place, tree)
 
     def _sharding(self, *axes: str) -> NamedSharding:
-        """As `jit` would give it back, so that updated codes compile nothing again."""
-        return NamedSharding(self.mesh, PartitionSpec(*axes * (self.mesh.size > 1)))
+        """The sharding that `jit` would give back, so that updated codes compile nothing again."""
+        spec = PartitionSpec(*axes) if self.mesh.size > 1 else PartitionSpec()
+        return NamedSharding(self.mesh, spec)
 
 
-def hardware_of(device: Any, kernel: str | None) -> Hardware:
+def _hardware_of(device: jax.Device, kernel: str | None) -> Hardware:
     """A step may take 1/64 of an accelerator's memory, or what fits in a CPU's cache."""
     is_hopper = getattr(device, "compute_capability", None) == _HOPPER
     if kernel is None:
         kernel = "hopper" if is_hopper and jax.__version_info__[:2] == _MOSAIC else "plain"
-    if choice("kernel", kernel, ("hopper", "plain")) == "hopper" and not (
-        is_hopper and jax.__version_info__ >= _MOSAIC
-    ):
+    can_fuse = is_hopper and jax.__version_info__ >= _MOSAIC
+    if choice("kernel", kernel, ("hopper", "plain")) == "hopper" and not can_fuse:
         raise ValueError(
             "kernel='hopper' needs an NVIDIA H100 or H200 and JAX 0.11, got a "
             f"{device.device_kind} device and JAX {jax.__version__}; use kernel='plain'"
@@ -285,7 +294,7 @@ def hardware_of(device: Any, kernel: str | None) -> Hardware:
     return Hardware(kernel, getattr(device, "core_count", 1), min(memory // 64, 2**30))
 
 
-def _list_devices(devices: Any) -> list[Any]:
+def _list_devices(devices: Devices) -> list[jax.Device]:
     if isinstance(devices, str):
         return jax.local_devices(backend=devices)
     listed = list(np.ravel(devices.devices if isinstance(devices, Mesh) else devices))
@@ -296,10 +305,7 @@ def _list_devices(devices: Any) -> list[Any]:
     return listed
 
 
-# JOINED The codes lie on a mesh of their own, and the caller may have set another.
-
-
-def call_across_meshes(mesh: Mesh, function: Callable[..., Any], *arrays: Any) -> Any:
+def call_across_meshes(mesh: Mesh, function: Callable[..., Tree], *arrays: Array | None) -> Tree:
     """Call a function on our mesh. Its results come back whole on the caller's, if there is one."""
     results = call_on_mesh(mesh, function, *arrays)
     if jax.sharding.get_abstract_mesh().empty:
@@ -307,13 +313,13 @@ def call_across_meshes(mesh: Mesh, function: Callable[..., Any], *arrays: Any) -
     return jax.tree.map(_move_to_current_mesh, results)
 
 
-def call_on_mesh(mesh: Mesh, function: Callable[..., Any], *arrays: Any) -> Any:
+def call_on_mesh(mesh: Mesh, function: Callable[..., Tree], *arrays: Array | None) -> Tree:
     """Call a function on our mesh, where its results stay."""
     with use_mesh(mesh):
         return function(*(_move_to_mesh(array, mesh) for array in arrays))
 
 
-def _move_to_current_mesh(a: jax.Array) -> jax.Array:
+def _move_to_current_mesh(a: Array) -> Array:
     mesh = jax.sharding.get_abstract_mesh() if _is_tracing() else jax.sharding.get_mesh()
     return jax.device_put(a, NamedSharding(mesh, PartitionSpec()))
 
@@ -333,8 +339,8 @@ def use_mesh(mesh: Mesh) -> Iterator[None]:
         yield
 
 
-def _move_to_mesh(a: Any, mesh: Mesh) -> Any:
+def _move_to_mesh(a: Array | None, mesh: Mesh) -> Array | None:
     """An array that may lie on another mesh, whole on every device of this one."""
-    if not isinstance(a, jax.Array) or jax.typeof(a).sharding.mesh.empty:
+    if not isinstance(a, Array) or jax.typeof(a).sharding.mesh.empty:
         return a
     return jax.device_put(a, NamedSharding(mesh, PartitionSpec()))

@@ -1,10 +1,11 @@
-"""From an index's rows on the host to pages on the devices."""
+"""From an index on the host to arrays on the devices: pages of signs, or documents' tokens."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.decoding import is_zero
@@ -37,6 +38,7 @@ from signfull_faiss._storage.table import Table
 from signfull_faiss._storage.tokens import TokenStore
 
 _HOPPER_WORDS = 4  # a product there takes 128 signs at a time
+_MOST_VALUES = 2**24  # floats that one call holds for its candidates' best tokens
 
 
 class Placement(NamedTuple):
@@ -49,7 +51,7 @@ class Placement(NamedTuple):
 
 
 def pages_needed(groups: np.ndarray, projections: int, nlist: int) -> np.ndarray:
-    """(projections, nlist), for rows whose `groups` are projection * nlist + list."""
+    """The pages (projections, nlist) of rows whose `groups` are projection * nlist + list."""
     return -(-np.bincount(groups, minlength=projections * nlist).reshape(projections, -1) // PAGE)
 
 
@@ -80,7 +82,7 @@ def pages_in_longest_lists(needed: np.ndarray) -> np.ndarray:
 
 
 def _list_centroids(codec: Codec, most: np.ndarray) -> ListCentroids | None:
-    """On the host. `most` is from `longest`."""
+    """The lists, still on the host. `most` is from `pages_in_longest_lists`."""
     if not codec.centroids or codec.is_wide:
         return None
     offsets: Any = codec.router.offsets.astype(np.float32)
@@ -91,13 +93,14 @@ def _list_centroids(codec: Codec, most: np.ndarray) -> ListCentroids | None:
 def shard_pages(
     codec: Codec, model: Parameters, batch: Arrays, layout: DeviceLayout, projections: int
 ) -> tuple[Pages, ListCentroids | None]:
-    """`batch` has this process's rows, in order. A row lies only in the list that coded it."""
+    """Page this process's rows, `batch`. A row lies only in the list that coded it."""
     has_lists = bool(codec.centroids) and not codec.is_wide
     nlist = codec.nlist if has_lists else 1
     groups = batch["list"] if has_lists else np.zeros(len(batch["codes"]), np.int32)
-    groups = groups + nlist * (batch["gain"] == 0) if projections > 1 else groups
+    if projections > 1:  # a gain of 0 marks a row that has the fallback projection
+        groups = groups + np.where(batch["gain"] == 0, nlist, 0)
     needed = [pages_needed(groups[rows], projections, nlist) for rows in layout.own_rows]
-    ends = tuple(layout.most([own.sum(axis=1) for own in needed]).cumsum().tolist())
+    ends = tuple(layout.maximum([own.sum(axis=1) for own in needed]).cumsum().tolist())
     words = as_words(np.ascontiguousarray(batch["codes"]))
     if layout.hardware.kernel == "hopper":
         words = padded(words, rounded_up(words.shape[1], _HOPPER_WORDS), axis=1)
@@ -105,12 +108,17 @@ def shard_pages(
     scalars = page_scalars(
         model, batch, is_zero(codec, batch) & codec.metric.normalises, is_curved, np
     )
-    names = ("levels", "factors") if codec.refine else () if codec.list_centred else codec.dtypes
+    if codec.refine:
+        names = ["levels", "factors"]
+    elif codec.list_centred:
+        names = []  # a page's scalars are all that such a row's score needs
+    else:
+        names = list(codec.dtypes)
 
-    def of_shard(rows: slice) -> Any:
+    def of_shard(rows: slice) -> Pages:
         placed: Any = place_rows(groups[rows], nlist, ends)
 
-        def in_slots(values: np.ndarray) -> Any:
+        def in_slots(values: Array | np.ndarray) -> Any:
             result = np.zeros((placed.rows.size, values.shape[1]), values.dtype)
             result[placed.slots] = values[rows]
             return result.reshape(-1, PAGE, values.shape[1])
@@ -121,13 +129,8 @@ def shard_pages(
         places = placed._asdict() | {"slots": padded(placed.slots, layout.capacity)}
         return Pages(in_slots(words), own, **places, columns=columns, ends=ends)
 
-    lists = _list_centroids(codec, layout.most(list(map(pages_in_longest_lists, needed))))
-    return layout.sharded(of_shard), layout.replicate(lists)
-
-
-# JOINED How `DeviceIndex` puts the documents of a `MultiVectorIndex`, and their queries, on devices.
-
-_MOST_VALUES = 2**24  # floats that one call holds for its candidates' best tokens
+    lists = _list_centroids(codec, layout.maximum(list(map(pages_in_longest_lists, needed))))
+    return layout.shard(of_shard), layout.replicate(lists)
 
 
 def chunks_as_tokens(state: State) -> State:
@@ -144,9 +147,11 @@ def chunks_as_tokens(state: State) -> State:
 
 
 def shard_documents(store: TokenStore, layout: DeviceLayout) -> RowShard:
-    """Each document lies whole on one device. "first" and "last" are its tokens' places there."""
+    """Put each document whole on one device. "first" and "last" are its tokens' places there."""
     starts = store.starts
-    capacity = int(layout.most([1, *(starts[r.stop] - starts[r.start] for r in layout.own_rows)]))
+    capacity = int(
+        layout.maximum([1, *(starts[r.stop] - starts[r.start] for r in layout.own_rows)])
+    )
     if capacity > MAX_ROWS:
         raise ValueError(f"expected at most {MAX_ROWS:,} vectors on a device; use more devices")
     of_tokens = {"words": as_words(store.column("signs" if store.nlist else "codes"))}
@@ -164,11 +169,13 @@ def shard_documents(store: TokenStore, layout: DeviceLayout) -> RowShard:
         }
         return RowShard(arrays.pop("words"), arrays)
 
-    return layout.sharded(of_shard)
+    return layout.shard(of_shard)
 
 
-def query_blocks(queries: list[np.ndarray], values_a_vector: int) -> Iterator[tuple[slice, Any]]:
-    """Queries in a few shapes, padded with zero vectors."""
+def query_blocks(
+    queries: list[np.ndarray], values_a_vector: int
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Blocks of queries in a few shapes, padded with zero vectors."""
     longest = rounded_up(max(map(len, queries), default=1), LANES)
     size = power_of_two_below(
         min(_MOST_VALUES // (longest * values_a_vector), 2 * len(queries) - 1)

@@ -1,7 +1,7 @@
 """New vectors for rows that are on a device, encoded there as `_coding/encoding.py` would."""
 
 from dataclasses import replace
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,16 @@ from jax import Array, lax
 
 from signfull_faiss._coding import refinement, scalars
 from signfull_faiss._coding.encoders.learned import sweeps
-from signfull_faiss._device.codes import PAGE, ZERO_ROW, Codes, Descent, Pages, map_shards
+from signfull_faiss._device.codes import (
+    PAGE,
+    ZERO_ROW,
+    Codes,
+    Descent,
+    PagedCodes,
+    Pages,
+    RowShard,
+    map_shards,
+)
 from signfull_faiss._kernels.coding.sweeps import SIGNS
 from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS
 from signfull_faiss._search.scoring import bits
@@ -21,15 +30,17 @@ _STEP_SIZES = 6  # that are tried for each row's levels
 
 @jax.jit
 def update_rows(codes: Codes, rows: Array, x: Array) -> Codes:
-    """`rows` are in range, or -1."""
+    """The codes with new vectors in these rows, which are in range, or -1."""
     order = jnp.argsort(rows)
     is_last = jnp.diff(rows[order], append=-2) != 0
     rows = jnp.where(jnp.zeros_like(is_last).at[order].set(is_last), rows, -1)
     return replace(codes, shards=map_shards(_update_shard, codes, rows, x))
 
 
-def page_scalars(model: Parameters, batch: Columns, is_zero: Any, is_curved: bool, xp: Any) -> Any:
-    """(n, 2 or 3): the scale and the bias of each row in a scan, and for a curve its radius."""
+def page_scalars(
+    model: Parameters, batch: Columns, is_zero: Array | np.ndarray, is_curved: bool, xp: ModuleType
+) -> Array:
+    """Each row's scale and bias in a scan, and for a curve its radius, as (n, 2 or 3)."""
     ones = xp.ones(len(is_zero), np.float32)
     radius = scalars.radius(batch, xp) if "radius" in batch else ones
     gain = scalars.gain(batch, xp) if "gain" in batch and not model.estimators[0].hamming else ones
@@ -38,14 +49,15 @@ def page_scalars(model: Parameters, batch: Columns, is_zero: Any, is_curved: boo
     # Where rows have no radius, a zero row scans as a cosine of 0 does.
     bias = xp.where(is_zero & ("radius" in batch), ZERO_ROW, bias)
     scale = xp.where(is_zero, 0, gain if is_curved else gain * radius)
-    return xp.stack([scale, bias, radius][: 2 + is_curved], axis=1).astype(np.float32)
+    columns = [scale, bias, radius] if is_curved else [scale, bias]
+    return xp.stack(columns, axis=1).astype(np.float32)
 
 
-def _update_shard(codes: Codes, rows: Array, x: Array) -> Any:
+def _update_shard(codes: Codes, rows: Array, x: Array) -> Pages | RowShard:
     shard, (first, size) = codes.shards, codes.spans
     is_own = (rows >= first) & (rows < first + size)
 
-    def put(array: Array, places: Array, values: Array, *more: Any) -> Array:
+    def put(array: Array, places: Array, values: Array, *more: Array | slice) -> Array:
         places = jnp.where(is_own, places, len(array))  # which is dropped
         return array.at[places, *more].set(values.astype(array.dtype), mode="drop")
 
@@ -64,13 +76,18 @@ def _update_shard(codes: Codes, rows: Array, x: Array) -> Any:
     )
 
 
-def _encode(codes: Codes, x: Array, lists: Array, is_fallback: Array) -> tuple[Array, dict, Array]:
+def _encode(
+    codes: PagedCodes, x: Array, lists: Array, is_fallback: Array
+) -> tuple[Array, dict, Array]:
     """The signs as +-1, the other columns, and which rows are zero. Each keeps its projection."""
     model, metric = codes.model, codes.model.metric
     v, norm = polar(x) if metric.normalises else (x, jnp.ones(len(x)))
-    v, is_zero = v if model.mean is None else v - model.mean[None], norm == 0
+    if model.mean is not None:
+        v = v - model.mean[None]
+    is_zero = norm == 0
     centroids = codes.lists.centroids[lists] if codes.lists and codes.is_list_centred else 0 * v
-    directions, radius = polar(offsets := v - centroids)
+    offsets = v - centroids
+    directions, radius = polar(offsets)
     if model.thresholds is None:
         y = matmul(directions, model.projections[-1])
     else:
@@ -142,7 +159,7 @@ def _choose_learned_signs(
 def _encode_refinement(
     directions: Array, radius: Array, rebuilt: Array, width: int
 ) -> tuple[Array, ...]:
-    """As `refinement.encode`: the levels, the two factors, and the residuals that they give."""
+    """The levels and the two factors, as in `refinement.encode`, and the residuals they give."""
     d, top = directions.shape[1], 2**width - 1
     scale = _dots(directions, rebuilt) / jnp.maximum(_dots(rebuilt, rebuilt), 1e-30)
     left, length = polar(directions - scale[:, None] * rebuilt)

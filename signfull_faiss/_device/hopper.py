@@ -6,13 +6,16 @@ running maxima. It asks for the next page before it multiplies, and several bloc
 one's arithmetic hides another's waiting for memory. Only the maxima are written.
 """
 
+from __future__ import annotations
+
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, Ref, lax
 from jax.experimental import pallas as pl
 from jax.experimental.mosaic import gpu as mgpu
 from jax.experimental.pallas import mosaic_gpu as plgpu
@@ -69,7 +72,9 @@ def _resident_blocks(tile: int) -> int:
     return 5 if tile <= 8 else 4 if tile <= 32 else 3 if tile <= 64 else 2
 
 
-def fused_scan(scan: PageScan, cores: int, interpret: Any = None) -> Array:
+def fused_scan(
+    scan: PageScan, cores: int, interpret: plgpu.InterpretGPUParams | None = None
+) -> Array:
     blocks = _blocks_for(scan, cores)
     (projections, nq, nbits), tile = scan.y.shape, _tile_for(scan)
     tiles, width = -(-nq // tile), max(tile, _NARROWEST)
@@ -79,8 +84,8 @@ def fused_scan(scan: PageScan, cores: int, interpret: Any = None) -> Array:
         return a.reshape(len(a), tiles, tile, *a.shape[2:])
 
     y = jnp.broadcast_to(in_tiles(_in_unpacked_order(scan.y)), (projections, tiles, width, nbits))
-    factors = Terms(1 / _SIGN, _SIGN, 1 / _SIGN**2, 1, 1)
-    terms = (
+    factors = 1 / _SIGN, _SIGN, 1 / _SIGN**2, 1, 1  # one for each of the terms
+    terms: Iterator = (
         None if a is None else in_tiles(a * by) for a, by in zip(scan.terms, factors, strict=True)
     )
     pages = scan.pages
@@ -95,7 +100,7 @@ def fused_scan(scan: PageScan, cores: int, interpret: Any = None) -> Array:
     }
     leaves, structure = jax.tree.flatten(operands)
 
-    def scan_signs(*refs: Any) -> None:
+    def scan_signs(*refs: Ref) -> None:
         named = jax.tree.unflatten(structure, refs[: len(leaves)])
         _Block(named, pages.ends, blocks, *refs[len(leaves) :]).run()
 
@@ -126,15 +131,15 @@ class _Block:
         refs: dict[str, Any],
         ends: tuple[int, ...],
         blocks: int,
-        out: Any,
-        queries: Any,
-        barrier: Any,
-        spare: Any = None,
+        out: Ref,
+        queries: Ref,
+        barrier: Ref,
+        spare: Ref | None = None,
     ) -> None:
         self.refs, self.ends, self.blocks, self.out = refs, ends, blocks, out
         self.queries, self.barrier, self.spare = queries, barrier, spare
         self.block, self.tile = lax.axis_index("block"), lax.axis_index("tile")
-        self.shape, self.is_lone = (PAGE, queries.shape[0]), out.ndim == 3
+        self.shape, self.is_single_query = (PAGE, queries.shape[0]), out.ndim == 3
 
     def run(self) -> None:
         nothing = jnp.full(self.shape, np.int32(NOTHING).view(np.float32), jnp.float32)
@@ -142,18 +147,20 @@ class _Block:
         for projection, end in enumerate(self.ends):
             if end > (0, *self.ends)[projection]:
                 end = end if visits is None else visits.ends[self.tile, projection]
-                maxima, first = self.through(projection, first, end, maxima), end
-        maxima = maxima.max(axis=1) if self.is_lone else maxima
+                maxima, first = self.scan_pages(projection, first, end, maxima), end
+        maxima = maxima.max(axis=1) if self.is_single_query else maxima
         self.out[self.tile, self.block] = lax.bitcast_convert_type(maxima, jnp.int32)
 
-    def through(self, projection: int, first: Any, end: Any, maxima: Array) -> Array:
+    def scan_pages(
+        self, projection: int, first: int | Array, end: int | Array, maxima: Array
+    ) -> Array:
         """Scan this block's share of the pages from `first` up to `end`."""
         plgpu.commit_smem()  # so that no warp still reads the last projection
         own = self.refs["y"].at[projection, self.tile]
         plgpu.copy_gmem_to_smem(own, self.queries, self.barrier)
         start, stop = (lax.div(n + self.blocks - 1 - self.block, self.blocks) for n in (first, end))
 
-        def place(step: Array) -> tuple[Array, Any]:
+        def place(step: Array) -> tuple[Array, Array | None]:
             """A page and its list. Past the end it is any page, whose loads go unused."""
             page = jnp.maximum(jnp.minimum(step * self.blocks + self.block, end - 1), 0)
             if self.refs["visits"] is not None:
@@ -194,10 +201,10 @@ class _Block:
         )
 
     def first_query(self) -> Array:
-        return self.tile * (1 if self.is_lone else self.shape[1])
+        return self.tile * (1 if self.is_single_query else self.shape[1])
 
-    def of_queries(self, ref: Any) -> Array:
-        if self.is_lone:
+    def of_queries(self, ref: Ref) -> Array:
+        if self.is_single_query:
             return ref[self.tile, 0]
         values = plgpu.load(ref.at[self.tile], layout=_SCORES.reduce(0), optimized=False)
         return self.spread(values, 1)
@@ -206,7 +213,7 @@ class _Block:
         return plgpu.layout_cast(lax.broadcast_in_dim(values, self.shape, [axis]), _SCORES)
 
     def multiply(self, words: list[Array]) -> Array:
-        def accumulate(sums: Any) -> Array:
+        def accumulate(sums: Ref) -> Array:
             for number, part in enumerate(words):
                 columns = pl.ds(number * _WORDS_AT_ONCE * 32, part.shape[1] * 32)
                 if number:
@@ -228,7 +235,10 @@ class _Block:
         scores = rough_scores(products, terms, *(self.spread(a, 0) for a in scalars))
         admitted, differ = scalars[SCALE] >= 0, False
         if allowed is not None and self.refs["allowed"].ndim == 3:
-            allowed, differ = allowed >> (self.first_query() & MASKS_A_WORD - 1), not self.is_lone
+            allowed, differ = (
+                allowed >> (self.first_query() & MASKS_A_WORD - 1),
+                not self.is_single_query,
+            )
         if allowed is not None and not differ:
             admitted &= allowed & 1 != 0
         # One logical instruction both writes the step and drops a row that is not admitted.
@@ -250,7 +260,7 @@ def _unpack_signs(words: Array) -> Array:
     result = plgpu.ShapeDtypeStruct(shape, jnp.int8, layout=plgpu.Layout.WGMMA_8BIT)
 
     @plgpu.inline_mgpu(arg_types=(_WORDS,), return_type=result)
-    def unpack(_: Any, packed: Any) -> Any:
+    def unpack(_: mgpu.LaunchContext, packed: mgpu.FragmentedArray) -> mgpu.FragmentedArray:
         four_bytes = ir.VectorType.get((4,), ir.IntegerType.get_signless(8))
         registers = np.empty(mgpu.WGMMA_LAYOUT_8BIT.registers_shape(shape), object)
         for (_, group, *place), word in np.ndenumerate(packed.registers):
@@ -266,12 +276,12 @@ def _unpack_signs(words: Array) -> Array:
 
 
 def _unpack_signs_in_jax(words: Array) -> Array:
-    """What `_unpacked` gives, for the interpreter, which has no registers."""
+    """What `_unpack_signs` gives, for the interpreter, which has no registers."""
     flags = words[..., None] >> lax.iota(jnp.int32, 32) & 1
     return _in_unpacked_order(jnp.where(flags, _SIGN, -_SIGN).astype(jnp.int8).reshape(PAGE, -1))
 
 
 def _in_unpacked_order(values: Array) -> Array:
-    """From the order of the bits. In each four words, the top bit of every byte comes first."""
+    """Reorder values, one a bit, so that in each four words every byte's top bit comes first."""
     by_byte = values.reshape(*values.shape[:-1], -1, 16, 8)
     return by_byte[..., ::-1].swapaxes(-1, -2).reshape(values.shape)

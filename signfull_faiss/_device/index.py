@@ -5,11 +5,13 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial, wraps
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
+import faiss
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from signfull_faiss._coding.encoders import Learned
 from signfull_faiss._core.state import State
@@ -18,11 +20,14 @@ from signfull_faiss._device.codes import (
     Codes,
     Descent,
     DeviceLayout,
+    Devices,
+    Pages,
     RowShard,
     TokenModel,
     use_mesh,
 )
 from signfull_faiss._device.copying import shard_pages
+from signfull_faiss._device.scoring import QueryBatch
 from signfull_faiss._index.base import BaseIndex, owner_of
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import dense
@@ -38,10 +43,15 @@ from signfull_faiss._storage.ids import Ids, selector_of
 
 _MISSES_WITH_NO_TARGET = 0.002
 
+P = ParamSpec("P")
+T = TypeVar("T")
 
-def _on_own_mesh(method: Callable[..., Any]) -> Any:
+
+def _on_own_mesh(
+    method: Callable[Concatenate["DeviceIndex", P], T],
+) -> Callable[Concatenate["DeviceIndex", P], T]:
     @wraps(method)
-    def call(self: "DeviceIndex", *arguments: Any, **options: Any) -> Any:
+    def call(self: "DeviceIndex", /, *arguments: P.args, **options: P.kwargs) -> T:
         require_jax()
         with use_mesh(self._layout.mesh):
             return method(self, *arguments, **options)
@@ -66,7 +76,9 @@ class DeviceIndex:
 
     __slots__ = ("__weakref__", "_codec", "_codes", "_d", "_ids", "_layout", "_texts")
 
-    def __init__(self, index: BaseIndex, devices: Any = None, kernel: str | None = None) -> None:
+    def __init__(
+        self, index: BaseIndex, devices: Devices | None = None, kernel: str | None = None
+    ) -> None:
         if not isinstance(index, BaseIndex):
             raise TypeError(
                 f"expected a SignFullIndex or a MultiVectorIndex, got {type(index).__name__}"
@@ -96,11 +108,11 @@ class DeviceIndex:
         return self._layout.hardware.kernel
 
     @property
-    def codes(self) -> Any:
-        """For `search_codes` and its like. Pass it to `jit`, and never close over it."""
+    def codes(self) -> Codes:
+        """The pytree for `search_codes` and its like. Pass it to `jit`; never close over it."""
         return self._codes
 
-    def ids(self, rows: Any) -> np.ndarray:
+    def ids(self, rows: ArrayLike) -> np.ndarray:
         """The int64 ids of the rows that `search_codes` returns; -1 stays -1."""
         rows = identifiers.numbers(rows, -1)
         if rows.max(initial=-1) >= self.ntotal:
@@ -109,7 +121,7 @@ class DeviceIndex:
         own = np.where((own >= 0) & (own < len(self._ids)), own, -1)
         return self._layout.all_gather(self._ids.of(own)).max(axis=0)
 
-    def rows(self, ids: Any) -> np.ndarray:
+    def rows(self, ids: ArrayLike) -> np.ndarray:
         """The int32 rows of ids, for `rerank_codes`; -1 for an id that the index lacks."""
         numbers = self._texts.numbers_of(identifiers.checked(ids, lowest=-1), self._ids)
         own = self._ids.find(numbers)
@@ -118,21 +130,25 @@ class DeviceIndex:
 
     @_on_own_mesh
     def search(
-        self, x: Any, k: int, params: Any = None, nprobe: int | None = None
+        self,
+        x: ArrayLike,
+        k: int,
+        params: faiss.SearchParameters | None = None,
+        nprobe: int | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `SignFullIndex.search`, over every row, or over each query's `nprobe` nearest lists.
 
         A selector in `params` is an allow-list.
         """
         nprobe = functions.checked_nprobe(self._codes, nprobe)
-        x, selector, codes = self._rows(x), selector_of(params), self._codes
+        x, selector, codes = self._checked_queries(x), selector_of(params), self._codes
         k = checks.result_size(x.shape[0], k)
         D, I = self._codes.model.metric.no_results(x.shape[0], k)
         allowed = None
         if selector is not None:
             admitted = np.zeros(len(self._ids), bool)
             admitted[self._ids.selected(selector)] = True
-            allowed = self._layout.replicate(self._layout.joined(admitted))
+            allowed = self._layout.replicate(self._layout.gather_flags(admitted))
         k = max(min(k, self.ntotal), 1)
         for part, block in self._blocks(x, 1):
             found = search.search_shards(codes, block, allowed, k, nprobe)
@@ -143,10 +159,10 @@ class DeviceIndex:
 
     @_on_own_mesh
     def rerank(
-        self, x: Any, ids: Any, k: int, missing: str = "error"
+        self, x: ArrayLike, ids: ArrayLike, k: int, missing: str = "error"
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `SignFullIndex.rerank`, from the codes on the devices."""
-        x, layout = self._rows(x), self._layout
+        x, layout = self._checked_queries(x), self._layout
         nq = len(x) if self._codes.is_multi else x.shape[0]
         k, ids = checks.result_size(nq, k), identifiers.candidates(ids, nq)
         rows = self.rows(ids).astype(np.int64)
@@ -167,7 +183,7 @@ class DeviceIndex:
         I[:, : rows.shape[1]] = self.ids(rows)
         return D, I
 
-    def _copy(self, state: State, devices: Any, kernel: str | None) -> None:
+    def _copy(self, state: State, devices: Devices | None, kernel: str | None) -> None:
         state = copying.chunks_as_tokens(state) if state.has_chunks else state
         table, codec, fixed = state.table, state.codec, state.table.ids.fixed
         if devices is None:
@@ -192,35 +208,35 @@ class DeviceIndex:
         model: Any = _model(state, projections)
         lists = descent = None
         if state.is_multi:
-            longest = int(layout.most([np.diff(table.store.starts).max(initial=1)]))
+            longest = int(layout.maximum([np.diff(table.store.starts).max(initial=1)]))
             model = replace(model, longest=rounded_up(longest, 16))
-            shards: Any = copying.shard_documents(table.store.keeping(order), layout)
+            shards: Pages | RowShard = copying.shard_documents(table.store.keeping(order), layout)
         elif codec is None:
-            words = as_words(batch["codes"])
-            shards = layout.sharded(lambda rows: RowShard(padded(words[rows], layout.capacity), {}))
+            words: Any = as_words(batch["codes"])
+            shards = layout.shard(lambda rows: RowShard(padded(words[rows], layout.capacity), {}))
         else:
             shards, lists = shard_pages(codec, model, batch, layout, projections)
             descent = Descent.of(codec.encoder) if isinstance(codec.encoder, Learned) else None
-        codes = Codes(
+        codes: Codes = Codes(
             layout.replicate(model),
             lists,
             layout.replicate(descent),
             shards,
-            layout.sharded(layout.span_of),
+            layout.shard(layout.span_of),
             layout.mesh,
             layout.ntotal,
             codec.refine if codec else 0,
             search.UNREFINED_SIZE,
             layout.hardware,
         )
-        if codes.refine and layout.capacity > codes.effort.candidates:
+        if codes.refine and layout.capacity > codes.search_size.candidates:
             misses = layout.all_gather(1e9 * _allowed_misses(state)).min() / 1e9  # one for all
             with use_mesh(layout.mesh):
-                codes = replace(codes, effort=search.measure_search_size(codes, misses))
+                codes = replace(codes, search_size=search.measure_search_size(codes, misses))
         self._codes = codes
 
-    def _rows(self, x: Any) -> Any:
-        """Checked queries. A good JAX array stays where it is; a bad one gets the usual error."""
+    def _checked_queries(self, x: object) -> Any:
+        """Check the queries. A good JAX array stays where it is; a bad one gets the usual error."""
         if self._codes.is_multi:
             return list(vector_sets.each_checked(x, self.d, self._codes.model.metric, "query"))
         if isinstance(x, jax.Array) and self._codes.model.d:
@@ -231,7 +247,7 @@ class DeviceIndex:
                 return x.astype(jnp.float32).reshape(-1, self.d)
         return checks.rows(x, self.d)
 
-    def _blocks(self, x: Any, width: int) -> Iterator[tuple[slice, Any]]:
+    def _blocks(self, x: Any, width: int) -> Iterator[tuple[slice, QueryBatch]]:
         """Queries on the devices, in a few sizes, for kernels that score `width` rows of each."""
         if self._codes.is_multi:
             blocks = copying.query_blocks(x, width * (self.d + self.nbits))

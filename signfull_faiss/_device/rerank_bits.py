@@ -1,13 +1,16 @@
 """`rerank_bits`: the paper in one call, on sign bits from anywhere."""
 
 import math
+from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from signfull_faiss._coding.codec import ESTIMATORS
 from signfull_faiss._inputs import bits as reading
@@ -24,15 +27,18 @@ _LEAST_WIDTH, _FEW_BYTES = 64, 2**15
 _UNROLLED = 64  # bytes; more would only slow compiling
 _MOST_BITS = 2**25  # that one call scores; the MLE holds a float for each
 
+NumpyOrJax = np.ndarray | Array
+Values = TypeVar("Values", np.ndarray, Array)
+
 
 def rerank_bits(
-    xq: Any,
-    bits: Any,
+    xq: ArrayLike,
+    bits: ArrayLike | Iterable,
     k: int,
     bitorder: str = "big",
-    projection: Any = None,
+    projection: ArrayLike | None = None,
     estimator: str = "rho_sn",
-) -> tuple[Any, Any]:
+) -> tuple[NumpyOrJax, NumpyOrJax]:
     """Order each query's candidates by the cosine that their sign bits give with the float query.
 
     Args:
@@ -65,7 +71,7 @@ def rerank_bits(
     projection = None if projection is None else _floats("projection", projection)
     nbits, lead = _count_of_signs(xq, projection), xq.shape[:-1]
     bits, counts = _candidates(bits, lead, nbits, bitorder)
-    if not (_is_on_host(xq) and _is_on_host(bits) and _is_on_host(projection)):
+    if isinstance(xq, Array) or isinstance(projection, Array) or not isinstance(bits, np.ndarray):
         return _best_in_jax(xq, bits, counts, projection, k, *options)
     x, bits = xq.reshape(-1, xq.shape[-1]), bits.reshape(math.prod(lead), *bits.shape[-2:])
     k = checks.result_size(len(x), k)
@@ -77,23 +83,19 @@ def rerank_bits(
     return D.reshape(*lead, k), places.reshape(*lead, k)
 
 
-def _is_on_host(array: Any) -> bool:
-    return array is None or isinstance(array, np.ndarray)
-
-
-def _floats(name: str, values: Any) -> Any:
+def _floats(name: str, values: ArrayLike) -> NumpyOrJax:
     array = values if isinstance(values, (np.ndarray, Array)) else as_array(values)
     array = as_array(array) if array.dtype == object else array
     if array.dtype.kind not in "iufV" or not array.ndim:  # JAX's bfloat16 is of kind V
         raise TypeError(f"expected real numbers in {name}, got {array.dtype} {array.shape}")
-    if _is_on_host(array):
+    if isinstance(array, np.ndarray):
         array = array.astype(np.float32, copy=False)
         if not np.isfinite(array).all():
             raise ValueError(f"expected finite values in {name}; remove NaN and infinity")
     return array
 
 
-def _count_of_signs(xq: Any, projection: Any) -> int:
+def _count_of_signs(xq: NumpyOrJax, projection: NumpyOrJax | None) -> int:
     d = xq.shape[-1]
     if projection is not None and (projection.ndim != 2 or len(projection) != d):
         raise ValueError(
@@ -103,7 +105,9 @@ def _count_of_signs(xq: Any, projection: Any) -> int:
     return checks.integer("nbits", d if projection is None else projection.shape[1], 1, 2**31)
 
 
-def _candidates(bits: Any, lead: tuple[int, ...], nbits: int, bitorder: str) -> tuple[Any, Any]:
+def _candidates(
+    bits: Any, lead: tuple[int, ...], nbits: int, bitorder: str
+) -> tuple[NumpyOrJax, np.ndarray | None]:
     """Bytes (*lead, c, nbits / 8), padded, and each query's count of candidates if they differ."""
     bits = as_array(bits) if hasattr(bits, "detach") else bits
     if not lead:
@@ -115,7 +119,7 @@ def _candidates(bits: Any, lead: tuple[int, ...], nbits: int, bitorder: str) -> 
         if (len(lists),) != lead or any(own.ndim != 2 for own in lists):
             raise ValueError(f"expected a list of candidates for each of {lead[0]} queries")
         counts = np.array(list(map(len, lists)), np.int32)
-        xp: Any = jnp if any(isinstance(own, Array) for own in lists) else np
+        xp: ModuleType = jnp if any(isinstance(own, Array) for own in lists) else np
         most, size = int(counts.max(initial=0)), -(-nbits // 8)
         rows = [xp.concatenate([own, np.zeros((most - len(own), size), np.uint8)]) for own in lists]
         return xp.stack(rows) if rows else np.empty((0, 0, size), np.uint8), counts
@@ -128,21 +132,25 @@ def _candidates(bits: Any, lead: tuple[int, ...], nbits: int, bitorder: str) -> 
 
 
 def _scores_of_one(x: np.ndarray, bits: np.ndarray, bitorder: Any, estimator: str) -> np.ndarray:
-    """In NumPy, since handing so little work to XLA's threads takes longer than doing it."""
+    """Score in NumPy, since handing so little work to XLA's threads takes longer than doing it."""
     x, nbits = x.astype(np.float64), len(x)
-    if not (length := math.sqrt(x @ x / nbits)):
+    length = math.sqrt(x @ x / nbits)
+    if not length:
         return np.zeros(bits.shape[:2], np.float32)
-    weights = np.ones(nbits, np.float32) if estimator == "rho_1" else np.float32(np.abs(x) / length)
+    weights = (np.ones(nbits) if estimator == "rho_1" else np.abs(x) / length).astype(np.float32)
     differs = bits ^ np.packbits(x >= 0, bitorder=bitorder)
     mismatch = np.unpackbits(differs, -1, nbits, bitorder).astype(np.float32) @ weights / nbits
     return _estimates_from_mismatch(mismatch, weights, estimator, np)
 
 
-def _scores_in_blocks(x: np.ndarray, bits: np.ndarray, projection: Any, options: Any) -> np.ndarray:
-    """JAX compiles for each shape, so the sizes are rounded up to a few."""
+def _scores_in_blocks(
+    x: np.ndarray, bits: np.ndarray, projection: np.ndarray | None, options: tuple[str, str]
+) -> np.ndarray:
+    """Score in JAX, which compiles for each shape, so the sizes are rounded up to a few."""
     nq, count, size = bits.shape
     width = 1 << max(count - 1, _LEAST_WIDTH - 1).bit_length()
-    batch = min(1 if nq == 1 else 16 if nq <= 64 else 128, max(_MOST_BITS // (8 * size * width), 1))
+    batch = 16 if nq <= 64 else 128
+    batch = 1 if nq == 1 else min(batch, max(_MOST_BITS // (8 * size * width), 1))
     parts, results, scores = slices(nq, batch), [], np.empty((nq, count), np.float32)
     for part in parts:  # all are dispatched before any is read, so that XLA and Python overlap
         block = np.zeros((batch, width, size), np.uint8)
@@ -153,7 +161,9 @@ def _scores_in_blocks(x: np.ndarray, bits: np.ndarray, projection: Any, options:
     return scores
 
 
-def _best_on_host(scores: np.ndarray, counts: Any, k: int) -> tuple[np.ndarray, np.ndarray]:
+def _best_on_host(
+    scores: np.ndarray, counts: np.ndarray | None, k: int
+) -> tuple[np.ndarray, np.ndarray]:
     if counts is not None:
         scores[np.arange(scores.shape[1]) >= counts[:, None]] = -FLT_MAX
     if scores.shape[1] < k:
@@ -165,7 +175,13 @@ def _best_on_host(scores: np.ndarray, counts: Any, k: int) -> tuple[np.ndarray, 
 
 @partial(jax.jit, static_argnums=(4, 5, 6))
 def _best_in_jax(
-    x: Array, bits: Array, counts: Any, projection: Any, k: int, bitorder: str, estimator: str
+    x: Array,
+    bits: Array,
+    counts: Array | None,
+    projection: Array | None,
+    k: int,
+    bitorder: str,
+    estimator: str,
 ) -> tuple[Array, Array]:
     values = _scores(x, bits, projection, bitorder, estimator)
     if counts is not None:
@@ -176,7 +192,9 @@ def _best_in_jax(
 
 
 @partial(jax.jit, static_argnums=(3, 4))
-def _scores(x: Array, bits: Array, projection: Any, bitorder: str, estimator: str) -> Array:
+def _scores(
+    x: Array, bits: Array, projection: Array | None, bitorder: str, estimator: str
+) -> Array:
     direction, length = polar(x.astype(jnp.float32))
     y = _project(direction, projection)
     if projection is not None and estimator in ("rho_sn", "rho_gn"):
@@ -184,8 +202,8 @@ def _scores(x: Array, bits: Array, projection: Any, bitorder: str, estimator: st
     return jnp.where(length[..., None] > 0, _estimates(y, bits, bitorder, estimator), 0)
 
 
-def _project(direction: Array, projection: Any) -> Array:
-    """With values of about 1 in size, as the estimators that do not normalise them assume."""
+def _project(direction: Array, projection: Array | None) -> Array:
+    """Project to values of about 1 in size, as the estimators that do not normalise them assume."""
     if projection is None:
         return direction * math.sqrt(direction.shape[-1])
     matrix = projection.astype(jnp.float32)
@@ -196,7 +214,7 @@ def _project(direction: Array, projection: Any) -> Array:
 
 
 def _estimates(y: Array, bits: Array, bitorder: str, estimator: str) -> Array:
-    """For projections (..., nbits) and bytes (..., c, nbits / 8)."""
+    """The cosines of projections (..., nbits) with bytes (..., c, nbits / 8)."""
     nbits, size = y.shape[-1], bits.shape[-1]
     masks = np.uint8(1) << np.arange(8, dtype=np.uint8)[:: -1 if bitorder == "big" else 1]
     if estimator == "mle":
@@ -211,7 +229,7 @@ def _estimates(y: Array, bits: Array, bitorder: str, estimator: str) -> Array:
     return _estimates_from_mismatch(mismatch, y, estimator, jnp)
 
 
-def _estimates_from_mismatch(mismatch: Any, y: Any, estimator: str, xp: Any) -> Any:
+def _estimates_from_mismatch(mismatch: Values, y: Values, estimator: str, xp: ModuleType) -> Values:
     """`mismatch` is the mean of |y|, counting 0 where the signs agree."""
     if estimator == "rho_1":
         return xp.cos(math.pi * mismatch)
@@ -226,19 +244,19 @@ def mismatch_by_table(masks: np.ndarray, y: Array, bits: Array) -> Array:
     sides = jnp.concatenate([jnp.maximum(y, 0), jnp.maximum(-y, 0)], axis=-1)
     tables = sides @ np.vstack([~is_set, is_set]).astype(np.float32)
 
-    def looked_up(byte: Any) -> Array:
+    def look_up(byte: int | Array) -> Array:
         places = bits[..., byte].astype(jnp.int32)
         return jnp.take_along_axis(tables[..., byte, :], places, -1, mode="promise_in_bounds")
 
-    def added(byte: Any, sums: Array) -> Array:
-        return sums + looked_up(byte)
+    def add_byte(byte: int | Array, sums: Array) -> Array:
+        return sums + look_up(byte)
 
     # XLA fuses the unrolled steps. One gather of all the bytes would be written out to memory.
-    return jax.lax.fori_loop(1, bits.shape[-1], added, looked_up(0), unroll=_UNROLLED)
+    return jax.lax.fori_loop(1, bits.shape[-1], add_byte, look_up(0), unroll=_UNROLLED)
 
 
 def mismatch_by_bit(masks: np.ndarray, y: Array, bits: Array) -> Array:
-    """The same, for accelerators, which gather slowly."""
+    """The sum of |y| where the signs differ, for accelerators, which gather slowly."""
     y = y[..., None, :, :]
     differs = (bits[..., None] & masks != 0) != (y >= 0)
     return jnp.where(differs, jnp.abs(y), 0).sum(axis=(-2, -1))

@@ -18,7 +18,7 @@ share a list, whose pages go to different blocks, so that is rare.
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,15 +35,17 @@ MASKS_A_WORD = 32
 _LEVEL_BITS = 7
 _FEW_QUERIES = 8  # up to this many, popcounts beat unpacking the signs for a product
 
+Keys = TypeVar("Keys", Array, np.int32)
+
 
 class Terms(NamedTuple):
     """A query's part of the formula. What an index does not need is None."""
 
-    unit: Any  # (projections, nq), as are the next three
-    anchor: Any
-    cubic: Any
-    weight: Any
-    base: Any  # (nlist, nq)
+    unit: Array  # (projections, nq), as are the next three
+    anchor: Array | None
+    cubic: Array | None
+    weight: Array | None
+    base: Array | None  # (nlist, nq)
 
 
 class Visits(NamedTuple):
@@ -56,7 +58,7 @@ class Visits(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PageScan:
-    """A kernel takes this, and gives keys (nq, blocks * PAGE) as int32."""
+    """What a kernel takes, to give keys (nq, blocks * PAGE) as int32."""
 
     pages: Pages
     y: Array  # (projections, nq, 32 * words) in int8
@@ -82,7 +84,7 @@ def quantize_queries(model: Parameters, queries: Queries, pages: Pages) -> tuple
     units, anchors, cubics = [], [], []
     for number, estimator in enumerate(model.estimators[: len(y)]):
         linear, cubic = (estimator.linear, estimator.cubic) if number else model.curve
-        factor: Any = estimator.factor
+        factor: float | Array = estimator.factor
         if estimator.normalised:
             factor *= lax.rsqrt(jnp.maximum(jnp.square(y[number]).mean(axis=1), 1e-30))
         slope, anchor = factor * step[number], 1 - factor * jnp.abs(y[number]).sum(axis=1)
@@ -100,11 +102,13 @@ def quantize_queries(model: Parameters, queries: Queries, pages: Pages) -> tuple
     )
 
 
-def rough_scores(products: Array, terms: Terms, scale: Any, bias: Any, radius: Any = None) -> Array:
-    """The formula above, for operands that broadcast together."""
+def rough_scores(
+    products: Array, terms: Terms, scale: Array, bias: Array, radius: Array | None = None
+) -> Array:
+    """The scores by this module's formula, for operands that broadcast together."""
     u = products.astype(jnp.float32)
     u = scale * (u if terms.anchor is None else u + terms.anchor)
-    if terms.cubic is not None:
+    if terms.cubic is not None and radius is not None:
         u = u * radius * (1 + terms.cubic * u * u)
     scores = terms.unit * u + (bias if terms.weight is None else terms.weight * bias)
     return scores if terms.base is None else scores + terms.base
@@ -127,10 +131,8 @@ def plain_scan(scan: PageScan, spare_bytes: int) -> Array:
         slot_bytes = 32 * words + 8 * nq
     for keys_of, first, last in passes:
         most = min(spare_bytes // (PAGE * slot_bytes), 2 * (last - first))
-        size = max(
-            n for n in _divisors(count) if n <= max(most, 1) and not n % blocks * (blocks % n)
-        )
-
+        sizes = (n for n in _divisors(count) if n % blocks == 0 or blocks % n == 0)
+        size = max(n for n in sizes if n <= max(most, 1))
         step = partial(_raise_maxima, keys_of, size)
         if last > first:
             maxima = lax.fori_loop(first // size, -(-last // size), step, maxima)
@@ -169,7 +171,7 @@ def _keys_by_products(scan: PageScan, blocks: int, number: int, start: Array, si
     return _keys(products, terms, scalars, admitted, positions // blocks)
 
 
-def _allowed_flags(scan: PageScan, of_pages: Callable[[Array], Array], nq: int) -> Any:
+def _allowed_flags(scan: PageScan, of_pages: Callable[[Array], Array], nq: int) -> Array | bool:
     if scan.allowed is None:
         return True
     words = of_pages(scan.allowed)
@@ -216,7 +218,7 @@ def _keys_by_popcounts(scan: PageScan, blocks: int, start: Array, size: int) -> 
 
 
 def _bit_planes(y: Array) -> Array:
-    """(projections, 8, words): each bit of |y|, and last its signs, packed as a row's signs are."""
+    """Each bit of |y|, and last its signs, packed as a row's signs are: (projections, 8, words)."""
     y = y.astype(jnp.int32).reshape(len(y), 1, -1, 32)
     levels = jnp.abs(y) | (y >= 0).astype(jnp.int32) << _LEVEL_BITS
     return bits.pack(levels >> np.arange(_LEVEL_BITS + 1, dtype=np.int32)[None, :, None, None] & 1)
@@ -228,6 +230,6 @@ def _keys(products: Array, terms: Terms, scalars: Array, admitted: Array, steps:
     return jnp.where(admitted & (scalars[SCALE] >= 0), keys, NOTHING)
 
 
-def _flip_negatives(keys: Any) -> Any:
-    """To integers in the order of the floats, and back. A CPU's floats would drop the tiny keys."""
+def _flip_negatives(keys: Keys) -> Keys:
+    """Turn keys to integers in the floats' order, or back. A CPU's floats would drop tiny keys."""
     return keys ^ (keys >> 31 & 0x7FFFFFFF)

@@ -1,6 +1,11 @@
-"""The full scores of a few rows for each query."""
+"""The full scores of a few rows for each query.
 
-from typing import Any, NamedTuple
+Documents are scored by MaxSim, with static shapes however their lengths vary. A token's score is
+the product of two vectors. The token gives its centre and its scaled signs, and the query vector
+gives itself and its projection.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,57 +18,67 @@ from signfull_faiss._device.codes import (
     SCALE,
     ZERO_ROW,
     Codes,
+    PagedCodes,
+    RowShard,
     TokenModel,
+    Tree,
     map_and_gather,
 )
 from signfull_faiss._kernels.layout import ZERO_WEIGHT
 from signfull_faiss._kernels.maxsim.layout import GAIN_STEPS
 from signfull_faiss._search.scoring import bits, scores
-from signfull_faiss._search.scoring.bits import unpack
 from signfull_faiss._search.scoring.model import Columns, Queries, centre, matmul, polar, prepare
+
+_FEWEST_TOKENS = 16  # of each candidate that are scored at a time
+
+QueryBatch = Array | Queries  # an index that is too wide to hold its projection gets the second
 
 
 class PreparedQueries(NamedTuple):
     queries: Queries
-    centred: Any  # (nq, d); None for an index that is too wide to hold its projection
+    centred: Array | None  # (nq, d); None for an index that is too wide to hold its projection
 
 
-def prepare_queries(codes: Codes, x: Any) -> Any:
-    """Queries as `of_own_rows` takes them. Very wide ones come already projected."""
-    if codes.is_multi:
-        return _prepare_token_queries(codes.model, x)
+def prepare_queries(codes: Codes, x: QueryBatch) -> PreparedQueries:
+    """Centre and project queries of one vector each. Very wide ones come already projected."""
     if isinstance(x, Queries):
         return PreparedQueries(x, None)
     return PreparedQueries(prepare(codes.model, x), centre(codes.model, x)[0])
 
 
 @jax.jit
-def score_rows(codes: Codes, x: Any, rows: Array) -> Array:
+def score_rows(codes: Codes, x: QueryBatch, rows: Array) -> Array:
     """The scores (nq, c) of each query's own rows; 0 where a row is -1."""
 
-    def of_shard(codes: Codes, x: Any, rows: Array) -> Array:
+    def of_shard(codes: Codes, x: QueryBatch, rows: Array) -> Array:
         rows = rows - codes.spans[0]
         is_own = (rows >= 0) & (rows < codes.spans[1])
-        return jnp.where(is_own, score_shard_rows(codes, prepare_queries(codes, x), rows), 0)
+        if codes.is_multi:
+            own = _prepare_token_queries(codes.model, x)
+            values = _score_documents(codes, own, rows)
+        else:
+            values = score_shard_rows(codes, prepare_queries(codes, x), rows)
+        return jnp.where(is_own, values, 0)
 
     return map_and_gather(of_shard, codes, x, rows).sum(axis=0)
 
 
-def bytes_a_row(codes: Codes, x: Any) -> int:
-    """The most temporaries that one score takes."""
+def bytes_a_row(codes: Codes, x: QueryBatch) -> int:
+    """The most bytes of temporaries that one score takes."""
     model = codes.model
     if codes.is_multi:
+        assert not isinstance(x, Queries)
         return _bytes_a_document(model, x.shape[-2])
     if model.is_flat:
         return 4 * model.d
     return 4 * model.nbits * (8 if model.estimators[0].likeliest else 1) + 8 * (model.d or 0)
 
 
-def score_shard_rows(codes: Codes, own: Any, rows: Array, slots: Array | None = None) -> Array:
-    """Within one shard. A row out of range gives any finite score."""
+def score_shard_rows(
+    codes: Codes, own: PreparedQueries, rows: Array, slots: Array | None = None
+) -> Array:
+    """The scores of rows of one shard. A row out of range gives any finite score."""
     model, shard = codes.model, codes.shards
-    if codes.is_multi:
-        return _score_documents(model, own, shard, rows, codes.hardware.spare_bytes)
     if model.is_flat:
         return scores.of_candidates(model, own.queries, _take(shard.words, rows), {})
     slots = _take(shard.slots, rows) if slots is None else slots
@@ -75,10 +90,11 @@ def score_shard_rows(codes: Codes, own: Any, rows: Array, slots: Array | None = 
 
 
 def _linear_scores(
-    codes: Codes, own: PreparedQueries, slots: Array, words: Array, columns: Any
+    codes: PagedCodes, own: PreparedQueries, slots: Array, words: Array, columns: Columns
 ) -> Array:
-    """For rows whose score is linear in the query: see `_inputs/metrics.py`."""
+    """The scores of rows, where they are linear in the query: see `_inputs/metrics.py`."""
     model, pages, (queries, v) = codes.model, codes.shards, own
+    assert v is not None
     page, place = slots // PAGE, slots % PAGE
     is_fallback = page >= pages.ends[0]
     y = jnp.where(is_fallback[..., None], queries.y[:, None, -1], queries.y[:, None, 0])
@@ -99,12 +115,12 @@ def _linear_scores(
     return jnp.where(is_zero | ~queries.defined[:, None], -model.metric.scoring.shift, total)
 
 
-def _centroid_terms(codes: Codes, own: PreparedQueries, lists: Array) -> Array:
+def _centroid_terms(codes: PagedCodes, own: PreparedQueries, lists: Array) -> Array:
     """The scores of the centroids. A difference is exact where two large products would cancel."""
     (queries, v), is_distance = own, codes.model.metric.is_distance
     if not codes.is_list_centred:
         return (-(queries.length**2) / 2 if is_distance else queries.base)[:, None]
-    assert codes.lists
+    assert codes.lists and v is not None
     centroids = codes.lists.centroids[lists]
     if is_distance:
         return -jnp.square(v[:, None] - centroids).sum(axis=-1) / 2
@@ -112,21 +128,13 @@ def _centroid_terms(codes: Codes, own: PreparedQueries, lists: Array) -> Array:
     return along_mean + (v[:, None] * centroids).sum(axis=-1)
 
 
-def _take(tree: Any, rows: Array) -> Any:
+def _take(tree: Tree, rows: Array) -> Tree:
     return jax.tree.map(lambda a: a.take(rows, axis=0, mode="clip"), tree)
-
-
-# JOINED MaxSim on the codes of documents, with static shapes however the documents' lengths vary.
-#
-# A token's score is the product of two vectors. The token gives its centre and its scaled signs,
-# and the query vector gives itself and its projection.
-
-_FEWEST_TOKENS = 16  # tokens of each candidate that are scored at a time
 
 
 @jax.jit
 def _prepare_token_queries(model: TokenModel, x: Array) -> Array:
-    """For queries (nq, vectors, d). Zero vectors add nothing to a score, so they can pad one."""
+    """Append projections to queries (nq, vectors, d). Zero vectors score 0, so they can pad one."""
     x = polar(x)[0] if model.metric.normalises else x
     return x if model.decoder is None else jnp.concatenate([x, matmul(x, model.decoder)], axis=-1)
 
@@ -137,11 +145,10 @@ def _bytes_a_document(model: TokenModel, vectors: int) -> int:
     return 8 * features * max(_FEWEST_TOKENS, vectors)
 
 
-def _score_documents(
-    model: TokenModel, x: Array, shard: Any, places: Array, spare_bytes: int
-) -> Array:
+def _score_documents(codes: Codes[TokenModel, RowShard], x: Array, places: Array) -> Array:
     """The scores (nq, c) of one shard's documents. A place out of range gives any finite score."""
-    words, columns = shard.words, shard.columns
+    model, words, columns = codes.model, codes.shards.words, codes.shards.columns
+    spare_bytes = codes.hardware.spare_bytes
     room = spare_bytes // (places.size * _bytes_a_document(model, x.shape[1])) * _FEWEST_TOKENS
     size = min(max(room, _FEWEST_TOKENS), model.longest)
     first, last = (columns[name].take(places, mode="clip")[..., None] for name in ("first", "last"))
@@ -152,7 +159,8 @@ def _score_documents(
     def step(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         # A short document repeats its last token, which cannot change a maximum.
         tokens = jnp.minimum(first + (number * size + jnp.arange(size))[None, None], last)
-        scores = _products("qmf,qctf->qcmt", jax.lax.stop_gradient(x), features(tokens))
+        operands = jax.lax.stop_gradient(x), features(tokens)
+        scores = jnp.einsum("qmf,qctf->qcmt", *operands, precision=jax.lax.Precision.HIGHEST)
         winners = jnp.take_along_axis(tokens, scores.argmax(axis=-1), axis=-1)
         peaks = scores.max(axis=-1)
         return jnp.maximum(peaks, best[0]), jnp.where(peaks > best[0], winners, best[1])
@@ -169,18 +177,14 @@ def _score_documents(
 def _token_features(
     model: TokenModel, words: Array, columns: Columns, places: Array, tokens: Array
 ) -> Array:
-    """For tokens (nq, c, any) of the documents at `places`."""
+    """The centres and scaled signs of tokens (nq, c, any) of the documents at `places`."""
     own = words[tokens]
-    if model.decoder is None:
+    if model.centroids is None:
         return jax.lax.bitcast_convert_type(own, jnp.float32)
     scalars = columns["scalars"][tokens]
     scale = jax.lax.bitcast_convert_type(scalars[..., :1], jnp.bfloat16).astype(jnp.float32)
     weights, units = (columns[n].take(places, 0, mode="clip") for n in ("offsets", "offset_units"))
     offsets = (weights[..., : model.d].astype(jnp.float32) - ZERO_WEIGHT) * units[..., None]
     centres = model.centroids[columns["lists"][tokens]] + offsets[..., None, :]
-    parts = centres, scale * unpack(own, model.nbits)
+    parts = centres, scale * bits.unpack(own, model.nbits)
     return jnp.concatenate(parts, axis=-1) * (scalars[..., 1:].astype(jnp.float32) / GAIN_STEPS)
-
-
-def _products(subscripts: str, a: Array, b: Array) -> Array:
-    return jnp.einsum(subscripts, a, b, precision=jax.lax.Precision.HIGHEST)

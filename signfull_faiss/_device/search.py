@@ -1,10 +1,15 @@
-"""A search of the shards: scan the signs, take the best keys, and refine those candidates."""
+"""A search of the shards: scan the signs, take the best keys, and refine those candidates.
+
+How many candidates keep a recall is measured on the device's own codes. The test queries are made
+as for the index's own tuning, and a wide search shows how far down the scan's order their best rows
+lie.
+"""
 
 import inspect
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +17,27 @@ import numpy as np
 from jax import Array, lax
 
 from signfull_faiss._coding.refinement import centred
-from signfull_faiss._device import scan as scans
 from signfull_faiss._device import scoring
-from signfull_faiss._device.codes import PAGE, Codes, Hardware, SearchSize, map_and_gather
+from signfull_faiss._device.codes import (
+    PAGE,
+    Codes,
+    Hardware,
+    PagedCodes,
+    SearchSize,
+    Tree,
+    map_and_gather,
+)
 from signfull_faiss._device.encoding import decode_signs
-from signfull_faiss._device.scan import MASKS_A_WORD, NOTHING, STEP_BITS, PageScan, Visits
-from signfull_faiss._device.scoring import PreparedQueries
+from signfull_faiss._device.scan import (
+    MASKS_A_WORD,
+    NOTHING,
+    STEP_BITS,
+    PageScan,
+    Visits,
+    plain_scan,
+    quantize_queries,
+)
+from signfull_faiss._device.scoring import PreparedQueries, QueryBatch
 from signfull_faiss._runtime.arrays import rounded_up
 from signfull_faiss._search.scoring import bits
 from signfull_faiss._search.scoring.model import matmul, polar
@@ -26,14 +46,23 @@ _MOST_FUSED = 2048  # signs; the fused kernel has no registers for more
 _MOST_SELECTED = 96  # for a larger k, a GPU's top-k sorts
 _UNORDERED = {"is_stable": False} if "is_stable" in inspect.signature(lax.top_k).parameters else {}
 
+# Where signs are all that there is, only the query's rounding sets a scan apart from a full score.
+UNREFINED_SIZE = SearchSize(64, 160)
+_K, _QUERIES, _BLENDED = 10, 96, 4  # the queries are for each of four kinds
+_FIRST_WIDTH, _WIDER = 512, 8
+_FEWEST_CANDIDATES = 64  # which leaves room for vectors that `update_codes` brings
+_IN_THE_SCAN, _IN_COLLISIONS = 0.6, 0.2  # shares of the allowed misses; the rest allows for chance
+
+Found = TypeVar("Found")
+
 
 @partial(jax.jit, static_argnames=("k", "nprobe"))
 def search_shards(
-    codes: Codes, x: Any, allowed: Any, k: int, nprobe: int | None
+    codes: Codes, x: QueryBatch, allowed: Array | None, k: int, nprobe: int | None
 ) -> tuple[Array, Array]:
     """The k best scores and rows. `allowed` is None, (ntotal,) or (nq, ntotal)."""
 
-    def of_batch(codes: Codes, x: Any, allowed: Any) -> tuple[Array, Array]:
+    def of_batch(codes: Codes, x: QueryBatch, allowed: Array | None) -> tuple[Array, Array]:
         found = map_and_gather(partial(_search_shard, k=k, nprobe=nprobe), codes, x, allowed)
         values, rows = (jnp.concatenate(list(part), axis=1) for part in found)
         return (values, rows) if codes.mesh.size == 1 else _top_rows(values, rows, k)
@@ -43,10 +72,10 @@ def search_shards(
 
 
 @partial(jax.jit, static_argnames="k")
-def rerank_rows(codes: Codes, x: Any, rows: Array, k: int) -> tuple[Array, Array]:
+def rerank_rows(codes: Codes, x: Array, rows: Array, k: int) -> tuple[Array, Array]:
     """The k best of each query's own rows, which may repeat or be -1."""
 
-    def of_batch(codes: Codes, own: tuple, _: None) -> tuple[Array, Array]:
+    def of_batch(codes: Codes, own: tuple[Array, Array], _: Array | None) -> tuple[Array, Array]:
         rows = jnp.sort(own[1], axis=1)
         rows = jnp.where(jnp.diff(rows, axis=1, prepend=-1) == 0, -1, rows)
         return _top_rows(scoring.score_rows(codes, own[0], rows), rows, k)
@@ -56,7 +85,7 @@ def rerank_rows(codes: Codes, x: Any, rows: Array, k: int) -> tuple[Array, Array
 
 
 def _top_rows(values: Array, rows: Array, k: int) -> tuple[Array, Array]:
-    """Of equal scores, the lowest row comes first. Rows of -1 come last."""
+    """The k best scores and rows. Of equal scores the lowest row comes first, and -1 comes last."""
     padding = (0, 0), (0, max(k - rows.shape[1], 0))
     rows = jnp.pad(rows, padding, constant_values=-1)
     costs = jnp.where(rows < 0, jnp.inf, -jnp.pad(values, padding))
@@ -65,13 +94,17 @@ def _top_rows(values: Array, rows: Array, k: int) -> tuple[Array, Array]:
 
 
 def _find_candidates(
-    codes: Codes, own: PreparedQueries, allowed: Any, effort: SearchSize, nprobe: int | None = None
+    codes: PagedCodes,
+    own: PreparedQueries,
+    allowed: Array | None,
+    search_size: SearchSize,
+    nprobe: int | None = None,
 ) -> tuple[Array, Array, Array]:
     """The keys, slots and rows of one shard's best by their signs. A row of -1 is none."""
-    scan = prepare_scan(codes, own, allowed, effort.blocks, nprobe)
+    scan = prepare_scan(codes, own, allowed, search_size.blocks, nprobe)
     keys = run_scan(scan, codes.hardware)
     blocks = keys.shape[1] // PAGE
-    groups = _places_of_largest(lax.bitcast_convert_type(keys, jnp.float32), effort.candidates)
+    groups = _places_of_largest(lax.bitcast_convert_type(keys, jnp.float32), search_size.candidates)
     keys = jnp.take_along_axis(keys, groups, axis=1)
     page = jnp.where(keys == NOTHING, 0, (keys & 2**STEP_BITS - 1) * blocks + groups // PAGE)
     if scan.visits is not None:
@@ -82,17 +115,20 @@ def _find_candidates(
 
 
 def prepare_scan(
-    codes: Codes, own: PreparedQueries, allowed: Any, blocks: int, nprobe: int | None
+    codes: PagedCodes, own: PreparedQueries, allowed: Array | None, blocks: int, nprobe: int | None
 ) -> PageScan:
     pages, count = codes.shards, _page_count(codes, nprobe)
     base = _bases(codes, own) if nprobe or codes.is_list_centred else None
-    y, terms = scans.quantize_queries(codes.model, own.queries, pages)
+    y, terms = quantize_queries(codes.model, own.queries, pages)
     blocks = min(max(blocks, -(-count // 2**STEP_BITS)), count)
+    visits = None
+    if nprobe and base is not None:
+        visits = _visits(codes, base, nprobe, rounded_up(count, blocks))
     return PageScan(
         pages,
         y,
         terms._replace(base=base if codes.is_list_centred else None),
-        _visits(codes, base, nprobe, rounded_up(count, blocks)) if nprobe else None,
+        visits,
         None if allowed is None else _filter_by_slot(codes, allowed),
         blocks,
     )
@@ -100,18 +136,18 @@ def prepare_scan(
 
 def run_scan(scan: PageScan, hardware: Hardware) -> Array:
     if hardware.kernel == "plain" or scan.y.shape[2] > _MOST_FUSED:
-        return scans.plain_scan(scan, hardware.spare_bytes)
+        return plain_scan(scan, hardware.spare_bytes)
     from signfull_faiss._device import hopper  # it needs a recent JAX
 
     return hopper.fused_scan(scan, hardware.cores)
 
 
 def _search_size_for(codes: Codes, k: int) -> SearchSize:
-    return SearchSize(*(-(-n * max(k, 10) // 10) for n in codes.effort))
+    return SearchSize(*(-(-n * max(k, 10) // 10) for n in codes.search_size))
 
 
 def _search_shard(
-    codes: Codes, x: Any, allowed: Any, k: int, nprobe: int | None
+    codes: Codes, x: QueryBatch, allowed: Array | None, k: int, nprobe: int | None
 ) -> tuple[Array, Array]:
     own, (first, size) = scoring.prepare_queries(codes, x), codes.spans
     if codes.model.is_flat:
@@ -125,25 +161,31 @@ def _search_shard(
     return _top_rows(values, jnp.where(rows < 0, -1, rows + first), k)
 
 
-def _page_count(codes: Codes, nprobe: int | None) -> int:
-    """The most pages that a query scans."""
+def _page_count(codes: PagedCodes, nprobe: int | None) -> int:
+    """The most pages that a query"""
     if nprobe and codes.lists:
         return max(codes.lists.most_pages(nprobe), 1)
     return codes.shards.lists.shape[-1]
 
 
-def _bytes_a_query(codes: Codes, x: Any, allowed: Any, k: int, nprobe: int | None) -> int:
+def _bytes_a_query(
+    codes: Codes, x: QueryBatch, allowed: Array | None, k: int, nprobe: int | None
+) -> int:
     if codes.model.is_flat:
         return codes.shards.words.shape[1] * scoring.bytes_a_row(codes, x)
-    effort, count = _search_size_for(codes, k), _page_count(codes, nprobe)
-    keys = PAGE * min(max(effort.blocks, count >> STEP_BITS), count)
-    total = 12 * keys + 8 * count * bool(nprobe)
-    total += 8 * len(codes.lists.offsets) if codes.lists else 0
-    total += codes.shards.rows[0].size if allowed is not None and allowed.ndim == 2 else 0
-    return max(total, min(effort.candidates, keys) * scoring.bytes_a_row(codes, x))
+    search_size, count = _search_size_for(codes, k), _page_count(codes, nprobe)
+    keys = PAGE * min(max(search_size.blocks, count >> STEP_BITS), count)
+    total = 12 * keys
+    if nprobe:
+        total += 8 * count
+    if codes.lists:
+        total += 8 * len(codes.lists.offsets)
+    if allowed is not None and allowed.ndim == 2:
+        total += codes.shards.rows[0].size
+    return max(total, min(search_size.candidates, keys) * scoring.bytes_a_row(codes, x))
 
 
-def _bases(codes: Codes, own: PreparedQueries) -> Array:
+def _bases(codes: PagedCodes, own: PreparedQueries) -> Array:
     """The centroids' scores (nlist, nq), give or take a constant for each query."""
     assert codes.lists
     bases = matmul(codes.lists.centroids, own.centred)
@@ -152,7 +194,7 @@ def _bases(codes: Codes, own: PreparedQueries) -> Array:
     return bases - codes.model.metric.scoring.norm_weight * own.queries.length[None] ** 2
 
 
-def _visits(codes: Codes, bases: Any, nprobe: int, count: int) -> Visits:
+def _visits(codes: PagedCodes, bases: Array, nprobe: int, count: int) -> Visits:
     """The pages of each query's nearest lists: the main projection's, and then the fallback's."""
     starts = codes.shards.starts
     probed = lax.top_k(bases.T, min(nprobe, len(bases)), **_UNORDERED)[1]
@@ -171,8 +213,8 @@ def _flags(allowed: Array, rows: Array) -> Array:
     return allowed.take(rows, axis=-1, mode="clip")
 
 
-def _filter_by_slot(codes: Codes, allowed: Array) -> Array:
-    """A filter as `Scan` holds it."""
+def _filter_by_slot(codes: PagedCodes, allowed: Array) -> Array:
+    """A filter as `PageScan` holds it."""
     rows = codes.shards.rows + codes.spans[0]
     if allowed.ndim == 1:
         return _flags(allowed, rows).astype(jnp.int32)
@@ -197,21 +239,8 @@ def _places_of_largest(keys: Array, count: int) -> Array:
     return (places * parts + np.arange(parts, dtype=np.int32)[:, None]).reshape(nq, -1)
 
 
-# JOINED How many candidates a device must refine to keep a recall, measured on the device's own codes.
-#
-# The test queries are made as in `_recall/stand_ins.py`. A wide search shows how far down the scan's
-# order their best rows lie.
-
-# Where signs are all that there is, only the query's rounding sets a scan apart from a full score.
-UNREFINED_SIZE = SearchSize(64, 160)
-_K, _QUERIES, _BLENDED = 10, 96, 4  # the queries are for each of four kinds
-_FIRST_WIDTH, _WIDER = 512, 8
-_FEWEST_CANDIDATES = 64  # which leaves room for vectors that `update_codes` brings
-_IN_THE_SCAN, _IN_COLLISIONS = 0.6, 0.2  # shares of the allowed misses; the rest allows for chance
-
-
-def measure_search_size(codes: Codes, misses: float) -> SearchSize:
-    """The least effort that loses only this share of the rows that refining every row finds."""
+def measure_search_size(codes: PagedCodes, misses: float) -> SearchSize:
+    """The smallest search that loses only this share of the rows that refining every row finds."""
     width = _FIRST_WIDTH
     while True:
         ranks = np.asarray(_scan_ranks(codes, width)).reshape(
@@ -228,10 +257,10 @@ def measure_search_size(codes: Codes, misses: float) -> SearchSize:
 
 
 @partial(jax.jit, static_argnames="width")
-def _scan_ranks(codes: Codes, width: int) -> Array:
+def _scan_ranks(codes: PagedCodes, width: int) -> Array:
     """For each test query, the places of its best rows among the scan's `width` best."""
 
-    def of_batch(codes: Codes, x: Array, _: None) -> Array:
+    def of_batch(codes: Codes, x: Array, _: Array | None) -> Array:
         own = scoring.prepare_queries(codes, x)
         keys, slots, rows = _find_candidates(codes, own, None, SearchSize(width, width))
         values = jnp.where(rows < 0, -jnp.inf, scoring.score_shard_rows(codes, own, rows, slots))
@@ -246,12 +275,13 @@ def _scan_ranks(codes: Codes, width: int) -> Array:
     return map_and_gather(of_shard, codes)
 
 
-def _test_queries(codes: Codes) -> Array:
+def _test_queries(codes: PagedCodes) -> Array:
     """Stored rows, blends of them, blends of their residuals, and single residuals.
 
     Noise is left out. It would make every search refine up to ten times as many rows.
     """
     model, pages, rng = codes.model, codes.shards, np.random.default_rng(0)
+    assert model.d
     rows = (rng.random(_BLENDED * _QUERIES, np.float32) * codes.spans[1]).astype(jnp.int32)
     page, place = jnp.divmod(pages.slots[rows], PAGE)
     signs = bits.unpack(pages.words[page, place], model.nbits)
@@ -268,62 +298,35 @@ def _test_queries(codes: Codes) -> Array:
     return x if model.mean is None else x + model.mean[None]
 
 
-# JOINED Bounded temporaries for any number of queries, also under `vmap`.
+def map_in_batches(
+    function: Callable[[Codes, Tree, Array | None], Found],
+    codes: Codes,
+    own: Tree,
+    allowed: Array | None,
+    most: int,
+) -> Found:
+    """Call the function on equal batches of at most `most` queries, to bound its temporaries.
 
-# From codes, arrays with a row for each query, and a filter: None, (n,), or (nq, n).
-BatchFunction = Callable[[Codes, Any, Any], Any]
-
-
-def map_in_batches(function: BatchFunction, codes: Codes, own: Any, allowed: Any, most: int) -> Any:
-    """Call the function on equal batches of at most `most` queries, one after another."""
+    The arrays of `own` have a row for each query. `allowed` is None, (n,) or (nq, n).
+    """
     nq = len(jax.tree.leaves(own)[0])
     count = -(-nq // max(most, 1))
     if count <= 1:
         return function(codes, own, allowed)
     size = -(-nq // count)
 
-    def step(number: Array) -> Any:
+    def step(number: Array) -> Found:
         def cut(a: Array) -> Array:
             return jax.lax.dynamic_slice_in_dim(a, number * size, size)
 
-        has_own_filter = allowed is not None and allowed.ndim == 2
-        return function(codes, jax.tree.map(cut, own), cut(allowed) if has_own_filter else allowed)
+        batch = jax.tree.map(cut, own)
+        if allowed is not None and allowed.ndim == 2:
+            return function(codes, batch, cut(allowed))
+        return function(codes, batch, allowed)
 
-    def joined(parts: Array) -> Array:
+    def join(parts: Array) -> Array:
         """The last batch starts early enough to be full, so its first results are repeats."""
         whole = parts[:-1].reshape(-1, *parts.shape[2:])
         return jnp.concatenate([whole, parts[-1, count * size - nq :]])
 
-    return jax.tree.map(joined, jax.lax.map(step, jnp.arange(count, dtype=jnp.int32)))
-
-
-def batch_under_vmap(function: BatchFunction) -> BatchFunction:
-    """Under `vmap`, the function gets all the queries as one batch, which it can then split."""
-    wrapped = jax.custom_batching.custom_vmap(function)
-
-    @wrapped.def_vmap
-    def rule(size: int, are_mapped: Any, codes: Codes, own: Any, allowed: Any) -> Any:
-        def whole(a: Array, is_mapped: bool) -> Array:
-            return a if is_mapped else jnp.broadcast_to(a, (size, *a.shape))
-
-        def of_one(number: Array) -> Any:
-            def pick(a: Array, is_mapped: bool) -> Array:
-                return a[number] if is_mapped else a
-
-            return wrapped(*jax.tree.map(pick, [codes, own, allowed], list(are_mapped)))
-
-        if any(jax.tree.leaves(are_mapped[0])):  # other codes for each query
-            results = jax.lax.map(of_one, jnp.arange(size))
-            return results, jax.tree.map(lambda _: True, results)
-        own = jax.tree.map(whole, own, are_mapped[1])
-        nq = jax.tree.leaves(own)[0].shape[1]
-        if allowed is not None and (are_mapped[2] or allowed.ndim == 2):
-            allowed, n = whole(allowed, are_mapped[2]), allowed.shape[-1]
-            allowed = allowed if allowed.ndim == 3 else allowed[:, None]
-            allowed = jnp.broadcast_to(allowed, (size, nq, n)).reshape(size * nq, n)
-        own = jax.tree.map(lambda a: a.reshape(size * nq, *a.shape[2:]), own)
-        results = wrapped(codes, own, allowed)
-        results = jax.tree.map(lambda a: a.reshape(size, nq, *a.shape[1:]), results)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return wrapped
+    return jax.tree.map(join, jax.lax.map(step, jnp.arange(count, dtype=jnp.int32)))

@@ -81,7 +81,7 @@ def grown(codes, count, kernel):
     )
     hardware = Hardware(kernel, CORES, 2**30)
     codes = replace(codes, shards=pages, lists=lists, mesh=mesh(), ntotal=count, hardware=hardware)
-    return on_the_card(replace(codes, effort=SearchSize(96, 48)))
+    return on_the_card(replace(codes, search_size=SearchSize(96, 48)))
 
 
 def on_the_card(tree):

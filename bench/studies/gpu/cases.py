@@ -51,7 +51,7 @@ def searches(count: int, batches: tuple[int, ...], against_indexes: bool = False
     sample = vectors.sample(_IS_TINY)
     derived = vectors.Vectors.of(sample)
     codes = encoded(derived, count, sample.codec)
-    _say(f"encoded {count:,} vectors; {codes.effort}")
+    _say(f"encoded {count:,} vectors; {codes.search_size}")
     xq = np.concatenate(list(sample.queries.values()))
     truth = vectors.exact_neighbours(derived, count, xq)
     halves = np.arange(len(xq)).reshape(len(sample.queries), 2, -1)  # by kind of query
@@ -111,7 +111,7 @@ def maxsim(documents: int = 1000, tokens: int = 300, d: int = 128) -> list[dict]
         "first": np.int32(first),
         "last": np.int32(first + tokens - 1),
     }
-    shards = layout.sharded(lambda _: RowShard(signs.view("u4"), columns))
+    shards = layout.shard(lambda _: RowShard(signs.view("u4"), columns))
     model, fixed = (
         TokenModel(centroids, decoder, d, IP, rounded_up(tokens, 16)),
         (documents, 0, SearchSize(0, 0)),

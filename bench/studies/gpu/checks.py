@@ -17,7 +17,7 @@ def scan_of(codes: Codes, x: np.ndarray, allowed=None, nprobe=None, blocks=None)
     shard, span = jax.tree.map(lambda a: a[0], (codes.shards, codes.spans))
     codes = replace(codes, shards=replace(shard, columns={}), spans=span)
     own = scoring.prepare_queries(codes, x)
-    return search.prepare_scan(codes, own, allowed, blocks or codes.effort.blocks, nprobe)
+    return search.prepare_scan(codes, own, allowed, blocks or codes.search_size.blocks, nprobe)
 
 
 def compare(scan: PageScan, keys: np.ndarray) -> int:

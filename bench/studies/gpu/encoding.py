@@ -38,7 +38,7 @@ def encoded(vectors: Vectors, count: int, codec: Codec) -> Codes:
     update = jax.jit(sf.update_codes, donate_argnums=0)
     for batch in vectors.batches(count):
         codes = update(codes, *batch)
-    return replace(codes, effort=search.measure_search_size(codes, _MISSES))
+    return replace(codes, search_size=search.measure_search_size(codes, _MISSES))
 
 
 def _k_means(vectors: Vectors, count: int, nlist: int) -> jax.Array:
