@@ -85,18 +85,27 @@ def filtered(
     search: Callable[[Any, Any], Results], x: Any, k: int, allowed: Any, metric: Metric
 ) -> Results:
     """Call `search(queries, filter)` once, or for each query if each has a filter of its own."""
+    count = len(x) if isinstance(x, list) else x.shape[0]
+    each = filters_by_query(allowed, count)
+    if each is None:
+        return search(x, allowed)
+    found = in_threads(lambda n: search(x[n : n + 1], each[n]), range(count))
+    D, I = map(np.vstack, zip(metric.no_results(0, k), *found, strict=True))
+    return D, I
+
+
+def filters_by_query(allowed: Any, count: int) -> list | None:
+    """The filter of each of so many queries, or None if they all share one."""
     if isinstance(allowed, list | tuple):
         is_nested = len(allowed) > 0 and _is_a_filter(allowed[0])
     else:
         is_nested = getattr(allowed, "ndim", 0) > 1
     if not is_nested:
-        return search(x, allowed)
-    each, count = list(allowed), len(x) if isinstance(x, list) else x.shape[0]
+        return None
+    each = list(allowed)
     if len(each) != count:
         raise ValueError(f"expected a filter for each of the {count} queries, got {len(each)}")
-    found = in_threads(lambda n: search(x[n : n + 1], each[n]), range(count))
-    D, I = map(np.vstack, zip(metric.no_results(0, k), *found, strict=True))
-    return D, I
+    return each
 
 
 def require_one_filter(params: Any) -> None:
