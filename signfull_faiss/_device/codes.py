@@ -57,7 +57,7 @@ class Pages:
 class RowShard:
     """A shard that is never scanned: the floats of a flat index, or the tokens of documents."""
 
-    words: Array
+    words: Array | np.ndarray
     columns: Columns
 
 

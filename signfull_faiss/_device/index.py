@@ -28,10 +28,11 @@ from signfull_faiss._device.codes import (
 )
 from signfull_faiss._device.copying import shard_pages
 from signfull_faiss._device.scoring import QueryBatch
+from signfull_faiss._index import allowing
 from signfull_faiss._index.base import BaseIndex, owner_of
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._runtime.arrays import padded, power_of_two_below, rounded_up
+from signfull_faiss._runtime.arrays import padded, power_of_two_below, rounded_up, slices
 from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import require_jax
 from signfull_faiss._search.rule import allowed_misses
@@ -123,10 +124,7 @@ class DeviceIndex:
 
     def rows(self, ids: ArrayLike) -> np.ndarray:
         """The int32 rows of ids, for `rerank_codes`; -1 for an id that the index lacks."""
-        numbers = self._texts.numbers_of(identifiers.checked(ids, lowest=-1), self._ids)
-        own = self._ids.find(numbers)
-        rows = self._layout.all_gather(np.where(own < 0, -1, own + self._layout.first))
-        return rows.max(axis=0).astype(np.int32)
+        return self._find_rows(identifiers.checked(ids, lowest=-1))
 
     @_on_own_mesh
     def search(
@@ -135,26 +133,26 @@ class DeviceIndex:
         k: int,
         params: faiss.SearchParameters | None = None,
         nprobe: int | None = None,
+        *,
+        allowed: object = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `SignFullIndex.search`, over every row, or over each query's `nprobe` nearest lists.
 
-        A selector in `params` is an allow-list.
+        `allowed`, or a selector in `params`, is an allow-list. Queries that each have their own are
+        searched one at a time; `search_codes` takes them as a batch.
         """
         nprobe = functions.checked_nprobe(self._codes, nprobe)
-        x, selector, codes = self._checked_queries(x), selector_of(params), self._codes
+        x, selector = self._checked_queries(x), selector_of(params)
         k = checks.result_size(x.shape[0], k)
+        if allowed is None:
+            return self._search(x, k, None if selector is None else self._flags(selector), nprobe)
+        allowing.require_one_filter(params)
+        filters = allowing.filters_by_query(allowed, x.shape[0])
+        if filters is None:
+            return self._search(x, k, self._flags(allowed), nprobe)
         D, I = self._codes.model.metric.no_results(x.shape[0], k)
-        allowed = None
-        if selector is not None:
-            admitted = np.zeros(len(self._ids), bool)
-            admitted[self._ids.selected(selector)] = True
-            allowed = self._layout.replicate(self._layout.gather_flags(admitted))
-        k = max(min(k, self.ntotal), 1)
-        for part, block in self._blocks(x, 1):
-            found = search.search_shards(codes, block, allowed, k, nprobe)
-            values, rows = (np.asarray(a)[: part.stop - part.start] for a in found)
-            D[part, :k] = functions.reported_scores(codes, values, rows >= 0)
-            I[part, :k] = self.ids(rows)
+        for part, own in zip(slices(len(filters), 1), filters, strict=True):
+            D[part], I[part] = self._search(x[part], k, self._flags(own), nprobe)
         return D, I
 
     @_on_own_mesh
@@ -212,7 +210,7 @@ class DeviceIndex:
             model = replace(model, longest=rounded_up(longest, 16))
             shards: Pages | RowShard = copying.shard_documents(table.store.keeping(order), layout)
         elif codec is None:
-            words: Any = as_words(batch["codes"])
+            words = as_words(batch["codes"])
             shards = layout.shard(lambda rows: RowShard(padded(words[rows], layout.capacity), {}))
         else:
             shards, lists = shard_pages(codec, model, batch, layout, projections)
@@ -234,6 +232,37 @@ class DeviceIndex:
             with use_mesh(layout.mesh):
                 codes = replace(codes, search_size=search.measure_search_size(codes, misses))
         self._codes = codes
+
+    def _search(
+        self, x: checks.Rows, k: int, flags: jax.Array | None, nprobe: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        D, I = self._codes.model.metric.no_results(x.shape[0], k)
+        k = max(min(k, self.ntotal), 1)
+        for part, block in self._blocks(x, 1):
+            found = search.search_shards(self._codes, block, flags, k, nprobe)
+            values, rows = (np.asarray(a)[: part.stop - part.start] for a in found)
+            D[part, :k] = functions.reported_scores(self._codes, values, rows >= 0)
+            I[part, :k] = self.ids(rows)
+        return D, I
+
+    def _flags(self, allowed: object) -> jax.Array:
+        """A bool for every row, on the devices, from one allow-list of any form."""
+        given = allowing.checked(allowed, identifiers.LOWEST)
+        if isinstance(given, faiss.IDSelector):
+            own = np.zeros(len(self._ids), bool)
+            own[self._ids.selected(given)] = True
+            flags = self._layout.gather_flags(own)
+        elif allowing.is_mask(given, self.ntotal):
+            flags = given
+        else:
+            rows, flags = self._find_rows(given), np.zeros(self.ntotal, bool)
+            flags[rows[rows >= 0]] = True
+        return self._layout.replicate(flags)
+
+    def _find_rows(self, ids: np.ndarray) -> np.ndarray:
+        own = self._ids.find(self._texts.numbers_of(ids, self._ids))
+        rows = self._layout.all_gather(np.where(own < 0, -1, own + self._layout.first))
+        return rows.max(axis=0).astype(np.int32)
 
     def _checked_queries(self, x: object) -> Any:
         """Check the queries. A good JAX array stays where it is; a bad one gets the usual error."""

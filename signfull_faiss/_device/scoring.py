@@ -147,19 +147,15 @@ def _bytes_a_document(model: TokenModel, vectors: int) -> int:
 
 def _score_documents(codes: Codes[TokenModel, RowShard], x: Array, places: Array) -> Array:
     """The scores (nq, c) of one shard's documents. A place out of range gives any finite score."""
-    model, words, columns = codes.model, codes.shards.words, codes.shards.columns
-    spare_bytes = codes.hardware.spare_bytes
+    model, columns, spare_bytes = codes.model, codes.shards.columns, codes.hardware.spare_bytes
     room = spare_bytes // (places.size * _bytes_a_document(model, x.shape[1])) * _FEWEST_TOKENS
     size = min(max(room, _FEWEST_TOKENS), model.longest)
     first, last = (columns[name].take(places, mode="clip")[..., None] for name in ("first", "last"))
 
-    def features(tokens: Array) -> Array:
-        return _token_features(model, words, columns, places, tokens)
-
     def step(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         # A short document repeats its last token, which cannot change a maximum.
         tokens = jnp.minimum(first + (number * size + jnp.arange(size))[None, None], last)
-        operands = jax.lax.stop_gradient(x), features(tokens)
+        operands = jax.lax.stop_gradient(x), _token_features(codes, places, tokens)
         scores = jnp.einsum("qmf,qctf->qcmt", *operands, precision=jax.lax.Precision.HIGHEST)
         winners = jnp.take_along_axis(tokens, scores.argmax(axis=-1), axis=-1)
         peaks = scores.max(axis=-1)
@@ -171,14 +167,13 @@ def _score_documents(codes: Codes[TokenModel, RowShard], x: Array, places: Array
     shape = *places.shape, x.shape[1]
     nothing = jnp.full(shape, -jnp.inf, jnp.float32), jnp.broadcast_to(first, shape)
     winners = jax.lax.fori_loop(0, steps, step, nothing)[1]
-    return (x[:, None] * features(winners)).sum(axis=(-2, -1))
+    return (x[:, None] * _token_features(codes, places, winners)).sum(axis=(-2, -1))
 
 
-def _token_features(
-    model: TokenModel, words: Array, columns: Columns, places: Array, tokens: Array
-) -> Array:
+def _token_features(codes: Codes[TokenModel, RowShard], places: Array, tokens: Array) -> Array:
     """The centres and scaled signs of tokens (nq, c, any) of the documents at `places`."""
-    own = words[tokens]
+    model, columns = codes.model, codes.shards.columns
+    own = codes.shards.words[tokens]
     if model.centroids is None:
         return jax.lax.bitcast_convert_type(own, jnp.float32)
     scalars = columns["scalars"][tokens]

@@ -7,6 +7,7 @@ import re
 import socket
 import subprocess
 
+import faiss
 import jax
 import jax.export
 import jax.numpy as jnp
@@ -107,6 +108,39 @@ def test_shards_equal_one_device(count):
         assert_same(one.search(Q, 10, params), index.search(Q, 10, params, 9020), 1e-5)
     ids = np.random.default_rng(0).integers(9020, size=(16, 50))
     assert_same(many.rerank(Q, ids, 10), one.rerank(Q, ids, 10), 1e-6)
+
+
+def test_it_takes_every_form_of_allow_list():
+    index, xq = empty(), Q[:3]
+    index.add_with_ids(X, np.random.default_rng(0).permutation(IDS[:200]))
+    index.remove_ids(IDS[:4])
+    device, some = sf.DeviceIndex(index, jax.devices()[:2]), IDS[:300:7]
+    mask = index.ids % 3 == 0
+    shared = (
+        mask,
+        some,
+        [*some.tolist(), -1, -5],
+        [],
+        index.subset(some),
+        faiss.IDSelectorBatch(some),
+    )
+    for allowed in (*shared, [mask, some, IDS[5:7]], np.stack([mask, ~mask, mask])):
+        expected = index.search(xq, 5, candidates=200, allowed=allowed)
+        assert_same(device.search(xq, 5, allowed=allowed), expected, 1e-5)
+    with pytest.raises(ValueError, match="a bool for each of the 196 ids"):
+        device.search(xq, 5, allowed=mask[1:])
+    with pytest.raises(ValueError, match="a filter for each of the 3 queries"):
+        device.search(xq, 5, allowed=[mask, mask])
+    with pytest.raises(ValueError, match="but got both"):
+        device.search(xq, 5, only(some), allowed=mask)
+
+
+def test_an_allow_list_of_text_ids():
+    index = empty()
+    index.add_with_ids(X, [f"doc {number}" for number in range(200)])
+    allowed = ["doc 150", "doc 3", "unknown"]
+    expected = index.search(Q[:1], 5, allowed=allowed)
+    assert_same(sf.DeviceIndex(index).search(Q[:1], 5, allowed=allowed), expected, 1e-5)
 
 
 @pytest.mark.parametrize("rows", [0, 3])
@@ -256,7 +290,8 @@ def test_two_processes_equal_one_device(tmp_path):
             index = sf.DeviceIndex(sf.read_index(f"{name}{rank}"), jax.devices())
             ids = first + np.arange(0, 9001, 90)
             np.savez(f"{name}{rank}", *index.search(Q, 10), *index.search(Q, 10, only(ids)),
-                     *index.rerank(jax.numpy.asarray(Q), [ids] * 16, 10))
+                     *index.rerank(jax.numpy.asarray(Q), [ids] * 16, 10),
+                     *index.search(Q, 10, allowed=ids))
     """
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -277,5 +312,5 @@ def test_two_processes_equal_one_device(tmp_path):
         expected = one.search(Q, 10), one.search(Q, 10, only(ids)), one.rerank(Q, [ids] * 16, 10)
         for rank in (0, 1):
             found = list(np.load(tmp_path / f"{name}{rank}.npz").values())
-            for number, results in enumerate(expected):
+            for number, results in enumerate([*expected, expected[1]]):
                 assert_same(found[2 * number : 2 * number + 2], results, 1e-6)
