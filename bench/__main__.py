@@ -43,7 +43,8 @@ def main() -> None:
     )
     parser.add_argument("--libsvm", nargs="+", type=Path, metavar="FILE", help="for paper")
     options = parser.parse_args()
-    if unknown := set(options.studies) - set(STUDIES):
+    unknown = set(options.studies) - set(STUDIES)
+    if unknown:
         parser.error(f"expected studies among {', '.join(STUDIES)}, got {unknown.pop()}")
     pinned = {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"} & set(os.environ)
     if len(options.studies) != 1 or pinned:
@@ -58,11 +59,12 @@ def main() -> None:
     measure.RESULTS.mkdir(exist_ok=True)
     arguments = (options.libsvm if study == "paper" else options.only) or []
     print(measure.machine(), flush=True)
-    for name, rows in importlib.import_module(f"bench.{study}").run(*arguments):
+    for name, rows in importlib.import_module(f"bench.studies.{study}").run(*arguments):
         header = list(dict.fromkeys(key for row in rows for key in row))
         cells = ([row.get(key, "") for key in header] for row in rows)
         print(f"\n## {name}\n\n{markdown_table(header, cells)}", flush=True)
         measure.save_table(name, study, rows)
 
 
-main()
+if __name__ == "__main__":
+    main()

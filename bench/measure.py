@@ -1,4 +1,4 @@
-"""Clocks and memory gauges for the studies. The gauges read Linux's /proc."""
+"""Clocks and memory gauges for the studies, and their results. The gauges read Linux's /proc."""
 
 import ctypes
 import gc
@@ -9,27 +9,29 @@ import random
 import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor, wait
+from concurrent.futures import Future, ProcessPoolExecutor, wait
 from contextlib import contextmanager
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import faiss
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from signfull_faiss._cli.compare import seconds
+from signfull_faiss._index.base import BaseIndex
 
 T = TypeVar("T")
 Tables = Iterator[tuple[str, list[dict]]]  # what a study yields: names, and rows
 
+ROOT = Path(__file__).parent.parent  # of the repository
 RESULTS = Path(__file__).parent / "results"  # for pictures
 _ROWS = Path(__file__).parent / "results.json"
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> list[dict]:
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[dict]:
     return [dict(zip(header, row, strict=True)) for row in rows]
 
 
@@ -38,7 +40,7 @@ def saved_tables() -> dict[str, dict]:
 
 
 def save_table(name: str, study: str, rows: list[dict]) -> None:
-    """A line for each row, so that a new run makes a readable diff."""
+    """Write a line for each row, so that a new run makes a readable diff."""
     about = {"command": f"python -m bench {study}", "machine": machine()}
     tables, parts = saved_tables() | {name: about | {"rows": rows}}, []
     for key, one in sorted(tables.items()):
@@ -57,13 +59,20 @@ def threads(count: int) -> Iterator[None]:
     faiss.omp_set_num_threads(before)
 
 
-def singly(index: Any, queries: Sequence[np.ndarray], k: int = 10) -> None:
+def search_singly(
+    index: faiss.Index | BaseIndex, queries: Sequence[np.ndarray], k: int = 10
+) -> None:
     for query in queries:
         index.search(query, k)
 
 
+def call_each(function: Callable[[T], object], arguments: Iterable[T]) -> None:
+    for argument in arguments:
+        function(argument)
+
+
 def race(
-    runners: Mapping[T, Callable[[], Any]], rounds: int = 7, pause: float = 0.05
+    runners: Mapping[T, Callable[[], object]], rounds: int = 7, pause: float = 0.05
 ) -> dict[T, float]:
     """The median seconds of each runner, taking turns, after a round that is not counted.
 
@@ -108,22 +117,23 @@ def machine() -> str:
     return f"{model}, {len(os.sched_getaffinity(0))} cores, {simd}; {libraries}"
 
 
-def _timed(work: Callable[..., Any], *arguments: Any) -> dict:
-    started, wall = time.process_time(), seconds(partial(work, *arguments))
-    return {"build, s": round(wall), "processor time, s": round(time.process_time() - started)}
-
-
 @contextmanager
-def new_process() -> Iterator[Callable[..., Any]]:
+def new_process() -> Iterator[Callable[..., Future]]:
+    """A function that submits work to a new process."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         yield pool.submit
 
 
-def watched(work: Callable[..., Any], *arguments: Any) -> dict:
-    """What it costs in a new process. Private memory is RssAnon, read 100 times a second."""
+def cost_in_new_process(work: Callable[..., object], *arguments: object) -> dict:
+    """The work's time and memory. Private memory is RssAnon, read 100 times a second."""
     with new_process() as submit:
         status, peak = Path(f"/proc/{submit(os.getpid).result()}/status"), 0
         future = submit(_timed, work, *arguments)
         while not wait([future], 0.01).done:
             peak = max(peak, int(re.findall(r"RssAnon:\s+(\d+)", status.read_text())[0]))
         return future.result() | {"peak private memory, MB": round(peak * 1024 / 1e6)}
+
+
+def _timed(work: Callable[..., object], *arguments: object) -> dict:
+    started, wall = time.process_time(), seconds(partial(work, *arguments))
+    return {"build, s": round(wall), "processor time, s": round(time.process_time() - started)}

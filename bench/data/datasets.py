@@ -50,6 +50,40 @@ def mapped(name: str) -> np.ndarray:
     return np.load(path, mmap_mode="r")
 
 
+def unit_set(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rows and queries of unit length, and each query's 100 nearest."""
+    xb, xq = load(name)
+    faiss.normalize_L2(xb)
+    faiss.normalize_L2(xq)
+    return xb, xq, faiss.knn(xq, xb, 100, faiss.METRIC_INNER_PRODUCT)[1]
+
+
+def unit_rows(x: np.ndarray) -> np.ndarray:
+    x = np.array(x, np.float32)
+    faiss.normalize_L2(x)
+    return x
+
+
+def rows_of(name: str) -> np.ndarray:
+    """A set's database, mapped. A name such as words-tenth gives the first tenth of it."""
+    name, _, tenth = name.partition("-")
+    xb = mapped(name)[:-QUERIES]
+    return xb[: len(xb) // 10] if tenth else xb
+
+
+def queries_and_truth(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Unit queries and their ten nearest, for a set that may not fit in memory."""
+    xb, xq = rows_of(name), unit_rows(mapped(name)[-QUERIES:])
+    path = CACHE / f"{name}-truth.npy"
+    if not path.exists():
+        best = np.empty((len(xq), 0), np.float32), np.empty((len(xq), 0), np.int64)
+        for part in slices(len(xb), 2**17):
+            D, I = faiss.knn(xq, unit_rows(xb[part]), 10, faiss.METRIC_INNER_PRODUCT)
+            best = best_first(np.hstack([best[0], D]), np.hstack([best[1], I + part.start]), 10)
+        np.save(path, best[1])
+    return xq, np.load(path)
+
+
 def definitions() -> list[str]:
     """Every WordNet synset as "word: definition", shuffled the same way each time."""
     _require(_WORDNET, "wordnet-base")
@@ -205,34 +239,3 @@ _OTHERS = {
 if __name__ == "__main__":
     for name in sys.argv[1:] or ALL:
         print(name, load(name)[0].shape)
-
-
-def unit_set(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows and queries of unit length, and each query's 100 nearest."""
-    xb, xq = load(name)
-    faiss.normalize_L2(xb)
-    faiss.normalize_L2(xq)
-    return xb, xq, faiss.knn(xq, xb, 100, faiss.METRIC_INNER_PRODUCT)[1]
-
-
-def unit(x: np.ndarray) -> np.ndarray:
-    faiss.normalize_L2(x := np.array(x, np.float32))
-    return x
-
-
-def rows_of(name: str) -> np.ndarray:
-    """A name such as words-tenth gives the first tenth of them."""
-    name, _, tenth = name.partition("-")
-    xb = mapped(name)[:-QUERIES]
-    return xb[: len(xb) // 10] if tenth else xb
-
-
-def queries_and_truth(name: str) -> tuple[np.ndarray, np.ndarray]:
-    xb, xq = rows_of(name), unit(mapped(name)[-QUERIES:])
-    if not (path := CACHE / f"{name}-truth.npy").exists():
-        best = np.empty((len(xq), 0), np.float32), np.empty((len(xq), 0), np.int64)
-        for part in slices(len(xb), 2**17):
-            D, I = faiss.knn(xq, unit(xb[part]), 10, faiss.METRIC_INNER_PRODUCT)
-            best = best_first(np.hstack([best[0], D]), np.hstack([best[1], I + part.start]), 10)
-        np.save(path, best[1])
-    return xq, np.load(path)

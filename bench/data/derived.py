@@ -28,7 +28,7 @@ class Sample(NamedTuple):
 
 
 class Vectors(NamedTuple):
-    """Each blends four rows of the sample, less their mean, and keeps the first one's radius."""
+    """Vectors that each blend four centred rows of the sample, and keep the first one's radius."""
 
     centred: jax.Array
     mean: jax.Array
@@ -59,7 +59,7 @@ def _derived(vectors: Vectors, number: int, size: int) -> tuple[jax.Array, jax.A
 
 
 def exact_neighbours(vectors: Vectors, count: int, xq: np.ndarray) -> np.ndarray:
-    """In float32 throughout, which a GPU uses only when it is asked to."""
+    """The ten nearest, in float32 throughout, which a GPU uses only when it is asked to."""
 
     @jax.jit
     def merged(best: tuple, xq: jax.Array, rows: jax.Array, x: jax.Array) -> tuple:
@@ -75,7 +75,7 @@ def exact_neighbours(vectors: Vectors, count: int, xq: np.ndarray) -> np.ndarray
 
 
 def sample(is_tiny: bool) -> Sample:
-    """It is kept in one small file, which can be taken to a machine that has no other data."""
+    """The sample, from one small file that can be taken to a machine with no other data."""
     path = datasets.CACHE / "gpu.npz"
     if is_tiny:
         return _loaded(_clusters(1000, 64, 20) | {"nbits": 64, "refine": 6})

@@ -37,7 +37,7 @@ def _shuffled(x: np.ndarray) -> np.ndarray:
     return np.random.default_rng(0).permutation(x)
 
 
-def _families(spread: float) -> Kind:
+def _near_duplicates(spread: float) -> Kind:
     """Documents of 20 similar chunks, in order."""
     xb = _noisy(_synthetic(ROWS // 20, 1).repeat(20, axis=0), spread, 2)
     return Kind(xb, _noisy(_synthetic(QUERIES, 3), spread, 4))
@@ -103,8 +103,8 @@ KINDS: dict[str, Callable[[], Kind]] = {
     "images": _images,
     "noisy shots of images": _shots,
     "topics": _topics,
-    "tight families": partial(_families, 0.2),
-    "loose families": partial(_families, 0.7),
+    "tight families": partial(_near_duplicates, 0.2),
+    "loose families": partial(_near_duplicates, 0.7),
     "very uneven lengths, ip": partial(_uneven, _topics, 1.5),
     "binary": _binary,
     "drifting": _drifting,

@@ -112,8 +112,9 @@ def _by_token_table(kind: str, texts: list[str]) -> np.ndarray:
 
 
 def _clone(name: str) -> Path:
-    if not (folder := datasets.CACHE / name).exists():
-        raise SystemExit(f"{folder} is missing: clone it as bench/question_sets.py says")
+    folder = datasets.CACHE / name
+    if not folder.exists():
+        raise SystemExit(f"{folder} is missing: clone it as bench/data/question_sets.py says")
     return folder
 
 

@@ -20,7 +20,7 @@ import re
 import string
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,8 @@ from bench.data import datasets, question_sets
 _COLBERT, _MINILM = "colbert-ir/colbertv2.0", "sentence-transformers/all-MiniLM-L6-v2"
 _UNJUDGED = np.empty((0, 2), int)
 _QUERY_LENGTH, _DOCUMENT_LENGTH = 32, 180
+
+Model = TypeVar("Model")  # of PyTorch
 
 
 class TokenSet(NamedTuple):
@@ -106,7 +108,7 @@ def _by_minilm(texts: list[str]) -> np.ndarray:
     import torch
     from transformers import AutoModel, AutoTokenizer
 
-    model = _ready(AutoModel.from_pretrained(_MINILM))
+    model = _for_inference(AutoModel.from_pretrained(_MINILM))
     tokens = AutoTokenizer.from_pretrained(_MINILM)(texts, truncation=True)["input_ids"]
     vectors = np.empty((len(texts), 4 * 384), np.float16)
     for batch in _batches(tokens):
@@ -125,7 +127,7 @@ def _batches(tokens: list[list[int]]) -> Iterator[np.ndarray]:
         yield from np.array_split(alike, -(-len(alike) * length // 1024))
 
 
-def _ready(model: Any) -> Any:
+def _for_inference(model: Model) -> Model:
     import torch
 
     return model.to(torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else "cpu").eval()
@@ -158,7 +160,7 @@ class _ColBERT:
         from safetensors.torch import load_file
         from transformers import AutoTokenizer, BertModel
 
-        self.bert = _ready(BertModel.from_pretrained(_COLBERT, add_pooling_layer=False))
+        self.bert = _for_inference(BertModel.from_pretrained(_COLBERT, add_pooling_layer=False))
         self.projection = load_file(hf_hub_download(_COLBERT, "model.safetensors"))["linear.weight"]
         self.tokenizer = AutoTokenizer.from_pretrained(_COLBERT)
         self.punctuation = self.tokenizer.convert_tokens_to_ids(list(string.punctuation))

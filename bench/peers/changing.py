@@ -1,112 +1,148 @@
-"""Peers whose rows change, each with the upkeep that its manual advises. All use l2."""
+"""Contenders whose rows change, each with the maintenance that its manual advises.
 
+The peers all use l2.
+"""
+
+import io
 import math
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import faiss
-import hnswlib
-import lancedb
 import numpy as np
 import pyarrow as pa
 
+import signfull_faiss as sf
+from signfull_faiss._cli.contenders import Contender, Search
 from signfull_faiss._runtime.ranking import recall
 
 _FEWEST_FOR_LISTS = 5000
 
 
-def peers(d: int, most: int, folder: Path) -> dict[str, Any]:
-    return {"FAISS IVF": Ivf(d), "hnswlib": Hnsw(d, most), "LanceDB": Lance(d, folder)}
+class ChangingContender(Contender):
+    """A contender that takes and loses rows by id. It has one setting at a time."""
+
+    timed_queries = 150
+
+    def add_with_ids(self, x: np.ndarray, ids: np.ndarray) -> None:
+        self.index.add_with_ids(x, ids)
+
+    def remove_ids(self, ids: np.ndarray) -> None:
+        self.index.remove_ids(ids)
+
+    def maintain(self, x: np.ndarray, ids: np.ndarray) -> None:
+        """Retrain or compact, if it needs that. The arguments are all the live rows."""
+
+    def nbytes(self) -> int:
+        raise NotImplementedError
 
 
-def set_effort(peer: Any, xq: np.ndarray, truth: np.ndarray, goal: float) -> None:
-    peer.effort = 4
-    while recall(peer.search(xq), truth) < goal and peer.effort < 2000:
-        peer.effort = math.ceil(peer.effort * 1.2)
+def peers(d: int, most: int, folder: Path) -> list[ChangingContender]:
+    return [FaissIvf(d), Hnswlib(d, most), LanceRabitq(d, folder)]
 
 
-class Ivf:
+def set_effort(peer: ChangingContender, xq: np.ndarray, truth: np.ndarray, target: float) -> None:
+    effort = 4
+    while recall(peer.searcher(10, effort=effort)(xq), truth) < target and effort < 2000:
+        effort = math.ceil(effort * 1.2)
+    peer.settings = [{"effort": effort}]
+
+
+class ChangingSignFull(ChangingContender):
+    def __init__(self, name: str, index: sf.SignFullIndex) -> None:
+        self.name, self.index = name, index
+
+    def nbytes(self) -> int:
+        file = io.BytesIO()
+        sf.write_index(self.index, file)
+        return file.tell()
+
+
+class FaissIvf(ChangingContender):
     """`IndexIVFFlat`, trained and filled again once its rows have doubled, or all been replaced."""
 
-    def __init__(self, d: int) -> None:
-        self.effort, self._changes, self._trained_on = 1, 0, 0
-        self._index = faiss.index_factory(d, "IDMap,Flat")
+    name = "FAISS IVF"
 
-    def add(self, x: np.ndarray, ids: np.ndarray) -> None:
-        self._index.add_with_ids(x, ids)
+    def __init__(self, d: int) -> None:
+        self._changes, self._trained_on = 0, 0
+        self.index = faiss.index_factory(d, "IDMap,Flat")
+
+    def add_with_ids(self, x: np.ndarray, ids: np.ndarray) -> None:
+        self.index.add_with_ids(x, ids)
         self._changes += len(ids)
 
-    def remove(self, ids: np.ndarray) -> None:
-        self._index.remove_ids(ids)
-
-    def upkeep(self, x: np.ndarray, ids: np.ndarray) -> None:
+    def maintain(self, x: np.ndarray, ids: np.ndarray) -> None:
         if self._changes >= self._trained_on or 2 * len(x) < self._trained_on:
             lists = min(4 * math.isqrt(len(x)), len(x) // 39)
-            self._index = faiss.index_factory(x.shape[1], f"IVF{lists},Flat")
-            self._index.train(x)
-            self._index.add_with_ids(x, ids)
+            self.index = faiss.index_factory(x.shape[1], f"IVF{lists},Flat")
+            self.index.train(x)
+            self.index.add_with_ids(x, ids)
             self._changes, self._trained_on = 0, len(x)
 
-    def search(self, xq: np.ndarray) -> np.ndarray:
-        self._index.nprobe = self.effort
-        return self._index.search(xq, 10)[1]
+    def searcher(self, k: int, effort: int) -> Search:
+        return super().searcher(k, nprobe=effort)
 
-    def size(self) -> int:
-        return len(faiss.serialize_index(self._index))
+    def nbytes(self) -> int:
+        return len(faiss.serialize_index(self.index))
 
 
-class Hnsw:
+class Hnswlib(ChangingContender):
     """Removed rows are marked, and new ones take their places."""
 
+    name = "hnswlib"
+
     def __init__(self, d: int, most: int) -> None:
-        self.effort, self._index = 10, hnswlib.Index("l2", d)
-        self._index.init_index(most, M=16, ef_construction=100, allow_replace_deleted=True)
+        import hnswlib
 
-    def add(self, x: np.ndarray, ids: np.ndarray) -> None:
-        self._index.add_items(x, ids, replace_deleted=True)
+        self.index = hnswlib.Index("l2", d)
+        self.index.init_index(most, M=16, ef_construction=100, allow_replace_deleted=True)
 
-    def remove(self, ids: np.ndarray) -> None:
+    def add_with_ids(self, x: np.ndarray, ids: np.ndarray) -> None:
+        self.index.add_items(x, ids, replace_deleted=True)
+
+    def remove_ids(self, ids: np.ndarray) -> None:
         for id in ids.tolist():
-            self._index.mark_deleted(id)
+            self.index.mark_deleted(id)
 
-    def upkeep(self, x: np.ndarray, ids: np.ndarray) -> None:
-        pass
+    def searcher(self, k: int, effort: int) -> Search:
+        self.index.set_ef(effort)
+        search, threads = self.index.knn_query, faiss.omp_get_max_threads()
+        return lambda x: search(x, k, threads)[0].astype(np.int64)
 
-    def search(self, xq: np.ndarray) -> np.ndarray:
-        self._index.set_ef(self.effort)
-        return self._index.knn_query(xq, 10, faiss.omp_get_max_threads())[0].astype(np.int64)
-
-    def size(self) -> int:
-        return self._index.index_file_size()
+    def nbytes(self) -> int:
+        return self.index.index_file_size()
 
 
-class Lance:
+class LanceRabitq(ChangingContender):
     """IVF with RaBitQ codes, refined by the vectors, and `optimize` now and then."""
 
-    timed = 15
+    name, timed_queries = "LanceDB", 15
 
     def __init__(self, d: int, folder: Path) -> None:
-        self.effort, self._folder, self._has_index = 4, folder, False
+        import lancedb
+
+        self._folder, self._has_index = folder, False
         schema = pa.schema([("id", pa.int64()), ("vector", pa.list_(pa.float32(), d))])
-        self._table = lancedb.connect(folder).create_table("rows", schema=schema)
+        self.index = lancedb.connect(folder).create_table("rows", schema=schema)
 
-    def add(self, x: np.ndarray, ids: np.ndarray) -> None:
-        self._table.add(arrow_table(x, ids))
+    def add_with_ids(self, x: np.ndarray, ids: np.ndarray) -> None:
+        self.index.add(arrow_table(x, ids))
 
-    def remove(self, ids: np.ndarray) -> None:
-        self._table.delete(f"id IN ({','.join(map(str, ids.tolist()))})")
+    def remove_ids(self, ids: np.ndarray) -> None:
+        self.index.delete(f"id IN ({','.join(map(str, ids.tolist()))})")
 
-    def upkeep(self, x: np.ndarray, ids: np.ndarray) -> None:
+    def maintain(self, x: np.ndarray, ids: np.ndarray) -> None:
         if not self._has_index and len(x) >= _FEWEST_FOR_LISTS:
-            self._table.create_index("l2", index_type="IVF_RQ")
+            self.index.create_index("l2", index_type="IVF_RQ")
             self._has_index = True
-        self._table.optimize(cleanup_older_than=timedelta(0))
+        self.index.optimize(cleanup_older_than=timedelta(0))
 
-    def search(self, xq: np.ndarray) -> np.ndarray:
-        return lance_search(self._table, xq, self.effort, 5)
+    def searcher(self, k: int, effort: int) -> Search:
+        return partial(lance_search, self.index, k=k, nprobe=effort, refine=5)
 
-    def size(self) -> int:
+    def nbytes(self) -> int:
         return sum(path.stat().st_size for path in self._folder.rglob("*") if path.is_file())
 
 
@@ -114,10 +150,10 @@ def arrow_table(x: np.ndarray, ids: np.ndarray) -> pa.Table:
     return pa.table({"id": ids, "vector": pa.FixedSizeListArray.from_arrays(x.ravel(), x.shape[1])})
 
 
-def lance_search(table: Any, xq: np.ndarray, nprobe: int, refine: int) -> np.ndarray:
-    found = np.full((len(xq), 10), -1)
+def lance_search(table: Any, xq: np.ndarray, k: int, nprobe: int, refine: int) -> np.ndarray:
+    found = np.full((len(xq), k), -1)
     for own, query in zip(found, xq, strict=True):
-        asked = table.search(query).nprobes(nprobe).refine_factor(refine).limit(10)
+        asked = table.search(query).nprobes(nprobe).refine_factor(refine).limit(k)
         ids = asked.select(["id", "_distance"]).to_arrow()["id"].to_numpy()
         own[: len(ids)] = ids
     return found

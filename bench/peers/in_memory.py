@@ -1,10 +1,9 @@
-"""Our indexes and every peer's, on unit rows, behind one face. Built ones are kept on disk."""
+"""The contenders whose search settings are swept, on unit rows. Built ones are kept on disk."""
 
 import re
 import sys
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import faiss
 import numpy as np
@@ -12,21 +11,23 @@ import numpy as np
 import signfull_faiss as sf
 from bench.data.datasets import CACHE
 from signfull_faiss._cli.compare import seconds
+from signfull_faiss._cli.contenders import Contender, FaissContender, Search
 from signfull_faiss._index.base import owner_of
 
-Search = Callable[[np.ndarray], np.ndarray]  # queries (nq, d) to ids (nq, k)
+Variant = float | None  # a second setting, in the library's own terms
 
 
-class Entrant:
-    """A search has an effort, which raises its recall, and a variant, of which all are tried."""
+class SweptContender(Contender):
+    """A contender that is given all its rows at once, and searched at many settings.
+
+    A search has an effort, which raises its recall, and a variant, of which all are tried.
+    """
 
     family: str
-    name: str
-    index: Any
     most_effort = 4096  # with inverted lists, effort is nprobe, so this is the number of lists
 
-    def build(self, xb: np.ndarray) -> None:
-        raise NotImplementedError
+    def train(self, xb: np.ndarray) -> None:
+        """Most libraries train as they add."""
 
     def save(self, path: Path) -> None:
         self.index.save(str(path))
@@ -34,39 +35,32 @@ class Entrant:
     def load(self, path: Path) -> None:
         raise NotImplementedError
 
-    def variants(self, k: int) -> tuple[Any, ...]:
+    def variants(self, k: int) -> tuple[Variant, ...]:
         return (None,)
 
     def least_effort(self, k: int) -> int:
         return min(2 if k <= 10 else 8, self.most_effort)
 
-    def searcher(self, k: int, effort: int, variant: Any, threads: int) -> Search:
-        """Call it just before searching: it may set something on the index."""
+    def searcher(self, k: int, effort: int, variant: Variant, threads: int) -> Search:
         raise NotImplementedError
 
     def prepare(self, data: str, xb: np.ndarray) -> int:
         """Build or load, and give the bytes of the saved index, all of it."""
-        path = self.path(data)
+        path = CACHE / "indexes" / data / re.sub(r"\W+", "-", self.name)
         timing = path.with_suffix(".seconds")
         if not path.exists():
             print(f"building {self.name} on {data}", file=sys.stderr)
-            self.keep(data, seconds(lambda: self.build(xb)))
+            taken = seconds(partial(self.train, xb)) + seconds(partial(self.add, xb))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            timing.write_text(str(round(taken)))
+            self.save(path.with_suffix(".part"))
+            path.with_suffix(".part").replace(path)
         self.build_seconds = int(timing.read_text()) if timing.exists() else None
         self.load(path)
         return sum(part.stat().st_size for part in (path.iterdir() if path.is_dir() else [path]))
 
-    def path(self, data: str) -> Path:
-        return CACHE / "indexes" / data / re.sub(r"\W+", "-", self.name)
 
-    def keep(self, data: str, build_seconds: float) -> None:
-        path = self.path(data)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.with_suffix(".seconds").write_text(str(round(build_seconds)))
-        self.save(path.with_suffix(".part"))
-        path.with_suffix(".part").replace(path)
-
-
-class Tuned(Entrant):
+class SweptSignFull(SweptContender):
     """What `build_index` returns.
 
     A variant is a number of candidates, with the effort as `nprobe`. Without one, each query stops
@@ -76,7 +70,7 @@ class Tuned(Entrant):
     family, name = "signfull", "signfull build_index"
     setting = 19, None  # its own target, 0.95
 
-    def build(self, xb: np.ndarray) -> None:
+    def add(self, xb: np.ndarray) -> None:
         self.index = sf.build_index(xb)
 
     def save(self, path: Path) -> None:
@@ -94,17 +88,19 @@ class Tuned(Entrant):
 
     def searcher(self, k: int, effort: int, variant: int | None, threads: int) -> Search:
         index, highest = self.index, owner_of(self.index).state.progress.ceiling
-        index.nprobe, index.candidates = variant and effort, variant
-        target = None if variant else min(effort / (effort + 1), highest)
+        if variant:
+            index.nprobe, index.candidates, target = effort, variant, None
+        else:
+            index.nprobe, index.candidates, target = None, None, min(effort / (effort + 1), highest)
         return lambda x: index.search(x, k, recall=target)[1]
 
 
-class Rabitqlib(Entrant):
+class Rabitqlib(SweptContender):
     def __init__(self, nlist: int, bits: int) -> None:
         self.family = "rabitqlib IVF"
         self.name, self.most_effort, self._bits = f"rabitqlib IVF{nlist}, {bits}-bit", nlist, bits
 
-    def build(self, xb: np.ndarray) -> None:
+    def add(self, xb: np.ndarray) -> None:
         from rabitqlib import IvfIndex
 
         threads = faiss.omp_get_max_threads()
@@ -128,13 +124,13 @@ class Rabitqlib(Entrant):
         return lambda x: search(x, k, effort, high_accuracy=variant, num_threads=threads)[0]
 
 
-class SymphonyQG(Entrant):
+class SymphonyQG(SweptContender):
     family = "SymphonyQG"
 
     def __init__(self, bits: int) -> None:
         self.name, self._bits = f"SymphonyQG, {bits}-bit", bits
 
-    def build(self, xb: np.ndarray) -> None:
+    def add(self, xb: np.ndarray) -> None:
         from rabitqlib import SymqgIndex
 
         self.index = SymqgIndex(xb.shape[1], nbits=self._bits)
@@ -153,17 +149,16 @@ class SymphonyQG(Entrant):
         return lambda x: search(x, k, effort, num_threads=threads)[0]
 
 
-class Glass(Entrant):
-    """From `pyglass-portable`, a third party's build. Its file holds only the graph."""
+class Glass(SweptContender):
+    """Glass, from `pyglass-portable`, a third party's build. Its file holds only the graph."""
 
     family, name = "Glass", "Glass HNSW32, SQ4U and FP16"
 
-    def build(self, xb: np.ndarray) -> None:
+    def add(self, xb: np.ndarray) -> None:
         import glass
 
-        self.index = glass.Index(index_type="HNSW", metric="IP", R=32, L=200, quant="SQ8U").build(
-            xb
-        )
+        builder = glass.Index(index_type="HNSW", metric="IP", R=32, L=200, quant="SQ8U")
+        self.index = builder.build(xb)
 
     def load(self, path: Path) -> None:
         import glass
@@ -189,26 +184,20 @@ class Glass(Entrant):
         return lambda x: searcher.batch_search(x, k, threads)[0]
 
 
-class Faiss(Entrant):
-    def save(self, path: Path) -> None:
-        faiss.write_index(self.index, str(path))
-
+class SweptFaiss(FaissContender, SweptContender):
     def load(self, path: Path) -> None:
         self.index = faiss.read_index(str(path))
 
 
-class FaissHnsw(Faiss):
+class FaissHnsw(SweptFaiss):
     """The vectors have unit length, so inner product and L2 have the same exact neighbours."""
 
-    def __init__(self, family: str, factory: str, metric: int) -> None:
-        self.family, self.name = family, f"FAISS {factory}"
-        self._factory, self._metric = factory, metric
+    def __init__(self, family: str, d: int, metric: str, factory: str) -> None:
+        super().__init__(d, metric, factory)
+        self.family, self.index.hnsw.efConstruction = family, 200
 
-    def build(self, xb: np.ndarray) -> None:
-        self.index = faiss.index_factory(xb.shape[1], self._factory, self._metric)
-        self.index.hnsw.efConstruction = 200
+    def train(self, xb: np.ndarray) -> None:
         self.index.train(xb[:50_000])
-        self.index.add(xb)
 
     def least_effort(self, k: int) -> int:
         return k
@@ -219,20 +208,18 @@ class FaissHnsw(Faiss):
         return lambda x: index.search(x, k)[1]
 
 
-class FaissFastScan(Faiss):
+class FaissFastScan(SweptFaiss):
     """Inverted lists of 4-bit product codes, refined with 8 bits a dimension."""
 
     family = "FAISS quantised"
 
     def __init__(self, nlist: int, d: int) -> None:
         codes = f"PQ{d // 2}x4fs"
-        self._factory = f"IVF{nlist}({codes},RFlat),{codes},Refine(SQ8)"
-        self.name, self.most_effort = f"FAISS {self._factory}", nlist
+        super().__init__(d, "l2", f"IVF{nlist}({codes},RFlat),{codes},Refine(SQ8)")
+        self.most_effort = nlist
 
-    def build(self, xb: np.ndarray) -> None:
-        self.index = faiss.index_factory(xb.shape[1], self._factory)
+    def train(self, xb: np.ndarray) -> None:
         self.index.train(xb[: max(50_000, 40 * self.most_effort)])
-        self.index.add(xb)
 
     def variants(self, k: int) -> tuple[float, ...]:
         return 1.5, 2, 3, 5, 8
@@ -243,13 +230,13 @@ class FaissFastScan(Faiss):
         return lambda x: index.search(x, k)[1]
 
 
-class Scann(Entrant):
+class Scann(SweptContender):
     family = "ScaNN"
 
     def __init__(self, nlist: int) -> None:
         self.name, self.most_effort = f"ScaNN, {nlist} leaves", nlist
 
-    def build(self, xb: np.ndarray) -> None:
+    def add(self, xb: np.ndarray) -> None:
         from scann import scann_ops_pybind
 
         builder = scann_ops_pybind.builder(xb, 10, "dot_product")
@@ -277,13 +264,13 @@ class Scann(Entrant):
         return lambda x: index.search_batched_parallel(x, k, variant, effort, 64)[0]
 
 
-class Lorann(Entrant):
+class Lorann(SweptContender):
     family = "LoRANN"
 
     def __init__(self, nlist: int) -> None:
         self.name, self.most_effort = f"LoRANN, {nlist} clusters", nlist
 
-    def build(self, xb: np.ndarray) -> None:
+    def add(self, xb: np.ndarray) -> None:
         from lorann import LorannIndex
 
         self.index = LorannIndex(xb, self.most_effort, 256, quantization_bits=4)
@@ -304,12 +291,12 @@ class Lorann(Entrant):
         return lambda x: search(x, k, effort, variant, n_threads=threads)
 
 
-class Turbovec(Entrant):
+class Turbovec(SweptContender):
     """A full scan, with nothing to set."""
 
     family, name, most_effort = "turbovec", "turbovec, 4-bit", 1
 
-    def build(self, xb: np.ndarray) -> None:
+    def add(self, xb: np.ndarray) -> None:
         from turbovec import TurboQuantIndex
 
         self.index = TurboQuantIndex(xb.shape[1], 4)
@@ -328,16 +315,16 @@ class Turbovec(Entrant):
         return lambda x: search(x, k)[1]
 
 
-def peers(n: int, d: int) -> list[Entrant]:
+def peers(n: int, d: int) -> list[SweptContender]:
     nlist = 2 ** round(np.log2(3.5 * n**0.5))
-    small = n < 500_000  # on a million rows, one build of the graph takes long enough
+    widths = (8, 4) if n < 500_000 else (8,)  # on a million rows, one graph takes long enough
     rabitq = [(nlist // 2, 7), (nlist, 7), (2 * nlist, 7), (nlist, 5)]
     return [
         *(Rabitqlib(lists, bits) for lists, bits in rabitq),
-        *(SymphonyQG(bits) for bits in (8, 4)[: 1 + small]),
+        *(SymphonyQG(bits) for bits in widths),
         Glass(),
-        FaissHnsw("FAISS HNSW", "HNSW24", faiss.METRIC_INNER_PRODUCT),
-        FaissHnsw("FAISS quantised", "HNSW24,SQ8", faiss.METRIC_L2),
+        FaissHnsw("FAISS HNSW", d, "ip", "HNSW24"),
+        FaissHnsw("FAISS quantised", d, "l2", "HNSW24,SQ8"),
         FaissFastScan(nlist, d),
         Scann(nlist // 2),
         Lorann(nlist // 2),

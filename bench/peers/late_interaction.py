@@ -12,7 +12,6 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -35,7 +34,7 @@ class SignFull:
         sf.write_index(index, path / "index")
 
     @staticmethod
-    def opened(path: Path) -> Search:
+    def open_search(path: Path) -> Search:
         import signfull_faiss as sf
 
         index = sf.read_index(path / "index")
@@ -55,7 +54,7 @@ class Tachiom:
         tachiom.Tachiom.build_from_arrays(*arrays).save(str(path / "index"))
 
     @staticmethod
-    def opened(path: Path) -> Search:
+    def open_search(path: Path) -> Search:
         import tachiom
 
         index = tachiom.Tachiom.load(str(path / "index"))
@@ -76,7 +75,7 @@ class FastPlaid:
         FastPlaid(str(path), device="cpu").create(documents)
 
     @staticmethod
-    def opened(path: Path) -> Search:
+    def open_search(path: Path) -> Search:
         import torch
         from fast_plaid.search import FastPlaid
 
@@ -89,18 +88,18 @@ class FastPlaid:
         return search
 
 
-KINDS: dict[str, Any] = {"signfull": SignFull, "TACHIOM": Tachiom, "fast-plaid": FastPlaid}
+LIBRARIES = {"signfull": SignFull, "TACHIOM": Tachiom, "fast-plaid": FastPlaid}
 
 
 def build(name: str, data: Path, path: Path) -> float:
-    """The seconds that it took on every core."""
+    """Build an index on every core, and return the seconds that it took."""
     path.mkdir(parents=True, exist_ok=True)
     with _process(name, len(os.sched_getaffinity(0)), "build", path, data) as child:
         return float(pickle.loads(child.communicate()[0]))
 
 
 class Searcher:
-    """On one thread. It waits, using no processor, between calls."""
+    """A process that searches on one thread. It waits, using no processor, between calls."""
 
     def __init__(self, name: str, path: Path) -> None:
         self._child = _process(name, 1, "search", path)
@@ -117,7 +116,7 @@ class Searcher:
         self._child.communicate()
 
 
-def _process(name: str, threads: int, *arguments: Any) -> Any:
+def _process(name: str, threads: int, *arguments: str | Path) -> subprocess.Popen:
     python = os.environ.get(f"{name.upper().replace('-', '_')}_PYTHON", sys.executable)
     limits = {f"{pool}_NUM_THREADS": str(threads) for pool in ("OMP", "RAYON", "OPENBLAS", "MKL")}
     command = [python, "-m", "bench.peers.late_interaction", name, *map(str, arguments)]
@@ -131,9 +130,9 @@ def _serve(name: str, task: str, path: str, data: str = "") -> None:
     if task == "build":
         arrays = [np.load(f"{data}/{n}.npy") for n in ("vectors", "lengths", "words")]
         start = time.perf_counter()
-        KINDS[name].build(*arrays, Path(path))
+        LIBRARIES[name].build(*arrays, Path(path))
         return pickle.dump(time.perf_counter() - start, answers)
-    search = KINDS[name].opened(Path(path))
+    search = LIBRARIES[name].open_search(Path(path))
     while sys.stdin.buffer.peek(1):
         values, shape, setting = pickle.load(sys.stdin.buffer)
         queries = list(np.frombuffer(values, np.float32).reshape(shape).copy())

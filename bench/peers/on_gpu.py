@@ -4,55 +4,63 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
 from itertools import product
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+
+if TYPE_CHECKING:
+    import torch
+
+CardArray: TypeAlias = "jax.Array | torch.Tensor"
 
 _GROUP = 320  # scores that share a maximum
 _MOST_SCORES = 2**30  # in one product
 
 
-class Entrant(NamedTuple):
+class TimedSearch(NamedTuple):
+    """One search at one setting, ready for the clock."""
+
     name: str
     setting: str
-    search: Callable[[Any], Any]
-    convert: Callable[[jax.Array], Any]  # the queries, before the clock starts
+    search: Callable[[CardArray], CardArray]
+    convert: Callable[[jax.Array], CardArray]  # the queries, before the clock starts
     nbytes: int
 
 
-def products(xb: jax.Array) -> Iterator[Entrant]:
+def products(xb: jax.Array) -> Iterator[TimedSearch]:
     """Products in bfloat16. Top-k is quicker within the groups that have the highest maxima."""
     most = _MOST_SCORES // len(xb)
     for grouped in (False, True):
         setting = "top-k of the best groups" if grouped else "top-k"
         search = partial(_in_jax, xb, grouped=grouped, most=most)
-        yield Entrant("JAX bfloat16", setting, waiting(search), _halved, xb.nbytes)
+        yield TimedSearch("JAX bfloat16", setting, synchronous(search), _halved, xb.nbytes)
         if has_torch():
             search = partial(_in_torch, to_torch(xb), grouped=grouped, most=most)
             convert = lambda x: to_torch(_halved(x))  # noqa: E731
-            yield Entrant("PyTorch bfloat16", setting, waiting(search), convert, xb.nbytes)
+            yield TimedSearch("PyTorch bfloat16", setting, synchronous(search), convert, xb.nbytes)
 
 
-def flashlib_indexes(xb: jax.Array) -> Iterator[list[Entrant]]:
+def flashlib_indexes(xb: jax.Array) -> Iterator[list[TimedSearch]]:
     """For each index, its settings from the quickest to the most exact."""
     if not (has_torch() and find_spec("flashlib")):
         return
     import flashlib
 
-    def entrant(name: str, search: Callable, index: Any, **setting: int) -> Entrant:
+    def timed_search(name: str, search: Callable, index: object, **setting: int) -> TimedSearch:
         arrays = {a.data_ptr(): a.nbytes for a in vars(index).values() if hasattr(a, "data_ptr")}
         text = ", ".join(f"{key} {value}" for key, value in setting.items())
-        run = waiting(lambda x: search(index, x.to(rows.dtype), 10, **setting)[1])
-        return Entrant(name, text, run, to_torch, sum(arrays.values()))
+        run = synchronous(lambda x: search(index, x.to(rows.dtype), 10, **setting)[1])
+        return TimedSearch(name, text, run, to_torch, sum(arrays.values()))
 
     rows = to_torch(xb)
-    index = flashlib.flash_ivf_flat_build(rows, nlist := int(2 * len(xb) ** 0.5))
-    ivf = partial(entrant, f"FlashLib IVF{nlist}", flashlib.flash_ivf_flat_search, index)
+    nlist = int(2 * len(xb) ** 0.5)
+    index = flashlib.flash_ivf_flat_build(rows, nlist)
+    ivf = partial(timed_search, f"FlashLib IVF{nlist}", flashlib.flash_ivf_flat_search, index)
     yield [ivf(nprobe=n * m) for n, m in product((8, 16, 32, 64, 128, 256), (2, 3))]
     for degree in (32, 64):
         index = flashlib.flash_cagra_build(rows, graph_degree=degree)
-        graph = partial(entrant, f"FlashLib CAGRA{degree}", flashlib.flash_cagra_search, index)
+        graph = partial(timed_search, f"FlashLib CAGRA{degree}", flashlib.flash_cagra_search, index)
         sizes = 32, 64, 128, 256, 512
         yield [graph(itopk_size=n, search_width=1 if n < 128 else 2) for n in sizes]
 
@@ -61,15 +69,16 @@ def has_torch() -> bool:
     return jax.default_backend() == "gpu" and find_spec("torch") is not None
 
 
-def to_torch(array: jax.Array) -> Any:
+def to_torch(array: jax.Array) -> "torch.Tensor":
     import torch
 
     return torch.from_dlpack(array.block_until_ready())
 
 
-def waiting(search: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def run(x: Any) -> Any:
-        if isinstance(found := search(x), jax.Array):
+def synchronous(search: Callable[[CardArray], CardArray]) -> Callable[[CardArray], CardArray]:
+    def run(x: CardArray) -> CardArray:
+        found = search(x)
+        if isinstance(found, jax.Array):
             return found.block_until_ready()
         import torch
 
@@ -97,10 +106,10 @@ def _in_jax(xb: jax.Array, xq: jax.Array, grouped: bool, most: int) -> jax.Array
     return jax.lax.map(of_query, xq, batch_size=_even(len(xq), most))
 
 
-def _in_torch(xb: Any, xq: Any, grouped: bool, most: int) -> Any:
+def _in_torch(xb: "torch.Tensor", xq: "torch.Tensor", grouped: bool, most: int) -> "torch.Tensor":
     import torch
 
-    def of_batch(x: Any) -> Any:
+    def of_batch(x: torch.Tensor) -> torch.Tensor:
         scores = x @ xb.T
         if not grouped:
             return scores.topk(10).indices

@@ -10,7 +10,13 @@ import signfull_faiss as sf
 from bench.data import datasets
 from bench.measure import Tables
 from signfull_faiss._cli import compare
-from signfull_faiss._cli.contenders import Contender, Faiss, Ours, learned_contender, opq_contender
+from signfull_faiss._cli.contenders import (
+    Contender,
+    FaissContender,
+    SignFullContender,
+    learned_contender,
+    opq_contender,
+)
 from signfull_faiss._runtime.ranking import recall
 
 
@@ -23,24 +29,23 @@ def run(*names: str) -> Tables:
 def _field(name: str) -> Iterable[Contender]:
     d = datasets.mapped(name).shape[1]
     yield learned_contender(d, "cosine")
-    yield Ours(d, "cosine", center=True, store="FastScan")
-    yield Ours(d, "cosine")
-    yield Faiss(d, "cosine", "LSHr")
+    yield SignFullContender(d, "cosine", center=True, store="FastScan")
+    yield SignFullContender(d, "cosine")
+    yield FaissContender(d, "cosine", "LSHr")
     yield opq_contender(d, "cosine", 4)
-    yield Faiss(d, "cosine", f"PQ{d // 8}np")
-    yield Faiss(d, "cosine", "RR,RaBitQfs")
+    yield FaissContender(d, "cosine", f"PQ{d // 8}np")
+    yield FaissContender(d, "cosine", "RR,RaBitQfs")
 
 
 def _recalls(name: str, field: Iterable[Contender]) -> list[dict]:
-    """Under cosine. Every index trains on the same first rows of the database."""
+    """Each contender's recall under cosine. All train on the same first rows of the database."""
     xb, xq = datasets.load(name)
     truth, rows = compare.exact_neighbours(xb, xq, "cosine", 10), []
     for one in field:
         with warnings.catch_warnings(action="ignore"):  # uncentred indexes compete on purpose
             size = compare.build_contender(one, xb, xb[: compare.TRAINING_ROWS]).bytes_per_vector
         for setting in one.settings:
-            one.configure(setting)
-            found = round(recall(one.search(xq, 10), truth), 4)
+            found = round(recall(one.searcher(10, **setting)(xq), truth), 4)
             rows.append({"data": name, "index": one.name, **setting})
             rows[-1] |= {"recall": found, "bytes": round(size, 1)}
     return rows
@@ -55,7 +60,8 @@ def _tutorial() -> list[dict]:
     truth = faiss.knn(xq, xb, 10)[1]
     for nbits in (64, None):
         with warnings.catch_warnings(action="ignore"):  # which say that signs alone need a mean
-            (index := sf.SignFullIndex(64, nbits, metric="l2")).add(xb)
+            index = sf.SignFullIndex(64, nbits, metric="l2")
+            index.add(xb)
         found = round(recall(index.search(xq, 10)[1], truth), 4)
         rows.append({"target": index.recall, "recall": found, "bytes": index.code_size})
     return rows
@@ -65,7 +71,8 @@ def _duplicates(count: int = 8000, threshold: float = 0.95) -> list[dict]:
     x, rows = datasets.load("chunks")[0][:count], []
     faiss.normalize_L2(x)
     is_pair = np.triu(x @ x.T, 1) > threshold
-    (signs := sf.SignFullIndex(x.shape[1], x.shape[1])).add(x)
+    signs = sf.SignFullIndex(x.shape[1], x.shape[1])
+    signs.add(x)
     for name, index in {"signs": signs, "self-tuning": sf.build_index(x)}.items():
         is_right = is_pair[*index.near_duplicates(threshold)[1].T]
         row = {"index": name, "precision": round(is_right.mean(), 3)}

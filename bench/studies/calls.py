@@ -16,7 +16,8 @@ _ROUNDS = 31
 
 def run() -> Tables:
     xb, xq, _ = datasets.unit_set("minilm")
-    (tuned := in_memory.Tuned()).prepare("minilm", xb)
+    tuned = in_memory.SweptSignFull()
+    tuned.prepare("minilm", xb)
     kinds, queries = _searches(tuned.index), list(xq[:, None])
     with threads(1):
         times = race({n: partial(_in_turn, one, queries) for n, one in kinds.items()}, _ROUNDS)

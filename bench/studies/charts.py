@@ -1,4 +1,4 @@
-"""Draw the manual's charts from the saved rows."""
+"""Draw the manual's charts from the saved rows, and its diagram of how the index works."""
 
 from pathlib import Path
 
@@ -7,22 +7,28 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from bench.measure import Tables, saved_tables
+from bench.measure import ROOT, Tables, saved_tables
 
 _FAMILIES = ("signfull", "SymphonyQG", "FAISS quantised", "FAISS HNSW")
 _COLOURS = ("#d1342f", "#6b6b6b", "#2f9e6e", "#3b6fb6")
-_GOALS = (0.9, 0.95, 0.99)
-_PICTURES = Path(__file__).parent.parent / "docs" / "img"
+_TARGETS = (0.9, 0.95, 0.99)
+_PICTURES = ROOT / "docs" / "img"
+
+# The diagram's numbers are made up, to be easy to follow.
+_RED, _BLUE, _GREY = "#d1342f", "#3b6fb6", "#8a8a8a"
+_STORED = np.array([1.2, -0.7, 0.3, -1.4, 0.8, 0.5, -0.9, -0.4])
+_QUERY = np.array([1.0, -0.9, -0.2, -1.1, 1.3, 0.4, -0.6, 0.9])
+_CENTROIDS = np.array([[1.6, 1.7], [4.5, 1.2], [3.5, 3.6]])
 
 
 def run() -> Tables:
-    _frontier()
-    _streaming()
+    _draw_frontier()
+    _draw_streaming()
     _draw_diagram(_PICTURES / "how-it-works.png")
     yield from ()
 
 
-def _streaming() -> None:
+def _draw_streaming() -> None:
     figure = Figure(figsize=(10, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2)
     families = "signfull", "hnswlib", "LanceDB", "FAISS IVF"
@@ -44,15 +50,15 @@ def _streaming() -> None:
     figure.savefig(_PICTURES / "streaming.png", dpi=110)
 
 
-def _frontier() -> None:
+def _draw_frontier() -> None:
     rows = [row for row in saved_tables()["frontier words"]["rows"] if row["k"] == 10]
     figure = Figure(figsize=(7, 3.8), layout="constrained")
     axes = figure.subplots()
     for family, colour in zip(_FAMILIES, _COLOURS, strict=True):
-        by_goal = (
-            [r for r in rows if (r["family"], r["goal"]) == (family, goal)] for goal in _GOALS
+        by_target = (
+            [r for r in rows if (r["family"], r["goal"]) == (family, target)] for target in _TARGETS
         )
-        best = [min(some, key=lambda row: row["one query, us"]) for some in by_goal if some]
+        best = [min(some, key=lambda row: row["one query, us"]) for some in by_target if some]
         if not best:
             continue
         sizes = sorted({row["bytes"] for row in best})
@@ -65,7 +71,7 @@ def _frontier() -> None:
             [row["goal"] for row in best], speeds, "o-", color=colour, linewidth=width, label=label
         )
     axes.set(
-        xlabel="recall@10", ylabel="queries a second, one at a time", yscale="log", xticks=_GOALS
+        xlabel="recall@10", ylabel="queries a second, one at a time", yscale="log", xticks=_TARGETS
     )
     axes.set(
         title="A million vectors of 384 dimensions, on one thread",
@@ -76,14 +82,6 @@ def _frontier() -> None:
     axes.grid(alpha=0.25)
     axes.legend(loc="lower left", frameon=False)
     figure.savefig(_PICTURES / "words.png", dpi=120)
-
-
-# JOINED The diagram of the page on how it works. Its numbers are made up, to be easy to follow.
-
-_RED, _BLUE, _GREY = "#d1342f", "#3b6fb6", "#8a8a8a"
-_STORED = np.array([1.2, -0.7, 0.3, -1.4, 0.8, 0.5, -0.9, -0.4])
-_QUERY = np.array([1.0, -0.9, -0.2, -1.1, 1.3, 0.4, -0.6, 0.9])
-_CENTROIDS = np.array([[1.6, 1.7], [4.5, 1.2], [3.5, 3.6]])
 
 
 def _draw_diagram(path: Path) -> None:

@@ -1,14 +1,13 @@
 """The JAX and FAISS paths: a device's recall, the lone query, and exports."""
 
 from functools import partial
-from typing import Any
 
 import faiss
 import numpy as np
 
 import signfull_faiss as sf
 from bench.data import datasets, question_sets
-from bench.measure import Tables, race, threads
+from bench.measure import Tables, race, search_singly, threads
 from signfull_faiss._cli.compare import exact_neighbours
 from signfull_faiss._index.base import owner_of
 from signfull_faiss._runtime.ranking import recall
@@ -23,7 +22,7 @@ def run(*parts: str) -> Tables:
 
 
 def _recall() -> list[dict]:
-    """Of `build_index`'s index on JAX's default device. Both kernels have the same arithmetic."""
+    """The recall of `build_index`'s index on a device. Both kernels have the same arithmetic."""
     rows = []
     for name in ("wiki", "wiki-static", "words"):
         xb, kinds = datasets.load(name) if name == "words" else question_sets.load(name)
@@ -60,7 +59,7 @@ def _lone_query() -> list[dict]:
 
 
 def _exports() -> list[dict]:
-    """On minilm, with log-normal lengths so that the metrics differ."""
+    """Export indexes of minilm, with log-normal lengths so that the metrics differ."""
     (xb, xq, _), rows = datasets.unit_set("minilm"), []
     xb = xb * np.random.default_rng(0).lognormal(0, 0.2, (len(xb), 1)).astype(np.float32)
     for metric in ("cosine", "ip", "l2"):
@@ -68,15 +67,12 @@ def _exports() -> list[dict]:
         data = faiss.serialize_index(index.to_faiss())
         both = {"ours": index, "exported": faiss.deserialize_index(data)}
         with threads(1):
-            times = race({name: partial(_singly, one, xq) for name, one in both.items()}, 3)
+            times = race(
+                {name: partial(search_singly, one, xq[:, None]) for name, one in both.items()}, 3
+            )
         row = {"metric": metric, "exported bytes": round(len(data) / len(xb))}
         for name, one in both.items():
             row[f"{name}, recall"] = round(recall(one.search(xq, 10)[1], truth), 4)
             row[f"{name}, us"] = round(1e6 * times[name] / len(xq))
         rows.append(row)
     return rows
-
-
-def _singly(index: Any, xq: np.ndarray) -> None:
-    for query in xq[:, None]:
-        index.search(query, 10)

@@ -1,9 +1,12 @@
 """Indexes that live in a file: building, committing, searching with little memory, and peers."""
 
+import json
+import math
 import os
 import re
 import shutil
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +17,23 @@ from bench.data import datasets
 from bench.data.datasets import queries_and_truth, rows_of
 from bench.measure import (
     Tables,
+    call_each,
+    cost_in_new_process,
     megabytes,
     new_process,
+    race,
     saved_tables,
+    search_singly,
     settled_megabytes,
     threads,
-    watched,
 )
+from bench.peers import on_disk
+from bench.peers.on_disk import DiskContender
 from signfull_faiss._cli.compare import seconds
 from signfull_faiss._runtime.ranking import recall
 
 _CGROUP = Path("/sys/fs/cgroup/memory/signfull-bench")
-_COMMITS = 21
+_COMMITS, _TIMED_QUERIES = 21, 200
 
 
 def run(*names: str) -> Tables:
@@ -36,7 +44,7 @@ def run(*names: str) -> Tables:
             yield f"disk {name} {part}", parts[part](name)
 
 
-def file_of(name: str) -> Path:
+def _file_of(name: str) -> Path:
     return datasets.CACHE / "indexes" / f"{name}.signfull"
 
 
@@ -47,9 +55,9 @@ def _build(name: str, path: Path) -> None:
 def _building(data: str) -> list[dict]:
     rows = []
     for name in (f"{data}-tenth", data):
-        path = file_of(name)
+        path = _file_of(name)
         path.parent.mkdir(parents=True, exist_ok=True)
-        cost, index = watched(_build, name, path), sf.read_index(path, mmap=True)
+        cost, index = cost_in_new_process(_build, name, path), sf.read_index(path, mmap=True)
         facts = {"data": name, "rows": index.ntotal, "file, MB": round(path.stat().st_size / 1e6)}
         rows.append(facts | cost | {"tuning": round(index.tuning["recall"], 3)})
         print(rows[-1], flush=True)
@@ -66,7 +74,7 @@ def _commits(data: str) -> list[dict]:
         sets = {f"{data}-tenth": first, data: second}
         opened, commits = {}, {name: [] for name in sets}
         for name, submit in sets.items():
-            path = shutil.copy(file_of(name), folder)
+            path = shutil.copy(_file_of(name), folder)
             os.sync()
             opened[name] = submit(_open, path).result()
         for turn in range(_COMMITS + 1):
@@ -120,7 +128,7 @@ def _io(field: str) -> int:
 
 def _capped(name: str) -> list[dict]:
     """The cap is a control group's, so it counts the process and the page cache together."""
-    rows, path = [], file_of(name)
+    rows, path = [], _file_of(name)
     for cap in (None, path.stat().st_size // 2):
         with open(path, "rb") as file:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
@@ -137,7 +145,7 @@ def _capped(name: str) -> list[dict]:
 
 def _search_file(name: str, cap: int | None) -> dict:
     """The cache is first filled as far as it goes, and then used by 30,000 other queries."""
-    (xq, truth), xb, path = queries_and_truth(name), rows_of(name), file_of(name)
+    (xq, truth), xb, path = queries_and_truth(name), rows_of(name), _file_of(name)
     others = np.array(xb[:: len(xb) // 30_000])
     with open(path, "rb") as file:
         while file.read(2**24):
@@ -156,7 +164,67 @@ def _search_file(name: str, cap: int | None) -> dict:
     }
 
 
-def _peers(name: str) -> list[dict]:
-    from bench.peers import on_disk
+def _peers(data: str) -> list[dict]:
+    """Race the peers, each at the quickest of its settings that reaches our recall."""
+    xq, truth = queries_and_truth(data)
+    index, queries = sf.read_index(_file_of(data), mmap=True), xq[:_TIMED_QUERIES, None]
+    target = recall(index.search(xq, 10)[1], truth)
+    our_build = saved_tables()[f"disk {data} building"]["rows"][-1]
+    rows = {"signfull": {"index": "signfull", "recall": round(target, 4)}}
+    rows["signfull"] |= _without_wall_time(our_build)
+    runners = {("signfull", "one query, us"): partial(search_singly, index, queries)}
+    for peer in on_disk.peers(datasets.CACHE / "indexes" / data):
+        cost = _build_once(peer, data)
+        peer.load()
+        reached, nprobe, factor = _quickest(peer, xq, truth, target)
+        runners[peer.name, "one query, us"] = partial(_search_peer, peer, queries, nprobe, factor)
+        runners[peer.name, "least effort, us"] = partial(_search_peer, peer, queries, 1, 1)
+        size = sum(path.stat().st_size for path in peer.folder.rglob("*"))
+        facts = {"index": peer.name, "recall": round(reached, 4), "file, MB": round(size / 1e6)}
+        rows[peer.name] = facts | cost | {"nprobe": nprobe, "candidates": 10 * factor}
+    with threads(1):
+        for (name, column), taken in race(runners, 5).items():
+            rows[name][column] = round(1e6 * taken / _TIMED_QUERIES)
+    return list(rows.values())
 
-    return on_disk.race_with(name, saved_tables()[f"disk {name} building"]["rows"][-1])
+
+def _build_once(peer: DiskContender, data: str) -> dict:
+    """Build the peer's folder unless it is there, and return what building it cost."""
+    note = peer.folder / "cost.json"
+    if not note.exists():
+        shutil.rmtree(peer.folder, ignore_errors=True)
+        peer.folder.mkdir(parents=True)
+        note.write_text(json.dumps(cost_in_new_process(_fill_peer, peer, data)))
+    return _without_wall_time(json.loads(note.read_text()))
+
+
+def _fill_peer(peer: DiskContender, data: str) -> None:
+    peer.add(rows_of(data))
+
+
+def _search_peer(peer: DiskContender, queries: np.ndarray, nprobe: int, factor: int) -> None:
+    call_each(peer.searcher(10, nprobe, factor), queries)
+
+
+def _without_wall_time(cost: dict) -> dict:
+    """The builds are hours apart, so only their processor times compare."""
+    return {name: value for name, value in cost.items() if name != "build, s"}
+
+
+def _quickest(
+    peer: DiskContender, xq: np.ndarray, truth: np.ndarray, target: float
+) -> tuple[float, int, int]:
+    """The recall, the lists and the factor of the quickest setting that comes nearest a target."""
+    tried = []
+    for factor in peer.factors:
+        nprobe, reached = 8, 0.0
+        while nprobe <= 512:
+            last, reached = reached, recall(peer.searcher(10, nprobe, factor)(xq), truth)
+            if reached >= target or reached - last < 0.002:
+                break
+            nprobe = math.ceil(nprobe * (2 if reached < target - 0.03 else 1.3))
+        with threads(1):
+            taken = seconds(partial(_search_peer, peer, xq[:_TIMED_QUERIES, None], nprobe, factor))
+        tried.append((max(target - reached, 0), taken, reached, nprobe, factor))
+        print(tried[-1], flush=True)
+    return min(tried)[2:]

@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from bench.data import datasets
-from bench.measure import Tables
+from bench.measure import ROOT, Tables
 
-sys.path.append(str(Path(__file__).parent.parent / "tests"))
+sys.path.append(str(ROOT / "tests"))
 import crashes
 from documents import history
 
@@ -59,12 +59,16 @@ def _store() -> dict:
             elif event == "reopen":
                 store = history.opened(path)
             elif event == "copy":
-                shutil.copytree(path, copy := Path(folder, "copy"))
+                copy = shutil.copytree(path, Path(folder, "copy"))
                 history.assert_holds(history.opened(copy), model)
                 shutil.rmtree(copy)
             else:
-                model = history.after(model, change := new_change())
-                history.apply(store, change) if event == "write" else other.apply(path, change)
+                change = new_change()
+                model = history.after(model, change)
+                if event == "write":
+                    history.apply(store, change)
+                else:
+                    other.apply(path, change)
                 counts["writes"] += 1
             history.assert_holds(store, model)
         other.close()
@@ -74,7 +78,8 @@ def _store() -> dict:
 def _in_child(store, path: Path, changes: list[dict], delay: float | None, reopens: bool) -> int:
     """How many of the changes had returned in a forked child, which is killed after `delay`."""
     reading, writing = os.pipe()
-    if not (child := os.fork()):
+    child = os.fork()
+    if not child:
         try:
             own = history.opened(path) if reopens else store
             for change in changes:

@@ -4,7 +4,7 @@ import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import faiss
 import numpy as np
@@ -12,75 +12,75 @@ import numpy as np
 from bench.data.datasets import unit_set
 from bench.measure import Tables, race, threads
 from bench.peers import in_memory
-from bench.peers.in_memory import Entrant
+from bench.peers.in_memory import SweptContender, Variant
 from signfull_faiss._cli.compare import seconds
 from signfull_faiss._runtime.ranking import recall
 
 SETS = ("minilm", "questions", "wide", "words")
-_GOALS = {10: (0.9, 0.95, 0.99), 100: (0.95,)}
+_TARGETS = {10: (0.9, 0.95, 0.99), 100: (0.95,)}
 _SLOWEST = 2e-3  # seconds a query, in a batch, past which a sweep gives up
 _QUICK, _TURN = 50, 0.2  # the fewest queries that are timed, and the most seconds for more
 
 
 class Point(NamedTuple):
-    entrant: Entrant
+    contender: SweptContender
     k: int
-    goal: float
+    target: float
     effort: int
-    variant: Any
+    variant: Variant
     recall: float
 
-    def singly(self, queries: Sequence[np.ndarray]) -> None:
-        search = self.entrant.searcher(self.k, self.effort, self.variant, 1)
+    def search_singly(self, queries: Sequence[np.ndarray]) -> None:
+        search = self.contender.searcher(self.k, self.effort, self.variant, 1)
         for query in queries:
             search(query)
 
-    def batch(self, xq: np.ndarray) -> None:
-        self.entrant.searcher(self.k, self.effort, self.variant, faiss.omp_get_max_threads())(xq)
+    def search_batch(self, xq: np.ndarray) -> None:
+        self.contender.searcher(self.k, self.effort, self.variant, faiss.omp_get_max_threads())(xq)
 
 
 def run(*names: str) -> Tables:
     """A name such as words:SymphonyQG,Glass takes only those peers."""
     for name, _, chosen in (name.partition(":") for name in names or SETS):
         xb, xq, truth = unit_set(name)
-        tuned, peers = in_memory.Tuned(), in_memory.peers(*xb.shape)
+        tuned, peers = in_memory.SweptSignFull(), in_memory.peers(*xb.shape)
         peers = [peer for peer in peers if not chosen or peer.family in chosen.split(",")]
         tuned.prepare(name, xb)
         own = round(recall(tuned.index.search(xq, 10)[1], truth[:, :10]), 4)
         given = Point(tuned, 10, own, *tuned.setting, own)
-        goals = _GOALS | {10: sorted({*_GOALS[10], own})}
-        yield f"frontier {name}", compete([tuned, *peers], name, xb, xq, truth, goals, given)
+        targets = _TARGETS | {10: sorted({*_TARGETS[10], own})}
+        yield f"frontier {name}", _compete([tuned, *peers], name, xb, xq, truth, targets, given)
 
 
-def compete(
-    field: Sequence[Entrant],
+def _compete(
+    field: Sequence[SweptContender],
     data: str,
     xb: np.ndarray,
     xq: np.ndarray,
     truth: np.ndarray,
-    goals: dict,
+    targets: dict,
     given: Point | None = None,
 ) -> list[dict]:
-    """A `given` point runs as it is, in place of its entrant's best for that goal."""
-    sizes = {entrant.name: entrant.prepare(data, xb) / len(xb) for entrant in field}
+    """A `given` point runs as it is, in place of its contender's best for that target."""
+    sizes = {contender.name: contender.prepare(data, xb) / len(xb) for contender in field}
     queries, some = [query[None] for query in xq], {}
-    for entrant, k in itertools.product(field, goals):
-        found = list(sweep(entrant, xq, truth[:, :k], goals[k]))
-        for goal in {point.goal for point in found}:
-            point = fastest((p for p in found if p.goal == goal), xq)
+    for contender, k in itertools.product(field, targets):
+        found = list(_sweep(contender, xq, truth[:, :k], targets[k]))
+        for target in {point.target for point in found}:
+            point = _fastest((p for p in found if p.target == target), xq)
             point = given if given and given[:3] == point[:3] else point
-            taken = seconds(partial(point.singly, queries[:_QUICK]))
+            taken = seconds(partial(point.search_singly, queries[:_QUICK]))
             some[point] = int(np.clip(_TURN * _QUICK / taken, _QUICK, len(xq)))
     points = list(some)
     with threads(1):
-        single = race({p: partial(p.singly, queries[: some[p]]) for p in points}, 9, pause=0)
-    batch = race({p: partial(p.batch, xq[: some[p]]) for p in points}, 7, pause=0.03)
+        single = race({p: partial(p.search_singly, queries[: some[p]]) for p in points}, 9, pause=0)
+    batch = race({p: partial(p.search_batch, xq[: some[p]]) for p in points}, 7, pause=0.03)
     return [
         {
-            "family": point.entrant.family,
-            "index": point.entrant.name,
+            "family": point.contender.family,
+            "index": point.contender.name,
             "k": point.k,
-            "goal": point.goal,
+            "goal": point.target,
             "effort": point.effort,
             "variant": point.variant,
             "recall": round(point.recall, 4),
@@ -88,61 +88,64 @@ def compete(
             f"batch on {len(os.sched_getaffinity(0))} threads, us": round(
                 1e6 * batch[point] / some[point], 1
             ),
-            "bytes": round(sizes[point.entrant.name]),
-            "build, s": point.entrant.build_seconds,
+            "bytes": round(sizes[point.contender.name]),
+            "build, s": point.contender.build_seconds,
         }
         for point in sorted(
-            points, key=lambda point: (point.k, point.goal, single[point] / some[point])
+            points, key=lambda point: (point.k, point.target, single[point] / some[point])
         )
     ]
 
 
-def fastest(points: Iterable[Point], xq: np.ndarray) -> Point:
+def _fastest(points: Iterable[Point], xq: np.ndarray) -> Point:
     """A quick look chooses among the variants. A race then times the choice."""
     queries, points = [query[None] for query in xq], list(points)
     if len(points) == 1:
         return points[0]
     with threads(1):
-        taken = seconds(partial(points[0].singly, queries[:_QUICK])) / _QUICK
+        taken = seconds(partial(points[0].search_singly, queries[:_QUICK])) / _QUICK
         queries = queries[: max(int(_TURN / 8 / taken), _QUICK)]
-        times = race({point: partial(point.singly, queries) for point in points}, 3, pause=0)
+        times = race({point: partial(point.search_singly, queries) for point in points}, 3, pause=0)
     return min(times, key=times.get)
 
 
-def sweep(
-    entrant: Entrant, xq: np.ndarray, truth: np.ndarray, goals: Sequence[float]
+def _sweep(
+    contender: SweptContender, xq: np.ndarray, truth: np.ndarray, targets: Sequence[float]
 ) -> Iterator[Point]:
-    """For each variant and goal, the least effort that reaches it, to within 3%."""
+    """For each variant and target, the least effort that reaches it, to within 3%."""
     k = truth.shape[1]
 
     @cache
-    def measure(variant: Any, effort: int) -> tuple[float, float]:
-        search, found = entrant.searcher(k, effort, variant, faiss.omp_get_max_threads()), []
+    def measure(variant: Variant, effort: int) -> tuple[float, float]:
+        search, found = contender.searcher(k, effort, variant, faiss.omp_get_max_threads()), []
         taken = seconds(lambda: found.append(search(xq))) / len(xq)
         hits = np.sort(np.hstack([truth, found[0].astype(np.int64)]), axis=1)
         return float(((hits[:, 1:] == hits[:, :-1]) & (hits[:, 1:] >= 0)).sum() / truth.size), taken
 
-    for variant in entrant.variants(k):
-        for goal in goals:
-            effort = _least(
-                partial(measure, variant), goal, entrant.least_effort(k), entrant.most_effort
+    for variant in contender.variants(k):
+        for target in targets:
+            effort = _least_effort(
+                partial(measure, variant), target, contender.least_effort(k), contender.most_effort
             )
             if effort is None:
                 break
-            yield Point(entrant, k, goal, effort, variant, measure(variant, effort)[0])
+            yield Point(contender, k, target, effort, variant, measure(variant, effort)[0])
 
 
-def _least(
-    measure: Callable[[int], tuple[float, float]], goal: float, least: int, most: int
+def _least_effort(
+    measure: Callable[[int], tuple[float, float]], target: float, least: int, most: int
 ) -> int | None:
     low, high, before = least - 1, least, -1.0
-    while (measured := measure(high))[0] < goal:
+    while True:
+        reached, taken = measure(high)
+        if reached >= target:
+            break
         # Gains about halve with each doubling, so one this small will never get there.
-        stalled = high >= 16 and 4 * (measured[0] - before) < goal - measured[0]
-        if high == most or measured[1] > _SLOWEST or stalled:
+        stalled = high >= 16 and 4 * (reached - before) < target - reached
+        if high == most or taken > _SLOWEST or stalled:
             return None
-        low, high, before = high, min(2 * high, most), measured[0]
+        low, high, before = high, min(2 * high, most), reached
     while high - low > 1 + high // 32:
         middle = (low + high) // 2
-        low, high = (low, middle) if measure(middle)[0] >= goal else (middle, high)
+        low, high = (low, middle) if measure(middle)[0] >= target else (middle, high)
     return high

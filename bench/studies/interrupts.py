@@ -3,11 +3,10 @@
 import sys
 import tempfile
 from collections import Counter
-from pathlib import Path
 
-from bench.measure import Tables
+from bench.measure import ROOT, Tables
 
-sys.path.append(str(Path(__file__).parent.parent / "tests"))
+sys.path.append(str(ROOT / "tests"))
 import interrupting
 from interrupting import Rig
 from writes import OPERATIONS, small_limits

@@ -1,4 +1,4 @@
-"""Documents of many vectors: the recall at each goal, and the speed beside the peers.
+"""Documents of many vectors: the recall at each target, and the speed beside the peers.
 
 The data sets are those of `token_sets`, and the truth is exact MaxSim. Settings are chosen on the
 practice queries, and every figure is from the others. The peers' builds are kept in the data cache.
@@ -11,7 +11,7 @@ import shutil
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import faiss
 import numpy as np
@@ -24,7 +24,7 @@ from bench.data.token_sets import TokenSet
 from bench.peers import late_interaction
 from signfull_faiss._index.base import owner_of
 
-_GOALS, _LEVELS = (0.9, 0.95), (0.85, 0.9, 0.93, 0.95)
+_TARGETS, _LEVELS = (0.9, 0.95), (0.85, 0.9, 0.93, 0.95)
 _ROUNDS, _PRACTICE = 3, 100
 
 
@@ -35,22 +35,23 @@ class Built(NamedTuple):
 
 
 def run(*only: str) -> measure.Tables:
-    parts = {"goals": _goals, "peers": _peers, "pooling": _pooling}
+    parts = {"goals": _targets, "peers": _peers, "pooling": _pooling}
     for name, part in (parts | {"rerank": _rerank, "chunks": _chunks}).items():
         if name in only or not only:
             yield f"multi-{name}", part()
 
 
-def _goals() -> list[dict]:
-    """With no setting of ours, and no query given to `tune`."""
+def _targets() -> list[dict]:
+    """The recall at each target, with no setting of ours, and no query given to `tune`."""
     rows = []
     for names in (("wiki-tokens", "wiki-long"), ("vaswani",), ("passages-tenth",)):
         sets = {name: token_sets.load(name) for name in names}  # which share their documents
         truths = {name: _truth(data, data.queries) for name, data in sets.items()}
-        for goal in _GOALS:
-            (index := sf.MultiVectorIndex(128, goal)).add(sets[names[0]].documents())
+        for target in _TARGETS:
+            index = sf.MultiVectorIndex(128, target)
+            index.add(sets[names[0]].documents())
             rows += [
-                {"data": name, "goal": goal} | _row(index, sets[name], truths[name])
+                {"data": name, "goal": target} | _row(index, sets[name], truths[name])
                 for name in names
             ]
     return rows
@@ -59,7 +60,7 @@ def _goals() -> list[dict]:
 def _row(index: sf.MultiVectorIndex, data: TokenSet, truth: np.ndarray) -> dict:
     queries, found = np.float32(data.queries)[:, None], index.search(data.queries, 10)[1]
     with measure.threads(1):
-        seconds = measure.race({0: partial(measure.singly, index, queries)})[0]
+        seconds = measure.race({0: partial(measure.search_singly, index, queries)})[0]
     return {
         "tuning": round(index.tuning["recall"], 3),
         "measure": round(index.measure(data.queries)["recall"], 3),
@@ -72,7 +73,8 @@ def _row(index: sf.MultiVectorIndex, data: TokenSet, truth: np.ndarray) -> dict:
 
 def _bytes(index: sf.MultiVectorIndex) -> int:
     """The file, and the inverted lists, which are made in memory."""
-    sf.write_index(index, file := io.BytesIO())
+    file = io.BytesIO()
+    sf.write_index(index, file)
     _, *postings = owner_of(index).state.table.store.for_kernels()
     return file.tell() + sum(array.nbytes for one in postings for array in one)
 
@@ -81,8 +83,9 @@ def _pooling() -> list[dict]:
     """Ward's method joins a document's tokens, as in PyLate. Bytes are for each original token."""
     data, rows = token_sets.load("vaswani"), []
     for factor in (1, 2, 3):
-        pooled = [_pooled(np.float32(one), factor) for one in data.documents()]
-        (index := sf.MultiVectorIndex(128, metric="ip")).add(pooled)
+        pooled = [_pool(np.float32(one), factor) for one in data.documents()]
+        index = sf.MultiVectorIndex(128, metric="ip")
+        index.add(pooled)
         row = {"pool factor": factor, "bytes a token": round(_bytes(index) / len(data.vectors), 1)}
         rows.append(row | {"nDCG@10": round(_ndcg(index.search(data.queries, 10)[1], data), 3)})
     return [
@@ -91,7 +94,7 @@ def _pooling() -> list[dict]:
     ]
 
 
-def _pooled(x: np.ndarray, factor: int) -> np.ndarray:
+def _pool(x: np.ndarray, factor: int) -> np.ndarray:
     """The first token stays as it is."""
     if factor == 1 or len(x) < 3:
         return x
@@ -103,9 +106,10 @@ def _peers() -> list[dict]:
     return [row for data in ("wiki-tokens", "vaswani") for row in _race(data)]
 
 
-def _built(name: str, data: str) -> Built:
+def _build_once(name: str, data: str) -> Built:
     path = datasets.CACHE / "built" / f"{data}-{name}"
-    if not (record := path.with_suffix(".seconds")).exists() or name == "signfull":
+    record = path.with_suffix(".seconds")
+    if not record.exists() or name == "signfull":
         shutil.rmtree(path, ignore_errors=True)
         record.write_text(str(late_interaction.build(name, datasets.CACHE / data, path)))
     return Built(name, path, float(record.read_text()))
@@ -116,10 +120,10 @@ def _race(name: str) -> list[dict]:
     data, runs = token_sets.load(name), []
     practice, queries = np.array(data.practice[:_PRACTICE]), np.array(data.queries[:200])
     truth = _truth(data, np.concatenate([practice, queries]))
-    builds = [_built(kind, name) for kind in late_interaction.KINDS]
+    builds = [_build_once(kind, name) for kind in late_interaction.LIBRARIES]
     searchers = {built: late_interaction.Searcher(built.name, built.path) for built in builds}
     for built, search in searchers.items():
-        settings = late_interaction.KINDS[built.name].settings
+        settings = late_interaction.LIBRARIES[built.name].settings
         runs += [(built, one) for one in _best_settings(search, settings, practice, truth)]
     times, recalls = [list[float]() for _ in runs], [0.0] * len(runs)
     for turn in range(_ROUNDS):
@@ -133,7 +137,7 @@ def _race(name: str) -> list[dict]:
         search.close()
         size = sum(file.stat().st_size for file in built.path.rglob("*") if file.is_file())
         size = _bytes(sf.read_index(built.path / "index")) if built.name == "signfull" else size
-        row: dict[str, Any] = {"data": name, "index": built.name, "build s": round(built.seconds)}
+        row = {"data": name, "index": built.name, "build s": round(built.seconds)}
         row["bytes a token"] = round(size / len(data.vectors), 1)
         own = [n for n, (other, _) in enumerate(runs) if other is built]
         curve = sorted((recalls[n], float(np.median(times[n]))) for n in own)
@@ -145,11 +149,12 @@ def _race(name: str) -> list[dict]:
 def _best_settings(
     search: late_interaction.Searcher, settings: list[dict], queries: np.ndarray, truth: np.ndarray
 ) -> list[dict]:
-    """Those near our levels of recall that no faster one matches."""
+    """The settings near our levels of recall that no faster one matches."""
     kept, best = [], 0.0
     results = [(*search(queries, setting), setting) for setting in settings]
     for _, found, setting in sorted(results, key=lambda result: result[0]):
-        if (recall := _recall(found, truth)) > best + 0.002:
+        recall = _recall(found, truth)
+        if recall > best + 0.002:
             kept = [setting] if recall < _LEVELS[0] - 0.03 else [*kept, setting]
             best = recall
     return kept
@@ -175,7 +180,8 @@ def _rerank() -> list[dict]:
     candidates = np.random.default_rng(0).permuted(best, axis=1)
     floats = [np.float32(one) for one in data.documents()]
     gathered = [[floats[id] for id in own] for own in candidates]  # outside the clock
-    (index := sf.MultiVectorIndex(128)).add(floats)
+    index = sf.MultiVectorIndex(128)
+    index.add(floats)
 
     def of_floats() -> list[np.ndarray]:
         scores = map(maxsim_cpu.maxsim_scores_variable, queries, gathered)
@@ -200,14 +206,18 @@ def _chunks() -> list[dict]:
         x, queries = np.float32(whole.vectors[:, -d:]), np.float32(whole.queries[..., -d:])
         faiss.normalize_L2(x)
         data = whole._replace(vectors=x)
-        (documents := sf.MultiVectorIndex(d)).add(data.documents())
-        (chunks := sf.SignFullIndex(d, recall=0.95)).add(x)
+        documents = sf.MultiVectorIndex(d)
+        documents.add(data.documents())
+        chunks = sf.SignFullIndex(d, recall=0.95)
+        chunks.add(x)
         entered = {
             "ten chunks": (chunks, faiss.knn(queries[:, 0], x, 10, faiss.METRIC_INNER_PRODUCT)[1]),
             "ten documents": (documents, _truth(data, queries)),
         }
         with measure.threads(1):
-            runners = {n: partial(measure.singly, one[0], queries) for n, one in entered.items()}
+            runners = {
+                n: partial(measure.search_singly, one[0], queries) for n, one in entered.items()
+            }
             times = measure.race(runners)
         for name, (index, truth) in entered.items():
             recall = _recall(index.search(queries[:, 0], 10)[1], truth)

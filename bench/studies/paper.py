@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
-from mlxtend.data import mnist_data
 from scipy import sparse
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.metrics.pairwise import cosine_similarity
@@ -22,21 +21,24 @@ from signfull_faiss._inputs.checks import Rows
 from signfull_faiss._readers import libsvm
 from signfull_faiss.theory import variance_factor
 
-
-def run(*libsvm_files: Path) -> Tables:
-    yield from simulation._simulations()
-    yield from retrieval._retrieval(libsvm_files)
-
-
-# JOINED The paper's variance ratios, and its simulations on bivariate normals.
-
 _NAMES = ("rho_1", "rho_g", "rho_gn", "rho_s", "rho_sn")
 _RHOS = (0.99, 0.95, 0.75, 0, -0.95, -0.99)
 _KS = np.array([10, 20, 50, 100, 200, 500, 1000])
 _PROJECTIONS = 10**7  # in each simulation: a million trials at k = 10, and 10,000 at k = 1,000
 
+_RETRIEVAL_KS = (50, 100, 200)
+_RETRIEVAL_NAMES = ("rho_1", "rho_gn", "rho_sn")
+_ROWS, _QUERIES = 20_000, 1000
+_LENGTHS = np.unique(np.geomspace(1, _ROWS, 200).astype(int))
+
+
+def run(*libsvm_files: Path) -> Tables:
+    yield from _simulations()
+    yield from _retrieval(libsvm_files)
+
 
 def _simulations() -> Tables:
+    """The paper's variance ratios, and its simulations on bivariate normals."""
     errors = {
         rho: np.array([np.mean((_simulate(rho, int(k)) - rho) ** 2, axis=1) for k in _KS]).T
         for rho in _RHOS
@@ -115,15 +117,10 @@ def _draw_histograms(rho: float = 0.95) -> None:
     figure.savefig(RESULTS / "paper-histograms.png", dpi=80)
 
 
-# JOINED The paper's precision-recall experiment: rank every row, and look for those above a cosine.
-
-_RETRIEVAL_KS = (50, 100, 200)
-_RETRIEVAL_NAMES = ("rho_1", "rho_gn", "rho_sn")
-_ROWS, _QUERIES = 20_000, 1000
-_LENGTHS = np.unique(np.geomspace(1, _ROWS, 200).astype(int))
-
-
 def _retrieval(files: Sequence[Path]) -> Tables:
+    """The paper's precision-recall experiment: rank every row, and seek those above a cosine."""
+    from mlxtend.data import mnist_data
+
     sets = {
         "MNIST": (sparse.csr_array(mnist_data()[0]), 0.85),
         "WordNet TF-IDF": (TfidfVectorizer().fit_transform(datasets.definitions()[:_ROWS]), 0.5),

@@ -8,7 +8,7 @@ import numpy as np
 import signfull_faiss as sf
 import signfull_faiss.plugin
 from bench.data import datasets
-from bench.measure import Tables, race, singly, threads
+from bench.measure import Tables, race, search_singly, threads
 from signfull_faiss._runtime.ranking import recall
 
 _CANDIDATES = 200
@@ -26,7 +26,9 @@ def _id_map(xb: np.ndarray, xq: np.ndarray, truth: np.ndarray) -> list[dict]:
     mapped.add_with_ids(xb, 7 * np.arange(len(xb)))
     indexes, queries = {"direct, us": mapped.index, "id map, us": mapped}, list(xq[:, None])
     with threads(1):
-        alone = race({name: partial(singly, one, queries) for name, one in indexes.items()}, 41)
+        alone = race(
+            {name: partial(search_singly, one, queries) for name, one in indexes.items()}, 41
+        )
     batch = race({name: partial(one.search, xq, 10) for name, one in indexes.items()}, 41)
     return [
         {"call": call} | {name: round(1e6 * taken / len(xq), 1) for name, taken in times.items()}

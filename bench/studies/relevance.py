@@ -6,24 +6,24 @@ It needs cran.all.1400, cran.qry and cranqrel in the folder `cranfield` of the d
 import re
 import sys
 from collections import defaultdict
-from pathlib import Path
 
-import bm25s
 import numpy as np
-import Stemmer
 
 from bench.data import datasets
-from bench.measure import Tables, ndcg
+from bench.measure import ROOT, Tables, ndcg
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._documents.tables import StoredDocument
 
-sys.path.append(str(Path(__file__).parent.parent / "examples"))
-from _minilm import embed
+sys.path.append(str(ROOT / "examples"))
 
 _FOLDER = datasets.CACHE / "cranfield"
 
 
 def run() -> Tables:
+    import bm25s
+    import Stemmer
+    from _minilm import embed
+
     texts, queries, gains = _texts("cran.all.1400"), _texts("cran.qry"), defaultdict(dict)
     for query, document, grade in np.loadtxt(_FOLDER / "cranqrel", int).tolist():
         gains[query - 1][document - 1] = 5 - grade if 1 <= grade <= 4 else 0

@@ -62,7 +62,8 @@ def _limit() -> list[dict]:
         LocalCluster(n_workers=1, **options) as cluster,
         Client(cluster) as client,
     ):
-        np.save(file := Path(folder, "words.npy"), xb.astype(np.float32))
+        file = Path(folder, "words.npy")
+        np.save(file, xb.astype(np.float32))
         process = client.run(os.getpid)
         index = build_index(client, file, Path(folder, "shards"))
         building, found = _peak(client), index.search(xq, 10)[1]
@@ -84,5 +85,5 @@ def _peak(client: Client) -> int:
 
 
 def _threads() -> int:
-    """It also loads the package, which is not timed."""
+    """A worker's threads. Asking also loads the package there, so that is not timed."""
     return sf.SignFullIndex(8).is_trained and faiss.omp_get_max_threads()

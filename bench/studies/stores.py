@@ -4,13 +4,14 @@ import importlib
 import os
 import shutil
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import faiss
 import numpy as np
 from langchain_core.embeddings import Embeddings
+from langchain_core.vectorstores import VectorStore
 
 import signfull_faiss as sf
 from bench import measure
@@ -26,7 +27,7 @@ _BATCH, _QUERIES, _TENANTS = 5000, 200, 100
 
 
 class ReadyMade(Embeddings):
-    vectors: Any = [[1.0] * 384]  # noqa: RUF012 (of the texts that are being added or asked)
+    vectors: list[list[float]] = [[1.0] * 384]  # noqa: RUF012 (of the texts in hand)
 
     def embed_documents(self, texts: list[str]) -> list[list[float]]:
         return self.vectors
@@ -63,7 +64,7 @@ def run(*names: str) -> Tables:
     yield "stores", list(rows.values())
 
 
-def _searches(name: str, store: Any) -> dict[str, Any]:
+def _searches(name: str, store: VectorStore) -> dict[str, Callable]:
     plain = partial(store.similarity_search, k=10)
     if name != "LanceDB":
         hybrid = {"hybrid ": partial(store.hybrid_search, k=10)} if name == "signfull" else {}
@@ -79,7 +80,7 @@ def _searches(name: str, store: Any) -> dict[str, Any]:
     return {"": plain, "filtered ": filtered, "hybrid ": hybrid_search}
 
 
-def _search(store: Any, search: Any, asked: list) -> list[list[int]]:
+def _search(store: VectorStore, search: Callable, asked: list) -> list[list[int]]:
     found = []
     for text, vector in asked:
         store.embeddings.vectors = [vector]
@@ -87,7 +88,7 @@ def _search(store: Any, search: Any, asked: list) -> list[list[int]]:
     return found
 
 
-def _open(name: str, path: Path) -> Any:
+def _open(name: str, path: Path) -> VectorStore:
     if name == "Chroma":  # this breadth gives it a recall of 0.95 too
         options = {"collection_metadata": {"hnsw:search_ef": 40}}
         return importlib.import_module("langchain_chroma").Chroma(
@@ -100,7 +101,7 @@ def _open(name: str, path: Path) -> Any:
 
 
 def _fill(name: str, path: Path) -> dict:
-    """Until it can answer every kind of query from an index. No compiling is timed."""
+    """Fill a store until it answers every kind of query from an index. No compiling is timed."""
     xb, texts = datasets.unit_set("minilm")[0], datasets.definitions()
     if name == "signfull":
         sf.build_index(xb[:7000, :64]).search(xb[:1, :64], 10)

@@ -19,7 +19,8 @@ def run(*names: str) -> Tables:
     rows = []
     for name in names or frontier.SETS:
         xb, xq, _ = datasets.unit_set(name)
-        (tuned := in_memory.Tuned()).prepare(name, xb)
+        tuned = in_memory.SweptSignFull()
+        tuned.prepare(name, xb)
         engine, queries = tuned.index._owner.state.fastscan, list(xq[:, None])
         holdout = Holdout(engine, xq)
         counted = [
@@ -28,7 +29,9 @@ def run(*names: str) -> Tables:
         ]
         points = [frontier.Point(tuned, _K, 0, *effort, 0) for effort in _EFFORTS]
         with threads(1):
-            times = race({point: partial(point.singly, queries) for point in points}, pause=0)
+            times = race(
+                {point: partial(point.search_singly, queries) for point in points}, pause=0
+            )
         ratios = 1e9 * np.array(list(times.values())) / len(xq) / counted
         row = {"data": name, "ns for each unit of work": round(np.median(ratios), 2)}
         rows.append(row | {"worst error": round(np.abs(ratios / np.median(ratios) - 1).max(), 2)})

@@ -1,4 +1,7 @@
-"""`signfull-faiss compare`: benchmark our indexes against FAISS's, on the user's own vectors."""
+"""`signfull-faiss compare`: benchmark our indexes against FAISS's, on the user's own vectors.
+
+All are built on the same vectors, and their public calls are then timed in interleaved rounds.
+"""
 
 import json
 import sys
@@ -11,7 +14,6 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import groupby
 from pathlib import Path
-from typing import Any
 
 import faiss
 import numpy as np
@@ -29,6 +31,35 @@ from signfull_faiss._runtime.ranking import recall
 
 _QUERIES = 1000
 _WIDEST_DENSE = 2048  # sparse files up to this wide are made dense, so that FAISS can take part
+TRAINING_ROWS = 20_000
+_SINGLE_QUERIES = 100
+_PAUSE = 0.05  # seconds, for the previous index's threads to stop spinning
+_RECALL_NOISE = 0.01
+
+
+@dataclass(frozen=True)
+class BuiltContender:
+    contender: Contender
+    train_seconds: float
+    add_seconds: float
+    bytes_per_vector: float
+    model_bytes: int
+
+
+@dataclass(frozen=True)
+class Measurement:
+    name: str
+    setting: Setting
+    python: str
+    ours: bool
+    exact: bool
+    recall: float
+    queries_per_second: float  # in one batch
+    single_query_us: float
+    bytes_per_vector: float
+    model_bytes: int
+    train_seconds: float
+    add_seconds: float
 
 
 def run(options: Namespace) -> None:
@@ -102,40 +133,8 @@ def _say(text: str) -> None:
     print(text, file=sys.stderr)
 
 
-# JOINED Build indexes on the same vectors, then time their public calls in interleaved rounds.
-
-TRAINING_ROWS = 20_000
-_SINGLE_QUERIES = 100
-_PAUSE = 0.05  # seconds, for the previous index's threads to stop spinning
-
-
-@dataclass(frozen=True)
-class BuiltContender:
-    contender: Contender
-    train_seconds: float
-    add_seconds: float
-    bytes_per_vector: float
-    model_bytes: int
-
-
-@dataclass(frozen=True)
-class Measurement:
-    name: str
-    setting: Setting
-    python: str
-    ours: bool
-    exact: bool
-    recall: float
-    queries_per_second: float  # in one batch
-    single_query_us: float
-    bytes_per_vector: float
-    model_bytes: int
-    train_seconds: float
-    add_seconds: float
-
-
 def build_contender(contender: Contender, xb: checks.Rows, training: checks.Rows) -> BuiltContender:
-    """Add the vectors in two halves.
+    """Train it, and add the vectors in two halves.
 
     The file's growth separates bytes per vector from model size.
     """
@@ -160,26 +159,20 @@ def _measure_searches(
     with progress("searching", batch.size, "run") as bar:
         for turn in range(rounds + 1):  # the first round compiles, and is not counted
             for run, (one, setting) in enumerate(runs):
-                one.contender.configure(setting)
-                search = partial(one.contender.search, k=k)
+                search = one.contender.searcher(k, **setting)
                 time.sleep(_PAUSE)
                 started = time.perf_counter()
                 found = search(xq)
                 batch[run, turn] = time.perf_counter() - started
                 recalls[run, turn] = recall(found, truth)
-                chosen = singles[:: 10 if one.contender.exact else 1]
+                chosen = singles[::10] if one.contender.exact else singles
                 single[run, turn] = np.median([seconds(partial(search, q)) for q in chosen])
                 bar.update()
     return [
         Measurement(
             one.contender.name,
             setting,
-            "; ".join(
-                [
-                    one.contender.python,
-                    *(f"index.{'hnsw.' * (n == 'efSearch')}{n} = {v}" for n, v in setting.items()),
-                ]
-            ),
+            _python_for(one.contender, setting),
             one.contender.ours,
             one.contender.exact,
             float(recalls[run, -1]),
@@ -192,6 +185,15 @@ def _measure_searches(
         )
         for run, (one, setting) in enumerate(runs)
     ]
+
+
+def _python_for(contender: Contender, setting: Setting) -> str:
+    """The line of Python that creates the index, with this setting."""
+    statements = [contender.python]
+    for name, value in setting.items():
+        owner = "index.hnsw" if name == "efSearch" else "index"
+        statements.append(f"{owner}.{name} = {value}")
+    return "; ".join(statements)
 
 
 def exact_neighbours(xb: checks.Rows, xq: checks.Rows, metric: str, k: int) -> np.ndarray:
@@ -211,18 +213,13 @@ def exact_neighbours(xb: checks.Rows, xq: checks.Rows, metric: str, k: int) -> n
     return np.concatenate(found)
 
 
-def seconds(work: Callable[[], Any]) -> float:
+def seconds(work: Callable[[], object]) -> float:
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
 
 
-# JOINED Results as a Markdown table, a recommendation and a plot.
-
-_RECALL_NOISE = 0.01
-
-
-def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """A Markdown table with aligned columns, so that it is readable in a terminal too."""
     cells = [list(map(str, row)) for row in (header, *rows)]
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
@@ -261,7 +258,7 @@ def _best_result(results: Sequence[Measurement]) -> Measurement:
     return max(close, key=lambda result: result.queries_per_second)
 
 
-def _plot_results(results: Sequence[Measurement], k: int, title: str, path: Any) -> None:
+def _plot_results(results: Sequence[Measurement], k: int, title: str, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 4.8), layout="constrained")

@@ -1,6 +1,6 @@
-"""The indexes to benchmark, ours and FAISS's, behind one interface."""
+"""The indexes that `compare` measures, ours and FAISS's. bench/ builds on the same interface."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,54 +13,55 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import is_sparse
 
 Setting = dict[str, int]
+Search = Callable[[checks.Rows], np.ndarray]  # from queries (nq, d) to ids (nq, k)
 
 
 class Contender:
-    """An empty index, and the search settings at which to measure it."""
+    """An index that is measured beside others, and the search settings to measure it at."""
 
     ours = False
     exact = False
     name: str
     python: str  # the line of Python that creates the index
-    index: Any
+    index: Any  # of whichever library
     settings: Sequence[Setting] = ({},)
 
     def train(self, x: checks.Rows) -> None:
-        self.index.train(self.prepared(x))
+        self.index.train(x)
 
     def add(self, x: checks.Rows) -> None:
-        self.index.add(self.prepared(x))
-
-    def search(self, x: checks.Rows, k: int) -> np.ndarray:
-        return self.index.search(self.prepared(x), k)[1]
-
-    def prepared(self, x: checks.Rows) -> checks.Rows:
-        return x
-
-    def configure(self, setting: Setting) -> None:
-        for name, value in setting.items():
-            setattr(self.index, name, value)
+        self.index.add(x)
 
     def save(self, path: Path) -> None:
         write_index(self.index, path)
 
+    def searcher(self, k: int, **setting: int) -> Search:
+        """A search at this setting. Ask just before searching: it may set the index's fields."""
+        index = self.index
+        for name, value in setting.items():
+            setattr(index, name, value)
+        return lambda x: index.search(x, k)[1]
 
-class Ours(Contender):
+
+class SignFullContender(Contender):
     ours = True
 
     def __init__(self, d: int, metric: str, probes: Sequence[int] = (), **options: Any) -> None:
         options = options or {"store": "BFlat"}  # with none, it would be self-tuning
         self.index = index = SignFullIndex(d, metric=metric, **options)
-        words = [options.get("encoder", "orthogonal"), *["centred"] * options.get("center", False)]
+        encoder = options.get("encoder", "orthogonal")
+        if options.get("center"):
+            encoder += " centred"
         store = options.get("store", "BFlat")
-        self.name = f"signfull {' '.join(words)} {index.nbits} bits, {store}"
-        self.name += f", refine={options['refine']}" if "refine" in options else ""
+        self.name = f"signfull {encoder} {index.nbits} bits, {store}"
+        if "refine" in options:
+            self.name += f", refine={options['refine']}"
         arguments = "".join(f", {name}={value!r}" for name, value in options.items())
         self.python = f"index = sf.SignFullIndex({d}{arguments}, metric={metric!r})"
         self.settings = [{"nprobe": nprobe} for nprobe in probes] or [{}]
 
 
-class OursTuned(Contender):
+class TunedContender(Contender):
     """The index that `build_index` picks.
 
     It needs all the vectors, so `train` builds and resets.
@@ -78,7 +79,7 @@ class OursTuned(Contender):
         self.index.reset()
 
 
-class Faiss(Contender):
+class FaissContender(Contender):
     """A FAISS index.
 
     For cosine, vectors are normalised and ranked by L2, which suits quantizers. Flat uses ip.
@@ -100,19 +101,26 @@ class Faiss(Contender):
         if probes:
             faiss.extract_index_ivf(self.index).cp.min_points_per_centroid = 1
 
-    def prepared(self, x: checks.Rows) -> np.ndarray:
+    def train(self, x: checks.Rows) -> None:
+        self.index.train(self._prepare(x))
+
+    def add(self, x: checks.Rows) -> None:
+        self.index.add(self._prepare(x))
+
+    def save(self, path: Path) -> None:
+        faiss.write_index(self.index, str(path))
+
+    def searcher(self, k: int, **setting: int) -> Search:
+        for name, value in setting.items():
+            faiss.ParameterSpace().set_index_parameter(self.index, name, value)
+        return lambda x: self.index.search(self._prepare(x), k)[1]
+
+    def _prepare(self, x: checks.Rows) -> checks.Rows:
         if not self._unit:
             return x
         x = np.array(x, np.float32)
         faiss.normalize_L2(x)
         return x
-
-    def configure(self, setting: Setting) -> None:
-        for name, value in setting.items():
-            faiss.ParameterSpace().set_index_parameter(self.index, name, value)
-
-    def save(self, path: Path) -> None:
-        faiss.write_index(self.index, str(path))
 
 
 def _rabitq_bytes(d: int) -> int:
@@ -122,39 +130,41 @@ def _rabitq_bytes(d: int) -> int:
 
 def learned_contender(
     d: int, metric: str, nlist: int = 0, probes: Sequence[int] = (), size: int = 0
-) -> Ours:
+) -> SignFullContender:
     """A learned FastScan index, with as many bits as fit in `size` bytes with the scalars."""
     store = f"IVF{nlist},FastScan" if nlist else "FastScan"
     options: dict[str, Any] = {"encoder": "learned", "store": store}
     others = SignFullIndex(d, 8, metric=metric, **options).code_size - 1
-    return Ours(d, metric, probes, nbits=8 * ((size or _rabitq_bytes(d)) - others), **options)
+    return SignFullContender(
+        d, metric, probes, nbits=8 * ((size or _rabitq_bytes(d)) - others), **options
+    )
 
 
-def opq_contender(d: int, metric: str, bits: int, size: int = 0) -> Faiss:
+def opq_contender(d: int, metric: str, bits: int, size: int = 0) -> FaissContender:
     parts = (size or _rabitq_bytes(d)) * 8 // bits
     code = f"PQ{parts}x4fs" if bits == 4 else f"PQ{parts}np"
-    return Faiss(d, metric, f"OPQ{parts}_{d + -d % parts},{code}")
+    return FaissContender(d, metric, f"OPQ{parts}_{d + -d % parts},{code}")
 
 
 def usual_contenders(xb: checks.Rows, metric: str, k: int) -> list[Contender]:
-    """What `compare` measures."""
+    """The contenders that suit these vectors, ours first."""
     n, d = xb.shape
     if is_sparse(xb):
         return [
-            Ours(d, metric, nbits=nbits, encoder="gaussian", store=store)
+            SignFullContender(d, metric, nbits=nbits, encoder="gaussian", store=store)
             for nbits in (256, 1024)
             for store in ("BFlat", "FastScan")
         ]
-    graph = Faiss(d, metric, "HNSW32")
+    graph = FaissContender(d, metric, "HNSW32")
     graph.settings = [{"efSearch": max(breadth, k)} for breadth in (32, 128)]
     found: list[Contender] = [
-        OursTuned(xb, metric, k),
+        TunedContender(xb, metric, k),
         graph,
-        Ours(d, metric),
-        Ours(d, metric, center=True, store="FastScan"),
-        Faiss(d, metric, "Flat"),
-        Faiss(d, metric, "LSHr"),
-        Faiss(d, metric, "RR,RaBitQfs"),
+        SignFullContender(d, metric),
+        SignFullContender(d, metric, center=True, store="FastScan"),
+        FaissContender(d, metric, "Flat"),
+        FaissContender(d, metric, "LSHr"),
+        FaissContender(d, metric, "RR,RaBitQfs"),
     ]
     if d <= 4096:
         found.append(learned_contender(d, metric))
@@ -163,5 +173,5 @@ def usual_contenders(xb: checks.Rows, metric: str, k: int) -> list[Contender]:
     if d <= 4096 and n >= 20_000:
         nlist, probes = 256, (8, 32)
         found.append(learned_contender(d, metric, nlist, probes))
-        found.append(Faiss(d, metric, f"RR,IVF{nlist},RaBitQfs", probes))
+        found.append(FaissContender(d, metric, f"RR,IVF{nlist},RaBitQfs", probes))
     return sorted(found, key=lambda contender: not contender.ours)

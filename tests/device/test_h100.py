@@ -15,7 +15,7 @@ from device.test_kernels import CASES, random_scan
 from helpers import gaussian, python
 
 import signfull_faiss as sf
-from bench.studies.gpu.encoding import vacant
+from bench.studies.gpu.encoding import vacant_codes
 
 pytestmark = [pytest.mark.h100_compiler, pytest.mark.slow]
 D, ROW_BYTES = 384, 384 // 8 + 8  # the signs, and two scalars
@@ -49,7 +49,7 @@ def cost(function, *arguments):
 def small_codes():
     """As `build_index`'s, but made with none of the CPU's kernels, which would have to compile."""
     index = sf.SignFullIndex(D, D, store="IVF8,FastScan", center="lists", refine=6)
-    return vacant(index._owner.state.codec, gaussian(1, D)[0], gaussian(8, D), np.arange(8))
+    return vacant_codes(index._owner.state.codec, gaussian(1, D)[0], gaussian(8, D), np.arange(8))
 
 
 def searches(count):

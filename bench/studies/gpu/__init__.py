@@ -1,3 +1,9 @@
+"""Check and time the search on a GPU. On a CPU it runs in a tiny form, whose times mean nothing.
+
+It needs no network. It derives its vectors from `wiki` if that is in the data cache, and otherwise
+from random clusters. PyTorch, FlashLib and flash-maxsim race where they are installed.
+"""
+
 import json
 import os
 import subprocess
@@ -6,11 +12,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from bench.measure import Tables
-
-# JOINED Check and time the search on a GPU. On a CPU it runs in a tiny form, whose times mean nothing.
-#
-# It needs no network. It derives its vectors from `wiki` if that is in the data cache, and otherwise
-# from random clusters. PyTorch, FlashLib and flash-maxsim race where they are installed.
 
 # Each case runs in a process of its own, for at most so many seconds.
 LIMITS = {

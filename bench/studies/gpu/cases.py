@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import signfull_faiss as sf
-from bench.data import derived as vectors
-from bench.measure import race
+from bench.data import derived
+from bench.measure import call_each, race
 from bench.peers import on_gpu
-from bench.peers.on_gpu import Entrant
+from bench.peers.on_gpu import TimedSearch
 from bench.studies.gpu import checks
-from bench.studies.gpu.encoding import encoded
+from bench.studies.gpu.encoding import encode
 from signfull_faiss._device import search
 from signfull_faiss._device.codes import Codes, DeviceLayout, RowShard, SearchSize, TokenModel
 from signfull_faiss._inputs.metrics import IP
@@ -35,7 +35,7 @@ _search = jax.jit(sf.search_codes, static_argnames=("k", "nprobe"))
 
 
 def card() -> list[dict]:
-    row = {"card": jax.devices()[0].device_kind, "sample": vectors.sample(_IS_TINY).name}
+    row = {"card": jax.devices()[0].device_kind, "sample": derived.sample(_IS_TINY).name}
     for name in ("jax", "torch", "triton", "flashlib", "flash-maxsim"):
         try:
             row[name] = version(name)
@@ -44,51 +44,55 @@ def card() -> list[dict]:
     return [row]
 
 
-def searches(count: int, batches: tuple[int, ...], against_indexes: bool = False) -> list[dict]:
+def time_searches(
+    count: int, batches: tuple[int, ...], against_indexes: bool = False
+) -> list[dict]:
     """Settings are chosen on half of the queries, and recalls are those of the other half."""
     if _IS_TINY:
         count, batches = 3200, (min(batches[-1], 5),)
-    sample = vectors.sample(_IS_TINY)
-    derived = vectors.Vectors.of(sample)
-    codes = encoded(derived, count, sample.codec)
+    sample = derived.sample(_IS_TINY)
+    vectors = derived.Vectors.of(sample)
+    codes = encode(vectors, count, sample.codec)
     _say(f"encoded {count:,} vectors; {codes.search_size}")
     xq = np.concatenate(list(sample.queries.values()))
-    truth = vectors.exact_neighbours(derived, count, xq)
+    truth = derived.exact_neighbours(vectors, count, xq)
     halves = np.arange(len(xq)).reshape(len(sample.queries), 2, -1)  # by kind of query
 
-    def recall_of(entrant: Entrant, which: np.ndarray, nq: int = max(batches[-1], 100)) -> float:
+    def recall_of(timed: TimedSearch, which: np.ndarray, nq: int = max(batches[-1], 100)) -> float:
         parts = np.resize(which, (-(-len(which) // nq), nq))
-        found = [entrant.search(entrant.convert(jnp.asarray(xq[part]))).tolist() for part in parts]
+        found = [timed.search(timed.convert(jnp.asarray(xq[part]))).tolist() for part in parts]
         return round(recall(np.concatenate(found)[: len(which)], truth[which]), 3)
 
-    def first_enough(settings: Iterable[Entrant]) -> Entrant:
-        for entrant in settings:
-            if recall_of(entrant, halves[0, 0]) >= _TARGET:
+    def first_enough(settings: Iterable[TimedSearch]) -> TimedSearch:
+        for timed in settings:
+            if recall_of(timed, halves[0, 0]) >= _TARGET:
                 break
-        _say(f"chose {entrant.name}, {entrant.setting}")
-        return entrant
+        _say(f"chose {timed.name}, {timed.setting}")
+        return timed
 
     def floats() -> jax.Array:
-        return jnp.concatenate([x.astype(jnp.bfloat16) for _, x in derived.batches(count)])
+        return jnp.concatenate([x.astype(jnp.bfloat16) for _, x in vectors.batches(count)])
 
     if against_indexes:
-        entrants = [_ours(codes), *map(first_enough, on_gpu.flashlib_indexes(floats()))]
+        searches = [_ours(codes), *map(first_enough, on_gpu.flashlib_indexes(floats()))]
     else:
-        _check_the_last_rows(codes, derived, xq[:3])
+        _check_the_last_rows(codes, vectors, xq[:3])
         probes = (-(-len(codes.lists.offsets) // n) for n in (64, 32, 16, 8, 4))
-        entrants = [_ours(codes, kernel) for kernel in _kernels(codes)]
-        entrants.append(first_enough(_ours(codes, nprobe=nprobe) for nprobe in probes))
-        entrants += on_gpu.products(floats()) if count <= 10**7 else []  # more would not fit
+        searches = [_ours(codes, kernel) for kernel in _kernels(codes)]
+        searches.append(first_enough(_ours(codes, nprobe=nprobe) for nprobe in probes))
+        searches += on_gpu.products(floats()) if count <= 10**7 else []  # more would not fit
     rows = [
         {"search": one.name, "setting": one.setting, "bytes": round(one.nbytes / count)}
         | {kind: recall_of(one, own[1]) for kind, own in zip(sample.queries, halves, strict=True)}
-        for one in entrants
+        for one in searches
     ]
     _say("measured the recalls")
     for nq in batches:
         # Each call has other queries. A large batch has every kind, and some more than once.
         calls = list(jnp.asarray(np.resize(xq, (_CALLS if nq < 1000 else 1, nq, xq.shape[1]))))
-        runners = [partial(_each, one.search, list(map(one.convert, calls))) for one in entrants]
+        runners = [
+            partial(call_each, one.search, list(map(one.convert, calls))) for one in searches
+        ]
         times = race(dict(enumerate(runners)), _ROUNDS, pause=0)
         for number, row in enumerate(rows):
             row[f"{nq:,} queries, ms"] = round(1e3 * times[number] / len(calls), 3)
@@ -127,7 +131,7 @@ def maxsim(documents: int = 1000, tokens: int = 300, d: int = 128) -> list[dict]
         return jax.lax.top_k((xb @ x.T).max(axis=1).sum(axis=1, dtype="f4"), 10)[0]
 
     x, xb, rerank = jnp.asarray(x), jnp.asarray(xb, "f2"), jax.jit(partial(sf.rerank_codes, k=10))
-    entrants = {
+    searches = {
         "rerank_codes": (lambda x: rerank(codes, x, rows)[0], x, _nbytes(codes)),
         "JAX float16": (partial(in_jax, xb), x.astype("f2"), xb.nbytes),
     }
@@ -135,24 +139,25 @@ def maxsim(documents: int = 1000, tokens: int = 300, d: int = 128) -> list[dict]
         from flash_maxsim import flash_maxsim
 
         theirs, query = on_gpu.to_torch(xb), on_gpu.to_torch(x.astype("f2"))
-        entrants["flash-maxsim"] = lambda x: flash_maxsim(x, theirs).topk(10)[0], query, xb.nbytes
-    for run, query, _ in entrants.values():
+        searches["flash-maxsim"] = lambda x: flash_maxsim(x, theirs).topk(10)[0], query, xb.nbytes
+    for run, query, _ in searches.values():
         np.testing.assert_allclose(run(query).tolist(), expected, rtol=2e-3)
     runners = {
-        n: partial(_each, on_gpu.waiting(e[0]), [e[1]] * _CALLS) for n, e in entrants.items()
+        n: partial(call_each, on_gpu.synchronous(e[0]), [e[1]] * _CALLS)
+        for n, e in searches.items()
     }
     return [
-        {"search": name, "bytes a token": round(entrants[name][2] / count, 1)}
+        {"search": name, "bytes a token": round(searches[name][2] / count, 1)}
         | {"ms": round(1e3 * taken / _CALLS, 3)}
         for name, taken in race(runners, _ROUNDS, pause=0).items()
     ]
 
 
-def _check_the_last_rows(codes: Codes, derived: vectors.Vectors, xq: np.ndarray) -> None:
+def _check_the_last_rows(codes: Codes, vectors: derived.Vectors, xq: np.ndarray) -> None:
     """Those in the last pages of signs, and then those with the last refinement codes."""
     allowed = np.zeros(codes.ntotal + 1, bool)
     allowed[np.asarray(codes.shards.rows[0, : codes.shards.ends[-1]][-20:])] = True
-    *_, (rows, x) = ((rows[-500:], x[-500:]) for rows, x in derived.batches(codes.ntotal))
+    *_, (rows, x) = ((rows[-500:], x[-500:]) for rows, x in vectors.batches(codes.ntotal))
     exact, last = np.float64(xq) @ np.float64(x).T, jnp.arange(codes.ntotal) >= rows[0]
     scans = [checks.scan_of(codes, queries, jnp.asarray(allowed[:-1])) for queries in (xq[:1], xq)]
     for kernel in _kernels(codes):
@@ -169,11 +174,11 @@ def _check_the_last_rows(codes: Codes, derived: vectors.Vectors, xq: np.ndarray)
     np.testing.assert_allclose(values[:, 0], exact.max(axis=1), atol=0.01)
 
 
-def _ours(codes: Codes, kernel: str | None = None, nprobe: int | None = None) -> Entrant:
+def _ours(codes: Codes, kernel: str | None = None, nprobe: int | None = None) -> TimedSearch:
     own = _with_kernel(codes, kernel or codes.hardware.kernel)
-    run = on_gpu.waiting(lambda x: _search(own, x, 10, nprobe=nprobe)[1])
+    run = on_gpu.synchronous(lambda x: _search(own, x, 10, nprobe=nprobe)[1])
     setting = own.hardware.kernel + (f", nprobe {nprobe}" if nprobe else "")
-    return Entrant("search_codes", setting, run, jnp.asarray, _nbytes(codes))
+    return TimedSearch("search_codes", setting, run, jnp.asarray, _nbytes(codes))
 
 
 def _kernels(codes: Codes) -> list[str]:
@@ -188,22 +193,17 @@ def _nbytes(codes: Codes) -> int:
     return sum(array.nbytes for array in jax.tree.leaves(codes))
 
 
-def _each(function, arguments: list) -> None:
-    for argument in arguments:
-        function(argument)
-
-
 def _say(text: str) -> None:
     print(f"{time.monotonic() - _STARTED:4.0f} s: {text}", file=sys.stderr, flush=True)
 
 
 _CASES = {
     "card": card,
-    "million": partial(searches, 10**6, (1, 100, 10_000)),
-    "ten million": partial(searches, 10**7, (1, 100)),
-    "hundred million": partial(searches, 10**8, (1, 100)),
+    "million": partial(time_searches, 10**6, (1, 100, 10_000)),
+    "ten million": partial(time_searches, 10**7, (1, 100)),
+    "hundred million": partial(time_searches, 10**8, (1, 100)),
     "maxsim": maxsim,
-    "flashlib": partial(searches, 10**6, (1, 100, 10_000), against_indexes=True),
+    "flashlib": partial(time_searches, 10**6, (1, 100, 10_000), against_indexes=True),
 }
 
 if __name__ == "__main__":

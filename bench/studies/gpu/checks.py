@@ -13,7 +13,7 @@ from signfull_faiss._device.scan import MASKS_A_WORD, NOTHING, STEP_BITS, PageSc
 
 @partial(jax.jit, static_argnames=("nprobe", "blocks"))
 def scan_of(codes: Codes, x: np.ndarray, allowed=None, nprobe=None, blocks=None) -> PageScan:
-    """The first shard's."""
+    """The scan of the first shard."""
     shard, span = jax.tree.map(lambda a: a[0], (codes.shards, codes.spans))
     codes = replace(codes, shards=replace(shard, columns={}), spans=span)
     own = scoring.prepare_queries(codes, x)
@@ -44,7 +44,7 @@ def compare(scan: PageScan, keys: np.ndarray) -> int:
 
 
 def _scores(scan: PageScan, query: int) -> tuple[np.ndarray, np.ndarray]:
-    """Those places in the query's order of pages that have an allowed row, and their scores."""
+    """The places in the query's order of pages that have an allowed row, and their scores."""
     ends, pages = scan.pages.ends, np.arange(scan.pages.ends[-1])
     if scan.visits is not None:
         ends = np.asarray(scan.visits.ends)[query]

@@ -30,11 +30,13 @@ _MISSES = 0.025  # half of what a target of 0.95 allows; the codes may take the 
 _ROUNDS, _ROWS_A_LIST, _PIECES = 8, 32, 25
 
 
-def encoded(vectors: Vectors, count: int, codec: Codec) -> Codes:
+def encode(vectors: Vectors, count: int, codec: Codec) -> Codes:
     mean, nlist = vectors.mean, max(usual_lists(count), 16)
     centroids = _k_means(vectors, count, nlist)
     lists = jnp.concatenate([_nearest(x - mean, centroids) for _, x in vectors.batches(count)])
-    codes = vacant(codec, mean, centroids, np.asarray(lists).astype(np.min_scalar_type(nlist)))
+    codes = vacant_codes(
+        codec, mean, centroids, np.asarray(lists).astype(np.min_scalar_type(nlist))
+    )
     update = jax.jit(sf.update_codes, donate_argnums=0)
     for batch in vectors.batches(count):
         codes = update(codes, *batch)
@@ -64,13 +66,10 @@ def _nearest(x: jax.Array, centroids: jax.Array) -> jax.Array:
     return jax.lax.map(of_piece, x.reshape(_PIECES, -1, x.shape[1])).ravel()
 
 
-def vacant(codec: Codec, mean: jax.Array, centroids: jax.Array, lists: np.ndarray) -> Codes:
-    """Every row has its slot, and no values yet."""
-    (nlist, d), count, layout = (
-        centroids.shape,
-        len(lists),
-        DeviceLayout(jax.devices()[0], len(lists), None),
-    )
+def vacant_codes(codec: Codec, mean: jax.Array, centroids: jax.Array, lists: np.ndarray) -> Codes:
+    """Codes in which every row has its slot, and no values yet."""
+    (nlist, d), count = centroids.shape, len(lists)
+    layout = DeviceLayout(jax.devices()[0], count, None)
     needed = copying.pages_needed(lists, 1, nlist)
     ends = (int(needed.sum()),)
     placed = copying.place_rows(lists, nlist, ends)
