@@ -1,4 +1,4 @@
-"""Crashes of an index's writer, for the tests and, many more of them, for `bench.durability`."""
+"""Crashes of an index's writer, for the tests and, many more of them, for `bench durability`."""
 
 import os
 import signal

@@ -1,4 +1,4 @@
-"""Ctrl-C in the middle of a scenario from writes.py, for the tests and for `bench.interrupts`.
+"""Ctrl-C in the middle of a scenario from writes.py, for the tests and for `bench interrupts`.
 
 Wherever the call is interrupted, the index must be as it was before or after it, with no lock held.
 """

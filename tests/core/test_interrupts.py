@@ -1,4 +1,4 @@
-"""Ctrl-C at any moment leaves a whole index and no lock held. `bench.interrupts` tries all."""
+"""Ctrl-C at any moment leaves a whole index and no lock held. `bench interrupts` tries all."""
 
 import random
 

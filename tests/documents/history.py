@@ -1,4 +1,4 @@
-"""A document store beside a plain dictionary, for the state machine and for `bench.durability`."""
+"""A document store beside a plain dictionary, for the state machine and for `bench durability`."""
 
 import json
 import subprocess
