@@ -235,10 +235,8 @@ class _Block:
         scores = rough_scores(products, terms, *(self.spread(a, 0) for a in scalars))
         admitted, differ = scalars[SCALE] >= 0, False
         if allowed is not None and self.refs["allowed"].ndim == 3:
-            allowed, differ = (
-                allowed >> (self.first_query() & MASKS_A_WORD - 1),
-                not self.is_single_query,
-            )
+            allowed = allowed >> (self.first_query() & MASKS_A_WORD - 1)
+            differ = not self.is_single_query
         if allowed is not None and not differ:
             admitted &= allowed & 1 != 0
         # One logical instruction both writes the step and drops a row that is not admitted.
