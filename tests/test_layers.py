@@ -91,7 +91,7 @@ def test_no_code_above_the_kinds_asks_which_kind_an_index_is():
                 if is_check or isinstance(node, ast.MatchClass):
                     named = {one.id for one in ast.walk(node) if isinstance(one, ast.Name)}
                     asking |= {name} if named & names else set()
-    assert asking == set()
+    assert asking == {"_device.copying"}  # where it picks one of the three forms on a device
 
 
 def folder_of(file):

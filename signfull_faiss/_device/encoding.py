@@ -1,7 +1,7 @@
 """New vectors for rows that are on a device, encoded there as `_coding/encoding.py` would."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -10,47 +10,37 @@ from jax import Array, lax
 
 from signfull_faiss._coding import encoding, scalars
 from signfull_faiss._coding import learned as sweeps
-from signfull_faiss._coding.learned import Learned
-from signfull_faiss._device.codes import PAGE, ZERO_ROW, Codes, Pages, on_each_shard
+from signfull_faiss._device.codes import (
+    PAGE,
+    ZERO_ROW,
+    Codes,
+    Descent,
+    PagedCodes,
+    Pages,
+    RowShard,
+    map_shards,
+)
 from signfull_faiss._hamming import bits
 from signfull_faiss._hamming.model import Columns, Parameters, matmul, polar
-from signfull_faiss._kernels.coding.sweeps import ONE, SIGNS
+from signfull_faiss._kernels.coding.sweeps import SIGNS
 from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS
 
 _STEP_SIZES = 6  # that are tried for each row's levels
 
 
-class Descent(NamedTuple):
-    """What choosing learned signs takes; see `sweeps.Tables`."""
-
-    start: Any  # (padded nbits, d), as is the next
-    targets: Any
-    coupling: Any  # (groups, SIGNS, padded nbits)
-    shrink: Any
-    least_scale: Any  # over a row's fit; see `calibration.rare_rows`
-
-    @classmethod
-    def of(cls, encoder: Learned) -> "Descent":
-        tables, arrays = encoder.tables, encoder.arrays()
-        count, shrink = len(tables.targets), arrays["shrink"][0]
-        pairs = tables.coupling.reshape(-1, count // 2, SIGNS, 2).swapaxes(1, 2)
-        coupling = pairs.reshape(-1, SIGNS, count) * (ONE * tables.units).reshape(-1, SIGNS, 1)
-        least = arrays["rare"][0] ** (1 + shrink) if "rare" in arrays and shrink else 0
-        start = np.pad(tables.start, ((0, count - len(tables.start)), (0, 0)))
-        return cls(start, tables.targets, coupling, shrink, np.float32(least))
-
-
 @jax.jit
-def updated(codes: Codes, rows: Array, x: Array) -> Codes:
-    """`rows` are in range, or -1."""
+def update_rows(codes: Codes, rows: Array, x: Array) -> Codes:
+    """The codes with new vectors in these rows, which are in range, or -1."""
     order = jnp.argsort(rows)
     is_last = jnp.diff(rows[order], append=-2) != 0
     rows = jnp.where(jnp.zeros_like(is_last).at[order].set(is_last), rows, -1)
-    return replace(codes, shards=on_each_shard(_updated_shard, codes, rows, x))
+    return replace(codes, shards=map_shards(_update_shard, codes, rows, x))
 
 
-def page_scalars(model: Parameters, batch: Columns, is_zero: Any, is_curved: bool, xp: Any) -> Any:
-    """(n, 2 or 3): the scale and the bias of each row in a scan, and for a curve its radius."""
+def page_scalars(
+    model: Parameters, batch: Columns, is_zero: Array | np.ndarray, is_curved: bool, xp: ModuleType
+) -> Array:
+    """Each row's scale and bias in a scan, and for a curve its radius, as (n, 2 or 3)."""
     ones = xp.ones(len(is_zero), np.float32)
     radius = scalars.radius(batch, xp) if "radius" in batch else ones
     gain = scalars.gain(batch, xp) if "gain" in batch and not model.estimators[0].hamming else ones
@@ -59,14 +49,15 @@ def page_scalars(model: Parameters, batch: Columns, is_zero: Any, is_curved: boo
     # Where rows have no radius, a zero row scans as a cosine of 0 does.
     bias = xp.where(is_zero & ("radius" in batch), ZERO_ROW, bias)
     scale = xp.where(is_zero, 0, gain if is_curved else gain * radius)
-    return xp.stack([scale, bias, radius][: 2 + is_curved], axis=1).astype(np.float32)
+    columns = [scale, bias, radius] if is_curved else [scale, bias]
+    return xp.stack(columns, axis=1).astype(np.float32)
 
 
-def _updated_shard(codes: Codes, rows: Array, x: Array) -> Any:
+def _update_shard(codes: Codes, rows: Array, x: Array) -> Pages | RowShard:
     shard, (first, size) = codes.shards, codes.spans
     is_own = (rows >= first) & (rows < first + size)
 
-    def put(array: Array, places: Array, values: Array, *more: Any) -> Array:
+    def put(array: Array, places: Array, values: Array, *more: Array | slice) -> Array:
         places = jnp.where(is_own, places, len(array))  # which is dropped
         return array.at[places, *more].set(values.astype(array.dtype), mode="drop")
 
@@ -75,23 +66,28 @@ def _updated_shard(codes: Codes, rows: Array, x: Array) -> Any:
         x = polar(x)[0] if codes.model.metric.normalises else x
         return replace(shard, words=put(shard.words, rows, lax.bitcast_convert_type(x, jnp.uint32)))
     page, place = jnp.divmod(shard.slots.take(rows, mode="clip"), PAGE)
-    signs, batch, is_zero = _encoded(codes, x, shard.lists[page], page >= shard.ends[0])
+    signs, batch, is_zero = _encode(codes, x, shard.lists[page], page >= shard.ends[0])
     own = page_scalars(codes.model, batch, is_zero, shard.scalars.shape[1] == 3, jnp)
     return replace(
         shard,
-        words=put(shard.words, page, _packed(signs, shard), place),
+        words=put(shard.words, page, _pack_signs(signs, shard), place),
         scalars=put(shard.scalars, page, own, slice(None), place),
         columns={name: put(column, rows, batch[name]) for name, column in shard.columns.items()},
     )
 
 
-def _encoded(codes: Codes, x: Array, lists: Array, is_fallback: Array) -> tuple[Array, dict, Array]:
+def _encode(
+    codes: PagedCodes, x: Array, lists: Array, is_fallback: Array
+) -> tuple[Array, dict, Array]:
     """The signs as +-1, the other columns, and which rows are zero. Each keeps its projection."""
     model, metric = codes.model, codes.model.metric
     v, norm = polar(x) if metric.normalises else (x, jnp.ones(len(x)))
-    v, is_zero = v if model.mean is None else v - model.mean[None], norm == 0
+    if model.mean is not None:
+        v = v - model.mean[None]
+    is_zero = norm == 0
     centroids = codes.lists.centroids[lists] if codes.lists and codes.is_list_centred else 0 * v
-    directions, radius = polar(offsets := v - centroids)
+    offsets = v - centroids
+    directions, radius = polar(offsets)
     if model.thresholds is None:
         y = matmul(directions, model.projections[-1])
     else:
@@ -104,11 +100,11 @@ def _encoded(codes: Codes, x: Array, lists: Array, is_fallback: Array) -> tuple[
         signs = jnp.where(weakest & (signs > 0).all(axis=1, keepdims=True), -1, signs)
         signs = jnp.where(is_zero[:, None], 1, signs)
     if codes.encoder is not None:
-        learned, gain = _learned(codes.encoder, model.projections[0], directions)
+        learned, gain = _choose_learned_signs(codes.encoder, model.projections[0], directions)
         signs = jnp.where(is_fallback[:, None], signs, learned)
         batch["gain"] = scalars.pack_gain(jnp.where(is_fallback, 0, gain), jnp)
         batch["radius"] = scalars.pack_radius(batch["radius"], jnp)
-    rebuilt = rebuilt_from(model, signs, is_fallback)
+    rebuilt = decode_signs(model, signs, is_fallback)
 
     def along_mean(vectors: Array) -> Array:
         return 0 * radius if model.mean is None else _dots(vectors, polar(model.mean)[0][None])
@@ -121,7 +117,9 @@ def _encoded(codes: Codes, x: Array, lists: Array, is_fallback: Array) -> tuple[
         slope = jnp.where(is_fallback, fallback.factor, slope)
         batch["cross_term"] = -slope * _dots(rebuilt, centroids)
     if codes.refine:
-        levels, scale, step, estimate = _refined(directions, radius, rebuilt, codes.refine)
+        levels, scale, step, estimate = _encode_refinement(
+            directions, radius, rebuilt, codes.refine
+        )
         by_distance = -_dots(estimate, centroids) - radius**2 / 2
         bias = by_distance if metric.is_distance else along_mean(offsets)
         batch["levels"] = encoding.pack_levels(levels, codes.refine, x.shape[1], jnp)
@@ -129,13 +127,15 @@ def _encoded(codes: Codes, x: Array, lists: Array, is_fallback: Array) -> tuple[
     return signs, batch, is_zero
 
 
-def rebuilt_from(model: Parameters, signs: Array, is_fallback: Array) -> Array:
+def decode_signs(model: Parameters, signs: Array, is_fallback: Array) -> Array:
     """Each row's signs times the projection that it was coded with."""
     each = [matmul(signs, projection.T) for projection in model.projections]
     return jnp.where(is_fallback[:, None], each[-1], each[0])
 
 
-def _learned(descent: Descent, decoder: Array, directions: Array) -> tuple[Array, Array]:
+def _choose_learned_signs(
+    descent: Descent, decoder: Array, directions: Array
+) -> tuple[Array, Array]:
     """The signs and the gains, as in `Learned.encode`."""
     # The descent is a heuristic, so the device may round its products.
     targets, groups = descent.targets @ directions.T, len(descent.coupling)
@@ -156,8 +156,10 @@ def _learned(descent: Descent, decoder: Array, directions: Array) -> tuple[Array
     return signs, scale / jnp.maximum(length, 1e-6)
 
 
-def _refined(directions: Array, radius: Array, rebuilt: Array, width: int) -> tuple[Array, ...]:
-    """As `refinement.encode`: the levels, the two factors, and the residuals that they give."""
+def _encode_refinement(
+    directions: Array, radius: Array, rebuilt: Array, width: int
+) -> tuple[Array, ...]:
+    """The levels and the two factors, as in `refinement.encode`, and the residuals they give."""
     d, top = directions.shape[1], 2**width - 1
     scale = _dots(directions, rebuilt) / jnp.maximum(_dots(rebuilt, rebuilt), 1e-30)
     left, length = polar(directions - scale[:, None] * rebuilt)
@@ -182,7 +184,7 @@ def _dots(a: Array, b: Array) -> Array:
     return (a * b).sum(axis=-1)
 
 
-def _packed(signs: Array, pages: Pages) -> Array:
+def _pack_signs(signs: Array, pages: Pages) -> Array:
     width = pages.words.shape[-1]
     flags = jnp.pad(signs > 0, ((0, 0), (0, 32 * width - signs.shape[1])))
     return bits.pack(flags.reshape(len(signs), width, 32))

@@ -5,44 +5,48 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial, wraps
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
+import faiss
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from signfull_faiss._coding.learned import Learned
-from signfull_faiss._core.coded import CodedState
 from signfull_faiss._core.settings import allowed_misses
 from signfull_faiss._core.state import State
-from signfull_faiss._device import calibration, documents, functions, scoring, search
-from signfull_faiss._device.codes import Codes, Rows
-from signfull_faiss._device.encoding import Descent
-from signfull_faiss._device.layout import Layout
-from signfull_faiss._device.maxsim import TokenModel
-from signfull_faiss._device.meshes import on_mesh
-from signfull_faiss._device.paging import paged
+from signfull_faiss._device import copying, functions, scoring, search
+from signfull_faiss._device.codes import (
+    Codes,
+    DeviceLayout,
+    Devices,
+    use_mesh,
+)
+from signfull_faiss._device.scoring import QueryBatch
 from signfull_faiss._hamming import model as models
-from signfull_faiss._hamming.bits import as_words
-from signfull_faiss._hamming.model import Parameters, Queries, width_for
+from signfull_faiss._hamming.model import Queries, width_for
+from signfull_faiss._index import allowing
 from signfull_faiss._index.base import BaseIndex, handle_of
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._multi.chunks import Chunks
-from signfull_faiss._multi.tokens import TokenRows
-from signfull_faiss._runtime.arrays import padded, power_of_two_below, rounded_up
+from signfull_faiss._runtime.arrays import padded, power_of_two_below, slices
 from signfull_faiss._runtime.ranking import best_first, distinct
 from signfull_faiss._runtime.threads import require_jax
 from signfull_faiss._storage.ids import Ids, selector_of
 
 _MISSES_WITH_NO_TARGET = 0.002
 
+P = ParamSpec("P")
+T = TypeVar("T")
 
-def _on_own_mesh(method: Callable[..., Any]) -> Any:
+
+def _on_own_mesh(
+    method: Callable[Concatenate["DeviceIndex", P], T],
+) -> Callable[Concatenate["DeviceIndex", P], T]:
     @wraps(method)
-    def call(self: "DeviceIndex", *arguments: Any, **options: Any) -> Any:
+    def call(self: "DeviceIndex", /, *arguments: P.args, **options: P.kwargs) -> T:
         require_jax()
-        with on_mesh(self._layout.mesh):
+        with use_mesh(self._layout.mesh):
             return method(self, *arguments, **options)
 
     return call
@@ -65,7 +69,9 @@ class DeviceIndex:
 
     __slots__ = ("__weakref__", "_codec", "_codes", "_d", "_ids", "_layout", "_texts")
 
-    def __init__(self, index: BaseIndex, devices: Any = None, kernel: str | None = None) -> None:
+    def __init__(
+        self, index: BaseIndex, devices: Devices | None = None, kernel: str | None = None
+    ) -> None:
         if not isinstance(index, BaseIndex):
             raise TypeError(
                 f"expected a SignFullIndex or a MultiVectorIndex, got {type(index).__name__}"
@@ -95,57 +101,58 @@ class DeviceIndex:
         return self._layout.hardware.kernel
 
     @property
-    def codes(self) -> Any:
-        """For `search_codes` and its like. Pass it to `jit`, and never close over it."""
+    def codes(self) -> Codes:
+        """The pytree for `search_codes` and its like. Pass it to `jit`; never close over it."""
         return self._codes
 
-    def ids(self, rows: Any) -> np.ndarray:
+    def ids(self, rows: ArrayLike) -> np.ndarray:
         """The int64 ids of the rows that `search_codes` returns; -1 stays -1."""
         rows = identifiers.numbers(rows, -1)
         if rows.max(initial=-1) >= self.ntotal:
             raise ValueError(f"row {rows.max()} is not among the index's {self.ntotal:,} rows")
         own = rows - self._layout.first
         own = np.where((own >= 0) & (own < len(self._ids)), own, -1)
-        return self._layout.from_all(self._ids.of(own)).max(axis=0)
+        return self._layout.all_gather(self._ids.of(own)).max(axis=0)
 
-    def rows(self, ids: Any) -> np.ndarray:
+    def rows(self, ids: ArrayLike) -> np.ndarray:
         """The int32 rows of ids, for `rerank_codes`; -1 for an id that the index lacks."""
-        numbers = self._texts.numbers_of(identifiers.checked(ids, lowest=-1), self._ids)
-        own = self._ids.find(numbers)
-        rows = self._layout.from_all(np.where(own < 0, -1, own + self._layout.first))
-        return rows.max(axis=0).astype(np.int32)
+        return self._find_rows(identifiers.checked(ids, lowest=-1))
 
     @_on_own_mesh
     def search(
-        self, x: Any, k: int, params: Any = None, nprobe: int | None = None
+        self,
+        x: ArrayLike,
+        k: int,
+        params: faiss.SearchParameters | None = None,
+        nprobe: int | None = None,
+        *,
+        allowed: object = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `SignFullIndex.search`, over every row, or over each query's `nprobe` nearest lists.
 
-        A selector in `params` is an allow-list.
+        `allowed`, or a selector in `params`, is an allow-list. Queries that each have their own are
+        searched one at a time; `search_codes` takes them as a batch.
         """
         nprobe = functions.checked_nprobe(self._codes, nprobe)
-        x, selector, codes = self._rows(x), selector_of(params), self._codes
+        x, selector = self._checked_queries(x), selector_of(params)
         k = checks.result_size(x.shape[0], k)
+        if allowed is None:
+            return self._search(x, k, None if selector is None else self._flags(selector), nprobe)
+        allowing.require_one_filter(params)
+        filters = allowing.filters_by_query(allowed, x.shape[0])
+        if filters is None:
+            return self._search(x, k, self._flags(allowed), nprobe)
         D, I = self._codes.model.metric.no_results(x.shape[0], k)
-        allowed = None
-        if selector is not None:
-            admitted = np.zeros(len(self._ids), bool)
-            admitted[self._ids.selected(selector)] = True
-            allowed = self._layout.everywhere(self._layout.joined(admitted))
-        k = max(min(k, self.ntotal), 1)
-        for part, block in self._blocks(x, 1):
-            found = search.best(codes, block, allowed, k, nprobe)
-            values, rows = (np.asarray(a)[: part.stop - part.start] for a in found)
-            D[part, :k] = functions.reported(codes, values, rows >= 0)
-            I[part, :k] = self.ids(rows)
+        for part, own in zip(slices(len(filters), 1), filters, strict=True):
+            D[part], I[part] = self._search(x[part], k, self._flags(own), nprobe)
         return D, I
 
     @_on_own_mesh
     def rerank(
-        self, x: Any, ids: Any, k: int, missing: str = "error"
+        self, x: ArrayLike, ids: ArrayLike, k: int, missing: str = "error"
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `SignFullIndex.rerank`, from the codes on the devices."""
-        x, layout = self._rows(x), self._layout
+        x, layout = self._checked_queries(x), self._layout
         nq = len(x) if self._codes.is_multi else x.shape[0]
         k, ids = checks.result_size(nq, k), identifiers.candidates(ids, nq)
         rows = self.rows(ids).astype(np.int64)
@@ -157,85 +164,100 @@ class DeviceIndex:
             size = len(jax.tree.leaves(queries)[0])
             for at in range(0, rows.shape[1], width):
                 piece = rows[part, at : at + width].astype(np.int32)
-                block = layout.everywhere(padded(padded(piece, width, axis=1), size))
-                scored = np.asarray(scoring.of_rows(self._codes, queries, block))
+                block = layout.replicate(padded(padded(piece, width, axis=1), size))
+                scored = np.asarray(scoring.score_rows(self._codes, queries, block))
                 values[part, at : at + width] = scored[: len(piece), : piece.shape[1]]
         values, rows = best_first(values, rows, k)
         D, I = self._codes.model.metric.no_results(nq, k)
-        D[:, : rows.shape[1]] = functions.reported(self._codes, values, rows >= 0)
+        D[:, : rows.shape[1]] = functions.reported_scores(self._codes, values, rows >= 0)
         I[:, : rows.shape[1]] = self.ids(rows)
         return D, I
 
-    def _copy(self, state: State, devices: Any, kernel: str | None) -> None:
-        state = documents.as_tokens(state) if isinstance(state, Chunks) else state
-        table, fixed = state.table, state.table.ids.fixed
-        codec = state.codec if isinstance(state, CodedState) else None
+    def _copy(self, state: State, devices: Devices | None, kernel: str | None) -> None:
+        rows = copying.rows_to_copy(state)
+        table, fixed = rows.state.table, rows.state.table.ids.fixed
         if devices is None:
             devices = state.settings.device or list(jnp.zeros(()).devices())
-        layout = Layout(devices, len(table), kernel)
-        order = np.arange(len(table)) if fixed is None else np.argsort(fixed)  # that of `index.ids`
-        batch = {} if isinstance(state, TokenRows) else table.store.take(order)
-        fallback = "gain" in batch and not batch["gain"].all()
-        facts = [_fingerprint(state), fallback, fixed is not None, len(table)]
-        prints, fallbacks, named, counts = layout.from_all(np.array(facts)).T
+        layout = DeviceLayout(devices, len(table), kernel)
+        facts = [_fingerprint(rows), rows.uses_fallback, fixed is not None, len(table)]
+        prints, fallbacks, named, counts = layout.all_gather(np.array(facts)).T
         if len(set(prints)) > 1 or len(set(named[counts > 0])) > 1:
             raise ValueError(
                 "the shards differ in their settings, their training or their kind of ids; "
                 "make them all from one trained, empty index"
             )
-        self._codec, self._d, self._layout = codec, state.d, layout
+        self._codec, self._d, self._layout = rows.codec, state.d, layout
         self._texts = state.texts.copy()
-        self._ids = Ids(len(table), None if fixed is None else fixed[order])
+        self._ids = Ids(len(table), None if fixed is None else fixed[rows.order])
         if fixed is None and layout.first:
             self._ids = Ids(len(table), np.arange(len(table)) + layout.first)
-        projections = 1 + fallbacks.max()
-        model: Any = _model(state, projections)
-        lists = descent = None
-        if isinstance(state, TokenRows):
-            longest = int(layout.most([np.diff(table.store.starts).max(initial=1)]))
-            model = replace(model, longest=rounded_up(longest, 16))
-            shards: Any = documents.sharded(table.store.keeping(order), layout)
-        elif codec is None:
-            words = as_words(batch["codes"])
-            shards = layout.sharded(lambda rows: Rows(padded(words[rows], layout.capacity), {}))
-        else:
-            shards, lists = paged(codec, model, batch, layout, projections)
-            descent = Descent.of(codec.encoder) if isinstance(codec.encoder, Learned) else None
-        codes = Codes(
-            layout.everywhere(model),
+        model, shards, lists, descent = rows.copy(layout, 1 + fallbacks.max())
+        codes: Codes = Codes(
+            layout.replicate(model),
             lists,
-            layout.everywhere(descent),
+            layout.replicate(descent),
             shards,
-            layout.sharded(layout.span_of),
+            layout.shard(layout.span_of),
             layout.mesh,
             layout.ntotal,
-            codec.refine if codec else 0,
-            calibration.UNREFINED,
+            state.describe()["refine"],
+            search.UNREFINED_SIZE,
             layout.hardware,
         )
-        if codes.refine and layout.capacity > codes.effort.candidates:
-            misses = layout.from_all(1e9 * _allowed_misses(state)).min() / 1e9  # one for all
-            with on_mesh(layout.mesh):
-                codes = replace(codes, effort=calibration.measured_effort(codes, misses))
+        if codes.refine and layout.capacity > codes.search_size.candidates:
+            misses = layout.all_gather(1e9 * _allowed_misses(state)).min() / 1e9  # one for all
+            with use_mesh(layout.mesh):
+                codes = replace(codes, search_size=search.measure_search_size(codes, misses))
         self._codes = codes
 
-    def _rows(self, x: Any) -> Any:
-        """Checked queries. A good JAX array stays where it is; a bad one gets the usual error."""
+    def _search(
+        self, x: checks.Rows, k: int, flags: jax.Array | None, nprobe: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        D, I = self._codes.model.metric.no_results(x.shape[0], k)
+        k = max(min(k, self.ntotal), 1)
+        for part, block in self._blocks(x, 1):
+            found = search.search_shards(self._codes, block, flags, k, nprobe)
+            values, rows = (np.asarray(a)[: part.stop - part.start] for a in found)
+            D[part, :k] = functions.reported_scores(self._codes, values, rows >= 0)
+            I[part, :k] = self.ids(rows)
+        return D, I
+
+    def _flags(self, allowed: object) -> jax.Array:
+        """A bool for every row, on the devices, from one allow-list of any form."""
+        given = allowing.checked(allowed, identifiers.LOWEST)
+        if isinstance(given, faiss.IDSelector):
+            own = np.zeros(len(self._ids), bool)
+            own[self._ids.selected(given)] = True
+            flags = self._layout.gather_flags(own)
+        elif allowing.is_mask(given, self.ntotal):
+            flags = given
+        else:
+            rows, flags = self._find_rows(given), np.zeros(self.ntotal, bool)
+            flags[rows[rows >= 0]] = True
+        return self._layout.replicate(flags)
+
+    def _find_rows(self, ids: np.ndarray) -> np.ndarray:
+        own = self._ids.find(self._texts.numbers_of(ids, self._ids))
+        rows = self._layout.all_gather(np.where(own < 0, -1, own + self._layout.first))
+        return rows.max(axis=0).astype(np.int32)
+
+    def _checked_queries(self, x: object) -> Any:
+        """Check the queries. A good JAX array stays where it is; a bad one gets the usual error."""
         if self._codes.is_multi:
             return list(vector_sets.each_checked(x, self.d, self._codes.model.metric, "query"))
         if isinstance(x, jax.Array) and self._codes.model.d:
             fits = x.ndim in (1, 2) and x.shape[-1] == self.d and not jnp.iscomplexobj(x)
-            x = self._layout.everywhere(x) if len(x.devices()) > 1 else x
+            x = self._layout.replicate(x) if len(x.devices()) > 1 else x
             limit = self._codes.model.metric.scoring.largest
             if fits and jax.device_get(_is_within(x, limit)):
                 return x.astype(jnp.float32).reshape(-1, self.d)
         return checks.rows(x, self.d)
 
-    def _blocks(self, x: Any, width: int) -> Iterator[tuple[slice, Any]]:
+    def _blocks(self, x: Any, width: int) -> Iterator[tuple[slice, QueryBatch]]:
         """Queries on the devices, in a few sizes, for kernels that score `width` rows of each."""
         if self._codes.is_multi:
-            blocks = documents.blocks(x, width * (self.d + self.nbits))
-            yield from ((part, self._layout.everywhere(block)) for part, block in blocks)
+            blocks = copying.query_blocks(x, width * (self.d + self.nbits))
+            yield from ((part, self._layout.replicate(block)) for part, block in blocks)
             return
         most = self._layout.hardware.spare_bytes // (width * scoring.bytes_a_row(self._codes, x))
         most = power_of_two_below(most)
@@ -253,7 +275,7 @@ class DeviceIndex:
                     block = Queries(*(padded(a, size) for a in queries))
                 else:
                     block = padded(dense(block), size)
-            yield part, layout.everywhere(block)
+            yield part, layout.replicate(block)
             start = part.stop
 
 
@@ -276,17 +298,9 @@ def _allowed_misses(state: State) -> float:
     )
 
 
-def _model(state: State, projections: int) -> Parameters | TokenModel:
-    if isinstance(state, TokenRows):
-        return TokenModel.of(state)
-    if not isinstance(state, CodedState):
-        return models.flat_model(state.d, state.metric)
-    return models.model_of(state.codec, range(projections))
-
-
-def _fingerprint(state: State) -> int:
+def _fingerprint(rows: copying.Vectors) -> int:
     names = "encoder", "seed", "d", "nbits", "metric", "estimator", "refine"
-    crc = zlib.crc32(repr([state.describe()[name] for name in names]).encode())
-    for array in jax.tree.leaves(_model(state, 1)):
+    crc = zlib.crc32(repr([rows.state.describe()[name] for name in names]).encode())
+    for array in jax.tree.leaves(rows.model(1)):
         crc = zlib.crc32(array.tobytes(), crc)
     return crc
