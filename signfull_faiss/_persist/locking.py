@@ -4,21 +4,15 @@ A writer locks `.NAME.lock`, which covers the name even before the file exists. 
 locks the file itself, which covers hard links, a rename, and a `.lock` that someone has deleted.
 """
 
-import errno
 import os
-import struct
 import sys
 import weakref
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
-if sys.platform == "win32":
-    import msvcrt
-else:
-    import fcntl
+from signfull_faiss._runtime.file_lock import try_lock, try_lock_past_end, unlock_past_end
 
-_BUSY = (errno.EAGAIN, errno.EACCES, errno.EDEADLK)
 _locks: "weakref.WeakSet[WriterLock]" = weakref.WeakSet()
 
 
@@ -54,7 +48,7 @@ class WriterLock:
             file = self._opened(path, "rb" if self._shared else "r+b")
             if file:
                 self._files.append(file)
-                if not _lock_range(file, fcntl.F_WRLCK if file.writable() else fcntl.F_RDLCK):
+                if not try_lock_past_end(file.fileno(), shared=not file.writable()):
                     raise self._busy()
 
     def release_replaced_files(self) -> None:
@@ -68,7 +62,7 @@ class WriterLock:
         self.is_held, is_owner = False, self._process == os.getpid()
         while self._files:
             if is_owner and not self._files[-1].closed:  # a child may still share the descriptor
-                _lock_range(self._files[-1], fcntl.F_UNLCK)
+                unlock_past_end(self._files[-1].fileno())
             self._files[-1].close()
             self._files.pop()
         if (file := self._name_file) and not file.closed:
@@ -92,20 +86,17 @@ class WriterLock:
 
     def _lock_name(self, file: IO[bytes]) -> None:
         try:
-            if sys.platform == "win32":
-                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                mode = fcntl.LOCK_SH if self._shared else fcntl.LOCK_EX
-                fcntl.flock(file.fileno(), mode | fcntl.LOCK_NB)
+            is_free = try_lock(file.fileno(), self._shared)
         except OSError as error:
-            if error.errno in _BUSY:
-                raise self._busy() from None
-            if not self._shared:
-                raise OSError(
-                    error.errno,
-                    f"cannot lock {self._path} ({error.strerror}), so a second writer could not be "
-                    "kept out. Use a file system that has locks, or read_index and write_index",
-                ) from None
+            if self._shared:
+                return
+            raise OSError(
+                error.errno,
+                f"cannot lock {self._path} ({error.strerror}), so a second writer could not be "
+                "kept out. Use a file system that has locks, or read_index and write_index",
+            ) from None
+        if not is_free:
+            raise self._busy()
 
     def _busy(self) -> BlockingIOError:
         return BlockingIOError(
@@ -119,15 +110,6 @@ def is_at(path: Path, status: os.stat_result) -> bool:
     with suppress(FileNotFoundError, NotADirectoryError):
         return os.path.samestat(status, path.stat())
     return False
-
-
-def _lock_range(file: IO[bytes], kind: int) -> bool:
-    """False if another holds the lock. The byte is past the end: SMB bars reading locked ones."""
-    try:
-        fcntl.fcntl(file, fcntl.F_OFD_SETLK, struct.pack("hhqqi4x", kind, os.SEEK_SET, 2**62, 1, 0))
-    except OSError as error:
-        return error.errno not in _BUSY
-    return True
 
 
 def _after_fork() -> None:
