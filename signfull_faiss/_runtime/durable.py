@@ -7,8 +7,9 @@ import secrets
 import shutil
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from signfull_faiss._runtime.interrupts import with_cleanup
 
@@ -16,24 +17,21 @@ from signfull_faiss._runtime.interrupts import with_cleanup
 _CANNOT_SYNC = (errno.EACCES, errno.EPERM, errno.EBADF, errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
 
 
-def replace_file(
+def write_atomically(
     path: Path,
-    write: Callable[[IO[bytes]], Any],
+    write: Callable[[IO[bytes]], object],
     temporary: Path | None = None,
-    check: Callable[[], Any] = lambda: None,
+    check: Callable[[], object] = lambda: None,
+    mode: int = 0o666,
 ) -> None:
-    """Write a new file, and rename it to `path` once it is on disk and `check` has passed."""
-    path = path.resolve()  # write through a symbolic link, and not over it
-    if path.exists() and not path.is_file():
-        raise OSError(f"expected the path of a regular file, got {path}")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
+    """Write a new file, and rename it to `path` once it is on disk and `check` has passed.
+
+    The file is created with `mode`, less the umask, and takes nothing from what was at the path.
+    """
     new = temporary or path.with_name(f".{path.name[:32]}.{secrets.token_hex(4)}.tmp")
 
     def write_and_rename() -> None:
-        with open(new, "xb") as file:
-            if path.exists():
-                _copy_permissions(path, new)
+        with open(new, "xb", opener=partial(os.open, mode=mode)) as file:
             write(file)
             file.flush()
             sync(file.fileno())
@@ -42,6 +40,27 @@ def replace_file(
 
     with_cleanup(write_and_rename, lambda: new.unlink(missing_ok=True))
     sync_folder(path.parent)
+
+
+def replace_file(
+    path: Path,
+    write: Callable[[IO[bytes]], object],
+    temporary: Path | None = None,
+    check: Callable[[], object] = lambda: None,
+) -> None:
+    """Write a user's file atomically. It keeps its permissions, and a symbolic link is followed."""
+    path = path.resolve()
+    if path.exists() and not path.is_file():
+        raise OSError(f"expected the path of a regular file, got {path}")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
+
+    def write_with_old_permissions(file: IO[bytes]) -> None:
+        if path.exists():
+            _copy_permissions(path, Path(file.name))
+        write(file)
+
+    write_atomically(path, write_with_old_permissions, temporary, check)
 
 
 def _copy_permissions(old: Path, new: Path) -> None:

@@ -3,10 +3,11 @@
 import pkgutil
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from functools import cache, partial
 from importlib import import_module
+from itertools import product
 from typing import Any, TypeVar, get_type_hints
 
 import numba
@@ -58,7 +59,8 @@ class Kernel:
         _require_compiler()
         with _compiling:
             # An exception in one of LLVM's callbacks to Python can crash the process.
-            for contents in self._files():
+            contents = self._read_or_compile_file()
+            if contents:
                 with suppress(Exception):  # loading relies on Numba's private API
                     return uninterrupted(partial(files.unpacked, contents)).entry_point
             result = uninterrupted(self.compiled_here)
@@ -72,16 +74,16 @@ class Kernel:
         self._dispatcher.compile(self.signature)
         return self._dispatcher.overloads[self.signature]
 
-    def _files(self) -> Iterator[bytes]:
-        """Those on disk. If none of them loads, other missing kernels are compiled with it."""
+    def _read_or_compile_file(self) -> bytes | None:
+        """The kernel's file. If there is none, children compile it with the other missing ones."""
         name = files.file_name(self.name, targets.chosen())
-        yield from files.copies_of(name)
-        yield from files.copies_of(files.file_name(self.name, targets.of_numba()))
         folder = self.name.partition(".")[0]
         folders = _COMPILED_TOGETHER if folder in _COMPILED_TOGETHER else (folder,)
-        if name in (new := _compiled_once(folders)):
-            yield new[name]
-        yield from files.copies_of(name)  # another process may have compiled it meanwhile
+        return (
+            files.read_kernel_file(name)
+            or files.read_kernel_file(files.file_name(self.name, targets.of_numba()))
+            or _compiled_once(folders).get(name)
+        )
 
 
 def every_kernel() -> dict[str, Kernel]:
@@ -95,19 +97,27 @@ def every_kernel() -> dict[str, Kernel]:
 def compile_missing(
     wanted: Sequence[targets.Target], folders: Sequence[str] = _FOLDERS
 ) -> dict[str, bytes]:
-    """The files that no folder has yet, by name. They are saved where that is possible.
+    """The file of each kernel, by name. Missing ones are compiled, and saved if that is possible.
 
     Processes take turns, so that those which start together compile each kernel once.
     """
     _require_compiler()
-    kernels, missing = [name for name in every_kernel() if name.partition(".")[0] in folders], {}
+    kernels = [name for name in every_kernel() if name.partition(".")[0] in folders]
+    found: dict[str, bytes] = {}
+    missing: dict[targets.Target, list[str]] = {}
     with closing(files.compilers_lock()) as lock:
         with suppress(TimeoutError):
             lock.acquire(time.monotonic() + _PATIENCE)
-        for target in wanted:
-            if own := [n for n in kernels if not any(files.copies_of(files.file_name(n, target)))]:
-                missing[target] = own
-        return children.compiled(missing) if missing else {}
+        for target, kernel in product(wanted, kernels):
+            name = files.file_name(kernel, target)
+            contents = files.read_kernel_file(name)
+            if contents:
+                found[name] = contents
+            else:
+                missing.setdefault(target, []).append(kernel)
+        if missing:
+            found |= children.compiled(missing)
+    return found
 
 
 @cache

@@ -8,10 +8,8 @@ affects the compiled code, and each file is published by an atomic rename.
 import hashlib
 import os
 import pickle
-import secrets
 import stat
 import sys
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -23,6 +21,7 @@ from numba.core import compiler, registry, serialize
 from numba.core.compiler_lock import global_compiler_lock
 
 from signfull_faiss._kernels.compiling.targets import Target
+from signfull_faiss._runtime.durable import write_atomically
 from signfull_faiss._runtime.file_lock import FileLock
 
 _FOLDER = Path(__file__).parent.parent
@@ -54,8 +53,11 @@ def unpacked(contents: bytes) -> Any:
     return compiler.CompileResult._rebuild(context, *pickle.loads(contents[_CHECKSUM:]))
 
 
-def copies_of(name: str) -> Iterator[bytes]:
-    """The contents of each undamaged file of this name. Loading one runs it, so it must be ours."""
+def read_kernel_file(name: str) -> bytes | None:
+    """The contents of the first undamaged file of this name.
+
+    Loading a file runs it, so one that another user could have written is skipped.
+    """
     for folder in folders():
         with suppress(OSError):
             if not _is_ours((folder / name).lstat()):
@@ -63,7 +65,8 @@ def copies_of(name: str) -> Iterator[bytes]:
             with open(folder / name, "rb") as file:
                 contents = file.read() if _is_ours(os.fstat(file.fileno())) else b""
             if hashlib.sha256(contents[_CHECKSUM:]).digest() == contents[:_CHECKSUM]:
-                yield contents
+                return contents
+    return None
 
 
 def _is_ours(status: os.stat_result) -> bool:
@@ -88,20 +91,11 @@ def save(name: str, contents: bytes) -> Path | None:
     """In the first folder that can be written to, which it returns."""
     for folder in folders():
         with suppress(OSError):
-            publish(folder / name, contents)
+            folder.mkdir(parents=True, exist_ok=True)
+            # Whatever the umask allows, only we may write to it.
+            write_atomically(folder / name, lambda file: file.write(contents), mode=0o644)
             return folder
     return None
-
-
-def publish(path: Path, contents: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_suffix(f".{secrets.token_hex(4)}.tmp")
-    try:
-        temporary.touch(0o644, exist_ok=False)  # whatever the umask allows, only we may write
-        temporary.write_bytes(contents)
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def remove_outdated() -> None:

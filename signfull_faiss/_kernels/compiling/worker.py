@@ -11,14 +11,16 @@ import shutil
 import sys
 import threading
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from numba.core import codegen, registry
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.targetconfig import TargetConfig
 
 from signfull_faiss._kernels.compiling import Kernel, every_kernel, files, targets
+from signfull_faiss._runtime.durable import write_atomically
 
 
 class _Unoptimised(codegen.JITCodeLibrary):
@@ -63,10 +65,10 @@ def _callees_first(library: Any, seen: set[Any]) -> Iterator[Any]:
 
 
 @global_compiler_lock
-def _file_of(kernel: Kernel) -> bytes:
+def _compile_into(kernel: Kernel, file: IO[bytes]) -> None:
     result = kernel.compiled_here()
     library = _Whole(result.library, result.fndesc.llvm_cpython_wrapper_name)
-    return files.packed(result._replace(library=library))
+    file.write(files.packed(result._replace(library=library)))
 
 
 def _is_claimed_by_us(path: Path) -> bool:
@@ -96,7 +98,7 @@ def main(folder: Path, names: list[str]) -> None:
     context.codegen().set_env = lambda *_: None
     for name in names:
         if _is_claimed_by_us(path := folder / files.file_name(name, targets.of_numba())):
-            files.publish(path, _file_of(kernels[name]))
+            write_atomically(path, partial(_compile_into, kernels[name]))
 
 
 if __name__ == "__main__":
