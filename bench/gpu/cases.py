@@ -26,7 +26,7 @@ from signfull_faiss._device.maxsim import TokenModel
 from signfull_faiss._inputs.metrics import IP
 from signfull_faiss._kernels.layout import ZERO_WEIGHT
 from signfull_faiss._kernels.maxsim.layout import GAIN_STEPS
-from signfull_faiss._runtime.arrays import rounded_up
+from signfull_faiss._runtime.arrays import round_up
 from signfull_faiss._runtime.ranking import recall
 
 _TARGET, _CALLS, _ROUNDS = 0.95, 5, 5
@@ -113,7 +113,7 @@ def maxsim(documents: int = 1000, tokens: int = 300, d: int = 128) -> list[dict]
     }
     shards = layout.sharded(lambda _: Rows(signs.view("u4"), columns))
     model, fixed = (
-        TokenModel(centroids, decoder, d, IP, rounded_up(tokens, 16)),
+        TokenModel(centroids, decoder, d, IP, round_up(tokens, 16)),
         (documents, 0, Effort(0, 0)),
     )
     codes = Codes(model, None, None, shards, layout.spans, layout.mesh, *fixed, layout.hardware)

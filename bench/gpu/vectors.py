@@ -13,7 +13,7 @@ import signfull_faiss as sf
 from bench import datasets, question_sets
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._index.base import owner_of
-from signfull_faiss._runtime.arrays import within
+from signfull_faiss._runtime.arrays import add_prefix
 
 _SAMPLE, _NEAR = 30_000, 128
 _SHARES = np.float32([1, 0.7, 0.7, 0.5])  # of a row, two that are near it, and any other
@@ -104,7 +104,7 @@ def _trained(rows: np.ndarray) -> dict:
         print(f"using a random projection, since training failed: {error!r}", file=sys.stderr)
         return {"nbits": rows.shape[1], "refine": 5}
     sizes = {"nbits": codec.encoder.nbits, "refine": codec.refine}
-    return sizes | within("encoder", codec.encoder.arrays())
+    return sizes | add_prefix("encoder", codec.encoder.arrays())
 
 
 def _loaded(arrays: dict) -> Sample:

@@ -7,11 +7,13 @@ from signfull_faiss._kernels.compiling import compile_missing, every_kernel, fil
 
 def run(options: Namespace) -> None:
     """Put every kernel in one folder, which can then be shipped."""
-    wanted = list(dict.fromkeys([targets.chosen(), *(targets.tiers() if options.all else ())]))
+    wanted = list(
+        dict.fromkeys([targets.chosen_target(), *(targets.cpu_tiers() if options.all else ())])
+    )
     contents, folder = compile_missing(wanted), None
     for target in wanted:
-        names = [files.file_name(kernel, target) for kernel in every_kernel()]
+        names = [files.kernel_file_name(kernel, target) for kernel in every_kernel()]
         for name in names:
-            if not (folder := files.save(name, contents[name])):
+            if not (folder := files.save_kernel_file(name, contents[name])):
                 raise OSError("no folder for the kernels can be written to: set NUMBA_CACHE_DIR")
         print(f"{len(names)} kernels for {target.cpu} are in {folder}")

@@ -12,21 +12,21 @@ from signfull_faiss._coding.int8 import as_matrix, to_int8
 from signfull_faiss._inputs.checks import finite, shaped
 from signfull_faiss._inputs.metrics import FLT_MAX, L2
 from signfull_faiss._kernels import references
-from signfull_faiss._kernels.compiling import checked
+from signfull_faiss._kernels.compiling import check_arrays
 from signfull_faiss._kernels.empty import (
     NO_BLOCKS,
     NO_BYTES,
     NO_FLAGS,
     NO_IDS,
+    NO_INDEX,
     NO_REQUEST,
     NO_ROUTER,
     NO_SLOTS,
-    NO_STORED,
 )
 from signfull_faiss._kernels.layout import Filter, Model, Router
 from signfull_faiss._kernels.search import fused
 from signfull_faiss._kernels.search.workspace import Sizes, workspace_for
-from signfull_faiss._runtime.arrays import Arrays, padded
+from signfull_faiss._runtime.arrays import Arrays, pad_to
 from signfull_faiss._runtime.lazy import cached_property
 
 _OWN = ("weights", "units", "biases")  # the arrays that define each centroid
@@ -86,8 +86,8 @@ class Centroids:
         for name in dict.fromkeys([*more, *self._defining]):  # either may have no fine parts
             empty = (more | self.arrays)[name][:0]
             old, added = self.arrays.get(name, empty), more.get(name, empty)
-            arrays[name] = np.concatenate([padded(old, self.count), padded(added, len(new))])
-        arrays["retired"] = padded(~self.is_listed, self.count + len(new)).astype(np.uint8)
+            arrays[name] = np.concatenate([pad_to(old, self.count), pad_to(added, len(new))])
+        arrays["retired"] = pad_to(~self.is_listed, self.count + len(new)).astype(np.uint8)
         arrays["retired"][retired] = 1
         arrays["trained"] = np.array([self.trained])
         if "codes" in self.arrays and len(new):
@@ -127,7 +127,7 @@ class Centroids:
         router = NO_ROUTER._replace(centroids=centroids, offsets=offsets, lists=self.lists)
         if "codes" in arrays:
             router = tree.added_to(router, arrays, self._nbits, offsets_of)
-        return checked(router)
+        return check_arrays(router)
 
     @cached_property
     def by_biases(self) -> Router:
@@ -178,11 +178,11 @@ def nearest_lists(model: Model, router: Router, x: np.ndarray, count: int) -> np
     lists = np.empty((len(x), min(count, len(router.lists))), np.int64)
     sizes = Sizes(len(model.mean), model.nbits, False, nlist, len(router.codes.heads), 0)
     allowed, scratch = every_list(router, NO_BLOCKS.masks), workspace_for(sizes).scratch
-    arguments = fused.Search(
+    arguments = fused.IvfArguments(
         fused.ROUTE,
         model,
         router,
-        NO_STORED,
+        NO_INDEX,
         NO_SLOTS,
         NO_IDS,
         allowed,
@@ -190,7 +190,7 @@ def nearest_lists(model: Model, router: Router, x: np.ndarray, count: int) -> np
         NO_REQUEST,
         scratch,
     )
-    memory = references.written(fused.write_search.unchecked, arguments)
+    memory = references.write_to_new_buffer(fused.write_arguments.unchecked, arguments)
     if fused.search(memory, np.ascontiguousarray(x, np.float32), np.empty((0, 0), "f4"), lists):
         raise ValueError("expected finite vectors within the metric's range, to choose their lists")
     return lists

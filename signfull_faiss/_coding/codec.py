@@ -12,10 +12,10 @@ from signfull_faiss._coding.encoders.base import FALLBACK, MAIN, Encoder
 from signfull_faiss._coding.int8 import split_in_int8
 from signfull_faiss._inputs.checks import finite
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._kernels.compiling import checked
+from signfull_faiss._kernels.compiling import check_arrays
 from signfull_faiss._kernels.empty import NO_ROUTER
 from signfull_faiss._kernels.layout import PADDING, Estimator, Model, Router
-from signfull_faiss._runtime.arrays import Arrays, padded, rounded_up, under, within
+from signfull_faiss._runtime.arrays import Arrays, add_prefix, pad_to, round_up, strip_prefix
 from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.records import RecordFormat
@@ -42,19 +42,23 @@ class Codec:
     centroids: Centroids | None = None
 
     def training(self) -> Arrays:
-        arrays = within("encoder", self.encoder.arrays())
+        arrays = add_prefix("encoder", self.encoder.arrays())
         arrays |= {} if self.mean is None else {"mean": self.mean}
-        return arrays | within("centres", self.centroids.arrays if self.centroids else {})
+        return arrays | add_prefix("centres", self.centroids.arrays if self.centroids else {})
 
     def with_training(self, arrays: Arrays) -> "Codec":
         """The inverse of `training`."""
         codec, encoder = self, self.encoder
-        if encoder.learns and encoder.projections is None and (own := under("encoder", arrays)):
+        if (
+            encoder.learns
+            and encoder.projections is None
+            and (own := strip_prefix("encoder", arrays))
+        ):
             encoder = type(encoder)(encoder.d, encoder.nbits, encoder.seed, **own)
             codec = replace(codec, encoder=encoder)
         if "mean" in arrays:
             codec = replace(codec, mean=finite("the mean", arrays["mean"], encoder.d))
-        if saved := under("centres", arrays):
+        if saved := strip_prefix("centres", arrays):
             centroids = Centroids(saved, self.nlist, self.width, encoder.nbits)
             codec = replace(codec, centroids=centroids)
         return codec
@@ -148,11 +152,11 @@ class Codec:
         """As the search kernel takes it."""
         encoder, (main, fallback) = self.encoder, self.estimators
         matrices = dict(enumerate([] if encoder.projections is None else encoder.projections))
-        width = rounded_up(self.width, PADDING)
-        mean = padded(np.zeros(0, np.float32) if self.mean is None else self.mean, width)
+        width = round_up(self.width, PADDING)
+        mean = pad_to(np.zeros(0, np.float32) if self.mean is None else self.mean, width)
         first, second = (split_in_int8(matrices.get(which)) for which in (MAIN, FALLBACK))
         scoring = self.metric.scoring
-        return checked(
+        return check_arrays(
             Model(encoder.nbits, mean, first, main, second, fallback, scoring, self.list_centred)
         )
 

@@ -7,7 +7,7 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders.base import FALLBACK, Encoder
 from signfull_faiss._kernels.coding.vectors import unit
 from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS
-from signfull_faiss._runtime.arrays import Arrays, unpacked
+from signfull_faiss._runtime.arrays import Arrays, unpack_signs
 
 
 def decode(codec: Codec, batch: Arrays) -> np.ndarray:
@@ -33,7 +33,7 @@ def less_the_mean(codec: Codec, batch: Arrays) -> np.ndarray:
 
 def rebuilt_from(encoder: Encoder, batch: Arrays) -> np.ndarray:
     """Each row's signs times the projection that it was coded with."""
-    signs = unpacked(batch["codes"])
+    signs = unpack_signs(batch["codes"])
     vectors = encoder.decode(signs)
     if "gain" in batch and (fallback := batch["gain"] == 0).any():
         vectors[fallback] = encoder.decode(signs[fallback], FALLBACK)

@@ -9,13 +9,19 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.decoding import is_zero, less_the_mean, rebuilt_from
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._kernels.coding.algebra import second_lists
+from signfull_faiss._kernels.coding.algebra import choose_second_lists
 from signfull_faiss._kernels.coding.vectors import polar
 from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS
-from signfull_faiss._runtime.arrays import Arrays, concatenated, signs_of, slices, within
+from signfull_faiss._runtime.arrays import (
+    Arrays,
+    add_prefix,
+    concatenate_arrays,
+    pack_signs,
+    slices,
+)
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.progress import progress
-from signfull_faiss._runtime.threads import in_threads, thread_count
+from signfull_faiss._runtime.threads import map_in_threads, thread_count
 
 _CHUNK_VALUES = 2**18  # so that the passes over a chunk stay in the cache
 _WIDE_CHUNK = 2048
@@ -46,7 +52,7 @@ def encode(
                 batch[name][part] = array
             bar.update(part.stop - part.start)
 
-        in_threads(code, slices(rows.stop, parts[0].stop, rows.start))
+        map_in_threads(code, slices(rows.stop, parts[0].stop, rows.start))
 
     with progress("encoding", n, "row") as bar:
         return _with_fields(codec, checkpoints.filled("codes", first, n, fill, bar.update))
@@ -61,8 +67,8 @@ def entries_in(
         own, part = task
         return _code(codec, v[part], own[part], zero[part], 0) | {"list": own[part]}
 
-    coded = (in_threads(code, [(own, part) for part in slices(len(v), 128)]) for own in lists)
-    return list(map(concatenated, coded))
+    coded = (map_in_threads(code, [(own, part) for part in slices(len(v), 128)]) for own in lists)
+    return list(map(concatenate_arrays, coded))
 
 
 def second_copies(codec: Codec, batch: Arrays) -> Arrays:
@@ -100,7 +106,7 @@ def _encode(codec: Codec, x: checks.Rows) -> Arrays:
         batch = {"records": codec.format.pack(batch)}
     else:
         second = _second_copies(codec, batch, v, near, zero) if codec.spill else {}
-    return batch | within("spill", second)
+    return batch | add_prefix("spill", second)
 
 
 def _near_lists(codec: Codec, v: np.ndarray) -> np.ndarray:
@@ -113,7 +119,7 @@ def _second_list(codec: Codec, v: np.ndarray, near: np.ndarray, first: np.ndarra
     assert codec.centroids
     lists = codec.centroids.lists.astype(np.int64)
     second = lists[(lists.searchsorted(first) + 1) % len(lists)]
-    second_lists(v, codec.centroids.vectors, np.column_stack([first, near]), second)
+    choose_second_lists(v, codec.centroids.vectors, np.column_stack([first, near]), second)
     return second
 
 
@@ -156,14 +162,14 @@ def _packed(codec: Codec, values: np.ndarray, numbers: Arrays, zero: np.ndarray)
         return {"codes": _reserving_all_set(values, zero)}
     radius = np.where(zero, np.float32(ZERO_ROW_RADIUS), numbers["radius"])
     if "gain" not in codec.dtypes:
-        return {"codes": signs_of(values), "radius": radius}
+        return {"codes": pack_signs(values), "radius": radius}
     gain = scalars.pack_gain(numbers["gain"])
-    return {"codes": signs_of(values), "radius": scalars.pack_radius(radius), "gain": gain}
+    return {"codes": pack_signs(values), "radius": scalars.pack_radius(radius), "gain": gain}
 
 
 def _reserving_all_set(y: np.ndarray, zero: np.ndarray) -> np.ndarray:
     """Keep the code of all +1 for zero rows: one row in 2^nbits gives up its weakest sign."""
-    codes = signs_of(y)
+    codes = pack_signs(y)
     clashes = np.flatnonzero(~zero & (codes == 255).all(axis=1))
     weakest = y[clashes].argmin(axis=1)
     codes[zero] = 255

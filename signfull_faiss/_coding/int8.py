@@ -4,8 +4,8 @@ import numpy as np
 
 from signfull_faiss._kernels.empty import NO_MATRIX
 from signfull_faiss._kernels.layout import PADDING, ZERO_WEIGHT, Matrix
-from signfull_faiss._runtime.arrays import padded, rounded_up
-from signfull_faiss._runtime.memory import aligned
+from signfull_faiss._runtime.arrays import pad_to, round_up
+from signfull_faiss._runtime.memory import empty_aligned
 
 
 def to_int8(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -23,8 +23,8 @@ def in_int8(matrix: np.ndarray) -> np.ndarray:
 
 def as_matrix(*parts: tuple[np.ndarray, np.ndarray]) -> Matrix:
     weights, units = map(np.stack, zip(*parts, strict=True))
-    lined = aligned((*weights.shape[:2], rounded_up(weights.shape[2], PADDING)), np.uint8)
-    lined[:] = padded(weights, lined.shape[2], axis=2).view(np.uint8) + np.uint8(ZERO_WEIGHT)
+    lined = empty_aligned((*weights.shape[:2], round_up(weights.shape[2], PADDING)), np.uint8)
+    lined[:] = pad_to(weights, lined.shape[2], axis=2).view(np.uint8) + np.uint8(ZERO_WEIGHT)
     return Matrix(lined, units)
 
 

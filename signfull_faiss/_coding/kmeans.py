@@ -5,7 +5,7 @@ import math
 import faiss
 import numpy as np
 
-from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._runtime.threads import limit_openmp
 
 _ROUNDS = 10
 _FEW = 64
@@ -32,7 +32,9 @@ def split(x: np.ndarray, count: int, seed: int) -> np.ndarray:
         sizes = np.bincount(nearest(x, centroids)[:, 0], minlength=count)
         return centroids[sizes >= len(x) / count / 10] + middle
 
-    return cluster() if count > _FEW else openmp(cluster, most=1)()  # too little work for threads
+    return (
+        cluster() if count > _FEW else limit_openmp(cluster, most=1)()
+    )  # too little work for threads
 
 
 def nearest(x: np.ndarray, centroids: np.ndarray, count: int = 1) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 from signfull_faiss._kernels.coding.levels import quantise
 from signfull_faiss._kernels.coding.vectors import polar
-from signfull_faiss._runtime.arrays import Arrays, padded, rounded_up
+from signfull_faiss._runtime.arrays import Arrays, pad_to, round_up
 from signfull_faiss._storage.records import planes
 
 # For each bit width, the step size with the least squared error for a Gaussian of variance 1.
@@ -33,7 +33,7 @@ def encode(
     scale = np.vecdot(directions, rebuilt) / np.maximum(np.vecdot(rebuilt, rebuilt), 1e-30)
     first = scale[:, None] * rebuilt
     left, length = polar(directions - first)
-    left = padded(left, rounded_up(d, 128 // planes(d, bits)[0][0]), axis=1)
+    left = pad_to(left, round_up(d, 128 // planes(d, bits)[0][0]), axis=1)
     levels, step = np.empty(left.shape, np.uint8), np.empty(n, np.float32)
     quantise(left, d, bits, GAUSSIAN_STEPS[bits], levels, step)
     step *= length

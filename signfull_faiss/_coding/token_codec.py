@@ -22,22 +22,29 @@ from signfull_faiss._inputs.checks import finite, shaped
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._kernels.coding.vectors import multiply, polar
-from signfull_faiss._kernels.compiling import checked
+from signfull_faiss._kernels.compiling import check_arrays
 from signfull_faiss._kernels.layout import ZERO_WEIGHT
 from signfull_faiss._kernels.maxsim.layout import (
     CENTROID_STEPS,
     GAIN_STEPS,
     LANES,
     WORD,
+    Int8Rows,
     Quantizer,
-    Rows,
     scales_of,
 )
 from signfull_faiss._kernels.maxsim.nearest import nearest_centroids
-from signfull_faiss._kernels.maxsim.scratch import new_scratch
-from signfull_faiss._runtime.arrays import Arrays, padded, rounded_up, signs_of, slices, unpacked
+from signfull_faiss._kernels.maxsim.scratch import new_query_lanes
+from signfull_faiss._runtime.arrays import (
+    Arrays,
+    pack_signs,
+    pad_to,
+    round_up,
+    slices,
+    unpack_signs,
+)
 from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._runtime.threads import map_in_threads
 
 _MATRICES = ("nodes", "decoder", "start")  # which are exact in int8, and are saved so
 _CHUNK = 512  # tokens that a thread codes at a time
@@ -45,7 +52,7 @@ _OWN_WEIGHT = 0.2  # see `_gains`
 
 
 def plane_bits(d: int) -> int:
-    return rounded_up(d, 8 * WORD)
+    return round_up(d, 8 * WORD)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +133,7 @@ class TokenCodec:
         def encode(part: slice) -> tuple[np.ndarray, np.ndarray]:
             return self._encode(vectors[part], centres[part], batch["signs"][part], tables)
 
-        scalars, signs = zip(*in_threads(encode, slices(len(vectors), _CHUNK)), strict=True)
+        scalars, signs = zip(*map_in_threads(encode, slices(len(vectors), _CHUNK)), strict=True)
         return batch | {"scalars": np.vstack(scalars), "signs": np.vstack(signs)}
 
     def decode(self, batch: Arrays) -> np.ndarray:
@@ -143,7 +150,7 @@ class TokenCodec:
     def directions_of(self, signs: np.ndarray) -> np.ndarray:
         """For the signs of any number of the first planes."""
         decoder = np.ascontiguousarray(self._transposed[:, : 8 * signs.shape[1]])
-        return multiply(unpacked(signs), decoder)
+        return multiply(unpack_signs(signs), decoder)
 
     @cached_property
     def quantizer(self) -> Quantizer:
@@ -152,13 +159,13 @@ class TokenCodec:
         children = np.argsort(self.parents, kind="stable").astype(np.int32)
         (direction,), (length,) = polar(self.mean[None])
 
-        def as_rows(matrix: np.ndarray) -> Rows:
+        def as_rows(matrix: np.ndarray) -> Int8Rows:
             weights, units = as_matrix(to_int8(matrix))
-            return Rows(weights[0], units[0], np.vecdot(matrix, direction))
+            return Int8Rows(weights[0], units[0], np.vecdot(matrix, direction))
 
         nodes = as_rows(self.nodes)
         quantizer = Quantizer(
-            mean_direction=padded(direction, nodes.weights.shape[1]),
+            mean_direction=pad_to(direction, nodes.weights.shape[1]),
             mean_length=float(length),
             nodes=nodes,
             unit=max(float(self.lengths.max()) / CENTROID_STEPS, 1e-30),
@@ -167,7 +174,7 @@ class TokenCodec:
             children=children,
             decoder=as_rows(self.decoder),
         )
-        return checked(quantizer)
+        return check_arrays(quantizer)
 
     def _without_signs(self, centred: np.ndarray, starts: np.ndarray) -> Arrays:
         lists, lengths = self._nearest(centred), np.diff(starts)
@@ -180,12 +187,12 @@ class TokenCodec:
         quantizer, biases = self.quantizer, np.vecdot(self.centroids, self.centroids) / -2
 
         def nearest(part: slice) -> np.ndarray:
-            count, scratch = part.stop - part.start, new_scratch(quantizer, len(self.mean))
-            lists = np.empty(rounded_up(count, LANES), np.int32)
+            count, scratch = part.stop - part.start, new_query_lanes(quantizer, len(self.mean))
+            lists = np.empty(round_up(count, LANES), np.int32)
             nearest_centroids(*polar(centred[part]), biases, quantizer, scratch, lists)
             return lists[:count]
 
-        return np.concatenate(in_threads(nearest, slices(len(centred), _CHUNK)))
+        return np.concatenate(map_in_threads(nearest, slices(len(centred), _CHUNK)))
 
     def _encode(
         self, x: np.ndarray, centres: np.ndarray, signs: np.ndarray, tables: list[sweeps.Tables]
@@ -194,7 +201,7 @@ class TokenCodec:
         rebuilt = self.directions_of(signs)
         for plane in range(signs.shape[1] // self.plane_bytes, self.planes):
             new = sweeps.encode(tables[plane], (directions - rebuilt) / self.errors[plane])
-            signs = np.hstack([signs, signs_of(new)])
+            signs = np.hstack([signs, pack_signs(new)])
             rebuilt = self.directions_of(signs)
         # The scale keeps the residual's length. Least squares would shorten it, and so lower the
         # scores of the tokens that are coded worst.

@@ -15,7 +15,7 @@ from signfull_faiss._coding.kmeans import kmeans, nearest
 from signfull_faiss._inputs.checks import MAX_NLIST, finite, shaped
 from signfull_faiss._kernels.coding.vectors import polar
 from signfull_faiss._kernels.layout import Router
-from signfull_faiss._runtime.arrays import Arrays, padded, signs_of
+from signfull_faiss._runtime.arrays import Arrays, pack_signs, pad_to
 from signfull_faiss._storage.blocks import BlockLists
 
 _OF_NODES = ("codes", "radius", "gain", "list")
@@ -34,7 +34,7 @@ def grown(centroids: np.ndarray, is_listed: np.ndarray, encoder: Encoder) -> tup
     parents = [firsts[n] + nearest(levels[n + 1], levels[n])[:, 0] for n in range(len(levels) - 1)]
     nodes = _nodes(np.vstack([levels[-1], *levels[1:-1]]), [parents[-1], *parents[:-1]], encoder)
     # A retired centroid is never looked at. It repeats a neighbour, to keep the others' numbers.
-    places = np.cumsum(padded(is_listed, len(centroids) + firsts[-2] - 1, fill=True)).clip(1) - 1
+    places = np.cumsum(pad_to(is_listed, len(centroids) + firsts[-2] - 1, fill=True)).clip(1) - 1
     arrays = {name: array[places] for name, array in nodes.items()}
     return arrays | {"groups": np.vstack(levels[:-1])}, len(levels) - 1
 
@@ -49,14 +49,14 @@ def with_leaves(arrays: Arrays, nlist: int, new: np.ndarray, encoder: Encoder) -
 
 def keeping(arrays: Arrays, kept: np.ndarray) -> Arrays:
     present = (name for name in _OF_NODES if name in arrays)
-    return {name: arrays[name][padded(kept, len(arrays[name]), fill=True)] for name in present}
+    return {name: arrays[name][pad_to(kept, len(arrays[name]), fill=True)] for name in present}
 
 
 def _nodes(vectors: np.ndarray, parents: list[np.ndarray], encoder: Encoder) -> Arrays:
     directions, radius = polar(vectors)
     values, gain = encoder.encode(directions)
     lists = np.concatenate(parents, dtype="i4")
-    nodes = {"codes": signs_of(values), "radius": radius, "list": lists}
+    nodes = {"codes": pack_signs(values), "radius": radius, "list": lists}
     return nodes | ({} if gain is None else {"gain": scalars.pack_gain(gain)})
 
 

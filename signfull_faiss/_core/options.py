@@ -12,7 +12,7 @@ from signfull_faiss._coding.encoders import Encoder
 from signfull_faiss._core.goal import USUAL_RECALL, WIDEST, Goal
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
-from signfull_faiss._kernels.layout import MOST_LINKS
+from signfull_faiss._kernels.layout import MOST_EDGES
 from signfull_faiss._storage import binary
 from signfull_faiss._storage.records import BITS
 
@@ -86,7 +86,7 @@ def new_state(
         nlist=binary.number_in(store, scan[1], 1, checks.MAX_NLIST) if scan and scan[1] else 0,
         refine=checks.integer("refine", refine, -(2**63), 2**63),
         spill=checks.flag("spill", spill),
-        links=checks.integer("links", links, 0, MOST_LINKS),
+        links=checks.integer("links", links, 0, MOST_EDGES),
     )
     if fault := _fault(codec, bool(scan)):
         raise ValueError(fault)

@@ -17,7 +17,7 @@ from signfull_faiss._device import scoring, search
 from signfull_faiss._device.batching import in_batches
 from signfull_faiss._device.codes import PAGE, Codes, Effort, from_each_shard
 from signfull_faiss._device.encoding import rebuilt_from
-from signfull_faiss._runtime.arrays import rounded_up
+from signfull_faiss._runtime.arrays import round_up
 from signfull_faiss._search.scoring import bits
 from signfull_faiss._search.scoring.model import polar
 
@@ -38,10 +38,10 @@ def measured_effort(codes: Codes, misses: float) -> Effort:
         if needed < width / 2 or width >= codes.shards.slots.shape[1]:
             break
         width *= _WIDER
-    candidates = max(rounded_up(math.ceil(needed), 32), _FEWEST_CANDIDATES)
+    candidates = max(round_up(math.ceil(needed), 32), _FEWEST_CANDIDATES)
     # A row is lost if any of those ranked above it shares its running maximum.
     blocks = math.ceil(ranks.mean(axis=1).max() / (_IN_COLLISIONS * misses) / PAGE)
-    return Effort(candidates, rounded_up(max(blocks, candidates // 4), 16))
+    return Effort(candidates, round_up(max(blocks, candidates // 4), 16))
 
 
 @partial(jax.jit, static_argnames="width")

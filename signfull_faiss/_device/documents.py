@@ -11,7 +11,7 @@ from signfull_faiss._device.codes import Rows
 from signfull_faiss._device.layout import Layout
 from signfull_faiss._inputs.checks import MAX_ROWS
 from signfull_faiss._kernels.maxsim.layout import LANES
-from signfull_faiss._runtime.arrays import padded, power_of_two_below, rounded_up, slices
+from signfull_faiss._runtime.arrays import pad_to, power_of_two_below, round_up, slices
 from signfull_faiss._search.scoring.bits import as_words
 from signfull_faiss._storage import chunks
 from signfull_faiss._storage.ids import Ids
@@ -49,9 +49,9 @@ def sharded(store: TokenStore, layout: Layout) -> Rows:
         own = {name: column[rows] for name, column in of_documents.items()}
         own["first"] = (starts[:-1][rows] - first).astype(np.int32)
         own["last"] = (starts[1:][rows] - first - 1).astype(np.int32)
-        arrays: Any = {name: padded(column, layout.capacity).copy() for name, column in own.items()}
+        arrays: Any = {name: pad_to(column, layout.capacity).copy() for name, column in own.items()}
         arrays |= {
-            name: padded(column[tokens], capacity).copy() for name, column in of_tokens.items()
+            name: pad_to(column[tokens], capacity).copy() for name, column in of_tokens.items()
         }
         return Rows(arrays.pop("words"), arrays)
 
@@ -60,10 +60,10 @@ def sharded(store: TokenStore, layout: Layout) -> Rows:
 
 def blocks(queries: list[np.ndarray], values_a_vector: int) -> Iterator[tuple[slice, Any]]:
     """Queries in a few shapes, padded with zero vectors."""
-    longest = rounded_up(max(map(len, queries), default=1), LANES)
+    longest = round_up(max(map(len, queries), default=1), LANES)
     size = power_of_two_below(
         min(_MOST_VALUES // (longest * values_a_vector), 2 * len(queries) - 1)
     )
     for part in slices(len(queries), size):
-        length = rounded_up(max(map(len, queries[part])), LANES)
-        yield part, padded(np.stack([padded(query, length) for query in queries[part]]), size)
+        length = round_up(max(map(len, queries[part])), LANES)
+        yield part, pad_to(np.stack([pad_to(query, length) for query in queries[part]]), size)

@@ -28,7 +28,7 @@ from signfull_faiss._device.scan import (
     Terms,
     rough_scores,
 )
-from signfull_faiss._runtime.arrays import rounded_up
+from signfull_faiss._runtime.arrays import round_up
 
 _NARROWEST, _WIDER, _WIDEST = 8, 16, 128  # queries in a tile: 8, or a multiple of 16
 _TILE_BYTES = 2**16  # of shared memory, so that several blocks fit on a core
@@ -54,14 +54,14 @@ def _tile_for(scan: Scan) -> int:
     if scan.allowed is not None and scan.allowed.ndim == 3:
         return MASKS_A_WORD
     tiles = -(-nq // min(_WIDEST, _TILE_BYTES // nbits // _WIDER * _WIDER))
-    return _NARROWEST if nq <= _NARROWEST else rounded_up(-(-nq // tiles), _WIDER)
+    return _NARROWEST if nq <= _NARROWEST else round_up(-(-nq // tiles), _WIDER)
 
 
 def _blocks_for(scan: Scan, cores: int) -> int:
     """Enough blocks to fill the card, in whole waves."""
     tile = _tile_for(scan)
     tiles, at_once = -(-scan.y.shape[1] // tile), cores * _resident(tile)
-    return min(rounded_up(scan.fewest_blocks * tiles, at_once) // tiles, scan.length)
+    return min(round_up(scan.fewest_blocks * tiles, at_once) // tiles, scan.length)
 
 
 def _resident(tile: int) -> int:

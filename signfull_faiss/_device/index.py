@@ -23,8 +23,8 @@ from signfull_faiss._device.paging import paged
 from signfull_faiss._index.base import BaseIndex, owner_of
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._runtime.arrays import padded, power_of_two_below, rounded_up
-from signfull_faiss._runtime.ranking import best_first, distinct
+from signfull_faiss._runtime.arrays import pad_to, power_of_two_below, round_up
+from signfull_faiss._runtime.ranking import best_first, drop_repeats
 from signfull_faiss._runtime.threads import require_jax
 from signfull_faiss._search.rule import allowed_misses
 from signfull_faiss._search.scoring import model as models
@@ -149,13 +149,13 @@ class DeviceIndex:
         rows = self.rows(ids).astype(np.int64)
         if checks.choice("missing", missing, ("error", "skip")) == "error":
             checks.require_found(ids, rows, self.ntotal)
-        rows, width = distinct(rows), width_for(ids.shape[1])
+        rows, width = drop_repeats(rows), width_for(ids.shape[1])
         values = np.zeros(rows.shape, np.float32)
         for part, queries in self._blocks(x, width):
             size = len(jax.tree.leaves(queries)[0])
             for at in range(0, rows.shape[1], width):
                 piece = rows[part, at : at + width].astype(np.int32)
-                block = layout.everywhere(padded(padded(piece, width, axis=1), size))
+                block = layout.everywhere(pad_to(pad_to(piece, width, axis=1), size))
                 scored = np.asarray(scoring.of_rows(self._codes, queries, block))
                 values[part, at : at + width] = scored[: len(piece), : piece.shape[1]]
         values, rows = best_first(values, rows, k)
@@ -190,11 +190,11 @@ class DeviceIndex:
         lists = descent = None
         if state.is_multi:
             longest = int(layout.most([np.diff(table.store.starts).max(initial=1)]))
-            model = replace(model, longest=rounded_up(longest, 16))
+            model = replace(model, longest=round_up(longest, 16))
             shards: Any = documents.sharded(table.store.keeping(order), layout)
         elif codec is None:
             words = as_words(batch["codes"])
-            shards = layout.sharded(lambda rows: Rows(padded(words[rows], layout.capacity), {}))
+            shards = layout.sharded(lambda rows: Rows(pad_to(words[rows], layout.capacity), {}))
         else:
             shards, lists = paged(codec, model, batch, layout, projections)
             descent = Descent.of(codec.encoder) if isinstance(codec.encoder, Learned) else None
@@ -247,9 +247,9 @@ class DeviceIndex:
                 block = checks.floats(x[part], self._codes.model.metric, range(start, n))
                 if self._codec and self._codec.is_wide:  # no device could hold its projection
                     queries = models.from_wide(self._codec, self._codes.model, block)
-                    block = Queries(*(padded(a, size) for a in queries))
+                    block = Queries(*(pad_to(a, size) for a in queries))
                 else:
-                    block = padded(dense(block), size)
+                    block = pad_to(dense(block), size)
             yield part, layout.everywhere(block)
             start = part.stop
 

@@ -9,7 +9,7 @@ from signfull_faiss._coding.decoding import is_zero
 from signfull_faiss._device.codes import PAGE, SCALE, VACANT, Lists, Pages
 from signfull_faiss._device.encoding import page_scalars
 from signfull_faiss._device.layout import Layout
-from signfull_faiss._runtime.arrays import Arrays, padded, power_of_two_below, rounded_up, starts_of
+from signfull_faiss._runtime.arrays import Arrays, pad_to, power_of_two_below, round_up, starts_of
 from signfull_faiss._search.scoring.bits import as_words
 from signfull_faiss._search.scoring.model import Parameters
 
@@ -32,7 +32,7 @@ def pages_needed(groups: np.ndarray, projections: int, nlist: int) -> np.ndarray
 
 def placement(groups: np.ndarray, nlist: int, ends: tuple[int, ...]) -> Placement:
     # A count with many divisors leaves a scan its choice of blocks.
-    count = rounded_up(max(ends[-1], 1), power_of_two_below(ends[-1] // 32))
+    count = round_up(max(ends[-1], 1), power_of_two_below(ends[-1] // 32))
     needed = pages_needed(groups, len(ends), nlist)
     starts = np.array(
         [first + starts_of(own) for first, own in zip((0, *ends), needed, strict=False)]
@@ -77,7 +77,7 @@ def paged(
     ends = tuple(layout.most([own.sum(axis=1) for own in needed]).cumsum().tolist())
     words = as_words(np.ascontiguousarray(batch["codes"]))
     if layout.hardware.kernel == "hopper":
-        words = padded(words, rounded_up(words.shape[1], _HOPPER_WORDS), axis=1)
+        words = pad_to(words, round_up(words.shape[1], _HOPPER_WORDS), axis=1)
     is_curved = codec.estimators[0].cubic != 0
     scalars = page_scalars(
         model, batch, is_zero(codec, batch) & codec.metric.normalises, is_curved, np
@@ -94,8 +94,8 @@ def paged(
 
         own = in_slots(scalars).swapaxes(1, 2)
         own[:, SCALE][placed.rows < 0] = VACANT
-        columns = {name: padded(batch[name][rows], layout.capacity) for name in names}
-        places = placed._asdict() | {"slots": padded(placed.slots, layout.capacity)}
+        columns = {name: pad_to(batch[name][rows], layout.capacity) for name in names}
+        places = placed._asdict() | {"slots": pad_to(placed.slots, layout.capacity)}
         return Pages(in_slots(words), own, **places, columns=columns, ends=ends)
 
     lists = lists_of(codec, layout.most(list(map(longest, needed))))

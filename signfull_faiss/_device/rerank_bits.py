@@ -14,7 +14,7 @@ from signfull_faiss._inputs import bits as reading
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import as_array
 from signfull_faiss._inputs.metrics import FLT_MAX
-from signfull_faiss._runtime.arrays import padded, slices
+from signfull_faiss._runtime.arrays import pad_to, slices
 from signfull_faiss._runtime.ranking import best_first
 from signfull_faiss._runtime.threads import require_jax
 from signfull_faiss._search.scoring import likelihood
@@ -147,7 +147,7 @@ def _scores_in_blocks(x: np.ndarray, bits: np.ndarray, projection: Any, options:
     for part in parts:  # all are dispatched before any is read, so that XLA and Python overlap
         block = np.zeros((batch, width, size), np.uint8)
         block[: part.stop - part.start, :count] = bits[part]
-        results.append(_scores(padded(x[part], batch), block, projection, *options))
+        results.append(_scores(pad_to(x[part], batch), block, projection, *options))
     for part, result in zip(parts, results, strict=True):
         scores[part] = np.asarray(result)[: part.stop - part.start, :count]
     return scores

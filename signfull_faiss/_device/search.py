@@ -15,7 +15,7 @@ from signfull_faiss._device.batching import in_batches
 from signfull_faiss._device.codes import PAGE, Codes, Effort, Hardware, from_each_shard
 from signfull_faiss._device.scan import MASKS_A_WORD, NOTHING, STEP_BITS, Scan, Visits
 from signfull_faiss._device.scoring import Prepared
-from signfull_faiss._runtime.arrays import rounded_up
+from signfull_faiss._runtime.arrays import round_up
 from signfull_faiss._search.scoring.model import matmul
 
 _MOST_FUSED = 2048  # signs; the fused kernel has no registers for more
@@ -84,7 +84,7 @@ def scan_for(codes: Codes, own: Prepared, allowed: Any, blocks: int, nprobe: int
         pages,
         y,
         terms._replace(base=base if codes.is_list_centred else None),
-        _visits(codes, base, nprobe, rounded_up(count, blocks)) if nprobe else None,
+        _visits(codes, base, nprobe, round_up(count, blocks)) if nprobe else None,
         None if allowed is None else _by_slot(codes, allowed),
         blocks,
     )

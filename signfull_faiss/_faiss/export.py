@@ -10,7 +10,7 @@ from signfull_faiss._coding.codec import NEIGHBOUR, Codec
 from signfull_faiss._coding.decoding import is_zero, rebuilt_from
 from signfull_faiss._core.state import State
 from signfull_faiss._kernels.coding.vectors import unit
-from signfull_faiss._runtime.arrays import signs_of
+from signfull_faiss._runtime.arrays import pack_signs
 
 _SAFE_NBITS = 2048  # past this, FastScan's 16-bit sums need a guard that knows the query's scale
 _MOST_FALLBACK = 0.03  # of the rows; one or two in a hundred ordinary images use it
@@ -30,7 +30,7 @@ def export(state: State) -> faiss.Index:
     if len(fallback):  # FAISS has one projection, so these get its signs, however badly they fit
         directions = unit(rebuilt_from(encoder, table.store.take(fallback)))
         signs, gain = encoder.encode(directions)
-        codes[fallback], columns["gain"][fallback] = signs_of(signs), scalars.pack_gain(gain)
+        codes[fallback], columns["gain"][fallback] = pack_signs(signs), scalars.pack_gain(gain)
     matrix = encoder.projections[0].astype(np.float64)
     size = np.linalg.norm(matrix) / np.sqrt(matrix.size / encoder.d)  # of a row, on average
     matrix /= size

@@ -9,8 +9,8 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense, is_sparse
 from signfull_faiss._kernels.coding.vectors import unit
-from signfull_faiss._runtime.arrays import signs_of
-from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._runtime.arrays import pack_signs
+from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._runtime.warn import warn
 from signfull_faiss._storage.table import Table
 
@@ -34,7 +34,7 @@ class Advice:
             self._watch_lists = False
             warn(message)
 
-    @openmp
+    @limit_openmp
     def check_bit_order(self, codec: Codec, table: Table, x: checks.Rows) -> None:
         """Whether queries find nearer rows with the bits of each byte the other way round."""
         x = x[: self.queries_to_check]
@@ -43,7 +43,7 @@ class Advice:
         y = codec.encoder.project(dense(checks.chunk(x, slice(0, x.shape[0]), codec.metric)))
         codes = table.store.take(np.arange(min(table.ids.stored, _ROWS_TO_CHECK)))["codes"]
         orders = y, y[:, np.arange(y.shape[1]) ^ 7]
-        ours, other = (faiss.knn_hamming(signs_of(v), codes, 1)[0][:, 0] for v in orders)
+        ours, other = (faiss.knn_hamming(pack_signs(v), codes, 1)[0][:, 0] for v in orders)
         gains = self._gains = np.append(self._gains, ours - other)
         self.queries_to_check = _ENOUGH - len(gains)
         # Few queries are judged by the spread of unrelated codes, and more by their own spread.

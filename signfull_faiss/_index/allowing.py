@@ -10,7 +10,7 @@ import numpy as np
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import identifiers
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._search.engine import Results
 from signfull_faiss._storage.allowed import Allowed, Listed, by_mask, by_selector
 from signfull_faiss._storage.ids import Ids
@@ -94,7 +94,7 @@ def filtered(
     each, count = list(allowed), len(x) if isinstance(x, list) else x.shape[0]
     if len(each) != count:
         raise ValueError(f"expected a filter for each of the {count} queries, got {len(each)}")
-    found = in_threads(lambda n: search(x[n : n + 1], each[n]), range(count))
+    found = map_in_threads(lambda n: search(x[n : n + 1], each[n]), range(count))
     D, I = map(np.vstack, zip(metric.no_results(0, k), *found, strict=True))
     return D, I
 

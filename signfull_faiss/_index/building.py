@@ -30,7 +30,7 @@ from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.durable import make_folder
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.memory import Allocator
-from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
 
@@ -104,7 +104,7 @@ def allocator_for(journal: Journal | None) -> Allocator:
     return Allocator(journal.path.parent if journal else None)
 
 
-@openmp
+@limit_openmp
 def from_source(
     source: Dataset,
     goal: Goal,

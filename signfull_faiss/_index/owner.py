@@ -29,7 +29,7 @@ from signfull_faiss._recall.maxsim import upkeep as maxsim_upkeep
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.growable import Edits, Growable
 from signfull_faiss._runtime.interrupts import with_cleanup
-from signfull_faiss._runtime.threads import openmp, thread_count
+from signfull_faiss._runtime.threads import limit_openmp, thread_count
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -43,7 +43,7 @@ def _as_writer(
         with self.lock.writer:
             return method(self, *arguments, **options)
 
-    return openmp(call)
+    return limit_openmp(call)
 
 
 class Owner(Publisher):
@@ -173,7 +173,7 @@ class Owner(Publisher):
             self._tuning = key, self.measure(None, state.goal.k)
         return self._tuning[1]
 
-    @openmp
+    @limit_openmp
     def measure(self, queries: Any, k: int) -> dict[str, Any]:
         """`queries` are from a trial's `kept_queries`. With None, stored vectors stand in."""
 

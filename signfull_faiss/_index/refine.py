@@ -24,8 +24,8 @@ from signfull_faiss._recall.trial import Trial, kept_queries
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.lock import ReadWriteLock
-from signfull_faiss._runtime.ranking import best_first, distinct
-from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._runtime.ranking import best_first, drop_repeats
+from signfull_faiss._runtime.threads import limit_openmp
 
 _CHUNK_PAIRS = 2**20
 _GATHERED_VALUES = 2**20
@@ -166,9 +166,11 @@ class RefineIndex:
             self._change(partial(with_cleanup, add, keep_in_step))
             if not isinstance(self._refine, np.ndarray | faiss.IndexFlat):
                 first = partial(self._candidates, count=CANDIDATES)
-                second = openmp(lambda queries, ids: self._reranked(queries, ids, K)[1])
+                second = limit_openmp(lambda queries, ids: self._reranked(queries, ids, K)[1])
                 with suppress(RuntimeError):  # the rows were added; a search will name the cause
-                    self._harm.after_adding(x, self.ntotal, self._metric, openmp(first), second)
+                    self._harm.after_adding(
+                        x, self.ntotal, self._metric, limit_openmp(first), second
+                    )
 
     def reset(self) -> None:
         """Empty both indexes. An array is left alone."""
@@ -241,7 +243,7 @@ class RefineIndex:
             D, I = self.search(trial.queries, k)
             return trial.recall(D, np.where(I < 0, -1, ids.searchsorted(I)))
 
-        mean, error = self._lock.shared(openmp(measure))
+        mean, error = self._lock.shared(limit_openmp(measure))
         if isinstance(self._refine, SignFullIndex):  # its codes lose some neighbours too
             mean *= owner_of(self._refine).state.progress.ceiling
         report = Goal(1.0, metric.name).report(Recall(mean, error), k, len(queries))
@@ -278,9 +280,9 @@ class RefineIndex:
 
     def _change(self, work: Callable[[], None]) -> None:
         with self._lock.writer:
-            self._lock.exclusive(openmp(work))
+            self._lock.exclusive(limit_openmp(work))
 
-    @openmp
+    @limit_openmp
     def _search(
         self, x: checks.Rows, k: int, count: int, candidates: Callable[..., np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -341,7 +343,7 @@ class RefineIndex:
         return checks.floats(found, self._metric, ids)
 
     def _rerank_exactly(self, x: checks.Rows, ids: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
-        ids, metric = distinct(ids), self._metric
+        ids, metric = drop_repeats(ids), self._metric
         values = np.zeros(ids.shape, np.float32)
         queries, places = np.nonzero(ids >= 0)
         for part in slices(len(queries), _GATHERED_VALUES // self.d):

@@ -17,7 +17,7 @@ from signfull_faiss._persist import committing, container, origin
 from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.contents import DTYPES, Snapshot
 from signfull_faiss._persist.journal import Journal, version_of
-from signfull_faiss._runtime.arrays import within
+from signfull_faiss._runtime.arrays import add_prefix
 from signfull_faiss._runtime.memory import mapping_of
 
 OURS = BaseIndex | RefineIndex | Wrapper
@@ -165,7 +165,7 @@ def _take(part: Any) -> Snapshot:
         settings, arrays = part.own_state()
         for number, inner in enumerate(map(_take, part.parts)):
             settings[f"part{number}"] = inner.settings
-            arrays |= within(f"part{number}", inner.arrays)
+            arrays |= add_prefix(f"part{number}", inner.arrays)
         return Snapshot(settings | {"kind": type(part).__name__, "parts": len(part.parts)}, arrays)
     if isinstance(part, faiss.Index):
         return Snapshot({"kind": "faiss"}, {"index": faiss.serialize_index(part)})
@@ -176,7 +176,7 @@ def _take(part: Any) -> Snapshot:
     settings = {"kind": "RefineIndex", "k_factor": part.k_factor}
     return Snapshot(
         settings | {"base": base.settings, "refine": refine.settings},
-        within("base", base.arrays) | within("refine", refine.arrays),
+        add_prefix("base", base.arrays) | add_prefix("refine", refine.arrays),
     )
 
 

@@ -52,7 +52,7 @@ class Range(LazyRows):
         """One row may map megabytes of a file, so scattered rows are read a span at a time."""
 
         def read(_: int, own: np.ndarray) -> Any:
-            residency.trim()
+            residency.release_pages()
             return self._x[own + self._start]
 
         return _gathered(rows, rows * self.shape[1] // _SPAN_VALUES, read, self.shape[1])

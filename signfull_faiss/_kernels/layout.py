@@ -8,8 +8,8 @@ from numba import from_dtype, types
 BLOCK = 32  # rows whose signs are scanned together
 PADDING = 64  # vectors are padded with zeros to a multiple of this
 ZERO_WEIGHT = 128  # CPUs multiply unsigned bytes by signed ones, and the query is the signed one
-MOST_LINKS = 128  # of a row
-NO_BLOCK = NO_LINK = NO_MASK = -1
+MOST_EDGES = 128  # of a row
+NO_BLOCK = NO_EDGE = NO_MASK = -1
 # Unit vectors lie within 2 of any centroid, so under cosine this radius can mark a zero vector.
 ZERO_ROW_RADIUS = 4.0
 # Learned codes store these on a log scale: the steps per doubling, and the stored value for 1.
@@ -134,7 +134,7 @@ class Paging(NamedTuple):
     page: int  # bytes
 
 
-class Stored(NamedTuple):
+class IndexView(NamedTuple):
     """The stored vectors: their inverted lists, records and graph links."""
 
     size: int

@@ -42,7 +42,7 @@ def size_of(declared: Any) -> int:
     return 8 * words(numba_type(declared))
 
 
-def written(writer: Callable[..., None], value: Any) -> np.ndarray:
+def write_to_new_buffer(writer: Callable[..., None], value: Any) -> np.ndarray:
     """Allocate a buffer, and fill it with `writer`, a kernel that calls `write`."""
     memory = np.empty(size_of(value.__class__), np.uint8)
     writer(memory, value)
@@ -73,7 +73,7 @@ def read(_: Any, memory: Any, declared: Any) -> Typed:
 
 
 @extending.register_model(Reference)
-class _Model(models.PrimitiveModel):
+class _ReferenceModel(models.PrimitiveModel):
     def __init__(self, manager: Any, reference: Reference) -> None:
         target = manager.lookup(reference.target).get_value_type()
         super().__init__(manager, reference, target.as_pointer())

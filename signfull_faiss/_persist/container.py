@@ -42,7 +42,7 @@ from signfull_faiss._runtime.checksums import Checksum
 from signfull_faiss._runtime.durable import replace_file
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.interrupts import with_cleanup
-from signfull_faiss._runtime.memory import LARGE, aligned, private_map, track_if_read_only
+from signfull_faiss._runtime.memory import LARGE, empty_aligned, private_map, track_if_read_only
 
 MAGIC = b"SIGNFULL"
 
@@ -188,7 +188,7 @@ def _with_commits(
         if name not in buffers and name in starts and is_large:
             buffers[name] = _private(file, starts[name], old.nbytes, size)
         else:
-            buffers[name] = aligned((max(size + size // 4, old.nbytes),), np.uint8)
+            buffers[name] = empty_aligned((max(size + size // 4, old.nbytes),), np.uint8)
             buffers[name][: old.nbytes] = np.frombuffer(raw_bytes(old), np.uint8)
         return buffers[name], DIRECT
 
@@ -280,7 +280,9 @@ def _next_part(whole: Any, file: IO[bytes], size: int) -> np.ndarray:
 def _loaded(file: IO[bytes], size: int) -> np.ndarray:
     """The array grows with what is really there, so a false size cannot exhaust memory."""
     on_disk = isinstance(getattr(file, "raw", file), io.FileIO) and file.seekable()
-    room = aligned((min(size, os.fstat(file.fileno()).st_size if on_disk else _PIECE),), np.uint8)
+    room = empty_aligned(
+        (min(size, os.fstat(file.fileno()).st_size if on_disk else _PIECE),), np.uint8
+    )
     data = Growable(room[:0], room)
     for piece in _pieces(file, size):
         data = data.extended(np.frombuffer(piece, np.uint8))

@@ -59,7 +59,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from signfull_faiss._runtime.arrays import Arrays, under
+from signfull_faiss._runtime.arrays import Arrays, strip_prefix
 from signfull_faiss._runtime.checksums import Checksum
 from signfull_faiss._runtime.growable import Growable
 
@@ -90,7 +90,7 @@ class Snapshot(NamedTuple):
     position: Position | None = None  # in the file that it was read from
 
     def part(self, name: str) -> "Snapshot":
-        arrays, waiting = under(name, self.arrays), under(name, self.unverified)
+        arrays, waiting = strip_prefix(name, self.arrays), strip_prefix(name, self.unverified)
         return Snapshot(self.settings[name], arrays, waiting)
 
     def verify(self) -> None:

@@ -15,8 +15,8 @@ import numpy as np
 from signfull_faiss._coding.centroids import Centroids
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._inputs.checks import finite, shaped
-from signfull_faiss._runtime.arrays import Arrays, slices, within
-from signfull_faiss._runtime.memory import aligned
+from signfull_faiss._runtime.arrays import Arrays, add_prefix, slices
+from signfull_faiss._runtime.memory import empty_aligned
 from signfull_faiss._storage.fastscan import FastScan
 
 _RENAMED = {
@@ -55,7 +55,7 @@ def from_version_2(codec: Codec, store: FastScan, arrays: Arrays, count: int) ->
     lists = FastScan(codec.encoder.nbits, codec.dtypes, codec.nlist, store.copies, None, 0)
     lists = lists.loaded(arrays, count)
     lists.verify(None)
-    records = aligned((count, codec.format.size), np.uint8)
+    records = empty_aligned((count, codec.format.size), np.uint8)
     width = codec.format.unpack(records)["levels"].shape[1]
     rest = shaped("levels", arrays["rows/refinement"], np.uint8, count, width + 12)
     for part in slices(count, 2**16):
@@ -64,7 +64,7 @@ def from_version_2(codec: Codec, store: FastScan, arrays: Arrays, count: int) ->
         records[part] = codec.format.pack(batch | finer)
     spilled = {}
     if codec.spill:  # its first slot is that of its record, which only the file's slots tell
-        spilled = within("spill", lists.lists.take(lists.slots[:, 1]))
+        spilled = add_prefix("spill", lists.lists.take(lists.slots[:, 1]))
     return store.appended(codec.format.unpack(records) | spilled) if count else store
 
 

@@ -19,7 +19,7 @@ from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._kernels.search.workspace import FEATURES
 from signfull_faiss._persist import migration
 from signfull_faiss._persist.contents import VERSION, Snapshot
-from signfull_faiss._runtime.arrays import Arrays, under, within
+from signfull_faiss._runtime.arrays import Arrays, add_prefix, strip_prefix
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.memory import PrivateMap, mapping_of
 from signfull_faiss._search.rule import CHECKED_MISSES, Rule
@@ -63,10 +63,12 @@ def take(state: State, with_lookups: bool = False) -> Snapshot:
             "rule": settings.rule and asdict(settings.rule),
             "correction": settings.correction,
         }
-    arrays: Any = (state.codec.training() if state.codec else {}) | within("store", store.model())
-    arrays |= within("tokens", state.token_codec.arrays if state.token_codec else {})
-    arrays |= store.arrays(with_lookups) | id_arrays | within("attached", state.attachments)
-    arrays |= within(_TEXTS, state.texts.saved())
+    arrays: Any = (state.codec.training() if state.codec else {}) | add_prefix(
+        "store", store.model()
+    )
+    arrays |= add_prefix("tokens", state.token_codec.arrays if state.token_codec else {})
+    arrays |= store.arrays(with_lookups) | id_arrays | add_prefix("attached", state.attachments)
+    arrays |= add_prefix(_TEXTS, state.texts.saved())
     growing = {name: array for name, array in arrays.items() if isinstance(array, Growable)}
     arrays |= {name: array.values for name, array in growing.items()}
     return Snapshot(facts, arrays, growing=growing)
@@ -104,8 +106,10 @@ def restore(snapshot: Snapshot) -> State:
         store = store.loaded(arrays, count)
     table = Table(store, Ids.loaded(count, facts.get("ids", {}), arrays))
     others = {name: array for name, array in arrays.items() if not name.startswith(_TEXTS)}
-    attachments = {name: Growable(array) for name, array in under("attached", others).items()}
-    texts = TextIds.loaded(under(_TEXTS, arrays))
+    attachments = {
+        name: Growable(array) for name, array in strip_prefix("attached", others).items()
+    }
+    texts = TextIds.loaded(strip_prefix(_TEXTS, arrays))
     state = replace(state, codec=codec, table=table, texts=texts, attachments=attachments)
     if count and not state.is_trained:
         raise ValueError("it has rows but no training")
@@ -119,12 +123,12 @@ def restore(snapshot: Snapshot) -> State:
 
 def _empty_state(facts: dict[str, Any], arrays: Arrays) -> State:
     if facts["store"] == TokenStore.name:
-        return _empty_of_documents(facts, under("tokens", arrays))
+        return _empty_of_documents(facts, strip_prefix("tokens", arrays))
     if facts["encoder"] == "verbatim":
         store = FlatStore(checks.integer("d", facts["d"], 1, checks.MAX_D))
         return State(checks.metric(facts["metric"]), None, Table(store), Settings())
     sizes = facts["d"], facts["nbits"], facts["seed"]
-    encoder = options.new_encoder(facts["encoder"], *sizes, **under("encoder", arrays))
+    encoder = options.new_encoder(facts["encoder"], *sizes, **strip_prefix("encoder", arrays))
     names = "metric", "center", "store", "refine", "spill", "links"
     given = {name: facts[name] for name in names}
     if "store/faiss" in arrays:

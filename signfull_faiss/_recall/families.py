@@ -10,7 +10,7 @@ since they have placed its centroid.
 
 import numpy as np
 
-from signfull_faiss._runtime.ranking import distinct
+from signfull_faiss._runtime.ranking import drop_repeats
 
 NEAREST = 128  # rows among which a gap is looked for
 _WINDOW = 64  # rows on each side, in the order added
@@ -38,7 +38,7 @@ def families(
     close = _before_the_gap(near, distances, _GAP)
     if ((close >= 0) & (close != own[:, None])).any(axis=1).mean() < _MOST:
         close = _before_the_gap(near, distances, _WIDE_GAP)
-    return distinct(np.hstack([beside, close]))
+    return drop_repeats(np.hstack([beside, close]))
 
 
 def _before_the_gap(near: np.ndarray, distances: np.ndarray, gap: float) -> np.ndarray:

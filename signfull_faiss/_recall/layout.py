@@ -19,7 +19,7 @@ from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._recall.work import Scan, ideal_lists, scan_for, work
-from signfull_faiss._runtime.arrays import Arrays, rounded_up
+from signfull_faiss._runtime.arrays import Arrays, round_up
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
@@ -52,12 +52,12 @@ class Extras(NamedTuple):
 
 
 def usual_lists(n: int, are_long: bool = False) -> int:
-    return rounded_up(ideal_lists(n, are_long), 64) * (n >= _FEWEST_FOR_LISTS)
+    return round_up(ideal_lists(n, are_long), 64) * (n >= _FEWEST_FOR_LISTS)
 
 
 def usual_bits(d: int) -> int:
     """One sign per coordinate, up to 384. Past that, projecting costs more than signs save."""
-    return rounded_up(min(max(d, 64), 384), 32)
+    return round_up(min(max(d, 64), 384), 32)
 
 
 class Chooser:

@@ -22,9 +22,9 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._kernels.layout import BLOCK
 from signfull_faiss._recall.work import ideal_lists
-from signfull_faiss._runtime.arrays import Arrays, concatenated, slices
+from signfull_faiss._runtime.arrays import Arrays, concatenate_arrays, slices
 from signfull_faiss._runtime.growable import Edits
-from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._search.fastscan import filters
 from signfull_faiss._search.fastscan.call import Call
 from signfull_faiss._search.fastscan.engine import FastScanEngine
@@ -140,7 +140,7 @@ class _Sample:
         def homes_of(part: slice) -> np.ndarray:
             return centroids.nearest(codec.model, self.vectors(part), 4)[:, 0]
 
-        homes = in_threads(homes_of, slices(len(self._rows), 512))
+        homes = map_in_threads(homes_of, slices(len(self._rows), 512))
         self.homes = np.concatenate([self._rows[:0], *homes])
 
     def vectors(self, which: np.ndarray | slice) -> np.ndarray:
@@ -244,11 +244,11 @@ def _routed(
         v = less_the_mean(codec, batch)
         return v, is_zero(codec, batch), *lists_for(codec, v)
 
-    parts = in_threads(route, slices(len(rows), 256))
+    parts = map_in_threads(route, slices(len(rows), 256))
     v, zero, *lists = map(np.concatenate, zip(*parts, strict=True))
     return v, zero, lists
 
 
 def _by_copy(parts: list[list[Arrays]]) -> list[Arrays]:
     """For each copy, the entries of all the parts."""
-    return list(map(concatenated, zip(*parts, strict=True)))
+    return list(map(concatenate_arrays, zip(*parts, strict=True)))

@@ -16,7 +16,7 @@ from signfull_faiss._coding.refinement import error_per_coordinate
 from signfull_faiss._core.goal import Recall
 from signfull_faiss._kernels.coding.vectors import polar
 from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._search.engine import Results
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 
@@ -59,7 +59,7 @@ class SelfTrial:
             return (true[..., :k] < np.sort(true)[..., -k, None]).mean(axis=(0, 2))
 
         parts = slices(min(len(self.queries), max(_SIMULATED // k, 20)), 16)
-        losses = np.concatenate(in_threads(lost, parts))
+        losses = np.concatenate(map_in_threads(lost, parts))
         # Decoded scores hold their error already. Where it drowns the true differences, the
         # simulation loses a quarter of the rows, and a real search twice as many.
         losses *= 1 + np.minimum(4 * losses, 1) ** 3

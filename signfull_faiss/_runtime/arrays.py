@@ -9,17 +9,17 @@ T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
 
 
-def signs_of(y: np.ndarray) -> np.ndarray:
+def pack_signs(y: np.ndarray) -> np.ndarray:
     """Projections (n, nbits) as packed codes."""
     return np.ascontiguousarray(np.packbits(y >= 0, axis=1, bitorder="little"))
 
 
-def unpacked(codes: np.ndarray) -> np.ndarray:
+def unpack_signs(codes: np.ndarray) -> np.ndarray:
     """Packed codes as +-1 (n, nbits)."""
     return np.unpackbits(codes, axis=1, bitorder="little").astype(np.float32) * 2 - 1
 
 
-def padded(array: np.ndarray, size: int, axis: int = 0, fill: int = 0) -> np.ndarray:
+def pad_to(array: np.ndarray, size: int, axis: int = 0, fill: int = 0) -> np.ndarray:
     if array.shape[axis] == size:
         return array
     result = np.full((*array.shape[:axis], size, *array.shape[axis + 1 :]), fill, array.dtype)
@@ -27,7 +27,7 @@ def padded(array: np.ndarray, size: int, axis: int = 0, fill: int = 0) -> np.nda
     return result
 
 
-def rounded_up(count: int, multiple: int) -> int:
+def round_up(count: int, multiple: int) -> int:
     return count + -count % multiple
 
 
@@ -63,14 +63,14 @@ def first_distinct(
     return np.array(list(found.values())[:count], np.int64)
 
 
-def within(folder: str, arrays: Mapping[str, T]) -> dict[str, T]:
+def add_prefix(folder: str, arrays: Mapping[str, T]) -> dict[str, T]:
     return {f"{folder}/{name}": array for name, array in arrays.items()}
 
 
-def under(folder: str, arrays: Mapping[str, T]) -> dict[str, T]:
+def strip_prefix(folder: str, arrays: Mapping[str, T]) -> dict[str, T]:
     prefix = folder + "/"
     return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
 
 
-def concatenated(parts: Sequence[Arrays]) -> Arrays:
+def concatenate_arrays(parts: Sequence[Arrays]) -> Arrays:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -28,7 +28,7 @@ def with_cleanup(work: Callable[[], T], cleanup: Callable[[], Any]) -> T:
         raise
 
 
-def uninterrupted(work: Callable[[], T]) -> T:
+def run_uninterrupted(work: Callable[[], T]) -> T:
     """Run `work`, and hold back any Ctrl-C until it has finished."""
     handler = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(handler):

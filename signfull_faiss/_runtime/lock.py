@@ -13,7 +13,7 @@ from functools import partial
 from threading import get_ident
 from typing import Any, TypeVar
 
-from signfull_faiss._runtime.interrupts import uninterrupted, wait_for, with_cleanup
+from signfull_faiss._runtime.interrupts import run_uninterrupted, wait_for, with_cleanup
 
 T = TypeVar("T")
 
@@ -81,7 +81,9 @@ def around_forks(before: Callable[[], Any], after: Callable[[], Any] = lambda: N
 
     if hasattr(os, "register_at_fork"):
         # Python would drop a Ctrl-C here, and fork at once.
-        os.register_at_fork(before=partial(uninterrupted, prepare), after_in_parent=_forking.reopen)
+        os.register_at_fork(
+            before=partial(run_uninterrupted, prepare), after_in_parent=_forking.reopen
+        )
         os.register_at_fork(after_in_parent=after, after_in_child=after)
 
 

@@ -30,7 +30,7 @@ class Allocator(NamedTuple):
     def empty(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if size < LARGE or self.folder is None:
-            return aligned(shape, dtype)
+            return empty_aligned(shape, dtype)
         file = self.temporary_file()
         data: Any = writable_map(file, size)
         _shared_maps[data.base] = file
@@ -46,7 +46,7 @@ class Allocator(NamedTuple):
 IN_MEMORY = Allocator()
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def empty_aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Like `np.empty`, starting on a cache line, so that no SIMD load straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + CACHE_LINE, np.uint8)
@@ -62,14 +62,14 @@ def writable_map(file: IO[bytes], size: int) -> np.ndarray:
         for start in range(file.seek(0, os.SEEK_END), size, LARGE):
             file.write(bytes(min(LARGE, size - start)))
         file.flush()
-    residency.track(mapping := mmap.mmap(file.fileno(), size))
+    residency.track_map(mapping := mmap.mmap(file.fileno(), size))
     return np.ndarray(size, np.uint8, mapping)
 
 
 def track_if_read_only(array: Any) -> None:
     """Let `residency` release the pages of a read-only map, which can hold no private edits."""
     if (mapping := mapping_of(array)) is not None and memoryview(mapping).readonly:
-        residency.track(mapping)
+        residency.track_map(mapping)
 
 
 class PrivateMap(mmap.mmap):
@@ -79,7 +79,7 @@ class PrivateMap(mmap.mmap):
 def private_map(file: IO[bytes], start: int, size: int, room: int) -> np.ndarray:
     """`size` bytes of a file from `start`, and `room` more. No write ever reaches the file."""
     if os.name != "posix":  # nothing else can put memory right behind a file
-        data = aligned((size + room,), np.uint8)
+        data = empty_aligned((size + room,), np.uint8)
         file.seek(start)
         file.readinto(data[:size].data)  # type: ignore[attr-defined]
         return data
@@ -137,7 +137,7 @@ def _unshare_maps() -> None:
     """Parent and child would see each other's writes to a shared map, so both stop sharing it."""
     while _shared_maps:
         mapping, file = _shared_maps.popitem()
-        residency.untrack(mapping)
+        residency._untrack_map(mapping)
         _map_privately(np.ndarray(1, np.uint8, mapping).ctypes.data, len(mapping), file, 0)
 
 

@@ -8,23 +8,25 @@ _LAST = np.iinfo(np.int64).max
 def best_first(values: np.ndarray, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """Up to k scores and rows for each query. Row -1 comes last."""
     # One integer for each pair, score above row, since NumPy sorts integers with SIMD.
-    ordered = _ordered((np.float32(0) - values.astype(np.float32, copy=False)).view(np.int32))
+    ordered = _sortable_bits((np.float32(0) - values.astype(np.float32, copy=False)).view(np.int32))
     keys = np.where(rows < 0, _LAST, ordered.astype(np.int64) << 32 | rows)
     if keys.shape[1] > 8 * k:
         keys = np.partition(keys, k, axis=1)[:, :k]
     keys = np.sort(keys, axis=1)[:, :k]
     ordered = np.where(keys == _LAST, 0, keys >> 32).astype(np.int32)
-    return np.float32(0) - _ordered(ordered).view(np.float32), keys.astype("i4").astype(np.int64)
+    return np.float32(0) - _sortable_bits(ordered).view(np.float32), keys.astype("i4").astype(
+        np.int64
+    )
 
 
-def distinct(rows: np.ndarray) -> np.ndarray:
+def drop_repeats(rows: np.ndarray) -> np.ndarray:
     """Each query's rows in order, with repeats turned to -1."""
     rows = np.sort(rows, axis=1)
     rows[:, 1:][rows[:, 1:] == rows[:, :-1]] = -1
     return rows
 
 
-def _ordered(bits: np.ndarray) -> np.ndarray:
+def _sortable_bits(bits: np.ndarray) -> np.ndarray:
     """Between the bits of floats and integers that sort alike; its own inverse."""
     return bits ^ (bits >> 31 & 0x7FFFFFFF)
 

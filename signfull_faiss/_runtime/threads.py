@@ -34,7 +34,7 @@ def thread_count() -> int:
     return min(own, _cap)
 
 
-def in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+def map_in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """`list(map(work, items))`, on this thread and on any helpers that are free.
 
     When it returns or raises, no thread is still at work on it.
@@ -115,7 +115,7 @@ def _serve(queue: SimpleQueue) -> None:
 _pool = lru_cache(maxsize=1)(_Pool)  # one for all callers; a new cap ends the old one's threads
 
 
-def openmp(function: Callable[P, T], most: int = sys.maxsize) -> Callable[P, T]:
+def limit_openmp(function: Callable[P, T], most: int = sys.maxsize) -> Callable[P, T]:
     """Make a function that calls FAISS keep to the cap on threads, and to `most`.
 
     A forked child would wait for its parent's OpenMP threads, so it uses none.

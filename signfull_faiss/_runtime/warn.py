@@ -12,7 +12,7 @@ _PACKAGE = __name__.partition(".")[0] + "."
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
-def collecting(work: Callable[[], T]) -> tuple[T, list[str]]:
+def collect_warnings(work: Callable[[], T]) -> tuple[T, list[str]]:
     """The result and the warnings of work whose user is in another process."""
     context, messages = copy_context(), list[str]()
     context.run(_collected.set, messages)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._kernels.search.grouping import first_of_each
+from signfull_faiss._kernels.search.grouping import keep_first_of_each
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._search.engine import Engine, Options, Results
 from signfull_faiss._search.flat import FlatEngine
@@ -52,7 +52,7 @@ class BestChunks:
             return None
         D, I = np.empty((1, k), np.float32), np.empty((1, k), np.int64)
         I[0, -1] = -1
-        first_of_each.unchecked(*ranked, np.empty(2 * k + 1, np.int64), D, I)
+        keep_first_of_each.unchecked(*ranked, np.empty(2 * k + 1, np.int64), D, I)
         return None if I.item(-1) < 0 else (D, I)
 
     def rerank(self, x: Queries, rows: np.ndarray, k: int) -> Results:
@@ -110,7 +110,7 @@ class BestChunks:
     def distinct(self, ranked: Results, k: int) -> Results:
         D, I = self._metric.no_results(len(ranked[1]), k)
         seen = np.empty(2 * min(k, ranked[1].shape[1]) + 1, np.int64)
-        first_of_each.unchecked(*map(np.ascontiguousarray, ranked), seen, D, I)
+        keep_first_of_each.unchecked(*map(np.ascontiguousarray, ranked), seen, D, I)
         return D, I
 
     def _stacked(self, results: list[Results], k: int) -> Results:

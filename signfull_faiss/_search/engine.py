@@ -15,7 +15,7 @@ from signfull_faiss._coding.decoding import decode
 from signfull_faiss._coding.encoding import encode
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._runtime.arrays import Arrays, padded, slices
+from signfull_faiss._runtime.arrays import Arrays, pad_to, slices
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._search.settings import Settings
 from signfull_faiss._storage.allowed import Allowed
@@ -104,7 +104,7 @@ class Engine(ABC):
     def select(self, rows: np.ndarray, earlier: Selection | None = None) -> Selection:
         """These rows, and those of an earlier selection on the same store that are still live."""
         ids = self.table.ids
-        allowed = padded(earlier.marks if earlier else np.empty(0, bool), ids.stored).copy()
+        allowed = pad_to(earlier.marks if earlier else np.empty(0, bool), ids.stored).copy()
         allowed[rows] = True
         allowed = allowed if ids.live is None else allowed & ids.live
         return Selection(int(np.count_nonzero(allowed)), allowed)

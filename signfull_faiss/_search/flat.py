@@ -9,10 +9,10 @@ import numpy as np
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import L2, Metric
-from signfull_faiss._runtime.arrays import Arrays, padded
+from signfull_faiss._runtime.arrays import Arrays, pad_to
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
-from signfull_faiss._runtime.ranking import best_first, distinct
-from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._runtime.ranking import best_first, drop_repeats
+from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._search.engine import Engine, Matches, Options, Projected, Results
 from signfull_faiss._storage.flat import FlatStore
 from signfull_faiss._storage.ids import selector_of
@@ -61,7 +61,7 @@ class FlatEngine(Engine):
         most = min(k, rows.shape[1]) * bool(len(self.table))
         size = 2**21 // max(rows.shape[1] * x.shape[1], 1)
         for part, chunk in checks.chunks(x, self.metric, size) if most else ():
-            own = distinct(rows[part])
+            own = drop_repeats(rows[part])
             scores = self._scores(dense(chunk), own)
             D[part, :most], I[part, :most] = self._reported(*best_first(scores, own, k))
         return D, I
@@ -82,7 +82,7 @@ class FlatEngine(Engine):
         tree = self._current_tree()
         if tree is None or 8 * k > tree.n:
             return self._scanned(queries, k, allowed, 0)
-        rows = tree.query(padded(queries, tree.m, axis=1), k + 1 + k * (allowed is not None))[1]
+        rows = tree.query(pad_to(queries, tree.m, axis=1), k + 1 + k * (allowed is not None))[1]
         rows = rows if allowed is None else np.where(allowed[rows], rows, -1)
         short = np.count_nonzero(rows >= 0, axis=1) < k
         scores, later = self._scanned(queries, k, allowed, tree.n)
@@ -113,7 +113,7 @@ class FlatEngine(Engine):
         return tree
 
 
-@openmp
+@limit_openmp
 def scan(
     metric: Metric, x: np.ndarray, vectors: np.ndarray, k: int, allowed: np.ndarray | None = None
 ) -> Results:

@@ -11,7 +11,7 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.decoding import decode, is_zero, rebuilt_from
 from signfull_faiss._coding.encoders.orthogonal import fidelity
 from signfull_faiss._kernels.coding.vectors import unit
-from signfull_faiss._runtime.arrays import Arrays, slices, unpacked
+from signfull_faiss._runtime.arrays import Arrays, slices, unpack_signs
 from signfull_faiss._runtime.progress import progress
 from signfull_faiss._search.engine import CodedEngine, Engine, Matches, Options, Projected
 
@@ -69,7 +69,7 @@ def _join(
 
 def _as_queries(codec: Codec, batch: Arrays) -> tuple[np.ndarray, Projected | None]:
     """Vectors that choose the lists, and the projections that are scored, where those differ."""
-    encoder, y = codec.encoder, unpacked(batch["codes"])
+    encoder, y = codec.encoder, unpack_signs(batch["codes"])
     x = y * ~is_zero(codec, batch)[:, None] if codec.is_wide else decode(codec, batch)
     if codec.estimator == "learned":
         # A decoded direction falls short of its row by the cosine between them; make that up.

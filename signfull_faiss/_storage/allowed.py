@@ -6,7 +6,7 @@ import faiss
 import numpy as np
 
 from signfull_faiss._kernels.empty import NO_IDS
-from signfull_faiss._kernels.search.masking import allowed_keys
+from signfull_faiss._kernels.search.masking import list_allowed_keys
 from signfull_faiss._storage import chunks
 from signfull_faiss._storage.ids import Ids
 
@@ -29,12 +29,12 @@ class Flagged(NamedTuple):
     def rows(self) -> np.ndarray:
         """The live rows."""
         keys = np.empty(int(np.bitwise_count(self.flags).sum()), np.int64)
-        return self._rows_of(keys[: allowed_keys.unchecked(self.flags, self.shift, keys)])
+        return self._rows_of(keys[: list_allowed_keys.unchecked(self.flags, self.shift, keys)])
 
     def few_rows(self, most: int) -> np.ndarray | None:
         """None, if there are more than `most`."""
         keys = np.empty(most, np.int64)
-        if (count := allowed_keys.unchecked(self.flags, self.shift, keys)) < 0:
+        if (count := list_allowed_keys.unchecked(self.flags, self.shift, keys)) < 0:
             return None
         rows = self._rows_of(keys[:count])  # a document of chunks has several
         return rows if len(rows) <= most else None

@@ -13,7 +13,7 @@ import numpy as np
 from signfull_faiss._inputs.checks import shaped
 from signfull_faiss._kernels.coding import placing
 from signfull_faiss._kernels.layout import BLOCK, NO_BLOCK, Blocks
-from signfull_faiss._runtime.arrays import Arrays, padded
+from signfull_faiss._runtime.arrays import Arrays, pad_to
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._storage.store import Saved, changed
@@ -62,8 +62,8 @@ class BlockLists:
 
     def extended_to(self, nlist: int) -> "BlockLists":
         """With empty lists added."""
-        heads, tails = (padded(ends, nlist, fill=NO_BLOCK) for ends in (self._heads, self._tails))
-        return changed(self, _heads=heads, _tails=tails, sizes=padded(self.sizes, nlist))
+        heads, tails = (pad_to(ends, nlist, fill=NO_BLOCK) for ends in (self._heads, self._tails))
+        return changed(self, _heads=heads, _tails=tails, sizes=pad_to(self.sizes, nlist))
 
     def for_kernels(self) -> Blocks:
         signs, radius, gain, cross_term = map(self._field, self._spans)
@@ -116,7 +116,9 @@ class BlockLists:
         chains = placing.Chains(
             self.sizes, self._heads, self._tails, self._following.values, self.owners, self.masks
         )
-        placing.allot(lists, np.argsort(lists, kind="stable"), chains, free, slots.reshape(-1))
+        placing.allot_slots(
+            lists, np.argsort(lists, kind="stable"), chains, free, slots.reshape(-1)
+        )
         for batch, own in zip(batches, slots, strict=True):
             placing.move_signs(self._field("signs"), own, batch["codes"], True)
             place = np.divmod(own, BLOCK)

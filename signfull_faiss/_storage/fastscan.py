@@ -13,10 +13,10 @@ from functools import cache, partial
 import numpy as np
 
 from signfull_faiss._inputs.checks import shaped
-from signfull_faiss._kernels.compiling import checked
+from signfull_faiss._kernels.compiling import check_arrays
 from signfull_faiss._kernels.empty import NO_PAGING, NO_RECORDS
-from signfull_faiss._kernels.layout import BLOCK, NO_LINK, Paging, Stored
-from signfull_faiss._runtime.arrays import Arrays, slices, under, within
+from signfull_faiss._kernels.layout import BLOCK, NO_EDGE, IndexView, Paging
+from signfull_faiss._runtime.arrays import Arrays, add_prefix, slices, strip_prefix
 from signfull_faiss._runtime.growable import DIRECT, DirectEdits, Edits, Growable
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator, advise, libc, mapping_of
 from signfull_faiss._storage.blocks import BlockLists
@@ -79,11 +79,13 @@ class FastScan(Store):
         """(rows, copies), for a store with lists. A file has them only where searches need them."""
         return self._slot_table().values
 
-    def for_kernels(self) -> Stored:
+    def for_kernels(self) -> IndexView:
         records = self.format.for_kernels(self.records) if self.format else NO_RECORDS
         paging = NO_PAGING if mapping_of(self.records) is None else _paging()
         blocks = self.lists.for_kernels()
-        return checked(Stored(self.stored, self.copies, blocks, records, self.links, paging))
+        return check_arrays(
+            IndexView(self.stored, self.copies, blocks, records, self.links, paging)
+        )
 
     def slots_of(self, rows: np.ndarray) -> np.ndarray:
         if not self.nlist:
@@ -100,7 +102,9 @@ class FastScan(Store):
         return _below(self.lists.rows[slots], self.stored).astype(np.int64) if self.nlist else slots
 
     def appended(self, batch: Arrays, edits: Edits = DIRECT) -> "FastScan":
-        copies = [under("entry", batch) or batch, under("spill", batch)][: self.copies]
+        copies = [strip_prefix("entry", batch) or batch, strip_prefix("spill", batch)][
+            : self.copies
+        ]
         rows = self.stored + np.arange(len(batch["codes"]))
         new = self._with_entries(copies, rows, len(rows), edits)
         if self.format:
@@ -125,7 +129,7 @@ class FastScan(Store):
         return changed(new, lineage=Lineage())
 
     def relinked(self, rows: np.ndarray, links: np.ndarray, edits: Edits) -> "FastScan":
-        writable = self._links.grown(0, NO_LINK, edits.allocator)
+        writable = self._links.grown(0, NO_EDGE, edits.allocator)
         edits.protect(writable, links)
         edits.assign(writable, rows, links)
         edits.defer(partial(link_back, writable.values, rows, edits.allocator))
@@ -137,7 +141,7 @@ class FastScan(Store):
     def take(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> Arrays:
         if not self.format:
             first, *spilled = (self.lists.take(slots, allocator) for slots in self.slots_of(rows).T)
-            return first | (within("spill", spilled[0]) if spilled else {})
+            return first | (add_prefix("spill", spilled[0]) if spilled else {})
         batch = self.from_records(rows, allocator)
         return batch | self._entries(rows, batch["list"], allocator) if self.nlist else batch
 
@@ -152,7 +156,7 @@ class FastScan(Store):
     def keeping(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> "FastScan":
         if self.nlist and 0 < len(rows) == len(self.records):  # only the lists need to be new
             entries = self._entries(rows, None, allocator)
-            copies = [under(name, entries) for name in ("entry", "spill")[: self.copies]]
+            copies = [strip_prefix(name, entries) for name in ("entry", "spill")[: self.copies]]
             new = self.emptied()._with_entries(copies, rows, len(rows), DirectEdits(allocator))
             return changed(new, _records=self._records, _links=self._links)
         new = super().keeping(rows, allocator)
@@ -192,10 +196,10 @@ class FastScan(Store):
             arrays["records"] = self._records
         if self.links.shape[1]:
             arrays["links"] = self._links
-        return within("rows", arrays)
+        return add_prefix("rows", arrays)
 
     def loaded(self, arrays: Arrays, count: int) -> "FastScan":
-        arrays = under("rows", arrays)
+        arrays = strip_prefix("rows", arrays)
         shaped("list sizes", arrays["sizes"], np.int64, max(self.nlist, 1))
         new = changed(self, lists=self.lists.loaded(arrays), stored=count, _slots=None)
         entries = new.lists.sizes.sum()
@@ -225,7 +229,7 @@ class FastScan(Store):
             agree = not self.nlist or (self.lists.rows[slots] == some[:, None]).all()
             if not (agree and self.lists.holds(slots).all() and np.diff(slots).all()):
                 raise ValueError("this index file is damaged: its rows and its slots disagree")
-        if self.links.size and not NO_LINK <= self.links.min() <= self.links.max() < self.stored:
+        if self.links.size and not NO_EDGE <= self.links.min() <= self.links.max() < self.stored:
             raise ValueError("this index file is damaged: a link names a row that it lacks")
         if self.format and self.nlist:
             _below(self.format.unpack(self.records)["list"], self.nlist)
@@ -251,9 +255,9 @@ class FastScan(Store):
     ) -> Arrays:
         """The list entries of refined rows. First entries are left out if no row has moved."""
         first, *spilled = self._ordered_slots(rows).T
-        entries = within("spill", self.lists.take(spilled[0], allocator)) if spilled else {}
+        entries = add_prefix("spill", self.lists.take(spilled[0], allocator)) if spilled else {}
         if coded_in is None or (self.lists.owners[first // BLOCK] != coded_in).any():
-            entries |= within("entry", self.lists.take(first, allocator))
+            entries |= add_prefix("entry", self.lists.take(first, allocator))
         return entries
 
     def _ordered_slots(self, rows: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from signfull_faiss._inputs.checks import integer, shaped
 from signfull_faiss._runtime.arrays import Arrays, slices
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
-from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._storage.store import Saved, changed
 
 _CHUNK = 2**20
@@ -224,7 +224,7 @@ def field_of(params: Any, name: str) -> Any:
     return getattr(params, name) if kept is None else kept
 
 
-@openmp
+@limit_openmp
 def _members(selector: Any, ids: np.ndarray) -> np.ndarray:
     """The places in `ids` that a selector admits.
 

@@ -21,8 +21,8 @@ from typing import Any
 import numpy as np
 
 from signfull_faiss._kernels.layout import Records
-from signfull_faiss._runtime.arrays import Arrays, rounded_up
-from signfull_faiss._runtime.memory import CACHE_LINE, aligned
+from signfull_faiss._runtime.arrays import Arrays, round_up
+from signfull_faiss._runtime.memory import CACHE_LINE, empty_aligned
 
 BITS = (0, 2, 4, 5, 6, 8)
 _SCALARS = ("cross_term", "radius", "gain")
@@ -31,7 +31,7 @@ _MOST_PADDING = 1 / 12  # of a record: what starting each on a cache line may co
 
 def planes(d: int, bits: int) -> list[tuple[int, int]]:
     """The bits and the bytes of each part of a row's levels. 5 and 6 bits are 4 and the rest."""
-    return [(n, rounded_up(d * n, 128) // 8) for n in ((4, bits - 4) if 8 % bits else (bits,))]
+    return [(n, round_up(d * n, 128) // 8) for n in ((4, bits - 4) if 8 % bits else (bits,))]
 
 
 class RecordFormat:
@@ -45,14 +45,14 @@ class RecordFormat:
         self._kinds, self._spans, end = {}, {}, 0
         for name, kind, multiple in wanted:
             self._kinds[name] = kind = np.dtype(kind)
-            start = rounded_up(end, kind.alignment)
-            end = start + rounded_up(kind.itemsize, multiple)
+            start = round_up(end, kind.alignment)
+            end = start + round_up(kind.itemsize, multiple)
             self._spans[name] = slice(start, end)
-        lined = rounded_up(end, CACHE_LINE)
-        self.size = lined if lined - end <= _MOST_PADDING * end else rounded_up(end, 4)
+        lined = round_up(end, CACHE_LINE)
+        self.size = lined if lined - end <= _MOST_PADDING * end else round_up(end, 4)
 
     def pack(self, batch: Arrays) -> np.ndarray:
-        records = aligned((len(batch["codes"]), self.size), np.uint8)
+        records = empty_aligned((len(batch["codes"]), self.size), np.uint8)
         records[:] = 0
         for name, field in self._fields(records).items():
             field[:] = batch[name]

@@ -14,7 +14,7 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.checks import shaped
 from signfull_faiss._kernels.layout import PADDING
 from signfull_faiss._kernels.maxsim.layout import Postings, Tokens, scales_of
-from signfull_faiss._runtime.arrays import Arrays, rounded_up, slices, spans, starts_of
+from signfull_faiss._runtime.arrays import Arrays, round_up, slices, spans, starts_of
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._storage.store import MOST_REMOVED, Lineage, Saved, Store, changed, extended
@@ -43,7 +43,7 @@ class TokenStore(Store):
         self.d, self.nlist, self.sign_bytes, self.lineage = d, nlist, sign_bytes, Lineage()
         shapes: dict[str, Any] = {"codes": (np.uint8, 4 * d)}
         if nlist:
-            shapes = {"offsets": ["u1", rounded_up(d, PADDING)], "offset_units": ["f4"]}
+            shapes = {"offsets": ["u1", round_up(d, PADDING)], "offset_units": ["f4"]}
             shapes |= {"lists": ["i4"], "scalars": ["u2", 2], "signs": ["u1", sign_bytes]}
         self._columns = {n: Growable(np.empty((0, *row), t)) for n, (t, *row) in shapes.items()}
         self._starts = Growable(np.zeros(1, np.int64))

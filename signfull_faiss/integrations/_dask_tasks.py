@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from distributed import Client, Future, Worker, get_worker
 
 from signfull_faiss._runtime import residency
-from signfull_faiss._runtime.warn import collecting, warn
+from signfull_faiss._runtime.warn import collect_warnings, warn
 
 T = TypeVar("T")
 
@@ -91,7 +91,7 @@ def _key(work: Callable[..., Any]) -> str:
 
 
 def _with_warnings(work: Callable[..., T], *arguments: Any) -> tuple[T, list[str]]:
-    return collecting(partial(work, *arguments))
+    return collect_warnings(partial(work, *arguments))
 
 
 def _run_in_build(work: Callable[..., T], *arguments: Any) -> T:
@@ -120,4 +120,8 @@ def _turn(worker: Worker, kind: str, at_once: int) -> threading.Semaphore:
 def _within_limit(worker: Worker, work: Callable[[], T]) -> T:
     """Dask counts the pages of mapped files as a worker's memory, so we release them in time."""
     limit, resident = worker.memory_manager.memory_limit, worker.monitor.get_process_memory
-    return residency.limited(work, lambda: resident() > _RELEASE_AT * limit) if limit else work()
+    return (
+        residency.run_with_memory_limit(work, lambda: resident() > _RELEASE_AT * limit)
+        if limit
+        else work()
+    )

@@ -15,7 +15,7 @@ from jax.experimental import topologies
 
 from signfull_faiss._device.codes import AXIS, PAGE, Effort, Hardware
 from signfull_faiss._recall.layout import usual_lists
-from signfull_faiss._runtime.arrays import rounded_up
+from signfull_faiss._runtime.arrays import round_up
 
 CORES = 132
 _DESCRIPTION = {
@@ -59,7 +59,7 @@ def absent(shape, dtype):
 def grown(codes, count, kernel):
     """The shapes that these codes would have with so many rows, in `build_index`'s lists."""
     pages, nlist = codes.shards, usual_lists(count)
-    number = rounded_up(count // PAGE + nlist // 2, 512)
+    number = round_up(count // PAGE + nlist // 2, 512)
 
     def longer(array, length):
         return absent((1, length, *array.shape[2:]), array.dtype)

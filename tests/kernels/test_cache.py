@@ -87,7 +87,9 @@ def test_an_upgrade_under_a_running_process_gets_its_own_kernels(package):
     assert compiles() == "child" and len(list(package.rglob("*.kernel"))) == 1
 
 
-@pytest.mark.skipif(targets.chosen() not in targets.tiers(), reason="this CPU is in no tier")
+@pytest.mark.skipif(
+    targets.chosen_target() not in targets.cpu_tiers(), reason="this CPU is in no tier"
+)
 def test_a_tiers_kernels_load_on_another_model(package):
     """Numba would find the CPU by itself here, so no setting tells the two apart."""
     model = "import llvmlite.binding as llvm; llvm.get_host_cpu_name = lambda: {!r}"
@@ -182,7 +184,9 @@ def test_a_wheel_carries_the_kernels_that_compile_has_made(package, capsys, monk
     run(use)
 
 
-@pytest.mark.skipif(targets.chosen() not in targets.tiers(), reason="this CPU is in no tier")
+@pytest.mark.skipif(
+    targets.chosen_target() not in targets.cpu_tiers(), reason="this CPU is in no tier"
+)
 def test_the_manuals_image_compiles_nothing_on_either_tier(package):
     """The copy of the package stands for what pip installs, so no container engine is needed."""
     page = (ROOT / "docs" / "serving.md").read_text()

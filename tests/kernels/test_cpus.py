@@ -104,7 +104,7 @@ def test_the_tier_follows_the_features_and_the_users_settings(
     monkeypatch.setattr(targets, "get_host_cpu_features", lambda: host)
     monkeypatch.setattr(numba.config, "CPU_NAME", settings[0])
     monkeypatch.setattr(numba.config, "CPU_FEATURES", settings[1])
-    assert targets.chosen() == expected
+    assert targets.chosen_target() == expected
 
 
 RESULTS = """
@@ -119,7 +119,7 @@ RESULTS = """
 
 @pytest.mark.slow
 def test_both_tiers_give_the_same_codes_scores_and_ids():
-    if targets.chosen() != targets.AVX512:
+    if targets.chosen_target() != targets.AVX512:
         pytest.skip("this CPU can run only one tier")
     assert run(RESULTS) == run(RESULTS, NUMBA_CPU_NAME=targets.AVX2.cpu)
 

@@ -28,7 +28,7 @@ def test_products_and_lengths(n, d, outputs):
 @given(n=SIZES, d=SIZES.filter(lambda d: d > 1))
 def test_the_second_list_has_the_least_loss(n, d):
     x, centroids, chosen = gaussian(n, d), gaussian(6, d, seed=1), np.empty(n, np.int64)
-    rows.second_lists(x, centroids, np.tile(np.arange(6), (n, 1)), chosen)
+    rows.choose_second_lists(x, centroids, np.tile(np.arange(6), (n, 1)), chosen)
     residuals = np.float64(x)[:, None] - centroids
     along = np.einsum("ncd,nd->nc", residuals, residuals[:, 0]) ** 2
     squares = (residuals**2).sum(axis=2)
@@ -72,4 +72,4 @@ def test_a_kernel_refuses_arrays_of_another_type():
     x = gaussian(4, 4)
     for bad in (np.float64(x), x.T, x[0]):
         with pytest.raises(TypeError, match="for a kernel"):
-            rows.multiply(bad, x, np.empty_like(x))
+            rows.multiply_into(bad, x, np.empty_like(x))

@@ -8,7 +8,7 @@ import signfull_faiss as sf
 from signfull_faiss._coding.token_training import with_first_centroids
 from signfull_faiss._inputs.metrics import IP
 from signfull_faiss._inputs.vector_sets import VectorSets
-from signfull_faiss._kernels.search.grouping import first_of_each
+from signfull_faiss._kernels.search.grouping import keep_first_of_each
 
 
 @pytest.mark.filterwarnings("ignore:this index's codes now give")
@@ -35,7 +35,7 @@ def test_each_id_is_kept_at_its_first_place():
     ids, scores = rng.choice(rng.integers(2**63, size=12), (200, 9)), rng.random((200, 9), "f4")
     ids[:50, 6:] = -1
     D, I = np.zeros((200, 7), "f4"), np.full((200, 7), -1)
-    first_of_each(scores, ids, np.empty(8, "i8"), D, I)
+    keep_first_of_each(scores, ids, np.empty(8, "i8"), D, I)
     for row, own in enumerate(ids.tolist()):
         kept = [id for id in dict.fromkeys(own) if id >= 0][:7]
         assert I[row].tolist() == kept + [-1] * (7 - len(kept))

@@ -51,7 +51,7 @@ def test_a_failure_leaves_no_thread_at_work():
 
     faiss.omp_set_num_threads(3)
     with pytest.raises(KeyboardInterrupt):
-        _threads.in_threads(work, range(9))
+        _threads.map_in_threads(work, range(9))
     faiss.omp_set_num_threads(threads)
     assert not running
 

@@ -12,7 +12,7 @@ from helpers import METRICS, assert_same, embeddings, loaded, only, overlap, sav
 import signfull_faiss as sf
 from signfull_faiss._coding.encoding import second_copies
 from signfull_faiss._persist import container
-from signfull_faiss._runtime.arrays import under
+from signfull_faiss._runtime.arrays import strip_prefix
 
 XB, XQ = embeddings(12_000, 32), embeddings(300, 32, seed=1)
 IDS = np.arange(len(XB))
@@ -154,7 +154,7 @@ def test_lists_and_links_follow_from_the_records_which_never_change():
     rows, links = stored(index), index._owner.state.table.store.links.copy()
     from_records = index._owner.state.codec.format.unpack(rows["records"])
     spilled = second_copies(index._owner.state.codec, from_records)
-    np.testing.assert_equal(spilled, under("spill", rows))
+    np.testing.assert_equal(spilled, strip_prefix("spill", rows))
     again = loaded(_trained("l2", 8, spill=True))
     again.merge_from(copy.deepcopy(index))
     np.testing.assert_array_equal(again._owner.state.table.store.links, links)

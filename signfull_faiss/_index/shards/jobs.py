@@ -19,7 +19,7 @@ from signfull_faiss._recall.building import vectors_are_better
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.interrupts import with_cleanup
-from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._runtime.threads import limit_openmp
 
 _PAUSE = 0.2  # seconds between attempts to lock a shard
 
@@ -33,7 +33,7 @@ def sample(part: Part, job: Job) -> np.ndarray:
     return _source(part, job).rows[np.sort(chosen)]
 
 
-@openmp
+@limit_openmp
 def train(samples: list[np.ndarray], goal: Goal) -> dict[str, Arrays]:
     x: checks.Rows = Joined(samples)
     return {} if vectors_are_better(goal.rows, x.shape[1], goal) else layout.trainings(x, goal)
@@ -43,7 +43,7 @@ def find_neighbours(part: Part, job: Job) -> None:
     """The one long stage of `fill` that needs no training. It is left there as a checkpoint."""
     goal, queries = job.goal, job.queries
 
-    @openmp
+    @limit_openmp
     def find(journal: Journal) -> None:
         x = _source(part, job).rows
         checkpoints = Checkpoints(folder=building.work_folder(journal.path, goal, x, queries))

@@ -10,7 +10,7 @@ from signfull_faiss._index.calls import delivered
 from signfull_faiss._index.parts import default_for, for_inner_index, searched
 from signfull_faiss._index.wrappers.base import OverOneIndex, Results, Wrapper, exported
 from signfull_faiss._runtime.arrays import Arrays
-from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._runtime.threads import limit_openmp
 
 
 class IndexPreTransform(OverOneIndex, faiss.IndexPreTransform):
@@ -61,7 +61,7 @@ class IndexPreTransform(OverOneIndex, faiss.IndexPreTransform):
         with self.lock.writer:
             self.lock.exclusive(lambda: self._transforms.prepend_transform(ltrans))
 
-    @openmp
+    @limit_openmp
     def train(self, x: Any) -> None:
         with self.lock.writer:
             self._transforms.train(x := self._floats(x))
@@ -115,13 +115,13 @@ class IndexPreTransform(OverOneIndex, faiss.IndexPreTransform):
             return params
         return for_inner_index(params, "index_params", default_for(self._index))
 
-    @openmp
+    @limit_openmp
     def _applied(self, x: Any) -> np.ndarray:
         """A flat index's codes are its vectors, so its `sa_encode` only runs the chain."""
         if not self._transforms.is_trained and not all(step.is_trained for step in self._steps):
             raise RuntimeError("this index is not trained: call train(x) on sample vectors first")
         return self._transforms.sa_encode(self._floats(x)).view(np.float32)
 
-    @openmp
+    @limit_openmp
     def _reversed(self, y: np.ndarray) -> np.ndarray:
         return self._transforms.sa_decode(np.ascontiguousarray(y).view(np.uint8))

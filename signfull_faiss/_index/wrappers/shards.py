@@ -26,7 +26,7 @@ from signfull_faiss._index.wrappers.base import (
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.ranking import best_first
-from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import NO_ROWS
 
@@ -113,7 +113,7 @@ class Group(Wrapper):
         if any(_is_same(member, index) for member in self._members):
             raise RuntimeError(f"this {type(self).__name__} holds that index already")
 
-    @openmp
+    @limit_openmp
     def _by_shares(self, count: int, work: Callable[[Any, slice], Any]) -> list[Any]:
         """Give each member an equal share of some rows."""
         members = self._present()
@@ -213,7 +213,7 @@ class IndexShards(Group, faiss.IndexShards):
     def _kept(self, given: Any) -> np.ndarray:
         return ids_named(self, allowing.checked(given, identifiers.LOWEST))
 
-    @openmp
+    @limit_openmp
     def _search(self, x: Any, k: int, params: Any, recall: float | None, allowed: Any) -> Results:
         x, metric = self._floats(x), checks.metric(self.metric_type)
         if self.successive_ids and (selector := selector_of(params)) is not None:

@@ -12,10 +12,10 @@ _SPILL_WEIGHT = 1.5
 
 
 @Kernel
-def polar(x: Floats2, directions: Floats2, lengths: Floats) -> None:
+def polar_into(x: Floats2, directions: Floats2, lengths: Floats) -> None:
     """The direction and the length of each row; both are 0 for a zero row."""
     for row in range(len(x)):
-        length = np.sqrt(_squares(x[row]))
+        length = np.sqrt(_sum_of_squares(x[row]))
         inverse = 1 / length if length else 0.0
         for j in range(x.shape[1]):
             directions[row, j] = x[row, j] * inverse
@@ -23,7 +23,7 @@ def polar(x: Floats2, directions: Floats2, lengths: Floats) -> None:
 
 
 @Kernel
-def multiply(x: Floats2, matrix: Floats2, out: Floats2) -> None:
+def multiply_into(x: Floats2, matrix: Floats2, out: Floats2) -> None:
     """out = x @ matrix.T, for three rows and three outputs at a time."""
     last_row, last_output = len(x) - 1, len(matrix) - 1
     cached = 3 * min(max(_CACHED_VALUES // (3 * x.shape[1] + 1), 1), 16)
@@ -32,11 +32,11 @@ def multiply(x: Floats2, matrix: Floats2, out: Floats2) -> None:
             outputs = j, min(j + 1, last_output), min(j + 2, last_output)
             for i in range(start, min(start + cached, len(x)), 3):
                 rows = i, min(i + 1, last_row), min(i + 2, last_row)
-                _nine_products(x, rows, matrix, outputs, out)
+                _store_nine_products(x, rows, matrix, outputs, out)
 
 
 @Kernel
-def second_lists(x: Floats2, centroids: Floats2, near: Longs2, chosen: Longs) -> None:
+def choose_second_lists(x: Floats2, centroids: Floats2, near: Longs2, chosen: Longs) -> None:
     """Choose a second inverted list for each vector. `near` has its own list, then the candidates.
 
     This is SOAR (Sun et al., 2023). It prefers a second residual that is short and nearly
@@ -54,7 +54,7 @@ def second_lists(x: Floats2, centroids: Floats2, near: Longs2, chosen: Longs) ->
 
 
 @step
-def _squares(values: np.ndarray) -> float:
+def _sum_of_squares(values: np.ndarray) -> float:
     a = b = c = d = 0.0
     whole = len(values) & -4
     for j in range(0, whole, 4):
@@ -66,7 +66,7 @@ def _squares(values: np.ndarray) -> float:
 
 
 @step
-def _nine_products(
+def _store_nine_products(
     x: np.ndarray, rows: tuple, matrix: np.ndarray, outputs: tuple, out: np.ndarray
 ) -> None:
     zero, whole = full(8, 0, float32), x.shape[1] & -8

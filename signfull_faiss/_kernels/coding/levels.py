@@ -31,11 +31,13 @@ def quantise(x: Floats2, d: int, bits: int, usual: float, levels: Bytes2, steps:
             if error < least:
                 least, steps[row] = error, size
         for j in range(0, len(values), 16):
-            lanes.store(levels[row], j, cast(_nearest(load(values, j, 16), steps[row], top), uint8))
+            lanes.store(
+                levels[row], j, cast(_nearest_levels(load(values, j, 16), steps[row], top), uint8)
+            )
 
 
 @step
-def _nearest(values: Lanes, size: float, top: int) -> Lanes:
+def _nearest_levels(values: Lanes, size: float, top: int) -> Lanes:
     levels = lanes.rounded(lanes.multiply_add(values, float32(1) / size, top / 2))
     return lanes.minimum(lanes.maximum(levels, 0), top)
 
@@ -45,6 +47,6 @@ def _squared_error(values: np.ndarray, size: float, top: int) -> float:
     sums = full(16, 0, float32)
     for j in range(0, len(values), 16):
         some = load(values, j, 16)
-        error = (_nearest(some, size, top) - top / 2) * size - some
+        error = (_nearest_levels(some, size, top) - top / 2) * size - some
         sums = lanes.multiply_add(error, error, sums)
     return lanes.total(sums)

@@ -9,14 +9,16 @@ import numpy as np
 from numba import uint32
 
 from signfull_faiss._kernels.compiling import Kernel, step
-from signfull_faiss._kernels.layout import NO_LINK, Bytes, Ints, Ints2, Longs
+from signfull_faiss._kernels.layout import NO_EDGE, Bytes, Ints, Ints2, Longs
 from signfull_faiss._kernels.simd import lanes
 
-MARKS = 2**12  # size of the hash table of one row's neighbours; a collision hides one detour
+RANK_TABLE_SIZE = (
+    2**12
+)  # size of the hash table of one row's neighbours; a collision hides one detour
 
 
 @Kernel
-def choose(
+def choose_edges(
     near: Ints2, old_links: Ints2, new_near: Ints2, marks: Ints, detours: Ints, chosen: Ints2
 ) -> None:
     """Fill `chosen` with each row's links. `near` holds its neighbours, nearest first.
@@ -27,26 +29,26 @@ def choose(
     for row in range(len(near)):
         own = near[row]
         for rank, neighbour in enumerate(own):
-            marks[_mark(neighbour)], detours[rank] = rank, 0
-            if neighbour != NO_LINK:
+            marks[_rank_table_place(neighbour)], detours[rank] = rank, 0
+            if neighbour != NO_EDGE:
                 theirs = old_links[neighbour] if neighbour < old else new_near[neighbour - old]
                 lanes.prefetch(theirs, 0)
         for rank, neighbour in enumerate(own):
-            if neighbour == NO_LINK:
+            if neighbour == NO_EDGE:
                 detours[rank] = 2 * len(own)
                 continue
             ends = old_links[neighbour] if neighbour < old else new_near[neighbour - old]
             for onward, end in enumerate(ends):
-                direct = marks[_mark(end)]
+                direct = marks[_rank_table_place(end)]
                 detours[direct] += (own[direct] == end) & (max(rank, onward) < direct)
         for place in range(chosen.shape[1]):
-            best = _least(detours)
-            chosen[row, place] = own[best] if detours[best] < 2 * len(own) else NO_LINK
+            best = _argmin(detours)
+            chosen[row, place] = own[best] if detours[best] < 2 * len(own) else NO_EDGE
             detours[best] = 2 * len(own)
 
 
 @Kernel
-def link_back(rows: Longs, chosen: Ints2, links: Ints2, taken: Bytes) -> None:
+def add_reverse_edges(rows: Longs, chosen: Ints2, links: Ints2, taken: Bytes) -> None:
     """Add the reverse of each link of `rows`, in the second half of the target's own links.
 
     A full target drops its last link, the oldest in that half. `taken` starts at 0, and counts the
@@ -58,17 +60,17 @@ def link_back(rows: Longs, chosen: Ints2, links: Ints2, taken: Bytes) -> None:
             ahead = chosen[min(place + 8, len(rows) - 1), rank]
             lanes.prefetch(links[max(ahead, 0)], 0)
             end = chosen[place, rank]
-            if end != NO_LINK and taken[end] < width // 2 and _insert(links[end], row):
+            if end != NO_EDGE and taken[end] < width // 2 and _insert_edge(links[end], row):
                 taken[end] += 1
 
 
 @step
-def _insert(own: np.ndarray, row: int) -> bool:
+def _insert_edge(own: np.ndarray, row: int) -> bool:
     used = 0
     for link in own:
         if link == row:
             return False
-        used += link != NO_LINK
+        used += link != NO_EDGE
     first = min(used, len(own) - len(own) // 2)
     for place in range(len(own) - 1, first, -1):
         own[place] = own[place - 1]
@@ -77,12 +79,12 @@ def _insert(own: np.ndarray, row: int) -> bool:
 
 
 @step
-def _mark(row: int) -> int:
-    return uint32(row * 2654435761 >> 12 & MARKS - 1)
+def _rank_table_place(row: int) -> int:
+    return uint32(row * 2654435761 >> 12 & RANK_TABLE_SIZE - 1)
 
 
 @step
-def _least(values: np.ndarray) -> int:
+def _argmin(values: np.ndarray) -> int:
     best = 0
     for place in range(1, len(values)):
         best = place if values[place] < values[best] else best

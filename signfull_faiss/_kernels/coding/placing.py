@@ -16,7 +16,7 @@ class Chains(NamedTuple):
 
 
 @Kernel
-def allot(lists: Longs, order: Longs, chains: Chains, free: int, slots: Longs) -> None:
+def allot_slots(lists: Longs, order: Longs, chains: Chains, free: int, slots: Longs) -> None:
     """Give each row the next slot of its list, starting new blocks from block `free` on."""
     for row in order:
         number = lists[row]

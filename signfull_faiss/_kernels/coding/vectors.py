@@ -8,7 +8,7 @@ from signfull_faiss._kernels.coding import algebra
 def polar(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The direction and the length of each row; both are 0 for a zero row."""
     directions, lengths = np.empty(x.shape, np.float32), np.empty(len(x), np.float32)
-    algebra.polar(np.ascontiguousarray(x, np.float32), directions, lengths)
+    algebra.polar_into(np.ascontiguousarray(x, np.float32), directions, lengths)
     return directions, lengths
 
 
@@ -19,5 +19,5 @@ def unit(x: np.ndarray) -> np.ndarray:
 def multiply(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """x @ matrix.T. A row's result is bit-identical whatever batch it is in."""
     out = np.empty((len(x), len(matrix)), np.float32)
-    algebra.multiply(np.ascontiguousarray(x, np.float32), matrix, out)
+    algebra.multiply_into(np.ascontiguousarray(x, np.float32), matrix, out)
     return out

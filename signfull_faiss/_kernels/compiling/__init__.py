@@ -16,7 +16,7 @@ from numba import types
 from numba.np.numpy_support import as_dtype
 
 from signfull_faiss._kernels.compiling import children, files, targets
-from signfull_faiss._runtime.interrupts import uninterrupted
+from signfull_faiss._runtime.interrupts import run_uninterrupted
 from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.lock import around_forks
 
@@ -62,10 +62,13 @@ class Kernel:
             contents = self._read_or_compile_file()
             if contents:
                 with suppress(Exception):  # loading relies on Numba's private API
-                    return uninterrupted(partial(files.unpacked, contents)).entry_point
-            result = uninterrupted(self.compiled_here)
+                    return run_uninterrupted(partial(files._unpack_result, contents)).entry_point
+            result = run_uninterrupted(self.compiled_here)
             with suppress(Exception):
-                files.save(files.file_name(self.name, targets.of_numba()), files.packed(result))
+                files.save_kernel_file(
+                    files.kernel_file_name(self.name, targets.numba_target()),
+                    files.pack_result(result),
+                )
             return result.entry_point
 
     def compiled_here(self) -> Any:
@@ -76,12 +79,12 @@ class Kernel:
 
     def _read_or_compile_file(self) -> bytes | None:
         """The kernel's file. If there is none, children compile it with the other missing ones."""
-        name = files.file_name(self.name, targets.chosen())
+        name = files.kernel_file_name(self.name, targets.chosen_target())
         folder = self.name.partition(".")[0]
         folders = _COMPILED_TOGETHER if folder in _COMPILED_TOGETHER else (folder,)
         return (
             files.read_kernel_file(name)
-            or files.read_kernel_file(files.file_name(self.name, targets.of_numba()))
+            or files.read_kernel_file(files.kernel_file_name(self.name, targets.numba_target()))
             or _compiled_once(folders).get(name)
         )
 
@@ -105,27 +108,27 @@ def compile_missing(
     kernels = [name for name in every_kernel() if name.partition(".")[0] in folders]
     found: dict[str, bytes] = {}
     missing: dict[targets.Target, list[str]] = {}
-    with closing(files.compilers_lock()) as lock:
+    with closing(files._compilers_lock()) as lock:
         with suppress(TimeoutError):
             lock.acquire(time.monotonic() + _PATIENCE)
         for target, kernel in product(wanted, kernels):
-            name = files.file_name(kernel, target)
+            name = files.kernel_file_name(kernel, target)
             contents = files.read_kernel_file(name)
             if contents:
                 found[name] = contents
             else:
                 missing.setdefault(target, []).append(kernel)
         if missing:
-            found |= children.compiled(missing)
+            found |= children._compile_in_children(missing)
     return found
 
 
 @cache
 def _compiled_once(folders: Sequence[str]) -> dict[str, bytes]:
     try:
-        return compile_missing([targets.chosen()], folders) if files.folders() else {}
+        return compile_missing([targets.chosen_target()], folders) if files._cache_folders() else {}
     except (OSError, RuntimeError) as error:
-        children.say(f"signfull_faiss: compiling in this process, which is slower ({error})\n")
+        children._say(f"signfull_faiss: compiling in this process, which is slower ({error})\n")
         return {}
 
 
@@ -136,7 +139,7 @@ def _require_compiler() -> None:
         )
 
 
-def checked(arrays: T) -> T:
+def check_arrays(arrays: T) -> T:
     """A named tuple for `Kernel.unchecked`, once its arrays have the types that it declares."""
     declared: Any = type(arrays)
     _checker_of(declared)(arrays)

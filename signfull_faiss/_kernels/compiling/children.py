@@ -22,7 +22,7 @@ _MOST_FOR_A_TARGET = 3  # the search kernel takes longer than two children need 
 _PAUSE = 0.05  # seconds between looks at the children's progress
 
 
-def compiled(wanted: Mapping[Target, Sequence[str]]) -> dict[str, bytes]:
+def _compile_in_children(wanted: Mapping[Target, Sequence[str]]) -> dict[str, bytes]:
     """The files of these kernels, by name. If a child fails, it is a RuntimeError."""
     if not Path(sys.executable or "").name.lower().startswith("python"):
         raise RuntimeError(f"cannot start a compiler: {sys.executable} is not Python")
@@ -31,8 +31,8 @@ def compiled(wanted: Mapping[Target, Sequence[str]]) -> dict[str, bytes]:
 
     def run() -> dict[str, bytes]:
         for target, kernels in wanted.items():
-            children.extend(_started(target, kernels, folder) for _ in kernels[:count])
-        new = _collected(children, folder, sum(map(len, wanted.values())))
+            children.extend(_start_child(target, kernels, folder) for _ in kernels[:count])
+        new = _collect_files(children, folder, sum(map(len, wanted.values())))
         if any(child.returncode for child in children):
             raise RuntimeError(f"compiling failed: {(folder / 'log').read_text()[-2000:]}")
         return new
@@ -42,13 +42,13 @@ def compiled(wanted: Mapping[Target, Sequence[str]]) -> dict[str, bytes]:
             child.kill()
             child.communicate()
 
-    files.remove_outdated()  # first, since the children may be of a release that was just installed
+    files._remove_outdated_files()  # first, since the children may be of a release that was just installed
     with tempfile.TemporaryDirectory(prefix="signfull-") as name:
         folder = Path(name)
         return with_cleanup(run, stop)
 
 
-def _started(target: Target, kernels: Sequence[str], folder: Path) -> subprocess.Popen:
+def _start_child(target: Target, kernels: Sequence[str], folder: Path) -> subprocess.Popen:
     environment = os.environ | target.environment
     environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
     environment["NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING"] = "1"  # it slows type inference
@@ -63,21 +63,21 @@ def _started(target: Target, kernels: Sequence[str], folder: Path) -> subprocess
         )
 
 
-def _collected(children: list[subprocess.Popen], folder: Path, total: int) -> dict[str, bytes]:
+def _collect_files(children: list[subprocess.Popen], folder: Path, total: int) -> dict[str, bytes]:
     """Each kernel is saved as soon as it is ready, and adds a dot to a line on standard error."""
-    say(f"signfull_faiss: compiling {total} kernels, which are then kept ")
+    _say(f"signfull_faiss: compiling {total} kernels, which are then kept ")
     new, are_running = dict[str, bytes](), True
     while are_running:
         time.sleep(_PAUSE)
         are_running = None in [child.poll() for child in children]
         for path in (path for path in folder.glob("*.kernel") if path.name not in new):
             new[path.name] = path.read_bytes()
-            files.save(path.name, new[path.name])
-            say(".")
-    say("\n")
+            files.save_kernel_file(path.name, new[path.name])
+            _say(".")
+    _say("\n")
     return new
 
 
-def say(text: str) -> None:
+def _say(text: str) -> None:
     if sys.stderr and text:
         print(text, end="", file=sys.stderr, flush=True)

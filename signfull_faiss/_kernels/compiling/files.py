@@ -33,13 +33,13 @@ _SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO
 _CHECKSUM = 32  # bytes, at the start of a file
 
 
-def file_name(kernel: str, target: Target) -> str:
+def kernel_file_name(kernel: str, target: Target) -> str:
     settings = [str(getattr(numba.config, name)) for name in _SETTINGS]
     facts = numba.__version__, llvmlite.__version__, _PLATFORM, settings, tuple(target)
-    return f"{_hashed(_SOURCES)}-{_hashed(facts)}-{kernel}.kernel"
+    return f"{_digest(_SOURCES)}-{_digest(facts)}-{kernel}.kernel"
 
 
-def packed(result: Any) -> bytes:
+def pack_result(result: Any) -> bytes:
     """The contents of the file for one of Numba's compile results."""
     if result.library.has_dynamic_globals:
         raise ValueError("this kernel holds addresses that are valid only in this process")
@@ -48,7 +48,7 @@ def packed(result: Any) -> bytes:
 
 
 @global_compiler_lock
-def unpacked(contents: bytes) -> Any:
+def _unpack_result(contents: bytes) -> Any:
     context = registry.cpu_target.target_context
     return compiler.CompileResult._rebuild(context, *pickle.loads(contents[_CHECKSUM:]))
 
@@ -58,7 +58,7 @@ def read_kernel_file(name: str) -> bytes | None:
 
     Loading a file runs it, so one that another user could have written is skipped.
     """
-    for folder in folders():
+    for folder in _cache_folders():
         with suppress(OSError):
             if not _is_ours((folder / name).lstat()):
                 continue
@@ -77,9 +77,9 @@ def _is_ours(status: os.stat_result) -> bool:
     return status.st_uid in (0, os.geteuid()) and not is_shared
 
 
-def compilers_lock() -> FileLock:
+def _compilers_lock() -> FileLock:
     """On the folder that `save` will use."""
-    for folder in folders():
+    for folder in _cache_folders():
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
@@ -87,9 +87,9 @@ def compilers_lock() -> FileLock:
     return FileLock(None, creates=False)
 
 
-def save(name: str, contents: bytes) -> Path | None:
+def save_kernel_file(name: str, contents: bytes) -> Path | None:
     """In the first folder that can be written to, which it returns."""
-    for folder in folders():
+    for folder in _cache_folders():
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             # Whatever the umask allows, only we may write to it.
@@ -98,15 +98,15 @@ def save(name: str, contents: bytes) -> Path | None:
     return None
 
 
-def remove_outdated() -> None:
+def _remove_outdated_files() -> None:
     """Those of other sources, beside the package. Other releases may share the other folders."""
     for path in PACKAGED.glob("*.kernel"):
-        if not path.name.startswith(_hashed(_SOURCES)):
+        if not path.name.startswith(_digest(_SOURCES)):
             with suppress(OSError):
                 path.unlink()
 
 
-def folders() -> list[Path]:
+def _cache_folders() -> list[Path]:
     if not _SOURCES:  # frozen or zipped: without sources, releases cannot be told apart
         return []
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
@@ -114,5 +114,5 @@ def folders() -> list[Path]:
     return [Path(numba.config.CACHE_DIR), *usual] if numba.config.CACHE_DIR else usual
 
 
-def _hashed(facts: Any) -> str:
+def _digest(facts: Any) -> str:
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]

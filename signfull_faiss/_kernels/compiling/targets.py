@@ -10,7 +10,7 @@ from llvmlite import binding
 from numba import config
 from numba.core.codegen import get_host_cpu_features
 
-from signfull_faiss._runtime.interrupts import uninterrupted
+from signfull_faiss._runtime.interrupts import run_uninterrupted
 
 
 class Target(NamedTuple):
@@ -28,22 +28,24 @@ _V4 = f"{_V3},+avx512f,+avx512bw,+avx512cd,+avx512dq,+avx512vl"
 AVX2, AVX512 = Target("x86-64-v3", _V3), Target("x86-64-v4", f"{_V4},+avx512vnni")
 
 
-def tiers() -> list[Target]:
+def cpu_tiers() -> list[Target]:
     """Those that this machine can compile for, the fastest first."""
     return [AVX512, AVX2] if platform.machine().lower() in ("x86_64", "amd64") else []
 
 
-def of_numba() -> Target:
+def numba_target() -> Target:
     """What Numba compiles for in this process."""
-    cpu, features = uninterrupted(lambda: (binding.get_host_cpu_name(), get_host_cpu_features()))
+    cpu, features = run_uninterrupted(
+        lambda: (binding.get_host_cpu_name(), get_host_cpu_features())
+    )
     cpu = cpu if config.CPU_NAME is None else config.CPU_NAME
     return Target(cpu, features if config.CPU_FEATURES is None else config.CPU_FEATURES)
 
 
-def chosen() -> Target:
+def chosen_target() -> Target:
     """The fastest tier that this CPU can run. The user's own settings for Numba come first."""
-    own = of_numba()
-    for tier in tiers() if config.CPU_FEATURES is None else ():
+    own = numba_target()
+    for tier in cpu_tiers() if config.CPU_FEATURES is None else ():
         can_run = set(tier.features.split(",")) <= set(own.features.split(","))
         if can_run and config.CPU_NAME in (None, tier.cpu):
             return tier

@@ -68,7 +68,7 @@ def _callees_first(library: Any, seen: set[Any]) -> Iterator[Any]:
 def _compile_into(kernel: Kernel, file: IO[bytes]) -> None:
     result = kernel.compiled_here()
     library = _Whole(result.library, result.fndesc.llvm_cpython_wrapper_name)
-    file.write(files.packed(result._replace(library=library)))
+    file.write(files.pack_result(result._replace(library=library)))
 
 
 def _is_claimed_by_us(path: Path) -> bool:
@@ -97,7 +97,7 @@ def main(folder: Path, names: list[str]) -> None:
     context.codegen()._library_class = _Unoptimised
     context.codegen().set_env = lambda *_: None
     for name in names:
-        if _is_claimed_by_us(path := folder / files.file_name(name, targets.of_numba())):
+        if _is_claimed_by_us(path := folder / files.kernel_file_name(name, targets.numba_target())):
             write_atomically(path, partial(_compile_into, kernels[name]))
 
 

@@ -43,7 +43,7 @@ class Tokens(NamedTuple):
     signs: Bytes2
 
 
-class Rows(NamedTuple):
+class Int8Rows(NamedTuple):
     """A matrix in int8."""
 
     weights: Bytes2  # (rows, padded d), each with ZERO_WEIGHT added
@@ -72,15 +72,15 @@ class Quantizer(NamedTuple):
 
     mean_direction: Floats  # padded
     mean_length: float
-    nodes: Rows
+    nodes: Int8Rows
     unit: float  # of a node's int16 score
     depth: int
     heads: Ints  # (groups + 1,): where each group's children start
     children: Ints
-    decoder: Rows
+    decoder: Int8Rows
 
 
-class Scratch(NamedTuple):
+class QueryLanes(NamedTuple):
     """For `LANES` of a query's vectors. Most arrays have a row of lanes for each of their items.
 
     A query vector's direction is split into its part along the mean, and the rest. Only the rest is
@@ -134,7 +134,7 @@ class Ranking(NamedTuple):
     totals: Floats
 
 
-class Search(NamedTuple):
+class MaxSimArguments(NamedTuple):
     """A query has one for every `LANES` of its vectors. They differ only in `scratch`."""
 
     quantizer: Quantizer
@@ -143,7 +143,7 @@ class Search(NamedTuple):
     recent: Postings  # of the documents that came after those
     bonuses: Shorts  # for each node; see `RESIDUAL_BONUS`
     centroid_length: float  # of a token's centroid, on average, in the steps of a rough score
-    scratch: Scratch
+    scratch: QueryLanes
     ranking: Ranking
 
 

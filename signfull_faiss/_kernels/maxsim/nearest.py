@@ -4,7 +4,7 @@ from numba import float32, int32
 
 from signfull_faiss._kernels.compiling import Kernel, step
 from signfull_faiss._kernels.layout import Floats, Floats2, Ints
-from signfull_faiss._kernels.maxsim.layout import LANES, Quantizer, Scratch
+from signfull_faiss._kernels.maxsim.layout import LANES, Quantizer, QueryLanes
 from signfull_faiss._kernels.maxsim.query import fill_lanes, products
 from signfull_faiss._kernels.simd import lanes
 from signfull_faiss._kernels.simd.lanes import Lanes, full, load, multiply_add, store
@@ -16,7 +16,7 @@ def nearest_centroids(
     lengths: Floats,
     biases: Floats,
     quantizer: Quantizer,
-    scratch: Scratch,
+    scratch: QueryLanes,
     lists: Ints,
 ) -> None:
     """`biases` has -|c|^2 / 2 for each centroid c. `lists` is padded to a multiple of `LANES`."""
@@ -28,12 +28,12 @@ def nearest_centroids(
             second = min(first + 1, len(biases) - 1)
             of_first, of_second = products(quantizer.nodes, first, second, scratch)
             scores = multiply_add(of_first, weights, biases[first])
-            best, numbers = _better(scores, first, best, numbers)
+            best, numbers = _keep_better(scores, first, best, numbers)
             scores = multiply_add(of_second, weights, biases[second])
-            best, numbers = _better(scores, second, best, numbers)
+            best, numbers = _keep_better(scores, second, best, numbers)
         store(lists, at, numbers)
 
 
 @step
-def _better(scores: Lanes, number: int, best: Lanes, numbers: Lanes) -> tuple[Lanes, Lanes]:
+def _keep_better(scores: Lanes, number: int, best: Lanes, numbers: Lanes) -> tuple[Lanes, Lanes]:
     return lanes.maximum(best, scores), lanes.where(scores > best, number, numbers)

@@ -13,11 +13,11 @@ from signfull_faiss._kernels.maxsim import query
 from signfull_faiss._kernels.maxsim.layout import (
     LANES,
     ROUGH_SHIFT,
+    MaxSimArguments,
     Postings,
     Ranking,
-    Search,
 )
-from signfull_faiss._kernels.maxsim.scoring import as_scale, by_first_plane
+from signfull_faiss._kernels.maxsim.scoring import _decode_scale, _sum_first_plane
 from signfull_faiss._kernels.simd import lanes
 from signfull_faiss._kernels.simd.lanes import Lanes, cast, full, load, maximum, minimum, store
 
@@ -26,14 +26,14 @@ _SPARE_GROUPS = 4  # each query vector opens nprobe groups at each depth, and so
 _MAXIMA = 32  # times nprobe; see `_floor`
 _USUAL_COSINE = 0.8  # with its nearest centroid, of a query vector that probes just nprobe
 _SHALLOWEST, _DEEPEST = 0.5, 8  # times nprobe, for the others
-_AHEAD = 12  # prefetch distance
+_POSTINGS_AHEAD = 12  # prefetch distance
 MOST_PROBES = 1000  # with more, the counts in `_floor` would overflow
 # The work of each step, as a share of scoring one token by one plane.
 _FOR_A_NODE, _FOR_A_POSTING, _FOR_A_FAR_TOKEN, _FOR_A_DOCUMENT = 0.1, 0.2, 1.5, 0.6
 
 
 @stage
-def probe(call: Search, nprobe: int, allowed: Flags) -> float:
+def probe(call: MaxSimArguments, nprobe: int, allowed: Flags) -> float:
     """Find more documents, and add to the rough scores of all. Returns the work that it took."""
     ranking, scratch = call.ranking, call.scratch
     probed, floor = _route(call, nprobe)
@@ -42,7 +42,7 @@ def probe(call: Search, nprobe: int, allowed: Flags) -> float:
         store(ranking.peaks, at, full(32, 0, int16))
     for postings in (call.postings, call.recent):
         if len(postings.sizes):
-            _prefetch(postings, scratch.parents[:probed])
+            _prefetch_postings(postings, scratch.parents[:probed])
             work += _gather_near(call, postings, scratch.parents[:probed], floor, allowed)
             work += _gather_far(call, postings, scratch.parents[:probed], floor, allowed)
     weights = load(scratch.weights, 0, 32) * (call.quantizer.unit * 2**ROUGH_SHIFT)
@@ -55,20 +55,20 @@ def probe(call: Search, nprobe: int, allowed: Flags) -> float:
 
 
 @stage
-def score_offsets(call: Search, first: int) -> None:
+def score_offsets(call: MaxSimArguments, first: int) -> None:
     """All of a document's vectors share its offset, so the sum of the query's is enough."""
     tokens, ranking, count = call.tokens, call.ranking, call.ranking.counts[0].found
     for place in range(first, count):
-        later = uint32(ranking.found[min(place + _AHEAD, count - 1)])
+        later = uint32(ranking.found[min(place + _POSTINGS_AHEAD, count - 1)])
         query.prefetch_row(tokens.offsets[later])
         lanes.prefetch(tokens.offset_units, later)
         document = uint32(ranking.found[place])
-        product = query.with_floats(tokens.offsets[document], call.scratch.summed)
+        product = query.dot_floats(tokens.offsets[document], call.scratch.summed)
         ranking.of_offsets[place] = product * tokens.offset_units[document]
 
 
 @stage
-def _route(call: Search, nprobe: int) -> tuple[int, Lanes]:
+def _route(call: MaxSimArguments, nprobe: int) -> tuple[int, Lanes]:
     """Put the centroids to probe in `scratch.parents`. Returns their count, and the floors."""
     quantizer, scratch = call.quantizer, call.scratch
     first_group = len(scratch.is_scored) - (len(quantizer.heads) - 1)
@@ -82,17 +82,17 @@ def _route(call: Search, nprobe: int) -> tuple[int, Lanes]:
                 scratch.nodes[count] = child
                 count += 1
         nodes, are_groups = scratch.nodes[:count], depth + 1 < quantizer.depth
-        query.score_asked(quantizer, scratch, query.ask_for(nodes, scratch, int64(0)))
+        query.score_asked(quantizer, scratch, query.ask_for_scores(nodes, scratch, int64(0)))
         floor = _floor(call, nodes, nprobe + _SPARE_GROUPS * are_groups)
         floor, chosen = lanes.where(is_unused, _HIGHEST, floor), 0
         for node in nodes:
             scratch.parents[chosen] = node
-            chosen += (_rough(call, node) > floor) != 0
+            chosen += (_rough_scores(call, node) > floor) != 0
     return chosen, floor
 
 
 @step
-def _floor(call: Search, nodes: np.ndarray, nprobe: int) -> Lanes:
+def _floor(call: MaxSimArguments, nodes: np.ndarray, nprobe: int) -> Lanes:
     """In each lane, the best score of the nodes that it does not probe.
 
     It bisects among the maxima of groups of the nodes, since few of the best share a group.
@@ -102,11 +102,11 @@ def _floor(call: Search, nodes: np.ndarray, nprobe: int) -> Lanes:
     for place in range(0, size, LANES):
         store(maxima, place, full(32, -_HIGHEST, int16))
     for node in nodes:
-        scores = _rough(call, node)
+        scores = _rough_scores(call, node)
         store(maxima, at, maximum(load(maxima, at, 32), scores))
         lowest, highest = minimum(lowest, scores), maximum(highest, scores)
         at = at + LANES if at + LANES < size else 0
-    wanted = _wanted(call, highest, nprobe)
+    wanted = _probe_counts(call, highest, nprobe)
     below, stride = lowest - 2, 2**14
     while stride:
         tried, exceeding = minimum(below + stride, _HIGHEST - 1), full(32, 0, int16)
@@ -117,7 +117,7 @@ def _floor(call: Search, nodes: np.ndarray, nprobe: int) -> Lanes:
 
 
 @step
-def _wanted(call: Search, highest: Lanes, nprobe: int) -> Lanes:
+def _probe_counts(call: MaxSimArguments, highest: Lanes, nprobe: int) -> Lanes:
     """A query vector that is far from every centroid is a rare word, whose matches lie in many."""
     along, best = load(call.scratch.along, 0, 32), cast(highest, float32)
     usual = (full(32, 1, float32) - along * along) * (_USUAL_COSINE * call.centroid_length) ** 2
@@ -127,7 +127,7 @@ def _wanted(call: Search, highest: Lanes, nprobe: int) -> Lanes:
 
 
 @step
-def _prefetch(postings: Postings, probed: np.ndarray) -> None:
+def _prefetch_postings(postings: Postings, probed: np.ndarray) -> None:
     for number in probed:
         if number + 1 < len(postings.heads):
             lanes.prefetch(postings.documents, postings.heads[number])
@@ -138,12 +138,12 @@ def _prefetch(postings: Postings, probed: np.ndarray) -> None:
 
 @stage
 def _gather_near(
-    call: Search, postings: Postings, probed: np.ndarray, floor: Lanes, allowed: Flags
+    call: MaxSimArguments, postings: Postings, probed: np.ndarray, floor: Lanes, allowed: Flags
 ) -> float:
     ranking, count, read = call.ranking, call.ranking.counts[0].found, 0
     for number in probed:
         if number + 1 < len(postings.heads):
-            excess = _rough(call, number) - floor
+            excess = _rough_scores(call, number) - floor
             documents = postings.documents[postings.heads[number] : postings.heads[number + 1]]
             for document in documents:
                 if not len(allowed) or allowed[uint32(document)]:
@@ -155,7 +155,7 @@ def _gather_near(
 
 @stage
 def _gather_far(
-    call: Search, postings: Postings, probed: np.ndarray, floor: Lanes, allowed: Flags
+    call: MaxSimArguments, postings: Postings, probed: np.ndarray, floor: Lanes, allowed: Flags
 ) -> float:
     ranking, scratch = call.ranking, call.scratch
     signs, heads = call.tokens.signs, postings.far_heads
@@ -163,19 +163,21 @@ def _gather_far(
     count, work, last = ranking.counts[0].found, 0.0, len(heads) - 1
     for place, number in enumerate(probed):
         following = min(probed[min(place + 1, len(probed) - 1)], last)
-        for at in range(heads[following], min(heads[following] + _AHEAD, heads[last])):
+        for at in range(heads[following], min(heads[following] + _POSTINGS_AHEAD, heads[last])):
             lanes.prefetch(signs[uint64(postings.far_tokens[at] >> 16)], 0)
         if number >= last:
             continue
         centroid = cast((query.scores_of(number, scratch) >> ROUGH_SHIFT) - floor, float32)
         for at in range(uint64(heads[number]), uint64(heads[number + 1])):
             document, token = postings.far_documents[at], postings.far_tokens[at]
-            later = postings.far_tokens[min(int64(at) + _AHEAD, heads[number + 1] - 1)]
+            later = postings.far_tokens[min(int64(at) + _POSTINGS_AHEAD, heads[number + 1] - 1)]
             lanes.prefetch(signs[uint64(later >> 16)], 0)
             work += _FOR_A_POSTING
             if not len(allowed) or allowed[uint32(document)]:
-                sums = by_first_plane(signs[uint64(token >> 16)], scratch)
-                excess = lanes.multiply_add(cast(sums, float32), steps * as_scale(token), centroid)
+                sums = _sum_first_plane(signs[uint64(token >> 16)], scratch)
+                excess = lanes.multiply_add(
+                    cast(sums, float32), steps * _decode_scale(token), centroid
+                )
                 excess = cast(minimum(maximum(excess, 0), 2 * _HIGHEST), int16)
                 count = _raise_peaks(ranking, count, document, excess)
                 work += _FOR_A_FAR_TOKEN
@@ -197,6 +199,6 @@ def _raise_peaks(ranking: Ranking, count: int, document: int, excess: Lanes) -> 
 
 
 @step
-def _rough(call: Search, node: int) -> Lanes:
+def _rough_scores(call: MaxSimArguments, node: int) -> Lanes:
     scores = query.scores_of(node, call.scratch) >> ROUGH_SHIFT
     return scores + call.bonuses[uint32(node)]  # type: ignore[return-value]

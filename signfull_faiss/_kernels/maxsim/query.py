@@ -11,9 +11,9 @@ from signfull_faiss._kernels.maxsim.layout import (
     SIGN_STEPS,
     TABLE,
     WORD,
+    Int8Rows,
     Quantizer,
-    Rows,
-    Scratch,
+    QueryLanes,
 )
 from signfull_faiss._kernels.simd import lanes
 from signfull_faiss._kernels.simd.lanes import Lanes, cast, full, load, multiply_add, store, view
@@ -23,7 +23,7 @@ _AHEAD = 8  # prefetch distance, in centroids
 
 @stage
 def fill_lanes(
-    directions: np.ndarray, lengths: np.ndarray, quantizer: Quantizer, scratch: Scratch
+    directions: np.ndarray, lengths: np.ndarray, quantizer: Quantizer, scratch: QueryLanes
 ) -> None:
     query, rest = scratch.query, scratch.rest
     for j in range(len(rest)):
@@ -36,11 +36,11 @@ def fill_lanes(
         for j in range(directions.shape[1] * is_used):
             rest[j] = directions[lane, j]
             scratch.summed[j] += weight * rest[j]
-        scratch.along[lane], largest = _take_out(quantizer.mean_direction, rest)
+        scratch.along[lane], largest = _remove_component(quantizer.mean_direction, rest)
         scratch.units[lane] = unit = max(largest, float32(1e-20)) / float32(QUERY_STEPS)
         totals = full(4, 0, int32)
         for j in range(0, len(query) // LANES, 4):
-            four = _rounded(load(rest, j, 4), float32(1) / unit)
+            four = _round_to_shorts(load(rest, j, 4), float32(1) / unit)
             store(query, j * LANES + 4 * lane, four)
             totals += cast(four, int32)
         scratch.totals[lane] = lanes.total(totals)
@@ -51,7 +51,7 @@ def fill_lanes(
 
 
 @stage
-def tabulate(decoder: Rows, scratch: Scratch) -> None:
+def tabulate(decoder: Int8Rows, scratch: QueryLanes) -> None:
     """For each four signs, the score of each of their 16 patterns."""
     tables = scratch.tables
     for first in range(0, len(decoder.units), 4):
@@ -59,7 +59,7 @@ def tabulate(decoder: Rows, scratch: Scratch) -> None:
         store(tables, start, all_clear)
         four = products(decoder, first, first + 1, scratch)
         for bit, row in enumerate(four + products(decoder, first + 2, first + 3, scratch)):
-            y = _rounded(row, float32(SIGN_STEPS))
+            y = _round_to_shorts(row, float32(SIGN_STEPS))
             all_clear = all_clear - y
             for pattern in range(1 << bit):
                 without = load(tables, start + pattern * LANES, 32)
@@ -69,7 +69,7 @@ def tabulate(decoder: Rows, scratch: Scratch) -> None:
 
 
 @stage
-def round_first_plane(scratch: Scratch) -> None:
+def round_first_plane(scratch: QueryLanes) -> None:
     """In steps so large that the tables of a word of signs add up within a byte."""
     tables, size, largest = scratch.tables, 2 * WORD * TABLE, full(32, 1, float32)
     for word in range(0, len(scratch.byte_tables), size):
@@ -88,7 +88,7 @@ def round_first_plane(scratch: Scratch) -> None:
 
 
 @step
-def ask_for(nodes: np.ndarray, scratch: Scratch, count: int) -> int:
+def ask_for_scores(nodes: np.ndarray, scratch: QueryLanes, count: int) -> int:
     """Add the nodes that have no score yet to the `count` that are asked for, with no branch."""
     for node in nodes:
         scratch.asked[uint32(count)] = node
@@ -98,19 +98,19 @@ def ask_for(nodes: np.ndarray, scratch: Scratch, count: int) -> int:
 
 
 @stage
-def score_asked(quantizer: Quantizer, scratch: Scratch, count: int) -> None:
+def score_asked(quantizer: Quantizer, scratch: QueryLanes, count: int) -> None:
     nodes, asked, steps = quantizer.nodes, scratch.asked, float32(1) / quantizer.unit
     for place in range(0, count, 2):
         for later in range(place + _AHEAD, min(place + _AHEAD + 2, count)):
             prefetch_row(nodes.weights[uint32(asked[later])])
         first, second = asked[place], asked[min(place + 1, count - 1)]
         of_first, of_second = products(nodes, first, second, scratch)
-        store(scratch.scores, first * LANES, _rounded(of_first, steps))
-        store(scratch.scores, second * LANES, _rounded(of_second, steps))
+        store(scratch.scores, first * LANES, _round_to_shorts(of_first, steps))
+        store(scratch.scores, second * LANES, _round_to_shorts(of_second, steps))
 
 
 @step
-def scores_of(node: int, scratch: Scratch) -> Lanes:
+def scores_of(node: int, scratch: QueryLanes) -> Lanes:
     return load(scratch.scores, node * LANES, 32)
 
 
@@ -121,7 +121,7 @@ def prefetch_row(weights: np.ndarray) -> None:
 
 
 @step
-def with_floats(weights: np.ndarray, vector: np.ndarray) -> float:
+def dot_floats(weights: np.ndarray, vector: np.ndarray) -> float:
     """The product of a row's weights with one vector."""
     sums = full(16, 0, float32)
     for j in range(0, len(vector), 16):
@@ -131,18 +131,18 @@ def with_floats(weights: np.ndarray, vector: np.ndarray) -> float:
 
 
 @step
-def with_directions(weights: np.ndarray, quantizer: Quantizer, scratch: Scratch) -> Lanes:
+def dot_directions(weights: np.ndarray, quantizer: Quantizer, scratch: QueryLanes) -> Lanes:
     """The products of a row's weights with each of the query's directions."""
-    along = with_floats(weights, quantizer.mean_direction)
-    rests = _with_rests(weights, weights, scratch)[0]
+    along = dot_floats(weights, quantizer.mean_direction)
+    rests = _dot_rests(weights, weights, scratch)[0]
     return multiply_add(load(scratch.along, 0, 32), along, rests)
 
 
 @step
-def products(rows: Rows, first: int, second: int, scratch: Scratch) -> tuple[Lanes, Lanes]:
+def products(rows: Int8Rows, first: int, second: int, scratch: QueryLanes) -> tuple[Lanes, Lanes]:
     """Of two rows with each of the query's directions."""
     first, second, along = uint32(first), uint32(second), load(scratch.along, 0, 32)
-    of_first, of_second = _with_rests(rows.weights[first], rows.weights[second], scratch)
+    of_first, of_second = _dot_rests(rows.weights[first], rows.weights[second], scratch)
     return (
         multiply_add(along, rows.along[first], of_first * rows.units[first]),
         multiply_add(along, rows.along[second], of_second * rows.units[second]),
@@ -150,15 +150,15 @@ def products(rows: Rows, first: int, second: int, scratch: Scratch) -> tuple[Lan
 
 
 @step
-def _with_rests(first: np.ndarray, second: np.ndarray, scratch: Scratch) -> tuple[Lanes, Lanes]:
+def _dot_rests(first: np.ndarray, second: np.ndarray, scratch: QueryLanes) -> tuple[Lanes, Lanes]:
     """Two rows' weights share each load of the query, and fill each other's waits."""
     first_low = first_high = second_low = second_high = full(16, 0, int32)
     for j in range(0, len(scratch.query) // LANES, 4):
         low, high = load(scratch.query, j * LANES, 64), load(scratch.query, j * LANES + 64, 64)
-        first_low = lanes.add_small_products(first_low, _repeated(first, j), low)
-        first_high = lanes.add_small_products(first_high, _repeated(first, j), high)
-        second_low = lanes.add_small_products(second_low, _repeated(second, j), low)
-        second_high = lanes.add_small_products(second_high, _repeated(second, j), high)
+        first_low = lanes.add_small_products(first_low, _broadcast_weights(first, j), low)
+        first_high = lanes.add_small_products(first_high, _broadcast_weights(first, j), high)
+        second_low = lanes.add_small_products(second_low, _broadcast_weights(second, j), low)
+        second_high = lanes.add_small_products(second_high, _broadcast_weights(second, j), high)
     of_zeros, units = load(scratch.totals, 0, 32) * ZERO_WEIGHT, load(scratch.units, 0, 32)
     return (
         cast(lanes.concatenate(first_low, first_high) - of_zeros, float32) * units,
@@ -167,13 +167,13 @@ def _with_rests(first: np.ndarray, second: np.ndarray, scratch: Scratch) -> tupl
 
 
 @step
-def _repeated(weights: np.ndarray, j: int) -> Lanes:
+def _broadcast_weights(weights: np.ndarray, j: int) -> Lanes:
     """Four weights, once for each of 16 lanes."""
     return view(full(16, lanes.total(view(load(weights, j, 4), int32)), int32), uint8)
 
 
 @step
-def _take_out(direction: np.ndarray, vector: np.ndarray) -> tuple[float, float]:
+def _remove_component(direction: np.ndarray, vector: np.ndarray) -> tuple[float, float]:
     """Subtract the vector's part along a direction. Returns it, and the largest coordinate left."""
     sums = largest = full(16, 0, float32)
     for j in range(0, len(vector), 16):
@@ -187,5 +187,5 @@ def _take_out(direction: np.ndarray, vector: np.ndarray) -> tuple[float, float]:
 
 
 @step
-def _rounded(values: Lanes, steps: float) -> Lanes:
+def _round_to_shorts(values: Lanes, steps: float) -> Lanes:
     return cast(lanes.rounded(values * steps), int16)

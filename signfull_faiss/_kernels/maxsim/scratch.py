@@ -7,30 +7,30 @@ from signfull_faiss._kernels.maxsim.layout import (
     LANES,
     WORD,
     Quantizer,
+    QueryLanes,
     Ranking,
-    Scratch,
     Stage,
 )
-from signfull_faiss._runtime.arrays import rounded_up
-from signfull_faiss._runtime.memory import aligned
+from signfull_faiss._runtime.arrays import round_up
+from signfull_faiss._runtime.memory import empty_aligned
 
 
-def new_scratch(quantizer: Quantizer, d: int) -> Scratch:
+def new_query_lanes(quantizer: Quantizer, d: int) -> QueryLanes:
     nodes = len(quantizer.nodes.units)
 
     def in_lanes(rows: int, dtype: type = np.int16) -> np.ndarray:
-        return aligned((rows * LANES,), dtype)
+        return empty_aligned((rows * LANES,), dtype)
 
-    return Scratch(
-        query=in_lanes(rounded_up(d, 4)),
+    return QueryLanes(
+        query=in_lanes(round_up(d, 4)),
         units=in_lanes(1, np.float32),
         totals=in_lanes(1, np.int32),
         along=in_lanes(1, np.float32),
         weights=in_lanes(1, np.float32),
-        rest=aligned(quantizer.mean_direction.shape, np.float32),
-        summed=aligned(quantizer.mean_direction.shape, np.float32),
+        rest=empty_aligned(quantizer.mean_direction.shape, np.float32),
+        summed=empty_aligned(quantizer.mean_direction.shape, np.float32),
         tables=in_lanes(4 * len(quantizer.decoder.units)),
-        byte_tables=in_lanes(4 * rounded_up(d, 8 * WORD), np.int8),
+        byte_tables=in_lanes(4 * round_up(d, 8 * WORD), np.int8),
         byte_units=in_lanes(1, np.float32),
         scores=in_lanes(nodes),
         is_scored=np.empty(nodes, bool),
@@ -52,7 +52,7 @@ def new_ranking(documents: int) -> Ranking:
         counts=np.zeros(1, COUNTS),
         places=np.zeros(size, np.uint32),
         found=each(np.int32),
-        peaks=aligned((size * LANES,), np.int16),
+        peaks=empty_aligned((size * LANES,), np.int16),
         of_offsets=each(),
         rough=Stage(each(), each(), each(np.int32), each(np.int64)),
         by_plane=Stage(each(), each(), each(np.int32), each(np.int64)),

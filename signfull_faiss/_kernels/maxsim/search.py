@@ -19,7 +19,7 @@ from signfull_faiss._kernels import references
 from signfull_faiss._kernels.compiling import Kernel, stage, step
 from signfull_faiss._kernels.layout import Bytes, Bytes2, Flags, Floats, Floats2, Ints
 from signfull_faiss._kernels.maxsim import probing, query, scoring, selection
-from signfull_faiss._kernels.maxsim.layout import LANES, Ranking, Search
+from signfull_faiss._kernels.maxsim.layout import LANES, MaxSimArguments, Ranking
 from signfull_faiss._kernels.search import heap
 from signfull_faiss._kernels.search.heap import LOWEST
 
@@ -30,7 +30,7 @@ _FIRST_FINISHED = 1.5  # and those that pass the first plane
 _FOR_UNFOUND = 1.3  # times the margin, since no score has shown how far a probe errs on those
 
 
-class Request(NamedTuple):
+class MaxSimRequest(NamedTuple):
     beam: int  # how many best results the search tracks
     margin: float
     nprobe: int  # of the first round; with 0, every row is scored by one plane
@@ -56,15 +56,15 @@ def search(
     Each of `turns` holds a `Search`, with its vectors loaded. This leaves the best documents in
     `Ranking.documents` and their scores in `totals`, and returns their count.
     """
-    ranking = references.read(turns[0], Search).ranking
+    ranking = references.read(turns[0], MaxSimArguments).ranking
     beam, candidates = min(beam, len(rows)), min(candidates, len(rows))
-    request = Request(beam, margin, nprobe, is_fixed, candidates, for_the_best)
+    request = MaxSimRequest(beam, margin, nprobe, is_fixed, candidates, for_the_best)
     counts, count = ranking.counts[0], 0
     counts.found = counts.scored = counts.finished = counts.nprobe = 0
-    heap.clear(ranking.rough.best[: _watched(request)], LOWEST)
+    heap.clear(ranking.rough.best[: _watched_count(request)], LOWEST)
     heap.clear(ranking.by_plane.best[: request.beam], LOWEST)
-    if not _through_lists(turns, request, len(rows), allowed):
-        _find(ranking, rows)
+    if not _search_lists(turns, request, len(rows), allowed):
+        _add_documents(ranking, rows)
         _score_by_plane(turns, request, LOWEST, counts.found)
     _finish(turns, request)
     for document in ranking.found[: counts.found]:
@@ -78,25 +78,27 @@ def search(
 @Kernel
 def load_query(memory: Bytes, directions: Floats2, lengths: Floats) -> None:
     """Up to `LANES` vectors."""
-    call = references.read(memory, Search)
+    call = references.read(memory, MaxSimArguments)
     query.fill_lanes(directions, lengths, call.quantizer, call.scratch)
     query.tabulate(call.quantizer.decoder, call.scratch)
     query.round_first_plane(call.scratch)
 
 
 @Kernel
-def write_search(memory: Bytes, arguments: Search) -> None:
+def write_arguments(memory: Bytes, arguments: MaxSimArguments) -> None:
     references.write(memory, arguments)
 
 
 @stage
-def _through_lists(turns: np.ndarray, request: Request, rows: int, allowed: np.ndarray) -> bool:
+def _search_lists(
+    turns: np.ndarray, request: MaxSimRequest, rows: int, allowed: np.ndarray
+) -> bool:
     """Score by one plane all that might be results. False if to score every row is less work."""
-    call, nprobe, work = references.read(turns[0], Search), request.nprobe, 0.0
+    call, nprobe, work = references.read(turns[0], MaxSimArguments), request.nprobe, 0.0
     counts, starts = call.ranking.counts[0], call.tokens.starts
     for_a_document = len(turns) * starts[-1] / max(len(starts) - 1, 1)
     for turn in range(1, len(turns)):
-        summed = references.read(turns[turn], Search).scratch.summed
+        summed = references.read(turns[turn], MaxSimArguments).scratch.summed
         for j in range(len(summed)):
             call.scratch.summed[j] += summed[j]
     while 0 < nprobe <= probing.MOST_PROBES and _WIDENING * work < rows * for_a_document:
@@ -113,12 +115,12 @@ def _through_lists(turns: np.ndarray, request: Request, rows: int, allowed: np.n
 @stage
 def _probe(turns: np.ndarray, nprobe: int, allowed: np.ndarray) -> float:
     """Give all the documents found new rough scores. Returns the work that it took."""
-    call, work = references.read(turns[0], Search), 0.0
+    call, work = references.read(turns[0], MaxSimArguments), 0.0
     ranking, rough, earlier = call.ranking, call.ranking.rough, call.ranking.counts[0].found
     for place in range(earlier):
         rough.scores[place] = 0
     for turn in range(len(turns)):
-        work += probing.probe(references.read(turns[turn], Search), nprobe, allowed)
+        work += probing.probe(references.read(turns[turn], MaxSimArguments), nprobe, allowed)
     probing.score_offsets(call, earlier)
     for place in range(ranking.counts[0].found):
         rough.scores[place] += ranking.of_offsets[place]
@@ -127,7 +129,7 @@ def _probe(turns: np.ndarray, nprobe: int, allowed: np.ndarray) -> float:
 
 
 @stage
-def _find(ranking: Ranking, rows: np.ndarray) -> None:
+def _add_documents(ranking: Ranking, rows: np.ndarray) -> None:
     counts, earlier = ranking.counts[0], ranking.counts[0].found
     for document in rows:
         if not ranking.places[uint32(document)]:
@@ -151,21 +153,25 @@ def _let_wait(ranking: Ranking, earlier: int) -> None:
 
 
 @stage
-def _score_promising(turns: np.ndarray, request: Request, most: int, rows: int) -> bool:
+def _score_promising(turns: np.ndarray, request: MaxSimRequest, most: int, rows: int) -> bool:
     """False if more than `most` documents would have to be scored, or some that are not found."""
-    ranking = references.read(turns[0], Search).ranking
-    counts, rough, seeds = ranking.counts[0], ranking.rough, min(_SEEDS * _watched(request), rows)
-    if counts.found < (_watched(request) if request.is_fixed else seeds):
+    ranking = references.read(turns[0], MaxSimArguments).ranking
+    counts, rough, seeds = (
+        ranking.counts[0],
+        ranking.rough,
+        min(_SEEDS * _watched_count(request), rows),
+    )
+    if counts.found < (_watched_count(request) if request.is_fixed else seeds):
         return False
     _score_by_plane(turns, request, LOWEST, seeds)
     if not (request.candidates or counts.finished):
-        _score_by_all(turns, request, LOWEST, request.beam)
-    of_plane = selection.trend_of(ranking.by_plane, counts.finished, ranking.final).variance
-    best = rough.best[: _watched(request)]
+        _score_by_all_planes(turns, request, LOWEST, request.beam)
+    of_plane = selection._fit_trend(ranking.by_plane, counts.finished, ranking.final).variance
+    best = rough.best[: _watched_count(request)]
     while True:
-        trend = selection.trend_of(rough, counts.scored, ranking.by_plane.scores)
-        cut = _cut(best, trend, of_plane, request.margin, request.for_the_best)
-        passing = heap.count_above(rough.waiting[: _padded(ranking)], cut)
+        trend = selection._fit_trend(rough, counts.scored, ranking.by_plane.scores)
+        cut = _threshold(best, trend, of_plane, request.margin, request.for_the_best)
+        passing = heap.count_above(rough.waiting[: _padded_count(ranking)], cut)
         if passing > most:
             return False
         if not passing:
@@ -173,27 +179,33 @@ def _score_promising(turns: np.ndarray, request: Request, most: int, rows: int) 
         _score_by_plane(turns, request, cut, counts.scored)
     if request.is_fixed or counts.found == rows:
         return True
-    offset, of_offsets = _usual_offset(ranking)  # it is all the rough score that the others have
+    offset, of_offsets = _offset_statistics(
+        ranking
+    )  # it is all the rough score that the others have
     others = of_plane + trend.slope**2 * of_offsets
-    return offset <= _cut(best, trend, others, _FOR_UNFOUND * request.margin, request.for_the_best)
+    return offset <= _threshold(
+        best, trend, others, _FOR_UNFOUND * request.margin, request.for_the_best
+    )
 
 
 @stage
-def _finish(turns: np.ndarray, request: Request) -> None:
+def _finish(turns: np.ndarray, request: MaxSimRequest) -> None:
     """Score by every plane all that might be results."""
-    ranking = references.read(turns[0], Search).ranking
+    ranking = references.read(turns[0], MaxSimArguments).ranking
     counts, by_plane = ranking.counts[0], ranking.by_plane
     first = request.candidates or int64(_FIRST_FINISHED * request.beam)
-    _score_by_all(turns, request, LOWEST, max(first - counts.finished, 0))
+    _score_by_all_planes(turns, request, LOWEST, max(first - counts.finished, 0))
     while request.beam and not request.candidates:
-        trend = selection.trend_of(by_plane, counts.finished, ranking.final)
-        cut = _cut(by_plane.best[: request.beam], trend, 0.0, request.margin, request.for_the_best)
-        if not _score_by_all(turns, request, cut, counts.finished):
+        trend = selection._fit_trend(by_plane, counts.finished, ranking.final)
+        cut = _threshold(
+            by_plane.best[: request.beam], trend, 0.0, request.margin, request.for_the_best
+        )
+        if not _score_by_all_planes(turns, request, cut, counts.finished):
             break
 
 
 @step
-def _cut(
+def _threshold(
     best: np.ndarray, trend: selection.Trend, others: float, margin: float, for_the_best: float
 ) -> float:
     """The lowest score that is worth a finer one.
@@ -208,7 +220,7 @@ def _cut(
 
 
 @step
-def _usual_offset(ranking: Ranking) -> tuple[float, float]:
+def _offset_statistics(ranking: Ranking) -> tuple[float, float]:
     """The mean and the variance of the offsets' scores, in the documents found."""
     scores, total, squares = ranking.of_offsets[: ranking.counts[0].found], 0.0, 0.0
     for score in scores:
@@ -218,25 +230,31 @@ def _usual_offset(ranking: Ranking) -> tuple[float, float]:
 
 
 @stage
-def _score_by_plane(turns: np.ndarray, request: Request, cut: float, most: int) -> None:
-    ranking = references.read(turns[0], Search).ranking
+def _score_by_plane(turns: np.ndarray, request: MaxSimRequest, cut: float, most: int) -> None:
+    ranking = references.read(turns[0], MaxSimArguments).ranking
     counts, rough, by_plane = ranking.counts[0], ranking.rough, ranking.by_plane
     places = rough.passed[counts.scored :]
-    places = places[: selection.take_best(rough.waiting[: _padded(ranking)], cut, most, places)]
+    places = places[
+        : selection._take_best(rough.waiting[: _padded_count(ranking)], cut, most, places)
+    ]
     _score(turns, places, False, by_plane.scores)
     for place in places:
         by_plane.waiting[place] = by_plane.scores[place]
-        heap.offer(rough.best[: _watched(request)], heap.key_of(by_plane.scores[place], place))
+        heap.offer(
+            rough.best[: _watched_count(request)], heap.key_of(by_plane.scores[place], place)
+        )
     counts.scored += len(places)
 
 
 @stage
-def _score_by_all(turns: np.ndarray, request: Request, cut: float, most: int) -> int:
+def _score_by_all_planes(turns: np.ndarray, request: MaxSimRequest, cut: float, most: int) -> int:
     """Returns how many it scored."""
-    ranking = references.read(turns[0], Search).ranking
+    ranking = references.read(turns[0], MaxSimArguments).ranking
     counts, by_plane = ranking.counts[0], ranking.by_plane
     places = by_plane.passed[counts.finished :]
-    places = places[: selection.take_best(by_plane.waiting[: _padded(ranking)], cut, most, places)]
+    places = places[
+        : selection._take_best(by_plane.waiting[: _padded_count(ranking)], cut, most, places)
+    ]
     _score(turns, places, True, ranking.final)
     for place in places:
         key = heap.key_of(ranking.final[place], ranking.found[place])
@@ -247,26 +265,26 @@ def _score_by_all(turns: np.ndarray, request: Request, cut: float, most: int) ->
 
 @stage
 def _score(turns: np.ndarray, places: np.ndarray, is_final: bool, scores: np.ndarray) -> None:
-    ranking = references.read(turns[0], Search).ranking
+    ranking = references.read(turns[0], MaxSimArguments).ranking
     documents, totals = ranking.documents[: len(places)], ranking.totals
     for number, place in enumerate(places):
         documents[number], totals[number] = ranking.found[place], 0
     for turn in range(len(turns)):
-        call = references.read(turns[turn], Search)
+        call = references.read(turns[turn], MaxSimArguments)
         # With no tree above the centroids, a probe has scored them all already.
         if call.quantizer.depth > 1 or not ranking.counts[0].nprobe:
             scoring.score_centroids(call, documents)
-        scoring.by_signs(call, documents, is_final, totals)
+        scoring.score_by_signs(call, documents, is_final, totals)
     for number, place in enumerate(places):
         scores[place] = totals[number]
 
 
 @step
-def _padded(ranking: Ranking) -> int:
+def _padded_count(ranking: Ranking) -> int:
     """The count of places, in whole rows of lanes."""
     return ranking.counts[0].found + LANES - 1 & -LANES
 
 
 @step
-def _watched(request: Request) -> int:
+def _watched_count(request: MaxSimRequest) -> int:
     return max(request.beam, request.candidates)

@@ -26,14 +26,14 @@ class Trend(NamedTuple):
 
 
 @stage
-def take_best(waiting: np.ndarray, cut: float, most: int, places: np.ndarray) -> int:
+def _take_best(waiting: np.ndarray, cut: float, most: int, places: np.ndarray) -> int:
     """Those above the cut wait no longer, or the best of them if too many. Returns how many."""
     low, high = _bounds(waiting, cut, most)
-    return _take(waiting, low, most, places, _take(waiting, high, most, places, 0))
+    return _take_above(waiting, low, most, places, _take_above(waiting, high, most, places, 0))
 
 
 @stage
-def trend_of(one: Stage, count: int, finer: np.ndarray) -> Trend:
+def _fit_trend(one: Stage, count: int, finer: np.ndarray) -> Trend:
     """By least squares, on the first so many documents that passed.
 
     Only a gain can make a winner, and a rare word brings a large one. So the variance is that of
@@ -73,7 +73,7 @@ def _bounds(waiting: np.ndarray, cut: float, most: int) -> tuple[float, float]:
 
 
 @step
-def _take(waiting: np.ndarray, cut: float, most: int, places: np.ndarray, count: int) -> int:
+def _take_above(waiting: np.ndarray, cut: float, most: int, places: np.ndarray, count: int) -> int:
     for at in range(0, len(waiting) * (count < most), LANES):
         passing = load(waiting, at, 32) > cut
         while passing and count < most:

@@ -8,13 +8,13 @@ import numpy as np
 from numba import int64, uint32
 
 from signfull_faiss._kernels.compiling import stage, step
-from signfull_faiss._kernels.layout import Stored
+from signfull_faiss._kernels.layout import IndexView
 from signfull_faiss._kernels.search import heap
 from signfull_faiss._kernels.search.workspace import Work
 
 
 @stage
-def from_slots(found: np.ndarray, stored: Stored, work: Work) -> bool:
+def admit_slots(found: np.ndarray, stored: IndexView, work: Work) -> bool:
     """Take candidates from the scan.
 
     False if a row is out of range, as in a damaged mapped file.
@@ -33,7 +33,7 @@ def from_slots(found: np.ndarray, stored: Stored, work: Work) -> bool:
 
 
 @stage
-def from_rows(rows: np.ndarray, work: Work) -> None:
+def admit_rows(rows: np.ndarray, work: Work) -> None:
     """Take candidates from row numbers that the caller has checked. -1 is skipped."""
     for row in rows:
         if row >= 0:
@@ -42,7 +42,7 @@ def from_rows(rows: np.ndarray, work: Work) -> None:
 
 
 @stage
-def to_first_slots(slots: np.ndarray, stored: Stored, work: Work) -> bool:
+def use_first_slots(slots: np.ndarray, stored: IndexView, work: Work) -> bool:
     """Without records, a spilled row is scored by its first copy. False if the file is damaged."""
     for place in range(work.query[0].fresh):
         work.slots[place] = slots[work.rows[place], 0]
@@ -65,13 +65,13 @@ def admit(row: int, work: Work) -> None:
 
 
 @step
-def room(work: Work) -> int:
+def room_left(work: Work) -> int:
     """How many more candidates the query may admit."""
     return len(work.products) - work.query[0].seen
 
 
 @step
-def mark(judged: np.ndarray, row: int, stamp: int) -> bool:
+def mark_visited(judged: np.ndarray, row: int, stamp: int) -> bool:
     """Note that a row has been judged, over any other in its place. True if it was not noted.
 
     The place implies the low byte of the row's number, so the entry has the query's stamp there.
@@ -82,13 +82,13 @@ def mark(judged: np.ndarray, row: int, stamp: int) -> bool:
 
 
 @step
-def stamp_of(work: Work) -> int:
+def visit_stamp(work: Work) -> int:
     """From 1 to 255."""
     return int64(work.query[0].walks) + 1
 
 
 @step
-def forget_marks(work: Work) -> None:
+def forget_visits(work: Work) -> None:
     """Take the next stamp. The table needs clearing only when the stamps start again."""
     query = work.query[0]
     query.walks = (query.walks + 1) % 255
@@ -97,7 +97,7 @@ def forget_marks(work: Work) -> None:
 
 
 @step
-def start(work: Work) -> None:
+def clear_candidates(work: Work) -> None:
     query = work.query[0]
     for place in work.taken[: query.seen]:
         work.seen[place] = -1

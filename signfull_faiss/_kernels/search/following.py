@@ -9,7 +9,7 @@ import numpy as np
 from numba import float32, int64, uint32, uint64
 
 from signfull_faiss._kernels.compiling import stage, step
-from signfull_faiss._kernels.layout import NO_MASK, Filter, Mask, Model, Request, Router, Stored
+from signfull_faiss._kernels.layout import NO_MASK, Filter, IndexView, Mask, Model, Request, Router
 from signfull_faiss._kernels.search import candidates, heap, masking, scalars
 from signfull_faiss._kernels.search import records as reading
 from signfull_faiss._kernels.search.query import shared_base
@@ -18,11 +18,11 @@ from signfull_faiss._kernels.search.workspace import OUT_OF_ROOM, Tile, Work
 
 _AT_ONCE = 24  # candidates that are prefetched together
 _UNCROWDED = 6  # rows that a round takes from the scan, for each result
-_LATER_DETOUR = float32(1.5)
+_LATER_SLACK = float32(1.5)
 
 
 @step
-def scale_of(model: Model, work: Work) -> float:
+def _score_scale(model: Model, work: Work) -> float:
     """What a difference in score is compared with: the distance to the worst of the best results.
 
     An inner product is not a distance, so its scale is the size of the estimated term: query length
@@ -35,24 +35,24 @@ def scale_of(model: Model, work: Work) -> float:
 
 
 @step
-def bar_for(model: Model, work: Work) -> float:
+def _threshold_to_follow(model: Model, work: Work) -> float:
     """The lowest score at which a row's links are still worth following.
 
     The threshold depends on distance, not rank. So the walk ends early if the query's neighbours
     stand out, and continues if many vectors are about equally near.
     """
     last = heap.score_of(work.best[0])
-    return max(last - work.extent[0].detour * scale_of(model, work), heap.LOWEST)
+    return max(last - work.extent[0].detour * _score_scale(model, work), heap.LOWEST)
 
 
 @step
-def bar_to_refine(model: Model, work: Work) -> float:
+def threshold_to_refine(model: Model, work: Work) -> float:
     """The lowest score from signs at which a row may be a result, or be worth following."""
-    return _bar(work, work.extent[0].detour * scale_of(model, work), float32(0))
+    return _threshold_for_signs(work, work.extent[0].detour * _score_scale(model, work), float32(0))
 
 
 @step
-def bar_in_scan(model: Model, work: Work, detour: float) -> float:
+def threshold_in_scan(model: Model, work: Work, detour: float) -> float:
     """As `bar_to_refine`, for the scan's scores.
 
     Its look-up tables are rounded, which matters for a query that is far from the mean.
@@ -60,7 +60,9 @@ def bar_in_scan(model: Model, work: Work, detour: float) -> float:
     extent, terms = work.extent[0], work.terms[0]
     radius = extent.radii / float32(max(extent.refined, 1))
     step_size = radius * work.query[0].length * model.estimator.linear * terms.slope * terms.step
-    return _bar(work, detour * scale_of(model, work), step_size * step_size * model.nbits / 48)
+    return _threshold_for_signs(
+        work, detour * _score_scale(model, work), step_size * step_size * model.nbits / 48
+    )
 
 
 @step
@@ -71,11 +73,11 @@ def floor_for_scan(model: Model, request: Request, work: Work) -> float:
         return heap.LOWEST
     if request.seeds == request.slots:  # there are no errors to go by
         return extent.floor
-    return bar_in_scan(model, work, _LATER_DETOUR * extent.detour)
+    return threshold_in_scan(model, work, _LATER_SLACK * extent.detour)
 
 
 @step
-def _bar(work: Work, slack: float, rounding: float) -> float:
+def _threshold_for_signs(work: Work, slack: float, rounding: float) -> float:
     """The rows that this query has refined show how scores from signs err.
 
     Those run high, since the rows were chosen by them. The more they do, the less they tell, so
@@ -91,10 +93,10 @@ def _bar(work: Work, slack: float, rounding: float) -> float:
 
 
 @stage
-def take_waiting(model: Model, stored: Stored, work: Work) -> None:
+def take_waiting(model: Model, stored: IndexView, work: Work) -> None:
     """Add the candidates that an earlier round left, and that this one finds promising."""
     query, extent, left = work.query[0], work.extent[0], 0
-    bar, first = heap.key_of(bar_to_refine(model, work), 0), query.fresh
+    bar, first = heap.key_of(threshold_to_refine(model, work), 0), query.fresh
     for key in work.waiting[: extent.waiting]:
         work.rows[uint32(query.fresh)], work.waiting[uint32(left)] = heap.number_of(key), key
         query.fresh += key > bar
@@ -105,17 +107,17 @@ def take_waiting(model: Model, stored: Stored, work: Work) -> None:
 
 
 @stage
-def take_runners_up(model: Model, stored: Stored, request: Request, work: Work) -> None:
+def take_runners_up(model: Model, stored: IndexView, request: Request, work: Work) -> None:
     """Add a few more of the scan's candidates, best first, while they are promising."""
-    extent, bar = work.extent[0], bar_in_scan(model, work, work.extent[0].detour)
+    extent, bar = work.extent[0], threshold_in_scan(model, work, work.extent[0].detour)
     most = max(request.beam, extent.taken // 4)  # the bar moves less and less
     while extent.taken < extent.slots and work.query[0].fresh < most:
         key = work.found[extent.taken]
         if heap.score_of(key) <= bar:  # it falls as more rows are taken
-            bar = bar_in_scan(model, work, extent.detour)
+            bar = threshold_in_scan(model, work, extent.detour)
         if heap.number_of(key) == heap.NOTHING or heap.score_of(key) <= bar:
             break
-        if not candidates.room(work):
+        if not candidates.room_left(work):
             extent.status = OUT_OF_ROOM
             break
         slot, extent.taken = heap.number_of(key), extent.taken + 1
@@ -126,9 +128,9 @@ def take_runners_up(model: Model, stored: Stored, request: Request, work: Work) 
 
 
 @stage
-def follow(
+def follow_edges(
     model: Model,
-    stored: Stored,
+    stored: IndexView,
     allowed: Filter,
     mask: Mask,
     request: Request,
@@ -137,18 +139,22 @@ def follow(
 ) -> None:
     """Pop the best few rows from the queue, and add their unseen neighbours as candidates."""
     query, links, judged = work.query[0], stored.links, work.judged[: request.marks]
-    bar = bar_for(model, work)
+    bar = _threshold_to_follow(model, work)
     while query.fresh < _AT_ONCE and query.queued and heap.score_of(work.queue[0]) >= bar:
-        if candidates.room(work) < links.shape[1]:
+        if candidates.room_left(work) < links.shape[1]:
             work.extent[0].status = OUT_OF_ROOM
             break
-        count, stamp, reached = 0, candidates.stamp_of(work), links[heap.number_of(work.queue[0])]
+        count, stamp, reached = (
+            0,
+            candidates.visit_stamp(work),
+            links[heap.number_of(work.queue[0])],
+        )
         if len(allowed.rows) or mask.shift != NO_MASK:
-            reached = work.links[: _allowed_links(stored, allowed, mask, reached, tile, work.links)]
+            reached = work.links[: _allowed_edges(stored, allowed, mask, reached, tile, work.links)]
         # This loop has no branch, since one would often be mispredicted.
         for row in reached:
             work.slots[uint32(count)] = row
-            count += candidates.mark(judged, row, stamp) & (uint32(row) < stored.size)
+            count += candidates.mark_visited(judged, row, stamp) & (uint32(row) < stored.size)
         for row in work.slots[:count]:
             reading.prefetch_head(stored.records, row)
             candidates.admit(int64(row), work)
@@ -157,8 +163,13 @@ def follow(
 
 
 @stage
-def _allowed_links(
-    stored: Stored, allowed: Filter, mask: Mask, links: np.ndarray, tile: Tile, reached: np.ndarray
+def _allowed_edges(
+    stored: IndexView,
+    allowed: Filter,
+    mask: Mask,
+    links: np.ndarray,
+    tile: Tile,
+    reached: np.ndarray,
 ) -> int:
     """Write the allowed rows that a row links to, and return their count.
 
@@ -176,7 +187,7 @@ def _allowed_links(
     wanted = np.ceil((width - count) / (width * mask.share))
     bridges = links[: int64(min(wanted, len(reached) // width - 1))]
     for bridge in bridges:
-        reading.prefetch_links(stored.links, min(uint32(bridge), stored.size - 1))
+        reading.prefetch_edges(stored.links, min(uint32(bridge), stored.size - 1))
     for bridge in bridges:
         if _exists(stored, allowed, bridge):
             for place in range(width):
@@ -189,13 +200,13 @@ def _allowed_links(
 
 
 @step
-def _exists(stored: Stored, allowed: Filter, row: int) -> bool:
+def _exists(stored: IndexView, allowed: Filter, row: int) -> bool:
     is_in_range = uint32(row) < stored.size
     return is_in_range & (uint32(row) >= len(allowed.rows) or allowed.rows[uint32(row)])
 
 
 @stage
-def read_heads(model: Model, router: Router, stored: Stored, work: Work) -> None:
+def read_heads(model: Model, router: Router, stored: IndexView, work: Work) -> None:
     count = work.query[0].fresh
     for place in range(count):
         row = work.rows[place]
@@ -205,19 +216,19 @@ def read_heads(model: Model, router: Router, stored: Stored, work: Work) -> None
 
 
 @stage
-def keep_promising(model: Model, router: Router, stored: Stored, work: Work, bar: float) -> None:
+def keep_promising(model: Model, router: Router, stored: IndexView, work: Work, bar: float) -> None:
     """Leave waiting the candidates whose score from signs is below `bar`."""
     query, extent, records = work.query[0], work.extent[0], stored.records
     common, norm_weight = float32(shared_base(model, work)), model.scoring.norm_weight
     count, waiting = 0, extent.waiting
     for place in range(query.fresh):
         row, product = work.rows[place], work.products[place]
-        radius, gain, cross_term = scalars.of_slot(records, uint32(row), 0, 1)
+        radius, gain, cross_term = scalars.decode_slot(records, uint32(row), 0, 1)
         falls_back = reading.uses_fallback(records, row)
         estimator = model.fallback_estimator if falls_back else model.estimator
         t = product * estimator.factor * gain
         rho = t * (estimator.linear + estimator.cubic * t * t)
-        score = common + reading.base_for(model, router, records, work, row)
+        score = common + reading.centroid_base(model, router, records, work, row)
         score += radius * (query.length * rho + query.weight * cross_term - norm_weight * radius)
         work.rows[uint32(count)], work.products[uint32(count)] = row, product
         work.estimates[uint32(count)] = score
@@ -226,5 +237,5 @@ def keep_promising(model: Model, router: Router, stored: Stored, work: Work, bar
         count, waiting = count + (not is_left), waiting + is_left
     for row in work.rows[:count]:
         reading.prefetch_rest(records, row)
-        reading.prefetch_links(stored.links, row)
+        reading.prefetch_edges(stored.links, row)
     query.fresh, extent.waiting = count, waiting

@@ -16,13 +16,13 @@ from signfull_faiss._kernels.layout import (
     Filter,
     Floats,
     Floats2,
+    IndexView,
     Longs,
     Longs2,
     Mask,
     Model,
     Request,
     Router,
-    Stored,
     Unsigned2,
 )
 from signfull_faiss._kernels.search import (
@@ -34,7 +34,7 @@ from signfull_faiss._kernels.search import (
     scanning,
     stopping,
 )
-from signfull_faiss._kernels.search.likelihood import most_above
+from signfull_faiss._kernels.search.likelihood import bound_mle_excess
 from signfull_faiss._kernels.search.query import centre, project, tabulate
 from signfull_faiss._kernels.search.records import arrange_for_levels
 from signfull_faiss._kernels.search.routing import route
@@ -55,7 +55,7 @@ _SPARE_LISTS = 16
 _MISSING = np.finfo(np.float32).max
 
 
-class Given(NamedTuple):
+class Precomputed(NamedTuple):
     """What the caller has computed for each query. An array is empty if it has not."""
 
     y: Floats2  # the projection of its direction, which serves as the fallback projection too
@@ -63,31 +63,31 @@ class Given(NamedTuple):
     rows: Longs2  # the candidates to rerank, padded with -1
 
 
-NOTHING_GIVEN = Given(np.empty((0, 0), "f4"), np.empty(0, "f4"), np.empty((0, 0), "i8"))
+NOTHING_PRECOMPUTED = Precomputed(np.empty((0, 0), "f4"), np.empty(0, "f4"), np.empty((0, 0), "i8"))
 
 
-class Search(NamedTuple):
+class IvfArguments(NamedTuple):
     """Every argument of a search except its queries and its results."""
 
     task: int
     model: Model
     router: Router
-    stored: Stored
+    stored: IndexView
     slots: Unsigned2  # (rows, copies): each row's slots; empty if scoring does not need them
     ids: Longs  # empty if the ids are the row numbers
     allowed: Filter
     mask: Bytes  # as `masking.write_mask` has written it
     request: Request
     scratch: Scratch
-    given: Given = NOTHING_GIVEN
+    given: Precomputed = NOTHING_PRECOMPUTED
 
 
 @Kernel
 def search(memory: Bytes, x: Floats2, D: Floats2, I: Longs2) -> int:
-    call = references.read(memory, Search)
+    call = references.read(memory, IvfArguments)
     for first in range(0, len(x), len(call.scratch.works)):
         last = first + len(call.scratch.works)
-        if not _load(call, x[first:last], first):
+        if not _load_queries(call, x[first:last], first):
             return BAD_QUERY
         if call.task == ROUTE:
             _report_lists(call, I[first:last])
@@ -100,12 +100,12 @@ def search(memory: Bytes, x: Floats2, D: Floats2, I: Longs2) -> int:
 
 
 @Kernel
-def write_search(memory: Bytes, arguments: Search) -> None:
+def write_arguments(memory: Bytes, arguments: IvfArguments) -> None:
     references.write(memory, arguments)
 
 
 @step
-def _load(call: Search, x: np.ndarray, first: int) -> bool:
+def _load_queries(call: IvfArguments, x: np.ndarray, first: int) -> bool:
     """Put a group of queries in the workspace. False if one has a value out of range."""
     model, scratch, given = call.model, call.scratch, call.given
     for member in range(len(x)):
@@ -127,7 +127,7 @@ def _load(call: Search, x: np.ndarray, first: int) -> bool:
 
 
 @step
-def _report_lists(call: Search, lists: np.ndarray) -> None:
+def _report_lists(call: IvfArguments, lists: np.ndarray) -> None:
     """Each query's nearest lists, nearest first, padded with -1."""
     for member in range(len(lists)):
         work = work_of(call.scratch, member)
@@ -140,7 +140,7 @@ def _report_lists(call: Search, lists: np.ndarray) -> None:
 
 
 @step
-def _search(call: Search, first: int, D: np.ndarray, I: np.ndarray) -> bool:
+def _search(call: IvfArguments, first: int, D: np.ndarray, I: np.ndarray) -> bool:
     """Search in ever wider rounds, until each query stops. False if the index's file is damaged."""
     members, request, mask = len(D), call.request, references.read(call.mask, Mask)
     scans = call.task == SEARCH and not len(mask.rows)
@@ -149,39 +149,39 @@ def _search(call: Search, first: int, D: np.ndarray, I: np.ndarray) -> bool:
         _start(call, work)
         if not scans:
             rows = call.given.rows[first + member] if call.task == RERANK else mask.rows
-            candidates.from_rows(rows, work)
+            candidates.admit_rows(rows, work)
     if scans and call.model.estimator.likeliest and _margin(request):
         _allow_for_the_mle(call, members)
     if scans and not len(call.router.offsets):
         scanning.scan_all(call.model, call.stored.blocks, call.allowed, mask, call.scratch, members)
     is_searching, walks = True, scans and request.seeds < request.slots
     while is_searching:
-        if (scans and not _scan(call, members)) or not _score_fresh(call, members, walks):
+        if (scans and not _scan(call, members)) or not _score_frontier(call, members, walks):
             return False
         if walks:
             _walk(call, members)
         is_searching = False
         for member in range(members if scans else 0):
-            is_searching |= _goes_on(call, work_of(call.scratch, member))
+            is_searching |= _prepare_next_round(call, work_of(call.scratch, member))
     _report(call, D, I)
     return True
 
 
 @stage
-def _start(call: Search, work: Work) -> None:
+def _start(call: IvfArguments, work: Work) -> None:
     request, extent = call.request, work.extent[0]
     extent.status, extent.waiting, extent.refined, extent.marked = SEARCHING, 0, 0, 0
     extent.errors = extent.squared_errors = extent.radii = 0
     extent.beam, extent.nearest, work.query[0].radius = request.beam, 0, 0
     stopping.begin(request.rounds, work, request.beam, references.read(call.mask, Mask).share)
     heap.clear(work.best[: request.beam], request.cutoff)
-    candidates.start(work)
-    candidates.forget_marks(work)
+    candidates.clear_candidates(work)
+    candidates.forget_visits(work)
     scanning.start(request, work, request.slots)
 
 
 @step
-def _scan(call: Search, members: int) -> bool:
+def _scan(call: IvfArguments, members: int) -> bool:
     for member in range(members):  # first for all, so that their lists have time to arrive
         work = work_of(call.scratch, member)
         if work.extent[0].status == SEARCHING:
@@ -194,7 +194,7 @@ def _scan(call: Search, members: int) -> bool:
 
 
 @step
-def _scan_for_seeds(call: Search, work: Work) -> bool:
+def _scan_for_seeds(call: IvfArguments, work: Work) -> bool:
     """Scan the round's further lists, and make candidates of the best slots."""
     request, extent, has_lists = call.request, work.extent[0], True
     mask, blocks, tile = references.read(call.mask, Mask), call.stored.blocks, call.scratch.tile
@@ -206,14 +206,14 @@ def _scan_for_seeds(call: Search, work: Work) -> bool:
     if request.seeds == request.slots or not extent.refined:
         extent.taken = request.seeds
     heap.sort_beyond(work.found[: extent.slots], max(extent.taken, 1))
-    if candidates.room(work) < extent.taken:
+    if candidates.room_left(work) < extent.taken:
         extent.status = OUT_OF_ROOM
         return True
-    return candidates.from_slots(work.found[: extent.taken], call.stored, work)
+    return candidates.admit_slots(work.found[: extent.taken], call.stored, work)
 
 
 @stage
-def _route(call: Search, work: Work) -> bool:
+def _route(call: IvfArguments, work: Work) -> bool:
     """Choose more lists if the round needs them, and say whether it did."""
     extent, is_fixed = work.extent[0], len(call.request.rounds.each) == 1
     needed, left = extent.nprobe - extent.probed, max(len(call.allowed.lists), 1) - extent.visited
@@ -235,12 +235,12 @@ def _route(call: Search, work: Work) -> bool:
 
 
 @stage
-def _score_fresh(call: Search, members: int, walks: bool) -> bool:
+def _score_frontier(call: IvfArguments, members: int, walks: bool) -> bool:
     model, router, stored, request = call.model, call.router, call.stored, call.request
     if stored.records.bits:
         for member in range(members):
-            paging.look(stored, work_of(call.scratch, member))
-            paging.fetch(stored, work_of(call.scratch, member), request.marks > 0)
+            paging.check_residency(stored, work_of(call.scratch, member))
+            paging.prefetch_pages(stored, work_of(call.scratch, member), request.marks > 0)
         refining.prefetch_records(stored, work_of(call.scratch, 0))
     for member in range(members):
         work = work_of(call.scratch, member)
@@ -252,7 +252,7 @@ def _score_fresh(call: Search, members: int, walks: bool) -> bool:
             if walks:  # this keeps them all, and notes their estimates
                 following.keep_promising(model, router, stored, work, heap.LOWEST)
             refining.refine(model, router, stored, request, work, best)
-        elif len(call.slots) and not candidates.to_first_slots(call.slots, stored, work):
+        elif len(call.slots) and not candidates.use_first_slots(call.slots, stored, work):
             return False
         else:
             refining.rescore(model, router, stored, work, best)
@@ -260,7 +260,7 @@ def _score_fresh(call: Search, members: int, walks: bool) -> bool:
 
 
 @step
-def _walk(call: Search, members: int) -> None:
+def _walk(call: IvfArguments, members: int) -> None:
     """Refine the promising candidates and follow their links, until none is left."""
     model, router, stored, scratch = call.model, call.router, call.stored, call.scratch
     request, mask = call.request, references.read(call.mask, Mask)
@@ -273,9 +273,11 @@ def _walk(call: Search, members: int) -> None:
             work = work_of(scratch, member)
             if work.extent[0].status == SEARCHING:
                 following.take_runners_up(model, stored, request, work)
-                following.follow(model, stored, call.allowed, mask, request, scratch.tile, work)
+                following.follow_edges(
+                    model, stored, call.allowed, mask, request, scratch.tile, work
+                )
                 fresh += work.query[0].fresh
-                paging.fetch(stored, work, boolean(False))
+                paging.prefetch_pages(stored, work, boolean(False))
         if not fresh:
             return
         for member in range(members):
@@ -283,23 +285,23 @@ def _walk(call: Search, members: int) -> None:
         for member in range(members):
             work = work_of(scratch, member)
             following.keep_promising(
-                model, router, stored, work, following.bar_to_refine(model, work)
+                model, router, stored, work, following.threshold_to_refine(model, work)
             )
-            paging.fetch(stored, work, boolean(request.marks > 0))
+            paging.prefetch_pages(stored, work, boolean(request.marks > 0))
         for member in range(members):
             work = work_of(scratch, member)
             refining.refine(model, router, stored, request, work, work.best[: request.beam])
 
 
 @stage
-def _goes_on(call: Search, work: Work) -> bool:
+def _prepare_next_round(call: IvfArguments, work: Work) -> bool:
     """Prepare the query's next round, if it needs one."""
     request, extent = call.request, work.extent[0]
     if extent.status != SEARCHING:
         return False
     if not work.query[0].norm:  # under cosine, a zero query is equally near every row
         extent.status = FINISHED
-    elif request.grows and extent.floor > following.bar_in_scan(call.model, work, float32(0)):
+    elif request.grows and extent.floor > following.threshold_in_scan(call.model, work, float32(0)):
         # The scan may have left out promising rows, so it starts again with room for more.
         if scanning.MORE_SLOTS * extent.slots > len(work.found):
             extent.status = OUT_OF_ROOM
@@ -320,18 +322,18 @@ def _margin(request: Request) -> float:
 
 
 @step
-def _allow_for_the_mle(call: Search, members: int) -> None:
+def _allow_for_the_mle(call: IvfArguments, members: int) -> None:
     # Without scalars a score is rho - 1, so the threshold says which rho can pass.
     is_plain = call.model.scoring.normalises and not call.stored.blocks.radius.shape[1]
     lowest = call.request.floor + float32(1) if is_plain else float32(-1)
     for member in range(members):
         work = work_of(call.scratch, member)
         terms = work.terms[0]
-        terms.margin += most_above(work.y[0], terms.top, terms.slope, lowest)
+        terms.margin += bound_mle_excess(work.y[0], terms.top, terms.slope, lowest)
 
 
 @stage
-def _report(call: Search, D: np.ndarray, I: np.ndarray) -> None:
+def _report(call: IvfArguments, D: np.ndarray, I: np.ndarray) -> None:
     """Write D and I. As in FAISS, a missing result has id -1 and the worst possible score."""
     scoring = call.model.scoring
     for member in range(len(D)):

@@ -9,7 +9,7 @@ _GOLDEN = 0x9E3779B97F4A7C15  # Fibonacci hashing
 
 
 @Kernel
-def first_of_each(scores: Floats2, ids: Longs2, seen: Longs, D: Floats2, I: Longs2) -> None:
+def keep_first_of_each(scores: Floats2, ids: Longs2, seen: Longs, D: Floats2, I: Longs2) -> None:
     """Copy each id's first place in a row to `D` and `I`, until those are full or an id is -1.
 
     `seen` is scratch for a hash table, with more places than ids to keep.

@@ -28,12 +28,12 @@ _HIGHEST_KEY = 2**63 - 1
 @step
 def key_of(score: float, number: int) -> int:
     bits = np.float32(score + float32(0)).view(np.int32)  # the sum turns -0 into 0
-    return int64(_ordered(int32(bits))) << 32 | (NOTHING - number)
+    return int64(_sortable_bits(int32(bits))) << 32 | (NOTHING - number)
 
 
 @step
 def score_of(key: int) -> float:
-    return float32(np.int32(_ordered(int32(key >> 32))).view(np.float32))
+    return float32(np.int32(_sortable_bits(int32(key >> 32))).view(np.float32))
 
 
 @step
@@ -69,7 +69,7 @@ def offer_tile(heap: np.ndarray, tile: Tile, count: int) -> None:
     peaks, scores, found = tile.peaks[: count * PEAKS + 31 & -32], tile.scores, uint64(0)
     for at in range(count * PEAKS, len(peaks)):
         peaks[at] = LOWEST
-    bar = _bar(peaks, score_of(heap[0]), len(heap))
+    bar = _threshold_for_best(peaks, score_of(heap[0]), len(heap))
     for at in range(0, len(peaks), 32):
         passing = load(peaks, at, 32) > bar
         while passing:
@@ -187,7 +187,7 @@ def pop(queue: np.ndarray, size: int) -> int:
 
 
 @step
-def _bar(scores: np.ndarray, low: float, wanted: int) -> float:
+def _threshold_for_best(scores: np.ndarray, low: float, wanted: int) -> float:
     """A threshold of at least `low` that the best `wanted` scores pass, and few others.
 
     Bisection with SIMD counts is cheaper than offering the other scores to the heap.
@@ -237,6 +237,6 @@ def _replace_least(heap: np.ndarray, size: int, key: int) -> None:
 
 
 @step
-def _ordered(bits: int) -> int:
+def _sortable_bits(bits: int) -> int:
     """Map a float's bits to an integer that sorts in the same order. It is its own inverse."""
     return bits ^ (bits >> 31 & 0x7FFFFFFF)

@@ -7,7 +7,7 @@ from signfull_faiss._kernels.layout import BLOCK, Flags, Longs, Unsigned
 
 
 @Kernel
-def set_hidden(
+def set_held_out(
     masks: Unsigned,
     allowed_rows: Flags,
     skipped_lists: Flags,

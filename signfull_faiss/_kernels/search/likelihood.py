@@ -16,11 +16,11 @@ _STEEPEST = 1e7  # the c at which rho is 1 to within 1e-14
 
 
 @stage
-def likeliest(signs: np.ndarray, lane: int, y: np.ndarray) -> float:
+def _mle(signs: np.ndarray, lane: int, y: np.ndarray) -> float:
     """Newton's method on the likelihood, which is concave in c. It bisects if a step overshoots."""
     matched = mismatched = energy = 0.0
     for j in range(len(y)):
-        z = _signed(signs, lane, y, j)
+        z = _signed_projection(signs, lane, y, j)
         matched, mismatched, energy = matched + max(z, 0), mismatched + max(-z, 0), energy + z * z
     if not matched or not mismatched or matched == mismatched:
         return np.sign(matched - mismatched)
@@ -30,7 +30,7 @@ def likeliest(signs: np.ndarray, lane: int, y: np.ndarray) -> float:
     for _ in range(_MOST_STEPS):
         gradient = curvature = 0.0
         for j in range(len(y)):
-            z = _signed(signs, lane, y, j)
+            z = _signed_projection(signs, lane, y, j)
             mills = _inverse_mills(c * z)
             gradient += z * mills
             curvature += z * z * mills * max(c * z + mills, 0)
@@ -46,7 +46,7 @@ def likeliest(signs: np.ndarray, lane: int, y: np.ndarray) -> float:
 
 
 @stage
-def most_above(y: np.ndarray, top: float, slope: float, lowest: float) -> float:
+def bound_mle_excess(y: np.ndarray, top: float, slope: float, lowest: float) -> float:
     """An upper bound on MLE - (top - slope * mismatch), for any MLE of at least `lowest`.
 
     With m the inverse Mills ratio, the likelihood still rises at c only if the sum of z m(c z) is
@@ -66,7 +66,7 @@ def most_above(y: np.ndarray, top: float, slope: float, lowest: float) -> float:
 
 
 @step
-def _signed(signs: np.ndarray, lane: int, y: np.ndarray, j: int) -> float:
+def _signed_projection(signs: np.ndarray, lane: int, y: np.ndarray, j: int) -> float:
     return np.float64(y[j]) * (2 * (signs[j // 8 * BLOCK + lane] >> j % 8 & 1) - 1)
 
 

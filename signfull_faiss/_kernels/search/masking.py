@@ -21,19 +21,19 @@ def write_mask(memory: Bytes, mask: Mask) -> None:
 
 
 @Kernel
-def share_of(flags: Bytes, shift: int, keys: Longs, rows: int) -> float:
+def estimate_allowed_share(flags: Bytes, shift: int, keys: Longs, rows: int) -> float:
     """About what share of so many rows the flags allow. There is at least one of each."""
     tested = allowed = 0
     while tested < _SAMPLE and allowed < _ENOUGH:
         for number in range(tested, tested + 64):
             row = (number * _GOLDEN & 2**32 - 1) * rows >> 32
-            allowed += _has(flags, shift, _key_of(keys, row))
+            allowed += _is_allowed(flags, shift, _key_of(keys, row))
         tested += 64
     return (allowed + 1) / (tested + 1)
 
 
 @Kernel
-def allowed_keys(flags: Bytes, shift: int, keys: Longs) -> int:
+def list_allowed_keys(flags: Bytes, shift: int, keys: Longs) -> int:
     """Write the keys that the flags allow, and return their count; or -1 if they do not fit."""
     count, whole = 0, len(flags) & -32
     for at in range(0, whole + 1, 32):
@@ -60,7 +60,9 @@ def keep_allowed(mask: Mask, rows: np.ndarray, tile: Tile) -> int:
         tile.mask_keys[place] = _key_of(mask.keys, row)
     _read_flags(mask, tile, int64(0), blocks)
     for number in range(blocks):
-        passing = _passing(mask, tile, number) & (1 << min(len(rows) - number * BLOCK, BLOCK)) - 1
+        passing = (
+            _allowed_lanes(mask, tile, number) & (1 << min(len(rows) - number * BLOCK, BLOCK)) - 1
+        )
         while passing:
             rows[uint32(count)] = rows[uint32(number * BLOCK + trailing_zeros(passing))]
             count, passing = count + 1, passing & passing - 1
@@ -68,7 +70,7 @@ def keep_allowed(mask: Mask, rows: np.ndarray, tile: Tile) -> int:
 
 
 @stage
-def narrow(mask: Mask, blocks: Blocks, tile: Tile, first: int, count: int) -> int:
+def narrow_tile(mask: Mask, blocks: Blocks, tile: Tile, first: int, count: int) -> int:
     """Apply the mask to the tile's blocks from `first` on, and drop those that it empties."""
     keys, kept = tile.mask_keys, first
     for number in range(first, count):
@@ -82,7 +84,7 @@ def narrow(mask: Mask, blocks: Blocks, tile: Tile, first: int, count: int) -> in
     _read_flags(mask, tile, first, count)
     for number in range(first, count):
         block, base = tile.blocks[number], tile.places[number].base
-        passing = tile.places[number].allowed & _passing(mask, tile, number)
+        passing = tile.places[number].allowed & _allowed_lanes(mask, tile, number)
         tile.blocks[kept], tile.places[kept].allowed, tile.places[kept].base = block, passing, base
         kept += passing != 0
     return kept
@@ -101,7 +103,7 @@ def _read_flags(mask: Mask, tile: Tile, first: int, count: int) -> None:
 
 
 @step
-def _passing(mask: Mask, tile: Tile, number: int) -> int:
+def _allowed_lanes(mask: Mask, tile: Tile, number: int) -> int:
     keys = lanes.load(tile.mask_keys, number * BLOCK, 32)
     flags = lanes.load(tile.passing, number * BLOCK, 32)
     if mask.shift:
@@ -110,7 +112,7 @@ def _passing(mask: Mask, tile: Tile, number: int) -> int:
 
 
 @step
-def _has(flags: np.ndarray, shift: int, key: int) -> bool:
+def _is_allowed(flags: np.ndarray, shift: int, key: int) -> bool:
     place, last = uint64(key >> shift), uint64(len(flags) - 1)
     bits = 1 << (key & 7) | (0 if shift else 255)
     return (place <= last) & (flags[min(place, last)] & bits != 0)

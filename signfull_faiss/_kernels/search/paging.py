@@ -13,7 +13,7 @@ from numba import int64, types, uint32
 from numba.extending import intrinsic
 
 from signfull_faiss._kernels.compiling import stage, step
-from signfull_faiss._kernels.layout import Paging, Stored
+from signfull_faiss._kernels.layout import IndexView, Paging
 from signfull_faiss._kernels.search.workspace import Work
 from signfull_faiss._kernels.simd.emitting import INT32, Typed
 
@@ -22,35 +22,37 @@ _WILL_NEED = 3  # MADV_WILLNEED, on Linux, macOS and the BSDs
 
 
 @stage
-def look(stored: Stored, work: Work) -> None:
+def check_residency(stored: IndexView, work: Work) -> None:
     query, paging = work.query[0], stored.paging
     if not paging.page or not query.fresh:
         return
     start = int64(stored.records.whole[uint32(work.rows[query.fresh - 1])].ctypes.data)
     answer = work.mismatches  # reused as a buffer, since the scan has finished
     answer[0] = 1
-    _call(paging.mincore, start & -paging.page, int64(1), int64(answer.ctypes.data))
+    _call_c_function(paging.mincore, start & -paging.page, int64(1), int64(answer.ctypes.data))
     query.cold = max(query.cold - 1, 0) if answer[0] & 1 else _COLD_QUERIES
 
 
 @stage
-def fetch(stored: Stored, work: Work, with_links: bool) -> None:
+def prefetch_pages(stored: IndexView, work: Work, with_links: bool) -> None:
     query = work.query[0]
     for row in work.rows[: query.fresh if stored.paging.page and query.cold else 0]:
-        _ask(stored.paging, stored.records.whole[uint32(row)])
+        _ask_for_pages(stored.paging, stored.records.whole[uint32(row)])
         if with_links:
-            _ask(stored.paging, stored.links[uint32(row)])
+            _ask_for_pages(stored.paging, stored.links[uint32(row)])
 
 
 @step
-def _ask(paging: Paging, values: np.ndarray) -> None:
+def _ask_for_pages(paging: Paging, values: np.ndarray) -> None:
     start = int64(values.ctypes.data)
     first = start & -paging.page
-    _call(paging.madvise, first, start - first + len(values) * values.itemsize, int64(_WILL_NEED))
+    _call_c_function(
+        paging.madvise, first, start - first + len(values) * values.itemsize, int64(_WILL_NEED)
+    )
 
 
 @intrinsic
-def _call(_: Any, function: Any, first: Any, second: Any, third: Any) -> Typed:
+def _call_c_function(_: Any, function: Any, first: Any, second: Any, third: Any) -> Typed:
     """Call a C function by its address, with three arguments that each fit in a register."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:

@@ -138,7 +138,7 @@ def tabulate(estimator: Estimator, work: Work, which: int) -> None:
     terms.top = 1 if estimator.anchored else factor * total(sizes)
     terms.slope, terms.ready = 2 * factor, 1
     if work.y_shorts.shape[1]:
-        _by_bit(y, work.y_shorts[which], terms)
+        _quantize_projection(y, work.y_shorts[which], terms)
 
 
 @step
@@ -150,7 +150,7 @@ def ensure_fallback(model: Model, work: Work) -> None:
 
 
 @step
-def _by_bit(y: np.ndarray, shorts: np.ndarray, terms: np.record) -> None:
+def _quantize_projection(y: np.ndarray, shorts: np.ndarray, terms: np.record) -> None:
     """Quantize y to int16, in the order in which `records` unpacks 16 bytes of signs."""
     peaks = sizes = sums = full(8, 0, float32)
     for j in range(0, len(y), 8):
@@ -187,7 +187,7 @@ def _inner(a: np.ndarray, b: np.ndarray) -> float:
 
 
 @step
-def _sizes(vector: np.ndarray) -> tuple[float, float]:
+def _magnitudes(vector: np.ndarray) -> tuple[float, float]:
     """The largest of the magnitudes, and their sum."""
     peaks = sums = full(32, 0, float32)
     for j in range(0, len(vector), 32):
@@ -205,7 +205,7 @@ def _scale(vector: np.ndarray, factor: float) -> None:
 @stage
 def _normalise(vector: np.ndarray) -> float:
     """Normalise in place, and return the length. Prescaling avoids overflow and underflow."""
-    peak = min(max(_sizes(vector)[0], float32(1e-30)), float32(1e30))
+    peak = min(max(_magnitudes(vector)[0], float32(1e-30)), float32(1e30))
     _scale(vector, float32(1) / peak)
     length = np.sqrt(_inner(vector, vector))
     _scale(vector, float32(1) / max(length, float32(1e-30)))
@@ -218,7 +218,7 @@ def _to_shorts(vector: np.ndarray, shorts: np.ndarray) -> tuple[float, float]:
 
     The step is the finest at which an inner product with bytes still fits in an int32.
     """
-    peak, size = _sizes(vector)
+    peak, size = _magnitudes(vector)
     unit = max(peak / float32(32000), size / float32(4e6), float32(1e-30))
     sums = full(32, 0, float32)
     for j in range(0, len(vector), 32):

@@ -30,7 +30,7 @@ def prefetch_rest(records: Records, row: int) -> None:
 
 
 @step
-def prefetch_links(links: np.ndarray, row: int) -> None:
+def prefetch_edges(links: np.ndarray, row: int) -> None:
     """A row's links may lie across two cache lines."""
     lanes.prefetch(links[uint32(row)], 0)
     lanes.prefetch(links[uint32(row)], links.shape[1] - 1)
@@ -55,7 +55,7 @@ def read_head(model: Model, router: Router, records: Records, work: Work, row: i
 
 
 @step
-def base_for(model: Model, router: Router, records: Records, work: Work, row: int) -> float:
+def centroid_base(model: Model, router: Router, records: Records, work: Work, row: int) -> float:
     """After `read_head`, and then `routing.compute_bases`."""
     if not model.list_centred:
         return float32(0)

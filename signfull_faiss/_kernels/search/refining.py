@@ -10,14 +10,14 @@ from signfull_faiss._kernels.layout import (
     BLOCK,
     ZERO_ROW_RADIUS,
     Blocks,
+    IndexView,
     Model,
     Request,
     Router,
-    Stored,
 )
 from signfull_faiss._kernels.search import heap, scalars
 from signfull_faiss._kernels.search import records as reading
-from signfull_faiss._kernels.search.likelihood import likeliest
+from signfull_faiss._kernels.search.likelihood import _mle
 from signfull_faiss._kernels.search.query import ensure_fallback, shared_base
 from signfull_faiss._kernels.search.routing import ask_for_base, compute_bases
 from signfull_faiss._kernels.search.workspace import Work
@@ -28,7 +28,7 @@ _AT_ONCE = 32  # records that are prefetched together
 
 
 @stage
-def prefetch_records(stored: Stored, work: Work) -> None:
+def prefetch_records(stored: IndexView, work: Work) -> None:
     rows = work.rows[: work.query[0].fresh]
     for row in rows:
         reading.prefetch_head(stored.records, row)
@@ -38,7 +38,7 @@ def prefetch_records(stored: Stored, work: Work) -> None:
 
 @stage
 def refine(
-    model: Model, router: Router, stored: Stored, request: Request, work: Work, best: np.ndarray
+    model: Model, router: Router, stored: IndexView, request: Request, work: Work, best: np.ndarray
 ) -> None:
     """Score the candidates from their full records, after `following.read_heads` has run.
 
@@ -48,7 +48,7 @@ def refine(
     length, common = float64(query.length), shared_base(model, work)
     extent, has_estimates = work.extent[0], request.seeds < request.slots
     if query.fresh and not extent.refined:
-        query.radius = scalars.of_slot(records, uint32(work.rows[0]), 0, 1)[0]
+        query.radius = scalars.decode_slot(records, uint32(work.rows[0]), 0, 1)[0]
     for place in range(query.fresh):
         if place + _AT_ONCE < query.fresh:
             reading.prefetch_rest(records, work.rows[place + _AT_ONCE])
@@ -56,7 +56,7 @@ def refine(
         factors = records.factors[uint32(row)]
         product = factors[0] * float64(work.products[place])
         product += factors[1] * reading.level_product(records, work, row)
-        score = common + reading.base_for(model, router, records, work, row)
+        score = common + reading.centroid_base(model, router, records, work, row)
         score += length * product + query.weight * factors[2]
         if scoring.normalises and (not query.norm or _is_zero(stored, row)):
             score = -scoring.shift
@@ -64,7 +64,7 @@ def refine(
             error = score - work.estimates[place]
             extent.errors += error
             extent.squared_errors += error * error
-            extent.radii += scalars.of_slot(records, uint32(row), 0, 1)[0]
+            extent.radii += scalars.decode_slot(records, uint32(row), 0, 1)[0]
         key = heap.key_of(float32(score), row)
         heap.offer(best, key)
         if request.marks:
@@ -75,7 +75,7 @@ def refine(
 
 
 @stage
-def rescore(model: Model, router: Router, stored: Stored, work: Work, best: np.ndarray) -> None:
+def rescore(model: Model, router: Router, stored: IndexView, work: Work, best: np.ndarray) -> None:
     """Score candidates that have no records. Like the scan, but with unrounded look-up tables."""
     query, scoring, blocks = work.query[0], model.scoring, stored.blocks
     length, norm_weight = float64(query.length), float64(scoring.norm_weight)
@@ -88,7 +88,7 @@ def rescore(model: Model, router: Router, stored: Stored, work: Work, best: np.n
         if place + _AHEAD < query.fresh:
             _prefetch_slot(stored, work, place + _AHEAD)
         block, lane = divmod(int64(work.slots[place]), BLOCK)
-        radius, gain, cross_term = scalars.of_slot(blocks, block, lane, BLOCK)
+        radius, gain, cross_term = scalars.decode_slot(blocks, block, lane, BLOCK)
         rho, score = _cosine(model, blocks, work, block, lane, gain), float64(query.base)
         if model.list_centred:  # its base has the query's squared length, as the lines below do
             score += work.bases[blocks.owners[block]].value + norm_weight * length**2
@@ -105,11 +105,11 @@ def rescore(model: Model, router: Router, stored: Stored, work: Work, best: np.n
 
 
 @step
-def _is_zero(stored: Stored, row: int) -> bool:
+def _is_zero(stored: IndexView, row: int) -> bool:
     """Like `scalars.zero_rows`, for a record. Without a radius, a zero vector has zero factors."""
     records = stored.records
     if records.radius.shape[1]:
-        return scalars.of_slot(records, uint32(row), 0, 1)[0] > ZERO_ROW_RADIUS - 1
+        return scalars.decode_slot(records, uint32(row), 0, 1)[0] > ZERO_ROW_RADIUS - 1
     return not records.factors[uint32(row), 0] and not records.factors[uint32(row), 1]
 
 
@@ -120,7 +120,7 @@ def _cosine(model: Model, blocks: Blocks, work: Work, block: int, lane: int, gai
         ensure_fallback(model, work)
     estimator = model.fallback_estimator if which else model.estimator
     if estimator.likeliest:
-        return likeliest(blocks.signs[block], lane, work.y[which])
+        return _mle(blocks.signs[block], lane, work.y[which])
     terms, mismatch = work.terms[which], _mismatch(blocks.signs[block], lane, work.sums[which])
     t = (float64(terms.top) - float64(terms.slope) * mismatch) * gain
     if estimator.hamming:
@@ -129,7 +129,7 @@ def _cosine(model: Model, blocks: Blocks, work: Work, block: int, lane: int, gai
 
 
 @step
-def _prefetch_slot(stored: Stored, work: Work, place: int) -> None:
+def _prefetch_slot(stored: IndexView, work: Work, place: int) -> None:
     blocks, block = stored.blocks, work.slots[place] // BLOCK
     if stored.copies > 1:  # the first copy may lie in a list that was not scanned
         for line in range(0, blocks.stride, 64):

@@ -33,12 +33,12 @@ def route(
     shortlist = work.shortlist[: int(router.oversampling * (depth + _SPARE))]
     if len(router.codes.rows) and 3 * len(shortlist) < len(allowed.lists):
         count = _descend(model, router, allowed, tile, work, shortlist)
-        farthest = _offer(router, allowed, tile, work, work.rows[:count], probes)
+        farthest = _offer_lists(router, allowed, tile, work, work.rows[:count], probes)
         is_full = heap.number_of(probes[0]) != heap.NOTHING
         if is_full and not -_UNRESOLVED * work.query[0].square < farthest < 0:
             return heap.sort(probes)
         heap.clear(probes, heap.LOWEST)
-    _offer(router, allowed, tile, work, allowed.lists, probes)
+    _offer_lists(router, allowed, tile, work, allowed.lists, probes)
     heap.sort(probes)
 
 
@@ -61,9 +61,9 @@ def compute_bases(router: Router, work: Work) -> None:
     query, centroids = work.query[0], router.centroids
     asked, scale = work.asked[: query.asked], float64(query.unit) * query.length
     for number in asked[:_AHEAD]:
-        _prefetch(router, number)
+        _prefetch_centroid(router, number)
     for place, number in enumerate(asked):
-        _prefetch(router, asked[uint32(min(place + _AHEAD, len(asked) - 1))])
+        _prefetch_centroid(router, asked[uint32(min(place + _AHEAD, len(asked) - 1))])
         product = dot(centroids, 0, number, work)
         if len(centroids.units) > 1 and centroids.units[1, number]:
             product += dot(centroids, 1, number, work)
@@ -74,7 +74,7 @@ def compute_bases(router: Router, work: Work) -> None:
 
 
 @step
-def _prefetch(router: Router, number: int) -> None:
+def _prefetch_centroid(router: Router, number: int) -> None:
     weights = router.centroids.weights[0, number]
     for line in range(0, len(weights), 64):
         lanes.prefetch(weights, line)
@@ -83,7 +83,7 @@ def _prefetch(router: Router, number: int) -> None:
 
 
 @stage
-def _offer(
+def _offer_lists(
     router: Router, allowed: Filter, tile: Tile, work: Work, numbers: np.ndarray, probes: np.ndarray
 ) -> float:
     """Offer these lists to `probes`, and return the lowest of their scores."""
@@ -143,7 +143,7 @@ def _best_children(
     for number in work.rows[:parents]:
         block = int64(codes.heads[number])
         while block != NO_BLOCK:
-            block, count = tiles.gather(codes, allowed.centroid_masks, block, 0, tile, count)
+            block, count = tiles.gather_blocks(codes, allowed.centroid_masks, block, 0, tile, count)
             if count == TILE:
                 _scan_centroids(model, router, tile, count, work, best)
                 count = 0
@@ -162,5 +162,5 @@ def _scan_centroids(
 ) -> None:
     add_up(router.codes, tile.blocks[:count], work.tables[0], work.mismatches)
     tiles.read_scalars(router.codes, tile, count, float32(0), boolean(False))
-    tiles.score(router.codes, model, tile, count, work, float32(0), boolean(False))
+    tiles.score_tile(router.codes, model, tile, count, work, float32(0), boolean(False))
     heap.offer_tile(shortlist, tile, count)

@@ -33,7 +33,7 @@ _EXPONENT_OF_ZERO = 127 - RADIUS_OF_ONE // RADIUS_STEPS
 
 
 @step
-def radii(blocks: Blocks, block: int) -> Lanes:
+def _decode_radii(blocks: Blocks, block: int) -> Lanes:
     stored = blocks.radius[block]
     if len(stored) == 4 * BLOCK:
         return view(load(stored, 0, 128), float32)
@@ -45,7 +45,7 @@ def radii(blocks: Blocks, block: int) -> Lanes:
 
 
 @step
-def gains(blocks: Blocks, block: int) -> tuple[Lanes, int]:
+def _decode_gains(blocks: Blocks, block: int) -> tuple[Lanes, int]:
     """A block's gains, and a mask of the rows that were encoded with the fallback projection."""
     if not blocks.gain.shape[1]:
         return full(32, 1, float32), 0
@@ -54,11 +54,11 @@ def gains(blocks: Blocks, block: int) -> tuple[Lanes, int]:
 
 
 @step
-def cross_terms(blocks: Blocks, block: int) -> Lanes:
+def _decode_cross_terms(blocks: Blocks, block: int) -> Lanes:
     stored = blocks.cross_term[block]
     if len(stored) == 4 * BLOCK:
         return view(load(stored, 0, 128), float32)
-    return _from_halves(load(stored, 0, 64)) if len(stored) else full(32, 0, float32)
+    return _decode_float16(load(stored, 0, 64)) if len(stored) else full(32, 0, float32)
 
 
 @step
@@ -78,7 +78,7 @@ def zero_rows(blocks: Blocks, block: int, radius: Lanes) -> int:
 
 
 @step
-def of_slot(blocks: Any, block: int, lane: int, lanes: int) -> tuple[float, float, float]:
+def decode_slot(blocks: Any, block: int, lane: int, lanes: int) -> tuple[float, float, float]:
     """A row's radius, gain and cross term. A record counts as a block with one lane."""
     radius, gain, cross_term = float32(1), float32(1), float32(0)
     stored = blocks.radius[block]
@@ -93,7 +93,7 @@ def of_slot(blocks: Any, block: int, lane: int, lanes: int) -> tuple[float, floa
     if len(stored) == 4 * lanes:
         cross_term = total(view(load(stored, 4 * lane, 4), float32))
     elif len(stored):
-        cross_term = total(_from_halves(load(stored, 2 * lane, 2)))
+        cross_term = total(_decode_float16(load(stored, 2 * lane, 2)))
     return radius, gain, cross_term
 
 
@@ -104,7 +104,7 @@ def _cubic(weights: tuple, x: Lanes) -> Lanes:
 
 
 @step
-def _from_halves(stored: Lanes) -> Lanes:
+def _decode_float16(stored: Lanes) -> Lanes:
     """Convert float16 to float32 with bit shifts, since some CPUs have no instruction for it."""
     bits = cast(view(stored, int16), int32) << 13 & 0x8FFFE000
     return view(bits, float32) * 2.0**112

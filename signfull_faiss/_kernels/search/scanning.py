@@ -94,9 +94,9 @@ def scan_lists(
                 block, work.bases[number].scanned = blocks.heads[number], extent.scan
                 extent.visited, is_counted = extent.visited + 1, False
             first, base = count, score if model.list_centred else float32(0)
-            block, count = tiles.gather(blocks, allowed.masks, block, base, tile, count)
+            block, count = tiles.gather_blocks(blocks, allowed.masks, block, base, tile, count)
             if not mask.is_in_masks:
-                count = masking.narrow(mask, blocks, tile, first, count)
+                count = masking.narrow_tile(mask, blocks, tile, first, count)
             if not is_counted and (counts_all or count > first):
                 extent.nearest = extent.nearest if extent.probed else score
                 extent.probed, is_counted = extent.probed + 1, True
@@ -109,9 +109,9 @@ def scan_lists(
             lanes.prefetch(blocks.rows, taken * BLOCK)
             lanes.prefetch(blocks.rows, taken * BLOCK + 16)
         tiles.read_scalars(blocks, tile, count, norm_weight, unit)
-        tiles.score(blocks, model, tile, count, work, norm_weight, unit)
+        tiles.score_tile(blocks, model, tile, count, work, norm_weight, unit)
         heap.offer_tile(found, tile, count)
-        _mark(blocks, marked, judged, candidates.stamp_of(work))
+        _mark_scanned_rows(blocks, marked, judged, candidates.visit_stamp(work))
     for key in found:
         lanes.prefetch(blocks.rows, heap.number_of(key))
 
@@ -124,9 +124,9 @@ def scan_all(
     tile, norm_weight, unit = scratch.tile, model.scoring.norm_weight, model.scoring.normalises
     block = int64(blocks.heads[0])
     while block != NO_BLOCK:
-        block, count = tiles.gather(blocks, allowed.masks, block, 0, tile, int64(0))
+        block, count = tiles.gather_blocks(blocks, allowed.masks, block, 0, tile, int64(0))
         if not mask.is_in_masks:
-            count = masking.narrow(mask, blocks, tile, int64(0), count)
+            count = masking.narrow_tile(mask, blocks, tile, int64(0), count)
         for member in range(0, members & -4, 4):
             a, b, c, d = four_works(scratch, member)
             tables = a.tables[0], b.tables[0], c.tables[0], d.tables[0]
@@ -137,7 +137,7 @@ def scan_all(
             work = work_of(scratch, member)
             if member >= members & -4:
                 add_up(blocks, tile.blocks[:count], work.tables[0], work.mismatches)
-            tiles.score(blocks, model, tile, count, work, norm_weight, unit)
+            tiles.score_tile(blocks, model, tile, count, work, norm_weight, unit)
             heap.offer_tile(work.found[: work.extent[0].slots], tile, count)
     for member in range(members):
         extent = work_of(scratch, member).extent[0]
@@ -145,8 +145,8 @@ def scan_all(
 
 
 @step
-def _mark(blocks: Blocks, numbers: np.ndarray, judged: np.ndarray, stamp: int) -> None:
+def _mark_scanned_rows(blocks: Blocks, numbers: np.ndarray, judged: np.ndarray, stamp: int) -> None:
     """So that the graph walk skips the scanned rows. About half of its links lead to them."""
     for number in numbers:
         for lane in range(BLOCK):
-            candidates.mark(judged, blocks.rows[uint32(number * BLOCK + lane)], stamp)
+            candidates.mark_visited(judged, blocks.rows[uint32(number * BLOCK + lane)], stamp)

@@ -8,7 +8,7 @@ import numpy as np
 from numba import float32, int64
 
 from signfull_faiss._kernels.compiling import stage, step
-from signfull_faiss._kernels.layout import Model, Rounds, Router, Stored
+from signfull_faiss._kernels.layout import IndexView, Model, Rounds, Router
 from signfull_faiss._kernels.search import heap, records
 from signfull_faiss._kernels.search.workspace import FEATURES, FINISHED, Work
 
@@ -32,7 +32,7 @@ def begin(rounds: Rounds, work: Work, beam: int, share: float) -> None:
 
 @stage
 def decide(
-    model: Model, router: Router, stored: Stored, rounds: Rounds, work: Work, beam: int
+    model: Model, router: Router, stored: IndexView, rounds: Rounds, work: Work, beam: int
 ) -> None:
     """Finish the search, or enter a later round."""
     extent, features, best = work.extent[0], work.features, work.best[:beam]
@@ -86,14 +86,14 @@ def _distance(model: Model, rounds: Rounds, work: Work) -> float:
 
 
 @step
-def _depth(model: Model, router: Router, stored: Stored, work: Work, best: np.ndarray) -> float:
+def _depth(model: Model, router: Router, stored: IndexView, work: Work, best: np.ndarray) -> float:
     """Where the results' own centroids lie, from 0 at the nearest list to 1 at the next to scan."""
     extent = work.extent[0]
     if not (stored.records.bits and model.list_centred and extent.routed):
         return float32(0)
     behind = float32(0)
     for key in best:
-        base = records.base_for(model, router, stored.records, work, heap.number_of(key))
+        base = records.centroid_base(model, router, stored.records, work, heap.number_of(key))
         behind += extent.nearest - base
     following_list = heap.score_of(work.probes[min(extent.passed, extent.routed - 1)])
     depth = behind / len(best) / max(extent.nearest - following_list, _TINY)

@@ -14,7 +14,7 @@ from signfull_faiss._kernels.simd.lanes import Lanes, cast, full, load, multiply
 
 
 @step
-def gather(
+def gather_blocks(
     blocks: Blocks, masks: np.ndarray, block: int, base: float, tile: Tile, count: int
 ) -> tuple[int, int]:
     """Append a list's blocks to the `count` in the tile, until the list ends or the tile is full.
@@ -35,18 +35,20 @@ def read_scalars(blocks: Blocks, tile: Tile, count: int, norm_weight: float, uni
     """Decode a tile's scalars once for all queries. `unit` is true under cosine."""
     for number in range(count):
         block, place, at = uint32(tile.blocks[number]), tile.places[number], number * BLOCK
-        gain, fallback = scalars.gains(blocks, block)
+        gain, fallback = scalars._decode_gains(blocks, block)
         lanes.store(tile.gains, at, gain)
-        radius = scalars.radii(blocks, block)
+        radius = scalars._decode_radii(blocks, block)
         lanes.store(tile.radii, at, radius)
-        bias = radius * multiply_add(radius, -norm_weight, scalars.cross_terms(blocks, block))
+        bias = radius * multiply_add(
+            radius, -norm_weight, scalars._decode_cross_terms(blocks, block)
+        )
         lanes.store(tile.biases, at, bias)
         place.fallback = fallback & place.allowed
         place.zero = scalars.zero_rows(blocks, block, radius) if unit else 0
 
 
 @stage
-def score(
+def score_tile(
     blocks: Blocks, model: Model, tile: Tile, count: int, work: Work, norm_weight: float, unit: bool
 ) -> None:
     """Apply the scoring formula to the mismatches that `sums.add_up` has left in `work`.
@@ -65,9 +67,11 @@ def score(
     for number in range(count):
         place, at = tile.places[number], number * BLOCK
         t = multiply_add(cast(load(sums, at, 32), float32), slope, top) * load(tile.gains, at, 32)
-        product = _curved(t, *curve)
+        product = _apply_curve(t, *curve)
         if place.fallback:
-            other = _by_fallback(blocks, model, tile.blocks[number : number + 1], work) * length
+            other = (
+                _fallback_cosines(blocks, model, tile.blocks[number : number + 1], work) * length
+            )
             product = lanes.where(place.fallback, other, product)
         bias = load(tile.biases, at, 32) * weight
         rest = multiply_add(lanes.absolute(bias), tolerance, bias + (base + place.base))
@@ -81,16 +85,16 @@ def score(
 
 
 @step
-def _curved(t: Lanes, linear: float, cubic: float, margin: float) -> Lanes:
+def _apply_curve(t: Lanes, linear: float, cubic: float, margin: float) -> Lanes:
     return multiply_add(t, multiply_add(t * t, cubic, linear), margin)
 
 
 @step
-def _by_fallback(blocks: Blocks, model: Model, block: np.ndarray, work: Work) -> Lanes:
+def _fallback_cosines(blocks: Blocks, model: Model, block: np.ndarray, work: Work) -> Lanes:
     """A block's cosines, estimated with the fallback projection."""
     ensure_fallback(model, work)
     terms, spare = work.terms[1], work.mismatches[TILE * BLOCK :]
     add_up(blocks, block, work.tables[1], spare)
     t = multiply_add(cast(load(spare, 0, 32), float32), -terms.slope * terms.step, terms.top)
     estimator = model.fallback_estimator
-    return _curved(t, estimator.linear, estimator.cubic, terms.margin)
+    return _apply_curve(t, estimator.linear, estimator.cubic, terms.margin)

@@ -8,10 +8,10 @@ import numpy as np
 from numba import from_dtype
 
 from signfull_faiss._kernels import references
-from signfull_faiss._kernels.compiling import Kernel, checked, step
+from signfull_faiss._kernels.compiling import Kernel, check_arrays, step
 from signfull_faiss._kernels.layout import (
     BLOCK,
-    MOST_LINKS,
+    MOST_EDGES,
     Bytes,
     Bytes2,
     Floats,
@@ -23,8 +23,8 @@ from signfull_faiss._kernels.layout import (
     Sums,
     Unsigned,
 )
-from signfull_faiss._runtime.arrays import rounded_up
-from signfull_faiss._runtime.memory import aligned
+from signfull_faiss._runtime.arrays import round_up
+from signfull_faiss._runtime.memory import empty_aligned
 
 TILE = 64  # blocks that are gathered, and then scanned together
 PEAKS = 8  # partial maxima of the scores, per block; see `Tile.peaks`
@@ -48,7 +48,7 @@ QUERY = np.dtype(
 )
 SEARCHING, FINISHED, OUT_OF_ROOM = range(3)
 # How far one query's search has come.
-EXTENT = np.dtype(
+PROGRESS = np.dtype(
     [(name, "i4") for name in ("status", "beam", "round", "nprobe")]
     + [(name, "f4") for name in ("detour", "margin")]  # as in that round's `ROUND`
     + [("scan", "u4")]  # counts the scans that have started in this memory
@@ -86,7 +86,7 @@ class Work(NamedTuple):
     """
 
     query: Annotated[np.ndarray, from_dtype(QUERY)[::1]]  # one record
-    extent: Annotated[np.ndarray, from_dtype(EXTENT)[::1]]  # one record
+    extent: Annotated[np.ndarray, from_dtype(PROGRESS)[::1]]  # one record
     features: Floats
     counts: Annotated[np.ndarray, from_dtype(COUNTS)[::1]]  # one record
     terms: Annotated[np.ndarray, from_dtype(TERMS)[::1]]  # (2,)
@@ -152,8 +152,8 @@ class Workspace:
         # With inverted lists the queries share no blocks, and more than four would crowd the cache.
         members = 1 if sizes.rows > KEPT_ROWS else 4 if sizes.nlist else GROUP
         self.works = [_new_work(sizes) for _ in range(members)]
-        lines = [references.written(_write_work.unchecked, work) for work in self.works]
-        self.scratch = checked(Scratch(np.stack(lines), _new_tile()))
+        lines = [references.write_to_new_buffer(_write_work.unchecked, work) for work in self.works]
+        self.scratch = check_arrays(Scratch(np.stack(lines), _new_tile()))
 
 
 def workspace_for(sizes: Sizes) -> Workspace:
@@ -161,7 +161,7 @@ def workspace_for(sizes: Sizes) -> Workspace:
     counts = sizes.rows or 1, sizes.nlist, sizes.groups
     rows, nlist, groups = (count and 1 << max(count - 1, 63).bit_length() for count in counts)
     sizes = sizes._replace(rows=rows, nlist=nlist, groups=groups)
-    return _kept(get_ident(), sizes) if sizes.rows <= KEPT_ROWS else Workspace(sizes)
+    return _cached_workspace(get_ident(), sizes) if sizes.rows <= KEPT_ROWS else Workspace(sizes)
 
 
 @step
@@ -176,7 +176,7 @@ def four_works(scratch: Scratch, first: int) -> tuple:
 
 
 @lru_cache(maxsize=128)
-def _kept(thread: int, sizes: Sizes) -> Workspace:
+def _cached_workspace(thread: int, sizes: Sizes) -> Workspace:
     return Workspace(sizes)
 
 
@@ -189,16 +189,16 @@ def _new_work(sizes: Sizes) -> Work:
     nbits, rows, nlist = sizes.nbits, sizes.rows, max(sizes.nlist, 1)
     work = Work(
         query=_zeros(1, QUERY),
-        extent=_zeros(1, EXTENT),
+        extent=_zeros(1, PROGRESS),
         features=_zeros(FEATURES, np.float32),
         counts=_zeros(1, COUNTS),
         terms=_zeros(2, TERMS),
         vector=_zeros(sizes.width, np.float32),
-        shorts=_zeros(rounded_up(sizes.width, 128), np.int16),
+        shorts=_zeros(round_up(sizes.width, 128), np.int16),
         arranged=_zeros(sizes.width, np.int16),
-        for_levels=_zeros((2, rounded_up(sizes.width, 128) * sizes.has_records), np.int16),
+        for_levels=_zeros((2, round_up(sizes.width, 128) * sizes.has_records), np.int16),
         y=_zeros((2, nbits), np.float32),
-        y_shorts=_zeros((2, rounded_up(nbits, 128) * sizes.has_records), np.int16),
+        y_shorts=_zeros((2, round_up(nbits, 128) * sizes.has_records), np.int16),
         sums=_zeros((2, 4 * nbits), np.float32),
         tables=_zeros((2, 4 * nbits), np.uint8),
         mismatches=_zeros((TILE + 2) * BLOCK, np.uint16),
@@ -216,11 +216,11 @@ def _new_work(sizes: Sizes) -> Work:
         taken=np.empty(rows + 1, np.uint32),
         rows=np.empty(max(rows, nlist, sizes.groups) + 1, np.int32),
         slots=np.empty(rows + 1, np.uint32),
-        links=np.empty(4 * MOST_LINKS, np.int32),
+        links=np.empty(4 * MOST_EDGES, np.int32),
         products=np.empty(rows, np.float32),
         estimates=np.empty(rows, np.float32),
     )
-    return checked(work)
+    return check_arrays(work)
 
 
 def _new_tile() -> Tile:
@@ -239,6 +239,6 @@ def _new_tile() -> Tile:
 
 
 def _zeros(shape: int | tuple[int, ...], dtype: Any) -> np.ndarray:
-    array = aligned(shape if isinstance(shape, tuple) else (shape,), dtype)
+    array = empty_aligned(shape if isinstance(shape, tuple) else (shape,), dtype)
     array[...] = 0
     return array

@@ -12,14 +12,14 @@ from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._kernels.coding.vectors import polar, unit
 from signfull_faiss._kernels.maxsim.layout import scales_of
-from signfull_faiss._kernels.maxsim.search import Request
+from signfull_faiss._kernels.maxsim.search import MaxSimRequest
 from signfull_faiss._runtime.arrays import starts_of
 from signfull_faiss._runtime.progress import progress
 from signfull_faiss._runtime.ranking import best_first
-from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._search.engine import Options, Results
 from signfull_faiss._search.maxsim import exact
-from signfull_faiss._search.maxsim.call import Found
+from signfull_faiss._search.maxsim.call import BestDocuments
 from signfull_faiss._search.maxsim.coded import TokenEngine
 from signfull_faiss._search.rule import WIDEST_MARGIN
 from signfull_faiss._search.settings import Effort
@@ -78,7 +78,7 @@ class Test:
 
     def __init__(self, trial: Trial, engine: TokenEngine) -> None:
         self.trial, numbers = trial, range(len(trial.queries))
-        self._scores = in_threads(partial(_scores_of_rivals, engine, trial), numbers)
+        self._scores = map_in_threads(partial(_scores_of_rivals, engine, trial), numbers)
         self.ceiling = self._recall(self._scores)  # the recall of the codes, with every row scored
 
     def measure(self, engine: TokenEngine, candidates: int | None = None) -> tuple[Recall, Effort]:
@@ -94,17 +94,17 @@ class Test:
         good = [np.count_nonzero(one.scores >= bar) for one, bar in zip(found, bars, strict=True)]
         return 1 - np.minimum(good, k).mean() / k
 
-    def _search(self, engine: TokenEngine, options: Options, margin: float) -> list[Found]:
+    def _search(self, engine: TokenEngine, options: Options, margin: float) -> list[BestDocuments]:
         live = engine.select(engine.table.live_rows())
 
-        def search(number: int) -> Found:
+        def search(number: int) -> BestDocuments:
             marks = live.marks.copy()
             marks[self.trial.hidden[number]] = False
             rows = live.extra[marks[live.extra]]
             request = engine.request(self.trial.k, options, margin, rows, marks)
             return engine.found(self.trial.queries[number], request, rows, marks)
 
-        return in_threads(search, range(len(self.trial.queries)))
+        return map_in_threads(search, range(len(self.trial.queries)))
 
     def _recall(self, found: list[np.ndarray]) -> Recall:
         shares, k = [], self.trial.k
@@ -170,9 +170,9 @@ def _exactly_best(x: VectorSets, metric: Metric, queries: VectorSets, count: int
 
 def _best_by_codes(engine: TokenEngine, queries: VectorSets, count: int) -> Results:
     """Every document is scored, so this shares none of a probe's blind spots."""
-    request = Request(count, WIDEST_MARGIN, 0, False, 0)
+    request = MaxSimRequest(count, WIDEST_MARGIN, 0, False, 0)
     live = engine.table.live_rows().astype("i4")
-    found = in_threads(lambda query: engine.found(query, request, live, None), list(queries))
+    found = map_in_threads(lambda query: engine.found(query, request, live, None), list(queries))
     scores, rows, _ = zip(*found, strict=True)
     return best_first(np.stack(scores), np.stack(rows), count)
 
@@ -180,7 +180,7 @@ def _best_by_codes(engine: TokenEngine, queries: VectorSets, count: int) -> Resu
 def _scores_of_rivals(engine: TokenEngine, trial: Trial, number: int) -> np.ndarray:
     rows = trial.rivals[number]
     found = engine.found(
-        trial.queries[number], Request(len(rows), 0, 0, False, len(rows)), rows, None
+        trial.queries[number], MaxSimRequest(len(rows), 0, 0, False, len(rows)), rows, None
     )
     order = found.rows.argsort()
     return found.scores[order[found.rows.searchsorted(rows, sorter=order)]]

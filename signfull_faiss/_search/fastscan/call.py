@@ -8,14 +8,14 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._kernels import references
-from signfull_faiss._kernels.compiling import checked
+from signfull_faiss._kernels.compiling import check_arrays
 from signfull_faiss._kernels.empty import EVERY_ROW
 from signfull_faiss._kernels.layout import Mask
 from signfull_faiss._kernels.search import fused, workspace
 from signfull_faiss._kernels.search.masking import write_mask
 from signfull_faiss._kernels.search.workspace import GROUP, KEPT_ROWS, Sizes
-from signfull_faiss._runtime.arrays import rounded_up
-from signfull_faiss._runtime.threads import in_threads, thread_count
+from signfull_faiss._runtime.arrays import round_up
+from signfull_faiss._runtime.threads import map_in_threads, thread_count
 from signfull_faiss._search.engine import Projected, Results
 from signfull_faiss._search.fastscan.plans import Plan
 
@@ -35,21 +35,23 @@ class Call(threading.local):
         sizes = Sizes(len(model.mean), model.nbits, bool(codec.refine), nlist, groups, plan.room)
         self.workspace, self.is_small = workspace.workspace_for(sizes), plan.room <= KEPT_ROWS
         self._roomier: Call | None = None
-        self.mask = references.written(write_mask.unchecked, EVERY_ROW)
+        self.mask = references.write_to_new_buffer(write_mask.unchecked, EVERY_ROW)
         # Kept alive here, since `memory` holds only their addresses.
-        self._arguments = fused.Search(
+        self._arguments = fused.IvfArguments(
             fused.SEARCH,
             model,
             router,
             plan.stored,
             plan.slots,
             plan.ids,
-            checked(plan.allowed),
+            check_arrays(plan.allowed),
             self.mask,
             plan.request,
             self.workspace.scratch,
         )
-        self.memory = references.written(fused.write_search.unchecked, self._arguments)
+        self.memory = references.write_to_new_buffer(
+            fused.write_arguments.unchecked, self._arguments
+        )
 
     def search(
         self, x: checks.Rows, mask: Mask = EVERY_ROW, projected: Projected | None = None
@@ -71,16 +73,16 @@ class Call(threading.local):
             task, memory = fused.SEARCH if rows is None else fused.RERANK, self.memory
             if rows is not None:
                 given = given._replace(rows=np.ascontiguousarray(rows[part], np.int64))
-            if given is not fused.NOTHING_GIVEN:
-                arguments = self._arguments._replace(task=task, given=checked(given))
-                memory = references.written(fused.write_search.unchecked, arguments)
+            if given is not fused.NOTHING_PRECOMPUTED:
+                arguments = self._arguments._replace(task=task, given=check_arrays(given))
+                memory = references.write_to_new_buffer(fused.write_arguments.unchecked, arguments)
             write_mask.unchecked(self.mask, mask)
             if (outcome := fused.search(memory, chunk, D[part], I[part])) > fused.CRAMPED:
                 checks.chunk(x, part, self._codec.metric)  # which names a bad query
                 raise ValueError("this index's file is damaged: a list names a row that it lacks")
             return outcome
 
-        if any(in_threads(run, checks.parts(x, self._share(nq)))):
+        if any(map_in_threads(run, checks.parts(x, self._share(nq)))):
             again = np.flatnonzero(I[:, 0] == fused.NEEDS_ROOM)
             own = projected and Projected(projected.y[again], projected.length[again])
             D[again], I[again] = self._with_more_room().search(x[again], mask, own)
@@ -94,7 +96,7 @@ class Call(threading.local):
 
     def _queries(
         self, x: checks.Rows, part: slice, projected: Projected | None
-    ) -> tuple[np.ndarray, fused.Given]:
+    ) -> tuple[np.ndarray, fused.Precomputed]:
         """Some queries as the kernel takes them. Very wide ones are replaced by projections."""
         codec, chunk = self._codec, x[part]
         if codec.is_wide and projected is None:
@@ -104,9 +106,9 @@ class Call(threading.local):
             chunk = checks.chunk(x, part, codec.metric)
         chunk = np.ascontiguousarray(dense(chunk), np.float32)
         if projected is None:
-            return chunk, fused.NOTHING_GIVEN
+            return chunk, fused.NOTHING_PRECOMPUTED
         y, lengths = (np.ascontiguousarray(array[part], np.float32) for array in projected)
-        return chunk, fused.NOTHING_GIVEN._replace(y=y, lengths=lengths)
+        return chunk, fused.NOTHING_PRECOMPUTED._replace(y=y, lengths=lengths)
 
     def _share(self, nq: int) -> int:
         """Queries for a thread to take at a time: few enough to balance, enough to be worth it."""
@@ -114,4 +116,4 @@ class Call(threading.local):
         scanned = self._plan.stored.size * int(request.rounds.each["nprobe"][0]) // lists
         cost = scanned + 50 * request.slots + 200 * request.beam + 2000
         share = max(_SHARE // cost + 1, -(-nq // (4 * thread_count())))
-        return min(share if share < GROUP else rounded_up(share, GROUP), 256)
+        return min(share if share < GROUP else round_up(share, GROUP), 256)

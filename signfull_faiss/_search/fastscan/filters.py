@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from signfull_faiss._kernels.compiling import checked
+from signfull_faiss._kernels.compiling import check_arrays
 from signfull_faiss._kernels.empty import EVERY_ROW, NO_FLAGS, NO_IDS
 from signfull_faiss._kernels.layout import BLOCK, Blocks, Filter, Mask, Router
-from signfull_faiss._kernels.search.masking import share_of
-from signfull_faiss._runtime.arrays import padded
+from signfull_faiss._kernels.search.masking import estimate_allowed_share
+from signfull_faiss._runtime.arrays import pad_to
 from signfull_faiss._search.engine import Selection
 from signfull_faiss._search.fastscan.plans import Scope
 from signfull_faiss._storage.allowed import BITS, Allowed, Listed
@@ -36,7 +36,7 @@ def select(
     store: FastScan, router: Router, rows: np.ndarray, earlier: Selection | None, total: int
 ) -> Selection:
     blocks = len(store.lists.masks)
-    masks = padded(earlier.marks, blocks).copy() if earlier else np.zeros(blocks, np.uint32)
+    masks = pad_to(earlier.marks, blocks).copy() if earlier else np.zeros(blocks, np.uint32)
     mark(masks, store.slots_of(rows).ravel())
     masks &= store.lists.masks
     size = int(np.bitwise_count(masks).sum()) // store.copies
@@ -58,7 +58,7 @@ def within(scope: Scope, store: FastScan, among: Selection) -> Scope:
         return scope._replace(allowed=allowed)
     if prepared.packed is None:
         packed = store.packed(np.unique(store.rows_in(allowed.masks)))
-        prepared.packed = packed, checked(packed.for_kernels())
+        prepared.packed = packed, check_arrays(packed.for_kernels())
     packed, blocks = prepared.packed
     stored = scope.stored._replace(copies=1, blocks=blocks)
     return scope._replace(stored=stored, allowed=allowed._replace(masks=packed.masks))
@@ -74,7 +74,7 @@ def mask_for(store: FastScan, allowed: Allowed, may_list: bool) -> Mask:
     if isinstance(allowed, Listed) and (rows := allowed.few_rows(most)) is not None:
         return _listing(rows)
     flags, shift, keys = allowed.for_kernels()
-    share = share_of.unchecked(flags, shift, keys, store.stored)
+    share = estimate_allowed_share.unchecked(flags, shift, keys, store.stored)
     if share * store.stored <= 3 * most and (rows := allowed.few_rows(most)) is not None:
         return _listing(rows)
     if shift != BITS and len(flags) <= _MOST_PACKED_FLAGS:

@@ -8,11 +8,11 @@ import numpy as np
 from signfull_faiss._kernels.empty import EVERY_ROW
 from signfull_faiss._kernels.layout import Mask
 from signfull_faiss._kernels.search import fused
-from signfull_faiss._kernels.search.hiding import set_hidden
+from signfull_faiss._kernels.search.hiding import set_held_out
 from signfull_faiss._kernels.search.masking import write_mask
 from signfull_faiss._kernels.search.workspace import KEPT_ROWS
 from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._runtime.threads import in_threads, thread_count
+from signfull_faiss._runtime.threads import map_in_threads, thread_count
 from signfull_faiss._search.fastscan import filters
 from signfull_faiss._search.fastscan.call import Call
 from signfull_faiss._search.fastscan.engine import FastScanEngine
@@ -31,7 +31,7 @@ class Hidden(NamedTuple):
     lists: np.ndarray
 
 
-class Found(NamedTuple):
+class HoldoutResults(NamedTuple):
     values: np.ndarray
     rows: np.ndarray
     counts: dict[str, float]  # what the search read for each query, on average
@@ -67,7 +67,7 @@ class Holdout:
 
     def search(
         self, plan: Plan, k: int, which: np.ndarray | None = None, mask: Mask = EVERY_ROW
-    ) -> Found:
+    ) -> HoldoutResults:
         """For the queries of these numbers, or for all. A plan with a log gives one for each."""
         engine, store, log = self.engine, self.engine.table.store, plan.request.rounds.log
         which = np.arange(len(self.queries)) if which is None else which
@@ -88,14 +88,14 @@ class Holdout:
             counts[:] = 0
             for one in slices(part.stop, 1, part.start):
                 hidden, rounds.log[:] = self.hidden[which[one.start]], np.nan
-                set_hidden.unchecked(masks, rows, skipped, *hidden, True)
+                set_held_out.unchecked(masks, rows, skipped, *hidden, True)
                 if fused.search.unchecked(call.memory, x[one], D[one], I[one]):
                     D[one], I[one] = call.search(x[one], mask)  # with more room, or an error
-                set_hidden.unchecked(masks, rows, skipped, *hidden, False)
+                set_held_out.unchecked(masks, rows, skipped, *hidden, False)
                 logs[one] = rounds.log
             return counts.copy()
 
         parts = slices(len(x), -(-len(x) // (2 * thread_count())))
-        counts = np.concatenate(in_threads(answer, parts))
+        counts = np.concatenate(map_in_threads(answer, parts))
         means = {name: counts[name].sum() / len(x) for name in counts.dtype.names or ()}
-        return Found(D, I, means, logs)
+        return HoldoutResults(D, I, means, logs)

@@ -5,14 +5,14 @@ from functools import partial
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._kernels.layout import BLOCK, NO_LINK
+from signfull_faiss._kernels.layout import BLOCK, NO_EDGE
 from signfull_faiss._runtime.arrays import Arrays, slices
 from signfull_faiss._runtime.checkpoints import Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits, Edits
 from signfull_faiss._runtime.memory import Allocator
 from signfull_faiss._runtime.progress import progress
 from signfull_faiss._runtime.ranking import best_first
-from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._search.fastscan.call import Call
 from signfull_faiss._search.fastscan.engine import FastScanEngine
 from signfull_faiss._search.settings import Settings
@@ -37,7 +37,7 @@ def linked(
     count = _NEIGHBOURS_PER_LINK * codec.links
     near = _neighbours(codec, count, np.arange(len(new)), sources, Checkpoints(allocator))
     if len(dropped):  # an upsert's nearest row is often the one that it replaces
-        near[np.isin(near, dropped)] = NO_LINK
+        near[np.isin(near, dropped)] = NO_EDGE
     return batch | {"links": links.chosen(near, store.links, allocator)}
 
 
@@ -71,7 +71,7 @@ def relinked(codec: Codec, table: Table[FastScan], rows: np.ndarray, edits: Edit
 
 def poorly_linked(store: FastScan) -> np.ndarray:
     """The rows that have lost too many links to a compaction."""
-    left = np.count_nonzero(store.links != NO_LINK, axis=1)
+    left = np.count_nonzero(store.links != NO_EDGE, axis=1)
     return np.flatnonzero(left < _LEAST_LEFT * min(store.links.shape[1], store.stored - 1))
 
 
@@ -101,7 +101,7 @@ def _neighbours(
         bar.update(len(own))
 
     def fill(arrays: Arrays, some: slice) -> None:
-        in_threads(partial(find, arrays["near"]), slices(some.stop, _CHUNK, some.start))
+        map_in_threads(partial(find, arrays["near"]), slices(some.stop, _CHUNK, some.start))
 
     with progress("linking", len(rows), "row") as bar:
         like = {"near": np.empty((0, count), np.int32)}

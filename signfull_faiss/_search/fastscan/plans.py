@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from signfull_faiss._kernels.empty import NO_IDS, NO_ROUNDS, NO_SLOTS
-from signfull_faiss._kernels.layout import ROUND, Filter, Request, Rounds, Stored
+from signfull_faiss._kernels.layout import ROUND, Filter, IndexView, Request, Rounds
 from signfull_faiss._kernels.search.heap import LOWEST
 from signfull_faiss._kernels.search.scanning import MORE_SLOTS
 from signfull_faiss._kernels.search.workspace import FEWEST_MARKS, MOST_MARKS
@@ -28,7 +28,7 @@ _FOLLOWED = 20  # for each result, the rows whose links a walk has room to follo
 class Scope(NamedTuple):
     """The rows that a search may read."""
 
-    stored: Stored
+    stored: IndexView
     allowed: Filter
     rows: int  # this and the next count the entries in the lists of the whole index
     rows_a_list: float
@@ -40,7 +40,7 @@ class Scope(NamedTuple):
 
 
 class Plan(NamedTuple):
-    stored: Stored
+    stored: IndexView
     allowed: Filter
     request: Request
     room: int  # the most candidates that a query may see; one that needs more is searched again

@@ -16,8 +16,8 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._runtime.arrays import power_of_two_below
 from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._runtime.ranking import best_first, distinct
-from signfull_faiss._runtime.threads import openmp, require_jax
+from signfull_faiss._runtime.ranking import best_first, drop_repeats
+from signfull_faiss._runtime.threads import limit_openmp, require_jax
 from signfull_faiss._search.engine import (
     CodedEngine,
     Matches,
@@ -50,7 +50,7 @@ def _on_device(method: Callable[..., Any]) -> Any:
         with nullcontext() if device is None else jax.default_device(device):
             return method(self, *arguments)
 
-    return openmp(call)
+    return limit_openmp(call)
 
 
 class HammingEngine(CodedEngine):
@@ -97,7 +97,7 @@ class HammingEngine(CodedEngine):
 
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
         def choose(chunk: checks.Rows, part: slice) -> tuple[Queries, np.ndarray]:
-            return self._queries(chunk, self._in_use), distinct(rows[part])
+            return self._queries(chunk, self._in_use), drop_repeats(rows[part])
 
         return self._best(x, k, rows.shape[1], choose)
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from signfull_faiss._runtime.arrays import padded, signs_of
-from signfull_faiss._runtime.ranking import distinct
+from signfull_faiss._runtime.arrays import pack_signs, pad_to
+from signfull_faiss._runtime.ranking import drop_repeats
 from signfull_faiss._search.hamming.scorer import Scorer
 from signfull_faiss._search.scoring.batches import width_for
 from signfull_faiss._search.scoring.model import Queries
 from signfull_faiss._search.settings import FEW_ALLOWED
-from signfull_faiss._storage.binary.base import Binary, Found, Probe
+from signfull_faiss._storage.binary.base import Binary, HammingCandidates, Probe
 from signfull_faiss._storage.binary.flat import nearest_codes
 
 _WIDE_SPREAD = 0.1  # of log lengths; past it, direction alone no longer picks good candidates
@@ -41,7 +41,7 @@ def candidates(
             return scorer.scan(queries, rows, k + max(6, k // 4))  # tiles round differently
         # The same width however few the rows, so that a growing index compiles nothing new.
         width = max(len(rows), width_for(min(probe.width, 400)))
-        return np.tile(padded(rows, width, fill=-1), (nq, 1))
+        return np.tile(pad_to(rows, width, fill=-1), (nq, 1))
     parts, fallback = [], scorer.fallback_rows
     few = 0 < len(fallback) <= probe.width
     for y in aims:
@@ -49,12 +49,12 @@ def candidates(
     if few:
         fallback = fallback if probe.allowed is None else fallback[probe.allowed[fallback]]
         parts.append(np.tile(fallback, (nq, 1)))
-    return distinct(np.hstack(parts)) if len(aims) > 1 else np.hstack(parts)
+    return drop_repeats(np.hstack(parts)) if len(aims) > 1 else np.hstack(parts)
 
 
-def fetch(store: Binary, y: np.ndarray, which: int, probe: Probe) -> Found:
+def fetch(store: Binary, y: np.ndarray, which: int, probe: Probe) -> HammingCandidates:
     """The store's candidates among the rows that were coded with one projection."""
-    codes, width = signs_of(y[:, which]), min(probe.width, len(store.codes()) + 1)
+    codes, width = pack_signs(y[:, which]), min(probe.width, len(store.codes()) + 1)
     if probe.exhaustive:
         rows, edge = nearest_codes(codes, store.codes(), width, probe.allowed)
     else:
@@ -62,8 +62,8 @@ def fetch(store: Binary, y: np.ndarray, which: int, probe: Probe) -> Found:
     if y.shape[1] > 1:
         rows = np.where((store.columns["gain"][rows] == 0) == which, rows, -1)
     if rows.shape[1] < probe.width <= 400:  # again, for the sake of one shape
-        rows = padded(rows, probe.width, axis=1, fill=-1)
-    return Found(rows, edge)
+        rows = pad_to(rows, probe.width, axis=1, fill=-1)
+    return HammingCandidates(rows, edge)
 
 
 def allowed_rows(store: Binary, probe: Probe) -> np.ndarray:

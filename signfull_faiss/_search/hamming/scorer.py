@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from signfull_faiss._coding import scalars
-from signfull_faiss._runtime.arrays import padded, power_of_two_below
+from signfull_faiss._runtime.arrays import pad_to, power_of_two_below
 from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.ranking import best_first
 from signfull_faiss._search.scoring import scores
@@ -59,7 +59,7 @@ class Scorer:
             return scores.of_candidates(self.model, queries, *self.gather(rows))
 
         parts = [
-            in_blocks(kernel, queries, padded(rows[:, at : at + width], width, axis=1), most=most)
+            in_blocks(kernel, queries, pad_to(rows[:, at : at + width], width, axis=1), most=most)
             for at in range(0, rows.shape[1], width)
         ]
         return np.hstack(parts)[:, : rows.shape[1]]
@@ -82,7 +82,7 @@ class Scorer:
                 scores.best_of_tile, self.model, words=words, columns=columns, allowed=real, k=k
             )
             more, places = in_blocks(kernel, queries)
-            found = padded(piece, self._tile, fill=-1)[places]
+            found = pad_to(piece, self._tile, fill=-1)[places]
             values, best = best_first(np.hstack([values, more]), np.hstack([best, found]), count)
         return best
 
@@ -99,4 +99,4 @@ class Scorer:
     def _tiles(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Columns]]:
         for at in range(0, len(rows), self._tile):
             piece = rows[at : at + self._tile]
-            yield piece, *self.gather(padded(piece, self._tile))
+            yield piece, *self.gather(pad_to(piece, self._tile))

@@ -10,13 +10,13 @@ from signfull_faiss._coding.token_codec import TokenCodec
 from signfull_faiss._inputs import vector_sets
 from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._kernels.empty import NO_FLAGS
-from signfull_faiss._kernels.maxsim.search import Request
+from signfull_faiss._kernels.maxsim.search import MaxSimRequest
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.progress import progress
 from signfull_faiss._search.engine import Options
-from signfull_faiss._search.maxsim.call import Call, Found
+from signfull_faiss._search.maxsim.call import BestDocuments, Call
 from signfull_faiss._search.maxsim.engine import MaxSimEngine
 from signfull_faiss._search.rule import LEAST_BEAM, WIDEST_MARGIN
 from signfull_faiss._search.settings import Settings, nprobe_for
@@ -63,7 +63,7 @@ class TokenEngine(MaxSimEngine):
 
     def request(
         self, k: int, options: Options, margin: float, rows: np.ndarray | None, marks: Any
-    ) -> Request:
+    ) -> MaxSimRequest:
         settings, stored = self.settings, self.table.ids.stored
         count, nprobe = stored if rows is None else len(rows), 0
         candidates = max(options.candidates, k) if options.candidates else 0
@@ -77,11 +77,13 @@ class TokenEngine(MaxSimEngine):
         elif can_probe and count * self.table.store.tokens > _FEW_TOKENS * stored:
             further = math.sqrt(max(beam, candidates) / LEAST_BEAM * len(self.table) / count)
             nprobe = max(round(_FIRST_PROBES * thoroughness * further), 1)
-        return Request(beam, margin, nprobe, is_fixed, candidates, _FOR_THE_BEST * thoroughness)
+        return MaxSimRequest(
+            beam, margin, nprobe, is_fixed, candidates, _FOR_THE_BEST * thoroughness
+        )
 
     def found(
-        self, query: np.ndarray, request: Request, rows: np.ndarray | None, marks: Any
-    ) -> Found:
+        self, query: np.ndarray, request: MaxSimRequest, rows: np.ndarray | None, marks: Any
+    ) -> BestDocuments:
         if not hasattr(self._threads, "call"):
             self._threads.call = Call(self.codec, self.table.store)
         rows = self._every_row if rows is None else rows

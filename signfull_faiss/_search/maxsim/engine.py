@@ -7,7 +7,7 @@ import numpy as np
 
 from signfull_faiss._inputs.metrics import FLT_MAX
 from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._search.engine import Engine, Options, Results, Selection
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
@@ -62,5 +62,5 @@ class MaxSimEngine(Engine):
             order = np.lexsort((rows, -scores))[:k]
             D[number, : len(order)], I[number, : len(order)] = scores[order], rows[order]
 
-        in_threads(answer, range(nq))
+        map_in_threads(answer, range(nq))
         return D, self.table.ids.of(I)

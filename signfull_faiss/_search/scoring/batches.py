@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from signfull_faiss._runtime.arrays import padded
+from signfull_faiss._runtime.arrays import pad_to
 
 _WIDTHS = (16, 50, 100, 200, 400, 800, 1600, 3200)
 
@@ -24,7 +24,7 @@ def in_blocks(kernel: Callable[..., Any], *arguments: Any, most: int = 256) -> A
     # Every block is dispatched before any is read back, so that XLA and Python overlap.
     results = [
         kernel(
-            *jax.tree.unflatten(structure, [padded(a[start : start + size], size) for a in leaves])
+            *jax.tree.unflatten(structure, [pad_to(a[start : start + size], size) for a in leaves])
         )
         for start in range(0, n, size)
     ]

@@ -9,9 +9,9 @@ import faiss
 import numpy as np
 
 from signfull_faiss._inputs.checks import shaped
-from signfull_faiss._runtime.arrays import Arrays, slices, within
+from signfull_faiss._runtime.arrays import Arrays, add_prefix, slices
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
-from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._storage.store import Lineage, Saved, Store, changed
 
 _CHUNK_BYTES = 2**22
@@ -27,7 +27,7 @@ class Probe(NamedTuple):
     exhaustive: bool = False  # every allowed row is compared, whatever the store
 
 
-class Found(NamedTuple):
+class HammingCandidates(NamedTuple):
     """Candidates, nearest first."""
 
     rows: np.ndarray  # (nq, c), padded with -1
@@ -36,8 +36,8 @@ class Found(NamedTuple):
     edge: np.ndarray
 
 
-def by_hamming(hamming: np.ndarray, rows: np.ndarray) -> Found:
-    return Found(rows, np.where(rows[:, -1] < 0, np.nan, hamming[:, -1]))
+def by_hamming(hamming: np.ndarray, rows: np.ndarray) -> HammingCandidates:
+    return HammingCandidates(rows, np.where(rows[:, -1] < 0, np.nan, hamming[:, -1]))
 
 
 class Binary(Store):
@@ -56,7 +56,7 @@ class Binary(Store):
         """The packed signs of every row. The array is void once the store changes."""
 
     @abstractmethod
-    def search(self, codes: np.ndarray, probe: Probe) -> Found: ...
+    def search(self, codes: np.ndarray, probe: Probe) -> HammingCandidates: ...
 
     @abstractmethod
     def empty_index(self) -> Any:
@@ -77,7 +77,7 @@ class Binary(Store):
         return changed(self, is_trained=True)
 
     def appended(self, batch: Arrays, edits: Edits = DIRECT) -> Self:
-        @openmp
+        @limit_openmp
         def add() -> None:
             for part in slices(len(batch["codes"]), _CHUNK_BYTES // (self.nbits // 8)):
                 self._add({name: np.ascontiguousarray(rows[part]) for name, rows in batch.items()})
@@ -96,7 +96,7 @@ class Binary(Store):
         return type(self)(self.empty_index(), self.dtypes)
 
     def arrays(self, with_lookups: bool) -> Saved:
-        return within("column", self.columns) | {"rows/codes": self.codes()}
+        return add_prefix("column", self.columns) | {"rows/codes": self.codes()}
 
     def loaded(self, arrays: Arrays, count: int) -> Self:
         batch = self._saved_columns(arrays, count)

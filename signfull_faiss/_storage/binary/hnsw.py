@@ -6,9 +6,9 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._runtime.arrays import Arrays, within
+from signfull_faiss._runtime.arrays import Arrays, add_prefix
 from signfull_faiss._storage.binary import base
-from signfull_faiss._storage.binary.base import Binary, Found, Probe, by_hamming, view
+from signfull_faiss._storage.binary.base import Binary, HammingCandidates, Probe, by_hamming, view
 from signfull_faiss._storage.store import Saved, changed
 
 
@@ -24,7 +24,7 @@ class BinaryHnsw(Binary):
         flat = faiss.downcast_IndexBinary(self.index.storage)
         return view(flat.xb.data(), flat.ntotal, flat.code_size)
 
-    def search(self, codes: np.ndarray, probe: Probe) -> Found:
+    def search(self, codes: np.ndarray, probe: Probe) -> HammingCandidates:
         # With efSearch below the count, FAISS stops early and returns fewer or worse rows.
         ef = max(getattr(probe.params, "efSearch", probe.breadth), probe.width)
         params = base.search_parameters(faiss.SearchParametersHNSW, probe.allowed, efSearch=ef)
@@ -41,7 +41,7 @@ class BinaryHnsw(Binary):
     def arrays(self, with_lookups: bool) -> Saved:
         """The graph is saved too, since building it again is slow and gives another graph."""
         graph = faiss.serialize_index_binary(self.index)
-        return within("column", self.columns) | {"rows/graph": graph}
+        return add_prefix("column", self.columns) | {"rows/graph": graph}
 
     def loaded(self, arrays: Arrays, count: int) -> "BinaryHnsw":
         graph = faiss.deserialize_index_binary(np.asarray(arrays["rows/graph"]))

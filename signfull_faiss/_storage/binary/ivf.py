@@ -8,8 +8,8 @@ import numpy as np
 
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.growable import DIRECT, Edits
-from signfull_faiss._runtime.threads import openmp
-from signfull_faiss._storage.binary.base import Found, Probe
+from signfull_faiss._runtime.threads import limit_openmp
+from signfull_faiss._storage.binary.base import HammingCandidates, Probe
 from signfull_faiss._storage.binary.other import BinaryOther, search_then_filter
 from signfull_faiss._storage.store import changed
 
@@ -31,7 +31,7 @@ class BinaryIvf(BinaryOther):
         new = super().appended(batch | {"list": lists}, edits)
         return changed(new, _sizes=self._sizes + np.bincount(lists, minlength=self.nlist))
 
-    def search(self, codes: np.ndarray, probe: Probe) -> Found:
+    def search(self, codes: np.ndarray, probe: Probe) -> HammingCandidates:
         params = faiss.SearchParametersIVF(nprobe=probe.breadth)
         return search_then_filter(self.index, codes, probe, params)
 
@@ -41,7 +41,7 @@ class BinaryIvf(BinaryOther):
     def default_settings(self) -> dict[str, int]:
         return {"nprobe": self.index.nprobe}
 
-    @openmp
+    @limit_openmp
     def _nearest_lists(self, codes: np.ndarray) -> np.ndarray:
         return self.index.quantizer.search(codes, 1)[1][:, 0]
 

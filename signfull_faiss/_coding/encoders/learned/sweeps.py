@@ -11,8 +11,8 @@ import numpy as np
 
 from signfull_faiss._kernels.coding.sweeps import ONE, ROWS, SIGNS, descend
 from signfull_faiss._kernels.coding.vectors import multiply
-from signfull_faiss._runtime.arrays import padded, rounded_up, slices
-from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._runtime.arrays import pad_to, round_up, slices
+from signfull_faiss._runtime.threads import map_in_threads
 
 SWEEPS = 12  # eight are a third faster, but lose 0.004 of recall
 START = 1.42  # scales the linear guess into soft signs, which are relaxed to the range -1 to +1
@@ -64,7 +64,7 @@ def schedule(sweeps: int) -> np.ndarray:
 def encode(tables: Tables, directions: np.ndarray, sweeps: int = SWEEPS) -> np.ndarray:
     """Signs (n, nbits) as +-1, for unit vectors."""
     n, nbits = len(directions), len(tables.decoder)
-    target = padded(multiply(directions, tables.targets), rounded_up(n, ROWS))
+    target = pad_to(multiply(directions, tables.targets), round_up(n, ROWS))
     soft = np.zeros(target.shape, np.int16)
     soft[:n, :nbits] = (multiply(directions, tables.start) * (START * ONE)).clip(-ONE, ONE)
     descend(tables.coupling, tables.units, schedule(sweeps), target, soft)
@@ -73,4 +73,6 @@ def encode(tables: Tables, directions: np.ndarray, sweeps: int = SWEEPS) -> np.n
 
 def encode_many(tables: Tables, directions: np.ndarray, sweeps: int = SWEEPS) -> np.ndarray:
     parts = slices(len(directions), 256)
-    return np.concatenate(in_threads(lambda part: encode(tables, directions[part], sweeps), parts))
+    return np.concatenate(
+        map_in_threads(lambda part: encode(tables, directions[part], sweeps), parts)
+    )
