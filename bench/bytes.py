@@ -11,7 +11,7 @@ from bench import datasets
 from bench.measure import Tables
 from signfull_faiss._cli.measuring import harness
 from signfull_faiss._cli.measuring.contenders import Contender, Faiss, Ours, learned, opq
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall
 
 
 def run(*names: str) -> Tables:

@@ -11,7 +11,7 @@ from bench import datasets, frontier, question_sets
 from bench.measure import Tables, race, threads
 from signfull_faiss._cli.measuring.harness import exact_neighbours
 from signfull_faiss._index.base import owner_of
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall
 
 _QUERIES = 256  # that are timed
 

@@ -20,8 +20,7 @@ import signfull_faiss as sf
 from bench import datasets
 from bench.measure import Tables, megabytes, saved_tables, settled_megabytes, threads
 from signfull_faiss._cli.measuring.harness import seconds
-from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._runtime.ranking import best_first, recall
+from signfull_faiss._runtime.arrays import best_first, recall, slices
 
 _CGROUP = Path("/sys/fs/cgroup/memory/signfull-bench")
 _COMMITS = 21

@@ -18,8 +18,7 @@ from bench import datasets, disk
 from bench.measure import race, threads
 from bench.streaming_peers import arrow_table, lance_search
 from signfull_faiss._cli.measuring.harness import seconds
-from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall, slices
 
 _CHUNK, _TIMED = 2**17, 200
 Search = Callable[[np.ndarray, int, int], np.ndarray]  # queries, lists, and candidates a result

@@ -13,7 +13,7 @@ from bench import datasets, entrants
 from bench.entrants import Entrant
 from bench.measure import Tables, race, threads
 from signfull_faiss._cli.measuring.harness import seconds
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall
 
 SETS = ("minilm", "questions", "wide", "words")
 _GOALS = {10: (0.9, 0.95, 0.99), 100: (0.95,)}

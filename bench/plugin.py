@@ -9,7 +9,7 @@ import signfull_faiss as sf
 import signfull_faiss.plugin
 from bench import frontier
 from bench.measure import Tables, race, singly, threads
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall
 
 _CANDIDATES = 200
 

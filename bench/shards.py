@@ -14,7 +14,7 @@ import signfull_faiss as sf
 from bench import datasets, disk
 from bench.measure import Tables, megabytes
 from signfull_faiss._cli.measuring.harness import seconds
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall
 from signfull_faiss.integrations.dask import ShardedIndex, build_index
 
 _LOOPBACK = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}

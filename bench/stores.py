@@ -16,8 +16,7 @@ import signfull_faiss as sf
 from bench import datasets, disk, frontier
 from bench.measure import Tables, race, threads
 from signfull_faiss._cli.measuring.harness import seconds
-from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall, slices
 from signfull_faiss.integrations.langchain import SignFullStore
 
 _STORES = ("signfull", "Chroma", "LanceDB")

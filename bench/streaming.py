@@ -20,8 +20,7 @@ import signfull_faiss as sf
 from bench import datasets, streaming_peers
 from bench.measure import Tables, race, threads
 from signfull_faiss._cli.measuring.harness import seconds
-from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall, slices
 
 _SETS = {"minilm": ("cosine", None), "fashion": ("l2", None), "words": ("cosine", 80_000)}
 _TOPICS, _LIVE, _CALL = 32, 16, 1000

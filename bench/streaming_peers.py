@@ -11,7 +11,7 @@ import lancedb
 import numpy as np
 import pyarrow as pa
 
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall
 
 _FEWEST_FOR_LISTS = 5000
 

@@ -24,10 +24,9 @@ from signfull_faiss._device.codes import Codes, Effort, Rows
 from signfull_faiss._device.layout import Layout
 from signfull_faiss._device.maxsim import TokenModel
 from signfull_faiss._inputs.metrics import IP
-from signfull_faiss._kernels.layout import ZERO_WEIGHT
-from signfull_faiss._kernels.maxsim.layout import GAIN_STEPS
-from signfull_faiss._runtime.arrays import round_up
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._kernels.array_types import ZERO_WEIGHT
+from signfull_faiss._kernels.maxsim.token_views import GAIN_STEPS
+from signfull_faiss._runtime.arrays import recall, round_up
 
 _TARGET, _CALLS, _ROUNDS = 0.95, 5, 5
 _IS_TINY, _STARTED = jax.default_backend() == "cpu", time.monotonic()

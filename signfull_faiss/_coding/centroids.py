@@ -12,8 +12,9 @@ from signfull_faiss._coding.int8 import as_matrix, to_int8
 from signfull_faiss._inputs.checks import finite, shaped
 from signfull_faiss._inputs.metrics import FLT_MAX, L2
 from signfull_faiss._kernels import references
-from signfull_faiss._kernels.compiling import check_arrays
-from signfull_faiss._kernels.empty import (
+from signfull_faiss._kernels.array_types import check_arrays
+from signfull_faiss._kernels.ivf import fused
+from signfull_faiss._kernels.ivf.views import (
     NO_BLOCKS,
     NO_BYTES,
     NO_FLAGS,
@@ -22,12 +23,13 @@ from signfull_faiss._kernels.empty import (
     NO_REQUEST,
     NO_ROUTER,
     NO_SLOTS,
+    Filter,
+    Model,
+    Router,
 )
-from signfull_faiss._kernels.layout import Filter, Model, Router
-from signfull_faiss._kernels.search import fused
-from signfull_faiss._kernels.search.workspace import Sizes, workspace_for
+from signfull_faiss._kernels.ivf.workspace import Sizes, workspace_for
 from signfull_faiss._runtime.arrays import Arrays, pad_to
-from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._runtime.threads import cached_property
 
 _OWN = ("weights", "units", "biases")  # the arrays that define each centroid
 _FINE = ("fine_weights", "fine_units", "fine_biases")  # and what rounding those has left out

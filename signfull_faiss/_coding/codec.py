@@ -12,11 +12,10 @@ from signfull_faiss._coding.encoders.base import FALLBACK, MAIN, Encoder
 from signfull_faiss._coding.int8 import split_in_int8
 from signfull_faiss._inputs.checks import finite
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._kernels.compiling import check_arrays
-from signfull_faiss._kernels.empty import NO_ROUTER
-from signfull_faiss._kernels.layout import PADDING, Estimator, Model, Router
+from signfull_faiss._kernels.array_types import PADDING, check_arrays
+from signfull_faiss._kernels.ivf.views import NO_ROUTER, Estimator, Model, Router
 from signfull_faiss._runtime.arrays import Arrays, add_prefix, pad_to, round_up, strip_prefix
-from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._runtime.threads import cached_property
 from signfull_faiss._storage.fastscan import FastScan
 from signfull_faiss._storage.records import RecordFormat
 

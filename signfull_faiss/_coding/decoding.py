@@ -5,8 +5,8 @@ import numpy as np
 from signfull_faiss._coding import refinement, scalars
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders.base import FALLBACK, Encoder
-from signfull_faiss._kernels.coding.vectors import unit
-from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS
+from signfull_faiss._kernels.algebra import unit
+from signfull_faiss._kernels.ivf.views import ZERO_ROW_RADIUS
 from signfull_faiss._runtime.arrays import Arrays, unpack_signs
 
 

@@ -9,9 +9,8 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.decoding import is_zero, less_the_mean, rebuilt_from
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._kernels.coding.algebra import choose_second_lists
-from signfull_faiss._kernels.coding.vectors import polar
-from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS
+from signfull_faiss._kernels.algebra import choose_second_lists, polar
+from signfull_faiss._kernels.ivf.views import ZERO_ROW_RADIUS
 from signfull_faiss._runtime.arrays import (
     Arrays,
     add_prefix,
@@ -19,8 +18,8 @@ from signfull_faiss._runtime.arrays import (
     pack_signs,
     slices,
 )
-from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
-from signfull_faiss._runtime.progress import progress
+from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.notices import progress
 from signfull_faiss._runtime.threads import map_in_threads, thread_count
 
 _CHUNK_VALUES = 2**18  # so that the passes over a chunk stay in the cache

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from signfull_faiss._kernels.empty import NO_MATRIX
-from signfull_faiss._kernels.layout import PADDING, ZERO_WEIGHT, Matrix
+from signfull_faiss._kernels.array_types import PADDING, ZERO_WEIGHT
+from signfull_faiss._kernels.ivf.views import NO_MATRIX, Matrix
 from signfull_faiss._runtime.arrays import pad_to, round_up
 from signfull_faiss._runtime.memory import empty_aligned
 

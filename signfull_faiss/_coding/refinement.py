@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._kernels.coding.levels import quantise
-from signfull_faiss._kernels.coding.vectors import polar
+from signfull_faiss._kernels.algebra import polar
+from signfull_faiss._kernels.quantizing import quantise
 from signfull_faiss._runtime.arrays import Arrays, pad_to, round_up
 from signfull_faiss._storage.records import planes
 

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._kernels.layout import GAIN_OF_ONE, GAIN_STEPS, RADIUS_OF_ONE, RADIUS_STEPS
+from signfull_faiss._kernels.ivf.views import GAIN_OF_ONE, GAIN_STEPS, RADIUS_OF_ONE, RADIUS_STEPS
 
 
 def pack_radius(radius: Any, xp: Any = np) -> Any:

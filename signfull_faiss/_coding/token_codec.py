@@ -21,20 +21,19 @@ from signfull_faiss._coding.int8 import as_matrix, in_int8, to_int8
 from signfull_faiss._inputs.checks import finite, shaped
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._inputs.vector_sets import VectorSets
-from signfull_faiss._kernels.coding.vectors import multiply, polar
-from signfull_faiss._kernels.compiling import check_arrays
-from signfull_faiss._kernels.layout import ZERO_WEIGHT
-from signfull_faiss._kernels.maxsim.layout import (
+from signfull_faiss._kernels.algebra import multiply, polar
+from signfull_faiss._kernels.array_types import ZERO_WEIGHT, check_arrays
+from signfull_faiss._kernels.maxsim.query_lanes import nearest_centroids
+from signfull_faiss._kernels.maxsim.token_views import (
     CENTROID_STEPS,
     GAIN_STEPS,
     LANES,
     WORD,
     Int8Rows,
     Quantizer,
+    new_query_lanes,
     scales_of,
 )
-from signfull_faiss._kernels.maxsim.nearest import nearest_centroids
-from signfull_faiss._kernels.maxsim.scratch import new_query_lanes
 from signfull_faiss._runtime.arrays import (
     Arrays,
     pack_signs,
@@ -43,8 +42,7 @@ from signfull_faiss._runtime.arrays import (
     slices,
     unpack_signs,
 )
-from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._runtime.threads import map_in_threads
+from signfull_faiss._runtime.threads import cached_property, map_in_threads
 
 _MATRICES = ("nodes", "decoder", "start")  # which are exact in int8, and are saved so
 _CHUNK = 512  # tokens that a thread codes at a time

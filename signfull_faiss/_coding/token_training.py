@@ -9,7 +9,7 @@ from signfull_faiss._coding.int8 import in_int8
 from signfull_faiss._coding.kmeans import kmeans
 from signfull_faiss._coding.token_codec import TokenCodec, plane_bits
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._kernels.coding.vectors import unit
+from signfull_faiss._kernels.algebra import unit
 from signfull_faiss._runtime.arrays import Arrays
 
 _ROUNDS = 4  # of k-means, for centroids that join others

@@ -6,7 +6,7 @@ Its nodes are the centroids, then the groups from the lowest level up, and last 
 import numpy as np
 
 from signfull_faiss._coding.kmeans import kmeans, nearest
-from signfull_faiss._kernels.coding.vectors import polar
+from signfull_faiss._kernels.algebra import polar
 
 _MOST_SCORED = 4096  # more nodes than this get a level of groups above them
 _CHILDREN = 16  # of a group, on average

@@ -11,7 +11,7 @@ from signfull_faiss._coding.shortcuts import FEW_LISTS, with_tree
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense, is_sparse
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._kernels.coding.vectors import multiply, polar, unit
+from signfull_faiss._kernels.algebra import multiply, polar, unit
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.memory import Allocator
 

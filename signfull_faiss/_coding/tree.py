@@ -13,8 +13,8 @@ from signfull_faiss._coding.encoders import Encoder
 from signfull_faiss._coding.int8 import as_matrix, to_int8
 from signfull_faiss._coding.kmeans import kmeans, nearest
 from signfull_faiss._inputs.checks import MAX_NLIST, finite, shaped
-from signfull_faiss._kernels.coding.vectors import polar
-from signfull_faiss._kernels.layout import Router
+from signfull_faiss._kernels.algebra import polar
+from signfull_faiss._kernels.ivf.views import Router
 from signfull_faiss._runtime.arrays import Arrays, pack_signs, pad_to
 from signfull_faiss._storage.blocks import BlockLists
 

@@ -12,7 +12,7 @@ from signfull_faiss._coding.encoders import Encoder
 from signfull_faiss._core.goal import USUAL_RECALL, WIDEST, Goal
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
-from signfull_faiss._kernels.layout import MOST_EDGES
+from signfull_faiss._kernels.ivf.views import MOST_EDGES
 from signfull_faiss._storage import binary
 from signfull_faiss._storage.records import BITS
 

@@ -15,10 +15,10 @@ from signfull_faiss._core.goal import Goal, Progress, Recall
 from signfull_faiss._core.renumbering import Renumbering
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._runtime.checksums import Checksum
+from signfull_faiss._runtime.durable import Checksum
 from signfull_faiss._runtime.growable import Growable
-from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
+from signfull_faiss._runtime.threads import cached_property
 from signfull_faiss._search.chunks import BestChunks
 from signfull_faiss._search.engine import Engine
 from signfull_faiss._search.fastscan.engine import FastScanEngine

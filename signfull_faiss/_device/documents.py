@@ -10,7 +10,7 @@ from signfull_faiss._core.state import State
 from signfull_faiss._device.codes import Rows
 from signfull_faiss._device.layout import Layout
 from signfull_faiss._inputs.checks import MAX_ROWS
-from signfull_faiss._kernels.maxsim.layout import LANES
+from signfull_faiss._kernels.maxsim.token_views import LANES
 from signfull_faiss._runtime.arrays import pad_to, power_of_two_below, round_up, slices
 from signfull_faiss._search.scoring.bits import as_words
 from signfull_faiss._storage import chunks

@@ -12,8 +12,8 @@ from signfull_faiss._coding import refinement, scalars
 from signfull_faiss._coding.encoders import Learned
 from signfull_faiss._coding.encoders.learned import sweeps
 from signfull_faiss._device.codes import PAGE, ZERO_ROW, Codes, Pages, on_each_shard
-from signfull_faiss._kernels.coding.sweeps import ONE, SIGNS
-from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS
+from signfull_faiss._kernels.ivf.views import ZERO_ROW_RADIUS
+from signfull_faiss._kernels.quantizing import ONE, SIGNS
 from signfull_faiss._search.scoring import bits
 from signfull_faiss._search.scoring.model import Columns, Parameters, matmul, polar
 

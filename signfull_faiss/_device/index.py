@@ -23,8 +23,13 @@ from signfull_faiss._device.paging import paged
 from signfull_faiss._index.base import BaseIndex, owner_of
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._runtime.arrays import pad_to, power_of_two_below, round_up
-from signfull_faiss._runtime.ranking import best_first, drop_repeats
+from signfull_faiss._runtime.arrays import (
+    best_first,
+    drop_repeats,
+    pad_to,
+    power_of_two_below,
+    round_up,
+)
 from signfull_faiss._runtime.threads import require_jax
 from signfull_faiss._search.rule import allowed_misses
 from signfull_faiss._search.scoring import model as models

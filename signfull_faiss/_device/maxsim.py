@@ -13,8 +13,8 @@ from jax import Array
 
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._kernels.layout import ZERO_WEIGHT
-from signfull_faiss._kernels.maxsim.layout import GAIN_STEPS
+from signfull_faiss._kernels.array_types import ZERO_WEIGHT
+from signfull_faiss._kernels.maxsim.token_views import GAIN_STEPS
 from signfull_faiss._search.scoring.bits import unpack
 from signfull_faiss._search.scoring.model import Columns, Tensor, matmul, polar
 

@@ -14,8 +14,7 @@ from signfull_faiss._inputs import bits as reading
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import as_array
 from signfull_faiss._inputs.metrics import FLT_MAX
-from signfull_faiss._runtime.arrays import pad_to, slices
-from signfull_faiss._runtime.ranking import best_first
+from signfull_faiss._runtime.arrays import best_first, pad_to, slices
 from signfull_faiss._runtime.threads import require_jax
 from signfull_faiss._search.scoring import likelihood
 from signfull_faiss._search.scoring.model import polar

@@ -15,8 +15,8 @@ from signfull_faiss._index.base import best_of_groups, index_of
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.owner import Owner
 from signfull_faiss._inputs.metrics import BY_NAME
+from signfull_faiss._runtime.arrays import best_first
 from signfull_faiss._runtime.growable import Growable
-from signfull_faiss._runtime.ranking import best_first
 from signfull_faiss._search.chunks import counted
 
 _KEPT_FILTERS = 64

@@ -10,8 +10,7 @@ from pathlib import Path, PurePath
 from urllib.parse import quote
 
 from signfull_faiss._documents import conditions
-from signfull_faiss._runtime.file_lock import FileLock
-from signfull_faiss._runtime.lock import around_forks
+from signfull_faiss._runtime.lock import FileLock, around_forks
 
 _MOST_IDLE = 32  # sessions in a process; each holds four descriptors
 _PRAGMAS = (

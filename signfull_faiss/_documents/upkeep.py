@@ -16,7 +16,7 @@ from signfull_faiss._documents.database import FILE, Database
 from signfull_faiss._index.base import owner_of
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.lock import no_fork
-from signfull_faiss._runtime.warn import warn
+from signfull_faiss._runtime.notices import warn
 
 T = TypeVar("T")
 

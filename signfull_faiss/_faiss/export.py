@@ -9,7 +9,7 @@ from signfull_faiss._coding import scalars
 from signfull_faiss._coding.codec import NEIGHBOUR, Codec
 from signfull_faiss._coding.decoding import is_zero, rebuilt_from
 from signfull_faiss._core.state import State
-from signfull_faiss._kernels.coding.vectors import unit
+from signfull_faiss._kernels.algebra import unit
 from signfull_faiss._runtime.arrays import pack_signs
 
 _SAFE_NBITS = 2048  # past this, FastScan's 16-bit sums need a guard that knows the query's scale

@@ -8,10 +8,10 @@ import numpy as np
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense, is_sparse
-from signfull_faiss._kernels.coding.vectors import unit
+from signfull_faiss._kernels.algebra import unit
 from signfull_faiss._runtime.arrays import pack_signs
+from signfull_faiss._runtime.notices import warn
 from signfull_faiss._runtime.threads import limit_openmp
-from signfull_faiss._runtime.warn import warn
 from signfull_faiss._storage.table import Table
 
 _OFF_CENTRE = 0.5  # the mean cosine between rows at which most signs stop telling them apart

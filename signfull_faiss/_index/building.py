@@ -26,8 +26,7 @@ from signfull_faiss._readers.dataset import Dataset
 from signfull_faiss._recall.building import OutOfReach, build
 from signfull_faiss._recall.trial import kept_queries
 from signfull_faiss._runtime.arrays import Arrays
-from signfull_faiss._runtime.checkpoints import Checkpoints
-from signfull_faiss._runtime.durable import make_folder
+from signfull_faiss._runtime.durable import Checkpoints, make_folder
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.memory import Allocator
 from signfull_faiss._runtime.threads import limit_openmp

@@ -7,8 +7,8 @@ import numpy as np
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._runtime.ranking import recalls
-from signfull_faiss._runtime.warn import warn
+from signfull_faiss._runtime.arrays import recalls
+from signfull_faiss._runtime.notices import warn
 
 K, CANDIDATES = 10, 100
 _QUERIES = 100

@@ -26,7 +26,7 @@ from signfull_faiss._persist.journal import Journal
 from signfull_faiss._recall import rebalancing, upkeep
 from signfull_faiss._recall.maxsim import chunking
 from signfull_faiss._recall.maxsim import upkeep as maxsim_upkeep
-from signfull_faiss._runtime.checkpoints import Checkpoints
+from signfull_faiss._runtime.durable import Checkpoints
 from signfull_faiss._runtime.growable import Edits, Growable
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.threads import limit_openmp, thread_count

@@ -21,10 +21,9 @@ from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.joined import LazyRows
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._recall.trial import Trial, kept_queries
-from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.arrays import best_first, drop_repeats, slices
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.lock import ReadWriteLock
-from signfull_faiss._runtime.ranking import best_first, drop_repeats
 from signfull_faiss._runtime.threads import limit_openmp
 
 _CHUNK_PAIRS = 2**20

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._runtime import residency
+from signfull_faiss._runtime import memory
 from signfull_faiss._runtime.memory import track_if_read_only
 
 _SPAN_VALUES = 2**23
@@ -52,7 +52,7 @@ class Range(LazyRows):
         """One row may map megabytes of a file, so scattered rows are read a span at a time."""
 
         def read(_: int, own: np.ndarray) -> Any:
-            residency.release_pages()
+            memory.release_pages()
             return self._x[own + self._start]
 
         return _gathered(rows, rows * self.shape[1] // _SPAN_VALUES, read, self.shape[1])

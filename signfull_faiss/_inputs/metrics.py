@@ -27,8 +27,8 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._kernels.coding.vectors import polar
-from signfull_faiss._kernels.layout import Scoring
+from signfull_faiss._kernels.algebra import polar
+from signfull_faiss._kernels.ivf.views import Scoring
 
 FLT_MAX = float(np.finfo(np.float32).max)
 _LARGEST = 1e15  # so that squared distances fit float32

@@ -15,7 +15,7 @@ from numba import extending, types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import intrinsic, models
 
-from signfull_faiss._kernels.compiling import numba_type
+from signfull_faiss._kernels.array_types import numba_type
 from signfull_faiss._kernels.simd.emitting import INT32, Typed
 
 

@@ -38,8 +38,7 @@ from signfull_faiss._persist.contents import (
     raw_bytes,
 )
 from signfull_faiss._persist.locking import WriterLock
-from signfull_faiss._runtime.checksums import Checksum
-from signfull_faiss._runtime.durable import replace_file
+from signfull_faiss._runtime.durable import Checksum, replace_file
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.memory import LARGE, empty_aligned, private_map, track_if_read_only

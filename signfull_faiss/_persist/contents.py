@@ -60,7 +60,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from signfull_faiss._runtime.arrays import Arrays, strip_prefix
-from signfull_faiss._runtime.checksums import Checksum
+from signfull_faiss._runtime.durable import Checksum
 from signfull_faiss._runtime.growable import Growable
 
 VERSION = 5

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
-from signfull_faiss._runtime.file_lock import try_lock, try_lock_past_end, unlock_past_end
+from signfull_faiss._runtime.lock import try_lock, try_lock_past_end, unlock_past_end
 
 _locks: "weakref.WeakSet[WriterLock]" = weakref.WeakSet()
 

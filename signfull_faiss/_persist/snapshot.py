@@ -16,7 +16,7 @@ from signfull_faiss._core.renumbering import Renumbering
 from signfull_faiss._core.state import Source, State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.vector_sets import VectorSets
-from signfull_faiss._kernels.search.workspace import FEATURES
+from signfull_faiss._kernels.ivf.workspace import FEATURES
 from signfull_faiss._persist import migration
 from signfull_faiss._persist.contents import VERSION, Snapshot
 from signfull_faiss._runtime.arrays import Arrays, add_prefix, strip_prefix

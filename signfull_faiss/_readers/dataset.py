@@ -17,7 +17,7 @@ from signfull_faiss._inputs.joined import Joined
 from signfull_faiss._readers import folders, formats, packed_bits
 from signfull_faiss._readers.spooling import NoVectors, Spool
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
-from signfull_faiss._runtime.warn import warn
+from signfull_faiss._runtime.notices import warn
 
 _MOST_MAPPED = 128  # files; each map holds a descriptor, so more are copied into one
 _REPEATED_WORDS = 0.01  # of the rows, at most

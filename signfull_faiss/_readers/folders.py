@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from signfull_faiss._readers import cells, formats
-from signfull_faiss._runtime.warn import warn
+from signfull_faiss._runtime.notices import warn
 
 _HUGGING_FACE = r"dataset_infos?\.json|dataset_dict\.json"
 _WINDOWS = r"desktop\.ini|thumbs\.db"

@@ -20,7 +20,7 @@ from signfull_faiss._readers import columns, delimited, json_records, libsvm
 from signfull_faiss._readers.columns import Kind
 from signfull_faiss._readers.spooling import NoVectors, Spool
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
-from signfull_faiss._runtime.warn import warn
+from signfull_faiss._runtime.notices import warn
 
 FORMATS = (
     ".npy, .npz, Parquet, Arrow, CSV, TSV, JSON, JSON Lines, .fvecs, .bvecs, .fbin, .u8bin, "

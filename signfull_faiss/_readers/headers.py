@@ -7,7 +7,7 @@ from typing import NamedTuple
 from signfull_faiss._readers import cells, columns
 from signfull_faiss._readers.splitting import WORD2VEC_HEADER, Record
 from signfull_faiss._readers.spooling import NoVectors
-from signfull_faiss._runtime.warn import warn
+from signfull_faiss._runtime.notices import warn
 
 _WHOLE = re.compile(r"-?\d+")
 _NULLS = {"\\N", "NULL", "null", "None"}  # a missing value, and so no column's name

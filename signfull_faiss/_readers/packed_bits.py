@@ -5,7 +5,7 @@ import numpy as np
 
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import is_sparse
-from signfull_faiss._runtime.warn import warn
+from signfull_faiss._runtime.notices import warn
 
 _ROWS, _COLUMNS = 1000, 128  # that are looked at
 _FEWEST_ROWS, _FEWEST_COLUMNS = 64, 4  # that are enough to tell

@@ -9,9 +9,9 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._recall.layout import Chooser
 from signfull_faiss._recall.layout_trial import LayoutTrial
 from signfull_faiss._recall.trial import Trial
-from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.growable import DIRECT
-from signfull_faiss._runtime.warn import warn
+from signfull_faiss._runtime.notices import warn
 from signfull_faiss._search.flat import WIDEST_FOR_TREE
 
 _SMALLEST_CODE = 80  # bytes: a record of the fewest signs and 4-bit levels, and its entry in a list

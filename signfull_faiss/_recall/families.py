@@ -10,7 +10,7 @@ since they have placed its centroid.
 
 import numpy as np
 
-from signfull_faiss._runtime.ranking import drop_repeats
+from signfull_faiss._runtime.arrays import drop_repeats
 
 NEAREST = 128  # rows among which a gap is looked for
 _WINDOW = 64  # rows on each side, in the order added

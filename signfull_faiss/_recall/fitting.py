@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from signfull_faiss._kernels.empty import EVERY_ROW, NO_IDS
-from signfull_faiss._kernels.layout import ROUND, Mask, Rounds
-from signfull_faiss._kernels.search import stopping
-from signfull_faiss._kernels.search.heap import LOWEST
-from signfull_faiss._kernels.search.workspace import FEATURES
+from signfull_faiss._kernels.heap import LOWEST
+from signfull_faiss._kernels.ivf import stopping
+from signfull_faiss._kernels.ivf.views import EVERY_ROW, NO_IDS, ROUND, Mask, Rounds
+from signfull_faiss._kernels.ivf.workspace import FEATURES
 from signfull_faiss._recall.stand_ins import Unlike
 from signfull_faiss._search.fastscan import plans
 from signfull_faiss._search.fastscan.engine import FastScanEngine

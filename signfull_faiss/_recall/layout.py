@@ -20,7 +20,7 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._recall.work import Scan, ideal_lists, scan_for, work
 from signfull_faiss._runtime.arrays import Arrays, round_up
-from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._storage.fastscan import FastScan

@@ -19,7 +19,7 @@ from signfull_faiss._recall import measuring
 from signfull_faiss._recall.layout import Chooser, filled
 from signfull_faiss._recall.trial import Trial
 from signfull_faiss._recall.work import work
-from signfull_faiss._runtime.checkpoints import Checkpoints
+from signfull_faiss._runtime.durable import Checkpoints
 from signfull_faiss._search.engine import Options
 from signfull_faiss._search.fastscan import linking
 

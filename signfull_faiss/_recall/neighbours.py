@@ -7,9 +7,8 @@ import numpy as np
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._runtime.arrays import Arrays
-from signfull_faiss._runtime.progress import progress
-from signfull_faiss._runtime.ranking import best_first
+from signfull_faiss._runtime.arrays import Arrays, best_first
+from signfull_faiss._runtime.notices import progress
 from signfull_faiss._search import flat
 from signfull_faiss._search.engine import Results
 

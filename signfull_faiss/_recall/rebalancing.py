@@ -20,7 +20,7 @@ from signfull_faiss._coding.shortcuts import FEW_LISTS, with_tree
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._kernels.layout import BLOCK
+from signfull_faiss._kernels.ivf.views import BLOCK
 from signfull_faiss._recall.work import ideal_lists
 from signfull_faiss._runtime.arrays import Arrays, concatenate_arrays, slices
 from signfull_faiss._runtime.growable import Edits

@@ -14,7 +14,7 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.decoding import less_the_mean
 from signfull_faiss._coding.refinement import error_per_coordinate
 from signfull_faiss._core.goal import Recall
-from signfull_faiss._kernels.coding.vectors import polar
+from signfull_faiss._kernels.algebra import polar
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._search.engine import Results

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from signfull_faiss._coding.decoding import decode, less_the_mean
-from signfull_faiss._kernels.coding.vectors import polar
+from signfull_faiss._kernels.algebra import polar
 from signfull_faiss._recall.families import NEAREST, families
 from signfull_faiss._runtime.arrays import first_distinct, slices
 from signfull_faiss._search.fastscan.call import Call

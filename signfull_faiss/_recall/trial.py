@@ -14,8 +14,8 @@ from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._recall.families import MOST_HELD_OUT, families
 from signfull_faiss._recall.neighbours import neighbours
 from signfull_faiss._runtime.arrays import first_distinct, slices
-from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
-from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.threads import cached_property
 
 MOST_QUERIES = 2000  # that a build measures on
 KEPT_QUERIES, FEWEST_QUERIES = 1000, 20  # of the user's

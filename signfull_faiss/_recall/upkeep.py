@@ -24,14 +24,14 @@ from signfull_faiss._core.publisher import Publisher
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.joined import Joined
-from signfull_faiss._kernels.layout import BLOCK
+from signfull_faiss._kernels.ivf.views import BLOCK
 from signfull_faiss._recall import building, measuring, rebalancing
 from signfull_faiss._recall.layout import LINKS, links_would_pay
 from signfull_faiss._recall.stand_ins import some_rows
 from signfull_faiss._recall.work import scan_work
-from signfull_faiss._runtime.checkpoints import Checkpoints
+from signfull_faiss._runtime.durable import Checkpoints
 from signfull_faiss._runtime.growable import Edits
-from signfull_faiss._runtime.warn import warn
+from signfull_faiss._runtime.notices import warn
 from signfull_faiss._search.fastscan import linking
 from signfull_faiss._search.rule import Rule
 from signfull_faiss._storage import links

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._kernels.layout import BLOCK
+from signfull_faiss._kernels.ivf.views import BLOCK
 
 _LONG_LIST = 192  # rows
 

@@ -1,4 +1,9 @@
-"""Where large arrays live: in memory, in temporary files, or in a private map of an index file."""
+"""Where large arrays live: in memory, in temporary files, or in a private map of an index file.
+
+The system counts a mapped page as resident from the first time that it is read, and supervisors
+such as Dask's kill a process by that count. So maps are tracked, and their pages can be released.
+That loses nothing: a page stays in the page cache, and is mapped again when it is next used.
+"""
 
 import ctypes
 import math
@@ -6,20 +11,29 @@ import mmap
 import os
 import sys
 import tempfile
+import threading
 import weakref
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from signfull_faiss._runtime import residency
+from signfull_faiss._runtime.interrupts import with_cleanup
 
 CACHE_LINE = 64
 LARGE = 2**25  # bytes; a smaller array is not worth a file
 _MAP_FIXED, _MAP_NORESERVE = 0x10, 0x4000 * (sys.platform == "linux")
 
 _shared_maps: "weakref.WeakKeyDictionary[mmap.mmap, IO[bytes]]" = weakref.WeakKeyDictionary()
+T = TypeVar("T")
+
+_INTERVAL = 0.01  # seconds, in which a pass over a file maps a few tens of megabytes
+
+_tracked_maps: "weakref.WeakSet[mmap.mmap]" = weakref.WeakSet()
+_tracking_lock = threading.Lock()
+_limits: list[Callable[[], bool]] = []  # one for each call of `limited` that is running
 
 
 class Allocator(NamedTuple):
@@ -62,14 +76,14 @@ def writable_map(file: IO[bytes], size: int) -> np.ndarray:
         for start in range(file.seek(0, os.SEEK_END), size, LARGE):
             file.write(bytes(min(LARGE, size - start)))
         file.flush()
-    residency.track_map(mapping := mmap.mmap(file.fileno(), size))
+    track_map(mapping := mmap.mmap(file.fileno(), size))
     return np.ndarray(size, np.uint8, mapping)
 
 
 def track_if_read_only(array: Any) -> None:
     """Let `residency` release the pages of a read-only map, which can hold no private edits."""
     if (mapping := mapping_of(array)) is not None and memoryview(mapping).readonly:
-        residency.track_map(mapping)
+        track_map(mapping)
 
 
 class PrivateMap(mmap.mmap):
@@ -137,9 +151,67 @@ def _unshare_maps() -> None:
     """Parent and child would see each other's writes to a shared map, so both stop sharing it."""
     while _shared_maps:
         mapping, file = _shared_maps.popitem()
-        residency._untrack_map(mapping)
+        _untrack_map(mapping)
         _map_privately(np.ndarray(1, np.uint8, mapping).ctypes.data, len(mapping), file, 0)
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_unshare_maps, after_in_child=_unshare_maps)
+
+
+def track_map(mapping: mmap.mmap) -> None:
+    """Let `trim` release a map's pages. Never pass a copy-on-write map: it would lose its edits."""
+    with _tracking_lock:
+        _tracked_maps.add(mapping)
+
+
+def _untrack_map(mapping: mmap.mmap) -> None:
+    with _tracking_lock:
+        _tracked_maps.discard(mapping)
+
+
+def tracked_bytes() -> int:
+    """The most that the tracked maps can add to the resident memory."""
+    with _tracking_lock:
+        return sum(len(mapping) for mapping in _tracked_maps if not mapping.closed)
+
+
+def run_with_memory_limit(work: Callable[[], T], is_exceeded: Callable[[], bool]) -> T:
+    """Run `work`, while another thread releases mapped pages whenever `is_exceeded()`."""
+    done = threading.Event()
+
+    def watch() -> None:
+        while not done.wait(_INTERVAL):
+            release_pages()
+
+    def run() -> T:
+        _limits.append(is_exceeded)
+        threading.Thread(target=watch, name="signfull-memory", daemon=True).start()
+        return work()
+
+    def stop() -> None:
+        done.set()
+        release_pages()
+        if is_exceeded in _limits:
+            _limits.remove(is_exceeded)
+
+    return with_cleanup(run, stop)
+
+
+def release_pages() -> None:
+    """Release the tracked pages if a limit is exceeded. Outside `limited`, it does nothing."""
+    if hasattr(mmap, "MADV_DONTNEED") and any(is_exceeded() for is_exceeded in _limits[:]):
+        with _tracking_lock:
+            for mapping in _tracked_maps:
+                if not mapping.closed:
+                    mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def _forget_limits() -> None:
+    global _tracking_lock
+    _lock = threading.Lock()  # another of the parent's threads may have held it
+    _limits.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_limits)

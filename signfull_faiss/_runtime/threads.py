@@ -1,5 +1,6 @@
 """Our own pool of threads, its size, and what is safe in a forked child."""
 
+import functools
 import os
 import sys
 import threading
@@ -161,3 +162,12 @@ def _after_fork() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
+
+
+class cached_property(functools.cached_property[T]):
+    """Before Python 3.12 the standard one holds a lock, which a forked child would wait on."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:  # type: ignore[override]
+        if instance is None:
+            return self
+        return vars(instance).setdefault(self.attrname, self.func(instance))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._kernels.search.grouping import keep_first_of_each
+from signfull_faiss._kernels.distinct_ids import keep_first_of_each
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._search.engine import Engine, Options, Results
 from signfull_faiss._search.flat import FlatEngine

@@ -16,7 +16,7 @@ from signfull_faiss._coding.encoding import encode
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.arrays import Arrays, pad_to, slices
-from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._search.settings import Settings
 from signfull_faiss._storage.allowed import Allowed
 from signfull_faiss._storage.table import Table

@@ -9,9 +9,8 @@ import numpy as np
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import L2, Metric
-from signfull_faiss._runtime.arrays import Arrays, pad_to
-from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
-from signfull_faiss._runtime.ranking import best_first, drop_repeats
+from signfull_faiss._runtime.arrays import Arrays, best_first, drop_repeats, pad_to
+from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._search.engine import Engine, Matches, Options, Projected, Results
 from signfull_faiss._storage.flat import FlatStore

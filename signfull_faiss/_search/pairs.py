@@ -10,9 +10,9 @@ from signfull_faiss._coding import scalars
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.decoding import decode, is_zero, rebuilt_from
 from signfull_faiss._coding.encoders.orthogonal import fidelity
-from signfull_faiss._kernels.coding.vectors import unit
+from signfull_faiss._kernels.algebra import unit
 from signfull_faiss._runtime.arrays import Arrays, slices, unpack_signs
-from signfull_faiss._runtime.progress import progress
+from signfull_faiss._runtime.notices import progress
 from signfull_faiss._search.engine import CodedEngine, Engine, Matches, Options, Projected
 
 _CHUNK = 1024

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import faiss
 import numpy as np
 
-from signfull_faiss._kernels.empty import NO_IDS
-from signfull_faiss._kernels.search.masking import list_allowed_keys
+from signfull_faiss._kernels.ivf.masking import list_allowed_keys
+from signfull_faiss._kernels.ivf.views import NO_IDS
 from signfull_faiss._storage import chunks
 from signfull_faiss._storage.ids import Ids
 

@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 
 from signfull_faiss._inputs.checks import shaped
-from signfull_faiss._kernels.coding import placing
-from signfull_faiss._kernels.layout import BLOCK, NO_BLOCK, Blocks
+from signfull_faiss._kernels.ivf import inserting
+from signfull_faiss._kernels.ivf.views import BLOCK, NO_BLOCK, Blocks
 from signfull_faiss._runtime.arrays import Arrays, pad_to
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
@@ -113,14 +113,14 @@ class BlockLists:
         free: int,
         slots: np.ndarray,
     ) -> None:
-        chains = placing.Chains(
+        chains = inserting.Chains(
             self.sizes, self._heads, self._tails, self._following.values, self.owners, self.masks
         )
-        placing.allot_slots(
+        inserting.allot_slots(
             lists, np.argsort(lists, kind="stable"), chains, free, slots.reshape(-1)
         )
         for batch, own in zip(batches, slots, strict=True):
-            placing.move_signs(self._field("signs"), own, batch["codes"], True)
+            inserting.move_signs(self._field("signs"), own, batch["codes"], True)
             place = np.divmod(own, BLOCK)
             for name, dtype in self._dtypes.items():
                 self._field(name).view(dtype)[place] = batch[name]
@@ -131,7 +131,7 @@ class BlockLists:
         slots, codes = slots.astype(np.int64), allocator.empty((len(slots), self._width), np.uint8)
         place = np.divmod(slots, BLOCK)
         lists = self.owners[place[0]]  # NumPy checks the slots, before the kernel sees them
-        placing.move_signs(self._field("signs"), slots, codes, False)
+        inserting.move_signs(self._field("signs"), slots, codes, False)
         scalars = {name: self._field(name).view(kind)[place] for name, kind in self._dtypes.items()}
         batch: Arrays = {"codes": codes, **scalars}
         return batch | {"list": lists} if self._numbered else batch

@@ -13,9 +13,15 @@ from functools import cache, partial
 import numpy as np
 
 from signfull_faiss._inputs.checks import shaped
-from signfull_faiss._kernels.compiling import check_arrays
-from signfull_faiss._kernels.empty import NO_PAGING, NO_RECORDS
-from signfull_faiss._kernels.layout import BLOCK, NO_EDGE, IndexView, Paging
+from signfull_faiss._kernels.array_types import check_arrays
+from signfull_faiss._kernels.ivf.views import (
+    BLOCK,
+    NO_EDGE,
+    NO_PAGING,
+    NO_RECORDS,
+    IndexView,
+    Paging,
+)
 from signfull_faiss._runtime.arrays import Arrays, add_prefix, slices, strip_prefix
 from signfull_faiss._runtime.growable import DIRECT, DirectEdits, Edits, Growable
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator, advise, libc, mapping_of

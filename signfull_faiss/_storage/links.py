@@ -5,9 +5,8 @@ They only make a search faster, since the inverted lists reach every row without
 
 import numpy as np
 
-from signfull_faiss._kernels.coding import links as kernels
-from signfull_faiss._kernels.empty import NO_EDGES
-from signfull_faiss._kernels.layout import NO_EDGE
+from signfull_faiss._kernels.ivf import inserting
+from signfull_faiss._kernels.ivf.views import NO_EDGE, NO_EDGES
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.memory import Allocator
 from signfull_faiss._runtime.threads import map_in_threads
@@ -30,10 +29,10 @@ def chosen(
 
     def choose(part: slice) -> None:
         marks, detours = (
-            np.zeros(kernels.RANK_TABLE_SIZE, np.int32),
+            np.zeros(inserting.RANK_TABLE_SIZE, np.int32),
             np.empty(near.shape[1], np.int32),
         )
-        kernels.choose_edges(near[part], old_links, new_near, marks, detours, links[part])
+        inserting.choose_edges(near[part], old_links, new_near, marks, detours, links[part])
 
     map_in_threads(choose, slices(len(near), _CHUNK))
     return links
@@ -43,7 +42,7 @@ def link_back(links: np.ndarray, rows: np.ndarray, allocator: Allocator) -> None
     """Make these rows reachable from the rows that they link to."""
     own = allocator.empty((len(rows), links.shape[1]), np.int32)
     links.take(rows, axis=0, out=own, mode="clip")
-    kernels.add_reverse_edges(rows, own, links, np.zeros(len(links), np.uint8))
+    inserting.add_reverse_edges(rows, own, links, np.zeros(len(links), np.uint8))
 
 
 def renumbered(links: np.ndarray, rows: np.ndarray, allocator: Allocator) -> np.ndarray:

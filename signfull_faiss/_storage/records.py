@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from signfull_faiss._kernels.layout import Records
+from signfull_faiss._kernels.ivf.views import Records
 from signfull_faiss._runtime.arrays import Arrays, round_up
 from signfull_faiss._runtime.memory import CACHE_LINE, empty_aligned
 

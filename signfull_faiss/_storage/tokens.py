@@ -12,8 +12,8 @@ import numpy as np
 
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.checks import shaped
-from signfull_faiss._kernels.layout import PADDING
-from signfull_faiss._kernels.maxsim.layout import Postings, Tokens, scales_of
+from signfull_faiss._kernels.array_types import PADDING
+from signfull_faiss._kernels.maxsim.token_views import Postings, Tokens, scales_of
 from signfull_faiss._runtime.arrays import Arrays, round_up, slices, spans, starts_of
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 from distributed import Client, Future, Worker, get_worker
 
-from signfull_faiss._runtime import residency
-from signfull_faiss._runtime.warn import collect_warnings, warn
+from signfull_faiss._runtime import memory
+from signfull_faiss._runtime.notices import collect_warnings, warn
 
 T = TypeVar("T")
 
@@ -107,7 +107,7 @@ def _run_on_shard(size: int, work: Callable[..., T], *arguments: Any) -> T:
     """
     worker = get_worker()
     limit, at_once = worker.memory_manager.memory_limit, worker.state.nthreads
-    if limit and _LIBRARIES + residency.tracked_bytes() > _USABLE * limit:
+    if limit and _LIBRARIES + memory.tracked_bytes() > _USABLE * limit:
         at_once = max(int(_FOR_SEARCHES * limit / max(size, 1)), 1)
     with _turn(worker, "search", at_once):
         return _within_limit(worker, partial(work, *arguments))
@@ -121,7 +121,7 @@ def _within_limit(worker: Worker, work: Callable[[], T]) -> T:
     """Dask counts the pages of mapped files as a worker's memory, so we release them in time."""
     limit, resident = worker.memory_manager.memory_limit, worker.monitor.get_process_memory
     return (
-        residency.run_with_memory_limit(work, lambda: resident() > _RELEASE_AT * limit)
+        memory.run_with_memory_limit(work, lambda: resident() > _RELEASE_AT * limit)
         if limit
         else work()
     )

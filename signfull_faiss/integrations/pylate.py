@@ -13,7 +13,7 @@ from signfull_faiss import MultiVectorIndex, open_index, read_index, write_index
 from signfull_faiss._index.base import owner_of
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import as_array
-from signfull_faiss._runtime.file_lock import FileLock
+from signfull_faiss._runtime.lock import FileLock
 
 __all__ = ["SignFullIndex"]
 

@@ -20,7 +20,7 @@ from signfull_faiss._index.shards import ids as shard_ids
 from signfull_faiss._index.shards import inputs, jobs, planning
 from signfull_faiss._index.shards.shard import Shard
 from signfull_faiss._recall import trial
-from signfull_faiss._runtime import residency
+from signfull_faiss._runtime import memory
 from signfull_faiss.integrations import _dask_tasks as tasks
 from signfull_faiss.integrations.dask import ShardedIndex, build_index
 
@@ -307,7 +307,7 @@ def test_tasks_take_turns_on_a_worker_that_lacks_the_memory_for_all(kind, at_onc
         monitor=SimpleNamespace(get_process_memory=lambda: 0),
     )
     monkeypatch.setattr(tasks, "get_worker", lambda: worker)
-    monkeypatch.setattr(residency, "tracked_bytes", lambda: 0 if "fits" in kind else limit)
+    monkeypatch.setattr(memory, "tracked_bytes", lambda: 0 if "fits" in kind else limit)
     task = tasks._run_in_build if kind == "build" else partial(tasks._run_on_shard, limit // 5)
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(task, [work] * 4))

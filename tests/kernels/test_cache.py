@@ -14,17 +14,17 @@ from helpers import ROOT, python, run
 from packaging.requirements import Requirement
 
 from signfull_faiss._cli.main import main
-from signfull_faiss._kernels.compiling import every_kernel, targets
+from signfull_faiss._kernels import compiler
+from signfull_faiss._kernels.compiler import every_kernel
 
 pytestmark = pytest.mark.slow
 
 POLAR = """
     import contextlib, io, numpy as np
     from numba.core import event
-    from signfull_faiss._kernels import compiling
-    from signfull_faiss._kernels.coding.algebra import polar as kernel
-    from signfull_faiss._kernels.coding.vectors import polar
-    compiling.every_kernel = lambda: {{kernel.name: kernel}}  # the others would only take time
+    from signfull_faiss._kernels import compiler
+    from signfull_faiss._kernels.algebra import polar, polar_into as kernel
+    compiler.every_kernel = lambda: {{kernel.name: kernel}}  # the others would only take time
     {before}
     with contextlib.redirect_stderr(notice := io.StringIO()):
         with event.install_recorder("numba:compile") as here:
@@ -80,7 +80,7 @@ def test_a_program_that_embeds_python_compiles_by_itself_and_only_once(package):
 
 
 def test_an_upgrade_under_a_running_process_gets_its_own_kernels(package):
-    upgrade = f"open({str(package / '_kernels' / 'layout.py')!r}, 'a').write('# upgraded')"
+    upgrade = f"open({str(package / '_kernels' / 'algebra.py')!r}, 'a').write('# upgraded')"
     assert [compiles(upgrade), compiles()] == ["here", "nowhere"]
     assert len(list(package.rglob("*.kernel"))) == 2
     exec(upgrade)
@@ -88,7 +88,7 @@ def test_an_upgrade_under_a_running_process_gets_its_own_kernels(package):
 
 
 @pytest.mark.skipif(
-    targets.chosen_target() not in targets.cpu_tiers(), reason="this CPU is in no tier"
+    compiler.chosen_target() not in compiler.cpu_tiers(), reason="this CPU is in no tier"
 )
 def test_a_tiers_kernels_load_on_another_model(package):
     """Numba would find the CPU by itself here, so no setting tells the two apart."""
@@ -103,8 +103,8 @@ def test_a_tiers_kernels_load_on_another_model(package):
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_child_that_is_forked_in_mid_compilation_answers(package):
     fork = """import os, signal, threading
-    started, say = threading.Event(), compiling.children.say
-    compiling.children.say = lambda text: started.set()
+    started, say = threading.Event(), compiler._say
+    compiler._say = lambda text: started.set()
     threading.Thread(target=polar, args=[np.float32([[3, 4]])]).start()
     started.wait()
     if not os.fork():
@@ -118,7 +118,7 @@ def test_ctrl_c_stops_the_children_at_once_and_the_next_call_starts_again(packag
     interrupt = """import os, pytest, signal, unittest.mock
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     press = lambda text: signal.raise_signal(signal.SIGINT)
-    with unittest.mock.patch.object(compiling.children, "say", press):
+    with unittest.mock.patch.object(compiler, "_say", press):
         with pytest.raises(KeyboardInterrupt):
             polar(np.float32([[3, 4]]))
     with pytest.raises(ChildProcessError):
@@ -128,7 +128,7 @@ def test_ctrl_c_stops_the_children_at_once_and_the_next_call_starts_again(packag
 
 def test_the_children_of_a_killed_process_end_and_leave_nothing(package, tmp_path):
     (temporary := tmp_path / "temporary").mkdir()
-    kill = "import os; compiling.children.say = lambda text: os.kill(os.getpid(), 9)"
+    kill = "import os; compiler._say = lambda text: os.kill(os.getpid(), 9)"
     killed = subprocess.run(**python(POLAR.format(before=kill), TMPDIR=str(temporary)))
     deadline = time.monotonic() + 60
     while any(temporary.iterdir()) and time.monotonic() < deadline:
@@ -141,10 +141,10 @@ def test_ctrl_c_waits_until_llvm_has_returned(package):
     code = """
         import signal, sys, numpy as np, pytest
         from numba.core import event
-        from signfull_faiss._kernels.coding.vectors import polar
-        from signfull_faiss._kernels.compiling import targets
-        own = targets.of_numba()  # asking for it takes LLVM's lock too
-        sys.executable, locks, targets.of_numba = "some-server", [], lambda: own
+        from signfull_faiss._kernels.algebra import polar
+        from signfull_faiss._kernels import compiler
+        own = compiler.numba_target()  # asking for it takes LLVM's lock too
+        sys.executable, locks, compiler.numba_target = "some-server", [], lambda: own
         signal.signal(signal.SIGINT, signal.default_int_handler)
         class Impatient(event.Listener):
             on_start = on_end = lambda self, _: locks.append(signal.raise_signal(signal.SIGINT))
@@ -185,7 +185,7 @@ def test_a_wheel_carries_the_kernels_that_compile_has_made(package, capsys, monk
 
 
 @pytest.mark.skipif(
-    targets.chosen_target() not in targets.cpu_tiers(), reason="this CPU is in no tier"
+    compiler.chosen_target() not in compiler.cpu_tiers(), reason="this CPU is in no tier"
 )
 def test_the_manuals_image_compiles_nothing_on_either_tier(package):
     """The copy of the package stands for what pip installs, so no container engine is needed."""
@@ -193,7 +193,7 @@ def test_the_manuals_image_compiles_nothing_on_either_tier(package):
     (command,) = re.findall(r"^RUN signfull-faiss (.*)", page, re.MULTILINE)
     compiles(f"from signfull_faiss._cli.main import main; assert main({command.split()}) == 0")
     read_only = READ_ONLY.format("")
-    assert compiles(read_only) == compiles(read_only, NUMBA_CPU_NAME=targets.AVX2.cpu) == "nowhere"
+    assert compiles(read_only) == compiles(read_only, NUMBA_CPU_NAME=compiler.AVX2.cpu) == "nowhere"
 
 
 def test_every_kernel_is_known_to_compile():
@@ -206,9 +206,9 @@ def test_numba_without_its_compiler_is_named():
         import pytest, helpers
         with pytest.raises(RuntimeError, match="NUMBA_DISABLE_JIT"):
             helpers.filled(store="FastScan")
-        from signfull_faiss._kernels.compiling import compile_missing, targets
+        from signfull_faiss._kernels.compiler import chosen_target, compile_missing
         with pytest.raises(RuntimeError, match="NUMBA_DISABLE_JIT"):
-            compile_missing([targets.chosen()])
+            compile_missing([chosen_target()])
     """
     run(code, NUMBA_DISABLE_JIT="1")
 
@@ -241,8 +241,6 @@ def test_processes_that_start_together_compile_once(package):
 
 
 def test_a_process_that_is_killed_keeps_the_kernels_that_were_ready(package):
-    kill = (
-        "import os; compiling.children.say = lambda text: '.' == text and os.kill(os.getpid(), 9)"
-    )
+    kill = "import os; compiler._say = lambda text: '.' == text and os.kill(os.getpid(), 9)"
     assert subprocess.run(**python(POLAR.format(before=kill))).returncode == -9
     assert compiles() == "nowhere"

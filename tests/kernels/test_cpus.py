@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT, run
 from llvmlite import binding, ir
 
-from signfull_faiss._kernels.compiling import targets
+from signfull_faiss._kernels import compiler
 from signfull_faiss._kernels.simd import instructions
 from signfull_faiss._kernels.simd.emitting import vector_of
 
@@ -44,9 +44,9 @@ OPERATIONS = """
 @pytest.mark.parametrize(
     ("target", "used"),
     [
-        (targets.Target("generic", ""), set()),
-        (targets.AVX2, {"vpshufb"}),
-        (targets.AVX512, {"vpshufb", "vpdpbusd"}),
+        (compiler.Target("generic", ""), set()),
+        (compiler.AVX2, {"vpshufb"}),
+        (compiler.AVX512, {"vpshufb", "vpdpbusd"}),
     ],
 )
 def test_each_instruction_set_that_this_machine_can_run_is_exact(target, used):
@@ -59,11 +59,11 @@ def test_each_instruction_set_that_this_machine_can_run_is_exact(target, used):
 @pytest.mark.parametrize(
     ("triple", "features", "operation", "instruction", "count"),
     [
-        ("x86_64-linux-gnu", targets.AVX2.features, "lookup", "vpshufb", 2),
-        ("x86_64-linux-gnu", targets.AVX2.features, "dot_bytes", "vpmaddwd", 4),
-        ("x86_64-linux-gnu", targets.AVX512.features, "lookup", "vpshufb", 1),
-        ("x86_64-linux-gnu", targets.AVX512.features, "dot_bytes", "vpdpbusd", 2),
-        ("x86_64-linux-gnu", targets.AVX512.features, "add_small_products", "vpdpbusd", 1),
+        ("x86_64-linux-gnu", compiler.AVX2.features, "lookup", "vpshufb", 2),
+        ("x86_64-linux-gnu", compiler.AVX2.features, "dot_bytes", "vpmaddwd", 4),
+        ("x86_64-linux-gnu", compiler.AVX512.features, "lookup", "vpshufb", 1),
+        ("x86_64-linux-gnu", compiler.AVX512.features, "dot_bytes", "vpdpbusd", 2),
+        ("x86_64-linux-gnu", compiler.AVX512.features, "add_small_products", "vpdpbusd", 1),
         ("aarch64-linux-gnu", "+neon,+dotprod", "add_small_products", "sdot", 8),
         ("aarch64-linux-gnu", "+neon", "lookup", "tbl", 4),
         ("aarch64-linux-gnu", "+neon,+dotprod", "dot_bytes", "sdot", 16),
@@ -91,20 +91,24 @@ def test_each_operation_emits_its_instruction(triple, features, operation, instr
 @pytest.mark.parametrize(
     ("host", "settings", "expected"),
     [
-        (f"{targets.AVX512.features},+amx-int8", (None, None), targets.AVX512),
-        (targets.AVX512.features.replace("+avx512vnni", "-avx512vnni"), (None, None), targets.AVX2),
-        (targets.AVX512.features, ("x86-64-v3", None), targets.AVX2),
-        (targets.AVX2.features, ("generic", ""), ("generic", "")),
+        (f"{compiler.AVX512.features},+amx-int8", (None, None), compiler.AVX512),
+        (
+            compiler.AVX512.features.replace("+avx512vnni", "-avx512vnni"),
+            (None, None),
+            compiler.AVX2,
+        ),
+        (compiler.AVX512.features, ("x86-64-v3", None), compiler.AVX2),
+        (compiler.AVX2.features, ("generic", ""), ("generic", "")),
         ("+sse2,-avx2", (None, None), (binding.get_host_cpu_name(), "+sse2,-avx2")),
     ],
 )
 def test_the_tier_follows_the_features_and_the_users_settings(
     host, settings, expected, monkeypatch
 ):
-    monkeypatch.setattr(targets, "get_host_cpu_features", lambda: host)
+    monkeypatch.setattr(compiler, "get_host_cpu_features", lambda: host)
     monkeypatch.setattr(numba.config, "CPU_NAME", settings[0])
     monkeypatch.setattr(numba.config, "CPU_FEATURES", settings[1])
-    assert targets.chosen_target() == expected
+    assert compiler.chosen_target() == expected
 
 
 RESULTS = """
@@ -119,9 +123,9 @@ RESULTS = """
 
 @pytest.mark.slow
 def test_both_tiers_give_the_same_codes_scores_and_ids():
-    if targets.chosen_target() != targets.AVX512:
+    if compiler.chosen_target() != compiler.AVX512:
         pytest.skip("this CPU can run only one tier")
-    assert run(RESULTS) == run(RESULTS, NUMBA_CPU_NAME=targets.AVX2.cpu)
+    assert run(RESULTS) == run(RESULTS, NUMBA_CPU_NAME=compiler.AVX2.cpu)
 
 
 @pytest.mark.slow
@@ -129,9 +133,9 @@ def test_the_kernels_stay_within_bounds_and_need_no_simd(tmp_path):
     """The property tests again, on the portable operations, with every index checked."""
     code = """
         import sys, numpy as np, pytest
-        from signfull_faiss._kernels.coding.algebra import polar
+        from signfull_faiss._kernels.algebra import polar_into
         with pytest.raises(IndexError):
-            polar(np.ones((2, 2), "f4"), np.ones((1, 2), "f4"), np.ones(1, "f4"))
+            polar_into(np.ones((2, 2), "f4"), np.ones((1, 2), "f4"), np.ones(1, "f4"))
         sys.exit(pytest.main(["-qx", "-p", "no:cacheprovider", *sys.argv[1:]]))
     """
     files = [ROOT / "tests" / "kernels" / name for name in ("test_search.py", "test_encoding.py")]

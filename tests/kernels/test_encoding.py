@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 
 from signfull_faiss._coding import refinement
 from signfull_faiss._coding.encoders.learned import sweeps
-from signfull_faiss._kernels.coding import algebra as rows
-from signfull_faiss._kernels.coding import vectors
+from signfull_faiss._kernels import algebra
 from signfull_faiss._runtime.arrays import slices
 
 SIZES = st.sampled_from([1, 2, 3, 7, 8, 17, 49, 100])
@@ -18,9 +17,9 @@ SIZES = st.sampled_from([1, 2, 3, 7, 8, 17, 49, 100])
 @given(n=SIZES, d=SIZES, outputs=SIZES)
 def test_products_and_lengths(n, d, outputs):
     x, matrix = gaussian(n, d), gaussian(outputs, d, seed=1)
-    product, (directions, lengths) = vectors.multiply(x, matrix), vectors.polar(x * 1e30)
+    product, (directions, lengths) = algebra.multiply(x, matrix), algebra.polar(x * 1e30)
     np.testing.assert_allclose(product, x.astype("f8") @ matrix.T, atol=1e-4)
-    np.testing.assert_array_equal(vectors.multiply(x[-1:], matrix), product[-1:])
+    np.testing.assert_array_equal(algebra.multiply(x[-1:], matrix), product[-1:])
     np.testing.assert_allclose(lengths, np.linalg.norm(x.astype("f8"), axis=1) * 1e30, rtol=1e-6)
     np.testing.assert_allclose(directions * lengths[:, None] / 1e30, x, atol=1e-5)
 
@@ -28,7 +27,7 @@ def test_products_and_lengths(n, d, outputs):
 @given(n=SIZES, d=SIZES.filter(lambda d: d > 1))
 def test_the_second_list_has_the_least_loss(n, d):
     x, centroids, chosen = gaussian(n, d), gaussian(6, d, seed=1), np.empty(n, np.int64)
-    rows.choose_second_lists(x, centroids, np.tile(np.arange(6), (n, 1)), chosen)
+    algebra.choose_second_lists(x, centroids, np.tile(np.arange(6), (n, 1)), chosen)
     residuals = np.float64(x)[:, None] - centroids
     along = np.einsum("ncd,nd->nc", residuals, residuals[:, 0]) ** 2
     squares = (residuals**2).sum(axis=2)
@@ -42,7 +41,7 @@ def test_the_second_list_has_the_least_loss(n, d):
 )
 @pytest.mark.parametrize("d", [33, 200])
 def test_levels_come_near_the_best_uniform_quantiser(bits, error, d):
-    x = vectors.unit(gaussian(200, d))
+    x = algebra.unit(gaussian(200, d))
     records = refinement.encode(x, np.ones(200, "f4"), 0 * x, bits, lambda rows: rows[:, 0])
     rebuilt = refinement.decode(records, 0 * x, bits)
     assert np.sqrt(np.mean(np.sum((rebuilt - x) ** 2, axis=1))) < error
@@ -52,7 +51,7 @@ def test_levels_come_near_the_best_uniform_quantiser(bits, error, d):
 @pytest.mark.parametrize("nbits", [24, 64])
 def test_the_descent_follows_its_float64_form(nbits):
     decoder = gaussian(nbits, 40) / np.float32(nbits * 40) ** 0.5
-    x = vectors.unit(gaussian(201, 40, 1))
+    x = algebra.unit(gaussian(201, 40, 1))
     tables = sweeps.tables(decoder, decoder * nbits)
     soft = np.clip(sweeps.START * np.float64(x) @ tables.start.T, -1, 1)
     targets = np.float64(tables.targets[:nbits])
@@ -72,4 +71,4 @@ def test_a_kernel_refuses_arrays_of_another_type():
     x = gaussian(4, 4)
     for bad in (np.float64(x), x.T, x[0]):
         with pytest.raises(TypeError, match="for a kernel"):
-            rows.multiply_into(bad, x, np.empty_like(x))
+            algebra.multiply_into(bad, x, np.empty_like(x))

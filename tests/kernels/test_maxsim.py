@@ -8,7 +8,7 @@ import signfull_faiss as sf
 from signfull_faiss._coding.token_training import with_first_centroids
 from signfull_faiss._inputs.metrics import IP
 from signfull_faiss._inputs.vector_sets import VectorSets
-from signfull_faiss._kernels.search.grouping import keep_first_of_each
+from signfull_faiss._kernels.distinct_ids import keep_first_of_each
 
 
 @pytest.mark.filterwarnings("ignore:this index's codes now give")

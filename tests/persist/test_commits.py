@@ -14,7 +14,7 @@ from helpers import Q, X, assert_same, embeddings, filled, gaussian, run, saved
 import signfull_faiss as sf
 from signfull_faiss._persist import commits, container, journal
 from signfull_faiss._recall.layout_trial import LayoutTrial
-from signfull_faiss._runtime import checkpoints, memory
+from signfull_faiss._runtime import durable, memory
 
 XB, XQ = embeddings(9000, 32), embeddings(50, 32, seed=1)
 
@@ -201,7 +201,7 @@ sf.write_index(sf.open_index(sys.argv[1]), sys.argv[1])
 def test_a_build_that_is_cut_short_keeps_the_old_file_and_goes_on(path, fault, monkeypatch):
     from signfull_faiss._coding import encoding, training
 
-    monkeypatch.setattr(checkpoints, "STRIDE", 2000)
+    monkeypatch.setattr(durable, "STRIDE", 2000)
     before, coded, real = path.read_bytes(), [], encoding._encode
 
     def encode(codec, x):

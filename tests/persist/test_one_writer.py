@@ -14,7 +14,7 @@ from helpers import Q, assert_same, filled, gaussian, run, saved
 
 import signfull_faiss as sf
 from signfull_faiss._persist import container
-from signfull_faiss._runtime import checkpoints, memory
+from signfull_faiss._runtime import durable, memory
 
 fcntl = pytest.importorskip("fcntl")
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux locks the file itself")
@@ -130,7 +130,7 @@ def test_a_forked_child_never_changes_its_parent(tmp_path):
 
 @pytest.mark.parametrize("left", ["no rows", "rows cut short"])
 def test_a_marker_without_its_rows_is_not_trusted(tmp_path, left, monkeypatch):
-    monkeypatch.setattr(checkpoints, "STRIDE", 500)
+    monkeypatch.setattr(durable, "STRIDE", 500)
     x, path = gaussian(1500), tmp_path / "index"
     with monkeypatch.context() as patch:  # as if it were killed while it deletes its work folder
         patch.setattr(shutil, "rmtree", lambda *_, **__: None)

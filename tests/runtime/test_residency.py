@@ -12,7 +12,7 @@ from helpers import filled, gaussian
 import signfull_faiss as sf
 from signfull_faiss._inputs import joined
 from signfull_faiss._readers import dataset
-from signfull_faiss._runtime import memory, residency
+from signfull_faiss._runtime import memory
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -49,11 +49,11 @@ def test_pages_are_released_only_over_the_limit_and_keep_their_bytes(kind, tmp_p
 
     array = mapped(kind, tmp_path / "x.npy")
     before = array.copy()
-    residency.run_with_memory_limit(array.sum, lambda: False)
+    memory.run_with_memory_limit(array.sum, lambda: False)
     assert is_resident(array)
-    residency.run_with_memory_limit(wait_for_release, lambda: True)
+    memory.run_with_memory_limit(wait_for_release, lambda: True)
     assert np.array_equal(array, before)
-    residency.release_pages()
+    memory.release_pages()
     assert is_resident(array)
 
 
@@ -62,7 +62,7 @@ def test_scattered_rows_of_a_range_come_in_the_order_asked(tmp_path, monkeypatch
     rows = np.random.default_rng(0).integers(3000, size=500)
     some = joined.Range(mapped("input", tmp_path / "x.npy"), 700, 3000)
     assert np.array_equal(
-        residency.run_with_memory_limit(lambda: some[rows], lambda: True), X[700 + rows]
+        memory.run_with_memory_limit(lambda: some[rows], lambda: True), X[700 + rows]
     )
 
 
@@ -70,7 +70,7 @@ def test_a_callers_copy_on_write_map_keeps_its_edits(tmp_path):
     np.save(tmp_path / "x.npy", X)
     x = np.load(tmp_path / "x.npy", mmap_mode="c")
     x[:] = 7
-    residency.run_with_memory_limit(lambda: joined.Range(x, 0, 10)[:], lambda: True)
+    memory.run_with_memory_limit(lambda: joined.Range(x, 0, 10)[:], lambda: True)
     assert (x == 7).all()
 
 
@@ -78,5 +78,5 @@ def test_a_map_that_a_fork_made_private_keeps_its_edits(tmp_path):
     x = memory.Allocator(tmp_path).empty((memory.LARGE,), np.uint8)
     memory._unshare_maps()  # as a fork does
     x[0] = 7
-    residency.run_with_memory_limit(lambda: None, lambda: True)
+    memory.run_with_memory_limit(lambda: None, lambda: True)
     assert x[0] == 7

@@ -25,7 +25,7 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_work_is_done_on_the_threads_that_can_start(allowed):
     code = """
         import sys, threading, time
-        from signfull_faiss._runtime.threads import in_threads
+        from signfull_faiss._runtime.threads import map_in_threads
         start, left, done = threading.Thread.start, [None] * int(sys.argv[1]), []
         def refusing(thread):
             if not left:
@@ -35,7 +35,7 @@ def test_work_is_done_on_the_threads_that_can_start(allowed):
         def work(item):
             time.sleep(0.01 if threading.current_thread() is threading.main_thread() else 0.3)
             return done.append(item) or item
-        assert in_threads(work, range(9)) == sorted(done) == list(range(9))
+        assert map_in_threads(work, range(9)) == sorted(done) == list(range(9))
     """
     run(code, allowed, OMP_NUM_THREADS="6")
 

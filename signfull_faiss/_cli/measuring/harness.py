@@ -14,9 +14,9 @@ from scipy import sparse
 
 from signfull_faiss._cli.measuring.contenders import Contender, Setting
 from signfull_faiss._inputs import checks
-from signfull_faiss._kernels.coding.vectors import unit
-from signfull_faiss._runtime.progress import progress
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._kernels.algebra import unit
+from signfull_faiss._runtime.arrays import recall
+from signfull_faiss._runtime.notices import progress
 
 TRAINING_ROWS = 20_000
 _SINGLE_QUERIES = 100

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from signfull_faiss._inputs.checks import MAX_MATRIX
-from signfull_faiss._kernels.coding.vectors import multiply, unit
-from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._kernels.algebra import multiply, unit
+from signfull_faiss._runtime.threads import cached_property
 
 # Projections by number. Only the learned encoder has the second and the third.
 MAIN, FALLBACK, HAMMING = range(3)

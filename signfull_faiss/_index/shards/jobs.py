@@ -17,7 +17,7 @@ from signfull_faiss._readers.dataset import Dataset
 from signfull_faiss._recall import layout, trial
 from signfull_faiss._recall.building import vectors_are_better
 from signfull_faiss._runtime.arrays import Arrays
-from signfull_faiss._runtime.checkpoints import Checkpoints
+from signfull_faiss._runtime.durable import Checkpoints
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.threads import limit_openmp
 

@@ -24,8 +24,7 @@ from signfull_faiss._index.wrappers.base import (
     require_addable,
 )
 from signfull_faiss._inputs import checks, identifiers
-from signfull_faiss._runtime.arrays import Arrays
-from signfull_faiss._runtime.ranking import best_first
+from signfull_faiss._runtime.arrays import Arrays, best_first
 from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import NO_ROWS

@@ -10,12 +10,11 @@ from signfull_faiss._core.goal import Recall
 from signfull_faiss._inputs import vector_sets
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._inputs.vector_sets import VectorSets
-from signfull_faiss._kernels.coding.vectors import polar, unit
-from signfull_faiss._kernels.maxsim.layout import scales_of
-from signfull_faiss._kernels.maxsim.search import MaxSimRequest
-from signfull_faiss._runtime.arrays import starts_of
-from signfull_faiss._runtime.progress import progress
-from signfull_faiss._runtime.ranking import best_first
+from signfull_faiss._kernels.algebra import polar, unit
+from signfull_faiss._kernels.maxsim.stages import MaxSimRequest
+from signfull_faiss._kernels.maxsim.token_views import scales_of
+from signfull_faiss._runtime.arrays import best_first, starts_of
+from signfull_faiss._runtime.notices import progress
 from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._search.engine import Options, Results
 from signfull_faiss._search.maxsim import exact

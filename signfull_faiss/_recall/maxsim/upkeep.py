@@ -16,7 +16,7 @@ from signfull_faiss._recall import fitting, measuring
 from signfull_faiss._recall.maxsim.chunking import tokens_after
 from signfull_faiss._recall.maxsim.trial import Test, Trial
 from signfull_faiss._recall.upkeep import rng_of, warn_of_shortfall
-from signfull_faiss._runtime.checkpoints import Checkpoints
+from signfull_faiss._runtime.durable import Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits
 from signfull_faiss._search.maxsim.coded import TokenEngine
 from signfull_faiss._search.maxsim.exact import ExactEngine

@@ -8,12 +8,11 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._kernels import references
-from signfull_faiss._kernels.compiling import check_arrays
-from signfull_faiss._kernels.empty import EVERY_ROW
-from signfull_faiss._kernels.layout import Mask
-from signfull_faiss._kernels.search import fused, workspace
-from signfull_faiss._kernels.search.masking import write_mask
-from signfull_faiss._kernels.search.workspace import GROUP, KEPT_ROWS, Sizes
+from signfull_faiss._kernels.array_types import check_arrays
+from signfull_faiss._kernels.ivf import fused, workspace
+from signfull_faiss._kernels.ivf.masking import write_mask
+from signfull_faiss._kernels.ivf.views import EVERY_ROW, Mask
+from signfull_faiss._kernels.ivf.workspace import GROUP, KEPT_ROWS, Sizes
 from signfull_faiss._runtime.arrays import round_up
 from signfull_faiss._runtime.threads import map_in_threads, thread_count
 from signfull_faiss._search.engine import Projected, Results

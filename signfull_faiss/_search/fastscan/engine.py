@@ -9,11 +9,10 @@ from signfull_faiss._coding.centroids import every_list, nearest_lists
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._kernels.empty import EVERY_ROW, NO_FLAGS, NO_IDS, NO_SLOTS
-from signfull_faiss._kernels.layout import Mask
-from signfull_faiss._kernels.search import fused
-from signfull_faiss._kernels.search.masking import write_mask
-from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._kernels.ivf import fused
+from signfull_faiss._kernels.ivf.masking import write_mask
+from signfull_faiss._kernels.ivf.views import EVERY_ROW, NO_FLAGS, NO_IDS, NO_SLOTS, Mask
+from signfull_faiss._runtime.threads import cached_property
 from signfull_faiss._search.engine import (
     CodedEngine,
     Matches,

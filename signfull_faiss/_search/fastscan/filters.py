@@ -5,10 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from signfull_faiss._kernels.compiling import check_arrays
-from signfull_faiss._kernels.empty import EVERY_ROW, NO_FLAGS, NO_IDS
-from signfull_faiss._kernels.layout import BLOCK, Blocks, Filter, Mask, Router
-from signfull_faiss._kernels.search.masking import estimate_allowed_share
+from signfull_faiss._kernels.array_types import check_arrays
+from signfull_faiss._kernels.ivf.masking import estimate_allowed_share
+from signfull_faiss._kernels.ivf.views import (
+    BLOCK,
+    EVERY_ROW,
+    NO_FLAGS,
+    NO_IDS,
+    Blocks,
+    Filter,
+    Mask,
+    Router,
+)
 from signfull_faiss._runtime.arrays import pad_to
 from signfull_faiss._search.engine import Selection
 from signfull_faiss._search.fastscan.plans import Scope

@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from signfull_faiss._kernels.empty import EVERY_ROW
-from signfull_faiss._kernels.layout import Mask
-from signfull_faiss._kernels.search import fused
-from signfull_faiss._kernels.search.hiding import set_held_out
-from signfull_faiss._kernels.search.masking import write_mask
-from signfull_faiss._kernels.search.workspace import KEPT_ROWS
+from signfull_faiss._kernels.ivf import fused
+from signfull_faiss._kernels.ivf.masking import set_held_out, write_mask
+from signfull_faiss._kernels.ivf.views import EVERY_ROW, Mask
+from signfull_faiss._kernels.ivf.workspace import KEPT_ROWS
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.threads import map_in_threads, thread_count
 from signfull_faiss._search.fastscan import filters

@@ -5,13 +5,12 @@ from functools import partial
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._kernels.layout import BLOCK, NO_EDGE
-from signfull_faiss._runtime.arrays import Arrays, slices
-from signfull_faiss._runtime.checkpoints import Checkpoints
+from signfull_faiss._kernels.ivf.views import BLOCK, NO_EDGE
+from signfull_faiss._runtime.arrays import Arrays, best_first, slices
+from signfull_faiss._runtime.durable import Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits, Edits
 from signfull_faiss._runtime.memory import Allocator
-from signfull_faiss._runtime.progress import progress
-from signfull_faiss._runtime.ranking import best_first
+from signfull_faiss._runtime.notices import progress
 from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._search.fastscan.call import Call
 from signfull_faiss._search.fastscan.engine import FastScanEngine

@@ -5,11 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from signfull_faiss._kernels.empty import NO_IDS, NO_ROUNDS, NO_SLOTS
-from signfull_faiss._kernels.layout import ROUND, Filter, IndexView, Request, Rounds
-from signfull_faiss._kernels.search.heap import LOWEST
-from signfull_faiss._kernels.search.scanning import MORE_SLOTS
-from signfull_faiss._kernels.search.workspace import FEWEST_MARKS, MOST_MARKS
+from signfull_faiss._kernels.heap import LOWEST
+from signfull_faiss._kernels.ivf.scanning import MORE_SLOTS
+from signfull_faiss._kernels.ivf.views import (
+    NO_IDS,
+    NO_ROUNDS,
+    NO_SLOTS,
+    ROUND,
+    Filter,
+    IndexView,
+    Request,
+    Rounds,
+)
+from signfull_faiss._kernels.ivf.workspace import FEWEST_MARKS, MOST_MARKS
 from signfull_faiss._search.rule import LEAST_BEAM, WIDEST_MARGIN, Rule
 
 NO_FLOOR = float(LOWEST)

@@ -14,10 +14,8 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders.base import FALLBACK, HAMMING, MAIN
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._runtime.arrays import power_of_two_below
-from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._runtime.ranking import best_first, drop_repeats
-from signfull_faiss._runtime.threads import limit_openmp, require_jax
+from signfull_faiss._runtime.arrays import best_first, drop_repeats, power_of_two_below
+from signfull_faiss._runtime.threads import cached_property, limit_openmp, require_jax
 from signfull_faiss._search.engine import (
     CodedEngine,
     Matches,

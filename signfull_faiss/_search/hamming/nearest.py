@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from signfull_faiss._runtime.arrays import pack_signs, pad_to
-from signfull_faiss._runtime.ranking import drop_repeats
+from signfull_faiss._runtime.arrays import drop_repeats, pack_signs, pad_to
 from signfull_faiss._search.hamming.scorer import Scorer
 from signfull_faiss._search.scoring.batches import width_for
 from signfull_faiss._search.scoring.model import Queries

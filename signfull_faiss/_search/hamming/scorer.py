@@ -7,9 +7,8 @@ from functools import partial
 import numpy as np
 
 from signfull_faiss._coding import scalars
-from signfull_faiss._runtime.arrays import pad_to, power_of_two_below
-from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._runtime.ranking import best_first
+from signfull_faiss._runtime.arrays import best_first, pad_to, power_of_two_below
+from signfull_faiss._runtime.threads import cached_property
 from signfull_faiss._search.scoring import scores
 from signfull_faiss._search.scoring.batches import in_blocks, width_for
 from signfull_faiss._search.scoring.bits import as_words

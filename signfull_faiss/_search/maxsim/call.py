@@ -6,19 +6,20 @@ import numpy as np
 
 from signfull_faiss._coding.token_codec import TokenCodec
 from signfull_faiss._kernels import references
-from signfull_faiss._kernels.coding.vectors import polar
-from signfull_faiss._kernels.compiling import check_arrays
-from signfull_faiss._kernels.maxsim import search
-from signfull_faiss._kernels.maxsim.layout import (
+from signfull_faiss._kernels.algebra import polar
+from signfull_faiss._kernels.array_types import check_arrays
+from signfull_faiss._kernels.maxsim import stages
+from signfull_faiss._kernels.maxsim.stages import MaxSimRequest
+from signfull_faiss._kernels.maxsim.token_views import (
     CENTROID_STEPS,
     LANES,
     RESIDUAL_BONUS,
     ROUGH_SHIFT,
     MaxSimArguments,
     Postings,
+    new_query_lanes,
+    new_ranking,
 )
-from signfull_faiss._kernels.maxsim.scratch import new_query_lanes, new_ranking
-from signfull_faiss._kernels.maxsim.search import MaxSimRequest
 from signfull_faiss._runtime.arrays import pad_to
 from signfull_faiss._search.settings import Effort
 from signfull_faiss._storage.tokens import TokenStore
@@ -59,11 +60,11 @@ class Call:
         lengths = np.sign(lengths) if self._normalises else lengths
         turns, ranking = self._memory_for(-(-len(query) // LANES)), self._ranking
         for at, turn in zip(range(0, len(query), LANES), turns, strict=True):
-            search.load_query.unchecked(turn, directions[at : at + LANES], lengths[at : at + LANES])
+            stages.load_query.unchecked(turn, directions[at : at + LANES], lengths[at : at + LANES])
         beam, margin, *others, for_the_best = request
         factor = 1 + _FOR_ONE_VECTOR / (np.count_nonzero(lengths) or 1)
         arguments = beam, factor * margin, *others, factor * for_the_best
-        count = search.search.unchecked(turns, rows, allowed, *arguments)
+        count = stages.search.unchecked(turns, rows, allowed, *arguments)
         _, _, finished, nprobe = ranking.counts.item(0)
         best = ranking.totals[:count].copy(), ranking.documents[:count].copy()
         return BestDocuments(*best, Effort(nprobe or self._nlist, finished))
@@ -79,7 +80,7 @@ class Call:
 
 def _written(turns: list[MaxSimArguments]) -> np.ndarray:
     return np.stack(
-        [references.write_to_new_buffer(search.write_arguments.unchecked, one) for one in turns]
+        [references.write_to_new_buffer(stages.write_arguments.unchecked, one) for one in turns]
     )
 
 

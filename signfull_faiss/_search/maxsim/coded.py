@@ -9,12 +9,12 @@ import numpy as np
 from signfull_faiss._coding.token_codec import TokenCodec
 from signfull_faiss._inputs import vector_sets
 from signfull_faiss._inputs.vector_sets import VectorSets
-from signfull_faiss._kernels.empty import NO_FLAGS
-from signfull_faiss._kernels.maxsim.search import MaxSimRequest
+from signfull_faiss._kernels.ivf.views import NO_FLAGS
+from signfull_faiss._kernels.maxsim.stages import MaxSimRequest
 from signfull_faiss._runtime.arrays import Arrays
-from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
-from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._runtime.progress import progress
+from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.notices import progress
+from signfull_faiss._runtime.threads import cached_property
 from signfull_faiss._search.engine import Options
 from signfull_faiss._search.maxsim.call import BestDocuments, Call
 from signfull_faiss._search.maxsim.engine import MaxSimEngine

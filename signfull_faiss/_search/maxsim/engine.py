@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from signfull_faiss._inputs.metrics import FLT_MAX
-from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._runtime.threads import map_in_threads
+from signfull_faiss._runtime.threads import cached_property, map_in_threads
 from signfull_faiss._search.engine import Engine, Options, Results, Selection
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table

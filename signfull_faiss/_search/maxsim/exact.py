@@ -7,9 +7,9 @@ import numpy as np
 from signfull_faiss._inputs import vector_sets
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._inputs.vector_sets import VectorSets
-from signfull_faiss._kernels.coding.vectors import multiply
+from signfull_faiss._kernels.algebra import multiply
 from signfull_faiss._runtime.arrays import Arrays
-from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._search.engine import Options
 from signfull_faiss._search.maxsim.engine import MaxSimEngine
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._kernels.layout import Estimator
+from signfull_faiss._kernels.ivf.views import Estimator
 
 Tensor = Any  # a NumPy or a JAX array
 Columns = dict[str, Tensor]  # what rows keep beside their signs, one array for each name

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from signfull_faiss._coding import scalars
-from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS, Estimator
+from signfull_faiss._kernels.ivf.views import ZERO_ROW_RADIUS, Estimator
 from signfull_faiss._search.scoring import bits, likelihood
 from signfull_faiss._search.scoring.model import Columns, Parameters, Queries, Tensor
 

@@ -28,8 +28,8 @@ from signfull_faiss._coding.encoders.learned import calibration, sweeps, trainin
 from signfull_faiss._coding.encoders.orthogonal import frame
 from signfull_faiss._coding.int8 import in_int8, to_int8
 from signfull_faiss._inputs.checks import finite
-from signfull_faiss._kernels.coding.vectors import polar
-from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._kernels.algebra import polar
+from signfull_faiss._runtime.threads import cached_property
 
 _MATRICES = ("decoder", "start", "frame")
 _RARITY_ROWS = 4096

@@ -6,8 +6,8 @@ import numpy as np
 from signfull_faiss._coding import scalars
 from signfull_faiss._coding.encoders.learned import sweeps
 from signfull_faiss._coding.encoders.orthogonal import fidelity
-from signfull_faiss._kernels.coding.vectors import unit
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._kernels.algebra import unit
+from signfull_faiss._runtime.arrays import recall
 
 _TRIAL_ROWS = 4096
 _NEIGHBOURS = 5

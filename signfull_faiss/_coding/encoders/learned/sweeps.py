@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from signfull_faiss._kernels.coding.sweeps import ONE, ROWS, SIGNS, descend
-from signfull_faiss._kernels.coding.vectors import multiply
+from signfull_faiss._kernels.algebra import multiply
+from signfull_faiss._kernels.quantizing import ONE, ROWS, SIGNS, descend
 from signfull_faiss._runtime.arrays import pad_to, round_up, slices
 from signfull_faiss._runtime.threads import map_in_threads
 

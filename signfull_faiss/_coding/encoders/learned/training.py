@@ -4,9 +4,9 @@ import numpy as np
 
 from signfull_faiss._coding.encoders.learned import calibration, sweeps
 from signfull_faiss._coding.int8 import in_int8
-from signfull_faiss._kernels.coding.vectors import unit
+from signfull_faiss._kernels.algebra import unit
 from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._runtime.progress import progress
+from signfull_faiss._runtime.notices import progress
 
 _ROUNDS = (4,) * 8 + (sweeps.SWEEPS,) * 2  # sweeps per round; rough early decoders need few
 _ROWS_PER_BIT = 24  # with fewer training vectors per bit, the decoder overfits

@@ -1,1 +1,0 @@
-"""The kernels that encode, store and link vectors as they are added."""
