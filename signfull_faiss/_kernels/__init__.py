@@ -1,5 +1,8 @@
 """CPU kernels, in Numba. They take only arrays, and leave bounds checks to their callers.
 
+ivf/ serves an index of single vectors, and maxsim/ one of many vectors a document. algebra.py and
+quantizing.py encode vectors for both.
+
 A "row" is a stored vector, known by its position in the index. A "list" is an inverted list.
 
 Kernels cannot allocate. Python checks all that reaches them, except the numbers of rows and lists

@@ -23,7 +23,7 @@ def unit(x: np.ndarray) -> np.ndarray:
 
 
 def multiply(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """x @ matrix.T. A row's result is bit-identical whatever batch it is in."""
+    """The product x @ matrix.T. A row's result is bit-identical whatever batch it is in."""
     out = np.empty((len(x), len(matrix)), np.float32)
     multiply_into(np.ascontiguousarray(x, np.float32), matrix, out)
     return out
@@ -31,7 +31,6 @@ def multiply(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 @Kernel
 def polar_into(x: Floats2, directions: Floats2, lengths: Floats) -> None:
-    """The direction and the length of each row; both are 0 for a zero row."""
     for row in range(len(x)):
         length = np.sqrt(_sum_of_squares(x[row]))
         inverse = 1 / length if length else 0.0
@@ -42,7 +41,7 @@ def polar_into(x: Floats2, directions: Floats2, lengths: Floats) -> None:
 
 @Kernel
 def multiply_into(x: Floats2, matrix: Floats2, out: Floats2) -> None:
-    """out = x @ matrix.T, for three rows and three outputs at a time."""
+    """Write x @ matrix.T to `out`, for three rows and three outputs at a time."""
     last_row, last_output = len(x) - 1, len(matrix) - 1
     cached = 3 * min(max(_CACHED_VALUES // (3 * x.shape[1] + 1), 1), 16)
     for start in range(0, len(x), cached):

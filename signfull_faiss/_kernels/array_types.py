@@ -41,7 +41,7 @@ _SCALARS = {int: types.int64, float: types.float32, bool: types.boolean}
 
 
 @cache
-def numba_type(hint: Any) -> types.Type:
+def numba_type(hint: type) -> types.Type:
     if hint in _SCALARS:
         return _SCALARS[hint]
     if hasattr(hint, "__metadata__"):
@@ -51,11 +51,14 @@ def numba_type(hint: Any) -> types.Type:
 
 
 def type_checker(kind: types.Type) -> Callable[[Any], None]:
-    """Made once, since asking Numba's types for anything takes longer than a small kernel."""
+    """A function that raises TypeError unless a value's arrays have this type.
+
+    It is made once, since asking Numba's types for anything takes longer than a small kernel.
+    """
     if isinstance(kind, types.BaseTuple):
         parts = list(map(type_checker, kind.types))
 
-        def check_parts(values: Any) -> None:
+        def check_parts(values: tuple) -> None:
             for check, value in zip(parts, values, strict=True):
                 check(value)
 
@@ -75,12 +78,12 @@ def type_checker(kind: types.Type) -> Callable[[Any], None]:
 
 
 @cache
-def _checker_of(declared: Any) -> Callable[[Any], None]:
+def _checker_of(declared: type) -> Callable[[object], None]:
     return type_checker(numba_type(declared))
 
 
 def check_arrays(arrays: T) -> T:
-    """A named tuple for `Kernel.unchecked`, once its arrays have the types that it declares."""
-    declared: Any = type(arrays)
+    """Return a named tuple for `Kernel.unchecked`, once its arrays have the declared types."""
+    declared: type = type(arrays)
     _checker_of(declared)(arrays)
     return arrays

@@ -62,15 +62,14 @@ AVX2, AVX512 = Target("x86-64-v3", _V3), Target("x86-64-v4", f"{_V4},+avx512vnni
 
 
 def cpu_tiers() -> list[Target]:
-    """Those that this machine can compile for, the fastest first."""
+    """The tiers that this machine can compile for, the fastest first."""
     return [AVX512, AVX2] if platform.machine().lower() in ("x86_64", "amd64") else []
 
 
 def numba_target() -> Target:
     """What Numba compiles for in this process."""
-    cpu, features = run_uninterrupted(
-        lambda: (binding.get_host_cpu_name(), get_host_cpu_features())
-    )
+    cpu = run_uninterrupted(binding.get_host_cpu_name)
+    features = run_uninterrupted(get_host_cpu_features)
     cpu = cpu if config.CPU_NAME is None else config.CPU_NAME
     return Target(cpu, features if config.CPU_FEATURES is None else config.CPU_FEATURES)
 
@@ -85,10 +84,12 @@ def chosen_target() -> Target:
     return own
 
 
-_FOLDER = Path(__file__).parent
-PACKAGED = _FOLDER / "compiled"  # a wheel carries the files that lie here
+_SOURCE_FOLDER = Path(__file__).parent
+_PACKAGED = _SOURCE_FOLDER / "compiled"  # a wheel carries the files that lie here
 # Hashed on import, so that they match the running code even if the package is upgraded later.
-_SOURCES = [hashlib.sha256(path.read_bytes()).digest() for path in sorted(_FOLDER.rglob("*.py"))]
+_SOURCES = [
+    hashlib.sha256(path.read_bytes()).digest() for path in sorted(_SOURCE_FOLDER.rglob("*.py"))
+]
 _PLATFORM = binding.get_process_triple(), sys.implementation.cache_tag
 _SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
 _CHECKSUM = 32  # bytes, at the start of a file
@@ -100,7 +101,7 @@ def kernel_file_name(kernel: str, target: Target) -> str:
     return f"{_digest(_SOURCES)}-{_digest(facts)}-{kernel}.kernel"
 
 
-def pack_result(result: Any) -> bytes:
+def pack_result(result: CompileResult) -> bytes:
     """The contents of the file for one of Numba's compile results."""
     if result.library.has_dynamic_globals:
         raise ValueError("this kernel holds addresses that are valid only in this process")
@@ -109,7 +110,7 @@ def pack_result(result: Any) -> bytes:
 
 
 @global_compiler_lock
-def _unpack_result(contents: bytes) -> Any:
+def _unpack_result(contents: bytes) -> CompileResult:
     context = registry.cpu_target.target_context
     return CompileResult._rebuild(context, *pickle.loads(contents[_CHECKSUM:]))
 
@@ -139,7 +140,7 @@ def _is_ours(status: os.stat_result) -> bool:
 
 
 def _compilers_lock() -> FileLock:
-    """On the folder that `save` will use."""
+    """A lock on the folder that `save_kernel_file` will use."""
     for folder in _cache_folders():
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
@@ -149,7 +150,7 @@ def _compilers_lock() -> FileLock:
 
 
 def save_kernel_file(name: str, contents: bytes) -> Path | None:
-    """In the first folder that can be written to, which it returns."""
+    """Save a file in the first cache folder that can be written to, and return that folder."""
     for folder in _cache_folders():
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
@@ -160,8 +161,11 @@ def save_kernel_file(name: str, contents: bytes) -> Path | None:
 
 
 def _remove_outdated_files() -> None:
-    """Those of other sources, beside the package. Other releases may share the other folders."""
-    for path in PACKAGED.glob("*.kernel"):
+    """Delete the files of other sources from the package's own folder.
+
+    Other releases may share the other folders.
+    """
+    for path in _PACKAGED.glob("*.kernel"):
         if not path.name.startswith(_digest(_SOURCES)):
             with suppress(OSError):
                 path.unlink()
@@ -171,21 +175,21 @@ def _cache_folders() -> list[Path]:
     if not _SOURCES:  # frozen or zipped: without sources, releases cannot be told apart
         return []
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    usual = [PACKAGED, Path(home, "signfull_faiss", "kernels")]
+    usual = [_PACKAGED, Path(home, "signfull_faiss", "kernels")]
     return [Path(numba.config.CACHE_DIR), *usual] if numba.config.CACHE_DIR else usual
 
 
-def _digest(facts: Any) -> str:
+def _digest(facts: object) -> str:
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
 
-_WORKER = f"{__package__}.compiler_child"
+_CHILD_MODULE = f"{__package__}.compiler_child"
 _MOST_FOR_A_TARGET = 3  # the search kernel takes longer than two children need for all the others
 _PAUSE = 0.05  # seconds between looks at the children's progress
 
 
 def _compile_in_children(wanted: Mapping[Target, Sequence[str]]) -> dict[str, bytes]:
-    """The files of these kernels, by name. If a child fails, it is a RuntimeError."""
+    """Compile these kernels, and return their files by name. A failed child is a RuntimeError."""
     if not Path(sys.executable or "").name.lower().startswith("python"):
         raise RuntimeError(f"cannot start a compiler: {sys.executable} is not Python")
     count = min(-(-thread_count() // len(wanted)), _MOST_FOR_A_TARGET)
@@ -216,7 +220,7 @@ def _start_child(target: Target, kernels: Sequence[str], folder: Path) -> subpro
     environment["NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING"] = "1"  # it slows type inference
     with open(folder / "log", "ab") as log:
         return subprocess.Popen(
-            [sys.executable, "-P", "-m", _WORKER, folder, *kernels],
+            [sys.executable, "-P", "-m", _CHILD_MODULE, folder, *kernels],
             stdin=subprocess.PIPE,
             stdout=log,
             stderr=log,
@@ -226,7 +230,7 @@ def _start_child(target: Target, kernels: Sequence[str], folder: Path) -> subpro
 
 
 def _collect_files(children: list[subprocess.Popen], folder: Path, total: int) -> dict[str, bytes]:
-    """Each kernel is saved as soon as it is ready, and adds a dot to a line on standard error."""
+    """Save each kernel as soon as it is ready, and add a dot to a line on standard error."""
     _say(f"signfull_faiss: compiling {total} kernels, which are then kept ")
     new, are_running = dict[str, bytes](), True
     while are_running:
@@ -271,6 +275,7 @@ _PATIENCE = 180  # seconds to wait for another process that is compiling
 _compiling = threading.RLock()
 around_forks(_compiling.acquire, _compiling.release)
 
+# Kernels call functions of two kinds: a step is inlined, and a stage need not be.
 step: Callable[[T], T] = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 stage: Callable[[T], T] = numba.njit(forceinline=False, no_cpython_wrapper=True, **_OPTIONS)
 
@@ -278,7 +283,7 @@ stage: Callable[[T], T] = numba.njit(forceinline=False, no_cpython_wrapper=True,
 class Kernel:
     """A function that Python calls, and that runs without the GIL."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         self._function = function
         self.module = function.__module__.removeprefix(f"{_PACKAGE}.")
         self.name = f"{self.module}.{function.__name__}"
@@ -286,7 +291,7 @@ class Kernel:
         self.signature = tuple(numba_type(hints[name]) for name in hints if name != "return")
         self._check = type_checker(types.Tuple(self.signature))
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         self._check(arguments)
         return self.unchecked(*arguments)
 
@@ -295,21 +300,18 @@ class Kernel:
         """The machine code itself, for arguments whose types are known to be right."""
         _require_compiler()
         with _compiling:
-            # An exception in one of LLVM's callbacks to Python can crash the process.
             contents = self._read_or_compile_file()
+            # An exception in one of LLVM's callbacks to Python can crash the process.
             if contents:
                 with suppress(Exception):  # loading relies on Numba's private API
                     return run_uninterrupted(partial(_unpack_result, contents)).entry_point
-            result = run_uninterrupted(self.compiled_here)
+            result = run_uninterrupted(self.compile_here)
             with suppress(Exception):
-                save_kernel_file(
-                    kernel_file_name(self.name, numba_target()),
-                    pack_result(result),
-                )
+                save_kernel_file(kernel_file_name(self.name, numba_target()), pack_result(result))
             return result.entry_point
 
-    def compiled_here(self) -> Any:
-        """Numba's result. A user's process compiles only where a child cannot."""
+    def compile_here(self) -> CompileResult:
+        """Compile in this process. A user's process does so only where a child cannot."""
         self._dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)  # it owns the code
         self._dispatcher.compile(self.signature)
         return self._dispatcher.overloads[self.signature]
@@ -321,7 +323,7 @@ class Kernel:
         return (
             read_kernel_file(name)
             or read_kernel_file(kernel_file_name(self.name, numba_target()))
-            or _compiled_once(group).get(name)
+            or _compile_once(group).get(name)
         )
 
 
@@ -358,7 +360,7 @@ def compile_missing(
 
 
 @cache
-def _compiled_once(modules: Sequence[str]) -> dict[str, bytes]:
+def _compile_once(modules: Sequence[str]) -> dict[str, bytes]:
     try:
         return compile_missing([chosen_target()], modules) if _cache_folders() else {}
     except (OSError, RuntimeError) as error:

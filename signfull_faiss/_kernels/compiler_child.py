@@ -13,9 +13,11 @@ import threading
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
+from llvmlite import ir
 from numba.core import codegen, registry
+from numba.core.codegen import CodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.targetconfig import TargetConfig
 
@@ -27,7 +29,7 @@ from signfull_faiss._runtime.durable import write_atomically
 class _Unoptimised(codegen.JITCodeLibrary):
     """One function's intermediate code, and the libraries of the functions that it calls."""
 
-    def _optimize_functions(self, module: Any) -> None:
+    def _optimize_functions(self, module: ir.Module) -> None:
         module.data_layout = self._codegen._data_layout
 
     def finalize(self) -> None:
@@ -57,7 +59,7 @@ class _Whole(codegen.JITCodeLibrary):
         builder.getModulePassManager().run(self._final_module, builder)
 
 
-def _callees_first(library: Any, seen: set[Any]) -> Iterator[Any]:
+def _callees_first(library: CodeLibrary, seen: set[CodeLibrary]) -> Iterator[CodeLibrary]:
     seen.add(library)
     for callee in library._linking_libraries:
         if callee not in seen:
@@ -67,13 +69,13 @@ def _callees_first(library: Any, seen: set[Any]) -> Iterator[Any]:
 
 @global_compiler_lock
 def _compile_into(kernel: Kernel, file: IO[bytes]) -> None:
-    result = kernel.compiled_here()
+    result = kernel.compile_here()
     library = _Whole(result.library, result.fndesc.llvm_cpython_wrapper_name)
     file.write(compiler.pack_result(result._replace(library=library)))
 
 
-def _is_claimed_by_us(path: Path) -> bool:
-    """The children share the kernels out by who first creates a file."""
+def _claim(path: Path) -> bool:
+    """Take a kernel unless another child has: it goes to the first that creates a file."""
     try:
         path.with_suffix(".claimed").touch(exist_ok=False)
     except FileExistsError:
@@ -82,7 +84,7 @@ def _is_claimed_by_us(path: Path) -> bool:
 
 
 def _end_with_the_parent(folder: Path) -> None:
-    """It holds our standard input open, and cannot clean up if it is killed."""
+    """Clean up and exit when standard input closes, since a killed parent cannot do so."""
     os.read(0, 1)
     shutil.rmtree(folder, ignore_errors=True)
     os._exit(1)
@@ -98,9 +100,8 @@ def main(folder: Path, names: list[str]) -> None:
     context.codegen()._library_class = _Unoptimised
     context.codegen().set_env = lambda *_: None
     for name in names:
-        if _is_claimed_by_us(
-            path := folder / compiler.kernel_file_name(name, compiler.numba_target())
-        ):
+        path = folder / compiler.kernel_file_name(name, compiler.numba_target())
+        if _claim(path):
             write_atomically(path, partial(_compile_into, kernels[name]))
 
 

@@ -71,7 +71,7 @@ def offer_keys(heap: np.ndarray, keys: np.ndarray, count: int) -> None:
 
 @step
 def _sort_and_merge(heap: np.ndarray, keys: np.ndarray, spare: np.ndarray, count: int) -> None:
-    """Short runs are sorted by counting, which needs no branch."""
+    """Sort new keys, and merge them into a heap. Short runs are sorted by branchless counting."""
     lanes.store(keys, count, full(32, _HIGHEST_KEY, int64))
     for first in range(0, count, _RUN):
         last = min(first + _RUN, count)
@@ -89,14 +89,15 @@ def _sort_and_merge(heap: np.ndarray, keys: np.ndarray, spare: np.ndarray, count
                 one = spare[uint64(left)] if left < middle else _HIGHEST_KEY
                 other = spare[uint64(right)] if right < last else _HIGHEST_KEY
                 keys[uint64(place)] = min(one, other)
-                left, right = left + (one < other), right + (one >= other)
+                left += one < other
+                right += one >= other
         keys, spare, size = spare, keys, 2 * size
     _merge(heap, spare[:count])
 
 
 @step
 def _merge(heap: np.ndarray, keys: np.ndarray) -> None:
-    """Both ascend. As many of the worst are dropped as there are keys."""
+    """Merge ascending keys into an ascending heap, and drop as many of the worst."""
     old = new = 0
     for key in heap:  # most are worse than every new key, as the empty ones are
         old += key < keys[0]
@@ -107,7 +108,8 @@ def _merge(heap: np.ndarray, keys: np.ndarray) -> None:
         place = old + new - len(keys)
         if place >= 0:
             heap[uint64(place)] = min(theirs, ours)
-        old, new = old + (theirs < ours), new + (theirs >= ours)
+        old += theirs < ours
+        new += theirs >= ours
     for rest in range(max(new, len(keys) - len(heap)), len(keys)):
         heap[uint64(len(heap) + rest - len(keys))] = keys[uint64(rest)]
 
@@ -148,7 +150,8 @@ def push(queue: np.ndarray, size: int, key: int) -> int:
 @step
 def pop(queue: np.ndarray, size: int) -> int:
     """Remove the best key of a queue, and return its new size."""
-    size, key, place, child = size - 1, queue[uint64(size - 1)], 0, 1
+    size -= 1
+    key, place, child = queue[uint64(size)], 0, 1
     while child < size:
         left, right = queue[uint64(child)], queue[uint64(min(child + 1, size - 1))]
         if max(left, right) <= key:
@@ -161,11 +164,11 @@ def pop(queue: np.ndarray, size: int) -> int:
 
 
 @step
-def count_above(scores: np.ndarray, bar: float) -> int:
-    """`scores` is padded with `LOWEST` to a multiple of 32."""
+def count_above(scores: np.ndarray, threshold: float) -> int:
+    """Count the scores above a threshold. They are padded with `LOWEST` to a multiple of 32."""
     count = 0
     for at in range(0, len(scores), 32):
-        count += lanes.population(load(scores, at, 32) > bar)
+        count += lanes.population(load(scores, at, 32) > threshold)
     return count
 
 

@@ -16,7 +16,7 @@ from signfull_faiss._kernels.simd.lanes import Lanes, cast, full, load, view
 SIGNS = 16  # signs updated together: fewer waste SIMD lanes, and more can oscillate
 ROWS = 4  # vectors that share each load of the coupling matrix
 ONE = 1024  # +1 in fixed point; a soft sign is a sign relaxed to the range -1 to +1
-_TRIALS = 6
+_STEP_SIZES = 6  # that are tried for a vector's levels
 
 
 @Kernel
@@ -65,7 +65,9 @@ def _pull(pairs: Lanes, soft: np.ndarray, j: int) -> Lanes:
 
 @Kernel
 def quantise(x: Floats2, d: int, bits: int, usual: float, levels: Bytes2, steps: Floats) -> None:
-    """`x` holds unit vectors padded to a multiple of 16. `usual` is the best step for N(0, 1).
+    """Write each row's levels and its step size.
+
+    `x` holds unit vectors padded to a multiple of 16. `usual` is the best step for N(0, 1).
 
     Pixels and sparse features have long tails, so other steps are tried too, up to one that clips
     nothing.
@@ -77,8 +79,8 @@ def quantise(x: Floats2, d: int, bits: int, usual: float, levels: Bytes2, steps:
             peaks = lanes.maximum(peaks, lanes.absolute(load(values, j, 16)))
         narrow, wide = usual / np.sqrt(d), max(2 * lanes.largest(peaks) / top, 1e-9)
         least = np.inf
-        for trial in range(_TRIALS):
-            size = float32(narrow + (wide - narrow) * trial / (_TRIALS - 1))
+        for attempt in range(_STEP_SIZES):
+            size = float32(narrow + (wide - narrow) * attempt / (_STEP_SIZES - 1))
             error = _squared_error(values, size, top) - (len(values) - d) * size * size / 4
             if error < least:
                 least, steps[row] = error, size

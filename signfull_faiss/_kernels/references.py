@@ -7,19 +7,23 @@ memory once, and kernels read single fields from there by name.
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from llvmlite.ir import IRBuilder, Value
 from numba import extending, types
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Signature
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import intrinsic, models
 
 from signfull_faiss._kernels.array_types import numba_type
-from signfull_faiss._kernels.simd.emitting import INT32, Typed
+from signfull_faiss._kernels.simd.emitting import INT32, Context, Typed, Typing, Values
 
 
 class Reference(types.Type):
+    """Numba's type for the address of a named tuple."""
+
     def __init__(self, target: types.BaseNamedTuple) -> None:
         # Numba tells types apart by name, and two modules may have a class of one name.
         self.target, declared = target, target.instance_class
@@ -31,7 +35,7 @@ class Reference(types.Type):
 
 
 @cache
-def size_of(declared: Any) -> int:
+def size_of(declared: type) -> int:
     """The bytes that `write` needs. An array takes five words, plus its shape and its strides."""
 
     def words(kind: types.Type) -> int:
@@ -42,7 +46,7 @@ def size_of(declared: Any) -> int:
     return 8 * words(numba_type(declared))
 
 
-def write_to_new_buffer(writer: Callable[..., None], value: Any) -> np.ndarray:
+def write_to_new_buffer(writer: Callable[..., None], value: tuple) -> np.ndarray:
     """Allocate a buffer, and fill it with `writer`, a kernel that calls `write`."""
     memory = np.empty(size_of(value.__class__), np.uint8)
     writer(memory, value)
@@ -50,10 +54,10 @@ def write_to_new_buffer(writer: Callable[..., None], value: Any) -> np.ndarray:
 
 
 @intrinsic
-def write(_: Any, memory: Any, value: Any) -> Typed:
+def write(_: Typing, memory: types.Array, value: types.BaseNamedTuple) -> Typed:
     """Store a tuple. Its arrays are stored by address, so the caller must keep them alive."""
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+    def emit(context: Context, builder: IRBuilder, _: Signature, args: Values) -> None:
         start = context.make_array(memory)(context, builder, args[0]).data
         builder.store(args[1], builder.bitcast(start, args[1].type.as_pointer()))
 
@@ -61,11 +65,11 @@ def write(_: Any, memory: Any, value: Any) -> Typed:
 
 
 @intrinsic
-def read(_: Any, memory: Any, declared: Any) -> Typed:
+def read(_: Typing, memory: types.Array, declared: types.NamedTupleClass) -> Typed:
     """A reference to the tuple that `write` stored, whose class is `declared`."""
     reference = Reference(numba_type(declared.instance_class))
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, _: Signature, args: Values) -> Value:
         start = context.make_array(memory)(context, builder, args[0]).data
         return builder.bitcast(start, context.get_value_type(reference))
 
@@ -74,7 +78,7 @@ def read(_: Any, memory: Any, declared: Any) -> Typed:
 
 @extending.register_model(Reference)
 class _ReferenceModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, reference: Reference) -> None:
+    def __init__(self, manager: DataModelManager, reference: Reference) -> None:
         target = manager.lookup(reference.target).get_value_type()
         super().__init__(manager, reference, target.as_pointer())
 
@@ -88,12 +92,14 @@ class _Fields(AttributeTemplate):
 
 
 @extending.lower_getattr_generic(Reference)
-def _get_field(context: Any, builder: Any, reference: Reference, address: Any, name: str) -> Any:
+def _get_field(
+    context: Context, builder: IRBuilder, reference: Reference, address: Value, name: str
+) -> Value:
     field = builder.gep(address, [INT32(0), INT32(reference.target.fields.index(name))])
     return field if isinstance(reference.field(name), Reference) else _constant(builder, field)
 
 
-def _constant(builder: ir.IRBuilder, address: ir.Value) -> ir.Value:
+def _constant(builder: IRBuilder, address: Value) -> Value:
     """Load a value word by word, and tell LLVM that no store changes it."""
     kind = address.type.pointee
     if not isinstance(kind, ir.Aggregate):

@@ -17,7 +17,7 @@ _locks: "weakref.WeakSet[WriterLock]" = weakref.WeakSet()
 
 
 class WriterLock:
-    """It is held until `release`, or until this object or the process is gone.
+    """A writer's hold on an index file, until `release` or the end of this object or process.
 
     A `shared` one keeps writers out, but not other shared ones. It creates no file.
     """
@@ -33,7 +33,7 @@ class WriterLock:
     def acquire(self) -> None:
         self._process = os.getpid()
         # The last writer may remove the lock file just as we open it.
-        while file := self._opened(self._name, "rb" if self._shared else "ab"):
+        while file := self._open(self._name, "rb" if self._shared else "ab"):
             self._name_file = file
             self._lock_name(file)
             if is_at(self._name, os.fstat(file.fileno())):
@@ -45,11 +45,11 @@ class WriterLock:
     def lock_file(self, path: Path) -> None:
         """Lock the file that is at a path now, and follow it wherever it is renamed."""
         if sys.platform == "linux" and path.is_file():
-            file = self._opened(path, "rb" if self._shared else "r+b")
+            file = self._open(path, "rb" if self._shared else "r+b")
             if file:
                 self._files.append(file)
                 if not try_lock_past_end(file.fileno(), shared=not file.writable()):
-                    raise self._busy()
+                    raise self._busy_error()
 
     def release_replaced_files(self) -> None:
         for file in self._files[:]:
@@ -58,14 +58,15 @@ class WriterLock:
                 file.close()
 
     def release(self) -> None:
-        """A forked child only closes its copies, so that no lock outlives its owner."""
+        """Give the lock up. A forked child only closes its copies, so none outlives its owner."""
         self.is_held, is_owner = False, self._process == os.getpid()
         while self._files:
             if is_owner and not self._files[-1].closed:  # a child may still share the descriptor
                 unlock_past_end(self._files[-1].fileno())
             self._files[-1].close()
             self._files.pop()
-        if (file := self._name_file) and not file.closed:
+        file = self._name_file
+        if file and not file.closed:
             with suppress(OSError):  # it is another's after all, or Windows will not remove it
                 if is_owner and not self._shared and is_at(self._name, os.fstat(file.fileno())):
                     self._lock_name(file)
@@ -74,8 +75,8 @@ class WriterLock:
 
     __del__ = release
 
-    def _opened(self, path: Path, mode: str) -> IO[bytes] | None:
-        """Read-only if the file is another user's, and None if we cannot open it at all."""
+    def _open(self, path: Path, mode: str) -> IO[bytes] | None:
+        """Open a file, read-only if it is another user's. None if we cannot open it at all."""
         for attempt in (mode, "rb"):
             try:
                 return open(path, attempt, buffering=0)
@@ -96,9 +97,9 @@ class WriterLock:
                 "kept out. Use a file system that has locks, or read_index and write_index",
             ) from None
         if not is_free:
-            raise self._busy()
+            raise self._busy_error()
 
-    def _busy(self) -> BlockingIOError:
+    def _busy_error(self) -> BlockingIOError:
         return BlockingIOError(
             f"{self._path} is open for changes elsewhere, and takes one writer at a time; close "
             "that index first, or search the file with read_index(path, mmap=True)"

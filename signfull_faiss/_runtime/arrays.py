@@ -11,12 +11,12 @@ _LAST = np.iinfo(np.int64).max
 
 
 def pack_signs(y: np.ndarray) -> np.ndarray:
-    """Projections (n, nbits) as packed codes."""
+    """Pack the signs of projections (n, nbits) into codes."""
     return np.ascontiguousarray(np.packbits(y >= 0, axis=1, bitorder="little"))
 
 
 def unpack_signs(codes: np.ndarray) -> np.ndarray:
-    """Packed codes as +-1 (n, nbits)."""
+    """Unpack codes into +-1, of shape (n, nbits)."""
     return np.unpackbits(codes, axis=1, bitorder="little").astype(np.float32) * 2 - 1
 
 
@@ -78,7 +78,10 @@ def concatenate_arrays(parts: Sequence[Arrays]) -> Arrays:
 
 
 def best_first(values: np.ndarray, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Up to k scores and rows for each query. Row -1 comes last."""
+    """Up to k scores and rows for each query, in the kernels' order.
+
+    That is best first, and of equal scores the lowest row. Row -1 comes last.
+    """
     # One integer for each pair, score above row, since NumPy sorts integers with SIMD.
     ordered = _sortable_bits((np.float32(0) - values.astype(np.float32, copy=False)).view(np.int32))
     keys = np.where(rows < 0, _LAST, ordered.astype(np.int64) << 32 | rows)
@@ -92,14 +95,14 @@ def best_first(values: np.ndarray, rows: np.ndarray, k: int) -> tuple[np.ndarray
 
 
 def drop_repeats(rows: np.ndarray) -> np.ndarray:
-    """Each query's rows in order, with repeats turned to -1."""
+    """Sort each query's rows, and turn the repeats to -1."""
     rows = np.sort(rows, axis=1)
     rows[:, 1:][rows[:, 1:] == rows[:, :-1]] = -1
     return rows
 
 
 def _sortable_bits(bits: np.ndarray) -> np.ndarray:
-    """Between the bits of floats and integers that sort alike; its own inverse."""
+    """Map the bits of floats to integers that sort alike. It is its own inverse."""
     return bits ^ (bits >> 31 & 0x7FFFFFFF)
 
 

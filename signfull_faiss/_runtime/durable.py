@@ -71,7 +71,7 @@ def replace_file(
 
 
 def _copy_permissions(old: Path, new: Path) -> None:
-    """The mode, the ACL, and the owner and the group as far as this user may give them."""
+    """Copy the mode, the ACL, and the owner and the group as far as this user may give them."""
     status = old.stat()
     for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
         with contextlib.suppress(OSError, AttributeError):
@@ -111,6 +111,8 @@ def sync_folder(path: Path) -> None:
 
 
 class Checksum(NamedTuple):
+    """The checksum of an array in a file, which a mapped file may leave to be verified later."""
+
     name: str
     data: np.ndarray
     crc: int
@@ -123,7 +125,10 @@ class Checksum(NamedTuple):
 
 
 class Checkpoints(NamedTuple):
-    """Without a folder, nothing is kept, and the arrays come from the allocator."""
+    """The results of a long job's stages, kept in a folder so that it can resume after a crash.
+
+    Without a folder, nothing is kept, and the arrays come from the allocator.
+    """
 
     allocator: Allocator = IN_MEMORY
     folder: Path | None = None  # of this very job
@@ -134,6 +139,7 @@ class Checkpoints(NamedTuple):
         return Checkpoints(self.allocator, self.folder, prefix=f"{self.prefix}{name}-")
 
     def once(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
+        """The arrays of a stage, which are computed unless an earlier run has kept them."""
         if name in self.known:
             return self.known[name]
         if self.folder is None:
@@ -151,7 +157,7 @@ class Checkpoints(NamedTuple):
         like: Mapping[str, np.ndarray],
         count: int,
         fill: Callable[[Arrays, slice], None],
-        skip: Callable[[int], Any],
+        skip: Callable[[int], object],
     ) -> Arrays:
         """Arrays of `count` rows shaped like those of `like`, filled a range at a time.
 

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from copy import copy
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator, with_room
 
@@ -30,8 +31,8 @@ class Growable:
         self.values, self._buffer = values, with_room(values) if buffer is None else buffer
         self._log: list[np.ndarray] = []  # the rows of each edit, from the first `mark` on
 
-    def grown(self, count: int, fill: Any, allocator: Allocator = IN_MEMORY) -> "Growable":
-        """With `count` more rows. The result is writable: a read-only map is copied."""
+    def grown(self, count: int, fill: ArrayLike, allocator: Allocator = IN_MEMORY) -> "Growable":
+        """A copy with `count` more rows. It is writable: a read-only map is copied."""
         new, length = copy(self), len(self.values)
         if length + count > len(self._buffer) or not self._buffer.flags.writeable:
             capacity = max(length + count, length + length // 8 + 8)
@@ -65,11 +66,11 @@ class Edits:
 
     def __init__(self, allocator: Allocator) -> None:
         self.allocator = allocator
-        self.writes: list[Callable[[], Any]] = []
-        self._undos: list[Callable[[], Any]] = []
+        self.writes: list[Callable[[], object]] = []
+        self._undos: list[Callable[[], object]] = []
 
-    def defer(self, write: Callable[[], Any], undo: Callable[[], Any] = lambda: None) -> None:
-        """`undo` must be safe to run twice, and to run when `write` has not."""
+    def defer(self, write: Callable[[], object], undo: Callable[[], object] = lambda: None) -> None:
+        """Note a write and its undo, which must be safe to run twice, or without the write."""
         self.writes.append(write)
         self._undos.append(undo)
 
@@ -80,7 +81,7 @@ class Edits:
         if array._log:
             array._log.append(rows)
 
-    def assign(self, array: Growable, rows: np.ndarray, values: Any) -> None:
+    def assign(self, array: Growable, rows: np.ndarray, values: ArrayLike) -> None:
         self.protect(array, rows)
         self.defer(partial(array.values.__setitem__, rows, values))
 
@@ -91,9 +92,9 @@ class Edits:
 
 
 class DirectEdits(Edits):
-    """For a new store that no search can see yet: each write runs at once."""
+    """The edits of a new store that no search can see yet, so each write runs at once."""
 
-    def defer(self, write: Callable[[], Any], undo: Any = None) -> None:
+    def defer(self, write: Callable[[], object], undo: object = None) -> None:
         write()
 
     def protect(self, array: Growable, rows: np.ndarray) -> None:

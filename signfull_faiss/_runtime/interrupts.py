@@ -8,12 +8,14 @@ either by `with` on a lock written in C, or inside `with_cleanup`.
 import signal
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
+from contextlib import AbstractContextManager
+from types import FrameType
+from typing import TypeVar
 
 T = TypeVar("T")
 
 
-def with_cleanup(work: Callable[[], T], cleanup: Callable[[], Any]) -> T:
+def with_cleanup(work: Callable[[], T], cleanup: Callable[[], object]) -> T:
     """Run `work`, and then `cleanup`, which starts again if it is interrupted.
 
     So `cleanup` must be safe to run twice, and to run after any part of `work`.
@@ -33,7 +35,7 @@ def run_uninterrupted(work: Callable[[], T]) -> T:
     handler = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         return work()
-    received: list[tuple[int, Any]] = []
+    received: list[tuple[int, FrameType | None]] = []
 
     def run() -> T:
         signal.signal(signal.SIGINT, lambda number, frame: received.append((number, frame)))
@@ -46,7 +48,7 @@ def run_uninterrupted(work: Callable[[], T]) -> T:
             handler(*received[0])
 
 
-def wait_for(lock: Any) -> None:
+def wait_for(lock: AbstractContextManager) -> None:
     """Wait until no other thread holds a lock."""
     with lock:
         id(lock)  # not `pass`: Python leaves that outside the protection of the `with`

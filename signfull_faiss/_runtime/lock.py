@@ -43,7 +43,7 @@ class ReadWriteLock:
         self._renew()
         _locks.add(self)
 
-    def shared(self, work: Callable[..., T], *arguments: Any) -> T:
+    def shared(self, work: Callable[..., T], *arguments: object) -> T:
         own = self.own()
         while True:
             with own:
@@ -54,11 +54,14 @@ class ReadWriteLock:
             wait_for(self._gate)
 
     def own(self) -> Any:
-        """A quicker `shared`: read inside `with lock.own()`, unless `is_shut` is then true."""
+        """This thread's lock: a read in `with lock.own()` is safe unless `is_shut` is then true.
+
+        That is quicker than `shared`.
+        """
         return self._readers[get_ident()]
 
-    def exclusive(self, work: Callable[[], Any]) -> None:
-        """A fork waits for it, so that a child never has half of a change."""
+    def exclusive(self, work: Callable[[], object]) -> None:
+        """Run `work` while no thread reads. A fork waits, so a child never has half a change."""
 
         def run() -> None:
             self.shut()
@@ -88,7 +91,7 @@ _forking = ReadWriteLock()
 no_fork = _forking.shared  # calls a function; a fork in another thread waits until it returns
 
 
-def around_forks(before: Callable[[], Any], after: Callable[[], Any] = lambda: None) -> None:
+def around_forks(before: Callable[[], object], after: Callable[[], object] = lambda: None) -> None:
     """Run `before` once no other thread is in `no_fork`, and `after` on both sides of the fork."""
 
     def prepare() -> None:

@@ -19,12 +19,14 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from signfull_faiss._runtime.interrupts import with_cleanup
 
 CACHE_LINE = 64
 LARGE = 2**25  # bytes; a smaller array is not worth a file
-_MAP_FIXED, _MAP_NORESERVE = 0x10, 0x4000 * (sys.platform == "linux")
+_MAP_FIXED = 0x10
+_MAP_NORESERVE = 0x4000 if sys.platform == "linux" else 0
 
 _shared_maps: "weakref.WeakKeyDictionary[mmap.mmap, IO[bytes]]" = weakref.WeakKeyDictionary()
 T = TypeVar("T")
@@ -33,15 +35,18 @@ _INTERVAL = 0.01  # seconds, in which a pass over a file maps a few tens of mega
 
 _tracked_maps: "weakref.WeakSet[mmap.mmap]" = weakref.WeakSet()
 _tracking_lock = threading.Lock()
-_limits: list[Callable[[], bool]] = []  # one for each call of `limited` that is running
+_limits: list[Callable[[], bool]] = []  # one for each running `run_with_memory_limit`
 
 
 class Allocator(NamedTuple):
-    """With a folder, large arrays are maps of temporary files there, which can be paged out."""
+    """A source of arrays. With a folder, large ones are maps of temporary files there.
+
+    The system can page those out.
+    """
 
     folder: Path | None = None
 
-    def empty(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if size < LARGE or self.folder is None:
             return empty_aligned(shape, dtype)
@@ -52,7 +57,7 @@ class Allocator(NamedTuple):
         return data.view(dtype).reshape(shape)
 
     def temporary_file(self) -> IO[bytes]:
-        """In the system's temporary folder if ours is gone, so that an index can still be saved."""
+        """Open one in our folder, or if that is gone in the system's, so that saving works."""
         is_usable = self.folder and os.access(self.folder, os.W_OK)
         return tempfile.TemporaryFile(dir=self.folder if is_usable else None)
 
@@ -60,7 +65,7 @@ class Allocator(NamedTuple):
 IN_MEMORY = Allocator()
 
 
-def empty_aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def empty_aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Like `np.empty`, starting on a cache line, so that no SIMD load straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + CACHE_LINE, np.uint8)
@@ -69,20 +74,25 @@ def empty_aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def writable_map(file: IO[bytes], size: int) -> np.ndarray:
-    """The space is claimed first: a full disk would kill a process that writes through a map."""
+    """Map `size` bytes of a file for writing.
+
+    The space is claimed first: a full disk would kill a process that writes through a map.
+    """
     if hasattr(os, "posix_fallocate"):
         os.posix_fallocate(file.fileno(), 0, size)
     else:
         for start in range(file.seek(0, os.SEEK_END), size, LARGE):
             file.write(bytes(min(LARGE, size - start)))
         file.flush()
-    track_map(mapping := mmap.mmap(file.fileno(), size))
+    mapping = mmap.mmap(file.fileno(), size)
+    track_map(mapping)
     return np.ndarray(size, np.uint8, mapping)
 
 
-def track_if_read_only(array: Any) -> None:
-    """Let `residency` release the pages of a read-only map, which can hold no private edits."""
-    if (mapping := mapping_of(array)) is not None and memoryview(mapping).readonly:
+def track_if_read_only(array: object) -> None:
+    """Track an array's map if it is read-only, since it can then hold no private edits."""
+    mapping = mapping_of(array)
+    if mapping is not None and memoryview(mapping).readonly:
         track_map(mapping)
 
 
@@ -121,7 +131,7 @@ def with_room(values: np.ndarray) -> np.ndarray:
     return np.ndarray(((len(whole) - lead) // row, *values.shape[1:]), values.dtype, mapping, lead)
 
 
-def mapping_of(*arrays: Any) -> mmap.mmap | None:
+def mapping_of(*arrays: object) -> mmap.mmap | None:
     """The map of a file that one of these arrays is a view of."""
     for array in arrays:
         while isinstance(array, np.ndarray):
@@ -139,7 +149,7 @@ def advise(array: np.ndarray, pattern: str) -> None:
 
 
 @cache
-def libc() -> Any:
+def libc() -> ctypes.CDLL:
     library, pointer, size = ctypes.CDLL(None, use_errno=True), ctypes.c_void_p, ctypes.c_size_t
     library.mmap.restype = pointer
     library.mmap.argtypes = [pointer, size, *[ctypes.c_int] * 3, ctypes.c_int64]
@@ -148,7 +158,7 @@ def libc() -> Any:
 
 
 def _unshare_maps() -> None:
-    """Parent and child would see each other's writes to a shared map, so both stop sharing it."""
+    """Stop sharing maps at a fork, or parent and child would see each other's writes."""
     while _shared_maps:
         mapping, file = _shared_maps.popitem()
         _untrack_map(mapping)
@@ -160,7 +170,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def track_map(mapping: mmap.mmap) -> None:
-    """Let `trim` release a map's pages. Never pass a copy-on-write map: it would lose its edits."""
+    """Let `release_pages` work on a map. Never pass a copy-on-write one: it would lose edits."""
     with _tracking_lock:
         _tracked_maps.add(mapping)
 
@@ -199,7 +209,7 @@ def run_with_memory_limit(work: Callable[[], T], is_exceeded: Callable[[], bool]
 
 
 def release_pages() -> None:
-    """Release the tracked pages if a limit is exceeded. Outside `limited`, it does nothing."""
+    """Release the tracked pages, if a running `run_with_memory_limit` is over its limit."""
     if hasattr(mmap, "MADV_DONTNEED") and any(is_exceeded() for is_exceeded in _limits[:]):
         with _tracking_lock:
             for mapping in _tracked_maps:

@@ -6,7 +6,10 @@ import warnings
 from collections.abc import Callable
 from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 T = TypeVar("T")
 
@@ -16,14 +19,16 @@ _QUICK_ROWS = 1024
 
 
 def collect_warnings(work: Callable[[], T]) -> tuple[T, list[str]]:
-    """The result and the warnings of work whose user is in another process."""
+    """Return the result and the warnings of work whose user is in another process."""
     context, messages = copy_context(), list[str]()
     context.run(_collected.set, messages)
     return context.run(work), messages
 
 
 def warn(message: str) -> None:
-    if (messages := _collected.get()) is not None:
+    """Issue a warning that points at the caller's own line, however deep it arises."""
+    messages = _collected.get()
+    if messages is not None:
         return messages.append(message)
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_PACKAGE):
@@ -35,14 +40,14 @@ class _Silent:
     def __enter__(self) -> "_Silent":
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         pass
 
     def update(self, count: int = 1) -> None:
         pass
 
 
-def progress(label: str, total: int, unit: str) -> Any:
+def progress(label: str, total: int, unit: str) -> "tqdm | _Silent":
     """A bar on stderr that appears after two seconds. Setting TQDM_DISABLE=1 silences it."""
     if unit == "row" and total <= _QUICK_ROWS:  # making a bar takes longer than adding a row
         return _Silent()
@@ -58,7 +63,7 @@ def _bar_class() -> type:
 
         monitor_interval, _lock = 0, threading.RLock()
 
-        def refresh(self, *_: Any, **__: Any) -> None:
+        def refresh(self, *_: object, **__: object) -> None:
             with self._lock:
                 super().refresh(nolock=True)
 

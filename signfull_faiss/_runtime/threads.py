@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import lru_cache, partial, wraps
 from queue import SimpleQueue
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import faiss
 
@@ -16,6 +16,7 @@ from signfull_faiss._runtime.interrupts import wait_for, with_cleanup
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 _cap = faiss.omp_get_max_threads()
 _forked = _forked_from_jax = False
@@ -35,8 +36,8 @@ def thread_count() -> int:
     return min(own, _cap)
 
 
-def map_in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """`list(map(work, items))`, on this thread and on any helpers that are free.
+def map_in_threads(work: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+    """Compute `list(map(work, items))`, on this thread and on any helpers that are free.
 
     When it returns or raises, no thread is still at work on it.
     """
@@ -56,13 +57,16 @@ def map_in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     return [results[number] for number in range(len(items))]
 
 
-class _Job:
-    """A helper may arrive late or never, so the caller waits only for those that have started."""
+class _Job(Generic[T]):
+    """One call's items, which its caller and the helpers take in turn.
 
-    def __init__(self, work: Callable[[Any], Any], items: Sequence[Any]) -> None:
+    A helper may arrive late or never, so the caller waits only for those that have started.
+    """
+
+    def __init__(self, work: Callable[[Item], T], items: Sequence[Item]) -> None:
         self._tasks = [(number, work, item) for number, item in enumerate(items)][::-1]
         self._helpers: list[threading.Lock] = []  # each holds its lock while it works
-        self.results: dict[int, Any] = {}
+        self.results: dict[int, T] = {}
         self.errors: dict[int, BaseException] = {}
 
     def run(self) -> None:
@@ -77,7 +81,8 @@ class _Job:
                 self.errors[number] = error
 
     def help(self) -> None:
-        with (working := threading.Lock()):
+        working = threading.Lock()
+        with working:
             self._helpers.append(working)
             self.run()
 
@@ -88,10 +93,14 @@ class _Job:
 
 
 class _Pool:
-    """Ctrl-C can leave a lock held inside the standard executor. `SimpleQueue` is written in C."""
+    """The helper threads, which wait on a `SimpleQueue`, since that is written in C.
+
+    Ctrl-C can leave a lock held inside the standard executor.
+    """
 
     def __init__(self, size: int) -> None:
-        self._size, self._threads, self._queue = size, 0, SimpleQueue[Any]()
+        self._size, self._threads = size, 0
+        self._queue = SimpleQueue[Callable[[], None] | None]()
         self._starting = threading.Lock()
 
     def submit(self, task: Callable[[], None], copies: int) -> None:
@@ -165,9 +174,12 @@ if hasattr(os, "register_at_fork"):
 
 
 class cached_property(functools.cached_property[T]):
-    """Before Python 3.12 the standard one holds a lock, which a forked child would wait on."""
+    """A cached property that a fork cannot leave locked.
 
-    def __get__(self, instance: Any, owner: Any = None) -> Any:  # type: ignore[override]
+    Before Python 3.12 the standard one holds a lock, which a forked child would wait on.
+    """
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:  # type: ignore[override]
         if instance is None:
             return self
         return vars(instance).setdefault(self.attrname, self.func(instance))

@@ -52,26 +52,26 @@ class IvfArguments(NamedTuple):
     task: int
     model: Model
     router: Router
-    stored: IndexView
+    index_view: IndexView
     slots: Unsigned2  # (rows, copies): each row's slots; empty if scoring does not need them
     ids: Longs  # empty if the ids are the row numbers
     allowed: Filter
     mask: Bytes  # as `masking.write_mask` has written it
     request: Request
     scratch: Scratch
-    given: Precomputed = NOTHING_PRECOMPUTED
+    precomputed: Precomputed = NOTHING_PRECOMPUTED
 
 
 @Kernel
 def search(memory: Bytes, x: Floats2, D: Floats2, I: Longs2) -> int:
-    call = references.read(memory, IvfArguments)
-    for first in range(0, len(x), len(call.scratch.works)):
-        last = first + len(call.scratch.works)
-        if not _load_queries(call, x[first:last], first):
+    args = references.read(memory, IvfArguments)
+    for first in range(0, len(x), len(args.scratch.works)):
+        last = first + len(args.scratch.works)
+        if not _load_queries(args, x[first:last], first):
             return BAD_QUERY
-        if call.task == ROUTE:
-            _report_lists(call, I[first:last])
-        elif not _search(call, first, D[first:last], I[first:last]):
+        if args.task == ROUTE:
+            _report_lists(args, I[first:last])
+        elif not _search(args, first, D[first:last], I[first:last]):
             return DAMAGED
     for query in range(len(D)):
         if I[query, 0] == NEEDS_ROOM:
@@ -85,20 +85,20 @@ def write_arguments(memory: Bytes, arguments: IvfArguments) -> None:
 
 
 @step
-def _load_queries(call: IvfArguments, x: np.ndarray, first: int) -> bool:
+def _load_queries(args: IvfArguments, x: np.ndarray, first: int) -> bool:
     """Put a group of queries in the workspace. False if one has a value out of range."""
-    model, scratch, given = call.model, call.scratch, call.given
+    model, scratch, precomputed = args.model, args.scratch, args.precomputed
     for member in range(len(x)):
         work = work_of(scratch, member)
         if not centre(x[member], model, work):
             return False
-        if call.stored.records.bits:
-            arrange_for_levels(call.stored.records, work)
-        work.terms[0].margin = work.terms[1].margin = _margin(call.request)
-        if len(given.y):
-            work.query[0].length = given.lengths[first + member]
-            for j in range(given.y.shape[1]):
-                work.y[0, j] = work.y[1, j] = given.y[first + member, j]
+        if args.index_view.records.bits:
+            arrange_for_levels(args.index_view.records, work)
+        work.terms[0].margin = work.terms[1].margin = _margin(args.request)
+        if len(precomputed.y):
+            work.query[0].length = precomputed.lengths[first + member]
+            for j in range(precomputed.y.shape[1]):
+                work.y[0, j] = work.y[1, j] = precomputed.y[first + member, j]
             tabulate(model.fallback_estimator, work, int64(1))
         else:
             project(model.projection, work, work.y[0])
@@ -107,53 +107,57 @@ def _load_queries(call: IvfArguments, x: np.ndarray, first: int) -> bool:
 
 
 @step
-def _report_lists(call: IvfArguments, lists: np.ndarray) -> None:
-    """Each query's nearest lists, nearest first, padded with -1."""
+def _report_lists(args: IvfArguments, lists: np.ndarray) -> None:
+    """Write each query's nearest lists, nearest first, padded with -1."""
     for member in range(len(lists)):
-        work = work_of(call.scratch, member)
+        work = work_of(args.scratch, member)
         probes = work.probes[: lists.shape[1]]
-        scanning.start(call.request, work, int64(0))
-        route(call.model, call.router, call.allowed, call.scratch.tile, work, probes)
+        scanning.start(args.request, work, int64(0))
+        route(args.model, args.router, args.allowed, args.scratch.tile, work, probes)
         for place, key in enumerate(probes):
             number = heap.number_of(key)
             lists[member, place] = -1 if number == heap.NOTHING else number
 
 
 @step
-def _search(call: IvfArguments, first: int, D: np.ndarray, I: np.ndarray) -> bool:
+def _search(args: IvfArguments, first: int, D: np.ndarray, I: np.ndarray) -> bool:
     """Search in ever wider rounds, until each query stops. False if the index's file is damaged."""
-    members, request, mask = len(D), call.request, references.read(call.mask, Mask)
-    scans = call.task == SEARCH and not len(mask.rows)
+    members, request, mask = len(D), args.request, references.read(args.mask, Mask)
+    scans = args.task == SEARCH and not len(mask.rows)
     for member in range(members):
-        work = work_of(call.scratch, member)
-        _start(call, work)
+        work = work_of(args.scratch, member)
+        _start(args, work)
         if not scans:
-            rows = call.given.rows[first + member] if call.task == RERANK else mask.rows
+            rows = args.precomputed.rows[first + member] if args.task == RERANK else mask.rows
             walking.admit_rows(rows, work)
-    if scans and call.model.estimator.likeliest and _margin(request):
-        _allow_for_the_mle(call, members)
-    if scans and not len(call.router.offsets):
-        scanning.scan_all(call.model, call.stored.blocks, call.allowed, mask, call.scratch, members)
-    is_searching, walks = True, scans and request.seeds < request.slots
+    if scans and args.model.estimator.likeliest and _margin(request):
+        _allow_for_the_mle(args, members)
+    if scans and not len(args.router.offsets):
+        blocks = args.index_view.blocks
+        scanning.scan_all(args.model, blocks, args.allowed, mask, args.scratch, members)
+    walks = scans and request.seeds < request.slots
+    is_searching = True
     while is_searching:
-        if (scans and not _scan(call, members)) or not _score_frontier(call, members, walks):
+        if (scans and not _scan(args, members)) or not _score_frontier(args, members, walks):
             return False
         if walks:
-            _walk(call, members)
+            _walk(args, members)
         is_searching = False
         for member in range(members if scans else 0):
-            is_searching |= _prepare_next_round(call, work_of(call.scratch, member))
-    _report(call, D, I)
+            is_searching |= _prepare_next_round(args, work_of(args.scratch, member))
+    _report(args, D, I)
     return True
 
 
 @stage
-def _start(call: IvfArguments, work: Work) -> None:
-    request, extent = call.request, work.extent[0]
-    extent.status, extent.waiting, extent.refined, extent.marked = SEARCHING, 0, 0, 0
-    extent.errors = extent.squared_errors = extent.radii = 0
-    extent.beam, extent.nearest, work.query[0].radius = request.beam, 0, 0
-    stopping.begin(request.rounds, work, request.beam, references.read(call.mask, Mask).share)
+def _start(args: IvfArguments, work: Work) -> None:
+    request, progress = args.request, work.progress[0]
+    progress.status = SEARCHING
+    progress.waiting = progress.refined = progress.marked = 0
+    progress.errors = progress.squared_errors = progress.radii = 0
+    progress.beam = request.beam
+    progress.nearest = work.query[0].radius = 0
+    stopping.begin(request.rounds, work, request.beam, references.read(args.mask, Mask).share)
     heap.clear(work.best[: request.beam], request.cutoff)
     walking.clear_candidates(work)
     walking.forget_visits(work)
@@ -161,137 +165,142 @@ def _start(call: IvfArguments, work: Work) -> None:
 
 
 @step
-def _scan(call: IvfArguments, members: int) -> bool:
+def _scan(args: IvfArguments, members: int) -> bool:
     for member in range(members):  # first for all, so that their lists have time to arrive
-        work = work_of(call.scratch, member)
-        if work.extent[0].status == SEARCHING:
-            _route(call, work)
+        work = work_of(args.scratch, member)
+        if work.progress[0].status == SEARCHING:
+            _route(args, work)
     for member in range(members):
-        work = work_of(call.scratch, member)
-        if work.extent[0].status == SEARCHING and not _scan_for_seeds(call, work):
+        work = work_of(args.scratch, member)
+        if work.progress[0].status == SEARCHING and not _scan_for_seeds(args, work):
             return False
     return True
 
 
 @step
-def _scan_for_seeds(call: IvfArguments, work: Work) -> bool:
+def _scan_for_seeds(args: IvfArguments, work: Work) -> bool:
     """Scan the round's further lists, and make candidates of the best slots."""
-    request, extent, has_lists = call.request, work.extent[0], True
-    mask, blocks, tile = references.read(call.mask, Mask), call.stored.blocks, call.scratch.tile
+    request, progress, has_lists = args.request, work.progress[0], True
+    mask = references.read(args.mask, Mask)
+    blocks, tile = args.index_view.blocks, args.scratch.tile
     while has_lists:
-        scanning.scan_lists(call.model, blocks, call.allowed, mask, request, tile, work)
-        has_lists = _route(call, work)
+        scanning.scan_lists(args.model, blocks, args.allowed, mask, request, tile, work)
+        has_lists = _route(args, work)
     if heap.number_of(work.found[0]) != heap.NOTHING:
-        extent.floor = max(extent.floor, heap.score_of(work.found[0]))
-    if request.seeds == request.slots or not extent.refined:
-        extent.taken = request.seeds
-    heap.sort_beyond(work.found[: extent.slots], max(extent.taken, 1))
-    if walking.room_left(work) < extent.taken:
-        extent.status = OUT_OF_ROOM
+        progress.floor = max(progress.floor, heap.score_of(work.found[0]))
+    if request.seeds == request.slots or not progress.refined:
+        progress.taken = request.seeds
+    heap.sort_beyond(work.found[: progress.slots], max(progress.taken, 1))
+    if walking.room_left(work) < progress.taken:
+        progress.status = OUT_OF_ROOM
         return True
-    return walking.admit_slots(work.found[: extent.taken], call.stored, work)
+    return walking.admit_slots(work.found[: progress.taken], args.index_view, work)
 
 
 @stage
-def _route(call: IvfArguments, work: Work) -> bool:
+def _route(args: IvfArguments, work: Work) -> bool:
     """Choose more lists if the round needs them, and say whether it did."""
-    extent, is_fixed = work.extent[0], len(call.request.rounds.each) == 1
-    needed, left = extent.nprobe - extent.probed, max(len(call.allowed.lists), 1) - extent.visited
+    progress, is_fixed = work.progress[0], len(args.request.rounds.each) == 1
+    needed = progress.nprobe - progress.probed
+    left = max(len(args.allowed.lists), 1) - progress.lists_read
     # The stopping rule looks at the next list too.
-    if extent.routed - extent.passed >= min(needed + (not is_fixed), left):
+    if progress.routed - progress.passed >= min(needed + (not is_fixed), left):
         return False
     # Routing again costs more than a few spares. Under a filter, many lists may not count.
-    spares = min(extent.nprobe + 1, _SPARE_LISTS) + extent.visited - extent.probed
+    spares = min(progress.nprobe + 1, _SPARE_LISTS) + progress.lists_read - progress.probed
     probes = work.probes[: min(needed if is_fixed else needed + spares, left)]
-    if len(call.router.offsets):
-        route(call.model, call.router, call.allowed, call.scratch.tile, work, probes)
+    if len(args.router.offsets):
+        route(args.model, args.router, args.allowed, args.scratch.tile, work, probes)
     else:  # a flat index is one list
         probes[0] = heap.key_of(float32(0), 0)
-    extent.routed, extent.passed = len(probes), 0
-    while extent.routed and heap.number_of(probes[extent.routed - 1]) == heap.NOTHING:
-        extent.routed, extent.visited = extent.routed - 1, extent.visited + 1  # a skipped list
-    scanning.prefetch_lists(call.stored.blocks, references.read(call.mask, Mask), probes[:needed])
+    progress.routed, progress.passed = len(probes), 0
+    while progress.routed and heap.number_of(probes[progress.routed - 1]) == heap.NOTHING:
+        progress.routed -= 1
+        progress.lists_read += 1  # a skipped list
+    mask = references.read(args.mask, Mask)
+    scanning.prefetch_lists(args.index_view.blocks, mask, probes[:needed])
     return True
 
 
 @stage
-def _score_frontier(call: IvfArguments, members: int, walks: bool) -> bool:
-    model, router, stored, request = call.model, call.router, call.stored, call.request
-    if stored.records.bits:
+def _score_frontier(args: IvfArguments, members: int, walks: bool) -> bool:
+    """Give every query's candidates their final scores. False if the file is damaged."""
+    model, router, index, request = args.model, args.router, args.index_view, args.request
+    if index.records.bits:
         for member in range(members):
-            record_reading.check_residency(stored, work_of(call.scratch, member))
-            record_reading.prefetch_pages(stored, work_of(call.scratch, member), request.marks > 0)
-        refining.prefetch_records(stored, work_of(call.scratch, 0))
+            record_reading.check_residency(index, work_of(args.scratch, member))
+            record_reading.prefetch_pages(index, work_of(args.scratch, member), request.marks > 0)
+        refining.prefetch_records(index, work_of(args.scratch, 0))
     for member in range(members):
-        work = work_of(call.scratch, member)
+        work = work_of(args.scratch, member)
         best = work.best[: request.beam]
-        if stored.records.bits:
-            walking.read_heads(model, router, stored, work)
+        if index.records.bits:
+            walking.read_heads(model, router, index, work)
             if member + 1 < members:
-                refining.prefetch_records(stored, work_of(call.scratch, member + 1))
+                refining.prefetch_records(index, work_of(args.scratch, member + 1))
             if walks:  # this keeps them all, and notes their estimates
-                walking.keep_promising(model, router, stored, work, heap.LOWEST)
-            refining.refine(model, router, stored, request, work, best)
-        elif len(call.slots) and not walking.use_first_slots(call.slots, stored, work):
+                walking.keep_promising(model, router, index, work, heap.LOWEST)
+            refining.refine(model, router, index, request, work, best)
+        elif len(args.slots) and not walking.use_first_slots(args.slots, index, work):
             return False
         else:
-            refining.rescore(model, router, stored, work, best)
+            refining.rescore(model, router, index, work, best)
     return True
 
 
 @step
-def _walk(call: IvfArguments, members: int) -> None:
-    """Refine the promising candidates and follow their links, until none is left."""
-    model, router, stored, scratch = call.model, call.router, call.stored, call.scratch
-    request, mask = call.request, references.read(call.mask, Mask)
+def _walk(args: IvfArguments, members: int) -> None:
+    """Refine the promising candidates and follow their edges, until none is left."""
+    model, router, index, scratch = args.model, args.router, args.index_view, args.scratch
+    request, mask = args.request, references.read(args.mask, Mask)
     for member in range(members):
-        if work_of(scratch, member).extent[0].status == SEARCHING:
-            walking.take_waiting(model, stored, work_of(scratch, member))
+        if work_of(scratch, member).progress[0].status == SEARCHING:
+            walking.take_waiting(model, index, work_of(scratch, member))
     while True:
-        fresh = 0
+        frontier = 0
         for member in range(members):
             work = work_of(scratch, member)
-            if work.extent[0].status == SEARCHING:
-                walking.take_runners_up(model, stored, request, work)
-                walking.follow_edges(model, stored, call.allowed, mask, request, scratch.tile, work)
-                fresh += work.query[0].fresh
-                record_reading.prefetch_pages(stored, work, boolean(False))
-        if not fresh:
+            if work.progress[0].status == SEARCHING:
+                walking.take_runners_up(model, index, request, work)
+                walking.follow_edges(model, index, args.allowed, mask, request, scratch.tile, work)
+                frontier += work.query[0].frontier
+                record_reading.prefetch_pages(index, work, boolean(False))
+        if not frontier:
             return
         for member in range(members):
-            walking.read_heads(model, router, stored, work_of(scratch, member))
+            walking.read_heads(model, router, index, work_of(scratch, member))
         for member in range(members):
             work = work_of(scratch, member)
-            walking.keep_promising(
-                model, router, stored, work, walking.threshold_to_refine(model, work)
-            )
-            record_reading.prefetch_pages(stored, work, boolean(request.marks > 0))
+            threshold = walking.threshold_to_refine(model, work)
+            walking.keep_promising(model, router, index, work, threshold)
+            record_reading.prefetch_pages(index, work, boolean(request.marks > 0))
         for member in range(members):
             work = work_of(scratch, member)
-            refining.refine(model, router, stored, request, work, work.best[: request.beam])
+            refining.refine(model, router, index, request, work, work.best[: request.beam])
 
 
 @stage
-def _prepare_next_round(call: IvfArguments, work: Work) -> bool:
-    """Prepare the query's next round, if it needs one."""
-    request, extent = call.request, work.extent[0]
-    if extent.status != SEARCHING:
+def _prepare_next_round(args: IvfArguments, work: Work) -> bool:
+    """Prepare the query's next round if it needs one, and say whether it does."""
+    request, progress = args.request, work.progress[0]
+    if progress.status != SEARCHING:
         return False
     if not work.query[0].norm:  # under cosine, a zero query is equally near every row
-        extent.status = FINISHED
-    elif request.grows and extent.floor > walking.threshold_in_scan(call.model, work, float32(0)):
+        progress.status = FINISHED
+    elif request.grows and progress.floor > walking.threshold_in_scan(args.model, work, float32(0)):
         # The scan may have left out promising rows, so it starts again with room for more.
-        if scanning.MORE_SLOTS * extent.slots > len(work.found):
-            extent.status = OUT_OF_ROOM
+        if scanning.MORE_SLOTS * progress.slots > len(work.found):
+            progress.status = OUT_OF_ROOM
         else:
-            scanning.start(request, work, scanning.MORE_SLOTS * extent.slots)
+            scanning.start(request, work, scanning.MORE_SLOTS * progress.slots)
     elif len(request.rounds.each) == 1:
-        extent.status = FINISHED
+        progress.status = FINISHED
     else:
-        stopping.decide(call.model, call.router, call.stored, request.rounds, work, request.beam)
-        if extent.status == SEARCHING:
-            scanning.resume(request, work, walking.floor_for_scan(call.model, request, work))
-    return extent.status == SEARCHING
+        index = args.index_view
+        stopping.decide(args.model, args.router, index, request.rounds, work, request.beam)
+        if progress.status == SEARCHING:
+            scanning.resume(request, work, walking.floor_for_scan(args.model, request, work))
+    return progress.status == SEARCHING
 
 
 @step
@@ -300,27 +309,27 @@ def _margin(request: Request) -> float:
 
 
 @step
-def _allow_for_the_mle(call: IvfArguments, members: int) -> None:
+def _allow_for_the_mle(args: IvfArguments, members: int) -> None:
     # Without scalars a score is rho - 1, so the threshold says which rho can pass.
-    is_plain = call.model.scoring.normalises and not call.stored.blocks.radius.shape[1]
-    lowest = call.request.floor + float32(1) if is_plain else float32(-1)
+    is_plain = args.model.scoring.normalises and not args.index_view.blocks.radius.shape[1]
+    lowest = args.request.floor + float32(1) if is_plain else float32(-1)
     for member in range(members):
-        work = work_of(call.scratch, member)
+        work = work_of(args.scratch, member)
         terms = work.terms[0]
         terms.margin += bound_mle_excess(work.y[0], terms.top, terms.slope, lowest)
 
 
 @stage
-def _report(call: IvfArguments, D: np.ndarray, I: np.ndarray) -> None:
+def _report(args: IvfArguments, D: np.ndarray, I: np.ndarray) -> None:
     """Write D and I. As in FAISS, a missing result has id -1 and the worst possible score."""
-    scoring = call.model.scoring
+    scoring = args.model.scoring
     for member in range(len(D)):
-        work = work_of(call.scratch, member)
-        best = work.best[: call.request.beam]
-        work.counts[0].lists += work.extent[0].probed
-        work.counts[0].slots += work.extent[0].slots
-        for key in best[: len(call.ids)]:
-            lanes.prefetch(call.ids, heap.number_of(key))
+        work = work_of(args.scratch, member)
+        best = work.best[: args.request.beam]
+        work.counts[0].lists += work.progress[0].probed
+        work.counts[0].slots += work.progress[0].slots
+        for key in best[: len(args.ids)]:
+            lanes.prefetch(args.ids, heap.number_of(key))
         heap.sort(best)
         for place in range(D.shape[1]):
             row = heap.number_of(best[place]) if place < len(best) else heap.NOTHING
@@ -329,6 +338,6 @@ def _report(call: IvfArguments, D: np.ndarray, I: np.ndarray) -> None:
                 D[member, place], I[member, place] = -np.sign(scoring.factor) * _MISSING, -1
             else:
                 D[member, place] = min(max(value, scoring.low), scoring.high)
-                I[member, place] = call.ids[row] if len(call.ids) else row
-        if work.extent[0].status == OUT_OF_ROOM:
+                I[member, place] = args.ids[row] if len(args.ids) else row
+        if work.progress[0].status == OUT_OF_ROOM:
             I[member, 0] = NEEDS_ROOM

@@ -16,12 +16,12 @@ from signfull_faiss._kernels.compiler import Kernel, step
 from signfull_faiss._kernels.ivf.views import BLOCK, NO_BLOCK, NO_EDGE
 from signfull_faiss._kernels.simd import lanes
 
-RANK_TABLE_SIZE = (
-    2**12
-)  # size of the hash table of one row's neighbours; a collision hides one detour
+RANK_TABLE_SIZE = 2**12  # a hash table of one row's neighbours; a collision hides one detour
 
 
 class Chains(NamedTuple):
+    """The inverted lists' chains of blocks, as in `Blocks`, and where each one ends."""
+
     sizes: Longs  # the slots that each list has used
     heads: Ints
     tails: Ints
@@ -51,6 +51,7 @@ def allot_slots(lists: Longs, order: Longs, chains: Chains, free: int, slots: Lo
 
 @Kernel
 def move_signs(signs: ByteRows, slots: Longs, codes: ByteRows, inward: bool) -> None:
+    """Copy each row's packed signs into its slot, or else out of it."""
     for row in range(len(slots)):
         block, lane = signs[slots[row] // BLOCK], slots[row] % BLOCK
         for j in range(codes.shape[1]):
@@ -62,27 +63,27 @@ def move_signs(signs: ByteRows, slots: Longs, codes: ByteRows, inward: bool) -> 
 
 @Kernel
 def choose_edges(
-    near: Ints2, old_links: Ints2, new_near: Ints2, marks: Ints, detours: Ints, chosen: Ints2
+    near: Ints2, old_edges: Ints2, new_near: Ints2, ranks: Ints, detours: Ints, chosen: Ints2
 ) -> None:
-    """Fill `chosen` with each row's links. `near` holds its neighbours, nearest first.
+    """Fill `chosen` with each row's edges. `near` holds its neighbours, nearest first.
 
-    A neighbour's own ranking comes from `old_links`, or from `new_near` if it is a new row.
+    A neighbour's own ranking comes from `old_edges`, or from `new_near` if it is a new row.
     """
-    old = len(old_links)
+    old = len(old_edges)
     for row in range(len(near)):
         own = near[row]
         for rank, neighbour in enumerate(own):
-            marks[_rank_table_place(neighbour)], detours[rank] = rank, 0
+            ranks[_rank_table_place(neighbour)], detours[rank] = rank, 0
             if neighbour != NO_EDGE:
-                theirs = old_links[neighbour] if neighbour < old else new_near[neighbour - old]
+                theirs = old_edges[neighbour] if neighbour < old else new_near[neighbour - old]
                 lanes.prefetch(theirs, 0)
         for rank, neighbour in enumerate(own):
             if neighbour == NO_EDGE:
                 detours[rank] = 2 * len(own)
                 continue
-            ends = old_links[neighbour] if neighbour < old else new_near[neighbour - old]
+            ends = old_edges[neighbour] if neighbour < old else new_near[neighbour - old]
             for onward, end in enumerate(ends):
-                direct = marks[_rank_table_place(end)]
+                direct = ranks[_rank_table_place(end)]
                 detours[direct] += (own[direct] == end) & (max(rank, onward) < direct)
         for place in range(chosen.shape[1]):
             best = _argmin(detours)
@@ -91,29 +92,29 @@ def choose_edges(
 
 
 @Kernel
-def add_reverse_edges(rows: Longs, chosen: Ints2, links: Ints2, taken: Bytes) -> None:
-    """Add the reverse of each link of `rows`, in the second half of the target's own links.
+def add_reverse_edges(rows: Longs, chosen: Ints2, edges: Ints2, taken: Bytes) -> None:
+    """Add the reverse of each edge of `rows`, in the second half of the target's own edges.
 
-    A full target drops its last link, the oldest in that half. `taken` starts at 0, and counts the
-    reverse links that each target has accepted.
+    A full target drops its last edge, the oldest in that half. `taken` starts at 0, and counts the
+    reverse edges that each target has accepted.
     """
-    width = links.shape[1]
+    width = edges.shape[1]
     for rank in range(width):
         for place, row in enumerate(rows):
             ahead = chosen[min(place + 8, len(rows) - 1), rank]
-            lanes.prefetch(links[max(ahead, 0)], 0)
+            lanes.prefetch(edges[max(ahead, 0)], 0)
             end = chosen[place, rank]
-            if end != NO_EDGE and taken[end] < width // 2 and _insert_edge(links[end], row):
+            if end != NO_EDGE and taken[end] < width // 2 and _insert_edge(edges[end], row):
                 taken[end] += 1
 
 
 @step
 def _insert_edge(own: np.ndarray, row: int) -> bool:
     used = 0
-    for link in own:
-        if link == row:
+    for edge in own:
+        if edge == row:
             return False
-        used += link != NO_EDGE
+        used += edge != NO_EDGE
     first = min(used, len(own) - len(own) // 2)
     for place in range(len(own) - 1, first, -1):
         own[place] = own[place - 1]

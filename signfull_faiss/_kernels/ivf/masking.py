@@ -26,7 +26,7 @@ def write_mask(memory: Bytes, mask: Mask) -> None:
 
 @Kernel
 def estimate_allowed_share(flags: Bytes, shift: int, keys: Longs, rows: int) -> float:
-    """About what share of so many rows the flags allow. There is at least one of each."""
+    """The share of the rows that the flags allow, by a sample. Neither may be empty."""
     tested = allowed = 0
     while tested < _SAMPLE and allowed < _ENOUGH:
         for number in range(tested, tested + 64):
@@ -64,12 +64,12 @@ def keep_allowed(mask: Mask, rows: np.ndarray, tile: Tile) -> int:
         tile.mask_keys[place] = _key_of(mask.keys, row)
     _read_flags(mask, tile, int64(0), blocks)
     for number in range(blocks):
-        passing = (
-            _allowed_lanes(mask, tile, number) & (1 << min(len(rows) - number * BLOCK, BLOCK)) - 1
-        )
+        passing = _allowed_lanes(mask, tile, number)
+        passing &= (1 << min(len(rows) - number * BLOCK, BLOCK)) - 1
         while passing:
             rows[uint32(count)] = rows[uint32(number * BLOCK + trailing_zeros(passing))]
-            count, passing = count + 1, passing & passing - 1
+            count += 1
+            passing &= passing - 1
     return count
 
 
@@ -96,12 +96,11 @@ def narrow_tile(mask: Mask, blocks: Blocks, tile: Tile, first: int, count: int) 
 
 @step
 def _read_flags(mask: Mask, tile: Tile, first: int, count: int) -> None:
-    """For these blocks of `tile.mask_keys`. In a pass of their own, the reads can overlap."""
+    """Gather the flags for these blocks of `tile.mask_keys`, in one pass so that reads overlap."""
     flags, last = tile.passing, lanes.full(32, len(mask.flags) - 1, uint32)
     for at in range(first * BLOCK, count * BLOCK, BLOCK):
-        lanes.store(
-            flags, at, lanes.minimum(lanes.load(tile.mask_keys, at, 32) >> mask.shift, last)
-        )
+        places = lanes.load(tile.mask_keys, at, 32) >> mask.shift
+        lanes.store(flags, at, lanes.minimum(places, last))
     for at in range(uint64(first * BLOCK), uint64(count * BLOCK)):
         flags[at] = mask.flags[flags[at]]
 
@@ -124,7 +123,7 @@ def _is_allowed(flags: np.ndarray, shift: int, key: int) -> bool:
 
 @step
 def _key_of(keys: np.ndarray, row: int) -> int:
-    """Any row is safe to test, since a block's free slots and a damaged file have no valid one."""
+    """A row's key. Any row is safe, since free slots and damaged files have no valid one."""
     if not len(keys):
         return uint32(row)
     return uint32(keys[min(uint32(row), uint32(len(keys) - 1))])
@@ -138,13 +137,13 @@ def set_held_out(
     slots: Longs,
     rows: Longs,
     lists: Longs,
-    is_hidden: bool,
+    is_held_out: bool,
 ) -> None:
-    """The first three arguments are a `Filter`'s, and the next three are what to hide in them."""
+    """Hide some slots, rows and lists in the three arrays of a `Filter`, or show them again."""
     for slot in slots:
         bit, mask = uint32(1 << slot % BLOCK), masks[slot // BLOCK]
-        masks[slot // BLOCK] = mask & ~bit if is_hidden else mask | bit
+        masks[slot // BLOCK] = mask & ~bit if is_held_out else mask | bit
     for row in rows:
-        allowed_rows[row] = not is_hidden
+        allowed_rows[row] = not is_held_out
     for number in lists:
-        skipped_lists[number] = is_hidden
+        skipped_lists[number] = is_held_out

@@ -28,7 +28,8 @@ _TOP_LEVEL = 31  # the largest table entry, so that the sum of eight fits in a b
 def centre(x: np.ndarray, model: Model, work: Work) -> bool:
     """Centre a new query and quantize its direction to int16. False if a value is out of range."""
     vector, mean, query = work.vector, model.mean, work.query[0]
-    query.number, query.asked = query.number + 1, 0
+    query.number += 1
+    query.asked = 0
     if not query.number:  # the counter has wrapped, so old stamps could look current
         for number in range(len(work.bases)):
             work.bases[number].stamp = 0
@@ -63,6 +64,7 @@ def centre(x: np.ndarray, model: Model, work: Work) -> bool:
 
 @stage
 def project(matrix: Matrix, work: Work, y: np.ndarray) -> None:
+    """Multiply the query's direction by a matrix, into `y`."""
     shorts, query = work.arranged, work.query[0]
     unit, of_zeros = query.unit, int32(query.total) * ZERO_WEIGHT
     for row in range(0, len(y), 8):
@@ -152,7 +154,7 @@ def ensure_fallback(model: Model, work: Work) -> None:
 
 @step
 def _quantize_projection(y: np.ndarray, shorts: np.ndarray, terms: np.record) -> None:
-    """Quantize y to int16, in the order in which `records` unpacks 16 bytes of signs."""
+    """Quantize y to int16, in the order in which `record_reading` unpacks 16 bytes of signs."""
     peaks = sizes = sums = full(8, 0, float32)
     for j in range(0, len(y), 8):
         peaks = lanes.maximum(peaks, lanes.absolute(load(y, j, 8)))
@@ -173,7 +175,7 @@ def _quantize_projection(y: np.ndarray, shorts: np.ndarray, terms: np.record) ->
 
 @step
 def _totals(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> Lanes:
-    """The sum of each one's 16 lanes."""
+    """The sum of the 16 lanes of each of four values."""
     first = lanes.concatenate(lanes.half_sums(a), lanes.half_sums(b))
     second = lanes.concatenate(lanes.half_sums(c), lanes.half_sums(d))
     return lanes.pair_sums(lanes.pair_sums(lanes.pair_sums(lanes.concatenate(first, second))))

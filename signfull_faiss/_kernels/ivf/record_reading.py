@@ -6,11 +6,12 @@ memory. So each query tests whether one record is resident, and only a miss turn
 the next few queries.
 """
 
-from typing import Any
-
 import numpy as np
 from llvmlite import ir
+from llvmlite.ir import IRBuilder, Value
 from numba import float32, float64, int16, int32, int64, types, uint8, uint32
+from numba.core.types import Type
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from signfull_faiss._kernels.compiler import stage, step
@@ -19,7 +20,7 @@ from signfull_faiss._kernels.ivf.routing import ask_for_base
 from signfull_faiss._kernels.ivf.views import IndexView, Model, Paging, Records, Router
 from signfull_faiss._kernels.ivf.workspace import Work
 from signfull_faiss._kernels.simd import lanes
-from signfull_faiss._kernels.simd.emitting import INT32, Typed
+from signfull_faiss._kernels.simd.emitting import INT32, Context, Typed, Typing, Values
 from signfull_faiss._kernels.simd.lanes import Lanes, full, load, store, view
 
 _RUN_OF_LANE = np.arange(16, dtype=np.uint32) // 4  # for four runs of 16 bytes, viewed as uint32s
@@ -43,10 +44,10 @@ def prefetch_rest(records: Records, row: int) -> None:
 
 
 @step
-def prefetch_edges(links: np.ndarray, row: int) -> None:
-    """A row's links may lie across two cache lines."""
-    lanes.prefetch(links[uint32(row)], 0)
-    lanes.prefetch(links[uint32(row)], links.shape[1] - 1)
+def prefetch_edges(edges: np.ndarray, row: int) -> None:
+    """A row's edges may lie across two cache lines."""
+    lanes.prefetch(edges[uint32(row)], 0)
+    lanes.prefetch(edges[uint32(row)], edges.shape[1] - 1)
 
 
 @step
@@ -69,7 +70,7 @@ def read_head(model: Model, router: Router, records: Records, work: Work, row: i
 
 @step
 def centroid_base(model: Model, router: Router, records: Records, work: Work, row: int) -> float:
-    """After `read_head`, and then `routing.compute_bases`."""
+    """The base of the row's list, once `read_head` and then `compute_bases` have run."""
     if not model.list_centred:
         return float32(0)
     return work.bases[uint32(_centroid(router, records, row))].value
@@ -111,7 +112,10 @@ def _centroid(router: Router, records: Records, row: int) -> int:
 
 @step
 def _dot(packed: np.ndarray, bits: int, shorts: np.ndarray) -> int:
-    """With fields of so many bits. A run is the 16 fields at one shift in 16 adjacent bytes."""
+    """The inner product of the query with packed fields of so many bits.
+
+    A run is the 16 fields at one shift in 16 adjacent bytes.
+    """
     sums, last = full(16, 0, int32), len(packed) - 16
     for step_number in range(len(shorts) // 128):
         for half in range(2):  # each has four runs
@@ -127,13 +131,13 @@ def _dot(packed: np.ndarray, bits: int, shorts: np.ndarray) -> int:
 
 @step
 def _bytes_of(packed: np.ndarray, run: int, bits: int, last: int) -> Lanes:
-    """Past the end, the last bytes are repeated. The query has zeros there."""
+    """The 16 bytes of a run. Past the end the last are repeated, where the query has zeros."""
     return load(packed, min(16 * (run * bits >> 3), last), 16)
 
 
 @step
 def _arrange(shorts: np.ndarray, bits: int, width: int, arranged: np.ndarray) -> None:
-    """Byte j of a plane of `width` bytes holds coordinates j, j + width, and so on."""
+    """Order a query for a plane whose byte j holds coordinates j, j + width, and so on."""
     store(arranged, len(arranged) - 128, full(128, 0, int16))
     at = 0
     for first in range(0, width, 16):
@@ -145,11 +149,12 @@ def _arrange(shorts: np.ndarray, bits: int, width: int, arranged: np.ndarray) ->
 
 
 @stage
-def check_residency(stored: IndexView, work: Work) -> None:
-    query, paging = work.query[0], stored.paging
-    if not paging.page or not query.fresh:
+def check_residency(index: IndexView, work: Work) -> None:
+    """Turn on the prefetching of pages if one candidate's record is not in memory."""
+    query, paging = work.query[0], index.paging
+    if not paging.page or not query.frontier:
         return
-    start = int64(stored.records.whole[uint32(work.rows[query.fresh - 1])].ctypes.data)
+    start = int64(index.records.whole[uint32(work.rows[query.frontier - 1])].ctypes.data)
     answer = work.mismatches  # reused as a buffer, since the scan has finished
     answer[0] = 1
     _call_c_function(paging.mincore, start & -paging.page, int64(1), int64(answer.ctypes.data))
@@ -157,28 +162,27 @@ def check_residency(stored: IndexView, work: Work) -> None:
 
 
 @stage
-def prefetch_pages(stored: IndexView, work: Work, with_links: bool) -> None:
+def prefetch_pages(index: IndexView, work: Work, with_edges: bool) -> None:
     query = work.query[0]
-    for row in work.rows[: query.fresh if stored.paging.page and query.cold else 0]:
-        _ask_for_pages(stored.paging, stored.records.whole[uint32(row)])
-        if with_links:
-            _ask_for_pages(stored.paging, stored.links[uint32(row)])
+    for row in work.rows[: query.frontier if index.paging.page and query.cold else 0]:
+        _ask_for_pages(index.paging, index.records.whole[uint32(row)])
+        if with_edges:
+            _ask_for_pages(index.paging, index.edges[uint32(row)])
 
 
 @step
 def _ask_for_pages(paging: Paging, values: np.ndarray) -> None:
     start = int64(values.ctypes.data)
     first = start & -paging.page
-    _call_c_function(
-        paging.madvise, first, start - first + len(values) * values.itemsize, int64(_WILL_NEED)
-    )
+    madvise, size = paging.madvise, start - first + len(values) * values.itemsize
+    _call_c_function(madvise, first, size, int64(_WILL_NEED))
 
 
 @intrinsic
-def _call_c_function(_: Any, function: Any, first: Any, second: Any, third: Any) -> Typed:
+def _call_c_function(_: Typing, function: Type, first: Type, second: Type, third: Type) -> Typed:
     """Call a C function by its address, with three arguments that each fit in a register."""
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, _: Signature, args: Values) -> Value:
         kind = ir.FunctionType(INT32, [argument.type for argument in args[1:]])
         return builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
 

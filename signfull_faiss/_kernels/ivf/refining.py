@@ -29,35 +29,35 @@ from signfull_faiss._kernels.simd import lanes
 
 _AHEAD = 4  # prefetch distance, in rows
 _AT_ONCE = 32  # records that are prefetched together
-_MOST_STEPS = 60
-_BOUND_STEP = 0.04
+_MOST_STEPS = 60  # of Newton's method, for the MLE
+_BOUND_STEP = 0.04  # in rho; see `bound_mle_excess`
 _STEEPEST = 1e7  # the c at which rho is 1 to within 1e-14
 
 
 @stage
-def prefetch_records(stored: IndexView, work: Work) -> None:
-    rows = work.rows[: work.query[0].fresh]
+def prefetch_records(index: IndexView, work: Work) -> None:
+    rows = work.rows[: work.query[0].frontier]
     for row in rows:
-        record_reading.prefetch_head(stored.records, row)
+        record_reading.prefetch_head(index.records, row)
     for row in rows[:_AT_ONCE]:
-        record_reading.prefetch_rest(stored.records, row)
+        record_reading.prefetch_rest(index.records, row)
 
 
 @stage
 def refine(
-    model: Model, router: Router, stored: IndexView, request: Request, work: Work, best: np.ndarray
+    model: Model, router: Router, index: IndexView, request: Request, work: Work, best: np.ndarray
 ) -> None:
-    """Score the candidates from their full records, after `following.read_heads` has run.
+    """Score the candidates from their full records, after `walking.read_heads` has run.
 
-    If the search follows links, the rows join its queue.
+    If the search follows edges, the rows join its queue.
     """
-    query, scoring, records = work.query[0], model.scoring, stored.records
+    query, scoring, records = work.query[0], model.scoring, index.records
     length, common = float64(query.length), shared_base(model, work)
-    extent, has_estimates = work.extent[0], request.seeds < request.slots
-    if query.fresh and not extent.refined:
+    progress, has_estimates = work.progress[0], request.seeds < request.slots
+    if query.frontier and not progress.refined:
         query.radius = tiles.decode_slot(records, uint32(work.rows[0]), 0, 1)[0]
-    for place in range(query.fresh):
-        if place + _AT_ONCE < query.fresh:
+    for place in range(query.frontier):
+        if place + _AT_ONCE < query.frontier:
             record_reading.prefetch_rest(records, work.rows[place + _AT_ONCE])
         row = work.rows[place]
         factors = records.factors[uint32(row)]
@@ -65,35 +65,35 @@ def refine(
         product += factors[1] * record_reading.level_product(records, work, row)
         score = common + record_reading.centroid_base(model, router, records, work, row)
         score += length * product + query.weight * factors[2]
-        if scoring.normalises and (not query.norm or _is_zero(stored, row)):
+        if scoring.normalises and (not query.norm or _is_zero(index, row)):
             score = -scoring.shift
         elif has_estimates:
             error = score - work.estimates[place]
-            extent.errors += error
-            extent.squared_errors += error * error
-            extent.radii += tiles.decode_slot(records, uint32(row), 0, 1)[0]
+            progress.errors += error
+            progress.squared_errors += error * error
+            progress.radii += tiles.decode_slot(records, uint32(row), 0, 1)[0]
         key = heap.key_of(float32(score), row)
         heap.offer(best, key)
         if request.marks:
             query.queued = heap.push(work.queue, query.queued, key)
-    work.counts[0].refined += query.fresh
-    extent.refined += query.fresh
-    query.fresh = 0
+    work.counts[0].refined += query.frontier
+    progress.refined += query.frontier
+    query.frontier = 0
 
 
 @stage
-def rescore(model: Model, router: Router, stored: IndexView, work: Work, best: np.ndarray) -> None:
+def rescore(model: Model, router: Router, index: IndexView, work: Work, best: np.ndarray) -> None:
     """Score candidates that have no records. Like the scan, but with unrounded look-up tables."""
-    query, scoring, blocks = work.query[0], model.scoring, stored.blocks
+    query, scoring, blocks = work.query[0], model.scoring, index.blocks
     length, norm_weight = float64(query.length), float64(scoring.norm_weight)
-    for place in range(min(_AHEAD, query.fresh)):
-        _prefetch_slot(stored, work, place)
-    for slot in work.slots[: query.fresh if model.list_centred else 0]:
+    for place in range(min(_AHEAD, query.frontier)):
+        _prefetch_slot(index, work, place)
+    for slot in work.slots[: query.frontier if model.list_centred else 0]:
         ask_for_base(work, blocks.owners[slot // BLOCK])
     compute_bases(router, work)
-    for place in range(query.fresh):
-        if place + _AHEAD < query.fresh:
-            _prefetch_slot(stored, work, place + _AHEAD)
+    for place in range(query.frontier):
+        if place + _AHEAD < query.frontier:
+            _prefetch_slot(index, work, place + _AHEAD)
         block, lane = divmod(int64(work.slots[place]), BLOCK)
         radius, gain, cross_term = tiles.decode_slot(blocks, block, lane, BLOCK)
         rho, score = _cosine(model, blocks, work, block, lane, gain), float64(query.base)
@@ -106,15 +106,15 @@ def rescore(model: Model, router: Router, stored: IndexView, work: Work, best: n
             zero = tiles.zero_rows(blocks, block, lanes.full(32, radius, float32)) >> lane & 1
             score = -scoring.shift if zero or not query.norm else score
         heap.offer(best, heap.key_of(float32(score), work.rows[place]))
-    work.counts[0].refined += query.fresh
-    work.extent[0].refined += query.fresh
-    query.fresh = 0
+    work.counts[0].refined += query.frontier
+    work.progress[0].refined += query.frontier
+    query.frontier = 0
 
 
 @step
-def _is_zero(stored: IndexView, row: int) -> bool:
-    """Like `scalars.zero_rows`, for a record. Without a radius, a zero vector has zero factors."""
-    records = stored.records
+def _is_zero(index: IndexView, row: int) -> bool:
+    """Like `tiles.zero_rows`, for a record. Without a radius, a zero vector has zero factors."""
+    records = index.records
     if records.radius.shape[1]:
         return tiles.decode_slot(records, uint32(row), 0, 1)[0] > ZERO_ROW_RADIUS - 1
     return not records.factors[uint32(row), 0] and not records.factors[uint32(row), 1]
@@ -136,9 +136,9 @@ def _cosine(model: Model, blocks: Blocks, work: Work, block: int, lane: int, gai
 
 
 @step
-def _prefetch_slot(stored: IndexView, work: Work, place: int) -> None:
-    blocks, block = stored.blocks, work.slots[place] // BLOCK
-    if stored.copies > 1:  # the first copy may lie in a list that was not scanned
+def _prefetch_slot(index: IndexView, work: Work, place: int) -> None:
+    blocks, block = index.blocks, work.slots[place] // BLOCK
+    if index.copies > 1:  # the first copy may lie in a list that was not scanned
         for line in range(0, blocks.stride, 64):
             lanes.prefetch(blocks.signs[block], line)
 
@@ -155,11 +155,16 @@ def _mismatch(signs: np.ndarray, lane: int, sums: np.ndarray) -> float:
 
 @stage
 def _mle(signs: np.ndarray, lane: int, y: np.ndarray) -> float:
-    """Newton's method on the likelihood, which is concave in c. It bisects if a step overshoots."""
+    """One row's MLE, by Newton's method, which bisects if a step overshoots.
+
+    The likelihood is concave in c.
+    """
     matched = mismatched = energy = 0.0
     for j in range(len(y)):
         z = _signed_projection(signs, lane, y, j)
-        matched, mismatched, energy = matched + max(z, 0), mismatched + max(-z, 0), energy + z * z
+        matched += max(z, 0)
+        mismatched += max(-z, 0)
+        energy += z * z
     if not matched or not mismatched or matched == mismatched:
         return np.sign(matched - mismatched)
     c = (matched - mismatched) / math.sqrt(4 * matched * mismatched * energy / len(y))
@@ -193,7 +198,8 @@ def bound_mle_excess(y: np.ndarray, top: float, slope: float, lowest: float) -> 
     """
     rho, most = min(max(float(lowest), -1.0), 0.99), 0.0
     while rho < 1:
-        c, rising, whole = rho / math.sqrt(max(1 - rho * rho, 1e-12)), 0.0, 0.0
+        c = rho / math.sqrt(max(1 - rho * rho, 1e-12))
+        rising = whole = 0.0
         for value in y:
             rising += abs(value) * _inverse_mills(c * abs(value))
             whole += abs(value)

@@ -29,7 +29,7 @@ def route(
     model: Model, router: Router, allowed: Filter, tile: Tile, work: Work, probes: np.ndarray
 ) -> None:
     """Leave in `probes` the nearest lists that the scan has not visited, nearest first."""
-    depth = work.extent[0].visited + len(probes)
+    depth = work.progress[0].lists_read + len(probes)
     heap.clear(probes, heap.LOWEST)
     shortlist = work.shortlist[: int(router.oversampling * (depth + _SPARE))]
     if len(router.codes.rows) and 3 * len(shortlist) < len(allowed.lists):
@@ -54,7 +54,7 @@ def ask_for_base(work: Work, number: int) -> None:
 
 @stage
 def compute_bases(router: Router, work: Work) -> None:
-    """Each asked list's part of the formula's `base`.
+    """Compute the part of the formula's `base` that belongs to each list that was asked for.
 
     For a distance, it is minus half the squared distance from the query to the centroid. It is
     added up in float64, since far from the mean its three terms nearly cancel.
@@ -91,11 +91,12 @@ def _offer_lists(
     for number in numbers:
         ask_for_base(work, number)
     compute_bases(router, work)
-    lowest, scan, count = -heap.LOWEST, work.extent[0].scan, int64(0)
+    lowest, scan, count = -heap.LOWEST, work.progress[0].scan, int64(0)
     for number in numbers:
         if number >= len(allowed.skipped) or not allowed.skipped[number]:
             base = work.bases[uint32(number)]
-            lowest, key = min(lowest, base.value), heap.key_of(base.value, number)
+            lowest = min(lowest, base.value)
+            key = heap.key_of(base.value, number)
             tile.keys[uint32(count)] = key
             count += (base.scanned != scan) & (key > probes[0])
         if count == _OFFERED:

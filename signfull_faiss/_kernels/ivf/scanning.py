@@ -18,31 +18,31 @@ _LEAST_MARKED = 0.2  # of the rows
 @stage
 def start(request: Request, work: Work, slots: int) -> None:
     """Start a scan from the nearest list, which keeps so many slots."""
-    extent = work.extent[0]
-    extent.scan += 1
-    if not extent.scan:  # the counter has wrapped, so old stamps could look current
+    progress = work.progress[0]
+    progress.scan += 1
+    if not progress.scan:  # the counter has wrapped, so old stamps could look current
         for number in range(len(work.bases)):
             work.bases[number].scanned = 0
-        extent.scan = 1
-    extent.routed = extent.passed = extent.visited = extent.probed = extent.taken = 0
-    extent.slots, extent.floor = slots, heap.LOWEST
+        progress.scan = 1
+    progress.routed = progress.passed = progress.lists_read = progress.probed = progress.taken = 0
+    progress.slots, progress.floor = slots, heap.LOWEST
     heap.clear(work.found[:slots], request.floor)
 
 
 @step
 def resume(request: Request, work: Work, floor: float) -> None:
     """Make the sorted `found` a heap again, of the slots that are not taken and pass a floor."""
-    extent = work.extent[0]
-    found, empty = work.found[: extent.slots], heap.key_of(floor, heap.NOTHING)
+    progress = work.progress[0]
+    found, empty = work.found[: progress.slots], heap.key_of(floor, heap.NOTHING)
     left = 0
-    for key in found[extent.taken :]:
+    for key in found[progress.taken :]:
         found[left] = key
         left += (key > empty) & (heap.number_of(key) != heap.NOTHING)
     if request.grows:  # a query that has needed many candidates will need more
-        extent.slots = max(extent.slots, min(2 * extent.refined, MORE_SLOTS * request.slots))
-    heap.clear(work.found[left : extent.slots], floor)
-    heap.reverse(work.found[: extent.slots])
-    extent.taken = 0
+        progress.slots = max(progress.slots, min(2 * progress.refined, MORE_SLOTS * request.slots))
+    heap.clear(work.found[left : progress.slots], floor)
+    heap.reverse(work.found[: progress.slots])
+    progress.taken = 0
 
 
 @step
@@ -69,42 +69,47 @@ def scan_lists(
 
     Where there are several rounds, a list with no allowed row does not count.
     """
-    extent, judged = work.extent[0], work.judged[: request.marks]
-    found, counts_all = work.found[: extent.slots], len(request.rounds.each) == 1
+    progress, visited = work.progress[0], work.visited[: request.marks]
+    found, counts_all = work.found[: progress.slots], len(request.rounds.each) == 1
     norm_weight, unit = model.scoring.norm_weight, model.scoring.normalises
-    # Links seldom lead to the further lists, whose marks would only crowd out the others. Under a
-    # narrow filter, most marks would be of rows that no link may lead to.
-    most_marked = len(judged) // (2 * BLOCK) if mask.share > _LEAST_MARKED else 0
+    # Edges seldom lead to the further lists, whose marks would only crowd out the others. Under a
+    # narrow filter, most marks would be of rows that no edge may lead to.
+    most_marked = len(visited) // (2 * BLOCK) if mask.share > _LEAST_MARKED else 0
     block, score, is_counted = NO_BLOCK, float32(0), True
     while True:
         count = int64(0)
         while count < TILE:
             if block == NO_BLOCK:
-                if extent.probed >= extent.nprobe or extent.passed == extent.routed:
+                if progress.probed >= progress.nprobe or progress.passed == progress.routed:
                     break
-                key, extent.passed = work.probes[extent.passed], extent.passed + 1
+                key = work.probes[progress.passed]
+                progress.passed += 1
                 number, score = uint32(heap.number_of(key)), heap.score_of(key)
-                block, work.bases[number].scanned = blocks.heads[number], extent.scan
-                extent.visited, is_counted = extent.visited + 1, False
-            first, base = count, score if model.list_centred else float32(0)
+                block = blocks.heads[number]
+                work.bases[number].scanned = progress.scan
+                progress.lists_read += 1
+                is_counted = False
+            first = count
+            base = score if model.list_centred else float32(0)
             block, count = tiles.gather_blocks(blocks, allowed.masks, block, base, tile, count)
             if not mask.is_in_masks:
                 count = masking.narrow_tile(mask, blocks, tile, first, count)
             if not is_counted and (counts_all or count > first):
-                extent.nearest = extent.nearest if extent.probed else score
-                extent.probed, is_counted = extent.probed + 1, True
+                progress.nearest = progress.nearest if progress.probed else score
+                progress.probed += 1
+                is_counted = True
         if not count:
             break
         add_up(blocks, tile.blocks[:count], work.tables[0], work.mismatches)
-        marked = tile.blocks[: max(min(count, most_marked - extent.marked), 0)]
-        extent.marked += len(marked)
+        marked = tile.blocks[: max(min(count, most_marked - progress.marked), 0)]
+        progress.marked += len(marked)
         for taken in marked:
             lanes.prefetch(blocks.rows, taken * BLOCK)
             lanes.prefetch(blocks.rows, taken * BLOCK + 16)
         tiles.read_scalars(blocks, tile, count, norm_weight, unit)
         tiles.score_tile(blocks, model, tile, count, work, norm_weight, unit)
         tiles.offer_tile(found, tile, count)
-        _mark_scanned_rows(blocks, marked, judged, walking.visit_stamp(work))
+        _mark_scanned_rows(blocks, marked, visited, walking.visit_stamp(work))
     for key in found:
         lanes.prefetch(blocks.rows, heap.number_of(key))
 
@@ -131,15 +136,17 @@ def scan_all(
             if member >= members & -4:
                 add_up(blocks, tile.blocks[:count], work.tables[0], work.mismatches)
             tiles.score_tile(blocks, model, tile, count, work, norm_weight, unit)
-            tiles.offer_tile(work.found[: work.extent[0].slots], tile, count)
+            tiles.offer_tile(work.found[: work.progress[0].slots], tile, count)
     for member in range(members):
-        extent = work_of(scratch, member).extent[0]
-        extent.visited = extent.probed = 1
+        progress = work_of(scratch, member).progress[0]
+        progress.lists_read = progress.probed = 1
 
 
 @step
-def _mark_scanned_rows(blocks: Blocks, numbers: np.ndarray, judged: np.ndarray, stamp: int) -> None:
-    """So that the graph walk skips the scanned rows. About half of its links lead to them."""
+def _mark_scanned_rows(
+    blocks: Blocks, numbers: np.ndarray, visited: np.ndarray, stamp: int
+) -> None:
+    """Mark scanned rows as visited, since about half of the walk's edges lead to them."""
     for number in numbers:
         for lane in range(BLOCK):
-            walking.mark_visited(judged, blocks.rows[uint32(number * BLOCK + lane)], stamp)
+            walking.mark_visited(visited, blocks.rows[uint32(number * BLOCK + lane)], stamp)

@@ -33,12 +33,13 @@ def begin(rounds: Rounds, work: Work, beam: int, share: float) -> None:
 
 @stage
 def decide(
-    model: Model, router: Router, stored: IndexView, rounds: Rounds, work: Work, beam: int
+    model: Model, router: Router, index: IndexView, rounds: Rounds, work: Work, beam: int
 ) -> None:
     """Finish the search, or enter a later round."""
-    extent, features, best = work.extent[0], work.features, work.best[:beam]
+    progress, features, best = work.progress[0], work.features, work.best[:beam]
     is_full = heap.number_of(best[0]) != heap.NOTHING
-    number, depth = extent.round, _depth(model, router, stored, work, best) if is_full else 1
+    number = progress.round
+    depth = _depth(model, router, index, work, best) if is_full else 1
     features[ROUND], features[ROUND_BY_DISTANCE] = number, number * _distance(model, rounds, work)
     features[DEPTH], features[ROUND_BY_DEPTH] = depth, number * depth
     if len(rounds.log):
@@ -47,25 +48,26 @@ def decide(
         for place in range(beam):
             rounds.log[number, FEATURES + place] = heap.score_of(best[place])
     excess = _excess(rounds, features)
-    is_exhausted = extent.passed == extent.routed and not len(rounds.log)  # no list is left
+    is_exhausted = progress.passed == progress.routed and not len(rounds.log)  # no list is left
     if number == len(rounds.each) - 1 or is_exhausted or (is_full and excess <= 0):
-        extent.status = FINISHED
+        progress.status = FINISHED
     else:  # even an easy query would need so many more rounds
         _enter(rounds, work, number + int64(max(min(excess / rounds.pace, len(rounds.each)), 1)))
 
 
 @step
 def _enter(rounds: Rounds, work: Work, number: int) -> None:
-    extent = work.extent[0]
-    extent.round = min(number, len(rounds.each) - 1)
-    entered = rounds.each[extent.round]
-    extent.nprobe, extent.margin = entered.nprobe, entered.margin
-    # Under a narrow filter, following a row's links costs more.
-    extent.detour = entered.detour * np.exp(work.features[LOG_SHARE] / float32(2))
+    progress = work.progress[0]
+    progress.round = min(number, len(rounds.each) - 1)
+    entered = rounds.each[progress.round]
+    progress.nprobe, progress.margin = entered.nprobe, entered.margin
+    # Under a narrow filter, following a row's edges costs more.
+    progress.slack = entered.slack * np.exp(work.features[LOG_SHARE] / float32(2))
 
 
 @step
 def _excess(rounds: Rounds, features: np.ndarray) -> float:
+    """How far the predicted log of the share of misses is above the limit."""
     excess = -rounds.limit
     for place in range(min(len(features), len(rounds.weights))):
         excess += rounds.weights[place] * features[place]
@@ -87,17 +89,15 @@ def _distance(model: Model, rounds: Rounds, work: Work) -> float:
 
 
 @step
-def _depth(model: Model, router: Router, stored: IndexView, work: Work, best: np.ndarray) -> float:
+def _depth(model: Model, router: Router, index: IndexView, work: Work, best: np.ndarray) -> float:
     """Where the results' own centroids lie, from 0 at the nearest list to 1 at the next to scan."""
-    extent = work.extent[0]
-    if not (stored.records.bits and model.list_centred and extent.routed):
+    progress = work.progress[0]
+    if not (index.records.bits and model.list_centred and progress.routed):
         return float32(0)
     behind = float32(0)
     for key in best:
-        base = record_reading.centroid_base(
-            model, router, stored.records, work, heap.number_of(key)
-        )
-        behind += extent.nearest - base
-    following_list = heap.score_of(work.probes[min(extent.passed, extent.routed - 1)])
-    depth = behind / len(best) / max(extent.nearest - following_list, _TINY)
+        base = record_reading.centroid_base(model, router, index.records, work, heap.number_of(key))
+        behind += progress.nearest - base
+    following_list = heap.score_of(work.probes[min(progress.passed, progress.routed - 1)])
+    depth = behind / len(best) / max(progress.nearest - following_list, _TINY)
     return float32(min(max(depth, 0), 1.5))

@@ -9,8 +9,6 @@ also summed separately, and subtracting that sum recovers the even rows.
 The radius, gain and cross term are decoded approximately for a block, and exactly for one slot.
 """
 
-from typing import Any
-
 import numpy as np
 from numba import float32, int16, int32, int64, uint8, uint16, uint32, uint64
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -28,6 +26,7 @@ from signfull_faiss._kernels.ivf.views import (
     ZERO_ROW_RADIUS,
     Blocks,
     Model,
+    Records,
 )
 from signfull_faiss._kernels.ivf.workspace import PEAKS, TILE, Tile, Work
 from signfull_faiss._kernels.simd import lanes
@@ -46,7 +45,7 @@ Pair = tuple[Lanes, Lanes]
 
 _AHEAD = 4  # prefetch distance, in blocks
 _RUN = 4 * BLOCK  # bytes of a block that make eight look-ups per row, whose sum fits in a byte
-_HALVINGS = 12
+_HALVINGS = 12  # at most, in `_threshold_for_best`
 
 
 def _cubic_fit(inputs: np.ndarray, outputs: np.ndarray) -> tuple[np.float32, ...]:
@@ -99,7 +98,7 @@ def read_scalars(blocks: Blocks, tile: Tile, count: int, norm_weight: float, uni
 def score_tile(
     blocks: Blocks, model: Model, tile: Tile, count: int, work: Work, norm_weight: float, unit: bool
 ) -> None:
-    """Apply the scoring formula to the mismatches that `sums.add_up` has left in `work`.
+    """Apply the scoring formula to the mismatches that `add_up` has left in `work`.
 
     The tile's biases hold radius * (cross_term - norm_weight * radius), and all of that is
     multiplied by the query's weight. This matches the formula because the weight is 1 for a
@@ -117,9 +116,8 @@ def score_tile(
         t = multiply_add(cast(load(sums, at, 32), float32), slope, top) * load(tile.gains, at, 32)
         product = _apply_curve(t, *curve)
         if place.fallback:
-            other = (
-                _fallback_cosines(blocks, model, tile.blocks[number : number + 1], work) * length
-            )
+            own_block = tile.blocks[number : number + 1]
+            other = _fallback_cosines(blocks, model, own_block, work) * length
             product = lanes.where(place.fallback, other, product)
         bias = load(tile.biases, at, 32) * weight
         rest = multiply_add(lanes.absolute(bias), tolerance, bias + (base + place.base))
@@ -138,16 +136,16 @@ def offer_tile(best: np.ndarray, tile: Tile, count: int) -> None:
     peaks, scores, found = tile.peaks[: count * PEAKS + 31 & -32], tile.scores, uint64(0)
     for at in range(count * PEAKS, len(peaks)):
         peaks[at] = heap.LOWEST
-    bar = _threshold_for_best(peaks, heap.score_of(best[0]), len(best))
+    threshold = _threshold_for_best(peaks, heap.score_of(best[0]), len(best))
     for at in range(0, len(peaks), 32):
-        passing = load(peaks, at, 32) > bar
+        passing = load(peaks, at, 32) > threshold
         while passing:
             block, first = divmod(at + trailing_zeros(passing), PEAKS)
             passing &= passing - 1
             for lane in range(0, BLOCK, PEAKS):
                 place = uint32(block * BLOCK + first + lane)
                 tile.passing[found] = place
-                found += uint64(scores[place] > bar)
+                found += uint64(scores[place] > threshold)
     for number, place in enumerate(tile.passing[:found]):
         slot = tile.blocks[place // BLOCK] * BLOCK + place % BLOCK
         tile.keys[number] = heap.key_of(scores[place], slot)
@@ -170,12 +168,12 @@ def _threshold_for_best(scores: np.ndarray, low: float, wanted: int) -> float:
     high = lanes.largest(peaks)
     drop = high - lanes.smallest(lanes.where(peaks > low, peaks, full(32, high, float32)))
     for _ in range(_HALVINGS):
-        trial = max(high - drop, low / float32(2) + high / float32(2))
-        count = heap.count_above(scores, trial)
+        middle = max(high - drop, low / float32(2) + high / float32(2))
+        count = heap.count_above(scores, middle)
         if count < wanted:
-            high = trial
+            high = middle
             continue
-        low = trial
+        low = middle
         if count <= enough:
             break
     return low
@@ -199,6 +197,7 @@ def _fallback_cosines(blocks: Blocks, model: Model, block: np.ndarray, work: Wor
 
 @stage
 def add_up(blocks: Blocks, tile: np.ndarray, tables: np.ndarray, sums: np.ndarray) -> None:
+    """Write each row's sum of table look-ups, which is its mismatch, for these blocks."""
     width = blocks.signs.shape[1]
     whole = width & -_RUN
     for place in range(min(_AHEAD, len(tile))):
@@ -241,12 +240,8 @@ def add_up_four(blocks: Blocks, tile: np.ndarray, tables: tuple, sums: tuple) ->
                 q += _look_up(tables[1], at, halves)
                 r += _look_up(tables[2], at, halves)
                 s += _look_up(tables[3], at, halves)
-            a, b, c, d = (
-                _widen_and_add(a, p),
-                _widen_and_add(b, q),
-                _widen_and_add(c, r),
-                _widen_and_add(d, s),
-            )
+            a, b = _widen_and_add(a, p), _widen_and_add(b, q)
+            c, d = _widen_and_add(c, r), _widen_and_add(d, s)
         lanes.store(sums[0], place * BLOCK, _unmix(a))
         lanes.store(sums[1], place * BLOCK, _unmix(b))
         lanes.store(sums[2], place * BLOCK, _unmix(c))
@@ -287,12 +282,12 @@ def _unmix(wide: Pair) -> Lanes:
 
 @step
 def _decode_radii(blocks: Blocks, block: int) -> Lanes:
-    stored = blocks.radius[block]
-    if len(stored) == 4 * BLOCK:
-        return view(load(stored, 0, 128), float32)
-    if not len(stored):
+    raw = blocks.radius[block]
+    if len(raw) == 4 * BLOCK:
+        return view(load(raw, 0, 128), float32)
+    if not len(raw):
         return full(32, 1, float32)
-    levels = cast(view(load(stored, 0, 64), uint16), int32)
+    levels = cast(view(load(raw, 0, 64), uint16), int32)
     power = view((levels >> 9) + _EXPONENT_OF_ZERO << 23, float32)
     return power * _cubic(_MANTISSA_CUBIC, cast(levels & RADIUS_STEPS - 1, float32))
 
@@ -308,10 +303,10 @@ def _decode_gains(blocks: Blocks, block: int) -> tuple[Lanes, int]:
 
 @step
 def _decode_cross_terms(blocks: Blocks, block: int) -> Lanes:
-    stored = blocks.cross_term[block]
-    if len(stored) == 4 * BLOCK:
-        return view(load(stored, 0, 128), float32)
-    return _decode_float16(load(stored, 0, 64)) if len(stored) else full(32, 0, float32)
+    raw = blocks.cross_term[block]
+    if len(raw) == 4 * BLOCK:
+        return view(load(raw, 0, 128), float32)
+    return _decode_float16(load(raw, 0, 64)) if len(raw) else full(32, 0, float32)
 
 
 @step
@@ -331,22 +326,24 @@ def zero_rows(blocks: Blocks, block: int, radius: Lanes) -> int:
 
 
 @step
-def decode_slot(blocks: Any, block: int, lane: int, lanes: int) -> tuple[float, float, float]:
+def decode_slot(
+    blocks: Blocks | Records, block: int, lane: int, width: int
+) -> tuple[float, float, float]:
     """A row's radius, gain and cross term. A record counts as a block with one lane."""
     radius, gain, cross_term = float32(1), float32(1), float32(0)
-    stored = blocks.radius[block]
-    if len(stored) == 4 * lanes:
-        radius = total(view(load(stored, 4 * lane, 4), float32))
-    elif len(stored):
-        level = total(view(load(stored, 2 * lane, 2), uint16))
+    raw = blocks.radius[block]
+    if len(raw) == 4 * width:
+        radius = total(view(load(raw, 4 * lane, 4), float32))
+    elif len(raw):
+        level = total(view(load(raw, 2 * lane, 2), uint16))
         radius = _POWERS[level // RADIUS_STEPS] * _MANTISSAS[level % RADIUS_STEPS]
     if blocks.gain.shape[1] and blocks.gain[block, lane]:
         gain = _GAINS[blocks.gain[block, lane]]
-    stored = blocks.cross_term[block]
-    if len(stored) == 4 * lanes:
-        cross_term = total(view(load(stored, 4 * lane, 4), float32))
-    elif len(stored):
-        cross_term = total(_decode_float16(load(stored, 2 * lane, 2)))
+    raw = blocks.cross_term[block]
+    if len(raw) == 4 * width:
+        cross_term = total(view(load(raw, 4 * lane, 4), float32))
+    elif len(raw):
+        cross_term = total(_decode_float16(load(raw, 2 * lane, 2)))
     return radius, gain, cross_term
 
 
@@ -357,7 +354,7 @@ def _cubic(weights: tuple, x: Lanes) -> Lanes:
 
 
 @step
-def _decode_float16(stored: Lanes) -> Lanes:
+def _decode_float16(raw: Lanes) -> Lanes:
     """Convert float16 to float32 with bit shifts, since some CPUs have no instruction for it."""
-    bits = cast(view(stored, int16), int32) << 13 & 0x8FFFE000
+    bits = cast(view(raw, int16), int32) << 13 & 0x8FFFE000
     return view(bits, float32) * 2.0**112

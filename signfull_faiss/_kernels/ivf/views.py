@@ -124,7 +124,7 @@ class Records(NamedTuple):
 class Paging(NamedTuple):
     """The system calls that prefetch pages of a mapped file.
 
-    All 0 without the file or the calls.
+    Every field is 0 if there is no such file, or no such calls.
     """
 
     mincore: int  # the addresses of these two functions
@@ -133,13 +133,13 @@ class Paging(NamedTuple):
 
 
 class IndexView(NamedTuple):
-    """The stored vectors: their inverted lists, records and graph links."""
+    """The stored vectors: their inverted lists, records and graph edges."""
 
     size: int
     copies: int  # list entries per vector; more than 1 with spill
     blocks: Blocks
     records: Records
-    links: Ints2  # (rows, links per row)
+    edges: Ints2  # (rows, edges per row)
     paging: Paging
 
 
@@ -168,7 +168,7 @@ class Filter(NamedTuple):
     masks: Unsigned  # for each block of rows
     lists: Ints
     centroid_masks: Unsigned  # the same lists, for each block of centroids
-    rows: Flags  # those that links may lead to or through; so may any past the end of this array
+    rows: Flags  # those that edges may lead to or through; so may any past the end of this array
     skipped: Flags  # lists that routing passes over; any past the end of this array is probed
 
 
@@ -179,18 +179,18 @@ class Mask(NamedTuple):
     shift: int  # 0 for a byte a key, 3 for a bit a key, or NO_MASK
     keys: Longs  # of each row, and below 2**32; empty if they are the row numbers
     share: float  # of the rows, or about that
-    is_in_masks: bool  # `Filter.masks` has it already, so only links need testing
+    is_in_masks: bool  # `Filter.masks` has it already, so only edges need testing
     rows: Longs  # if not empty, these are all scored, and no list is scanned; -1 is skipped
 
 
-# A round of a search. `detour` is how far past the worst of the best results it follows links,
+# A round of a search. `slack` is how far past the worst of the best results it follows edges,
 # relative to that one's squared distance. `margin` is how far short of that a score from signs may
 # fall and still be refined, in standard deviations of its error.
-ROUND = np.dtype([("nprobe", "i4"), ("detour", "f4"), ("margin", "f4")])
+ROUND = np.dtype([("nprobe", "i4"), ("slack", "f4"), ("margin", "f4")])
 
 
 class Rounds(NamedTuple):
-    """How a search widens, and when it stops; see `search/stopping.py`."""
+    """How a search widens, and when it stops; see `stopping.py`."""
 
     each: Annotated[np.ndarray, from_dtype(ROUND)[::1]]  # only one, for a fixed effort
     weights: Floats  # of the features, whose sum predicts the log of the share of misses
@@ -202,12 +202,14 @@ class Rounds(NamedTuple):
 
 
 class Request(NamedTuple):
+    """How hard one search works, and which rows can be its results."""
+
     rounds: Rounds
     slots: int  # candidates that the scan keeps; a row found in two lists counts twice
     seeds: int  # the best of those are always refined, and the others if they are promising
     grows: bool  # whether the scan is repeated with more slots, if all of them were promising
     beam: int  # how many best results the search tracks
-    marks: int  # the entries of `Work.judged` that it uses, a power of two; 0 to follow no links
+    marks: int  # the entries of `Work.visited` that it uses, a power of two; 0 to follow no edges
     floor: float  # the scan keeps only the rows that might score above this
     margin: float  # how much the scan may underestimate a cosine
     cutoff: float  # only rows whose final score is above this are results

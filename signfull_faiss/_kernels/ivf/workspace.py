@@ -2,10 +2,11 @@
 
 from functools import lru_cache
 from threading import get_ident
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numba import from_dtype
+from numpy.typing import DTypeLike
 
 from signfull_faiss._kernels import references
 from signfull_faiss._kernels.array_types import (
@@ -39,22 +40,22 @@ QUERY = np.dtype(
     + [("norm", "f4")]  # 0 for a zero query under cosine
     + [("radius", "f4")]  # the radius of the first row refined for it
     + [("number", "u4")]  # counts the queries that have used this memory
-    + [("fresh", "i4")]  # candidates waiting for the next stage
-    + [("queued", "i4")]  # rows whose links have not been followed yet
+    + [("frontier", "i4")]  # candidates waiting for the next stage
+    + [("queued", "i4")]  # rows whose edges have not been followed yet
     + [("seen", "i4")]  # rows in the hash set
     + [("asked", "i4")]  # lists whose bases are yet to be computed
     + [("walks", "i4")]  # counts its walks, up to 254 and then from 0 again
-    + [("cold", "i4")]  # how many more queries will prefetch pages; see `paging`
+    + [("cold", "i4")]  # how many more queries will prefetch pages; see `record_reading`
 )
 SEARCHING, FINISHED, OUT_OF_ROOM = range(3)
 # How far one query's search has come.
 PROGRESS = np.dtype(
     [(name, "i4") for name in ("status", "beam", "round", "nprobe")]
-    + [(name, "f4") for name in ("detour", "margin")]  # as in that round's `ROUND`
+    + [(name, "f4") for name in ("slack", "margin")]  # as in that round's `ROUND`
     + [("scan", "u4")]  # counts the scans that have started in this memory
     + [("routed", "i4"), ("passed", "i4")]  # lists in `probes`, and those that the scan has passed
-    + [("visited", "i4"), ("probed", "i4")]  # lists that it has read, and those that count
-    + [("marked", "i4")]  # blocks whose rows it has noted in `judged`
+    + [("lists_read", "i4"), ("probed", "i4")]  # lists that it has read, and those that count
+    + [("marked", "i4")]  # blocks whose rows it has noted in `visited`
     + [("nearest", "f4")]  # the score of the first of those lists
     + [("slots", "i4"), ("taken", "i4")]  # entries of `found`, and those that are now candidates
     + [("floor", "f4")]  # the best score that the scan may have had no slot for
@@ -86,7 +87,7 @@ class Work(NamedTuple):
     """
 
     query: Annotated[np.ndarray, from_dtype(QUERY)[::1]]  # one record
-    extent: Annotated[np.ndarray, from_dtype(PROGRESS)[::1]]  # one record
+    progress: Annotated[np.ndarray, from_dtype(PROGRESS)[::1]]  # one record
     features: Floats
     counts: Annotated[np.ndarray, from_dtype(COUNTS)[::1]]  # one record
     terms: Annotated[np.ndarray, from_dtype(TERMS)[::1]]  # (2,)
@@ -110,10 +111,10 @@ class Work(NamedTuple):
     waiting: Longs  # keys of scores from signs and rows, in no order
     seen: Ints  # a hash set of rows, with -1 in its free entries
     taken: Unsigned  # the positions in `seen` that are in use
-    judged: Unsigned  # see `candidates.mark`
+    visited: Unsigned  # see `walking.mark_visited`
     rows: Ints  # the candidates; during routing, groups and centroids
-    slots: Unsigned  # the candidates' slots, if they have no records; or one row's links
-    links: Ints  # see `following._allowed_links`
+    slots: Unsigned  # the candidates' slots, if they have no records; or one row's edges
+    edges: Ints  # see `walking._allowed_edges`
     products: Floats  # the inner product of each candidate's signs with y
     estimates: Floats  # and its score from signs
 
@@ -129,7 +130,7 @@ class Tile(NamedTuple):
     scores: Floats
     peaks: Floats  # for each block and j < 8, the best score of lanes j, j + 8, j + 16, j + 24
     passing: Unsigned  # positions in `scores`
-    mask_keys: Unsigned  # see `masking.narrow`
+    mask_keys: Unsigned  # see `masking.narrow_tile`
     keys: Longs  # on their way to a heap; see `heap.offer_keys`
 
 
@@ -150,16 +151,17 @@ class Sizes(NamedTuple):
 class Workspace:
     def __init__(self, sizes: Sizes) -> None:
         # With inverted lists the queries share no blocks, and more than four would crowd the cache.
-        members = 1 if sizes.rows > KEPT_ROWS else 4 if sizes.nlist else GROUP
+        members = 4 if sizes.nlist else GROUP
+        if sizes.rows > KEPT_ROWS:
+            members = 1
         self.works = [_new_work(sizes) for _ in range(members)]
         lines = [references.write_to_new_buffer(_write_work.unchecked, work) for work in self.works]
         self.scratch = check_arrays(Scratch(np.stack(lines), _new_tile()))
 
 
 def workspace_for(sizes: Sizes) -> Workspace:
-    """Sizes are rounded up, so that an index that keeps changing can reuse its workspace."""
-    counts = sizes.rows or 1, sizes.nlist, sizes.groups
-    rows, nlist, groups = (count and 1 << max(count - 1, 63).bit_length() for count in counts)
+    """This thread's workspace. Sizes are rounded up, so that a changing index can reuse it."""
+    rows, nlist, groups = map(_capacity_for, (sizes.rows or 1, sizes.nlist, sizes.groups))
     sizes = sizes._replace(rows=rows, nlist=nlist, groups=groups)
     return _cached_workspace(get_ident(), sizes) if sizes.rows <= KEPT_ROWS else Workspace(sizes)
 
@@ -175,6 +177,11 @@ def four_works(scratch: Scratch, first: int) -> tuple:
     return a, b, work_of(scratch, first + 2), work_of(scratch, first + 3)
 
 
+def _capacity_for(count: int) -> int:
+    """The next power of two, and at least 64; but 0 stays 0."""
+    return 1 << max(count - 1, 63).bit_length() if count else 0
+
+
 @lru_cache(maxsize=128)
 def _cached_workspace(thread: int, sizes: Sizes) -> Workspace:
     return Workspace(sizes)
@@ -187,18 +194,22 @@ def _write_work(memory: Bytes, work: Work) -> None:
 
 def _new_work(sizes: Sizes) -> Work:
     nbits, rows, nlist = sizes.nbits, sizes.rows, max(sizes.nlist, 1)
+
+    def for_records(size: int) -> int:
+        return size if sizes.has_records else 0
+
     work = Work(
         query=_zeros(1, QUERY),
-        extent=_zeros(1, PROGRESS),
+        progress=_zeros(1, PROGRESS),
         features=_zeros(FEATURES, np.float32),
         counts=_zeros(1, COUNTS),
         terms=_zeros(2, TERMS),
         vector=_zeros(sizes.width, np.float32),
         shorts=_zeros(round_up(sizes.width, 128), np.int16),
         arranged=_zeros(sizes.width, np.int16),
-        for_levels=_zeros((2, round_up(sizes.width, 128) * sizes.has_records), np.int16),
+        for_levels=_zeros((2, for_records(round_up(sizes.width, 128))), np.int16),
         y=_zeros((2, nbits), np.float32),
-        y_shorts=_zeros((2, round_up(nbits, 128) * sizes.has_records), np.int16),
+        y_shorts=_zeros((2, for_records(round_up(nbits, 128))), np.int16),
         sums=_zeros((2, 4 * nbits), np.float32),
         tables=_zeros((2, 4 * nbits), np.uint8),
         mismatches=_zeros((TILE + 2) * BLOCK, np.uint16),
@@ -212,11 +223,11 @@ def _new_work(sizes: Sizes) -> Work:
         queue=np.empty(rows, np.int64),
         waiting=np.empty(rows + 1, np.int64),
         seen=np.full(2 * rows, -1, np.int32),
-        judged=_zeros(MOST_MARKS * sizes.has_records, np.uint32),
+        visited=_zeros(for_records(MOST_MARKS), np.uint32),
         taken=np.empty(rows + 1, np.uint32),
         rows=np.empty(max(rows, nlist, sizes.groups) + 1, np.int32),
         slots=np.empty(rows + 1, np.uint32),
-        links=np.empty(4 * MOST_EDGES, np.int32),
+        edges=np.empty(4 * MOST_EDGES, np.int32),
         products=np.empty(rows, np.float32),
         estimates=np.empty(rows, np.float32),
     )
@@ -238,7 +249,7 @@ def _new_tile() -> Tile:
     )
 
 
-def _zeros(shape: int | tuple[int, ...], dtype: Any) -> np.ndarray:
+def _zeros(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     array = empty_aligned(shape if isinstance(shape, tuple) else (shape,), dtype)
     array[...] = 0
     return array

@@ -52,19 +52,19 @@ _MOST_PREFETCHED = 64  # vectors of a document; the CPU follows a longer one by 
 
 
 @stage
-def probe(call: MaxSimArguments, nprobe: int, allowed: Flags) -> float:
+def probe(args: MaxSimArguments, nprobe: int, allowed: Flags) -> float:
     """Find more documents, and add to the rough scores of all. Returns the work that it took."""
-    ranking, scratch = call.ranking, call.scratch
-    probed, floor = _route(call, nprobe)
+    ranking, scratch = args.ranking, args.scratch
+    probed, floor = _route(args, nprobe)
     work, count = _FOR_A_NODE * len(scratch.is_scored), ranking.counts[0].found
     for at in range(0, count * LANES, LANES):
         store(ranking.peaks, at, full(32, 0, int16))
-    for postings in (call.postings, call.recent):
+    for postings in (args.postings, args.recent):
         if len(postings.sizes):
             _prefetch_postings(postings, scratch.parents[:probed])
-            work += _gather_near(call, postings, scratch.parents[:probed], floor, allowed)
-            work += _gather_far(call, postings, scratch.parents[:probed], floor, allowed)
-    weights = load(scratch.weights, 0, 32) * (call.quantizer.unit * 2**ROUGH_SHIFT)
+            work += _gather_near(args, postings, scratch.parents[:probed], floor, allowed)
+            work += _gather_far(args, postings, scratch.parents[:probed], floor, allowed)
+    weights = load(scratch.weights, 0, 32) * (args.quantizer.unit * 2**ROUGH_SHIFT)
     for place in range(count, ranking.counts[0].found):
         ranking.rough.scores[place] = 0
     for place in range(ranking.counts[0].found):
@@ -74,24 +74,28 @@ def probe(call: MaxSimArguments, nprobe: int, allowed: Flags) -> float:
 
 
 @stage
-def score_offsets(call: MaxSimArguments, first: int) -> None:
-    """All of a document's vectors share its offset, so the sum of the query's is enough."""
-    tokens, ranking, count = call.tokens, call.ranking, call.ranking.counts[0].found
+def score_offsets(args: MaxSimArguments, first: int) -> None:
+    """Score the offsets of the documents found, from place `first` on.
+
+    All of a document's vectors share its offset, so the sum of the query's is enough.
+    """
+    tokens, ranking, count = args.tokens, args.ranking, args.ranking.counts[0].found
     for place in range(first, count):
         later = uint32(ranking.found[min(place + _POSTINGS_AHEAD, count - 1)])
         query_lanes.prefetch_row(tokens.offsets[later])
         lanes.prefetch(tokens.offset_units, later)
         document = uint32(ranking.found[place])
-        product = query_lanes.dot_floats(tokens.offsets[document], call.scratch.summed)
+        product = query_lanes.dot_floats(tokens.offsets[document], args.scratch.summed)
         ranking.of_offsets[place] = product * tokens.offset_units[document]
 
 
 @stage
-def _route(call: MaxSimArguments, nprobe: int) -> tuple[int, Lanes]:
+def _route(args: MaxSimArguments, nprobe: int) -> tuple[int, Lanes]:
     """Put the centroids to probe in `scratch.parents`. Returns their count, and the floors."""
-    quantizer, scratch = call.quantizer, call.scratch
+    quantizer, scratch = args.quantizer, args.scratch
     first_group = len(scratch.is_scored) - (len(quantizer.heads) - 1)
-    scratch.parents[0], chosen, floor = len(scratch.is_scored) - 1, 1, full(32, 0, int16)
+    scratch.parents[0] = len(scratch.is_scored) - 1  # the root
+    chosen, floor = 1, full(32, 0, int16)
     is_unused = load(scratch.weights, 0, 32) == 0
     for depth in range(quantizer.depth):
         count = 0
@@ -104,30 +108,30 @@ def _route(call: MaxSimArguments, nprobe: int) -> tuple[int, Lanes]:
         query_lanes.score_asked(
             quantizer, scratch, query_lanes.ask_for_scores(nodes, scratch, int64(0))
         )
-        floor = _floor(call, nodes, nprobe + _SPARE_GROUPS * are_groups)
+        floor = _floor(args, nodes, nprobe + _SPARE_GROUPS * are_groups)
         floor, chosen = lanes.where(is_unused, _HIGHEST, floor), 0
         for node in nodes:
             scratch.parents[chosen] = node
-            chosen += (_rough_scores(call, node) > floor) != 0
+            chosen += (_rough_scores(args, node) > floor) != 0
     return chosen, floor
 
 
 @step
-def _floor(call: MaxSimArguments, nodes: np.ndarray, nprobe: int) -> Lanes:
+def _floor(args: MaxSimArguments, nodes: np.ndarray, nprobe: int) -> Lanes:
     """In each lane, the best score of the nodes that it does not probe.
 
     It bisects among the maxima of groups of the nodes, since few of the best share a group.
     """
-    maxima, size = call.scratch.maxima, min(_MAXIMA * nprobe, len(nodes)) * LANES
+    maxima, size = args.scratch.maxima, min(_MAXIMA * nprobe, len(nodes)) * LANES
     lowest, highest, at = full(32, _HIGHEST, int16), full(32, 1, int16), 0
     for place in range(0, size, LANES):
         store(maxima, place, full(32, -_HIGHEST, int16))
     for node in nodes:
-        scores = _rough_scores(call, node)
+        scores = _rough_scores(args, node)
         store(maxima, at, maximum(load(maxima, at, 32), scores))
         lowest, highest = minimum(lowest, scores), maximum(highest, scores)
         at = at + LANES if at + LANES < size else 0
-    wanted = _probe_counts(call, highest, nprobe)
+    wanted = _probe_counts(args, highest, nprobe)
     below, stride = lowest - 2, 2**14
     while stride:
         tried, exceeding = minimum(below + stride, _HIGHEST - 1), full(32, 0, int16)
@@ -138,10 +142,13 @@ def _floor(call: MaxSimArguments, nodes: np.ndarray, nprobe: int) -> Lanes:
 
 
 @step
-def _probe_counts(call: MaxSimArguments, highest: Lanes, nprobe: int) -> Lanes:
-    """A query vector that is far from every centroid is a rare word, whose matches lie in many."""
-    along, best = load(call.scratch.along, 0, 32), cast(highest, float32)
-    usual = (full(32, 1, float32) - along * along) * (_USUAL_COSINE * call.centroid_length) ** 2
+def _probe_counts(args: MaxSimArguments, highest: Lanes, nprobe: int) -> Lanes:
+    """How many centroids each query vector probes.
+
+    One that is far from every centroid is a rare word, whose matches lie in many.
+    """
+    along, best = load(args.scratch.along, 0, 32), cast(highest, float32)
+    usual = (full(32, 1, float32) - along * along) * (_USUAL_COSINE * args.centroid_length) ** 2
     rarity = usual / (best * best)
     factor = minimum(maximum(rarity * rarity, _SHALLOWEST), _DEEPEST)
     return cast(factor * nprobe + 0.99, int16)
@@ -159,12 +166,12 @@ def _prefetch_postings(postings: Postings, probed: np.ndarray) -> None:
 
 @stage
 def _gather_near(
-    call: MaxSimArguments, postings: Postings, probed: np.ndarray, floor: Lanes, allowed: Flags
+    args: MaxSimArguments, postings: Postings, probed: np.ndarray, floor: Lanes, allowed: Flags
 ) -> float:
-    ranking, count, read = call.ranking, call.ranking.counts[0].found, 0
+    ranking, count, read = args.ranking, args.ranking.counts[0].found, 0
     for number in probed:
         if number + 1 < len(postings.heads):
-            excess = _rough_scores(call, number) - floor
+            excess = _rough_scores(args, number) - floor
             documents = postings.documents[postings.heads[number] : postings.heads[number + 1]]
             for document in documents:
                 if not len(allowed) or allowed[uint32(document)]:
@@ -176,11 +183,11 @@ def _gather_near(
 
 @stage
 def _gather_far(
-    call: MaxSimArguments, postings: Postings, probed: np.ndarray, floor: Lanes, allowed: Flags
+    args: MaxSimArguments, postings: Postings, probed: np.ndarray, floor: Lanes, allowed: Flags
 ) -> float:
-    ranking, scratch = call.ranking, call.scratch
-    signs, heads = call.tokens.signs, postings.far_heads
-    steps = load(scratch.byte_units, 0, 32) * (1 / (call.quantizer.unit * 2**ROUGH_SHIFT))
+    ranking, scratch = args.ranking, args.scratch
+    signs, heads = args.tokens.signs, postings.far_heads
+    steps = load(scratch.byte_units, 0, 32) * (1 / (args.quantizer.unit * 2**ROUGH_SHIFT))
     count, work, last = ranking.counts[0].found, 0.0, len(heads) - 1
     for place, number in enumerate(probed):
         following = min(probed[min(place + 1, len(probed) - 1)], last)
@@ -208,7 +215,10 @@ def _gather_far(
 
 @step
 def _raise_peaks(ranking: Ranking, count: int, document: int, excess: Lanes) -> int:
-    """Returns the new count. A branch on whether it is a new one would often be mispredicted."""
+    """Raise a document's peaks to `excess`, and return the new count of documents found.
+
+    A branch on whether it is a new one would often be mispredicted.
+    """
     ranking.found[uint32(count)] = document
     store(ranking.peaks, count * LANES, full(32, 0, int16))
     known = ranking.places[uint32(document)]
@@ -220,15 +230,15 @@ def _raise_peaks(ranking: Ranking, count: int, document: int, excess: Lanes) -> 
 
 
 @step
-def _rough_scores(call: MaxSimArguments, node: int) -> Lanes:
-    scores = query_lanes.scores_of(node, call.scratch) >> ROUGH_SHIFT
-    return scores + call.bonuses[uint32(node)]  # type: ignore[return-value]
+def _rough_scores(args: MaxSimArguments, node: int) -> Lanes:
+    scores = query_lanes.scores_of(node, args.scratch) >> ROUGH_SHIFT
+    return scores + args.bonuses[uint32(node)]  # type: ignore[return-value]
 
 
 @stage
-def score_centroids(call: MaxSimArguments, documents: np.ndarray) -> None:
-    """Those of these documents' vectors that have no score yet."""
-    tokens, count = call.tokens, int64(0)
+def score_centroids(args: MaxSimArguments, documents: np.ndarray) -> None:
+    """Score the centroids of these documents' vectors, unless they have a score already."""
+    tokens, count = args.tokens, int64(0)
     for document in documents:
         lanes.prefetch(tokens.starts, document)
     for place, document in enumerate(documents):
@@ -236,24 +246,24 @@ def score_centroids(call: MaxSimArguments, documents: np.ndarray) -> None:
         for token in range(tokens.starts[later], _end_of_prefetch(tokens, later), 16):
             lanes.prefetch(tokens.lists, token)
         own = tokens.lists[tokens.starts[document] : tokens.starts[document + 1]]
-        count = ask_for_scores(own, call.scratch, count)
-    score_asked(call.quantizer, call.scratch, count)
+        count = ask_for_scores(own, args.scratch, count)
+    score_asked(args.quantizer, args.scratch, count)
 
 
 @stage
 def score_by_signs(
-    call: MaxSimArguments, documents: np.ndarray, is_final: bool, totals: np.ndarray
+    args: MaxSimArguments, documents: np.ndarray, is_final: bool, totals: np.ndarray
 ) -> None:
-    """With every plane, or else with the first."""
-    tokens, scratch, unit = call.tokens, call.scratch, call.quantizer.unit
-    of_mean = load(scratch.along, 0, 32) * call.quantizer.mean_length
+    """Add each document's MaxSim to `totals`, by every plane if `is_final`, else by the first."""
+    tokens, scratch, unit = args.tokens, args.scratch, args.quantizer.unit
+    of_mean = load(scratch.along, 0, 32) * args.quantizer.mean_length
     units = full(32, 1 / SIGN_STEPS, float32) if is_final else load(scratch.byte_units, 0, 32)
     for place, document in enumerate(documents):
         later = documents[min(place + 1, len(documents) - 1)]
         ahead = tokens.starts[later] - tokens.starts[document]
         lanes.prefetch(tokens.starts, documents[min(place + _DOCUMENTS_AHEAD, len(documents) - 1)])
         query_lanes.prefetch_row(tokens.offsets[later])
-        of_offset = query_lanes.dot_directions(tokens.offsets[document], call.quantizer, scratch)
+        of_offset = query_lanes.dot_directions(tokens.offsets[document], args.quantizer, scratch)
         bases = multiply_add(of_offset, tokens.offset_units[document], of_mean)
         best = full(32, -3e38, float32)
         for token in range(uint64(tokens.starts[document]), uint64(tokens.starts[document + 1])):
@@ -264,9 +274,10 @@ def score_by_signs(
             gain = float32(tokens.scalars[token, 1]) * float32(1 / GAIN_STEPS)
             centroid = cast(scores_of(tokens.lists[token], scratch), float32)
             signs = tokens.signs[token]
-            sums = (
-                _sum_every_plane(signs, scratch) if is_final else _sum_first_plane(signs, scratch)
-            )
+            if is_final:
+                sums = _sum_every_plane(signs, scratch)
+            else:
+                sums = _sum_first_plane(signs, scratch)
             scores = multiply_add(centroid, unit, bases)
             scores = multiply_add(cast(sums, float32), units * scale, scores)
             best = maximum(best, scores * gain)
@@ -275,7 +286,7 @@ def score_by_signs(
 
 @step
 def _sum_first_plane(signs: np.ndarray, scratch: QueryLanes) -> Lanes:
-    """In `scratch.byte_units`."""
+    """A token's products with the query by its first plane, in `scratch.byte_units`."""
     sums = full(32, 0, int16)
     for word in range(uint64(len(scratch.byte_tables)) // uint64(2 * WORD * TABLE)):
         sums += cast(_look_up_word(signs, word, scratch.byte_tables, full(32, 0, int8)), int16)

@@ -55,7 +55,7 @@ def fill_lanes(
 
 @stage
 def tabulate(decoder: Int8Rows, scratch: QueryLanes) -> None:
-    """For each four signs, the score of each of their 16 patterns."""
+    """Build the look-up tables: for each four signs, the score of each of their 16 patterns."""
     tables = scratch.tables
     for first in range(0, len(decoder.units), 4):
         start, all_clear = 4 * first * LANES, full(32, 0, int16)
@@ -73,7 +73,7 @@ def tabulate(decoder: Int8Rows, scratch: QueryLanes) -> None:
 
 @stage
 def round_first_plane(scratch: QueryLanes) -> None:
-    """In steps so large that the tables of a word of signs add up within a byte."""
+    """Round the first plane's tables, so coarsely that a word of signs adds up within a byte."""
     tables, size, largest = scratch.tables, 2 * WORD * TABLE, full(32, 1, float32)
     for word in range(0, len(scratch.byte_tables), size):
         total = full(32, 0, float32)
@@ -143,7 +143,7 @@ def dot_directions(weights: np.ndarray, quantizer: Quantizer, scratch: QueryLane
 
 @step
 def products(rows: Int8Rows, first: int, second: int, scratch: QueryLanes) -> tuple[Lanes, Lanes]:
-    """Of two rows with each of the query's directions."""
+    """The products of two rows with each of the query's directions."""
     first, second, along = uint32(first), uint32(second), load(scratch.along, 0, 32)
     of_first, of_second = _dot_rests(rows.weights[first], rows.weights[second], scratch)
     return (
@@ -154,7 +154,10 @@ def products(rows: Int8Rows, first: int, second: int, scratch: QueryLanes) -> tu
 
 @step
 def _dot_rests(first: np.ndarray, second: np.ndarray, scratch: QueryLanes) -> tuple[Lanes, Lanes]:
-    """Two rows' weights share each load of the query, and fill each other's waits."""
+    """The products of two rows' weights with the rest of each query vector.
+
+    The two share each load of the query, and fill each other's waits.
+    """
     first_low = first_high = second_low = second_high = full(16, 0, int32)
     for j in range(0, len(scratch.query) // LANES, 4):
         low, high = load(scratch.query, j * LANES, 64), load(scratch.query, j * LANES + 64, 64)
@@ -203,7 +206,10 @@ def nearest_centroids(
     scratch: QueryLanes,
     lists: Ints,
 ) -> None:
-    """`biases` has -|c|^2 / 2 for each centroid c. `lists` is padded to a multiple of `LANES`."""
+    """Write the number of each token's nearest centroid.
+
+    `biases` has -|c|^2 / 2 for each centroid c. `lists` is padded to a multiple of `LANES`.
+    """
     for at in range(0, len(directions), LANES):
         fill_lanes(directions[at : at + LANES], lengths[at : at + LANES], quantizer, scratch)
         weights = load(scratch.weights, 0, 32)

@@ -64,10 +64,11 @@ def search(
     candidates: int,
     for_the_best: float,
 ) -> int:
-    """Among distinct `rows`. A probe knows them by `allowed`, which is empty if they are all.
+    """Find the best documents among distinct `rows`, and return their count.
 
-    Each of `turns` holds a `Search`, with its vectors loaded. This leaves the best documents in
-    `Ranking.documents` and their scores in `totals`, and returns their count.
+    A probe knows the rows by `allowed`, which is empty if they are all. Each of `turns` holds a
+    `MaxSimArguments`, with its vectors loaded. This leaves the best documents in
+    `Ranking.documents`, and their scores in `totals`.
     """
     ranking = references.read(turns[0], MaxSimArguments).ranking
     beam, candidates = min(beam, len(rows)), min(candidates, len(rows))
@@ -90,11 +91,11 @@ def search(
 
 @Kernel
 def load_query(memory: Bytes, directions: Floats2, lengths: Floats) -> None:
-    """Up to `LANES` vectors."""
-    call = references.read(memory, MaxSimArguments)
-    query_lanes.fill_lanes(directions, lengths, call.quantizer, call.scratch)
-    query_lanes.tabulate(call.quantizer.decoder, call.scratch)
-    query_lanes.round_first_plane(call.scratch)
+    """Put up to `LANES` of a query's vectors in the lanes, and build their look-up tables."""
+    args = references.read(memory, MaxSimArguments)
+    query_lanes.fill_lanes(directions, lengths, args.quantizer, args.scratch)
+    query_lanes.tabulate(args.quantizer.decoder, args.scratch)
+    query_lanes.round_first_plane(args.scratch)
 
 
 @Kernel
@@ -107,13 +108,13 @@ def _search_lists(
     turns: np.ndarray, request: MaxSimRequest, rows: int, allowed: np.ndarray
 ) -> bool:
     """Score by one plane all that might be results. False if to score every row is less work."""
-    call, nprobe, work = references.read(turns[0], MaxSimArguments), request.nprobe, 0.0
-    counts, starts = call.ranking.counts[0], call.tokens.starts
+    args, nprobe, work = references.read(turns[0], MaxSimArguments), request.nprobe, 0.0
+    counts, starts = args.ranking.counts[0], args.tokens.starts
     for_a_document = len(turns) * starts[-1] / max(len(starts) - 1, 1)
     for turn in range(1, len(turns)):
         summed = references.read(turns[turn], MaxSimArguments).scratch.summed
         for j in range(len(summed)):
-            call.scratch.summed[j] += summed[j]
+            args.scratch.summed[j] += summed[j]
     while 0 < nprobe <= document_scores.MOST_PROBES and _WIDENING * work < rows * for_a_document:
         counts.nprobe, work = nprobe, _probe(turns, nprobe, allowed)
         most = rows if request.is_fixed else int64(_PATIENCE * work / for_a_document)
@@ -121,22 +122,22 @@ def _search_lists(
             return True
         # Small steps from a user's nprobe, so that a low one does not overtake a higher one.
         wider = nprobe + 1 + nprobe // 8 if request.is_fixed else _WIDENING * nprobe
-        nprobe = wider if nprobe < len(call.bonuses) else 0
+        nprobe = wider if nprobe < len(args.bonuses) else 0
     return False
 
 
 @stage
 def _probe(turns: np.ndarray, nprobe: int, allowed: np.ndarray) -> float:
     """Give all the documents found new rough scores. Returns the work that it took."""
-    call, work = references.read(turns[0], MaxSimArguments), 0.0
-    ranking, rough, earlier = call.ranking, call.ranking.rough, call.ranking.counts[0].found
+    args, work = references.read(turns[0], MaxSimArguments), 0.0
+    ranking, rough, earlier = args.ranking, args.ranking.rough, args.ranking.counts[0].found
     for place in range(earlier):
         rough.scores[place] = 0
     for turn in range(len(turns)):
         work += document_scores.probe(
             references.read(turns[turn], MaxSimArguments), nprobe, allowed
         )
-    document_scores.score_offsets(call, earlier)
+    document_scores.score_offsets(args, earlier)
     for place in range(ranking.counts[0].found):
         rough.scores[place] += ranking.of_offsets[place]
     _let_wait(ranking, earlier)
@@ -155,7 +156,7 @@ def _add_documents(ranking: Ranking, rows: np.ndarray) -> None:
 
 @step
 def _let_wait(ranking: Ranking, earlier: int) -> None:
-    """All that have no score by one plane wait with their rough ones."""
+    """Make every document that has no score by one plane wait with its rough score."""
     rough, counts = ranking.rough, ranking.counts[0]
     for place in range(counts.found):
         rough.waiting[place] = rough.scores[place]
@@ -169,13 +170,13 @@ def _let_wait(ranking: Ranking, earlier: int) -> None:
 
 @stage
 def _score_promising(turns: np.ndarray, request: MaxSimRequest, most: int, rows: int) -> bool:
-    """False if more than `most` documents would have to be scored, or some that are not found."""
+    """Score by one plane the documents found that might be results.
+
+    False if more than `most` would have to be scored, or some that are not found.
+    """
     ranking = references.read(turns[0], MaxSimArguments).ranking
-    counts, rough, seeds = (
-        ranking.counts[0],
-        ranking.rough,
-        min(_SEEDS * _watched_count(request), rows),
-    )
+    counts, rough = ranking.counts[0], ranking.rough
+    seeds = min(_SEEDS * _watched_count(request), rows)
     if counts.found < (_watched_count(request) if request.is_fixed else seeds):
         return False
     _score_by_plane(turns, request, LOWEST, seeds)
@@ -185,18 +186,17 @@ def _score_promising(turns: np.ndarray, request: MaxSimRequest, most: int, rows:
     best = rough.best[: _watched_count(request)]
     while True:
         trend = _fit_trend(rough, counts.scored, ranking.by_plane.scores)
-        cut = _threshold(best, trend, of_plane, request.margin, request.for_the_best)
-        passing = heap.count_above(rough.waiting[: _padded_count(ranking)], cut)
+        threshold = _threshold(best, trend, of_plane, request.margin, request.for_the_best)
+        passing = heap.count_above(rough.waiting[: _padded_count(ranking)], threshold)
         if passing > most:
             return False
         if not passing:
             break
-        _score_by_plane(turns, request, cut, counts.scored)
+        _score_by_plane(turns, request, threshold, counts.scored)
     if request.is_fixed or counts.found == rows:
         return True
-    offset, of_offsets = _offset_statistics(
-        ranking
-    )  # it is all the rough score that the others have
+    # An offset is all the rough score that the documents not found have.
+    offset, of_offsets = _offset_statistics(ranking)
     others = of_plane + trend.slope**2 * of_offsets
     return offset <= _threshold(
         best, trend, others, _FOR_UNFOUND * request.margin, request.for_the_best
@@ -212,10 +212,10 @@ def _finish(turns: np.ndarray, request: MaxSimRequest) -> None:
     _score_by_all_planes(turns, request, LOWEST, max(first - counts.finished, 0))
     while request.beam and not request.candidates:
         trend = _fit_trend(by_plane, counts.finished, ranking.final)
-        cut = _threshold(
+        threshold = _threshold(
             by_plane.best[: request.beam], trend, 0.0, request.margin, request.for_the_best
         )
-        if not _score_by_all_planes(turns, request, cut, counts.finished):
+        if not _score_by_all_planes(turns, request, threshold, counts.finished):
             break
 
 
@@ -245,11 +245,11 @@ def _offset_statistics(ranking: Ranking) -> tuple[float, float]:
 
 
 @stage
-def _score_by_plane(turns: np.ndarray, request: MaxSimRequest, cut: float, most: int) -> None:
+def _score_by_plane(turns: np.ndarray, request: MaxSimRequest, threshold: float, most: int) -> None:
     ranking = references.read(turns[0], MaxSimArguments).ranking
     counts, rough, by_plane = ranking.counts[0], ranking.rough, ranking.by_plane
     places = rough.passed[counts.scored :]
-    places = places[: _take_best(rough.waiting[: _padded_count(ranking)], cut, most, places)]
+    places = places[: _take_best(rough.waiting[: _padded_count(ranking)], threshold, most, places)]
     _score(turns, places, False, by_plane.scores)
     for place in places:
         by_plane.waiting[place] = by_plane.scores[place]
@@ -260,12 +260,16 @@ def _score_by_plane(turns: np.ndarray, request: MaxSimRequest, cut: float, most:
 
 
 @stage
-def _score_by_all_planes(turns: np.ndarray, request: MaxSimRequest, cut: float, most: int) -> int:
-    """Returns how many it scored."""
+def _score_by_all_planes(
+    turns: np.ndarray, request: MaxSimRequest, threshold: float, most: int
+) -> int:
+    """Score by every plane up to `most` documents above a threshold, and return their count."""
     ranking = references.read(turns[0], MaxSimArguments).ranking
     counts, by_plane = ranking.counts[0], ranking.by_plane
     places = by_plane.passed[counts.finished :]
-    places = places[: _take_best(by_plane.waiting[: _padded_count(ranking)], cut, most, places)]
+    places = places[
+        : _take_best(by_plane.waiting[: _padded_count(ranking)], threshold, most, places)
+    ]
     _score(turns, places, True, ranking.final)
     for place in places:
         key = heap.key_of(ranking.final[place], ranking.found[place])
@@ -281,11 +285,11 @@ def _score(turns: np.ndarray, places: np.ndarray, is_final: bool, scores: np.nda
     for number, place in enumerate(places):
         documents[number], totals[number] = ranking.found[place], 0
     for turn in range(len(turns)):
-        call = references.read(turns[turn], MaxSimArguments)
+        args = references.read(turns[turn], MaxSimArguments)
         # With no tree above the centroids, a probe has scored them all already.
-        if call.quantizer.depth > 1 or not ranking.counts[0].nprobe:
-            document_scores.score_centroids(call, documents)
-        document_scores.score_by_signs(call, documents, is_final, totals)
+        if args.quantizer.depth > 1 or not ranking.counts[0].nprobe:
+            document_scores.score_centroids(args, documents)
+        document_scores.score_by_signs(args, documents, is_final, totals)
     for number, place in enumerate(places):
         scores[place] = totals[number]
 
@@ -302,15 +306,18 @@ def _watched_count(request: MaxSimRequest) -> int:
 
 
 @stage
-def _take_best(waiting: np.ndarray, cut: float, most: int, places: np.ndarray) -> int:
-    """Those above the cut wait no longer, or the best of them if too many. Returns how many."""
-    low, high = _bounds(waiting, cut, most)
+def _take_best(waiting: np.ndarray, threshold: float, most: int, places: np.ndarray) -> int:
+    """Move up to `most` of the best waiting documents above a threshold into `places`.
+
+    Returns how many it moved.
+    """
+    low, high = _bounds(waiting, threshold, most)
     return _take_above(waiting, low, most, places, _take_above(waiting, high, most, places, 0))
 
 
 @stage
 def _fit_trend(one: Stage, count: int, finer: np.ndarray) -> Trend:
-    """By least squares, on the first so many documents that passed.
+    """Fit finer scores to a stage's by least squares, on the first `count` that passed.
 
     Only a gain can make a winner, and a rare word brings a large one. So the variance is that of
     the normal distribution whose upper half has the same fourth moment.
@@ -318,9 +325,11 @@ def _fit_trend(one: Stage, count: int, finer: np.ndarray) -> Trend:
     x, y, passed = one.scores, finer, one.passed[:count]
     mean_x = mean_y = xx = xy = moment = 0.0
     for place in passed:
-        mean_x, mean_y = mean_x + x[place] / count, mean_y + y[place] / count
+        mean_x += x[place] / count
+        mean_y += y[place] / count
     for place in passed:
-        xx, xy = xx + (x[place] - mean_x) ** 2, xy + (x[place] - mean_x) * (y[place] - mean_y)
+        xx += (x[place] - mean_x) ** 2
+        xy += (x[place] - mean_x) * (y[place] - mean_y)
     slope = min(max(xy / (xx + 1e-300), 1), _STEEPEST)
     for place in passed:
         moment += max(y[place] - mean_y - slope * (x[place] - mean_x), 0) ** 4 / count
@@ -329,29 +338,34 @@ def _fit_trend(one: Stage, count: int, finer: np.ndarray) -> Trend:
 
 
 @step
-def _bounds(waiting: np.ndarray, cut: float, most: int) -> tuple[float, float]:
-    """No more than so many exceed the second, and the rest are tied above the first."""
-    if count_above(waiting, cut) <= most:
-        return cut, cut
-    lows, highs = full(32, -LOWEST, float32), full(32, cut, float32)
+def _bounds(waiting: np.ndarray, threshold: float, most: int) -> tuple[float, float]:
+    """Two scores: at most `most` exceed the second, and the rest are tied above the first."""
+    if count_above(waiting, threshold) <= most:
+        return threshold, threshold
+    lows, highs = full(32, -LOWEST, float32), full(32, threshold, float32)
     for at in range(0, len(waiting), LANES):
         scores = load(waiting, at, 32)
-        lows = lanes.minimum(lows, lanes.where(scores > cut, scores, lows))
+        lows = lanes.minimum(lows, lanes.where(scores > threshold, scores, lows))
         highs = lanes.maximum(highs, scores)
     low, high = lanes.smallest(lows), lanes.largest(highs)
     for _ in range(_HALVINGS if most else 0):
         middle = low / float32(2) + high / float32(2)
         passing = count_above(waiting, middle)
-        low, high, cut = (middle, high, middle) if passing > most else (low, middle, cut)
+        if passing > most:
+            low = threshold = middle
+        else:
+            high = middle
         if passing == most:
             break
-    return cut, high
+    return threshold, high
 
 
 @step
-def _take_above(waiting: np.ndarray, cut: float, most: int, places: np.ndarray, count: int) -> int:
+def _take_above(
+    waiting: np.ndarray, threshold: float, most: int, places: np.ndarray, count: int
+) -> int:
     for at in range(0, len(waiting) * (count < most), LANES):
-        passing = load(waiting, at, 32) > cut
+        passing = load(waiting, at, 32) > threshold
         while passing and count < most:
             places[count] = place = at + trailing_zeros(passing)
             waiting[place], passing, count = LOWEST, passing & (passing - 1), count + 1

@@ -19,7 +19,7 @@ from signfull_faiss._runtime.arrays import round_up
 from signfull_faiss._runtime.memory import empty_aligned
 
 LANES = 32  # query vectors that are scored together
-QUERY_STEPS = 127  # in the largest coordinate of a query vector's rest; see `Scratch`
+QUERY_STEPS = 127  # in the largest coordinate of a query vector's rest; see `QueryLanes`
 CENTROID_STEPS = 30000  # int16 steps in the score of the longest centroid
 SIGN_STEPS = 12000  # int16 steps in the score of a unit residual; a sum of signs may overshoot it
 GAIN_STEPS = 2**15  # uint16 steps in a gain of 1
@@ -35,10 +35,10 @@ SignedBytes = Annotated[np.ndarray, types.int8[::1]]
 
 
 class Tokens(NamedTuple):
-    """A document's vector is gain * (mean + centroid + offset + scale * signs @ decoder)."""
+    """The coded vectors, each gain * (mean + centroid + offset + scale * signs @ decoder)."""
 
     starts: Longs  # (documents + 1,): a document's vectors are adjacent
-    offsets: Bytes2  # each document's, as in `Rows.weights`
+    offsets: Bytes2  # each document's, as in `Int8Rows.weights`
     offset_units: Floats
     lists: Ints  # each vector's centroid
     scalars: Scalars  # its scale as the top half of a float32, and its gain
@@ -83,7 +83,7 @@ class Quantizer(NamedTuple):
 
 
 class QueryLanes(NamedTuple):
-    """For `LANES` of a query's vectors. Most arrays have a row of lanes for each of their items.
+    """Scratch memory for `LANES` of a query's vectors. Most arrays have a row of lanes an item.
 
     A query vector's direction is split into its part along the mean, and the rest. Only the rest is
     rounded to int8, so that vectors which share a large mean lose no precision to it.
@@ -122,7 +122,7 @@ class Stage(NamedTuple):
 
 
 class Ranking(NamedTuple):
-    """A document's place is its number among those found."""
+    """The documents that a search has found, and their scores. A place is a number among them."""
 
     counts: Annotated[np.ndarray, from_dtype(COUNTS)[::1]]  # one
     places: Unsigned  # one for each document: 0, or 1 + its place
@@ -137,7 +137,7 @@ class Ranking(NamedTuple):
 
 
 class MaxSimArguments(NamedTuple):
-    """A query has one for every `LANES` of its vectors. They differ only in `scratch`."""
+    """The arguments for `LANES` of a query's vectors. Its others differ only in `scratch`."""
 
     quantizer: Quantizer
     tokens: Tokens
@@ -180,7 +180,7 @@ def new_query_lanes(quantizer: Quantizer, d: int) -> QueryLanes:
 
 
 def new_ranking(documents: int) -> Ranking:
-    """Pages that a search does not touch take no memory."""
+    """Allocate a ranking of so many documents. Pages that no search touches take no memory."""
     size = documents + 1 + LANES
 
     def each(dtype: type = np.float32) -> np.ndarray:

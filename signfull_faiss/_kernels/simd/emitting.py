@@ -1,12 +1,19 @@
 """Shorthand for emitting LLVM's vector code."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeAlias
 
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, typing
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 
-Typed = tuple[Any, Callable[..., Any]] | None  # an intrinsic's signature, and what emits its code
+Typing: TypeAlias = typing.Context  # an intrinsic's first argument
+Context: TypeAlias = BaseContext  # the first argument of what emits its code
+Values = Sequence[ir.Value]
+Emit = Callable[[Context, ir.IRBuilder, Signature, Values], ir.Value | None]
+# An intrinsic returns its signature and what emits its code, or None if the types do not fit.
+Typed = tuple[Signature, Emit] | None
 
 INT32 = ir.IntType(32)
 

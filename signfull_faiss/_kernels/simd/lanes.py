@@ -5,32 +5,53 @@ Operators work lane by lane. A scalar right operand is broadcast to every lane.
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
 from llvmlite import ir
+from llvmlite.ir import IRBuilder, Value
 from numba import types
 from numba.core import cgutils
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from signfull_faiss._kernels.simd import emitting, instructions
-from signfull_faiss._kernels.simd.emitting import INT32, Typed, call, halves, join, shuffle
+from signfull_faiss._kernels.simd.emitting import (
+    INT32,
+    Context,
+    Typed,
+    Typing,
+    Values,
+    call,
+    halves,
+    join,
+    shuffle,
+)
 
 
 class Lanes(types.Type):
+    """Numba's type for `count` numbers side by side."""
+
     def __init__(self, dtype: types.Number, count: int) -> None:
         self.dtype, self.count, self.floating = dtype, count, isinstance(dtype, types.Float)
         super().__init__(f"Lanes({dtype}, {count})")
 
 
+Operand: TypeAlias = Lanes | types.Number
+Operation = Callable[[IRBuilder, Lanes, Value, Value], Value]  # emits one, on values of these lanes
+
+
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Lanes) -> None:
+    def __init__(self, manager: DataModelManager, lanes: Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
         super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any, count: int) -> Any:
+def _address(
+    context: Context, builder: IRBuilder, kind: types.Array, array: Value, at: Value, count: int
+) -> Value:
     fields = context.make_array(kind)(context, builder, array)
     if numba.config.BOUNDSCHECK and count:
         for index in (at, builder.add(at, at.type(count - 1))):
@@ -38,7 +59,9 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any, count: 
     return builder.gep(fields.data, [at])
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
+def _spread(
+    context: Context, builder: IRBuilder, value: Value, kind: types.Type, lanes: Lanes
+) -> Value:
     if isinstance(kind, Lanes):
         return value
     empty = context.get_value_type(lanes)(ir.Undefined)
@@ -47,13 +70,13 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> 
 
 
 @intrinsic(prefer_literal=True)
-def load(_: Any, array: Any, at: Any, count: Any) -> Typed:
-    """array[at : at + count], for a 1-D array."""
+def load(_: Typing, array: types.Array, at: types.Integer, count: types.Integer) -> Typed:
+    """Load array[at : at + count], from a 1-D array."""
     if not isinstance(count, types.IntegerLiteral):
         return None
     lanes = Lanes(array.dtype, count.literal_value)
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, _: Signature, args: Values) -> Value:
         vector = context.get_value_type(lanes)
         address = _address(context, builder, array, args[0], args[1], lanes.count)
         return builder.load(builder.bitcast(address, vector.as_pointer()), typ=vector, align=1)
@@ -62,8 +85,8 @@ def load(_: Any, array: Any, at: Any, count: Any) -> Typed:
 
 
 @intrinsic
-def store(_: Any, array: Any, at: Any, value: Any) -> Typed:
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+def store(_: Typing, array: types.Array, at: types.Integer, value: Lanes) -> Typed:
+    def emit(context: Context, builder: IRBuilder, _: Signature, args: Values) -> None:
         address = _address(context, builder, array, args[0], args[1], value.count)
         builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=1)
 
@@ -71,10 +94,10 @@ def store(_: Any, array: Any, at: Any, value: Any) -> Typed:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, at: Any) -> Typed:
+def prefetch(_: Typing, array: types.Array, at: types.Integer) -> Typed:
     """Prefetch a cache line. An invalid address is harmless."""
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+    def emit(context: Context, builder: IRBuilder, _: Signature, args: Values) -> None:
         address = _address(context, builder, array, args[0], args[1], 0)
         address = builder.bitcast(address, cgutils.voidptr_t)
         call(builder, "llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(3), INT32(1))
@@ -83,7 +106,7 @@ def prefetch(_: Any, array: Any, at: Any) -> Typed:
 
 
 @intrinsic(prefer_literal=True)
-def full(_: Any, count: Any, value: Any, dtype: Any) -> Typed:
+def full(_: Typing, count: types.Integer, value: types.Number, dtype: types.NumberClass) -> Typed:
     if not isinstance(count, types.IntegerLiteral):
         return None
     lanes = Lanes(dtype.instance_type, count.literal_value)
@@ -91,18 +114,18 @@ def full(_: Any, count: Any, value: Any, dtype: Any) -> Typed:
 
 
 @intrinsic
-def concatenate(_: Any, first: Any, second: Any) -> Typed:
+def concatenate(_: Typing, first: Lanes, second: Lanes) -> Typed:
     return Lanes(first.dtype, 2 * first.count)(first, second), lambda c, b, _, args: join(b, *args)
 
 
 @intrinsic
-def interleave(_: Any, even: Any, odd: Any) -> Typed:
+def interleave(_: Typing, even: Lanes, odd: Lanes) -> Typed:
     order = [lane // 2 + lane % 2 * even.count for lane in range(2 * even.count)]
     return Lanes(even.dtype, len(order))(even, odd), lambda c, b, _, args: shuffle(b, order, *args)
 
 
 @intrinsic(prefer_literal=True)
-def transposed(_: Any, value: Any, columns: Any) -> Typed:
+def transposed(_: Typing, value: Lanes, columns: types.Integer) -> Typed:
     """Take the lanes as a matrix with so many columns, and give its columns one after another."""
     if not isinstance(columns, types.IntegerLiteral):
         return None
@@ -112,7 +135,7 @@ def transposed(_: Any, value: Any, columns: Any) -> Typed:
 
 
 @intrinsic
-def view(_: Any, value: Any, dtype: Any) -> Typed:
+def view(_: Typing, value: Lanes, dtype: types.NumberClass) -> Typed:
     """The same bits as another type."""
     kind = dtype.instance_type
     new = Lanes(kind, value.count * value.dtype.bitwidth // kind.bitwidth)
@@ -120,11 +143,11 @@ def view(_: Any, value: Any, dtype: Any) -> Typed:
 
 
 @intrinsic
-def cast(_: Any, value: Any, dtype: Any) -> Typed:
+def cast(_: Typing, value: Lanes, dtype: types.NumberClass) -> Typed:
     """Convert to another type, which must hold the values. Floats are truncated toward zero."""
     new = Lanes(dtype.instance_type, value.count)
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, _: Signature, args: Values) -> Value:
         wide, result = ir.VectorType(INT32, new.count), context.get_value_type(new)
         if value.floating:
             return builder.trunc(builder.fptosi(args[0], wide), result)
@@ -136,26 +159,26 @@ def cast(_: Any, value: Any, dtype: Any) -> Typed:
     return new(value, dtype), emit
 
 
-def _float_function(name: str, builder: Any, *args: Any) -> Any:
+def _float_function(name: str, builder: IRBuilder, *args: Value) -> Value:
     return call(builder, f"llvm.{name}.v{args[0].type.count}f32", args[0].type, *args)
 
 
 @intrinsic
-def absolute(_: Any, value: Any) -> Typed:
+def absolute(_: Typing, value: Lanes) -> Typed:
     return value(value), lambda c, b, _, args: _float_function("fabs", b, *args)
 
 
 @intrinsic
-def rounded(_: Any, value: Any) -> Typed:
+def rounded(_: Typing, value: Lanes) -> Typed:
     return value(value), lambda c, b, _, args: _float_function("rint", b, *args)
 
 
 @intrinsic
-def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Typed:
-    """a * b + c. At least one argument must be `Lanes`; the others may be scalars."""
+def multiply_add(_: Typing, a: Operand, b: Operand, c: Operand) -> Typed:
+    """Compute a * b + c. At least one must be `Lanes`, and the others may be scalars."""
     lanes = next(kind for kind in (a, b, c) if isinstance(kind, Lanes))
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, signature: Signature, args: Values) -> Value:
         pairs = zip(args, signature.args, strict=True)
         spread = (_spread(context, builder, value, kind, lanes) for value, kind in pairs)
         return _float_function("fmuladd", builder, *spread)
@@ -164,10 +187,10 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Typed:
 
 
 @intrinsic
-def pair_products(_: Any, a: Any, b: Any) -> Typed:
+def pair_products(_: Typing, a: Lanes, b: Lanes) -> Typed:
     """Multiply int16 lanes and add adjacent pairs into int32, which is one instruction on x86."""
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, _: Signature, args: Values) -> Value:
         wide = (builder.sext(vector, ir.VectorType(INT32, a.count)) for vector in args)
         return emitting.pair_sums(builder, builder.mul(*wide))
 
@@ -175,61 +198,61 @@ def pair_products(_: Any, a: Any, b: Any) -> Typed:
 
 
 @intrinsic
-def pair_sums(_: Any, value: Any) -> Typed:
+def pair_sums(_: Typing, value: Lanes) -> Typed:
     """The sums of adjacent pairs of integer lanes."""
     new = Lanes(value.dtype, value.count // 2)
     return new(value), lambda c, b, _, args: emitting.pair_sums(b, args[0])
 
 
 @intrinsic
-def folded(_: Any, value: Any) -> Typed:
+def folded(_: Typing, value: Lanes) -> Typed:
     """The lane-wise maximum of the two halves."""
     new = Lanes(value.dtype, value.count // 2)
     return new(value), lambda c, b, _, args: _extreme(">")(b, new, *halves(b, args[0]))
 
 
 @intrinsic
-def half_sums(_: Any, value: Any) -> Typed:
+def half_sums(_: Typing, value: Lanes) -> Typed:
     """The lane-wise sum of the two halves, for integer lanes."""
     new = Lanes(value.dtype, value.count // 2)
     return new(value), lambda c, b, _, args: b.add(*halves(b, args[0]))
 
 
 @intrinsic
-def lookup(_: Any, table: Any, indices: Any) -> Typed:
-    """table[indices], for a table of 16 bytes and 64 indices below 16."""
-    return indices(table, indices), lambda c, b, _, args: _of_target(c).lookup(b, *args)
+def lookup(_: Typing, table: Lanes, indices: Lanes) -> Typed:
+    """Look up 64 indices below 16 in a table of 16 bytes."""
+    return indices(table, indices), lambda c, b, _, args: _instruction_set(c).lookup(b, *args)
 
 
 @intrinsic
-def arranged(_: Any, shorts: Any) -> Typed:
-    """64 int16s of at most 32,000, in a form that only `dot_bytes` can read."""
-    return shorts(shorts), lambda c, b, _, args: _of_target(c).arranged(b, *args)
+def arranged(_: Typing, shorts: Lanes) -> Typed:
+    """Put 64 int16s of at most 32,000 in a form that only `dot_bytes` can read."""
+    return shorts(shorts), lambda c, b, _, args: _instruction_set(c).arranged(b, *args)
 
 
 @intrinsic
-def dot_bytes(_: Any, values: Any, shorts: Any) -> Typed:
+def dot_bytes(_: Typing, values: Lanes, shorts: Lanes) -> Typed:
     """The exact products of 64 uint8s with `arranged` int16s, added in fours."""
     sums = Lanes(types.int32, 16)
-    return sums(values, shorts), lambda c, b, _, args: _of_target(c).dot_bytes(b, *args)
+    return sums(values, shorts), lambda c, b, _, args: _instruction_set(c).dot_bytes(b, *args)
 
 
 @intrinsic
-def add_small_products(_: Any, sums: Any, values: Any, shorts: Any) -> Typed:
-    """`sums + dot_bytes(values, shorts)`, for int16s of at most 127."""
+def add_small_products(_: Typing, sums: Lanes, values: Lanes, shorts: Lanes) -> Typed:
+    """Compute `sums + dot_bytes(values, shorts)`, for int16s of at most 127."""
     signature = sums(sums, values, shorts)
-    return signature, lambda c, b, _, args: _of_target(c).add_small_products(b, *args)
+    return signature, lambda c, b, _, args: _instruction_set(c).add_small_products(b, *args)
 
 
-def _of_target(context: Any) -> Any:
+def _instruction_set(context: Context) -> instructions.Portable:
     triple, _, features = context.codegen().magic_tuple()
     return instructions.for_target(triple, features)
 
 
-def _reduction(combine: Callable[..., Any]) -> Any:
+def _reduction(combine: Operation) -> Callable[[Lanes], Any]:
     @intrinsic
-    def reduce(_: Any, value: Any) -> Typed:
-        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+    def reduce(_: Typing, value: Lanes) -> Typed:
+        def emit(context: Context, builder: IRBuilder, _: Signature, args: Values) -> Value:
             vector = args[0]
             while vector.type.count > 1:
                 vector = combine(builder, value, *halves(builder, vector))
@@ -241,10 +264,10 @@ def _reduction(combine: Callable[..., Any]) -> Any:
 
 
 @intrinsic
-def where(_: Any, mask: Any, chosen: Any, other: Any) -> Typed:
-    """`chosen` in the lanes whose bit is set in the mask, and `other` in the rest."""
+def where(_: Typing, mask: types.Integer, chosen: Operand, other: Lanes) -> Typed:
+    """Take `chosen` in the lanes whose bit is set in the mask, and `other` in the rest."""
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, _: Signature, args: Values) -> Value:
         bits = builder.trunc(args[0], ir.IntType(other.count))
         flags = builder.bitcast(bits, ir.VectorType(ir.IntType(1), other.count))
         return builder.select(flags, _spread(context, builder, args[1], chosen, other), args[2])
@@ -253,48 +276,48 @@ def where(_: Any, mask: Any, chosen: Any, other: Any) -> Typed:
 
 
 @intrinsic
-def population(_: Any, mask: Any) -> Typed:
+def population(_: Typing, mask: types.Integer) -> Typed:
     """How many bits are set."""
     return types.int64(types.int64), lambda c, b, _, args: b.ctpop(args[0])
 
 
-def maximum(a: Any, b: Any) -> Any:
+def maximum(a: Lanes, b: Lanes | float) -> Lanes:
     """The lane-wise maximum. Only kernels can call it."""
     raise NotImplementedError
 
 
-def minimum(a: Any, b: Any) -> Any:
+def minimum(a: Lanes, b: Lanes | float) -> Lanes:
     """The lane-wise minimum. Only kernels can call it."""
     raise NotImplementedError
 
 
-def _compare(builder: Any, lanes: Lanes, symbol: str, a: Any, b: Any) -> Any:
+def _compare(builder: IRBuilder, lanes: Lanes, symbol: str, a: Value, b: Value) -> Value:
     if lanes.floating:
         return builder.fcmp_ordered(symbol, a, b)
     return (builder.icmp_signed if lanes.dtype.signed else builder.icmp_unsigned)(symbol, a, b)
 
 
-def _arithmetic(on_integers: str, on_floats: str = "") -> Callable[..., Any]:
+def _arithmetic(on_integers: str, on_floats: str = "") -> Operation:
     return lambda b, lanes, *pair: getattr(b, on_floats if lanes.floating else on_integers)(*pair)
 
 
-def _extreme(symbol: str) -> Callable[..., Any]:
+def _extreme(symbol: str) -> Operation:
     return lambda b, lanes, *pair: b.select(_compare(b, lanes, symbol, *pair), *pair)
 
 
-def _mask(symbol: str) -> Callable[..., Any]:
+def _mask(symbol: str) -> Operation:
     """A comparison gives an integer with a bit for each lane."""
 
-    def emit(builder: Any, lanes: Lanes, *pair: Any) -> Any:
+    def emit(builder: IRBuilder, lanes: Lanes, *pair: Value) -> Value:
         bits = builder.bitcast(_compare(builder, lanes, symbol, *pair), ir.IntType(lanes.count))
         return builder.zext(bits, ir.IntType(64))
 
     return emit
 
 
-def _define(function: Any, emit: Callable[..., Any], result: Any = None) -> None:
+def _define(function: Callable, emit: Operation, result: types.Type | None = None) -> None:
     @type_callable(function)
-    def _(context: Any) -> Callable[..., Any]:
+    def _(context: Typing) -> Callable[..., types.Type | None]:
         def typer(a, b):  # type: ignore[no-untyped-def]  # Numba compares these signatures
             fits = isinstance(a, Lanes) and (a == b or isinstance(b, types.Number))
             return (result or a) if fits else None
@@ -303,7 +326,7 @@ def _define(function: Any, emit: Callable[..., Any], result: Any = None) -> None
 
     @lower_builtin(function, Lanes, Lanes)
     @lower_builtin(function, Lanes, types.Number)
-    def _(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def _(context: Context, builder: IRBuilder, signature: Signature, args: Values) -> Value:
         lanes, right = signature.args
         return emit(builder, lanes, args[0], _spread(context, builder, args[1], right, lanes))
 
