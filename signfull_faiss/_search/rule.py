@@ -8,7 +8,7 @@ import numpy as np
 # The shares of misses at which a rule is checked against its test queries.
 CHECKED_MISSES = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
 LEAST_BEAM = 10  # a smaller k gives the first results of this one
-WIDEST_MARGIN = 4.0  # see `layout.ROUND`
+WIDEST_MARGIN = 4.0  # see `views.ROUND`
 _LEAST_SHARE = 1 / 4  # of the allowed misses are the search's, however many the codes take
 
 

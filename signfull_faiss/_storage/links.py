@@ -47,7 +47,7 @@ def link_back(links: np.ndarray, rows: np.ndarray, allocator: Allocator) -> None
 
 def renumbered(links: np.ndarray, rows: np.ndarray, allocator: Allocator) -> np.ndarray:
     """The links of `rows` among themselves, with the gaps moved to the end of each."""
-    places = np.full(len(links) + 1, NO_EDGE, np.int32)  # the last serves NO_LINK itself
+    places = np.full(len(links) + 1, NO_EDGE, np.int32)  # the last serves NO_EDGE itself
     places[rows] = np.arange(len(rows))
     kept = allocator.empty((len(rows), links.shape[1]), np.int32)
     for part in slices(len(rows), _CHUNK):

@@ -2,7 +2,7 @@
 
 A batch has "lengths", with a row for each document, and columns with a row for each token. Those
 are "codes" alone, the bytes of its float32 values, until the index has trained. From then on they
-are the columns of `Tokens` in `_kernels/maxsim/layout.py`, two of which have a row for a document.
+are the columns of `Tokens` in `maxsim/token_views.py`, two of which have a row for a document.
 """
 
 import math

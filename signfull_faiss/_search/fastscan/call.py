@@ -73,7 +73,7 @@ class Call(threading.local):
             if rows is not None:
                 given = given._replace(rows=np.ascontiguousarray(rows[part], np.int64))
             if given is not fused.NOTHING_PRECOMPUTED:
-                arguments = self._arguments._replace(task=task, given=check_arrays(given))
+                arguments = self._arguments._replace(task=task, precomputed=check_arrays(given))
                 memory = references.write_to_new_buffer(fused.write_arguments.unchecked, arguments)
             write_mask.unchecked(self.mask, mask)
             if (outcome := fused.search(memory, chunk, D[part], I[part])) > fused.CRAMPED:

@@ -52,7 +52,7 @@ class Plan(NamedTuple):
     allowed: Filter
     request: Request
     room: int  # the most candidates that a query may see; one that needs more is searched again
-    ids: np.ndarray = NO_IDS  # for this and the next, see `fused.Search`
+    ids: np.ndarray = NO_IDS  # for this and the next, see `fused.IvfArguments`
     slots: np.ndarray = NO_SLOTS
 
     def asking(self, **fields: object) -> "Plan":
@@ -79,7 +79,7 @@ def widening(scope: Scope, k: int, margin: float) -> np.ndarray:
     each["nprobe"][-1] = scope.lists
     # The rows within a detour grow with k, while a list costs the same.
     widest = _WIDEST_DETOUR * (LEAST_BEAM / max(k, LEAST_BEAM)) ** 0.3
-    each["detour"] = widest * (1 - np.exp(-numbers / _DETOUR_ROUNDS))
+    each["slack"] = widest * (1 - np.exp(-numbers / _DETOUR_ROUNDS))
     return each
 
 
@@ -96,7 +96,7 @@ def round_of(scope: Scope, k: int, nprobe: int, margin: float) -> Rounds:
     if nprobe >= scope.lists:
         return one_round(scope.lists)
     each = widening(scope, k, margin)
-    return one_round(nprobe, each["detour"][each["nprobe"].searchsorted(nprobe)], margin)
+    return one_round(nprobe, each["slack"][each["nprobe"].searchsorted(nprobe)], margin)
 
 
 def fixed(scope: Scope, k: int, nprobe: int, candidates: int) -> Plan:
@@ -111,7 +111,7 @@ def counted(scope: Scope, k: int, rounds: Rounds, candidates: int) -> Plan:
     if not _walks(scope, rounds):
         return _plan(scope, rounds, count * stored.copies, count * stored.copies, beam, False)
     beam, each = min(max(k, LEAST_BEAM), count), rounds.each.copy()
-    each["detour"], each["margin"] = _detour_for(count, beam), _FIXED_MARGIN
+    each["slack"], each["margin"] = _detour_for(count, beam), _FIXED_MARGIN
     seeds = beam * stored.copies
     slots = max(round(count * _RUNNERS_UP) * stored.copies, seeds + 1)
     return _plan(scope, rounds._replace(each=each), slots, seeds, beam, False)
@@ -126,9 +126,9 @@ def adaptive(scope: Scope, k: int, rounds: Rounds, usual: float = 0, least: int 
     if not stored.records.bits:  # a final score then differs from the scan's only by rounding
         return counted(scope, k, rounds, max(3 * beam, least))
     if not _walks(scope, rounds):
-        each["detour"] = 0
+        each["slack"] = 0
     elif least > beam:
-        each["detour"] = np.maximum(each["detour"], _detour_for(least, beam))
+        each["slack"] = np.maximum(each["slack"], _detour_for(least, beam))
     seeds = min(max(beam, least), stored.size + 1) * stored.copies
     slots = min(round(max(_SLOTS_A_RESULT, usual) * beam), stored.size) * stored.copies
     return _plan(scope, rounds._replace(each=each), max(slots, 2 * seeds), seeds, beam, True)
@@ -150,8 +150,8 @@ def _plan(scope: Scope, rounds: Rounds, slots: int, seeds: int, beam: int, grows
         # Few rows should collide in the table of marks, which should also stay in the cache.
         scanned = rounds.each["nprobe"][min(len(rounds.each) - 1, 7)] * scope.rows_a_list
         marks = min(max(2 ** int(4 * scanned).bit_length(), FEWEST_MARKS), MOST_MARKS)
-        room += _FOLLOWED * (beam if grows else slots // 4 + 1) * stored.links.shape[1]
-    room = max(min(room, 5 * stored.size * stored.copies + stored.links.shape[1]), beam)
+        room += _FOLLOWED * (beam if grows else slots // 4 + 1) * stored.edges.shape[1]
+    room = max(min(room, 5 * stored.size * stored.copies + stored.edges.shape[1]), beam)
     room = max(room, slots * (MORE_SLOTS if grows else 1))
     request = Request(rounds, slots, seeds, grows, beam, marks, NO_FLOOR, 0.0, NO_FLOOR)
     return Plan(stored, scope.allowed, request, room)

@@ -85,7 +85,7 @@ def _written(turns: list[MaxSimArguments]) -> np.ndarray:
 
 
 def _of_centroids(codec: TokenCodec, postings: list[Postings]) -> tuple[np.ndarray, float]:
-    """`Search.bonuses` and `Search.centroid_length`."""
+    """The `bonuses` and the `centroid_length` of `MaxSimArguments`."""
     nodes, unit = len(codec.nodes), codec.quantizer.unit * 2**ROUGH_SHIFT
     scales = np.sum([pad_to(one.scales, nodes) for one in postings], axis=0)
     sizes = np.sum([pad_to(one.sizes, nodes) for one in postings], axis=0)

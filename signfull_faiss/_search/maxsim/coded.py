@@ -1,4 +1,4 @@
-"""The engine for coded documents. `_kernels/maxsim/search.py` says how it searches."""
+"""The engine for coded documents. `_kernels/maxsim/stages.py` says how it searches."""
 
 import math
 import threading
