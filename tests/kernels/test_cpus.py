@@ -138,7 +138,7 @@ def test_the_kernels_stay_within_bounds_and_need_no_simd(tmp_path):
             polar_into(np.ones((2, 2), "f4"), np.ones((1, 2), "f4"), np.ones(1, "f4"))
         sys.exit(pytest.main(["-qx", "-p", "no:cacheprovider", *sys.argv[1:]]))
     """
-    files = [ROOT / "tests" / "kernels" / name for name in ("test_search.py", "test_encoding.py")]
+    files = [ROOT / "tests" / "kernels" / name for name in ("test_ivf.py", "test_encoding.py")]
     files.append(ROOT / "tests" / "kernels" / "test_maxsim.py")
     run(
         code,
