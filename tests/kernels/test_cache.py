@@ -232,6 +232,18 @@ def test_a_kernel_that_another_user_could_have_written_is_not_loaded(package):
         assert compiles() == "child"
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs symbolic links")
+def test_a_kernel_is_not_saved_through_a_symbolic_link(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    (tmp_path / "other").write_bytes(b"kept")
+    (tmp_path / "one.kernel").symlink_to(tmp_path / "other")
+    assert compiler.save_kernel_file("one.kernel", b"code") == tmp_path
+    assert [(tmp_path / name).read_bytes() for name in ("other", "one.kernel")] == [
+        b"kept",
+        b"code",
+    ]
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs flock")
 def test_processes_that_start_together_compile_once(package):
     command = python(POLAR.format(before=""))
