@@ -7,7 +7,7 @@ from signfull_faiss._search.hamming.scorer import Scorer
 from signfull_faiss._search.scoring.batches import width_for
 from signfull_faiss._search.scoring.model import Queries
 from signfull_faiss._search.settings import FEW_ALLOWED
-from signfull_faiss._storage.binary.base import Binary, HammingCandidates, Probe
+from signfull_faiss._storage.binary.base import Binary, Candidates, Probe
 from signfull_faiss._storage.binary.flat import nearest_codes
 
 _WIDE_SPREAD = 0.1  # of log lengths; past it, direction alone no longer picks good candidates
@@ -51,7 +51,7 @@ def candidates(
     return drop_repeats(np.hstack(parts)) if len(aims) > 1 else np.hstack(parts)
 
 
-def fetch(store: Binary, y: np.ndarray, which: int, probe: Probe) -> HammingCandidates:
+def fetch(store: Binary, y: np.ndarray, which: int, probe: Probe) -> Candidates:
     """The store's candidates among the rows that were coded with one projection."""
     codes, width = pack_signs(y[:, which]), min(probe.width, len(store.codes()) + 1)
     if probe.exhaustive:
@@ -62,7 +62,7 @@ def fetch(store: Binary, y: np.ndarray, which: int, probe: Probe) -> HammingCand
         rows = np.where((store.columns["gain"][rows] == 0) == which, rows, -1)
     if rows.shape[1] < probe.width <= 400:  # again, for the sake of one shape
         rows = pad_to(rows, probe.width, axis=1, fill=-1)
-    return HammingCandidates(rows, edge)
+    return Candidates(rows, edge)
 
 
 def allowed_rows(store: Binary, probe: Probe) -> np.ndarray:

@@ -27,7 +27,7 @@ class Probe(NamedTuple):
     exhaustive: bool = False  # every allowed row is compared, whatever the store
 
 
-class HammingCandidates(NamedTuple):
+class Candidates(NamedTuple):
     """Candidates, nearest first."""
 
     rows: np.ndarray  # (nq, c), padded with -1
@@ -36,8 +36,8 @@ class HammingCandidates(NamedTuple):
     edge: np.ndarray
 
 
-def by_hamming(hamming: np.ndarray, rows: np.ndarray) -> HammingCandidates:
-    return HammingCandidates(rows, np.where(rows[:, -1] < 0, np.nan, hamming[:, -1]))
+def by_hamming(hamming: np.ndarray, rows: np.ndarray) -> Candidates:
+    return Candidates(rows, np.where(rows[:, -1] < 0, np.nan, hamming[:, -1]))
 
 
 class Binary(Store):
@@ -56,7 +56,7 @@ class Binary(Store):
         """The packed signs of every row. The array is void once the store changes."""
 
     @abstractmethod
-    def search(self, codes: np.ndarray, probe: Probe) -> HammingCandidates: ...
+    def search(self, codes: np.ndarray, probe: Probe) -> Candidates: ...
 
     @abstractmethod
     def empty_index(self) -> Any:

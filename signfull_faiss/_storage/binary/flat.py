@@ -10,7 +10,7 @@ from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.growable import DIRECT, Edits
 from signfull_faiss._storage.binary.base import (
     Binary,
-    HammingCandidates,
+    Candidates,
     Probe,
     by_hamming,
     search_parameters,
@@ -36,7 +36,7 @@ class BinaryFlat(Binary):
             return self._mapped
         return view(self.index.xb.data(), self.index.ntotal, self.index.code_size)
 
-    def search(self, codes: np.ndarray, probe: Probe) -> HammingCandidates:
+    def search(self, codes: np.ndarray, probe: Probe) -> Candidates:
         return nearest_codes(codes, self.codes(), probe.width, probe.allowed)
 
     def empty_index(self) -> Any:
@@ -51,7 +51,7 @@ class BinaryFlat(Binary):
 
 def nearest_codes(
     queries: np.ndarray, codes: np.ndarray, count: int, allowed: np.ndarray | None = None
-) -> HammingCandidates:
+) -> Candidates:
     """Call the kernels of `IndexBinaryFlat.search` directly, since they run on any array."""
     nq, size = queries.shape
     params = search_parameters(faiss.SearchParameters, allowed)

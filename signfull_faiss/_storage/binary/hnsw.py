@@ -8,7 +8,7 @@ import numpy as np
 
 from signfull_faiss._runtime.arrays import Arrays, add_prefix
 from signfull_faiss._storage.binary import base
-from signfull_faiss._storage.binary.base import Binary, HammingCandidates, Probe, by_hamming, view
+from signfull_faiss._storage.binary.base import Binary, Candidates, Probe, by_hamming, view
 from signfull_faiss._storage.store import Saved, changed
 
 
@@ -24,7 +24,7 @@ class BinaryHnsw(Binary):
         flat = faiss.downcast_IndexBinary(self.index.storage)
         return view(flat.xb.data(), flat.ntotal, flat.code_size)
 
-    def search(self, codes: np.ndarray, probe: Probe) -> HammingCandidates:
+    def search(self, codes: np.ndarray, probe: Probe) -> Candidates:
         # With efSearch below the count, FAISS stops early and returns fewer or worse rows.
         ef = max(getattr(probe.params, "efSearch", probe.breadth), probe.width)
         params = base.search_parameters(faiss.SearchParametersHNSW, probe.allowed, efSearch=ef)

@@ -9,7 +9,7 @@ import numpy as np
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.growable import DIRECT, Edits
 from signfull_faiss._runtime.threads import limit_openmp
-from signfull_faiss._storage.binary.base import HammingCandidates, Probe
+from signfull_faiss._storage.binary.base import Candidates, Probe
 from signfull_faiss._storage.binary.other import BinaryOther, search_then_filter
 from signfull_faiss._storage.store import changed
 
@@ -31,7 +31,7 @@ class BinaryIvf(BinaryOther):
         new = super().appended(batch | {"list": lists}, edits)
         return changed(new, _sizes=self._sizes + np.bincount(lists, minlength=self.nlist))
 
-    def search(self, codes: np.ndarray, probe: Probe) -> HammingCandidates:
+    def search(self, codes: np.ndarray, probe: Probe) -> Candidates:
         params = faiss.SearchParametersIVF(nprobe=probe.breadth)
         return search_then_filter(self.index, codes, probe, params)
 

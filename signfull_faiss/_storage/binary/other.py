@@ -8,7 +8,7 @@ import numpy as np
 
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
-from signfull_faiss._storage.binary.base import Binary, HammingCandidates, Probe, by_hamming
+from signfull_faiss._storage.binary.base import Binary, Candidates, Probe, by_hamming
 from signfull_faiss._storage.store import changed
 
 _MOST_FETCHED = 4096
@@ -28,7 +28,7 @@ class BinaryOther(Binary):
     def codes(self) -> np.ndarray:
         return self._copy.values
 
-    def search(self, codes: np.ndarray, probe: Probe) -> HammingCandidates:
+    def search(self, codes: np.ndarray, probe: Probe) -> Candidates:
         return search_then_filter(self.index, codes, probe)
 
     def empty_index(self) -> Any:
@@ -42,7 +42,7 @@ class BinaryOther(Binary):
 
 def search_then_filter(
     index: Any, codes: np.ndarray, probe: Probe, params: Any = None
-) -> HammingCandidates:
+) -> Candidates:
     """For indexes that refuse selectors: fetch more by the share excluded, then drop those."""
     if probe.allowed is None:
         return by_hamming(*index.search(codes, probe.width, params=params))
@@ -51,4 +51,4 @@ def search_then_filter(
     found = by_hamming(*index.search(codes, count, params=params))
     rows = np.where(probe.allowed[found.rows], found.rows, -1)
     order = np.argsort(rows < 0, axis=1, kind="stable")[:, : (rows >= 0).sum(axis=1).max() + 1]
-    return HammingCandidates(np.take_along_axis(rows, order, axis=1), found.edge)
+    return Candidates(np.take_along_axis(rows, order, axis=1), found.edge)
