@@ -14,8 +14,7 @@ from pathlib import Path
 import faiss
 import numpy as np
 
-from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._runtime.ranking import best_first
+from signfull_faiss._runtime.arrays import best_first, slices
 
 CACHE = Path(os.environ.get("SIGNFULL_DATA", Path.home() / ".cache" / "signfull_faiss"))
 QUERIES = 1000

@@ -16,7 +16,7 @@ import pyarrow as pa
 
 import signfull_faiss as sf
 from signfull_faiss._cli.contenders import Contender, Search
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall
 
 _FEWEST_FOR_LISTS = 5000
 

@@ -17,7 +17,7 @@ from signfull_faiss._cli.contenders import (
     learned_contender,
     opq_contender,
 )
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall
 
 
 def run(*names: str) -> Tables:

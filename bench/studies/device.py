@@ -10,7 +10,7 @@ from bench.data import datasets, question_sets
 from bench.measure import Tables, race, search_singly, threads
 from signfull_faiss._cli.compare import exact_neighbours
 from signfull_faiss._index.base import handle_of
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall
 
 _QUERIES = 256  # that are timed
 

@@ -30,7 +30,7 @@ from bench.measure import (
 from bench.peers import on_disk
 from bench.peers.on_disk import DiskContender
 from signfull_faiss._cli.compare import seconds
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall
 
 _CGROUP = Path("/sys/fs/cgroup/memory/signfull-bench")
 _COMMITS, _TIMED_QUERIES = 21, 200

@@ -14,7 +14,7 @@ from bench.measure import Tables, race, threads
 from bench.peers import in_memory
 from bench.peers.in_memory import SweptContender, Variant
 from signfull_faiss._cli.compare import seconds
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall
 
 SETS = ("minilm", "questions", "wide", "words")
 _TARGETS = {10: (0.9, 0.95, 0.99), 100: (0.95,)}

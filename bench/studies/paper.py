@@ -18,7 +18,7 @@ from bench.measure import RESULTS, Tables, table
 from signfull_faiss import estimators
 from signfull_faiss._index.base import handle_of
 from signfull_faiss._inputs.checks import Rows
-from signfull_faiss._readers import libsvm
+from signfull_faiss._readers import text
 from signfull_faiss.theory import variance_factor
 
 _NAMES = ("rho_1", "rho_g", "rho_gn", "rho_s", "rho_sn")
@@ -124,7 +124,7 @@ def _retrieval(files: Sequence[Path]) -> Tables:
     sets = {
         "MNIST": (sparse.csr_array(mnist_data()[0]), 0.85),
         "WordNet TF-IDF": (TfidfVectorizer().fit_transform(datasets.definitions()[:_ROWS]), 0.5),
-    } | {file.name: (libsvm.read(file, _ROWS)[0], 0.8) for file in files}
+    } | {file.name: (text.read_libsvm(file, _ROWS)[0], 0.8) for file in files}
     figure, rows = Figure((11, 3.2 * len(sets)), layout="constrained"), []
     for panels, (name, (x, floor)) in zip(figure.subplots(len(sets), 3), sets.items(), strict=True):
         x = x[np.random.default_rng(0).permutation(x.shape[0])]

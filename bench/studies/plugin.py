@@ -9,7 +9,7 @@ import signfull_faiss as sf
 import signfull_faiss.plugin
 from bench.data import datasets
 from bench.measure import Tables, race, search_singly, threads
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall
 
 _CANDIDATES = 200
 

@@ -18,8 +18,7 @@ from bench import measure
 from bench.data import datasets
 from bench.measure import Tables, race, threads
 from signfull_faiss._cli.compare import seconds
-from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall, slices
 from signfull_faiss.integrations.langchain import SignFullStore
 
 _STORES = ("signfull", "Chroma", "LanceDB")

@@ -20,8 +20,7 @@ from bench.measure import Tables, call_each, race, search_singly, threads
 from bench.peers import changing
 from bench.peers.changing import ChangingContender, ChangingSignFull
 from signfull_faiss._cli.compare import seconds
-from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall, slices
 
 _SETS = {"minilm": ("cosine", None), "fashion": ("l2", None), "words": ("cosine", 80_000)}
 _TOPICS, _LIVE, _CALL = 32, 16, 1000

@@ -18,7 +18,8 @@ from signfull_faiss._index.base import BaseIndex, handle_of, index_of
 from signfull_faiss._index.new_ids import auto_increments
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import COSINE, FLT_MAX
-from signfull_faiss._kernels.compiling import compile_missing, every_kernel, files, targets
+from signfull_faiss._kernels import compiler
+from signfull_faiss._kernels.compiler import compile_missing, every_kernel
 from signfull_faiss._readers import dataset, formats, text
 
 
@@ -176,12 +177,14 @@ def _describe_size(index: BaseIndex) -> str:
 
 def compile_kernels(options: Namespace) -> None:
     """Put every kernel in one folder, which can then be shipped."""
-    wanted = list(dict.fromkeys([targets.chosen(), *(targets.tiers() if options.all else ())]))
-    new, folder = compile_missing(wanted), None
+    wanted = list(
+        dict.fromkeys([compiler.chosen_target(), *(compiler.cpu_tiers() if options.all else ())])
+    )
+    contents, folder = compile_missing(wanted), None
     for target in wanted:
-        names = [files.file_name(kernel, target) for kernel in every_kernel()]
+        names = [compiler.kernel_file_name(kernel, target) for kernel in every_kernel()]
         for name in names:
-            folder = files.save(name, new.get(name) or next(files.copies_of(name)))
+            folder = compiler.save_kernel_file(name, contents[name])
             if not folder:
                 raise OSError("no folder for the kernels can be written to: set NUMBA_CACHE_DIR")
         print(f"{len(names)} kernels for {target.cpu} are in {folder}")

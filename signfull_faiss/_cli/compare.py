@@ -24,10 +24,10 @@ from signfull_faiss._cli.contenders import Contender, Setting
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import L2
-from signfull_faiss._kernels.coding.vectors import unit
+from signfull_faiss._kernels.algebra import unit
 from signfull_faiss._readers import formats, packed_bits
-from signfull_faiss._runtime.progress import progress
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._runtime.arrays import recall
+from signfull_faiss._runtime.notices import progress
 
 _QUERIES = 1000
 _WIDEST_DENSE = 2048  # sparse files up to this wide are made dense, so that FAISS can take part

@@ -13,23 +13,25 @@ from signfull_faiss._coding.kmeans import kmeans, nearest
 from signfull_faiss._inputs.checks import MAX_NLIST, finite, shaped
 from signfull_faiss._inputs.metrics import FLT_MAX, L2
 from signfull_faiss._kernels import references
-from signfull_faiss._kernels.coding.vectors import polar
-from signfull_faiss._kernels.compiling import checked
-from signfull_faiss._kernels.empty import (
+from signfull_faiss._kernels.algebra import polar
+from signfull_faiss._kernels.array_types import check_arrays
+from signfull_faiss._kernels.ivf import fused
+from signfull_faiss._kernels.ivf.views import (
     NO_BLOCKS,
     NO_BYTES,
     NO_FLAGS,
     NO_IDS,
+    NO_INDEX,
     NO_REQUEST,
     NO_ROUTER,
     NO_SLOTS,
-    NO_STORED,
+    Filter,
+    Model,
+    Router,
 )
-from signfull_faiss._kernels.layout import Filter, Model, Router
-from signfull_faiss._kernels.search import fused
-from signfull_faiss._kernels.search.workspace import Sizes, workspace_for
-from signfull_faiss._runtime.arrays import Arrays, padded, signs_of
-from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._kernels.ivf.workspace import Sizes, workspace_for
+from signfull_faiss._runtime.arrays import Arrays, pack_signs, pad_to
+from signfull_faiss._runtime.threads import cached_property
 from signfull_faiss._storage.blocks import BlockLists
 
 _OWN = ("weights", "units", "biases")  # the arrays that define each centroid
@@ -89,8 +91,8 @@ class Centroids:
         for name in dict.fromkeys([*more, *self._defining]):  # either may have no fine parts
             empty = (more | self.arrays)[name][:0]
             old, added = self.arrays.get(name, empty), more.get(name, empty)
-            arrays[name] = np.concatenate([padded(old, self.count), padded(added, len(new))])
-        arrays["retired"] = padded(~self.is_listed, self.count + len(new)).astype(np.uint8)
+            arrays[name] = np.concatenate([pad_to(old, self.count), pad_to(added, len(new))])
+        arrays["retired"] = pad_to(~self.is_listed, self.count + len(new)).astype(np.uint8)
         arrays["retired"][retired] = 1
         arrays["trained"] = np.array([self.trained])
         if "codes" in self.arrays and len(new):
@@ -130,7 +132,7 @@ class Centroids:
         router = NO_ROUTER._replace(centroids=centroids, offsets=offsets, lists=self.lists)
         if "codes" in arrays:
             router = _router_with_tree(router, arrays, self._nbits, offsets_of)
-        return checked(router)
+        return check_arrays(router)
 
     @cached_property
     def by_biases(self) -> Router:
@@ -181,11 +183,11 @@ def nearest_lists(model: Model, router: Router, x: np.ndarray, count: int) -> np
     lists = np.empty((len(x), min(count, len(router.lists))), np.int64)
     sizes = Sizes(len(model.mean), model.nbits, False, nlist, len(router.codes.heads), 0)
     allowed, scratch = every_list(router, NO_BLOCKS.masks), workspace_for(sizes).scratch
-    arguments = fused.Search(
+    arguments = fused.IvfArguments(
         fused.ROUTE,
         model,
         router,
-        NO_STORED,
+        NO_INDEX,
         NO_SLOTS,
         NO_IDS,
         allowed,
@@ -193,7 +195,7 @@ def nearest_lists(model: Model, router: Router, x: np.ndarray, count: int) -> np
         NO_REQUEST,
         scratch,
     )
-    memory = references.written(fused.write_search.unchecked, arguments)
+    memory = references.write_to_new_buffer(fused.write_arguments.unchecked, arguments)
     if fused.search(memory, np.ascontiguousarray(x, np.float32), np.empty((0, 0), "f4"), lists):
         raise ValueError("expected finite vectors within the metric's range, to choose their lists")
     return lists
@@ -220,7 +222,7 @@ def grow_tree(centroids: np.ndarray, is_listed: np.ndarray, encoder: Encoder) ->
     parents = [firsts[n] + nearest(levels[n + 1], levels[n])[:, 0] for n in range(len(levels) - 1)]
     nodes = _nodes(np.vstack([levels[-1], *levels[1:-1]]), [parents[-1], *parents[:-1]], encoder)
     # A retired centroid is never looked at. It repeats a neighbour, to keep the others' numbers.
-    places = np.cumsum(padded(is_listed, len(centroids) + firsts[-2] - 1, fill=True)).clip(1) - 1
+    places = np.cumsum(pad_to(is_listed, len(centroids) + firsts[-2] - 1, fill=True)).clip(1) - 1
     arrays = {name: array[places] for name, array in nodes.items()}
     return arrays | {"groups": np.vstack(levels[:-1])}, len(levels) - 1
 
@@ -235,14 +237,14 @@ def _tree_with_leaves(arrays: Arrays, nlist: int, new: np.ndarray, encoder: Enco
 
 def _tree_without_retired(arrays: Arrays, kept: np.ndarray) -> Arrays:
     present = (name for name in _OF_NODES if name in arrays)
-    return {name: arrays[name][padded(kept, len(arrays[name]), fill=True)] for name in present}
+    return {name: arrays[name][pad_to(kept, len(arrays[name]), fill=True)] for name in present}
 
 
 def _nodes(vectors: np.ndarray, parents: list[np.ndarray], encoder: Encoder) -> Arrays:
     directions, radius = polar(vectors)
     values, gain = encoder.encode(directions)
     lists = np.concatenate(parents, dtype="i4")
-    nodes = {"codes": signs_of(values), "radius": radius, "list": lists}
+    nodes = {"codes": pack_signs(values), "radius": radius, "list": lists}
     return nodes | ({} if gain is None else {"gain": scalars.pack_gain(gain)})
 
 

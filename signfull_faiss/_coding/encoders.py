@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from signfull_faiss._inputs.checks import MAX_MATRIX, finite
-from signfull_faiss._kernels.coding.vectors import multiply, unit
+from signfull_faiss._kernels.algebra import multiply, unit
 from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._runtime.threads import cached_property
 
 # JOINED What an encoder does: turn directions into signs, and say how queries are projected.
 

@@ -12,23 +12,22 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders import FALLBACK, Encoder
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._kernels.coding.algebra import second_lists
-from signfull_faiss._kernels.coding.levels import quantise
-from signfull_faiss._kernels.coding.vectors import polar, unit
-from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS
+from signfull_faiss._kernels.algebra import choose_second_lists, polar, unit
+from signfull_faiss._kernels.ivf.views import ZERO_ROW_RADIUS
+from signfull_faiss._kernels.quantizing import quantise
 from signfull_faiss._runtime.arrays import (
     Arrays,
-    concatenated,
-    padded,
-    rounded_up,
-    signs_of,
+    add_prefix,
+    concatenate_arrays,
+    pack_signs,
+    pad_to,
+    round_up,
     slices,
-    unpacked,
-    within,
+    unpack_signs,
 )
-from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
-from signfull_faiss._runtime.progress import progress
-from signfull_faiss._runtime.threads import in_threads, thread_count
+from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.notices import progress
+from signfull_faiss._runtime.threads import map_in_threads, thread_count
 from signfull_faiss._storage.records import planes
 
 _CHUNK_VALUES = 2**18  # so that the passes over a chunk stay in the cache
@@ -60,7 +59,7 @@ def encode(
                 batch[name][part] = array
             bar.update(part.stop - part.start)
 
-        in_threads(code, slices(rows.stop, parts[0].stop, rows.start))
+        map_in_threads(code, slices(rows.stop, parts[0].stop, rows.start))
 
     with progress("encoding", n, "row") as bar:
         return _with_fields(codec, checkpoints.filled("codes", first, n, fill, bar.update))
@@ -75,8 +74,8 @@ def entries_in(
         own, part = task
         return _code(codec, v[part], own[part], zero[part], 0) | {"list": own[part]}
 
-    coded = (in_threads(code, [(own, part) for part in slices(len(v), 128)]) for own in lists)
-    return list(map(concatenated, coded))
+    coded = (map_in_threads(code, [(own, part) for part in slices(len(v), 128)]) for own in lists)
+    return list(map(concatenate_arrays, coded))
 
 
 def second_copies(codec: Codec, batch: Arrays) -> Arrays:
@@ -114,7 +113,7 @@ def _encode(codec: Codec, x: checks.Rows) -> Arrays:
         batch = {"records": codec.format.pack(batch)}
     else:
         second = _second_copies(codec, batch, v, near, zero) if codec.spill else {}
-    return batch | within("spill", second)
+    return batch | add_prefix("spill", second)
 
 
 def _near_lists(codec: Codec, v: np.ndarray) -> np.ndarray:
@@ -127,7 +126,7 @@ def _second_list(codec: Codec, v: np.ndarray, near: np.ndarray, first: np.ndarra
     assert codec.centroids
     lists = codec.centroids.lists.astype(np.int64)
     second = lists[(lists.searchsorted(first) + 1) % len(lists)]
-    second_lists(v, codec.centroids.vectors, np.column_stack([first, near]), second)
+    choose_second_lists(v, codec.centroids.vectors, np.column_stack([first, near]), second)
     return second
 
 
@@ -170,14 +169,14 @@ def _packed(codec: Codec, values: np.ndarray, numbers: Arrays, zero: np.ndarray)
         return {"codes": _reserving_all_set(values, zero)}
     radius = np.where(zero, np.float32(ZERO_ROW_RADIUS), numbers["radius"])
     if "gain" not in codec.dtypes:
-        return {"codes": signs_of(values), "radius": radius}
+        return {"codes": pack_signs(values), "radius": radius}
     gain = scalars.pack_gain(numbers["gain"])
-    return {"codes": signs_of(values), "radius": scalars.pack_radius(radius), "gain": gain}
+    return {"codes": pack_signs(values), "radius": scalars.pack_radius(radius), "gain": gain}
 
 
 def _reserving_all_set(y: np.ndarray, zero: np.ndarray) -> np.ndarray:
     """Keep the code of all +1 for zero rows: one row in 2^nbits gives up its weakest sign."""
-    codes = signs_of(y)
+    codes = pack_signs(y)
     clashes = np.flatnonzero(~zero & (codes == 255).all(axis=1))
     weakest = y[clashes].argmin(axis=1)
     codes[zero] = 255
@@ -211,7 +210,7 @@ def less_the_mean(codec: Codec, batch: Arrays) -> np.ndarray:
 
 def rebuilt_from(encoder: Encoder, batch: Arrays) -> np.ndarray:
     """Each row's signs times the projection that it was coded with."""
-    signs = unpacked(batch["codes"])
+    signs = unpack_signs(batch["codes"])
     vectors = encoder.decode(signs)
     if "gain" in batch and (fallback := batch["gain"] == 0).any():
         vectors[fallback] = encoder.decode(signs[fallback], FALLBACK)
@@ -249,7 +248,7 @@ def _encode_levels(
     scale = np.vecdot(directions, rebuilt) / np.maximum(np.vecdot(rebuilt, rebuilt), 1e-30)
     first = scale[:, None] * rebuilt
     left, length = polar(directions - first)
-    left = padded(left, rounded_up(d, 128 // planes(d, bits)[0][0]), axis=1)
+    left = pad_to(left, round_up(d, 128 // planes(d, bits)[0][0]), axis=1)
     levels, step = np.empty(left.shape, np.uint8), np.empty(n, np.float32)
     quantise(left, d, bits, GAUSSIAN_STEPS[bits], levels, step)
     step *= length

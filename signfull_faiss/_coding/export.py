@@ -8,8 +8,8 @@ import numpy as np
 from signfull_faiss._coding import scalars
 from signfull_faiss._coding.codec import NEIGHBOUR, Codec
 from signfull_faiss._coding.encoding import is_zero, rebuilt_from
-from signfull_faiss._kernels.coding.vectors import unit
-from signfull_faiss._runtime.arrays import signs_of
+from signfull_faiss._kernels.algebra import unit
+from signfull_faiss._runtime.arrays import pack_signs
 from signfull_faiss._storage.table import Table
 
 _SAFE_NBITS = 2048  # past this, FastScan's 16-bit sums need a guard that knows the query's scale
@@ -28,7 +28,7 @@ def export_signs(codec: Codec, table: Table) -> faiss.Index:
     if len(fallback):  # FAISS has one projection, so these get its signs, however badly they fit
         directions = unit(rebuilt_from(encoder, table.store.take(fallback)))
         signs, gain = encoder.encode(directions)
-        codes[fallback], columns["gain"][fallback] = signs_of(signs), scalars.pack_gain(gain)
+        codes[fallback], columns["gain"][fallback] = pack_signs(signs), scalars.pack_gain(gain)
     matrix = encoder.projections[0].astype(np.float64)
     size = np.linalg.norm(matrix) / np.sqrt(matrix.size / encoder.d)  # of a row, on average
     matrix /= size

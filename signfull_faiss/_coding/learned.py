@@ -14,13 +14,11 @@ from signfull_faiss._coding import scalars
 from signfull_faiss._coding.encoders import FALLBACK, Encoder, fidelity, frame, require_small_matrix
 from signfull_faiss._coding.int8 import in_int8, to_int8
 from signfull_faiss._inputs.checks import finite
-from signfull_faiss._kernels.coding.sweeps import ONE, ROWS, SIGNS, descend
-from signfull_faiss._kernels.coding.vectors import multiply, polar, unit
-from signfull_faiss._runtime.arrays import padded, rounded_up, slices
-from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._runtime.progress import progress
-from signfull_faiss._runtime.ranking import recall
-from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._kernels.algebra import multiply, polar, unit
+from signfull_faiss._kernels.quantizing import ONE, ROWS, SIGNS, descend
+from signfull_faiss._runtime.arrays import pad_to, recall, round_up, slices
+from signfull_faiss._runtime.notices import progress
+from signfull_faiss._runtime.threads import cached_property, map_in_threads
 
 SWEEPS = 12  # eight are a third faster, but lose 0.004 of recall
 START = 1.42  # scales the linear guess into soft signs, which are relaxed to the range -1 to +1
@@ -72,7 +70,7 @@ def schedule(sweeps: int) -> np.ndarray:
 def choose_signs(tables: SweepTables, directions: np.ndarray, sweeps: int = SWEEPS) -> np.ndarray:
     """Signs (n, nbits) as +-1, for unit vectors."""
     n, nbits = len(directions), len(tables.decoder)
-    target = padded(multiply(directions, tables.targets), rounded_up(n, ROWS))
+    target = pad_to(multiply(directions, tables.targets), round_up(n, ROWS))
     soft = np.zeros(target.shape, np.int16)
     soft[:n, :nbits] = (multiply(directions, tables.start) * (START * ONE)).clip(-ONE, ONE)
     descend(tables.coupling, tables.units, schedule(sweeps), target, soft)
@@ -84,7 +82,7 @@ def choose_signs_in_threads(
 ) -> np.ndarray:
     parts = slices(len(directions), 256)
     return np.concatenate(
-        in_threads(lambda part: choose_signs(tables, directions[part], sweeps), parts)
+        map_in_threads(lambda part: choose_signs(tables, directions[part], sweeps), parts)
     )
 
 

@@ -10,7 +10,7 @@ from signfull_faiss._coding.kmeans import kmeans, nearest
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense, is_sparse
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._kernels.coding.vectors import multiply, polar, unit
+from signfull_faiss._kernels.algebra import multiply, polar, unit
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.memory import Allocator
 

@@ -17,8 +17,8 @@ from signfull_faiss._core.engine import Engine
 from signfull_faiss._core.settings import Settings
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
-from signfull_faiss._runtime.arrays import Arrays, under, within
-from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.arrays import Arrays, add_prefix, strip_prefix
+from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._storage.table import Table
 
 
@@ -69,7 +69,7 @@ class CodedState(State):
     @classmethod
     def load(cls, facts: dict[str, Any], arrays: Arrays) -> Self:
         sizes = facts["d"], facts["nbits"], facts["seed"]
-        encoder = new_encoder(facts["encoder"], *sizes, **under("encoder", arrays))
+        encoder = new_encoder(facts["encoder"], *sizes, **strip_prefix("encoder", arrays))
         names = "metric", "center", "store", "refine", "spill", "links"
         estimator = None if encoder.learns else facts["estimator"]
         state = cls.create(encoder, estimator=estimator, **{name: facts[name] for name in names})
@@ -97,7 +97,7 @@ class CodedState(State):
         return {name: options[name] for name in (*always, *in_use)}
 
     def training_arrays(self) -> Arrays:
-        return self.codec.training() | within("store", self.table.store.model())
+        return self.codec.training() | add_prefix("store", self.table.store.model())
 
     @property
     def d(self) -> int:

@@ -12,11 +12,10 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.checks import shaped
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import L2, Metric
-from signfull_faiss._runtime.arrays import Arrays, padded, slices
-from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.arrays import Arrays, best_first, drop_repeats, pad_to, slices
+from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
-from signfull_faiss._runtime.ranking import best_first, distinct
-from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.store import Lineage, Saved, Store, changed, extended
 from signfull_faiss._storage.table import Table
@@ -106,7 +105,7 @@ class FlatEngine(Engine):
         most = min(k, rows.shape[1]) * bool(len(self.table))
         size = 2**21 // max(rows.shape[1] * x.shape[1], 1)
         for part, chunk in checks.chunks(x, self.metric, size) if most else ():
-            own = distinct(rows[part])
+            own = drop_repeats(rows[part])
             scores = self._scores(dense(chunk), own)
             D[part, :most], I[part, :most] = self._reported(*best_first(scores, own, k))
         return D, I
@@ -127,7 +126,7 @@ class FlatEngine(Engine):
         tree = self._current_tree()
         if tree is None or 8 * k > tree.n:
             return self._scanned(queries, k, allowed, 0)
-        rows = tree.query(padded(queries, tree.m, axis=1), k + 1 + k * (allowed is not None))[1]
+        rows = tree.query(pad_to(queries, tree.m, axis=1), k + 1 + k * (allowed is not None))[1]
         rows = rows if allowed is None else np.where(allowed[rows], rows, -1)
         short = np.count_nonzero(rows >= 0, axis=1) < k
         scores, later = self._scanned(queries, k, allowed, tree.n)
@@ -175,7 +174,7 @@ def rescore_exactly(
     return np.where(rows < 0, -np.inf, scores)
 
 
-@openmp
+@limit_openmp
 def exact_scan(
     metric: Metric, x: np.ndarray, vectors: np.ndarray, k: int, allowed: np.ndarray | None = None
 ) -> Results:

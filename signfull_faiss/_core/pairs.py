@@ -12,9 +12,9 @@ from signfull_faiss._coding.encoders import fidelity
 from signfull_faiss._coding.encoding import decode, is_zero, rebuilt_from
 from signfull_faiss._core.coded import CodedEngine
 from signfull_faiss._core.engine import Engine, Matches, Options, Projected
-from signfull_faiss._kernels.coding.vectors import unit
-from signfull_faiss._runtime.arrays import Arrays, slices, unpacked
-from signfull_faiss._runtime.progress import progress
+from signfull_faiss._kernels.algebra import unit
+from signfull_faiss._runtime.arrays import Arrays, slices, unpack_signs
+from signfull_faiss._runtime.notices import progress
 
 _CHUNK = 1024
 _AsQueries = Callable[[Arrays], tuple[np.ndarray, Projected | None]]
@@ -70,7 +70,7 @@ def _join(
 
 def _as_queries(codec: Codec, batch: Arrays) -> tuple[np.ndarray, Projected | None]:
     """Vectors that choose the lists, and the projections that are scored, where those differ."""
-    encoder, y = codec.encoder, unpacked(batch["codes"])
+    encoder, y = codec.encoder, unpack_signs(batch["codes"])
     x = y * ~is_zero(codec, batch)[:, None] if codec.is_wide else decode(codec, batch)
     if codec.estimator == "learned":
         # A decoded direction falls short of its row by the cosine between them; make that up.

@@ -28,11 +28,10 @@ from signfull_faiss._core.settings import MaintenanceState, Recall, Settings, Ta
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.arrays import Arrays
-from signfull_faiss._runtime.checkpoints import Checkpoints
-from signfull_faiss._runtime.checksums import Checksum
+from signfull_faiss._runtime.durable import Checkpoints, Checksum
 from signfull_faiss._runtime.growable import Edits, Growable
-from signfull_faiss._runtime.lazy import cached_property
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
+from signfull_faiss._runtime.threads import cached_property
 from signfull_faiss._storage.table import NO_ROWS, Table
 from signfull_faiss._storage.text_ids import TextIds
 

@@ -17,7 +17,7 @@ from signfull_faiss._coding.learned import Learned
 from signfull_faiss._hamming.model import Columns, Parameters
 from signfull_faiss._inputs.checks import MAX_ROWS, choice
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._kernels.coding.sweeps import ONE, SIGNS
+from signfull_faiss._kernels.quantizing import ONE, SIGNS
 
 AXIS = "shards"
 PAGE = 64  # rows: as many as one instruction of a tensor core takes

@@ -27,16 +27,16 @@ from signfull_faiss._device.encoding import page_scalars
 from signfull_faiss._hamming.bits import as_words
 from signfull_faiss._hamming.model import Parameters, flat_model, model_of
 from signfull_faiss._inputs.checks import MAX_ROWS
-from signfull_faiss._kernels.maxsim.layout import LANES
+from signfull_faiss._kernels.maxsim.token_views import LANES
 from signfull_faiss._multi.chunks import Chunks
 from signfull_faiss._multi.codec import TokenCodec
 from signfull_faiss._multi.store import TokenStore
 from signfull_faiss._multi.tokens import CodedTokens, ExactTokens
 from signfull_faiss._runtime.arrays import (
     Arrays,
-    padded,
+    pad_to,
     power_of_two_below,
-    rounded_up,
+    round_up,
     slices,
     starts_of,
 )
@@ -73,7 +73,7 @@ class Vectors:
 
     def copy(self, layout: DeviceLayout, projections: int) -> OnDevices:
         words = as_words(self.state.table.store.take(self.order)["codes"])
-        shards = layout.shard(lambda rows: RowShard(padded(words[rows], layout.capacity), {}))
+        shards = layout.shard(lambda rows: RowShard(pad_to(words[rows], layout.capacity), {}))
         return OnDevices(self.model(projections), shards)
 
 
@@ -109,7 +109,7 @@ class Tokens(Vectors):
     def copy(self, layout: DeviceLayout, projections: int) -> OnDevices:
         store = self.state.table.store
         longest = int(layout.maximum([np.diff(store.starts).max(initial=1)]))
-        model = replace(self.model(projections), longest=rounded_up(longest, 16))
+        model = replace(self.model(projections), longest=round_up(longest, 16))
         return OnDevices(model, shard_documents(store.keeping(self.order), layout))
 
 
@@ -143,7 +143,7 @@ def pages_needed(groups: np.ndarray, projections: int, nlist: int) -> np.ndarray
 
 def place_rows(groups: np.ndarray, nlist: int, ends: tuple[int, ...]) -> Placement:
     # A count with many divisors leaves a scan its choice of blocks.
-    count = rounded_up(max(ends[-1], 1), power_of_two_below(ends[-1] // 32))
+    count = round_up(max(ends[-1], 1), power_of_two_below(ends[-1] // 32))
     needed = pages_needed(groups, len(ends), nlist)
     starts = np.array(
         [first + starts_of(own) for first, own in zip((0, *ends), needed, strict=False)]
@@ -189,7 +189,7 @@ def shard_pages(
     ends = tuple(layout.maximum([own.sum(axis=1) for own in needed]).cumsum().tolist())
     words = as_words(np.ascontiguousarray(batch["codes"]))
     if layout.hardware.kernel == "hopper":
-        words = padded(words, rounded_up(words.shape[1], _HOPPER_WORDS), axis=1)
+        words = pad_to(words, round_up(words.shape[1], _HOPPER_WORDS), axis=1)
     is_curved = codec.estimators[0].cubic != 0
     scalars = page_scalars(
         model, batch, is_zero(codec, batch) & codec.metric.normalises, is_curved, np
@@ -211,8 +211,8 @@ def shard_pages(
 
         own = in_slots(scalars).swapaxes(1, 2)
         own[:, SCALE][placed.rows < 0] = VACANT
-        columns = {name: padded(batch[name][rows], layout.capacity) for name in names}
-        places = placed._asdict() | {"slots": padded(placed.slots, layout.capacity)}
+        columns = {name: pad_to(batch[name][rows], layout.capacity) for name in names}
+        places = placed._asdict() | {"slots": pad_to(placed.slots, layout.capacity)}
         return Pages(in_slots(words), own, **places, columns=columns, ends=ends)
 
     lists = _list_centroids(codec, layout.maximum(list(map(pages_in_longest_lists, needed))))
@@ -249,9 +249,9 @@ def shard_documents(store: TokenStore, layout: DeviceLayout) -> RowShard:
         own = {name: column[rows] for name, column in of_documents.items()}
         own["first"] = (starts[:-1][rows] - first).astype(np.int32)
         own["last"] = (starts[1:][rows] - first - 1).astype(np.int32)
-        arrays: Any = {name: padded(column, layout.capacity).copy() for name, column in own.items()}
+        arrays: Any = {name: pad_to(column, layout.capacity).copy() for name, column in own.items()}
         arrays |= {
-            name: padded(column[tokens], capacity).copy() for name, column in of_tokens.items()
+            name: pad_to(column[tokens], capacity).copy() for name, column in of_tokens.items()
         }
         return RowShard(arrays.pop("words"), arrays)
 
@@ -262,10 +262,10 @@ def query_blocks(
     queries: list[np.ndarray], values_a_vector: int
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Blocks of queries in a few shapes, padded with zero vectors."""
-    longest = rounded_up(max(map(len, queries), default=1), LANES)
+    longest = round_up(max(map(len, queries), default=1), LANES)
     size = power_of_two_below(
         min(_MOST_VALUES // (longest * values_a_vector), 2 * len(queries) - 1)
     )
     for part in slices(len(queries), size):
-        length = rounded_up(max(map(len, queries[part])), LANES)
-        yield part, padded(np.stack([padded(query, length) for query in queries[part]]), size)
+        length = round_up(max(map(len, queries[part])), LANES)
+        yield part, pad_to(np.stack([pad_to(query, length) for query in queries[part]]), size)

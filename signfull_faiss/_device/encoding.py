@@ -22,8 +22,8 @@ from signfull_faiss._device.codes import (
 )
 from signfull_faiss._hamming import bits
 from signfull_faiss._hamming.model import Columns, Parameters, matmul, polar
-from signfull_faiss._kernels.coding.sweeps import SIGNS
-from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS
+from signfull_faiss._kernels.ivf.views import ZERO_ROW_RADIUS
+from signfull_faiss._kernels.quantizing import SIGNS
 
 _STEP_SIZES = 6  # that are tried for each row's levels
 

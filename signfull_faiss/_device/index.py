@@ -29,8 +29,13 @@ from signfull_faiss._index import allowing
 from signfull_faiss._index.base import BaseIndex, handle_of
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._runtime.arrays import padded, power_of_two_below, slices
-from signfull_faiss._runtime.ranking import best_first, distinct
+from signfull_faiss._runtime.arrays import (
+    best_first,
+    drop_repeats,
+    pad_to,
+    power_of_two_below,
+    slices,
+)
 from signfull_faiss._runtime.threads import require_jax
 from signfull_faiss._storage.ids import Ids, selector_of
 
@@ -158,13 +163,13 @@ class DeviceIndex:
         rows = self.rows(ids).astype(np.int64)
         if checks.choice("missing", missing, ("error", "skip")) == "error":
             checks.require_found(ids, rows, self.ntotal)
-        rows, width = distinct(rows), width_for(ids.shape[1])
+        rows, width = drop_repeats(rows), width_for(ids.shape[1])
         values = np.zeros(rows.shape, np.float32)
         for part, queries in self._blocks(x, width):
             size = len(jax.tree.leaves(queries)[0])
             for at in range(0, rows.shape[1], width):
                 piece = rows[part, at : at + width].astype(np.int32)
-                block = layout.replicate(padded(padded(piece, width, axis=1), size))
+                block = layout.replicate(pad_to(pad_to(piece, width, axis=1), size))
                 scored = np.asarray(scoring.score_rows(self._codes, queries, block))
                 values[part, at : at + width] = scored[: len(piece), : piece.shape[1]]
         values, rows = best_first(values, rows, k)
@@ -272,9 +277,9 @@ class DeviceIndex:
                 block = checks.floats(x[part], self._codes.model.metric, range(start, n))
                 if self._codec and self._codec.is_wide:  # no device could hold its projection
                     queries = models.from_wide(self._codec, self._codes.model, block)
-                    block = Queries(*(padded(a, size) for a in queries))
+                    block = Queries(*(pad_to(a, size) for a in queries))
                 else:
-                    block = padded(dense(block), size)
+                    block = pad_to(dense(block), size)
             yield part, layout.replicate(block)
             start = part.stop
 

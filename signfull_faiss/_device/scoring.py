@@ -26,8 +26,8 @@ from signfull_faiss._device.codes import (
 )
 from signfull_faiss._hamming import bits, scores
 from signfull_faiss._hamming.model import Columns, Queries, centre, matmul, polar, prepare
-from signfull_faiss._kernels.layout import ZERO_WEIGHT
-from signfull_faiss._kernels.maxsim.layout import GAIN_STEPS
+from signfull_faiss._kernels.array_types import ZERO_WEIGHT
+from signfull_faiss._kernels.maxsim.token_views import GAIN_STEPS
 
 _FEWEST_TOKENS = 16  # of each candidate that are scored at a time
 

@@ -40,7 +40,7 @@ from signfull_faiss._device.scan import (
 from signfull_faiss._device.scoring import PreparedQueries, QueryBatch
 from signfull_faiss._hamming import bits
 from signfull_faiss._hamming.model import matmul, polar
-from signfull_faiss._runtime.arrays import rounded_up
+from signfull_faiss._runtime.arrays import round_up
 
 _MOST_FUSED = 2048  # signs; the fused kernel has no registers for more
 _MOST_SELECTED = 96  # for a larger k, a GPU's top-k sorts
@@ -123,7 +123,7 @@ def prepare_scan(
     blocks = min(max(blocks, -(-count // 2**STEP_BITS)), count)
     visits = None
     if nprobe and base is not None:
-        visits = _visits(codes, base, nprobe, rounded_up(count, blocks))
+        visits = _visits(codes, base, nprobe, round_up(count, blocks))
     return PageScan(
         pages,
         y,
@@ -250,10 +250,10 @@ def measure_search_size(codes: PagedCodes, misses: float) -> SearchSize:
         if needed < width / 2 or width >= codes.shards.slots.shape[1]:
             break
         width *= _WIDER
-    candidates = max(rounded_up(math.ceil(needed), 32), _FEWEST_CANDIDATES)
+    candidates = max(round_up(math.ceil(needed), 32), _FEWEST_CANDIDATES)
     # A row is lost if any of those ranked above it shares its running maximum.
     blocks = math.ceil(ranks.mean(axis=1).max() / (_IN_COLLISIONS * misses) / PAGE)
-    return SearchSize(candidates, rounded_up(max(blocks, candidates // 4), 16))
+    return SearchSize(candidates, round_up(max(blocks, candidates // 4), 16))
 
 
 @partial(jax.jit, static_argnames="width")

@@ -23,9 +23,8 @@ from typing import TypeVar, TypeVarTuple
 from urllib.parse import quote
 
 from signfull_faiss._documents import conditions, keywords, tables
-from signfull_faiss._runtime.file_lock import FileLock
 from signfull_faiss._runtime.interrupts import with_cleanup
-from signfull_faiss._runtime.lock import around_forks, no_fork
+from signfull_faiss._runtime.lock import FileLock, around_forks, no_fork
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")

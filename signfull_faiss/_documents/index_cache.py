@@ -30,8 +30,8 @@ from signfull_faiss._inputs.metrics import BY_NAME
 from signfull_faiss._multi.chunks import counted
 from signfull_faiss._persist import container, index_file, snapshot
 from signfull_faiss._persist.journal import Journal
+from signfull_faiss._runtime.arrays import best_first
 from signfull_faiss._runtime.growable import Growable
-from signfull_faiss._runtime.ranking import best_first
 
 _KEPT_FILTERS = 64
 _AMONG_NEAR_COPIES = 100  # further rows to score, where the codes cannot tell the nearest apart

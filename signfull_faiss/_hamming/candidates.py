@@ -13,9 +13,14 @@ from signfull_faiss._hamming import scores
 from signfull_faiss._hamming.bits import as_words
 from signfull_faiss._hamming.model import Columns, Parameters, Queries, in_blocks, width_for
 from signfull_faiss._hamming.store import Binary, Candidates, Probe, nearest_codes
-from signfull_faiss._runtime.arrays import padded, power_of_two_below, signs_of
-from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._runtime.ranking import best_first, distinct
+from signfull_faiss._runtime.arrays import (
+    best_first,
+    drop_repeats,
+    pack_signs,
+    pad_to,
+    power_of_two_below,
+)
+from signfull_faiss._runtime.threads import cached_property
 from signfull_faiss._storage.table import Table
 
 
@@ -60,7 +65,7 @@ class Scorer:
             return scores.of_candidates(self.model, queries, *self.gather(rows))
 
         parts = [
-            in_blocks(kernel, queries, padded(rows[:, at : at + width], width, axis=1), most=most)
+            in_blocks(kernel, queries, pad_to(rows[:, at : at + width], width, axis=1), most=most)
             for at in range(0, rows.shape[1], width)
         ]
         return np.hstack(parts)[:, : rows.shape[1]]
@@ -83,7 +88,7 @@ class Scorer:
                 scores.best_of_tile, self.model, words=words, columns=columns, allowed=real, k=k
             )
             more, places = in_blocks(kernel, queries)
-            found = padded(piece, self._tile, fill=-1)[places]
+            found = pad_to(piece, self._tile, fill=-1)[places]
             values, best = best_first(np.hstack([values, more]), np.hstack([best, found]), count)
         return best
 
@@ -100,7 +105,7 @@ class Scorer:
     def _tiles(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Columns]]:
         for at in range(0, len(rows), self._tile):
             piece = rows[at : at + self._tile]
-            yield piece, *self.gather(padded(piece, self._tile))
+            yield piece, *self.gather(pad_to(piece, self._tile))
 
 
 # JOINED Candidates for the k nearest, by Hamming distance.
@@ -135,7 +140,7 @@ def find_candidates(
             return scorer.scan(queries, rows, k + max(6, k // 4))  # tiles round differently
         # The same width however few the rows, so that a growing index compiles nothing new.
         width = max(len(rows), width_for(min(probe.width, 400)))
-        return np.tile(padded(rows, width, fill=-1), (nq, 1))
+        return np.tile(pad_to(rows, width, fill=-1), (nq, 1))
     parts, fallback = [], scorer.fallback_rows
     few = 0 < len(fallback) <= probe.width
     for y in aims:
@@ -143,12 +148,12 @@ def find_candidates(
     if few:
         fallback = fallback if probe.allowed is None else fallback[probe.allowed[fallback]]
         parts.append(np.tile(fallback, (nq, 1)))
-    return distinct(np.hstack(parts)) if len(aims) > 1 else np.hstack(parts)
+    return drop_repeats(np.hstack(parts)) if len(aims) > 1 else np.hstack(parts)
 
 
 def fetch(store: Binary, y: np.ndarray, which: int, probe: Probe) -> Candidates:
     """The store's candidates among the rows that were coded with one projection."""
-    codes, width = signs_of(y[:, which]), min(probe.width, len(store.codes()) + 1)
+    codes, width = pack_signs(y[:, which]), min(probe.width, len(store.codes()) + 1)
     if probe.exhaustive:
         rows, edge = nearest_codes(codes, store.codes(), width, probe.allowed)
     else:
@@ -156,7 +161,7 @@ def fetch(store: Binary, y: np.ndarray, which: int, probe: Probe) -> Candidates:
     if y.shape[1] > 1:
         rows = np.where((store.columns["gain"][rows] == 0) == which, rows, -1)
     if rows.shape[1] < probe.width <= 400:  # again, for the sake of one shape
-        rows = padded(rows, probe.width, axis=1, fill=-1)
+        rows = pad_to(rows, probe.width, axis=1, fill=-1)
     return Candidates(rows, edge)
 
 

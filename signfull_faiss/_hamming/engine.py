@@ -26,10 +26,8 @@ from signfull_faiss._hamming.store import Binary, Probe
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import COSINE
-from signfull_faiss._runtime.arrays import power_of_two_below
-from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._runtime.ranking import best_first, distinct
-from signfull_faiss._runtime.threads import openmp, require_jax
+from signfull_faiss._runtime.arrays import best_first, drop_repeats, power_of_two_below
+from signfull_faiss._runtime.threads import cached_property, limit_openmp, require_jax
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
 
@@ -119,7 +117,7 @@ def _on_device(method: Callable[..., Any]) -> Any:
         with nullcontext() if device is None else jax.default_device(device):
             return method(self, *arguments)
 
-    return openmp(call)
+    return limit_openmp(call)
 
 
 class HammingEngine(CodedEngine):
@@ -168,7 +166,7 @@ class HammingEngine(CodedEngine):
 
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
         def choose(chunk: checks.Rows, part: slice) -> tuple[Queries, np.ndarray]:
-            return self._queries(chunk, self._in_use), distinct(rows[part])
+            return self._queries(chunk, self._in_use), drop_repeats(rows[part])
 
         return self._best(x, k, rows.shape[1], choose)
 

@@ -15,7 +15,7 @@ from signfull_faiss._hamming.store import Binary, new_store, store_around
 from signfull_faiss._inputs import checks
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.growable import Edits
-from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._runtime.threads import cached_property
 from signfull_faiss._storage.table import Table
 
 

@@ -11,8 +11,8 @@ from jax import Array
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._kernels.layout import Estimator
-from signfull_faiss._runtime.arrays import padded
+from signfull_faiss._kernels.ivf.views import Estimator
+from signfull_faiss._runtime.arrays import pad_to
 
 Tensor = Any  # a NumPy or a JAX array
 Columns = dict[str, Tensor]  # what rows keep beside their signs, one array for each name
@@ -152,7 +152,7 @@ def in_blocks(kernel: Callable[..., Any], *arguments: Any, most: int = 256) -> A
     # Every block is dispatched before any is read back, so that XLA and Python overlap.
     results = [
         kernel(
-            *jax.tree.unflatten(structure, [padded(a[start : start + size], size) for a in leaves])
+            *jax.tree.unflatten(structure, [pad_to(a[start : start + size], size) for a in leaves])
         )
         for start in range(0, n, size)
     ]

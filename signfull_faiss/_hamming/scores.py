@@ -18,7 +18,7 @@ from jax import Array
 from signfull_faiss._coding import scalars
 from signfull_faiss._hamming import bits, likelihood
 from signfull_faiss._hamming.model import Columns, Parameters, Queries, Tensor
-from signfull_faiss._kernels.layout import ZERO_ROW_RADIUS, Estimator
+from signfull_faiss._kernels.ivf.views import ZERO_ROW_RADIUS, Estimator
 
 
 @jax.jit

@@ -10,9 +10,9 @@ import faiss
 import numpy as np
 
 from signfull_faiss._inputs.checks import MAX_NLIST, number_in, shaped
-from signfull_faiss._runtime.arrays import Arrays, slices, within
+from signfull_faiss._runtime.arrays import Arrays, add_prefix, slices
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
-from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._storage.store import Lineage, Saved, Store, changed
 
 _CHUNK_BYTES = 2**22
@@ -79,7 +79,7 @@ class Binary(Store):
         return changed(self, is_trained=True)
 
     def appended(self, batch: Arrays, edits: Edits = DIRECT) -> Self:
-        @openmp
+        @limit_openmp
         def add() -> None:
             for part in slices(len(batch["codes"]), _CHUNK_BYTES // (self.nbits // 8)):
                 self._add({name: np.ascontiguousarray(rows[part]) for name, rows in batch.items()})
@@ -98,7 +98,7 @@ class Binary(Store):
         return type(self)(self.empty_index(), self.dtypes)
 
     def arrays(self, with_lookups: bool) -> Saved:
-        return within("column", self.columns) | {"rows/codes": self.codes()}
+        return add_prefix("column", self.columns) | {"rows/codes": self.codes()}
 
     def loaded(self, arrays: Arrays, count: int) -> Self:
         batch = self._saved_columns(arrays, count)
@@ -271,7 +271,7 @@ class BinaryIvf(BinaryOther):
     def default_settings(self) -> dict[str, int]:
         return {"nprobe": self.index.nprobe}
 
-    @openmp
+    @limit_openmp
     def _nearest_lists(self, codes: np.ndarray) -> np.ndarray:
         return self.index.quantizer.search(codes, 1)[1][:, 0]
 
@@ -323,7 +323,7 @@ class BinaryHnsw(Binary):
     def arrays(self, with_lookups: bool) -> Saved:
         """The graph is saved too, since building it again is slow and gives another graph."""
         graph = faiss.serialize_index_binary(self.index)
-        return within("column", self.columns) | {"rows/graph": graph}
+        return add_prefix("column", self.columns) | {"rows/graph": graph}
 
     def loaded(self, arrays: Arrays, count: int) -> "BinaryHnsw":
         graph = faiss.deserialize_index_binary(np.asarray(arrays["rows/graph"]))

@@ -11,10 +11,10 @@ from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense, is_sparse
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._kernels.coding.vectors import unit
-from signfull_faiss._runtime.ranking import recalls
-from signfull_faiss._runtime.threads import openmp
-from signfull_faiss._runtime.warn import warn
+from signfull_faiss._kernels.algebra import unit
+from signfull_faiss._runtime.arrays import recalls
+from signfull_faiss._runtime.notices import warn
+from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._storage.table import Table
 
 _OFF_CENTRE = 0.5  # the mean cosine between rows at which most signs stop telling them apart
@@ -41,7 +41,7 @@ class Advice:
             self._watch_lists = False
             warn(message)
 
-    @openmp
+    @limit_openmp
     def check_bit_order(self, state: State, x: checks.Rows) -> None:
         """Warn if queries find nearer rows with the bits of each byte the other way round."""
         table, queries = state.table, state.engine.encode(x[: self.queries_to_check])

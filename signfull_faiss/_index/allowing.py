@@ -11,7 +11,7 @@ from signfull_faiss._core.engine import Results
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import identifiers
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._storage.allowed import Allowed, Listed, by_mask, by_selector
 from signfull_faiss._storage.ids import Ids
 
@@ -89,7 +89,7 @@ def filtered(
     each = filters_by_query(allowed, count)
     if each is None:
         return search(x, allowed)
-    found = in_threads(lambda n: search(x[n : n + 1], each[n]), range(count))
+    found = map_in_threads(lambda n: search(x[n : n + 1], each[n]), range(count))
     D, I = map(np.vstack, zip(metric.no_results(0, k), *found, strict=True))
     return D, I
 

@@ -27,11 +27,10 @@ from signfull_faiss._persist.journal import Journal
 from signfull_faiss._readers import dataset, formats, packed_bits
 from signfull_faiss._readers.dataset import Dataset
 from signfull_faiss._runtime.arrays import Arrays
-from signfull_faiss._runtime.checkpoints import Checkpoints
-from signfull_faiss._runtime.durable import make_folder
+from signfull_faiss._runtime.durable import Checkpoints, make_folder
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.memory import Allocator
-from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
 from signfull_faiss._tuning.building import OutOfReach
@@ -108,7 +107,7 @@ def allocator_for(journal: Journal | None) -> Allocator:
     return Allocator(journal.path.parent if journal else None)
 
 
-@openmp
+@limit_openmp
 def from_source(
     source: Dataset,
     target: Target,

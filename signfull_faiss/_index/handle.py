@@ -27,8 +27,8 @@ from signfull_faiss._persist.journal import Journal
 from signfull_faiss._runtime.growable import Edits, Growable
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.lock import ReadWriteLock
-from signfull_faiss._runtime.threads import openmp, thread_count
-from signfull_faiss._runtime.warn import warn
+from signfull_faiss._runtime.notices import warn
+from signfull_faiss._runtime.threads import limit_openmp, thread_count
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -44,7 +44,7 @@ def _as_writer(method: Method[P, T]) -> Method[P, T]:
         with self.lock.writer:
             return method(self, *arguments, **options)
 
-    return openmp(call)
+    return limit_openmp(call)
 
 
 def _as_reader(method: Method[P, T]) -> Method[P, T]:
@@ -377,7 +377,7 @@ class IndexHandle:
             self._tuning = (type(state), key), self.measure(None, state.required_target().k)
         return self._tuning[1]
 
-    @openmp
+    @limit_openmp
     @_with_rule
     @_as_reader
     def measure(self, queries: object, k: int) -> dict[str, Any]:
@@ -387,7 +387,7 @@ class IndexHandle:
     def ensure_rule(self) -> None:
         """An index from an earlier release gets its stopping rule when it is first needed."""
         if self.state.lacks_rule:  # which is asked again, since another thread may be first
-            openmp(self.update)(lambda state: state.fit_rule() if state.lacks_rule else state)
+            limit_openmp(self.update)(lambda state: state.fit_rule() if state.lacks_rule else state)
 
     def _warn_of_shortfall(self) -> None:
         if message := self.state.shortfall():

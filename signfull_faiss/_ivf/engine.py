@@ -17,15 +17,13 @@ from signfull_faiss._ivf import filters, plans
 from signfull_faiss._ivf.plans import NO_FLOOR, Plan, Scope
 from signfull_faiss._ivf.store import FastScan
 from signfull_faiss._kernels import references
-from signfull_faiss._kernels.compiling import checked
-from signfull_faiss._kernels.empty import EVERY_ROW, NO_FLAGS, NO_IDS, NO_SLOTS
-from signfull_faiss._kernels.layout import Mask
-from signfull_faiss._kernels.search import fused, workspace
-from signfull_faiss._kernels.search.masking import write_mask
-from signfull_faiss._kernels.search.workspace import GROUP, KEPT_ROWS, Sizes
-from signfull_faiss._runtime.arrays import rounded_up
-from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._runtime.threads import in_threads, thread_count
+from signfull_faiss._kernels.array_types import check_arrays
+from signfull_faiss._kernels.ivf import fused, workspace
+from signfull_faiss._kernels.ivf.masking import write_mask
+from signfull_faiss._kernels.ivf.views import EVERY_ROW, NO_FLAGS, NO_IDS, NO_SLOTS, Mask
+from signfull_faiss._kernels.ivf.workspace import GROUP, KEPT_ROWS, Sizes
+from signfull_faiss._runtime.arrays import round_up
+from signfull_faiss._runtime.threads import cached_property, map_in_threads, thread_count
 from signfull_faiss._storage.allowed import Allowed, Listed, by_selector
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
@@ -48,21 +46,23 @@ class PreparedSearch(threading.local):
         sizes = Sizes(len(model.mean), model.nbits, bool(codec.refine), nlist, groups, plan.room)
         self.workspace, self.is_small = workspace.workspace_for(sizes), plan.room <= KEPT_ROWS
         self._roomier: PreparedSearch | None = None
-        self.mask = references.written(write_mask.unchecked, EVERY_ROW)
+        self.mask = references.write_to_new_buffer(write_mask.unchecked, EVERY_ROW)
         # Kept alive here, since `memory` holds only their addresses.
-        self._arguments = fused.Search(
+        self._arguments = fused.IvfArguments(
             fused.SEARCH,
             model,
             router,
             plan.stored,
             plan.slots,
             plan.ids,
-            checked(plan.allowed),
+            check_arrays(plan.allowed),
             self.mask,
             plan.request,
             self.workspace.scratch,
         )
-        self.memory = references.written(fused.write_search.unchecked, self._arguments)
+        self.memory = references.write_to_new_buffer(
+            fused.write_arguments.unchecked, self._arguments
+        )
 
     def search(
         self, x: checks.Rows, mask: Mask = EVERY_ROW, projected: Projected | None = None
@@ -84,16 +84,16 @@ class PreparedSearch(threading.local):
             task, memory = fused.SEARCH if rows is None else fused.RERANK, self.memory
             if rows is not None:
                 given = given._replace(rows=np.ascontiguousarray(rows[part], np.int64))
-            if given is not fused.NOTHING_GIVEN:
-                arguments = self._arguments._replace(task=task, given=checked(given))
-                memory = references.written(fused.write_search.unchecked, arguments)
+            if given is not fused.NOTHING_PRECOMPUTED:
+                arguments = self._arguments._replace(task=task, precomputed=check_arrays(given))
+                memory = references.write_to_new_buffer(fused.write_arguments.unchecked, arguments)
             write_mask.unchecked(self.mask, mask)
             if (outcome := fused.search(memory, chunk, D[part], I[part])) > fused.CRAMPED:
                 checks.chunk(x, part, self._codec.metric)  # which names a bad query
                 raise ValueError("this index's file is damaged: a list names a row that it lacks")
             return outcome
 
-        if any(in_threads(run, checks.parts(x, self._share(nq)))):
+        if any(map_in_threads(run, checks.parts(x, self._share(nq)))):
             again = np.flatnonzero(I[:, 0] == fused.NEEDS_ROOM)
             own = projected and Projected(projected.y[again], projected.length[again])
             D[again], I[again] = self._with_more_room().search(x[again], mask, own)
@@ -107,7 +107,7 @@ class PreparedSearch(threading.local):
 
     def _queries(
         self, x: checks.Rows, part: slice, projected: Projected | None
-    ) -> tuple[np.ndarray, fused.Given]:
+    ) -> tuple[np.ndarray, fused.Precomputed]:
         """Some queries as the kernel takes them. Very wide ones are replaced by projections."""
         codec, chunk = self._codec, x[part]
         if codec.is_wide and projected is None:
@@ -117,9 +117,9 @@ class PreparedSearch(threading.local):
             chunk = checks.chunk(x, part, codec.metric)
         chunk = np.ascontiguousarray(dense(chunk), np.float32)
         if projected is None:
-            return chunk, fused.NOTHING_GIVEN
+            return chunk, fused.NOTHING_PRECOMPUTED
         y, lengths = (np.ascontiguousarray(array[part], np.float32) for array in projected)
-        return chunk, fused.NOTHING_GIVEN._replace(y=y, lengths=lengths)
+        return chunk, fused.NOTHING_PRECOMPUTED._replace(y=y, lengths=lengths)
 
     def _share(self, nq: int) -> int:
         """Queries for a thread to take at a time: few enough to balance, enough to be worth it."""
@@ -127,7 +127,7 @@ class PreparedSearch(threading.local):
         scanned = self._plan.stored.size * int(request.rounds.each["nprobe"][0]) // lists
         cost = scanned + 50 * request.slots + 200 * request.beam + 2000
         share = max(_SHARE // cost + 1, -(-nq // (4 * thread_count())))
-        return min(share if share < GROUP else rounded_up(share, GROUP), 256)
+        return min(share if share < GROUP else round_up(share, GROUP), 256)
 
 
 _FLOAT32, _INT64 = np.dtype(np.float32), np.dtype(np.int64)

@@ -8,16 +8,14 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._core.settings import Settings
 from signfull_faiss._ivf.engine import FastScanEngine, PreparedSearch
 from signfull_faiss._ivf.store import EDGE_CHUNK, FastScan, add_reverse_edges
-from signfull_faiss._kernels.coding import links as kernels
-from signfull_faiss._kernels.empty import NO_LINKS
-from signfull_faiss._kernels.layout import BLOCK, NO_LINK
-from signfull_faiss._runtime.arrays import Arrays, slices
-from signfull_faiss._runtime.checkpoints import Checkpoints
+from signfull_faiss._kernels.ivf import inserting
+from signfull_faiss._kernels.ivf.views import BLOCK, NO_EDGE, NO_EDGES
+from signfull_faiss._runtime.arrays import Arrays, best_first, slices
+from signfull_faiss._runtime.durable import Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits, Edits
 from signfull_faiss._runtime.memory import Allocator
-from signfull_faiss._runtime.progress import progress
-from signfull_faiss._runtime.ranking import best_first
-from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._runtime.notices import progress
+from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._storage.table import Table
 
 _NEIGHBOURS_PER_LINK = 2
@@ -37,7 +35,7 @@ def add_edges_to_batch(
     count = _NEIGHBOURS_PER_LINK * codec.links
     near = _neighbours(codec, count, np.arange(len(new)), sources, Checkpoints(allocator))
     if len(dropped):  # an upsert's nearest row is often the one that it replaces
-        near[np.isin(near, dropped)] = NO_LINK
+        near[np.isin(near, dropped)] = NO_EDGE
     return batch | {"links": choose_edges(near, store.links, allocator)}
 
 
@@ -71,7 +69,7 @@ def renew_edges(codec: Codec, table: Table[FastScan], rows: np.ndarray, edits: E
 
 def rows_with_few_edges(store: FastScan) -> np.ndarray:
     """The rows that have lost too many links to a compaction."""
-    left = np.count_nonzero(store.links != NO_LINK, axis=1)
+    left = np.count_nonzero(store.links != NO_EDGE, axis=1)
     return np.flatnonzero(left < _LEAST_LEFT * min(store.links.shape[1], store.stored - 1))
 
 
@@ -101,7 +99,7 @@ def _neighbours(
         bar.update(len(own))
 
     def fill(arrays: Arrays, some: slice) -> None:
-        in_threads(partial(find, arrays["near"]), slices(some.stop, _CHUNK, some.start))
+        map_in_threads(partial(find, arrays["near"]), slices(some.stop, _CHUNK, some.start))
 
     with progress("linking", len(rows), "row") as bar:
         like = {"near": np.empty((0, count), np.int32)}
@@ -115,17 +113,20 @@ def choose_edges(
 ) -> np.ndarray:
     """Links like the old ones, from neighbours (n, c). New rows are numbered on from the old."""
     links = allocator.empty((len(near), old_links.shape[1]), np.int32)
-    new_near = near if are_new else NO_LINKS
+    new_near = near if are_new else NO_EDGES
 
     def choose(part: slice) -> None:
-        marks, detours = np.zeros(kernels.MARKS, np.int32), np.empty(near.shape[1], np.int32)
-        kernels.choose(near[part], old_links, new_near, marks, detours, links[part])
+        marks, detours = (
+            np.zeros(inserting.RANK_TABLE_SIZE, np.int32),
+            np.empty(near.shape[1], np.int32),
+        )
+        inserting.choose_edges(near[part], old_links, new_near, marks, detours, links[part])
 
-    in_threads(choose, slices(len(near), EDGE_CHUNK))
+    map_in_threads(choose, slices(len(near), EDGE_CHUNK))
     return links
 
 
 def no_edges(rows: int, width: int, allocator: Allocator) -> np.ndarray:
     links = allocator.empty((rows, width), np.int32)
-    links[:] = NO_LINK
+    links[:] = NO_EDGE
     return links

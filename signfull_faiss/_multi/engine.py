@@ -13,27 +13,27 @@ from signfull_faiss._inputs import vector_sets
 from signfull_faiss._inputs.metrics import FLT_MAX, Metric
 from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._kernels import references
-from signfull_faiss._kernels.coding.vectors import multiply, polar
-from signfull_faiss._kernels.compiling import checked
-from signfull_faiss._kernels.empty import NO_FLAGS
-from signfull_faiss._kernels.maxsim import search
-from signfull_faiss._kernels.maxsim.layout import (
+from signfull_faiss._kernels.algebra import multiply, polar
+from signfull_faiss._kernels.array_types import check_arrays
+from signfull_faiss._kernels.ivf.views import NO_FLAGS
+from signfull_faiss._kernels.maxsim import stages
+from signfull_faiss._kernels.maxsim.stages import MaxSimRequest
+from signfull_faiss._kernels.maxsim.token_views import (
     CENTROID_STEPS,
     LANES,
     RESIDUAL_BONUS,
     ROUGH_SHIFT,
+    MaxSimArguments,
     Postings,
-    Search,
+    new_query_lanes,
+    new_ranking,
 )
-from signfull_faiss._kernels.maxsim.scratch import new_ranking, new_scratch
-from signfull_faiss._kernels.maxsim.search import Request
 from signfull_faiss._multi.codec import TokenCodec
 from signfull_faiss._multi.store import TokenStore, put
-from signfull_faiss._runtime.arrays import Arrays, padded
-from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
-from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._runtime.progress import progress
-from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._runtime.arrays import Arrays, pad_to
+from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.notices import progress
+from signfull_faiss._runtime.threads import cached_property, map_in_threads
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
 
@@ -57,24 +57,29 @@ class PreparedTokenSearch:
         self._normalises, self._d, quantizer = codec.metric.normalises, store.d, codec.quantizer
         self._nlist = codec.nlist
         tokens, main, recent = store.for_kernels()
-        self._ranking, scratch = new_ranking(len(store.starts) - 1), new_scratch(quantizer, store.d)
+        self._ranking, scratch = (
+            new_ranking(len(store.starts) - 1),
+            new_query_lanes(quantizer, store.d),
+        )
         lists = main, recent, *_of_centroids(codec, [main, recent])
-        first = Search(quantizer, tokens, *lists, scratch, self._ranking)
-        self._turns = [checked(first)]  # kept alive, since `_memory` holds only their addresses
+        first = MaxSimArguments(quantizer, tokens, *lists, scratch, self._ranking)
+        self._turns = [
+            check_arrays(first)
+        ]  # kept alive, since `_memory` holds only their addresses
         self._memory = _written(self._turns)
 
     def search(
-        self, query: np.ndarray, request: Request, rows: np.ndarray, allowed: np.ndarray
+        self, query: np.ndarray, request: MaxSimRequest, rows: np.ndarray, allowed: np.ndarray
     ) -> BestDocuments:
         directions, lengths = polar(query)
         lengths = np.sign(lengths) if self._normalises else lengths
         turns, ranking = self._memory_for(-(-len(query) // LANES)), self._ranking
         for at, turn in zip(range(0, len(query), LANES), turns, strict=True):
-            search.load_query.unchecked(turn, directions[at : at + LANES], lengths[at : at + LANES])
+            stages.load_query.unchecked(turn, directions[at : at + LANES], lengths[at : at + LANES])
         beam, margin, *others, for_the_best = request
         factor = 1 + _FOR_ONE_VECTOR / (np.count_nonzero(lengths) or 1)
         arguments = beam, factor * margin, *others, factor * for_the_best
-        count = search.search.unchecked(turns, rows, allowed, *arguments)
+        count = stages.search.unchecked(turns, rows, allowed, *arguments)
         _, _, finished, nprobe = ranking.counts.item(0)
         best = ranking.totals[:count].copy(), ranking.documents[:count].copy()
         return BestDocuments(*best, Effort(nprobe or self._nlist, finished))
@@ -82,21 +87,23 @@ class PreparedTokenSearch:
     def _memory_for(self, turns: int) -> np.ndarray:
         if turns > len(self._memory):
             first, missing = self._turns[0], range(len(self._turns), turns)
-            more = (new_scratch(first.quantizer, self._d) for _ in missing)
+            more = (new_query_lanes(first.quantizer, self._d) for _ in missing)
             self._turns += [first._replace(scratch=scratch) for scratch in more]
             self._memory = _written(self._turns)
         return self._memory[:turns]
 
 
-def _written(turns: list[Search]) -> np.ndarray:
-    return np.stack([references.written(search.write_search.unchecked, one) for one in turns])
+def _written(turns: list[MaxSimArguments]) -> np.ndarray:
+    return np.stack(
+        [references.write_to_new_buffer(stages.write_arguments.unchecked, one) for one in turns]
+    )
 
 
 def _of_centroids(codec: TokenCodec, postings: list[Postings]) -> tuple[np.ndarray, float]:
     """`Search.bonuses` and `Search.centroid_length`."""
     nodes, unit = len(codec.nodes), codec.quantizer.unit * 2**ROUGH_SHIFT
-    scales = np.sum([padded(one.scales, nodes) for one in postings], axis=0)
-    sizes = np.sum([padded(one.sizes, nodes) for one in postings], axis=0)
+    scales = np.sum([pad_to(one.scales, nodes) for one in postings], axis=0)
+    sizes = np.sum([pad_to(one.sizes, nodes) for one in postings], axis=0)
     bonuses = np.minimum(RESIDUAL_BONUS * scales / sizes.clip(1) / unit, _MOST_BONUS)
     length = (codec.lengths * sizes).sum() / max(sizes.sum(), 1) / unit
     return bonuses.astype(np.int16), float(length)
@@ -151,7 +158,7 @@ class MaxSimEngine(Engine):
             order = np.lexsort((rows, -scores))[:k]
             D[number, : len(order)], I[number, : len(order)] = scores[order], rows[order]
 
-        in_threads(answer, range(nq))
+        map_in_threads(answer, range(nq))
         return D, self.table.ids.of(I)
 
 
@@ -240,7 +247,7 @@ class TokenEngine(MaxSimEngine):
 
     def request(
         self, k: int, options: Options, margin: float, rows: np.ndarray | None, marks: Any
-    ) -> Request:
+    ) -> MaxSimRequest:
         settings, stored = self.settings, self.table.ids.stored
         count, nprobe = stored if rows is None else len(rows), 0
         candidates = max(options.candidates, k) if options.candidates else 0
@@ -254,10 +261,12 @@ class TokenEngine(MaxSimEngine):
         elif can_probe and count * self.table.store.tokens > _FEW_TOKENS * stored:
             further = math.sqrt(max(beam, candidates) / LEAST_BEAM * len(self.table) / count)
             nprobe = max(round(_FIRST_PROBES * thoroughness * further), 1)
-        return Request(beam, margin, nprobe, is_fixed, candidates, _FOR_THE_BEST * thoroughness)
+        return MaxSimRequest(
+            beam, margin, nprobe, is_fixed, candidates, _FOR_THE_BEST * thoroughness
+        )
 
     def found(
-        self, query: np.ndarray, request: Request, rows: np.ndarray | None, marks: Any
+        self, query: np.ndarray, request: MaxSimRequest, rows: np.ndarray | None, marks: Any
     ) -> BestDocuments:
         if not hasattr(self._threads, "call"):
             self._threads.call = PreparedTokenSearch(self.codec, self.table.store)

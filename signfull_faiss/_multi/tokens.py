@@ -34,10 +34,10 @@ from signfull_faiss._multi.engine import ExactTokenEngine, TokenEngine
 from signfull_faiss._multi.kind import Documents
 from signfull_faiss._multi.measuring import TokenEvaluation, TokenTruth
 from signfull_faiss._multi.store import TokenStore
-from signfull_faiss._runtime.arrays import Arrays, under, within
-from signfull_faiss._runtime.checkpoints import Checkpoints
+from signfull_faiss._runtime.arrays import Arrays, add_prefix, strip_prefix
+from signfull_faiss._runtime.durable import Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits, Edits
-from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._runtime.threads import cached_property
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
 from signfull_faiss._tuning import fitting, measuring
@@ -199,12 +199,12 @@ class CodedTokens(TokenRows):
     @classmethod
     def load(cls, facts: dict[str, Any], arrays: Arrays) -> Self:
         exact = ExactTokens.load(facts, arrays)
-        codec = TokenCodec.loaded(exact.metric, exact.d, under("tokens", arrays))
+        codec = TokenCodec.loaded(exact.metric, exact.d, strip_prefix("tokens", arrays))
         store = TokenStore(exact.d, codec.nlist, len(codec.decoder) // 8)
         return cls.from_state(exact, codec=codec, table=Table(store))
 
     def training_arrays(self) -> Arrays:
-        return within("tokens", self.codec.arrays)
+        return add_prefix("tokens", self.codec.arrays)
 
     @cached_property
     def engine(self) -> TokenEngine:

@@ -20,14 +20,14 @@ from signfull_faiss._hamming.kind import HammingState
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._ivf.kind import IvfState, is_fastscan
-from signfull_faiss._kernels.search.workspace import FEATURES
+from signfull_faiss._kernels.ivf.workspace import FEATURES
 from signfull_faiss._multi.chunks import CodedChunks, ExactChunks
 from signfull_faiss._multi.kind import Documents
 from signfull_faiss._multi.store import TokenStore
 from signfull_faiss._multi.tokens import CodedTokens, ExactTokens
 from signfull_faiss._persist import migration
 from signfull_faiss._persist.contents import VERSION, Snapshot
-from signfull_faiss._runtime.arrays import Arrays, under, within
+from signfull_faiss._runtime.arrays import Arrays, add_prefix, strip_prefix
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._runtime.memory import PrivateMap, mapping_of
 from signfull_faiss._storage.ids import Ids
@@ -70,8 +70,8 @@ def take(state: State, with_lookups: bool = False) -> Snapshot:
             "correction": settings.correction,
         }
     arrays: Saved = {**state.training_arrays()}
-    arrays |= store.arrays(with_lookups) | id_arrays | within("attached", state.attachments)
-    arrays |= within(_TEXTS, state.texts.saved())
+    arrays |= store.arrays(with_lookups) | id_arrays | add_prefix("attached", state.attachments)
+    arrays |= add_prefix(_TEXTS, state.texts.saved())
     growing = {name: array for name, array in arrays.items() if isinstance(array, Growable)}
     arrays |= {name: array.values for name, array in growing.items()}
     return Snapshot(facts, arrays, growing=growing)
@@ -104,8 +104,10 @@ def restore(snapshot: Snapshot) -> State:
     state = state.load_rows(arrays, count, facts["version"])
     table = Table(state.table.store, Ids.loaded(count, facts.get("ids", {}), arrays))
     others = {name: array for name, array in arrays.items() if not name.startswith(_TEXTS)}
-    attachments = {name: Growable(array) for name, array in under("attached", others).items()}
-    texts = TextIds.loaded(under(_TEXTS, arrays))
+    attachments = {
+        name: Growable(array) for name, array in strip_prefix("attached", others).items()
+    }
+    texts = TextIds.loaded(strip_prefix(_TEXTS, arrays))
     state = replace(state, table=table, texts=texts, attachments=attachments)
     if count and not state.is_trained:
         raise ValueError("it has rows but no training")
@@ -121,7 +123,7 @@ def _class_for(facts: dict[str, Any], arrays: Arrays) -> type[State]:
     """The kind of index that was saved."""
     holds_documents = facts.get("kind") == Documents.class_name
     if facts["store"] == TokenStore.name:
-        return CodedTokens if under("tokens", arrays) else ExactTokens
+        return CodedTokens if strip_prefix("tokens", arrays) else ExactTokens
     if facts["encoder"] == "verbatim":
         return ExactChunks if holds_documents else ExactState
     if facts["tuning"]:

@@ -21,7 +21,7 @@ from signfull_faiss._inputs.conversion import dense, is_sparse
 from signfull_faiss._inputs.lazy_rows import Joined, NoVectors, Spool
 from signfull_faiss._readers import formats, packed_bits
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
-from signfull_faiss._runtime.warn import warn
+from signfull_faiss._runtime.notices import warn
 
 _MOST_MAPPED = 128  # files; each map holds a descriptor, so more are copied into one
 _REPEATED_WORDS = 0.01  # of the rows, at most

@@ -18,7 +18,7 @@ import numpy as np
 from signfull_faiss._inputs.lazy_rows import NoVectors, Spool
 from signfull_faiss._readers import tables, text
 from signfull_faiss._readers.tables import ColumnKind
-from signfull_faiss._runtime.warn import warn
+from signfull_faiss._runtime.notices import warn
 
 _HEAD = 200  # records that are looked at, to find the separator, the header and the columns
 _SEPARATORS = "\t;|, "  # the first that fits is taken, so "0,5;1,5" is split at the semicolon

@@ -19,7 +19,7 @@ from signfull_faiss._inputs.metrics import L2
 from signfull_faiss._readers import delimited, tables, text
 from signfull_faiss._readers.tables import ColumnKind
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
-from signfull_faiss._runtime.warn import warn
+from signfull_faiss._runtime.notices import warn
 
 FORMATS = (
     ".npy, .npz, Parquet, Arrow, CSV, TSV, JSON, JSON Lines, .fvecs, .bvecs, .fbin, .u8bin, "

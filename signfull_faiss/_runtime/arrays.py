@@ -1,4 +1,4 @@
-"""Small steps on arrays that several layers take."""
+"""Small steps on arrays that several layers take, and rankings in NumPy."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
@@ -7,19 +7,20 @@ import numpy as np
 
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
+_LAST = np.iinfo(np.int64).max
 
 
-def signs_of(y: np.ndarray) -> np.ndarray:
-    """Projections (n, nbits) as packed codes."""
+def pack_signs(y: np.ndarray) -> np.ndarray:
+    """Pack the signs of projections (n, nbits) into codes."""
     return np.ascontiguousarray(np.packbits(y >= 0, axis=1, bitorder="little"))
 
 
-def unpacked(codes: np.ndarray) -> np.ndarray:
-    """Packed codes as +-1 (n, nbits)."""
+def unpack_signs(codes: np.ndarray) -> np.ndarray:
+    """Unpack codes into +-1, of shape (n, nbits)."""
     return np.unpackbits(codes, axis=1, bitorder="little").astype(np.float32) * 2 - 1
 
 
-def padded(array: np.ndarray, size: int, axis: int = 0, fill: int = 0) -> np.ndarray:
+def pad_to(array: np.ndarray, size: int, axis: int = 0, fill: int = 0) -> np.ndarray:
     if array.shape[axis] == size:
         return array
     result = np.full((*array.shape[:axis], size, *array.shape[axis + 1 :]), fill, array.dtype)
@@ -27,7 +28,7 @@ def padded(array: np.ndarray, size: int, axis: int = 0, fill: int = 0) -> np.nda
     return result
 
 
-def rounded_up(count: int, multiple: int) -> int:
+def round_up(count: int, multiple: int) -> int:
     return count + -count % multiple
 
 
@@ -63,14 +64,52 @@ def first_distinct(
     return np.array(list(found.values())[:count], np.int64)
 
 
-def within(folder: str, arrays: Mapping[str, T]) -> dict[str, T]:
+def add_prefix(folder: str, arrays: Mapping[str, T]) -> dict[str, T]:
     return {f"{folder}/{name}": array for name, array in arrays.items()}
 
 
-def under(folder: str, arrays: Mapping[str, T]) -> dict[str, T]:
+def strip_prefix(folder: str, arrays: Mapping[str, T]) -> dict[str, T]:
     prefix = folder + "/"
     return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
 
 
-def concatenated(parts: Sequence[Arrays]) -> Arrays:
+def concatenate_arrays(parts: Sequence[Arrays]) -> Arrays:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def best_first(values: np.ndarray, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Up to k scores and rows for each query, in the kernels' order.
+
+    That is best first, and of equal scores the lowest row. Row -1 comes last.
+    """
+    # One integer for each pair, score above row, since NumPy sorts integers with SIMD.
+    ordered = _sortable_bits((np.float32(0) - values.astype(np.float32, copy=False)).view(np.int32))
+    keys = np.where(rows < 0, _LAST, ordered.astype(np.int64) << 32 | rows)
+    if keys.shape[1] > 8 * k:
+        keys = np.partition(keys, k, axis=1)[:, :k]
+    keys = np.sort(keys, axis=1)[:, :k]
+    ordered = np.where(keys == _LAST, 0, keys >> 32).astype(np.int32)
+    return np.float32(0) - _sortable_bits(ordered).view(np.float32), keys.astype("i4").astype(
+        np.int64
+    )
+
+
+def drop_repeats(rows: np.ndarray) -> np.ndarray:
+    """Sort each query's rows, and turn the repeats to -1."""
+    rows = np.sort(rows, axis=1)
+    rows[:, 1:][rows[:, 1:] == rows[:, :-1]] = -1
+    return rows
+
+
+def _sortable_bits(bits: np.ndarray) -> np.ndarray:
+    """Map the bits of floats to integers that sort alike. It is its own inverse."""
+    return bits ^ (bits >> 31 & 0x7FFFFFFF)
+
+
+def recalls(found: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """For each query, the share of its true neighbours that were found."""
+    return np.array([np.isin(t, f).mean() for f, t in zip(found, truth, strict=True)])
+
+
+def recall(found: np.ndarray, truth: np.ndarray) -> float:
+    return float(recalls(found, truth).mean())

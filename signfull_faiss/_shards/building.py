@@ -19,9 +19,9 @@ from signfull_faiss._inputs.lazy_rows import Joined, Range
 from signfull_faiss._persist.journal import Journal
 from signfull_faiss._readers.dataset import Dataset
 from signfull_faiss._runtime.arrays import Arrays, slices
-from signfull_faiss._runtime.checkpoints import Checkpoints
+from signfull_faiss._runtime.durable import Checkpoints
 from signfull_faiss._runtime.interrupts import with_cleanup
-from signfull_faiss._runtime.threads import openmp
+from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._shards import folder
 from signfull_faiss._shards.folder import Shard, mark_for
 from signfull_faiss._shards.inputs import Reader, Survey
@@ -128,7 +128,7 @@ def sample(part: Part, job: Job) -> np.ndarray:
     return _source(part, job).rows[np.sort(chosen)]
 
 
-@openmp
+@limit_openmp
 def train(samples: list[np.ndarray], target: Target) -> dict[str, Arrays]:
     x: checks.Rows = Joined(samples)
     return {} if vectors_are_better(target.rows, x.shape[1], target) else codes.trainings(x, target)
@@ -138,7 +138,7 @@ def find_neighbours(part: Part, job: Job) -> None:
     """The one long stage of `fill` that needs no training. It is left there as a checkpoint."""
     target, queries = job.target, job.queries
 
-    @openmp
+    @limit_openmp
     def find(journal: Journal) -> None:
         x = _source(part, job).rows
         checkpoints = Checkpoints(folder=building.work_folder(journal.path, target, x, queries))

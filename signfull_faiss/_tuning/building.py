@@ -15,8 +15,8 @@ from signfull_faiss._core.settings import MaintenanceState, Target
 from signfull_faiss._inputs import checks
 from signfull_faiss._ivf import graph
 from signfull_faiss._ivf.kind import IvfState
-from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
-from signfull_faiss._runtime.warn import warn
+from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.notices import warn
 from signfull_faiss._tuning import measuring
 from signfull_faiss._tuning.codes import CodeSelector, filled
 from signfull_faiss._tuning.truth import GroundTruth

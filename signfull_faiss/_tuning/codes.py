@@ -19,8 +19,8 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._ivf.kind import IvfState
 from signfull_faiss._ivf.store import FastScan
-from signfull_faiss._runtime.arrays import Arrays, rounded_up
-from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.arrays import Arrays, round_up
+from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._storage.records import BITS, RecordFormat
@@ -52,12 +52,12 @@ class Extras(NamedTuple):
 
 
 def usual_lists(n: int, are_long: bool = False) -> int:
-    return rounded_up(ideal_lists(n, are_long), 64) * (n >= _FEWEST_FOR_LISTS)
+    return round_up(ideal_lists(n, are_long), 64) * (n >= _FEWEST_FOR_LISTS)
 
 
 def usual_bits(d: int) -> int:
     """One sign per coordinate, up to 384. Past that, projecting costs more than signs save."""
-    return rounded_up(min(max(d, 64), 384), 32)
+    return round_up(min(max(d, 64), 384), 32)
 
 
 class CodeSelector:

@@ -12,11 +12,10 @@ import numpy as np
 from signfull_faiss._core.settings import CHECKED_MISSES, LEAST_BEAM, WIDEST_MARGIN, Rule
 from signfull_faiss._ivf import plans
 from signfull_faiss._ivf.engine import FastScanEngine
-from signfull_faiss._kernels.empty import EVERY_ROW, NO_IDS
-from signfull_faiss._kernels.layout import ROUND, Mask, Rounds
-from signfull_faiss._kernels.search import stopping
-from signfull_faiss._kernels.search.heap import LOWEST
-from signfull_faiss._kernels.search.workspace import FEATURES
+from signfull_faiss._kernels.heap import LOWEST
+from signfull_faiss._kernels.ivf import stopping
+from signfull_faiss._kernels.ivf.views import EVERY_ROW, NO_IDS, ROUND, Mask, Rounds
+from signfull_faiss._kernels.ivf.workspace import FEATURES
 from signfull_faiss._tuning.holdout import Holdout, Unlike
 
 _LARGE_K = 100

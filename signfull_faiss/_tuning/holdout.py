@@ -9,15 +9,13 @@ from signfull_faiss._coding.encoding import decode, less_the_mean
 from signfull_faiss._ivf import filters
 from signfull_faiss._ivf.engine import FastScanEngine, PreparedSearch
 from signfull_faiss._ivf.plans import Plan
-from signfull_faiss._kernels.coding.vectors import polar
-from signfull_faiss._kernels.empty import EVERY_ROW
-from signfull_faiss._kernels.layout import Mask
-from signfull_faiss._kernels.search import fused
-from signfull_faiss._kernels.search.hiding import set_hidden
-from signfull_faiss._kernels.search.masking import write_mask
-from signfull_faiss._kernels.search.workspace import KEPT_ROWS
+from signfull_faiss._kernels.algebra import polar
+from signfull_faiss._kernels.ivf import fused
+from signfull_faiss._kernels.ivf.masking import set_held_out, write_mask
+from signfull_faiss._kernels.ivf.views import EVERY_ROW, Mask
+from signfull_faiss._kernels.ivf.workspace import KEPT_ROWS
 from signfull_faiss._runtime.arrays import first_distinct, slices
-from signfull_faiss._runtime.threads import in_threads, thread_count
+from signfull_faiss._runtime.threads import map_in_threads, thread_count
 from signfull_faiss._storage.table import Table
 from signfull_faiss._tuning.truth import NEAREST, near_duplicate_groups
 
@@ -93,15 +91,15 @@ class Holdout:
             counts[:] = 0
             for one in slices(part.stop, 1, part.start):
                 hidden, rounds.log[:] = self.hidden[which[one.start]], np.nan
-                set_hidden.unchecked(masks, rows, skipped, *hidden, True)
+                set_held_out.unchecked(masks, rows, skipped, *hidden, True)
                 if fused.search.unchecked(call.memory, x[one], D[one], I[one]):
                     D[one], I[one] = call.search(x[one], mask)  # with more room, or an error
-                set_hidden.unchecked(masks, rows, skipped, *hidden, False)
+                set_held_out.unchecked(masks, rows, skipped, *hidden, False)
                 logs[one] = rounds.log
             return counts.copy()
 
         parts = slices(len(x), -(-len(x) // (2 * thread_count())))
-        counts = np.concatenate(in_threads(answer, parts))
+        counts = np.concatenate(map_in_threads(answer, parts))
         means = {name: counts[name].sum() / len(x) for name in counts.dtype.names or ()}
         return HoldoutResults(D, I, means, logs)
 

@@ -35,11 +35,11 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.lazy_rows import Joined
 from signfull_faiss._ivf import graph
 from signfull_faiss._ivf.kind import IvfState
-from signfull_faiss._kernels.layout import BLOCK
+from signfull_faiss._kernels.ivf.views import BLOCK
 from signfull_faiss._runtime.arrays import Arrays
-from signfull_faiss._runtime.checkpoints import Checkpoints
+from signfull_faiss._runtime.durable import Checkpoints
 from signfull_faiss._runtime.growable import DIRECT, Edits
-from signfull_faiss._runtime.lazy import cached_property
+from signfull_faiss._runtime.threads import cached_property
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.store import Store
 from signfull_faiss._storage.table import NO_ROWS, Table

@@ -17,9 +17,9 @@ from signfull_faiss._ivf import plans
 from signfull_faiss._ivf.engine import FastScanEngine
 from signfull_faiss._ivf.kind import IvfState
 from signfull_faiss._ivf.plans import Plan
-from signfull_faiss._kernels.coding.vectors import polar
+from signfull_faiss._kernels.algebra import polar
 from signfull_faiss._runtime.arrays import slices
-from signfull_faiss._runtime.threads import in_threads
+from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._tuning import fitting
 from signfull_faiss._tuning.holdout import Holdout, unlike_queries, usual_queries
 from signfull_faiss._tuning.truth import GroundTruth
@@ -199,7 +199,7 @@ class DecodedTruth:
             return (true[..., :k] < np.sort(true)[..., -k, None]).mean(axis=(0, 2))
 
         parts = slices(min(len(self.queries), max(_SIMULATED // k, 20)), 16)
-        losses = np.concatenate(in_threads(lost, parts))
+        losses = np.concatenate(map_in_threads(lost, parts))
         # Decoded scores hold their error already. Where it drowns the true differences, the
         # simulation loses a quarter of the rows, and a real search twice as many.
         losses *= 1 + np.minimum(4 * losses, 1) ** 3

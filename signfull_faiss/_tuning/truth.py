@@ -14,11 +14,10 @@ from signfull_faiss._core.settings import Recall
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._runtime.arrays import Arrays, first_distinct
-from signfull_faiss._runtime.checkpoints import NO_CHECKPOINTS, Checkpoints
-from signfull_faiss._runtime.lazy import cached_property
-from signfull_faiss._runtime.progress import progress
-from signfull_faiss._runtime.ranking import best_first, distinct
+from signfull_faiss._runtime.arrays import Arrays, best_first, drop_repeats, first_distinct
+from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
+from signfull_faiss._runtime.notices import progress
+from signfull_faiss._runtime.threads import cached_property
 
 MOST_QUERIES = 2000  # that a build measures on
 KEPT_QUERIES, FEWEST_QUERIES = 1000, 20  # of the user's
@@ -249,7 +248,7 @@ def near_duplicate_groups(
     close = _before_the_gap(near, distances, _GAP)
     if ((close >= 0) & (close != own[:, None])).any(axis=1).mean() < _MOST:
         close = _before_the_gap(near, distances, _WIDE_GAP)
-    return distinct(np.hstack([beside, close]))
+    return drop_repeats(np.hstack([beside, close]))
 
 
 def _before_the_gap(near: np.ndarray, distances: np.ndarray, gap: float) -> np.ndarray:

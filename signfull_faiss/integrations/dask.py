@@ -36,9 +36,9 @@ from signfull_faiss._core.settings import Target
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._readers import dataset
-from signfull_faiss._runtime import residency
+from signfull_faiss._runtime import memory as residency
 from signfull_faiss._runtime.durable import make_folder
-from signfull_faiss._runtime.warn import collecting, warn
+from signfull_faiss._runtime.notices import collect_warnings, warn
 from signfull_faiss._shards import building, inputs
 from signfull_faiss._shards import folder as manifest
 from signfull_faiss._shards.building import Job, Part
@@ -282,7 +282,7 @@ def _task_key(work: Callable[..., object]) -> str:
 
 
 def _run_collecting_warnings(work: Callable[..., T], *arguments: object) -> tuple[T, list[str]]:
-    return collecting(partial(work, *arguments))
+    return collect_warnings(partial(work, *arguments))
 
 
 def _run_in_build(work: Callable[..., T], *arguments: object) -> T:
@@ -311,4 +311,8 @@ def _semaphore(worker: Worker, kind: str, at_once: int) -> threading.Semaphore:
 def _run_within_limit(worker: Worker, work: Callable[[], T]) -> T:
     """Dask counts the pages of mapped files as a worker's memory, so we release them in time."""
     limit, resident = worker.memory_manager.memory_limit, worker.monitor.get_process_memory
-    return residency.limited(work, lambda: resident() > _RELEASE_AT * limit) if limit else work()
+    return (
+        residency.run_with_memory_limit(work, lambda: resident() > _RELEASE_AT * limit)
+        if limit
+        else work()
+    )

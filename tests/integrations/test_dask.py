@@ -16,7 +16,7 @@ from helpers import ROOT, assert_same, embeddings, overlap, truth
 import signfull_faiss as sf
 from signfull_faiss._core.settings import Target
 from signfull_faiss._index import building
-from signfull_faiss._runtime import residency
+from signfull_faiss._runtime import memory
 from signfull_faiss._shards import building as planning
 from signfull_faiss._shards import inputs
 from signfull_faiss._shards.folder import Shard
@@ -307,7 +307,7 @@ def test_tasks_take_turns_on_a_worker_that_lacks_the_memory_for_all(kind, at_onc
         monitor=SimpleNamespace(get_process_memory=lambda: 0),
     )
     monkeypatch.setattr(dask, "get_worker", lambda: worker)
-    monkeypatch.setattr(residency, "tracked_bytes", lambda: 0 if "fits" in kind else limit)
+    monkeypatch.setattr(memory, "tracked_bytes", lambda: 0 if "fits" in kind else limit)
     task = dask._run_in_build if kind == "build" else partial(dask._run_on_shard, limit // 5)
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(task, [work] * 4))

@@ -24,10 +24,9 @@ from bench.studies.gpu.encoding import encode
 from signfull_faiss._device import search
 from signfull_faiss._device.codes import Codes, DeviceLayout, RowShard, SearchSize, TokenModel
 from signfull_faiss._inputs.metrics import IP
-from signfull_faiss._kernels.layout import ZERO_WEIGHT
-from signfull_faiss._kernels.maxsim.layout import GAIN_STEPS
-from signfull_faiss._runtime.arrays import rounded_up
-from signfull_faiss._runtime.ranking import recall
+from signfull_faiss._kernels.array_types import ZERO_WEIGHT
+from signfull_faiss._kernels.maxsim.token_views import GAIN_STEPS
+from signfull_faiss._runtime.arrays import recall, round_up
 
 _TARGET, _CALLS, _ROUNDS = 0.95, 5, 5
 _IS_TINY, _STARTED = jax.default_backend() == "cpu", time.monotonic()
@@ -117,7 +116,7 @@ def maxsim(documents: int = 1000, tokens: int = 300, d: int = 128) -> list[dict]
     }
     shards = layout.shard(lambda _: RowShard(signs.view("u4"), columns))
     model, fixed = (
-        TokenModel(centroids, decoder, d, IP, rounded_up(tokens, 16)),
+        TokenModel(centroids, decoder, d, IP, round_up(tokens, 16)),
         (documents, 0, SearchSize(0, 0)),
     )
     codes = Codes(model, None, None, shards, layout.spans, layout.mesh, *fixed, layout.hardware)
