@@ -71,7 +71,7 @@ class Centroids:
             self.arrays |= _checked_tree(arrays, nlist, width, nbits)
 
     @classmethod
-    def of(cls, vectors: np.ndarray, nbits: int, spherical: bool = False) -> "Centroids":
+    def from_vectors(cls, vectors: np.ndarray, nbits: int, spherical: bool = False) -> "Centroids":
         """With `spherical`, vectors are assigned by inner product, and otherwise by distance."""
         arrays = _rounded(vectors, vectors[:0])
         if spherical:
@@ -84,7 +84,7 @@ class Centroids:
     def without_tree(self) -> "Centroids":
         return self._of({name: a for name, a in self.arrays.items() if name not in _TREE_ARRAYS})
 
-    def changed(self, new: np.ndarray, retired: np.ndarray, encoder: Encoder) -> "Centroids":
+    def add_and_retire(self, new: np.ndarray, retired: np.ndarray, encoder: Encoder) -> "Centroids":
         """A copy that appends the `new` centroids, then retires those numbered in `retired`."""
         more = _rounded(new, self.at(np.setdiff1d(self.lists, retired)))
         arrays = {}
@@ -94,18 +94,18 @@ class Centroids:
             arrays[name] = np.concatenate([pad_to(old, self.count), pad_to(added, len(new))])
         arrays["retired"] = pad_to(~self.is_listed, self.count + len(new)).astype(np.uint8)
         arrays["retired"][retired] = 1
-        arrays["trained"] = np.array([self.trained])
+        arrays["trained"] = np.array([self.trained_count])
         if "codes" in self.arrays and len(new):
             arrays |= _tree_with_leaves(self.arrays, self.count, new, encoder)
         return self.with_arrays(**arrays)
 
-    def keeping(self, kept: np.ndarray) -> "Centroids":
+    def keep_only(self, kept: np.ndarray) -> "Centroids":
         """`kept` has a bool for each centroid."""
         arrays = {name: self.arrays[name][kept] for name in (*self._defining, "retired")}
         return self.with_arrays(**arrays | _tree_without_retired(self.arrays, kept))
 
     @property
-    def trained(self) -> int:
+    def trained_count(self) -> int:
         """The number of centroids that came from training. They are the first ones."""
         return int(self.arrays.get("trained", [self.count])[0])
 
@@ -113,7 +113,7 @@ class Centroids:
     def original(self) -> "Centroids":
         if "retired" not in self.arrays:
             return self
-        return self._of({name: self.arrays[name][: self.trained] for name in self._defining})
+        return self._of({name: self.arrays[name][: self.trained_count] for name in self._defining})
 
     def at(self, numbers: np.ndarray | slice) -> np.ndarray:
         first, *fine = (weights[numbers] * units[numbers, None] for weights, units in self._parts)
@@ -283,7 +283,7 @@ def _router_with_tree(
     codes = BlockLists(nbits, dtypes, len(groups), numbered=True)
     nodes = np.concatenate([router.lists, np.arange(nlist, len(offsets))])
     numbers = np.concatenate([router.lists, np.arange(roots, len(groups))])
-    codes, _ = codes.appended([{name: array[nodes] for name, array in batch.items()}], numbers)
+    codes, _ = codes.append_rows([{name: array[nodes] for name, array in batch.items()}], numbers)
     return router._replace(
         codes=codes.for_kernels(),
         roots=as_matrix(to_int8(groups[:roots])),

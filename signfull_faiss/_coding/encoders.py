@@ -29,7 +29,7 @@ class Encoder:
     def __init__(self, d: int, nbits: int, seed: int) -> None:
         self.d, self.nbits, self.seed = d, nbits, seed
 
-    def trained(self, directions: np.ndarray, radius: np.ndarray | None = None) -> "Encoder":
+    def train(self, directions: np.ndarray, radius: np.ndarray | None = None) -> "Encoder":
         """`radius` has the vectors' lengths, if signs about the mean will be all that is kept."""
         return self
 

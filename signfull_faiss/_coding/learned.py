@@ -331,7 +331,7 @@ class Learned(Encoder):
             self.projections = np.stack([decoder, trained["frame"], blend])
             self.curve = trained["curve"]
 
-    def trained(self, directions: np.ndarray, radius: np.ndarray | None = None) -> "Learned":
+    def train(self, directions: np.ndarray, radius: np.ndarray | None = None) -> "Learned":
         d, nbits, seed = self.d, self.nbits, self.seed
         arrays = fit_encoder(directions, in_int8(frame(d, nbits, seed)), seed)
         if radius is not None and arrays["floor"] != NEVER:

@@ -49,7 +49,7 @@ def sample(
     return rows
 
 
-def trained(codec: Codec, x: checks.Rows) -> Codec:
+def train_codec(codec: Codec, x: checks.Rows) -> Codec:
     """`x` is a `sample`, which this overwrites."""
     if codec.is_trained:
         return codec
@@ -57,7 +57,9 @@ def trained(codec: Codec, x: checks.Rows) -> Codec:
     if codec.is_wide:
         y = np.concatenate([encoder.project_wide(x[part])[0] for part in checks.parts(x, 2048)])
         directions = unit(kmeans(y, nlist, encoder.seed))
-        return replace(codec, centroids=Centroids.of(directions, encoder.nbits, spherical=True))
+        return replace(
+            codec, centroids=Centroids.from_vectors(directions, encoder.nbits, spherical=True)
+        )
     x = _distinct(dense(x), codec)
     if codec.center:
         mean = _middle(x)
@@ -68,7 +70,7 @@ def trained(codec: Codec, x: checks.Rows) -> Codec:
     if encoder.learns:
         directions, lengths = _directions(x, centroids if codec.list_centred else None)
         radius = None if codec.list_centred or codec.refine else lengths
-        codec = replace(codec, encoder=encoder.trained(directions, radius))
+        codec = replace(codec, encoder=encoder.train(directions, radius))
     return _with_lists(codec, centroids, x) if centroids else codec
 
 
@@ -99,7 +101,7 @@ def are_ordinary(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _centroids(codec: Codec, x: np.ndarray) -> Centroids:
-    return Centroids.of(kmeans(x, codec.nlist, codec.encoder.seed), codec.encoder.nbits)
+    return Centroids.from_vectors(kmeans(x, codec.nlist, codec.encoder.seed), codec.encoder.nbits)
 
 
 def _with_lists(codec: Codec, centroids: Centroids, x: np.ndarray) -> Codec:

@@ -50,20 +50,20 @@ class Selection(NamedTuple):
     extra: Any = None
 
 
-class Options(NamedTuple):
+class SearchOptions(NamedTuple):
     """What a caller asks of one search, besides its queries and k."""
 
     candidates: int | None = None
     recall: float | None = None  # in place of the index's target
     params: Any = None  # FAISS's
-    among: Selection | Allowed | None = None
+    allow_list: Selection | Allowed | None = None
     counted: float = 1.0  # the share of the k results that the caller keeps, as one of each group
 
 
 class Searcher(Protocol):
     """What answers a user's queries: an engine, or something in front of one."""
 
-    def search(self, x: checks.Rows, k: int, options: Options) -> Results: ...
+    def search(self, x: checks.Rows, k: int, options: SearchOptions) -> Results: ...
 
     def search_again(
         self, x: object, k: object, count: object, recall: object = None
@@ -98,7 +98,7 @@ class Engine(ABC):
         return self
 
     @abstractmethod
-    def search(self, x: checks.Rows, k: int, options: Options) -> Results: ...
+    def search(self, x: checks.Rows, k: int, options: SearchOptions) -> Results: ...
 
     def search_again(
         self, x: Any, k: Any, count: Any, recall: Any = None, counted: float = 1.0
@@ -110,7 +110,11 @@ class Engine(ABC):
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results: ...
 
     def matches(
-        self, x: checks.Rows, threshold: float, options: Options, projected: Projected | None = None
+        self,
+        x: checks.Rows,
+        threshold: float,
+        options: SearchOptions,
+        projected: Projected | None = None,
     ) -> Matches:
         """For a chunk of checked queries, the rows past a threshold: by query, then best first."""
         raise NotImplementedError
@@ -128,7 +132,7 @@ class Engine(ABC):
             return among
         return self.select(among.rows())
 
-    def matches_by_rank(self, x: checks.Rows, threshold: float, options: Options) -> Matches:
+    def matches_by_rank(self, x: checks.Rows, threshold: float, options: SearchOptions) -> Matches:
         """Search with a growing k until the last neighbour fails the threshold."""
 
         def search(k: int, which: np.ndarray) -> Results:
@@ -156,7 +160,7 @@ class Engine(ABC):
         return Matches(*(column[order] for column in found))
 
     def range_search(
-        self, x: checks.Rows, threshold: float, options: Options
+        self, x: checks.Rows, threshold: float, options: SearchOptions
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         parts = []
         for part, chunk in checks.chunks(x, self.metric, 1024):

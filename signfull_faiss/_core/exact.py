@@ -7,7 +7,7 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._core.engine import Engine, Matches, Options, Projected, Results
+from signfull_faiss._core.engine import Engine, Matches, Projected, Results, SearchOptions
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.checks import shaped
 from signfull_faiss._inputs.conversion import dense
@@ -17,7 +17,7 @@ from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._storage.ids import selector_of
-from signfull_faiss._storage.store import Lineage, Saved, Store, changed, extended
+from signfull_faiss._storage.store import Lineage, Saved, Store, copy_with, extended
 from signfull_faiss._storage.table import Table
 
 
@@ -39,13 +39,13 @@ class FlatStore(Store):
     def row_bytes(self) -> int:
         return 4 * self.d
 
-    def appended(self, batch: Arrays, edits: Edits = DIRECT) -> "FlatStore":
-        return changed(self, _codes=extended(self._codes, batch["codes"], edits))
+    def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> "FlatStore":
+        return copy_with(self, _codes=extended(self._codes, batch["codes"], edits))
 
     def take(self, rows: np.ndarray, allocator: Any = None) -> Arrays:
         return {"codes": self._codes.values[rows]}
 
-    def emptied(self) -> "FlatStore":
+    def empty_copy(self) -> "FlatStore":
         return FlatStore(self.d)
 
     def default_settings(self) -> dict[str, int]:
@@ -54,9 +54,9 @@ class FlatStore(Store):
     def arrays(self, with_lookups: bool) -> Saved:
         return {"rows/codes": self._codes}
 
-    def loaded(self, arrays: Arrays, count: int) -> "FlatStore":
+    def load(self, arrays: Arrays, count: int) -> "FlatStore":
         codes = shaped("vectors", arrays["rows/codes"], np.uint8, count, self.row_bytes)
-        return changed(self, _codes=Growable(codes))
+        return copy_with(self, _codes=Growable(codes))
 
 
 # JOINED Exact search, for a store that holds the vectors themselves.
@@ -86,11 +86,11 @@ class FlatEngine(Engine):
     def code_layout(self) -> np.dtype:
         return np.dtype([("codes", np.uint8, (self.table.store.row_bytes,))])
 
-    def search(self, x: checks.Rows, k: int, options: Options) -> Results:
+    def search(self, x: checks.Rows, k: int, options: SearchOptions) -> Results:
         ids, selector = self.table.ids, selector_of(options.params)
-        among = self.selection(options.among)
+        among = self.selection(options.allow_list)
         if selector is not None:
-            among = self.select(ids.selected(selector))
+            among = self.select(ids.select_rows(selector))
         allowed = among.marks if among else ids.live
         D, I = self.metric.no_results(x.shape[0], k)
         for part, chunk in checks.chunks(x, self.metric, 2**22 // k):
@@ -111,7 +111,11 @@ class FlatEngine(Engine):
         return D, I
 
     def matches(
-        self, x: checks.Rows, threshold: float, options: Options, projected: Projected | None = None
+        self,
+        x: checks.Rows,
+        threshold: float,
+        options: SearchOptions,
+        projected: Projected | None = None,
     ) -> Matches:
         return self.matches_by_rank(x, threshold, options)
 

@@ -11,7 +11,7 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders import fidelity
 from signfull_faiss._coding.encoding import decode, is_zero, rebuilt_from
 from signfull_faiss._core.coded import CodedEngine
-from signfull_faiss._core.engine import Engine, Matches, Options, Projected
+from signfull_faiss._core.engine import Engine, Matches, Projected, SearchOptions
 from signfull_faiss._kernels.algebra import unit
 from signfull_faiss._runtime.arrays import Arrays, slices, unpack_signs
 from signfull_faiss._runtime.notices import progress
@@ -61,7 +61,9 @@ def _join(
     with progress("joining", len(rows), "row") as bar:
         for chunk in (rows[part] for part in slices(len(rows), _CHUNK)):
             x, projected = ask(table.store.take(chunk))
-            queries, ids, values = engine.matches(x, threshold, Options(among=among), projected)
+            queries, ids, values = engine.matches(
+                x, threshold, SearchOptions(allow_list=among), projected
+            )
             own = table.ids.of(chunk[queries])
             found.append(Matches(own[own != ids], ids[own != ids], values[own != ids]))
             bar.update(len(chunk))

@@ -29,7 +29,7 @@ class Renumbering:
         self._next = None, Renumbering(self.shifts + 1, removals)
         return self._next[1]
 
-    def translated(self, positions: np.ndarray, later: "Renumbering") -> np.ndarray:
+    def translate(self, positions: np.ndarray, later: "Renumbering") -> np.ndarray:
         """What these positions have become, without those that were removed."""
         link = self
         while link is not later and link._next:

@@ -21,7 +21,7 @@ class Recall(NamedTuple):
     error: float  # the standard error of that mean
 
     @classmethod
-    def of(cls, shares: np.ndarray) -> "Recall":
+    def from_shares(cls, shares: np.ndarray) -> "Recall":
         """From each query's share of its true neighbours. With no query, nothing is missed."""
         if not len(shares):
             return cls(1.0, 0.0)
@@ -144,7 +144,7 @@ FEW_ALLOWED = 3200
 SET_BY_USERS = ("nprobe", "efSearch", "candidates", "device")
 
 
-class Effort(NamedTuple):
+class UsualSearch(NamedTuple):
     nprobe: int
     candidates: int
 
@@ -159,7 +159,7 @@ class Settings:
     # The rest are a self-tuning index's.
     rule: Rule | None = None
     correction: float = 0.0  # from `tune`: the allowed misses are multiplied by exp(-correction)
-    usual: Effort | None = None  # what a test query took to reach the target
+    usual: UsualSearch | None = None  # what a test query took to reach the target
     usual_k: int = 10  # with this k
 
     def allowed_misses(self, recall: float) -> float:

@@ -110,7 +110,7 @@ class State(ABC):
 
     def load_rows(self, arrays: Arrays, count: int, version: int) -> Self:
         """Fill its empty store with the rows of a file of this format version."""
-        return replace(self, table=Table(self.table.store.loaded(arrays, count)))
+        return replace(self, table=Table(self.table.store.load(arrays, count)))
 
     def describe(self) -> dict[str, Any]:
         """The options of the index, by the names that the constructor and a file give them."""
@@ -269,7 +269,7 @@ class State(ABC):
         positions = table.ids.of(dropped) if shifts_positions else NO_ROWS
         return replace(
             self.with_maintenance(changes=self.maintenance.changes + count + len(dropped)),
-            table=table.updated(batch, ids, dropped, edits),
+            table=table.apply_change(batch, ids, dropped, edits),
             renumbering=self.renumbering.after_removing(positions, len(table) - len(dropped)),
         )
 
@@ -298,8 +298,8 @@ class State(ABC):
         changes = self.maintenance.changes + len(table)
         return replace(
             self.with_maintenance(changes=changes, rows_without_edges=0),
-            table=Table(table.store.emptied()),
-            texts=self.texts.keeping(np.zeros(len(self.texts.numbers), bool)),
+            table=Table(table.store.empty_copy()),
+            texts=self.texts.keep_only(np.zeros(len(self.texts.numbers), bool)),
             source=Source(),
             renumbering=self.renumbering.after_removing(positions, 0),
         )
@@ -312,9 +312,9 @@ class State(ABC):
 
     def compact(self) -> Self:
         """Copy the live rows to a new store, which has no tombstones."""
-        state = self.verified()
-        table = state.table.compacted(state.allocator)
-        texts = state.texts.keeping(table.ids.find(state.texts.numbers) >= 0)
+        state = self.verify_rows()
+        table = state.table.compact(state.allocator)
+        texts = state.texts.keep_only(table.ids.find(state.texts.numbers) >= 0)
         return replace(state, table=table, texts=texts)
 
     @property
@@ -328,7 +328,7 @@ class State(ABC):
         """Whether a save should first compact it, to bring the blocks of each list together."""
         return self.table.store.is_scattered
 
-    def verified(self) -> Self:
+    def verify_rows(self) -> Self:
         """Read and check the rows of a mapped file, unless that has been done."""
         if not self.source.unverified:
             return self

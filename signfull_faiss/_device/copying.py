@@ -110,7 +110,7 @@ class Tokens(Vectors):
         store = self.state.table.store
         longest = int(layout.maximum([np.diff(store.starts).max(initial=1)]))
         model = replace(self.model(projections), longest=round_up(longest, 16))
-        return OnDevices(model, shard_documents(store.keeping(self.order), layout))
+        return OnDevices(model, shard_documents(store.keep_only(self.order), layout))
 
 
 def rows_to_copy(state: State) -> Vectors:
@@ -227,7 +227,7 @@ def _chunks_as_tokens(state: Chunks) -> ExactTokens:
     if len(last):
         vectors = state.engine.decode(state.table.store.take(np.arange(len(state.table))))
         codes = np.ascontiguousarray(vectors, np.float32).view(np.uint8)
-        store = store.appended({"lengths": np.diff(last, prepend=-1), "codes": codes})
+        store = store.append_rows({"lengths": np.diff(last, prepend=-1), "codes": codes})
     table = Table(store, Ids(len(last), state.table.ids.of(last)))
     return ExactTokens.from_state(state, table=table)
 

@@ -232,7 +232,7 @@ class DeviceIndex:
         given = allowing.checked(allowed, identifiers.LOWEST)
         if isinstance(given, faiss.IDSelector):
             own = np.zeros(len(self._ids), bool)
-            own[self._ids.selected(given)] = True
+            own[self._ids.select_rows(given)] = True
             flags = self._layout.gather_flags(own)
         elif allowing.is_mask(given, self.ntotal):
             flags = given

@@ -301,7 +301,7 @@ class Collection:
                 return Recall(1.0, 0.0)
             thresholds = _kth_best_scores(connection, self.metric, x, min(k, settings["vectors"]))
             found = [self._nearest(connection, settings, cache, one, k, None)[1] for one in x]
-            return Recall.of(np.mean(np.array(found) >= thresholds[:, None], axis=1))
+            return Recall.from_shares(np.mean(np.array(found) >= thresholds[:, None], axis=1))
 
         measured = self._maintenance.read(measure)
         return Target(self.recall, self.metric.name).report(measured, k, len(x))

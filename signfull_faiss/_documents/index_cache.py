@@ -27,7 +27,7 @@ from signfull_faiss._index.handle import IndexHandle
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.subset import Subset
 from signfull_faiss._inputs.metrics import BY_NAME
-from signfull_faiss._multi.chunks import counted
+from signfull_faiss._multi.chunks import counted_share
 from signfull_faiss._persist import container, index_file, snapshot
 from signfull_faiss._persist.journal import Journal
 from signfull_faiss._runtime.arrays import best_first
@@ -174,7 +174,7 @@ class IndexCache:
         falls_short = self.handle.state.maintenance.falls_short
         more = max(_AMONG_NEAR_COPIES, 2 * k) if falls_short else k // 5 + 1
         count = min(k + more, settings["vectors"])
-        search = partial(best_of_groups, self.index, query, count, counted(groups, k))
+        search = partial(best_of_groups, self.index, query, count, counted_share(groups, k))
         if self.changes == settings["changes"]:
             rows = search(self._allow_list(allowed, key) if allowed else None)
             return rows[rows >= 0]
@@ -233,7 +233,7 @@ def require_no_other_index(folder: Path) -> None:
     if not path.exists():
         return
     with suppress(ValueError):
-        if mark_of(snapshot.as_damage(snapshot.restore, container.read(path, mmap=True)))[0]:
+        if mark_of(snapshot.as_damage(snapshot.restore_state, container.read(path, mmap=True)))[0]:
             return
     raise FileExistsError(
         f"{path} is not a store's, and would be lost: choose another folder. If "
@@ -244,7 +244,7 @@ def require_no_other_index(folder: Path) -> None:
 def is_whole(index: State) -> bool:
     """Read every byte of its file, since a damaged record would hide its document in silence."""
     with suppress(ValueError):
-        index.verified()
+        index.verify_rows()
         return True
     return False
 
@@ -296,4 +296,4 @@ def copy_index(handle: IndexHandle, folder: Path, token: int) -> None:
     with handle.lock.writer, suppress(BlockingIOError):  # the copy would then build its own
         index = handle.state_to_save()
         marked = index.with_attachments(_make_mark(token, mark_of(index)[1]))
-        container.write(snapshot.take(marked), folder / _FILE)
+        container.write(snapshot.take_snapshot(marked), folder / _FILE)

@@ -91,7 +91,7 @@ def _table(nbits: int, index: Any, ids: np.ndarray | None) -> Table:
     count, size = index.ntotal, index.code_size
     if isinstance(index, faiss.IndexBinaryHNSW):  # the graph is slow to build, so it is copied
         store = new_store(f"BHNSW{index.hnsw.nb_neighbors(1)}", nbits, {})
-        store = store.loaded({"rows/graph": faiss.serialize_index_binary(index)}, count)
+        store = store.load({"rows/graph": faiss.serialize_index_binary(index)}, count)
         _give_up_all_set(store.codes())
     elif isinstance(index, faiss.IndexBinaryIVF):
         store = store_around(without_rows(index), nbits, {})
@@ -99,11 +99,11 @@ def _table(nbits: int, index: Any, ids: np.ndarray | None) -> Table:
         codes, lists, labels = _lists(index)
         if ids is not None or not np.array_equal(labels, np.arange(count)):
             ids = labels if ids is None else ids[labels]
-        store = store.appended({"codes": _give_up_all_set(codes), "list": lists})
+        store = store.append_rows({"codes": _give_up_all_set(codes), "list": lists})
     else:
         store = new_store("BFlat", nbits, {})
         data = index.codes if isinstance(index, faiss.IndexLSH) else index.xb
-        store = store.appended(
+        store = store.append_rows(
             {"codes": _give_up_all_set(view_codes(data.data(), count, size).copy())}
         )
     fixed = None if ids is None or not count else checks.row_ids(ids, count)

@@ -16,7 +16,7 @@ from jax import Array
 from signfull_faiss._coding.codec import Codec, paper_estimator
 from signfull_faiss._coding.encoders import FALLBACK, HAMMING, MAIN
 from signfull_faiss._core.coded import CodedEngine
-from signfull_faiss._core.engine import Matches, Options, Projected, Results, Selection
+from signfull_faiss._core.engine import Matches, Projected, Results, SearchOptions, Selection
 from signfull_faiss._core.settings import Settings, nprobe_for
 from signfull_faiss._hamming import candidates, scores
 from signfull_faiss._hamming import model as models
@@ -128,8 +128,12 @@ class HammingEngine(CodedEngine):
         has_fast_path = settings.device is None and _has_fast_path(codec)
         self._lone_shape = (1, codec.encoder.d) if has_fast_path else None
 
-    def search(self, x: checks.Rows, k: int, options: Options) -> Results:
-        count, params, among = options.candidates, options.params, self.selection(options.among)
+    def search(self, x: checks.Rows, k: int, options: SearchOptions) -> Results:
+        count, params, among = (
+            options.candidates,
+            options.params,
+            self.selection(options.allow_list),
+        )
         if params is None and among is None and (found := self.search_again(x, k, count)):
             return found
         probe = self._probe(params, among)
@@ -172,9 +176,13 @@ class HammingEngine(CodedEngine):
 
     @_on_device
     def matches(
-        self, x: checks.Rows, threshold: float, options: Options, projected: Projected | None = None
+        self,
+        x: checks.Rows,
+        threshold: float,
+        options: SearchOptions,
+        projected: Projected | None = None,
     ) -> Matches:
-        params, among = options.params, self.selection(options.among)
+        params, among = options.params, self.selection(options.allow_list)
         probe, estimator = self._probe(params, among), self.codec.estimators[0]
         # A graph or a hash table can miss a row, so the signs are all compared instead.
         probe = probe._replace(exhaustive=probe.exhaustive or not self._store.nlist)
@@ -204,7 +212,7 @@ class HammingEngine(CodedEngine):
             return Probe(_FIRST_MATCHES, among.marks, None, 0, exhaustive=True)
         allowed, admitted, breadth = ids.live, None, self.settings.efSearch
         if selector is not None:
-            admitted, allowed, _ = self.select(ids.selected(selector))
+            admitted, allowed, _ = self.select(ids.select_rows(selector))
         if store.nlist:
             breadth = nprobe_for(params, self.settings.nprobe, store.nlist, admitted)
         return Probe(_FIRST_MATCHES, allowed, params, breadth, store.scans_all)

@@ -52,10 +52,10 @@ class HammingState(CodedState):
         store = self.table.store
         sample = training.sample(x, self.codec, store.nlist, self.allocator)
         # Training overwrites its rows, and the store may still need them.
-        codec = training.trained(self.codec, sample if store.is_trained else sample.copy())
+        codec = training.train_codec(self.codec, sample if store.is_trained else sample.copy())
         state = replace(self, codec=codec)
         if not store.is_trained and (batch := state.engine.encode(sample)):
-            return replace(state, table=Table(store.trained(batch["codes"], edits)))
+            return replace(state, table=Table(store.train(batch["codes"], edits)))
         return state
 
     def identity(self, with_first_centroids: bool = False) -> dict[str, object]:

@@ -13,7 +13,7 @@ from signfull_faiss._inputs.checks import MAX_NLIST, number_in, shaped
 from signfull_faiss._runtime.arrays import Arrays, add_prefix, slices
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.threads import limit_openmp
-from signfull_faiss._storage.store import Lineage, Saved, Store, changed
+from signfull_faiss._storage.store import Lineage, Saved, Store, copy_with
 
 _CHUNK_BYTES = 2**22
 
@@ -73,19 +73,19 @@ class Binary(Store):
     def columns(self) -> Arrays:
         return {name: column.values for name, column in self._columns.items()}
 
-    def trained(self, codes: np.ndarray, edits: Edits) -> Self:
+    def train(self, codes: np.ndarray, edits: Edits) -> Self:
         undo = partial(setattr, self, "index", self.empty_index())
         edits.defer(partial(self._train, codes), undo)
-        return changed(self, is_trained=True)
+        return copy_with(self, is_trained=True)
 
-    def appended(self, batch: Arrays, edits: Edits = DIRECT) -> Self:
+    def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> Self:
         @limit_openmp
         def add() -> None:
             for part in slices(len(batch["codes"]), _CHUNK_BYTES // (self.nbits // 8)):
                 self._add({name: np.ascontiguousarray(rows[part]) for name, rows in batch.items()})
 
         def rebuild() -> None:  # FAISS cannot take rows out of every kind of index
-            self.index = self.keeping(np.arange(self.stored)).index
+            self.index = self.keep_only(np.arange(self.stored)).index
 
         edits.defer(add, rebuild)
         return self._with_columns(batch, len(batch["codes"]))
@@ -94,16 +94,16 @@ class Binary(Store):
         arrays = {"codes": self.codes(), **self.columns}
         return {name: array.take(rows, axis=0) for name, array in arrays.items()}
 
-    def emptied(self) -> Self:
+    def empty_copy(self) -> Self:
         return type(self)(self.empty_index(), self.dtypes)
 
     def arrays(self, with_lookups: bool) -> Saved:
         return add_prefix("column", self.columns) | {"rows/codes": self.codes()}
 
-    def loaded(self, arrays: Arrays, count: int) -> Self:
+    def load(self, arrays: Arrays, count: int) -> Self:
         batch = self._saved_columns(arrays, count)
         batch["codes"] = shaped("codes", arrays["rows/codes"], np.uint8, count, self.nbits // 8)
-        return self.appended(batch) if count else self
+        return self.append_rows(batch) if count else self
 
     def _train(self, codes: np.ndarray) -> None:
         self.index.train(codes)
@@ -113,7 +113,7 @@ class Binary(Store):
 
     def _with_columns(self, batch: Arrays, count: int) -> Self:
         columns = {name: column.extended(batch[name]) for name, column in self._columns.items()}
-        return changed(self, _columns=columns, stored=self.stored + count)
+        return copy_with(self, _columns=columns, stored=self.stored + count)
 
     def _saved_columns(self, arrays: Arrays, count: int) -> Arrays:
         dtypes = self.dtypes.items()
@@ -144,10 +144,10 @@ class BinaryFlat(Binary):
     scans_all = True
     _mapped: np.ndarray | None = None  # the codes of a mapped file, until rows are added
 
-    def appended(self, batch: Arrays, edits: Edits = DIRECT) -> "BinaryFlat":
+    def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> "BinaryFlat":
         if self._mapped is not None:
-            return self.keeping(np.arange(self.stored)).appended(batch)
-        return super().appended(batch, edits)
+            return self.keep_only(np.arange(self.stored)).append_rows(batch)
+        return super().append_rows(batch, edits)
 
     def codes(self) -> np.ndarray:
         if self._mapped is not None:
@@ -160,11 +160,13 @@ class BinaryFlat(Binary):
     def empty_index(self) -> Any:
         return faiss.IndexBinaryFlat(self.nbits)
 
-    def loaded(self, arrays: Arrays, count: int) -> "BinaryFlat":
+    def load(self, arrays: Arrays, count: int) -> "BinaryFlat":
         if not isinstance(arrays["rows/codes"], np.memmap):
-            return super().loaded(arrays, count)
+            return super().load(arrays, count)
         codes = shaped("codes", arrays["rows/codes"], np.uint8, count, self.nbits // 8)
-        return changed(self._with_columns(self._saved_columns(arrays, count), count), _mapped=codes)
+        return copy_with(
+            self._with_columns(self._saved_columns(arrays, count), count), _mapped=codes
+        )
 
 
 def nearest_codes(
@@ -209,8 +211,10 @@ class BinaryOther(Binary):
         self.name, self.extra_bytes = type(index).__name__, index.code_size
         self._copy = Growable(np.empty((0, index.code_size), np.uint8))
 
-    def appended(self, batch: Arrays, edits: Edits = DIRECT) -> Self:
-        return changed(super().appended(batch, edits), _copy=self._copy.extended(batch["codes"]))
+    def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> Self:
+        return copy_with(
+            super().append_rows(batch, edits), _copy=self._copy.extended(batch["codes"])
+        )
 
     def codes(self) -> np.ndarray:
         return self._copy.values
@@ -254,12 +258,12 @@ class BinaryIvf(BinaryOther):
     def list_sizes(self) -> np.ndarray:
         return self._sizes
 
-    def appended(self, batch: Arrays, edits: Edits = DIRECT) -> "BinaryIvf":
+    def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> "BinaryIvf":
         lists = batch["list"] if "list" in batch else self._nearest_lists(batch["codes"])
         if lists.max(initial=0) >= self.nlist:
             raise ValueError(f"expected list numbers below {self.nlist:,}, got {lists.max()}")
-        new = super().appended(batch | {"list": lists}, edits)
-        return changed(new, _sizes=self._sizes + np.bincount(lists, minlength=self.nlist))
+        new = super().append_rows(batch | {"list": lists}, edits)
+        return copy_with(new, _sizes=self._sizes + np.bincount(lists, minlength=self.nlist))
 
     def search(self, codes: np.ndarray, probe: Probe) -> Candidates:
         params = faiss.SearchParametersIVF(nprobe=probe.breadth)
@@ -325,11 +329,11 @@ class BinaryHnsw(Binary):
         graph = faiss.serialize_index_binary(self.index)
         return add_prefix("column", self.columns) | {"rows/graph": graph}
 
-    def loaded(self, arrays: Arrays, count: int) -> "BinaryHnsw":
+    def load(self, arrays: Arrays, count: int) -> "BinaryHnsw":
         graph = faiss.deserialize_index_binary(np.asarray(arrays["rows/graph"]))
         if (graph.ntotal, graph.d) != (count, self.nbits):
             raise ValueError(f"its graph has {graph.ntotal:,} rows of {graph.d} bits")
-        return changed(self._with_columns(self._saved_columns(arrays, count), count), index=graph)
+        return copy_with(self._with_columns(self._saved_columns(arrays, count), count), index=graph)
 
 
 # JOINED FAISS's binary indexes as stores. A new one is a file and a case.

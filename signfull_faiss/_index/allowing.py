@@ -70,7 +70,7 @@ def allowed_rows(state: State, given: Any) -> Allowed:
         return _selected(ids, given)
     if is_mask(given, state.ntotal):
         return by_mask(ids, given)
-    return Listed.of(ids, state.rows_of(given))
+    return Listed.from_found(ids, state.rows_of(given))
 
 
 def chosen_ids(ids: Ids, given: Any) -> np.ndarray:
@@ -116,7 +116,7 @@ def require_one_filter(params: Any) -> None:
 
 def _selected(ids: Ids, selector: Any) -> Allowed:
     readable = by_selector(ids, selector)
-    return Listed(ids, ids.selected(selector)) if readable is None else readable
+    return Listed(ids, ids.select_rows(selector)) if readable is None else readable
 
 
 def _is_a_filter(value: Any) -> bool:

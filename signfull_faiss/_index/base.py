@@ -228,10 +228,10 @@ class BaseIndex:
 
     def __getstate__(self) -> tuple[dict, dict]:
         with self._handle.lock.writer:
-            return snapshots.copied(self._handle.state_to_save())[:2]
+            return snapshots.copy_snapshot(self._handle.state_to_save())[:2]
 
     def __setstate__(self, state: tuple[dict, dict]) -> None:
-        self._wrap(IndexHandle(snapshots.restore(Snapshot(*state))))
+        self._wrap(IndexHandle(snapshots.restore_state(Snapshot(*state))))
 
     def _wrap(self, handle: IndexHandle) -> None:
         self._handle = handle

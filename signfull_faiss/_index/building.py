@@ -151,7 +151,7 @@ def _with_ids(state: SelfTuning, source: Dataset, first_row: int) -> State:
     if source.ids is None and not source.auto_increments:
         return state
     ids = np.arange(len(state.table)) if source.ids is None else source.ids
-    texts, numbers = state.texts.assigned(ids, Ids(), least=first_row)
+    texts, numbers = state.texts.assign_numbers(ids, Ids(), least=first_row)
     table = Table(state.table.store, Ids(len(numbers), numbers))
     state = replace(state, table=table, texts=texts)
     state = as_chunks(state) if source.are_chunks else state
@@ -205,7 +205,7 @@ def read_source(x: Any, ids: Any, metric: Any, column: Any, allocator: Allocator
         metric = checks.metric(vectors.metric if metric is None else metric)
         source = Dataset(vectors.rows, vectors.ids, metric.name, (), vectors.auto_increments)
         if ids is None and source.ids is not None and len(np.unique(source.ids)) < len(source.ids):
-            documents, ids = vector_sets.grouped(source.rows, identifiers.checked(source.ids))
+            documents, ids = vector_sets.group_by_id(source.rows, identifiers.checked(source.ids))
             ids = ids.repeat(documents.lengths)
             return Dataset(documents.vectors, ids, metric.name, (), are_chunks=True)
     else:

@@ -15,7 +15,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import faiss
 import numpy as np
 
-from signfull_faiss._core.engine import Options, Results, Selection
+from signfull_faiss._core.engine import Results, SearchOptions, Selection
 from signfull_faiss._core.state import Source, State, Write
 from signfull_faiss._index import allowing
 from signfull_faiss._index.advice import Advice
@@ -252,12 +252,14 @@ class IndexHandle:
         count = checks.candidates(state.settings.candidates if candidates is None else candidates)
         if allowed is None:
             among = subset(state) if subset else None
-            return state.searcher.search(x, k, Options(count, recall, params, among, counted))
+            return state.searcher.search(x, k, SearchOptions(count, recall, params, among, counted))
         allowing.require_one_filter(params)
 
         def search(queries: checks.Rows, one_filter: object) -> Results:
             rows = allowing.allowed_rows(state, allowing.checked(one_filter, identifiers.LOWEST))
-            return state.searcher.search(queries, k, Options(count, recall, params, rows, counted))
+            return state.searcher.search(
+                queries, k, SearchOptions(count, recall, params, rows, counted)
+            )
 
         return allowing.filtered(search, x, k, allowed, state.metric)
 
@@ -292,7 +294,7 @@ class IndexHandle:
         state = self.state
         state.require_range_search()
         x = self._checked_queries("range_search", x, 1)[0]
-        options = Options(params=params, among=subset(state) if subset else None)
+        options = SearchOptions(params=params, allow_list=subset(state) if subset else None)
         return state.engine.range_search(x, checks.number("threshold", threshold), options)
 
     def _checked_queries(self, action: str, x: checks.Rows, k: int) -> tuple[checks.Rows, int, int]:
@@ -399,7 +401,7 @@ class IndexHandle:
     def verify(self) -> None:
         if self.journal and self.journal.is_overwritten:
             raise self.journal.changed_by_another()
-        self.update(lambda state: state.verified())
+        self.update(lambda state: state.verify_rows())
 
     @_as_writer
     def compact(self) -> None:
@@ -468,7 +470,7 @@ class IndexHandle:
         """Let go of a mapped file."""
 
         def prepare(state: State) -> State:
-            copy = snapshots.restore(snapshots.copied(state.verified()))
+            copy = snapshots.restore_state(snapshots.copy_snapshot(state.verify_rows()))
             return replace(state, table=copy.table, source=Source())
 
         self.update(prepare)

@@ -368,7 +368,9 @@ class SignFullIndex(BaseIndex):
 
     def __deepcopy__(self, memo: dict) -> "SignFullIndex":
         """Unlike a pickle, a copy stays in this process, and so can keep its device."""
-        state = snapshots.restore(Snapshot(*self.__getstate__())).with_settings(device=self.device)
+        state = snapshots.restore_state(Snapshot(*self.__getstate__())).with_settings(
+            device=self.device
+        )
         index = index_of(IndexHandle(state), type(self))
         index.verbose = self.verbose
         return index

@@ -37,7 +37,7 @@ def new_ids(state: State, ids: np.ndarray | None, count: int, replaces: bool = F
         if state.needs_ids:
             raise RuntimeError("this index has ids of your choosing: use add_with_ids")
         return NewIds(None, NO_ROWS, state.texts, attachments)
-    texts, numbers = state.texts.assigned(ids, known, least)
+    texts, numbers = state.texts.assign_numbers(ids, known, least)
     rows = known.find(numbers)
     if not replaces and (repeats := ids[rows >= 0][:1].tolist()):
         raise ValueError(

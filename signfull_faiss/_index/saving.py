@@ -176,7 +176,7 @@ def _take(part: Any) -> Snapshot:
     if isinstance(part, faiss.Index):
         return Snapshot({"kind": "faiss"}, {"index": faiss.serialize_index(part)})
     if isinstance(part, BaseIndex):
-        return snapshots.take(handle_of(part).state_to_save())
+        return snapshots.take_snapshot(handle_of(part).state_to_save())
     part._require_rows_in_step()
     base, refine = _take(part.base_index), _take(part.refine_index)
     settings = {"kind": "RefineIndex", "k_factor": part.k_factor}
@@ -193,7 +193,7 @@ def _restore(snapshot: Snapshot) -> Any:
     if settings["kind"] == "faiss":
         return faiss.deserialize_index(np.asarray(arrays["index"]))
     if settings["kind"] in snapshots.KINDS:
-        return _public(IndexHandle(snapshots.restore(snapshot)))
+        return _public(IndexHandle(snapshots.restore_state(snapshot)))
     if settings["kind"] in wrappers.BY_NAME:
         parts = [_restore(snapshot.part(f"part{number}")) for number in range(settings["parts"])]
         return wrappers.BY_NAME[settings["kind"]].assembled(parts, settings, arrays)

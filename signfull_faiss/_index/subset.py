@@ -80,7 +80,7 @@ class Subset(allowing.BaseSubset):
         (ids, renumbering, last), table = self._view, state.table
         if last and last.engine() is state.engine:
             return last.selection
-        ids, earlier = renumbering.translated(ids, state.renumbering), None
+        ids, earlier = renumbering.translate(ids, state.renumbering), None
         if self._texts is not None:
             rows = state.all_rows_of(self._texts)
         elif last and last.lineage is table.store.lineage and len(ids):  # look only at the new rows

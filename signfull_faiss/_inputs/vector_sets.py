@@ -24,7 +24,7 @@ class VectorSets:
     starts: np.ndarray
 
     @classmethod
-    def of(cls, sets: Sequence[np.ndarray], d: int) -> "VectorSets":
+    def from_list(cls, sets: Sequence[np.ndarray], d: int) -> "VectorSets":
         vectors = np.concatenate(sets) if len(sets) else np.empty((0, d), np.float32)
         return cls(vectors, starts_of([len(one) for one in sets]))
 
@@ -61,7 +61,7 @@ def parts(starts: np.ndarray, vectors: int) -> list[slice]:
     return [slice(*pair) for pair in pairwise(np.union1d(firsts, len(starts) - 1).tolist())]
 
 
-def grouped(x: checks.Rows, ids: np.ndarray) -> tuple[VectorSets, np.ndarray]:
+def group_by_id(x: checks.Rows, ids: np.ndarray) -> tuple[VectorSets, np.ndarray]:
     """The rows of each id as a set, in the order of their first rows; and the sets' ids."""
     if ids.dtype == object:
         known: dict[Any, int] = {}
@@ -104,7 +104,7 @@ def documents(sets: Any, d: int, metric: Metric, allocator: Allocator) -> Vector
         if (size := size + vectors.nbytes) > LARGE:
             break
     else:
-        return VectorSets.of(held, d)
+        return VectorSets.from_list(held, d)
     spool = Spool(allocator)
     for vectors in itertools.chain(held, checked):
         spool.append(vectors, "a document")

@@ -9,7 +9,7 @@ from numpy import ascontiguousarray, empty, ndarray  # by name, since `np.` cost
 from signfull_faiss._coding.centroids import every_list, nearest_lists
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._core.coded import CodedEngine
-from signfull_faiss._core.engine import Matches, Options, Projected, Results, Selection
+from signfull_faiss._core.engine import Matches, Projected, Results, SearchOptions, Selection
 from signfull_faiss._core.settings import LEAST_BEAM, Settings, nprobe_for
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
@@ -162,7 +162,7 @@ class FastScanEngine(CodedEngine):
         self._ready: dict[tuple, _Ready] = {}
         self._plain: dict[tuple, _Ready] = {}  # those with no filter, by `search_again`'s key
 
-    def search(self, x: checks.Rows, k: int, options: Options) -> Results:
+    def search(self, x: checks.Rows, k: int, options: SearchOptions) -> Results:
         subset, mask, nprobe = filtered = self._filtered(x, options)
         is_masked, least = mask is not EVERY_ROW, getattr(options.params, "efSearch", 0)
         key = k, options.candidates, options.recall, options.counted
@@ -171,9 +171,9 @@ class FastScanEngine(CodedEngine):
             shape = None if self.codec.is_wide or self._renumbers else (1, self.codec.encoder.d)
             plan = self._with_lookups(self._plan(k, options, filtered), len(mask.rows) > 0)
             ready = _Ready(PreparedSearch(self.codec, plan, k), subset, shape)
-            if ready.call.is_small and (subset is None or subset is options.among):
+            if ready.call.is_small and (subset is None or subset is options.allow_list):
                 self._ready = _with(self._ready, whole, ready)
-        if options.params is None and options.among is None and key not in self._plain:
+        if options.params is None and options.allow_list is None and key not in self._plain:
             self._plain = _with(self._plain, key, ready) if ready.call.is_small else self._plain
         if is_masked:
             write_mask.unchecked(ready.call.mask, mask)
@@ -187,13 +187,13 @@ class FastScanEngine(CodedEngine):
             return ready and _single(ready, x, k)
         return None
 
-    def plan(self, k: int, options: Options) -> Plan:
+    def plan(self, k: int, options: SearchOptions) -> Plan:
         """How a search with no filter goes. It gives rows in place of ids."""
         return self._with_slots(self._plan(k, options, _Filtered(None, EVERY_ROW, self._nprobe)))
 
-    def fixed_plan(self, k: int, nprobe: int, candidates: int, follows_links: bool = True) -> Plan:
+    def fixed_plan(self, k: int, nprobe: int, candidates: int, follows_edges: bool = True) -> Plan:
         """One that ignores the index's own settings."""
-        scope = self.scope if follows_links else self.scope._replace(follows_links=False)
+        scope = self.scope if follows_edges else self.scope._replace(follows_edges=False)
         return self._with_slots(plans.fixed(scope, k, nprobe, candidates))
 
     def adaptive_plan(self, k: int, rounds: plans.Rounds) -> Plan:
@@ -209,18 +209,22 @@ class FastScanEngine(CodedEngine):
         store, live = self.table.store, self.table.ids.live
         allowed = every_list(self.codec.router, store.lists.masks)
         allowed = allowed._replace(rows=NO_FLAGS if live is None else live)
-        rows, has_links = len(self.table) * store.copies, store.links.shape[1] > 0
+        rows, has_links = len(self.table) * store.copies, store.edges.shape[1] > 0
         return Scope(store.for_kernels(), allowed, rows, max(rows / self.lists, 1), has_links)
 
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
-        plan = self.fixed_plan(k, 1, rows.shape[1], follows_links=False)
+        plan = self.fixed_plan(k, 1, rows.shape[1], follows_edges=False)
         plan = self._with_lookups(plan._replace(room=max(plan.room, rows.shape[1])), True)
         return self._with_ids(*PreparedSearch(self.codec, plan, k).rerank(x, rows))
 
     def matches(
-        self, x: checks.Rows, threshold: float, options: Options, projected: Projected | None = None
+        self,
+        x: checks.Rows,
+        threshold: float,
+        options: SearchOptions,
+        projected: Projected | None = None,
     ) -> Matches:
-        subset, mask, nprobe = self._filtered(x, options, follows_links=False)
+        subset, mask, nprobe = self._filtered(x, options, follows_edges=False)
         if not nprobe and projected is None:
             return self.matches_by_rank(x, threshold, options)
         score = float(np.clip(self.metric.score_of(threshold), NO_FLOOR / 2, -NO_FLOOR))
@@ -228,7 +232,7 @@ class FastScanEngine(CodedEngine):
         if subset:
             scope = filters.within(scope, store, subset)
             nprobe = filters.widened(nprobe, LEAST_BEAM, store, subset)[0]
-        scope = scope._replace(follows_links=False)
+        scope = scope._replace(follows_edges=False)
 
         def search(k: int, which: np.ndarray) -> Results:
             """The rows that might pass. Signs bound a score, but not a refined one."""
@@ -248,8 +252,10 @@ class FastScanEngine(CodedEngine):
     def select(self, rows: np.ndarray, earlier: Selection | None = None) -> Selection:
         return filters.select(self.table.store, self.codec.router, rows, earlier, len(self.table))
 
-    def _filtered(self, x: checks.Rows, options: Options, follows_links: bool = True) -> _Filtered:
-        store, params, among = self.table.store, options.params, options.among
+    def _filtered(
+        self, x: checks.Rows, options: SearchOptions, follows_edges: bool = True
+    ) -> _Filtered:
+        store, params, among = self.table.store, options.params, options.allow_list
         selector, asked = selector_of(params), getattr(params, "nprobe", None)
         # FAISS's usual way to filter brings an nprobe of 1, whether or not the user meant it.
         if asked is None or (asked == 1 and self.settings.rule):
@@ -267,7 +273,7 @@ class FastScanEngine(CodedEngine):
             subset, mask = None, filters.mask_for(store, allowed, may_list=params is None)
             share = mask.share
         if nprobe and params is None:
-            nprobe = filters.without_links(nprobe, store, share if follows_links else 0)
+            nprobe = filters.without_links(nprobe, store, share if follows_edges else 0)
             admitted = None if selector is None else share * len(self.table)
             nprobe = nprobe_for(None, nprobe, self.lists, admitted)
         return _Filtered(subset, mask, nprobe)
@@ -281,9 +287,9 @@ class FastScanEngine(CodedEngine):
             queries = dense(checks.chunk(x, slice(0, x.shape[0]), self.metric))
             lists = nearest_lists(codec.model, codec.router, queries, nprobe)
             rows = filters.rows_in_lists(store, lists)
-        return Listed(ids, ids.selected(selector, rows))
+        return Listed(ids, ids.select_rows(selector, rows))
 
-    def _plan(self, k: int, options: Options, filtered: _Filtered) -> Plan:
+    def _plan(self, k: int, options: SearchOptions, filtered: _Filtered) -> Plan:
         (subset, _, nprobe), settings, store = filtered, self.settings, self.table.store
         scope = filters.within(self.scope, store, subset) if subset else self.scope
         count = options.candidates or max(k, LEAST_BEAM) * settings.k_factor

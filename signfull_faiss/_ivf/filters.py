@@ -51,7 +51,7 @@ def select(
     mask = EVERY_ROW._replace(share=max(size, 1) / max(total, 1))
     if size <= _FEW_ROWS:
         mask = _listing(np.unique(store.rows_in(masks)))._replace(share=mask.share)
-    elif store.links.shape[1]:
+    elif store.edges.shape[1]:
         flags = np.zeros(store.stored, bool)
         flags[store.rows_in(masks)] = True
         mask = mask._replace(flags=np.packbits(flags, bitorder="little"), shift=BITS)
@@ -92,7 +92,7 @@ def mask_for(store: FastScan, allowed: Allowed, may_list: bool) -> Mask:
 
 def without_links(nprobe: int, store: FastScan, share: float) -> int:
     """A user's `nprobe` assumes that links are followed. Only this share of them can be."""
-    lost = math.log(max(min(share, 1), _LEAST_LINKED), _LEAST_LINKED) if store.links.size else 0
+    lost = math.log(max(min(share, 1), _LEAST_LINKED), _LEAST_LINKED) if store.edges.size else 0
     return math.ceil(nprobe * _LINK_GAIN**lost)
 
 

@@ -30,13 +30,13 @@ def add_edges_to_batch(
 ) -> Arrays:
     """The batch with its links, to the table's live rows and to each other."""
     store = table.store
-    new = Table(store.emptied()).updated(batch, None, dropped[:0], DirectEdits(allocator))
+    new = Table(store.empty_copy()).apply_change(batch, None, dropped[:0], DirectEdits(allocator))
     sources = [(new, store.stored)] + [(table, 0)] * bool(store.stored)
     count = _NEIGHBOURS_PER_LINK * codec.links
     near = _neighbours(codec, count, np.arange(len(new)), sources, Checkpoints(allocator))
     if len(dropped):  # an upsert's nearest row is often the one that it replaces
         near[np.isin(near, dropped)] = NO_EDGE
-    return batch | {"links": choose_edges(near, store.links, allocator)}
+    return batch | {"links": choose_edges(near, store.edges, allocator)}
 
 
 def rank_edges(codec: Codec, table: Table, width: int, checkpoints: Checkpoints) -> np.ndarray:
@@ -54,7 +54,7 @@ def table_with_edges(table: Table[FastScan], ranked: np.ndarray, allocator: Allo
     chosen = allocator.empty(ranked.shape, np.int32)
     chosen[:] = ranked
     add_reverse_edges(chosen, np.arange(len(chosen)), allocator)
-    return Table(table.store.with_links(chosen), table.ids)
+    return Table(table.store.with_edges(chosen), table.ids)
 
 
 def renew_edges(codec: Codec, table: Table[FastScan], rows: np.ndarray, edits: Edits) -> Table:
@@ -63,14 +63,14 @@ def renew_edges(codec: Codec, table: Table[FastScan], rows: np.ndarray, edits: E
         return table
     count = _NEIGHBOURS_PER_LINK * codec.links
     near = _neighbours(codec, count, rows, [(table, 0)], Checkpoints(edits.allocator))
-    new = choose_edges(near, table.store.links, edits.allocator, are_new=False)
-    return Table(table.store.relinked(rows, new, edits), table.ids)
+    new = choose_edges(near, table.store.edges, edits.allocator, are_new=False)
+    return Table(table.store.replace_edges(rows, new, edits), table.ids)
 
 
 def rows_with_few_edges(store: FastScan) -> np.ndarray:
     """The rows that have lost too many links to a compaction."""
-    left = np.count_nonzero(store.links != NO_EDGE, axis=1)
-    return np.flatnonzero(left < _LEAST_LEFT * min(store.links.shape[1], store.stored - 1))
+    left = np.count_nonzero(store.edges != NO_EDGE, axis=1)
+    return np.flatnonzero(left < _LEAST_LEFT * min(store.edges.shape[1], store.stored - 1))
 
 
 def _neighbours(
@@ -83,7 +83,7 @@ def _neighbours(
     """Nearest first, for rows of the first source. Each source has the number of its first row."""
     k, home, first = count + 1, sources[0][0].store, sources[0][1]
     engines = [FastScanEngine(codec, table, Settings()) for table, _ in sources]
-    plans = (one.fixed_plan(k, _NPROBE, k + k // 4, follows_links=False) for one in engines)
+    plans = (one.fixed_plan(k, _NPROBE, k + k // 4, follows_edges=False) for one in engines)
     calls = [PreparedSearch(codec, plan, k) for plan in plans]
     # The rows of one list scan much the same lists, which then stay in the cache.
     order = np.argsort(home.lists.owners[home.slots[rows, 0] // BLOCK], kind="stable")

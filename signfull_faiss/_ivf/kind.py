@@ -74,7 +74,7 @@ class IvfState(CodedState):
         if self.is_trained:
             return self
         sample = training.sample(x, self.codec, self.codec.nlist, self.allocator)
-        return replace(self, codec=training.trained(self.codec, sample))
+        return replace(self, codec=training.train_codec(self.codec, sample))
 
     def apply_batch(
         self,
@@ -107,7 +107,7 @@ def _from_version_2(codec: Codec, store: FastScan, arrays: Arrays, count: int) -
     """
     assert codec.format
     lists = FastScan(codec.encoder.nbits, codec.dtypes, codec.nlist, store.copies, None, 0)
-    lists = lists.loaded(arrays, count)
+    lists = lists.load(arrays, count)
     lists.verify(None)
     records = empty_aligned((count, codec.format.size), np.uint8)
     width = codec.format.unpack(records)["levels"].shape[1]
@@ -119,7 +119,7 @@ def _from_version_2(codec: Codec, store: FastScan, arrays: Arrays, count: int) -
     spilled = {}
     if codec.spill:  # its first slot is that of its record, which only the file's slots tell
         spilled = add_prefix("spill", lists.lists.take(lists.slots[:, 1]))
-    return store.appended(codec.format.unpack(records) | spilled) if count else store
+    return store.append_rows(codec.format.unpack(records) | spilled) if count else store
 
 
 def _from_version_1(
@@ -131,10 +131,12 @@ def _from_version_1(
         dtypes["list"] = np.min_scalar_type(nlist - 1).type
     batch = {name: shaped(name, arrays[f"column/{name}"], dtypes[name], count) for name in dtypes}
     batch["codes"] = shaped("codes", arrays["rows/codes"], np.uint8, count, encoder.nbits // 8)
-    store = store.appended(batch) if count else store
+    store = store.append_rows(batch) if count else store
     if not nlist or not len(arrays["store/centroids"]):
         return codec, store
     # Lists were ranked by y . centroid, which is the centred query times centroid @ projection.
     vectors = finite("centroids", arrays["store/centroids"], nlist, encoder.nbits)
     vectors = vectors if encoder.projections is None else vectors @ encoder.projections[0]
-    return replace(codec, centroids=Centroids.of(vectors, encoder.nbits, spherical=True)), store
+    return replace(
+        codec, centroids=Centroids.from_vectors(vectors, encoder.nbits, spherical=True)
+    ), store

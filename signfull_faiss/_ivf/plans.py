@@ -40,7 +40,7 @@ class Scope(NamedTuple):
     allowed: Filter
     rows: int  # this and the next count the entries in the lists of the whole index
     rows_a_list: float
-    follows_links: bool
+    follows_edges: bool
 
     @property
     def lists(self) -> int:
@@ -136,7 +136,7 @@ def adaptive(scope: Scope, k: int, rounds: Rounds, usual: float = 0, least: int 
 
 def _walks(scope: Scope, rounds: Rounds) -> bool:
     """To scan every list leaves nothing for links to find."""
-    return scope.follows_links and bool(rounds.each["nprobe"][0] < scope.lists)
+    return scope.follows_edges and bool(rounds.each["nprobe"][0] < scope.lists)
 
 
 def _detour_for(candidates: int, beam: int) -> float:

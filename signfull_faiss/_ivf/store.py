@@ -29,7 +29,7 @@ from signfull_faiss._runtime.growable import DIRECT, DirectEdits, Edits, Growabl
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator, advise, libc, mapping_of
 from signfull_faiss._storage.blocks import BlockLists
 from signfull_faiss._storage.records import RecordFormat
-from signfull_faiss._storage.store import Lineage, Saved, Store, changed, extended
+from signfull_faiss._storage.store import Lineage, Saved, Store, copy_with, extended
 
 _MOST_VACATED = 1 / 3  # slots that rows have moved out of, for each that is in use
 _VERIFIED_AT_ONCE = 2**20  # rows
@@ -50,7 +50,7 @@ class FastScan(Store):
         self.nlist, self.copies, self.format, self.stored = nlist, copies, format, 0
         self.lists = BlockLists(nbits, dtypes, max(nlist, 1), numbered=nlist > 0)
         self._records = Growable(np.empty((0, format.size if format else 0), np.uint8))
-        self._links = Growable(np.empty((0, links), np.int32))
+        self._edges = Growable(np.empty((0, links), np.int32))
         self._slots: Growable | None = Growable(np.empty((0, copies), np.uint32))
 
     @classmethod
@@ -72,7 +72,7 @@ class FastScan(Store):
     @property
     def row_bytes(self) -> int:
         entries = self.copies * (self.lists.row_bytes + 4 * self._saves_slots)
-        return entries + self.records.shape[1] + 4 * self.links.shape[1]
+        return entries + self.records.shape[1] + 4 * self.edges.shape[1]
 
     @property
     def list_sizes(self) -> np.ndarray:
@@ -83,8 +83,8 @@ class FastScan(Store):
         return self._records.values
 
     @property
-    def links(self) -> np.ndarray:
-        return self._links.values
+    def edges(self) -> np.ndarray:
+        return self._edges.values
 
     @property
     def slots(self) -> np.ndarray:
@@ -96,7 +96,7 @@ class FastScan(Store):
         paging = NO_PAGING if mapping_of(self.records) is None else _paging()
         blocks = self.lists.for_kernels()
         return check_arrays(
-            IndexView(self.stored, self.copies, blocks, records, self.links, paging)
+            IndexView(self.stored, self.copies, blocks, records, self.edges, paging)
         )
 
     def slots_of(self, rows: np.ndarray) -> np.ndarray:
@@ -113,7 +113,7 @@ class FastScan(Store):
         slots = self.lists.filled(masks)
         return _below(self.lists.rows[slots], self.stored).astype(np.int64) if self.nlist else slots
 
-    def appended(self, batch: Arrays, edits: Edits = DIRECT) -> "FastScan":
+    def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> "FastScan":
         copies = [strip_prefix("entry", batch) or batch, strip_prefix("spill", batch)][
             : self.copies
         ]
@@ -122,9 +122,9 @@ class FastScan(Store):
         if self.format:
             new._records = extended(self._records, batch["records"], edits)
         if "links" in batch:
-            new._links = extended(self._links, batch["links"], edits)
-            edits.protect(new._links, batch["links"][batch["links"] < self.stored])
-            edits.defer(partial(add_reverse_edges, new.links, rows, edits.allocator))
+            new._edges = extended(self._edges, batch["links"], edits)
+            edits.protect(new._edges, batch["links"][batch["links"] < self.stored])
+            edits.defer(partial(add_reverse_edges, new.edges, rows, edits.allocator))
         return new
 
     def without(self, rows: np.ndarray, edits: Edits) -> "FastScan":
@@ -132,23 +132,23 @@ class FastScan(Store):
         return self
 
     def with_lists(self, nlist: int) -> "FastScan":
-        return changed(self, lists=self.lists.extended_to(nlist), nlist=nlist)
+        return copy_with(self, lists=self.lists.extended_to(nlist), nlist=nlist)
 
-    def moved(self, rows: np.ndarray, copies: list[Arrays], edits: Edits) -> "FastScan":
+    def move_rows(self, rows: np.ndarray, copies: list[Arrays], edits: Edits) -> "FastScan":
         """With new entries for live rows, in place of their old ones."""
         new = self._with_entries(copies, rows, 0, edits)
         new.lists.vacate(self.slots_of(rows).ravel(), edits)
-        return changed(new, lineage=Lineage())
+        return copy_with(new, lineage=Lineage())
 
-    def relinked(self, rows: np.ndarray, links: np.ndarray, edits: Edits) -> "FastScan":
-        writable = self._links.grown(0, NO_EDGE, edits.allocator)
+    def replace_edges(self, rows: np.ndarray, links: np.ndarray, edits: Edits) -> "FastScan":
+        writable = self._edges.grown(0, NO_EDGE, edits.allocator)
         edits.protect(writable, links)
         edits.assign(writable, rows, links)
         edits.defer(partial(add_reverse_edges, writable.values, rows, edits.allocator))
-        return changed(self, _links=writable)
+        return copy_with(self, _edges=writable)
 
-    def with_links(self, links: np.ndarray) -> "FastScan":
-        return changed(self, _links=Growable(links))
+    def with_edges(self, links: np.ndarray) -> "FastScan":
+        return copy_with(self, _edges=Growable(links))
 
     def take(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> Arrays:
         if not self.format:
@@ -165,15 +165,15 @@ class FastScan(Store):
             _below(batch["list"], self.nlist)
         return batch
 
-    def keeping(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> "FastScan":
+    def keep_only(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> "FastScan":
         if self.nlist and 0 < len(rows) == len(self.records):  # only the lists need to be new
             entries = self._entries(rows, None, allocator)
             copies = [strip_prefix(name, entries) for name in ("entry", "spill")[: self.copies]]
-            new = self.emptied()._with_entries(copies, rows, len(rows), DirectEdits(allocator))
-            return changed(new, _records=self._records, _links=self._links)
-        new = super().keeping(rows, allocator)
-        if self.links.shape[1]:
-            new._links = Growable(_renumber_edges(self.links, rows, allocator))
+            new = self.empty_copy()._with_entries(copies, rows, len(rows), DirectEdits(allocator))
+            return copy_with(new, _records=self._records, _edges=self._edges)
+        new = super().keep_only(rows, allocator)
+        if self.edges.shape[1]:
+            new._edges = Growable(_renumber_edges(self.edges, rows, allocator))
         return new
 
     def centroids_in_use(self) -> np.ndarray:
@@ -181,20 +181,20 @@ class FastScan(Store):
         assert self.format
         return np.bincount(self.format.unpack(self.records)["list"], minlength=self.nlist) > 0
 
-    def keeping_centroids(self, kept: np.ndarray) -> "FastScan":
+    def keep_centroids(self, kept: np.ndarray) -> "FastScan":
         """The records are renumbered in place, so no search may have seen them yet."""
         assert self.format
         numbers = self.format.unpack(self.records)["list"]
         numbers[:] = (np.cumsum(kept, dtype=np.int32) - 1)[numbers]
-        return changed(self, lists=self.lists.keeping_lists(kept), nlist=int(kept.sum()))
+        return copy_with(self, lists=self.lists.keep_lists(kept), nlist=int(kept.sum()))
 
     def packed(self, rows: np.ndarray) -> BlockLists:
         """The signs of some rows, once each and with no others between them."""
         entries = self.lists.take(self._ordered_slots(rows)[:, 0])
-        return self.emptied().lists.appended([entries], rows)[0]
+        return self.empty_copy().lists.append_rows([entries], rows)[0]
 
-    def emptied(self) -> "FastScan":
-        shape = self.nlist, self.copies, self.format, self.links.shape[1]
+    def empty_copy(self) -> "FastScan":
+        shape = self.nlist, self.copies, self.format, self.edges.shape[1]
         return FastScan(self._nbits, self._dtypes, *shape)
 
     def default_settings(self) -> dict[str, int]:
@@ -206,22 +206,22 @@ class FastScan(Store):
             arrays["slots"] = self._slot_table()
         if self.format:
             arrays["records"] = self._records
-        if self.links.shape[1]:
-            arrays["links"] = self._links
+        if self.edges.shape[1]:
+            arrays["links"] = self._edges
         return add_prefix("rows", arrays)
 
-    def loaded(self, arrays: Arrays, count: int) -> "FastScan":
+    def load(self, arrays: Arrays, count: int) -> "FastScan":
         arrays = strip_prefix("rows", arrays)
         shaped("list sizes", arrays["sizes"], np.int64, max(self.nlist, 1))
-        new = changed(self, lists=self.lists.loaded(arrays), stored=count, _slots=None)
+        new = copy_with(self, lists=self.lists.load(arrays), stored=count, _slots=None)
         entries = new.lists.sizes.sum()
         may_have_moved = self.format and self.nlist and "masks" in arrays
         if entries < count * self.copies or (entries > count * self.copies and not may_have_moved):
             raise ValueError(f"its lists have {entries:,} entries, for {count:,} rows")
         if size := self.records.shape[1]:
             new._records = Growable(shaped("records", arrays["records"], "u1", count, size))
-        if width := self.links.shape[1]:
-            new._links = Growable(shaped("links", arrays["links"], "i4", count, width))
+        if width := self.edges.shape[1]:
+            new._edges = Growable(shaped("links", arrays["links"], "i4", count, width))
         if self._saves_slots or (self.nlist and "slots" in arrays):
             new._slots = Growable(shaped("slots", arrays["slots"], "u4", count, self.copies))
         new.expect("RANDOM")
@@ -230,7 +230,7 @@ class FastScan(Store):
     def expect(self, pattern: str) -> None:
         """A search reads a record here and there, so reading ahead would only waste the cache."""
         advise(self.records, pattern)
-        advise(self.links, pattern)
+        advise(self.edges, pattern)
 
     def verify(self, live: np.ndarray | None) -> None:
         rows = np.arange(self.stored) if live is None else np.flatnonzero(live)
@@ -241,7 +241,7 @@ class FastScan(Store):
             agree = not self.nlist or (self.lists.rows[slots] == some[:, None]).all()
             if not (agree and self.lists.holds(slots).all() and np.diff(slots).all()):
                 raise ValueError("this index file is damaged: its rows and its slots disagree")
-        if self.links.size and not NO_EDGE <= self.links.min() <= self.links.max() < self.stored:
+        if self.edges.size and not NO_EDGE <= self.edges.min() <= self.edges.max() < self.stored:
             raise ValueError("this index file is damaged: a link names a row that it lacks")
         if self.format and self.nlist:
             _below(self.format.unpack(self.records)["list"], self.nlist)
@@ -255,8 +255,8 @@ class FastScan(Store):
         self, copies: list[Arrays], rows: np.ndarray, count: int, edits: Edits
     ) -> "FastScan":
         """With list entries for these rows, of which `count` are new."""
-        lists, slots = self.lists.appended(copies, rows, edits)
-        new = changed(self, lists=lists, stored=self.stored + count)
+        lists, slots = self.lists.append_rows(copies, rows, edits)
+        new = copy_with(self, lists=lists, stored=self.stored + count)
         if self.nlist:
             new._slots = self._slot_table().grown(count, 0, edits.allocator)
             edits.assign(new._slots, rows, slots.T)

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from signfull_faiss._core.engine import Engine, Options, Results
+from signfull_faiss._core.engine import Engine, Results, SearchOptions
 from signfull_faiss._core.exact import FlatEngine
 from signfull_faiss._core.settings import Recall
 from signfull_faiss._core.state import Write
@@ -37,7 +37,7 @@ _MOST_RANKED = 2**22  # chunks, for all the queries of one search
 Queries = np.ndarray | list[np.ndarray]  # a row for each query, or an array for each
 
 
-def counted(k: int, depth: int) -> float:
+def counted_share(k: int, depth: int) -> float:
     """`Options.counted`, where k groups are taken from so many results.
 
     At worst, each result that a search misses is a group's best.
@@ -54,7 +54,7 @@ class BestChunks:
         # A query's best chunks crowd into a few documents, the more so the longer those are.
         self._crowding = min(math.cbrt(self._rows / max(documents, 1)), _MOST_CHUNKS_A_RESULT)
 
-    def search(self, x: Queries, k: int, options: Options) -> Results:
+    def search(self, x: Queries, k: int, options: SearchOptions) -> Results:
         if isinstance(x, list) and any(len(query) > 1 for query in x):
             return self._stacked([self._of_many(query, k, options) for query in x], k)
         if not len(x):
@@ -66,7 +66,9 @@ class BestChunks:
         if type(k) is not int or not 0 < k <= self._documents:
             return None
         depth, x = self.depth(k), _unwrapped(x)
-        if not (ranked := self._engine.search_again(x, depth, count, recall, counted(k, depth))):
+        if not (
+            ranked := self._engine.search_again(x, depth, count, recall, counted_share(k, depth))
+        ):
             return None
         D, I = np.empty((1, k), np.float32), np.empty((1, k), np.int64)
         I[0, -1] = -1
@@ -81,18 +83,18 @@ class BestChunks:
         """The chunks to rank at first, for k documents."""
         return max(math.ceil(k * self._crowding), k)
 
-    def _of_single(self, x: np.ndarray, k: int, options: Options, depth: int) -> Results:
+    def _of_single(self, x: np.ndarray, k: int, options: SearchOptions, depth: int) -> Results:
         """A row of `x` is a query."""
         depth = min(depth, self._rows + 1)
         if len(parts := slices(len(x), max(_MOST_RANKED // depth, 1))) > 1:
             return self._stacked([self._of_single(x[part], k, options, depth) for part in parts], k)
-        ranked = self._engine.search(x, depth, options._replace(counted=counted(k, depth)))
+        ranked = self._engine.search(x, depth, options._replace(counted=counted_share(k, depth)))
         D, I = self.distinct(ranked, k)
         if (again := (I[:, -1] < 0) & (ranked[1][:, -1] >= 0)).any():
             D[again], I[again] = self._of_single(x[again], k, options, _DEEPER * depth)
         return D, I
 
-    def _of_many(self, query: np.ndarray, k: int, options: Options) -> Results:
+    def _of_many(self, query: np.ndarray, k: int, options: SearchOptions) -> Results:
         """Score the best documents of each vector, and more of them until the best k are settled.
 
         Any other document scores at most the sum of each vector's worst result, so a k-th score
@@ -183,7 +185,7 @@ class Chunks(Documents):
         if ids.shape != x.shape[:1]:
             raise ValueError(f"expected {x.shape[0]} ids, one a chunk, got shape {ids.shape}")
         checks.require_finite(x, self.metric)
-        documents, ids = vector_sets.grouped(x, ids)
+        documents, ids = vector_sets.group_by_id(x, ids)
         return documents, identifiers.of_rows(ids, len(documents))
 
     def plan_write(self, x: VectorSets, ids: np.ndarray | None, replaced: np.ndarray) -> Write:
@@ -224,9 +226,9 @@ class CodedChunks(Chunks, TunedState):
         each = list(queries)
         every = np.broadcast_to(last_chunks(self.table.ids), (len(each), self.ntotal))
         truth = self.searcher.rerank(each, every, k)[1]
-        found = self.searcher.search(each, k, Options(self.settings.candidates))[1]
+        found = self.searcher.search(each, k, SearchOptions(self.settings.candidates))[1]
         shares = (found[:, :, None] == truth[:, None]).any(axis=2).mean(axis=1)
-        recall = Recall.of(shares * self.maintenance.quantization_recall)
+        recall = Recall.from_shares(shares * self.maintenance.quantization_recall)
         return self.target.report(recall, k, len(each))
 
     def _measure_single_vectors(self, queries: np.ndarray | None, k: int) -> dict[str, Any]:
@@ -234,7 +236,9 @@ class CodedChunks(Chunks, TunedState):
         holdout = usual_queries(engine, rng) if queries is None else Holdout(engine, queries)
 
         def usual_plan(depth: int) -> Plan:
-            return engine.plan(depth, Options(self.settings.candidates, counted=counted(k, depth)))
+            return engine.plan(
+                depth, SearchOptions(self.settings.candidates, counted=counted_share(k, depth))
+            )
 
         best = partial(self._search_held_out, holdout, partial(thorough_plan, holdout))
         test = evaluation_by_codes(self, holdout, k, best, rng)

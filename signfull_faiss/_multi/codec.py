@@ -73,7 +73,7 @@ class TokenCodec:
         return cls(metric, mean, 0, none, np.empty(0, np.int32), none, none, np.ones(1, "f4"))
 
     @classmethod
-    def loaded(cls, metric: Metric, d: int, arrays: Arrays) -> "TokenCodec":
+    def load(cls, metric: Metric, d: int, arrays: Arrays) -> "TokenCodec":
         parents, errors = arrays["parents"], arrays["errors"]
         signs, matrices = (len(errors) - 1) * plane_bits(d), []
         for name, rows in zip(_MATRICES, (len(parents) + 1, signs, signs), strict=True):
@@ -89,7 +89,7 @@ class TokenCodec:
 
     @cached_property
     def arrays(self) -> Arrays:
-        """What `loaded` takes. Every commit needs them."""
+        """What `load` takes. Every commit needs them."""
         arrays = {"mean": self.mean, "parents": self.parents, "errors": self.errors}
         for name in _MATRICES:
             arrays[name], arrays[f"{name}_units"] = to_int8(getattr(self, name))

@@ -7,8 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from signfull_faiss._core.engine import Engine, Options, Results, Selection
-from signfull_faiss._core.settings import LEAST_BEAM, WIDEST_MARGIN, Effort, Settings, nprobe_for
+from signfull_faiss._core.engine import Engine, Results, SearchOptions, Selection
+from signfull_faiss._core.settings import (
+    LEAST_BEAM,
+    WIDEST_MARGIN,
+    Settings,
+    UsualSearch,
+    nprobe_for,
+)
 from signfull_faiss._inputs import vector_sets
 from signfull_faiss._inputs.metrics import FLT_MAX, Metric
 from signfull_faiss._inputs.vector_sets import VectorSets
@@ -49,7 +55,7 @@ class BestDocuments(NamedTuple):
 
     scores: np.ndarray
     rows: np.ndarray
-    effort: Effort
+    effort: UsualSearch
 
 
 class PreparedTokenSearch:
@@ -82,7 +88,7 @@ class PreparedTokenSearch:
         count = stages.search.unchecked(turns, rows, allowed, *arguments)
         _, _, finished, nprobe = ranking.counts.item(0)
         best = ranking.totals[:count].copy(), ranking.documents[:count].copy()
-        return BestDocuments(*best, Effort(nprobe or self._nlist, finished))
+        return BestDocuments(*best, UsualSearch(nprobe or self._nlist, finished))
 
     def _memory_for(self, turns: int) -> np.ndarray:
         if turns > len(self._memory):
@@ -119,7 +125,7 @@ class MaxSimEngine(Engine):
 
     @abstractmethod
     def best(
-        self, query: np.ndarray, k: int, options: Options, rows: np.ndarray | None, marks: Any
+        self, query: np.ndarray, k: int, options: SearchOptions, rows: np.ndarray | None, marks: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """The scores and the rows of some documents, in any order, among which are the k best.
 
@@ -127,10 +133,10 @@ class MaxSimEngine(Engine):
         `marks` has a bool for every row, and otherwise it is None.
         """
 
-    def search(self, x: Queries, k: int, options: Options) -> Results:
-        among = self.selection(options.among) or self._live
+    def search(self, x: Queries, k: int, options: SearchOptions) -> Results:
+        among = self.selection(options.allow_list) or self._live
         if (selector := selector_of(options.params)) is not None:
-            among = self.select(self.table.ids.selected(selector))
+            among = self.select(self.table.ids.select_rows(selector))
         rows, marks = (among.extra, among.marks) if among else (None, None)
         return self._ranked(len(x), k, lambda number: self.best(x[number], k, options, rows, marks))
 
@@ -138,7 +144,7 @@ class MaxSimEngine(Engine):
         def best(number: int) -> tuple[np.ndarray, np.ndarray]:
             own = np.sort(rows[number].astype(np.int32))
             own = own[own > np.concatenate([_NO_ROW, own[:-1]])]  # neither -1 nor a repeat
-            return self.best(x[number], k, Options(self.settings.candidates), own, None)
+            return self.best(x[number], k, SearchOptions(self.settings.candidates), own, None)
 
         return self._ranked(len(x), k, best)
 
@@ -198,10 +204,10 @@ class ExactTokenEngine(MaxSimEngine):
         return batch["codes"].view(np.float32)
 
     def best(
-        self, query: np.ndarray, k: int, options: Options, rows: np.ndarray | None, marks: Any
+        self, query: np.ndarray, k: int, options: SearchOptions, rows: np.ndarray | None, marks: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         documents = self.documents if rows is None else self.documents.take(rows)
-        values = exact_maxsim(VectorSets.of([query], 0), documents, self.metric, multiply)[0]
+        values = exact_maxsim(VectorSets.from_list([query], 0), documents, self.metric, multiply)[0]
         return values, np.arange(len(values)) if rows is None else rows
 
 
@@ -239,14 +245,14 @@ class TokenEngine(MaxSimEngine):
         return self.codec.decode(batch)
 
     def best(
-        self, query: np.ndarray, k: int, options: Options, rows: np.ndarray | None, marks: Any
+        self, query: np.ndarray, k: int, options: SearchOptions, rows: np.ndarray | None, marks: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         margin = self._margin(options.recall) if options.recall else self.usual_margin
         request = self.request(k, options, margin, rows, marks)
         return self.found(query, request, rows, marks)[:2]
 
     def request(
-        self, k: int, options: Options, margin: float, rows: np.ndarray | None, marks: Any
+        self, k: int, options: SearchOptions, margin: float, rows: np.ndarray | None, marks: Any
     ) -> MaxSimRequest:
         settings, stored = self.settings, self.table.ids.stored
         count, nprobe = stored if rows is None else len(rows), 0

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from signfull_faiss._core.engine import Options, Results
-from signfull_faiss._core.settings import WIDEST_MARGIN, Effort, Recall
+from signfull_faiss._core.engine import Results, SearchOptions
+from signfull_faiss._core.settings import WIDEST_MARGIN, Recall, UsualSearch
 from signfull_faiss._inputs import vector_sets
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._inputs.vector_sets import VectorSets
@@ -35,7 +35,7 @@ def sample_token_queries(queries: Any, d: int, metric: Metric, fewest: int) -> V
             f"got {len(distinct)}"
         )
     chosen = np.random.default_rng(0).permutation(len(distinct))[:QUERIES]
-    return VectorSets.of([distinct[number] for number in chosen], d)
+    return VectorSets.from_list([distinct[number] for number in chosen], d)
 
 
 class TokenTruth(NamedTuple):
@@ -73,22 +73,28 @@ class TokenEvaluation:
     def __init__(self, trial: TokenTruth, engine: TokenEngine) -> None:
         self.trial, numbers = trial, range(len(trial.queries))
         self._scores = map_in_threads(partial(_scores_of_rivals, engine, trial), numbers)
-        self.ceiling = self._recall(self._scores)  # the recall of the codes, with every row scored
+        self.quantization_recall = self._recall(
+            self._scores
+        )  # the recall of the codes, with every row scored
 
-    def measure(self, engine: TokenEngine, candidates: int | None = None) -> tuple[Recall, Effort]:
+    def measure(
+        self, engine: TokenEngine, candidates: int | None = None
+    ) -> tuple[Recall, UsualSearch]:
         """The recall of the index's own search, and what a usual query takes."""
-        found = self._search(engine, Options(candidates), engine.usual_margin)
+        found = self._search(engine, SearchOptions(candidates), engine.usual_margin)
         effort = np.median([one.effort for one in found], axis=0).clip(1)
-        return self._recall([one.scores for one in found]), Effort(*map(int, effort))
+        return self._recall([one.scores for one in found]), UsualSearch(*map(int, effort))
 
     def misses(self, engine: TokenEngine, margin: float) -> float:
         """The share of the best documents by the codes that a search with this margin loses."""
-        k, found = self.trial.k, self._search(engine, Options(), margin)
+        k, found = self.trial.k, self._search(engine, SearchOptions(), margin)
         bars = (np.sort(scores)[-k] for scores in self._scores)
         good = [np.count_nonzero(one.scores >= bar) for one, bar in zip(found, bars, strict=True)]
         return 1 - np.minimum(good, k).mean() / k
 
-    def _search(self, engine: TokenEngine, options: Options, margin: float) -> list[BestDocuments]:
+    def _search(
+        self, engine: TokenEngine, options: SearchOptions, margin: float
+    ) -> list[BestDocuments]:
         live = engine.select(engine.table.live_rows())
 
         def search(number: int) -> BestDocuments:
@@ -105,7 +111,7 @@ class TokenEvaluation:
         for scores, of_rivals in zip(found, self._scores, strict=True):
             best, true = np.sort(scores)[-k:], of_rivals[:k]
             shares.append(min(np.isin(best, true).sum(), np.isin(true, best).sum()) / k)
-        return Recall.of(np.array(shares))
+        return Recall.from_shares(np.array(shares))
 
 
 def _trial(
@@ -147,7 +153,7 @@ def _hard_queries(
             tokens = rng.integers(documents.starts[:-1], documents.starts[1:])
         queries.append(documents.vectors[tokens])
         sources.append(rows)
-    return VectorSets.of(queries, store.d), sources
+    return VectorSets.from_list(queries, store.d), sources
 
 
 def _exactly_best(x: VectorSets, metric: Metric, queries: VectorSets, count: int) -> Results:

@@ -17,7 +17,7 @@ from signfull_faiss._kernels.maxsim.token_views import Postings, Tokens, scales_
 from signfull_faiss._runtime.arrays import Arrays, round_up, slices, spans, starts_of
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
-from signfull_faiss._storage.store import MOST_REMOVED, Lineage, Saved, Store, changed, extended
+from signfull_faiss._storage.store import MOST_REMOVED, Lineage, Saved, Store, copy_with, extended
 
 _OF_DOCUMENTS = ("offsets", "offset_units")  # the other columns are the tokens'
 _CHUNK = 2**16  # tokens
@@ -81,14 +81,14 @@ class TokenStore(Store):
     def lengths_of(self, rows: np.ndarray) -> np.ndarray:
         return self.starts[rows + 1] - self.starts[rows]
 
-    def appended(self, batch: Arrays, edits: Edits = DIRECT) -> "TokenStore":
+    def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> "TokenStore":
         columns = {name: extended(own, batch[name], edits) for name, own in self._columns.items()}
         starts = self._starts.extended(self.tokens + batch["lengths"].cumsum())
-        return changed(self, _columns=columns, _starts=starts)
+        return copy_with(self, _columns=columns, _starts=starts)
 
     def with_lists(self, nlist: int) -> "TokenStore":
         """With more centroids, which no token has yet."""
-        return changed(self, nlist=nlist)
+        return copy_with(self, nlist=nlist)
 
     def empty_batch(self, lengths: np.ndarray, allocator: Allocator) -> Arrays:
         """For `put` to fill."""
@@ -111,7 +111,7 @@ class TokenStore(Store):
         rows = self.starts.searchsorted(tokens, "right") - 1
         return self._at(rows, tokens) | {"lengths": np.ones(len(tokens), np.int64)}
 
-    def emptied(self) -> "TokenStore":
+    def empty_copy(self) -> "TokenStore":
         return TokenStore(self.d, self.nlist, self.sign_bytes)
 
     def default_settings(self) -> dict[str, int]:
@@ -121,7 +121,7 @@ class TokenStore(Store):
         columns = {f"rows/{name}": column for name, column in self._columns.items()}
         return columns | {"rows/starts": self._starts}
 
-    def loaded(self, arrays: Arrays, count: int) -> "TokenStore":
+    def load(self, arrays: Arrays, count: int) -> "TokenStore":
         starts = shaped("the documents' starts", arrays["rows/starts"], np.int64, count + 1)
         checks.starts(starts, int(starts[-1]))
         columns = {}
@@ -130,7 +130,7 @@ class TokenStore(Store):
             columns[name] = Growable(
                 shaped(name, arrays[f"rows/{name}"], column.values.dtype, *shape)
             )
-        return changed(self, _columns=columns, _starts=Growable(starts))
+        return copy_with(self, _columns=columns, _starts=Growable(starts))
 
     def verify(self, live: np.ndarray | None) -> None:
         if self.nlist:

@@ -127,7 +127,7 @@ class ExactTokens(TokenRows):
             replaced = chunks.table.ids.find(self.table.ids.of(write.dropped))
             return chunks.add(edits, chunks.plan_write(write.vectors, write.ids, replaced))
         if tokens >= TRAINING_TOKENS and documents >= _TRAINING_DOCUMENTS:
-            return self.verified()._train_with(write)
+            return self.verify_rows()._train_with(write)
         return super().add(edits, write)
 
     def tune(self, queries: VectorSets | None) -> State:
@@ -139,16 +139,16 @@ class ExactTokens(TokenRows):
     def _become_chunks(self) -> State:
         """An exact index with a row for each of this one's vectors."""
         rows, chunks = self.table.live_rows(), ExactChunks.empty(self.d, self.target)
-        documents = self.verified().engine.documents.take(rows)
+        documents = self.verify_rows().engine.documents.take(rows)
         if batch := chunks.engine.encode(documents.vectors):
             ids = self.table.ids.of(rows).repeat(documents.lengths)
-            table = Table(chunks.table.store.appended(batch), Ids(len(ids), ids))
+            table = Table(chunks.table.store.append_rows(batch), Ids(len(ids), ids))
             chunks = replace(chunks, table=table)
         chunks = chunks.with_maintenance(changes=self.maintenance.changes + 1)
         return replace(self.restart_as(chunks), queries=single_vectors(self.queries))
 
     def _train_with(self, write: Write) -> State:
-        """Encode the documents that the write leaves and those that it adds, a round at a time."""
+        """Encode the documents that the write leaves and those that it adds, a plane at a time."""
         target, rng, new = self.target, self.new_rng(), write.vectors
         rows = self.table.live_rows(but=write.dropped)
         ids = None if write.ids is None else np.concatenate([self.table.ids.of(rows), write.ids])
@@ -166,7 +166,7 @@ class ExactTokens(TokenRows):
             codec = with_another_plane(codec, sample, store.take_tokens(tokens), target.seed)
             built = self._encode(codec, every, ids, store)
             last = TokenEvaluation(truths[-1], built.engine)
-            if 1 - last.ceiling.mean <= share * (1 - target.recall):
+            if 1 - last.quantization_recall.mean <= share * (1 - target.recall):
                 break
         evaluations = [*(TokenEvaluation(truth, built.engine) for truth in truths[:-1]), last]
         changes = self.maintenance.changes + write.added
@@ -184,11 +184,11 @@ class ExactTokens(TokenRows):
     def _encode(
         self, codec: TokenCodec, x: VectorSets, ids: np.ndarray | None, earlier: TokenStore | None
     ) -> "CodedTokens":
-        """`earlier` has the same documents with fewer rounds of signs, which are kept."""
+        """`earlier` has the same documents with fewer planes, which are kept."""
         store = TokenStore(self.d, codec.nlist, codec.planes * codec.plane_bytes)
         state = CodedTokens.from_state(self, codec=codec, table=Table(store))
         batch = state.engine.encode(x, Checkpoints(self.allocator), earlier)
-        store = store.appended(batch, DirectEdits(self.allocator))
+        store = store.append_rows(batch, DirectEdits(self.allocator))
         return replace(state, table=Table(store, Ids(len(x), ids)))
 
 
@@ -199,7 +199,7 @@ class CodedTokens(TokenRows):
     @classmethod
     def load(cls, facts: dict[str, Any], arrays: Arrays) -> Self:
         exact = ExactTokens.load(facts, arrays)
-        codec = TokenCodec.loaded(exact.metric, exact.d, strip_prefix("tokens", arrays))
+        codec = TokenCodec.load(exact.metric, exact.d, strip_prefix("tokens", arrays))
         store = TokenStore(exact.d, codec.nlist, len(codec.decoder) // 8)
         return cls.from_state(exact, codec=codec, table=Table(store))
 
@@ -244,24 +244,28 @@ class CodedTokens(TokenRows):
         """Fit the rule's margins to the index's own test queries, and correct it for the user's."""
         target, test, plain = self.target, asked or own, self.with_settings(nprobe=0)
         if asked:
-            misses, own_misses = (1 - one.ceiling.mean + _FEW_MISSES for one in (asked, own))
+            misses, own_misses = (
+                1 - one.quantization_recall.mean + _FEW_MISSES for one in (asked, own)
+            )
             plain = plain.with_maintenance(hardness=misses / own_misses)
-        ceiling = asked.ceiling if asked else plain._as_tuned(own.ceiling)
-        loss = max(measuring.loss_of(ceiling), _LEAST_LOSS * (1 - target.recall))
+        quantization_recall = (
+            asked.quantization_recall if asked else plain._as_tuned(own.quantization_recall)
+        )
+        loss = max(measuring.loss_of(quantization_recall), _LEAST_LOSS * (1 - target.recall))
         plain = plain.with_settings(rule=Rule(margins=_margins(own, plain.engine), loss=loss))
 
         def recall_with(correction: float) -> Recall:
             return test.measure(plain.with_settings(correction=correction).engine)[0]
 
         if asked:
-            correction = measuring.least_correction(target, ceiling, recall_with)
+            correction = measuring.least_correction(target, quantization_recall, recall_with)
             plain = plain.with_settings(correction=correction)
         recall, usual = test.measure(plain.engine)
         recall = recall if asked else plain._as_tuned(recall)
         state = plain.with_settings(nprobe=self.settings.nprobe, usual=usual)
         return replace(state, queries=None).with_maintenance(
             tuning=target.report(recall, test.trial.k, len(test.trial.queries)),
-            quantization_recall=ceiling.mean,
+            quantization_recall=quantization_recall.mean,
             measured_at=self.maintenance.changes,
             measured_lists=self.codec.nlist,
         )

@@ -27,9 +27,9 @@ def open_state(journal: Journal) -> State:
             "holds one of kind "
             f"{snapshot.settings.get('kind')}: load it with read_index"
         )
-    state = snapshots.as_damage(snapshots.restore, snapshot)
+    state = snapshots.as_damage(snapshots.restore_state, snapshot)
     if state.table.store.takes_appends:
-        journal.follow(snapshots.take(state, journal.has(_LOOKUPS)))
+        journal.follow(snapshots.take_snapshot(state, journal.has(_LOOKUPS)))
     source = state.source._replace(is_private=True)
     return replace(state, source=source, allocator=Allocator(journal.path.parent))
 
@@ -38,7 +38,7 @@ def commit_state(state: State, journal: Journal) -> State:
     journal.require_own_file()
     # An earlier release saved the user's queries, whose bytes an append would leave in the file.
     may_append = state.table.store.takes_appends and not journal.has("queries")
-    if may_append and journal.append(snapshots.take(state, journal.has(_LOOKUPS))):
+    if may_append and journal.append(snapshots.take_snapshot(state, journal.has(_LOOKUPS))):
         return state
     return rewrite_file(state, journal)
 
@@ -48,9 +48,9 @@ def rewrite_file(state: State, journal: Journal) -> State:
     journal.require_own_file()
     store = state.table.store
     store.expect("SEQUENTIAL")
-    state = state.verified()  # or damage would get a new checksum
-    explicit = replace(state, table=Table(store, state.table.ids.explicit()))
-    journal.rewrite(snapshots.take(explicit, with_lookups=True), _check)
+    state = state.verify_rows()  # or damage would get a new checksum
+    explicit = replace(state, table=Table(store, state.table.ids.with_explicit_ids()))
+    journal.rewrite(snapshots.take_snapshot(explicit, with_lookups=True), _check)
     store.expect("RANDOM")
     fresh = open_state(journal)
     state = replace(state, table=fresh.table, texts=fresh.texts, attachments=fresh.attachments)
@@ -59,7 +59,7 @@ def rewrite_file(state: State, journal: Journal) -> State:
 
 def _check(path: Path) -> None:
     try:
-        snapshots.as_damage(snapshots.restore, container.read(path, mmap=True)).verified()
+        snapshots.as_damage(snapshots.restore_state, container.read(path, mmap=True)).verify_rows()
     except ValueError as error:
         raise OSError(f"the new file did not read back, so the old one stays: {error}") from error
 
@@ -97,7 +97,7 @@ def refresh_state(state: State, edits: Edits) -> State:
     snapshot = continued or container.read(origin.path, origin.mmap)
     if (kind := snapshot.settings.get("kind")) != state.class_name:
         raise ValueError(f"{origin.path} now holds a {kind}: call read_index again")
-    new = snapshots.as_damage(snapshots.restore, snapshot)
+    new = snapshots.as_damage(snapshots.restore_state, snapshot)
     new = with_origin(new, snapshot, origin.path, origin.mmap, version)
     own = {name: getattr(state.settings, name) for name in SET_BY_USERS}
     own = {name: value for name, value in own.items() if value != getattr(origin.settings, name)}

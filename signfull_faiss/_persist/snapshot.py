@@ -11,9 +11,9 @@ from signfull_faiss._coding.codec import FOR_ANY_SIGNS
 from signfull_faiss._core.renumbering import Renumbering
 from signfull_faiss._core.settings import (
     CHECKED_MISSES,
-    Effort,
     MaintenanceState,
     Rule,
+    UsualSearch,
 )
 from signfull_faiss._core.state import Source, State
 from signfull_faiss._hamming.kind import HammingState
@@ -48,10 +48,10 @@ _IN_FILES = {  # the fields that have other names there
 }
 
 
-def take(state: State, with_lookups: bool = False) -> Snapshot:
+def take_snapshot(state: State, with_lookups: bool = False) -> Snapshot:
     """The arrays are views of the state's, which are valid while the writer's lock is held."""
     store, settings = state.table.store, state.settings
-    ids, id_arrays = state.table.ids.saved(with_lookups)
+    ids, id_arrays = state.table.ids.arrays_to_save(with_lookups)
     names = [*store.default_settings(), *(("nprobe", "efSearch") if state.target else ())]
     search = {name: getattr(settings, name) for name in names}
     facts = {"kind": state.class_name, "version": VERSION} | state.describe()
@@ -71,14 +71,14 @@ def take(state: State, with_lookups: bool = False) -> Snapshot:
         }
     arrays: Saved = {**state.training_arrays()}
     arrays |= store.arrays(with_lookups) | id_arrays | add_prefix("attached", state.attachments)
-    arrays |= add_prefix(_TEXTS, state.texts.saved())
+    arrays |= add_prefix(_TEXTS, state.texts.arrays_to_save())
     growing = {name: array for name, array in arrays.items() if isinstance(array, Growable)}
     arrays |= {name: array.values for name, array in growing.items()}
     return Snapshot(facts, arrays, growing=growing)
 
 
-def copied(state: State) -> Snapshot:
-    facts, arrays, *_ = take(state)
+def copy_snapshot(state: State) -> Snapshot:
+    facts, arrays, *_ = take_snapshot(state)
     return Snapshot(facts, {name: np.array(array) for name, array in arrays.items()})
 
 
@@ -91,7 +91,7 @@ def as_damage(read: Callable[[Snapshot], T], snapshot: Snapshot) -> T:
         raise ValueError(f"this index file is damaged, or is not one of ours: {cause}") from error
 
 
-def restore(snapshot: Snapshot) -> State:
+def restore_state(snapshot: Snapshot) -> State:
     """Kernels, FAISS and XLA all trust the sizes that they are given, so each is checked first."""
     facts, arrays = migration.DEFAULTS | snapshot.settings, migration.renamed(snapshot.arrays)
     if facts["version"] > VERSION:
@@ -102,12 +102,12 @@ def restore(snapshot: Snapshot) -> State:
     if facts["version"] == 2 and facts["refine"]:
         snapshot.verify()  # its rows are all read now
     state = state.load_rows(arrays, count, facts["version"])
-    table = Table(state.table.store, Ids.loaded(count, facts.get("ids", {}), arrays))
+    table = Table(state.table.store, Ids.load(count, facts.get("ids", {}), arrays))
     others = {name: array for name, array in arrays.items() if not name.startswith(_TEXTS)}
     attachments = {
         name: Growable(array) for name, array in strip_prefix("attached", others).items()
     }
-    texts = TextIds.loaded(strip_prefix(_TEXTS, arrays))
+    texts = TextIds.load(strip_prefix(_TEXTS, arrays))
     state = replace(state, table=table, texts=texts, attachments=attachments)
     if count and not state.is_trained:
         raise ValueError("it has rows but no training")
@@ -155,7 +155,7 @@ def _with_upkeep(state: State, facts: dict[str, Any], arrays: Arrays) -> State:
     state = replace(state, target=saved_target(facts), maintenance=maintenance, queries=queries)
     (correction,) = _finite("correction", [upkeep.get("correction", 0)], 1)
     rule = _rule(upkeep["rule"]) if upkeep.get("rule") else None
-    usual = Effort(nprobe, count)
+    usual = UsualSearch(nprobe, count)
     return state.with_settings(usual=usual, usual_k=k, rule=rule, correction=correction)
 
 

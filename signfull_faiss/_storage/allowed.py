@@ -42,7 +42,7 @@ class Flagged(NamedTuple):
         if self.ids.are_rows:
             return keys[: keys.searchsorted(self.ids.stored)]
         found = self.ids.find(keys if self.shift == BITS else self.ids.order.ascending[keys])
-        return Listed.of(self.ids, found).rows()
+        return Listed.from_found(self.ids, found).rows()
 
 
 class Listed(NamedTuple):
@@ -52,7 +52,7 @@ class Listed(NamedTuple):
     listed: np.ndarray
 
     @classmethod
-    def of(cls, ids: Ids, found: np.ndarray) -> "Listed":
+    def from_found(cls, ids: Ids, found: np.ndarray) -> "Listed":
         """From the result of `Ids.find`, which names only a document's last chunk."""
         return cls(ids, all_chunks(ids, found[found >= 0]))
 
@@ -80,7 +80,7 @@ def by_selector(ids: Ids, selector: Any) -> Allowed | None:
     """None for a selector that does not show what it holds, and so must be asked about each id."""
     if isinstance(selector, faiss.IDSelectorArray):
         named = faiss.rev_swig_ptr(selector.ids, selector.n) if selector.n else NO_IDS
-        return Listed.of(ids, ids.find(named))
+        return Listed.from_found(ids, ids.find(named))
     if isinstance(selector, faiss.IDSelectorRange):
         first, last = ids.order.ascending.searchsorted([selector.imin, selector.imax])
         flags = np.zeros(len(ids.order.ascending), np.uint8)

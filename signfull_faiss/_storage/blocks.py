@@ -16,7 +16,7 @@ from signfull_faiss._kernels.ivf.views import BLOCK, NO_BLOCK, Blocks
 from signfull_faiss._runtime.arrays import Arrays, pad_to
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
-from signfull_faiss._storage.store import Saved, changed
+from signfull_faiss._storage.store import Saved, copy_with
 
 SCALARS = ("radius", "gain", "cross_term")
 _FULL = 2**BLOCK - 1
@@ -63,7 +63,7 @@ class BlockLists:
     def extended_to(self, nlist: int) -> "BlockLists":
         """With empty lists added."""
         heads, tails = (pad_to(ends, nlist, fill=NO_BLOCK) for ends in (self._heads, self._tails))
-        return changed(self, _heads=heads, _tails=tails, sizes=pad_to(self.sizes, nlist))
+        return copy_with(self, _heads=heads, _tails=tails, sizes=pad_to(self.sizes, nlist))
 
     def for_kernels(self) -> Blocks:
         signs, radius, gain, cross_term = map(self._field, self._spans)
@@ -80,7 +80,7 @@ class BlockLists:
             self.owners,
         )
 
-    def appended(
+    def append_rows(
         self, batches: list[Arrays], rows: np.ndarray, edits: Edits = DIRECT
     ) -> tuple["BlockLists", np.ndarray]:
         """With these rows, once from each batch; and their slots, which the edits fill in."""
@@ -155,16 +155,16 @@ class BlockLists:
         arrays = {"sizes": self.sizes, "owners": self._owners, "masks": self._masks}
         return arrays | {"blocks": self._data} | ({"numbers": self._rows} if self._numbered else {})
 
-    def loaded(self, arrays: Arrays) -> "BlockLists":
+    def load(self, arrays: Arrays) -> "BlockLists":
         new = copy(self)
         new._load(arrays)
         return new
 
-    def keeping_lists(self, kept: np.ndarray) -> "BlockLists":
+    def keep_lists(self, kept: np.ndarray) -> "BlockLists":
         """Without the empty lists for which `kept` is false. The others are numbered anew."""
         owners = (np.cumsum(kept, dtype=np.int32) - 1)[self.owners]
         arrays = {"sizes": self.sizes[kept], "owners": owners, "masks": self.masks}
-        return self.loaded(arrays | {"blocks": self._data.values, "numbers": self._rows.values})
+        return self.load(arrays | {"blocks": self._data.values, "numbers": self._rows.values})
 
     def _load(self, arrays: Arrays) -> None:
         """A list's blocks are chained in the order of their numbers, so no file can make a loop."""

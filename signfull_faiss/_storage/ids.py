@@ -9,7 +9,7 @@ from signfull_faiss._inputs.checks import integer, shaped
 from signfull_faiss._runtime.arrays import Arrays, slices, spans
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.threads import limit_openmp
-from signfull_faiss._storage.store import Saved, changed
+from signfull_faiss._storage.store import Saved, copy_with
 
 _CHUNK = 2**20
 
@@ -39,7 +39,7 @@ class Ids:
         self._implied = 0, 0
 
     @classmethod
-    def loaded(cls, stored: int, facts: dict[str, Any], arrays: Arrays) -> "Ids":
+    def load(cls, stored: int, facts: dict[str, Any], arrays: Arrays) -> "Ids":
         removed = arrays.get("hidden", np.empty(0, np.int64))
         shaped("removed rows", removed, np.int64, len(np.unique(removed)))
         count, gone = (integer("implied ids", n, 0, stored) for n in facts.get("implied", (0, 0)))
@@ -47,17 +47,19 @@ class Ids:
             raise ValueError("it removes a row that it lacks")
         fixed = shaped("ids", arrays["ids"], "i8", stored - count) if "ids" in arrays else None
         if count and fixed is not None:
-            ids = cls(count).updated(0, None, removed[:gone]).with_positions_fixed()
-            return ids.updated(stored - count, fixed, removed[:0]).updated(0, None, removed[gone:])
-        ids = cls(stored, fixed).updated(0, None, removed)
+            ids = cls(count).apply_change(0, None, removed[:gone]).with_positions_fixed()
+            return ids.apply_change(stored - count, fixed, removed[:0]).apply_change(
+                0, None, removed[gone:]
+            )
+        ids = cls(stored, fixed).apply_change(0, None, removed)
         if fixed is not None and "sorted" in facts:
             count, order = integer("sorted ids", facts["sorted"], 0, stored), arrays.get("id_order")
             order = None if order is None else shaped("the ids' order", order, np.int64, count)
             ids._lookup = Lookup(count, None if order is None else Growable(order))
         return ids
 
-    def saved(self, with_lookups: bool) -> tuple[dict[str, Any], Saved]:
-        """The facts and the arrays that `loaded` takes."""
+    def arrays_to_save(self, with_lookups: bool) -> tuple[dict[str, Any], Saved]:
+        """The facts and the arrays that `load` takes."""
         arrays: Saved = {"hidden": self._tombstones}
         if self._fixed is None:
             return {}, arrays
@@ -70,9 +72,9 @@ class Ids:
         order = {"id_order": lookup.order} if lookup.order else {}
         return {"sorted": lookup.count}, arrays | order
 
-    def explicit(self) -> "Ids":
-        """The same ids, all of which `saved` writes, so that opening need not compute any."""
-        return changed(self, _implied=(0, 0))
+    def with_explicit_ids(self) -> "Ids":
+        """The same ids, all of which `arrays_to_save` writes, so that opening need not compute any."""
+        return copy_with(self, _implied=(0, 0))
 
     def __len__(self) -> int:
         return self.stored - self.removed
@@ -105,7 +107,7 @@ class Ids:
         rows = self._current_lookup().find(self.fixed, ids)
         return rows if self.live is None else np.where(self.live[rows], rows, -1)
 
-    def selected(self, selector: Any, rows: np.ndarray | None = None) -> np.ndarray:
+    def select_rows(self, selector: Any, rows: np.ndarray | None = None) -> np.ndarray:
         """The live rows, of these or of all, whose ids a `faiss.IDSelector` admits."""
         rows = np.arange(self.stored) if rows is None else rows
         rows = rows if self.live is None else rows[self.live[rows]]
@@ -147,9 +149,9 @@ class Ids:
     def with_positions_fixed(self) -> "Ids":
         """Each row's position becomes its id for good."""
         fixed, lookup = Growable(self.of(np.arange(self.stored))), Lookup(self.stored, None)
-        return changed(self, _fixed=fixed, _lookup=lookup, _implied=(self.stored, self.removed))
+        return copy_with(self, _fixed=fixed, _lookup=lookup, _implied=(self.stored, self.removed))
 
-    def updated(
+    def apply_change(
         self, count: int, ids: np.ndarray | None, dropped: np.ndarray, edits: Edits = DIRECT
     ) -> "Ids":
         """With the distinct live rows `dropped` removed, and `count` rows added."""
@@ -159,7 +161,7 @@ class Ids:
         elif count and ids is None and not self.stored:
             old = Ids()  # an empty index may go back to positions
         removed = old.removed + len(dropped)
-        new = changed(old, stored=old.stored + count, removed=removed, _order=None, _highest=None)
+        new = copy_with(old, stored=old.stored + count, removed=removed, _order=None, _highest=None)
         if old._fixed and ids is not None:
             new._fixed = old._fixed.extended(ids, edits.allocator)
         if old._live or len(dropped):

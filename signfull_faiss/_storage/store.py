@@ -52,7 +52,7 @@ class Store(ABC):
         return len(batch["codes"])
 
     @abstractmethod
-    def appended(self, batch: Arrays, edits: Edits = DIRECT) -> Self: ...
+    def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> Self: ...
 
     def without(self, rows: np.ndarray, edits: Edits) -> Self:
         """With tombstones for these rows. Most stores leave that to the table's ids."""
@@ -61,14 +61,14 @@ class Store(ABC):
     @abstractmethod
     def take(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> Arrays: ...
 
-    def keeping(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> Self:
+    def keep_only(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> Self:
         """A new store of just these rows."""
         if not len(rows):
-            return self.emptied()
-        return self.emptied().appended(self.take(rows, allocator), DirectEdits(allocator))
+            return self.empty_copy()
+        return self.empty_copy().append_rows(self.take(rows, allocator), DirectEdits(allocator))
 
     @abstractmethod
-    def emptied(self) -> Self:
+    def empty_copy(self) -> Self:
         """A new store with the same training."""
 
     def default_settings(self) -> dict[str, int]:
@@ -87,7 +87,7 @@ class Store(ABC):
         """
 
     @abstractmethod
-    def loaded(self, arrays: Arrays, count: int) -> Self:
+    def load(self, arrays: Arrays, count: int) -> Self:
         """This empty store with saved rows. It checks all that it can without reading the rows."""
 
     def expect(self, pattern: str) -> None:  # noqa: B027
@@ -97,7 +97,7 @@ class Store(ABC):
         """Make the checks that do read the rows."""
 
 
-def changed(original: T, **fields: Any) -> T:
+def copy_with(original: T, **fields: Any) -> T:
     """A shallow copy with other values for some attributes."""
     new = copy(original)
     vars(new).update(fields)

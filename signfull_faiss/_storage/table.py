@@ -40,18 +40,18 @@ class Table(Generic[S]):
         keep[but] = False
         return np.flatnonzero(keep)
 
-    def updated(
+    def apply_change(
         self, batch: Arrays | None, ids: np.ndarray | None, dropped: np.ndarray, edits: Edits
     ) -> "Table[S]":
         """With a batch added, and the distinct live rows `dropped` removed."""
         count = self.store.count_of(batch) if batch else 0
         if self.ids.stored + count > MAX_ROWS:
             raise ValueError(f"an index holds at most {MAX_ROWS:,} vectors; split the data")
-        store = self.store.appended(batch, edits) if batch else self.store
+        store = self.store.append_rows(batch, edits) if batch else self.store
         store = store.without(dropped, edits) if len(dropped) else store
-        return Table(store, self.ids.updated(count, ids, dropped, edits))
+        return Table(store, self.ids.apply_change(count, ids, dropped, edits))
 
-    def compacted(self, allocator: Allocator) -> "Table[S]":
+    def compact(self, allocator: Allocator) -> "Table[S]":
         rows, fixed = self.live_rows(), self.ids.fixed
         ids = Ids(len(rows), None if fixed is None else fixed[rows])
-        return Table(self.store.keeping(rows, allocator), ids)
+        return Table(self.store.keep_only(rows, allocator), ids)

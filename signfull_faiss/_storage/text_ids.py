@@ -31,7 +31,7 @@ class TextIds:
         self._lookup: Lookup | None = None
 
     @classmethod
-    def loaded(cls, arrays: Mapping[str, np.ndarray]) -> "TextIds":
+    def load(cls, arrays: Mapping[str, np.ndarray]) -> "TextIds":
         """In the first files that had texts, each one's number was its place."""
         if not arrays:
             return cls()
@@ -44,7 +44,7 @@ class TextIds:
         }
         return cls(columns, int(shaped("the next id", arrays["next"], np.int64, 1)[0]))
 
-    def saved(self) -> dict[str, Growable | np.ndarray]:
+    def arrays_to_save(self) -> dict[str, Growable | np.ndarray]:
         return {**self._columns, "next": np.array([self.next_number])} if self.is_used else {}
 
     def copy(self) -> "TextIds":
@@ -88,7 +88,7 @@ class TextIds:
         pairs = zip(texts, numbers.tolist(), strict=True)
         return np.array([text or number for text, number in pairs], object)
 
-    def assigned(
+    def assign_numbers(
         self, ids: np.ndarray, known: Ids, least: int = FIRST_NUMBER
     ) -> tuple["TextIds", np.ndarray]:
         """A table that has these distinct ids of rows to add, and their numbers."""
@@ -99,13 +99,13 @@ class TextIds:
         self._require_no_namesake(numbers[~is_text & ~is_stored], set(ids[is_text]), known)
         table, is_new = self, is_text & ~has_text & ~is_stored
         if (reused := numbers[~is_text & has_text & ~is_stored]).size:
-            table = self.keeping(~np.isin(self.numbers, reused))  # their texts were removed
+            table = self.keep_only(~np.isin(self.numbers, reused))  # their texts were removed
         if is_new.any():
             numbers[is_new] = self._free(int(is_new.sum()), least, known, numbers[~is_new])
             table = table._extended(_encoded(ids[is_new].tolist()), numbers[is_new])
         return table, row_ids(numbers, len(numbers))
 
-    def keeping(self, kept: np.ndarray) -> "TextIds":
+    def keep_only(self, kept: np.ndarray) -> "TextIds":
         """`kept` has a bool for each of `numbers`."""
         if kept.all():
             return self

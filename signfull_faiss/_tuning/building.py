@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from signfull_faiss._coding.encoding import encode
-from signfull_faiss._core.engine import Options
+from signfull_faiss._core.engine import SearchOptions
 from signfull_faiss._core.exact import WIDEST_FOR_TREE
 from signfull_faiss._core.settings import MaintenanceState, Target
 from signfull_faiss._inputs import checks
@@ -18,7 +18,7 @@ from signfull_faiss._ivf.kind import IvfState
 from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.notices import warn
 from signfull_faiss._tuning import measuring
-from signfull_faiss._tuning.codes import CodeSelector, filled
+from signfull_faiss._tuning.codes import CodeSelector, index_of_batch
 from signfull_faiss._tuning.truth import GroundTruth
 from signfull_faiss._tuning.work import work
 
@@ -52,7 +52,7 @@ def build(
     # few rows any codes would pass.
     are_few = _are_few(x.shape[0], target)
     for step in steps[-1:] if are_few else steps[chooser.first_enough(steps, target.recall) :]:
-        if (reached := chooser.ceiling(*step)) < target.recall - 0.02:
+        if (reached := chooser.quantization_recall(*step)) < target.recall - 0.02:
             continue
         state, reached, _ = layouts.best(*step)
         if reached >= target.recall:
@@ -84,7 +84,8 @@ def _shortfall(chooser: CodeSelector, target: Target, reached: float) -> str:
     enough = (
         chooser.code_size(*step)
         for step in chooser.ladder(None)
-        if chooser.code_size(*step) > most and chooser.ceiling(*step) >= recall + (1 - recall) / 5
+        if chooser.code_size(*step) > most
+        and chooser.quantization_recall(*step) >= recall + (1 - recall) / 5
     )
     return (
         f"max_bytes={most} gives a recall of about {reached:.3f}; a recall of {recall} needs "
@@ -132,9 +133,9 @@ class LayoutSelector:
             extras, checkpoints = self._chooser.extras(plain), of_step.within(str(plain.nlist))
             batch = encode(spilled := replace(plain, spill=extras.spill), self._x, checkpoints)
             if extras.without_links:
-                yield filled(spilled, batch, checkpoints.allocator)
+                yield index_of_batch(spilled, batch, checkpoints.allocator)
             if extras.links:
-                state = filled(plain, batch, checkpoints.allocator)
+                state = index_of_batch(plain, batch, checkpoints.allocator)
                 if ranked is None:
                     ranked = graph.rank_edges(plain, state.table, max(extras.links), of_step)
                 yield from (self._linked(state, ranked[:, :width]) for width in extras.links)
@@ -146,18 +147,20 @@ class LayoutSelector:
 
     def _tuned(self, state: IvfState) -> Tried:
         trial, target, engine = self._trial, self._target, state.engine
-        test, rng = measuring.exact_test(state, trial), np.random.default_rng(target.seed)
+        test, rng = measuring.exact_evaluation(state, trial), np.random.default_rng(target.seed)
         maintenance = MaintenanceState(
-            quantization_recall=test.ceiling.mean,
+            quantization_recall=test.quantization_recall.mean,
             has_long_lists=target.grows or engine.lists < self._chooser.nlist,
             has_ties=trial.has_ties,
         )
         state = replace(state.with_settings(nprobe=0), target=target, maintenance=maintenance)
         is_asked = not len(trial.own) and len(state.table) > 1
-        usual = measuring.own_test(state, None, target.k, rng) if is_asked else test
-        state, found, hard = measuring.tuned(state, usual, test if is_asked else None, rng)
+        usual = measuring.evaluation_by_search(state, None, target.k, rng) if is_asked else test
+        state, found, hard = measuring.fit_and_measure(
+            state, usual, test if is_asked else None, rng
+        )
         cost = math.log(found.work) + _BYTES_WEIGHT * math.log(state.table.store.row_bytes)
         if not is_asked and self._chooser.tries_layouts:
-            counts = hard.search(state.engine.plan(trial.k, Options()), trial.k).counts
+            counts = hard.search(state.engine.plan(trial.k, SearchOptions()), trial.k).counts
             cost += _HARD_WEIGHT * math.log(work(engine.codec, **counts) / found.work)
         return Tried(state, found.recall.mean, cost)

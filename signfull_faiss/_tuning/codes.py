@@ -37,7 +37,7 @@ _WHILE_SMALL = 0.6  # of that share, for a growing index: its neighbours will ge
 # Its first rows may also be unusually easy. So a growing index allows for the recall that each
 # `refine` loses on ordinary embeddings, which may be this share of the allowed misses.
 _USUAL_LOSS, _MOST_RISKED = {0: 0.2, 2: 0.064, 4: 0.016, 5: 0.008, 6: 0.004, 8: 0.001}, 0.3
-LINKS, _FEWEST_LINKS, _TRIED_LINKS = 16, 6, (12, 16, 24)
+USUAL_EDGES, _FEWEST_LINKS, _TRIED_LINKS = 16, 6, (12, 16, 24)
 _FEWEST_FOR_TRIALS = 20_000  # rows; with fewer, any layout searches in a few microseconds
 # The work of a scan, below which links never pay, and above which spill cannot match them.
 _LINKS_MAY_PAY, _LINKS_ALWAYS_PAY = 6000, 13_000
@@ -74,7 +74,8 @@ class CodeSelector:
         # takes long lists, which most often win.
         self.tries_layouts = n >= _FEWEST_FOR_TRIALS and not (target.rows or target.grows)
         self._trial_rows = min(_TRIAL_ROWS, _TRIAL_VALUES // self._d)
-        self._trained, self.ceiling = cache(self._trained), cache(self.ceiling)  # type: ignore[method-assign]
+        self._trained = cache(self._train)
+        self.quantization_recall = cache(self._measure_quantization_recall)
 
     @property
     def vector_size(self) -> int:
@@ -104,16 +105,16 @@ class CodeSelector:
             share = 0.8 if retrains else _CODES_SHARE[step[1]]
             share *= _WHILE_SMALL if self._target.grows else 1
             is_risky = self._target.grows and _USUAL_LOSS[step[1]] > _MOST_RISKED * (1 - target)
-            if not is_risky and 1 - self.ceiling(*step) <= share * (1 - target):
+            if not is_risky and 1 - self.quantization_recall(*step) <= share * (1 - target):
                 return number
         return len(steps) - 1
 
-    def ceiling(self, nbits: int, refine: int) -> float:
+    def _measure_quantization_recall(self, nbits: int, refine: int) -> float:
         """The recall of these codes if all rows were scored, estimated from the nearest."""
         trial = self._trial
         rivals = trial.rivals[: max(self._trial_rows // trial.rivals.shape[1], 20)]
         rows, codec = np.unique(rivals[rivals >= 0]), self.codec(nbits, refine)
-        rerank = filled(codec, encode(codec, self._x[rows])).engine.rerank
+        rerank = index_of_batch(codec, encode(codec, self._x[rows])).engine.rerank
         places = np.where(rivals < 0, -1, rows.searchsorted(rivals))
         values, found = rerank(trial.queries[: len(rivals)], places, trial.k)
         return trial.recall(values, np.where(found < 0, -1, rows[found])).mean
@@ -143,7 +144,9 @@ class CodeSelector:
         scan, most = spilled if spills else plain, (most_bytes - self.code_size(*step)) // 4
         if not codec.refine or most < _FEWEST_LINKS or scan < max(_LINKS_MAY_PAY, fixed):
             return Extras(spill=spills)
-        widths = {min(width, most) for width in (_TRIED_LINKS if self.tries_layouts else [LINKS])}
+        widths = {
+            min(width, most) for width in (_TRIED_LINKS if self.tries_layouts else [USUAL_EDGES])
+        }
         links_may_lose = scan < _LINKS_ALWAYS_PAY
         return Extras(links_may_lose, spills and links_may_lose, tuple(sorted(widths)))
 
@@ -161,11 +164,11 @@ class CodeSelector:
         estimator, center = "learned" if encoder.learns else "rho_sn", bool(self.nlist) and "lists"
         return Codec(encoder, self._metric, estimator, center or True, self.nlist)
 
-    def _trained(self, nbits: int) -> Codec:
+    def _train(self, nbits: int) -> Codec:
         codec = self._untrained(nbits)
 
         def train() -> Arrays:
-            return training.trained(codec, self._sample(codec)).training()
+            return training.train_codec(codec, self._sample(codec)).training()
 
         return codec.with_training(self._checkpoints.once(_TRAINING.format(nbits), train))
 
@@ -175,8 +178,8 @@ class CodeSelector:
 
     def scan(self, codec: Codec) -> Scan:
         """The lists that reach the goal without links, and the work of scanning them."""
-        ceiling = self.ceiling(codec.encoder.nbits, codec.refine)
-        needed = min(self._target.recall / max(ceiling, 1e-9) + 0.005, 0.999)
+        quantization_recall = self.quantization_recall(codec.encoder.nbits, codec.refine)
+        needed = min(self._target.recall / max(quantization_recall, 1e-9) + 0.005, 0.999)
         trial, n = self._trial, self._x.shape[0]
         truth = trial.rivals[: max(self._trial_rows // 2 // trial.k, 20), : trial.k]
         probed = nearest_lists(codec.model, codec.router, trial.queries[: len(truth)], codec.nlist)
@@ -199,11 +202,13 @@ def trainings(sample: np.ndarray, target: Target) -> dict[str, Arrays]:
     return {_TRAINING.format(nbits): chooser.codec(nbits, 0).training() for nbits in widths}
 
 
-def links_would_pay(codec: Codec, scan: float) -> bool:
+def edges_would_pay(codec: Codec, scan: float) -> bool:
     """For an index that has grown without links, and whose scan takes this much work."""
     least = _LINKS_ALWAYS_PAY if codec.spill else 1.25 * _LINKS_MAY_PAY
     return scan > max(least, work(codec, 0))
 
 
-def filled(codec: Codec, batch: Arrays | None, allocator: Allocator = IN_MEMORY) -> IvfState:
+def index_of_batch(
+    codec: Codec, batch: Arrays | None, allocator: Allocator = IN_MEMORY
+) -> IvfState:
     return IvfState.empty(codec).apply_batch(DirectEdits(allocator), batch)

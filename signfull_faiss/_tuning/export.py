@@ -17,7 +17,7 @@ from signfull_faiss._inputs.lazy_rows import LazyRows
 from signfull_faiss._ivf.kind import IvfState
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._storage.table import Table
-from signfull_faiss._tuning.measuring import exact_test, measure
+from signfull_faiss._tuning.measuring import exact_evaluation, measure
 from signfull_faiss._tuning.truth import GroundTruth
 
 _FEWEST_FOR_PQ, _TRAINING_ROWS, _CHUNK = 256, 2**14, 2**14
@@ -52,7 +52,7 @@ def export_lists(state: IvfState) -> faiss.Index:
     if len(state.table) < _FEWEST_FOR_PQ:
         return export_vectors(state)
     trial = GroundTruth(x, None, settings.usual_k, codec.metric, codec.encoder.seed)
-    ours = measure(state, exact_test(state, trial), settings.candidates)
+    ours = measure(state, exact_evaluation(state, trial), settings.candidates)
     index = _tuned(_lists(codec, state.table, x), x, trial, ours.recall.mean - _NEAR_ENOUGH)
     return _assembled(state, index)
 

@@ -59,7 +59,7 @@ class Traces(NamedTuple):
         return _LIMITS[np.count_nonzero(missed[:-1, None] > misses, axis=0)]
 
 
-def fitted(usual: Holdout, unlike: Unlike, k: int, rng: np.random.Generator) -> Rule:
+def fit_stopping_rule(usual: Holdout, unlike: Unlike, k: int, rng: np.random.Generator) -> Rule:
     """`usual` has queries like the stored vectors, and `k` is the index's own."""
 
     def of_both(k: int, share: float, mask: Mask) -> list[Traces]:

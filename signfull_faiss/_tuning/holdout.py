@@ -177,7 +177,7 @@ def _fewer(count: int, table: Table) -> int:
 def _nearest(engine: FastScanEngine, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rows near each query, and their squared distances; under ip, between directions."""
     codec, count = engine.codec, min(NEAREST, len(engine.table))
-    plan = engine.fixed_plan(count, _FAMILY_LISTS, 2 * count, follows_links=False)
+    plan = engine.fixed_plan(count, _FAMILY_LISTS, 2 * count, follows_edges=False)
     values, rows = PreparedSearch(codec, plan, count).search(queries)
     if codec.metric.is_distance:
         return rows, np.maximum(1 - values, _LEAST_STEP) if codec.metric.normalises else values

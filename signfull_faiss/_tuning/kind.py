@@ -23,12 +23,12 @@ from signfull_faiss._core import settings
 from signfull_faiss._core.exact import FlatEngine, FlatStore
 from signfull_faiss._core.settings import (
     SET_BY_USERS,
-    Effort,
     MaintenanceState,
     Recall,
     Rule,
     Settings,
     Target,
+    UsualSearch,
 )
 from signfull_faiss._core.state import Source, State, Step, Write, compact_if_wasteful, require_same
 from signfull_faiss._inputs import checks
@@ -44,7 +44,7 @@ from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.store import Store
 from signfull_faiss._storage.table import NO_ROWS, Table
 from signfull_faiss._tuning import building, measuring, rebalancing, truth
-from signfull_faiss._tuning.codes import LINKS, links_would_pay
+from signfull_faiss._tuning.codes import USUAL_EDGES, edges_would_pay
 from signfull_faiss._tuning.export import export_lists, export_vectors
 from signfull_faiss._tuning.holdout import some_rows
 from signfull_faiss._tuning.work import scan_work
@@ -77,7 +77,7 @@ class SelfTuning(State):
         return cls(
             metric=checks.metric(target.metric),
             table=Table(store),
-            settings=Settings(usual=Effort(1, target.k), usual_k=target.k),
+            settings=Settings(usual=UsualSearch(1, target.k), usual_k=target.k),
             target=target,
             maintenance=MaintenanceState(report, measured_lists=1),
         )
@@ -212,7 +212,7 @@ class ExactState(SelfTuning):
 
     def _train_with(self, write: Write) -> State:
         """Build an index of the rows that the write leaves and those that it adds."""
-        table, rows = self.verified().table, self.table.live_rows(but=write.dropped)
+        table, rows = self.verify_rows().table, self.table.live_rows(but=write.dropped)
         ids = None if write.ids is None else np.concatenate([table.ids.of(rows), write.ids])
         built = build_state(
             Joined([table.store.values[rows], write.vectors]),
@@ -255,7 +255,7 @@ class TunedState(SelfTuning, IvfState):
         if not (self.can_move_rows and isinstance(source, IvfState)):
             return super().merge(edits, write, source)
         batch = source.table.store.take(np.arange(write.added), self.allocator)
-        state, batch = rebalancing.adopting(self, edits, source.codec, batch)
+        state, batch = rebalancing.adopt_records(self, edits, source.codec, batch)
         return state.apply_batch(edits, batch, write.ids)
 
     def maintenance_steps(self) -> Sequence[Step]:
@@ -273,11 +273,13 @@ class TunedState(SelfTuning, IvfState):
         if not (self.table.ids.removed and self.can_move_rows and centroids):
             return state
         kept = state.table.store.centroids_in_use() | centroids.is_listed
-        kept[: centroids.trained] = True
+        kept[: centroids.trained_count] = True
         if kept.all():
             return state
-        table = Table(state.table.store.keeping_centroids(kept), state.table.ids)
-        return replace(state, codec=self.codec.with_centroids(centroids.keeping(kept)), table=table)
+        table = Table(state.table.store.keep_centroids(kept), state.table.ids)
+        return replace(
+            state, codec=self.codec.with_centroids(centroids.keep_only(kept)), table=table
+        )
 
     def fit_rule(self) -> Self:
         return self._fit_rule_and_count_work()[0]
@@ -288,7 +290,7 @@ class TunedState(SelfTuning, IvfState):
     def measure(self, queries: Any, k: int) -> dict[str, Any]:
         if len(self.table) < 2:
             return super().measure(queries, k)
-        test = measuring.own_test(self, queries, k, self.new_rng())
+        test = measuring.evaluation_by_search(self, queries, k, self.new_rng())
         recall = measuring.measure(self, test, self.settings.candidates).recall
         return self.target.report(recall, test.k, len(test.holdout.queries), test.bias)
 
@@ -300,7 +302,7 @@ class TunedState(SelfTuning, IvfState):
         if credit < _LEAST_CREDIT:
             return self.with_maintenance(credit=credit, visits=visits)
         rng = self.new_rng()
-        state, spent = rebalancing.rebalanced(self, edits, write.vectors, credit, visits, rng)
+        state, spent = rebalancing.rebalance_lists(self, edits, write.vectors, credit, visits, rng)
         # Carry overspent budget forward, and discard unused budget.
         return state.with_maintenance(credit=min(credit - spent, 0), visits=0)
 
@@ -335,12 +337,14 @@ class TunedState(SelfTuning, IvfState):
         state = self.with_settings(correction=max(correction, correction / 2))
         state, scan = state._fit_rule_and_count_work()
         codec, store, ids = self.codec, self.table.store, self.table.ids
-        fits = store.row_bytes + 4 * LINKS <= (self.target.max_bytes or math.inf)
-        if codec.links or not (self.can_move_rows and fits and links_would_pay(codec, scan)):
+        fits = store.row_bytes + 4 * USUAL_EDGES <= (self.target.max_bytes or math.inf)
+        if codec.links or not (self.can_move_rows and fits and edges_would_pay(codec, scan)):
             return state
-        table = Table(store.with_links(graph.no_edges(ids.stored, LINKS, self.allocator)), ids)
+        table = Table(
+            store.with_edges(graph.no_edges(ids.stored, USUAL_EDGES, self.allocator)), ids
+        )
         state = state.with_maintenance(rows_without_edges=ids.stored)
-        return replace(state, codec=replace(codec, links=LINKS), table=table)
+        return replace(state, codec=replace(codec, links=USUAL_EDGES), table=table)
 
     def _fit_rule_and_count_work(self) -> tuple[Self, float]:
         """The state with a new rule, and the work of a query's scan."""
@@ -352,9 +356,13 @@ class TunedState(SelfTuning, IvfState):
                 measured_lists=self.engine.lists,
             )
             return state.with_settings(rule=Rule()), 0
-        usual = measuring.own_test(state, None, k, rng)
-        asked = None if self.queries is None else measuring.own_test(state, self.queries, k, rng)
-        state, found, _ = measuring.tuned(state, usual, asked, rng)
+        usual = measuring.evaluation_by_search(state, None, k, rng)
+        asked = (
+            None
+            if self.queries is None
+            else measuring.evaluation_by_search(state, self.queries, k, rng)
+        )
+        state, found, _ = measuring.fit_and_measure(state, usual, asked, rng)
         probed, sizes = found.counts["lists"], self.table.store.list_sizes
         blocks = math.ceil(np.median(sizes[sizes > 0]) / BLOCK)  # a list of copies is seldom read
         return state, scan_work(self.codec, probed, probed * blocks)

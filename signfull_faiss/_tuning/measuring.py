@@ -11,8 +11,15 @@ import numpy as np
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoding import error_per_coordinate, less_the_mean
-from signfull_faiss._core.engine import Options, Results
-from signfull_faiss._core.settings import LEAST_BEAM, Effort, Recall, Rule, Target, allowed_misses
+from signfull_faiss._core.engine import Results, SearchOptions
+from signfull_faiss._core.settings import (
+    LEAST_BEAM,
+    Recall,
+    Rule,
+    Target,
+    UsualSearch,
+    allowed_misses,
+)
 from signfull_faiss._ivf import plans
 from signfull_faiss._ivf.engine import FastScanEngine
 from signfull_faiss._ivf.kind import IvfState
@@ -40,7 +47,7 @@ class Evaluation(NamedTuple):
     holdout: Holdout
     k: int
     recall_of: Callable[[np.ndarray, np.ndarray], Recall]  # from a search's values and rows
-    ceiling: Recall  # the recall of the codes, with every row scored
+    quantization_recall: Recall  # the recall of the codes, with every row scored
     bias: float = 0.0  # see `Goal.report`
 
 
@@ -50,14 +57,14 @@ class Measurement(NamedTuple):
     work: float
 
 
-def exact_test(state: IvfState, trial: GroundTruth) -> Evaluation:
+def exact_evaluation(state: IvfState, trial: GroundTruth) -> Evaluation:
     """While the vectors themselves are at hand."""
     holdout = Holdout(state.engine, trial.queries, trial.held_out)
     recall_of = trial.without([hidden.rows for hidden in holdout.hidden]).recall
     return Evaluation(holdout, trial.k, recall_of, recall_of(*_thoroughly(holdout, trial.k)))
 
 
-def own_test(
+def evaluation_by_search(
     state: IvfState, queries: np.ndarray | None, k: int, rng: np.random.Generator
 ) -> Evaluation:
     """On these queries, or else on stored rows. The table has two rows or more."""
@@ -69,7 +76,7 @@ def own_test(
     return test._replace(bias=RECALL_BIAS if queries is None else 0)
 
 
-def tuned(
+def fit_and_measure(
     state: S, usual: Evaluation, asked: Evaluation | None, rng: np.random.Generator
 ) -> tuple[S, Measurement, Holdout]:
     """With a new rule, and with a new correction if the user has `asked` some queries.
@@ -78,11 +85,11 @@ def tuned(
     """
     target, test = state.required_target(), asked or usual
     hard = (unlike := unlike_queries(state.engine, rng)).hard
-    rule, loss = Rule(), loss_of(usual.ceiling)
+    rule, loss = Rule(), loss_of(usual.quantization_recall)
     if len(state.table) > _FEW_ROWS:
-        rule = fitting.fitted(usual.holdout, unlike, target.k, rng)
+        rule = fitting.fit_stopping_rule(usual.holdout, unlike, target.k, rng)
         hard_test = evaluation_by_codes(state, hard, target.k, partial(_thoroughly, hard), rng)
-        loss = max(loss, loss_of(hard_test.ceiling))
+        loss = max(loss, loss_of(hard_test.quantization_recall))
     state = state.with_settings(rule=replace(rule, loss=loss))
     plain = state.with_settings(nprobe=0, efSearch=0)
     needed = measure(plain, usual).counts["slots"] / max(usual.k, LEAST_BEAM)
@@ -93,13 +100,15 @@ def tuned(
         def recall_with(correction: float) -> Recall:
             return measure(plain.with_settings(correction=correction), asked).recall
 
-        plain = plain.with_settings(correction=least_correction(target, asked.ceiling, recall_with))
+        plain = plain.with_settings(
+            correction=least_correction(target, asked.quantization_recall, recall_with)
+        )
     found, correction = measure(plain, test), plain.settings.correction
-    effort = Effort(*(max(round(found.counts[name]), 1) for name in ("lists", "refined")))
+    effort = UsualSearch(*(max(round(found.counts[name]), 1) for name in ("lists", "refined")))
     state = state.with_settings(usual=effort, usual_k=target.k, rule=rule, correction=correction)
     state = state.with_maintenance(
         tuning=target.report(found.recall, test.k, len(test.holdout.queries), test.bias),
-        quantization_recall=test.ceiling.mean,
+        quantization_recall=test.quantization_recall.mean,
         measured_at=state.maintenance.changes,
         measured_lists=state.engine.lists,
     )
@@ -107,7 +116,7 @@ def tuned(
 
 
 def measure(state: IvfState, test: Evaluation, candidates: int | None = None) -> Measurement:
-    found = test.holdout.search(state.engine.plan(test.k, Options(candidates)), test.k)
+    found = test.holdout.search(state.engine.plan(test.k, SearchOptions(candidates)), test.k)
     cost = work(state.codec, **found.counts)
     return Measurement(test.recall_of(found.values, found.rows), found.counts, cost)
 
@@ -124,26 +133,32 @@ def evaluation_by_codes(
     # nothing, which decoded rows cannot show. In both cases the build's figure is used.
     can_simulate = holdout.engine.codec.refine and not state.maintenance.has_ties
     built = Recall(state.maintenance.quantization_recall, 0.0)
-    trial.ceiling = trial.simulated_ceiling(rng) if can_simulate else built
-    return Evaluation(holdout, trial.k, trial.recall, trial.ceiling)
+    trial.quantization_recall = trial.simulate_quantization(rng) if can_simulate else built
+    return Evaluation(holdout, trial.k, trial.recall, trial.quantization_recall)
 
 
 def least_correction(
-    target: Target, ceiling: Recall, recall_with: Callable[[float], Recall]
+    target: Target, quantization_recall: Recall, recall_with: Callable[[float], Recall]
 ) -> float:
     """The least correction at which some queries reach the target, or all that codes allow."""
-    aim = ceiling.mean * (1 - allowed_misses(target.recall, 1 - ceiling.mean))
+    aim = quantization_recall.mean * (
+        1 - allowed_misses(target.recall, 1 - quantization_recall.mean)
+    )
 
     def is_enough(correction: float) -> bool:
         recall = recall_with(correction)
-        return recall.mean - _MARGIN * math.sqrt(max(recall.error**2 - ceiling.error**2, 0)) >= aim
+        return (
+            recall.mean
+            - _MARGIN * math.sqrt(max(recall.error**2 - quantization_recall.error**2, 0))
+            >= aim
+        )
 
     least = bisect_left(_CORRECTIONS[:-1], True, key=is_enough)
     return _CORRECTIONS[least]
 
 
-def loss_of(ceiling: Recall) -> float:
-    return min(1 - ceiling.mean + ceiling.error, 1.0)
+def loss_of(quantization_recall: Recall) -> float:
+    return min(1 - quantization_recall.mean + quantization_recall.error, 1.0)
 
 
 def thorough_plan(holdout: Holdout, k: int) -> Plan:
@@ -173,18 +188,22 @@ class DecodedTruth:
         self._engine, self.queries, self.k = engine, queries, k
         values, self._rivals = best(min(k + max(_RIVALS, k // 4), max(len(engine.table), k)))
         self._bar = engine.metric.sign * values[:, k - 1 : k]
-        self.ceiling = Recall(1.0, 0.0)  # set by the caller, who may know it from the build
+        self.quantization_recall = Recall(
+            1.0, 0.0
+        )  # set by the caller, who may know it from the build
 
     def recall(self, values: np.ndarray, found: np.ndarray) -> Recall:
         """A row counts if it is as good as the true k-th, so ties do no harm."""
         good = (self._engine.codec.metric.sign * values >= self._bar) & (found >= 0)
         wanted = np.count_nonzero(self._rivals[:, : self.k] >= 0, axis=1)
-        searched = Recall.of(np.minimum(good.sum(axis=1)[wanted > 0] / wanted[wanted > 0], 1))
-        overlap = _OVERLAP * (1 - max(searched.mean, self.ceiling.mean))
-        mean = searched.mean * self.ceiling.mean + overlap
-        return Recall(mean, math.hypot(searched.error, self.ceiling.error))
+        searched = Recall.from_shares(
+            np.minimum(good.sum(axis=1)[wanted > 0] / wanted[wanted > 0], 1)
+        )
+        overlap = _OVERLAP * (1 - max(searched.mean, self.quantization_recall.mean))
+        mean = searched.mean * self.quantization_recall.mean + overlap
+        return Recall(mean, math.hypot(searched.error, self.quantization_recall.error))
 
-    def simulated_ceiling(self, rng: np.random.Generator) -> Recall:
+    def simulate_quantization(self, rng: np.random.Generator) -> Recall:
         """The recall of a refined index's codes, with every row scored."""
         codec, store, k = self._engine.codec, self._engine.table.store, self.k
         noise = rng.standard_normal((_DRAWS, 4093))
@@ -203,7 +222,7 @@ class DecodedTruth:
         # Decoded scores hold their error already. Where it drowns the true differences, the
         # simulation loses a quarter of the rows, and a real search twice as many.
         losses *= 1 + np.minimum(4 * losses, 1) ** 3
-        return Recall.of(1 - np.minimum(losses, 1))
+        return Recall.from_shares(1 - np.minimum(losses, 1))
 
 
 def _scores_and_spread(

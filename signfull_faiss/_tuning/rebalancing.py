@@ -42,7 +42,7 @@ _DRIFT = 0.5  # of the squared shift in a list's mean that sampling noise alone 
 _CHUNK = 2**14
 
 
-def rebalanced(
+def rebalance_lists(
     state: S,
     edits: Edits,
     coming: checks.Rows | None,
@@ -91,7 +91,7 @@ def rebalanced(
     rows = np.union1d(rows, _near(state.engine, vectors, round(usual)))
     changes = len(vectors) + len(retired)
     state = state.with_maintenance(new_centroids=state.maintenance.new_centroids + changes)
-    changed = codec.centroids.changed(vectors, retired, codec.encoder)
+    changed = codec.centroids.add_and_retire(vectors, retired, codec.encoder)
     state, moved = _moved(state, edits, changed, rows)
     return state, max(moved, int(spent))
 
@@ -106,16 +106,18 @@ def with_new_tree(engine: FastScanEngine, rows: np.ndarray) -> Codec:
     return codec.with_centroids(centroids)
 
 
-def adopting(state: S, edits: Edits, other: Codec, batch: Arrays) -> tuple[S, Arrays]:
+def adopt_records(state: S, edits: Edits, other: Codec, batch: Arrays) -> tuple[S, Arrays]:
     """Fit the records of an index that differs only in its centroids to this index's lists.
 
     The other's own centroids are added as retired ones, since its records refer to them.
     """
     codec = state.codec
     assert codec.centroids and other.centroids
-    shared, first = codec.centroids.trained, codec.centroids.count
+    shared, first = codec.centroids.trained_count, codec.centroids.count
     theirs = other.centroids.vectors[shared:]
-    centroids = codec.centroids.changed(theirs, first + np.arange(len(theirs)), codec.encoder)
+    centroids = codec.centroids.add_and_retire(
+        theirs, first + np.arange(len(theirs)), codec.encoder
+    )
     state, _ = _moved(state, edits, centroids, NO_ROWS)
     batch["list"][batch["list"] >= shared] += first - shared
     parts, codec = [], state.codec
@@ -214,7 +216,7 @@ def _near(engine: FastScanEngine, centroids: np.ndarray, count: int) -> np.ndarr
     if not len(centroids) or not len(engine.table):
         return NO_ROWS
     call = PreparedSearch(
-        engine.codec, engine.fixed_plan(count, 8, count, follows_links=False), count
+        engine.codec, engine.fixed_plan(count, 8, count, follows_edges=False), count
     )
     rows = call.search(centroids + engine.codec.mean)[1]
     return rows[rows >= 0]
@@ -233,7 +235,7 @@ def _moved(state: S, edits: Edits, centroids: Centroids, rows: np.ndarray) -> tu
             moving.append(some[moves])
             parts.append(entries_in(codec, v[moves], [own[moves] for own in lists], zero[moves]))
     if len(rows := np.concatenate(moving)):
-        store = store.moved(rows, _by_copy(parts), edits)
+        store = store.move_rows(rows, _by_copy(parts), edits)
     return replace(state, codec=codec, table=Table(store, state.table.ids)), len(rows)
 
 

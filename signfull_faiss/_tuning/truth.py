@@ -118,7 +118,7 @@ class GroundTruth:
         good = self._exact(tied, found[tied]) >= self._bar[tied, None]
         hits[tied] = good.sum(axis=1)
         wanted = np.count_nonzero(truth >= 0, axis=1)
-        return Recall.of(hits[wanted > 0] / wanted[wanted > 0])
+        return Recall.from_shares(hits[wanted > 0] / wanted[wanted > 0])
 
     def _rank(self, hidden: Sequence[np.ndarray] | np.ndarray, count: int) -> None:
         """Set `rivals`: each query's `count` best rows that are not hidden, padded with -1."""

@@ -58,6 +58,6 @@ def test_a_fixed_count_of_candidates_takes_the_best_among_ties(count):
 def test_a_token_gets_its_nearest_centroid(d, centroids):
     x = np.concatenate(texts(30, d, mean=3))
     codec = with_first_centroids(x, IP, centroids, seed=0)
-    lists = codec.encode(VectorSets.of([x], d))["lists"]
+    lists = codec.encode(VectorSets.from_list([x], d))["lists"]
     distances = np.linalg.norm(np.float64(x)[:, None] - codec.mean - codec.centroids, axis=2)
     assert (distances[np.arange(len(x)), lists] < 1.01 * distances.min(axis=1) + 1e-6).all()

@@ -224,7 +224,7 @@ def test_a_build_that_is_cut_short_keeps_the_old_file_and_goes_on(path, fault, m
     assert path.read_bytes() == before
     is_filling, limit = False, 10**6
     coded.clear()
-    monkeypatch.setattr(training, "trained", None)
+    monkeypatch.setattr(training, "train_codec", None)
     assert saved(sf.build_index(XB, 0.9, path=path)) == whole and sum(coded) < 9000
 
 

@@ -79,7 +79,7 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
         if len(ids) != x.shape[0]:
             raise ValueError(f"expected {x.shape[0]} ids, one a vector, got {len(ids)}")
         with self.lock.writer:  # searches go on, since the longer map serves the old rows too
-            longer = self._settle().updated(len(ids), ids, NO_ROWS)
+            longer = self._settle().apply_change(len(ids), ids, NO_ROWS)
             self._change(longer, partial(self._index.add, x))
 
     def remove_ids(self, x: Any) -> int:
@@ -102,7 +102,7 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
         first, second = sorted((self, other), key=id)  # one order of locks, so no deadlock
         with first.lock.writer, second.lock.writer:
             more = _array_of(other._settle()) + add_id
-            longer = self._settle().updated(len(more), more, NO_ROWS)
+            longer = self._settle().apply_change(len(more), more, NO_ROWS)
             merge = partial(self._change, longer, partial(self._index.merge_from, other._index))
             other.lock.exclusive(partial(other._change, _holding(NO_ROWS), merge))
 

@@ -75,7 +75,7 @@ def test_rows_that_come_later_are_linked_as_well(way):
         index.merge_from(other)
     assert recall(index) > recall(linked()) - 0.02
     late = IDS[-1000:]
-    assert np.isin(late, index._handle.state.table.store.links).mean() > 0.97
+    assert np.isin(late, index._handle.state.table.store.edges).mean() > 0.97
 
 
 @pytest.mark.parametrize("share", [0.1, 0.5, 0.9])
@@ -131,7 +131,7 @@ def test_a_mapped_file_is_walked_in_place_and_bad_links_do_no_harm(tmp_path, mon
     monkeypatch.setattr(container, "_MOST_READ", 0)  # as if it were too large to read on opening
     (path := tmp_path / "index").write_bytes(_filled("cosine", 16))
     mapped = sf.read_index(path, mmap=True)
-    assert not mapped._handle.state.table.store.links.flags.writeable
+    assert not mapped._handle.state.table.store.edges.flags.writeable
     assert_same(mapped.search(XQ, 10), linked().search(XQ, 10))
     mapped.add_with_ids(XQ, 20_000 + np.arange(300))
     assert (mapped.search(XQ, 1)[1].ravel() >= 20_000).all()
@@ -151,13 +151,13 @@ def test_a_walk_among_copies_of_one_row_ends():
 def test_lists_and_links_follow_from_the_records_which_never_change():
     index = loaded(_trained("l2", 8, spill=True))
     index.add(XB[:3000])
-    rows, links = stored(index), index._handle.state.table.store.links.copy()
+    rows, links = stored(index), index._handle.state.table.store.edges.copy()
     from_records = index._handle.state.codec.format.unpack(rows["records"])
     spilled = second_copies(index._handle.state.codec, from_records)
     np.testing.assert_equal(spilled, strip_prefix("spill", rows))
     again = loaded(_trained("l2", 8, spill=True))
     again.merge_from(copy.deepcopy(index))
-    np.testing.assert_array_equal(again._handle.state.table.store.links, links)
+    np.testing.assert_array_equal(again._handle.state.table.store.edges, links)
     index.remove_ids(np.arange(1000, 3000))
     np.testing.assert_array_equal(stored(loaded(saved(index)))["records"], rows["records"][:1000])
 

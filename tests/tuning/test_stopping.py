@@ -10,7 +10,7 @@ import pytest
 from helpers import assert_same, exact_scores, gaussian, loaded, overlap, saved, truth
 
 import signfull_faiss as sf
-from signfull_faiss._core.engine import Options
+from signfull_faiss._core.engine import SearchOptions
 from signfull_faiss._ivf.engine import PreparedSearch
 from signfull_faiss._persist import container
 from signfull_faiss._tuning.holdout import Holdout
@@ -46,7 +46,7 @@ def reached(found, x, allowed=True, xb=XB, metric="l2"):
 
 def lists_read(index, x):
     engine = index._handle.state.engine
-    return Holdout(engine, x).search(engine.plan(10, Options()), 10).counts["lists"]
+    return Holdout(engine, x).search(engine.plan(10, SearchOptions()), 10).counts["lists"]
 
 
 @each_kind
@@ -142,7 +142,7 @@ def test_results_depend_on_no_other_query(index, built):
 
 def test_a_query_that_runs_out_of_room_gets_the_same_results(index):
     engine = index._handle.state.engine
-    plan = engine.plan(10, Options())
+    plan = engine.plan(10, SearchOptions())
     cramped = plan.asking(slots=plan.request.seeds + 1)
     expected = PreparedSearch(engine.codec, cramped, 10).search(UNLIKE)
     assert_same(
