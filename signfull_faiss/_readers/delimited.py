@@ -26,6 +26,7 @@ _LONGEST_CELL = 2**26  # characters, which bounds the memory that an unclosed qu
 _NULLS = {"\\N", "NULL", "null", "None"}  # a missing value, and so no column's name
 _SURE_COUNT = 8  # so many cells do not count 0, 1, 2, ... by chance
 _WHOLE = re.compile(r"-?\d+")
+_DECIMAL_COMMA = re.compile(r"-?(0,\d+|\d+,(\d{1,2}|\d{4,}))(E[-+]\d+)?")  # "1,234" is unclear
 _QUOTING = "export the table as CSV with standard quoting, or as Parquet"
 
 
@@ -64,12 +65,16 @@ def read_csv(
         kinds = {name: kind for name, kind in kinds.items() if kind is not ColumnKind.OTHER}
     chosen = tables.vector_columns(kinds, asked.vectors, id_name)
     is_whole = len(chosen) == 1 and kinds[chosen[0]] is not ColumnKind.NUMBER
+    places = list(map(header.names.index, chosen))
+    cells = (row.cells[place] for row in sample for place in places)
+    has_commas = separator != "," and any(map(_DECIMAL_COMMA.fullmatch, cells))
     ids = []
     for row in itertools.chain(sample, rows):
         named = dict(zip(header.names, row.cells, strict=False))
         own = [named[name] for name in chosen]
         where = f"line {row.line}, column {chosen[0]!r}" if is_whole else f"line {row.line}"
         with tables.errors_at(where):
+            own = list(map(_with_decimal_point, own)) if has_commas and not is_whole else own
             vector = tables.parse_vector(own[0]) if is_whole else tables.parse_floats(own)
         spool.append(vector[None], f"line {row.line}")
         if id_name is not None:
@@ -297,3 +302,9 @@ def _kind_of_cells(column: Sequence[str]) -> ColumnKind:
     if tables.mostly(column, tables.is_number):
         return ColumnKind.NUMBER
     return ColumnKind.ENCODED if tables.mostly(column, tables.may_be_vector) else ColumnKind.OTHER
+
+
+def _with_decimal_point(cell: str) -> str:
+    if "." in cell:
+        raise ValueError(f"{cell!r} has a point, where other numbers have decimal commas")
+    return cell.replace(",", ".")
