@@ -8,6 +8,7 @@ from pathlib import Path
 
 from signfull_faiss import __version__
 from signfull_faiss._cli import commands, compare, info
+from signfull_faiss._inputs import metrics
 from signfull_faiss._readers import formats
 
 
@@ -97,7 +98,7 @@ def _parser() -> ArgumentParser:
 
     for add in (building.add_argument, comparing.add_argument):
         add("--queries", type=Path, metavar="FILE", help="by default, held-out vectors")
-        add("--metric", choices=["cosine", "ip", "l2"], help="by default the file's own, or cosine")
+        add("--metric", choices=list(metrics.BY_NAME), help="by default the file's own, or cosine")
     for add in (building.add_argument, searching.add_argument, comparing.add_argument):
         add("-k", type=int, default=10, help="neighbours for each query (default 10)")
     for add in (command.add_argument for command in (building, adding, searching, comparing)):
