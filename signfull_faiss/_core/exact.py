@@ -64,7 +64,9 @@ class FlatStore(Store):
 WIDEST_FOR_TREE = 8  # with more dimensions, a k-d tree prunes too little
 _FEWEST_FOR_TREE = 2**14  # rows
 _GATHERED_VALUES = 2**21  # that `rescore_exactly` holds at once
-_NEARLY_ONE = 0.999  # float32 cannot order cosines above this, but it can order their distances
+_HIGHEST_ORDERED_COSINE = (
+    0.999  # float32 cannot order cosines above this, but it can order their distances
+)
 
 # For each lineage of stores, a k-d tree of its first rows. Rows that come later are scanned.
 _trees: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
@@ -194,6 +196,9 @@ def exact_scan(
     elif len(vectors):
         faiss.knn_inner_product(ptr(x), ptr(vectors), *sizes, *out, selector)
     scores, rows = best_first((values - metric.scoring.shift) / metric.scoring.factor, rows, k)
-    if metric.normalises and (are_near := (values[:, -1] > _NEARLY_ONE) & (rows[:, -1] >= 0)).any():
+    if (
+        metric.normalises
+        and (are_near := (values[:, -1] > _HIGHEST_ORDERED_COSINE) & (rows[:, -1] >= 0)).any()
+    ):
         scores[are_near], rows[are_near] = exact_scan(L2, x[are_near], vectors, k, allowed)
     return scores, rows

@@ -28,9 +28,11 @@ def near_duplicates(engine: Engine, threshold: float) -> tuple[np.ndarray, np.nd
         )
     rows = np.arange(len(engine.table))
     if isinstance(engine, CodedEngine) and not (engine.codec.list_centred or engine.codec.refine):
-        found = _join_by_signs(engine, threshold, rows)
+        found = _find_pairs_by_signs(engine, threshold, rows)
     else:
-        found = _join(engine, threshold, rows, None, lambda batch: (engine.decode(batch), None))
+        found = _find_pairs(
+            engine, threshold, rows, None, lambda batch: (engine.decode(batch), None)
+        )
     first, second, values = Matches.joined(found)
     # Most pairs are found from both ends.
     pairs, once = np.unique(np.sort([first, second], axis=0).T, axis=0, return_index=True)
@@ -38,21 +40,21 @@ def near_duplicates(engine: Engine, threshold: float) -> tuple[np.ndarray, np.nd
     return values[once][order], pairs[order]
 
 
-def _join_by_signs(engine: CodedEngine, threshold: float, rows: np.ndarray) -> list[Matches]:
+def _find_pairs_by_signs(engine: CodedEngine, threshold: float, rows: np.ndarray) -> list[Matches]:
     """For rows whose codes are too coarse to decode into queries."""
     codec, table = engine.codec, engine.table
     hamming = type(engine)(replace(codec, estimator="rho_1"), table, engine.settings)
-    by_hamming = partial(_join, hamming, threshold, ask=partial(_as_queries, hamming.codec))
+    by_hamming = partial(_find_pairs, hamming, threshold, ask=partial(_as_queries, hamming.codec))
     if not codec.encoder.learns:
         return by_hamming(rows, None)
     gains = [table.store.take(rows[part])["gain"] for part in slices(len(rows), 2**16)]
     fitted = np.concatenate([rows[:0], *gains]) > 0
     targets = None if fitted.all() else rows[fitted]
-    found = _join(engine, threshold, rows, targets, partial(_as_queries, codec))
+    found = _find_pairs(engine, threshold, rows, targets, partial(_as_queries, codec))
     return found + by_hamming(rows[~fitted], rows[~fitted])
 
 
-def _join(
+def _find_pairs(
     engine: Engine, threshold: float, rows: np.ndarray, targets: np.ndarray | None, ask: _AsQueries
 ) -> list[Matches]:
     """Each pair of one of `rows` with another row among `targets`, by their ids."""

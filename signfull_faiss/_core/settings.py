@@ -121,13 +121,13 @@ class Rule:
     slots: float = 0.0  # for each result, the candidates that a usual query's scan comes to keep
 
     def limit(self, misses: float) -> float:
-        return _at(misses, self.limits) + min(math.log(misses / CHECKED_MISSES[0]), 0)
+        return _interpolate(misses, self.limits) + min(math.log(misses / CHECKED_MISSES[0]), 0)
 
     def margin(self, misses: float) -> float:
-        return _at(misses, self.margins) if misses >= CHECKED_MISSES[0] else WIDEST_MARGIN
+        return _interpolate(misses, self.margins) if misses >= CHECKED_MISSES[0] else WIDEST_MARGIN
 
 
-def _at(misses: float, values: tuple[float, ...]) -> float:
+def _interpolate(misses: float, values: tuple[float, ...]) -> float:
     return float(np.interp(math.log(misses), np.log(CHECKED_MISSES), values))
 
 

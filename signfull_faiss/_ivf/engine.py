@@ -30,7 +30,7 @@ from signfull_faiss._storage.table import Table
 
 # JOINED A search that is ready for its queries, and the way from those to the kernels.
 
-_SHARE = 2**16  # rows to scan that are worth waking a thread for
+_WORTH_A_THREAD = 2**16  # rows to scan that are worth waking a thread for
 _MORE_ROOM = 8  # times the candidates, for a query that has run out
 
 
@@ -126,15 +126,15 @@ class PreparedSearch(threading.local):
         request, lists = self._plan.request, max(len(self._arguments.router.lists), 1)
         scanned = self._plan.stored.size * int(request.rounds.each["nprobe"][0]) // lists
         cost = scanned + 50 * request.slots + 200 * request.beam + 2000
-        share = max(_SHARE // cost + 1, -(-nq // (4 * thread_count())))
+        share = max(_WORTH_A_THREAD // cost + 1, -(-nq // (4 * thread_count())))
         return min(share if share < GROUP else round_up(share, GROUP), 256)
 
 
 _FLOAT32, _INT64 = np.dtype(np.float32), np.dtype(np.int64)
-_KEPT_CALLS = 64
+_KEPT_SEARCHES = 64
 
 
-class _Ready(NamedTuple):
+class _CachedSearch(NamedTuple):
     """A prepared search. Preparing one takes as long as answering a query, so they are kept."""
 
     call: PreparedSearch
@@ -142,7 +142,7 @@ class _Ready(NamedTuple):
     shape: tuple[int, int] | None  # of a single query, if the kernel needs no help with one
 
 
-class _Filtered(NamedTuple):
+class _CallFilter(NamedTuple):
     """A call's filter, and the lists to probe with it. With none, the rule decides."""
 
     subset: Selection | None
@@ -159,8 +159,10 @@ class FastScanEngine(CodedEngine):
         """`recall` is the target of a self-tuning index."""
         super().__init__(codec, table, settings)
         self._recall = recall
-        self._ready: dict[tuple, _Ready] = {}
-        self._plain: dict[tuple, _Ready] = {}  # those with no filter, by `search_again`'s key
+        self._ready: dict[tuple, _CachedSearch] = {}
+        self._plain: dict[
+            tuple, _CachedSearch
+        ] = {}  # those with no filter, by `search_again`'s key
 
     def search(self, x: checks.Rows, k: int, options: SearchOptions) -> Results:
         subset, mask, nprobe = filtered = self._filtered(x, options)
@@ -170,11 +172,13 @@ class FastScanEngine(CodedEngine):
         if not (ready := self._ready.get(whole)):
             shape = None if self.codec.is_wide or self._renumbers else (1, self.codec.encoder.d)
             plan = self._with_lookups(self._plan(k, options, filtered), len(mask.rows) > 0)
-            ready = _Ready(PreparedSearch(self.codec, plan, k), subset, shape)
+            ready = _CachedSearch(PreparedSearch(self.codec, plan, k), subset, shape)
             if ready.call.is_small and (subset is None or subset is options.allow_list):
-                self._ready = _with(self._ready, whole, ready)
+                self._ready = _with_search(self._ready, whole, ready)
         if options.params is None and options.allow_list is None and key not in self._plain:
-            self._plain = _with(self._plain, key, ready) if ready.call.is_small else self._plain
+            self._plain = (
+                _with_search(self._plain, key, ready) if ready.call.is_small else self._plain
+            )
         if is_masked:
             write_mask.unchecked(ready.call.mask, mask)
         return _single(ready, x, k) or self._with_ids(*ready.call.search(x, mask))
@@ -189,15 +193,15 @@ class FastScanEngine(CodedEngine):
 
     def plan(self, k: int, options: SearchOptions) -> Plan:
         """How a search with no filter goes. It gives rows in place of ids."""
-        return self._with_slots(self._plan(k, options, _Filtered(None, EVERY_ROW, self._nprobe)))
+        return self._with_slots(self._plan(k, options, _CallFilter(None, EVERY_ROW, self._nprobe)))
 
     def fixed_plan(self, k: int, nprobe: int, candidates: int, follows_edges: bool = True) -> Plan:
         """One that ignores the index's own settings."""
         scope = self.scope if follows_edges else self.scope._replace(follows_edges=False)
-        return self._with_slots(plans.fixed(scope, k, nprobe, candidates))
+        return self._with_slots(plans.fixed_plan(scope, k, nprobe, candidates))
 
     def adaptive_plan(self, k: int, rounds: plans.Rounds) -> Plan:
-        return self._with_slots(plans.adaptive(self.scope, k, rounds))
+        return self._with_slots(plans.adaptive_plan(self.scope, k, rounds))
 
     @property
     def lists(self) -> int:
@@ -230,8 +234,8 @@ class FastScanEngine(CodedEngine):
         score = float(np.clip(self.metric.score_of(threshold), NO_FLOOR / 2, -NO_FLOOR))
         store, scope, nprobe = self.table.store, self.scope, nprobe or self.lists
         if subset:
-            scope = filters.within(scope, store, subset)
-            nprobe = filters.widened(nprobe, LEAST_BEAM, store, subset)[0]
+            scope = filters.subset_scope(scope, store, subset)
+            nprobe = filters.widen_for_subset(nprobe, LEAST_BEAM, store, subset)[0]
         scope = scope._replace(follows_edges=False)
 
         def search(k: int, which: np.ndarray) -> Results:
@@ -239,10 +243,10 @@ class FastScanEngine(CodedEngine):
             if self.codec.refine:
                 count = int(np.sort(store.list_sizes)[::-1][:nprobe].sum())
                 cutoff = score - 1e-6 * (abs(score) + 1)
-                plan = plans.fixed(scope, k, nprobe, count).asking(cutoff=cutoff)
+                plan = plans.fixed_plan(scope, k, nprobe, count).asking(cutoff=cutoff)
             else:
                 margin = 2e-3 + 0.01 * self.codec.model.estimator.hamming
-                plan = plans.fixed(scope, k, nprobe, k).asking(floor=score, margin=margin)
+                plan = plans.fixed_plan(scope, k, nprobe, k).asking(floor=score, margin=margin)
             call = PreparedSearch(self.codec, self._with_lookups(plan, len(mask.rows) > 0), k)
             own = projected and Projected(projected.y[which], projected.length[which])
             return self._with_ids(*call.search(x[which], mask, own))
@@ -254,7 +258,7 @@ class FastScanEngine(CodedEngine):
 
     def _filtered(
         self, x: checks.Rows, options: SearchOptions, follows_edges: bool = True
-    ) -> _Filtered:
+    ) -> _CallFilter:
         store, params, among = self.table.store, options.params, options.allow_list
         selector, asked = selector_of(params), getattr(params, "nprobe", None)
         # FAISS's usual way to filter brings an nprobe of 1, whether or not the user meant it.
@@ -273,10 +277,10 @@ class FastScanEngine(CodedEngine):
             subset, mask = None, filters.mask_for(store, allowed, may_list=params is None)
             share = mask.share
         if nprobe and params is None:
-            nprobe = filters.without_links(nprobe, store, share if follows_edges else 0)
+            nprobe = filters.widen_for_lost_edges(nprobe, store, share if follows_edges else 0)
             admitted = None if selector is None else share * len(self.table)
             nprobe = nprobe_for(None, nprobe, self.lists, admitted)
-        return _Filtered(subset, mask, nprobe)
+        return _CallFilter(subset, mask, nprobe)
 
     def _allowed_by(self, selector: Any, x: checks.Rows, nprobe: int | None) -> Allowed:
         """A selector that must be asked about each id is asked only about those within reach."""
@@ -289,23 +293,23 @@ class FastScanEngine(CodedEngine):
             rows = filters.rows_in_lists(store, lists)
         return Listed(ids, ids.select_rows(selector, rows))
 
-    def _plan(self, k: int, options: SearchOptions, filtered: _Filtered) -> Plan:
+    def _plan(self, k: int, options: SearchOptions, filtered: _CallFilter) -> Plan:
         (subset, _, nprobe), settings, store = filtered, self.settings, self.table.store
-        scope = filters.within(self.scope, store, subset) if subset else self.scope
+        scope = filters.subset_scope(self.scope, store, subset) if subset else self.scope
         count = options.candidates or max(k, LEAST_BEAM) * settings.k_factor
         if nprobe and subset:
-            nprobe, count = filters.widened(nprobe, count, store, subset)
+            nprobe, count = filters.widen_for_subset(nprobe, count, store, subset)
         if not (rule := settings.rule):
-            return plans.fixed(scope, k, nprobe, count)
+            return plans.fixed_plan(scope, k, nprobe, count)
         misses = settings.allowed_misses(options.recall or self._recall) * options.counted
         if nprobe:
-            rounds = plans.round_of(scope, k, nprobe, rule.margin(misses))
+            rounds = plans.round_with_slack(scope, k, nprobe, rule.margin(misses))
         else:
-            rounds = plans.ruled_rounds(scope, k, rule, misses)
+            rounds = plans.rounds_for_rule(scope, k, rule, misses)
         if options.candidates:
-            return plans.counted(scope, k, rounds, count)
+            return plans.plan_with_candidates(scope, k, rounds, count)
         least = max(settings.efSearch, getattr(options.params, "efSearch", 0))
-        return plans.adaptive(scope, k, rounds, rule.slots, least)
+        return plans.adaptive_plan(scope, k, rounds, rule.slots, least)
 
     @property
     def _nprobe(self) -> int:
@@ -334,12 +338,14 @@ class FastScanEngine(CodedEngine):
         return self._with_slots(plan, is_given_rows)
 
 
-def _with(kept: dict[tuple, _Ready], key: tuple, ready: _Ready) -> dict[tuple, _Ready]:
+def _with_search(
+    kept: dict[tuple, _CachedSearch], key: tuple, ready: _CachedSearch
+) -> dict[tuple, _CachedSearch]:
     """A new dictionary, since other threads may be reading this one."""
-    return dict([*kept.copy().items(), (key, ready)][-_KEPT_CALLS:])
+    return dict([*kept.copy().items(), (key, ready)][-_KEPT_SEARCHES:])
 
 
-def _single(ready: _Ready, x: Any, k: int) -> Results | None:
+def _single(ready: _CachedSearch, x: Any, k: int) -> Results | None:
     """One query goes straight to the kernel. If that refuses it, the usual path says why."""
     if type(x) is ndarray and x.shape == ready.shape and x.dtype is _FLOAT32:
         D, I = empty((1, k), _FLOAT32), empty((1, k), _INT64)

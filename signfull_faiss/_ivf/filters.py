@@ -27,14 +27,14 @@ from signfull_faiss._storage.blocks import BlockLists, mark
 _FEW_ROWS = 256  # scoring so few takes no longer than finding the best of them
 _MOST_PACKED, _MOST_PACKED_ROWS = 1 / 8, 2**16  # what a subset may keep its own copy of
 _MOST_PACKED_FLAGS = 2**18  # bits stay in the fastest cache, which repays a pass over so many
-_LEAST_LINKED = 1 / 4  # of the rows; with fewer allowed, few links join two of them
-_LINK_GAIN = 16  # times the lists give the same recall without links
+_LEAST_CONNECTED = 1 / 4  # of the rows; with fewer allowed, few links join two of them
+_EDGE_GAIN = 16  # times the lists give the same recall without links
 _TOPIC = 0.15  # the correlation within lists from which a filter counts as a topic
 _NO_ROW = np.array([-1])
 
 
 @dataclass
-class Prepared:
+class _SubsetFilter:
     allowed: Filter
     mask: Mask  # for the links; or it lists the rows, if they are few
     packed: tuple[BlockLists, Blocks] | None = None  # made when a search first needs it
@@ -50,15 +50,15 @@ def select(
     size = int(np.bitwise_count(masks).sum()) // store.copies
     mask = EVERY_ROW._replace(share=max(size, 1) / max(total, 1))
     if size <= _FEW_ROWS:
-        mask = _listing(np.unique(store.rows_in(masks)))._replace(share=mask.share)
+        mask = _mask_of_rows(np.unique(store.rows_in(masks)))._replace(share=mask.share)
     elif store.edges.shape[1]:
         flags = np.zeros(store.stored, bool)
         flags[store.rows_in(masks)] = True
         mask = mask._replace(flags=np.packbits(flags, bitorder="little"), shift=BITS)
-    return Selection(size, masks, Prepared(_filter(store, router, masks), mask))
+    return Selection(size, masks, _SubsetFilter(_list_filter(store, router, masks), mask))
 
 
-def within(scope: Scope, store: FastScan, among: Selection) -> Scope:
+def subset_scope(scope: Scope, store: FastScan, among: Selection) -> Scope:
     """For a narrow subset, a copy of its signs, which takes far fewer blocks to scan."""
     prepared, allowed = among.extra, among.extra.allowed
     is_narrow = prepared.mask.share <= _MOST_PACKED and among.size <= _MOST_PACKED_ROWS
@@ -80,23 +80,27 @@ def most_listed(store: FastScan) -> int:
 def mask_for(store: FastScan, allowed: Allowed, may_list: bool) -> Mask:
     most = most_listed(store) if may_list else 0
     if isinstance(allowed, Listed) and (rows := allowed.few_rows(most)) is not None:
-        return _listing(rows)
+        return _mask_of_rows(rows)
     flags, shift, keys = allowed.for_kernels()
     share = estimate_allowed_share.unchecked(flags, shift, keys, store.stored)
     if share * store.stored <= 3 * most and (rows := allowed.few_rows(most)) is not None:
-        return _listing(rows)
+        return _mask_of_rows(rows)
     if shift != BITS and len(flags) <= _MOST_PACKED_FLAGS:
         flags, shift = np.packbits(flags, bitorder="little"), BITS
     return Mask(flags, shift, keys, share, False, NO_IDS)
 
 
-def without_links(nprobe: int, store: FastScan, share: float) -> int:
+def widen_for_lost_edges(nprobe: int, store: FastScan, share: float) -> int:
     """A user's `nprobe` assumes that links are followed. Only this share of them can be."""
-    lost = math.log(max(min(share, 1), _LEAST_LINKED), _LEAST_LINKED) if store.edges.size else 0
-    return math.ceil(nprobe * _LINK_GAIN**lost)
+    lost = (
+        math.log(max(min(share, 1), _LEAST_CONNECTED), _LEAST_CONNECTED) if store.edges.size else 0
+    )
+    return math.ceil(nprobe * _EDGE_GAIN**lost)
 
 
-def widened(nprobe: int, candidates: int, store: FastScan, among: Selection) -> tuple[int, int]:
+def widen_for_subset(
+    nprobe: int, candidates: int, store: FastScan, among: Selection
+) -> tuple[int, int]:
     """A user's `nprobe` and `candidates` are for a search with no filter. These are for a subset.
 
     The nearest allowed rows lie further out than the nearest of all, and so in more lists. Those
@@ -116,11 +120,11 @@ def rows_in_lists(store: FastScan, lists: np.ndarray) -> np.ndarray:
     return store.rows_in(chosen[store.lists.owners])
 
 
-def _listing(rows: np.ndarray) -> Mask:
+def _mask_of_rows(rows: np.ndarray) -> Mask:
     return EVERY_ROW._replace(rows=np.ascontiguousarray(rows, np.int64) if len(rows) else _NO_ROW)
 
 
-def _filter(store: FastScan, router: Router, masks: np.ndarray) -> Filter:
+def _list_filter(store: FastScan, router: Router, masks: np.ndarray) -> Filter:
     used = np.zeros(len(store.lists.sizes), bool)
     used[store.lists.owners[masks != 0]] = True
     passes = used.take(router.codes.rows, mode="clip").reshape(-1, BLOCK)

@@ -18,7 +18,7 @@ from signfull_faiss._runtime.notices import progress
 from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._storage.table import Table
 
-_NEIGHBOURS_PER_LINK = 2
+_NEIGHBOURS_PER_EDGE = 2
 _MOST_RANKED = 36  # neighbours of a row, in `ranked_links`: finding more would slow a build
 _NPROBE = 32
 _CHUNK = 128
@@ -32,11 +32,11 @@ def add_edges_to_batch(
     store = table.store
     new = Table(store.empty_copy()).apply_change(batch, None, dropped[:0], DirectEdits(allocator))
     sources = [(new, store.stored)] + [(table, 0)] * bool(store.stored)
-    count = _NEIGHBOURS_PER_LINK * codec.links
-    near = _neighbours(codec, count, np.arange(len(new)), sources, Checkpoints(allocator))
+    count = _NEIGHBOURS_PER_EDGE * codec.links
+    near = _find_neighbours(codec, count, np.arange(len(new)), sources, Checkpoints(allocator))
     if len(dropped):  # an upsert's nearest row is often the one that it replaces
         near[np.isin(near, dropped)] = NO_EDGE
-    return batch | {"links": choose_edges(near, store.edges, allocator)}
+    return batch | {"links": _choose_edges(near, store.edges, allocator)}
 
 
 def rank_edges(codec: Codec, table: Table, width: int, checkpoints: Checkpoints) -> np.ndarray:
@@ -44,9 +44,9 @@ def rank_edges(codec: Codec, table: Table, width: int, checkpoints: Checkpoints)
 
     They serve any table of the same rows, and any smaller width.
     """
-    count, allocator = min(_NEIGHBOURS_PER_LINK * width, _MOST_RANKED), checkpoints.allocator
-    near = _neighbours(codec, count, np.arange(len(table)), [(table, 0)], checkpoints)
-    return choose_edges(near, no_edges(0, width, allocator), allocator)
+    count, allocator = min(_NEIGHBOURS_PER_EDGE * width, _MOST_RANKED), checkpoints.allocator
+    near = _find_neighbours(codec, count, np.arange(len(table)), [(table, 0)], checkpoints)
+    return _choose_edges(near, no_edges(0, width, allocator), allocator)
 
 
 def table_with_edges(table: Table[FastScan], ranked: np.ndarray, allocator: Allocator) -> Table:
@@ -61,9 +61,9 @@ def renew_edges(codec: Codec, table: Table[FastScan], rows: np.ndarray, edits: E
     """With new links for rows that are stored already."""
     if not len(rows):
         return table
-    count = _NEIGHBOURS_PER_LINK * codec.links
-    near = _neighbours(codec, count, rows, [(table, 0)], Checkpoints(edits.allocator))
-    new = choose_edges(near, table.store.edges, edits.allocator, are_new=False)
+    count = _NEIGHBOURS_PER_EDGE * codec.links
+    near = _find_neighbours(codec, count, rows, [(table, 0)], Checkpoints(edits.allocator))
+    new = _choose_edges(near, table.store.edges, edits.allocator, are_new=False)
     return Table(table.store.replace_edges(rows, new, edits), table.ids)
 
 
@@ -73,7 +73,7 @@ def rows_with_few_edges(store: FastScan) -> np.ndarray:
     return np.flatnonzero(left < _LEAST_LEFT * min(store.edges.shape[1], store.stored - 1))
 
 
-def _neighbours(
+def _find_neighbours(
     codec: Codec,
     count: int,
     rows: np.ndarray,
@@ -108,7 +108,7 @@ def _neighbours(
     return by_list.take(np.argsort(order), axis=0, out=near, mode="clip")
 
 
-def choose_edges(
+def _choose_edges(
     near: np.ndarray, old_links: np.ndarray, allocator: Allocator, are_new: bool = True
 ) -> np.ndarray:
     """Links like the old ones, from neighbours (n, c). New rows are numbered on from the old."""

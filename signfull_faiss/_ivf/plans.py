@@ -24,7 +24,7 @@ NO_FLOOR = float(LOWEST)
 
 # The rounds follow the quickest fixed settings for each recall, on three sets of passages.
 _FIRST_ROWS, _WIDENING = 150, 1.8
-_WIDEST_DETOUR, _DETOUR_ROUNDS = 0.085, 2
+_WIDEST_SLACK, _SLACK_ROUNDS = 0.085, 2
 
 _SLOTS_A_RESULT = 3  # that a scan keeps at first, unless a usual query comes to need more
 _FIXED_MARGIN = 3.0
@@ -63,13 +63,13 @@ def one_round(nprobe: int, detour: float = 0, margin: float = WIDEST_MARGIN) -> 
     return NO_ROUNDS._replace(each=np.array([(nprobe, detour, margin)], ROUND))
 
 
-def in_turn(each: np.ndarray) -> Rounds:
+def every_round(each: np.ndarray) -> Rounds:
     """A search takes every one of these rounds."""
     # Each prediction is too high, by less than a round's pace, but an easy query's is low enough.
     return NO_ROUNDS._replace(each=each, limit=-1.0, pace=2.0, easy=-2.0)
 
 
-def widening(scope: Scope, k: int, margin: float) -> np.ndarray:
+def widening_rounds(scope: Scope, k: int, margin: float) -> np.ndarray:
     """Rounds from a few rows to all the lists."""
     needed = math.log(max(scope.rows / _FIRST_ROWS, _WIDENING), _WIDENING)
     numbers = np.arange(math.ceil(needed) + 1)
@@ -78,75 +78,84 @@ def widening(scope: Scope, k: int, margin: float) -> np.ndarray:
     each["nprobe"], each["margin"] = np.minimum(lists, scope.lists), margin
     each["nprobe"][-1] = scope.lists
     # The rows within a detour grow with k, while a list costs the same.
-    widest = _WIDEST_DETOUR * (LEAST_BEAM / max(k, LEAST_BEAM)) ** 0.3
-    each["slack"] = widest * (1 - np.exp(-numbers / _DETOUR_ROUNDS))
+    widest = _WIDEST_SLACK * (LEAST_BEAM / max(k, LEAST_BEAM)) ** 0.3
+    each["slack"] = widest * (1 - np.exp(-numbers / _SLACK_ROUNDS))
     return each
 
 
-def ruled_rounds(scope: Scope, k: int, rule: Rule, misses: float) -> Rounds:
+def rounds_for_rule(scope: Scope, k: int, rule: Rule, misses: float) -> Rounds:
     if not rule.weights:
         return one_round(scope.lists)
-    each, weights = widening(scope, k, rule.margin(misses)), np.array(rule.weights, np.float32)
+    each, weights = (
+        widening_rounds(scope, k, rule.margin(misses)),
+        np.array(rule.weights, np.float32),
+    )
     limit = rule.limit(misses)
     return Rounds(each, weights, limit, rule.spread, rule.easy, rule.pace, NO_ROUNDS.log)
 
 
-def round_of(scope: Scope, k: int, nprobe: int, margin: float) -> Rounds:
+def round_with_slack(scope: Scope, k: int, nprobe: int, margin: float) -> Rounds:
     """So many lists, with the detour that goes with them."""
     if nprobe >= scope.lists:
         return one_round(scope.lists)
-    each = widening(scope, k, margin)
+    each = widening_rounds(scope, k, margin)
     return one_round(nprobe, each["slack"][each["nprobe"].searchsorted(nprobe)], margin)
 
 
-def fixed(scope: Scope, k: int, nprobe: int, candidates: int) -> Plan:
-    return counted(scope, k, one_round(min(nprobe, scope.lists)), candidates)
+def fixed_plan(scope: Scope, k: int, nprobe: int, candidates: int) -> Plan:
+    return plan_with_candidates(scope, k, one_round(min(nprobe, scope.lists)), candidates)
 
 
-def counted(scope: Scope, k: int, rounds: Rounds, candidates: int) -> Plan:
+def plan_with_candidates(scope: Scope, k: int, rounds: Rounds, candidates: int) -> Plan:
     """Each round refines so many rows. With links, that is about what a typical query refines."""
     stored = scope.stored
     count = min(max(candidates, k), stored.size) or 1
     beam = max(k, LEAST_BEAM) if len(rounds.each) > 1 else k
-    if not _walks(scope, rounds):
-        return _plan(scope, rounds, count * stored.copies, count * stored.copies, beam, False)
+    if not _follows_edges(scope, rounds):
+        return _plan_with_room(
+            scope, rounds, count * stored.copies, count * stored.copies, beam, False
+        )
     beam, each = min(max(k, LEAST_BEAM), count), rounds.each.copy()
-    each["slack"], each["margin"] = _detour_for(count, beam), _FIXED_MARGIN
+    each["slack"], each["margin"] = _slack_for(count, beam), _FIXED_MARGIN
     seeds = beam * stored.copies
     slots = max(round(count * _RUNNERS_UP) * stored.copies, seeds + 1)
-    return _plan(scope, rounds._replace(each=each), slots, seeds, beam, False)
+    return _plan_with_room(scope, rounds._replace(each=each), slots, seeds, beam, False)
 
 
-def adaptive(scope: Scope, k: int, rounds: Rounds, usual: float = 0, least: int = 0) -> Plan:
+def adaptive_plan(scope: Scope, k: int, rounds: Rounds, usual: float = 0, least: int = 0) -> Plan:
     """Each round refines the rows whose signs say that they may be results, and `least` or more.
 
     `usual` is `Rule.slots`.
     """
     stored, beam, each = scope.stored, max(k, LEAST_BEAM), rounds.each.copy()
     if not stored.records.bits:  # a final score then differs from the scan's only by rounding
-        return counted(scope, k, rounds, max(3 * beam, least))
-    if not _walks(scope, rounds):
+        return plan_with_candidates(scope, k, rounds, max(3 * beam, least))
+    if not _follows_edges(scope, rounds):
         each["slack"] = 0
     elif least > beam:
-        each["slack"] = np.maximum(each["slack"], _detour_for(least, beam))
+        each["slack"] = np.maximum(each["slack"], _slack_for(least, beam))
     seeds = min(max(beam, least), stored.size + 1) * stored.copies
     slots = min(round(max(_SLOTS_A_RESULT, usual) * beam), stored.size) * stored.copies
-    return _plan(scope, rounds._replace(each=each), max(slots, 2 * seeds), seeds, beam, True)
+    return _plan_with_room(
+        scope, rounds._replace(each=each), max(slots, 2 * seeds), seeds, beam, True
+    )
 
 
-def _walks(scope: Scope, rounds: Rounds) -> bool:
+def _follows_edges(scope: Scope, rounds: Rounds) -> bool:
     """To scan every list leaves nothing for links to find."""
     return scope.follows_edges and bool(rounds.each["nprobe"][0] < scope.lists)
 
 
-def _detour_for(candidates: int, beam: int) -> float:
+def _slack_for(candidates: int, beam: int) -> float:
     return (candidates / beam) ** (1 / _GROWTH) - 1
 
 
-def _plan(scope: Scope, rounds: Rounds, slots: int, seeds: int, beam: int, grows: bool) -> Plan:
+def _plan_with_room(
+    scope: Scope, rounds: Rounds, slots: int, seeds: int, beam: int, grows: bool
+) -> Plan:
     stored, marks = scope.stored, 0
     room = slots * (MORE_SLOTS**2 if grows else len(rounds.each))
-    if _walks(scope, rounds):
+    if _follows_edges(scope, rounds):
         # Few rows should collide in the table of marks, which should also stay in the cache.
         scanned = rounds.each["nprobe"][min(len(rounds.each) - 1, 7)] * scope.rows_a_list
         marks = min(max(2 ** int(4 * scanned).bit_length(), FEWEST_MARKS), MOST_MARKS)

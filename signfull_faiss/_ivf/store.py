@@ -102,7 +102,7 @@ class FastScan(Store):
     def slots_of(self, rows: np.ndarray) -> np.ndarray:
         if not self.nlist:
             return rows[:, None]
-        return _below(self.slots[rows], len(self.lists.rows))
+        return _require_below(self.slots[rows], len(self.lists.rows))
 
     def homes_of(self, rows: np.ndarray) -> np.ndarray:
         """The list of each row's first copy."""
@@ -111,7 +111,11 @@ class FastScan(Store):
     def rows_in(self, masks: np.ndarray) -> np.ndarray:
         """The live rows whose slots the masks mark; a row may come twice."""
         slots = self.lists.filled(masks)
-        return _below(self.lists.rows[slots], self.stored).astype(np.int64) if self.nlist else slots
+        return (
+            _require_below(self.lists.rows[slots], self.stored).astype(np.int64)
+            if self.nlist
+            else slots
+        )
 
     def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> "FastScan":
         copies = [strip_prefix("entry", batch) or batch, strip_prefix("spill", batch)][
@@ -162,7 +166,7 @@ class FastScan(Store):
         records = allocator.empty((len(rows), self.format.size), np.uint8)
         batch = self.format.unpack(self.records.take(rows, axis=0, out=records, mode="clip"))
         if self.nlist:
-            _below(batch["list"], self.nlist)
+            _require_below(batch["list"], self.nlist)
         return batch
 
     def keep_only(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> "FastScan":
@@ -244,7 +248,7 @@ class FastScan(Store):
         if self.edges.size and not NO_EDGE <= self.edges.min() <= self.edges.max() < self.stored:
             raise ValueError("this index file is damaged: a link names a row that it lacks")
         if self.format and self.nlist:
-            _below(self.format.unpack(self.records)["list"], self.nlist)
+            _require_below(self.format.unpack(self.records)["list"], self.nlist)
 
     @property
     def _saves_slots(self) -> bool:
@@ -286,7 +290,7 @@ class FastScan(Store):
         """Made from the lists where a file had none. A removed row gets slot 0."""
         if self._slots is None:
             slots = self.lists.filled(self.lists.masks)
-            rows = _below(self.lists.rows[slots], self.stored)
+            rows = _require_below(self.lists.rows[slots], self.stored)
             found = np.zeros((self.stored, self.copies), np.uint32)
             found[rows[::-1], 0], found[rows, -1] = slots[::-1], slots  # the last write wins
             self._slots = Growable(found)
@@ -301,7 +305,7 @@ def _paging() -> Paging:
     return Paging(*functions, mmap.PAGESIZE)  # type: ignore[arg-type, call-arg]
 
 
-def _below(numbers: np.ndarray, limit: int) -> np.ndarray:
+def _require_below(numbers: np.ndarray, limit: int) -> np.ndarray:
     """Numbers from a mapped file, which is not read as it opens."""
     if numbers.size and not 0 <= numbers.min() <= numbers.max() < limit:
         raise ValueError("this index's file is damaged: a list names a row that it lacks")

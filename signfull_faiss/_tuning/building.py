@@ -58,7 +58,7 @@ def build(
         if reached >= target.recall:
             return state
     if not vectors_fit:
-        raise OutOfReach(_shortfall(chooser, target, reached))
+        raise OutOfReach(_shortfall_message(chooser, target, reached))
     if warns and target.recall < 1:
         warn(
             f"no codes give a recall of {target.recall} on these vectors (the finest give about "
@@ -79,7 +79,7 @@ def _are_few(n: int, target: Target) -> bool:
     return (target.rows or n) < _FEWEST_TO_TRAIN and not target.grows
 
 
-def _shortfall(chooser: CodeSelector, target: Target, reached: float) -> str:
+def _shortfall_message(chooser: CodeSelector, target: Target, reached: float) -> str:
     recall, most = target.recall, target.max_bytes or 0
     enough = (
         chooser.code_size(*step)
@@ -101,7 +101,7 @@ def _shortfall(chooser: CodeSelector, target: Target, reached: float) -> str:
 _HARD_WEIGHT, _BYTES_WEIGHT = 1 / 3, 1 / 4
 
 
-class Tried(NamedTuple):
+class _Layout(NamedTuple):
     state: IvfState
     recall: float
     cost: float
@@ -119,7 +119,7 @@ class LayoutSelector:
         self._x, self._target, self._trial = x, target, trial
         self._chooser, self._checkpoints = chooser, checkpoints
 
-    def best(self, nbits: int, refine: int) -> Tried:
+    def best(self, nbits: int, refine: int) -> _Layout:
         """Two at a time, so that few are in memory."""
         tried = map(self._tuned, self._layouts(nbits, refine))
         return reduce(
@@ -145,7 +145,7 @@ class LayoutSelector:
         table = graph.table_with_edges(state.table, ranked, self._checkpoints.allocator)
         return replace(state, codec=codec, table=table).with_settings(k_factor=codec.k_factor)
 
-    def _tuned(self, state: IvfState) -> Tried:
+    def _tuned(self, state: IvfState) -> _Layout:
         trial, target, engine = self._trial, self._target, state.engine
         test, rng = measuring.exact_evaluation(state, trial), np.random.default_rng(target.seed)
         maintenance = MaintenanceState(
@@ -163,4 +163,4 @@ class LayoutSelector:
         if not is_asked and self._chooser.tries_layouts:
             counts = hard.search(state.engine.plan(trial.k, SearchOptions()), trial.k).counts
             cost += _HARD_WEIGHT * math.log(work(engine.codec, **counts) / found.work)
-        return Tried(state, found.recall.mean, cost)
+        return _Layout(state, found.recall.mean, cost)

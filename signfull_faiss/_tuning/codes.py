@@ -29,7 +29,7 @@ from signfull_faiss._tuning.work import Scan, ideal_lists, scan_for, work
 _FEWEST_FOR_LISTS = 6000  # rows; fewer are scanned in the time that choosing lists takes
 _MOST_LEARNED = 8192
 _TRAINING = "training-{}"  # the checkpoint for a number of signs
-_TRIAL_ROWS, _TRIAL_VALUES = 10_000, 2**23  # the most that one trial encodes
+_EVALUATION_ROWS, _EVALUATION_VALUES = 10_000, 2**23  # the most that one trial encodes
 # By `refine`: the share of the allowed misses that the codes may take, before finer ones are used.
 # It is small where the next step costs few bytes. The rest of the misses are the search's.
 _CODES_SHARE = {0: 0.5, 2: 0.3, 4: 0.1, 5: 0.1, 6: 0.5, 8: 1}
@@ -37,10 +37,10 @@ _WHILE_SMALL = 0.6  # of that share, for a growing index: its neighbours will ge
 # Its first rows may also be unusually easy. So a growing index allows for the recall that each
 # `refine` loses on ordinary embeddings, which may be this share of the allowed misses.
 _USUAL_LOSS, _MOST_RISKED = {0: 0.2, 2: 0.064, 4: 0.016, 5: 0.008, 6: 0.004, 8: 0.001}, 0.3
-USUAL_EDGES, _FEWEST_LINKS, _TRIED_LINKS = 16, 6, (12, 16, 24)
-_FEWEST_FOR_TRIALS = 20_000  # rows; with fewer, any layout searches in a few microseconds
+USUAL_EDGES, _FEWEST_EDGES, _TRIED_EDGES = 16, 6, (12, 16, 24)
+_FEWEST_FOR_LAYOUTS = 20_000  # rows; with fewer, any layout searches in a few microseconds
 # The work of a scan, below which links never pay, and above which spill cannot match them.
-_LINKS_MAY_PAY, _LINKS_ALWAYS_PAY = 6000, 13_000
+_EDGES_MAY_PAY, _EDGES_ALWAYS_PAY = 6000, 13_000
 
 
 class Extras(NamedTuple):
@@ -55,7 +55,7 @@ def usual_lists(n: int, are_long: bool = False) -> int:
     return round_up(ideal_lists(n, are_long), 64) * (n >= _FEWEST_FOR_LISTS)
 
 
-def usual_bits(d: int) -> int:
+def _usual_bits(d: int) -> int:
     """One sign per coordinate, up to 384. Past that, projecting costs more than signs save."""
     return round_up(min(max(d, 64), 384), 32)
 
@@ -69,11 +69,11 @@ class CodeSelector:
         self._metric, (n, self._d) = checks.metric(target.metric), x.shape
         # One list can be split as the index grows, and costs a few bytes more than none.
         lists = usual_lists(target.rows or n, target.grows) or int(target.max_bytes is None)
-        self.nlist, self._usual_bits = min(lists, n - n // 2), usual_bits(self._d)
+        self.nlist, self._usual_bits = min(lists, n - n // 2), _usual_bits(self._d)
         # Shards share one layout. A growing index's first rows may say little of the rest, so it
         # takes long lists, which most often win.
-        self.tries_layouts = n >= _FEWEST_FOR_TRIALS and not (target.rows or target.grows)
-        self._trial_rows = min(_TRIAL_ROWS, _TRIAL_VALUES // self._d)
+        self.tries_layouts = n >= _FEWEST_FOR_LAYOUTS and not (target.rows or target.grows)
+        self._trial_rows = min(_EVALUATION_ROWS, _EVALUATION_VALUES // self._d)
         self._trained = cache(self._train)
         self.quantization_recall = cache(self._measure_quantization_recall)
 
@@ -142,12 +142,12 @@ class CodeSelector:
         # A second copy would double the cost of every move, in an index that has yet to grow.
         spills = fits and not self._target.grows and fixed + spilled < 0.9 * (fixed + plain)
         scan, most = spilled if spills else plain, (most_bytes - self.code_size(*step)) // 4
-        if not codec.refine or most < _FEWEST_LINKS or scan < max(_LINKS_MAY_PAY, fixed):
+        if not codec.refine or most < _FEWEST_EDGES or scan < max(_EDGES_MAY_PAY, fixed):
             return Extras(spill=spills)
         widths = {
-            min(width, most) for width in (_TRIED_LINKS if self.tries_layouts else [USUAL_EDGES])
+            min(width, most) for width in (_TRIED_EDGES if self.tries_layouts else [USUAL_EDGES])
         }
-        links_may_lose = scan < _LINKS_ALWAYS_PAY
+        links_may_lose = scan < _EDGES_ALWAYS_PAY
         return Extras(links_may_lose, spills and links_may_lose, tuple(sorted(widths)))
 
     def code_size(self, nbits: int, refine: int, spill: bool = False) -> int:
@@ -204,7 +204,7 @@ def trainings(sample: np.ndarray, target: Target) -> dict[str, Arrays]:
 
 def edges_would_pay(codec: Codec, scan: float) -> bool:
     """For an index that has grown without links, and whose scan takes this much work."""
-    least = _LINKS_ALWAYS_PAY if codec.spill else 1.25 * _LINKS_MAY_PAY
+    least = _EDGES_ALWAYS_PAY if codec.spill else 1.25 * _EDGES_MAY_PAY
     return scan > max(least, work(codec, 0))
 
 

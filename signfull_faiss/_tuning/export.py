@@ -27,7 +27,7 @@ _QUERIES = 1000
 _NEAR_ENOUGH = 0.003  # of recall
 
 
-class _Decoded(LazyRows):
+class _DecodedRows(LazyRows):
     def __init__(self, state: State) -> None:
         self._engine, self.shape = state.engine, (len(state.table), state.d)
 
@@ -41,28 +41,30 @@ class _Decoded(LazyRows):
 def export_vectors(state: State) -> faiss.Index:
     """Export an index that has no tombstones as an `IndexFlat` of its decoded vectors."""
     index = faiss.IndexFlat(state.d, state.metric.faiss_type)
-    for _, chunk in _Decoded(state).chunks():
+    for _, chunk in _DecodedRows(state).chunks():
         index.add(chunk)
-    return _assembled(state, index)
+    return _add_ids_and_transform(state, index)
 
 
 def export_lists(state: IvfState) -> faiss.Index:
     """Export a self-tuning index that has codes, and no tombstones."""
-    codec, settings, x = state.codec, state.settings, _Decoded(state)
+    codec, settings, x = state.codec, state.settings, _DecodedRows(state)
     if len(state.table) < _FEWEST_FOR_PQ:
         return export_vectors(state)
     trial = GroundTruth(x, None, settings.usual_k, codec.metric, codec.encoder.seed)
     ours = measure(state, exact_evaluation(state, trial), settings.candidates)
-    index = _tuned(_lists(codec, state.table, x), x, trial, ours.recall.mean - _NEAR_ENOUGH)
-    return _assembled(state, index)
+    index = _tune_search(
+        _build_lists(codec, state.table, x), x, trial, ours.recall.mean - _NEAR_ENOUGH
+    )
+    return _add_ids_and_transform(state, index)
 
 
-def _assembled(state: State, index: faiss.Index) -> faiss.Index:
+def _add_ids_and_transform(state: State, index: faiss.Index) -> faiss.Index:
     chain = [faiss.NormalizationTransform(state.d)] if state.metric.normalises else []
     return assemble_index(chain, index, state.table.ids.fixed)
 
 
-def _lists(codec: Codec, table: Table, x: _Decoded) -> Any:
+def _build_lists(codec: Codec, table: Table, x: _DecodedRows) -> Any:
     (n, d), kind, store = x.shape, codec.metric.faiss_type, table.store
     centroids, homes = np.zeros((1, d), np.float32), np.zeros(n, np.int64)
     if codec.centroids:
@@ -87,8 +89,8 @@ def _lists(codec: Codec, table: Table, x: _Decoded) -> Any:
     return scan
 
 
-def _tuned(scan: Any, x: _Decoded, trial: GroundTruth, target: float) -> Any:
-    index = faiss.IndexRefine(scan, _refinement(x, trial, scan.metric_type, target))
+def _tune_search(scan: Any, x: _DecodedRows, trial: GroundTruth, target: float) -> Any:
+    index = faiss.IndexRefine(scan, _build_refinement(x, trial, scan.metric_type, target))
 
     selectors = (faiss.IDSelectorNot(faiss.IDSelectorBatch(rows)) for rows in trial.held_out)
     tests = list(zip(trial.queries[:_QUERIES], selectors, strict=False))
@@ -120,7 +122,7 @@ def _tuned(scan: Any, x: _Decoded, trial: GroundTruth, target: float) -> Any:
     return index
 
 
-def _refinement(x: _Decoded, trial: GroundTruth, kind: int, target: float) -> Any:
+def _build_refinement(x: _DecodedRows, trial: GroundTruth, kind: int, target: float) -> Any:
     ranges = [extreme(chunk, axis=0) for _, chunk in x.chunks() for extreme in (np.min, np.max)]
     rivals = trial.rivals[:200].clip(0)
     vectors = x[rivals.ravel()]

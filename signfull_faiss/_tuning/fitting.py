@@ -16,7 +16,7 @@ from signfull_faiss._kernels.heap import LOWEST
 from signfull_faiss._kernels.ivf import stopping
 from signfull_faiss._kernels.ivf.views import EVERY_ROW, NO_IDS, ROUND, Mask, Rounds
 from signfull_faiss._kernels.ivf.workspace import FEATURES
-from signfull_faiss._tuning.holdout import Holdout, Unlike
+from signfull_faiss._tuning.holdout import Holdout, UnlikeQueries
 
 _LARGE_K = 100
 _RANDOM_SHARES, _TOPIC_SHARES = (0.3, 0.03), (0.5, 0.05)  # of the rows, in the test filters
@@ -36,7 +36,7 @@ _HOPELESS = 0.1  # rounds that miss more than this count for less, since no sear
 _LIMITS = np.arange(0, -14, -0.05)
 
 
-class Traces(NamedTuple):
+class _Traces(NamedTuple):
     """For each query and each round."""
 
     features: np.ndarray
@@ -44,7 +44,7 @@ class Traces(NamedTuple):
     is_full: np.ndarray  # whether it had k results, without which it cannot stop
 
     @classmethod
-    def joined(cls, parts: list["Traces"]) -> "Traces":
+    def joined(cls, parts: list["_Traces"]) -> "_Traces":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def limits_for(
@@ -59,21 +59,28 @@ class Traces(NamedTuple):
         return _LIMITS[np.count_nonzero(missed[:-1, None] > misses, axis=0)]
 
 
-def fit_stopping_rule(usual: Holdout, unlike: Unlike, k: int, rng: np.random.Generator) -> Rule:
+def fit_stopping_rule(
+    usual: Holdout, unlike: UnlikeQueries, k: int, rng: np.random.Generator
+) -> Rule:
     """`usual` has queries like the stored vectors, and `k` is the index's own."""
 
-    def of_both(k: int, share: float, mask: Mask) -> list[Traces]:
+    def of_both(k: int, share: float, mask: Mask) -> list[_Traces]:
         pair = usual, unlike.hard
-        return [_through_lists(one, k, unlike.spread, _some(one, share, rng), mask) for one in pair]
+        return [
+            _trace_all_lists(one, k, unlike.spread, _draw_queries(one, share, rng), mask)
+            for one in pair
+        ]
 
     # A query with more results tells more, so fewer are needed.
     counts = dict.fromkeys([max(k, LEAST_BEAM), LEAST_BEAM, _LARGE_K])
     plain = [of_both(count, (LEAST_BEAM / count) ** 0.8, EVERY_ROW) for count in counts]
-    filtered = [of_both(LEAST_BEAM, share, mask) for mask, share in _filters(usual.engine, rng)]
-    weights = _regression(Traces.joined([one for pair in plain + filtered for one in pair]))
-    alike = [pair[0] for pair in plain] + [Traces.joined([pair[0] for pair in filtered])]
+    filtered = [
+        of_both(LEAST_BEAM, share, mask) for mask, share in _test_filters(usual.engine, rng)
+    ]
+    weights = _fit_weights(_Traces.joined([one for pair in plain + filtered for one in pair]))
+    alike = [pair[0] for pair in plain] + [_Traces.joined([pair[0] for pair in filtered])]
     # Random queries only check the rule. In the regression they would ease it for real questions.
-    checked = [*alike, _through_lists(unlike.random, LEAST_BEAM, unlike.spread)]
+    checked = [*alike, _trace_all_lists(unlike.random, LEAST_BEAM, unlike.spread)]
     if not (weights and all(len(one.misses) for one in checked)):  # nearly every vector is zero
         return Rule()
     misses = np.array(CHECKED_MISSES)
@@ -81,28 +88,28 @@ def fit_stopping_rule(usual: Holdout, unlike: Unlike, k: int, rng: np.random.Gen
     needed = [one.limits_for(weights, _IN_LISTS * misses) for one in checked[1:]]
     needed.append(checked[0].limits_for(weights, _IN_LISTS * misses, errors=2))
     limits = np.min([trusted, *needed], axis=0)
-    margins = _margins([usual, unlike.hard], (1 - _IN_LISTS) * misses)
-    easy, pace = _easy_course(alike[0], weights)
+    margins = _fit_margins([usual, unlike.hard], (1 - _IN_LISTS) * misses)
+    easy, pace = _fit_easy_and_pace(alike[0], weights)
     return Rule(weights, unlike.spread, easy, pace, tuple(limits.tolist()), tuple(margins.tolist()))
 
 
-def _through_lists(
+def _trace_all_lists(
     holdout: Holdout, k: int, spread: float, which: np.ndarray | None = None, mask: Mask = EVERY_ROW
-) -> Traces:
-    each = plans.widening(holdout.engine.scope, k, _TRACED_MARGIN)
-    return _traced(holdout, k, plans.in_turn(each)._replace(spread=spread), which, mask)
+) -> _Traces:
+    each = plans.widening_rounds(holdout.engine.scope, k, _TRACED_MARGIN)
+    return _trace_rounds(holdout, k, plans.every_round(each)._replace(spread=spread), which, mask)
 
 
-def _margins(kinds: list[Holdout], misses: np.ndarray) -> np.ndarray:
+def _fit_margins(kinds: list[Holdout], misses: np.ndarray) -> np.ndarray:
     """The narrowest margins at which a scan of every list keeps to these misses."""
     each = np.zeros(len(_MARGINS), ROUND)
     each["nprobe"], each["margin"] = kinds[0].engine.lists, _MARGINS
 
-    def trace(holdout: Holdout) -> Traces:
+    def trace(holdout: Holdout) -> _Traces:
         some = np.arange(0, len(holdout.queries), 3)
-        return _traced(holdout, LEAST_BEAM, plans.in_turn(each), some, EVERY_ROW)
+        return _trace_rounds(holdout, LEAST_BEAM, plans.every_round(each), some, EVERY_ROW)
 
-    missed = Traces.joined(list(map(trace, kinds))).misses
+    missed = _Traces.joined(list(map(trace, kinds))).misses
     return margins_for(_MARGINS, missed.sum(axis=0) / max(len(missed), 1), misses)
 
 
@@ -113,24 +120,24 @@ def margins_for(tried: np.ndarray, missed: np.ndarray, misses: np.ndarray) -> np
     return np.maximum(measured, _LEAST_MARGIN * np.sqrt(-np.log(misses)))
 
 
-def _traced(
+def _trace_rounds(
     holdout: Holdout, k: int, rounds: Rounds, which: np.ndarray | None, mask: Mask
-) -> Traces:
+) -> _Traces:
     log = np.empty((len(rounds.each), FEATURES + max(k, LEAST_BEAM)), np.float32)
     plan = holdout.engine.adaptive_plan(k, rounds._replace(log=log))
     logs = holdout.search(plan, k, which, mask).logs
     logs = logs[~np.isnan(logs).any(axis=(1, 2))]  # a zero query stops at once
     scores = logs[:, :, FEATURES:]
     misses = (scores < scores[:, -1:].min(axis=2, keepdims=True)).mean(axis=2)
-    return Traces(logs[:, :, :FEATURES].astype("f8"), misses, scores.min(axis=2) > LOWEST)
+    return _Traces(logs[:, :, :FEATURES].astype("f8"), misses, scores.min(axis=2) > LOWEST)
 
 
-def _some(holdout: Holdout, share: float, rng: np.random.Generator) -> np.ndarray:
+def _draw_queries(holdout: Holdout, share: float, rng: np.random.Generator) -> np.ndarray:
     count = len(holdout.queries)
     return rng.permutation(count)[: max(round(share * count), 2)]
 
 
-def _filters(engine: FastScanEngine, rng: np.random.Generator) -> Iterator[tuple[Mask, float]]:
+def _test_filters(engine: FastScanEngine, rng: np.random.Generator) -> Iterator[tuple[Mask, float]]:
     """Each comes with the share of the queries to try it on. A topic lies around a centroid."""
     store, centroids, live = engine.table.store, engine.codec.centroids, engine.table.live_rows()
 
@@ -150,7 +157,7 @@ def _filters(engine: FastScanEngine, rng: np.random.Generator) -> Iterator[tuple
             yield best(scores, share), _FILTERED / _TOPICS
 
 
-def _regression(traces: Traces) -> tuple[float, ...]:
+def _fit_weights(traces: _Traces) -> tuple[float, ...]:
     """By Newton's method. The result is saved, so it uses no BLAS, whose rounding may vary."""
     x, misses = traces.features[traces.is_full], traces.misses[traces.is_full]
     if not len(x):
@@ -174,7 +181,7 @@ def _regression(traces: Traces) -> tuple[float, ...]:
     return tuple(weights.astype("f4").tolist())
 
 
-def _easy_course(traces: Traces, weights: tuple[float, ...]) -> tuple[float, float]:
+def _fit_easy_and_pace(traces: _Traces, weights: tuple[float, ...]) -> tuple[float, float]:
     """`Rounds.easy` and `Rounds.pace`."""
     own = slice(stopping.ROUND, None)
     added = np.vecdot(traces.features[:, :_EARLY_ROUNDS, own], np.array(weights[own]))

@@ -21,10 +21,10 @@ from signfull_faiss._tuning.truth import NEAREST, near_duplicate_groups
 
 # Held-out rows that are so many, and such a share of a list, have placed its centroid.
 _FEWEST_TO_PLACE, _SHARE_TO_PLACE = 3, 0.25
-_MOST_HIDDEN = 0.25  # of the lists; without more than that, it would be another index
+_MOST_LISTS_OUT = 0.25  # of the lists; without more than that, it would be another index
 
 
-class Hidden(NamedTuple):
+class HeldOut(NamedTuple):
     """What one query does not see."""
 
     slots: np.ndarray
@@ -61,10 +61,10 @@ class Holdout:
         for rows, own, mask in zip(held_out, homes, is_row, strict=True):
             lists, counts = np.unique(own[mask], return_counts=True)
             lists = lists[counts >= least[lists]]
-            if len(lists) > _MOST_HIDDEN * engine.lists:
+            if len(lists) > _MOST_LISTS_OUT * engine.lists:
                 lists = lists[:0]
             rows = np.concatenate([rows[mask], *map(rows_of, lists.tolist())], dtype=np.int64)
-            self.hidden.append(Hidden(store.slots_of(rows).ravel().astype(np.int64), rows, lists))
+            self.hidden.append(HeldOut(store.slots_of(rows).ravel().astype(np.int64), rows, lists))
 
     def search(
         self, plan: Plan, k: int, which: np.ndarray | None = None, mask: Mask = EVERY_ROW
@@ -111,11 +111,11 @@ _LARGE = 10**6  # rows. Each query reads every list, so a larger index takes few
 _STRETCH = 0.5, 1.1  # a query may lie nearer to the mean than a row does, which is harder
 _BLENDED = 4  # rows
 _MOST_DRAWN = 16  # rows to look at, for each one that is wanted
-_FAMILY_LISTS = 32  # that are searched for a row's family
+_GROUP_LISTS = 32  # that are searched for a row's family
 _LEAST_STEP = 1e-6  # between two cosines in float32
 
 
-class Unlike(NamedTuple):
+class UnlikeQueries(NamedTuple):
     """Queries that are unlike any stored vector.
 
     A blend of rows lies between their topics. A row's residual from its centroid, or a blend of
@@ -131,16 +131,18 @@ class Unlike(NamedTuple):
 def usual_queries(engine: FastScanEngine, rng: np.random.Generator) -> Holdout:
     """Stored rows, each with its family held out."""
     table = engine.table
-    own = some_rows(table, _fewer(_USUAL, table), rng)
+    own = some_rows(table, _query_count(_USUAL, table), rng)
     queries = decode(engine.codec, table.store.take(own))
     return Holdout(
-        engine, queries, near_duplicate_groups(own, *_nearest(engine, queries), table.live_rows())
+        engine,
+        queries,
+        near_duplicate_groups(own, *_find_nearest(engine, queries), table.live_rows()),
     )
 
 
-def unlike_queries(engine: FastScanEngine, rng: np.random.Generator) -> Unlike:
+def unlike_queries(engine: FastScanEngine, rng: np.random.Generator) -> UnlikeQueries:
     codec, table = engine.codec, engine.table
-    count = _fewer(_HARD, table)
+    count = _query_count(_HARD, table)
     rows = rng.permutation(np.resize(some_rows(table, _BLENDED * count, rng), _BLENDED * count))
     centred = less_the_mean(codec, table.store.take(rows))
     homes = codec.centroids.at(table.store.homes_of(rows)) if codec.centroids else 0
@@ -156,7 +158,7 @@ def unlike_queries(engine: FastScanEngine, rng: np.random.Generator) -> Unlike:
 
     hard = along(centred.mean(axis=0), residuals.mean(axis=0), residuals[0])
     random = along(rng.standard_normal(centred[0].shape, np.float32))
-    return Unlike(hard, random, float(np.median(lengths) ** 2))
+    return UnlikeQueries(hard, random, float(np.median(lengths) ** 2))
 
 
 def some_rows(table: Table, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -170,14 +172,14 @@ def some_rows(table: Table, count: int, rng: np.random.Generator) -> np.ndarray:
     )
 
 
-def _fewer(count: int, table: Table) -> int:
+def _query_count(count: int, table: Table) -> int:
     return round(count * min(_LARGE / len(table), 1) ** 0.5)
 
 
-def _nearest(engine: FastScanEngine, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _find_nearest(engine: FastScanEngine, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rows near each query, and their squared distances; under ip, between directions."""
     codec, count = engine.codec, min(NEAREST, len(engine.table))
-    plan = engine.fixed_plan(count, _FAMILY_LISTS, 2 * count, follows_edges=False)
+    plan = engine.fixed_plan(count, _GROUP_LISTS, 2 * count, follows_edges=False)
     values, rows = PreparedSearch(codec, plan, count).search(queries)
     if codec.metric.is_distance:
         return rows, np.maximum(1 - values, _LEAST_STEP) if codec.metric.normalises else values

@@ -61,7 +61,7 @@ def exact_evaluation(state: IvfState, trial: GroundTruth) -> Evaluation:
     """While the vectors themselves are at hand."""
     holdout = Holdout(state.engine, trial.queries, trial.held_out)
     recall_of = trial.without([hidden.rows for hidden in holdout.hidden]).recall
-    return Evaluation(holdout, trial.k, recall_of, recall_of(*_thoroughly(holdout, trial.k)))
+    return Evaluation(holdout, trial.k, recall_of, recall_of(*_search_all_lists(holdout, trial.k)))
 
 
 def evaluation_by_search(
@@ -72,7 +72,7 @@ def evaluation_by_search(
         holdout = usual_queries(state.engine, rng)
     else:
         holdout = Holdout(state.engine, queries)
-    test = evaluation_by_codes(state, holdout, k, partial(_thoroughly, holdout), rng)
+    test = evaluation_by_codes(state, holdout, k, partial(_search_all_lists, holdout), rng)
     return test._replace(bias=RECALL_BIAS if queries is None else 0)
 
 
@@ -88,7 +88,9 @@ def fit_and_measure(
     rule, loss = Rule(), loss_of(usual.quantization_recall)
     if len(state.table) > _FEW_ROWS:
         rule = fitting.fit_stopping_rule(usual.holdout, unlike, target.k, rng)
-        hard_test = evaluation_by_codes(state, hard, target.k, partial(_thoroughly, hard), rng)
+        hard_test = evaluation_by_codes(
+            state, hard, target.k, partial(_search_all_lists, hard), rng
+        )
         loss = max(loss, loss_of(hard_test.quantization_recall))
     state = state.with_settings(rule=replace(rule, loss=loss))
     plain = state.with_settings(nprobe=0, efSearch=0)
@@ -128,7 +130,7 @@ def evaluation_by_codes(
     best: Callable[[int], Results],
     rng: np.random.Generator,
 ) -> Evaluation:
-    trial = DecodedTruth(holdout.engine, holdout.queries, min(k, len(state.table)), best)
+    trial = _DecodedTruth(holdout.engine, holdout.queries, min(k, len(state.table)), best)
     # Signs alone do not record their quantization error. Among tied scores that error loses
     # nothing, which decoded rows cannot show. In both cases the build's figure is used.
     can_simulate = holdout.engine.codec.refine and not state.maintenance.has_ties
@@ -165,7 +167,7 @@ def thorough_plan(holdout: Holdout, k: int) -> Plan:
     return holdout.engine.adaptive_plan(k, plans.one_round(holdout.engine.lists))
 
 
-def _thoroughly(holdout: Holdout, k: int) -> Results:
+def _search_all_lists(holdout: Holdout, k: int) -> Results:
     return holdout.search(thorough_plan(holdout, k), k)[:2]
 
 
@@ -175,18 +177,18 @@ def _thoroughly(holdout: Holdout, k: int) -> Results:
 # quantization loses is simulated: each row's step size says how far it may lie from its decoded
 # position, and so how often it would swap ranks with a near competitor.
 
-_RIVALS, _DRAWS, _SIMULATED = 12, 16, 5000  # the last counts neighbours, over all the queries
+_NEAR_MISSES, _DRAWS, _SIMULATED = 12, 16, 5000  # the last counts neighbours, over all the queries
 _OVERLAP = 0.2  # of the search's misses or of the codes', whichever are fewer: both lose those rows
 _ROUNDING = 3e-5  # of the query's distance from the mean, when it is rounded to int16
 
 
-class DecodedTruth:
+class _DecodedTruth:
     def __init__(
         self, engine: FastScanEngine, queries: np.ndarray, k: int, best: Callable[[int], Results]
     ) -> None:
         """`best(count)` gives the values and the rows of each query's best, by the codes."""
         self._engine, self.queries, self.k = engine, queries, k
-        values, self._rivals = best(min(k + max(_RIVALS, k // 4), max(len(engine.table), k)))
+        values, self._rivals = best(min(k + max(_NEAR_MISSES, k // 4), max(len(engine.table), k)))
         self._bar = engine.metric.sign * values[:, k - 1 : k]
         self.quantization_recall = Recall(
             1.0, 0.0

@@ -61,9 +61,9 @@ def rebalance_lists(
     wanted = ideal_lists(total, state.maintenance.has_long_lists)
     wanted = max(min(wanted, total // BLOCK), 1 + codec.spill)
     usual, sizes = total / wanted, store.lists.live_sizes() / store.copies
-    new_rows = _Sample(codec, coming, usual)
+    new_rows = _ComingRows(codec, coming, usual)
     expected = sizes + new_rows.step * np.bincount(new_rows.homes, minlength=len(sizes))
-    merged = _to_merge(codec, expected / usual, sizes, wanted, budget)
+    merged = _lists_to_merge(codec, expected / usual, sizes, wanted, budget)
     new, parents = [], []
     spare, spent = wanted - len(codec.centroids.lists) + len(merged), sizes[merged].sum()
     for number in np.argsort(-expected, kind="stable").tolist():
@@ -74,7 +74,7 @@ def rebalance_lists(
         if _commonest_share(codec, store, rows) * sizes[number] > expected[number] / 2:
             continue  # copies of one vector stay together, so no split could halve this list
         rows, count = np.unique(rows), max(round(expected[number] / usual), 2)
-        centroids = _children(codec, store, rows, new_rows, number, count)
+        centroids = _split_list(codec, store, rows, new_rows, number, count)
         if len(centroids) > 1:
             new.append(centroids)
             parents.append(number)
@@ -82,17 +82,17 @@ def rebalance_lists(
     retired = np.concatenate([merged, np.array(parents, np.int64)])
     others = rng.permutation(np.setdiff1d(codec.centroids.lists, retired))
     visited = others[expected[others].cumsum() - expected[others] / 2 <= visits]
-    drifted, means = _drifted(codec, store, new_rows, visited)
+    drifted, means = _find_drifted_lists(codec, store, new_rows, visited)
     retired, new = np.concatenate([retired, drifted]), [*new, means]
     if not len(retired):
         return state, int(spent)
     vectors = np.vstack(new)
     rows = filters.rows_in_lists(store, retired)
-    rows = np.union1d(rows, _near(state.engine, vectors, round(usual)))
+    rows = np.union1d(rows, _rows_near(state.engine, vectors, round(usual)))
     changes = len(vectors) + len(retired)
     state = state.with_maintenance(new_centroids=state.maintenance.new_centroids + changes)
     changed = codec.centroids.add_and_retire(vectors, retired, codec.encoder)
-    state, moved = _moved(state, edits, changed, rows)
+    state, moved = _move_rows(state, edits, changed, rows)
     return state, max(moved, int(spent))
 
 
@@ -118,19 +118,19 @@ def adopt_records(state: S, edits: Edits, other: Codec, batch: Arrays) -> tuple[
     centroids = codec.centroids.add_and_retire(
         theirs, first + np.arange(len(theirs)), codec.encoder
     )
-    state, _ = _moved(state, edits, centroids, NO_ROWS)
+    state, _ = _move_rows(state, edits, centroids, NO_ROWS)
     batch["list"][batch["list"] >= shared] += first - shared
     parts, codec = [], state.codec
     for part in slices(len(batch["records"]), _CHUNK):
         some = {name: array[part] for name, array in batch.items()}
         v = less_the_mean(codec, some)
         parts.append(entries_in(codec, v, lists_for(codec, v), is_zero(codec, some)))
-    for folder, entries in zip(("entry", "spill"), _by_copy(parts), strict=False):
+    for folder, entries in zip(("entry", "spill"), _entries_by_copy(parts), strict=False):
         batch |= {f"{folder}/{name}": array for name, array in entries.items()}
     return state, batch
 
 
-class _Sample:
+class _ComingRows:
     """Every `step`-th of the coming rows, less the mean, and the list that each would join."""
 
     def __init__(self, codec: Codec, x: checks.Rows | None, usual: float) -> None:
@@ -154,7 +154,7 @@ class _Sample:
         return codec.metric.prepared(x)[0] - codec.mean
 
 
-def _to_merge(
+def _lists_to_merge(
     codec: Codec, shares: np.ndarray, sizes: np.ndarray, wanted: int, budget: int
 ) -> np.ndarray:
     """The lists to merge into their neighbours. `shares` are sizes over the usual size."""
@@ -172,8 +172,8 @@ def _commonest_share(codec: Codec, store: FastScan, rows: np.ndarray) -> float:
     return max(Counter(map(bytes, v)).values(), default=0) / max(len(v), 1)
 
 
-def _children(
-    codec: Codec, store: FastScan, rows: np.ndarray, new_rows: _Sample, number: int, count: int
+def _split_list(
+    codec: Codec, store: FastScan, rows: np.ndarray, new_rows: _ComingRows, number: int, count: int
 ) -> np.ndarray:
     """Up to `count` centroids for one list's rows."""
     old = less_the_mean(codec, store.from_records(rows[:: new_rows.step]))
@@ -184,8 +184,8 @@ def _children(
     return split(v[training.are_ordinary(v, np.arange(len(v)))], count, codec.encoder.seed)
 
 
-def _drifted(
-    codec: Codec, store: FastScan, new_rows: _Sample, lists: np.ndarray
+def _find_drifted_lists(
+    codec: Codec, store: FastScan, new_rows: _ComingRows, lists: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those of the lists whose rows now have their mean elsewhere, and those means.
 
@@ -211,7 +211,7 @@ def _drifted(
     return lists[drifted], (codec.centroids.at(lists) + shifts)[drifted].astype(np.float32)
 
 
-def _near(engine: FastScanEngine, centroids: np.ndarray, count: int) -> np.ndarray:
+def _rows_near(engine: FastScanEngine, centroids: np.ndarray, count: int) -> np.ndarray:
     """The stored rows nearest to new centroids, which may draw them out of other lists."""
     if not len(centroids) or not len(engine.table):
         return NO_ROWS
@@ -222,24 +222,24 @@ def _near(engine: FastScanEngine, centroids: np.ndarray, count: int) -> np.ndarr
     return rows[rows >= 0]
 
 
-def _moved(state: S, edits: Edits, centroids: Centroids, rows: np.ndarray) -> tuple[S, int]:
+def _move_rows(state: S, edits: Edits, centroids: Centroids, rows: np.ndarray) -> tuple[S, int]:
     """With these centroids, and these rows in their nearest lists; and how many rows moved."""
     codec = state.codec.with_centroids(centroids)
     store = state.table.store.with_lists(centroids.count)
     codec.router  # noqa: B018 (made now, while searches go on)
     moving, parts = [rows[:0]], []
     for some in (rows[part] for part in slices(len(rows), _CHUNK)):
-        v, zero, lists = _routed(codec, store, some)
+        v, zero, lists = _route_rows(codec, store, some)
         old = np.sort(store.lists.owners[store.slots_of(some) // BLOCK], axis=1)
         if (moves := (np.sort(np.column_stack(lists), axis=1) != old).any(axis=1)).any():
             moving.append(some[moves])
             parts.append(entries_in(codec, v[moves], [own[moves] for own in lists], zero[moves]))
     if len(rows := np.concatenate(moving)):
-        store = store.move_rows(rows, _by_copy(parts), edits)
+        store = store.move_rows(rows, _entries_by_copy(parts), edits)
     return replace(state, codec=codec, table=Table(store, state.table.ids)), len(rows)
 
 
-def _routed(
+def _route_rows(
     codec: Codec, store: FastScan, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """The rows less the mean, which of them are zero, and their nearest lists."""
@@ -254,6 +254,6 @@ def _routed(
     return v, zero, lists
 
 
-def _by_copy(parts: list[list[Arrays]]) -> list[Arrays]:
+def _entries_by_copy(parts: list[list[Arrays]]) -> list[Arrays]:
     """For each copy, the entries of all the parts."""
     return list(map(concatenate_arrays, zip(*parts, strict=True)))

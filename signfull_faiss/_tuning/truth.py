@@ -21,7 +21,7 @@ from signfull_faiss._runtime.threads import cached_property
 
 MOST_QUERIES = 2000  # that a build measures on
 KEPT_QUERIES, FEWEST_QUERIES = 1000, 20  # of the user's
-_RIVALS = 40  # rows past the k-th, which compete with the true neighbours in a trial of codes
+_NEAR_MISSES = 40  # rows past the k-th, which compete with the true neighbours in a trial of codes
 # Scores are equal within the first share of their size, and the second of the query's square.
 _TIE, _ROUNDING = 2e-6, 1e-13
 _OFTEN = 0.25  # of the queries
@@ -39,7 +39,7 @@ def sample_queries(
     """A checked float32 copy of a user's queries, or of a fair sample of them."""
     queries, measure = checks.rows(queries, d), checks.metric(metric)
     checks.require_finite(queries, measure)
-    if len(chosen := _usable(queries, KEPT_QUERIES, measure, 0)) < fewest:
+    if len(chosen := _pick_queries(queries, KEPT_QUERIES, measure, 0)) < fewest:
         raise ValueError(
             f"expected at least {fewest} different queries to measure a recall on, got "
             f"{len(chosen)}; a few hundred are best"
@@ -47,19 +47,19 @@ def sample_queries(
     return np.array(dense(queries[np.sort(chosen)]), np.float32)
 
 
-def _usable(queries: checks.Rows, count: int, metric: Metric, seed: int) -> np.ndarray:
+def _pick_queries(queries: checks.Rows, count: int, metric: Metric, seed: int) -> np.ndarray:
     """The places of up to `count` random queries that differ, and that have nearest rows.
 
     Copies would make a few queries look like many. Under cosine or ip, a zero ties with every row.
     """
     order = np.random.default_rng(seed).permutation(queries.shape[0])
-    chosen = first_distinct(order, count, partial(_checked, queries, metric))
+    chosen = first_distinct(order, count, partial(checked_rows, queries, metric))
     if metric.is_distance and not metric.normalises:
         return chosen
-    return chosen[_checked(queries, metric, chosen).any(axis=1)]
+    return chosen[checked_rows(queries, metric, chosen).any(axis=1)]
 
 
-def _checked(x: checks.Rows, metric: Metric, rows: np.ndarray) -> np.ndarray:
+def checked_rows(x: checks.Rows, metric: Metric, rows: np.ndarray) -> np.ndarray:
     return dense(checks.floats(x[rows], metric, rows))
 
 
@@ -76,12 +76,14 @@ class GroundTruth:
         """Without queries, some rows serve. `own` has those, and `held_out` their families."""
         self._x, self.metric, n = x, metric, x.shape[0]
         if queries is None:  # many copies of one vector would crowd out the rest
-            chosen = first_distinct(test_rows(n, seed), MOST_QUERIES, partial(_checked, x, metric))
-        elif not len(chosen := _usable(queries, MOST_QUERIES, metric, seed)):
+            chosen = first_distinct(
+                test_rows(n, seed), MOST_QUERIES, partial(checked_rows, x, metric)
+            )
+        elif not len(chosen := _pick_queries(queries, MOST_QUERIES, metric, seed)):
             raise ValueError(f"the queries are all zero, so under {metric.name} nothing is nearest")
-        self.queries = _checked(x if queries is None else queries, metric, chosen)
+        self.queries = checked_rows(x if queries is None else queries, metric, chosen)
         self.own = chosen if queries is None and n > 1 else chosen[:0]
-        depth = min(k + max(_RIVALS, k) + (MOST_HELD_OUT if len(self.own) else 0), n)
+        depth = min(k + max(_NEAR_MISSES, k) + (_MOST_HELD_OUT if len(self.own) else 0), n)
         found = checkpoints.once(
             "nearest", lambda: exact_neighbours(x, self.queries, depth, metric)
         )
@@ -92,7 +94,7 @@ class GroundTruth:
             )
         most = n - int(np.count_nonzero(self.held_out >= 0, axis=1).max())
         self.k = min(k, most)
-        self._rank(self.held_out, min(k + max(_RIVALS, k), most))
+        self._rank(self.held_out, min(k + max(_NEAR_MISSES, k), most))
 
     def without(self, hidden: Sequence[np.ndarray]) -> "GroundTruth":
         """The same trial, where each query's search leaves out these rows."""
@@ -160,7 +162,7 @@ def exact_neighbours(x: checks.Rows, queries: np.ndarray, count: int, metric: Me
         scores = centred @ chunk.T
         if is_l2:
             scores -= np.vecdot(chunk, chunk) / 2
-        scores, rows = _above(scores, bar + shift, count)
+        scores, rows = _keep_above(scores, bar + shift, count)
         return scores - shift, rows
 
     scores, rows = _best_of_chunks(x, metric, by_products, count)
@@ -196,7 +198,7 @@ def _best_of_chunks(
     return best
 
 
-def _above(scores: np.ndarray, bar: np.ndarray, count: int) -> Results:
+def _keep_above(scores: np.ndarray, bar: np.ndarray, count: int) -> Results:
     """Each query's scores above its bar and their columns, padded; or else its best `count`.
 
     Few rows pass once the first chunks have set the bar, so this is far quicker than a heap.
@@ -224,7 +226,7 @@ def _above(scores: np.ndarray, bar: np.ndarray, count: int) -> Results:
 
 NEAREST = 128  # rows among which a gap is looked for
 _WINDOW = 64  # rows on each side, in the order added
-MOST_HELD_OUT = NEAREST + 2 * _WINDOW + 1
+_MOST_HELD_OUT = NEAREST + 2 * _WINDOW + 1
 # A gap is a jump in squared distance by one of these factors. The smaller one counts only if most
 # rows have such a gap. Otherwise it is ordinary, as near a rare word, and real queries meet it too.
 _GAP, _WIDE_GAP, _MOST = 1.5, 4, 0.6
@@ -245,13 +247,13 @@ def near_duplicate_groups(
     beside = live.take(live.searchsorted(own)[:, None] + np.arange(-reach, reach + 1), mode="clip")
     most = min(NEAREST, len(live) // 4 + 1)
     near, distances = near[:, :most], distances[:, :most]
-    close = _before_the_gap(near, distances, _GAP)
+    close = _rows_before_gap(near, distances, _GAP)
     if ((close >= 0) & (close != own[:, None])).any(axis=1).mean() < _MOST:
-        close = _before_the_gap(near, distances, _WIDE_GAP)
+        close = _rows_before_gap(near, distances, _WIDE_GAP)
     return drop_repeats(np.hstack([beside, close]))
 
 
-def _before_the_gap(near: np.ndarray, distances: np.ndarray, gap: float) -> np.ndarray:
+def _rows_before_gap(near: np.ndarray, distances: np.ndarray, gap: float) -> np.ndarray:
     """The rows that come before the last jump in distance."""
     distances = np.where(near < 0, np.nan, distances)
     ordered = np.sort(distances, axis=1)

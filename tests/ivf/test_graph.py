@@ -166,8 +166,8 @@ def test_lists_and_links_follow_from_the_records_which_never_change():
 def test_build_index_takes_links_only_where_lists_are_much_work(monkeypatch):
     assert "links" not in repr(sf.build_index(XB[:7000]))
     x, xq = np.split(np.random.default_rng(0).standard_normal((20_500, 24), np.float32), [20_000])
-    monkeypatch.setattr("signfull_faiss._tuning.codes._LINKS_MAY_PAY", 0)
-    monkeypatch.setattr("signfull_faiss._tuning.codes._LINKS_ALWAYS_PAY", 0)
+    monkeypatch.setattr("signfull_faiss._tuning.codes._EDGES_MAY_PAY", 0)
+    monkeypatch.setattr("signfull_faiss._tuning.codes._EDGES_ALWAYS_PAY", 0)
     index = sf.build_index(x, ids=np.arange(20_000) + 5)
     assert "links=" in repr(index) and overlap(index.search(xq, 10)[1] - 5, truth(x, xq)) > 0.945
 
