@@ -8,10 +8,9 @@ import faiss
 import numpy as np
 from numpy.typing import ArrayLike
 
-from signfull_faiss._coding import encoding
 from signfull_faiss._coding.codec import Codec, new_encoder
 from signfull_faiss._coding.encoders import Encoder
-from signfull_faiss._coding.encoding import decode, encode
+from signfull_faiss._coding.encoding import decode, encode, standalone_dtype
 from signfull_faiss._coding.export import export_signs
 from signfull_faiss._core.engine import Engine
 from signfull_faiss._core.settings import Settings
@@ -23,8 +22,6 @@ from signfull_faiss._storage.table import Table
 
 
 class CodedEngine(Engine):
-    """An engine for a store of signs, which a codec has made."""
-
     def __init__(self, codec: Codec, table: Table, settings: Settings) -> None:
         super().__init__(codec.metric, table, settings)
         self.codec = codec
@@ -37,7 +34,7 @@ class CodedEngine(Engine):
 
     @property
     def code_layout(self) -> np.dtype:
-        return encoding.standalone_dtype(self.codec)
+        return standalone_dtype(self.codec)
 
     def unpack_standalone(self, codes: ArrayLike) -> Arrays:
         batch = super().unpack_standalone(codes)

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import faiss
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -21,7 +22,8 @@ from signfull_faiss._storage.table import Table
 
 Results = tuple[np.ndarray, np.ndarray]
 
-_FIRST_MATCHES, _MOST_PAIRS = 64, 2**22
+_FIRST_MATCHES = 64  # the k that a range search starts with
+_MOST_PAIRS = 2**22  # of a query and a result, that it holds at once
 
 
 class Matches(NamedTuple):
@@ -55,7 +57,7 @@ class SearchOptions(NamedTuple):
 
     candidates: int | None = None
     recall: float | None = None  # in place of the index's target
-    params: Any = None  # FAISS's
+    params: faiss.SearchParameters | None = None
     allow_list: Selection | Allowed | None = None
     counted: float = 1.0  # the share of the k results that the caller keeps, as one of each group
 
@@ -94,14 +96,14 @@ class Engine(ABC):
 
     @property
     def as_trained(self) -> "Engine":
-        """An engine for standalone codes, whose meaning upkeep must not change."""
+        """An engine for standalone codes, whose meaning maintenance must not change."""
         return self
 
     @abstractmethod
     def search(self, x: checks.Rows, k: int, options: SearchOptions) -> Results: ...
 
     def search_again(
-        self, x: Any, k: Any, count: Any, recall: Any = None, counted: float = 1.0
+        self, x: object, k: object, count: object, recall: object = None, counted: float = 1.0
     ) -> Results | None:
         """A fast path for one query with no filter. Its arguments have not been checked."""
         return None
@@ -117,7 +119,7 @@ class Engine(ABC):
         projected: Projected | None = None,
     ) -> Matches:
         """For a chunk of checked queries, the rows past a threshold: by query, then best first."""
-        raise NotImplementedError
+        return self.matches_by_rank(x, threshold, options)
 
     def select(self, rows: np.ndarray, earlier: Selection | None = None) -> Selection:
         """These rows, and those of an earlier selection on the same store that are still live."""
@@ -127,10 +129,10 @@ class Engine(ABC):
         allowed = allowed if ids.live is None else allowed & ids.live
         return Selection(int(np.count_nonzero(allowed)), allowed)
 
-    def selection(self, among: Selection | Allowed | None) -> Selection | None:
-        if among is None or isinstance(among, Selection):
-            return among
-        return self.select(among.rows())
+    def selection(self, allow_list: Selection | Allowed | None) -> Selection | None:
+        if allow_list is None or isinstance(allow_list, Selection):
+            return allow_list
+        return self.select(allow_list.rows())
 
     def matches_by_rank(self, x: checks.Rows, threshold: float, options: SearchOptions) -> Matches:
         """Search with a growing k until the last neighbour fails the threshold."""
@@ -144,7 +146,7 @@ class Engine(ABC):
     def _gathered(
         self, x: checks.Rows, threshold: float, search: Callable[[int, np.ndarray], Results]
     ) -> Matches:
-        """`search(k, which)` is for some of the queries. Those that fill their k get more room."""
+        """`search(k, which)` is for some of the queries. One that fills its k gets more room."""
         pending, k, parts = np.arange(x.shape[0]), _FIRST_MATCHES, []
         while len(pending):
             k, overflowing = min(k, len(self.table) + 1), []

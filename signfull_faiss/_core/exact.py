@@ -1,24 +1,35 @@
-"""The vectors themselves, for an index too small for codes, or that codes would not serve."""
+"""Exact search of the vectors themselves, where they are few or no codes would serve."""
 
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import faiss
 import numpy as np
 
-from signfull_faiss._core.engine import Engine, Matches, Projected, Results, SearchOptions
+from signfull_faiss._core.engine import Engine, Results, SearchOptions
 from signfull_faiss._inputs import checks
-from signfull_faiss._inputs.checks import shaped
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import L2, Metric
 from signfull_faiss._runtime.arrays import Arrays, best_first, drop_repeats, pad_to, slices
 from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
+from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.store import Lineage, Saved, Store, copy_with, extended
 from signfull_faiss._storage.table import Table
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
+
+WIDEST_FOR_TREE = 8  # with more dimensions, a k-d tree prunes too little
+_FEWEST_FOR_TREE = 2**14  # rows
+_GATHERED_VALUES = 2**21  # that `rescore_exactly` holds at once
+_HIGHEST_ORDERED_COSINE = 0.999  # above this, float32 can order only the distances
+
+# For each lineage of stores, a k-d tree of its first rows. Rows that come later are scanned.
+_trees: "weakref.WeakKeyDictionary[Lineage, KDTree]" = weakref.WeakKeyDictionary()
 
 
 class FlatStore(Store):
@@ -42,7 +53,7 @@ class FlatStore(Store):
     def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> "FlatStore":
         return copy_with(self, _codes=extended(self._codes, batch["codes"], edits))
 
-    def take(self, rows: np.ndarray, allocator: Any = None) -> Arrays:
+    def take(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> Arrays:
         return {"codes": self._codes.values[rows]}
 
     def empty_copy(self) -> "FlatStore":
@@ -55,21 +66,8 @@ class FlatStore(Store):
         return {"rows/codes": self._codes}
 
     def load(self, arrays: Arrays, count: int) -> "FlatStore":
-        codes = shaped("vectors", arrays["rows/codes"], np.uint8, count, self.row_bytes)
+        codes = checks.shaped("vectors", arrays["rows/codes"], np.uint8, count, self.row_bytes)
         return copy_with(self, _codes=Growable(codes))
-
-
-# JOINED Exact search, for a store that holds the vectors themselves.
-
-WIDEST_FOR_TREE = 8  # with more dimensions, a k-d tree prunes too little
-_FEWEST_FOR_TREE = 2**14  # rows
-_GATHERED_VALUES = 2**21  # that `rescore_exactly` holds at once
-_HIGHEST_ORDERED_COSINE = (
-    0.999  # float32 cannot order cosines above this, but it can order their distances
-)
-
-# For each lineage of stores, a k-d tree of its first rows. Rows that come later are scanned.
-_trees: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
 
 
 class FlatEngine(Engine):
@@ -90,64 +88,58 @@ class FlatEngine(Engine):
 
     def search(self, x: checks.Rows, k: int, options: SearchOptions) -> Results:
         ids, selector = self.table.ids, selector_of(options.params)
-        among = self.selection(options.allow_list)
+        allow_list = self.selection(options.allow_list)
         if selector is not None:
-            among = self.select(ids.select_rows(selector))
-        allowed = among.marks if among else ids.live
+            allow_list = self.select(ids.select_rows(selector))
+        allowed = allow_list.marks if allow_list else ids.live
         D, I = self.metric.no_results(x.shape[0], k)
         for part, chunk in checks.chunks(x, self.metric, 2**22 // k):
             if most := min(k, len(ids)):
                 queries = self.metric.prepared(dense(chunk))[0]
-                scores, rows = self._nearest(queries, most, allowed)
-                D[part, :most], I[part, :most] = self._reported(scores, rows)
+                scores, rows = self._find_nearest(queries, most, allowed)
+                D[part, :most], I[part, :most] = self._to_results(scores, rows)
         return D, I
 
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
         D, I = self.metric.no_results(x.shape[0], k)
-        most = min(k, rows.shape[1]) * bool(len(self.table))
-        size = 2**21 // max(rows.shape[1] * x.shape[1], 1)
-        for part, chunk in checks.chunks(x, self.metric, size) if most else ():
+        if not (rows.size and len(self.table)):
+            return D, I
+        most = min(k, rows.shape[1])
+        for part, chunk in checks.chunks(x, self.metric, 2**21 // (rows.shape[1] * x.shape[1])):
             own = drop_repeats(rows[part])
-            scores = self._scores(dense(chunk), own)
-            D[part, :most], I[part, :most] = self._reported(*best_first(scores, own, k))
+            scores = self._score_rows(dense(chunk), own)
+            D[part, :most], I[part, :most] = self._to_results(*best_first(scores, own, k))
         return D, I
 
-    def matches(
-        self,
-        x: checks.Rows,
-        threshold: float,
-        options: SearchOptions,
-        projected: Projected | None = None,
-    ) -> Matches:
-        return self.matches_by_rank(x, threshold, options)
-
-    def _reported(self, scores: np.ndarray, rows: np.ndarray) -> Results:
+    def _to_results(self, scores: np.ndarray, rows: np.ndarray) -> Results:
         return self.metric.reported(scores, rows >= 0), self.table.ids.of(rows)
 
-    def _scores(self, queries: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def _score_rows(self, queries: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return rescore_exactly(self.metric, queries, rows, self.table.store.values.__getitem__)
 
-    def _nearest(self, queries: np.ndarray, k: int, allowed: np.ndarray | None) -> Results:
-        """From the tree and the rows that came after it; where that finds too few, from all."""
+    def _find_nearest(self, queries: np.ndarray, k: int, allowed: np.ndarray | None) -> Results:
+        """Search the tree and the rows that came after it. If that finds too few, scan all."""
         tree = self._current_tree()
         if tree is None or 8 * k > tree.n:
-            return self._scanned(queries, k, allowed, 0)
-        rows = tree.query(pad_to(queries, tree.m, axis=1), k + 1 + k * (allowed is not None))[1]
+            return self._scan(queries, k, allowed, 0)
+        count = k + 1 if allowed is None else 2 * k + 1
+        rows = tree.query(pad_to(queries, tree.m, axis=1), count)[1]
         rows = rows if allowed is None else np.where(allowed[rows], rows, -1)
         short = np.count_nonzero(rows >= 0, axis=1) < k
-        scores, later = self._scanned(queries, k, allowed, tree.n)
-        scores, rows = np.hstack([self._scores(queries, rows), scores]), np.hstack([rows, later])
+        scores, later = self._scan(queries, k, allowed, tree.n)
+        scores = np.hstack([self._score_rows(queries, rows), scores])
+        rows = np.hstack([rows, later])
         scores, rows = best_first(scores, rows, k)
         if short.any():
-            scores[short], rows[short] = self._scanned(queries[short], k, allowed, 0)
+            scores[short], rows[short] = self._scan(queries[short], k, allowed, 0)
         return scores, rows
 
-    def _scanned(self, x: np.ndarray, k: int, allowed: np.ndarray | None, first: int) -> Results:
+    def _scan(self, x: np.ndarray, k: int, allowed: np.ndarray | None, first: int) -> Results:
         allowed = None if allowed is None else allowed[first:]
         scores, rows = exact_scan(self.metric, x, self.table.store.values[first:], k, allowed)
         return scores, np.where(rows < 0, -1, rows + first)
 
-    def _current_tree(self) -> Any:
+    def _current_tree(self) -> "KDTree | None":
         store = self.table.store
         count, d = store.values.shape
         if count < _FEWEST_FOR_TREE or d > WIDEST_FOR_TREE or not self.metric.is_distance:
@@ -185,7 +177,8 @@ def exact_scan(
     metric: Metric, x: np.ndarray, vectors: np.ndarray, k: int, allowed: np.ndarray | None = None
 ) -> Results:
     """The k best scores and rows of prepared vectors, precise even where those nearly coincide."""
-    ptr, values, rows = faiss.swig_ptr, np.zeros((len(x), k), "f4"), np.full((len(x), k), -1, "i8")
+    ptr = faiss.swig_ptr
+    values, rows = np.zeros((len(x), k), "f4"), np.full((len(x), k), -1, "i8")
     # With a selector FAISS subtracts the vectors. Its matrix product would lose near distances.
     selector = faiss.IDSelectorAll()
     if allowed is not None:
@@ -196,9 +189,9 @@ def exact_scan(
     elif len(vectors):
         faiss.knn_inner_product(ptr(x), ptr(vectors), *sizes, *out, selector)
     scores, rows = best_first((values - metric.scoring.shift) / metric.scoring.factor, rows, k)
-    if (
-        metric.normalises
-        and (are_near := (values[:, -1] > _HIGHEST_ORDERED_COSINE) & (rows[:, -1] >= 0)).any()
-    ):
+    if not metric.normalises:
+        return scores, rows
+    are_near = (values[:, -1] > _HIGHEST_ORDERED_COSINE) & (rows[:, -1] >= 0)
+    if are_near.any():
         scores[are_near], rows[are_near] = exact_scan(L2, x[are_near], vectors, k, allowed)
     return scores, rows

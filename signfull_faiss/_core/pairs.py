@@ -21,7 +21,7 @@ _AsQueries = Callable[[Arrays], tuple[np.ndarray, Projected | None]]
 
 
 def near_duplicates(engine: Engine, threshold: float) -> tuple[np.ndarray, np.ndarray]:
-    """For a table with no tombstones."""
+    """The values and the pairs of ids, best first. The table must have no tombstones."""
     if not engine.metric.is_distance:
         raise ValueError(
             "near duplicates need the metric 'cosine' or 'l2': ip measures no distance"
@@ -30,9 +30,7 @@ def near_duplicates(engine: Engine, threshold: float) -> tuple[np.ndarray, np.nd
     if isinstance(engine, CodedEngine) and not (engine.codec.list_centred or engine.codec.refine):
         found = _find_pairs_by_signs(engine, threshold, rows)
     else:
-        found = _find_pairs(
-            engine, threshold, rows, None, lambda batch: (engine.decode(batch), None)
-        )
+        found = _find_pairs(engine, threshold, lambda batch: (engine.decode(batch), None), rows)
     first, second, values = Matches.joined(found)
     # Most pairs are found from both ends.
     pairs, once = np.unique(np.sort([first, second], axis=0).T, axis=0, return_index=True)
@@ -41,31 +39,33 @@ def near_duplicates(engine: Engine, threshold: float) -> tuple[np.ndarray, np.nd
 
 
 def _find_pairs_by_signs(engine: CodedEngine, threshold: float, rows: np.ndarray) -> list[Matches]:
-    """For rows whose codes are too coarse to decode into queries."""
+    """Compare projections, where the codes are too coarse to decode into queries."""
     codec, table = engine.codec, engine.table
     hamming = type(engine)(replace(codec, estimator="rho_1"), table, engine.settings)
-    by_hamming = partial(_find_pairs, hamming, threshold, ask=partial(_as_queries, hamming.codec))
+    as_signs = partial(_as_queries, hamming.codec)
     if not codec.encoder.learns:
-        return by_hamming(rows, None)
+        return _find_pairs(hamming, threshold, as_signs, rows)
     gains = [table.store.take(rows[part])["gain"] for part in slices(len(rows), 2**16)]
     fitted = np.concatenate([rows[:0], *gains]) > 0
     targets = None if fitted.all() else rows[fitted]
-    found = _find_pairs(engine, threshold, rows, targets, partial(_as_queries, codec))
-    return found + by_hamming(rows[~fitted], rows[~fitted])
+    found = _find_pairs(engine, threshold, partial(_as_queries, codec), rows, targets)
+    return found + _find_pairs(hamming, threshold, as_signs, rows[~fitted], rows[~fitted])
 
 
 def _find_pairs(
-    engine: Engine, threshold: float, rows: np.ndarray, targets: np.ndarray | None, ask: _AsQueries
+    engine: Engine,
+    threshold: float,
+    as_queries: _AsQueries,
+    rows: np.ndarray,
+    targets: np.ndarray | None = None,
 ) -> list[Matches]:
-    """Each pair of one of `rows` with another row among `targets`, by their ids."""
+    """Each pair of one of `rows` with another of `targets`, or of all, by their ids."""
     table, found = engine.table, []
-    among = None if targets is None else engine.select(targets)
+    options = SearchOptions(allow_list=None if targets is None else engine.select(targets))
     with progress("joining", len(rows), "row") as bar:
         for chunk in (rows[part] for part in slices(len(rows), _CHUNK)):
-            x, projected = ask(table.store.take(chunk))
-            queries, ids, values = engine.matches(
-                x, threshold, SearchOptions(allow_list=among), projected
-            )
+            x, projected = as_queries(table.store.take(chunk))
+            queries, ids, values = engine.matches(x, threshold, options, projected)
             own = table.ids.of(chunk[queries])
             found.append(Matches(own[own != ids], ids[own != ids], values[own != ids]))
             bar.update(len(chunk))

@@ -17,7 +17,7 @@ class Renumbering:
     _next: "tuple[np.ndarray | None, Renumbering] | None" = None
 
     def after_removing(self, positions: np.ndarray, left: int) -> "Renumbering":
-        """If the change is never published, the next one overwrites this link."""
+        """The next link. If the change is never published, a later one replaces it."""
         if not len(positions):
             return self
         shifts = self.shifts + bool(positions.min() < left)
@@ -25,7 +25,7 @@ class Renumbering:
         return self._next[1]
 
     def after_unknown_moves(self, removals: int) -> "Renumbering":
-        """After another process's removals, or its new build. Only the new count is known."""
+        """The next link, after another process's removals or new build. Only a count is known."""
         self._next = None, Renumbering(self.shifts + 1, removals)
         return self._next[1]
 

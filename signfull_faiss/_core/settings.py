@@ -1,19 +1,30 @@
-"""The recall that an index is asked to keep, and how far its upkeep has come."""
+"""An index's target recall, its maintenance so far, its stopping rule and its search settings."""
 
 import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import faiss
 import numpy as np
 
 from signfull_faiss._inputs import checks
 
 USUAL_RECALL = 0.95
 WIDEST = 2**16  # columns
-TRAINING_ROWS = 12_000  # an index that started empty is flat below this
+TRAINING_ROWS = 12_000  # an index that started empty keeps its vectors below this
+# The shares of misses at which a rule is checked against its test queries.
+CHECKED_MISSES = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
+LEAST_BEAM = 10  # a smaller k gives the first results of this one
+WIDEST_MARGIN = 4.0  # see `ROUND` in _kernels/ivf/views.py
+# IVF and graph searches find few of the rows that a narrow selector admits. So if it admits no
+# more than this many, all of them are scored.
+FEW_ALLOWED = 3200
+SET_BY_USERS = ("nprobe", "efSearch", "candidates", "device")
+
 _USUAL_QUERIES = 1000  # in a set that someone checks a recall with
 _UNLIKENESS = 0.08  # of the misses: how far stored rows used as queries may differ from real ones
 _SHORTFALL = 0.005  # of recall; a smaller one may be chance
+_LEAST_SHARE = 1 / 4  # of the allowed misses are the search's, however many the codes take
 
 
 class Recall(NamedTuple):
@@ -22,7 +33,7 @@ class Recall(NamedTuple):
 
     @classmethod
     def from_shares(cls, shares: np.ndarray) -> "Recall":
-        """From each query's share of its true neighbours. With no query, nothing is missed."""
+        """Average each query's share of its true neighbours. With no query, nothing is missed."""
         if not len(shares):
             return cls(1.0, 0.0)
         return cls(float(shares.mean()), float(shares.std() / math.sqrt(len(shares))))
@@ -41,11 +52,11 @@ class Target:
     @classmethod
     def checked(
         cls,
-        recall: Any,
-        metric: Any,
-        k: Any = 10,
-        max_bytes: Any = None,
-        seed: Any = 0,
+        recall: object,
+        metric: object,
+        k: object = 10,
+        max_bytes: object = None,
+        seed: object = 0,
         **more: Any,
     ) -> "Target":
         return cls(
@@ -73,14 +84,14 @@ class Target:
 
 @dataclass(frozen=True)
 class MaintenanceState:
-    """All that later upkeep depends on. It is saved, so reloading an index changes nothing."""
+    """All that later maintenance depends on. It is saved, so a reload changes nothing."""
 
     tuning: dict[str, Any] = field(default_factory=dict)
     quantization_recall: float = 1.0  # the recall of the codes, with every row scored
     changes: int = 0  # rows that have ever been added or removed
     measured_at: int = 0  # the value of `changes` when the recall was last measured
     measured_lists: int = 0  # how many lists there were then
-    credit: int = 0  # rows that upkeep may move
+    credit: int = 0  # rows that maintenance may move
     visits: int = 0  # rows whose lists it may check for drift
     new_centroids: int = 0  # added or retired since the tree of centroids was made
     rows_without_edges: int = 0  # the rows below this were added before the index had edges
@@ -93,22 +104,16 @@ class MaintenanceState:
 
     @property
     def falls_short(self) -> bool:
-        """Whether the codes no longer give the goal, as last measured."""
+        """Whether the codes no longer give the target recall, as last measured."""
         return self.tuning["recall"] < self.tuning["goal"] - _SHORTFALL
-
-
-# JOINED A stopping rule: what an index has learned about the misses of its own searches.
-
-# The shares of misses at which a rule is checked against its test queries.
-CHECKED_MISSES = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
-LEAST_BEAM = 10  # a smaller k gives the first results of this one
-WIDEST_MARGIN = 4.0  # see `layout.ROUND`
-_LEAST_SHARE = 1 / 4  # of the allowed misses are the search's, however many the codes take
 
 
 @dataclass(frozen=True)
 class Rule:
-    """Without weights, a search reads every list. See `Rounds` for the first four fields."""
+    """A stopping rule: what an index has learned about the misses of its own searches.
+
+    Without weights, a search reads every list. See `Rounds` for the first four fields.
+    """
 
     weights: tuple[float, ...] = ()
     spread: float = 0.0
@@ -136,14 +141,6 @@ def allowed_misses(recall: float, loss: float) -> float:
     return max(1 - recall / max(1 - loss, 1e-9), _LEAST_SHARE * (1 - recall), 1e-6)
 
 
-# JOINED How hard a search works: what the user has set, and what the index has measured.
-
-# IVF and graph searches find few of the rows that a narrow selector admits. So if it admits no
-# more than this many, all of them are scored.
-FEW_ALLOWED = 3200
-SET_BY_USERS = ("nprobe", "efSearch", "candidates", "device")
-
-
 class UsualSearch(NamedTuple):
     nprobe: int
     candidates: int
@@ -151,6 +148,8 @@ class UsualSearch(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
+    """How hard a search works: what the user has set, and what the index has measured."""
+
     nprobe: int = 0  # 0 leaves it to a self-tuning index
     efSearch: int = 0
     candidates: int | None = None  # None leaves it to a self-tuning index, or to `k_factor`
@@ -168,7 +167,9 @@ class Settings:
         return allowed_misses(recall, self.rule.loss) * math.exp(-self.correction)
 
 
-def nprobe_for(params: Any, usual: int, nlist: int, allowed: float | None = None) -> int:
+def nprobe_for(
+    params: faiss.SearchParameters | None, usual: int, nlist: int, allowed: float | None = None
+) -> int:
     """`SearchParametersIVF` decides, as in FAISS. Otherwise a narrow selector probes further."""
     nprobe = getattr(params, "nprobe", None)
     if nprobe is None:

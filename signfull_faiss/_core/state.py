@@ -65,7 +65,6 @@ class Write(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The count of the rows that are added or dropped."""
         return self.added + len(self.dropped)
 
 
@@ -187,7 +186,7 @@ class State(ABC):
         return self.table.ids.find(self.texts.numbers_of(ids, self.table.ids))
 
     def required_rows(self, ids: np.ndarray) -> np.ndarray:
-        """As `rows_of`, for ids that must exist. -1 stays -1."""
+        """A row for each of these ids, which must exist. -1 stays -1."""
         rows = self.rows_of(ids)
         checks.require_found(ids, rows, self.ntotal)
         return rows
@@ -288,7 +287,7 @@ class State(ABC):
         return self.apply_batch(edits, batch, write.ids)
 
     def clear(self) -> "State":
-        """Remove every row."""
+        """The state after every row is removed, which may be of another kind."""
         return self.without_rows()
 
     def without_rows(self) -> Self:
@@ -341,9 +340,10 @@ class State(ABC):
 
     def required_target(self, action: str = "") -> Target:
         if self.target is None:
+            purpose = f" to {action}" if action else ""
             raise RuntimeError(
-                f"this index has no target recall{action and f' to {action}'}: set nprobe and "
-                "candidates yourself, or use build_index or SignFullIndex(d)"
+                f"this index has no target recall{purpose}: set nprobe and candidates yourself, "
+                "or use build_index or SignFullIndex(d)"
             )
         return self.target
 

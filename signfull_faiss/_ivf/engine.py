@@ -1,8 +1,9 @@
 """Searching a FastScan store: plan where to look, and keep the plan for the next query."""
 
 import threading
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import faiss
 import numpy as np
 from numpy import ascontiguousarray, empty, ndarray  # by name, since `np.` costs a query 0.1 us
 
@@ -16,37 +17,39 @@ from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._ivf import filters, plans
 from signfull_faiss._ivf.plans import NO_FLOOR, Plan, Scope
 from signfull_faiss._ivf.store import FastScan
-from signfull_faiss._kernels import references
 from signfull_faiss._kernels.array_types import check_arrays
-from signfull_faiss._kernels.ivf import fused, workspace
+from signfull_faiss._kernels.ivf import fused
 from signfull_faiss._kernels.ivf.masking import write_mask
-from signfull_faiss._kernels.ivf.views import EVERY_ROW, NO_FLAGS, NO_IDS, NO_SLOTS, Mask
-from signfull_faiss._kernels.ivf.workspace import GROUP, KEPT_ROWS, Sizes
+from signfull_faiss._kernels.ivf.views import EVERY_ROW, NO_FLAGS, NO_SLOTS, Mask
+from signfull_faiss._kernels.ivf.workspace import GROUP, KEPT_ROWS, Sizes, workspace_for
+from signfull_faiss._kernels.references import write_to_new_buffer
 from signfull_faiss._runtime.arrays import round_up
 from signfull_faiss._runtime.threads import cached_property, map_in_threads, thread_count
 from signfull_faiss._storage.allowed import Allowed, Listed, by_selector
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
 
-# JOINED A search that is ready for its queries, and the way from those to the kernels.
-
-_WORTH_A_THREAD = 2**16  # rows to scan that are worth waking a thread for
+_WORTH_A_THREAD = 2**16  # rows to scan
 _MORE_ROOM = 8  # times the candidates, for a query that has run out
+_KEPT_SEARCHES = 64
+_FLOAT32, _INT64 = np.dtype(np.float32), np.dtype(np.int64)
 
 
 class PreparedSearch(threading.local):
-    """Each thread that uses it gets its own workspace."""
+    """A search that is ready for its queries. Each thread that uses it gets its own workspace."""
 
     def __init__(self, codec: Codec, plan: Plan, k: int) -> None:
-        self._codec, self._plan, self._k, model, router = codec, plan, k, codec.model, codec.router
+        self._codec, self._plan, self._k = codec, plan, k
+        model, router = codec.model, codec.router
         if plan.request.marks:  # a walk need only land near, so routing can be quicker
             oversampling = max(router.oversampling * 2 / 3, 1.0)
             router = router._replace(oversampling=oversampling, breadths=router.breadths * 0.65)
         nlist, groups = len(router.offsets), len(router.codes.heads)
         sizes = Sizes(len(model.mean), model.nbits, bool(codec.refine), nlist, groups, plan.room)
-        self.workspace, self.is_small = workspace.workspace_for(sizes), plan.room <= KEPT_ROWS
+        self.workspace = workspace_for(sizes)
+        self.is_small = plan.room <= KEPT_ROWS
         self._roomier: PreparedSearch | None = None
-        self.mask = references.write_to_new_buffer(write_mask.unchecked, EVERY_ROW)
+        self.mask = write_to_new_buffer(write_mask.unchecked, EVERY_ROW)
         # Kept alive here, since `memory` holds only their addresses.
         self._arguments = fused.IvfArguments(
             fused.SEARCH,
@@ -60,40 +63,36 @@ class PreparedSearch(threading.local):
             plan.request,
             self.workspace.scratch,
         )
-        self.memory = references.write_to_new_buffer(
-            fused.write_arguments.unchecked, self._arguments
-        )
+        self.memory = write_to_new_buffer(fused.write_arguments.unchecked, self._arguments)
 
     def search(
-        self, x: checks.Rows, mask: Mask = EVERY_ROW, projected: Projected | None = None
+        self,
+        x: checks.Rows,
+        mask: Mask = EVERY_ROW,
+        projected: Projected | None = None,
+        rows: np.ndarray | None = None,
     ) -> Results:
-        return self._in_parts(x, mask, projected, None)
-
-    def rerank(self, x: checks.Rows, rows: np.ndarray) -> Results:
-        """Among rows (nq, c), for a plan with c candidates."""
-        return self._in_parts(x, EVERY_ROW, None, rows)
-
-    def _in_parts(
-        self, x: checks.Rows, mask: Mask, projected: Projected | None, rows: np.ndarray | None
-    ) -> Results:
+        """Given `rows` (nq, c), it reranks those. The plan must then have c candidates."""
         nq = x.shape[0]
         D, I = np.empty((nq, self._k), np.float32), np.empty((nq, self._k), np.int64)
 
         def run(part: slice) -> int:
-            chunk, given = self._queries(x, part, projected)
-            task, memory = fused.SEARCH if rows is None else fused.RERANK, self.memory
+            chunk, given = self._kernel_queries(x, part, projected)
+            task, memory = fused.SEARCH, self.memory
             if rows is not None:
+                task = fused.RERANK
                 given = given._replace(rows=np.ascontiguousarray(rows[part], np.int64))
             if given is not fused.NOTHING_PRECOMPUTED:
                 arguments = self._arguments._replace(task=task, precomputed=check_arrays(given))
-                memory = references.write_to_new_buffer(fused.write_arguments.unchecked, arguments)
+                memory = write_to_new_buffer(fused.write_arguments.unchecked, arguments)
             write_mask.unchecked(self.mask, mask)
-            if (outcome := fused.search(memory, chunk, D[part], I[part])) > fused.CRAMPED:
+            outcome = fused.search(memory, chunk, D[part], I[part])
+            if outcome > fused.CRAMPED:
                 checks.chunk(x, part, self._codec.metric)  # which names a bad query
                 raise ValueError("this index's file is damaged: a list names a row that it lacks")
             return outcome
 
-        if any(map_in_threads(run, checks.parts(x, self._share(nq)))):
+        if any(map_in_threads(run, checks.parts(x, self._queries_per_task(nq)))):
             again = np.flatnonzero(I[:, 0] == fused.NEEDS_ROOM)
             own = projected and Projected(projected.y[again], projected.length[again])
             D[again], I[again] = self._with_more_room().search(x[again], mask, own)
@@ -101,11 +100,11 @@ class PreparedSearch(threading.local):
 
     def _with_more_room(self) -> "PreparedSearch":
         plan = self._plan._replace(room=_MORE_ROOM * self._plan.room)
-        call = self._roomier or PreparedSearch(self._codec, plan, self._k)
-        self._roomier = call if call.is_small else None
-        return call
+        prepared = self._roomier or PreparedSearch(self._codec, plan, self._k)
+        self._roomier = prepared if prepared.is_small else None
+        return prepared
 
-    def _queries(
+    def _kernel_queries(
         self, x: checks.Rows, part: slice, projected: Projected | None
     ) -> tuple[np.ndarray, fused.Precomputed]:
         """Some queries as the kernel takes them. Very wide ones are replaced by projections."""
@@ -121,7 +120,7 @@ class PreparedSearch(threading.local):
         y, lengths = (np.ascontiguousarray(array[part], np.float32) for array in projected)
         return chunk, fused.NOTHING_PRECOMPUTED._replace(y=y, lengths=lengths)
 
-    def _share(self, nq: int) -> int:
+    def _queries_per_task(self, nq: int) -> int:
         """Queries for a thread to take at a time: few enough to balance, enough to be worth it."""
         request, lists = self._plan.request, max(len(self._arguments.router.lists), 1)
         scanned = self._plan.stored.size * int(request.rounds.each["nprobe"][0]) // lists
@@ -130,16 +129,15 @@ class PreparedSearch(threading.local):
         return min(share if share < GROUP else round_up(share, GROUP), 256)
 
 
-_FLOAT32, _INT64 = np.dtype(np.float32), np.dtype(np.int64)
-_KEPT_SEARCHES = 64
-
-
 class _CachedSearch(NamedTuple):
     """A prepared search. Preparing one takes as long as answering a query, so they are kept."""
 
-    call: PreparedSearch
+    prepared: PreparedSearch
     subset: Selection | None  # kept alive, since its id is part of the key
     shape: tuple[int, int] | None  # of a single query, if the kernel needs no help with one
+
+
+_SearchCache = dict[tuple, _CachedSearch]
 
 
 class _CallFilter(NamedTuple):
@@ -159,46 +157,49 @@ class FastScanEngine(CodedEngine):
         """`recall` is the target of a self-tuning index."""
         super().__init__(codec, table, settings)
         self._recall = recall
-        self._ready: dict[tuple, _CachedSearch] = {}
-        self._plain: dict[
-            tuple, _CachedSearch
-        ] = {}  # those with no filter, by `search_again`'s key
+        self._searches: _SearchCache = {}
+        self._unfiltered: _SearchCache = {}  # by `search_again`'s key
 
     def search(self, x: checks.Rows, k: int, options: SearchOptions) -> Results:
-        subset, mask, nprobe = filtered = self._filtered(x, options)
+        subset, mask, nprobe = call_filter = self._filter_for(x, options)
         is_masked, least = mask is not EVERY_ROW, getattr(options.params, "efSearch", 0)
         key = k, options.candidates, options.recall, options.counted
-        whole = key, nprobe, least, id(subset), is_masked, len(mask.rows) > 0
-        if not (ready := self._ready.get(whole)):
+        full_key = key, nprobe, least, id(subset), is_masked, len(mask.rows) > 0
+        if not (cached := self._searches.get(full_key)):
             shape = None if self.codec.is_wide or self._renumbers else (1, self.codec.encoder.d)
-            plan = self._with_lookups(self._plan(k, options, filtered), len(mask.rows) > 0)
-            ready = _CachedSearch(PreparedSearch(self.codec, plan, k), subset, shape)
-            if ready.call.is_small and (subset is None or subset is options.allow_list):
-                self._ready = _with_search(self._ready, whole, ready)
-        if options.params is None and options.allow_list is None and key not in self._plain:
-            self._plain = (
-                _with_search(self._plain, key, ready) if ready.call.is_small else self._plain
-            )
+            plan = self._with_lookups(self._make_plan(k, options, call_filter), len(mask.rows) > 0)
+            cached = _CachedSearch(PreparedSearch(self.codec, plan, k), subset, shape)
+            if cached.prepared.is_small and (subset is None or subset is options.allow_list):
+                self._searches = _with_search(self._searches, full_key, cached)
+        is_unfiltered = options.params is None and options.allow_list is None
+        if is_unfiltered and key not in self._unfiltered and cached.prepared.is_small:
+            self._unfiltered = _with_search(self._unfiltered, key, cached)
         if is_masked:
-            write_mask.unchecked(ready.call.mask, mask)
-        return _single(ready, x, k) or self._with_ids(*ready.call.search(x, mask))
+            write_mask.unchecked(cached.prepared.mask, mask)
+        return _single(cached, x, k) or self._with_ids(*cached.prepared.search(x, mask))
 
     def search_again(
-        self, x: Any, k: Any, count: Any, recall: Any = None, counted: float = 1.0
+        self, x: object, k: object, count: object, recall: object = None, counted: float = 1.0
     ) -> Results | None:
         if type(k) is int and (count is None or type(count) is int):
-            ready = self._plain.get((k, count, recall, counted))
-            return ready and _single(ready, x, k)
+            cached = self._unfiltered.get((k, count, recall, counted))
+            return cached and _single(cached, x, k)
         return None
 
     def plan(self, k: int, options: SearchOptions) -> Plan:
-        """How a search with no filter goes. It gives rows in place of ids."""
-        return self._with_slots(self._plan(k, options, _CallFilter(None, EVERY_ROW, self._nprobe)))
+        """The plan of a search with no filter. It gives rows in place of ids."""
+        no_filter = _CallFilter(None, EVERY_ROW, self._nprobe)
+        return self._with_slots(self._make_plan(k, options, no_filter))
 
     def fixed_plan(self, k: int, nprobe: int, candidates: int, follows_edges: bool = True) -> Plan:
-        """One that ignores the index's own settings."""
+        """A plan that ignores the index's own settings."""
         scope = self.scope if follows_edges else self.scope._replace(follows_edges=False)
         return self._with_slots(plans.fixed_plan(scope, k, nprobe, candidates))
+
+    def list_scan(self, k: int, nprobe: int, candidates: int) -> PreparedSearch:
+        """A search that follows no edges, and gives rows in place of ids."""
+        plan = self.fixed_plan(k, nprobe, candidates, follows_edges=False)
+        return PreparedSearch(self.codec, plan, k)
 
     def adaptive_plan(self, k: int, rounds: plans.Rounds) -> Plan:
         return self._with_slots(plans.adaptive_plan(self.scope, k, rounds))
@@ -209,17 +210,17 @@ class FastScanEngine(CodedEngine):
 
     @cached_property
     def scope(self) -> Scope:
-        """Every live row."""
+        """The scope of a search with no filter."""
         store, live = self.table.store, self.table.ids.live
         allowed = every_list(self.codec.router, store.lists.masks)
         allowed = allowed._replace(rows=NO_FLAGS if live is None else live)
-        rows, has_links = len(self.table) * store.copies, store.edges.shape[1] > 0
-        return Scope(store.for_kernels(), allowed, rows, max(rows / self.lists, 1), has_links)
+        rows, has_edges = len(self.table) * store.copies, store.edges.shape[1] > 0
+        return Scope(store.for_kernels(), allowed, rows, max(rows / self.lists, 1), has_edges)
 
     def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
         plan = self.fixed_plan(k, 1, rows.shape[1], follows_edges=False)
         plan = self._with_lookups(plan._replace(room=max(plan.room, rows.shape[1])), True)
-        return self._with_ids(*PreparedSearch(self.codec, plan, k).rerank(x, rows))
+        return self._with_ids(*PreparedSearch(self.codec, plan, k).search(x, rows=rows))
 
     def matches(
         self,
@@ -228,7 +229,7 @@ class FastScanEngine(CodedEngine):
         options: SearchOptions,
         projected: Projected | None = None,
     ) -> Matches:
-        subset, mask, nprobe = self._filtered(x, options, follows_edges=False)
+        subset, mask, nprobe = self._filter_for(x, options, follows_edges=False)
         if not nprobe and projected is None:
             return self.matches_by_rank(x, threshold, options)
         score = float(np.clip(self.metric.score_of(threshold), NO_FLOOR / 2, -NO_FLOOR))
@@ -247,34 +248,35 @@ class FastScanEngine(CodedEngine):
             else:
                 margin = 2e-3 + 0.01 * self.codec.model.estimator.hamming
                 plan = plans.fixed_plan(scope, k, nprobe, k).asking(floor=score, margin=margin)
-            call = PreparedSearch(self.codec, self._with_lookups(plan, len(mask.rows) > 0), k)
+            prepared = PreparedSearch(self.codec, self._with_lookups(plan, len(mask.rows) > 0), k)
             own = projected and Projected(projected.y[which], projected.length[which])
-            return self._with_ids(*call.search(x[which], mask, own))
+            return self._with_ids(*prepared.search(x[which], mask, own))
 
         return self._gathered(x, threshold, search)
 
     def select(self, rows: np.ndarray, earlier: Selection | None = None) -> Selection:
         return filters.select(self.table.store, self.codec.router, rows, earlier, len(self.table))
 
-    def _filtered(
+    def _filter_for(
         self, x: checks.Rows, options: SearchOptions, follows_edges: bool = True
     ) -> _CallFilter:
-        store, params, among = self.table.store, options.params, options.allow_list
+        store, params, allow_list = self.table.store, options.params, options.allow_list
         selector, asked = selector_of(params), getattr(params, "nprobe", None)
         # FAISS's usual way to filter brings an nprobe of 1, whether or not the user meant it.
         if asked is None or (asked == 1 and self.settings.rule):
             params, nprobe = None, self._nprobe
         else:
             nprobe = nprobe_for(params, 0, self.lists)
-        if nprobe and among is not None:
-            among = self.selection(among)
-        if isinstance(among, Selection):
-            subset, mask, share = among, among.extra.mask, among.extra.mask.share
-        elif among is None and selector is None:
+        if nprobe and allow_list is not None:
+            allow_list = self.selection(allow_list)
+        if isinstance(allow_list, Selection):
+            subset, mask, share = allow_list, allow_list.extra.mask, allow_list.extra.mask.share
+        elif allow_list is None and selector is None:
             subset, mask, share = None, EVERY_ROW, 1.0
         else:
-            allowed = self._allowed_by(selector, x, params and nprobe) if among is None else among
-            subset, mask = None, filters.mask_for(store, allowed, may_list=params is None)
+            if allow_list is None:
+                allow_list = self._allowed_by(selector, x, params and nprobe)
+            subset, mask = None, filters.mask_for(store, allow_list, may_list=params is None)
             share = mask.share
         if nprobe and params is None:
             nprobe = filters.widen_for_lost_edges(nprobe, store, share if follows_edges else 0)
@@ -282,7 +284,9 @@ class FastScanEngine(CodedEngine):
             nprobe = nprobe_for(None, nprobe, self.lists, admitted)
         return _CallFilter(subset, mask, nprobe)
 
-    def _allowed_by(self, selector: Any, x: checks.Rows, nprobe: int | None) -> Allowed:
+    def _allowed_by(
+        self, selector: faiss.IDSelector, x: checks.Rows, nprobe: int | None
+    ) -> Allowed:
         """A selector that must be asked about each id is asked only about those within reach."""
         ids, store, codec, rows = self.table.ids, self.table.store, self.codec, None
         if (allowed := by_selector(ids, selector)) is not None:
@@ -290,16 +294,18 @@ class FastScanEngine(CodedEngine):
         if nprobe and 2 * x.shape[0] * nprobe < self.lists and not (codec.is_wide or codec.links):
             queries = dense(checks.chunk(x, slice(0, x.shape[0]), self.metric))
             lists = nearest_lists(codec.model, codec.router, queries, nprobe)
-            rows = filters.rows_in_lists(store, lists)
+            rows = store.rows_in_lists(lists)
         return Listed(ids, ids.select_rows(selector, rows))
 
-    def _plan(self, k: int, options: SearchOptions, filtered: _CallFilter) -> Plan:
-        (subset, _, nprobe), settings, store = filtered, self.settings, self.table.store
+    def _make_plan(self, k: int, options: SearchOptions, call_filter: _CallFilter) -> Plan:
+        subset, _, nprobe = call_filter
+        settings, store = self.settings, self.table.store
         scope = filters.subset_scope(self.scope, store, subset) if subset else self.scope
         count = options.candidates or max(k, LEAST_BEAM) * settings.k_factor
         if nprobe and subset:
             nprobe, count = filters.widen_for_subset(nprobe, count, store, subset)
-        if not (rule := settings.rule):
+        rule = settings.rule
+        if not rule:
             return plans.fixed_plan(scope, k, nprobe, count)
         misses = settings.allowed_misses(options.recall or self._recall) * options.counted
         if nprobe:
@@ -313,7 +319,7 @@ class FastScanEngine(CodedEngine):
 
     @property
     def _nprobe(self) -> int:
-        """The user's, or 0 if the rule decides."""
+        """The user's nprobe, or 0 if the rule decides."""
         nprobe = self.settings.nprobe if self.table.store.nlist else 0
         return nprobe if self.settings.rule else nprobe or 1
 
@@ -332,23 +338,23 @@ class FastScanEngine(CodedEngine):
         return plan._replace(slots=store.slots if is_needed else NO_SLOTS)
 
     def _with_lookups(self, plan: Plan, is_given_rows: bool) -> Plan:
-        """For a caller who wants ids, and who may give the rows to score."""
-        fixed, room = self.table.ids.fixed, filters.most_listed(self.table.store) * is_given_rows
-        plan = plan._replace(ids=NO_IDS if fixed is None else fixed, room=max(plan.room, room))
+        """The plan for a caller who wants ids, and who may give the rows to score."""
+        if self.table.ids.fixed is not None:
+            plan = plan._replace(ids=self.table.ids.fixed)
+        if is_given_rows:
+            plan = plan._replace(room=max(plan.room, filters.most_listed(self.table.store)))
         return self._with_slots(plan, is_given_rows)
 
 
-def _with_search(
-    kept: dict[tuple, _CachedSearch], key: tuple, ready: _CachedSearch
-) -> dict[tuple, _CachedSearch]:
-    """A new dictionary, since other threads may be reading this one."""
-    return dict([*kept.copy().items(), (key, ready)][-_KEPT_SEARCHES:])
+def _with_search(kept: _SearchCache, key: tuple, cached: _CachedSearch) -> _SearchCache:
+    """A new cache, since other threads may be reading this one."""
+    return dict([*kept.copy().items(), (key, cached)][-_KEPT_SEARCHES:])
 
 
-def _single(ready: _CachedSearch, x: Any, k: int) -> Results | None:
+def _single(cached: _CachedSearch, x: object, k: int) -> Results | None:
     """One query goes straight to the kernel. If that refuses it, the usual path says why."""
-    if type(x) is ndarray and x.shape == ready.shape and x.dtype is _FLOAT32:
+    if type(x) is ndarray and x.shape == cached.shape and x.dtype is _FLOAT32:
         D, I = empty((1, k), _FLOAT32), empty((1, k), _INT64)
-        if not fused.search.unchecked(ready.call.memory, ascontiguousarray(x), D, I):
+        if not fused.search.unchecked(cached.prepared.memory, ascontiguousarray(x), D, I):
             return D, I
     return None

@@ -27,8 +27,8 @@ from signfull_faiss._storage.blocks import BlockLists, mark
 _FEW_ROWS = 256  # scoring so few takes no longer than finding the best of them
 _MOST_PACKED, _MOST_PACKED_ROWS = 1 / 8, 2**16  # what a subset may keep its own copy of
 _MOST_PACKED_FLAGS = 2**18  # bits stay in the fastest cache, which repays a pass over so many
-_LEAST_CONNECTED = 1 / 4  # of the rows; with fewer allowed, few links join two of them
-_EDGE_GAIN = 16  # times the lists give the same recall without links
+_LEAST_CONNECTED = 1 / 4  # of the rows; with fewer allowed, few edges join two of them
+_EDGE_GAIN = 16  # times the lists give the same recall without edges
 _TOPIC = 0.15  # the correlation within lists from which a filter counts as a topic
 _NO_ROW = np.array([-1])
 
@@ -36,7 +36,7 @@ _NO_ROW = np.array([-1])
 @dataclass
 class _SubsetFilter:
     allowed: Filter
-    mask: Mask  # for the links; or it lists the rows, if they are few
+    mask: Mask  # for the edges; or it lists the rows, if they are few
     packed: tuple[BlockLists, Blocks] | None = None  # made when a search first needs it
 
 
@@ -58,14 +58,14 @@ def select(
     return Selection(size, masks, _SubsetFilter(_list_filter(store, router, masks), mask))
 
 
-def subset_scope(scope: Scope, store: FastScan, among: Selection) -> Scope:
-    """For a narrow subset, a copy of its signs, which takes far fewer blocks to scan."""
-    prepared, allowed = among.extra, among.extra.allowed
-    is_narrow = prepared.mask.share <= _MOST_PACKED and among.size <= _MOST_PACKED_ROWS
+def subset_scope(scope: Scope, store: FastScan, subset: Selection) -> Scope:
+    """A narrow subset gets a copy of its signs, which takes far fewer blocks to scan."""
+    prepared, allowed = subset.extra, subset.extra.allowed
+    is_narrow = prepared.mask.share <= _MOST_PACKED and subset.size <= _MOST_PACKED_ROWS
     if len(prepared.mask.rows) or not (is_narrow and store.nlist):
         return scope._replace(allowed=allowed)
     if prepared.packed is None:
-        packed = store.packed(np.unique(store.rows_in(allowed.masks)))
+        packed = store.packed_lists(np.unique(store.rows_in(allowed.masks)))
         prepared.packed = packed, check_arrays(packed.for_kernels())
     packed, blocks = prepared.packed
     stored = scope.stored._replace(copies=1, blocks=blocks)
@@ -91,33 +91,27 @@ def mask_for(store: FastScan, allowed: Allowed, may_list: bool) -> Mask:
 
 
 def widen_for_lost_edges(nprobe: int, store: FastScan, share: float) -> int:
-    """A user's `nprobe` assumes that links are followed. Only this share of them can be."""
-    lost = (
-        math.log(max(min(share, 1), _LEAST_CONNECTED), _LEAST_CONNECTED) if store.edges.size else 0
-    )
+    """A user's `nprobe` assumes that edges are followed. Only this share of them can be."""
+    if not store.edges.size:
+        return nprobe
+    lost = math.log(max(min(share, 1), _LEAST_CONNECTED), _LEAST_CONNECTED)
     return math.ceil(nprobe * _EDGE_GAIN**lost)
 
 
 def widen_for_subset(
-    nprobe: int, candidates: int, store: FastScan, among: Selection
+    nprobe: int, candidates: int, store: FastScan, subset: Selection
 ) -> tuple[int, int]:
     """A user's `nprobe` and `candidates` are for a search with no filter. These are for a subset.
 
     The nearest allowed rows lie further out than the nearest of all, and so in more lists. Those
     of a topic may all be far from the query, where they also differ less and need more candidates.
     """
-    share, clustering = among.extra.mask.share, _clustering(store, among.marks)
+    share, clustering = subset.extra.mask.share, _clustering(store, subset.marks)
     further = share**-0.5 * (1.5 * share**-0.5) ** clustering
     # Were the rows spread evenly, this many lists would hold the candidates several times over.
     wanted = max(_FEW_ROWS, 2 * candidates) * (1 - share)
-    fewest = len(among.extra.allowed.lists) * wanted / max(among.size, 1)
+    fewest = len(subset.extra.allowed.lists) * wanted / max(subset.size, 1)
     return math.ceil(max(nprobe * further, fewest)), round(candidates * (1 + 1.5 * clustering))
-
-
-def rows_in_lists(store: FastScan, lists: np.ndarray) -> np.ndarray:
-    chosen = np.zeros(store.nlist, np.uint32)
-    chosen[lists] = 2**BLOCK - 1
-    return store.rows_in(chosen[store.lists.owners])
 
 
 def _mask_of_rows(rows: np.ndarray) -> Mask:
@@ -135,7 +129,7 @@ def _list_filter(store: FastScan, router: Router, masks: np.ndarray) -> Filter:
 
 
 def _clustering(store: FastScan, masks: np.ndarray) -> float:
-    """From how much likelier than by chance the rows in an allowed row's list are allowed too."""
+    """How far the allowed rows keep to the same lists: 0 if by chance, and 1 for a topic."""
     allowed = np.bincount(store.lists.owners, np.bitwise_count(masks))
     sizes = np.bincount(store.lists.owners, np.bitwise_count(store.lists.masks))
     if not 0 < allowed.sum() < sizes.sum():

@@ -1,4 +1,23 @@
-"""Finding graph edges from the records alone: each decoded row is a query for its neighbours."""
+"""Picking graph edges from the records alone: each decoded row is a query for its neighbours.
+
+Every row gets its edges in three steps, whether it comes in a build (`rank_edges`), in a later
+write (`add_edges_to_batch`), or is stored already (`renew_edges`):
+
+1. `_find_neighbours` scans the lists for about twice as many near rows as it will have edges.
+2. `_choose_edges` keeps some of them. Its rule is CAGRA's, in `_kernels/ivf/inserting.py`.
+3. `add_reverse_edges`, in store.py, may put reverse edges in the second half of each row's own.
+
+To pick edges in a new way, replace `_choose_edges`. It is given only ranks, so a rule that needs
+distances must also have step 1 return the scores that it now drops. Its result has three rules:
+
+- It is int32 (rows, width), from the allocator. An edge is a row's number, and never an id.
+- The best edges come first, and `NO_EDGE` pads the end. A build tries narrower graphs by taking
+  the first columns, and step 3 drops the last.
+- The same records give the same edges on any number of threads, since files are repeatable.
+
+Edges only make a search faster: the lists reach every row without them. `_kernels/ivf/walking.py`
+follows them, `_tuning/codes.py` picks the widths to try, and tests/ivf/test_graph.py checks them.
+"""
 
 from functools import partial
 
@@ -6,7 +25,7 @@ import numpy as np
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._core.settings import Settings
-from signfull_faiss._ivf.engine import FastScanEngine, PreparedSearch
+from signfull_faiss._ivf.engine import FastScanEngine
 from signfull_faiss._ivf.store import EDGE_CHUNK, FastScan, add_reverse_edges
 from signfull_faiss._kernels.ivf import inserting
 from signfull_faiss._kernels.ivf.views import BLOCK, NO_EDGE, NO_EDGES
@@ -19,19 +38,19 @@ from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._storage.table import Table
 
 _NEIGHBOURS_PER_EDGE = 2
-_MOST_RANKED = 36  # neighbours of a row, in `ranked_links`: finding more would slow a build
+_MOST_RANKED = 36  # neighbours of a row, in `rank_edges`: finding more would slow a build
 _NPROBE = 32
 _CHUNK = 128
-_LEAST_LEFT = 3 / 4  # of its links; a row with fewer is linked again
+_LEAST_LEFT = 3 / 4  # of its edges; a row with fewer gets new ones
 
 
 def add_edges_to_batch(
     codec: Codec, table: Table, batch: Arrays, dropped: np.ndarray, allocator: Allocator
 ) -> Arrays:
-    """The batch with its links, to the table's live rows and to each other."""
+    """The batch with its edges, to the table's live rows and to each other."""
     store = table.store
     new = Table(store.empty_copy()).apply_change(batch, None, dropped[:0], DirectEdits(allocator))
-    sources = [(new, store.stored)] + [(table, 0)] * bool(store.stored)
+    sources = [(new, store.stored), (table, 0)] if store.stored else [(new, 0)]
     count = _NEIGHBOURS_PER_EDGE * codec.links
     near = _find_neighbours(codec, count, np.arange(len(new)), sources, Checkpoints(allocator))
     if len(dropped):  # an upsert's nearest row is often the one that it replaces
@@ -40,17 +59,18 @@ def add_edges_to_batch(
 
 
 def rank_edges(codec: Codec, table: Table, width: int, checkpoints: Checkpoints) -> np.ndarray:
-    """Each row's links, best first, for a table with no links and no tombstones.
+    """Each row's edges, best first, for a table with no edges and no tombstones.
 
     They serve any table of the same rows, and any smaller width.
     """
-    count, allocator = min(_NEIGHBOURS_PER_EDGE * width, _MOST_RANKED), checkpoints.allocator
+    allocator = checkpoints.allocator
+    count = min(_NEIGHBOURS_PER_EDGE * width, _MOST_RANKED)
     near = _find_neighbours(codec, count, np.arange(len(table)), [(table, 0)], checkpoints)
     return _choose_edges(near, no_edges(0, width, allocator), allocator)
 
 
 def table_with_edges(table: Table[FastScan], ranked: np.ndarray, allocator: Allocator) -> Table:
-    """From the first columns of `ranked_links`."""
+    """The table with these first columns of `rank_edges`, and their reverse edges."""
     chosen = allocator.empty(ranked.shape, np.int32)
     chosen[:] = ranked
     add_reverse_edges(chosen, np.arange(len(chosen)), allocator)
@@ -58,7 +78,7 @@ def table_with_edges(table: Table[FastScan], ranked: np.ndarray, allocator: Allo
 
 
 def renew_edges(codec: Codec, table: Table[FastScan], rows: np.ndarray, edits: Edits) -> Table:
-    """With new links for rows that are stored already."""
+    """The table with new edges for rows that are stored already."""
     if not len(rows):
         return table
     count = _NEIGHBOURS_PER_EDGE * codec.links
@@ -68,7 +88,7 @@ def renew_edges(codec: Codec, table: Table[FastScan], rows: np.ndarray, edits: E
 
 
 def rows_with_few_edges(store: FastScan) -> np.ndarray:
-    """The rows that have lost too many links to a compaction."""
+    """The rows that have lost too many edges to a compaction."""
     left = np.count_nonzero(store.edges != NO_EDGE, axis=1)
     return np.flatnonzero(left < _LEAST_LEFT * min(store.edges.shape[1], store.stored - 1))
 
@@ -80,18 +100,20 @@ def _find_neighbours(
     sources: list[tuple[Table, int]],
     checkpoints: Checkpoints,
 ) -> np.ndarray:
-    """Nearest first, for rows of the first source. Each source has the number of its first row."""
+    """Neighbours, nearest first, for `rows` of the first source.
+
+    A source is a table, and the number that its first row has in the graph.
+    """
     k, home, first = count + 1, sources[0][0].store, sources[0][1]
     engines = [FastScanEngine(codec, table, Settings()) for table, _ in sources]
-    plans = (one.fixed_plan(k, _NPROBE, k + k // 4, follows_edges=False) for one in engines)
-    calls = [PreparedSearch(codec, plan, k) for plan in plans]
+    searches = [engine.list_scan(k, _NPROBE, k + k // 4) for engine in engines]
     # The rows of one list scan much the same lists, which then stay in the cache.
     order = np.argsort(home.lists.owners[home.slots[rows, 0] // BLOCK], kind="stable")
 
     def find(near: np.ndarray, part: slice) -> None:
         own = rows[order[part]]
         x = engines[0].decode(home.from_records(own))
-        found = [(*call.search(x), start) for call, (_, start) in zip(calls, sources, strict=True)]
+        found = [(*one.search(x), start) for one, (_, start) in zip(searches, sources, strict=True)]
         values = np.hstack([codec.metric.sign * D for D, _, _ in found])
         numbers = np.hstack([np.where(I < 0, -1, I + start) for _, I, start in found])
         numbers[numbers == first + own[:, None]] = -1
@@ -109,24 +131,25 @@ def _find_neighbours(
 
 
 def _choose_edges(
-    near: np.ndarray, old_links: np.ndarray, allocator: Allocator, are_new: bool = True
+    near: np.ndarray, old_edges: np.ndarray, allocator: Allocator, are_new: bool = True
 ) -> np.ndarray:
-    """Links like the old ones, from neighbours (n, c). New rows are numbered on from the old."""
-    links = allocator.empty((len(near), old_links.shape[1]), np.int32)
+    """Choose from each row's neighbours as many edges as `old_edges` has columns.
+
+    If the rows `are_new`, they are numbered on from the old ones, and may be in `near` themselves.
+    """
+    edges = allocator.empty((len(near), old_edges.shape[1]), np.int32)
     new_near = near if are_new else NO_EDGES
 
     def choose(part: slice) -> None:
-        marks, detours = (
-            np.zeros(inserting.RANK_TABLE_SIZE, np.int32),
-            np.empty(near.shape[1], np.int32),
-        )
-        inserting.choose_edges(near[part], old_links, new_near, marks, detours, links[part])
+        ranks = np.zeros(inserting.RANK_TABLE_SIZE, np.int32)
+        detours = np.empty(near.shape[1], np.int32)
+        inserting.choose_edges(near[part], old_edges, new_near, ranks, detours, edges[part])
 
     map_in_threads(choose, slices(len(near), EDGE_CHUNK))
-    return links
+    return edges
 
 
 def no_edges(rows: int, width: int, allocator: Allocator) -> np.ndarray:
-    links = allocator.empty((rows, width), np.int32)
-    links[:] = NO_EDGE
-    return links
+    edges = allocator.empty((rows, width), np.int32)
+    edges[:] = NO_EDGE
+    return edges

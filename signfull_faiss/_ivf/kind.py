@@ -36,7 +36,8 @@ class IvfState(CodedState):
 
     @classmethod
     def create(cls, encoder: Encoder, store: str, **options: Any) -> Self:
-        if not (name := _NAME.fullmatch(store)):
+        name = _NAME.fullmatch(store)
+        if not name:
             raise ValueError(f"expected a FastScan store, got {store!r}")
         nlist = checks.number_in(store, name[1], 1, checks.MAX_NLIST) if name[1] else 0
         return cls.empty(new_codec(encoder, is_fastscan=True, nlist=nlist, **options))
@@ -83,10 +84,9 @@ class IvfState(CodedState):
         ids: np.ndarray | None = None,
         dropped: np.ndarray = NO_ROWS,
     ) -> Self:
-        if batch and self.codec.links:
-            batch = graph.add_edges_to_batch(
-                self.codec, self.table, batch, dropped, edits.allocator
-            )
+        codec, table = self.codec, self.table
+        if batch and codec.links:
+            batch = graph.add_edges_to_batch(codec, table, batch, dropped, edits.allocator)
         return super().apply_batch(edits, batch, ids, dropped)
 
     def compact(self) -> Self:
@@ -100,12 +100,9 @@ class IvfState(CodedState):
 
 
 def _from_version_2(codec: Codec, store: FastScan, arrays: Arrays, count: int) -> FastScan:
-    """Format 2 had no records.
-
-    A refined row had its signs only in its lists, and in `rows/refinement` its levels and then its
-    factors.
-    """
+    """Format 2 had no records: `rows/refinement` held each row's levels and then its factors."""
     assert codec.format
+    # The signs were only in the lists.
     lists = FastScan(codec.encoder.nbits, codec.dtypes, codec.nlist, store.copies, None, 0)
     lists = lists.load(arrays, count)
     lists.verify(None)
@@ -137,6 +134,5 @@ def _from_version_1(
     # Lists were ranked by y . centroid, which is the centred query times centroid @ projection.
     vectors = finite("centroids", arrays["store/centroids"], nlist, encoder.nbits)
     vectors = vectors if encoder.projections is None else vectors @ encoder.projections[0]
-    return replace(
-        codec, centroids=Centroids.from_vectors(vectors, encoder.nbits, spherical=True)
-    ), store
+    centroids = Centroids.from_vectors(vectors, encoder.nbits, spherical=True)
+    return replace(codec, centroids=centroids), store

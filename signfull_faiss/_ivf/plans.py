@@ -30,7 +30,7 @@ _SLOTS_A_RESULT = 3  # that a scan keeps at first, unless a usual query comes to
 _FIXED_MARGIN = 3.0
 _RUNNERS_UP = 1.25  # rows that a scan keeps for a walk, for each of the user's candidates
 _GROWTH = 10  # typically, a squared distance that is a tenth longer takes in 1.1**10 times the rows
-_FOLLOWED = 20  # for each result, the rows whose links a walk has room to follow at first
+_FOLLOWED = 20  # for each result, the rows whose edges a walk has room to follow at first
 
 
 class Scope(NamedTuple):
@@ -59,8 +59,8 @@ class Plan(NamedTuple):
         return self._replace(request=self.request._replace(**fields))  # type: ignore[arg-type]
 
 
-def one_round(nprobe: int, detour: float = 0, margin: float = WIDEST_MARGIN) -> Rounds:
-    return NO_ROUNDS._replace(each=np.array([(nprobe, detour, margin)], ROUND))
+def one_round(nprobe: int, slack: float = 0, margin: float = WIDEST_MARGIN) -> Rounds:
+    return NO_ROUNDS._replace(each=np.array([(nprobe, slack, margin)], ROUND))
 
 
 def every_round(each: np.ndarray) -> Rounds:
@@ -77,7 +77,7 @@ def widening_rounds(scope: Scope, k: int, margin: float) -> np.ndarray:
     lists = np.ceil(_FIRST_ROWS * _WIDENING**numbers / scope.rows_a_list)
     each["nprobe"], each["margin"] = np.minimum(lists, scope.lists), margin
     each["nprobe"][-1] = scope.lists
-    # The rows within a detour grow with k, while a list costs the same.
+    # The rows within a slack grow with k, while a list costs the same.
     widest = _WIDEST_SLACK * (LEAST_BEAM / max(k, LEAST_BEAM)) ** 0.3
     each["slack"] = widest * (1 - np.exp(-numbers / _SLACK_ROUNDS))
     return each
@@ -95,7 +95,7 @@ def rounds_for_rule(scope: Scope, k: int, rule: Rule, misses: float) -> Rounds:
 
 
 def round_with_slack(scope: Scope, k: int, nprobe: int, margin: float) -> Rounds:
-    """So many lists, with the detour that goes with them."""
+    """One round of so many lists, with the slack that goes with them."""
     if nprobe >= scope.lists:
         return one_round(scope.lists)
     each = widening_rounds(scope, k, margin)
@@ -107,7 +107,7 @@ def fixed_plan(scope: Scope, k: int, nprobe: int, candidates: int) -> Plan:
 
 
 def plan_with_candidates(scope: Scope, k: int, rounds: Rounds, candidates: int) -> Plan:
-    """Each round refines so many rows. With links, that is about what a typical query refines."""
+    """Each round refines so many rows. With edges, that is about what a typical query refines."""
     stored = scope.stored
     count = min(max(candidates, k), stored.size) or 1
     beam = max(k, LEAST_BEAM) if len(rounds.each) > 1 else k
@@ -142,7 +142,7 @@ def adaptive_plan(scope: Scope, k: int, rounds: Rounds, usual: float = 0, least:
 
 
 def _follows_edges(scope: Scope, rounds: Rounds) -> bool:
-    """To scan every list leaves nothing for links to find."""
+    """To scan every list leaves nothing for edges to find."""
     return scope.follows_edges and bool(rounds.each["nprobe"][0] < scope.lists)
 
 

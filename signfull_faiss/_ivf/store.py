@@ -1,4 +1,4 @@
-"""Our own store: inverted lists of signs to scan, and for refined rows their records and links.
+"""Our own store: inverted lists of signs to scan, and for refined rows their records and edges.
 
 A store without IVF has one list. A list has the number of its centroid. A retired centroid, which
 only records still refer to, has an empty list.
@@ -31,6 +31,7 @@ from signfull_faiss._storage.blocks import BlockLists
 from signfull_faiss._storage.records import RecordFormat
 from signfull_faiss._storage.store import Lineage, Saved, Store, copy_with, extended
 
+EDGE_CHUNK = 2**14  # rows
 _MOST_VACATED = 1 / 3  # slots that rows have moved out of, for each that is in use
 _VERIFIED_AT_ONCE = 2**20  # rows
 
@@ -43,14 +44,14 @@ class FastScan(Store):
         nlist: int,
         copies: int,
         format: RecordFormat | None,
-        links: int,
+        width: int,
     ) -> None:
-        """A row's signs lie in `copies` lists. With a format it also has a record, and links."""
+        """A row's signs lie in `copies` lists. A format adds a record, and `width` edges."""
         self._nbits, self._dtypes, self.lineage = nbits, dtypes, Lineage()
         self.nlist, self.copies, self.format, self.stored = nlist, copies, format, 0
         self.lists = BlockLists(nbits, dtypes, max(nlist, 1), numbered=nlist > 0)
         self._records = Growable(np.empty((0, format.size if format else 0), np.uint8))
-        self._edges = Growable(np.empty((0, links), np.int32))
+        self._edges = Growable(np.empty((0, width), np.int32))
         self._slots: Growable | None = Growable(np.empty((0, copies), np.uint32))
 
     @classmethod
@@ -71,8 +72,8 @@ class FastScan(Store):
 
     @property
     def row_bytes(self) -> int:
-        entries = self.copies * (self.lists.row_bytes + 4 * self._saves_slots)
-        return entries + self.records.shape[1] + 4 * self.edges.shape[1]
+        entry = self.lists.row_bytes + (4 if self._saves_slots else 0)
+        return self.copies * entry + self.records.shape[1] + 4 * self.edges.shape[1]
 
     @property
     def list_sizes(self) -> np.ndarray:
@@ -88,7 +89,7 @@ class FastScan(Store):
 
     @property
     def slots(self) -> np.ndarray:
-        """(rows, copies), for a store with lists. A file has them only where searches need them."""
+        """Each row's slots, (rows, copies). A file has them only if searches need them."""
         return self._slot_table().values
 
     def for_kernels(self) -> IndexView:
@@ -111,18 +112,19 @@ class FastScan(Store):
     def rows_in(self, masks: np.ndarray) -> np.ndarray:
         """The live rows whose slots the masks mark; a row may come twice."""
         slots = self.lists.filled(masks)
-        return (
-            _require_below(self.lists.rows[slots], self.stored).astype(np.int64)
-            if self.nlist
-            else slots
-        )
+        if not self.nlist:
+            return slots
+        return _require_below(self.lists.rows[slots], self.stored).astype(np.int64)
+
+    def rows_in_lists(self, lists: np.ndarray | int) -> np.ndarray:
+        masks = np.zeros(self.nlist, np.uint32)
+        masks[lists] = 2**BLOCK - 1
+        return self.rows_in(masks[self.lists.owners])
 
     def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> "FastScan":
-        copies = [strip_prefix("entry", batch) or batch, strip_prefix("spill", batch)][
-            : self.copies
-        ]
+        copies = [strip_prefix("entry", batch) or batch, strip_prefix("spill", batch)]
         rows = self.stored + np.arange(len(batch["codes"]))
-        new = self._with_entries(copies, rows, len(rows), edits)
+        new = self._with_entries(copies[: self.copies], rows, len(rows), edits)
         if self.format:
             new._records = extended(self._records, batch["records"], edits)
         if "links" in batch:
@@ -139,20 +141,20 @@ class FastScan(Store):
         return copy_with(self, lists=self.lists.extended_to(nlist), nlist=nlist)
 
     def move_rows(self, rows: np.ndarray, copies: list[Arrays], edits: Edits) -> "FastScan":
-        """With new entries for live rows, in place of their old ones."""
+        """Give live rows new entries, in place of their old ones."""
         new = self._with_entries(copies, rows, 0, edits)
         new.lists.vacate(self.slots_of(rows).ravel(), edits)
         return copy_with(new, lineage=Lineage())
 
-    def replace_edges(self, rows: np.ndarray, links: np.ndarray, edits: Edits) -> "FastScan":
+    def replace_edges(self, rows: np.ndarray, edges: np.ndarray, edits: Edits) -> "FastScan":
         writable = self._edges.grown(0, NO_EDGE, edits.allocator)
-        edits.protect(writable, links)
-        edits.assign(writable, rows, links)
+        edits.protect(writable, edges)
+        edits.assign(writable, rows, edges)
         edits.defer(partial(add_reverse_edges, writable.values, rows, edits.allocator))
         return copy_with(self, _edges=writable)
 
-    def with_edges(self, links: np.ndarray) -> "FastScan":
-        return copy_with(self, _edges=Growable(links))
+    def with_edges(self, edges: np.ndarray) -> "FastScan":
+        return copy_with(self, _edges=Growable(edges))
 
     def take(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> Arrays:
         if not self.format:
@@ -192,7 +194,7 @@ class FastScan(Store):
         numbers[:] = (np.cumsum(kept, dtype=np.int32) - 1)[numbers]
         return copy_with(self, lists=self.lists.keep_lists(kept), nlist=int(kept.sum()))
 
-    def packed(self, rows: np.ndarray) -> BlockLists:
+    def packed_lists(self, rows: np.ndarray) -> BlockLists:
         """The signs of some rows, once each and with no others between them."""
         entries = self.lists.take(self._ordered_slots(rows)[:, 0])
         return self.empty_copy().lists.append_rows([entries], rows)[0]
@@ -258,7 +260,7 @@ class FastScan(Store):
     def _with_entries(
         self, copies: list[Arrays], rows: np.ndarray, count: int, edits: Edits
     ) -> "FastScan":
-        """With list entries for these rows, of which `count` are new."""
+        """A store with list entries for these rows, of which `count` are new."""
         lists, slots = self.lists.append_rows(copies, rows, edits)
         new = copy_with(self, lists=lists, stored=self.stored + count)
         if self.nlist:
@@ -287,7 +289,7 @@ class FastScan(Store):
         return slots
 
     def _slot_table(self) -> Growable:
-        """Made from the lists where a file had none. A removed row gets slot 0."""
+        """The table is made from the lists if a file had none. A removed row gets slot 0."""
         if self._slots is None:
             slots = self.lists.filled(self.lists.masks)
             rows = _require_below(self.lists.rows[slots], self.stored)
@@ -306,32 +308,25 @@ def _paging() -> Paging:
 
 
 def _require_below(numbers: np.ndarray, limit: int) -> np.ndarray:
-    """Numbers from a mapped file, which is not read as it opens."""
+    """Check numbers from a mapped file, which is not read as it opens."""
     if numbers.size and not 0 <= numbers.min() <= numbers.max() < limit:
         raise ValueError("this index's file is damaged: a list names a row that it lacks")
     return numbers
 
 
-# JOINED Links: graph edges from each row to some near rows.
-#
-# They only make a search faster, since the inverted lists reach every row without them.
-
-EDGE_CHUNK = 2**14
-
-
-def add_reverse_edges(links: np.ndarray, rows: np.ndarray, allocator: Allocator) -> None:
-    """Make these rows reachable from the rows that they link to."""
-    own = allocator.empty((len(rows), links.shape[1]), np.int32)
-    links.take(rows, axis=0, out=own, mode="clip")
-    inserting.add_reverse_edges(rows, own, links, np.zeros(len(links), np.uint8))
+def add_reverse_edges(edges: np.ndarray, rows: np.ndarray, allocator: Allocator) -> None:
+    """Make these rows reachable from the rows that their edges lead to."""
+    own = allocator.empty((len(rows), edges.shape[1]), np.int32)
+    edges.take(rows, axis=0, out=own, mode="clip")
+    inserting.add_reverse_edges(rows, own, edges, np.zeros(len(edges), np.uint8))
 
 
-def _renumber_edges(links: np.ndarray, rows: np.ndarray, allocator: Allocator) -> np.ndarray:
-    """The links of `rows` among themselves, with the gaps moved to the end of each."""
-    places = np.full(len(links) + 1, NO_EDGE, np.int32)  # the last serves NO_LINK itself
+def _renumber_edges(edges: np.ndarray, rows: np.ndarray, allocator: Allocator) -> np.ndarray:
+    """The edges of `rows` among themselves, with the gaps moved to the end of each."""
+    places = np.full(len(edges) + 1, NO_EDGE, np.int32)  # the last serves NO_EDGE itself
     places[rows] = np.arange(len(rows))
-    kept = allocator.empty((len(rows), links.shape[1]), np.int32)
+    kept = allocator.empty((len(rows), edges.shape[1]), np.int32)
     for part in slices(len(rows), EDGE_CHUNK):
-        some = places[links[rows[part]]]
+        some = places[edges[rows[part]]]
         kept[part] = np.take_along_axis(some, np.argsort(some < 0, axis=1, kind="stable"), axis=1)
     return kept

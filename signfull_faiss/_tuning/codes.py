@@ -1,10 +1,10 @@
-"""Choose the bits and the refinement, and the layouts to try, by trials on a few of the rows."""
+"""Choose the bits and the refinement, and the layouts to try, by tests on a few of the rows."""
 
 from bisect import bisect
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,20 +16,22 @@ from signfull_faiss._coding.encoding import encode, lists_for
 from signfull_faiss._coding.learned import Learned
 from signfull_faiss._core.settings import Target
 from signfull_faiss._inputs import checks
-from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._ivf.kind import IvfState
 from signfull_faiss._ivf.store import FastScan
+from signfull_faiss._kernels.ivf.views import BLOCK
 from signfull_faiss._runtime.arrays import Arrays, round_up
 from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._storage.records import BITS, RecordFormat
-from signfull_faiss._tuning.work import Scan, ideal_lists, scan_for, work
+from signfull_faiss._tuning.truth import GroundTruth, checked_rows
+from signfull_faiss._tuning.work import ideal_lists, scan_work, work
 
+USUAL_EDGES = 16
 _FEWEST_FOR_LISTS = 6000  # rows; fewer are scanned in the time that choosing lists takes
-_MOST_LEARNED = 8192
+_MOST_LEARNED = 8192  # dimensions, or signs
 _TRAINING = "training-{}"  # the checkpoint for a number of signs
-_EVALUATION_ROWS, _EVALUATION_VALUES = 10_000, 2**23  # the most that one trial encodes
+_EVALUATION_ROWS, _EVALUATION_VALUES = 10_000, 2**23  # the most that one evaluation encodes
 # By `refine`: the share of the allowed misses that the codes may take, before finer ones are used.
 # It is small where the next step costs few bytes. The rest of the misses are the search's.
 _CODES_SHARE = {0: 0.5, 2: 0.3, 4: 0.1, 5: 0.1, 6: 0.5, 8: 1}
@@ -37,53 +39,51 @@ _WHILE_SMALL = 0.6  # of that share, for a growing index: its neighbours will ge
 # Its first rows may also be unusually easy. So a growing index allows for the recall that each
 # `refine` loses on ordinary embeddings, which may be this share of the allowed misses.
 _USUAL_LOSS, _MOST_RISKED = {0: 0.2, 2: 0.064, 4: 0.016, 5: 0.008, 6: 0.004, 8: 0.001}, 0.3
-USUAL_EDGES, _FEWEST_EDGES, _TRIED_EDGES = 16, 6, (12, 16, 24)
+_FEWEST_EDGES, _TRIED_EDGES = 6, (12, 16, 24)
 _FEWEST_FOR_LAYOUTS = 20_000  # rows; with fewer, any layout searches in a few microseconds
-# The work of a scan, below which links never pay, and above which spill cannot match them.
+# The work of a scan, below which edges never pay, and above which spill cannot match them.
 _EDGES_MAY_PAY, _EDGES_ALWAYS_PAY = 6000, 13_000
 
 
 class Extras(NamedTuple):
     """What to try, of the options that help a search to find candidates."""
 
-    without_links: bool = True
-    spill: bool = False  # for the layout without links
-    links: tuple[int, ...] = ()
+    without_edges: bool = True
+    spill: bool = False  # for the layout without edges
+    widths: tuple[int, ...] = ()  # the edges of a row, in each of the other layouts
 
 
 def usual_lists(n: int, are_long: bool = False) -> int:
-    return round_up(ideal_lists(n, are_long), 64) * (n >= _FEWEST_FOR_LISTS)
-
-
-def _usual_bits(d: int) -> int:
-    """One sign per coordinate, up to 384. Past that, projecting costs more than signs save."""
-    return round_up(min(max(d, 64), 384), 32)
+    return round_up(ideal_lists(n, are_long), 64) if n >= _FEWEST_FOR_LISTS else 0
 
 
 class CodeSelector:
     def __init__(
-        self, x: checks.Rows, target: Target, trial: Any, checkpoints: Checkpoints = NO_CHECKPOINTS
+        self,
+        x: checks.Rows,
+        target: Target,
+        truth: GroundTruth | None,
+        checkpoints: Checkpoints = NO_CHECKPOINTS,
     ) -> None:
-        """Without a `Trial`, it can only list the steps and train them."""
-        self._x, self._target, self._trial, self._checkpoints = x, target, trial, checkpoints
-        self._metric, (n, self._d) = checks.metric(target.metric), x.shape
+        """Without a ground truth, it can only list the steps and train them."""
+        self._x, self._target, self._truth, self._checkpoints = x, target, truth, checkpoints
+        self._metric = checks.metric(target.metric)
+        n, self._d = x.shape
         # One list can be split as the index grows, and costs a few bytes more than none.
         lists = usual_lists(target.rows or n, target.grows) or int(target.max_bytes is None)
-        self.nlist, self._usual_bits = min(lists, n - n // 2), _usual_bits(self._d)
+        self.nlist = min(lists, n - n // 2)
         # Shards share one layout. A growing index's first rows may say little of the rest, so it
         # takes long lists, which most often win.
         self.tries_layouts = n >= _FEWEST_FOR_LAYOUTS and not (target.rows or target.grows)
-        self._trial_rows = min(_EVALUATION_ROWS, _EVALUATION_VALUES // self._d)
-        self._trained = cache(self._train)
+        self._sample_rows = min(_EVALUATION_ROWS, _EVALUATION_VALUES // self._d)
+        self._trained_codec = cache(self._train)
         self.quantization_recall = cache(self._measure_quantization_recall)
-
-    @property
-    def vector_size(self) -> int:
-        return 4 * self._d
 
     def ladder(self, max_bytes: int | None) -> list[tuple[int, int]]:
         """The (nbits, refine) that fit, from the smallest codes to the most exact."""
-        usual, room = self._usual_bits, max_bytes or 2**40
+        # One sign per coordinate, up to 384. Past that, projecting costs more than signs save.
+        usual = round_up(min(max(self._d, 64), 384), 32)
+        room = max_bytes or 2**40
         levels = BITS[1:] if self._target.grows else BITS  # lists can be made anew only from levels
         steps = [(usual, bits) for bits in levels if self.code_size(usual, bits) <= room]
         if max_bytes is None:
@@ -97,31 +97,22 @@ class CodeSelector:
             steps.append((nbits, bits))
         return steps
 
-    def first_enough(self, steps: list[tuple[int, int]], target: float) -> int:
+    def first_enough(self, steps: list[tuple[int, int]], recall: float) -> int:
         """The number of the first step whose codes are fine enough to try on all the rows."""
         for number, step in enumerate(steps):
-            # Another training is worth its time only where the last would miss the goal.
+            # Another training is worth its time only where the last would miss the target.
             retrains = number + 1 < len(steps) and steps[number + 1][0] != step[0]
             share = 0.8 if retrains else _CODES_SHARE[step[1]]
             share *= _WHILE_SMALL if self._target.grows else 1
-            is_risky = self._target.grows and _USUAL_LOSS[step[1]] > _MOST_RISKED * (1 - target)
-            if not is_risky and 1 - self.quantization_recall(*step) <= share * (1 - target):
+            is_risky = self._target.grows and _USUAL_LOSS[step[1]] > _MOST_RISKED * (1 - recall)
+            if not is_risky and 1 - self.quantization_recall(*step) <= share * (1 - recall):
                 return number
         return len(steps) - 1
 
-    def _measure_quantization_recall(self, nbits: int, refine: int) -> float:
-        """The recall of these codes if all rows were scored, estimated from the nearest."""
-        trial = self._trial
-        rivals = trial.rivals[: max(self._trial_rows // trial.rivals.shape[1], 20)]
-        rows, codec = np.unique(rivals[rivals >= 0]), self.codec(nbits, refine)
-        rerank = index_of_batch(codec, encode(codec, self._x[rows])).engine.rerank
-        places = np.where(rivals < 0, -1, rows.searchsorted(rivals))
-        values, found = rerank(trial.queries[: len(rivals)], places, trial.k)
-        return trial.recall(values, np.where(found < 0, -1, rows[found])).mean
-
     def codecs(self, nbits: int, refine: int) -> Iterator[Codec]:
-        """With each set of lists that is worth a trial. They share one encoder."""
-        yield (codec := self.codec(nbits, refine))
+        """A codec for each set of lists that is worth trying. They share one encoder."""
+        codec = self.codec(nbits, refine)
+        yield codec
         fewer = usual_lists(self._x.shape[0], are_long=True)
         if self.tries_layouts and refine and 0 < 2 * fewer <= self.nlist:
             blank = replace(codec, nlist=fewer, centroids=None)
@@ -136,36 +127,47 @@ class CodeSelector:
         if self.nlist < 2:
             return Extras()
         step, most_bytes = (codec.encoder.nbits, codec.refine), self._target.max_bytes or 2**40
-        plain, spilled = (self.scan(replace(codec, spill=spill)).work for spill in (False, True))
+        plain, spilled = (self._scan_work(replace(codec, spill=one)) for one in (False, True))
         fixed = work(codec, 0)  # on wide rows, projecting outweighs the scan
         fits = self.code_size(*step, spill=True) <= most_bytes
         # A second copy would double the cost of every move, in an index that has yet to grow.
         spills = fits and not self._target.grows and fixed + spilled < 0.9 * (fixed + plain)
-        scan, most = spilled if spills else plain, (most_bytes - self.code_size(*step)) // 4
+        scan = spilled if spills else plain
+        most = (most_bytes - self.code_size(*step)) // 4  # edges
         if not codec.refine or most < _FEWEST_EDGES or scan < max(_EDGES_MAY_PAY, fixed):
             return Extras(spill=spills)
-        widths = {
-            min(width, most) for width in (_TRIED_EDGES if self.tries_layouts else [USUAL_EDGES])
-        }
-        links_may_lose = scan < _EDGES_ALWAYS_PAY
-        return Extras(links_may_lose, spills and links_may_lose, tuple(sorted(widths)))
+        tried = _TRIED_EDGES if self.tries_layouts else [USUAL_EDGES]
+        widths = {min(width, most) for width in tried}
+        edges_may_lose = scan < _EDGES_ALWAYS_PAY
+        return Extras(edges_may_lose, spills and edges_may_lose, tuple(sorted(widths)))
 
     def code_size(self, nbits: int, refine: int, spill: bool = False) -> int:
-        dtypes, nlist = self._untrained(8).dtypes, self.nlist
+        dtypes, nlist = self._untrained_codec(8).dtypes, self.nlist
         format = RecordFormat(self._d, nbits, refine, dtypes, nlist > 0) if refine else None
         return FastScan(nbits, dtypes, nlist, 1 + spill, format, 0).row_bytes
 
     def codec(self, nbits: int, refine: int) -> Codec:
-        return replace(self._trained(nbits), refine=refine)
+        return replace(self._trained_codec(nbits), refine=refine)
 
-    def _untrained(self, nbits: int) -> Codec:
+    def _measure_quantization_recall(self, nbits: int, refine: int) -> float:
+        """The recall of these codes if all rows were scored, estimated from the nearest."""
+        truth = self._truth
+        assert truth
+        nearest = truth.nearest[: max(self._sample_rows // truth.nearest.shape[1], 20)]
+        rows, codec = np.unique(nearest[nearest >= 0]), self.codec(nbits, refine)
+        rerank = index_of_batch(codec, encode(codec, self._x[rows])).engine.rerank
+        places = np.where(nearest < 0, -1, rows.searchsorted(nearest))
+        values, found = rerank(truth.queries[: len(nearest)], places, truth.k)
+        return truth.recall(values, np.where(found < 0, -1, rows[found])).mean
+
+    def _untrained_codec(self, nbits: int) -> Codec:
         kind = Learned if self._d <= _MOST_LEARNED else Orthogonal
         encoder = kind(self._d, nbits, self._target.seed)
-        estimator, center = "learned" if encoder.learns else "rho_sn", bool(self.nlist) and "lists"
-        return Codec(encoder, self._metric, estimator, center or True, self.nlist)
+        estimator = "learned" if encoder.learns else "rho_sn"
+        return Codec(encoder, self._metric, estimator, "lists" if self.nlist else True, self.nlist)
 
     def _train(self, nbits: int) -> Codec:
-        codec = self._untrained(nbits)
+        codec = self._untrained_codec(nbits)
 
         def train() -> Arrays:
             return training.train_codec(codec, self._sample(codec)).training()
@@ -173,37 +175,42 @@ class CodeSelector:
         return codec.with_training(self._checkpoints.once(_TRAINING.format(nbits), train))
 
     def _sample(self, codec: Codec) -> checks.Rows:
-        rows = np.delete(np.arange(self._x.shape[0]), self._trial.own if self._trial else [])
+        rows = np.delete(np.arange(self._x.shape[0]), self._truth.own if self._truth else [])
         return training.sample(self._x, codec, codec.nlist, self._checkpoints.allocator, rows)
 
-    def scan(self, codec: Codec) -> Scan:
-        """The lists that reach the goal without links, and the work of scanning them."""
+    def _scan_work(self, codec: Codec) -> float:
+        """The work of scanning enough lists to reach the target recall without edges."""
+        truth, n = self._truth, self._x.shape[0]
+        assert truth
         quantization_recall = self.quantization_recall(codec.encoder.nbits, codec.refine)
         needed = min(self._target.recall / max(quantization_recall, 1e-9) + 0.005, 0.999)
-        trial, n = self._trial, self._x.shape[0]
-        truth = trial.rivals[: max(self._trial_rows // 2 // trial.k, 20), : trial.k]
-        probed = nearest_lists(codec.model, codec.router, trial.queries[: len(truth)], codec.nlist)
+        true = truth.nearest[: max(self._sample_rows // 2 // truth.k, 20), : truth.k]
+        probed = nearest_lists(codec.model, codec.router, truth.queries[: len(true)], codec.nlist)
+        # A true neighbour is found in the first of its lists that its query probes.
         places = np.argsort(probed, axis=1)
-        homes = [lists.reshape(truth.shape) for lists in self._lists(codec, truth.ravel())]
+        homes = [lists.reshape(true.shape) for lists in self._lists_of(codec, true.ravel())]
         first = np.min([np.take_along_axis(places, lists, axis=1) for lists in homes], axis=0)
-        some = np.arange(0, n, max(n // self._trial_rows, 1))
-        counts = np.bincount(np.concatenate(self._lists(codec, some)), minlength=codec.nlist)
-        return scan_for(codec, probed, first, needed, counts * (self._target.rows or n) / len(some))
+        nprobe = int(np.quantile(first, needed)) + 1
+        some = np.arange(0, n, max(n // self._sample_rows, 1))
+        counts = np.bincount(np.concatenate(self._lists_of(codec, some)), minlength=codec.nlist)
+        sizes = counts * (self._target.rows or n) / len(some)
+        blocks = np.ceil(sizes / BLOCK)[probed[:, :nprobe]].sum(axis=1).mean()
+        return scan_work(codec, nprobe, blocks)
 
-    def _lists(self, codec: Codec, rows: np.ndarray) -> list[np.ndarray]:
-        x: Any = self._metric.prepared(dense(checks.floats(self._x[rows], self._metric, rows)))[0]
+    def _lists_of(self, codec: Codec, rows: np.ndarray) -> list[np.ndarray]:
+        x = self._metric.prepared(checked_rows(self._x, self._metric, rows))[0]
         return lists_for(codec, x - codec.mean)
 
 
 def trainings(sample: np.ndarray, target: Target) -> dict[str, Arrays]:
-    """Trainings for builds of `goal.rows` rows each, in the form of their checkpoints."""
-    chooser = CodeSelector(sample, target, None)
-    widths = {nbits for nbits, _ in chooser.ladder(target.max_bytes)}
-    return {_TRAINING.format(nbits): chooser.codec(nbits, 0).training() for nbits in widths}
+    """Trainings for builds of `target.rows` rows each, in the form of their checkpoints."""
+    selector = CodeSelector(sample, target, None)
+    widths = {nbits for nbits, _ in selector.ladder(target.max_bytes)}
+    return {_TRAINING.format(nbits): selector.codec(nbits, 0).training() for nbits in widths}
 
 
 def edges_would_pay(codec: Codec, scan: float) -> bool:
-    """For an index that has grown without links, and whose scan takes this much work."""
+    """Whether an index that has grown without edges needs them, given the work of its scan."""
     least = _EDGES_ALWAYS_PAY if codec.spill else 1.25 * _EDGES_MAY_PAY
     return scan > max(least, work(codec, 0))
 

@@ -5,13 +5,13 @@ measured on some of its rows, and given the least effort that finds as much as o
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import faiss
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.export import assemble_index
+from signfull_faiss._core.engine import Results
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs.lazy_rows import LazyRows
 from signfull_faiss._ivf.kind import IvfState
@@ -51,11 +51,10 @@ def export_lists(state: IvfState) -> faiss.Index:
     codec, settings, x = state.codec, state.settings, _DecodedRows(state)
     if len(state.table) < _FEWEST_FOR_PQ:
         return export_vectors(state)
-    trial = GroundTruth(x, None, settings.usual_k, codec.metric, codec.encoder.seed)
-    ours = measure(state, exact_evaluation(state, trial), settings.candidates)
-    index = _tune_search(
-        _build_lists(codec, state.table, x), x, trial, ours.recall.mean - _NEAR_ENOUGH
-    )
+    truth = GroundTruth(x, None, settings.usual_k, codec.metric, codec.encoder.seed)
+    ours = measure(state, exact_evaluation(state, truth), settings.candidates)
+    scan = _build_lists(codec, state.table, x)
+    index = _tune_search(scan, x, truth, ours.recall.mean - _NEAR_ENOUGH)
     return _add_ids_and_transform(state, index)
 
 
@@ -64,8 +63,9 @@ def _add_ids_and_transform(state: State, index: faiss.Index) -> faiss.Index:
     return assemble_index(chain, index, state.table.ids.fixed)
 
 
-def _build_lists(codec: Codec, table: Table, x: _DecodedRows) -> Any:
-    (n, d), kind, store = x.shape, codec.metric.faiss_type, table.store
+def _build_lists(codec: Codec, table: Table, x: _DecodedRows) -> faiss.IndexIVFPQFastScan:
+    n, d = x.shape
+    kind, store = codec.metric.faiss_type, table.store
     centroids, homes = np.zeros((1, d), np.float32), np.zeros(n, np.int64)
     if codec.centroids:
         centroids = codec.centroids.at(codec.centroids.lists)
@@ -89,21 +89,22 @@ def _build_lists(codec: Codec, table: Table, x: _DecodedRows) -> Any:
     return scan
 
 
-def _tune_search(scan: Any, x: _DecodedRows, trial: GroundTruth, target: float) -> Any:
-    index = faiss.IndexRefine(scan, _build_refinement(x, trial, scan.metric_type, target))
+def _tune_search(
+    scan: faiss.IndexIVF, x: _DecodedRows, truth: GroundTruth, target: float
+) -> faiss.Index:
+    index = faiss.IndexRefine(scan, _build_refinement(x, truth, scan.metric_type, target))
+    selectors = (faiss.IDSelectorNot(faiss.IDSelectorBatch(rows)) for rows in truth.held_out)
+    tests = list(zip(truth.queries[:_QUERIES], selectors, strict=False))
 
-    selectors = (faiss.IDSelectorNot(faiss.IDSelectorBatch(rows)) for rows in trial.held_out)
-    tests = list(zip(trial.queries[:_QUERIES], selectors, strict=False))
-
-    def search(query: np.ndarray, selector: Any) -> tuple[np.ndarray, np.ndarray]:
+    def search(query: np.ndarray, selector: faiss.IDSelector) -> Results:
         base = faiss.SearchParametersIVF(sel=selector, nprobe=scan.nprobe)
         params = faiss.IndexRefineSearchParameters(k_factor=index.k_factor, base_index_params=base)
-        return index.search(query, trial.k, params=params)
+        return index.search(query, truth.k, params=params)
 
     def recall(nprobe: int, k_factor: int) -> float:
         scan.nprobe, index.k_factor = nprobe, k_factor
         found = [search(query[None], selector) for query, selector in tests]
-        return trial.recall(*map(np.vstack, zip(*found, strict=True))).mean
+        return truth.recall(*map(np.vstack, zip(*found, strict=True))).mean
 
     nprobe, factors = 1, list(_K_FACTORS)
     while (reached := recall(nprobe, factors[0])) < target:
@@ -122,18 +123,18 @@ def _tune_search(scan: Any, x: _DecodedRows, trial: GroundTruth, target: float) 
     return index
 
 
-def _build_refinement(x: _DecodedRows, trial: GroundTruth, kind: int, target: float) -> Any:
+def _build_refinement(x: _DecodedRows, truth: GroundTruth, kind: int, target: float) -> faiss.Index:
     ranges = [extreme(chunk, axis=0) for _, chunk in x.chunks() for extreme in (np.min, np.max)]
-    rivals = trial.rivals[:200].clip(0)
-    vectors = x[rivals.ravel()]
+    nearest = truth.nearest[:200].clip(0)
+    vectors = x[nearest.ravel()]
     for name in _REFINEMENTS:
         index = faiss.index_factory(x.shape[1], name, kind)
         index.train(np.array(ranges))
-        coded = index.sa_decode(index.sa_encode(vectors)).reshape(*rivals.shape, -1)
-        with np.errstate(invalid="ignore"):  # half precision may overflow, and then fails the trial
-            scores = trial.metric.exact(coded, trial.queries[: len(rivals), None])
-        found = np.take_along_axis(rivals, np.argsort(-scores, axis=1), axis=1)
-        if trial.recall(scores, found).mean >= (1 + target) / 2:
+        coded = index.sa_decode(index.sa_encode(vectors)).reshape(*nearest.shape, -1)
+        with np.errstate(invalid="ignore"):  # half precision may overflow, and then fails the test
+            scores = truth.metric.exact(coded, truth.queries[: len(nearest), None])
+        found = np.take_along_axis(nearest, np.argsort(-scores, axis=1), axis=1)
+        if truth.recall(scores, found).mean >= (1 + target) / 2:
             break
     for _, chunk in x.chunks():
         index.add(chunk)

@@ -37,14 +37,14 @@ _LIMITS = np.arange(0, -14, -0.05)
 
 
 class _Traces(NamedTuple):
-    """For each query and each round."""
+    """What searches logged, for each query and each round."""
 
     features: np.ndarray
     misses: np.ndarray
     is_full: np.ndarray  # whether it had k results, without which it cannot stop
 
     @classmethod
-    def joined(cls, parts: list["_Traces"]) -> "_Traces":
+    def concatenate(cls, parts: list["_Traces"]) -> "_Traces":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def limits_for(
@@ -64,21 +64,19 @@ def fit_stopping_rule(
 ) -> Rule:
     """`usual` has queries like the stored vectors, and `k` is the index's own."""
 
-    def of_both(k: int, share: float, mask: Mask) -> list[_Traces]:
-        pair = usual, unlike.hard
+    def trace_both(k: int, share: float, mask: Mask) -> list[_Traces]:
         return [
             _trace_all_lists(one, k, unlike.spread, _draw_queries(one, share, rng), mask)
-            for one in pair
+            for one in (usual, unlike.hard)
         ]
 
     # A query with more results tells more, so fewer are needed.
     counts = dict.fromkeys([max(k, LEAST_BEAM), LEAST_BEAM, _LARGE_K])
-    plain = [of_both(count, (LEAST_BEAM / count) ** 0.8, EVERY_ROW) for count in counts]
-    filtered = [
-        of_both(LEAST_BEAM, share, mask) for mask, share in _test_filters(usual.engine, rng)
-    ]
-    weights = _fit_weights(_Traces.joined([one for pair in plain + filtered for one in pair]))
-    alike = [pair[0] for pair in plain] + [_Traces.joined([pair[0] for pair in filtered])]
+    plain = [trace_both(count, (LEAST_BEAM / count) ** 0.8, EVERY_ROW) for count in counts]
+    filters = _test_filters(usual.engine, rng)
+    filtered = [trace_both(LEAST_BEAM, share, mask) for mask, share in filters]
+    weights = _fit_weights(_Traces.concatenate([one for pair in plain + filtered for one in pair]))
+    alike = [pair[0] for pair in plain] + [_Traces.concatenate([pair[0] for pair in filtered])]
     # Random queries only check the rule. In the regression they would ease it for real questions.
     checked = [*alike, _trace_all_lists(unlike.random, LEAST_BEAM, unlike.spread)]
     if not (weights and all(len(one.misses) for one in checked)):  # nearly every vector is zero
@@ -93,11 +91,11 @@ def fit_stopping_rule(
     return Rule(weights, unlike.spread, easy, pace, tuple(limits.tolist()), tuple(margins.tolist()))
 
 
-def _trace_all_lists(
-    holdout: Holdout, k: int, spread: float, which: np.ndarray | None = None, mask: Mask = EVERY_ROW
-) -> _Traces:
-    each = plans.widening_rounds(holdout.engine.scope, k, _TRACED_MARGIN)
-    return _trace_rounds(holdout, k, plans.every_round(each)._replace(spread=spread), which, mask)
+def margins_for(tried: np.ndarray, missed: np.ndarray, misses: np.ndarray) -> np.ndarray:
+    """The narrowest margins that keep to these misses, given what each one tried has missed."""
+    measured = np.interp(-np.log(misses), -np.log(missed + 1e-4) + 1e-6 * tried, tried)
+    # Signs err more for a query that lies where the rows hardly vary, as a test query seldom does.
+    return np.maximum(measured, _LEAST_MARGIN * np.sqrt(-np.log(misses)))
 
 
 def _fit_margins(kinds: list[Holdout], misses: np.ndarray) -> np.ndarray:
@@ -109,15 +107,15 @@ def _fit_margins(kinds: list[Holdout], misses: np.ndarray) -> np.ndarray:
         some = np.arange(0, len(holdout.queries), 3)
         return _trace_rounds(holdout, LEAST_BEAM, plans.every_round(each), some, EVERY_ROW)
 
-    missed = _Traces.joined(list(map(trace, kinds))).misses
+    missed = _Traces.concatenate(list(map(trace, kinds))).misses
     return margins_for(_MARGINS, missed.sum(axis=0) / max(len(missed), 1), misses)
 
 
-def margins_for(tried: np.ndarray, missed: np.ndarray, misses: np.ndarray) -> np.ndarray:
-    """The narrowest that keep to these misses, given the share that each one tried has missed."""
-    measured = np.interp(-np.log(misses), -np.log(missed + 1e-4) + 1e-6 * tried, tried)
-    # Signs err more for a query that lies where the rows hardly vary, as a test query seldom does.
-    return np.maximum(measured, _LEAST_MARGIN * np.sqrt(-np.log(misses)))
+def _trace_all_lists(
+    holdout: Holdout, k: int, spread: float, which: np.ndarray | None = None, mask: Mask = EVERY_ROW
+) -> _Traces:
+    each = plans.widening_rounds(holdout.engine.scope, k, _TRACED_MARGIN)
+    return _trace_rounds(holdout, k, plans.every_round(each)._replace(spread=spread), which, mask)
 
 
 def _trace_rounds(
@@ -138,27 +136,27 @@ def _draw_queries(holdout: Holdout, share: float, rng: np.random.Generator) -> n
 
 
 def _test_filters(engine: FastScanEngine, rng: np.random.Generator) -> Iterator[tuple[Mask, float]]:
-    """Each comes with the share of the queries to try it on. A topic lies around a centroid."""
+    """Masks, each with the share of the queries to try it on. A topic lies around a centroid."""
     store, centroids, live = engine.table.store, engine.codec.centroids, engine.table.live_rows()
 
-    def best(scores: np.ndarray, share: float) -> Mask:
+    def mask_of_best(scores: np.ndarray, share: float) -> Mask:
         flags = np.zeros(store.stored, np.uint8)
         flags[live] = scores > np.quantile(scores, 1 - share)
         return Mask(flags, 0, NO_IDS, share, False, NO_IDS)
 
     for share in _RANDOM_SHARES:
-        yield best(rng.random(len(live)), share), _FILTERED
+        yield mask_of_best(rng.random(len(live)), share), _FILTERED
     if centroids:
         homes = store.homes_of(live)
         for share in _TOPIC_SHARES * _TOPICS:
             middle = np.float64(centroids.vectors[rng.choice(homes)])
             scores = np.vecdot(centroids.vectors, middle)[homes]
             scores += _STRAYS * (scores.std() or 1) * rng.standard_normal(len(live))
-            yield best(scores, share), _FILTERED / _TOPICS
+            yield mask_of_best(scores, share), _FILTERED / _TOPICS
 
 
 def _fit_weights(traces: _Traces) -> tuple[float, ...]:
-    """By Newton's method. The result is saved, so it uses no BLAS, whose rounding may vary."""
+    """Fit by Newton's method. The result is saved, so it uses no BLAS, whose rounding may vary."""
     x, misses = traces.features[traces.is_full], traces.misses[traces.is_full]
     if not len(x):
         return ()
@@ -182,7 +180,7 @@ def _fit_weights(traces: _Traces) -> tuple[float, ...]:
 
 
 def _fit_easy_and_pace(traces: _Traces, weights: tuple[float, ...]) -> tuple[float, float]:
-    """`Rounds.easy` and `Rounds.pace`."""
+    """Fit a line to an easy query's early rounds, for `Rounds.easy` and `Rounds.pace`."""
     own = slice(stopping.ROUND, None)
     added = np.vecdot(traces.features[:, :_EARLY_ROUNDS, own], np.array(weights[own]))
     slope, easy = np.polyfit(np.arange(added.shape[1]), np.quantile(added, _EASY, axis=0), 1)

@@ -1,4 +1,7 @@
-"""Searches in which each query has some rows held out, as if the index had never seen them."""
+"""Searches in which each query has some rows held out, as if the index had never seen them.
+
+An index also makes test queries here from its own codes, to stand in for the user's.
+"""
 
 from functools import cache
 from typing import NamedTuple
@@ -6,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from signfull_faiss._coding.encoding import decode, less_the_mean
-from signfull_faiss._ivf import filters
 from signfull_faiss._ivf.engine import FastScanEngine, PreparedSearch
 from signfull_faiss._ivf.plans import Plan
 from signfull_faiss._kernels.algebra import polar
@@ -22,6 +24,13 @@ from signfull_faiss._tuning.truth import NEAREST, near_duplicate_groups
 # Held-out rows that are so many, and such a share of a list, have placed its centroid.
 _FEWEST_TO_PLACE, _SHARE_TO_PLACE = 3, 0.25
 _MOST_LISTS_OUT = 0.25  # of the lists; without more than that, it would be another index
+_USUAL, _HARD = 1000, 200  # queries; the second is for each kind
+_LARGE = 10**6  # rows. Each query reads every list, so a larger index takes fewer queries
+_STRETCH = 0.5, 1.1  # a query may lie nearer to the mean than a row does, which is harder
+_BLENDED = 4  # rows
+_MOST_DRAWN = 16  # rows to look at, for each one that is wanted
+_GROUP_LISTS = 32  # that are searched for a row's near-duplicate group
+_LEAST_STEP = 1e-6  # between two cosines in float32
 
 
 class HeldOut(NamedTuple):
@@ -40,9 +49,9 @@ class HoldoutResults(NamedTuple):
 
 
 class Holdout:
-    """An index that had never seen the rows would have no centroid for them either.
+    """Queries with rows held out. A list that those rows dominate is held out whole.
 
-    So a list that they dominate is hidden too, with all of its rows.
+    An index that had never seen the rows would have no centroid for them either.
     """
 
     def __init__(
@@ -56,25 +65,25 @@ class Holdout:
         homes[is_row] = store.homes_of(held_out[is_row])
         sizes = store.lists.live_sizes()
         least = np.maximum(_SHARE_TO_PLACE * sizes / store.copies, _FEWEST_TO_PLACE)
-        rows_of = cache(lambda number: filters.rows_in_lists(store, np.array([number])))
-        self.hidden = []
+        rows_of = cache(store.rows_in_lists)
+        self.held_out = []
         for rows, own, mask in zip(held_out, homes, is_row, strict=True):
             lists, counts = np.unique(own[mask], return_counts=True)
             lists = lists[counts >= least[lists]]
             if len(lists) > _MOST_LISTS_OUT * engine.lists:
                 lists = lists[:0]
             rows = np.concatenate([rows[mask], *map(rows_of, lists.tolist())], dtype=np.int64)
-            self.hidden.append(HeldOut(store.slots_of(rows).ravel().astype(np.int64), rows, lists))
+            slots = store.slots_of(rows).ravel().astype(np.int64)
+            self.held_out.append(HeldOut(slots, rows, lists))
 
     def search(
         self, plan: Plan, k: int, which: np.ndarray | None = None, mask: Mask = EVERY_ROW
     ) -> HoldoutResults:
-        """For the queries of these numbers, or for all. A plan with a log gives one for each."""
+        """Search the queries of these numbers, or all. A plan with a log gives one for each."""
         engine, store, log = self.engine, self.engine.table.store, plan.request.rounds.log
         which = np.arange(len(self.queries)) if which is None else which
         x, logs = self.queries[which], np.empty((len(which), *log.shape), np.float32)
         D, I = np.empty((len(x), k), np.float32), np.empty((len(x), k), np.int64)
-
         roomy = plan._replace(room=max(plan.room, KEPT_ROWS))  # or a second try would go uncounted
 
         def answer(part: slice) -> np.ndarray:
@@ -83,18 +92,18 @@ class Holdout:
             skipped = np.zeros(store.nlist, bool)
             rounds = plan.request.rounds._replace(log=log.copy())
             allowed = plan.allowed._replace(masks=masks, rows=rows, skipped=skipped)
-            call = PreparedSearch(
-                engine.codec, roomy._replace(allowed=allowed).asking(rounds=rounds), k
-            )
-            write_mask.unchecked(call.mask, mask)
-            counts = call.workspace.works[0].counts
+            own_plan = roomy._replace(allowed=allowed).asking(rounds=rounds)
+            prepared = PreparedSearch(engine.codec, own_plan, k)
+            write_mask.unchecked(prepared.mask, mask)
+            counts = prepared.workspace.works[0].counts
             counts[:] = 0
             for one in slices(part.stop, 1, part.start):
-                hidden, rounds.log[:] = self.hidden[which[one.start]], np.nan
-                set_held_out.unchecked(masks, rows, skipped, *hidden, True)
-                if fused.search.unchecked(call.memory, x[one], D[one], I[one]):
-                    D[one], I[one] = call.search(x[one], mask)  # with more room, or an error
-                set_held_out.unchecked(masks, rows, skipped, *hidden, False)
+                held_out = self.held_out[which[one.start]]
+                rounds.log[:] = np.nan
+                set_held_out.unchecked(masks, rows, skipped, *held_out, True)
+                if fused.search.unchecked(prepared.memory, x[one], D[one], I[one]):
+                    D[one], I[one] = prepared.search(x[one], mask)  # with more room, or an error
+                set_held_out.unchecked(masks, rows, skipped, *held_out, False)
                 logs[one] = rounds.log
             return counts.copy()
 
@@ -102,17 +111,6 @@ class Holdout:
         counts = np.concatenate(map_in_threads(answer, parts))
         means = {name: counts[name].sum() / len(x) for name in counts.dtype.names or ()}
         return HoldoutResults(D, I, means, logs)
-
-
-# JOINED Test queries that an index makes from its own codes, to stand in for the user's.
-
-_USUAL, _HARD = 1000, 200  # queries; the second is for each kind
-_LARGE = 10**6  # rows. Each query reads every list, so a larger index takes fewer queries
-_STRETCH = 0.5, 1.1  # a query may lie nearer to the mean than a row does, which is harder
-_BLENDED = 4  # rows
-_MOST_DRAWN = 16  # rows to look at, for each one that is wanted
-_GROUP_LISTS = 32  # that are searched for a row's family
-_LEAST_STEP = 1e-6  # between two cosines in float32
 
 
 class UnlikeQueries(NamedTuple):
@@ -129,15 +127,12 @@ class UnlikeQueries(NamedTuple):
 
 
 def usual_queries(engine: FastScanEngine, rng: np.random.Generator) -> Holdout:
-    """Stored rows, each with its family held out."""
+    """Stored rows, each with its near-duplicate group held out."""
     table = engine.table
     own = some_rows(table, _query_count(_USUAL, table), rng)
     queries = decode(engine.codec, table.store.take(own))
-    return Holdout(
-        engine,
-        queries,
-        near_duplicate_groups(own, *_find_nearest(engine, queries), table.live_rows()),
-    )
+    groups = near_duplicate_groups(own, *_find_nearest(engine, queries), table.live_rows())
+    return Holdout(engine, queries, groups)
 
 
 def unlike_queries(engine: FastScanEngine, rng: np.random.Generator) -> UnlikeQueries:
@@ -150,14 +145,14 @@ def unlike_queries(engine: FastScanEngine, rng: np.random.Generator) -> UnlikeQu
     lengths = polar(centred[-1])[1]
     largest = codec.metric.scoring.largest
 
-    def along(*directions: np.ndarray) -> Holdout:
+    def queries_along(*directions: np.ndarray) -> Holdout:
         units = np.vstack([polar(x)[0] for x in directions])
         stretched = np.resize(lengths, len(units)) * rng.uniform(*_STRETCH, len(units))
         queries = codec.mean + units * stretched[:, None]
         return Holdout(engine, queries.clip(-largest, largest))
 
-    hard = along(centred.mean(axis=0), residuals.mean(axis=0), residuals[0])
-    random = along(rng.standard_normal(centred[0].shape, np.float32))
+    hard = queries_along(centred.mean(axis=0), residuals.mean(axis=0), residuals[0])
+    random = queries_along(rng.standard_normal(centred[0].shape, np.float32))
     return UnlikeQueries(hard, random, float(np.median(lengths) ** 2))
 
 
@@ -165,11 +160,11 @@ def some_rows(table: Table, count: int, rng: np.random.Generator) -> np.ndarray:
     """Up to `count` live rows that differ. Many copies of one vector would crowd out the rest."""
     live, store = table.live_rows(), table.store
     drawn = live[rng.choice(len(live), min(_MOST_DRAWN * count, len(live)), replace=False)]
-    return first_distinct(
-        drawn,
-        count,
-        lambda rows: store.records[rows] if store.format else store.take(rows)["codes"],
-    )
+
+    def codes_of(rows: np.ndarray) -> np.ndarray:
+        return store.records[rows] if store.format else store.take(rows)["codes"]
+
+    return first_distinct(drawn, count, codes_of)
 
 
 def _query_count(count: int, table: Table) -> int:
@@ -179,8 +174,7 @@ def _query_count(count: int, table: Table) -> int:
 def _find_nearest(engine: FastScanEngine, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rows near each query, and their squared distances; under ip, between directions."""
     codec, count = engine.codec, min(NEAREST, len(engine.table))
-    plan = engine.fixed_plan(count, _GROUP_LISTS, 2 * count, follows_edges=False)
-    values, rows = PreparedSearch(codec, plan, count).search(queries)
+    values, rows = engine.list_scan(count, _GROUP_LISTS, 2 * count).search(queries)
     if codec.metric.is_distance:
         return rows, np.maximum(1 - values, _LEAST_STEP) if codec.metric.normalises else values
     some, places = np.unique(rows.clip(0), return_inverse=True)

@@ -133,28 +133,6 @@ class SelfTuning(State):
         return np.random.default_rng([self.target.seed, self.maintenance.changes])
 
 
-def saved_target(facts: dict[str, Any]) -> Target:
-    return Target.checked(**facts["upkeep"]["goal"])
-
-
-def build_state(
-    x: checks.Rows,
-    target: Target,
-    queries: checks.Rows | None,
-    checkpoints: Checkpoints,
-    warns: bool = True,
-) -> SelfTuning:
-    """An index of these vectors, whose ids are positions."""
-    if coded := building.build(x, target, queries, checkpoints, warns):
-        return TunedState.from_state(coded)
-    (n, d), empty = x.shape, ExactState.empty(x.shape[1], target)
-    return empty.apply_batch(DIRECT, empty.engine.encode(x, checkpoints)).with_maintenance(
-        changes=0,
-        trains_at=max(empty.maintenance.trains_at, _RETRAINING * n),
-        has_warned=not building.vectors_are_better(n, d, target),
-    )
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ExactState(SelfTuning):
     """It keeps the vectors, while they are too few to train on or no codes would serve."""
@@ -277,9 +255,8 @@ class TunedState(SelfTuning, IvfState):
         if kept.all():
             return state
         table = Table(state.table.store.keep_centroids(kept), state.table.ids)
-        return replace(
-            state, codec=self.codec.with_centroids(centroids.keep_only(kept)), table=table
-        )
+        codec = self.codec.with_centroids(centroids.keep_only(kept))
+        return replace(state, codec=codec, table=table)
 
     def fit_rule(self) -> Self:
         return self._fit_rule_and_count_work()[0]
@@ -340,9 +317,8 @@ class TunedState(SelfTuning, IvfState):
         fits = store.row_bytes + 4 * USUAL_EDGES <= (self.target.max_bytes or math.inf)
         if codec.links or not (self.can_move_rows and fits and edges_would_pay(codec, scan)):
             return state
-        table = Table(
-            store.with_edges(graph.no_edges(ids.stored, USUAL_EDGES, self.allocator)), ids
-        )
+        edges = graph.no_edges(ids.stored, USUAL_EDGES, self.allocator)
+        table = Table(store.with_edges(edges), ids)
         state = state.with_maintenance(rows_without_edges=ids.stored)
         return replace(state, codec=replace(codec, links=USUAL_EDGES), table=table)
 
@@ -357,15 +333,36 @@ class TunedState(SelfTuning, IvfState):
             )
             return state.with_settings(rule=Rule()), 0
         usual = measuring.evaluation_by_search(state, None, k, rng)
-        asked = (
-            None
-            if self.queries is None
-            else measuring.evaluation_by_search(state, self.queries, k, rng)
-        )
+        asked = None
+        if self.queries is not None:
+            asked = measuring.evaluation_by_search(state, self.queries, k, rng)
         state, found, _ = measuring.fit_and_measure(state, usual, asked, rng)
         probed, sizes = found.counts["lists"], self.table.store.list_sizes
         blocks = math.ceil(np.median(sizes[sizes > 0]) / BLOCK)  # a list of copies is seldom read
         return state, scan_work(self.codec, probed, probed * blocks)
+
+
+def saved_target(facts: dict[str, Any]) -> Target:
+    return Target.checked(**facts["upkeep"]["goal"])
+
+
+def build_state(
+    x: checks.Rows,
+    target: Target,
+    queries: checks.Rows | None,
+    checkpoints: Checkpoints,
+    warns: bool = True,
+) -> SelfTuning:
+    """An index of these vectors, whose ids are positions."""
+    if coded := building.build(x, target, queries, checkpoints, warns):
+        return TunedState.from_state(coded)
+    n, d = x.shape
+    empty = ExactState.empty(d, target)
+    return empty.apply_batch(DIRECT, empty.engine.encode(x, checkpoints)).with_maintenance(
+        changes=0,
+        trains_at=max(empty.maintenance.trains_at, _RETRAINING * n),
+        has_warned=not building.vectors_are_better(n, d, target),
+    )
 
 
 def _require_same_space(state: State, source: State) -> None:

@@ -25,7 +25,7 @@ from signfull_faiss._ivf.engine import FastScanEngine
 from signfull_faiss._ivf.kind import IvfState
 from signfull_faiss._ivf.plans import Plan
 from signfull_faiss._kernels.algebra import polar
-from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.arrays import Arrays, slices
 from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._tuning import fitting
 from signfull_faiss._tuning.holdout import Holdout, unlike_queries, usual_queries
@@ -34,11 +34,15 @@ from signfull_faiss._tuning.work import work
 
 S = TypeVar("S", bound=IvfState)
 
+# A stored row helped to place its own centroid, so as a query it may hide this share of the misses.
+RECALL_BIAS = 0.3
 _FEW_ROWS = 4096  # so few are all scanned, in the time that choosing among them would take
 _MARGIN = 2  # standard errors, by which a user's queries must pass the target
 _CORRECTIONS = np.arange(-0.7, 4, 0.04).tolist()  # other filters and k must bear the least too
-# A stored row helped to place its own centroid, so as a query it may hide this share of the misses.
-RECALL_BIAS = 0.3
+_NEAR_MISSES = 12  # rows past the k-th, which may swap ranks with the true neighbours
+_DRAWS, _SIMULATED = 16, 5000  # draws of noise; and neighbours, over all the queries
+_OVERLAP = 0.2  # of the search's misses or of the codes', whichever are fewer: both lose those rows
+_ROUNDING = 3e-5  # of the query's distance from the mean, when it is rounded to int16
 
 
 class Evaluation(NamedTuple):
@@ -48,7 +52,7 @@ class Evaluation(NamedTuple):
     k: int
     recall_of: Callable[[np.ndarray, np.ndarray], Recall]  # from a search's values and rows
     quantization_recall: Recall  # the recall of the codes, with every row scored
-    bias: float = 0.0  # see `Goal.report`
+    bias: float = 0.0  # see `Target.report`
 
 
 class Measurement(NamedTuple):
@@ -57,17 +61,17 @@ class Measurement(NamedTuple):
     work: float
 
 
-def exact_evaluation(state: IvfState, trial: GroundTruth) -> Evaluation:
-    """While the vectors themselves are at hand."""
-    holdout = Holdout(state.engine, trial.queries, trial.held_out)
-    recall_of = trial.without([hidden.rows for hidden in holdout.hidden]).recall
-    return Evaluation(holdout, trial.k, recall_of, recall_of(*_search_all_lists(holdout, trial.k)))
+def exact_evaluation(state: IvfState, truth: GroundTruth) -> Evaluation:
+    """An evaluation against the vectors themselves, while they are at hand."""
+    holdout = Holdout(state.engine, truth.queries, truth.held_out)
+    recall_of = truth.without([one.rows for one in holdout.held_out]).recall
+    return Evaluation(holdout, truth.k, recall_of, recall_of(*_search_all_lists(holdout, truth.k)))
 
 
 def evaluation_by_search(
     state: IvfState, queries: np.ndarray | None, k: int, rng: np.random.Generator
 ) -> Evaluation:
-    """On these queries, or else on stored rows. The table has two rows or more."""
+    """An evaluation on these queries, or else on stored rows. The table has two rows or more."""
     if queries is None:
         holdout = usual_queries(state.engine, rng)
     else:
@@ -79,12 +83,13 @@ def evaluation_by_search(
 def fit_and_measure(
     state: S, usual: Evaluation, asked: Evaluation | None, rng: np.random.Generator
 ) -> tuple[S, Measurement, Holdout]:
-    """With a new rule, and with a new correction if the user has `asked` some queries.
+    """Fit a new rule, and a new correction too if the user has `asked` some queries.
 
     It also returns how those fare, or else the usual ones; and the hard queries that it made.
     """
     target, test = state.required_target(), asked or usual
-    hard = (unlike := unlike_queries(state.engine, rng)).hard
+    unlike = unlike_queries(state.engine, rng)
+    hard = unlike.hard
     rule, loss = Rule(), loss_of(usual.quantization_recall)
     if len(state.table) > _FEW_ROWS:
         rule = fitting.fit_stopping_rule(usual.holdout, unlike, target.k, rng)
@@ -102,9 +107,8 @@ def fit_and_measure(
         def recall_with(correction: float) -> Recall:
             return measure(plain.with_settings(correction=correction), asked).recall
 
-        plain = plain.with_settings(
-            correction=least_correction(target, asked.quantization_recall, recall_with)
-        )
+        correction = least_correction(target, asked.quantization_recall, recall_with)
+        plain = plain.with_settings(correction=correction)
     found, correction = measure(plain, test), plain.settings.correction
     effort = UsualSearch(*(max(round(found.counts[name]), 1) for name in ("lists", "refined")))
     state = state.with_settings(usual=effort, usual_k=target.k, rule=rule, correction=correction)
@@ -130,33 +134,28 @@ def evaluation_by_codes(
     best: Callable[[int], Results],
     rng: np.random.Generator,
 ) -> Evaluation:
-    trial = _DecodedTruth(holdout.engine, holdout.queries, min(k, len(state.table)), best)
+    """`best(count)` gives the values and the rows of each query's best, by the codes."""
+    truth = _DecodedTruth(holdout.engine, holdout.queries, min(k, len(state.table)), best)
     # Signs alone do not record their quantization error. Among tied scores that error loses
     # nothing, which decoded rows cannot show. In both cases the build's figure is used.
-    can_simulate = holdout.engine.codec.refine and not state.maintenance.has_ties
-    built = Recall(state.maintenance.quantization_recall, 0.0)
-    trial.quantization_recall = trial.simulate_quantization(rng) if can_simulate else built
-    return Evaluation(holdout, trial.k, trial.recall, trial.quantization_recall)
+    of_codes = Recall(state.maintenance.quantization_recall, 0.0)
+    if holdout.engine.codec.refine and not state.maintenance.has_ties:
+        of_codes = truth.simulate_quantization(rng)
+    return Evaluation(holdout, truth.k, partial(truth.recall, of_codes), of_codes)
 
 
 def least_correction(
     target: Target, quantization_recall: Recall, recall_with: Callable[[float], Recall]
 ) -> float:
     """The least correction at which some queries reach the target, or all that codes allow."""
-    aim = quantization_recall.mean * (
-        1 - allowed_misses(target.recall, 1 - quantization_recall.mean)
-    )
+    highest, error = quantization_recall
+    aim = highest * (1 - allowed_misses(target.recall, 1 - highest))
 
     def is_enough(correction: float) -> bool:
         recall = recall_with(correction)
-        return (
-            recall.mean
-            - _MARGIN * math.sqrt(max(recall.error**2 - quantization_recall.error**2, 0))
-            >= aim
-        )
+        return recall.mean - _MARGIN * math.sqrt(max(recall.error**2 - error**2, 0)) >= aim
 
-    least = bisect_left(_CORRECTIONS[:-1], True, key=is_enough)
-    return _CORRECTIONS[least]
+    return _CORRECTIONS[bisect_left(_CORRECTIONS[:-1], True, key=is_enough)]
 
 
 def loss_of(quantization_recall: Recall) -> float:
@@ -171,56 +170,47 @@ def _search_all_lists(holdout: Holdout, k: int) -> Results:
     return holdout.search(thorough_plan(holdout, k), k)[:2]
 
 
-# JOINED An index measures its own recall, with no vectors but those that it can decode.
-#
-# A search of every list serves as the ground truth, which shows what an ordinary search misses. What
-# quantization loses is simulated: each row's step size says how far it may lie from its decoded
-# position, and so how often it would swap ranks with a near competitor.
-
-_NEAR_MISSES, _DRAWS, _SIMULATED = 12, 16, 5000  # the last counts neighbours, over all the queries
-_OVERLAP = 0.2  # of the search's misses or of the codes', whichever are fewer: both lose those rows
-_ROUNDING = 3e-5  # of the query's distance from the mean, when it is rounded to int16
-
-
 class _DecodedTruth:
+    """A ground truth for an index that has no vectors but those that it can decode.
+
+    A search of every list shows what an ordinary search misses. What quantization loses is
+    simulated: each row's step size says how far it may lie from its decoded position, and so how
+    often it would swap ranks with a near miss.
+    """
+
     def __init__(
         self, engine: FastScanEngine, queries: np.ndarray, k: int, best: Callable[[int], Results]
     ) -> None:
-        """`best(count)` gives the values and the rows of each query's best, by the codes."""
         self._engine, self.queries, self.k = engine, queries, k
-        values, self._rivals = best(min(k + max(_NEAR_MISSES, k // 4), max(len(engine.table), k)))
-        self._bar = engine.metric.sign * values[:, k - 1 : k]
-        self.quantization_recall = Recall(
-            1.0, 0.0
-        )  # set by the caller, who may know it from the build
+        values, self._nearest = best(min(k + max(_NEAR_MISSES, k // 4), max(len(engine.table), k)))
+        self._threshold = engine.metric.sign * values[:, k - 1 : k]
 
-    def recall(self, values: np.ndarray, found: np.ndarray) -> Recall:
+    def recall(self, of_codes: Recall, values: np.ndarray, found: np.ndarray) -> Recall:
         """A row counts if it is as good as the true k-th, so ties do no harm."""
-        good = (self._engine.codec.metric.sign * values >= self._bar) & (found >= 0)
-        wanted = np.count_nonzero(self._rivals[:, : self.k] >= 0, axis=1)
-        searched = Recall.from_shares(
-            np.minimum(good.sum(axis=1)[wanted > 0] / wanted[wanted > 0], 1)
-        )
-        overlap = _OVERLAP * (1 - max(searched.mean, self.quantization_recall.mean))
-        mean = searched.mean * self.quantization_recall.mean + overlap
-        return Recall(mean, math.hypot(searched.error, self.quantization_recall.error))
+        good = (self._engine.metric.sign * values >= self._threshold) & (found >= 0)
+        wanted = np.count_nonzero(self._nearest[:, : self.k] >= 0, axis=1)
+        shares = good.sum(axis=1)[wanted > 0] / wanted[wanted > 0]
+        of_search = Recall.from_shares(np.minimum(shares, 1))
+        overlap = _OVERLAP * (1 - max(of_search.mean, of_codes.mean))
+        mean = of_search.mean * of_codes.mean + overlap
+        return Recall(mean, math.hypot(of_search.error, of_codes.error))
 
     def simulate_quantization(self, rng: np.random.Generator) -> Recall:
         """The recall of a refined index's codes, with every row scored."""
         codec, store, k = self._engine.codec, self._engine.table.store, self.k
         noise = rng.standard_normal((_DRAWS, 4093))
 
-        def lost(part: slice) -> np.ndarray:
-            rivals = self._rivals[part]
-            batch = store.from_records(rivals.ravel().clip(0))
-            scores, spread = _scores_and_spread(codec, self.queries[part], batch, rivals.shape)
+        def losses_of(part: slice) -> np.ndarray:
+            rows = self._nearest[part]
+            batch = store.from_records(rows.ravel().clip(0))
+            scores, spread = _scores_and_spread(codec, self.queries[part], batch, rows.shape)
             # Copies of a vector have one record, and so one error.
-            kinds = batch["factors"].view(np.uint32).sum(axis=1).reshape(rivals.shape) % 4093
-            true = np.where(rivals < 0, -np.inf, scores + spread * noise[:, kinds])
+            kinds = batch["factors"].view(np.uint32).sum(axis=1).reshape(rows.shape) % 4093
+            true = np.where(rows < 0, -np.inf, scores + spread * noise[:, kinds])
             return (true[..., :k] < np.sort(true)[..., -k, None]).mean(axis=(0, 2))
 
         parts = slices(min(len(self.queries), max(_SIMULATED // k, 20)), 16)
-        losses = np.concatenate(map_in_threads(lost, parts))
+        losses = np.concatenate(map_in_threads(losses_of, parts))
         # Decoded scores hold their error already. Where it drowns the true differences, the
         # simulation loses a quarter of the rows, and a real search twice as many.
         losses *= 1 + np.minimum(4 * losses, 1) ** 3
@@ -228,7 +218,7 @@ class _DecodedTruth:
 
 
 def _scores_and_spread(
-    codec: Codec, queries: np.ndarray, batch: dict[str, np.ndarray], shape: tuple[int, ...]
+    codec: Codec, queries: np.ndarray, batch: Arrays, shape: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The scores of decoded rows in float64, and the standard deviations of their errors.
 

@@ -11,23 +11,21 @@ from typing import TypeVar
 import numpy as np
 from scipy.sparse import csr_array
 
-from signfull_faiss._coding import training
 from signfull_faiss._coding.centroids import Centroids
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoding import entries_in, is_zero, less_the_mean, lists_for
 from signfull_faiss._coding.kmeans import split
-from signfull_faiss._coding.training import FEW_LISTS, with_tree
+from signfull_faiss._coding.training import FEW_LISTS, are_ordinary, with_tree
 from signfull_faiss._inputs import checks
-from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._ivf import filters
-from signfull_faiss._ivf.engine import FastScanEngine, PreparedSearch
+from signfull_faiss._ivf.engine import FastScanEngine
 from signfull_faiss._ivf.kind import IvfState
 from signfull_faiss._ivf.store import FastScan
 from signfull_faiss._kernels.ivf.views import BLOCK
-from signfull_faiss._runtime.arrays import Arrays, concatenate_arrays, slices
+from signfull_faiss._runtime.arrays import Arrays, add_prefix, concatenate_arrays, slices
 from signfull_faiss._runtime.growable import Edits
 from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._storage.table import NO_ROWS, Table
+from signfull_faiss._tuning.truth import checked_rows
 from signfull_faiss._tuning.work import ideal_lists
 
 S = TypeVar("S", bound=IvfState)
@@ -69,7 +67,7 @@ def rebalance_lists(
     for number in np.argsort(-expected, kind="stable").tolist():
         if expected[number] <= usual * (_LONG if spare > 0 else _LONGEST) or spent >= budget:
             break
-        rows = filters.rows_in_lists(store, np.array([number]))
+        rows = store.rows_in_lists(number)
         spent += min(len(rows), _SAMPLE)
         if _commonest_share(codec, store, rows) * sizes[number] > expected[number] / 2:
             continue  # copies of one vector stay together, so no split could halve this list
@@ -87,7 +85,7 @@ def rebalance_lists(
     if not len(retired):
         return state, int(spent)
     vectors = np.vstack(new)
-    rows = filters.rows_in_lists(store, retired)
+    rows = store.rows_in_lists(retired)
     rows = np.union1d(rows, _rows_near(state.engine, vectors, round(usual)))
     changes = len(vectors) + len(retired)
     state = state.with_maintenance(new_centroids=state.maintenance.new_centroids + changes)
@@ -115,9 +113,8 @@ def adopt_records(state: S, edits: Edits, other: Codec, batch: Arrays) -> tuple[
     assert codec.centroids and other.centroids
     shared, first = codec.centroids.trained_count, codec.centroids.count
     theirs = other.centroids.vectors[shared:]
-    centroids = codec.centroids.add_and_retire(
-        theirs, first + np.arange(len(theirs)), codec.encoder
-    )
+    retired = first + np.arange(len(theirs))
+    centroids = codec.centroids.add_and_retire(theirs, retired, codec.encoder)
     state, _ = _move_rows(state, edits, centroids, NO_ROWS)
     batch["list"][batch["list"] >= shared] += first - shared
     parts, codec = [], state.codec
@@ -126,7 +123,7 @@ def adopt_records(state: S, edits: Edits, other: Codec, batch: Arrays) -> tuple[
         v = less_the_mean(codec, some)
         parts.append(entries_in(codec, v, lists_for(codec, v), is_zero(codec, some)))
     for folder, entries in zip(("entry", "spill"), _entries_by_copy(parts), strict=False):
-        batch |= {f"{folder}/{name}": array for name, array in entries.items()}
+        batch |= add_prefix(folder, entries)
     return state, batch
 
 
@@ -150,8 +147,7 @@ class _ComingRows:
         codec, rows = self._codec, self._rows[which]
         if self._x is None or not len(rows):
             return np.empty((0, codec.width), np.float32)
-        x = dense(checks.floats(self._x[rows], codec.metric, rows))
-        return codec.metric.prepared(x)[0] - codec.mean
+        return codec.metric.prepared(checked_rows(self._x, codec.metric, rows))[0] - codec.mean
 
 
 def _lists_to_merge(
@@ -181,18 +177,18 @@ def _split_list(
     v = v[:: max(len(v) // (2 * _SAMPLE * count), 1)]
     distinct = np.array(list({bytes(row): row for row in v}.values()))
     v, count = distinct, max(round(count * len(distinct) / len(v)), 2)
-    return split(v[training.are_ordinary(v, np.arange(len(v)))], count, codec.encoder.seed)
+    return split(v[are_ordinary(v, np.arange(len(v)))], count, codec.encoder.seed)
 
 
 def _find_drifted_lists(
     codec: Codec, store: FastScan, new_rows: _ComingRows, lists: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the lists whose rows now have their mean elsewhere, and those means.
+    """The lists, of these, whose rows now have their mean elsewhere, and those means.
 
     This is one step of k-means, taken a few lists at a time.
     """
     assert codec.centroids
-    rows = np.unique(filters.rows_in_lists(store, lists))[:: new_rows.step]
+    rows = np.unique(store.rows_in_lists(lists))[:: new_rows.step]
     homes = store.homes_of(rows)
     coming = np.isin(new_rows.homes, lists)
     old = less_the_mean(codec, store.from_records(rows))
@@ -202,7 +198,7 @@ def _find_drifted_lists(
     if not kept.any():
         return lists[:0], v[:0]
     offsets, homes = v[kept] - codec.centroids.at(homes[kept]), homes[kept]
-    kept = training.are_ordinary(offsets, np.arange(len(offsets)))
+    kept = are_ordinary(offsets, np.arange(len(offsets)))
     lists, places, counts = np.unique(homes[kept], return_inverse=True, return_counts=True)
     shape = len(lists), len(kept)
     shares = csr_array((1 / counts[places], (places, np.flatnonzero(kept))), shape)
@@ -215,15 +211,12 @@ def _rows_near(engine: FastScanEngine, centroids: np.ndarray, count: int) -> np.
     """The stored rows nearest to new centroids, which may draw them out of other lists."""
     if not len(centroids) or not len(engine.table):
         return NO_ROWS
-    call = PreparedSearch(
-        engine.codec, engine.fixed_plan(count, 8, count, follows_edges=False), count
-    )
-    rows = call.search(centroids + engine.codec.mean)[1]
+    rows = engine.list_scan(count, 8, count).search(centroids + engine.codec.mean)[1]
     return rows[rows >= 0]
 
 
 def _move_rows(state: S, edits: Edits, centroids: Centroids, rows: np.ndarray) -> tuple[S, int]:
-    """With these centroids, and these rows in their nearest lists; and how many rows moved."""
+    """Take these centroids, and put these rows in their nearest lists. Returns how many moved."""
     codec = state.codec.with_centroids(centroids)
     store = state.table.store.with_lists(centroids.count)
     codec.router  # noqa: B018 (made now, while searches go on)
@@ -231,10 +224,12 @@ def _move_rows(state: S, edits: Edits, centroids: Centroids, rows: np.ndarray) -
     for some in (rows[part] for part in slices(len(rows), _CHUNK)):
         v, zero, lists = _route_rows(codec, store, some)
         old = np.sort(store.lists.owners[store.slots_of(some) // BLOCK], axis=1)
-        if (moves := (np.sort(np.column_stack(lists), axis=1) != old).any(axis=1)).any():
+        moves = (np.sort(np.column_stack(lists), axis=1) != old).any(axis=1)
+        if moves.any():
             moving.append(some[moves])
             parts.append(entries_in(codec, v[moves], [own[moves] for own in lists], zero[moves]))
-    if len(rows := np.concatenate(moving)):
+    rows = np.concatenate(moving)
+    if len(rows):
         store = store.move_rows(rows, _entries_by_copy(parts), edits)
     return replace(state, codec=codec, table=Table(store, state.table.ids)), len(rows)
 
@@ -255,5 +250,4 @@ def _route_rows(
 
 
 def _entries_by_copy(parts: list[list[Arrays]]) -> list[Arrays]:
-    """For each copy, the entries of all the parts."""
     return list(map(concatenate_arrays, zip(*parts, strict=True)))

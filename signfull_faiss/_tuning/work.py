@@ -4,21 +4,9 @@ They are fixed, so that a busy or a different machine makes the same choices.
 `python -m bench work` compares them with the clock.
 """
 
-from typing import NamedTuple
-
-import numpy as np
-
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._kernels.ivf.views import BLOCK
 
 _LONG_LIST = 192  # rows
-
-
-class Scan(NamedTuple):
-    """What it takes to reach a recall by scanning lists alone, with no links."""
-
-    nprobe: int = 1
-    work: float = 0.0
 
 
 def work(
@@ -45,20 +33,8 @@ def work(
     )
 
 
-def scan_for(
-    codec: Codec, probed: np.ndarray, ranks: np.ndarray, share: float, sizes: np.ndarray
-) -> Scan:
-    """The scan that finds a share of the true neighbours.
-
-    `probed` has each query's lists, nearest first, and `ranks` the place of each neighbour's list
-    among them. `sizes` are the sizes of the lists.
-    """
-    nprobe = int(np.quantile(ranks, share)) + 1
-    blocks = np.ceil(sizes / BLOCK)[probed[:, :nprobe]].sum(axis=1).mean()
-    return Scan(nprobe, scan_work(codec, nprobe, blocks))
-
-
 def scan_work(codec: Codec, lists: float, blocks: float) -> float:
+    """The work of scanning lists alone, without what every query costs."""
     return work(codec, blocks, centroids=1.5 * lists) - work(codec, 0)
 
 

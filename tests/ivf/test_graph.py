@@ -1,4 +1,4 @@
-"""Links: what they gain, that changes keep them up, and that no row depends on them."""
+"""Edges: what they gain, that changes keep them up, and that no row depends on them."""
 
 import copy
 import functools
@@ -46,7 +46,7 @@ def recall(index, ids=IDS, metric="cosine", k=10):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("metric", METRICS)
-def test_links_find_what_two_lists_miss(metric):
+def test_edges_find_what_two_lists_miss(metric):
     assert overlap(linked(metric, 0).search(XQ, 10)[1], truth(XB, XQ, metric)) < 0.8
     index = linked(metric)
     assert recall(index, metric=metric) > 0.95
@@ -65,7 +65,7 @@ def test_recall_rises_with_the_candidates_and_holds_for_more_results():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("way", ["one by one", "in batches", "merged"])
-def test_rows_that_come_later_are_linked_as_well(way):
+def test_rows_that_come_later_get_edges_as_well(way):
     index, first = loaded(_trained("cosine", 16)), 11_000 if way == "one by one" else 3000
     other = copy.deepcopy(index) if way == "merged" else index
     index.add_with_ids(XB[:first], IDS[:first])
@@ -79,7 +79,7 @@ def test_rows_that_come_later_are_linked_as_well(way):
 
 
 @pytest.mark.parametrize("share", [0.1, 0.5, 0.9])
-def test_removed_rows_never_come_back_and_their_links_are_mended(share):
+def test_removed_rows_never_come_back_and_their_edges_are_mended(share):
     index, gone = linked(), np.random.default_rng(0).random(len(XB)) < share
     for ids in np.array_split(IDS[gone], 5):
         index.remove_ids(ids)
@@ -103,7 +103,7 @@ def test_filters_hold(step):
     assert overlap(index.search(XQ, 10, only(ids))[1], expected) > 0.93
 
 
-def test_a_range_search_probes_the_lists_that_the_links_stand_for():
+def test_a_range_search_probes_the_lists_that_the_edges_stand_for():
     index, everywhere = linked(), faiss.SearchParametersIVF(nprobe=400)
     assert (
         index.range_search(XQ, 0.78)[0][-1]
@@ -127,7 +127,7 @@ def test_the_lists_alone_reach_every_row():
     assert sorted(useless.search(XQ[0], len(XB))[1][0]) == IDS.tolist()
 
 
-def test_a_mapped_file_is_walked_in_place_and_bad_links_do_no_harm(tmp_path, monkeypatch):
+def test_a_mapped_file_is_walked_in_place_and_bad_edges_do_no_harm(tmp_path, monkeypatch):
     monkeypatch.setattr(container, "_MOST_READ", 0)  # as if it were too large to read on opening
     (path := tmp_path / "index").write_bytes(_filled("cosine", 16))
     mapped = sf.read_index(path, mmap=True)
@@ -148,7 +148,7 @@ def test_a_walk_among_copies_of_one_row_ends():
     assert (index.search(XB[0], 10)[0] > 0.99).all()
 
 
-def test_lists_and_links_follow_from_the_records_which_never_change():
+def test_lists_and_edges_follow_from_the_records_which_never_change():
     index = loaded(_trained("l2", 8, spill=True))
     index.add(XB[:3000])
     rows, links = stored(index), index._handle.state.table.store.edges.copy()
@@ -163,7 +163,7 @@ def test_lists_and_links_follow_from_the_records_which_never_change():
 
 
 @pytest.mark.slow
-def test_build_index_takes_links_only_where_lists_are_much_work(monkeypatch):
+def test_build_index_takes_edges_only_where_lists_are_much_work(monkeypatch):
     assert "links" not in repr(sf.build_index(XB[:7000]))
     x, xq = np.split(np.random.default_rng(0).standard_normal((20_500, 24), np.float32), [20_000])
     monkeypatch.setattr("signfull_faiss._tuning.codes._EDGES_MAY_PAY", 0)
@@ -172,7 +172,7 @@ def test_build_index_takes_links_only_where_lists_are_much_work(monkeypatch):
     assert "links=" in repr(index) and overlap(index.search(xq, 10)[1] - 5, truth(x, xq)) > 0.945
 
 
-def test_a_self_join_leaves_later_links_as_they_would_be():
+def test_a_self_join_leaves_later_edges_as_they_would_be():
     first, second = (loaded(_trained("cosine", 16)) for _ in range(2))
     for index in (first, second):
         index.add(XB[:2000])

@@ -13,13 +13,14 @@ XB, XQ = embeddings(8000, 48), embeddings(2000, 48, seed=1)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("metric", "goal"), [*zip(METRICS, (0.8, 0.99, 0.95), strict=True)])
-def test_unseen_queries_reach_the_goal_in_a_few_lists(metric, goal):
-    index = sf.build_index(XB, goal, metric=metric)
+@pytest.mark.parametrize(("metric", "target"), [*zip(METRICS, (0.8, 0.99, 0.95), strict=True)])
+def test_unseen_queries_reach_the_target_in_a_few_lists(metric, target):
+    index = sf.build_index(XB, target, metric=metric)
     reached = overlap(index.search(XQ, 10)[1], truth(XB, XQ, metric))
-    assert goal <= reached and index.nprobe < index.nlist / 5
+    assert target <= reached and index.nprobe < index.nlist / 5
     low, high = index.tuning["interval"]
-    assert low < reached < high < low + 0.3 * (1 - goal) + 0.005 and index.tuning["recall"] > goal
+    assert low < reached < high < low + 0.3 * (1 - target) + 0.005
+    assert index.tuning["recall"] > target
     assert (index.tuning["k"], index.tuning["queries"]) == (10, 1600)
 
 
@@ -85,8 +86,8 @@ def test_bad_input(options, message):
 
 @pytest.mark.parametrize("max_bytes", [30, 50, 70, 90, 130])
 def test_no_step_of_the_ladder_is_over_the_bytes(max_bytes):
-    chooser = CodeSelector(XB, Target(0.95, "cosine", max_bytes=max_bytes), None)
-    for nbits, refine in chooser.ladder(max_bytes):
+    selector = CodeSelector(XB, Target(0.95, "cosine", max_bytes=max_bytes), None)
+    for nbits, refine in selector.ladder(max_bytes):
         options = {"store": "IVF576,FastScan", "center": "lists", "refine": refine}
         assert sf.SignFullIndex(48, nbits, encoder="learned", **options).code_size <= max_bytes
 

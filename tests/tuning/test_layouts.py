@@ -1,4 +1,4 @@
-"""`build_index` builds several layouts of lists and links, and keeps the one of least work."""
+"""`build_index` builds several layouts of lists and edges, and keeps the one of least work."""
 
 import numpy as np
 import pytest
@@ -15,8 +15,8 @@ SHORT, LONG = 512, 128  # the counts of short lists, and of long ones, for so ma
 
 @pytest.fixture(autouse=True)
 def tries_on_few_rows(monkeypatch):
-    monkeypatch.setattr(codes, "_FEWEST_FOR_TRIALS", 0)
-    monkeypatch.setattr(codes, "_LINKS_MAY_PAY", 0)
+    monkeypatch.setattr(codes, "_FEWEST_FOR_LAYOUTS", 0)
+    monkeypatch.setattr(codes, "_EDGES_MAY_PAY", 0)
     monkeypatch.setattr(codes, "work", lambda *_: 0)
 
 
@@ -33,7 +33,7 @@ def favour(monkeypatch, nlist, links):
 
 
 @pytest.mark.parametrize(("nlist", "links"), [(SHORT, 24), (LONG, 12), (LONG, 0)])
-def test_the_least_work_wins_and_reaches_the_goal_and_upkeep_keeps_its_lists(
+def test_the_least_work_wins_and_reaches_the_target_and_maintenance_keeps_its_lists(
     monkeypatch, nlist, links
 ):
     tried = favour(monkeypatch, nlist, links)
@@ -47,13 +47,13 @@ def test_the_least_work_wins_and_reaches_the_goal_and_upkeep_keeps_its_lists(
 
 def test_every_layout_fits_the_bytes(monkeypatch):
     most = sf.build_index(XB).code_size
-    sizes, tuned = [], building.LayoutSelector._tuned
+    sizes, tuned = [], building.LayoutSelector._tune_layout
 
-    def noted(trial, state):
+    def noted(selector, state):
         sizes.append(state.table.store.row_bytes)
-        return tuned(trial, state)
+        return tuned(selector, state)
 
-    monkeypatch.setattr(building.LayoutSelector, "_tuned", noted)
+    monkeypatch.setattr(building.LayoutSelector, "_tune_layout", noted)
     sf.build_index(XB, max_bytes=most + 30)
     assert len(set(sizes)) > 1 and max(sizes) <= most + 30
 

@@ -10,8 +10,8 @@ import signfull_faiss as sf
 from signfull_faiss._core import settings
 from signfull_faiss._documents.collection import Collection
 from signfull_faiss._documents.tables import StoredDocument
-from signfull_faiss._tuning import truth as families
 from signfull_faiss._tuning.holdout import Holdout
+from signfull_faiss._tuning.truth import near_duplicate_groups
 
 XB, XQ = embeddings(7000, 32), embeddings(500, 32, seed=1)
 CHUNKS = XB[:350].repeat(20, axis=0) + 0.15 * gaussian(7000)
@@ -41,9 +41,9 @@ def grown(x, metric="cosine", recall=0.95):
 def assert_true(index, x, xq, metric="cosine"):
     """A row that ties with the true 10th is as good as it."""
     scores = exact_scores(x, xq, metric)
-    bar = np.sort(scores)[:, -10, None]
+    threshold = np.sort(scores)[:, -10, None]
     found = np.take_along_axis(scores, index.search(xq, 10)[1], axis=1)
-    reached, tuning = np.mean(found >= bar - 1e-12 * np.abs(bar)), index.tuning
+    reached, tuning = np.mean(found >= threshold - 1e-12 * np.abs(threshold)), index.tuning
     assert reached >= tuning["goal"] - 0.015 and reached >= tuning["interval"][0] - 0.01
 
 
@@ -68,22 +68,20 @@ def test_chunks_in_a_store_and_in_an_export(monkeypatch):
     assert overlap(index.to_faiss().search(NEW_CHUNKS[:200], 10)[1] - 1, expected) > 0.92
 
 
-def test_a_family_is_the_rows_beside_a_row_and_those_before_the_last_gap():
+def test_a_near_duplicate_group_is_the_rows_beside_a_row_and_before_the_last_gap():
     near = np.array([[5000, 7, 8, 9, 10, 11], [3, 20, 21, 22, 23, -1]])
     distances = np.array([[0, 0.1, 0.2, 1, 1.1, 1.2], [0, 1, 1.1, 1.2, 1.3, 9]])
-    first, second = families.near_duplicate_groups(
-        np.array([5000, 3]), near, distances, np.arange(9000)
-    )
+    first, second = near_duplicate_groups(np.array([5000, 3]), near, distances, np.arange(9000))
     assert set(first) - {-1} == {7, 8, *range(4936, 5065)} and set(second) - {-1} == {*range(68)}
 
 
 def test_a_search_with_rows_held_out_is_a_search_without_them(built):
     engine = loaded(built)._handle.state.engine
     holdout = Holdout(engine, XQ[:9], truth(XB, XQ[:9], k=60))
-    assert any(len(hidden.lists) for hidden in holdout.hidden)
+    assert any(len(held_out.lists) for held_out in holdout.held_out)
     found = holdout.search(engine.fixed_plan(10, engine.lists, 500), 10).rows
-    for query, rows, hidden in zip(XQ, found, holdout.hidden, strict=False):
-        others = np.setdiff1d(np.arange(len(XB)), hidden.rows)
+    for query, rows, held_out in zip(XQ, found, holdout.held_out, strict=False):
+        others = np.setdiff1d(np.arange(len(XB)), held_out.rows)
         assert rows.tolist() == engine.rerank(query[None], others[None], 10)[1][0].tolist()
 
 
@@ -128,7 +126,7 @@ def test_rows_that_drift_hundreds_of_times_their_spread():
 
 
 @pytest.mark.slow
-def test_a_few_distinct_rows_among_copies_get_the_goal():
+def test_a_few_distinct_rows_among_copies_get_the_target():
     x = np.where(np.arange(14_000)[:, None] % 5 > 0, 9, np.vstack([XB, -XB]))
     assert_true(sf.build_index(x, metric="l2"), x, XQ, "l2")
 

@@ -139,13 +139,13 @@ def test_it_does_not_train_on_copies_of_a_placeholder(early_training):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("goal", [0.95, 0.99])
-def test_easy_first_rows_do_not_cost_later_ones_their_recall(goal, early_training):
-    """These first rows are so easy that the coarsest codes would pass a trial on them."""
-    index = sf.SignFullIndex(48, recall=goal)
+@pytest.mark.parametrize("target", [0.95, 0.99])
+def test_easy_first_rows_do_not_cost_later_ones_their_recall(target, early_training):
+    """These first rows are so easy that the coarsest codes would pass a test on them."""
+    index = sf.SignFullIndex(48, recall=target)
     index.add((gaussian(300, 48) - 1).repeat(11, axis=0) + 0.05 * gaussian(3300, 48, seed=1))
     index.add(XB[:6000])
-    assert recall_of(index, XB[:6000], 3300 + np.arange(6000)) > goal - 0.01
+    assert recall_of(index, XB[:6000], 3300 + np.arange(6000)) > target - 0.01
 
 
 @pytest.mark.slow
@@ -186,7 +186,7 @@ def test_a_save_and_load_changes_nothing(early_training):
     assert saved(kept) == saved(reloaded)
 
 
-def test_upkeep_saves_the_same_effort_on_any_number_of_threads():
+def test_maintenance_saves_the_same_effort_on_any_number_of_threads():
     """A forked writer has one thread, and BLAS rounds differently there."""
     first, before = saved(sf.build_index(embeddings(7000, 32), 0.9)), faiss.omp_get_max_threads()
     for seed in range(1, 5):

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 import signfull_faiss as sf
-from signfull_faiss._core import settings as goals
 
 D, SEEDS = 32, st.integers(0, 99)
 
@@ -19,17 +18,11 @@ D, SEEDS = 32, st.integers(0, 99)
 class Changes(RuleBasedStateMachine):
     @initialize(metric=st.sampled_from(METRICS), count=st.sampled_from([4500, 900]))
     def start(self, metric, count):
-        self.folder, self.patch = (
-            tempfile.TemporaryDirectory(),
-            mock.patch.object(goals, "TRAINING_ROWS", 1000),
-        )
+        self.folder = tempfile.TemporaryDirectory()
+        self.patch = mock.patch("signfull_faiss._core.settings.TRAINING_ROWS", 1000)
         self.patch.start()
-        self.metric, self.path, self.rows, self.committed = (
-            metric,
-            Path(self.folder.name, "x"),
-            {},
-            {},
-        )
+        self.metric, self.path = metric, Path(self.folder.name, "x")
+        self.rows, self.committed = {}, {}
         sf.write_index(sf.SignFullIndex(D, recall=0.9, metric=metric), self.path)
         self.index = sf.open_index(self.path)
         self.upsert(0, count, 0)
