@@ -210,14 +210,14 @@ def test_a_build_that_is_cut_short_keeps_the_old_file_and_goes_on(path, fault, m
             raise fault
         return real(codec, x)
 
-    def best(*arguments, real=LayoutSelector.best):
+    def best_layout(*arguments, real=LayoutSelector.best_layout):
         nonlocal is_filling
         is_filling = True
         return real(*arguments)
 
     whole = saved(sf.build_index(XB, 0.9))
     monkeypatch.setattr(encoding, "_encode", encode)
-    monkeypatch.setattr(LayoutSelector, "best", best)
+    monkeypatch.setattr(LayoutSelector, "best_layout", best_layout)
     is_filling, limit = False, 8500
     with pytest.raises(type(fault)):
         sf.build_index(XB, 0.9, path=path)
