@@ -276,7 +276,7 @@ class DeviceIndex:
             else:
                 block = checks.floats(x[part], self._codes.model.metric, range(start, n))
                 if self._codec and self._codec.is_wide:  # no device could hold its projection
-                    queries = models.from_wide(self._codec, self._codes.model, block)
+                    queries = models.wide_queries(self._codec, self._codes.model, block)
                     block = Queries(*(pad_to(a, size) for a in queries))
                 else:
                     block = pad_to(dense(block), size)

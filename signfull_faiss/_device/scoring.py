@@ -25,7 +25,7 @@ from signfull_faiss._device.codes import (
     map_and_gather,
 )
 from signfull_faiss._hamming import bits, scores
-from signfull_faiss._hamming.model import Columns, Queries, centre, matmul, polar, prepare
+from signfull_faiss._hamming.model import Columns, Queries, centre, matmul, polar, project_queries
 from signfull_faiss._kernels.array_types import ZERO_WEIGHT
 from signfull_faiss._kernels.maxsim.token_views import GAIN_STEPS
 
@@ -43,7 +43,7 @@ def prepare_queries(codes: Codes, x: QueryBatch) -> PreparedQueries:
     """Centre and project queries of one vector each. Very wide ones come already projected."""
     if isinstance(x, Queries):
         return PreparedQueries(x, None)
-    return PreparedQueries(prepare(codes.model, x), centre(codes.model, x)[0])
+    return PreparedQueries(project_queries(codes.model, x), centre(codes.model, x)[0])
 
 
 @jax.jit
@@ -80,13 +80,13 @@ def score_shard_rows(
     """The scores of rows of one shard. A row out of range gives any finite score."""
     model, shard = codes.model, codes.shards
     if model.is_flat:
-        return scores.of_candidates(model, own.queries, _take(shard.words, rows), {})
+        return scores.score_candidates(model, own.queries, _take(shard.words, rows), {})
     slots = _take(shard.slots, rows) if slots is None else slots
     words = _take(shard.words.reshape(-1, shard.words.shape[-1]), slots)
     words, columns = words[..., : -(-model.nbits // 32)], _take(shard.columns, rows)
     if codes.refine or codes.is_list_centred:
         return _linear_scores(codes, own, slots, words, columns)
-    return scores.of_candidates(model, own.queries, words, columns)
+    return scores.score_candidates(model, own.queries, words, columns)
 
 
 def _linear_scores(

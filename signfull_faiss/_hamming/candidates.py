@@ -62,7 +62,7 @@ class Scorer:
         most = min(256, power_of_two_below(budget // (width * self.model.nbits)))
 
         def kernel(queries: Queries, rows: np.ndarray) -> object:
-            return scores.of_candidates(self.model, queries, *self.gather(rows))
+            return scores.score_candidates(self.model, queries, *self.gather(rows))
 
         parts = [
             in_blocks(kernel, queries, pad_to(rows[:, at : at + width], width, axis=1), most=most)
@@ -75,7 +75,7 @@ class Scorer:
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Pieces of `rows`, each with the scores (nq, len(piece)) of every query against it."""
         for piece, words, columns in self._tiles(rows):
-            kernel = partial(scores.of_tile, self.model, words=words, columns=columns)
+            kernel = partial(scores.score_tile, self.model, words=words, columns=columns)
             yield piece, in_blocks(kernel, queries)[:, : len(piece)]
 
     def scan(self, queries: Queries, rows: np.ndarray, count: int) -> np.ndarray:

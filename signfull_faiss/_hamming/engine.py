@@ -95,7 +95,7 @@ def _reranker(name: str, nbits: int, count: int) -> Callable[[np.ndarray], Array
         y = jax.lax.bitcast_convert_type(packed[:nbits], jnp.float32)[None, None]
         one, words = jnp.ones(1, jnp.float32), packed[nbits:].reshape(1, count, -1)
         queries = Queries(y, one, one, 0 * one, one > 0)
-        values = scores.of_candidates(model, queries, words, {})[0] + COSINE.scoring.shift
+        values = scores.score_candidates(model, queries, words, {})[0] + COSINE.scoring.shift
         return jnp.stack([values, values.clip(-1, 1)])
 
     return rerank
@@ -190,7 +190,7 @@ class HammingEngine(CodedEngine):
         if projected is None:
             queries, aim = self._prepare(x)
         else:
-            queries = models.from_projections(self._scorer.model, *projected, x.any(axis=1))
+            queries = models.queries_from(self._scorer.model, *projected, x.any(axis=1))
             probe, aim = probe._replace(width=_FIRST_DUPLICATES), queries.y
             bounded = estimator.hamming
             if not bounded:
@@ -235,10 +235,10 @@ class HammingEngine(CodedEngine):
     ) -> Queries:
         model, encoder = self._model(projections), self.codec.encoder
         if self.codec.is_wide:
-            return models.from_wide(self.codec, model, x)
+            return models.wide_queries(self.codec, model, x)
         model = model if centred else replace(model, mean=None)
         most = min(256, power_of_two_below(2**22 // max(encoder.d, encoder.nbits)))
-        return in_blocks(partial(models.prepare, model), dense(x), most=most)
+        return in_blocks(partial(models.project_queries, model), dense(x), most=most)
 
     def _prepare(self, x: checks.Rows, centred: bool = True) -> tuple[Queries, np.ndarray]:
         """The queries as the scorer takes them, and the projections whose signs the store takes."""

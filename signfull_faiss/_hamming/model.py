@@ -105,7 +105,7 @@ def centre(model: Parameters, x: Tensor) -> tuple[Array, Array, Array, Array]:
 
 
 @jax.jit
-def prepare(model: Parameters, x: Tensor) -> Queries:
+def project_queries(model: Parameters, x: Tensor) -> Queries:
     """Centre and project queries."""
     v, weight, base, defined = centre(model, x)
     if model.is_flat:
@@ -121,7 +121,7 @@ def prepare(model: Parameters, x: Tensor) -> Queries:
     return Queries(y, length, weight, base, defined)
 
 
-def from_projections(model: Parameters, y: np.ndarray, length: np.ndarray, defined: Any) -> Queries:
+def queries_from(model: Parameters, y: np.ndarray, length: np.ndarray, defined: Any) -> Queries:
     """Queries that were projected elsewhere, for an index whose scores have no base."""
     if model.estimators[0].hamming:
         y = np.where(y >= 0, np.float32(1), np.float32(-1))
@@ -129,9 +129,9 @@ def from_projections(model: Parameters, y: np.ndarray, length: np.ndarray, defin
     return Queries(y[:, None], length, ones, 0 * ones, defined)
 
 
-def from_wide(codec: Codec, model: Parameters, x: Any) -> Queries:
+def wide_queries(codec: Codec, model: Parameters, x: Any) -> Queries:
     y, length = codec.project_wide(x)
-    return from_projections(model, y, length, length > 0)
+    return queries_from(model, y, length, length > 0)
 
 
 # JOINED Run jitted kernels on any number of rows, padded to a few shapes to limit recompilation.

@@ -22,7 +22,7 @@ from signfull_faiss._kernels.ivf.views import ZERO_ROW_RADIUS, Estimator
 
 
 @jax.jit
-def of_candidates(model: Parameters, queries: Queries, words: Array, columns: Columns) -> Array:
+def score_candidates(model: Parameters, queries: Queries, words: Array, columns: Columns) -> Array:
     """Score each query against rows of its own: words (nq, c, w), columns (nq, c, ...)."""
     if model.is_flat:
         return _exact(model, queries, words)
@@ -35,7 +35,7 @@ def of_candidates(model: Parameters, queries: Queries, words: Array, columns: Co
 
 
 @jax.jit
-def of_tile(model: Parameters, queries: Queries, words: Array, columns: Columns) -> Array:
+def score_tile(model: Parameters, queries: Queries, words: Array, columns: Columns) -> Array:
     """Score every query against the same rows, on matrix units: words (n, w), columns (n, ...)."""
     columns = {name: column[None] for name, column in columns.items()}
     if model.estimators[0].likeliest:
@@ -54,7 +54,7 @@ def best_of_tile(
     model: Parameters, queries: Queries, words: Array, columns: Columns, allowed: Array, k: int
 ) -> tuple[Array, Array]:
     """The k best scores of a tile and their places in it; -inf where no allowed row is left."""
-    scores = jnp.where(allowed[None], of_tile(model, queries, words, columns), -jnp.inf)
+    scores = jnp.where(allowed[None], score_tile(model, queries, words, columns), -jnp.inf)
     best, places = jax.lax.top_k(scores, k)
     return best, places
 

@@ -35,7 +35,7 @@ from signfull_faiss._kernels.maxsim.token_views import (
     new_ranking,
 )
 from signfull_faiss._multi.codec import TokenCodec
-from signfull_faiss._multi.store import TokenStore, put
+from signfull_faiss._multi.store import TokenStore, put_columns
 from signfull_faiss._runtime.arrays import Arrays, pad_to
 from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.notices import progress
@@ -237,7 +237,7 @@ class TokenEngine(MaxSimEngine):
             for part in vector_sets.parts(x.starts, _CHUNK):
                 some = x.take(rows := np.arange(part.start, part.stop))
                 kept = earlier.take(rows) if earlier else None
-                put(batch, x.starts, part, self.codec.encode(some, kept))
+                put_columns(batch, x.starts, part, self.codec.encode(some, kept))
                 bar.update(some.vectors.shape[0])
         return batch
 

@@ -103,7 +103,7 @@ class TokenStore(Store):
         batch, ends = self.empty_batch(lengths, allocator), starts_of(lengths)
         for part in slices(len(rows), _CHUNK * len(rows) // max(int(ends[-1]), 1)):
             tokens = spans(self.starts[rows[part]], lengths[part])
-            put(batch, ends, part, self._at(rows[part], tokens))
+            put_columns(batch, ends, part, self._at(rows[part], tokens))
         return batch
 
     def take_tokens(self, tokens: np.ndarray) -> Arrays:
@@ -187,7 +187,7 @@ class TokenStore(Store):
             raise ValueError("this index file is damaged: a vector names a centroid that it lacks")
 
 
-def put(batch: Arrays, starts: np.ndarray, rows: slice, columns: Arrays) -> None:
+def put_columns(batch: Arrays, starts: np.ndarray, rows: slice, columns: Arrays) -> None:
     """Write the columns of some of a batch's documents."""
     tokens = slice(starts[rows.start], starts[rows.stop])
     for name in columns.keys() - {"lengths"}:

@@ -71,7 +71,7 @@ class Commit(NamedTuple):
     dropped: list[str]  # the names of arrays that are gone
 
 
-def encoded(commit: Commit) -> tuple[list[Any], bytes]:
+def encode_commit(commit: Commit) -> tuple[list[Any], bytes]:
     """The pieces to write, and the seal."""
     listing = [
         (c.name, c.appended.dtype.newbyteorder("<").str, c.shape, c.first, len(c.at))
@@ -107,7 +107,7 @@ def require_no_seal(file: IO[bytes], size: int) -> None:
     file.seek(start)
 
 
-def replayed(
+def replay_commits(
     base: Snapshot, commits: list[Commit], writable: Callable[[list[Change]], Writable]
 ) -> Snapshot:
     """`writable` is given all the changes to an array."""

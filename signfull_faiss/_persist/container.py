@@ -103,7 +103,7 @@ def read_for_changes(file: IO[bytes]) -> Snapshot:
     return snapshot
 
 
-def read_on(path: Path, last: Snapshot, edits: Edits) -> Snapshot | None:
+def read_later_commits(path: Path, last: Snapshot, edits: Edits) -> Snapshot | None:
     """With the commits since `last` was read; or None if the file has been replaced.
 
     The two snapshots share their large arrays, whose changed rows wait in the edits.
@@ -191,7 +191,7 @@ def _with_commits(
             buffers[name][: old.nbytes] = np.frombuffer(raw_bytes(old), np.uint8)
         return buffers[name], DIRECT
 
-    snapshot = commits.replayed(last, later, writable)
+    snapshot = commits.replay_commits(last, later, writable)
     position = position._replace(end=end, buffers=buffers, identity=_identity(file, end))
     return snapshot._replace(position=position)
 

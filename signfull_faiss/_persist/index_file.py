@@ -93,7 +93,7 @@ def refresh_state(state: State, edits: Edits) -> State:
             "call read_index again, or make changes through open_index"
         )
     last = _snapshots.get(state.table)
-    continued = last and container.read_on(origin.path, last, edits)
+    continued = last and container.read_later_commits(origin.path, last, edits)
     snapshot = continued or container.read(origin.path, origin.mmap)
     if (kind := snapshot.settings.get("kind")) != state.class_name:
         raise ValueError(f"{origin.path} now holds a {kind}: call read_index again")

@@ -167,7 +167,7 @@ class Journal:
         )
 
     def _write(self, commit: Commit, before: _Known, after: _Known) -> None:
-        pieces, seal = commits.encoded(commit)
+        pieces, seal = commits.encode_commit(commit)
 
         def write() -> None:
             if file.seek(0, os.SEEK_END) > before.end:  # what a crash left of a commit

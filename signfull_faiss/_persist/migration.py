@@ -19,7 +19,7 @@ DEFAULTS: dict[str, Any] = dict(
 )
 
 
-def with_upkeep(facts: dict[str, Any], row_bytes: int) -> dict[str, Any]:
+def with_maintenance(facts: dict[str, Any], row_bytes: int) -> dict[str, Any]:
     """Before version 4, `build_index` saved only its settings and what it had measured.
 
     Those settings were the tuned ones, and not the user's. The file does not say whether its bytes
@@ -36,5 +36,5 @@ def with_upkeep(facts: dict[str, Any], row_bytes: int) -> dict[str, Any]:
     return facts | {"upkeep": upkeep, "candidates": None, "search": facts["search"] | {"nprobe": 0}}
 
 
-def renamed(arrays: Arrays) -> Arrays:
+def rename_arrays(arrays: Arrays) -> Arrays:
     return {_RENAMED.get(name, name): array for name, array in arrays.items()}

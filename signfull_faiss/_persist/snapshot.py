@@ -93,7 +93,7 @@ def as_damage(read: Callable[[Snapshot], T], snapshot: Snapshot) -> T:
 
 def restore_state(snapshot: Snapshot) -> State:
     """Kernels, FAISS and XLA all trust the sizes that they are given, so each is checked first."""
-    facts, arrays = migration.DEFAULTS | snapshot.settings, migration.renamed(snapshot.arrays)
+    facts, arrays = migration.DEFAULTS | snapshot.settings, migration.rename_arrays(snapshot.arrays)
     if facts["version"] > VERSION:
         raise ValueError(f"it has format version {facts['version']}: upgrade signfull-faiss")
     state = _class_for(facts, arrays).load(facts, arrays)
@@ -113,7 +113,7 @@ def restore_state(snapshot: Snapshot) -> State:
         raise ValueError("it has rows but no training")
     if count and state.needs_ids and table.ids.fixed is None:
         raise ValueError("its documents have no ids")
-    facts = migration.with_upkeep(facts, table.store.row_bytes)
+    facts = migration.with_maintenance(facts, table.store.row_bytes)
     state = _with_upkeep(_with_settings(state, facts), facts, arrays)
     removals = checks.integer("removals", facts.get("removals", 0), 0, checks.MAX_ID)
     return replace(state, source=_source(state, snapshot), renumbering=Renumbering(0, removals))

@@ -68,7 +68,7 @@ def usual_count(surveys: list[Survey], workers: int, memory: float) -> int:
     return math.ceil(max(workers or math.sqrt(rows / _ROWS_OF_ONE), to_fit))
 
 
-def plan(
+def plan_shards(
     surveys: list[Survey],
     count: int,
     target: Target,
@@ -119,7 +119,7 @@ def _name(job: Job, surveys: list[Survey], count: int, ids: np.ndarray | None) -
 _PAUSE = 0.2  # seconds between attempts to lock a shard
 
 
-def sample(part: Part, job: Job) -> np.ndarray:
+def sample_shard(part: Part, job: Job) -> np.ndarray:
     """A shard's share of the training rows, without those that it may measure itself on."""
     others = np.delete(np.arange(part.rows), truth.test_rows(part.rows, job.target.seed))
     others = others if len(others) else np.arange(part.rows)
@@ -129,7 +129,7 @@ def sample(part: Part, job: Job) -> np.ndarray:
 
 
 @limit_openmp
-def train(samples: list[np.ndarray], target: Target) -> dict[str, Arrays]:
+def train_codes(samples: list[np.ndarray], target: Target) -> dict[str, Arrays]:
     x: checks.Rows = Joined(samples)
     return {} if vectors_are_better(target.rows, x.shape[1], target) else codes.trainings(x, target)
 
@@ -150,7 +150,9 @@ def find_neighbours(part: Part, job: Job) -> None:
         _unless_filled(part, find)
 
 
-def fill(part: Part, job: Job, trainings: dict[str, Arrays], ids: np.ndarray | None = None) -> None:
+def fill_shard(
+    part: Part, job: Job, trainings: dict[str, Arrays], ids: np.ndarray | None = None
+) -> None:
     """Build one shard, resuming any earlier attempt. It measures its own recall.
 
     Without `ids`, they come from the job's id column, or else they are row numbers.

@@ -114,7 +114,7 @@ def hash_ranges(count: int) -> list[tuple[int, int]]:
     return [(2**64 * n // ranges, 2**64 * (n + 1) // ranges - 1) for n in range(ranges)]
 
 
-def between(hashes: np.ndarray, least: int, greatest: int) -> np.ndarray:
+def hashes_between(hashes: np.ndarray, least: int, greatest: int) -> np.ndarray:
     start = hashes.searchsorted(np.uint64(least))
     return hashes[start : hashes.searchsorted(np.uint64(greatest), "right")]
 

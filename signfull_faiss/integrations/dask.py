@@ -192,7 +192,7 @@ def build_index(
         queries = None if queries is None else _checked_queries(queries, surveys[0])
         reader, ids = _checked_ids(build, surveys, reader, ids)
         shards = shards or building.usual_count(surveys, workers, memory)
-        job, parts = building.plan(surveys, shards, goal, reader, queries, ids, memory)
+        job, parts = building.plan_shards(surveys, shards, goal, reader, queries, ids, memory)
         _fill_shards(build, job, parts, ids)
     finally:
         build.cancel()
@@ -230,21 +230,24 @@ def _require_unique_ids(build: _BuildTasks, surveys: list[Survey], reader: Reade
     paths = [one.path for one in surveys]
     hashes = build.map(inputs.hashes_of, paths, reader)
     for bounds in inputs.hash_ranges(sum(one.rows for one in surveys)):
-        some = build.client.gather(build.map(inputs.between, hashes, *bounds))
+        some = build.client.gather(build.map(inputs.hashes_between, hashes, *bounds))
         for suspects in inputs.suspects(paths, some):
             build.submit(inputs.require_unique, suspects, reader).result()
 
 
 def _fill_shards(build: _BuildTasks, job: Job, parts: list[Part], ids: np.ndarray | None) -> None:
-    samples = build.map(building.sample, parts, job)
-    trainings = build.submit(building.train, samples, job.target, priority=1)
+    samples = build.map(building.sample_shard, parts, job)
+    trainings = build.submit(building.train_codes, samples, job.target, priority=1)
     wait(samples)  # so that training starts first, and the other workers keep busy meanwhile
     del samples  # which lets the workers free them after training
     build.client.gather(build.map(building.find_neighbours, parts, job))
     own_ids = (None if ids is None else ids[part.first_row :][: part.rows] for part in parts)
     pairs = zip(parts, own_ids, strict=True)
     build.results(
-        [build.submit_warning(building.fill, part, job, trainings, own) for part, own in pairs]
+        [
+            build.submit_warning(building.fill_shard, part, job, trainings, own)
+            for part, own in pairs
+        ]
     )
 
 

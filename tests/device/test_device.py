@@ -257,11 +257,11 @@ def test_the_other_kernels_lower(platform):
     index = filled("learned", metric="ip")
     fixed, y = model.model_of(index._handle.state.codec, (0, 1)), gaussian(16, 256)
     gather = Scorer(index._handle.state.table, fixed).gather
-    queries, tile = model.prepare(fixed, Q), gather(np.arange(200))
+    queries, tile = model.project_queries(fixed, Q), gather(np.arange(200))
     for function, *arguments in [
-        (scores.of_tile, fixed, queries, *tile),
+        (scores.score_tile, fixed, queries, *tile),
         *(
-            (scores.of_candidates, fixed, queries, *gather(np.zeros((16, c), int)))
+            (scores.score_candidates, fixed, queries, *gather(np.zeros((16, c), int)))
             for c in (12, 100)
         ),
         *((jax.jit(getattr(estimators, name)), y, y) for name in estimators.__all__),

@@ -57,7 +57,7 @@ def tables(folder, ids, name="id"):
 def one_shard(path, queries=None):
     reader = inputs.Reader(path.parent)
     goal, surveys = Target.checked(0.9, "cosine"), [inputs.survey(path, reader)]
-    job, (part,) = planning.plan(surveys, 1, goal, reader, queries)
+    job, (part,) = planning.plan_shards(surveys, 1, goal, reader, queries)
     return job, part
 
 
@@ -223,7 +223,7 @@ def test_an_input_that_changes_during_a_build_is_an_error_and_leaves_no_shard(
     (job, part), build = one_shard(path), building.from_source
     monkeypatch.setattr(building, "from_source", change_and_build)
     with pytest.raises(ValueError, match=r"x\.npy changed during the build"):
-        planning.fill(part, job, {})
+        planning.fill_shard(part, job, {})
     assert not part.path.exists()
 
 
@@ -331,6 +331,6 @@ def test_filling_a_shard_takes_the_neighbours_that_were_found_during_training(
     job, part = one_shard(tmp_path / "x.npy", queries)
     planning.find_neighbours(part, job)
     monkeypatch.delattr(trial, "neighbours")
-    planning.fill(part, job, {})
+    planning.fill_shard(part, job, {})
     assert sf.read_index(part.path).tuning["recall"] >= 0.9
     assert not list(tmp_path.glob(".*.building"))
