@@ -1,14 +1,13 @@
 """Take over the sign bits of a FAISS index, as they are."""
 
-from typing import Any
-
 import faiss
 import numpy as np
+from numpy.typing import ArrayLike
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders import Adopted, require_small_matrix
 from signfull_faiss._hamming.kind import HammingState
-from signfull_faiss._hamming.store import new_store, store_around, view_codes, without_rows
+from signfull_faiss._hamming.store import empty_ivf, new_store, store_around, view_codes
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import COSINE
 from signfull_faiss._storage.ids import Ids
@@ -17,10 +16,10 @@ from signfull_faiss._storage.table import Table
 _ID_MAPS = (faiss.IndexIDMap, faiss.IndexBinaryIDMap)
 
 
-def adopt_bits(source: Any, projection: Any, bitorder: str | None) -> HammingState:
-    index, ids = _typed(source), None
+def adopt_bits(source: object, projection: ArrayLike | None, bitorder: str | None) -> HammingState:
+    index, ids = _downcast(source), None
     if isinstance(index, _ID_MAPS):
-        index, ids = _typed(index.index), faiss.vector_to_array(index.id_map)
+        index, ids = _downcast(index.index), faiss.vector_to_array(index.id_map)
     if isinstance(index, faiss.IndexLSH):
         if projection is not None or bitorder not in (None, "little"):
             raise ValueError("an IndexLSH knows its projection and bit order: pass neither")
@@ -37,16 +36,17 @@ def adopt_bits(source: Any, projection: Any, bitorder: str | None) -> HammingSta
             "expected an IndexLSH, IndexBinaryFlat, IndexBinaryIVF or IndexBinaryHNSW, with or "
             f"without an id map, got {type(index).__name__}"
         )
-    return HammingState.around(Codec(encoder, COSINE, "rho_sn"), _table(encoder.nbits, index, ids))
+    table = _copy_rows(encoder.nbits, index, ids)
+    return HammingState.around(Codec(encoder, COSINE, "rho_sn"), table)
 
 
-def _typed(index: Any) -> Any:
+def _downcast(index: object) -> faiss.Index | faiss.IndexBinary:
     if isinstance(index, faiss.IndexBinary):
         return faiss.downcast_IndexBinary(index)
     return faiss.downcast_index(index) if isinstance(index, faiss.Index) else index
 
 
-def _lsh_projection(index: Any) -> tuple[np.ndarray, np.ndarray | None]:
+def _lsh_projection(index: faiss.IndexLSH) -> tuple[np.ndarray, np.ndarray | None]:
     if not index.is_trained:
         raise ValueError("expected a trained IndexLSH: train its thresholds first")
     require_small_matrix("adopted", index.d, index.nbits, most_d=checks.MAX_D)
@@ -60,8 +60,8 @@ def _lsh_projection(index: Any) -> tuple[np.ndarray, np.ndarray | None]:
     return matrix, thresholds if thresholds.any() else None
 
 
-def _given_projection(projection: Any, nbits: int) -> np.ndarray:
-    """As (bits in use, d). The last byte of a code may be part padding."""
+def _given_projection(projection: ArrayLike | None, nbits: int) -> np.ndarray:
+    """The matrix, of shape (bits in use, d). The last byte of a code may be part padding."""
     if projection is None:
         require_small_matrix("adopted", nbits, nbits, most_d=checks.MAX_D)
         return np.eye(nbits, dtype=np.float32)
@@ -87,30 +87,29 @@ def _encoder(matrix: np.ndarray, thresholds: np.ndarray | None, bitorder: str) -
     return Adopted(d, used + padding, 0, matrix[None], thresholds)
 
 
-def _table(nbits: int, index: Any, ids: np.ndarray | None) -> Table:
+def _copy_rows(nbits: int, index: faiss.Index | faiss.IndexBinary, ids: np.ndarray | None) -> Table:
     count, size = index.ntotal, index.code_size
     if isinstance(index, faiss.IndexBinaryHNSW):  # the graph is slow to build, so it is copied
         store = new_store(f"BHNSW{index.hnsw.nb_neighbors(1)}", nbits, {})
         store = store.load({"rows/graph": faiss.serialize_index_binary(index)}, count)
-        _give_up_all_set(store.codes())
+        _avoid_zero_code(store.codes())
     elif isinstance(index, faiss.IndexBinaryIVF):
-        store = store_around(without_rows(index), nbits, {})
+        store = store_around(empty_ivf(index), nbits, {})
         store.index.nprobe = index.nprobe
-        codes, lists, labels = _lists(index)
+        codes, lists, labels = _read_lists(index)
         if ids is not None or not np.array_equal(labels, np.arange(count)):
             ids = labels if ids is None else ids[labels]
-        store = store.append_rows({"codes": _give_up_all_set(codes), "list": lists})
+        store = store.append_rows({"codes": _avoid_zero_code(codes), "list": lists})
     else:
         store = new_store("BFlat", nbits, {})
         data = index.codes if isinstance(index, faiss.IndexLSH) else index.xb
-        store = store.append_rows(
-            {"codes": _give_up_all_set(view_codes(data.data(), count, size).copy())}
-        )
+        codes = view_codes(data.data(), count, size).copy()
+        store = store.append_rows({"codes": _avoid_zero_code(codes)})
     fixed = None if ids is None or not count else checks.row_ids(ids, count)
     return Table(store, Ids(count, fixed))
 
 
-def _lists(index: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _read_lists(index: faiss.IndexBinaryIVF) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The codes, list numbers and labels of an IVF index, in the order of the labels."""
     invlists = index.invlists
     sizes = [invlists.list_size(i) for i in range(index.nlist)]
@@ -121,7 +120,7 @@ def _lists(index: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.concatenate(codes)[order], np.repeat(range(index.nlist), sizes)[order], label[order]
 
 
-def _give_up_all_set(codes: np.ndarray) -> np.ndarray:
+def _avoid_zero_code(codes: np.ndarray) -> np.ndarray:
     """We reserve the code of all ones for zero vectors, so a row that has it loses one bit."""
     codes[(codes == 255).all(axis=1), -1] = 127
     return codes

@@ -35,15 +35,11 @@ def pack(flags: Array) -> Array:
 
 def dots(y: Array, words: Array) -> Array:
     """The inner products of queries (nq, nbits) with signs (n, w), in the device's best dtype."""
-    return jax.lax.platform_dependent(y, words, cpu=dots_in_float32, default=dots_in_bfloat16)
-
-
-def dots_in_float32(y: Array, words: Array) -> Array:
-    return matmul(y, unpack(words, y.shape[1]))
+    return jax.lax.platform_dependent(y, words, cpu=_dots_in_float32, default=dots_in_bfloat16)
 
 
 def dots_in_bfloat16(y: Array, words: Array) -> Array:
-    """For GPUs and TPUs. Signs are exact in bfloat16, and y is split in two to keep 16 bits."""
+    """`dots` for GPUs and TPUs. Signs are exact in bfloat16; y is split in two to keep 16 bits."""
     high = jax.lax.reduce_precision(y, exponent_bits=8, mantissa_bits=7)
     parts = jnp.stack([high, y - high]).astype(jnp.bfloat16)
     signs = unpack(words, y.shape[1], jnp.bfloat16)
@@ -88,6 +84,10 @@ def _ignore_rounding(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     signs = unpack(words, y.shape[1])
     slope = jnp.where(signs * y[:, None] < 0, -signs, 0)
     return mismatch(words, y), jnp.sum(slope * tangents[1][:, None], axis=-1)
+
+
+def _dots_in_float32(y: Array, words: Array) -> Array:
+    return matmul(y, unpack(words, y.shape[1]))
 
 
 def _bits(words: Array) -> Array:

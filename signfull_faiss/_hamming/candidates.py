@@ -1,4 +1,7 @@
-"""Feeds the rows of a binary store to the jitted scorer."""
+"""Choose rows of a binary store by Hamming distance, and feed them to the jitted scorer.
+
+`find_candidates` serves a search for the k nearest, and `find_matches` one with a threshold.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,9 +22,14 @@ from signfull_faiss._runtime.arrays import (
     pack_signs,
     pad_to,
     power_of_two_below,
+    slices,
 )
 from signfull_faiss._runtime.threads import cached_property
 from signfull_faiss._storage.table import Table
+
+_WIDE_SPREAD = 0.1  # of log lengths; past it, direction alone no longer picks good candidates
+_MOST_PAIRS = 2**22  # of a query and a candidate, that are fetched at once
+_ROUNDING = 2e-3  # of a cosine, since the scorer rounds the query
 
 
 @dataclass(frozen=True)
@@ -54,7 +62,7 @@ class Scorer:
             extents["radius"] = np.sort(scalars.radius(extents), axis=1)
         return extents
 
-    def of_rows(self, queries: Queries, rows: np.ndarray) -> np.ndarray:
+    def score_rows(self, queries: Queries, rows: np.ndarray) -> np.ndarray:
         """The scores (nq, c) of each query's own rows; meaningless where a row is -1."""
         width = width_for(rows.shape[1])
         # The MLE unpacks its signs into floats, so it takes smaller blocks.
@@ -65,12 +73,12 @@ class Scorer:
             return scores.score_candidates(self.model, queries, *self.gather(rows))
 
         parts = [
-            in_blocks(kernel, queries, pad_to(rows[:, at : at + width], width, axis=1), most=most)
-            for at in range(0, rows.shape[1], width)
+            in_blocks(kernel, queries, pad_to(rows[:, part], width, axis=1), most=most)
+            for part in slices(rows.shape[1], width)
         ]
         return np.hstack(parts)[:, : rows.shape[1]]
 
-    def of_tiles(
+    def score_tiles(
         self, queries: Queries, rows: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Pieces of `rows`, each with the scores (nq, len(piece)) of every query against it."""
@@ -103,14 +111,8 @@ class Scorer:
         return min(4096, power_of_two_below(2**22 // self.model.nbits))
 
     def _tiles(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Columns]]:
-        for at in range(0, len(rows), self._tile):
-            piece = rows[at : at + self._tile]
-            yield piece, *self.gather(pad_to(piece, self._tile))
-
-
-# JOINED Candidates for the k nearest, by Hamming distance.
-
-_WIDE_SPREAD = 0.1  # of log lengths; past it, direction alone no longer picks good candidates
+        for part in slices(len(rows), self._tile):
+            yield rows[part], *self.gather(pad_to(rows[part], self._tile))
 
 
 def default_count(scorer: Scorer, k: int, exhaustive: bool) -> int:
@@ -135,37 +137,78 @@ def find_candidates(
     """
     nq = len(queries.y)
     if _all_within_reach(scorer.store, probe):
-        rows = allowed_rows(scorer.store, probe)
+        rows = _allowed_rows(scorer.store, probe)
         if len(rows) > FEW_ALLOWED:
             return scorer.scan(queries, rows, k + max(6, k // 4))  # tiles round differently
         # The same width however few the rows, so that a growing index compiles nothing new.
         width = max(len(rows), width_for(min(probe.width, 400)))
         return np.tile(pad_to(rows, width, fill=-1), (nq, 1))
     parts, fallback = [], scorer.fallback_rows
-    few = 0 < len(fallback) <= probe.width
+    few_fall_back = 0 < len(fallback) <= probe.width  # so that all of those can be scored
     for y in aims:
-        parts += [fetch(scorer.store, y, which, probe).rows for which in range(y.shape[1] - few)]
-    if few:
+        projections = range(1 if few_fall_back else y.shape[1])
+        parts += [_fetch_candidates(scorer.store, y, which, probe).rows for which in projections]
+    if few_fall_back:
         fallback = fallback if probe.allowed is None else fallback[probe.allowed[fallback]]
         parts.append(np.tile(fallback, (nq, 1)))
     return drop_repeats(np.hstack(parts)) if len(aims) > 1 else np.hstack(parts)
 
 
-def fetch(store: Binary, y: np.ndarray, which: int, probe: Probe) -> Candidates:
+def find_matches(
+    scorer: Scorer, queries: Queries, aim: np.ndarray, threshold: float, probe: Probe, bounded: bool
+) -> Matches:
+    """Fetch more candidates for each query, until no row beyond them could pass the threshold.
+
+    `bounded` says that a row's Hamming distance from the signs of `aim` bounds its score.
+    """
+    table, store, metric = scorer.table, scorer.store, scorer.model.metric
+    parts: list[Matches] = []
+
+    def keep_passing(which: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+        values = metric.reported(values, rows >= 0)
+        at = np.nonzero((rows >= 0) & metric.passes(values, threshold))
+        parts.append(Matches(which[at[0]], rows[at], values[at]))
+
+    pending = np.arange(len(aim) if len(table) else 0)
+    in_lists = store.nlist and not probe.exhaustive
+    # A scan of every row costs about what scoring one row in 16 as a candidate does.
+    while pending.size and (in_lists or (bounded and probe.width * 16 < len(table))):
+        unfinished, batches = [], len(pending) * probe.width // _MOST_PAIRS + 1
+        for which in np.array_split(pending, min(len(pending), batches)):
+            found = [_fetch_candidates(store, aim[which], n, probe) for n in range(aim.shape[1])]
+            next_distance = np.fmax.reduce([part.next_distance for part in found])
+            done = np.isnan(next_distance)
+            if bounded:
+                bound = _score_bound(scorer, queries.take(which), np.nan_to_num(next_distance))
+                done |= ~metric.passes(metric.reported(bound, True), threshold)
+            unfinished.append(which[~done])
+            if done.any():
+                rows = np.hstack([part.rows[done] for part in found])
+                keep_passing(which[done], rows, scorer.score_rows(queries.take(which[done]), rows))
+        pending, probe = np.concatenate(unfinished), probe._replace(width=probe.width * 8)
+    if pending.size:
+        for piece, values in scorer.score_tiles(queries.take(pending), _allowed_rows(store, probe)):
+            keep_passing(pending, np.broadcast_to(piece, values.shape), values)
+    which, rows, values = Matches.joined(parts)
+    order = np.lexsort((rows, -metric.sign * values, which))
+    return Matches(which[order], table.ids.of(rows[order]), values[order])
+
+
+def _fetch_candidates(store: Binary, y: np.ndarray, which: int, probe: Probe) -> Candidates:
     """The store's candidates among the rows that were coded with one projection."""
     codes, width = pack_signs(y[:, which]), min(probe.width, len(store.codes()) + 1)
     if probe.exhaustive:
-        rows, edge = nearest_codes(codes, store.codes(), width, probe.allowed)
+        rows, next_distance = nearest_codes(codes, store.codes(), width, probe.allowed)
     else:
-        rows, edge = store.search(codes, probe._replace(width=width))
+        rows, next_distance = store.search(codes, probe._replace(width=width))
     if y.shape[1] > 1:
         rows = np.where((store.columns["gain"][rows] == 0) == which, rows, -1)
     if rows.shape[1] < probe.width <= 400:  # again, for the sake of one shape
         rows = pad_to(rows, probe.width, axis=1, fill=-1)
-    return Candidates(rows, edge)
+    return Candidates(rows, next_distance)
 
 
-def allowed_rows(store: Binary, probe: Probe) -> np.ndarray:
+def _allowed_rows(store: Binary, probe: Probe) -> np.ndarray:
     return np.arange(len(store.codes())) if probe.allowed is None else np.flatnonzero(probe.allowed)
 
 
@@ -178,67 +221,16 @@ def _all_within_reach(store: Binary, probe: Probe) -> bool:
     return count <= probe.width and not store.nlist
 
 
-# JOINED Every row whose score passes a threshold.
-
-_MOST_PAIRS = 2**22
-_ROUNDING = 2e-3  # of a cosine, since the scorer rounds the query
-
-
-def find_matches(
-    scorer: Scorer, queries: Queries, aim: np.ndarray, threshold: float, probe: Probe, bounded: bool
-) -> Matches:
-    """`bounded` says that a row's Hamming distance from the signs of `aim` bounds its score."""
-    parts = list(_widening(scorer, queries, aim, threshold, probe, bounded))
-    which, rows, values = Matches.joined(parts)
-    order = np.lexsort((rows, -scorer.model.metric.sign * values, which))
-    return Matches(which[order], scorer.table.ids.of(rows[order]), values[order])
-
-
-def _widening(
-    scorer: Scorer, queries: Queries, aim: np.ndarray, threshold: float, probe: Probe, bounded: bool
-) -> Iterator[Matches]:
-    """Fetch more for each query until no row beyond its candidates could pass."""
-    table, store, metric = scorer.table, scorer.store, scorer.model.metric
-
-    def passing(which: np.ndarray, rows: np.ndarray, values: np.ndarray) -> Matches:
-        values = metric.reported(values, rows >= 0)
-        at = np.nonzero((rows >= 0) & metric.passes(values, threshold))
-        return Matches(which[at[0]], rows[at], values[at])
-
-    pending = np.arange(len(aim) if len(table) else 0)
-    in_lists = store.nlist and not probe.exhaustive
-    # A scan of every row costs about what scoring one row in 16 as a candidate does.
-    while pending.size and (in_lists or (bounded and probe.width * 16 < len(table))):
-        unfinished = []
-        for which in np.array_split(
-            pending, min(len(pending), len(pending) * probe.width // _MOST_PAIRS + 1)
-        ):
-            found = [fetch(store, aim[which], number, probe) for number in range(aim.shape[1])]
-            edge = np.fmax.reduce([part.edge for part in found])
-            done = np.isnan(edge)
-            if bounded:
-                edge = np.nan_to_num(edge)[:, None]
-                ceiling = _ceiling(scorer.model, queries.take(which), edge, scorer.extents)
-                done |= ~metric.passes(metric.reported(ceiling, True), threshold)
-            unfinished.append(which[~done])
-            if done.any():
-                rows = np.hstack([part.rows[done] for part in found])
-                yield passing(which[done], rows, scorer.of_rows(queries.take(which[done]), rows))
-        pending, probe = np.concatenate(unfinished), probe._replace(width=probe.width * 8)
-    if pending.size:
-        for piece, values in scorer.of_tiles(queries.take(pending), allowed_rows(store, probe)):
-            yield passing(pending, np.broadcast_to(piece, values.shape), values)
-
-
-def _ceiling(model: Parameters, queries: Queries, edge: np.ndarray, extents: dict) -> np.ndarray:
-    """The best score that a row beyond each query's edge could have."""
+def _score_bound(scorer: Scorer, queries: Queries, distances: np.ndarray) -> np.ndarray:
+    """For each query, the best score of a row at this Hamming distance or more."""
+    model, extents = scorer.model, scorer.extents
     y, estimator, metric = queries.y[:, 0], model.estimators[0], model.metric
     # At the very least, the signs that differ are those where |y| is smallest.
     least = np.pad(np.sort(np.abs(y), axis=1).cumsum(axis=1), ((0, 0), (1, 0)))
-    mismatch = np.take_along_axis(least, edge.astype(np.int64), axis=1)
-    rho = scores.estimate(estimator, y, mismatch, np) + _ROUNDING * (not estimator.hamming)
+    mismatch = np.take_along_axis(least, distances[:, None].astype(np.int64), axis=1)
+    rho = scores.estimate(estimator, y, mismatch, np) + (0 if estimator.hamming else _ROUNDING)
     if "radius" in extents and metric.is_distance:  # the nearest point along a direction
         low, high = extents["radius"][0, [0, -1]]
         extents = {"radius": np.clip(rho * queries.length[:, None], low, high).astype(np.float32)}
-    ceiling = scores.in_metric(model, queries, rho, extents, np).max(axis=1)
-    return np.maximum(ceiling, -metric.scoring.shift) if metric.normalises else ceiling  # zero rows
+    bound = scores.in_metric(model, queries, rho, extents, np).max(axis=1)
+    return np.maximum(bound, -metric.scoring.shift) if metric.normalises else bound  # zero rows

@@ -1,11 +1,14 @@
-"""One query on the paper's own index, where each dispatch and each array costs a real share."""
+"""The engine for binary stores: FAISS proposes candidates by Hamming distance, and JAX scores them.
 
-import weakref
+A single query has a fast path, since each dispatch and each array costs a real share of its time.
+"""
+
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import lru_cache, partial, wraps
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
+from weakref import WeakKeyDictionary
 
 import faiss
 import jax
@@ -18,8 +21,7 @@ from signfull_faiss._coding.encoders import FALLBACK, HAMMING, MAIN
 from signfull_faiss._core.coded import CodedEngine
 from signfull_faiss._core.engine import Matches, Projected, Results, SearchOptions, Selection
 from signfull_faiss._core.settings import Settings, nprobe_for
-from signfull_faiss._hamming import candidates, scores
-from signfull_faiss._hamming import model as models
+from signfull_faiss._hamming import candidates, model, scores
 from signfull_faiss._hamming.candidates import Scorer
 from signfull_faiss._hamming.model import Parameters, Queries, in_blocks, width_for
 from signfull_faiss._hamming.store import Binary, Probe
@@ -31,15 +33,180 @@ from signfull_faiss._runtime.threads import cached_property, limit_openmp, requi
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_CHUNK, _CHUNK_PAIRS = 1024, 2**21  # queries, and pairs of a query and a candidate
+_FIRST_MATCHES, _FIRST_DUPLICATES = 200, 12  # candidates; most stored rows have no duplicate
 _MOST_FAST_PATH_CANDIDATES = 3200
-_MOST_FAST_PATH_ROWS = (
-    2**22
-)  # it keeps a distance for each; and so long a scan hides the usual way's costs
-_GROUPS_A_CANDIDATE = 8
+# The fast path keeps a distance for each row, and a longer scan hides the usual path's costs.
+_MOST_FAST_PATH_ROWS = 2**22
+_GROUPS_A_CANDIDATE = 8  # see `_nearest_rows`
+
+# Each codec's parameters on a device, which outlive the many engines of an index that changes.
+_models: WeakKeyDictionary[Codec, dict[tuple, Parameters]] = WeakKeyDictionary()
+Method = Callable[Concatenate["HammingEngine", P], T]
+
+
+def _on_device(method: Method[P, T]) -> Method[P, T]:
+    @wraps(method)
+    def call(self: "HammingEngine", /, *arguments: P.args, **options: P.kwargs) -> T:
+        require_jax()
+        device = self.settings.device
+        with nullcontext() if device is None else jax.default_device(device):
+            return method(self, *arguments, **options)
+
+    return limit_openmp(call)
+
+
+class HammingEngine(CodedEngine):
+    table: Table[Binary]
+
+    def __init__(self, codec: Codec, table: Table[Binary], settings: Settings) -> None:
+        super().__init__(codec, table, settings)
+        has_fast_path = settings.device is None and _has_fast_path(codec)
+        self._fast_shape = (1, codec.encoder.d) if has_fast_path else None
+
+    def search(self, x: checks.Rows, k: int, options: SearchOptions) -> Results:
+        count, allow_list = options.candidates, self.selection(options.allow_list)
+        is_plain = options.params is None and allow_list is None
+        if is_plain and (found := self.search_again(x, k, count)):
+            return found
+        probe = self._probe(options.params, allow_list)
+        count = count or candidates.default_count(self._scorer, k, probe.exhaustive)
+        probe = probe._replace(width=max(count, k))
+
+        def choose(chunk: checks.Rows, _: slice) -> tuple[Queries, np.ndarray]:
+            queries, aim = self._queries_and_aim(chunk)
+            aims = [aim]
+            if "cross_term" in self.codec.dtypes:
+                # Signs cannot say which part of a product counts more: that along the mean, which
+                # the scorer knows, or the rest. So the whole query proposes candidates too.
+                aims.append(self._queries_and_aim(chunk, centred=False)[1])
+            return queries, candidates.find_candidates(self._scorer, queries, aims, k, probe)
+
+        return self._rank_rows(x, k, candidates.working_width(self._store, probe, k), choose)
+
+    def search_again(
+        self, x: Any, k: Any, count: Any, recall: Any = None, counted: float = 1.0
+    ) -> Results | None:
+        store, ids = self._store, self.table.ids
+        is_one = type(x) is np.ndarray and x.dtype is checks.FLOAT32 and x.shape == self._fast_shape
+        is_small = store.scans_all and ids.stored <= _MOST_FAST_PATH_ROWS
+        if not (is_one and is_small and type(k) is int and recall is None):
+            return None
+        count = candidates.default_count(self._scorer, k, True) if count is None else count
+        most = min(len(ids) - 1, _MOST_FAST_PATH_CANDIDATES)
+        if not (type(count) is int and 0 < k <= count <= most):
+            return None
+        require_jax()
+        found = _search_single_query(self.codec, store.codes(), ids.live, x, k, count)
+        return found and (found[0], ids.of(found[1]))
+
+    def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
+        def choose(chunk: checks.Rows, part: slice) -> tuple[Queries, np.ndarray]:
+            return self._project(chunk, self._projections), drop_repeats(rows[part])
+
+        return self._rank_rows(x, k, rows.shape[1], choose)
+
+    @_on_device
+    def matches(
+        self,
+        x: checks.Rows,
+        threshold: float,
+        options: SearchOptions,
+        projected: Projected | None = None,
+    ) -> Matches:
+        probe = self._probe(options.params, self.selection(options.allow_list))
+        estimator = self.codec.estimators[0]
+        # A graph or a hash table can miss a row, so the signs are all compared instead.
+        probe = probe._replace(exhaustive=probe.exhaustive or not self._store.nlist)
+        bounded = not (self.codec.encoder.learns or estimator.likeliest)
+        if projected is None:
+            queries, aim = self._queries_and_aim(x)
+        else:
+            queries = model.queries_from(self._scorer.model, *projected, x.any(axis=1))
+            probe, aim = probe._replace(width=_FIRST_DUPLICATES), queries.y
+            bounded = estimator.hamming
+            if not bounded:
+                aim = self.codec.encoder.project(x - self.codec.mean, HAMMING)[:, None]
+        return candidates.find_matches(self._scorer, queries, aim, threshold, probe, bounded)
+
+    @property
+    def _store(self) -> Binary:
+        return self.table.store
+
+    @property
+    def _projections(self) -> tuple[int, ...]:
+        return (MAIN, FALLBACK) if len(self._scorer.fallback_rows) else (MAIN,)
+
+    def _probe(self, params: faiss.SearchParameters | None, allow_list: Selection | None) -> Probe:
+        """Graphs and lists lose rows to a filter, so a subset compares every row that it has."""
+        ids, store, selector = self.table.ids, self._store, selector_of(params)
+        if allow_list is not None:
+            return Probe(_FIRST_MATCHES, allow_list.marks, None, 0, exhaustive=True)
+        allowed, admitted, breadth = ids.live, None, self.settings.efSearch
+        if selector is not None:
+            admitted, allowed, _ = self.select(ids.select_rows(selector))
+        if store.nlist:
+            breadth = nprobe_for(params, self.settings.nprobe, store.nlist, admitted)
+        return Probe(_FIRST_MATCHES, allowed, params, breadth, store.scans_all)
+
+    @cached_property
+    def _scorer(self) -> Scorer:
+        require_jax()
+        return Scorer(self.table, self._parameters(()))
+
+    def _parameters(self, projections: tuple[int, ...]) -> Parameters:
+        kept, device = _models.setdefault(self.codec, {}), self.settings.device
+        if (device, projections) not in kept:
+            on_host = model.model_of(self.codec, projections)
+            on_host = on_host if projections else replace(on_host, projections=None)
+            kept[device, projections] = jax.device_put(on_host, device)
+        return kept[device, projections]
+
+    def _project(
+        self, x: checks.Rows, projections: tuple[int, ...], centred: bool = True
+    ) -> Queries:
+        parameters, encoder = self._parameters(projections), self.codec.encoder
+        if self.codec.is_wide:
+            return model.wide_queries(self.codec, parameters, x)
+        parameters = parameters if centred else replace(parameters, mean=None)
+        most = min(256, power_of_two_below(2**22 // max(encoder.d, encoder.nbits)))
+        return in_blocks(partial(model.project_queries, parameters), dense(x), most=most)
+
+    def _queries_and_aim(self, x: checks.Rows, centred: bool = True) -> tuple[Queries, np.ndarray]:
+        """The queries as the scorer takes them, and the projections whose signs the store takes."""
+        own = self._projections
+        if not self.codec.encoder.learns:
+            queries = self._project(x, own, centred)
+            return queries, queries.y
+        queries = self._project(x, (*own, HAMMING), centred)
+        return queries._replace(y=queries.y[:, :-1]), queries.y[:, (-1, *own[1:])]
+
+    @_on_device
+    def _rank_rows(
+        self,
+        x: checks.Rows,
+        k: int,
+        width: int,
+        choose: Callable[[checks.Rows, slice], tuple[Queries, np.ndarray]],
+    ) -> Results:
+        """The top k of the rows, about `width` a query, that `choose` gives for each chunk."""
+        metric, encoder = self.metric, self.codec.encoder
+        D, I = metric.no_results(x.shape[0], k)
+        most = min(_CHUNK, _CHUNK_PAIRS // max(width, encoder.nbits // 2))
+        for part, chunk in checks.chunks(x, metric, most):
+            if len(self.table) and width:
+                queries, rows = choose(chunk, part)
+                values, rows = best_first(self._scorer.score_rows(queries, rows), rows, k)
+                D[part, : rows.shape[1]] = metric.reported(values, rows >= 0)
+                I[part, : rows.shape[1]] = self.table.ids.of(rows)
+        return D, I
 
 
 def _has_fast_path(codec: Codec) -> bool:
-    """Uncentred cosine, whose rows are signs alone. Adopted ones still have checks to pass."""
+    """It takes uncentred cosine, whose rows are signs alone. Adopted ones have checks to pass."""
     matrix = codec.encoder.projections
     is_plain = matrix is not None and matrix.flags.c_contiguous and codec.encoder.name != "adopted"
     return is_plain and not codec.dtypes and not codec.estimators[0].hamming
@@ -85,9 +252,9 @@ def _nearest_rows(
 
 @lru_cache(64)
 def _reranker(name: str, nbits: int, count: int) -> Callable[[np.ndarray], Array]:
-    """It gives the scores to rank by, and under them the same as they are reported."""
+    """A kernel that gives the scores to rank by, and under them the same as they are reported."""
     estimators = (paper_estimator(name, nbits),) * 2
-    model = Parameters(None, None, None, None, nbits, COSINE, estimators)
+    parameters = Parameters(None, None, None, None, nbits, COSINE, estimators)
 
     # On a CPU, waking other threads would take longer than the work.
     @partial(jax.jit, compiler_options={"xla_cpu_multi_thread_eigen": False})
@@ -95,176 +262,7 @@ def _reranker(name: str, nbits: int, count: int) -> Callable[[np.ndarray], Array
         y = jax.lax.bitcast_convert_type(packed[:nbits], jnp.float32)[None, None]
         one, words = jnp.ones(1, jnp.float32), packed[nbits:].reshape(1, count, -1)
         queries = Queries(y, one, one, 0 * one, one > 0)
-        values = scores.score_candidates(model, queries, words, {})[0] + COSINE.scoring.shift
+        values = scores.score_candidates(parameters, queries, words, {})[0] + COSINE.scoring.shift
         return jnp.stack([values, values.clip(-1, 1)])
 
     return rerank
-
-
-# JOINED Binary stores: FAISS proposes candidates by Hamming distance, and JAX scores them.
-
-_CHUNK, _CHUNK_PAIRS = 1024, 2**21
-_FIRST_MATCHES, _FIRST_DUPLICATES = 200, 12  # candidates; most stored rows have no duplicate
-# Each codec's parameters on a device, which outlive the many engines of an index that changes.
-_models: "weakref.WeakKeyDictionary[Codec, dict[Any, Parameters]]" = weakref.WeakKeyDictionary()
-
-
-def _on_device(method: Callable[..., Any]) -> Any:
-    @wraps(method)
-    def call(self: "HammingEngine", *arguments: Any) -> Any:
-        require_jax()
-        device = self.settings.device
-        with nullcontext() if device is None else jax.default_device(device):
-            return method(self, *arguments)
-
-    return limit_openmp(call)
-
-
-class HammingEngine(CodedEngine):
-    table: Table[Binary]
-
-    def __init__(self, codec: Codec, table: Table[Binary], settings: Settings) -> None:
-        super().__init__(codec, table, settings)
-        has_fast_path = settings.device is None and _has_fast_path(codec)
-        self._lone_shape = (1, codec.encoder.d) if has_fast_path else None
-
-    def search(self, x: checks.Rows, k: int, options: SearchOptions) -> Results:
-        count, params, among = (
-            options.candidates,
-            options.params,
-            self.selection(options.allow_list),
-        )
-        if params is None and among is None and (found := self.search_again(x, k, count)):
-            return found
-        probe = self._probe(params, among)
-        count = count or candidates.default_count(self._scorer, k, probe.exhaustive)
-        probe = probe._replace(width=max(count, k))
-
-        def choose(chunk: checks.Rows, _: slice) -> tuple[Queries, np.ndarray]:
-            queries, aim = self._prepare(chunk)
-            aims = [aim]
-            if "cross_term" in self.codec.dtypes:
-                # Signs cannot say which part of a product counts more: that along the mean, which
-                # the scorer knows, or the rest. So the whole query proposes candidates too.
-                aims.append(self._prepare(chunk, centred=False)[1])
-            return queries, candidates.find_candidates(self._scorer, queries, aims, k, probe)
-
-        return self._best(x, k, candidates.working_width(self._store, probe, k), choose)
-
-    def search_again(
-        self, x: Any, k: Any, count: Any, recall: Any = None, counted: float = 1.0
-    ) -> Results | None:
-        store, ids = self._store, self.table.ids
-        is_one = type(x) is np.ndarray and x.dtype is checks.FLOAT32 and x.shape == self._lone_shape
-        is_small = store.scans_all and ids.stored <= _MOST_FAST_PATH_ROWS
-        if not (is_one and is_small and type(k) is int and recall is None):
-            return None
-        count = candidates.default_count(self._scorer, k, True) if count is None else count
-        if not (
-            type(count) is int and 0 < k <= count <= min(len(ids) - 1, _MOST_FAST_PATH_CANDIDATES)
-        ):
-            return None
-        require_jax()
-        found = _search_single_query(self.codec, store.codes(), ids.live, x, k, count)
-        return found and (found[0], ids.of(found[1]))
-
-    def rerank(self, x: checks.Rows, rows: np.ndarray, k: int) -> Results:
-        def choose(chunk: checks.Rows, part: slice) -> tuple[Queries, np.ndarray]:
-            return self._queries(chunk, self._in_use), drop_repeats(rows[part])
-
-        return self._best(x, k, rows.shape[1], choose)
-
-    @_on_device
-    def matches(
-        self,
-        x: checks.Rows,
-        threshold: float,
-        options: SearchOptions,
-        projected: Projected | None = None,
-    ) -> Matches:
-        params, among = options.params, self.selection(options.allow_list)
-        probe, estimator = self._probe(params, among), self.codec.estimators[0]
-        # A graph or a hash table can miss a row, so the signs are all compared instead.
-        probe = probe._replace(exhaustive=probe.exhaustive or not self._store.nlist)
-        bounded = not (self.codec.encoder.learns or estimator.likeliest)
-        if projected is None:
-            queries, aim = self._prepare(x)
-        else:
-            queries = models.queries_from(self._scorer.model, *projected, x.any(axis=1))
-            probe, aim = probe._replace(width=_FIRST_DUPLICATES), queries.y
-            bounded = estimator.hamming
-            if not bounded:
-                aim = self.codec.encoder.project(x - self.codec.mean, HAMMING)[:, None]
-        return candidates.find_matches(self._scorer, queries, aim, threshold, probe, bounded)
-
-    @property
-    def _store(self) -> Binary:
-        return self.table.store
-
-    @property
-    def _in_use(self) -> tuple[int, ...]:
-        return (MAIN, FALLBACK) if len(self._scorer.fallback_rows) else (MAIN,)
-
-    def _probe(self, params: Any, among: Selection | None) -> Probe:
-        """Graphs and lists lose rows to a filter, so a subset compares every row that it has."""
-        ids, store, selector = self.table.ids, self._store, selector_of(params)
-        if among is not None:
-            return Probe(_FIRST_MATCHES, among.marks, None, 0, exhaustive=True)
-        allowed, admitted, breadth = ids.live, None, self.settings.efSearch
-        if selector is not None:
-            admitted, allowed, _ = self.select(ids.select_rows(selector))
-        if store.nlist:
-            breadth = nprobe_for(params, self.settings.nprobe, store.nlist, admitted)
-        return Probe(_FIRST_MATCHES, allowed, params, breadth, store.scans_all)
-
-    @cached_property
-    def _scorer(self) -> Scorer:
-        require_jax()
-        return Scorer(self.table, self._model(()))
-
-    def _model(self, projections: tuple[int, ...]) -> Parameters:
-        kept, device = _models.setdefault(self.codec, {}), self.settings.device
-        if (device, projections) not in kept:
-            model = models.model_of(self.codec, projections)
-            model = model if projections else replace(model, projections=None)
-            kept[device, projections] = jax.device_put(model, device)
-        return kept[device, projections]
-
-    def _queries(
-        self, x: checks.Rows, projections: tuple[int, ...], centred: bool = True
-    ) -> Queries:
-        model, encoder = self._model(projections), self.codec.encoder
-        if self.codec.is_wide:
-            return models.wide_queries(self.codec, model, x)
-        model = model if centred else replace(model, mean=None)
-        most = min(256, power_of_two_below(2**22 // max(encoder.d, encoder.nbits)))
-        return in_blocks(partial(models.project_queries, model), dense(x), most=most)
-
-    def _prepare(self, x: checks.Rows, centred: bool = True) -> tuple[Queries, np.ndarray]:
-        """The queries as the scorer takes them, and the projections whose signs the store takes."""
-        own = self._in_use
-        if not self.codec.encoder.learns:
-            queries = self._queries(x, own, centred)
-            return queries, queries.y
-        queries = self._queries(x, (*own, HAMMING), centred)
-        return queries._replace(y=queries.y[:, :-1]), queries.y[:, (-1, *own[1:])]
-
-    @_on_device
-    def _best(
-        self,
-        x: checks.Rows,
-        k: int,
-        width: int,
-        choose: Callable[[checks.Rows, slice], tuple[Queries, np.ndarray]],
-    ) -> Results:
-        """The top k of the rows, about `width` a query, that `choose` gives for each chunk."""
-        metric, encoder = self.metric, self.codec.encoder
-        D, I = metric.no_results(x.shape[0], k)
-        most = min(_CHUNK, _CHUNK_PAIRS // max(width, encoder.nbits // 2))
-        for part, chunk in checks.chunks(x, metric, most):
-            if len(self.table) and width:
-                queries, rows = choose(chunk, part)
-                values, rows = best_first(self._scorer.of_rows(queries, rows), rows, k)
-                D[part, : rows.shape[1]] = metric.reported(values, rows >= 0)
-                I[part, : rows.shape[1]] = self.table.ids.of(rows)
-        return D, I

@@ -1,4 +1,7 @@
-"""What scoring needs to know of an index, and the step from raw queries to projections."""
+"""What scoring needs to know of an index, and the step from raw queries to projections.
+
+Jitted kernels get their rows padded to a few shapes, to limit recompilation: see `in_blocks`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -10,12 +13,16 @@ import numpy as np
 from jax import Array
 
 from signfull_faiss._coding.codec import Codec
+from signfull_faiss._inputs.checks import Rows
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._kernels.ivf.views import Estimator
-from signfull_faiss._runtime.arrays import pad_to
+from signfull_faiss._runtime.arrays import pad_to, slices
 
-Tensor = Any  # a NumPy or a JAX array
+# A NumPy or a JAX array. The same code runs on both, and a union would need a cast at most uses.
+Tensor = Any
 Columns = dict[str, Tensor]  # what rows keep beside their signs, one array for each name
+
+_WIDTHS = (16, 50, 100, 200, 400, 800, 1600, 3200)
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +41,7 @@ class Parameters:
 
     @property
     def d(self) -> int | None:
-        """None if the projection is too wide to hold."""
+        """The width of a query, or None if the projection is too wide to hold."""
         if self.is_flat:
             return self.nbits // 32
         return None if self.projections is None else self.projections.shape[-1]
@@ -54,7 +61,7 @@ class Queries(NamedTuple):
 
 
 def model_of(codec: Codec, projections: Sequence[int]) -> Parameters:
-    """On the host, with some of the encoder's projections."""
+    """A codec's parameters on the host, with some of the encoder's projections."""
     encoder, (main, fallback) = codec.encoder, codec.estimators
     return Parameters(
         None if encoder.projections is None else encoder.projections[list(projections)],
@@ -121,7 +128,9 @@ def project_queries(model: Parameters, x: Tensor) -> Queries:
     return Queries(y, length, weight, base, defined)
 
 
-def queries_from(model: Parameters, y: np.ndarray, length: np.ndarray, defined: Any) -> Queries:
+def queries_from(
+    model: Parameters, y: np.ndarray, length: np.ndarray, defined: np.ndarray
+) -> Queries:
     """Queries that were projected elsewhere, for an index whose scores have no base."""
     if model.estimators[0].hamming:
         y = np.where(y >= 0, np.float32(1), np.float32(-1))
@@ -129,14 +138,9 @@ def queries_from(model: Parameters, y: np.ndarray, length: np.ndarray, defined: 
     return Queries(y[:, None], length, ones, 0 * ones, defined)
 
 
-def wide_queries(codec: Codec, model: Parameters, x: Any) -> Queries:
+def wide_queries(codec: Codec, model: Parameters, x: Rows) -> Queries:
     y, length = codec.project_wide(x)
     return queries_from(model, y, length, length > 0)
-
-
-# JOINED Run jitted kernels on any number of rows, padded to a few shapes to limit recompilation.
-
-_WIDTHS = (16, 50, 100, 200, 400, 800, 1600, 3200)
 
 
 def in_blocks(kernel: Callable[..., Any], *arguments: Any, most: int = 256) -> Any:
@@ -146,16 +150,14 @@ def in_blocks(kernel: Callable[..., Any], *arguments: Any, most: int = 256) -> A
     """
     leaves, structure = jax.tree.flatten(arguments)
     n = len(leaves[0])
-    size = min(1 if n == 1 else 16 if n <= 64 else most, max(most, 1))
+    size = 1 if n == 1 else max(most, 1)
+    if n <= 64:
+        size = min(size, 16)
     if n == size:
         return jax.tree.map(np.asarray, kernel(*arguments))
     # Every block is dispatched before any is read back, so that XLA and Python overlap.
-    results = [
-        kernel(
-            *jax.tree.unflatten(structure, [pad_to(a[start : start + size], size) for a in leaves])
-        )
-        for start in range(0, n, size)
-    ]
+    blocks = ([pad_to(leaf[part], size) for leaf in leaves] for part in slices(n, size))
+    results = [kernel(*jax.tree.unflatten(structure, block)) for block in blocks]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *results)
 
 

@@ -8,7 +8,7 @@ kernels, four signs pick one of 16 partial sums, so a byte shuffle looks up 32 r
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -25,13 +25,14 @@ from signfull_faiss._kernels.ivf.views import ZERO_ROW_RADIUS, Estimator
 def score_candidates(model: Parameters, queries: Queries, words: Array, columns: Columns) -> Array:
     """Score each query against rows of its own: words (nq, c, w), columns (nq, c, ...)."""
     if model.is_flat:
-        return _exact(model, queries, words)
+        return _exact_scores(model, queries, words)
     if model.estimators[0].likeliest:
         rho = likelihood.sign_full(bits.unpack(words, model.nbits) * queries.y[:, :1, :])
     else:
         mismatches = [bits.mismatch(words, y) for y in queries.y.swapaxes(0, 1)]
         rho = _cosine(model, queries, mismatches, columns)
-    return _with_zeros(model, queries, in_metric(model, queries, rho, columns), words, columns)
+    values = in_metric(model, queries, rho, columns)
+    return _score_zero_vectors(model, queries, values, words, columns)
 
 
 @jax.jit
@@ -46,7 +47,7 @@ def score_tile(model: Parameters, queries: Queries, words: Array, columns: Colum
         mismatches = [(jnp.abs(y).sum(axis=1, keepdims=True) - bits.dots(y, words)) / 2 for y in ys]
         rho = _cosine(model, queries, mismatches, columns)
     values = in_metric(model, queries, rho, columns)
-    return _with_zeros(model, queries, values, words[None], columns)
+    return _score_zero_vectors(model, queries, values, words[None], columns)
 
 
 @partial(jax.jit, static_argnames="k")
@@ -59,7 +60,7 @@ def best_of_tile(
     return best, places
 
 
-def estimate(estimator: Estimator, y: Tensor, mismatch: Tensor, xp: Any = jnp) -> Tensor:
+def estimate(estimator: Estimator, y: Tensor, mismatch: Tensor, xp: ModuleType = jnp) -> Tensor:
     """The estimator's t, before any gain, for y (nq, nbits) and mismatches (nq, c)."""
     factor = estimator.factor
     if estimator.normalised:
@@ -70,9 +71,9 @@ def estimate(estimator: Estimator, y: Tensor, mismatch: Tensor, xp: Any = jnp) -
 
 
 def in_metric(
-    model: Parameters, queries: Queries, rho: Tensor, columns: Columns, xp: Any = jnp
+    model: Parameters, queries: Queries, rho: Tensor, columns: Columns, xp: ModuleType = jnp
 ) -> Tensor:
-    """From the cosine between a centred query and a centred row."""
+    """The scores, given the cosine between a centred query and a centred row."""
     length, weight, score = queries.length[:, None], queries.weight[:, None], queries.base[:, None]
     norm_weight = model.metric.scoring.norm_weight
     radius = scalars.radius(columns, xp) if "radius" in columns else 1
@@ -85,7 +86,7 @@ def in_metric(
 def _cosine(
     model: Parameters, queries: Queries, mismatches: Sequence[Array], columns: Columns
 ) -> Array:
-    """From the mismatches (nq, c) with each projection."""
+    """The estimated cosines, given the mismatches (nq, c) with each projection."""
     estimators = model.estimators
     t, *fallback = map(estimate, estimators, queries.y.swapaxes(0, 1), mismatches)
     if "gain" in columns and not estimators[0].hamming:
@@ -94,7 +95,7 @@ def _cosine(
     return jnp.where(columns["gain"] == 0, fallback[0], t) if fallback else t
 
 
-def _exact(model: Parameters, queries: Queries, words: Array) -> Array:
+def _exact_scores(model: Parameters, queries: Queries, words: Array) -> Array:
     """The words of an index that keeps its vectors are their floats."""
     x, scoring = jax.lax.bitcast_convert_type(words, jnp.float32), model.metric.scoring
     if model.metric.sign < 0:
@@ -102,7 +103,7 @@ def _exact(model: Parameters, queries: Queries, words: Array) -> Array:
     return (x * queries.y).sum(axis=-1) - scoring.shift
 
 
-def _with_zeros(
+def _score_zero_vectors(
     model: Parameters, queries: Queries, scores: Array, words: Array, columns: Columns
 ) -> Array:
     """Under cosine, a zero row or query is reported as 0."""

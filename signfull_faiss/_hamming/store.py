@@ -1,10 +1,13 @@
-"""What the binary stores share: signs in a FAISS index, scalars beside it, Hamming candidates."""
+"""FAISS's binary indexes as stores. The signs are in the index, and the scalars beside it.
+
+Each gives candidates by Hamming distance. A new one is a class, and a case in `store_around`.
+"""
 
 import re
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import faiss
 import numpy as np
@@ -12,10 +15,14 @@ import numpy as np
 from signfull_faiss._inputs.checks import MAX_NLIST, number_in, shaped
 from signfull_faiss._runtime.arrays import Arrays, add_prefix, slices
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
+from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._storage.store import Lineage, Saved, Store, copy_with
 
 _CHUNK_BYTES = 2**22
+_COUNTING_SLOTS = 2**22  # the counting scan keeps (nbits + 1) x count ids for each query
+_MOST_FETCHED = 4096  # candidates, from an index that cannot filter
+_MAX_EDGES = 1024
 
 
 class Probe(NamedTuple):
@@ -23,7 +30,7 @@ class Probe(NamedTuple):
 
     width: int  # candidates for each query
     allowed: np.ndarray | None  # a bool for each row
-    params: Any  # the caller's faiss.SearchParameters
+    params: faiss.SearchParameters | None  # the caller's
     breadth: int  # the nprobe or the efSearch, for a store that has one
     exhaustive: bool = False  # every allowed row is compared, whatever the store
 
@@ -34,21 +41,21 @@ class Candidates(NamedTuple):
     rows: np.ndarray  # (nq, c), padded with -1
     # (nq,): the least Hamming distance that the next row could have. NaN when no row within the
     # query's reach was left out.
-    edge: np.ndarray
+    next_distance: np.ndarray
 
-
-def by_hamming(hamming: np.ndarray, rows: np.ndarray) -> Candidates:
-    return Candidates(rows, np.where(rows[:, -1] < 0, np.nan, hamming[:, -1]))
+    @classmethod
+    def from_distances(cls, hamming: np.ndarray, rows: np.ndarray) -> Self:
+        return cls(rows, np.where(rows[:, -1] < 0, np.nan, hamming[:, -1]))
 
 
 class Binary(Store):
-    """Its versions share one FAISS index, to which rows are added as a change is published."""
+    """All versions of a store share one FAISS index, which gets rows as a change is published."""
 
     takes_appends = False  # FAISS does not say which bytes of its index have changed
     scans_all = False  # no row is out of a query's reach
     extra_bytes = 0  # for each row, besides the signs and the columns
 
-    def __init__(self, index: Any, dtypes: Mapping[str, type]) -> None:
+    def __init__(self, index: faiss.IndexBinary, dtypes: Mapping[str, type]) -> None:
         self.index, self.nbits, self.dtypes = index, index.d, dtypes
         self.is_trained, self.stored, self.lineage = index.is_trained, 0, Lineage()
         self._columns = {name: Growable(np.empty(0, dtype)) for name, dtype in dtypes.items()}
@@ -61,7 +68,7 @@ class Binary(Store):
     def search(self, codes: np.ndarray, probe: Probe) -> Candidates: ...
 
     @abstractmethod
-    def empty_index(self) -> Any:
+    def empty_index(self) -> faiss.IndexBinary:
         """A FAISS index with the same training and no rows."""
 
     @property
@@ -90,7 +97,7 @@ class Binary(Store):
         edits.defer(add, rebuild)
         return self._with_columns(batch, len(batch["codes"]))
 
-    def take(self, rows: np.ndarray, allocator: Any = None) -> Arrays:
+    def take(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> Arrays:
         arrays = {"codes": self.codes(), **self.columns}
         return {name: array.take(rows, axis=0) for name, array in arrays.items()}
 
@@ -120,26 +127,9 @@ class Binary(Store):
         return {name: shaped(name, arrays[f"column/{name}"], kind, count) for name, kind in dtypes}
 
 
-def search_parameters(kind: type, allowed: np.ndarray | None, **settings: int) -> Any:
-    """FAISS parameters that admit only the allowed rows."""
-    if allowed is None:
-        return kind(**settings) if settings else None
-    return kind(sel=faiss.IDSelectorBitmap(np.packbits(allowed, bitorder="little")), **settings)
-
-
-def view_codes(pointer: Any, count: int, width: int) -> np.ndarray:
-    """FAISS's own bytes as (count, width). The view is void once the index changes."""
-    if not count:
-        return np.empty((0, width), np.uint8)
-    return faiss.rev_swig_ptr(pointer, count * width).reshape(count, width)
-
-
-# JOINED `IndexBinaryFlat`: every row's Hamming distance. It can stay memory-mapped.
-
-_COUNTING_SLOTS = 2**22  # the counting scan keeps (nbits + 1) x count ids for each query
-
-
 class BinaryFlat(Binary):
+    """`IndexBinaryFlat` gives every row's Hamming distance. It can stay memory-mapped."""
+
     name = "BFlat"
     scans_all = True
     _mapped: np.ndarray | None = None  # the codes of a mapped file, until rows are added
@@ -157,72 +147,48 @@ class BinaryFlat(Binary):
     def search(self, codes: np.ndarray, probe: Probe) -> Candidates:
         return nearest_codes(codes, self.codes(), probe.width, probe.allowed)
 
-    def empty_index(self) -> Any:
+    def empty_index(self) -> faiss.IndexBinary:
         return faiss.IndexBinaryFlat(self.nbits)
 
     def load(self, arrays: Arrays, count: int) -> "BinaryFlat":
         if not isinstance(arrays["rows/codes"], np.memmap):
             return super().load(arrays, count)
         codes = shaped("codes", arrays["rows/codes"], np.uint8, count, self.nbits // 8)
-        return copy_with(
-            self._with_columns(self._saved_columns(arrays, count), count), _mapped=codes
-        )
-
-
-def nearest_codes(
-    queries: np.ndarray, codes: np.ndarray, count: int, allowed: np.ndarray | None = None
-) -> Candidates:
-    """Call the kernels of `IndexBinaryFlat.search` directly, since they run on any array."""
-    nq, size = queries.shape
-    params = search_parameters(faiss.SearchParameters, allowed)
-    selector = None if params is None else params.sel
-    batch = min(32, _COUNTING_SLOTS // ((8 * size + 1) * count))
-    if batch < min(nq, 2):
-        return by_hamming(*_by_heap(queries, codes, count, selector))
-    hamming, rows = np.empty((nq, count), np.int32), np.empty((nq, count), np.int64)
-    base, ptr = faiss.swig_ptr(codes), faiss.swig_ptr
-    for start in range(0, nq, batch):
-        part, out = queries[start : start + batch], (ptr(hamming[start:]), ptr(rows[start:]))
-        faiss.hammings_knn_mc(ptr(part), base, len(part), len(codes), count, size, *out, selector)
-    return by_hamming(hamming, rows)
-
-
-def _by_heap(
-    queries: np.ndarray, codes: np.ndarray, count: int, selector: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    (nq, size), heaps, ptr = queries.shape, faiss.int_maxheap_array_t(), faiss.swig_ptr
-    hamming, rows = np.empty((nq, count), np.int32), np.empty((nq, count), np.int64)
-    heaps.nh, heaps.k, heaps.val, heaps.ids = nq, count, ptr(hamming), ptr(rows)
-    scanned = ptr(codes), len(codes), size
-    faiss.hammings_knn_hc(heaps, ptr(queries), *scanned, 1, faiss.EXACT_TOPK, selector)
-    return hamming, rows
-
-
-# JOINED Any other FAISS binary index, such as the hash indexes.
-
-_MOST_FETCHED = 4096
+        new = self._with_columns(self._saved_columns(arrays, count), count)
+        return copy_with(new, _mapped=codes)
 
 
 class BinaryOther(Binary):
-    """Asks only for add and search, and so keeps a second copy of the signs for the scorer."""
+    """Any other FAISS binary index, such as a hash index.
 
-    def __init__(self, index: Any, dtypes: Mapping[str, type]) -> None:
+    It need only add and search, so this keeps a second copy of the signs for the scorer.
+    """
+
+    def __init__(self, index: faiss.IndexBinary, dtypes: Mapping[str, type]) -> None:
         super().__init__(index, dtypes)
         self.name, self.extra_bytes = type(index).__name__, index.code_size
         self._copy = Growable(np.empty((0, index.code_size), np.uint8))
 
     def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> Self:
-        return copy_with(
-            super().append_rows(batch, edits), _copy=self._copy.extended(batch["codes"])
-        )
+        new = super().append_rows(batch, edits)
+        return copy_with(new, _copy=self._copy.extended(batch["codes"]))
 
     def codes(self) -> np.ndarray:
         return self._copy.values
 
     def search(self, codes: np.ndarray, probe: Probe) -> Candidates:
-        return search_then_filter(self.index, codes, probe)
+        """These indexes refuse selectors: fetch more by the share excluded, then drop those."""
+        search = partial(self.index.search, codes, params=self._parameters(probe))
+        if probe.allowed is None:
+            return Candidates.from_distances(*search(probe.width))
+        admitted = max(int(np.count_nonzero(probe.allowed)), 1)
+        wanted = min(2 * probe.width * len(probe.allowed) // admitted, _MOST_FETCHED)
+        found = Candidates.from_distances(*search(max(probe.width, wanted)))
+        rows = np.where(probe.allowed[found.rows], found.rows, -1)
+        order = np.argsort(rows < 0, axis=1, kind="stable")[:, : (rows >= 0).sum(axis=1).max() + 1]
+        return found._replace(rows=np.take_along_axis(rows, order, axis=1))
 
-    def empty_index(self) -> Any:
+    def empty_index(self) -> faiss.IndexBinary:
         index = faiss.deserialize_index_binary(faiss.serialize_index_binary(self.index))
         index.reset()
         return index
@@ -230,26 +196,14 @@ class BinaryOther(Binary):
     def model(self) -> Arrays:
         return {"faiss": faiss.serialize_index_binary(self.empty_index())}
 
-
-def search_then_filter(
-    index: Any, codes: np.ndarray, probe: Probe, params: Any = None
-) -> Candidates:
-    """For indexes that refuse selectors: fetch more by the share excluded, then drop those."""
-    if probe.allowed is None:
-        return by_hamming(*index.search(codes, probe.width, params=params))
-    wanted = 2 * probe.width * len(probe.allowed) // max(int(np.count_nonzero(probe.allowed)), 1)
-    count = max(probe.width, min(wanted, _MOST_FETCHED))
-    found = by_hamming(*index.search(codes, count, params=params))
-    rows = np.where(probe.allowed[found.rows], found.rows, -1)
-    order = np.argsort(rows < 0, axis=1, kind="stable")[:, : (rows >= 0).sum(axis=1).max() + 1]
-    return Candidates(np.take_along_axis(rows, order, axis=1), found.edge)
-
-
-# JOINED `IndexBinaryIVF`: Hamming distances within the nearest lists.
+    def _parameters(self, probe: Probe) -> faiss.SearchParameters | None:
+        return None
 
 
 class BinaryIvf(BinaryOther):
-    def __init__(self, index: Any, dtypes: Mapping[str, Any]) -> None:
+    """`IndexBinaryIVF` gives the Hamming distances within the nearest lists."""
+
+    def __init__(self, index: faiss.IndexBinary, dtypes: Mapping[str, type]) -> None:
         super().__init__(index, {**dtypes, "list": np.min_scalar_type(index.nlist - 1).type})
         self.name, self.nlist, self.extra_bytes = f"BIVF{index.nlist}", index.nlist, 0
         self._sizes = np.zeros(self.nlist, np.int64)
@@ -265,15 +219,14 @@ class BinaryIvf(BinaryOther):
         new = super().append_rows(batch | {"list": lists}, edits)
         return copy_with(new, _sizes=self._sizes + np.bincount(lists, minlength=self.nlist))
 
-    def search(self, codes: np.ndarray, probe: Probe) -> Candidates:
-        params = faiss.SearchParametersIVF(nprobe=probe.breadth)
-        return search_then_filter(self.index, codes, probe, params)
-
-    def empty_index(self) -> Any:
-        return without_rows(self.index)
+    def empty_index(self) -> faiss.IndexBinary:
+        return empty_ivf(self.index)
 
     def default_settings(self) -> dict[str, int]:
         return {"nprobe": self.index.nprobe}
+
+    def _parameters(self, probe: Probe) -> faiss.SearchParameters:
+        return faiss.SearchParametersIVF(nprobe=probe.breadth)
 
     @limit_openmp
     def _nearest_lists(self, codes: np.ndarray) -> np.ndarray:
@@ -289,22 +242,15 @@ class BinaryIvf(BinaryOther):
         self.index.add_core(len(codes), faiss.swig_ptr(codes), None, faiss.swig_ptr(lists))
 
 
-def without_rows(index: Any) -> Any:
-    """An empty `IndexBinaryIVF` with a copy of another's quantizer."""
-    borrowing = faiss.IndexBinaryIVF(index.quantizer, index.d, index.nlist)
-    return faiss.deserialize_index_binary(faiss.serialize_index_binary(borrowing))
-
-
-# JOINED `IndexBinaryHNSW`: a graph over Hamming distances.
-
-
 class BinaryHnsw(Binary):
-    def __init__(self, index: Any, dtypes: Mapping[str, type]) -> None:
+    """`IndexBinaryHNSW` walks a graph of Hamming distances."""
+
+    def __init__(self, index: faiss.IndexBinary, dtypes: Mapping[str, type]) -> None:
         super().__init__(index, dtypes)
-        links = index.hnsw.nb_neighbors(1)
-        self.name = f"BHNSW{links}"
-        # int32 links at the base level and, on average, above it; then a level and an offset.
-        self.extra_bytes = 4 * index.hnsw.nb_neighbors(0) + 4 * links // max(links - 1, 1) + 12
+        edges = index.hnsw.nb_neighbors(1)
+        self.name = f"BHNSW{edges}"
+        # int32 edges at the base level and, on average, above it; then a level and an offset.
+        self.extra_bytes = 4 * index.hnsw.nb_neighbors(0) + 4 * edges // max(edges - 1, 1) + 12
 
     def codes(self) -> np.ndarray:
         flat = faiss.downcast_IndexBinary(self.index.storage)
@@ -313,10 +259,10 @@ class BinaryHnsw(Binary):
     def search(self, codes: np.ndarray, probe: Probe) -> Candidates:
         # With efSearch below the count, FAISS stops early and returns fewer or worse rows.
         ef = max(getattr(probe.params, "efSearch", probe.breadth), probe.width)
-        params = search_parameters(faiss.SearchParametersHNSW, probe.allowed, efSearch=ef)
-        return by_hamming(*self.index.search(codes, probe.width, params=params))
+        params = faiss.SearchParametersHNSW(sel=_selector(probe.allowed), efSearch=ef)
+        return Candidates.from_distances(*self.index.search(codes, probe.width, params=params))
 
-    def empty_index(self) -> Any:
+    def empty_index(self) -> faiss.IndexBinary:
         index = faiss.IndexBinaryHNSW(self.nbits, self.index.hnsw.nb_neighbors(1))
         index.hnsw.efConstruction = self.index.hnsw.efConstruction
         return index
@@ -336,16 +282,11 @@ class BinaryHnsw(Binary):
         return copy_with(self._with_columns(self._saved_columns(arrays, count), count), index=graph)
 
 
-# JOINED FAISS's binary indexes as stores. A new one is a file and a case.
-
-_MAX_LINKS = 1024
-
-
 def new_store(spec: str, nbits: int, dtypes: Mapping[str, type]) -> Binary:
     if match := re.fullmatch(r"BIVF(\d+)(_HNSW\d+)?", spec):
         number_in(spec, match[1], 1, MAX_NLIST)
     elif match := re.fullmatch(r"BHNSW(\d+)", spec):
-        number_in(spec, match[1], 2, _MAX_LINKS)
+        number_in(spec, match[1], 2, _MAX_EDGES)
     elif match := re.fullmatch(r"BHash(?:(\d+)x)?(\d+)", spec):
         number_in(spec, match[1] or "1", 1, nbits // number_in(spec, match[2], 1, min(nbits, 63)))
     elif spec != "BFlat":
@@ -356,7 +297,7 @@ def new_store(spec: str, nbits: int, dtypes: Mapping[str, type]) -> Binary:
     return store_around(faiss.index_binary_factory(nbits, spec), nbits, dtypes)
 
 
-def store_around(index: Any, nbits: int, dtypes: Mapping[str, type]) -> Binary:
+def store_around(index: faiss.IndexBinary, nbits: int, dtypes: Mapping[str, type]) -> Binary:
     if index.d != nbits:
         raise ValueError(f"expected a store of nbits = {nbits} bits, got one of {index.d}")
     if index.ntotal:
@@ -376,3 +317,41 @@ def store_around(index: Any, nbits: int, dtypes: Mapping[str, type]) -> Binary:
             "expected a store without an id map: pass its inner index, and use add_with_ids"
         )
     return kinds.get(type(typed), BinaryOther)(typed, dtypes)
+
+
+def nearest_codes(
+    queries: np.ndarray, codes: np.ndarray, count: int, allowed: np.ndarray | None = None
+) -> Candidates:
+    """Call the kernels of `IndexBinaryFlat.search` directly, since they run on any array."""
+    (nq, size), ptr = queries.shape, faiss.swig_ptr
+    base, n, selector = ptr(codes), len(codes), _selector(allowed)
+    hamming, rows = np.empty((nq, count), np.int32), np.empty((nq, count), np.int64)
+    batch = min(32, _COUNTING_SLOTS // ((8 * size + 1) * count))
+    if batch < min(nq, 2):
+        heaps = faiss.int_maxheap_array_t()
+        heaps.nh, heaps.k, heaps.val, heaps.ids = nq, count, ptr(hamming), ptr(rows)
+        faiss.hammings_knn_hc(heaps, ptr(queries), base, n, size, 1, faiss.EXACT_TOPK, selector)
+    else:
+        for part in slices(nq, batch):
+            some, out = queries[part], (ptr(hamming[part]), ptr(rows[part]))
+            faiss.hammings_knn_mc(ptr(some), base, len(some), n, count, size, *out, selector)
+    return Candidates.from_distances(hamming, rows)
+
+
+def view_codes(pointer: object, count: int, width: int) -> np.ndarray:
+    """FAISS's own bytes as (count, width). The view is void once the index changes."""
+    if not count:
+        return np.empty((0, width), np.uint8)
+    return faiss.rev_swig_ptr(pointer, count * width).reshape(count, width)
+
+
+def empty_ivf(index: faiss.IndexBinaryIVF) -> faiss.IndexBinaryIVF:
+    """An empty `IndexBinaryIVF` with a copy of another's quantizer."""
+    borrowing = faiss.IndexBinaryIVF(index.quantizer, index.d, index.nlist)
+    return faiss.deserialize_index_binary(faiss.serialize_index_binary(borrowing))
+
+
+def _selector(allowed: np.ndarray | None) -> faiss.IDSelector | None:
+    if allowed is None:
+        return None
+    return faiss.IDSelectorBitmap(np.packbits(allowed, bitorder="little"))

@@ -91,13 +91,13 @@ def test_orthogonal_projections_are_orthogonal(nbits):
 
 
 @pytest.mark.parametrize("metric", METRICS)
-def test_a_lone_query_is_scored_as_in_a_batch(encoder, metric):
+def test_a_single_query_is_scored_as_in_a_batch(encoder, metric):
     index = filled(encoder, "FastScan", metric, x=np.vstack([X[:39], 0 * X[0]]))
     xq = np.vstack([Q[:4], 0 * Q[0]])
     for query, D, I in zip(xq, *index.search(xq, 40), strict=True):
-        lone_D, lone_I = index.search(query, 40)
-        assert lone_D.dtype == np.float32 and lone_I[0, :10].tolist() == I[:10].tolist()
-        np.testing.assert_allclose(lone_D[0], D, atol=1e-4 * np.abs(D).max())
+        single_D, single_I = index.search(query, 40)
+        assert single_D.dtype == np.float32 and single_I[0, :10].tolist() == I[:10].tolist()
+        np.testing.assert_allclose(single_D[0], D, atol=1e-4 * np.abs(D).max())
 
 
 @pytest.mark.slow
@@ -147,7 +147,7 @@ def test_code_size_is_what_the_file_grows_by(encoder, store, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["rho_sn", "rho_g", "mle"])
-def test_a_lone_query_gets_what_a_batch_gives_it(estimator):
+def test_a_single_query_gets_what_a_batch_gives_it(estimator):
     index = sf.SignFullIndex(32, 72, estimator=estimator)
     index.add_with_ids(np.vstack([X, X, 0 * X[:1]]), 5 + np.arange(401))
     D, I = index.search(Q, 7, candidates=400)
@@ -161,11 +161,11 @@ def test_a_lone_query_gets_what_a_batch_gives_it(estimator):
 
 
 @pytest.mark.parametrize(("nbits", "count"), [(8, 1), (16, 30), (72, 700), (384, 200)])
-def test_a_lone_query_scores_the_candidates_that_faiss_gives(nbits, count):
+def test_a_single_query_scores_the_candidates_that_faiss_gives(nbits, count):
     x = np.random.default_rng(0).standard_normal((2003, 32), np.float32)
     index, binary = sf.SignFullIndex(32, nbits), faiss.IndexBinaryFlat(nbits)
     index.add_with_ids(x, np.arange(len(x)))
-    index.remove_ids(np.arange(0, len(x), 20))  # so few stay in the store, hidden
+    index.remove_ids(np.arange(0, len(x), 20))  # so few that they stay as tombstones
     left = np.flatnonzero(np.arange(len(x)) % 20)
     binary.add(index.sa_encode(x[left]))
     for query in x[:8, None]:
