@@ -21,7 +21,7 @@ from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._ivf.plans import Plan
 from signfull_faiss._kernels.distinct_ids import keep_first_of_each
 from signfull_faiss._multi.kind import Documents
-from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.arrays import recalls, slices
 from signfull_faiss._runtime.threads import cached_property
 from signfull_faiss._storage.ids import all_chunks, last_chunks
 from signfull_faiss._tuning.holdout import Holdout, usual_queries
@@ -34,11 +34,11 @@ _DEEPER = 3  # times as many chunks, at each later search
 _LEAST_WATCHED = 20  # results must stay the same, since one or two often do so by chance
 _MOST_RANKED = 2**22  # chunks, for all the queries of one search
 
-Queries = np.ndarray | list[np.ndarray]  # a row for each query, or an array for each
+_Queries = np.ndarray | list[np.ndarray]  # a row for each query, or an array for each
 
 
 def counted_share(k: int, depth: int) -> float:
-    """`Options.counted`, where k groups are taken from so many results.
+    """`SearchOptions.counted`, where k groups are taken from so many results.
 
     At worst, each result that a search misses is a group's best.
     """
@@ -54,47 +54,48 @@ class BestChunks:
         # A query's best chunks crowd into a few documents, the more so the longer those are.
         self._crowding = min(math.cbrt(self._rows / max(documents, 1)), _MOST_CHUNKS_A_RESULT)
 
-    def search(self, x: Queries, k: int, options: SearchOptions) -> Results:
+    def search(self, x: _Queries, k: int, options: SearchOptions) -> Results:
         if isinstance(x, list) and any(len(query) > 1 for query in x):
-            return self._stacked([self._of_many(query, k, options) for query in x], k)
+            return self._stack([self._search_maxsim(query, k, options) for query in x], k)
         if not len(x):
             return self._metric.no_results(0, k)
         x = np.concatenate(x) if isinstance(x, list) else x
-        return self._of_single(x, k, options, self.depth(k))
+        return self._search_vectors(x, k, options, self.depth(k))
 
     def search_again(self, x: Any, k: Any, count: Any, recall: Any = None) -> Results | None:
         if type(k) is not int or not 0 < k <= self._documents:
             return None
-        depth, x = self.depth(k), _unwrapped(x)
-        if not (
-            ranked := self._engine.search_again(x, depth, count, recall, counted_share(k, depth))
-        ):
+        depth, x = self.depth(k), _only_query(x)
+        ranked = self._engine.search_again(x, depth, count, recall, counted_share(k, depth))
+        if not ranked:
             return None
         D, I = np.empty((1, k), np.float32), np.empty((1, k), np.int64)
         I[0, -1] = -1
         keep_first_of_each.unchecked(*ranked, np.empty(2 * k + 1, np.int64), D, I)
         return None if I.item(-1) < 0 else (D, I)
 
-    def rerank(self, x: Queries, rows: np.ndarray, k: int) -> Results:
-        pairs = zip(x, rows, strict=True)
-        return self._stacked([self._best(np.atleast_2d(query), own, k) for query, own in pairs], k)
+    def rerank(self, x: _Queries, rows: np.ndarray, k: int) -> Results:
+        pairs = zip(map(np.atleast_2d, x), rows, strict=True)
+        return self._stack([self._rank_documents(query, own, k) for query, own in pairs], k)
 
     def depth(self, k: int) -> int:
         """The chunks to rank at first, for k documents."""
         return max(math.ceil(k * self._crowding), k)
 
-    def _of_single(self, x: np.ndarray, k: int, options: SearchOptions, depth: int) -> Results:
-        """A row of `x` is a query."""
+    def _search_vectors(self, x: np.ndarray, k: int, options: SearchOptions, depth: int) -> Results:
+        """Search for each row of `x`, as a query by itself."""
         depth = min(depth, self._rows + 1)
-        if len(parts := slices(len(x), max(_MOST_RANKED // depth, 1))) > 1:
-            return self._stacked([self._of_single(x[part], k, options, depth) for part in parts], k)
+        parts = [x[part] for part in slices(len(x), _MOST_RANKED // depth)]
+        if len(parts) > 1:
+            return self._stack([self._search_vectors(some, k, options, depth) for some in parts], k)
         ranked = self._engine.search(x, depth, options._replace(counted=counted_share(k, depth)))
-        D, I = self.distinct(ranked, k)
-        if (again := (I[:, -1] < 0) & (ranked[1][:, -1] >= 0)).any():
-            D[again], I[again] = self._of_single(x[again], k, options, _DEEPER * depth)
+        D, I = self.best_of_each(ranked, k)
+        again = (I[:, -1] < 0) & (ranked[1][:, -1] >= 0)
+        if again.any():
+            D[again], I[again] = self._search_vectors(x[again], k, options, _DEEPER * depth)
         return D, I
 
-    def _of_many(self, query: np.ndarray, k: int, options: SearchOptions) -> Results:
+    def _search_maxsim(self, query: np.ndarray, k: int, options: SearchOptions) -> Results:
         """Score the best documents of each vector, and more of them until the best k are settled.
 
         Any other document scores at most the sum of each vector's worst result, so a k-th score
@@ -104,44 +105,41 @@ class BestChunks:
         watched = max(k, _LEAST_WATCHED)
         count_each, earlier, is_exact = 2 * watched, None, isinstance(self._engine, FlatEngine)
         while True:
-            scores, ids = self._of_single(query, count_each, options, self.depth(count_each))
-            D, I = self._best(query, self._engine.table.ids.find(np.unique(ids[ids >= 0])), watched)
+            scores, ids = self._search_vectors(query, count_each, options, self.depth(count_each))
+            last_rows = self._engine.table.ids.find(np.unique(ids[ids >= 0]))
+            D, I = self._rank_documents(query, last_rows, watched)
             is_settled = self._metric.sign * (D[0, k - 1] - scores[:, -1].sum(dtype="f8")) >= 0
             is_same = not is_exact and earlier is not None and (earlier == I).all()
             if is_settled or is_same or (ids[:, -1] < 0).any():
                 return D[:, :k], I[:, :k]
             count_each, earlier = _DEEPER * count_each, I
 
-    def _best(self, query: np.ndarray, last_rows: np.ndarray, k: int) -> Results:
-        """By MaxSim, of the documents that end at these rows. -1 and repeats are skipped."""
+    def _rank_documents(self, query: np.ndarray, last_rows: np.ndarray, k: int) -> Results:
+        """The k best by MaxSim of the documents that end at these rows, less -1 and repeats."""
         last_rows, (D, I) = np.unique(last_rows[last_rows >= 0]), self._metric.no_results(1, k)
-        if not len(rows := all_chunks(self._engine.table.ids, last_rows)):
+        rows = all_chunks(self._engine.table.ids, last_rows)
+        if not len(rows):
             return D, I
         totals = np.zeros(len(last_rows), np.float32)
-        for part in slices(len(query), max(_MOST_RANKED // len(rows), 1)):
+        for part in slices(len(query), _MOST_RANKED // len(rows)):
             asked = np.tile(rows, (part.stop - part.start, 1))
             ranked = self._engine.rerank(query[part], asked, len(rows))
-            scores, ids = self.distinct(ranked, len(last_rows))
+            scores, ids = self.best_of_each(ranked, len(last_rows))
             totals += np.take_along_axis(scores, ids.argsort(axis=1), axis=1).sum(axis=0)
         order = np.argsort(-self._metric.sign * totals, kind="stable")[:k]
         D[0, : len(order)], I[0, : len(order)] = totals[order], np.sort(ids[0])[order]
         return D, I
 
-    def distinct(self, ranked: Results, k: int) -> Results:
+    def best_of_each(self, ranked: Results, k: int) -> Results:
+        """From ranked chunks, the best one of each of the first k documents."""
         D, I = self._metric.no_results(len(ranked[1]), k)
         seen = np.empty(2 * min(k, ranked[1].shape[1]) + 1, np.int64)
         keep_first_of_each.unchecked(*map(np.ascontiguousarray, ranked), seen, D, I)
         return D, I
 
-    def _stacked(self, results: list[Results], k: int) -> Results:
+    def _stack(self, results: list[Results], k: int) -> Results:
         D, I = map(np.vstack, zip(self._metric.no_results(0, k), *results, strict=True))
         return D, I
-
-
-def _unwrapped(queries: Any) -> Any:
-    """The query of a batch of one. The fast path itself checks that it has the shape (1, d)."""
-    is_batch = type(queries) is list or (type(queries) is np.ndarray and queries.ndim == 3)
-    return queries[0] if is_batch and len(queries) == 1 else queries
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -227,8 +225,7 @@ class CodedChunks(Chunks, TunedState):
         every = np.broadcast_to(last_chunks(self.table.ids), (len(each), self.ntotal))
         truth = self.searcher.rerank(each, every, k)[1]
         found = self.searcher.search(each, k, SearchOptions(self.settings.candidates))[1]
-        shares = (found[:, :, None] == truth[:, None]).any(axis=2).mean(axis=1)
-        recall = Recall.from_shares(shares * self.maintenance.quantization_recall)
+        recall = Recall.from_shares(recalls(found, truth) * self.maintenance.quantization_recall)
         return self.target.report(recall, k, len(each))
 
     def _measure_single_vectors(self, queries: np.ndarray | None, k: int) -> dict[str, Any]:
@@ -236,9 +233,8 @@ class CodedChunks(Chunks, TunedState):
         holdout = usual_queries(engine, rng) if queries is None else Holdout(engine, queries)
 
         def usual_plan(depth: int) -> Plan:
-            return engine.plan(
-                depth, SearchOptions(self.settings.candidates, counted=counted_share(k, depth))
-            )
+            options = SearchOptions(self.settings.candidates, counted=counted_share(k, depth))
+            return engine.plan(depth, options)
 
         best = partial(self._search_held_out, holdout, partial(thorough_plan, holdout))
         test = evaluation_by_codes(self, holdout, k, best, rng)
@@ -255,7 +251,7 @@ class CodedChunks(Chunks, TunedState):
         while len(pending):
             values, rows, *_ = holdout.search(plan_for(depth), depth, pending)
             ranks = np.broadcast_to(np.arange(depth, dtype=np.float32), rows.shape)
-            places, ids = self.searcher.distinct((ranks, self.table.ids.of(rows)), k)
+            places, ids = self.searcher.best_of_each((ranks, self.table.ids.of(rows)), k)
             at, column = np.nonzero(ids >= 0)
             chosen = at, places[at, column].astype(np.int64)
             D[pending[at], column], I[pending[at], column] = values[chosen], rows[chosen]
@@ -275,3 +271,9 @@ def single_vectors(queries: VectorSets | None) -> np.ndarray | None:
         return None
     vectors = queries.vectors
     return vectors[np.sort(np.random.default_rng(0).permutation(len(vectors))[:KEPT_QUERIES])]
+
+
+def _only_query(queries: Any) -> Any:
+    """The query of a batch of one. The fast path itself checks that it has the shape (1, d)."""
+    is_batch = type(queries) is list or (type(queries) is np.ndarray and queries.ndim == 3)
+    return queries[0] if is_batch and len(queries) == 1 else queries

@@ -9,6 +9,11 @@ it leave out. So the first plane alone gives a rough score.
 
 `scale` gives the signs the length of what is left. `gain` makes the token's product right for query
 vectors near it, since only those take it as their maximum.
+
+A tree of groups leads a query's vectors to the nearest of many centroids. Its nodes are the
+centroids, then the groups from the lowest level up, and last the root.
+
+A codec is learned from samples of tokens: first its centroids, and then one plane at a time.
 """
 
 from dataclasses import dataclass, replace
@@ -49,10 +54,10 @@ from signfull_faiss._runtime.threads import cached_property, map_in_threads
 _MATRICES = ("nodes", "decoder", "start")  # which are exact in int8, and are saved so
 _CHUNK = 512  # tokens that a thread codes at a time
 _OWN_WEIGHT = 0.2  # see `_gains`
-
-
-def plane_bits(d: int) -> int:
-    return round_up(d, 8 * WORD)
+_MOST_SCORED = 4096  # more nodes than this get a level of groups above them
+_CHILDREN = 16  # of a group, on average
+_ITERATIONS = 4  # of k-means, for centroids that join others
+_LEAST_ERROR = 1e-3  # of a unit residual
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,22 +65,16 @@ class TokenCodec:
     metric: Metric
     mean: np.ndarray
     nlist: int
-    nodes: np.ndarray  # the centroids less the mean, and then the groups of `token_tree`
+    nodes: np.ndarray  # the centroids less the mean, and then the groups of their tree
     parents: np.ndarray
     decoder: np.ndarray  # (planes * bits, d)
-    start: np.ndarray  # the same shape; see `sweeps.Tables`
+    start: np.ndarray  # the same shape; see `learned.SweepTables`
     errors: np.ndarray  # (planes + 1,): the usual length that so many leave of a unit residual
-
-    @classmethod
-    def untrained(cls, metric: Metric, mean: np.ndarray) -> "TokenCodec":
-        """With no centroid and no plane."""
-        none = np.empty((0, len(mean)), np.float32)
-        return cls(metric, mean, 0, none, np.empty(0, np.int32), none, none, np.ones(1, "f4"))
 
     @classmethod
     def load(cls, metric: Metric, d: int, arrays: Arrays) -> "TokenCodec":
         parents, errors = arrays["parents"], arrays["errors"]
-        signs, matrices = (len(errors) - 1) * plane_bits(d), []
+        signs, matrices = (len(errors) - 1) * _plane_bits(d), []
         for name, rows in zip(_MATRICES, (len(parents) + 1, signs, signs), strict=True):
             units = finite(f"{name}'s units", arrays[f"{name}_units"], rows)
             matrices.append(shaped(name, arrays[name], np.int8, rows, d) * units[:, None])
@@ -89,7 +88,7 @@ class TokenCodec:
 
     @cached_property
     def arrays(self) -> Arrays:
-        """What `load` takes. Every commit needs them."""
+        """The arrays that `load` takes. They are kept, since every commit needs them."""
         arrays = {"mean": self.mean, "parents": self.parents, "errors": self.errors}
         for name in _MATRICES:
             arrays[name], arrays[f"{name}_units"] = to_int8(getattr(self, name))
@@ -101,7 +100,7 @@ class TokenCodec:
 
     @cached_property
     def lengths(self) -> np.ndarray:
-        """Of the nodes."""
+        """The length of each node."""
         return polar(self.nodes)[1]
 
     @property
@@ -110,7 +109,7 @@ class TokenCodec:
 
     @property
     def plane_bytes(self) -> int:
-        return plane_bits(len(self.mean)) // 8
+        return _plane_bits(len(self.mean)) // 8
 
     def with_centroids(self, more: np.ndarray, seed: int) -> "TokenCodec":
         centroids = np.vstack([self.centroids, in_int8(more)])
@@ -118,20 +117,14 @@ class TokenCodec:
         nodes = np.vstack([centroids, in_int8(groups)])
         return replace(self, nlist=len(centroids), nodes=nodes, parents=parents)
 
-    def with_plane(self, tables: learned.SweepTables, error: float) -> "TokenCodec":
-        """`tables` code what the planes so far leave, once that is divided by its usual length."""
-        decoder = np.vstack([self.decoder, in_int8(tables.decoder * self.errors[-1])])
-        start, errors = np.vstack([self.start, tables.start]), np.append(self.errors, error)
-        return replace(self, decoder=decoder, start=start, errors=errors.astype(np.float32))
-
     def encode(self, x: VectorSets, earlier: Arrays | None = None) -> Arrays:
         """A batch for `TokenStore`. `earlier` is one with fewer planes, which are kept."""
         vectors = self.metric.prepared(x.vectors[:])[0]
-        batch = earlier or self._without_signs(vectors - self.mean, x.starts)
+        batch = earlier or self._assign_centres(vectors - self.mean, x.starts)
         centres, tables = self.centres_of(batch), self._tables  # before the threads need them
 
         def encode(part: slice) -> tuple[np.ndarray, np.ndarray]:
-            return self._encode(vectors[part], centres[part], batch["signs"][part], tables)
+            return self._add_planes(vectors[part], centres[part], batch["signs"][part], tables)
 
         scalars, signs = zip(*map_in_threads(encode, slices(len(vectors), _CHUNK)), strict=True)
         return batch | {"scalars": np.vstack(scalars), "signs": np.vstack(signs)}
@@ -148,13 +141,13 @@ class TokenCodec:
         return self.centroids[batch["lists"]] + shared.repeat(batch["lengths"], axis=0)
 
     def directions_of(self, signs: np.ndarray) -> np.ndarray:
-        """For the signs of any number of the first planes."""
-        decoder = np.ascontiguousarray(self._transposed[:, : 8 * signs.shape[1]])
+        """What the signs of any number of the first planes decode to."""
+        decoder = np.ascontiguousarray(self._decoder_columns[:, : 8 * signs.shape[1]])
         return multiply(unpack_signs(signs), decoder)
 
     @cached_property
     def quantizer(self) -> Quantizer:
-        """As the kernels take it."""
+        """The codec as the kernels take it."""
         groups = np.arange(self.nlist, len(self.nodes) + 1)
         children = np.argsort(self.parents, kind="stable").astype(np.int32)
         (direction,), (length,) = polar(self.mean[None])
@@ -176,14 +169,14 @@ class TokenCodec:
         )
         return check_arrays(quantizer)
 
-    def _without_signs(self, centred: np.ndarray, starts: np.ndarray) -> Arrays:
-        lists, lengths = self._nearest(centred), np.diff(starts)
+    def _assign_centres(self, centred: np.ndarray, starts: np.ndarray) -> Arrays:
+        lists, lengths = self._nearest_lists(centred), np.diff(starts)
         sums = np.add.reduceat(centred - self.centroids[lists], starts[:-1])
         weights, units = as_matrix(to_int8(sums / np.float32(lengths[:, None])))
         batch = {"lengths": lengths, "offsets": weights[0], "offset_units": units[0]}
         return batch | {"lists": lists, "signs": np.empty((len(lists), 0), np.uint8)}
 
-    def _nearest(self, centred: np.ndarray) -> np.ndarray:
+    def _nearest_lists(self, centred: np.ndarray) -> np.ndarray:
         quantizer, biases = self.quantizer, np.vecdot(self.centroids, self.centroids) / -2
 
         def nearest(part: slice) -> np.ndarray:
@@ -194,7 +187,7 @@ class TokenCodec:
 
         return np.concatenate(map_in_threads(nearest, slices(len(centred), _CHUNK)))
 
-    def _encode(
+    def _add_planes(
         self,
         x: np.ndarray,
         centres: np.ndarray,
@@ -217,7 +210,7 @@ class TokenCodec:
         return scalars, signs
 
     @cached_property
-    def _transposed(self) -> np.ndarray:
+    def _decoder_columns(self) -> np.ndarray:
         return np.ascontiguousarray(self.decoder.T)
 
     @cached_property
@@ -227,6 +220,49 @@ class TokenCodec:
             learned.sweep_tables(self.decoder[part] / size, self.start[part])
             for part, size in parts
         ]
+
+
+def with_first_centroids(x: np.ndarray, metric: Metric, count: int, seed: int) -> TokenCodec:
+    x = metric.prepared(x)[0]
+    mean = x.mean(axis=0, dtype=np.float64).astype(np.float32)
+    none = np.empty((0, len(mean)), np.float32)
+    empty = TokenCodec(metric, mean, 0, none, np.empty(0, np.int32), none, none, np.ones(1, "f4"))
+    return empty.with_centroids(kmeans(x - mean, count, seed), seed)
+
+
+def with_more_centroids(codec: TokenCodec, x: np.ndarray, count: int, seed: int) -> TokenCodec:
+    """Stored tokens name the old centroids, so those stay. New ones start where those fit worst."""
+    x, rng = codec.metric.prepared(x)[0] - codec.mean, np.random.default_rng([seed, codec.nlist])
+    to_old = faiss.knn(x, codec.centroids, 1)[0][:, 0]
+    new = x[np.argsort(rng.exponential(size=len(x)) / np.maximum(to_old, 1e-30))[:count]]
+    for _ in range(_ITERATIONS):
+        to_new, labels = (side[:, 0] for side in faiss.knn(x, new, 1))
+        is_won = to_new < to_old
+        sums, sizes = np.zeros_like(new), np.bincount(labels[is_won], minlength=len(new))[:, None]
+        np.add.at(sums, labels[is_won], x[is_won])
+        new = np.where(sizes > 0, sums / np.float32(sizes.clip(1)), new)
+    return codec.with_centroids(new, seed)
+
+
+def with_another_plane(codec: TokenCodec, x: np.ndarray, codes: Arrays, seed: int) -> TokenCodec:
+    """The new plane codes what the others leave, once that is divided by its usual length.
+
+    `codes` are the batch of these tokens so far.
+    """
+    directions, d = unit(codec.metric.prepared(x)[0] - codec.centres_of(codes)), x.shape[1]
+    left = (directions - codec.directions_of(codes["signs"])) / codec.errors[-1]
+    first_signs = in_int8(frame(d, _plane_bits(d), seed + codec.planes))
+    tables = learned.fit_decoder(left, first_signs, seed)
+    left -= learned.choose_signs_in_threads(tables, left) @ tables.decoder
+    error = codec.errors[-1] * np.sqrt(np.vecdot(left, left).mean())
+    errors = np.append(codec.errors, max(float(error), _LEAST_ERROR)).astype(np.float32)
+    decoder = np.vstack([codec.decoder, in_int8(tables.decoder * codec.errors[-1])])
+    start = np.vstack([codec.start, tables.start])
+    return replace(codec, decoder=decoder, start=start, errors=errors)
+
+
+def _plane_bits(d: int) -> int:
+    return round_up(d, 8 * WORD)
 
 
 def _gains(x: np.ndarray, decoded: np.ndarray, centres: np.ndarray) -> np.ndarray:
@@ -240,30 +276,21 @@ def _gains(x: np.ndarray, decoded: np.ndarray, centres: np.ndarray) -> np.ndarra
     return fit / np.maximum(to_centre**2 + _OWN_WEIGHT * to_itself**2, 1e-300)
 
 
-# JOINED The tree of groups that leads a query's vectors to the nearest of many centroids.
-#
-# Its nodes are the centroids, then the groups from the lowest level up, and last the root.
-
-_MOST_SCORED = 4096  # more nodes than this get a level of groups above them
-_CHILDREN = 16  # of a group, on average
-
-
 def _grow_tree(centroids: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The groups' vectors, and the parent of every node but the root."""
     levels, parents, first = [centroids], [], len(centroids)
     while len(level := levels[-1]) > _MOST_SCORED:
         means = kmeans(level, -(-len(level) // _CHILDREN), seed)
-        used, owners = np.unique(nearest(level, means)[:, 0], return_inverse=True)
+        used, labels = np.unique(nearest(level, means)[:, 0], return_inverse=True)
         # A mean is shorter than its members, the more so the wider they spread. Its inner product
         # with a query would then favour the tight groups.
-        lengths = np.bincount(owners, polar(level)[1]) / np.bincount(owners)
+        lengths = np.bincount(labels, polar(level)[1]) / np.bincount(labels)
         levels.append(polar(means[used])[0] * np.float32(lengths[:, None]))
-        parents.append(first + owners)
+        parents.append(first + labels)
         first += len(used)
     parents.append(np.full(len(levels[-1]), first))
-    return np.vstack([*levels[1:], np.zeros_like(centroids[:1])]), np.concatenate(
-        parents, dtype="i4"
-    )
+    root = np.zeros_like(centroids[:1])
+    return np.vstack([*levels[1:], root]), np.concatenate(parents, dtype="i4")
 
 
 def _tree_depth(parents: np.ndarray, nlist: int) -> int:
@@ -278,40 +305,3 @@ def _tree_depth(parents: np.ndarray, nlist: int) -> int:
     if not np.array_equal(reached, np.arange(nlist)):
         raise ValueError("the groups of its centroids do not form a tree")
     return depth
-
-
-# JOINED Learn a `TokenCodec` from samples of tokens: its centroids, and then one plane at a time.
-
-_ROUNDS = 4  # of k-means, for centroids that join others
-_LEAST_ERROR = 1e-3  # of a unit residual
-
-
-def with_first_centroids(x: np.ndarray, metric: Metric, count: int, seed: int) -> TokenCodec:
-    x = metric.prepared(x)[0]
-    mean = x.mean(axis=0, dtype=np.float64).astype(np.float32)
-    return TokenCodec.untrained(metric, mean).with_centroids(kmeans(x - mean, count, seed), seed)
-
-
-def with_more_centroids(codec: TokenCodec, x: np.ndarray, count: int, seed: int) -> TokenCodec:
-    """Stored tokens name the old centroids, so those stay. New ones start where those fit worst."""
-    x, rng = codec.metric.prepared(x)[0] - codec.mean, np.random.default_rng([seed, codec.nlist])
-    to_old = faiss.knn(x, codec.centroids, 1)[0][:, 0]
-    new = x[np.argsort(rng.exponential(size=len(x)) / np.maximum(to_old, 1e-30))[:count]]
-    for _ in range(_ROUNDS):
-        to_new, owners = (side[:, 0] for side in faiss.knn(x, new, 1))
-        is_won = to_new < to_old
-        sums, sizes = np.zeros_like(new), np.bincount(owners[is_won], minlength=len(new))[:, None]
-        np.add.at(sums, owners[is_won], x[is_won])
-        new = np.where(sizes > 0, sums / np.float32(sizes.clip(1)), new)
-    return codec.with_centroids(new, seed)
-
-
-def with_another_plane(codec: TokenCodec, x: np.ndarray, codes: Arrays, seed: int) -> TokenCodec:
-    """`codes` are the batch of these tokens so far."""
-    directions, d = unit(codec.metric.prepared(x)[0] - codec.centres_of(codes)), x.shape[1]
-    left = (directions - codec.directions_of(codes["signs"])) / codec.errors[-1]
-    first_signs = in_int8(frame(d, plane_bits(d), seed + codec.planes))
-    tables = learned.fit_decoder(left, first_signs, seed)
-    left -= learned.choose_signs_in_threads(tables, left) @ tables.decoder
-    error = codec.errors[-1] * np.sqrt(np.vecdot(left, left).mean())
-    return codec.with_plane(tables, max(float(error), _LEAST_ERROR))

@@ -7,7 +7,7 @@ import numpy as np
 
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.vector_sets import VectorSets
-from signfull_faiss._multi.measuring import sample_token_queries
+from signfull_faiss._multi import measuring
 from signfull_faiss._tuning.kind import SelfTuning
 
 
@@ -41,4 +41,12 @@ class Documents(SelfTuning):
         return documents, identifiers.of_rows(ids, len(documents))
 
     def sample_queries(self, queries: checks.Rows, fewest: int) -> VectorSets:
-        return sample_token_queries(queries, self.d, self.metric, fewest)
+        each = vector_sets.each_checked(queries, self.d, self.metric, "query")
+        distinct = list({query.tobytes(): query for query in each if query.any()}.values())
+        if len(distinct) < fewest:
+            raise ValueError(
+                f"expected at least {fewest} different queries, and better a few hundred, "
+                f"got {len(distinct)}"
+            )
+        chosen = np.random.default_rng(0).permutation(len(distinct))[: measuring.QUERIES]
+        return VectorSets.from_list([distinct[number] for number in chosen], self.d)

@@ -2,7 +2,7 @@
 
 A batch has "lengths", with a row for each document, and columns with a row for each token. Those
 are "codes" alone, the bytes of its float32 values, until the index has trained. From then on they
-are the columns of `Tokens` in `maxsim/token_views.py`, two of which have a row for a document.
+are the columns of `Tokens` in `_kernels/maxsim/token_views.py`; two have a row for a document.
 """
 
 import math
@@ -25,8 +25,8 @@ _MOST_RECENT = 1 / 16  # of the tokens; with more, all the inverted lists are ma
 _FAR_SHARE, _FAR_SAMPLE = 0.35, 4096  # of the first so many tokens count as far; see `Postings`
 
 
-class InvertedLists(NamedTuple):
-    """These are not saved. They are made from the tokens' centroids when a search needs them."""
+class _InvertedLists(NamedTuple):
+    """The lists are not saved. They are made from the tokens' centroids for a search."""
 
     main: Postings
     in_main: int  # documents
@@ -47,7 +47,7 @@ class TokenStore(Store):
             shapes |= {"lists": ["i4"], "scalars": ["u2", 2], "signs": ["u1", sign_bytes]}
         self._columns = {n: Growable(np.empty((0, *row), t)) for n, (t, *row) in shapes.items()}
         self._starts = Growable(np.zeros(1, np.int64))
-        self._inverted: InvertedLists | None = None
+        self._inverted: _InvertedLists | None = None
 
     @property
     def starts(self) -> np.ndarray:
@@ -55,7 +55,7 @@ class TokenStore(Store):
 
     @property
     def tokens(self) -> int:
-        """With those of removed documents, until compaction."""
+        """The count of tokens, with those of removed documents until compaction."""
         return int(self.starts[-1])
 
     def column(self, name: str) -> np.ndarray:
@@ -63,13 +63,9 @@ class TokenStore(Store):
 
     @property
     def row_bytes(self) -> int:
-        """For each token, since documents differ in length."""
-        columns = map(self.column, self._of_tokens)
+        """The bytes of one token, since documents differ in length."""
+        columns = (self.column(name) for name in self._columns if name not in _OF_DOCUMENTS)
         return sum(column.itemsize * math.prod(column.shape[1:]) for column in columns)
-
-    @property
-    def _of_tokens(self) -> list[str]:
-        return [name for name in self._columns if name not in _OF_DOCUMENTS]
 
     def is_wasteful(self, removed: np.ndarray) -> bool:
         gone = int(self.lengths_of(removed).sum())
@@ -87,11 +83,11 @@ class TokenStore(Store):
         return copy_with(self, _columns=columns, _starts=starts)
 
     def with_lists(self, nlist: int) -> "TokenStore":
-        """With more centroids, which no token has yet."""
+        """A store with more centroids, which no token has yet."""
         return copy_with(self, nlist=nlist)
 
     def empty_batch(self, lengths: np.ndarray, allocator: Allocator) -> Arrays:
-        """For `put` to fill."""
+        """A batch for `put_columns` to fill."""
         batch, tokens = {"lengths": lengths}, int(lengths.sum())
         for name, column in self._columns.items():
             shape = len(lengths) if name in _OF_DOCUMENTS else tokens, *column.values.shape[1:]
@@ -103,13 +99,13 @@ class TokenStore(Store):
         batch, ends = self.empty_batch(lengths, allocator), starts_of(lengths)
         for part in slices(len(rows), _CHUNK * len(rows) // max(int(ends[-1]), 1)):
             tokens = spans(self.starts[rows[part]], lengths[part])
-            put_columns(batch, ends, part, self._at(rows[part], tokens))
+            put_columns(batch, ends, part, self._gather(rows[part], tokens))
         return batch
 
     def take_tokens(self, tokens: np.ndarray) -> Arrays:
-        """A batch in which each is a document by itself."""
+        """A batch in which each token is a document by itself."""
         rows = self.starts.searchsorted(tokens, "right") - 1
-        return self._at(rows, tokens) | {"lengths": np.ones(len(tokens), np.int64)}
+        return self._gather(rows, tokens) | {"lengths": np.ones(len(tokens), np.int64)}
 
     def empty_copy(self) -> "TokenStore":
         return TokenStore(self.d, self.nlist, self.sign_bytes)
@@ -127,9 +123,8 @@ class TokenStore(Store):
         columns = {}
         for name, column in self._columns.items():
             shape = count if name in _OF_DOCUMENTS else int(starts[-1]), *column.values.shape[1:]
-            columns[name] = Growable(
-                shaped(name, arrays[f"rows/{name}"], column.values.dtype, *shape)
-            )
+            saved = shaped(name, arrays[f"rows/{name}"], column.values.dtype, *shape)
+            columns[name] = Growable(saved)
         return copy_with(self, _columns=columns, _starts=Growable(starts))
 
     def verify(self, live: np.ndarray | None) -> None:
@@ -138,38 +133,39 @@ class TokenStore(Store):
 
     def for_kernels(self) -> tuple[Tokens, Postings, Postings]:
         """Two searches may both make the inverted lists, which is harmless."""
-        stored, lists, far = len(self.starts) - 1, self._inverted, self._far()
-        is_due = not lists or self.tokens > (1 + _MOST_RECENT) * self.starts[lists.in_main]
+        stored, lists, far = len(self.starts) - 1, self._inverted, self._far_threshold()
+        is_due = lists and self.tokens > (1 + _MOST_RECENT) * self.starts[lists.in_main]
         if not lists or is_due or lists.far != far:
             main, recent = self._postings(0, far), self._postings(stored, far)
-            lists = InvertedLists(main, stored, recent, stored, far)
+            lists = _InvertedLists(main, stored, recent, stored, far)
         elif lists.in_both < stored:
             lists = lists._replace(recent=self._postings(lists.in_main, far), in_both=stored)
         self._inverted = lists
         return Tokens(self.starts, *map(self.column, self._columns)), lists.main, lists.recent
 
-    def _at(self, rows: np.ndarray, tokens: np.ndarray) -> Arrays:
+    def _gather(self, rows: np.ndarray, tokens: np.ndarray) -> Arrays:
         return {n: self.column(n)[rows if n in _OF_DOCUMENTS else tokens] for n in self._columns}
 
-    def _far(self) -> int:
-        """It depends on the codes alone, so that a copy of the store gives the same results."""
+    def _far_threshold(self) -> int:
+        """The threshold depends on the codes alone, so a copy of the store gives equal results."""
         scales = np.sort(self.column("scalars")[:_FAR_SAMPLE, 0])
         return int(scales[int((1 - _FAR_SHARE) * len(scales))]) if len(scales) else 0
 
     def _postings(self, first: int, far: int) -> Postings:
-        """Of the documents from `first` on."""
+        """The inverted lists of the documents from `first` on."""
         from scipy import sparse
 
         starts = self.starts[first:]
         self._require_known(lists := self.column("lists")[starts[0] :])
         scalars = self.column("scalars")[starts[0] :]
 
-        def by_list(tokens: np.ndarray, values: np.ndarray) -> Any:
+        def by_list(tokens: np.ndarray, values: np.ndarray) -> sparse.csc_array:
             entries = values, lists[tokens], tokens.searchsorted(starts - starts[0])
             return sparse.csr_array(entries, (len(starts) - 1, self.nlist)).tocsc()
 
         tokens = np.flatnonzero(scalars[:, 0] <= far)
-        (near := by_list(tokens, np.ones(len(tokens), bool))).sum_duplicates()
+        near = by_list(tokens, np.ones(len(tokens), bool))
+        near.sum_duplicates()
         tokens = np.flatnonzero(scalars[:, 0] > far)
         others = by_list(tokens, tokens + starts[0] << 16 | scalars[tokens, 0])
         return Postings(

@@ -32,7 +32,7 @@ from signfull_faiss._multi.codec import (
 )
 from signfull_faiss._multi.engine import ExactTokenEngine, TokenEngine
 from signfull_faiss._multi.kind import Documents
-from signfull_faiss._multi.measuring import TokenEvaluation, TokenTruth
+from signfull_faiss._multi.measuring import TokenEvaluation, truth_from_codes, truth_from_vectors
 from signfull_faiss._multi.store import TokenStore
 from signfull_faiss._runtime.arrays import Arrays, add_prefix, strip_prefix
 from signfull_faiss._runtime.durable import Checkpoints
@@ -52,16 +52,11 @@ _MOST_PLANES = 8
 _CODES_SHARE, _CODES_SHARE_IF_TUNED = 0.8, 0.85
 _LEAST_LOSS = 0.7  # of the allowed misses are left to the codes, which cost shorter queries more
 _MARGINS = np.linspace(1, WIDEST_MARGIN, 7)  # that are tried
-_FEW_MISSES = 0.002  # of the neighbours; a trial cannot tell fewer apart
+_FEW_MISSES = 0.002  # of the neighbours; an evaluation cannot tell fewer apart
 _MORE_CENTROIDS_AT = 1.25  # times as many as it has would be ideal
 _MEASURE_AFTER = 1 / 4  # of the documents have been added or removed
 # Late-interaction models have narrow vectors, or else very many of them for a document.
 _NARROWEST_CHUNKS, _SHORTEST_OF_TOKENS = 256, 64  # d, and the mean vectors a document
-
-
-def ideal_lists(tokens: int) -> int:
-    """More centroids leave shorter residuals, and shorter lists."""
-    return max(int(tokens**0.75 / 5.2), 1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -154,10 +149,10 @@ class ExactTokens(TokenRows):
         ids = None if write.ids is None else np.concatenate([self.table.ids.of(rows), write.ids])
         every = self.engine.documents.take(rows).followed_by(new) if len(rows) else new
         codec = self._train_centroids(every, rng)
-        tokens = _some_tokens(every, _TOKENS_FOR_A_PLANE, rng)
+        tokens = _sample_tokens(every, _TOKENS_FOR_A_PLANE, rng)
         sample, built = every.vectors[tokens], self._encode(codec, every, ids, None)
         truths = [
-            TokenTruth.of_vectors(built.engine, every, target.k, queries, rng)
+            truth_from_vectors(built.engine, every, target.k, queries, rng)
             for queries in self.query_sets()
         ]
         share = _CODES_SHARE if self.queries is None else _CODES_SHARE_IF_TUNED
@@ -175,7 +170,7 @@ class ExactTokens(TokenRows):
 
     def _train_centroids(self, x: VectorSets, rng: np.random.Generator) -> TokenCodec:
         """k-means spends its centroids on common words, so half go where those fit worst."""
-        seed, nlist = self.target.seed, ideal_lists(x.vectors.shape[0])
+        seed, nlist = self.target.seed, _ideal_lists(x.vectors.shape[0])
         sample = _sample(x, max(_TOKENS_PER_CENTROID * nlist, _TOKENS_FOR_A_PLANE), rng)
         later = nlist // 2
         codec = with_first_centroids(sample[::2], self.metric, nlist - later, seed)
@@ -215,7 +210,7 @@ class CodedTokens(TokenRows):
 
         They are trained on the coming tokens, and if those are few on the latest stored ones.
         """
-        codec, store, nlist = self.codec, self.table.store, ideal_lists(self.tokens_after(write))
+        codec, store, nlist = self.codec, self.table.store, _ideal_lists(self.tokens_after(write))
         if nlist <= _MORE_CENTROIDS_AT * codec.nlist:
             return self
         wanted = _TOKENS_PER_CENTROID * (nlist - codec.nlist)
@@ -225,9 +220,8 @@ class CodedTokens(TokenRows):
         live = self.table.live_rows()
         sample = np.vstack([sample, codec.decode(store.take(live[live >= first]))])
         codec = with_more_centroids(codec, sample, nlist - codec.nlist, self.target.seed)
-        return replace(
-            self, codec=codec, table=Table(store.with_lists(codec.nlist), self.table.ids)
-        )
+        table = Table(store.with_lists(codec.nlist), self.table.ids)
+        return replace(self, codec=codec, table=table)
 
     def maintenance_steps(self) -> Sequence[Step]:
         return [compact_if_wasteful, CodedTokens._measure_again]
@@ -237,20 +231,19 @@ class CodedTokens(TokenRows):
         if len(self.table) < 2:
             state = self.with_maintenance(tuning=self.target.report(Recall(1.0, 0.0), k, 0))
             return replace(state.with_settings(rule=Rule()), queries=None)
-        truths = [TokenTruth.of_codes(engine, k, queries, rng) for queries in self.query_sets()]
+        truths = [truth_from_codes(engine, k, queries, rng) for queries in self.query_sets()]
         return self.fit_margins(*(TokenEvaluation(truth, engine) for truth in truths))
 
     def fit_margins(self, own: TokenEvaluation, asked: TokenEvaluation | None = None) -> Self:
         """Fit the rule's margins to the index's own test queries, and correct it for the user's."""
         target, test, plain = self.target, asked or own, self.with_settings(nprobe=0)
         if asked:
-            misses, own_misses = (
-                1 - one.quantization_recall.mean + _FEW_MISSES for one in (asked, own)
-            )
+            quantization_recall = asked.quantization_recall
+            misses = 1 - quantization_recall.mean + _FEW_MISSES
+            own_misses = 1 - own.quantization_recall.mean + _FEW_MISSES
             plain = plain.with_maintenance(hardness=misses / own_misses)
-        quantization_recall = (
-            asked.quantization_recall if asked else plain._as_tuned(own.quantization_recall)
-        )
+        else:
+            quantization_recall = plain._apply_hardness(own.quantization_recall)
         loss = max(measuring.loss_of(quantization_recall), _LEAST_LOSS * (1 - target.recall))
         plain = plain.with_settings(rule=Rule(margins=_margins(own, plain.engine), loss=loss))
 
@@ -261,10 +254,10 @@ class CodedTokens(TokenRows):
             correction = measuring.least_correction(target, quantization_recall, recall_with)
             plain = plain.with_settings(correction=correction)
         recall, usual = test.measure(plain.engine)
-        recall = recall if asked else plain._as_tuned(recall)
+        recall = recall if asked else plain._apply_hardness(recall)
         state = plain.with_settings(nprobe=self.settings.nprobe, usual=usual)
         return replace(state, queries=None).with_maintenance(
-            tuning=target.report(recall, test.trial.k, len(test.trial.queries)),
+            tuning=target.report(recall, test.truth.k, len(test.truth.queries)),
             quantization_recall=quantization_recall.mean,
             measured_at=self.maintenance.changes,
             measured_lists=self.codec.nlist,
@@ -276,10 +269,10 @@ class CodedTokens(TokenRows):
     def measure(self, queries: VectorSets | None, k: int) -> dict[str, Any]:
         if len(self.table) < 2:
             return super().measure(queries, k)
-        truth = TokenTruth.of_codes(self.engine, k, queries, self.new_rng())
+        truth = truth_from_codes(self.engine, k, queries, self.new_rng())
         evaluation = TokenEvaluation(truth, self.engine)
         recall = evaluation.measure(self.engine, self.settings.candidates)[0]
-        recall = self._as_tuned(recall) if queries is None else recall
+        recall = self._apply_hardness(recall) if queries is None else recall
         return self.target.report(recall, truth.k, len(truth.queries))
 
     def _measure_again(self, edits: Edits, write: Write) -> Self:
@@ -292,10 +285,15 @@ class CodedTokens(TokenRows):
         """Removed tokens sway a probe, and the rule must not depend on when the index was saved."""
         return (self.compact() if self.table.ids.removed else self).fit_rule()
 
-    def _as_tuned(self, recall: Recall) -> Recall:
+    def _apply_hardness(self, recall: Recall) -> Recall:
         """From the recall of test queries, that of queries like those that `tune` was given."""
         hardness = self.maintenance.hardness
         return Recall(max(1 - hardness * (1 - recall.mean), 0.0), hardness * recall.error)
+
+
+def _ideal_lists(tokens: int) -> int:
+    """More centroids leave shorter residuals, and shorter lists."""
+    return max(int(tokens**0.75 / 5.2), 1)
 
 
 def _margins(test: TokenEvaluation, engine: TokenEngine) -> tuple[float, ...]:
@@ -308,9 +306,9 @@ def _margins(test: TokenEvaluation, engine: TokenEngine) -> tuple[float, ...]:
 
 
 def _sample(x: VectorSets, count: int, rng: np.random.Generator) -> np.ndarray:
-    return x.vectors[_some_tokens(x, count, rng)]
+    return x.vectors[_sample_tokens(x, count, rng)]
 
 
-def _some_tokens(x: VectorSets, count: int, rng: np.random.Generator) -> np.ndarray:
+def _sample_tokens(x: VectorSets, count: int, rng: np.random.Generator) -> np.ndarray:
     tokens = x.vectors.shape[0]
     return np.sort(rng.choice(tokens, min(count, tokens), replace=False))

@@ -149,7 +149,7 @@ def test_saving_mapping_pickling_and_commits(made, tmp_path, capsys):
     assert main(["info", str(path)]) == 0 and "documents" in capsys.readouterr().out
 
 
-def test_when_an_index_is_saved_does_not_change_its_upkeep():
+def test_when_an_index_is_saved_does_not_change_its_maintenance():
     often, never = coded(), coded()
     for step in range(8):
         for index in (often, never):

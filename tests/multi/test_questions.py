@@ -96,7 +96,7 @@ def test_vectors_of_any_length_and_more_probes_find_no_less():
     assert np.diff(recalls).min() > -0.01 and recalls[-1] > recalls[0]
 
 
-def test_easy_queries_buy_smaller_codes_and_upkeep_remembers_them():
+def test_easy_queries_buy_smaller_codes_and_maintenance_remembers_them():
     """Each of these has ten clear answers, which are near copies of it."""
     rng = np.random.default_rng(0)
     easy = sentences(150, 12, 3)
@@ -118,6 +118,8 @@ def test_codes_that_are_too_short_are_searched_well_and_reported_truly():
         lambda state: state.with_settings(rule=None).with_maintenance(tuning=claim)
     )
     reached = recall_of(index.search(ASKED, 10)[1], ASKED, DOCUMENTS)
-    ceiling = recall_of(index.rerank(ASKED, [np.arange(2500)] * 300, 10)[1], ASKED, DOCUMENTS)
-    assert ceiling - 0.02 < reached < 0.9
+    quantization_recall = recall_of(
+        index.rerank(ASKED, [np.arange(2500)] * 300, 10)[1], ASKED, DOCUMENTS
+    )
+    assert quantization_recall - 0.02 < reached < 0.9
     assert index.tuning["recall"] == pytest.approx(reached, abs=0.05)
