@@ -56,12 +56,12 @@ class Change(NamedTuple):
 
     @property
     def new_bytes(self) -> int:
-        """Of the whole array, afterwards."""
+        """The size of the whole array, after the change."""
         return math.prod(self.shape) * self.appended.itemsize
 
     @property
     def kept_bytes(self) -> int:
-        """Of its rows before `first`."""
+        """The size of the rows before `first`."""
         return self.new_bytes - self.appended.nbytes
 
 
@@ -71,15 +71,16 @@ class Commit(NamedTuple):
     dropped: list[str]  # the names of arrays that are gone
 
 
-def encode_commit(commit: Commit) -> tuple[list[Any], bytes]:
+def encode_commit(commit: Commit) -> tuple[list[bytes | memoryview], bytes]:
     """The pieces to write, and the seal."""
     listing = [
         (c.name, c.appended.dtype.newbyteorder("<").str, c.shape, c.first, len(c.at))
         for c in commit.changes
     ]
     header = {"settings": commit.settings, "changes": listing, "dropped": commit.dropped}
-    pieces, crc = [json.dumps(header).encode()], 0
+    pieces: list[bytes | memoryview] = [json.dumps(header).encode()]
     pieces += [raw_bytes(array) for c in commit.changes for array in (c.at, c.replaced, c.appended)]
+    crc = 0
     for piece in pieces:
         crc = zlib.crc32(piece, crc)
     preamble = _PREAMBLE.pack(MAGIC, len(pieces[0]), sum(map(len, pieces[1:])), crc)
@@ -91,7 +92,7 @@ def read(file: IO[bytes], size: int) -> list[Commit]:
     commits: list[Commit] = []
     while True:
         start = file.tell()
-        if (commit := _next(file, size - start)) is None:
+        if (commit := _read_commit(file, size - start)) is None:
             file.seek(start)
             return commits
         commits.append(commit)
@@ -147,7 +148,7 @@ def _stated_size(file: IO[bytes]) -> int:
     return _PREAMBLE.size + length + size if listed == size else 0
 
 
-def _next(file: IO[bytes], room: int) -> Commit | None:
+def _read_commit(file: IO[bytes], room: int) -> Commit | None:
     preamble = file.read(_PREAMBLE.size)
     if len(preamble) < _PREAMBLE.size:
         return None
@@ -158,12 +159,12 @@ def _next(file: IO[bytes], room: int) -> Commit | None:
     if zlib.crc32(data, zlib.crc32(header)) != crc or len(file.read(SEAL_SIZE)) < SEAL_SIZE:
         return None
     try:
-        return _parsed(json.loads(header), data)
+        return _parse_commit(json.loads(header), data)
     except (LookupError, TypeError, ValueError) as error:
         raise ValueError(f"this index file is damaged: a commit makes no sense: {error}") from error
 
 
-def _parsed(header: dict[str, Any], data: bytes) -> Commit:
+def _parse_commit(header: dict[str, Any], data: bytes) -> Commit:
     changes, start = [], 0
     for name, dtype, (rows, *row), first, count in header["changes"]:
         if dtype not in DTYPES or min(first, count, rows - first, *row) < 0:

@@ -27,7 +27,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from signfull_faiss._persist import commits, contents
+from signfull_faiss._persist import commits
 from signfull_faiss._persist.contents import (
     DTYPES,
     MAPPED,
@@ -35,6 +35,7 @@ from signfull_faiss._persist.contents import (
     VERSION,
     Position,
     Snapshot,
+    as_in_files,
     raw_bytes,
 )
 from signfull_faiss._persist.locking import WriterLock
@@ -47,7 +48,7 @@ MAGIC = b"SIGNFULL"
 
 _PREAMBLE = struct.Struct("<8sIII")  # magic, version, header length, header CRC-32
 _CRC = struct.Struct("<I")
-PREAMBLE_SIZE = _PREAMBLE.size + _CRC.size
+_PREAMBLE_SIZE = _PREAMBLE.size + _CRC.size
 _ALIGNMENT = 64
 _PIECE = 2**24
 _MOST_READ = 2**20  # bytes of a mapped array of rows that are verified as the file opens
@@ -59,23 +60,22 @@ _FIRST_WITH_COMMITS = 4  # format version
 def write(snapshot: Snapshot, target: Any) -> None:
     """Write to a binary file object, or replace the file at a path unless a writer has it open."""
     if hasattr(target, "write"):
-        _write(snapshot, target)
-    else:
-        lock = WriterLock(as_path(target).resolve(), shared=True)
-        with_cleanup(partial(_replace, snapshot, as_path(target), lock), lock.release)
+        return _write(snapshot, target)
+    path = as_path(target)
+    lock = WriterLock(path.resolve(), shared=True)
 
+    def replace() -> None:
+        # Replacing a writer's file would discard its commits, so we look before and after writing.
+        lock.acquire()
+        replace_file(path, partial(_write, snapshot), check=lock.acquire)
 
-def _replace(snapshot: Snapshot, path: Path, lock: WriterLock) -> None:
-    """Replacing a writer's file would discard its commits, so we look before and after writing."""
-    lock.acquire()
-    replace_file(path, partial(_write, snapshot), check=lock.acquire)
+    with_cleanup(replace, lock.release)
 
 
 def read(source: Any, mmap: bool) -> Snapshot:
-    """With `mmap`, arrays are read-only maps of the file.
+    """The last commit of a file. With `mmap`, its arrays are read-only maps.
 
-    It gives the last commit. Every byte is verified, but for large mapped arrays of FastScan rows,
-    which the snapshot lists.
+    Every byte is verified, but for large mapped arrays of rows, which the snapshot lists.
     """
     if not hasattr(source, "read"):
         with open(as_path(source), "rb") as file:
@@ -85,26 +85,26 @@ def read(source: Any, mmap: bool) -> Snapshot:
             source.fileno()
         except (AttributeError, io.UnsupportedOperation):
             raise ValueError("mmap=True needs a path or a file on disk") from None
-        if not isinstance(getattr(source, "raw", source), io.FileIO):
+        if not _is_on_disk(source):
             raise ValueError("mmap=True needs a path or an uncompressed file on disk")
     return _read(source, mmap)
 
 
 def read_for_changes(file: IO[bytes]) -> Snapshot:
-    """With its large arrays in private maps."""
+    """The last commit of a file, with its large arrays in private maps."""
     snapshot = _read(file, mmap=True, is_alone=True)
     assert snapshot.position
     for name, start in snapshot.position.starts.items():
         is_as_saved = name in snapshot.arrays and name not in snapshot.position.buffers
         if is_as_saved and name.endswith(SEARCHED_IN_PLACE):
             array = snapshot.arrays[name]
-            data = _private(file, start, array.nbytes, array.nbytes)
+            data = _map_privately(file, start, array.nbytes, array.nbytes)
             snapshot.arrays[name] = np.ndarray(array.shape, array.dtype, data)
     return snapshot
 
 
 def read_later_commits(path: Path, last: Snapshot, edits: Edits) -> Snapshot | None:
-    """With the commits since `last` was read; or None if the file has been replaced.
+    """Bring a snapshot up to the last commit. It gives None if the file has been replaced.
 
     The two snapshots share their large arrays, whose changed rows wait in the edits.
     """
@@ -112,35 +112,50 @@ def read_later_commits(path: Path, last: Snapshot, edits: Edits) -> Snapshot | N
     with open(path, "rb") as file:
         if _identity(file, last.position.end) != last.position.identity:
             return None
-        snapshot = _with_commits(file, last, _read_commits(file, VERSION, is_alone=True), edits)
+        snapshot = _apply_commits(file, last, _read_commits(file, VERSION, is_alone=True), edits)
     # So that a store checks its rows when it is first changed or saved, and not now.
     unchecked = {"rows/commits": Checksum("commits", np.empty(0, np.uint8), 0)}
     return snapshot._replace(unverified={**snapshot.unverified, **unchecked})
 
 
-def _write(snapshot: Snapshot, file: IO[bytes]) -> None:
-    arrays = {name: contents.as_in_files(array) for name, array in snapshot.arrays.items()}
-    listing = [
-        dict(name=name, dtype=array.dtype.str, shape=array.shape, crc32=zlib.crc32(array))
-        for name, array in arrays.items()
-    ]
-    streamed = {} if _can_seek(file) else {"streamed": True}
-    header = json.dumps({"settings": snapshot.settings, "arrays": listing} | streamed).encode()
-    header += b" " * _gap(PREAMBLE_SIZE + len(header))
-    preamble = _PREAMBLE.pack(MAGIC, VERSION, len(header), zlib.crc32(header))
-    parts = [preamble + _CRC.pack(zlib.crc32(preamble)) + header]
-    for array in arrays.values():
-        parts += [raw_bytes(array), bytes(_gap(array.nbytes))]
-    write_all(file, parts)
+def read_checksums(file: IO[bytes], end: int) -> tuple[bytes, bytes]:
+    """The bytes that hold the checksums of a file's header, and of the commit before `end`."""
+    file.seek(0)
+    first = file.read(_PREAMBLE_SIZE)
+    file.seek(max(end - commits.SEAL_SIZE, 0))
+    return first, file.read(commits.SEAL_SIZE)
 
 
-def write_all(file: IO[bytes], parts: Iterable[Any]) -> None:
+def write_all(file: IO[bytes], parts: Iterable[bytes | memoryview]) -> None:
     for part in parts:
         left = memoryview(part)
         while left:  # an unbuffered file may take only some of what it is given
             piece = left[:_PIECE]
             written = file.write(piece)
             left = left[len(piece) if written is None else written :]
+
+
+def as_path(value: object) -> Path:
+    if not isinstance(value, str | bytes | os.PathLike):
+        allowed = "a path" if hasattr(value, "read") else "a path or a binary file object"
+        raise TypeError(f"expected {allowed}, got {type(value).__name__}")
+    return Path(os.fsdecode(value))
+
+
+def _write(snapshot: Snapshot, file: IO[bytes]) -> None:
+    arrays = {name: as_in_files(array) for name, array in snapshot.arrays.items()}
+    listing = [
+        dict(name=name, dtype=array.dtype.str, shape=array.shape, crc32=zlib.crc32(array.data))
+        for name, array in arrays.items()
+    ]
+    streamed = {} if _can_seek(file) else {"streamed": True}
+    header = json.dumps({"settings": snapshot.settings, "arrays": listing} | streamed).encode()
+    header += b" " * _gap(_PREAMBLE_SIZE + len(header))
+    preamble = _PREAMBLE.pack(MAGIC, VERSION, len(header), zlib.crc32(header))
+    parts: list[bytes | memoryview] = [preamble + _CRC.pack(zlib.crc32(preamble)) + header]
+    for array in arrays.values():
+        parts += [raw_bytes(array), bytes(_gap(array.nbytes))]
+    write_all(file, parts)
 
 
 def _read(file: IO[bytes], mmap: bool, is_alone: bool = False) -> Snapshot:
@@ -151,7 +166,11 @@ def _read(file: IO[bytes], mmap: bool, is_alone: bool = False) -> Snapshot:
     file = file if _can_seek(file) else _commits_in(file)
     base = 0 if header["streamed"] or header["version"] < VERSION else file.tell()
     snapshot = snapshot._replace(position=Position(base, file.tell(), starts))
-    return _with_commits(file, snapshot, _read_commits(file, header["version"], is_alone), DIRECT)
+    return _apply_commits(file, snapshot, _read_commits(file, header["version"], is_alone), DIRECT)
+
+
+def _is_on_disk(file: IO[bytes]) -> bool:
+    return isinstance(getattr(file, "raw", file), io.FileIO)
 
 
 def _can_seek(file: IO[bytes]) -> bool:
@@ -169,7 +188,7 @@ def _commits_in(stream: Any) -> IO[bytes]:
     return rest
 
 
-def _with_commits(
+def _apply_commits(
     file: IO[bytes], last: Snapshot, later: list[commits.Commit], edits: Edits
 ) -> Snapshot:
     """The file is at the end of those commits, and is left there."""
@@ -185,7 +204,7 @@ def _with_commits(
         if name in buffers and can_share and size <= len(buffers[name]):
             return buffers[name], edits
         if name not in buffers and name in starts and is_large:
-            buffers[name] = _private(file, starts[name], old.nbytes, size)
+            buffers[name] = _map_privately(file, starts[name], old.nbytes, size)
         else:
             buffers[name] = empty_aligned((max(size + size // 4, old.nbytes),), np.uint8)
             buffers[name][: old.nbytes] = np.frombuffer(raw_bytes(old), np.uint8)
@@ -196,20 +215,17 @@ def _with_commits(
     return snapshot._replace(position=position)
 
 
-def _private(file: IO[bytes], start: int, saved: int, size: int) -> np.ndarray:
+def _map_privately(file: IO[bytes], start: int, saved: int, size: int) -> np.ndarray:
     """A map of a saved array, with room to grow well past `size` bytes."""
     return private_map(file, start, saved, max(size - saved, 0) + size // 4 + LARGE)
 
 
 def _identity(file: IO[bytes], end: int) -> tuple:
-    """Which file it is, with the checksums of its header and of the commit that ends there."""
-    if not isinstance(getattr(file, "raw", file), io.FileIO):
+    """Which file it is, and what it holds up to `end`."""
+    if not _is_on_disk(file):
         return ()
-    status, checksums = os.fstat(file.fileno()), b""
-    for start, size in ((0, PREAMBLE_SIZE), (end - commits.SEAL_SIZE, commits.SEAL_SIZE)):
-        file.seek(start)
-        checksums += file.read(size)
-    return status.st_dev, status.st_ino, checksums
+    status = os.fstat(file.fileno())
+    return status.st_dev, status.st_ino, read_checksums(file, end)
 
 
 def _read_commits(file: IO[bytes], version: int, is_alone: bool) -> list[commits.Commit]:
@@ -240,26 +256,30 @@ def _read_arrays(
         if dtype not in DTYPES or not all(type(n) is int and n >= 0 for n in shape):
             raise ValueError(f"this index file is damaged: {name} is {dtype} of shape {shape}")
     sizes = [math.prod(shape) * np.dtype(dtype).itemsize for _, dtype, shape, _ in header["arrays"]]
-    whole = _mapped(file, sum(size + _gap(size) for size in sizes)) if mmap else None
+    whole = _map_file(file, sum(size + _gap(size) for size in sizes)) if mmap else None
     arrays: dict[str, np.ndarray] = {}
     unverified: dict[str, Checksum] = {}
     starts: dict[str, int] = {}
     for (name, dtype, shape, checksum), size in zip(header["arrays"], sizes, strict=True):
-        in_place = whole is not None and size and name.endswith(MAPPED)
-        if in_place:
-            starts[name] = file.tell()
-        data = _next_part(whole, file, size) if in_place else _loaded(file, size)
+        if whole is not None and size and name.endswith(MAPPED):
+            start = starts[name] = file.tell()
+            if start + size > len(whole):
+                raise ValueError(_TRUNCATED)
+            file.seek(start + size)
+            data = whole[start : start + size]
+        else:
+            data = _load_bytes(file, size)
         arrays[name] = data.view(dtype).reshape(shape)
-        crc = -1 if any(b"".join(_pieces(file, _gap(size)))) else checksum
-        expected = Checksum(name, data, crc)
-        if in_place and size > _MOST_READ and name.endswith(SEARCHED_IN_PLACE):
+        has_bad_padding = any(b"".join(_read_pieces(file, _gap(size))))
+        expected = Checksum(name, data, -1 if has_bad_padding else checksum)
+        if name in starts and size > _MOST_READ and name.endswith(SEARCHED_IN_PLACE):
             unverified[name] = expected
         else:
             expected.verify()
     return Snapshot(header["settings"], arrays, unverified), starts
 
 
-def _mapped(file: IO[bytes], more: int) -> np.ndarray:
+def _map_file(file: IO[bytes], more: int) -> np.ndarray:
     """Up to `more` bytes past here, all at once, since each map holds a descriptor."""
     position = file.tell()
     whole = np.memmap(file, np.uint8, "r", shape=min(position + more, file.seek(0, os.SEEK_END)))
@@ -268,22 +288,12 @@ def _mapped(file: IO[bytes], more: int) -> np.ndarray:
     return whole
 
 
-def _next_part(whole: Any, file: IO[bytes], size: int) -> np.ndarray:
-    start = file.tell()
-    if start + size > len(whole):
-        raise ValueError(_TRUNCATED)
-    file.seek(start + size)
-    return whole[start : start + size]
-
-
-def _loaded(file: IO[bytes], size: int) -> np.ndarray:
+def _load_bytes(file: IO[bytes], size: int) -> np.ndarray:
     """The array grows with what is really there, so a false size cannot exhaust memory."""
-    on_disk = isinstance(getattr(file, "raw", file), io.FileIO) and file.seekable()
-    room = empty_aligned(
-        (min(size, os.fstat(file.fileno()).st_size if on_disk else _PIECE),), np.uint8
-    )
+    most = os.fstat(file.fileno()).st_size if _is_on_disk(file) and file.seekable() else _PIECE
+    room = empty_aligned((min(size, most),), np.uint8)
     data = Growable(room[:0], room)
-    for piece in _pieces(file, size):
+    for piece in _read_pieces(file, size):
         data = data.extended(np.frombuffer(piece, np.uint8))
     return data.values
 
@@ -301,21 +311,21 @@ def _read_header(file: IO[bytes]) -> dict[str, Any]:
                 "read_index_binary; SignFullIndex.from_faiss adopts LSH and binary indexes"
             )
         raise ValueError(f"not a signfull_faiss index, or a damaged one: it starts with {start!r}")
-    preamble = start + b"".join(_pieces(file, _PREAMBLE.size - len(start)))
+    preamble = start + b"".join(_read_pieces(file, _PREAMBLE.size - len(start)))
     _, version, length, crc = _PREAMBLE.unpack(preamble)
-    intact = _CRC.pack(zlib.crc32(preamble)) == b"".join(_pieces(file, _CRC.size))
+    intact = _CRC.pack(zlib.crc32(preamble)) == b"".join(_read_pieces(file, _CRC.size))
     if version > VERSION:
         raise ValueError(
             f"this file has format version {version}, newer than the {VERSION} that this release "
             "reads: upgrade signfull-faiss" + ("" if intact else ", unless the file is damaged")
         )
-    header = b"".join(_pieces(file, length)) if intact else b""
+    header = b"".join(_read_pieces(file, length)) if intact else b""
     if not intact or zlib.crc32(header) != crc:
         raise ValueError("this index file is damaged: the checksum of its header does not match")
-    return _parsed(header) | {"version": version}
+    return _parse_header(header) | {"version": version}
 
 
-def _parsed(header: bytes) -> dict[str, Any]:
+def _parse_header(header: bytes) -> dict[str, Any]:
     try:
         parsed = json.loads(header)
         arrays = [
@@ -327,7 +337,7 @@ def _parsed(header: bytes) -> dict[str, Any]:
         raise ValueError(f"this index file is damaged: its header lacks a part: {error}") from error
 
 
-def _pieces(file: IO[bytes], size: int) -> Iterator[bytes]:
+def _read_pieces(file: IO[bytes], size: int) -> Iterator[bytes]:
     while size > 0:
         piece = file.read(min(size, _PIECE))
         if not piece:
@@ -338,10 +348,3 @@ def _pieces(file: IO[bytes], size: int) -> Iterator[bytes]:
 
 def _gap(size: int) -> int:
     return -size % _ALIGNMENT
-
-
-def as_path(value: Any) -> Path:
-    if not isinstance(value, str | bytes | os.PathLike):
-        allowed = "a path" if hasattr(value, "read") else "a path or a binary file object"
-        raise TypeError(f"expected {allowed}, got {type(value).__name__}")
-    return Path(os.fsdecode(value))

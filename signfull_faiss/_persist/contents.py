@@ -4,10 +4,11 @@ Where ids are positions, the setting `removals` counts the removals so far, so t
 tell when the positions have shifted. A `RefineIndex` nests its parts under base/ and refine/. A
 FAISS wrapper nests them under part0/, part1/ and so on, beside its own `id_map` or `transforms`.
 
-The setting `upkeep` has a self-tuning index's target, its stopping rule and `tune`'s correction.
+The setting `upkeep` has a self-tuning index's target recall (`goal`), the state of its maintenance
+(`progress`), its stopping rule and `tune`'s correction.
 
 Signs are packed least significant bit first, and a set bit means a projection >= 0. The gaussian
-projection is not stored: `_coding/encoders/normals.py` derives it from the seed.
+projection is not stored: `normal_rows` in `_coding/encoders.py` derives it from the seed.
 
 Any index:
     ids, mean             where the index has them
@@ -30,7 +31,7 @@ FastScan stores:
                           versions, the lists lie in order and all rows are live
     rows/slots            each row's slots: with spill and no records, and in a file for commits
     rows/records          with `refine`, one record a row. See `_storage/records.py`
-    rows/links            (ntotal, links) int32 rows, with -1 for none
+    rows/links            the graph's edges: (ntotal, links) int32 rows, with -1 for none
 
 Binary stores:
     rows/codes            (ntotal, nbits / 8) signs
@@ -98,10 +99,10 @@ class Snapshot(NamedTuple):
             checksum.verify()
 
 
-def as_in_files(array: np.ndarray) -> Any:
-    """In C order, and little-endian."""
+def as_in_files(array: np.ndarray) -> np.ndarray:
+    """The array in C order, and little-endian."""
     return np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
 
 
-def raw_bytes(array: np.ndarray) -> Any:
+def raw_bytes(array: np.ndarray) -> memoryview:
     return as_in_files(array).reshape(-1).view(np.uint8).data

@@ -1,4 +1,4 @@
-"""An index's state, and the file that it commits to."""
+"""An index's state and its file. A writer commits to it, and a reader follows those commits."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -9,27 +9,30 @@ import numpy as np
 from signfull_faiss._core.settings import SET_BY_USERS
 from signfull_faiss._core.state import Origin, State
 from signfull_faiss._persist import container
-from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.contents import Snapshot
 from signfull_faiss._persist.journal import Journal, version_of
+from signfull_faiss._persist.snapshot import KINDS, as_damage, restore_state, take_snapshot
 from signfull_faiss._runtime.growable import Edits
 from signfull_faiss._runtime.memory import Allocator
 from signfull_faiss._storage.table import Table
 
 _LOOKUPS = "rows/slots"  # a file from `write_index` gets these when it is first written anew
+_COMPARED_ROWS, _COMPARED_VALUES = 1024, 2**19  # the most that `_keeps_positions` samples
+
+# The snapshot that each table was read from. Any change gives a new table, which has none.
+_snapshots: WeakKeyDictionary[Table, Snapshot] = WeakKeyDictionary()
 
 
 def open_state(journal: Journal) -> State:
     snapshot = journal.load()
-    if snapshot.settings.get("kind") not in snapshots.KINDS:
+    if (kind := snapshot.settings.get("kind")) not in KINDS:
         raise ValueError(
             f"only a SignFullIndex or a MultiVectorIndex takes commits, and {journal.path} "
-            "holds one of kind "
-            f"{snapshot.settings.get('kind')}: load it with read_index"
+            f"holds one of kind {kind}: load it with read_index"
         )
-    state = snapshots.as_damage(snapshots.restore_state, snapshot)
+    state = as_damage(restore_state, snapshot)
     if state.table.store.takes_appends:
-        journal.follow(snapshots.take_snapshot(state, journal.has(_LOOKUPS)))
+        journal.follow(take_snapshot(state, journal.has(_LOOKUPS)))
     source = state.source._replace(is_private=True)
     return replace(state, source=source, allocator=Allocator(journal.path.parent))
 
@@ -38,7 +41,7 @@ def commit_state(state: State, journal: Journal) -> State:
     journal.require_own_file()
     # An earlier release saved the user's queries, whose bytes an append would leave in the file.
     may_append = state.table.store.takes_appends and not journal.has("queries")
-    if may_append and journal.append(snapshots.take_snapshot(state, journal.has(_LOOKUPS))):
+    if may_append and journal.append(take_snapshot(state, journal.has(_LOOKUPS))):
         return state
     return rewrite_file(state, journal)
 
@@ -50,26 +53,11 @@ def rewrite_file(state: State, journal: Journal) -> State:
     store.expect("SEQUENTIAL")
     state = state.verify_rows()  # or damage would get a new checksum
     explicit = replace(state, table=Table(store, state.table.ids.with_explicit_ids()))
-    journal.rewrite(snapshots.take_snapshot(explicit, with_lookups=True), _check)
+    journal.rewrite(take_snapshot(explicit, with_lookups=True), _require_readable)
     store.expect("RANDOM")
     fresh = open_state(journal)
     state = replace(state, table=fresh.table, texts=fresh.texts, attachments=fresh.attachments)
     return replace(state, source=fresh.source, allocator=fresh.allocator)
-
-
-def _check(path: Path) -> None:
-    try:
-        snapshots.as_damage(snapshots.restore_state, container.read(path, mmap=True)).verify_rows()
-    except ValueError as error:
-        raise OSError(f"the new file did not read back, so the old one stays: {error}") from error
-
-
-# JOINED The file that an index was read from, so that the index can follow its later commits.
-
-_COMPARED_ROWS, _COMPARED_VALUES = 1024, 2**19
-
-# The snapshot that each table was read from. Any change gives a new table, which has none.
-_snapshots: WeakKeyDictionary[Table, Snapshot] = WeakKeyDictionary()
 
 
 def with_origin(state: State, snapshot: Snapshot, path: Path, mmap: bool, version: tuple) -> State:
@@ -97,7 +85,7 @@ def refresh_state(state: State, edits: Edits) -> State:
     snapshot = continued or container.read(origin.path, origin.mmap)
     if (kind := snapshot.settings.get("kind")) != state.class_name:
         raise ValueError(f"{origin.path} now holds a {kind}: call read_index again")
-    new = snapshots.as_damage(snapshots.restore_state, snapshot)
+    new = as_damage(restore_state, snapshot)
     new = with_origin(new, snapshot, origin.path, origin.mmap, version)
     own = {name: getattr(state.settings, name) for name in SET_BY_USERS}
     own = {name: value for name, value in own.items() if value != getattr(origin.settings, name)}
@@ -107,6 +95,13 @@ def refresh_state(state: State, edits: Edits) -> State:
     if removals != renumbering.removals or not (continued or _keeps_positions(state, new)):
         renumbering = renumbering.after_unknown_moves(removals)
     return replace(new.with_settings(**own), renumbering=renumbering)
+
+
+def _require_readable(path: Path) -> None:
+    try:
+        as_damage(restore_state, container.read(path, mmap=True)).verify_rows()
+    except ValueError as error:
+        raise OSError(f"the new file did not read back, so the old one stays: {error}") from error
 
 
 def _keeps_positions(old: State, new: State) -> bool:

@@ -2,11 +2,11 @@
 
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple, TypeVar
+from typing import IO, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,17 +18,16 @@ from signfull_faiss._runtime.durable import replace_file, sync
 from signfull_faiss._runtime.growable import Mark
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.memory import private_map
+from signfull_faiss._storage.table import NO_ROWS
 
 T = TypeVar("T")
-
-_NO_ROWS = np.empty(0, np.int64)
 
 
 class _Known(NamedTuple):
     """The file as this writer last left it. A commit replaces all of this in one assignment."""
 
     status: os.stat_result
-    checksums: bytes  # those of its header and of its last commit
+    checksums: tuple[bytes, bytes]  # those of its header and of its last commit
     base: int = 0  # the bytes before the first commit; 0 if the file must be written anew
     end: int = 0  # the bytes up to the end of the last commit
     # For each array, its mark or a copy to compare with. None where the next commit must hold it.
@@ -101,7 +100,7 @@ class Journal:
     def follow(self, snapshot: Snapshot) -> None:
         """Note that the file holds this index, so that a commit holds only what differs from it."""
         assert self._known
-        self._known = _with_contents(self._known, snapshot, list(self._known.arrays))
+        self._known = _with_contents(self._known, snapshot, self._known.arrays)
 
     def append(self, snapshot: Snapshot) -> bool:
         """Commit what has changed. False, with nothing written, if the file is due a `rewrite`."""
@@ -116,10 +115,10 @@ class Journal:
         needed = sum(array.nbytes for array in snapshot.arrays.values())
         if end - min(known.base, needed) > _most_to_replay(needed):
             return False
-        self._write(commit, known, _with_contents(known, snapshot, list(snapshot.arrays)))
+        self._write(commit, known, _with_contents(known, snapshot, snapshot.arrays))
         return True
 
-    def rewrite(self, snapshot: Snapshot, check: Callable[[Path], Any]) -> None:
+    def rewrite(self, snapshot: Snapshot, check: Callable[[Path], object]) -> None:
         """Replace the file with one that has no dead space, once `check` has passed the new one.
 
         Readers keep the old file for as long as they map it.
@@ -198,22 +197,18 @@ def version_of(path: Path) -> tuple:
     if not path.is_file():  # opening a pipe would take its first bytes
         return ()
     with open(path, "rb") as file:
-        status, checksums, *_ = _read_identity(file)
-    header, last = checksums[: container.PREAMBLE_SIZE], checksums[container.PREAMBLE_SIZE :]
+        status, (header, last), *_ = _read_identity(file)
     return (status.st_dev, status.st_ino), header, (status.st_size, last)
 
 
 def _read_identity(file: IO[bytes]) -> _Known:
     status = os.fstat(file.fileno())
-    file.seek(0)
-    first = file.read(container.PREAMBLE_SIZE)
-    file.seek(max(status.st_size - commits.SEAL_SIZE, 0))
-    return _Known(status, first + file.read(commits.SEAL_SIZE))
+    return _Known(status, container.read_checksums(file, status.st_size))
 
 
-def _with_contents(known: _Known, snapshot: Snapshot, names: list[str]) -> _Known:
+def _with_contents(known: _Known, snapshot: Snapshot, names: Iterable[str]) -> _Known:
     """The file has arrays of these names, and they are as in the snapshot."""
-    arrays: dict[str, Any] = dict.fromkeys(names)
+    arrays: dict[str, Mark | np.ndarray | None] = dict.fromkeys(names)
     for name in arrays.keys() & snapshot.arrays:
         growing = snapshot.growing.get(name)
         arrays[name] = growing.mark() if growing else snapshot.arrays[name].copy()
@@ -222,7 +217,7 @@ def _with_contents(known: _Known, snapshot: Snapshot, names: list[str]) -> _Know
 
 def _change(known: _Known, snapshot: Snapshot, name: str) -> Change | None:
     array, old, growing = snapshot.arrays[name], known.arrays.get(name), snapshot.growing.get(name)
-    at, first, length, row_shape = _NO_ROWS, 0, None, array.shape[1:]
+    at, first, length, row_shape = NO_ROWS, 0, None, array.shape[1:]
     if isinstance(old, Mark) and growing and (edited := growing.edited_since(old)) is not None:
         at, first, length = edited, old.length, old.length
     elif isinstance(old, np.ndarray) and old.dtype == array.dtype and old.shape[1:] == row_shape:
@@ -241,6 +236,6 @@ def _most_to_replay(size: int) -> int:
 
 
 def _words(array: np.ndarray) -> np.ndarray:
-    """Its bytes, in the widest words that divide a row."""
+    """An array's bytes, in the widest words that divide a row."""
     row = array.nbytes // len(array)
     return np.frombuffer(raw_bytes(array), f"u{min(row & -row, 8) or 1}")

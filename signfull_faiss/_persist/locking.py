@@ -58,17 +58,17 @@ class WriterLock:
                 file.close()
 
     def release(self) -> None:
-        """Give the lock up. A forked child only closes its copies, so none outlives its owner."""
-        self.is_held, is_owner = False, self._process == os.getpid()
+        """Give the lock up. A forked child only closes its copies, so that none outlives us."""
+        self.is_held, is_ours = False, self._process == os.getpid()
         while self._files:
-            if is_owner and not self._files[-1].closed:  # a child may still share the descriptor
+            if is_ours and not self._files[-1].closed:  # a child may still share the descriptor
                 unlock_past_end(self._files[-1].fileno())
             self._files[-1].close()
             self._files.pop()
         file = self._name_file
         if file and not file.closed:
             with suppress(OSError):  # it is another's after all, or Windows will not remove it
-                if is_owner and not self._shared and is_at(self._name, os.fstat(file.fileno())):
+                if is_ours and not self._shared and is_at(self._name, os.fstat(file.fileno())):
                     self._lock_name(file)
                     self._name.unlink()
             file.close()

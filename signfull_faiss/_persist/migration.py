@@ -2,7 +2,7 @@
 
 Version 4 has no stopping rule, which is fitted when it is first needed. In place of a correction it
 has the user's `queries`, with `query_starts` if they are of many vectors. Version 3 has no commits
-and no upkeep. Version 2 calls `cross_term` "lean", and the routing's `oversampling` "reach".
+and no maintenance. Version 2 calls `cross_term` "lean", and the routing's `oversampling` "reach".
 Versions 1 and 2 laid out a FastScan store's rows in other ways: see `_ivf/kind.py`.
 """
 
@@ -10,13 +10,10 @@ from typing import Any
 
 from signfull_faiss._runtime.arrays import Arrays
 
-_RENAMED = {
-    "column/lean": "column/cross_term",
-    "centres/reach": "centres/oversampling",
-}
 DEFAULTS: dict[str, Any] = dict(
     version=1, refine=0, spill=False, links=0, candidates=None, tuning=None
 )
+_RENAMED = {"column/lean": "column/cross_term", "centres/reach": "centres/oversampling"}
 
 
 def with_maintenance(facts: dict[str, Any], row_bytes: int) -> dict[str, Any]:
@@ -28,12 +25,12 @@ def with_maintenance(facts: dict[str, Any], row_bytes: int) -> dict[str, Any]:
     if "upkeep" in facts or not (tuning := facts["tuning"]):
         return {"upkeep": None} | facts
     target = {"recall": tuning["goal"], "metric": facts["metric"], "k": tuning["k"]}
-    upkeep = {
+    saved = {
         "goal": target | {"max_bytes": row_bytes, "seed": facts["seed"]},
         "progress": {"ceiling": (1 + 2 * tuning["recall"]) / 3},
         "tuned": [tuning["k"], facts["search"].get("nprobe", 1), facts["candidates"] or 30],
     }
-    return facts | {"upkeep": upkeep, "candidates": None, "search": facts["search"] | {"nprobe": 0}}
+    return facts | {"upkeep": saved, "candidates": None, "search": facts["search"] | {"nprobe": 0}}
 
 
 def rename_arrays(arrays: Arrays) -> Arrays:

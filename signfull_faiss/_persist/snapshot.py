@@ -9,12 +9,7 @@ import numpy as np
 
 from signfull_faiss._coding.codec import FOR_ANY_SIGNS
 from signfull_faiss._core.renumbering import Renumbering
-from signfull_faiss._core.settings import (
-    CHECKED_MISSES,
-    MaintenanceState,
-    Rule,
-    UsualSearch,
-)
+from signfull_faiss._core.settings import CHECKED_MISSES, MaintenanceState, Rule, UsualSearch
 from signfull_faiss._core.state import Source, State
 from signfull_faiss._hamming.kind import HammingState
 from signfull_faiss._inputs import checks
@@ -40,7 +35,7 @@ T = TypeVar("T")
 
 KINDS = ("SignFullIndex", "MultiVectorIndex")  # of the files that hold one `State`
 _TEXTS = "attached/text_ids"
-_IN_FILES = {  # the fields that have other names there
+_IN_FILES = {  # the names that files have for some fields
     "k_factor": "candidates_a_result",
     "new_centroids": "new_centres",
     "quantization_recall": "ceiling",
@@ -104,9 +99,7 @@ def restore_state(snapshot: Snapshot) -> State:
     state = state.load_rows(arrays, count, facts["version"])
     table = Table(state.table.store, Ids.load(count, facts.get("ids", {}), arrays))
     others = {name: array for name, array in arrays.items() if not name.startswith(_TEXTS)}
-    attachments = {
-        name: Growable(array) for name, array in strip_prefix("attached", others).items()
-    }
+    attachments = {name: Growable(one) for name, one in strip_prefix("attached", others).items()}
     texts = TextIds.load(strip_prefix(_TEXTS, arrays))
     state = replace(state, table=table, texts=texts, attachments=attachments)
     if count and not state.is_trained:
@@ -114,9 +107,11 @@ def restore_state(snapshot: Snapshot) -> State:
     if count and state.needs_ids and table.ids.fixed is None:
         raise ValueError("its documents have no ids")
     facts = migration.with_maintenance(facts, table.store.row_bytes)
-    state = _with_upkeep(_with_settings(state, facts), facts, arrays)
+    state = _restore_maintenance(_restore_settings(state, facts), facts, arrays)
     removals = checks.integer("removals", facts.get("removals", 0), 0, checks.MAX_ID)
-    return replace(state, source=_source(state, snapshot), renumbering=Renumbering(0, removals))
+    return replace(
+        state, source=_verified_source(state, snapshot), renumbering=Renumbering(0, removals)
+    )
 
 
 def _class_for(facts: dict[str, Any], arrays: Arrays) -> type[State]:
@@ -131,7 +126,7 @@ def _class_for(facts: dict[str, Any], arrays: Arrays) -> type[State]:
     return IvfState if is_fastscan(facts["store"]) else HammingState
 
 
-def _with_settings(state: State, facts: dict[str, Any]) -> State:
+def _restore_settings(state: State, facts: dict[str, Any]) -> State:
     search = {"k_factor": FOR_ANY_SIGNS[facts["refine"]]} | _with_own_names(facts["search"])
     settings: dict[str, Any] = {"candidates": checks.candidates(facts["candidates"])}
     for name in {*state.table.store.default_settings(), *search.keys() & {"nprobe", "efSearch"}}:
@@ -140,41 +135,42 @@ def _with_settings(state: State, facts: dict[str, Any]) -> State:
     return state.with_settings(**settings)
 
 
-def _with_upkeep(state: State, facts: dict[str, Any], arrays: Arrays) -> State:
-    if not (upkeep := facts["upkeep"]):
+def _restore_maintenance(state: State, facts: dict[str, Any], arrays: Arrays) -> State:
+    saved = facts["upkeep"]
+    if not saved:
         return state
-    k, nprobe, count = (checks.integer("a tuned setting", n, 1, 2**31) for n in upkeep["tuned"][:3])
+    k, nprobe, count = (checks.integer("a tuned setting", n, 1, 2**31) for n in saved["tuned"][:3])
     queries: Any = arrays.get("queries")  # before version 5
     if queries is not None:
         queries = checks.finite("queries", queries, len(queries), state.d)
     if queries is not None and "query_starts" in arrays:
         queries = VectorSets(queries, checks.starts(arrays["query_starts"], len(queries)))
-    maintenance = MaintenanceState(dict(facts["tuning"]), **_with_own_names(upkeep["progress"]))
+    maintenance = MaintenanceState(dict(facts["tuning"]), **_with_own_names(saved["progress"]))
     if isinstance(queries, VectorSets):
         maintenance = replace(maintenance, has_token_queries=True)
     state = replace(state, target=saved_target(facts), maintenance=maintenance, queries=queries)
-    (correction,) = _finite("correction", [upkeep.get("correction", 0)], 1)
-    rule = _rule(upkeep["rule"]) if upkeep.get("rule") else None
+    (correction,) = _floats("correction", [saved.get("correction", 0)], 1)
+    rule = _restore_rule(saved["rule"]) if saved.get("rule") else None
     usual = UsualSearch(nprobe, count)
     return state.with_settings(usual=usual, usual_k=k, rule=rule, correction=correction)
 
 
-def _rule(saved: dict[str, Any]) -> Rule:
-    names = "spread", "easy", "pace", "loss", "slots"
-    spread, easy, pace, loss, slots = _finite("rule", [saved[name] for name in names], len(names))
+def _restore_rule(saved: dict[str, Any]) -> Rule:
+    numbers = [saved[name] for name in ("spread", "easy", "pace", "loss", "slots")]
+    spread, easy, pace, loss, slots = _floats("rule", numbers, len(numbers))
     if pace <= 0:
         raise ValueError("the pace of its rule is not positive")
-    weights = _finite("weights", saved["weights"], FEATURES if saved["weights"] else 0)
-    limits, margins = (_finite(n, saved[n], len(CHECKED_MISSES)) for n in ("limits", "margins"))
+    weights = _floats("weights", saved["weights"], FEATURES if saved["weights"] else 0)
+    limits, margins = (_floats(n, saved[n], len(CHECKED_MISSES)) for n in ("limits", "margins"))
     return Rule(weights, spread, easy, pace, limits, margins, loss, slots)
 
 
-def _finite(name: str, numbers: list[float], count: int) -> tuple[float, ...]:
+def _floats(name: str, numbers: list[float], count: int) -> tuple[float, ...]:
     checks.finite(f"its {name}", np.array(numbers, np.float32), count)
     return tuple(map(float, numbers))
 
 
-def _source(state: State, snapshot: Snapshot) -> Source:
+def _verified_source(state: State, snapshot: Snapshot) -> Source:
     """The rows are verified now, unless they are large and mapped."""
     maps = (mapping_of(array) for array in snapshot.arrays.values())
     shared = [one for one in maps if one is not None and not isinstance(one, PrivateMap)]

@@ -66,7 +66,7 @@ def test_every_kind_of_index_commits_every_kind_of_change(any_store, tmp_path):
 
 
 @pytest.mark.slow
-def test_upkeep_is_committed_and_is_the_same_as_in_memory(path):
+def test_maintenance_is_committed_and_is_the_same_as_in_memory(path):
     twin, index, rng = sf.read_index(path), sf.open_index(path), np.random.default_rng(0)
     for step in range(12):
         x, ids = embeddings(500, 32, seed=step + 5) + step / 4, rng.choice(9000, 500, False)

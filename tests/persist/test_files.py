@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import signfull_faiss as sf
-from signfull_faiss._persist.snapshot import VERSION
+from signfull_faiss._persist.contents import VERSION
 
 
 @pytest.mark.slow
