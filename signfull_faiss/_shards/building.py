@@ -1,4 +1,7 @@
-"""How many shards there are, which rows each one gets, and how many rows train them."""
+"""A sharded build: its plan, and its stages, each of which is a task for a worker.
+
+The plan says how many shards there are, which rows each one gets, and how many rows train them.
+"""
 
 import math
 import time
@@ -23,7 +26,6 @@ from signfull_faiss._runtime.durable import Checkpoints
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._shards import folder
-from signfull_faiss._shards.folder import Shard, mark_for
 from signfull_faiss._shards.inputs import Reader, Survey
 from signfull_faiss._tuning import codes, truth
 from signfull_faiss._tuning.building import vectors_are_better
@@ -32,6 +34,7 @@ _ROWS_OF_ONE = 100_000  # the most for one shard, where the workers are not know
 _ROW_OVERHEAD = 256  # bytes; a row takes about this, and a byte for each coordinate
 _TRAINING_COPIES = 7  # of its sample, that training holds at its peak
 _FEWEST_ROWS_A_LIST = 4
+_PAUSE = 0.2  # seconds between attempts to lock a shard
 
 
 class Job(NamedTuple):
@@ -64,7 +67,7 @@ def usual_count(surveys: list[Survey], workers: int, memory: float) -> int:
     down every query, so the count is then a square root: 4 for a million rows, 100 for a billion.
     """
     rows, d = sum(one.rows for one in surveys), surveys[0].d
-    to_fit = 2 * rows * (d + _ROW_OVERHEAD) / memory  # linking reads one copy, and writes another
+    to_fit = 2 * rows * (d + _ROW_OVERHEAD) / memory  # adding edges makes a second copy
     return math.ceil(max(workers or math.sqrt(rows / _ROWS_OF_ONE), to_fit))
 
 
@@ -87,36 +90,14 @@ def plan_shards(
     target = replace(target, metric=surveys[0].metric, rows=total // count)
     sample_rows = -(-_training_rows(target.rows, surveys[0].d, memory) // count)
     job = Job(target, reader._replace(metric=target.metric), queries, sample_rows)
-    name, parts = _name(job, surveys, count, ids), []
+    checksum, parts = _job_checksum(job, surveys, count, ids), []
     for number in range(count):
         start, end = total * number // count, total * (number + 1) // count
         first, last = starts.searchsorted([start, end - 1], "right") - 1
-        path, files = folder.shard_path(reader.folder, number, name), surveys[first : last + 1]
-        parts.append(Part(path, tuple(files), int(start - starts[first]), end - start, start))
+        path = folder.shard_path(reader.folder, number, checksum)
+        files = tuple(surveys[first : last + 1])
+        parts.append(Part(path, files, int(start - starts[first]), end - start, start))
     return job, parts
-
-
-def _training_rows(shard_rows: int, d: int, memory: float) -> int:
-    """As many as training can use, or as fit. Fewer make a search slower, and not less exact."""
-    lists, fitting = codes.usual_lists(shard_rows), memory / (_TRAINING_COPIES * 4 * d)
-    return int(max(min(training.rows_for(lists), fitting), _FEWEST_ROWS_A_LIST * lists, 1))
-
-
-def _name(job: Job, surveys: list[Survey], count: int, ids: np.ndarray | None) -> int:
-    columns = job.reader.column, job.reader.id_column, job.reader.uses_ids
-    settings = job.target, columns, job.sample_rows, count
-    crc = zlib.crc32(repr((settings, [one.digest for one in surveys])).encode())
-    if job.queries is not None:
-        crc = zlib.crc32(job.queries.tobytes(), crc)
-    if ids is not None:
-        for part in slices(len(ids), 2**16):
-            crc = zlib.crc32(ascii(ids[part].tolist()).encode(), crc)
-    return crc
-
-
-# JOINED The stages of a sharded build, each of which is a task for a worker.
-
-_PAUSE = 0.2  # seconds between attempts to lock a shard
 
 
 def sample_shard(part: Part, job: Job) -> np.ndarray:
@@ -125,7 +106,7 @@ def sample_shard(part: Part, job: Job) -> np.ndarray:
     others = others if len(others) else np.arange(part.rows)
     count = min(job.sample_rows, len(others))
     chosen = np.random.default_rng(job.target.seed).choice(others, count, replace=False)
-    return _source(part, job).rows[np.sort(chosen)]
+    return _read_part(part, job).rows[np.sort(chosen)]
 
 
 @limit_openmp
@@ -135,19 +116,18 @@ def train_codes(samples: list[np.ndarray], target: Target) -> dict[str, Arrays]:
 
 
 def find_neighbours(part: Part, job: Job) -> None:
-    """The one long stage of `fill` that needs no training. It is left there as a checkpoint."""
+    """The one long stage of `fill_shard` that needs no training. It is left as a checkpoint."""
     target, queries = job.target, job.queries
 
     @limit_openmp
     def find(journal: Journal) -> None:
-        x = _source(part, job).rows
+        x = _read_part(part, job).rows
         checkpoints = Checkpoints(folder=building.work_folder(journal.path, target, x, queries))
-        truth.GroundTruth(
-            x, queries, target.k, checks.metric(target.metric), target.seed, checkpoints
-        )
+        metric = checks.metric(target.metric)
+        truth.GroundTruth(x, queries, target.k, metric, target.seed, checkpoints)
 
     if not vectors_are_better(part.rows, part.d, target):
-        _unless_filled(part, find)
+        _run_unless_filled(part, find)
 
 
 def fill_shard(
@@ -159,21 +139,38 @@ def fill_shard(
     """
 
     def build(journal: Journal) -> None:
-        source = _source(part, job, with_ids=job.reader.uses_ids)
-        source, mark = source if ids is None else source._replace(ids=ids), mark_for(part.path)
-        building.from_source(
-            source, job.target, job.queries, journal, mark, trainings, part.first_row
-        )
+        source = _read_part(part, job, with_ids=job.reader.uses_ids)
+        source = source if ids is None else source._replace(ids=ids)
+        mark, first = folder.mark_for(part.path), part.first_row
+        building.from_source(source, job.target, job.queries, journal, mark, trainings, first)
         try:
             _require_unchanged(part)
         except BaseException:
             part.path.unlink()  # its name stands for other rows than it may hold
             raise
 
-    _unless_filled(part, build)
+    _run_unless_filled(part, build)
 
 
-def _unless_filled(part: Part, work: Callable[[Journal], None]) -> None:
+def _training_rows(shard_rows: int, d: int, memory: float) -> int:
+    """As many rows as training can use, or as fit. Fewer make a search slower, not less exact."""
+    lists, fitting = codes.usual_lists(shard_rows), memory / (_TRAINING_COPIES * 4 * d)
+    return int(max(min(training.rows_for(lists), fitting), _FEWEST_ROWS_A_LIST * lists, 1))
+
+
+def _job_checksum(job: Job, surveys: list[Survey], count: int, ids: np.ndarray | None) -> int:
+    columns = job.reader.column, job.reader.id_column, job.reader.uses_ids
+    settings = job.target, columns, job.sample_rows, count
+    crc = zlib.crc32(repr((settings, [one.digest for one in surveys])).encode())
+    if job.queries is not None:
+        crc = zlib.crc32(job.queries.tobytes(), crc)
+    if ids is not None:
+        for part in slices(len(ids), 2**16):
+            crc = zlib.crc32(ascii(ids[part].tolist()).encode(), crc)
+    return crc
+
+
+def _run_unless_filled(part: Part, work: Callable[[Journal], None]) -> None:
     """Do the work as the shard's one writer.
 
     Dask cannot stop a task that has started, so one of an interrupted build may still be writing
@@ -196,12 +193,12 @@ def _unless_filled(part: Part, work: Callable[[Journal], None]) -> None:
 
 def _is_filled(part: Part) -> bool:
     with suppress(OSError, ValueError):
-        Shard.opened(part.path)
+        folder.Shard.opened(part.path)
         return True
     return False
 
 
-def _source(part: Part, job: Job, with_ids: bool = False) -> Dataset:
+def _read_part(part: Part, job: Job, with_ids: bool = False) -> Dataset:
     _require_unchanged(part)
     whole = job.reader.read([file.path for file in part.files], with_ids, part.d)
     row_numbers = part.first_row + np.arange(part.rows)

@@ -1,12 +1,12 @@
-"""One shard, as a worker keeps it open for searches."""
+"""A folder of shards, and `shards.json`, which lists those in use. A worker keeps a shard open."""
 
 import json
 import shutil
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from signfull_faiss._core.engine import Results
 from signfull_faiss._index.base import handle_of
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.saving import read_index
@@ -14,6 +14,8 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._runtime.durable import replace_file
 from signfull_faiss._runtime.growable import Growable
 
+MANIFEST = "shards.json"
+_SHARDS = "shard-[0-9]*-????????.signfull"
 _MARK = "shard"  # the attached array that says which file this is
 
 
@@ -29,21 +31,21 @@ class Shard:
 
     @classmethod
     def opened(cls, path: Path) -> "Shard":
-        return cls(path, _verified(path))
+        return cls(path, _open_and_verify(path))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[Path]]:
         return Shard, (self._path,)
 
     @property
     def index(self) -> SignFullIndex:
         if self._index is None:
-            self._index = _verified(self._path)
+            self._index = _open_and_verify(self._path)
         return self._index
 
     def facts(self) -> tuple[int, int, str]:
         return self.index.ntotal, self.index.d, handle_of(self.index).state.metric.name
 
-    def search(self, x: checks.Rows, k: int, recall: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def search(self, x: checks.Rows, k: int, recall: float | None = None) -> Results:
         return self.index.search(x, k, recall=recall)
 
     def text_ids(self, ids: np.ndarray) -> np.ndarray:
@@ -53,30 +55,6 @@ class Shard:
 def mark_for(path: Path) -> dict[str, Growable]:
     """The attachments of a new shard."""
     return {_MARK: Growable(np.frombuffer(path.name.encode(), np.uint8))}
-
-
-def _verified(path: Path) -> SignFullIndex:
-    try:
-        index = read_index(path, mmap=True)
-        handle = handle_of(index) if isinstance(index, SignFullIndex) else None
-        mark = handle and handle.state.attachments.get(_MARK)
-        if not (handle and mark and mark.values.tobytes() == path.name.encode()):
-            raise ValueError("another index has taken its place")
-        handle.verify()
-    except ValueError as error:
-        raise ValueError(f"cannot use the shard {path}: {error}") from None
-    except FileNotFoundError:
-        raise FileNotFoundError(
-            f"the shard {path} is missing. If its folder has been built again, open that with a "
-            "new ShardedIndex"
-        ) from None
-    return index
-
-
-# JOINED A folder of shards: the names of its files, and `shards.json`, which lists those in use.
-
-MANIFEST = "shards.json"
-_SHARDS = "shard-[0-9]*-????????.signfull"
 
 
 def shard_path(folder: Path, number: int, job: int) -> Path:
@@ -109,3 +87,21 @@ def read_manifest(folder: Path) -> list[Path]:
             f"{folder / MANIFEST} is damaged, or of a later release: {error}"
         ) from None
     return paths
+
+
+def _open_and_verify(path: Path) -> SignFullIndex:
+    try:
+        index = read_index(path, mmap=True)
+        handle = handle_of(index) if isinstance(index, SignFullIndex) else None
+        mark = handle and handle.state.attachments.get(_MARK)
+        if not (handle and mark and mark.values.tobytes() == path.name.encode()):
+            raise ValueError("another index has taken its place")
+        handle.verify()
+    except ValueError as error:
+        raise ValueError(f"cannot use the shard {path}: {error}") from None
+    except FileNotFoundError:
+        raise FileNotFoundError(
+            f"the shard {path} is missing. If its folder has been built again, open that with a "
+            "new ShardedIndex"
+        ) from None
+    return index

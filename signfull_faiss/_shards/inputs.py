@@ -1,11 +1,15 @@
-"""The files that shards are built from: how they are read, and what a first reading finds."""
+"""The files that shards are built from: how they are read, and what a first reading finds.
+
+Ids must be unique across files that no one process reads, so they are compared by their hashes.
+"""
 
 import hashlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from signfull_faiss._inputs import identifiers
 from signfull_faiss._inputs.lazy_rows import NoVectors
@@ -13,10 +17,12 @@ from signfull_faiss._readers import dataset
 from signfull_faiss._readers.dataset import Dataset
 from signfull_faiss._runtime.memory import Allocator
 
+_HASHES_AT_ONCE = 2**24
+
 
 class Reader(NamedTuple):
     folder: Path  # for temporary copies of the files that cannot be mapped
-    metric: Any = None
+    metric: str | int | None = None
     column: str | None = None
     id_column: str | None = None
     uses_ids: bool = False  # those of the files
@@ -80,31 +86,16 @@ def require_one_width(surveys: list[Survey]) -> None:
         )
 
 
-def _digest(path: Path) -> str:
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _status(path: Path) -> tuple[int, ...]:
-    """No program can set a file's ctime back."""
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
-
-# JOINED The ids of a sharded index, which must be unique across files that no one process reads.
-
-_HASHES_AT_ONCE = 2**24
-
-
-def checked_ids(ids: Any, count: int) -> np.ndarray:
+def checked_ids(ids: ArrayLike, count: int) -> np.ndarray:
     """The caller's ids. If any is text, all are: a text's number could be another shard's id."""
-    ids = identifiers.of_rows(ids, count)
-    return identifiers.of_rows(list(map(str, ids)), count) if ids.dtype == object else ids
+    given = identifiers.of_rows(ids, count)
+    return identifiers.of_rows(list(map(str, given)), count) if given.dtype == object else given
 
 
 def hashes_of(path: Path, reader: Reader) -> np.ndarray:
     """A 64-bit hash of each id in a file, in ascending order."""
-    ids: Any = reader.read([path], with_ids=True).ids
+    ids = reader.read([path], with_ids=True).ids
+    assert ids is not None
     return np.sort(np.fromiter(map(_hash, ids), np.uint64, len(ids)))
 
 
@@ -133,6 +124,17 @@ def require_unique(paths: list[Path], reader: Reader) -> None:
         reader.read(paths, with_ids=True)
 
 
-def _hash(id: Any) -> int:
+def _digest(path: Path) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _status(path: Path) -> tuple[int, ...]:
+    """No program can set a file's ctime back."""
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _hash(id: object) -> int:
     text = str(id).encode(errors="surrogatepass")
     return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest())
