@@ -229,7 +229,7 @@ class DeviceIndex:
 
     def _flags(self, allowed: object) -> jax.Array:
         """A bool for every row, on the devices, from one allow-list of any form."""
-        given = allowing.checked(allowed, identifiers.LOWEST)
+        given = allowing.checked_filter(allowed, identifiers.LOWEST)
         if isinstance(given, faiss.IDSelector):
             own = np.zeros(len(self._ids), bool)
             own[self._ids.select_rows(given)] = True

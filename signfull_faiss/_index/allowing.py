@@ -34,7 +34,7 @@ class BaseSubset(ABC):
         return self.index.subset, (self.ids,)
 
 
-def checked(given: Any, lowest: int = -1) -> Any:
+def checked_filter(given: Any, lowest: int = -1) -> Any:
     """A selector, a mask, or ids in one dimension. The -1 that pads a result names no vector."""
     if isinstance(given, faiss.IDSelector) or (type(given) is np.ndarray and given.dtype == bool):
         return given
@@ -67,7 +67,7 @@ def allowed_rows(state: State, given: Any) -> Allowed:
     """For a checked filter."""
     ids = state.table.ids
     if isinstance(given, faiss.IDSelector):
-        return _selected(ids, given)
+        return _selected_rows(ids, given)
     if is_mask(given, state.ntotal):
         return by_mask(ids, given)
     return Listed.from_found(ids, state.rows_of(given))
@@ -76,12 +76,12 @@ def allowed_rows(state: State, given: Any) -> Allowed:
 def chosen_ids(ids: Ids, given: Any) -> np.ndarray:
     """The numbers that a checked filter names. A mask or a selector chooses among `ids`."""
     if isinstance(given, faiss.IDSelector):
-        return ids.of(_selected(ids, given).rows())
+        return ids.of(_selected_rows(ids, given).rows())
     ascending = ids.order.ascending
     return ascending[given] if is_mask(given, len(ascending)) else identifiers.numbers(given)
 
 
-def filtered(
+def search_with_filters(
     search: Callable[[Any, Any], Results], x: Any, k: int, allowed: Any, metric: Metric
 ) -> Results:
     """Call `search(queries, filter)` once, or for each query if each has a filter of its own."""
@@ -114,7 +114,7 @@ def require_one_filter(params: Any) -> None:
         raise ValueError("expected either allowed= or a selector in params, but got both")
 
 
-def _selected(ids: Ids, selector: Any) -> Allowed:
+def _selected_rows(ids: Ids, selector: Any) -> Allowed:
     readable = by_selector(ids, selector)
     return Listed(ids, ids.select_rows(selector)) if readable is None else readable
 

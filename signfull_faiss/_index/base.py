@@ -141,7 +141,7 @@ class BaseIndex:
         It returns how many were removed. No search finds them again, and no later save or copy
         holds them. A commit alone leaves their bytes in the file: `compact` erases those.
         """
-        return self._handle.remove(allowing.checked(ids))
+        return self._handle.remove(allowing.checked_filter(ids))
 
     def compact(self) -> None:
         """Erase the vectors, codes and ids that were removed or replaced. Searches go on.
@@ -223,7 +223,7 @@ class BaseIndex:
         that passes. For a filter that serves only one search, `search(allowed=)` is quicker.
         """
         self._trained("subset")
-        given = allowing.checked(ids_or_selector)
+        given = allowing.checked_filter(ids_or_selector)
         return self._handle.lock.shared(Subset, self, self._handle, given)
 
     def __getstate__(self) -> tuple[dict, dict]:

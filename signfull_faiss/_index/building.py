@@ -16,7 +16,7 @@ from signfull_faiss._index.base import BaseIndex, index_of
 from signfull_faiss._index.handle import IndexHandle
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.multi import MultiVectorIndex
-from signfull_faiss._index.new_ids import next_id_is
+from signfull_faiss._index.new_ids import id_counter
 from signfull_faiss._index.wrappers import Wrapper
 from signfull_faiss._inputs import checks, identifiers, vector_sets
 from signfull_faiss._inputs.conversion import is_sparse
@@ -85,7 +85,7 @@ def build_index(
     try:
         if journal:
             journal.claim()
-        source = read_source(x, ids, metric, column, allocator_for(journal))
+        source = _read_source(x, ids, metric, column, allocator_for(journal))
         target = Target.checked(recall, source.metric, k, max_bytes, seed)
         kind = MultiVectorIndex if source.are_chunks else SignFullIndex
         return index_of(from_source(source, target, queries, journal), kind)
@@ -135,7 +135,7 @@ def from_source(
             x, target, queries, Checkpoints(allocator_for(journal), folder, trainings)
         )
     except OutOfReach:
-        _remove(folder)
+        _remove_work_folder(folder)
         raise
     state = replace(_with_ids(built, source, first_row), target=replace(target, rows=0))
     if queries is not None and state.is_exact:  # they will serve when it trains
@@ -143,7 +143,7 @@ def from_source(
     handle = IndexHandle(state.with_attachments(attachments))
     if journal:
         handle.rewrite(journal)
-    _remove(folder)
+    _remove_work_folder(folder)
     return handle
 
 
@@ -155,7 +155,7 @@ def _with_ids(state: SelfTuning, source: Dataset, first_row: int) -> State:
     table = Table(state.table.store, Ids(len(numbers), numbers))
     state = replace(state, table=table, texts=texts)
     state = as_chunks(state) if source.are_chunks else state
-    return state.with_attachments(next_id_is(len(numbers))) if source.auto_increments else state
+    return state.with_attachments(id_counter(len(numbers))) if source.auto_increments else state
 
 
 def work_folder(path: Path, target: Target, x: checks.Rows, queries: checks.Rows | None) -> Path:
@@ -168,7 +168,7 @@ def work_folder(path: Path, target: Target, x: checks.Rows, queries: checks.Rows
     return parent / job
 
 
-def _remove(folder: Path | None) -> None:
+def _remove_work_folder(folder: Path | None) -> None:
     if folder:
         shutil.rmtree(folder.parent, ignore_errors=True)
 
@@ -185,7 +185,7 @@ def _fingerprint(target: Target, *matrices: Any) -> str:
 # JOINED What `build_index` takes, as rows with their ids and their metric.
 
 
-def read_source(x: Any, ids: Any, metric: Any, column: Any, allocator: Allocator) -> Dataset:
+def _read_source(x: Any, ids: Any, metric: Any, column: Any, allocator: Allocator) -> Dataset:
     """`ids` and `metric` are the caller's, which come before any that `x` has."""
     id_column = ids if isinstance(ids, str) else None
     if dataset.names_files(x):

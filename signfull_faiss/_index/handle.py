@@ -256,12 +256,14 @@ class IndexHandle:
         allowing.require_one_filter(params)
 
         def search(queries: checks.Rows, one_filter: object) -> Results:
-            rows = allowing.allowed_rows(state, allowing.checked(one_filter, identifiers.LOWEST))
+            rows = allowing.allowed_rows(
+                state, allowing.checked_filter(one_filter, identifiers.LOWEST)
+            )
             return state.searcher.search(
                 queries, k, SearchOptions(count, recall, params, rows, counted)
             )
 
-        return allowing.filtered(search, x, k, allowed, state.metric)
+        return allowing.search_with_filters(search, x, k, allowed, state.metric)
 
     @_with_rule
     @_as_reader

@@ -7,7 +7,7 @@ import numpy as np
 from signfull_faiss._core.settings import Target
 from signfull_faiss._index.base import BaseIndex
 from signfull_faiss._index.handle import IndexHandle
-from signfull_faiss._index.new_ids import next_id_is
+from signfull_faiss._index.new_ids import id_counter
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._multi.tokens import ExactTokens
 
@@ -47,7 +47,7 @@ class MultiVectorIndex(BaseIndex):
         if target.metric == "l2":
             raise ValueError("expected the metric 'cosine' or 'ip', since MaxSim adds up products")
         state = ExactTokens.empty(checks.integer("d", d, 1, _WIDEST), target)
-        self._wrap(IndexHandle(state.with_attachments(next_id_is(0))))
+        self._wrap(IndexHandle(state.with_attachments(id_counter(0))))
 
     def add(self, documents: Any) -> None:
         """Add documents: any iterable of arrays (vectors, d), which may differ in length.

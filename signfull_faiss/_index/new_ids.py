@@ -30,7 +30,7 @@ def new_ids(state: State, ids: np.ndarray | None, count: int, replaces: bool = F
     known, attachments, least = state.table.ids, {}, FIRST_NUMBER
     if ids is None and auto_increments(state):
         ids = _next_numbers(state, count)
-        attachments = next_id_is(int(ids[-1]) + 1) if count else {}
+        attachments = id_counter(int(ids[-1]) + 1) if count else {}
     elif auto_increments(state) and least < _next_number(state) < 2 * least:
         least = _next_number(state)  # so that no text gets a number that `add` has given
     if ids is None:
@@ -51,7 +51,7 @@ def auto_increments(state: State) -> bool:
     return _NEXT in state.attachments
 
 
-def next_id_is(first: int) -> dict[str, Growable]:
+def id_counter(first: int) -> dict[str, Growable]:
     """The attachments with which `add` numbers its rows from `first` on, as FAISS's IVF does."""
     return {_NEXT: Growable(np.array([first]))}
 
@@ -63,14 +63,14 @@ def _next_number(state: State) -> int:
 def _next_numbers(state: State, count: int) -> np.ndarray:
     """They skip past the user's own numbers if they meet one, and past those of texts."""
     known, texts, first = state.table.ids, state.texts, _next_number(state)
-    if (known.find(_counted(first, count)) >= 0).any():
+    if (known.find(_consecutive_ids(first, count)) >= 0).any():
         first = int(np.setdiff1d(known.ascending(), texts.numbers).max(initial=first - 1)) + 1
     if first + count > FIRST_NUMBER:
         first = max(first, texts.next_number)
-    return _counted(first, count)
+    return _consecutive_ids(first, count)
 
 
-def _counted(first: int, count: int) -> np.ndarray:
+def _consecutive_ids(first: int, count: int) -> np.ndarray:
     if first + count > MAX_ID:
         raise ValueError(
             f"add would number these from {first}, which leaves no room below 2**63: "
@@ -95,10 +95,10 @@ def merged_ids(target: State, source: State, add_id: int) -> np.ndarray | None:
 
 def with_fixed_ids(state: State) -> State:
     """Make each vector's position its id for good. Later vectors get the next numbers."""
-    state = state.with_attachments(next_id_is(len(state.table)))
+    state = state.with_attachments(id_counter(len(state.table)))
     return replace(state, table=Table(state.table.store, state.table.ids.with_positions_fixed()))
 
 
 def with_ids_restarted(state: State) -> State:
     """As after FAISS's `reset`, ids that auto-increment start again from 0."""
-    return state.with_attachments(next_id_is(0)) if auto_increments(state) else state
+    return state.with_attachments(id_counter(0)) if auto_increments(state) else state

@@ -12,7 +12,7 @@ import numpy as np
 
 from signfull_faiss._core.exact import rescore_exactly
 from signfull_faiss._core.settings import Recall, Target
-from signfull_faiss._index import allowing, parts
+from signfull_faiss._index import allowing, nested
 from signfull_faiss._index.advice import CANDIDATES, K, RerankCheck
 from signfull_faiss._index.base import handle_of
 from signfull_faiss._index.index import SignFullIndex
@@ -103,7 +103,7 @@ class RefineIndex:
 
     @recall.setter
     def recall(self, value: float) -> None:
-        parts.require_target(self)
+        nested.require_target(self)
         self._base.recall = value
 
     @property
@@ -113,7 +113,7 @@ class RefineIndex:
 
     @property
     def ids(self) -> np.ndarray:
-        return parts.ids_of(self._base)
+        return nested.ids_of(self._base)
 
     @property
     def d(self) -> int:
@@ -138,7 +138,9 @@ class RefineIndex:
         def train() -> None:
             for index in self._indexes:
                 if not index.is_trained:
-                    index.train(_for(index, checks.floats(x, self._metric, range(x.shape[0]))))
+                    index.train(
+                        _columns_for(index, checks.floats(x, self._metric, range(x.shape[0])))
+                    )
 
         self._change(train)
 
@@ -149,7 +151,7 @@ class RefineIndex:
         def add() -> None:
             # Ours go first: they can be rolled back, and not every FAISS index can.
             for index in sorted(self._indexes, key=lambda index: isinstance(index, faiss.Index)):
-                index.add(_for(index, x))
+                index.add(_columns_for(index, x))
 
         def keep_in_step() -> None:
             common = min(index.ntotal for index in self._indexes)
@@ -199,35 +201,39 @@ class RefineIndex:
         queries, factor = checks.rows(x, self.d), self._k_factor
         k = checks.result_size(queries.shape[0], k)
         if isinstance(params, faiss.IndexRefineSearchParameters):
-            factor, default = params.k_factor, parts.default_for(self._base)
-            params = parts.for_inner_index(params, "base_index_params", default)
+            factor, default = params.k_factor, nested.default_params(self._base)
+            params = nested.inner_params(params, "base_index_params", default)
         count = math.ceil(k * factor) if candidates is None else candidates
         count = max(k, checks.integer("candidates", count, 1, checks.MAX_ROWS))
-        recall = parts.checked_target(self, recall)
+        recall = nested.checked_recall(self, recall)
 
         def search(some: checks.Rows, one: Any) -> tuple[np.ndarray, np.ndarray]:
-            one = one.kept if isinstance(one, parts.WrapperSubset) and one.index is self else one
+            one = one.kept if isinstance(one, nested.WrapperSubset) and one.index is self else one
             first = partial(self._candidates, params=params, recall=recall, allowed=one)
             return self._search(some, k, count, first)
 
-        found = self._lock.shared(allowing.filtered, search, queries, k, allowed, self._metric)
+        found = self._lock.shared(
+            allowing.search_with_filters, search, queries, k, allowed, self._metric
+        )
         return deliver_results(x, found, D, I)
 
     assign = assign
 
-    def subset(self, ids_or_selector: Any) -> parts.WrapperSubset:
+    def subset(self, ids_or_selector: Any) -> nested.WrapperSubset:
         """As `SignFullIndex.subset`, without `range_search`."""
-        return parts.WrapperSubset(self, parts.kept_for(self._base, ids_or_selector))
+        return nested.WrapperSubset(self, nested.subset_contents(self._base, ids_or_selector))
 
     def compact(self) -> None:
         """As `SignFullIndex.compact`, for both indexes. An array is left alone."""
-        for index in filter(parts.is_ours, self._indexes):
+        for index in filter(nested.is_ours, self._indexes):
             index.compact()
 
     def tune(self, queries: Any) -> None:
         """As `SignFullIndex.tune`, for `base`."""
-        parts.require_target(self)
-        self._base.tune(None if queries is None else _for(self._base, checks.rows(queries, self.d)))
+        nested.require_target(self)
+        self._base.tune(
+            None if queries is None else _columns_for(self._base, checks.rows(queries, self.d))
+        )
 
     def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
         """As `SignFullIndex.measure`, against an exact search of the vectors in `refine`."""
@@ -237,7 +243,7 @@ class RefineIndex:
         def measure() -> Recall:
             if not len(ids := self.ids):
                 return Recall(1.0, 0.0)
-            trial = GroundTruth(_Held(self, ids), queries, k, metric, seed=0)
+            trial = GroundTruth(_StoredVectors(self, ids), queries, k, metric, seed=0)
             D, I = self.search(trial.queries, k)
             return trial.recall(D, np.where(I < 0, -1, ids.searchsorted(I)))
 
@@ -300,7 +306,9 @@ class RefineIndex:
         recall: float | None = None,
         allowed: Any = None,
     ) -> np.ndarray:
-        return parts.searched(self._base, _for(self._base, x), count, params, recall, allowed)[1]
+        return nested.search_part(
+            self._base, _columns_for(self._base, x), count, params, recall, allowed
+        )[1]
 
     def _reranked(self, x: checks.Rows, ids: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
         if isinstance(self._refine, SignFullIndex):
@@ -348,7 +356,7 @@ class RefineIndex:
         return metric.reported(values, ids >= 0), ids
 
 
-class _Held(LazyRows):
+class _StoredVectors(LazyRows):
     """The vectors that the second stage holds for some ids."""
 
     def __init__(self, index: RefineIndex, ids: np.ndarray) -> None:
@@ -358,7 +366,7 @@ class _Held(LazyRows):
         return self._index._vectors(self._ids[rows])
 
 
-def _for(index: Any, x: checks.Rows) -> checks.Rows:
+def _columns_for(index: Any, x: checks.Rows) -> checks.Rows:
     """The columns that an index holds. FAISS takes no sparse rows."""
     x = x if x.shape[1] == index.d else x[:, : index.d]
     return dense(x) if isinstance(index, faiss.Index) else x

@@ -96,13 +96,13 @@ def open_index(path: Any) -> Any:
     journal = Journal(path)
     try:
         journal.claim()
-        return _public(IndexHandle(index_file.open_state(journal), journal))
+        return _public_index(IndexHandle(index_file.open_state(journal), journal))
     except BaseException:
         journal.close()
         raise
 
 
-def _public(handle: IndexHandle) -> BaseIndex:
+def _public_index(handle: IndexHandle) -> BaseIndex:
     return index_of(handle, _CLASSES[handle.state.class_name])
 
 
@@ -122,7 +122,7 @@ def _write_own_file(handle: IndexHandle, journal: Journal) -> None:
 
 
 def _write(index: BaseIndex | RefineIndex, path_or_file: Any) -> None:
-    parts = _parts(index)
+    parts = _all_parts(index)
     for part in parts:
         is_ours = isinstance(part, BaseIndex)
         mapping = handle_of(part).state.source.mapping() if is_ours else mapping_of(part)
@@ -132,14 +132,14 @@ def _write(index: BaseIndex | RefineIndex, path_or_file: Any) -> None:
                 "to save an index over its own file, pass the path"
             )
     locks = [_lock_of(part) for part in parts if isinstance(part, OURS)]
-    _holding(locks, lambda: container.write(_take(index), path_or_file))
+    _run_under_locks(locks, lambda: container.write(_snapshot_of(index), path_or_file))
 
 
-def _parts(index: Any) -> list[Any]:
+def _all_parts(index: Any) -> list[Any]:
     """The index, and all that are inside it, outermost first."""
     inside = index.parts if isinstance(index, Wrapper) else []
     inside = [index.base_index, index.refine_index] if isinstance(index, RefineIndex) else inside
-    return [index, *(part for one in inside for part in _parts(one))]
+    return [index, *(part for one in inside for part in _all_parts(one))]
 
 
 def _lock_of(index: Any) -> Any:
@@ -148,28 +148,28 @@ def _lock_of(index: Any) -> Any:
     return (index if isinstance(index, Wrapper) else handle_of(index)).lock
 
 
-def _holding(locks: list[Any], work: Callable[[], None]) -> None:
+def _run_under_locks(locks: list[Any], work: Callable[[], None]) -> None:
     if not locks:
         return work()
     with locks[0].writer:
-        _holding(locks[1:], work)
+        _run_under_locks(locks[1:], work)
 
 
 def _copy_into_memory(index: Any) -> None:
-    for part in _parts(index):
+    for part in _all_parts(index):
         if isinstance(part, BaseIndex):
             handle_of(part).copy_into_memory()
         elif isinstance(part, RefineIndex) and isinstance(part.refine_index, np.ndarray):
             part._refine = np.array(part.refine_index)
 
 
-def _take(part: Any) -> Snapshot:
+def _snapshot_of(part: Any) -> Snapshot:
     if isinstance(part, np.ndarray):
         vectors = part if part.dtype.str in DTYPES else part.astype(np.float32)
         return Snapshot({"kind": "array"}, {"vectors": vectors})
     if isinstance(part, Wrapper):
         settings, arrays = part.own_state()
-        for number, inner in enumerate(map(_take, part.parts)):
+        for number, inner in enumerate(map(_snapshot_of, part.parts)):
             settings[f"part{number}"] = inner.settings
             arrays |= add_prefix(f"part{number}", inner.arrays)
         return Snapshot(settings | {"kind": type(part).__name__, "parts": len(part.parts)}, arrays)
@@ -178,7 +178,7 @@ def _take(part: Any) -> Snapshot:
     if isinstance(part, BaseIndex):
         return snapshots.take_snapshot(handle_of(part).state_to_save())
     part._require_rows_in_step()
-    base, refine = _take(part.base_index), _take(part.refine_index)
+    base, refine = _snapshot_of(part.base_index), _snapshot_of(part.refine_index)
     settings = {"kind": "RefineIndex", "k_factor": part.k_factor}
     return Snapshot(
         settings | {"base": base.settings, "refine": refine.settings},
@@ -193,7 +193,7 @@ def _restore(snapshot: Snapshot) -> Any:
     if settings["kind"] == "faiss":
         return faiss.deserialize_index(np.asarray(arrays["index"]))
     if settings["kind"] in snapshots.KINDS:
-        return _public(IndexHandle(snapshots.restore_state(snapshot)))
+        return _public_index(IndexHandle(snapshots.restore_state(snapshot)))
     if settings["kind"] in wrappers.BY_NAME:
         parts = [_restore(snapshot.part(f"part{number}")) for number in range(settings["parts"])]
         return wrappers.BY_NAME[settings["kind"]].assembled(parts, settings, arrays)

@@ -26,9 +26,9 @@ def index_factory(d: int, description: str, metric: int = faiss.METRIC_L2, *_: A
     if found := re.fullmatch(r"(.+),Refine\((.+)\)", description):
         return faiss.IndexRefine(*(index_factory(d, side, metric) for side in found.groups()))
     if found := _OURS.fullmatch(description):
-        return _ours(d, metric, *found.groups())
+        return _new_index(d, metric, *found.groups())
     for comma in reversed(list(re.finditer(",", description.partition(NAME)[0]))):
-        if transforms := _transforms(d, description[: comma.start()]):
+        if transforms := _parse_transforms(d, description[: comma.start()]):
             inner = index_factory(transforms.index.d, description[comma.end() :], metric)
             return IndexPreTransform.over(inner, transforms)
     raise RuntimeError(
@@ -38,7 +38,9 @@ def index_factory(d: int, description: str, metric: int = faiss.METRIC_L2, *_: A
     )
 
 
-def _ours(d: int, metric: int, store: str | None, nbits: str, recall: str | None) -> SignFullIndex:
+def _new_index(
+    d: int, metric: int, store: str | None, nbits: str, recall: str | None
+) -> SignFullIndex:
     if not (store or nbits):
         return SignFullIndex(d, metric=metric, recall=float(recall) if recall else None)
     if recall or not nbits:
@@ -50,7 +52,7 @@ def _ours(d: int, metric: int, store: str | None, nbits: str, recall: str | None
     return SignFullIndex(d, int(nbits), metric=metric, store=store or "BFlat")
 
 
-def _transforms(d: int, prefix: str) -> Any:
+def _parse_transforms(d: int, prefix: str) -> Any:
     """FAISS's own `IndexPreTransform` over a flat index, if the prefix is only transforms."""
     try:
         index = faiss.index_factory(d, f"{prefix},Flat")

@@ -33,16 +33,16 @@ def install() -> None:
         if isinstance(function, BuiltinFunctionType) and not name.endswith(_NEVER_GIVEN_AN_INDEX):
             setattr(extension, name, _with_fallback(function))
     for name in ("write_index", "write_index_binary"):
-        setattr(extension, name, streams.sparing_open_files(getattr(extension, name)))
+        setattr(extension, name, streams.with_lock_check(getattr(extension, name)))
     for kind in [kind for kind in vars(proxies).values() if isinstance(kind, type)]:
         for name, field in list(vars(kind).items()):  # these hold their functions already
             if isinstance(field, property) and isinstance(field.fset, BuiltinFunctionType):
                 setattr(kind, name, field.setter(_with_fallback(field.fset)))
     for kind in (faiss.IndexIDMap, faiss.IndexPreTransform, faiss.IndexRefine):
         kind.__new__ = staticmethod(_new_wrapper)
-    for kind, methods in _JOINING.items():
+    for kind, methods in _ADD_METHODS.items():
         for name in methods:
-            setattr(kind, name, _joining(getattr(kind, name)))
+            setattr(kind, name, _with_conversion(getattr(kind, name)))
 
 
 def _with_fallback(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -99,7 +99,7 @@ def _new_wrapper(kind: type, *arguments: Any, **options: Any) -> Any:
     return object.__new__(kind)
 
 
-def _joining(original: Callable[..., Any]) -> Callable[..., Any]:
+def _with_conversion(original: Callable[..., Any]) -> Callable[..., Any]:
     """Shards and replicas are made before their members, so they become ours when one joins."""
 
     def join(group: Any, index: Any) -> Any:
@@ -124,10 +124,10 @@ def _joining(original: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _note_held(indexes: Any) -> None:
-    _held_by_faiss.update(index for index in indexes if isinstance(index, tuple(_JOINING)))
+    _held_by_faiss.update(index for index in indexes if isinstance(index, tuple(_ADD_METHODS)))
 
 
-_JOINING = {
+_ADD_METHODS = {
     faiss.IndexShards: ("add_shard", "addIndex"),
     faiss.IndexReplicas: ("add_replica", "addIndex"),
 }

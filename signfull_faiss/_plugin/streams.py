@@ -26,7 +26,7 @@ def write_index(index: Any, target: Any, io_flags: int = 0) -> None:
     writer.flush()
 
 
-def sparing_open_files(write: Callable[..., None]) -> Callable[..., None]:
+def with_lock_check(write: Callable[..., None]) -> Callable[..., None]:
     """FAISS writes a file in place, which would discard a writer's commits and crash its map."""
 
     def call(*arguments: Any) -> None:

@@ -8,16 +8,16 @@ import numpy as np
 
 from signfull_faiss._index import allowing
 from signfull_faiss._index.base import BaseIndex, handle_of
-from signfull_faiss._index.new_ids import new_ids
-from signfull_faiss._index.parts import (
+from signfull_faiss._index.nested import (
     WrapperSubset,
-    checked_target,
+    checked_recall,
     has_target,
     ids_of,
     is_ours,
-    kept_for,
     require_target,
+    subset_contents,
 )
+from signfull_faiss._index.new_ids import new_ids
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.conversion import assign, deliver_results, dense
 from signfull_faiss._runtime.arrays import Arrays
@@ -147,7 +147,7 @@ class Wrapper:
         I: Any = None,
     ) -> Any:
         """`recall` and `allowed` are as for `SignFullIndex.search`, in the wrapper's own ids."""
-        recall = checked_target(self, recall)
+        recall = checked_recall(self, recall)
         if allowed is None:
             return deliver_results(
                 x, self.lock.shared(self._search, x, k, params, recall, None), D, I
@@ -156,11 +156,15 @@ class Wrapper:
 
         def search(queries: Any, one: Any) -> Results:
             is_own = isinstance(one, WrapperSubset) and one.index is self
-            one = self._prepared(one) if is_own else allowing.checked(one, identifiers.LOWEST)
+            one = (
+                self._prepared(one) if is_own else allowing.checked_filter(one, identifiers.LOWEST)
+            )
             return self._search(queries, k, params, recall, one)
 
         arguments = checks.rows(x, self.d), k, allowed, checks.metric(self.metric_type)
-        return deliver_results(x, self.lock.shared(allowing.filtered, search, *arguments), D, I)
+        return deliver_results(
+            x, self.lock.shared(allowing.search_with_filters, search, *arguments), D, I
+        )
 
     assign = assign
 
@@ -187,7 +191,7 @@ class Wrapper:
         return self.reconstruct_batch(n0 + np.arange(self.ntotal - n0 if ni == -1 else ni), x)
 
     def reconstruct_batch(self, key: Any, x: Any = None) -> np.ndarray:
-        return deliver_results(None, (self.lock.shared(self._vectors, any_integers(key)),), x)[0]
+        return deliver_results(None, (self.lock.shared(self._vectors, integer_ids(key)),), x)[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The parts are copied now, since a change may come before they are pickled."""
@@ -205,7 +209,7 @@ class Wrapper:
 
     def _kept(self, given: Any) -> Any:
         """`WrapperSubset.kept`. A subset of ours follows positions as they shift."""
-        return kept_for(max(self.parts, key=is_ours), given)
+        return subset_contents(max(self.parts, key=is_ours), given)
 
     def _prepared(self, subset: WrapperSubset) -> Any:
         """What `_search` takes for one of its own subsets."""
@@ -246,11 +250,11 @@ class OverOneIndex(Wrapper):
         return self._index.sa_code_size()
 
 
-def any_integers(ids: Any) -> np.ndarray:
+def integer_ids(ids: Any) -> np.ndarray:
     return identifiers.numbers(ids).ravel()
 
 
-def exported(part: Any) -> faiss.Index:
+def export_part(part: Any) -> faiss.Index:
     return part.to_faiss() if hasattr(part, "to_faiss") else faiss.clone_index(part)
 
 

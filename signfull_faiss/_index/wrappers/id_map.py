@@ -11,14 +11,14 @@ import numpy as np
 from signfull_faiss._index import allowing
 from signfull_faiss._index.base import handle_of
 from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.nested import WrapperSubset, search_part, with_selector
 from signfull_faiss._index.new_ids import auto_increments
-from signfull_faiss._index.parts import WrapperSubset, searched, with_selector
 from signfull_faiss._index.wrappers.base import (
     OverOneIndex,
     Results,
     Wrapper,
-    any_integers,
-    exported,
+    export_part,
+    integer_ids,
     require_addable,
 )
 from signfull_faiss._inputs import checks, identifiers
@@ -62,7 +62,7 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
 
     def to_faiss(self) -> faiss.Index:
         with self.lock.writer:
-            inner, ids = exported(self._index), _array_of(self._settle())
+            inner, ids = export_part(self._index), _array_of(self._settle())
         count, inner.ntotal = inner.ntotal, 0  # an id map will only wrap an empty index
         index = self._original(inner)
         index.ntotal = inner.ntotal = count
@@ -75,7 +75,7 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
         raise RuntimeError("as in FAISS, an index with an id map needs add_with_ids")
 
     def add_with_ids(self, x: Any, ids: Any) -> None:
-        x, ids = checks.rows(x, self.d), any_integers(ids)
+        x, ids = checks.rows(x, self.d), integer_ids(ids)
         if len(ids) != x.shape[0]:
             raise ValueError(f"expected {x.shape[0]} ids, one a vector, got {len(ids)}")
         with self.lock.writer:  # searches go on, since the longer map serves the old rows too
@@ -85,15 +85,17 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
     def remove_ids(self, x: Any) -> int:
         with self.lock.writer:
             ids = self._settle()
-            positions = np.flatnonzero(_flags(ids, allowing.checked(x, identifiers.LOWEST)))
-            left = _holding(np.delete(_array_of(ids), positions))
+            positions = np.flatnonzero(
+                _position_mask(ids, allowing.checked_filter(x, identifiers.LOWEST))
+            )
+            left = _as_ids(np.delete(_array_of(ids), positions))
             remove = partial(self._index.remove_ids, positions)
             self.lock.exclusive(partial(self._change, left, remove))
         return len(positions)
 
     def reset(self) -> None:
         with self.lock.writer:
-            self.lock.exclusive(partial(self._change, _holding(NO_ROWS), self._index.reset))
+            self.lock.exclusive(partial(self._change, _as_ids(NO_ROWS), self._index.reset))
 
     def merge_from(self, otherIndex: Any, add_id: int = 0) -> None:
         other = otherIndex
@@ -104,7 +106,7 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
             more = _array_of(other._settle()) + add_id
             longer = self._settle().apply_change(len(more), more, NO_ROWS)
             merge = partial(self._change, longer, partial(self._index.merge_from, other._index))
-            other.lock.exclusive(partial(other._change, _holding(NO_ROWS), merge))
+            other.lock.exclusive(partial(other._change, _as_ids(NO_ROWS), merge))
 
     def search(self, x: Any, k: int, **options: Any) -> Any:  # type: ignore[override]
         # The usual call takes no lock. A change replaces `_ids` before it touches the rows.
@@ -117,7 +119,7 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
         return super().search(x, k, **options)
 
     def _start(self, index: Any, ids: np.ndarray) -> None:
-        self._index, self._ids = index, _holding(ids)
+        self._index, self._ids = index, _as_ids(ids)
         self._settled = self._ids
         self._for_selectors: tuple[Ids | None, Any] = None, None
         self._subsets: WeakKeyDictionary[WrapperSubset, tuple[Ids, Any]] = WeakKeyDictionary()
@@ -150,13 +152,15 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
         require_addable(self._index, None, count)
 
     def _kept(self, given: Any) -> np.ndarray:
-        return allowing.chosen_ids(self._current(), allowing.checked(given, identifiers.LOWEST))
+        return allowing.chosen_ids(
+            self._current(), allowing.checked_filter(given, identifiers.LOWEST)
+        )
 
     def _prepared(self, subset: WrapperSubset) -> Any:
         """A subset of the index inside, which is made again after each change."""
         ids, (last, inside) = self._current(), self._subsets.get(subset, (None, None))
         if last is not ids:
-            inside = self._index.subset(np.flatnonzero(_flags(ids, subset.kept)))
+            inside = self._index.subset(np.flatnonzero(_position_mask(ids, subset.kept)))
             self._subsets[subset] = ids, inside
         return inside
 
@@ -164,12 +168,12 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
         if type(params) is faiss.SearchParameters and allowed is None:
             params, allowed = None, selector_of(params)  # most selectors can then be read
         if not (allowed is None or isinstance(allowed, allowing.BaseSubset)):
-            flags = _flags(self._current(), allowed)
+            flags = _position_mask(self._current(), allowed)
             is_mask = isinstance(allowed, np.ndarray) and allowed.dtype == bool
             # Unlike a mask, positions stay valid while another thread adds.
             allowed = flags if is_mask else np.flatnonzero(flags)
         params = params and self._translated(params)
-        D, I = searched(self._index, checks.rows(x, self.d), k, params, recall, allowed)
+        D, I = search_part(self._index, checks.rows(x, self.d), k, params, recall, allowed)
         return D, self._ids.of(I)
 
     def _range_search(self, x: np.ndarray, threshold: float, params: Any) -> tuple[Any, ...]:
@@ -205,7 +209,7 @@ def _numbers_its_own_rows(index: Any) -> bool:
     return isinstance(index, SignFullIndex) and auto_increments(handle_of(index).state)
 
 
-def _flags(ids: Ids, given: Any) -> np.ndarray:
+def _position_mask(ids: Ids, given: Any) -> np.ndarray:
     """For each position, whether a checked filter admits its id."""
     (ascending, places), flags = ids.order, given
     if not allowing.is_mask(given, len(ascending)):
@@ -216,7 +220,7 @@ def _flags(ids: Ids, given: Any) -> np.ndarray:
     return flags[places] if len(places) else flags
 
 
-def _holding(ids: np.ndarray) -> Ids:
+def _as_ids(ids: np.ndarray) -> Ids:
     return Ids(len(ids), np.array(ids))
 
 

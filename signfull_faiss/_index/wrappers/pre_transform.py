@@ -6,8 +6,8 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._index.parts import default_for, for_inner_index, searched
-from signfull_faiss._index.wrappers.base import OverOneIndex, Results, Wrapper, exported
+from signfull_faiss._index.nested import default_params, inner_params, search_part
+from signfull_faiss._index.wrappers.base import OverOneIndex, Results, Wrapper, export_part
 from signfull_faiss._inputs.conversion import deliver_results
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.threads import limit_openmp
@@ -51,7 +51,10 @@ class IndexPreTransform(OverOneIndex, faiss.IndexPreTransform):
         return cls.over(parts[0], faiss.deserialize_index(np.asarray(arrays["transforms"])))
 
     def to_faiss(self) -> faiss.Index:
-        index, own = faiss.IndexPreTransform(exported(self._index)), copy.deepcopy(self._transforms)
+        index, own = (
+            faiss.IndexPreTransform(export_part(self._index)),
+            copy.deepcopy(self._transforms),
+        )
         for number in reversed(range(own.chain.size())):
             index.prepend_transform(own.chain.at(number))
         index.referenced_objects.append(own)
@@ -104,7 +107,7 @@ class IndexPreTransform(OverOneIndex, faiss.IndexPreTransform):
         return [faiss.downcast_VectorTransform(self.chain.at(i)) for i in range(self.chain.size())]
 
     def _search(self, x: Any, k: int, params: Any, recall: float | None, allowed: Any) -> Results:
-        return searched(self._index, self._applied(x), k, self._inner(params), recall, allowed)
+        return search_part(self._index, self._applied(x), k, self._inner(params), recall, allowed)
 
     def _range_search(self, x: np.ndarray, threshold: float, params: Any) -> tuple[Any, ...]:
         return self._index.range_search(self._applied(x), threshold, params=self._inner(params))
@@ -115,7 +118,7 @@ class IndexPreTransform(OverOneIndex, faiss.IndexPreTransform):
     def _inner(self, params: Any) -> Any:
         if not isinstance(params, faiss.SearchParametersPreTransform):
             return params
-        return for_inner_index(params, "index_params", default_for(self._index))
+        return inner_params(params, "index_params", default_params(self._index))
 
     @limit_openmp
     def _applied(self, x: Any) -> np.ndarray:

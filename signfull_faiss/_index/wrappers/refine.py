@@ -5,9 +5,9 @@ from typing import Any
 import faiss
 import numpy as np
 
-from signfull_faiss._index.parts import default_for, for_inner_index, with_selector
+from signfull_faiss._index.nested import default_params, inner_params, with_selector
 from signfull_faiss._index.refine import RefineIndex
-from signfull_faiss._index.wrappers.base import Results, Wrapper, exported
+from signfull_faiss._index.wrappers.base import Results, Wrapper, export_part
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import deliver_results
 from signfull_faiss._runtime.arrays import Arrays
@@ -56,7 +56,7 @@ class IndexRefine(Wrapper, faiss.IndexRefine):
             refine = self.refine_index
             if hasattr(refine, "to_faiss"):
                 (refine := faiss.IndexFlat(self.d, self.metric_type)).add(self.reconstruct_n())
-            index = faiss.IndexRefine(exported(self.base_index), exported(refine))
+            index = faiss.IndexRefine(export_part(self.base_index), export_part(refine))
         index.k_factor = self.k_factor
         return index
 
@@ -103,11 +103,13 @@ class IndexRefine(Wrapper, faiss.IndexRefine):
     def _split(self, params: Any) -> tuple[float, Any]:
         """The `k_factor`, and the base's parameters."""
         if type(params) is faiss.SearchParameters:
-            return self.k_factor, with_selector(default_for(self.base_index), selector_of(params))
+            return self.k_factor, with_selector(
+                default_params(self.base_index), selector_of(params)
+            )
         if not isinstance(params, faiss.IndexRefineSearchParameters):
             return self.k_factor, params
-        default = default_for(self.base_index)
-        return params.k_factor, for_inner_index(params, "base_index_params", default)
+        default = default_params(self.base_index)
+        return params.k_factor, inner_params(params, "base_index_params", default)
 
 
 class IndexRefineFlat(IndexRefine, faiss.IndexRefineFlat):

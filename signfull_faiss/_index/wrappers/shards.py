@@ -8,19 +8,19 @@ import faiss
 import numpy as np
 
 from signfull_faiss._index import allowing
-from signfull_faiss._index.parts import (
-    ids_named,
+from signfull_faiss._index.nested import (
+    ids_in_filter,
     ids_of,
     is_ours,
     require_target,
-    searched,
+    search_part,
     with_selector,
 )
 from signfull_faiss._index.wrappers.base import (
     Results,
     Wrapper,
-    any_integers,
-    exported,
+    export_part,
+    integer_ids,
     require_addable,
 )
 from signfull_faiss._inputs import checks, identifiers
@@ -131,7 +131,7 @@ class Group(Wrapper):
         return members
 
     def _exported_into(self, group: Any) -> faiss.Index:
-        group.referenced_objects = list(map(exported, self._members))
+        group.referenced_objects = list(map(export_part, self._members))
         for member in group.referenced_objects[:]:
             group.addIndex(member)
         return group
@@ -167,7 +167,7 @@ class IndexShards(Group, faiss.IndexShards):
         self._add(self._checked(x), None)
 
     def add_with_ids(self, x: Any, ids: Any) -> None:
-        self._add(self._checked(x), any_integers(ids))
+        self._add(self._checked(x), integer_ids(ids))
 
     def remove_ids(self, x: Any) -> int:
         if self.successive_ids:
@@ -210,18 +210,18 @@ class IndexShards(Group, faiss.IndexShards):
         return list(zip(self._members, accumulate(sizes, initial=0), strict=False))
 
     def _kept(self, given: Any) -> np.ndarray:
-        return ids_named(self, allowing.checked(given, identifiers.LOWEST))
+        return ids_in_filter(self, allowing.checked_filter(given, identifiers.LOWEST))
 
     @limit_openmp
     def _search(self, x: Any, k: int, params: Any, recall: float | None, allowed: Any) -> Results:
         x, metric = self._floats(x), checks.metric(self.metric_type)
         if self.successive_ids and (selector := selector_of(params)) is not None:
             params, allowed = with_selector(params, None), selector  # it is about the whole's ids
-        allowed = None if allowed is None else ids_named(self, allowed)
+        allowed = None if allowed is None else ids_in_filter(self, allowed)
         found = []
         for member, first in self._present() and self._with_firsts():
             own = None if allowed is None else allowed - first
-            D, I = searched(member, x, k, params, recall, own)
+            D, I = search_part(member, x, k, params, recall, own)
             found.append((D, np.where(I == -1, -1, I + first)))
         return metric.merge_results(found, k)
 
@@ -249,14 +249,17 @@ class IndexReplicas(Group, faiss.IndexReplicas):
             self._change_each("add", x)
 
     def add_with_ids(self, x: Any, ids: Any) -> None:
-        x, ids = self._checked(x), any_integers(ids)
+        x, ids = self._checked(x), integer_ids(ids)
         with self.lock.writer:
             self._require_addable(ids, len(x))
             self._change_each("add_with_ids", x, ids)
 
     def remove_ids(self, x: Any) -> int:
         with self.lock.writer:
-            before, named = self.ntotal, ids_named(self, allowing.checked(x, identifiers.LOWEST))
+            before, named = (
+                self.ntotal,
+                ids_in_filter(self, allowing.checked_filter(x, identifiers.LOWEST)),
+            )
             self._change_each("remove_ids", NO_ROWS)  # one that cannot remove says so now
             self._change_each("remove_ids", np.intersect1d(named, self.ids))
             return before - self.ntotal
@@ -275,7 +278,7 @@ class IndexReplicas(Group, faiss.IndexReplicas):
         if len({member.ntotal for member in self._members}) > 1:
             raise RuntimeError("the replicas hold different numbers of vectors: reset them")
         found = self._by_shares(
-            len(x), lambda one, share: searched(one, x[share], k, params, recall, allowed)
+            len(x), lambda one, share: search_part(one, x[share], k, params, recall, allowed)
         )
         D, I = map(np.vstack, zip(*found, strict=True))
         return D, I

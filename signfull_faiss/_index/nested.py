@@ -51,20 +51,20 @@ def ids_of(index: Any) -> np.ndarray:
     return index.ids if is_ours(index) else faiss_rows.faiss_ids(index)
 
 
-def ids_named(index: Any, given: Any) -> np.ndarray:
+def ids_in_filter(index: Any, given: Any) -> np.ndarray:
     """The numbers that a checked filter names."""
     ids = ids_of(index)
     return allowing.chosen_ids(Ids(len(ids), ids), given)
 
 
-def kept_for(index: Any, given: Any) -> np.ndarray | BaseSubset:
+def subset_contents(index: Any, given: Any) -> np.ndarray | BaseSubset:
     """`WrapperSubset.kept`, where the wrapper has the ids of this part."""
     if is_ours(index):
         return index.subset(given)
-    return ids_named(index, allowing.checked(given, identifiers.LOWEST))
+    return ids_in_filter(index, allowing.checked_filter(given, identifiers.LOWEST))
 
 
-def searched(
+def search_part(
     index: Any, x: Any, k: int, params: Any, recall: float | None, allowed: Any = None
 ) -> Results:
     """A part with no target searches as it always does. `allowed` is one filter, in its ids."""
@@ -75,16 +75,16 @@ def searched(
         options["allowed"] = allowed
     elif allowed is not None:
         allowing.require_one_filter(params)
-        selector = allowing.checked(allowed, identifiers.LOWEST)
+        selector = allowing.checked_filter(allowed, identifiers.LOWEST)
         if not isinstance(selector, faiss.IDSelector):
             is_mask = selector.dtype == bool
-            ids = ids_named(index, selector) if is_mask else identifiers.numbers(selector)
+            ids = ids_in_filter(index, selector) if is_mask else identifiers.numbers(selector)
             selector = faiss.IDSelectorBatch(ids)
-        params = with_selector(params or default_for(index), selector)
+        params = with_selector(params or default_params(index), selector)
     return index.search(x, k, params=params, **options)
 
 
-def checked_target(index: Any, recall: Any) -> float | None:
+def checked_recall(index: Any, recall: Any) -> float | None:
     """The `recall` of one search."""
     if recall is not None:
         require_target(index)
@@ -104,7 +104,7 @@ def with_selector(params: Any, selector: Any) -> Any:
     return kind(**fields | {"sel": selector})
 
 
-def for_inner_index(params: Any, field: str, default: Any) -> Any:
+def inner_params(params: Any, field: str, default: Any) -> Any:
     """The parameters in one field of a wrapper's, with the wrapper's selector joined to theirs."""
     inner = field_of(params, field)
     if params.sel is None:
@@ -114,7 +114,7 @@ def for_inner_index(params: Any, field: str, default: Any) -> Any:
     return with_selector(inner, both)
 
 
-def default_for(index: Any) -> Any:
+def default_params(index: Any) -> Any:
     """Parameters that change nothing. FAISS's IVF indexes take only their own kind."""
     ivf = None if is_ours(index) else faiss.try_extract_index_ivf(index)
     return faiss.SearchParametersIVF(nprobe=ivf.nprobe) if ivf else faiss.SearchParameters()
