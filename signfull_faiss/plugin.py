@@ -6,8 +6,6 @@
 Nothing else in the package changes the `faiss` module. FAISS's own indexes behave as before.
 """
 
-from typing import Any
-
 from signfull_faiss._index import wrappers
 from signfull_faiss._plugin import patching
 
@@ -16,7 +14,7 @@ __all__: list[str] = []
 patching.install()
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> type:
     """Pickles of the wrappers look for their classes here."""
     if name in wrappers.BY_NAME:
         return wrappers.BY_NAME[name]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import faiss
 import numpy as np
 
+from signfull_faiss._core.engine import Results
 from signfull_faiss._core.exact import rescore_exactly
 from signfull_faiss._core.state import State
 from signfull_faiss._inputs import checks
@@ -21,6 +22,11 @@ _OFF_CENTRE = 0.5  # the mean cosine between rows at which most signs stop telli
 _ENOUGH = 32  # rows or queries to judge by
 _ROWS_TO_CHECK = 2**17
 
+_K, _CANDIDATES, _QUERIES = 10, 100, 100  # of a `RerankCheck`
+_FEWEST_ROWS = 500  # small adds are remembered until there are so many
+_GROWTH = 2  # after which a large add is checked again: a stage may have trained itself since
+_CLEAR_LOSS = 0.02  # of recall
+
 
 class Advice:
     """What a manually configured index watches for. A self-tuning one mends these itself."""
@@ -31,13 +37,14 @@ class Advice:
         self._watch_centre = is_manual and not (options["center"] or is_adopted)
         self._watch_lists = is_manual
         self._directions: list[np.ndarray] = []
-        self.queries_to_check, self._gains = _ENOUGH if is_adopted else 0, np.empty(0)
+        self.queries_to_check = _ENOUGH if is_adopted else 0
+        self._gains = np.empty(0)
 
     def after_adding(self, state: State, x: checks.Rows) -> None:
-        if self._watch_centre and not is_sparse(x) and (message := self._off_centre(x)):
+        if self._watch_centre and not is_sparse(x) and (message := self._centring_advice(x)):
             self._watch_centre = False
             warn(message)
-        if self._watch_lists and state.nlist and (message := _strained_lists(state.table)):
+        if self._watch_lists and state.nlist and (message := _list_advice(state.table)):
             self._watch_lists = False
             warn(message)
 
@@ -55,17 +62,17 @@ class Advice:
         self.queries_to_check = _ENOUGH - len(gains)
         # Few queries are judged by the spread of unrelated codes, and more by their own spread.
         count, unrelated = len(gains), math.sqrt(state.nbits) / 2
-        bar = (1 + 2 / math.sqrt(count)) * unrelated
+        threshold = (1 + 2 / math.sqrt(count)) * unrelated
         if count >= 8:
-            bar = min(bar, 4 * max(gains.std(), unrelated / 3) / math.sqrt(count))
-        if gains.mean() > bar:
+            threshold = min(threshold, 4 * max(gains.std(), unrelated / 3) / math.sqrt(count))
+        if gains.mean() > threshold:
             self.queries_to_check = 0
             warn(
                 f"the bit order looks wrong: in the other order these queries' neighbours are "
                 f"{gains.mean():.0f} bits nearer; call from_faiss again with the other bitorder"
             )
 
-    def _off_centre(self, x: np.ndarray) -> str | None:
+    def _centring_advice(self, x: np.ndarray) -> str | None:
         self._directions += list(unit(x[:: len(x) // 64 + 1]))
         if len(self._directions) < _ENOUGH:
             return None
@@ -78,7 +85,7 @@ class Advice:
         )
 
 
-def _strained_lists(table: Table) -> str | None:
+def _list_advice(table: Table) -> str | None:
     sizes = table.store.list_sizes
     total = max(int(sizes.sum()), 1)
     usual, even = int(sizes @ sizes) / total, total / len(sizes)  # the list that a row is in
@@ -96,17 +103,11 @@ def _strained_lists(table: Table) -> str | None:
     )
 
 
-# JOINED Whether the second stage of a `RefineIndex` orders candidates worse than its first did.
-
-K, CANDIDATES = 10, 100
-_QUERIES = 100
-_FEWEST_ROWS = 500  # small adds are remembered until there are so many
-_GROWTH = 2  # after which a large add is checked again: a stage may have trained itself since
-_CLEAR_LOSS = 0.02  # of recall
-
-
 class RerankCheck:
-    """It judges by rows that are being added, since only their exact vectors are at hand."""
+    """Warns if the second stage of a `RefineIndex` orders candidates worse than its first did.
+
+    It judges by rows that are being added, since only their exact vectors are at hand.
+    """
 
     def __init__(self) -> None:
         self._waiting: list[np.ndarray] = []
@@ -117,10 +118,10 @@ class RerankCheck:
         x: checks.Rows,
         ntotal: int,
         metric: Metric,
-        first_stage: Callable[[np.ndarray], np.ndarray],
-        second_stage: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        first_stage: Callable[[np.ndarray, int], Results],
+        second_stage: Callable[[np.ndarray, np.ndarray, int], Results],
     ) -> None:
-        """The stages give each query's candidates, and the best K of some candidates."""
+        """The stages are called as `search(x, k)` and `rerank(x, ids, k)`."""
         if x.shape[0] < _FEWEST_ROWS and not self._checks_at:
             self._waiting.append(np.array(dense(x[:]), np.float32))
             if sum(map(len, self._waiting)) < _FEWEST_ROWS:
@@ -132,16 +133,18 @@ class RerankCheck:
         self._checks_at, first_id = _GROWTH * ntotal, ntotal - count
         own = np.linspace(0, count - 1, _QUERIES).astype(np.int64)
         queries = np.asarray(dense(x[own]), np.float32)
-        ids = first_stage(queries)
+        ids = limit_openmp(first_stage)(queries, _CANDIDATES)[1]
         is_known = (ids >= first_id) & (ids < ntotal) & (ids != first_id + own[:, None])
         order = np.argsort(~is_known, axis=1, kind="stable")
         ids = np.take_along_axis(np.where(is_known, ids, -1), order, axis=1)
-        if (usable := is_known.sum(axis=1) >= 3 * K).sum() < _QUERIES / 4:
+        usable = is_known.sum(axis=1) >= 3 * _K
+        if usable.sum() < _QUERIES / 4:
             return
         queries, ids = queries[usable], ids[usable]
         scores = rescore_exactly(metric, queries, ids, lambda known: x[known - first_id])
-        truth = np.take_along_axis(ids, np.argsort(-scores, axis=1, kind="stable")[:, :K], axis=1)
-        before, after = recalls(ids[:, :K], truth), recalls(second_stage(queries, ids), truth)
+        truth = np.take_along_axis(ids, np.argsort(-scores, axis=1, kind="stable")[:, :_K], axis=1)
+        before = recalls(ids[:, :_K], truth)
+        after = recalls(limit_openmp(second_stage)(queries, ids, _K)[1], truth)
         loss = before - after
         if loss.mean() > max(_CLEAR_LOSS, 3 * loss.std() / np.sqrt(len(loss))):
             self._checks_at = np.inf

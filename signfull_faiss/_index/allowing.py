@@ -1,40 +1,24 @@
 """Which vectors a call means: a mask, ids, a selector or a subset; or one for each query."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import faiss
 import numpy as np
 
 from signfull_faiss._core.engine import Results
 from signfull_faiss._core.state import State
-from signfull_faiss._inputs import identifiers
+from signfull_faiss._index.hints import BaseSubset, Params
+from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._storage.allowed import Allowed, Listed, by_mask, by_selector
 from signfull_faiss._storage.ids import Ids
 
-
-class BaseSubset(ABC):
-    """What `subset` returns, on any kind of index."""
-
-    index: Any
-
-    @property
-    @abstractmethod
-    def ids(self) -> np.ndarray:
-        """Those of its ids that the index holds now, in ascending order."""
-
-    @abstractmethod
-    def search(self, x: Any, k: int, *, recall: float | None = None) -> Results: ...
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """It leaves out the ids that the index lacks, since they may have been removed."""
-        return self.index.subset, (self.ids,)
+CheckedFilter: TypeAlias = np.ndarray | faiss.IDSelector
 
 
-def checked_filter(given: Any, lowest: int = -1) -> Any:
+def checked_filter(given: object, lowest: int = identifiers.LOWEST) -> CheckedFilter:
     """A selector, a mask, or ids in one dimension. The -1 that pads a result names no vector."""
     if isinstance(given, faiss.IDSelector) or (type(given) is np.ndarray and given.dtype == bool):
         return given
@@ -44,7 +28,7 @@ def checked_filter(given: Any, lowest: int = -1) -> Any:
     return array if array.dtype == bool else identifiers.checked(array, lowest).ravel()
 
 
-def is_mask(given: Any, count: int) -> bool:
+def is_mask(given: object, count: int) -> bool:
     """Whether it is a bool for each of so many ids. Numbers that look like that are refused."""
     if not isinstance(given, np.ndarray):
         return False
@@ -63,8 +47,7 @@ def is_mask(given: Any, count: int) -> bool:
     return True
 
 
-def allowed_rows(state: State, given: Any) -> Allowed:
-    """For a checked filter."""
+def allowed_rows(state: State, given: CheckedFilter) -> Allowed:
     ids = state.table.ids
     if isinstance(given, faiss.IDSelector):
         return _selected_rows(ids, given)
@@ -73,7 +56,7 @@ def allowed_rows(state: State, given: Any) -> Allowed:
     return Listed.from_found(ids, state.rows_of(given))
 
 
-def chosen_ids(ids: Ids, given: Any) -> np.ndarray:
+def chosen_ids(ids: Ids, given: CheckedFilter) -> np.ndarray:
     """The numbers that a checked filter names. A mask or a selector chooses among `ids`."""
     if isinstance(given, faiss.IDSelector):
         return ids.of(_selected_rows(ids, given).rows())
@@ -82,7 +65,7 @@ def chosen_ids(ids: Ids, given: Any) -> np.ndarray:
 
 
 def search_with_filters(
-    search: Callable[[Any, Any], Results], x: Any, k: int, allowed: Any, metric: Metric
+    search: Callable[..., Results], x: checks.Rows, k: int, allowed: object, metric: Metric
 ) -> Results:
     """Call `search(queries, filter)` once, or for each query if each has a filter of its own."""
     count = len(x) if isinstance(x, list) else x.shape[0]
@@ -108,19 +91,19 @@ def filters_by_query(allowed: Any, count: int) -> list | None:
     return each
 
 
-def require_one_filter(params: Any) -> None:
-    """For a search with `allowed`."""
+def require_one_filter(params: Params) -> None:
+    """Raise if a search that has `allowed` has a selector too."""
     if getattr(params, "sel", None) is not None:
         raise ValueError("expected either allowed= or a selector in params, but got both")
 
 
-def _selected_rows(ids: Ids, selector: Any) -> Allowed:
+def _selected_rows(ids: Ids, selector: faiss.IDSelector) -> Allowed:
     readable = by_selector(ids, selector)
     return Listed(ids, ids.select_rows(selector)) if readable is None else readable
 
 
-def _is_a_filter(value: Any) -> bool:
-    """And not one id."""
+def _is_a_filter(value: object) -> bool:
+    """Whether an item of a list is a whole filter, and not one id."""
     if isinstance(value, str | bytes) or getattr(value, "ndim", None) == 0:
         return False
     return isinstance(value, faiss.IDSelector | BaseSubset) or hasattr(value, "__iter__")

@@ -11,10 +11,11 @@ import numpy as np
 from signfull_faiss._core.state import State
 from signfull_faiss._index import allowing
 from signfull_faiss._index.handle import IndexHandle
+from signfull_faiss._index.hints import IdFilter, IdsLike
 from signfull_faiss._index.subset import Subset
 from signfull_faiss._inputs import checks, identifiers
-from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.contents import Snapshot
+from signfull_faiss._persist.snapshot import copy_snapshot, restore_state
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._tuning.truth import FEWEST_QUERIES
 
@@ -125,23 +126,23 @@ class BaseIndex:
         many, and a rare one up to eight times as many.
         """
         state = self._handle.state
-        settings = (state if state.target else self._having("nprobe")).settings
+        settings = state.settings if state.target else self._state_with("nprobe").settings
         return settings.nprobe or settings.usual.nprobe  # type: ignore[union-attr]
 
     @nprobe.setter
     def nprobe(self, value: int | None) -> None:
-        target = self._handle.state.target or self._having("nprobe").target
+        target = self._handle.state.target or self._state_with("nprobe").target
         is_given_back = target and value is None
         nprobe = 0 if is_given_back else checks.integer("nprobe", value, 1, checks.MAX_K)
         self._handle.configure(nprobe=nprobe)
 
-    def remove_ids(self, ids: Any) -> int:
+    def remove_ids(self, ids: IdFilter) -> int:
         """Remove the vectors of these ids, of a mask over `ids` or of a `faiss.IDSelector`.
 
         It returns how many were removed. No search finds them again, and no later save or copy
         holds them. A commit alone leaves their bytes in the file: `compact` erases those.
         """
-        return self._handle.remove(allowing.checked_filter(ids))
+        return self._handle.remove(allowing.checked_filter(ids, lowest=-1))
 
     def compact(self) -> None:
         """Erase the vectors, codes and ids that were removed or replaced. Searches go on.
@@ -186,19 +187,19 @@ class BaseIndex:
             raise RuntimeError("`with` commits to a file, so it needs an index from open_index")
         return self
 
-    def __exit__(self, error_type: type | None, *_: Any) -> None:
+    def __exit__(self, error_type: type | None, *_: object) -> None:
         """Commit if nothing was raised, and close."""
         is_due = error_type is None and self._handle.journal and self._handle.journal.lock.is_held
         with_cleanup(self.commit if is_due else lambda: None, self.close)
 
-    def __contains__(self, id: Any) -> bool:
+    def __contains__(self, id: object) -> bool:
         try:
             ids = identifiers.single(id)
         except (TypeError, ValueError):
             return False
         return self._handle.has_id(ids)
 
-    def text_ids(self, ids: Any) -> np.ndarray:
+    def text_ids(self, ids: IdsLike) -> np.ndarray:
         """The text of each id in a result, as an array of objects in the same shape.
 
         An id that was added as a number gives its digits. -1 and unknown ids give None.
@@ -211,7 +212,7 @@ class BaseIndex:
         """
         return self._handle.text_ids(identifiers.numbers(ids, -1))
 
-    def subset(self, ids_or_selector: Any) -> Subset:
+    def subset(self, ids_or_selector: IdFilter) -> Subset:
         """A prepared filter, with `search`, `range_search`, `ids` and `ntotal`.
 
         It takes ids, a bool for each of `ids`, or a `faiss.IDSelector`. It follows later changes to
@@ -222,16 +223,16 @@ class BaseIndex:
         keeps a copy of their signs to scan. A binary store compares the query with every vector
         that passes. For a filter that serves only one search, `search(allowed=)` is quicker.
         """
-        self._trained("subset")
-        given = allowing.checked_filter(ids_or_selector)
+        self._trained_state("subset")
+        given = allowing.checked_filter(ids_or_selector, lowest=-1)
         return self._handle.lock.shared(Subset, self, self._handle, given)
 
     def __getstate__(self) -> tuple[dict, dict]:
         with self._handle.lock.writer:
-            return snapshots.copy_snapshot(self._handle.state_to_save())[:2]
+            return copy_snapshot(self._handle.state_to_save())[:2]
 
     def __setstate__(self, state: tuple[dict, dict]) -> None:
-        self._wrap(IndexHandle(snapshots.restore_state(Snapshot(*state))))
+        self._wrap(IndexHandle(restore_state(Snapshot(*state))))
 
     def _wrap(self, handle: IndexHandle) -> None:
         self._handle = handle
@@ -245,9 +246,8 @@ class BaseIndex:
     def _tune(self, queries: checks.Rows | None) -> None:
         state = self._handle.state
         state.required_target("tune for")
-        self._handle.tune(
-            None if queries is None else state.sample_queries(queries, FEWEST_QUERIES)
-        )
+        sample = None if queries is None else state.sample_queries(queries, FEWEST_QUERIES)
+        self._handle.tune(sample)
 
     def _measure(self, queries: checks.Rows, k: int) -> dict[str, Any]:
         state = self._handle.state
@@ -255,11 +255,11 @@ class BaseIndex:
         k = checks.integer("k", k, 1, checks.MAX_K)
         return self._handle.measure(state.sample_queries(queries, fewest=1), k)
 
-    def _trained(self, action: str) -> State:
+    def _trained_state(self, action: str) -> State:
         self._handle.state.require_training(action)
         return self._handle.state
 
-    def _having(self, setting: str, asked: str = "") -> State:
+    def _state_with(self, setting: str, asked: str = "") -> State:
         store, kind = self._handle.state.table.store, "IVF" if setting == "nprobe" else "HNSW"
         if setting not in store.default_settings():
             raise AttributeError(
@@ -273,13 +273,12 @@ def handle_of(index: BaseIndex) -> IndexHandle:
     return index._handle
 
 
-def best_of_groups(index: BaseIndex, query: np.ndarray, k: int, counted: float, among: Any) -> Any:
-    """One query's ids, for a caller who keeps only a share of them. See `Options.counted`.
-
-    `among` is None, ids or a `Subset`.
-    """
-    allowed, subset = (None, among._selection) if isinstance(among, Subset) else (among, None)
-    return index._handle.search(query, k, allowed=allowed, subset=subset, counted=counted)[1][0]
+def best_of_groups(
+    index: BaseIndex, query: np.ndarray, k: int, counted: float, allowed: np.ndarray | Subset | None
+) -> np.ndarray:
+    """One query's ids, for a caller who keeps only a share of them; see `SearchOptions.counted`."""
+    ids, subset = (None, allowed._selection) if isinstance(allowed, Subset) else (allowed, None)
+    return index._handle.search(query, k, allowed=ids, subset=subset, counted=counted)[1][0]
 
 
 def index_of(handle: IndexHandle, kind: type[T]) -> T:

@@ -1,4 +1,4 @@
-"""`build_index`, in memory or to a file."""
+"""`build_index`: reads its input as rows, ids and a metric, and builds in memory or to a file."""
 
 import shutil
 import zlib
@@ -14,6 +14,7 @@ from signfull_faiss._core.settings import WIDEST, Target
 from signfull_faiss._core.state import State
 from signfull_faiss._index.base import BaseIndex, index_of
 from signfull_faiss._index.handle import IndexHandle
+from signfull_faiss._index.hints import FilePath, IdsLike, VectorsLike
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.multi import MultiVectorIndex
 from signfull_faiss._index.new_ids import id_counter
@@ -39,16 +40,16 @@ from signfull_faiss._tuning.truth import sample_queries
 
 
 def build_index(
-    x: Any,
+    x: VectorsLike | dataset.Paths | faiss.Index,
     recall: float = 0.95,
     *,
     metric: str | int | None = None,
     k: int = 10,
-    ids: Any = None,
-    queries: Any = None,
+    ids: IdsLike | None = None,
+    queries: VectorsLike | None = None,
     max_bytes: int | None = None,
     seed: int = 0,
-    path: Any = None,
+    path: FilePath | None = None,
     column: str | None = None,
 ) -> SignFullIndex | Any:
     """An index of the vectors `x`, set to the fastest search that reaches a recall, and keeping it.
@@ -95,8 +96,8 @@ def build_index(
         raise
 
 
-def journal_for(path: Any) -> Journal:
-    """Check the path now, and not after the building."""
+def journal_for(path: FilePath) -> Journal:
+    """A journal for the output. Its path is checked now, and not after the building."""
     path = container.as_path(path)
     if path.is_dir() or not path.resolve().parent.is_dir():
         raise ValueError(f"expected the name of a file in a folder that exists, got {path}")
@@ -111,13 +112,13 @@ def allocator_for(journal: Journal | None) -> Allocator:
 def from_source(
     source: Dataset,
     target: Target,
-    queries: Any,
+    queries: checks.Rows | None,
     journal: Journal | None,
     attachments: Mapping[str, Growable] = {},
     trainings: Mapping[str, Arrays] = {},
     first_row: int = 0,
 ) -> IndexHandle:
-    """A text id stands for its row's number, counted from `first_row`."""
+    """Build an index. A text id stands for its row's number, counted from `first_row`."""
     x = source.rows
     queries = None if queries is None else checks.rows(queries, x.shape[1])
     if 0 in x.shape or (queries is not None and not queries.shape[0]):
@@ -130,10 +131,9 @@ def from_source(
     if journal and any(journal.path.exists() and journal.path.samefile(f) for f in source.files):
         raise ValueError(f"{journal.path} is an input too: write to another file")
     folder = work_folder(journal.path, target, x, queries) if journal else None
+    checkpoints = Checkpoints(allocator_for(journal), folder, trainings)
     try:
-        built = build_state(
-            x, target, queries, Checkpoints(allocator_for(journal), folder, trainings)
-        )
+        built = build_state(x, target, queries, checkpoints)
     except OutOfReach:
         _remove_work_folder(folder)
         raise
@@ -173,7 +173,7 @@ def _remove_work_folder(folder: Path | None) -> None:
         shutil.rmtree(folder.parent, ignore_errors=True)
 
 
-def _fingerprint(target: Target, *matrices: Any) -> str:
+def _fingerprint(target: Target, *matrices: checks.Rows) -> str:
     crc = zlib.crc32(repr((VERSION, target)).encode())
     for x in (x for x in matrices if x is not None):
         for piece in (x[part] for part in checks.parts(x, 2**16)):
@@ -182,16 +182,16 @@ def _fingerprint(target: Target, *matrices: Any) -> str:
     return f"{matrices[0].shape[0]}-{matrices[0].shape[1]}-{crc:08x}"
 
 
-# JOINED What `build_index` takes, as rows with their ids and their metric.
-
-
-def _read_source(x: Any, ids: Any, metric: Any, column: Any, allocator: Allocator) -> Dataset:
+def _read_source(
+    x: Any, ids: IdsLike | None, metric: str | int | None, column: str | None, allocator: Allocator
+) -> Dataset:
     """`ids` and `metric` are the caller's, which come before any that `x` has."""
     id_column = ids if isinstance(ids, str) else None
     if dataset.names_files(x):
         with_ids = ids is None or bool(id_column)
         source = dataset.read(x, metric, column, id_column, with_ids=with_ids, allocator=allocator)
-    elif (named := id_column if column is None else column) is not None:
+    elif column is not None or id_column is not None:
+        named = id_column if column is None else column
         raise TypeError(f"{named!r} names a column, and only files have columns")
     elif isinstance(x, BaseIndex):
         raise TypeError(
@@ -202,15 +202,15 @@ def _read_source(x: Any, ids: Any, metric: Any, column: Any, allocator: Allocato
         raise TypeError("expected vectors, or an index of FAISS's own such as to_faiss() gives")
     elif isinstance(x, faiss.Index):
         vectors = formats.read_faiss_index(x)
-        metric = checks.metric(vectors.metric if metric is None else metric)
-        source = Dataset(vectors.rows, vectors.ids, metric.name, (), vectors.auto_increments)
+        metric = checks.metric(vectors.metric if metric is None else metric).name
+        source = Dataset(vectors.rows, vectors.ids, metric, (), vectors.auto_increments)
         if ids is None and source.ids is not None and len(np.unique(source.ids)) < len(source.ids):
             documents, ids = vector_sets.group_by_id(source.rows, identifiers.checked(source.ids))
             ids = ids.repeat(documents.lengths)
-            return Dataset(documents.vectors, ids, metric.name, (), are_chunks=True)
+            return Dataset(documents.vectors, ids, metric, (), are_chunks=True)
     else:
-        metric = checks.metric("cosine" if metric is None else metric)
-        source = Dataset(checks.rows(x), None, metric.name, ())
+        metric = checks.metric("cosine" if metric is None else metric).name
+        source = Dataset(checks.rows(x), None, metric, ())
         packed_bits.warn_if_packed(source.rows)
     if ids is not None and id_column is None:
         ids = identifiers.of_rows(ids, source.rows.shape[0])

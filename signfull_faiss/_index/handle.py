@@ -12,18 +12,18 @@ from dataclasses import replace
 from functools import partial, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
-import faiss
 import numpy as np
 
 from signfull_faiss._core.engine import Results, SearchOptions, Selection
 from signfull_faiss._core.state import Source, State, Write
 from signfull_faiss._index import allowing
 from signfull_faiss._index.advice import Advice
+from signfull_faiss._index.hints import Params, RangeResults
 from signfull_faiss._index.new_ids import merged_ids, new_ids, with_fixed_ids, with_ids_restarted
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._persist import index_file
-from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.journal import Journal
+from signfull_faiss._persist.snapshot import copy_snapshot, restore_state
 from signfull_faiss._runtime.growable import Edits, Growable
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.lock import ReadWriteLock
@@ -99,13 +99,13 @@ class IndexHandle:
         write = state.plan_write(x, new.numbers, new.replaced)
 
         def add(state: State, edits: Edits) -> State:
-            return new.noted_in(state).with_attachments(attachments).add(edits, write)
+            return new.apply_to(state).with_attachments(attachments).add(edits, write)
 
         self._write(write, add)
         self._advice.after_adding(self.state, x)
 
     @_as_writer
-    def remove(self, ids: np.ndarray | faiss.IDSelector) -> int:
+    def remove(self, ids: allowing.CheckedFilter) -> int:
         """Remove what a checked filter names, and return the count of ids that it had."""
         state = self._ready_to_change()
         write = Write(dropped=np.unique(allowing.allowed_rows(state, ids).rows()))
@@ -137,7 +137,7 @@ class IndexHandle:
             return self.add(source.engine.decode(source.table.store.take(np.arange(count))), ids)
         new = new_ids(state, ids, count)
         write = Write(added=count, ids=new.numbers)
-        self._write(write, lambda state, edits: new.noted_in(state).merge(edits, write, source))
+        self._write(write, lambda state, edits: new.apply_to(state).merge(edits, write, source))
 
     def _write(self, write: Write, change: Callable[[State, Edits], State]) -> None:
         """Take the steps of a change to the rows.
@@ -232,13 +232,13 @@ class IndexHandle:
         x: checks.Rows,
         k: int,
         candidates: int | None = None,
-        params: faiss.SearchParameters | None = None,
+        params: Params = None,
         recall: float | None = None,
         allowed: object = None,
         subset: RowsOfSubset | None = None,
         counted: float = 1.0,
     ) -> Results:
-        """The arguments are the user's, and have not been checked. See `Options` for `counted`."""
+        """The arguments are the user's, and are checked here. See `SearchOptions` for `counted`."""
         state = self.state
         x, _, k = self._checked_queries("search", x, k)
         if recall is not None:
@@ -251,24 +251,21 @@ class IndexHandle:
             state.require_reach(recall)
         count = checks.candidates(state.settings.candidates if candidates is None else candidates)
         if allowed is None:
-            among = subset(state) if subset else None
-            return state.searcher.search(x, k, SearchOptions(count, recall, params, among, counted))
+            rows = subset(state) if subset else None
+            return state.searcher.search(x, k, SearchOptions(count, recall, params, rows, counted))
         allowing.require_one_filter(params)
 
-        def search(queries: checks.Rows, one_filter: object) -> Results:
-            rows = allowing.allowed_rows(
-                state, allowing.checked_filter(one_filter, identifiers.LOWEST)
-            )
-            return state.searcher.search(
-                queries, k, SearchOptions(count, recall, params, rows, counted)
-            )
+        def search(some: checks.Rows, one_filter: object) -> Results:
+            rows = allowing.allowed_rows(state, allowing.checked_filter(one_filter))
+            options = SearchOptions(count, recall, params, rows, counted)
+            return state.searcher.search(some, k, options)
 
         return allowing.search_with_filters(search, x, k, allowed, state.metric)
 
     @_with_rule
     @_as_reader
     def search_and_reconstruct(
-        self, x: checks.Rows, k: int, candidates: int | None, params: faiss.SearchParameters | None
+        self, x: checks.Rows, k: int, candidates: int | None, params: Params
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         D, I = self.search(x, k, candidates, params)
         vectors = np.full((*I.shape, self.state.d), np.nan, np.float32)
@@ -290,9 +287,9 @@ class IndexHandle:
         self,
         x: checks.Rows,
         threshold: float,
-        params: faiss.SearchParameters | None = None,
+        params: Params = None,
         subset: RowsOfSubset | None = None,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ) -> RangeResults:
         state = self.state
         state.require_range_search()
         x = self._checked_queries("range_search", x, 1)[0]
@@ -358,7 +355,7 @@ class IndexHandle:
 
     @_as_writer
     def tune(self, queries: object) -> None:
-        """`queries` are from `State.sample_queries`, or None."""
+        """Correct the rule for queries from `State.sample_queries`. None drops the correction."""
         self._ready_to_change()
         self.update(lambda state: state.tune(queries))
         self._warn_of_shortfall()
@@ -376,16 +373,17 @@ class IndexHandle:
         if report := state.last_tuning:
             return report
         settings, measured_at = state.settings, state.maintenance.measured_at
-        key = settings.nprobe, settings.efSearch, settings.candidates, state.target, measured_at
-        if self._tuning[0] != (type(state), key):
-            self._tuning = (type(state), key), self.measure(None, state.required_target().k)
+        set_by_hand = settings.nprobe, settings.efSearch, settings.candidates
+        key = type(state), set_by_hand, state.target, measured_at
+        if self._tuning[0] != key:
+            self._tuning = key, self.measure(None, state.required_target().k)
         return self._tuning[1]
 
     @limit_openmp
     @_with_rule
     @_as_reader
     def measure(self, queries: object, k: int) -> dict[str, Any]:
-        """`queries` are from `State.sample_queries`. With None, stored vectors stand in."""
+        """The recall of queries from `State.sample_queries`. With None, stored rows stand in."""
         return self.state.measure(queries, k)
 
     def ensure_rule(self) -> None:
@@ -472,7 +470,7 @@ class IndexHandle:
         """Let go of a mapped file."""
 
         def prepare(state: State) -> State:
-            copy = snapshots.restore_state(snapshots.copy_snapshot(state.verify_rows()))
+            copy = restore_state(copy_snapshot(state.verify_rows()))
             return replace(state, table=copy.table, source=Source())
 
         self.update(prepare)

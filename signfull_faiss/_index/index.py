@@ -4,22 +4,28 @@ from typing import TYPE_CHECKING, Any
 
 import faiss
 import numpy as np
+from numpy.typing import ArrayLike
 
 from signfull_faiss._coding import encoding
 from signfull_faiss._coding.codec import PUBLIC_ENCODERS, new_encoder
 from signfull_faiss._core import pairs
+from signfull_faiss._core.engine import Results
 from signfull_faiss._core.settings import USUAL_RECALL, WIDEST, Target
 from signfull_faiss._core.state import State
 from signfull_faiss._hamming import adopt
 from signfull_faiss._hamming.kind import HammingState
 from signfull_faiss._index.base import BaseIndex, index_of
 from signfull_faiss._index.handle import IndexHandle
+from signfull_faiss._index.hints import IdFilter, IdsLike, Params, RangeResults, VectorsLike
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.conversion import assign, deliver_results
 from signfull_faiss._ivf.kind import IvfState, is_fastscan
-from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.contents import Snapshot
+from signfull_faiss._persist.snapshot import restore_state
 from signfull_faiss._tuning.kind import ExactState
+
+if TYPE_CHECKING:
+    import jax
 
 _DEFAULTS: dict[str, Any] = dict(  # of a manually configured index
     nbits=None,
@@ -91,7 +97,10 @@ class SignFullIndex(BaseIndex):
 
     @classmethod
     def from_faiss(
-        cls, lsh_or_binary_index: Any, projection: Any = None, bitorder: str | None = None
+        cls,
+        lsh_or_binary_index: faiss.Index | faiss.IndexBinary,
+        projection: ArrayLike | None = None,
+        bitorder: str | None = None,
     ) -> "SignFullIndex":
         """A cosine index over a copy of the bits and ids of a FAISS index. No vectors are needed.
 
@@ -105,9 +114,8 @@ class SignFullIndex(BaseIndex):
             bitorder: needed for a binary index. "big" if `np.packbits` or sentence-transformers
                 packed the bits, "little" if FAISS did. The first queries check it, and warn.
         """
-        return index_of(
-            IndexHandle(adopt.adopt_bits(lsh_or_binary_index, projection, bitorder)), cls
-        )
+        state = adopt.adopt_bits(lsh_or_binary_index, projection, bitorder)
+        return index_of(IndexHandle(state), cls)
 
     @property
     def nbits(self) -> int:
@@ -116,7 +124,7 @@ class SignFullIndex(BaseIndex):
     @property
     def nlist(self) -> int:
         """How many lists an IVF store has."""
-        return self._having("nprobe", "nlist").nlist
+        return self._state_with("nprobe", "nlist").nlist
 
     @property
     def efSearch(self) -> int:
@@ -135,16 +143,16 @@ class SignFullIndex(BaseIndex):
     def hnsw(self) -> "Graph":
         """An HNSW store's `efSearch` and `efConstruction`, as on FAISS's `IndexHNSW`."""
         if not self._handle.state.target:
-            self._having("efSearch")
+            self._state_with("efSearch")
         return Graph(self._handle)
 
     @property
-    def device(self) -> Any:
+    def device(self) -> "jax.Device | None":
         """Where JAX works: None for its default, or set a platform ("cpu") or a `jax.Device`."""
         return self._handle.state.settings.device
 
     @device.setter
-    def device(self, value: Any) -> None:
+    def device(self, value: "str | jax.Device | None") -> None:
         import jax
 
         device = jax.local_devices(backend=value)[0] if isinstance(value, str) else value
@@ -175,35 +183,35 @@ class SignFullIndex(BaseIndex):
         - the gaussian encoder past 16,384 columns, since FAISS would have to hold the matrix;
         - learned codes of which over 3% use the fallback projection, since FAISS has only one.
         """
-        self._trained("to_faiss")
+        self._trained_state("to_faiss")
         return self._handle.with_compacted(lambda state: state.to_faiss())
 
-    def train(self, x: Any) -> None:
+    def train(self, x: VectorsLike) -> None:
         """Learn the mean, the learned encoder and the IVF lists, where the index has them.
 
         As in FAISS, this does nothing once the index is trained.
         """
         self._handle.train(checks.rows(x, self.d))
 
-    def add(self, x: Any) -> None:
+    def add(self, x: VectorsLike) -> None:
         """Add vectors (n, d). Their ids are their positions, so `remove_ids` renumbers them."""
         self._add(x, None)
 
-    def add_with_ids(self, x: Any, ids: Any) -> None:
+    def add_with_ids(self, x: VectorsLike, ids: IdsLike) -> None:
         """Add vectors (n, d) under n new ids: text, or numbers from 0 to 2**63 - 1.
 
         From now on no id changes. Results give a number for each text; see `text_ids`.
         """
         self._add(x, identifiers.checked(ids))
 
-    def upsert(self, x: Any, ids: Any) -> None:
+    def upsert(self, x: VectorsLike, ids: IdsLike) -> None:
         """As `add_with_ids`, replacing the vectors of the ids that exist.
 
         A search that runs meanwhile sees all of the old vectors or all of the new.
         """
         self._add(x, identifiers.checked(ids), replaces=True)
 
-    def tune(self, queries: Any) -> None:
+    def tune(self, queries: VectorsLike | None) -> None:
         """Correct the stopping rule for real queries (n, d), so that they just reach the target.
 
         Give a few hundred. Copies and zero vectors are left out, and at least 20 must remain. With
@@ -213,7 +221,7 @@ class SignFullIndex(BaseIndex):
         """
         self._tune(queries)
 
-    def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
+    def measure(self, queries: VectorsLike, k: int = 10) -> dict[str, Any]:
         """The recall@k of these queries (n, d), as a dictionary like `tuning`. Nothing changes.
 
         It takes up to 1,000 different ones, and needs none of the original vectors.
@@ -233,16 +241,16 @@ class SignFullIndex(BaseIndex):
 
     def search(
         self,
-        x: Any,
+        x: VectorsLike,
         k: int,
-        params: Any = None,
+        params: Params = None,
         candidates: int | None = None,
         *,
         recall: float | None = None,
-        allowed: Any = None,
-        D: Any = None,
-        I: Any = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
+        allowed: IdFilter | None = None,
+        D: np.ndarray | None = None,
+        I: np.ndarray | None = None,
+    ) -> Results:
         """The k best vectors for each query (nq, d), as float32 `D` and int64 `I` of (nq, k).
 
         Results come best first, with ties in the order added. Missing ones are id -1, with
@@ -275,22 +283,20 @@ class SignFullIndex(BaseIndex):
 
     def search_and_reconstruct(
         self,
-        x: Any,
+        x: VectorsLike,
         k: int,
-        params: Any = None,
+        params: Params = None,
         candidates: int | None = None,
         *,
-        D: Any = None,
-        I: Any = None,
-        R: Any = None,
+        D: np.ndarray | None = None,
+        I: np.ndarray | None = None,
+        R: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`D` and `I` as from `search`, and the vectors (nq, k, d); NaN for a missing result."""
         found = self._handle.search_and_reconstruct(x, k, candidates, params)
         return deliver_results(x, found, D, I, R)
 
-    def rerank(
-        self, x: Any, ids: Any, k: int, missing: str = "error"
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def rerank(self, x: VectorsLike, ids: IdsLike, k: int, missing: str = "error") -> Results:
         """Like `search`, among each query's own ids from any other search.
 
         `ids` is an array (nq, c), or lists of any lengths. -1 and repeats are skipped, and with
@@ -298,9 +304,7 @@ class SignFullIndex(BaseIndex):
         """
         return deliver_results(x, self._handle.rerank(x, ids, k, missing))
 
-    def range_search(
-        self, x: Any, threshold: float, params: Any = None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def range_search(self, x: VectorsLike, threshold: float, params: Params = None) -> RangeResults:
         """Every vector that scores above `threshold`, or under l2 below it, as `lims, D, I`.
 
         Query i has results `lims[i]` to `lims[i + 1]`, best first.
@@ -312,10 +316,9 @@ class SignFullIndex(BaseIndex):
         binary store, so there it scores them all. It follows no graph edges, and an index that has
         them probes more lists in their place.
         """
-        found = self._handle.range_search(x, threshold, params)
-        return deliver_results(x, found)
+        return deliver_results(x, self._handle.range_search(x, threshold, params))
 
-    def near_duplicates(self, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+    def near_duplicates(self, threshold: float) -> Results:
         """The pairs of stored vectors that score above `threshold`, or under l2 below it.
 
         Returns scores `D` (m,), best first, and ids `I` (m, 2), each pair once with its lower id
@@ -324,19 +327,19 @@ class SignFullIndex(BaseIndex):
         memory needed grows with the number of pairs found.
         """
         threshold = checks.number("threshold", threshold)
-        self._trained("near_duplicates")
+        self._trained_state("near_duplicates")
         return self._handle.with_compacted(lambda now: pairs.near_duplicates(now.engine, threshold))
 
-    def reconstruct(self, id: int | str, x: Any = None) -> np.ndarray:
+    def reconstruct(self, id: int | str, x: np.ndarray | None = None) -> np.ndarray:
         """The vector (d,) that an id's code stands for; under cosine, of unit length."""
         return deliver_results(None, (self.reconstruct_batch(identifiers.single(id))[0],), x)[0]
 
-    def reconstruct_batch(self, ids: Any, x: Any = None) -> np.ndarray:
+    def reconstruct_batch(self, ids: IdsLike, x: np.ndarray | None = None) -> np.ndarray:
         """The vectors (n, d) of n ids."""
         ids = identifiers.checked(ids).ravel()
         return deliver_results(None, (self._handle.reconstruct(ids),), x)[0]
 
-    def reconstruct_n(self, n0: int = 0, ni: int = -1, x: Any = None) -> np.ndarray:
+    def reconstruct_n(self, n0: int = 0, ni: int = -1, x: np.ndarray | None = None) -> np.ndarray:
         """The vectors of the `ni` ids from `n0` on. By default all, in the order of `ids`."""
         n0 = checks.integer("n0", n0, 0, checks.MAX_ID)
         ni = checks.integer("ni", ni, -1, self.ntotal)
@@ -348,15 +351,15 @@ class SignFullIndex(BaseIndex):
         """The bytes of a code from `sa_encode`."""
         return self._handle.state.engine.as_trained.code_layout.itemsize
 
-    def sa_encode(self, x: Any, codes: Any = None) -> np.ndarray:
+    def sa_encode(self, x: VectorsLike, codes: np.ndarray | None = None) -> np.ndarray:
         """Codes (n, sa_code_size) that stand alone: nothing is added."""
-        engine = self._trained("sa_encode").engine.as_trained
+        engine = self._trained_state("sa_encode").engine.as_trained
         packed = encoding.pack_standalone(engine.code_layout, engine.encode(checks.rows(x, self.d)))
         return deliver_results(x, (packed,), codes)[0]
 
-    def sa_decode(self, codes: Any, x: Any = None) -> np.ndarray:
+    def sa_decode(self, codes: ArrayLike, x: np.ndarray | None = None) -> np.ndarray:
         """The vectors that codes from `sa_encode` stand for."""
-        engine = self._trained("sa_decode").engine.as_trained
+        engine = self._trained_state("sa_decode").engine.as_trained
         vectors = engine.decode(engine.unpack_standalone(codes))
         return deliver_results(codes, (vectors,), x)[0]
 
@@ -368,10 +371,8 @@ class SignFullIndex(BaseIndex):
 
     def __deepcopy__(self, memo: dict) -> "SignFullIndex":
         """Unlike a pickle, a copy stays in this process, and so can keep its device."""
-        state = snapshots.restore_state(Snapshot(*self.__getstate__())).with_settings(
-            device=self.device
-        )
-        index = index_of(IndexHandle(state), type(self))
+        state = restore_state(Snapshot(*self.__getstate__()))
+        index = index_of(IndexHandle(state.with_settings(device=self.device)), type(self))
         index.verbose = self.verbose
         return index
 
@@ -385,8 +386,8 @@ class SignFullIndex(BaseIndex):
             if isinstance(field := getattr(type(self), name, None), property):
                 return field.__get__(self)  # for its own error, which Python has dropped
             kinds = faiss.IndexFlat, faiss.IndexIVF
-            is_of_faiss = name[0] != "_" and any(hasattr(kind, name) for kind in kinds)
-            advice = "; FAISS's own indexes do, and index.to_faiss() gives one" * is_of_faiss
+            faiss_has = name[0] != "_" and any(hasattr(kind, name) for kind in kinds)
+            advice = "; FAISS's own indexes do, and index.to_faiss() gives one" if faiss_has else ""
             raise AttributeError(f"a SignFullIndex has no attribute {name!r}{advice}")
 
 
@@ -410,15 +411,15 @@ class Graph:
 
     @property
     def efConstruction(self) -> int:
-        return self._built().efConstruction
+        return self._faiss_hnsw().efConstruction
 
     @efConstruction.setter
     def efConstruction(self, value: int) -> None:
         value = checks.integer("efConstruction", value, 1, checks.MAX_K)
         with self._handle.lock.writer:
-            self._built().efConstruction = value
+            self._faiss_hnsw().efConstruction = value
 
-    def _built(self) -> Any:
+    def _faiss_hnsw(self) -> faiss.HNSW:
         if self._handle.state.target:
             raise AttributeError(
                 "a self-tuning index has no efConstruction: it picks its own edges"
@@ -440,9 +441,8 @@ def _empty_state(
         raise ValueError(
             f"with recall, the index chooses {names[0]} for itself: drop one of the two arguments"
         )
-    target = Target.checked(
-        USUAL_RECALL if recall is None else recall, metric, seed=seed, grows=True
-    )
+    recall = USUAL_RECALL if recall is None else recall
+    target = Target.checked(recall, metric, seed=seed, grows=True)
     if checks.integer("d", d, 1, checks.MAX_D) > WIDEST:
         raise ValueError(
             f"d = {d:,} is too wide for a self-tuning index, which takes up to {WIDEST:,}: pass "

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from signfull_faiss._core.engine import Results
 from signfull_faiss._core.settings import Target
 from signfull_faiss._index.base import BaseIndex
 from signfull_faiss._index.handle import IndexHandle
+from signfull_faiss._index.hints import DocumentsLike, IdFilter, IdsLike, Params
 from signfull_faiss._index.new_ids import id_counter
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._multi.tokens import ExactTokens
@@ -49,7 +51,7 @@ class MultiVectorIndex(BaseIndex):
         state = ExactTokens.empty(checks.integer("d", d, 1, _WIDEST), target)
         self._wrap(IndexHandle(state.with_attachments(id_counter(0))))
 
-    def add(self, documents: Any) -> None:
+    def add(self, documents: DocumentsLike) -> None:
         """Add documents: any iterable of arrays (vectors, d), which may differ in length.
 
         Rows of zeros are padding, and are dropped. The ids count on from 0, and no removal changes
@@ -57,24 +59,24 @@ class MultiVectorIndex(BaseIndex):
         """
         self._add(documents, None)
 
-    def add_with_ids(self, documents: Any, ids: Any) -> None:
+    def add_with_ids(self, documents: DocumentsLike, ids: IdsLike) -> None:
         """As `add`, under new ids: text, or numbers from 0 to 2**63 - 1. See `text_ids`."""
         self._add(documents, identifiers.checked(ids))
 
-    def upsert(self, documents: Any, ids: Any) -> None:
+    def upsert(self, documents: DocumentsLike, ids: IdsLike) -> None:
         """As `add_with_ids`, replacing the documents of the ids that exist."""
         self._add(documents, identifiers.checked(ids), replaces=True)
 
     def search(
         self,
-        queries: Any,
+        queries: DocumentsLike,
         k: int,
         candidates: int | None = None,
         *,
-        params: Any = None,
+        params: Params = None,
         recall: float | None = None,
-        allowed: Any = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
+        allowed: IdFilter | None = None,
+    ) -> Results:
         """The k best documents for each query, as float32 scores `D` and int64 ids `I` of (nq, k).
 
         Results come best first. Missing ones are id -1, with -FLT_MAX.
@@ -91,8 +93,8 @@ class MultiVectorIndex(BaseIndex):
         return found or handle.search(queries, k, candidates, params, recall, allowed)
 
     def rerank(
-        self, queries: Any, ids: Any, k: int, missing: str = "error"
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, queries: DocumentsLike, ids: IdsLike, k: int, missing: str = "error"
+    ) -> Results:
         """Like `search`, among each query's own ids from any other search, such as BM25.
 
         `ids` is an array (nq, c), or lists of any lengths. -1 and repeats are skipped, and with
@@ -104,23 +106,20 @@ class MultiVectorIndex(BaseIndex):
         """The vectors (vectors, d) that a document's codes stand for."""
         return self._handle.reconstruct_document(identifiers.single(id))
 
-    def tune(self, queries: Any) -> None:
+    def tune(self, queries: DocumentsLike | None) -> None:
         """As `SignFullIndex.tune`, with queries as for `search`. It takes up to 400.
 
         Queries of one vector each tell an index that has not trained yet to hold chunks.
         """
         self._tune(queries)
 
-    def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
+    def measure(self, queries: DocumentsLike, k: int = 10) -> dict[str, Any]:
         """As `SignFullIndex.measure`, counted in documents. It takes up to 400 queries."""
         return self._measure(queries, k)
 
     def __repr__(self) -> str:
         state = self._handle.state
-        codes = (
-            "searched exactly"
-            if state.is_exact
-            else f"{self.code_size} bytes a {state.vector_name}"
-        )
+        size = f"{self.code_size} bytes a {state.vector_name}"
+        codes = "searched exactly" if state.is_exact else size
         options = ", ".join(f"{name}={value!r}" for name, value in state.shown_options().items())
         return f"<MultiVectorIndex of {self.ntotal:,} documents, {codes}: {options}>"

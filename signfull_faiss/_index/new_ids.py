@@ -21,12 +21,12 @@ class NewIds(NamedTuple):
     texts: TextIds
     attachments: dict[str, Growable]
 
-    def noted_in(self, state: State) -> State:
+    def apply_to(self, state: State) -> State:
         return replace(state.with_attachments(self.attachments), texts=self.texts)
 
 
 def new_ids(state: State, ids: np.ndarray | None, count: int, replaces: bool = False) -> NewIds:
-    """`ids` are checked, or None to leave them to the index."""
+    """The numbers for these checked ids. With None, the index chooses them."""
     known, attachments, least = state.table.ids, {}, FIRST_NUMBER
     if ids is None and auto_increments(state):
         ids = _next_numbers(state, count)
@@ -61,7 +61,7 @@ def _next_number(state: State) -> int:
 
 
 def _next_numbers(state: State, count: int) -> np.ndarray:
-    """They skip past the user's own numbers if they meet one, and past those of texts."""
+    """The next ids of `add`. They skip past the user's own if they meet one, and past texts'."""
     known, texts, first = state.table.ids, state.texts, _next_number(state)
     if (known.find(_consecutive_ids(first, count)) >= 0).any():
         first = int(np.setdiff1d(known.ascending(), texts.numbers).max(initial=first - 1)) + 1

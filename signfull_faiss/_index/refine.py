@@ -10,17 +10,20 @@ from typing import Any
 import faiss
 import numpy as np
 
+from signfull_faiss._core.engine import Results
 from signfull_faiss._core.exact import rescore_exactly
 from signfull_faiss._core.settings import Recall, Target
 from signfull_faiss._index import allowing, nested
-from signfull_faiss._index.advice import CANDIDATES, K, RerankCheck
+from signfull_faiss._index.advice import RerankCheck
 from signfull_faiss._index.base import handle_of
+from signfull_faiss._index.hints import IdFilter, IdsLike, Params, VectorsLike
 from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.nested import SubIndex
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.conversion import assign, deliver_results, dense
 from signfull_faiss._inputs.lazy_rows import LazyRows
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._runtime.arrays import best_first, drop_repeats
+from signfull_faiss._runtime.arrays import Arrays, best_first, drop_repeats
 from signfull_faiss._runtime.interrupts import with_cleanup
 from signfull_faiss._runtime.lock import ReadWriteLock
 from signfull_faiss._runtime.threads import limit_openmp
@@ -50,15 +53,15 @@ class RefineIndex:
     __slots__ = (
         "__weakref__",
         "_base",
-        "_harm",
+        "_check",
         "_k_factor",
-        "_lock",
         "_refine",
         "_removals",
+        "lock",
         "verbose",
     )
 
-    def __init__(self, base: Any, refine: Any) -> None:
+    def __init__(self, base: SubIndex, refine: SubIndex | np.ndarray) -> None:
         if not isinstance(base, SignFullIndex | faiss.Index):
             raise TypeError(f"expected a SignFullIndex or a faiss.Index for base, got {base!r}")
         if isinstance(refine, np.ndarray):
@@ -69,21 +72,26 @@ class RefineIndex:
                 "expected another SignFullIndex, a faiss.Index or a NumPy array for refine, "
                 f"got {refine!r}"
             )
-        self._base, self._refine, self._harm = base, refine, RerankCheck()
+        self._base, self._refine, self._check = base, refine, RerankCheck()
         if self.d < base.d:
             raise ValueError(f"expected refine of base's width, {base.d}, or more, got {self.d}")
-        self._k_factor, self._lock = 10.0, ReadWriteLock()
+        self._k_factor, self.lock = 10.0, ReadWriteLock()
         self.verbose = False  # as on SignFullIndex
         self._removals = _renumberings(base)
         _metric_of(self._indexes)  # which refuses a metric that we lack
 
     @property
-    def base_index(self) -> Any:
+    def base_index(self) -> Any:  # a union would reject what only one class has, such as `nprobe`
         return self._base
 
     @property
     def refine_index(self) -> Any:
         return self._refine
+
+    @property
+    def parts(self) -> list[SubIndex | np.ndarray]:
+        """`base_index` and `refine_index`."""
+        return [self._base, self._refine]
 
     @property
     def k_factor(self) -> float:
@@ -108,7 +116,7 @@ class RefineIndex:
 
     @property
     def tuning(self) -> dict[str, Any] | None:
-        """That of `base`, for its candidates."""
+        """The `tuning` of `base`, for its candidates."""
         return getattr(self._base, "tuning", None)
 
     @property
@@ -131,20 +139,19 @@ class RefineIndex:
     def metric_type(self) -> int:
         return self._metric.faiss_type
 
-    def train(self, x: Any) -> None:
+    def train(self, x: VectorsLike) -> None:
         """Train whichever of the two is not yet trained."""
         x = checks.rows(x, self.d)
 
         def train() -> None:
             for index in self._indexes:
                 if not index.is_trained:
-                    index.train(
-                        _columns_for(index, checks.floats(x, self._metric, range(x.shape[0])))
-                    )
+                    floats = checks.floats(x, self._metric, range(x.shape[0]))
+                    index.train(_columns_for(index, floats))
 
         self._change(train)
 
-    def add(self, x: Any) -> None:
+    def add(self, x: VectorsLike) -> None:
         """Add vectors to both. An array as `refine` must already hold them, as its next rows."""
         x = checks.rows(x, self.d)
 
@@ -160,17 +167,14 @@ class RefineIndex:
                     index.remove_ids(np.arange(common, index.ntotal))
             self._removals = _renumberings(self._base)
 
-        with self._lock.writer:
+        with self.lock.writer:
             self._require_ready("add", x.shape[0])
             checks.require_finite(x, self._metric)  # before either index changes
             self._change(partial(with_cleanup, add, keep_in_step))
             if not isinstance(self._refine, np.ndarray | faiss.IndexFlat):
-                first = partial(self._candidates, count=CANDIDATES)
-                second = limit_openmp(lambda queries, ids: self._reranked(queries, ids, K)[1])
+                stages = self._search_base, self._rerank
                 with suppress(RuntimeError):  # the rows were added; a search will name the cause
-                    self._harm.after_adding(
-                        x, self.ntotal, self._metric, limit_openmp(first), second
-                    )
+                    self._check.after_adding(x, self.ntotal, self._metric, *stages)
 
     def reset(self) -> None:
         """Empty both indexes. An array is left alone."""
@@ -178,22 +182,22 @@ class RefineIndex:
         def reset() -> None:
             for index in self._indexes:
                 index.reset()
-            self._removals, self._harm = _renumberings(self._base), RerankCheck()
+            self._removals, self._check = _renumberings(self._base), RerankCheck()
 
         self._change(partial(with_cleanup, lambda: None, reset))  # once begun, it must finish
 
     def search(
         self,
-        x: Any,
+        x: VectorsLike,
         k: int,
-        params: Any = None,
+        params: Params = None,
         candidates: int | None = None,
         *,
         recall: float | None = None,
-        allowed: Any = None,
-        D: Any = None,
-        I: Any = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
+        allowed: IdFilter | None = None,
+        D: np.ndarray | None = None,
+        I: np.ndarray | None = None,
+    ) -> Results:
         """As `SignFullIndex.search`. `params`, `recall` and `allowed` go to `base`.
 
         `candidates` overrides `k_factor`.
@@ -201,25 +205,25 @@ class RefineIndex:
         queries, factor = checks.rows(x, self.d), self._k_factor
         k = checks.result_size(queries.shape[0], k)
         if isinstance(params, faiss.IndexRefineSearchParameters):
-            factor, default = params.k_factor, nested.default_params(self._base)
-            params = nested.inner_params(params, "base_index_params", default)
+            factor = params.k_factor
+            params = nested.inner_params(params, "base_index_params", self._base)
         count = math.ceil(k * factor) if candidates is None else candidates
         count = max(k, checks.integer("candidates", count, 1, checks.MAX_ROWS))
         recall = nested.checked_recall(self, recall)
 
-        def search(some: checks.Rows, one: Any) -> tuple[np.ndarray, np.ndarray]:
-            one = one.kept if isinstance(one, nested.WrapperSubset) and one.index is self else one
-            first = partial(self._candidates, params=params, recall=recall, allowed=one)
+        def search(some: checks.Rows, one_filter: IdFilter | None) -> Results:
+            if isinstance(one_filter, nested.WrapperSubset) and one_filter.index is self:
+                one_filter = one_filter.kept
+            first = partial(self._search_base, params=params, recall=recall, allowed=one_filter)
             return self._search(some, k, count, first)
 
-        found = self._lock.shared(
-            allowing.search_with_filters, search, queries, k, allowed, self._metric
-        )
+        arguments = search, queries, k, allowed, self._metric
+        found = self.lock.shared(allowing.search_with_filters, *arguments)
         return deliver_results(x, found, D, I)
 
     assign = assign
 
-    def subset(self, ids_or_selector: Any) -> nested.WrapperSubset:
+    def subset(self, ids_or_selector: IdFilter) -> nested.WrapperSubset:
         """As `SignFullIndex.subset`, without `range_search`."""
         return nested.WrapperSubset(self, nested.subset_contents(self._base, ids_or_selector))
 
@@ -228,26 +232,27 @@ class RefineIndex:
         for index in filter(nested.is_ours, self._indexes):
             index.compact()
 
-    def tune(self, queries: Any) -> None:
+    def tune(self, queries: VectorsLike | None) -> None:
         """As `SignFullIndex.tune`, for `base`."""
         nested.require_target(self)
-        self._base.tune(
-            None if queries is None else _columns_for(self._base, checks.rows(queries, self.d))
-        )
+        if queries is not None:
+            queries = _columns_for(self._base, checks.rows(queries, self.d))
+        self._base.tune(queries)
 
-    def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
+    def measure(self, queries: VectorsLike, k: int = 10) -> dict[str, Any]:
         """As `SignFullIndex.measure`, against an exact search of the vectors in `refine`."""
         metric, k = self._metric, checks.integer("k", k, 1, checks.MAX_K)
         queries = sample_queries(queries, self.d, metric.name, fewest=1)
 
         def measure() -> Recall:
-            if not len(ids := self.ids):
+            ids = self.ids
+            if not len(ids):
                 return Recall(1.0, 0.0)
-            trial = GroundTruth(_StoredVectors(self, ids), queries, k, metric, seed=0)
-            D, I = self.search(trial.queries, k)
-            return trial.recall(D, np.where(I < 0, -1, ids.searchsorted(I)))
+            truth = GroundTruth(_StoredVectors(self, ids), queries, k, metric, seed=0)
+            D, I = self.search(truth.queries, k)
+            return truth.recall(D, np.where(I < 0, -1, ids.searchsorted(I)))
 
-        mean, error = self._lock.shared(limit_openmp(measure))
+        mean, error = self.lock.shared(limit_openmp(measure))
         if isinstance(self._refine, SignFullIndex):  # its codes lose some neighbours too
             mean *= handle_of(self._refine).state.maintenance.quantization_recall
         report = Target(1.0, metric.name).report(Recall(mean, error), k, len(queries))
@@ -256,26 +261,31 @@ class RefineIndex:
     def reconstruct(self, id: int) -> np.ndarray:
         """The vector that `refine` holds for an id."""
         if isinstance(self._refine, SignFullIndex):
-            return self._lock.shared(self._refine.reconstruct, id)
+            return self.lock.shared(self._refine.reconstruct, id)
         ids = np.array([checks.integer("id", id, 0, checks.MAX_ID)])
-        return self._lock.shared(self._vectors, ids)[0]
+        return self.lock.shared(self._vectors, ids)[0]
 
-    def reconstruct_batch(self, ids: Any) -> np.ndarray:
-        return self._lock.shared(self._vectors, identifiers.numbers(ids, 0).ravel())
+    def reconstruct_batch(self, ids: IdsLike) -> np.ndarray:
+        return self.lock.shared(self._vectors, identifiers.numbers(ids, 0).ravel())
+
+    def own_state(self) -> tuple[dict[str, Any], Arrays]:
+        """What a file holds besides the parts."""
+        self._require_rows_in_step()
+        return {"kind": "RefineIndex", "k_factor": self._k_factor}, {}
 
     def __repr__(self) -> str:
         return f"<RefineIndex of {self._base!r}, by a {type(self._refine).__name__}>"
 
     def __reduce__(self) -> tuple:
         """The indexes are copied now, since an add may come before they are pickled."""
-        with self._lock.writer:
+        with self.lock.writer:
             self._require_rows_in_step()
             base, is_array = copy.deepcopy(self._base), isinstance(self._refine, np.ndarray)
             refine = self._refine if is_array else copy.deepcopy(self._refine)
         return RefineIndex, (base, refine), (None, {"k_factor": self._k_factor})
 
     @property
-    def _indexes(self) -> list[Any]:
+    def _indexes(self) -> list[SubIndex]:
         return [part for part in (self._base, self._refine) if not isinstance(part, np.ndarray)]
 
     @property
@@ -283,37 +293,38 @@ class RefineIndex:
         return _metric_of(self._indexes)
 
     def _change(self, work: Callable[[], None]) -> None:
-        with self._lock.writer:
-            self._lock.exclusive(limit_openmp(work))
+        with self.lock.writer:
+            self.lock.exclusive(limit_openmp(work))
 
     @limit_openmp
-    def _search(
-        self, x: checks.Rows, k: int, count: int, candidates: Callable[..., np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _search(self, x: checks.Rows, k: int, count: int, first: Callable[..., Results]) -> Results:
         self._require_ready("search")
         D, I = self._metric.no_results(x.shape[0], k)
         count = max(min(count, self.ntotal), 1)
         for part, chunk in checks.chunks(x, self._metric, _CHUNK_PAIRS // count):
-            values, ids = self._reranked(chunk, candidates(chunk, count), k)
+            values, ids = self._rerank(chunk, first(chunk, count)[1], k)
             D[part, : ids.shape[1]], I[part, : ids.shape[1]] = values, ids
         return D, I
 
-    def _candidates(
+    def _search_base(
         self,
         x: checks.Rows,
-        count: int,
-        params: Any = None,
+        k: int,
+        params: Params = None,
         recall: float | None = None,
-        allowed: Any = None,
-    ) -> np.ndarray:
-        return nested.search_part(
-            self._base, _columns_for(self._base, x), count, params, recall, allowed
-        )[1]
+        allowed: IdFilter | None = None,
+    ) -> Results:
+        x = _columns_for(self._base, x)
+        return nested.search_part(self._base, x, k, params, recall, allowed)
 
-    def _reranked(self, x: checks.Rows, ids: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
+    def _rerank(self, x: checks.Rows, ids: np.ndarray, k: int) -> Results:
         if isinstance(self._refine, SignFullIndex):
             return self._refine.rerank(x, ids, k)
-        return self._rerank_exactly(x, ids, k)
+        ids, metric = drop_repeats(ids), self._metric
+        values = rescore_exactly(metric, x, ids, self._vectors)
+        values, places = best_first(values, np.where(ids < 0, -1, np.arange(ids.shape[1])), k)
+        ids = np.where(places < 0, -1, np.take_along_axis(ids, places, axis=1))
+        return metric.reported(values, ids >= 0), ids
 
     def _require_rows_in_step(self) -> None:
         removals = _renumberings(self._base)
@@ -348,13 +359,6 @@ class RefineIndex:
         found = refine[ids] if isinstance(refine, np.ndarray) else refine.reconstruct_batch(ids)
         return checks.floats(found, self._metric, ids)
 
-    def _rerank_exactly(self, x: checks.Rows, ids: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
-        ids, metric = drop_repeats(ids), self._metric
-        values = rescore_exactly(metric, x, ids, self._vectors)
-        values, places = best_first(values, np.where(ids < 0, -1, np.arange(ids.shape[1])), k)
-        ids = np.where(places < 0, -1, np.take_along_axis(ids, places, axis=1))
-        return metric.reported(values, ids >= 0), ids
-
 
 class _StoredVectors(LazyRows):
     """The vectors that the second stage holds for some ids."""
@@ -366,13 +370,19 @@ class _StoredVectors(LazyRows):
         return self._index._vectors(self._ids[rows])
 
 
-def _columns_for(index: Any, x: checks.Rows) -> checks.Rows:
+def copy_array_into_memory(index: RefineIndex) -> None:
+    """Let go of the file that a second stage of vectors may map."""
+    if isinstance(index._refine, np.ndarray):
+        index._refine = np.array(index._refine)
+
+
+def _columns_for(index: SubIndex, x: checks.Rows) -> checks.Rows:
     """The columns that an index holds. FAISS takes no sparse rows."""
     x = x if x.shape[1] == index.d else x[:, : index.d]
     return dense(x) if isinstance(index, faiss.Index) else x
 
 
-def _metric_of(indexes: list[Any]) -> Metric:
+def _metric_of(indexes: list[SubIndex]) -> Metric:
     first, last = (
         handle_of(index).state.metric if isinstance(index, SignFullIndex) else index.metric_type
         for index in (indexes[0], indexes[-1])
@@ -382,8 +392,8 @@ def _metric_of(indexes: list[Any]) -> Metric:
     return last if isinstance(last, Metric) else checks.metric(last)
 
 
-def _renumberings(base: Any) -> int:
-    """Rises when a removal moves rows to other positions. A FAISS index shows only by shrinking."""
+def _renumberings(base: SubIndex) -> int:
+    """A count that rises when a removal shifts positions. A FAISS index shows only by shrinking."""
     if isinstance(base, SignFullIndex):
         return handle_of(base).state.renumbering.shifts
     inner = base.index if isinstance(base, faiss.IndexPreTransform) else base

@@ -1,7 +1,10 @@
-"""`write_index`, `read_index` and `open_index`."""
+"""`write_index`, `read_index` and `open_index`.
+
+The last two return `Any`, since only the file says which class, and a union would reject most uses.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import faiss
 import numpy as np
@@ -9,25 +12,28 @@ import numpy as np
 from signfull_faiss._index import wrappers
 from signfull_faiss._index.base import BaseIndex, handle_of, index_of
 from signfull_faiss._index.handle import IndexHandle
+from signfull_faiss._index.hints import FilePath, ReadableFile, WritableFile
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.multi import MultiVectorIndex
-from signfull_faiss._index.refine import RefineIndex
+from signfull_faiss._index.refine import RefineIndex, copy_array_into_memory
 from signfull_faiss._index.wrappers import Wrapper
 from signfull_faiss._persist import container, index_file
-from signfull_faiss._persist import snapshot as snapshots
 from signfull_faiss._persist.contents import DTYPES, Snapshot
 from signfull_faiss._persist.journal import Journal, version_of
+from signfull_faiss._persist.snapshot import KINDS, as_damage, restore_state, take_snapshot
 from signfull_faiss._runtime.arrays import add_prefix
+from signfull_faiss._runtime.lock import ReadWriteLock
 from signfull_faiss._runtime.memory import mapping_of
 
-_CLASSES: dict[str, type[BaseIndex]] = {
-    "SignFullIndex": SignFullIndex,
-    "MultiVectorIndex": MultiVectorIndex,
-}
 OURS = BaseIndex | RefineIndex | Wrapper
+_Saved: TypeAlias = OURS | faiss.Index | np.ndarray
+_CLASSES = {kind.__name__: kind for kind in (SignFullIndex, MultiVectorIndex)}
+_STAGES = "base", "refine"  # a file's names for the parts of a `RefineIndex`
 
 
-def write_index(index: BaseIndex | RefineIndex, path_or_file: Any) -> None:
+def write_index(
+    index: BaseIndex | RefineIndex | faiss.Index, path_or_file: FilePath | WritableFile
+) -> None:
     """Save an index. A file at a path is replaced only once the new one is whole and on disk.
 
     It holds nothing that was removed: an index that has tombstones is compacted first.
@@ -61,7 +67,7 @@ def write_index(index: BaseIndex | RefineIndex, path_or_file: Any) -> None:
     _write(index, path_or_file)
 
 
-def read_index(path_or_file: Any, mmap: bool = False) -> Any:
+def read_index(path_or_file: FilePath | ReadableFile, mmap: bool = False) -> Any:
     """Load any of our indexes, as of its last commit.
 
     Without `mmap`, every byte is verified. With `mmap`, FastScan and BFlat stores search the file
@@ -75,9 +81,10 @@ def read_index(path_or_file: Any, mmap: bool = False) -> Any:
     Commits may follow the index, so a stream that can neither seek nor peek is read a byte past it.
     """
     if hasattr(path_or_file, "read"):
-        return snapshots.as_damage(_restore, container.read(path_or_file, mmap))
-    version = version_of(path := container.as_path(path_or_file))
-    index = snapshots.as_damage(_restore, snapshot := container.read(path, mmap))
+        return as_damage(_restore, container.read(path_or_file, mmap))
+    path = container.as_path(path_or_file)
+    version, snapshot = version_of(path), container.read(path, mmap)
+    index = as_damage(_restore, snapshot)
     if isinstance(index, BaseIndex) and version:
         handle_of(index).update(
             lambda state: index_file.with_origin(state, snapshot, path, mmap, version)
@@ -85,7 +92,7 @@ def read_index(path_or_file: Any, mmap: bool = False) -> Any:
     return index
 
 
-def open_index(path: Any) -> Any:
+def open_index(path: FilePath) -> Any:
     """Map a saved index, and open it for changes, which `commit` makes durable.
 
     Only one index at a time can have a file open for changes, until it is closed or collected.
@@ -106,7 +113,7 @@ def _public_index(handle: IndexHandle) -> BaseIndex:
     return index_of(handle, _CLASSES[handle.state.class_name])
 
 
-def _is_own_file(journal: Journal, target: Any) -> bool:
+def _is_own_file(journal: Journal, target: object) -> bool:
     if hasattr(target, "write"):
         return False
     return journal.lock.is_held and container.as_path(target).resolve() == journal.path
@@ -121,69 +128,60 @@ def _write_own_file(handle: IndexHandle, journal: Journal) -> None:
         handle.rewrite(journal)
 
 
-def _write(index: BaseIndex | RefineIndex, path_or_file: Any) -> None:
-    parts = _all_parts(index)
-    for part in parts:
-        is_ours = isinstance(part, BaseIndex)
-        mapping = handle_of(part).state.source.mapping() if is_ours else mapping_of(part)
+def _write(index: OURS, path_or_file: FilePath | WritableFile) -> None:
+    locks = []
+    for part in _all_parts(index):
+        handle = handle_of(part) if isinstance(part, BaseIndex) else None
+        mapping = handle.state.source.mapping() if handle else mapping_of(part)
         if mapping is not None and mapping.size() < len(mapping):  # reading it would be a SIGBUS
             raise ValueError(
                 "the file that this index maps has been cut short, as open(path, 'wb') does; "
                 "to save an index over its own file, pass the path"
             )
-    locks = [_lock_of(part) for part in parts if isinstance(part, OURS)]
+        if handle:
+            locks.append(handle.lock)
+        elif isinstance(part, RefineIndex | Wrapper):
+            locks.append(part.lock)
     _run_under_locks(locks, lambda: container.write(_snapshot_of(index), path_or_file))
 
 
-def _all_parts(index: Any) -> list[Any]:
+def _all_parts(index: _Saved) -> list[_Saved]:
     """The index, and all that are inside it, outermost first."""
-    inside = index.parts if isinstance(index, Wrapper) else []
-    inside = [index.base_index, index.refine_index] if isinstance(index, RefineIndex) else inside
+    inside = index.parts if isinstance(index, RefineIndex | Wrapper) else []
     return [index, *(part for one in inside for part in _all_parts(one))]
 
 
-def _lock_of(index: Any) -> Any:
-    if isinstance(index, RefineIndex):
-        return index._lock
-    return (index if isinstance(index, Wrapper) else handle_of(index)).lock
-
-
-def _run_under_locks(locks: list[Any], work: Callable[[], None]) -> None:
+def _run_under_locks(locks: list[ReadWriteLock], work: Callable[[], None]) -> None:
     if not locks:
         return work()
     with locks[0].writer:
         _run_under_locks(locks[1:], work)
 
 
-def _copy_into_memory(index: Any) -> None:
+def _copy_into_memory(index: OURS) -> None:
     for part in _all_parts(index):
         if isinstance(part, BaseIndex):
             handle_of(part).copy_into_memory()
-        elif isinstance(part, RefineIndex) and isinstance(part.refine_index, np.ndarray):
-            part._refine = np.array(part.refine_index)
+        elif isinstance(part, RefineIndex):
+            copy_array_into_memory(part)
 
 
-def _snapshot_of(part: Any) -> Snapshot:
+def _snapshot_of(part: _Saved) -> Snapshot:
     if isinstance(part, np.ndarray):
         vectors = part if part.dtype.str in DTYPES else part.astype(np.float32)
         return Snapshot({"kind": "array"}, {"vectors": vectors})
-    if isinstance(part, Wrapper):
-        settings, arrays = part.own_state()
-        for number, inner in enumerate(map(_snapshot_of, part.parts)):
-            settings[f"part{number}"] = inner.settings
-            arrays |= add_prefix(f"part{number}", inner.arrays)
-        return Snapshot(settings | {"kind": type(part).__name__, "parts": len(part.parts)}, arrays)
-    if isinstance(part, faiss.Index):
-        return Snapshot({"kind": "faiss"}, {"index": faiss.serialize_index(part)})
     if isinstance(part, BaseIndex):
-        return snapshots.take_snapshot(handle_of(part).state_to_save())
-    part._require_rows_in_step()
-    base, refine = _snapshot_of(part.base_index), _snapshot_of(part.refine_index)
-    settings = {"kind": "RefineIndex", "k_factor": part.k_factor}
-    return Snapshot(
-        settings | {"base": base.settings, "refine": refine.settings},
-        add_prefix("base", base.arrays) | add_prefix("refine", refine.arrays),
-    )
+        return take_snapshot(handle_of(part).state_to_save())
+    if not isinstance(part, RefineIndex | Wrapper):
+        return Snapshot({"kind": "faiss"}, {"index": faiss.serialize_index(part)})
+    settings, arrays = part.own_state()
+    for number, inner in enumerate(map(_snapshot_of, part.parts)):
+        name = f"part{number}" if isinstance(part, Wrapper) else _STAGES[number]
+        settings[name] = inner.settings
+        arrays |= add_prefix(name, inner.arrays)
+    if isinstance(part, Wrapper):
+        settings |= {"kind": type(part).__name__, "parts": len(part.parts)}
+    return Snapshot(settings, arrays)
 
 
 def _restore(snapshot: Snapshot) -> Any:
@@ -192,12 +190,11 @@ def _restore(snapshot: Snapshot) -> Any:
         return arrays["vectors"]
     if settings["kind"] == "faiss":
         return faiss.deserialize_index(np.asarray(arrays["index"]))
-    if settings["kind"] in snapshots.KINDS:
-        return _public_index(IndexHandle(snapshots.restore_state(snapshot)))
+    if settings["kind"] in KINDS:
+        return _public_index(IndexHandle(restore_state(snapshot)))
     if settings["kind"] in wrappers.BY_NAME:
         parts = [_restore(snapshot.part(f"part{number}")) for number in range(settings["parts"])]
         return wrappers.BY_NAME[settings["kind"]].assembled(parts, settings, arrays)
-    sides = (snapshot.part(side) for side in ("base", "refine"))
-    index = RefineIndex(*map(_restore, sides))
+    index = RefineIndex(*(_restore(snapshot.part(stage)) for stage in _STAGES))
     index.k_factor = settings["k_factor"]
     return index

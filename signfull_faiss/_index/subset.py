@@ -1,15 +1,16 @@
 """`Subset`: a filter that is prepared once, and follows its index."""
 
 import weakref
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from signfull_faiss._core.engine import Engine, Selection
+from signfull_faiss._core.engine import Engine, Results, Selection
 from signfull_faiss._core.renumbering import Renumbering
 from signfull_faiss._core.state import State
 from signfull_faiss._index import allowing
 from signfull_faiss._index.handle import IndexHandle
+from signfull_faiss._index.hints import BaseSubset, RangeResults, VectorsLike
 from signfull_faiss._storage.store import Lineage
 
 
@@ -22,10 +23,10 @@ class _Prepared(NamedTuple):
     stored: int
 
 
-class Subset(allowing.BaseSubset):
+class Subset(BaseSubset):
     """Some of an index's ids, from `SignFullIndex.subset`. Searches return no others."""
 
-    def __init__(self, index: Any, handle: IndexHandle, given: Any) -> None:
+    def __init__(self, index: object, handle: IndexHandle, given: allowing.CheckedFilter) -> None:
         """Call this inside `handle.lock.shared`, with a checked filter."""
         self.index, self._handle, state = index, handle, handle.state
         table, texts = state.table, state.texts
@@ -34,7 +35,8 @@ class Subset(allowing.BaseSubset):
             is_stored = table.ids.find(ids) >= 0
             named[is_stored] = texts.named(ids[is_stored])
         else:
-            named = texts.named(ids := allowing.chosen_ids(table.ids, given))
+            ids = allowing.chosen_ids(table.ids, given)
+            named = texts.named(ids)
         # A text gets its number only when it is added, and may have another in a new file. So
         # texts are looked up after each change.
         self._texts = named if named.dtype == object else None
@@ -54,12 +56,12 @@ class Subset(allowing.BaseSubset):
         return self._handle.lock.shared(self._count)
 
     def search(
-        self, x: Any, k: int, candidates: int | None = None, *, recall: float | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, x: VectorsLike, k: int, candidates: int | None = None, *, recall: float | None = None
+    ) -> Results:
         """As `SignFullIndex.search`, probing as many more lists as the filter calls for."""
         return self._handle.search(x, k, candidates, recall=recall, subset=self._selection)
 
-    def range_search(self, x: Any, threshold: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def range_search(self, x: VectorsLike, threshold: float) -> RangeResults:
         """As `SignFullIndex.range_search`."""
         return self._handle.range_search(x, threshold, subset=self._selection)
 
@@ -72,7 +74,8 @@ class Subset(allowing.BaseSubset):
         return len(self._stored_ids()) if state.ids_may_repeat else self._selection(state).size
 
     def _stored_ids(self) -> np.ndarray:
-        self._selection(state := self._handle.state)
+        state = self._handle.state
+        self._selection(state)  # which brings `_view` up to date
         rows = state.rows_of(self._view[0] if self._texts is None else self._texts)
         return np.unique(state.table.ids.of(rows[rows >= 0]))
 
@@ -81,16 +84,16 @@ class Subset(allowing.BaseSubset):
         if last and last.engine() is state.engine:
             return last.selection
         ids, earlier = renumbering.translate(ids, state.renumbering), None
+        lineage = table.store.lineage
         if self._texts is not None:
             rows = state.all_rows_of(self._texts)
-        elif last and last.lineage is table.store.lineage and len(ids):  # look only at the new rows
+        elif last and last.lineage is lineage and len(ids):  # look only at the new rows
             earlier, rows = last.selection, np.arange(last.stored, table.ids.stored)
             new_ids = table.ids.of(rows)
             rows = rows[ids.take(ids.searchsorted(new_ids), mode="clip") == new_ids]
         else:
             rows = state.all_rows_of(ids)
         selection = state.engine.select(rows, earlier)
-        place = table.store.lineage, table.ids.stored
-        last = _Prepared(selection, weakref.ref(state.engine), *place)
+        last = _Prepared(selection, weakref.ref(state.engine), lineage, table.ids.stored)
         self._view = ids, state.renumbering, last
         return selection

@@ -1,11 +1,15 @@
-"""Factory strings that name SignFull. The order of the rules is FAISS's."""
+"""FAISS's two kinds of string, for our indexes: those of `index_factory` and of `ParameterSpace`.
+
+The order of the factory's rules is FAISS's. As in FAISS, a parameter is set inside any wrappers.
+"""
 
 import re
-from typing import Any
 
 import faiss
+from faiss import ParameterSpace
 
 from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.nested import SubIndex
 from signfull_faiss._index.refine import RefineIndex
 from signfull_faiss._index.wrappers import Wrapper
 from signfull_faiss._index.wrappers.pre_transform import IndexPreTransform
@@ -13,9 +17,10 @@ from signfull_faiss._index.wrappers.pre_transform import IndexPreTransform
 NAME = "SignFull"
 _STORE = r"BFlat|BIVF\d+|BHNSW\d+|BHash\d+|FastScan|IVF\d+"
 _OURS = re.compile(rf"(?:({_STORE}),)?{NAME}(\d*)(?:@(\d*\.?\d+))?")  # a store, signs, a recall
+_OUR_PARAMETERS = ("nprobe", "efSearch", "efConstruction", "candidates")
 
 
-def index_factory(d: int, description: str, metric: int = faiss.METRIC_L2, *_: Any) -> Any:
+def index_factory(d: int, description: str, metric: int = faiss.METRIC_L2, *_: object) -> SubIndex:
     if NAME not in description:
         return faiss.index_factory(d, description, metric)
     for name, wrap in (("IDMap2", faiss.IndexIDMap2), ("IDMap", faiss.IndexIDMap)):
@@ -52,7 +57,7 @@ def _new_index(
     return SignFullIndex(d, int(nbits), metric=metric, store=store or "BFlat")
 
 
-def _parse_transforms(d: int, prefix: str) -> Any:
+def _parse_transforms(d: int, prefix: str) -> faiss.IndexPreTransform | None:
     """FAISS's own `IndexPreTransform` over a flat index, if the prefix is only transforms."""
     try:
         index = faiss.index_factory(d, f"{prefix},Flat")
@@ -62,13 +67,8 @@ def _parse_transforms(d: int, prefix: str) -> Any:
     return index if isinstance(inner, faiss.IndexFlat) else None
 
 
-# JOINED `ParameterSpace.set_index_parameter`, which looks inside wrappers as FAISS's does.
-
-_OUR_PARAMETERS = ("nprobe", "efSearch", "efConstruction", "candidates")
-
-
-def set_index_parameters(space: Any, index: Any, description: str | int) -> None:
-    """From text such as "nprobe=8,k_factor_rf=4", or from the number of a combination."""
+def set_index_parameters(space: ParameterSpace, index: SubIndex, description: str | int) -> None:
+    """Set them from text such as "nprobe=8,k_factor_rf=4", or from the number of a combination."""
     text = description if isinstance(description, str) else space.combination_name(description)
     settings = [setting.partition("=") for setting in text.replace(",", " ").split()]
     try:
@@ -79,7 +79,7 @@ def set_index_parameters(space: Any, index: Any, description: str | int) -> None
         set_index_parameter(space, index, name, value)
 
 
-def set_index_parameter(space: Any, index: Any, name: str, value: float) -> None:
+def set_index_parameter(space: ParameterSpace, index: SubIndex, name: str, value: float) -> None:
     if name == "verbose":
         index.verbose = bool(value)
     if isinstance(index, Wrapper):

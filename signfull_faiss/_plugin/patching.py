@@ -9,13 +9,14 @@ all of FAISS's Python calls, so it does not matter who imported what first.
 import copy
 import sys
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import BuiltinFunctionType
 from typing import Any
 
 import faiss
 
 from signfull_faiss._index import wrappers
+from signfull_faiss._index.nested import SubIndex
 from signfull_faiss._index.refine import RefineIndex
 from signfull_faiss._index.saving import OURS
 from signfull_faiss._index.wrappers import Wrapper
@@ -23,7 +24,11 @@ from signfull_faiss._index.wrappers.shards import Group
 from signfull_faiss._plugin import factory, streams
 
 _NEVER_GIVEN_AN_INDEX = ("_get", "_swiginit", "_swigregister")
-_held_by_faiss: "weakref.WeakSet[Any]" = weakref.WeakSet()  # shards and replicas, inside C++
+_ADD_METHODS = {
+    faiss.IndexShards: ("add_shard", "addIndex"),
+    faiss.IndexReplicas: ("add_replica", "addIndex"),
+}
+_held_by_faiss: weakref.WeakSet[faiss.Index] = weakref.WeakSet()  # shards and replicas, inside C++
 
 
 def install() -> None:
@@ -45,8 +50,8 @@ def install() -> None:
             setattr(kind, name, _with_conversion(getattr(kind, name)))
 
 
-def _with_fallback(function: Callable[..., Any]) -> Callable[..., Any]:
-    def call(*arguments: Any, **options: Any) -> Any:
+def _with_fallback(function: Callable[..., object]) -> Callable:
+    def call(*arguments: object, **options: object) -> object:
         try:
             return function(*arguments, **options)
         except (TypeError, RuntimeError) as error:
@@ -57,14 +62,15 @@ def _with_fallback(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _handler(name: str, arguments: tuple[Any, ...], error: Exception) -> Callable[..., Any] | None:
+def _handler(name: str, arguments: tuple, error: Exception) -> Callable[..., object] | None:
     if name == "read_index" and (
         streams.is_refusal_of_ours(error) or any(map(streams.is_our_file, arguments))
     ):
         return streams.read_index
     if name == "index_factory" and any(factory.NAME in a for a in arguments if isinstance(a, str)):
         return factory.index_factory if isinstance(error, RuntimeError) else None
-    if not (ours := [argument for argument in arguments if isinstance(argument, OURS)]):
+    ours = [argument for argument in arguments if isinstance(argument, OURS)]
+    if not ours:
         return None
     if name in _HANDLERS:
         return _HANDLERS[name]
@@ -74,15 +80,16 @@ def _handler(name: str, arguments: tuple[Any, ...], error: Exception) -> Callabl
     ) from None
 
 
-def _inner_ivf(index: Any) -> Any:
+def _inner_ivf(index: SubIndex) -> faiss.IndexIVF | None:
     """FAISS's own IVF index, where that is the first stage inside wrappers."""
     while isinstance(index, Wrapper | RefineIndex) and not isinstance(index, Group):
-        index = index.parts[0] if isinstance(index, Wrapper) else index.base_index
+        index = index.parts[0]
     return None if isinstance(index, OURS) else faiss.try_extract_index_ivf(index)
 
 
-def _required_ivf(index: Any) -> Any:
-    if (ivf := _inner_ivf(index)) is None:
+def _required_ivf(index: SubIndex) -> faiss.IndexIVF:
+    ivf = _inner_ivf(index)
+    if ivf is None:
         raise TypeError(
             "this index has no faiss.IndexIVF inside; set nprobe with faiss.ParameterSpace, or "
             "use index.to_faiss(), which is a copy of FAISS's own classes"
@@ -90,8 +97,8 @@ def _required_ivf(index: Any) -> Any:
     return ivf
 
 
-def _new_wrapper(kind: type, *arguments: Any, **options: Any) -> Any:
-    """Python then calls `__init__` on the result, whichever class it is of."""
+def _new_wrapper(kind: type, *arguments: object, **options: object) -> object:
+    """`__new__` for FAISS's wrappers. Python calls `__init__` on the result, of either class."""
     ours = wrappers.BY_NAME.get(kind.__name__)
     if ours and issubclass(ours, kind) and any(isinstance(a, OURS) for a in arguments):
         return ours.__new__(ours)
@@ -99,10 +106,10 @@ def _new_wrapper(kind: type, *arguments: Any, **options: Any) -> Any:
     return object.__new__(kind)
 
 
-def _with_conversion(original: Callable[..., Any]) -> Callable[..., Any]:
+def _with_conversion(original: Callable[..., None]) -> Callable[..., object]:
     """Shards and replicas are made before their members, so they become ours when one joins."""
 
-    def join(group: Any, index: Any) -> Any:
+    def join(group: faiss.Index, index: SubIndex) -> None:
         ours: Any = wrappers.BY_NAME.get(type(group).__name__)
         if not (isinstance(index, OURS) and ours and issubclass(ours, type(group))):
             _note_held([index])
@@ -123,15 +130,11 @@ def _with_conversion(original: Callable[..., Any]) -> Callable[..., Any]:
     return join
 
 
-def _note_held(indexes: Any) -> None:
+def _note_held(indexes: Iterable[object]) -> None:
     _held_by_faiss.update(index for index in indexes if isinstance(index, tuple(_ADD_METHODS)))
 
 
-_ADD_METHODS = {
-    faiss.IndexShards: ("add_shard", "addIndex"),
-    faiss.IndexReplicas: ("add_replica", "addIndex"),
-}
-_HANDLERS: dict[str, Callable[..., Any]] = {
+_HANDLERS: dict[str, Callable[..., object]] = {
     "write_index": streams.write_index,
     "clone_index": copy.deepcopy,
     "downcast_index": lambda index: index,

@@ -5,11 +5,11 @@ import io
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import faiss
 
 from signfull_faiss._index import saving
+from signfull_faiss._index.hints import FilePath
 from signfull_faiss._persist import container
 from signfull_faiss._persist.locking import WriterLock
 from signfull_faiss._runtime.interrupts import with_cleanup
@@ -19,17 +19,18 @@ _FOURCC = container.MAGIC[:4]  # what FAISS has read by the time that it refuses
 _MAPPING = faiss.IO_FLAG_SKIP_IVF_DATA | faiss.IO_FLAG_MMAP_IFC  # the first is in IO_FLAG_MMAP
 
 
-def write_index(index: Any, target: Any, io_flags: int = 0) -> None:
+def write_index(index: saving.OURS, target: FilePath | faiss.IOWriter, io_flags: int = 0) -> None:
     if not isinstance(target, faiss.IOWriter):
         return saving.write_index(index, target)
-    saving.write_index(index, writer := _Writer(target))
+    writer = _Writer(target)
+    saving.write_index(index, writer)
     writer.flush()
 
 
 def with_lock_check(write: Callable[..., None]) -> Callable[..., None]:
     """FAISS writes a file in place, which would discard a writer's commits and crash its map."""
 
-    def call(*arguments: Any) -> None:
+    def call(*arguments: object) -> None:
         index, path, *_ = *arguments, None, None
         if not isinstance(index, saving.OURS) and isinstance(path, str) and os.path.isfile(path):
             lock = WriterLock(Path(path).resolve(), shared=True)
@@ -43,23 +44,23 @@ def is_refusal_of_ours(error: Exception) -> bool:
     return f'("{_FOURCC.decode()}") not recognized' in str(error)
 
 
-def is_our_file(source: Any) -> bool:
-    """For a path object, which FAISS refuses before it has looked at the file."""
+def is_our_file(source: object) -> bool:
+    """Whether a path object names one of our files. FAISS refuses those without looking."""
     if not (isinstance(source, os.PathLike) and os.path.isfile(source)):
         return False
     with open(source, "rb") as file:
         return file.read(len(container.MAGIC)) == container.MAGIC
 
 
-def read_index(source: Any, io_flags: int = 0) -> Any:
-    """Once FAISS has refused it. Only a path can be mapped."""
+def read_index(source: FilePath | faiss.IOReader, io_flags: int = 0) -> saving.OURS:
+    """Read an index that FAISS has refused. Only a path can be mapped."""
     if isinstance(source, faiss.IOReader):
         return saving.read_index(_Reader(source))
     return saving.read_index(source, mmap=bool(io_flags & _MAPPING))
 
 
 class _Writer:
-    def __init__(self, writer: Any) -> None:
+    def __init__(self, writer: faiss.IOWriter) -> None:
         self._writer = writer
 
     def write(self, data: memoryview) -> None:
@@ -83,9 +84,9 @@ class _Writer:
 
 
 class _Reader:
-    """It leaves whatever follows the index in the stream, for FAISS to read."""
+    """A FAISS reader as a file. It leaves whatever follows the index, for FAISS to read."""
 
-    def __init__(self, reader: Any) -> None:
+    def __init__(self, reader: faiss.IOReader) -> None:
         self._reader, self._count, self._held = reader, len(_FOURCC), io.BytesIO(_FOURCC)
 
     def read(self, size: int) -> bytes:
@@ -112,8 +113,9 @@ class _Reader:
         return data
 
 
-def _put_back(reader: Any, data: bytes) -> None:
+def _put_back(reader: faiss.IOReader, data: bytes) -> None:
     """The reader gets a new C++ object, which gives these bytes and then those of the old one."""
     held = io.BytesIO(data)
-    other: Any = faiss.PyCallbackIOReader(lambda size: held.read(size) or other.read_bytes(size))
+    other: faiss.IOReader
+    other = faiss.PyCallbackIOReader(lambda size: held.read(size) or other.read_bytes(size))
     reader.this, other.this = other.this, reader.this

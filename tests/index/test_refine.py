@@ -78,6 +78,13 @@ def test_a_bad_add_changes_neither_side():
     assert base.ntotal == refine.ntotal == 0
 
 
+def test_a_subset_says_that_it_has_no_range_search():
+    subset = sf.RefineIndex(built(XB), XB).subset([4, 9])
+    assert set(subset.search(XQ, 2)[1].ravel()) == {4, 9}
+    with pytest.raises(TypeError, match="a RefineIndex has no range search"):
+        subset.range_search(XQ, 0.5)
+
+
 def test_parts_that_do_not_fit():
     with pytest.raises(ValueError, match="64, or more, got 32"):
         sf.RefineIndex(sf.SignFullIndex(64, 64), faiss.IndexFlatIP(32))

@@ -16,3 +16,6 @@ _KINDS = (
     IndexShards,
 )
 BY_NAME: dict[str, type[Wrapper]] = {kind.__name__: kind for kind in _KINDS}
+
+for _kind in _KINDS:
+    _kind.__module__ = "signfull_faiss.plugin"  # so that pickles name no private module

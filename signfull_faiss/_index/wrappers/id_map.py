@@ -2,25 +2,20 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Self
 from weakref import WeakKeyDictionary
 
 import faiss
 import numpy as np
 
-from signfull_faiss._index import allowing
+from signfull_faiss._core.engine import Results
+from signfull_faiss._index import allowing, hints
 from signfull_faiss._index.base import handle_of
+from signfull_faiss._index.hints import IdFilter, IdsLike, Params, RangeResults, VectorsLike
 from signfull_faiss._index.index import SignFullIndex
-from signfull_faiss._index.nested import WrapperSubset, search_part, with_selector
+from signfull_faiss._index.nested import SubIndex, WrapperSubset, search_part, with_selector
 from signfull_faiss._index.new_ids import auto_increments
-from signfull_faiss._index.wrappers.base import (
-    OverOneIndex,
-    Results,
-    Wrapper,
-    export_part,
-    integer_ids,
-    require_addable,
-)
+from signfull_faiss._index.wrappers.base import OverOneIndex, Wrapper, export_part, require_addable
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.interrupts import with_cleanup
@@ -31,10 +26,9 @@ from signfull_faiss._storage.table import NO_ROWS
 class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
     """A change puts its ids in `_ids` first. `_settle` takes them back unless the rows followed."""
 
-    __module__ = "signfull_faiss.plugin"  # so that pickles name no private module
     _original = faiss.IndexIDMap
 
-    def __init__(self, index: Any) -> None:
+    def __init__(self, index: SubIndex) -> None:
         if index.ntotal:
             raise RuntimeError("as in FAISS, the index must be empty when it gets an id map")
         if _numbers_its_own_rows(index):
@@ -42,20 +36,21 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
         self._start(index, NO_ROWS)
 
     @property
-    def id_map(self) -> Any:
+    def id_map(self) -> faiss.Int64Vector:
         """A copy of the ids, for `faiss.vector_to_array`."""
-        faiss.copy_array_to_vector(_array_of(self._ids), vector := faiss.Int64Vector())
+        vector = faiss.Int64Vector()
+        faiss.copy_array_to_vector(_array_of(self._ids), vector)
         return vector
 
     @property
     def ids(self) -> np.ndarray:
-        return self.lock.shared(lambda: self._current().order.ascending.copy())
+        return self.lock.shared(lambda: self._current_ids().order.ascending.copy())
 
     def own_state(self) -> tuple[dict[str, Any], Arrays]:
         return {}, {"id_map": _array_of(self._settle())}
 
     @classmethod
-    def assembled(cls, parts: list[Any], settings: dict[str, Any], arrays: Arrays) -> Wrapper:
+    def assembled(cls, parts: list[SubIndex], settings: dict[str, Any], arrays: Arrays) -> Self:
         (index,), wrapper = parts, cls.__new__(cls)
         wrapper._start(index, checks.shaped("ids", arrays["id_map"], np.int64, index.ntotal))
         return wrapper
@@ -71,23 +66,21 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
             index.construct_rev_map()
         return index
 
-    def add(self, x: Any) -> None:
+    def add(self, x: object) -> None:
         raise RuntimeError("as in FAISS, an index with an id map needs add_with_ids")
 
-    def add_with_ids(self, x: Any, ids: Any) -> None:
-        x, ids = checks.rows(x, self.d), integer_ids(ids)
+    def add_with_ids(self, x: VectorsLike, ids: IdsLike) -> None:
+        x, ids = checks.rows(x, self.d), identifiers.numbers(ids).ravel()
         if len(ids) != x.shape[0]:
             raise ValueError(f"expected {x.shape[0]} ids, one a vector, got {len(ids)}")
         with self.lock.writer:  # searches go on, since the longer map serves the old rows too
             longer = self._settle().apply_change(len(ids), ids, NO_ROWS)
             self._change(longer, partial(self._index.add, x))
 
-    def remove_ids(self, x: Any) -> int:
+    def remove_ids(self, x: IdFilter) -> int:
         with self.lock.writer:
             ids = self._settle()
-            positions = np.flatnonzero(
-                _position_mask(ids, allowing.checked_filter(x, identifiers.LOWEST))
-            )
+            positions = np.flatnonzero(_position_mask(ids, allowing.checked_filter(x)))
             left = _as_ids(np.delete(_array_of(ids), positions))
             remove = partial(self._index.remove_ids, positions)
             self.lock.exclusive(partial(self._change, left, remove))
@@ -97,8 +90,8 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
         with self.lock.writer:
             self.lock.exclusive(partial(self._change, _as_ids(NO_ROWS), self._index.reset))
 
-    def merge_from(self, otherIndex: Any, add_id: int = 0) -> None:
-        other = otherIndex
+    def merge_from(self, otherIndex: object, add_id: int = 0) -> None:
+        other = otherIndex  # FAISS's name for the argument
         if not isinstance(other, IndexIDMap) or other is self:
             raise ValueError(f"expected another id map over one of our indexes, got {other!r}")
         first, second = sorted((self, other), key=id)  # one order of locks, so no deadlock
@@ -108,7 +101,7 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
             merge = partial(self._change, longer, partial(self._index.merge_from, other._index))
             other.lock.exclusive(partial(other._change, _as_ids(NO_ROWS), merge))
 
-    def search(self, x: Any, k: int, **options: Any) -> Any:  # type: ignore[override]
+    def search(self, x: VectorsLike, k: int, **options: Any) -> Results:  # type: ignore[override]
         # The usual call takes no lock. A change replaces `_ids` before it touches the rows.
         ids = self._ids
         if not options and type(x) is np.ndarray and not self.lock.is_shut:
@@ -118,13 +111,14 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
                 return values, _array_of(ids).take(rows) if is_full else ids.of(rows)
         return super().search(x, k, **options)
 
-    def _start(self, index: Any, ids: np.ndarray) -> None:
+    def _start(self, index: SubIndex, ids: np.ndarray) -> None:
         self._index, self._ids = index, _as_ids(ids)
         self._settled = self._ids
-        self._for_selectors: tuple[Ids | None, Any] = None, None
-        self._subsets: WeakKeyDictionary[WrapperSubset, tuple[Ids, Any]] = WeakKeyDictionary()
+        self._for_selectors: tuple[Ids | None, faiss.IndexBinaryIDMap] = None, None
+        self._subsets: WeakKeyDictionary[WrapperSubset, tuple[Ids, hints.BaseSubset]]
+        self._subsets = WeakKeyDictionary()
 
-    def _change(self, ids: Ids, change_rows: Callable[[], Any]) -> None:
+    def _change(self, ids: Ids, change_rows: Callable[[], object]) -> None:
         def run() -> None:
             self._ids = ids
             change_rows()
@@ -141,8 +135,8 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
             )
         return ids
 
-    def _current(self) -> Ids:
-        """Without the ids of an add that is under way."""
+    def _current_ids(self) -> Ids:
+        """The ids, without those of an add that is under way."""
         ids = self._ids
         return ids if len(ids) == self.ntotal else self._settled
 
@@ -151,34 +145,33 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
             self.add(None)
         require_addable(self._index, None, count)
 
-    def _kept(self, given: Any) -> np.ndarray:
-        return allowing.chosen_ids(
-            self._current(), allowing.checked_filter(given, identifiers.LOWEST)
-        )
+    def _subset_contents(self, given: IdFilter) -> np.ndarray:
+        return allowing.chosen_ids(self._current_ids(), allowing.checked_filter(given))
 
-    def _prepared(self, subset: WrapperSubset) -> Any:
+    def _subset_filter(self, subset: WrapperSubset) -> hints.BaseSubset:
         """A subset of the index inside, which is made again after each change."""
-        ids, (last, inside) = self._current(), self._subsets.get(subset, (None, None))
-        if last is not ids:
-            inside = self._index.subset(np.flatnonzero(_position_mask(ids, subset.kept)))
-            self._subsets[subset] = ids, inside
-        return inside
+        ids, last = self._current_ids(), self._subsets.get(subset)
+        if last is None or last[0] is not ids:
+            positions = np.flatnonzero(_position_mask(ids, subset.kept))
+            last = self._subsets[subset] = ids, self._index.subset(positions)
+        return last[1]
 
-    def _search(self, x: Any, k: int, params: Any, recall: float | None, allowed: Any) -> Results:
+    def _search(
+        self, x: VectorsLike, k: int, params: Params, recall: float | None, allowed: IdFilter | None
+    ) -> Results:
         if type(params) is faiss.SearchParameters and allowed is None:
             params, allowed = None, selector_of(params)  # most selectors can then be read
-        if not (allowed is None or isinstance(allowed, allowing.BaseSubset)):
-            flags = _position_mask(self._current(), allowed)
+        if not (allowed is None or isinstance(allowed, hints.BaseSubset)):
+            flags = _position_mask(self._current_ids(), allowed)
             is_mask = isinstance(allowed, np.ndarray) and allowed.dtype == bool
             # Unlike a mask, positions stay valid while another thread adds.
             allowed = flags if is_mask else np.flatnonzero(flags)
-        params = params and self._translated(params)
+        params = self._inner_params(params)
         D, I = search_part(self._index, checks.rows(x, self.d), k, params, recall, allowed)
         return D, self._ids.of(I)
 
-    def _range_search(self, x: np.ndarray, threshold: float, params: Any) -> tuple[Any, ...]:
-        params = params and self._translated(params)
-        lims, D, I = self._index.range_search(x, threshold, params=params)
+    def _range_search(self, x: np.ndarray, threshold: float, params: Params) -> RangeResults:
+        lims, D, I = self._index.range_search(x, threshold, params=self._inner_params(params))
         return lims, D, self._ids.of(I)
 
     def _vectors(self, ids: np.ndarray) -> np.ndarray:
@@ -187,11 +180,12 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
             raise RuntimeError(f"id {ids[positions < 0][0]} is not in the id map")
         return self._index.reconstruct_batch(positions)
 
-    def _translated(self, params: Any) -> Any:
-        """With a selector of positions in place of the caller's selector of ids."""
-        if params.sel is None:
+    def _inner_params(self, params: Params) -> Params:
+        """The parameters, with a selector of positions in place of the caller's selector of ids."""
+        if not params or params.sel is None:
             return params
-        if (cached := self._for_selectors)[0] is not (ids := self._ids):
+        ids, cached = self._ids, self._for_selectors
+        if cached[0] is not ids:
             holder = faiss.IndexBinaryIDMap(faiss.IndexBinaryFlat(8))  # only for its ids
             faiss.copy_array_to_vector(_array_of(ids), holder.id_map)
             cached = self._for_selectors = ids, holder
@@ -199,17 +193,16 @@ class IndexIDMap(OverOneIndex, faiss.IndexIDMap):
 
 
 class IndexIDMap2(IndexIDMap, faiss.IndexIDMap2):
-    __module__ = "signfull_faiss.plugin"
     _original = faiss.IndexIDMap2
 
 
-def _numbers_its_own_rows(index: Any) -> bool:
+def _numbers_its_own_rows(index: SubIndex) -> bool:
     if isinstance(index, Wrapper):
         return any(map(_numbers_its_own_rows, index.parts))
     return isinstance(index, SignFullIndex) and auto_increments(handle_of(index).state)
 
 
-def _position_mask(ids: Ids, given: Any) -> np.ndarray:
+def _position_mask(ids: Ids, given: allowing.CheckedFilter) -> np.ndarray:
     """For each position, whether a checked filter admits its id."""
     (ascending, places), flags = ids.order, given
     if not allowing.is_mask(given, len(ascending)):

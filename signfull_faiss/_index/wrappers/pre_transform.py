@@ -1,30 +1,31 @@
 """`IndexPreTransform`. FAISS's own transforms do the work."""
 
 import copy
-from typing import Any
+from typing import Any, Self
 
 import faiss
 import numpy as np
+from numpy.typing import ArrayLike
 
-from signfull_faiss._index.nested import default_params, inner_params, search_part
-from signfull_faiss._index.wrappers.base import OverOneIndex, Results, Wrapper, export_part
+from signfull_faiss._core.engine import Results
+from signfull_faiss._index.hints import IdFilter, IdsLike, Params, RangeResults, VectorsLike
+from signfull_faiss._index.nested import SubIndex, inner_params, search_part
+from signfull_faiss._index.wrappers.base import OverOneIndex, export_part
 from signfull_faiss._inputs.conversion import deliver_results
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.threads import limit_openmp
 
 
 class IndexPreTransform(OverOneIndex, faiss.IndexPreTransform):
-    """`_transforms` is FAISS's own wrapper, over a flat index that stays empty."""
+    """Its chain is in `_transforms`, FAISS's own wrapper over a flat index that stays empty."""
 
-    __module__ = "signfull_faiss.plugin"  # so that pickles name no private module
-
-    def __init__(self, *transform_and_index: Any) -> None:
+    def __init__(self, *transform_and_index: faiss.VectorTransform | SubIndex) -> None:
         *transform, self._index = transform_and_index
         self._transforms = faiss.IndexPreTransform(*transform, faiss.IndexFlat(self._index.d))
 
     @classmethod
-    def over(cls, index: Any, transforms: Any) -> "IndexPreTransform":
-        """With the chain of FAISS's own `IndexPreTransform`."""
+    def over(cls, index: SubIndex, transforms: faiss.Index) -> Self:
+        """A wrapper with the chain of FAISS's own `IndexPreTransform`."""
         if not isinstance(transforms, faiss.IndexPreTransform) or transforms.index.d != index.d:
             raise ValueError("its transforms do not fit its index")
         wrapper = cls(index)
@@ -32,7 +33,7 @@ class IndexPreTransform(OverOneIndex, faiss.IndexPreTransform):
         return wrapper
 
     @property
-    def chain(self) -> Any:
+    def chain(self) -> faiss.VectorTransformVector:
         return self._transforms.chain
 
     @property
@@ -47,46 +48,45 @@ class IndexPreTransform(OverOneIndex, faiss.IndexPreTransform):
         return {}, {"transforms": faiss.serialize_index(self._transforms)}
 
     @classmethod
-    def assembled(cls, parts: list[Any], settings: dict[str, Any], arrays: Arrays) -> Wrapper:
+    def assembled(cls, parts: list[SubIndex], settings: dict[str, Any], arrays: Arrays) -> Self:
         return cls.over(parts[0], faiss.deserialize_index(np.asarray(arrays["transforms"])))
 
     def to_faiss(self) -> faiss.Index:
-        index, own = (
-            faiss.IndexPreTransform(export_part(self._index)),
-            copy.deepcopy(self._transforms),
-        )
+        index = faiss.IndexPreTransform(export_part(self._index))
+        own = copy.deepcopy(self._transforms)
         for number in reversed(range(own.chain.size())):
             index.prepend_transform(own.chain.at(number))
         index.referenced_objects.append(own)
         return index
 
-    def prepend_transform(self, ltrans: Any) -> None:
+    def prepend_transform(self, ltrans: faiss.VectorTransform) -> None:
         with self.lock.writer:
             self.lock.exclusive(lambda: self._transforms.prepend_transform(ltrans))
 
     @limit_openmp
-    def train(self, x: Any) -> None:
+    def train(self, x: VectorsLike) -> None:
+        x = self._floats(x)
         with self.lock.writer:
-            self._transforms.train(x := self._floats(x))
+            self._transforms.train(x)
             if not self._index.is_trained:
-                self._index.train(self._applied(x))
+                self._index.train(self._apply_chain(x))
 
-    def add(self, x: Any) -> None:
-        self._index.add(self._applied(x))
+    def add(self, x: VectorsLike) -> None:
+        self._index.add(self._apply_chain(x))
 
-    def add_with_ids(self, x: Any, ids: Any) -> None:
-        self._index.add_with_ids(self._applied(x), ids)
+    def add_with_ids(self, x: VectorsLike, ids: IdsLike) -> None:
+        self._index.add_with_ids(self._apply_chain(x), ids)
 
-    def remove_ids(self, x: Any) -> int:
+    def remove_ids(self, x: IdFilter) -> int:
         return self._index.remove_ids(x)
 
-    def tune(self, queries: Any) -> None:
-        self._index.tune(None if queries is None else self._applied(queries))
+    def tune(self, queries: VectorsLike | None) -> None:
+        self._index.tune(None if queries is None else self._apply_chain(queries))
 
-    def measure(self, queries: Any, k: int = 10) -> dict[str, Any]:
-        return self._index.measure(self._applied(queries), k)
+    def measure(self, queries: VectorsLike, k: int = 10) -> dict[str, Any]:
+        return self._index.measure(self._apply_chain(queries), k)
 
-    def merge_from(self, otherIndex: Any, add_id: int = 0) -> None:
+    def merge_from(self, otherIndex: object, add_id: int = 0) -> None:
         if not isinstance(otherIndex, IndexPreTransform):
             raise ValueError("expected another IndexPreTransform over one of our indexes")
         ours, theirs = (one.own_state()[1]["transforms"] for one in (self, otherIndex))
@@ -94,39 +94,42 @@ class IndexPreTransform(OverOneIndex, faiss.IndexPreTransform):
             raise ValueError("cannot merge indexes that differ in their transforms")
         self._index.merge_from(otherIndex.index, add_id)
 
-    def sa_encode(self, x: Any, codes: Any = None) -> np.ndarray:
-        return deliver_results(x, (self._index.sa_encode(self._applied(x)),), codes)[0]
+    def sa_encode(self, x: VectorsLike, codes: np.ndarray | None = None) -> np.ndarray:
+        return deliver_results(x, (self._index.sa_encode(self._apply_chain(x)),), codes)[0]
 
-    def sa_decode(self, codes: Any, x: Any = None) -> np.ndarray:
-        return deliver_results(
-            codes, (self._reversed(self._index.sa_decode(np.asarray(codes))),), x
-        )[0]
+    def sa_decode(self, codes: ArrayLike, x: np.ndarray | None = None) -> np.ndarray:
+        vectors = self._reverse_chain(self._index.sa_decode(np.asarray(codes)))
+        return deliver_results(codes, (vectors,), x)[0]
 
     @property
-    def _steps(self) -> list[Any]:
+    def _steps(self) -> list[faiss.VectorTransform]:
         return [faiss.downcast_VectorTransform(self.chain.at(i)) for i in range(self.chain.size())]
 
-    def _search(self, x: Any, k: int, params: Any, recall: float | None, allowed: Any) -> Results:
-        return search_part(self._index, self._applied(x), k, self._inner(params), recall, allowed)
+    def _search(
+        self, x: VectorsLike, k: int, params: Params, recall: float | None, allowed: IdFilter | None
+    ) -> Results:
+        params = self._inner_params(params)
+        return search_part(self._index, self._apply_chain(x), k, params, recall, allowed)
 
-    def _range_search(self, x: np.ndarray, threshold: float, params: Any) -> tuple[Any, ...]:
-        return self._index.range_search(self._applied(x), threshold, params=self._inner(params))
+    def _range_search(self, x: np.ndarray, threshold: float, params: Params) -> RangeResults:
+        params = self._inner_params(params)
+        return self._index.range_search(self._apply_chain(x), threshold, params=params)
 
     def _vectors(self, ids: np.ndarray) -> np.ndarray:
-        return self._reversed(self._index.reconstruct_batch(ids))
+        return self._reverse_chain(self._index.reconstruct_batch(ids))
 
-    def _inner(self, params: Any) -> Any:
+    def _inner_params(self, params: Params) -> Params:
         if not isinstance(params, faiss.SearchParametersPreTransform):
             return params
-        return inner_params(params, "index_params", default_params(self._index))
+        return inner_params(params, "index_params", self._index)
 
     @limit_openmp
-    def _applied(self, x: Any) -> np.ndarray:
+    def _apply_chain(self, x: VectorsLike) -> np.ndarray:
         """A flat index's codes are its vectors, so its `sa_encode` only runs the chain."""
         if not self._transforms.is_trained and not all(step.is_trained for step in self._steps):
             raise RuntimeError("this index is not trained: call train(x) on sample vectors first")
         return self._transforms.sa_encode(self._floats(x)).view(np.float32)
 
     @limit_openmp
-    def _reversed(self, y: np.ndarray) -> np.ndarray:
+    def _reverse_chain(self, y: np.ndarray) -> np.ndarray:
         return self._transforms.sa_decode(np.ascontiguousarray(y).view(np.uint8))

@@ -1,13 +1,16 @@
 """`IndexRefine` and `IndexRefineFlat`, as FAISS's interface to a `RefineIndex`."""
 
-from typing import Any
+from typing import Any, Self
 
 import faiss
 import numpy as np
+from numpy.typing import ArrayLike
 
-from signfull_faiss._index.nested import default_params, inner_params, with_selector
+from signfull_faiss._core.engine import Results
+from signfull_faiss._index.hints import IdFilter, Params, RangeResults, VectorsLike
+from signfull_faiss._index.nested import SubIndex, default_params, inner_params, with_selector
 from signfull_faiss._index.refine import RefineIndex
-from signfull_faiss._index.wrappers.base import Results, Wrapper, export_part
+from signfull_faiss._index.wrappers.base import Wrapper, export_part
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import deliver_results
 from signfull_faiss._runtime.arrays import Arrays
@@ -15,9 +18,7 @@ from signfull_faiss._storage.ids import selector_of
 
 
 class IndexRefine(Wrapper, faiss.IndexRefine):
-    __module__ = "signfull_faiss.plugin"  # so that pickles name no private module
-
-    def __init__(self, base_index: Any, refine_index: Any) -> None:
+    def __init__(self, base_index: SubIndex, refine_index: SubIndex) -> None:
         for name in ("d", "metric_type", "ntotal"):
             if getattr(base_index, name) != getattr(refine_index, name):
                 raise RuntimeError(f"as in FAISS, the two indexes must have the same {name}")
@@ -25,15 +26,15 @@ class IndexRefine(Wrapper, faiss.IndexRefine):
         self._both.k_factor = 1  # FAISS's default
 
     @property
-    def parts(self) -> list[Any]:
+    def parts(self) -> list[SubIndex]:
         return [self._both]
 
     @property
-    def base_index(self) -> Any:
+    def base_index(self) -> SubIndex:
         return self._both.base_index
 
     @property
-    def refine_index(self) -> Any:
+    def refine_index(self) -> SubIndex:
         return self._both.refine_index
 
     @property
@@ -45,7 +46,7 @@ class IndexRefine(Wrapper, faiss.IndexRefine):
         self._both.k_factor = value
 
     @classmethod
-    def assembled(cls, parts: list[Any], settings: dict[str, Any], arrays: Arrays) -> Wrapper:
+    def assembled(cls, parts: list[Any], settings: dict[str, Any], arrays: Arrays) -> Self:
         wrapper = cls.__new__(cls)
         (wrapper._both,) = parts
         return wrapper
@@ -55,40 +56,44 @@ class IndexRefine(Wrapper, faiss.IndexRefine):
         with self.lock.writer:
             refine = self.refine_index
             if hasattr(refine, "to_faiss"):
-                (refine := faiss.IndexFlat(self.d, self.metric_type)).add(self.reconstruct_n())
+                refine = faiss.IndexFlat(self.d, self.metric_type)
+                refine.add(self.reconstruct_n())
             index = faiss.IndexRefine(export_part(self.base_index), export_part(refine))
         index.k_factor = self.k_factor
         return index
 
-    def add(self, x: Any) -> None:
+    def add(self, x: VectorsLike) -> None:
         with self.lock.writer:
             self._both.add(x)
 
-    def remove_ids(self, x: Any) -> int:
+    def remove_ids(self, x: IdFilter) -> int:
         raise RuntimeError("as in FAISS, an IndexRefine cannot remove vectors")
 
     def sa_code_size(self) -> int:
         return self.base_index.sa_code_size() + self.refine_index.sa_code_size()
 
-    def sa_encode(self, x: Any, codes: Any = None) -> np.ndarray:
+    def sa_encode(self, x: VectorsLike, codes: np.ndarray | None = None) -> np.ndarray:
         """As in FAISS, the base's code and then the second stage's."""
         floats, stages = self._floats(x), (self.base_index, self.refine_index)
         return deliver_results(x, (np.hstack([one.sa_encode(floats) for one in stages]),), codes)[0]
 
-    def sa_decode(self, codes: Any, x: Any = None) -> np.ndarray:
-        whole = checks.shaped("codes", np.asarray(codes), np.uint8, len(codes), self.sa_code_size())
+    def sa_decode(self, codes: ArrayLike, x: np.ndarray | None = None) -> np.ndarray:
+        whole = np.asarray(codes)
+        checks.shaped("codes", whole, np.uint8, len(whole), self.sa_code_size())
         second = np.ascontiguousarray(whole[:, self.base_index.sa_code_size() :])
         return deliver_results(codes, (self.refine_index.sa_decode(second),), x)[0]
 
-    def _search(self, x: Any, k: int, params: Any, recall: float | None, allowed: Any) -> Results:
+    def _search(
+        self, x: VectorsLike, k: int, params: Params, recall: float | None, allowed: IdFilter | None
+    ) -> Results:
         k = checks.integer("k", k, 1, checks.MAX_K)
-        count = int(k * np.float32(self._split(params)[0]))  # FAISS rounds down
+        count = int(k * np.float32(self._split_params(params)[0]))  # FAISS rounds down
         x = checks.rows(x, self.d)
         return self._both.search(x, k, params, count, recall=recall, allowed=allowed)
 
-    def _range_search(self, x: np.ndarray, threshold: float, params: Any) -> tuple[Any, ...]:
+    def _range_search(self, x: np.ndarray, threshold: float, params: Params) -> RangeResults:
         """As in FAISS, the base looks `k_factor` times as far."""
-        (factor, params), metric = self._split(params), checks.metric(self.metric_type)
+        (factor, params), metric = self._split_params(params), checks.metric(self.metric_type)
         reach = threshold * factor if metric.is_distance else min(threshold, threshold * factor)
         lims, _, ids = self.base_index.range_search(x, reach, params=params)
         queries = np.arange(len(x)).repeat(np.diff(lims).astype(np.int64))
@@ -100,22 +105,17 @@ class IndexRefine(Wrapper, faiss.IndexRefine):
     def _vectors(self, ids: np.ndarray) -> np.ndarray:
         return self.refine_index.reconstruct_batch(ids)
 
-    def _split(self, params: Any) -> tuple[float, Any]:
+    def _split_params(self, params: Params) -> tuple[float, Params]:
         """The `k_factor`, and the base's parameters."""
+        if isinstance(params, faiss.IndexRefineSearchParameters):
+            return params.k_factor, inner_params(params, "base_index_params", self.base_index)
         if type(params) is faiss.SearchParameters:
-            return self.k_factor, with_selector(
-                default_params(self.base_index), selector_of(params)
-            )
-        if not isinstance(params, faiss.IndexRefineSearchParameters):
-            return self.k_factor, params
-        default = default_params(self.base_index)
-        return params.k_factor, inner_params(params, "base_index_params", default)
+            params = with_selector(default_params(self.base_index), selector_of(params))
+        return self.k_factor, params
 
 
 class IndexRefineFlat(IndexRefine, faiss.IndexRefineFlat):
-    __module__ = "signfull_faiss.plugin"
-
-    def __init__(self, base_index: Any, xb: Any = None) -> None:
+    def __init__(self, base_index: SubIndex, xb: object = None) -> None:
         """`xb` are the vectors of a base that is already filled, or `faiss.swig_ptr` of them."""
         d, count = base_index.d, base_index.ntotal
         flat = faiss.IndexFlat(d, base_index.metric_type)
