@@ -1,11 +1,15 @@
-"""Factory strings that name SignFull. The order of the rules is FAISS's."""
+"""FAISS's two kinds of string, for our indexes: those of `index_factory` and of `ParameterSpace`.
+
+The order of the factory's rules is FAISS's. As in FAISS, a parameter is set inside any wrappers.
+"""
 
 import re
-from typing import Any
 
 import faiss
+from faiss import ParameterSpace
 
 from signfull_faiss._index.index import SignFullIndex
+from signfull_faiss._index.nested import SubIndex
 from signfull_faiss._index.refine import RefineIndex
 from signfull_faiss._index.wrappers import Wrapper
 from signfull_faiss._index.wrappers.pre_transform import IndexPreTransform
@@ -13,9 +17,10 @@ from signfull_faiss._index.wrappers.pre_transform import IndexPreTransform
 NAME = "SignFull"
 _STORE = r"BFlat|BIVF\d+|BHNSW\d+|BHash\d+|FastScan|IVF\d+"
 _OURS = re.compile(rf"(?:({_STORE}),)?{NAME}(\d*)(?:@(\d*\.?\d+))?")  # a store, signs, a recall
+_OUR_PARAMETERS = ("nprobe", "efSearch", "efConstruction", "candidates")
 
 
-def index_factory(d: int, description: str, metric: int = faiss.METRIC_L2, *_: Any) -> Any:
+def index_factory(d: int, description: str, metric: int = faiss.METRIC_L2, *_: object) -> SubIndex:
     if NAME not in description:
         return faiss.index_factory(d, description, metric)
     for name, wrap in (("IDMap2", faiss.IndexIDMap2), ("IDMap", faiss.IndexIDMap)):
@@ -26,9 +31,9 @@ def index_factory(d: int, description: str, metric: int = faiss.METRIC_L2, *_: A
     if found := re.fullmatch(r"(.+),Refine\((.+)\)", description):
         return faiss.IndexRefine(*(index_factory(d, side, metric) for side in found.groups()))
     if found := _OURS.fullmatch(description):
-        return _ours(d, metric, *found.groups())
+        return _new_index(d, metric, *found.groups())
     for comma in reversed(list(re.finditer(",", description.partition(NAME)[0]))):
-        if transforms := _transforms(d, description[: comma.start()]):
+        if transforms := _parse_transforms(d, description[: comma.start()]):
             inner = index_factory(transforms.index.d, description[comma.end() :], metric)
             return IndexPreTransform.over(inner, transforms)
     raise RuntimeError(
@@ -38,7 +43,9 @@ def index_factory(d: int, description: str, metric: int = faiss.METRIC_L2, *_: A
     )
 
 
-def _ours(d: int, metric: int, store: str | None, nbits: str, recall: str | None) -> SignFullIndex:
+def _new_index(
+    d: int, metric: int, store: str | None, nbits: str, recall: str | None
+) -> SignFullIndex:
     if not (store or nbits):
         return SignFullIndex(d, metric=metric, recall=float(recall) if recall else None)
     if recall or not nbits:
@@ -50,7 +57,7 @@ def _ours(d: int, metric: int, store: str | None, nbits: str, recall: str | None
     return SignFullIndex(d, int(nbits), metric=metric, store=store or "BFlat")
 
 
-def _transforms(d: int, prefix: str) -> Any:
+def _parse_transforms(d: int, prefix: str) -> faiss.IndexPreTransform | None:
     """FAISS's own `IndexPreTransform` over a flat index, if the prefix is only transforms."""
     try:
         index = faiss.index_factory(d, f"{prefix},Flat")
@@ -60,13 +67,8 @@ def _transforms(d: int, prefix: str) -> Any:
     return index if isinstance(inner, faiss.IndexFlat) else None
 
 
-# JOINED `ParameterSpace.set_index_parameter`, which looks inside wrappers as FAISS's does.
-
-_OUR_PARAMETERS = ("nprobe", "efSearch", "efConstruction", "candidates")
-
-
-def set_index_parameters(space: Any, index: Any, description: str | int) -> None:
-    """From text such as "nprobe=8,k_factor_rf=4", or from the number of a combination."""
+def set_index_parameters(space: ParameterSpace, index: SubIndex, description: str | int) -> None:
+    """Set them from text such as "nprobe=8,k_factor_rf=4", or from the number of a combination."""
     text = description if isinstance(description, str) else space.combination_name(description)
     settings = [setting.partition("=") for setting in text.replace(",", " ").split()]
     try:
@@ -77,7 +79,7 @@ def set_index_parameters(space: Any, index: Any, description: str | int) -> None
         set_index_parameter(space, index, name, value)
 
 
-def set_index_parameter(space: Any, index: Any, name: str, value: float) -> None:
+def set_index_parameter(space: ParameterSpace, index: SubIndex, name: str, value: float) -> None:
     if name == "verbose":
         index.verbose = bool(value)
     if isinstance(index, Wrapper):
