@@ -205,7 +205,7 @@ class DeviceIndex:
             layout.shard(layout.span_of),
             layout.mesh,
             layout.ntotal,
-            state.describe()["refine"],
+            rows.codec.refine if rows.codec else 0,
             search.UNREFINED_SIZE,
             layout.hardware,
         )
