@@ -34,7 +34,7 @@ from signfull_faiss._runtime.arrays import Arrays, pack_signs, pad_to
 from signfull_faiss._runtime.threads import cached_property
 from signfull_faiss._storage.blocks import BlockLists
 
-_OWN = ("weights", "units", "biases")  # the arrays that define each centroid
+_COARSE = ("weights", "units", "biases")  # the arrays that define each centroid
 _FINE = ("fine_weights", "fine_units", "fine_biases")  # and what rounding those has left out
 # Rounding moves a centroid by about 0.7% of its length. That matters if another lies this near.
 _CROWDED = 0.05
@@ -56,7 +56,7 @@ class Centroids:
     def __init__(self, arrays: Arrays, nlist: int, width: int, nbits: int) -> None:
         self.count, self._nbits = nlist, nbits
         self.arrays = {}
-        for weights, *names in (_OWN, _FINE) if _FINE[0] in arrays else (_OWN,):
+        for weights, *names in (_COARSE, _FINE) if _FINE[0] in arrays else (_COARSE,):
             self.arrays[weights] = shaped("centroids", arrays[weights], np.int8, nlist, width)
             self.arrays |= {n: finite(f"the centroids' {n}", arrays[n], nlist) for n in names}
         self.is_listed = np.ones(nlist, bool)
@@ -73,9 +73,9 @@ class Centroids:
     @classmethod
     def from_vectors(cls, vectors: np.ndarray, nbits: int, spherical: bool = False) -> "Centroids":
         """With `spherical`, vectors are assigned by inner product, and otherwise by distance."""
-        arrays = _rounded(vectors, vectors[:0])
+        arrays = _round_centroids(vectors, vectors[:0])
         if spherical:
-            arrays = {name: arrays[name] for name in _OWN} | {"biases": 0 * arrays["biases"]}
+            arrays = {name: arrays[name] for name in _COARSE} | {"biases": 0 * arrays["biases"]}
         return cls(arrays, len(vectors), vectors.shape[1], nbits)
 
     def with_arrays(self, **more: np.ndarray) -> "Centroids":
@@ -86,7 +86,7 @@ class Centroids:
 
     def add_and_retire(self, new: np.ndarray, retired: np.ndarray, encoder: Encoder) -> "Centroids":
         """A copy that appends the `new` centroids, then retires those numbered in `retired`."""
-        more = _rounded(new, self.at(np.setdiff1d(self.lists, retired)))
+        more = _round_centroids(new, self.at(np.setdiff1d(self.lists, retired)))
         arrays = {}
         for name in dict.fromkeys([*more, *self._defining]):  # either may have no fine parts
             empty = (more | self.arrays)[name][:0]
@@ -147,11 +147,11 @@ class Centroids:
 
     @property
     def _defining(self) -> list[str]:
-        return [name for name in (*_OWN, *_FINE) if name in self.arrays]
+        return [name for name in (*_COARSE, *_FINE) if name in self.arrays]
 
     @property
     def _parts(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        pairs = (_OWN[:2], _FINE[:2])
+        pairs = (_COARSE[:2], _FINE[:2])
         return [(self.arrays[w], self.arrays[u]) for w, u in pairs if w in self.arrays]
 
     def _of(self, arrays: Arrays) -> "Centroids":
@@ -159,7 +159,7 @@ class Centroids:
         return Centroids(arrays, nlist, width, self._nbits)
 
 
-def _rounded(vectors: np.ndarray, others: np.ndarray) -> Arrays:
+def _round_centroids(vectors: np.ndarray, others: np.ndarray) -> Arrays:
     """The arrays that define new centroids, which will stand beside the `others`."""
     weights, units = to_int8(vectors)
     coarse = weights * units[:, None]
@@ -206,8 +206,8 @@ def nearest_lists(model: Model, router: Router, x: np.ndarray, count: int) -> np
 # Groups are numbered from the roots down. The nodes are the centroids and then every group that is
 # not a root. Each node has signs, a length and a parent, which the array "list" holds.
 
-_OF_NODES = ("codes", "radius", "gain", "list")
-_TREE_ARRAYS = (*_OF_NODES, "groups", "oversampling")
+_NODE_ARRAYS = ("codes", "radius", "gain", "list")
+_TREE_ARRAYS = (*_NODE_ARRAYS, "groups", "oversampling")
 _MOST_SCANNED = 1536  # more nodes than this get a level of groups above them
 _CHILDREN = 22  # of a group on average, so that most groups fill one block
 
@@ -220,7 +220,9 @@ def grow_tree(centroids: np.ndarray, is_listed: np.ndarray, encoder: Encoder) ->
     levels.insert(0, np.zeros_like(centroids[:1]))
     firsts = np.cumsum([0, *map(len, levels)])
     parents = [firsts[n] + nearest(levels[n + 1], levels[n])[:, 0] for n in range(len(levels) - 1)]
-    nodes = _nodes(np.vstack([levels[-1], *levels[1:-1]]), [parents[-1], *parents[:-1]], encoder)
+    nodes = _encode_nodes(
+        np.vstack([levels[-1], *levels[1:-1]]), [parents[-1], *parents[:-1]], encoder
+    )
     # A retired centroid is never looked at. It repeats a neighbour, to keep the others' numbers.
     places = np.cumsum(pad_to(is_listed, len(centroids) + firsts[-2] - 1, fill=True)).clip(1) - 1
     arrays = {name: array[places] for name, array in nodes.items()}
@@ -230,17 +232,17 @@ def grow_tree(centroids: np.ndarray, is_listed: np.ndarray, encoder: Encoder) ->
 def _tree_with_leaves(arrays: Arrays, nlist: int, new: np.ndarray, encoder: Encoder) -> Arrays:
     """More centroids, each under the nearest of the groups that hold centroids."""
     lowest = np.unique(arrays["list"][:nlist])
-    nodes = _nodes(new, [lowest[nearest(new, arrays["groups"][lowest])[:, 0]]], encoder)
+    nodes = _encode_nodes(new, [lowest[nearest(new, arrays["groups"][lowest])[:, 0]]], encoder)
     places = [nlist] * len(new)
     return {name: np.insert(arrays[name], places, nodes[name], axis=0) for name in nodes}
 
 
 def _tree_without_retired(arrays: Arrays, kept: np.ndarray) -> Arrays:
-    present = (name for name in _OF_NODES if name in arrays)
+    present = (name for name in _NODE_ARRAYS if name in arrays)
     return {name: arrays[name][pad_to(kept, len(arrays[name]), fill=True)] for name in present}
 
 
-def _nodes(vectors: np.ndarray, parents: list[np.ndarray], encoder: Encoder) -> Arrays:
+def _encode_nodes(vectors: np.ndarray, parents: list[np.ndarray], encoder: Encoder) -> Arrays:
     directions, radius = polar(vectors)
     values, gain = encoder.encode(directions)
     lists = np.concatenate(parents, dtype="i4")
@@ -277,7 +279,7 @@ def _router_with_tree(
     groups, nlist = arrays["groups"], len(router.offsets)
     roots = len(groups) - (len(arrays["list"]) - nlist)
     offsets = np.concatenate([router.offsets, offsets_of(groups[roots:])])
-    batch = {name: arrays[name] for name in _OF_NODES if name in arrays}
+    batch = {name: arrays[name] for name in _NODE_ARRAYS if name in arrays}
     batch["cross_term"] = (offsets / np.maximum(arrays["radius"], 1e-30)).astype(np.float32)
     dtypes = {name: array.dtype.type for name, array in batch.items()}
     codes = BlockLists(nbits, dtypes, len(groups), numbered=True)

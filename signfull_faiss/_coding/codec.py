@@ -23,9 +23,9 @@ from signfull_faiss._storage.records import BITS, RecordFormat
 ESTIMATORS = ("rho_sn", "rho_1", "rho_g", "rho_gn", "rho_s", "mle")
 NEIGHBOUR = 0.65  # where a line must do for the learned curve, it is the chord to this t
 # The default candidates for each result, by `refine`. Finer levels can tell more rivals apart.
-FOR_ANY_SIGNS = {0: 3, 2: 5, 4: 10, 5: 12, 6: 16, 8: 25}
+K_FACTORS = {0: 3, 2: 5, 4: 10, 5: 12, 6: 16, 8: 25}
 # For signs that are learned on residuals, or that are helped by links.
-_FOR_SHARP_SIGNS = {0: 3, 2: 3, 4: 3, 5: 3, 6: 4, 8: 6}
+_K_FACTORS_OF_SHARP_SIGNS = {0: 3, 2: 3, 4: 3, 5: 3, 6: 4, 8: 6}
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class Codec:
         """The default number of candidates for each result."""
         encoder = self.encoder
         is_sharp = encoder.learns and self.list_centred and encoder.nbits >= min(encoder.d, 384)
-        return (_FOR_SHARP_SIGNS if is_sharp or self.links else FOR_ANY_SIGNS)[self.refine]
+        return (_K_FACTORS_OF_SHARP_SIGNS if is_sharp or self.links else K_FACTORS)[self.refine]
 
     @cached_property
     def is_trained(self) -> bool:
@@ -181,7 +181,7 @@ def paper_estimator(name: str, nbits: int) -> Estimator:
 PUBLIC_ENCODERS = ("orthogonal", "gaussian", "learned")
 
 
-ENCODERS: dict[str, type[Encoder]] = {
+_ENCODERS: dict[str, type[Encoder]] = {
     kind.name: kind for kind in (Orthogonal, Gaussian, Learned, Adopted)
 }
 
@@ -195,7 +195,7 @@ def new_encoder(name: str, d: Any, nbits: Any, seed: Any, **arrays: np.ndarray) 
         raise ValueError(
             f"expected nbits to be a multiple of 8, got {nbits}; try {nbits + -nbits % 8}"
         )
-    return ENCODERS[name](d, nbits, checks.integer("seed", seed, 0, 2**64 - 1), **arrays)
+    return _ENCODERS[name](d, nbits, checks.integer("seed", seed, 0, 2**64 - 1), **arrays)
 
 
 def new_codec(
@@ -226,12 +226,12 @@ def new_codec(
         spill=checks.flag("spill", spill),
         links=checks.integer("links", links, 0, MOST_EDGES),
     )
-    if fault := _fault(codec, is_fastscan):
+    if fault := _find_conflict(codec, is_fastscan):
         raise ValueError(fault)
     return codec
 
 
-def _fault(codec: Codec, fastscan: bool) -> str | None:
+def _find_conflict(codec: Codec, fastscan: bool) -> str | None:
     """Why these options make no sense together, and what to use."""
     encoder, refine = codec.encoder, codec.refine
     if codec.center and codec.is_wide:

@@ -65,14 +65,14 @@ def encode(
         return _with_fields(codec, checkpoints.filled("codes", first, n, fill, bar.update))
 
 
-def entries_in(
+def encode_entries(
     codec: Codec, v: np.ndarray, lists: list[np.ndarray], zero: np.ndarray
 ) -> list[Arrays]:
     """Signs to scan, for decoded rows less the mean that move to `lists_for`. No record changes."""
 
     def code(task: tuple[np.ndarray, slice]) -> Arrays:
         own, part = task
-        return _code(codec, v[part], own[part], zero[part], 0) | {"list": own[part]}
+        return _encode_residuals(codec, v[part], own[part], zero[part], 0) | {"list": own[part]}
 
     coded = (map_in_threads(code, [(own, part) for part in slices(len(v), 128)]) for own in lists)
     return list(map(concatenate_arrays, coded))
@@ -80,11 +80,11 @@ def entries_in(
 
 def second_copies(codec: Codec, batch: Arrays) -> Arrays:
     """The spilled entries of refined rows, from their records alone."""
-    v = less_the_mean(codec, batch)
-    return _second_copies(codec, batch, v, _near_lists(codec, v), is_zero(codec, batch))
+    v = decode_centred(codec, batch)
+    return _spill_rows(codec, batch, v, _near_lists(codec, v), is_zero(codec, batch))
 
 
-def lists_for(codec: Codec, v: np.ndarray) -> list[np.ndarray]:
+def choose_lists(codec: Codec, v: np.ndarray) -> list[np.ndarray]:
     """For rows less the mean: each one's list, and with spill its second."""
     near = _near_lists(codec, v)
     return [near[:, 0], *([_second_list(codec, v, near, near[:, 0])] if codec.spill else [])]
@@ -98,21 +98,21 @@ def _encode(codec: Codec, x: checks.Rows) -> Arrays:
     if codec.is_wide:
         v, radius = codec.encoder.project_wide(x)
         zero = (radius == 0) & codec.metric.normalises
-        batch, near = _packed(codec, v, {"radius": radius}, zero), _near_lists(codec, v)
+        batch, near = _pack_rows(codec, v, {"radius": radius}, zero), _near_lists(codec, v)
     else:
         x, zero = codec.metric.prepared(raw := dense(x))
         if codec.encoder.thresholds is not None:
-            return _packed(codec, codec.encoder.project(raw), {}, zero)
+            return _pack_rows(codec, codec.encoder.project(raw), {}, zero)
         v = x if codec.mean is None else x - codec.mean
         near = _near_lists(codec, v)
-        batch = _code(codec, v, near[:, 0], zero, codec.refine)
+        batch = _encode_residuals(codec, v, near[:, 0], zero, codec.refine)
     if codec.centroids:
         batch["list"] = near[:, 0].astype(np.int32)
     if codec.format:
         second = second_copies(codec, batch) if codec.spill else {}
         batch = {"records": codec.format.pack(batch)}
     else:
-        second = _second_copies(codec, batch, v, near, zero) if codec.spill else {}
+        second = _spill_rows(codec, batch, v, near, zero) if codec.spill else {}
     return batch | add_prefix("spill", second)
 
 
@@ -130,16 +130,18 @@ def _second_list(codec: Codec, v: np.ndarray, near: np.ndarray, first: np.ndarra
     return second
 
 
-def _second_copies(
+def _spill_rows(
     codec: Codec, batch: Arrays, v: np.ndarray, near: np.ndarray, zero: np.ndarray
 ) -> Arrays:
     """Signs that were not taken about a list's centroid serve in any list as they are."""
     lists = _second_list(codec, v, near, batch["list"])
-    copy = _code(codec, v, lists, zero, 0) if codec.list_centred else batch
+    copy = _encode_residuals(codec, v, lists, zero, 0) if codec.list_centred else batch
     return {name: copy[name] for name in ("codes", *codec.dtypes)} | {"list": lists.astype("i4")}
 
 
-def _code(codec: Codec, v: np.ndarray, lists: np.ndarray, zero: np.ndarray, bits: int) -> Arrays:
+def _encode_residuals(
+    codec: Codec, v: np.ndarray, lists: np.ndarray, zero: np.ndarray, bits: int
+) -> Arrays:
     """Rows less the mean, as offsets from their centroids, with `bits` of refinement."""
     metric, mean, centroids = codec.metric, codec.mean, np.zeros((1, v.shape[1]), np.float32)
     if codec.centroids and codec.list_centred:
@@ -147,10 +149,10 @@ def _code(codec: Codec, v: np.ndarray, lists: np.ndarray, zero: np.ndarray, bits
     offsets = v - centroids if codec.list_centred else v
     directions, radius = polar(offsets)
     values, gain = codec.encoder.encode(directions, radius)
-    batch = _packed(codec, values, {"radius": radius, "gain": gain}, zero)
+    batch = _pack_rows(codec, values, {"radius": radius, "gain": gain}, zero)
     rebuilt = estimates = None
     if codec.list_centred or bits:
-        rebuilt = rebuilt_from(codec.encoder, batch)
+        rebuilt = decode_signs(codec.encoder, batch)
         main, fallback = (estimator.factor * estimator.linear for estimator in codec.estimators)
         slope = main if gain is None else np.where(gain, main * scalars.gain(batch), fallback)
         estimates = np.float32(slope).reshape(-1, 1) * rebuilt
@@ -163,10 +165,10 @@ def _code(codec: Codec, v: np.ndarray, lists: np.ndarray, zero: np.ndarray, bits
     return batch
 
 
-def _packed(codec: Codec, values: np.ndarray, numbers: Arrays, zero: np.ndarray) -> Arrays:
+def _pack_rows(codec: Codec, values: np.ndarray, numbers: Arrays, zero: np.ndarray) -> Arrays:
     """Signs and scalars as they are stored, with the zero rows marked."""
     if "radius" not in codec.dtypes:
-        return {"codes": _reserving_all_set(values, zero)}
+        return {"codes": _pack_with_zero_code(values, zero)}
     radius = np.where(zero, np.float32(ZERO_ROW_RADIUS), numbers["radius"])
     if "gain" not in codec.dtypes:
         return {"codes": pack_signs(values), "radius": radius}
@@ -174,7 +176,7 @@ def _packed(codec: Codec, values: np.ndarray, numbers: Arrays, zero: np.ndarray)
     return {"codes": pack_signs(values), "radius": scalars.pack_radius(radius), "gain": gain}
 
 
-def _reserving_all_set(y: np.ndarray, zero: np.ndarray) -> np.ndarray:
+def _pack_with_zero_code(y: np.ndarray, zero: np.ndarray) -> np.ndarray:
     """Keep the code of all +1 for zero rows: one row in 2^nbits gives up its weakest sign."""
     codes = pack_signs(y)
     clashes = np.flatnonzero(~zero & (codes == 255).all(axis=1))
@@ -189,7 +191,7 @@ def _reserving_all_set(y: np.ndarray, zero: np.ndarray) -> np.ndarray:
 
 def decode(codec: Codec, batch: Arrays) -> np.ndarray:
     """Under cosine, of unit length."""
-    x = less_the_mean(codec, batch)
+    x = decode_centred(codec, batch)
     if codec.mean is not None:
         x += codec.mean
     x = codec.metric.prepared(x)[0]
@@ -197,8 +199,8 @@ def decode(codec: Codec, batch: Arrays) -> np.ndarray:
     return x
 
 
-def less_the_mean(codec: Codec, batch: Arrays) -> np.ndarray:
-    x = rebuilt_from(codec.encoder, batch)
+def decode_centred(codec: Codec, batch: Arrays) -> np.ndarray:
+    x = decode_signs(codec.encoder, batch)
     if codec.refine:
         x = _decode_levels(batch, x, codec.refine)
     else:
@@ -208,7 +210,7 @@ def less_the_mean(codec: Codec, batch: Arrays) -> np.ndarray:
     return x
 
 
-def rebuilt_from(encoder: Encoder, batch: Arrays) -> np.ndarray:
+def decode_signs(encoder: Encoder, batch: Arrays) -> np.ndarray:
     """Each row's signs times the projection that it was coded with."""
     signs = unpack_signs(batch["codes"])
     vectors = encoder.decode(signs)

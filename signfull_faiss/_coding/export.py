@@ -7,7 +7,7 @@ import numpy as np
 
 from signfull_faiss._coding import scalars
 from signfull_faiss._coding.codec import NEIGHBOUR, Codec
-from signfull_faiss._coding.encoding import is_zero, rebuilt_from
+from signfull_faiss._coding.encoding import decode_signs, is_zero
 from signfull_faiss._kernels.algebra import unit
 from signfull_faiss._runtime.arrays import pack_signs
 from signfull_faiss._storage.table import Table
@@ -22,11 +22,11 @@ def export_signs(codec: Codec, table: Table) -> faiss.Index:
     """Export a manually configured index that has no tombstones."""
     encoder, columns = codec.encoder, table.store.take(np.arange(len(table)))
     codes, fallback = columns["codes"], np.flatnonzero(columns.get("gain", np.empty(0)) == 0)
-    if reason := _obstacle(codec, len(fallback) / max(len(table), 1)):
+    if reason := _find_obstacle(codec, len(fallback) / max(len(table), 1)):
         raise ValueError(f"FAISS cannot express this index: {reason}")
     assert encoder.projections is not None
     if len(fallback):  # FAISS has one projection, so these get its signs, however badly they fit
-        directions = unit(rebuilt_from(encoder, table.store.take(fallback)))
+        directions = unit(decode_signs(encoder, table.store.take(fallback)))
         signs, gain = encoder.encode(directions)
         codes[fallback], columns["gain"][fallback] = pack_signs(signs), scalars.pack_gain(gain)
     matrix = encoder.projections[0].astype(np.float64)
@@ -40,13 +40,13 @@ def export_signs(codec: Codec, table: Table) -> faiss.Index:
     if encoder.curve is not None:
         slope = size * (encoder.curve[0] + encoder.curve[1] * NEIGHBOUR**2) * scalars.gain(columns)
     if "radius" in columns:
-        chain, scan = _with_factors(codec, codes, matrix, bias, slope, scalars.radius(columns))
+        chain, scan = _scan_with_factors(codec, codes, matrix, bias, slope, scalars.radius(columns))
     else:
-        chain, scan = _signs_alone(codec, codes, matrix * slope, bias * slope)
+        chain, scan = _scan_of_signs(codec, codes, matrix * slope, bias * slope)
     return assemble_index(chain, scan, table.ids.fixed)
 
 
-def _obstacle(codec: Codec, fallback_share: float) -> str | None:
+def _find_obstacle(codec: Codec, fallback_share: float) -> str | None:
     encoder, metric = codec.encoder, codec.metric
     if codec.list_centred:
         return "with center='lists' a score needs its list's centroid; use center=True"
@@ -69,7 +69,7 @@ def _obstacle(codec: Codec, fallback_share: float) -> str | None:
     return None
 
 
-def _signs_alone(
+def _scan_of_signs(
     codec: Codec, codes: np.ndarray, matrix: np.ndarray, bias: np.ndarray
 ) -> tuple[list, Any]:
     """Uncentred cosine keeps no scalars: four signs are a 4-bit PQ code."""
@@ -85,10 +85,10 @@ def _signs_alone(
     plain = faiss.IndexPQ(size * 8, size * 2, 4, faiss.METRIC_INNER_PRODUCT)
     patterns = np.where(np.arange(16)[:, None] >> np.arange(4) & 1, 1, -1).astype(np.float32)
     faiss.copy_array_to_vector(np.tile(patterns.ravel(), plain.pq.M), plain.pq.centroids)
-    return chain, faiss.IndexPQFastScan(_filled(plain, codes))
+    return chain, faiss.IndexPQFastScan(_add_codes(plain, codes))
 
 
-def _with_factors(
+def _scan_with_factors(
     codec: Codec,
     codes: np.ndarray,
     matrix: np.ndarray,
@@ -127,7 +127,7 @@ def _with_factors(
     faiss.copy_array_to_vector(centre.astype(np.float32), plain.center)
     plain.qb = 8
     factors = np.stack([offset, weight * np.sqrt(n)], axis=1).astype(np.float32).view(np.uint8)
-    return chain, faiss.IndexRaBitQFastScan(_filled(plain, np.hstack([codes, factors])))
+    return chain, faiss.IndexRaBitQFastScan(_add_codes(plain, np.hstack([codes, factors])))
 
 
 def _with_spare_byte(
@@ -150,7 +150,7 @@ def _linear(matrix: np.ndarray, bias: np.ndarray) -> Any:
     return transform
 
 
-def _filled(index: Any, codes: np.ndarray) -> Any:
+def _add_codes(index: Any, codes: np.ndarray) -> Any:
     index.is_trained = True
     index.add_sa_codes(codes)
     return index

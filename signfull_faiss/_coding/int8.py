@@ -15,7 +15,7 @@ def to_int8(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.rint(matrix / units[:, None]).astype(np.int8), units
 
 
-def in_int8(matrix: np.ndarray) -> np.ndarray:
+def round_to_int8(matrix: np.ndarray) -> np.ndarray:
     """The matrix rounded to float values that `to_int8` represents exactly."""
     weights, units = to_int8(matrix)
     return weights * units[:, None]

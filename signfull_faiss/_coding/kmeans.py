@@ -7,18 +7,18 @@ import numpy as np
 
 from signfull_faiss._runtime.threads import limit_openmp
 
-_ROUNDS = 10
+_ITERATIONS = 10
 _FEW = 64
 # The budget for iterations x lists over all the vectors. With more lists, k-means starts from a
 # two-level clustering and runs fewer iterations.
-_ROUNDS_BY_LISTS = 2**14
+_ITERATIONS_BY_LISTS = 2**14
 
 
 def kmeans(x: np.ndarray, count: int, seed: int) -> np.ndarray:
-    rounds = min(_ROUNDS, _ROUNDS_BY_LISTS // count)
-    if rounds == _ROUNDS or len(x) <= count:
-        return _lloyd(x, count, _ROUNDS, seed, attempts=4 if count <= _FEW else 1)
-    centroids = _by_splitting(x, count, seed)
+    rounds = min(_ITERATIONS, _ITERATIONS_BY_LISTS // count)
+    if rounds == _ITERATIONS or len(x) <= count:
+        return _lloyd(x, count, _ITERATIONS, seed, attempts=4 if count <= _FEW else 1)
+    centroids = _two_level_kmeans(x, count, seed)
     return _lloyd(x, count, rounds, seed, centroids) if rounds else centroids
 
 
@@ -28,7 +28,7 @@ def split(x: np.ndarray, count: int, seed: int) -> np.ndarray:
     x, count = x - middle, min(count, len(x))  # centring keeps float32 distances precise
 
     def cluster() -> np.ndarray:
-        centroids = kmeans(x, count, seed) if count > _FEW else _lloyd(x, count, _ROUNDS, seed)
+        centroids = kmeans(x, count, seed) if count > _FEW else _lloyd(x, count, _ITERATIONS, seed)
         sizes = np.bincount(nearest(x, centroids)[:, 0], minlength=count)
         return centroids[sizes >= len(x) / count / 10] + middle
 
@@ -41,13 +41,13 @@ def nearest(x: np.ndarray, centroids: np.ndarray, count: int = 1) -> np.ndarray:
     return faiss.knn(x, centroids, count)[1].clip(0)
 
 
-def _by_splitting(x: np.ndarray, count: int, seed: int) -> np.ndarray:
+def _two_level_kmeans(x: np.ndarray, count: int, seed: int) -> np.ndarray:
     """Two-level k-means: a few large clusters, each then split in proportion to its size."""
-    rough = _lloyd(x[:: max(len(x) // 32_768, 1)], math.isqrt(count), _ROUNDS, seed)
+    rough = _lloyd(x[:: max(len(x) // 32_768, 1)], math.isqrt(count), _ITERATIONS, seed)
     owners = nearest(x, rough)[:, 0]
     ends = np.bincount(owners, minlength=len(rough)).cumsum() * count // len(x)
     shares = enumerate(np.diff(ends, prepend=0).tolist())
-    return np.concatenate([_lloyd(x[owners == i], n, _ROUNDS, seed) for i, n in shares if n])
+    return np.concatenate([_lloyd(x[owners == i], n, _ITERATIONS, seed) for i, n in shares if n])
 
 
 def _lloyd(

@@ -12,7 +12,7 @@ import numpy as np
 
 from signfull_faiss._coding import scalars
 from signfull_faiss._coding.encoders import FALLBACK, Encoder, fidelity, frame, require_small_matrix
-from signfull_faiss._coding.int8 import in_int8, to_int8
+from signfull_faiss._coding.int8 import round_to_int8, to_int8
 from signfull_faiss._inputs.checks import finite
 from signfull_faiss._kernels.algebra import multiply, polar, unit
 from signfull_faiss._kernels.quantizing import ONE, ROWS, SIGNS, descend
@@ -88,12 +88,12 @@ def choose_signs_in_threads(
 
 # JOINED Test a fitted decoder on held-out vectors, and choose how its codes are scored.
 
-_TRIAL_ROWS = 4096
+_EVALUATION_ROWS = 4096
 _NEIGHBOURS = 5
 _CLEAR_GAIN = 0.006  # a smaller gain in recall could be chance
 _UNUSUAL = 1.5  # a vector is an outlier if 1 - fit is over this times its 99th percentile
 _LOW_FITS, _LARGE_ERROR = (0.15, 0.03), 2.3  # two quantiles, and a multiple of the median
-NEVER = 2  # a floor that no cosine reaches, so every vector uses the fallback
+_ALL_FALL_BACK = 2  # a floor that no cosine reaches, so every vector uses the fallback
 
 
 def calibrate(
@@ -114,59 +114,59 @@ def calibrate(
     def rebuilt(u: np.ndarray) -> np.ndarray:
         return choose_signs_in_threads(tables, u) @ decoder
 
-    trial = rows[:_TRIAL_ROWS]
+    trial = rows[:_EVALUATION_ROWS]
     codes = rebuilt(trial)
     truth = _nearest(held_out, trial, 10)[1]
     tried = {
-        power: recall(_nearest(held_out, _scaled(codes, trial, power), 10)[1], truth)
+        power: recall(_nearest(held_out, _apply_gains(codes, trial, power), 10)[1], truth)
         for power in (0, 0.5, 1)
     }
     best = max(tried.values())
     shrink = max(tried, key=tried.__getitem__) if best > tried[0] + _CLEAR_GAIN else 0
     plain = recall(_nearest(held_out @ frame.T, np.sign(trial @ frame.T), 10)[1], truth)
-    curve = _curve(_scaled(rebuilt(held_out), held_out, shrink), held_out, rows)
+    curve = _fit_curve(_apply_gains(rebuilt(held_out), held_out, shrink), held_out, rows)
     fits = np.sum(unit(rebuilt(held_out)) * held_out, axis=1)
     unusual = 1 - _UNUSUAL * (1 - np.quantile(fits, 0.01))
     learning_helps = best > plain + _CLEAR_GAIN and curve
-    floor = max(fidelity(*frame.shape[::-1]), unusual) if learning_helps else NEVER
+    floor = max(fidelity(*frame.shape[::-1]), unusual) if learning_helps else _ALL_FALL_BACK
     blend = np.linalg.norm(trial @ decoder.T) / (np.linalg.norm(trial @ start.T) + 1e-30)
-    return _small(shrink=shrink, curve=curve or (1, 0), floor=floor, blend=blend)
+    return _float_arrays(shrink=shrink, curve=curve or (1, 0), floor=floor, blend=blend)
 
 
-def rare_rows(fit: np.ndarray, radius: np.ndarray) -> np.ndarray:
+def _limits_for_rare_rows(fit: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """Three limits for vectors of a kind that training has hardly seen, from the usual ones.
 
     Such vectors share much of their quantization error, so `shrink` would make them miss each
     other. With it, one whose fit is below the first limit scores itself as if it had that fit. One
     whose fit is below the second limit, and whose error is above the third, uses the fallback.
     """
-    most_error = _LARGE_ERROR * np.median(residual_length(fit, radius))
+    most_error = _LARGE_ERROR * np.median(_residual_length(fit, radius))
     return np.array([*np.quantile(fit, _LOW_FITS), most_error], np.float32)
 
 
-def residual_length(fit: np.ndarray, radius: np.ndarray) -> np.ndarray:
+def _residual_length(fit: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """The length of what the signs leave out."""
     return radius * np.sqrt(np.maximum(1 - fit * fit, 0))
 
 
-def frame_only(frame: np.ndarray) -> dict[str, np.ndarray]:
+def _fallback_arrays(frame: np.ndarray) -> dict[str, np.ndarray]:
     """The arrays of an encoder that uses the random fallback projection for every vector."""
-    small = _small(shrink=0, curve=(1, 0), floor=NEVER, blend=0)
+    small = _float_arrays(shrink=0, curve=(1, 0), floor=_ALL_FALL_BACK, blend=0)
     return {"decoder": frame / np.float32(frame.size**0.5), "start": frame, "frame": frame} | small
 
 
-def _scaled(rebuilt: np.ndarray, rows: np.ndarray, shrink: float) -> np.ndarray:
+def _apply_gains(rebuilt: np.ndarray, rows: np.ndarray, shrink: float) -> np.ndarray:
     """Reconstructions times their gains, rounded as they are stored."""
     fit = np.maximum(np.sum(unit(rebuilt) * rows, axis=1), 1e-6)
     gain = scalars.pack_gain(fit**shrink / (np.linalg.norm(rebuilt, axis=1) + 1e-6))
     return rebuilt * scalars.gain({"gain": gain})[:, None]
 
 
-def _small(**values: object) -> dict[str, np.ndarray]:
+def _float_arrays(**values: object) -> dict[str, np.ndarray]:
     return {name: np.array(value, np.float32, ndmin=1) for name, value in values.items()}
 
 
-def _curve(
+def _fit_curve(
     rebuilt: np.ndarray, held_out: np.ndarray, rows: np.ndarray
 ) -> tuple[float, float] | None:
     """Fit the curve that corrects t's average underestimate, for neighbours and self-matches."""
@@ -185,26 +185,30 @@ def _nearest(queries: np.ndarray, rows: np.ndarray, k: int) -> tuple[np.ndarray,
 
 # JOINED Fit a decoder by alternating least squares with re-encoding.
 
-_ROUNDS = (4,) * 8 + (SWEEPS,) * 2  # sweeps per round; rough early decoders need few
+_SWEEPS_BY_ITERATION = (4,) * 8 + (SWEEPS,) * 2  # sweeps per round; rough early decoders need few
 _ROWS_PER_BIT = 24  # with fewer training vectors per bit, the decoder overfits
 _CHUNK = 16_384
 _WIDEST = 2  # dimensions per bit; above this, the decoder is fitted in a PCA subspace
 
 
-def fit_encoder(directions: np.ndarray, frame: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+def _fit_encoder(directions: np.ndarray, frame: np.ndarray, seed: int) -> dict[str, np.ndarray]:
     """Learn from unit vectors (n, d), starting from the signs of a random `frame` (nbits, d)."""
     rng, (nbits, d) = np.random.default_rng(seed), frame.shape
     kinds = np.unique(np.packbits(directions @ frame[:64].T > 0, axis=1), axis=0)
     if len(kinds) < max(64, d // 2, d - 256):
-        return frame_only(frame)  # too few distinct vectors to learn from
+        return _fallback_arrays(frame)  # too few distinct vectors to learn from
     rows, noise = rng.permutation(directions), 0.15 * d / len(directions)
     held_out, rows = np.split(rows, [min(len(rows) // 8, 512)])
-    rounds = _ROUNDS if len(rows) >= 3 * d else _ROUNDS[-5:-1]  # fewer rounds for little data
+    rounds = (
+        _SWEEPS_BY_ITERATION if len(rows) >= 3 * d else _SWEEPS_BY_ITERATION[-5:-1]
+    )  # fewer rounds for little data
     if d > _WIDEST * nbits:
         basis = _principal_axes(rows, round(_WIDEST * nbits * 3 / 4), rng)
         reduced = unit(_in_parts(rows, basis))
         inside = _alternate(reduced, frame @ basis, noise * basis.shape[1] / d, rounds, rng)
-        tables = sweep_tables(in_int8(inside.decoder @ basis.T), in_int8(inside.start @ basis.T))
+        tables = sweep_tables(
+            round_to_int8(inside.decoder @ basis.T), round_to_int8(inside.start @ basis.T)
+        )
     else:
         tables = _alternate(rows, frame, noise, rounds, rng)
     matrices = {"decoder": tables.decoder, "start": tables.start, "frame": frame}
@@ -214,7 +218,7 @@ def fit_encoder(directions: np.ndarray, frame: np.ndarray, seed: int) -> dict[st
 def fit_decoder(rows: np.ndarray, frame: np.ndarray, seed: int) -> SweepTables:
     """The decoder alone, for rows of about unit length."""
     noise, rng = 0.15 * rows.shape[1] / len(rows), np.random.default_rng(seed)
-    return _alternate(rows, frame, noise, _ROUNDS, rng)
+    return _alternate(rows, frame, noise, _SWEEPS_BY_ITERATION, rng)
 
 
 def _alternate(
@@ -228,7 +232,7 @@ def _alternate(
     size, tables = max(len(rows), min(_ROWS_PER_BIT * nbits, 32_768)), None
     with progress("training", 1 + len(rounds), "round") as bar:
         for count in (0, *rounds):
-            some = _enlarged(rows, size, noise, rng)
+            some = _pad_with_blends(rows, size, noise, rng)
             if count < SWEEPS:  # the early rounds also use only a sample
                 some = some[rng.permutation(size)[: max(2 * _ROWS_PER_BIT * nbits, 16_384)]]
             tables = _refit(tables, count, some, frame)
@@ -255,7 +259,9 @@ def _in_parts(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return np.concatenate([rows[part] @ matrix for part in slices(len(rows), 2048)])
 
 
-def _enlarged(rows: np.ndarray, size: int, noise: float, rng: np.random.Generator) -> np.ndarray:
+def _pad_with_blends(
+    rows: np.ndarray, size: int, noise: float, rng: np.random.Generator
+) -> np.ndarray:
     """Pad the training set to `size` with random blends of its vectors.
 
     The added noise stands in for the variation that a small sample lacks.
@@ -282,7 +288,7 @@ def _refit(
     start = np.linalg.solve(uu + 1e-3 * len(rows) / d * np.eye(d), np.transpose(su)).T
     # Searches project in int8. Signs are chosen for the rounded decoder, so rounding costs no
     # recall.
-    return sweep_tables(in_int8(decoder), in_int8(start))
+    return sweep_tables(round_to_int8(decoder), round_to_int8(start))
 
 
 # JOINED Learned signs s: a vector x is about s @ decoder, so x . q is about s . (decoder @ q).
@@ -333,24 +339,24 @@ class Learned(Encoder):
 
     def train(self, directions: np.ndarray, radius: np.ndarray | None = None) -> "Learned":
         d, nbits, seed = self.d, self.nbits, self.seed
-        arrays = fit_encoder(directions, in_int8(frame(d, nbits, seed)), seed)
-        if radius is not None and arrays["floor"] != NEVER:
+        arrays = _fit_encoder(directions, round_to_int8(frame(d, nbits, seed)), seed)
+        if radius is not None and arrays["floor"] != _ALL_FALL_BACK:
             some = slice(None, None, len(radius) // _RARITY_ROWS + 1)
             fit = Learned(d, nbits, seed, **arrays)._signs(directions[some])[1]
-            arrays["rare"] = rare_rows(fit, radius[some])
+            arrays["rare"] = _limits_for_rare_rows(fit, radius[some])
         return Learned(d, nbits, seed, **arrays)
 
     def encode(self, x: np.ndarray, radius: np.ndarray | None = None) -> tuple[np.ndarray, Any]:
         """A gain of 0 marks a vector that is encoded with the fallback projection."""
         shrink, floor = self._trained["shrink"], self._trained["floor"]
-        if floor == NEVER and radius is not None:
+        if floor == _ALL_FALL_BACK and radius is not None:
             return self.project(x, FALLBACK), np.zeros(len(x), np.float32)
         signs, fit, length = self._signs(x)
         scale, poor = fit**shrink, fit < floor
         if radius is not None and "rare" in self._trained:
             usual, low, most_error = self._trained["rare"]
             scale = np.maximum(scale, usual ** (1 + shrink) / fit) if shrink else scale
-            poor |= (fit < low) & (residual_length(fit, radius) > most_error)
+            poor |= (fit < low) & (_residual_length(fit, radius) > most_error)
         gain = scale / np.maximum(length, 1e-6)
         if radius is not None and (poor := poor & x.any(axis=1)).any():
             signs[poor], gain[poor] = self.project(x[poor], FALLBACK), 0
@@ -373,7 +379,7 @@ class Learned(Encoder):
         """
         arrays = dict(self._trained)
         for name in _MATRICES if arrays else ():
-            if np.array_equal(arrays[name], in_int8(arrays[name])):
+            if np.array_equal(arrays[name], round_to_int8(arrays[name])):
                 arrays[name], arrays[f"{name}_units"] = to_int8(arrays[name])
         return arrays
 

@@ -20,7 +20,7 @@ _FAR_NEARER = 0.7  # in a cluster, signs about the mean are then half wasted
 _OUTLIER = 10  # times as far from the middle as all but a twentieth of the rows
 
 
-def rows_for(nlist: int) -> int:
+def largest_sample(nlist: int) -> int:
     """The most that training can use."""
     return max(_ENCODER_ROWS, _ROWS_A_LIST * nlist)
 
@@ -37,7 +37,7 @@ def sample(
             f"expected at least {nlist} training vectors for {nlist} lists, got {n}; "
             "train on more vectors (about 40 a list), or use fewer lists"
         )
-    most = rows_for(nlist)
+    most = largest_sample(nlist)
     rng = np.random.default_rng(codec.encoder.seed)
     chosen = np.sort(rng.choice(n, most, replace=False)) if n > most else np.arange(n)
     chosen = chosen if among is None else among[chosen]
@@ -60,12 +60,12 @@ def train_codec(codec: Codec, x: checks.Rows) -> Codec:
         return replace(
             codec, centroids=Centroids.from_vectors(directions, encoder.nbits, spherical=True)
         )
-    x = _distinct(dense(x), codec)
+    x = _drop_copies_and_outliers(dense(x), codec)
     if codec.center:
         mean = _middle(x)
         codec = replace(codec, mean=mean)
         x -= mean
-    centroids = _centroids(codec, x) if nlist else None
+    centroids = _fit_centroids(codec, x) if nlist else None
     x = x[:: -(-len(x) // _ENCODER_ROWS)]
     if encoder.learns:
         directions, lengths = _directions(x, centroids if codec.list_centred else None)
@@ -76,9 +76,9 @@ def train_codec(codec: Codec, x: checks.Rows) -> Codec:
 
 def with_other_lists(codec: Codec, x: checks.Rows) -> Codec:
     """For a codec that has its mean and its encoder. `x` is a `sample`, which this overwrites."""
-    x = _distinct(dense(x), codec)
+    x = _drop_copies_and_outliers(dense(x), codec)
     x -= codec.mean
-    return _with_lists(codec, _centroids(codec, x), x)
+    return _with_lists(codec, _fit_centroids(codec, x), x)
 
 
 def has_distinct(x: checks.Rows, metric: Metric, count: int) -> bool:
@@ -100,7 +100,7 @@ def are_ordinary(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return distances <= (_OUTLIER * usual or np.inf)
 
 
-def _centroids(codec: Codec, x: np.ndarray) -> Centroids:
+def _fit_centroids(codec: Codec, x: np.ndarray) -> Centroids:
     return Centroids.from_vectors(kmeans(x, codec.nlist, codec.encoder.seed), codec.encoder.nbits)
 
 
@@ -130,7 +130,7 @@ def _middle(x: np.ndarray) -> np.ndarray:
     return median if 0 < to_median < _FAR_NEARER * to_mean else mean
 
 
-def _distinct(x: np.ndarray, codec: Codec) -> np.ndarray:
+def _drop_copies_and_outliers(x: np.ndarray, codec: Codec) -> np.ndarray:
     """The rows as the metric compares them, each once: copies would pull all that is learned."""
     probes = np.random.default_rng(0).standard_normal((2, x.shape[1]), np.float32)
     marks, zero = np.empty((len(x), 2), np.float32), np.empty(len(x), bool)

@@ -17,7 +17,7 @@ from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.threads import limit_openmp
 from signfull_faiss._storage.ids import selector_of
-from signfull_faiss._storage.store import Lineage, Saved, Store, copy_with, extended
+from signfull_faiss._storage.store import Lineage, Saved, Store, copy_with, extend_or_adopt
 from signfull_faiss._storage.table import Table
 
 
@@ -40,7 +40,7 @@ class FlatStore(Store):
         return 4 * self.d
 
     def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> "FlatStore":
-        return copy_with(self, _codes=extended(self._codes, batch["codes"], edits))
+        return copy_with(self, _codes=extend_or_adopt(self._codes, batch["codes"], edits))
 
     def take(self, rows: np.ndarray, allocator: Any = None) -> Arrays:
         return {"codes": self._codes.values[rows]}

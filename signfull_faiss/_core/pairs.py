@@ -9,7 +9,7 @@ import numpy as np
 from signfull_faiss._coding import scalars
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders import fidelity
-from signfull_faiss._coding.encoding import decode, is_zero, rebuilt_from
+from signfull_faiss._coding.encoding import decode, decode_signs, is_zero
 from signfull_faiss._core.coded import CodedEngine
 from signfull_faiss._core.engine import Engine, Matches, Projected, SearchOptions
 from signfull_faiss._kernels.algebra import unit
@@ -79,6 +79,6 @@ def _as_queries(codec: Codec, batch: Arrays) -> tuple[np.ndarray, Projected | No
         estimator, t = codec.estimators[0], np.linspace(0, 2, 401)
         fitted = np.interp(1, t * (estimator.linear + estimator.cubic * t * t), t)
         kept = np.where(batch["gain"] == 0, fidelity(encoder.d, encoder.nbits), fitted)
-        y = encoder.project(unit(rebuilt_from(encoder, batch))) / np.float32(kept[:, None])
+        y = encoder.project(unit(decode_signs(encoder, batch))) / np.float32(kept[:, None])
     length = scalars.radius(batch) if "radius" in batch else np.ones(len(y), np.float32)
     return x, Projected(y, length)

@@ -189,7 +189,7 @@ class State(ABC):
     def required_rows(self, ids: np.ndarray) -> np.ndarray:
         """As `rows_of`, for ids that must exist. -1 stays -1."""
         rows = self.rows_of(ids)
-        checks.require_found(ids, rows, self.ntotal)
+        identifiers.require_found(ids, rows, self.ntotal)
         return rows
 
     def all_rows(self, found: np.ndarray) -> np.ndarray:

@@ -121,7 +121,7 @@ class DeviceIndex:
 
     def rows(self, ids: ArrayLike) -> np.ndarray:
         """The int32 rows of ids, for `rerank_codes`; -1 for an id that the index lacks."""
-        return self._find_rows(identifiers.checked(ids, lowest=-1))
+        return self._find_rows(identifiers.convert(ids, lowest=-1))
 
     @_on_own_mesh
     def search(
@@ -162,7 +162,7 @@ class DeviceIndex:
         k, ids = checks.result_size(nq, k), identifiers.candidates(ids, nq)
         rows = self.rows(ids).astype(np.int64)
         if checks.choice("missing", missing, ("error", "skip")) == "error":
-            checks.require_found(ids, rows, self.ntotal)
+            identifiers.require_found(ids, rows, self.ntotal)
         rows, width = drop_repeats(rows), width_for(ids.shape[1])
         values = np.zeros(rows.shape, np.float32)
         for part, queries in self._blocks(x, width):
@@ -249,7 +249,7 @@ class DeviceIndex:
     def _checked_queries(self, x: object) -> Any:
         """Check the queries. A good JAX array stays where it is; a bad one gets the usual error."""
         if self._codes.is_multi:
-            return list(vector_sets.each_checked(x, self.d, self._codes.model.metric, "query"))
+            return list(vector_sets.checked_sets(x, self.d, self._codes.model.metric, "query"))
         if isinstance(x, jax.Array) and self._codes.model.d:
             fits = x.ndim in (1, 2) and x.shape[-1] == self.d and not jnp.iscomplexobj(x)
             x = self._layout.replicate(x) if len(x.devices()) > 1 else x

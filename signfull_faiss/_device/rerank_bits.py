@@ -15,8 +15,7 @@ from numpy.typing import ArrayLike
 from signfull_faiss._coding.codec import ESTIMATORS
 from signfull_faiss._hamming import likelihood
 from signfull_faiss._hamming.model import polar
-from signfull_faiss._inputs import bits as reading
-from signfull_faiss._inputs import checks
+from signfull_faiss._inputs import candidate_bits, checks
 from signfull_faiss._inputs.conversion import as_array
 from signfull_faiss._inputs.metrics import FLT_MAX
 from signfull_faiss._runtime.arrays import best_first, pad_to, slices
@@ -110,11 +109,11 @@ def _candidates(
     """Bytes (*lead, c, nbits / 8), padded, and each query's count of candidates if they differ."""
     bits = as_array(bits) if hasattr(bits, "detach") else bits
     if not lead:
-        bits = reading.of_one_query(bits, nbits, bitorder)
-    elif reading.is_array(bits):
-        bits = reading.packed(bits, nbits, bitorder)
+        bits = candidate_bits.of_one_query(bits, nbits, bitorder)
+    elif candidate_bits.is_array(bits):
+        bits = candidate_bits.as_bytes(bits, nbits, bitorder)
     else:
-        lists = [reading.of_one_query(own, nbits, bitorder) for own in bits]
+        lists = [candidate_bits.of_one_query(own, nbits, bitorder) for own in bits]
         if (len(lists),) != lead or any(own.ndim != 2 for own in lists):
             raise ValueError(f"expected a list of candidates for each of {lead[0]} queries")
         counts = np.array(list(map(len, lists)), np.int32)

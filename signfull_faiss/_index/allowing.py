@@ -12,7 +12,7 @@ from signfull_faiss._core.state import State
 from signfull_faiss._inputs import identifiers
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.threads import map_in_threads
-from signfull_faiss._storage.allowed import Allowed, Listed, by_mask, by_selector
+from signfull_faiss._storage.allowed import Allowed, ListedRows, by_mask, by_selector
 from signfull_faiss._storage.ids import Ids
 
 
@@ -41,7 +41,7 @@ def checked(given: Any, lowest: int = -1) -> Any:
     if isinstance(given, BaseSubset):
         return given.ids
     array = identifiers.as_array(given)
-    return array if array.dtype == bool else identifiers.checked(array, lowest).ravel()
+    return array if array.dtype == bool else identifiers.convert(array, lowest).ravel()
 
 
 def is_mask(given: Any, count: int) -> bool:
@@ -70,7 +70,7 @@ def allowed_rows(state: State, given: Any) -> Allowed:
         return _selected(ids, given)
     if is_mask(given, state.ntotal):
         return by_mask(ids, given)
-    return Listed.from_found(ids, state.rows_of(given))
+    return ListedRows.from_found(ids, state.rows_of(given))
 
 
 def chosen_ids(ids: Ids, given: Any) -> np.ndarray:
@@ -116,7 +116,7 @@ def require_one_filter(params: Any) -> None:
 
 def _selected(ids: Ids, selector: Any) -> Allowed:
     readable = by_selector(ids, selector)
-    return Listed(ids, ids.select_rows(selector)) if readable is None else readable
+    return ListedRows(ids, ids.select_rows(selector)) if readable is None else readable
 
 
 def _is_a_filter(value: Any) -> bool:

@@ -205,7 +205,7 @@ def read_source(x: Any, ids: Any, metric: Any, column: Any, allocator: Allocator
         metric = checks.metric(vectors.metric if metric is None else metric)
         source = Dataset(vectors.rows, vectors.ids, metric.name, (), vectors.auto_increments)
         if ids is None and source.ids is not None and len(np.unique(source.ids)) < len(source.ids):
-            documents, ids = vector_sets.group_by_id(source.rows, identifiers.checked(source.ids))
+            documents, ids = vector_sets.group_by_id(source.rows, identifiers.convert(source.ids))
             ids = ids.repeat(documents.lengths)
             return Dataset(documents.vectors, ids, metric.name, (), are_chunks=True)
     else:

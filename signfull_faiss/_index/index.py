@@ -194,14 +194,14 @@ class SignFullIndex(BaseIndex):
 
         From now on no id changes. Results give a number for each text; see `text_ids`.
         """
-        self._add(x, identifiers.checked(ids))
+        self._add(x, identifiers.convert(ids))
 
     def upsert(self, x: Any, ids: Any) -> None:
         """As `add_with_ids`, replacing the vectors of the ids that exist.
 
         A search that runs meanwhile sees all of the old vectors or all of the new.
         """
-        self._add(x, identifiers.checked(ids), replaces=True)
+        self._add(x, identifiers.convert(ids), replaces=True)
 
     def tune(self, queries: Any) -> None:
         """Correct the stopping rule for real queries (n, d), so that they just reach the target.
@@ -333,7 +333,7 @@ class SignFullIndex(BaseIndex):
 
     def reconstruct_batch(self, ids: Any, x: Any = None) -> np.ndarray:
         """The vectors (n, d) of n ids."""
-        ids = identifiers.checked(ids).ravel()
+        ids = identifiers.convert(ids).ravel()
         return deliver_results(None, (self._handle.reconstruct(ids),), x)[0]
 
     def reconstruct_n(self, n0: int = 0, ni: int = -1, x: Any = None) -> np.ndarray:

@@ -59,11 +59,11 @@ class MultiVectorIndex(BaseIndex):
 
     def add_with_ids(self, documents: Any, ids: Any) -> None:
         """As `add`, under new ids: text, or numbers from 0 to 2**63 - 1. See `text_ids`."""
-        self._add(documents, identifiers.checked(ids))
+        self._add(documents, identifiers.convert(ids))
 
     def upsert(self, documents: Any, ids: Any) -> None:
         """As `add_with_ids`, replacing the documents of the ids that exist."""
-        self._add(documents, identifiers.checked(ids), replaces=True)
+        self._add(documents, identifiers.convert(ids), replaces=True)
 
     def search(
         self,

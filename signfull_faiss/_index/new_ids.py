@@ -90,7 +90,7 @@ def merged_ids(target: State, source: State, add_id: int) -> np.ndarray | None:
         return ids
     if ids.dtype == object:
         raise ValueError(f"cannot add {add_id} to text ids: leave add_id out")
-    return identifiers.checked(ids.astype(object) + add_id)  # Python's integers do not overflow
+    return identifiers.convert(ids.astype(object) + add_id)  # Python's integers do not overflow
 
 
 def with_fixed_ids(state: State) -> State:

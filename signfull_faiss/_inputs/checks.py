@@ -17,7 +17,7 @@ MAX_D = 2**31 - 1
 MAX_NBITS = 2**16
 MAX_K = 2**24  # also limits settings such as nprobe and k_factor
 MAX_ROWS = 2**31 - 1  # the kernels and FAISS's HNSW count rows in int32
-MAX_RESULTS = 2**31  # queries x k in one call, which is 24 GiB of output
+_MAX_RESULTS = 2**31  # queries x k in one call, which is 24 GiB of output
 MAX_MATRIX = 2**28  # entries of a projection that is held in memory
 MAX_NLIST = 2**22
 MAX_ID = 2**63 - 1
@@ -74,9 +74,9 @@ def candidates(value: Any) -> int | None:
 def result_size(nq: int, k: Any) -> int:
     if type(k) is not int or not 1 <= k <= MAX_K:
         k = integer("k", k, 1, MAX_K)
-    if nq * k > MAX_RESULTS:
+    if nq * k > _MAX_RESULTS:
         raise ValueError(
-            f"expected at most {MAX_RESULTS:,} results in one call, got {nq:,} queries x "
+            f"expected at most {_MAX_RESULTS:,} results in one call, got {nq:,} queries x "
             f"k = {k:,}; pass fewer queries at a time"
         )
     return k
@@ -139,38 +139,6 @@ def floats(x: Rows, metric: Metric, numbers: Any) -> Rows:
             f"{numbers[row]}; remove NaN and infinity, or rescale the data"
         )
     return x
-
-
-def ids(values: Any, lowest: int = 0) -> np.ndarray:
-    """Numbers from `identifiers.as_array` as int64, if they are whole and at least `lowest`."""
-    array = np.asarray(values)
-    if array.dtype.kind not in "iuf" and array.size:
-        raise TypeError(f"expected integer ids below 2**63, got dtype {array.dtype}")
-    # Floats are accepted only in the range where they represent integers exactly.
-    top = 2 ** np.finfo(array.dtype).nmant if array.dtype.kind == "f" else MAX_ID
-    valid = (array >= lowest) & (array <= top)
-    if array.dtype.kind == "f":
-        valid &= array == np.floor(array)
-    if not valid.all():
-        odd = array[~valid].flat[0]
-        limits = "" if odd != np.floor(odd) else f" from {lowest} to {top}"
-        raise ValueError(f"expected integer ids{limits}, got {odd}")
-    return array.astype(np.int64)
-
-
-def require_found(ids: np.ndarray, rows: np.ndarray, count: int) -> None:
-    if unknown := ids[(rows < 0) & (ids != -1)][:1].tolist():
-        raise ValueError(f"id {unknown[0]!r} is not among the index's {count:,} ids")
-
-
-def row_ids(values: Any, count: int) -> np.ndarray:
-    array = np.atleast_1d(ids(values))
-    if array.shape != (count,):
-        raise ValueError(f"expected {count} ids, one a vector, got shape {array.shape}")
-    ordered = np.sort(array)
-    if (repeats := ordered[1:][ordered[1:] == ordered[:-1]]).size:
-        raise ValueError(f"expected unique ids, got duplicate id {repeats[0]}")
-    return array
 
 
 def shaped(name: str, array: np.ndarray, dtype: Any, *shape: int) -> np.ndarray:

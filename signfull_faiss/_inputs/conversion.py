@@ -23,16 +23,16 @@ def as_array(values: Any) -> np.ndarray:
     try:
         array = np.asarray(values)
     except ValueError:  # NumPy does not say which row is the odd one
-        return stacked(values)
+        return stack_rows(values)
     if array.dtype.kind == "O" and array.size:
         column = array[:, 0] if array.shape[1:] == (1,) else array
         if column.ndim == 1 and any(np.ndim(row) for row in column):
-            return stacked(column)
+            return stack_rows(column)
         return np.asarray(array.tolist())
     return array.astype(np.float32) if array.dtype.kind == "V" and not array.dtype.names else array
 
 
-def stacked(column: Sequence[Any] | np.ndarray, first: int = 0) -> np.ndarray:
+def stack_rows(column: Sequence[Any] | np.ndarray, first: int = 0) -> np.ndarray:
     """A column whose every cell is a vector, as pandas, Arrow and polars give them."""
     rows: list[np.ndarray] = []
     for number, cell in enumerate(column, start=first):
@@ -65,7 +65,7 @@ def deliver_results(like: Any, results: tuple[np.ndarray, ...], *given: Any) -> 
         outputs = [sys.modules["torch"].from_numpy(a).to(like.device) for a in signed]
     for place, output in enumerate(given):
         if output is not None:
-            outputs[place] = _filled(output, results[place])
+            outputs[place] = _fill_output(output, results[place])
     return tuple(outputs)
 
 
@@ -74,7 +74,7 @@ def assign(index: Any, x: Any, k: int, labels: Any = None) -> np.ndarray:
     return index.search(x, k, I=labels)[1]
 
 
-def _filled(output: Any, result: np.ndarray) -> Any:
+def _fill_output(output: Any, result: np.ndarray) -> Any:
     dtype = str(getattr(output, "dtype", type(output).__name__)).removeprefix("torch.")
     if dtype != result.dtype.name or tuple(output.shape) != result.shape:
         raise ValueError(

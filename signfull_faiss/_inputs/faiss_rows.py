@@ -9,7 +9,7 @@ import numpy as np
 from signfull_faiss._inputs import metrics
 from signfull_faiss._inputs.lazy_rows import LazyRows
 
-Reader = Callable[[np.ndarray], np.ndarray]  # from row numbers to vectors
+_Reader = Callable[[np.ndarray], np.ndarray]  # from row numbers to vectors
 
 _CHECKED_ROWS = 48
 
@@ -51,7 +51,7 @@ class FaissRows(LazyRows):
         expected = metric.reported(metric.exact(best, x), True)
         return bool(np.median(np.abs(D[:, 0] - expected)) <= 0.3 * np.median(np.abs(expected)))
 
-    def _opened(self, part: Any) -> tuple[Reader, np.ndarray]:
+    def _opened(self, part: Any) -> tuple[_Reader, np.ndarray]:
         index = faiss.downcast_index(part)
         self._keeps_ids |= isinstance(index, faiss.IndexIDMap | faiss.IndexIVF)
         if isinstance(index, faiss.IndexIDMap):
@@ -65,10 +65,10 @@ class FaissRows(LazyRows):
             return self._opened(index.storage)
         self.is_lossy |= not isinstance(index, faiss.IndexFlat | faiss.IndexIVFFlat)
         if isinstance(index, faiss.IndexIVF):
-            return _from_lists(index)
+            return _open_lists(index)
         return index.reconstruct_batch, np.arange(index.ntotal)
 
-    def _untransformed(self, index: faiss.IndexPreTransform) -> tuple[Reader, np.ndarray]:
+    def _untransformed(self, index: faiss.IndexPreTransform) -> tuple[_Reader, np.ndarray]:
         read, ids = self._opened(index.index)
         transforms = map(index.chain.at, range(index.chain.size()))
         chain = list(map(faiss.downcast_VectorTransform, transforms))
@@ -86,7 +86,7 @@ class FaissRows(LazyRows):
         return reversed_rows, ids
 
 
-def _from_lists(index: faiss.IndexIVF) -> tuple[Reader, np.ndarray]:
+def _open_lists(index: faiss.IndexIVF) -> tuple[_Reader, np.ndarray]:
     """Read an IVF index in id order, without a direct map: making one would modify the index."""
     if isinstance(index, faiss.IndexIVFRaBitQFastScan):
         raise RuntimeError("FAISS decodes its codes wrongly")

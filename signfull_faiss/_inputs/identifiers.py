@@ -29,22 +29,22 @@ def as_array(values: Any) -> np.ndarray:
     array = np.array(values, object)
     ids = array.ravel().tolist()
     if not (kinds := set(map(type, ids))) <= {int, str}:
-        ids = list(map(_plain, ids))
+        ids = list(map(_python_value, ids))
         kinds = set(map(type, ids))
     if all(issubclass(kind, Number) for kind in kinds):
         return np.array(ids).reshape(array.shape)
     return np.fromiter(ids, object, len(ids)).reshape(array.shape)
 
 
-def checked(values: Any, lowest: int = 0) -> np.ndarray:
+def convert(values: Any, lowest: int = 0) -> np.ndarray:
     """In the shape given. Where -1 may stand for no id, so may None."""
     if (array := as_array(values)).dtype != object:
-        return checks.ids(array, lowest)
+        return whole_numbers(array, lowest)
     ids = [-1 if id is None and lowest < 0 and array.ndim else id for id in array.flat]
     if odd := [id for id in ids if not isinstance(id, str | Number)]:
         raise TypeError(f"expected integer ids, or text as str, got {odd[0]!r}")
     if not any(isinstance(id, str) for id in ids):
-        return checks.ids(ids, lowest).reshape(array.shape)
+        return whole_numbers(ids, lowest).reshape(array.shape)
     if "" in ids:
         raise ValueError(f"expected ids of one character or more, got '' at place {ids.index('')}")
     limits = lowest, checks.MAX_ID
@@ -54,14 +54,14 @@ def checked(values: Any, lowest: int = 0) -> np.ndarray:
 
 def single(id: Any) -> np.ndarray:
     """One id, as an array of one."""
-    if (ids := checked(id)).ndim:
+    if (ids := convert(id)).ndim:
         raise TypeError(f"expected one id, an integer or text, got {id!r:.80}")
     return ids.reshape(1)
 
 
 def numbers(values: Any, lowest: int = LOWEST) -> np.ndarray:
     """As `checked`, where text is no id."""
-    if (ids := checked(values, lowest)).dtype == object:
+    if (ids := convert(values, lowest)).dtype == object:
         text = next(id for id in ids.flat if isinstance(id, str))
         raise TypeError(f"expected integer ids, got the text {text!r:.80}")
     return ids
@@ -69,7 +69,7 @@ def numbers(values: Any, lowest: int = LOWEST) -> np.ndarray:
 
 def text_of(id: Any) -> str:
     """For the document stores, whose ids are all text."""
-    id = _plain(id)
+    id = _python_value(id)
     is_container = isinstance(id, Iterable) and not isinstance(id, str)
     if id is None or is_container or (id != id) is not False:  # pandas' NA is not even unequal
         raise TypeError(f"expected text or a number for an id, got {id!r:.80}")
@@ -77,46 +77,49 @@ def text_of(id: Any) -> str:
 
 
 def texts_of(ids: Any) -> list[str]:
-    return list(map(text_of, listed(ids)))
+    return list(map(text_of, as_list(ids)))
 
 
-def listed(ids: Any) -> list[Any]:
+def as_list(ids: Any) -> list[Any]:
     if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
         raise TypeError(f"expected a list of ids, got {ids!r:.80}")
     return list(ids)
 
 
-def _plain(id: Any) -> Any:
+def _python_value(id: Any) -> Any:
     """Python's own value, for a scalar of NumPy, PyTorch or Arrow."""
     if isinstance(id, str | UUID):
         return str(id)
     if getattr(id, "ndim", None) == 0:
         return id.item()
-    return _plain(id.as_py()) if hasattr(id, "as_py") else id
+    return _python_value(id.as_py()) if hasattr(id, "as_py") else id
 
 
 def of_rows(values: Any, count: int) -> np.ndarray:
     """One for each of `count` vectors, and all different."""
-    ids = np.atleast_1d(checked(values))
-    if ids.dtype != object:
-        return checks.row_ids(ids, count)
+    ids = np.atleast_1d(convert(values))
     if ids.shape != (count,):
         raise ValueError(f"expected {count} ids, one a vector, got shape {ids.shape}")
-    if (commonest := Counter(ids).most_common(1)[0])[1] > 1:
-        raise ValueError(f"expected unique ids, got duplicate id {commonest[0]!r}")
+    if ids.dtype == object:
+        repeats = [id for id, times in Counter(ids).most_common(1) if times > 1]
+    else:
+        ordered = np.sort(ids)
+        repeats = ordered[1:][ordered[1:] == ordered[:-1]][:1].tolist()
+    if repeats:
+        raise ValueError(f"expected unique ids, got duplicate id {repeats[0]!r}")
     return ids
 
 
 def candidates(values: Any, nq: int) -> np.ndarray:
     """A row of ids for each query. Shorter rows are padded with -1."""
     if _is_ragged(values):
-        rows = [checked(row, lowest=-1) for row in values]
+        rows = [convert(row, lowest=-1) for row in values]
         dtype = np.result_type(*{row.dtype for row in rows})
         ids = np.full((len(rows), max(map(len, rows))), -1, dtype)
         for padded, row in zip(ids, rows, strict=True):
             padded[: len(row)] = row
     else:
-        ids = checked(values, lowest=-1)
+        ids = convert(values, lowest=-1)
     if ids.ndim == 1 and (nq == 1 or ids.size == nq == 0):
         ids = ids.reshape(nq, ids.size)
     if ids.ndim != 2 or len(ids) != nq:
@@ -130,3 +133,25 @@ def _is_ragged(values: Any) -> bool:
         return False
     is_row = (hasattr(row, "__len__") and not isinstance(row, str | bytes) for row in values)
     return len(values) > 0 and all(is_row)
+
+
+def whole_numbers(values: Any, lowest: int = 0) -> np.ndarray:
+    """Numbers from `identifiers.as_array` as int64, if they are whole and at least `lowest`."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "iuf" and array.size:
+        raise TypeError(f"expected integer ids below 2**63, got dtype {array.dtype}")
+    # Floats are accepted only in the range where they represent integers exactly.
+    top = 2 ** np.finfo(array.dtype).nmant if array.dtype.kind == "f" else checks.MAX_ID
+    valid = (array >= lowest) & (array <= top)
+    if array.dtype.kind == "f":
+        valid &= array == np.floor(array)
+    if not valid.all():
+        odd = array[~valid].flat[0]
+        limits = "" if odd != np.floor(odd) else f" from {lowest} to {top}"
+        raise ValueError(f"expected integer ids{limits}, got {odd}")
+    return array.astype(np.int64)
+
+
+def require_found(ids: np.ndarray, rows: np.ndarray, count: int) -> None:
+    if unknown := ids[(rows < 0) & (ids != -1)][:1].tolist():
+        raise ValueError(f"id {unknown[0]!r} is not among the index's {count:,} ids")

@@ -27,7 +27,7 @@ class LazyRows(ABC):
         return self.take(np.arange(*rows.indices(self.shape[0])) if is_range else np.asarray(rows))
 
 
-class Joined(LazyRows):
+class JoinedRows(LazyRows):
     """A lazy concatenation of arrays with the same d."""
 
     def __init__(self, parts: Sequence[Any]) -> None:
@@ -38,10 +38,10 @@ class Joined(LazyRows):
         def read(number: int, own: np.ndarray) -> Any:
             return self._parts[number][own - self.starts[number]]
 
-        return _gathered(rows, self.starts.searchsorted(rows, "right") - 1, read, self.shape[1])
+        return _gather_rows(rows, self.starts.searchsorted(rows, "right") - 1, read, self.shape[1])
 
 
-class Range(LazyRows):
+class RowRange(LazyRows):
     """`count` rows of an array, from `start` on."""
 
     def __init__(self, x: Any, start: int, count: int) -> None:
@@ -55,10 +55,10 @@ class Range(LazyRows):
             memory.release_pages()
             return self._x[own + self._start]
 
-        return _gathered(rows, rows * self.shape[1] // _SPAN_VALUES, read, self.shape[1])
+        return _gather_rows(rows, rows * self.shape[1] // _SPAN_VALUES, read, self.shape[1])
 
 
-def _gathered(
+def _gather_rows(
     rows: np.ndarray, groups: np.ndarray, read: Callable[[int, np.ndarray], Any], d: int
 ) -> np.ndarray:
     """The rows in order, from one call of `read` for each group of them."""

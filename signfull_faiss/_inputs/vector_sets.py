@@ -10,7 +10,7 @@ import numpy as np
 
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import as_array
-from signfull_faiss._inputs.lazy_rows import Joined, Range, Spool
+from signfull_faiss._inputs.lazy_rows import JoinedRows, RowRange, Spool
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.arrays import spans, starts_of
 from signfull_faiss._runtime.memory import LARGE, Allocator
@@ -52,7 +52,7 @@ class VectorSets:
 
     def followed_by(self, other: "VectorSets") -> "VectorSets":
         starts = starts_of(np.concatenate([self.lengths, other.lengths]))
-        return VectorSets(Joined([self.vectors, other.vectors]), starts)
+        return VectorSets(JoinedRows([self.vectors, other.vectors]), starts)
 
 
 def parts(starts: np.ndarray, vectors: int) -> list[slice]:
@@ -78,7 +78,7 @@ def is_matrix(x: Any) -> bool:
     return getattr(x, "ndim", 0) == 2
 
 
-def each_checked(sets: Any, d: int, metric: Metric, name: str) -> Iterator[np.ndarray]:
+def checked_sets(sets: Any, d: int, metric: Metric, name: str) -> Iterator[np.ndarray]:
     """Each set as float32 (vectors, d). `name` is "document" or "query"."""
     if isinstance(sets, str | bytes | Mapping) or not hasattr(sets, "__iter__"):
         raise TypeError(
@@ -89,7 +89,7 @@ def each_checked(sets: Any, d: int, metric: Metric, name: str) -> Iterator[np.nd
         sets = as_array(sets)  # one copy from the device, and not one for each set
     for number, given in enumerate(sets):
         try:
-            yield _checked(given, d, metric, name)
+            yield _checked_set(given, d, metric, name)
         except (TypeError, ValueError) as error:
             raise type(error)(f"{name} {number}: {error}") from None
 
@@ -97,7 +97,7 @@ def each_checked(sets: Any, d: int, metric: Metric, name: str) -> Iterator[np.nd
 def documents(sets: Any, d: int, metric: Metric, allocator: Allocator) -> VectorSets:
     """All are read and checked before any is added. Many go to a temporary file meanwhile."""
     held, lengths, size = list[np.ndarray](), list[int](), 0
-    checked = each_checked(sets, d, metric, "document")
+    checked = checked_sets(sets, d, metric, "document")
     checked = checked if metric.name == "l2" else map(_without_padding, checked)
     for vectors in checked:
         held.append(vectors.copy())  # a generator may fill the same array again
@@ -110,7 +110,7 @@ def documents(sets: Any, d: int, metric: Metric, allocator: Allocator) -> Vector
         spool.append(vectors, "a document")
         lengths.append(len(vectors))
     mapped = spool.array()
-    return VectorSets(Range(mapped, 0, len(mapped)), starts_of(lengths))
+    return VectorSets(RowRange(mapped, 0, len(mapped)), starts_of(lengths))
 
 
 def _without_padding(vectors: np.ndarray) -> np.ndarray:
@@ -119,7 +119,7 @@ def _without_padding(vectors: np.ndarray) -> np.ndarray:
     return vectors if is_real.all() else vectors[is_real] if is_real.any() else vectors[:1]
 
 
-def _checked(given: Any, d: int, metric: Metric, name: str) -> np.ndarray:
+def _checked_set(given: Any, d: int, metric: Metric, name: str) -> np.ndarray:
     vectors = given if type(given) is np.ndarray and given.dtype.kind == "f" else as_array(given)
     if vectors.ndim and not len(vectors):
         raise ValueError(f"expected at least one vector, got an empty {name}")

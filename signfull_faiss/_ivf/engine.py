@@ -24,7 +24,7 @@ from signfull_faiss._kernels.ivf.views import EVERY_ROW, NO_FLAGS, NO_IDS, NO_SL
 from signfull_faiss._kernels.ivf.workspace import GROUP, KEPT_ROWS, Sizes
 from signfull_faiss._runtime.arrays import round_up
 from signfull_faiss._runtime.threads import cached_property, map_in_threads, thread_count
-from signfull_faiss._storage.allowed import Allowed, Listed, by_selector
+from signfull_faiss._storage.allowed import Allowed, ListedRows, by_selector
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
 
@@ -287,7 +287,7 @@ class FastScanEngine(CodedEngine):
             queries = dense(checks.chunk(x, slice(0, x.shape[0]), self.metric))
             lists = nearest_lists(codec.model, codec.router, queries, nprobe)
             rows = filters.rows_in_lists(store, lists)
-        return Listed(ids, ids.select_rows(selector, rows))
+        return ListedRows(ids, ids.select_rows(selector, rows))
 
     def _plan(self, k: int, options: SearchOptions, filtered: _Filtered) -> Plan:
         (subset, _, nprobe), settings, store = filtered, self.settings, self.table.store

@@ -21,7 +21,7 @@ from signfull_faiss._kernels.ivf.views import (
     Router,
 )
 from signfull_faiss._runtime.arrays import pad_to
-from signfull_faiss._storage.allowed import BITS, Allowed, Listed
+from signfull_faiss._storage.allowed import BITS, Allowed, ListedRows
 from signfull_faiss._storage.blocks import BlockLists, mark
 
 _FEW_ROWS = 256  # scoring so few takes no longer than finding the best of them
@@ -79,7 +79,7 @@ def most_listed(store: FastScan) -> int:
 
 def mask_for(store: FastScan, allowed: Allowed, may_list: bool) -> Mask:
     most = most_listed(store) if may_list else 0
-    if isinstance(allowed, Listed) and (rows := allowed.few_rows(most)) is not None:
+    if isinstance(allowed, ListedRows) and (rows := allowed.few_rows(most)) is not None:
         return _listing(rows)
     flags, shift, keys = allowed.for_kernels()
     share = estimate_allowed_share.unchecked(flags, shift, keys, store.stored)

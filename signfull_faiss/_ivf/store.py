@@ -29,7 +29,7 @@ from signfull_faiss._runtime.growable import DIRECT, DirectEdits, Edits, Growabl
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator, advise, libc, mapping_of
 from signfull_faiss._storage.blocks import BlockLists
 from signfull_faiss._storage.records import RecordFormat
-from signfull_faiss._storage.store import Lineage, Saved, Store, copy_with, extended
+from signfull_faiss._storage.store import Lineage, Saved, Store, copy_with, extend_or_adopt
 
 _MOST_VACATED = 1 / 3  # slots that rows have moved out of, for each that is in use
 _VERIFIED_AT_ONCE = 2**20  # rows
@@ -120,9 +120,9 @@ class FastScan(Store):
         rows = self.stored + np.arange(len(batch["codes"]))
         new = self._with_entries(copies, rows, len(rows), edits)
         if self.format:
-            new._records = extended(self._records, batch["records"], edits)
+            new._records = extend_or_adopt(self._records, batch["records"], edits)
         if "links" in batch:
-            new._edges = extended(self._edges, batch["links"], edits)
+            new._edges = extend_or_adopt(self._edges, batch["links"], edits)
             edits.protect(new._edges, batch["links"][batch["links"] < self.stored])
             edits.defer(partial(add_reverse_edges, new.edges, rows, edits.allocator))
         return new

@@ -18,7 +18,7 @@ import numpy as np
 
 from signfull_faiss._coding import learned
 from signfull_faiss._coding.encoders import frame
-from signfull_faiss._coding.int8 import as_matrix, in_int8, to_int8
+from signfull_faiss._coding.int8 import as_matrix, round_to_int8, to_int8
 from signfull_faiss._coding.kmeans import kmeans, nearest
 from signfull_faiss._inputs.checks import finite, shaped
 from signfull_faiss._inputs.metrics import Metric
@@ -113,14 +113,14 @@ class TokenCodec:
         return plane_bits(len(self.mean)) // 8
 
     def with_centroids(self, more: np.ndarray, seed: int) -> "TokenCodec":
-        centroids = np.vstack([self.centroids, in_int8(more)])
+        centroids = np.vstack([self.centroids, round_to_int8(more)])
         groups, parents = _grow_tree(centroids, seed)
-        nodes = np.vstack([centroids, in_int8(groups)])
+        nodes = np.vstack([centroids, round_to_int8(groups)])
         return replace(self, nlist=len(centroids), nodes=nodes, parents=parents)
 
     def with_plane(self, tables: learned.SweepTables, error: float) -> "TokenCodec":
         """`tables` code what the planes so far leave, once that is divided by its usual length."""
-        decoder = np.vstack([self.decoder, in_int8(tables.decoder * self.errors[-1])])
+        decoder = np.vstack([self.decoder, round_to_int8(tables.decoder * self.errors[-1])])
         start, errors = np.vstack([self.start, tables.start]), np.append(self.errors, error)
         return replace(self, decoder=decoder, start=start, errors=errors.astype(np.float32))
 
@@ -310,7 +310,7 @@ def with_another_plane(codec: TokenCodec, x: np.ndarray, codes: Arrays, seed: in
     """`codes` are the batch of these tokens so far."""
     directions, d = unit(codec.metric.prepared(x)[0] - codec.centres_of(codes)), x.shape[1]
     left = (directions - codec.directions_of(codes["signs"])) / codec.errors[-1]
-    first_signs = in_int8(frame(d, plane_bits(d), seed + codec.planes))
+    first_signs = round_to_int8(frame(d, plane_bits(d), seed + codec.planes))
     tables = learned.fit_decoder(left, first_signs, seed)
     left -= learned.choose_signs_in_threads(tables, left) @ tables.decoder
     error = codec.errors[-1] * np.sqrt(np.vecdot(left, left).mean())

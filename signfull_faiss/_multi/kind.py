@@ -24,7 +24,7 @@ class Documents(SelfTuning):
         return {"d": self.d, "metric": self.metric.name, "recall": self.target.recall}
 
     def checked_queries(self, x: checks.Rows) -> tuple[checks.Rows, int]:
-        queries = list(vector_sets.each_checked(x, self.d, self.metric, "query"))
+        queries = list(vector_sets.checked_sets(x, self.d, self.metric, "query"))
         return queries, len(queries)
 
     def require_range_search(self) -> None:

@@ -27,7 +27,7 @@ _CHUNK = 2**15  # tokens
 
 def sample_token_queries(queries: Any, d: int, metric: Metric, fewest: int) -> VectorSets:
     """Some of the user's, checked, and none of them twice."""
-    each = vector_sets.each_checked(queries, d, metric, "query")
+    each = vector_sets.checked_sets(queries, d, metric, "query")
     distinct = list({query.tobytes(): query for query in each if query.any()}.values())
     if len(distinct) < fewest:
         raise ValueError(

@@ -17,7 +17,14 @@ from signfull_faiss._kernels.maxsim.token_views import Postings, Tokens, scales_
 from signfull_faiss._runtime.arrays import Arrays, round_up, slices, spans, starts_of
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
-from signfull_faiss._storage.store import MOST_REMOVED, Lineage, Saved, Store, copy_with, extended
+from signfull_faiss._storage.store import (
+    MOST_REMOVED,
+    Lineage,
+    Saved,
+    Store,
+    copy_with,
+    extend_or_adopt,
+)
 
 _OF_DOCUMENTS = ("offsets", "offset_units")  # the other columns are the tokens'
 _CHUNK = 2**16  # tokens
@@ -82,7 +89,9 @@ class TokenStore(Store):
         return self.starts[rows + 1] - self.starts[rows]
 
     def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> "TokenStore":
-        columns = {name: extended(own, batch[name], edits) for name, own in self._columns.items()}
+        columns = {
+            name: extend_or_adopt(own, batch[name], edits) for name, own in self._columns.items()
+        }
         starts = self._starts.extended(self.tokens + batch["lengths"].cumsum())
         return copy_with(self, _columns=columns, _starts=starts)
 

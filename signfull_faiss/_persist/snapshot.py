@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from signfull_faiss._coding.codec import FOR_ANY_SIGNS
+from signfull_faiss._coding.codec import K_FACTORS
 from signfull_faiss._core.renumbering import Renumbering
 from signfull_faiss._core.settings import (
     CHECKED_MISSES,
@@ -132,7 +132,7 @@ def _class_for(facts: dict[str, Any], arrays: Arrays) -> type[State]:
 
 
 def _with_settings(state: State, facts: dict[str, Any]) -> State:
-    search = {"k_factor": FOR_ANY_SIGNS[facts["refine"]]} | _with_own_names(facts["search"])
+    search = {"k_factor": K_FACTORS[facts["refine"]]} | _with_own_names(facts["search"])
     settings: dict[str, Any] = {"candidates": checks.candidates(facts["candidates"])}
     for name in {*state.table.store.default_settings(), *search.keys() & {"nprobe", "efSearch"}}:
         least = 0 if facts["upkeep"] and name != "k_factor" else 1

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from signfull_faiss._inputs.conversion import stacked
+from signfull_faiss._inputs.conversion import stack_rows
 from signfull_faiss._inputs.lazy_rows import NoVectors, Spool
 from signfull_faiss._readers import tables
 from signfull_faiss._readers.tables import ColumnKind
@@ -83,12 +83,12 @@ def _ids(column: pa.Array) -> np.ndarray:
 
 def _whole_vectors(column: pa.Array, name: str, first: int) -> np.ndarray:
     if _is_list_of_numbers(_value_type(column.type)):
-        return stacked(column.to_numpy(zero_copy_only=False), first)
+        return stack_rows(column.to_numpy(zero_copy_only=False), first)
     rows = []
     for number, cell in enumerate(column, start=first):
         with tables.errors_at(f"row {number}, column {name!r}"):
             rows.append(tables.parse_vector(cell.as_py()))
-    return stacked(rows, first)
+    return stack_rows(rows, first)
 
 
 def _coordinates(column: pa.Array, name: str) -> np.ndarray:

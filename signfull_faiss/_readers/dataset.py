@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from signfull_faiss._inputs import checks
+from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.conversion import dense, is_sparse
-from signfull_faiss._inputs.lazy_rows import Joined, NoVectors, Spool
+from signfull_faiss._inputs.lazy_rows import JoinedRows, NoVectors, Spool
 from signfull_faiss._readers import formats, packed_bits
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._runtime.notices import warn
@@ -117,7 +117,9 @@ def read(
 
 def whole_numbers(ids: np.ndarray) -> np.ndarray | None:
     try:
-        return checks.ids(list(map(_whole_number, ids)) if ids.dtype.kind in "UO" else ids)
+        return identifiers.whole_numbers(
+            list(map(_whole_number, ids)) if ids.dtype.kind in "UO" else ids
+        )
     except (ValueError, TypeError, ArithmeticError):
         return None
 
@@ -140,7 +142,7 @@ def _without_repeated_words(path: Path, part: formats.Vectors) -> formats.Vector
         f"{path} has {len(repeats):,} duplicate words; each keeps its first vector, and not {named}"
     )
     runs = pairwise([-1, *repeats, part.total])
-    rows = Joined([part.rows[start + 1 : end] for start, end in runs])
+    rows = JoinedRows([part.rows[start + 1 : end] for start, end in runs])
     return part._replace(rows=rows, total=rows.shape[0], ids=np.delete(part.ids, repeats))
 
 
@@ -164,7 +166,7 @@ def _check_file(
 def _join_rows(parts: list[checks.Rows]) -> checks.Rows:
     if len(parts) == 1:
         return parts[0]
-    return sparse.vstack(parts, "csr") if all(map(is_sparse, parts)) else Joined(parts)
+    return sparse.vstack(parts, "csr") if all(map(is_sparse, parts)) else JoinedRows(parts)
 
 
 def _join_ids(

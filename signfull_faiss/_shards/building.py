@@ -15,7 +15,7 @@ from signfull_faiss._coding import training
 from signfull_faiss._core.settings import Target
 from signfull_faiss._index import building
 from signfull_faiss._inputs import checks
-from signfull_faiss._inputs.lazy_rows import Joined, Range
+from signfull_faiss._inputs.lazy_rows import JoinedRows, RowRange
 from signfull_faiss._persist.journal import Journal
 from signfull_faiss._readers.dataset import Dataset
 from signfull_faiss._runtime.arrays import Arrays, slices
@@ -99,7 +99,7 @@ def plan(
 def _training_rows(shard_rows: int, d: int, memory: float) -> int:
     """As many as training can use, or as fit. Fewer make a search slower, and not less exact."""
     lists, fitting = codes.usual_lists(shard_rows), memory / (_TRAINING_COPIES * 4 * d)
-    return int(max(min(training.rows_for(lists), fitting), _FEWEST_ROWS_A_LIST * lists, 1))
+    return int(max(min(training.largest_sample(lists), fitting), _FEWEST_ROWS_A_LIST * lists, 1))
 
 
 def _name(job: Job, surveys: list[Survey], count: int, ids: np.ndarray | None) -> int:
@@ -130,7 +130,7 @@ def sample(part: Part, job: Job) -> np.ndarray:
 
 @limit_openmp
 def train(samples: list[np.ndarray], target: Target) -> dict[str, Arrays]:
-    x: checks.Rows = Joined(samples)
+    x: checks.Rows = JoinedRows(samples)
     return {} if vectors_are_better(target.rows, x.shape[1], target) else codes.trainings(x, target)
 
 
@@ -204,7 +204,7 @@ def _source(part: Part, job: Job, with_ids: bool = False) -> Dataset:
     whole = job.reader.read([file.path for file in part.files], with_ids, part.d)
     row_numbers = part.first_row + np.arange(part.rows)
     ids = row_numbers if whole.ids is None else whole.ids[part.skipped :][: part.rows].copy()
-    return Dataset(Range(whole.rows, part.skipped, part.rows), ids, whole.metric, ())
+    return Dataset(RowRange(whole.rows, part.skipped, part.rows), ids, whole.metric, ())
 
 
 def _require_unchanged(part: Part) -> None:

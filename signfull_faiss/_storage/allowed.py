@@ -12,7 +12,7 @@ from signfull_faiss._storage.ids import Ids, all_chunks
 BYTES, BITS = 0, 3  # for `Flagged.shift`
 
 
-class Flagged(NamedTuple):
+class _FlaggedRows(NamedTuple):
     """A byte for each id in ascending order, or a bit for each possible id."""
 
     ids: Ids
@@ -42,17 +42,17 @@ class Flagged(NamedTuple):
         if self.ids.are_rows:
             return keys[: keys.searchsorted(self.ids.stored)]
         found = self.ids.find(keys if self.shift == BITS else self.ids.order.ascending[keys])
-        return Listed.from_found(self.ids, found).rows()
+        return ListedRows.from_found(self.ids, found).rows()
 
 
-class Listed(NamedTuple):
+class ListedRows(NamedTuple):
     """Live rows, which may repeat."""
 
     ids: Ids
     listed: np.ndarray
 
     @classmethod
-    def from_found(cls, ids: Ids, found: np.ndarray) -> "Listed":
+    def from_found(cls, ids: Ids, found: np.ndarray) -> "ListedRows":
         """From the result of `Ids.find`, which names only a document's last chunk."""
         return cls(ids, all_chunks(ids, found[found >= 0]))
 
@@ -68,30 +68,30 @@ class Listed(NamedTuple):
         return self.listed if len(self.listed) <= most else None
 
 
-Allowed = Flagged | Listed
+Allowed = _FlaggedRows | ListedRows
 
 
 def by_mask(ids: Ids, mask: np.ndarray) -> Allowed:
     """`mask` has a bool for each distinct id, in ascending order."""
-    return _flagged(ids, np.ascontiguousarray(mask).view(np.uint8), BYTES)
+    return _by_flags(ids, np.ascontiguousarray(mask).view(np.uint8), BYTES)
 
 
 def by_selector(ids: Ids, selector: Any) -> Allowed | None:
     """None for a selector that does not show what it holds, and so must be asked about each id."""
     if isinstance(selector, faiss.IDSelectorArray):
         named = faiss.rev_swig_ptr(selector.ids, selector.n) if selector.n else NO_IDS
-        return Listed.from_found(ids, ids.find(named))
+        return ListedRows.from_found(ids, ids.find(named))
     if isinstance(selector, faiss.IDSelectorRange):
         first, last = ids.order.ascending.searchsorted([selector.imin, selector.imax])
         flags = np.zeros(len(ids.order.ascending), np.uint8)
         flags[first:last] = 1
-        return _flagged(ids, flags, BYTES)
+        return _by_flags(ids, flags, BYTES)
     if isinstance(selector, faiss.IDSelectorBitmap) and (last := ids.highest) < 2**31:
         # Programs often give its length in bits, which does no harm until one reads past the ids.
         size = min(selector.n, last // 8 + 1)
-        return _flagged(ids, faiss.rev_swig_ptr(selector.bitmap, size) if size else NO_IDS, BITS)
+        return _by_flags(ids, faiss.rev_swig_ptr(selector.bitmap, size) if size else NO_IDS, BITS)
     return None
 
 
-def _flagged(ids: Ids, flags: np.ndarray, shift: int) -> Allowed:
-    return Flagged(ids, flags, shift) if len(flags) else Listed(ids, NO_IDS)
+def _by_flags(ids: Ids, flags: np.ndarray, shift: int) -> Allowed:
+    return _FlaggedRows(ids, flags, shift) if len(flags) else ListedRows(ids, NO_IDS)

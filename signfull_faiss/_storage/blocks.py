@@ -18,7 +18,7 @@ from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
 from signfull_faiss._storage.store import Saved, copy_with
 
-SCALARS = ("radius", "gain", "cross_term")
+_SCALARS = ("radius", "gain", "cross_term")
 _FULL = 2**BLOCK - 1
 _MOST_BLOCKS = 2**32 // BLOCK - 1
 
@@ -31,9 +31,9 @@ class BlockLists:
     def __init__(self, nbits: int, dtypes: Mapping[str, type], nlist: int, numbered: bool) -> None:
         """With `numbered`, each slot records its row. Otherwise rows fill the slots in order."""
         self._width, self._numbered = nbits // 8, numbered
-        self._dtypes = {name: np.dtype(dtypes[name]) for name in SCALARS if name in dtypes}
+        self._dtypes = {name: np.dtype(dtypes[name]) for name in _SCALARS if name in dtypes}
         self._spans, self._stride = {"signs": slice(0, nbits * 4)}, nbits * 4
-        for name in SCALARS:
+        for name in _SCALARS:
             size = BLOCK * self._dtypes[name].itemsize if name in dtypes else 0
             self._spans[name] = slice(self._stride, self._stride + size)
             self._stride += size

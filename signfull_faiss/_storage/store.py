@@ -104,6 +104,6 @@ def copy_with(original: T, **fields: Any) -> T:
     return new
 
 
-def extended(array: Growable, rows: np.ndarray, edits: Edits) -> Growable:
+def extend_or_adopt(array: Growable, rows: np.ndarray, edits: Edits) -> Growable:
     """The first rows are taken over and not copied, since they may be most of the memory."""
     return array.extended(rows, edits.allocator) if len(array.values) else Growable(rows)

@@ -9,7 +9,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from signfull_faiss._inputs.checks import MAX_ID, row_ids, shaped
+from signfull_faiss._inputs import identifiers
+from signfull_faiss._inputs.checks import MAX_ID, shaped
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._storage.ids import Ids, Lookup
 
@@ -71,7 +72,7 @@ class TextIds:
             return ids
         is_text = _is_text(ids)
         numbers, texts = np.where(is_text, -1, ids).astype(np.int64), ids[is_text].tolist()
-        found = self._find(_encoded(texts))
+        found = self._find(_encode_texts(texts))
         for place in np.flatnonzero(known.find(found) < 0).tolist():
             if _DIGITS.fullmatch(texts[place]) and int(texts[place]) <= MAX_ID:
                 number = np.array([int(texts[place])])
@@ -102,8 +103,8 @@ class TextIds:
             table = self.keep_only(~np.isin(self.numbers, reused))  # their texts were removed
         if is_new.any():
             numbers[is_new] = self._free(int(is_new.sum()), least, known, numbers[~is_new])
-            table = table._extended(_encoded(ids[is_new].tolist()), numbers[is_new])
-        return table, row_ids(numbers, len(numbers))
+            table = table._extended(_encode_texts(ids[is_new].tolist()), numbers[is_new])
+        return table, identifiers.of_rows(numbers, len(numbers))
 
     def keep_only(self, kept: np.ndarray) -> "TextIds":
         """`kept` has a bool for each of `numbers`."""
@@ -117,7 +118,7 @@ class TextIds:
     def _require_no_namesake(self, numbers: np.ndarray, coming: set[str], known: Ids) -> None:
         """A new number answers to its digits, so those must not be another row's text id."""
         digits = list(map(str, numbers.tolist()))
-        stored = numbers[known.find(self._find(_encoded(digits))) >= 0].tolist()
+        stored = numbers[known.find(self._find(_encode_texts(digits))) >= 0].tolist()
         if clashes := stored or sorted(coming.intersection(digits)):
             raise ValueError(
                 f"the number {clashes[0]} and the text '{clashes[0]}' would be the ids of two "
@@ -126,7 +127,7 @@ class TextIds:
 
     def _extended(self, texts: list[bytes], numbers: np.ndarray) -> "TextIds":
         ends = len(self._text) + np.cumsum(list(map(len, texts)))
-        more = np.frombuffer(b"".join(texts), np.uint8), ends, _hashed(texts), numbers
+        more = np.frombuffer(b"".join(texts), np.uint8), ends, _hash_texts(texts), numbers
         columns = {n: self._columns[n].extended(a) for n, a in zip(_DTYPES, more, strict=True)}
         table = TextIds(columns, int(numbers[-1]) + 1)
         table._lookup = self._lookup
@@ -144,7 +145,7 @@ class TextIds:
 
     def _find(self, texts: list[bytes]) -> np.ndarray:
         self._lookup = lookup = Lookup.current(self._lookup, self._hashes)
-        hashes, numbers = _hashed(texts), np.full(len(texts), -1, np.int64)
+        hashes, numbers = _hash_texts(texts), np.full(len(texts), -1, np.int64)
         for which, place in enumerate(lookup.find(self._hashes, hashes).tolist()):
             if place >= 0 and self._at(place) != texts[which]:  # another text has the same hash
                 alike = np.flatnonzero(self._hashes == hashes[which]).tolist()
@@ -165,9 +166,9 @@ def _is_text(ids: np.ndarray) -> np.ndarray:
     return np.array([isinstance(id, str) for id in ids.flat], bool).reshape(ids.shape)
 
 
-def _encoded(texts: Sequence[str]) -> list[bytes]:
+def _encode_texts(texts: Sequence[str]) -> list[bytes]:
     return [text.encode(errors="surrogatepass") for text in texts]
 
 
-def _hashed(texts: list[bytes]) -> np.ndarray:
+def _hash_texts(texts: list[bytes]) -> np.ndarray:
     return np.fromiter(map(zlib.crc32, texts), np.uint32, len(texts))

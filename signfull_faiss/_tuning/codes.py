@@ -12,7 +12,7 @@ from signfull_faiss._coding import training
 from signfull_faiss._coding.centroids import nearest_lists
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders import Orthogonal
-from signfull_faiss._coding.encoding import encode, lists_for
+from signfull_faiss._coding.encoding import choose_lists, encode
 from signfull_faiss._coding.learned import Learned
 from signfull_faiss._core.settings import Target
 from signfull_faiss._inputs import checks
@@ -192,7 +192,7 @@ class CodeSelector:
 
     def _lists(self, codec: Codec, rows: np.ndarray) -> list[np.ndarray]:
         x: Any = self._metric.prepared(dense(checks.floats(self._x[rows], self._metric, rows)))[0]
-        return lists_for(codec, x - codec.mean)
+        return choose_lists(codec, x - codec.mean)
 
 
 def trainings(sample: np.ndarray, target: Target) -> dict[str, Arrays]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from signfull_faiss._coding.encoding import decode, less_the_mean
+from signfull_faiss._coding.encoding import decode, decode_centred
 from signfull_faiss._ivf import filters
 from signfull_faiss._ivf.engine import FastScanEngine, PreparedSearch
 from signfull_faiss._ivf.plans import Plan
@@ -142,7 +142,7 @@ def unlike_queries(engine: FastScanEngine, rng: np.random.Generator) -> Unlike:
     codec, table = engine.codec, engine.table
     count = _fewer(_HARD, table)
     rows = rng.permutation(np.resize(some_rows(table, _BLENDED * count, rng), _BLENDED * count))
-    centred = less_the_mean(codec, table.store.take(rows))
+    centred = decode_centred(codec, table.store.take(rows))
     homes = codec.centroids.at(table.store.homes_of(rows)) if codec.centroids else 0
     centred, residuals = (x.reshape(_BLENDED, count, -1) for x in (centred, centred - homes))
     lengths = polar(centred[-1])[1]

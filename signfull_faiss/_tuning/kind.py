@@ -32,7 +32,7 @@ from signfull_faiss._core.settings import (
 )
 from signfull_faiss._core.state import Source, State, Step, Write, compact_if_wasteful, require_same
 from signfull_faiss._inputs import checks
-from signfull_faiss._inputs.lazy_rows import Joined
+from signfull_faiss._inputs.lazy_rows import JoinedRows
 from signfull_faiss._ivf import graph
 from signfull_faiss._ivf.kind import IvfState
 from signfull_faiss._kernels.ivf.views import BLOCK
@@ -206,7 +206,7 @@ class ExactState(SelfTuning):
 
     def _is_mostly_duplicates(self, x: checks.Rows) -> bool:
         """Duplicates, such as a placeholder for missing vectors, teach nothing of later rows."""
-        every = Joined([self.table.store.values, x])
+        every = JoinedRows([self.table.store.values, x])
         may_wait = every.shape[0] <= _LONGEST_WAIT * settings.TRAINING_ROWS
         return may_wait and not has_distinct(every, self.metric, settings.TRAINING_ROWS // 4)
 
@@ -215,7 +215,7 @@ class ExactState(SelfTuning):
         table, rows = self.verify_rows().table, self.table.live_rows(but=write.dropped)
         ids = None if write.ids is None else np.concatenate([table.ids.of(rows), write.ids])
         built = build_state(
-            Joined([table.store.values[rows], write.vectors]),
+            JoinedRows([table.store.values[rows], write.vectors]),
             replace(self.target, grows=True),
             self.queries,
             Checkpoints(self.allocator),

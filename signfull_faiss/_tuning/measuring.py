@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._coding.encoding import error_per_coordinate, less_the_mean
+from signfull_faiss._coding.encoding import decode_centred, error_per_coordinate
 from signfull_faiss._core.engine import Results, SearchOptions
 from signfull_faiss._core.settings import (
     LEAST_BEAM,
@@ -233,7 +233,7 @@ def _scores_and_spread(
     A row's error is orthogonal to its residual, and multiplies the query's residual.
     """
     assert codec.mean is not None
-    v, centroids = less_the_mean(codec, batch), np.zeros(1, np.float32)
+    v, centroids = decode_centred(codec, batch), np.zeros(1, np.float32)
     if codec.centroids and codec.list_centred:
         centroids = codec.centroids.at(batch["list"])
     directions, radius = polar(v - centroids)

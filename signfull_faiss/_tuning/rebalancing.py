@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from signfull_faiss._coding import training
 from signfull_faiss._coding.centroids import Centroids
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._coding.encoding import entries_in, is_zero, less_the_mean, lists_for
+from signfull_faiss._coding.encoding import choose_lists, decode_centred, encode_entries, is_zero
 from signfull_faiss._coding.kmeans import split
 from signfull_faiss._coding.training import FEW_LISTS, with_tree
 from signfull_faiss._inputs import checks
@@ -102,7 +102,7 @@ def with_new_tree(engine: FastScanEngine, rows: np.ndarray) -> Codec:
     assert codec.centroids
     centroids = codec.centroids.without_tree()
     if len(centroids.lists) > FEW_LISTS:
-        centroids = with_tree(centroids, codec, less_the_mean(codec, store.from_records(rows)))
+        centroids = with_tree(centroids, codec, decode_centred(codec, store.from_records(rows)))
     return codec.with_centroids(centroids)
 
 
@@ -123,8 +123,8 @@ def adopt_records(state: S, edits: Edits, other: Codec, batch: Arrays) -> tuple[
     parts, codec = [], state.codec
     for part in slices(len(batch["records"]), _CHUNK):
         some = {name: array[part] for name, array in batch.items()}
-        v = less_the_mean(codec, some)
-        parts.append(entries_in(codec, v, lists_for(codec, v), is_zero(codec, some)))
+        v = decode_centred(codec, some)
+        parts.append(encode_entries(codec, v, choose_lists(codec, v), is_zero(codec, some)))
     for folder, entries in zip(("entry", "spill"), _by_copy(parts), strict=False):
         batch |= {f"{folder}/{name}": array for name, array in entries.items()}
     return state, batch
@@ -168,7 +168,7 @@ def _to_merge(
 
 def _commonest_share(codec: Codec, store: FastScan, rows: np.ndarray) -> float:
     """The share of these rows that are copies of the commonest one, from a sample."""
-    v = less_the_mean(codec, store.from_records(rows[:: len(rows) // _SAMPLE + 1]))
+    v = decode_centred(codec, store.from_records(rows[:: len(rows) // _SAMPLE + 1]))
     return max(Counter(map(bytes, v)).values(), default=0) / max(len(v), 1)
 
 
@@ -176,7 +176,7 @@ def _children(
     codec: Codec, store: FastScan, rows: np.ndarray, new_rows: _Sample, number: int, count: int
 ) -> np.ndarray:
     """Up to `count` centroids for one list's rows."""
-    old = less_the_mean(codec, store.from_records(rows[:: new_rows.step]))
+    old = decode_centred(codec, store.from_records(rows[:: new_rows.step]))
     v = np.vstack([old, new_rows.vectors(new_rows.homes == number)])
     v = v[:: max(len(v) // (2 * _SAMPLE * count), 1)]
     distinct = np.array(list({bytes(row): row for row in v}.values()))
@@ -195,7 +195,7 @@ def _drifted(
     rows = np.unique(filters.rows_in_lists(store, lists))[:: new_rows.step]
     homes = store.homes_of(rows)
     coming = np.isin(new_rows.homes, lists)
-    old = less_the_mean(codec, store.from_records(rows))
+    old = decode_centred(codec, store.from_records(rows))
     v = np.vstack([old, new_rows.vectors(coming)])
     homes = np.concatenate([homes, new_rows.homes[coming]])
     kept = np.isin(homes, lists)
@@ -233,7 +233,9 @@ def _moved(state: S, edits: Edits, centroids: Centroids, rows: np.ndarray) -> tu
         old = np.sort(store.lists.owners[store.slots_of(some) // BLOCK], axis=1)
         if (moves := (np.sort(np.column_stack(lists), axis=1) != old).any(axis=1)).any():
             moving.append(some[moves])
-            parts.append(entries_in(codec, v[moves], [own[moves] for own in lists], zero[moves]))
+            parts.append(
+                encode_entries(codec, v[moves], [own[moves] for own in lists], zero[moves])
+            )
     if len(rows := np.concatenate(moving)):
         store = store.move_rows(rows, _by_copy(parts), edits)
     return replace(state, codec=codec, table=Table(store, state.table.ids)), len(rows)
@@ -246,8 +248,8 @@ def _routed(
 
     def route(part: slice) -> tuple[np.ndarray, ...]:
         batch = store.from_records(rows[part])
-        v = less_the_mean(codec, batch)
-        return v, is_zero(codec, batch), *lists_for(codec, v)
+        v = decode_centred(codec, batch)
+        return v, is_zero(codec, batch), *choose_lists(codec, v)
 
     parts = map_in_threads(route, slices(len(rows), 256))
     v, zero, *lists = map(np.concatenate, zip(*parts, strict=True))

@@ -129,7 +129,7 @@ class SignFullDocumentStore(MaintenanceMixin):
         return len(documents) if policy == DuplicatePolicy.OVERWRITE else written
 
     def delete_documents(self, document_ids: list[str]) -> None:
-        self._documents.delete(identifiers.listed(document_ids))
+        self._documents.delete(identifiers.as_list(document_ids))
 
     def delete_all_documents(self) -> None:
         self._documents.delete(conditions.EVERY)

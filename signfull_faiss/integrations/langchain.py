@@ -122,7 +122,7 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         """Like `add_texts`, for pairs of a text and its precomputed vector."""
         pairs = list(text_embeddings)
         given_metadatas = [] if metadatas is None else list(metadatas)
-        given_ids = [] if ids is None else identifiers.listed(ids)
+        given_ids = [] if ids is None else identifiers.as_list(ids)
         given_metadatas = given_metadatas or [None] * len(pairs)
         given_ids = given_ids or [None] * len(pairs)
         if not len(pairs) == len(given_metadatas) == len(given_ids):
@@ -160,11 +160,11 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         checks.no_others("delete", kwargs)
         if (ids is None) == (filter is None) or isinstance(ids, str):
             raise ValueError("expected a list of ids or a filter to delete by")
-        self._documents.delete(_selection(filter) if ids is None else identifiers.listed(ids))
+        self._documents.delete(_selection(filter) if ids is None else identifiers.as_list(ids))
         return True
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
-        return list(map(_to_document, self._documents.get(identifiers.listed(ids))))
+        return list(map(_to_document, self._documents.get(identifiers.as_list(ids))))
 
     def get(
         self, filter: Filter = None, limit: int | None = None, offset: int = 0

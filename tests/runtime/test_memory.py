@@ -60,7 +60,7 @@ def test_pages_are_released_only_over_the_limit_and_keep_their_bytes(kind, tmp_p
 def test_scattered_rows_of_a_range_come_in_the_order_asked(tmp_path, monkeypatch):
     monkeypatch.setattr(lazy_rows, "_SPAN_VALUES", 100 * X.shape[1])
     rows = np.random.default_rng(0).integers(3000, size=500)
-    some = lazy_rows.Range(mapped("input", tmp_path / "x.npy"), 700, 3000)
+    some = lazy_rows.RowRange(mapped("input", tmp_path / "x.npy"), 700, 3000)
     assert np.array_equal(
         memory.run_with_memory_limit(lambda: some[rows], lambda: True), X[700 + rows]
     )
@@ -70,7 +70,7 @@ def test_a_callers_copy_on_write_map_keeps_its_edits(tmp_path):
     np.save(tmp_path / "x.npy", X)
     x = np.load(tmp_path / "x.npy", mmap_mode="c")
     x[:] = 7
-    memory.run_with_memory_limit(lambda: lazy_rows.Range(x, 0, 10)[:], lambda: True)
+    memory.run_with_memory_limit(lambda: lazy_rows.RowRange(x, 0, 10)[:], lambda: True)
     assert (x == 7).all()
 
 

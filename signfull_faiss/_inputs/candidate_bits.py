@@ -9,7 +9,7 @@ import numpy as np
 def of_one_query(candidates: Any, nbits: int, bitorder: str) -> Any:
     """Their packed bytes (c, nbits / 8). A JAX array stays one."""
     if is_array(candidates) and candidates.shape != (0,):
-        return packed(candidates, nbits, bitorder)
+        return as_bytes(candidates, nbits, bitorder)
     if isinstance(candidates, str | bytes) or not hasattr(candidates, "__len__"):
         raise TypeError(
             f"expected a list of candidates for each query, got {type(candidates).__name__}; "
@@ -17,24 +17,24 @@ def of_one_query(candidates: Any, nbits: int, bitorder: str) -> Any:
         )
     if getattr(candidates, "dtype", np.dtype(object)).kind == "S":  # its items lose trailing zeros
         candidates = [candidates[n : n + 1].tobytes() for n in range(len(candidates))]
-    rows, size = [_plain(row) for row in candidates], -(-nbits // 8)
+    rows, size = [_from_driver(row) for row in candidates], -(-nbits // 8)
     if all(isinstance(row, str) for row in rows):
-        digits = _joined([row.encode() for row in rows], nbits, "digits") - np.uint8(ord("0"))
+        digits = _join_rows([row.encode() for row in rows], nbits, "digits") - np.uint8(ord("0"))
         if digits.max(initial=0) > 1:
             odd_one = rows[digits.max(axis=1).argmax()]
             raise ValueError(f"expected text of 0s and 1s, got {odd_one!r:.40}")
         return np.packbits(digits, axis=-1, bitorder=bitorder)  # type: ignore[call-overload]
     if all(isinstance(row, bytes | bytearray | memoryview) for row in rows):
-        return _joined(rows, size, "bytes")
+        return _join_rows(rows, size, "bytes")
     if any(isinstance(row, str | bytes) or np.ndim(row) != 1 for row in rows):
         kinds = " and ".join(sorted({type(row).__name__ for row in rows}))
         raise TypeError(f"expected each candidate's bits in the same form, got {kinds}")
     if len(lengths := {len(row) for row in rows}) > 1:
         raise ValueError(f"expected candidates of one length, got lengths {sorted(lengths)}")
-    return packed(np.array(rows), nbits, bitorder)
+    return as_bytes(np.array(rows), nbits, bitorder)
 
 
-def packed(bits: Any, nbits: int, bitorder: str) -> Any:
+def as_bytes(bits: Any, nbits: int, bitorder: str) -> Any:
     """An array (..., c, bytes) of any accepted type, as uint8."""
     xp, size = bits.__array_namespace__(), -(-nbits // 8)
     width = nbits if bits.dtype == bool else size
@@ -59,14 +59,14 @@ def is_array(values: Any) -> bool:
     return hasattr(values, "__array_namespace__") and values.dtype.kind not in "OSTU"
 
 
-def _plain(row: Any) -> Any:
+def _from_driver(row: Any) -> Any:
     """Database drivers have classes of their own for a bit string."""
     if hasattr(row, "to_text"):  # pgvector's
         return row.to_text()
     return row.as_string().replace(" ", "") if hasattr(row, "as_string") else row  # asyncpg's
 
 
-def _joined(rows: Sequence[Any], length: int, unit: str) -> np.ndarray:
+def _join_rows(rows: Sequence[Any], length: int, unit: str) -> np.ndarray:
     if wrong := {len(row) for row in rows} - {length}:
         raise ValueError(
             f"expected {length} {unit} for each candidate, to match the queries, got "
