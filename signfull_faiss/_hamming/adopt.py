@@ -9,7 +9,7 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders import Adopted, require_small_matrix
 from signfull_faiss._hamming.kind import HammingState
 from signfull_faiss._hamming.store import new_store, store_around, view_codes, without_rows
-from signfull_faiss._inputs import checks
+from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.metrics import COSINE
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
@@ -106,7 +106,7 @@ def _table(nbits: int, index: Any, ids: np.ndarray | None) -> Table:
         store = store.append_rows(
             {"codes": _give_up_all_set(view_codes(data.data(), count, size).copy())}
         )
-    fixed = None if ids is None or not count else checks.row_ids(ids, count)
+    fixed = None if ids is None or not count else identifiers.of_rows(ids, count)
     return Table(store, Ids(count, fixed))
 
 
