@@ -1,7 +1,6 @@
 """How far to trust an estimate. Every formula assumes independent Gaussian projections."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -78,7 +77,9 @@ def confidence_interval(
     return bounds[0], bounds[1]
 
 
-def bits_needed(estimator: str, rho: ArrayLike, tolerance: float, level: float = 0.95) -> Any:
+def bits_needed(
+    estimator: str, rho: ArrayLike, tolerance: float, level: float = 0.95
+) -> int | np.ndarray:
     """The nbits, a multiple of 8, at which an estimate of rho is within `tolerance` that often.
 
     >>> bits_needed("rho_sn", 0.95, 0.02), bits_needed("rho_1", 0.95, 0.02)

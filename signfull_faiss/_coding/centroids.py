@@ -1,4 +1,9 @@
-"""The centroids of a FastScan store's inverted lists, and the search for the nearest ones."""
+"""The centroids of a FastScan store's inverted lists, and the search for the nearest ones.
+
+With many lists, a tree of groups leads to the nearest centroids. Groups are numbered from the roots
+down. The nodes are the centroids and then every group that is not a root. Each node has signs, a
+length and a parent, which the array "list" holds.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -39,12 +44,16 @@ _FINE = ("fine_weights", "fine_units", "fine_biases")  # and what rounding those
 # Rounding moves a centroid by about 0.7% of its length. That matters if another lies this near.
 _CROWDED = 0.05
 
+_NODE_ARRAYS = ("codes", "radius", "gain", "list")
+_TREE_ARRAYS = (*_NODE_ARRAYS, "groups", "oversampling")
+_MOST_SCANNED = 1536  # more nodes than this get a level of groups above them
+_CHILDREN = 22  # of a group on average, so that most groups fill one block
+
 
 class Centroids:
     """Centroids with the mean subtracted, rounded to int8.
 
-    A centred vector v is assigned to the centroid c with the highest v . c + bias. With many lists,
-    the centroids are also the leaves of a tree; see `tree`.
+    A centred vector v is assigned to the centroid c with the highest v . c + bias.
 
     Far from the mean, int8 is too coarse to tell neighbouring centroids apart. Those get a second,
     finer int8 part.
@@ -56,7 +65,8 @@ class Centroids:
     def __init__(self, arrays: Arrays, nlist: int, width: int, nbits: int) -> None:
         self.count, self._nbits = nlist, nbits
         self.arrays = {}
-        for weights, *names in (_COARSE, _FINE) if _FINE[0] in arrays else (_COARSE,):
+        parts = [_COARSE, _FINE] if "fine_weights" in arrays else [_COARSE]
+        for weights, *names in parts:
             self.arrays[weights] = shaped("centroids", arrays[weights], np.int8, nlist, width)
             self.arrays |= {n: finite(f"the centroids' {n}", arrays[n], nlist) for n in names}
         self.is_listed = np.ones(nlist, bool)
@@ -73,16 +83,16 @@ class Centroids:
     @classmethod
     def from_vectors(cls, vectors: np.ndarray, nbits: int, spherical: bool = False) -> "Centroids":
         """With `spherical`, vectors are assigned by inner product, and otherwise by distance."""
-        arrays = _round_centroids(vectors, vectors[:0])
+        arrays = _round_centroids(vectors, others=vectors[:0])
         if spherical:
             arrays = {name: arrays[name] for name in _COARSE} | {"biases": 0 * arrays["biases"]}
         return cls(arrays, len(vectors), vectors.shape[1], nbits)
 
     def with_arrays(self, **more: np.ndarray) -> "Centroids":
-        return self._of(self.arrays | more)
+        return self._from(self.arrays | more)
 
     def without_tree(self) -> "Centroids":
-        return self._of({name: a for name, a in self.arrays.items() if name not in _TREE_ARRAYS})
+        return self._from({name: a for name, a in self.arrays.items() if name not in _TREE_ARRAYS})
 
     def add_and_retire(self, new: np.ndarray, retired: np.ndarray, encoder: Encoder) -> "Centroids":
         """A copy that appends the `new` centroids, then retires those numbered in `retired`."""
@@ -100,7 +110,7 @@ class Centroids:
         return self.with_arrays(**arrays)
 
     def keep_only(self, kept: np.ndarray) -> "Centroids":
-        """`kept` has a bool for each centroid."""
+        """A copy without the retired centroids for which `kept` is false."""
         arrays = {name: self.arrays[name][kept] for name in (*self._defining, "retired")}
         return self.with_arrays(**arrays | _tree_without_retired(self.arrays, kept))
 
@@ -113,7 +123,8 @@ class Centroids:
     def original(self) -> "Centroids":
         if "retired" not in self.arrays:
             return self
-        return self._of({name: self.arrays[name][: self.trained_count] for name in self._defining})
+        count = self.trained_count
+        return self._from({name: self.arrays[name][:count] for name in self._defining})
 
     def at(self, numbers: np.ndarray | slice) -> np.ndarray:
         first, *fine = (weights[numbers] * units[numbers, None] for weights, units in self._parts)
@@ -124,14 +135,12 @@ class Centroids:
         return self.at(slice(None))
 
     def router(self, offsets: np.ndarray, offsets_of: Callable[[np.ndarray], np.ndarray]) -> Router:
-        """`offsets` has a value per centroid.
-
-        `offsets_of` computes the same for the tree's groups.
-        """
-        arrays, centroids, offsets = self.arrays, as_matrix(*self._parts), offsets.astype("f8")
-        router = NO_ROUTER._replace(centroids=centroids, offsets=offsets, lists=self.lists)
-        if "codes" in arrays:
-            router = _router_with_tree(router, arrays, self._nbits, offsets_of)
+        """`offsets` has a value per centroid, and `offsets_of` computes it for a tree's groups."""
+        router = NO_ROUTER._replace(
+            centroids=as_matrix(*self._parts), offsets=offsets.astype("f8"), lists=self.lists
+        )
+        if "codes" in self.arrays:
+            router = _router_with_tree(router, self.arrays, self._nbits, offsets_of)
         return check_arrays(router)
 
     @cached_property
@@ -154,24 +163,9 @@ class Centroids:
         pairs = (_COARSE[:2], _FINE[:2])
         return [(self.arrays[w], self.arrays[u]) for w, u in pairs if w in self.arrays]
 
-    def _of(self, arrays: Arrays) -> "Centroids":
+    def _from(self, arrays: Arrays) -> "Centroids":
         nlist, width = arrays["weights"].shape
         return Centroids(arrays, nlist, width, self._nbits)
-
-
-def _round_centroids(vectors: np.ndarray, others: np.ndarray) -> Arrays:
-    """The arrays that define new centroids, which will stand beside the `others`."""
-    weights, units = to_int8(vectors)
-    coarse = weights * units[:, None]
-    arrays = {"weights": weights, "units": units, "biases": L2.offsets(coarse, None)}
-    squares = faiss.knn(vectors, np.vstack([vectors, others]), 2)[0][:, 1]  # each finds itself
-    if not (is_crowded := squares < _CROWDED**2 * np.vecdot(vectors, vectors)).any():
-        return arrays
-    weights, units = to_int8(vectors - coarse)
-    units = units * is_crowded
-    biases = L2.offsets(coarse.astype(np.float64) + weights * units[:, None], None)
-    biases = ((biases - arrays["biases"]) * is_crowded).astype(np.float32)
-    return arrays | dict(zip(_FINE, (weights * is_crowded[:, None], units, biases), strict=True))
 
 
 def every_list(router: Router, masks: np.ndarray) -> Filter:
@@ -201,17 +195,6 @@ def nearest_lists(model: Model, router: Router, x: np.ndarray, count: int) -> np
     return lists
 
 
-# JOINED The tree of groups that leads to the nearest of many centroids.
-#
-# Groups are numbered from the roots down. The nodes are the centroids and then every group that is
-# not a root. Each node has signs, a length and a parent, which the array "list" holds.
-
-_NODE_ARRAYS = ("codes", "radius", "gain", "list")
-_TREE_ARRAYS = (*_NODE_ARRAYS, "groups", "oversampling")
-_MOST_SCANNED = 1536  # more nodes than this get a level of groups above them
-_CHILDREN = 22  # of a group on average, so that most groups fill one block
-
-
 def grow_tree(centroids: np.ndarray, is_listed: np.ndarray, encoder: Encoder) -> tuple[Arrays, int]:
     """A tree with one root, and its depth."""
     levels = [centroids[is_listed]]  # from the root down
@@ -219,7 +202,7 @@ def grow_tree(centroids: np.ndarray, is_listed: np.ndarray, encoder: Encoder) ->
         levels.insert(0, kmeans(levels[0], len(levels[0]) // _CHILDREN, encoder.seed))
     levels.insert(0, np.zeros_like(centroids[:1]))
     firsts = np.cumsum([0, *map(len, levels)])
-    parents = [firsts[n] + nearest(levels[n + 1], levels[n])[:, 0] for n in range(len(levels) - 1)]
+    parents = [firsts[n] + nearest(levels[n + 1], levels[n]) for n in range(len(levels) - 1)]
     nodes = _encode_nodes(
         np.vstack([levels[-1], *levels[1:-1]]), [parents[-1], *parents[:-1]], encoder
     )
@@ -229,10 +212,26 @@ def grow_tree(centroids: np.ndarray, is_listed: np.ndarray, encoder: Encoder) ->
     return arrays | {"groups": np.vstack(levels[:-1])}, len(levels) - 1
 
 
+def _round_centroids(vectors: np.ndarray, others: np.ndarray) -> Arrays:
+    """The arrays that define new centroids, which will stand beside the `others`."""
+    weights, units = to_int8(vectors)
+    coarse = weights * units[:, None]
+    arrays = {"weights": weights, "units": units, "biases": L2.offsets(coarse, None)}
+    squares = faiss.knn(vectors, np.vstack([vectors, others]), 2)[0][:, 1]  # each finds itself
+    is_crowded = squares < _CROWDED**2 * np.vecdot(vectors, vectors)
+    if not is_crowded.any():
+        return arrays
+    weights, units = to_int8(vectors - coarse)
+    weights, units = weights * is_crowded[:, None], units * is_crowded
+    biases = L2.offsets(coarse.astype(np.float64) + weights * units[:, None], None)
+    biases = ((biases - arrays["biases"]) * is_crowded).astype(np.float32)
+    return arrays | dict(zip(_FINE, (weights, units, biases), strict=True))
+
+
 def _tree_with_leaves(arrays: Arrays, nlist: int, new: np.ndarray, encoder: Encoder) -> Arrays:
-    """More centroids, each under the nearest of the groups that hold centroids."""
+    """Put each new centroid under the nearest of the groups that hold centroids."""
     lowest = np.unique(arrays["list"][:nlist])
-    nodes = _encode_nodes(new, [lowest[nearest(new, arrays["groups"][lowest])[:, 0]]], encoder)
+    nodes = _encode_nodes(new, [lowest[nearest(new, arrays["groups"][lowest])]], encoder)
     places = [nlist] * len(new)
     return {name: np.insert(arrays[name], places, nodes[name], axis=0) for name in nodes}
 
@@ -253,7 +252,7 @@ def _encode_nodes(vectors: np.ndarray, parents: list[np.ndarray], encoder: Encod
 def _checked_tree(arrays: Arrays, nlist: int, width: int, nbits: int) -> Arrays:
     nodes, groups = len(arrays["list"]), len(arrays["groups"])
     efforts = finite("oversampling", arrays["oversampling"], len(arrays["oversampling"]))
-    own = {
+    tree = {
         "codes": shaped("the centroids' codes", arrays["codes"], np.uint8, nodes, nbits // 8),
         "radius": finite("the centroids' lengths", arrays["radius"], nodes),
         "list": shaped("the centroids' groups", arrays["list"], np.int32, nodes),
@@ -261,8 +260,8 @@ def _checked_tree(arrays: Arrays, nlist: int, width: int, nbits: int) -> Arrays:
         "oversampling": efforts,
     }
     if "gain" in arrays:
-        own["gain"] = shaped("the centroids' gains", arrays["gain"], np.uint8, nodes)
-    parents, roots = own["list"], groups - (nodes - nlist)
+        tree["gain"] = shaped("the centroids' gains", arrays["gain"], np.uint8, nodes)
+    parents, roots = tree["list"], groups - (nodes - nlist)
     fits = 0 < roots <= groups and 0 <= parents.min() <= parents.max() < groups
     if not (
         fits
@@ -270,7 +269,17 @@ def _checked_tree(arrays: Arrays, nlist: int, width: int, nbits: int) -> Arrays:
         and _has_depth(parents, nlist, roots, len(efforts) - 1)
     ):
         raise ValueError("the groups of its centroids do not fit its settings")
-    return own
+    return tree
+
+
+def _has_depth(parents: np.ndarray, nlist: int, roots: int, depth: int) -> bool:
+    """The kernel takes what it meets at this depth for centroids, and all before for groups."""
+    is_met = np.arange(len(parents) - nlist + roots) < roots
+    for _ in range(depth - 1):
+        if is_met[parents[:nlist]].any():
+            return False
+        is_met = np.concatenate([np.zeros(roots, bool), is_met[parents[nlist:]]])
+    return depth > 0 and not is_met[parents[nlist:]].any() and bool(is_met[parents[:nlist]].all())
 
 
 def _router_with_tree(
@@ -294,13 +303,3 @@ def _router_with_tree(
         oversampling=float(arrays["oversampling"][0]),
         breadths=arrays["oversampling"][1:],
     )
-
-
-def _has_depth(parents: np.ndarray, nlist: int, roots: int, depth: int) -> bool:
-    """The kernel takes what it meets at this depth for centroids, and all before for groups."""
-    is_met = np.arange(len(parents) - nlist + roots) < roots
-    for _ in range(depth - 1):
-        if is_met[parents[:nlist]].any():
-            return False
-        is_met = np.concatenate([np.zeros(roots, bool), is_met[parents[nlist:]]])
-    return depth > 0 and not is_met[parents[nlist:]].any() and bool(is_met[parents[:nlist]].all())

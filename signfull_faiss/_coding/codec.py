@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -21,11 +20,15 @@ from signfull_faiss._runtime.threads import cached_property
 from signfull_faiss._storage.records import BITS, RecordFormat
 
 ESTIMATORS = ("rho_sn", "rho_1", "rho_g", "rho_gn", "rho_s", "mle")
+PUBLIC_ENCODERS = ("orthogonal", "gaussian", "learned")
 NEIGHBOUR = 0.65  # where a line must do for the learned curve, it is the chord to this t
-# The default candidates for each result, by `refine`. Finer levels can tell more rivals apart.
+# The default candidates for each result, by `refine`. Finer levels tell more near misses apart.
 K_FACTORS = {0: 3, 2: 5, 4: 10, 5: 12, 6: 16, 8: 25}
-# For signs that are learned on residuals, or that are helped by links.
+# For signs that are learned on residuals, or that are helped by graph edges.
 _K_FACTORS_OF_SHARP_SIGNS = {0: 3, 2: 3, 4: 3, 5: 3, 6: 4, 8: 6}
+_ENCODERS: dict[str, type[Encoder]] = {
+    kind.name: kind for kind in (Orthogonal, Gaussian, Learned, Adopted)
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,19 +51,14 @@ class Codec:
 
     def with_training(self, arrays: Arrays) -> "Codec":
         """The inverse of `training`."""
-        codec, encoder = self, self.encoder
-        if (
-            encoder.learns
-            and encoder.projections is None
-            and (own := strip_prefix("encoder", arrays))
-        ):
-            encoder = type(encoder)(encoder.d, encoder.nbits, encoder.seed, **own)
+        codec, encoder, learned = self, self.encoder, strip_prefix("encoder", arrays)
+        if learned and encoder.learns and encoder.projections is None:
+            encoder = type(encoder)(encoder.d, encoder.nbits, encoder.seed, **learned)
             codec = replace(codec, encoder=encoder)
         if "mean" in arrays:
             codec = replace(codec, mean=finite("the mean", arrays["mean"], encoder.d))
         if saved := strip_prefix("centres", arrays):
-            centroids = Centroids(saved, self.nlist, self.width, encoder.nbits)
-            codec = replace(codec, centroids=centroids)
+            codec = codec.with_centroids(Centroids(saved, self.nlist, self.width, encoder.nbits))
         return codec
 
     def with_centroids(self, centroids: Centroids) -> "Codec":
@@ -68,7 +66,7 @@ class Codec:
 
     @cached_property
     def as_trained(self) -> "Codec":
-        """With its first centroids, so that a standalone code never changes meaning."""
+        """The codec with its first centroids, so that a standalone code never changes meaning."""
         if self.centroids is None or self.centroids.original is self.centroids:
             return self
         return self.with_centroids(self.centroids.original)
@@ -91,22 +89,22 @@ class Codec:
 
     @cached_property
     def is_wide(self) -> bool:
-        """Too wide to hold a projection. Rows stay sparse, and lists live among the projections."""
+        """Whether no projection is held. Then rows stay sparse, and lists cluster projections."""
         return self.encoder.projections is None and not self.encoder.learns
 
     @property
     def width(self) -> int:
-        """Of the vectors among which lists are chosen."""
+        """The number of dimensions that the centroids have."""
         return self.encoder.nbits if self.is_wide else self.encoder.d
 
-    def project_wide(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+    def project_wide(self, x: checks.Rows) -> tuple[np.ndarray, np.ndarray]:
         """The projections of very wide queries, and their lengths as the metric takes them."""
         y, length = self.encoder.project_wide(x)
         return y, np.sign(length) if self.metric.normalises else length
 
     @cached_property
     def format(self) -> RecordFormat | None:
-        """Of the records that refined rows have."""
+        """The format of the records that refined rows have."""
         if not self.refine:
             return None
         encoder = self.encoder
@@ -128,16 +126,16 @@ class Codec:
 
     @cached_property
     def estimators(self) -> tuple[Estimator, Estimator]:
-        """For the main projection, and for the fallback."""
+        """The estimators for the main projection and for the fallback."""
         # List centroids and refinement both need scores that are linear in the query.
-        linear = self.list_centred or self.refine
-        nbits = self.encoder.nbits
-        curve = self.encoder.curve
-        fallback = paper_estimator("rho_g" if linear else "rho_sn", nbits)
+        is_linear = self.list_centred or self.refine
+        nbits, curve = self.encoder.nbits, self.encoder.curve
+        fallback = paper_estimator("rho_g" if is_linear else "rho_sn", nbits)
         if self.estimator == "rho_1":
             return (paper_estimator("rho_1", nbits),) * 2
         if curve is None:
-            return fallback if linear else paper_estimator(self.estimator, nbits), fallback
+            main = fallback if is_linear else paper_estimator(self.estimator, nbits)
+            return main, fallback
         a, b = map(float, curve)
         if self.list_centred:
             a, b = a + b * NEIGHBOUR**2, 0
@@ -145,7 +143,7 @@ class Codec:
 
     @cached_property
     def model(self) -> Model:
-        """As the search kernel takes it."""
+        """The codec as the search kernel takes it."""
         encoder, (main, fallback) = self.encoder, self.estimators
         matrices = dict(enumerate([] if encoder.projections is None else encoder.projections))
         width = round_up(self.width, PADDING)
@@ -158,7 +156,7 @@ class Codec:
 
     @cached_property
     def router(self) -> Router:
-        """For queries. Rows always go to their lists by distance."""
+        """The router for queries. Rows always go to their lists by distance."""
         if self.centroids is None:
             return NO_ROUTER
         if self.metric.is_distance:
@@ -178,22 +176,14 @@ def paper_estimator(name: str, nbits: int) -> Estimator:
     )
 
 
-PUBLIC_ENCODERS = ("orthogonal", "gaussian", "learned")
-
-
-_ENCODERS: dict[str, type[Encoder]] = {
-    kind.name: kind for kind in (Orthogonal, Gaussian, Learned, Adopted)
-}
-
-
-def new_encoder(name: str, d: Any, nbits: Any, seed: Any, **arrays: np.ndarray) -> Encoder:
+def new_encoder(name: str, d: object, nbits: object, seed: object, **arrays: np.ndarray) -> Encoder:
     d = checks.integer("d", d, 1, checks.MAX_D)
     if nbits is None and d > checks.MAX_NBITS:
         raise ValueError(f"d = {d:,} is too wide for one bit a column: pass nbits, such as 256")
-    nbits = checks.integer("nbits", d + -d % 8 if nbits is None else nbits, 1, checks.MAX_NBITS)
+    nbits = checks.integer("nbits", round_up(d, 8) if nbits is None else nbits, 1, checks.MAX_NBITS)
     if nbits % 8:
         raise ValueError(
-            f"expected nbits to be a multiple of 8, got {nbits}; try {nbits + -nbits % 8}"
+            f"expected nbits to be a multiple of 8, got {nbits}; try {round_up(nbits, 8)}"
         )
     return _ENCODERS[name](d, nbits, checks.integer("seed", seed, 0, 2**64 - 1), **arrays)
 
@@ -226,13 +216,13 @@ def new_codec(
         spill=checks.flag("spill", spill),
         links=checks.integer("links", links, 0, MOST_EDGES),
     )
-    if fault := _find_conflict(codec, is_fastscan):
-        raise ValueError(fault)
+    if conflict := _find_conflict(codec, is_fastscan):
+        raise ValueError(conflict)
     return codec
 
 
-def _find_conflict(codec: Codec, fastscan: bool) -> str | None:
-    """Why these options make no sense together, and what to use."""
+def _find_conflict(codec: Codec, is_fastscan: bool) -> str | None:
+    """Say why these options make no sense together, and what to use; or None if they do."""
     encoder, refine = codec.encoder, codec.refine
     if codec.center and codec.is_wide:
         return f"centring would make vectors of {encoder.d:,} dimensions dense: use center=False"
@@ -244,7 +234,7 @@ def _find_conflict(codec: Codec, fastscan: bool) -> str | None:
         return f"expected refine of 0, 2, 4 or 8 bits a coordinate, or 5 or 6, got {refine}"
     if codec.links and not (refine and codec.nlist):
         return "links need refine, and a store like 'IVF1024,FastScan'"
-    if refine and not fastscan:
+    if refine and not is_fastscan:
         return "refine needs store='FastScan' or 'IVF1024,FastScan'; for others use a RefineIndex"
     if refine and encoder.name == "gaussian":
         return "refine needs encoder='learned' or 'orthogonal'; for 'gaussian' use a RefineIndex"
@@ -253,6 +243,6 @@ def _find_conflict(codec: Codec, fastscan: bool) -> str | None:
             "refine and center='lists' need scores that are linear in the query: "
             f"drop estimator={codec.estimator!r}"
         )
-    if fastscan and encoder.name == "adopted":
+    if is_fastscan and encoder.name == "adopted":
         return "adopted bits stay in a binary store"
     return None

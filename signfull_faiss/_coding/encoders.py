@@ -1,19 +1,22 @@
-"""Encoders turn vectors into signs. A new encoder is a file and a name here."""
+"""Encoders turn directions into signs, and say how queries are projected.
+
+The learned one is in learned.py. A new encoder also needs its name in codec.py.
+"""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 
-from signfull_faiss._inputs.checks import MAX_MATRIX, finite
+from signfull_faiss._inputs.checks import MAX_MATRIX, Rows, finite
 from signfull_faiss._kernels.algebra import multiply, unit
-from signfull_faiss._runtime.arrays import slices
+from signfull_faiss._runtime.arrays import Arrays, slices
 from signfull_faiss._runtime.threads import cached_property
 
-# JOINED What an encoder does: turn directions into signs, and say how queries are projected.
-
-# Projections by number. Only the learned encoder has the second and the third.
-MAIN, FALLBACK, HAMMING = range(3)
+MAIN, FALLBACK, HAMMING = range(3)  # projections; only the learned encoder has the last two
+WIDEST_HELD = 2**14  # for larger d, Gaussian weights are generated only for the columns in use
+_PIECE_ENTRIES = 2**22  # how many such weights are generated at once
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # the step of SplitMix64
+_CACHED_ENTRIES = 2**17  # a chunk of this size stays in the CPU cache between passes
 
 
 class Encoder:
@@ -39,11 +42,13 @@ class Encoder:
         y = multiply(x, self.projections[which])
         return y if self.thresholds is None else unit(y - self.thresholds) * self.nbits**0.5
 
-    def project_wide(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
-        """For an encoder that holds no projections."""
+    def project_wide(self, x: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The projections of the rows' directions, and their lengths, if no matrix is held."""
         raise NotImplementedError
 
-    def encode(self, x: np.ndarray, radius: np.ndarray | None = None) -> tuple[np.ndarray, Any]:
+    def encode(
+        self, x: np.ndarray, radius: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         """Values (n, nbits) whose signs are the code, and the rows' gains if there are any.
 
         `x` holds directions. Without their `radius`, none gets a fallback projection.
@@ -59,24 +64,14 @@ class Encoder:
         assert self.projections is not None
         return np.ascontiguousarray(self.projections[:HAMMING].swapaxes(1, 2))
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        """What the seed does not pin down for good; the constructor takes these by name."""
+    def arrays(self) -> Arrays:
+        """The arrays to save, which the seed does not pin down. The constructor takes them."""
         return {}
 
 
-def require_small_matrix(name: str, d: int, nbits: int, most_d: int) -> None:
-    if d > most_d or d * nbits > MAX_MATRIX:
-        raise ValueError(
-            f"the {name} encoder holds a d x nbits matrix, and takes d up to {most_d:,} and "
-            f"d x nbits up to {MAX_MATRIX:,}; got {d:,} x {nbits:,}. For wide or sparse data "
-            "use encoder='gaussian' with a few hundred bits"
-        )
-
-
-# JOINED Random orthogonal projections, whose bits are less redundant than independent Gaussian ones.
-
-
 class Orthogonal(Encoder):
+    """Random orthogonal projections, whose bits are less redundant than independent ones."""
+
     name = "orthogonal"
 
     def __init__(
@@ -87,33 +82,15 @@ class Orthogonal(Encoder):
         projections = frame(d, nbits, seed)[None] if projections is None else projections
         self.projections = finite("the projection", projections, 1, nbits, d)
 
-    def arrays(self) -> dict[str, np.ndarray]:
+    def arrays(self) -> Arrays:
         """The matrix is saved, because QR's last digits differ from one LAPACK to the next."""
         assert self.projections is not None
         return {"projections": self.projections}
 
 
-def fidelity(d: int, nbits: int) -> float:
-    """The expected cosine between a vector and its reconstruction from the signs of `frame`."""
-    ratio = 2 / np.pi * nbits / d
-    return float(np.sqrt(ratio / (1 + max(ratio - 2 / np.pi, 0))))
-
-
-def frame(d: int, nbits: int, seed: int) -> np.ndarray:
-    """(nbits, d) with orthogonal rows, or for nbits > d orthogonal columns: a tight frame."""
-    gaussian = normal_rows(seed, np.arange(d), nbits).astype(np.float64)
-    q, r = np.linalg.qr(gaussian if d >= nbits else gaussian.T)
-    q *= np.where(np.diag(r) < 0, -1, 1) * np.sqrt(max(d, nbits))
-    return np.ascontiguousarray(q.T if d >= nbits else q, np.float32)
-
-
-# JOINED The paper's encoder: independent N(0, 1) weights, derived from the seed and never saved.
-
-WIDEST_HELD = 2**14  # for larger d, weights are generated only for the columns in use
-_PIECE_ENTRIES = 2**22
-
-
 class Gaussian(Encoder):
+    """The paper's independent N(0, 1) weights, derived from the seed and never saved."""
+
     name = "gaussian"
 
     def __init__(self, d: int, nbits: int, seed: int) -> None:
@@ -121,11 +98,8 @@ class Gaussian(Encoder):
         if d <= WIDEST_HELD and d * nbits <= MAX_MATRIX:
             self.projections = np.ascontiguousarray(normal_rows(seed, np.arange(d), nbits).T[None])
 
-    def project_wide(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Project each vector's direction without storing the matrix. Also returns the lengths.
-
-        Sums use float64, so that a vector's signs do not depend on how the columns are chunked.
-        """
+    def project_wide(self, x: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """Sums use float64, so that no signs depend on how the columns are chunked."""
         from scipy import sparse
 
         x = sparse.csr_array(x, dtype=np.float64)
@@ -151,10 +125,9 @@ class Gaussian(Encoder):
         return slices(count, _PIECE_ENTRIES // self.nbits)
 
 
-# JOINED The projection of an existing FAISS index that we have adopted.
-
-
 class Adopted(Encoder):
+    """The projection of a FAISS index whose bits were taken over."""
+
     name = "adopted"
 
     def __init__(
@@ -169,31 +142,49 @@ class Adopted(Encoder):
         self.projections = finite("the projection", projections, 1, nbits, d)
         self.thresholds = None if thresholds is None else finite("thresholds", thresholds, nbits)
 
-    def arrays(self) -> dict[str, np.ndarray]:
+    def arrays(self) -> Arrays:
         arrays = {"projections": self.projections, "thresholds": self.thresholds}
         return {name: array for name, array in arrays.items() if array is not None}
 
 
-# JOINED Gaussian matrices by a rule of our own, so that no library upgrade can change one.
-#
-# Entries 4j to 4j + 3 of row i come from the SplitMix64 hash of the counter i * 2^14 + j: each 16
-# bits of it, lowest first, pick one of 65,536 normal quantiles. Any row can be made without the
-# others. Saved indexes depend on this rule: never change it.
+def require_small_matrix(name: str, d: int, nbits: int, most_d: int) -> None:
+    if d > most_d or d * nbits > MAX_MATRIX:
+        raise ValueError(
+            f"the {name} encoder holds a d x nbits matrix, and takes d up to {most_d:,} and "
+            f"d x nbits up to {MAX_MATRIX:,}; got {d:,} x {nbits:,}. For wide or sparse data "
+            "use encoder='gaussian' with a few hundred bits"
+        )
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_CACHED_ENTRIES = 2**17  # a chunk of this size stays in the CPU cache between passes
+
+def fidelity(d: int, nbits: int) -> float:
+    """The expected cosine between a vector and its reconstruction from the signs of `frame`."""
+    ratio = 2 / np.pi * nbits / d
+    return float(np.sqrt(ratio / (1 + max(ratio - 2 / np.pi, 0))))
+
+
+def frame(d: int, nbits: int, seed: int) -> np.ndarray:
+    """A tight frame (nbits, d): it has orthogonal rows, or for nbits > d orthogonal columns."""
+    gaussian = normal_rows(seed, np.arange(d), nbits).astype(np.float64)
+    q, r = np.linalg.qr(gaussian if d >= nbits else gaussian.T)
+    q *= np.where(np.diag(r) < 0, -1, 1) * np.sqrt(max(d, nbits))
+    return np.ascontiguousarray(q.T if d >= nbits else q, np.float32)
 
 
 def normal_rows(seed: int, numbers: np.ndarray, width: int) -> np.ndarray:
-    """Rows `numbers` of the seed's matrix, as float32 (len(numbers), width); 4 divides width."""
+    """Rows `numbers` of the seed's matrix, as float32 (len(numbers), width); 4 divides width.
+
+    The rule is our own, so that no library upgrade can change a matrix. Entries 4j to 4j + 3 of row
+    i come from the SplitMix64 hash of the counter i * 2^14 + j: each 16 bits of it, lowest first,
+    pick one of 65,536 normal quantiles. Any row can be made without the others. Saved indexes
+    depend on this rule: never change it.
+    """
     key = _mix(np.array([seed], np.uint64) + _GOLDEN)
     starts = key + (numbers.astype(np.uint64) << np.uint64(14)) * _GOLDEN
     steps = np.arange(width // 4, dtype=np.uint64) * _GOLDEN
     matrix = np.empty((len(numbers), width), np.float32)
-    size = max(_CACHED_ENTRIES // width, 1)
-    for at in range(0, len(numbers), size):
-        hashes = _mix(starts[at : at + size, None] + steps).astype("<u8", copy=False)
-        _quantiles().take(hashes.view("<u2"), out=matrix[at : at + size], mode="wrap")
+    for part in slices(len(numbers), _CACHED_ENTRIES // width):
+        hashes = _mix(starts[part, None] + steps).astype("<u8", copy=False)
+        _quantiles().take(hashes.view("<u2"), out=matrix[part], mode="wrap")
     return matrix
 
 

@@ -1,8 +1,14 @@
-"""Vectors to a batch of coded rows. A row's code depends on the training and on that row alone."""
+"""Vectors to a batch of coded rows, and back. A code depends on the training and its row alone.
+
+Refinement codes are the error that the signs leave, quantized to a few bits per coordinate. A
+vector has an integer level per coordinate, and three factors: the scale of its signs, the step of
+its levels, and its bias. With `rebuilt` for what the signs decode to, its residual from its
+centroid is about scale * rebuilt + step * (levels - middle).
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +17,7 @@ from signfull_faiss._coding import scalars
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders import FALLBACK, Encoder
 from signfull_faiss._inputs import checks
-from signfull_faiss._inputs.conversion import dense
+from signfull_faiss._inputs.conversion import ArrayT, dense
 from signfull_faiss._kernels.algebra import choose_second_lists, polar, unit
 from signfull_faiss._kernels.ivf.views import ZERO_ROW_RADIUS
 from signfull_faiss._kernels.quantizing import quantise
@@ -30,6 +36,10 @@ from signfull_faiss._runtime.notices import progress
 from signfull_faiss._runtime.threads import map_in_threads, thread_count
 from signfull_faiss._storage.records import planes
 
+# For each bit width, the step size with the least squared error for a Gaussian of variance 1.
+GAUSSIAN_STEPS = {2: 0.9957, 4: 0.3352, 5: 0.1881, 6: 0.1041, 8: 0.0308}
+# The RMS quantization error, in steps. Rounding alone gives 0.289, and clipping adds the rest.
+_ERROR_IN_STEPS = {2: 0.34, 4: 0.305, 5: 0.295, 6: 0.29, 8: 0.289}
 _CHUNK_VALUES = 2**18  # so that the passes over a chunk stay in the cache
 _WIDE_CHUNK = 2048
 _NEAR_LISTS = 12  # among which a row's lists are chosen
@@ -38,7 +48,7 @@ _NEAR_LISTS = 12  # among which a row's lists are chosen
 def encode(
     codec: Codec, x: checks.Rows, checkpoints: Checkpoints = NO_CHECKPOINTS
 ) -> Arrays | None:
-    """All of `x`, checked and encoded before anything is stored. None if it has no rows."""
+    """Check and encode all of `x`, before anything is stored. Returns None if it has no rows."""
     encoder, n = codec.encoder, x.shape[0]
     most = min(_WIDE_CHUNK, 2**22 // encoder.nbits)
     if not codec.is_wide:
@@ -47,19 +57,22 @@ def encode(
     parts = checks.parts(x, most)
     if not parts:
         return None
-    first = _encode(codec, checks.chunk(x, parts[0], codec.metric))
+
+    def encode_part(part: slice) -> Arrays:
+        return _encode(codec, checks.chunk(x, part, codec.metric))
+
+    first = encode_part(parts[0])
     if len(parts) == 1:
         return _with_fields(codec, first)
 
     def fill(batch: Arrays, rows: slice) -> None:
-        def code(part: slice) -> None:
-            is_new = part != parts[0]
-            coded = _encode(codec, checks.chunk(x, part, codec.metric)) if is_new else first
+        def fill_part(part: slice) -> None:
+            coded = first if part == parts[0] else encode_part(part)
             for name, array in coded.items():
                 batch[name][part] = array
             bar.update(part.stop - part.start)
 
-        map_in_threads(code, slices(rows.stop, parts[0].stop, rows.start))
+        map_in_threads(fill_part, slices(rows.stop, parts[0].stop, rows.start))
 
     with progress("encoding", n, "row") as bar:
         return _with_fields(codec, checkpoints.filled("codes", first, n, fill, bar.update))
@@ -68,14 +81,13 @@ def encode(
 def encode_entries(
     codec: Codec, v: np.ndarray, lists: list[np.ndarray], zero: np.ndarray
 ) -> list[Arrays]:
-    """Signs to scan, for decoded rows less the mean that move to `lists_for`. No record changes."""
+    """Signs to scan, for decoded, centred rows that move to new lists. No record changes."""
 
-    def code(task: tuple[np.ndarray, slice]) -> Arrays:
-        own, part = task
+    def encode_part(own: np.ndarray, part: slice) -> Arrays:
         return _encode_residuals(codec, v[part], own[part], zero[part], 0) | {"list": own[part]}
 
-    coded = (map_in_threads(code, [(own, part) for part in slices(len(v), 128)]) for own in lists)
-    return list(map(concatenate_arrays, coded))
+    parts = slices(len(v), 128)
+    return [concatenate_arrays(map_in_threads(partial(encode_part, own), parts)) for own in lists]
 
 
 def second_copies(codec: Codec, batch: Arrays) -> Arrays:
@@ -85,24 +97,115 @@ def second_copies(codec: Codec, batch: Arrays) -> Arrays:
 
 
 def choose_lists(codec: Codec, v: np.ndarray) -> list[np.ndarray]:
-    """For rows less the mean: each one's list, and with spill its second."""
+    """Each centred row's list, and with spill its second list."""
     near = _near_lists(codec, v)
-    return [near[:, 0], *([_second_list(codec, v, near, near[:, 0])] if codec.spill else [])]
+    first = near[:, 0]
+    return [first, _second_list(codec, v, near, first)] if codec.spill else [first]
 
 
-def _with_fields(codec: Codec, batch: Arrays) -> Arrays:
-    return batch | codec.format.unpack(batch["records"]) if codec.format else batch
+def decode(codec: Codec, batch: Arrays) -> np.ndarray:
+    """The vectors that coded rows stand for. Under cosine, they have unit length."""
+    x = decode_centred(codec, batch)
+    if codec.mean is not None:
+        x += codec.mean
+    x = codec.metric.prepared(x)[0]
+    x[is_zero(codec, batch)] = 0
+    return x
+
+
+def decode_centred(codec: Codec, batch: Arrays) -> np.ndarray:
+    x = decode_signs(codec.encoder, batch)
+    if codec.refine:
+        x = _decode_levels(batch, x, codec.refine)
+    else:
+        x = unit(x) * (scalars.radius(batch)[:, None] if "radius" in batch else 1)
+    if codec.centroids and codec.list_centred:
+        x += codec.centroids.at(batch["list"])
+    return x
+
+
+def decode_signs(encoder: Encoder, batch: Arrays) -> np.ndarray:
+    """Each row's signs times the projection that it was coded with."""
+    signs = unpack_signs(batch["codes"])
+    vectors = encoder.decode(signs)
+    if "gain" in batch and not batch["gain"].all():
+        fallback = batch["gain"] == 0
+        vectors[fallback] = encoder.decode(signs[fallback], FALLBACK)
+    return vectors
+
+
+def is_zero(codec: Codec, batch: Arrays) -> np.ndarray:
+    """Which rows are marked as having been all zero, under cosine."""
+    if "radius" not in batch:
+        return (batch["codes"] == 255).all(axis=1)
+    return (scalars.radius(batch) > ZERO_ROW_RADIUS - 1) & codec.metric.normalises
+
+
+def error_per_coordinate(batch: Arrays, bits: int) -> np.ndarray:
+    """Each vector's RMS quantization error per coordinate, after refinement."""
+    return batch["factors"][:, 1] * _ERROR_IN_STEPS[bits]
+
+
+def pack_levels(levels: ArrayT, bits: int, d: int, xp: ModuleType = np) -> ArrayT:
+    """In each plane, byte j holds coordinates j, j + size, ..., the lowest bits first."""
+    each, below = [], bits
+    for width, size in planes(d, bits):
+        below -= width
+        padding = (0, 0), (0, size * 8 // width - levels.shape[1])
+        values = xp.pad((levels >> below) & (2**width - 1), padding)
+        parts = values.reshape(len(levels), -1, size).swapaxes(0, 1)
+        each.append(sum(part << number * width for number, part in enumerate(parts)))
+    return xp.hstack(each)
+
+
+def unpack_levels(stored: ArrayT, bits: int, d: int, xp: ModuleType = np) -> ArrayT:
+    """Levels (..., d) as floats, centred on zero."""
+    levels, start = np.uint8(0), 0
+    for width, size in planes(d, bits):
+        plane, start = stored[..., start : start + size], start + size
+        parts = [(plane >> shift) & (2**width - 1) for shift in range(0, 8, width)]
+        levels = (levels << width % 8) | xp.concatenate(parts, axis=-1)[..., :d]
+    return xp.astype(levels, np.float32) - (2**bits - 1) / 2
+
+
+def standalone_dtype(codec: Codec) -> np.dtype:
+    """The layout of a coded row as one string of bytes, for FAISS's `sa_encode` and `sa_decode`."""
+    encoder = codec.encoder
+    fields: list[tuple] = [("codes", np.uint8, (encoder.nbits // 8,)), *codec.dtypes.items()]
+    if codec.list_centred:
+        fields.append(("list", np.min_scalar_type(codec.nlist - 1)))
+    if codec.refine:
+        size = sum(size for _, size in planes(encoder.d, codec.refine))
+        fields += [("levels", np.uint8, (size,)), ("factors", np.float32, (3,))]
+    return np.dtype(fields)
+
+
+def pack_standalone(kind: np.dtype, batch: Arrays | None) -> np.ndarray:
+    packed = np.empty(len(batch["codes"]) if batch else 0, kind)
+    for name in packed.dtype.names or ():
+        packed[name] = batch[name] if batch else 0
+    return packed.view(np.uint8).reshape(len(packed), packed.itemsize)
+
+
+def unpack_standalone(kind: np.dtype, codes: ArrayLike) -> Arrays:
+    codes = np.ascontiguousarray(codes)
+    if codes.dtype != np.uint8 or codes.shape[1:] != (kind.itemsize,):
+        raise ValueError(
+            f"expected uint8 codes of shape (n, {kind.itemsize}), got {codes.dtype} {codes.shape}"
+        )
+    return {name: np.ascontiguousarray(codes.view(kind)[name][:, 0]) for name in kind.names or ()}
 
 
 def _encode(codec: Codec, x: checks.Rows) -> Arrays:
     if codec.is_wide:
         v, radius = codec.encoder.project_wide(x)
         zero = (radius == 0) & codec.metric.normalises
-        batch, near = _pack_rows(codec, v, {"radius": radius}, zero), _near_lists(codec, v)
+        batch, near = _pack_rows(codec, v, zero, radius, None), _near_lists(codec, v)
     else:
-        x, zero = codec.metric.prepared(raw := dense(x))
+        raw = dense(x)
+        x, zero = codec.metric.prepared(raw)
         if codec.encoder.thresholds is not None:
-            return _pack_rows(codec, codec.encoder.project(raw), {}, zero)
+            return {"codes": _pack_with_zero_code(codec.encoder.project(raw), zero)}
         v = x if codec.mean is None else x - codec.mean
         near = _near_lists(codec, v)
         batch = _encode_residuals(codec, v, near[:, 0], zero, codec.refine)
@@ -114,6 +217,10 @@ def _encode(codec: Codec, x: checks.Rows) -> Arrays:
     else:
         second = _spill_rows(codec, batch, v, near, zero) if codec.spill else {}
     return batch | add_prefix("spill", second)
+
+
+def _with_fields(codec: Codec, batch: Arrays) -> Arrays:
+    return batch | codec.format.unpack(batch["records"]) if codec.format else batch
 
 
 def _near_lists(codec: Codec, v: np.ndarray) -> np.ndarray:
@@ -142,15 +249,15 @@ def _spill_rows(
 def _encode_residuals(
     codec: Codec, v: np.ndarray, lists: np.ndarray, zero: np.ndarray, bits: int
 ) -> Arrays:
-    """Rows less the mean, as offsets from their centroids, with `bits` of refinement."""
+    """Encode centred rows as offsets from their centroids, with `bits` of refinement."""
     metric, mean, centroids = codec.metric, codec.mean, np.zeros((1, v.shape[1]), np.float32)
     if codec.centroids and codec.list_centred:
         centroids = codec.centroids.at(lists)
     offsets = v - centroids if codec.list_centred else v
     directions, radius = polar(offsets)
     values, gain = codec.encoder.encode(directions, radius)
-    batch = _pack_rows(codec, values, {"radius": radius, "gain": gain}, zero)
-    rebuilt = estimates = None
+    batch = _pack_rows(codec, values, zero, radius, gain)
+    rebuilt, estimates = None, directions  # only scores about list centroids use the estimates
     if codec.list_centred or bits:
         rebuilt = decode_signs(codec.encoder, batch)
         main, fallback = (estimator.factor * estimator.linear for estimator in codec.estimators)
@@ -165,15 +272,17 @@ def _encode_residuals(
     return batch
 
 
-def _pack_rows(codec: Codec, values: np.ndarray, numbers: Arrays, zero: np.ndarray) -> Arrays:
+def _pack_rows(
+    codec: Codec, values: np.ndarray, zero: np.ndarray, radius: np.ndarray, gain: np.ndarray | None
+) -> Arrays:
     """Signs and scalars as they are stored, with the zero rows marked."""
     if "radius" not in codec.dtypes:
         return {"codes": _pack_with_zero_code(values, zero)}
-    radius = np.where(zero, np.float32(ZERO_ROW_RADIUS), numbers["radius"])
-    if "gain" not in codec.dtypes:
+    radius = np.where(zero, np.float32(ZERO_ROW_RADIUS), radius)
+    if gain is None:
         return {"codes": pack_signs(values), "radius": radius}
-    gain = scalars.pack_gain(numbers["gain"])
-    return {"codes": pack_signs(values), "radius": scalars.pack_radius(radius), "gain": gain}
+    radius, gain = scalars.pack_radius(radius), scalars.pack_gain(gain)
+    return {"codes": pack_signs(values), "radius": radius, "gain": gain}
 
 
 def _pack_with_zero_code(y: np.ndarray, zero: np.ndarray) -> np.ndarray:
@@ -184,58 +293,6 @@ def _pack_with_zero_code(y: np.ndarray, zero: np.ndarray) -> np.ndarray:
     codes[zero] = 255
     codes[clashes, weakest // 8] ^= (1 << weakest % 8).astype(np.uint8)
     return codes
-
-
-# JOINED The vectors that coded rows stand for.
-
-
-def decode(codec: Codec, batch: Arrays) -> np.ndarray:
-    """Under cosine, of unit length."""
-    x = decode_centred(codec, batch)
-    if codec.mean is not None:
-        x += codec.mean
-    x = codec.metric.prepared(x)[0]
-    x[is_zero(codec, batch)] = 0
-    return x
-
-
-def decode_centred(codec: Codec, batch: Arrays) -> np.ndarray:
-    x = decode_signs(codec.encoder, batch)
-    if codec.refine:
-        x = _decode_levels(batch, x, codec.refine)
-    else:
-        x = unit(x) * (scalars.radius(batch)[:, None] if "radius" in batch else 1)
-    if codec.centroids and codec.list_centred:
-        x += codec.centroids.at(batch["list"])
-    return x
-
-
-def decode_signs(encoder: Encoder, batch: Arrays) -> np.ndarray:
-    """Each row's signs times the projection that it was coded with."""
-    signs = unpack_signs(batch["codes"])
-    vectors = encoder.decode(signs)
-    if "gain" in batch and (fallback := batch["gain"] == 0).any():
-        vectors[fallback] = encoder.decode(signs[fallback], FALLBACK)
-    return vectors
-
-
-def is_zero(codec: Codec, batch: Arrays) -> np.ndarray:
-    """Which rows are marked as having been all zero, under cosine."""
-    if "radius" not in batch:
-        return (batch["codes"] == 255).all(axis=1)
-    return (scalars.radius(batch) > ZERO_ROW_RADIUS - 1) & codec.metric.normalises
-
-
-# JOINED Refinement codes: the error that the signs leave, quantized to a few bits per coordinate.
-#
-# A vector has an integer level per coordinate, and three factors: the scale of its signs, the step of
-# its levels, and its bias. Its residual from its centroid is about scale * rebuilt + step * (levels -
-# middle), where `rebuilt` is what the signs decode to.
-
-# For each bit width, the step size with the least squared error for a Gaussian of variance 1.
-GAUSSIAN_STEPS = {2: 0.9957, 4: 0.3352, 5: 0.1881, 6: 0.1041, 8: 0.0308}
-# The RMS quantization error, in steps. Rounding alone gives 0.289, and clipping adds the rest.
-_ERROR_IN_STEPS = {2: 0.34, 4: 0.305, 5: 0.295, 6: 0.29, 8: 0.289}
 
 
 def _encode_levels(
@@ -267,60 +324,3 @@ def _encode_levels(
 def _decode_levels(batch: Arrays, rebuilt: np.ndarray, bits: int) -> np.ndarray:
     factors, levels = batch["factors"], unpack_levels(batch["levels"], bits, rebuilt.shape[1])
     return factors[:, :1] * rebuilt + factors[:, 1:2] * levels
-
-
-def error_per_coordinate(batch: Arrays, bits: int) -> np.ndarray:
-    """Each vector's RMS quantization error per coordinate, after refinement."""
-    return batch["factors"][:, 1] * _ERROR_IN_STEPS[bits]
-
-
-def unpack_levels(stored: Any, bits: int, d: int, xp: Any = np) -> Any:
-    """Levels (..., d) as floats, centred on zero."""
-    levels, start = np.uint8(0), 0
-    for width, size in planes(d, bits):
-        plane, start = stored[..., start : start + size], start + size
-        parts = [plane >> shift & 2**width - 1 for shift in range(0, 8, width)]
-        levels = levels << width % 8 | xp.concatenate(parts, axis=-1)[..., :d]
-    return levels.astype(np.float32) - (2**bits - 1) / 2
-
-
-def pack_levels(levels: Any, bits: int, d: int, xp: Any = np) -> Any:
-    """In each plane, byte j holds coordinates j, j + size, ..., the lowest bits first."""
-    each, below = [], bits
-    for width, size in planes(d, bits):
-        below -= width
-        padding = (0, 0), (0, size * 8 // width - levels.shape[1])
-        values = xp.pad(levels >> below & 2**width - 1, padding)
-        parts = values.reshape(len(levels), -1, size).swapaxes(0, 1)
-        each.append(sum(part << number * width for number, part in enumerate(parts)))
-    return xp.hstack(each)
-
-
-# JOINED A coded row as one string of bytes, for FAISS's `sa_encode` and `sa_decode`.
-
-
-def standalone_dtype(codec: Codec) -> np.dtype:
-    encoder = codec.encoder
-    fields: list[Any] = [("codes", np.uint8, (encoder.nbits // 8,)), *codec.dtypes.items()]
-    if codec.list_centred:
-        fields.append(("list", np.min_scalar_type(codec.nlist - 1)))
-    if codec.refine:
-        size = sum(size for _, size in planes(encoder.d, codec.refine))
-        fields += [("levels", np.uint8, (size,)), ("factors", np.float32, (3,))]
-    return np.dtype(fields)
-
-
-def pack_standalone(kind: np.dtype, batch: Arrays | None) -> np.ndarray:
-    packed = np.empty(len(batch["codes"]) if batch else 0, kind)
-    for name in packed.dtype.names or ():
-        packed[name] = batch[name] if batch else 0
-    return packed.view(np.uint8).reshape(len(packed), packed.itemsize)
-
-
-def unpack_standalone(kind: np.dtype, codes: ArrayLike) -> Arrays:
-    codes = np.ascontiguousarray(codes)
-    if codes.dtype != np.uint8 or codes.shape[1:] != (kind.itemsize,):
-        raise ValueError(
-            f"expected uint8 codes of shape (n, {kind.itemsize}), got {codes.dtype} {codes.shape}"
-        )
-    return {name: np.ascontiguousarray(codes.view(kind)[name][:, 0]) for name in kind.names or ()}

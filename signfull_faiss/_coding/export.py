@@ -1,7 +1,5 @@
 """Write an index as FAISS's own: a pre-transform in front of a FastScan over the same signs."""
 
-from typing import Any
-
 import faiss
 import numpy as np
 
@@ -17,6 +15,8 @@ _MOST_FALLBACK = 0.03  # of the rows; one or two in a hundred ordinary images us
 # An extra byte in every code. Its signs cancel in pairs, so weights on them add nothing to a sum.
 _SPARE = 0b01010101
 
+_Chain = list[faiss.VectorTransform]
+
 
 def export_signs(codec: Codec, table: Table) -> faiss.Index:
     """Export a manually configured index that has no tombstones."""
@@ -28,6 +28,7 @@ def export_signs(codec: Codec, table: Table) -> faiss.Index:
     if len(fallback):  # FAISS has one projection, so these get its signs, however badly they fit
         directions = unit(decode_signs(encoder, table.store.take(fallback)))
         signs, gain = encoder.encode(directions)
+        assert gain is not None
         codes[fallback], columns["gain"][fallback] = pack_signs(signs), scalars.pack_gain(gain)
     matrix = encoder.projections[0].astype(np.float64)
     size = np.linalg.norm(matrix) / np.sqrt(matrix.size / encoder.d)  # of a row, on average
@@ -71,7 +72,7 @@ def _find_obstacle(codec: Codec, fallback_share: float) -> str | None:
 
 def _scan_of_signs(
     codec: Codec, codes: np.ndarray, matrix: np.ndarray, bias: np.ndarray
-) -> tuple[list, Any]:
+) -> tuple[_Chain, faiss.Index]:
     """Uncentred cosine keeps no scalars: four signs are a 4-bit PQ code."""
     nbits, d = matrix.shape
     if codec.encoder.thresholds is not None:  # these apply to raw vectors
@@ -95,7 +96,7 @@ def _scan_with_factors(
     bias: np.ndarray,
     slope: np.ndarray,
     radius: np.ndarray,
-) -> tuple[list, Any]:
+) -> tuple[_Chain, faiss.Index]:
     """FAISS's RaBitQ scan keeps two floats a row, a and m, and we fill them with our own.
 
     For a query y and centre c it gives a + |y|^2 - 2 m s . y / sqrt(n) under L2, and
@@ -116,7 +117,7 @@ def _scan_with_factors(
         assert codec.mean is not None
         zero = is_zero(codec, {"radius": radius})
         linear, lift = _linear(matrix * d**0.5, bias * d**0.5), codec.mean / 2
-        guard = nbits / 400 * (nbits > _SAFE_NBITS // 2)
+        guard = nbits / 400 if nbits > _SAFE_NBITS // 2 else 0
         linear, codes = _with_spare_byte(linear, codes, guard, lift)
         chain = [faiss.NormalizationTransform(d), linear]
         centre = np.append(centre, [1, 1] + [0] * 6)
@@ -131,8 +132,8 @@ def _scan_with_factors(
 
 
 def _with_spare_byte(
-    linear: Any, codes: np.ndarray, guard: float, lift: np.ndarray | None = None
-) -> tuple[Any, np.ndarray]:
+    linear: faiss.LinearTransform, codes: np.ndarray, guard: float, lift: np.ndarray | None = None
+) -> tuple[faiss.LinearTransform, np.ndarray]:
     """Add eight signs. Two outputs equal `guard`, which makes FAISS scale its look-up tables down
     far enough that their sums cannot overflow."""
     matrix = np.pad(faiss.vector_to_array(linear.A).reshape(-1, linear.d_in), ((0, 8), (0, 0)))
@@ -142,7 +143,7 @@ def _with_spare_byte(
     return _linear(matrix, bias), np.pad(codes, ((0, 0), (0, 1)), constant_values=_SPARE)
 
 
-def _linear(matrix: np.ndarray, bias: np.ndarray) -> Any:
+def _linear(matrix: np.ndarray, bias: np.ndarray) -> faiss.LinearTransform:
     transform = faiss.LinearTransform(matrix.shape[1], len(matrix), True)
     faiss.copy_array_to_vector(matrix.astype(np.float32).ravel(), transform.A)
     faiss.copy_array_to_vector(bias.astype(np.float32), transform.b)
@@ -150,13 +151,13 @@ def _linear(matrix: np.ndarray, bias: np.ndarray) -> Any:
     return transform
 
 
-def _add_codes(index: Any, codes: np.ndarray) -> Any:
+def _add_codes(index: faiss.Index, codes: np.ndarray) -> faiss.Index:
     index.is_trained = True
     index.add_sa_codes(codes)
     return index
 
 
-def assemble_index(chain: list, scan: Any, ids: np.ndarray | None) -> faiss.Index:
+def assemble_index(chain: _Chain, scan: faiss.Index, ids: np.ndarray | None) -> faiss.Index:
     inner = scan
     if ids is not None:
         count, scan.ntotal = scan.ntotal, 0  # an id map will only wrap an empty index

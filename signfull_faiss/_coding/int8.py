@@ -16,16 +16,16 @@ def to_int8(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def round_to_int8(matrix: np.ndarray) -> np.ndarray:
-    """The matrix rounded to float values that `to_int8` represents exactly."""
+    """Round to the float values that `to_int8` represents exactly."""
     weights, units = to_int8(matrix)
     return weights * units[:, None]
 
 
 def as_matrix(*parts: tuple[np.ndarray, np.ndarray]) -> Matrix:
     weights, units = map(np.stack, zip(*parts, strict=True))
-    lined = empty_aligned((*weights.shape[:2], round_up(weights.shape[2], PADDING)), np.uint8)
-    lined[:] = pad_to(weights, lined.shape[2], axis=2).view(np.uint8) + np.uint8(ZERO_WEIGHT)
-    return Matrix(lined, units)
+    aligned = empty_aligned((*weights.shape[:2], round_up(weights.shape[2], PADDING)), np.uint8)
+    aligned[:] = pad_to(weights, aligned.shape[2], axis=2).view(np.uint8) + np.uint8(ZERO_WEIGHT)
+    return Matrix(aligned, units)
 
 
 def split_in_int8(matrix: np.ndarray | None) -> Matrix:

@@ -8,18 +8,18 @@ import numpy as np
 from signfull_faiss._runtime.threads import limit_openmp
 
 _ITERATIONS = 10
-_FEW = 64
+_FEW = 64  # up to this many centroids, k-means is cheap
 # The budget for iterations x lists over all the vectors. With more lists, k-means starts from a
 # two-level clustering and runs fewer iterations.
 _ITERATIONS_BY_LISTS = 2**14
 
 
 def kmeans(x: np.ndarray, count: int, seed: int) -> np.ndarray:
-    rounds = min(_ITERATIONS, _ITERATIONS_BY_LISTS // count)
-    if rounds == _ITERATIONS or len(x) <= count:
+    iterations = min(_ITERATIONS, _ITERATIONS_BY_LISTS // count)
+    if iterations == _ITERATIONS or len(x) <= count:
         return _lloyd(x, count, _ITERATIONS, seed, attempts=4 if count <= _FEW else 1)
     centroids = _two_level_kmeans(x, count, seed)
-    return _lloyd(x, count, rounds, seed, centroids) if rounds else centroids
+    return _lloyd(x, count, iterations, seed, centroids) if iterations else centroids
 
 
 def split(x: np.ndarray, count: int, seed: int) -> np.ndarray:
@@ -29,38 +29,38 @@ def split(x: np.ndarray, count: int, seed: int) -> np.ndarray:
 
     def cluster() -> np.ndarray:
         centroids = kmeans(x, count, seed) if count > _FEW else _lloyd(x, count, _ITERATIONS, seed)
-        sizes = np.bincount(nearest(x, centroids)[:, 0], minlength=count)
+        sizes = np.bincount(nearest(x, centroids), minlength=count)
         return centroids[sizes >= len(x) / count / 10] + middle
 
-    return (
-        cluster() if count > _FEW else limit_openmp(cluster, most=1)()
-    )  # too little work for threads
+    if count > _FEW:
+        return cluster()
+    return limit_openmp(cluster, most=1)()  # too little work for threads
 
 
-def nearest(x: np.ndarray, centroids: np.ndarray, count: int = 1) -> np.ndarray:
-    return faiss.knn(x, centroids, count)[1].clip(0)
+def nearest(x: np.ndarray, centroids: np.ndarray) -> np.ndarray:
+    return faiss.knn(x, centroids, 1)[1][:, 0].clip(0)
 
 
 def _two_level_kmeans(x: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """Two-level k-means: a few large clusters, each then split in proportion to its size."""
+    """Find a few large clusters, and then split each in proportion to its size."""
     rough = _lloyd(x[:: max(len(x) // 32_768, 1)], math.isqrt(count), _ITERATIONS, seed)
-    owners = nearest(x, rough)[:, 0]
-    ends = np.bincount(owners, minlength=len(rough)).cumsum() * count // len(x)
+    clusters = nearest(x, rough)
+    ends = np.bincount(clusters, minlength=len(rough)).cumsum() * count // len(x)
     shares = enumerate(np.diff(ends, prepend=0).tolist())
-    return np.concatenate([_lloyd(x[owners == i], n, _ITERATIONS, seed) for i, n in shares if n])
+    return np.concatenate([_lloyd(x[clusters == i], n, _ITERATIONS, seed) for i, n in shares if n])
 
 
 def _lloyd(
     x: np.ndarray,
     count: int,
-    rounds: int,
+    iterations: int,
     seed: int,
     start: np.ndarray | None = None,
     attempts: int = 1,
 ) -> np.ndarray:
     if len(x) <= count:
         return np.resize(x, (count, x.shape[1]))
-    model = faiss.Kmeans(x.shape[1], count, niter=rounds, nredo=attempts, seed=seed % 2**31)
+    model = faiss.Kmeans(x.shape[1], count, niter=iterations, nredo=attempts, seed=seed % 2**31)
     model.cp.min_points_per_centroid = 1  # or FAISS prints advice to stderr
     if attempts > 1:  # a random start would leave some clear clusters merged
         model.cp.init_method = faiss.ClusteringInitMethod_KMEANS_PLUS_PLUS

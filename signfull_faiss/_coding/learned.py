@@ -1,11 +1,27 @@
-"""Choose the signs s that bring s @ decoder nearest to u, by annealed coordinate descent.
+"""Learned signs s: a vector x is about s @ decoder, so x . q is about s . (decoder @ q).
 
-Quantization error is weighted more along the directions in which the vectors vary most, since
-queries vary most along them too.
+There are three projections. The main one is the decoder. The fallback is a random orthogonal
+projection, the "frame", for vectors that the decoder reconstructs badly. The third is a blend whose
+signs make the best query for a Hamming search of the decoder's codes.
+
+The signs are chosen by annealed coordinate descent, and training alternates that with least squares
+for the decoder. An error counts for more along the directions in which the vectors vary most, since
+queries vary most along them too. The query still needs only one projection, so every store works
+unchanged. A vector's "fit" is its cosine with its reconstruction.
+
+A vector's code depends only on the training and on that vector. The fallback is used:
+
+- for the whole index, if it has fewer than max(64, d / 2, d - 256) different training vectors, or
+  if the decoder does not clearly win a recall test at the end of training;
+- for a vector that the decoder fits badly, or much worse than nearly all the training vectors. So a
+  rare kind of vector can still be found, and data that drifts keeps its recall. A block with such a
+  vector is scanned twice, and training a new index removes that cost;
+- with `center=True`, also for a vector whose fit is among the worst 3%, and whose error is over 2.3
+  times the usual one.
 """
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import faiss
 import numpy as np
@@ -16,13 +32,28 @@ from signfull_faiss._coding.int8 import round_to_int8, to_int8
 from signfull_faiss._inputs.checks import finite
 from signfull_faiss._kernels.algebra import multiply, polar, unit
 from signfull_faiss._kernels.quantizing import ONE, ROWS, SIGNS, descend
-from signfull_faiss._runtime.arrays import pad_to, recall, round_up, slices
+from signfull_faiss._runtime.arrays import Arrays, pad_to, recall, round_up, slices
 from signfull_faiss._runtime.notices import progress
 from signfull_faiss._runtime.threads import cached_property, map_in_threads
 
 SWEEPS = 12  # eight are a third faster, but lose 0.004 of recall
 START = 1.42  # scales the linear guess into soft signs, which are relaxed to the range -1 to +1
 _STRESS = 0.15  # error along a direction is weighted by the variance along it, to this power
+_MATRICES = ("decoder", "start", "frame")
+_MOST_BITS = 8192  # encoding takes memory and time proportional to nbits^2
+_ALL_FALL_BACK = 2  # a floor that no fit reaches
+
+# Rough early decoders need few sweeps. With little data, only some of these iterations are run.
+_SWEEPS_BY_ITERATION = (4,) * 8 + (SWEEPS,) * 2
+_ROWS_PER_BIT = 24  # with fewer training vectors per bit, the decoder overfits
+_CHUNK = 16_384
+_WIDEST = 2  # dimensions per bit; above this, the decoder is fitted in a PCA subspace
+
+_EVALUATION_ROWS = _RARITY_ROWS = 4096
+_NEIGHBOURS = 5
+_CLEAR_GAIN = 0.006  # a smaller gain in recall could be chance
+_UNUSUAL = 1.5  # a vector is an outlier if 1 - fit is over this times its 99th percentile
+_LOW_FITS, _LARGE_ERROR = (0.15, 0.03), 2.3  # two quantiles, and a multiple of the median
 
 
 class SweepTables(NamedTuple):
@@ -31,6 +62,80 @@ class SweepTables(NamedTuple):
     targets: np.ndarray  # (padded nbits, d): gives each sign's optimum, ignoring the others
     coupling: np.ndarray  # how the other signs shift each optimum, laid out for `descend`
     units: np.ndarray  # (padded nbits,): the scale of each sign's int16 coupling
+
+
+class Learned(Encoder):
+    name = "learned"
+    learns = True
+
+    def __init__(self, d: int, nbits: int, seed: int, **trained: np.ndarray) -> None:
+        super().__init__(d, nbits, seed)
+        require_small_matrix(self.name, d, nbits, most_d=_MOST_BITS)
+        if nbits > _MOST_BITS:
+            raise ValueError(f"the learned encoder takes nbits up to {_MOST_BITS:,}, got {nbits:,}")
+        self._trained = {}
+        if trained:
+            for name in _MATRICES:
+                if f"{name}_units" in trained:  # it was saved in int8
+                    trained[name] = trained[name] * trained[f"{name}_units"][:, None]
+            shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_MATRICES, (nbits, d))
+            shapes |= {"shrink": (1,), "curve": (2,), "floor": (1,), "blend": (1,)}
+            shapes |= {"rare": (3,)} if "rare" in trained else {}
+            self._trained = {name: finite(name, trained[name], *shapes[name]) for name in shapes}
+            decoder, start = trained["decoder"], trained["start"]
+            blend = decoder + start * trained["blend"]
+            self.projections = np.stack([decoder, trained["frame"], blend])
+            self.curve = trained["curve"]
+
+    def train(self, directions: np.ndarray, radius: np.ndarray | None = None) -> "Learned":
+        d, nbits, seed = self.d, self.nbits, self.seed
+        arrays = _fit_encoder(directions, round_to_int8(frame(d, nbits, seed)), seed)
+        if radius is not None and arrays["floor"] != _ALL_FALL_BACK:
+            some = slice(None, None, len(radius) // _RARITY_ROWS + 1)
+            fit = Learned(d, nbits, seed, **arrays)._signs(directions[some])[1]
+            arrays["rare"] = _limits_for_rare_rows(fit, radius[some])
+        return Learned(d, nbits, seed, **arrays)
+
+    def encode(
+        self, x: np.ndarray, radius: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A gain of 0 marks a vector that is encoded with the fallback projection."""
+        shrink, floor = self._trained["shrink"], self._trained["floor"]
+        if floor == _ALL_FALL_BACK and radius is not None:
+            return self.project(x, FALLBACK), np.zeros(len(x), np.float32)
+        signs, fit, length = self._signs(x)
+        scale, poor = fit**shrink, fit < floor
+        if radius is not None and "rare" in self._trained:
+            usual, low, most_error = self._trained["rare"]
+            scale = np.maximum(scale, usual ** (1 + shrink) / fit) if shrink else scale
+            poor |= (fit < low) & (_residual_length(fit, radius) > most_error)
+        gain = scale / np.maximum(length, 1e-6)
+        poor &= x.any(axis=1)
+        if radius is not None and poor.any():
+            signs[poor], gain[poor] = self.project(x[poor], FALLBACK), 0
+        return signs, gain
+
+    def arrays(self) -> Arrays:
+        return dict(self._saved)
+
+    def _signs(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The signs, each vector's cosine with what they decode to, and the length of that."""
+        signs = choose_signs(self.tables, x)
+        rebuilt, length = polar(self.decode(signs))
+        return signs, np.maximum(np.vecdot(rebuilt, x), 1e-6), length
+
+    @cached_property
+    def _saved(self) -> Arrays:
+        """The arrays to save, in int8 where that is exact. Every commit needs them."""
+        arrays = dict(self._trained)
+        for name in _MATRICES if arrays else ():
+            if np.array_equal(arrays[name], round_to_int8(arrays[name])):
+                arrays[name], arrays[f"{name}_units"] = to_int8(arrays[name])
+        return arrays
+
+    @cached_property
+    def tables(self) -> SweepTables:
+        return sweep_tables(self._trained["decoder"], self._trained["start"])
 
 
 def sweep_tables(decoder: np.ndarray, start: np.ndarray) -> SweepTables:
@@ -62,13 +167,13 @@ def sweep_tables(decoder: np.ndarray, start: np.ndarray) -> SweepTables:
 @cache
 def schedule(sweeps: int) -> np.ndarray:
     """For each sweep, how sharply soft signs are pushed to +-1, and how far past their optimum."""
-    progress = np.linspace(0, 1, sweeps - 1) ** 0.77
-    annealing = np.stack([1.37 * 4.26**progress, 0.13 + 1.11 * progress], axis=1)
+    done = np.linspace(0, 1, sweeps - 1) ** 0.77
+    annealing = np.stack([1.37 * 4.26**done, 0.13 + 1.11 * done], axis=1)
     return np.vstack([annealing, [10, 0.25]]).astype(np.float32)  # the last sweep hardens them
 
 
 def choose_signs(tables: SweepTables, directions: np.ndarray, sweeps: int = SWEEPS) -> np.ndarray:
-    """Signs (n, nbits) as +-1, for unit vectors."""
+    """Choose the signs (n, nbits), as +-1, that bring signs @ decoder nearest to unit vectors."""
     n, nbits = len(directions), len(tables.decoder)
     target = pad_to(multiply(directions, tables.targets), round_up(n, ROWS))
     soft = np.zeros(target.shape, np.int16)
@@ -86,22 +191,16 @@ def choose_signs_in_threads(
     )
 
 
-# JOINED Test a fitted decoder on held-out vectors, and choose how its codes are scored.
-
-_EVALUATION_ROWS = 4096
-_NEIGHBOURS = 5
-_CLEAR_GAIN = 0.006  # a smaller gain in recall could be chance
-_UNUSUAL = 1.5  # a vector is an outlier if 1 - fit is over this times its 99th percentile
-_LOW_FITS, _LARGE_ERROR = (0.15, 0.03), 2.3  # two quantiles, and a multiple of the median
-_ALL_FALL_BACK = 2  # a floor that no cosine reaches, so every vector uses the fallback
+def fit_decoder(rows: np.ndarray, frame: np.ndarray, seed: int) -> SweepTables:
+    """Fit a decoder without calibrating it, for rows of about unit length."""
+    noise, rng = 0.15 * rows.shape[1] / len(rows), np.random.default_rng(seed)
+    return _alternate(rows, frame, noise, _SWEEPS_BY_ITERATION, rng)
 
 
 def calibrate(
     tables: SweepTables, frame: np.ndarray, held_out: np.ndarray, rows: np.ndarray
-) -> dict[str, np.ndarray]:
-    """The scalar parameters of a learned encoder.
-
-    A vector's "fit" is its cosine with its reconstruction.
+) -> Arrays:
+    """Test a fitted decoder on held-out vectors, and choose the scalars that score its codes.
 
     shrink  a vector's score is scaled by its fit to this power. That helps when the quantization
             errors of neighbours are mostly unrelated, as they are for images.
@@ -109,28 +208,126 @@ def calibrate(
     floor   the fit below which a vector is better encoded with the random fallback projection.
     blend   how much of `start` to add to the decoder in a Hamming query.
     """
-    decoder, start = tables.decoder, tables.start
-
-    def rebuilt(u: np.ndarray) -> np.ndarray:
-        return choose_signs_in_threads(tables, u) @ decoder
-
-    trial = rows[:_EVALUATION_ROWS]
-    codes = rebuilt(trial)
-    truth = _nearest(held_out, trial, 10)[1]
-    tried = {
-        power: recall(_nearest(held_out, _apply_gains(codes, trial, power), 10)[1], truth)
+    decoder, start, xb = tables.decoder, tables.start, rows[:_EVALUATION_ROWS]
+    decoded = choose_signs_in_threads(tables, xb) @ decoder
+    truth = _nearest(held_out, xb, 10)[1]
+    recalls = {
+        power: recall(_nearest(held_out, _apply_gains(decoded, xb, power), 10)[1], truth)
         for power in (0, 0.5, 1)
     }
-    best = max(tried.values())
-    shrink = max(tried, key=tried.__getitem__) if best > tried[0] + _CLEAR_GAIN else 0
-    plain = recall(_nearest(held_out @ frame.T, np.sign(trial @ frame.T), 10)[1], truth)
-    curve = _fit_curve(_apply_gains(rebuilt(held_out), held_out, shrink), held_out, rows)
-    fits = np.sum(unit(rebuilt(held_out)) * held_out, axis=1)
+    best = max(recalls.values())
+    shrink = max(recalls, key=recalls.__getitem__) if best > recalls[0] + _CLEAR_GAIN else 0
+    plain = recall(_nearest(held_out @ frame.T, np.sign(xb @ frame.T), 10)[1], truth)
+    rebuilt = choose_signs_in_threads(tables, held_out) @ decoder
+    curve = _fit_curve(_apply_gains(rebuilt, held_out, shrink), held_out, rows)
+    fits = np.sum(unit(rebuilt) * held_out, axis=1)
     unusual = 1 - _UNUSUAL * (1 - np.quantile(fits, 0.01))
     learning_helps = best > plain + _CLEAR_GAIN and curve
     floor = max(fidelity(*frame.shape[::-1]), unusual) if learning_helps else _ALL_FALL_BACK
-    blend = np.linalg.norm(trial @ decoder.T) / (np.linalg.norm(trial @ start.T) + 1e-30)
+    blend = np.linalg.norm(xb @ decoder.T) / (np.linalg.norm(xb @ start.T) + 1e-30)
     return _float_arrays(shrink=shrink, curve=curve or (1, 0), floor=floor, blend=blend)
+
+
+def _fit_encoder(directions: np.ndarray, frame: np.ndarray, seed: int) -> Arrays:
+    """Learn from unit vectors (n, d), starting from the signs of a random `frame` (nbits, d)."""
+    rng, (nbits, d) = np.random.default_rng(seed), frame.shape
+    kinds = np.unique(np.packbits(directions @ frame[:64].T > 0, axis=1), axis=0)
+    if len(kinds) < max(64, d // 2, d - 256):
+        return _fallback_arrays(frame)  # too few distinct vectors to learn from
+    rows, noise = rng.permutation(directions), 0.15 * d / len(directions)
+    held_out, rows = np.split(rows, [min(len(rows) // 8, 512)])
+    sweeps = _SWEEPS_BY_ITERATION if len(rows) >= 3 * d else _SWEEPS_BY_ITERATION[-5:-1]
+    if d > _WIDEST * nbits:
+        basis = _principal_axes(rows, round(_WIDEST * nbits * 3 / 4), rng)
+        parts = slices(len(rows), 2048)  # so that Ctrl-C stays responsive
+        reduced = unit(np.concatenate([rows[part] @ basis for part in parts]))
+        inside = _alternate(reduced, frame @ basis, noise * basis.shape[1] / d, sweeps, rng)
+        decoder, start = inside.decoder @ basis.T, inside.start @ basis.T
+        tables = sweep_tables(round_to_int8(decoder), round_to_int8(start))
+    else:
+        tables = _alternate(rows, frame, noise, sweeps, rng)
+    matrices = {"decoder": tables.decoder, "start": tables.start, "frame": frame}
+    return matrices | calibrate(tables, frame, held_out, rows)
+
+
+def _alternate(
+    rows: np.ndarray,
+    frame: np.ndarray,
+    noise: float,
+    sweeps: tuple[int, ...],
+    rng: np.random.Generator,
+) -> SweepTables:
+    """Alternate between choosing signs and fitting the decoder to them by least squares."""
+    nbits = len(frame)
+    size, tables = max(len(rows), min(_ROWS_PER_BIT * nbits, 32_768)), None
+    with progress("training", 1 + len(sweeps), "round") as bar:
+        for count in (0, *sweeps):
+            some = _pad_with_blends(rows, size, noise, rng)
+            if count < SWEEPS:  # the early iterations also use only a sample
+                some = some[rng.permutation(size)[: max(2 * _ROWS_PER_BIT * nbits, 16_384)]]
+            tables = _refit(tables, count, some, frame)
+            bar.update()
+    assert tables is not None
+    return tables
+
+
+def _refit(
+    tables: SweepTables | None, sweeps: int, rows: np.ndarray, frame: np.ndarray
+) -> SweepTables:
+    ss = su = uu = np.float64(0)
+    for part in slices(len(rows), _CHUNK):
+        u = rows[part]
+        signs = choose_signs_in_threads(tables, u, sweeps) if tables else np.sign(u @ frame.T)
+        ss, su, uu = ss + signs.T @ signs, su + signs.T @ u, uu + u.T @ u
+    nbits, d = frame.shape
+    decoder = np.linalg.solve(ss + 1e-4 * len(rows) * np.eye(nbits), su)
+    start = np.linalg.solve(uu + 1e-3 * len(rows) / d * np.eye(d), np.transpose(su)).T
+    # Searches project in int8. Signs are chosen for the rounded decoder, so that costs no recall.
+    return sweep_tables(round_to_int8(decoder), round_to_int8(start))
+
+
+def _pad_with_blends(
+    rows: np.ndarray, size: int, noise: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Pad the training set to `size` with random blends of its vectors.
+
+    The added noise stands in for the variation that a small sample lacks.
+    """
+    extra, d = size - len(rows), rows.shape[1]
+    first, second = rows[rng.integers(len(rows), size=(2, extra))]
+    blends = unit(first + rng.choice(np.array([-0.7, 0.7], np.float32), (extra, 1)) * second)
+    blends += rng.standard_normal((extra, d), np.float32) * np.float32(np.sqrt(noise / d))
+    return np.concatenate([rows, unit(blends)])
+
+
+def _principal_axes(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The top principal axes (d, count), by subspace iteration. The bits describe only these."""
+    rows, axes = rows[: 6 * count], rng.standard_normal((rows.shape[1], count), np.float32)
+    for _ in range(2):
+        parts = (rows[part] for part in slices(len(rows), 2048))
+        spread = sum(some.T @ (some @ axes) for some in parts)
+        axes = np.linalg.qr(spread)[0]
+    return axes
+
+
+def _fit_curve(
+    rebuilt: np.ndarray, held_out: np.ndarray, rows: np.ndarray
+) -> tuple[float, float] | None:
+    """Fit the curve that corrects t's average underestimate, for neighbours and self-matches."""
+    truth, nearest = _nearest(held_out, rows, _NEIGHBOURS)
+    t, own = np.einsum("nkd,nd->nk", rows[nearest], rebuilt), np.sum(held_out * rebuilt, axis=1)
+    (t1, t3), (own1, own3) = ((v.mean(dtype="f8"), (v**3).mean(dtype="f8")) for v in (t, own))
+    if min(t1, own1) < 0.05:
+        return None
+    b = np.clip((1 / own1 - truth.mean() / t1) / max(own3 / own1 - t3 / t1, 1e-3), 0, 0.5)
+    return max((truth.mean() - b * t3) / t1, 0.5), b
+
+
+def _apply_gains(rebuilt: np.ndarray, rows: np.ndarray, shrink: float) -> np.ndarray:
+    """Reconstructions times their gains, rounded as they are stored."""
+    fit = np.maximum(np.sum(unit(rebuilt) * rows, axis=1), 1e-6)
+    gain = scalars.pack_gain(fit**shrink / (np.linalg.norm(rebuilt, axis=1) + 1e-6))
+    return rebuilt * scalars.gain({"gain": gain})[:, None]
 
 
 def _limits_for_rare_rows(fit: np.ndarray, radius: np.ndarray) -> np.ndarray:
@@ -149,245 +346,15 @@ def _residual_length(fit: np.ndarray, radius: np.ndarray) -> np.ndarray:
     return radius * np.sqrt(np.maximum(1 - fit * fit, 0))
 
 
-def _fallback_arrays(frame: np.ndarray) -> dict[str, np.ndarray]:
+def _fallback_arrays(frame: np.ndarray) -> Arrays:
     """The arrays of an encoder that uses the random fallback projection for every vector."""
-    small = _float_arrays(shrink=0, curve=(1, 0), floor=_ALL_FALL_BACK, blend=0)
-    return {"decoder": frame / np.float32(frame.size**0.5), "start": frame, "frame": frame} | small
+    matrices = {"decoder": frame / np.float32(frame.size**0.5), "start": frame, "frame": frame}
+    return matrices | _float_arrays(shrink=0, curve=(1, 0), floor=_ALL_FALL_BACK, blend=0)
 
 
-def _apply_gains(rebuilt: np.ndarray, rows: np.ndarray, shrink: float) -> np.ndarray:
-    """Reconstructions times their gains, rounded as they are stored."""
-    fit = np.maximum(np.sum(unit(rebuilt) * rows, axis=1), 1e-6)
-    gain = scalars.pack_gain(fit**shrink / (np.linalg.norm(rebuilt, axis=1) + 1e-6))
-    return rebuilt * scalars.gain({"gain": gain})[:, None]
-
-
-def _float_arrays(**values: object) -> dict[str, np.ndarray]:
+def _float_arrays(**values: object) -> Arrays:
     return {name: np.array(value, np.float32, ndmin=1) for name, value in values.items()}
-
-
-def _fit_curve(
-    rebuilt: np.ndarray, held_out: np.ndarray, rows: np.ndarray
-) -> tuple[float, float] | None:
-    """Fit the curve that corrects t's average underestimate, for neighbours and self-matches."""
-    truth, nearest = _nearest(held_out, rows, _NEIGHBOURS)
-    t, own = np.einsum("nkd,nd->nk", rows[nearest], rebuilt), np.sum(held_out * rebuilt, axis=1)
-    (t1, t3), (own1, own3) = ((v.mean(dtype="f8"), (v**3).mean(dtype="f8")) for v in (t, own))
-    if min(t1, own1) < 0.05:
-        return None
-    b = np.clip((1 / own1 - truth.mean() / t1) / max(own3 / own1 - t3 / t1, 1e-3), 0, 0.5)
-    return max((truth.mean() - b * t3) / t1, 0.5), b
 
 
 def _nearest(queries: np.ndarray, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     return faiss.knn(queries, rows, k, faiss.METRIC_INNER_PRODUCT)
-
-
-# JOINED Fit a decoder by alternating least squares with re-encoding.
-
-_SWEEPS_BY_ITERATION = (4,) * 8 + (SWEEPS,) * 2  # sweeps per round; rough early decoders need few
-_ROWS_PER_BIT = 24  # with fewer training vectors per bit, the decoder overfits
-_CHUNK = 16_384
-_WIDEST = 2  # dimensions per bit; above this, the decoder is fitted in a PCA subspace
-
-
-def _fit_encoder(directions: np.ndarray, frame: np.ndarray, seed: int) -> dict[str, np.ndarray]:
-    """Learn from unit vectors (n, d), starting from the signs of a random `frame` (nbits, d)."""
-    rng, (nbits, d) = np.random.default_rng(seed), frame.shape
-    kinds = np.unique(np.packbits(directions @ frame[:64].T > 0, axis=1), axis=0)
-    if len(kinds) < max(64, d // 2, d - 256):
-        return _fallback_arrays(frame)  # too few distinct vectors to learn from
-    rows, noise = rng.permutation(directions), 0.15 * d / len(directions)
-    held_out, rows = np.split(rows, [min(len(rows) // 8, 512)])
-    rounds = (
-        _SWEEPS_BY_ITERATION if len(rows) >= 3 * d else _SWEEPS_BY_ITERATION[-5:-1]
-    )  # fewer rounds for little data
-    if d > _WIDEST * nbits:
-        basis = _principal_axes(rows, round(_WIDEST * nbits * 3 / 4), rng)
-        reduced = unit(_in_parts(rows, basis))
-        inside = _alternate(reduced, frame @ basis, noise * basis.shape[1] / d, rounds, rng)
-        tables = sweep_tables(
-            round_to_int8(inside.decoder @ basis.T), round_to_int8(inside.start @ basis.T)
-        )
-    else:
-        tables = _alternate(rows, frame, noise, rounds, rng)
-    matrices = {"decoder": tables.decoder, "start": tables.start, "frame": frame}
-    return matrices | calibrate(tables, frame, held_out, rows)
-
-
-def fit_decoder(rows: np.ndarray, frame: np.ndarray, seed: int) -> SweepTables:
-    """The decoder alone, for rows of about unit length."""
-    noise, rng = 0.15 * rows.shape[1] / len(rows), np.random.default_rng(seed)
-    return _alternate(rows, frame, noise, _SWEEPS_BY_ITERATION, rng)
-
-
-def _alternate(
-    rows: np.ndarray,
-    frame: np.ndarray,
-    noise: float,
-    rounds: tuple[int, ...],
-    rng: np.random.Generator,
-) -> SweepTables:
-    nbits = len(frame)
-    size, tables = max(len(rows), min(_ROWS_PER_BIT * nbits, 32_768)), None
-    with progress("training", 1 + len(rounds), "round") as bar:
-        for count in (0, *rounds):
-            some = _pad_with_blends(rows, size, noise, rng)
-            if count < SWEEPS:  # the early rounds also use only a sample
-                some = some[rng.permutation(size)[: max(2 * _ROWS_PER_BIT * nbits, 16_384)]]
-            tables = _refit(tables, count, some, frame)
-            bar.update()
-    assert tables is not None
-    return tables
-
-
-def _principal_axes(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """The top principal axes (d, count), by subspace iteration.
-
-    There are too few bits to describe the other directions.
-    """
-    rows, axes = rows[: 6 * count], rng.standard_normal((rows.shape[1], count), np.float32)
-    for _ in range(2):
-        parts = (rows[part] for part in slices(len(rows), 2048))
-        spread = sum(some.T @ (some @ axes) for some in parts)
-        axes = np.linalg.qr(spread)[0]
-    return axes
-
-
-def _in_parts(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """rows @ matrix, in chunks so that Ctrl-C stays responsive."""
-    return np.concatenate([rows[part] @ matrix for part in slices(len(rows), 2048)])
-
-
-def _pad_with_blends(
-    rows: np.ndarray, size: int, noise: float, rng: np.random.Generator
-) -> np.ndarray:
-    """Pad the training set to `size` with random blends of its vectors.
-
-    The added noise stands in for the variation that a small sample lacks.
-    """
-    extra, d = size - len(rows), rows.shape[1]
-    first, second = rows[rng.integers(len(rows), size=(2, extra))]
-    blends = unit(first + rng.choice(np.array([-0.7, 0.7], np.float32), (extra, 1)) * second)
-    blends += rng.standard_normal((extra, d), np.float32) * np.float32(np.sqrt(noise / d))
-    return np.concatenate([rows, unit(blends)])
-
-
-def _refit(
-    tables: SweepTables | None, count: int, rows: np.ndarray, frame: np.ndarray
-) -> SweepTables:
-    ss = su = uu = np.float64(0)
-    for part in slices(len(rows), _CHUNK):
-        u = rows[part]
-        signs = (
-            np.sign(u @ frame.T) if tables is None else choose_signs_in_threads(tables, u, count)
-        )
-        ss, su, uu = ss + signs.T @ signs, su + signs.T @ u, uu + u.T @ u
-    nbits, d = frame.shape
-    decoder = np.linalg.solve(ss + 1e-4 * len(rows) * np.eye(nbits), su)
-    start = np.linalg.solve(uu + 1e-3 * len(rows) / d * np.eye(d), np.transpose(su)).T
-    # Searches project in int8. Signs are chosen for the rounded decoder, so rounding costs no
-    # recall.
-    return sweep_tables(round_to_int8(decoder), round_to_int8(start))
-
-
-# JOINED Learned signs s: a vector x is about s @ decoder, so x . q is about s . (decoder @ q).
-#
-# There are three projections. The main one is the decoder. The fallback is a random orthogonal
-# projection, the "frame", for vectors that the decoder reconstructs badly. The third is a blend whose
-# signs make the best query for a Hamming search of the decoder's codes.
-#
-# The signs are chosen by annealed coordinate descent, and training alternates that with least squares
-# for the decoder. An error counts for more along the directions in which the vectors vary most. The
-# query still needs only one projection, so every store works unchanged.
-#
-# A vector's code depends only on the training and on that vector. The fallback is used:
-#
-# - for the whole index, if it has fewer than max(64, d / 2, d - 256) different training vectors, or
-#   if the decoder does not clearly win a recall test at the end of training;
-# - for a vector that the decoder fits badly, or much worse than nearly all the training vectors. So a
-#   rare kind of vector can still be found, and data that drifts keeps its recall. A block with such a
-#   vector is scanned twice, and training a new index removes that cost;
-# - with `center=True`, also for a vector whose fit is among the worst 3%, and whose error is over 2.3
-#   times the usual one.
-
-_MATRICES = ("decoder", "start", "frame")
-_RARITY_ROWS = 4096
-_MOST_BITS = 8192  # encoding takes memory and time proportional to nbits^2
-
-
-class Learned(Encoder):
-    name = "learned"
-    learns = True
-
-    def __init__(self, d: int, nbits: int, seed: int, **trained: np.ndarray) -> None:
-        super().__init__(d, nbits, seed)
-        require_small_matrix(self.name, d, nbits, most_d=_MOST_BITS)
-        if nbits > _MOST_BITS:
-            raise ValueError(f"the learned encoder takes nbits up to {_MOST_BITS:,}, got {nbits:,}")
-        self._trained = {}
-        if trained:
-            trained = _widened(trained)
-            shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_MATRICES, (nbits, d))
-            shapes |= {"shrink": (1,), "curve": (2,), "floor": (1,), "blend": (1,)}
-            shapes |= {"rare": (3,)} if "rare" in trained else {}
-            self._trained = {name: finite(name, trained[name], *shapes[name]) for name in shapes}
-            decoder, start = trained["decoder"], trained["start"]
-            blend = decoder + start * trained["blend"]
-            self.projections = np.stack([decoder, trained["frame"], blend])
-            self.curve = trained["curve"]
-
-    def train(self, directions: np.ndarray, radius: np.ndarray | None = None) -> "Learned":
-        d, nbits, seed = self.d, self.nbits, self.seed
-        arrays = _fit_encoder(directions, round_to_int8(frame(d, nbits, seed)), seed)
-        if radius is not None and arrays["floor"] != _ALL_FALL_BACK:
-            some = slice(None, None, len(radius) // _RARITY_ROWS + 1)
-            fit = Learned(d, nbits, seed, **arrays)._signs(directions[some])[1]
-            arrays["rare"] = _limits_for_rare_rows(fit, radius[some])
-        return Learned(d, nbits, seed, **arrays)
-
-    def encode(self, x: np.ndarray, radius: np.ndarray | None = None) -> tuple[np.ndarray, Any]:
-        """A gain of 0 marks a vector that is encoded with the fallback projection."""
-        shrink, floor = self._trained["shrink"], self._trained["floor"]
-        if floor == _ALL_FALL_BACK and radius is not None:
-            return self.project(x, FALLBACK), np.zeros(len(x), np.float32)
-        signs, fit, length = self._signs(x)
-        scale, poor = fit**shrink, fit < floor
-        if radius is not None and "rare" in self._trained:
-            usual, low, most_error = self._trained["rare"]
-            scale = np.maximum(scale, usual ** (1 + shrink) / fit) if shrink else scale
-            poor |= (fit < low) & (_residual_length(fit, radius) > most_error)
-        gain = scale / np.maximum(length, 1e-6)
-        if radius is not None and (poor := poor & x.any(axis=1)).any():
-            signs[poor], gain[poor] = self.project(x[poor], FALLBACK), 0
-        return signs, gain
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        return dict(self._saved)
-
-    def _signs(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The signs, each vector's cosine with what they decode to, and the length of that."""
-        signs = choose_signs(self.tables, x)
-        rebuilt, length = polar(self.decode(signs))
-        return signs, np.maximum(np.vecdot(rebuilt, x), 1e-6), length
-
-    @cached_property
-    def _saved(self) -> dict[str, np.ndarray]:
-        """Matrices that are exact in int8 are saved as int8.
-
-        Cached, since every commit needs them.
-        """
-        arrays = dict(self._trained)
-        for name in _MATRICES if arrays else ():
-            if np.array_equal(arrays[name], round_to_int8(arrays[name])):
-                arrays[name], arrays[f"{name}_units"] = to_int8(arrays[name])
-        return arrays
-
-    @cached_property
-    def tables(self) -> SweepTables:
-        return sweep_tables(self._trained["decoder"], self._trained["start"])
-
-
-def _widened(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    rounded = (name for name in _MATRICES if f"{name}_units" in arrays)
-    return arrays | {name: arrays[name] * arrays[f"{name}_units"][:, None] for name in rounded}

@@ -11,30 +11,31 @@ ones, and a real vector with that code gives up its weakest sign.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
+from signfull_faiss._inputs.conversion import ArrayT
 from signfull_faiss._kernels.ivf.views import GAIN_OF_ONE, GAIN_STEPS, RADIUS_OF_ONE, RADIUS_STEPS
 
 
-def pack_radius(radius: Any, xp: Any = np) -> Any:
+def pack_radius(radius: ArrayT, xp: ModuleType = np) -> ArrayT:
     level = xp.log2(xp.maximum(radius, 1e-30)) * RADIUS_STEPS + RADIUS_OF_ONE
     return xp.clip(xp.rint(level), 0, 65535).astype(np.uint16)
 
 
-def radius(columns: Mapping[str, Any], xp: Any = np) -> Any:
+def radius(columns: Mapping[str, ArrayT], xp: ModuleType = np) -> ArrayT:
     stored = columns["radius"]
     if stored.dtype == np.float32:
         return stored
     return xp.exp2((stored.astype(np.float32) - RADIUS_OF_ONE) / RADIUS_STEPS)
 
 
-def pack_gain(gain: Any, xp: Any = np) -> Any:
+def pack_gain(gain: ArrayT, xp: ModuleType = np) -> ArrayT:
     level = xp.rint(xp.log2(xp.maximum(gain, 1e-30)) * GAIN_STEPS + GAIN_OF_ONE)
     return xp.where(gain > 0, level.clip(1, 255), 0).astype(np.uint8)
 
 
-def gain(columns: Mapping[str, Any], xp: Any = np) -> Any:
+def gain(columns: Mapping[str, ArrayT], xp: ModuleType = np) -> ArrayT:
     stored = columns["gain"]
     return xp.where(stored == 0, 1, xp.exp2((stored.astype(np.float32) - GAIN_OF_ONE) / GAIN_STEPS))

@@ -14,22 +14,29 @@ from signfull_faiss._kernels.algebra import multiply, polar, unit
 from signfull_faiss._runtime.arrays import slices
 from signfull_faiss._runtime.memory import Allocator
 
+FEW_LISTS = 128  # up to this many, scoring every centroid is as fast as scanning their signs
 _ENCODER_ROWS = 65_536
 _ROWS_A_LIST = 32
-_FAR_NEARER = 0.7  # in a cluster, signs about the mean are then half wasted
 _OUTLIER = 10  # times as far from the middle as all but a twentieth of the rows
+_FAR_NEARER = 0.7  # in a cluster, signs about the mean are then half wasted
+
+_OVERSAMPLINGS = (1.25, 1.5, 2, 3, 4, 6, 8, 12, 16)
+_BREADTHS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48)
+# The sign shortlist must find _BY_SIGNS of the 8 nearest lists. The tree's groups may lose a
+# further _LOST_IN_GROUPS of them.
+_BY_SIGNS, _LOST_IN_GROUPS = 0.99, 0.02
 
 
 def largest_sample(nlist: int) -> int:
-    """The most that training can use."""
+    """The most rows that training can use."""
     return max(_ENCODER_ROWS, _ROWS_A_LIST * nlist)
 
 
 def sample(
-    x: checks.Rows, codec: Codec, nlist: int, allocator: Allocator, among: np.ndarray | None = None
+    x: checks.Rows, codec: Codec, nlist: int, allocator: Allocator, pool: np.ndarray | None = None
 ) -> checks.Rows:
-    """As many of the rows, or of those `among`, as training can use: a checked float32 copy."""
-    n = x.shape[0] if among is None else len(among)
+    """As many of the rows, or of those in `pool`, as training can use: a checked float32 copy."""
+    n = x.shape[0] if pool is None else len(pool)
     if not n:
         raise ValueError("expected at least one training vector, got none")
     if n < nlist:
@@ -40,7 +47,7 @@ def sample(
     most = largest_sample(nlist)
     rng = np.random.default_rng(codec.encoder.seed)
     chosen = np.sort(rng.choice(n, most, replace=False)) if n > most else np.arange(n)
-    chosen = chosen if among is None else among[chosen]
+    chosen = chosen if pool is None else pool[chosen]
     if is_sparse(x):
         return checks.floats(x[chosen], codec.metric, chosen)
     rows = allocator.empty((len(chosen), x.shape[1]), np.float32)
@@ -50,16 +57,15 @@ def sample(
 
 
 def train_codec(codec: Codec, x: checks.Rows) -> Codec:
-    """`x` is a `sample`, which this overwrites."""
+    """Train on `x`, which is a `sample` and is overwritten."""
     if codec.is_trained:
         return codec
     encoder, nlist = codec.encoder, codec.nlist
     if codec.is_wide:
         y = np.concatenate([encoder.project_wide(x[part])[0] for part in checks.parts(x, 2048)])
         directions = unit(kmeans(y, nlist, encoder.seed))
-        return replace(
-            codec, centroids=Centroids.from_vectors(directions, encoder.nbits, spherical=True)
-        )
+        spherical = Centroids.from_vectors(directions, encoder.nbits, spherical=True)
+        return codec.with_centroids(spherical)
     x = _drop_copies_and_outliers(dense(x), codec)
     if codec.center:
         mean = _middle(x)
@@ -75,10 +81,37 @@ def train_codec(codec: Codec, x: checks.Rows) -> Codec:
 
 
 def with_other_lists(codec: Codec, x: checks.Rows) -> Codec:
-    """For a codec that has its mean and its encoder. `x` is a `sample`, which this overwrites."""
+    """Train only the lists, as `train_codec` would, for a codec that has its mean and encoder."""
     x = _drop_copies_and_outliers(dense(x), codec)
     x -= codec.mean
     return _with_lists(codec, _fit_centroids(codec, x), x)
+
+
+def with_tree(centroids: Centroids, codec: Codec, queries: np.ndarray) -> Centroids:
+    """Add a tree, with the least effort at each depth that routes most centred queries rightly."""
+    queries = queries + codec.model.mean[: queries.shape[1]]
+
+    def probe(candidate: Centroids) -> np.ndarray:
+        return nearest_lists(codec.model, codec.with_centroids(candidate).router, queries, 8)
+
+    truth = probe(centroids)
+    arrays, depth = grow_tree(centroids.vectors, centroids.is_listed, codec.encoder)
+    efforts = np.full(1 + depth, len(centroids.vectors), np.float32)  # every group is opened
+
+    def settle(place: int, options: tuple[float, ...], share: float) -> bool:
+        for effort in (*options, efforts[place]):
+            efforts[place] = effort
+            found = probe(centroids.with_arrays(**arrays, oversampling=efforts))
+            if (found[:, :, None] == truth[:, None]).any(axis=1).mean() >= share:
+                return effort in options
+        return False
+
+    if not settle(0, _OVERSAMPLINGS, _BY_SIGNS):
+        return centroids
+    efforts[1] = 1  # there is one root
+    for place in range(2, 1 + depth):
+        settle(place, _BREADTHS, _BY_SIGNS - _LOST_IN_GROUPS * (place - 1) / (depth - 1))
+    return centroids.with_arrays(**arrays, oversampling=efforts)
 
 
 def has_distinct(x: checks.Rows, metric: Metric, count: int) -> bool:
@@ -107,13 +140,13 @@ def _fit_centroids(codec: Codec, x: np.ndarray) -> Centroids:
 def _with_lists(codec: Codec, centroids: Centroids, x: np.ndarray) -> Codec:
     if codec.nlist > FEW_LISTS:
         centroids = with_tree(centroids, codec, np.ascontiguousarray(x[:: len(x) // 512 + 1]))
-    return replace(codec, centroids=centroids)
+    return codec.with_centroids(centroids)
 
 
 def _directions(x: np.ndarray, centroids: Centroids | None) -> tuple[np.ndarray, np.ndarray]:
     """Unit vectors and distances to the rows, each from its nearest centroid if there are any."""
     if centroids:
-        x = x - centroids.vectors[nearest(x, centroids.vectors)[:, 0]]
+        x = x - centroids.vectors[nearest(x, centroids.vectors)]
     x, lengths = polar(x)
     return x[lengths > 0], lengths[lengths > 0]
 
@@ -131,7 +164,7 @@ def _middle(x: np.ndarray) -> np.ndarray:
 
 
 def _drop_copies_and_outliers(x: np.ndarray, codec: Codec) -> np.ndarray:
-    """The rows as the metric compares them, each once: copies would pull all that is learned."""
+    """Keep each row once, as the metric compares it: copies would pull all that is learned."""
     probes = np.random.default_rng(0).standard_normal((2, x.shape[1]), np.float32)
     marks, zero = np.empty((len(x), 2), np.float32), np.empty(len(x), bool)
     for part in checks.parts(x, len(x)):
@@ -143,40 +176,3 @@ def _drop_copies_and_outliers(x: np.ndarray, codec: Codec) -> np.ndarray:
     for part in slices(len(kept), 4096):  # in place: a row only ever moves toward the front
         x[part] = x[kept[part]]
     return x[: len(kept)]
-
-
-# JOINED Measure on training vectors how much routing a search can safely skip.
-
-FEW_LISTS = 128  # up to this many, scoring every centroid is as fast as scanning their signs
-_OVERSAMPLINGS = (1.25, 1.5, 2, 3, 4, 6, 8, 12, 16)
-_BREADTHS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48)
-# The sign shortlist must find _BY_SIGNS of the 8 nearest lists. The tree's groups may lose a
-# further _LOST_IN_GROUPS of them.
-_BY_SIGNS, _LOST_IN_GROUPS = 0.99, 0.02
-
-
-def with_tree(centroids: Centroids, codec: Codec, trial: np.ndarray) -> Centroids:
-    """Add a routing tree, with the least effort at each depth that finds most nearest lists."""
-    trial = trial + codec.model.mean[: trial.shape[1]]
-
-    def probed(candidate: Centroids) -> np.ndarray:
-        return nearest_lists(codec.model, codec.with_centroids(candidate).router, trial, 8)
-
-    truth = probed(centroids)
-    arrays, depth = grow_tree(centroids.vectors, centroids.is_listed, codec.encoder)
-    efforts = np.full(1 + depth, len(centroids.vectors), np.float32)  # every group is opened
-
-    def settle(place: int, options: tuple[float, ...], share: float) -> bool:
-        for effort in (*options, efforts[place]):
-            efforts[place] = effort
-            found = probed(centroids.with_arrays(**arrays, oversampling=efforts))
-            if (found[:, :, None] == truth[:, None]).any(axis=1).mean() >= share:
-                return effort in options
-        return False
-
-    if not settle(0, _OVERSAMPLINGS, _BY_SIGNS):
-        return centroids
-    efforts[1] = 1  # there is one root
-    for place in range(2, 1 + depth):
-        settle(place, _BREADTHS, _BY_SIGNS - _LOST_IN_GROUPS * (place - 1) / (depth - 1))
-    return centroids.with_arrays(**arrays, oversampling=efforts)

@@ -7,7 +7,7 @@ import numpy as np
 
 
 def of_one_query(candidates: Any, nbits: int, bitorder: str) -> Any:
-    """Their packed bytes (c, nbits / 8). A JAX array stays one."""
+    """The packed bytes (c, nbits / 8) of one query's candidates. A JAX array stays one."""
     if is_array(candidates) and candidates.shape != (0,):
         return as_bytes(candidates, nbits, bitorder)
     if isinstance(candidates, str | bytes) or not hasattr(candidates, "__len__"):
@@ -29,7 +29,8 @@ def of_one_query(candidates: Any, nbits: int, bitorder: str) -> Any:
     if any(isinstance(row, str | bytes) or np.ndim(row) != 1 for row in rows):
         kinds = " and ".join(sorted({type(row).__name__ for row in rows}))
         raise TypeError(f"expected each candidate's bits in the same form, got {kinds}")
-    if len(lengths := {len(row) for row in rows}) > 1:
+    lengths = {len(row) for row in rows}
+    if len(lengths) > 1:
         raise ValueError(f"expected candidates of one length, got lengths {sorted(lengths)}")
     return as_bytes(np.array(rows), nbits, bitorder)
 
@@ -66,7 +67,7 @@ def _from_driver(row: Any) -> Any:
     return row.as_string().replace(" ", "") if hasattr(row, "as_string") else row  # asyncpg's
 
 
-def _join_rows(rows: Sequence[Any], length: int, unit: str) -> np.ndarray:
+def _join_rows(rows: Sequence[bytes], length: int, unit: str) -> np.ndarray:
     if wrong := {len(row) for row in rows} - {length}:
         raise ValueError(
             f"expected {length} {unit} for each candidate, to match the queries, got "

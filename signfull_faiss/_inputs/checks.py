@@ -1,10 +1,11 @@
 """Checks on callers' arguments, and the size limits that they enforce."""
 
 import operator
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from signfull_faiss._inputs import metrics
 from signfull_faiss._inputs.conversion import as_array, is_sparse
@@ -17,18 +18,17 @@ MAX_D = 2**31 - 1
 MAX_NBITS = 2**16
 MAX_K = 2**24  # also limits settings such as nprobe and k_factor
 MAX_ROWS = 2**31 - 1  # the kernels and FAISS's HNSW count rows in int32
-_MAX_RESULTS = 2**31  # queries x k in one call, which is 24 GiB of output
 MAX_MATRIX = 2**28  # entries of a projection that is held in memory
 MAX_NLIST = 2**22
 MAX_ID = 2**63 - 1
-
 FLOAT32 = np.dtype(np.float32)
+_MAX_RESULTS = 2**31  # queries x k in one call, which is 24 GiB of output
 _CHUNK_VALUES = 2**22
 
 Rows = Any  # a 2-D NumPy array of any real type, a SciPy CSR matrix, or LazyRows
 
 
-def integer(name: str, value: Any, low: int, high: int) -> int:
+def integer(name: str, value: object, low: int, high: int) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"expected an integer for {name}, got {value!r}")
     if not low <= operator.index(value) <= high:
@@ -36,42 +36,42 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
     return operator.index(value)
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: object) -> float:
     if not isinstance(value, int | float | np.number) or np.isnan(value):
         raise ValueError(f"expected a number for {name}, got {value!r}")
     return float(value)
 
 
-def share(name: str, value: Any) -> float:
+def share(name: str, value: object) -> float:
     if isinstance(value, bool) or not 0 < number(name, value) <= 1:
         raise ValueError(f"expected {name} above 0 and up to 1, such as 0.95, got {value!r}")
-    return float(value)
+    return number(name, value)
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def choice(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"expected {name} among {', '.join(map(repr, options))}, got {value!r}")
     return value
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"expected True or False for {name}, got {value!r}")
     return bool(value)
 
 
-def metric(value: Any) -> Metric:
+def metric(value: object) -> Metric:
     if isinstance(value, int | np.integer) and value in metrics.BY_FAISS_TYPE:
         return metrics.BY_FAISS_TYPE[int(value)]
     name = choice("metric (or METRIC_INNER_PRODUCT or METRIC_L2)", value, metrics.BY_NAME)
     return metrics.BY_NAME[name]
 
 
-def candidates(value: Any) -> int | None:
+def candidates(value: object) -> int | None:
     return None if value is None else integer("candidates", value, 1, MAX_ROWS)
 
 
-def result_size(nq: int, k: Any) -> int:
+def result_size(nq: int, k: object) -> int:
     if type(k) is not int or not 1 <= k <= MAX_K:
         k = integer("k", k, 1, MAX_K)
     if nq * k > _MAX_RESULTS:
@@ -86,8 +86,12 @@ def rows(x: Any, d: int | None = None) -> Rows:
     """`x` as (n, d), not yet copied or converted: it may be a memory map larger than memory."""
     if type(x) is np.ndarray and x.dtype is FLOAT32 and x.ndim == 2 and x.shape[1] == d:
         return x
-    if not isinstance(x, LazyRows):
-        x = _csr(x) if is_sparse(x) else as_array(x)
+    if is_sparse(x):
+        from scipy import sparse
+
+        x = sparse.csr_array(x.reshape((1, -1)) if x.ndim == 1 else x)
+    elif not isinstance(x, LazyRows):
+        x = as_array(x)
     if x.dtype.kind not in "buif":
         raise TypeError(f"expected vectors of real numbers, got dtype {x.dtype}")
     if x.ndim == 1:
@@ -121,7 +125,7 @@ def require_finite(x: Rows, metric: Metric) -> None:
         pass
 
 
-def floats(x: Rows, metric: Metric, numbers: Any) -> Rows:
+def floats(x: Rows, metric: Metric, numbers: Sequence[int] | np.ndarray) -> Rows:
     """`x` as float32, with its values checked. Errors report row i as `numbers[i]`."""
     with np.errstate(over="ignore"):
         if is_sparse(x):
@@ -136,12 +140,12 @@ def floats(x: Rows, metric: Metric, numbers: Any) -> Rows:
         row = np.searchsorted(x.indptr, at, "right") - 1 if is_sparse(x) else at // x.shape[1]
         raise ValueError(
             f"expected finite values within +-{limit:.0e}, got {values.flat[at]} in row "
-            f"{numbers[row]}; remove NaN and infinity, or rescale the data"
+            f"{numbers[int(row)]}; remove NaN and infinity, or rescale the data"
         )
     return x
 
 
-def shaped(name: str, array: np.ndarray, dtype: Any, *shape: int) -> np.ndarray:
+def shaped(name: str, array: np.ndarray, dtype: DTypeLike, *shape: int) -> np.ndarray:
     """Return a loaded array, after checking that it has the expected dtype and shape."""
     if array.dtype != dtype or array.shape != shape:
         raise ValueError(
@@ -152,9 +156,10 @@ def shaped(name: str, array: np.ndarray, dtype: Any, *shape: int) -> np.ndarray:
 
 
 def finite(name: str, array: np.ndarray, *shape: int) -> np.ndarray:
-    if not np.isfinite(shaped(name, array, np.float32, *shape)).all():
+    array = shaped(name, array, np.float32, *shape)
+    if not np.isfinite(array).all():
         raise ValueError(f"expected finite values in {name}")
-    return np.asarray(array, order="C")
+    return array
 
 
 def starts(array: np.ndarray, total: int) -> np.ndarray:
@@ -165,13 +170,7 @@ def starts(array: np.ndarray, total: int) -> np.ndarray:
     return array
 
 
-def _csr(x: Any) -> Rows:
-    from scipy import sparse
-
-    return sparse.csr_array(x.reshape((1, -1)) if x.ndim == 1 else x)
-
-
-def no_others(action: str, arguments: dict[str, Any]) -> None:
+def no_others(action: str, arguments: Mapping[str, object]) -> None:
     """Reject unknown arguments: they may have been meant to limit the action."""
     if given := [name for name, value in arguments.items() if value is not None]:
         raise TypeError(f"{action} takes no argument {given[0]!r}; nothing was changed")

@@ -1,14 +1,21 @@
-"""Whatever holds vectors or ids, as a NumPy array: tensors, lists, and the columns of tables."""
+"""Tensors, lists and the columns of tables to NumPy arrays, and results as FAISS returns them."""
 
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import faiss
 import numpy as np
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    import jax
+
+ArrayT = TypeVar("ArrayT", np.ndarray, "jax.Array")  # for functions that take NumPy or JAX as `xp`
 
 
-def is_sparse(x: Any) -> bool:
-    """Without importing SciPy: whoever has a sparse matrix has done that."""
+def is_sparse(x: object) -> bool:
+    """This does not import SciPy: whoever has a sparse matrix has done that."""
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(x)
 
 
@@ -32,8 +39,8 @@ def as_array(values: Any) -> np.ndarray:
     return array.astype(np.float32) if array.dtype.kind == "V" and not array.dtype.names else array
 
 
-def stack_rows(column: Sequence[Any] | np.ndarray, first: int = 0) -> np.ndarray:
-    """A column whose every cell is a vector, as pandas, Arrow and polars give them."""
+def stack_rows(column: Sequence[ArrayLike] | np.ndarray, first: int = 0) -> np.ndarray:
+    """Stack a column whose every cell is a vector, as pandas, Arrow and polars give them."""
     rows: list[np.ndarray] = []
     for number, cell in enumerate(column, start=first):
         row = np.asarray(cell)
@@ -51,9 +58,6 @@ def stack_rows(column: Sequence[Any] | np.ndarray, first: int = 0) -> np.ndarray
     return np.stack(rows)
 
 
-# JOINED FAISS's conventions for a call's results: arrays to fill, and tensors for tensors.
-
-
 def deliver_results(like: Any, results: tuple[np.ndarray, ...], *given: Any) -> Any:
     """The results, copied into any arrays that the caller has given for them.
 
@@ -69,8 +73,10 @@ def deliver_results(like: Any, results: tuple[np.ndarray, ...], *given: Any) -> 
     return tuple(outputs)
 
 
-def assign(index: Any, x: Any, k: int, labels: Any = None) -> np.ndarray:
-    """The ids alone, from `search`."""
+def assign(
+    index: faiss.Index, x: ArrayLike, k: int, labels: np.ndarray | None = None
+) -> np.ndarray:
+    """Search, and return only the ids."""
     return index.search(x, k, I=labels)[1]
 
 

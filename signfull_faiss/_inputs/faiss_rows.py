@@ -1,7 +1,6 @@
 """Read the vectors and ids out of a FAISS float index, without modifying it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import faiss
 import numpy as np
@@ -10,7 +9,6 @@ from signfull_faiss._inputs import metrics
 from signfull_faiss._inputs.lazy_rows import LazyRows
 
 _Reader = Callable[[np.ndarray], np.ndarray]  # from row numbers to vectors
-
 _CHECKED_ROWS = 48
 
 
@@ -22,7 +20,7 @@ class FaissRows(LazyRows):
         if not index.ntotal:
             raise ValueError("expected a FAISS index that holds vectors, got an empty one")
         try:
-            self._read, ids = self._opened(index)
+            self._read, ids = self._open(index)
             self._read(np.zeros(1, np.int64))
             if (self.is_lossy or self._is_transformed) and not self._finds_its_rows(ids):
                 raise RuntimeError("FAISS decodes them to vectors that its search does not find")
@@ -40,7 +38,8 @@ class FaissRows(LazyRows):
     def _finds_its_rows(self, ids: np.ndarray) -> bool:
         """Some of FAISS's decoders give wrong vectors without an error, as a saved PCAW does."""
         rows = np.unique(np.linspace(0, len(ids) - 1, _CHECKED_ROWS).astype(np.int64))
-        D, I = self._index.search(x := self._read(rows), 10)
+        x = self._read(rows)
+        D, I = self._index.search(x, 10)
         if (ids[rows, None] == I).any(axis=1).mean() >= 1 / 3:
             return True
         # Under ip, or among copies, a row need not find itself. Then its best score must be right.
@@ -51,25 +50,25 @@ class FaissRows(LazyRows):
         expected = metric.reported(metric.exact(best, x), True)
         return bool(np.median(np.abs(D[:, 0] - expected)) <= 0.3 * np.median(np.abs(expected)))
 
-    def _opened(self, part: Any) -> tuple[_Reader, np.ndarray]:
+    def _open(self, part: faiss.Index) -> tuple[_Reader, np.ndarray]:
         index = faiss.downcast_index(part)
         self._keeps_ids |= isinstance(index, faiss.IndexIDMap | faiss.IndexIVF)
         if isinstance(index, faiss.IndexIDMap):
-            read, positions = self._opened(index.index)
+            read, positions = self._open(index.index)
             return read, faiss.vector_to_array(index.id_map)[positions]
         if isinstance(index, faiss.IndexPreTransform):
-            return self._untransformed(index)
+            return self._open_pre_transform(index)
         if isinstance(index, faiss.IndexRefine):
-            return self._opened(index.refine_index)
+            return self._open(index.refine_index)
         if isinstance(index, faiss.IndexHNSW | faiss.IndexNSG):
-            return self._opened(index.storage)
+            return self._open(index.storage)
         self.is_lossy |= not isinstance(index, faiss.IndexFlat | faiss.IndexIVFFlat)
         if isinstance(index, faiss.IndexIVF):
             return _open_lists(index)
         return index.reconstruct_batch, np.arange(index.ntotal)
 
-    def _untransformed(self, index: faiss.IndexPreTransform) -> tuple[_Reader, np.ndarray]:
-        read, ids = self._opened(index.index)
+    def _open_pre_transform(self, index: faiss.IndexPreTransform) -> tuple[_Reader, np.ndarray]:
+        read, ids = self._open(index.index)
         transforms = map(index.chain.at, range(index.chain.size()))
         chain = list(map(faiss.downcast_VectorTransform, transforms))
         self._is_transformed = True
@@ -77,13 +76,13 @@ class FaissRows(LazyRows):
         if any(isinstance(step, faiss.NormalizationTransform) for step in chain):
             self.metric = self.metric and metrics.COSINE
 
-        def reversed_rows(rows: np.ndarray) -> np.ndarray:
+        def read_originals(rows: np.ndarray) -> np.ndarray:
             x = read(rows)
             for step in reversed(chain):
                 x = step.reverse_transform(x)
             return x
 
-        return reversed_rows, ids
+        return read_originals, ids
 
 
 def _open_lists(index: faiss.IndexIVF) -> tuple[_Reader, np.ndarray]:

@@ -22,9 +22,10 @@ class LazyRows(ABC):
     @abstractmethod
     def take(self, rows: np.ndarray) -> np.ndarray: ...
 
-    def __getitem__(self, rows: Any) -> np.ndarray:
-        is_range = isinstance(rows, slice)
-        return self.take(np.arange(*rows.indices(self.shape[0])) if is_range else np.asarray(rows))
+    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
+        if isinstance(rows, slice):
+            rows = np.arange(*rows.indices(self.shape[0]))
+        return self.take(np.asarray(rows))
 
 
 class JoinedRows(LazyRows):
@@ -35,8 +36,8 @@ class JoinedRows(LazyRows):
         self.shape = int(self.starts[-1]), parts[0].shape[1]
 
     def take(self, rows: np.ndarray) -> np.ndarray:
-        def read(number: int, own: np.ndarray) -> Any:
-            return self._parts[number][own - self.starts[number]]
+        def read(number: int, own: np.ndarray) -> np.ndarray:
+            return dense(self._parts[number][own - self.starts[number]])
 
         return _gather_rows(rows, self.starts.searchsorted(rows, "right") - 1, read, self.shape[1])
 
@@ -51,22 +52,22 @@ class RowRange(LazyRows):
     def take(self, rows: np.ndarray) -> np.ndarray:
         """One row may map megabytes of a file, so scattered rows are read a span at a time."""
 
-        def read(_: int, own: np.ndarray) -> Any:
+        def read(_: int, own: np.ndarray) -> np.ndarray:
             memory.release_pages()
-            return self._x[own + self._start]
+            return dense(self._x[own + self._start])
 
         return _gather_rows(rows, rows * self.shape[1] // _SPAN_VALUES, read, self.shape[1])
 
 
 def _gather_rows(
-    rows: np.ndarray, groups: np.ndarray, read: Callable[[int, np.ndarray], Any], d: int
+    rows: np.ndarray, groups: np.ndarray, read: Callable[[int, np.ndarray], np.ndarray], d: int
 ) -> np.ndarray:
     """The rows in order, from one call of `read` for each group of them."""
     x = np.empty((len(rows), d), np.float32)
     with np.errstate(over="ignore"):  # later checks report a row that overflows
         for group in np.unique(groups).tolist():
             own = groups == group
-            x[own] = dense(read(group, rows[own]))
+            x[own] = read(group, rows[own])
     return x
 
 

@@ -23,11 +23,13 @@ direction times the row's decoded residual, and the last two terms with `weight`
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import faiss
 import numpy as np
+from numpy.typing import ArrayLike
 
+from signfull_faiss._inputs.conversion import ArrayT
 from signfull_faiss._kernels.algebra import polar
 from signfull_faiss._kernels.ivf.views import Scoring
 from signfull_faiss._runtime.arrays import best_first
@@ -64,22 +66,27 @@ class Metric:
         return directions, lengths == 0
 
     def offsets(self, centroids: np.ndarray, mean: np.ndarray | None) -> np.ndarray:
-        """The term that `weight` multiplies in a centroid's score.
-
-        Pass centroids minus the mean.
-        """
+        """The term that `weight` multiplies in a centroid's score. Pass centred centroids."""
         if self.is_distance:
             return -np.vecdot(centroids, centroids) / 2
         return _along(centroids, mean)
 
     def cross_terms(
-        self, directions: np.ndarray, estimates: Any, centroids: Any, mean: np.ndarray | None
+        self,
+        directions: np.ndarray,
+        estimates: np.ndarray,
+        centroids: np.ndarray,
+        mean: np.ndarray | None,
     ) -> np.ndarray:
         """`estimates` are the directions decoded from the signs, used with list centroids."""
         return -np.vecdot(estimates, centroids) if self.is_distance else _along(directions, mean)
 
     def biases(
-        self, offsets: np.ndarray, estimates: np.ndarray, centroids: Any, mean: np.ndarray | None
+        self,
+        offsets: np.ndarray,
+        estimates: np.ndarray,
+        centroids: np.ndarray,
+        mean: np.ndarray | None,
     ) -> np.ndarray:
         """The term that `weight` multiplies in a refined score. `offsets` are the residuals."""
         if self.is_distance:
@@ -94,7 +101,7 @@ class Metric:
             return np.vecdot(a, b) / np.maximum(lengths, 1e-300) - self.scoring.shift
         return -np.vecdot(a - b, a - b) / 2 if self.is_distance else np.vecdot(a, b)
 
-    def reported(self, scores: Any, found: Any, xp: Any = np) -> Any:
+    def reported(self, scores: ArrayT, found: ArrayLike, xp: ModuleType = np) -> ArrayT:
         """Scores as FAISS reports them: within the metric's range, and padded."""
         scoring = self.scoring
         values = xp.clip(scoring.factor * scores + scoring.shift, scoring.low, scoring.high)
@@ -126,10 +133,7 @@ class Metric:
         return min(max(self.similarity(value), 0.0), 1.0)
 
     def score_of(self, value: float) -> float:
-        """Convert a reported value to a score.
-
-        Out of range, it is +-inf: all rows pass, or none.
-        """
+        """Convert a reported value to a score: +-inf if out of range, so all rows pass or none."""
         if not self.scoring.low <= value <= self.scoring.high:
             return float(np.sign(value) * self.sign * np.inf)
         return (value - self.scoring.shift) / self.scoring.factor

@@ -1,10 +1,8 @@
 """Documents or queries of many vectors each, as callers give them."""
 
-import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -64,21 +62,21 @@ def parts(starts: np.ndarray, vectors: int) -> list[slice]:
 def group_by_id(x: checks.Rows, ids: np.ndarray) -> tuple[VectorSets, np.ndarray]:
     """The rows of each id as a set, in the order of their first rows; and the sets' ids."""
     if ids.dtype == object:
-        known: dict[Any, int] = {}
-        owners = np.array([known.setdefault(id, row) for row, id in enumerate(ids)], np.int64)
+        known: dict[str | int, int] = {}
+        first_rows = np.array([known.setdefault(id, row) for row, id in enumerate(ids)], np.int64)
     else:
         _, firsts, places = np.unique(ids, return_index=True, return_inverse=True)
-        owners = firsts[places]
-    firsts, lengths = np.unique(owners, return_counts=True)
-    x = x if (owners[1:] >= owners[:-1]).all() else x[np.argsort(owners, kind="stable")]
+        first_rows = firsts[places]
+    firsts, lengths = np.unique(first_rows, return_counts=True)
+    x = x if (first_rows[1:] >= first_rows[:-1]).all() else x[np.argsort(first_rows, kind="stable")]
     return VectorSets(x, starts_of(lengths)), ids[firsts]
 
 
-def is_matrix(x: Any) -> bool:
+def is_matrix(x: object) -> bool:
     return getattr(x, "ndim", 0) == 2
 
 
-def checked_sets(sets: Any, d: int, metric: Metric, name: str) -> Iterator[np.ndarray]:
+def checked_sets(sets: object, d: int, metric: Metric, name: str) -> Iterator[np.ndarray]:
     """Each set as float32 (vectors, d). `name` is "document" or "query"."""
     if isinstance(sets, str | bytes | Mapping) or not hasattr(sets, "__iter__"):
         raise TypeError(
@@ -94,19 +92,20 @@ def checked_sets(sets: Any, d: int, metric: Metric, name: str) -> Iterator[np.nd
             raise type(error)(f"{name} {number}: {error}") from None
 
 
-def documents(sets: Any, d: int, metric: Metric, allocator: Allocator) -> VectorSets:
-    """All are read and checked before any is added. Many go to a temporary file meanwhile."""
+def documents(sets: object, d: int, metric: Metric, allocator: Allocator) -> VectorSets:
+    """Read and check all the documents before any is added. Many go to a temporary file."""
     held, lengths, size = list[np.ndarray](), list[int](), 0
     checked = checked_sets(sets, d, metric, "document")
     checked = checked if metric.name == "l2" else map(_without_padding, checked)
     for vectors in checked:
         held.append(vectors.copy())  # a generator may fill the same array again
-        if (size := size + vectors.nbytes) > LARGE:
+        size += vectors.nbytes
+        if size > LARGE:
             break
     else:
         return VectorSets.from_list(held, d)
     spool = Spool(allocator)
-    for vectors in itertools.chain(held, checked):
+    for vectors in chain(held, checked):
         spool.append(vectors, "a document")
         lengths.append(len(vectors))
     mapped = spool.array()
@@ -116,10 +115,12 @@ def documents(sets: Any, d: int, metric: Metric, allocator: Allocator) -> Vector
 def _without_padding(vectors: np.ndarray) -> np.ndarray:
     """A row of zeros would beat any negative product. A document of nothing else keeps one."""
     is_real = vectors.any(axis=1)
-    return vectors if is_real.all() else vectors[is_real] if is_real.any() else vectors[:1]
+    if not is_real.any():
+        return vectors[:1]
+    return vectors if is_real.all() else vectors[is_real]
 
 
-def _checked_set(given: Any, d: int, metric: Metric, name: str) -> np.ndarray:
+def _checked_set(given: object, d: int, metric: Metric, name: str) -> np.ndarray:
     vectors = given if type(given) is np.ndarray and given.dtype.kind == "f" else as_array(given)
     if vectors.ndim and not len(vectors):
         raise ValueError(f"expected at least one vector, got an empty {name}")

@@ -1,6 +1,6 @@
 """The rows that one call allows, in forms that take no pass over all the rows to prepare."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import faiss
 import numpy as np
@@ -9,7 +9,7 @@ from signfull_faiss._kernels.ivf.masking import list_allowed_keys
 from signfull_faiss._kernels.ivf.views import NO_IDS
 from signfull_faiss._storage.ids import Ids, all_chunks
 
-BYTES, BITS = 0, 3  # for `Flagged.shift`
+BYTES, BITS = 0, 3  # for `_FlaggedRows.shift`
 
 
 class _FlaggedRows(NamedTuple):
@@ -26,14 +26,15 @@ class _FlaggedRows(NamedTuple):
         return self.flags, self.shift, NO_IDS if self.ids.are_rows else self.ids.order.places
 
     def rows(self) -> np.ndarray:
-        """The live rows."""
+        """The live rows that are flagged."""
         keys = np.empty(int(np.bitwise_count(self.flags).sum()), np.int64)
         return self._rows_of(keys[: list_allowed_keys.unchecked(self.flags, self.shift, keys)])
 
     def few_rows(self, most: int) -> np.ndarray | None:
-        """None, if there are more than `most`."""
+        """The same rows, or None if there are more than `most`."""
         keys = np.empty(most, np.int64)
-        if (count := list_allowed_keys.unchecked(self.flags, self.shift, keys)) < 0:
+        count = list_allowed_keys.unchecked(self.flags, self.shift, keys)
+        if count < 0:
             return None
         rows = self._rows_of(keys[:count])  # a document of chunks has several
         return rows if len(rows) <= most else None
@@ -53,7 +54,7 @@ class ListedRows(NamedTuple):
 
     @classmethod
     def from_found(cls, ids: Ids, found: np.ndarray) -> "ListedRows":
-        """From the result of `Ids.find`, which names only a document's last chunk."""
+        """List the rows for a result of `Ids.find`, which names only a document's last chunk."""
         return cls(ids, all_chunks(ids, found[found >= 0]))
 
     def for_kernels(self) -> tuple[np.ndarray, int, np.ndarray]:
@@ -76,8 +77,8 @@ def by_mask(ids: Ids, mask: np.ndarray) -> Allowed:
     return _by_flags(ids, np.ascontiguousarray(mask).view(np.uint8), BYTES)
 
 
-def by_selector(ids: Ids, selector: Any) -> Allowed | None:
-    """None for a selector that does not show what it holds, and so must be asked about each id."""
+def by_selector(ids: Ids, selector: faiss.IDSelector) -> Allowed | None:
+    """Returns None for a selector that hides what it holds, and so must be asked about each id."""
     if isinstance(selector, faiss.IDSelectorArray):
         named = faiss.rev_swig_ptr(selector.ids, selector.n) if selector.n else NO_IDS
         return ListedRows.from_found(ids, ids.find(named))
@@ -86,9 +87,9 @@ def by_selector(ids: Ids, selector: Any) -> Allowed | None:
         flags = np.zeros(len(ids.order.ascending), np.uint8)
         flags[first:last] = 1
         return _by_flags(ids, flags, BYTES)
-    if isinstance(selector, faiss.IDSelectorBitmap) and (last := ids.highest) < 2**31:
+    if isinstance(selector, faiss.IDSelectorBitmap) and ids.highest < 2**31:
         # Programs often give its length in bits, which does no harm until one reads past the ids.
-        size = min(selector.n, last // 8 + 1)
+        size = min(selector.n, ids.highest // 8 + 1)
         return _by_flags(ids, faiss.rev_swig_ptr(selector.bitmap, size) if size else NO_IDS, BITS)
     return None
 

@@ -42,7 +42,7 @@ class BlockLists:
 
     @property
     def row_bytes(self) -> int:
-        return self._stride // BLOCK + 4 * self._numbered
+        return self._stride // BLOCK + (4 if self._numbered else 0)
 
     @property
     def rows(self) -> np.ndarray:
@@ -50,10 +50,12 @@ class BlockLists:
 
     @property
     def owners(self) -> np.ndarray:
+        """The list that each block belongs to."""
         return self._owners.values
 
     @property
     def masks(self) -> np.ndarray:
+        """For each block, a bit for each slot that holds a row."""
         return self._masks.values
 
     def live_sizes(self) -> np.ndarray:
@@ -61,7 +63,7 @@ class BlockLists:
         return counts.astype(np.int64)
 
     def extended_to(self, nlist: int) -> "BlockLists":
-        """With empty lists added."""
+        """A copy with empty lists added."""
         heads, tails = (pad_to(ends, nlist, fill=NO_BLOCK) for ends in (self._heads, self._tails))
         return copy_with(self, _heads=heads, _tails=tails, sizes=pad_to(self.sizes, nlist))
 
@@ -83,7 +85,7 @@ class BlockLists:
     def append_rows(
         self, batches: list[Arrays], rows: np.ndarray, edits: Edits = DIRECT
     ) -> tuple["BlockLists", np.ndarray]:
-        """With these rows, once from each batch; and their slots, which the edits fill in."""
+        """A copy with these rows, once from each batch, and their slots, which the edits fill."""
         count = len(batches[0]["codes"])
         lists = np.concatenate([b.get("list", np.zeros(count)) for b in batches]).astype(np.int64)
         numbers, counts = np.unique(lists, return_counts=True)
@@ -96,7 +98,7 @@ class BlockLists:
         new, allocator, tails = copy(self), edits.allocator, self._tails[numbers]
         new.sizes, new._heads, new._tails = map(np.copy, (self.sizes, self._heads, self._tails))
         new._data = self._data.grown(more, 0, allocator)
-        new._rows = self._rows.grown(more * self._numbered, -1, allocator)
+        new._rows = self._rows.grown(more if self._numbered else 0, -1, allocator)
         new._following = self._following.grown(more, NO_BLOCK)
         new._owners, new._masks = self._owners.grown(more, 0), self._masks.grown(more, 0)
         for array in (new._data, new._rows, new._following, new._masks):
@@ -141,7 +143,7 @@ class BlockLists:
         edits.defer(partial(np.bitwise_and.at, self.masks, slots // BLOCK, ~_bits(slots)))
 
     def holds(self, slots: np.ndarray) -> np.ndarray:
-        return self.masks[slots // BLOCK] & _bits(slots) > 0
+        return (self.masks[slots // BLOCK] & _bits(slots)) > 0
 
     def filled(self, masks: np.ndarray) -> np.ndarray:
         """The slots that masks mark, and that hold a row."""
@@ -161,7 +163,7 @@ class BlockLists:
         return new
 
     def keep_lists(self, kept: np.ndarray) -> "BlockLists":
-        """Without the empty lists for which `kept` is false. The others are numbered anew."""
+        """Drop the empty lists for which `kept` is false, and number the others anew."""
         owners = (np.cumsum(kept, dtype=np.int32) - 1)[self.owners]
         arrays = {"sizes": self.sizes[kept], "owners": owners, "masks": self.masks}
         return self.load(arrays | {"blocks": self._data.values, "numbers": self._rows.values})
@@ -174,8 +176,9 @@ class BlockLists:
         counts = _blocks_for(sizes)
         total, ends, used = int(counts.sum()), counts.cumsum(), counts > 0
         self._data = Growable(shaped("blocks", blocks, np.uint8, total, self._stride))
-        numbers = arrays["numbers"] if self._numbered else np.empty((0, BLOCK), np.int32)
-        self._rows = Growable(shaped("row numbers", numbers, "i4", total * self._numbered, BLOCK))
+        self._rows = Growable(np.empty((0, BLOCK), np.int32))
+        if self._numbered:
+            self._rows = Growable(shaped("row numbers", arrays["numbers"], np.int32, total, BLOCK))
         in_order = np.repeat(np.arange(len(sizes), dtype=np.int32), counts)
         owners = np.array(shaped("owners", arrays.get("owners", in_order), np.int32, total))
         chained = np.argsort(owners, kind="stable").astype(np.int32)
@@ -188,7 +191,7 @@ class BlockLists:
         following, masks = np.empty(total, np.int32), np.full(total, _FULL, np.uint32)
         following[chained[:-1]] = chained[1:]
         following[self._tails[used]] = NO_BLOCK
-        masks[self._tails[used]] = _FULL >> -sizes[used] % BLOCK
+        masks[self._tails[used]] = _FULL >> (-sizes[used] % BLOCK)
         masks &= shaped("masks", arrays.get("masks", masks), np.uint32, total)
         self._following, self._masks, self._owners = map(Growable, (following, masks, owners))
 

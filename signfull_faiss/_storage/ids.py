@@ -1,4 +1,8 @@
-"""The caller's ids, and FAISS selectors over them. Everything below this speaks of rows."""
+"""The caller's ids, and FAISS selectors over them. Everything below this speaks of rows.
+
+Where the rows are the chunks of documents, a document's chunks are adjacent rows with the same id,
+and `Ids.find` gives the last of them.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,6 +10,7 @@ import faiss
 import numpy as np
 
 from signfull_faiss._inputs.checks import integer, shaped
+from signfull_faiss._kernels.ivf.views import NO_IDS
 from signfull_faiss._runtime.arrays import Arrays, slices, spans
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.threads import limit_openmp
@@ -48,9 +53,8 @@ class Ids:
         fixed = shaped("ids", arrays["ids"], "i8", stored - count) if "ids" in arrays else None
         if count and fixed is not None:
             ids = cls(count).apply_change(0, None, removed[:gone]).with_positions_fixed()
-            return ids.apply_change(stored - count, fixed, removed[:0]).apply_change(
-                0, None, removed[gone:]
-            )
+            ids = ids.apply_change(stored - count, fixed, removed[:0])
+            return ids.apply_change(0, None, removed[gone:])
         ids = cls(stored, fixed).apply_change(0, None, removed)
         if fixed is not None and "sorted" in facts:
             count, order = integer("sorted ids", facts["sorted"], 0, stored), arrays.get("id_order")
@@ -63,7 +67,8 @@ class Ids:
         arrays: Saved = {"hidden": self._tombstones}
         if self._fixed is None:
             return {}, arrays
-        if count := self._implied[0]:
+        count = self._implied[0]
+        if count:
             return {"implied": self._implied}, arrays | {"ids": self._fixed.values[count:]}
         arrays["ids"] = self._fixed
         if not with_lookups:
@@ -73,7 +78,7 @@ class Ids:
         return {"sorted": lookup.count}, arrays | order
 
     def with_explicit_ids(self) -> "Ids":
-        """The same ids, all of which `arrays_to_save` writes, so that opening need not compute any."""
+        """A copy that saves all its ids, so that opening the file need not compute any."""
         return copy_with(self, _implied=(0, 0))
 
     def __len__(self) -> int:
@@ -107,7 +112,7 @@ class Ids:
         rows = self._current_lookup().find(self.fixed, ids)
         return rows if self.live is None else np.where(self.live[rows], rows, -1)
 
-    def select_rows(self, selector: Any, rows: np.ndarray | None = None) -> np.ndarray:
+    def select_rows(self, selector: faiss.IDSelector, rows: np.ndarray | None = None) -> np.ndarray:
         """The live rows, of these or of all, whose ids a `faiss.IDSelector` admits."""
         rows = np.arange(self.stored) if rows is None else rows
         rows = rows if self.live is None else rows[self.live[rows]]
@@ -121,7 +126,7 @@ class Ids:
 
     @property
     def highest(self) -> int:
-        """No id is higher. It and `order` are found when a filter first needs them."""
+        """A bound on the ids. Like `order`, it is found when a filter first needs it."""
         if self._highest is None:
             self._highest = len(self) - 1 if self.fixed is None else int(self.fixed.max(initial=-1))
         return self._highest
@@ -131,13 +136,12 @@ class Ids:
         if self._order is None:
             rows = np.arange(self.stored) if self.live is None else np.flatnonzero(self.live)
             ids, places = self.of(rows), np.full(self.stored, -1)
-            if is_ascending := (ids[1:] > ids[:-1]).all():
+            is_ascending = (ids[1:] > ids[:-1]).all()
+            if is_ascending:
                 places[rows] = np.arange(len(rows))
             else:
                 ids, places[rows] = np.unique(ids, return_inverse=True)
-            self._order = Order(
-                ids, np.empty(0, np.int64) if is_ascending and not self.removed else places
-            )
+            self._order = Order(ids, NO_IDS if is_ascending and not self.removed else places)
         return self._order
 
     def ascending(self) -> np.ndarray:
@@ -147,14 +151,14 @@ class Ids:
         return np.sort(self.fixed if self.live is None else self.fixed[self.live])
 
     def with_positions_fixed(self) -> "Ids":
-        """Each row's position becomes its id for good."""
+        """A copy in which each row's position has become its id for good."""
         fixed, lookup = Growable(self.of(np.arange(self.stored))), Lookup(self.stored, None)
         return copy_with(self, _fixed=fixed, _lookup=lookup, _implied=(self.stored, self.removed))
 
     def apply_change(
         self, count: int, ids: np.ndarray | None, dropped: np.ndarray, edits: Edits = DIRECT
     ) -> "Ids":
-        """With the distinct live rows `dropped` removed, and `count` rows added."""
+        """A copy with the distinct live rows `dropped` removed, and `count` rows added."""
         old = self
         if count and ids is not None and self._fixed is None:
             old = self.with_positions_fixed()
@@ -190,7 +194,7 @@ class Lookup:
 
     @classmethod
     def current(cls, lookup: "Lookup | None", fixed: np.ndarray) -> "Lookup":
-        """This one, or a new one if too many ids have come since it sorted them."""
+        """Keep `lookup`, or make a new one if too many ids have come since it sorted them."""
         if lookup and len(fixed) <= lookup.count + max(lookup.count // 16, 1024):
             return lookup
         is_sorted = (fixed[1:] >= fixed[:-1]).all()
@@ -203,7 +207,8 @@ class Lookup:
             places = fixed[: self.count].searchsorted(ids, "right", order) - 1
             places = places if order is None else order[places]
             np.copyto(rows, places, where=(places >= 0) & (fixed[places] == ids))
-        if (seen := self._seen) < len(fixed):  # two searches may both do this, which is harmless
+        seen = self._seen
+        if seen < len(fixed):  # two searches may both do this, which is harmless
             self._recent.update(zip(fixed[seen:].tolist(), range(seen, len(fixed)), strict=True))
             self._seen = len(fixed)
         if self._recent and ids.size:
@@ -211,42 +216,8 @@ class Lookup:
         return rows
 
 
-def selector_of(params: Any) -> Any:
-    """The selector in `faiss.SearchParameters`, if there is one."""
-    if params is not None and not isinstance(params, faiss.SearchParameters):
-        raise TypeError(
-            f"expected params=faiss.SearchParameters(sel=...), got {type(params).__name__}"
-        )
-    return None if params is None else field_of(params, "sel")
-
-
-def field_of(params: Any, name: str) -> Any:
-    """SWIG gives a field back as its base class, but FAISS keeps the object that it was given."""
-    kept = getattr(params, "_sp_field_refs", {}).get(name)
-    return getattr(params, name) if kept is None else kept
-
-
-@limit_openmp
-def _members(selector: Any, ids: np.ndarray) -> np.ndarray:
-    """The places in `ids` that a selector admits.
-
-    FAISS has no call that tests many ids, but a filtered search that matches every row is one.
-    """
-    blanks = faiss.IndexBinaryFlat(32)
-    named = faiss.IndexBinaryIDMap(blanks)
-    named.add_with_ids(np.zeros((len(ids), 4), np.uint8), ids)
-    translated = faiss.IDSelectorTranslated(named, selector)
-    params = faiss.SearchParameters(sel=translated)
-    return blanks.range_search(np.zeros((1, 4), np.uint8), 1, params=params)[2]
-
-
-# JOINED Documents in a table whose rows are their chunks.
-#
-# A document's chunks are adjacent rows with the same id, and `Ids.find` gives the last of them.
-
-
 def last_chunks(ids: Ids) -> np.ndarray:
-    """Of all the live documents."""
+    """The last row of each live document."""
     if ids.fixed is None or not ids.stored:
         return np.arange(len(ids))
     is_last = np.append(ids.fixed[1:] != ids.fixed[:-1], True)
@@ -255,8 +226,9 @@ def last_chunks(ids: Ids) -> np.ndarray:
 
 
 def all_chunks(ids: Ids, last: np.ndarray) -> np.ndarray:
-    """Of the live documents that end at these rows, one document after another."""
-    if (fixed := ids.fixed) is None:
+    """Every row of the live documents that end at these rows, one document after another."""
+    fixed = ids.fixed
+    if fixed is None:
         return last
 
     def is_own(rows: np.ndarray) -> np.ndarray:
@@ -267,6 +239,36 @@ def all_chunks(ids: Ids, last: np.ndarray) -> np.ndarray:
     step, first = 1, last
     while is_own(last - step).any():
         step *= 2
-    while step := step // 2:
-        first = first - step * is_own(first - step)
+    while step > 1:
+        step //= 2
+        first = np.where(is_own(first - step), first - step, first)
     return spans(first, last + 1 - first)
+
+
+def selector_of(params: faiss.SearchParameters | None) -> faiss.IDSelector | None:
+    """The selector in `faiss.SearchParameters`, if there is one."""
+    if params is not None and not isinstance(params, faiss.SearchParameters):
+        raise TypeError(
+            f"expected params=faiss.SearchParameters(sel=...), got {type(params).__name__}"
+        )
+    return None if params is None else field_of(params, "sel")
+
+
+def field_of(params: faiss.SearchParameters, name: str) -> Any:
+    """SWIG gives a field back as its base class, but FAISS keeps the object that it was given."""
+    kept = getattr(params, "_sp_field_refs", {}).get(name)
+    return getattr(params, name) if kept is None else kept
+
+
+@limit_openmp
+def _members(selector: faiss.IDSelector, ids: np.ndarray) -> np.ndarray:
+    """The places in `ids` that a selector admits.
+
+    FAISS has no call that tests many ids, but a filtered search that matches every row is one.
+    """
+    blanks = faiss.IndexBinaryFlat(32)
+    named = faiss.IndexBinaryIDMap(blanks)
+    named.add_with_ids(np.zeros((len(ids), 4), np.uint8), ids)
+    translated = faiss.IDSelectorTranslated(named, selector)
+    params = faiss.SearchParameters(sel=translated)
+    return blanks.range_search(np.zeros((1, 4), np.uint8), 1, params=params)[2]

@@ -16,9 +16,9 @@ The size is rounded up to 64 bytes where that adds at most a twelfth, and otherw
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from signfull_faiss._kernels.ivf.views import Records
 from signfull_faiss._runtime.arrays import Arrays, round_up
@@ -37,19 +37,19 @@ def planes(d: int, bits: int) -> list[tuple[int, int]]:
 class RecordFormat:
     def __init__(self, d: int, nbits: int, bits: int, scalars: Mapping[str, type], listed: bool):
         self.bits, self._planes = bits, planes(d, bits)
-        wanted: list[tuple[str, Any, int]] = [("list", np.int32, 4)] * listed
+        wanted: list[tuple[str, DTypeLike, int]] = [("list", np.int32, 4)] if listed else []
         wanted += [(name, scalars[name], 1) for name in _SCALARS if name in scalars]
         levels = sum(size for _, size in self._planes)
         wanted += [("codes", (np.uint8, nbits // 8), 16), ("factors", (np.float32, 3), 4)]
         wanted += [("levels", (np.uint8, levels), 1)]
         self._kinds, self._spans, end = {}, {}, 0
-        for name, kind, multiple in wanted:
-            self._kinds[name] = kind = np.dtype(kind)
+        for name, dtype, multiple in wanted:
+            self._kinds[name] = kind = np.dtype(dtype)
             start = round_up(end, kind.alignment)
             end = start + round_up(kind.itemsize, multiple)
             self._spans[name] = slice(start, end)
-        lined = round_up(end, CACHE_LINE)
-        self.size = lined if lined - end <= _MOST_PADDING * end else round_up(end, 4)
+        aligned = round_up(end, CACHE_LINE)
+        self.size = aligned if aligned - end <= _MOST_PADDING * end else round_up(end, 4)
 
     def pack(self, batch: Arrays) -> np.ndarray:
         records = empty_aligned((len(batch["codes"]), self.size), np.uint8)

@@ -48,14 +48,14 @@ class Store(ABC):
         return False
 
     def count_of(self, batch: Arrays) -> int:
-        """Its rows."""
+        """The number of rows that a batch would add."""
         return len(batch["codes"])
 
     @abstractmethod
     def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> Self: ...
 
     def without(self, rows: np.ndarray, edits: Edits) -> Self:
-        """With tombstones for these rows. Most stores leave that to the table's ids."""
+        """A copy with tombstones for these rows. Most stores leave that to the table's ids."""
         return self
 
     @abstractmethod
@@ -88,7 +88,7 @@ class Store(ABC):
 
     @abstractmethod
     def load(self, arrays: Arrays, count: int) -> Self:
-        """This empty store with saved rows. It checks all that it can without reading the rows."""
+        """Fill this empty store with saved rows, and check all that does not take reading them."""
 
     def expect(self, pattern: str) -> None:  # noqa: B027
         """Say how a mapped file is about to be read; see `memory.advise`."""
@@ -97,7 +97,7 @@ class Store(ABC):
         """Make the checks that do read the rows."""
 
 
-def copy_with(original: T, **fields: Any) -> T:
+def copy_with(original: T, **fields: object) -> T:
     """A shallow copy with other values for some attributes."""
     new = copy(original)
     vars(new).update(fields)

@@ -43,7 +43,7 @@ class Table(Generic[S]):
     def apply_change(
         self, batch: Arrays | None, ids: np.ndarray | None, dropped: np.ndarray, edits: Edits
     ) -> "Table[S]":
-        """With a batch added, and the distinct live rows `dropped` removed."""
+        """A copy with a batch added, and the distinct live rows `dropped` removed."""
         count = self.store.count_of(batch) if batch else 0
         if self.ids.stored + count > MAX_ROWS:
             raise ValueError(f"an index holds at most {MAX_ROWS:,} vectors; split the data")

@@ -14,10 +14,11 @@ from signfull_faiss._inputs.checks import MAX_ID, shaped
 from signfull_faiss._runtime.growable import Growable
 from signfull_faiss._storage.ids import Ids, Lookup
 
-_DTYPES = {"text": np.uint8, "ends": np.int64, "hashes": np.uint32, "numbers": np.int64}
 # Far from the ids that people choose, and still exact in a float64, as JSON's readers need.
 FIRST_NUMBER = 2**52
+_DTYPES = {"text": np.uint8, "ends": np.int64, "hashes": np.uint32, "numbers": np.int64}
 _DIGITS = re.compile("0|[1-9][0-9]{0,18}")
+_ERRORS = "surrogatepass"  # so that any str survives UTF-8
 
 
 class TextIds:
@@ -49,7 +50,7 @@ class TextIds:
         return {**self._columns, "next": np.array([self.next_number])} if self.is_used else {}
 
     def copy(self) -> "TextIds":
-        """One that shares nothing with later versions of this table."""
+        """A copy that shares nothing with later versions of this table."""
         columns = {name: Growable(column.values.copy()) for name, column in self._columns.items()}
         return TextIds(columns, self.next_number)
 
@@ -61,10 +62,10 @@ class TextIds:
     def of(self, numbers: np.ndarray) -> list[str | None]:
         """The text of each number; None where it has none."""
         places = self._places_of(numbers).tolist()
-        return [None if at < 0 else self._at(at).decode(errors="surrogatepass") for at in places]
+        return [None if at < 0 else self._text_at(at).decode(errors=_ERRORS) for at in places]
 
     def numbers_of(self, ids: np.ndarray, known: Ids) -> np.ndarray:
-        """For checked ids, of either kind. An unknown text gives -1.
+        """The number of each checked id, of either kind. An unknown text gives -1.
 
         A removed text stays here until compaction, and gives way to a number with its digits.
         """
@@ -84,7 +85,8 @@ class TextIds:
 
     def named(self, numbers: np.ndarray) -> np.ndarray:
         """Each id as it was given: its text, or else its number."""
-        if not len(self.numbers) or not any(texts := self.of(numbers)):
+        texts = self.of(numbers) if len(self.numbers) else []
+        if not any(texts):
             return numbers
         pairs = zip(texts, numbers.tolist(), strict=True)
         return np.array([text or number for text, number in pairs], object)
@@ -99,15 +101,16 @@ class TextIds:
         has_text, is_stored = self._places_of(numbers) >= 0, known.find(numbers) >= 0
         self._require_no_namesake(numbers[~is_text & ~is_stored], set(ids[is_text]), known)
         table, is_new = self, is_text & ~has_text & ~is_stored
-        if (reused := numbers[~is_text & has_text & ~is_stored]).size:
+        reused = numbers[~is_text & has_text & ~is_stored]
+        if reused.size:
             table = self.keep_only(~np.isin(self.numbers, reused))  # their texts were removed
         if is_new.any():
-            numbers[is_new] = self._free(int(is_new.sum()), least, known, numbers[~is_new])
-            table = table._extended(_encode_texts(ids[is_new].tolist()), numbers[is_new])
+            numbers[is_new] = self._free_numbers(int(is_new.sum()), least, known, numbers[~is_new])
+            table = table._append_texts(_encode_texts(ids[is_new].tolist()), numbers[is_new])
         return table, identifiers.of_rows(numbers, len(numbers))
 
     def keep_only(self, kept: np.ndarray) -> "TextIds":
-        """`kept` has a bool for each of `numbers`."""
+        """Drop the texts for which `kept`, with a bool for each of `numbers`, is false."""
         if kept.all():
             return self
         lengths = np.diff(self._ends, prepend=0)
@@ -125,7 +128,7 @@ class TextIds:
                 "vectors; give both as text, or both as numbers"
             )
 
-    def _extended(self, texts: list[bytes], numbers: np.ndarray) -> "TextIds":
+    def _append_texts(self, texts: list[bytes], numbers: np.ndarray) -> "TextIds":
         ends = len(self._text) + np.cumsum(list(map(len, texts)))
         more = np.frombuffer(b"".join(texts), np.uint8), ends, _hash_texts(texts), numbers
         columns = {n: self._columns[n].extended(a) for n, a in zip(_DTYPES, more, strict=True)}
@@ -133,7 +136,7 @@ class TextIds:
         table._lookup = self._lookup
         return table
 
-    def _free(self, count: int, least: int, known: Ids, taken: np.ndarray) -> np.ndarray:
+    def _free_numbers(self, count: int, least: int, known: Ids, taken: np.ndarray) -> np.ndarray:
         """The next numbers that the user has not chosen as ids."""
         span = count
         while True:
@@ -147,16 +150,18 @@ class TextIds:
         self._lookup = lookup = Lookup.current(self._lookup, self._hashes)
         hashes, numbers = _hash_texts(texts), np.full(len(texts), -1, np.int64)
         for which, place in enumerate(lookup.find(self._hashes, hashes).tolist()):
-            if place >= 0 and self._at(place) != texts[which]:  # another text has the same hash
+            if (
+                place >= 0 and self._text_at(place) != texts[which]
+            ):  # another text has the same hash
                 alike = np.flatnonzero(self._hashes == hashes[which]).tolist()
-                place = next((at for at in alike if self._at(at) == texts[which]), -1)
+                place = next((at for at in alike if self._text_at(at) == texts[which]), -1)
             numbers[which] = self.numbers[place] if place >= 0 else -1
         return numbers
 
     def _places_of(self, numbers: np.ndarray) -> np.ndarray:
         return Lookup(len(self.numbers), None).find(self.numbers, numbers)
 
-    def _at(self, place: int) -> bytes:
+    def _text_at(self, place: int) -> bytes:
         return self._text[self._ends[place - 1] if place else 0 : self._ends[place]].tobytes()
 
 
@@ -167,7 +172,7 @@ def _is_text(ids: np.ndarray) -> np.ndarray:
 
 
 def _encode_texts(texts: Sequence[str]) -> list[bytes]:
-    return [text.encode(errors="surrogatepass") for text in texts]
+    return [text.encode(errors=_ERRORS) for text in texts]
 
 
 def _hash_texts(texts: list[bytes]) -> np.ndarray:

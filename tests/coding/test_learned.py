@@ -23,7 +23,7 @@ from helpers import (
 from sklearn.datasets import load_digits
 
 import signfull_faiss as sf
-from signfull_faiss._coding import learned as calibration
+from signfull_faiss._coding.learned import calibrate
 
 XB, XQ = embeddings(4000), embeddings(300, seed=1)
 
@@ -170,9 +170,11 @@ def test_training_on_copies_of_one_row():
 )
 def test_the_best_shrink_is_taken_where_any_clearly_pays(tried, shrink, monkeypatch):
     encoder, figures = learned()._handle.state.codec.encoder, iter([*tried, 0.5])
-    monkeypatch.setattr(calibration, "recall", lambda found, expected: next(figures))
+    monkeypatch.setattr(
+        "signfull_faiss._coding.learned.recall", lambda found, expected: next(figures)
+    )
     rows = np.float32(paper.unit(XB[:600]))
-    found = calibration.calibrate(encoder.tables, encoder.projections[1], rows[:100], rows[100:])
+    found = calibrate(encoder.tables, encoder.projections[1], rows[:100], rows[100:])
     assert found["shrink"] == shrink
 
 

@@ -14,7 +14,7 @@ from signfull_faiss._coding import encoders
 
 
 def weight(seed, row, column):
-    """The rule of _coding/encoders/normals.py, in plain Python."""
+    """The rule of `normal_rows`, in plain Python."""
 
     def mix(z):
         z %= 2**64
