@@ -100,7 +100,7 @@ class Descent(NamedTuple):
     targets: Array | np.ndarray
     coupling: Array  # (groups, SIGNS, padded nbits)
     shrink: Array
-    least_scale: Array | np.float32  # over a row's fit; see `calibration.rare_rows`
+    least_scale: Array | np.float32  # over a row's fit; see `_coding/learned.py`
 
     @classmethod
     def of(cls, encoder: Learned) -> "Descent":

@@ -253,7 +253,7 @@ def _grow_tree(centroids: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray
     levels, parents, first = [centroids], [], len(centroids)
     while len(level := levels[-1]) > _MOST_SCORED:
         means = kmeans(level, -(-len(level) // _CHILDREN), seed)
-        used, owners = np.unique(nearest(level, means)[:, 0], return_inverse=True)
+        used, owners = np.unique(nearest(level, means), return_inverse=True)
         # A mean is shorter than its members, the more so the wider they spread. Its inner product
         # with a query would then favour the tight groups.
         lengths = np.bincount(owners, polar(level)[1]) / np.bincount(owners)
