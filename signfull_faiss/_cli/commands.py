@@ -33,8 +33,8 @@ def build(options: Namespace) -> None:
         given = options.queries and formats.read_queries(options.queries, column=options.column)
         queries = given and _widen(given, source.rows.shape[1])
         limits = options.k, options.max_bytes, options.seed
-        goal = Target.checked(options.recall, source.metric, *limits)
-        index = index_of(building.from_source(source, goal, queries, journal), SignFullIndex)
+        target = Target.checked(options.recall, source.metric, *limits)
+        index = index_of(building.from_source(source, target, queries, journal), SignFullIndex)
     tuning = index.tuning
     assert tuning is not None  # since the index has a target recall
     low, high = tuning["interval"]

@@ -1,13 +1,11 @@
 """Write an index as FAISS's own: a pre-transform in front of a FastScan over the same signs."""
 
-from typing import Any
-
 import faiss
 import numpy as np
 
 from signfull_faiss._coding import scalars
 from signfull_faiss._coding.codec import NEIGHBOUR, Codec
-from signfull_faiss._coding.encoding import is_zero, rebuilt_from
+from signfull_faiss._coding.encoding import decode_signs, is_zero
 from signfull_faiss._kernels.algebra import unit
 from signfull_faiss._runtime.arrays import pack_signs
 from signfull_faiss._storage.table import Table
@@ -17,17 +15,20 @@ _MOST_FALLBACK = 0.03  # of the rows; one or two in a hundred ordinary images us
 # An extra byte in every code. Its signs cancel in pairs, so weights on them add nothing to a sum.
 _SPARE = 0b01010101
 
+_Chain = list[faiss.VectorTransform]
+
 
 def export_signs(codec: Codec, table: Table) -> faiss.Index:
     """Export a manually configured index that has no tombstones."""
     encoder, columns = codec.encoder, table.store.take(np.arange(len(table)))
     codes, fallback = columns["codes"], np.flatnonzero(columns.get("gain", np.empty(0)) == 0)
-    if reason := _obstacle(codec, len(fallback) / max(len(table), 1)):
+    if reason := _find_obstacle(codec, len(fallback) / max(len(table), 1)):
         raise ValueError(f"FAISS cannot express this index: {reason}")
     assert encoder.projections is not None
     if len(fallback):  # FAISS has one projection, so these get its signs, however badly they fit
-        directions = unit(rebuilt_from(encoder, table.store.take(fallback)))
+        directions = unit(decode_signs(encoder, table.store.take(fallback)))
         signs, gain = encoder.encode(directions)
+        assert gain is not None
         codes[fallback], columns["gain"][fallback] = pack_signs(signs), scalars.pack_gain(gain)
     matrix = encoder.projections[0].astype(np.float64)
     size = np.linalg.norm(matrix) / np.sqrt(matrix.size / encoder.d)  # of a row, on average
@@ -40,13 +41,13 @@ def export_signs(codec: Codec, table: Table) -> faiss.Index:
     if encoder.curve is not None:
         slope = size * (encoder.curve[0] + encoder.curve[1] * NEIGHBOUR**2) * scalars.gain(columns)
     if "radius" in columns:
-        chain, scan = _with_factors(codec, codes, matrix, bias, slope, scalars.radius(columns))
+        chain, scan = _scan_with_factors(codec, codes, matrix, bias, slope, scalars.radius(columns))
     else:
-        chain, scan = _signs_alone(codec, codes, matrix * slope, bias * slope)
+        chain, scan = _scan_of_signs(codec, codes, matrix * slope, bias * slope)
     return assemble_index(chain, scan, table.ids.fixed)
 
 
-def _obstacle(codec: Codec, fallback_share: float) -> str | None:
+def _find_obstacle(codec: Codec, fallback_share: float) -> str | None:
     encoder, metric = codec.encoder, codec.metric
     if codec.list_centred:
         return "with center='lists' a score needs its list's centroid; use center=True"
@@ -69,9 +70,9 @@ def _obstacle(codec: Codec, fallback_share: float) -> str | None:
     return None
 
 
-def _signs_alone(
+def _scan_of_signs(
     codec: Codec, codes: np.ndarray, matrix: np.ndarray, bias: np.ndarray
-) -> tuple[list, Any]:
+) -> tuple[_Chain, faiss.Index]:
     """Uncentred cosine keeps no scalars: four signs are a 4-bit PQ code."""
     nbits, d = matrix.shape
     if codec.encoder.thresholds is not None:  # these apply to raw vectors
@@ -85,17 +86,17 @@ def _signs_alone(
     plain = faiss.IndexPQ(size * 8, size * 2, 4, faiss.METRIC_INNER_PRODUCT)
     patterns = np.where(np.arange(16)[:, None] >> np.arange(4) & 1, 1, -1).astype(np.float32)
     faiss.copy_array_to_vector(np.tile(patterns.ravel(), plain.pq.M), plain.pq.centroids)
-    return chain, faiss.IndexPQFastScan(_filled(plain, codes))
+    return chain, faiss.IndexPQFastScan(_add_codes(plain, codes))
 
 
-def _with_factors(
+def _scan_with_factors(
     codec: Codec,
     codes: np.ndarray,
     matrix: np.ndarray,
     bias: np.ndarray,
     slope: np.ndarray,
     radius: np.ndarray,
-) -> tuple[list, Any]:
+) -> tuple[_Chain, faiss.Index]:
     """FAISS's RaBitQ scan keeps two floats a row, a and m, and we fill them with our own.
 
     For a query y and centre c it gives a + |y|^2 - 2 m s . y / sqrt(n) under L2, and
@@ -116,7 +117,7 @@ def _with_factors(
         assert codec.mean is not None
         zero = is_zero(codec, {"radius": radius})
         linear, lift = _linear(matrix * d**0.5, bias * d**0.5), codec.mean / 2
-        guard = nbits / 400 * (nbits > _SAFE_NBITS // 2)
+        guard = nbits / 400 if nbits > _SAFE_NBITS // 2 else 0
         linear, codes = _with_spare_byte(linear, codes, guard, lift)
         chain = [faiss.NormalizationTransform(d), linear]
         centre = np.append(centre, [1, 1] + [0] * 6)
@@ -127,12 +128,12 @@ def _with_factors(
     faiss.copy_array_to_vector(centre.astype(np.float32), plain.center)
     plain.qb = 8
     factors = np.stack([offset, weight * np.sqrt(n)], axis=1).astype(np.float32).view(np.uint8)
-    return chain, faiss.IndexRaBitQFastScan(_filled(plain, np.hstack([codes, factors])))
+    return chain, faiss.IndexRaBitQFastScan(_add_codes(plain, np.hstack([codes, factors])))
 
 
 def _with_spare_byte(
-    linear: Any, codes: np.ndarray, guard: float, lift: np.ndarray | None = None
-) -> tuple[Any, np.ndarray]:
+    linear: faiss.LinearTransform, codes: np.ndarray, guard: float, lift: np.ndarray | None = None
+) -> tuple[faiss.LinearTransform, np.ndarray]:
     """Add eight signs. Two outputs equal `guard`, which makes FAISS scale its look-up tables down
     far enough that their sums cannot overflow."""
     matrix = np.pad(faiss.vector_to_array(linear.A).reshape(-1, linear.d_in), ((0, 8), (0, 0)))
@@ -142,7 +143,7 @@ def _with_spare_byte(
     return _linear(matrix, bias), np.pad(codes, ((0, 0), (0, 1)), constant_values=_SPARE)
 
 
-def _linear(matrix: np.ndarray, bias: np.ndarray) -> Any:
+def _linear(matrix: np.ndarray, bias: np.ndarray) -> faiss.LinearTransform:
     transform = faiss.LinearTransform(matrix.shape[1], len(matrix), True)
     faiss.copy_array_to_vector(matrix.astype(np.float32).ravel(), transform.A)
     faiss.copy_array_to_vector(bias.astype(np.float32), transform.b)
@@ -150,13 +151,13 @@ def _linear(matrix: np.ndarray, bias: np.ndarray) -> Any:
     return transform
 
 
-def _filled(index: Any, codes: np.ndarray) -> Any:
+def _add_codes(index: faiss.Index, codes: np.ndarray) -> faiss.Index:
     index.is_trained = True
     index.add_sa_codes(codes)
     return index
 
 
-def assemble_index(chain: list, scan: Any, ids: np.ndarray | None) -> faiss.Index:
+def assemble_index(chain: _Chain, scan: faiss.Index, ids: np.ndarray | None) -> faiss.Index:
     inner = scan
     if ids is not None:
         count, scan.ntotal = scan.ntotal, 0  # an id map will only wrap an empty index

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from signfull_faiss._coding import encoding, scalars
-from signfull_faiss._coding import learned as sweeps
+from signfull_faiss._coding.learned import START, SWEEPS, schedule
 from signfull_faiss._device.codes import (
     PAGE,
     ZERO_ROW,
@@ -139,16 +139,16 @@ def _choose_learned_signs(
     """The signs and the gains, as in `Learned.encode`."""
     # The descent is a heuristic, so the device may round its products.
     targets, groups = descent.targets @ directions.T, len(descent.coupling)
-    soft = jnp.clip(sweeps.START * descent.start @ directions.T, -1, 1)
-    schedule = jnp.asarray(sweeps.schedule(sweeps.SWEEPS))
+    soft = jnp.clip(START * descent.start @ directions.T, -1, 1)
+    annealing = jnp.asarray(schedule(SWEEPS))
 
     def step(number: Array, soft: Array) -> Array:
-        (sharpness, overshoot), group = schedule[number // groups], number % groups
+        (sharpness, overshoot), group = annealing[number // groups], number % groups
         target, old = (lax.dynamic_slice_in_dim(a, group * SIGNS, SIGNS) for a in (targets, soft))
         new = (target - descent.coupling[group] @ soft) * sharpness - old * overshoot
         return lax.dynamic_update_slice_in_dim(soft, jnp.clip(new, -1, 1), group * SIGNS, axis=0)
 
-    soft = lax.fori_loop(0, sweeps.SWEEPS * groups, step, soft)
+    soft = lax.fori_loop(0, SWEEPS * groups, step, soft)
     signs = jnp.where(soft[: len(decoder)].T >= 0, 1.0, -1.0).astype(jnp.float32)
     rebuilt, length = polar(matmul(signs, decoder.T))
     fit = jnp.maximum(_dots(rebuilt, directions), 1e-6)

@@ -7,8 +7,8 @@ above the floor together, and each of the others alone, so that its score can be
 scaling gives a term its weight, for which FTS5 has no syntax.
 
 FTS5's own ranking is worse without them. This is nDCG@10 on Cranfield, with the texts and the
-judgements of `bench/relevance.py`. A small store holds only the 100 abstracts that best match its
-query, so it is on one subject, and many of the query's words are in half of its documents.
+judgements of `bench/studies/relevance.py`. A small store holds only the 100 abstracts that best
+match its query, so it is on one subject, and many of the query's words are in half of them.
 
                           all 1,400    small stores
     FTS5 alone              0.341         0.266

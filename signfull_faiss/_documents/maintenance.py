@@ -145,8 +145,8 @@ class CacheMaintenance:
     def _take_over_saved(self, settings: StoreSettings) -> None:
         """Use the index that another process has saved, if it suits this store."""
         if self._folder and (handle := index_cache.load_index(self._folder, settings)):
-            goal = handle.state.target
-            if handle.state.d == settings["d"] and goal and goal.recall >= self._recall:
+            target = handle.state.target
+            if handle.state.d == settings["d"] and target and target.recall >= self._recall:
                 self.cache = IndexCache(handle, settings)
         self._tokens = (settings.get("index"),)
 

@@ -8,7 +8,7 @@ from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders import Adopted, require_small_matrix
 from signfull_faiss._hamming.kind import HammingState
 from signfull_faiss._hamming.store import empty_ivf, new_store, store_around, view_codes
-from signfull_faiss._inputs import checks
+from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.metrics import COSINE
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
@@ -105,7 +105,7 @@ def _copy_rows(nbits: int, index: faiss.Index | faiss.IndexBinary, ids: np.ndarr
         data = index.codes if isinstance(index, faiss.IndexLSH) else index.xb
         codes = view_codes(data.data(), count, size).copy()
         store = store.append_rows({"codes": _avoid_zero_code(codes)})
-    fixed = None if ids is None or not count else checks.row_ids(ids, count)
+    fixed = None if ids is None or not count else identifiers.of_rows(ids, count)
     return Table(store, Ids(count, fixed))
 
 

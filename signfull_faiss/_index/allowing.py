@@ -12,7 +12,7 @@ from signfull_faiss._index.hints import BaseSubset, Params
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.threads import map_in_threads
-from signfull_faiss._storage.allowed import Allowed, Listed, by_mask, by_selector
+from signfull_faiss._storage.allowed import Allowed, ListedRows, by_mask, by_selector
 from signfull_faiss._storage.ids import Ids
 
 CheckedFilter: TypeAlias = np.ndarray | faiss.IDSelector
@@ -25,7 +25,7 @@ def checked_filter(given: object, lowest: int = identifiers.LOWEST) -> CheckedFi
     if isinstance(given, BaseSubset):
         return given.ids
     array = identifiers.as_array(given)
-    return array if array.dtype == bool else identifiers.checked(array, lowest).ravel()
+    return array if array.dtype == bool else identifiers.convert(array, lowest).ravel()
 
 
 def is_mask(given: object, count: int) -> bool:
@@ -53,7 +53,7 @@ def allowed_rows(state: State, given: CheckedFilter) -> Allowed:
         return _selected_rows(ids, given)
     if is_mask(given, state.ntotal):
         return by_mask(ids, given)
-    return Listed.from_found(ids, state.rows_of(given))
+    return ListedRows.from_found(ids, state.rows_of(given))
 
 
 def chosen_ids(ids: Ids, given: CheckedFilter) -> np.ndarray:
@@ -99,7 +99,7 @@ def require_one_filter(params: Params) -> None:
 
 def _selected_rows(ids: Ids, selector: faiss.IDSelector) -> Allowed:
     readable = by_selector(ids, selector)
-    return Listed(ids, ids.select_rows(selector)) if readable is None else readable
+    return ListedRows(ids, ids.select_rows(selector)) if readable is None else readable
 
 
 def _is_a_filter(value: object) -> bool:

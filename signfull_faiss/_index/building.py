@@ -205,7 +205,7 @@ def _read_source(
         metric = checks.metric(vectors.metric if metric is None else metric).name
         source = Dataset(vectors.rows, vectors.ids, metric, (), vectors.auto_increments)
         if ids is None and source.ids is not None and len(np.unique(source.ids)) < len(source.ids):
-            documents, ids = vector_sets.group_by_id(source.rows, identifiers.checked(source.ids))
+            documents, ids = vector_sets.group_by_id(source.rows, identifiers.convert(source.ids))
             ids = ids.repeat(documents.lengths)
             return Dataset(documents.vectors, ids, metric, (), are_chunks=True)
     else:

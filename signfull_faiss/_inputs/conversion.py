@@ -1,14 +1,21 @@
-"""Whatever holds vectors or ids, as a NumPy array: tensors, lists, and the columns of tables."""
+"""Tensors, lists and the columns of tables to NumPy arrays, and results as FAISS returns them."""
 
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import faiss
 import numpy as np
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    import jax
+
+ArrayT = TypeVar("ArrayT", np.ndarray, "jax.Array")  # for functions that take NumPy or JAX as `xp`
 
 
-def is_sparse(x: Any) -> bool:
-    """Without importing SciPy: whoever has a sparse matrix has done that."""
+def is_sparse(x: object) -> bool:
+    """This does not import SciPy: whoever has a sparse matrix has done that."""
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(x)
 
 
@@ -23,17 +30,17 @@ def as_array(values: Any) -> np.ndarray:
     try:
         array = np.asarray(values)
     except ValueError:  # NumPy does not say which row is the odd one
-        return stacked(values)
+        return stack_rows(values)
     if array.dtype.kind == "O" and array.size:
         column = array[:, 0] if array.shape[1:] == (1,) else array
         if column.ndim == 1 and any(np.ndim(row) for row in column):
-            return stacked(column)
+            return stack_rows(column)
         return np.asarray(array.tolist())
     return array.astype(np.float32) if array.dtype.kind == "V" and not array.dtype.names else array
 
 
-def stacked(column: Sequence[Any] | np.ndarray, first: int = 0) -> np.ndarray:
-    """A column whose every cell is a vector, as pandas, Arrow and polars give them."""
+def stack_rows(column: Sequence[ArrayLike] | np.ndarray, first: int = 0) -> np.ndarray:
+    """Stack a column whose every cell is a vector, as pandas, Arrow and polars give them."""
     rows: list[np.ndarray] = []
     for number, cell in enumerate(column, start=first):
         row = np.asarray(cell)
@@ -51,9 +58,6 @@ def stacked(column: Sequence[Any] | np.ndarray, first: int = 0) -> np.ndarray:
     return np.stack(rows)
 
 
-# JOINED FAISS's conventions for a call's results: arrays to fill, and tensors for tensors.
-
-
 def deliver_results(like: Any, results: tuple[np.ndarray, ...], *given: Any) -> Any:
     """The results, copied into any arrays that the caller has given for them.
 
@@ -65,16 +69,18 @@ def deliver_results(like: Any, results: tuple[np.ndarray, ...], *given: Any) -> 
         outputs = [sys.modules["torch"].from_numpy(a).to(like.device) for a in signed]
     for place, output in enumerate(given):
         if output is not None:
-            outputs[place] = _filled(output, results[place])
+            outputs[place] = _fill_output(output, results[place])
     return tuple(outputs)
 
 
-def assign(index: Any, x: Any, k: int, labels: Any = None) -> np.ndarray:
-    """The ids alone, from `search`."""
+def assign(
+    index: faiss.Index, x: ArrayLike, k: int, labels: np.ndarray | None = None
+) -> np.ndarray:
+    """Search, and return only the ids."""
     return index.search(x, k, I=labels)[1]
 
 
-def _filled(output: Any, result: np.ndarray) -> Any:
+def _fill_output(output: Any, result: np.ndarray) -> Any:
     dtype = str(getattr(output, "dtype", type(output).__name__)).removeprefix("torch.")
     if dtype != result.dtype.name or tuple(output.shape) != result.shape:
         raise ValueError(

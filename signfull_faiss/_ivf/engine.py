@@ -25,7 +25,7 @@ from signfull_faiss._kernels.ivf.workspace import GROUP, KEPT_ROWS, Sizes, works
 from signfull_faiss._kernels.references import write_to_new_buffer
 from signfull_faiss._runtime.arrays import round_up
 from signfull_faiss._runtime.threads import cached_property, map_in_threads, thread_count
-from signfull_faiss._storage.allowed import Allowed, Listed, by_selector
+from signfull_faiss._storage.allowed import Allowed, ListedRows, by_selector
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
 
@@ -295,7 +295,7 @@ class FastScanEngine(CodedEngine):
             queries = dense(checks.chunk(x, slice(0, x.shape[0]), self.metric))
             lists = nearest_lists(codec.model, codec.router, queries, nprobe)
             rows = store.rows_in_lists(lists)
-        return Listed(ids, ids.select_rows(selector, rows))
+        return ListedRows(ids, ids.select_rows(selector, rows))
 
     def _make_plan(self, k: int, options: SearchOptions, call_filter: _CallFilter) -> Plan:
         subset, _, nprobe = call_filter

@@ -23,7 +23,7 @@ import numpy as np
 
 from signfull_faiss._coding import learned
 from signfull_faiss._coding.encoders import frame
-from signfull_faiss._coding.int8 import as_matrix, in_int8, to_int8
+from signfull_faiss._coding.int8 import as_matrix, round_to_int8, to_int8
 from signfull_faiss._coding.kmeans import kmeans, nearest
 from signfull_faiss._inputs.checks import finite, shaped
 from signfull_faiss._inputs.metrics import Metric
@@ -112,9 +112,9 @@ class TokenCodec:
         return _plane_bits(len(self.mean)) // 8
 
     def with_centroids(self, more: np.ndarray, seed: int) -> "TokenCodec":
-        centroids = np.vstack([self.centroids, in_int8(more)])
+        centroids = np.vstack([self.centroids, round_to_int8(more)])
         groups, parents = _grow_tree(centroids, seed)
-        nodes = np.vstack([centroids, in_int8(groups)])
+        nodes = np.vstack([centroids, round_to_int8(groups)])
         return replace(self, nlist=len(centroids), nodes=nodes, parents=parents)
 
     def encode(self, x: VectorSets, earlier: Arrays | None = None) -> Arrays:
@@ -251,12 +251,12 @@ def with_another_plane(codec: TokenCodec, x: np.ndarray, codes: Arrays, seed: in
     """
     directions, d = unit(codec.metric.prepared(x)[0] - codec.centres_of(codes)), x.shape[1]
     left = (directions - codec.directions_of(codes["signs"])) / codec.errors[-1]
-    first_signs = in_int8(frame(d, _plane_bits(d), seed + codec.planes))
+    first_signs = round_to_int8(frame(d, _plane_bits(d), seed + codec.planes))
     tables = learned.fit_decoder(left, first_signs, seed)
     left -= learned.choose_signs_in_threads(tables, left) @ tables.decoder
     error = codec.errors[-1] * np.sqrt(np.vecdot(left, left).mean())
     errors = np.append(codec.errors, max(float(error), _LEAST_ERROR)).astype(np.float32)
-    decoder = np.vstack([codec.decoder, in_int8(tables.decoder * codec.errors[-1])])
+    decoder = np.vstack([codec.decoder, round_to_int8(tables.decoder * codec.errors[-1])])
     start = np.vstack([codec.start, tables.start])
     return replace(codec, decoder=decoder, start=start, errors=errors)
 
@@ -281,7 +281,7 @@ def _grow_tree(centroids: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray
     levels, parents, first = [centroids], [], len(centroids)
     while len(level := levels[-1]) > _MOST_SCORED:
         means = kmeans(level, -(-len(level) // _CHILDREN), seed)
-        used, labels = np.unique(nearest(level, means)[:, 0], return_inverse=True)
+        used, labels = np.unique(nearest(level, means), return_inverse=True)
         # A mean is shorter than its members, the more so the wider they spread. Its inner product
         # with a query would then favour the tight groups.
         lengths = np.bincount(labels, polar(level)[1]) / np.bincount(labels)

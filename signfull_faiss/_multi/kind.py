@@ -24,7 +24,7 @@ class Documents(SelfTuning):
         return {"d": self.d, "metric": self.metric.name, "recall": self.target.recall}
 
     def checked_queries(self, x: checks.Rows) -> tuple[checks.Rows, int]:
-        queries = list(vector_sets.each_checked(x, self.d, self.metric, "query"))
+        queries = list(vector_sets.checked_sets(x, self.d, self.metric, "query"))
         return queries, len(queries)
 
     def require_range_search(self) -> None:
@@ -41,7 +41,7 @@ class Documents(SelfTuning):
         return documents, identifiers.of_rows(ids, len(documents))
 
     def sample_queries(self, queries: checks.Rows, fewest: int) -> VectorSets:
-        each = vector_sets.each_checked(queries, self.d, self.metric, "query")
+        each = vector_sets.checked_sets(queries, self.d, self.metric, "query")
         distinct = list({query.tobytes(): query for query in each if query.any()}.values())
         if len(distinct) < fewest:
             raise ValueError(

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from signfull_faiss._coding.centroids import Centroids
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._coding.encoding import entries_in, is_zero, less_the_mean, lists_for
+from signfull_faiss._coding.encoding import choose_lists, decode_centred, encode_entries, is_zero
 from signfull_faiss._coding.kmeans import split
 from signfull_faiss._coding.training import FEW_LISTS, are_ordinary, with_tree
 from signfull_faiss._inputs import checks
@@ -100,7 +100,7 @@ def with_new_tree(engine: FastScanEngine, rows: np.ndarray) -> Codec:
     assert codec.centroids
     centroids = codec.centroids.without_tree()
     if len(centroids.lists) > FEW_LISTS:
-        centroids = with_tree(centroids, codec, less_the_mean(codec, store.from_records(rows)))
+        centroids = with_tree(centroids, codec, decode_centred(codec, store.from_records(rows)))
     return codec.with_centroids(centroids)
 
 
@@ -120,8 +120,8 @@ def adopt_records(state: S, edits: Edits, other: Codec, batch: Arrays) -> tuple[
     parts, codec = [], state.codec
     for part in slices(len(batch["records"]), _CHUNK):
         some = {name: array[part] for name, array in batch.items()}
-        v = less_the_mean(codec, some)
-        parts.append(entries_in(codec, v, lists_for(codec, v), is_zero(codec, some)))
+        v = decode_centred(codec, some)
+        parts.append(encode_entries(codec, v, choose_lists(codec, v), is_zero(codec, some)))
     for folder, entries in zip(("entry", "spill"), _entries_by_copy(parts), strict=False):
         batch |= add_prefix(folder, entries)
     return state, batch
@@ -164,7 +164,7 @@ def _lists_to_merge(
 
 def _commonest_share(codec: Codec, store: FastScan, rows: np.ndarray) -> float:
     """The share of these rows that are copies of the commonest one, from a sample."""
-    v = less_the_mean(codec, store.from_records(rows[:: len(rows) // _SAMPLE + 1]))
+    v = decode_centred(codec, store.from_records(rows[:: len(rows) // _SAMPLE + 1]))
     return max(Counter(map(bytes, v)).values(), default=0) / max(len(v), 1)
 
 
@@ -172,7 +172,7 @@ def _split_list(
     codec: Codec, store: FastScan, rows: np.ndarray, new_rows: _ComingRows, number: int, count: int
 ) -> np.ndarray:
     """Up to `count` centroids for one list's rows."""
-    old = less_the_mean(codec, store.from_records(rows[:: new_rows.step]))
+    old = decode_centred(codec, store.from_records(rows[:: new_rows.step]))
     v = np.vstack([old, new_rows.vectors(new_rows.homes == number)])
     v = v[:: max(len(v) // (2 * _SAMPLE * count), 1)]
     distinct = np.array(list({bytes(row): row for row in v}.values()))
@@ -191,7 +191,7 @@ def _find_drifted_lists(
     rows = np.unique(store.rows_in_lists(lists))[:: new_rows.step]
     homes = store.homes_of(rows)
     coming = np.isin(new_rows.homes, lists)
-    old = less_the_mean(codec, store.from_records(rows))
+    old = decode_centred(codec, store.from_records(rows))
     v = np.vstack([old, new_rows.vectors(coming)])
     homes = np.concatenate([homes, new_rows.homes[coming]])
     kept = np.isin(homes, lists)
@@ -227,7 +227,9 @@ def _move_rows(state: S, edits: Edits, centroids: Centroids, rows: np.ndarray) -
         moves = (np.sort(np.column_stack(lists), axis=1) != old).any(axis=1)
         if moves.any():
             moving.append(some[moves])
-            parts.append(entries_in(codec, v[moves], [own[moves] for own in lists], zero[moves]))
+            parts.append(
+                encode_entries(codec, v[moves], [own[moves] for own in lists], zero[moves])
+            )
     rows = np.concatenate(moving)
     if len(rows):
         store = store.move_rows(rows, _entries_by_copy(parts), edits)
@@ -241,8 +243,8 @@ def _route_rows(
 
     def route(part: slice) -> tuple[np.ndarray, ...]:
         batch = store.from_records(rows[part])
-        v = less_the_mean(codec, batch)
-        return v, is_zero(codec, batch), *lists_for(codec, v)
+        v = decode_centred(codec, batch)
+        return v, is_zero(codec, batch), *choose_lists(codec, v)
 
     parts = map_in_threads(route, slices(len(rows), 256))
     v, zero, *lists = map(np.concatenate, zip(*parts, strict=True))

@@ -36,13 +36,12 @@ from signfull_faiss._core.settings import Target
 from signfull_faiss._inputs import checks, identifiers
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._readers import dataset
-from signfull_faiss._runtime import memory as residency
 from signfull_faiss._runtime.durable import make_folder
+from signfull_faiss._runtime.memory import run_with_memory_limit, tracked_bytes
 from signfull_faiss._runtime.notices import collect_warnings, warn
 from signfull_faiss._shards import building, inputs
-from signfull_faiss._shards import folder as manifest
 from signfull_faiss._shards.building import Job, Part
-from signfull_faiss._shards.folder import Shard
+from signfull_faiss._shards.folder import MANIFEST, Shard, read_manifest, write_manifest
 from signfull_faiss._shards.inputs import Reader, Survey
 from signfull_faiss._tuning.truth import MOST_QUERIES
 
@@ -69,7 +68,7 @@ class ShardedIndex:
     """
 
     def __init__(self, client: Client, folder: FilePath) -> None:
-        self._client, paths = client, manifest.read_manifest(Path(folder).expanduser().absolute())
+        self._client, paths = client, read_manifest(Path(folder).expanduser().absolute())
         self._submit = partial(_submit_on_shard, client, max(path.stat().st_size for path in paths))
         self._shards = [self._submit(Shard.opened, path) for path in paths]
         counts, widths, metrics = zip(*self._on_each(Shard.facts), strict=True)
@@ -173,11 +172,11 @@ def build_index(
             files. By default a column with a usual name, or else row numbers across the files.
         column: of tables, the one that holds the vectors.
     """
-    goal = Target.checked(recall, "cosine" if metric is None else metric, k, max_bytes, seed)
+    target = Target.checked(recall, "cosine" if metric is None else metric, k, max_bytes, seed)
     shards = None if shards is None else checks.integer("shards", shards, 1, 10**6)
     if not dataset.names_files(files):
         raise TypeError(f"expected a file, a folder or a list of files, got {files!r:.80}")
-    paths = [path.absolute() for path in dataset.files_of(files) if path.name != manifest.MANIFEST]
+    paths = [path.absolute() for path in dataset.files_of(files) if path.name != MANIFEST]
     folder = Path(folder).expanduser().absolute()
     make_folder(folder)
     reader = Reader(folder, metric, column, id_column=ids if isinstance(ids, str) else None)
@@ -192,11 +191,11 @@ def build_index(
         queries = None if queries is None else _checked_queries(queries, surveys[0])
         reader, ids = _checked_ids(build, surveys, reader, ids)
         shards = shards or building.usual_count(surveys, workers, memory)
-        job, parts = building.plan_shards(surveys, shards, goal, reader, queries, ids, memory)
+        job, parts = building.plan_shards(surveys, shards, target, reader, queries, ids, memory)
         _fill_shards(build, job, parts, ids)
     finally:
         build.cancel()
-    manifest.write_manifest(folder, [part.path for part in parts])
+    write_manifest(folder, [part.path for part in parts])
     return ShardedIndex(client, folder)
 
 
@@ -301,7 +300,7 @@ def _run_on_shard(size: int, work: Callable[..., T], *arguments: object) -> T:
     """
     worker = get_worker()
     limit, at_once = worker.memory_manager.memory_limit, worker.state.nthreads
-    if limit and _LIBRARIES + residency.tracked_bytes() > _USABLE * limit:
+    if limit and _LIBRARIES + tracked_bytes() > _USABLE * limit:
         at_once = max(int(_FOR_SEARCHES * limit / max(size, 1)), 1)
     with _semaphore(worker, "search", at_once):
         return _run_within_limit(worker, partial(work, *arguments))
@@ -315,7 +314,5 @@ def _run_within_limit(worker: Worker, work: Callable[[], T]) -> T:
     """Dask counts the pages of mapped files as a worker's memory, so we release them in time."""
     limit, resident = worker.memory_manager.memory_limit, worker.monitor.get_process_memory
     return (
-        residency.run_with_memory_limit(work, lambda: resident() > _RELEASE_AT * limit)
-        if limit
-        else work()
+        run_with_memory_limit(work, lambda: resident() > _RELEASE_AT * limit) if limit else work()
     )

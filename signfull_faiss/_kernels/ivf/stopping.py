@@ -1,7 +1,7 @@
 """When a query stops: once it predicts that it misses few enough of its true neighbours.
 
 A search widens in rounds. After each, a weighted sum of the features below predicts the logarithm
-of the share that it still misses. `_recall/fitting.py` finds the weights.
+of the share that it still misses. `_tuning/fitting.py` finds the weights.
 """
 
 import numpy as np
