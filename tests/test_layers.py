@@ -82,7 +82,7 @@ def subclasses(kind):
 
 def test_no_code_above_the_kinds_asks_which_kind_an_index_is():
     names = {kind.__name__ for interface in INTERFACES for kind in subclasses(interface)}
-    assert {"HammingState", "CodedTokens", "FastScan"} <= names
+    assert {"HammingState", "CodedTokens", "FastScanStore"} <= names
     asking = set()
     for name, path in MODULES.items():
         if LAYERS.index(name.split(".")[0]) > LAYERS.index(KINDS[-1]):

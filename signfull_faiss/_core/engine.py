@@ -67,7 +67,7 @@ class Searcher(Protocol):
 
     def search(self, x: checks.Rows, k: int, options: SearchOptions) -> Results: ...
 
-    def search_again(
+    def search_cached(
         self, x: object, k: object, count: object, recall: object = None
     ) -> Results | None: ...
 
@@ -102,7 +102,7 @@ class Engine(ABC):
     @abstractmethod
     def search(self, x: checks.Rows, k: int, options: SearchOptions) -> Results: ...
 
-    def search_again(
+    def search_cached(
         self, x: object, k: object, count: object, recall: object = None, counted: float = 1.0
     ) -> Results | None:
         """A fast path for one query with no filter. Its arguments have not been checked."""

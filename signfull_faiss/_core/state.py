@@ -7,8 +7,9 @@
     ExactChunks, CodedChunks    _multi/chunks.py    those two, with a row for each chunk
     ExactTokens, CodedTokens    _multi/tokens.py    a row is a document of many vectors
 
-A state never changes. A method that prepares a change returns the state to publish, which may be of
-another kind.
+A state's fields never change. A method that prepares a change returns the state to publish, which
+may be of another kind. The two share their large arrays, so it only queues its writes to those in
+the `Edits`. The handle runs them as it publishes, and so rows must be read under its lock.
 """
 
 import math
@@ -240,7 +241,7 @@ class State(ABC):
         """The change that adds `x`, in place of the ids that `rows_of` found at `replaced`."""
         return Write(x.shape[0], replaced, ids, x)
 
-    def make_room(self, edits: Edits, write: Write) -> Self:
+    def fit_lists(self, edits: Edits, write: Write) -> Self:
         """Do the maintenance that must come before new vectors are encoded."""
         return self
 

@@ -70,7 +70,7 @@ class HammingEngine(CodedEngine):
     def search(self, x: checks.Rows, k: int, options: SearchOptions) -> Results:
         count, allow_list = options.candidates, self.selection(options.allow_list)
         is_plain = options.params is None and allow_list is None
-        if is_plain and (found := self.search_again(x, k, count)):
+        if is_plain and (found := self.search_cached(x, k, count)):
             return found
         probe = self._probe(options.params, allow_list)
         count = count or candidates.default_count(self._scorer, k, probe.exhaustive)
@@ -87,7 +87,7 @@ class HammingEngine(CodedEngine):
 
         return self._rank_rows(x, k, candidates.working_width(self._store, probe, k), choose)
 
-    def search_again(
+    def search_cached(
         self, x: Any, k: Any, count: Any, recall: Any = None, counted: float = 1.0
     ) -> Results | None:
         store, ids = self._store, self.table.ids

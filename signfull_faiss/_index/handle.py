@@ -91,7 +91,11 @@ class IndexHandle:
         replaces: bool = False,
         attachments: Mapping[str, Growable] = {},
     ) -> None:
-        """Add what `State.checked_input` gave. The attachments change in the same step."""
+        """Add checked vectors or documents. With no `ids`, the index numbers them.
+
+        With `replaces`, an id that exists gets the new vectors, where it would be an error.
+        `attachments` are arrays that are saved with the index, and change in the same step.
+        """
         state = self._ready_to_change()
         new = new_ids(state, ids, x.shape[0], replaces)
         if not x.shape[0]:
@@ -146,7 +150,7 @@ class IndexHandle:
         write does the maintenance that was left.
         """
         if write.vectors is not None:
-            self._publish(lambda state, edits: state.make_room(edits, write))
+            self._publish(lambda state, edits: state.fit_lists(edits, write))
         self._publish(change)
         if not len(self.state.table):
             return
@@ -213,7 +217,7 @@ class IndexHandle:
 
     # Searching
 
-    def search_again(
+    def search_cached(
         self, x: object, k: object, candidates: object, recall: object
     ) -> Results | None:
         """The fast path for one query, with no filter. It gives up if it would have to wait."""
@@ -223,7 +227,7 @@ class IndexHandle:
                 return None
             state = self.state
             count = state.settings.candidates if candidates is None else candidates
-            return state.searcher.search_again(x, k, count, recall)
+            return state.searcher.search_cached(x, k, count, recall)
 
     @_with_rule
     @_as_reader

@@ -273,7 +273,7 @@ class SignFullIndex(BaseIndex):
         """
         handle, found = self._handle, None
         if params is None and allowed is None:
-            found = handle.search_again(x, k, candidates, recall)
+            found = handle.search_cached(x, k, candidates, recall)
         if found is None:
             found = handle.search(x, k, candidates, params, recall, allowed)
         is_plain = type(x) is np.ndarray and D is None and I is None

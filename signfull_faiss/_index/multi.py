@@ -89,7 +89,7 @@ class MultiVectorIndex(BaseIndex):
         """
         handle, found = self._handle, None
         if params is None and allowed is None:
-            found = handle.search_again(queries, k, candidates, recall)
+            found = handle.search_cached(queries, k, candidates, recall)
         return found or handle.search(queries, k, candidates, params, recall, allowed)
 
     def rerank(

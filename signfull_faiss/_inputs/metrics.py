@@ -19,6 +19,9 @@ the list, and one look-up table serves every list. Far from the mean the terms o
 cancel, so routing adds them in float64. A refined row replaces `radius * rho` with the query's
 direction times the row's decoded residual, and the last two terms with `weight` times one stored
 `bias`.
+
+Code that works on whole vectors, such as exact search, encoding, ground truth and the export, does
+not use that formula. It asks `is_distance`, `normalises` or `faiss_type`.
 """
 
 from collections.abc import Sequence
@@ -145,9 +148,22 @@ class Metric:
         return np.full((nq, k), -self.sign * FLT_MAX, np.float32), np.full((nq, k), -1, np.int64)
 
 
-COSINE = Metric("cosine", faiss.METRIC_INNER_PRODUCT, Scoring(True, 0.5, 1, 1, -1, 1, FLT_MAX))
-IP = Metric("ip", faiss.METRIC_INNER_PRODUCT, Scoring(False, 0, 1, 0, -FLT_MAX, FLT_MAX, _LARGEST))
-L2 = Metric("l2", faiss.METRIC_L2, Scoring(False, 0.5, -2, 0, 0, FLT_MAX, _LARGEST))
+_PRODUCT = Scoring(
+    normalises=False,
+    norm_weight=0,
+    factor=1,
+    shift=0,
+    low=-FLT_MAX,
+    high=FLT_MAX,
+    largest=_LARGEST,
+)
+_SQUARED_DISTANCE = _PRODUCT._replace(norm_weight=0.5, factor=-2, low=0)
+_COSINE = _PRODUCT._replace(
+    normalises=True, norm_weight=0.5, shift=1, low=-1, high=1, largest=FLT_MAX
+)
+COSINE = Metric("cosine", faiss.METRIC_INNER_PRODUCT, _COSINE)
+IP = Metric("ip", faiss.METRIC_INNER_PRODUCT, _PRODUCT)
+L2 = Metric("l2", faiss.METRIC_L2, _SQUARED_DISTANCE)
 BY_NAME = {metric.name: metric for metric in (COSINE, IP, L2)}
 BY_FAISS_TYPE = {metric.faiss_type: metric for metric in (IP, L2)}
 

@@ -16,7 +16,7 @@ from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._ivf import filters, plans
 from signfull_faiss._ivf.plans import NO_FLOOR, Plan, Scope
-from signfull_faiss._ivf.store import FastScan
+from signfull_faiss._ivf.store import FastScanStore
 from signfull_faiss._kernels.array_types import check_arrays
 from signfull_faiss._kernels.ivf import fused
 from signfull_faiss._kernels.ivf.masking import write_mask
@@ -149,16 +149,16 @@ class _CallFilter(NamedTuple):
 
 
 class FastScanEngine(CodedEngine):
-    table: Table[FastScan]
+    table: Table[FastScanStore]
 
     def __init__(
-        self, codec: Codec, table: Table[FastScan], settings: Settings, recall: float = 0
+        self, codec: Codec, table: Table[FastScanStore], settings: Settings, recall: float = 0
     ) -> None:
         """`recall` is the target of a self-tuning index."""
         super().__init__(codec, table, settings)
         self._recall = recall
         self._searches: _SearchCache = {}
-        self._unfiltered: _SearchCache = {}  # by `search_again`'s key
+        self._unfiltered: _SearchCache = {}  # by `search_cached`'s key
 
     def search(self, x: checks.Rows, k: int, options: SearchOptions) -> Results:
         subset, mask, nprobe = call_filter = self._filter_for(x, options)
@@ -178,7 +178,7 @@ class FastScanEngine(CodedEngine):
             write_mask.unchecked(cached.prepared.mask, mask)
         return _single(cached, x, k) or self._with_ids(*cached.prepared.search(x, mask))
 
-    def search_again(
+    def search_cached(
         self, x: object, k: object, count: object, recall: object = None, counted: float = 1.0
     ) -> Results | None:
         if type(k) is int and (count is None or type(count) is int):

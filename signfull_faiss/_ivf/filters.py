@@ -7,7 +7,7 @@ import numpy as np
 
 from signfull_faiss._core.engine import Selection
 from signfull_faiss._ivf.plans import Scope
-from signfull_faiss._ivf.store import FastScan
+from signfull_faiss._ivf.store import FastScanStore
 from signfull_faiss._kernels.array_types import check_arrays
 from signfull_faiss._kernels.ivf.masking import estimate_allowed_share
 from signfull_faiss._kernels.ivf.views import (
@@ -41,7 +41,7 @@ class _SubsetFilter:
 
 
 def select(
-    store: FastScan, router: Router, rows: np.ndarray, earlier: Selection | None, total: int
+    store: FastScanStore, router: Router, rows: np.ndarray, earlier: Selection | None, total: int
 ) -> Selection:
     blocks = len(store.lists.masks)
     masks = pad_to(earlier.marks, blocks).copy() if earlier else np.zeros(blocks, np.uint32)
@@ -58,7 +58,7 @@ def select(
     return Selection(size, masks, _SubsetFilter(_list_filter(store, router, masks), mask))
 
 
-def subset_scope(scope: Scope, store: FastScan, subset: Selection) -> Scope:
+def subset_scope(scope: Scope, store: FastScanStore, subset: Selection) -> Scope:
     """A narrow subset gets a copy of its signs, which takes far fewer blocks to scan."""
     prepared, allowed = subset.extra, subset.extra.allowed
     is_narrow = prepared.mask.share <= _MOST_PACKED and subset.size <= _MOST_PACKED_ROWS
@@ -72,12 +72,12 @@ def subset_scope(scope: Scope, store: FastScan, subset: Selection) -> Scope:
     return scope._replace(stored=stored, allowed=allowed._replace(masks=packed.masks))
 
 
-def most_listed(store: FastScan) -> int:
+def most_listed(store: FastScanStore) -> int:
     """The rows that are quicker to score than to find in the lists, where a mask must be read."""
     return max(3 * math.isqrt(store.stored), _FEW_ROWS)
 
 
-def mask_for(store: FastScan, allowed: Allowed, may_list: bool) -> Mask:
+def mask_for(store: FastScanStore, allowed: Allowed, may_list: bool) -> Mask:
     most = most_listed(store) if may_list else 0
     if isinstance(allowed, ListedRows) and (rows := allowed.few_rows(most)) is not None:
         return _mask_of_rows(rows)
@@ -90,7 +90,7 @@ def mask_for(store: FastScan, allowed: Allowed, may_list: bool) -> Mask:
     return Mask(flags, shift, keys, share, False, NO_IDS)
 
 
-def widen_for_lost_edges(nprobe: int, store: FastScan, share: float) -> int:
+def widen_for_lost_edges(nprobe: int, store: FastScanStore, share: float) -> int:
     """A user's `nprobe` assumes that edges are followed. Only this share of them can be."""
     if not store.edges.size:
         return nprobe
@@ -99,7 +99,7 @@ def widen_for_lost_edges(nprobe: int, store: FastScan, share: float) -> int:
 
 
 def widen_for_subset(
-    nprobe: int, candidates: int, store: FastScan, subset: Selection
+    nprobe: int, candidates: int, store: FastScanStore, subset: Selection
 ) -> tuple[int, int]:
     """A user's `nprobe` and `candidates` are for a search with no filter. These are for a subset.
 
@@ -118,7 +118,7 @@ def _mask_of_rows(rows: np.ndarray) -> Mask:
     return EVERY_ROW._replace(rows=np.ascontiguousarray(rows, np.int64) if len(rows) else _NO_ROW)
 
 
-def _list_filter(store: FastScan, router: Router, masks: np.ndarray) -> Filter:
+def _list_filter(store: FastScanStore, router: Router, masks: np.ndarray) -> Filter:
     used = np.zeros(len(store.lists.sizes), bool)
     used[store.lists.owners[masks != 0]] = True
     passes = used.take(router.codes.rows, mode="clip").reshape(-1, BLOCK)
@@ -128,7 +128,7 @@ def _list_filter(store: FastScan, router: Router, masks: np.ndarray) -> Filter:
     return Filter(masks, lists, centroid_masks, NO_FLAGS, NO_FLAGS)
 
 
-def _clustering(store: FastScan, masks: np.ndarray) -> float:
+def _clustering(store: FastScanStore, masks: np.ndarray) -> float:
     """How far the allowed rows keep to the same lists: 0 if by chance, and 1 for a topic."""
     allowed = np.bincount(store.lists.owners, np.bitwise_count(masks))
     sizes = np.bincount(store.lists.owners, np.bitwise_count(store.lists.masks))

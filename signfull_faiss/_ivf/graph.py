@@ -7,8 +7,9 @@ write (`add_edges_to_batch`), or is stored already (`renew_edges`):
 2. `_choose_edges` keeps some of them. Its rule is CAGRA's, in `_kernels/ivf/inserting.py`.
 3. `add_reverse_edges`, in store.py, may put reverse edges in the second half of each row's own.
 
-To pick edges in a new way, replace `_choose_edges`. It is given only ranks, so a rule that needs
-distances must also have step 1 return the scores that it now drops. Its result has three rules:
+To pick edges in a new way, replace `_choose_edges`. It is given only ranks. A rule that needs the
+distances between neighbours, as HNSW's does, must also be passed the codec and the sources by all
+three callers, so that it can decode them. Its result has three rules:
 
 - It is int32 (rows, width), from the allocator. An edge is a row's number, and never an id.
 - The best edges come first, and `NO_EDGE` pads the end. A build tries narrower graphs by taking
@@ -26,7 +27,7 @@ import numpy as np
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._core.settings import Settings
 from signfull_faiss._ivf.engine import FastScanEngine
-from signfull_faiss._ivf.store import EDGE_CHUNK, FastScan, add_reverse_edges
+from signfull_faiss._ivf.store import EDGE_CHUNK, FastScanStore, add_reverse_edges
 from signfull_faiss._kernels.ivf import inserting
 from signfull_faiss._kernels.ivf.views import BLOCK, NO_EDGE, NO_EDGES
 from signfull_faiss._runtime.arrays import Arrays, best_first, slices
@@ -69,7 +70,9 @@ def rank_edges(codec: Codec, table: Table, width: int, checkpoints: Checkpoints)
     return _choose_edges(near, no_edges(0, width, allocator), allocator)
 
 
-def table_with_edges(table: Table[FastScan], ranked: np.ndarray, allocator: Allocator) -> Table:
+def table_with_edges(
+    table: Table[FastScanStore], ranked: np.ndarray, allocator: Allocator
+) -> Table:
     """The table with these first columns of `rank_edges`, and their reverse edges."""
     chosen = allocator.empty(ranked.shape, np.int32)
     chosen[:] = ranked
@@ -77,7 +80,7 @@ def table_with_edges(table: Table[FastScan], ranked: np.ndarray, allocator: Allo
     return Table(table.store.with_edges(chosen), table.ids)
 
 
-def renew_edges(codec: Codec, table: Table[FastScan], rows: np.ndarray, edits: Edits) -> Table:
+def renew_edges(codec: Codec, table: Table[FastScanStore], rows: np.ndarray, edits: Edits) -> Table:
     """The table with new edges for rows that are stored already."""
     if not len(rows):
         return table
@@ -87,7 +90,7 @@ def renew_edges(codec: Codec, table: Table[FastScan], rows: np.ndarray, edits: E
     return Table(table.store.replace_edges(rows, new, edits), table.ids)
 
 
-def rows_with_few_edges(store: FastScan) -> np.ndarray:
+def rows_with_few_edges(store: FastScanStore) -> np.ndarray:
     """The rows that have lost too many edges to a compaction."""
     left = np.count_nonzero(store.edges != NO_EDGE, axis=1)
     return np.flatnonzero(left < _LEAST_LEFT * min(store.edges.shape[1], store.stored - 1))

@@ -10,13 +10,16 @@ from signfull_faiss._coding import training
 from signfull_faiss._coding.centroids import Centroids
 from signfull_faiss._coding.codec import Codec, new_codec
 from signfull_faiss._coding.encoders import Encoder
+from signfull_faiss._coding.encoding import encode
 from signfull_faiss._core.coded import CodedState
+from signfull_faiss._core.state import State, Write
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.checks import finite, shaped
 from signfull_faiss._ivf import graph
 from signfull_faiss._ivf.engine import FastScanEngine
-from signfull_faiss._ivf.store import FastScan
+from signfull_faiss._ivf.store import FastScanStore
 from signfull_faiss._runtime.arrays import Arrays, add_prefix, slices
+from signfull_faiss._runtime.durable import Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits, Edits
 from signfull_faiss._runtime.memory import empty_aligned
 from signfull_faiss._runtime.threads import cached_property
@@ -32,7 +35,7 @@ def is_fastscan(store: object) -> bool:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class IvfState(CodedState):
-    table: Table[FastScan]
+    table: Table[FastScanStore]
 
     @classmethod
     def create(cls, encoder: Encoder, store: str, **options: Any) -> Self:
@@ -44,7 +47,7 @@ class IvfState(CodedState):
 
     @classmethod
     def empty(cls, codec: Codec) -> Self:
-        return cls.around(codec, Table(FastScan.for_codec(codec)))
+        return cls.around(codec, Table(FastScanStore.for_codec(codec)))
 
     def load_rows(self, arrays: Arrays, count: int, version: int) -> Self:
         if version == 1:
@@ -77,6 +80,10 @@ class IvfState(CodedState):
         sample = training.sample(x, self.codec, self.codec.nlist, self.allocator)
         return replace(self, codec=training.train_codec(self.codec, sample))
 
+    def add(self, edits: Edits, write: Write) -> State:
+        batch = encode(self.codec, write.vectors, Checkpoints(edits.allocator))
+        return self.apply_batch(edits, batch, write.ids, write.dropped)
+
     def apply_batch(
         self,
         edits: Edits,
@@ -99,11 +106,13 @@ class IvfState(CodedState):
         return replace(state.with_maintenance(rows_without_edges=0), table=table)
 
 
-def _from_version_2(codec: Codec, store: FastScan, arrays: Arrays, count: int) -> FastScan:
+def _from_version_2(
+    codec: Codec, store: FastScanStore, arrays: Arrays, count: int
+) -> FastScanStore:
     """Format 2 had no records: `rows/refinement` held each row's levels and then its factors."""
     assert codec.format
     # The signs were only in the lists.
-    lists = FastScan(codec.encoder.nbits, codec.dtypes, codec.nlist, store.copies, None, 0)
+    lists = FastScanStore(codec.encoder.nbits, codec.dtypes, codec.nlist, store.copies, None, 0)
     lists = lists.load(arrays, count)
     lists.verify(None)
     records = empty_aligned((count, codec.format.size), np.uint8)
@@ -120,8 +129,8 @@ def _from_version_2(codec: Codec, store: FastScan, arrays: Arrays, count: int) -
 
 
 def _from_version_1(
-    codec: Codec, store: FastScan, arrays: Arrays, count: int
-) -> tuple[Codec, FastScan]:
+    codec: Codec, store: FastScanStore, arrays: Arrays, count: int
+) -> tuple[Codec, FastScanStore]:
     """Format 1 saved rows in order, as a binary store does, and centroids in `store/centroids`."""
     encoder, nlist, dtypes = codec.encoder, codec.nlist, dict(codec.dtypes)
     if nlist:

@@ -36,7 +36,7 @@ _MOST_VACATED = 1 / 3  # slots that rows have moved out of, for each that is in 
 _VERIFIED_AT_ONCE = 2**20  # rows
 
 
-class FastScan(Store):
+class FastScanStore(Store):
     def __init__(
         self,
         nbits: int,
@@ -55,13 +55,13 @@ class FastScan(Store):
         self._slots: Growable | None = Growable(np.empty((0, copies), np.uint32))
 
     @classmethod
-    def for_codec(cls, codec: Codec) -> "FastScan":
+    def for_codec(cls, codec: Codec) -> "FastScanStore":
         nbits, copies = codec.encoder.nbits, 2 if codec.spill else 1
         return cls(nbits, codec.dtypes, codec.nlist, copies, codec.format, codec.links)
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        return f"IVF{self.nlist},FastScan" if self.nlist else "FastScan"
+        return f"IVF{self.nlist},FastScan" if self.nlist else "FastScanStore"
 
     def is_wasteful(self, removed: np.ndarray) -> bool:
         return self.lists.sizes.sum() > (1 + _MOST_VACATED) * self.stored * self.copies
@@ -121,7 +121,7 @@ class FastScan(Store):
         masks[lists] = 2**BLOCK - 1
         return self.rows_in(masks[self.lists.owners])
 
-    def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> "FastScan":
+    def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> "FastScanStore":
         copies = [strip_prefix("entry", batch) or batch, strip_prefix("spill", batch)]
         rows = self.stored + np.arange(len(batch["codes"]))
         new = self._with_entries(copies[: self.copies], rows, len(rows), edits)
@@ -133,27 +133,27 @@ class FastScan(Store):
             edits.defer(partial(add_reverse_edges, new.edges, rows, edits.allocator))
         return new
 
-    def without(self, rows: np.ndarray, edits: Edits) -> "FastScan":
+    def without(self, rows: np.ndarray, edits: Edits) -> "FastScanStore":
         self.lists.vacate(self.slots_of(rows).ravel(), edits)
         return self
 
-    def with_lists(self, nlist: int) -> "FastScan":
+    def with_lists(self, nlist: int) -> "FastScanStore":
         return copy_with(self, lists=self.lists.extended_to(nlist), nlist=nlist)
 
-    def move_rows(self, rows: np.ndarray, copies: list[Arrays], edits: Edits) -> "FastScan":
+    def move_rows(self, rows: np.ndarray, copies: list[Arrays], edits: Edits) -> "FastScanStore":
         """Give live rows new entries, in place of their old ones."""
         new = self._with_entries(copies, rows, 0, edits)
         new.lists.vacate(self.slots_of(rows).ravel(), edits)
         return copy_with(new, lineage=Lineage())
 
-    def replace_edges(self, rows: np.ndarray, edges: np.ndarray, edits: Edits) -> "FastScan":
+    def replace_edges(self, rows: np.ndarray, edges: np.ndarray, edits: Edits) -> "FastScanStore":
         writable = self._edges.grown(0, NO_EDGE, edits.allocator)
         edits.protect(writable, edges)
         edits.assign(writable, rows, edges)
         edits.defer(partial(add_reverse_edges, writable.values, rows, edits.allocator))
         return copy_with(self, _edges=writable)
 
-    def with_edges(self, edges: np.ndarray) -> "FastScan":
+    def with_edges(self, edges: np.ndarray) -> "FastScanStore":
         return copy_with(self, _edges=Growable(edges))
 
     def take(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> Arrays:
@@ -171,7 +171,7 @@ class FastScan(Store):
             _require_below(batch["list"], self.nlist)
         return batch
 
-    def keep_only(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> "FastScan":
+    def keep_only(self, rows: np.ndarray, allocator: Allocator = IN_MEMORY) -> "FastScanStore":
         if self.nlist and 0 < len(rows) == len(self.records):  # only the lists need to be new
             entries = self._entries(rows, None, allocator)
             copies = [strip_prefix(name, entries) for name in ("entry", "spill")[: self.copies]]
@@ -187,7 +187,7 @@ class FastScan(Store):
         assert self.format
         return np.bincount(self.format.unpack(self.records)["list"], minlength=self.nlist) > 0
 
-    def keep_centroids(self, kept: np.ndarray) -> "FastScan":
+    def keep_centroids(self, kept: np.ndarray) -> "FastScanStore":
         """The records are renumbered in place, so no search may have seen them yet."""
         assert self.format
         numbers = self.format.unpack(self.records)["list"]
@@ -199,9 +199,9 @@ class FastScan(Store):
         entries = self.lists.take(self._ordered_slots(rows)[:, 0])
         return self.empty_copy().lists.append_rows([entries], rows)[0]
 
-    def empty_copy(self) -> "FastScan":
+    def empty_copy(self) -> "FastScanStore":
         shape = self.nlist, self.copies, self.format, self.edges.shape[1]
-        return FastScan(self._nbits, self._dtypes, *shape)
+        return FastScanStore(self._nbits, self._dtypes, *shape)
 
     def default_settings(self) -> dict[str, int]:
         return ({"nprobe": 1} if self.nlist else {}) | {"k_factor": 3}
@@ -216,7 +216,7 @@ class FastScan(Store):
             arrays["links"] = self._edges
         return add_prefix("rows", arrays)
 
-    def load(self, arrays: Arrays, count: int) -> "FastScan":
+    def load(self, arrays: Arrays, count: int) -> "FastScanStore":
         arrays = strip_prefix("rows", arrays)
         shaped("list sizes", arrays["sizes"], np.int64, max(self.nlist, 1))
         new = copy_with(self, lists=self.lists.load(arrays), stored=count, _slots=None)
@@ -259,7 +259,7 @@ class FastScan(Store):
 
     def _with_entries(
         self, copies: list[Arrays], rows: np.ndarray, count: int, edits: Edits
-    ) -> "FastScan":
+    ) -> "FastScanStore":
         """A store with list entries for these rows, of which `count` are new."""
         lists, slots = self.lists.append_rows(copies, rows, edits)
         new = copy_with(self, lists=lists, stored=self.stored + count)

@@ -62,11 +62,11 @@ class BestChunks:
         x = np.concatenate(x) if isinstance(x, list) else x
         return self._search_vectors(x, k, options, self.depth(k))
 
-    def search_again(self, x: Any, k: Any, count: Any, recall: Any = None) -> Results | None:
+    def search_cached(self, x: Any, k: Any, count: Any, recall: Any = None) -> Results | None:
         if type(k) is not int or not 0 < k <= self._documents:
             return None
         depth, x = self.depth(k), _only_query(x)
-        ranked = self._engine.search_again(x, depth, count, recall, counted_share(k, depth))
+        ranked = self._engine.search_cached(x, depth, count, recall, counted_share(k, depth))
         if not ranked:
             return None
         D, I = np.empty((1, k), np.float32), np.empty((1, k), np.int64)

@@ -205,7 +205,7 @@ class CodedTokens(TokenRows):
     def engine(self) -> TokenEngine:
         return TokenEngine(self.codec, self.table, self.settings, self.target.recall)
 
-    def make_room(self, edits: Edits, write: Write) -> Self:
+    def fit_lists(self, edits: Edits, write: Write) -> Self:
         """Add centroids as the index grows. No stored token is coded again.
 
         They are trained on the coming tokens, and if those are few on the latest stored ones.

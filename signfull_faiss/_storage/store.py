@@ -55,7 +55,7 @@ class Store(ABC):
     def append_rows(self, batch: Arrays, edits: Edits = DIRECT) -> Self: ...
 
     def without(self, rows: np.ndarray, edits: Edits) -> Self:
-        """A copy with tombstones for these rows. Most stores leave that to the table's ids."""
+        """Queue tombstones for these rows. Most stores leave that to the table's ids."""
         return self
 
     @abstractmethod

@@ -17,7 +17,7 @@ from signfull_faiss._coding.learned import Learned
 from signfull_faiss._core.settings import Target
 from signfull_faiss._inputs import checks
 from signfull_faiss._ivf.kind import IvfState
-from signfull_faiss._ivf.store import FastScan
+from signfull_faiss._ivf.store import FastScanStore
 from signfull_faiss._kernels.ivf.views import BLOCK
 from signfull_faiss._runtime.arrays import Arrays, round_up
 from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
@@ -144,7 +144,7 @@ class CodeSelector:
     def code_size(self, nbits: int, refine: int, spill: bool = False) -> int:
         dtypes, nlist = self._untrained_codec(8).dtypes, self.nlist
         format = RecordFormat(self._d, nbits, refine, dtypes, nlist > 0) if refine else None
-        return FastScan(nbits, dtypes, nlist, 1 + spill, format, 0).row_bytes
+        return FastScanStore(nbits, dtypes, nlist, 1 + spill, format, 0).row_bytes
 
     def codec(self, nbits: int, refine: int) -> Codec:
         return replace(self._trained_codec(nbits), refine=refine)

@@ -217,7 +217,7 @@ class TunedState(SelfTuning, IvfState):
     def to_faiss(self) -> faiss.Index:
         return export_lists(self)
 
-    def make_room(self, edits: Edits, write: Write) -> Self:
+    def fit_lists(self, edits: Edits, write: Write) -> Self:
         """Rebalance the lists first, so that vectors of a new kind get centroids near them."""
         checks.require_finite(write.vectors, self.metric)  # so that a bad row changes nothing
         return self._rebalance(edits, write)
@@ -284,7 +284,7 @@ class TunedState(SelfTuning, IvfState):
         return state.with_maintenance(credit=min(credit - spent, 0), visits=0)
 
     def _rebalance_after(self, edits: Edits, write: Write) -> Self:
-        """A removal or a merge has no vectors to encode, so `make_room` did not run."""
+        """A removal or a merge has no vectors to encode, so `fit_lists` did not run."""
         return self._rebalance(edits, write) if write.vectors is None else self
 
     def _add_missing_edges(self, edits: Edits, write: Write) -> Self:

@@ -19,7 +19,7 @@ from signfull_faiss._coding.training import FEW_LISTS, are_ordinary, with_tree
 from signfull_faiss._inputs import checks
 from signfull_faiss._ivf.engine import FastScanEngine
 from signfull_faiss._ivf.kind import IvfState
-from signfull_faiss._ivf.store import FastScan
+from signfull_faiss._ivf.store import FastScanStore
 from signfull_faiss._kernels.ivf.views import BLOCK
 from signfull_faiss._runtime.arrays import Arrays, add_prefix, concatenate_arrays, slices
 from signfull_faiss._runtime.growable import Edits
@@ -162,14 +162,19 @@ def _lists_to_merge(
     return lists[sizes[lists].cumsum() <= budget / 2]
 
 
-def _commonest_share(codec: Codec, store: FastScan, rows: np.ndarray) -> float:
+def _commonest_share(codec: Codec, store: FastScanStore, rows: np.ndarray) -> float:
     """The share of these rows that are copies of the commonest one, from a sample."""
     v = decode_centred(codec, store.from_records(rows[:: len(rows) // _SAMPLE + 1]))
     return max(Counter(map(bytes, v)).values(), default=0) / max(len(v), 1)
 
 
 def _split_list(
-    codec: Codec, store: FastScan, rows: np.ndarray, new_rows: _ComingRows, number: int, count: int
+    codec: Codec,
+    store: FastScanStore,
+    rows: np.ndarray,
+    new_rows: _ComingRows,
+    number: int,
+    count: int,
 ) -> np.ndarray:
     """Up to `count` centroids for one list's rows."""
     old = decode_centred(codec, store.from_records(rows[:: new_rows.step]))
@@ -181,7 +186,7 @@ def _split_list(
 
 
 def _find_drifted_lists(
-    codec: Codec, store: FastScan, new_rows: _ComingRows, lists: np.ndarray
+    codec: Codec, store: FastScanStore, new_rows: _ComingRows, lists: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lists, of these, whose rows now have their mean elsewhere, and those means.
 
@@ -237,7 +242,7 @@ def _move_rows(state: S, edits: Edits, centroids: Centroids, rows: np.ndarray) -
 
 
 def _route_rows(
-    codec: Codec, store: FastScan, rows: np.ndarray
+    codec: Codec, store: FastScanStore, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """The rows less the mean, which of them are zero, and their nearest lists."""
 

@@ -152,7 +152,7 @@ def test_a_single_query_gets_what_a_batch_gives_it(estimator):
     index.add_with_ids(np.vstack([X, X, 0 * X[:1]]), 5 + np.arange(401))
     D, I = index.search(Q, 7, candidates=400)
     for number in range(4):
-        values, ids = index._handle.state.engine.search_again(Q[number : number + 1], 7, 400)
+        values, ids = index._handle.state.engine.search_cached(Q[number : number + 1], 7, 400)
         np.testing.assert_array_equal(ids[0], I[number])
         np.testing.assert_allclose(values[0], D[number], atol=1e-4)
     assert (index.search(0 * Q[:1], 7)[0] == 0).all()
@@ -169,5 +169,5 @@ def test_a_single_query_scores_the_candidates_that_faiss_gives(nbits, count):
     left = np.flatnonzero(np.arange(len(x)) % 20)
     binary.add(index.sa_encode(x[left]))
     for query in x[:8, None]:
-        found = index._handle.state.engine.search_again(query, count, count)[1][0]
+        found = index._handle.state.engine.search_cached(query, count, count)[1][0]
         assert set(found) == set(left[binary.search(index.sa_encode(query), count)[1][0]])

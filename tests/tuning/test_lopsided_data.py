@@ -5,7 +5,7 @@ import pytest
 from helpers import embeddings
 
 import signfull_faiss as sf
-from signfull_faiss._ivf.store import FastScan
+from signfull_faiss._ivf.store import FastScanStore
 from signfull_faiss._tuning import holdout, measuring
 
 XB = embeddings(9000, 32)
@@ -29,7 +29,7 @@ def test_a_list_of_copies_is_not_clustered_again_at_every_add(arrive, monkeypatc
     copies = np.tile(XB[0], (40_000, 1))
     index = sf.build_index(np.vstack([XB[:5000], copies]) if arrive == "built" else XB[:5000])
     index.add(copies[:0] if arrive == "built" else copies)
-    decoded = recorded(monkeypatch, FastScan, "from_records", lambda batch: len(batch["list"]))
+    decoded = recorded(monkeypatch, FastScanStore, "from_records", lambda batch: len(batch["list"]))
     costs = []
     for rows in np.split(XB[5000:7000], 50):
         measured_at = index._handle.state.maintenance.measured_at
