@@ -5,6 +5,7 @@ import gc
 import graphlib
 import sys
 import types
+from inspect import get_annotations
 from pathlib import Path
 
 import pytest
@@ -143,9 +144,12 @@ def lowest_folder(classes):
 
 def declared_in(frame):
     """The folder of a function, or for a method of an interface that of its first declaration."""
-    owner, name = frame.f_locals.get("self"), frame.f_code.co_name
-    if isinstance(owner, INTERFACES) and name != "__init__" and hasattr(type(owner), name):
-        return lowest_folder(kind for kind in type(owner).__mro__ if name in vars(kind))
+    variables, name = frame.f_locals, frame.f_code.co_name
+    kind = type(variables["self"]) if "self" in variables else variables.get("cls")
+    if isinstance(kind, type) and issubclass(kind, INTERFACES) and name != "__init__":
+        members = {base: {*vars(base), *get_annotations(base)} for base in kind.__mro__}
+        if declaring := [base for base in members if name in members[base]]:
+            return lowest_folder(declaring)
     return folder_of(frame.f_code.co_filename)
 
 

@@ -141,9 +141,9 @@ class Engine(ABC):
             D, I = self.search(x[which], k, options)
             return D, np.where(self.metric.passes(D, threshold), I, -1)
 
-        return self._gathered(x, threshold, search)
+        return self.gather_matches(x, threshold, search)
 
-    def _gathered(
+    def gather_matches(
         self, x: checks.Rows, threshold: float, search: Callable[[int, np.ndarray], Results]
     ) -> Matches:
         """`search(k, which)` is for some of the queries. One that fills its k gets more room."""

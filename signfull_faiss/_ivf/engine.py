@@ -252,7 +252,7 @@ class FastScanEngine(CodedEngine):
             own = projected and Projected(projected.y[which], projected.length[which])
             return self._with_ids(*prepared.search(x[which], mask, own))
 
-        return self._gathered(x, threshold, search)
+        return self.gather_matches(x, threshold, search)
 
     def select(self, rows: np.ndarray, earlier: Selection | None = None) -> Selection:
         return filters.select(self.table.store, self.codec.router, rows, earlier, len(self.table))

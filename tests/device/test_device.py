@@ -215,7 +215,7 @@ def test_an_index_can_be_pinned_to_a_device():
     expected = index.search(Q, 5)
     index.device = device
     assert_same(index.search(Q, 5), expected)
-    assert index._handle.state.engine._model((0,)).projections.devices() == {device}
+    assert index._handle.state.engine._parameters((0,)).projections.devices() == {device}
     assert sf.DeviceIndex(index).codes.shards.words.devices() == {device}
     assert copy.deepcopy(index).device == device
     index.device = "cpu"

@@ -188,8 +188,8 @@ def test_a_full_disk_is_an_error_and_loses_nothing(tmp_path):
 
 WRITER = """
     import itertools, sys
-    from documents.test_collection import XB, StoredDocument, goal, maintenance, opened
-    maintenance.EXACT_ROWS, goal.TRAINING_ROWS = 20, 30
+    from documents.test_collection import XB, StoredDocument, settings, maintenance, opened
+    maintenance.EXACT_ROWS, settings.TRAINING_ROWS = 20, 30
     store, name = opened(sys.argv[1]), sys.argv[2]
     for step in range(int(sys.argv[3])):
         numbered = enumerate(XB[10 * step % 3000 :][:10])

@@ -16,11 +16,9 @@ from helpers import ROOT, assert_same, embeddings, overlap, truth
 import signfull_faiss as sf
 from signfull_faiss._core.settings import Target
 from signfull_faiss._index import building
-from signfull_faiss._runtime import memory
 from signfull_faiss._shards import building as planning
 from signfull_faiss._shards import inputs
 from signfull_faiss._shards.folder import Shard
-from signfull_faiss._tuning import truth as trial
 from signfull_faiss.integrations import dask
 from signfull_faiss.integrations.dask import ShardedIndex, build_index
 
@@ -307,7 +305,7 @@ def test_tasks_take_turns_on_a_worker_that_lacks_the_memory_for_all(kind, at_onc
         monitor=SimpleNamespace(get_process_memory=lambda: 0),
     )
     monkeypatch.setattr(dask, "get_worker", lambda: worker)
-    monkeypatch.setattr(memory, "tracked_bytes", lambda: 0 if "fits" in kind else limit)
+    monkeypatch.setattr(dask, "tracked_bytes", lambda: 0 if "fits" in kind else limit)
     task = dask._run_in_build if kind == "build" else partial(dask._run_on_shard, limit // 5)
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(task, [work] * 4))
@@ -330,7 +328,7 @@ def test_filling_a_shard_takes_the_neighbours_that_were_found_during_training(
     np.save(tmp_path / "x.npy", XB[:500])
     job, part = one_shard(tmp_path / "x.npy", queries)
     planning.find_neighbours(part, job)
-    monkeypatch.delattr(trial, "neighbours")
+    monkeypatch.delattr("signfull_faiss._tuning.truth.exact_neighbours")
     planning.fill_shard(part, job, {})
     assert sf.read_index(part.path).tuning["recall"] >= 0.9
     assert not list(tmp_path.glob(".*.building"))
