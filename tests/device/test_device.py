@@ -27,6 +27,7 @@ from helpers import (
     only,
     overlap,
     python,
+    truth,
 )
 from scipy import sparse
 
@@ -47,6 +48,14 @@ def test_it_matches_scoring_every_row(encoder, metric):
     device, ids = sf.DeviceIndex(index), np.tile([*IDS[::100], -1, IDS[0]], (16, 1))
     assert_same(device.search(Q, 10), index.search(Q, 10, candidates=9001), 1e-5)
     assert_same(device.rerank(Q, ids, 99), index.rerank(Q, ids, 99), 1e-5)
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_each_query_of_a_large_batch_gets_its_own_exact_neighbours(metric):
+    """With these shapes, JAX 0.10.2 gave some queries the results of others."""
+    xb, xq = gaussian(900, 32), gaussian(200, 32, seed=1)
+    device = sf.DeviceIndex(sf.build_index(xb, metric=metric), jax.devices()[0])
+    assert overlap(device.search(xq, 10)[1], truth(xb, xq, metric)) > 0.999
 
 
 @pytest.mark.slow
