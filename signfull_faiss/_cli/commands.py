@@ -127,7 +127,11 @@ def remove(options: Namespace) -> None:
         asked = list(dict.fromkeys(filter(None, [*options.ids, *named])))
         ids = asked if state.texts.is_used else dataset.whole_numbers(np.array(asked, object))
         if ids is None:
-            raise ValueError("the index's ids are whole numbers, and not all of these are")
+            odd = next(id for id in asked if dataset.whole_numbers(np.array([id], object)) is None)
+            raise ValueError(
+                f"the index's ids are whole numbers, and {odd!r} is not; a file takes one id on "
+                "each line, with no header"
+            )
         if state.table.ids.fixed is None:  # or the later rows would all get other numbers
             handle_of(index).fix_ids()
         removed = index.remove_ids(ids)
@@ -151,14 +155,14 @@ def _read_id_lines(path: Path) -> list[str]:
 
 
 def _id_named_by(line: str, index: BaseIndex) -> str:
-    """Spaces are a part of a text id, so they are dropped only where that can do no harm."""
-    bare = line.replace("\u200b", "").strip()
+    """Spaces and quotes may be part of a text id, so they are dropped only where that is safe."""
+    bare = line.replace("\u200b", "").strip().strip('"')
     if bare == line or line in index:
         return line
     if handle_of(index).state.texts.is_used and bare in index:
         raise ValueError(
             f"the index has no id {line!r}, but it has {bare!r}: if that is meant, remove the "
-            "spaces or invisible characters around it. Nothing was removed"
+            "spaces, quotes or invisible characters around it. Nothing was removed"
         )
     return bare
 

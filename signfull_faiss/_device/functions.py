@@ -57,7 +57,8 @@ def rerank_codes(codes: Codes, x: ArrayLike, rows: ArrayLike, k: int) -> tuple[A
     rows = _checked_rows(codes, rows)
     lead = x.shape[:-2] if codes.is_multi else x.shape[:-1]
     if rows.shape[:-1] != lead or not rows.ndim:
-        raise ValueError(f"expected integer rows of shape {(*lead, 'c')}, got {rows.shape}")
+        wanted = ", ".join(map(str, (*lead, "candidates")))
+        raise ValueError(f"expected integer rows of shape ({wanted}), got {rows.shape}")
     return call_across_meshes(codes.mesh, partial(_rerank, codes, k=k), x, rows)
 
 

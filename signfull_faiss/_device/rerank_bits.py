@@ -122,9 +122,9 @@ def _candidates(
         rows = [xp.concatenate([own, np.zeros((most - len(own), size), np.uint8)]) for own in lists]
         return xp.stack(rows) if rows else np.empty((0, 0, size), np.uint8), counts
     if bits.shape[:-2] != lead:
+        wanted = ", ".join(map(str, (*lead, "candidates", bits.shape[-1])))
         raise ValueError(
-            f"expected bits of shape {(*lead, 'c', bits.shape[-1])}, with candidates for each "
-            f"query, got {bits.shape}"
+            f"expected bits of shape ({wanted}), with candidates for each query, got {bits.shape}"
         )
     return bits, None
 

@@ -94,6 +94,19 @@ def test_a_file_of_ids_removes_just_those_that_it_names(command, tmp_path):
     assert sf.read_index("x").ntotal == 3
 
 
+def test_a_file_of_ids_with_quotes_or_a_header(command, tmp_path):
+    save_with([5, 6, 7])
+    (tmp_path / "gone").write_text('ID\n"5"\n')
+    assert "'ID' is not" in command("remove", "x", "--from", "gone", fails=True)
+    (tmp_path / "gone").write_text('"5"\n')
+    assert "removed 1" in command("remove", "x", "--from", "gone")
+    save_with(["a", '"b"'])
+    (tmp_path / "gone").write_text('"a"\n')
+    assert "quotes" in command("remove", "x", "--from", "gone", fails=True)
+    (tmp_path / "gone").write_text('"b"\n')
+    assert "removed 1" in command("remove", "x", "--from", "gone")
+
+
 def test_a_file_of_ids_in_another_encoding_is_refused(command, tmp_path):
     save_with(["a", "é"])
     for encoding in ("cp1252", "utf-16"):
