@@ -243,9 +243,8 @@ def measure_search_size(codes: PagedCodes, misses: float) -> SearchSize:
     """The smallest search that loses only this share of the rows that refining every row finds."""
     width = _FIRST_WIDTH
     while True:
-        ranks = np.asarray(_scan_ranks(codes, width)).reshape(
-            -1, _QUERIES * _K
-        )  # by shard and kind
+        # There is a row for each shard and kind of query.
+        ranks = np.asarray(_scan_ranks(codes, width)).reshape(-1, _QUERIES * _K)
         needed = np.quantile(ranks, max(1 - _IN_THE_SCAN * misses, 0), axis=1).max() + 1
         if needed < width / 2 or width >= codes.shards.slots.shape[1]:
             break

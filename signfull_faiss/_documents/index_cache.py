@@ -220,9 +220,8 @@ def load_index(folder: Path, settings: StoreSettings) -> IndexHandle | None:
     """The index, unless the file is missing, damaged or another store's."""
     with suppress(OSError, ValueError):
         index = index_file.open_state(journal := Journal(folder / _FILE))
-        if mark_of(index)[0] in (settings.get("index"), settings.get("index_before")) and is_whole(
-            index
-        ):
+        tokens = settings.get("index"), settings.get("index_before")
+        if mark_of(index)[0] in tokens and is_whole(index):
             return IndexHandle(index, journal)
     return None
 

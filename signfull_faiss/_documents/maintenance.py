@@ -31,9 +31,7 @@ class CacheMaintenance:
     def __init__(self, database: Database, folder: Path | None, recall: float) -> None:
         self._database, self._folder, self._recall = database, folder, recall
         self.cache: IndexCache | None = None
-        self._tokens: tuple[
-            int | None, ...
-        ] = ()  # of the commits that we have loaded, tried or made
+        self._tokens: tuple[int | None, ...] = ()  # of the commits that we loaded, tried or made
         self.held = TuneCall()
         self._busy: Any = threading.RLock()  # its stub lacks `_is_owned`
 

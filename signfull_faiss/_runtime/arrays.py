@@ -89,9 +89,8 @@ def best_first(values: np.ndarray, rows: np.ndarray, k: int) -> tuple[np.ndarray
         keys = np.partition(keys, k, axis=1)[:, :k]
     keys = np.sort(keys, axis=1)[:, :k]
     ordered = np.where(keys == _LAST, 0, keys >> 32).astype(np.int32)
-    return np.float32(0) - _sortable_bits(ordered).view(np.float32), keys.astype("i4").astype(
-        np.int64
-    )
+    scores = np.float32(0) - _sortable_bits(ordered).view(np.float32)
+    return scores, keys.astype("i4").astype(np.int64)
 
 
 def drop_repeats(rows: np.ndarray) -> np.ndarray:

@@ -150,9 +150,8 @@ class TextIds:
         self._lookup = lookup = Lookup.current(self._lookup, self._hashes)
         hashes, numbers = _hash_texts(texts), np.full(len(texts), -1, np.int64)
         for which, place in enumerate(lookup.find(self._hashes, hashes).tolist()):
-            if (
-                place >= 0 and self._text_at(place) != texts[which]
-            ):  # another text has the same hash
+            # Another text may have the same hash.
+            if place >= 0 and self._text_at(place) != texts[which]:
                 alike = np.flatnonzero(self._hashes == hashes[which]).tolist()
                 place = next((at for at in alike if self._text_at(at) == texts[which]), -1)
             numbers[which] = self.numbers[place] if place >= 0 else -1

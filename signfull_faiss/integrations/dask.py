@@ -184,9 +184,8 @@ def build_index(
     try:
         surveying = [build.submit_warning(inputs.survey, path, reader) for path in paths]
         surveys = list(filter(None, build.results(surveying)))  # those futures keep a worker alive
-        memory = _smallest_task_memory(
-            client
-        )  # only now is an adaptive cluster sure to have a worker
+        # Only now is an adaptive cluster sure to have a worker.
+        memory = _smallest_task_memory(client)
         inputs.require_one_width(surveys)
         queries = None if queries is None else _checked_queries(queries, surveys[0])
         reader, ids = _checked_ids(build, surveys, reader, ids)
