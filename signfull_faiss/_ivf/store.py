@@ -61,7 +61,7 @@ class FastScanStore(Store):
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        return f"IVF{self.nlist},FastScan" if self.nlist else "FastScanStore"
+        return f"IVF{self.nlist},FastScan" if self.nlist else "FastScan"
 
     def is_wasteful(self, removed: np.ndarray) -> bool:
         return self.lists.sizes.sum() > (1 + _MOST_VACATED) * self.stored * self.copies
