@@ -23,16 +23,15 @@ from numpy.typing import DTypeLike
 
 from signfull_faiss._runtime.interrupts import with_cleanup
 
+T = TypeVar("T")
+
 CACHE_LINE = 64
 LARGE = 2**25  # bytes; a smaller array is not worth a file
 _MAP_FIXED = 0x10
 _MAP_NORESERVE = 0x4000 if sys.platform == "linux" else 0
-
-_shared_maps: "weakref.WeakKeyDictionary[mmap.mmap, IO[bytes]]" = weakref.WeakKeyDictionary()
-T = TypeVar("T")
-
 _INTERVAL = 0.01  # seconds, in which a pass over a file maps a few tens of megabytes
 
+_shared_maps: "weakref.WeakKeyDictionary[mmap.mmap, IO[bytes]]" = weakref.WeakKeyDictionary()
 _tracked_maps: "weakref.WeakSet[mmap.mmap]" = weakref.WeakSet()
 _tracking_lock = threading.Lock()
 _limits: list[Callable[[], bool]] = []  # one for each running `run_with_memory_limit`
@@ -57,7 +56,7 @@ class Allocator(NamedTuple):
         return data.view(dtype).reshape(shape)
 
     def temporary_file(self) -> IO[bytes]:
-        """Open one in our folder, or if that is gone in the system's, so that saving works."""
+        """Open a file in our folder. If that is gone, use the system's, so that saving works."""
         is_usable = self.folder and os.access(self.folder, os.W_OK)
         return tempfile.TemporaryFile(dir=self.folder if is_usable else None)
 
@@ -165,10 +164,6 @@ def _unshare_maps() -> None:
         _map_privately(np.ndarray(1, np.uint8, mapping).ctypes.data, len(mapping), file, 0)
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_unshare_maps, after_in_child=_unshare_maps)
-
-
 def track_map(mapping: mmap.mmap) -> None:
     """Let `release_pages` work on a map. Never pass a copy-on-write one: it would lose edits."""
     with _tracking_lock:
@@ -217,11 +212,12 @@ def release_pages() -> None:
                     mapping.madvise(mmap.MADV_DONTNEED)
 
 
-def _forget_limits() -> None:
+def _renew_in_child() -> None:
     global _tracking_lock
-    _lock = threading.Lock()  # another of the parent's threads may have held it
+    _tracking_lock = threading.Lock()  # another of the parent's threads may have held it
     _limits.clear()
+    _unshare_maps()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_limits)
+    os.register_at_fork(before=_unshare_maps, after_in_child=_renew_in_child)

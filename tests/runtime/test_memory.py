@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import filled, gaussian
+from helpers import filled, gaussian, run
 
 import signfull_faiss as sf
 from signfull_faiss._inputs import lazy_rows
@@ -80,3 +80,21 @@ def test_a_map_that_a_fork_made_private_keeps_its_edits(tmp_path):
     x[0] = 7
     memory.run_with_memory_limit(lambda: None, lambda: True)
     assert x[0] == 7
+
+
+def test_a_child_does_not_inherit_a_held_lock_on_the_tracked_maps(tmp_path):
+    """As if, just before the fork, one thread made a map and another began to release pages."""
+    code = """
+        import os, pathlib, signal, sys
+        def map_and_hold():
+            maps.append(memory.Allocator(pathlib.Path(sys.argv[1])).empty((memory.LARGE,), "u1"))
+            memory._tracking_lock.acquire()
+        maps = []
+        # These come first, so that one runs after the package's hooks, and the other before them.
+        os.register_at_fork(before=map_and_hold, after_in_child=lambda: signal.alarm(20))
+        from signfull_faiss._runtime import memory
+        if not os.fork():
+            os._exit(memory.tracked_bytes() > 0)
+        assert os.wait()[1] == 0
+    """
+    run(code, tmp_path)
