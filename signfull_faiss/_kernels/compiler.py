@@ -22,7 +22,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from functools import cache, partial
 from importlib import import_module
@@ -245,7 +245,7 @@ def _collect_files(children: list[subprocess.Popen], folder: Path, total: int) -
 
 
 def _say(text: str) -> None:
-    if sys.stderr and text:
+    if sys.stderr:
         print(text, end="", file=sys.stderr, flush=True)
 
 
@@ -300,9 +300,8 @@ class Kernel:
         """The machine code itself, for arguments whose types are known to be right."""
         _require_compiler()
         with _compiling:
-            contents = self._read_or_compile_file()
             # An exception in one of LLVM's callbacks to Python can crash the process.
-            if contents:
+            for contents in filter(None, self._files_to_try()):
                 with suppress(Exception):  # loading relies on Numba's private API
                     return run_uninterrupted(partial(_unpack_result, contents)).entry_point
             result = run_uninterrupted(self.compile_here)
@@ -316,15 +315,13 @@ class Kernel:
         self._dispatcher.compile(self.signature)
         return self._dispatcher.overloads[self.signature]
 
-    def _read_or_compile_file(self) -> bytes | None:
-        """The kernel's file. If there is none, children compile it with the other missing ones."""
+    def _files_to_try(self) -> Iterator[bytes | None]:
+        """The tier's file, then one that `compile_here` made, then one that children compile."""
         name = kernel_file_name(self.name, chosen_target())
+        yield read_kernel_file(name)
+        yield read_kernel_file(kernel_file_name(self.name, numba_target()))
         (group,) = (group for group in _GROUPS if self.module in group)
-        return (
-            read_kernel_file(name)
-            or read_kernel_file(kernel_file_name(self.name, numba_target()))
-            or _compile_once(group).get(name)
-        )
+        yield _compile_once(group).get(name)
 
 
 def every_kernel() -> dict[str, Kernel]:

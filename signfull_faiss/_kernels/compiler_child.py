@@ -84,7 +84,7 @@ def _claim(path: Path) -> bool:
 
 
 def _end_with_the_parent(folder: Path) -> None:
-    """Clean up and exit when standard input closes, since a killed parent cannot do so."""
+    """Clean up and exit if the parent is killed, which closes our standard input."""
     os.read(0, 1)
     shutil.rmtree(folder, ignore_errors=True)
     os._exit(1)

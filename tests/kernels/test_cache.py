@@ -1,5 +1,6 @@
 """Kernels: compiled in children, found again wherever they lie, and never mistaken for others."""
 
+import hashlib
 import os
 import re
 import shutil
@@ -72,6 +73,13 @@ def test_a_cache_that_is_damaged_or_unwritable_or_not_understood_costs_only_time
     (path,) = package.rglob("*.kernel")
     path.write_bytes(path.read_bytes()[:-900] + bytes(900))
     assert [compiles(), compiles()] == ["child", "nowhere"]
+
+
+def test_a_whole_file_that_does_not_load_is_made_up_for_only_once(package):
+    assert compiles() == "child"
+    (path,) = package.rglob("*.kernel")
+    path.write_bytes(hashlib.sha256(b"no kernel").digest() + b"no kernel")
+    assert [compiles(), compiles()] == ["here", "nowhere"]
 
 
 def test_a_program_that_embeds_python_compiles_by_itself_and_only_once(package):

@@ -174,8 +174,8 @@ def prefetch_pages(index: IndexView, work: Work, with_edges: bool) -> None:
 def _ask_for_pages(paging: Paging, values: np.ndarray) -> None:
     start = int64(values.ctypes.data)
     first = start & -paging.page
-    madvise, size = paging.madvise, start - first + len(values) * values.itemsize
-    _call_c_function(madvise, first, size, int64(_WILL_NEED))
+    size = start - first + len(values) * values.itemsize
+    _call_c_function(paging.madvise, first, size, int64(_WILL_NEED))
 
 
 @intrinsic

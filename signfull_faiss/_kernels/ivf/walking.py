@@ -30,7 +30,7 @@ from signfull_faiss._kernels.ivf.workspace import OUT_OF_ROOM, Tile, Work
 
 _AT_ONCE = 24  # candidates that are prefetched together
 _UNCROWDED = 6  # rows that a round takes from the scan, for each result
-_LATER_SLACK = float32(1.5)
+_LATER_SLACK = float32(1.5)  # times this round's slack, to allow for a later round
 
 
 @stage

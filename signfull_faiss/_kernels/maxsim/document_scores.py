@@ -105,9 +105,7 @@ def _route(args: MaxSimArguments, nprobe: int) -> tuple[int, Lanes]:
                 scratch.nodes[count] = child
                 count += 1
         nodes, are_groups = scratch.nodes[:count], depth + 1 < quantizer.depth
-        query_lanes.score_asked(
-            quantizer, scratch, query_lanes.ask_for_scores(nodes, scratch, int64(0))
-        )
+        score_asked(quantizer, scratch, ask_for_scores(nodes, scratch, int64(0)))
         floor = _floor(args, nodes, nprobe + _SPARE_GROUPS * are_groups)
         floor, chosen = lanes.where(is_unused, _HIGHEST, floor), 0
         for node in nodes:
@@ -195,7 +193,7 @@ def _gather_far(
             lanes.prefetch(signs[uint64(postings.far_tokens[at] >> 16)], 0)
         if number >= last:
             continue
-        centroid = cast((query_lanes.scores_of(number, scratch) >> ROUGH_SHIFT) - floor, float32)
+        centroid = cast((scores_of(number, scratch) >> ROUGH_SHIFT) - floor, float32)
         for at in range(uint64(heads[number]), uint64(heads[number + 1])):
             document, token = postings.far_documents[at], postings.far_tokens[at]
             later = postings.far_tokens[min(int64(at) + _POSTINGS_AHEAD, heads[number + 1] - 1)]
@@ -203,9 +201,7 @@ def _gather_far(
             work += _FOR_A_POSTING
             if not len(allowed) or allowed[uint32(document)]:
                 sums = _sum_first_plane(signs[uint64(token >> 16)], scratch)
-                excess = lanes.multiply_add(
-                    cast(sums, float32), steps * _decode_scale(token), centroid
-                )
+                excess = multiply_add(cast(sums, float32), steps * _decode_scale(token), centroid)
                 excess = cast(minimum(maximum(excess, 0), 2 * _HIGHEST), int16)
                 count = _raise_peaks(ranking, count, document, excess)
                 work += _FOR_A_FAR_TOKEN
@@ -231,7 +227,7 @@ def _raise_peaks(ranking: Ranking, count: int, document: int, excess: Lanes) -> 
 
 @step
 def _rough_scores(args: MaxSimArguments, node: int) -> Lanes:
-    scores = query_lanes.scores_of(node, args.scratch) >> ROUGH_SHIFT
+    scores = scores_of(node, args.scratch) >> ROUGH_SHIFT
     return scores + args.bonuses[uint32(node)]  # type: ignore[return-value]
 
 

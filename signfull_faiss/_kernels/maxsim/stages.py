@@ -31,7 +31,7 @@ _SEEDS = 5  # for each result, the documents that pass a probe to show how far i
 _FIRST_FINISHED = 1.5  # and those that pass the first plane
 _FOR_UNFOUND = 1.3  # times the margin, since no score has shown how far a probe errs on those
 _HALVINGS = 30  # after which the scores that are left between the bounds count as equal
-_STEEPEST = 2
+_STEEPEST = 2  # slope of a `Trend`
 _UPPER_MOMENT = 1.5  # the mean of max(x, 0) ** 4, for a standard normal x
 
 
@@ -66,9 +66,9 @@ def search(
 ) -> int:
     """Find the best documents among distinct `rows`, and return their count.
 
-    A probe knows the rows by `allowed`, which is empty if they are all. Each of `turns` holds a
-    `MaxSimArguments`, with its vectors loaded. This leaves the best documents in
-    `Ranking.documents`, and their scores in `totals`.
+    `allowed` flags the same rows for a probe, and is empty if no row is left out. A query's vectors
+    take turns in the lanes, so `turns` has a loaded `MaxSimArguments` for each `LANES` of them.
+    This leaves the best documents in `Ranking.documents`, and their scores in `totals`.
     """
     ranking = references.read(turns[0], MaxSimArguments).ranking
     beam, candidates = min(beam, len(rows)), min(candidates, len(rows))
@@ -187,7 +187,7 @@ def _score_promising(turns: np.ndarray, request: MaxSimRequest, most: int, rows:
     while True:
         trend = _fit_trend(rough, counts.scored, ranking.by_plane.scores)
         threshold = _threshold(best, trend, of_plane, request.margin, request.for_the_best)
-        passing = heap.count_above(rough.waiting[: _padded_count(ranking)], threshold)
+        passing = count_above(rough.waiting[: _padded_count(ranking)], threshold)
         if passing > most:
             return False
         if not passing:
