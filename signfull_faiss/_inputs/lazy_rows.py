@@ -89,7 +89,7 @@ class Spool:
                 f"{where} has {rows.shape[1]} values, where the first has {self._width}"
             )
         self._file = self._file or self._allocator.temporary_file()
-        self._file.write(rows.astype(np.float32).tobytes())
+        self._file.write(np.ascontiguousarray(rows, np.float32).data)
 
     def array(self) -> np.ndarray:
         if self._file is None or not self._file.tell():

@@ -88,7 +88,7 @@ class Store(ABC):
 
     @abstractmethod
     def load(self, arrays: Arrays, count: int) -> Self:
-        """Fill this empty store with saved rows, and check all that does not take reading them."""
+        """A copy of this empty store with saved rows. It checks what it can without reading any."""
 
     def expect(self, pattern: str) -> None:  # noqa: B027
         """Say how a mapped file is about to be read; see `memory.advise`."""
