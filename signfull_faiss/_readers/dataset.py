@@ -27,10 +27,10 @@ _MOST_MAPPED = 128  # files; each map holds a descriptor, so more are copied int
 _REPEATED_WORDS = 0.01  # of the rows, at most
 _HUGGING_FACE = r"dataset_infos?\.json|dataset_dict\.json"
 _WINDOWS = r"desktop\.ini|thumbs\.db"
-_PROSE = r"(readme|licen[cs]e)(\.txt|\.rst)?|(?-i:LICEN[CS]E(S|-\w+(\.txt)?))"
 _NEVER_DATA = re.compile(
-    rf"\..*|.*\.(md|signfull|crc|ya?ml)|{_HUGGING_FACE}|{_WINDOWS}|{_PROSE}", re.IGNORECASE
+    rf"\..*|.*\.(md|signfull|crc|ya?ml)|{_HUGGING_FACE}|{_WINDOWS}|(?-i:LICENSES)", re.IGNORECASE
 )
+_PROSE = re.compile(r"(?i:(readme|licen[cs]e)(\.txt|\.rst)?)|LICEN[CS]E(S|-\w+(\.txt)?)")
 # Their folders keep the files of rows that were deleted or replaced.
 _TABLES = {"_delta_log": "Delta", "metadata/*.metadata.json": "Iceberg", ".hoodie": "Hudi"}
 
@@ -258,7 +258,7 @@ def _hugging_face_files(folder: Path) -> list[Path] | None:
 
 
 def _is_data(path: Path) -> bool:
-    if _NEVER_DATA.fullmatch(path.name):
+    if _NEVER_DATA.fullmatch(path.name) or (_PROSE.fullmatch(path.name) and path.is_file()):
         return False
     if path.name.startswith("_") and "=" not in path.name:  # Spark's _SUCCESS, but no partition
         if formats.suffixes_of(path) & formats.SUFFIXES - {".txt", ".json"}:

@@ -21,7 +21,7 @@ from signfull_faiss._readers.tables import ColumnKind
 from signfull_faiss._runtime.notices import warn
 
 _HEAD = 200  # records that are looked at, to find the separator, the header and the columns
-_SEPARATORS = "\t;|, "  # the first that fits is taken, so "0,5;1,5" is split at the semicolon
+_SEPARATORS = "\t;|, "  # the first wins a tie, so "0,5;1,5" is split at the semicolon
 _LONGEST_CELL = 2**26  # characters, which bounds the memory that an unclosed quote takes
 _NULLS = {"\\N", "NULL", "null", "None"}  # a missing value, and so no column's name
 _SURE_COUNT = 8  # so many cells do not count 0, 1, 2, ... by chance
@@ -66,19 +66,19 @@ def read_csv(
     chosen = tables.vector_columns(kinds, asked.vectors, id_name)
     is_whole = len(chosen) == 1 and kinds[chosen[0]] is not ColumnKind.NUMBER
     places = list(map(header.names.index, chosen))
+    id_place = None if id_name is None else header.names.index(id_name)
     cells = (row.cells[place] for row in sample for place in places)
     has_commas = separator != "," and any(map(_DECIMAL_COMMA.fullmatch, cells))
     ids = []
     for row in itertools.chain(sample, rows):
-        named = dict(zip(header.names, row.cells, strict=False))
-        own = [named[name] for name in chosen]
+        own = [row.cells[place] for place in places]
         where = f"line {row.line}, column {chosen[0]!r}" if is_whole else f"line {row.line}"
         with tables.errors_at(where):
             own = list(map(_with_decimal_point, own)) if has_commas and not is_whole else own
             vector = tables.parse_vector(own[0]) if is_whole else tables.parse_floats(own)
         spool.append(vector[None], f"line {row.line}")
-        if id_name is not None:
-            ids.append(named[id_name])
+        if id_place is not None:
+            ids.append(row.cells[id_place])
     vectors = spool.array()
     tables.require_no_total(vectors, row.cells, row.line)
     return vectors, np.array(ids, object) if ids else None, header.is_made_up
@@ -102,9 +102,9 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[_Record]:
 
 def _find_separator(path: Path) -> str:
     """Text may hold any separator, so each is tried. The right one splits a header into usual
-    names, or else is the first to find numbers in most of the records that have any."""
+    names, or else finds the most numbers."""
     lines = list(itertools.islice(text.read_lines(path), 5 * _HEAD))
-    counts = {}
+    counts: dict[str, float] = {}
     for separator in _SEPARATORS:
         rows = []
         with suppress(ValueError):  # quotes do not pair up around the wrong separator
@@ -115,12 +115,19 @@ def _find_separator(path: Path) -> str:
             is_header = tables.has_usual_names(above) and _may_be_names(above)
             if is_header and len(above) == len(below) and _has_data(below):
                 return separator
-        counts[separator] = sum(map(_has_data, rows))
+        counts[separator] = _count_numbers(rows, separator)
     # A database dump has tabs and no quoting, so a stray quote must not hide its numbers.
-    dumped = sum(_has_data(line.strip().split("\t")) for line in lines[:_HEAD] if "\t" in line)
-    counts["\t"] = max(counts["\t"], dumped)
-    most = max(counts.values())
-    return next((separator for separator in counts if 2 * counts[separator] > most), ",")
+    dumped = [line.strip().split("\t") for line in lines[:_HEAD] if "\t" in line]
+    counts["\t"] = max(counts["\t"], _count_numbers(dumped, "\t"))
+    counts[" "] /= 2  # prose has numbers between spaces too
+    return max(counts, key=counts.__getitem__) if any(counts.values()) else ","
+
+
+def _count_numbers(rows: list[list[str]], separator: str) -> int:
+    """A cell like "5;1" that holds an earlier separator was split wrongly, and does not count."""
+    earlier = set(_SEPARATORS.partition(separator)[0])
+    cells = (cell for row in rows for cell in row)
+    return sum(tables.count_numbers(c) for c in cells if earlier.isdisjoint(c) or tables.is_list(c))
 
 
 def _find_header(head: list[_Record], path: Path) -> _Header:

@@ -78,6 +78,16 @@ def is_data(cell: str) -> bool:
     return is_number(cell) or may_be_vector(cell)
 
 
+def count_numbers(cell: str) -> int:
+    """How many numbers a cell holds. Those in a sentence do not count."""
+    if FLOAT.fullmatch(cell):
+        return 1
+    values = _decode_base64(cell)
+    if values is not None:
+        return len(values)
+    return len(FLOAT.findall(cell)) if is_data(cell) else 0
+
+
 def mostly(cells: Sequence[str], test: Callable[[str], bool]) -> bool:
     """A column with a few bad cells is still a column of numbers, and those cells are errors."""
     filled = [cell for cell in cells if cell]

@@ -142,6 +142,13 @@ def test_licences_are_left_out_but_not_vectors_with_similar_names(tmp_path):
     assert_reads(tmp_path, X[:10])
 
 
+@pytest.mark.parametrize("name", ["license", "README", "LICENSE-plates"])
+def test_a_folder_of_vectors_may_be_named_like_a_licence(name, tmp_path):
+    (tmp_path / name).mkdir()
+    np.save(tmp_path / name / "a.npy", X[:2]), np.save(tmp_path / "z.npy", X[2:4])
+    assert_reads(tmp_path, X[:4])
+
+
 def test_vectors_that_are_named_like_sparks_own_files(tmp_path):
     np.save(tmp_path / "a.npy", X[:2]), np.save(tmp_path / "_b.npy", X[2:4])
     with pytest.warns(UserWarning, match=r"_b\.npy was left out"):

@@ -1,6 +1,7 @@
 """Whatever its text cells hold, and whoever wrote it, a CSV file is read whole or refused."""
 
 import csv
+import itertools
 import re
 
 import numpy as np
@@ -51,6 +52,9 @@ CLEAN = "0.5,-2,3\n0.01,0,1.5\n"
         ("id,text,0,1,2\n7,a,0.5,-2,3\n9,b,0.01,0,1.5\n", ["7", "9"]),
         ("id,1,2,3\n7,0.5,-2,3\n,,,\n9,0.01,0,1.5\n", ["7", "9"]),
         ("text,x,y,z\na;1;2;3;4,0.5,-2,3\nb;1;2;3;4,0.01,0,1.5\n", None),
+        ("a, 7\t0.5\t-2\t3\nb, 9\t0.01\t0\t1.5\n", ["a, 7", "b, 9"]),
+        ("doc 7, 0.5, -2, 3\ndoc 9, 0.01, 0, 1.5\n", ["doc 7", "doc 9"]),
+        ("x,y,z,note\n0.5,-2,3,in 1 2 3 4 ways\n0.01,0,1.5,in 5 6 7 8 ways\n", None),
         ('"x" "y" "z"\n"new york" 0.5 -2 3\n"b" 0.01 0 1.5\n', ["new york", "b"]),
         ('7\ta 5" nail\t[0.5,-2,3]\n9\tb\t[0.01,0,1.5]\n', ["7", "9"]),
         (f"label,emb\n1,{encoded(ROWS[0])}\n0,{encoded(ROWS[1])}\n", None),
@@ -60,6 +64,14 @@ def test_csv_as_it_is_really_saved(data, ids, tmp_path):
     vectors = read(tmp_path, data)
     np.testing.assert_array_equal(vectors.rows, np.float32(ROWS))
     assert ids == (None if vectors.ids is None else vectors.ids.tolist())
+
+
+@pytest.mark.parametrize("header", [[], [["x", "y", "z", "tag"]]])
+@pytest.mark.parametrize(("separator", "inside"), list(itertools.permutations("\t;|, ", 2)))
+def test_a_number_in_a_text_does_not_decide_the_separator(separator, inside, header, tmp_path):
+    rows = [[*map(str, row), f"a{inside}{12 + n}"] for n, row in enumerate(ROWS)]
+    found = read(tmp_path, "".join(separator.join(row) + "\n" for row in header + rows))
+    np.testing.assert_array_equal(found.rows, np.float32(ROWS))
 
 
 @pytest.mark.parametrize(
@@ -99,6 +111,7 @@ def test_csv_as_it_is_really_saved(data, ids, tmp_path):
         ("x,y,z\n0.5,$5,1\n2,$6,3\n", r"line 2.*'\$5'"),
         ("x,y,z\n0.5,5%,1\n2,6%,3\n", "line 2.*'5%'"),
         ("a,0.5 -2.5 3\nb,1.5 2.5 3\n", "line 1, column.*expected a list"),
+        ("a\t0.5,-2,3\nb\t0.01,0,1.5\n", "line 1.*'0.5,-2,3'"),
         (CLEAN + "#9,9,9\n", "line 3.*'#9'"),
         ("7\t1\t2024\t[0.5,-2,3]\n9\t1\t2025\t[0.01,0,1.5]\n", "'column 4', 'column'.*--column"),
         ('"a\t0.5\t-2\t3\n"b" c\t0.01\t0\t1.5\n', "line 1 has an unpaired quote"),

@@ -19,8 +19,8 @@ def read(tmp_path, data, name="x.csv", **options):
     return formats.read(tmp_path / name, **options)
 
 
-ROWS = [[0.5, -2, 3], [0.01, 0, 1.5]]
 A, B = [0.5, -2, 3], [0.01, 0, 1.5]
+ROWS = [A, B]
 DENSE_A = {"type": 1, "values": A}  # as Spark ML writes them
 SPARSE_B = {"type": 0, "size": 3, "indices": [0, 2], "values": [0.01, 1.5]}
 
