@@ -22,7 +22,7 @@ _OFF_CENTRE = 0.5  # the mean cosine between rows at which most signs stop telli
 _ENOUGH = 32  # rows or queries to judge by
 _ROWS_TO_CHECK = 2**17
 
-_K, _CANDIDATES, _QUERIES = 10, 100, 100  # of a `RerankCheck`
+_K, _CANDIDATES, _QUERIES = 10, 100, 100  # these and the next three are for `RerankCheck`
 _FEWEST_ROWS = 500  # small adds are remembered until there are so many
 _GROWTH = 2  # after which a large add is checked again: a stage may have trained itself since
 _CLEAR_LOSS = 0.02  # of recall

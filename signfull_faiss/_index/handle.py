@@ -69,9 +69,10 @@ def _with_rule(method: Method[P, T]) -> Method[P, T]:
 
 
 class IndexHandle:
-    """To read the rows of `state`, hold `lock.writer` or be inside `lock.shared`.
+    """Holds an index's current `state`, and publishes the next.
 
-    Its other fields may be read at any time.
+    To read the state's rows, hold `lock.writer` or be inside `lock.shared`. Its other fields may be
+    read at any time.
     """
 
     def __init__(self, state: State, journal: Journal | None = None) -> None:
@@ -392,7 +393,7 @@ class IndexHandle:
 
     def ensure_rule(self) -> None:
         """An index from an earlier release gets its stopping rule when it is first needed."""
-        if self.state.lacks_rule:  # which is asked again, since another thread may be first
+        if self.state.lacks_rule:  # asked again under the lock, since another thread may be first
             limit_openmp(self.update)(lambda state: state.fit_rule() if state.lacks_rule else state)
 
     def _warn_of_shortfall(self) -> None:

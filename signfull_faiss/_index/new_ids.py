@@ -61,7 +61,7 @@ def _next_number(state: State) -> int:
 
 
 def _next_numbers(state: State, count: int) -> np.ndarray:
-    """The next ids of `add`. They skip past the user's own if they meet one, and past texts'."""
+    """The next ids of `add`. They skip the numbers that the user or a text id has taken."""
     known, texts, first = state.table.ids, state.texts, _next_number(state)
     if (known.find(_consecutive_ids(first, count)) >= 0).any():
         first = int(np.setdiff1d(known.ascending(), texts.numbers).max(initial=first - 1)) + 1

@@ -370,12 +370,6 @@ class _StoredVectors(LazyRows):
         return self._index._vectors(self._ids[rows])
 
 
-def copy_array_into_memory(index: RefineIndex) -> None:
-    """Let go of the file that a second stage of vectors may map."""
-    if isinstance(index._refine, np.ndarray):
-        index._refine = np.array(index._refine)
-
-
 def _columns_for(index: SubIndex, x: checks.Rows) -> checks.Rows:
     """The columns that an index holds. FAISS takes no sparse rows."""
     x = x if x.shape[1] == index.d else x[:, : index.d]

@@ -15,7 +15,7 @@ from signfull_faiss._index.handle import IndexHandle
 from signfull_faiss._index.hints import FilePath, ReadableFile, WritableFile
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.multi import MultiVectorIndex
-from signfull_faiss._index.refine import RefineIndex, copy_array_into_memory
+from signfull_faiss._index.refine import RefineIndex
 from signfull_faiss._index.wrappers import Wrapper
 from signfull_faiss._persist import container, index_file
 from signfull_faiss._persist.contents import DTYPES, Snapshot
@@ -159,11 +159,12 @@ def _run_under_locks(locks: list[ReadWriteLock], work: Callable[[], None]) -> No
 
 
 def _copy_into_memory(index: OURS) -> None:
+    """Let go of every file that the index or its parts map."""
     for part in _all_parts(index):
         if isinstance(part, BaseIndex):
             handle_of(part).copy_into_memory()
-        elif isinstance(part, RefineIndex):
-            copy_array_into_memory(part)
+        elif isinstance(part, RefineIndex) and isinstance(part.refine_index, np.ndarray):
+            part._refine = np.array(part.refine_index)
 
 
 def _snapshot_of(part: _Saved) -> Snapshot:
