@@ -108,6 +108,7 @@ def join_listed(
 
 
 def require_no_blank(which: Selection) -> None:
+    """Refuse to delete or update by a filter with an empty part. A search accepts one."""
     if isinstance(which, Condition) and which.has_blank:
         raise ValueError(
             "a part of this filter is empty, so it could match every document; nothing was "
@@ -116,7 +117,16 @@ def require_no_blank(which: Selection) -> None:
 
 
 def negated(condition: Condition) -> Condition:
-    return Condition("NOT", (), (condition,), condition.has_blank)
+    """The opposite of a condition. That of "in an empty list" tests nothing, so it is blank."""
+    has_blank = condition.has_blank or _is_impossible(condition)
+    return Condition("NOT", (), (condition,), has_blank)
+
+
+def _is_impossible(condition: Condition) -> bool:
+    """Whether no document could match, whatever the store holds, as with an OR of no parts."""
+    if condition.sql == "OR":
+        return all(map(_is_impossible, condition.parts))
+    return condition.sql == "AND" and any(map(_is_impossible, condition.parts))
 
 
 def present(field: Field) -> Condition:
@@ -181,7 +191,8 @@ def contains(field: Field, value: object) -> Condition:
 def has_text(field: Field, text: object, fold_case: bool = False) -> Condition:
     if not isinstance(text, str):
         raise TypeError(f"expected text to look for, got {text!r}")
-    return _test_field(field, (fields.TEXT,), f"holds({{}}, ?, {fold_case:d})", text)
+    holds = _test_field(field, (fields.TEXT,), f"holds({{}}, ?, {fold_case:d})", text)
+    return holds._replace(has_blank=not text)  # every text has the empty one in it
 
 
 def extra_among(key: str, values: tuple[str, ...]) -> Condition:

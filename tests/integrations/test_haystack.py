@@ -132,6 +132,8 @@ ONE = {"field": "meta.n", "operator": "==", "value": 1}
         {"operator": "AND", "conditions": {}},
         {"operator": "NOT", "conditions": [ONE | {"conditions": [ONE]}]},
         {"field": "score", "operator": "==", "value": None},
+        {"field": "meta.n", "operator": "not in", "value": []},
+        {"operator": "NOT", "conditions": [{"field": "meta.n", "operator": ">", "value": None}]},
     ],
 )
 def test_nothing_is_changed_by_a_filter_that_is_empty_or_not_understood(filters):

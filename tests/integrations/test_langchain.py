@@ -118,7 +118,18 @@ def test_a_filter_that_is_not_understood_is_an_error(filter, message):
     assert len(store.similarity_search("sky", 9)) == 5
 
 
-@pytest.mark.parametrize("filter", [{}, {"$and": []}, {"$or": [{}]}, {"$not": {"$or": []}}])
+@pytest.mark.parametrize(
+    "filter",
+    [
+        {},
+        {"$and": []},
+        {"$or": [{}]},
+        {"$not": {"$or": []}},
+        {"n": {"$nin": []}},
+        {"$not": {"n": []}},
+        {"$not": {"$or": [{"n": [], "m": 1}, {"m": {"$in": []}}]}},
+    ],
+)
 def test_a_delete_refuses_an_empty_part_and_an_unknown_argument(filter):
     store = SignFullStore.from_texts(TEXTS, Words())
     with pytest.raises(ValueError, match="empty"):
@@ -126,6 +137,16 @@ def test_a_delete_refuses_an_empty_part_and_an_unknown_argument(filter):
     with pytest.raises(TypeError, match="namespace"):
         store.delete(filter={}, namespace="mine")
     assert len(store.similarity_search("sky", 9, filter=filter)) == 5
+
+
+def test_a_delete_refuses_empty_text_and_takes_an_empty_list_that_widens_nothing():
+    store = SignFullStore.from_texts(TEXTS, Words(), [{"n": n, "s": "a"} for n in range(5)])
+    with pytest.raises(ValueError, match="empty"):
+        store.delete(filter={"s": {"$contains": ""}})
+    store.delete(filter={"n": {"$in": []}})
+    assert store.count({"s": {"$contains": ""}}) == 5
+    store.delete(filter={"$not": {"$or": [{"n": []}, {"n": [1, 2]}]}})
+    assert contents(store.get()) == TEXTS[1:3]
 
 
 def test_an_empty_dictionary_is_matched_with_an_operator():

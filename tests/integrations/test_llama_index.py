@@ -176,6 +176,9 @@ def test_every_way_of_copying_keeps_the_contents(on_disk, tmp_path):
     [
         {"filters": MetadataFilters(filters=[MetadataFilters(filters=[])])},
         {"filters": one_filter("words", "all", [])},
+        {"filters": one_filter("n", "nin", [])},
+        {"filters": MetadataFilters(filters=[one_filter("words", "any", [])], condition="not")},
+        {"filters": one_filter("title", "text_match", "")},
         {
             "filters": MetadataFilters.model_construct(
                 filters=one_filter("n", ">", 0).filters, condition="xor"
