@@ -19,7 +19,6 @@ from signfull_faiss._index.new_ids import auto_increments
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.metrics import COSINE, FLT_MAX
 from signfull_faiss._kernels import compiler
-from signfull_faiss._kernels.compiler import compile_missing, every_kernel
 from signfull_faiss._readers import dataset, formats, text
 
 
@@ -181,12 +180,11 @@ def _describe_size(index: BaseIndex) -> str:
 
 def compile_kernels(options: Namespace) -> None:
     """Put every kernel in one folder, which can then be shipped."""
-    wanted = list(
-        dict.fromkeys([compiler.chosen_target(), *(compiler.cpu_tiers() if options.all else ())])
-    )
-    contents, folder = compile_missing(wanted), None
+    others = compiler.cpu_tiers() if options.all else ()
+    wanted = list(dict.fromkeys([compiler.chosen_target(), *others]))
+    contents, folder = compiler.compile_missing(wanted), None
     for target in wanted:
-        names = [compiler.kernel_file_name(kernel, target) for kernel in every_kernel()]
+        names = [compiler.kernel_file_name(kernel, target) for kernel in compiler.every_kernel()]
         for name in names:
             folder = compiler.save_kernel_file(name, contents[name])
             if not folder:

@@ -34,7 +34,7 @@ def main(arguments: list[str] | None = None) -> int:
     return 1
 
 
-def _utf8_argument(argument: str) -> str:
+def _as_utf8(argument: str) -> str:
     """Under an ASCII locale, Python leaves the bytes of other letters undecoded."""
     return argument.encode(errors="surrogateescape").decode(errors="surrogateescape")
 
@@ -72,7 +72,7 @@ def _parser() -> ArgumentParser:
     removing.set_defaults(run=commands.remove)
     add = removing.add_argument
     add("index", type=Path, metavar="INDEX")
-    add("ids", type=_utf8_argument, nargs="*", metavar="ID")
+    add("ids", type=_as_utf8, nargs="*", metavar="ID")
     add("--from", dest="ids_from", type=Path, metavar="FILE", help="more ids, one on each line")
 
     compacting = subparsers.add_parser("compact", help="erase removed vectors from the file")
@@ -102,19 +102,9 @@ def _parser() -> ArgumentParser:
     for add in (building.add_argument, searching.add_argument, comparing.add_argument):
         add("-k", type=int, default=10, help="neighbours for each query (default 10)")
     for add in (command.add_argument for command in (building, adding, searching, comparing)):
-        add(
-            "--column",
-            type=_utf8_argument,
-            metavar="NAME",
-            help="of vectors; or a prefix, or x,y,z",
-        )
+        add("--column", type=_as_utf8, metavar="NAME", help="of vectors; or a prefix, or x,y,z")
     for add in (building.add_argument, adding.add_argument):
-        add(
-            "--id-column",
-            type=_utf8_argument,
-            metavar="NAME",
-            help="by default id, key or the like",
-        )
+        add("--id-column", type=_as_utf8, metavar="NAME", help="by default id, key or the like")
     for command in (comparing, describing):
         command.add_argument("--json", action="store_true", help="print JSON")
     return parser

@@ -414,9 +414,8 @@ def _kth_best_scores(
 def _read_documents(
     connection: Connection, rows: np.ndarray, vectors: bool
 ) -> list[StoredDocument]:
-    return tables.read(
-        connection, rows, tables.read_settings(connection).get("d") if vectors else None
-    )
+    d = tables.read_settings(connection).get("d") if vectors else None
+    return tables.read(connection, rows, d)
 
 
 def _check_k(k: object) -> int:
@@ -427,9 +426,8 @@ def _rank_by_keywords(
     connection: Connection, text: str, k: int, which: Selection | None
 ) -> Ranking:
     allowed = None if which is None else _select_rows(connection, which)
-    return keywords.search(
-        connection, tables.schema_version(connection), text, _check_k(k), allowed
-    )
+    schema = tables.schema_version(connection)
+    return keywords.search(connection, schema, text, _check_k(k), allowed)
 
 
 def _read_hits(

@@ -169,11 +169,9 @@ def ordered(field: Field, order: str, value: object, by_the_clock: bool = False)
     if kind == fields.OTHER:
         raise ValueError(f"expected a number, a date or text after {order}, got {value!r}")
     usual = _test_field(field, _comparable_kinds(kind), f"{{}} {order} ?", plain)
-    return (
-        any_of([usual, _compare_with_huge(field, order, plain)])
-        if kind in fields.NUMBERS
-        else usual
-    )
+    if kind in fields.NUMBERS:
+        return any_of([usual, _compare_with_huge(field, order, plain)])
+    return usual
 
 
 def contains(field: Field, value: object) -> Condition:

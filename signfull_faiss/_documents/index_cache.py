@@ -37,7 +37,7 @@ _KEPT_FILTERS = 64
 _AMONG_NEAR_COPIES = 100  # further rows to score, where the codes cannot tell the nearest apart
 _TUNED = "store_tuned"  # the attachment that has the token of the index's last `tune`
 _FILE = "index.signfull"
-_MARK = "store"  # the attachment that has the token, and the last row that the index has seen
+_MARK = "store"  # the attachment that has the commit's token, and the last row that was seen
 
 
 class TuneCall(NamedTuple):

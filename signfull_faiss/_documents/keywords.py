@@ -6,9 +6,9 @@ documents counts for nothing. We give the IDF a floor of log(1 + N / n) / 4. FTS
 above the floor together, and each of the others alone, so that its score can be scaled up. The same
 scaling gives a term its weight, for which FTS5 has no syntax.
 
-FTS5's own ranking is worse without them. This is nDCG@10 on Cranfield, with the texts and the
-judgements of `bench/studies/relevance.py`. A small store holds only the 100 abstracts that best
-match its query, so it is on one subject, and many of the query's words are in half of them.
+The weights and the floor both improve on FTS5's ranking. This is nDCG@10 on Cranfield, with the
+texts and the judgements of `bench/studies/relevance.py`. A small store holds only the 100 abstracts
+that best match its query, so many of the query's words are in half of its documents.
 
                           all 1,400    small stores
     FTS5 alone              0.341         0.266
@@ -48,7 +48,7 @@ _RUNS = re.compile(r"\d+|\D+")
 _SPELLING = 0.5
 # The weight of a phrase with "a", which may be a label (vitamin a pills) or not (take a pill).
 _DOUBTFUL = 0.25
-# Stop words. They carry little meaning, and ranking every document that contains them is slow.
+# These carry little meaning, and ranking every document that contains them is slow.
 _STOP_WORDS = frozenset(
     "a an and are as at be been but by can do does for from has have how if in into is it its of "  # noqa: SIM905
     "on or that the their then there these they this to was were what when where which who why "

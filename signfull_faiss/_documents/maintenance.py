@@ -102,9 +102,8 @@ class CacheMaintenance:
         def stage(connection: Connection) -> IndexCache | None:
             connection.backup(staged)
             settings = tables.read_settings(connection)
-            return (
-                self._cache_for(connection, settings) if settings["vectors"] > EXACT_ROWS else None
-            )
+            is_small = settings["vectors"] <= EXACT_ROWS
+            return None if is_small else self._cache_for(connection, settings)
 
         with (
             self._busy,
@@ -188,12 +187,12 @@ class CacheMaintenance:
         def recorder(token: int) -> bool:
             return self._database.write(record, token)
 
-        if self._folder and not self._database.read_only and cache.index.ntotal > EXACT_ROWS:
-            commit = partial(index_cache.commit_index, cache.handle, self._folder, recorder, anew)
-            is_saved = self._run_or_drop_cache(commit)
-            cache.unsaved = 0
-            return is_saved
-        return False
+        if not self._folder or self._database.read_only or cache.index.ntotal <= EXACT_ROWS:
+            return False
+        commit = partial(index_cache.commit_index, cache.handle, self._folder, recorder, anew)
+        is_saved = self._run_or_drop_cache(commit)
+        cache.unsaved = 0
+        return is_saved
 
     def _run_or_drop_cache(self, work: Callable[[], T]) -> T:
         """Call `work`, and drop the cache if it raises `ValueError`, as damage does."""

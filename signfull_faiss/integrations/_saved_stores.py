@@ -115,11 +115,8 @@ def read_llama_index(path: Path) -> tuple[list[NodeEntry], np.ndarray, Metric]:
     vectors, metric = _decode_vectors(index)
     entries = [NodeEntry(*entry) for entry in saved.get("entries", ())]
     unknown = range(len(entries), len(vectors))
-    return (
-        entries + [NodeEntry(str(row + saved.get("removed", 0))) for row in unknown],
-        vectors,
-        metric,
-    )
+    entries += [NodeEntry(str(row + saved.get("removed", 0))) for row in unknown]
+    return entries, vectors, metric
 
 
 def _has_index(path: Path) -> bool:

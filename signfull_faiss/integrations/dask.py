@@ -125,9 +125,8 @@ class _BuildTasks:
 
     def submit_warning(self, work: Callable[..., object], *arguments: object) -> Future:
         """Submit a task whose warnings are for the user. Get its result with `results`."""
-        return self.submit(
-            update_wrapper(partial(_run_collecting_warnings, work), work), *arguments
-        )
+        collecting = update_wrapper(partial(_run_collecting_warnings, work), work)
+        return self.submit(collecting, *arguments)
 
     def results(self, futures: list[Future]) -> list[Any]:
         """Gather results. The tasks are alike, so only the first with new warnings gives them."""
@@ -241,12 +240,8 @@ def _fill_shards(build: _BuildTasks, job: Job, parts: list[Part], ids: np.ndarra
     build.client.gather(build.map(building.find_neighbours, parts, job))
     own_ids = (None if ids is None else ids[part.first_row :][: part.rows] for part in parts)
     pairs = zip(parts, own_ids, strict=True)
-    build.results(
-        [
-            build.submit_warning(building.fill_shard, part, job, trainings, own)
-            for part, own in pairs
-        ]
-    )
+    fill = partial(build.submit_warning, building.fill_shard)
+    build.results([fill(part, job, trainings, own) for part, own in pairs])
 
 
 def _submit_on_shard(
@@ -312,6 +307,6 @@ def _semaphore(worker: Worker, kind: str, at_once: int) -> threading.Semaphore:
 def _run_within_limit(worker: Worker, work: Callable[[], T]) -> T:
     """Dask counts the pages of mapped files as a worker's memory, so we release them in time."""
     limit, resident = worker.memory_manager.memory_limit, worker.monitor.get_process_memory
-    return (
-        run_with_memory_limit(work, lambda: resident() > _RELEASE_AT * limit) if limit else work()
-    )
+    if not limit:
+        return work()
+    return run_with_memory_limit(work, lambda: resident() > _RELEASE_AT * limit)

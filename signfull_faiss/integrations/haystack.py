@@ -109,9 +109,8 @@ class SignFullDocumentStore(MaintenanceMixin):
         return self._documents.count(_optional_condition(filters))
 
     def filter_documents(self, filters: Filters = None) -> list[Document]:
-        return list(
-            map(_to_document, self._documents.get(_optional_condition(filters), vectors=True))
-        )
+        found = self._documents.get(_optional_condition(filters), vectors=True)
+        return list(map(_to_document, found))
 
     def write_documents(
         self, documents: list[Document], policy: DuplicatePolicy = DuplicatePolicy.NONE
@@ -142,11 +141,8 @@ class SignFullDocumentStore(MaintenanceMixin):
 
     def get(self, filter: Filters = None, limit: int | None = None, offset: int = 0) -> Documents:
         """A page of the documents that pass a filter, in the order in which they were written."""
-        return list(
-            map(
-                _to_document, self._documents.get(_optional_condition(filter), False, limit, offset)
-            )
-        )
+        found = self._documents.get(_optional_condition(filter), limit=limit, offset=offset)
+        return list(map(_to_document, found))
 
     def count(self, filter: Filters = None) -> int:
         return self.count_documents_by_filter(filter)
@@ -332,6 +328,7 @@ def _search_condition(policy: FilterPolicy, own: Filters, given: Filters) -> Con
 
 
 def _change_condition(filters: Filters) -> Condition:
+    """The condition for a delete or an update, which refuses a filter with an empty part."""
     parsed = _optional_condition(filters)
     if not filters or parsed.has_blank:
         raise FilterError(
@@ -360,9 +357,8 @@ def _parse_filter(filters: object) -> Condition:
         raise FilterError(f"expected AND, OR or NOT over conditions, got {operator!r}")
     if not isinstance(filters["conditions"], list | tuple):
         raise FilterError(f"expected a list of conditions, got {filters['conditions']!r}")
-    joined = join_listed(
-        map(_parse_filter, filters["conditions"]), any_of if operator == "OR" else all_of
-    )
+    join = any_of if operator == "OR" else all_of
+    joined = join_listed(map(_parse_filter, filters["conditions"]), join)
     return negated(joined) if operator == "NOT" else joined
 
 

@@ -170,9 +170,8 @@ class SignFullStore(MaintenanceMixin, VectorStore):
         self, filter: Filter = None, limit: int | None = None, offset: int = 0
     ) -> list[Document]:
         """A page of the documents that pass a filter, in the order in which they were written."""
-        return list(
-            map(_to_document, self._documents.get(_selection(filter), False, limit, offset))
-        )
+        found = self._documents.get(_selection(filter), limit=limit, offset=offset)
+        return list(map(_to_document, found))
 
     def count(self, filter: Filter = None) -> int:
         return self._documents.count(_selection(filter))
@@ -342,13 +341,13 @@ def _refuse_unknown(action: str, arguments: dict[str, object]) -> None:
         checks.no_others(action, {name: arguments[name] for name in arguments.keys() - _HINTS})
 
 
+def _to_document(stored: StoredDocument) -> Document:
+    return Document(stored.text or "", id=stored.id, metadata=stored.metadata)
+
+
 def _search_selection(filter: Filter) -> Selection | None:
     """The documents that a filter allows, or None if a search need not test any."""
     return None if filter in (None, {}) else _selection(filter)
-
-
-def _to_document(stored: StoredDocument) -> Document:
-    return Document(stored.text or "", id=stored.id, metadata=stored.metadata)
 
 
 def _selection(filter: Filter) -> Selection:

@@ -69,7 +69,8 @@ _NEEDS = {
     "sparse": ["query_str"],
 }
 _MMR_FETCH = 4  # candidates for each result
-_SUFFIX, _NOTE = ".signfull", "persisted-as"
+_SUFFIX = ".signfull"  # of a persisted store's folder
+_NOTE = "persisted-as"  # the file in that folder that has the name it belongs to
 
 
 class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
@@ -163,7 +164,8 @@ class SignFullStore(BasePydanticVectorStore, MaintenanceMixin):
         "a.json" gives the folder a.signfull, and any other name gets .signfull added. A store with
         a `path` is already on disk.
         """
-        _require_local(fs)
+        if fs is not None and not getattr(fs, "local_file", False):
+            raise NotImplementedError(f"expected the local file system, got {fs!r}")
         is_own = Path(persist_path).absolute() == self._opened_from
         self._documents.copy_to(self.path if is_own and self.path else _claim_folder(persist_path))
 
@@ -387,9 +389,8 @@ def _selection(
 def _parse_filter(filter: object) -> Condition:
     if isinstance(filter, MetadataFilter):
         operator = getattr(filter.operator, "value", filter.operator)
-        return _parse_comparison(
-            conditions.Field(filter.key), operator, fields.plain_value(filter.value)
-        )
+        value = fields.plain_value(filter.value)
+        return _parse_comparison(conditions.Field(filter.key), operator, value)
     if not isinstance(filter, MetadataFilters):
         raise TypeError(f"expected MetadataFilters, got {filter!r}")
     if filter.condition not in (None, "and", "or", "not"):
@@ -408,9 +409,8 @@ def _parse_comparison(field: conditions.Field, operator: str, value: object) -> 
         case "any":
             return any_of(_has_member(field, member) for member in values)
         case "all":
-            return all_of(
-                [conditions.present(field), join_listed(_has_member(field, one) for one in values)]
-            )
+            has_each = join_listed(_has_member(field, member) for member in values)
+            return all_of([conditions.present(field), has_each])
         case "contains":
             return conditions.contains(field, value)
         case "text_match" | "text_match_insensitive":
@@ -429,7 +429,7 @@ def _has_member(field: conditions.Field, member: object) -> Condition:
 def _claim_folder(persist_path: str) -> Path:
     path = Path(persist_path)
     folder = _folder_for(path)
-    if not _is_for(folder, path):
+    if not _belongs_to(folder, path):
         raise FileExistsError(
             f"{folder} holds the store that was persisted as {_persisted_name(folder)!r}; "
             "choose another name"
@@ -443,14 +443,9 @@ def _claim_folder(persist_path: str) -> Path:
 def _find_folder(persist_path: str) -> Path:
     path = Path(persist_path)
     for folder in (_folder_for(path), path.with_suffix(_SUFFIX)):  # earlier releases cut any suffix
-        if folder.is_dir() and _is_for(folder, path):
+        if folder.is_dir() and _belongs_to(folder, path):
             return folder
     raise FileNotFoundError(f"no store was persisted at {persist_path}")
-
-
-def _require_local(fs: AbstractFileSystem | None) -> None:
-    if fs is not None and not getattr(fs, "local_file", False):
-        raise NotImplementedError(f"expected the local file system, got {fs!r}")
 
 
 def _folder_for(path: Path) -> Path:
@@ -459,7 +454,7 @@ def _folder_for(path: Path) -> Path:
     return path.with_name(path.name + _SUFFIX)
 
 
-def _is_for(folder: Path, path: Path) -> bool:
+def _belongs_to(folder: Path, path: Path) -> bool:
     return folder == path or _persisted_name(folder) in (None, path.name)
 
 

@@ -145,6 +145,7 @@ class SignFullIndex(Base):
         def write() -> None:
             old = self._current()
             if d and (not old or (old.d != d and not old.ntotal)):
+                # The file's own recall, since `old` has this object's settings.
                 recall = read_index(self.path).recall if old else self._recall
                 index = MultiVectorIndex(d, recall, "ip")
                 change(index)
@@ -197,8 +198,7 @@ class SignFullIndex(Base):
 
 
 def _has_codes(index: MultiVectorIndex) -> bool:
-    state = handle_of(index).state
-    return not state.is_exact
+    return not handle_of(index).state.is_exact
 
 
 def _list_ids(ids: Ids) -> list[str]:
