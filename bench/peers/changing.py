@@ -8,15 +8,18 @@ import math
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import faiss
 import numpy as np
-import pyarrow as pa
 
 import signfull_faiss as sf
 from signfull_faiss._cli.contenders import Contender, Search
 from signfull_faiss._runtime.arrays import recall
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from lancedb.table import Table
 
 _FEWEST_FOR_LISTS = 5000
 
@@ -122,6 +125,7 @@ class LanceRabitq(ChangingContender):
 
     def __init__(self, d: int, folder: Path) -> None:
         import lancedb
+        import pyarrow as pa
 
         self._folder, self._has_index = folder, False
         schema = pa.schema([("id", pa.int64()), ("vector", pa.list_(pa.float32(), d))])
@@ -146,11 +150,13 @@ class LanceRabitq(ChangingContender):
         return sum(path.stat().st_size for path in self._folder.rglob("*") if path.is_file())
 
 
-def arrow_table(x: np.ndarray, ids: np.ndarray) -> pa.Table:
+def arrow_table(x: np.ndarray, ids: np.ndarray) -> "pa.Table":
+    import pyarrow as pa
+
     return pa.table({"id": ids, "vector": pa.FixedSizeListArray.from_arrays(x.ravel(), x.shape[1])})
 
 
-def lance_search(table: Any, xq: np.ndarray, k: int, nprobe: int, refine: int) -> np.ndarray:
+def lance_search(table: "Table", xq: np.ndarray, k: int, nprobe: int, refine: int) -> np.ndarray:
     found = np.full((len(xq), k), -1)
     for own, query in zip(found, xq, strict=True):
         asked = table.search(query).nprobes(nprobe).refine_factor(refine).limit(k)

@@ -218,11 +218,12 @@ def _quickest(
     tried = []
     for factor in peer.factors:
         nprobe, reached = 8, 0.0
-        while nprobe <= 512:
+        while True:
             last, reached = reached, recall(peer.searcher(10, nprobe, factor)(xq), truth)
-            if reached >= target or reached - last < 0.002:
+            wider = math.ceil(nprobe * (2 if reached < target - 0.03 else 1.3))
+            if reached >= target or reached - last < 0.002 or wider > 512:
                 break
-            nprobe = math.ceil(nprobe * (2 if reached < target - 0.03 else 1.3))
+            nprobe = wider
         with threads(1):
             taken = seconds(partial(_search_peer, peer, xq[:_TIMED_QUERIES, None], nprobe, factor))
         tried.append((max(target - reached, 0), taken, reached, nprobe, factor))

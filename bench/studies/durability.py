@@ -30,6 +30,7 @@ def run(*parts: str) -> Tables:
 
 def _index() -> dict:
     """After each crash, the file must equal to the byte an index that took the same changes."""
+    datasets.CACHE.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=datasets.CACHE) as folder:
         ledger = crashes.Ledger(Path(folder, "index"))
         torn = crashes.assert_survives_every_cut(ledger, commits=5)

@@ -10,7 +10,7 @@ import faiss
 import numpy as np
 
 from bench.data.datasets import unit_set
-from bench.measure import Tables, race, threads
+from bench.measure import Tables, call_each, race, threads
 from bench.peers import in_memory
 from bench.peers.in_memory import SweptContender, Variant
 from signfull_faiss._cli.compare import seconds
@@ -31,9 +31,7 @@ class Point(NamedTuple):
     recall: float
 
     def search_singly(self, queries: Sequence[np.ndarray]) -> None:
-        search = self.contender.searcher(self.k, self.effort, self.variant, 1)
-        for query in queries:
-            search(query)
+        call_each(self.contender.searcher(self.k, self.effort, self.variant, 1), queries)
 
     def search_batch(self, xq: np.ndarray) -> None:
         self.contender.searcher(self.k, self.effort, self.variant, faiss.omp_get_max_threads())(xq)
@@ -58,17 +56,20 @@ def _compete(
     xb: np.ndarray,
     xq: np.ndarray,
     truth: np.ndarray,
-    targets: dict,
-    given: Point | None = None,
+    targets: dict[int, Sequence[float]],
+    given: Point,
 ) -> list[dict]:
-    """A `given` point runs as it is, in place of its contender's best for that target."""
+    """Race each contender's fastest setting for each k and target.
+
+    The `given` point runs as it is, in place of its contender's fastest for that target.
+    """
     sizes = {contender.name: contender.prepare(data, xb) / len(xb) for contender in field}
     queries, some = [query[None] for query in xq], {}
     for contender, k in itertools.product(field, targets):
         found = list(_sweep(contender, xq, truth[:, :k], targets[k]))
         for target in {point.target for point in found}:
             point = _fastest((p for p in found if p.target == target), xq)
-            point = given if given and given[:3] == point[:3] else point
+            point = given if given[:3] == point[:3] else point
             taken = seconds(partial(point.search_singly, queries[:_QUICK]))
             some[point] = int(np.clip(_TURN * _QUICK / taken, _QUICK, len(xq)))
     points = list(some)

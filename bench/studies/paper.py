@@ -154,7 +154,7 @@ def _curve(
     # An index takes whole bytes of signs, so the estimator is applied to its first k projections.
     encoder = handle_of(index).state.codec.encoder
     stored, asked = (encoder.project_wide(x.astype(np.float32))[0][:, :k] for x in (xb, xq))
-    estimate = getattr(sf.estimators, estimator)
+    estimate = getattr(estimators, estimator)
     scores = np.stack([estimate(stored, y) for y in asked])
     hits = np.take_along_axis(relevant, np.argsort(-scores, axis=1, kind="stable"), axis=1)
     found, total = hits.cumsum(axis=1), relevant.sum(axis=1, keepdims=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 import signfull_faiss as sf
 from bench.data import question_sets
+from bench.data.datasets import unit_rows
 from bench.measure import Tables, race, search_singly, threads
 
 _PER_CALL, _K = (0.8, 0.9, 0.97), 10
@@ -19,7 +20,7 @@ def run(*names: str) -> Tables:
     """The part `costs` is the only one that is timed."""
     for name in names or (*question_sets.SETS, "costs"):
         xb, kinds = question_sets.load("minilm" if name == "costs" else name)
-        xb, kinds = _unit(xb), {kind: _unit(x) for kind, x in kinds.items()}
+        xb, kinds = unit_rows(xb), {kind: unit_rows(x) for kind, x in kinds.items()}
         usual = sf.build_index(xb)
         if name == "costs":
             yield "questions, cost of a query", list(_query_costs(usual, kinds))
@@ -133,7 +134,3 @@ def _recall(scores: np.ndarray, results: tuple[np.ndarray, ...]) -> float:
     threshold = np.partition(scores, -k, axis=1)[:, -k, None]
     good = (np.take_along_axis(scores, found, axis=1) >= threshold - 1e-7) & (found >= 0)
     return round(float(good.mean()), 3)
-
-
-def _unit(x: np.ndarray) -> np.ndarray:
-    return np.float32(x / np.linalg.norm(x, axis=1, keepdims=True))

@@ -14,9 +14,8 @@ from langchain_core.embeddings import Embeddings
 from langchain_core.vectorstores import VectorStore
 
 import signfull_faiss as sf
-from bench import measure
 from bench.data import datasets
-from bench.measure import Tables, race, threads
+from bench.measure import Tables, new_process, race, threads
 from signfull_faiss._cli.compare import seconds
 from signfull_faiss._runtime.arrays import recall, slices
 from signfull_faiss.integrations.langchain import SignFullStore
@@ -45,7 +44,7 @@ def run(*names: str) -> Tables:
     with tempfile.TemporaryDirectory() as folder:
         for name in 2 * (names or _STORES):  # in turns, and the quicker fill of each counts
             shutil.rmtree(Path(folder, name), ignore_errors=True)
-            with measure.new_process() as submit:
+            with new_process() as submit:
                 row = {"store": name} | submit(_fill, name, Path(folder, name)).result()
             print(row, flush=True)
             rows[name] = min(row, rows.get(name, row), key=lambda one: one["fill, s"])

@@ -43,9 +43,8 @@ def _figures(index: sf.SignFullIndex, xq: np.ndarray, exact: np.ndarray) -> dict
     """A row counts if its exact score is as good as the true k-th, so ties do no harm."""
     found, tuning = index.search(xq, _K)[1], index.tuning
     threshold = np.partition(exact, -_K, axis=1)[:, -_K, None]
-    good = (np.take_along_axis(exact, found, axis=1) >= threshold - 1e-12 * np.abs(threshold)) & (
-        found >= 0
-    )
+    threshold -= 1e-12 * np.abs(threshold)
+    good = (np.take_along_axis(exact, found, axis=1) >= threshold) & (found >= 0)
     figures = good.mean(), index.measure(xq)["recall"], tuning["recall"], *tuning["interval"]
     names = "true", "measure", "tuning", "low", "high"
     row = dict(zip(names, np.round(figures, 4).tolist(), strict=True))
