@@ -1,5 +1,6 @@
-"""The data sets. A study prepares what it needs, the first time, and caches it.
+"""The data sets, which are prepared once and cached. Each module names the sources that it needs.
 
-To prepare some beforehand, run `python -m bench.data.datasets [NAME ...]`, and likewise for
-`question_sets` and `token_sets`.
+Prepare them in an environment of their own, with the extra `bench-data`. Its models need an older
+`tokenizers` than the extra `bench` does. Run `python -m bench.data.datasets [NAME ...]`, and
+likewise `question_sets` and `token_sets`.
 """
