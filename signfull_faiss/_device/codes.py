@@ -94,7 +94,7 @@ class TokenModel:
 
 
 class Descent(NamedTuple):
-    """What choosing learned signs takes; see `sweeps.Tables`."""
+    """What choosing learned signs takes; see `learned.SweepTables`."""
 
     start: Array | np.ndarray  # (padded nbits, d), as is the next
     targets: Array | np.ndarray

@@ -159,7 +159,7 @@ def _choose_learned_signs(
 def _encode_refinement(
     directions: Array, radius: Array, rebuilt: Array, width: int
 ) -> tuple[Array, ...]:
-    """The levels and the two factors, as in `refinement.encode`, and the residuals they give."""
+    """The levels and the two factors, as on a CPU, and the residuals that they give."""
     d, top = directions.shape[1], 2**width - 1
     scale = _dots(directions, rebuilt) / jnp.maximum(_dots(rebuilt, rebuilt), 1e-30)
     left, length = polar(directions - scale[:, None] * rebuilt)

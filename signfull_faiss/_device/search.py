@@ -162,7 +162,7 @@ def _search_shard(
 
 
 def _page_count(codes: PagedCodes, nprobe: int | None) -> int:
-    """The most pages that a query"""
+    """The most pages that a query scans."""
     if nprobe and codes.lists:
         return max(codes.lists.most_pages(nprobe), 1)
     return codes.shards.lists.shape[-1]

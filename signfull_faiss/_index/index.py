@@ -17,8 +17,8 @@ from signfull_faiss._hamming.kind import HammingState
 from signfull_faiss._index.base import BaseIndex, index_of
 from signfull_faiss._index.handle import IndexHandle
 from signfull_faiss._index.hints import IdFilter, IdsLike, Params, RangeResults, VectorsLike
+from signfull_faiss._index.results import assign, deliver_results
 from signfull_faiss._inputs import checks, identifiers
-from signfull_faiss._inputs.conversion import assign, deliver_results
 from signfull_faiss._ivf.kind import IvfState, is_fastscan
 from signfull_faiss._persist.contents import Snapshot
 from signfull_faiss._persist.snapshot import restore_state

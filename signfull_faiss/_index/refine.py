@@ -19,8 +19,9 @@ from signfull_faiss._index.base import handle_of
 from signfull_faiss._index.hints import IdFilter, IdsLike, Params, VectorsLike
 from signfull_faiss._index.index import SignFullIndex
 from signfull_faiss._index.nested import SubIndex
+from signfull_faiss._index.results import assign, deliver_results
 from signfull_faiss._inputs import checks, identifiers
-from signfull_faiss._inputs.conversion import assign, deliver_results, dense
+from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.lazy_rows import LazyRows
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._runtime.arrays import Arrays, best_first, drop_repeats

@@ -13,8 +13,9 @@ from signfull_faiss._index.base import BaseIndex, handle_of
 from signfull_faiss._index.hints import IdFilter, IdsLike, Params, RangeResults, VectorsLike
 from signfull_faiss._index.nested import SubIndex, WrapperSubset, has_target, is_ours
 from signfull_faiss._index.new_ids import new_ids
+from signfull_faiss._index.results import assign, deliver_results
 from signfull_faiss._inputs import checks, identifiers
-from signfull_faiss._inputs.conversion import assign, deliver_results, dense
+from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.lock import ReadWriteLock
 

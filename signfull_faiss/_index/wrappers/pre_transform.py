@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from signfull_faiss._core.engine import Results
 from signfull_faiss._index.hints import IdFilter, IdsLike, Params, RangeResults, VectorsLike
 from signfull_faiss._index.nested import SubIndex, inner_params, search_part
+from signfull_faiss._index.results import deliver_results
 from signfull_faiss._index.wrappers.base import OverOneIndex, export_part
-from signfull_faiss._inputs.conversion import deliver_results
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._runtime.threads import limit_openmp
 

@@ -10,9 +10,9 @@ from signfull_faiss._core.engine import Results
 from signfull_faiss._index.hints import IdFilter, Params, RangeResults, VectorsLike
 from signfull_faiss._index.nested import SubIndex, default_params, inner_params, with_selector
 from signfull_faiss._index.refine import RefineIndex
+from signfull_faiss._index.results import deliver_results
 from signfull_faiss._index.wrappers.base import Wrapper, export_part
 from signfull_faiss._inputs import checks
-from signfull_faiss._inputs.conversion import deliver_results
 from signfull_faiss._runtime.arrays import Arrays
 from signfull_faiss._storage.ids import selector_of
 
