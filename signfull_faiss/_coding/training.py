@@ -81,7 +81,7 @@ def train_codec(codec: Codec, x: checks.Rows) -> Codec:
 
 
 def with_other_lists(codec: Codec, x: checks.Rows) -> Codec:
-    """Train only the lists, as `train_codec` would, for a codec that has its mean and encoder."""
+    """Train only the lists, for a codec that has its mean and encoder. `x` is overwritten."""
     x = _drop_copies_and_outliers(dense(x), codec)
     x -= codec.mean
     return _with_lists(codec, _fit_centroids(codec, x), x)

@@ -59,7 +59,7 @@ class IvfState(CodedState):
         return super().load_rows(arrays, count, version)
 
     def shown_options(self) -> dict[str, Any]:
-        """The name of the store counts retired centroids too, so it is not shown as it is."""
+        """The store is shown with its count of lists. Its own name counts retired ones too."""
         store = {"store": f"IVF{self.nlist},FastScan"} if self.nlist else {}
         return super().shown_options() | store
 

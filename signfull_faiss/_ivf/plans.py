@@ -86,11 +86,8 @@ def widening_rounds(scope: Scope, k: int, margin: float) -> np.ndarray:
 def rounds_for_rule(scope: Scope, k: int, rule: Rule, misses: float) -> Rounds:
     if not rule.weights:
         return one_round(scope.lists)
-    each, weights = (
-        widening_rounds(scope, k, rule.margin(misses)),
-        np.array(rule.weights, np.float32),
-    )
-    limit = rule.limit(misses)
+    each = widening_rounds(scope, k, rule.margin(misses))
+    weights, limit = np.array(rule.weights, np.float32), rule.limit(misses)
     return Rounds(each, weights, limit, rule.spread, rule.easy, rule.pace, NO_ROUNDS.log)
 
 
@@ -112,14 +109,13 @@ def plan_with_candidates(scope: Scope, k: int, rounds: Rounds, candidates: int) 
     count = min(max(candidates, k), stored.size) or 1
     beam = max(k, LEAST_BEAM) if len(rounds.each) > 1 else k
     if not _follows_edges(scope, rounds):
-        return _plan_with_room(
-            scope, rounds, count * stored.copies, count * stored.copies, beam, False
-        )
+        slots = count * stored.copies
+        return _plan_with_room(scope, rounds, slots, slots, beam, grows=False)
     beam, each = min(max(k, LEAST_BEAM), count), rounds.each.copy()
     each["slack"], each["margin"] = _slack_for(count, beam), _FIXED_MARGIN
     seeds = beam * stored.copies
     slots = max(round(count * _RUNNERS_UP) * stored.copies, seeds + 1)
-    return _plan_with_room(scope, rounds._replace(each=each), slots, seeds, beam, False)
+    return _plan_with_room(scope, rounds._replace(each=each), slots, seeds, beam, grows=False)
 
 
 def adaptive_plan(scope: Scope, k: int, rounds: Rounds, usual: float = 0, least: int = 0) -> Plan:
@@ -136,9 +132,8 @@ def adaptive_plan(scope: Scope, k: int, rounds: Rounds, usual: float = 0, least:
         each["slack"] = np.maximum(each["slack"], _slack_for(least, beam))
     seeds = min(max(beam, least), stored.size + 1) * stored.copies
     slots = min(round(max(_SLOTS_A_RESULT, usual) * beam), stored.size) * stored.copies
-    return _plan_with_room(
-        scope, rounds._replace(each=each), max(slots, 2 * seeds), seeds, beam, True
-    )
+    slots = max(slots, 2 * seeds)
+    return _plan_with_room(scope, rounds._replace(each=each), slots, seeds, beam, grows=True)
 
 
 def _follows_edges(scope: Scope, rounds: Rounds) -> bool:

@@ -46,7 +46,7 @@ def counted_share(k: int, depth: int) -> float:
 
 
 class BestChunks:
-    """It has an engine's `search` and `rerank`, and scores a document by MaxSim over its chunks."""
+    """A `Searcher` in front of an engine. It scores a document by MaxSim over its chunks."""
 
     def __init__(self, engine: Engine, documents: int) -> None:
         self._engine, self._metric, self._rows = engine, engine.metric, len(engine.table)

@@ -18,10 +18,8 @@ from signfull_faiss._core.settings import (
     MaintenanceState,
     Recall,
     Rule,
-    Target,
 )
 from signfull_faiss._core.state import State, Step, Write, compact_if_wasteful
-from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._multi.chunks import ExactChunks, single_vectors
 from signfull_faiss._multi.codec import (
@@ -41,7 +39,7 @@ from signfull_faiss._runtime.threads import cached_property
 from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
 from signfull_faiss._tuning import fitting, measuring
-from signfull_faiss._tuning.kind import saved_target
+from signfull_faiss._tuning.kind import KeepsVectors
 
 # The index keeps the vectors, and searches exactly, until it has so many of both.
 TRAINING_TOKENS, _TRAINING_DOCUMENTS = 50_000, 100
@@ -96,16 +94,8 @@ class TokenRows(Documents):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ExactTokens(TokenRows):
-    is_exact: ClassVar[bool] = True
-
-    @classmethod
-    def empty(cls, d: int, target: Target) -> Self:
-        return cls.start(TokenStore(d), target)
-
-    @classmethod
-    def load(cls, facts: dict[str, Any], arrays: Arrays) -> Self:
-        return cls.empty(checks.integer("d", facts["d"], 1, checks.MAX_D), saved_target(facts))
+class ExactTokens(TokenRows, KeepsVectors):
+    new_store = TokenStore
 
     @cached_property
     def engine(self) -> ExactTokenEngine:

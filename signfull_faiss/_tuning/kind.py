@@ -11,7 +11,7 @@ Maintenance keeps it at its target recall as vectors come and go:
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -70,18 +70,6 @@ class SelfTuning(State):
         "document store needs neither, since it reranks more by itself"
     )
 
-    @classmethod
-    def start(cls, store: Store, target: Target) -> Self:
-        """An index of an empty store that keeps the vectors themselves."""
-        report = target.report(Recall(1.0, 0.0), target.k, 0)
-        return cls(
-            metric=checks.metric(target.metric),
-            table=Table(store),
-            settings=Settings(usual=UsualSearch(1, target.k), usual_k=target.k),
-            target=target,
-            maintenance=MaintenanceState(report, measured_lists=1),
-        )
-
     def untrained(self) -> "SelfTuning":
         """The empty index that this one started as."""
         return ExactState.empty(self.d, self.target)
@@ -134,20 +122,35 @@ class SelfTuning(State):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ExactState(SelfTuning):
-    """It keeps the vectors, while they are too few to train on or no codes would serve."""
-
-    table: Table[FlatStore]
+class KeepsVectors(SelfTuning):
+    """What the exact kinds share. They have no training, so a width and a target make one."""
 
     is_exact: ClassVar[bool] = True
+    new_store: ClassVar[Callable[[int], Store]]  # an empty one, for vectors of this width
 
     @classmethod
     def empty(cls, d: int, target: Target) -> Self:
-        return cls.start(FlatStore(d), target)
+        report = target.report(Recall(1.0, 0.0), target.k, 0)
+        return cls(
+            metric=checks.metric(target.metric),
+            table=Table(cls.new_store(d)),
+            settings=Settings(usual=UsualSearch(1, target.k), usual_k=target.k),
+            target=target,
+            maintenance=MaintenanceState(report, measured_lists=1),
+        )
 
     @classmethod
     def load(cls, facts: dict[str, Any], arrays: Arrays) -> Self:
         return cls.empty(checks.integer("d", facts["d"], 1, checks.MAX_D), saved_target(facts))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ExactState(KeepsVectors):
+    """It keeps the vectors, while they are too few to train on or no codes would serve."""
+
+    table: Table[FlatStore]
+
+    new_store = FlatStore
 
     def to_faiss(self) -> faiss.Index:
         return export_vectors(self)

@@ -145,12 +145,8 @@ def test_a_query_that_runs_out_of_room_gets_the_same_results(index):
     plan = engine.plan(10, SearchOptions())
     cramped = plan.asking(slots=plan.request.seeds + 1)
     expected = PreparedSearch(engine.codec, cramped, 10).search(UNLIKE)
-    assert_same(
-        PreparedSearch(engine.codec, cramped._replace(room=3 * cramped.request.slots), 10).search(
-            UNLIKE
-        ),
-        expected,
-    )
+    with_less_room = cramped._replace(room=3 * cramped.request.slots)
+    assert_same(PreparedSearch(engine.codec, with_less_room, 10).search(UNLIKE), expected)
     assert reached(expected, UNLIKE) > 0.95 - CHANCE
 
 
