@@ -264,12 +264,13 @@ class State(ABC):
     ) -> Self:
         """Add a batch of coded rows, and give tombstones to the distinct live rows `dropped`."""
         table = self.table
-        count = table.store.count_of(batch) if batch else 0
         shifts_positions = table.ids.fixed is None and ids is None
         positions = table.ids.of(dropped) if shifts_positions else NO_ROWS
+        changed = table.apply_change(batch, ids, dropped, edits)
+        added = changed.ids.stored - table.ids.stored
         return replace(
-            self.with_maintenance(changes=self.maintenance.changes + count + len(dropped)),
-            table=table.apply_change(batch, ids, dropped, edits),
+            self.with_maintenance(changes=self.maintenance.changes + added + len(dropped)),
+            table=changed,
             renumbering=self.renumbering.after_removing(positions, len(table) - len(dropped)),
         )
 
@@ -282,9 +283,8 @@ class State(ABC):
         names = "d", "nbits", "metric", "encoder", "seed", "center", "refine", "spill"
         return {name: str(self.describe()[name]) for name in names}
 
-    def merge(self, edits: Edits, write: Write, source: "State") -> Self:
-        """Add the coded rows of another index, which has no tombstones."""
-        batch = source.table.store.take(np.arange(write.added), self.allocator)
+    def merge(self, edits: Edits, write: Write, batch: Arrays, source: "State") -> Self:
+        """Add a batch that holds all the coded rows of another index."""
         return self.apply_batch(edits, batch, write.ids)
 
     def clear(self) -> "State":
@@ -308,7 +308,10 @@ class State(ABC):
 
     def maintenance_steps(self) -> Sequence[Step]:
         """The steps that follow each write, in order."""
-        return [compact_if_wasteful]
+        return [State.compact_if_wasteful]
+
+    def compact_if_wasteful(self, edits: Edits, write: Write) -> Self:
+        return self.compact() if self.table.is_wasteful else self
 
     def compact(self) -> Self:
         """Copy the live rows to a new store, which has no tombstones."""
@@ -402,10 +405,6 @@ class State(ABC):
 
     def with_attachments(self, attachments: Mapping[str, Growable]) -> Self:
         return replace(self, attachments={**self.attachments, **attachments})
-
-
-def compact_if_wasteful(state: State, edits: Edits, write: Write) -> State:
-    return state.compact() if state.table.is_wasteful else state
 
 
 def require_same(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> None:

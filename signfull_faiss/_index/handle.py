@@ -137,11 +137,16 @@ class IndexHandle:
         ids = merged_ids(state, source, add_id)
         if not count:
             return
+        batch = source.table.store.take(np.arange(count), state.allocator)
         if source.is_exact:
-            return self.add(source.engine.decode(source.table.store.take(np.arange(count))), ids)
+            return self.add(source.engine.decode(batch), ids)
         new = new_ids(state, ids, count)
         write = Write(added=count, ids=new.numbers)
-        self._write(write, lambda state, edits: new.apply_to(state).merge(edits, write, source))
+
+        def merge(state: State, edits: Edits) -> State:
+            return new.apply_to(state).merge(edits, write, batch, source)
+
+        self._write(write, merge)
 
     def _write(self, write: Write, change: Callable[[State, Edits], State]) -> None:
         """Take the steps of a change to the rows.

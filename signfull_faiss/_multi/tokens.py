@@ -19,7 +19,7 @@ from signfull_faiss._core.settings import (
     Recall,
     Rule,
 )
-from signfull_faiss._core.state import State, Step, Write, compact_if_wasteful
+from signfull_faiss._core.state import State, Step, Write
 from signfull_faiss._inputs.vector_sets import VectorSets
 from signfull_faiss._multi.chunks import ExactChunks, single_vectors
 from signfull_faiss._multi.codec import (
@@ -214,7 +214,7 @@ class CodedTokens(TokenRows):
         return replace(self, codec=codec, table=table)
 
     def maintenance_steps(self) -> Sequence[Step]:
-        return [compact_if_wasteful, CodedTokens._measure_again]
+        return [CodedTokens.compact_if_wasteful, CodedTokens._measure_again]
 
     def fit_rule(self) -> Self:
         engine, k, rng = self.engine, self.target.k, self.new_rng()

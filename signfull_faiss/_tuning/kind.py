@@ -30,7 +30,7 @@ from signfull_faiss._core.settings import (
     Target,
     UsualSearch,
 )
-from signfull_faiss._core.state import Source, State, Step, Write, compact_if_wasteful, require_same
+from signfull_faiss._core.state import Source, State, Step, Write, require_same
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.lazy_rows import JoinedRows
 from signfull_faiss._ivf import graph
@@ -232,17 +232,16 @@ class TunedState(SelfTuning, IvfState):
         else:
             require_same(self.identity(self.can_move_rows), source.identity(self.can_move_rows))
 
-    def merge(self, edits: Edits, write: Write, source: State) -> Self:
+    def merge(self, edits: Edits, write: Write, batch: Arrays, source: State) -> Self:
         if not (self.can_move_rows and isinstance(source, IvfState)):
-            return super().merge(edits, write, source)
-        batch = source.table.store.take(np.arange(write.added), self.allocator)
+            return super().merge(edits, write, batch, source)
         state, batch = rebalancing.adopt_records(self, edits, source.codec, batch)
         return state.apply_batch(edits, batch, write.ids)
 
     def maintenance_steps(self) -> Sequence[Step]:
         return [
             TunedState._rebalance_after,
-            compact_if_wasteful,
+            TunedState.compact_if_wasteful,
             TunedState._add_missing_edges,
             TunedState._renew_tree,
             TunedState._measure_again,
