@@ -5,7 +5,6 @@ import gc
 import graphlib
 import sys
 import types
-from inspect import get_annotations
 from pathlib import Path
 
 import pytest
@@ -16,6 +15,7 @@ from writes import OPERATIONS, small_limits
 from signfull_faiss._core.engine import Engine
 from signfull_faiss._core.state import State
 from signfull_faiss._storage.store import Store
+from signfull_faiss._storage.table import Table
 
 LAYERS = [
     "_runtime",
@@ -39,8 +39,23 @@ LAYERS = [
     "integrations",
 ]
 KINDS = ["_hamming", "_ivf", "_tuning", "_multi"]
-# A kind of index implements these. Through them alone, a lower folder may hold and call its code.
-INTERFACES = State, Engine, Store
+INTERFACES = State, Engine, Store  # each kind of index implements these
+# The only calls that go up a layer: from the code that all kinds share, to these methods of a kind.
+CALLS_TO_A_KIND = {
+    "_storage.Store.keep_only": {"empty_copy", "take", "append_rows"},
+    "_storage.Table.apply_change": {"count_of", "append_rows", "without"},
+    "_storage.Table.compact": {"keep_only"},
+    "_storage.Table.is_wasteful": {"is_wasteful"},
+    "_core.CodedState.around": {"default_settings"},
+    "_core.CodedState.load": {"create"},
+    "_core.State.add": {"encode"},
+    "_core.State.compact_if_wasteful": {"compact"},
+    "_core.State.describe": {"name"},
+    "_core.State.load_rows": {"load"},
+    "_core.State.remove": {"apply_batch"},
+    "_core.State.require_mergeable": {"identity"},
+    "_core.State.without_rows": {"empty_copy"},
+}
 # Threads and locks run a function that they are passed, and keep none.
 RUN_THEIR_ARGUMENTS = "_runtime."
 PACKAGE = ROOT / "signfull_faiss"
@@ -137,22 +152,6 @@ def home_of(thing):
     return folder if package == "signfull_faiss" and folder in LAYERS else None
 
 
-def lowest_folder(classes):
-    folders = (kind.__module__.split(".")[:2] for kind in classes)
-    return min((parts[1] for parts in folders if parts[0] == "signfull_faiss"), key=LAYERS.index)
-
-
-def declared_in(frame):
-    """The folder of a function, or for a method of an interface that of its first declaration."""
-    variables, name = frame.f_locals, frame.f_code.co_name
-    kind = type(variables["self"]) if "self" in variables else variables.get("cls")
-    if isinstance(kind, type) and issubclass(kind, INTERFACES) and name != "__init__":
-        members = {base: {*vars(base), *get_annotations(base)} for base in kind.__mro__}
-        if declaring := [base for base in members if name in members[base]]:
-            return lowest_folder(declaring)
-    return folder_of(frame.f_code.co_filename)
-
-
 def held_by_lower_folders(root):
     """Objects and functions that an object of a lower folder keeps, as it would an observer."""
     found, seen, pending = set(), set(), [(root, root)]
@@ -161,8 +160,8 @@ def held_by_lower_folders(root):
         if isinstance(thing, type | types.ModuleType) or (id(thing), id(holder)) in seen:
             continue
         seen.add((id(thing), id(holder)))
-        is_stored_rows = isinstance(thing, Store) and type(holder).__name__ == "Table"
-        if is_above(home_of(thing), home_of(holder)) and not is_stored_rows:
+        is_its_store = isinstance(holder, Table) and thing is holder.store
+        if is_above(home_of(thing), home_of(holder)) and not is_its_store:
             found.add((type(holder).__name__, repr(thing)))
         is_function = isinstance(thing, types.FunctionType)
         parts = thing.__closure__ or () if is_function else gc.get_referents(thing)
@@ -170,17 +169,24 @@ def held_by_lower_folders(root):
     return found
 
 
+def is_listed(caller, frame):
+    """Whether `CALLS_TO_A_KIND` permits this caller to call the function that runs in `frame`."""
+    owner = frame.f_locals.get("cls") or type(frame.f_locals.get("self"))
+    return frame.f_code.co_name in CALLS_TO_A_KIND.get(caller, ()) and issubclass(owner, INTERFACES)
+
+
 def calls_to_higher_folders(work):
-    """The functions that make such calls while `work` runs."""
+    """Each such call while `work` runs, as its caller and its callee, unless it is listed."""
     found = set()
 
     def profile(frame, event, argument):
         caller = frame.f_back
         if event == "call" and caller:
             lower, higher = (folder_of(one.f_code.co_filename) for one in (caller, frame))
-            is_in_faiss = higher == "_plugin"
-            if is_above(higher, lower) and is_above(declared_in(frame), lower) and not is_in_faiss:
-                found.add(f"{lower}.{caller.f_code.co_qualname}")
+            if is_above(higher, lower) and higher != "_plugin":  # which is inside FAISS's calls
+                name = f"{lower}.{caller.f_code.co_qualname}"
+                if not is_listed(name, frame):
+                    found.add(f"{name} calls {higher}.{frame.f_code.co_qualname}")
 
     sys.setprofile(profile)
     try:
@@ -196,8 +202,8 @@ def test_no_folder_calls_back_into_a_higher_one(operation, tmp_path):
     with small_limits():
         rig = Rig(OPERATIONS[operation][-1 if operation == "training" else 0], tmp_path)
         subject = rig.opened()
-        callers = calls_to_higher_folders(lambda: rig.scenario.call(subject.index))
-        callers |= calls_to_higher_folders(subject.contents)
-        assert {name for name in callers if not name.startswith(RUN_THEIR_ARGUMENTS)} == set()
+        calls = calls_to_higher_folders(lambda: rig.scenario.call(subject.index))
+        calls |= calls_to_higher_folders(subject.contents)
+        assert {call for call in calls if not call.startswith(RUN_THEIR_ARGUMENTS)} == set()
         assert held_by_lower_folders(subject.index) == set()
         subject.close()
