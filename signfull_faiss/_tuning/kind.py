@@ -126,7 +126,7 @@ class KeepsVectors(SelfTuning):
     """What the exact kinds share. They have no training, so a width and a target make one."""
 
     is_exact: ClassVar[bool] = True
-    new_store: ClassVar[Callable[[int], Store]]  # an empty one, for vectors of this width
+    new_store: ClassVar[Callable[..., Store]]  # makes an empty one, given d
 
     @classmethod
     def empty(cls, d: int, target: Target) -> Self:
