@@ -11,7 +11,7 @@ Maintenance keeps it at its target recall as vectors come and go:
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -30,7 +30,7 @@ from signfull_faiss._core.settings import (
     Target,
     UsualSearch,
 )
-from signfull_faiss._core.state import Source, State, Step, Write, compact_if_wasteful, require_same
+from signfull_faiss._core.state import Source, State, Step, Write, require_same
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.lazy_rows import JoinedRows
 from signfull_faiss._ivf import graph
@@ -69,18 +69,6 @@ class SelfTuning(State):
         "Rerank with the vectors in a RefineIndex, or call build_index on today's vectors. A "
         "document store needs neither, since it reranks more by itself"
     )
-
-    @classmethod
-    def start(cls, store: Store, target: Target) -> Self:
-        """An index of an empty store that keeps the vectors themselves."""
-        report = target.report(Recall(1.0, 0.0), target.k, 0)
-        return cls(
-            metric=checks.metric(target.metric),
-            table=Table(store),
-            settings=Settings(usual=UsualSearch(1, target.k), usual_k=target.k),
-            target=target,
-            maintenance=MaintenanceState(report, measured_lists=1),
-        )
 
     def untrained(self) -> "SelfTuning":
         """The empty index that this one started as."""
@@ -134,20 +122,35 @@ class SelfTuning(State):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ExactState(SelfTuning):
-    """It keeps the vectors, while they are too few to train on or no codes would serve."""
-
-    table: Table[FlatStore]
+class KeepsVectors(SelfTuning):
+    """What the exact kinds share. They have no training, so a width and a target make one."""
 
     is_exact: ClassVar[bool] = True
+    new_store: ClassVar[Callable[..., Store]]  # makes an empty one, given d
 
     @classmethod
     def empty(cls, d: int, target: Target) -> Self:
-        return cls.start(FlatStore(d), target)
+        report = target.report(Recall(1.0, 0.0), target.k, 0)
+        return cls(
+            metric=checks.metric(target.metric),
+            table=Table(cls.new_store(d)),
+            settings=Settings(usual=UsualSearch(1, target.k), usual_k=target.k),
+            target=target,
+            maintenance=MaintenanceState(report, measured_lists=1),
+        )
 
     @classmethod
     def load(cls, facts: dict[str, Any], arrays: Arrays) -> Self:
         return cls.empty(checks.integer("d", facts["d"], 1, checks.MAX_D), saved_target(facts))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ExactState(KeepsVectors):
+    """It keeps the vectors, while they are too few to train on or no codes would serve."""
+
+    table: Table[FlatStore]
+
+    new_store = FlatStore
 
     def to_faiss(self) -> faiss.Index:
         return export_vectors(self)
@@ -229,17 +232,16 @@ class TunedState(SelfTuning, IvfState):
         else:
             require_same(self.identity(self.can_move_rows), source.identity(self.can_move_rows))
 
-    def merge(self, edits: Edits, write: Write, source: State) -> Self:
+    def merge(self, edits: Edits, write: Write, batch: Arrays, source: State) -> Self:
         if not (self.can_move_rows and isinstance(source, IvfState)):
-            return super().merge(edits, write, source)
-        batch = source.table.store.take(np.arange(write.added), self.allocator)
+            return super().merge(edits, write, batch, source)
         state, batch = rebalancing.adopt_records(self, edits, source.codec, batch)
         return state.apply_batch(edits, batch, write.ids)
 
     def maintenance_steps(self) -> Sequence[Step]:
         return [
             TunedState._rebalance_after,
-            compact_if_wasteful,
+            TunedState.compact_if_wasteful,
             TunedState._add_missing_edges,
             TunedState._renew_tree,
             TunedState._measure_again,
