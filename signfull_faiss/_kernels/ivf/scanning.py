@@ -67,7 +67,8 @@ def scan_lists(
 ) -> None:
     """Go on down the routed lists, until they end or the round's nprobe have been scanned.
 
-    Where there are several rounds, a list with no allowed row does not count.
+    Where there are several rounds, a list with no allowed row does not count. Nor does it before
+    a walk has a row to start from.
     """
     progress, visited = work.progress[0], work.visited[: request.marks]
     found, counts_all = work.found[: progress.slots], len(request.rounds.each) == 1
@@ -94,7 +95,8 @@ def scan_lists(
             block, count = tiles.gather_blocks(blocks, allowed.masks, block, base, tile, count)
             if not mask.is_in_masks:
                 count = masking.narrow_tile(mask, blocks, tile, first, count)
-            if not is_counted and (counts_all or count > first):
+            counts_if_empty = counts_all and (progress.probed > 0 or not request.marks)
+            if not is_counted and (counts_if_empty or count > first):
                 progress.nearest = progress.nearest if progress.probed else score
                 progress.probed += 1
                 is_counted = True
