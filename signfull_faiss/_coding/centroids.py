@@ -8,7 +8,6 @@ length and a parent, which the array "list" holds.
 from collections.abc import Callable
 from functools import partial
 
-import faiss
 import numpy as np
 
 from signfull_faiss._coding import scalars
@@ -35,6 +34,7 @@ from signfull_faiss._kernels.ivf.views import (
     Router,
 )
 from signfull_faiss._kernels.ivf.workspace import Sizes, workspace_for
+from signfull_faiss._kernels.nearest import find_nearest
 from signfull_faiss._runtime.arrays import Arrays, pack_signs, pad_to
 from signfull_faiss._runtime.threads import cached_property
 from signfull_faiss._storage.blocks import BlockLists
@@ -217,7 +217,7 @@ def _round_centroids(vectors: np.ndarray, others: np.ndarray) -> Arrays:
     weights, units = to_int8(vectors)
     coarse = weights * units[:, None]
     arrays = {"weights": weights, "units": units, "biases": L2.offsets(coarse, None)}
-    squares = faiss.knn(vectors, np.vstack([vectors, others]), 2)[0][:, 1]  # each finds itself
+    squares = -find_nearest(vectors, np.vstack([vectors, others]), 2)[0][:, 1]  # each finds itself
     is_crowded = squares < _CROWDED**2 * np.vecdot(vectors, vectors)
     if not is_crowded.any():
         return arrays
@@ -243,7 +243,7 @@ def _tree_without_retired(arrays: Arrays, kept: np.ndarray) -> Arrays:
 
 def _encode_nodes(vectors: np.ndarray, parents: list[np.ndarray], encoder: Encoder) -> Arrays:
     directions, radius = polar(vectors)
-    values, gain = encoder.encode(directions)
+    values, gain, _ = encoder.encode(directions)
     lists = np.concatenate(parents, dtype="i4")
     nodes = {"codes": pack_signs(values), "radius": radius, "list": lists}
     return nodes | ({} if gain is None else {"gain": scalars.pack_gain(gain)})

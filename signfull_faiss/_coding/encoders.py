@@ -4,6 +4,7 @@ The learned one is in learned.py. A new encoder also needs its name in codec.py.
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,12 @@ WIDEST_HELD = 2**14  # for larger d, Gaussian weights are generated only for the
 _PIECE_ENTRIES = 2**22  # how many such weights are generated at once
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # the step of SplitMix64
 _CACHED_ENTRIES = 2**17  # a chunk of this size stays in the CPU cache between passes
+
+
+class Encoded(NamedTuple):
+    values: np.ndarray  # (n, nbits), whose signs are the code
+    gain: np.ndarray | None = None
+    decoded: np.ndarray | None = None  # what the signs decode to, if the encoder had to find that
 
 
 class Encoder:
@@ -46,14 +53,9 @@ class Encoder:
         """The projections of the rows' directions, and their lengths, if no matrix is held."""
         raise NotImplementedError
 
-    def encode(
-        self, x: np.ndarray, radius: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Values (n, nbits) whose signs are the code, and the rows' gains if there are any.
-
-        `x` holds directions. Without their `radius`, none gets a fallback projection.
-        """
-        return self.project(x), None
+    def encode(self, x: np.ndarray, radius: np.ndarray | None = None) -> Encoded:
+        """`x` holds directions. Without their `radius`, none gets a fallback projection."""
+        return Encoded(self.project(x))
 
     def decode(self, signs: np.ndarray, which: int = MAIN) -> np.ndarray:
         """Vectors (n, d) in the directions that signs (n, nbits) of +-1 stand for."""

@@ -151,8 +151,9 @@ def pack_levels(levels: ArrayT, bits: int, d: int, xp: ModuleType = np) -> Array
     each, below = [], bits
     for width, size in planes(d, bits):
         below -= width
-        padding = (0, 0), (0, size * 8 // width - levels.shape[1])
-        values = xp.pad((levels >> below) & (2**width - 1), padding)
+        values = (levels >> below) & (2**width - 1)
+        if missing := size * 8 // width - levels.shape[1]:
+            values = xp.hstack([values, xp.zeros((len(values), missing), values.dtype)])
         parts = values.reshape(len(levels), -1, size).swapaxes(0, 1)
         each.append(sum(part << number * width for number, part in enumerate(parts)))
     return xp.hstack(each)
@@ -255,11 +256,11 @@ def _encode_residuals(
         centroids = codec.centroids.at(lists)
     offsets = v - centroids if codec.list_centred else v
     directions, radius = polar(offsets)
-    values, gain = codec.encoder.encode(directions, radius)
+    values, gain, rebuilt = codec.encoder.encode(directions, radius)
     batch = _pack_rows(codec, values, zero, radius, gain)
-    rebuilt, estimates = None, directions  # only scores about list centroids use the estimates
+    estimates = directions  # only scores about list centroids use the estimates
     if codec.list_centred or bits:
-        rebuilt = decode_signs(codec.encoder, batch)
+        rebuilt = decode_signs(codec.encoder, batch) if rebuilt is None else rebuilt
         main, fallback = (estimator.factor * estimator.linear for estimator in codec.estimators)
         slope = main if gain is None else np.where(gain, main * scalars.gain(batch), fallback)
         estimates = np.float32(slope).reshape(-1, 1) * rebuilt

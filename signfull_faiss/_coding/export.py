@@ -27,7 +27,7 @@ def export_signs(codec: Codec, table: Table) -> faiss.Index:
     assert encoder.projections is not None
     if len(fallback):  # FAISS has one projection, so these get its signs, however badly they fit
         directions = unit(decode_signs(encoder, table.store.take(fallback)))
-        signs, gain = encoder.encode(directions)
+        signs, gain, _ = encoder.encode(directions)
         assert gain is not None
         codes[fallback], columns["gain"][fallback] = pack_signs(signs), scalars.pack_gain(gain)
     matrix = encoder.projections[0].astype(np.float64)

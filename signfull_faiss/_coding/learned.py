@@ -23,16 +23,32 @@ A vector's code depends only on the training and on that vector. The fallback is
 from functools import cache
 from typing import NamedTuple
 
-import faiss
 import numpy as np
 
 from signfull_faiss._coding import scalars
-from signfull_faiss._coding.encoders import FALLBACK, Encoder, fidelity, frame, require_small_matrix
+from signfull_faiss._coding.encoders import (
+    FALLBACK,
+    Encoded,
+    Encoder,
+    fidelity,
+    frame,
+    require_small_matrix,
+)
 from signfull_faiss._coding.int8 import round_to_int8, to_int8
 from signfull_faiss._inputs.checks import finite
-from signfull_faiss._kernels.algebra import multiply, polar, unit
-from signfull_faiss._kernels.quantizing import ONE, ROWS, SIGNS, descend
+from signfull_faiss._kernels.algebra import multiply, unit
+from signfull_faiss._kernels.nearest import find_nearest
+from signfull_faiss._kernels.quantizing import (
+    ONE,
+    ROWS,
+    SIGNS,
+    ZERO,
+    Descent,
+    GroupedMatrix,
+    descend,
+)
 from signfull_faiss._runtime.arrays import Arrays, pad_to, recall, round_up, slices
+from signfull_faiss._runtime.memory import empty_aligned
 from signfull_faiss._runtime.notices import progress
 from signfull_faiss._runtime.threads import cached_property, map_in_threads
 
@@ -43,8 +59,10 @@ _MATRICES = ("decoder", "start", "frame")
 _MOST_BITS = 8192  # encoding takes memory and time proportional to nbits^2
 _ALL_FALL_BACK = 2  # a floor that no fit reaches
 
-# Rough early decoders need few sweeps. With little data, only some of these iterations are run.
-_SWEEPS_BY_ITERATION = (4,) * 8 + (SWEEPS,) * 2
+# Rough early decoders need few sweeps and few rows. Ten iterations on all the rows would take five
+# times as long, and cut the squared error by 1% on embeddings and 3% on images.
+_EARLY_SWEEPS, _LAST_SWEEPS = (4, 4, 4, 4), 8
+_EARLY_SHARE, _EARLY_ROWS_PER_BIT = 1 / 4, 10
 _ROWS_PER_BIT = 24  # with fewer training vectors per bit, the decoder overfits
 _CHUNK = 16_384
 _WIDEST = 2  # dimensions per bit; above this, the decoder is fitted in a PCA subspace
@@ -59,9 +77,7 @@ _LOW_FITS, _LARGE_ERROR = (0.15, 0.03), 2.3  # two quantiles, and a multiple of 
 class SweepTables(NamedTuple):
     decoder: np.ndarray  # (nbits, d)
     start: np.ndarray  # (nbits, d): the best linear predictor of a vector's signs
-    targets: np.ndarray  # (padded nbits, d): gives each sign's optimum, ignoring the others
-    coupling: np.ndarray  # how the other signs shift each optimum, laid out for `descend`
-    units: np.ndarray  # (padded nbits,): the scale of each sign's int16 coupling
+    descent: Descent
 
 
 class Learned(Encoder):
@@ -96,33 +112,32 @@ class Learned(Encoder):
             arrays["rare"] = _limits_for_rare_rows(fit, radius[some])
         return Learned(d, nbits, seed, **arrays)
 
-    def encode(
-        self, x: np.ndarray, radius: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def encode(self, x: np.ndarray, radius: np.ndarray | None = None) -> Encoded:
         """A gain of 0 marks a vector that is encoded with the fallback projection."""
         shrink, floor = self._trained["shrink"], self._trained["floor"]
         if floor == _ALL_FALL_BACK and radius is not None:
-            return self.project(x, FALLBACK), np.zeros(len(x), np.float32)
-        signs, fit, length = self._signs(x)
+            return Encoded(self.project(x, FALLBACK), np.zeros(len(x), np.float32))
+        signs, fit, decoded = self._signs(x)
         scale, poor = fit**shrink, fit < floor
         if radius is not None and "rare" in self._trained:
             usual, low, most_error = self._trained["rare"]
             scale = np.maximum(scale, usual ** (1 + shrink) / fit) if shrink else scale
             poor |= (fit < low) & (_residual_length(fit, radius) > most_error)
-        gain = scale / np.maximum(length, 1e-6)
+        gain = scale / np.maximum(np.sqrt(np.vecdot(decoded, decoded)), 1e-6)
         poor &= x.any(axis=1)
         if radius is not None and poor.any():
             signs[poor], gain[poor] = self.project(x[poor], FALLBACK), 0
-        return signs, gain
+            decoded[poor] = self.decode(np.where(signs[poor] >= 0, 1, -1), FALLBACK)
+        return Encoded(signs, gain, decoded)
 
     def arrays(self) -> Arrays:
         return dict(self._saved)
 
     def _signs(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The signs, each vector's cosine with what they decode to, and the length of that."""
+        """The signs, each vector's fit, and what the signs decode to."""
         signs = choose_signs(self.tables, x)
-        rebuilt, length = polar(self.decode(signs))
-        return signs, np.maximum(np.vecdot(rebuilt, x), 1e-6), length
+        decoded = self.decode(signs)
+        return signs, np.maximum(np.vecdot(unit(decoded), x), 1e-6), decoded
 
     @cached_property
     def _saved(self) -> Arrays:
@@ -152,16 +167,29 @@ def sweep_tables(decoder: np.ndarray, start: np.ndarray) -> SweepTables:
     overlap = np.linalg.eigvalsh(blocks)[:, -1]
     weight = weight * np.repeat(np.maximum(overlap / 1.8, 1), SIGNS)
     coupling = gram / weight[:, None] - np.eye(len(gram))
-    # The finest step at which the weights fit in int16, and a sum over all signs fits in int32.
-    sizes = np.abs(coupling)
-    units = np.maximum(sizes.max(axis=1) / 32000, sizes.sum(axis=1) * ONE / 2e9) + 1e-30
-    weights = np.rint(coupling / units[:, None]).astype(np.int16)
-    pairs = weights.reshape(-1, SIGNS, len(gram) // 2, 2)
-    decoder, start, targets, units = (
-        np.ascontiguousarray(array, np.float32)
-        for array in (decoder, start, stressed / weight[:, None], units / ONE)
+    diagonal = np.diag(coupling)
+    descent = Descent(
+        _in_groups(START * start),
+        _in_groups(stressed / weight[:, None]),
+        _in_groups(coupling - np.diag(diagonal)),
+        diagonal.astype(np.float32),
     )
-    return SweepTables(decoder, start, targets, pairs.swapaxes(1, 2).reshape(len(pairs), -1), units)
+    decoder, start = (np.ascontiguousarray(array, np.float32) for array in (decoder, start))
+    return SweepTables(decoder, start, descent)
+
+
+def _in_groups(matrix: np.ndarray) -> GroupedMatrix:
+    weights, units = to_int8(np.pad(matrix, [(0, -size % SIGNS) for size in matrix.shape]))
+    groups = weights.reshape(len(weights) // SIGNS, SIGNS, -1, 4).swapaxes(1, 2)
+    aligned = empty_aligned((len(groups), groups[0].size), np.int8)
+    aligned[:] = groups.reshape(aligned.shape)
+    return GroupedMatrix(aligned, units / ONE, -ZERO * weights.sum(axis=1, dtype=np.int32))
+
+
+def from_groups(matrix: GroupedMatrix) -> np.ndarray:
+    """The padded matrix as floats."""
+    groups = matrix.weights.reshape(len(matrix.weights), -1, SIGNS, 4).swapaxes(1, 2)
+    return groups.reshape(len(matrix.units), -1) * (ONE * matrix.units[:, None])
 
 
 @cache
@@ -174,12 +202,12 @@ def schedule(sweeps: int) -> np.ndarray:
 
 def choose_signs(tables: SweepTables, directions: np.ndarray, sweeps: int = SWEEPS) -> np.ndarray:
     """Choose the signs (n, nbits), as +-1, that bring signs @ decoder nearest to unit vectors."""
-    n, nbits = len(directions), len(tables.decoder)
-    target = pad_to(multiply(directions, tables.targets), round_up(n, ROWS))
-    soft = np.zeros(target.shape, np.int16)
-    soft[:n, :nbits] = (multiply(directions, tables.start) * (START * ONE)).clip(-ONE, ONE)
-    descend(tables.coupling, tables.units, schedule(sweeps), target, soft)
-    return np.where(soft[:n, :nbits] >= 0, np.float32(1), np.float32(-1))
+    (n, d), nbits, padded = directions.shape, len(tables.decoder), len(tables.descent.diagonal)
+    x = pad_to(pad_to(directions, round_up(d, SIGNS), axis=1), round_up(n, ROWS))
+    x, soft = np.ascontiguousarray(x, np.float32), np.empty((len(x), padded), np.uint8)
+    scratch = np.empty((ROWS, x.shape[1]), np.uint8), np.empty((ROWS, padded), np.float32)
+    descend(x, tables.descent, schedule(sweeps), *scratch, soft)
+    return (soft[:n, :nbits] >= ZERO) * np.float32(2) - 1
 
 
 def choose_signs_in_threads(
@@ -194,7 +222,7 @@ def choose_signs_in_threads(
 def fit_decoder(rows: np.ndarray, frame: np.ndarray, seed: int) -> SweepTables:
     """Fit a decoder without calibrating it, for rows of about unit length."""
     noise, rng = 0.15 * rows.shape[1] / len(rows), np.random.default_rng(seed)
-    return _alternate(rows, frame, noise, _SWEEPS_BY_ITERATION, rng)
+    return _alternate(rows, frame, noise, rng)
 
 
 def calibrate(
@@ -209,7 +237,7 @@ def calibrate(
     blend   how much of `start` to add to the decoder in a Hamming query.
     """
     decoder, start, xb = tables.decoder, tables.start, rows[:_EVALUATION_ROWS]
-    decoded = choose_signs_in_threads(tables, xb) @ decoder
+    rebuilt, decoded = _decode_own_signs(tables, held_out), _decode_own_signs(tables, xb)
     truth = _nearest(held_out, xb, 10)[1]
     recalls = {
         power: recall(_nearest(held_out, _apply_gains(decoded, xb, power), 10)[1], truth)
@@ -217,15 +245,23 @@ def calibrate(
     }
     best = max(recalls.values())
     shrink = max(recalls, key=recalls.__getitem__) if best > recalls[0] + _CLEAR_GAIN else 0
-    plain = recall(_nearest(held_out @ frame.T, np.sign(xb @ frame.T), 10)[1], truth)
-    rebuilt = choose_signs_in_threads(tables, held_out) @ decoder
-    curve = _fit_curve(_apply_gains(rebuilt, held_out, shrink), held_out, rows)
+    plain = recall(_nearest(multiply(held_out, frame), np.sign(multiply(xb, frame)), 10)[1], truth)
+    curve = _fit_curve(_apply_gains(rebuilt, held_out, shrink), held_out, rows[:_CHUNK])
     fits = np.sum(unit(rebuilt) * held_out, axis=1)
     unusual = 1 - _UNUSUAL * (1 - np.quantile(fits, 0.01))
     learning_helps = best > plain + _CLEAR_GAIN and curve
     floor = max(fidelity(*frame.shape[::-1]), unusual) if learning_helps else _ALL_FALL_BACK
     blend = np.linalg.norm(xb @ decoder.T) / (np.linalg.norm(xb @ start.T) + 1e-30)
     return _float_arrays(shrink=shrink, curve=curve or (1, 0), floor=floor, blend=blend)
+
+
+def _decode_own_signs(tables: SweepTables, x: np.ndarray) -> np.ndarray:
+    columns = np.ascontiguousarray(tables.decoder.T)
+
+    def decode(part: slice) -> np.ndarray:
+        return multiply(choose_signs(tables, x[part]), columns)
+
+    return np.concatenate(map_in_threads(decode, slices(len(x), 256)))
 
 
 def _fit_encoder(directions: np.ndarray, frame: np.ndarray, seed: int) -> Arrays:
@@ -236,38 +272,32 @@ def _fit_encoder(directions: np.ndarray, frame: np.ndarray, seed: int) -> Arrays
         return _fallback_arrays(frame)  # too few distinct vectors to learn from
     rows, noise = rng.permutation(directions), 0.15 * d / len(directions)
     held_out, rows = np.split(rows, [min(len(rows) // 8, 512)])
-    sweeps = _SWEEPS_BY_ITERATION if len(rows) >= 3 * d else _SWEEPS_BY_ITERATION[-5:-1]
     if d > _WIDEST * nbits:
         basis = _principal_axes(rows, round(_WIDEST * nbits * 3 / 4), rng)
         parts = slices(len(rows), 2048)  # so that Ctrl-C stays responsive
         reduced = unit(np.concatenate([rows[part] @ basis for part in parts]))
-        inside = _alternate(reduced, frame @ basis, noise * basis.shape[1] / d, sweeps, rng)
+        inside = _alternate(reduced, frame @ basis, noise * basis.shape[1] / d, rng)
         decoder, start = inside.decoder @ basis.T, inside.start @ basis.T
         tables = sweep_tables(round_to_int8(decoder), round_to_int8(start))
     else:
-        tables = _alternate(rows, frame, noise, sweeps, rng)
+        tables = _alternate(rows, frame, noise, rng)
     matrices = {"decoder": tables.decoder, "start": tables.start, "frame": frame}
     return matrices | calibrate(tables, frame, held_out, rows)
 
 
 def _alternate(
-    rows: np.ndarray,
-    frame: np.ndarray,
-    noise: float,
-    sweeps: tuple[int, ...],
-    rng: np.random.Generator,
+    rows: np.ndarray, frame: np.ndarray, noise: float, rng: np.random.Generator
 ) -> SweepTables:
     """Alternate between choosing signs and fitting the decoder to them by least squares."""
     nbits = len(frame)
-    size, tables = max(len(rows), min(_ROWS_PER_BIT * nbits, 32_768)), None
-    with progress("training", 1 + len(sweeps), "round") as bar:
-        for count in (0, *sweeps):
-            some = _pad_with_blends(rows, size, noise, rng)
-            if count < SWEEPS:  # the early iterations also use only a sample
-                some = some[rng.permutation(size)[: max(2 * _ROWS_PER_BIT * nbits, 16_384)]]
-            tables = _refit(tables, count, some, frame)
+    rows = _pad_with_blends(rows, min(_ROWS_PER_BIT * nbits, 32_768), noise, rng)
+    size, tables = max(int(_EARLY_SHARE * len(rows)), _EARLY_ROWS_PER_BIT * nbits), None
+    with progress("training", 2 + len(_EARLY_SWEEPS), "round") as bar:
+        for sweeps in (0, *_EARLY_SWEEPS):
+            tables = _refit(tables, sweeps, rows[rng.permutation(len(rows))[:size]], frame)
             bar.update()
-    assert tables is not None
+        tables = _refit(tables, _LAST_SWEEPS, rows, frame)
+        bar.update()
     return tables
 
 
@@ -294,6 +324,8 @@ def _pad_with_blends(
     The added noise stands in for the variation that a small sample lacks.
     """
     extra, d = size - len(rows), rows.shape[1]
+    if extra <= 0:
+        return rows
     first, second = rows[rng.integers(len(rows), size=(2, extra))]
     blends = unit(first + rng.choice(np.array([-0.7, 0.7], np.float32), (extra, 1)) * second)
     blends += rng.standard_normal((extra, d), np.float32) * np.float32(np.sqrt(noise / d))
@@ -357,4 +389,4 @@ def _float_arrays(**values: object) -> Arrays:
 
 
 def _nearest(queries: np.ndarray, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    return faiss.knn(queries, rows, k, faiss.METRIC_INNER_PRODUCT)
+    return find_nearest(queries, rows, k, by_distance=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from signfull_faiss._coding.centroids import Centroids, grow_tree, nearest_lists
 from signfull_faiss._coding.codec import Codec
-from signfull_faiss._coding.kmeans import kmeans, nearest
+from signfull_faiss._coding.kmeans import cluster, kmeans
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense, is_sparse
 from signfull_faiss._inputs.metrics import Metric
@@ -16,6 +16,7 @@ from signfull_faiss._runtime.memory import Allocator
 
 FEW_LISTS = 128  # up to this many, scoring every centroid is as fast as scanning their signs
 _ENCODER_ROWS = 65_536
+_ROWS_A_SIGN = 64  # more would lower the error by less than 1%
 _ROWS_A_LIST = 32
 _OUTLIER = 10  # times as far from the middle as all but a twentieth of the rows
 _FAR_NEARER = 0.7  # in a cluster, signs about the mean are then half wasted
@@ -71,20 +72,20 @@ def train_codec(codec: Codec, x: checks.Rows) -> Codec:
         mean = _middle(x)
         codec = replace(codec, mean=mean)
         x -= mean
-    centroids = _fit_centroids(codec, x) if nlist else None
-    x = x[:: -(-len(x) // _ENCODER_ROWS)]
+    wanted = min(max(_ROWS_A_SIGN * encoder.nbits, _ENCODER_ROWS // 2), _ENCODER_ROWS, len(x))
+    some, centroids = np.arange(wanted) * len(x) // wanted, None
+    offsets = x[some]
+    if nlist:
+        vectors, labels = cluster(x, nlist, encoder.seed)
+        centroids = Centroids.from_vectors(vectors, encoder.nbits)
+        offsets -= vectors[labels[some]] if codec.list_centred else 0
     if encoder.learns:
-        directions, lengths = _directions(x, centroids if codec.list_centred else None)
-        radius = None if codec.list_centred or codec.refine else lengths
-        codec = replace(codec, encoder=encoder.train(directions, radius))
-    return _with_lists(codec, centroids, x) if centroids else codec
-
-
-def with_other_lists(codec: Codec, x: checks.Rows) -> Codec:
-    """Train only the lists, for a codec that has its mean and encoder. `x` is overwritten."""
-    x = _drop_copies_and_outliers(dense(x), codec)
-    x -= codec.mean
-    return _with_lists(codec, _fit_centroids(codec, x), x)
+        directions, lengths = polar(offsets)
+        radius = None if codec.list_centred or codec.refine else lengths[lengths > 0]
+        codec = replace(codec, encoder=encoder.train(directions[lengths > 0], radius))
+    if centroids and nlist > FEW_LISTS:
+        centroids = with_tree(centroids, codec, np.ascontiguousarray(x[:: len(x) // 512 + 1]))
+    return codec.with_centroids(centroids) if centroids else codec
 
 
 def with_tree(centroids: Centroids, codec: Codec, queries: np.ndarray) -> Centroids:
@@ -131,24 +132,6 @@ def are_ordinary(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
     distances = np.concatenate([polar(x[rows[part]] - middle)[1] for part in parts])
     usual = np.quantile(distances, 0.95, method="lower")
     return distances <= (_OUTLIER * usual or np.inf)
-
-
-def _fit_centroids(codec: Codec, x: np.ndarray) -> Centroids:
-    return Centroids.from_vectors(kmeans(x, codec.nlist, codec.encoder.seed), codec.encoder.nbits)
-
-
-def _with_lists(codec: Codec, centroids: Centroids, x: np.ndarray) -> Codec:
-    if codec.nlist > FEW_LISTS:
-        centroids = with_tree(centroids, codec, np.ascontiguousarray(x[:: len(x) // 512 + 1]))
-    return codec.with_centroids(centroids)
-
-
-def _directions(x: np.ndarray, centroids: Centroids | None) -> tuple[np.ndarray, np.ndarray]:
-    """Unit vectors and distances to the rows, each from its nearest centroid if there are any."""
-    if centroids:
-        x = x - centroids.vectors[nearest(x, centroids.vectors)]
-    x, lengths = polar(x)
-    return x[lengths > 0], lengths[lengths > 0]
 
 
 def _middle(x: np.ndarray) -> np.ndarray:

@@ -10,12 +10,13 @@ import numpy as np
 from signfull_faiss._core.engine import Engine, Results, SearchOptions
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._inputs.metrics import L2, Metric
+from signfull_faiss._inputs.metrics import Metric
+from signfull_faiss._kernels.nearest import NearestRows, find_nearest
 from signfull_faiss._runtime.arrays import Arrays, best_first, drop_repeats, pad_to, slices
 from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
 from signfull_faiss._runtime.growable import DIRECT, Edits, Growable
 from signfull_faiss._runtime.memory import IN_MEMORY, Allocator
-from signfull_faiss._runtime.threads import limit_openmp
+from signfull_faiss._runtime.notices import progress
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.store import Lineage, Saved, Store, copy_with, extend_or_adopt
 from signfull_faiss._storage.table import Table
@@ -25,8 +26,9 @@ if TYPE_CHECKING:
 
 WIDEST_FOR_TREE = 8  # with more dimensions, a k-d tree prunes too little
 _FEWEST_FOR_TREE = 2**14  # rows
+_CHUNK = 2**12  # rows
 _GATHERED_VALUES = 2**21  # that `rescore_exactly` holds at once
-_HIGHEST_ORDERED_COSINE = 0.999  # above this, float32 can order only the distances
+HIGHEST_ORDERED_COSINE = 0.999  # above this, float32 can order only the distances
 
 # For each lineage of stores, a k-d tree of its first rows. Rows that come later are scanned.
 _trees: "weakref.WeakKeyDictionary[Lineage, KDTree]" = weakref.WeakKeyDictionary()
@@ -172,26 +174,40 @@ def rescore_exactly(
     return np.where(rows < 0, -np.inf, scores)
 
 
-@limit_openmp
 def exact_scan(
     metric: Metric, x: np.ndarray, vectors: np.ndarray, k: int, allowed: np.ndarray | None = None
 ) -> Results:
-    """The k best scores and rows of prepared vectors, precise even where those nearly coincide."""
-    ptr = faiss.swig_ptr
-    values, rows = np.zeros((len(x), k), "f4"), np.full((len(x), k), -1, "i8")
-    # With a selector FAISS subtracts the vectors. Its matrix product would lose near distances.
-    selector = faiss.IDSelectorAll()
-    if allowed is not None:
-        selector = faiss.IDSelectorBitmap(np.packbits(allowed, bitorder="little"))
-    sizes, out = (x.shape[1], len(x), len(vectors), k), (ptr(values), ptr(rows))
-    if len(vectors) and metric.faiss_type == faiss.METRIC_L2:
-        faiss.knn_L2sqr(ptr(x), ptr(vectors), *sizes, *out, None, selector)
-    elif len(vectors):
-        faiss.knn_inner_product(ptr(x), ptr(vectors), *sizes, *out, selector)
-    scores, rows = best_first((values - metric.scoring.shift) / metric.scoring.factor, rows, k)
-    if not metric.normalises:
-        return scores, rows
-    are_near = (values[:, -1] > _HIGHEST_ORDERED_COSINE) & (rows[:, -1] >= 0)
-    if are_near.any():
-        scores[are_near], rows[are_near] = exact_scan(L2, x[are_near], vectors, k, allowed)
+    """The k best scores and rows of prepared vectors."""
+
+    def find(x: np.ndarray, by_distance: bool) -> Results:
+        return find_nearest(x, vectors, k, by_distance, allowed)
+
+    return _in_metric(metric, x, find)
+
+
+def scan_in_chunks(metric: Metric, x: np.ndarray, rows: checks.Rows, k: int) -> Results:
+    """As `exact_scan`, for a user's rows, which are read and prepared a few at a time."""
+
+    def find(x: np.ndarray, by_distance: bool) -> Results:
+        nearest = NearestRows(x, k, by_distance)
+        with progress("exact neighbours", rows.shape[0], "row") as bar:
+            for _, chunk in checks.chunks(rows, metric, _CHUNK):
+                nearest.offer(metric.prepared(dense(chunk))[0])
+                bar.update(chunk.shape[0])
+        return nearest.finish()
+
+    return _in_metric(metric, x, find)
+
+
+def _in_metric(
+    metric: Metric, x: np.ndarray, find: Callable[[np.ndarray, bool], Results]
+) -> Results:
+    """Search by the metric. Where cosines nearly coincide, search again by distance."""
+    by_distance = metric.faiss_type == faiss.METRIC_L2
+    scores, rows = find(x, by_distance)
+    scores = scores / 2 if by_distance else scores - metric.scoring.shift
+    are_near = (scores[:, -1] > HIGHEST_ORDERED_COSINE - 1) & (rows[:, -1] >= 0)
+    if metric.normalises and are_near.any():
+        squares, rows[are_near] = find(x[are_near], True)
+        scores[are_near] = squares / 2
     return scores, rows

@@ -13,11 +13,11 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import ArrayLike
 
-from signfull_faiss._coding.learned import Learned
+from signfull_faiss._coding.learned import Learned, from_groups
 from signfull_faiss._hamming.model import Columns, Parameters
 from signfull_faiss._inputs.checks import MAX_ROWS, choice
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._kernels.quantizing import ONE, SIGNS
+from signfull_faiss._kernels.quantizing import SIGNS
 
 AXIS = "shards"
 PAGE = 64  # rows: as many as one instruction of a tensor core takes
@@ -94,23 +94,23 @@ class TokenModel:
 
 
 class Descent(NamedTuple):
-    """What choosing learned signs takes; see `learned.SweepTables`."""
+    """What choosing learned signs takes; see `quantizing.Descent`."""
 
     start: Array | np.ndarray  # (padded nbits, d), as is the next
     targets: Array | np.ndarray
-    coupling: Array  # (groups, SIGNS, padded nbits)
+    coupling: Array | np.ndarray  # (groups, SIGNS, padded nbits)
     shrink: Array
     least_scale: Array | np.float32  # over a row's fit; see `_coding/learned.py`
 
     @classmethod
     def of(cls, encoder: Learned) -> "Descent":
-        tables, arrays = encoder.tables, encoder.arrays()
-        count, shrink = len(tables.targets), arrays["shrink"][0]
-        pairs = tables.coupling.reshape(-1, count // 2, SIGNS, 2).swapaxes(1, 2)
-        coupling = pairs.reshape(-1, SIGNS, count) * (ONE * tables.units).reshape(-1, SIGNS, 1)
+        descent, arrays = encoder.tables.descent, encoder.arrays()
+        start, targets = (from_groups(matrix)[:, : encoder.d] for matrix in descent[:2])
+        coupling = from_groups(descent.coupling) + np.diag(descent.diagonal)
+        shrink = arrays["shrink"][0]
         least = arrays["rare"][0] ** (1 + shrink) if "rare" in arrays and shrink else 0
-        start = np.pad(tables.start, ((0, count - len(tables.start)), (0, 0)))
-        return cls(start, tables.targets, coupling, shrink, np.float32(least))
+        by_group = coupling.reshape(-1, SIGNS, len(coupling))
+        return cls(start, targets, by_group, shrink, np.float32(least))
 
 
 class SearchSize(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from signfull_faiss._coding import encoding, scalars
-from signfull_faiss._coding.learned import START, SWEEPS, schedule
+from signfull_faiss._coding.learned import SWEEPS, schedule
 from signfull_faiss._device.codes import (
     PAGE,
     ZERO_ROW,
@@ -139,7 +139,7 @@ def _choose_learned_signs(
     """The signs and the gains, as in `Learned.encode`."""
     # The descent is a heuristic, so the device may round its products.
     targets, groups = descent.targets @ directions.T, len(descent.coupling)
-    soft = jnp.clip(START * descent.start @ directions.T, -1, 1)
+    soft = jnp.clip(descent.start @ directions.T, -1, 1)
     annealing = jnp.asarray(schedule(SWEEPS))
 
     def step(number: Array, soft: Array) -> Array:

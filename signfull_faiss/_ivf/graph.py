@@ -1,7 +1,7 @@
 """Picking graph edges from the records alone: each decoded row is a query for its neighbours.
 
-Every row gets its edges in three steps, whether it comes in a build (`rank_edges`), in a later
-write (`add_edges_to_batch`), or is stored already (`renew_edges`):
+Every row gets its edges in three steps, whether it comes in a build (`table_with_edges`), in a
+later write (`add_edges_to_batch`), or is stored already (`renew_edges`):
 
 1. `_find_neighbours` scans the lists for about twice as many near rows as it will have edges.
 2. `_choose_edges` keeps some of them. Its rule is CAGRA's, in `_kernels/ivf/inserting.py`.
@@ -12,80 +12,84 @@ distances between neighbours, as HNSW's does, must also be passed the codec and 
 three callers, so that it can decode them. Its result has three rules:
 
 - It is int32 (rows, width), from the allocator. An edge is a row's number, and never an id.
-- The best edges come first, and `NO_EDGE` pads the end. A build tries narrower graphs by taking
-  the first columns, and step 3 drops the last.
+- The best edges come first, and `NO_EDGE` pads the end. Step 3 drops the last.
 - The same records give the same edges on any number of threads, since files are repeatable.
 
 Edges only make a search faster: the lists reach every row without them. `_kernels/ivf/walking.py`
-follows them, `_tuning/codes.py` picks the widths to try, and tests/ivf/test_graph.py checks them.
+follows them, `_tuning/codes.py` picks their number, and tests/ivf/test_graph.py checks them.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from signfull_faiss._coding.codec import Codec
+from signfull_faiss._coding.encoding import decode
+from signfull_faiss._core.engine import Results
+from signfull_faiss._core.exact import exact_scan
 from signfull_faiss._core.settings import Settings
 from signfull_faiss._ivf.engine import FastScanEngine
 from signfull_faiss._ivf.store import EDGE_CHUNK, FastScanStore, add_reverse_edges
 from signfull_faiss._kernels.ivf import inserting
-from signfull_faiss._kernels.ivf.views import BLOCK, NO_EDGE, NO_EDGES
-from signfull_faiss._runtime.arrays import Arrays, best_first, slices
+from signfull_faiss._kernels.ivf.views import NO_EDGE, NO_EDGES
+from signfull_faiss._runtime.arrays import Arrays, best_first, pad_to, slices
 from signfull_faiss._runtime.durable import Checkpoints
 from signfull_faiss._runtime.growable import DirectEdits, Edits
 from signfull_faiss._runtime.memory import Allocator
 from signfull_faiss._runtime.notices import progress
 from signfull_faiss._runtime.threads import map_in_threads
+from signfull_faiss._storage.ids import Ids
 from signfull_faiss._storage.table import Table
 
 _NEIGHBOURS_PER_EDGE = 2
-_MOST_RANKED = 36  # neighbours of a row, in `rank_edges`: finding more would slow a build
 _NPROBE = 32
 _CHUNK = 128
 _LEAST_LEFT = 3 / 4  # of its edges; a row with fewer gets new ones
+
+
+class _Source(NamedTuple):
+    """Rows among which neighbours are found."""
+
+    search: Callable[[np.ndarray], Results]
+    first: int  # the number that its first row has in the graph
 
 
 def add_edges_to_batch(
     codec: Codec, table: Table, batch: Arrays, dropped: np.ndarray, allocator: Allocator
 ) -> Arrays:
     """The batch with its edges, to the table's live rows and to each other."""
-    store = table.store
-    new = Table(store.empty_copy()).apply_change(batch, None, dropped[:0], DirectEdits(allocator))
-    sources = [(new, store.stored), (table, 0)] if store.stored else [(new, 0)]
-    count = _NEIGHBOURS_PER_EDGE * codec.links
-    near = _find_neighbours(codec, count, np.arange(len(new)), sources, Checkpoints(allocator))
+    store, records = table.store, batch["records"]
+    if len(records) <= _CHUNK:
+        sources = [_compare_with_all(codec, decode(codec, batch), store.stored)]
+    else:
+        new = store.empty_copy().append_rows(batch, DirectEdits(allocator))
+        sources = [_scan_lists(codec, Table(new, Ids(len(records))), store.stored)]
+    sources += [_scan_lists(codec, table)] if store.stored else []
+    rows, checkpoints = np.arange(len(records)), Checkpoints(allocator)
+    near = _find_neighbours(codec, records, rows, store.stored, sources, checkpoints)
     if len(dropped):  # an upsert's nearest row is often the one that it replaces
         near[np.isin(near, dropped)] = NO_EDGE
     return batch | {"links": _choose_edges(near, store.edges, allocator)}
 
 
-def rank_edges(codec: Codec, table: Table, width: int, checkpoints: Checkpoints) -> np.ndarray:
-    """Each row's edges, best first, for a table with no edges and no tombstones.
-
-    They serve any table of the same rows, and any smaller width.
-    """
-    allocator = checkpoints.allocator
-    count = min(_NEIGHBOURS_PER_EDGE * width, _MOST_RANKED)
-    near = _find_neighbours(codec, count, np.arange(len(table)), [(table, 0)], checkpoints)
-    return _choose_edges(near, no_edges(0, width, allocator), allocator)
-
-
-def table_with_edges(
-    table: Table[FastScanStore], ranked: np.ndarray, allocator: Allocator
-) -> Table:
-    """The table with these first columns of `rank_edges`, and their reverse edges."""
-    chosen = allocator.empty(ranked.shape, np.int32)
-    chosen[:] = ranked
-    add_reverse_edges(chosen, np.arange(len(chosen)), allocator)
-    return Table(table.store.with_edges(chosen), table.ids)
+def table_with_edges(codec: Codec, table: Table[FastScanStore], checkpoints: Checkpoints) -> Table:
+    """Give edges to all the rows of a table that has none, and no tombstones."""
+    allocator, rows = checkpoints.allocator, np.arange(len(table))
+    sources = [_scan_lists(codec, table)]
+    near = _find_neighbours(codec, table.store.records, rows, 0, sources, checkpoints)
+    edges = _choose_edges(near, no_edges(0, codec.links, allocator), allocator)
+    add_reverse_edges(edges, rows, allocator)
+    return Table(table.store.with_edges(edges), table.ids)
 
 
 def renew_edges(codec: Codec, table: Table[FastScanStore], rows: np.ndarray, edits: Edits) -> Table:
     """The table with new edges for rows that are stored already."""
     if not len(rows):
         return table
-    count = _NEIGHBOURS_PER_EDGE * codec.links
-    near = _find_neighbours(codec, count, rows, [(table, 0)], Checkpoints(edits.allocator))
+    sources, checkpoints = [_scan_lists(codec, table)], Checkpoints(edits.allocator)
+    near = _find_neighbours(codec, table.store.records, rows, 0, sources, checkpoints)
     new = _choose_edges(near, table.store.edges, edits.allocator, are_new=False)
     return Table(table.store.replace_edges(rows, new, edits), table.ids)
 
@@ -96,31 +100,45 @@ def rows_with_few_edges(store: FastScanStore) -> np.ndarray:
     return np.flatnonzero(left < _LEAST_LEFT * min(store.edges.shape[1], store.stored - 1))
 
 
+def _scan_lists(codec: Codec, table: Table, first: int = 0) -> _Source:
+    k = _NEIGHBOURS_PER_EDGE * codec.links + 1  # a row finds itself too
+    search = FastScanEngine(codec, table, Settings()).list_scan(k, _NPROBE, k + k // 4).search
+    return _Source(search, first)
+
+
+def _compare_with_all(codec: Codec, vectors: np.ndarray, first: int) -> _Source:
+    """For a few rows, this takes less time than to put them in lists."""
+
+    def search(x: np.ndarray) -> Results:
+        k = min(_NEIGHBOURS_PER_EDGE * codec.links + 1, len(vectors))
+        scores, rows = exact_scan(codec.metric, x, vectors, k)
+        return codec.metric.reported(scores, rows >= 0), rows
+
+    return _Source(search, first)
+
+
 def _find_neighbours(
     codec: Codec,
-    count: int,
+    records: np.ndarray,
     rows: np.ndarray,
-    sources: list[tuple[Table, int]],
+    first: int,
+    sources: list[_Source],
     checkpoints: Checkpoints,
 ) -> np.ndarray:
-    """Neighbours, nearest first, for `rows` of the first source.
-
-    A source is a table, and the number that its first row has in the graph.
-    """
-    k, home, first = count + 1, sources[0][0].store, sources[0][1]
-    engines = [FastScanEngine(codec, table, Settings()) for table, _ in sources]
-    searches = [engine.list_scan(k, _NPROBE, k + k // 4) for engine in engines]
+    """Neighbours, nearest first, for some rows of records that are numbered on from `first`."""
+    assert codec.format
+    count, unpack = _NEIGHBOURS_PER_EDGE * codec.links, codec.format.unpack
     # The rows of one list scan much the same lists, which then stay in the cache.
-    order = np.argsort(home.lists.owners[home.slots[rows, 0] // BLOCK], kind="stable")
+    order = np.argsort(unpack(records)["list"][rows], kind="stable")
 
     def find(near: np.ndarray, part: slice) -> None:
         own = rows[order[part]]
-        x = engines[0].decode(home.from_records(own))
-        found = [(*one.search(x), start) for one, (_, start) in zip(searches, sources, strict=True)]
+        x = decode(codec, unpack(records[own]))
+        found = [(*source.search(x), source.first) for source in sources]
         values = np.hstack([codec.metric.sign * D for D, _, _ in found])
         numbers = np.hstack([np.where(I < 0, -1, I + start) for _, I, start in found])
         numbers[numbers == first + own[:, None]] = -1
-        near[part] = best_first(values, numbers, count)[1]
+        near[part] = pad_to(best_first(values, numbers, count)[1], count, axis=1, fill=NO_EDGE)
         bar.update(len(own))
 
     def fill(arrays: Arrays, some: slice) -> None:

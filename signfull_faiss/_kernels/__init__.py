@@ -1,7 +1,7 @@
 """CPU kernels, in Numba. They take only arrays, and leave bounds checks to their callers.
 
 ivf/ serves an index of single vectors, and maxsim/ one of many vectors a document. algebra.py and
-quantizing.py encode vectors for both.
+quantizing.py encode vectors for both, and nearest.py compares a query with every row.
 
 A "row" is a stored vector, known by its position in the index. A "list" is an inverted list.
 

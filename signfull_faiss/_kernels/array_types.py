@@ -23,6 +23,7 @@ Doubles = Annotated[np.ndarray, types.float64[::1]]
 FloatRows = Annotated[np.ndarray, types.float32[:, :]]  # strided: the rows need not be adjacent
 Bytes = Annotated[np.ndarray, types.uint8[::1]]
 Bytes2 = Annotated[np.ndarray, types.uint8[:, ::1]]
+SignedBytes2 = Annotated[np.ndarray, types.int8[:, ::1]]
 ByteRows = Annotated[np.ndarray, types.uint8[:, :]]
 Weights = Annotated[np.ndarray, types.uint8[:, :, ::1]]
 Shorts2 = Annotated[np.ndarray, types.int16[:, ::1]]

@@ -264,6 +264,7 @@ _GROUPS = (
         "ivf.inserting",
         "algebra",
         "quantizing",
+        "nearest",
         "distinct_ids",
     ),
     ("maxsim.stages", "maxsim.query_lanes"),

@@ -18,13 +18,12 @@ A codec is learned from samples of tokens: first its centroids, and then one pla
 
 from dataclasses import dataclass, replace
 
-import faiss
 import numpy as np
 
 from signfull_faiss._coding import learned
 from signfull_faiss._coding.encoders import frame
 from signfull_faiss._coding.int8 import as_matrix, round_to_int8, to_int8
-from signfull_faiss._coding.kmeans import kmeans, nearest
+from signfull_faiss._coding.kmeans import assign, kmeans, means_of, nearest
 from signfull_faiss._inputs.checks import finite, shaped
 from signfull_faiss._inputs.metrics import Metric
 from signfull_faiss._inputs.vector_sets import VectorSets
@@ -233,14 +232,12 @@ def with_first_centroids(x: np.ndarray, metric: Metric, count: int, seed: int) -
 def with_more_centroids(codec: TokenCodec, x: np.ndarray, count: int, seed: int) -> TokenCodec:
     """Stored tokens name the old centroids, so those stay. New ones start where those fit worst."""
     x, rng = codec.metric.prepared(x)[0] - codec.mean, np.random.default_rng([seed, codec.nlist])
-    to_old = faiss.knn(x, codec.centroids, 1)[0][:, 0]
+    to_old = assign(x, codec.centroids)[0]
     new = x[np.argsort(rng.exponential(size=len(x)) / np.maximum(to_old, 1e-30))[:count]]
     for _ in range(_ITERATIONS):
-        to_new, labels = (side[:, 0] for side in faiss.knn(x, new, 1))
+        to_new, labels = assign(x, new)
         is_won = to_new < to_old
-        sums, sizes = np.zeros_like(new), np.bincount(labels[is_won], minlength=len(new))[:, None]
-        np.add.at(sums, labels[is_won], x[is_won])
-        new = np.where(sizes > 0, sums / np.float32(sizes.clip(1)), new)
+        new = means_of(x[is_won], labels[is_won], new)
     return codec.with_centroids(new, seed)
 
 

@@ -1,14 +1,11 @@
 """Building for a recall: try finer and finer codes, and if none will do, keep the vectors."""
 
-import math
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
+from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoding import encode
-from signfull_faiss._core.engine import SearchOptions
 from signfull_faiss._core.exact import WIDEST_FOR_TREE
 from signfull_faiss._core.settings import MaintenanceState, Target
 from signfull_faiss._inputs import checks
@@ -19,13 +16,10 @@ from signfull_faiss._runtime.notices import warn
 from signfull_faiss._tuning import measuring
 from signfull_faiss._tuning.codes import CodeSelector, index_of_batch
 from signfull_faiss._tuning.truth import GroundTruth
-from signfull_faiss._tuning.work import work
 
 _SMALLEST_CODE = 80  # bytes: a record of the fewest signs and 4-bit levels, and its entry in a list
 _FEWEST_TO_TRAIN = 1000  # rows; codes from fewer would not suit the rows and queries to come
 _MOST_SCANNED = 2**21  # values; to scan more for each query is too slow, even to save a few bytes
-# The weights of the hard queries' work, and of an index's bytes, in a geometric mean with its work.
-_HARD_WEIGHT, _BYTES_WEIGHT = 1 / 3, 1 / 4
 
 
 class OutOfReach(ValueError):
@@ -45,7 +39,7 @@ def build(
         return None
     metric = checks.metric(target.metric)
     truth = GroundTruth(x, queries, target.k, metric, target.seed, checkpoints)
-    selector = LayoutSelector(x, target, truth, checkpoints)
+    selector = CodeSelector(x, target, truth, checkpoints)
     steps, reached = selector.ladder(target.max_bytes), 0.0
     # The first step nearly always reaches the target, unless its evaluation was lucky. With few
     # rows any codes would pass.
@@ -54,7 +48,8 @@ def build(
         reached = selector.quantization_recall(*step)
         if reached < target.recall - 0.02:
             continue
-        state, reached, _ = selector.best_layout(*step)
+        state = _encode_rows(x, selector.with_layout(selector.codec(*step)), checkpoints)
+        state, reached = _fit_rule(state, target, truth, selector.has_long_lists)
         if reached >= target.recall:
             return state
     if not vectors_fit:
@@ -93,57 +88,30 @@ def _shortfall_message(selector: CodeSelector, target: Target, reached: float, d
     )
 
 
-class _Layout(NamedTuple):
-    state: IvfState
-    recall: float
-    cost: float
+def _encode_rows(x: checks.Rows, codec: Codec, checkpoints: Checkpoints) -> IvfState:
+    """An index of all the rows, with any edges."""
+    checkpoints = checkpoints.within(f"{codec.encoder.nbits}-{codec.refine}")
+    plain = replace(codec, links=0)
+    state = index_of_batch(plain, encode(plain, x, checkpoints), checkpoints.allocator)
+    if not codec.links:
+        return state
+    table = graph.table_with_edges(codec, state.table, checkpoints)
+    return replace(state, codec=codec, table=table).with_settings(k_factor=codec.k_factor)
 
 
-class LayoutSelector(CodeSelector):
-    """It builds each layout of lists, spill and edges that might win, on all the rows."""
-
-    _truth: GroundTruth
-
-    def best_layout(self, nbits: int, refine: int) -> _Layout:
-        """The least costly layout, of those that reach the target if any do."""
-        layouts = map(self._tune_layout, self._build_layouts(nbits, refine))  # few are in memory
-        return min(layouts, key=lambda one: (one.recall < self._target.recall, one.cost))
-
-    def _build_layouts(self, nbits: int, refine: int) -> Iterator[IvfState]:
-        """Rows are coded once for each set of lists. All the edges come from one search."""
-        ranked, of_step = None, self._checkpoints.within(f"{nbits}-{refine}")
-        for plain in self.codecs(nbits, refine):
-            extras, checkpoints = self.extras(plain), of_step.within(str(plain.nlist))
-            spilled = replace(plain, spill=extras.spill)
-            batch = encode(spilled, self._x, checkpoints)
-            if extras.without_edges:
-                yield index_of_batch(spilled, batch, checkpoints.allocator)
-            if extras.widths:
-                state = index_of_batch(plain, batch, checkpoints.allocator)
-                if ranked is None:
-                    ranked = graph.rank_edges(plain, state.table, max(extras.widths), of_step)
-                yield from (self._with_edges(state, ranked[:, :width]) for width in extras.widths)
-
-    def _with_edges(self, state: IvfState, ranked: np.ndarray) -> IvfState:
-        codec = replace(state.codec, links=ranked.shape[1])
-        table = graph.table_with_edges(state.table, ranked, self._checkpoints.allocator)
-        return replace(state, codec=codec, table=table).with_settings(k_factor=codec.k_factor)
-
-    def _tune_layout(self, state: IvfState) -> _Layout:
-        truth, target, engine = self._truth, self._target, state.engine
-        test, rng = measuring.exact_evaluation(state, truth), np.random.default_rng(target.seed)
-        maintenance = MaintenanceState(
-            quantization_recall=test.quantization_recall.mean,
-            has_long_lists=target.grows or engine.lists < self.nlist,
-            has_ties=truth.has_ties,
-        )
-        state = replace(state.with_settings(nprobe=0), target=target, maintenance=maintenance)
-        usual, asked = test, None
-        if not len(truth.own) and len(state.table) > 1:  # the queries are the user's
-            usual, asked = measuring.evaluation_by_search(state, None, target.k, rng), test
-        state, found, hard = measuring.fit_and_measure(state, usual, asked, rng)
-        cost = math.log(found.work) + _BYTES_WEIGHT * math.log(state.table.store.row_bytes)
-        if not asked and self.tries_layouts:
-            counts = hard.search(state.engine.plan(truth.k, SearchOptions()), truth.k).counts
-            cost += _HARD_WEIGHT * math.log(work(engine.codec, **counts) / found.work)
-        return _Layout(state, found.recall.mean, cost)
+def _fit_rule(
+    state: IvfState, target: Target, truth: GroundTruth, has_long_lists: bool
+) -> tuple[IvfState, float]:
+    """The index with its target and its stopping rule, and the recall that it then has."""
+    test, rng = measuring.exact_evaluation(state, truth), np.random.default_rng(target.seed)
+    maintenance = MaintenanceState(
+        quantization_recall=test.quantization_recall.mean,
+        has_long_lists=has_long_lists,
+        has_ties=truth.has_ties,
+    )
+    state = replace(state.with_settings(nprobe=0), target=target, maintenance=maintenance)
+    usual, asked = test, None
+    if not len(truth.own) and len(state.table) > 1:  # the queries are the user's
+        usual, asked = measuring.evaluation_by_search(state, None, target.k, rng), test
+    state, found = measuring.fit_and_measure(state, usual, asked, rng)
+    return state, found.recall.mean

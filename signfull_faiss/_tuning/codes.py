@@ -1,10 +1,9 @@
-"""Choose the bits and the refinement, and the layouts to try, by tests on a few of the rows."""
+"""Predict the codes and the layout that an index needs, from tests on a few of its rows."""
 
 from bisect import bisect
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 
@@ -39,18 +38,10 @@ _WHILE_SMALL = 0.6  # of that share, for a growing index: its neighbours will ge
 # Its first rows may also be unusually easy. So a growing index allows for the recall that each
 # `refine` loses on ordinary embeddings, which may be this share of the allowed misses.
 _USUAL_LOSS, _MOST_RISKED = {0: 0.2, 2: 0.064, 4: 0.016, 5: 0.008, 6: 0.004, 8: 0.001}, 0.3
-_FEWEST_EDGES, _TRIED_EDGES = 6, (12, 16, 24)
-_FEWEST_FOR_LAYOUTS = 20_000  # rows; with fewer, any layout searches in a few microseconds
-# The work of a scan, below which edges never pay, and above which spill cannot match them.
-_EDGES_MAY_PAY, _EDGES_ALWAYS_PAY = 6000, 13_000
-
-
-class Extras(NamedTuple):
-    """What to try, of the options that help a search to find candidates."""
-
-    without_edges: bool = True
-    spill: bool = False  # for the layout without edges
-    widths: tuple[int, ...] = ()  # the edges of a row, in each of the other layouts
+_HOPELESS = 2  # times the allowed loss, by a prediction from another step
+_FEWEST_EDGES = 6
+_EDGES_PAY = 6000  # the work of a scan, below which edges do not
+_EDGES_BEAT_SPILL = 13_000  # and above which an index that has spill needs them too
 
 
 def usual_lists(n: int, are_long: bool = False) -> int:
@@ -69,12 +60,13 @@ class CodeSelector:
         self._x, self._target, self._truth, self._checkpoints = x, target, truth, checkpoints
         self._metric = checks.metric(target.metric)
         n, self._d = x.shape
+        # Long lists are the quicker. But short codes gain recall from nearer centroids, and the
+        # lists of shards grow longer when those are merged.
+        has_short_codes = target.max_bytes is not None and target.max_bytes <= self._d
+        self.has_long_lists = target.grows or not (has_short_codes or target.rows)
         # One list can be split as the index grows, and costs a few bytes more than none.
-        lists = usual_lists(target.rows or n, target.grows) or int(target.max_bytes is None)
+        lists = usual_lists(target.rows or n, self.has_long_lists) or int(target.max_bytes is None)
         self.nlist = min(lists, n - n // 2)
-        # Shards share one layout. A growing index's first rows may say little of the rest, so it
-        # takes long lists, which most often win.
-        self.tries_layouts = n >= _FEWEST_FOR_LAYOUTS and not (target.rows or target.grows)
         self._sample_rows = min(_EVALUATION_ROWS, _EVALUATION_VALUES // self._d)
         self._trained_codec = cache(self._train)
         self.quantization_recall = cache(self._measure_quantization_recall)
@@ -99,47 +91,38 @@ class CodeSelector:
 
     def first_enough(self, steps: list[tuple[int, int]], recall: float) -> int:
         """The number of the first step whose codes are fine enough to try on all the rows."""
-        for number, step in enumerate(steps):
+        grows, allowed = self._target.grows, {}
+        for step, following in pairwise(steps):
             # Another training is worth its time only where the last would miss the target.
-            retrains = number + 1 < len(steps) and steps[number + 1][0] != step[0]
-            share = 0.8 if retrains else _CODES_SHARE[step[1]]
-            share *= _WHILE_SMALL if self._target.grows else 1
-            is_risky = self._target.grows and _USUAL_LOSS[step[1]] > _MOST_RISKED * (1 - recall)
-            if not is_risky and 1 - self.quantization_recall(*step) <= share * (1 - recall):
-                return number
+            share = 0.8 if following[0] != step[0] else _CODES_SHARE[step[1]]
+            if not (grows and _USUAL_LOSS[step[1]] > _MOST_RISKED * (1 - recall)):
+                allowed[step] = share * (_WHILE_SMALL if grows else 1) * (1 - recall)
+
+        def is_hopeless(step: tuple[int, int], hardness: float) -> bool:
+            return hardness * _USUAL_LOSS[step[1]] > _HOPELESS * allowed[step]
+
+        # What one likely step loses, over the usual, tells which others are not worth testing.
+        hardness = 0.0
+        if likely := next((step for step in allowed if not is_hopeless(step, 1)), None):
+            hardness = (1 - self.quantization_recall(*likely)) / _USUAL_LOSS[likely[1]]
+        for step, most in allowed.items():
+            if not is_hopeless(step, hardness) and 1 - self.quantization_recall(*step) <= most:
+                return steps.index(step)
         return len(steps) - 1
 
-    def codecs(self, nbits: int, refine: int) -> Iterator[Codec]:
-        """A codec for each set of lists that is worth trying. They share one encoder."""
-        codec = self.codec(nbits, refine)
-        yield codec
-        fewer = usual_lists(self._x.shape[0], are_long=True)
-        if self.tries_layouts and refine and 0 < 2 * fewer <= self.nlist:
-            blank = replace(codec, nlist=fewer, centroids=None)
-
-            def train() -> Arrays:
-                return training.with_other_lists(blank, self._sample(blank)).training()
-
-            yield blank.with_training(self._checkpoints.once(f"lists-{nbits}", train))
-
-    def extras(self, codec: Codec) -> Extras:
-        """The extras that fit and might be the least work, by where the true neighbours lie."""
+    def with_layout(self, codec: Codec) -> Codec:
+        """The codec with edges or spill, where they fit and the true neighbours call for them."""
         if self.nlist < 2:
-            return Extras()
+            return codec
         step, most_bytes = (codec.encoder.nbits, codec.refine), self._target.max_bytes or 2**40
-        plain, spilled = (self._scan_work(replace(codec, spill=one)) for one in (False, True))
+        plain, spilled = self._scan_work(codec)
         fixed = work(codec, 0)  # on wide rows, projecting outweighs the scan
-        fits = self.code_size(*step, spill=True) <= most_bytes
+        edges = min((most_bytes - self.code_size(*step)) // 4, USUAL_EDGES)
+        if codec.refine and edges >= _FEWEST_EDGES and min(plain, spilled) > max(_EDGES_PAY, fixed):
+            return replace(codec, links=edges)
         # A second copy would double the cost of every move, in an index that has yet to grow.
-        spills = fits and not self._target.grows and fixed + spilled < 0.9 * (fixed + plain)
-        scan = spilled if spills else plain
-        most = (most_bytes - self.code_size(*step)) // 4  # edges
-        if not codec.refine or most < _FEWEST_EDGES or scan < max(_EDGES_MAY_PAY, fixed):
-            return Extras(spill=spills)
-        tried = _TRIED_EDGES if self.tries_layouts else [USUAL_EDGES]
-        widths = {min(width, most) for width in tried}
-        edges_may_lose = scan < _EDGES_ALWAYS_PAY
-        return Extras(edges_may_lose, spills and edges_may_lose, tuple(sorted(widths)))
+        may_spill = self.code_size(*step, spill=True) <= most_bytes and not self._target.grows
+        return replace(codec, spill=may_spill and fixed + spilled < 0.9 * (fixed + plain))
 
     def code_size(self, nbits: int, refine: int, spill: bool = False) -> int:
         dtypes, nlist = self._untrained_codec(8).dtypes, self.nlist
@@ -153,7 +136,10 @@ class CodeSelector:
         """The recall of these codes if all rows were scored, estimated from the nearest."""
         truth = self._truth
         assert truth
-        nearest = truth.nearest[: max(self._sample_rows // truth.nearest.shape[1], 20)]
+        # Fine codes can swap a true neighbour only with a row that is just behind it.
+        depth = 2 * max(truth.k, 10) if refine >= 4 else None
+        nearest = truth.nearest[:, :depth]
+        nearest = nearest[: max(self._sample_rows // nearest.shape[1] // (2 if depth else 1), 20)]
         rows, codec = np.unique(nearest[nearest >= 0]), self.codec(nbits, refine)
         rerank = index_of_batch(codec, encode(codec, self._x[rows])).engine.rerank
         places = np.where(nearest < 0, -1, rows.searchsorted(nearest))
@@ -178,24 +164,29 @@ class CodeSelector:
         rows = np.delete(np.arange(self._x.shape[0]), self._truth.own if self._truth else [])
         return training.sample(self._x, codec, codec.nlist, self._checkpoints.allocator, rows)
 
-    def _scan_work(self, codec: Codec) -> float:
-        """The work of scanning enough lists to reach the target recall without edges."""
-        truth, n = self._truth, self._x.shape[0]
+    def _scan_work(self, codec: Codec) -> tuple[float, float]:
+        """The work of scanning enough lists for the target recall, without spill and with it."""
+        truth, n, codec = self._truth, self._x.shape[0], replace(codec, spill=True)
         assert truth
         quantization_recall = self.quantization_recall(codec.encoder.nbits, codec.refine)
         needed = min(self._target.recall / max(quantization_recall, 1e-9) + 0.005, 0.999)
-        true = truth.nearest[: max(self._sample_rows // 2 // truth.k, 20), : truth.k]
+        true = truth.nearest[: max(self._sample_rows // 4 // truth.k, 20), : truth.k]
         probed = nearest_lists(codec.model, codec.router, truth.queries[: len(true)], codec.nlist)
-        # A true neighbour is found in the first of its lists that its query probes.
         places = np.argsort(probed, axis=1)
         homes = [lists.reshape(true.shape) for lists in self._lists_of(codec, true.ravel())]
-        first = np.min([np.take_along_axis(places, lists, axis=1) for lists in homes], axis=0)
-        nprobe = int(np.quantile(first, needed)) + 1
-        some = np.arange(0, n, max(n // self._sample_rows, 1))
-        counts = np.bincount(np.concatenate(self._lists_of(codec, some)), minlength=codec.nlist)
-        sizes = counts * (self._target.rows or n) / len(some)
-        blocks = np.ceil(sizes / BLOCK)[probed[:, :nprobe]].sum(axis=1).mean()
-        return scan_work(codec, nprobe, blocks)
+        found_at = [np.take_along_axis(places, lists, axis=1) for lists in homes]
+        some = np.arange(0, n, max(4 * n // self._sample_rows, 1))
+        sampled = self._lists_of(codec, some)
+
+        def with_copies(copies: int) -> float:
+            # A true neighbour is found in the first of its lists that its query probes.
+            nprobe = int(np.quantile(np.min(found_at[:copies], axis=0), needed)) + 1
+            counts = np.bincount(np.concatenate(sampled[:copies]), minlength=codec.nlist)
+            sizes = counts * (self._target.rows or n) / len(some)
+            rows = sizes[probed[:, :nprobe]].sum(axis=1).mean()
+            return scan_work(codec, nprobe, rows / BLOCK + nprobe / 2)  # a last block is half empty
+
+        return with_copies(1), with_copies(2)
 
     def _lists_of(self, codec: Codec, rows: np.ndarray) -> list[np.ndarray]:
         x = self._metric.prepared(checked_rows(self._x, self._metric, rows))[0]
@@ -211,7 +202,7 @@ def trainings(sample: np.ndarray, target: Target) -> dict[str, Arrays]:
 
 def edges_would_pay(codec: Codec, scan: float) -> bool:
     """Whether an index that has grown without edges needs them, given the work of its scan."""
-    least = _EDGES_ALWAYS_PAY if codec.spill else 1.25 * _EDGES_MAY_PAY
+    least = _EDGES_BEAT_SPILL if codec.spill else 1.25 * _EDGES_PAY
     return scan > max(least, work(codec, 0))
 
 

@@ -338,7 +338,7 @@ class TunedState(SelfTuning, IvfState):
         asked = None
         if self.queries is not None:
             asked = measuring.evaluation_by_search(state, self.queries, k, rng)
-        state, found, _ = measuring.fit_and_measure(state, usual, asked, rng)
+        state, found = measuring.fit_and_measure(state, usual, asked, rng)
         probed, sizes = found.counts["lists"], self.table.store.list_sizes
         blocks = math.ceil(np.median(sizes[sizes > 0]) / BLOCK)  # a list of copies is seldom read
         return state, scan_work(self.codec, probed, probed * blocks)

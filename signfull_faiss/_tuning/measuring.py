@@ -30,7 +30,6 @@ from signfull_faiss._runtime.threads import map_in_threads
 from signfull_faiss._tuning import fitting
 from signfull_faiss._tuning.holdout import Holdout, unlike_queries, usual_queries
 from signfull_faiss._tuning.truth import GroundTruth
-from signfull_faiss._tuning.work import work
 
 S = TypeVar("S", bound=IvfState)
 
@@ -58,7 +57,6 @@ class Evaluation(NamedTuple):
 class Measurement(NamedTuple):
     recall: Recall
     counts: dict[str, float]  # what a query read, on average
-    work: float
 
 
 def exact_evaluation(state: IvfState, truth: GroundTruth) -> Evaluation:
@@ -82,10 +80,10 @@ def evaluation_by_search(
 
 def fit_and_measure(
     state: S, usual: Evaluation, asked: Evaluation | None, rng: np.random.Generator
-) -> tuple[S, Measurement, Holdout]:
+) -> tuple[S, Measurement]:
     """Fit a new rule, and a new correction too if the user has `asked` some queries.
 
-    It also returns how those fare, or else the usual ones; and the hard queries that it made.
+    It also returns how those fare, or else the usual ones.
     """
     target, test = state.required_target(), asked or usual
     unlike = unlike_queries(state.engine, rng)
@@ -118,13 +116,12 @@ def fit_and_measure(
         measured_at=state.maintenance.changes,
         measured_lists=state.engine.lists,
     )
-    return state, found, hard
+    return state, found
 
 
 def measure(state: IvfState, test: Evaluation, candidates: int | None = None) -> Measurement:
     found = test.holdout.search(state.engine.plan(test.k, SearchOptions(candidates)), test.k)
-    cost = work(state.codec, **found.counts)
-    return Measurement(test.recall_of(found.values, found.rows), found.counts, cost)
+    return Measurement(test.recall_of(found.values, found.rows), found.counts)
 
 
 def evaluation_by_codes(

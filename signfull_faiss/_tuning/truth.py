@@ -8,24 +8,23 @@ their natural order, and the second does not. holdout.py also holds out any list
 rows make up a quarter or more, since they have placed its centroid.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from functools import partial
 
 import numpy as np
 
-from signfull_faiss._core.engine import Results
-from signfull_faiss._core.exact import exact_scan, rescore_exactly
+from signfull_faiss._core.exact import HIGHEST_ORDERED_COSINE, rescore_exactly, scan_in_chunks
 from signfull_faiss._core.settings import Recall
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
 from signfull_faiss._inputs.metrics import Metric
-from signfull_faiss._runtime.arrays import Arrays, best_first, drop_repeats, first_distinct
+from signfull_faiss._kernels.algebra import polar
+from signfull_faiss._runtime.arrays import Arrays, drop_repeats, first_distinct
 from signfull_faiss._runtime.durable import NO_CHECKPOINTS, Checkpoints
-from signfull_faiss._runtime.notices import progress
 from signfull_faiss._runtime.threads import cached_property
 
-MOST_QUERIES = 2000  # that a build measures on
+MOST_QUERIES = 1000  # that a build measures on
 KEPT_QUERIES, FEWEST_QUERIES = 1000, 20  # of the user's
 NEAREST = 128  # rows in which a gap is looked for
 
@@ -33,9 +32,8 @@ _NEAR_MISSES = 40  # rows past the k-th, which codes may rank above the true nei
 # Scores are equal within the first share of their size, and the second of the query's square.
 _TIE, _ROUNDING = 2e-6, 1e-13
 _OFTEN = 0.25  # of the queries
-_PRECISION = 1e-6  # of a float32 matrix product
-_TOO_NEAR = 30  # times that; the rows within such a distance come in no order
-_CHUNK = 2**12  # rows; their scores for all the queries are held at once
+_PRECISION = 1e-6  # of a cosine in float32
+_CHUNK = 2**12  # rows
 _WINDOW = 64  # rows on each side, in the order added
 _MOST_HELD_OUT = NEAREST + 2 * _WINDOW + 1
 # A gap is a jump in squared distance by one of these factors. The smaller one counts only if most
@@ -151,34 +149,14 @@ class GroundTruth:
 def exact_neighbours(x: checks.Rows, queries: np.ndarray, count: int, metric: Metric) -> Arrays:
     """Each query's best rows, and their squared distances; under ip, between directions."""
     queries = metric.prepared(queries)[0]
-    is_l2 = metric.is_distance and not metric.normalises
-    # float32 distances are more precise near the origin.
-    origin = np.median(queries, axis=0) if is_l2 else np.float32(0)
-    centred, lengths = queries - origin, np.empty(x.shape[0], np.float32)
-    shift = np.vecdot(centred, centred)[:, None] / 2 if is_l2 else np.float32(metric.scoring.shift)
-
-    def by_products(part: slice, chunk: np.ndarray, threshold: np.ndarray) -> Results:
-        lengths[part], chunk = np.sqrt(np.vecdot(chunk, chunk)), chunk - origin
-        scores = centred @ chunk.T
-        if is_l2:
-            scores -= np.vecdot(chunk, chunk) / 2
-        scores, rows = _keep_above(scores, threshold + shift, count)
-        return scores - shift, rows
-
-    scores, rows = _best_of_chunks(x, metric, by_products, count)
+    scores, rows = scan_in_chunks(metric, queries, x, count)
     if not metric.is_distance:
+        chunks = checks.chunks(x, metric, _CHUNK)
+        lengths = np.concatenate([polar(dense(chunk))[1] for _, chunk in chunks])
         products = np.maximum(lengths[rows] * np.linalg.norm(queries, axis=1)[:, None], 1e-30)
         return {"rows": rows, "distances": np.maximum(1 - scores / products, _PRECISION)}
-    rounding = _PRECISION * np.vecdot(centred, centred)
-    are_lost = -scores[:, -1] < _TOO_NEAR * rounding
-    if are_lost.any():
-
-        def by_differences(part: slice, chunk: np.ndarray, threshold: np.ndarray) -> Results:
-            return exact_scan(metric, queries[are_lost], chunk, min(count, len(chunk)))
-
-        rounding[are_lost] = 0
-        scores[are_lost], rows[are_lost] = _best_of_chunks(x, metric, by_differences, count)
-    return {"rows": rows, "distances": np.maximum(-scores, rounding[:, None])}
+    by_products = metric.normalises & (1 + scores[:, -1:] <= HIGHEST_ORDERED_COSINE)
+    return {"rows": rows, "distances": np.maximum(-scores, np.where(by_products, _PRECISION, 0))}
 
 
 def near_duplicate_groups(
@@ -211,41 +189,6 @@ def _pick_queries(queries: checks.Rows, count: int, metric: Metric, seed: int) -
     if metric.is_distance and not metric.normalises:
         return chosen
     return chosen[checked_rows(queries, metric, chosen).any(axis=1)]
-
-
-def _best_of_chunks(
-    x: checks.Rows, metric: Metric, search: Callable[..., Results], count: int
-) -> Results:
-    """`search` may leave out the rows that score no more than the threshold that it is given."""
-    best: Results | None = None
-    with progress("exact neighbours", x.shape[0], "row") as bar:
-        for part, chunk in checks.chunks(x, metric, _CHUNK):
-            threshold = best[0][:, -1:] if best and part.start >= count else -np.inf
-            scores, rows = search(part, metric.prepared(dense(chunk))[0], threshold)
-            rows = np.where(rows < 0, -1, rows + part.start)
-            if best is not None:
-                scores, rows = np.hstack([best[0], scores]), np.hstack([best[1], rows])
-            best = best_first(scores, rows, count)
-            bar.update(chunk.shape[0])
-    assert best is not None, "there is at least one row"
-    return best
-
-
-def _keep_above(scores: np.ndarray, threshold: np.ndarray, count: int) -> Results:
-    """Each query's scores above its threshold and their columns, padded; or else its best `count`.
-
-    Few rows pass once the first chunks have set the threshold, so this is far quicker than a heap.
-    """
-    passes = scores > threshold
-    if np.count_nonzero(passes) > count * len(scores):
-        columns = np.argpartition(scores, -count)[:, -count:]
-        return np.take_along_axis(scores, columns, axis=1), columns
-    queries, passing = np.divmod(np.flatnonzero(passes), scores.shape[1])
-    places = np.arange(len(queries)) - queries.searchsorted(queries)
-    shape = len(scores), places.max(initial=0) + 1
-    kept, columns = np.full(shape, -np.inf, np.float32), np.full(shape, -1)
-    kept[queries, places], columns[queries, places] = scores[queries, passing], passing
-    return kept, columns
 
 
 def _rows_before_gap(near: np.ndarray, distances: np.ndarray, gap: float) -> np.ndarray:

@@ -86,6 +86,13 @@ def test_removed_rows_never_come_back_and_their_edges_are_mended(share):
     assert recall(index, IDS[~gone]) > 0.94 and recall(loaded(saved(index)), IDS[~gone]) > 0.94
 
 
+def test_a_walk_starts_from_the_nearest_list_that_has_a_row():
+    index, store = linked(), linked()._handle.state.table.store
+    homes = store.homes_of(index.search(XQ[:1], 200)[1][0])
+    index.remove_ids(np.unique(store.rows_in_lists(homes)))
+    assert (index.search(XQ[:1], 10)[1] >= 0).all()
+
+
 def test_replacing_every_row_keeps_the_recall():
     index = linked()
     for ids in np.array_split(np.random.default_rng(0).permutation(IDS), 24):
@@ -166,8 +173,7 @@ def test_lists_and_edges_follow_from_the_records_which_never_change():
 def test_build_index_takes_edges_only_where_lists_are_much_work(monkeypatch):
     assert "links" not in repr(sf.build_index(XB[:7000]))
     x, xq = np.split(np.random.default_rng(0).standard_normal((20_500, 24), np.float32), [20_000])
-    monkeypatch.setattr("signfull_faiss._tuning.codes._EDGES_MAY_PAY", 0)
-    monkeypatch.setattr("signfull_faiss._tuning.codes._EDGES_ALWAYS_PAY", 0)
+    monkeypatch.setattr("signfull_faiss._tuning.codes._EDGES_PAY", 0)
     index = sf.build_index(x, ids=np.arange(20_000) + 5)
     assert "links=" in repr(index) and overlap(index.search(xq, 10)[1] - 5, truth(x, xq)) > 0.945
 

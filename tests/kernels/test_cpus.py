@@ -24,6 +24,9 @@ OPERATIONS = """
         lanes.store(sums, 0, lanes.dot_bytes(some, lanes.arranged(lanes.load(shorts, 0, 64))))
         small = lanes.arranged(lanes.load(shorts, 64, 64))
         lanes.store(sums, 16, lanes.add_small_products(lanes.load(sums, 0, 16), some, small))
+        weights = lanes.load(values[::-1].astype(np.int8), 0, 64)
+        added = lanes.add_byte_products(lanes.load(sums, 16, 16), some & 127, weights)
+        lanes.store(sums, 32, added)
     rng = np.random.default_rng(0)
     for trial in range(200):
         table, values = (rng.integers(256, size=size, dtype="u1") for size in (16, 64))
@@ -32,9 +35,10 @@ OPERATIONS = """
             values = rng.choice(np.uint8([0, 127, 128, 255]), 64)
             shorts = rng.choice(np.int16([-32000, -129, -128, -1, 127, 128, 32000]), 64)
         shorts = np.stack([shorts, (shorts // (1 if trial % 2 else 252)).clip(-127, 127)])
-        both(table, values, shorts.ravel(), found := np.empty(64, "u1"), sums := np.empty(32, "i4"))
+        both(table, values, shorts.ravel(), found := np.empty(64, "u1"), sums := np.empty(48, "i4"))
         assert (found == table[values & 15]).all()
-        assert (sums == (np.int64(values) * shorts).cumsum(0).reshape(32, 4).sum(axis=1)).all()
+        products = [*(np.int64(values) * shorts), np.int64(values & 127) * values.view("i1")[::-1]]
+        assert (sums == np.cumsum(products, axis=0).reshape(48, 4).sum(axis=1)).all()
     print(both.inspect_asm(both.signatures[0]))
 """
 
@@ -65,6 +69,9 @@ def test_each_instruction_set_that_this_machine_can_run_is_exact(target, used):
         ("x86_64-linux-gnu", compiler.AVX512.features, "dot_bytes", "vpdpbusd", 2),
         ("x86_64-linux-gnu", compiler.AVX512.features, "add_small_products", "vpdpbusd", 1),
         ("aarch64-linux-gnu", "+neon,+dotprod", "add_small_products", "sdot", 8),
+        ("x86_64-linux-gnu", compiler.AVX2.features, "add_byte_products", "vpmaddubsw", 2),
+        ("x86_64-linux-gnu", compiler.AVX512.features, "add_byte_products", "vpdpbusd", 1),
+        ("aarch64-linux-gnu", "+neon,+dotprod", "add_byte_products", "sdot", 4),
         ("aarch64-linux-gnu", "+neon", "lookup", "tbl", 4),
         ("aarch64-linux-gnu", "+neon,+dotprod", "dot_bytes", "sdot", 16),
     ],
@@ -78,6 +85,7 @@ def test_each_operation_emits_its_instruction(triple, features, operation, instr
         pytest.skip("this LLVM lacks the target")
     shapes = {"lookup": [(8, 64), (8, 16), (8, 64)], "dot_bytes": [(32, 16), (8, 64), (16, 64)]}
     shapes["add_small_products"] = [(32, 16), *shapes["dot_bytes"]]
+    shapes["add_byte_products"] = [(32, 16), (32, 16), (8, 64), (8, 64)]
     result, *arguments = (vector_of(*shape) for shape in shapes[operation])
     function = ir.Function(module := ir.Module(), ir.FunctionType(result, arguments), "f")
     builder = ir.IRBuilder(function.append_basic_block())

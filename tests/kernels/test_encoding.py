@@ -1,4 +1,4 @@
-"""The kernels that encode rows, against float64."""
+"""The kernels that encode rows and that search floats, against float64."""
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from signfull_faiss._coding import encoding, learned
 from signfull_faiss._kernels import algebra
+from signfull_faiss._kernels.nearest import NearestRows, find_nearest, nearest_signs
 from signfull_faiss._runtime.arrays import slices
 
 SIZES = st.sampled_from([1, 2, 3, 7, 8, 17, 49, 100])
@@ -21,6 +22,42 @@ def test_products_and_lengths(n, d, outputs):
     np.testing.assert_array_equal(algebra.multiply(x[-1:], matrix), product[-1:])
     np.testing.assert_allclose(lengths, np.linalg.norm(x.astype("f8"), axis=1) * 1e30, rtol=1e-6)
     np.testing.assert_allclose(directions * lengths[:, None] / 1e30, x, atol=1e-5)
+
+
+@given(nq=SIZES, n=SIZES, d=SIZES, k=SIZES, by_distance=st.booleans(), is_filtered=st.booleans())
+def test_the_nearest_rows(nq, n, d, k, by_distance, is_filtered):
+    """Small integers make every score exact, and many equal."""
+    x, rows = np.rint(2 * gaussian(nq, d)), np.rint(2 * gaussian(n, d, seed=1))
+    allowed = gaussian(n, 1, seed=2)[:, 0] > 0 if is_filtered else np.ones(n, bool)
+    exact = -np.square(x[:, None] - rows).sum(axis=2) if by_distance else x @ rows.T
+    order = np.argsort(np.where(allowed, -exact, np.inf), axis=1, kind="stable")
+    expected = order[:, : min(k, allowed.sum())]
+    nearest, count = NearestRows(x, k, by_distance), expected.shape[1]
+    for part in slices(n, n // 3):
+        nearest.offer(rows[part], allowed[part] if is_filtered else None)
+    scores, found = nearest.finish()
+    np.testing.assert_array_equal(found[:, :count], expected)
+    np.testing.assert_array_equal(scores[:, :count], np.take_along_axis(exact, expected, axis=1))
+    assert (found[:, count:] == -1).all()
+
+
+@given(n=SIZES, width=SIZES | st.sampled_from([16, 32, 48, 64]), k=SIZES)
+def test_the_nearest_signs(n, width, k):
+    rng = np.random.default_rng(n)
+    codes, allowed = rng.integers(256, size=(n, width), dtype="u1"), rng.random(n) < 0.8
+    codes[-1], allowed[-1] = ~codes[0], True  # as far as a row can be
+    distances = np.where(allowed, np.bitwise_count(codes ^ ~codes[-1]).sum(axis=1), np.inf)
+    rows = np.empty(min(k, allowed.sum()), np.int64)
+    nearest_signs(~codes[-1], codes, allowed, rows)
+    assert sorted(rows) == sorted(np.argsort(distances, kind="stable")[: len(rows)])
+
+
+def test_near_distances_far_from_the_origin_in_any_batch():
+    x, rows = 1000 + gaussian(7, 50) / 100, 1000 + gaussian(300, 50, seed=1) / 100
+    scores, found = find_nearest(x, rows, 5)
+    exact = np.square(np.float64(x)[:, None] - rows[found]).sum(axis=2)
+    np.testing.assert_allclose(-scores, exact, rtol=1e-5)
+    np.testing.assert_array_equal(find_nearest(x[3:4], rows[1:], 300)[0][0, :1], scores[3, :1])
 
 
 @given(n=SIZES, d=SIZES.filter(lambda d: d > 1))
@@ -53,7 +90,7 @@ def test_the_descent_follows_its_float64_form(nbits):
     x = algebra.unit(gaussian(201, 40, 1))
     tables = learned.sweep_tables(decoder, decoder * nbits)
     soft = np.clip(learned.START * np.float64(x) @ tables.start.T, -1, 1)
-    targets = np.float64(tables.targets[:nbits])
+    targets = np.float64(learned.from_groups(tables.descent.targets)[:nbits, :40])
     coupling = targets @ decoder.T - np.eye(nbits)
     for sharpness, overshoot in learned.schedule(learned.SWEEPS):
         for part in slices(nbits, 16):

@@ -101,7 +101,8 @@ def test_nprobe_holds_from_the_index_or_from_params():
     assert_same(index.search(QUERIES, 10, params=faiss.SearchParametersIVF()), usual)
     index.nprobe = 2
     assert_same(index.search(QUERIES, 10), few)
-    assert few[0].sum() < usual[0].sum()
+    index.nprobe = 1
+    assert index.search(QUERIES, 10)[0].sum() < min(few[0].sum(), usual[0].sum())
 
 
 @both

@@ -14,7 +14,7 @@ from helpers import Q, X, assert_same, embeddings, filled, gaussian, run, saved
 import signfull_faiss as sf
 from signfull_faiss._persist import commits, container, journal
 from signfull_faiss._runtime import durable, memory
-from signfull_faiss._tuning.building import LayoutSelector
+from signfull_faiss._tuning import building
 
 XB, XQ = embeddings(9000, 32), embeddings(50, 32, seed=1)
 
@@ -210,14 +210,14 @@ def test_a_build_that_is_cut_short_keeps_the_old_file_and_goes_on(path, fault, m
             raise fault
         return real(codec, x)
 
-    def best_layout(*arguments, real=LayoutSelector.best_layout):
+    def encode_rows(*arguments, real=building._encode_rows):
         nonlocal is_filling
         is_filling = True
         return real(*arguments)
 
     whole = saved(sf.build_index(XB, 0.9))
     monkeypatch.setattr(encoding, "_encode", encode)
-    monkeypatch.setattr(LayoutSelector, "best_layout", best_layout)
+    monkeypatch.setattr(building, "_encode_rows", encode_rows)
     is_filling, limit = False, 8500
     with pytest.raises(type(fault)):
         sf.build_index(XB, 0.9, path=path)

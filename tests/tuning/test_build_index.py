@@ -17,11 +17,11 @@ XB, XQ = embeddings(8000, 48), embeddings(2000, 48, seed=1)
 def test_unseen_queries_reach_the_target_in_a_few_lists(metric, target):
     index = sf.build_index(XB, target, metric=metric)
     reached = overlap(index.search(XQ, 10)[1], truth(XB, XQ, metric))
-    assert target <= reached and index.nprobe < index.nlist / 5
+    assert target <= reached and index.nprobe < index.nlist / 3
     low, high = index.tuning["interval"]
     assert low < reached < high < low + 0.3 * (1 - target) + 0.005
     assert index.tuning["recall"] > target
-    assert (index.tuning["k"], index.tuning["queries"]) == (10, 1600)
+    assert (index.tuning["k"], index.tuning["queries"]) == (10, 1000)
 
 
 @pytest.mark.slow

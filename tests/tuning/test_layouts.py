@@ -1,61 +1,66 @@
-"""`build_index` builds several layouts of lists and edges, and keeps the one of least work."""
+"""`build_index` predicts its lists, edges and spill from a sample, and builds them once."""
 
+import faiss
 import numpy as np
 import pytest
-from helpers import embeddings, loaded, overlap, saved, truth
+from helpers import embeddings, gaussian, loaded, overlap, saved, truth
 
 import signfull_faiss as sf
-from signfull_faiss._tuning import building, codes, measuring
+from signfull_faiss._coding import kmeans
+from signfull_faiss._tuning import building, codes
 
 pytestmark = pytest.mark.slow
 
 XB, XQ = embeddings(7000, 32), embeddings(1000, 32, seed=1)
-SHORT, LONG = 512, 128  # the counts of short lists, and of long ones, for so many rows
+LONG = 128  # the count of long lists for so many rows
 
 
 @pytest.fixture(autouse=True)
-def tries_on_few_rows(monkeypatch):
-    monkeypatch.setattr(codes, "_FEWEST_FOR_LAYOUTS", 0)
-    monkeypatch.setattr(codes, "_EDGES_MAY_PAY", 0)
+def edges_pay_on_few_rows(monkeypatch):
+    monkeypatch.setattr(codes, "_EDGES_PAY", 0)
     monkeypatch.setattr(codes, "work", lambda *_: 0)
 
 
-def favour(monkeypatch, nlist, links):
-    """Make one layout's work a hundredth. Returns the layouts that then get measured."""
-    work, tried = measuring.work, set()
-
-    def biased(codec, **counts):
-        tried.add(one := (codec.nlist, codec.links))
-        return work(codec, **counts) / (100 if one == (nlist, links) else 1)
-
-    monkeypatch.setattr(measuring, "work", biased)
-    return tried
-
-
-@pytest.mark.parametrize(("nlist", "links"), [(SHORT, 24), (LONG, 12), (LONG, 0)])
-def test_the_least_work_wins_and_reaches_the_target_and_maintenance_keeps_its_lists(
-    monkeypatch, nlist, links
+@pytest.mark.parametrize("links", [0, codes.USUAL_EDGES])
+def test_one_layout_is_built_and_reaches_the_target_and_maintenance_keeps_its_lists(
+    monkeypatch, links
 ):
-    tried = favour(monkeypatch, nlist, links)
+    built, encode_rows = [], building._encode_rows
+    monkeypatch.setattr(codes, "_EDGES_PAY", 0 if links else np.inf)
+    monkeypatch.setattr(building, "_encode_rows", lambda *a: built.append(1) or encode_rows(*a))
     index = loaded(saved(sf.build_index(XB)))
-    assert tried == {(lists, width) for lists in (SHORT, LONG) for width in (0, 12, 16, 24)}
-    assert (index.nlist, index._handle.state.codec.links) == (nlist, links)
+    assert (len(built), index.nlist, index._handle.state.codec.links) == (1, LONG, links)
     assert overlap(index.search(XQ, 10)[1], truth(XB, XQ)) > 0.945
     index.add(embeddings(2000, 32, seed=2))
-    assert index.nlist > 2 * LONG if nlist == SHORT else index.nlist < 1.4 * LONG
+    assert index.nlist < 1.4 * LONG
 
 
-def test_every_layout_fits_the_bytes(monkeypatch):
-    most = sf.build_index(XB).code_size
-    sizes, tuned = [], building.LayoutSelector._tune_layout
+def test_the_edges_fit_the_bytes():
+    most = sf.build_index(XB).code_size - 20
+    index = sf.build_index(XB, max_bytes=most)
+    assert index.code_size <= most and 0 < index._handle.state.codec.links < codes.USUAL_EDGES
 
-    def noted(selector, state):
-        sizes.append(state.table.store.row_bytes)
-        return tuned(selector, state)
 
-    monkeypatch.setattr(building.LayoutSelector, "_tune_layout", noted)
-    sf.build_index(XB, max_bytes=most + 30)
-    assert len(set(sizes)) > 1 and max(sizes) <= most + 30
+@pytest.mark.parametrize("count", [30, 400])
+def test_k_means_is_about_as_good_as_faiss(count):
+    (theirs := faiss.Kmeans(32, count, niter=10, min_points_per_centroid=1)).train(XB)
+    centroids, labels = kmeans.cluster(XB, count, seed=0)
+    errors = [faiss.knn(XB, one, 1)[0].mean() for one in (centroids, theirs.centroids)]
+    assert errors[0] < 1.03 * errors[1] and len(np.unique(labels)) > 0.98 * count
+    assert np.mean(labels == faiss.knn(XB, centroids, 1)[1][:, 0]) > 0.9
+
+
+def test_k_means_gives_even_lists_to_vectors_of_uneven_length():
+    x = gaussian(6000, 128) * np.random.default_rng(0).lognormal(0, 0.5, (6000, 1)).astype("f4")
+    (theirs := faiss.Kmeans(128, 100, niter=10, min_points_per_centroid=1)).train(x)
+    ours, other = np.bincount(kmeans.cluster(x, 100, seed=0)[1]), np.bincount(theirs.assign(x)[1])
+    assert np.median(ours) > 10 and np.square(ours).sum() < np.square(other).sum()
+
+
+def test_k_means_finds_clear_clusters_far_from_the_origin():
+    middles, true = 1e4 + 10 * gaussian(20, 16), np.arange(2000) % 20
+    labels = kmeans.cluster(middles[true] + gaussian(2000, 16, seed=1) / 10, 20, seed=0)[1]
+    assert len(set(zip(labels, true, strict=True))) == len(set(labels)) == 20
 
 
 def test_the_same_input_gives_the_same_bytes_in_memory_and_on_disk(tmp_path):

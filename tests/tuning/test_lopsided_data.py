@@ -7,6 +7,7 @@ from helpers import embeddings
 import signfull_faiss as sf
 from signfull_faiss._ivf.store import FastScanStore
 from signfull_faiss._tuning import holdout, measuring
+from signfull_faiss._tuning.work import work
 
 XB = embeddings(9000, 32)
 
@@ -48,7 +49,8 @@ def test_a_list_of_copies_is_not_clustered_again_at_every_add(arrive, monkeypatc
 @pytest.mark.slow
 @pytest.mark.parametrize("topics", [1, 2])
 def test_rows_in_tight_topics_are_about_as_quick_to_tune(topics, monkeypatch):
-    works = recorded(monkeypatch, measuring, "work", float)
+    codec = sf.build_index(XB[:8500], metric="l2")._handle.state.codec
+    works = recorded(monkeypatch, measuring, "measure", lambda found: work(codec, **found.counts))
     sf.build_index(XB[:8500], metric="l2")
     usual, x = sum(works), XB.copy()
     is_tight = np.arange(len(x)) % 10 > 0

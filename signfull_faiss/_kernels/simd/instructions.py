@@ -1,4 +1,4 @@
-"""The four operations that differ between CPUs. Every instruction set gives the same results.
+"""The five operations that differ between CPUs. Every instruction set gives the same results.
 
 A new one needs a subclass of `Portable`, and a line in `for_target`.
 """
@@ -47,6 +47,12 @@ class Portable:
         """
         return builder.add(sums, self.dot_bytes(builder, values, arranged))
 
+    def add_byte_products(
+        self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, weights: ir.Value
+    ) -> ir.Value:
+        """Multiply 64 bytes of at most 127 by signed bytes, and add them in fours to 16 int32s."""
+        return builder.add(sums, Portable.dot_bytes(self, builder, values, weights))
+
 
 class Avx2(Portable):
     """AVX2's product of bytes saturates, so bytes are widened and multiplied as int16s."""
@@ -69,6 +75,15 @@ class Avx2(Portable):
         odd = self._pair_products(builder, builder.lshr(pairs, kind(8)), for_odd)
         return builder.add(even, odd)
 
+    def add_byte_products(
+        self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, weights: ir.Value
+    ) -> ir.Value:
+        """Values of at most 127 are too small to saturate."""
+        name, kind = "llvm.x86.avx2.pmadd.ub.sw", vector_of(16, 16)
+        parts = zip(halves(builder, values), halves(builder, weights), strict=True)
+        pairs = join(builder, *(call(builder, name, kind, *part) for part in parts))
+        return builder.add(sums, self._pair_products(builder, pairs, pairs.type(1)))
+
     def _pair_products(self, builder: ir.IRBuilder, first: ir.Value, second: ir.Value) -> ir.Value:
         pairs = zip(halves(builder, first), halves(builder, second), strict=True)
         name, kind = "llvm.x86.avx2.pmadd.wd", vector_of(32, 8)
@@ -88,19 +103,20 @@ class Avx512(Portable):
     def dot_bytes(self, builder: ir.IRBuilder, values: ir.Value, arranged: ir.Value) -> ir.Value:
         """One vpdpbusd takes the high digits, and one the low."""
         sums, (high, low) = vector_of(32, 16), halves(builder, arranged)
-        of_high = builder.shl(self._add_products(builder, sums(0), values, high), sums(8))
-        return self._add_products(builder, of_high, values, low)
+        of_high = builder.shl(self.add_byte_products(builder, sums(0), values, high), sums(8))
+        return self.add_byte_products(builder, of_high, values, low)
 
     def add_small_products(
         self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, arranged: ir.Value
     ) -> ir.Value:
-        return self._add_products(builder, sums, values, halves(builder, arranged)[1])
+        return self.add_byte_products(builder, sums, values, halves(builder, arranged)[1])
 
-    def _add_products(
-        self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, digits: ir.Value
+    def add_byte_products(
+        self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, weights: ir.Value
     ) -> ir.Value:
+        """vpdpbusd never saturates, so here the values may be any bytes."""
         operand = vector_of(8, 64) if binding.llvm_version_info[0] >= 22 else sums.type
-        operands = (builder.bitcast(one, operand) for one in (values, digits))
+        operands = (builder.bitcast(one, operand) for one in (values, weights))
         return call(builder, "llvm.x86.avx512.vpdpbusd.512", sums.type, sums, *operands)
 
 
@@ -132,15 +148,21 @@ class NeonDot(Neon):
         low = halves(builder, builder.bitcast(arranged, vector_of(8, 128)))[1]
         return builder.add(sums, self._dot(builder, values, low))
 
+    def add_byte_products(
+        self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, weights: ir.Value
+    ) -> ir.Value:
+        """sdot takes 16 signed bytes at a time."""
+        if values.type.count == 16:
+            name = "llvm.aarch64.neon.sdot.v4i32.v16i8"
+            return call(builder, name, sums.type, sums, values, weights)
+        parts = zip(*(halves(builder, one) for one in (sums, values, weights)), strict=True)
+        return join(builder, *(self.add_byte_products(builder, *part) for part in parts))
+
     def _dot(self, builder: ir.IRBuilder, values: ir.Value, digits: ir.Value) -> ir.Value:
-        """sdot takes signed bytes, so each value loses 128, whose products are put back."""
-        if values.type.count > 16:
-            pairs = zip(halves(builder, values), halves(builder, digits), strict=True)
-            return join(builder, *(self._dot(builder, *pair) for pair in pairs))
-        name = "llvm.aarch64.neon.sdot.v4i32.v16i8"
-        sums, lowest = vector_of(32, 4), values.type(-128)
-        taken = builder.sub(sums(0), call(builder, name, sums, sums(0), lowest, digits))
-        return call(builder, name, sums, taken, builder.xor(values, lowest), digits)
+        """To make it a signed byte, each value loses 128, whose products are put back."""
+        zero, lowest = vector_of(32, 16)(0), values.type(-128)
+        taken = builder.sub(zero, self.add_byte_products(builder, zero, lowest, digits))
+        return self.add_byte_products(builder, taken, builder.xor(values, lowest), digits)
 
 
 def for_target(triple: str, features: str) -> Portable:

@@ -187,17 +187,6 @@ def multiply_add(_: Typing, a: Operand, b: Operand, c: Operand) -> Typed:
 
 
 @intrinsic
-def pair_products(_: Typing, a: Lanes, b: Lanes) -> Typed:
-    """Multiply int16 lanes and add adjacent pairs into int32, which is one instruction on x86."""
-
-    def emit(context: Context, builder: IRBuilder, _: Signature, args: Values) -> Value:
-        wide = (builder.sext(vector, ir.VectorType(INT32, a.count)) for vector in args)
-        return emitting.pair_sums(builder, builder.mul(*wide))
-
-    return Lanes(types.int32, a.count // 2)(a, b), emit
-
-
-@intrinsic
 def pair_sums(_: Typing, value: Lanes) -> Typed:
     """The sums of adjacent pairs of integer lanes."""
     new = Lanes(value.dtype, value.count // 2)
@@ -242,6 +231,13 @@ def add_small_products(_: Typing, sums: Lanes, values: Lanes, shorts: Lanes) -> 
     """Compute `sums + dot_bytes(values, shorts)`, for int16s of at most 127."""
     signature = sums(sums, values, shorts)
     return signature, lambda c, b, _, args: _instruction_set(c).add_small_products(b, *args)
+
+
+@intrinsic
+def add_byte_products(_: Typing, sums: Lanes, values: Lanes, weights: Lanes) -> Typed:
+    """Add to 16 sums the exact products of 64 uint8s of at most 127 with int8s, in fours."""
+    signature = sums(sums, values, weights)
+    return signature, lambda c, b, _, args: _instruction_set(c).add_byte_products(b, *args)
 
 
 def _instruction_set(context: Context) -> instructions.Portable:
