@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from signfull_faiss._hamming.model import matmul
+from signfull_faiss._kernels.nearest import add_up_marked
 
 _PLANES = 12  # bits kept of each |y|: scores then agree with float64 to about 1e-4
 _FEW_ROWS = 32  # with fewer rows per query, building the bit planes costs more than it saves
@@ -76,6 +77,15 @@ def mismatch(words: Array, y: Array) -> Array:
         counts = sum(jax.lax.population_count(differs & planes[:, b]) << b for b in range(_PLANES))
         total = jnp.sum(counts, axis=-1, dtype=jnp.uint32)
     return total.astype(jnp.float32) * step[:, 0]
+
+
+def mismatch_of_one(differs: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """`mismatch` for one query on the host, from bytes (c, nbits / 8) that mark differences."""
+    sizes = np.abs(y)
+    step = (sizes.max() or np.float32(1)) / np.float32(2**_PLANES - 1)
+    sums = np.empty(len(differs), np.float32)
+    add_up_marked(differs, np.rint(sizes / step), sums)
+    return sums * step
 
 
 @mismatch.defjvp

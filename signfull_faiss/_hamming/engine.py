@@ -1,34 +1,40 @@
 """The engine for binary stores: FAISS proposes candidates by Hamming distance, and JAX scores them.
 
-A single query has a fast path, since each dispatch and each array costs a real share of its time.
+A single query has a fast path, which compares and scores the signs in our own kernels. A call to
+JAX would take a third of its time.
 """
 
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import lru_cache, partial, wraps
+from functools import partial, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 from weakref import WeakKeyDictionary
 
 import faiss
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from signfull_faiss._coding.codec import Codec, paper_estimator
+from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoders import FALLBACK, HAMMING, MAIN
 from signfull_faiss._core.coded import CodedEngine
 from signfull_faiss._core.engine import Matches, Projected, Results, SearchOptions, Selection
 from signfull_faiss._core.settings import Settings, nprobe_for
-from signfull_faiss._hamming import candidates, model, scores
+from signfull_faiss._hamming import bits, candidates, likelihood, model, scores
 from signfull_faiss._hamming.candidates import Scorer
 from signfull_faiss._hamming.model import Parameters, Queries, in_blocks, width_for
 from signfull_faiss._hamming.store import Binary, Probe
 from signfull_faiss._inputs import checks
 from signfull_faiss._inputs.conversion import dense
-from signfull_faiss._inputs.metrics import COSINE
-from signfull_faiss._runtime.arrays import best_first, drop_repeats, power_of_two_below
+from signfull_faiss._kernels.ivf.views import NO_FLAGS
+from signfull_faiss._kernels.nearest import nearest_signs
+from signfull_faiss._runtime.arrays import (
+    best_first,
+    drop_repeats,
+    pad_to,
+    power_of_two_below,
+    unpack_signs,
+)
 from signfull_faiss._runtime.threads import cached_property, limit_openmp, require_jax
 from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
@@ -39,9 +45,6 @@ T = TypeVar("T")
 _CHUNK, _CHUNK_PAIRS = 1024, 2**21  # queries, and pairs of a query and a candidate
 _FIRST_MATCHES, _FIRST_DUPLICATES = 200, 12  # candidates; most stored rows have no duplicate
 _MOST_FAST_PATH_CANDIDATES = 3200
-# The fast path keeps a distance for each row, and a longer scan hides the usual path's costs.
-_MOST_FAST_PATH_ROWS = 2**22
-_GROUPS_A_CANDIDATE = 8  # see `_nearest_rows`
 
 # Each codec's parameters on a device, which outlive the many engines of an index that changes.
 _models: WeakKeyDictionary[Codec, dict[tuple, Parameters]] = WeakKeyDictionary()
@@ -92,14 +95,12 @@ class HammingEngine(CodedEngine):
     ) -> Results | None:
         store, ids = self._store, self.table.ids
         is_one = type(x) is np.ndarray and x.dtype is checks.FLOAT32 and x.shape == self._fast_shape
-        is_small = store.scans_all and ids.stored <= _MOST_FAST_PATH_ROWS
-        if not (is_one and is_small and type(k) is int and recall is None):
+        if not (is_one and store.scans_all and type(k) is int and recall is None):
             return None
         count = candidates.default_count(self._scorer, k, True) if count is None else count
         most = min(len(ids) - 1, _MOST_FAST_PATH_CANDIDATES)
         if not (type(count) is int and 0 < k <= count <= most):
             return None
-        require_jax()
         found = _search_single_query(self.codec, store.codes(), ids.live, x, k, count)
         return found and (found[0], ids.of(found[1]))
 
@@ -220,49 +221,19 @@ def _search_single_query(
     squares, (_, nbits, d) = float(np.vdot(x, x)), codec.encoder.projections.shape
     if not 1e-20 < squares < 1e20:  # zero, not finite, or in need of rescaling
         return None
-    # One buffer holds the projection and then the candidates' signs, to cross to JAX at once.
-    width, ptr = width_for(count), faiss.swig_ptr
-    packed = np.zeros(nbits + width * -(-nbits // 32), np.uint32)
-    y, unit = packed[:nbits].view(np.float32), x * squares**-0.5
+    y, unit, ptr = np.empty((1, nbits), np.float32), x * squares**-0.5, faiss.swig_ptr
     faiss.fvec_inner_products_ny(ptr(y), ptr(unit), ptr(codec.encoder.projections), d, nbits)
-    rows = _nearest_rows(np.packbits(y >= 0, bitorder="little"), codes, live, count)
-    packed[nbits:].view(np.uint8).reshape(width, -1)[:count, : nbits // 8] = codes.take(rows, 0)
-    values = np.asarray(_reranker(codec.estimator, nbits, width)(packed))
-    best = (-values[0, :count]).argsort(kind="stable")[None, :k]
-    return values[1].take(best), rows.take(best)
-
-
-def _nearest_rows(
-    signs: np.ndarray, codes: np.ndarray, live: np.ndarray | None, count: int
-) -> np.ndarray:
-    """The rows that FAISS's heap would keep, in order. Its plain list of distances is quicker."""
-    distances, ptr = np.empty(len(codes), np.int32), faiss.swig_ptr
-    faiss.hammings(ptr(signs), ptr(codes), 1, len(codes), len(signs), ptr(distances))
-    if live is not None:
-        distances[~live] = 8 * len(signs) + 1
-    # At least `count` rows are as near as the count-th least of the minima of disjoint groups.
-    groups = min(_GROUPS_A_CANDIDATE * count, len(codes))
-    minima = distances[: len(codes) // groups * groups].reshape(-1, groups).min(axis=0)
-    minima.partition(count - 1)
-    (near,) = (distances <= minima[count - 1]).nonzero()
-    rows = near.take(distances.take(near).argsort(kind="stable")[:count])
+    signs, rows = np.packbits(y >= 0, bitorder="little"), np.empty(count, np.int64)
+    nearest_signs(signs, codes, NO_FLAGS if live is None else live, rows)
     rows.sort()  # of equal scores, the lowest row comes first
-    return rows
-
-
-@lru_cache(64)
-def _reranker(name: str, nbits: int, count: int) -> Callable[[np.ndarray], Array]:
-    """A kernel that gives the scores to rank by, and under them the same as they are reported."""
-    estimators = (paper_estimator(name, nbits),) * 2
-    parameters = Parameters(None, None, None, None, nbits, COSINE, estimators)
-
-    # On a CPU, waking other threads would take longer than the work.
-    @partial(jax.jit, compiler_options={"xla_cpu_multi_thread_eigen": False})
-    def rerank(packed: Array) -> Array:
-        y = jax.lax.bitcast_convert_type(packed[:nbits], jnp.float32)[None, None]
-        one, words = jnp.ones(1, jnp.float32), packed[nbits:].reshape(1, count, -1)
-        queries = Queries(y, one, one, 0 * one, one > 0)
-        values = scores.score_candidates(parameters, queries, words, {})[0] + COSINE.scoring.shift
-        return jnp.stack([values, values.clip(-1, 1)])
-
-    return rerank
+    own = codes.take(rows, axis=0)
+    if codec.estimators[0].likeliest:  # which takes far longer than the call
+        require_jax()
+        signed = unpack_signs(pad_to(own, width_for(count))) * y
+        values = np.array(likelihood.sign_full(signed))[:count]
+    else:
+        mismatch = bits.mismatch_of_one(own ^ signs, y[0])
+        values = scores.estimate(codec.estimators[0], y, mismatch[None], np)[0]
+    values[own.min(axis=1) == 255] = 0  # zero vectors
+    best = (-values).argsort(kind="stable")[None, :k]
+    return values.take(best).clip(-1, 1), rows.take(best)
