@@ -1,6 +1,6 @@
 """Test queries for documents of many vectors, their true best documents, and a search's recall."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -63,19 +63,27 @@ class TokenEvaluation:
         self, engine: TokenEngine, candidates: int | None = None
     ) -> tuple[Recall, UsualSearch]:
         """The recall of the index's own search, and what a usual query takes."""
-        found = self._search(engine, SearchOptions(candidates), engine.usual_margin)
+        numbers = range(len(self.truth.queries))
+        found = self._search(engine, SearchOptions(candidates), engine.usual_margin, numbers)
         work = np.median([one.work for one in found], axis=0).clip(1)
         return self._recall([one.scores for one in found]), UsualSearch(*map(int, work))
 
-    def misses(self, engine: TokenEngine, margin: float) -> float:
-        """The share of the best documents by the codes that a search with this margin loses."""
-        k, found = self.truth.k, self._search(engine, SearchOptions(), margin)
-        pairs = zip(found, self._scores, strict=True)
-        good = [np.count_nonzero(one.scores >= np.sort(scores)[-k]) for one, scores in pairs]
-        return 1 - np.minimum(good, k).mean() / k
+    def misses(self, engine: TokenEngine, margins: np.ndarray) -> np.ndarray:
+        """The share of the best documents by the codes that a search loses, at ever wider margins.
+
+        A query that has lost none is not searched again.
+        """
+        k, pending, missed = self.truth.k, np.arange(len(self._scores)), np.zeros(len(margins))
+        kth = np.array([np.sort(scores)[-k] for scores in self._scores])
+        for place, margin in enumerate(margins):
+            found = self._search(engine, SearchOptions(), margin, pending.tolist())
+            pairs = zip(found, kth[pending], strict=True)
+            lost = np.array([k - np.count_nonzero(one.scores >= least) for one, least in pairs])
+            pending, missed[place] = pending[lost > 0], lost.clip(0).sum() / k / len(kth)
+        return missed
 
     def _search(
-        self, engine: TokenEngine, options: SearchOptions, margin: float
+        self, engine: TokenEngine, options: SearchOptions, margin: float, numbers: Sequence[int]
     ) -> list[BestDocuments]:
         live = engine.select(engine.table.live_rows())
 
@@ -86,7 +94,7 @@ class TokenEvaluation:
             request = engine.request(self.truth.k, options, margin, pool)
             return engine.run_request(self.truth.queries[number], request, pool)
 
-        return map_in_threads(search, range(len(self.truth.queries)))
+        return map_in_threads(search, numbers)
 
     def _recall(self, found: list[np.ndarray]) -> Recall:
         shares, k = [], self.truth.k

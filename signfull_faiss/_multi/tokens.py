@@ -287,11 +287,7 @@ def _ideal_lists(tokens: int) -> int:
 
 
 def _margins(test: TokenEvaluation, engine: TokenEngine) -> tuple[float, ...]:
-    missed = np.zeros(len(_MARGINS))
-    for place, margin in enumerate(_MARGINS):
-        missed[place] = test.misses(engine, margin)
-        if not missed[place]:
-            break
+    missed = test.misses(engine, _MARGINS)
     return tuple(fitting.margins_for(_MARGINS, missed, np.array(CHECKED_MISSES)).tolist())
 
 
