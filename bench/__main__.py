@@ -12,6 +12,7 @@ from signfull_faiss._cli.compare import markdown_table
 
 STUDIES = (
     "frontier",
+    "building",
     "compiling",
     "work",
     "bytes",

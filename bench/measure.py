@@ -72,19 +72,22 @@ def call_each(function: Callable[[T], object], arguments: Iterable[T]) -> None:
 
 
 def race(
-    runners: Mapping[T, Callable[[], object]], rounds: int = 7, pause: float = 0.05
+    runners: Mapping[T, Callable[[], object]],
+    rounds: int = 7,
+    pause: float = 0.05,
+    warms_up: bool = True,
 ) -> dict[T, float]:
-    """The median seconds of each runner, taking turns, after a round that is not counted.
+    """The median seconds of each runner, taking turns, after any round to warm up.
 
     The order changes, so that none always inherits the same runner's threads and caches.
     """
     shuffler = random.Random(0)
     times: dict[T, list[float]] = {name: [] for name in runners}
-    for _ in range(rounds + 1):
+    for _ in range(warms_up + rounds):
         for name, runner in shuffler.sample(list(runners.items()), len(runners)):
             time.sleep(pause)  # for the last runner's threads to stop spinning
             times[name].append(seconds(runner))
-    return {name: float(np.median(values[1:])) for name, values in times.items()}
+    return {name: float(np.median(values[-rounds:])) for name, values in times.items()}
 
 
 def ndcg(found: list[int], gains: dict[int, int]) -> float:

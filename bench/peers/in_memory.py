@@ -1,8 +1,12 @@
-"""The contenders whose search settings are swept, on unit rows. Built ones are kept on disk."""
+"""The contenders whose search settings are swept, on unit rows. Built ones are kept on disk.
+
+NGT-QG is not among them. The wheel `ngt` can search such a graph, but not build one.
+"""
 
 import re
 import sys
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import faiss
@@ -14,7 +18,7 @@ from signfull_faiss._cli.compare import seconds
 from signfull_faiss._cli.contenders import Contender, FaissContender, Search
 from signfull_faiss._index.base import handle_of
 
-Variant = float | None  # a second setting, in the library's own terms
+Variant = float | str | None  # a second setting, in the library's own terms
 
 
 class SweptContender(Contender):
@@ -44,9 +48,12 @@ class SweptContender(Contender):
     def searcher(self, k: int, effort: int, variant: Variant, threads: int) -> Search:
         raise NotImplementedError
 
+    def path_for(self, data: str) -> Path:
+        return CACHE / "indexes" / data / re.sub(r"\W+", "-", self.name)
+
     def prepare(self, data: str, xb: np.ndarray) -> int:
         """Build or load, and give the bytes of the saved index, all of it."""
-        path = CACHE / "indexes" / data / re.sub(r"\W+", "-", self.name)
+        path = self.path_for(data)
         timing = path.with_suffix(".seconds")
         if not path.exists():
             print(f"building {self.name} on {data}", file=sys.stderr)
@@ -150,14 +157,21 @@ class SymphonyQG(SweptContender):
 
 
 class Glass(SweptContender):
-    """Glass, from `pyglass-portable`, a third party's build. Its file holds only the graph."""
+    """Glass, from `pyglass-portable`, a third party's build, with the settings that VIBE sweeps.
 
-    family, name = "Glass", "Glass HNSW32, SQ4U and FP16"
+    A variant is a pair of codes: one to walk the graph with, and one to refine with. The file holds
+    only the graph, and the bytes that are added to it are those of the smallest pair.
+    """
+
+    family = "Glass"
+
+    def __init__(self, edges: int) -> None:
+        self.name, self._edges = f"Glass HNSW{edges}", edges
 
     def add(self, xb: np.ndarray) -> None:
         import glass
 
-        builder = glass.Index(index_type="HNSW", metric="IP", R=32, L=200, quant="SQ8U")
+        builder = glass.Index(index_type="HNSW", metric="IP", R=self._edges, L=400, quant="SQ8U")
         self.index = builder.build(xb)
 
     def load(self, path: Path) -> None:
@@ -168,16 +182,21 @@ class Glass(SweptContender):
     def prepare(self, data: str, xb: np.ndarray) -> int:
         import glass
 
-        size = super().prepare(data, xb)
-        self._searcher = glass.Searcher(self.index, xb, "IP", "SQ4U", "FP16")
-        self._searcher.optimize(num_threads=1)
+        size, self._searchers = super().prepare(data, xb), {}
+        for codes in product(("SQ4U", "SQ8U"), ("FP16", "FP32")):
+            graph = glass.Graph(str(self.path_for(data)))  # a searcher takes its graph over
+            self._searchers["+".join(codes)] = searcher = glass.Searcher(graph, xb, "IP", *codes)
+            searcher.optimize(num_threads=1)
         return size + xb.size // 2 + 2 * xb.size
+
+    def variants(self, k: int) -> tuple[str, ...]:
+        return tuple(self._searchers)
 
     def least_effort(self, k: int) -> int:
         return k
 
-    def searcher(self, k: int, effort: int, variant: None, threads: int) -> Search:
-        searcher = self._searcher
+    def searcher(self, k: int, effort: int, variant: str, threads: int) -> Search:
+        searcher = self._searchers[variant]
         searcher.set_ef(effort)
         if threads == 1:
             return lambda x: searcher.search(x[0], k)[0][None]
@@ -322,7 +341,7 @@ def peers(n: int, d: int) -> list[SweptContender]:
     return [
         *(Rabitqlib(lists, bits) for lists, bits in rabitq),
         *(SymphonyQG(bits) for bits in widths),
-        Glass(),
+        *(Glass(edges) for edges in ((8, 16, 32, 48, 64) if n < 500_000 else (32,))),
         FaissHnsw("FAISS HNSW", d, "ip", "HNSW24"),
         FaissHnsw("FAISS quantised", d, "l2", "HNSW24,SQ8"),
         FaissFastScan(nlist, d),

@@ -9,14 +9,19 @@ from typing import NamedTuple
 import faiss
 import numpy as np
 
-from bench.data.datasets import unit_set
+from bench.data import datasets, question_sets
 from bench.measure import Tables, call_each, race, threads
 from bench.peers import in_memory
 from bench.peers.in_memory import SweptContender, Variant
 from signfull_faiss._cli.compare import seconds
 from signfull_faiss._runtime.arrays import recall
 
-SETS = ("minilm", "questions", "wide", "words")
+SETS = ("minilm", "questions", "wiki", "google", "wide", "words")
+_QUESTIONS = {
+    "questions": ("minilm", "meanings"),
+    "wiki": ("wiki", "passages"),
+    "google": ("wiki", "google"),
+}
 _TARGETS = {10: (0.9, 0.95, 0.99), 100: (0.95,)}
 _SLOWEST = 2e-3  # seconds a query, in a batch, past which a sweep gives up
 _QUICK, _TURN = 50, 0.2  # the fewest queries that are timed, and the most seconds for more
@@ -40,14 +45,25 @@ class Point(NamedTuple):
 def run(*names: str) -> Tables:
     """A name such as words:SymphonyQG,Glass takes only those peers."""
     for name, _, chosen in (name.partition(":") for name in names or SETS):
-        xb, xq, truth = unit_set(name)
+        data, xb, xq, truth = load(name)
         tuned, peers = in_memory.SweptSignFull(), in_memory.peers(*xb.shape)
         peers = [peer for peer in peers if not chosen or peer.family in chosen.split(",")]
-        tuned.prepare(name, xb)
-        own = round(recall(tuned.index.search(xq, 10)[1], truth[:, :10]), 4)
-        given = Point(tuned, 10, own, *tuned.setting, own)
-        targets = _TARGETS | {10: sorted({*_TARGETS[10], own})}
-        yield f"frontier {name}", _compete([tuned, *peers], name, xb, xq, truth, targets, given)
+        tuned.prepare(data, xb)
+        defaults = []
+        for k in _TARGETS:
+            own = round(recall(tuned.index.search(xq, k)[1], truth[:, :k]), 4)
+            defaults.append(Point(tuned, k, own, *tuned.setting, own))
+        yield f"frontier {name}", _compete([tuned, *peers], data, xb, xq, truth, defaults)
+
+
+def load(name: str) -> tuple[str, np.ndarray, np.ndarray, np.ndarray]:
+    """The name of a set's rows; those and its queries at unit length; and their 100 nearest."""
+    if name not in _QUESTIONS:
+        return name, *datasets.unit_set(name)
+    data, kind = _QUESTIONS[name]
+    xb, kinds = question_sets.load(data)
+    xb, xq = datasets.unit_rows(xb), datasets.unit_rows(kinds[kind])
+    return data, xb, xq, faiss.knn(xq, xb, 100, faiss.METRIC_INNER_PRODUCT)[1]
 
 
 def _compete(
@@ -56,20 +72,22 @@ def _compete(
     xb: np.ndarray,
     xq: np.ndarray,
     truth: np.ndarray,
-    targets: dict[int, Sequence[float]],
-    given: Point,
+    defaults: list[Point],
 ) -> list[dict]:
     """Race each contender's fastest setting for each k and target.
 
-    The `given` point runs as it is, in place of its contender's fastest for that target.
+    The recall of each of our `defaults` is a target too, at which it runs as it is.
     """
+    targets = {point.k: sorted({*_TARGETS[point.k], point.target}) for point in defaults}
+    given = {point[:3]: point for point in defaults}
     sizes = {contender.name: contender.prepare(data, xb) / len(xb) for contender in field}
     queries, some = [query[None] for query in xq], {}
     for contender, k in itertools.product(field, targets):
         found = list(_sweep(contender, xq, truth[:, :k], targets[k]))
+        found += [point for point in defaults if point[:2] == (contender, k)]
         for target in {point.target for point in found}:
             point = _fastest((p for p in found if p.target == target), xq)
-            point = given if given[:3] == point[:3] else point
+            point = given.get(point[:3], point)
             taken = seconds(partial(point.search_singly, queries[:_QUICK]))
             some[point] = int(np.clip(_TURN * _QUICK / taken, _QUICK, len(xq)))
     points = list(some)

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from bench.data import datasets
 from bench.measure import Tables, race, threads
 from bench.peers import in_memory
 from bench.studies import frontier
@@ -18,9 +17,9 @@ _K, _EFFORTS = 10, list(itertools.product((2, 8, 32), (12, 25, 60)))  # nprobe, 
 def run(*names: str) -> Tables:
     rows = []
     for name in names or frontier.SETS:
-        xb, xq, _ = datasets.unit_set(name)
+        data, xb, xq, _ = frontier.load(name)
         tuned = in_memory.SweptSignFull()
-        tuned.prepare(name, xb)
+        tuned.prepare(data, xb)
         engine, queries = tuned.index._handle.state.engine, list(xq[:, None])
         holdout = Holdout(engine, xq)
         counted = [
