@@ -1,17 +1,14 @@
 """The scan as one Mosaic GPU kernel, for the tensor cores of an H100 or an H200.
 
-A block of 128 threads holds a tile of queries in shared memory. The copy engine brings its pages
-there, a few ahead. For each page it unpacks the signs in registers, multiplies in int8, and updates
-its running maxima. Several blocks share a core, so that their arithmetic overlaps. Only the maxima
-are written.
-
-Little is left to gain by scheduling. Blocks that took turns at the tensor cores were no quicker,
-nor were narrower tiles.
+A block of 128 threads holds a tile of queries in shared memory. For each of its pages it loads the
+packed signs straight into registers, unpacks them there, multiplies in int8, and updates its
+running maxima. It asks for the next page before it multiplies, and several blocks share a core, so
+one's arithmetic hides another's waiting for memory. Only the maxima are written.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -23,7 +20,7 @@ from jax.experimental import pallas as pl
 from jax.experimental.mosaic import gpu as mgpu
 from jax.experimental.pallas import mosaic_gpu as plgpu
 from jaxlib.mlir import ir
-from jaxlib.mlir.dialects import arith, llvm, vector
+from jaxlib.mlir.dialects import arith, vector
 
 from signfull_faiss._device.codes import PAGE, SCALE
 from signfull_faiss._device.scan import (
@@ -34,16 +31,12 @@ from signfull_faiss._device.scan import (
     Terms,
     rough_scores,
 )
-from signfull_faiss._runtime.arrays import round_up, slices
+from signfull_faiss._runtime.arrays import round_up
 
 _NARROWEST, _WIDER, _WIDEST = 8, 16, 128  # queries in a tile: 8, or a multiple of 16
 _TILE_BYTES = 2**16  # of shared memory, so that several blocks fit on a core
 _WORDS_AT_ONCE = 12  # unpacked, they fill 48 registers of each thread
-_STAGES = 4  # pages that a block has room for; a power of two
-_COPIED_FLOATS = 32  # the copy engine takes multiples of 128 bytes
 _SIGN = -64  # a sign of +1 is unpacked to this, and -1 to its negative
-# Left to itself, the compiler takes two instructions for two constants.
-_AND_THEN_OR = "lop3.b32 $0, $1, 0x80808080, 0x40404040, 0xEA;"
 
 _SCORES = plgpu.Layout.WGMMA
 # Four adjacent threads share a row, and each takes every fourth word of it.
@@ -53,7 +46,6 @@ _WORDS = plgpu.Layout.TILED(
     lane_dims=(-3, -2),
     vector_dim=-1,
 )
-_Place = tuple[Array, Array | None]  # a page, and its list if bases are needed
 _SWIZZLED = plgpu.TilingTransform((8, 128)), plgpu.SwizzleTransform(128)
 
 
@@ -93,35 +85,26 @@ def fused_scan(
 
     y = jnp.broadcast_to(in_tiles(_in_unpacked_order(scan.y)), (projections, tiles, width, nbits))
     factors = 1 / _SIGN, _SIGN, 1 / _SIGN**2, 1, 1  # one for each of the terms
-    pairs, pages = zip(scan.terms, factors, strict=True), scan.pages
-    terms = Terms._make(None if a is None else in_tiles(a * by) for a, by in pairs)
-    staged = {
-        "words": plgpu.SMEM((_STAGES, *pages.words.shape[1:]), jnp.int32),
-        "scalars": plgpu.SMEM((_STAGES, *pages.scalars.shape[1:]), jnp.float32),
-    }
-    if scan.allowed is not None:
-        staged["allowed"] = plgpu.SMEM((_STAGES, PAGE), jnp.int32)
-    if terms.base is not None and tile > 1:
-        padded = round_up(tile, _COPIED_FLOATS)
-        terms = terms._replace(base=jnp.pad(terms.base, ((0, 0), (0, 0), (0, padded - tile))))
-        staged["base"] = plgpu.SMEM((_STAGES, padded), jnp.float32)
+    terms: Iterator = (
+        None if a is None else in_tiles(a * by) for a, by in zip(scan.terms, factors, strict=True)
+    )
+    pages = scan.pages
     operands = {
         "words": lax.bitcast_convert_type(pages.words, jnp.int32),
         "scalars": pages.scalars,
         "lists": None if scan.terms.base is None else pages.lists,
         "y": y,
-        "terms": terms,
+        "terms": Terms(*terms),
         "visits": scan.visits,
         "allowed": scan.allowed,
     }
     leaves, structure = jax.tree.flatten(operands)
 
-    def scan_signs(*refs: Any) -> None:
+    def scan_signs(*refs: Ref) -> None:
         named = jax.tree.unflatten(structure, refs[: len(leaves)])
         _Block(named, pages.ends, blocks, *refs[len(leaves) :]).run()
 
     scratch = [plgpu.SMEM((width, nbits), jnp.int8, transforms=_SWIZZLED), plgpu.Barrier()]
-    scratch += [staged, plgpu.Barrier(num_arrivals=len(staged), num_barriers=_STAGES)]
     if interpret:  # it takes a product's left side only from shared memory
         scratch.append(plgpu.SMEM((PAGE, nbits), jnp.int8, transforms=_SWIZZLED))
     shape = (tiles, blocks, PAGE) if tile == 1 else (tiles, blocks, PAGE, tile)
@@ -131,7 +114,10 @@ def fused_scan(
         scratch_types=scratch,
         grid=(blocks, tiles),
         grid_names=("block", "tile"),
-        compiler_params=plgpu.CompilerParams(lowering_semantics=plgpu.LoweringSemantics.Lane),
+        # Threads share only the queries, whose barriers are written out.
+        compiler_params=plgpu.CompilerParams(
+            lowering_semantics=plgpu.LoweringSemantics.Lane, unsafe_no_auto_barriers=True
+        ),
         interpret=interpret,
     )(*leaves)
     return keys.reshape(tiles, -1, tile).swapaxes(1, 2).reshape(tiles * tile, -1)[:nq]
@@ -148,13 +134,10 @@ class _Block:
         out: Ref,
         queries: Ref,
         barrier: Ref,
-        staged: dict[str, Ref],
-        arrived: Ref,
         spare: Ref | None = None,
     ) -> None:
         self.refs, self.ends, self.blocks, self.out = refs, ends, blocks, out
         self.queries, self.barrier, self.spare = queries, barrier, spare
-        self.staged, self.arrived = staged, arrived
         self.block, self.tile = lax.axis_index("block"), lax.axis_index("tile")
         self.shape, self.is_single_query = (PAGE, queries.shape[0]), out.ndim == 3
 
@@ -177,85 +160,63 @@ class _Block:
         plgpu.copy_gmem_to_smem(own, self.queries, self.barrier)
         start, stop = (lax.div(n + self.blocks - 1 - self.block, self.blocks) for n in (first, end))
 
-        def place(step: Array) -> _Place:
-            """Past the end it is any page, which is not fetched."""
+        def place(step: Array) -> tuple[Array, Array | None]:
+            """A page and its list. Past the end it is any page, whose loads go unused."""
             page = jnp.maximum(jnp.minimum(step * self.blocks + self.block, end - 1), 0)
             if self.refs["visits"] is not None:
                 page = self.refs["visits"].pages[self.tile, page]
             return page, None if self.refs["lists"] is None else self.refs["lists"][page]
 
-        def fetch(step: Array, place: _Place) -> None:
-            pl.when(step < stop)(partial(self.fetch, step & _STAGES - 1, *place))
-
         def scan_page(step: Array, carried: tuple) -> tuple:
-            """Places are looked up a step before they are needed, so that nothing waits for one."""
-            maxima, own_list, far = carried
-            ahead = place(step + 1)[1] if self.is_single_query else None, place(step + _STAGES)
-            keys = self.keys(projection, step, own_list, partial(fetch, step + _STAGES - 1, far))
+            maxima, (words, scalars, allowed), own_list, (page, next_list) = carried
+            terms = self.refs["terms"]
+            base = None if terms.base is None else self.of_queries(terms.base.at[own_list])
+            ahead = self.fetch(page), next_list, place(step + 2)
+            products = self.multiply(words)
+            own = jax.tree.map(
+                lambda a: self.of_queries(a.at[projection]), terms._replace(base=None)
+            )
+            keys = self.keys(products, own._replace(base=base), scalars, allowed, step)
             return jnp.maximum(maxima, keys), *ahead
 
-        places = [place(start + number) for number in range(_STAGES)]
-        for number in range(_STAGES - 1):
-            fetch(start + number, places[number])
-        carried = maxima, places[0][1] if self.is_single_query else None, places[-1]
+        page, own_list = place(start)
+        carried = maxima, self.fetch(page), own_list, place(start + 1)
         plgpu.barrier_wait(self.barrier)
         return lax.fori_loop(start, stop, scan_page, carried)[0]
 
-    def fetch(self, stage: Array, page: Array, own_list: Array | None) -> None:
-        """Start to copy a page's words and scalars, its rows' filter, and its list's bases."""
-        sources = {name: self.refs[name].at[page] for name in ("words", "scalars")}
-        if (allowed := self.refs["allowed"]) is not None:
-            if allowed.ndim == 3:
-                allowed = allowed.at[lax.div(self.first_query(), MASKS_A_WORD)]
-            sources["allowed"] = allowed.at[page]
-        if "base" in self.staged:
-            sources["base"] = self.refs["terms"].base.at[own_list, self.tile]
-        for name, source in sources.items():
-            plgpu.copy_gmem_to_smem(
-                source,
-                self.staged[name].at[stage],
-                self.arrived.at[stage],
-                oob_mode=plgpu.OOBFillMode.PROMISE_IN_BOUNDS,  # which needs no tensor map
-            )
-
-    def keys(
-        self, projection: int, step: Array, own_list: Array | None, meanwhile: Callable[[], None]
-    ) -> Array:
-        """The keys of one step's page. `own_list` is its list, where its bases are not staged."""
-        terms, stage = self.refs["terms"], step & _STAGES - 1
-        page = {name: ref.at[stage] for name, ref in self.staged.items()}
-        base = None if own_list is None else terms.base[own_list, self.tile, 0]
-        plgpu.barrier_wait(self.arrived.at[stage])
-        products = self.multiply(page["words"], meanwhile)
-        if "base" in page:
-            base = self.of_queries(page["base"].at[: self.shape[1]])
-        terms = jax.tree.map(
-            lambda a: self.of_queries(a.at[projection, self.tile]), terms._replace(base=None)
-        )
+    def fetch(self, page: Array) -> tuple:
+        """A page's words, and its rows' scalars and filter."""
+        words, scalars, allowed = (self.refs[name] for name in ("words", "scalars", "allowed"))
+        if allowed is not None and allowed.ndim == 3:
+            allowed = allowed.at[lax.div(self.first_query(), MASKS_A_WORD)]
         of_rows = partial(plgpu.load, layout=_SCORES.reduce(1), optimized=False)
-        scalars = [of_rows(page["scalars"].at[n]) for n in range(page["scalars"].shape[0])]
-        spread = (self.spread(values, 0) for values in scalars)
-        scores = rough_scores(products, terms._replace(base=base), *spread)
-        allowed = of_rows(page["allowed"]) if "allowed" in page else None
-        return self.mark(scores, scalars[SCALE] >= 0, allowed, step)
+        parts = [
+            words.at[page, :, at : min(at + _WORDS_AT_ONCE, words.shape[2])]
+            for at in range(0, words.shape[2], _WORDS_AT_ONCE)
+        ]
+        return (
+            [plgpu.load(part, layout=_WORDS, optimized=False) for part in parts],
+            [of_rows(scalars.at[page, number]) for number in range(scalars.shape[1])],
+            None if allowed is None else of_rows(allowed.at[page]),
+        )
 
     def first_query(self) -> Array:
         return self.tile * (1 if self.is_single_query else self.shape[1])
 
     def of_queries(self, ref: Ref) -> Array:
         if self.is_single_query:
-            return ref[0]
-        return self.spread(plgpu.load(ref, layout=_SCORES.reduce(0), optimized=False), 1)
+            return ref[self.tile, 0]
+        values = plgpu.load(ref.at[self.tile], layout=_SCORES.reduce(0), optimized=False)
+        return self.spread(values, 1)
 
     def spread(self, values: Array, axis: int) -> Array:
         return plgpu.layout_cast(lax.broadcast_in_dim(values, self.shape, [axis]), _SCORES)
 
-    def multiply(self, words: Ref, meanwhile: Callable[[], None]) -> Array:
+    def multiply(self, words: list[Array]) -> Array:
         def accumulate(sums: Ref) -> Array:
-            for some in slices(words.shape[1], _WORDS_AT_ONCE):
-                part = plgpu.load(words.at[:, some], layout=_WORDS, optimized=False)
-                columns = slice(32 * some.start, 32 * some.stop)
-                if some.start:
+            for number, part in enumerate(words):
+                columns = pl.ds(number * _WORDS_AT_ONCE * 32, part.shape[1] * 32)
+                if number:
                     plgpu.wgmma_wait(0)  # which frees the last part's registers
                 if self.spare is None:
                     signs = _unpack_signs(part)
@@ -264,14 +225,15 @@ class _Block:
                     signs[...] = _unpack_signs_in_jax(part)
                     plgpu.commit_smem()
                 plgpu.wgmma(sums, signs, self.queries.at[:, columns].transpose((1, 0)))
-            meanwhile()
             return sums[...]
 
         return pl.run_scoped(accumulate, plgpu.ACC(self.shape, jnp.int32))
 
-    def mark(self, scores: Array, admitted: Array, allowed: Any, step: Array) -> Array:
-        """Turn scores to keys."""
-        differ = False
+    def keys(
+        self, products: Array, terms: Terms, scalars: list, allowed: Any, step: Array
+    ) -> Array:
+        scores = rough_scores(products, terms, *(self.spread(a, 0) for a in scalars))
+        admitted, differ = scalars[SCALE] >= 0, False
         if allowed is not None and self.refs["allowed"].ndim == 3:
             allowed = allowed >> (self.first_query() & MASKS_A_WORD - 1)
             differ = not self.is_single_query
@@ -300,15 +262,13 @@ def _unpack_signs(words: Array) -> Array:
         four_bytes = ir.VectorType.get((4,), ir.IntegerType.get_signless(8))
         registers = np.empty(mgpu.WGMMA_LAYOUT_8BIT.registers_shape(shape), object)
         for (_, group, *place), word in np.ndenumerate(packed.registers):
-            bits = vector.extract(word, [], [0])
+            constant = partial(mgpu.c, ty=word.type)
             for shift in range(8):
-                shifted = arith.shli(bits, mgpu.c(shift, bits.type))
-                signs = llvm.inline_asm(bits.type, [shifted], _AND_THEN_OR, "=r,r")
-                signs = vector.bitcast(four_bytes, vector.broadcast(word.type, signs))
-                registers[0, 8 * group + shift, *place] = signs
+                tops = arith.andi(arith.shli(word, constant(shift)), constant(0x80808080 - 2**32))
+                signs = arith.ori(tops, constant(0x40404040))
+                registers[0, 8 * group + shift, *place] = vector.bitcast(four_bytes, signs)
         layout = mgpu.WGMMA_LAYOUT_8BIT
-        unpacked = mgpu.FragmentedArray(_registers=registers, _layout=layout, _is_signed=True)
-        return mgpu.optimization_barrier(unpacked)
+        return mgpu.FragmentedArray(_registers=registers, _layout=layout, _is_signed=True)
 
     return unpack(words)
 

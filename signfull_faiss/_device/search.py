@@ -39,11 +39,10 @@ from signfull_faiss._device.scan import (
 )
 from signfull_faiss._device.scoring import PreparedQueries, QueryBatch
 from signfull_faiss._hamming import bits
-from signfull_faiss._hamming.model import polar
+from signfull_faiss._hamming.model import matmul, polar
 from signfull_faiss._runtime.arrays import round_up
 
 _MOST_FUSED = 2048  # signs; the fused kernel has no registers for more
-_MOST_IN_FLOAT32 = 8  # queries, whose product with the centroids is bound by memory
 _MOST_SELECTED = 96  # for a larger k, a GPU's top-k sorts
 _UNORDERED = {"is_stable": False} if "is_stable" in inspect.signature(lax.top_k).parameters else {}
 
@@ -188,11 +187,8 @@ def _bytes_a_query(
 
 def _bases(codes: PagedCodes, own: PreparedQueries) -> Array:
     """The centroids' scores (nlist, nq), give or take a constant for each query."""
-    assert codes.lists and own.centred is not None
-    # Three products in bfloat16 use the tensor cores, and keep more bits than a key does.
-    is_batch = codes.hardware.kernel == "hopper" and len(own.queries.y) > _MOST_IN_FLOAT32
-    precision = lax.DotAlgorithmPreset.BF16_BF16_F32_X3 if is_batch else lax.Precision.HIGHEST
-    bases = jnp.inner(codes.lists.centroids, own.centred, precision=precision)
+    assert codes.lists
+    bases = matmul(codes.lists.centroids, own.centred)
     bases += codes.lists.offsets[:, None] * own.queries.weight[None]
     # Near rows then score near 0, where a key's few bits are finest.
     return bases - codes.model.metric.scoring.norm_weight * own.queries.length[None] ** 2

@@ -28,8 +28,7 @@ from signfull_faiss._kernels.array_types import ZERO_WEIGHT
 from signfull_faiss._kernels.maxsim.token_views import GAIN_STEPS
 from signfull_faiss._runtime.arrays import recall, round_up
 
-_TARGET, _ROUNDS = 0.95, 5
-_CALLS = {1: 20, 100: 10}  # in a turn, by the batch's size. The first few are slow on the host
+_TARGET, _CALLS, _ROUNDS = 0.95, 5, 5
 _IS_TINY, _STARTED = jax.default_backend() == "cpu", time.monotonic()
 _search = jax.jit(sf.search_codes, static_argnames=("k", "nprobe"))
 
@@ -89,7 +88,7 @@ def time_searches(
     _say("measured the recalls")
     for nq in batches:
         # Each call has other queries. A large batch has every kind, and some more than once.
-        calls = list(jnp.asarray(np.resize(xq, (_CALLS.get(nq, 1), nq, xq.shape[1]))))
+        calls = list(jnp.asarray(np.resize(xq, (_CALLS if nq < 1000 else 1, nq, xq.shape[1]))))
         runners = [
             partial(call_each, one.search, list(map(one.convert, calls))) for one in searches
         ]
@@ -143,12 +142,12 @@ def maxsim(documents: int = 1000, tokens: int = 300, d: int = 128) -> list[dict]
     for run, query, _ in searches.values():
         np.testing.assert_allclose(run(query).tolist(), expected, rtol=2e-3)
     runners = {
-        n: partial(call_each, on_gpu.synchronous(e[0]), [e[1]] * _CALLS[1])
+        n: partial(call_each, on_gpu.synchronous(e[0]), [e[1]] * _CALLS)
         for n, e in searches.items()
     }
     return [
         {"search": name, "bytes a token": round(searches[name][2] / count, 1)}
-        | {"ms": round(1e3 * taken / _CALLS[1], 3)}
+        | {"ms": round(1e3 * taken / _CALLS, 3)}
         for name, taken in race(runners, _ROUNDS, pause=0).items()
     ]
 

@@ -31,7 +31,7 @@ _ROUNDS, _ROWS_A_LIST, _PIECES = 8, 32, 25
 
 
 def encode(vectors: Vectors, count: int, codec: Codec) -> Codes:
-    mean, nlist = vectors.mean, max(usual_lists(count, are_long=True), 16)
+    mean, nlist = vectors.mean, max(usual_lists(count), 16)
     centroids = _k_means(vectors, count, nlist)
     lists = jnp.concatenate([_nearest(x - mean, centroids) for _, x in vectors.batches(count)])
     codes = vacant_codes(
