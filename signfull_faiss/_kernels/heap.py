@@ -8,7 +8,7 @@ places with no branch, and mispredicted branches are most of the cost of a heap.
 """
 
 import numpy as np
-from numba import float32, int32, int64, uint64
+from numba import float32, int32, int64, uint32, uint64
 
 from signfull_faiss._kernels.compiler import stage, step
 from signfull_faiss._kernels.simd import lanes
@@ -17,7 +17,7 @@ from signfull_faiss._kernels.simd.lanes import full, load
 NOTHING = 2**32 - 1  # the number in an empty heap entry
 LOWEST: float = float32(-3.4e38)
 _SHORT, _SORTED = 128, 4096  # keys in a heap
-_FEW_KEYS, _RUN = 4, 256  # keys that are offered together; see `offer_keys`
+_FEW_KEYS, RUN = 4, 256  # keys that are offered together; see `offer_keys`
 _HIGHEST_KEY = 2**63 - 1
 
 
@@ -61,7 +61,7 @@ def offer(heap: np.ndarray, key: int) -> None:
 
 @stage
 def offer_keys(heap: np.ndarray, keys: np.ndarray, count: int) -> None:
-    """Offer the first `count` keys, which all differ. The second half of `keys` is scratch."""
+    """Offer the first `count` keys, which all differ. `keys` has room for 2 * (count + RUN)."""
     if len(heap) > _SORTED or (len(heap) <= _SHORT and count <= _FEW_KEYS):
         for key in keys[:count]:
             offer(heap, key)
@@ -71,16 +71,10 @@ def offer_keys(heap: np.ndarray, keys: np.ndarray, count: int) -> None:
 
 @step
 def _sort_and_merge(heap: np.ndarray, keys: np.ndarray, spare: np.ndarray, count: int) -> None:
-    """Sort new keys, and merge them into a heap. Short runs are sorted by branchless counting."""
-    lanes.store(keys, count, full(32, _HIGHEST_KEY, int64))
-    for first in range(0, count, _RUN):
-        last = min(first + _RUN, count)
-        for key in keys[first:last]:
-            place = first
-            for at in range(first, last, 32):
-                place += lanes.population(full(32, key, int64) > load(keys, at, 32))
-            spare[uint64(place)] = key
-    size = _RUN
+    """Sort new keys, and merge them into a heap."""
+    for first in range(0, count, RUN):
+        _sort_run(keys[first : min(first + RUN, count)], spare[first:], spare[count:])
+    size = RUN
     while size < count:
         for first in range(0, count, 2 * size):
             middle, last = min(first + size, count), min(first + 2 * size, count)
@@ -93,6 +87,29 @@ def _sort_and_merge(heap: np.ndarray, keys: np.ndarray, spare: np.ndarray, count
                 right += one >= other
         keys, spare, size = spare, keys, 2 * size
     _merge(heap, spare[:count])
+
+
+@step
+def _sort_run(keys: np.ndarray, ordered: np.ndarray, spare: np.ndarray) -> None:
+    """Sort by branchless counting, on 32 bits: the top of a key, and its place for the rest.
+
+    That leaves only nearly equal scores out of order, for an insertion sort.
+    """
+    short = spare[:RUN].view(np.int32)
+    for place, key in enumerate(keys):
+        short[place] = key >> 32 & -RUN | RUN - 1 - place
+    for first in range(0, len(keys), 32):
+        some, ranks = load(short, first, 32), full(32, 0, int32)
+        for other in short[: len(keys)]:
+            ranks = lanes.where(some > other, ranks + 1, ranks)
+        lanes.store(short, RUN, ranks)
+        for lane, key in enumerate(keys[first : first + 32]):
+            ordered[uint32(short[uint32(RUN + lane)])] = key
+    for place in range(1, len(keys)):
+        at = uint64(place)
+        while at and ordered[at - uint64(1)] > ordered[at]:
+            ordered[at - uint64(1)], ordered[at] = ordered[at], ordered[at - uint64(1)]
+            at -= uint64(1)
 
 
 @step

@@ -14,6 +14,7 @@ from signfull_faiss._coding.encoding import decode_centred, error_per_coordinate
 from signfull_faiss._core.engine import Results, SearchOptions
 from signfull_faiss._core.settings import (
     LEAST_BEAM,
+    WIDEST_MARGIN,
     Recall,
     Rule,
     Target,
@@ -38,6 +39,7 @@ RECALL_BIAS = 0.3
 _FEW_ROWS = 4096  # so few are all scanned, in the time that choosing among them would take
 _MARGIN = 2  # standard errors, by which a user's queries must pass the target
 _CORRECTIONS = np.arange(-0.7, 4, 0.04).tolist()  # other filters and k must bear the least too
+_ROUNDS_APART = 3  # of a thorough search, in the rounds of an ordinary one
 _NEAR_MISSES = 12  # rows past the k-th, which may swap ranks with the true neighbours
 _DRAWS, _SIMULATED = 16, 5000  # draws of noise; and neighbours, over all the queries
 _OVERLAP = 0.2  # of the search's misses or of the codes', whichever are fewer: both lose those rows
@@ -160,7 +162,10 @@ def loss_of(quantization_recall: Recall) -> float:
 
 
 def thorough_plan(holdout: Holdout, k: int) -> Plan:
-    return holdout.engine.adaptive_plan(k, plans.one_round(holdout.engine.lists))
+    """It reads the nearest lists first, whose results show how few rows of the others to keep."""
+    each = plans.widening_rounds(holdout.engine.scope, k, WIDEST_MARGIN)[::-_ROUNDS_APART][::-1]
+    scope = holdout.engine.scope._replace(follows_edges=False)
+    return plans.adaptive_plan(scope, k, plans.every_round(each))
 
 
 def _search_all_lists(holdout: Holdout, k: int) -> Results:

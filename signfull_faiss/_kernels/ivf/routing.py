@@ -11,7 +11,6 @@ from signfull_faiss._kernels import heap
 from signfull_faiss._kernels.compiler import stage, step
 from signfull_faiss._kernels.ivf import tiles
 from signfull_faiss._kernels.ivf.query import dot
-from signfull_faiss._kernels.ivf.tiles import add_up
 from signfull_faiss._kernels.ivf.views import NO_BLOCK, Filter, Model, Router
 from signfull_faiss._kernels.ivf.workspace import TILE, Tile, Work
 from signfull_faiss._kernels.simd import lanes
@@ -162,7 +161,5 @@ def _best_children(
 def _scan_centroids(
     model: Model, router: Router, tile: Tile, count: int, work: Work, shortlist: np.ndarray
 ) -> None:
-    add_up(router.codes, tile.blocks[:count], work.tables[0], work.mismatches)
-    tiles.read_scalars(router.codes, tile, count, float32(0), boolean(False))
-    tiles.score_tile(router.codes, model, tile, count, work, float32(0), boolean(False))
+    tiles.scan_tile(router.codes, model, tile, count, work, float32(0), boolean(False))
     tiles.offer_tile(shortlist, tile, count)

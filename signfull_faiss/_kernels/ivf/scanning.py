@@ -102,14 +102,12 @@ def scan_lists(
                 is_counted = True
         if not count:
             break
-        add_up(blocks, tile.blocks[:count], work.tables[0], work.mismatches)
         marked = tile.blocks[: max(min(count, most_marked - progress.marked), 0)]
         progress.marked += len(marked)
         for taken in marked:
             lanes.prefetch(blocks.rows, taken * BLOCK)
             lanes.prefetch(blocks.rows, taken * BLOCK + 16)
-        tiles.read_scalars(blocks, tile, count, norm_weight, unit)
-        tiles.score_tile(blocks, model, tile, count, work, norm_weight, unit)
+        tiles.scan_tile(blocks, model, tile, count, work, norm_weight, unit)
         tiles.offer_tile(found, tile, count)
         _mark_scanned_rows(blocks, marked, visited, walking.visit_stamp(work))
     for key in found:

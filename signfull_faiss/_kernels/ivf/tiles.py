@@ -9,6 +9,8 @@ also summed separately, and subtracting that sum recovers the even rows.
 The radius, gain and cross term are decoded approximately for a block, and exactly for one slot.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import float32, int16, int32, int64, uint8, uint16, uint32, uint64
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -42,10 +44,25 @@ from signfull_faiss._kernels.simd.lanes import (
 )
 
 Pair = tuple[Lanes, Lanes]
+Scalars = tuple[Lanes, Lanes, Lanes]  # a block's gains, radii and biases; see `_score_block`
 
 _AHEAD = 4  # prefetch distance, in blocks
 _RUN = 4 * BLOCK  # bytes of a block that make eight look-ups per row, whose sum fits in a byte
 _HALVINGS = 12  # at most, in `_threshold_for_best`
+
+
+class _Formula(NamedTuple):
+    """The terms of the scoring formula that one query's blocks share."""
+
+    base: float
+    weight: float
+    top: float
+    slope: float  # for each step of the look-up tables
+    linear: float  # this and the next two are multiplied by the query's length
+    cubic: float
+    margin: float
+    tolerance: float  # for rounded radii, if there is a threshold
+    is_zero: bool  # the query, under cosine
 
 
 def _cubic_fit(inputs: np.ndarray, outputs: np.ndarray) -> tuple[np.float32, ...]:
@@ -80,54 +97,104 @@ def gather_blocks(
 
 
 @stage
+def scan_tile(
+    blocks: Blocks, model: Model, tile: Tile, count: int, work: Work, norm_weight: float, unit: bool
+) -> None:
+    """Score a tile for one query. Each pair of blocks is finished while later ones arrive."""
+    numbers, formula = tile.blocks[:count], _formula(model, work, norm_weight, unit)
+    _prefetch_first(blocks, numbers)
+    for first in range(0, count, 2):
+        _add_up_pair(blocks, numbers, first, work.tables[0], work.mismatches)
+        for number in range(first, min(first + 2, count)):
+            scalars = _scalars_of(blocks, tile, number, norm_weight, unit)
+            _score_block(blocks, model, tile, number, work, formula, scalars)
+    work.counts[0].blocks += count
+
+
+@stage
 def read_scalars(blocks: Blocks, tile: Tile, count: int, norm_weight: float, unit: bool) -> None:
     """Decode a tile's scalars once for all queries. `unit` is true under cosine."""
     for number in range(count):
-        block, place, at = uint32(tile.blocks[number]), tile.places[number], number * BLOCK
-        gain, fallback = _decode_gains(blocks, block)
-        lanes.store(tile.gains, at, gain)
-        radius = _decode_radii(blocks, block)
-        lanes.store(tile.radii, at, radius)
-        bias = radius * multiply_add(radius, -norm_weight, _decode_cross_terms(blocks, block))
-        lanes.store(tile.biases, at, bias)
-        place.fallback = fallback & place.allowed
-        place.zero = zero_rows(blocks, block, radius) if unit else 0
+        gain, radius, bias = _scalars_of(blocks, tile, number, norm_weight, unit)
+        lanes.store(tile.gains, number * BLOCK, gain)
+        lanes.store(tile.radii, number * BLOCK, radius)
+        lanes.store(tile.biases, number * BLOCK, bias)
 
 
 @stage
 def score_tile(
     blocks: Blocks, model: Model, tile: Tile, count: int, work: Work, norm_weight: float, unit: bool
 ) -> None:
-    """Apply the scoring formula to the mismatches that `add_up` has left in `work`.
-
-    The tile's biases hold radius * (cross_term - norm_weight * radius), and all of that is
-    multiplied by the query's weight. This matches the formula because the weight is 1 for a
-    distance, and norm_weight is 0 for an inner product.
-    """
-    query, terms, sums = work.query[0], work.terms[0], work.mismatches
-    length, weight, zero_query = query.length, query.weight, unit and not query.norm
-    work.counts[0].blocks += count
-    base = float32(shared_base(model, work)) if norm_weight else query.base
-    top, slope = terms.top, -terms.slope * terms.step
-    curve = length * model.estimator.linear, length * model.estimator.cubic, length * terms.margin
-    tolerance = min(terms.margin, float32(2e-3))  # for rounded radii, if there is a threshold
+    """Score a tile from what `read_scalars` and `add_up` have left."""
+    formula = _formula(model, work, norm_weight, unit)
     for number in range(count):
-        place, at = tile.places[number], number * BLOCK
-        t = multiply_add(cast(load(sums, at, 32), float32), slope, top) * load(tile.gains, at, 32)
-        product = _apply_curve(t, *curve)
-        if place.fallback:
-            own_block = tile.blocks[number : number + 1]
-            other = _fallback_cosines(blocks, model, own_block, work) * length
-            product = lanes.where(place.fallback, other, product)
-        bias = load(tile.biases, at, 32) * weight
-        rest = multiply_add(lanes.absolute(bias), tolerance, bias + (base + place.base))
-        scores = multiply_add(load(tile.radii, at, 32), product, rest)
-        if place.zero or zero_query:
-            zero = place.allowed if zero_query else place.zero
-            scores = lanes.where(zero, -model.scoring.shift, scores)
-        scores = lanes.where(place.allowed, scores, full(32, heap.LOWEST, float32))
-        lanes.store(tile.scores, at, scores)
-        lanes.store(tile.peaks, number * PEAKS, lanes.folded(lanes.folded(scores)))
+        at = number * BLOCK
+        scalars = load(tile.gains, at, 32), load(tile.radii, at, 32), load(tile.biases, at, 32)
+        _score_block(blocks, model, tile, number, work, formula, scalars)
+    work.counts[0].blocks += count
+
+
+@step
+def _scalars_of(blocks: Blocks, tile: Tile, number: int, norm_weight: float, unit: bool) -> Scalars:
+    """Decode a block's scalars, and note its special rows in the tile."""
+    block, place = uint32(tile.blocks[uint32(number)]), tile.places[uint32(number)]
+    gain, fallback = _decode_gains(blocks, block)
+    radius = _decode_radii(blocks, block)
+    bias = radius * multiply_add(radius, -norm_weight, _decode_cross_terms(blocks, block))
+    place.fallback = fallback & place.allowed
+    place.zero = zero_rows(blocks, block, radius) if unit else 0
+    return gain, radius, bias
+
+
+@step
+def _formula(model: Model, work: Work, norm_weight: float, unit: bool) -> _Formula:
+    query, terms, estimator = work.query[0], work.terms[0], model.estimator
+    return _Formula(
+        float32(shared_base(model, work)) if norm_weight else query.base,
+        query.weight,
+        terms.top,
+        -terms.slope * terms.step,
+        query.length * estimator.linear,
+        query.length * estimator.cubic,
+        query.length * terms.margin,
+        min(terms.margin, float32(2e-3)),
+        unit and not query.norm,
+    )
+
+
+@step
+def _score_block(
+    blocks: Blocks,
+    model: Model,
+    tile: Tile,
+    number: int,
+    work: Work,
+    formula: _Formula,
+    scalars: Scalars,
+) -> None:
+    """Apply the scoring formula to a block's mismatches.
+
+    The bias is radius * (cross_term - norm_weight * radius), and all of that is multiplied by the
+    query's weight. This matches the formula because the weight is 1 for a distance, and norm_weight
+    is 0 for an inner product.
+    """
+    place, at, (gain, radius, bias) = tile.places[uint32(number)], number * BLOCK, scalars
+    mismatch = cast(load(work.mismatches, at, 32), float32)
+    t = multiply_add(mismatch, formula.slope, formula.top) * gain
+    product = _apply_curve(t, formula.linear, formula.cubic, formula.margin)
+    if place.fallback:
+        own_block = tile.blocks[number : number + 1]
+        other = _fallback_cosines(blocks, model, own_block, work) * work.query[0].length
+        product = lanes.where(place.fallback, other, product)
+    bias = bias * formula.weight
+    rest = multiply_add(lanes.absolute(bias), formula.tolerance, bias + (formula.base + place.base))
+    scores = multiply_add(radius, product, rest)
+    if place.zero or formula.is_zero:
+        zero = place.allowed if formula.is_zero else place.zero
+        scores = lanes.where(zero, -model.scoring.shift, scores)
+    scores = lanes.where(place.allowed, scores, full(32, heap.LOWEST, float32))
+    lanes.store(tile.scores, at, scores)
+    lanes.store(tile.peaks, number * PEAKS, lanes.folded(lanes.folded(scores)))
 
 
 @stage
@@ -198,31 +265,43 @@ def _fallback_cosines(blocks: Blocks, model: Model, block: np.ndarray, work: Wor
 @stage
 def add_up(blocks: Blocks, tile: np.ndarray, tables: np.ndarray, sums: np.ndarray) -> None:
     """Write each row's sum of table look-ups, which is its mismatch, for these blocks."""
+    _prefetch_first(blocks, tile)
+    for place in range(0, len(tile), 2):
+        _add_up_pair(blocks, tile, place, tables, sums)
+
+
+@step
+def _prefetch_first(blocks: Blocks, tile: np.ndarray) -> None:
+    for block in tile[:_AHEAD]:
+        for at in range(0, blocks.stride, 64):
+            lanes.prefetch(blocks.signs[uint32(block)], at)
+
+
+@step
+def _add_up_pair(
+    blocks: Blocks, tile: np.ndarray, place: int, tables: np.ndarray, sums: np.ndarray
+) -> None:
     width = blocks.signs.shape[1]
     whole = width & -_RUN
-    for place in range(min(_AHEAD, len(tile))):
-        for at in range(0, blocks.stride, 64):
-            lanes.prefetch(blocks.signs[uint32(tile[place])], at)
-    for place in range(0, len(tile), 2):
-        first, second = _pair_of_blocks(blocks, tile, place)
-        later, last = _pair_of_blocks(blocks, tile, place + _AHEAD)
-        wide = full(32, 0, uint16), full(32, 0, uint16)
-        for start in range(0, whole, _RUN):
-            part = full(64, 0, uint8)
-            for byte in range(4):
-                at = start + byte * BLOCK
-                part += _look_up(tables, at, _half_bytes(first, second, at))
-            for line in range(2):
-                lanes.prefetch(later, start + 64 * line)
-                lanes.prefetch(last, start + 64 * line)
-            wide = _widen_and_add(wide, part)
+    first, second = _pair_of_blocks(blocks, tile, place)
+    later, last = _pair_of_blocks(blocks, tile, place + _AHEAD)
+    wide = full(32, 0, uint16), full(32, 0, uint16)
+    for start in range(0, whole, _RUN):
         part = full(64, 0, uint8)
-        for at in range(whole, width, BLOCK):
+        for byte in range(4):
+            at = start + byte * BLOCK
             part += _look_up(tables, at, _half_bytes(first, second, at))
-        for at in range(whole, blocks.stride + 32, 64):
-            lanes.prefetch(later, at)
-            lanes.prefetch(last, at)
-        lanes.store(sums, place * BLOCK, _unmix(_widen_and_add(wide, part)))
+        for line in range(2):
+            lanes.prefetch(later, start + 64 * line)
+            lanes.prefetch(last, start + 64 * line)
+        wide = _widen_and_add(wide, part)
+    part = full(64, 0, uint8)
+    for at in range(whole, width, BLOCK):
+        part += _look_up(tables, at, _half_bytes(first, second, at))
+    for at in range(whole, blocks.stride + 32, 64):
+        lanes.prefetch(later, at)
+        lanes.prefetch(last, at)
+    lanes.store(sums, place * BLOCK, _unmix(_widen_and_add(wide, part)))
 
 
 @stage

@@ -8,7 +8,7 @@ import numpy as np
 from numba import from_dtype
 from numpy.typing import DTypeLike
 
-from signfull_faiss._kernels import references
+from signfull_faiss._kernels import heap, references
 from signfull_faiss._kernels.array_types import (
     Bytes,
     Bytes2,
@@ -27,10 +27,10 @@ from signfull_faiss._kernels.ivf.views import BLOCK, MOST_EDGES
 from signfull_faiss._runtime.arrays import round_up
 from signfull_faiss._runtime.memory import empty_aligned
 
-TILE = 64  # blocks that are gathered, and then scanned together
+TILE = 128  # blocks that are gathered, and then scanned together
 PEAKS = 8  # partial maxima of the scores, per block; see `Tile.peaks`
 GROUP = 8  # the most queries that go through each stage together
-FEWEST_MARKS, MOST_MARKS = 2**11, 2**15
+FEWEST_MARKS, MOST_MARKS = 2**11, 2**13
 KEPT_ROWS = 2**15  # a workspace for more rows holds one query, and is not cached between calls
 
 QUERY = np.dtype(
@@ -245,7 +245,7 @@ def _new_tile() -> Tile:
         peaks=_zeros(TILE * PEAKS, np.float32),
         passing=_zeros(TILE * BLOCK, np.uint32),
         mask_keys=_zeros(TILE * BLOCK, np.uint32),
-        keys=_zeros(2 * (TILE + 1) * BLOCK, np.int64),
+        keys=_zeros(2 * (TILE * BLOCK + heap.RUN), np.int64),
     )
 
 

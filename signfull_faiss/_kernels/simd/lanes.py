@@ -95,12 +95,12 @@ def store(_: Typing, array: types.Array, at: types.Integer, value: Lanes) -> Typ
 
 @intrinsic
 def prefetch(_: Typing, array: types.Array, at: types.Integer) -> Typed:
-    """Prefetch a cache line. An invalid address is harmless."""
+    """Prefetch a line into L2, which can wait for far more at once than L1. Any address will do."""
 
     def emit(context: Context, builder: IRBuilder, _: Signature, args: Values) -> None:
         address = _address(context, builder, array, args[0], args[1], 0)
         address = builder.bitcast(address, cgutils.voidptr_t)
-        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(3), INT32(1))
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
 
     return types.void(array, types.intp), emit
 
