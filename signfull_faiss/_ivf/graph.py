@@ -15,6 +15,9 @@ three callers, so that it can decode them. Its result has three rules:
 - The best edges come first, and `NO_EDGE` pads the end. Step 3 drops the last.
 - The same records give the same edges on any number of threads, since files are repeatable.
 
+Products of all pairs within overlapping lists, as in PiPNN, are no shortcut for step 1. They need
+as many pairs as its scan to find as many neighbours, and a pair of vectors costs more than signs.
+
 Edges only make a search faster: the lists reach every row without them. `_kernels/ivf/walking.py`
 follows them, `_tuning/codes.py` picks their number, and tests/ivf/test_graph.py checks them.
 """

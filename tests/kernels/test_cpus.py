@@ -21,9 +21,11 @@ OPERATIONS = """
     def both(table, values, shorts, found, sums):
         some = lanes.load(values, 0, 64)
         lanes.store(found, 0, lanes.lookup(lanes.load(table, 0, 16), some & 15))
-        lanes.store(sums, 0, lanes.dot_bytes(some, lanes.arranged(lanes.load(shorts, 0, 64))))
+        large = lanes.arranged(lanes.load(shorts, 0, 64))
+        high = lanes.add_high_products(lanes.full(16, 0, np.int32), some, large)
+        lanes.store(sums, 0, lanes.add_low_products(high << 8, some, large))
         small = lanes.arranged(lanes.load(shorts, 64, 64))
-        lanes.store(sums, 16, lanes.add_small_products(lanes.load(sums, 0, 16), some, small))
+        lanes.store(sums, 16, lanes.add_low_products(lanes.load(sums, 0, 16), some, small))
         weights = lanes.load(values[::-1].astype(np.int8), 0, 64)
         added = lanes.add_byte_products(lanes.load(sums, 16, 16), some & 127, weights)
         lanes.store(sums, 32, added)
@@ -64,16 +66,16 @@ def test_each_instruction_set_that_this_machine_can_run_is_exact(target, used):
     ("triple", "features", "operation", "instruction", "count"),
     [
         ("x86_64-linux-gnu", compiler.AVX2.features, "lookup", "vpshufb", 2),
-        ("x86_64-linux-gnu", compiler.AVX2.features, "dot_bytes", "vpmaddwd", 4),
+        ("x86_64-linux-gnu", compiler.AVX2.features, "add_low_products", "vpmaddwd", 4),
         ("x86_64-linux-gnu", compiler.AVX512.features, "lookup", "vpshufb", 1),
-        ("x86_64-linux-gnu", compiler.AVX512.features, "dot_bytes", "vpdpbusd", 2),
-        ("x86_64-linux-gnu", compiler.AVX512.features, "add_small_products", "vpdpbusd", 1),
-        ("aarch64-linux-gnu", "+neon,+dotprod", "add_small_products", "sdot", 8),
+        ("x86_64-linux-gnu", compiler.AVX512.features, "add_high_products", "vpdpbusd", 1),
+        ("x86_64-linux-gnu", compiler.AVX512.features, "add_low_products", "vpdpbusd", 1),
+        ("aarch64-linux-gnu", "+neon,+dotprod", "add_low_products", "sdot", 8),
         ("x86_64-linux-gnu", compiler.AVX2.features, "add_byte_products", "vpmaddubsw", 2),
         ("x86_64-linux-gnu", compiler.AVX512.features, "add_byte_products", "vpdpbusd", 1),
         ("aarch64-linux-gnu", "+neon,+dotprod", "add_byte_products", "sdot", 4),
         ("aarch64-linux-gnu", "+neon", "lookup", "tbl", 4),
-        ("aarch64-linux-gnu", "+neon,+dotprod", "dot_bytes", "sdot", 16),
+        ("aarch64-linux-gnu", "+neon,+dotprod", "add_high_products", "sdot", 8),
     ],
 )
 def test_each_operation_emits_its_instruction(triple, features, operation, instruction, count):
@@ -83,8 +85,9 @@ def test_each_operation_emits_its_instruction(triple, features, operation, instr
         machine = binding.Target.from_triple(triple).create_target_machine(features=features)
     except RuntimeError:
         pytest.skip("this LLVM lacks the target")
-    shapes = {"lookup": [(8, 64), (8, 16), (8, 64)], "dot_bytes": [(32, 16), (8, 64), (16, 64)]}
-    shapes["add_small_products"] = [(32, 16), *shapes["dot_bytes"]]
+    shapes = {"lookup": [(8, 64), (8, 16), (8, 64)]}
+    shapes["add_low_products"] = [(32, 16), (32, 16), (8, 64), (16, 64)]
+    shapes["add_high_products"] = shapes["add_low_products"]
     shapes["add_byte_products"] = [(32, 16), (32, 16), (8, 64), (8, 64)]
     result, *arguments = (vector_of(*shape) for shape in shapes[operation])
     function = ir.Function(module := ir.Module(), ir.FunctionType(result, arguments), "f")

@@ -8,19 +8,11 @@ from signfull_faiss._kernels.compiler import stage, step
 from signfull_faiss._kernels.ivf.views import Estimator, Matrix, Model
 from signfull_faiss._kernels.ivf.workspace import Work
 from signfull_faiss._kernels.simd import lanes
-from signfull_faiss._kernels.simd.lanes import (
-    Lanes,
-    cast,
-    dot_bytes,
-    full,
-    load,
-    multiply_add,
-    store,
-    total,
-)
+from signfull_faiss._kernels.simd.lanes import Lanes, cast, full, load, multiply_add, store, total
+
+Products = tuple[Lanes, Lanes]  # 16 sums for the high digits of int16s, and 16 for the low
 
 _SIGNS = np.float32((np.arange(16) >> np.arange(4)[:, None] & 1) * 2 - 1).ravel()
-_AHEAD = 8  # prefetch distance, in matrix rows
 _TOP_LEVEL = 31  # the largest table entry, so that the sum of eight fits in a byte
 
 
@@ -72,29 +64,44 @@ def project(matrix: Matrix, work: Work, y: np.ndarray) -> None:
     for part in range(len(matrix.weights)):
         weights, units = matrix.weights[part], matrix.units[part]
         for row in range(0, len(y), 4):  # four rows share each load of the query
-            a = b = c = d = full(16, 0, int32)
+            a = b = c = d = no_products()
             first, second = weights[uint32(row)], weights[uint32(row + 1)]
             third, fourth = weights[uint32(row + 2)], weights[uint32(row + 3)]
             for j in range(0, len(shorts), 64):
                 some = load(shorts, j, 64)
-                a += dot_bytes(load(first, j, 64), some)
-                b += dot_bytes(load(second, j, 64), some)
-                c += dot_bytes(load(third, j, 64), some)
-                d += dot_bytes(load(fourth, j, 64), some)
-                for line in range(4):
-                    lanes.prefetch(first, _AHEAD * len(shorts) + 4 * j + 64 * line)
-            totals = cast(_totals(a, b, c, d) - of_zeros, float32)
+                a = add_products(a, load(first, j, 64), some)
+                b = add_products(b, load(second, j, 64), some)
+                c = add_products(c, load(third, j, 64), some)
+                d = add_products(d, load(fourth, j, 64), some)
+            totals = cast(_totals(joined(a), joined(b), joined(c), joined(d)) - of_zeros, float32)
             store(y, row, load(y, row, 4) + totals * load(units, row, 4) * unit)
 
 
 @step
 def dot(matrix: Matrix, part: int, row: int, work: Work) -> float:
     """The inner product of the int16 query with one row of one part of a matrix."""
-    weights, shorts, sums = matrix.weights[part, row], work.arranged, full(16, 0, int32)
+    weights, shorts, sums = matrix.weights[part, row], work.arranged, no_products()
     for j in range(0, len(weights), 64):
-        sums += dot_bytes(load(weights, j, 64), load(shorts, j, 64))
-    product = total(sums) - int32(work.query[0].total) * ZERO_WEIGHT
+        sums = add_products(sums, load(weights, j, 64), load(shorts, j, 64))
+    product = total(joined(sums)) - int32(work.query[0].total) * ZERO_WEIGHT
     return float64(product) * matrix.units[part, row]
+
+
+@step
+def no_products() -> Products:
+    return full(16, 0, int32), full(16, 0, int32)
+
+
+@step
+def add_products(sums: Products, values: Lanes, shorts: Lanes) -> Products:
+    """Add the products of 64 uint8s with `lanes.arranged` int16s."""
+    high, low = sums
+    return lanes.add_high_products(high, values, shorts), lanes.add_low_products(low, values, shorts)
+
+
+@step
+def joined(sums: Products) -> Lanes:
+    return (sums[0] << 8) + sums[1]
 
 
 @step

@@ -9,13 +9,13 @@ the next few queries.
 import numpy as np
 from llvmlite import ir
 from llvmlite.ir import IRBuilder, Value
-from numba import float32, float64, int16, int32, int64, types, uint8, uint32
+from numba import float32, float64, int16, int64, types, uint8, uint32
 from numba.core.types import Type
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from signfull_faiss._kernels.compiler import stage, step
-from signfull_faiss._kernels.ivf.query import ensure_fallback
+from signfull_faiss._kernels.ivf.query import add_products, ensure_fallback, joined, no_products
 from signfull_faiss._kernels.ivf.routing import ask_for_base
 from signfull_faiss._kernels.ivf.views import IndexView, Model, Paging, Records, Router
 from signfull_faiss._kernels.ivf.workspace import Work
@@ -116,7 +116,7 @@ def _dot(packed: np.ndarray, bits: int, shorts: np.ndarray) -> int:
 
     A run is the 16 fields at one shift in 16 adjacent bytes.
     """
-    sums, last = full(16, 0, int32), len(packed) - 16
+    sums, last = no_products(), len(packed) - 16
     for step_number in range(len(shorts) // 128):
         for half in range(2):  # each has four runs
             run = 8 * step_number + 4 * half
@@ -125,8 +125,8 @@ def _dot(packed: np.ndarray, bits: int, shorts: np.ndarray) -> int:
             four = view(lanes.concatenate(lanes.concatenate(a, b), lanes.concatenate(c, d)), uint32)
             shifts = (load(_RUN_OF_LANE, 0, 16) + 4 * half) * bits & 7
             fields = view(four >> shifts, uint8) & (1 << bits) - 1
-            sums += lanes.dot_bytes(fields, load(shorts, 16 * run, 64))
-    return int64(lanes.total(sums))
+            sums = add_products(sums, fields, load(shorts, 16 * run, 64))
+    return int64(lanes.total(joined(sums)))
 
 
 @step

@@ -93,7 +93,7 @@ class Work(NamedTuple):
     terms: Annotated[np.ndarray, from_dtype(TERMS)[::1]]  # (2,)
     vector: Floats
     shorts: Shorts  # the centred query's direction
-    arranged: Shorts  # the same, for `lanes.dot_bytes`
+    arranged: Shorts  # the same, from `lanes.arranged`
     for_levels: Shorts2  # and for each plane of a record's levels
     y: Floats2  # (2, nbits): that direction's projections
     y_shorts: Shorts2

@@ -161,10 +161,10 @@ def _dot_rests(first: np.ndarray, second: np.ndarray, scratch: QueryLanes) -> tu
     first_low = first_high = second_low = second_high = full(16, 0, int32)
     for j in range(0, len(scratch.query) // LANES, 4):
         low, high = load(scratch.query, j * LANES, 64), load(scratch.query, j * LANES + 64, 64)
-        first_low = lanes.add_small_products(first_low, _broadcast_weights(first, j), low)
-        first_high = lanes.add_small_products(first_high, _broadcast_weights(first, j), high)
-        second_low = lanes.add_small_products(second_low, _broadcast_weights(second, j), low)
-        second_high = lanes.add_small_products(second_high, _broadcast_weights(second, j), high)
+        first_low = lanes.add_low_products(first_low, _broadcast_weights(first, j), low)
+        first_high = lanes.add_low_products(first_high, _broadcast_weights(first, j), high)
+        second_low = lanes.add_low_products(second_low, _broadcast_weights(second, j), low)
+        second_high = lanes.add_low_products(second_high, _broadcast_weights(second, j), high)
     of_zeros, units = load(scratch.totals, 0, 32) * ZERO_WEIGHT, load(scratch.units, 0, 32)
     return (
         cast(lanes.concatenate(first_low, first_high) - of_zeros, float32) * units,

@@ -89,7 +89,7 @@ class QueryLanes(NamedTuple):
     rounded to int8, so that vectors which share a large mean lose no precision to it.
     """
 
-    query: Shorts  # four coordinates of each rest, then the next four; for `add_small_products`
+    query: Shorts  # four coordinates of each rest, then the next four; for `add_low_products`
     units: Floats  # of each rest's coordinates
     totals: Ints  # the sum of each rest's coordinates
     along: Floats  # each direction's product with the mean's

@@ -29,29 +29,30 @@ class Portable:
         return found
 
     def arranged(self, builder: ir.IRBuilder, shorts: ir.Value) -> ir.Value:
-        """Put 64 int16s of at most 32,000 in the form that `dot_bytes` reads."""
+        """Put 64 int16s of at most 32,000 in the form that the next two operations read.
+
+        That may be two digits, 256 * high + low. Here the low digit is the whole number.
+        """
         return shorts
 
-    def dot_bytes(self, builder: ir.IRBuilder, values: ir.Value, arranged: ir.Value) -> ir.Value:
-        """Multiply 64 unsigned bytes by arranged int16s, and add them in fours into 16 int32s."""
-        wide = vector_of(32, 64)
-        products = builder.mul(builder.zext(values, wide), builder.sext(arranged, wide))
-        return pair_sums(builder, pair_sums(builder, products))
-
-    def add_small_products(
+    def add_low_products(
         self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, arranged: ir.Value
     ) -> ir.Value:
-        """Emit `sums + dot_bytes(values, arranged)`, where no int16 is beyond 127.
+        """Multiply 64 unsigned bytes by the low digits, and add them in fours to 16 int32s."""
+        wide = vector_of(32, 64)
+        products = builder.mul(builder.zext(values, wide), builder.sext(arranged, wide))
+        return builder.add(sums, pair_sums(builder, pair_sums(builder, products)))
 
-        That limit halves the work on some CPUs.
-        """
-        return builder.add(sums, self.dot_bytes(builder, values, arranged))
+    def add_high_products(
+        self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, arranged: ir.Value
+    ) -> ir.Value:
+        return sums
 
     def add_byte_products(
         self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, weights: ir.Value
     ) -> ir.Value:
         """Multiply 64 bytes of at most 127 by signed bytes, and add them in fours to 16 int32s."""
-        return builder.add(sums, Portable.dot_bytes(self, builder, values, weights))
+        return Portable.add_low_products(self, builder, sums, values, weights)
 
 
 class Avx2(Portable):
@@ -67,13 +68,15 @@ class Avx2(Portable):
         """Put the even ones before the odd ones, as a mask and a shift split the bytes."""
         return shuffle(builder, [*range(0, 64, 2), *range(1, 64, 2)], shorts)
 
-    def dot_bytes(self, builder: ir.IRBuilder, values: ir.Value, arranged: ir.Value) -> ir.Value:
+    def add_low_products(
+        self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, arranged: ir.Value
+    ) -> ir.Value:
         kind = vector_of(16, 32)
         pairs = builder.bitcast(values, kind)
         for_even, for_odd = halves(builder, arranged)
         even = self._pair_products(builder, builder.and_(pairs, kind(255)), for_even)
         odd = self._pair_products(builder, builder.lshr(pairs, kind(8)), for_odd)
-        return builder.add(even, odd)
+        return builder.add(sums, builder.add(even, odd))
 
     def add_byte_products(
         self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, weights: ir.Value
@@ -100,16 +103,15 @@ class Avx512(Portable):
     def arranged(self, builder: ir.IRBuilder, shorts: ir.Value) -> ir.Value:
         return as_byte_digits(builder, shorts)
 
-    def dot_bytes(self, builder: ir.IRBuilder, values: ir.Value, arranged: ir.Value) -> ir.Value:
-        """One vpdpbusd takes the high digits, and one the low."""
-        sums, (high, low) = vector_of(32, 16), halves(builder, arranged)
-        of_high = builder.shl(self.add_byte_products(builder, sums(0), values, high), sums(8))
-        return self.add_byte_products(builder, of_high, values, low)
-
-    def add_small_products(
+    def add_low_products(
         self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, arranged: ir.Value
     ) -> ir.Value:
         return self.add_byte_products(builder, sums, values, halves(builder, arranged)[1])
+
+    def add_high_products(
+        self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, arranged: ir.Value
+    ) -> ir.Value:
+        return self.add_byte_products(builder, sums, values, halves(builder, arranged)[0])
 
     def add_byte_products(
         self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, weights: ir.Value
@@ -137,16 +139,15 @@ class NeonDot(Neon):
     def arranged(self, builder: ir.IRBuilder, shorts: ir.Value) -> ir.Value:
         return as_byte_digits(builder, shorts)
 
-    def dot_bytes(self, builder: ir.IRBuilder, values: ir.Value, arranged: ir.Value) -> ir.Value:
-        digits = halves(builder, builder.bitcast(arranged, vector_of(8, 128)))
-        high, low = (self._dot(builder, values, own) for own in digits)
-        return builder.add(builder.shl(high, high.type(8)), low)
-
-    def add_small_products(
+    def add_low_products(
         self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, arranged: ir.Value
     ) -> ir.Value:
-        low = halves(builder, builder.bitcast(arranged, vector_of(8, 128)))[1]
-        return builder.add(sums, self._dot(builder, values, low))
+        return self._add_products(builder, sums, values, halves(builder, arranged)[1])
+
+    def add_high_products(
+        self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, arranged: ir.Value
+    ) -> ir.Value:
+        return self._add_products(builder, sums, values, halves(builder, arranged)[0])
 
     def add_byte_products(
         self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, weights: ir.Value
@@ -158,10 +159,12 @@ class NeonDot(Neon):
         parts = zip(*(halves(builder, one) for one in (sums, values, weights)), strict=True)
         return join(builder, *(self.add_byte_products(builder, *part) for part in parts))
 
-    def _dot(self, builder: ir.IRBuilder, values: ir.Value, digits: ir.Value) -> ir.Value:
+    def _add_products(
+        self, builder: ir.IRBuilder, sums: ir.Value, values: ir.Value, digits: ir.Value
+    ) -> ir.Value:
         """To make it a signed byte, each value loses 128, whose products are put back."""
-        zero, lowest = vector_of(32, 16)(0), values.type(-128)
-        taken = builder.sub(zero, self.add_byte_products(builder, zero, lowest, digits))
+        lowest, digits = values.type(-128), builder.bitcast(digits, values.type)
+        taken = builder.sub(sums, self.add_byte_products(builder, sums.type(0), lowest, digits))
         return self.add_byte_products(builder, taken, builder.xor(values, lowest), digits)
 
 

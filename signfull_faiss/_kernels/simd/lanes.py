@@ -215,22 +215,24 @@ def lookup(_: Typing, table: Lanes, indices: Lanes) -> Typed:
 
 @intrinsic
 def arranged(_: Typing, shorts: Lanes) -> Typed:
-    """Put 64 int16s of at most 32,000 in a form that only `dot_bytes` can read."""
+    """Write 64 int16s of at most 32,000 as 256 * high + low, in a form that suits the CPU.
+
+    The high digit of one within 127 is 0.
+    """
     return shorts(shorts), lambda c, b, _, args: _instruction_set(c).arranged(b, *args)
 
 
 @intrinsic
-def dot_bytes(_: Typing, values: Lanes, shorts: Lanes) -> Typed:
-    """The exact products of 64 uint8s with `arranged` int16s, added in fours."""
-    sums = Lanes(types.int32, 16)
-    return sums(values, shorts), lambda c, b, _, args: _instruction_set(c).dot_bytes(b, *args)
+def add_low_products(_: Typing, sums: Lanes, values: Lanes, shorts: Lanes) -> Typed:
+    """Add to 16 sums the exact products of 64 uint8s with `arranged` low digits, in fours."""
+    signature = sums(sums, values, shorts)
+    return signature, lambda c, b, _, args: _instruction_set(c).add_low_products(b, *args)
 
 
 @intrinsic
-def add_small_products(_: Typing, sums: Lanes, values: Lanes, shorts: Lanes) -> Typed:
-    """Compute `sums + dot_bytes(values, shorts)`, for int16s of at most 127."""
+def add_high_products(_: Typing, sums: Lanes, values: Lanes, shorts: Lanes) -> Typed:
     signature = sums(sums, values, shorts)
-    return signature, lambda c, b, _, args: _instruction_set(c).add_small_products(b, *args)
+    return signature, lambda c, b, _, args: _instruction_set(c).add_high_products(b, *args)
 
 
 @intrinsic
