@@ -5,7 +5,6 @@ NGT-QG is not among them. The wheel `ngt` can search such a graph, but not build
 
 import re
 import sys
-from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -14,7 +13,6 @@ import numpy as np
 
 import signfull_faiss as sf
 from bench.data.datasets import CACHE
-from signfull_faiss._cli.compare import seconds
 from signfull_faiss._cli.contenders import Contender, FaissContender, Search
 from signfull_faiss._index.base import handle_of
 
@@ -54,15 +52,13 @@ class SweptContender(Contender):
     def prepare(self, data: str, xb: np.ndarray) -> int:
         """Build or load, and give the bytes of the saved index, all of it."""
         path = self.path_for(data)
-        timing = path.with_suffix(".seconds")
         if not path.exists():
             print(f"building {self.name} on {data}", file=sys.stderr)
-            taken = seconds(partial(self.train, xb)) + seconds(partial(self.add, xb))
+            self.train(xb)
+            self.add(xb)
             path.parent.mkdir(parents=True, exist_ok=True)
-            timing.write_text(str(round(taken)))
             self.save(path.with_suffix(".part"))
             path.with_suffix(".part").replace(path)
-        self.build_seconds = int(timing.read_text()) if timing.exists() else None
         self.load(path)
         return sum(part.stat().st_size for part in (path.iterdir() if path.is_dir() else [path]))
 

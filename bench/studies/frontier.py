@@ -108,7 +108,6 @@ def _compete(
                 1e6 * batch[point] / some[point], 1
             ),
             "bytes": round(sizes[point.contender.name]),
-            "build, s": point.contender.build_seconds,
         }
         for point in sorted(
             points, key=lambda point: (point.k, point.target, single[point] / some[point])

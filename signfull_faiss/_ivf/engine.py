@@ -30,7 +30,6 @@ from signfull_faiss._storage.ids import selector_of
 from signfull_faiss._storage.table import Table
 
 _WORTH_A_THREAD = 2**16  # rows to scan
-_MORE_ROOM = 8  # times the candidates, for a query that has run out
 _KEPT_SEARCHES = 64
 _FLOAT32, _INT64 = np.dtype(np.float32), np.dtype(np.int64)
 
@@ -99,7 +98,7 @@ class PreparedSearch(threading.local):
         return D, I
 
     def _with_more_room(self) -> "PreparedSearch":
-        plan = self._plan._replace(room=_MORE_ROOM * self._plan.room)
+        plan = self._plan._replace(room=plans.MORE_ROOM * self._plan.room)
         prepared = self._roomier or PreparedSearch(self._codec, plan, self._k)
         self._roomier = prepared if prepared.is_small else None
         return prepared
@@ -201,8 +200,9 @@ class FastScanEngine(CodedEngine):
         plan = self.fixed_plan(k, nprobe, candidates, follows_edges=False)
         return PreparedSearch(self.codec, plan, k)
 
-    def adaptive_plan(self, k: int, rounds: plans.Rounds) -> Plan:
-        return self._with_slots(plans.adaptive_plan(self.scope, k, rounds))
+    def adaptive_plan(self, k: int, rounds: plans.Rounds, follows_edges: bool = True) -> Plan:
+        scope = self.scope if follows_edges else self.scope._replace(follows_edges=False)
+        return self._with_slots(plans.adaptive_plan(scope, k, rounds))
 
     @property
     def lists(self) -> int:

@@ -18,13 +18,16 @@ from signfull_faiss._kernels.ivf.views import (
     Request,
     Rounds,
 )
-from signfull_faiss._kernels.ivf.workspace import FEWEST_MARKS, MOST_MARKS
+from signfull_faiss._kernels.ivf.workspace import FEWEST_MARKS, KEPT_ROWS, MOST_MARKS
 
 NO_FLOOR = float(LOWEST)
+MORE_ROOM = 8  # times the candidates, for a query that has run out
 
-# The rounds follow the quickest fixed settings for each recall, on three sets of passages.
-_FIRST_ROWS, _WIDENING = 150, 1.8
-_WIDEST_SLACK, _SLACK_ROUNDS = 0.085, 2
+# The rounds follow the quickest fixed settings for each recall, on sets of passages and of words.
+_FIRST_ROWS, _WIDENING, _SLACK_ROUNDS = 150, 1.8, 2
+# Among more rows a scan costs more for what it finds, and a walk hardly does. So from the first of
+# these sizes to the second, a walk goes further, and a scan grows by a lower power of k.
+_LOG_ROWS, _WIDEST_SLACKS, _POWERS_OF_K = np.log([1e5, 1e6]), (0.085, 0.15), (1.0, 0.0)
 
 _SLOTS_A_RESULT = 3  # that a scan keeps at first, unless a usual query comes to need more
 _FIXED_MARGIN = 3.0
@@ -70,15 +73,16 @@ def every_round(each: np.ndarray) -> Rounds:
 
 
 def widening_rounds(scope: Scope, k: int, margin: float) -> np.ndarray:
-    """Rounds from a few rows to all the lists."""
+    """Rounds from a few rows to all the lists. There are as many for any k."""
     needed = math.log(max(scope.rows / _FIRST_ROWS, _WIDENING), _WIDENING)
-    numbers = np.arange(math.ceil(needed) + 1)
-    each = np.empty(len(numbers), ROUND)
-    lists = np.ceil(_FIRST_ROWS * _WIDENING**numbers / scope.rows_a_list)
+    numbers, log_rows = np.arange(math.ceil(needed) + 1), math.log(scope.rows or 1)
+    each, beams = np.empty(len(numbers), ROUND), max(k / LEAST_BEAM, 1)
+    first_rows = _FIRST_ROWS * beams ** np.interp(log_rows, _LOG_ROWS, _POWERS_OF_K)
+    lists = np.ceil(first_rows * _WIDENING**numbers / scope.rows_a_list)
     each["nprobe"], each["margin"] = np.minimum(lists, scope.lists), margin
     each["nprobe"][-1] = scope.lists
     # The rows within a slack grow with k, while a list costs the same.
-    widest = _WIDEST_SLACK * (LEAST_BEAM / max(k, LEAST_BEAM)) ** 0.3
+    widest = np.interp(log_rows, _LOG_ROWS, _WIDEST_SLACKS) / math.sqrt(beams)
     each["slack"] = widest * (1 - np.exp(-numbers / _SLACK_ROUNDS))
     return each
 
@@ -155,6 +159,8 @@ def _plan_with_room(
         scanned = rounds.each["nprobe"][min(len(rounds.each) - 1, 7)] * scope.rows_a_list
         marks = min(max(2 ** int(4 * scanned).bit_length(), FEWEST_MARKS), MOST_MARKS)
         room += _FOLLOWED * (beam if grows else slots // 4 + 1) * stored.edges.shape[1]
+    if room <= MORE_ROOM * KEPT_ROWS:  # few queries need it all, and a larger workspace is not kept
+        room = min(room, KEPT_ROWS)
     room = max(min(room, 5 * stored.size * stored.copies + stored.edges.shape[1]), beam)
     room = max(room, slots * (MORE_SLOTS if grows else 1))
     request = Request(rounds, slots, seeds, grows, beam, marks, NO_FLOOR, 0.0, NO_FLOOR)

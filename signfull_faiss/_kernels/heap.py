@@ -17,7 +17,8 @@ from signfull_faiss._kernels.simd.lanes import full, load
 NOTHING = 2**32 - 1  # the number in an empty heap entry
 LOWEST: float = float32(-3.4e38)
 _SHORT, _SORTED = 128, 4096  # keys in a heap
-_FEW_KEYS, RUN = 4, 256  # keys that are offered together; see `offer_keys`
+_FEW_KEYS = 4  # so few are quicker to offer one at a time
+RUN = 256  # keys that are sorted together, before runs are merged
 _HIGHEST_KEY = 2**63 - 1
 
 

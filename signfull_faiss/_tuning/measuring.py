@@ -164,8 +164,7 @@ def loss_of(quantization_recall: Recall) -> float:
 def thorough_plan(holdout: Holdout, k: int) -> Plan:
     """It reads the nearest lists first, whose results show how few rows of the others to keep."""
     each = plans.widening_rounds(holdout.engine.scope, k, WIDEST_MARGIN)[::-_ROUNDS_APART][::-1]
-    scope = holdout.engine.scope._replace(follows_edges=False)
-    return plans.adaptive_plan(scope, k, plans.every_round(each))
+    return holdout.engine.adaptive_plan(k, plans.every_round(each), follows_edges=False)
 
 
 def _search_all_lists(holdout: Holdout, k: int) -> Results:

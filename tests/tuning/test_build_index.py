@@ -42,6 +42,16 @@ def test_the_same_input_gives_the_same_index_and_all_of_it_is_saved(tmp_path):
     assert sf.SignFullIndex(8, 8).tuning is None
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("k", [10, 1000])
+def test_a_single_query_reuses_the_search_that_the_last_one_prepared(k):
+    """Preparing one takes longer than answering."""
+    index = sf.build_index(embeddings(20_000, 48))
+    expected = index.search(XQ[:1], k)[1]
+    found = index._handle.state.engine.search_cached(XQ[:1], k, None)
+    np.testing.assert_array_equal(found[1], expected)
+
+
 def test_too_few_bytes_says_what_they_give_and_what_would_do():
     with pytest.raises(
         ValueError, match=r"max_bytes=16 gives a recall of about 0\.[5-8]"

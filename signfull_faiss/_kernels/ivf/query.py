@@ -95,8 +95,8 @@ def no_products() -> Products:
 @step
 def add_products(sums: Products, values: Lanes, shorts: Lanes) -> Products:
     """Add the products of 64 uint8s with `lanes.arranged` int16s."""
-    high, low = sums
-    return lanes.add_high_products(high, values, shorts), lanes.add_low_products(low, values, shorts)
+    high = lanes.add_high_products(sums[0], values, shorts)
+    return high, lanes.add_low_products(sums[1], values, shorts)
 
 
 @step

@@ -1,8 +1,9 @@
 """Score a tile of blocks by table look-ups. The blocks hold the signs of rows, or of centroids.
 
-The steps are `gather_blocks`, `add_up`, `read_scalars`, `score_tile` and `offer_tile`.
+The steps are `gather_blocks`, `scan_tile` and `offer_tile`. Queries that share a tile split the
+scan into `read_scalars`, once, and then `add_up` and `score_tile` for each of them.
 
-`add_up` takes blocks in pairs, which share each load of the tables. The sum of eight look-ups fits
+Blocks are added up in pairs, which share each load of the tables. The sum of eight look-ups fits
 in a byte. Those bytes are accumulated without unpacking, two rows per 16-bit lane. The odd rows are
 also summed separately, and subtracting that sum recovers the even rows.
 
