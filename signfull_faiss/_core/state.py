@@ -267,9 +267,10 @@ class State(ABC):
         shifts_positions = table.ids.fixed is None and ids is None
         positions = table.ids.of(dropped) if shifts_positions else NO_ROWS
         changed = table.apply_change(batch, ids, dropped, edits)
-        added = changed.ids.stored - table.ids.stored
+        changes = self.maintenance.changes + changed.ids.stored - table.ids.stored + len(dropped)
         return replace(
-            self.with_maintenance(changes=self.maintenance.changes + added + len(dropped)),
+            self,
+            maintenance=replace(self.maintenance, changes=changes),
             table=changed,
             renumbering=self.renumbering.after_removing(positions, len(table) - len(dropped)),
         )

@@ -179,6 +179,8 @@ class IndexHandle:
         with self.lock.writer:
             old, edits = self.state, Edits(self.state.allocator)
             new = prepare(old, edits, *arguments)
+            if new is old and not edits.writes:  # as after most steps of maintenance
+                return
 
             def publish() -> None:
                 for write in edits.writes:

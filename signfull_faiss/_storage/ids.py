@@ -232,13 +232,15 @@ def all_chunks(ids: Ids, last: np.ndarray) -> np.ndarray:
         return last
 
     def is_own(rows: np.ndarray) -> np.ndarray:
-        places = rows.clip(0)
+        places = np.maximum(rows, 0)
         is_live = rows >= 0 if ids.live is None else (rows >= 0) & ids.live[places]
         return is_live & (fixed[places] == fixed[last])
 
     step, first = 1, last
     while is_own(last - step).any():
         step *= 2
+    if step == 1:
+        return last
     while step > 1:
         step //= 2
         first = np.where(is_own(first - step), first - step, first)

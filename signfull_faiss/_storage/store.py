@@ -7,7 +7,6 @@ Under "entry/" is the first copy of a row that has moved from the list that it w
 """
 
 from abc import ABC, abstractmethod
-from copy import copy
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -99,8 +98,8 @@ class Store(ABC):
 
 def copy_with(original: T, **fields: object) -> T:
     """A shallow copy with other values for some attributes."""
-    new = copy(original)
-    vars(new).update(fields)
+    new = object.__new__(type(original))  # several times as quick as `copy`
+    vars(new).update(vars(original), **fields)
     return new
 
 
