@@ -64,7 +64,9 @@ _ALL_FALL_BACK = 2  # a floor that no fit reaches
 _EARLY_SWEEPS, _LAST_SWEEPS = (4, 4, 4, 4), 8
 _EARLY_SHARE, _EARLY_ROWS_PER_BIT = 1 / 4, 10
 _ROWS_PER_BIT = 24  # with fewer training vectors per bit, the decoder overfits
-_CHUNK = 16_384
+# Sums over a chunk are exact in float32, for coordinates of so many steps. BLAS would round others
+# differently on each number of threads, and the same input must give the same codes.
+_CHUNK, _STEPS = 2**14, 2**10
 _WIDEST = 2  # dimensions per bit; above this, the decoder is fitted in a PCA subspace
 
 _EVALUATION_ROWS = _RARITY_ROWS = 4096
@@ -237,7 +239,7 @@ def calibrate(
     blend   how much of `start` to add to the decoder in a Hamming query.
     """
     decoder, start, xb = tables.decoder, tables.start, rows[:_EVALUATION_ROWS]
-    rebuilt, decoded = _decode_own_signs(tables, held_out), _decode_own_signs(tables, xb)
+    rebuilt, decoded = decode_own_signs(tables, held_out), decode_own_signs(tables, xb)
     truth = _nearest(held_out, xb, 10)[1]
     recalls = {
         power: recall(_nearest(held_out, _apply_gains(decoded, xb, power), 10)[1], truth)
@@ -251,17 +253,20 @@ def calibrate(
     unusual = 1 - _UNUSUAL * (1 - np.quantile(fits, 0.01))
     learning_helps = best > plain + _CLEAR_GAIN and curve
     floor = max(fidelity(*frame.shape[::-1]), unusual) if learning_helps else _ALL_FALL_BACK
-    blend = np.linalg.norm(xb @ decoder.T) / (np.linalg.norm(xb @ start.T) + 1e-30)
+    of_decoder, of_start = (np.square(_product(xb, matrix)).sum() for matrix in (decoder, start))
+    blend = np.sqrt(of_decoder / (of_start + 1e-30))
     return _float_arrays(shrink=shrink, curve=curve or (1, 0), floor=floor, blend=blend)
 
 
-def _decode_own_signs(tables: SweepTables, x: np.ndarray) -> np.ndarray:
-    columns = np.ascontiguousarray(tables.decoder.T)
+def decode_own_signs(tables: SweepTables, x: np.ndarray) -> np.ndarray:
+    return _product(choose_signs_in_threads(tables, x), tables.decoder.T)
 
-    def decode(part: slice) -> np.ndarray:
-        return multiply(choose_signs(tables, x[part]), columns)
 
-    return np.concatenate(map_in_threads(decode, slices(len(x), 256)))
+def _product(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The product x @ matrix.T, which unlike BLAS's is the same on any number of threads."""
+    matrix = np.ascontiguousarray(matrix, np.float32)
+    parts = map_in_threads(lambda part: multiply(x[part], matrix), slices(len(x), 256))
+    return np.concatenate(parts)
 
 
 def _fit_encoder(directions: np.ndarray, frame: np.ndarray, seed: int) -> Arrays:
@@ -274,10 +279,9 @@ def _fit_encoder(directions: np.ndarray, frame: np.ndarray, seed: int) -> Arrays
     held_out, rows = np.split(rows, [min(len(rows) // 8, 512)])
     if d > _WIDEST * nbits:
         basis = _principal_axes(rows, round(_WIDEST * nbits * 3 / 4), rng)
-        parts = slices(len(rows), 2048)  # so that Ctrl-C stays responsive
-        reduced = unit(np.concatenate([rows[part] @ basis for part in parts]))
-        inside = _alternate(reduced, frame @ basis, noise * basis.shape[1] / d, rng)
-        decoder, start = inside.decoder @ basis.T, inside.start @ basis.T
+        reduced, noise = unit(_product(rows, basis.T)), noise * basis.shape[1] / d
+        inside = _alternate(reduced, _product(frame, basis.T), noise, rng)
+        decoder, start = _product(inside.decoder, basis), _product(inside.start, basis)
         tables = sweep_tables(round_to_int8(decoder), round_to_int8(start))
     else:
         tables = _alternate(rows, frame, noise, rng)
@@ -307,8 +311,13 @@ def _refit(
     ss = su = uu = np.float64(0)
     for part in slices(len(rows), _CHUNK):
         u = rows[part]
-        signs = choose_signs_in_threads(tables, u, sweeps) if tables else np.sign(u @ frame.T)
-        ss, su, uu = ss + signs.T @ signs, su + signs.T @ u, uu + u.T @ u
+        if tables:
+            signs = choose_signs_in_threads(tables, u, sweeps)
+        else:
+            signs = np.sign(_product(u, frame))
+        u = np.rint(u * _STEPS) / _STEPS
+        precise = u.astype(np.float64)
+        ss, su, uu = ss + signs.T @ signs, su + signs.T @ u, uu + precise.T @ precise
     nbits, d = frame.shape
     decoder = np.linalg.solve(ss + 1e-4 * len(rows) * np.eye(nbits), su)
     start = np.linalg.solve(uu + 1e-3 * len(rows) / d * np.eye(d), np.transpose(su)).T
@@ -337,8 +346,8 @@ def _principal_axes(rows: np.ndarray, count: int, rng: np.random.Generator) -> n
     rows, axes = rows[: 6 * count], rng.standard_normal((rows.shape[1], count), np.float32)
     for _ in range(2):
         parts = (rows[part] for part in slices(len(rows), 2048))
-        spread = sum(some.T @ (some @ axes) for some in parts)
-        axes = np.linalg.qr(spread)[0]
+        spread = sum(_product(some.T, _product(axes.T, some)) for some in parts)
+        axes = np.linalg.qr(np.float64(spread))[0].astype(np.float32)
     return axes
 
 

@@ -250,7 +250,7 @@ def with_another_plane(codec: TokenCodec, x: np.ndarray, codes: Arrays, seed: in
     left = (directions - codec.directions_of(codes["signs"])) / codec.errors[-1]
     first_signs = round_to_int8(frame(d, _plane_bits(d), seed + codec.planes))
     tables = learned.fit_decoder(left, first_signs, seed)
-    left -= learned.choose_signs_in_threads(tables, left) @ tables.decoder
+    left -= learned.decode_own_signs(tables, left)
     error = codec.errors[-1] * np.sqrt(np.vecdot(left, left).mean())
     errors = np.append(codec.errors, max(float(error), _LEAST_ERROR)).astype(np.float32)
     decoder = np.vstack([codec.decoder, round_to_int8(tables.decoder * codec.errors[-1])])

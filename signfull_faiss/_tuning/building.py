@@ -6,6 +6,7 @@ import numpy as np
 
 from signfull_faiss._coding.codec import Codec
 from signfull_faiss._coding.encoding import encode
+from signfull_faiss._coding.training import has_distinct
 from signfull_faiss._core.exact import WIDEST_FOR_TREE
 from signfull_faiss._core.settings import MaintenanceState, Target
 from signfull_faiss._inputs import checks
@@ -42,8 +43,10 @@ def build(
     selector = CodeSelector(x, target, truth, checkpoints)
     steps, reached = selector.ladder(target.max_bytes), 0.0
     # The first step nearly always reaches the target, unless its evaluation was lucky. With few
-    # rows any codes would pass.
-    first = -1 if _are_few(x.shape[0], target) else selector.first_enough(steps, target.recall)
+    # distinct rows any codes would pass.
+    is_varied = target.grows or target.rows or has_distinct(x, metric, _FEWEST_TO_TRAIN)
+    is_telling = is_varied and not _are_few(x.shape[0], target)
+    first = selector.first_enough(steps, target.recall) if is_telling else -1
     for step in steps[first:]:
         reached = selector.quantization_recall(*step)
         if reached < target.recall - 0.02:

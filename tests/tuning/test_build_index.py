@@ -43,6 +43,17 @@ def test_the_same_input_gives_the_same_index_and_all_of_it_is_saved(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("kinds", [1, 5])
+def test_codes_from_a_few_repeated_vectors_suit_those_that_come_later(kinds):
+    x = np.vstack([XB[:kinds].repeat(1200 // kinds, 0), XB[kinds:5000]])
+    index = sf.build_index(x[:1200])
+    index.add(x[1200:])
+    scores, found = exact_scores(x, XQ[:300], "cosine"), index.search(XQ[:300], 10)[1]
+    tenth = np.sort(scores)[:, [-10]]
+    assert np.mean(np.take_along_axis(scores, found, axis=1) >= tenth - 1e-6) > 0.945
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [10, 1000])
 def test_a_single_query_reuses_the_search_that_the_last_one_prepared(k):
     """Preparing one takes longer than answering."""

@@ -4,6 +4,7 @@ import faiss
 import numpy as np
 import pytest
 from helpers import embeddings, gaussian, loaded, overlap, saved, truth
+from threadpoolctl import threadpool_limits
 
 import signfull_faiss as sf
 from signfull_faiss._coding import kmeans
@@ -73,3 +74,14 @@ def test_a_growing_index_has_long_lists():
     for part in np.split(x, 4):
         index.add(part)
     assert 150 < index.nlist < 250  # short lists would number over 700
+
+
+@pytest.mark.parametrize(("d", "nbits"), [(128, 128), (600, 64)])
+def test_training_does_not_depend_on_the_threads_of_blas(d, nbits):
+    def trained(threads):
+        index = sf.SignFullIndex(d, nbits, encoder="learned")
+        with threadpool_limits(threads, "blas"):
+            index.train(embeddings(5011, d))
+        return saved(index)
+
+    assert trained(1) == trained(2)
