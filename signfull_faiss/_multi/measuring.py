@@ -64,26 +64,32 @@ class TokenEvaluation:
     ) -> tuple[Recall, UsualSearch]:
         """The recall of the index's own search, and what a usual query takes."""
         numbers = range(len(self.truth.queries))
-        found = self._search(engine, SearchOptions(candidates), engine.usual_margin, numbers)
+        found = self._search(engine, SearchOptions(candidates), engine.usual_margin, numbers, True)
         work = np.median([one.work for one in found], axis=0).clip(1)
         return self._recall([one.scores for one in found]), UsualSearch(*map(int, work))
 
     def misses(self, engine: TokenEngine, margins: np.ndarray) -> np.ndarray:
         """The share of the best documents by the codes that a search loses, at ever wider margins.
 
-        A query that has lost none is not searched again.
+        The margin for the very best document is left out: it finds no others where that one stands
+        far ahead, as when a query quotes it. A query that has lost none is not searched again.
         """
         k, pending, missed = self.truth.k, np.arange(len(self._scores)), np.zeros(len(margins))
         kth = np.array([np.sort(scores)[-k] for scores in self._scores])
         for place, margin in enumerate(margins):
-            found = self._search(engine, SearchOptions(), margin, pending.tolist())
+            found = self._search(engine, SearchOptions(), margin, pending.tolist(), False)
             pairs = zip(found, kth[pending], strict=True)
             lost = np.array([k - np.count_nonzero(one.scores >= least) for one, least in pairs])
             pending, missed[place] = pending[lost > 0], lost.clip(0).sum() / k / len(kth)
         return missed
 
     def _search(
-        self, engine: TokenEngine, options: SearchOptions, margin: float, numbers: Sequence[int]
+        self,
+        engine: TokenEngine,
+        options: SearchOptions,
+        margin: float,
+        numbers: Sequence[int],
+        guards_the_best: bool,
     ) -> list[BestDocuments]:
         live = engine.select(engine.table.live_rows())
 
@@ -92,6 +98,7 @@ class TokenEvaluation:
             marks[self.truth.held_out[number]] = False
             pool = Pool(live.extra[marks[live.extra]], marks)
             request = engine.request(self.truth.k, options, margin, pool)
+            request = request if guards_the_best else request._replace(for_the_best=0.0)
             return engine.run_request(self.truth.queries[number], request, pool)
 
         return map_in_threads(search, numbers)

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from helpers import loaded, overlap, saved
+from helpers import embeddings, loaded, overlap, saved
 from late_interaction import maxsim, small_limits, unit
 
 import signfull_faiss as sf
@@ -123,3 +123,14 @@ def test_codes_that_are_too_short_are_searched_well_and_reported_truly():
     )
     assert quantization_recall - 0.02 < reached < 0.9
     assert index.tuning["recall"] == pytest.approx(reached, abs=0.05)
+
+
+def test_queries_that_quote_a_document_find_the_runners_up():
+    """Against the codes' own best, so that only the search's misses count."""
+    rng = np.random.default_rng(0)
+    words = unit(embeddings(5000, D))[rng.integers(5000, size=(1500, 30))]
+    documents = np.float32(unit(words + rng.normal(0, 0.05, words.shape)))
+    (index := sf.MultiVectorIndex(D)).add(documents)
+    found = index.search(documents[:300, :8], 10)[1]
+    index.candidates = len(documents)
+    assert overlap(found, index.search(documents[:300, :8], 10)[1]) > 0.972
