@@ -35,6 +35,7 @@ from signfull_faiss._runtime.growable import Growable
 
 _KEPT_FILTERS = 64
 _AMONG_NEAR_COPIES = 100  # further rows to score, where the codes cannot tell the nearest apart
+_CODES_SHARE = 0.6  # of the allowed misses; codes that lose more on average fail some queries badly
 _TUNED = "store_tuned"  # the attachment that has the token of the index's last `tune`
 _FILE = "index.signfull"
 _MARK = "store"  # the attachment that has the commit's token, and the last row that was seen
@@ -171,8 +172,9 @@ class IndexCache:
         It keeps the best of each of so many groups. A filter with a key is remembered until the
         data changes.
         """
-        falls_short = self.handle.state.maintenance.falls_short
-        more = max(_AMONG_NEAR_COPIES, 2 * k) if falls_short else k // 5 + 1
+        last = self.handle.state.maintenance
+        is_coarse = 1 - last.quantization_recall > _CODES_SHARE * (1 - last.tuning["goal"])
+        more = max(_AMONG_NEAR_COPIES, 2 * k) if is_coarse or last.falls_short else k // 5 + 1
         count = min(k + more, settings["vectors"])
         search = partial(best_of_groups, self.index, query, count, counted_share(groups, k))
         if self.changes == settings["changes"]:

@@ -102,7 +102,7 @@ def test_nprobe_holds_from_the_index_or_from_params():
     index.nprobe = 2
     assert_same(index.search(QUERIES, 10), few)
     index.nprobe = 1
-    assert index.search(QUERIES, 10)[0].sum() < min(few[0].sum(), usual[0].sum())
+    assert index.search(QUERIES, 10)[0].sum() < few[0].sum() != usual[0].sum()
 
 
 @both

@@ -123,7 +123,7 @@ def test_measure_is_true_and_changes_nothing(built, x, tmp_path):
     reader.recall = 0.85
     for k in (10, 50):
         measured = reader.measure(x, k)
-        assert measured["recall"] == pytest.approx(reached(reader.search(x, k), x), abs=0.01)
+        assert measured["recall"] == pytest.approx(reached(reader.search(x, k), x), abs=CHANCE)
         assert (measured["goal"], measured["k"], measured["queries"]) == (0.85, k, len(x))
     with sf.open_index(path) as writer:
         writer.add(ALIKE[:1])

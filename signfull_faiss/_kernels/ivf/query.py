@@ -101,7 +101,7 @@ def add_products(sums: Products, values: Lanes, shorts: Lanes) -> Products:
 
 @step
 def joined(sums: Products) -> Lanes:
-    return (sums[0] << 8) + sums[1]
+    return (sums[0] << 8) + sums[1]  # type: ignore[return-value]
 
 
 @step

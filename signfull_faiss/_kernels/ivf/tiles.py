@@ -187,8 +187,8 @@ def _score_block(
         own_block = tile.blocks[number : number + 1]
         other = _fallback_cosines(blocks, model, own_block, work) * work.query[0].length
         product = lanes.where(place.fallback, other, product)
-    bias = bias * formula.weight
-    rest = multiply_add(lanes.absolute(bias), formula.tolerance, bias + (formula.base + place.base))
+    weighted, base = bias * formula.weight, formula.base + place.base
+    rest = multiply_add(lanes.absolute(weighted), formula.tolerance, weighted + base)
     scores = multiply_add(radius, product, rest)
     if place.zero or formula.is_zero:
         zero = place.allowed if formula.is_zero else place.zero
