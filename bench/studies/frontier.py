@@ -43,7 +43,11 @@ class Point(NamedTuple):
 
 
 def run(*names: str) -> Tables:
-    """A name such as words:SymphonyQG,Glass takes only those peers."""
+    """A name such as words:SymphonyQG,Glass takes only those peers.
+
+    With NUMBA_CPU_NAME=x86-64-v3 we keep to AVX2, and the rows are saved apart.
+    """
+    target = os.environ.get("NUMBA_CPU_NAME")
     for name, _, chosen in (name.partition(":") for name in names or SETS):
         data, xb, xq, truth = load(name)
         tuned, peers = in_memory.SweptSignFull(), in_memory.peers(*xb.shape)
@@ -53,7 +57,8 @@ def run(*names: str) -> Tables:
         for k in _TARGETS:
             own = round(recall(tuned.index.search(xq, k)[1], truth[:, :k]), 4)
             defaults.append(Point(tuned, k, own, *tuned.setting, own))
-        yield f"frontier {name}", _compete([tuned, *peers], data, xb, xq, truth, defaults)
+        rows = _compete([tuned, *peers], data, xb, xq, truth, defaults)
+        yield f"frontier {name}, {target}" if target else f"frontier {name}", rows
 
 
 def load(name: str) -> tuple[str, np.ndarray, np.ndarray, np.ndarray]:
