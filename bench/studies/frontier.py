@@ -16,12 +16,8 @@ from bench.peers.in_memory import SweptContender, Variant
 from signfull_faiss._cli.compare import seconds
 from signfull_faiss._runtime.arrays import recall
 
-SETS = ("minilm", "questions", "wiki", "google", "wide", "words")
-_QUESTIONS = {
-    "questions": ("minilm", "meanings"),
-    "wiki": ("wiki", "passages"),
-    "google": ("wiki", "google"),
-}
+SETS = ("minilm", "wiki", "google", "wide", "words")
+_QUESTIONS = {"wiki": ("wiki", "passages"), "google": ("wiki", "google")}
 _TARGETS = {10: (0.9, 0.95, 0.99), 100: (0.95,)}
 _SLOWEST = 2e-3  # seconds a query, in a batch, past which a sweep gives up
 _QUICK, _TURN = 50, 0.2  # the fewest queries that are timed, and the most seconds for more
